@@ -1,0 +1,86 @@
+//! How `rouse device` and `rouse send` reach a server.
+
+use std::error::Error;
+use std::io::{Read, Write};
+use std::net::TcpStream;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use tungstenite::WebSocket;
+use url::{Host, Url};
+
+pub const TIMEOUT: Duration = Duration::from_secs(30);
+
+#[derive(clap::Args)]
+pub struct Trust {
+    /// Trust this PEM certificate authority rather than the system's
+    #[arg(long, value_name = "FILE")]
+    pub ca: Option<PathBuf>,
+}
+
+/// Reads a server's or a push URL. `ws` and `wss` stand for `http` and `https`.
+pub fn url(text: &str) -> Result<Url, &'static str> {
+    let text = text.strip_prefix("ws").map_or(text.into(), |rest| format!("http{rest}"));
+    let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
+    url.ok_or("write a URL that starts with http:// or https://")
+}
+
+pub trait Stream: Read + Write {}
+
+impl<T: Read + Write> Stream for T {}
+
+pub struct Client {
+    pub http: reqwest::blocking::Client,
+    tls: ClientConfig,
+}
+
+impl Client {
+    pub fn new(url: &Url, trust: &Trust) -> Result<Self, String> {
+        let mut roots = RootCertStore::empty();
+        if let Some(path) = &trust.ca {
+            let certificates = CertificateDer::pem_file_iter(path).into_iter().flatten().flatten();
+            if roots.add_parsable_certificates(certificates).0 == 0 {
+                return Err(format!(
+                    "cannot read a certificate from {}; give --ca a PEM file",
+                    path.display()
+                ));
+            }
+        } else if url.scheme() == "https" {
+            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+        }
+        let provider = rustls::crypto::aws_lc_rs::default_provider().into();
+        let tls = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+        let tls = tls.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth();
+        let http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls.clone());
+        let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT).build();
+        Ok(Self { http: http.map_err(|error| cause(&error))?, tls })
+    }
+
+    /// Opens a WebSocket, whose reads time out after [`TIMEOUT`].
+    pub fn websocket(&self, url: &Url) -> Result<WebSocket<Box<dyn Stream>>, Box<dyn Error>> {
+        let tcp = TcpStream::connect(&*url.socket_addrs(|| None)?)?;
+        tcp.set_nodelay(true)?;
+        tcp.set_read_timeout(Some(TIMEOUT))?;
+        let stream: Box<dyn Stream> = match url.host().filter(|_| url.scheme() == "https") {
+            None => Box::new(tcp),
+            Some(host) => {
+                let name = match host {
+                    Host::Ipv6(ip) => ServerName::from(ip),
+                    host => ServerName::try_from(host.to_string())?,
+                };
+                Box::new(StreamOwned::new(ClientConnection::new(Arc::new(self.tls.clone()), name)?, tcp))
+            }
+        };
+        let address = url.as_str().replacen("http", "ws", 1);
+        Ok(tungstenite::client(address, stream).map_err(|error| error.to_string())?.0)
+    }
+}
+
+/// The innermost error, which is the one that says what happened.
+pub fn cause(error: &dyn Error) -> String {
+    error.source().map_or_else(|| error.to_string(), cause)
+}

@@ -1,0 +1,67 @@
+//! The command line, a file for each command.
+
+mod client;
+mod device;
+mod send;
+mod sender_key;
+mod serve;
+mod state;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+use crate::config;
+
+/// A push server: holds devices' sockets, keeps their messages, and wakes those that sleep.
+#[derive(Parser)]
+#[command(name = "rouse", version)]
+struct Arguments {
+    /// A TOML file of settings. ROUSE_* variables override it, and flags override both
+    #[arg(long, short, global = true, value_name = "FILE", env = "ROUSE_CONFIG")]
+    config: Option<PathBuf>,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the server
+    Serve(serve::Flags),
+    /// Act as a device: print a push URL, then each notification sent to it
+    Device(device::Flags),
+    /// Sign and send a notification
+    Send(send::Flags),
+}
+
+/// Runs the `rouse` command. The status is 0, 1 for a failure, or 2 for wrong usage.
+pub fn main() -> ExitCode {
+    let Arguments { config, command } = Arguments::parse();
+    let settings = |flags: &[_]| config::load(config.as_deref(), flags);
+    let outcome = match command {
+        Command::Serve(flags) => settings(&flags.settings()).and_then(serve::run),
+        Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
+        Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("rouse: {}", printable(&error));
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// Escapes control characters, so that others' text stays on its line and cannot drive the terminal.
+fn printable(text: &str) -> String {
+    let mut shown = String::with_capacity(text.len());
+    for character in text.chars() {
+        if character.is_control() {
+            shown.extend(character.escape_default());
+        } else {
+            shown.push(character);
+        }
+    }
+    shown
+}

@@ -1,0 +1,69 @@
+//! The RSA key that `rouse send` signs with, and whose public half `rouse device` registers.
+
+use std::io::{Read, Write};
+use std::path::{Path, PathBuf};
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::{KeyPair, KeySize};
+use aws_lc_rs::signature::{KeyPair as _, RSA_PKCS1_SHA256};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use pem::{EncodeConfig, LineEnding, Pem};
+
+use super::state;
+
+pub fn default_path() -> PathBuf {
+    state::folder().join("sender-key.pem")
+}
+
+/// The `pbkbase64` of the private or public key in `path`. A file that does not exist is given a new key.
+pub fn public_base64(path: &Path) -> Result<String, String> {
+    let unusable =
+        |error| format!("cannot use the key {}: {error}; name another file with --key", path.display());
+    let mut text = std::fs::read_to_string(path).unwrap_or_default();
+    if text.is_empty() {
+        // Locked and read again, so that devices started together agree on one key.
+        let mut file = state::open_private(path).map_err(unusable)?;
+        file.lock().and_then(|()| file.read_to_string(&mut text)).map_err(unusable)?;
+        if text.is_empty() {
+            let der = KeyPair::generate(KeySize::Rsa2048).and_then(|key| key.as_der());
+            text = to_pem("PRIVATE KEY", der.map_err(|_| "cannot make an RSA key")?.as_ref());
+            file.write_all(text.as_bytes()).map_err(unusable)?;
+        }
+    }
+    if !text.contains("PUBLIC KEY-----") {
+        let der =
+            private_key(&text, path)?.public_key().as_der().map_err(|_| "cannot encode the public key")?;
+        text = to_pem("PUBLIC KEY", der.as_ref());
+    }
+    Ok(STANDARD.encode(text))
+}
+
+/// The signature of `message` in hex.
+pub fn sign(path: &Path, message: &str) -> Result<String, String> {
+    let text = std::fs::read_to_string(path).map_err(|error| {
+        format!(
+            "cannot read the key {}: {error}; `rouse device` makes one, or give yours with --key",
+            path.display()
+        )
+    })?;
+    let key = private_key(&text, path)?;
+    let mut signature = vec![0; key.public_modulus_len()];
+    key.sign(&RSA_PKCS1_SHA256, &aws_lc_rs::rand::SystemRandom::new(), message.as_bytes(), &mut signature)
+        .map_err(|_| "cannot sign with that key")?;
+    Ok(hex::encode(signature))
+}
+
+fn private_key(text: &str, path: &Path) -> Result<KeyPair, String> {
+    let der = pem::parse(text).map(Pem::into_contents).unwrap_or_default();
+    KeyPair::from_pkcs8(&der).or_else(|_| KeyPair::from_der(&der)).map_err(|_| {
+        format!(
+            "{} is not an RSA private key of 2048 bits or more, in PEM and with no password",
+            path.display()
+        )
+    })
+}
+
+fn to_pem(label: &str, der: &[u8]) -> String {
+    pem::encode_config(&Pem::new(label, der), EncodeConfig::new().set_line_ending(LineEnding::LF))
+}

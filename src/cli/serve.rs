@@ -1,0 +1,102 @@
+//! `rouse serve`.
+
+use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use crate::config::Settings;
+use crate::server::Server;
+
+const DRAIN_CHECK_EVERY: Duration = Duration::from_millis(20);
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// Where devices and senders connect [default: 127.0.0.1:8080]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
+    /// The start of every push URL [default: from --listen]
+    #[arg(long, value_name = "URL")]
+    public_url: Option<String>,
+    /// Holds the store and the generated secret [default: rouse-data]
+    #[arg(long, value_name = "DIR")]
+    data_dir: Option<String>,
+    /// Threads that serve sockets [default: one a core]
+    #[arg(long, value_name = "N")]
+    shards: Option<u16>,
+    /// How shards wait on sockets [default: auto]
+    #[arg(long, value_parser = ["auto", "uring", "epoll"])]
+    io: Option<String>,
+    /// Where health checks and metrics are served [default: 127.0.0.1:8081]
+    #[arg(long, value_name = "ADDRESS")]
+    admin_listen: Option<SocketAddr>,
+    /// A second listener, behind TLS
+    #[arg(long, value_name = "ADDRESS")]
+    tls_listen: Option<SocketAddr>,
+    /// Its certificate chain, in PEM
+    #[arg(long, value_name = "FILE")]
+    tls_cert: Option<String>,
+    /// Its private key, in PEM
+    #[arg(long, value_name = "FILE")]
+    tls_key: Option<String>,
+    /// Any other setting, as in --set limits.ttl=7d
+    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
+    set: Vec<(String, String)>,
+}
+
+fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("write it as KEY=VALUE")
+}
+
+impl Flags {
+    /// The settings that the flags give, by key.
+    pub fn settings(&self) -> Vec<(&str, String)> {
+        let address = |address: Option<SocketAddr>| address.map(|address| address.to_string());
+        let named = [
+            ("listen", address(self.listen)),
+            ("public_url", self.public_url.clone()),
+            ("data_dir", self.data_dir.clone()),
+            ("shards", self.shards.map(|shards| shards.to_string())),
+            ("io", self.io.clone()),
+            ("admin.listen", address(self.admin_listen)),
+            ("tls.listen", address(self.tls_listen)),
+            ("tls.cert", self.tls_cert.clone()),
+            ("tls.key", self.tls_key.clone()),
+        ];
+        let others = self.set.iter().map(|(key, value)| (key.as_str(), value.clone()));
+        others.chain(named.into_iter().filter_map(|(key, value)| Some((key, value?)))).collect()
+    }
+}
+
+/// SIGTERM drains over `drain.spread`, and SIGINT at once. A second signal ends the drain.
+pub fn run(settings: Settings) -> Result<(), String> {
+    let log =
+        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
+    log.with_ansi(std::io::stderr().is_terminal()).init();
+    // A server with a dead shard or store must not look alive.
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        report(panic);
+        std::process::abort();
+    }));
+    let spread = *settings.drain.spread;
+    let mut signals =
+        Signals::new([SIGINT, SIGTERM]).map_err(|error| format!("cannot catch signals: {error}"))?;
+    let server = Server::start(settings)?;
+
+    let spread = if signals.forever().next() == Some(SIGTERM) { spread } else { Duration::ZERO };
+    tracing::info!(
+        "stopping: closing {} connections over {}",
+        server.connections(),
+        humantime::format_duration(spread)
+    );
+    server.drain(spread);
+    while server.connections() > 0 && signals.pending().next().is_none() {
+        std::thread::sleep(DRAIN_CHECK_EVERY);
+    }
+    server.stop();
+    tracing::info!("stopped");
+    Ok(())
+}

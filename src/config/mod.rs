@@ -1,0 +1,250 @@
+//! Every setting, declared once with its meaning and default, and the rules that span several.
+
+mod load;
+mod networks;
+mod values;
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use serde::Deserialize;
+
+pub use load::load;
+pub use networks::{Network, NetworkId};
+pub use values::{List, PublicUrl, Secret, SecretKey, Size, Span};
+
+/// Declares a table of settings: `name: Type = default`, under its help text.
+macro_rules! settings {
+    ($(#[$doc:meta])* $table:ident { $($(#[$help:meta])* $name:ident: $kind:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct $table {
+            $($(#[$help])* pub $name: $kind,)*
+        }
+
+        impl Default for $table {
+            fn default() -> Self {
+                Self { $($name: $default,)* }
+            }
+        }
+    };
+}
+
+settings! {
+    /// The top level of the settings file.
+    Settings {
+        /// Where devices (WebSocket) and senders (HTTP) connect.
+        listen: SocketAddr = SocketAddr::from(([127, 0, 0, 1], 8080)),
+        /// The start of every push URL. Left out, it is made from `listen`.
+        public_url: Option<PublicUrl> = None,
+        /// Holds the embedded store and the generated secret.
+        data_dir: PathBuf = "rouse-data".into(),
+        /// Threads that serve sockets; 0 is one a core.
+        shards: u16 = 0,
+        /// How shards wait on sockets.
+        io: IoBackend = IoBackend::Auto,
+        /// Where subscriptions and mail are kept.
+        store: StoreBackend = StoreBackend::Embedded,
+        /// Keys for device credentials: the first is current, the rest retired. Empty: made in `data_dir`.
+        secrets: List<SecretKey> = List::default(),
+        /// Accepted like the current secret but not yet used, so that nodes can rotate one by one.
+        #[serde(deserialize_with = "values::empty_as_none")]
+        next_secret: Option<SecretKey> = None,
+        /// When set, `/token` needs it as a bearer token.
+        token_key: Secret = Secret::default(),
+        tls: Tls = Tls::default(),
+        admin: Admin = Admin::default(),
+        embedded: Embedded = Embedded::default(),
+        notify: Notify = Notify::default(),
+        wakeup: Wakeup = Wakeup::default(),
+        drain: Drain = Drain::default(),
+        limits: Limits = Limits::default(),
+    }
+}
+
+settings! {
+    /// A second listener with the same routes, behind TLS.
+    Tls {
+        /// Off until set.
+        listen: Option<SocketAddr> = None,
+        /// The certificate chain, in PEM.
+        cert: Option<PathBuf> = None,
+        /// The certificate's private key, in PEM.
+        key: Option<PathBuf> = None,
+    }
+}
+
+settings! {
+    /// The operator's port.
+    Admin {
+        /// Serves health checks and metrics.
+        listen: SocketAddr = SocketAddr::from(([127, 0, 0, 1], 8081)),
+        /// Guards `/api`; required when `listen` is not loopback.
+        token: Secret = Secret::default(),
+    }
+}
+
+settings! {
+    /// The store in `data_dir`.
+    Embedded {
+        /// Memory for recently read blocks, on top of the kernel's page cache.
+        cache: Size = Size::mebibytes(2),
+    }
+}
+
+settings! {
+    /// The notification API.
+    Notify {
+        /// The shortest RSA key that an application may register; 1024 at the least.
+        min_key_bits: usize = 2048,
+    }
+}
+
+settings! {
+    /// Letting handsets sleep, and waking them with a datagram.
+    Wakeup {
+        /// How long a device that can be woken stays connected with no traffic.
+        idle_close: Span = Span::seconds(10),
+        /// The gaps between datagrams while mail waits and the device stays away.
+        retries: List<Span> = [8, 30, 120, 600].map(Span::seconds).into(),
+        /// Datagrams a second to one IP address.
+        address_rate: u32 = 10,
+        /// Datagrams a second into one network.
+        network_rate: u32 = 10_000,
+        /// The networks whose handsets can be woken. With none, no datagram is ever sent.
+        networks: Vec<Network> = Vec::new(),
+    }
+}
+
+settings! {
+    /// Stopping on SIGTERM.
+    Drain {
+        /// Devices are closed at random over this time, so that they do not all return at once.
+        spread: Span = Span::seconds(60),
+    }
+}
+
+settings! {
+    /// Bounds on what clients can ask of the server.
+    Limits {
+        /// A notification's `message`.
+        payload: Size = Size::kibibytes(4),
+        /// An HTTP request's line and headers.
+        http_head: Size = Size::kibibytes(32),
+        /// Headers in one request.
+        http_headers: usize = 128,
+        /// An HTTP request's body.
+        http_body: Size = Size::mebibytes(1),
+        /// A WebSocket message from a device.
+        websocket_message: Size = Size::kibibytes(16),
+        /// Levels of JSON nesting.
+        nesting: usize = 64,
+        /// Time to finish TLS and a request's head, and then again for its body.
+        request_timeout: Span = Span::seconds(10),
+        /// Time that an HTTP connection may idle between requests.
+        keep_alive: Span = Span::seconds(75),
+        /// Time from the WebSocket upgrade to signing in.
+        sign_in_timeout: Span = Span::seconds(10),
+        /// Silence from a device before the server pings it.
+        silence: Span = Span::seconds(300),
+        /// Time to answer that ping.
+        ping_timeout: Span = Span::seconds(30),
+        /// Messages waiting for one subscription of one device.
+        subscription_messages: u32 = 1_000,
+        /// Messages waiting for one device.
+        device_messages: u32 = 5_000,
+        /// Subscriptions of one device.
+        device_subscriptions: u32 = 1_000,
+        /// The store's size, past which new mail and subscriptions are refused.
+        store_size: Size = Size::mebibytes(16 * 1024),
+        /// Free disk space, below which new mail and subscriptions are refused.
+        disk_reserve: Size = Size::mebibytes(256),
+        /// How long a device may stay away before it is forgotten.
+        absence: Span = Span::days(60),
+        /// The longest that a message waits; a longer TTL is lowered to this.
+        ttl: Span = Span::days(30),
+        /// Memory for partial input and unsent output, all sockets together.
+        buffer_memory: Size = Size::mebibytes(64),
+        /// Open connections; 0 is what the host allows.
+        connections: usize = 0,
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "lowercase")]
+pub enum IoBackend {
+    /// io_uring where the kernel allows it, otherwise epoll.
+    Auto,
+    Uring,
+    Epoll,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub enum StoreBackend {
+    Embedded,
+}
+
+impl TryFrom<String> for StoreBackend {
+    type Error = &'static str;
+
+    /// The refusal leaves the value out, since a store's URL can hold a password.
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        if name == "embedded" { Ok(Self::Embedded) } else { Err("the only store is \"embedded\"") }
+    }
+}
+
+const SHARDS_MAX: u16 = 1024;
+
+impl Settings {
+    /// Checks what the types cannot. The error names the setting and the cure.
+    fn validate(&self) -> Result<(), String> {
+        let Self { limits, wakeup, tls, admin, .. } = self;
+        let positive = [
+            ("limits.payload", limits.payload.bytes() > 0),
+            ("limits.http_head", limits.http_head.bytes() > 0),
+            ("limits.http_headers", limits.http_headers > 0),
+            ("limits.http_body", limits.http_body.bytes() > 0),
+            ("limits.websocket_message", limits.websocket_message.bytes() > 0),
+            ("limits.nesting", limits.nesting > 0),
+            ("limits.request_timeout", !limits.request_timeout.is_zero()),
+            ("limits.keep_alive", !limits.keep_alive.is_zero()),
+            ("limits.sign_in_timeout", !limits.sign_in_timeout.is_zero()),
+            ("limits.silence", !limits.silence.is_zero()),
+            ("limits.ping_timeout", !limits.ping_timeout.is_zero()),
+            ("limits.subscription_messages", limits.subscription_messages > 0),
+            ("limits.device_messages", limits.device_messages > 0),
+            ("limits.device_subscriptions", limits.device_subscriptions > 0),
+            ("limits.store_size", limits.store_size.bytes() > 0),
+            ("limits.absence", !limits.absence.is_zero()),
+            ("limits.ttl", !limits.ttl.is_zero()),
+            ("limits.buffer_memory", limits.buffer_memory.bytes() > 0),
+            ("wakeup.idle_close", !wakeup.idle_close.is_zero()),
+            ("wakeup.retries", wakeup.retries.iter().all(|gap| !gap.is_zero())),
+            ("wakeup.address_rate", wakeup.address_rate > 0),
+            ("wakeup.network_rate", wakeup.network_rate > 0),
+        ];
+        if let Some((name, _)) = positive.iter().find(|(_, holds)| !holds) {
+            return Err(format!("{name} must be more than 0"));
+        }
+        let at_most = [
+            ("shards", usize::from(self.shards), usize::from(SHARDS_MAX)),
+            ("limits.http_headers", limits.http_headers, 4096),
+            ("wakeup.retries", wakeup.retries.len(), 100),
+        ];
+        if let Some((name, value, most)) = at_most.iter().find(|(_, value, most)| value > most) {
+            return Err(format!("{name}: {value} is too many; use {most} at most"));
+        }
+        if !(1024..=8192).contains(&self.notify.min_key_bits) {
+            return Err("notify.min_key_bits must be from 1024 to 8192".into());
+        }
+        if tls.listen.is_some() && (tls.cert.is_none() || tls.key.is_none()) {
+            return Err("tls.listen needs a certificate: set tls.cert and tls.key to its PEM files".into());
+        }
+        if !admin.listen.ip().is_loopback() && admin.token.is_empty() {
+            return Err("admin.listen is not a loopback address: set admin.token".into());
+        }
+        networks::validate(&wakeup.networks)
+    }
+}

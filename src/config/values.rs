@@ -1,0 +1,226 @@
+//! The kinds of value that settings hold. Each reads the same from a file, a variable or a flag.
+
+use std::fmt;
+use std::marker::PhantomData;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr};
+use std::ops::Deref;
+use std::time::Duration;
+
+use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
+use serde::de::{Error, SeqAccess, Visitor};
+use serde::{Deserialize, Deserializer};
+
+/// A length of time, such as `"10s"` or `"60d"`. A bare number is seconds.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(try_from = "String")]
+pub struct Span(Duration);
+
+impl Span {
+    /// Keeps all arithmetic on deadlines far from overflow.
+    const MAX: Self = Self::days(3650);
+
+    pub const fn seconds(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+
+    pub const fn days(days: u64) -> Self {
+        Self::seconds(days * 86_400)
+    }
+}
+
+impl Deref for Span {
+    type Target = Duration;
+
+    fn deref(&self) -> &Duration {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for Span {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let text = text.trim();
+        let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
+        match seconds.or_else(|| humantime::parse_duration(text).ok()) {
+            Some(span) if span <= *Self::MAX => Ok(Self(span)),
+            Some(_) => Err(format!("{text:?} is too long; use ten years at most")),
+            None => Err(format!("{text:?} is not a length of time; write it like \"10s\" or \"5m\"")),
+        }
+    }
+}
+
+/// A number of bytes, such as `4096` or `"64MiB"`.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(try_from = "String")]
+pub struct Size(usize);
+
+impl Size {
+    pub const fn kibibytes(count: usize) -> Self {
+        Self(count << 10)
+    }
+
+    pub const fn mebibytes(count: usize) -> Self {
+        Self(count << 20)
+    }
+
+    pub const fn bytes(self) -> usize {
+        self.0
+    }
+}
+
+impl TryFrom<String> for Size {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let bytes = text.trim().parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
+        match bytes.and_then(|bytes| usize::try_from(bytes).ok()) {
+            Some(bytes) if bytes <= usize::MAX / 8 => Ok(Self(bytes)),
+            _ => Err(format!("{text:?} is not a size; write it like 4096 or \"64MiB\"")),
+        }
+    }
+}
+
+/// A password or bearer token, which never prints. Empty means not set.
+#[derive(Clone, Default, Deserialize)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+
+    /// Whether an `Authorization` header holds this secret as a bearer token. Takes constant time.
+    pub fn authorizes(&self, header: Option<&str>) -> bool {
+        let Some((scheme, token)) = header.and_then(|header| header.split_once(' ')) else { return false };
+        let same =
+            aws_lc_rs::constant_time::verify_slices_are_equal(token.trim().as_bytes(), self.0.as_bytes());
+        scheme.eq_ignore_ascii_case("bearer") && same.is_ok()
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("Secret(..)")
+    }
+}
+
+/// A 256-bit key, written as 64 hex digits, which never prints.
+#[derive(Clone, Deserialize)]
+#[serde(try_from = "String")]
+pub struct SecretKey(pub [u8; 32]);
+
+impl TryFrom<String> for SecretKey {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        hex::FromHex::from_hex(text.trim())
+            .map(Self)
+            .map_err(|_| "a secret is 64 hex digits; make one with `openssl rand -hex 32`")
+    }
+}
+
+impl fmt::Debug for SecretKey {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("SecretKey(..)")
+    }
+}
+
+pub(super) fn empty_as_none<'de, D: Deserializer<'de>>(from: D) -> Result<Option<SecretKey>, D::Error> {
+    let text = String::deserialize(from)?;
+    if text.is_empty() { Ok(None) } else { text.try_into().map(Some).map_err(Error::custom) }
+}
+
+/// Where clients reach the server: `http` or `https`, a host and perhaps a path, with no final slash.
+/// It needs no escapes in JSON.
+#[derive(Clone, Debug, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PublicUrl(String);
+
+impl PublicUrl {
+    /// The URL at which this host reaches its own plain listener.
+    pub fn of_listener(mut address: SocketAddr) -> Self {
+        if address.ip().is_unspecified() {
+            address.set_ip(if address.is_ipv4() {
+                Ipv4Addr::LOCALHOST.into()
+            } else {
+                Ipv6Addr::LOCALHOST.into()
+            });
+        }
+        Self(format!("http://{address}"))
+    }
+
+    pub fn as_str(&self) -> &str {
+        &self.0
+    }
+}
+
+impl TryFrom<String> for PublicUrl {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let plain = |url: &url::Url| {
+            matches!(url.scheme(), "http" | "https")
+                && !url.as_str().contains(['"', '\\'])
+                && url.username().is_empty()
+                && url.password().or(url.query()).or(url.fragment()).is_none()
+        };
+        match url::Url::parse(text.trim()) {
+            Ok(url) if plain(&url) => Ok(Self(url.as_str().trim_end_matches('/').into())),
+            _ => Err("write a URL like \"https://push.example.com\", with no password or query"),
+        }
+    }
+}
+
+/// An array, or one string with commas between the items, as an environment variable has it.
+#[derive(Clone, Debug)]
+pub struct List<T>(Vec<T>);
+
+impl<T> Default for List<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T, const N: usize> From<[T; N]> for List<T> {
+    fn from(items: [T; N]) -> Self {
+        Self(items.into())
+    }
+}
+
+impl<T> Deref for List<T> {
+    type Target = [T];
+
+    fn deref(&self) -> &[T] {
+        &self.0
+    }
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for List<T> {
+    fn deserialize<D: Deserializer<'de>>(from: D) -> Result<Self, D::Error> {
+        struct Items<T>(PhantomData<T>);
+
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for Items<T> {
+            type Value = Vec<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+                f.write_str("a list")
+            }
+
+            fn visit_seq<A: SeqAccess<'de>>(self, items: A) -> Result<Vec<T>, A::Error> {
+                Vec::deserialize(SeqAccessDeserializer::new(items))
+            }
+
+            fn visit_str<E: Error>(self, text: &str) -> Result<Vec<T>, E> {
+                let items = text.split(',').map(str::trim).filter(|item| !item.is_empty());
+                items.map(|item| T::deserialize(StrDeserializer::new(item))).collect()
+            }
+        }
+
+        from.deserialize_any(Items(PhantomData)).map(Self)
+    }
+}

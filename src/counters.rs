@@ -1,0 +1,80 @@
+//! What the server counts. Each thread has counters of its own, and a reader sums them.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use parking_lot::Mutex;
+
+use crate::model::CloseReason;
+
+/// What became of a message.
+#[derive(Clone, Copy)]
+pub enum Outcome {
+    Accepted,
+    Delivered,
+    Acknowledged,
+    Expired,
+    /// A broadcast passed over a member whose mailbox was full.
+    Skipped,
+}
+
+impl Outcome {
+    pub const LABELLED: [(Self, &str); 5] = [
+        (Self::Accepted, "accepted"),
+        (Self::Delivered, "delivered"),
+        (Self::Acknowledged, "acknowledged"),
+        (Self::Expired, "expired"),
+        (Self::Skipped, "skipped"),
+    ];
+}
+
+#[derive(Debug, Default)]
+pub struct Counter(AtomicU64);
+
+impl Counter {
+    pub fn add(&self, count: usize) {
+        self.0.fetch_add(count as u64, Ordering::Relaxed);
+    }
+
+    pub fn set(&self, value: usize) {
+        self.0.store(value as u64, Ordering::Relaxed);
+    }
+}
+
+/// One thread's counters, on cache lines of their own.
+#[derive(Debug, Default)]
+#[repr(align(128))]
+pub struct Counters {
+    pub connections: Counter,
+    pub devices: Counter,
+    pub buffered_bytes: Counter,
+    pub wakeups: Counter,
+    messages: [Counter; Outcome::LABELLED.len()],
+    closes: [Counter; CloseReason::ALL.len()],
+}
+
+impl Counters {
+    pub fn messages(&self, outcome: Outcome) -> &Counter {
+        &self.messages[outcome as usize]
+    }
+
+    pub fn closes(&self, reason: CloseReason) -> &Counter {
+        &self.closes[reason as usize]
+    }
+}
+
+/// Every thread's counters.
+#[derive(Debug, Default)]
+pub struct Totals(Mutex<Vec<Arc<Counters>>>);
+
+impl Totals {
+    pub fn enrol(&self) -> Arc<Counters> {
+        let counters = Arc::<Counters>::default();
+        self.0.lock().push(counters.clone());
+        counters
+    }
+
+    pub fn sum(&self, which: impl Fn(&Counters) -> &Counter) -> u64 {
+        self.0.lock().iter().map(|counters| which(counters).0.load(Ordering::Relaxed)).sum()
+    }
+}

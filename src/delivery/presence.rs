@@ -1,0 +1,34 @@
+//! Finds the connection of a device that is signed in on this shard.
+
+use hashbrown::HashTable;
+
+use crate::model::DeviceId;
+
+/// Holds slot numbers only, five bytes a bucket. The ids are in the slots, and `device_at` reads them.
+/// They are random and of the server's choosing, so they are their own hash.
+#[derive(Default)]
+pub struct Presence(HashTable<u32>);
+
+impl Presence {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    pub fn find(&self, device: DeviceId, device_at: impl Fn(usize) -> Option<DeviceId>) -> Option<usize> {
+        self.0
+            .find(device.scatter(), |slot| device_at(*slot as usize) == Some(device))
+            .map(|slot| *slot as usize)
+    }
+
+    /// The device must not be present already.
+    pub fn insert(&mut self, device: DeviceId, slot: usize, device_at: impl Fn(usize) -> Option<DeviceId>) {
+        let hash = |slot: &u32| device_at(*slot as usize).map_or(0, DeviceId::scatter);
+        self.0.insert_unique(device.scatter(), slot as u32, hash);
+    }
+
+    pub fn remove(&mut self, device: DeviceId, slot: usize) {
+        if let Ok(entry) = self.0.find_entry(device.scatter(), |found| *found as usize == slot) {
+            entry.remove();
+        }
+    }
+}

@@ -1,0 +1,70 @@
+//! The buffers that one ring's receives share. The kernel picks one as each receive completes.
+
+use std::io;
+use std::ptr::NonNull;
+
+use io_uring::Submitter;
+use io_uring::types::BufRingEntry;
+
+use super::RECEIVE_BYTES;
+
+pub const GROUP: u16 = 0;
+
+/// A power of two. A receive holds its buffer for one pass of the loop only, so few are needed.
+pub const BUFFERS: u16 = 64;
+
+#[repr(C, align(4096))]
+struct Memory {
+    entries: [BufRingEntry; BUFFERS as usize],
+    buffers: [[u8; RECEIVE_BYTES]; BUFFERS as usize],
+}
+
+/// Its memory is never freed: a ring is torn down in the background, and may use it until then.
+pub struct BufferRing {
+    memory: NonNull<Memory>,
+    tail: u16,
+}
+
+// SAFETY: the memory belongs to this value alone, and to no thread in particular.
+unsafe impl Send for BufferRing {}
+
+impl BufferRing {
+    pub fn register(submitter: &Submitter) -> io::Result<Self> {
+        let mut memory = Box::<Memory>::new_uninit();
+        // SAFETY: the pointer is to one `Memory`, for which all zeros is a valid value. Writing them also
+        // faults the pages in now rather than under the first load.
+        let memory = unsafe {
+            memory.as_mut_ptr().write_bytes(0, 1);
+            NonNull::from(Box::leak(memory.assume_init()))
+        };
+        // SAFETY: the entries are first in `Memory`, page-aligned, and live for ever.
+        unsafe { submitter.register_buf_ring_with_flags(memory.as_ptr() as u64, BUFFERS, GROUP, 0)? };
+        let mut ring = Self { memory, tail: 0 };
+        (0..BUFFERS).for_each(|id| ring.provide(id));
+        Ok(ring)
+    }
+
+    /// # Safety
+    ///
+    /// A completion must have named buffer `id`, and it must not have been provided again since.
+    pub unsafe fn filled(&self, id: u16, length: usize) -> &[u8] {
+        // SAFETY: by the caller's promise the kernel is done with this buffer, and only it is borrowed.
+        let buffer = unsafe { &(*self.memory.as_ptr()).buffers[usize::from(id)] };
+        &buffer[..length]
+    }
+
+    /// Hands buffer `id` to the kernel.
+    pub fn provide(&mut self, id: u16) {
+        let memory = self.memory.as_ptr();
+        // SAFETY: the entry at the tail is ours until the tail is published, and the kernel reads the ring
+        // only inside this thread's system calls. The buffer's address is taken without a reference to it.
+        unsafe {
+            let entry = &mut (*memory).entries[usize::from(self.tail % BUFFERS)];
+            entry.set_addr(&raw mut (*memory).buffers[usize::from(id)] as u64);
+            entry.set_len(RECEIVE_BYTES as u32);
+            entry.set_bid(id);
+            self.tail = self.tail.wrapping_add(1);
+            BufRingEntry::publish_tail(memory.cast(), self.tail);
+        }
+    }
+}

@@ -1,0 +1,269 @@
+//! The epoll driver, on mio, for hosts that block io_uring. It does each operation itself as soon as the
+//! socket allows, and queues the event that io_uring would have posted.
+
+use std::collections::{HashMap, VecDeque};
+use std::io::{self, ErrorKind, Read, Write};
+use std::net::Shutdown;
+use std::time::{Duration, Instant};
+
+use mio::net::{TcpListener, TcpStream};
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll};
+use slab::Slab;
+
+use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer};
+
+const READINESS_PER_WAIT: usize = 1024;
+const ACCEPTS_PER_WAIT: usize = 64;
+
+/// mio's tokens: sockets count up from 0, and listeners from here.
+const FIRST_LISTENER: usize = 1 << 31;
+const BELL: usize = usize::MAX;
+
+const SOCKETS_MAX: usize = 1 << 24;
+
+pub struct Epoll {
+    poll: Poll,
+    readiness: Events,
+    capacity: usize,
+    bell: Bell,
+    listeners: Vec<Listener>,
+    streams: Slab<Stream>,
+    /// Sends that the kernel had no room for.
+    blocked: HashMap<usize, Sending>,
+    queue: VecDeque<Queued>,
+    /// How much of `queue` is from before the last wait. The rest is for the next pass, as on io_uring.
+    posted: usize,
+    buffer: Box<[u8; RECEIVE_BYTES]>,
+    filled: usize,
+}
+
+struct Listener {
+    socket: TcpListener,
+    /// When to try to accept; `None` until epoll says.
+    accept_at: Option<Instant>,
+}
+
+struct Stream {
+    /// `None` once exported.
+    tcp: Option<TcpStream>,
+    token: Token,
+    watched: bool,
+    /// Readiness comes as edges, so it is remembered until a read empties the socket.
+    readable: bool,
+    ended: bool,
+}
+
+struct Sending {
+    token: Token,
+    bytes: Vec<u8>,
+    sent: usize,
+}
+
+enum Queued {
+    Event(Event),
+    /// Done only when its turn comes, so that one buffer serves all.
+    Receive(Socket, Token),
+}
+
+/// Makes a driver for each bell. Their sockets all count against the one limit on `open_files`.
+pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Epoll>, String> {
+    let capacity = open_files.min(SOCKETS_MAX);
+    let driver = |bell: &Bell| {
+        Ok(Epoll {
+            poll: Poll::new()
+                .map_err(|error| format!("cannot use epoll: {error}; raise the limit on open files"))?,
+            readiness: Events::with_capacity(READINESS_PER_WAIT),
+            capacity,
+            bell: bell.clone(),
+            listeners: Vec::new(),
+            streams: Slab::with_capacity(capacity.min(1 << 20)),
+            blocked: HashMap::new(),
+            queue: VecDeque::new(),
+            posted: 0,
+            buffer: Box::new([0; RECEIVE_BYTES]),
+            filled: 0,
+        })
+    };
+    bells.iter().map(driver).collect()
+}
+
+impl Epoll {
+    fn post(&mut self, event: Event) {
+        self.queue.push_back(Queued::Event(event));
+    }
+
+    fn adopt(&mut self, mut tcp: TcpStream) -> Option<Socket> {
+        let slot = self.streams.vacant_entry();
+        let key = slot.key();
+        self.poll
+            .registry()
+            .register(&mut tcp, mio::Token(key), Interest::READABLE | Interest::WRITABLE)
+            .ok()?;
+        slot.insert(Stream { tcp: Some(tcp), token: 0, watched: false, readable: false, ended: false });
+        Some(Socket(key as u32))
+    }
+
+    fn accept(&mut self, listener: usize) {
+        for _ in 0..ACCEPTS_PER_WAIT {
+            match self.listeners[listener].socket.accept().map_err(|error| error.kind()) {
+                Ok((tcp, _)) => {
+                    if let Some(socket) = self.adopt(tcp) {
+                        self.post(Event::Accepted { listener, socket });
+                    }
+                }
+                Err(ErrorKind::ConnectionAborted | ErrorKind::Interrupted) => {}
+                Err(kind) => {
+                    // Invalid input means that the listener has been shut down.
+                    let pause = !matches!(kind, ErrorKind::WouldBlock | ErrorKind::InvalidInput);
+                    self.listeners[listener].accept_at = pause.then(|| Instant::now() + ACCEPT_PAUSE);
+                    return;
+                }
+            }
+        }
+    }
+
+    fn read(&mut self, socket: Socket) -> Received {
+        let stream = &mut self.streams[socket.0 as usize];
+        let Some(tcp) = &mut stream.tcp else { return Received::Failed };
+        let outcome = tcp.read(&mut self.buffer[..]).map_err(|error| error.kind());
+        self.filled = outcome.unwrap_or(0);
+        // A short read has emptied the socket, though an end that was already announced is still to be read.
+        stream.readable =
+            self.filled == RECEIVE_BYTES || stream.ended || outcome == Err(ErrorKind::Interrupted);
+        match outcome {
+            Ok(0) => Received::End,
+            Ok(filled) => Received::Data { more: filled == RECEIVE_BYTES },
+            Err(ErrorKind::WouldBlock | ErrorKind::Interrupted) => Received::Nothing,
+            Err(_) => Received::Failed,
+        }
+    }
+
+    fn write(&mut self, key: usize, mut sending: Sending) {
+        while let (Some(tcp), rest @ [_, ..]) = (&mut self.streams[key].tcp, &sending.bytes[sending.sent..]) {
+            match tcp.write(rest).map_err(|error| error.kind()) {
+                Ok(written @ 1..) => sending.sent += written,
+                Err(ErrorKind::Interrupted) => {}
+                Err(ErrorKind::WouldBlock) => return drop(self.blocked.insert(key, sending)),
+                _ => break,
+            }
+        }
+        self.post(Event::Sent { token: sending.token, whole: sending.sent == sending.bytes.len() });
+    }
+
+    /// Carries on whatever waited for this socket.
+    fn ready(&mut self, key: usize, readable: bool, ended: bool) {
+        let Some(stream) = self.streams.get_mut(key) else { return };
+        stream.ended |= ended;
+        stream.readable |= readable || ended;
+        if stream.readable && std::mem::take(&mut stream.watched) {
+            self.queue.push_back(Queued::Event(Event::Readable(stream.token)));
+        }
+        if let Some(sending) = self.blocked.remove(&key) {
+            self.write(key, sending);
+        }
+    }
+}
+
+impl Driver for Epoll {
+    fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    fn start(&mut self) -> io::Result<()> {
+        self.poll.registry().register(
+            &mut SourceFd(&self.bell.descriptor()),
+            mio::Token(BELL),
+            Interest::READABLE,
+        )
+    }
+
+    fn listen(&mut self, listener: std::net::TcpListener) -> io::Result<()> {
+        let mut socket = TcpListener::from_std(listener);
+        let token = mio::Token(FIRST_LISTENER + self.listeners.len());
+        self.poll.registry().register(&mut socket, token, Interest::READABLE)?;
+        self.listeners.push(Listener { socket, accept_at: None });
+        Ok(())
+    }
+
+    fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()> {
+        let accept_at = self.listeners.iter().filter_map(|listener| listener.accept_at).min();
+        let until_accept = accept_at.map(|at| at.saturating_duration_since(Instant::now()));
+        let queued = self.queue.front().map(|_| Duration::ZERO);
+        let mut readiness = std::mem::replace(&mut self.readiness, Events::with_capacity(0));
+        match self.poll.poll(&mut readiness, [timeout, until_accept, queued].into_iter().flatten().min()) {
+            Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
+            _ => {}
+        }
+        for event in &readiness {
+            match event.token().0 {
+                BELL => {}
+                key @ ..FIRST_LISTENER => {
+                    self.ready(key, event.is_readable(), event.is_read_closed() || event.is_error())
+                }
+                key => _ = self.listeners[key - FIRST_LISTENER].accept_at.get_or_insert_with(Instant::now),
+            }
+        }
+        self.readiness = readiness;
+        for listener in 0..self.listeners.len() {
+            if self.listeners[listener].accept_at.is_some_and(|at| at <= Instant::now()) {
+                self.accept(listener);
+            }
+        }
+        self.posted = self.queue.len();
+        Ok(())
+    }
+
+    fn next_event(&mut self) -> Option<Event> {
+        self.posted = self.posted.checked_sub(1)?;
+        Some(match self.queue.pop_front()? {
+            Queued::Event(event) => event,
+            Queued::Receive(socket, token) => Event::Received(token, self.read(socket)),
+        })
+    }
+
+    fn received(&self) -> &[u8] {
+        &self.buffer[..self.filled]
+    }
+
+    fn watch(&mut self, socket: Socket, token: Token) {
+        let stream = &mut self.streams[socket.0 as usize];
+        (stream.token, stream.watched) = (token, !stream.readable);
+        if stream.readable {
+            self.post(Event::Readable(token));
+        }
+    }
+
+    fn receive(&mut self, socket: Socket, token: Token) {
+        self.queue.push_back(Queued::Receive(socket, token));
+    }
+
+    fn send(&mut self, socket: Socket, token: Token, bytes: Vec<u8>) {
+        self.write(socket.0 as usize, Sending { token, bytes, sent: 0 });
+    }
+
+    fn shutdown(&mut self, socket: Socket, token: Token, how: Shutdown) {
+        if let Some(tcp) = &self.streams[socket.0 as usize].tcp {
+            _ = tcp.shutdown(how);
+        }
+        self.ready(socket.0 as usize, false, how == Shutdown::Both);
+        self.post(Event::ShutDown(token));
+    }
+
+    fn export(&mut self, socket: Socket, token: Token, _to: usize) {
+        let tcp = self.streams[socket.0 as usize].tcp.take();
+        let tcp = tcp.and_then(|mut tcp| self.poll.registry().deregister(&mut tcp).ok().map(|()| tcp));
+        self.post(Event::Exported(token, tcp.map(Transfer::Stream)));
+    }
+
+    fn import(&mut self, transfer: Transfer) -> Option<Socket> {
+        match transfer {
+            Transfer::Stream(tcp) => self.adopt(tcp),
+            Transfer::Direct(_) => None,
+        }
+    }
+
+    fn close(&mut self, socket: Socket) {
+        self.streams.remove(socket.0 as usize);
+    }
+}

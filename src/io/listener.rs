@@ -1,0 +1,49 @@
+//! Opens one listening socket for each shard, all on one port.
+
+use std::io;
+use std::net::{SocketAddr, TcpListener};
+use std::time::{Duration, Instant};
+
+use socket2::{Domain, Socket, Type};
+
+/// A killed server's ring keeps its listener alive for a moment.
+const IN_USE_PATIENCE: Duration = Duration::from_secs(3);
+const IN_USE_RETRY_AFTER: Duration = Duration::from_millis(20);
+
+/// The kernel lowers this to `net.core.somaxconn`.
+const BACKLOG: i32 = 65_535;
+
+/// The kernel takes no more output while this much is unsent, so a slow device's backlog stays in the store.
+const UNSENT_BYTES_MAX: u32 = 16 << 10;
+
+/// Binds `count` sockets that share the port with each other, and with no other server.
+pub fn bind_shared(address: SocketAddr, count: usize) -> io::Result<Vec<TcpListener>> {
+    let give_up_at = Instant::now() + IN_USE_PATIENCE;
+    let first = loop {
+        match listen(address, false) {
+            Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < give_up_at => {
+                std::thread::sleep(IN_USE_RETRY_AFTER);
+            }
+            outcome => break outcome?,
+        }
+    };
+    let address = first.local_addr()?;
+    std::iter::once(Ok(first)).chain((1..count).map(|_| listen(address, true))).collect()
+}
+
+/// The first socket binds without `SO_REUSEPORT`, which would let it join another server's sockets in
+/// silence, and turns the option on afterwards for its siblings. Accepted sockets inherit the TCP options.
+fn listen(address: SocketAddr, joins: bool) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_reuse_address(true)?;
+    socket.set_reuse_port(joins)?;
+    socket.bind(&address.into())?;
+    socket.set_reuse_port(true)?;
+    socket.set_tcp_nodelay(true)?;
+    socket.set_tcp_notsent_lowat(UNSENT_BYTES_MAX)?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}

@@ -1,0 +1,34 @@
+//! rouse, a push server. It is a program, and has no library interface beyond what starts and measures it.
+//!
+//! Each module uses only those above it here. `docs/architecture.md` tells how they work together.
+
+// Settings and vocabulary.
+mod config;
+mod model;
+
+// Data structures that several layers use.
+mod counters;
+mod queue;
+mod wheel;
+
+mod wire;
+
+mod store;
+
+mod delivery;
+
+mod protocols;
+
+mod io;
+
+mod shard;
+
+mod links;
+
+mod server;
+
+mod cli;
+
+pub mod workloads;
+
+pub use cli::main;

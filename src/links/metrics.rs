@@ -1,0 +1,55 @@
+//! Names the counters for Prometheus.
+
+use prometheus_client::metrics::counter::{ConstCounter, Counter};
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+
+use crate::counters::{Outcome, Totals};
+use crate::model::CloseReason;
+
+pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+
+pub fn render(totals: &Totals) -> String {
+    let mut registry = Registry::with_prefix("rouse");
+    let gauges = [
+        ("connections", "Open sockets of devices and senders", totals.sum(|all| &all.connections)),
+        ("devices_connected", "Devices that are signed in", totals.sum(|all| &all.devices)),
+        (
+            "buffered_bytes",
+            "Memory held for partial input and unsent output",
+            totals.sum(|all| &all.buffered_bytes),
+        ),
+    ];
+    for (name, help, value) in gauges {
+        registry.register(name, help, ConstGauge::new(value as i64));
+    }
+    let messages = Outcome::LABELLED.map(|(outcome, label)| (label, totals.sum(|all| all.messages(outcome))));
+    registry.register("messages", "Messages by what became of them", labelled("outcome", messages));
+    let closes =
+        CloseReason::ALL.iter().map(|reason| (reason.label(), totals.sum(|all| all.closes(*reason))));
+    registry.register(
+        "closes",
+        "WebSockets closed with a close frame, by reason",
+        labelled("reason", closes),
+    );
+    registry.register("wakeups", "Wake-up datagrams sent", ConstCounter::new(totals.sum(|all| &all.wakeups)));
+
+    let mut text = String::new();
+    // Writing to a `String` cannot fail.
+    _ = prometheus_client::encoding::text::encode(&mut text, &registry);
+    text
+}
+
+type Label = [(&'static str, &'static str); 1];
+
+fn labelled(
+    name: &'static str,
+    counts: impl IntoIterator<Item = (&'static str, u64)>,
+) -> Family<Label, Counter> {
+    let family = Family::<Label, Counter>::default();
+    for (label, count) in counts {
+        family.get_or_create(&[(name, label)]).inc_by(count);
+    }
+    family
+}

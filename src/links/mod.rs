@@ -1,0 +1,19 @@
+//! What runs on the one small Tokio runtime: few, long-lived or outbound sockets, where density is no object.
+
+pub mod admin;
+mod metrics;
+pub mod wakeup;
+
+use std::io;
+
+use tokio::runtime::{Builder, Handle};
+
+/// Starts the runtime on a thread of its own, for as long as the process lives.
+pub fn start() -> io::Result<Handle> {
+    let runtime = Builder::new_current_thread().enable_all().build()?;
+    let handle = runtime.handle().clone();
+    std::thread::Builder::new()
+        .name("links".into())
+        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    Ok(handle)
+}

@@ -1,0 +1,79 @@
+//! What senders send and mailboxes hold. The store writes these types as they are declared here.
+
+use std::fmt;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::Timestamp;
+
+/// The protocol that a subscription was made in, which alone can read its payloads.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
+pub enum Service {
+    Notify = 0,
+}
+
+/// What a subscription is known by: the SHA-256 of whatever its service names it with.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
+pub struct Address {
+    pub service: Service,
+    pub digest: [u8; 32],
+}
+
+impl Address {
+    pub fn of(service: Service, name: &[&[u8]]) -> Self {
+        let mut hash = aws_lc_rs::digest::Context::new(&aws_lc_rs::digest::SHA256);
+        name.iter().for_each(|part| hash.update(part));
+        let mut digest = [0; 32];
+        digest.copy_from_slice(hash.finish().as_ref());
+        Self { service, digest }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Urgency {
+    #[default]
+    VeryLow,
+    Low,
+    Normal,
+    High,
+}
+
+impl Urgency {
+    /// The least urgency that is worth waking a device for.
+    pub const WAKES: Self = Self::Normal;
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
+pub struct Message {
+    pub address: Address,
+    pub expires_at: Timestamp,
+    pub urgency: Urgency,
+    /// Opaque to the core.
+    pub payload: Bytes,
+}
+
+/// Orders a mailbox, and never repeats.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
+pub struct MessageId(pub u64);
+
+impl MessageId {
+    /// Reads exactly what `Display` writes.
+    pub fn parse(text: &str) -> Option<Self> {
+        hex::FromHex::from_hex(text).ok().map(u64::from_be_bytes).map(Self)
+    }
+}
+
+impl fmt::Display for MessageId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{:016x}", self.0)
+    }
+}
+
+/// A message in one device's mailbox. The members of a broadcast share the message.
+#[derive(Clone, Debug)]
+pub struct Mail {
+    pub id: MessageId,
+    pub message: Arc<Message>,
+}

@@ -1,0 +1,13 @@
+//! The words that every layer shares, as plain data.
+
+mod close;
+mod device;
+mod message;
+mod secrets;
+mod time;
+
+pub use close::CloseReason;
+pub use device::{DeviceId, WakeAddress};
+pub use message::{Address, Mail, Message, MessageId, Service, Urgency};
+pub use secrets::{Purpose, Secrets, random};
+pub use time::{Clock, Now, Tick, Timestamp};

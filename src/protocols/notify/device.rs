@@ -1,0 +1,195 @@
+//! The device's side: JSON frames on a WebSocket.
+
+use super::{Url, key, token};
+use crate::delivery::Feed;
+use crate::model::{Address, CloseReason, DeviceId, Mail, MessageId, Service};
+use crate::protocols::{self, Frames, Site, Step, wake_address};
+use crate::store::{Answer, Refusal, Reply, Request, WakeChange};
+use crate::wire::json::{self, Object, Value};
+
+/// How much of a backlog `getAllMessages` returns in its one frame.
+const ALL_MESSAGES_BYTES: usize = 60 << 10;
+
+pub enum Awaiting {
+    RegisterUa,
+    AllMessages,
+    RegisterWa { watoken: String, address: Address },
+    UnregisterWa { address: Address },
+    RegisteredWa,
+    UnregisterUa,
+}
+
+impl Awaiting {
+    fn message_type(&self) -> &'static str {
+        match self {
+            Self::RegisterUa => "registerUA",
+            Self::AllMessages => "getAllMessages",
+            Self::RegisterWa { .. } => "registerWA",
+            Self::UnregisterWa { .. } => "unregisterWA",
+            Self::RegisteredWa => "getRegisteredWA",
+            Self::UnregisterUa => "unregisterUA",
+        }
+    }
+}
+
+/// A frame that is answered with an error.
+struct Error {
+    code: u16,
+    reason: String,
+    close: Option<CloseReason>,
+}
+
+impl Error {
+    fn new(code: u16, reason: impl Into<String>) -> Self {
+        Self { code, reason: reason.into(), close: None }
+    }
+
+    fn closing(self, reason: CloseReason) -> Self {
+        Self { close: Some(reason), ..self }
+    }
+
+    fn send(self, message_type: &str, out: &mut Frames) -> Step {
+        out.json(|frame| _ = status(frame, message_type, "ERROR", self.code).text("reason", &self.reason));
+        self.close.map_or(Step::Done, Step::Close)
+    }
+}
+
+pub fn unparsable(out: &mut Frames) -> Step {
+    Error::new(400, "Data received is not a valid JSON package")
+        .closing(CloseReason::BadJson)
+        .send("registerUA", out)
+}
+
+pub fn frame(site: &Site, signed_in: Option<DeviceId>, frame: Value, out: &mut Frames) -> Step {
+    let message_type = frame.get("messageType").text().unwrap_or_default();
+    obey(site, signed_in, message_type, frame).unwrap_or_else(|error| error.send(message_type, out))
+}
+
+fn obey(site: &Site, signed_in: Option<DeviceId>, message_type: &str, frame: Value) -> Result<Step, Error> {
+    let data = frame.get("data");
+    let claimed = || identify(site, signed_in, data.get("uatoken"));
+    let current =
+        || if signed_in.is_some() { claimed() } else { Err(Error::new(401, "Send registerUA first")) };
+    let sign_in = |wake, page_bytes, then| {
+        claimed().map(|device| Step::SignIn {
+            device,
+            wake,
+            page_bytes,
+            then: protocols::Awaiting::Notify(then),
+        })
+    };
+    let ask = |request, then| Ok(Step::Ask(request, protocols::Awaiting::Notify(then)));
+    match message_type {
+        "registerUA" => {
+            let wake = wake_address::read(site, data.get("interface"), data.get("mobilenetwork"));
+            sign_in(WakeChange::Set(wake), Feed::WINDOW_BYTES, Awaiting::RegisterUa)
+        }
+        "getAllMessages" => sign_in(WakeChange::Keep, ALL_MESSAGES_BYTES, Awaiting::AllMessages),
+        "ack" => {
+            let device = current()?;
+            let id = frame
+                .get("messageId")
+                .text_or_number()
+                .ok_or_else(|| Error::new(400, "messageId is missing"))?;
+            Ok(MessageId::parse(&id)
+                .map_or(Step::Done, |id| Step::Tell(Request::Ack { device, ids: vec![id] })))
+        }
+        "registerWA" => {
+            let device = current()?;
+            let (watoken, pbkbase64, address) = application(data)?;
+            let sender_key = key::read(pbkbase64, site.settings.notify.min_key_bits)
+                .map_err(|why| Error::new(400, why))?;
+            ask(Request::Subscribe { device, address, sender_key }, Awaiting::RegisterWa { watoken, address })
+        }
+        "unregisterWA" => {
+            let (device, (_, _, address)) = (current()?, application(data)?);
+            ask(Request::Unsubscribe { device, address }, Awaiting::UnregisterWa { address })
+        }
+        "getRegisteredWA" => ask(Request::Subscriptions { device: current()? }, Awaiting::RegisteredWa),
+        "unregisterUA" => ask(Request::Forget { device: current()? }, Awaiting::UnregisterUa),
+        _ => Err(Error::new(400, "messageType not recognized")),
+    }
+}
+
+/// The device that a frame speaks for. Once one is signed in, the token may be left out.
+fn identify(site: &Site, signed_in: Option<DeviceId>, uatoken: Value) -> Result<DeviceId, Error> {
+    let named = if uatoken.is_absent() {
+        signed_in
+    } else {
+        uatoken.text().and_then(|text| token::device_of(site, text))
+    };
+    let invalid = || Error::new(401, "Token is not valid for this server");
+    match (named, signed_in) {
+        (Some(named), Some(current)) if named != current => {
+            Err(Error::new(403, "Another device is signed in on this connection"))
+        }
+        (Some(named), _) => Ok(named),
+        (None, Some(_)) => Err(invalid()),
+        (None, None) => Err(invalid().closing(CloseReason::BadCredential)),
+    }
+}
+
+/// An application's WAToken and key, and the address that they make.
+fn application<'a>(data: Value<'a>) -> Result<(String, &'a str, Address), Error> {
+    let watoken = data.get("watoken").text_or_number().filter(|text| !text.is_empty());
+    let watoken = watoken.ok_or_else(|| Error::new(400, "watoken is missing"))?;
+    let pbkbase64 = data.get("pbkbase64").text().ok_or_else(|| Error::new(400, "pbkbase64 is missing"))?;
+    let address = Address::of(Service::Notify, &[watoken.as_bytes(), pbkbase64.as_bytes()]);
+    Ok((watoken.into_owned(), pbkbase64, address))
+}
+
+pub fn resume(site: &Site, awaiting: Awaiting, reply: &mut Reply, out: &mut Frames) -> Step {
+    let message_type = awaiting.message_type();
+    let answer = match reply {
+        Ok(answer) => answer,
+        Err(refusal) => {
+            let code = if *refusal == Refusal::TooManySubscriptions { 429 } else { 503 };
+            return Error::new(code, refusal.cause()).send(message_type, out);
+        }
+    };
+    let step = match awaiting {
+        Awaiting::UnregisterUa => Step::Close(CloseReason::Unregistered),
+        _ => Step::Done,
+    };
+    out.json(|frame| {
+        match (awaiting, answer) {
+            (Awaiting::RegisterUa, Answer::Page(page)) => status(frame, message_type, "REGISTERED", 200)
+                .text("pushMode", if page.wake.is_some() { "udp" } else { "ws" }),
+            (Awaiting::AllMessages, Answer::Page(page)) => {
+                frame
+                    .text("messageType", message_type)
+                    .array("messages", page.mail.drain(..), |out, mail| write_notification(site, &mail, out))
+            }
+            (Awaiting::RegisterWa { watoken, address }, _) => status(frame, message_type, "REGISTERED", 200)
+                .text("watoken", &watoken)
+                .plain("url", Url(site, &address)),
+            (Awaiting::UnregisterWa { address }, _) => {
+                status(frame, message_type, "UNREGISTERED", 200).plain("url", Url(site, &address))
+            }
+            (Awaiting::RegisteredWa, Answer::Addresses(addresses)) => {
+                let urls = addresses.iter().filter(|address| address.service == Service::Notify);
+                status(frame, message_type, "OK", 200).array("WATokens", urls, |out, address| {
+                    json::write_text(out, &Url(site, address).to_string())
+                })
+            }
+            _ => status(frame, message_type, "UNREGISTERED", 200),
+        };
+    });
+    step
+}
+
+pub fn write_notification(site: &Site, mail: &Mail, out: &mut Vec<u8>) {
+    json::write_object(out, |frame| {
+        frame.text("messageType", "notification").splice(&mail.message.payload);
+        frame.plain("messageId", mail.id).plain("url", Url(site, &mail.message.address));
+    });
+}
+
+fn status<'a, 'b>(
+    frame: &'a mut Object<'b>,
+    message_type: &str,
+    status: &str,
+    code: u16,
+) -> &'a mut Object<'b> {
+    frame.text("messageType", message_type).text("status", status).number("statusCode", code)
+}

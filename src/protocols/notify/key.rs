@@ -1,0 +1,69 @@
+//! Senders' RSA public keys, and the signatures that they check.
+
+use std::collections::HashMap;
+
+use aws_lc_rs::rsa;
+use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_NO_PAD;
+use bytes::Bytes;
+
+use crate::model::Address;
+
+const BITS_MAX: usize = 8192;
+
+/// Reads `pbkbase64`, the base64 of a key's PEM text or of its DER, into the form that is stored.
+pub fn read(pbkbase64: &str, bits_min: usize) -> Result<Bytes, String> {
+    let der =
+        base64_of_any_kind(pbkbase64).map(|bytes| pem::parse(&bytes).map_or(bytes, pem::Pem::into_contents));
+    let Some(key) = der.and_then(|der| rsa::PublicKey::from_der(&der).ok()) else {
+        return Err("pbkbase64 is not the base64 of an RSA public key in PEM or DER".into());
+    };
+    let modulus = key.modulus();
+    let bits = 8 * key.modulus_len() - modulus.first_byte().leading_zeros() as usize;
+    match bits {
+        _ if bits < bits_min => {
+            Err(format!("The RSA key has {bits} bits; notify.min_key_bits asks for {bits_min}"))
+        }
+        _ if bits > BITS_MAX => Err(format!("The RSA key has {bits} bits; use {BITS_MAX} at most")),
+        _ => Ok(Bytes::copy_from_slice(key.as_ref())),
+    }
+}
+
+/// Reads a signature in hex or base64.
+pub fn signature(text: &str) -> Option<Vec<u8>> {
+    hex::decode(text.trim()).ok().or_else(|| base64_of_any_kind(text))
+}
+
+/// Takes either alphabet, padded or not, and the line breaks that `base64` adds.
+fn base64_of_any_kind(text: &str) -> Option<Vec<u8>> {
+    let digits = text.bytes().filter_map(|byte| match byte {
+        b'-' => Some(b'+'),
+        b'_' => Some(b'/'),
+        _ => (byte != b'=' && !byte.is_ascii_whitespace()).then_some(byte),
+    });
+    STANDARD_NO_PAD.decode(digits.collect::<Vec<_>>()).ok()
+}
+
+/// Parsed keys of the addresses lately posted to. An address is a hash of its key, so none goes stale.
+#[derive(Default)]
+pub struct KeyCache(HashMap<Address, ParsedPublicKey>);
+
+impl KeyCache {
+    const KEYS_MAX: usize = 224;
+
+    /// Whether `signature` is right, or `None` if the address's key is not here.
+    pub fn verify(&self, address: &Address, message: &[u8], signature: &[u8]) -> Option<bool> {
+        self.0.get(address).map(|key| key.verify_sig(message, signature).is_ok())
+    }
+
+    /// The floor on a key's size was applied when it was registered.
+    pub fn insert(&mut self, address: Address, stored: &[u8]) {
+        if self.0.len() >= Self::KEYS_MAX {
+            self.0.clear();
+        }
+        if let Ok(key) = ParsedPublicKey::new(&RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY, stored) {
+            self.0.insert(address, key);
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Puts the store, the shards and the links together, and takes them down again.
+
+use std::net::{SocketAddr, TcpListener};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::{Arc, Barrier};
+use std::time::Duration;
+
+use crate::config::{IoBackend, PublicUrl, Settings, StoreBackend};
+use crate::counters::Totals;
+use crate::io::{Bell, Driver, bind_shared, epoll, host, uring};
+use crate::links::admin::{self, Admin};
+use crate::links::{self, wakeup};
+use crate::model::Secrets;
+use crate::protocols::Site;
+use crate::shard::{self, Capacity, Letter, Node, Router, Shard};
+use crate::store::embedded::{Directory, Store, Surroundings};
+use crate::wire::tls;
+
+/// Descriptors that epoll's sockets must leave for the store and the links, and for each shard.
+const FILES_SET_ASIDE: usize = 256;
+const FILES_EACH_SHARD: usize = 4;
+
+pub struct Server {
+    node: Arc<Node>,
+    admin: Arc<Admin>,
+    /// Copies of the shards' listeners, by which to stop them.
+    listeners: Vec<TcpListener>,
+}
+
+enum Drivers {
+    Uring(Vec<uring::Uring>),
+    Epoll(Vec<epoll::Epoll>),
+}
+
+impl Server {
+    /// Returns once the server is serving. The error is one line, with the cause and the cure.
+    pub fn start(settings: Settings) -> Result<Self, String> {
+        let settings = Arc::new(settings);
+        let shards = match settings.shards {
+            0 => std::thread::available_parallelism().map_or(1, usize::from),
+            shards => shards.into(),
+        };
+        let tls = match (settings.tls.listen, &settings.tls.cert, &settings.tls.key) {
+            (Some(address), Some(cert), Some(key)) => Some((address, tls::server_config(cert, key)?)),
+            _ => None,
+        };
+        let open_files = host::raise_open_files();
+        let bells =
+            (0..shards).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>().map_err(out_of_resources)?;
+        let (drivers, capacity) = choose_drivers(&settings, &bells, open_files)?;
+
+        let totals = Arc::new(Totals::default());
+        let inboxes: Arc<[_]> = bells.into_iter().map(shard::inbox).collect();
+        let waker = wakeup::Link::new();
+        let (store, secrets) =
+            open_store(&settings, &totals, Router::new(inboxes.clone(), waker.notices.clone()))?;
+        let runtime = links::start().map_err(out_of_resources)?;
+        runtime.spawn(waker.run(settings.clone(), store.jobs().clone(), totals.enrol()));
+
+        // `listen` opens last, so that a server which answers there is ready.
+        let (admin_address, mut admin_listener) = bind("admin.listen", settings.admin.listen, 1)?;
+        let secure = tls
+            .map(|(address, config)| Ok::<_, String>((bind("tls.listen", address, shards)?, config)))
+            .transpose()?;
+        let (address, plain) = bind("listen", settings.listen, shards)?;
+
+        let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
+        let node = Arc::new(Node {
+            site: Arc::new(Site { settings: settings.clone(), secrets, url }),
+            jobs: store.jobs().clone(),
+            inboxes,
+            capacity,
+            connections: AtomicUsize::new(0),
+            buffered_bytes: AtomicUsize::new(0),
+        });
+        let backend = match drivers {
+            Drivers::Uring(drivers) => spawn_shards(drivers, &node, &totals).map(|()| "io_uring")?,
+            Drivers::Epoll(drivers) => spawn_shards(drivers, &node, &totals).map(|()| "epoll")?,
+        };
+        tracing::info!("{shards} shards on {backend}, with room for {} connections", capacity.in_all);
+
+        let admin = Arc::new(Admin { totals, store: Arc::new(store), serving: AtomicBool::new(true) });
+        runtime.spawn(admin::serve(admin_listener.remove(0), admin.clone()));
+        tracing::info!("admin on http://{admin_address}");
+        let mut server = Self { node, admin, listeners: Vec::new() };
+        if let Some(((address, listeners), config)) = secure {
+            server.hand_out(listeners, Some(&config))?;
+            tracing::info!("TLS on https://{address}");
+        }
+        server.hand_out(plain, None)?;
+        if settings.public_url.is_none() && (address.ip().is_unspecified() || settings.tls.listen.is_some()) {
+            tracing::warn!(
+                "push URLs start with {}; set public_url to what senders use",
+                server.node.site.url.as_str()
+            );
+        }
+        tracing::info!("listening on http://{address}");
+        Ok(server)
+    }
+
+    fn hand_out(
+        &mut self,
+        listeners: Vec<TcpListener>,
+        tls: Option<&Arc<rustls::ServerConfig>>,
+    ) -> Result<(), String> {
+        for (listener, inbox) in listeners.into_iter().zip(self.node.inboxes.iter()) {
+            self.listeners.push(listener.try_clone().map_err(out_of_resources)?);
+            inbox.push_or_wait(Letter::Listen(listener, tls.cloned()));
+            inbox.notify();
+        }
+        Ok(())
+    }
+
+    /// Stops accepting, and has the shards close their devices at random over `spread`.
+    pub fn drain(&self, spread: Duration) {
+        self.admin.serving.store(false, Ordering::Relaxed);
+        for listener in &self.listeners {
+            _ = socket2::SockRef::from(listener).shutdown(std::net::Shutdown::Read);
+        }
+        for inbox in self.node.inboxes.iter() {
+            inbox.push_or_wait(Letter::Drain(spread));
+            inbox.notify();
+        }
+    }
+
+    pub fn connections(&self) -> usize {
+        self.node.connections.load(Ordering::Relaxed)
+    }
+
+    /// Syncs the store. The process is expected to end next.
+    pub fn stop(self) {
+        self.admin.store.close();
+    }
+}
+
+fn choose_drivers(
+    settings: &Settings,
+    bells: &[Bell],
+    open_files: usize,
+) -> Result<(Drivers, Capacity), String> {
+    let limit = settings.limits.connections;
+    if settings.io != IoBackend::Epoll {
+        match uring::drivers(bells, open_files) {
+            Ok(drivers) => {
+                let each = drivers[0].capacity();
+                return Ok((Drivers::Uring(drivers), Capacity::new(each, bells.len(), limit)));
+            }
+            Err(cause) if settings.io == IoBackend::Auto => tracing::warn!("{cause}; falling back to epoll"),
+            Err(cause) => return Err(format!("{cause}; set io = \"epoll\" to do without it")),
+        }
+    }
+    let set_aside = (FILES_SET_ASIDE + FILES_EACH_SHARD * bells.len()).min(open_files / 2);
+    let drivers = epoll::drivers(bells, open_files - set_aside)?;
+    let in_all = drivers[0].capacity();
+    Ok((Drivers::Epoll(drivers), Capacity::new(in_all, 1, limit)))
+}
+
+fn open_store(settings: &Arc<Settings>, totals: &Totals, router: Router) -> Result<(Store, Secrets), String> {
+    let StoreBackend::Embedded = settings.store;
+    let directory = Directory::open(&settings.data_dir)?;
+    let current = settings.secrets.first().cloned().map_or_else(|| directory.secret(), Ok)?;
+    let secrets = Secrets::new(&current, settings.next_secret.iter().chain(settings.secrets.iter().skip(1)));
+    let surroundings = Surroundings {
+        settings: settings.clone(),
+        counters: totals.enrol(),
+        outlet: Box::new(move || Box::new(router.clone())),
+        trim_memory: host::trim_memory,
+    };
+    Ok((Store::open(directory, surroundings)?, secrets))
+}
+
+fn bind(setting: &str, address: SocketAddr, count: usize) -> Result<(SocketAddr, Vec<TcpListener>), String> {
+    let bound = bind_shared(address, count).and_then(|listeners| Ok((listeners[0].local_addr()?, listeners)));
+    bound.map_err(|error| {
+        format!("cannot listen on {address}: {error}; free that address, or set {setting} to another")
+    })
+}
+
+/// Returns once every shard can be sent sockets.
+fn spawn_shards<D: Driver>(drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) -> Result<(), String> {
+    let started = Arc::new(Barrier::new(drivers.len() + 1));
+    for (index, driver) in drivers.into_iter().enumerate() {
+        let (node, counters, started) = (node.clone(), totals.enrol(), started.clone());
+        let run = move || {
+            host::pin_thread(index);
+            let outcome = Shard::new(index, driver, node, counters).and_then(|shard| {
+                started.wait();
+                shard.run()
+            });
+            // Its devices could be served by no other shard, so the server cannot go on without it.
+            if let Err(error) = outcome {
+                tracing::error!("shard {index} has failed: {error}");
+                std::process::exit(1);
+            }
+        };
+        std::thread::Builder::new().name(format!("shard-{index}")).spawn(run).map_err(out_of_resources)?;
+    }
+    started.wait();
+    Ok(())
+}
+
+fn out_of_resources(error: std::io::Error) -> String {
+    format!("cannot start: {error}; raise the limits on open files and threads, or use fewer shards")
+}

@@ -1,0 +1,215 @@
+//! A connection's slot, and the work that hangs from it while it is not idle.
+
+use super::context::Context;
+use super::exchange::{Exchange, Stage};
+use super::session::{Asked, Session, SignIn};
+use crate::io::{Socket, Token};
+use crate::model::{CloseReason, DeviceId, Tick};
+use crate::store::Reply;
+use crate::wire::{tls, websocket};
+
+/// With this much output unsent, a connection's input waits. It is well above what a feed may queue, so
+/// that acks are still read while a backlog goes out.
+const UNSENT_BYTES_MAX: usize = 128 << 10;
+
+/// A slot and its generation, which tells the slot's successive connections apart.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct Id(pub Token);
+
+impl Id {
+    pub fn slot(self) -> usize {
+        (self.0 >> 32) as usize
+    }
+}
+
+/// All that an idle plain connection costs, beside its timer and its entry in the presence table.
+pub struct Connection {
+    pub socket: Socket,
+    generation: u32,
+    pub phase: Phase,
+    /// When the phase began, or when a device was last heard.
+    pub since: Tick,
+    pub reading: Reading,
+    pub marked: bool,
+    pub tls: Option<Box<tls::Session>>,
+    pub work: Option<Box<Work>>,
+}
+
+const _: () = assert!(size_of::<Option<Connection>>() <= 64);
+
+pub enum Phase {
+    Http(Stage),
+    /// A WebSocket that has not signed in.
+    Greeting,
+    /// It has named its device, and is on its way to that device's home shard.
+    Homing,
+    /// The kernel is passing its socket to another shard.
+    Leaving,
+    Device(Session),
+    Closing(Ending),
+}
+
+/// Closing with input unread would send a reset, which can destroy the last reply before it is read. So a
+/// connection sends what it has, shuts down its own side, and reads until the peer closes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Ending {
+    Flushing,
+    Flushed,
+    Lingering,
+    /// The peer has failed, or has had its time.
+    Aborting,
+    Aborted,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reading {
+    /// Nothing is under way. `more` if the last receive left input behind.
+    Paused {
+        more: bool,
+    },
+    /// A watch or a receive is under way.
+    Started,
+    /// In line for its turn at a TLS handshake.
+    Queued,
+    Ended,
+}
+
+/// Everything that is not always needed. It is freed as soon as it is empty.
+#[derive(Default)]
+pub struct Work {
+    pub input: Vec<u8>,
+    pub output: Vec<u8>,
+    pub records: tls::Records,
+    /// The size of the send under way.
+    pub sending: usize,
+    pub shutting_down: bool,
+    pub decoder: websocket::Decoder,
+    pub exchange: Exchange,
+    pub sign_in: Option<Box<SignIn>>,
+    /// The serial of the request that a WebSocket waits on.
+    pub asked: Option<(u32, Asked)>,
+    /// Waiting for room in the store's queue.
+    pub parked: bool,
+    /// What the budget has been charged, and since when.
+    pub charged: usize,
+    pub held_since: Tick,
+}
+
+impl Work {
+    pub fn unsent_bytes(&self) -> usize {
+        self.output.len() + self.records.outgoing.len() + self.sending
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        let buffers = [&self.input, &self.output, &self.records.incoming, &self.records.outgoing];
+        buffers.map(Vec::capacity).iter().sum::<usize>() + self.sending + self.decoder.held_bytes()
+    }
+
+    /// Whether input must wait.
+    pub fn is_blocked(&self) -> bool {
+        self.asked.is_some()
+            || self.parked
+            || self.exchange.is_blocked()
+            || self.unsent_bytes() >= UNSENT_BYTES_MAX
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.input.is_empty()
+            && self.records.incoming.is_empty()
+            && self.unsent_bytes() == 0
+            && self.decoder.is_idle()
+            && self.exchange.is_idle()
+            && self.sign_in.is_none()
+            && !(self.shutting_down || self.is_blocked())
+    }
+}
+
+impl Connection {
+    pub fn new(socket: Socket, generation: u32, phase: Phase, now: Tick) -> Self {
+        let reading = Reading::Paused { more: false };
+        Self { socket, generation, phase, since: now, reading, marked: false, tls: None, work: None }
+    }
+
+    pub fn id(&self, slot: usize) -> Id {
+        Id((slot as u64) << 32 | u64::from(self.generation))
+    }
+
+    pub fn device(&self) -> Option<DeviceId> {
+        match &self.phase {
+            Phase::Device(session) => Some(session.device),
+            _ => None,
+        }
+    }
+
+    pub fn work(&mut self) -> &mut Work {
+        self.work.get_or_insert_default()
+    }
+
+    pub fn enter(&mut self, cx: &mut Context, phase: Phase) {
+        if let Some(device) = self.device() {
+            cx.presence.remove(device, cx.current.slot());
+        }
+        (self.phase, self.since) = (phase, cx.now.tick);
+    }
+
+    /// Acts on as much of the input as it can.
+    pub fn advance(&mut self, cx: &mut Context) {
+        let mut input = std::mem::take(&mut self.work().input);
+        let mut taken = 0;
+        while !self.work().is_blocked() {
+            let step = match self.phase {
+                Phase::Http(_) => self.read_request(cx, &mut input[taken..]),
+                Phase::Greeting | Phase::Device(_) => self.read_frame(cx, &mut input[taken..]),
+                _ => None,
+            };
+            let Some(size) = step else { break };
+            taken += size;
+        }
+        // A peer that has stopped sending may still be waiting for its answers.
+        let is_spent =
+            self.reading == Reading::Ended && !self.work().is_blocked() && self.work().exchange.is_idle();
+        match self.phase {
+            Phase::Closing(_) => return,
+            Phase::Homing | Phase::Leaving => {}
+            _ if is_spent => return self.end(cx, Ending::Flushing),
+            _ => self.refill(cx),
+        }
+        // Copied so that a few bytes left over cannot pin a large buffer.
+        self.work().input = if taken == 0 { input } else { input[taken..].to_vec() };
+    }
+
+    pub fn on_reply(&mut self, cx: &mut Context, serial: u32, reply: Reply) {
+        match self.phase {
+            Phase::Http(_) => self.resume_request(cx, serial, reply),
+            _ => self.resume_session(cx, serial, reply),
+        }
+    }
+
+    /// Closes in good order, and tells a WebSocket why.
+    pub fn close(&mut self, cx: &mut Context, reason: CloseReason) {
+        self.close_with_code(cx, reason, reason.code());
+    }
+
+    pub fn close_with_code(&mut self, cx: &mut Context, reason: CloseReason, code: u16) {
+        if matches!(self.phase, Phase::Greeting | Phase::Homing | Phase::Device(_)) {
+            websocket::write_close(&mut self.work().output, code, reason.text());
+            cx.counters.closes(reason).add(1);
+        }
+        self.end(cx, Ending::Flushing);
+    }
+
+    /// Starts to close, or hurries a close that has begun. From here on input is thrown away.
+    pub fn end(&mut self, cx: &mut Context, ending: Ending) {
+        match self.phase {
+            Phase::Leaving | Phase::Closing(Ending::Aborting | Ending::Aborted) => return,
+            Phase::Closing(_) if ending != Ending::Aborting => return,
+            _ => self.enter(cx, Phase::Closing(ending)),
+        }
+        let work = self.work();
+        (work.input, work.decoder, work.exchange) = Default::default();
+        (work.sign_in, work.asked, work.parked) = Default::default();
+        if ending == Ending::Aborting {
+            (work.output, work.records) = Default::default();
+        }
+    }
+}

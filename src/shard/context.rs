@@ -1,0 +1,130 @@
+//! What a connection can reach while it is being served.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::time::Duration;
+
+use super::Letter;
+use super::connection::Id;
+use crate::config::Settings;
+use crate::counters::Counters;
+use crate::delivery::Presence;
+use crate::model::{Now, Tick};
+use crate::protocols::{Protocols, Site};
+use crate::queue::Queue;
+use crate::store::{Job, Request, Ticket};
+use crate::wire::http::Date;
+
+/// With this many jobs waiting for room in the store's queue, a connection that adds one is parked.
+const UNSENT_JOBS_MAX: usize = 512;
+
+/// What all shards share.
+pub struct Node {
+    pub site: Arc<Site>,
+    pub jobs: Arc<Queue<Job>>,
+    pub inboxes: Arc<[Arc<Queue<Letter>>]>,
+    pub capacity: Capacity,
+    pub connections: AtomicUsize,
+    pub buffered_bytes: AtomicUsize,
+}
+
+/// How many connections are served. Up to `reserve` more are taken, only to be told to come back later.
+#[derive(Clone, Copy)]
+pub struct Capacity {
+    pub in_all: usize,
+    pub each_shard: usize,
+    pub reserve: usize,
+}
+
+impl Capacity {
+    /// From the size and number of the tables that hold descriptors, and `limits.connections`.
+    pub fn new(table_size: usize, tables: usize, limit: usize) -> Self {
+        let reserve = (table_size / 16).min(256);
+        let (each_shard, in_all) = (table_size - reserve, (table_size - reserve) * tables);
+        Self { in_all: if limit == 0 { in_all } else { in_all.min(limit) }, each_shard, reserve }
+    }
+}
+
+pub struct Context {
+    pub index: usize,
+    pub node: Arc<Node>,
+    pub settings: Arc<Settings>,
+    pub now: Now,
+    /// The connection being served.
+    pub current: Id,
+    pub protocols: Protocols,
+    pub presence: Presence,
+    pub counters: Arc<Counters>,
+    pub date: Date,
+    /// When draining began, and the time to spread it over.
+    pub drain: Option<(Tick, Duration)>,
+    jobs: VecDeque<Job>,
+    parked: Vec<Id>,
+    serial: u32,
+}
+
+impl Context {
+    pub fn new(index: usize, node: Arc<Node>, counters: Arc<Counters>) -> Self {
+        Self {
+            index,
+            settings: node.site.settings.clone(),
+            protocols: Protocols::new(node.site.clone()),
+            node,
+            now: Now::default(),
+            current: Id(0),
+            presence: Presence::default(),
+            counters,
+            date: Date::default(),
+            drain: None,
+            jobs: VecDeque::new(),
+            parked: Vec::new(),
+            serial: 0,
+        }
+    }
+
+    pub fn set_time(&mut self, now: Now) {
+        self.now = now;
+        self.protocols.set_time(now.time);
+    }
+
+    /// Queues a request whose reply goes to the current connection, under the serial returned.
+    pub fn ask(&mut self, request: Request) -> u32 {
+        self.serial = self.serial.wrapping_add(1);
+        let ticket = Ticket { shard: self.index as u16, connection: self.current.0, serial: self.serial };
+        self.jobs.push_back(Job { request, ticket: Some(ticket) });
+        self.serial
+    }
+
+    pub fn tell(&mut self, request: Request) {
+        self.jobs.push_back(Job { request, ticket: None });
+    }
+
+    /// Whether the current connection, which has just queued a job, must stop until the store catches up.
+    /// So a slow store holds back those who add to its work, and pings are still answered.
+    pub fn parks(&mut self) -> bool {
+        let crowded = self.jobs.len() >= UNSENT_JOBS_MAX;
+        if crowded {
+            self.parked.push(self.current);
+        }
+        crowded
+    }
+
+    pub fn has_unsent_jobs(&self) -> bool {
+        !self.jobs.is_empty()
+    }
+
+    /// Passes the store as many jobs as it has room for, and returns the connections that may go on.
+    pub fn send_jobs(&mut self) -> Vec<Id> {
+        if self.has_unsent_jobs() {
+            while let Some(job) = self.jobs.pop_front() {
+                if let Err(job) = self.node.jobs.push(job) {
+                    self.jobs.push_front(job);
+                    break;
+                }
+            }
+            self.node.jobs.notify();
+        }
+        if self.has_unsent_jobs() { Vec::new() } else { std::mem::take(&mut self.parked) }
+    }
+}

@@ -1,0 +1,162 @@
+//! A connection's HTTP phase. Pipelined requests go to the store together, so they share a sync, and their
+//! responses go out in order.
+
+use std::collections::VecDeque;
+
+use super::connection::{Connection, Ending, Phase};
+use super::context::Context;
+use crate::protocols::{Handling, Pending};
+use crate::store::Reply;
+use crate::wire::http::{Manner, Progress, Reader, Request, Response, Status};
+use crate::wire::websocket;
+
+const PIPELINE_MAX: usize = 128;
+
+/// Which deadline applies.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Stage {
+    Head,
+    Body,
+    /// Between requests.
+    Idle,
+    /// The server is full: its first request gets a 503.
+    Unwelcome,
+}
+
+#[derive(Default)]
+pub struct Exchange {
+    reader: Reader,
+    turns: VecDeque<Turn>,
+    /// The last request has been read: it asked for a close or an upgrade, or could not be read.
+    finished: bool,
+}
+
+struct Turn {
+    manner: Manner,
+    state: State,
+}
+
+enum State {
+    Asked(u32, Pending),
+    Ready(Response),
+}
+
+impl Exchange {
+    pub fn is_idle(&self) -> bool {
+        self.turns.is_empty()
+    }
+
+    pub fn is_blocked(&self) -> bool {
+        let holds = |turn: &Turn| matches!(&turn.state, State::Asked(_, pending) if pending.holds_pipeline());
+        self.finished || self.turns.len() >= PIPELINE_MAX || self.turns.back().is_some_and(holds)
+    }
+}
+
+impl Connection {
+    /// Starts on the request at the head of `input`, and says how many bytes it took.
+    pub(super) fn read_request(&mut self, cx: &mut Context, input: &mut [u8]) -> Option<usize> {
+        let Phase::Http(stage) = self.phase else { return None };
+        if input.is_empty() {
+            return None;
+        }
+        let (size, manner, handling) = match self.work().exchange.reader.read(input, &cx.settings.limits) {
+            Ok(Progress::Partial) => {
+                if stage == Stage::Idle {
+                    self.enter(cx, Phase::Http(Stage::Head));
+                }
+                return None;
+            }
+            Ok(_) if stage == Stage::Unwelcome => {
+                (0, Manner::LAST, Handling::Respond(full("limits.connections")))
+            }
+            Ok(Progress::AwaitingBody { expects_continue }) => {
+                self.enter(cx, Phase::Http(Stage::Body));
+                if expects_continue {
+                    self.respond(cx, Manner::default(), Handling::Respond(Response::new(Status::CONTINUE)));
+                }
+                return None;
+            }
+            Ok(Progress::Whole(request, size)) => {
+                self.enter(cx, Phase::Http(Stage::Idle));
+                let mut manner = request.head.manner();
+                manner.close |= cx.drain.is_some();
+                (size, manner, route(cx, request))
+            }
+            Err(fault) => (0, Manner::LAST, Handling::Respond(fault.response())),
+        };
+        self.respond(cx, manner, handling);
+        Some(size)
+    }
+
+    /// Answers a request that will not be read to its end, after those before it, and closes.
+    pub(super) fn refuse(&mut self, cx: &mut Context, response: Response) {
+        self.respond(cx, Manner::LAST, Handling::Respond(response));
+    }
+
+    fn respond(&mut self, cx: &mut Context, manner: Manner, handling: Handling) {
+        let state = self.begin(cx, handling);
+        let upgrades =
+            matches!(&state, State::Ready(response) if response.status == Status::SWITCHING_PROTOCOLS);
+        let exchange = &mut self.work().exchange;
+        exchange.finished |= manner.close || upgrades;
+        exchange.turns.push_back(Turn { manner, state });
+        self.write_ready(cx);
+    }
+
+    fn begin(&mut self, cx: &mut Context, handling: Handling) -> State {
+        match handling {
+            Handling::Respond(response) => State::Ready(response),
+            Handling::Ask(request, pending) => {
+                let serial = cx.ask(request);
+                self.work().parked |= cx.parks();
+                State::Asked(serial, pending)
+            }
+        }
+    }
+
+    pub(super) fn resume_request(&mut self, cx: &mut Context, serial: u32, reply: Reply) {
+        let turns = &mut self.work().exchange.turns;
+        let index =
+            turns.iter().position(|turn| matches!(turn.state, State::Asked(asked, _) if asked == serial));
+        if let Some(index) = index
+            && let Some(Turn { manner, state: State::Asked(_, pending) }) = turns.remove(index)
+        {
+            let handling = cx.protocols.resume_request(pending, reply);
+            let state = self.begin(cx, handling);
+            self.work().exchange.turns.insert(index, Turn { manner, state });
+            // Time spent waiting for the store is not held against the client.
+            self.since = cx.now.tick;
+            self.write_ready(cx);
+        }
+    }
+
+    fn write_ready(&mut self, cx: &mut Context) {
+        let is_ready = |turn: &mut Turn| matches!(turn.state, State::Ready(_));
+        while let Some(Turn { manner, state: State::Ready(response) }) =
+            self.work().exchange.turns.pop_front_if(is_ready)
+        {
+            response.write(&mut self.work().output, manner, cx.date.at(cx.now.time));
+            if response.status == Status::SWITCHING_PROTOCOLS {
+                self.work().exchange = Exchange::default();
+                self.enter(cx, Phase::Greeting);
+            } else if manner.close {
+                self.end(cx, Ending::Flushing);
+            }
+        }
+    }
+}
+
+fn route(cx: &mut Context, request: Request) -> Handling {
+    if websocket::is_upgrade(&request.head) {
+        Handling::Respond(websocket::accept(&request.head))
+    } else {
+        cx.protocols.request(request)
+    }
+}
+
+/// The answer when the server is at `limit`.
+pub fn full(limit: &str) -> Response {
+    Response::error(Status::UNAVAILABLE, "Try again later")
+        .detail(&format!("the server is at {limit}"))
+        .retry_later()
+}

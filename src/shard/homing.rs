@@ -1,0 +1,81 @@
+//! Brings a device's socket to its home shard as it signs in.
+//!
+//! The kernel picks the shard that accepts a socket before anyone knows whose it is. Moving it once keeps
+//! everything about a device on one thread, and needs no table of who is connected where.
+
+use std::sync::atomic::Ordering;
+
+use super::connection::{Connection, Id, Phase, Work};
+use super::{Letter, Shard};
+use crate::io::{Driver, Transfer};
+use crate::model::{CloseReason, DeviceId};
+use crate::wire::tls;
+
+/// A connection between two shards.
+pub struct Arrival {
+    transfer: Transfer,
+    tls: Option<Box<tls::Session>>,
+    work: Option<Box<Work>>,
+}
+
+impl<D: Driver> Shard<D> {
+    pub(super) fn slot_of(&self, device: DeviceId) -> Option<usize> {
+        self.cx.presence.find(device, |slot| self.connections.get(slot)?.device())
+    }
+
+    /// The home shard of a connection that is signing in.
+    pub(super) fn home_of(&self, slot: usize) -> Option<usize> {
+        let sign_in = self.connections[slot].work.as_ref()?.sign_in.as_ref()?;
+        Some(sign_in.device.home(self.cx.node.inboxes.len()))
+    }
+
+    /// Signs in a connection that is at home, in place of any older one of the same device.
+    pub(super) fn seat(&mut self, slot: usize) {
+        let Some(sign_in) = self.connections[slot].work().sign_in.take() else { return };
+        let device = sign_in.device;
+        if let Some(older) = self.slot_of(device) {
+            self.with(older, |connection, cx| connection.close(cx, CloseReason::Replaced));
+        }
+        let connection = &mut self.connections[slot];
+        self.cx.current = connection.id(slot);
+        connection.sign_in(&mut self.cx, *sign_in);
+        self.cx.presence.insert(device, slot, |slot| self.connections.get(slot).and_then(Connection::device));
+    }
+
+    pub(super) fn on_exported(&mut self, id: Id, transfer: Option<Transfer>) {
+        let (Some(transfer), Some(home)) = (transfer, self.home_of(id.slot())) else {
+            return self.with_id(id, |connection, cx| {
+                connection.phase = Phase::Homing;
+                connection.close(cx, CloseReason::Full);
+            });
+        };
+        let Connection { tls, work, .. } = self.remove(id.slot());
+        self.departures.push_back((home, Letter::Arrival(Arrival { transfer, tls, work }.into())));
+    }
+
+    pub(super) fn send_departures(&mut self) {
+        for _ in 0..self.departures.len() {
+            let Some((home, letter)) = self.departures.pop_front() else { break };
+            let inbox = &self.cx.node.inboxes[home];
+            if let Err(letter) = inbox.push(letter) {
+                self.departures.push_back((home, letter));
+            }
+            inbox.notify();
+        }
+    }
+
+    pub(super) fn on_arrival(&mut self, Arrival { transfer, tls, work }: Arrival) {
+        let Some(socket) = self.driver.import(transfer) else {
+            self.cx.node.connections.fetch_sub(1, Ordering::Relaxed);
+            return;
+        };
+        let is_full = self.connections.len() >= self.cx.node.capacity.each_shard;
+        let slot = self.insert(socket, Phase::Homing);
+        self.with(slot, |connection, cx| {
+            (connection.tls, connection.work) = (tls, work);
+            if is_full {
+                connection.close(cx, CloseReason::Full);
+            }
+        });
+    }
+}

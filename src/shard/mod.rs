@@ -1,0 +1,197 @@
+//! A shard: one thread with its own sockets, timers and buffers, which takes no lock and waits for nothing.
+//!
+//! Each pass of its loop has two halves. First it takes in what has happened (socket events, letters from
+//! other threads, timers) and marks the connections concerned. Then it *settles* each of those once: reads
+//! its input, sends all its output in one write, and decides what it waits for next.
+
+mod budget;
+mod connection;
+mod context;
+mod deadlines;
+mod exchange;
+mod homing;
+mod post;
+mod session;
+mod transport;
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use slab::Slab;
+
+pub use context::{Capacity, Node};
+pub use post::{Letter, Router, inbox};
+
+use self::connection::{Connection, Id};
+use self::context::Context;
+use crate::counters::Counters;
+use crate::io::{Driver, host};
+use crate::model::{Clock, Now, Tick};
+use crate::queue::{Queue, RETRY_AFTER};
+use crate::wheel::Wheel;
+
+// Caps on the work of one pass, so that no source starves the others.
+const EVENTS_PER_PASS: usize = 256;
+const LETTERS_PER_PASS: usize = 256;
+const TIMERS_PER_PASS: usize = 256;
+
+/// Free memory is given back this long after this many connections have been settled.
+const TRIM_AFTER: Duration = Duration::from_secs(1);
+const TRIM_AFTER_SETTLED: usize = 256;
+
+pub struct Shard<D> {
+    driver: D,
+    connections: Slab<Connection>,
+    /// One deadline for each connection, by its slot.
+    timers: Wheel,
+    cx: Context,
+    inbox: Arc<Queue<Letter>>,
+    /// For each listener, its TLS settings if it has any.
+    listeners: Vec<Option<Arc<rustls::ServerConfig>>>,
+    generation: u32,
+    /// Slots to settle at the end of this pass.
+    marked: VecDeque<usize>,
+    /// Connections with TLS handshake input to read.
+    handshakes: VecDeque<Id>,
+    /// Sockets that have left, for shards whose inbox was full.
+    departures: VecDeque<(usize, Letter)>,
+    budget: budget::Share,
+    settled: usize,
+    trim_at: Option<Tick>,
+}
+
+impl<D: Driver> Shard<D> {
+    /// Must be called on the thread that will run the shard.
+    pub fn new(index: usize, mut driver: D, node: Arc<Node>, counters: Arc<Counters>) -> io::Result<Self> {
+        driver.start()?;
+        // Reserved up front so that growth never copies the table. Untouched pages cost nothing.
+        let slots = driver.capacity().min(1 << 20);
+        Ok(Self {
+            driver,
+            connections: Slab::with_capacity(slots),
+            timers: Wheel::with_capacity(slots),
+            inbox: node.inboxes[index].clone(),
+            cx: Context::new(index, node, counters),
+            listeners: Vec::new(),
+            generation: 0,
+            marked: VecDeque::new(),
+            handshakes: VecDeque::new(),
+            departures: VecDeque::new(),
+            budget: budget::Share::default(),
+            settled: 0,
+            trim_at: None,
+        })
+    }
+
+    /// Runs until the process ends. It returns only if the kernel refuses to go on.
+    pub fn run(mut self) -> io::Result<()> {
+        let clock = Clock::start();
+        loop {
+            let behind = self.pass(clock.now())?;
+            let timeout = if behind || !self.inbox.may_sleep() {
+                Some(Duration::ZERO)
+            } else if self.cx.has_unsent_jobs() || !self.departures.is_empty() {
+                Some(RETRY_AFTER)
+            } else {
+                [self.timers.next_due(), self.budget.look_at, self.trim_at]
+                    .into_iter()
+                    .flatten()
+                    .min()
+                    .map(|due| clock.until(due))
+            };
+            self.driver.wait(timeout)?;
+            self.inbox.awake();
+        }
+    }
+
+    /// Says whether work is left over that no event will announce.
+    fn pass(&mut self, now: Now) -> io::Result<bool> {
+        self.cx.set_time(now);
+        let mut events = 0;
+        while events < EVENTS_PER_PASS
+            && let Some(event) = self.driver.next_event()
+        {
+            self.on_event(event);
+            events += 1;
+        }
+        for _ in 0..LETTERS_PER_PASS {
+            let Some(letter) = self.inbox.pop() else { break };
+            self.on_letter(letter)?;
+        }
+        for _ in 0..TIMERS_PER_PASS {
+            let Some(slot) = self.timers.pop(now.tick) else { break };
+            self.with(slot, Connection::on_timer);
+        }
+        self.pace_handshakes();
+
+        while let Some(slot) = self.marked.pop_front() {
+            self.settle(slot);
+            self.settled += 1;
+        }
+
+        self.send_departures();
+        for id in self.cx.send_jobs() {
+            self.with_id(id, |connection, _| connection.work().parked = false);
+        }
+        self.keep_to_budget();
+        self.tidy();
+        Ok(events == EVENTS_PER_PASS || !self.marked.is_empty() || !self.handshakes.is_empty())
+    }
+
+    fn on_letter(&mut self, letter: Letter) -> io::Result<()> {
+        match letter {
+            Letter::Reply(ticket, reply) => {
+                self.with_id(Id(ticket.connection), |connection, cx| {
+                    connection.on_reply(cx, ticket.serial, reply)
+                });
+            }
+            Letter::Mail(device, mail) => {
+                if let Some(slot) = self.slot_of(device) {
+                    self.with(slot, |connection, cx| connection.on_mail(cx, &mail));
+                }
+            }
+            Letter::Arrival(arrival) => self.on_arrival(*arrival),
+            Letter::Listen(listener, tls) => {
+                self.driver.listen(listener)?;
+                self.listeners.push(tls);
+            }
+            Letter::Drain(spread) => {
+                self.cx.drain = Some((self.cx.now.tick, spread));
+                for (slot, connection) in &self.connections {
+                    self.timers.hasten(slot, connection.deadline(&self.cx));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Acts on a connection, and marks it to be settled.
+    fn with(&mut self, slot: usize, act: impl FnOnce(&mut Connection, &mut Context)) {
+        let Some(connection) = self.connections.get_mut(slot) else { return };
+        self.cx.current = connection.id(slot);
+        act(connection, &mut self.cx);
+        if !std::mem::replace(&mut connection.marked, true) {
+            self.marked.push_back(slot);
+        }
+    }
+
+    /// The same, unless the connection has gone and its slot is another's.
+    fn with_id(&mut self, id: Id, act: impl FnOnce(&mut Connection, &mut Context)) {
+        if self.connections.get(id.slot()).is_some_and(|connection| connection.id(id.slot()) == id) {
+            self.with(id.slot(), act);
+        }
+    }
+
+    fn tidy(&mut self) {
+        self.cx.counters.connections.set(self.connections.len());
+        self.cx.counters.devices.set(self.cx.presence.count());
+        if self.trim_at.take_if(|at| *at <= self.cx.now.tick).is_some() {
+            host::trim_memory();
+        } else if self.settled >= TRIM_AFTER_SETTLED {
+            self.settled = 0;
+            self.trim_at = Some(self.cx.now.tick + TRIM_AFTER);
+        }
+    }
+}

@@ -1,0 +1,228 @@
+//! Moves a connection's bytes: everything that the shard asks of its driver, and what it hears back.
+
+use std::net::Shutdown;
+use std::sync::atomic::Ordering;
+
+use super::Shard;
+use super::connection::{Connection, Ending, Id, Phase, Reading};
+use super::context::Context;
+use super::exchange::Stage;
+use crate::io::{Driver, Event, Received, Socket};
+use crate::wire::tls::{self, Peer};
+
+/// Each takes 150 µs or more, and a storm of them must not starve the devices that are signed in.
+const HANDSHAKES_PER_PASS: usize = 4;
+
+impl<D: Driver> Shard<D> {
+    /// A slot is freed only after its socket's last event, so these tokens are never stale.
+    pub(super) fn on_event(&mut self, event: Event) {
+        match event {
+            Event::Accepted { listener, socket } => self.on_accepted(listener, socket),
+            Event::Readable(token) => {
+                let connection = &mut self.connections[Id(token).slot()];
+                let is_closing = matches!(connection.phase, Phase::Closing(_));
+                if !is_closing && connection.tls.as_ref().is_some_and(|tls| tls.is_handshaking()) {
+                    connection.reading = Reading::Queued;
+                    self.handshakes.push_back(Id(token));
+                } else {
+                    self.driver.receive(connection.socket, token);
+                }
+            }
+            Event::Received(token, received) => {
+                let slot = Id(token).slot();
+                self.with(slot, |connection, cx| connection.on_received(cx, &received));
+                if let Received::Data { .. } = received {
+                    self.connections[slot].take_input(&mut self.cx, self.driver.received());
+                }
+            }
+            Event::Sent { token, whole } => self.with(Id(token).slot(), |connection, cx| {
+                let work = connection.work();
+                (work.sending, work.held_since) = (0, cx.now.tick);
+                if !whole {
+                    connection.end(cx, Ending::Aborting);
+                }
+            }),
+            Event::ShutDown(token) => {
+                self.with(Id(token).slot(), |connection, _| connection.work().shutting_down = false)
+            }
+            Event::Exported(token, transfer) => self.on_exported(Id(token), transfer),
+        }
+    }
+
+    fn on_accepted(&mut self, listener: usize, socket: Socket) {
+        let capacity = self.cx.node.capacity;
+        let others = self.cx.node.connections.fetch_add(1, Ordering::Relaxed);
+        let is_full = others >= capacity.in_all || self.connections.len() >= capacity.each_shard;
+        let tls = self.listeners[listener].clone().map(tls::Session::new).transpose();
+        let slot = self.insert(socket, Phase::Http(if is_full { Stage::Unwelcome } else { Stage::Head }));
+        self.with(slot, |connection, cx| match tls {
+            Ok(tls) if others < capacity.in_all + capacity.reserve => connection.tls = tls.map(Box::new),
+            _ => connection.end(cx, Ending::Aborting),
+        });
+    }
+
+    pub(super) fn insert(&mut self, socket: Socket, phase: Phase) -> usize {
+        self.generation = self.generation.wrapping_add(1);
+        self.connections.insert(Connection::new(socket, self.generation, phase, self.cx.now.tick))
+    }
+
+    /// Frees the slot of a socket that has no operation under way.
+    pub(super) fn remove(&mut self, slot: usize) -> Connection {
+        let mut connection = self.connections.remove(slot);
+        self.driver.close(connection.socket);
+        self.timers.cancel(slot);
+        self.budget.charge(connection.work(), 0, self.cx.now.tick);
+        connection
+    }
+
+    pub(super) fn pace_handshakes(&mut self) {
+        for id in self.handshakes.drain(..HANDSHAKES_PER_PASS.min(self.handshakes.len())) {
+            if let Some(connection) =
+                self.connections.get_mut(id.slot()).filter(|found| found.id(id.slot()) == id)
+            {
+                connection.reading = Reading::Started;
+                self.driver.receive(connection.socket, id.0);
+            }
+        }
+    }
+
+    /// Does all that a connection can do for now, and leaves it waiting on the right things.
+    pub(super) fn settle(&mut self, slot: usize) {
+        let Some(connection) = self.connections.get_mut(slot).filter(|connection| connection.marked) else {
+            return;
+        };
+        let id = connection.id(slot);
+        self.cx.current = id;
+        connection.marked = false;
+        connection.advance(&mut self.cx);
+        let home = self.home_of(slot);
+        if home == Some(self.cx.index) {
+            self.seat(slot);
+        }
+
+        let connection = &mut self.connections[slot];
+        if let Some(bytes) = connection.next_output(&mut self.cx) {
+            self.driver.send(connection.socket, id.0, bytes);
+        }
+        let is_quiet = connection.is_quiet();
+        match (&connection.phase, home) {
+            (Phase::Homing, Some(home)) if is_quiet => {
+                connection.phase = Phase::Leaving;
+                self.driver.export(connection.socket, id.0, home);
+            }
+            (Phase::Closing(ending), _) if is_quiet && connection.is_over(*ending) => {
+                self.remove(slot);
+                self.cx.node.connections.fetch_sub(1, Ordering::Relaxed);
+                return;
+            }
+            _ => {}
+        }
+        if let Some(how) = connection.next_shutdown() {
+            self.driver.shutdown(connection.socket, id.0, how);
+        }
+        if let Reading::Paused { more } = connection.reading
+            && connection.wants_input()
+        {
+            connection.reading = Reading::Started;
+            if more {
+                self.driver.receive(connection.socket, id.0)
+            } else {
+                self.driver.watch(connection.socket, id.0)
+            }
+        }
+
+        let work = connection.work();
+        let is_empty = work.is_empty();
+        self.budget.charge(work, if is_empty { 0 } else { work.held_bytes() }, self.cx.now.tick);
+        if is_empty {
+            connection.work = None;
+        }
+        self.timers.hasten(slot, connection.deadline(&self.cx));
+    }
+}
+
+impl Connection {
+    fn on_received(&mut self, cx: &mut Context, received: &Received) {
+        self.reading = match received {
+            Received::Data { more } => Reading::Paused { more: *more },
+            Received::Nothing => Reading::Paused { more: false },
+            Received::End | Received::Failed => Reading::Ended,
+        };
+        if let Received::Failed = received {
+            self.end(cx, Ending::Aborting);
+        }
+    }
+
+    fn take_input(&mut self, cx: &mut Context, bytes: &[u8]) {
+        match &mut self.phase {
+            Phase::Closing(_) => return,
+            Phase::Device(session) => (session.pinged, self.since) = (false, cx.now.tick),
+            _ => {}
+        }
+        let work = self.work.get_or_insert_default();
+        let Some(tls) = &mut self.tls else { return work.input.extend_from_slice(bytes) };
+        work.records.incoming.extend_from_slice(bytes);
+        match tls.open(&mut work.records, &mut work.input) {
+            Ok(Peer::Open) => {}
+            Ok(Peer::Closed) => self.reading = Reading::Ended,
+            Err(tls::Broken) => {
+                (self.tls, work.output, work.records.incoming) = Default::default();
+                self.end(cx, Ending::Flushing);
+            }
+        }
+    }
+
+    /// All the output there is, as one write, unless a send is under way.
+    fn next_output(&mut self, cx: &mut Context) -> Option<Vec<u8>> {
+        let work = self.work.as_mut().filter(|work| work.sending == 0)?;
+        let is_last = matches!(self.phase, Phase::Closing(Ending::Flushing));
+        let mut bytes = std::mem::take(&mut work.output);
+        if let Some(tls) = self.tls.as_mut().filter(|_| is_last || !bytes.is_empty())
+            && tls.seal(&mut work.records, &std::mem::take(&mut bytes), is_last).is_err()
+        {
+            self.end(cx, Ending::Aborting);
+            return None;
+        }
+        if is_last {
+            self.phase = Phase::Closing(Ending::Flushed);
+        }
+        if bytes.is_empty() {
+            bytes = std::mem::take(&mut work.records.outgoing);
+        }
+        work.sending = bytes.len();
+        Some(bytes).filter(|bytes| !bytes.is_empty())
+    }
+
+    fn next_shutdown(&mut self) -> Option<Shutdown> {
+        let work = self.work.as_mut().filter(|work| !work.shutting_down)?;
+        let (how, then) = match self.phase {
+            Phase::Closing(Ending::Flushed) if work.sending == 0 => (Shutdown::Write, Ending::Lingering),
+            Phase::Closing(Ending::Aborting) => (Shutdown::Both, Ending::Aborted),
+            _ => return None,
+        };
+        (work.shutting_down, self.phase) = (true, Phase::Closing(then));
+        Some(how)
+    }
+
+    /// Whether the driver has nothing under way for it.
+    fn is_quiet(&self) -> bool {
+        self.reading != Reading::Started
+            && self.work.as_ref().is_none_or(|work| work.sending == 0 && !work.shutting_down)
+    }
+
+    fn is_over(&self, ending: Ending) -> bool {
+        self.reading == Reading::Ended || matches!(ending, Ending::Aborting | Ending::Aborted)
+    }
+
+    /// A blocked device still reads once, so that its acks get a turn between pages of a backlog. A socket
+    /// can move only while nothing waits on it, so one that may be about to sign in does not.
+    fn wants_input(&mut self) -> bool {
+        let work = self.work.get_or_insert_default();
+        match self.phase {
+            Phase::Homing | Phase::Leaving | Phase::Closing(Ending::Aborting | Ending::Aborted) => false,
+            Phase::Closing(_) => true,
+            Phase::Device(_) => !work.is_blocked() || work.input.is_empty(),
+            Phase::Http(_) | Phase::Greeting => !work.is_blocked(),
+        }
+    }
+}

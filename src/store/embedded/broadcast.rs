@@ -1,0 +1,146 @@
+//! Mail for an address that several devices share: stored once, then fanned out a few members at a time.
+//!
+//! Each step stores its place in the same batch as the mail that it adds, so after a crash the fan-out
+//! resumes with no member missed and none served twice.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+
+use super::Fault;
+use super::ledger::Ledger;
+use super::records::{Key, device_in, id_in};
+use super::tables::Tables;
+use crate::counters::Outcome;
+use crate::model::{Address, DeviceId, Message, MessageId};
+use crate::store::Refusal;
+
+const MEMBERS_PER_STEP: usize = 256;
+
+/// Unfinished broadcasts. One address's go in order; addresses take turns, so a large one delays no other.
+#[derive(Default)]
+pub struct FanOuts {
+    queues: HashMap<Address, VecDeque<MessageId>>,
+    turns: VecDeque<Address>,
+}
+
+impl FanOuts {
+    pub fn recover(tables: &Tables) -> Result<Self, Fault> {
+        let mut fan_outs = Self::default();
+        for record in tables.scan::<Option<DeviceId>>(Key::FAN_OUTS, Key::FAN_OUTS.all()) {
+            let id = id_in(&record?.0).ok_or(Fault::Damaged)?;
+            let message: Message = tables.get(Key::BROADCASTS.id(id))?.ok_or(Fault::Damaged)?;
+            fan_outs.push(message.address, id);
+        }
+        Ok(fan_outs)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.turns.is_empty()
+    }
+
+    pub fn includes(&self, address: &Address) -> bool {
+        self.queues.contains_key(address)
+    }
+
+    fn push(&mut self, address: Address, id: MessageId) {
+        if !self.includes(&address) {
+            self.turns.push_back(address);
+        }
+        self.queues.entry(address).or_default().push_back(id);
+    }
+
+    fn current(&self) -> Option<MessageId> {
+        self.queues.get(self.turns.front()?)?.front().copied()
+    }
+
+    fn end_turn(&mut self, finished: bool) {
+        let Some(address) = self.turns.pop_front() else { return };
+        let queue = self.queues.entry(address).or_default();
+        if finished {
+            queue.pop_front();
+        }
+        if queue.is_empty() {
+            self.queues.remove(&address);
+        } else {
+            self.turns.push_back(address);
+        }
+    }
+}
+
+impl Ledger {
+    pub fn start_broadcast(&mut self, message: &Message) -> Result<Result<(), Refusal>, Fault> {
+        let unfinished = self.fan_outs.queues.get(&message.address).map_or(0, VecDeque::len);
+        if unfinished >= self.settings.limits.subscription_messages.max(1000) as usize {
+            return Ok(Err(Refusal::SubscriptionFull));
+        }
+        let id = self.next_id()?;
+        self.tables.put(Key::BROADCASTS.id(id), message)?;
+        self.tables.put(Key::HOLDERS.id(id), &1u64)?;
+        self.tables.put(Key::FAN_OUTS.id(id), &None::<DeviceId>)?;
+        self.fan_outs.push(message.address, id);
+        Ok(Ok(()))
+    }
+
+    pub fn broadcast(&self, id: MessageId) -> Result<Message, Fault> {
+        self.tables.get(Key::BROADCASTS.id(id))?.ok_or(Fault::Damaged)
+    }
+
+    /// Serves the next few members, of as many broadcasts as that takes.
+    pub fn fan_out_step(&mut self) -> Result<(), Fault> {
+        let mut served = 0;
+        while served < MEMBERS_PER_STEP
+            && let Some(id) = self.fan_outs.current()
+        {
+            served += 1 + self.fan_out(id)?;
+        }
+        Ok(())
+    }
+
+    fn fan_out(&mut self, id: MessageId) -> Result<usize, Fault> {
+        let message = Arc::new(self.broadcast(id)?);
+        let reached: Option<DeviceId> = self.tables.get(Key::FAN_OUTS.id(id))?.ok_or(Fault::Damaged)?;
+        let prefix = Key::MEMBERS.address(&message.address);
+        let wanted = if message.expires_at > self.now.time { MEMBERS_PER_STEP } else { 0 };
+        let members = self.tables.scan(prefix, prefix.after(reached.map(|device| prefix.device(device))));
+        let members = members.take(wanted).collect::<Result<Vec<(_, MessageId)>, _>>()?;
+
+        let (mut added, mut last) = (0, None);
+        for (key, joined_at) in &members {
+            let device = *last.insert(device_in(key).ok_or(Fault::Damaged)?);
+            if *joined_at < id {
+                match self.append(device, &message, Some(id))? {
+                    Ok(()) => added += 1,
+                    Err(_) => self.counters.messages(Outcome::Skipped).add(1),
+                }
+            }
+        }
+        self.tables.put(Key::HOLDERS.id(id), &(self.holders(id)? + added))?;
+
+        let finished = members.len() < MEMBERS_PER_STEP;
+        if finished {
+            self.tables.remove(Key::FAN_OUTS.id(id));
+            self.release(id)?;
+        } else {
+            self.tables.put(Key::FAN_OUTS.id(id), &last)?;
+        }
+        self.fan_outs.end_turn(finished);
+        Ok(members.len())
+    }
+
+    /// Lets go of a broadcast, which goes with its last holder.
+    pub fn release(&mut self, id: MessageId) -> Result<(), Fault> {
+        match self.holders(id)? {
+            holders @ 2.. => self.tables.put(Key::HOLDERS.id(id), &(holders - 1))?,
+            _ => {
+                self.space.freed(self.broadcast(id)?.payload.len());
+                self.tables.remove(Key::HOLDERS.id(id));
+                self.tables.remove(Key::BROADCASTS.id(id));
+            }
+        }
+        Ok(())
+    }
+
+    fn holders(&self, id: MessageId) -> Result<u64, Fault> {
+        self.tables.get(Key::HOLDERS.id(id))?.ok_or(Fault::Damaged)
+    }
+}

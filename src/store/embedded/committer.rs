@@ -1,0 +1,95 @@
+//! Writes each batch atomically, syncs it if anyone waits on it, and only then tells them.
+
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
+use crossbeam::sync::Unparker;
+use fjall::PersistMode;
+
+use super::janitor::TRIM_AFTER;
+use super::tables::{Disk, Writes};
+use super::{Fault, Surroundings};
+use crate::store::{Answer, Notice, Refusal, Ticket};
+
+pub struct Batch {
+    pub writes: Arc<Writes>,
+    pub awaiting_sync: Vec<Ticket>,
+}
+
+/// Takes one batch at a time.
+pub struct Committer {
+    batches: Sender<Batch>,
+    outcomes: Receiver<Result<(), Fault>>,
+    thread: JoinHandle<()>,
+    busy: bool,
+}
+
+impl Committer {
+    pub fn start(disk: Disk, around: &Surroundings, planner: Unparker) -> Result<Self, Fault> {
+        let ((batches, inbox), (outbox, outcomes)) = (bounded::<Batch>(1), bounded(1));
+        let (mut outlet, trim_memory) = ((around.outlet)(), around.trim_memory);
+        let thread = std::thread::Builder::new().name("store-commit".into()).spawn(move || {
+            while let Some(Batch { writes, awaiting_sync }) = next(&inbox, trim_memory) {
+                let outcome = commit(&disk, &writes, !awaiting_sync.is_empty());
+                for ticket in awaiting_sync {
+                    let reply = outcome.as_ref().map(|()| Answer::Done).map_err(|_| Refusal::Unavailable);
+                    outlet.send(Notice::Reply(ticket, reply));
+                }
+                // The planner frees the batch, as the thread that allocated it.
+                drop(writes);
+                _ = outbox.send(outcome);
+                outlet.flush();
+                planner.unpark();
+            }
+        })?;
+        Ok(Self { batches, outcomes, thread, busy: false })
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.busy
+    }
+
+    pub fn submit(&mut self, batch: Batch) {
+        self.busy = self.batches.send(batch).is_ok();
+    }
+
+    /// The outcome of the batch submitted, if it has just become known.
+    pub fn poll(&mut self) -> Option<Result<(), Fault>> {
+        self.outcomes.try_recv().ok().inspect(|_| self.busy = false)
+    }
+
+    /// Waits for the batch in hand, whose askers are answered as usual.
+    pub fn stop(self) {
+        drop(self.batches);
+        _ = self.thread.join();
+    }
+}
+
+fn next(inbox: &Receiver<Batch>, trim_memory: fn()) -> Option<Batch> {
+    loop {
+        match inbox.recv_timeout(TRIM_AFTER) {
+            Ok(batch) => return Some(batch),
+            Err(RecvTimeoutError::Timeout) => trim_memory(),
+            Err(RecvTimeoutError::Disconnected) => return None,
+        }
+    }
+}
+
+/// Without `sync` the batch still reaches the kernel, so only a crash of the host can undo it. That costs
+/// nothing promised: an ack is lost and its message sent again, or a step of a fan-out is redone.
+pub fn commit(disk: &Disk, writes: &Writes, sync: bool) -> Result<(), Fault> {
+    let mut batch = disk.database.batch().durability(Some(PersistMode::Buffer));
+    for (key, value) in writes {
+        match value {
+            Some(value) => batch.insert(disk.keyspace(key), key.clone(), value.clone()),
+            None => batch.remove(disk.keyspace(key), key.clone()),
+        }
+    }
+    batch.commit()?;
+    // Even an empty batch syncs: its askers may rely on an earlier one that did not.
+    if sync {
+        disk.database.persist(PersistMode::SyncData)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,125 @@
+//! The data directory: its lock, the version of its format, and the generated secret.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use crate::config::SecretKey;
+use crate::model::random;
+
+/// Covers everything in the directory. Raise it with any change to `records`, and migrate.
+const FORMAT: u32 = 1;
+
+const FORMAT_FILE: &str = "format";
+const SECRET_FILE: &str = "secret";
+const STORE_FOLDER: &str = "store";
+
+/// A killed server holds its lock until the kernel has torn it down.
+const LOCK_ATTEMPTS: u32 = 40;
+const LOCK_RETRY_AFTER: Duration = Duration::from_millis(50);
+
+/// Locked for as long as this lives.
+pub struct Directory {
+    path: PathBuf,
+    handle: File,
+}
+
+impl Directory {
+    /// Creates the directory if need be. One in a newer format is refused before anything is written.
+    pub fn open(path: &Path) -> Result<Self, String> {
+        let unusable = |error| {
+            format!(
+                "cannot use the data directory {}: {error}; choose another with --data-dir",
+                path.display()
+            )
+        };
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
+        let directory = Self { path: path.to_owned(), handle: File::open(path).map_err(unusable)? };
+        if !directory.lock().map_err(unusable)? {
+            return Err(format!(
+                "the data directory {} is locked: it is in use by another server; stop that one, or choose \
+                 another with --data-dir",
+                path.display()
+            ));
+        }
+        let file = path.join(FORMAT_FILE);
+        match directory.read(FORMAT_FILE).map_err(unusable)?.map(|text| text.trim().parse::<u32>()) {
+            Some(Ok(FORMAT)) => {}
+            Some(Ok(newer)) if newer > FORMAT => {
+                return Err(format!(
+                    "{} is in format {newer}, newer than the {FORMAT} that this rouse reads; upgrade rouse",
+                    path.display()
+                ));
+            }
+            None if !directory.store().exists() => {
+                directory.write(FORMAT_FILE, &format!("{FORMAT}\n")).map_err(unusable)?;
+            }
+            _ => return Err(format!("{} is missing or damaged; restore it from a backup", file.display())),
+        }
+        Ok(directory)
+    }
+
+    pub fn path(&self) -> &Path {
+        &self.path
+    }
+
+    pub(super) fn store(&self) -> PathBuf {
+        self.path.join(STORE_FOLDER)
+    }
+
+    /// The secret of a server that has none in its settings, made on first use.
+    pub fn secret(&self) -> Result<SecretKey, String> {
+        let file = self.path.join(SECRET_FILE);
+        let unusable = |error| format!("cannot use {}: {error}; fix that, or set secrets", file.display());
+        if let Some(text) = self.read(SECRET_FILE).map_err(unusable)? {
+            return text
+                .try_into()
+                .map_err(|_| format!("{} is damaged; restore it from a backup", file.display()));
+        }
+        if self.store().exists() {
+            // A new secret would silently lock out every device that the store knows.
+            return Err(format!(
+                "{} is missing and the store is not new; restore the file, or set secrets",
+                file.display()
+            ));
+        }
+        let secret = SecretKey(random());
+        self.write(SECRET_FILE, &(hex::encode(secret.0) + "\n")).map_err(unusable)?;
+        Ok(secret)
+    }
+
+    /// Makes the names in the directory durable.
+    pub(super) fn sync(&self) -> io::Result<()> {
+        self.handle.sync_all()
+    }
+
+    fn lock(&self) -> io::Result<bool> {
+        for _ in 0..LOCK_ATTEMPTS {
+            match self.handle.try_lock() {
+                Ok(()) => return Ok(true),
+                Err(TryLockError::WouldBlock) => std::thread::sleep(LOCK_RETRY_AFTER),
+                Err(TryLockError::Error(error)) => return Err(error),
+            }
+        }
+        Ok(false)
+    }
+
+    fn read(&self, name: &str) -> io::Result<Option<String>> {
+        match fs::read(self.path.join(name)) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            bytes => Ok(Some(String::from_utf8_lossy(&bytes?).into_owned())),
+        }
+    }
+
+    /// A crash leaves either the whole file or none.
+    fn write(&self, name: &str, text: &str) -> io::Result<()> {
+        let draft = self.path.join(format!("{name}.new"));
+        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
+        file.write_all(text.as_bytes())?;
+        file.sync_all()?;
+        fs::rename(draft, self.path.join(name))?;
+        self.sync()
+    }
+}

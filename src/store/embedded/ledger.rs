@@ -1,0 +1,96 @@
+//! Carries out requests against the tables. It has no thread or clock of its own.
+//!
+//! Its methods are in a file for each subject: `devices`, `mailbox`, `subscriptions`, `broadcast`, `sweep`.
+
+use std::sync::Arc;
+
+use super::broadcast::FanOuts;
+use super::janitor::Space;
+use super::records::Key;
+use super::sweep::Sweeper;
+use super::tables::Tables;
+use super::{Fault, Surroundings};
+use crate::config::Settings;
+use crate::counters::Counters;
+use crate::model::{MessageId, Now};
+use crate::store::{Answer, Notice, Outlet, Reply, Request, Ticket};
+
+/// Ids are reserved on disk this far ahead, since mail is sent to devices before it is synced.
+const ID_LEASE: u64 = 1 << 32;
+
+pub struct Ledger {
+    pub tables: Tables,
+    pub now: Now,
+    pub outlet: Box<dyn Outlet>,
+    /// Askers who are told of their success once the pending batch is synced.
+    pub awaiting_sync: Vec<Ticket>,
+    pub settings: Arc<Settings>,
+    pub counters: Arc<Counters>,
+    pub space: Arc<Space>,
+    pub fan_outs: FanOuts,
+    pub sweeper: Sweeper,
+    last_id: u64,
+    id_ceiling: u64,
+}
+
+impl Ledger {
+    /// The pending batch must be synced before the first request, since it reserves this run's ids.
+    pub fn open(tables: Tables, space: Arc<Space>, around: &Surroundings, now: Now) -> Result<Self, Fault> {
+        // Starting from the calendar too keeps ids apart after an old backup is restored.
+        let ceiling = tables.get::<MessageId>(Key::ID_CEILING)?.unwrap_or_default();
+        let last_id = ceiling.0.max(now.time.0 << 20);
+        let mut ledger = Self {
+            fan_outs: FanOuts::recover(&tables)?,
+            tables,
+            now,
+            outlet: (around.outlet)(),
+            awaiting_sync: Vec::new(),
+            settings: around.settings.clone(),
+            counters: around.counters.clone(),
+            space,
+            sweeper: Sweeper::new(now, *around.settings.limits.absence),
+            last_id,
+            id_ceiling: last_id,
+        };
+        ledger.next_id()?;
+        Ok(ledger)
+    }
+
+    pub fn next_id(&mut self) -> Result<MessageId, Fault> {
+        self.last_id += 1;
+        if self.last_id + ID_LEASE / 2 > self.id_ceiling {
+            self.id_ceiling = self.last_id + ID_LEASE;
+            self.tables.put(Key::ID_CEILING, &MessageId(self.id_ceiling))?;
+        }
+        Ok(MessageId(self.last_id))
+    }
+
+    /// Answers at once, unless the answer is [`Answer::Done`], which always waits for a sync.
+    pub fn serve(&mut self, request: Request, ticket: Option<Ticket>) -> Result<(), Fault> {
+        match (self.apply(request)?, ticket) {
+            (_, None) => {}
+            (Ok(Answer::Done), Some(ticket)) => self.awaiting_sync.push(ticket),
+            (reply, Some(ticket)) => self.outlet.send(Notice::Reply(ticket, reply)),
+        }
+        Ok(())
+    }
+
+    fn apply(&mut self, request: Request) -> Result<Reply, Fault> {
+        match request {
+            Request::SignIn { device, wake, page_bytes } => self.sign_in(device, wake, page_bytes),
+            Request::Touch { device } => self.touch(device),
+            Request::Fetch { device, after, page_bytes } => self.fetch(device, after, page_bytes),
+            Request::Ack { device, ids } => self.ack(device, &ids),
+            Request::Sleep { device } => self.sleep(device),
+            Request::ClaimWake { device } => self.claim_wake(device),
+            Request::Subscribe { device, address, sender_key } => {
+                self.subscribe(device, &address, sender_key)
+            }
+            Request::Unsubscribe { device, address } => self.unsubscribe(device, &address),
+            Request::Subscriptions { device } => Ok(Ok(Answer::Addresses(self.subscriptions(device)?))),
+            Request::Forget { device } => self.forget(device),
+            Request::SenderKey { address } => self.sender_key(&address),
+            Request::Publish { message } => self.publish(message),
+        }
+    }
+}

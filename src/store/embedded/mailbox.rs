@@ -1,0 +1,232 @@
+//! Adds mail to a mailbox, reads it in pages, and takes it out.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::Fault;
+use super::ledger::Ledger;
+use super::records::{Device, Entry, Key, Mailbox, Rest};
+use crate::counters::Outcome;
+use crate::model::{Address, DeviceId, Mail, Message, MessageId, Timestamp, Urgency};
+use crate::store::{Answer, Notice, Page, Refusal, Reply};
+
+/// What a message is taken to cost beside its payload, in a frame and on disk.
+const ENTRY_OVERHEAD_BYTES: usize = 192;
+
+impl Mailbox {
+    /// How many messages of at least this urgency wait.
+    fn count(&self, least: Urgency) -> u32 {
+        self.by_urgency[least as usize..].iter().sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count(Urgency::VeryLow) == 0
+    }
+
+    fn has_older(&self) -> bool {
+        self.count(Urgency::VeryLow) > u32::from(self.newest.is_some())
+    }
+
+    fn tally(&self, address: &Address) -> Option<usize> {
+        self.by_subscription.iter().position(|(start, _)| address.digest.starts_with(start))
+    }
+
+    pub fn count_for(&self, address: &Address) -> u32 {
+        self.tally(address).map_or(0, |index| self.by_subscription[index].1)
+    }
+
+    /// Raises the low-water mark to just below the oldest message, and says whether it moved.
+    pub fn starts_at(&mut self, oldest: MessageId) -> bool {
+        let after = MessageId(oldest.0 - 1);
+        self.has_older() && std::mem::replace(&mut self.after, after) != after
+    }
+
+    fn count_in(&mut self, message: &Message) {
+        let earliest = if self.is_empty() { Timestamp::NEVER } else { self.earliest_expiry };
+        self.earliest_expiry = earliest.min(message.expires_at);
+        self.by_urgency[message.urgency as usize] += 1;
+        match self.tally(&message.address) {
+            Some(index) => self.by_subscription[index].1 += 1,
+            None => {
+                self.by_subscription.extend(message.address.digest.first_chunk().map(|start| (*start, 1)))
+            }
+        }
+    }
+
+    fn count_out(&mut self, message: &Message) -> Result<(), Fault> {
+        let index = self.tally(&message.address).ok_or(Fault::Damaged)?;
+        for count in [&mut self.by_urgency[message.urgency as usize], &mut self.by_subscription[index].1] {
+            *count = count.checked_sub(1).ok_or(Fault::Damaged)?;
+        }
+        if self.by_subscription[index].1 == 0 {
+            self.by_subscription.swap_remove(index);
+        }
+        if self.is_empty() {
+            *self = Self::default();
+        }
+        Ok(())
+    }
+}
+
+impl Ledger {
+    /// Adds a message unless the mailbox is full. A broadcast's payload is left where it is stored.
+    pub fn append(
+        &mut self,
+        device: DeviceId,
+        message: &Arc<Message>,
+        broadcast: Option<MessageId>,
+    ) -> Result<Result<(), Refusal>, Fault> {
+        let mut record = self.load(device)?.ok_or(Fault::Damaged)?;
+        if self.room(&record.mailbox, &message.address).is_err() {
+            self.expire(device, &mut record)?;
+            if let Err(full) = self.room(&record.mailbox, &message.address) {
+                return Ok(Err(full));
+            }
+        }
+        let id = self.next_id()?;
+        let payload = if broadcast.is_some() { Bytes::new() } else { message.payload.clone() };
+        let entry = Entry { id, message: Message { payload, ..**message }, broadcast };
+        let mailbox = &mut record.mailbox;
+        let had_older = mailbox.has_older();
+        mailbox.count_in(message);
+        if let Some(older) = mailbox.newest.replace(entry) {
+            if !had_older {
+                mailbox.starts_at(older.id);
+            }
+            self.tables.put(Key::MAIL.device(device).id(older.id), &older)?;
+        }
+        self.outlet.send(Notice::Mail(device, Mail { id, message: message.clone() }));
+        self.owe_wake(device, &mut record, message.urgency);
+        self.save(device, &record).map(Ok)
+    }
+
+    fn room(&self, mailbox: &Mailbox, address: &Address) -> Result<(), Refusal> {
+        if mailbox.count_for(address) >= self.settings.limits.subscription_messages {
+            Err(Refusal::SubscriptionFull)
+        } else if mailbox.count(Urgency::VeryLow) >= self.settings.limits.device_messages {
+            Err(Refusal::DeviceFull)
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The entries with ids above `after`, oldest first.
+    fn entries(
+        &self,
+        device: DeviceId,
+        mailbox: &Mailbox,
+        after: MessageId,
+    ) -> impl Iterator<Item = Result<Entry, Fault>> {
+        let mail = Key::MAIL.device(device);
+        let older = mailbox
+            .has_older()
+            .then(|| self.tables.scan(mail, mail.after(Some(mail.id(after.max(mailbox.after))))));
+        let newest = mailbox.newest.clone().filter(|entry| entry.id > after);
+        older.into_iter().flatten().map(|record| Ok(record?.1)).chain(newest.map(Ok))
+    }
+
+    pub fn page(
+        &self,
+        device: DeviceId,
+        mailbox: &Mailbox,
+        after: MessageId,
+        page_bytes: usize,
+    ) -> Result<Page, Fault> {
+        let (mut page, mut bytes) = (Page { through: after, ..Page::default() }, 0);
+        for entry in self.entries(device, mailbox, after) {
+            let Entry { id, mut message, broadcast } = entry?;
+            if message.expires_at > self.now.time {
+                if let Some(broadcast) = broadcast {
+                    message = self.broadcast(broadcast)?;
+                }
+                bytes += message.payload.len() + ENTRY_OVERHEAD_BYTES;
+                if bytes > page_bytes && !page.mail.is_empty() {
+                    page.more = true;
+                    break;
+                }
+                page.mail.push(Mail { id, message: message.into() });
+            }
+            page.through = id;
+        }
+        Ok(page)
+    }
+
+    pub fn fetch(&self, device: DeviceId, after: MessageId, page_bytes: usize) -> Result<Reply, Fault> {
+        let mailbox = self.load(device)?.unwrap_or_default().mailbox;
+        Ok(Ok(Answer::Page(self.page(device, &mailbox, after, page_bytes)?)))
+    }
+
+    pub fn ack(&mut self, device: DeviceId, ids: &[MessageId]) -> Result<Reply, Fault> {
+        if let Some(mut record) = self.load(device)? {
+            let mut cleared = 0;
+            for id in ids {
+                if let Some(entry) = self.find(device, &record.mailbox, *id)? {
+                    self.take(device, &mut record.mailbox, &entry)?;
+                    cleared += 1;
+                }
+            }
+            if cleared > 0 {
+                self.counters.messages(Outcome::Acknowledged).add(cleared);
+                self.save(device, &record)?;
+            }
+        }
+        Ok(Ok(Answer::Done))
+    }
+
+    fn find(&self, device: DeviceId, mailbox: &Mailbox, id: MessageId) -> Result<Option<Entry>, Fault> {
+        match &mailbox.newest {
+            Some(newest) if newest.id == id => Ok(Some(newest.clone())),
+            _ if mailbox.has_older() => self.tables.get(Key::MAIL.device(device).id(id)),
+            _ => Ok(None),
+        }
+    }
+
+    fn take(&mut self, device: DeviceId, mailbox: &mut Mailbox, entry: &Entry) -> Result<(), Fault> {
+        if mailbox.newest.take_if(|newest| newest.id == entry.id).is_none() {
+            self.tables.remove(Key::MAIL.device(device).id(entry.id));
+        }
+        self.space.freed(entry.message.payload.len() + ENTRY_OVERHEAD_BYTES);
+        mailbox.count_out(&entry.message)?;
+        entry.broadcast.map_or(Ok(()), |broadcast| self.release(broadcast))
+    }
+
+    /// Takes out every message that is `unwanted`, and says how many there were.
+    pub fn discard(
+        &mut self,
+        device: DeviceId,
+        mailbox: &mut Mailbox,
+        unwanted: impl Fn(&Message) -> bool,
+    ) -> Result<usize, Fault> {
+        let (mut discarded, mut oldest, mut earliest_expiry) = (Vec::new(), None, Timestamp::NEVER);
+        for entry in self.entries(device, mailbox, MessageId::default()) {
+            let entry = entry?;
+            if unwanted(&entry.message) {
+                discarded.push(entry);
+            } else {
+                oldest.get_or_insert(entry.id);
+                earliest_expiry = earliest_expiry.min(entry.message.expires_at);
+            }
+        }
+        discarded.iter().try_for_each(|entry| self.take(device, mailbox, entry))?;
+        if let Some(oldest) = oldest {
+            mailbox.starts_at(oldest);
+            mailbox.earliest_expiry = earliest_expiry;
+        }
+        Ok(discarded.len())
+    }
+
+    /// Takes out the mail whose time is up, and saves the record if any may have been.
+    pub fn expire(&mut self, device: DeviceId, record: &mut Device) -> Result<usize, Fault> {
+        let now = self.now.time;
+        if record.mailbox.is_empty() || record.mailbox.earliest_expiry > now {
+            return Ok(0);
+        }
+        let expired = self.discard(device, &mut record.mailbox, |message| message.expires_at <= now)?;
+        self.counters.messages(Outcome::Expired).add(expired);
+        if matches!(record.rest, Rest::Waking(_)) && record.mailbox.count(Urgency::WAKES) == 0 {
+            record.rest = Rest::Asleep;
+        }
+        self.save(device, record).map(|()| expired)
+    }
+}

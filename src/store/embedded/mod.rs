@@ -1,0 +1,126 @@
+//! The store in the data directory, on fjall. Three threads run it:
+//!
+//! - the *planner* turns requests into writes, and gathers them in a batch;
+//! - the *committer* writes and syncs the batch before that one, then answers its senders;
+//! - the *janitor* watches the disk, and gives back space and memory when things are quiet.
+//!
+//! A batch is handed over the moment the committer is free, so its size follows the load and nothing waits
+//! on a timer. The planner reads through both batches, and goes on serving devices during a sync.
+
+mod broadcast;
+mod committer;
+mod devices;
+mod directory;
+mod janitor;
+mod ledger;
+mod mailbox;
+mod planner;
+mod records;
+mod subscriptions;
+mod sweep;
+mod tables;
+#[cfg(test)]
+mod tests;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+
+use crossbeam::sync::{Parker, Unparker};
+
+pub use directory::Directory;
+
+use super::{Job, Outlet};
+use crate::config::Settings;
+use crate::counters::Counters;
+use crate::queue::Queue;
+
+const JOBS_MAX: usize = 4096;
+
+/// What the store needs from the process around it.
+pub struct Surroundings {
+    pub settings: Arc<Settings>,
+    pub counters: Arc<Counters>,
+    /// Makes an outlet for one of the store's threads.
+    pub outlet: Box<dyn Fn() -> Box<dyn Outlet> + Send>,
+    /// Gives the calling thread's free memory back to the system.
+    pub trim_memory: fn(),
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Fault {
+    #[error("{0}")]
+    Disk(#[from] std::io::Error),
+    #[error("{0}")]
+    Engine(fjall::Error),
+    #[error("a record is damaged")]
+    Damaged,
+}
+
+impl From<fjall::Error> for Fault {
+    fn from(error: fjall::Error) -> Self {
+        match error {
+            fjall::Error::Io(error) => Self::Disk(error),
+            other => Self::Engine(other),
+        }
+    }
+}
+
+/// What the planner shares with the rest of the process.
+struct Shared {
+    jobs: Arc<Queue<Job>>,
+    planner: Unparker,
+    available: AtomicBool,
+    stopping: AtomicBool,
+}
+
+pub struct Store {
+    shared: Arc<Shared>,
+    planner: parking_lot::Mutex<Option<JoinHandle<()>>>,
+}
+
+impl Store {
+    /// Recovers the store, and returns once it can serve. The error is one line.
+    pub fn open(directory: Directory, surroundings: Surroundings) -> Result<Self, String> {
+        let parker = Parker::new();
+        let unparker = parker.unparker().clone();
+        let shared = Arc::new(Shared {
+            jobs: Arc::new(Queue::new(JOBS_MAX, move || unparker.unpark())),
+            planner: parker.unparker().clone(),
+            available: AtomicBool::new(true),
+            stopping: AtomicBool::new(false),
+        });
+        let path = directory.path().to_owned();
+        let planner = planner::start(directory, surroundings, shared.clone(), parker).map_err(|fault| {
+            format!(
+                "cannot open the store in {}: {fault}; check the disk, or restore a backup",
+                path.display()
+            )
+        })?;
+        Ok(Self { shared, planner: Some(planner).into() })
+    }
+
+    pub fn jobs(&self) -> &Arc<Queue<Job>> {
+        &self.shared.jobs
+    }
+
+    /// False from a disk error until the store has been reopened.
+    pub fn is_available(&self) -> bool {
+        self.shared.available.load(Ordering::Relaxed)
+    }
+
+    /// Finishes the jobs already queued, syncs, and unlocks the directory.
+    pub fn close(&self) {
+        self.shared.stopping.store(true, Ordering::SeqCst);
+        self.shared.planner.unpark();
+        if let Some(planner) = self.planner.lock().take() {
+            _ = planner.join();
+        }
+    }
+}
+
+impl Drop for Store {
+    fn drop(&mut self) {
+        self.close();
+    }
+}

@@ -1,0 +1,163 @@
+//! The stored format: every key, and the value under it. Values are in postcard's encoding.
+//!
+//! | Key                  | Value                                                      |
+//! |----------------------|------------------------------------------------------------|
+//! | `d` device           | [`Device`]                                                 |
+//! | `m` device id        | [`Entry`]: mail other than the device's newest             |
+//! | `b` id               | `Message`: a broadcast, stored once                        |
+//! | `h` id               | `u64`: the entries that hold it, plus one while it fans out |
+//! | `f` id               | `Option<DeviceId>`: the last member that it has reached    |
+//! | `s` device address   | `Address`: a device's subscription                         |
+//! | `a` address          | [`Audience`]                                               |
+//! | `j` address device   | `MessageId`: when the member joined                        |
+//! | `i`                  | `MessageId`: above every id that has been given out        |
+
+use std::ops::Bound;
+
+use bytes::Bytes;
+use fjall::Slice;
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Address, DeviceId, Message, MessageId, Timestamp, WakeAddress};
+use crate::store::Attempts;
+
+/// Records that change at a like pace share a keyspace, so that compacting one kind leaves the others be.
+pub const KEYSPACES: [&str; 3] = ["devices", "mail", "subscriptions"];
+
+pub fn keyspace_of(key: &[u8]) -> usize {
+    match key.first() {
+        Some(b'd') => 0,
+        Some(b'm' | b'b' | b'h' | b'f') => 1,
+        _ => 2,
+    }
+}
+
+/// Keys are built part by part; one that stops early is a prefix to scan.
+#[derive(Clone, Copy)]
+pub struct Key {
+    bytes: [u8; Self::SIZE_MAX],
+    size: usize,
+}
+
+pub type Range = (Bound<Slice>, Bound<Slice>);
+
+impl Key {
+    const SIZE_MAX: usize = 64;
+
+    pub const DEVICES: Self = Self::kind(b'd');
+    pub const MAIL: Self = Self::kind(b'm');
+    pub const BROADCASTS: Self = Self::kind(b'b');
+    pub const HOLDERS: Self = Self::kind(b'h');
+    pub const FAN_OUTS: Self = Self::kind(b'f');
+    pub const SUBSCRIPTIONS: Self = Self::kind(b's');
+    pub const AUDIENCES: Self = Self::kind(b'a');
+    pub const MEMBERS: Self = Self::kind(b'j');
+    pub const ID_CEILING: Self = Self::kind(b'i');
+
+    const fn kind(kind: u8) -> Self {
+        let mut bytes = [0; Self::SIZE_MAX];
+        bytes[0] = kind;
+        Self { bytes, size: 1 }
+    }
+
+    fn with(mut self, part: &[u8]) -> Self {
+        self.bytes[self.size..][..part.len()].copy_from_slice(part);
+        self.size += part.len();
+        self
+    }
+
+    pub fn device(self, device: DeviceId) -> Self {
+        self.with(&device.0)
+    }
+
+    pub fn id(self, id: MessageId) -> Self {
+        self.with(&id.0.to_be_bytes())
+    }
+
+    pub fn address(self, address: &Address) -> Self {
+        self.with(&[address.service as u8]).with(&address.digest)
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.size]
+    }
+
+    /// Every key with this prefix.
+    pub fn all(self) -> Range {
+        fjall::util::prefix_to_range(self.bytes())
+    }
+
+    /// The keys with this prefix that come after `start`, if there is one.
+    pub fn after(self, start: Option<Self>) -> Range {
+        let (first, end) = self.all();
+        (start.map_or(first, |start| Bound::Excluded(start.bytes().into())), end)
+    }
+}
+
+/// The device that a key ends with.
+pub fn device_in(key: &[u8]) -> Option<DeviceId> {
+    key.last_chunk().copied().map(DeviceId)
+}
+
+/// The id that a key ends with.
+pub fn id_in(key: &[u8]) -> Option<MessageId> {
+    key.last_chunk().copied().map(u64::from_be_bytes).map(MessageId)
+}
+
+/// All that sign-in, a push and an ack need to know of a device, in one point lookup.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Device {
+    pub seen_at: Timestamp,
+    pub subscriptions: u32,
+    pub wake: Option<WakeAddress>,
+    pub rest: Rest,
+    pub mailbox: Mailbox,
+}
+
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
+pub enum Rest {
+    /// Connected or away.
+    #[default]
+    Awake,
+    Asleep,
+    /// Asleep with mail.
+    Waking(Attempts),
+}
+
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Mailbox {
+    /// Kept here until other mail follows it. Most mailboxes never hold two messages, so most pushes and
+    /// acks are one write each, and leave no tombstone.
+    pub newest: Option<Entry>,
+    /// The low-water mark: all older mail has a greater id, so a scan skips the tombstones up to here.
+    pub after: MessageId,
+    /// Nothing expires before this.
+    pub earliest_expiry: Timestamp,
+    /// How many messages wait, for each urgency.
+    pub by_urgency: [u32; 4],
+    /// How many messages wait, for each subscription that has any, by the start of its digest.
+    pub by_subscription: Vec<([u8; 8], u32)>,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Entry {
+    pub id: MessageId,
+    /// Its payload is empty if it came by broadcast.
+    pub message: Message,
+    pub broadcast: Option<MessageId>,
+}
+
+/// The devices that share an address.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Audience {
+    pub members: u64,
+    /// The XOR of the members' ids. With one member it is that member's id, found without a scan.
+    pub sum: DeviceId,
+    pub sender_key: Bytes,
+}
+
+impl Audience {
+    pub fn toggle(&mut self, device: DeviceId) {
+        self.sum.0.iter_mut().zip(device.0).for_each(|(sum, byte)| *sum ^= byte);
+    }
+}

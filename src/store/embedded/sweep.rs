@@ -1,0 +1,131 @@
+//! Removes expired mail and long-absent devices, with no index on disk and no write for each deadline.
+//!
+//! Devices fall into buckets by the start of their id. A timer wheel holds each bucket's earliest deadline;
+//! when that comes, the bucket is scanned and its next deadline found. Every bucket is due at start-up,
+//! which is also how wake-ups that were owed before a restart are taken up again.
+
+use std::ops::Bound;
+use std::time::Duration;
+
+use super::Fault;
+use super::ledger::Ledger;
+use super::records::{Device, Key, device_in};
+use crate::model::{DeviceId, Now, Tick, Timestamp};
+use crate::store::touch_interval;
+use crate::wheel::Wheel;
+
+const BUCKET_BITS: u32 = 10;
+const BUCKETS: usize = 1 << BUCKET_BITS;
+
+const RECORDS_PER_STEP: usize = 256;
+
+/// A scanned bucket rests this long for each device in it, which caps sweeping at 20,000 devices a second.
+/// Reads skip expired mail, so resting delays only the freeing of its space.
+const REST_PER_DEVICE: Duration = Duration::from_millis(50);
+const REST_MIN: Duration = Duration::from_secs(1);
+
+/// After a start devices get this long to return, since the absence may have been the server's own.
+const GRACE_MAX: Duration = Duration::from_secs(86_400);
+
+pub struct Sweeper {
+    deadlines: Wheel,
+    /// For each bucket; `None` until its first scan.
+    rests_until: Vec<Option<Tick>>,
+    scan: Option<Scan>,
+    /// The limit, plus the most by which `seen_at` lags behind a connected device.
+    absence: Duration,
+    grace_ends: Timestamp,
+}
+
+struct Scan {
+    bucket: usize,
+    reached: Option<DeviceId>,
+    devices: u32,
+    next_due: Timestamp,
+}
+
+impl Sweeper {
+    pub fn new(now: Now, absence: Duration) -> Self {
+        let mut deadlines = Wheel::with_capacity(BUCKETS);
+        (0..BUCKETS).for_each(|bucket| deadlines.set(bucket, now.tick));
+        Self {
+            deadlines,
+            rests_until: vec![None; BUCKETS],
+            scan: None,
+            absence: absence + 3 * touch_interval(absence),
+            grace_ends: now.time + absence.min(GRACE_MAX),
+        }
+    }
+
+    pub fn next_due(&self) -> Option<Tick> {
+        if self.scan.is_some() { Some(Tick(0)) } else { self.deadlines.next_due() }
+    }
+
+    /// Makes sure that the device is looked at when its record next needs it.
+    pub fn expect(&mut self, device: DeviceId, record: &Device, now: Now) {
+        self.schedule((u128::from_be_bytes(device.0) >> (128 - BUCKET_BITS)) as usize, self.due(record), now);
+    }
+
+    fn schedule(&mut self, bucket: usize, due: Timestamp, now: Now) {
+        self.deadlines.hasten(bucket, now.tick_at(due).max(self.rests_until[bucket].unwrap_or_default()));
+    }
+
+    fn forgets_at(&self, record: &Device) -> Timestamp {
+        (record.seen_at + self.absence).max(self.grace_ends)
+    }
+
+    fn due(&self, record: &Device) -> Timestamp {
+        let expiry =
+            if record.mailbox.is_empty() { Timestamp::NEVER } else { record.mailbox.earliest_expiry };
+        expiry.min(self.forgets_at(record))
+    }
+}
+
+impl Ledger {
+    /// Scans a little further, if any bucket is due.
+    pub fn sweep_step(&mut self) -> Result<(), Fault> {
+        let start = |bucket| Scan { bucket, reached: None, devices: 0, next_due: Timestamp::NEVER };
+        let Some(mut scan) =
+            self.sweeper.scan.take().or_else(|| self.sweeper.deadlines.pop(self.now.tick).map(start))
+        else {
+            return Ok(());
+        };
+        let first = (scan.bucket as u128) << (128 - BUCKET_BITS);
+        let key = |id: u128| Key::DEVICES.device(DeviceId(id.to_be_bytes())).bytes().into();
+        let from = scan
+            .reached
+            .map_or(Bound::Included(first), |device| Bound::Excluded(u128::from_be_bytes(device.0)));
+        let range = (from.map(key), Bound::Included(key(first | u128::MAX >> BUCKET_BITS)));
+        let records = self.tables.scan(Key::DEVICES, range).take(RECORDS_PER_STEP);
+
+        let mut work = 0;
+        for (key, record) in records.collect::<Result<Vec<(_, Device)>, _>>()? {
+            let device = *scan.reached.insert(device_in(&key).ok_or(Fault::Damaged)?);
+            work += 1 + self.visit(device, record, &mut scan)?;
+            if work >= RECORDS_PER_STEP {
+                self.sweeper.scan = Some(scan);
+                return Ok(());
+            }
+        }
+        self.sweeper.rests_until[scan.bucket] =
+            Some(self.now.tick + (REST_PER_DEVICE * scan.devices).max(REST_MIN));
+        if scan.next_due != Timestamp::NEVER {
+            self.sweeper.schedule(scan.bucket, scan.next_due, self.now);
+        }
+        Ok(())
+    }
+
+    /// Says how many further records that touched.
+    fn visit(&mut self, device: DeviceId, mut record: Device, scan: &mut Scan) -> Result<usize, Fault> {
+        if self.sweeper.forgets_at(&record) <= self.now.time {
+            return self.forget(device).map(|_| record.subscriptions as usize);
+        }
+        let expired = self.expire(device, &mut record)?;
+        if self.sweeper.rests_until[scan.bucket].is_none() {
+            self.announce_wake(device, &record);
+        }
+        scan.devices += 1;
+        scan.next_due = scan.next_due.min(self.sweeper.due(&record));
+        Ok(expired)
+    }
+}

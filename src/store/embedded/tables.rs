@@ -1,0 +1,165 @@
+//! The records as the planner sees them: what is on disk, under the writes that are not yet.
+
+use std::cmp::Ordering;
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use fjall::config::{
+    BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
+};
+use fjall::{Database, Keyspace, KeyspaceCreateOptions, Slice};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Fault;
+use super::records::{KEYSPACES, Key, Range, keyspace_of};
+
+/// The size at which a keyspace's writes leave memory. fjall keeps the value that it was created with.
+const MEMTABLE_BYTES: u64 = 8 << 20;
+/// The least that fjall allows.
+const JOURNAL_BYTES: u64 = 64 << 20;
+const OPEN_FILES_MAX: usize = 128;
+
+#[derive(Clone)]
+pub struct Disk {
+    pub database: Database,
+    pub keyspaces: Vec<Keyspace>,
+}
+
+impl Disk {
+    pub fn open(path: &Path, cache_bytes: usize) -> Result<Self, Fault> {
+        let database = Database::builder(path)
+            .cache_size(cache_bytes as u64)
+            .max_journaling_size(JOURNAL_BYTES)
+            .max_cached_files(Some(OPEN_FILES_MAX))
+            .open()?;
+        // Below the first level, filters and indexes are read in pieces through the cache, so that memory
+        // does not follow the size of the store.
+        let options = || {
+            KeyspaceCreateOptions::default()
+                .max_memtable_size(MEMTABLE_BYTES)
+                .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(
+                    BloomConstructionPolicy::BitsPerKey(10.0),
+                )))
+                .filter_block_pinning_policy(PinningPolicy::new([true, false]))
+                .index_block_pinning_policy(PinningPolicy::new([true, false]))
+                .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+                .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+        };
+        let keyspaces =
+            KEYSPACES.iter().map(|name| database.keyspace(name, options)).collect::<Result<_, _>>()?;
+        Ok(Self { database, keyspaces })
+    }
+
+    pub fn keyspace(&self, key: &[u8]) -> &Keyspace {
+        &self.keyspaces[keyspace_of(key)]
+    }
+}
+
+/// A key's new value, or `None` to remove it. Only the last change to a key in a batch reaches the disk.
+pub type Writes = BTreeMap<Slice, Option<Slice>>;
+
+type Change = Result<(Slice, Option<Slice>), Fault>;
+
+pub struct Tables {
+    disk: Disk,
+    /// With the committer.
+    committing: Arc<Writes>,
+    pending: Writes,
+    pending_bytes: usize,
+    scratch: Vec<u8>,
+}
+
+impl Tables {
+    pub fn new(disk: Disk) -> Self {
+        Self {
+            disk,
+            committing: Arc::default(),
+            pending: Writes::new(),
+            pending_bytes: 0,
+            scratch: Vec::new(),
+        }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Fault> {
+        let key = key.bytes();
+        let value = match self.pending.get(key).or_else(|| self.committing.get(key)) {
+            Some(written) => written.clone(),
+            None => self.disk.keyspace(key).get(key)?,
+        };
+        value.as_deref().map(decode).transpose()
+    }
+
+    /// The records in `range`, in order. `kind` is the prefix that they share.
+    pub fn scan<T: DeserializeOwned>(
+        &self,
+        kind: Key,
+        range: Range,
+    ) -> impl Iterator<Item = Result<(Slice, T), Fault>> {
+        let stored = self.disk.keyspace(kind.bytes()).range(range.clone());
+        let stored = stored.map(|record| Ok(record.into_inner().map(|(key, value)| (key, Some(value)))?));
+        let [committing, pending] = [&*self.committing, &self.pending]
+            .map(|writes| writes.range(range.clone()).map(|(key, value)| Ok((key.clone(), value.clone()))));
+        overlay(pending, overlay(committing, stored)).filter_map(|change| match change {
+            Ok((key, value)) => value.map(|value| Ok((key, decode(&value)?))),
+            Err(fault) => Some(Err(fault)),
+        })
+    }
+
+    pub fn put(&mut self, key: Key, value: &impl Serialize) -> Result<(), Fault> {
+        self.scratch.clear();
+        self.scratch =
+            postcard::to_extend(value, std::mem::take(&mut self.scratch)).map_err(|_| Fault::Damaged)?;
+        self.write(key, Some(self.scratch.as_slice().into()));
+        Ok(())
+    }
+
+    pub fn remove(&mut self, key: Key) {
+        self.write(key, None);
+    }
+
+    fn write(&mut self, key: Key, value: Option<Slice>) {
+        let size = |value: &Option<Slice>| key.bytes().len() + value.as_ref().map_or(0, |value| value.len());
+        self.pending_bytes += size(&value);
+        self.pending_bytes -= self.pending.insert(key.bytes().into(), value).as_ref().map_or(0, size);
+    }
+
+    pub fn pending_bytes(&self) -> usize {
+        self.pending_bytes
+    }
+
+    /// Starts a new batch and returns the old one. The one before that must be on disk.
+    pub fn seal(&mut self) -> Arc<Writes> {
+        self.pending_bytes = 0;
+        self.committing = Arc::new(std::mem::take(&mut self.pending));
+        self.committing.clone()
+    }
+
+    pub fn committed(&mut self) {
+        self.committing = Arc::default();
+    }
+}
+
+fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {
+    postcard::from_bytes(bytes).map_err(|_| Fault::Damaged)
+}
+
+/// Merges two sorted streams. Where both have a key, `newer` wins.
+fn overlay(
+    newer: impl Iterator<Item = Change>,
+    older: impl Iterator<Item = Change>,
+) -> impl Iterator<Item = Change> {
+    let (mut newer, mut older) = (newer.peekable(), older.peekable());
+    std::iter::from_fn(move || {
+        let order = match (newer.peek(), older.peek()) {
+            (Some(Ok((new, _))), Some(Ok((old, _)))) => new.cmp(old),
+            (None, _) | (_, Some(Err(_))) => Ordering::Greater,
+            _ => Ordering::Less,
+        };
+        if order == Ordering::Equal {
+            older.next();
+        }
+        if order == Ordering::Greater { older.next() } else { newer.next() }
+    })
+}

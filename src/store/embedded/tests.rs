@@ -1,0 +1,274 @@
+//! The ledger on real files, with the test as its clock and its committer.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam::channel::{Receiver, Sender, unbounded};
+use proptest::prelude::*;
+use tempfile::TempDir;
+
+use super::committer::commit;
+use super::janitor::Space;
+use super::ledger::Ledger;
+use super::records::{Device, Key};
+use super::tables::{Disk, Tables};
+use super::*;
+use crate::model::{Address, DeviceId, Mail, Message, MessageId, Now, Service, Timestamp, Urgency};
+use crate::store::{Answer, Notice, Refusal, Reply, Request, Ticket, WakeChange};
+
+impl Outlet for Sender<Notice> {
+    fn send(&mut self, notice: Notice) {
+        _ = Sender::send(self, notice);
+    }
+
+    fn flush(&mut self) {}
+}
+
+struct Bench {
+    ledger: Ledger,
+    notices: Receiver<Notice>,
+    around: Surroundings,
+    disk: Disk,
+    _folder: TempDir,
+}
+
+const START: Now = Now { tick: crate::model::Tick(0), time: Timestamp(1_800_000_000_000) };
+
+impl Bench {
+    fn new(settings: &str) -> Self {
+        let (folder, (outlet, notices)) = (TempDir::new().unwrap(), unbounded());
+        let around = Surroundings {
+            settings: Arc::new(toml::from_str(settings).unwrap()),
+            counters: Arc::default(),
+            outlet: Box::new(move || Box::new(outlet.clone())),
+            trim_memory: || {},
+        };
+        let disk = Disk::open(folder.path(), 1 << 20).unwrap();
+        let mut bench =
+            Self { ledger: Self::open(&disk, &around, START), notices, around, disk, _folder: folder };
+        bench.commit();
+        bench
+    }
+
+    fn open(disk: &Disk, around: &Surroundings, now: Now) -> Ledger {
+        Ledger::open(Tables::new(disk.clone()), Space::boundless().into(), around, now).unwrap()
+    }
+
+    fn commit(&mut self) {
+        commit(&self.disk, &self.ledger.tables.seal(), false).unwrap();
+    }
+
+    /// Loses every write that was not committed.
+    fn crash(&mut self) {
+        self.ledger = Self::open(&self.disk, &self.around, self.ledger.now);
+        self.commit();
+    }
+
+    /// Moves the clock on, and does all the work that is due.
+    fn wait(&mut self, span: Duration) {
+        self.ledger.now = Now { tick: self.ledger.now.tick + span, time: self.ledger.now.time + span };
+        while !self.ledger.fan_outs.is_empty() {
+            self.ledger.fan_out_step().unwrap();
+        }
+        while self.ledger.sweeper.next_due().is_some_and(|due| due <= self.ledger.now.tick) {
+            self.ledger.sweep_step().unwrap();
+        }
+    }
+
+    fn call(&mut self, request: Request) -> Reply {
+        self.ledger.serve(request, Some(Ticket::default())).unwrap();
+        let reply = self.notices.try_iter().find_map(|notice| match notice {
+            Notice::Reply(_, reply) => Some(reply),
+            _ => None,
+        });
+        reply.or_else(|| self.ledger.awaiting_sync.pop().map(|_| Ok(Answer::Done))).unwrap()
+    }
+
+    fn subscribe(&mut self, device: DeviceId, address: Address) {
+        self.call(Request::Subscribe { device, address, sender_key: "key".into() }).unwrap();
+    }
+
+    fn publish(&mut self, address: Address, text: &str, ttl_seconds: u64) -> Result<(), Refusal> {
+        let expires_at = self.ledger.now.time + Duration::from_secs(ttl_seconds);
+        let message =
+            Message { address, expires_at, urgency: Urgency::Normal, payload: text.to_owned().into() };
+        self.call(Request::Publish { message: message.into() }).map(drop)
+    }
+
+    /// The whole mailbox, read in small pages.
+    fn mail(&mut self, device: DeviceId) -> Vec<Mail> {
+        let (mut mail, mut request) =
+            (Vec::new(), Request::SignIn { device, wake: WakeChange::Keep, page_bytes: 500 });
+        loop {
+            let Ok(Answer::Page(page)) = self.call(request) else { panic!("expected a page") };
+            mail.extend(page.mail);
+            if !page.more {
+                return mail;
+            }
+            request = Request::Fetch { device, after: page.through, page_bytes: 500 };
+        }
+    }
+
+    fn texts(&mut self, device: DeviceId) -> Vec<String> {
+        self.mail(device)
+            .iter()
+            .map(|mail| String::from_utf8(mail.message.payload.to_vec()).unwrap())
+            .collect()
+    }
+
+    /// Every record on disk, in hex.
+    fn records(&mut self) -> Vec<(String, String)> {
+        self.commit();
+        let records = self.disk.keyspaces.iter().flat_map(|keyspace| keyspace.iter());
+        records
+            .map(|record| record.into_inner().unwrap())
+            .map(|(key, value)| (hex::encode(key), hex::encode(value)))
+            .collect()
+    }
+}
+
+fn address(name: u8) -> Address {
+    Address { service: Service::Notify, digest: [name; 32] }
+}
+
+#[test]
+fn a_broadcast_is_three_records_and_its_fan_out_resumes_after_a_crash() {
+    let mut bench = Bench::new("");
+    let members: Vec<_> = (0..2000).map(|_| DeviceId::random()).collect();
+    members.iter().for_each(|device| bench.subscribe(*device, address(1)));
+    let before = bench.records().len();
+    bench.publish(address(1), "first", 60).unwrap();
+    assert_eq!(bench.records().len(), before + 3);
+    bench.publish(address(1), "second", 60).unwrap();
+    let latecomer = DeviceId([0xff; 16]);
+    bench.subscribe(latecomer, address(1));
+
+    while !bench.ledger.fan_outs.is_empty() {
+        bench.ledger.fan_out_step().unwrap();
+        assert!(bench.notices.try_iter().count() <= 512, "a step is bounded");
+        bench.commit();
+        bench.ledger.fan_out_step().unwrap();
+        bench.crash();
+        bench.notices.try_iter().count();
+    }
+    members.iter().for_each(|device| assert_eq!(bench.texts(*device), ["first", "second"]));
+    assert!(bench.texts(latecomer).is_empty());
+}
+
+#[test]
+fn ids_that_were_never_stored_are_not_given_out_again() {
+    let (mut bench, mut ids) = (Bench::new(""), BTreeSet::new());
+    for _ in 0..3 {
+        assert!(ids.insert(bench.ledger.next_id().unwrap()));
+        bench.crash();
+    }
+}
+
+#[test]
+fn a_new_device_costs_no_write() {
+    let mut bench = Bench::new("");
+    let device = DeviceId::random();
+    bench.call(Request::SignIn { device, wake: WakeChange::Set(None), page_bytes: 1 }).unwrap();
+    bench.call(Request::Touch { device }).unwrap();
+    bench.call(Request::Ack { device, ids: vec![MessageId(1)] }).unwrap();
+    assert_eq!(bench.ledger.tables.pending_bytes(), 0);
+}
+
+#[test]
+fn a_drained_mailbox_is_not_scanned() {
+    let (mut bench, device) = (Bench::new(""), DeviceId::random());
+    bench.subscribe(device, address(1));
+    (0..10).for_each(|_| bench.publish(address(1), "hi", 60).unwrap());
+    let mail = bench.mail(device);
+    bench.call(Request::Ack { device, ids: mail[..7].iter().map(|mail| mail.id).collect() }).unwrap();
+    assert_eq!(bench.mail(device).len(), 3);
+    let record: Device = bench.ledger.tables.get(Key::DEVICES.device(device)).unwrap().unwrap();
+    assert!(record.mailbox.after >= mail[6].id);
+}
+
+#[derive(Clone, Debug)]
+enum Action {
+    Subscribe(u8, u8),
+    Unsubscribe(u8, u8),
+    Publish(u8, u64),
+    Ack(u8, usize),
+    Forget(u8),
+    Wait(u64),
+    Commit,
+    Restart,
+}
+
+fn action() -> impl Strategy<Value = Action> {
+    prop_oneof![
+        3 => (0..3u8, 0..3u8).prop_map(|(device, name)| Action::Subscribe(device, name)),
+        1 => (0..3u8, 0..3u8).prop_map(|(device, name)| Action::Unsubscribe(device, name)),
+        9 => (0..3u8, 1..20u64).prop_map(|(name, ttl)| Action::Publish(name, ttl)),
+        4 => (0..3u8, 0..6usize).prop_map(|(device, index)| Action::Ack(device, index)),
+        1 => prop_oneof![(0..3u8).prop_map(Action::Forget), Just(Action::Restart)],
+        2 => (1..4u64).prop_map(Action::Wait),
+        2 => Just(Action::Commit),
+    ]
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(24))]
+
+    #[test]
+    fn mailboxes_match_a_plain_model_and_leave_nothing_behind(actions in prop::collection::vec(action(), 1..250)) {
+        let mut bench = Bench::new("[limits]\nsubscription_messages = 4\ndevice_messages = 6");
+        let id = |device: u8| DeviceId([device * 100; 16]);
+        let mut subscriptions = BTreeSet::new();
+        let mut mailboxes = BTreeMap::<u8, Vec<(u8, String, Timestamp)>>::new();
+        for (number, action) in actions.into_iter().enumerate() {
+            match action {
+                Action::Subscribe(device, name) => {
+                    bench.subscribe(id(device), address(name));
+                    subscriptions.insert((device, name));
+                }
+                Action::Unsubscribe(device, name) => {
+                    bench.call(Request::Unsubscribe { device: id(device), address: address(name) }).unwrap();
+                    subscriptions.remove(&(device, name));
+                    mailboxes.entry(device).or_default().retain(|mail| mail.0 != name);
+                }
+                Action::Publish(name, ttl) => {
+                    let (mut members, mut reached) = (0, 0);
+                    for (device, _) in subscriptions.iter().filter(|(_, to)| *to == name) {
+                        let mailbox = mailboxes.entry(*device).or_default();
+                        members += 1;
+                        if mailbox.len() < 6 && mailbox.iter().filter(|mail| mail.0 == name).count() < 4 {
+                            mailbox.push((name, number.to_string(), bench.ledger.now.time + Duration::from_secs(ttl)));
+                            reached += 1;
+                        }
+                    }
+                    let accepted = bench.publish(address(name), &number.to_string(), ttl).is_ok();
+                    prop_assert_eq!(accepted, members > 1 || reached == 1);
+                    bench.wait(Duration::ZERO);
+                }
+                Action::Ack(device, index) => {
+                    if let Some(mail) = bench.mail(id(device)).get(index) {
+                        bench.call(Request::Ack { device: id(device), ids: vec![mail.id; 2] }).unwrap();
+                        mailboxes.entry(device).or_default().remove(index);
+                    }
+                }
+                Action::Forget(device) => {
+                    bench.call(Request::Forget { device: id(device) }).unwrap();
+                    subscriptions.retain(|(of, _)| *of != device);
+                    mailboxes.remove(&device);
+                }
+                Action::Wait(seconds) => bench.wait(Duration::from_secs(seconds)),
+                Action::Commit => bench.commit(),
+                Action::Restart => {
+                    bench.commit();
+                    bench.crash();
+                }
+            }
+            for (device, mailbox) in &mut mailboxes {
+                mailbox.retain(|mail| mail.2 > bench.ledger.now.time);
+                prop_assert_eq!(bench.texts(id(*device)), mailbox.iter().map(|mail| mail.1.clone()).collect::<Vec<_>>());
+            }
+        }
+        bench.wait(Duration::from_secs(62 * 86_400));
+        prop_assert_eq!(bench.records().len(), 1, "only the ceiling on ids is left");
+    }
+}

@@ -1,0 +1,151 @@
+//! The interface to whatever keeps subscriptions and mail: [`Job`]s go in, [`Notice`]s come out.
+//!
+//! Nobody calls a store or waits for it. Each request is one atomic change to one device or one address, so
+//! a back end may be a thread over local files or a script on a server. Every back end promises that:
+//!
+//! - one thread's requests take effect in the order in which they were queued;
+//! - a request marked *synced* is answered with success only once its effect is on disk;
+//! - a device's pages and mail come out in the order in which they were read or added, so that mail which
+//!   follows a last page is exactly the mail that the page lacks.
+
+pub mod embedded;
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use crate::model::{Address, DeviceId, Mail, Message, MessageId, Timestamp, WakeAddress};
+
+pub struct Job {
+    pub request: Request,
+    /// Where the reply goes, if one is wanted.
+    pub ticket: Option<Ticket>,
+}
+
+/// Names the asker. The store only hands it back.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Ticket {
+    pub shard: u16,
+    pub connection: u64,
+    pub serial: u32,
+}
+
+#[derive(Debug)]
+pub enum Request {
+    /// The device is connected. Answered with the first [`Page`] of its mail.
+    SignIn { device: DeviceId, wake: WakeChange, page_bytes: usize },
+    /// The device is still connected, so it is neither absent nor asleep.
+    Touch { device: DeviceId },
+    /// Answered with a [`Page`].
+    Fetch { device: DeviceId, after: MessageId, page_bytes: usize },
+    /// Clears the messages named, and ignores ids that the mailbox does not hold.
+    Ack { device: DeviceId, ids: Vec<MessageId> },
+    /// Synced. From now on mail causes a wake-up. Refused while mail is waiting.
+    Sleep { device: DeviceId },
+    /// Counts an attempt to wake the device if one is still owed, and says which in a [`Wake`].
+    ClaimWake { device: DeviceId },
+    /// Synced. Makes the device one of the address's members. The first member's key stands for all.
+    Subscribe { device: DeviceId, address: Address, sender_key: Bytes },
+    /// Synced. Also drops the subscription's waiting mail.
+    Unsubscribe { device: DeviceId, address: Address },
+    /// Answered with [`Answer::Addresses`].
+    Subscriptions { device: DeviceId },
+    /// Synced. Drops the device, its subscriptions and its mail.
+    Forget { device: DeviceId },
+    /// Answered with [`Answer::SenderKey`].
+    SenderKey { address: Address },
+    /// Synced. Adds the message to the mailbox of each present member of its address.
+    Publish { message: Arc<Message> },
+}
+
+#[derive(Debug)]
+pub enum WakeChange {
+    Keep,
+    Set(Option<Box<WakeAddress>>),
+}
+
+pub type Reply = Result<Answer, Refusal>;
+
+#[derive(Debug)]
+pub enum Answer {
+    Done,
+    Page(Page),
+    Addresses(Vec<Address>),
+    SenderKey(Bytes),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Refusal {
+    /// No such subscription.
+    Unknown,
+    SubscriptionFull,
+    DeviceFull,
+    TooManySubscriptions,
+    MailWaiting,
+    OverQuota,
+    DiskLow,
+    Unavailable,
+}
+
+impl Refusal {
+    /// Names the limit, for whoever was refused.
+    pub fn cause(self) -> &'static str {
+        match self {
+            Self::Unknown => "nobody is subscribed",
+            Self::SubscriptionFull => "the mailbox is at limits.subscription_messages",
+            Self::DeviceFull => "the mailbox is at limits.device_messages",
+            Self::TooManySubscriptions => "the device is at limits.device_subscriptions",
+            Self::MailWaiting => "mail is waiting",
+            Self::OverQuota => "the store is at limits.store_size",
+            Self::DiskLow => "free disk space is under limits.disk_reserve",
+            Self::Unavailable => "the store is unavailable",
+        }
+    }
+}
+
+/// A run of a mailbox's unexpired mail, oldest first.
+#[derive(Debug, Default)]
+pub struct Page {
+    pub mail: Vec<Mail>,
+    /// Where the next page starts.
+    pub through: MessageId,
+    pub more: bool,
+    pub wake: Option<Box<WakeAddress>>,
+}
+
+pub enum Notice {
+    Reply(Ticket, Reply),
+    /// Sent as soon as the mail is added, without waiting for the disk.
+    Mail(DeviceId, Mail),
+    Wake(DeviceId, Wake),
+}
+
+#[derive(Debug)]
+pub enum Wake {
+    /// The device sleeps and has mail.
+    Owed(Box<WakeAddress>, Attempts),
+    /// A claim holds: send a datagram now. The attempts include it.
+    Claimed(Box<WakeAddress>, Attempts),
+    /// A claim came too late: the device is back, or its mail is gone.
+    Settled,
+}
+
+/// The datagrams sent for the mail now waiting.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
+pub struct Attempts {
+    pub count: u8,
+    pub last_at: Timestamp,
+}
+
+/// Carries notices to the threads that they concern. It may make the store wait, and never drops one.
+pub trait Outlet: Send {
+    fn send(&mut self, notice: Notice);
+
+    /// Wakes whoever has been sent something since the last call.
+    fn flush(&mut self);
+}
+
+/// How often a connected device is touched, given how long one may be absent. A store allows for the lag.
+pub fn touch_interval(absence: std::time::Duration) -> std::time::Duration {
+    (absence / 128).max(2 * crate::model::Tick::LENGTH)
+}

@@ -1,0 +1,105 @@
+//! A request's line and headers, and what they say about its body.
+
+use httparse::{EMPTY_HEADER, Header, Status};
+
+use super::{Fault, Manner};
+
+pub struct Head<'a> {
+    pub method: &'a str,
+    /// The target without its scheme, host and query.
+    pub path: &'a str,
+    pub is_http_1_0: bool,
+    headers: Vec<Header<'a>>,
+}
+
+pub(super) enum Framing {
+    Length(usize),
+    Chunked,
+}
+
+impl<'a> Head<'a> {
+    /// Parses the head at the start of `input`, and gives its size. `None` asks for more input.
+    pub(super) fn parse(input: &'a [u8], headers_max: usize) -> Result<Option<(Self, usize)>, Fault> {
+        let mut headers = vec![EMPTY_HEADER; headers_max];
+        let mut request = httparse::Request::new(&mut headers);
+        let size = match request.parse(input) {
+            Ok(Status::Complete(size)) => size,
+            Ok(Status::Partial) => return Ok(None),
+            Err(httparse::Error::TooManyHeaders) => return Err(Fault::TooManyHeaders),
+            Err(_) => return Err(Fault::Malformed("not an HTTP/1.1 request line and headers")),
+        };
+        let (method, target) = (request.method.unwrap_or_default(), request.path.unwrap_or_default());
+        let (is_http_1_0, count) = (request.version == Some(0), request.headers.len());
+        headers.truncate(count);
+        Ok(Some((Self { method, path: path_of(target), is_http_1_0, headers }, size)))
+    }
+
+    /// The value of each header called `name`. One that is not UTF-8 reads as a replacement character.
+    pub fn values(&self, name: &str) -> impl Iterator<Item = &'a str> {
+        let named = self.headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
+        named.map(|header| str::from_utf8(header.value).map_or("\u{fffd}", str::trim_ascii))
+    }
+
+    pub fn header(&self, name: &str) -> Option<&'a str> {
+        self.values(name).next()
+    }
+
+    /// The items of a comma-separated header, over all its lines.
+    pub fn items(&self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.values(name).flat_map(|value| value.split(',')).map(str::trim_ascii)
+    }
+
+    pub fn lists(&self, name: &str, token: &str) -> bool {
+        self.items(name).any(|item| item.eq_ignore_ascii_case(token))
+    }
+
+    pub fn manner(&self) -> Manner {
+        let keep_alive = !self.is_http_1_0 || self.lists("connection", "keep-alive");
+        Manner {
+            close: !keep_alive || self.lists("connection", "close"),
+            announce_keep_alive: self.is_http_1_0,
+            omit_body: self.method == "HEAD",
+        }
+    }
+
+    /// Refuses whatever a proxy in front could read another way, which is how requests are smuggled.
+    pub(super) fn framing(&self) -> Result<Framing, Fault> {
+        if !self.is_http_1_0 && self.values("host").count() != 1 {
+            return Err(Fault::Malformed("send one Host header"));
+        }
+        let mut lengths = self.items("content-length");
+        let mut codings = self.items("transfer-encoding");
+        match (lengths.next(), codings.next()) {
+            (None, None) => Ok(Framing::Length(0)),
+            (Some(length), None) => {
+                let digits = !length.is_empty() && length.bytes().all(|byte| byte.is_ascii_digit());
+                if !digits || lengths.any(|other| other != length) {
+                    return Err(Fault::Malformed("Content-Length must be one whole number"));
+                }
+                length.parse().map(Framing::Length).map_err(|_| Fault::BodyTooLarge)
+            }
+            (None, Some(_)) if self.is_http_1_0 => Err(Fault::Malformed("HTTP/1.0 has no Transfer-Encoding")),
+            (None, Some(coding)) if coding.eq_ignore_ascii_case("chunked") && codings.next().is_none() => {
+                Ok(Framing::Chunked)
+            }
+            (None, Some(_)) => Err(Fault::UnknownCoding),
+            (Some(_), Some(_)) => Err(Fault::Malformed("send Content-Length or Transfer-Encoding, not both")),
+        }
+    }
+
+    pub(super) fn expects_continue(&self) -> Result<bool, Fault> {
+        match self.header("expect").filter(|expectation| !expectation.is_empty() && !self.is_http_1_0) {
+            None => Ok(false),
+            Some(expectation) if expectation.eq_ignore_ascii_case("100-continue") => Ok(true),
+            Some(_) => Err(Fault::UnknownExpectation),
+        }
+    }
+}
+
+fn path_of(target: &str) -> &str {
+    let target = target.split_once('?').map_or(target, |(path, _)| path);
+    match target.split_once("://") {
+        Some((_, rest)) if !target.starts_with('/') => rest.find('/').map_or("/", |path| &rest[path..]),
+        _ => target,
+    }
+}

@@ -1,0 +1,143 @@
+//! Finds where each request ends in a stream that arrives in pieces.
+
+use super::chunked::Chunked;
+use super::head::Framing;
+use super::{Fault, Head};
+use crate::config::Limits;
+
+pub struct Request<'a> {
+    pub head: Head<'a>,
+    pub body: &'a mut [u8],
+}
+
+pub enum Progress<'a> {
+    /// The head or the body needs more input.
+    Partial,
+    /// The head has just ended, and the body has not. Comes once a request at most.
+    AwaitingBody { expects_continue: bool },
+    /// A request, and the number of bytes that it took.
+    Whole(Request<'a>, usize),
+}
+
+/// Remembers how far the request at the start of the input has been read.
+#[derive(Default)]
+pub struct Reader(Option<Body>);
+
+struct Body {
+    start: usize,
+    framing: Framing,
+    chunked: Chunked,
+}
+
+impl Reader {
+    pub fn read<'a>(&mut self, input: &'a mut [u8], limits: &Limits) -> Result<Progress<'a>, Fault> {
+        let (mut body, unfinished) = match self.0.take() {
+            Some(body) => (body, Progress::Partial),
+            None => match Self::read_head(input, limits)? {
+                Some((body, expects_continue)) => (body, Progress::AwaitingBody { expects_continue }),
+                None => return Ok(Progress::Partial),
+            },
+        };
+        let (head, rest) = input.split_at_mut(body.start);
+        let (length, taken) = match body.framing {
+            Framing::Length(length) if length <= rest.len() => (length, length),
+            Framing::Chunked if body.chunked.decode(rest, limits.http_body.bytes())? => {
+                (body.chunked.decoded, body.chunked.read)
+            }
+            _ => {
+                self.0 = Some(body);
+                return Ok(unfinished);
+            }
+        };
+        // Parsed again rather than kept, since the input may have moved while the body arrived.
+        let (head, _) = Head::parse(head, limits.http_headers)?.ok_or(Fault::HeadTooLarge)?;
+        Ok(Progress::Whole(Request { head, body: &mut rest[..length] }, body.start + taken))
+    }
+
+    fn read_head(input: &[u8], limits: &Limits) -> Result<Option<(Body, bool)>, Fault> {
+        let head_max = limits.http_head.bytes();
+        let Some((head, start)) = Head::parse(input.get(..head_max).unwrap_or(input), limits.http_headers)?
+        else {
+            return if input.len() < head_max { Ok(None) } else { Err(Fault::HeadTooLarge) };
+        };
+        match head.framing()? {
+            Framing::Length(length) if length > limits.http_body.bytes() => Err(Fault::BodyTooLarge),
+            framing => {
+                Ok(Some((Body { start, framing, chunked: Chunked::default() }, head.expects_continue()?)))
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    /// The path and body of each request in `stream`, fed `step` bytes at a time.
+    fn requests(stream: &[u8], step: usize) -> Result<Vec<(String, Vec<u8>)>, Fault> {
+        let (mut reader, mut input, mut found) = (Reader::default(), Vec::new(), Vec::new());
+        for piece in stream.chunks(step) {
+            input.extend_from_slice(piece);
+            while let Progress::Whole(request, size) = reader.read(&mut input, &Limits::default())? {
+                found.push((request.head.path.to_owned(), request.body.to_vec()));
+                input.drain(..size);
+            }
+        }
+        Ok(found)
+    }
+
+    #[test]
+    fn ambiguous_framing_is_refused() {
+        for rest in [
+            "Content-Length: 1\r\nContent-Length: 2\r\n\r\n",
+            "Content-Length: +1\r\n\r\n",
+            "Content-Length: \r\n\r\n",
+            "Content-Length : 1\r\n\r\n",
+            "Content-Length: 1\r\nTransfer-Encoding: chunked\r\n\r\n",
+            "Host: another\r\n\r\n",
+            "Transfer-Encoding: chunked\r\n\r\n+1\r\n",
+            "Transfer-Encoding: chunked\r\n\r\n\r\n",
+            "Transfer-Encoding: chunked\r\n\r\n1\nx\r\n",
+            "Transfer-Encoding: chunked\r\n\r\n1\r\nxyz",
+        ] {
+            let stream = format!("POST / HTTP/1.1\r\nHost: h\r\n{rest}");
+            assert!(matches!(requests(stream.as_bytes(), 1), Err(Fault::Malformed(_))), "{rest:?}");
+        }
+    }
+
+    #[test]
+    fn a_body_is_too_large_from_its_declared_size() {
+        for rest in [
+            "Content-Length: 1048577\r\n\r\n",
+            "Content-Length: 99999999999999999999999\r\n\r\n",
+            "Transfer-Encoding: chunked\r\n\r\n1\r\nx\r\n100000\r\n",
+            "Transfer-Encoding: chunked\r\n\r\nffffffffffffffff\r\n",
+        ] {
+            let stream = format!("POST / HTTP/1.1\r\nHost: h\r\n{rest}");
+            assert_eq!(requests(stream.as_bytes(), 1), Err(Fault::BodyTooLarge), "{rest:?}");
+        }
+    }
+
+    #[test]
+    fn trailers_cannot_go_on_for_ever() {
+        let head = "POST / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n";
+        let stream = head.to_owned() + &"Trailer: again\r\n".repeat(200_000);
+        assert_eq!(requests(stream.as_bytes(), 4096), Err(Fault::BodyTooLarge));
+    }
+
+    proptest! {
+        #[test]
+        fn pipelined_requests_may_split_anywhere(body in prop::collection::vec(any::<u8>(), 0..200), chunk in 1..60usize, step in 1..300usize) {
+            let mut stream = b"POST http://h/chunked?q HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: Chunked\r\n\r\n".to_vec();
+            for data in body.chunks(chunk) {
+                stream.extend([format!("{:X};name=value\r\n", data.len()).as_bytes(), data, b"\r\n"].concat());
+            }
+            stream.extend(b"0\r\nTrailer: ignored\r\n\r\n");
+            stream.extend(format!("\r\nPOST /sized HTTP/1.0\r\ncontent-length: {}\r\n\r\n", body.len()).as_bytes());
+            stream.extend(&body);
+            prop_assert_eq!(requests(&stream, step), Ok(vec![("/chunked".into(), body.clone()), ("/sized".into(), body)]));
+        }
+    }
+}

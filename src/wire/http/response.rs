@@ -1,0 +1,135 @@
+//! Builds and writes responses.
+
+use std::borrow::Cow;
+use std::time::{Duration, SystemTime};
+
+use crate::model::Timestamp;
+use crate::wire::json;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Status {
+    pub code: u16,
+    pub phrase: &'static str,
+}
+
+impl Status {
+    pub const CONTINUE: Self = Self::new(100, "Continue");
+    pub const SWITCHING_PROTOCOLS: Self = Self::new(101, "Switching Protocols");
+    pub const OK: Self = Self::new(200, "OK");
+    pub const NO_CONTENT: Self = Self::new(204, "No Content");
+    pub const BAD_REQUEST: Self = Self::new(400, "Bad Request");
+    pub const UNAUTHORIZED: Self = Self::new(401, "Unauthorized");
+    pub const FORBIDDEN: Self = Self::new(403, "Forbidden");
+    pub const NOT_FOUND: Self = Self::new(404, "Not Found");
+    pub const METHOD_NOT_ALLOWED: Self = Self::new(405, "Method Not Allowed");
+    pub const REQUEST_TIMEOUT: Self = Self::new(408, "Request Timeout");
+    pub const CONTENT_TOO_LARGE: Self = Self::new(413, "Payload Too Large");
+    pub const EXPECTATION_FAILED: Self = Self::new(417, "Expectation Failed");
+    pub const UPGRADE_REQUIRED: Self = Self::new(426, "Upgrade Required");
+    pub const TOO_MANY_REQUESTS: Self = Self::new(429, "Too Many Requests");
+    pub const HEADERS_TOO_LARGE: Self = Self::new(431, "Request Header Fields Too Large");
+    pub const NOT_IMPLEMENTED: Self = Self::new(501, "Not Implemented");
+    pub const UNAVAILABLE: Self = Self::new(503, "Service Unavailable");
+
+    const fn new(code: u16, phrase: &'static str) -> Self {
+        Self { code, phrase }
+    }
+}
+
+/// What a request asks of the form of its response.
+#[derive(Clone, Copy, Default)]
+pub struct Manner {
+    pub close: bool,
+    /// HTTP/1.0 takes a connection to be closing unless it is told otherwise.
+    pub announce_keep_alive: bool,
+    pub omit_body: bool,
+}
+
+impl Manner {
+    pub const LAST: Self = Self { close: true, announce_keep_alive: false, omit_body: false };
+}
+
+/// The `Date` header's value, formatted once a second.
+#[derive(Default)]
+pub struct Date {
+    second: u64,
+    text: String,
+}
+
+impl Date {
+    pub fn at(&mut self, now: Timestamp) -> &str {
+        if self.second != now.0 / 1000 || self.text.is_empty() {
+            self.second = now.0 / 1000;
+            self.text = httpdate::fmt_http_date(SystemTime::UNIX_EPOCH + Duration::from_secs(self.second));
+        }
+        &self.text
+    }
+}
+
+pub struct Response {
+    pub status: Status,
+    headers: Vec<u8>,
+    body: Cow<'static, [u8]>,
+}
+
+impl Response {
+    pub fn new(status: Status) -> Self {
+        Self { status, headers: Vec::with_capacity(128), body: Cow::default() }
+    }
+
+    pub fn json(status: Status, members: impl FnOnce(&mut json::Object)) -> Self {
+        let mut body = Vec::with_capacity(64);
+        json::write_object(&mut body, members);
+        Self::new(status).body("application/json", body)
+    }
+
+    /// The form of error that the port uses unless a protocol has its own.
+    pub fn error(status: Status, reason: &str) -> Self {
+        Self::json(status, |body| _ = body.text("status", "ERROR").text("reason", reason))
+    }
+
+    /// Says which field or limit was at fault, where a protocol fixes the wording of the body.
+    pub fn detail(self, detail: &str) -> Self {
+        self.header("Rouse-Detail", detail)
+    }
+
+    pub fn retry_later(self) -> Self {
+        self.header("Retry-After", "10")
+    }
+
+    /// Control characters are left out, so no value can start another header.
+    pub fn header(mut self, name: &'static str, value: &str) -> Self {
+        self.headers.extend_from_slice(name.as_bytes());
+        self.headers.extend_from_slice(b": ");
+        self.headers.extend(value.bytes().filter(|byte| !byte.is_ascii_control()));
+        self.headers.extend_from_slice(b"\r\n");
+        self
+    }
+
+    pub fn body(self, content_type: &str, body: impl Into<Cow<'static, [u8]>>) -> Self {
+        Self { body: body.into(), ..self.header("Content-Type", content_type) }
+    }
+
+    pub fn write(&self, out: &mut Vec<u8>, manner: Manner, date: &str) {
+        out.reserve(160 + self.headers.len() + self.body.len());
+        let mut put = |parts: &[&str]| parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
+        put(&["HTTP/1.1 ", itoa::Buffer::new().format(self.status.code), " ", self.status.phrase, "\r\n"]);
+        if self.status.code >= 200 {
+            // No route uses cookies, so every one is open to pages of any origin.
+            put(&["Date: ", date, "\r\nAccess-Control-Allow-Origin: *\r\n"]);
+            if self.status != Status::NO_CONTENT {
+                put(&["Content-Length: ", itoa::Buffer::new().format(self.body.len()), "\r\n"]);
+            }
+            if manner.close {
+                put(&["Connection: close\r\n"]);
+            } else if manner.announce_keep_alive {
+                put(&["Connection: keep-alive\r\n"]);
+            }
+        }
+        out.extend_from_slice(&self.headers);
+        out.extend_from_slice(b"\r\n");
+        if !manner.omit_body {
+            out.extend_from_slice(&self.body);
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! TLS 1.2 and 1.3 on rustls's unbuffered connection, which holds no buffer of its own while idle.
+//! All use of that interface is in this file, since rustls 0.24 changes it.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
+use rustls::server::{NoServerSessionStorage, ServerConnectionData, UnbufferedServerConnection};
+use rustls::unbuffered::{
+    ConnectionState, EncodeError, EncodeTlsData, EncryptError, InsufficientSizeError, UnbufferedStatus,
+};
+
+/// Reads a certificate chain and its key. The error names the file at fault.
+pub fn server_config(cert: &Path, key: &Path) -> Result<Arc<ServerConfig>, String> {
+    let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect::<Result<Vec<_>, _>>);
+    let chain = chain.map_err(|error| format!("cannot read tls.cert {}: {error}", cert.display()))?;
+    if chain.is_empty() {
+        return Err(format!("tls.cert {} holds no certificate; give the chain in PEM", cert.display()));
+    }
+    // The parser's errors can quote the file, so only one from the system is passed on.
+    let private = PrivateKeyDer::from_pem_file(key).map_err(|error| match error {
+        rustls::pki_types::pem::Error::Io(error) => format!("cannot read tls.key {}: {error}", key.display()),
+        _ => format!("tls.key {} holds no private key; give it in PEM, with no password", key.display()),
+    })?;
+    let builder =
+        ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    let builder = builder.map_err(|error| error.to_string())?;
+    let mut config = builder.with_no_client_auth().with_single_cert(chain, private).map_err(|error| {
+        format!("tls.key {} does not serve tls.cert {}: {error}", key.display(), cert.display())
+    })?;
+    config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
+    // Tickets let a handset resume after sleep, at no cost in memory here.
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.ticketer = Ticketer::new().map_err(|error| error.to_string())?;
+    config.send_tls13_tickets = 1;
+    Ok(Arc::new(config))
+}
+
+/// A connection's ciphertext in transit. It lives beside the connection, and only while not empty.
+#[derive(Default)]
+pub struct Records {
+    pub incoming: Vec<u8>,
+    pub outgoing: Vec<u8>,
+}
+
+pub enum Peer {
+    Open,
+    /// It sent `close_notify`.
+    Closed,
+}
+
+/// The session cannot go on. Any alert that says why is in [`Records::outgoing`].
+pub struct Broken;
+
+pub struct Session(UnbufferedServerConnection);
+
+impl Session {
+    pub fn new(config: Arc<ServerConfig>) -> Result<Self, Broken> {
+        UnbufferedServerConnection::new(config).map(Self).map_err(|_| Broken)
+    }
+
+    pub fn is_handshaking(&self) -> bool {
+        self.0.is_handshaking()
+    }
+
+    /// Appends to `plain` the content of every whole record that has come in.
+    pub fn open(&mut self, records: &mut Records, plain: &mut Vec<u8>) -> Result<Peer, Broken> {
+        let mut peer = Peer::Open;
+        let mut taken = 0;
+        let outcome = loop {
+            let UnbufferedStatus { discard, state } =
+                self.0.process_tls_records(&mut records.incoming[taken..]);
+            taken += discard;
+            match state {
+                Ok(ConnectionState::ReadTraffic(mut traffic)) => {
+                    while let Some(Ok(record)) = traffic.next_record() {
+                        taken += record.discard;
+                        plain.extend_from_slice(record.payload);
+                    }
+                }
+                Ok(ConnectionState::EncodeTlsData(data)) => encode(data, &mut records.outgoing),
+                Ok(ConnectionState::TransmitTlsData(data)) => data.done(),
+                Ok(ConnectionState::PeerClosed | ConnectionState::Closed) => {
+                    peer = Peer::Closed;
+                    break Ok(());
+                }
+                Ok(ConnectionState::BlockedHandshake | ConnectionState::WriteTraffic(_)) => break Ok(()),
+                _ => break Err(Broken),
+            }
+        };
+        if outcome.is_err() && self.0.wants_write() {
+            let alert = self.0.process_tls_records(&mut records.incoming[taken..]).state;
+            if let Ok(ConnectionState::EncodeTlsData(alert)) = alert {
+                encode(alert, &mut records.outgoing);
+            }
+        }
+        records.incoming.drain(..taken);
+        outcome.map(|()| peer)
+    }
+
+    /// Encrypts `plain`, followed by `close_notify` if it is the `last` that will be sent.
+    pub fn seal(&mut self, records: &mut Records, plain: &[u8], last: bool) -> Result<(), Broken> {
+        let Records { incoming, outgoing } = records;
+        loop {
+            // `open` has taken every whole record, so this discards nothing.
+            match self.0.process_tls_records(incoming).state {
+                Ok(ConnectionState::EncodeTlsData(data)) => encode(data, outgoing),
+                Ok(ConnectionState::TransmitTlsData(data)) => data.done(),
+                Ok(ConnectionState::WriteTraffic(mut traffic)) => {
+                    encrypt(outgoing, plain.len() + 64, |room| traffic.encrypt(plain, room))?;
+                    return if last {
+                        encrypt(outgoing, 64, |room| traffic.queue_close_notify(room))
+                    } else {
+                        Ok(())
+                    };
+                }
+                _ => return Err(Broken),
+            }
+        }
+    }
+}
+
+fn encode(mut data: EncodeTlsData<ServerConnectionData>, out: &mut Vec<u8>) {
+    if let Err(EncodeError::InsufficientSize(InsufficientSizeError { required_size })) = data.encode(&mut [])
+    {
+        let start = out.len();
+        out.resize(start + required_size, 0);
+        let written = data.encode(&mut out[start..]).unwrap_or(0);
+        out.truncate(start + written);
+    }
+}
+
+/// Gives `write` room at the end of `out`: first a guess, then what it asks for.
+fn encrypt(
+    out: &mut Vec<u8>,
+    mut room: usize,
+    mut write: impl FnMut(&mut [u8]) -> Result<usize, EncryptError>,
+) -> Result<(), Broken> {
+    let start = out.len();
+    loop {
+        out.resize(start + room, 0);
+        let written = write(&mut out[start..]);
+        out.truncate(start + written.as_ref().map_or(0, |size| *size));
+        match written {
+            Ok(_) => return Ok(()),
+            Err(EncryptError::InsufficientSize(needed)) if needed.required_size > room => {
+                room = needed.required_size
+            }
+            Err(_) => return Err(Broken),
+        }
+    }
+}

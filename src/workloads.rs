@@ -1,0 +1,124 @@
+//! What `benches/` times. Each function sets a part of the server up, and returns one repeatable operation.
+//!
+//! They are here so that the parts themselves can stay private, and change.
+
+use std::hint::black_box;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use crossbeam::channel::{Sender, unbounded};
+
+use crate::config::Settings;
+use crate::model::{Address, Clock, DeviceId, Message, Service, Tick, Urgency};
+use crate::queue::Queue;
+use crate::store::embedded::{Directory, Store, Surroundings};
+use crate::store::{Job, Notice, Outlet, Request, Ticket};
+use crate::wheel::Wheel;
+use crate::wire::{json, websocket};
+
+/// Copies, unmasks and checks one of a client's `frame`s.
+pub fn decode_frame(frame: &[u8]) -> impl FnMut() {
+    let (mut decoder, mut input) = (websocket::Decoder::default(), frame.to_vec());
+    move || {
+        input.copy_from_slice(frame);
+        assert!(matches!(black_box(decoder.decode(&mut input, usize::MAX)), Ok(Some(_))));
+    }
+}
+
+/// Writes `text` as one of the server's frames.
+pub fn encode_frame(text: &[u8]) -> impl FnMut() {
+    let mut output = Vec::new();
+    move || {
+        output.clear();
+        websocket::write_text(black_box(&mut output), |out| out.extend_from_slice(text));
+    }
+}
+
+/// Copies and parses `text`, and finds its `messageType`.
+pub fn parse_json(text: &[u8]) -> impl FnMut() {
+    let (mut parser, mut input) = (json::Parser::new(64), text.to_vec());
+    move || {
+        input.copy_from_slice(text);
+        assert!(
+            parser.object(&mut input).is_some_and(|frame| frame.root().get("messageType").text().is_some())
+        );
+    }
+}
+
+/// Fires the earliest of `count` timers that are spread over five minutes, and sets it again.
+pub fn fire_timer(count: usize) -> impl FnMut() {
+    const PERIOD_TICKS: u32 = 3000;
+    let (mut wheel, mut now) = (Wheel::with_capacity(count), Tick(0));
+    (0..count).for_each(|key| wheel.set(key, Tick(fastrand::u32(..PERIOD_TICKS))));
+    move || loop {
+        match wheel.pop(now) {
+            Some(key) => return wheel.set(key, Tick(now.0 + PERIOD_TICKS)),
+            None => now = now.next(),
+        }
+    }
+}
+
+/// Passes `count` items through a queue, with one notification.
+pub fn pass_through_queue(count: usize) -> impl FnMut() {
+    let queue = Queue::new(count, || {});
+    move || {
+        (0..count).for_each(|item| queue.push_or_wait([item; 8]));
+        queue.notify();
+        assert_eq!(std::iter::from_fn(|| black_box(queue.pop())).count(), count);
+    }
+}
+
+struct Collector(Sender<Notice>);
+
+impl Outlet for Collector {
+    fn send(&mut self, notice: Notice) {
+        _ = self.0.send(notice);
+    }
+
+    fn flush(&mut self) {}
+}
+
+/// Stores a 256-byte message for each of `devices` devices in `folder`, waits until all are synced, and
+/// acknowledges them.
+pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
+    let (outlet, notices) = unbounded();
+    let surroundings = Surroundings {
+        settings: Arc::new(Settings::default()),
+        counters: Arc::default(),
+        outlet: Box::new(move || Box::new(Collector(outlet.clone()))),
+        trim_memory: || {},
+    };
+    let store =
+        Directory::open(folder).and_then(|directory| Store::open(directory, surroundings)).expect("a store");
+    let submit = move |requests: Vec<Request>, ticket| {
+        requests.into_iter().for_each(|request| store.jobs().push_or_wait(Job { request, ticket }));
+        store.jobs().notify();
+    };
+    let addresses: Vec<_> =
+        (0..devices).map(|index| Address::of(Service::Notify, &[&index.to_be_bytes()])).collect();
+    let subscribe = |&address| Request::Subscribe {
+        device: DeviceId::random(),
+        address,
+        sender_key: vec![0; 270].into(),
+    };
+    submit(addresses.iter().map(subscribe).collect(), None);
+
+    let expires_at = Clock::start().now().time + Duration::from_secs(86_400);
+    move || {
+        let message = |address| Message {
+            address,
+            expires_at,
+            urgency: Urgency::Normal,
+            payload: vec![b'x'; 256].into(),
+        };
+        let publish = |&address| Request::Publish { message: message(address).into() };
+        submit(addresses.iter().map(publish).collect(), Some(Ticket::default()));
+        let acks = notices.iter().take(2 * devices).filter_map(|notice| match notice {
+            Notice::Mail(device, mail) => Some(Request::Ack { device, ids: vec![mail.id] }),
+            Notice::Reply(_, Err(refusal)) => panic!("{}", refusal.cause()),
+            _ => None,
+        });
+        submit(acks.collect(), None);
+    }
+}
