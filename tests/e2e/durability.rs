@@ -1,0 +1,153 @@
+//! What was accepted outlives the process.
+
+use std::collections::HashSet;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
+use serde_json::json;
+
+use crate::commands::failure;
+use crate::harness::{Device, Http, Mode, Sender, Server, eventually, numbered};
+
+in_every_mode! { nothing_accepted_is_lost_to_kill_9_under_load }
+
+/// Posts numbered notifications, eight in flight, until the server dies. Returns the last one accepted.
+fn post_until_killed(mut http: Http, path: &str, first: u64, accepted: &AtomicUsize) -> Option<u64> {
+    let signed: serde_json::Value = serde_json::from_str(&Sender::body("load", json!({}))).unwrap();
+    let mut last = None;
+    for batch in (first..first + 20_000).step_by(8) {
+        let requests = (batch..batch + 8).flat_map(|id| {
+            let mut body = signed.clone();
+            body["id"] = id.into();
+            Http::encode("POST", path, "", body.to_string())
+        });
+        _ = http.try_send(requests.collect::<Vec<_>>());
+        for id in batch..batch + 8 {
+            let Ok(response) = http.try_response() else { return last };
+            assert_eq!(response.status, 200);
+            last = Some(id);
+            accepted.fetch_add(1, Ordering::Relaxed);
+        }
+    }
+    last
+}
+
+fn nothing_accepted_is_lost_to_kill_9_under_load(mode: Mode) {
+    let mut server =
+        Server::start(mode, "[limits]\nsubscription_messages = 100000\ndevice_messages = 100000");
+    // The last two share a URL. The first of each pair is connected, and acknowledges nothing.
+    let members = ["a", "b", "shared", "shared"].map(|watoken| Device::absent(&server, watoken));
+    let mut message_ids = HashSet::new();
+    for round in 1..=3 {
+        let first = round * 1_000_000;
+        let _connected = [0, 2].map(|index| Device::returning(&server, &members[index].0));
+        let accepted = AtomicUsize::new(0);
+        let lasts = std::thread::scope(|scope| {
+            let senders = [0, 1, 2].map(|index| {
+                let (http, path, accepted) = (server.http(), &members[index].1, &accepted);
+                scope.spawn(move || post_until_killed(http, path, first, accepted))
+            });
+            eventually("the load is under way", || accepted.load(Ordering::Relaxed) >= 600);
+            server.kill();
+            senders.map(|sender| sender.join().unwrap())
+        });
+
+        server.restart();
+        members[..3].iter().for_each(|(_, path)| Sender::to(&server).send(path, "end"));
+        for (index, (token, _)) in members.iter().enumerate() {
+            let (mut device, mut ids) = (Device::returning(&server, token), Vec::new());
+            loop {
+                let notification = device.frame();
+                assert!(message_ids.insert(notification["messageId"].to_string()), "an id came twice");
+                device.ack(&notification);
+                let Some(id) = notification["id"].as_u64() else { break };
+                ids.push(id);
+            }
+            assert!(ids.last().copied() >= lasts[index.min(2)], "accepted mail was lost");
+            assert!(ids.iter().copied().eq(first..first + ids.len() as u64), "a gap, or out of order");
+            assert!(device.waiting().is_empty());
+            // A synced write, behind which the acks are on disk too.
+            device.subscribe("sync");
+        }
+    }
+}
+
+#[test]
+fn a_write_error_refuses_senders_until_the_store_reopens() {
+    let mut server = Server::prepare(Mode::ANY);
+    server.configure("");
+    // With SIGXFSZ ignored, a write past the limit on file size fails as one to a full disk does.
+    let (mut command, rouse) = (std::process::Command::new("/bin/sh"), server.command());
+    command.args(["-c", "trap '' XFSZ; exec \"$@\"", "sh"]).arg(rouse.get_program()).args(rouse.get_args());
+    command.current_dir(server.folder.path()).env("ROUSE_ADMIN__LISTEN", "127.0.0.1:0");
+    server.launch(command);
+    let (token, path) = Device::absent(&server, "user");
+    let mut sender = Sender::to(&server);
+    let before: Vec<_> = (0..20).map(|number| format!("{number:1000}")).collect();
+    sender.send_all(&path, &before);
+
+    let usual = getrlimit(Resource::Fsize);
+    prlimit(Some(server.pid()), Resource::Fsize, Rlimit { current: Some(8192), ..usual }).unwrap();
+    assert_eq!(sender.post(&path, "refused", json!({})).status, 503);
+    eventually("the server is not ready", || server.admin().request("GET", "/readyz", "", "").status == 503);
+    prlimit(Some(server.pid()), Resource::Fsize, usual).unwrap();
+    eventually("the store reopens", || sender.post(&path, "after", json!({})).status == 200);
+
+    let mut device = Device::returning(&server, &token);
+    assert_eq!(device.take(20), before);
+    // A refused message may have reached the disk after all, which at-least-once allows.
+    assert!((0..2).any(|_| device.take(1) == ["after"]));
+}
+
+fn table_bytes(folder: &Path) -> u64 {
+    let entries = fs::read_dir(folder).into_iter().flatten().flatten();
+    let size = |entry: fs::DirEntry| match entry.metadata() {
+        Ok(file) if file.is_file() => file.len(),
+        _ => table_bytes(&entry.path()),
+    };
+    entries.map(size).sum()
+}
+
+#[test]
+fn expired_mail_frees_its_disk_space() {
+    let server = Server::start(Mode::ANY, "");
+    let (_, path) = Device::absent(&server, "user");
+    let noise: String = std::iter::repeat_with(fastrand::alphanumeric).take(4000).collect();
+    Sender::to(&server).post_all(&path, vec![Sender::body(&noise, json!({"ttl": 6})); 1000]);
+    let tables = server.path("rouse-data/store/keyspaces");
+    eventually("the mail is in tables", || table_bytes(&tables) > 2 << 20);
+    eventually("the space is free", || table_bytes(&tables) < 200 << 10);
+    assert_eq!(server.messages("expired"), 1000);
+}
+
+#[test]
+fn the_data_directory_is_private_and_locked() {
+    let server = Server::start(Mode::ANY, "");
+    assert_eq!(fs::metadata(server.path("rouse-data/secret")).unwrap().permissions().mode() & 0o777, 0o600);
+    assert!(failure(&mut server.command()).contains("in use by another server"));
+    assert!(Device::new(&server).waiting().is_empty());
+}
+
+#[test]
+fn a_newer_format_or_a_lost_secret_is_refused_and_harms_nothing() {
+    let mut server = Server::start(Mode::ANY, "");
+    let (token, path) = Device::absent(&server, "user");
+    Sender::to(&server).send_all(&path, &numbered(0..3));
+    server.kill();
+    for (file, content, named) in
+        [("format", Some("2\n"), "format 2"), ("format", None, "format"), ("secret", None, "secret")]
+    {
+        let file = server.path("rouse-data").join(file);
+        let original = fs::read(&file).unwrap();
+        content.map_or_else(|| fs::remove_file(&file), |content| fs::write(&file, content)).unwrap();
+        let size = table_bytes(&server.path("rouse-data"));
+        assert!(failure(&mut server.command()).contains(named));
+        assert_eq!(table_bytes(&server.path("rouse-data")), size);
+        fs::write(file, original).unwrap();
+    }
+    server.restart();
+    assert_eq!(Device::returning(&server, &token).take(3), numbered(0..3));
+}

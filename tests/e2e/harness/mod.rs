@@ -1,0 +1,30 @@
+//! Starts servers, and plays devices and senders against them.
+
+mod device;
+mod http;
+mod sender;
+mod server;
+
+use std::time::{Duration, Instant};
+
+pub use device::Device;
+pub use http::{Http, Response};
+pub use sender::Sender;
+pub use server::{Mode, Server, Stream, rouse};
+
+/// How long anything that should happen may take on a busy machine.
+pub const PATIENCE: Duration = Duration::from_secs(60);
+
+#[track_caller]
+pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// "0", "1", … for messages whose order is checked.
+pub fn numbered(range: std::ops::Range<usize>) -> Vec<String> {
+    range.map(|number| number.to_string()).collect()
+}

@@ -1,0 +1,211 @@
+use std::fs::{self, File};
+use std::io::{Read, Write};
+use std::net::{SocketAddr, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus};
+use std::sync::{Arc, LazyLock};
+
+use rustix::process::{Pid, Signal, kill_process};
+use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, SupportedProtocolVersion};
+use socket2::{Domain, Socket, Type};
+use tempfile::TempDir;
+
+use super::{Http, PATIENCE, eventually};
+
+static CERTIFICATE: LazyLock<rcgen::CertifiedKey<rcgen::KeyPair>> =
+    LazyLock::new(|| rcgen::generate_simple_self_signed(["localhost".into(), "127.0.0.1".into()]).unwrap());
+
+#[derive(Clone, Copy)]
+pub struct Mode {
+    pub io: &'static str,
+    pub tls: bool,
+}
+
+impl Mode {
+    /// For tests of what does not depend on how sockets are served.
+    pub const ANY: Self = Self { io: "auto", tls: false };
+}
+
+pub trait Stream: Read + Write + Send {
+    fn tcp(&self) -> &TcpStream;
+}
+
+impl Stream for TcpStream {
+    fn tcp(&self) -> &TcpStream {
+        self
+    }
+}
+
+impl Stream for StreamOwned<ClientConnection, TcpStream> {
+    fn tcp(&self) -> &TcpStream {
+        &self.sock
+    }
+}
+
+/// The binary, run in `folder` and with no settings or state from outside it.
+pub fn rouse(folder: &Path) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_rouse"));
+    command.current_dir(folder).env_clear().env("HOME", folder);
+    command
+}
+
+/// A server with three shards on free ports of its own. It is killed when dropped.
+pub struct Server {
+    pub folder: TempDir,
+    pub mode: Mode,
+    /// The listener that `mode` uses.
+    pub address: SocketAddr,
+    admin: SocketAddr,
+    process: Option<Child>,
+}
+
+impl Server {
+    /// `settings` is the settings file.
+    pub fn start(mode: Mode, settings: &str) -> Self {
+        let mut server = Self::prepare(mode);
+        server.configure(settings);
+        server.restart();
+        server
+    }
+
+    pub fn prepare(mode: Mode) -> Self {
+        let (folder, unknown) = (TempDir::new().unwrap(), SocketAddr::from(([127, 0, 0, 1], 0)));
+        fs::write(folder.path().join("cert.pem"), CERTIFICATE.cert.pem()).unwrap();
+        fs::write(folder.path().join("key.pem"), CERTIFICATE.signing_key.serialize_pem()).unwrap();
+        Self { folder, mode, address: unknown, admin: unknown, process: None }
+    }
+
+    /// Takes effect at the next restart.
+    pub fn configure(&self, settings: &str) {
+        let listen = if settings.starts_with("listen") { "" } else { "listen = '127.0.0.1:0'\n" };
+        fs::write(self.path("rouse.toml"), format!("{listen}{settings}")).unwrap();
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    /// The command that starts this server.
+    pub fn command(&self) -> Command {
+        let mut command = rouse(self.folder.path());
+        command.args(["serve", "--config", "rouse.toml", "--shards", "3", "--io", self.mode.io]);
+        command.env("ROUSE_ADMIN__LISTEN", "127.0.0.1:0");
+        if self.mode.tls {
+            command.args(["--tls-listen", "127.0.0.1:0", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]);
+        }
+        command
+    }
+
+    /// Kills the server with SIGKILL, and starts it again on the same data.
+    pub fn restart(&mut self) {
+        self.kill();
+        self.launch(self.command());
+    }
+
+    pub fn launch(&mut self, mut command: Command) {
+        self.process = Some(command.stderr(File::create(self.path("log")).unwrap()).spawn().unwrap());
+        eventually("the server listens", || {
+            assert!(self.exit_status().is_none(), "the server did not start");
+            self.logged_address("listening on http://").is_some()
+        });
+        self.admin = self.logged_address("admin on http://").unwrap();
+        self.address = self
+            .logged_address(if self.mode.tls { "TLS on https://" } else { "listening on http://" })
+            .unwrap();
+    }
+
+    pub fn kill(&mut self) {
+        if let Some(mut process) = self.process.take() {
+            _ = process.kill();
+            process.wait().unwrap();
+        }
+    }
+
+    pub fn pid(&self) -> Pid {
+        Pid::from_child(self.process.as_ref().unwrap())
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(self.pid(), signal).unwrap();
+    }
+
+    pub fn exit_status(&mut self) -> Option<ExitStatus> {
+        self.process.as_mut()?.try_wait().unwrap()
+    }
+
+    pub fn log(&self) -> String {
+        fs::read_to_string(self.path("log")).unwrap_or_default()
+    }
+
+    fn logged_address(&self, after: &str) -> Option<SocketAddr> {
+        self.log().split_once(after)?.1.split_once('\n')?.0.parse().ok()
+    }
+
+    pub fn url(&self) -> String {
+        format!("{}://{}", if self.mode.tls { "https" } else { "http" }, self.address)
+    }
+
+    pub fn connect(&self) -> Box<dyn Stream> {
+        self.connect_with(None, rustls::DEFAULT_VERSIONS)
+    }
+
+    pub fn connect_with(
+        &self,
+        receive_buffer: Option<usize>,
+        versions: &[&'static SupportedProtocolVersion],
+    ) -> Box<dyn Stream> {
+        let socket = Socket::new(Domain::for_address(self.address), Type::STREAM, None).unwrap();
+        receive_buffer.into_iter().for_each(|bytes| socket.set_recv_buffer_size(bytes).unwrap());
+        socket.set_tcp_nodelay(true).unwrap();
+        socket.set_read_timeout(Some(PATIENCE)).unwrap();
+        socket.set_write_timeout(Some(PATIENCE)).unwrap();
+        socket.connect(&self.address.into()).unwrap();
+        if !self.mode.tls {
+            return Box::new(TcpStream::from(socket));
+        }
+        let mut roots = RootCertStore::empty();
+        roots.add(CERTIFICATE.cert.der().clone()).unwrap();
+        let config =
+            ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+        let config = config
+            .with_protocol_versions(versions)
+            .unwrap()
+            .with_root_certificates(roots)
+            .with_no_client_auth();
+        let session = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
+        Box::new(StreamOwned::new(session, TcpStream::from(socket)))
+    }
+
+    pub fn http(&self) -> Http {
+        Http::over(self.connect())
+    }
+
+    pub fn admin(&self) -> Http {
+        Http::over(Box::new(TcpStream::connect(self.admin).unwrap()))
+    }
+
+    pub fn token(&self) -> String {
+        self.http().request("GET", "/token", "", "").text()
+    }
+
+    /// The value of one line of `/metrics`, named without `rouse_`.
+    pub fn metric(&self, name: &str) -> u64 {
+        let text = self.admin().request("GET", "/metrics", "", "").text();
+        text.lines().find_map(|line| line.strip_prefix(&format!("rouse_{name} "))?.parse().ok()).expect(name)
+    }
+
+    pub fn messages(&self, outcome: &str) -> u64 {
+        self.metric(&format!("messages_total{{outcome=\"{outcome}\"}}"))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+        if std::thread::panicking() {
+            eprintln!("--- the server's log\n{}", self.log());
+        } else {
+            assert!(!self.log().contains("panicked"), "{}", self.log());
+        }
+    }
+}

@@ -1,0 +1,29 @@
+//! End-to-end tests: the real binary, over real sockets.
+
+/// Runs each named test on both back ends, plain and behind TLS.
+macro_rules! in_every_mode {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            use crate::harness::Mode;
+
+            #[test]
+            fn uring() { super::$test(Mode { io: "uring", tls: false }) }
+            #[test]
+            fn uring_tls() { super::$test(Mode { io: "uring", tls: true }) }
+            #[test]
+            fn epoll() { super::$test(Mode { io: "epoll", tls: false }) }
+            #[test]
+            fn epoll_tls() { super::$test(Mode { io: "epoll", tls: true }) }
+        }
+    )*};
+}
+
+mod api;
+mod commands;
+mod delivery;
+mod durability;
+mod harness;
+mod http;
+mod limits;
+mod sleep;
+mod websocket;
