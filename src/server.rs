@@ -35,6 +35,7 @@ enum Drivers {
 impl Server {
     /// Returns once the server is serving. The error is one line, with the cause and the cure.
     pub fn start(settings: Settings) -> Result<Self, String> {
+        host::tune_allocator();
         let settings = Arc::new(settings);
         let shards = match settings.shards {
             0 => std::thread::available_parallelism().map_or(1, usize::from),

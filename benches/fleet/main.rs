@@ -22,7 +22,13 @@ const IDLE: Duration = Duration::from_secs(10);
 
 #[derive(Parser)]
 pub struct Options {
-    #[arg(long, default_value_t = 100_000)]
+    /// [default: 100000, or 1000 under `cargo test`]
+    #[arg(
+        long,
+        default_value_t = 1000,
+        default_value_if("bench", "true", "100000"),
+        hide_default_value = true
+    )]
     devices: usize,
     #[arg(long, default_value_t = 8)]
     shards: u16,

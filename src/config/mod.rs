@@ -89,7 +89,7 @@ settings! {
     /// The store in `data_dir`.
     Embedded {
         /// Memory for recently read blocks, on top of the kernel's page cache.
-        cache: Size = Size::mebibytes(2),
+        cache: Size = Size::mebibytes(1),
     }
 }
 

@@ -30,13 +30,11 @@ unsafe impl Send for BufferRing {}
 
 impl BufferRing {
     pub fn register(submitter: &Submitter) -> io::Result<Self> {
-        let mut memory = Box::<Memory>::new_uninit();
-        // SAFETY: the pointer is to one `Memory`, for which all zeros is a valid value. Writing them also
-        // faults the pages in now rather than under the first load.
-        let memory = unsafe {
-            memory.as_mut_ptr().write_bytes(0, 1);
-            NonNull::from(Box::leak(memory.assume_init()))
-        };
+        // SAFETY: all zeros is a valid `Memory`.
+        let mut memory = unsafe { Box::<Memory>::new_zeroed().assume_init() };
+        // Written once, so that the pages are faulted in now and not inside the first receives.
+        memory.buffers.as_flattened_mut().fill(b' ');
+        let memory = NonNull::from(Box::leak(memory));
         // SAFETY: the entries are first in `Memory`, page-aligned, and live for ever.
         unsafe { submitter.register_buf_ring_with_flags(memory.as_ptr() as u64, BUFFERS, GROUP, 0)? };
         let mut ring = Self { memory, tail: 0 };

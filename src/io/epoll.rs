@@ -266,4 +266,9 @@ impl Driver for Epoll {
     fn close(&mut self, socket: Socket) {
         self.streams.remove(socket.0 as usize);
     }
+
+    fn shrink(&mut self) {
+        self.queue.shrink_to_fit();
+        self.blocked.shrink_to_fit();
+    }
 }

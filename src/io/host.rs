@@ -20,8 +20,18 @@ pub fn pin_thread(index: usize) {
     }
 }
 
-/// Gives the calling thread's free memory back to the system. The allocator does that only while it is
-/// being called, so a thread that goes idle after a burst would keep the burst's memory.
+/// Has the allocator hand a page back to the system as soon as all of it is free. Otherwise it reuses such
+/// pages while they are still resident, and one small long-lived object then keeps a whole page so.
+/// Call it before any thread is started.
+pub fn tune_allocator() {
+    /// `mi_option_purge_delay`, which the bindings do not name.
+    const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
+    // SAFETY: the option is a plain number, and no other thread is there to read it meanwhile.
+    unsafe { libmimalloc_sys::mi_option_set_default(PURGE_DELAY, 0) }
+}
+
+/// Gives the calling thread's free memory back to the system. The allocator looks for it only while
+/// it is being called, so a thread that goes idle after a burst would keep the burst's memory.
 pub fn trim_memory() {
     // SAFETY: mi_collect has no preconditions, and touches only blocks that are free.
     unsafe { libmimalloc_sys::mi_collect(true) }

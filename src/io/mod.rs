@@ -104,4 +104,7 @@ pub trait Driver: Send + 'static {
 
     /// Frees a socket with no operation under way.
     fn close(&mut self, socket: Socket);
+
+    /// Frees what a burst made it allocate.
+    fn shrink(&mut self);
 }

@@ -304,6 +304,12 @@ impl Driver for Uring {
         }
     }
 
+    fn shrink(&mut self) {
+        self.overflow.shrink_to_fit();
+        self.starved.shrink_to_fit();
+        self.sends.shrink_to_fit();
+    }
+
     fn close(&mut self, socket: Socket) {
         self.push(
             kind::CLOSE,

@@ -59,8 +59,8 @@ pub struct Context {
     pub date: Date,
     /// When draining began, and the time to spread it over.
     pub drain: Option<(Tick, Duration)>,
-    jobs: VecDeque<Job>,
-    parked: Vec<Id>,
+    /// Jobs for the store, each with the connection that is parked until it has gone.
+    jobs: VecDeque<(Job, Option<Id>)>,
     serial: u32,
 }
 
@@ -78,7 +78,6 @@ impl Context {
             date: Date::default(),
             drain: None,
             jobs: VecDeque::new(),
-            parked: Vec::new(),
             serial: 0,
         }
     }
@@ -92,20 +91,20 @@ impl Context {
     pub fn ask(&mut self, request: Request) -> u32 {
         self.serial = self.serial.wrapping_add(1);
         let ticket = Ticket { shard: self.index as u16, connection: self.current.0, serial: self.serial };
-        self.jobs.push_back(Job { request, ticket: Some(ticket) });
+        self.jobs.push_back((Job { request, ticket: Some(ticket) }, None));
         self.serial
     }
 
     pub fn tell(&mut self, request: Request) {
-        self.jobs.push_back(Job { request, ticket: None });
+        self.jobs.push_back((Job { request, ticket: None }, None));
     }
 
-    /// Whether the current connection, which has just queued a job, must stop until the store catches up.
-    /// So a slow store holds back those who add to its work, and pings are still answered.
+    /// Whether the current connection must stop until the store has taken the job that it has just queued.
+    /// So a slow store holds back those who add to its work, in turn, and pings are still answered.
     pub fn parks(&mut self) -> bool {
         let crowded = self.jobs.len() >= UNSENT_JOBS_MAX;
-        if crowded {
-            self.parked.push(self.current);
+        if let Some((_, parked)) = self.jobs.back_mut().filter(|_| crowded) {
+            *parked = Some(self.current);
         }
         crowded
     }
@@ -116,15 +115,21 @@ impl Context {
 
     /// Passes the store as many jobs as it has room for, and returns the connections that may go on.
     pub fn send_jobs(&mut self) -> Vec<Id> {
+        let mut released = Vec::new();
         if self.has_unsent_jobs() {
-            while let Some(job) = self.jobs.pop_front() {
+            while let Some((job, parked)) = self.jobs.pop_front() {
                 if let Err(job) = self.node.jobs.push(job) {
-                    self.jobs.push_front(job);
+                    self.jobs.push_front((job, parked));
                     break;
                 }
+                released.extend(parked);
             }
             self.node.jobs.notify();
         }
-        if self.has_unsent_jobs() { Vec::new() } else { std::mem::take(&mut self.parked) }
+        released
+    }
+
+    pub fn shrink(&mut self) {
+        self.jobs.shrink_to_fit();
     }
 }

@@ -70,21 +70,23 @@ impl Connection {
         if self.drains_at(cx).is_some_and(|at| at <= now) {
             return self.close(cx, CloseReason::Draining);
         }
-        if self.overdue_at(cx) <= now {
-            return self.on_overdue(cx);
+        let asked = self.work.as_ref().and_then(|work| work.asked.as_ref());
+        let mut is_sleepy = false;
+        // A touch would undo a request to sleep.
+        if let Phase::Device(session) = &mut self.phase
+            && !matches!(asked, Some((_, Asked::Sleep)))
+        {
+            let period = touch_period(cx, session.device);
+            if std::mem::replace(&mut session.touched, period) != period {
+                cx.tell(Request::Touch { device: session.device });
+            }
+            is_sleepy =
+                session.may_sleep && asked.is_none() && self.since + *cx.settings.wakeup.idle_close <= now;
         }
-        let Phase::Device(session) = &mut self.phase else { return };
-        let (device, period) = (session.device, touch_period(cx, session.device));
-        let sleepy = session.may_sleep && self.since + *cx.settings.wakeup.idle_close <= now;
-        // Nothing may follow a request to sleep, and a touch would undo it.
-        if self.work.as_ref().is_some_and(|work| work.asked.is_some()) {
-            return;
-        }
-        if std::mem::replace(&mut session.touched, period) != period {
-            cx.tell(Request::Touch { device });
-        }
-        if sleepy {
-            self.ask(cx, Request::Sleep { device }, Asked::Sleep);
+        match self.device() {
+            _ if self.overdue_at(cx) <= now => self.on_overdue(cx),
+            Some(device) if is_sleepy => self.ask(cx, Request::Sleep { device }, Asked::Sleep),
+            _ => {}
         }
     }
 

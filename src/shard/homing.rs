@@ -5,7 +5,7 @@
 
 use std::sync::atomic::Ordering;
 
-use super::connection::{Connection, Id, Phase, Work};
+use super::connection::{Connection, Id, Phase, Reading, Work};
 use super::{Letter, Shard};
 use crate::io::{Driver, Transfer};
 use crate::model::{CloseReason, DeviceId};
@@ -14,6 +14,7 @@ use crate::wire::tls;
 /// A connection between two shards.
 pub struct Arrival {
     transfer: Transfer,
+    reading: Reading,
     tls: Option<Box<tls::Session>>,
     work: Option<Box<Work>>,
 }
@@ -49,8 +50,8 @@ impl<D: Driver> Shard<D> {
                 connection.close(cx, CloseReason::Full);
             });
         };
-        let Connection { tls, work, .. } = self.remove(id.slot());
-        self.departures.push_back((home, Letter::Arrival(Arrival { transfer, tls, work }.into())));
+        let Connection { reading, tls, work, .. } = self.remove(id.slot());
+        self.departures.push_back((home, Letter::Arrival(Arrival { transfer, reading, tls, work }.into())));
     }
 
     pub(super) fn send_departures(&mut self) {
@@ -64,7 +65,7 @@ impl<D: Driver> Shard<D> {
         }
     }
 
-    pub(super) fn on_arrival(&mut self, Arrival { transfer, tls, work }: Arrival) {
+    pub(super) fn on_arrival(&mut self, Arrival { transfer, reading, tls, work }: Arrival) {
         let Some(socket) = self.driver.import(transfer) else {
             self.cx.node.connections.fetch_sub(1, Ordering::Relaxed);
             return;
@@ -72,7 +73,7 @@ impl<D: Driver> Shard<D> {
         let is_full = self.connections.len() >= self.cx.node.capacity.each_shard;
         let slot = self.insert(socket, Phase::Homing);
         self.with(slot, |connection, cx| {
-            (connection.tls, connection.work) = (tls, work);
+            (connection.reading, connection.tls, connection.work) = (reading, tls, work);
             if is_full {
                 connection.close(cx, CloseReason::Full);
             }

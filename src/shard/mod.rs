@@ -188,6 +188,10 @@ impl<D: Driver> Shard<D> {
         self.cx.counters.connections.set(self.connections.len());
         self.cx.counters.devices.set(self.cx.presence.count());
         if self.trim_at.take_if(|at| *at <= self.cx.now.tick).is_some() {
+            self.cx.shrink();
+            self.driver.shrink();
+            self.handshakes.shrink_to_fit();
+            self.departures.shrink_to_fit();
             host::trim_memory();
         } else if self.settled >= TRIM_AFTER_SETTLED {
             self.settled = 0;

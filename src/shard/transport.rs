@@ -37,7 +37,11 @@ impl<D: Driver> Shard<D> {
             }
             Event::Sent { token, whole } => self.with(Id(token).slot(), |connection, cx| {
                 let work = connection.work();
-                (work.sending, work.held_since) = (0, cx.now.tick);
+                work.sending = 0;
+                // Progress makes a holder new again, but pings between fragments are not progress.
+                if work.decoder.is_idle() {
+                    work.held_since = cx.now.tick;
+                }
                 if !whole {
                     connection.end(cx, Ending::Aborting);
                 }

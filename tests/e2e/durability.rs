@@ -82,7 +82,7 @@ fn a_write_error_refuses_senders_until_the_store_reopens() {
     // With SIGXFSZ ignored, a write past the limit on file size fails as one to a full disk does.
     let (mut command, rouse) = (std::process::Command::new("/bin/sh"), server.command());
     command.args(["-c", "trap '' XFSZ; exec \"$@\"", "sh"]).arg(rouse.get_program()).args(rouse.get_args());
-    command.current_dir(server.folder.path()).env("ROUSE_ADMIN__LISTEN", "127.0.0.1:0");
+    command.current_dir(server.folder.path());
     server.launch(command);
     let (token, path) = Device::absent(&server, "user");
     let mut sender = Sender::to(&server);
@@ -150,4 +150,23 @@ fn a_newer_format_or_a_lost_secret_is_refused_and_harms_nothing() {
     }
     server.restart();
     assert_eq!(Device::returning(&server, &token).take(3), numbered(0..3));
+}
+
+#[test]
+fn a_fan_out_resumes_after_kill_9_and_does_not_hold_up_a_failed_start() {
+    let mut server = Server::start(Mode::ANY, "");
+    let members: Vec<_> = (0..200).map(|_| Device::absent(&server, "news")).collect();
+    let path = &members[0].1;
+    let bodies = numbered(0..100).iter().map(|text| Sender::body(text, json!({}))).collect();
+    Sender::to(&server).post_all(path, bodies);
+    server.kill();
+
+    let taken = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    assert!(
+        failure(server.command().arg(format!("--listen={}", taken.local_addr().unwrap()))).contains("in use")
+    );
+    server.restart();
+    for (token, _) in &members {
+        assert_eq!(Device::returning(&server, token).take(100), numbered(0..100));
+    }
 }

@@ -1,7 +1,5 @@
 //! HTTP/1.1 as clients use it and misuse it.
 
-use std::net::Shutdown;
-
 use serde_json::json;
 
 use crate::harness::{Device, Http, Mode, Sender, Server};
@@ -91,8 +89,7 @@ fn a_client_that_half_closes_still_gets_its_answer(mode: Mode) {
     let server = Server::start(mode, "");
     let (_, path) = Device::absent(&server, "user");
     let mut http = server.http();
-    http.send(Http::encode("POST", &path, "", Sender::body("hi", json!({}))));
-    http.0.get_ref().tcp().shutdown(Shutdown::Write).unwrap();
+    http.0.get_mut().finish_with(&Http::encode("POST", &path, "", Sender::body("hi", json!({}))));
     assert_eq!(http.response().status, 200);
     http.expect_end();
 }

@@ -75,6 +75,29 @@ fn the_longest_holders_of_buffers_are_closed(mode: Mode) {
     assert_eq!(bystander.take(1), ["unaffected"]);
 }
 
+#[test]
+fn pings_do_not_hide_how_long_a_fragment_has_been_held() {
+    let mut server = Server::prepare(Mode::ANY);
+    server.configure("[limits]\nbuffer_memory = '24KiB'\nsilence = '300ms'");
+    let mut command = server.command();
+    command.env("ROUSE_SHARDS", "1");
+    server.launch(command);
+    let [mut oldest, mut newer, mut newest] = [(); 3].map(|()| Device::new(&server));
+    let hold = |device: &mut Device| {
+        device.socket.get_mut().write_all(&frame(0x01, &[b' '; 10_000])).unwrap();
+        device.socket.send(Message::Ping("sent after the fragment".into())).unwrap();
+        while !matches!(device.socket.read().unwrap(), Message::Pong(_)) {}
+        // The server's next ping shows that time has passed.
+        assert!(matches!(device.socket.read().unwrap(), Message::Ping(_)));
+    };
+    hold(&mut oldest);
+    hold(&mut newer);
+    oldest.socket.send(Message::Ping("still busy".into())).unwrap();
+    while !matches!(oldest.socket.read().unwrap(), Message::Pong(_)) {}
+    newest.socket.get_mut().write_all(&frame(0x01, &[b' '; 5_000])).unwrap();
+    assert_eq!(oldest.expect_close(), 1008);
+}
+
 fn a_flood_of_pings_and_acks_is_held_back(mode: Mode) {
     let server = Server::start(mode, "");
     let mut flooder = Device::new(&server);
@@ -126,13 +149,17 @@ fn a_ttl_is_lowered_to_the_limit() {
 
 #[test]
 fn an_absent_device_is_forgotten_and_a_connected_one_is_not() {
-    let server = Server::start(Mode::ANY, "limits.absence = '2s'");
+    // So short a silence that each of the device's timers is also the time to ping it.
+    let server = Server::start(Mode::ANY, "[limits]\nabsence = '2s'\nsilence = '50ms'");
     let mut present = Device::new(&server);
     let kept = present.subscribe("present");
     let mut sender = Sender::to(&server);
     for round in 0..2 {
         let (_, lost) = Device::absent(&server, &format!("absent {round}"));
-        eventually("the absent device's URL is gone", || sender.post(&lost, "hi", json!({})).status == 404);
+        while sender.post(&lost, "hi", json!({})).status != 404 {
+            assert!(matches!(present.socket.read().unwrap(), Message::Ping(_)));
+            present.socket.flush().unwrap();
+        }
     }
     sender.send(&kept, "still here");
     assert_eq!(present.take(1), ["still here"]);

@@ -9,6 +9,7 @@ in_every_mode! {
     a_message_may_come_in_fragments_a_byte_at_a_time,
     each_violation_closes_its_own_socket_with_its_code,
     a_close_is_echoed_and_every_slot_is_freed,
+    the_end_of_a_stream_follows_its_socket_to_another_shard,
 }
 
 /// A client's frame, masked with zeros.
@@ -79,4 +80,15 @@ fn a_close_is_echoed_and_every_slot_is_freed(mode: Mode) {
     eventually("no connection is left", || {
         server.metric("connections") + server.metric("buffered_bytes") == 0
     });
+}
+
+fn the_end_of_a_stream_follows_its_socket_to_another_shard(mode: Mode) {
+    let server = Server::start(mode, "");
+    let mut devices = [(); 8].map(|()| Device::connect(&server, &server.token()));
+    for device in &mut devices {
+        let sign_in = json!({"messageType": "registerUA", "data": {"uatoken": device.token}}).to_string();
+        device.socket.get_mut().finish_with(&frame(0x81, sign_in.as_bytes()));
+        assert_eq!(device.frame()["status"], "REGISTERED");
+    }
+    eventually("they are signed out", || server.metric("devices_connected") == 0);
 }

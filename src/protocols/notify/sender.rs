@@ -146,7 +146,7 @@ fn bad_signature() -> Response {
 fn refused(refusal: Refusal) -> Response {
     let status = match refusal {
         Refusal::Unknown => return Response::error(Status::NOT_FOUND, "No valid AppToken"),
-        Refusal::SubscriptionFull | Refusal::DeviceFull => Status::TOO_MANY_REQUESTS,
+        Refusal::SubscriptionFull | Refusal::DeviceFull | Refusal::FanOutBehind => Status::TOO_MANY_REQUESTS,
         _ => Status::UNAVAILABLE,
     };
     Response::error(status, "Try again later").detail(refusal.cause()).retry_later()

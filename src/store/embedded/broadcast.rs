@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use super::Fault;
 use super::ledger::Ledger;
-use super::records::{Key, device_in, id_in};
+use super::records::{Audience, Key, device_in, id_in};
 use super::tables::Tables;
 use crate::counters::Outcome;
 use crate::model::{Address, DeviceId, Message, MessageId};
@@ -16,11 +16,19 @@ use crate::store::Refusal;
 
 const MEMBERS_PER_STEP: usize = 256;
 
+/// About what a broadcast adds to each member's mailbox.
+const MEMBER_BYTES: u64 = 96;
+
+/// Broadcasts of one address that may be waiting to fan out.
+const UNFINISHED_MAX: usize = 10_000;
+
 /// Unfinished broadcasts. One address's go in order; addresses take turns, so a large one delays no other.
 #[derive(Default)]
 pub struct FanOuts {
-    queues: HashMap<Address, VecDeque<MessageId>>,
+    /// Each broadcast with the number of members that its address had.
+    queues: HashMap<Address, VecDeque<(MessageId, u64)>>,
     turns: VecDeque<Address>,
+    members: u64,
 }
 
 impl FanOuts {
@@ -29,7 +37,8 @@ impl FanOuts {
         for record in tables.scan::<Option<DeviceId>>(Key::FAN_OUTS, Key::FAN_OUTS.all()) {
             let id = id_in(&record?.0).ok_or(Fault::Damaged)?;
             let message: Message = tables.get(Key::BROADCASTS.id(id))?.ok_or(Fault::Damaged)?;
-            fan_outs.push(message.address, id);
+            let audience: Option<Audience> = tables.get(Key::AUDIENCES.address(&message.address))?;
+            fan_outs.push(message.address, id, audience.map_or(0, |audience| audience.members));
         }
         Ok(fan_outs)
     }
@@ -42,22 +51,28 @@ impl FanOuts {
         self.queues.contains_key(address)
     }
 
-    fn push(&mut self, address: Address, id: MessageId) {
+    /// The space that they will take, which is spoken for from the moment that they are accepted.
+    pub fn promised_bytes(&self) -> u64 {
+        self.members * MEMBER_BYTES
+    }
+
+    fn push(&mut self, address: Address, id: MessageId, members: u64) {
+        self.members += members;
         if !self.includes(&address) {
             self.turns.push_back(address);
         }
-        self.queues.entry(address).or_default().push_back(id);
+        self.queues.entry(address).or_default().push_back((id, members));
     }
 
     fn current(&self) -> Option<MessageId> {
-        self.queues.get(self.turns.front()?)?.front().copied()
+        self.queues.get(self.turns.front()?)?.front().map(|(id, _)| *id)
     }
 
     fn end_turn(&mut self, finished: bool) {
         let Some(address) = self.turns.pop_front() else { return };
         let queue = self.queues.entry(address).or_default();
         if finished {
-            queue.pop_front();
+            self.members -= queue.pop_front().map_or(0, |(_, members)| members);
         }
         if queue.is_empty() {
             self.queues.remove(&address);
@@ -68,16 +83,16 @@ impl FanOuts {
 }
 
 impl Ledger {
-    pub fn start_broadcast(&mut self, message: &Message) -> Result<Result<(), Refusal>, Fault> {
+    pub fn start_broadcast(&mut self, message: &Message, members: u64) -> Result<Result<(), Refusal>, Fault> {
         let unfinished = self.fan_outs.queues.get(&message.address).map_or(0, VecDeque::len);
-        if unfinished >= self.settings.limits.subscription_messages.max(1000) as usize {
-            return Ok(Err(Refusal::SubscriptionFull));
+        if unfinished >= UNFINISHED_MAX {
+            return Ok(Err(Refusal::FanOutBehind));
         }
         let id = self.next_id()?;
         self.tables.put(Key::BROADCASTS.id(id), message)?;
         self.tables.put(Key::HOLDERS.id(id), &1u64)?;
         self.tables.put(Key::FAN_OUTS.id(id), &None::<DeviceId>)?;
-        self.fan_outs.push(message.address, id);
+        self.fan_outs.push(message.address, id, members);
         Ok(Ok(()))
     }
 
@@ -132,7 +147,7 @@ impl Ledger {
         match self.holders(id)? {
             holders @ 2.. => self.tables.put(Key::HOLDERS.id(id), &(holders - 1))?,
             _ => {
-                self.space.freed(self.broadcast(id)?.payload.len());
+                self.space.freed(Key::BROADCASTS, self.broadcast(id)?.payload.len());
                 self.tables.remove(Key::HOLDERS.id(id));
                 self.tables.remove(Key::BROADCASTS.id(id));
             }

@@ -37,7 +37,7 @@ impl Ledger {
             || self.now.time.since(record.seen_at) > touch_interval(*self.settings.limits.absence);
         if let WakeChange::Set(wake) = wake {
             // A full store takes no new device, which then simply stays connected.
-            let wake = wake.map(|wake| *wake).filter(|_| !record.is_blank() || self.space.admit().is_ok());
+            let wake = wake.map(|wake| *wake).filter(|_| !record.is_blank() || self.admit().is_ok());
             changed |= record.wake != wake;
             record.wake = wake;
         }
@@ -64,7 +64,7 @@ impl Ledger {
 
     pub fn forget(&mut self, device: DeviceId) -> Result<Reply, Fault> {
         if let Some(mut record) = self.load(device)? {
-            self.discard(device, &mut record.mailbox, |_| true)?;
+            self.discard(device, &mut record.mailbox, MessageId::default(), |_| true)?;
             for address in self.subscriptions(device)? {
                 self.leave(device, &address)?;
             }

@@ -11,6 +11,7 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 use fjall::Keyspace;
 
+use super::records::{KEYSPACES, Key, keyspace_of};
 use super::tables::Disk;
 use super::{Fault, Surroundings};
 use crate::store::Refusal;
@@ -27,8 +28,9 @@ const WORTHWHILE_BYTES: u64 = 256 << 10;
 /// Between compactions the janitor waits this many times as long as the last one took.
 const REST_FACTOR: u32 = 10;
 
-/// A key outside the format, whose removal gives an empty memtable something to flush.
-const NUDGE: &[u8] = b"~";
+/// While a keyspace is compacted fjall can do no other compaction in it, and halts writes after about this
+/// many bytes. So one with more than this still live is left to fjall, unless the store is full anyway.
+const LIVE_BYTES_MAX: u64 = 200 << 20;
 
 /// The janitor's last measurements, and what the planner has done since.
 #[derive(Default)]
@@ -38,19 +40,19 @@ pub struct Space {
     stored: AtomicU64,
     free: AtomicU64,
     written: AtomicU64,
-    /// An estimate of what a compaction would give back.
-    garbage: AtomicU64,
+    /// For each keyspace, an estimate of what a compaction would give back.
+    garbage: [AtomicU64; KEYSPACES.len()],
 }
 
 impl Space {
     #[cfg(test)]
-    pub fn boundless() -> Self {
-        Self { quota: u64::MAX, free: u64::MAX.into(), ..Self::default() }
+    pub fn with_quota(quota: usize) -> Self {
+        Self { quota: quota as u64, free: u64::MAX.into(), ..Self::default() }
     }
 
-    /// Whether there is room for new mail and subscriptions.
-    pub fn admit(&self) -> Result<(), Refusal> {
-        let written = self.written.load(Relaxed);
+    /// Whether there will still be room once `promised` bytes have been written.
+    pub fn admit(&self, promised: u64) -> Result<(), Refusal> {
+        let written = self.written.load(Relaxed) + promised;
         if self.stored.load(Relaxed) + written >= self.quota {
             Err(Refusal::OverQuota)
         } else if self.free.load(Relaxed) < self.reserve + written {
@@ -64,8 +66,8 @@ impl Space {
         self.written.fetch_add(bytes as u64, Relaxed);
     }
 
-    pub fn freed(&self, bytes: usize) {
-        self.garbage.fetch_add(bytes as u64, Relaxed);
+    pub fn freed(&self, kind: Key, bytes: usize) {
+        self.garbage[keyspace_of(kind.bytes())].fetch_add(bytes as u64, Relaxed);
     }
 }
 
@@ -83,8 +85,12 @@ impl Janitor {
         let mut chores =
             Chores { disk, path, space: space.clone(), compact_after: Instant::now(), refusal: None };
         chores.measure()?;
-        // What was garbage before the restart is not known, so a full store gets the benefit of the doubt.
-        space.freed(space.admit().is_err().into());
+        for (keyspace, garbage) in chores.disk.keyspaces.iter().zip(&space.garbage) {
+            let noted =
+                keyspace.get(Key::GARBAGE.bytes())?.and_then(|bytes| postcard::from_bytes(&bytes).ok());
+            // A crash loses the latest estimate, so a full store gets the benefit of the doubt.
+            garbage.store(noted.unwrap_or(0).max(chores.refusal.is_some().into()), Relaxed);
+        }
 
         let (alive, stop) = bounded::<()>(0);
         let trim_memory = around.trim_memory;
@@ -117,26 +123,38 @@ struct Chores {
 impl Chores {
     /// Says whether it tidied anything.
     fn round(&mut self) -> Result<bool, Fault> {
-        let written = self.measure()?;
-        let [stored, free, garbage] =
-            [&self.space.stored, &self.space.free, &self.space.garbage].map(|bytes| bytes.load(Relaxed));
+        let (written, started) = (self.measure()?, Instant::now());
+        let flushes = written == 0 && self.disk.database.write_buffer_size() >= WORTHWHILE_BYTES;
+        let mut compacted = false;
+        for (keyspace, garbage) in self.disk.keyspaces.iter().zip(&self.space.garbage) {
+            let estimate = garbage.load(Relaxed);
+            if started >= self.compact_after
+                && self.is_worth_compacting(keyspace.disk_space(), estimate, written)
+            {
+                release(keyspace, estimate)?;
+                keyspace.major_compact()?;
+                release(keyspace, garbage.fetch_sub(estimate, Relaxed) - estimate)?;
+                compacted = true;
+            } else if flushes {
+                release(keyspace, estimate)?;
+            }
+        }
+        if compacted {
+            self.compact_after = Instant::now() + REST_FACTOR * started.elapsed();
+        }
+        Ok(compacted || flushes)
+    }
+
+    fn is_worth_compacting(&self, size: u64, garbage: u64, written: u64) -> bool {
+        let live = size.saturating_sub(garbage);
         let wanted = match self.refusal {
             Some(_) => garbage > 0,
-            None => written < QUIET_BYTES && garbage >= WORTHWHILE_BYTES.max(stored / 4),
+            None => {
+                written < QUIET_BYTES && garbage >= WORTHWHILE_BYTES.max(size / 4) && live <= LIVE_BYTES_MAX
+            }
         };
         // A compaction copies what is still live before it frees anything.
-        if wanted && free > stored.saturating_sub(garbage) && Instant::now() >= self.compact_after {
-            let started = Instant::now();
-            self.space.garbage.fetch_sub(garbage, Relaxed);
-            self.disk.keyspaces.iter().try_for_each(compact)?;
-            self.compact_after = Instant::now() + REST_FACTOR * started.elapsed();
-            self.measure()?;
-        } else if written == 0 && self.disk.database.write_buffer_size() >= WORTHWHILE_BYTES {
-            self.disk.keyspaces.iter().try_for_each(release)?;
-        } else {
-            return Ok(false);
-        }
-        Ok(true)
+        wanted && live < self.space.free.load(Relaxed)
     }
 
     /// Says how much was written since the last measurement.
@@ -148,7 +166,7 @@ impl Chores {
         self.space.stored.store(tables + self.disk.database.write_buffer_size(), Relaxed);
         self.space.written.fetch_sub(written, Relaxed);
 
-        let refusal = self.space.admit().err();
+        let refusal = self.space.admit(0).err();
         match refusal {
             _ if refusal == self.refusal => {}
             Some(refusal) => tracing::warn!("refusing new mail and subscriptions: {}", refusal.cause()),
@@ -159,17 +177,12 @@ impl Chores {
     }
 }
 
-fn compact(keyspace: &Keyspace) -> Result<(), Fault> {
-    release(keyspace)?;
-    keyspace.major_compact()?;
-    release(keyspace)
-}
-
-/// Flushes the memtable. fjall lets go of a memtable or a table that it has replaced only when it next
-/// rotates a memtable, so this rotates again afterwards.
-fn release(keyspace: &Keyspace) -> Result<(), Fault> {
+/// Flushes the memtable, with a note of the `garbage`. fjall lets go of a memtable or a table that it has
+/// replaced only when it next rotates a memtable that is not empty, so this is done twice.
+fn release(keyspace: &Keyspace, garbage: u64) -> Result<(), Fault> {
     for _ in 0..2 {
-        keyspace.remove(NUDGE)?;
+        keyspace
+            .insert(Key::GARBAGE.bytes(), postcard::to_allocvec(&garbage).map_err(|_| Fault::Damaged)?)?;
         keyspace.rotate_memtable()?;
         let deadline = Instant::now() + 20 * ROUND;
         while keyspace.sealed_memtable_count() > 0 && Instant::now() < deadline {

@@ -13,7 +13,7 @@ use super::{Fault, Surroundings};
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::model::{MessageId, Now};
-use crate::store::{Answer, Notice, Outlet, Reply, Request, Ticket};
+use crate::store::{Answer, Notice, Outlet, Refusal, Reply, Request, Ticket};
 
 /// Ids are reserved on disk this far ahead, since mail is sent to devices before it is synced.
 const ID_LEASE: u64 = 1 << 32;
@@ -63,6 +63,11 @@ impl Ledger {
             self.tables.put(Key::ID_CEILING, &MessageId(self.id_ceiling))?;
         }
         Ok(MessageId(self.last_id))
+    }
+
+    /// Whether there is room for new mail, subscriptions and devices.
+    pub fn admit(&self) -> Result<(), Refusal> {
+        self.space.admit(self.fan_outs.promised_bytes())
     }
 
     /// Answers at once, unless the answer is [`Answer::Done`], which always waits for a sync.

@@ -1,6 +1,7 @@
 //! Adds mail to a mailbox, reads it in pages, and takes it out.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -13,6 +14,10 @@ use crate::store::{Answer, Notice, Page, Refusal, Reply};
 
 /// What a message is taken to cost beside its payload, in a frame and on disk.
 const ENTRY_OVERHEAD_BYTES: usize = 192;
+
+/// Making room in a full mailbox reads all of it, which a sender of short-lived mail must not be able to
+/// demand with every message.
+const SEARCH_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
 impl Mailbox {
     /// How many messages of at least this urgency wait.
@@ -79,7 +84,9 @@ impl Ledger {
     ) -> Result<Result<(), Refusal>, Fault> {
         let mut record = self.load(device)?.ok_or(Fault::Damaged)?;
         if self.room(&record.mailbox, &message.address).is_err() {
-            self.expire(device, &mut record)?;
+            if self.now.time.since(record.mailbox.searched_at) >= SEARCH_AT_MOST_EVERY {
+                self.expire(device, &mut record)?;
+            }
             if let Err(full) = self.room(&record.mailbox, &message.address) {
                 return Ok(Err(full));
             }
@@ -183,23 +190,26 @@ impl Ledger {
     }
 
     fn take(&mut self, device: DeviceId, mailbox: &mut Mailbox, entry: &Entry) -> Result<(), Fault> {
-        if mailbox.newest.take_if(|newest| newest.id == entry.id).is_none() {
+        let was_newest = mailbox.newest.take_if(|newest| newest.id == entry.id).is_some();
+        if !was_newest {
             self.tables.remove(Key::MAIL.device(device).id(entry.id));
         }
-        self.space.freed(entry.message.payload.len() + ENTRY_OVERHEAD_BYTES);
+        let kind = if was_newest { Key::DEVICES } else { Key::MAIL };
+        self.space.freed(kind, entry.message.payload.len() + ENTRY_OVERHEAD_BYTES);
         mailbox.count_out(&entry.message)?;
         entry.broadcast.map_or(Ok(()), |broadcast| self.release(broadcast))
     }
 
-    /// Takes out every message that is `unwanted`, and says how many there were.
+    /// Takes out every message with an id above `after` that is `unwanted`, and says how many there were.
     pub fn discard(
         &mut self,
         device: DeviceId,
         mailbox: &mut Mailbox,
+        after: MessageId,
         unwanted: impl Fn(&Message) -> bool,
     ) -> Result<usize, Fault> {
         let (mut discarded, mut oldest, mut earliest_expiry) = (Vec::new(), None, Timestamp::NEVER);
-        for entry in self.entries(device, mailbox, MessageId::default()) {
+        for entry in self.entries(device, mailbox, after) {
             let entry = entry?;
             if unwanted(&entry.message) {
                 discarded.push(entry);
@@ -209,7 +219,7 @@ impl Ledger {
             }
         }
         discarded.iter().try_for_each(|entry| self.take(device, mailbox, entry))?;
-        if let Some(oldest) = oldest {
+        if let Some(oldest) = oldest.filter(|_| after == MessageId::default()) {
             mailbox.starts_at(oldest);
             mailbox.earliest_expiry = earliest_expiry;
         }
@@ -222,7 +232,10 @@ impl Ledger {
         if record.mailbox.is_empty() || record.mailbox.earliest_expiry > now {
             return Ok(0);
         }
-        let expired = self.discard(device, &mut record.mailbox, |message| message.expires_at <= now)?;
+        record.mailbox.searched_at = now;
+        let expired = self.discard(device, &mut record.mailbox, MessageId::default(), |message| {
+            message.expires_at <= now
+        })?;
         self.counters.messages(Outcome::Expired).add(expired);
         if matches!(record.rest, Rest::Waking(_)) && record.mailbox.count(Urgency::WAKES) == 0 {
             record.rest = Rest::Asleep;

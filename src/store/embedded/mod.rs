@@ -109,18 +109,13 @@ impl Store {
         self.shared.available.load(Ordering::Relaxed)
     }
 
-    /// Finishes the jobs already queued, syncs, and unlocks the directory.
+    /// Finishes the jobs already queued, syncs, and unlocks the directory. It waits for the outlets to be
+    /// read, which is why dropping a store, as a failed start does, leaves it to end with the process.
     pub fn close(&self) {
         self.shared.stopping.store(true, Ordering::SeqCst);
         self.shared.planner.unpark();
         if let Some(planner) = self.planner.lock().take() {
             _ = planner.join();
         }
-    }
-}
-
-impl Drop for Store {
-    fn drop(&mut self) {
-        self.close();
     }
 }

@@ -7,10 +7,11 @@
 //! | `b` id               | `Message`: a broadcast, stored once                        |
 //! | `h` id               | `u64`: the entries that hold it, plus one while it fans out |
 //! | `f` id               | `Option<DeviceId>`: the last member that it has reached    |
-//! | `s` device address   | `Address`: a device's subscription                         |
+//! | `s` device address   | [`Subscription`]                                           |
 //! | `a` address          | [`Audience`]                                               |
 //! | `j` address device   | `MessageId`: when the member joined                        |
 //! | `i`                  | `MessageId`: above every id that has been given out        |
+//! | `~`, in each keyspace | `u64`: about how many of its bytes a compaction would free |
 
 use std::ops::Bound;
 
@@ -53,6 +54,7 @@ impl Key {
     pub const AUDIENCES: Self = Self::kind(b'a');
     pub const MEMBERS: Self = Self::kind(b'j');
     pub const ID_CEILING: Self = Self::kind(b'i');
+    pub const GARBAGE: Self = Self::kind(b'~');
 
     const fn kind(kind: u8) -> Self {
         let mut bytes = [0; Self::SIZE_MAX];
@@ -133,6 +135,8 @@ pub struct Mailbox {
     pub after: MessageId,
     /// Nothing expires before this.
     pub earliest_expiry: Timestamp,
+    /// When it was last searched for expired mail.
+    pub searched_at: Timestamp,
     /// How many messages wait, for each urgency.
     pub by_urgency: [u32; 4],
     /// How many messages wait, for each subscription that has any, by the start of its digest.
@@ -145,6 +149,13 @@ pub struct Entry {
     /// Its payload is empty if it came by broadcast.
     pub message: Message,
     pub broadcast: Option<MessageId>,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Subscription {
+    pub address: Address,
+    /// All its mail has a greater id.
+    pub joined_at: MessageId,
 }
 
 /// The devices that share an address.

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::Fault;
 use super::ledger::Ledger;
-use super::records::{Audience, Key};
+use super::records::{Audience, Key, Subscription};
 use crate::counters::Outcome;
 use crate::model::{Address, DeviceId, Message};
 use crate::store::{Answer, Refusal, Reply};
@@ -21,21 +21,24 @@ impl Ledger {
         address: &Address,
         sender_key: Bytes,
     ) -> Result<Reply, Fault> {
-        if self.is_subscribed(device, address)? {
+        if self.subscription(device, address)?.is_some() {
             return Ok(Ok(Answer::Done));
         }
         let mut record = self.load_or_new(device)?;
         if record.subscriptions >= self.settings.limits.device_subscriptions {
             return Ok(Err(Refusal::TooManySubscriptions));
         }
-        if let Err(full) = self.space.admit() {
+        if let Err(full) = self.admit() {
             return Ok(Err(full));
         }
         record.subscriptions += 1;
         self.save(device, &record)?;
-        self.tables.put(Key::SUBSCRIPTIONS.device(device).address(address), address)?;
-
         let joined_at = self.next_id()?;
+        self.tables.put(
+            Key::SUBSCRIPTIONS.device(device).address(address),
+            &Subscription { address: *address, joined_at },
+        )?;
+
         self.tables.put(Key::MEMBERS.address(address).device(device), &joined_at)?;
         let mut audience =
             self.audience(address)?.unwrap_or(Audience { members: 0, sum: DeviceId([0; 16]), sender_key });
@@ -46,10 +49,10 @@ impl Ledger {
     }
 
     pub fn unsubscribe(&mut self, device: DeviceId, address: &Address) -> Result<Reply, Fault> {
-        if self.is_subscribed(device, address)? {
+        if let Some(Subscription { joined_at, .. }) = self.subscription(device, address)? {
             let mut record = self.load(device)?.ok_or(Fault::Damaged)?;
             if record.mailbox.count_for(address) > 0 {
-                self.discard(device, &mut record.mailbox, |message| message.address == *address)?;
+                self.discard(device, &mut record.mailbox, joined_at, |message| message.address == *address)?;
             }
             record.subscriptions = record.subscriptions.saturating_sub(1);
             self.save(device, &record)?;
@@ -60,7 +63,7 @@ impl Ledger {
 
     /// Removes a subscription's records. The device's own record is the caller's to change.
     pub fn leave(&mut self, device: DeviceId, address: &Address) -> Result<(), Fault> {
-        self.space.freed(SUBSCRIPTION_BYTES);
+        self.space.freed(Key::SUBSCRIPTIONS, SUBSCRIPTION_BYTES);
         self.tables.remove(Key::SUBSCRIPTIONS.device(device).address(address));
         self.tables.remove(Key::MEMBERS.address(address).device(device));
         match self.audience(address)? {
@@ -76,7 +79,7 @@ impl Ledger {
 
     pub fn subscriptions(&self, device: DeviceId) -> Result<Vec<Address>, Fault> {
         let prefix = Key::SUBSCRIPTIONS.device(device);
-        self.tables.scan(prefix, prefix.all()).map(|record| Ok(record?.1)).collect()
+        self.tables.scan::<Subscription>(prefix, prefix.all()).map(|record| Ok(record?.1.address)).collect()
     }
 
     pub fn sender_key(&self, address: &Address) -> Result<Reply, Fault> {
@@ -88,20 +91,20 @@ impl Ledger {
 
     pub fn publish(&mut self, message: Arc<Message>) -> Result<Reply, Fault> {
         let Some(audience) = self.audience(&message.address)? else { return Ok(Err(Refusal::Unknown)) };
-        let outcome = match self.space.admit() {
+        let outcome = match self.admit() {
             Err(full) => Err(full),
             // With a fan-out under way even a lone member's mail must queue behind it, to stay in order.
             Ok(()) if audience.members == 1 && !self.fan_outs.includes(&message.address) => {
                 self.append(audience.sum, &message, None)?
             }
-            Ok(()) => self.start_broadcast(&message)?,
+            Ok(()) => self.start_broadcast(&message, audience.members)?,
         };
         self.counters.messages(Outcome::Accepted).add(outcome.is_ok().into());
         Ok(outcome.map(|()| Answer::Done))
     }
 
-    fn is_subscribed(&self, device: DeviceId, address: &Address) -> Result<bool, Fault> {
-        Ok(self.tables.get::<Address>(Key::SUBSCRIPTIONS.device(device).address(address))?.is_some())
+    fn subscription(&self, device: DeviceId, address: &Address) -> Result<Option<Subscription>, Fault> {
+        self.tables.get(Key::SUBSCRIPTIONS.device(device).address(address))
     }
 
     fn audience(&self, address: &Address) -> Result<Option<Audience>, Fault> {

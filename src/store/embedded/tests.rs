@@ -52,7 +52,13 @@ impl Bench {
     }
 
     fn open(disk: &Disk, around: &Surroundings, now: Now) -> Ledger {
-        Ledger::open(Tables::new(disk.clone()), Space::boundless().into(), around, now).unwrap()
+        Ledger::open(
+            Tables::new(disk.clone()),
+            Space::with_quota(around.settings.limits.store_size.bytes()).into(),
+            around,
+            now,
+        )
+        .unwrap()
     }
 
     fn commit(&mut self) {
@@ -154,6 +160,23 @@ fn a_broadcast_is_three_records_and_its_fan_out_resumes_after_a_crash() {
     }
     members.iter().for_each(|device| assert_eq!(bench.texts(*device), ["first", "second"]));
     assert!(bench.texts(latecomer).is_empty());
+}
+
+#[test]
+fn a_broadcast_counts_against_the_quota_before_it_has_fanned_out() {
+    let mut bench = Bench::new("limits.store_size = '100KiB'");
+    (0..500).for_each(|_| bench.subscribe(DeviceId::random(), address(1)));
+    let outcomes: Vec<_> = (0..4).map(|_| bench.publish(address(1), "hi", 60)).collect();
+    assert_eq!(outcomes, [Ok(()), Ok(()), Ok(()), Err(Refusal::OverQuota)]);
+}
+
+#[test]
+fn a_full_mailbox_is_searched_for_expired_mail_once_a_second() {
+    let mut bench = Bench::new("limits.subscription_messages = 2");
+    bench.subscribe(DeviceId::random(), address(1));
+    bench.publish(address(1), "stays", 60).unwrap();
+    let outcomes: Vec<_> = (0..3).map(|_| bench.publish(address(1), "expired already", 0)).collect();
+    assert_eq!(outcomes, [Ok(()), Ok(()), Err(Refusal::SubscriptionFull)]);
 }
 
 #[test]

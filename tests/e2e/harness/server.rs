@@ -1,6 +1,6 @@
 use std::fs::{self, File};
 use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::{Shutdown, SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::sync::{Arc, LazyLock};
@@ -28,17 +28,31 @@ impl Mode {
 
 pub trait Stream: Read + Write + Send {
     fn tcp(&self) -> &TcpStream;
+
+    /// Sends the last bytes, with the end of the stream right behind them. Under TLS, TCP stays open.
+    fn finish_with(&mut self, bytes: &[u8]);
 }
 
 impl Stream for TcpStream {
     fn tcp(&self) -> &TcpStream {
         self
     }
+
+    fn finish_with(&mut self, bytes: &[u8]) {
+        self.write_all(bytes).and_then(|()| self.shutdown(Shutdown::Write)).unwrap();
+    }
 }
 
 impl Stream for StreamOwned<ClientConnection, TcpStream> {
     fn tcp(&self) -> &TcpStream {
         &self.sock
+    }
+
+    fn finish_with(&mut self, bytes: &[u8]) {
+        self.flush().unwrap();
+        self.conn.writer().write_all(bytes).unwrap();
+        self.conn.send_close_notify();
+        self.flush().unwrap();
     }
 }
 
@@ -88,8 +102,8 @@ impl Server {
     /// The command that starts this server.
     pub fn command(&self) -> Command {
         let mut command = rouse(self.folder.path());
-        command.args(["serve", "--config", "rouse.toml", "--shards", "3", "--io", self.mode.io]);
-        command.env("ROUSE_ADMIN__LISTEN", "127.0.0.1:0");
+        command.args(["serve", "--config", "rouse.toml", "--io", self.mode.io]);
+        command.args(["--admin-listen", "127.0.0.1:0"]).env("ROUSE_SHARDS", "3");
         if self.mode.tls {
             command.args(["--tls-listen", "127.0.0.1:0", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]);
         }
