@@ -1,0 +1,68 @@
+"""Starts the binary that $ROUSE names, for tests that drive it with other people's clients."""
+
+import os
+import re
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+
+PATIENCE = 60
+TOP = Path(__file__).parents[2]
+
+
+def eventually(what, find):
+    """Returns what `find` gives once that is true."""
+    deadline = time.monotonic() + PATIENCE
+    while not (found := find()):
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.05)
+    return found
+
+
+def run(*command, **options):
+    return subprocess.run(
+        command, check=True, capture_output=True, timeout=PATIENCE, **options
+    ).stdout.decode()
+
+
+def example(page, containing):
+    """The one code block of a page of the docs that has this text in it."""
+    blocks = re.findall(r"^```\w*\n(.*?)^```", (TOP / page).read_text(), re.DOTALL | re.MULTILINE)
+    [block] = [block for block in blocks if containing in block]
+    return block
+
+
+class Server:
+    """Listens on the default ports, which the tests' own network namespace leaves free, and on 8443."""
+
+    url = "http://127.0.0.1:8080"
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.certificate = folder / "cert.pem"
+        request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost"
+        run("openssl", *request.split(), "-keyout", "key.pem", "-out", "cert.pem", cwd=folder)
+        self.start()
+
+    def start(self):
+        log = self.folder / "log"
+        tls = ["--tls-listen", "127.0.0.1:8443", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]
+        with log.open("w") as output:
+            self.process = subprocess.Popen(
+                [os.environ["ROUSE"], "serve", *tls], cwd=self.folder, stderr=output
+            )
+        eventually("the server listens", lambda: "listening on" in log.read_text() or self.process.poll())
+        assert self.process.poll() is None, log.read_text()
+
+    def kill(self):
+        self.process.kill()
+        self.process.wait()
+
+
+@pytest.fixture
+def server(tmp_path):
+    server = Server(tmp_path)
+    yield server
+    server.kill()
