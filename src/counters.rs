@@ -16,15 +16,22 @@ pub enum Outcome {
     Expired,
     /// A broadcast passed over a member whose mailbox was full.
     Skipped,
+    Replaced,
+    Withdrawn,
+    /// A browser got it, and its application then failed on it.
+    Nacked,
 }
 
 impl Outcome {
-    pub const LABELLED: [(Self, &str); 5] = [
+    pub const LABELLED: [(Self, &str); 8] = [
         (Self::Accepted, "accepted"),
         (Self::Delivered, "delivered"),
         (Self::Acknowledged, "acknowledged"),
         (Self::Expired, "expired"),
         (Self::Skipped, "skipped"),
+        (Self::Replaced, "replaced"),
+        (Self::Withdrawn, "withdrawn"),
+        (Self::Nacked, "nacked"),
     ];
 }
 

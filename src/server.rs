@@ -9,6 +9,7 @@ use crate::config::{IoBackend, PublicUrl, Settings, StoreBackend};
 use crate::counters::Totals;
 use crate::io::{Bell, Driver, bind_shared, epoll, host, uring};
 use crate::links::admin::{self, Admin};
+use crate::links::asker::Askers;
 use crate::links::{self, wakeup};
 use crate::model::Secrets;
 use crate::protocols::Site;
@@ -53,8 +54,11 @@ impl Server {
         let totals = Arc::new(Totals::default());
         let inboxes: Arc<[_]> = bells.into_iter().map(shard::inbox).collect();
         let waker = wakeup::Link::new();
+        let askers = Arc::new(Askers::default());
+        let answered = askers.clone();
+        let answer = Arc::new(move |ticket, reply| answered.answer(ticket, reply));
         let (store, secrets) =
-            open_store(&settings, &totals, Router::new(inboxes.clone(), waker.notices.clone()))?;
+            open_store(&settings, &totals, Router::new(inboxes.clone(), waker.notices.clone(), answer))?;
         let runtime = links::start().map_err(out_of_resources)?;
         runtime.spawn(waker.run(settings.clone(), store.jobs().clone(), totals.enrol()));
 
@@ -80,7 +84,13 @@ impl Server {
         };
         tracing::info!("{shards} shards on {backend}, with room for {} connections", capacity.in_all);
 
-        let admin = Arc::new(Admin { totals, store: Arc::new(store), serving: AtomicBool::new(true) });
+        let admin = Arc::new(Admin {
+            token: settings.admin.token.clone(),
+            askers,
+            totals,
+            store: Arc::new(store),
+            serving: AtomicBool::new(true),
+        });
         runtime.spawn(admin::serve(admin_listener.remove(0), admin.clone()));
         tracing::info!("admin on http://{admin_address}");
         let mut server = Self { node, admin, listeners: Vec::new() };

@@ -10,7 +10,7 @@ use std::time::Duration;
 use crossbeam::channel::{Sender, unbounded};
 
 use crate::config::Settings;
-use crate::model::{Address, Clock, DeviceId, Message, Service, Tick, Urgency};
+use crate::model::{Address, Clock, DeviceId, Message, Service, Tick};
 use crate::queue::Queue;
 use crate::store::embedded::{Directory, Store, Surroundings};
 use crate::store::{Job, Notice, Outlet, Request, Ticket};
@@ -100,20 +100,15 @@ pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
     let subscribe = |&address| Request::Subscribe {
         device: DeviceId::random(),
         address,
-        sender_key: vec![0; 270].into(),
+        sender_key: Some(vec![0; 270].into()),
     };
     submit(addresses.iter().map(subscribe).collect(), None);
 
     let expires_at = Clock::start().now().time + Duration::from_secs(86_400);
     move || {
-        let message = |address| Message {
-            address,
-            expires_at,
-            urgency: Urgency::Normal,
-            payload: vec![b'x'; 256].into(),
-        };
+        let message = |address| Message::new(address, expires_at, vec![b'x'; 256]);
         let publish = |&address| Request::Publish { message: message(address).into() };
-        submit(addresses.iter().map(publish).collect(), Some(Ticket::default()));
+        submit(addresses.iter().map(publish).collect(), Some(Ticket::Link(0)));
         let acks = notices.iter().take(2 * devices).filter_map(|notice| match notice {
             Notice::Mail(device, mail) => Some(Request::Ack { device, ids: vec![mail.id] }),
             Notice::Reply(_, Err(refusal)) => panic!("{}", refusal.cause()),

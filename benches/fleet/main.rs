@@ -42,6 +42,9 @@ pub struct Options {
     /// With --broadcast: kill the server once it has accepted the notification, and start it again
     #[arg(long, requires = "broadcast")]
     crash: bool,
+    /// Sign in with Web Push instead, and register this many subscriptions for each device
+    #[arg(long, value_name = "SUBSCRIPTIONS", conflicts_with = "broadcast")]
+    webpush: Option<usize>,
     /// Passed by `cargo bench`
     #[arg(long, hide = true)]
     bench: bool,
@@ -74,9 +77,11 @@ fn main() {
     );
 
     Worker::all(&mut workers, &format!("connect {} {}", server.address, server.certificate().display()));
-    println!("CPU to issue a token and sign in: {:.1?} a device", (server.cpu() - cpu).div_f64(count));
+    println!("CPU to get a credential and sign in: {:.1?} a device", (server.cpu() - cpu).div_f64(count));
     let mut path = String::new();
-    if options.broadcast {
+    if options.webpush.is_some() {
+        Worker::all(&mut workers, "register");
+    } else if options.broadcast {
         path = Worker::all(&mut workers, &format!("subscribe {}", keys.pbkbase64()));
     }
     std::thread::sleep(SETTLE);

@@ -51,23 +51,27 @@ pub fn run(index: usize, options: &Options) {
     let limit = getrlimit(Resource::Nofile);
     setrlimit(Resource::Nofile, Rlimit { current: limit.maximum, ..limit }).unwrap();
     let numbers = index * DEVICES_MAX..options.devices.min((index + 1) * DEVICES_MAX);
-    let (mut tokens, mut devices) = (Vec::new(), Vec::new());
+    let (mut greetings, mut devices) = (Vec::new(), Vec::new());
     for order in std::io::stdin().lines().map(Result::unwrap) {
         let mut answer = String::new();
         match order.splitn(3, ' ').collect::<Vec<_>>()[..] {
             ["connect", address, certificate] => {
                 let client = Client::new(address.parse().unwrap(), certificate.as_ref(), options.tls);
                 let mut http = client.connect(numbers.start);
-                tokens.resize_with(numbers.len(), || {
-                    exchange(&mut http, "GET /token HTTP/1.1\r\nHost: localhost\r\n\r\n")
-                });
+                greetings.resize_with(numbers.len(), || greeting(&mut http, options));
                 devices.clear();
                 devices.extend(
                     numbers
                         .clone()
-                        .zip(&tokens)
-                        .map(|(number, token)| sign_in(client.connect(number), token)),
+                        .zip(&greetings)
+                        .map(|(number, frame)| sign_in(client.connect(number), frame)),
                 );
+            }
+            ["register"] => {
+                for channel in 0..options.webpush.unwrap_or(0) {
+                    let frame = json!({"messageType": "register", "channelID": format!("{channel:032x}")});
+                    ask_all(&mut devices, &frame.to_string(), "pushEndpoint");
+                }
             }
             ["subscribe", key] => {
                 let frame =
@@ -90,12 +94,21 @@ pub fn run(index: usize, options: &Options) {
     }
 }
 
-fn sign_in(stream: Box<dyn Stream>, token: &str) -> Device {
+/// The frame with which a device signs in.
+fn greeting(http: &mut Box<dyn Stream>, options: &Options) -> String {
+    if options.webpush.is_some() {
+        return json!({"messageType": "hello", "use_webpush": true}).to_string();
+    }
+    let token = exchange(http, "GET /token HTTP/1.1\r\nHost: localhost\r\n\r\n");
+    json!({"messageType": "registerUA", "data": {"uatoken": token}}).to_string()
+}
+
+fn sign_in(stream: Box<dyn Stream>, greeting: &str) -> Device {
     let config = WebSocketConfig::default().read_buffer_size(512).write_buffer_size(0);
     let upgraded = tungstenite::client::client_with_config("ws://localhost/", stream, Some(config));
     let mut device = upgraded.map_err(|error| error.to_string()).unwrap().0;
-    send(&mut device, &json!({"messageType": "registerUA", "data": {"uatoken": token}}).to_string());
-    expect(&mut device, "REGISTERED");
+    send(&mut device, greeting);
+    expect(&mut device, ":200");
     device
 }
 

@@ -130,6 +130,8 @@ settings! {
     Limits {
         /// A notification's `message`.
         payload: Size = Size::kibibytes(4),
+        /// A Web Push message's body.
+        webpush_payload: Size = Size::of(5632),
         /// An HTTP request's line and headers.
         http_head: Size = Size::kibibytes(32),
         /// Headers in one request.
@@ -203,6 +205,7 @@ impl Settings {
         let Self { limits, wakeup, tls, admin, .. } = self;
         let positive = [
             ("limits.payload", limits.payload.bytes() > 0),
+            ("limits.webpush_payload", limits.webpush_payload.bytes() > 0),
             ("limits.http_head", limits.http_head.bytes() > 0),
             ("limits.http_headers", limits.http_headers > 0),
             ("limits.http_body", limits.http_body.bytes() > 0),

@@ -56,6 +56,10 @@ impl TryFrom<String> for Span {
 pub struct Size(usize);
 
 impl Size {
+    pub const fn of(bytes: usize) -> Self {
+        Self(bytes)
+    }
+
     pub const fn kibibytes(count: usize) -> Self {
         Self(count << 10)
     }
@@ -156,6 +160,11 @@ impl PublicUrl {
 
     pub fn as_str(&self) -> &str {
         &self.0
+    }
+
+    /// The scheme, the host, and the port unless it is the scheme's own.
+    pub fn origin(&self) -> String {
+        url::Url::parse(&self.0).map_or_else(|_| self.0.clone(), |url| url.origin().ascii_serialization())
     }
 }
 

@@ -5,7 +5,7 @@
 //! drains. So a slow device costs a cursor, not a queue.
 
 use crate::model::{DeviceId, Mail, MessageId};
-use crate::store::{Page, Request};
+use crate::store::{Held, Page, Request};
 
 /// Packed, since one of these is in every connection's slot.
 #[derive(Clone, Copy, Default)]
@@ -20,8 +20,15 @@ impl Feed {
     /// The size of a page, and the unsent output at which a device counts as not keeping up.
     pub const WINDOW_BYTES: usize = 16 << 10;
 
+    /// Above what a backlog's pages leave unsent.
+    const LIVE_ONLY_BYTES_MAX: usize = 6 * Self::WINDOW_BYTES;
+
     /// Whether to send this new mail now, given the output that the socket has yet to take.
     pub fn admits(&mut self, mail: &Mail, unsent_bytes: usize) -> bool {
+        // It is in no mailbox, so it goes now or never, even ahead of a backlog.
+        if mail.message.is_live_only() {
+            return unsent_bytes < Self::LIVE_ONLY_BYTES_MAX;
+        }
         if !self.live || mail.id <= { self.sent } {
             return false;
         }
@@ -39,6 +46,43 @@ impl Feed {
 
     /// The request for the next page, while the feed is behind.
     pub fn next_page(&self, device: DeviceId) -> Option<Request> {
-        (!self.live).then_some(Request::Fetch { device, after: self.sent, page_bytes: Self::WINDOW_BYTES })
+        (!self.live).then_some(Request::Fetch {
+            device,
+            after: self.sent,
+            page_bytes: Self::WINDOW_BYTES,
+            held: None,
+        })
+    }
+
+    /// The device now wants mail that was held back. What the feed has yet to pass will come in its turn,
+    /// and the rest must be gone back for.
+    pub fn recall(&mut self, held: Held) -> Recall {
+        if self.live {
+            self.sent = held.through.max(self.sent);
+        }
+        Recall { after: MessageId::default(), held: Held { through: held.through.min(self.sent), ..held } }
+    }
+}
+
+/// A second reading of the mailbox, beside the feed, for the mail that was held back and no other.
+pub struct Recall {
+    after: MessageId,
+    held: Held,
+}
+
+impl Recall {
+    pub fn next_page(&self, device: DeviceId) -> Request {
+        Request::Fetch { device, after: self.after, page_bytes: Feed::WINDOW_BYTES, held: Some(self.held) }
+    }
+
+    /// What is left of it after this page.
+    pub fn turn(self, page: &Page) -> Option<Self> {
+        page.more.then_some(Self { after: page.through, ..self })
+    }
+
+    /// One that also covers an `unfinished` one, at the price of some repeats.
+    pub fn and(mut self, unfinished: Option<Self>) -> Self {
+        self.held.below = unfinished.map_or(self.held.below, |other| other.held.below.max(self.held.below));
+        self
     }
 }

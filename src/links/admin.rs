@@ -11,11 +11,15 @@ use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::get;
 
-use super::metrics;
+use super::asker::Askers;
+use super::{api, metrics};
+use crate::config::Secret;
 use crate::counters::Totals;
 use crate::store::embedded::Store;
 
 pub struct Admin {
+    pub token: Secret,
+    pub askers: Arc<Askers>,
     pub totals: Arc<Totals>,
     pub store: Arc<Store>,
     /// True from when `listen` opens until the server starts to stop.
@@ -26,7 +30,8 @@ pub async fn serve(listener: std::net::TcpListener, admin: Arc<Admin>) -> io::Re
     let routes = Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))
-        .route("/metrics", get(scrape));
+        .route("/metrics", get(scrape))
+        .nest("/api", api::routes(admin.clone()));
     axum::serve(tokio::net::TcpListener::from_std(listener)?, routes.with_state(admin)).await
 }
 

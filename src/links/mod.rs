@@ -1,6 +1,8 @@
 //! What runs on the one small Tokio runtime: few, long-lived or outbound sockets, where density is no object.
 
 pub mod admin;
+mod api;
+pub mod asker;
 mod metrics;
 pub mod wakeup;
 

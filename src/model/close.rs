@@ -38,6 +38,7 @@ close_reasons! {
     NotUtf8 = 1007, "not_utf8", "the text is not UTF-8";
     BadJson = 1007, "bad_json", "the message is not a JSON object, or is deeper than limits.nesting";
     BadCredential = 1008, "bad_credential", "the token is not valid for this server";
+    OutOfOrder = 1008, "out_of_order", "send hello first, and once";
     SignInTimeout = 1008, "sign_in_timeout", "not signed in within limits.sign_in_timeout";
     OverBudget = 1008, "over_budget", "held buffers longest while limits.buffer_memory was spent";
     TooBig = 1009, "too_big", "the message is over limits.websocket_message";

@@ -6,12 +6,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::Timestamp;
+use super::{Timestamp, sha256};
 
 /// The protocol that a subscription was made in, which alone can read its payloads.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
 pub enum Service {
     Notify = 0,
+    WebPush = 1,
 }
 
 /// What a subscription is known by: the SHA-256 of whatever its service names it with.
@@ -23,11 +24,18 @@ pub struct Address {
 
 impl Address {
     pub fn of(service: Service, name: &[&[u8]]) -> Self {
-        let mut hash = aws_lc_rs::digest::Context::new(&aws_lc_rs::digest::SHA256);
-        name.iter().for_each(|part| hash.update(part));
-        let mut digest = [0; 32];
-        digest.copy_from_slice(hash.finish().as_ref());
-        Self { service, digest }
+        Self { service, digest: sha256(name) }
+    }
+}
+
+/// A new message replaces the waiting one that has the same key.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
+pub struct CollapseKey(pub [u8; 16]);
+
+impl CollapseKey {
+    /// Each subscription has names of its own.
+    pub fn of(address: &Address, name: &str) -> Self {
+        Self(sha256(&[&address.digest, name.as_bytes()]))
     }
 }
 
@@ -50,8 +58,23 @@ pub struct Message {
     pub address: Address,
     pub expires_at: Timestamp,
     pub urgency: Urgency,
+    pub collapse_key: Option<CollapseKey>,
     /// Opaque to the core.
     pub payload: Bytes,
+}
+
+impl Message {
+    /// The expiry of a message that is for a connected device only, and is never stored.
+    pub const LIVE_ONLY: Timestamp = Timestamp(0);
+
+    /// An ordinary message: it wakes a sleeping device, and replaces no other.
+    pub fn new(address: Address, expires_at: Timestamp, payload: impl Into<Bytes>) -> Self {
+        Self { address, expires_at, urgency: Urgency::Normal, collapse_key: None, payload: payload.into() }
+    }
+
+    pub fn is_live_only(&self) -> bool {
+        self.expires_at == Self::LIVE_ONLY
+    }
 }
 
 /// Orders a mailbox, and never repeats.

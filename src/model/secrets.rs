@@ -1,26 +1,40 @@
 //! The server's secrets, and the tokens sealed with them. Checking a token needs no store.
 //!
-//! A token is the unpadded base64url of a version byte, a 12-byte nonce, and its content under
-//! AES-256-GCM-SIV with the version as associated data. Each purpose has a key of its own, by HKDF.
+//! A token is the unpadded base64url of a version byte and its content under AES-256-GCM-SIV, with the
+//! version as associated data. The nonce is fixed, which that mode is made to allow: it reveals only whether
+//! two contents are equal, and it gives a subscription the same URL each time. Each purpose has a key of its
+//! own, by HKDF.
+//!
+//! A uaid has room for nothing but the device's id, so it is that id as one AES block. It is a credential
+//! only together with the store: a forged one decrypts to an id that the store does not have.
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
+use aws_lc_rs::cipher::{AES_256, DecryptingKey, DecryptionContext, EncryptingKey, UnboundCipherKey};
+use aws_lc_rs::digest::{Context, SHA256};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
+use super::DeviceId;
 use crate::config::SecretKey;
 
 const TOKEN_VERSION: u8 = 1;
+
+/// A uaid has no byte for its version, so that is in the label of its key.
+const UAID_LABEL: &str = "uaid 1";
 
 /// What a token is for. One made for one purpose never opens for another.
 #[derive(Clone, Copy)]
 pub enum Purpose {
     UaToken,
+    OpenEndpoint,
+    BoundEndpoint,
+    Message,
 }
 
 impl Purpose {
     /// In the order of the variants.
-    const LABELS: [&str; 1] = ["uatoken"];
+    const LABELS: [&str; 4] = ["uatoken", "open endpoint", "bound endpoint", "message"];
 }
 
 pub struct Secrets {
@@ -29,16 +43,25 @@ pub struct Secrets {
     others: Vec<Keys>,
 }
 
-struct Keys([LessSafeKey; Purpose::LABELS.len()]);
+struct Keys {
+    tokens: [LessSafeKey; Purpose::LABELS.len()],
+    to_uaid: EncryptingKey,
+    from_uaid: DecryptingKey,
+}
 
 impl Keys {
     fn derive(secret: &SecretKey) -> Self {
+        const FITS: &str = "HKDF can make one AES key";
         let root = Salt::new(HKDF_SHA256, b"rouse").extract(&secret.0);
-        Self(Purpose::LABELS.map(|label| {
-            let label = [label.as_bytes()];
-            let key = root.expand(&label, &AES_256_GCM_SIV).expect("HKDF can make one AES key");
-            LessSafeKey::new(UnboundKey::from(key))
-        }))
+        let token_key =
+            |label: &str| UnboundKey::from(root.expand(&[label.as_bytes()], &AES_256_GCM_SIV).expect(FITS));
+        let uaid_key =
+            || UnboundCipherKey::from(root.expand(&[UAID_LABEL.as_bytes()], &AES_256).expect(FITS));
+        Self {
+            tokens: Purpose::LABELS.map(token_key).map(LessSafeKey::new),
+            to_uaid: EncryptingKey::ecb(uaid_key()).expect(FITS),
+            from_uaid: DecryptingKey::ecb(uaid_key()).expect(FITS),
+        }
     }
 }
 
@@ -48,29 +71,52 @@ impl Secrets {
     }
 
     pub fn seal(&self, purpose: Purpose, content: &[u8]) -> String {
-        let nonce: [u8; NONCE_LEN] = random();
         let mut sealed = content.to_vec();
-        self.current.0[purpose as usize]
-            .seal_in_place_append_tag(
-                Nonce::assume_unique_for_key(nonce),
-                Aad::from([TOKEN_VERSION]),
-                &mut sealed,
-            )
+        self.current.tokens[purpose as usize]
+            .seal_in_place_append_tag(fixed_nonce(), Aad::from([TOKEN_VERSION]), &mut sealed)
             .expect("a token is far below the cipher's size limit");
-        URL_SAFE_NO_PAD.encode([&[TOKEN_VERSION], &nonce[..], &sealed].concat())
+        sealed.insert(0, TOKEN_VERSION);
+        URL_SAFE_NO_PAD.encode(sealed)
     }
 
     /// The content of a token that one of the secrets sealed for this purpose.
     pub fn open(&self, purpose: Purpose, token: &str) -> Option<Vec<u8>> {
         let token = URL_SAFE_NO_PAD.decode(token).ok()?;
-        let (nonce, sealed) = token.strip_prefix(&[TOKEN_VERSION])?.split_first_chunk()?;
-        std::iter::once(&self.current).chain(&self.others).find_map(|keys| {
-            let (nonce, mut content) = (Nonce::assume_unique_for_key(*nonce), sealed.to_vec());
-            let opened =
-                keys.0[purpose as usize].open_in_place(nonce, Aad::from([TOKEN_VERSION]), &mut content);
+        let sealed = token.strip_prefix(&[TOKEN_VERSION])?;
+        self.all().find_map(|keys| {
+            let mut content = sealed.to_vec();
+            let opened = keys.tokens[purpose as usize].open_in_place(
+                fixed_nonce(),
+                Aad::from([TOKEN_VERSION]),
+                &mut content,
+            );
             opened.ok().map(|content| content.to_vec())
         })
     }
+
+    pub fn uaid(&self, device: DeviceId) -> [u8; 16] {
+        let mut block = device.0;
+        self.current.to_uaid.encrypt(&mut block).expect("an id is one AES block");
+        block
+    }
+
+    /// The id that a uaid stands for under each secret.
+    pub fn devices_of(&self, uaid: [u8; 16]) -> Vec<DeviceId> {
+        let decrypt = |keys: &Keys| {
+            let mut block = uaid;
+            keys.from_uaid.decrypt(&mut block, DecryptionContext::None).ok()?;
+            Some(DeviceId(block))
+        };
+        self.all().filter_map(decrypt).collect()
+    }
+
+    fn all(&self) -> impl Iterator<Item = &Keys> {
+        std::iter::once(&self.current).chain(&self.others)
+    }
+}
+
+fn fixed_nonce() -> Nonce {
+    Nonce::assume_unique_for_key([0; NONCE_LEN])
 }
 
 /// Bytes from the system's secure generator.
@@ -78,6 +124,15 @@ pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     aws_lc_rs::rand::fill(&mut bytes).expect("AWS-LC aborts rather than fail to make random bytes");
     bytes
+}
+
+/// The first `N` bytes of the SHA-256 of `parts`, end to end.
+pub fn sha256<const N: usize>(parts: &[&[u8]]) -> [u8; N] {
+    const { assert!(N <= 32) };
+    let mut hash = Context::new(&SHA256);
+    parts.iter().for_each(|part| hash.update(part));
+    let digest = hash.finish();
+    std::array::from_fn(|index| digest.as_ref()[index])
 }
 
 #[cfg(test)]
@@ -92,6 +147,7 @@ mod tests {
         let token = Secrets::new(&OLD, []).seal(Purpose::UaToken, b"content");
         assert_eq!(Secrets::new(&NEW, [&OLD]).open(Purpose::UaToken, &token).unwrap(), b"content");
         assert_eq!(Secrets::new(&NEW, []).open(Purpose::UaToken, &token), None);
+        assert_eq!(Secrets::new(&OLD, []).open(Purpose::Message, &token), None);
     }
 
     #[test]

@@ -1,6 +1,7 @@
 //! Hands a device's frames to the dialect that they are in.
 
-use super::{Protocols, Site, notify};
+use super::{Protocols, Site, notify, webpush};
+use crate::counters::Outcome;
 use crate::model::{CloseReason, DeviceId, Mail, Service};
 use crate::store::{Reply, Request, WakeChange};
 use crate::wire::{json, websocket};
@@ -8,6 +9,7 @@ use crate::wire::{json, websocket};
 /// What a frame, or the store's reply to one, leads to.
 pub enum Step {
     Done,
+    Count(Outcome),
     /// A request whose outcome does not matter.
     Tell(Request),
     /// No further frame is read until the reply has come.
@@ -15,6 +17,7 @@ pub enum Step {
     /// The reply is the first page of mail. What the protocol leaves in it follows as single frames.
     SignIn {
         device: DeviceId,
+        dialect: Dialect,
         wake: WakeChange,
         page_bytes: usize,
         then: Awaiting,
@@ -25,6 +28,14 @@ pub enum Step {
 /// Where a dialect was when it turned to the store.
 pub enum Awaiting {
     Notify(notify::device::Awaiting),
+    WebPush(webpush::device::Awaiting),
+}
+
+/// What a signed-in socket speaks, and the little that its protocol keeps in the connection's slot.
+#[derive(Clone, Copy)]
+pub enum Dialect {
+    Notify,
+    WebPush(webpush::Following),
 }
 
 /// The way out to one device.
@@ -41,21 +52,41 @@ impl Frames<'_> {
 }
 
 impl Protocols {
-    /// Takes one text message from a socket on which `device`, if any, is signed in.
-    pub fn frame(&mut self, device: Option<DeviceId>, text: &mut [u8], out: &mut Frames) -> Step {
+    /// Takes one text message. Until a device is signed in, each frame's `messageType` tells its dialect.
+    pub fn frame(
+        &mut self,
+        signed_in: Option<(DeviceId, &mut Dialect)>,
+        text: &mut [u8],
+        out: &mut Frames,
+    ) -> Step {
         if text == b"PING" {
             out.text(|out| out.extend_from_slice(b"PONG"));
             return Step::Done;
         }
-        match self.json.object(text) {
-            Some(document) => notify::device::frame(&self.site, device, document.root(), out),
-            None => notify::device::unparsable(out),
+        let document = self.json.object(text);
+        match (signed_in, document.as_ref().map(json::Document::root)) {
+            (Some((_, Dialect::WebPush(_))), None) => Step::Close(CloseReason::BadJson),
+            (_, None) => notify::device::unparsable(out),
+            (Some((device, Dialect::WebPush(following))), Some(frame)) => {
+                webpush::device::frame(self, device, following, frame, out)
+            }
+            (None, Some(frame)) if webpush::device::speaks(frame) => webpush::device::greet(self, frame, out),
+            (signed_in, Some(frame)) => {
+                notify::device::frame(&self.site, signed_in.map(|(device, _)| device), frame, out)
+            }
         }
     }
 
-    pub fn resume_frame(&mut self, awaiting: Awaiting, reply: &mut Reply, out: &mut Frames) -> Step {
+    pub fn resume_frame(
+        &mut self,
+        dialect: Option<&mut Dialect>,
+        awaiting: Awaiting,
+        reply: &mut Reply,
+        out: &mut Frames,
+    ) -> Step {
         match awaiting {
             Awaiting::Notify(awaiting) => notify::device::resume(&self.site, awaiting, reply, out),
+            Awaiting::WebPush(awaiting) => webpush::device::resume(self, dialect, awaiting, reply, out),
         }
     }
 }
@@ -63,5 +94,6 @@ impl Protocols {
 pub fn write_mail(site: &Site, mail: &Mail, out: &mut Frames) {
     match mail.message.address.service {
         Service::Notify => out.text(|out| notify::device::write_notification(site, mail, out)),
+        Service::WebPush => webpush::device::write_notification(mail, out),
     }
 }

@@ -5,17 +5,21 @@
 //! note of where it was, and is called again with that note and the store's reply.
 
 mod device;
-pub mod notify;
+mod notify;
 mod routes;
 mod wake_address;
+mod webpush;
 
 use std::sync::Arc;
 
-pub use device::{Awaiting, Frames, Step, write_mail};
-pub use routes::{Handling, Pending};
+pub use device::{Awaiting, Dialect, Frames, Step, write_mail};
+pub use routes::{Handling, Pending, refuse};
+pub use webpush::Broadcasts;
 
 use crate::config::{PublicUrl, Settings};
 use crate::model::{Secrets, Timestamp};
+use crate::store::Refusal;
+use crate::wire::http::Status;
 use crate::wire::json;
 
 /// What is the same for every shard.
@@ -28,18 +32,40 @@ pub struct Site {
 /// One shard's protocol state. None of it belongs to a connection.
 pub struct Protocols {
     site: Arc<Site>,
+    /// This shard's number, and how many there are.
+    shard: (usize, usize),
     json: json::Parser,
     keys: notify::KeyCache,
+    vapid: webpush::Verifier,
+    pub broadcasts: Broadcasts,
     now: Timestamp,
 }
 
 impl Protocols {
-    pub fn new(site: Arc<Site>) -> Self {
-        let json = json::Parser::new(site.settings.limits.nesting);
-        Self { site, json, keys: notify::KeyCache::default(), now: Timestamp::default() }
+    pub fn new(site: Arc<Site>, shard: usize, shards: usize) -> Self {
+        Self {
+            shard: (shard, shards),
+            json: json::Parser::new(site.settings.limits.nesting),
+            keys: notify::KeyCache::default(),
+            vapid: webpush::Verifier::new(site.url.origin()),
+            broadcasts: Broadcasts::default(),
+            now: Timestamp::default(),
+            site,
+        }
     }
 
     pub fn set_time(&mut self, now: Timestamp) {
         self.now = now;
+    }
+}
+
+/// The status, in every protocol, of a refusal that may pass: the client's own limits, or the server's.
+fn status_of(refusal: Refusal) -> Status {
+    match refusal {
+        Refusal::SubscriptionFull
+        | Refusal::DeviceFull
+        | Refusal::FanOutBehind
+        | Refusal::TooManySubscriptions => Status::TOO_MANY_REQUESTS,
+        _ => Status::UNAVAILABLE,
     }
 }

@@ -1,8 +1,8 @@
 //! Hands each HTTP request to the protocol that owns its path.
 
-use super::{Protocols, notify};
+use super::{Protocols, notify, webpush};
 use crate::store::{self, Reply};
-use crate::wire::http::{Head, Request, Response, Status};
+use crate::wire::http::{Head, Problem, Request, Response, Status};
 
 pub enum Handling {
     Respond(Response),
@@ -12,6 +12,7 @@ pub enum Handling {
 /// Where a route was when it turned to the store.
 pub enum Pending {
     Notify(notify::sender::Pending),
+    WebPush(webpush::sender::Pending),
 }
 
 impl Pending {
@@ -23,11 +24,17 @@ impl Pending {
 
 impl Protocols {
     pub fn request(&mut self, Request { head, body }: Request) -> Handling {
-        let segments = head.path.strip_prefix('/').map(|path| path.split_once('/').unwrap_or((path, "")));
-        let handled = match segments {
-            Some(("token", "")) => allow(&head, "GET, HEAD, POST")
+        let handled = match split(head.path) {
+            ("token", "") => allow(&head, "GET, HEAD, POST")
                 .map(|()| Handling::Respond(notify::token::issue(&self.site, &head))),
-            Some(("notify", token)) => allow(&head, "POST").map(|()| notify::sender::post(self, token, body)),
+            ("push.js", "") => allow(&head, "GET, HEAD").map(|()| Handling::Respond(notify::page::script())),
+            ("notify", token) => allow(&head, "POST").map(|()| notify::sender::post(self, token, body)),
+            ("wpush", endpoint) => {
+                allow(&head, "POST").and_then(|()| webpush::sender::post(self, endpoint, &head, body))
+            }
+            ("m", token) => {
+                allow(&head, "DELETE").and_then(|()| webpush::sender::withdraw(&self.site, token))
+            }
             _ => Err(Response::error(Status::NOT_FOUND, "No such route")),
         };
         handled.unwrap_or_else(Handling::Respond)
@@ -36,8 +43,26 @@ impl Protocols {
     pub fn resume_request(&mut self, pending: Pending, reply: Reply) -> Handling {
         match pending {
             Pending::Notify(pending) => notify::sender::resume(self, pending, reply),
+            Pending::WebPush(pending) => {
+                Handling::Respond(webpush::sender::resume(&self.site, pending, reply))
+            }
         }
     }
+}
+
+/// The response to a request for `path` that was refused before it reached its route.
+pub fn refuse(path: &str, problem: &Problem) -> Response {
+    let response = match split(path) {
+        ("wpush" | "m", _) => webpush::refuse(problem),
+        _ => Response::error(problem.status, problem.reason).detail(problem.detail),
+    };
+    if problem.status == Status::UNAVAILABLE { response.retry_later() } else { response }
+}
+
+/// A path's first segment, and the rest.
+fn split(path: &str) -> (&str, &str) {
+    let path = path.strip_prefix('/').unwrap_or_default();
+    path.split_once('/').unwrap_or((path, ""))
 }
 
 /// Lets a route's own methods through, and answers a browser's preflight or any other method itself.
@@ -48,6 +73,10 @@ fn allow(head: &Head, methods: &'static str) -> Result<(), Response> {
             .header("Access-Control-Allow-Methods", methods)
             .header("Access-Control-Allow-Headers", "Authorization, *")
             .header("Access-Control-Max-Age", "86400")),
-        _ => Err(Response::error(Status::METHOD_NOT_ALLOWED, "Method not allowed").header("Allow", methods)),
+        _ => {
+            let (status, reason, detail) =
+                (Status::METHOD_NOT_ALLOWED, "Method not allowed", "use one that Allow lists");
+            Err(refuse(head.path, &Problem { status, reason, detail }).header("Allow", methods))
+        }
     }
 }

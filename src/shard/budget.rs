@@ -79,7 +79,7 @@ impl Connection {
         let work = self.work();
         let is_stuck = work.sending > 0 || !work.exchange.is_idle() || !work.records.incoming.is_empty();
         match self.phase {
-            Phase::Http(_) if !is_stuck => self.refuse(cx, full("limits.buffer_memory")),
+            Phase::Http(_) if !is_stuck => self.cut_short(cx, &full("the server is at limits.buffer_memory")),
             _ => self.close(cx, CloseReason::OverBudget),
         }
         if is_stuck {

@@ -3,6 +3,7 @@
 use super::context::Context;
 use super::exchange::{Exchange, Stage};
 use super::session::{Asked, Session, SignIn};
+use crate::delivery::Recall;
 use crate::io::{Socket, Token};
 use crate::model::{CloseReason, DeviceId, Tick};
 use crate::store::Reply;
@@ -49,6 +50,15 @@ pub enum Phase {
     Closing(Ending),
 }
 
+impl Phase {
+    pub fn session(&mut self) -> Option<&mut Session> {
+        match self {
+            Self::Device(session) => Some(session),
+            _ => None,
+        }
+    }
+}
+
 /// Closing with input unread would send a reset, which can destroy the last reply before it is read. So a
 /// connection sends what it has, shuts down its own side, and reads until the peer closes.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -88,6 +98,7 @@ pub struct Work {
     pub sign_in: Option<Box<SignIn>>,
     /// The serial of the request that a WebSocket waits on.
     pub asked: Option<(u32, Asked)>,
+    pub recall: Option<Recall>,
     /// Waiting for room in the store's queue.
     pub parked: bool,
     /// What the budget has been charged, and since when.
@@ -120,6 +131,7 @@ impl Work {
             && self.decoder.is_idle()
             && self.exchange.is_idle()
             && self.sign_in.is_none()
+            && self.recall.is_none()
             && !(self.shutting_down || self.is_blocked())
     }
 }
@@ -207,7 +219,7 @@ impl Connection {
         }
         let work = self.work();
         (work.input, work.decoder, work.exchange) = Default::default();
-        (work.sign_in, work.asked, work.parked) = Default::default();
+        (work.sign_in, work.asked, work.recall, work.parked) = Default::default();
         if ending == Ending::Aborting {
             (work.output, work.records) = Default::default();
         }

@@ -69,7 +69,7 @@ impl Context {
         Self {
             index,
             settings: node.site.settings.clone(),
-            protocols: Protocols::new(node.site.clone()),
+            protocols: Protocols::new(node.site.clone(), index, node.inboxes.len()),
             node,
             now: Now::default(),
             current: Id(0),
@@ -90,7 +90,8 @@ impl Context {
     /// Queues a request whose reply goes to the current connection, under the serial returned.
     pub fn ask(&mut self, request: Request) -> u32 {
         self.serial = self.serial.wrapping_add(1);
-        let ticket = Ticket { shard: self.index as u16, connection: self.current.0, serial: self.serial };
+        let ticket =
+            Ticket::Shard { shard: self.index as u16, connection: self.current.0, serial: self.serial };
         self.jobs.push_back((Job { request, ticket: Some(ticket) }, None));
         self.serial
     }

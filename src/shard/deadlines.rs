@@ -10,7 +10,7 @@ use super::exchange::Stage;
 use super::session::Asked;
 use crate::model::{CloseReason, DeviceId, Tick};
 use crate::store::{Request, touch_interval};
-use crate::wire::http::{Response, Status};
+use crate::wire::http::{Problem, Status};
 use crate::wire::websocket;
 
 /// How long a closing connection has to take its last output and close its own side.
@@ -96,8 +96,8 @@ impl Connection {
             Phase::Http(_) if !work.exchange.is_idle() => self.since = cx.now.tick,
             Phase::Http(_) if work.input.trim_ascii().is_empty() => self.end(cx, Ending::Flushing),
             Phase::Http(_) => {
-                let late = Response::error(Status::REQUEST_TIMEOUT, "Request timed out");
-                self.refuse(cx, late.detail("over limits.request_timeout"));
+                let (reason, detail) = ("Request timed out", "over limits.request_timeout");
+                self.cut_short(cx, &Problem { status: Status::REQUEST_TIMEOUT, reason, detail });
             }
             Phase::Greeting | Phase::Homing => self.close(cx, CloseReason::SignInTimeout),
             Phase::Leaving => {}

@@ -5,9 +5,9 @@ use std::collections::VecDeque;
 
 use super::connection::{Connection, Ending, Phase};
 use super::context::Context;
-use crate::protocols::{Handling, Pending};
+use crate::protocols::{self, Handling, Pending};
 use crate::store::Reply;
-use crate::wire::http::{Manner, Progress, Reader, Request, Response, Status};
+use crate::wire::http::{Manner, Problem, Progress, Reader, Request, Response, Status, path_in};
 use crate::wire::websocket;
 
 const PIPELINE_MAX: usize = 128;
@@ -67,7 +67,8 @@ impl Connection {
                 return None;
             }
             Ok(_) if stage == Stage::Unwelcome => {
-                (0, Manner::LAST, Handling::Respond(full("limits.connections")))
+                self.refuse(cx, path_in(input), &full("the server is at limits.connections"));
+                return None;
             }
             Ok(Progress::AwaitingBody { expects_continue }) => {
                 self.enter(cx, Phase::Http(Stage::Body));
@@ -82,15 +83,24 @@ impl Connection {
                 manner.close |= cx.drain.is_some();
                 (size, manner, route(cx, request))
             }
-            Err(fault) => (0, Manner::LAST, Handling::Respond(fault.response())),
+            Err(fault) => {
+                self.refuse(cx, path_in(input), &fault.into());
+                return None;
+            }
         };
         self.respond(cx, manner, handling);
         Some(size)
     }
 
     /// Answers a request that will not be read to its end, after those before it, and closes.
-    pub(super) fn refuse(&mut self, cx: &mut Context, response: Response) {
-        self.respond(cx, Manner::LAST, Handling::Respond(response));
+    fn refuse(&mut self, cx: &mut Context, path: &str, problem: &Problem) {
+        self.respond(cx, Manner::LAST, Handling::Respond(protocols::refuse(path, problem)));
+    }
+
+    /// The same for the part of a request that is waiting in the input.
+    pub(super) fn cut_short(&mut self, cx: &mut Context, problem: &Problem) {
+        let input = std::mem::take(&mut self.work().input);
+        self.refuse(cx, path_in(&input), problem);
     }
 
     fn respond(&mut self, cx: &mut Context, manner: Manner, handling: Handling) {
@@ -154,9 +164,6 @@ fn route(cx: &mut Context, request: Request) -> Handling {
     }
 }
 
-/// The answer when the server is at `limit`.
-pub fn full(limit: &str) -> Response {
-    Response::error(Status::UNAVAILABLE, "Try again later")
-        .detail(&format!("the server is at {limit}"))
-        .retry_later()
+pub fn full(detail: &'static str) -> Problem {
+    Problem { status: Status::UNAVAILABLE, reason: "Try again later", detail }
 }

@@ -4,6 +4,7 @@
 //! other threads, timers) and marks the connections concerned. Then it *settles* each of those once: reads
 //! its input, sends all its output in one write, and decides what it waits for next.
 
+mod announce;
 mod budget;
 mod connection;
 mod context;
@@ -57,6 +58,10 @@ pub struct Shard<D> {
     handshakes: VecDeque<Id>,
     /// Sockets that have left, for shards whose inbox was full.
     departures: VecDeque<(usize, Letter)>,
+    /// Broadcasts that have changed, each with the slot at which telling its followers goes on.
+    announcing: VecDeque<(usize, usize)>,
+    /// No slot from here up has ever been used.
+    slots_used: usize,
     budget: budget::Share,
     settled: usize,
     trim_at: Option<Tick>,
@@ -79,6 +84,8 @@ impl<D: Driver> Shard<D> {
             marked: VecDeque::new(),
             handshakes: VecDeque::new(),
             departures: VecDeque::new(),
+            announcing: VecDeque::new(),
+            slots_used: 0,
             budget: budget::Share::default(),
             settled: 0,
             trim_at: None,
@@ -125,6 +132,7 @@ impl<D: Driver> Shard<D> {
             self.with(slot, Connection::on_timer);
         }
         self.pace_handshakes();
+        self.announce();
 
         while let Some(slot) = self.marked.pop_front() {
             self.settle(slot);
@@ -137,21 +145,21 @@ impl<D: Driver> Shard<D> {
         }
         self.keep_to_budget();
         self.tidy();
-        Ok(events == EVENTS_PER_PASS || !self.marked.is_empty() || !self.handshakes.is_empty())
+        Ok(events == EVENTS_PER_PASS
+            || !(self.marked.is_empty() && self.handshakes.is_empty() && self.announcing.is_empty()))
     }
 
     fn on_letter(&mut self, letter: Letter) -> io::Result<()> {
         match letter {
-            Letter::Reply(ticket, reply) => {
-                self.with_id(Id(ticket.connection), |connection, cx| {
-                    connection.on_reply(cx, ticket.serial, reply)
-                });
+            Letter::Reply { connection, serial, reply } => {
+                self.with_id(Id(connection), |connection, cx| connection.on_reply(cx, serial, reply));
             }
             Letter::Mail(device, mail) => {
                 if let Some(slot) = self.slot_of(device) {
                     self.with(slot, |connection, cx| connection.on_mail(cx, &mail));
                 }
             }
+            Letter::Versions(versions) => self.on_versions(&versions),
             Letter::Arrival(arrival) => self.on_arrival(*arrival),
             Letter::Listen(listener, tls) => {
                 self.driver.listen(listener)?;

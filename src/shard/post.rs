@@ -8,14 +8,19 @@ use super::homing::Arrival;
 use crate::io::Bell;
 use crate::model::{DeviceId, Mail};
 use crate::queue::Queue;
-use crate::store::{Notice, Outlet, Reply, Ticket, Wake};
+use crate::store::{Notice, Outlet, Reply, Ticket, Versions, Wake};
 
 /// One inbox a shard, whoever writes to it, so memory grows with the shards and not with their square.
 const LETTERS_MAX: usize = 1024;
 
 pub enum Letter {
-    Reply(Ticket, Reply),
+    Reply {
+        connection: u64,
+        serial: u32,
+        reply: Reply,
+    },
     Mail(DeviceId, Mail),
+    Versions(Arc<Versions>),
     Arrival(Box<Arrival>),
     Listen(TcpListener, Option<Arc<rustls::ServerConfig>>),
     /// Close every connection, the devices' at random over this time.
@@ -26,33 +31,51 @@ pub fn inbox(bell: Bell) -> Arc<Queue<Letter>> {
     Arc::new(Queue::new(LETTERS_MAX, move || bell.ring()))
 }
 
-/// Takes the store's notices to the asker's shard, the device's home shard, or the waker.
+/// Takes a reply to the link that holds a ticket.
+pub type LinkReplies = Arc<dyn Fn(usize, Reply) + Send + Sync>;
+
+/// Takes each of the store's notices to the thread that it concerns.
 #[derive(Clone)]
 pub struct Router {
     inboxes: Arc<[Arc<Queue<Letter>>]>,
     wakes: Arc<Queue<(DeviceId, Wake)>>,
+    links: LinkReplies,
     /// The shards written to since the last flush.
     written: Vec<bool>,
 }
 
 impl Router {
-    pub fn new(inboxes: Arc<[Arc<Queue<Letter>>]>, wakes: Arc<Queue<(DeviceId, Wake)>>) -> Self {
-        Self { written: vec![false; inboxes.len()], inboxes, wakes }
+    pub fn new(
+        inboxes: Arc<[Arc<Queue<Letter>>]>,
+        wakes: Arc<Queue<(DeviceId, Wake)>>,
+        links: LinkReplies,
+    ) -> Self {
+        Self { written: vec![false; inboxes.len()], inboxes, wakes, links }
+    }
+
+    fn post(&mut self, shard: usize, letter: Letter) {
+        self.inboxes[shard].push_or_wait(letter);
+        self.written[shard] = true;
     }
 }
 
 impl Outlet for Router {
     fn send(&mut self, notice: Notice) {
-        let (shard, letter) = match notice {
-            Notice::Reply(ticket, reply) => (ticket.shard.into(), Letter::Reply(ticket, reply)),
-            Notice::Mail(device, mail) => (device.home(self.inboxes.len()), Letter::Mail(device, mail)),
+        let shards = self.inboxes.len();
+        match notice {
+            Notice::Reply(Ticket::Shard { shard, connection, serial }, reply) => {
+                self.post(shard.into(), Letter::Reply { connection, serial, reply });
+            }
+            Notice::Reply(Ticket::Link(ticket), reply) => (self.links)(ticket, reply),
+            Notice::Mail(device, mail) => self.post(device.home(shards), Letter::Mail(device, mail)),
+            Notice::Versions(versions) => {
+                (0..shards).for_each(|shard| self.post(shard, Letter::Versions(versions.clone())))
+            }
             Notice::Wake(device, wake) => {
                 self.wakes.push_or_wait((device, wake));
-                return self.wakes.notify();
+                self.wakes.notify();
             }
-        };
-        self.inboxes[shard].push_or_wait(letter);
-        self.written[shard] = true;
+        }
     }
 
     fn flush(&mut self) {

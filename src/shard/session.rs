@@ -6,13 +6,14 @@ use super::deadlines::touch_period;
 use crate::counters::Outcome;
 use crate::delivery::Feed;
 use crate::model::{CloseReason, DeviceId, Mail};
-use crate::protocols::{Awaiting, Frames, Step, write_mail};
+use crate::protocols::{Awaiting, Dialect, Frames, Step, write_mail};
 use crate::store::{Answer, Reply, Request};
 use crate::wire::websocket::{self, Message};
 
 /// A signed-in device. It is part of the slot, so every byte here is paid for a million times.
 pub struct Session {
     pub device: DeviceId,
+    pub dialect: Dialect,
     feed: Feed,
     pub may_sleep: bool,
     /// It has been silent, and owes an answer to a ping.
@@ -24,6 +25,7 @@ pub struct Session {
 /// A sign-in that waits until the socket is on its device's home shard.
 pub struct SignIn {
     pub device: DeviceId,
+    dialect: Dialect,
     request: Request,
     then: Awaiting,
 }
@@ -33,14 +35,14 @@ pub enum Asked {
     Protocol(Awaiting),
     SignIn(Awaiting),
     Page,
+    Recall,
     Sleep,
 }
 
 impl Connection {
     /// Acts on the frame at the head of `input`, and says how many bytes it took.
     pub(super) fn read_frame(&mut self, cx: &mut Context, input: &mut [u8]) -> Option<usize> {
-        let device = self.device();
-        let work = self.work();
+        let work = self.work.get_or_insert_default();
         let (size, message) = match work.decoder.decode(input, cx.settings.limits.websocket_message.bytes()) {
             Ok(frame) => frame?,
             Err(reason) => {
@@ -50,7 +52,11 @@ impl Connection {
         };
         match message {
             Message::Text(text) => {
-                let step = cx.protocols.frame(device, text, &mut Frames(&mut work.output));
+                let step = cx.protocols.frame(
+                    self.phase.session().map(|session| (session.device, &mut session.dialect)),
+                    text,
+                    &mut Frames(&mut work.output),
+                );
                 self.take(cx, step);
             }
             Message::Binary(_) => self.close(cx, CloseReason::Binary),
@@ -66,13 +72,15 @@ impl Connection {
     fn take(&mut self, cx: &mut Context, step: Step) {
         match step {
             Step::Done => {}
+            Step::Count(outcome) => cx.counters.messages(outcome).add(1),
             Step::Tell(request) => {
                 cx.tell(request);
                 self.work().parked |= cx.parks();
             }
             Step::Ask(request, then) => self.ask(cx, request, Asked::Protocol(then)),
-            Step::SignIn { device, wake, page_bytes, then } => {
-                let sign_in = SignIn { device, request: Request::SignIn { device, wake, page_bytes }, then };
+            Step::SignIn { device, dialect, wake, page_bytes, then } => {
+                let sign_in =
+                    SignIn { device, dialect, request: Request::SignIn { device, wake, page_bytes }, then };
                 if self.device() == Some(device) {
                     self.sign_in(cx, sign_in);
                 } else {
@@ -89,10 +97,11 @@ impl Connection {
     }
 
     /// Starts the device's feed from its oldest mail. Presence is the caller's to keep.
-    pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, request, then }: SignIn) {
+    pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, request, then }: SignIn) {
         let touched = touch_period(cx, device);
         self.phase = Phase::Device(Session {
             device,
+            dialect,
             feed: Feed::default(),
             may_sleep: false,
             pinged: false,
@@ -104,33 +113,44 @@ impl Connection {
     pub(super) fn resume_session(&mut self, cx: &mut Context, serial: u32, mut reply: Reply) {
         let work = self.work.get_or_insert_default();
         let Some((_, asked)) = work.asked.take_if(|(awaited, _)| *awaited == serial) else { return };
+        let is_for_mail = matches!(asked, Asked::SignIn(_) | Asked::Page | Asked::Recall);
+        let mut session = self.phase.session();
+        match (&mut session, &reply) {
+            (Some(session), Ok(Answer::Page(page))) => {
+                cx.counters.messages(Outcome::Delivered).add(page.mail.len());
+                match asked {
+                    Asked::Recall => work.recall = work.recall.take().and_then(|recall| recall.turn(page)),
+                    _ => session.feed.turn(page),
+                }
+                if let Asked::SignIn(_) = asked {
+                    let networks = &cx.settings.wakeup.networks;
+                    session.may_sleep = page.wake.as_ref().is_some_and(|wake| wake.route(networks).is_some());
+                    self.since = cx.now.tick;
+                }
+            }
+            (Some(session), Ok(Answer::Released(held))) => {
+                work.recall = Some(session.feed.recall(*held).and(work.recall.take()));
+            }
+            _ => {}
+        }
         let mut out = Frames(&mut work.output);
         let step = match asked {
-            Asked::Protocol(then) => cx.protocols.resume_frame(then, &mut reply, &mut out),
+            Asked::Protocol(then) | Asked::SignIn(then) => cx.protocols.resume_frame(
+                session.map(|session| &mut session.dialect),
+                then,
+                &mut reply,
+                &mut out,
+            ),
             Asked::Sleep if reply.is_ok() => Step::Close(CloseReason::Asleep),
-            Asked::Sleep => Step::Done,
-            Asked::SignIn(_) | Asked::Page => {
-                if let (Phase::Device(session), Ok(Answer::Page(page))) = (&mut self.phase, &reply) {
-                    session.feed.turn(page);
-                    cx.counters.messages(Outcome::Delivered).add(page.mail.len());
-                    if matches!(asked, Asked::SignIn(_)) {
-                        let networks = &cx.settings.wakeup.networks;
-                        session.may_sleep =
-                            page.wake.as_ref().is_some_and(|wake| wake.route(networks).is_some());
-                        self.since = cx.now.tick;
-                    }
-                }
-                let step = match asked {
-                    Asked::SignIn(then) => cx.protocols.resume_frame(then, &mut reply, &mut out),
-                    _ => Step::Done,
-                };
-                let Ok(Answer::Page(page)) = reply else {
-                    return self.close(cx, CloseReason::StoreUnavailable);
-                };
-                page.mail.iter().for_each(|mail| write_mail(&cx.node.site, mail, &mut out));
-                step
-            }
+            Asked::Sleep | Asked::Page | Asked::Recall => Step::Done,
         };
+        match reply {
+            Ok(Answer::Page(page)) => {
+                page.mail.iter().for_each(|mail| write_mail(&cx.node.site, mail, &mut out))
+            }
+            Err(_) if is_for_mail => return self.close(cx, CloseReason::StoreUnavailable),
+            _ => {}
+        }
         self.take(cx, step);
     }
 
@@ -141,7 +161,10 @@ impl Connection {
         if work.asked.take_if(|(_, why)| matches!(why, Asked::Sleep)).is_some() {
             cx.tell(Request::Touch { device: session.device });
         }
-        if session.feed.admits(mail, work.unsent_bytes()) {
+        // Nothing goes ahead of the answer to a sign-in.
+        if !matches!(work.asked, Some((_, Asked::SignIn(_))))
+            && session.feed.admits(mail, work.unsent_bytes())
+        {
             write_mail(&cx.node.site, mail, &mut Frames(&mut work.output));
             cx.counters.messages(Outcome::Delivered).add(1);
         }
@@ -149,11 +172,13 @@ impl Connection {
 
     /// Asks for the next page of a backlog once the socket has taken the last.
     pub(super) fn refill(&mut self, cx: &mut Context) {
-        if let Phase::Device(session) = &self.phase
-            && let Some(request) = session.feed.next_page(session.device)
-            && !self.work().is_blocked()
-            && self.work().unsent_bytes() == 0
-        {
+        let (Phase::Device(session), Some(work)) = (&self.phase, &self.work) else { return };
+        if work.is_blocked() || work.unsent_bytes() > 0 {
+            return;
+        }
+        if let Some(recall) = &work.recall {
+            self.ask(cx, recall.next_page(session.device), Asked::Recall);
+        } else if let Some(request) = session.feed.next_page(session.device) {
             self.ask(cx, request, Asked::Page);
         }
     }

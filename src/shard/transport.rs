@@ -67,6 +67,7 @@ impl<D: Driver> Shard<D> {
 
     pub(super) fn insert(&mut self, socket: Socket, phase: Phase) -> usize {
         self.generation = self.generation.wrapping_add(1);
+        self.slots_used = self.slots_used.max(self.connections.vacant_key() + 1);
         self.connections.insert(Connection::new(socket, self.generation, phase, self.cx.now.tick))
     }
 

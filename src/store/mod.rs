@@ -10,11 +10,12 @@
 
 pub mod embedded;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::model::{Address, DeviceId, Mail, Message, MessageId, Timestamp, WakeAddress};
+use crate::model::{Address, DeviceId, Mail, Message, MessageId, Timestamp, Urgency, WakeAddress};
 
 pub struct Job {
     pub request: Request,
@@ -23,29 +24,34 @@ pub struct Job {
 }
 
 /// Names the asker. The store only hands it back.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Ticket {
-    pub shard: u16,
-    pub connection: u64,
-    pub serial: u32,
+#[derive(Clone, Copy, Debug)]
+pub enum Ticket {
+    Shard { shard: u16, connection: u64, serial: u32 },
+    Link(usize),
 }
 
 #[derive(Debug)]
 pub enum Request {
+    /// Answered with the first of these that is stored, as [`Answer::Device`].
+    Find { devices: Vec<DeviceId> },
     /// The device is connected. Answered with the first [`Page`] of its mail.
     SignIn { device: DeviceId, wake: WakeChange, page_bytes: usize },
     /// The device is still connected, so it is neither absent nor asleep.
     Touch { device: DeviceId },
-    /// Answered with a [`Page`].
-    Fetch { device: DeviceId, after: MessageId, page_bytes: usize },
+    /// Answered with a [`Page`] of all its mail, or of just what was `held`.
+    Fetch { device: DeviceId, after: MessageId, page_bytes: usize, held: Option<Held> },
     /// Clears the messages named, and ignores ids that the mailbox does not hold.
     Ack { device: DeviceId, ids: Vec<MessageId> },
+    /// Synced. Less urgent mail is kept out of pages and notices. Lowering it is answered with
+    /// [`Answer::Released`].
+    HoldBelow { device: DeviceId, urgency: Urgency },
     /// Synced. From now on mail causes a wake-up. Refused while mail is waiting.
     Sleep { device: DeviceId },
     /// Counts an attempt to wake the device if one is still owed, and says which in a [`Wake`].
     ClaimWake { device: DeviceId },
-    /// Synced. Makes the device one of the address's members. The first member's key stands for all.
-    Subscribe { device: DeviceId, address: Address, sender_key: Bytes },
+    /// Synced. With a `sender_key` the device joins the address's members, whose first key stands for all.
+    /// Without one the address is the device's own.
+    Subscribe { device: DeviceId, address: Address, sender_key: Option<Bytes> },
     /// Synced. Also drops the subscription's waiting mail.
     Unsubscribe { device: DeviceId, address: Address },
     /// Answered with [`Answer::Addresses`].
@@ -56,7 +62,29 @@ pub enum Request {
     SenderKey { address: Address },
     /// Synced. Adds the message to the mailbox of each present member of its address.
     Publish { message: Arc<Message> },
+    /// Synced, unless it is live-only. Adds the message to one subscriber's mailbox. Answered with
+    /// [`Answer::Added`].
+    Send { device: DeviceId, message: Arc<Message> },
+    /// Synced. Takes a message back if it is still waiting.
+    Withdraw { device: DeviceId, id: MessageId },
+    /// Answered with [`Answer::Versions`].
+    Versions,
+    /// Synced. Sets or removes one of the [`Versions`].
+    SetVersion { name: String, version: Option<String> },
 }
+
+/// The mail that a device had asked to have held back: all up to an id that is less urgent than it wanted.
+#[derive(Clone, Copy, Debug)]
+pub struct Held {
+    pub through: MessageId,
+    pub below: Urgency,
+}
+
+/// Web Push's broadcasts: names that devices can follow, each with its current version.
+pub type Versions = BTreeMap<String, String>;
+
+/// As many as a connection's slot has bits for.
+pub const VERSIONS_MAX: usize = 32;
 
 #[derive(Debug)]
 pub enum WakeChange {
@@ -69,19 +97,24 @@ pub type Reply = Result<Answer, Refusal>;
 #[derive(Debug)]
 pub enum Answer {
     Done,
+    Device(DeviceId),
     Page(Page),
+    Released(Held),
+    Added(MessageId),
+    Versions(Versions),
     Addresses(Vec<Address>),
     SenderKey(Bytes),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Refusal {
-    /// No such subscription.
+    /// No such subscription or device.
     Unknown,
     SubscriptionFull,
     DeviceFull,
     FanOutBehind,
     TooManySubscriptions,
+    TooManyVersions,
     MailWaiting,
     OverQuota,
     DiskLow,
@@ -97,6 +130,7 @@ impl Refusal {
             Self::DeviceFull => "the mailbox is at limits.device_messages",
             Self::FanOutBehind => "too many earlier broadcasts to this URL are still going out",
             Self::TooManySubscriptions => "the device is at limits.device_subscriptions",
+            Self::TooManyVersions => "there are 32 broadcasts already; delete one",
             Self::MailWaiting => "mail is waiting",
             Self::OverQuota => "the store is at limits.store_size",
             Self::DiskLow => "free disk space is under limits.disk_reserve",
@@ -120,6 +154,8 @@ pub enum Notice {
     /// Sent as soon as the mail is added, without waiting for the disk.
     Mail(DeviceId, Mail),
     Wake(DeviceId, Wake),
+    /// Sent when the store opens, and after each change.
+    Versions(Arc<Versions>),
 }
 
 #[derive(Debug)]

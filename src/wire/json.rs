@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::Write;
 
+use simd_json::prelude::ValueAsScalar;
 use simd_json::{BorrowedValue, Buffers, Node, StaticNode, Tape};
 
 /// The parser's buffers are kept for input up to this size, and freed after anything larger.
@@ -57,6 +58,13 @@ impl<'a> Value<'a> {
         std::iter::from_fn(move || Some((children.next()?.text()?, children.next()?)))
     }
 
+    pub fn items(self) -> impl Iterator<Item = Self> {
+        Self::siblings(match self.0 {
+            [Node::Array { .. }, inside @ ..] => inside,
+            _ => &[],
+        })
+    }
+
     fn siblings(mut nodes: &'a [Node<'a>]) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let inside = match nodes.first()? {
@@ -79,6 +87,13 @@ impl<'a> Value<'a> {
     pub fn text(self) -> Option<&'a str> {
         match self.0 {
             [Node::String(text)] => Some(text),
+            _ => None,
+        }
+    }
+
+    pub fn number(self) -> Option<f64> {
+        match self.0 {
+            [Node::Static(number)] => number.cast_f64(),
             _ => None,
         }
     }
@@ -124,6 +139,20 @@ impl Object<'_> {
 
     pub fn text(&mut self, name: &'static str, text: &str) -> &mut Self {
         write_text(self.name(name), text);
+        self
+    }
+
+    /// A member whose name is not the program's own.
+    pub fn entry(&mut self, name: &str, text: &str) -> &mut Self {
+        self.separate();
+        write_text(self.out, name);
+        self.out.push(b':');
+        write_text(self.out, text);
+        self
+    }
+
+    pub fn boolean(&mut self, name: &'static str, value: bool) -> &mut Self {
+        self.name(name).extend_from_slice(if value { b"true" } else { b"false" });
         self
     }
 

@@ -10,7 +10,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 use serde_json::json;
 
 use crate::commands::failure;
-use crate::harness::{Device, Http, Mode, Sender, Server, eventually, numbered};
+use crate::harness::{Browser, Device, Http, Mode, Sender, Server, eventually, numbered};
 
 in_every_mode! { nothing_accepted_is_lost_to_kill_9_under_load }
 
@@ -85,6 +85,8 @@ fn a_write_error_refuses_senders_until_the_store_reopens() {
     command.current_dir(server.folder.path());
     server.launch(command);
     let (token, path) = Device::absent(&server, "user");
+    let mut browser = Browser::new(&server);
+    browser.register(1, None);
     let mut sender = Sender::to(&server);
     let before: Vec<_> = (0..20).map(|number| format!("{number:1000}")).collect();
     sender.send_all(&path, &before);
@@ -93,6 +95,10 @@ fn a_write_error_refuses_senders_until_the_store_reopens() {
     prlimit(Some(server.pid()), Resource::Fsize, Rlimit { current: Some(8192), ..usual }).unwrap();
     assert_eq!(sender.post(&path, "refused", json!({})).status, 503);
     eventually("the server is not ready", || server.admin().request("GET", "/readyz", "", "").status == 503);
+    // A browser must not be given a new uaid, on which it would drop its subscriptions.
+    let mut returning = Device::connect(&server, "");
+    returning.send(json!({"messageType": "hello", "uaid": browser.token}));
+    assert_eq!(returning.expect_close(), 1013);
     prlimit(Some(server.pid()), Resource::Fsize, usual).unwrap();
     eventually("the store reopens", || sender.post(&path, "after", json!({})).status == 200);
 

@@ -26,4 +26,5 @@ mod harness;
 mod http;
 mod limits;
 mod sleep;
+mod webpush;
 mod websocket;

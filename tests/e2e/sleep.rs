@@ -9,7 +9,7 @@ use crate::harness::{Device, Mode, PATIENCE, Sender, Server, eventually, numbere
 
 in_every_mode! { a_sleeping_device_is_woken_once_for_a_burst }
 
-fn settings(retries: &str) -> String {
+pub fn settings(retries: &str) -> String {
     format!(
         "[wakeup]\nidle_close = '1s'\nretries = [{retries}]\n\
          [[wakeup.networks]]\nmcc = 214\nmnc = '07'\nranges = ['127.0.0.1/32', '::1/128']"
@@ -17,16 +17,16 @@ fn settings(retries: &str) -> String {
 }
 
 /// Where a handset listens while it sleeps.
-struct Radio(UdpSocket);
+pub struct Radio(UdpSocket);
 
 impl Radio {
-    fn on(ip: &str) -> Self {
+    pub fn on(ip: &str) -> Self {
         let socket = UdpSocket::bind((ip, 0)).unwrap();
         socket.set_read_timeout(Some(PATIENCE)).unwrap();
         Self(socket)
     }
 
-    fn offer(&self, mnc: &str) -> Value {
+    pub fn offer(&self, mnc: &str) -> Value {
         let address = self.0.local_addr().unwrap();
         json!({
             "interface": {"ip": address.ip(), "port": address.port().to_string()},
@@ -44,14 +44,14 @@ impl Radio {
     }
 
     #[track_caller]
-    fn expect_datagram(&self) {
+    pub fn expect_datagram(&self) {
         let mut datagram = [0; 100];
         let size = self.0.recv(&mut datagram).unwrap();
         assert_eq!(datagram[..size], *format!("NOTIFY {}", self.0.local_addr().unwrap()).as_bytes());
     }
 
     #[track_caller]
-    fn expect_no_datagram(&self) {
+    pub fn expect_no_datagram(&self) {
         self.0.set_nonblocking(true).unwrap();
         assert_eq!(self.0.recv(&mut [0]).map_err(|error| error.kind()), Err(ErrorKind::WouldBlock));
         self.0.set_nonblocking(false).unwrap();

@@ -3,8 +3,8 @@
 use super::{Url, key, token};
 use crate::delivery::Feed;
 use crate::model::{Address, CloseReason, DeviceId, Mail, MessageId, Service};
-use crate::protocols::{self, Frames, Site, Step, wake_address};
-use crate::store::{Answer, Refusal, Reply, Request, WakeChange};
+use crate::protocols::{self, Dialect, Frames, Site, Step, status_of, wake_address};
+use crate::store::{Answer, Reply, Request, WakeChange};
 use crate::wire::json::{self, Object, Value};
 
 /// How much of a backlog `getAllMessages` returns in its one frame.
@@ -73,6 +73,7 @@ fn obey(site: &Site, signed_in: Option<DeviceId>, message_type: &str, frame: Val
     let sign_in = |wake, page_bytes, then| {
         claimed().map(|device| Step::SignIn {
             device,
+            dialect: Dialect::Notify,
             wake,
             page_bytes,
             then: protocols::Awaiting::Notify(then),
@@ -99,7 +100,10 @@ fn obey(site: &Site, signed_in: Option<DeviceId>, message_type: &str, frame: Val
             let (watoken, pbkbase64, address) = application(data)?;
             let sender_key = key::read(pbkbase64, site.settings.notify.min_key_bits)
                 .map_err(|why| Error::new(400, why))?;
-            ask(Request::Subscribe { device, address, sender_key }, Awaiting::RegisterWa { watoken, address })
+            ask(
+                Request::Subscribe { device, address, sender_key: Some(sender_key) },
+                Awaiting::RegisterWa { watoken, address },
+            )
         }
         "unregisterWA" => {
             let (device, (_, _, address)) = (current()?, application(data)?);
@@ -143,8 +147,7 @@ pub fn resume(site: &Site, awaiting: Awaiting, reply: &mut Reply, out: &mut Fram
     let answer = match reply {
         Ok(answer) => answer,
         Err(refusal) => {
-            let code = if *refusal == Refusal::TooManySubscriptions { 429 } else { 503 };
-            return Error::new(code, refusal.cause()).send(message_type, out);
+            return Error::new(status_of(*refusal).code, refusal.cause()).send(message_type, out);
         }
     };
     let step = match awaiting {

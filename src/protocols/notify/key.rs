@@ -4,18 +4,17 @@ use std::collections::HashMap;
 
 use aws_lc_rs::rsa;
 use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY};
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD_NO_PAD;
 use bytes::Bytes;
 
 use crate::model::Address;
+use crate::wire::base64;
 
 const BITS_MAX: usize = 8192;
 
 /// Reads `pbkbase64`, the base64 of a key's PEM text or of its DER, into the form that is stored.
 pub fn read(pbkbase64: &str, bits_min: usize) -> Result<Bytes, String> {
     let der =
-        base64_of_any_kind(pbkbase64).map(|bytes| pem::parse(&bytes).map_or(bytes, pem::Pem::into_contents));
+        base64::decode(pbkbase64).map(|bytes| pem::parse(&bytes).map_or(bytes, pem::Pem::into_contents));
     let Some(key) = der.and_then(|der| rsa::PublicKey::from_der(&der).ok()) else {
         return Err("pbkbase64 is not the base64 of an RSA public key in PEM or DER".into());
     };
@@ -32,17 +31,7 @@ pub fn read(pbkbase64: &str, bits_min: usize) -> Result<Bytes, String> {
 
 /// Reads a signature in hex or base64.
 pub fn signature(text: &str) -> Option<Vec<u8>> {
-    hex::decode(text.trim()).ok().or_else(|| base64_of_any_kind(text))
-}
-
-/// Takes either alphabet, padded or not, and the line breaks that `base64` adds.
-fn base64_of_any_kind(text: &str) -> Option<Vec<u8>> {
-    let digits = text.bytes().filter_map(|byte| match byte {
-        b'-' => Some(b'+'),
-        b'_' => Some(b'/'),
-        _ => (byte != b'=' && !byte.is_ascii_whitespace()).then_some(byte),
-    });
-    STANDARD_NO_PAD.decode(digits.collect::<Vec<_>>()).ok()
+    hex::decode(text.trim()).ok().or_else(|| base64::decode(text))
 }
 
 /// Parsed keys of the addresses lately posted to. An address is a hash of its key, so none goes stale.

@@ -3,6 +3,7 @@
 
 pub mod device;
 mod key;
+pub mod page;
 pub mod sender;
 pub mod token;
 

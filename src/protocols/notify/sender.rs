@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use super::key;
 use crate::config::Limits;
-use crate::model::{Address, Message, Service, Timestamp, Urgency};
-use crate::protocols::{self, Handling, Protocols};
+use crate::model::{Address, Message, Service, Timestamp};
+use crate::protocols::{self, Handling, Protocols, status_of};
 use crate::store::{Answer, Refusal, Reply, Request};
 use crate::wire::http::{Response, Status};
 use crate::wire::json::{self, Value};
@@ -106,13 +106,7 @@ fn read(body: Value, address: Address, limits: &Limits, now: Timestamp) -> Resul
         fields.scalar("timestamp", body.get("timestamp")).scalar("priority", body.get("priority"));
     });
     Ok(Notification {
-        message: Message {
-            address,
-            expires_at: now + ttl,
-            urgency: Urgency::Normal,
-            payload: payload.into(),
-        }
-        .into(),
+        message: Message::new(address, now + ttl, payload).into(),
         signed: text.into(),
         signature: signature.text().and_then(key::signature).unwrap_or_default(),
     })
@@ -144,10 +138,8 @@ fn bad_signature() -> Response {
 }
 
 fn refused(refusal: Refusal) -> Response {
-    let status = match refusal {
-        Refusal::Unknown => return Response::error(Status::NOT_FOUND, "No valid AppToken"),
-        Refusal::SubscriptionFull | Refusal::DeviceFull | Refusal::FanOutBehind => Status::TOO_MANY_REQUESTS,
-        _ => Status::UNAVAILABLE,
-    };
-    Response::error(status, "Try again later").detail(refusal.cause()).retry_later()
+    if refusal == Refusal::Unknown {
+        return Response::error(Status::NOT_FOUND, "No valid AppToken");
+    }
+    Response::error(status_of(refusal), "Try again later").detail(refusal.cause()).retry_later()
 }

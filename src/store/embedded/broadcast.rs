@@ -124,7 +124,7 @@ impl Ledger {
             let device = *last.insert(device_in(key).ok_or(Fault::Damaged)?);
             if *joined_at < id {
                 match self.append(device, &message, Some(id))? {
-                    Ok(()) => added += 1,
+                    Ok(_) => added += 1,
                     Err(_) => self.counters.messages(Outcome::Skipped).add(1),
                 }
             }

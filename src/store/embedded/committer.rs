@@ -14,7 +14,7 @@ use crate::store::{Answer, Notice, Refusal, Ticket};
 
 pub struct Batch {
     pub writes: Arc<Writes>,
-    pub awaiting_sync: Vec<Ticket>,
+    pub awaiting_sync: Vec<(Ticket, Answer)>,
 }
 
 /// Takes one batch at a time.
@@ -32,8 +32,8 @@ impl Committer {
         let thread = std::thread::Builder::new().name("store-commit".into()).spawn(move || {
             while let Some(Batch { writes, awaiting_sync }) = next(&inbox, trim_memory) {
                 let outcome = commit(&disk, &writes, !awaiting_sync.is_empty());
-                for ticket in awaiting_sync {
-                    let reply = outcome.as_ref().map(|()| Answer::Done).map_err(|_| Refusal::Unavailable);
+                for (ticket, answer) in awaiting_sync {
+                    let reply = outcome.as_ref().map(|()| answer).map_err(|_| Refusal::Unavailable);
                     outlet.send(Notice::Reply(ticket, reply));
                 }
                 // The planner frees the batch, as the thread that allocated it.

@@ -4,12 +4,14 @@ use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Device, Key, Rest};
 use crate::model::{DeviceId, MessageId, Urgency};
-use crate::store::{Answer, Attempts, Notice, Refusal, Reply, Wake, WakeChange, touch_interval};
+use crate::store::{Answer, Attempts, Held, Notice, Refusal, Reply, Wake, WakeChange, touch_interval};
 
 impl Device {
-    /// Whether there is anything to remember. A device with nothing costs no disk.
-    fn is_blank(&self) -> bool {
-        self.subscriptions == 0 && self.wake.is_none() && self.mailbox.is_empty()
+    /// Ends a round of wake-ups once the mail that it was for has gone.
+    pub fn settle_wake(&mut self) {
+        if matches!(self.rest, Rest::Waking(_)) && !self.mailbox.has_wanted(Urgency::WAKES) {
+            self.rest = Rest::Asleep;
+        }
     }
 }
 
@@ -18,32 +20,41 @@ impl Ledger {
         self.tables.get(Key::DEVICES.device(device))
     }
 
-    pub fn load_or_new(&self, device: DeviceId) -> Result<Device, Fault> {
-        Ok(self.load(device)?.unwrap_or_else(|| Device { seen_at: self.now.time, ..Device::default() }))
+    /// A record for a device that has none. It costs no disk until there is something in it to save.
+    pub fn blank(&self) -> Device {
+        Device { seen_at: self.now.time, ..Device::default() }
+    }
+
+    pub fn find_device(&self, devices: &[DeviceId]) -> Result<Reply, Fault> {
+        for device in devices {
+            if self.load(*device)?.is_some() {
+                return Ok(Ok(Answer::Device(*device)));
+            }
+        }
+        Ok(Err(Refusal::Unknown))
     }
 
     pub fn save(&mut self, device: DeviceId, record: &Device) -> Result<(), Fault> {
-        if record.is_blank() {
-            self.tables.remove(Key::DEVICES.device(device));
-            return Ok(());
-        }
         self.sweeper.expect(device, record, self.now);
         self.tables.put(Key::DEVICES.device(device), record)
     }
 
     pub fn sign_in(&mut self, device: DeviceId, wake: WakeChange, page_bytes: usize) -> Result<Reply, Fault> {
-        let mut record = self.load_or_new(device)?;
+        let stored = self.load(device)?;
+        // A full store takes no new device, which then simply stays connected.
+        let has_room = stored.is_some() || self.admit().is_ok();
+        let mut record = stored.unwrap_or_else(|| self.blank());
         let mut changed = record.rest != Rest::Awake
             || self.now.time.since(record.seen_at) > touch_interval(*self.settings.limits.absence);
         if let WakeChange::Set(wake) = wake {
-            // A full store takes no new device, which then simply stays connected.
-            let wake = wake.map(|wake| *wake).filter(|_| !record.is_blank() || self.admit().is_ok());
+            let wake = wake.map(|wake| *wake).filter(|_| has_room);
             changed |= record.wake != wake;
             record.wake = wake;
         }
-        let mut page = self.page(device, &record.mailbox, MessageId::default(), page_bytes)?;
+        self.expire(device, &mut record)?;
+        let mut page = self.page(device, &record.mailbox, MessageId::default(), page_bytes, None)?;
         if let Some(first) = page.mail.first()
-            && record.mailbox.earliest_expiry > self.now.time
+            && record.mailbox.least_wanted == Urgency::VeryLow
         {
             changed |= record.mailbox.starts_at(first.id);
         }
@@ -65,12 +76,29 @@ impl Ledger {
     pub fn forget(&mut self, device: DeviceId) -> Result<Reply, Fault> {
         if let Some(mut record) = self.load(device)? {
             self.discard(device, &mut record.mailbox, MessageId::default(), |_| true)?;
-            for address in self.subscriptions(device)? {
-                self.leave(device, &address)?;
+            for subscription in self.subscriptions(device)? {
+                self.leave(device, &subscription)?;
             }
             self.tables.remove(Key::DEVICES.device(device));
         }
         Ok(Ok(Answer::Done))
+    }
+
+    pub fn hold_below(&mut self, device: DeviceId, urgency: Urgency) -> Result<Reply, Fault> {
+        let mut record = match (self.load(device)?, self.admit()) {
+            (Some(record), _) => record,
+            (None, Ok(())) => self.blank(),
+            (None, Err(full)) => return Ok(Err(full)),
+        };
+        let before = std::mem::replace(&mut record.mailbox.least_wanted, urgency);
+        if urgency != before {
+            self.save(device, &record)?;
+        }
+        Ok(Ok(if urgency < before {
+            Answer::Released(Held { through: self.last_id(), below: before })
+        } else {
+            Answer::Done
+        }))
     }
 
     pub fn sleep(&mut self, device: DeviceId) -> Result<Reply, Fault> {
@@ -78,7 +106,7 @@ impl Ledger {
             return Ok(Err(Refusal::Unknown));
         };
         self.expire(device, &mut record)?;
-        if !record.mailbox.is_empty() {
+        if record.mailbox.has_wanted(Urgency::VeryLow) {
             return Ok(Err(Refusal::MailWaiting));
         }
         self.save(device, &Device { seen_at: self.now.time, rest: Rest::Asleep, ..record })?;
@@ -93,7 +121,7 @@ impl Ledger {
             Rest::Asleep => true,
             Rest::Waking(sent) => sent.count > 0 && self.now.time.since(sent.last_at) >= **burst,
         };
-        if starts && urgency >= Urgency::WAKES {
+        if starts && urgency >= Urgency::WAKES.max(record.mailbox.least_wanted) {
             record.rest = Rest::Waking(Attempts::default());
             self.announce_wake(device, record);
         }

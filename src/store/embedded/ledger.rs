@@ -1,6 +1,6 @@
 //! Carries out requests against the tables. It has no thread or clock of its own.
 //!
-//! Its methods are in a file for each subject: `devices`, `mailbox`, `subscriptions`, `broadcast`, `sweep`.
+//! Its methods are in the files beside this one, a file for each subject.
 
 use std::sync::Arc;
 
@@ -11,7 +11,7 @@ use super::sweep::Sweeper;
 use super::tables::Tables;
 use super::{Fault, Surroundings};
 use crate::config::Settings;
-use crate::counters::Counters;
+use crate::counters::{Counters, Outcome};
 use crate::model::{MessageId, Now};
 use crate::store::{Answer, Notice, Outlet, Refusal, Reply, Request, Ticket};
 
@@ -22,8 +22,8 @@ pub struct Ledger {
     pub tables: Tables,
     pub now: Now,
     pub outlet: Box<dyn Outlet>,
-    /// Askers who are told of their success once the pending batch is synced.
-    pub awaiting_sync: Vec<Ticket>,
+    /// Answers that are given once the pending batch is synced.
+    pub awaiting_sync: Vec<(Ticket, Answer)>,
     pub settings: Arc<Settings>,
     pub counters: Arc<Counters>,
     pub space: Arc<Space>,
@@ -53,7 +53,12 @@ impl Ledger {
             id_ceiling: last_id,
         };
         ledger.next_id()?;
+        ledger.announce_versions()?;
         Ok(ledger)
+    }
+
+    pub fn last_id(&self) -> MessageId {
+        MessageId(self.last_id)
     }
 
     pub fn next_id(&mut self) -> Result<MessageId, Fault> {
@@ -70,11 +75,16 @@ impl Ledger {
         self.space.admit(self.fan_outs.promised_bytes())
     }
 
-    /// Answers at once, unless the answer is [`Answer::Done`], which always waits for a sync.
     pub fn serve(&mut self, request: Request, ticket: Option<Ticket>) -> Result<(), Fault> {
+        // A live-only message is not stored, though the removal of one that it replaces is.
+        let is_unstored = matches!(&request, Request::Send { message, .. } if message.is_live_only() && message.collapse_key.is_none());
         match (self.apply(request)?, ticket) {
             (_, None) => {}
-            (Ok(Answer::Done), Some(ticket)) => self.awaiting_sync.push(ticket),
+            (Ok(answer @ (Answer::Done | Answer::Added(_) | Answer::Released(_))), Some(ticket))
+                if !is_unstored =>
+            {
+                self.awaiting_sync.push((ticket, answer));
+            }
             (reply, Some(ticket)) => self.outlet.send(Notice::Reply(ticket, reply)),
         }
         Ok(())
@@ -82,20 +92,26 @@ impl Ledger {
 
     fn apply(&mut self, request: Request) -> Result<Reply, Fault> {
         match request {
+            Request::Find { devices } => self.find_device(&devices),
             Request::SignIn { device, wake, page_bytes } => self.sign_in(device, wake, page_bytes),
             Request::Touch { device } => self.touch(device),
-            Request::Fetch { device, after, page_bytes } => self.fetch(device, after, page_bytes),
-            Request::Ack { device, ids } => self.ack(device, &ids),
+            Request::Fetch { device, after, page_bytes, held } => self.fetch(device, after, page_bytes, held),
+            Request::Ack { device, ids } => self.clear(device, &ids, Outcome::Acknowledged),
+            Request::HoldBelow { device, urgency } => self.hold_below(device, urgency),
             Request::Sleep { device } => self.sleep(device),
             Request::ClaimWake { device } => self.claim_wake(device),
             Request::Subscribe { device, address, sender_key } => {
                 self.subscribe(device, &address, sender_key)
             }
             Request::Unsubscribe { device, address } => self.unsubscribe(device, &address),
-            Request::Subscriptions { device } => Ok(Ok(Answer::Addresses(self.subscriptions(device)?))),
+            Request::Subscriptions { device } => self.addresses(device),
             Request::Forget { device } => self.forget(device),
             Request::SenderKey { address } => self.sender_key(&address),
             Request::Publish { message } => self.publish(message),
+            Request::Send { device, message } => self.send(device, message),
+            Request::Withdraw { device, id } => self.clear(device, &[id], Outcome::Withdrawn),
+            Request::Versions => Ok(Ok(Answer::Versions(self.versions()?))),
+            Request::SetVersion { name, version } => self.set_version(name, version),
         }
     }
 }

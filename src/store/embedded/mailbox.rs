@@ -7,10 +7,10 @@ use bytes::Bytes;
 
 use super::Fault;
 use super::ledger::Ledger;
-use super::records::{Device, Entry, Key, Mailbox, Rest};
+use super::records::{Device, Entry, Key, Mailbox};
 use crate::counters::Outcome;
 use crate::model::{Address, DeviceId, Mail, Message, MessageId, Timestamp, Urgency};
-use crate::store::{Answer, Notice, Page, Refusal, Reply};
+use crate::store::{Answer, Held, Notice, Page, Refusal, Reply};
 
 /// What a message is taken to cost beside its payload, in a frame and on disk.
 const ENTRY_OVERHEAD_BYTES: usize = 192;
@@ -27,6 +27,11 @@ impl Mailbox {
 
     pub fn is_empty(&self) -> bool {
         self.count(Urgency::VeryLow) == 0
+    }
+
+    /// Whether any mail of at least this urgency waits, other than what is held back.
+    pub fn has_wanted(&self, least: Urgency) -> bool {
+        self.count(least.max(self.least_wanted)) > 0
     }
 
     fn has_older(&self) -> bool {
@@ -68,7 +73,7 @@ impl Mailbox {
             self.by_subscription.swap_remove(index);
         }
         if self.is_empty() {
-            *self = Self::default();
+            *self = Self { least_wanted: self.least_wanted, ..Self::default() };
         }
         Ok(())
     }
@@ -81,9 +86,10 @@ impl Ledger {
         device: DeviceId,
         message: &Arc<Message>,
         broadcast: Option<MessageId>,
-    ) -> Result<Result<(), Refusal>, Fault> {
+    ) -> Result<Result<MessageId, Refusal>, Fault> {
         let mut record = self.load(device)?.ok_or(Fault::Damaged)?;
-        if self.room(&record.mailbox, &message.address).is_err() {
+        let replaces = self.collapse(device, &mut record, message)?;
+        if !replaces && !message.is_live_only() && self.room(&record.mailbox, &message.address).is_err() {
             if self.now.time.since(record.mailbox.searched_at) >= SEARCH_AT_MOST_EVERY {
                 self.expire(device, &mut record)?;
             }
@@ -92,9 +98,41 @@ impl Ledger {
             }
         }
         let id = self.next_id()?;
+        if message.urgency >= record.mailbox.least_wanted {
+            self.outlet.send(Notice::Mail(device, Mail { id, message: message.clone() }));
+        }
+        if !message.is_live_only() {
+            self.put(device, &mut record.mailbox, id, message, broadcast)?;
+            self.owe_wake(device, &mut record, message.urgency);
+        }
+        if replaces || !message.is_live_only() {
+            record.settle_wake();
+            self.save(device, &record)?;
+        }
+        Ok(Ok(id))
+    }
+
+    /// Takes out the message that this one replaces, and says whether there was one.
+    fn collapse(&mut self, device: DeviceId, record: &mut Device, message: &Message) -> Result<bool, Fault> {
+        let Some(key) = message.collapse_key.filter(|_| !record.mailbox.is_empty()) else { return Ok(false) };
+        let Some(id) = self.tables.get(Key::COLLAPSING.device(device).collapse_key(key))? else {
+            return Ok(false);
+        };
+        let replaced = self.find(device, &record.mailbox, id)?.ok_or(Fault::Damaged)?;
+        self.counters.messages(Outcome::Replaced).add(1);
+        self.take(device, &mut record.mailbox, &replaced).map(|()| true)
+    }
+
+    fn put(
+        &mut self,
+        device: DeviceId,
+        mailbox: &mut Mailbox,
+        id: MessageId,
+        message: &Message,
+        broadcast: Option<MessageId>,
+    ) -> Result<(), Fault> {
         let payload = if broadcast.is_some() { Bytes::new() } else { message.payload.clone() };
-        let entry = Entry { id, message: Message { payload, ..**message }, broadcast };
-        let mailbox = &mut record.mailbox;
+        let entry = Entry { id, message: Message { payload, ..*message }, broadcast };
         let had_older = mailbox.has_older();
         mailbox.count_in(message);
         if let Some(older) = mailbox.newest.replace(entry) {
@@ -103,9 +141,9 @@ impl Ledger {
             }
             self.tables.put(Key::MAIL.device(device).id(older.id), &older)?;
         }
-        self.outlet.send(Notice::Mail(device, Mail { id, message: message.clone() }));
-        self.owe_wake(device, &mut record, message.urgency);
-        self.save(device, &record).map(Ok)
+        message
+            .collapse_key
+            .map_or(Ok(()), |key| self.tables.put(Key::COLLAPSING.device(device).collapse_key(key), &id))
     }
 
     fn room(&self, mailbox: &Mailbox, address: &Address) -> Result<(), Refusal> {
@@ -139,32 +177,48 @@ impl Ledger {
         mailbox: &Mailbox,
         after: MessageId,
         page_bytes: usize,
+        held: Option<Held>,
     ) -> Result<Page, Fault> {
         let (mut page, mut bytes) = (Page { through: after, ..Page::default() }, 0);
+        if !mailbox.has_wanted(Urgency::VeryLow) {
+            return Ok(page);
+        }
         for entry in self.entries(device, mailbox, after) {
             let Entry { id, mut message, broadcast } = entry?;
-            if message.expires_at > self.now.time {
-                if let Some(broadcast) = broadcast {
-                    message = self.broadcast(broadcast)?;
-                }
-                bytes += message.payload.len() + ENTRY_OVERHEAD_BYTES;
-                if bytes > page_bytes && !page.mail.is_empty() {
-                    page.more = true;
-                    break;
-                }
-                page.mail.push(Mail { id, message: message.into() });
+            if held.is_some_and(|held| id > held.through) {
+                break;
             }
+            let is_wanted = message.expires_at > self.now.time
+                && message.urgency >= mailbox.least_wanted
+                && held.is_none_or(|held| message.urgency < held.below);
+            if let Some(broadcast) = broadcast.filter(|_| is_wanted) {
+                message = self.broadcast(broadcast)?;
+            }
+            // What is passed over counts a little too, so that no page is a long search.
+            bytes += if is_wanted { message.payload.len() } else { 0 } + ENTRY_OVERHEAD_BYTES;
+            if bytes > page_bytes && page.through > after {
+                page.more = true;
+                break;
+            }
+            page.mail.extend(is_wanted.then(|| Mail { id, message: message.into() }));
             page.through = id;
         }
         Ok(page)
     }
 
-    pub fn fetch(&self, device: DeviceId, after: MessageId, page_bytes: usize) -> Result<Reply, Fault> {
+    pub fn fetch(
+        &self,
+        device: DeviceId,
+        after: MessageId,
+        page_bytes: usize,
+        held: Option<Held>,
+    ) -> Result<Reply, Fault> {
         let mailbox = self.load(device)?.unwrap_or_default().mailbox;
-        Ok(Ok(Answer::Page(self.page(device, &mailbox, after, page_bytes)?)))
+        Ok(Ok(Answer::Page(self.page(device, &mailbox, after, page_bytes, held)?)))
     }
 
-    pub fn ack(&mut self, device: DeviceId, ids: &[MessageId]) -> Result<Reply, Fault> {
+    /// Takes out those of the messages named that are waiting.
+    pub fn clear(&mut self, device: DeviceId, ids: &[MessageId], outcome: Outcome) -> Result<Reply, Fault> {
         if let Some(mut record) = self.load(device)? {
             let mut cleared = 0;
             for id in ids {
@@ -174,7 +228,8 @@ impl Ledger {
                 }
             }
             if cleared > 0 {
-                self.counters.messages(Outcome::Acknowledged).add(cleared);
+                self.counters.messages(outcome).add(cleared);
+                record.settle_wake();
                 self.save(device, &record)?;
             }
         }
@@ -193,6 +248,9 @@ impl Ledger {
         let was_newest = mailbox.newest.take_if(|newest| newest.id == entry.id).is_some();
         if !was_newest {
             self.tables.remove(Key::MAIL.device(device).id(entry.id));
+        }
+        if let Some(key) = entry.message.collapse_key {
+            self.tables.remove(Key::COLLAPSING.device(device).collapse_key(key));
         }
         let kind = if was_newest { Key::DEVICES } else { Key::MAIL };
         self.space.freed(kind, entry.message.payload.len() + ENTRY_OVERHEAD_BYTES);
@@ -237,9 +295,7 @@ impl Ledger {
             message.expires_at <= now
         })?;
         self.counters.messages(Outcome::Expired).add(expired);
-        if matches!(record.rest, Rest::Waking(_)) && record.mailbox.count(Urgency::WAKES) == 0 {
-            record.rest = Rest::Asleep;
-        }
+        record.settle_wake();
         self.save(device, record).map(|()| expired)
     }
 }

@@ -85,7 +85,7 @@ impl Planner {
                 return;
             };
             tracing::error!("the store failed: {fault}; refusing requests until it can be reopened");
-            for ticket in ledger.awaiting_sync.drain(..) {
+            for (ticket, _) in ledger.awaiting_sync.drain(..) {
                 ledger.outlet.send(Notice::Reply(ticket, Err(Refusal::Unavailable)));
             }
             ledger.outlet.flush();

@@ -4,12 +4,14 @@
 //! |----------------------|------------------------------------------------------------|
 //! | `d` device           | [`Device`]                                                 |
 //! | `m` device id        | [`Entry`]: mail other than the device's newest             |
+//! | `c` device key       | `MessageId`: the waiting mail with that collapse key       |
 //! | `b` id               | `Message`: a broadcast, stored once                        |
 //! | `h` id               | `u64`: the entries that hold it, plus one while it fans out |
 //! | `f` id               | `Option<DeviceId>`: the last member that it has reached    |
 //! | `s` device address   | [`Subscription`]                                           |
 //! | `a` address          | [`Audience`]                                               |
 //! | `j` address device   | `MessageId`: when the member joined                        |
+//! | `v`                  | `Versions`                                                 |
 //! | `i`                  | `MessageId`: above every id that has been given out        |
 //! | `~`, in each keyspace | `u64`: about how many of its bytes a compaction would free |
 
@@ -19,7 +21,7 @@ use bytes::Bytes;
 use fjall::Slice;
 use serde::{Deserialize, Serialize};
 
-use crate::model::{Address, DeviceId, Message, MessageId, Timestamp, WakeAddress};
+use crate::model::{Address, CollapseKey, DeviceId, Message, MessageId, Timestamp, Urgency, WakeAddress};
 use crate::store::Attempts;
 
 /// Records that change at a like pace share a keyspace, so that compacting one kind leaves the others be.
@@ -28,7 +30,7 @@ pub const KEYSPACES: [&str; 3] = ["devices", "mail", "subscriptions"];
 pub fn keyspace_of(key: &[u8]) -> usize {
     match key.first() {
         Some(b'd') => 0,
-        Some(b'm' | b'b' | b'h' | b'f') => 1,
+        Some(b'm' | b'c' | b'b' | b'h' | b'f') => 1,
         _ => 2,
     }
 }
@@ -47,12 +49,14 @@ impl Key {
 
     pub const DEVICES: Self = Self::kind(b'd');
     pub const MAIL: Self = Self::kind(b'm');
+    pub const COLLAPSING: Self = Self::kind(b'c');
     pub const BROADCASTS: Self = Self::kind(b'b');
     pub const HOLDERS: Self = Self::kind(b'h');
     pub const FAN_OUTS: Self = Self::kind(b'f');
     pub const SUBSCRIPTIONS: Self = Self::kind(b's');
     pub const AUDIENCES: Self = Self::kind(b'a');
     pub const MEMBERS: Self = Self::kind(b'j');
+    pub const VERSIONS: Self = Self::kind(b'v');
     pub const ID_CEILING: Self = Self::kind(b'i');
     pub const GARBAGE: Self = Self::kind(b'~');
 
@@ -78,6 +82,10 @@ impl Key {
 
     pub fn address(self, address: &Address) -> Self {
         self.with(&[address.service as u8]).with(&address.digest)
+    }
+
+    pub fn collapse_key(self, key: CollapseKey) -> Self {
+        self.with(&key.0)
     }
 
     pub fn bytes(&self) -> &[u8] {
@@ -135,6 +143,8 @@ pub struct Mailbox {
     pub after: MessageId,
     /// Nothing expires before this.
     pub earliest_expiry: Timestamp,
+    /// Less urgent mail is held back.
+    pub least_wanted: Urgency,
     /// When it was last searched for expired mail.
     pub searched_at: Timestamp,
     /// How many messages wait, for each urgency.
@@ -156,6 +166,8 @@ pub struct Subscription {
     pub address: Address,
     /// All its mail has a greater id.
     pub joined_at: MessageId,
+    /// Whether the device is in the address's [`Audience`].
+    pub is_shared: bool,
 }
 
 /// The devices that share an address.

@@ -19,12 +19,12 @@ impl Ledger {
         &mut self,
         device: DeviceId,
         address: &Address,
-        sender_key: Bytes,
+        sender_key: Option<Bytes>,
     ) -> Result<Reply, Fault> {
         if self.subscription(device, address)?.is_some() {
             return Ok(Ok(Answer::Done));
         }
-        let mut record = self.load_or_new(device)?;
+        let mut record = self.load(device)?.unwrap_or_else(|| self.blank());
         if record.subscriptions >= self.settings.limits.device_subscriptions {
             return Ok(Err(Refusal::TooManySubscriptions));
         }
@@ -34,11 +34,10 @@ impl Ledger {
         record.subscriptions += 1;
         self.save(device, &record)?;
         let joined_at = self.next_id()?;
-        self.tables.put(
-            Key::SUBSCRIPTIONS.device(device).address(address),
-            &Subscription { address: *address, joined_at },
-        )?;
+        let subscription = Subscription { address: *address, joined_at, is_shared: sender_key.is_some() };
+        self.tables.put(Key::SUBSCRIPTIONS.device(device).address(address), &subscription)?;
 
+        let Some(sender_key) = sender_key else { return Ok(Ok(Answer::Done)) };
         self.tables.put(Key::MEMBERS.address(address).device(device), &joined_at)?;
         let mut audience =
             self.audience(address)?.unwrap_or(Audience { members: 0, sum: DeviceId([0; 16]), sender_key });
@@ -49,22 +48,28 @@ impl Ledger {
     }
 
     pub fn unsubscribe(&mut self, device: DeviceId, address: &Address) -> Result<Reply, Fault> {
-        if let Some(Subscription { joined_at, .. }) = self.subscription(device, address)? {
+        if let Some(subscription) = self.subscription(device, address)? {
             let mut record = self.load(device)?.ok_or(Fault::Damaged)?;
             if record.mailbox.count_for(address) > 0 {
-                self.discard(device, &mut record.mailbox, joined_at, |message| message.address == *address)?;
+                self.discard(device, &mut record.mailbox, subscription.joined_at, |message| {
+                    message.address == *address
+                })?;
             }
             record.subscriptions = record.subscriptions.saturating_sub(1);
             self.save(device, &record)?;
-            self.leave(device, address)?;
+            self.leave(device, &subscription)?;
         }
         Ok(Ok(Answer::Done))
     }
 
     /// Removes a subscription's records. The device's own record is the caller's to change.
-    pub fn leave(&mut self, device: DeviceId, address: &Address) -> Result<(), Fault> {
+    pub fn leave(&mut self, device: DeviceId, subscription: &Subscription) -> Result<(), Fault> {
+        let address = &subscription.address;
         self.space.freed(Key::SUBSCRIPTIONS, SUBSCRIPTION_BYTES);
         self.tables.remove(Key::SUBSCRIPTIONS.device(device).address(address));
+        if !subscription.is_shared {
+            return Ok(());
+        }
         self.tables.remove(Key::MEMBERS.address(address).device(device));
         match self.audience(address)? {
             Some(mut audience) if audience.members > 1 => {
@@ -77,9 +82,15 @@ impl Ledger {
         Ok(())
     }
 
-    pub fn subscriptions(&self, device: DeviceId) -> Result<Vec<Address>, Fault> {
+    pub fn subscriptions(&self, device: DeviceId) -> Result<Vec<Subscription>, Fault> {
         let prefix = Key::SUBSCRIPTIONS.device(device);
-        self.tables.scan::<Subscription>(prefix, prefix.all()).map(|record| Ok(record?.1.address)).collect()
+        self.tables.scan(prefix, prefix.all()).map(|record| Ok(record?.1)).collect()
+    }
+
+    pub fn addresses(&self, device: DeviceId) -> Result<Reply, Fault> {
+        Ok(Ok(Answer::Addresses(
+            self.subscriptions(device)?.iter().map(|subscription| subscription.address).collect(),
+        )))
     }
 
     pub fn sender_key(&self, address: &Address) -> Result<Reply, Fault> {
@@ -95,12 +106,24 @@ impl Ledger {
             Err(full) => Err(full),
             // With a fan-out under way even a lone member's mail must queue behind it, to stay in order.
             Ok(()) if audience.members == 1 && !self.fan_outs.includes(&message.address) => {
-                self.append(audience.sum, &message, None)?
+                self.append(audience.sum, &message, None)?.map(drop)
             }
             Ok(()) => self.start_broadcast(&message, audience.members)?,
         };
         self.counters.messages(Outcome::Accepted).add(outcome.is_ok().into());
         Ok(outcome.map(|()| Answer::Done))
+    }
+
+    pub fn send(&mut self, device: DeviceId, message: Arc<Message>) -> Result<Reply, Fault> {
+        if self.subscription(device, &message.address)?.is_none() {
+            return Ok(Err(Refusal::Unknown));
+        }
+        let outcome = match self.admit() {
+            Err(full) if !message.is_live_only() => Err(full),
+            _ => self.append(device, &message, None)?,
+        };
+        self.counters.messages(Outcome::Accepted).add(outcome.is_ok().into());
+        Ok(outcome.map(Answer::Added))
     }
 
     fn subscription(&self, device: DeviceId, address: &Address) -> Result<Option<Subscription>, Fault> {

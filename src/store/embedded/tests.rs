@@ -14,7 +14,7 @@ use super::ledger::Ledger;
 use super::records::{Device, Key};
 use super::tables::{Disk, Tables};
 use super::*;
-use crate::model::{Address, DeviceId, Mail, Message, MessageId, Now, Service, Timestamp, Urgency};
+use crate::model::{Address, DeviceId, Mail, Message, MessageId, Now, Service, Timestamp};
 use crate::store::{Answer, Notice, Refusal, Reply, Request, Ticket, WakeChange};
 
 impl Outlet for Sender<Notice> {
@@ -83,22 +83,21 @@ impl Bench {
     }
 
     fn call(&mut self, request: Request) -> Reply {
-        self.ledger.serve(request, Some(Ticket::default())).unwrap();
+        self.ledger.serve(request, Some(Ticket::Link(0))).unwrap();
         let reply = self.notices.try_iter().find_map(|notice| match notice {
             Notice::Reply(_, reply) => Some(reply),
             _ => None,
         });
-        reply.or_else(|| self.ledger.awaiting_sync.pop().map(|_| Ok(Answer::Done))).unwrap()
+        reply.or_else(|| self.ledger.awaiting_sync.pop().map(|(_, answer)| Ok(answer))).unwrap()
     }
 
     fn subscribe(&mut self, device: DeviceId, address: Address) {
-        self.call(Request::Subscribe { device, address, sender_key: "key".into() }).unwrap();
+        self.call(Request::Subscribe { device, address, sender_key: Some("key".into()) }).unwrap();
     }
 
     fn publish(&mut self, address: Address, text: &str, ttl_seconds: u64) -> Result<(), Refusal> {
         let expires_at = self.ledger.now.time + Duration::from_secs(ttl_seconds);
-        let message =
-            Message { address, expires_at, urgency: Urgency::Normal, payload: text.to_owned().into() };
+        let message = Message::new(address, expires_at, text.to_owned());
         self.call(Request::Publish { message: message.into() }).map(drop)
     }
 
@@ -112,7 +111,7 @@ impl Bench {
             if !page.more {
                 return mail;
             }
-            request = Request::Fetch { device, after: page.through, page_bytes: 500 };
+            request = Request::Fetch { device, after: page.through, page_bytes: 500, held: None };
         }
     }
 

@@ -96,6 +96,15 @@ impl<'a> Head<'a> {
     }
 }
 
+/// The path of the request that `input` starts with, even if the rest of it cannot be read.
+pub fn path_in(input: &[u8]) -> &str {
+    input
+        .split(|byte| *byte == b' ')
+        .nth(1)
+        .and_then(|target| str::from_utf8(target).ok())
+        .map_or("", path_of)
+}
+
 fn path_of(target: &str) -> &str {
     let target = target.split_once('?').map_or(target, |(path, _)| path);
     match target.split_once("://") {

@@ -5,7 +5,7 @@ mod head;
 mod reader;
 mod response;
 
-pub use head::Head;
+pub use head::{Head, path_in};
 pub use reader::{Progress, Reader, Request};
 pub use response::{Date, Manner, Response, Status};
 
@@ -20,22 +20,29 @@ pub enum Fault {
     UnknownExpectation,
 }
 
-impl Fault {
-    pub fn response(self) -> Response {
-        let (status, reason, detail) = match self {
-            Self::Malformed(detail) => (Status::BAD_REQUEST, "Malformed HTTP request", detail),
-            Self::HeadTooLarge => (Status::HEADERS_TOO_LARGE, "Head too big", "over limits.http_head"),
-            Self::TooManyHeaders => {
+/// Why a request was refused before it reached its route, which puts that in its protocol's form.
+pub struct Problem {
+    pub status: Status,
+    pub reason: &'static str,
+    pub detail: &'static str,
+}
+
+impl From<Fault> for Problem {
+    fn from(fault: Fault) -> Self {
+        let (status, reason, detail) = match fault {
+            Fault::Malformed(detail) => (Status::BAD_REQUEST, "Malformed HTTP request", detail),
+            Fault::HeadTooLarge => (Status::HEADERS_TOO_LARGE, "Head too big", "over limits.http_head"),
+            Fault::TooManyHeaders => {
                 (Status::HEADERS_TOO_LARGE, "Too many headers", "over limits.http_headers")
             }
-            Self::BodyTooLarge => (Status::CONTENT_TOO_LARGE, "Body too big", "over limits.http_body"),
-            Self::UnknownCoding => {
+            Fault::BodyTooLarge => (Status::CONTENT_TOO_LARGE, "Body too big", "over limits.http_body"),
+            Fault::UnknownCoding => {
                 (Status::NOT_IMPLEMENTED, "Unknown Transfer-Encoding", "use chunked alone")
             }
-            Self::UnknownExpectation => {
+            Fault::UnknownExpectation => {
                 (Status::EXPECTATION_FAILED, "Unknown Expect", "use 100-continue alone")
             }
         };
-        Response::error(status, reason).detail(detail)
+        Self { status, reason, detail }
     }
 }

@@ -16,6 +16,7 @@ impl Status {
     pub const CONTINUE: Self = Self::new(100, "Continue");
     pub const SWITCHING_PROTOCOLS: Self = Self::new(101, "Switching Protocols");
     pub const OK: Self = Self::new(200, "OK");
+    pub const CREATED: Self = Self::new(201, "Created");
     pub const NO_CONTENT: Self = Self::new(204, "No Content");
     pub const BAD_REQUEST: Self = Self::new(400, "Bad Request");
     pub const UNAUTHORIZED: Self = Self::new(401, "Unauthorized");
@@ -23,6 +24,7 @@ impl Status {
     pub const NOT_FOUND: Self = Self::new(404, "Not Found");
     pub const METHOD_NOT_ALLOWED: Self = Self::new(405, "Method Not Allowed");
     pub const REQUEST_TIMEOUT: Self = Self::new(408, "Request Timeout");
+    pub const GONE: Self = Self::new(410, "Gone");
     pub const CONTENT_TOO_LARGE: Self = Self::new(413, "Payload Too Large");
     pub const EXPECTATION_FAILED: Self = Self::new(417, "Expectation Failed");
     pub const UPGRADE_REQUIRED: Self = Self::new(426, "Upgrade Required");

@@ -1,5 +1,6 @@
 //! Starts servers, and plays devices and senders against them.
 
+mod browser;
 mod device;
 mod http;
 mod sender;
@@ -7,6 +8,7 @@ mod server;
 
 use std::time::{Duration, Instant};
 
+pub use browser::Browser;
 pub use device::Device;
 pub use http::{Http, Response};
 pub use sender::Sender;

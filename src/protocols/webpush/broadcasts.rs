@@ -1,0 +1,116 @@
+//! Broadcasts: names that a browser follows in order to hear when their version changes. They carry no
+//! payload and use no mailbox, since a device says at each hello which versions it has.
+
+use crate::protocols::Frames;
+use crate::store::{VERSIONS_MAX, Versions};
+use crate::wire::json::{Object, Value};
+
+/// The broadcasts that one device follows, as a bit for each place in its shard's [`Broadcasts`].
+#[derive(Clone, Copy, Default)]
+pub struct Following([u8; VERSIONS_MAX / 8]);
+
+impl Following {
+    pub fn includes(self, place: usize) -> bool {
+        self.0[place / 8] & 1 << (place % 8) != 0
+    }
+
+    fn add(&mut self, place: usize) {
+        self.0[place / 8] |= 1 << (place % 8);
+    }
+}
+
+/// The versions that a device says it has.
+pub struct Claimed(Vec<(String, String)>);
+
+impl Claimed {
+    /// More names than can exist, with room for some that do not.
+    const NAMES_MAX: usize = 2 * VERSIONS_MAX;
+
+    pub fn read(broadcasts: Value) -> Self {
+        let claims = broadcasts.members().take(Self::NAMES_MAX);
+        Self(
+            claims
+                .map(|(name, version)| (name.into(), version.text_or_number().unwrap_or_default().into()))
+                .collect(),
+        )
+    }
+}
+
+/// One shard's copy of the versions. A name keeps its place for as long as it exists.
+#[derive(Default)]
+pub struct Broadcasts(Vec<Place>);
+
+struct Place {
+    name: String,
+    /// `None` once it has been deleted.
+    version: Option<String>,
+}
+
+impl Broadcasts {
+    /// Returns the places whose followers must be told.
+    pub fn update(&mut self, versions: &Versions) -> Vec<usize> {
+        let mut changed = Vec::new();
+        for (index, place) in self.0.iter_mut().enumerate() {
+            let version = versions.get(&place.name);
+            if version.is_some() && version != place.version.as_ref() {
+                changed.push(index);
+            }
+            place.version = version.cloned();
+        }
+        for (name, version) in versions {
+            if self.0.iter().all(|place| place.name != *name) {
+                let new = Place { name: name.clone(), version: Some(version.clone()) };
+                // A deleted name's place is taken last, since its followers would hear of the new name.
+                if self.0.len() < VERSIONS_MAX {
+                    self.0.push(new);
+                } else if let Some(place) = self.0.iter_mut().find(|place| place.version.is_none()) {
+                    *place = new;
+                }
+            }
+        }
+        changed
+    }
+
+    /// Has a device follow the names that exist, and says whether any of its claims is out of date.
+    pub(super) fn follow(&self, claimed: &Claimed, following: &mut Following) -> bool {
+        let mut is_behind = false;
+        for (name, version) in &claimed.0 {
+            let found = self.find(name).inspect(|(place, _)| following.add(*place));
+            is_behind |= found.is_none_or(|(_, current)| current != version);
+        }
+        is_behind
+    }
+
+    /// Writes the versions that differ from a device's, and the names that do not exist.
+    pub(super) fn write_differences(&self, claimed: &Claimed, broadcasts: &mut Object) {
+        let mut unknown = Vec::new();
+        for (name, version) in &claimed.0 {
+            match self.find(name) {
+                Some((_, current)) if current != version => _ = broadcasts.entry(name, current),
+                Some(_) => {}
+                None => unknown.push(name),
+            }
+        }
+        if !unknown.is_empty() {
+            broadcasts.object("errors", |errors| {
+                unknown.iter().for_each(|name| _ = errors.entry(name, "Broadcast not found"))
+            });
+        }
+    }
+
+    /// Tells one follower of a place's version.
+    pub fn announce(&self, place: usize, out: &mut Frames) {
+        if let Some(Place { name, version: Some(version) }) = self.0.get(place) {
+            write_frame(out, |broadcasts| _ = broadcasts.entry(name, version));
+        }
+    }
+
+    fn find(&self, name: &str) -> Option<(usize, &String)> {
+        let place = self.0.iter().position(|place| place.name == name)?;
+        Some((place, self.0[place].version.as_ref()?))
+    }
+}
+
+pub(super) fn write_frame(out: &mut Frames, broadcasts: impl FnOnce(&mut Object)) {
+    out.json(|frame| _ = frame.text("messageType", "broadcast").object("broadcasts", broadcasts));
+}

@@ -1,0 +1,214 @@
+//! The browser's side: JSON frames on a WebSocket.
+
+use super::broadcasts::{self, Claimed, Following};
+use super::endpoint::{Channel, Endpoint};
+use super::vapid::{KEY_RULE, KeyDigest};
+use super::{URGENCY_RULE, hex_id, urgency};
+use crate::counters::Outcome;
+use crate::delivery::Feed;
+use crate::model::{CloseReason, DeviceId, Mail, MessageId, WakeAddress};
+use crate::protocols::{self, Dialect, Frames, Protocols, Step, status_of, wake_address};
+use crate::store::{Answer, Refusal, Reply, Request, WakeChange};
+use crate::wire::json::{Object, Value};
+
+const CHANNEL_RULE: &str = "channelID must be a UUID";
+
+pub enum Awaiting {
+    /// Whether the uaid is of a stored device.
+    Known(Box<Hello>),
+    SignIn(Box<Hello>),
+    Register(Box<Endpoint>),
+    Unregister(String),
+    Urgency,
+}
+
+#[derive(Clone, Copy)]
+struct Call<'a> {
+    message_type: &'a str,
+    /// Firefox matches a reply to its request by this.
+    channel: Option<&'a str>,
+}
+
+impl Call<'_> {
+    fn answer(self, status: u16, out: &mut Frames, rest: impl FnOnce(&mut Object)) -> Step {
+        out.json(|frame| {
+            frame.text("messageType", self.message_type).number("status", status);
+            self.channel.into_iter().for_each(|channel| _ = frame.text("channelID", channel));
+            rest(frame);
+        });
+        Step::Done
+    }
+
+    fn fail(self, status: u16, error: &str, out: &mut Frames) -> Step {
+        self.answer(status, out, |frame| _ = frame.text("error", error))
+    }
+}
+
+pub struct Hello {
+    uaid: [u8; 16],
+    wake: Option<Box<WakeAddress>>,
+    broadcasts: Claimed,
+}
+
+/// Whether a frame from a socket that has not signed in is of this dialect.
+pub fn speaks(frame: Value) -> bool {
+    let message_type = frame.get("messageType").text().unwrap_or_default();
+    is_ping(frame)
+        || ["hello", "register", "unregister", "nack", "urgency", "broadcast_subscribe"]
+            .contains(&message_type)
+}
+
+fn is_ping(frame: Value) -> bool {
+    frame.members().next().is_none() || frame.get("messageType").text() == Some("ping")
+}
+
+fn pong(out: &mut Frames) -> Step {
+    out.json(|_| {});
+    Step::Done
+}
+
+/// Takes a frame from a socket that has not signed in.
+pub fn greet(protocols: &Protocols, frame: Value, out: &mut Frames) -> Step {
+    if is_ping(frame) {
+        return pong(out);
+    }
+    if frame.get("messageType").text() != Some("hello") {
+        return Step::Close(CloseReason::OutOfOrder);
+    }
+    let uaid = frame.get("uaid").text().and_then(hex_id);
+    let hello = Box::new(Hello {
+        uaid: uaid.unwrap_or_default(),
+        wake: wake_address::read(&protocols.site, frame.get("wakeup_hostport"), frame.get("mobilenetwork")),
+        broadcasts: Claimed::read(frame.get("broadcasts")),
+    });
+    match uaid {
+        Some(uaid) => {
+            ask(Request::Find { devices: protocols.site.secrets.devices_of(uaid) }, Awaiting::Known(hello))
+        }
+        None => sign_in_anew(protocols, hello),
+    }
+}
+
+fn sign_in_anew(protocols: &Protocols, mut hello: Box<Hello>) -> Step {
+    let device = DeviceId::random_at(protocols.shard.0, protocols.shard.1);
+    hello.uaid = protocols.site.secrets.uaid(device);
+    sign_in(device, hello)
+}
+
+fn sign_in(device: DeviceId, mut hello: Box<Hello>) -> Step {
+    Step::SignIn {
+        device,
+        dialect: Dialect::WebPush(Following::default()),
+        wake: WakeChange::Set(hello.wake.take()),
+        page_bytes: Feed::WINDOW_BYTES,
+        then: protocols::Awaiting::WebPush(Awaiting::SignIn(hello)),
+    }
+}
+
+/// Takes a frame from a device that has said hello.
+pub fn frame(
+    protocols: &Protocols,
+    device: DeviceId,
+    following: &mut Following,
+    frame: Value,
+    out: &mut Frames,
+) -> Step {
+    let call = Call {
+        message_type: frame.get("messageType").text().unwrap_or_default(),
+        channel: frame.get("channelID").text(),
+    };
+    let channel = || call.channel.and_then(Channel::read);
+    match call.message_type {
+        "ack" => {
+            let versions = frame.get("updates").items().filter_map(|update| update.get("version").text());
+            Step::Tell(Request::Ack { device, ids: versions.filter_map(MessageId::parse).collect() })
+        }
+        _ if is_ping(frame) => pong(out),
+        "nack" => Step::Count(Outcome::Nacked),
+        "register" => {
+            let Some(channel) = channel() else { return call.fail(400, CHANNEL_RULE, out) };
+            let key = frame.get("key");
+            let digest = key.text().and_then(KeyDigest::of);
+            if digest.is_none() && !key.is_absent() && key.text() != Some("") {
+                return call.fail(400, &format!("key {KEY_RULE}"), out);
+            }
+            let request = Request::Subscribe { device, address: channel.address, sender_key: None };
+            ask(request, Awaiting::Register(Endpoint { device, channel, key: digest }.into()))
+        }
+        "unregister" => match channel() {
+            Some(Channel { spelling, address }) => {
+                ask(Request::Unsubscribe { device, address }, Awaiting::Unregister(spelling))
+            }
+            None => call.fail(400, CHANNEL_RULE, out),
+        },
+        "urgency" => match frame.get("min").text().and_then(urgency) {
+            Some(urgency) => ask(Request::HoldBelow { device, urgency }, Awaiting::Urgency),
+            None => call.fail(400, &format!("min {URGENCY_RULE}"), out),
+        },
+        "broadcast_subscribe" => {
+            let claimed = Claimed::read(frame.get("broadcasts"));
+            if protocols.broadcasts.follow(&claimed, following) {
+                broadcasts::write_frame(out, |differences| {
+                    protocols.broadcasts.write_differences(&claimed, differences)
+                });
+            }
+            Step::Done
+        }
+        "hello" => Step::Close(CloseReason::OutOfOrder),
+        _ => call.fail(400, "messageType not recognized", out),
+    }
+}
+
+pub fn resume(
+    protocols: &Protocols,
+    dialect: Option<&mut Dialect>,
+    awaiting: Awaiting,
+    reply: &Reply,
+    out: &mut Frames,
+) -> Step {
+    let (message_type, channel, endpoint) = match awaiting {
+        Awaiting::Known(hello) => {
+            return match reply {
+                Ok(Answer::Device(device)) => sign_in(*device, hello),
+                Err(Refusal::Unknown) => sign_in_anew(protocols, hello),
+                // A new uaid would make the browser drop every subscription that it has.
+                _ => Step::Close(CloseReason::StoreUnavailable),
+            };
+        }
+        Awaiting::SignIn(hello) => {
+            let (Ok(_), Some(Dialect::WebPush(following))) = (reply, dialect) else {
+                return Step::Close(CloseReason::StoreUnavailable);
+            };
+            protocols.broadcasts.follow(&hello.broadcasts, following);
+            return Call { message_type: "hello", channel: None }.answer(200, out, |frame| {
+                frame.text("uaid", &hex::encode(hello.uaid)).boolean("use_webpush", true);
+                frame.object("broadcasts", |differences| {
+                    protocols.broadcasts.write_differences(&hello.broadcasts, differences)
+                });
+            });
+        }
+        Awaiting::Register(endpoint) => {
+            let url = endpoint.url(&protocols.site);
+            ("register", Some(endpoint.channel.spelling), Some(url))
+        }
+        Awaiting::Unregister(channel) => ("unregister", Some(channel), None),
+        Awaiting::Urgency => ("urgency", None, None),
+    };
+    let call = Call { message_type, channel: channel.as_deref() };
+    match reply {
+        Ok(_) => {
+            call.answer(200, out, |frame| endpoint.iter().for_each(|url| _ = frame.text("pushEndpoint", url)))
+        }
+        Err(refusal) => call.fail(status_of(*refusal).code, refusal.cause(), out),
+    }
+}
+
+pub fn write_notification(mail: &Mail, out: &mut Frames) {
+    out.json(|frame| {
+        _ = frame.text("messageType", "notification").plain("version", mail.id).splice(&mail.message.payload)
+    });
+}
+
+fn ask(request: Request, then: Awaiting) -> Step {
+    Step::Ask(request, protocols::Awaiting::WebPush(then))
+}

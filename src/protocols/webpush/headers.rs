@@ -1,0 +1,105 @@
+//! Reads a push request's headers.
+
+use std::time::Duration;
+
+use super::error::Errno;
+use super::{URGENCY_RULE, urgency as urgency_named};
+use crate::model::Urgency;
+use crate::wire::http::{Head, Response};
+
+const TOPIC_BYTES_MAX: usize = 32;
+
+/// Far above any real salt or key. It only keeps headers from being a second payload.
+const PARAMETER_BYTES_MAX: usize = 1024;
+
+/// The `name=value` pairs of a header, split at `;` or `,`, with spaces and quotes taken off.
+pub fn parameters(text: &str) -> impl Iterator<Item = (&str, &str)> {
+    let mut is_quoted = false;
+    let items = text.split(move |character| {
+        is_quoted ^= character == '"';
+        !is_quoted && matches!(character, ';' | ',')
+    });
+    items.filter_map(|item| item.split_once('=')).map(|(name, value)| (name.trim(), unquoted(value)))
+}
+
+/// The first value of the parameter `name`, over every line of `header`.
+pub fn parameter<'a>(head: &Head<'a>, header: &str, name: &str) -> Option<&'a str> {
+    let mut all = head.values(header).flat_map(parameters);
+    all.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+}
+
+fn unquoted(value: &str) -> &str {
+    value.trim().trim_matches('"')
+}
+
+/// A header's value, which may be repeated but not contradicted. An empty one counts as absent.
+fn single<'a>(head: &Head<'a>, name: &str, errno: Errno) -> Result<Option<&'a str>, Response> {
+    let mut values = head.items(name).map(unquoted).filter(|value| !value.is_empty());
+    let first = values.next();
+    match values.all(|other| Some(other) == first) {
+        true => Ok(first),
+        false => Err(errno.because(&format!("{name} has several values; send one"))),
+    }
+}
+
+/// Lowered to `longest`.
+pub fn ttl(head: &Head, longest: Duration) -> Result<Duration, Response> {
+    let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
+    match single(head, "TTL", Errno::Header)? {
+        Some(seconds) if is_number(seconds) => {
+            Ok(Duration::from_secs(seconds.parse().unwrap_or(u64::MAX)).min(longest))
+        }
+        Some(text) if text.strip_prefix('-').is_some_and(is_number) => {
+            Err(Errno::NegativeTtl.because("TTL is negative; it must be 0 or more seconds"))
+        }
+        Some(_) => Err(Errno::Header.because("TTL must be a whole number of seconds, as in TTL: 3600")),
+        None => Err(Errno::Header.because("The TTL header is missing; give whole seconds, as in TTL: 3600")),
+    }
+}
+
+pub fn topic<'a>(head: &Head<'a>) -> Result<Option<&'a str>, Response> {
+    let is_base64url = |byte: u8| byte.is_ascii_alphanumeric() || matches!(byte, b'-' | b'_');
+    match single(head, "Topic", Errno::Topic)? {
+        Some(topic)
+            if topic.len() > TOPIC_BYTES_MAX || !topic.trim_end_matches('=').bytes().all(is_base64url) =>
+        {
+            Err(Errno::Topic
+                .because("Topic must be up to 32 characters of base64url: A-Z, a-z, 0-9, - and _"))
+        }
+        topic => Ok(topic),
+    }
+}
+
+pub fn urgency(head: &Head) -> Result<Urgency, Response> {
+    let named = single(head, "Urgency", Errno::Header)?.map_or(Some(Urgency::Normal), urgency_named);
+    named.ok_or_else(|| Errno::Header.because(&format!("Urgency {URGENCY_RULE}")))
+}
+
+/// What the browser needs to decrypt a body, by the names that it has in a notification.
+pub fn encryption(head: &Head) -> Result<Vec<(&'static str, String)>, Response> {
+    let wrong = |message| Errno::Encryption.because(message);
+    let coding = single(head, "Content-Encoding", Errno::Encryption)?.map(str::to_ascii_lowercase);
+    match coding.as_deref() {
+        Some("aes128gcm") => return Ok(vec![("encoding", "aes128gcm".into())]),
+        Some("aesgcm") => {}
+        _ => return Err(wrong("A body must be encrypted, with Content-Encoding: aes128gcm, or aesgcm")),
+    }
+    // Only these parameters are passed on, so the browser never sees the sender's VAPID key.
+    let passed_on = |header, name| {
+        let value = parameter(head, header, name)?.trim_end_matches('=');
+        let is_base64 = value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_+/".contains(&byte));
+        let is_usable = is_base64 && (1..=PARAMETER_BYTES_MAX).contains(&value.len());
+        is_usable.then(|| format!("{name}={}", value.replace('+', "-").replace('/', "_")))
+    };
+    let salt = passed_on("encryption", "salt")
+        .ok_or_else(|| wrong("aesgcm needs the header Encryption: salt=<base64url>"))?;
+    let encryption =
+        passed_on("encryption", "rs").map_or(salt.clone(), |record_size| format!("{salt};{record_size}"));
+    let mut headers = vec![("encoding", "aesgcm".into()), ("encryption", encryption)];
+    if head.header("crypto-key").is_some() {
+        let key = passed_on("crypto-key", "dh")
+            .ok_or_else(|| wrong("With aesgcm, Crypto-Key needs dh=<base64url>"))?;
+        headers.push(("crypto_key", key));
+    }
+    Ok(headers)
+}

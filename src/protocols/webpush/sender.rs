@@ -1,0 +1,89 @@
+//! `POST /wpush/…` and `DELETE /m/…`.
+
+use base64::display::Base64Display;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+
+use super::endpoint::{self, Endpoint};
+use super::error::{Errno, refused};
+use super::headers;
+use crate::model::{CollapseKey, DeviceId, Message};
+use crate::protocols::{self, Handling, Protocols, Site};
+use crate::store::{Answer, Reply, Request};
+use crate::wire::http::{Head, Response, Status};
+use crate::wire::json;
+
+pub enum Pending {
+    Push { device: DeviceId, ttl_seconds: u64 },
+    Withdrawal,
+}
+
+pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> Result<Handling, Response> {
+    let Protocols { site, vapid, json, now, .. } = protocols;
+    let Endpoint { device, channel, key } = Endpoint::open(site, path).ok_or_else(not_ours)?;
+    match (key, vapid.check(head, json, *now).map_err(|message| Errno::Vapid.because(&message))?) {
+        (Some(_), None) => {
+            return Err(Errno::Vapid
+                .because("This subscription needs VAPID; send Authorization: vapid t=<JWT>, k=<key>"));
+        }
+        (Some(bound), Some(proved)) if bound != proved => {
+            return Err(Errno::Vapid
+                .because("The VAPID key is not the applicationServerKey that the device subscribed with"));
+        }
+        _ => {}
+    }
+    let limits = &site.settings.limits;
+    if body.len() > limits.webpush_payload.bytes() {
+        let (size, limit) = (body.len(), limits.webpush_payload.bytes());
+        return Err(Errno::TooLarge
+            .because(&format!("The body has {size} bytes; limits.webpush_payload allows {limit}")));
+    }
+    let ttl = headers::ttl(head, *limits.ttl)?;
+    let encryption = if body.is_empty() { None } else { Some(headers::encryption(head)?) };
+
+    let mut payload = Vec::with_capacity(body.len() * 4 / 3 + 128);
+    json::write_object(&mut payload, |fields| {
+        fields.text("channelID", &channel.spelling);
+        if let Some(encryption) = encryption {
+            fields.plain("data", Base64Display::new(body, &URL_SAFE_NO_PAD));
+            fields.object("headers", |headers| {
+                encryption.iter().for_each(|(name, value)| _ = headers.text(name, value))
+            });
+        }
+    });
+    let message = Message {
+        address: channel.address,
+        expires_at: if ttl.is_zero() { Message::LIVE_ONLY } else { *now + ttl },
+        urgency: headers::urgency(head)?,
+        collapse_key: headers::topic(head)?.map(|topic| CollapseKey::of(&channel.address, topic)),
+        payload: payload.into(),
+    };
+    Ok(ask(
+        Request::Send { device, message: message.into() },
+        Pending::Push { device, ttl_seconds: ttl.as_secs() },
+    ))
+}
+
+pub fn withdraw(site: &Site, token: &str) -> Result<Handling, Response> {
+    let (device, id) = endpoint::open_message(site, token).ok_or_else(not_ours)?;
+    Ok(ask(Request::Withdraw { device, id }, Pending::Withdrawal))
+}
+
+pub fn resume(site: &Site, pending: Pending, reply: Reply) -> Response {
+    match (pending, reply) {
+        // Always 201, even for live-only mail: some libraries take any other success for a failure.
+        (Pending::Push { device, ttl_seconds }, Ok(Answer::Added(id))) => Response::new(Status::CREATED)
+            .header("Location", &endpoint::message_url(site, device, id))
+            .header("TTL", itoa::Buffer::new().format(ttl_seconds))
+            .header("Access-Control-Expose-Headers", "Location, TTL"),
+        (_, Ok(_)) => Response::new(Status::NO_CONTENT),
+        (_, Err(refusal)) => refused(refusal),
+    }
+}
+
+fn ask(request: Request, pending: Pending) -> Handling {
+    Handling::Ask(request, protocols::Pending::WebPush(pending))
+}
+
+fn not_ours() -> Response {
+    Errno::NotOurToken.because("This server did not issue that URL; check that it was stored whole")
+}

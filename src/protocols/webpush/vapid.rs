@@ -1,0 +1,145 @@
+//! VAPID (RFC 8292, and its drafts): a sender proves with a JWT that it holds a key.
+
+use std::collections::HashMap;
+
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey, UnparsedPublicKey};
+
+use super::headers::{parameter, parameters};
+use crate::model::{Timestamp, sha256};
+use crate::wire::http::Head;
+use crate::wire::{base64, json};
+
+const LIFETIME_SECONDS_MAX: f64 = 86_400.0;
+const CLOCK_ERROR_SECONDS: f64 = 300.0;
+
+const VERIFIED_MAX: usize = 1792;
+
+const POINT_BYTES: usize = 65;
+pub const KEY_RULE: &str = "must be a P-256 public key, as an uncompressed point in base64url";
+
+/// Stands for a public key, however it was written.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct KeyDigest(pub [u8; 16]);
+
+impl KeyDigest {
+    pub fn of(key: &str) -> Option<Self> {
+        let key = base64::decode(key)?;
+        ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, &key).ok()?;
+        // A key in X.509's wrapping ends with its point.
+        let point = key.last_chunk::<POINT_BYTES>().filter(|point| point[0] == 4)?;
+        Some(Self(sha256(&[point])))
+    }
+}
+
+pub struct Verifier {
+    /// What a JWT must name as its audience.
+    origin: String,
+    /// By a hash of the JWT and its key. Senders reuse one for hours, and a signature costs more than a push.
+    verified: HashMap<[u8; 32], Verified>,
+}
+
+#[derive(Clone, Copy)]
+struct Verified {
+    key: KeyDigest,
+    expires_at: f64,
+}
+
+impl Verifier {
+    pub fn new(origin: String) -> Self {
+        Self { origin, verified: HashMap::new() }
+    }
+
+    /// The key that a request proves it holds, or `None` if it offers none. The error says what to change.
+    pub fn check(
+        &mut self,
+        head: &Head,
+        json: &mut json::Parser,
+        now: Timestamp,
+    ) -> Result<Option<KeyDigest>, String> {
+        let Some((jwt, key)) = credentials(head)? else { return Ok(None) };
+        let name = sha256(&[&jwt.len().to_be_bytes(), jwt.as_bytes(), key.as_bytes()]);
+        let known = self.verified.get(&name).copied();
+        let verified = known.map_or_else(|| self.verify(jwt, key, json), Ok)?;
+        match verified.expires_at - now.0 as f64 / 1000.0 {
+            left if left < -CLOCK_ERROR_SECONDS => {
+                return Err("The JWT has expired: its exp claim is in the past".into());
+            }
+            left if left > LIFETIME_SECONDS_MAX + CLOCK_ERROR_SECONDS => {
+                return Err(
+                    "The JWT's exp claim is more than 24 hours ahead; it is in seconds since 1970".into()
+                );
+            }
+            _ => {}
+        }
+        if known.is_none() {
+            if self.verified.len() >= VERIFIED_MAX {
+                self.verified.clear();
+            }
+            self.verified.insert(name, verified);
+        }
+        Ok(Some(verified.key))
+    }
+
+    fn verify(&self, jwt: &str, key: &str, json: &mut json::Parser) -> Result<Verified, String> {
+        const MALFORMED: &str = "The JWT in Authorization must be a JSON header, JSON claims and a signature, in base64url with dots between";
+        let (signed, signature) = jwt.rsplit_once('.').ok_or(MALFORMED)?;
+        let (header, claims) = signed.split_once('.').ok_or(MALFORMED)?;
+        let [Some(mut header), Some(mut claims), Some(signature)] =
+            [header, claims, signature].map(base64::decode)
+        else {
+            return Err(MALFORMED.into());
+        };
+        if json.object(&mut header).ok_or(MALFORMED)?.root().get("alg").text() != Some("ES256") {
+            return Err("The JWT's alg must be ES256".into());
+        }
+        let claims = json.object(&mut claims).ok_or(MALFORMED)?;
+        let audience = claims.root().get("aud");
+        if !audience
+            .items()
+            .chain([audience])
+            .filter_map(json::Value::text)
+            .any(|audience| self.is_origin(audience))
+        {
+            return Err(format!("The JWT's aud claim must be {}", self.origin));
+        }
+        let expires_at = claims
+            .root()
+            .get("exp")
+            .number()
+            .ok_or("The JWT needs an exp claim: a number of seconds since 1970")?;
+        let digest = KeyDigest::of(key).ok_or_else(|| format!("The VAPID key {KEY_RULE}"))?;
+        UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, base64::decode(key).unwrap_or_default())
+            .verify(signed.as_bytes(), &signature)
+            .map_err(
+                |_| "The JWT's signature does not match the VAPID key; ES256 is 64 bytes, r and then s",
+            )?;
+        Ok(Verified { key: digest, expires_at })
+    }
+
+    /// Allows for what a URL may vary in: a final slash, a default port, the case of its host.
+    fn is_origin(&self, audience: &str) -> bool {
+        url::Url::parse(audience).is_ok_and(|url| url.as_str().strip_suffix('/') == Some(&self.origin))
+    }
+}
+
+/// The JWT and the key, from the standard's one header or the drafts' two.
+fn credentials<'a>(head: &Head<'a>) -> Result<Option<(&'a str, &'a str)>, &'static str> {
+    let Some(header) = head.header("authorization").filter(|header| !header.is_empty()) else {
+        return Ok(None);
+    };
+    let (scheme, rest) = header.split_once([' ', '\t']).unwrap_or((header, ""));
+    let found = match scheme.to_ascii_lowercase().as_str() {
+        "vapid" => {
+            let named = |name| parameters(rest).find(|(found, _)| found.eq_ignore_ascii_case(name));
+            let ((_, jwt), (_, key)) =
+                named("t").zip(named("k")).ok_or("Authorization must be: vapid t=<JWT>, k=<key>")?;
+            (jwt, key)
+        }
+        "webpush" | "bearer" => {
+            let key = parameter(head, "crypto-key", "p256ecdsa");
+            (rest.trim(), key.ok_or("That form of Authorization needs Crypto-Key: p256ecdsa=<key>")?)
+        }
+        _ => return Err("Authorization has an unknown scheme; send: vapid t=<JWT>, k=<key>"),
+    };
+    Ok(Some(found))
+}

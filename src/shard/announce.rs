@@ -1,0 +1,37 @@
+//! Tells connected devices that a Web Push broadcast has a new version, a few slots a pass.
+
+use super::Shard;
+use super::connection::Phase;
+use crate::io::Driver;
+use crate::protocols::{Dialect, Frames};
+use crate::store::Versions;
+
+const SLOTS_PER_PASS: usize = 256;
+
+impl<D: Driver> Shard<D> {
+    pub(super) fn on_versions(&mut self, versions: &Versions) {
+        for broadcast in self.cx.protocols.broadcasts.update(versions) {
+            self.announcing.retain(|(unfinished, _)| *unfinished != broadcast);
+            self.announcing.push_back((broadcast, 0));
+        }
+    }
+
+    pub(super) fn announce(&mut self) {
+        let Some((broadcast, from)) = self.announcing.pop_front() else { return };
+        let until = self.slots_used.min(from + SLOTS_PER_PASS);
+        for slot in from..until {
+            if let Some(Phase::Device(session)) =
+                self.connections.get(slot).map(|connection| &connection.phase)
+                && let Dialect::WebPush(following) = session.dialect
+                && following.includes(broadcast)
+            {
+                self.with(slot, |connection, cx| {
+                    cx.protocols.broadcasts.announce(broadcast, &mut Frames(&mut connection.work().output));
+                });
+            }
+        }
+        if until < self.slots_used {
+            self.announcing.push_front((broadcast, until));
+        }
+    }
+}
