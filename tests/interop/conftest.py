@@ -1,8 +1,11 @@
 """Starts the binary that $ROUSE names, for tests that drive it with other people's clients."""
 
+import functools
+import http.server
 import os
 import re
 import subprocess
+import threading
 import time
 from pathlib import Path
 
@@ -39,7 +42,8 @@ class Server:
 
     url = "http://127.0.0.1:8080"
 
-    def __init__(self, folder):
+    def __init__(self, folder, public_url):
+        self.public_url = public_url
         self.folder = folder
         self.certificate = folder / "cert.pem"
         request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost"
@@ -51,10 +55,19 @@ class Server:
         tls = ["--tls-listen", "127.0.0.1:8443", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]
         with log.open("w") as output:
             self.process = subprocess.Popen(
-                [os.environ["ROUSE"], "serve", *tls], cwd=self.folder, stderr=output
+                [os.environ["ROUSE"], "serve", "--public-url", self.public_url, *tls],
+                cwd=self.folder,
+                stderr=output,
             )
         eventually("the server listens", lambda: "listening on" in log.read_text() or self.process.poll())
         assert self.process.poll() is None, log.read_text()
+
+    def metric(self, name):
+        lines = run("curl", "-sS", "http://127.0.0.1:8081/metrics").splitlines()
+        return next(int(line.split()[-1]) for line in lines if line.startswith(f"rouse_{name} "))
+
+    def messages(self, outcome):
+        return self.metric(f'messages_total{{outcome="{outcome}"}}')
 
     def kill(self):
         self.process.kill()
@@ -62,7 +75,22 @@ class Server:
 
 
 @pytest.fixture
-def server(tmp_path):
-    server = Server(tmp_path)
+def server(tmp_path, request):
+    """Its parameter, if it is given one, is its public URL."""
+    server = Server(tmp_path, getattr(request, "param", Server.url))
     yield server
     server.kill()
+
+
+@pytest.fixture
+def firefox(server):
+    """A browser with a new profile, and the manual's example pages on localhost."""
+    from firefox import Firefox
+
+    handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=TOP / "docs/examples")
+    with http.server.ThreadingHTTPServer(("127.0.0.1", 8000), handler) as pages:
+        threading.Thread(target=pages.serve_forever, daemon=True).start()
+        browser = Firefox(server.folder / "profile")
+        yield browser
+        browser.kill()
+        pages.shutdown()
