@@ -14,7 +14,7 @@ pub enum Outcome {
     Delivered,
     Acknowledged,
     Expired,
-    /// A broadcast passed over a member whose mailbox was full.
+    /// A broadcast passed over a member whose mailbox was full, or live-only mail found its device far behind.
     Skipped,
     Replaced,
     Withdrawn,

@@ -30,7 +30,10 @@ fn read(path: &Path) -> Result<String, String> {
         Ok(_) => Ok(text),
         Err(error) => {
             let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
-            Err(format!("line {line}: {}", error.message().trim().replace('\n', "; ")))
+            let has_no_break_space = text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
+            let hint =
+                if has_no_break_space { "; the line has a no-break space, so type it again" } else { "" };
+            Err(format!("line {line}: {}{hint}", error.message().trim().replace('\n', "; ")))
         }
     }
 }

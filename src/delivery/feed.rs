@@ -20,14 +20,17 @@ impl Feed {
     /// The size of a page, and the unsent output at which a device counts as not keeping up.
     pub const WINDOW_BYTES: usize = 16 << 10;
 
-    /// Above what a backlog's pages leave unsent.
-    const LIVE_ONLY_BYTES_MAX: usize = 6 * Self::WINDOW_BYTES;
+    /// The unsent output at which live-only mail is dropped. While the feed is live it allows for a burst.
+    /// While it is behind it is just above what pages leave unsent, so that stored mail keeps its turn.
+    const LIVE_ONLY_BYTES_MAX: usize = 32 * Self::WINDOW_BYTES;
+    const LIVE_ONLY_BYTES_MAX_BEHIND: usize = 4 * Self::WINDOW_BYTES;
 
     /// Whether to send this new mail now, given the output that the socket has yet to take.
     pub fn admits(&mut self, mail: &Mail, unsent_bytes: usize) -> bool {
         // It is in no mailbox, so it goes now or never, even ahead of a backlog.
         if mail.message.is_live_only() {
-            return unsent_bytes < Self::LIVE_ONLY_BYTES_MAX;
+            return unsent_bytes
+                < if self.live { Self::LIVE_ONLY_BYTES_MAX } else { Self::LIVE_ONLY_BYTES_MAX_BEHIND };
         }
         if !self.live || mail.id <= { self.sent } {
             return false;

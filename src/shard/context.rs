@@ -134,3 +134,36 @@ impl Context {
         self.jobs.shrink_to_fit();
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::{PublicUrl, SecretKey};
+    use crate::model::Secrets;
+
+    #[test]
+    fn a_parked_connection_goes_on_when_its_own_job_does_though_others_keep_coming() {
+        let settings = Arc::new(Settings::default());
+        let (secrets, url) = (Secrets::new(&SecretKey([0; 32]), []), PublicUrl::of_listener(settings.listen));
+        let node = Arc::new(Node {
+            site: Arc::new(Site { settings, secrets, url }),
+            jobs: Arc::new(Queue::new(1, || {})),
+            inboxes: Arc::new([]),
+            capacity: Capacity::new(16, 1, 0),
+            connections: AtomicUsize::new(0),
+            buffered_bytes: AtomicUsize::new(0),
+        });
+        let mut cx = Context::new(0, node.clone(), Arc::default());
+        let mut queued = 0;
+        while !cx.parks() {
+            cx.tell(Request::Versions);
+            queued += 1;
+        }
+        let released_after = (1..=2 * queued).find(|_| {
+            cx.ask(Request::Versions);
+            node.jobs.pop();
+            !cx.send_jobs().is_empty()
+        });
+        assert_eq!(released_after, Some(queued));
+    }
+}

@@ -167,13 +167,15 @@ impl Connection {
         {
             write_mail(&cx.node.site, mail, &mut Frames(&mut work.output));
             cx.counters.messages(Outcome::Delivered).add(1);
+        } else if mail.message.is_live_only() {
+            cx.counters.messages(Outcome::Skipped).add(1);
         }
     }
 
-    /// Asks for the next page of a backlog once the socket has taken the last.
+    /// Asks for the next page of a backlog once the socket has taken all that it was offered.
     pub(super) fn refill(&mut self, cx: &mut Context) {
         let (Phase::Device(session), Some(work)) = (&self.phase, &self.work) else { return };
-        if work.is_blocked() || work.unsent_bytes() > 0 {
+        if work.is_blocked() || work.sending > 0 {
             return;
         }
         if let Some(recall) = &work.recall {

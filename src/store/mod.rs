@@ -50,7 +50,8 @@ pub enum Request {
     /// Counts an attempt to wake the device if one is still owed, and says which in a [`Wake`].
     ClaimWake { device: DeviceId },
     /// Synced. With a `sender_key` the device joins the address's members, whose first key stands for all.
-    /// Without one the address is the device's own.
+    /// Without one the address is the device's own. Answered with [`Answer::Added`]: the id at which the
+    /// subscription began, which stays the same if it is made again.
     Subscribe { device: DeviceId, address: Address, sender_key: Option<Bytes> },
     /// Synced. Also drops the subscription's waiting mail.
     Unsubscribe { device: DeviceId, address: Address },
@@ -62,9 +63,9 @@ pub enum Request {
     SenderKey { address: Address },
     /// Synced. Adds the message to the mailbox of each present member of its address.
     Publish { message: Arc<Message> },
-    /// Synced, unless it is live-only. Adds the message to one subscriber's mailbox. Answered with
-    /// [`Answer::Added`].
-    Send { device: DeviceId, message: Arc<Message> },
+    /// Synced, unless it is live-only. Adds the message to the mailbox of one subscription, which must have
+    /// lasted `since` that id. Answered with [`Answer::Added`].
+    Send { device: DeviceId, since: MessageId, message: Arc<Message> },
     /// Synced. Takes a message back if it is still waiting.
     Withdraw { device: DeviceId, id: MessageId },
     /// Answered with [`Answer::Versions`].

@@ -100,11 +100,13 @@ fn an_error_is_one_line_with_its_cause() {
     Running::device(&server, &[]).line_with("rouse send");
     let unknown = format!("{}/notify/{}", server.url(), "0".repeat(64));
     fs::write(server.path("broken.toml"), "shards = 1\ntoken_key = \"hunter2\n").unwrap();
+    fs::write(server.path("pasted.toml"), "shards\u{a0}= 1\n").unwrap();
     let taken = server.address.to_string();
     for (arguments, cause) in [
         (&["send", &unknown, "hi"][..], "No valid AppToken"),
         (&["send", &unknown, "hi", "--key", "cert.pem"], "not an RSA private key"),
         (&["serve", "--config", "broken.toml"], "broken.toml: line 2"),
+        (&["serve", "--config", "pasted.toml"], "no-break space"),
         (&["serve", "--config", "absent.toml"], "absent.toml"),
         (&["serve", "--set", "limits.tll=1"], "`tll`"),
         (

@@ -25,9 +25,9 @@ def eventually(what, find):
 
 
 def run(*command, **options):
-    return subprocess.run(
-        command, check=True, capture_output=True, timeout=PATIENCE, **options
-    ).stdout.decode()
+    done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
 
 
 def example(page, containing):

@@ -16,7 +16,7 @@
  */
 /**
  * What tabs say to each other.
- * @typedef {{kind: "claim" | "leading" | "leaving" | "listening", tab: string}
+ * @typedef {{kind: "claim" | "leading" | "leaving" | "listening" | "replaying", tab: string}
  *   | {kind: "register", request: string, application: Application}
  *   | {kind: "registered", request: string, url?: string, error?: string}
  *   | {kind: "notification", notification: PushNotification}
@@ -27,7 +27,8 @@
   "use strict";
 
   const FORMAT = 1;
-  const HANDLED_MAX = 1000;
+  /** As many as can wait for one device, by default. */
+  const HANDLED_MAX = 5000;
   const ELECTION_MS = 200;
   const ROLL_CALL_MS = 2000;
   const RETRY_MIN_MS = 500;
@@ -194,7 +195,7 @@
   }
 
   async function fetchToken() {
-    const response = await fetch(tokenUrl, { method: "POST" });
+    const response = await fetch(tokenUrl, { method: "POST", signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS) });
     if (!response.ok) throw new Error(`${tokenUrl} answered ${response.status}`);
     return response.text();
   }
@@ -255,8 +256,12 @@
         break;
       case "listening":
         // A tab is newly able to take part: whatever has been waiting for one is said again.
+        if (connection) say({ kind: "replaying", tab });
         for (const notification of connection?.unhandled.values() ?? []) say({ kind: "notification", notification });
         for (const [request, { application }] of requests) say({ kind: "register", request, application });
+        break;
+      case "replaying":
+        inStep = true;
         break;
       case "register":
         connection?.register(word.request, word.application);
@@ -345,6 +350,8 @@
   let handler;
   /** Each id that this tab has taken on, with whether its handler has finished. @type {Map<string, boolean>} */
   const taken = new Map();
+  /** A new handler starts from the leader's next replay, and not from whatever is already on its way. */
+  let inStep = false;
   let inTurn = Promise.resolve();
 
   /** Runs the handler on one notification at a time. One that it fails on comes again. @param {PushNotification} notification */
@@ -352,7 +359,7 @@
     const { messageId } = notification;
     const handle = handler;
     if (taken.get(messageId)) return say({ kind: "handled", messageId });
-    if (!handle || taken.has(messageId)) return;
+    if (!handle || !inStep || taken.has(messageId)) return;
     taken.set(messageId, false);
     inTurn = inTurn
       .then(() => handle({ ...notification }))
@@ -385,6 +392,7 @@
     mozSetMessageHandler(type, callback) {
       if (type !== "push-notification") return;
       handler = callback ?? undefined;
+      inStep = false;
       say({ kind: "listening", tab });
     },
   });

@@ -17,6 +17,7 @@ pub enum Awaiting {
     /// Whether the uaid is of a stored device.
     Known(Box<Hello>),
     SignIn(Box<Hello>),
+    Acks,
     Register(Box<Endpoint>),
     Unregister(String),
     Urgency,
@@ -121,7 +122,13 @@ pub fn frame(
     match call.message_type {
         "ack" => {
             let versions = frame.get("updates").items().filter_map(|update| update.get("version").text());
-            Step::Tell(Request::Ack { device, ids: versions.filter_map(MessageId::parse).collect() })
+            let ids: Vec<_> = versions.filter_map(MessageId::parse).collect();
+            // A long list is much work for one request, so a device gets only one into the store's queue.
+            if ids.len() > 1 {
+                ask(Request::Ack { device, ids }, Awaiting::Acks)
+            } else {
+                Step::Tell(Request::Ack { device, ids })
+            }
         }
         _ if is_ping(frame) => pong(out),
         "nack" => Step::Count(Outcome::Nacked),
@@ -133,7 +140,12 @@ pub fn frame(
                 return call.fail(400, &format!("key {KEY_RULE}"), out);
             }
             let request = Request::Subscribe { device, address: channel.address, sender_key: None };
-            ask(request, Awaiting::Register(Endpoint { device, channel, key: digest }.into()))
+            ask(
+                request,
+                Awaiting::Register(
+                    Endpoint { device, channel, key: digest, since: MessageId::default() }.into(),
+                ),
+            )
         }
         "unregister" => match channel() {
             Some(Channel { spelling, address }) => {
@@ -187,7 +199,11 @@ pub fn resume(
                 });
             });
         }
-        Awaiting::Register(endpoint) => {
+        Awaiting::Acks => return Step::Done,
+        Awaiting::Register(mut endpoint) => {
+            if let Ok(Answer::Added(since)) = reply {
+                endpoint.since = *since;
+            }
             let url = endpoint.url(&protocols.site);
             ("register", Some(endpoint.channel.spelling), Some(url))
         }

@@ -20,9 +20,11 @@ impl Channel {
     }
 }
 
-/// A push URL. Its token holds the device's id, the key's digest if there is one, and the channel.
+/// A push URL. Its token holds the device's id, `since`, the key's digest if there is one, and the channel.
 pub struct Endpoint {
     pub device: DeviceId,
+    /// Tells this subscription from an earlier or later one of the same channel.
+    pub since: MessageId,
     pub channel: Channel,
     /// The only VAPID key that may send to it.
     pub key: Option<KeyDigest>,
@@ -34,8 +36,11 @@ impl Endpoint {
             None => ("v1", Purpose::OpenEndpoint, &[][..]),
             Some(key) => ("v2", Purpose::BoundEndpoint, &key.0[..]),
         };
-        let token =
-            site.secrets.seal(purpose, &[&self.device.0, key, self.channel.spelling.as_bytes()].concat());
+        let token = site.secrets.seal(
+            purpose,
+            &[&self.device.0[..], &self.since.0.to_be_bytes(), key, self.channel.spelling.as_bytes()]
+                .concat(),
+        );
         format!("{}/wpush/{version}/{token}", site.url.as_str())
     }
 
@@ -49,13 +54,19 @@ impl Endpoint {
         };
         let content = site.secrets.open(purpose, token)?;
         let (device, rest) = content.split_first_chunk()?;
+        let (since, rest) = rest.split_first_chunk()?;
         let (key, spelling) = match purpose {
             Purpose::BoundEndpoint => {
                 rest.split_first_chunk().map(|(key, rest)| (Some(KeyDigest(*key)), rest))?
             }
             _ => (None, rest),
         };
-        Some(Self { device: DeviceId(*device), channel: Channel::read(str::from_utf8(spelling).ok()?)?, key })
+        Some(Self {
+            device: DeviceId(*device),
+            since: MessageId(u64::from_be_bytes(*since)),
+            channel: Channel::read(str::from_utf8(spelling).ok()?)?,
+            key,
+        })
     }
 }
 

@@ -19,7 +19,7 @@ pub enum Pending {
 
 pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> Result<Handling, Response> {
     let Protocols { site, vapid, json, now, .. } = protocols;
-    let Endpoint { device, channel, key } = Endpoint::open(site, path).ok_or_else(not_ours)?;
+    let Endpoint { device, since, channel, key } = Endpoint::open(site, path).ok_or_else(not_ours)?;
     match (key, vapid.check(head, json, *now).map_err(|message| Errno::Vapid.because(&message))?) {
         (Some(_), None) => {
             return Err(Errno::Vapid
@@ -58,7 +58,7 @@ pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> 
         payload: payload.into(),
     };
     Ok(ask(
-        Request::Send { device, message: message.into() },
+        Request::Send { device, since, message: message.into() },
         Pending::Push { device, ttl_seconds: ttl.as_secs() },
     ))
 }

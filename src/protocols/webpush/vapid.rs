@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey, UnparsedPublicKey};
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
 
 use super::headers::{parameter, parameters};
 use crate::model::{Timestamp, sha256};
@@ -15,6 +15,7 @@ const CLOCK_ERROR_SECONDS: f64 = 300.0;
 const VERIFIED_MAX: usize = 1792;
 
 const POINT_BYTES: usize = 65;
+const WRAPPED_POINT_BYTES: usize = 91;
 pub const KEY_RULE: &str = "must be a P-256 public key, as an uncompressed point in base64url";
 
 /// Stands for a public key, however it was written.
@@ -23,12 +24,17 @@ pub struct KeyDigest(pub [u8; 16]);
 
 impl KeyDigest {
     pub fn of(key: &str) -> Option<Self> {
-        let key = base64::decode(key)?;
-        ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, &key).ok()?;
-        // A key in X.509's wrapping ends with its point.
-        let point = key.last_chunk::<POINT_BYTES>().filter(|point| point[0] == 4)?;
-        Some(Self(sha256(&[point])))
+        read_key(key).map(|(digest, _)| digest)
     }
+}
+
+/// Takes a bare point, or one in X.509's wrapping. Only the point is parsed, so that the key which checks a
+/// signature is the very one that the digest stands for.
+fn read_key(text: &str) -> Option<(KeyDigest, ParsedPublicKey)> {
+    let bytes =
+        base64::decode(text).filter(|bytes| [POINT_BYTES, WRAPPED_POINT_BYTES].contains(&bytes.len()))?;
+    let point = bytes.last_chunk::<POINT_BYTES>().filter(|point| point[0] == 4)?;
+    Some((KeyDigest(sha256(&[point])), ParsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point).ok()?))
 }
 
 pub struct Verifier {
@@ -107,12 +113,10 @@ impl Verifier {
             .get("exp")
             .number()
             .ok_or("The JWT needs an exp claim: a number of seconds since 1970")?;
-        let digest = KeyDigest::of(key).ok_or_else(|| format!("The VAPID key {KEY_RULE}"))?;
-        UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, base64::decode(key).unwrap_or_default())
-            .verify(signed.as_bytes(), &signature)
-            .map_err(
-                |_| "The JWT's signature does not match the VAPID key; ES256 is 64 bytes, r and then s",
-            )?;
+        let (digest, key) = read_key(key).ok_or_else(|| format!("The VAPID key {KEY_RULE}"))?;
+        key.verify_sig(signed.as_bytes(), &signature).map_err(
+            |_| "The JWT's signature does not match the VAPID key; ES256 is 64 bytes, r and then s",
+        )?;
         Ok(Verified { key: digest, expires_at })
     }
 

@@ -52,12 +52,8 @@ impl Ledger {
             record.wake = wake;
         }
         self.expire(device, &mut record)?;
+        changed |= self.raise_low_water_mark(device, &mut record.mailbox)?;
         let mut page = self.page(device, &record.mailbox, MessageId::default(), page_bytes, None)?;
-        if let Some(first) = page.mail.first()
-            && record.mailbox.least_wanted == Urgency::VeryLow
-        {
-            changed |= record.mailbox.starts_at(first.id);
-        }
         if changed {
             (record.seen_at, record.rest) = (self.now.time, Rest::Awake);
             self.save(device, &record)?;

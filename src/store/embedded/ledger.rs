@@ -108,7 +108,7 @@ impl Ledger {
             Request::Forget { device } => self.forget(device),
             Request::SenderKey { address } => self.sender_key(&address),
             Request::Publish { message } => self.publish(message),
-            Request::Send { device, message } => self.send(device, message),
+            Request::Send { device, since, message } => self.send(device, since, message),
             Request::Withdraw { device, id } => self.clear(device, &[id], Outcome::Withdrawn),
             Request::Versions => Ok(Ok(Answer::Versions(self.versions()?))),
             Request::SetVersion { name, version } => self.set_version(name, version),

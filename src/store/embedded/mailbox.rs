@@ -21,7 +21,7 @@ const SEARCH_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
 impl Mailbox {
     /// How many messages of at least this urgency wait.
-    fn count(&self, least: Urgency) -> u32 {
+    pub fn count(&self, least: Urgency) -> u32 {
         self.by_urgency[least as usize..].iter().sum()
     }
 
@@ -47,7 +47,7 @@ impl Mailbox {
     }
 
     /// Raises the low-water mark to just below the oldest message, and says whether it moved.
-    pub fn starts_at(&mut self, oldest: MessageId) -> bool {
+    fn starts_at(&mut self, oldest: MessageId) -> bool {
         let after = MessageId(oldest.0 - 1);
         self.has_older() && std::mem::replace(&mut self.after, after) != after
     }
@@ -169,6 +169,12 @@ impl Ledger {
             .then(|| self.tables.scan(mail, mail.after(Some(mail.id(after.max(mailbox.after))))));
         let newest = mailbox.newest.clone().filter(|entry| entry.id > after);
         older.into_iter().flatten().map(|record| Ok(record?.1)).chain(newest.map(Ok))
+    }
+
+    /// Says whether it moved.
+    pub fn raise_low_water_mark(&self, device: DeviceId, mailbox: &mut Mailbox) -> Result<bool, Fault> {
+        let oldest = self.entries(device, mailbox, MessageId::default()).next().transpose()?;
+        Ok(oldest.is_some_and(|oldest| mailbox.starts_at(oldest.id)))
     }
 
     pub fn page(

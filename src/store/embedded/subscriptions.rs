@@ -8,7 +8,7 @@ use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Audience, Key, Subscription};
 use crate::counters::Outcome;
-use crate::model::{Address, DeviceId, Message};
+use crate::model::{Address, DeviceId, Message, MessageId};
 use crate::store::{Answer, Refusal, Reply};
 
 /// About what a subscription's three records take, the sender's key among them.
@@ -21,8 +21,8 @@ impl Ledger {
         address: &Address,
         sender_key: Option<Bytes>,
     ) -> Result<Reply, Fault> {
-        if self.subscription(device, address)?.is_some() {
-            return Ok(Ok(Answer::Done));
+        if let Some(subscription) = self.subscription(device, address)? {
+            return Ok(Ok(Answer::Added(subscription.joined_at)));
         }
         let mut record = self.load(device)?.unwrap_or_else(|| self.blank());
         if record.subscriptions >= self.settings.limits.device_subscriptions {
@@ -37,14 +37,14 @@ impl Ledger {
         let subscription = Subscription { address: *address, joined_at, is_shared: sender_key.is_some() };
         self.tables.put(Key::SUBSCRIPTIONS.device(device).address(address), &subscription)?;
 
-        let Some(sender_key) = sender_key else { return Ok(Ok(Answer::Done)) };
+        let Some(sender_key) = sender_key else { return Ok(Ok(Answer::Added(joined_at))) };
         self.tables.put(Key::MEMBERS.address(address).device(device), &joined_at)?;
         let mut audience =
             self.audience(address)?.unwrap_or(Audience { members: 0, sum: DeviceId([0; 16]), sender_key });
         audience.members += 1;
         audience.toggle(device);
         self.tables.put(Key::AUDIENCES.address(address), &audience)?;
-        Ok(Ok(Answer::Done))
+        Ok(Ok(Answer::Added(joined_at)))
     }
 
     pub fn unsubscribe(&mut self, device: DeviceId, address: &Address) -> Result<Reply, Fault> {
@@ -114,8 +114,16 @@ impl Ledger {
         Ok(outcome.map(|()| Answer::Done))
     }
 
-    pub fn send(&mut self, device: DeviceId, message: Arc<Message>) -> Result<Reply, Fault> {
-        if self.subscription(device, &message.address)?.is_none() {
+    pub fn send(
+        &mut self,
+        device: DeviceId,
+        since: MessageId,
+        message: Arc<Message>,
+    ) -> Result<Reply, Fault> {
+        if self
+            .subscription(device, &message.address)?
+            .is_none_or(|subscription| subscription.joined_at != since)
+        {
             return Ok(Err(Refusal::Unknown));
         }
         let outcome = match self.admit() {

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Device, Key, device_in};
-use crate::model::{DeviceId, Now, Tick, Timestamp};
+use crate::model::{DeviceId, Now, Tick, Timestamp, Urgency};
 use crate::store::touch_interval;
 use crate::wheel::Wheel;
 
@@ -19,10 +19,10 @@ const BUCKETS: usize = 1 << BUCKET_BITS;
 
 const RECORDS_PER_STEP: usize = 256;
 
-/// A scanned bucket rests this long for each device in it, which caps sweeping at 20,000 devices a second.
-/// Reads skip expired mail, so resting delays only the freeing of its space.
-const REST_PER_DEVICE: Duration = Duration::from_millis(50);
-const REST_MIN: Duration = Duration::from_secs(1);
+/// Reads skip expired mail, so these delay only the freeing of its space. A bucket rests after each scan,
+/// and the sweep as a whole pauses for each record that it read and kept, which caps those at 20,000 a second.
+const BUCKET_REST: Duration = Duration::from_secs(1);
+const PAUSE_PER_RECORD: Duration = Duration::from_micros(50);
 
 /// After a start devices get this long to return, since the absence may have been the server's own.
 const GRACE_MAX: Duration = Duration::from_secs(86_400);
@@ -32,6 +32,8 @@ pub struct Sweeper {
     /// For each bucket; `None` until its first scan.
     rests_until: Vec<Option<Tick>>,
     scan: Option<Scan>,
+    /// On the ticks' own time line.
+    paused_until: Duration,
     /// The limit, plus the most by which `seen_at` lags behind a connected device.
     absence: Duration,
     grace_ends: Timestamp,
@@ -40,7 +42,6 @@ pub struct Sweeper {
 struct Scan {
     bucket: usize,
     reached: Option<DeviceId>,
-    devices: u32,
     next_due: Timestamp,
 }
 
@@ -52,13 +53,19 @@ impl Sweeper {
             deadlines,
             rests_until: vec![None; BUCKETS],
             scan: None,
+            paused_until: Duration::ZERO,
             absence: absence + 3 * touch_interval(absence),
             grace_ends: now.time + absence.min(GRACE_MAX),
         }
     }
 
     pub fn next_due(&self) -> Option<Tick> {
-        if self.scan.is_some() { Some(Tick(0)) } else { self.deadlines.next_due() }
+        let resumes_at = Tick(self.paused_until.div_duration_f64(Tick::LENGTH) as u32);
+        if self.scan.is_some() {
+            Some(resumes_at)
+        } else {
+            self.deadlines.next_due().map(|due| due.max(resumes_at))
+        }
     }
 
     /// Makes sure that the device is looked at when its record next needs it.
@@ -84,7 +91,10 @@ impl Sweeper {
 impl Ledger {
     /// Scans a little further, if any bucket is due.
     pub fn sweep_step(&mut self) -> Result<(), Fault> {
-        let start = |bucket| Scan { bucket, reached: None, devices: 0, next_due: Timestamp::NEVER };
+        if self.sweeper.next_due().is_none_or(|due| due > self.now.tick) {
+            return Ok(());
+        }
+        let start = |bucket| Scan { bucket, reached: None, next_due: Timestamp::NEVER };
         let Some(mut scan) =
             self.sweeper.scan.take().or_else(|| self.sweeper.deadlines.pop(self.now.tick).map(start))
         else {
@@ -107,8 +117,7 @@ impl Ledger {
                 return Ok(());
             }
         }
-        self.sweeper.rests_until[scan.bucket] =
-            Some(self.now.tick + (REST_PER_DEVICE * scan.devices).max(REST_MIN));
+        self.sweeper.rests_until[scan.bucket] = Some(self.now.tick + BUCKET_REST);
         if scan.next_due != Timestamp::NEVER {
             self.sweeper.schedule(scan.bucket, scan.next_due, self.now);
         }
@@ -120,12 +129,17 @@ impl Ledger {
         if self.sweeper.forgets_at(&record) <= self.now.time {
             return self.forget(device).map(|_| record.subscriptions as usize);
         }
+        let is_searched = !record.mailbox.is_empty() && record.mailbox.earliest_expiry <= self.now.time;
         let expired = self.expire(device, &mut record)?;
+        let kept = if is_searched { record.mailbox.count(Urgency::VeryLow) } else { 0 };
         if self.sweeper.rests_until[scan.bucket].is_none() {
+            // The first scan does not pause, since wake-ups wait on it.
             self.announce_wake(device, &record);
+        } else {
+            let now = Tick::LENGTH * self.now.tick.0;
+            self.sweeper.paused_until = self.sweeper.paused_until.max(now) + PAUSE_PER_RECORD * (1 + kept);
         }
-        scan.devices += 1;
         scan.next_due = scan.next_due.min(self.sweeper.due(&record));
-        Ok(expired)
+        Ok(expired + kept as usize)
     }
 }

@@ -20,6 +20,8 @@ const MEMTABLE_BYTES: u64 = 8 << 20;
 /// The least that fjall allows.
 const JOURNAL_BYTES: u64 = 64 << 20;
 const OPEN_FILES_MAX: usize = 128;
+/// One to flush and one to compact each keyspace. fjall's first worker spins while all the others are busy.
+const WORKERS: usize = 1 + KEYSPACES.len();
 
 #[derive(Clone)]
 pub struct Disk {
@@ -31,6 +33,7 @@ impl Disk {
     pub fn open(path: &Path, cache_bytes: usize) -> Result<Self, Fault> {
         let database = Database::builder(path)
             .cache_size(cache_bytes as u64)
+            .worker_threads(WORKERS)
             .max_journaling_size(JOURNAL_BYTES)
             .max_cached_files(Some(OPEN_FILES_MAX))
             .open()?;

@@ -3,7 +3,7 @@
 use serde_json::json;
 
 use super::expect_error;
-use crate::harness::{Browser, Mode, Server, eventually, numbered};
+use crate::harness::{Browser, Device, Http, Mode, Server, eventually, numbered};
 use crate::sleep::{Radio, settings};
 
 in_every_mode! {
@@ -144,4 +144,51 @@ fn a_browser_with_a_wake_up_address_sleeps_and_only_urgent_mail_wakes_it() {
     radio.expect_datagram();
     assert_eq!(Browser::returning(&server, &browser.token).take(2), ["can wait", "cannot"]);
     firefox.expect_nothing();
+}
+
+#[test]
+fn a_burst_of_ttl_0_arrives_whole() {
+    let server = Server::start(Mode::ANY, "");
+    let mut browser = Browser::new(&server);
+    let request = Http::encode(
+        "POST",
+        &browser.register(1, None),
+        "TTL: 0\r\nContent-Encoding: aes128gcm\r\n",
+        [b'x'; 4000],
+    );
+    let mut senders: Vec<_> = (0..60).map(|_| server.http()).collect();
+    senders.iter_mut().for_each(|http| _ = http.send(&request));
+    senders.iter_mut().for_each(|http| assert_eq!(http.response().status, 201));
+    assert_eq!(browser.take(60).len(), 60);
+}
+
+#[test]
+fn a_stream_of_ttl_0_does_not_keep_stored_mail_from_a_slow_device() {
+    let server = Server::start(Mode::ANY, "");
+    let mut slow = Device::over(server.connect_with(Some(16 << 10), rustls::DEFAULT_VERSIONS), "");
+    let mut browser = Browser::new(&server);
+    let (path, mut http, noise) = (browser.register(1, None), server.http(), "x".repeat(4000));
+    slow.send(json!({"messageType": "hello", "uaid": browser.token}));
+    slow.frame();
+    while server.messages("skipped") == 0 {
+        http.push_all(&path, "TTL: 0\r\n", &[&noise; 20]);
+    }
+    http.push_all(&path, "", &["stored"]);
+    let mut reads = (0..500).map(|_| {
+        http.push_all(&path, "TTL: 0\r\n", &[&noise; 2]);
+        Browser::text_of(&slow.frame())
+    });
+    assert!(reads.any(|text| text == "stored"));
+}
+
+#[test]
+fn one_frame_may_acknowledge_many() {
+    let server = Server::start(Mode::ANY, "");
+    let mut browser = Browser::new(&server);
+    server.http().push_all(&browser.register(1, None), "", &numbered(0..20));
+    let updates: Vec<_> = (0..20).map(|_| json!({"version": browser.frame()["version"]})).collect();
+    browser.send(json!({"messageType": "ack", "updates": updates[1..]}));
+    let mut browser = Browser::returning(&server, &browser.leave());
+    assert_eq!(browser.take(1), ["0"]);
+    browser.expect_nothing();
 }

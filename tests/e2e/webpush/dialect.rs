@@ -54,7 +54,9 @@ fn each_frame_has_its_answer(mode: Mode) {
     let expected = json!({"messageType": "unregister", "status": 200, "channelID": channel});
     assert_eq!(browser.call("unregister", json!({"channelID": channel, "code": 200})), expected);
     expect_error(&server.http().push(path, "", "hi"), 410, 106, "unsubscribed");
-    Browser::returning(&server, &browser.leave());
+    let mut browser = Browser::returning(&server, &browser.leave());
+    assert_eq!(browser.call("register", json!({"channelID": channel}))["status"], 200);
+    expect_error(&server.http().push(path, "", "hi"), 410, 106, "unsubscribed");
 }
 
 #[test]

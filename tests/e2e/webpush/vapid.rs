@@ -2,6 +2,7 @@
 
 use std::time::SystemTime;
 
+use aws_lc_rs::encoding::AsDer;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED_SIGNING, EcdsaKeyPair, KeyPair};
 use base64::Engine;
 use base64::engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD};
@@ -52,6 +53,7 @@ fn every_form_of_a_good_jwt_is_taken() {
     for headers in [
         format!("Authorization: vapid t={jwt},k={public}\r\n"),
         format!("Authorization: Vapid  K=\"{padded}\" , realm=\"a,b\", T = \"{jwt}\"\r\n"),
+        format!("Authorization: vapid t={jwt},k={}\r\n", STANDARD.encode(key.0.public_key().as_der().unwrap().as_ref())),
         format!("Authorization: WebPush {jwt}\r\nCrypto-Key: dh=BNo;p256ecdsa={public}\r\n"),
         format!("Authorization: bearer {jwt}\r\nCrypto-Key: dh=BNo, p256ecdsa=\"{padded}\"\r\n"),
         key.header(json!({"aud": "https://PUSH.example.com:8443/", "exp": from_now(86_460), "sub": "mailto:ops@example.com"})),
@@ -75,6 +77,15 @@ fn a_bad_jwt_is_refused_with_what_to_change() {
     http.push_all(&open, &strangers, &["signed"]);
     browser.take(2);
 
+    // One key in front for the signature, and the subscription's own behind it for the comparison.
+    let wrapped = stranger.0.public_key().as_der().unwrap();
+    let both = URL_SAFE_NO_PAD.encode([wrapped.as_ref(), key.0.public_key().as_ref()].concat());
+    expect_error(
+        &http.push(&bound, &strangers.replace(&stranger.public(), &both), "body"),
+        401,
+        109,
+        "P-256",
+    );
     expect_error(&http.push(&bound, "", "body"), 401, 109, "needs VAPID");
     expect_error(&http.push(&bound, &strangers, "body"), 401, 109, "applicationServerKey");
     expect_error(&http.push(&bound.replace("/v2/", "/v1/"), "", "body"), 404, 102, "did not issue");
