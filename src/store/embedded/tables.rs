@@ -37,18 +37,18 @@ impl Disk {
             .max_journaling_size(JOURNAL_BYTES)
             .max_cached_files(Some(OPEN_FILES_MAX))
             .open()?;
-        // Below the first level, filters and indexes are read in pieces through the cache, so that memory
-        // does not follow the size of the store.
+        // Filters and indexes are read in pieces through the cache, so that memory does not follow the size
+        // of the store.
         let options = || {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
                 .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(
                     BloomConstructionPolicy::BitsPerKey(10.0),
                 )))
-                .filter_block_pinning_policy(PinningPolicy::new([true, false]))
-                .index_block_pinning_policy(PinningPolicy::new([true, false]))
-                .filter_block_partitioning_policy(PartitioningPolicy::new([false, true]))
-                .index_block_partitioning_policy(PartitioningPolicy::new([false, true]))
+                .filter_block_pinning_policy(PinningPolicy::all(false))
+                .index_block_pinning_policy(PinningPolicy::all(false))
+                .filter_block_partitioning_policy(PartitioningPolicy::all(true))
+                .index_block_partitioning_policy(PartitioningPolicy::all(true))
         };
         let keyspaces =
             KEYSPACES.iter().map(|name| database.keyspace(name, options)).collect::<Result<_, _>>()?;
