@@ -135,7 +135,7 @@ impl Waker {
 
     /// The next device whose wake-up may go now. The caller must claim it from the store.
     pub fn poll_claim(&mut self, now: Now) -> Option<DeviceId> {
-        let time = Tick::LENGTH * now.tick.0;
+        let time = now.tick.start();
         if now.tick >= self.forget_addresses_at {
             self.addresses.retain(|_, target| target.rate.0.max(target.deferred.0) > time);
             self.addresses.shrink_to_fit();
@@ -161,7 +161,7 @@ impl Waker {
                 let turn = target.deferred.0.max(target.rate.0);
                 target.deferred.take(turn, wakeup.address_rate);
                 sleeper.stage = Stage::Timed;
-                self.timers.set(key, Tick(turn.div_duration_f64(Tick::LENGTH) as u32).max(now.tick.next()));
+                self.timers.set(key, Tick::containing(turn).max(now.tick.next()));
             }
         }
         None

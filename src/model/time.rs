@@ -33,6 +33,16 @@ pub struct Tick(pub u32);
 impl Tick {
     pub const LENGTH: Duration = Duration::from_millis(100);
 
+    /// The tick that is under way this long after its clock started.
+    pub fn containing(elapsed: Duration) -> Self {
+        Self((elapsed.as_millis() / Self::LENGTH.as_millis()).try_into().unwrap_or(u32::MAX))
+    }
+
+    /// How long after its clock started this tick begins.
+    pub fn start(self) -> Duration {
+        Self::LENGTH * self.0
+    }
+
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }
@@ -73,12 +83,11 @@ impl Clock {
     }
 
     pub fn now(&self) -> Now {
-        let ticks = self.started.elapsed().as_millis() / Tick::LENGTH.as_millis();
         let calendar = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Now { tick: Tick(ticks.try_into().unwrap_or(u32::MAX)), time: Timestamp(0) + calendar }
+        Now { tick: Tick::containing(self.started.elapsed()), time: Timestamp(0) + calendar }
     }
 
     pub fn until(&self, tick: Tick) -> Duration {
-        (Tick::LENGTH * tick.0).saturating_sub(self.started.elapsed())
+        tick.start().saturating_sub(self.started.elapsed())
     }
 }

@@ -13,7 +13,7 @@ const TOPIC_BYTES_MAX: usize = 32;
 const PARAMETER_BYTES_MAX: usize = 1024;
 
 /// The `name=value` pairs of a header, split at `;` or `,`, with spaces and quotes taken off.
-pub fn parameters(text: &str) -> impl Iterator<Item = (&str, &str)> {
+fn parameters(text: &str) -> impl Iterator<Item = (&str, &str)> {
     let mut is_quoted = false;
     let items = text.split(move |character| {
         is_quoted ^= character == '"';
@@ -22,10 +22,14 @@ pub fn parameters(text: &str) -> impl Iterator<Item = (&str, &str)> {
     items.filter_map(|item| item.split_once('=')).map(|(name, value)| (name.trim(), unquoted(value)))
 }
 
-/// The first value of the parameter `name`, over every line of `header`.
+/// The first value of the parameter `name` in `text`.
+pub fn parameter_in<'a>(text: &'a str, name: &str) -> Option<&'a str> {
+    parameters(text).find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+}
+
+/// The same over every line of `header`.
 pub fn parameter<'a>(head: &Head<'a>, header: &str, name: &str) -> Option<&'a str> {
-    let mut all = head.values(header).flat_map(parameters);
-    all.find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
+    head.values(header).find_map(|line| parameter_in(line, name))
 }
 
 fn unquoted(value: &str) -> &str {

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ParsedPublicKey};
 
-use super::headers::{parameter, parameters};
+use super::headers::{parameter, parameter_in};
 use crate::model::{Timestamp, sha256};
 use crate::wire::http::Head;
 use crate::wire::{base64, json};
@@ -134,10 +134,8 @@ fn credentials<'a>(head: &Head<'a>) -> Result<Option<(&'a str, &'a str)>, &'stat
     let (scheme, rest) = header.split_once([' ', '\t']).unwrap_or((header, ""));
     let found = match scheme.to_ascii_lowercase().as_str() {
         "vapid" => {
-            let named = |name| parameters(rest).find(|(found, _)| found.eq_ignore_ascii_case(name));
-            let ((_, jwt), (_, key)) =
-                named("t").zip(named("k")).ok_or("Authorization must be: vapid t=<JWT>, k=<key>")?;
-            (jwt, key)
+            let both = parameter_in(rest, "t").zip(parameter_in(rest, "k"));
+            both.ok_or("Authorization must be: vapid t=<JWT>, k=<key>")?
         }
         "webpush" | "bearer" => {
             let key = parameter(head, "crypto-key", "p256ecdsa");

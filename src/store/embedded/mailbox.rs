@@ -34,6 +34,10 @@ impl Mailbox {
         self.count(least.max(self.least_wanted)) > 0
     }
 
+    pub fn may_hold_expired(&self, now: Timestamp) -> bool {
+        !self.is_empty() && self.earliest_expiry <= now
+    }
+
     fn has_older(&self) -> bool {
         self.count(Urgency::VeryLow) > u32::from(self.newest.is_some())
     }
@@ -293,7 +297,7 @@ impl Ledger {
     /// Takes out the mail whose time is up, and saves the record if any may have been.
     pub fn expire(&mut self, device: DeviceId, record: &mut Device) -> Result<usize, Fault> {
         let now = self.now.time;
-        if record.mailbox.is_empty() || record.mailbox.earliest_expiry > now {
+        if !record.mailbox.may_hold_expired(now) {
             return Ok(0);
         }
         record.mailbox.searched_at = now;

@@ -60,7 +60,7 @@ impl Sweeper {
     }
 
     pub fn next_due(&self) -> Option<Tick> {
-        let resumes_at = Tick(self.paused_until.div_duration_f64(Tick::LENGTH) as u32);
+        let resumes_at = Tick::containing(self.paused_until);
         if self.scan.is_some() {
             Some(resumes_at)
         } else {
@@ -129,14 +129,14 @@ impl Ledger {
         if self.sweeper.forgets_at(&record) <= self.now.time {
             return self.forget(device).map(|_| record.subscriptions as usize);
         }
-        let is_searched = !record.mailbox.is_empty() && record.mailbox.earliest_expiry <= self.now.time;
+        let is_searched = record.mailbox.may_hold_expired(self.now.time);
         let expired = self.expire(device, &mut record)?;
         let kept = if is_searched { record.mailbox.count(Urgency::VeryLow) } else { 0 };
         if self.sweeper.rests_until[scan.bucket].is_none() {
             // The first scan does not pause, since wake-ups wait on it.
             self.announce_wake(device, &record);
         } else {
-            let now = Tick::LENGTH * self.now.tick.0;
+            let now = self.now.tick.start();
             self.sweeper.paused_until = self.sweeper.paused_until.max(now) + PAUSE_PER_RECORD * (1 + kept);
         }
         scan.next_due = scan.next_due.min(self.sweeper.due(&record));
