@@ -20,10 +20,19 @@ pub enum Outcome {
     Withdrawn,
     /// A browser got it, and its application then failed on it.
     Nacked,
+    /// From a device, and taken for an outside service.
+    Relayed,
+    /// From a device, and answered with a NACK.
+    NotRelayed,
+    /// From an outside service, and written to its device.
+    Forwarded,
+    NotConnected,
+    /// From an outside service, and neither written nor reported on.
+    Dropped,
 }
 
 impl Outcome {
-    pub const LABELLED: [(Self, &str); 8] = [
+    pub const LABELLED: [(Self, &str); 13] = [
         (Self::Accepted, "accepted"),
         (Self::Delivered, "delivered"),
         (Self::Acknowledged, "acknowledged"),
@@ -32,6 +41,11 @@ impl Outcome {
         (Self::Replaced, "replaced"),
         (Self::Withdrawn, "withdrawn"),
         (Self::Nacked, "nacked"),
+        (Self::Relayed, "relayed"),
+        (Self::NotRelayed, "not_relayed"),
+        (Self::Forwarded, "forwarded"),
+        (Self::NotConnected, "not_connected"),
+        (Self::Dropped, "dropped"),
     ];
 }
 
@@ -56,6 +70,9 @@ pub struct Counters {
     pub devices: Counter,
     pub buffered_bytes: Counter,
     pub wakeups: Counter,
+    pub spooled_bytes: Counter,
+    /// The Channel Service's open links, by role.
+    pub links: [Counter; 3],
     messages: [Counter; Outcome::LABELLED.len()],
     closes: [Counter; CloseReason::ALL.len()],
 }

@@ -3,16 +3,19 @@
 use std::net::{SocketAddr, TcpListener};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::config::{IoBackend, PublicUrl, Settings, StoreBackend};
 use crate::counters::Totals;
 use crate::io::{Bell, Driver, bind_shared, epoll, host, uring};
 use crate::links::admin::{self, Admin};
 use crate::links::asker::Askers;
+use crate::links::channel::Uplinks;
 use crate::links::{self, wakeup};
 use crate::model::Secrets;
 use crate::protocols::Site;
+use crate::protocols::channel::Outside;
+use crate::protocols::channel::line::Role;
 use crate::shard::{self, Capacity, Letter, Node, Router, Shard};
 use crate::store::embedded::{Directory, Store, Surroundings};
 use crate::wire::tls;
@@ -21,9 +24,13 @@ use crate::wire::tls;
 const FILES_SET_ASIDE: usize = 256;
 const FILES_EACH_SHARD: usize = 4;
 
+/// How often a start or a stop that waits looks at what it waits for.
+pub const CHECK_EVERY: Duration = Duration::from_millis(20);
+
 pub struct Server {
     node: Arc<Node>,
     admin: Arc<Admin>,
+    uplinks: Option<Uplinks>,
     /// Copies of the shards' listeners, by which to stop them.
     listeners: Vec<TcpListener>,
 }
@@ -34,8 +41,9 @@ enum Drivers {
 }
 
 impl Server {
-    /// Returns once the server is serving. The error is one line, with the cause and the cure.
-    pub fn start(settings: Settings) -> Result<Self, String> {
+    /// Returns once the server is serving, or with `None` if it `is_stopped` while it waits for its peers.
+    /// The error is one line, with the cause and the cure.
+    pub fn start(settings: Settings, is_stopped: impl FnMut() -> bool) -> Result<Option<Self>, String> {
         host::tune_allocator();
         let settings = Arc::new(settings);
         let shards = match settings.shards {
@@ -62,18 +70,46 @@ impl Server {
         let runtime = links::start().map_err(out_of_resources)?;
         runtime.spawn(waker.run(settings.clone(), store.jobs().clone(), totals.enrol()));
 
+        let jobs = store.jobs().clone();
+        let admin = Arc::new(Admin {
+            token: settings.admin.token.clone(),
+            askers,
+            totals: totals.clone(),
+            store: Arc::new(store),
+            closed: Some("starting\n").into(),
+        });
+        let (admin_address, mut listener) = bind("admin.listen", settings.admin.of_server(), 1, &settings)?;
+        runtime.spawn(admin::serve(listener.remove(0), admin.clone()));
+        // Logged no sooner than it is of use, so that a start that fails prints its error alone.
+        let log_admin = || tracing::info!("admin on http://{admin_address}");
+
+        let outside = Arc::new(Outside::new(&settings.channel));
+        let start = || Uplinks::start(&runtime, &settings, &outside, (&inboxes, &jobs), totals.enrol());
+        let uplinks = settings.channel.reaches_outside().then(start).transpose()?;
+        let awaited = uplinks.as_ref().filter(|_| !settings.channel.inbound_relays.is_empty());
+        if let Some(uplinks) = awaited {
+            log_admin();
+            if !await_peers(uplinks, &admin, is_stopped) {
+                admin.store.close();
+                return Ok(None);
+            }
+        }
+
         // `listen` opens last, so that a server which answers there is ready.
-        let (admin_address, mut admin_listener) = bind("admin.listen", settings.admin.listen, 1)?;
         let secure = tls
-            .map(|(address, config)| Ok::<_, String>((bind("tls.listen", address, shards)?, config)))
+            .map(|(address, config)| {
+                Ok::<_, String>((bind("tls.listen", address, shards, &settings)?, config))
+            })
             .transpose()?;
-        let (address, plain) = bind("listen", settings.listen, shards)?;
+        let (address, plain) = bind("listen", settings.listen, shards, &settings)?;
 
         let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
         let node = Arc::new(Node {
-            site: Arc::new(Site { settings: settings.clone(), secrets, url }),
-            jobs: store.jobs().clone(),
+            site: Arc::new(Site { settings: settings.clone(), secrets, url, outside }),
+            jobs,
             inboxes,
+            upward: uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
+            has_channels: AtomicBool::new(uplinks.is_some() || !settings.channel.redirect.is_empty()),
             capacity,
             connections: AtomicUsize::new(0),
             buffered_bytes: AtomicUsize::new(0),
@@ -84,16 +120,11 @@ impl Server {
         };
         tracing::info!("{shards} shards on {backend}, with room for {} connections", capacity.in_all);
 
-        let admin = Arc::new(Admin {
-            token: settings.admin.token.clone(),
-            askers,
-            totals,
-            store: Arc::new(store),
-            serving: AtomicBool::new(true),
-        });
-        runtime.spawn(admin::serve(admin_listener.remove(0), admin.clone()));
-        tracing::info!("admin on http://{admin_address}");
-        let mut server = Self { node, admin, listeners: Vec::new() };
+        if awaited.is_none() {
+            log_admin();
+        }
+        *admin.closed.lock() = None;
+        let mut server = Self { node, admin, uplinks, listeners: Vec::new() };
         if let Some(((address, listeners), config)) = secure {
             server.hand_out(listeners, Some(&config))?;
             tracing::info!("TLS on https://{address}");
@@ -106,7 +137,7 @@ impl Server {
             );
         }
         tracing::info!("listening on http://{address}");
-        Ok(server)
+        Ok(Some(server))
     }
 
     fn hand_out(
@@ -124,7 +155,7 @@ impl Server {
 
     /// Stops accepting, and has the shards close their devices at random over `spread`.
     pub fn drain(&self, spread: Duration) {
-        self.admin.serving.store(false, Ordering::Relaxed);
+        *self.admin.closed.lock() = Some("stopping\n");
         for listener in &self.listeners {
             _ = socket2::SockRef::from(listener).shutdown(std::net::Shutdown::Read);
         }
@@ -138,10 +169,40 @@ impl Server {
         self.node.connections.load(Ordering::Relaxed)
     }
 
-    /// Syncs the store. The process is expected to end next.
-    pub fn stop(self) {
+    /// Gives relays a while to take what is spooled, unless it `is_hurried`, and syncs the store. The process
+    /// is expected to end next.
+    pub fn stop(self, mut is_hurried: impl FnMut() -> bool) {
+        if let Some(uplinks) = &self.uplinks {
+            let give_up_at = Instant::now() + *self.node.site.settings.channel.link_timeout;
+            loop {
+                // First, since the last connection's lines may still be on their way from its shard.
+                std::thread::sleep(CHECK_EVERY);
+                if !uplinks.is_sending() || is_hurried() || Instant::now() >= give_up_at {
+                    break;
+                }
+            }
+            if uplinks.spooled_bytes() > 0 {
+                tracing::warn!("{} bytes that no relay has acknowledged are lost", uplinks.spooled_bytes());
+            }
+        }
         self.admin.store.close();
     }
+}
+
+/// Waits until the node has a peer of each kind, and says so, unless it `is_stopped` first.
+fn await_peers(uplinks: &Uplinks, admin: &Admin, mut is_stopped: impl FnMut() -> bool) -> bool {
+    tracing::info!("waiting for an inbound relay and an outbound router");
+    while let Some(role) = uplinks.lacks() {
+        *admin.closed.lock() = Some(match role {
+            Role::Inbound => "waiting for one of channel.inbound_relays\n",
+            _ => "waiting for one of channel.outbound_routers\n",
+        });
+        if is_stopped() {
+            return false;
+        }
+        std::thread::sleep(CHECK_EVERY);
+    }
+    true
 }
 
 fn choose_drivers(
@@ -170,7 +231,8 @@ fn open_store(settings: &Arc<Settings>, totals: &Totals, router: Router) -> Resu
     let StoreBackend::Embedded = settings.store;
     let directory = Directory::open(&settings.data_dir)?;
     let current = settings.secrets.first().cloned().map_or_else(|| directory.secret(), Ok)?;
-    let secrets = Secrets::new(&current, settings.next_secret.iter().chain(settings.secrets.iter().skip(1)));
+    let secrets =
+        Secrets::new(&current, settings.next_secret.as_ref(), settings.secrets.get(1..).unwrap_or_default());
     let surroundings = Surroundings {
         settings: settings.clone(),
         counters: totals.enrol(),
@@ -180,8 +242,14 @@ fn open_store(settings: &Arc<Settings>, totals: &Totals, router: Router) -> Resu
     Ok((Store::open(directory, surroundings)?, secrets))
 }
 
-fn bind(setting: &str, address: SocketAddr, count: usize) -> Result<(SocketAddr, Vec<TcpListener>), String> {
-    let bound = bind_shared(address, count).and_then(|listeners| Ok((listeners[0].local_addr()?, listeners)));
+pub fn bind(
+    setting: &str,
+    address: SocketAddr,
+    count: usize,
+    settings: &Settings,
+) -> Result<(SocketAddr, Vec<TcpListener>), String> {
+    let bound = bind_shared(address, count, *settings.limits.send_timeout)
+        .and_then(|listeners| Ok((listeners[0].local_addr()?, listeners)));
     bound.map_err(|error| {
         format!("cannot listen on {address}: {error}; free that address, or set {setting} to another")
     })
@@ -210,6 +278,6 @@ fn spawn_shards<D: Driver>(drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) -
     Ok(())
 }
 
-fn out_of_resources(error: std::io::Error) -> String {
+pub fn out_of_resources(error: std::io::Error) -> String {
     format!("cannot start: {error}; raise the limits on open files and threads, or use fewer shards")
 }

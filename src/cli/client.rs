@@ -7,11 +7,12 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned};
+use rustls::pki_types::ServerName;
+use rustls::{ClientConfig, ClientConnection, StreamOwned};
 use tungstenite::WebSocket;
 use url::{Host, Url};
+
+use crate::wire::tls;
 
 pub const TIMEOUT: Duration = Duration::from_secs(30);
 
@@ -40,21 +41,8 @@ pub struct Client {
 
 impl Client {
     pub fn new(url: &Url, trust: &Trust) -> Result<Self, String> {
-        let mut roots = RootCertStore::empty();
-        if let Some(path) = &trust.ca {
-            let certificates = CertificateDer::pem_file_iter(path).into_iter().flatten().flatten();
-            if roots.add_parsable_certificates(certificates).0 == 0 {
-                return Err(format!(
-                    "cannot read a certificate from {}; give --ca a PEM file",
-                    path.display()
-                ));
-            }
-        } else if url.scheme() == "https" {
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-        }
-        let provider = rustls::crypto::aws_lc_rs::default_provider().into();
-        let tls = ClientConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
-        let tls = tls.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth();
+        let tls =
+            tls::client_config(trust.ca.as_deref().map(|path| ("--ca", path)), url.scheme() == "https")?;
         let http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls.clone());
         let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT).build();
         Ok(Self { http: http.map_err(|error| cause(&error))?, tls })

@@ -1,7 +1,9 @@
 //! The command line, a file for each command.
 
 mod client;
+mod daemon;
 mod device;
+mod relay;
 mod send;
 mod sender_key;
 mod serve;
@@ -33,6 +35,8 @@ enum Command {
     Device(device::Flags),
     /// Sign and send a notification
     Send(send::Flags),
+    /// Join the Channel Service's nodes to outside services, as their Inbound Relay and Outbound Router
+    Relay(relay::Flags),
 }
 
 /// Runs the `rouse` command. The status is 0, 1 for a failure, or 2 for wrong usage.
@@ -43,6 +47,7 @@ pub fn main() -> ExitCode {
         Command::Serve(flags) => settings(&flags.settings()).and_then(serve::run),
         Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
+        Command::Relay(flags) => settings(&flags.settings()).and_then(relay::run),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

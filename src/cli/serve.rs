@@ -1,16 +1,13 @@
 //! `rouse serve`.
 
-use std::io::IsTerminal;
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use signal_hook::consts::{SIGINT, SIGTERM};
-use signal_hook::iterator::Signals;
+use signal_hook::consts::SIGTERM;
 
+use super::daemon::{self, key_and_value};
 use crate::config::Settings;
-use crate::server::Server;
-
-const DRAIN_CHECK_EVERY: Duration = Duration::from_millis(20);
+use crate::server::{CHECK_EVERY, Server};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -46,10 +43,6 @@ pub struct Flags {
     set: Vec<(String, String)>,
 }
 
-fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("write it as KEY=VALUE")
-}
-
 impl Flags {
     /// The settings that the flags give, by key.
     pub fn settings(&self) -> Vec<(&str, String)> {
@@ -72,19 +65,11 @@ impl Flags {
 
 /// SIGTERM drains over `drain.spread`, and SIGINT at once. A second signal ends the drain.
 pub fn run(settings: Settings) -> Result<(), String> {
-    let log =
-        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
-    log.with_ansi(std::io::stderr().is_terminal()).init();
-    // A server with a dead shard or store must not look alive.
-    let report = std::panic::take_hook();
-    std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
-        std::process::abort();
-    }));
-    let spread = *settings.drain.spread;
-    let mut signals =
-        Signals::new([SIGINT, SIGTERM]).map_err(|error| format!("cannot catch signals: {error}"))?;
-    let server = Server::start(settings)?;
+    let (spread, mut signals) = (*settings.drain.spread, daemon::begin()?);
+    let Some(server) = Server::start(settings, || signals.pending().next().is_some())? else {
+        tracing::info!("stopped");
+        return Ok(());
+    };
 
     let spread = if signals.forever().next() == Some(SIGTERM) { spread } else { Duration::ZERO };
     tracing::info!(
@@ -93,10 +78,15 @@ pub fn run(settings: Settings) -> Result<(), String> {
         humantime::format_duration(spread)
     );
     server.drain(spread);
-    while server.connections() > 0 && signals.pending().next().is_none() {
-        std::thread::sleep(DRAIN_CHECK_EVERY);
+    let mut is_hurried = false;
+    let mut is_hurried = || {
+        is_hurried |= signals.pending().next().is_some();
+        is_hurried
+    };
+    while server.connections() > 0 && !is_hurried() {
+        std::thread::sleep(CHECK_EVERY);
     }
-    server.stop();
+    server.stop(is_hurried);
     tracing::info!("stopped");
     Ok(())
 }

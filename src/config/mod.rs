@@ -2,6 +2,7 @@
 
 mod load;
 mod networks;
+mod peers;
 mod values;
 
 use std::net::SocketAddr;
@@ -11,6 +12,7 @@ use serde::Deserialize;
 
 pub use load::load;
 pub use networks::{Network, NetworkId};
+pub use peers::{Peer, SERVICES_MAX};
 pub use values::{List, PublicUrl, Secret, SecretKey, Size, Span};
 
 /// Declares a table of settings: `name: Type = default`, under its help text.
@@ -58,6 +60,8 @@ settings! {
         embedded: Embedded = Embedded::default(),
         notify: Notify = Notify::default(),
         wakeup: Wakeup = Wakeup::default(),
+        channel: Channel = Channel::default(),
+        relay: Relay = Relay::default(),
         drain: Drain = Drain::default(),
         limits: Limits = Limits::default(),
     }
@@ -78,8 +82,8 @@ settings! {
 settings! {
     /// The operator's port.
     Admin {
-        /// Serves health checks and metrics.
-        listen: SocketAddr = SocketAddr::from(([127, 0, 0, 1], 8081)),
+        /// Serves health checks and metrics. Left out, `serve` uses 127.0.0.1:8081 and `relay` has none.
+        listen: Option<SocketAddr> = None,
         /// Guards `/api`; required when `listen` is not loopback.
         token: Secret = Secret::default(),
     }
@@ -118,6 +122,44 @@ settings! {
 }
 
 settings! {
+    /// The Channel Service.
+    Channel {
+        /// The names of outside services. NOTIFY and WEBPUSH are built in.
+        services: List<String> = List::default(),
+        /// Where devices' messages go, each as `host:port` or `tls://host:port`.
+        inbound_relays: List<Peer> = List::default(),
+        /// Where messages for devices come from, in the same form.
+        outbound_routers: List<Peer> = List::default(),
+        /// What nodes and services show a relay or router; required beyond loopback.
+        token: Secret = Secret::default(),
+        /// The certificate authority of `tls://` peers, in PEM. Left out, the system's are trusted.
+        ca: Option<PathBuf> = None,
+        /// This node's name, for its peers' logs. Left out, it is the host's name and the process id.
+        node: Option<String> = None,
+        /// When set, every AUTH is redirected to this host.
+        redirect: String = String::new(),
+        /// The longest PINGINTERVAL that a client may ask for.
+        max_ping_interval: Span = Span::days(1),
+        /// Memory for each service's unacknowledged messages, past which devices get a NACK.
+        spool: Size = Size::mebibytes(16),
+        /// How long a link may go unanswered before it is closed.
+        link_timeout: Span = Span::seconds(15),
+    }
+}
+
+settings! {
+    /// `rouse relay`.
+    Relay {
+        /// Where nodes and services connect. Each address takes every role.
+        listen: List<SocketAddr> = [7001, 7002].map(|port| SocketAddr::from(([127, 0, 0, 1], port))).into(),
+        /// The same behind TLS, with `tls.cert` and `tls.key`.
+        tls_listen: List<SocketAddr> = List::default(),
+        /// Memory for what one node has sent one service. It must be over twice the nodes' `channel.spool`.
+        backlog: Size = Size::mebibytes(128),
+    }
+}
+
+settings! {
     /// Stopping on SIGTERM.
     Drain {
         /// Devices are closed at random over this time, so that they do not all return at once.
@@ -152,6 +194,12 @@ settings! {
         silence: Span = Span::seconds(300),
         /// Time to answer that ping.
         ping_timeout: Span = Span::seconds(30),
+        /// Time that output may go unacknowledged or unread before the kernel closes its socket.
+        send_timeout: Span = Span::seconds(300),
+        /// Output waiting for one device, past which an outside service's message closes it.
+        channel_unsent: Size = Size::mebibytes(1),
+        /// A line on a link between a node, a relay and a service.
+        link_line: Size = Size::mebibytes(1),
         /// Messages waiting for one subscription of one device.
         subscription_messages: u32 = 1_000,
         /// Messages waiting for one device.
@@ -197,6 +245,13 @@ impl TryFrom<String> for StoreBackend {
     }
 }
 
+impl Admin {
+    /// Where `rouse serve` has its admin port.
+    pub fn of_server(&self) -> SocketAddr {
+        self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], 8081)))
+    }
+}
+
 const SHARDS_MAX: u16 = 1024;
 
 impl Settings {
@@ -216,6 +271,12 @@ impl Settings {
             ("limits.sign_in_timeout", !limits.sign_in_timeout.is_zero()),
             ("limits.silence", !limits.silence.is_zero()),
             ("limits.ping_timeout", !limits.ping_timeout.is_zero()),
+            ("limits.send_timeout", !limits.send_timeout.is_zero()),
+            ("limits.channel_unsent", limits.channel_unsent.bytes() > 0),
+            ("limits.link_line", limits.link_line.bytes() > 0),
+            ("channel.spool", self.channel.spool.bytes() > 0),
+            ("channel.link_timeout", !self.channel.link_timeout.is_zero()),
+            ("relay.backlog", self.relay.backlog.bytes() > 0),
             ("limits.subscription_messages", limits.subscription_messages > 0),
             ("limits.device_messages", limits.device_messages > 0),
             ("limits.device_subscriptions", limits.device_subscriptions > 0),
@@ -245,9 +306,10 @@ impl Settings {
         if tls.listen.is_some() && (tls.cert.is_none() || tls.key.is_none()) {
             return Err("tls.listen needs a certificate: set tls.cert and tls.key to its PEM files".into());
         }
-        if !admin.listen.ip().is_loopback() && admin.token.is_empty() {
+        if admin.listen.is_some_and(|address| !address.ip().is_loopback()) && admin.token.is_empty() {
             return Err("admin.listen is not a loopback address: set admin.token".into());
         }
+        peers::validate(self)?;
         networks::validate(&wakeup.networks)
     }
 }

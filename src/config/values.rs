@@ -98,12 +98,15 @@ impl Secret {
         &self.0
     }
 
-    /// Whether an `Authorization` header holds this secret as a bearer token. Takes constant time.
+    /// Takes constant time.
+    pub fn matches(&self, text: &str) -> bool {
+        aws_lc_rs::constant_time::verify_slices_are_equal(text.as_bytes(), self.0.as_bytes()).is_ok()
+    }
+
+    /// Whether an `Authorization` header holds this secret as a bearer token.
     pub fn authorizes(&self, header: Option<&str>) -> bool {
         let Some((scheme, token)) = header.and_then(|header| header.split_once(' ')) else { return false };
-        let same =
-            aws_lc_rs::constant_time::verify_slices_are_equal(token.trim().as_bytes(), self.0.as_bytes());
-        scheme.eq_ignore_ascii_case("bearer") && same.is_ok()
+        scheme.eq_ignore_ascii_case("bearer") && self.matches(token.trim())
     }
 }
 

@@ -4,8 +4,8 @@
 //! new mail is ignored, since it is in the store, and is read from there a page at a time as the socket
 //! drains. So a slow device costs a cursor, not a queue.
 
-use crate::model::{DeviceId, Mail, MessageId};
-use crate::store::{Held, Page, Request};
+use crate::model::{Mail, MessageId, Services};
+use crate::store::{Held, Page, Selection};
 
 /// Packed, since one of these is in every connection's slot.
 #[derive(Clone, Copy, Default)]
@@ -47,45 +47,66 @@ impl Feed {
         *self = Self { sent: page.through, live: !page.more };
     }
 
-    /// The request for the next page, while the feed is behind.
-    pub fn next_page(&self, device: DeviceId) -> Option<Request> {
-        (!self.live).then_some(Request::Fetch {
-            device,
-            after: self.sent,
-            page_bytes: Self::WINDOW_BYTES,
-            held: None,
-        })
+    /// Goes past new mail that is not to be sent now, unless that is to come in a page.
+    pub fn skip(&mut self, mail: &Mail) {
+        if self.live {
+            self.sent = mail.id.max(self.sent);
+        }
     }
 
-    /// The device now wants mail that was held back. What the feed has yet to pass will come in its turn,
-    /// and the rest must be gone back for.
-    pub fn recall(&mut self, held: Held) -> Recall {
+    /// The next page, while the feed is behind.
+    pub fn next_page(&self, services: Services) -> Option<Selection> {
+        (!self.live && services != Services::NONE)
+            .then_some(Selection { after: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) })
+    }
+
+    /// The device wants all the mail of further services. What the feed has yet to pass will come in its
+    /// turn, and the rest must be gone back for. The feed waits for that, so each subscription stays in order.
+    pub fn open(&mut self, services: Services) -> Selection {
+        self.live = false;
+        Selection { through: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) }
+    }
+
+    /// The same for mail that was held back, which may be overtaken.
+    pub fn release(&mut self, services: Services, held: Held) -> Selection {
         if self.live {
             self.sent = held.through.max(self.sent);
         }
-        Recall { after: MessageId::default(), held: Held { through: held.through.min(self.sent), ..held } }
+        let (through, below) = (held.through.min(self.sent), Some(held.below));
+        Selection { through, below, ..Selection::of(services, Self::WINDOW_BYTES) }
     }
 }
 
-/// A second reading of the mailbox, beside the feed, for the mail that was held back and no other.
-pub struct Recall {
-    after: MessageId,
-    held: Held,
-}
+/// Further readings of the mailbox, for mail that the feed has gone past. They come before the feed's own
+/// pages. There is at most one for each service, and one for what was held back.
+#[derive(Default)]
+pub struct Recalls(Vec<Selection>);
 
-impl Recall {
-    pub fn next_page(&self, device: DeviceId) -> Request {
-        Request::Fetch { device, after: self.after, page_bytes: Feed::WINDOW_BYTES, held: Some(self.held) }
+impl Recalls {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
-    /// What is left of it after this page.
-    pub fn turn(self, page: &Page) -> Option<Self> {
-        page.more.then_some(Self { after: page.through, ..self })
+    /// It takes over any unfinished one of its kind, at the price of some repeats.
+    pub fn add(&mut self, mut new: Selection) {
+        self.0.retain(|old| {
+            let is_alike = old.below.is_some() == new.below.is_some()
+                && (new.below.is_some() || old.services == new.services);
+            if is_alike {
+                new.below = new.below.max(old.below);
+            }
+            !is_alike
+        });
+        self.0.push(new);
     }
 
-    /// One that also covers an `unfinished` one, at the price of some repeats.
-    pub fn and(mut self, unfinished: Option<Self>) -> Self {
-        self.held.below = unfinished.map_or(self.held.below, |other| other.held.below.max(self.held.below));
-        self
+    pub fn next_page(&self) -> Option<Selection> {
+        self.0.last().copied()
+    }
+
+    /// Takes note of the page that [`Self::next_page`] asked for.
+    pub fn turn(&mut self, page: &Page) {
+        let rest = self.0.pop().filter(|_| page.more);
+        self.0.extend(rest.map(|selection| Selection { after: page.through, ..selection }));
     }
 }

@@ -5,6 +5,6 @@ mod feed;
 mod presence;
 mod wake;
 
-pub use feed::{Feed, Recall};
+pub use feed::{Feed, Recalls};
 pub use presence::Presence;
 pub use wake::Waker;

@@ -16,11 +16,19 @@ const BACKLOG: i32 = 65_535;
 /// The kernel takes no more output while this much is unsent, so a slow device's backlog stays in the store.
 const UNSENT_BYTES_MAX: u32 = 16 << 10;
 
-/// Binds `count` sockets that share the port with each other, and with no other server.
-pub fn bind_shared(address: SocketAddr, count: usize) -> io::Result<Vec<TcpListener>> {
+/// The kernel counts it in 31 bits of milliseconds.
+const SEND_TIMEOUT_MAX: Duration = Duration::from_millis(i32::MAX as u64);
+
+/// Binds `count` sockets that share the port with each other, and with no other server. The kernel closes
+/// a connection whose output goes unacknowledged or unread for `send_timeout`.
+pub fn bind_shared(
+    address: SocketAddr,
+    count: usize,
+    send_timeout: Duration,
+) -> io::Result<Vec<TcpListener>> {
     let give_up_at = Instant::now() + IN_USE_PATIENCE;
     let first = loop {
-        match listen(address, false) {
+        match listen(address, false, send_timeout) {
             Err(error) if error.kind() == io::ErrorKind::AddrInUse && Instant::now() < give_up_at => {
                 std::thread::sleep(IN_USE_RETRY_AFTER);
             }
@@ -28,12 +36,12 @@ pub fn bind_shared(address: SocketAddr, count: usize) -> io::Result<Vec<TcpListe
         }
     };
     let address = first.local_addr()?;
-    std::iter::once(Ok(first)).chain((1..count).map(|_| listen(address, true))).collect()
+    std::iter::once(Ok(first)).chain((1..count).map(|_| listen(address, true, send_timeout))).collect()
 }
 
 /// The first socket binds without `SO_REUSEPORT`, which would let it join another server's sockets in
 /// silence, and turns the option on afterwards for its siblings. Accepted sockets inherit the TCP options.
-fn listen(address: SocketAddr, joins: bool) -> io::Result<TcpListener> {
+fn listen(address: SocketAddr, joins: bool, send_timeout: Duration) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM.nonblocking(), None)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
@@ -44,6 +52,7 @@ fn listen(address: SocketAddr, joins: bool) -> io::Result<TcpListener> {
     socket.set_reuse_port(true)?;
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(UNSENT_BYTES_MAX)?;
+    socket.set_tcp_user_timeout(Some(send_timeout.min(SEND_TIMEOUT_MAX)))?;
     socket.listen(BACKLOG)?;
     Ok(socket.into())
 }

@@ -2,7 +2,6 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use axum::Router;
 use axum::extract::State;
@@ -10,6 +9,7 @@ use axum::http::StatusCode;
 use axum::http::header::CONTENT_TYPE;
 use axum::response::IntoResponse;
 use axum::routing::get;
+use parking_lot::Mutex;
 
 use super::asker::Askers;
 use super::{api, metrics};
@@ -22,22 +22,31 @@ pub struct Admin {
     pub askers: Arc<Askers>,
     pub totals: Arc<Totals>,
     pub store: Arc<Store>,
-    /// True from when `listen` opens until the server starts to stop.
-    pub serving: AtomicBool,
+    /// Why `listen` is not open, before it opens and once the server starts to stop.
+    pub closed: Mutex<Option<&'static str>>,
 }
 
 pub async fn serve(listener: std::net::TcpListener, admin: Arc<Admin>) -> io::Result<()> {
     let routes = Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))
-        .route("/metrics", get(scrape))
+        .route("/metrics", get(async |State(admin): State<Arc<Admin>>| scrape(&admin.totals)))
         .nest("/api", api::routes(admin.clone()));
     axum::serve(tokio::net::TcpListener::from_std(listener)?, routes.with_state(admin)).await
 }
 
+/// The port of a command that has no store, and is ready as soon as it listens.
+pub async fn serve_metrics(listener: std::net::TcpListener, totals: Arc<Totals>) -> io::Result<()> {
+    let routes = Router::new()
+        .route("/healthz", get("ok\n"))
+        .route("/readyz", get("ready\n"))
+        .route("/metrics", get(async move || scrape(&totals)));
+    axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await
+}
+
 async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    if !admin.serving.load(Ordering::Relaxed) {
-        (StatusCode::SERVICE_UNAVAILABLE, "starting or stopping\n")
+    if let Some(why) = *admin.closed.lock() {
+        (StatusCode::SERVICE_UNAVAILABLE, why)
     } else if !admin.store.is_available() {
         (StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable\n")
     } else {
@@ -45,6 +54,6 @@ async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     }
 }
 
-async fn scrape(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(&admin.totals))
+fn scrape(totals: &Totals) -> impl IntoResponse + use<> {
+    ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(totals))
 }

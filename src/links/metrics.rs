@@ -2,11 +2,12 @@
 
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use crate::counters::{Outcome, Totals};
 use crate::model::CloseReason;
+use crate::protocols::channel::line::Role;
 
 pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -20,10 +21,20 @@ pub fn render(totals: &Totals) -> String {
             "Memory held for partial input and unsent output",
             totals.sum(|all| &all.buffered_bytes),
         ),
+        (
+            "spooled_bytes",
+            "Memory held for outside services' unacknowledged lines",
+            totals.sum(|all| &all.spooled_bytes),
+        ),
     ];
     for (name, help, value) in gauges {
         registry.register(name, help, ConstGauge::new(value as i64));
     }
+    let links = Family::<Label, Gauge>::default();
+    for role in Role::ALL {
+        links.get_or_create(&[("role", role.name())]).set(totals.sum(|all| &all.links[role as usize]) as i64);
+    }
+    registry.register("links", "Open links of the Channel Service, by role", links);
     let messages = Outcome::LABELLED.map(|(outcome, label)| (label, totals.sum(|all| all.messages(outcome))));
     registry.register("messages", "Messages by what became of them", labelled("outcome", messages));
     let closes =

@@ -3,6 +3,7 @@
 pub mod admin;
 mod api;
 pub mod asker;
+pub mod channel;
 mod metrics;
 pub mod wakeup;
 

@@ -15,6 +15,28 @@ pub enum Service {
     WebPush = 1,
 }
 
+/// A set of services.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Services(pub u8);
+
+impl Services {
+    pub const NONE: Self = Self(0);
+
+    pub fn includes(self, service: Service) -> bool {
+        self.0 & Self::from(service).0 != 0
+    }
+
+    pub fn without(self, others: Self) -> Self {
+        Self(self.0 & !others.0)
+    }
+}
+
+impl From<Service> for Services {
+    fn from(service: Service) -> Self {
+        Self(1 << service as u8)
+    }
+}
+
 /// What a subscription is known by: the SHA-256 of whatever its service names it with.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
 pub struct Address {

@@ -8,6 +8,6 @@ mod time;
 
 pub use close::CloseReason;
 pub use device::{DeviceId, WakeAddress};
-pub use message::{Address, CollapseKey, Mail, Message, MessageId, Service, Urgency};
-pub use secrets::{Purpose, Secrets, random, sha256};
+pub use message::{Address, CollapseKey, Mail, Message, MessageId, Service, Services, Urgency};
+pub use secrets::{Purpose, Secrets, Standing, random, sha256};
 pub use time::{Clock, Now, Tick, Timestamp};

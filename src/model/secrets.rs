@@ -7,11 +7,14 @@
 //!
 //! A uaid has room for nothing but the device's id, so it is that id as one AES block. It is a credential
 //! only together with the store: a forged one decrypts to an id that the store does not have.
+//!
+//! A Channel Service key is the first half of the HMAC-SHA-256 of its id.
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{AES_256, DecryptingKey, DecryptionContext, EncryptingKey, UnboundCipherKey};
 use aws_lc_rs::digest::{Context, SHA256};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
+use aws_lc_rs::{constant_time, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
@@ -20,8 +23,9 @@ use crate::config::SecretKey;
 
 const TOKEN_VERSION: u8 = 1;
 
-/// A uaid has no byte for its version, so that is in the label of its key.
+// These have no byte for their version, so that is in the label of their key.
 const UAID_LABEL: &str = "uaid 1";
+const CHANNEL_LABEL: &str = "channel key 1";
 
 /// What a token is for. One made for one purpose never opens for another.
 #[derive(Clone, Copy)]
@@ -39,19 +43,28 @@ impl Purpose {
 
 pub struct Secrets {
     current: Keys,
-    /// The next secret and the retired ones: they open tokens, and seal none.
-    others: Vec<Keys>,
+    /// Like the retired ones it opens tokens, and seals none.
+    next: Option<Keys>,
+    retired: Vec<Keys>,
+}
+
+/// What kind of secret made a credential. The next secret counts as current.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    Current,
+    Retired,
 }
 
 struct Keys {
     tokens: [LessSafeKey; Purpose::LABELS.len()],
     to_uaid: EncryptingKey,
     from_uaid: DecryptingKey,
+    channel: hmac::Key,
 }
 
 impl Keys {
     fn derive(secret: &SecretKey) -> Self {
-        const FITS: &str = "HKDF can make one AES key";
+        const FITS: &str = "HKDF can make one key";
         let root = Salt::new(HKDF_SHA256, b"rouse").extract(&secret.0);
         let token_key =
             |label: &str| UnboundKey::from(root.expand(&[label.as_bytes()], &AES_256_GCM_SIV).expect(FITS));
@@ -61,13 +74,23 @@ impl Keys {
             tokens: Purpose::LABELS.map(token_key).map(LessSafeKey::new),
             to_uaid: EncryptingKey::ecb(uaid_key()).expect(FITS),
             from_uaid: DecryptingKey::ecb(uaid_key()).expect(FITS),
+            channel: root.expand(&[CHANNEL_LABEL.as_bytes()], hmac::HMAC_SHA256).expect(FITS).into(),
         }
+    }
+
+    fn channel_key(&self, id: &[u8; 16]) -> [u8; 16] {
+        let tag = hmac::sign(&self.channel, id);
+        std::array::from_fn(|index| tag.as_ref()[index])
     }
 }
 
 impl Secrets {
-    pub fn new<'a>(current: &SecretKey, others: impl IntoIterator<Item = &'a SecretKey>) -> Self {
-        Self { current: Keys::derive(current), others: others.into_iter().map(Keys::derive).collect() }
+    pub fn new(current: &SecretKey, next: Option<&SecretKey>, retired: &[SecretKey]) -> Self {
+        Self {
+            current: Keys::derive(current),
+            next: next.map(Keys::derive),
+            retired: retired.iter().map(Keys::derive).collect(),
+        }
     }
 
     pub fn seal(&self, purpose: Purpose, content: &[u8]) -> String {
@@ -110,8 +133,22 @@ impl Secrets {
         self.all().filter_map(decrypt).collect()
     }
 
+    pub fn channel_key(&self, id: &[u8; 16]) -> [u8; 16] {
+        self.current.channel_key(id)
+    }
+
+    /// `None` if no secret gives this id this key.
+    pub fn check_channel_key(&self, id: &[u8; 16], key: &[u8; 16]) -> Option<Standing> {
+        let made = |keys: &Keys| constant_time::verify_slices_are_equal(&keys.channel_key(id), key).is_ok();
+        if made(&self.current) || self.next.iter().any(made) {
+            Some(Standing::Current)
+        } else {
+            self.retired.iter().any(made).then_some(Standing::Retired)
+        }
+    }
+
     fn all(&self) -> impl Iterator<Item = &Keys> {
-        std::iter::once(&self.current).chain(&self.others)
+        std::iter::once(&self.current).chain(&self.next).chain(&self.retired)
     }
 }
 
@@ -144,15 +181,15 @@ mod tests {
 
     #[test]
     fn a_token_opens_while_its_secret_is_listed() {
-        let token = Secrets::new(&OLD, []).seal(Purpose::UaToken, b"content");
-        assert_eq!(Secrets::new(&NEW, [&OLD]).open(Purpose::UaToken, &token).unwrap(), b"content");
-        assert_eq!(Secrets::new(&NEW, []).open(Purpose::UaToken, &token), None);
-        assert_eq!(Secrets::new(&OLD, []).open(Purpose::Message, &token), None);
+        let token = Secrets::new(&OLD, None, &[]).seal(Purpose::UaToken, b"content");
+        assert_eq!(Secrets::new(&NEW, None, &[OLD]).open(Purpose::UaToken, &token).unwrap(), b"content");
+        assert_eq!(Secrets::new(&NEW, None, &[]).open(Purpose::UaToken, &token), None);
+        assert_eq!(Secrets::new(&OLD, None, &[]).open(Purpose::Message, &token), None);
     }
 
     #[test]
     fn a_changed_or_shortened_token_does_not_open() {
-        let secrets = Secrets::new(&OLD, []);
+        let secrets = Secrets::new(&OLD, None, &[]);
         let token = URL_SAFE_NO_PAD.decode(secrets.seal(Purpose::UaToken, &[7; 16])).unwrap();
         for at in 0..token.len() {
             let mut changed = token.clone();

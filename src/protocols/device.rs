@@ -1,10 +1,23 @@
 //! Hands a device's frames to the dialect that they are in.
 
-use super::{Protocols, Site, notify, webpush};
+use super::channel::line::News;
+use super::channel::{self, Changes, Helo, ServiceId};
+use super::{Dialect, Frames, Protocols, Site, notify, webpush};
 use crate::counters::Outcome;
 use crate::model::{CloseReason, DeviceId, Mail, Service};
 use crate::store::{Reply, Request, WakeChange};
-use crate::wire::{json, websocket};
+use crate::wire::json;
+
+/// Whose frame it is.
+pub enum Speaker<'a> {
+    /// Not signed in. A channel client has got as far as its `Helo`, if there is one.
+    Stranger(&'a mut Option<Helo>),
+    Device {
+        device: DeviceId,
+        dialect: &'a mut Dialect,
+        changes: &'a mut Changes,
+    },
+}
 
 /// What a frame, or the store's reply to one, leads to.
 pub enum Step {
@@ -14,66 +27,89 @@ pub enum Step {
     Tell(Request),
     /// No further frame is read until the reply has come.
     Ask(Request, Awaiting),
-    /// The reply is the first page of mail. What the protocol leaves in it follows as single frames.
-    SignIn {
+    /// Signs a bare connection in if it is not, and starts a service's mail again from the oldest.
+    Open(DeviceId, Opening),
+    /// Signs a channel in, and then sends it the `answer`.
+    Auth {
         device: DeviceId,
         dialect: Dialect,
-        wake: WakeChange,
-        page_bytes: usize,
-        then: Awaiting,
+        answer: String,
     },
+    /// For an outside service, whose spool has been charged for it.
+    Relay(ServiceId, News),
     Close(CloseReason),
 }
 
-/// Where a dialect was when it turned to the store.
+/// The store's reply is the first page of mail. What the protocol leaves in it follows as single frames.
+pub struct Opening {
+    /// `None` if the frame says nothing of sleep, which leaves that as it is for this connection.
+    pub wake: Option<WakeChange>,
+    pub page_bytes: usize,
+    pub then: Awaiting,
+}
+
+/// Where a service was when it turned to the store.
 pub enum Awaiting {
     Notify(notify::device::Awaiting),
     WebPush(webpush::device::Awaiting),
 }
 
-/// What a signed-in socket speaks, and the little that its protocol keeps in the connection's slot.
-#[derive(Clone, Copy)]
-pub enum Dialect {
-    Notify,
-    WebPush(webpush::Following),
-}
-
-/// The way out to one device.
-pub struct Frames<'a>(pub &'a mut Vec<u8>);
-
-impl Frames<'_> {
-    pub fn text(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
-        websocket::write_text(self.0, fill);
-    }
-
-    pub fn json(&mut self, members: impl FnOnce(&mut json::Object)) {
-        self.text(|out| json::write_object(out, members));
+impl Awaiting {
+    pub fn service(&self) -> Service {
+        match self {
+            Self::Notify(_) => Service::Notify,
+            Self::WebPush(_) => Service::WebPush,
+        }
     }
 }
 
 impl Protocols {
-    /// Takes one text message. Until a device is signed in, each frame's `messageType` tells its dialect.
-    pub fn frame(
+    /// Takes one text message. Until a device is signed in, each frame tells its own dialect.
+    pub fn frame(&mut self, speaker: Speaker, text: &mut [u8], out: &mut Vec<u8>) -> Step {
+        match speaker {
+            _ if text == b"PING" => pong(&mut Frames::plain(out)),
+            Speaker::Stranger(helo) if helo.is_some() || channel::speaks(text) => {
+                channel::greet(self, helo, text, &mut Frames::plain(out))
+            }
+            Speaker::Stranger(_) => {
+                let (document, out) = (self.json.object(text), &mut Frames::plain(out));
+                match document.as_ref().map(json::Document::root) {
+                    None => notify::device::unparsable(out),
+                    Some(frame) if webpush::device::speaks(frame) => webpush::device::greet(self, frame, out),
+                    Some(frame) => notify::device::frame(&self.site, None, frame, out),
+                }
+            }
+            Speaker::Device { device, dialect, changes } => match dialect.channel_id(device) {
+                Some(id) => channel::frame(self, id, dialect, changes, text, out),
+                None if dialect.services().includes(Service::WebPush) => {
+                    self.serve(Service::WebPush, device, dialect, text, out)
+                }
+                None => self.serve(Service::Notify, device, dialect, text, out),
+            },
+        }
+    }
+
+    /// Takes what a signed-in device says to a built-in service, bare or in a channel.
+    pub(super) fn serve(
         &mut self,
-        signed_in: Option<(DeviceId, &mut Dialect)>,
+        service: Service,
+        device: DeviceId,
+        dialect: &mut Dialect,
         text: &mut [u8],
-        out: &mut Frames,
+        out: &mut Vec<u8>,
     ) -> Step {
+        let out = &mut dialect.frames(service, out);
         if text == b"PING" {
-            out.text(|out| out.extend_from_slice(b"PONG"));
-            return Step::Done;
+            return pong(out);
         }
         let document = self.json.object(text);
-        match (signed_in, document.as_ref().map(json::Document::root)) {
-            (Some((_, Dialect::WebPush(_))), None) => Step::Close(CloseReason::BadJson),
-            (_, None) => notify::device::unparsable(out),
-            (Some((device, Dialect::WebPush(following))), Some(frame)) => {
-                webpush::device::frame(self, device, following, frame, out)
+        match (service, document.as_ref().map(json::Document::root)) {
+            (Service::Notify, None) => notify::device::unparsable(out),
+            (Service::Notify, Some(frame)) => {
+                notify::device::frame(&self.site, Some((device, *dialect)), frame, out)
             }
-            (None, Some(frame)) if webpush::device::speaks(frame) => webpush::device::greet(self, frame, out),
-            (signed_in, Some(frame)) => {
-                notify::device::frame(&self.site, signed_in.map(|(device, _)| device), frame, out)
-            }
+            (Service::WebPush, None) => Step::Close(CloseReason::BadJson),
+            (Service::WebPush, Some(frame)) => webpush::device::frame(self, device, dialect, frame, out),
         }
     }
 
@@ -82,8 +118,10 @@ impl Protocols {
         dialect: Option<&mut Dialect>,
         awaiting: Awaiting,
         reply: &mut Reply,
-        out: &mut Frames,
+        out: &mut Vec<u8>,
     ) -> Step {
+        let service = awaiting.service();
+        let out = &mut dialect.as_deref().copied().unwrap_or(Dialect::bare(service)).frames(service, out);
         match awaiting {
             Awaiting::Notify(awaiting) => notify::device::resume(&self.site, awaiting, reply, out),
             Awaiting::WebPush(awaiting) => webpush::device::resume(self, dialect, awaiting, reply, out),
@@ -91,8 +129,15 @@ impl Protocols {
     }
 }
 
-pub fn write_mail(site: &Site, mail: &Mail, out: &mut Frames) {
-    match mail.message.address.service {
+fn pong(out: &mut Frames) -> Step {
+    out.parts(&["PONG"]);
+    Step::Done
+}
+
+pub fn write_mail(site: &Site, dialect: Dialect, mail: &Mail, out: &mut Vec<u8>) {
+    let service = mail.message.address.service;
+    let out = &mut dialect.frames(service, out);
+    match service {
         Service::Notify => out.text(|out| notify::device::write_notification(site, mail, out)),
         Service::WebPush => webpush::device::write_notification(mail, out),
     }

@@ -4,7 +4,9 @@
 //! what it can answer at once, and returns what should happen next. When it needs the store it returns a
 //! note of where it was, and is called again with that note and the store's reply.
 
+pub mod channel;
 mod device;
+mod dialect;
 mod notify;
 mod routes;
 mod wake_address;
@@ -12,7 +14,8 @@ mod webpush;
 
 use std::sync::Arc;
 
-pub use device::{Awaiting, Dialect, Frames, Step, write_mail};
+pub use device::{Awaiting, Opening, Speaker, Step, write_mail};
+pub use dialect::{Dialect, Frames};
 pub use routes::{Handling, Pending, refuse};
 pub use webpush::Broadcasts;
 
@@ -27,6 +30,7 @@ pub struct Site {
     pub settings: Arc<Settings>,
     pub secrets: Secrets,
     pub url: PublicUrl,
+    pub outside: Arc<channel::Outside>,
 }
 
 /// One shard's protocol state. None of it belongs to a connection.
@@ -68,4 +72,9 @@ fn status_of(refusal: Refusal) -> Status {
         | Refusal::TooManySubscriptions => Status::TOO_MANY_REQUESTS,
         _ => Status::UNAVAILABLE,
     }
+}
+
+/// A UUID, a key or a uaid: 32 hex digits in either case, with a UUID's dashes or none.
+fn hex_id(text: &str) -> Option<[u8; 16]> {
+    uuid::Uuid::try_parse(text).ok().filter(|_| text.len() <= 36).map(uuid::Uuid::into_bytes)
 }

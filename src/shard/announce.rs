@@ -3,7 +3,7 @@
 use super::Shard;
 use super::connection::Phase;
 use crate::io::Driver;
-use crate::protocols::{Dialect, Frames};
+use crate::model::Service;
 use crate::store::Versions;
 
 const SLOTS_PER_PASS: usize = 256;
@@ -22,11 +22,12 @@ impl<D: Driver> Shard<D> {
         for slot in from..until {
             if let Some(Phase::Device(session)) =
                 self.connections.get(slot).map(|connection| &connection.phase)
-                && let Dialect::WebPush(following) = session.dialect
-                && following.includes(broadcast)
+                && let dialect = session.dialect
+                && dialect.following.includes(broadcast)
             {
                 self.with(slot, |connection, cx| {
-                    cx.protocols.broadcasts.announce(broadcast, &mut Frames(&mut connection.work().output));
+                    let mut out = dialect.frames(Service::WebPush, &mut connection.work().output);
+                    cx.protocols.broadcasts.announce(broadcast, &mut out);
                 });
             }
         }

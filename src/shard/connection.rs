@@ -2,10 +2,13 @@
 
 use super::context::Context;
 use super::exchange::{Exchange, Stage};
-use super::session::{Asked, Session, SignIn};
-use crate::delivery::Recall;
+use super::outside::Receipts;
+use super::session::{Asked, Session};
+use super::sign_in::{Greeting, SignIn};
+use crate::delivery::Recalls;
 use crate::io::{Socket, Token};
 use crate::model::{CloseReason, DeviceId, Tick};
+use crate::protocols::channel::Changes;
 use crate::store::Reply;
 use crate::wire::{tls, websocket};
 
@@ -28,7 +31,7 @@ pub struct Connection {
     pub socket: Socket,
     generation: u32,
     pub phase: Phase,
-    /// When the phase began, or when a device was last heard.
+    /// When the phase began, or when a device was last heard. On a channel, output counts too.
     pub since: Tick,
     pub reading: Reading,
     pub marked: bool,
@@ -41,7 +44,7 @@ const _: () = assert!(size_of::<Option<Connection>>() <= 64);
 pub enum Phase {
     Http(Stage),
     /// A WebSocket that has not signed in.
-    Greeting,
+    Greeting(Greeting),
     /// It has named its device, and is on its way to that device's home shard.
     Homing,
     /// The kernel is passing its socket to another shard.
@@ -98,7 +101,9 @@ pub struct Work {
     pub sign_in: Option<Box<SignIn>>,
     /// The serial of the request that a WebSocket waits on.
     pub asked: Option<(u32, Asked)>,
-    pub recall: Option<Recall>,
+    pub recalls: Recalls,
+    pub changes: Changes,
+    pub receipts: Receipts,
     /// Waiting for room in the store's queue.
     pub parked: bool,
     /// What the budget has been charged, and since when.
@@ -113,7 +118,10 @@ impl Work {
 
     pub fn held_bytes(&self) -> usize {
         let buffers = [&self.input, &self.output, &self.records.incoming, &self.records.outgoing];
-        buffers.map(Vec::capacity).iter().sum::<usize>() + self.sending + self.decoder.held_bytes()
+        buffers.map(Vec::capacity).iter().sum::<usize>()
+            + self.sending
+            + self.decoder.held_bytes()
+            + self.receipts.held_bytes()
     }
 
     /// Whether input must wait.
@@ -131,7 +139,9 @@ impl Work {
             && self.decoder.is_idle()
             && self.exchange.is_idle()
             && self.sign_in.is_none()
-            && self.recall.is_none()
+            && self.recalls.is_empty()
+            && self.changes.is_empty()
+            && self.receipts.is_empty()
             && !(self.shutting_down || self.is_blocked())
     }
 }
@@ -160,6 +170,7 @@ impl Connection {
     pub fn enter(&mut self, cx: &mut Context, phase: Phase) {
         if let Some(device) = self.device() {
             cx.presence.remove(device, cx.current.slot());
+            self.tell_routers(cx, false);
         }
         (self.phase, self.since) = (phase, cx.now.tick);
     }
@@ -171,7 +182,7 @@ impl Connection {
         while !self.work().is_blocked() {
             let step = match self.phase {
                 Phase::Http(_) => self.read_request(cx, &mut input[taken..]),
-                Phase::Greeting | Phase::Device(_) => self.read_frame(cx, &mut input[taken..]),
+                Phase::Greeting(_) | Phase::Device(_) => self.read_frame(cx, &mut input[taken..]),
                 _ => None,
             };
             let Some(size) = step else { break };
@@ -203,7 +214,8 @@ impl Connection {
     }
 
     pub fn close_with_code(&mut self, cx: &mut Context, reason: CloseReason, code: u16) {
-        if matches!(self.phase, Phase::Greeting | Phase::Homing | Phase::Device(_)) {
+        if matches!(self.phase, Phase::Greeting(_) | Phase::Homing | Phase::Device(_)) {
+            self.turn_away(reason);
             websocket::write_close(&mut self.work().output, code, reason.text());
             cx.counters.closes(reason).add(1);
         }
@@ -219,7 +231,7 @@ impl Connection {
         }
         let work = self.work();
         (work.input, work.decoder, work.exchange) = Default::default();
-        (work.sign_in, work.asked, work.recall, work.parked) = Default::default();
+        (work.sign_in, work.asked, work.recalls, work.changes, work.parked) = Default::default();
         if ending == Ending::Aborting {
             (work.output, work.records) = Default::default();
         }

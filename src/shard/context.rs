@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::Letter;
@@ -11,6 +11,7 @@ use crate::config::Settings;
 use crate::counters::Counters;
 use crate::delivery::Presence;
 use crate::model::{Now, Tick};
+use crate::protocols::channel::Upward;
 use crate::protocols::{Protocols, Site};
 use crate::queue::Queue;
 use crate::store::{Job, Request, Ticket};
@@ -24,6 +25,10 @@ pub struct Node {
     pub site: Arc<Site>,
     pub jobs: Arc<Queue<Job>>,
     pub inboxes: Arc<[Arc<Queue<Letter>>]>,
+    /// To the Channel Service's links, if there are any.
+    pub upward: Option<Arc<Queue<Upward>>>,
+    /// Whether a channel client has signed in, or the settings expect one.
+    pub has_channels: AtomicBool,
     pub capacity: Capacity,
     pub connections: AtomicUsize,
     pub buffered_bytes: AtomicUsize,
@@ -61,6 +66,8 @@ pub struct Context {
     pub drain: Option<(Tick, Duration)>,
     /// Jobs for the store, each with the connection that is parked until it has gone.
     jobs: VecDeque<(Job, Option<Id>)>,
+    /// Waiting for room in its queue. Spools bound what devices can add, and the links never stop taking it.
+    upward: VecDeque<Upward>,
     serial: u32,
 }
 
@@ -78,6 +85,7 @@ impl Context {
             date: Date::default(),
             drain: None,
             jobs: VecDeque::new(),
+            upward: VecDeque::new(),
             serial: 0,
         }
     }
@@ -110,14 +118,34 @@ impl Context {
         crowded
     }
 
-    pub fn has_unsent_jobs(&self) -> bool {
-        !self.jobs.is_empty()
+    pub fn has_channels(&self) -> bool {
+        self.node.has_channels.load(Ordering::Relaxed)
+    }
+
+    pub fn pass_up(&mut self, upward: Upward) {
+        self.upward.extend(self.node.upward.is_some().then_some(upward));
+    }
+
+    pub fn send_upward(&mut self) {
+        let Some(queue) = self.node.upward.as_ref().filter(|_| !self.upward.is_empty()) else { return };
+        while let Some(upward) = self.upward.pop_front() {
+            if let Err(upward) = queue.push(upward) {
+                self.upward.push_front(upward);
+                break;
+            }
+        }
+        queue.notify();
+    }
+
+    /// Whether anything is waiting for room in another thread's queue.
+    pub fn has_unsent(&self) -> bool {
+        !(self.jobs.is_empty() && self.upward.is_empty())
     }
 
     /// Passes the store as many jobs as it has room for, and returns the connections that may go on.
     pub fn send_jobs(&mut self) -> Vec<Id> {
         let mut released = Vec::new();
-        if self.has_unsent_jobs() {
+        if !self.jobs.is_empty() {
             while let Some((job, parked)) = self.jobs.pop_front() {
                 if let Err(job) = self.node.jobs.push(job) {
                     self.jobs.push_front((job, parked));
@@ -132,6 +160,7 @@ impl Context {
 
     pub fn shrink(&mut self) {
         self.jobs.shrink_to_fit();
+        self.upward.shrink_to_fit();
     }
 }
 
@@ -140,13 +169,17 @@ mod tests {
     use super::*;
     use crate::config::{PublicUrl, SecretKey};
     use crate::model::Secrets;
+    use crate::protocols::channel::Outside;
 
     #[test]
     fn a_parked_connection_goes_on_when_its_own_job_does_though_others_keep_coming() {
         let settings = Arc::new(Settings::default());
-        let (secrets, url) = (Secrets::new(&SecretKey([0; 32]), []), PublicUrl::of_listener(settings.listen));
+        let (secrets, url) =
+            (Secrets::new(&SecretKey([0; 32]), None, &[]), PublicUrl::of_listener(settings.listen));
         let node = Arc::new(Node {
-            site: Arc::new(Site { settings, secrets, url }),
+            site: Arc::new(Site { outside: Outside::new(&settings.channel).into(), settings, secrets, url }),
+            upward: None,
+            has_channels: false.into(),
             jobs: Arc::new(Queue::new(1, || {})),
             inboxes: Arc::new([]),
             capacity: Capacity::new(16, 1, 0),

@@ -8,6 +8,7 @@ use super::connection::{Connection, Ending, Phase};
 use super::context::Context;
 use super::exchange::Stage;
 use super::session::Asked;
+use super::sign_in::Greeting;
 use crate::model::{CloseReason, DeviceId, Tick};
 use crate::store::{Request, touch_interval};
 use crate::wire::http::{Problem, Status};
@@ -16,10 +17,38 @@ use crate::wire::websocket;
 /// How long a closing connection has to take its last output and close its own side.
 const LINGER: Duration = Duration::from_secs(5);
 
-/// Counts touch intervals, from an offset of the device's own so that devices do not all fall due at once.
-pub fn touch_period(cx: &Context, device: DeviceId) -> u8 {
-    let interval = touch_interval(*cx.settings.limits.absence).as_millis() as u64;
-    ((cx.now.time.0 + device.scatter() % interval) / interval) as u8
+/// Added to a PINGINTERVAL, for a ping that was sent on time and is still on its way.
+const PING_GRACE: Duration = Duration::from_secs(1);
+
+/// What a device's timer remembers, in one byte: two flags, and the touch period above them.
+#[derive(Clone, Copy)]
+pub struct Marks(u8);
+
+impl Marks {
+    pub const MAY_SLEEP: u8 = 1;
+    /// It has been silent, and owes an answer to a ping.
+    pub const PINGED: u8 = 2;
+    const FLAGS: u8 = Self::MAY_SLEEP | Self::PINGED;
+
+    /// Counts touch intervals, from an offset of the device's own so that devices do not all fall due at once.
+    pub fn new(cx: &Context, device: DeviceId) -> Self {
+        let interval = touch_interval(*cx.settings.limits.absence).as_millis() as u64;
+        Self((((cx.now.time.0 + device.scatter() % interval) / interval) as u8) << Self::FLAGS.count_ones())
+    }
+
+    pub fn has(self, flag: u8) -> bool {
+        self.0 & flag != 0
+    }
+
+    pub fn set(&mut self, flag: u8, is_set: bool) {
+        self.0 = if is_set { self.0 | flag } else { self.0 & !flag };
+    }
+
+    /// Says whether a period has begun since the store last heard that the device is connected.
+    fn turn_period(&mut self, cx: &Context, device: DeviceId) -> bool {
+        let now = Self::new(cx, device).0 | self.0 & Self::FLAGS;
+        std::mem::replace(&mut self.0, now) != now
+    }
 }
 
 impl Connection {
@@ -31,7 +60,8 @@ impl Connection {
                 let touch_at = now + touch_interval(*cx.settings.limits.absence);
                 // A device whose mail kept it awake is asked about again at the same interval.
                 let sleep_at = [self.since, now].map(|from| from + *cx.settings.wakeup.idle_close);
-                let sleep_at = sleep_at.into_iter().find(|at| session.may_sleep && *at > now);
+                let sleep_at =
+                    sleep_at.into_iter().find(|at| session.marks.has(Marks::MAY_SLEEP) && *at > now);
                 overdue_at.min(touch_at).min(sleep_at.unwrap_or(touch_at))
             }
             _ => overdue_at,
@@ -41,18 +71,24 @@ impl Connection {
 
     fn overdue_at(&self, cx: &Context) -> Tick {
         let limits = &cx.settings.limits;
-        self.since
-            + match &self.phase {
-                Phase::Http(Stage::Idle) => *limits.keep_alive,
-                Phase::Http(_) => *limits.request_timeout,
-                Phase::Greeting | Phase::Homing | Phase::Leaving => *limits.sign_in_timeout,
-                Phase::Device(session) if session.pinged => *limits.ping_timeout,
-                Phase::Device(_) => *limits.silence,
-                Phase::Closing(_) => LINGER,
+        match &self.phase {
+            Phase::Http(Stage::Idle) => self.since + *limits.keep_alive,
+            Phase::Http(_) => self.since + *limits.request_timeout,
+            &Phase::Greeting(Greeting { helo: Some(helo), heard, .. }) => {
+                (self.since + *limits.sign_in_timeout).min(heard + (helo.ping_interval() + PING_GRACE))
             }
+            Phase::Greeting(_) | Phase::Homing | Phase::Leaving => self.since + *limits.sign_in_timeout,
+            Phase::Device(session) => match session.dialect.ping_interval() {
+                Some(interval) => self.since + (interval + PING_GRACE),
+                None if session.marks.has(Marks::PINGED) => self.since + *limits.ping_timeout,
+                None => self.since + *limits.silence,
+            },
+            Phase::Closing(_) => self.since + LINGER,
+        }
     }
 
-    /// While the server drains: when this connection is to go. A request under way is answered first.
+    /// While the server drains: when this connection is to go. A request under way is answered first,
+    /// and so is a sign-in, with a refusal.
     fn drains_at(&self, cx: &Context) -> Option<Tick> {
         let (began, spread) = cx.drain?;
         match &self.phase {
@@ -60,7 +96,8 @@ impl Connection {
                 Some(began + spread.mul_f64(session.device.scatter() as f64 / u64::MAX as f64))
             }
             Phase::Http(_) if self.work.is_some() => None,
-            Phase::Http(_) | Phase::Greeting => Some(began),
+            Phase::Http(_) => Some(began),
+            Phase::Greeting(_) => Some(began + spread),
             _ => None,
         }
     }
@@ -76,12 +113,12 @@ impl Connection {
         if let Phase::Device(session) = &mut self.phase
             && !matches!(asked, Some((_, Asked::Sleep)))
         {
-            let period = touch_period(cx, session.device);
-            if std::mem::replace(&mut session.touched, period) != period {
+            if session.marks.turn_period(cx, session.device) {
                 cx.tell(Request::Touch { device: session.device });
             }
-            is_sleepy =
-                session.may_sleep && asked.is_none() && self.since + *cx.settings.wakeup.idle_close <= now;
+            is_sleepy = session.marks.has(Marks::MAY_SLEEP)
+                && asked.is_none()
+                && self.since + *cx.settings.wakeup.idle_close <= now;
         }
         match self.device() {
             _ if self.overdue_at(cx) <= now => self.on_overdue(cx),
@@ -99,12 +136,19 @@ impl Connection {
                 let (reason, detail) = ("Request timed out", "over limits.request_timeout");
                 self.cut_short(cx, &Problem { status: Status::REQUEST_TIMEOUT, reason, detail });
             }
-            Phase::Greeting | Phase::Homing => self.close(cx, CloseReason::SignInTimeout),
+            Phase::Greeting(_) if self.since + *cx.settings.limits.sign_in_timeout > cx.now.tick => {
+                self.close(cx, CloseReason::Lapsed)
+            }
+            Phase::Greeting(_) | Phase::Homing => self.close(cx, CloseReason::SignInTimeout),
             Phase::Leaving => {}
-            Phase::Device(session) if session.pinged => self.close(cx, CloseReason::Silent),
+            // Its pings may be among the input that waits for the store.
+            Phase::Device(_) if work.asked.is_some() || work.parked => self.since = cx.now.tick,
+            Phase::Device(session) if session.dialect.is_channel() => self.close(cx, CloseReason::Lapsed),
+            Phase::Device(session) if session.marks.has(Marks::PINGED) => self.close(cx, CloseReason::Silent),
             Phase::Device(session) => {
                 websocket::write_ping(&mut work.output);
-                (session.pinged, self.since) = (true, cx.now.tick);
+                session.marks.set(Marks::PINGED, true);
+                self.since = cx.now.tick;
             }
             Phase::Closing(_) => self.end(cx, Ending::Aborting),
         }

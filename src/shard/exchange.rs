@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 
 use super::connection::{Connection, Ending, Phase};
 use super::context::Context;
+use super::sign_in::Greeting;
 use crate::protocols::{self, Handling, Pending};
 use crate::store::Reply;
 use crate::wire::http::{Manner, Problem, Progress, Reader, Request, Response, Status, path_in};
@@ -65,6 +66,14 @@ impl Connection {
                     self.enter(cx, Phase::Http(Stage::Head));
                 }
                 return None;
+            }
+            // Only its first frame will tell whether it is owed an AUTH:RETRY.
+            Ok(Progress::Whole(request, size))
+                if stage == Stage::Unwelcome && cx.has_channels() && websocket::is_upgrade(&request.head) =>
+            {
+                let response = websocket::accept(&request.head);
+                let close = response.status != Status::SWITCHING_PROTOCOLS;
+                (size, Manner { close, ..request.head.manner() }, Handling::Respond(response))
             }
             Ok(_) if stage == Stage::Unwelcome => {
                 self.refuse(cx, path_in(input), &full("the server is at limits.connections"));
@@ -148,7 +157,8 @@ impl Connection {
             response.write(&mut self.work().output, manner, cx.date.at(cx.now.time));
             if response.status == Status::SWITCHING_PROTOCOLS {
                 self.work().exchange = Exchange::default();
-                self.enter(cx, Phase::Greeting);
+                let is_unwelcome = matches!(self.phase, Phase::Http(Stage::Unwelcome));
+                self.enter(cx, Phase::Greeting(Greeting { helo: None, heard: cx.now.tick, is_unwelcome }));
             } else if manner.close {
                 self.end(cx, Ending::Flushing);
             }

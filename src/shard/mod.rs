@@ -11,8 +11,10 @@ mod context;
 mod deadlines;
 mod exchange;
 mod homing;
+mod outside;
 mod post;
 mod session;
+mod sign_in;
 mod transport;
 
 use std::collections::VecDeque;
@@ -99,7 +101,7 @@ impl<D: Driver> Shard<D> {
             let behind = self.pass(clock.now())?;
             let timeout = if behind || !self.inbox.may_sleep() {
                 Some(Duration::ZERO)
-            } else if self.cx.has_unsent_jobs() || !self.departures.is_empty() {
+            } else if self.cx.has_unsent() || !self.departures.is_empty() {
                 Some(RETRY_AFTER)
             } else {
                 [self.timers.next_due(), self.budget.look_at, self.trim_at]
@@ -140,6 +142,7 @@ impl<D: Driver> Shard<D> {
         }
 
         self.send_departures();
+        self.cx.send_upward();
         for id in self.cx.send_jobs() {
             self.with_id(id, |connection, _| connection.work().parked = false);
         }
@@ -160,6 +163,7 @@ impl<D: Driver> Shard<D> {
                 }
             }
             Letter::Versions(versions) => self.on_versions(&versions),
+            Letter::Channel(downward) => self.on_downward(*downward),
             Letter::Arrival(arrival) => self.on_arrival(*arrival),
             Letter::Listen(listener, tls) => {
                 self.driver.listen(listener)?;

@@ -7,6 +7,7 @@ use std::time::Duration;
 use super::homing::Arrival;
 use crate::io::Bell;
 use crate::model::{DeviceId, Mail};
+use crate::protocols::channel::Downward;
 use crate::queue::Queue;
 use crate::store::{Notice, Outlet, Reply, Ticket, Versions, Wake};
 
@@ -21,6 +22,7 @@ pub enum Letter {
     },
     Mail(DeviceId, Mail),
     Versions(Arc<Versions>),
+    Channel(Box<Downward>),
     Arrival(Box<Arrival>),
     Listen(TcpListener, Option<Arc<rustls::ServerConfig>>),
     /// Close every connection, the devices' at random over this time.

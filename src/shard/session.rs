@@ -2,40 +2,33 @@
 
 use super::connection::{Connection, Phase};
 use super::context::Context;
-use super::deadlines::touch_period;
+use super::deadlines::Marks;
+use super::sign_in::SignIn;
 use crate::counters::Outcome;
 use crate::delivery::Feed;
-use crate::model::{CloseReason, DeviceId, Mail};
-use crate::protocols::{Awaiting, Dialect, Frames, Step, write_mail};
-use crate::store::{Answer, Reply, Request};
+use crate::model::{CloseReason, DeviceId, Mail, Services};
+use crate::protocols::channel::Upward;
+use crate::protocols::{Awaiting, Dialect, Opening, Speaker, Step, write_mail};
+use crate::store::{Answer, Refusal, Reply, Request, Selection, WakeChange};
 use crate::wire::websocket::{self, Message};
 
 /// A signed-in device. It is part of the slot, so every byte here is paid for a million times.
 pub struct Session {
     pub device: DeviceId,
     pub dialect: Dialect,
-    feed: Feed,
-    pub may_sleep: bool,
-    /// It has been silent, and owes an answer to a ping.
-    pub pinged: bool,
-    /// The period in which the store last heard that it is connected.
-    pub touched: u8,
-}
-
-/// A sign-in that waits until the socket is on its device's home shard.
-pub struct SignIn {
-    pub device: DeviceId,
-    dialect: Dialect,
-    request: Request,
-    then: Awaiting,
+    pub feed: Feed,
+    pub marks: Marks,
 }
 
 /// Why a WebSocket waits on the store.
 pub enum Asked {
     Protocol(Awaiting),
-    SignIn(Awaiting),
+    /// For a service's first page, which decides whether the device may sleep if it `is_of_sleep`.
+    Opening {
+        then: Awaiting,
+        is_of_sleep: bool,
+    },
     Page,
-    Recall,
     Sleep,
 }
 
@@ -52,11 +45,21 @@ impl Connection {
         };
         match message {
             Message::Text(text) => {
-                let step = cx.protocols.frame(
-                    self.phase.session().map(|session| (session.device, &mut session.dialect)),
-                    text,
-                    &mut Frames(&mut work.output),
-                );
+                let (speaker, open) = match &mut self.phase {
+                    Phase::Greeting(greeting) => (Speaker::Stranger(&mut greeting.helo), Services::NONE),
+                    Phase::Device(Session { device, dialect, .. }) => {
+                        let open = dialect.services();
+                        (Speaker::Device { device: *device, dialect, changes: &mut work.changes }, open)
+                    }
+                    _ => return None,
+                };
+                let step = cx.protocols.frame(speaker, text, &mut work.output);
+                // A channel's first frame for a service starts that service's mail, whatever it says.
+                if let Phase::Device(session) = &mut self.phase
+                    && session.dialect.services() != open
+                {
+                    work.recalls.add(session.feed.open(session.dialect.services().without(open)));
+                }
                 self.take(cx, step);
             }
             Message::Binary(_) => self.close(cx, CloseReason::Binary),
@@ -73,115 +76,127 @@ impl Connection {
         match step {
             Step::Done => {}
             Step::Count(outcome) => cx.counters.messages(outcome).add(1),
-            Step::Tell(request) => {
-                cx.tell(request);
-                self.work().parked |= cx.parks();
-            }
+            Step::Tell(request) => self.tell(cx, request),
             Step::Ask(request, then) => self.ask(cx, request, Asked::Protocol(then)),
-            Step::SignIn { device, dialect, wake, page_bytes, then } => {
-                let sign_in =
-                    SignIn { device, dialect, request: Request::SignIn { device, wake, page_bytes }, then };
-                if self.device() == Some(device) {
-                    self.sign_in(cx, sign_in);
-                } else {
-                    self.work().sign_in = Some(sign_in.into());
-                    self.enter(cx, Phase::Homing);
-                }
+            Step::Open(device, opening) if self.device() == Some(device) => self.open(cx, opening),
+            Step::Open(device, opening) => self.go_home(cx, SignIn::bare(device, opening)),
+            Step::Auth { device, dialect, answer } => {
+                self.go_home(cx, SignIn::channel(device, dialect, answer))
+            }
+            Step::Relay(service, news) => {
+                cx.pass_up(Upward::News { service, news, connection: cx.current.0 })
             }
             Step::Close(reason) => self.close(cx, reason),
         }
+    }
+
+    pub(super) fn tell(&mut self, cx: &mut Context, request: Request) {
+        cx.tell(request);
+        self.work().parked |= cx.parks();
     }
 
     pub(super) fn ask(&mut self, cx: &mut Context, request: Request, why: Asked) {
         self.work().asked = Some((cx.ask(request), why));
     }
 
-    /// Starts the device's feed from its oldest mail. Presence is the caller's to keep.
-    pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, request, then }: SignIn) {
-        let touched = touch_period(cx, device);
-        self.phase = Phase::Device(Session {
-            device,
-            dialect,
-            feed: Feed::default(),
-            may_sleep: false,
-            pinged: false,
-            touched,
-        });
-        self.ask(cx, request, Asked::SignIn(then));
+    /// Starts a service's mail from its oldest, and sends no other service's again.
+    pub(super) fn open(&mut self, cx: &mut Context, Opening { wake, page_bytes, then }: Opening) {
+        let Phase::Device(session) = &mut self.phase else { return };
+        let (work, service) = (self.work.get_or_insert_default(), Services::from(then.service()));
+        let selection = if session.dialect.services() == service {
+            (session.feed, work.recalls) = Default::default();
+            Selection::of(service, page_bytes)
+        } else {
+            let missed = session.feed.open(service);
+            work.recalls.add(missed);
+            Selection { page_bytes, ..missed }
+        };
+        let (device, is_of_sleep) = (session.device, wake.is_some());
+        let request = Request::SignIn { device, wake: wake.unwrap_or(WakeChange::Keep), selection };
+        self.ask(cx, request, Asked::Opening { then, is_of_sleep });
     }
 
     pub(super) fn resume_session(&mut self, cx: &mut Context, serial: u32, mut reply: Reply) {
         let work = self.work.get_or_insert_default();
         let Some((_, asked)) = work.asked.take_if(|(awaited, _)| *awaited == serial) else { return };
-        let is_for_mail = matches!(asked, Asked::SignIn(_) | Asked::Page | Asked::Recall);
+        let is_for_mail = matches!(asked, Asked::Opening { .. } | Asked::Page);
         let mut session = self.phase.session();
         match (&mut session, &reply) {
             (Some(session), Ok(Answer::Page(page))) => {
                 cx.counters.messages(Outcome::Delivered).add(page.mail.len());
-                match asked {
-                    Asked::Recall => work.recall = work.recall.take().and_then(|recall| recall.turn(page)),
-                    _ => session.feed.turn(page),
+                if work.recalls.is_empty() {
+                    session.feed.turn(page);
+                } else {
+                    work.recalls.turn(page);
                 }
-                if let Asked::SignIn(_) = asked {
-                    let networks = &cx.settings.wakeup.networks;
-                    session.may_sleep = page.wake.as_ref().is_some_and(|wake| wake.route(networks).is_some());
+                if let Asked::Opening { is_of_sleep: true, .. } = asked {
+                    let route = page.wake.as_ref().and_then(|wake| wake.route(&cx.settings.wakeup.networks));
+                    session.marks.set(Marks::MAY_SLEEP, route.is_some());
                     self.since = cx.now.tick;
                 }
             }
             (Some(session), Ok(Answer::Released(held))) => {
-                work.recall = Some(session.feed.recall(*held).and(work.recall.take()));
+                work.recalls.add(session.feed.release(session.dialect.services(), *held));
+            }
+            // It has given up its wake-up address.
+            (Some(session), Err(Refusal::Unknown)) if matches!(asked, Asked::Sleep) => {
+                session.marks.set(Marks::MAY_SLEEP, false);
             }
             _ => {}
         }
-        let mut out = Frames(&mut work.output);
+        let mut dialect = session.map(|session| &mut session.dialect);
         let step = match asked {
-            Asked::Protocol(then) | Asked::SignIn(then) => cx.protocols.resume_frame(
-                session.map(|session| &mut session.dialect),
-                then,
-                &mut reply,
-                &mut out,
-            ),
-            Asked::Sleep if reply.is_ok() => Step::Close(CloseReason::Asleep),
-            Asked::Sleep | Asked::Page | Asked::Recall => Step::Done,
-        };
-        match reply {
-            Ok(Answer::Page(page)) => {
-                page.mail.iter().for_each(|mail| write_mail(&cx.node.site, mail, &mut out))
+            Asked::Protocol(then) | Asked::Opening { then, .. } => {
+                cx.protocols.resume_frame(dialect.as_deref_mut(), then, &mut reply, &mut work.output)
             }
-            Err(_) if is_for_mail => return self.close(cx, CloseReason::StoreUnavailable),
+            Asked::Sleep if reply.is_ok() => Step::Close(CloseReason::Asleep),
+            Asked::Sleep | Asked::Page => Step::Done,
+        };
+        match (reply, dialect) {
+            (Ok(Answer::Page(page)), Some(dialect)) => {
+                page.mail.iter().for_each(|mail| write_mail(&cx.node.site, *dialect, mail, &mut work.output))
+            }
+            (Err(_), _) if is_for_mail => return self.close(cx, CloseReason::StoreUnavailable),
             _ => {}
         }
         self.take(cx, step);
     }
 
     pub fn on_mail(&mut self, cx: &mut Context, mail: &Mail) {
+        self.stay_awake(cx);
         let Phase::Device(session) = &mut self.phase else { return };
-        let work = self.work.get_or_insert_default();
-        // The store may already have it down as asleep, but it is quicker to keep it than to wake it.
-        if work.asked.take_if(|(_, why)| matches!(why, Asked::Sleep)).is_some() {
-            cx.tell(Request::Touch { device: session.device });
-        }
-        // Nothing goes ahead of the answer to a sign-in.
-        if !matches!(work.asked, Some((_, Asked::SignIn(_))))
-            && session.feed.admits(mail, work.unsent_bytes())
-        {
-            write_mail(&cx.node.site, mail, &mut Frames(&mut work.output));
+        let (work, service) = (self.work.get_or_insert_default(), mail.message.address.service);
+        // Nothing of a service goes ahead of the answer to its greeting.
+        let is_open = session.dialect.services().includes(service)
+            && !matches!(&work.asked, Some((_, Asked::Opening { then, .. })) if then.service() == service);
+        if is_open && session.feed.admits(mail, work.unsent_bytes()) {
+            write_mail(&cx.node.site, session.dialect, mail, &mut work.output);
             cx.counters.messages(Outcome::Delivered).add(1);
         } else if mail.message.is_live_only() {
             cx.counters.messages(Outcome::Skipped).add(1);
+        } else {
+            session.feed.skip(mail);
+        }
+    }
+
+    /// The store may already have it down as asleep, but it is quicker to keep it than to wake it.
+    pub(super) fn stay_awake(&mut self, cx: &mut Context) {
+        if let Some(device) = self.device()
+            && self.work().asked.take_if(|(_, why)| matches!(why, Asked::Sleep)).is_some()
+        {
+            cx.tell(Request::Touch { device });
         }
     }
 
     /// Asks for the next page of a backlog once the socket has taken all that it was offered.
     pub(super) fn refill(&mut self, cx: &mut Context) {
         let (Phase::Device(session), Some(work)) = (&self.phase, &self.work) else { return };
-        if work.is_blocked() || work.sending > 0 {
-            return;
-        }
-        if let Some(recall) = &work.recall {
-            self.ask(cx, recall.next_page(session.device), Asked::Recall);
-        } else if let Some(request) = session.feed.next_page(session.device) {
-            self.ask(cx, request, Asked::Page);
+        if !work.is_blocked()
+            && work.sending == 0
+            && let Some(selection) =
+                work.recalls.next_page().or_else(|| session.feed.next_page(session.dialect.services()))
+        {
+            self.ask(cx, Request::Fetch { device: session.device, selection }, Asked::Page);
         }
     }
 }

@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use super::Shard;
 use super::connection::{Connection, Ending, Id, Phase, Reading};
 use super::context::Context;
+use super::deadlines::Marks;
 use super::exchange::Stage;
 use crate::io::{Driver, Event, Received, Socket};
 use crate::wire::tls::{self, Peer};
@@ -38,6 +39,7 @@ impl<D: Driver> Shard<D> {
             Event::Sent { token, whole } => self.with(Id(token).slot(), |connection, cx| {
                 let work = connection.work();
                 work.sending = 0;
+                work.receipts.on_sent(cx, whole);
                 // Progress makes a holder new again, but pings between fragments are not progress.
                 if work.decoder.is_idle() {
                     work.held_since = cx.now.tick;
@@ -76,6 +78,7 @@ impl<D: Driver> Shard<D> {
         let mut connection = self.connections.remove(slot);
         self.driver.close(connection.socket);
         self.timers.cancel(slot);
+        connection.work().receipts.on_closed(&mut self.cx);
         self.budget.charge(connection.work(), 0, self.cx.now.tick);
         connection
     }
@@ -103,6 +106,8 @@ impl<D: Driver> Shard<D> {
         let home = self.home_of(slot);
         if home == Some(self.cx.index) {
             self.seat(slot);
+            // Frames may have come behind the sign-in.
+            self.connections[slot].advance(&mut self.cx);
         }
 
         let connection = &mut self.connections[slot];
@@ -161,7 +166,11 @@ impl Connection {
     fn take_input(&mut self, cx: &mut Context, bytes: &[u8]) {
         match &mut self.phase {
             Phase::Closing(_) => return,
-            Phase::Device(session) => (session.pinged, self.since) = (false, cx.now.tick),
+            Phase::Greeting(greeting) => greeting.heard = cx.now.tick,
+            Phase::Device(session) => {
+                session.marks.set(Marks::PINGED, false);
+                self.since = cx.now.tick;
+            }
             _ => {}
         }
         let work = self.work.get_or_insert_default();
@@ -182,6 +191,12 @@ impl Connection {
         let work = self.work.as_mut().filter(|work| work.sending == 0)?;
         let is_last = matches!(self.phase, Phase::Closing(Ending::Flushing));
         let mut bytes = std::mem::take(&mut work.output);
+        if !bytes.is_empty() {
+            work.receipts.on_sending();
+            if self.phase.session().is_some_and(|session| session.dialect.is_channel()) {
+                self.since = cx.now.tick;
+            }
+        }
         if let Some(tls) = self.tls.as_mut().filter(|_| is_last || !bytes.is_empty())
             && tls.seal(&mut work.records, &std::mem::take(&mut bytes), is_last).is_err()
         {
@@ -227,7 +242,7 @@ impl Connection {
             Phase::Homing | Phase::Leaving | Phase::Closing(Ending::Aborting | Ending::Aborted) => false,
             Phase::Closing(_) => true,
             Phase::Device(_) => !work.is_blocked() || work.input.is_empty(),
-            Phase::Http(_) | Phase::Greeting => !work.is_blocked(),
+            Phase::Http(_) | Phase::Greeting(_) => !work.is_blocked(),
         }
     }
 }

@@ -15,7 +15,9 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
-use crate::model::{Address, DeviceId, Mail, Message, MessageId, Timestamp, Urgency, WakeAddress};
+use crate::model::{
+    Address, DeviceId, Mail, Message, MessageId, Service, Services, Timestamp, Urgency, WakeAddress,
+};
 
 pub struct Job {
     pub request: Request,
@@ -34,12 +36,12 @@ pub enum Ticket {
 pub enum Request {
     /// Answered with the first of these that is stored, as [`Answer::Device`].
     Find { devices: Vec<DeviceId> },
-    /// The device is connected. Answered with the first [`Page`] of its mail.
-    SignIn { device: DeviceId, wake: WakeChange, page_bytes: usize },
+    /// The device is connected. Answered with a [`Page`] of its mail.
+    SignIn { device: DeviceId, wake: WakeChange, selection: Selection },
     /// The device is still connected, so it is neither absent nor asleep.
     Touch { device: DeviceId },
-    /// Answered with a [`Page`] of all its mail, or of just what was `held`.
-    Fetch { device: DeviceId, after: MessageId, page_bytes: usize, held: Option<Held> },
+    /// Answered with a [`Page`].
+    Fetch { device: DeviceId, selection: Selection },
     /// Clears the messages named, and ignores ids that the mailbox does not hold.
     Ack { device: DeviceId, ids: Vec<MessageId> },
     /// Synced. Less urgent mail is kept out of pages and notices. Lowering it is answered with
@@ -47,6 +49,8 @@ pub enum Request {
     HoldBelow { device: DeviceId, urgency: Urgency },
     /// Synced. From now on mail causes a wake-up. Refused while mail is waiting.
     Sleep { device: DeviceId },
+    /// If the device sleeps, starts a round of wake-ups as mail would.
+    Wake { device: DeviceId },
     /// Counts an attempt to wake the device if one is still owed, and says which in a [`Wake`].
     ClaimWake { device: DeviceId },
     /// Synced. With a `sender_key` the device joins the address's members, whose first key stands for all.
@@ -59,6 +63,8 @@ pub enum Request {
     Subscriptions { device: DeviceId },
     /// Synced. Drops the device, its subscriptions and its mail.
     Forget { device: DeviceId },
+    /// Synced. Drops the device's wake-up address, and its subscriptions and mail of one service.
+    Resign { device: DeviceId, service: Service },
     /// Answered with [`Answer::SenderKey`].
     SenderKey { address: Address },
     /// Synced. Adds the message to the mailbox of each present member of its address.
@@ -72,6 +78,25 @@ pub enum Request {
     Versions,
     /// Synced. Sets or removes one of the [`Versions`].
     SetVersion { name: String, version: Option<String> },
+}
+
+/// Which of a mailbox's mail a page is to hold.
+#[derive(Clone, Copy, Debug)]
+pub struct Selection {
+    pub services: Services,
+    pub after: MessageId,
+    pub through: MessageId,
+    /// Only what is less urgent than this.
+    pub below: Option<Urgency>,
+    pub page_bytes: usize,
+}
+
+impl Selection {
+    /// All the mail of these services.
+    pub fn of(services: impl Into<Services>, page_bytes: usize) -> Self {
+        let (after, through) = (MessageId(0), MessageId(u64::MAX));
+        Self { services: services.into(), after, through, below: None, page_bytes }
+    }
 }
 
 /// The mail that a device had asked to have held back: all up to an id that is less urgent than it wanted.
@@ -161,7 +186,7 @@ pub enum Notice {
 
 #[derive(Debug)]
 pub enum Wake {
-    /// The device sleeps and has mail.
+    /// The device sleeps and is wanted.
     Owed(Box<WakeAddress>, Attempts),
     /// A claim holds: send a datagram now. The attempts include it.
     Claimed(Box<WakeAddress>, Attempts),

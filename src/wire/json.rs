@@ -84,6 +84,21 @@ impl<'a> Value<'a> {
         matches!(self.0, [Node::Object { .. } | Node::Array { .. }, ..])
     }
 
+    pub fn is_array(self) -> bool {
+        matches!(self.0, [Node::Array { .. }, ..])
+    }
+
+    pub fn is_true(self) -> bool {
+        matches!(self.0, [Node::Static(StaticNode::Bool(true))])
+    }
+
+    pub fn whole(self) -> Option<u64> {
+        match self.0 {
+            [Node::Static(number)] => number.as_u64(),
+            _ => None,
+        }
+    }
+
     pub fn text(self) -> Option<&'a str> {
         match self.0 {
             [Node::String(text)] => Some(text),
@@ -158,7 +173,7 @@ impl Object<'_> {
 
     /// A string of the server's own making that needs no escapes, such as an id in hex.
     pub fn plain(&mut self, name: &'static str, text: impl Display) -> &mut Self {
-        _ = write!(self.name(name), "\"{text}\"");
+        write_plain(self.name(name), text);
         self
     }
 
@@ -216,6 +231,11 @@ impl Object<'_> {
 /// Appends `text` as a JSON string.
 pub fn write_text(out: &mut Vec<u8>, text: &str) {
     _ = simd_json::to_writer(out, text);
+}
+
+/// Appends a string of the server's own making that needs no escapes.
+pub fn write_plain(out: &mut Vec<u8>, text: impl Display) {
+    _ = write!(out, "\"{text}\"");
 }
 
 #[cfg(test)]

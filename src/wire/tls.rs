@@ -4,7 +4,6 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use rustls::ServerConfig;
 use rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -12,6 +11,7 @@ use rustls::server::{NoServerSessionStorage, ServerConnectionData, UnbufferedSer
 use rustls::unbuffered::{
     ConnectionState, EncodeError, EncodeTlsData, EncryptError, InsufficientSizeError, UnbufferedStatus,
 };
+use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
 /// Reads a certificate chain and its key. The error names the file at fault.
 pub fn server_config(cert: &Path, key: &Path) -> Result<Arc<ServerConfig>, String> {
@@ -37,6 +37,26 @@ pub fn server_config(cert: &Path, key: &Path) -> Result<Arc<ServerConfig>, Strin
     config.ticketer = Ticketer::new().map_err(|error| error.to_string())?;
     config.send_tls13_tickets = 1;
     Ok(Arc::new(config))
+}
+
+/// Trusts the authority in a PEM file, given with the name of its setting, or else the system's. Those are
+/// slow to read, so they are read only if TLS `is_used`.
+pub fn client_config(authority: Option<(&str, &Path)>, is_used: bool) -> Result<ClientConfig, String> {
+    let mut roots = RootCertStore::empty();
+    if let Some((setting, path)) = authority {
+        let certificates = CertificateDer::pem_file_iter(path).into_iter().flatten().flatten();
+        if roots.add_parsable_certificates(certificates).0 == 0 {
+            return Err(format!(
+                "cannot read a certificate from {}; give {setting} a PEM file",
+                path.display()
+            ));
+        }
+    } else if is_used {
+        roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
+    }
+    let builder =
+        ClientConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    Ok(builder.map_err(|error| error.to_string())?.with_root_certificates(roots).with_no_client_auth())
 }
 
 /// A connection's ciphertext in transit. It lives beside the connection, and only while not empty.

@@ -19,6 +19,7 @@ macro_rules! in_every_mode {
 }
 
 mod api;
+mod channel;
 mod commands;
 mod delivery;
 mod durability;

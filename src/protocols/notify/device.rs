@@ -3,7 +3,7 @@
 use super::{Url, key, token};
 use crate::delivery::Feed;
 use crate::model::{Address, CloseReason, DeviceId, Mail, MessageId, Service};
-use crate::protocols::{self, Dialect, Frames, Site, Step, status_of, wake_address};
+use crate::protocols::{self, Dialect, Frames, Opening, Site, Step, status_of, wake_address};
 use crate::store::{Answer, Reply, Request, WakeChange};
 use crate::wire::json::{self, Object, Value};
 
@@ -16,7 +16,7 @@ pub enum Awaiting {
     RegisterWa { watoken: String, address: Address },
     UnregisterWa { address: Address },
     RegisteredWa,
-    UnregisterUa,
+    UnregisterUa { closes: bool },
 }
 
 impl Awaiting {
@@ -27,7 +27,7 @@ impl Awaiting {
             Self::RegisterWa { .. } => "registerWA",
             Self::UnregisterWa { .. } => "unregisterWA",
             Self::RegisteredWa => "getRegisteredWA",
-            Self::UnregisterUa => "unregisterUA",
+            Self::UnregisterUa { .. } => "unregisterUA",
         }
     }
 }
@@ -60,24 +60,25 @@ pub fn unparsable(out: &mut Frames) -> Step {
         .send("registerUA", out)
 }
 
-pub fn frame(site: &Site, signed_in: Option<DeviceId>, frame: Value, out: &mut Frames) -> Step {
+pub fn frame(site: &Site, signed_in: Option<(DeviceId, Dialect)>, frame: Value, out: &mut Frames) -> Step {
     let message_type = frame.get("messageType").text().unwrap_or_default();
     obey(site, signed_in, message_type, frame).unwrap_or_else(|error| error.send(message_type, out))
 }
 
-fn obey(site: &Site, signed_in: Option<DeviceId>, message_type: &str, frame: Value) -> Result<Step, Error> {
+fn obey(
+    site: &Site,
+    signed_in: Option<(DeviceId, Dialect)>,
+    message_type: &str,
+    frame: Value,
+) -> Result<Step, Error> {
     let data = frame.get("data");
-    let claimed = || identify(site, signed_in, data.get("uatoken"));
+    let channel = signed_in.filter(|(_, dialect)| dialect.is_channel()).map(|(device, _)| device);
+    let claimed = || channel.map_or_else(|| identify(site, signed_in.unzip().0, data.get("uatoken")), Ok);
     let current =
         || if signed_in.is_some() { claimed() } else { Err(Error::new(401, "Send registerUA first")) };
     let sign_in = |wake, page_bytes, then| {
-        claimed().map(|device| Step::SignIn {
-            device,
-            dialect: Dialect::Notify,
-            wake,
-            page_bytes,
-            then: protocols::Awaiting::Notify(then),
-        })
+        let opening = Opening { wake: Some(wake), page_bytes, then: protocols::Awaiting::Notify(then) };
+        claimed().map(|device| Step::Open(device, opening))
     };
     let ask = |request, then| Ok(Step::Ask(request, protocols::Awaiting::Notify(then)));
     match message_type {
@@ -110,7 +111,14 @@ fn obey(site: &Site, signed_in: Option<DeviceId>, message_type: &str, frame: Val
             ask(Request::Unsubscribe { device, address }, Awaiting::UnregisterWa { address })
         }
         "getRegisteredWA" => ask(Request::Subscriptions { device: current()? }, Awaiting::RegisteredWa),
-        "unregisterUA" => ask(Request::Forget { device: current()? }, Awaiting::UnregisterUa),
+        "unregisterUA" => match channel {
+            // Its other services go on.
+            Some(device) => ask(
+                Request::Resign { device, service: Service::Notify },
+                Awaiting::UnregisterUa { closes: false },
+            ),
+            None => ask(Request::Forget { device: current()? }, Awaiting::UnregisterUa { closes: true }),
+        },
         _ => Err(Error::new(400, "messageType not recognized")),
     }
 }
@@ -151,7 +159,7 @@ pub fn resume(site: &Site, awaiting: Awaiting, reply: &mut Reply, out: &mut Fram
         }
     };
     let step = match awaiting {
-        Awaiting::UnregisterUa => Step::Close(CloseReason::Unregistered),
+        Awaiting::UnregisterUa { closes: true } => Step::Close(CloseReason::Unregistered),
         _ => Step::Done,
     };
     out.json(|frame| {

@@ -1,13 +1,13 @@
 //! The browser's side: JSON frames on a WebSocket.
 
-use super::broadcasts::{self, Claimed, Following};
+use super::broadcasts::{self, Claimed};
 use super::endpoint::{Channel, Endpoint};
 use super::vapid::{KEY_RULE, KeyDigest};
-use super::{URGENCY_RULE, hex_id, urgency};
+use super::{URGENCY_RULE, urgency};
 use crate::counters::Outcome;
 use crate::delivery::Feed;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, WakeAddress};
-use crate::protocols::{self, Dialect, Frames, Protocols, Step, status_of, wake_address};
+use crate::protocols::{self, Dialect, Frames, Opening, Protocols, Step, hex_id, status_of, wake_address};
 use crate::store::{Answer, Refusal, Reply, Request, WakeChange};
 use crate::wire::json::{Object, Value};
 
@@ -51,6 +51,20 @@ pub struct Hello {
     broadcasts: Claimed,
 }
 
+impl Hello {
+    fn read(protocols: &Protocols, uaid: [u8; 16], frame: Value) -> Box<Self> {
+        Box::new(Self {
+            uaid,
+            wake: wake_address::read(
+                &protocols.site,
+                frame.get("wakeup_hostport"),
+                frame.get("mobilenetwork"),
+            ),
+            broadcasts: Claimed::read(frame.get("broadcasts")),
+        })
+    }
+}
+
 /// Whether a frame from a socket that has not signed in is of this dialect.
 pub fn speaks(frame: Value) -> bool {
     let message_type = frame.get("messageType").text().unwrap_or_default();
@@ -77,11 +91,7 @@ pub fn greet(protocols: &Protocols, frame: Value, out: &mut Frames) -> Step {
         return Step::Close(CloseReason::OutOfOrder);
     }
     let uaid = frame.get("uaid").text().and_then(hex_id);
-    let hello = Box::new(Hello {
-        uaid: uaid.unwrap_or_default(),
-        wake: wake_address::read(&protocols.site, frame.get("wakeup_hostport"), frame.get("mobilenetwork")),
-        broadcasts: Claimed::read(frame.get("broadcasts")),
-    });
+    let hello = Hello::read(protocols, uaid.unwrap_or_default(), frame);
     match uaid {
         Some(uaid) => {
             ask(Request::Find { devices: protocols.site.secrets.devices_of(uaid) }, Awaiting::Known(hello))
@@ -97,20 +107,19 @@ fn sign_in_anew(protocols: &Protocols, mut hello: Box<Hello>) -> Step {
 }
 
 fn sign_in(device: DeviceId, mut hello: Box<Hello>) -> Step {
-    Step::SignIn {
-        device,
-        dialect: Dialect::WebPush(Following::default()),
-        wake: WakeChange::Set(hello.wake.take()),
-        page_bytes: Feed::WINDOW_BYTES,
-        then: protocols::Awaiting::WebPush(Awaiting::SignIn(hello)),
-    }
+    open(device, Some(WakeChange::Set(hello.wake.take())), hello)
 }
 
-/// Takes a frame from a device that has said hello.
+fn open(device: DeviceId, wake: Option<WakeChange>, hello: Box<Hello>) -> Step {
+    let then = protocols::Awaiting::WebPush(Awaiting::SignIn(hello));
+    Step::Open(device, Opening { wake, page_bytes: Feed::WINDOW_BYTES, then })
+}
+
+/// Takes a frame from a device that has signed in.
 pub fn frame(
     protocols: &Protocols,
     device: DeviceId,
-    following: &mut Following,
+    dialect: &mut Dialect,
     frame: Value,
     out: &mut Frames,
 ) -> Step {
@@ -159,12 +168,18 @@ pub fn frame(
         },
         "broadcast_subscribe" => {
             let claimed = Claimed::read(frame.get("broadcasts"));
-            if protocols.broadcasts.follow(&claimed, following) {
+            if protocols.broadcasts.follow(&claimed, &mut dialect.following) {
                 broadcasts::write_frame(out, |differences| {
                     protocols.broadcasts.write_differences(&claimed, differences)
                 });
             }
             Step::Done
+        }
+        // The channel has a credential, so this uaid is only a name, and one that outlasts a change of id.
+        // Another service may have given the wake-up address.
+        "hello" if dialect.is_channel() => {
+            let mut hello = Hello::read(protocols, device.0, frame);
+            open(device, hello.wake.take().map(|wake| WakeChange::Set(Some(wake))), hello)
         }
         "hello" => Step::Close(CloseReason::OutOfOrder),
         _ => call.fail(400, "messageType not recognized", out),
@@ -188,10 +203,10 @@ pub fn resume(
             };
         }
         Awaiting::SignIn(hello) => {
-            let (Ok(_), Some(Dialect::WebPush(following))) = (reply, dialect) else {
+            let (Ok(_), Some(dialect)) = (reply, dialect) else {
                 return Step::Close(CloseReason::StoreUnavailable);
             };
-            protocols.broadcasts.follow(&hello.broadcasts, following);
+            protocols.broadcasts.follow(&hello.broadcasts, &mut dialect.following);
             return Call { message_type: "hello", channel: None }.answer(200, out, |frame| {
                 frame.text("uaid", &hex::encode(hello.uaid)).boolean("use_webpush", true);
                 frame.object("broadcasts", |differences| {

@@ -26,10 +26,3 @@ fn urgency(name: &str) -> Option<Urgency> {
     ];
     names.into_iter().find(|(known, _)| name.eq_ignore_ascii_case(known)).map(|(_, urgency)| urgency)
 }
-
-/// A UUID or a uaid: 32 hex digits in either case, with a UUID's dashes or none.
-fn hex_id(text: &str) -> Option<[u8; 16]> {
-    let is_dashed = text.len() == 36 && [8, 13, 18, 23].iter().all(|at| text.as_bytes()[*at] == b'-');
-    let digits = text.bytes().filter(|byte| !is_dashed || *byte != b'-');
-    hex::FromHex::from_hex(digits.collect::<Vec<_>>()).ok()
-}

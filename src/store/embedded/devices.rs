@@ -3,8 +3,10 @@
 use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Device, Key, Rest};
-use crate::model::{DeviceId, MessageId, Urgency};
-use crate::store::{Answer, Attempts, Held, Notice, Refusal, Reply, Wake, WakeChange, touch_interval};
+use crate::model::{DeviceId, MessageId, Service, Urgency};
+use crate::store::{
+    Answer, Attempts, Held, Notice, Refusal, Reply, Selection, Wake, WakeChange, touch_interval,
+};
 
 impl Device {
     /// Ends a round of wake-ups once the mail that it was for has gone.
@@ -39,7 +41,12 @@ impl Ledger {
         self.tables.put(Key::DEVICES.device(device), record)
     }
 
-    pub fn sign_in(&mut self, device: DeviceId, wake: WakeChange, page_bytes: usize) -> Result<Reply, Fault> {
+    pub fn sign_in(
+        &mut self,
+        device: DeviceId,
+        wake: WakeChange,
+        selection: Selection,
+    ) -> Result<Reply, Fault> {
         let stored = self.load(device)?;
         // A full store takes no new device, which then simply stays connected.
         let has_room = stored.is_some() || self.admit().is_ok();
@@ -53,7 +60,7 @@ impl Ledger {
         }
         self.expire(device, &mut record)?;
         changed |= self.raise_low_water_mark(device, &mut record.mailbox)?;
-        let mut page = self.page(device, &record.mailbox, MessageId::default(), page_bytes, None)?;
+        let mut page = self.page(device, &record.mailbox, selection)?;
         if changed {
             (record.seen_at, record.rest) = (self.now.time, Rest::Awake);
             self.save(device, &record)?;
@@ -76,6 +83,22 @@ impl Ledger {
                 self.leave(device, &subscription)?;
             }
             self.tables.remove(Key::DEVICES.device(device));
+        }
+        Ok(Ok(Answer::Done))
+    }
+
+    pub fn resign(&mut self, device: DeviceId, service: Service) -> Result<Reply, Fault> {
+        if let Some(mut record) = self.load(device)? {
+            self.discard(device, &mut record.mailbox, MessageId::default(), |message| {
+                message.address.service == service
+            })?;
+            for subscription in self.subscriptions(device)? {
+                if subscription.address.service == service {
+                    record.subscriptions = record.subscriptions.saturating_sub(1);
+                    self.leave(device, &subscription)?;
+                }
+            }
+            self.save(device, &Device { wake: None, rest: Rest::Awake, ..record })?;
         }
         Ok(Ok(Answer::Done))
     }
@@ -106,6 +129,17 @@ impl Ledger {
             return Ok(Err(Refusal::MailWaiting));
         }
         self.save(device, &Device { seen_at: self.now.time, rest: Rest::Asleep, ..record })?;
+        Ok(Ok(Answer::Done))
+    }
+
+    pub fn wake(&mut self, device: DeviceId) -> Result<Reply, Fault> {
+        if let Some(mut record) = self.load(device)? {
+            let before = record.rest;
+            self.owe_wake(device, &mut record, Urgency::High);
+            if record.rest != before {
+                self.save(device, &record)?;
+            }
+        }
         Ok(Ok(Answer::Done))
     }
 

@@ -93,12 +93,13 @@ impl Ledger {
     fn apply(&mut self, request: Request) -> Result<Reply, Fault> {
         match request {
             Request::Find { devices } => self.find_device(&devices),
-            Request::SignIn { device, wake, page_bytes } => self.sign_in(device, wake, page_bytes),
+            Request::SignIn { device, wake, selection } => self.sign_in(device, wake, selection),
             Request::Touch { device } => self.touch(device),
-            Request::Fetch { device, after, page_bytes, held } => self.fetch(device, after, page_bytes, held),
+            Request::Fetch { device, selection } => self.fetch(device, selection),
             Request::Ack { device, ids } => self.clear(device, &ids, Outcome::Acknowledged),
             Request::HoldBelow { device, urgency } => self.hold_below(device, urgency),
             Request::Sleep { device } => self.sleep(device),
+            Request::Wake { device } => self.wake(device),
             Request::ClaimWake { device } => self.claim_wake(device),
             Request::Subscribe { device, address, sender_key } => {
                 self.subscribe(device, &address, sender_key)
@@ -106,6 +107,7 @@ impl Ledger {
             Request::Unsubscribe { device, address } => self.unsubscribe(device, &address),
             Request::Subscriptions { device } => self.addresses(device),
             Request::Forget { device } => self.forget(device),
+            Request::Resign { device, service } => self.resign(device, service),
             Request::SenderKey { address } => self.sender_key(&address),
             Request::Publish { message } => self.publish(message),
             Request::Send { device, since, message } => self.send(device, since, message),

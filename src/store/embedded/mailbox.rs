@@ -10,7 +10,7 @@ use super::ledger::Ledger;
 use super::records::{Device, Entry, Key, Mailbox};
 use crate::counters::Outcome;
 use crate::model::{Address, DeviceId, Mail, Message, MessageId, Timestamp, Urgency};
-use crate::store::{Answer, Held, Notice, Page, Refusal, Reply};
+use crate::store::{Answer, Notice, Page, Refusal, Reply, Selection};
 
 /// What a message is taken to cost beside its payload, in a frame and on disk.
 const ENTRY_OVERHEAD_BYTES: usize = 192;
@@ -181,26 +181,21 @@ impl Ledger {
         Ok(oldest.is_some_and(|oldest| mailbox.starts_at(oldest.id)))
     }
 
-    pub fn page(
-        &self,
-        device: DeviceId,
-        mailbox: &Mailbox,
-        after: MessageId,
-        page_bytes: usize,
-        held: Option<Held>,
-    ) -> Result<Page, Fault> {
+    pub fn page(&self, device: DeviceId, mailbox: &Mailbox, selection: Selection) -> Result<Page, Fault> {
+        let Selection { services, after, through, below, page_bytes } = selection;
         let (mut page, mut bytes) = (Page { through: after, ..Page::default() }, 0);
         if !mailbox.has_wanted(Urgency::VeryLow) {
             return Ok(page);
         }
         for entry in self.entries(device, mailbox, after) {
             let Entry { id, mut message, broadcast } = entry?;
-            if held.is_some_and(|held| id > held.through) {
+            if id > through {
                 break;
             }
             let is_wanted = message.expires_at > self.now.time
                 && message.urgency >= mailbox.least_wanted
-                && held.is_none_or(|held| message.urgency < held.below);
+                && services.includes(message.address.service)
+                && below.is_none_or(|below| message.urgency < below);
             if let Some(broadcast) = broadcast.filter(|_| is_wanted) {
                 message = self.broadcast(broadcast)?;
             }
@@ -216,15 +211,9 @@ impl Ledger {
         Ok(page)
     }
 
-    pub fn fetch(
-        &self,
-        device: DeviceId,
-        after: MessageId,
-        page_bytes: usize,
-        held: Option<Held>,
-    ) -> Result<Reply, Fault> {
+    pub fn fetch(&self, device: DeviceId, selection: Selection) -> Result<Reply, Fault> {
         let mailbox = self.load(device)?.unwrap_or_default().mailbox;
-        Ok(Ok(Answer::Page(self.page(device, &mailbox, after, page_bytes, held)?)))
+        Ok(Ok(Answer::Page(self.page(device, &mailbox, selection)?)))
     }
 
     /// Takes out those of the messages named that are waiting.

@@ -130,7 +130,7 @@ pub enum Rest {
     #[default]
     Awake,
     Asleep,
-    /// Asleep with mail.
+    /// Asleep, and wanted.
     Waking(Attempts),
 }
 

@@ -14,8 +14,18 @@ use super::ledger::Ledger;
 use super::records::{Device, Key};
 use super::tables::{Disk, Tables};
 use super::*;
+use crate::model::Services;
 use crate::model::{Address, DeviceId, Mail, Message, MessageId, Now, Service, Timestamp};
+use crate::store::Selection;
 use crate::store::{Answer, Notice, Refusal, Reply, Request, Ticket, WakeChange};
+
+const ALL: Selection = Selection {
+    services: Services(u8::MAX),
+    after: MessageId(0),
+    through: MessageId(u64::MAX),
+    below: None,
+    page_bytes: 500,
+};
 
 impl Outlet for Sender<Notice> {
     fn send(&mut self, notice: Notice) {
@@ -104,14 +114,14 @@ impl Bench {
     /// The whole mailbox, read in small pages.
     fn mail(&mut self, device: DeviceId) -> Vec<Mail> {
         let (mut mail, mut request) =
-            (Vec::new(), Request::SignIn { device, wake: WakeChange::Keep, page_bytes: 500 });
+            (Vec::new(), Request::SignIn { device, wake: WakeChange::Keep, selection: ALL });
         loop {
             let Ok(Answer::Page(page)) = self.call(request) else { panic!("expected a page") };
             mail.extend(page.mail);
             if !page.more {
                 return mail;
             }
-            request = Request::Fetch { device, after: page.through, page_bytes: 500, held: None };
+            request = Request::Fetch { device, selection: Selection { after: page.through, ..ALL } };
         }
     }
 
@@ -191,7 +201,7 @@ fn ids_that_were_never_stored_are_not_given_out_again() {
 fn a_new_device_costs_no_write() {
     let mut bench = Bench::new("");
     let device = DeviceId::random();
-    bench.call(Request::SignIn { device, wake: WakeChange::Set(None), page_bytes: 1 }).unwrap();
+    bench.call(Request::SignIn { device, wake: WakeChange::Set(None), selection: ALL }).unwrap();
     bench.call(Request::Touch { device }).unwrap();
     bench.call(Request::Ack { device, ids: vec![MessageId(1)] }).unwrap();
     assert_eq!(bench.ledger.tables.pending_bytes(), 0);

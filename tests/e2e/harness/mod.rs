@@ -1,16 +1,20 @@
 //! Starts servers, and plays devices and senders against them.
 
 mod browser;
+mod channel;
 mod device;
 mod http;
+mod link;
 mod sender;
 mod server;
 
 use std::time::{Duration, Instant};
 
 pub use browser::Browser;
+pub use channel::Channel;
 pub use device::Device;
 pub use http::{Http, Response};
+pub use link::{Link, Peer};
 pub use sender::Sender;
 pub use server::{Mode, Server, Stream, rouse};
 

@@ -82,6 +82,15 @@ impl Server {
         server
     }
 
+    pub fn with_one_shard(settings: &str) -> Self {
+        let mut server = Self::prepare(Mode::ANY);
+        server.configure(settings);
+        let mut command = server.command();
+        command.args(["--shards", "1"]);
+        server.launch(command);
+        server
+    }
+
     pub fn prepare(mode: Mode) -> Self {
         let (folder, unknown) = (TempDir::new().unwrap(), SocketAddr::from(([127, 0, 0, 1], 0)));
         fs::write(folder.path().join("cert.pem"), CERTIFICATE.cert.pem()).unwrap();
@@ -116,16 +125,48 @@ impl Server {
         self.launch(self.command());
     }
 
-    pub fn launch(&mut self, mut command: Command) {
+    pub fn launch(&mut self, command: Command) {
+        self.spawn(command);
+        self.await_listener();
+    }
+
+    /// Returns once the admin port is open.
+    pub fn spawn(&mut self, mut command: Command) {
         self.process = Some(command.stderr(File::create(self.path("log")).unwrap()).spawn().unwrap());
+        self.admin = self.await_address("admin on http://");
+    }
+
+    pub fn await_listener(&mut self) {
+        self.address = self.await_address("listening on http://");
+        if self.mode.tls {
+            self.address = self.await_address("TLS on https://");
+        }
+    }
+
+    /// `rouse relay` in place of the server, at the address that it last had. `mode.tls` is for its links.
+    pub fn relay(&mut self, settings: &str) {
+        self.kill();
+        let (key, scheme) = if self.mode.tls { ("tls_listen", "tls") } else { ("listen", "tcp") };
+        let mut command = rouse(self.folder.path());
+        command.args(["relay", "--config", "rouse.toml", "--admin-listen", "127.0.0.1:0"]);
+        command.args(["--set", "relay.listen=", "--set", &format!("relay.{key}={}", self.address)]);
+        command.args(["--set", "tls.cert=cert.pem", "--set", "tls.key=key.pem"]);
+        self.configure(settings);
+        self.spawn(command);
+        self.address = self.await_address(&format!("listening on {scheme}://"));
+    }
+
+    fn await_address(&mut self, after: &str) -> SocketAddr {
         eventually("the server listens", || {
             assert!(self.exit_status().is_none(), "the server did not start");
-            self.logged_address("listening on http://").is_some()
+            self.logged_address(after).is_some()
         });
-        self.admin = self.logged_address("admin on http://").unwrap();
-        self.address = self
-            .logged_address(if self.mode.tls { "TLS on https://" } else { "listening on http://" })
-            .unwrap();
+        self.logged_address(after).unwrap()
+    }
+
+    #[track_caller]
+    pub fn await_log(&self, text: &str) {
+        eventually(&format!("the log says {text:?}"), || self.log().contains(text));
     }
 
     pub fn kill(&mut self) {

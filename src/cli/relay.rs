@@ -1,0 +1,80 @@
+//! `rouse relay`.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::daemon::{self, key_and_value};
+use crate::config::Settings;
+use crate::counters::Totals;
+use crate::io::host;
+use crate::links::channel::Listeners;
+use crate::links::{self, admin};
+use crate::server::{bind, out_of_resources};
+use crate::wire::tls;
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// Where nodes and services connect; may be repeated [default: 127.0.0.1:7001 and 127.0.0.1:7002]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Vec<SocketAddr>,
+    /// Where health checks and metrics are served [default: nowhere]
+    #[arg(long, value_name = "ADDRESS")]
+    admin_listen: Option<SocketAddr>,
+    /// Any other setting, as in --set relay.tls_listen=0.0.0.0:7443
+    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
+    set: Vec<(String, String)>,
+}
+
+impl Flags {
+    /// The settings that the flags give, by key.
+    pub fn settings(&self) -> Vec<(&str, String)> {
+        let listen = self.listen.iter().map(SocketAddr::to_string).reduce(|all, next| all + "," + &next);
+        let named = [("relay.listen", listen), ("admin.listen", self.admin_listen.map(|at| at.to_string()))];
+        let others = self.set.iter().map(|(key, value)| (key.as_str(), value.clone()));
+        others.chain(named.into_iter().filter_map(|(key, value)| Some((key, value?)))).collect()
+    }
+}
+
+/// A signal ends it at once, since it holds nothing that its nodes do not.
+pub fn run(settings: Settings) -> Result<(), String> {
+    let Settings { relay, channel, .. } = &settings;
+    let mut addresses = relay.listen.iter().chain(relay.tls_listen.iter()).peekable();
+    if addresses.peek().is_none() {
+        return Err("the relay has nowhere to listen: set relay.listen or relay.tls_listen".into());
+    }
+    if let Some(address) = addresses.find(|address| !address.ip().is_loopback() && channel.token.is_empty()) {
+        return Err(format!("{address} is not a loopback address: set channel.token"));
+    }
+    let tls = match (&settings.tls.cert, &settings.tls.key) {
+        _ if relay.tls_listen.is_empty() => None,
+        (Some(cert), Some(key)) => Some(tls::server_config(cert, key)?),
+        _ => {
+            return Err(
+                "relay.tls_listen needs a certificate: set tls.cert and tls.key to its PEM files".into()
+            );
+        }
+    };
+    let mut signals = daemon::begin()?;
+    host::raise_open_files();
+    let (settings, totals) = (Arc::new(settings), Arc::new(Totals::default()));
+    let runtime = links::start().map_err(out_of_resources)?;
+    if let Some(address) = settings.admin.listen {
+        let (address, mut listener) = bind("admin.listen", address, 1, &settings)?;
+        runtime.spawn(admin::serve_metrics(listener.remove(0), totals.clone()));
+        tracing::info!("admin on http://{address}");
+    }
+    let listeners = Listeners::start(runtime, settings.clone(), totals.enrol());
+    for (setting, addresses, tls) in [
+        ("relay.tls_listen", &settings.relay.tls_listen, tls),
+        ("relay.listen", &settings.relay.listen, None),
+    ] {
+        for address in addresses.iter() {
+            let (address, mut listener) = bind(setting, *address, 1, &settings)?;
+            listeners.add(listener.remove(0), tls.clone());
+            tracing::info!("listening on {}://{address}", if tls.is_some() { "tls" } else { "tcp" });
+        }
+    }
+    signals.forever().next();
+    tracing::info!("stopped");
+    Ok(())
+}

@@ -1,0 +1,228 @@
+//! A node's links: it dials each relay and router for ever, and carries the hub's tasks to other threads.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::pki_types::ServerName;
+use tokio::net::TcpStream;
+use tokio::runtime::Handle;
+use tokio::sync::{Notify, watch};
+use tokio::time::{Instant, sleep, timeout};
+use tokio_rustls::TlsConnector;
+
+use super::pump::{self, Pump, Stream};
+use crate::config::{Peer, Settings};
+use crate::counters::Counters;
+use crate::protocols::channel::line::{Hello, Role};
+use crate::protocols::channel::node::{Hub, Task};
+use crate::protocols::channel::{Outside, Upward};
+use crate::queue::{Queue, RETRY_AFTER};
+use crate::shard::Letter;
+use crate::store::{Job, Request};
+use crate::wire::tls;
+
+const UPWARD_MAX: usize = 1024;
+const WORK_PER_PASS: usize = 256;
+
+/// The gap before a redial doubles from the first to the last, and is then cut by up to half at random.
+const REDIAL_AFTER: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
+
+/// While a peer keeps failing in the same way, that is logged this often.
+const WARN_EVERY: Duration = Duration::from_secs(60);
+
+type Inboxes = Arc<[Arc<Queue<Letter>>]>;
+
+pub struct Uplinks {
+    pub upward: Arc<Queue<Upward>>,
+    hub: watch::Sender<Hub>,
+}
+
+impl Uplinks {
+    pub fn start(
+        runtime: &Handle,
+        settings: &Arc<Settings>,
+        outside: &Arc<Outside>,
+        (inboxes, jobs): (&Inboxes, &Arc<Queue<Job>>),
+        counters: Arc<Counters>,
+    ) -> Result<Self, String> {
+        let channel = &settings.channel;
+        let relays = channel.inbound_relays.iter().map(|peer| (Role::Inbound, peer));
+        let peers: Vec<_> =
+            relays.chain(channel.outbound_routers.iter().map(|peer| (Role::Outbound, peer))).collect();
+        if peers.is_empty() {
+            tracing::warn!("channel.services can be reached through no relay; set channel.inbound_relays");
+        }
+        let authority = channel.ca.as_deref().map(|path| ("channel.ca", path));
+        let tls = TlsConnector::from(Arc::new(tls::client_config(
+            authority,
+            peers.iter().any(|(_, peer)| peer.is_tls),
+        )?));
+        let host =
+            || format!("{}-{}", rustix::system::uname().nodename().to_string_lossy(), std::process::id());
+        let node = channel.node.clone().unwrap_or_else(host);
+
+        let hub = watch::Sender::new(Hub::new(outside.clone(), inboxes.len(), counters));
+        for (role, peer) in peers {
+            let (peer, node, settings, tls, hub) =
+                (peer.clone(), node.clone(), settings.clone(), tls.clone(), hub.clone());
+            runtime.spawn(Dialler { role, peer, node, settings, tls, hub }.run());
+        }
+        let bell = Arc::new(Notify::new());
+        let ringer = bell.clone();
+        let upward = Arc::new(Queue::new(UPWARD_MAX, move || ringer.notify_one()));
+        let jobs = (!settings.wakeup.networks.is_empty()).then(|| jobs.clone());
+        let courier = Courier { upward: upward.clone(), bell, inboxes: inboxes.clone(), jobs, refused: None };
+        runtime.spawn(courier.run(hub.clone()));
+        Ok(Self { upward, hub })
+    }
+
+    /// The kind of peer that the node has none of.
+    pub fn lacks(&self) -> Option<Role> {
+        self.hub.borrow().lacks()
+    }
+
+    pub fn spooled_bytes(&self) -> usize {
+        self.hub.borrow().spooled_bytes()
+    }
+
+    /// Whether a relay has been, or is being, sent lines that it has not acknowledged.
+    pub fn is_sending(&self) -> bool {
+        self.hub.borrow().is_sending()
+    }
+}
+
+struct Dialler {
+    role: Role,
+    peer: Peer,
+    node: String,
+    settings: Arc<Settings>,
+    tls: TlsConnector,
+    hub: watch::Sender<Hub>,
+}
+
+impl Dialler {
+    async fn run(self) {
+        let kind = if self.role == Role::Inbound { "inbound relay" } else { "outbound router" };
+        let (patience, peer) = (*self.settings.channel.link_timeout, &self.peer);
+        let (mut gap, mut warned) = (REDIAL_AFTER.0, None);
+        loop {
+            let greeted = timeout(patience, self.connect()).await;
+            match greeted.unwrap_or_else(|_| Err("no hello within channel.link_timeout".into())) {
+                Ok((pump, hints)) => {
+                    tracing::info!("linked to the {kind} {peer}");
+                    let (link, since) = (pump::next_link(), Instant::now());
+                    self.hub.send_modify(|hub| hub.join(link, self.role, hints));
+                    let cause = pump.run(link, &self.hub, Some(patience)).await;
+                    tracing::warn!("the link to the {kind} {peer} has ended: {cause}");
+                    warned = None;
+                    if since.elapsed() > REDIAL_AFTER.1 {
+                        gap = REDIAL_AFTER.0;
+                    }
+                }
+                Err(cause) => {
+                    let is_known =
+                        |(said, at): &(String, Instant)| *said == cause && at.elapsed() < WARN_EVERY;
+                    if !warned.as_ref().is_some_and(is_known) {
+                        tracing::warn!("cannot link to the {kind} {peer}: {cause}; still trying");
+                        warned = Some((cause, Instant::now()));
+                    }
+                }
+            }
+            sleep(gap.mul_f64(1.0 - fastrand::f64() / 2.0)).await;
+            gap = REDIAL_AFTER.1.min(2 * gap);
+        }
+    }
+
+    /// Also says whether the peer gives hints.
+    async fn connect(&self) -> Result<(Pump, bool), String> {
+        let mut pump = Pump::new(self.open().await.map_err(|error| error.to_string())?, &self.settings);
+        let token = self.settings.channel.token.expose();
+        pump.say_hello(Hello { role: Some(self.role), node: &self.node, service: "", token, hints: true })
+            .await?;
+        match pump.await_hello(|hello| Ok(hello.hints)).await {
+            Err(cause) if cause == pump::CLOSED => {
+                Err("it closed the link at our hello, as it would for a wrong token; check channel.token"
+                    .into())
+            }
+            hints => Ok((pump, hints?)),
+        }
+    }
+
+    async fn open(&self) -> std::io::Result<Box<dyn Stream>> {
+        let socket = TcpStream::connect((self.peer.host.as_str(), self.peer.port)).await?;
+        pump::prepare(&socket, &self.settings)?;
+        if !self.peer.is_tls {
+            return Ok(Box::new(socket));
+        }
+        let name = ServerName::try_from(self.peer.host.clone()).map_err(std::io::Error::other)?;
+        Ok(Box::new(self.tls.connect(name, socket).await?))
+    }
+}
+
+/// Between the hub and the other threads. It never stops taking what the shards send.
+struct Courier {
+    upward: Arc<Queue<Upward>>,
+    bell: Arc<Notify>,
+    inboxes: Inboxes,
+    /// The store's, if any device can be asleep.
+    jobs: Option<Arc<Queue<Job>>>,
+    /// What a full queue handed back.
+    refused: Option<Parcel>,
+}
+
+enum Parcel {
+    Letter(usize, Letter),
+    Job(Job),
+}
+
+impl Courier {
+    async fn run(mut self, hub: watch::Sender<Hub>) {
+        let mut changes = hub.subscribe();
+        loop {
+            changes.mark_unchanged();
+            let has_worked = hub.send_if_modified(|hub| {
+                let taken = std::iter::from_fn(|| self.upward.pop())
+                    .take(WORK_PER_PASS)
+                    .map(|upward| hub.handle(upward));
+                taken.count() + self.carry(hub) > 0
+            });
+            if has_worked || !self.upward.may_sleep() {
+                tokio::task::yield_now().await;
+            } else {
+                tokio::select! {
+                    () = self.bell.notified() => {}
+                    _ = changes.changed() => {}
+                    () = sleep(RETRY_AFTER), if self.refused.is_some() => {}
+                }
+            }
+            self.upward.awake();
+        }
+    }
+
+    /// Says how many tasks it has done.
+    fn carry(&mut self, hub: &mut Hub) -> usize {
+        let pack = |task| match task {
+            Task::Post(shard, downward) => Parcel::Letter(shard, Letter::Channel(Box::new(downward))),
+            Task::Wake(device) => Parcel::Job(Job { request: Request::Wake { device }, ticket: None }),
+        };
+        let (mut done, mut written) = (0, Vec::new());
+        while done < WORK_PER_PASS
+            && let Some(parcel) = self.refused.take().or_else(|| hub.poll_task().map(pack))
+        {
+            self.refused = match parcel {
+                Parcel::Letter(shard, letter) => {
+                    written.push(shard);
+                    self.inboxes[shard].push(letter).err().map(|letter| Parcel::Letter(shard, letter))
+                }
+                Parcel::Job(job) => self.jobs.as_ref().and_then(|jobs| jobs.push(job).err()).map(Parcel::Job),
+            };
+            if self.refused.is_some() {
+                break;
+            }
+            done += 1;
+        }
+        written.into_iter().for_each(|shard| self.inboxes[shard].notify());
+        self.jobs.iter().filter(|_| done > 0).for_each(|jobs| jobs.notify());
+        done
+    }
+}

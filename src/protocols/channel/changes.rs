@@ -1,0 +1,68 @@
+//! One connection's device changes that outside services have yet to confirm.
+
+use super::{ChannelId, ServiceId};
+use crate::protocols::Frames;
+
+#[derive(Default)]
+pub struct Changes(Vec<Change>);
+
+struct Change {
+    service: ServiceId,
+    /// `DEVICECHANGE` frames that are still to get an ACK or a NACK.
+    unanswered: u32,
+    /// The confirmation came by one link before the ack did by another, and waits for it.
+    is_confirmed: bool,
+}
+
+impl Changes {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// Whether the device must hold its messages for this service.
+    pub fn blocks(&self, service: ServiceId) -> bool {
+        self.find(service).is_some()
+    }
+
+    /// Takes note of a `DEVICECHANGE`, whose outcome must follow.
+    pub fn begin(&mut self, service: ServiceId) {
+        match self.find(service) {
+            Some(index) => self.0[index].unanswered += 1,
+            None => self.0.push(Change { service, unanswered: 1, is_confirmed: false }),
+        }
+    }
+
+    /// Tells the device whether a relay took the change.
+    pub fn answer(&mut self, to: (ServiceId, &str), id: ChannelId, is_acknowledged: bool, out: &mut Frames) {
+        let Some(index) = self.find(to.0) else { return };
+        write_answer(to.1, if is_acknowledged { "ACK" } else { "NACK" }, out);
+        let change = &mut self.0[index];
+        change.unanswered = change.unanswered.saturating_sub(1);
+        if change.is_confirmed {
+            self.confirm(to, id, out);
+        }
+    }
+
+    /// Passes on the service's confirmation, which may be for a change made on an earlier connection.
+    pub fn confirm(&mut self, to: (ServiceId, &str), id: ChannelId, out: &mut Frames) {
+        match self.find(to.0) {
+            Some(index) if self.0[index].unanswered > 0 => self.0[index].is_confirmed = true,
+            _ => {
+                self.0.retain(|change| change.service != to.0);
+                write_confirmation(to.1, id, out);
+            }
+        }
+    }
+
+    fn find(&self, service: ServiceId) -> Option<usize> {
+        self.0.iter().position(|change| change.service == service)
+    }
+}
+
+pub(super) fn write_answer(service: &str, answer: &str, out: &mut Frames) {
+    out.parts(&["DEVICECHANGE:", service, ":", answer]);
+}
+
+pub(super) fn write_confirmation(service: &str, id: ChannelId, out: &mut Frames) {
+    out.parts(&["DEVICECHANGED:", service, ":", &id.to_string()]);
+}

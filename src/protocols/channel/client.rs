@@ -1,0 +1,196 @@
+//! The device's side: Client API v1, in text frames of fields between colons.
+
+use std::time::Duration;
+
+use super::ChannelId;
+use super::changes::{self, Changes};
+use super::line::News;
+use crate::counters::Outcome;
+use crate::model::{CloseReason, Service, Standing};
+use crate::protocols::{Dialect, Frames, Protocols, Site, Step, hex_id};
+
+/// The last of these closes the socket.
+const WRONG_KEYS_MAX: u8 = 3;
+
+/// A client that has said HELO, and has yet to sign in. Packed, since it is kept in the connection's slot.
+#[derive(Clone, Copy)]
+#[repr(Rust, packed)]
+pub struct Helo {
+    interval_seconds: u32,
+    wrong_keys: u8,
+}
+
+impl Helo {
+    pub fn ping_interval(self) -> Duration {
+        Duration::from_secs(self.interval_seconds.into())
+    }
+}
+
+fn built_in(name: &str) -> Option<Service> {
+    match name {
+        "NOTIFY" => Some(Service::Notify),
+        "WEBPUSH" => Some(Service::WebPush),
+        _ => None,
+    }
+}
+
+/// How a built-in service's frames start.
+pub fn prefix_of(service: Service) -> &'static str {
+    match service {
+        Service::Notify => "INC:NOTIFY:",
+        Service::WebPush => "INC:WEBPUSH:",
+    }
+}
+
+/// Whether a frame starts with one of this protocol's words.
+pub fn speaks(text: &[u8]) -> bool {
+    matches!(text.split(|byte| *byte == b':').next(), Some(b"HELO" | b"AUTH" | b"OUT" | b"DEVICECHANGE"))
+}
+
+/// The first `N` fields, the last of which is all the rest.
+fn fields<const N: usize>(text: &str) -> Option<[&str; N]> {
+    let mut fields = text.splitn(N, ':');
+    let taken = [(); N].map(|()| fields.next());
+    taken[N - 1].map(|_| taken.map(Option::unwrap_or_default))
+}
+
+/// Takes a frame from a socket that has not signed in.
+pub fn greet(protocols: &Protocols, said: &mut Option<Helo>, text: &[u8], out: &mut Frames) -> Step {
+    match (str::from_utf8(text).ok().and_then(fields), &mut *said) {
+        (Some(["HELO", rest]), None) => match read_helo(&protocols.site, rest) {
+            Ok(helo) => {
+                *said = Some(helo);
+                out.parts(&["HELO:v1"]);
+                Step::Done
+            }
+            Err(reason) => Step::Close(reason),
+        },
+        (Some(["AUTH", credentials]), Some(helo)) => auth(protocols, helo, credentials, out),
+        (Some(_), _) if speaks(text) => Step::Close(CloseReason::OutOfOrder),
+        _ => Step::Close(CloseReason::Malformed),
+    }
+}
+
+fn read_helo(site: &Site, text: &str) -> Result<Helo, CloseReason> {
+    let (version, interval) = text.split_once(':').unwrap_or((text, ""));
+    if version != "v1" {
+        return Err(CloseReason::BadVersion);
+    }
+    let allowed = 1..=site.settings.channel.max_ping_interval.as_secs();
+    let seconds = interval.parse::<u32>().ok().filter(|_| !interval.starts_with('+'));
+    let seconds = seconds.filter(|seconds| allowed.contains(&u64::from(*seconds)));
+    seconds.map(|interval_seconds| Helo { interval_seconds, wrong_keys: 0 }).ok_or(CloseReason::BadInterval)
+}
+
+fn auth(protocols: &Protocols, helo: &mut Helo, credentials: &str, out: &mut Frames) -> Step {
+    let Protocols { site, shard: (shard, shards), .. } = protocols;
+    // Before the key is checked: it may be the other cluster's, and INVALID would make the client drop it.
+    if !site.settings.channel.redirect.is_empty() {
+        out.parts(&["AUTH:REDIRECT:", &site.settings.channel.redirect]);
+        return Step::Close(CloseReason::Redirected);
+    }
+    let (id, is_new) = match fields(credentials).map(|[id, key]| check(site, ChannelId::read(id)?, key)) {
+        None if credentials.is_empty() => (ChannelId::new_at(*shard, *shards), true),
+        None => return Step::Close(CloseReason::Malformed),
+        Some(Some((id, Standing::Current))) => (id, false),
+        Some(Some((old, Standing::Retired))) => (old.successor(), true),
+        Some(None) => {
+            out.parts(&["AUTH:INVALID"]);
+            helo.wrong_keys += 1;
+            let is_last = helo.wrong_keys == WRONG_KEYS_MAX;
+            return if is_last { Step::Close(CloseReason::BadCredential) } else { Step::Done };
+        }
+    };
+    let answer = if is_new {
+        format!("AUTH:NEW:{id}:{}", hex::encode(site.secrets.channel_key(&id.0)))
+    } else {
+        "AUTH:SUCCESS".into()
+    };
+    Step::Auth { device: id.device(), dialect: Dialect::channel(id, helo.interval_seconds), answer }
+}
+
+fn check(site: &Site, id: ChannelId, key: &str) -> Option<(ChannelId, Standing)> {
+    Some((id, site.secrets.check_channel_key(&id.0, &hex_id(key)?)?))
+}
+
+/// Takes a frame from a device that has signed in.
+pub fn frame(
+    protocols: &mut Protocols,
+    device: ChannelId,
+    dialect: &mut Dialect,
+    changes: &mut Changes,
+    bytes: &mut [u8],
+    out: &mut Vec<u8>,
+) -> Step {
+    let text = simdutf8::basic::from_utf8(bytes).unwrap_or_default();
+    match fields(text) {
+        Some(["OUT", rest]) => {
+            let Some([name, id, body]) =
+                fields(rest).filter(|[name, id, _]| !name.is_empty() && !id.is_empty())
+            else {
+                return Step::Close(CloseReason::Malformed);
+            };
+            if let Some(service) = built_in(name) {
+                let body = bytes.len() - body.len()..;
+                dialect.open(service);
+                return protocols.serve(service, device.device(), dialect, &mut bytes[body], out);
+            }
+            let outside = &protocols.site.outside;
+            if let Some(service) = outside.find(name).filter(|service| !changes.blocks(*service)) {
+                let message = News::Message { device, id: id.into(), body: body.into() };
+                if outside.take_room(service, message.cost()) {
+                    return Step::Relay(service, message);
+                }
+            }
+            Frames::plain(out).parts(&["OUT:", name, ":", id, ":NACK"]);
+            Step::Count(Outcome::NotRelayed)
+        }
+        Some(["DEVICECHANGE", rest]) => {
+            change(&protocols.site, device, changes, rest, &mut Frames::plain(out))
+                .unwrap_or(Step::Close(CloseReason::Malformed))
+        }
+        Some(["HELO" | "AUTH", _]) => Step::Close(CloseReason::OutOfOrder),
+        _ => Step::Close(CloseReason::Malformed),
+    }
+}
+
+/// `None` if the frame is malformed.
+fn change(
+    site: &Site,
+    device: ChannelId,
+    changes: &mut Changes,
+    text: &str,
+    out: &mut Frames,
+) -> Option<Step> {
+    let [name, old, key, new] = fields(text).filter(|[name, _, _, _]| !name.is_empty())?;
+    let (old, new) = (ChannelId::read(old)?, ChannelId::read(new)?);
+    if new != device || !new.succeeds(old) {
+        return Some(Step::Done);
+    }
+    if check(site, old, key).is_none() {
+        changes::write_answer(name, "INVALID", out);
+    } else if built_in(name).is_some() {
+        // Its subscriptions and mail are the new id's already.
+        changes::write_answer(name, "ACK", out);
+        changes::write_confirmation(name, new, out);
+    } else if let Some(service) = site.outside.find(name) {
+        changes.begin(service);
+        let change = News::DeviceChange { old, new };
+        if site.outside.take_room(service, change.cost()) {
+            return Some(Step::Relay(service, change));
+        }
+        changes.answer((service, name), new, false, out);
+    } else {
+        changes::write_answer(name, "NACK", out);
+    }
+    Some(Step::Done)
+}
+
+pub fn write_incoming(service: &str, body: &str, out: &mut Frames) {
+    out.parts(&["INC:", service, ":", body]);
+}
+
+/// The answer to a good AUTH that the node cannot take.
+pub fn write_retry(out: &mut Frames) {
+    out.parts(&["AUTH:RETRY"]);
+}

@@ -1,0 +1,72 @@
+//! A channel device's id, and how it changes.
+
+use std::fmt;
+
+use uuid::Uuid;
+
+use crate::model::DeviceId;
+use crate::protocols::hex_id;
+
+/// The DeviceID of the Channel Service: a [`DeviceId`] whose last byte counts the times that it has changed.
+///
+/// The store knows the device by its first id for life. So a change moves no record, and cannot race with
+/// a sender, be cut short by a crash or outdate a push URL.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct ChannelId(pub [u8; 16]);
+
+impl ChannelId {
+    /// The id of a new device, whose home is `shard`.
+    pub fn new_at(shard: usize, shards: usize) -> Self {
+        Self::of(DeviceId::random_at(shard, shards), 0)
+    }
+
+    pub fn of(DeviceId(mut id): DeviceId, generation: u8) -> Self {
+        id[15] = generation;
+        Self(id)
+    }
+
+    pub fn read(text: &str) -> Option<Self> {
+        hex_id(text).map(Self)
+    }
+
+    pub fn device(self) -> DeviceId {
+        DeviceId(Self::of(DeviceId(self.0), 0).0)
+    }
+
+    pub fn generation(self) -> u8 {
+        self.0[15]
+    }
+
+    /// The id that takes this one's place. The count skips 0 as it wraps, which only a first id has.
+    pub fn successor(self) -> Self {
+        Self::of(self.device(), self.generation() % u8::MAX + 1)
+    }
+
+    pub fn succeeds(self, old: Self) -> bool {
+        self.generation() > 0 && self != old && self.device() == old.device()
+    }
+}
+
+impl fmt::Display for ChannelId {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        Uuid::from_bytes(self.0).fmt(f)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_successor_is_the_same_device_under_another_id() {
+        let first = ChannelId::new_at(2, 3);
+        let mut id = first;
+        for _ in 0..600 {
+            let old = id;
+            id = old.successor();
+            assert!(id.succeeds(old) && id.succeeds(first) && !first.succeeds(id) && !id.succeeds(id));
+            assert_eq!(id.device(), first.device());
+        }
+        assert!(!id.succeeds(ChannelId::new_at(2, 3)));
+    }
+}

@@ -1,0 +1,50 @@
+//! The Channel Service: many services over one socket. `docs/channel-service.md` describes it.
+//!
+//! ```text
+//! device ── client ── traffic ── node ═══ line ═══ relay ═══ line ═══ service
+//!           a shard              the links' thread  `rouse relay`
+//! ```
+//!
+//! Built-in services end at `client`. Outside ones go the whole way, in memory.
+
+mod changes;
+mod client;
+mod identity;
+pub mod line;
+pub mod node;
+pub mod relay;
+mod traffic;
+
+pub use changes::Changes;
+pub use client::{Helo, frame, greet, prefix_of, speaks, write_incoming, write_retry};
+pub use identity::ChannelId;
+pub use traffic::{Downward, Outside, Receipt, ServiceId, Upward};
+
+use self::line::Line;
+
+/// Tells a process's links apart, and never repeats.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct LinkId(pub u64);
+
+/// A node or a relay, as the code that moves its links' bytes sees it. An error is why to close the link.
+pub trait Switch: Send + Sync + 'static {
+    /// Takes a line that a link has read.
+    fn take(&mut self, link: LinkId, line: Line) -> Result<(), String>;
+
+    /// Appends about a buffer's worth of what a link is to write.
+    fn give(&mut self, link: LinkId, out: &mut Vec<u8>) -> Result<(), String>;
+
+    /// Whether to read on from a link.
+    fn has_room(&self, link: LinkId) -> bool;
+
+    /// A link has been waiting for room for some time.
+    fn stalled(&mut self);
+
+    fn leave(&mut self, link: LinkId);
+}
+
+/// About what [`Switch::give`] appends at once.
+const WRITE_BYTES: usize = 64 << 10;
+
+/// What a queued line is taken to cost beside its text.
+const LINE_OVERHEAD_BYTES: usize = 192;

@@ -1,0 +1,131 @@
+//! A shard's part in the Channel Service's outside services: it says who is connected, and writes what
+//! the services send.
+
+use std::collections::VecDeque;
+
+use super::Shard;
+use super::connection::{Connection, Id, Phase};
+use super::context::Context;
+use crate::io::Driver;
+use crate::model::CloseReason;
+use crate::protocols::Frames;
+use crate::protocols::channel::{self, ChannelId, Downward, Receipt, Upward};
+
+/// Listed for one letter, so that a list of millions is many small jobs.
+const SLOTS_PER_LIST: usize = 512;
+
+/// Messages in a connection's output. Each is reported as delivered once the kernel has taken it.
+#[derive(Default)]
+pub struct Receipts {
+    owed: VecDeque<Receipt>,
+    /// How many of them are in the send under way.
+    sending: usize,
+    id_bytes: usize,
+}
+
+impl Receipts {
+    pub fn is_empty(&self) -> bool {
+        self.owed.is_empty()
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.owed.len() * size_of::<Receipt>() + self.id_bytes
+    }
+
+    pub fn on_sending(&mut self) {
+        self.sending = self.owed.len();
+    }
+
+    pub fn on_sent(&mut self, cx: &mut Context, is_delivered: bool) {
+        for receipt in self.owed.drain(..std::mem::take(&mut self.sending)) {
+            self.id_bytes -= receipt.id.len();
+            cx.pass_up(receipt.report(is_delivered));
+        }
+    }
+
+    pub fn on_closed(&mut self, cx: &mut Context) {
+        self.on_sending();
+        self.on_sent(cx, false);
+    }
+}
+
+impl<D: Driver> Shard<D> {
+    pub(super) fn on_downward(&mut self, downward: Downward) {
+        match downward {
+            Downward::List { router, from } => {
+                let until = self.slots_used.min(from + SLOTS_PER_LIST);
+                let devices =
+                    (from..until).filter_map(|slot| self.connections.get(slot)?.channel_id()).collect();
+                self.cx.pass_up(Upward::Listed {
+                    router,
+                    devices,
+                    next: (until < self.slots_used).then_some(until),
+                });
+            }
+            Downward::Deliver { receipt, body } => match self.slot_of_channel(receipt.device) {
+                Some(slot) => self.with(slot, |connection, cx| connection.deliver(cx, receipt, &body)),
+                None => self.cx.pass_up(receipt.report(false)),
+            },
+            Downward::Relayed { service, connection, is_acknowledged } => {
+                self.with_id(Id(connection), |connection, cx| {
+                    let Some((id, work)) = connection.channel_id().map(|id| (id, connection.work())) else {
+                        return;
+                    };
+                    let to = (service, cx.node.site.outside.name(service));
+                    work.changes.answer(to, id, is_acknowledged, &mut Frames::plain(&mut work.output));
+                })
+            }
+            Downward::Changed { service, device } => {
+                let Some(slot) = self.slot_of_channel(device) else { return };
+                self.with(slot, |connection, cx| {
+                    if connection.keeps_up(cx) {
+                        let (work, to) = (connection.work(), (service, cx.node.site.outside.name(service)));
+                        work.changes.confirm(to, device, &mut Frames::plain(&mut work.output));
+                    }
+                });
+            }
+        }
+    }
+
+    /// A device is not connected under an id that it has had, or is yet to have.
+    fn slot_of_channel(&self, id: ChannelId) -> Option<usize> {
+        self.slot_of(id.device()).filter(|slot| self.connections[*slot].channel_id() == Some(id))
+    }
+}
+
+impl Connection {
+    fn channel_id(&self) -> Option<ChannelId> {
+        match &self.phase {
+            Phase::Device(session) => session.dialect.channel_id(session.device),
+            _ => None,
+        }
+    }
+
+    pub(super) fn tell_routers(&self, cx: &mut Context, is_connected: bool) {
+        if let Some(device) = self.channel_id() {
+            cx.pass_up(Upward::Presence { device, shard: cx.index, slot: cx.current.slot(), is_connected });
+        }
+    }
+
+    fn deliver(&mut self, cx: &mut Context, receipt: Receipt, body: &str) {
+        if !self.keeps_up(cx) {
+            return cx.pass_up(receipt.report(false));
+        }
+        self.stay_awake(cx);
+        let work = self.work();
+        let service = cx.node.site.outside.name(receipt.service);
+        channel::write_incoming(service, body, &mut Frames::plain(&mut work.output));
+        work.receipts.id_bytes += receipt.id.len();
+        work.receipts.owed.push_back(receipt);
+    }
+
+    /// There is no mailbox to leave these messages in, so a device that falls too far behind is closed. That
+    /// makes `not_connected` true, and leaves no gap in what it was sent.
+    fn keeps_up(&mut self, cx: &mut Context) -> bool {
+        let keeps_up = self.work().unsent_bytes() < cx.settings.limits.channel_unsent.bytes();
+        if !keeps_up {
+            self.close(cx, CloseReason::TooSlow);
+        }
+        keeps_up
+    }
+}

@@ -1,0 +1,85 @@
+//! A WebSocket's way from its upgrade to being a device.
+
+use std::sync::atomic::Ordering;
+
+use super::connection::{Connection, Phase};
+use super::context::Context;
+use super::deadlines::Marks;
+use super::session::Session;
+use crate::delivery::Feed;
+use crate::model::{CloseReason, DeviceId, Services, Tick};
+use crate::protocols::channel::{self, Helo};
+use crate::protocols::{Dialect, Frames, Opening};
+use crate::store::{Request, Selection, WakeChange};
+
+/// A WebSocket that has not signed in. Packed, so that it adds no padding to a session's slot.
+#[derive(Clone, Copy)]
+#[repr(Rust, packed)]
+pub struct Greeting {
+    pub helo: Option<Helo>,
+    pub heard: Tick,
+    /// It came while the server was full, and was upgraded only to be told so in its own dialect.
+    pub is_unwelcome: bool,
+}
+
+/// A sign-in that waits until the socket is on its device's home shard.
+pub struct SignIn {
+    pub device: DeviceId,
+    dialect: Dialect,
+    first: First,
+}
+
+enum First {
+    Open(Opening),
+    /// A channel waits for no store, so its outside services work even while there is none.
+    Answer(String),
+}
+
+impl SignIn {
+    pub fn bare(device: DeviceId, opening: Opening) -> Self {
+        Self { device, dialect: Dialect::bare(opening.then.service()), first: First::Open(opening) }
+    }
+
+    pub fn channel(device: DeviceId, dialect: Dialect, answer: String) -> Self {
+        Self { device, dialect, first: First::Answer(answer) }
+    }
+}
+
+impl Connection {
+    pub(super) fn go_home(&mut self, cx: &mut Context, sign_in: SignIn) {
+        self.work().sign_in = Some(sign_in.into());
+        match self.phase {
+            _ if cx.drain.is_some() => self.close(cx, CloseReason::Draining),
+            Phase::Greeting(Greeting { is_unwelcome: true, .. }) => self.close(cx, CloseReason::Full),
+            _ => self.enter(cx, Phase::Homing),
+        }
+    }
+
+    /// Tells a channel whose good AUTH is being refused to try another node.
+    pub(super) fn turn_away(&mut self, reason: CloseReason) {
+        let work = self.work();
+        if matches!(reason, CloseReason::Full | CloseReason::Draining)
+            && work.sign_in.as_ref().is_some_and(|sign_in| sign_in.dialect.is_channel())
+        {
+            channel::write_retry(&mut Frames::plain(&mut work.output));
+        }
+    }
+
+    /// Presence is the caller's to keep.
+    pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, first }: SignIn) {
+        let session = Session { device, dialect, feed: Feed::default(), marks: Marks::new(cx, device) };
+        self.enter(cx, Phase::Device(session));
+        match first {
+            First::Open(opening) => self.open(cx, opening),
+            First::Answer(answer) => {
+                Frames::plain(&mut self.work().output).parts(&[&answer]);
+                self.tell_routers(cx, true);
+                let selection = Selection { through: Default::default(), ..Selection::of(Services::NONE, 0) };
+                self.tell(cx, Request::SignIn { device, wake: WakeChange::Keep, selection });
+                if !cx.has_channels() {
+                    cx.node.has_channels.store(true, Ordering::Relaxed);
+                }
+            }
+        }
+    }
+}
