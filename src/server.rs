@@ -20,10 +20,6 @@ use crate::shard::{self, Capacity, Letter, Node, Router, Shard};
 use crate::store::embedded::{Directory, Store, Surroundings};
 use crate::wire::tls;
 
-/// Descriptors that epoll's sockets must leave for the store and the links, and for each shard.
-const FILES_SET_ASIDE: usize = 256;
-const FILES_EACH_SHARD: usize = 4;
-
 /// How often a start or a stop that waits looks at what it waits for.
 pub const CHECK_EVERY: Duration = Duration::from_millis(20);
 
@@ -46,10 +42,7 @@ impl Server {
     pub fn start(settings: Settings, is_stopped: impl FnMut() -> bool) -> Result<Option<Self>, String> {
         host::tune_allocator();
         let settings = Arc::new(settings);
-        let shards = match settings.shards {
-            0 => std::thread::available_parallelism().map_or(1, usize::from),
-            shards => shards.into(),
-        };
+        let shards = host::shard_count(settings.shards);
         let tls = match (settings.tls.listen, &settings.tls.cert, &settings.tls.key) {
             (Some(address), Some(cert), Some(key)) => Some((address, tls::server_config(cert, key)?)),
             _ => None,
@@ -221,8 +214,7 @@ fn choose_drivers(
             Err(cause) => return Err(format!("{cause}; set io = \"epoll\" to do without it")),
         }
     }
-    let set_aside = (FILES_SET_ASIDE + FILES_EACH_SHARD * bells.len()).min(open_files / 2);
-    let drivers = epoll::drivers(bells, open_files - set_aside)?;
+    let drivers = epoll::drivers(bells, open_files)?;
     let in_all = drivers[0].capacity();
     Ok((Drivers::Epoll(drivers), Capacity::new(in_all, 1, limit)))
 }

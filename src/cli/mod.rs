@@ -3,6 +3,7 @@
 mod client;
 mod daemon;
 mod device;
+mod doctor;
 mod relay;
 mod send;
 mod sender_key;
@@ -37,6 +38,8 @@ enum Command {
     Send(send::Flags),
     /// Join the Channel Service's nodes to outside services, as their Inbound Relay and Outbound Router
     Relay(relay::Flags),
+    /// Say what on this host stands in the way of so many connections, and the fix
+    Doctor(doctor::Flags),
 }
 
 /// Runs the `rouse` command. The status is 0, 1 for a failure, or 2 for wrong usage.
@@ -48,6 +51,7 @@ pub fn main() -> ExitCode {
         Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
         Command::Relay(flags) => settings(&flags.settings()).and_then(relay::run),
+        Command::Doctor(flags) => settings(&[]).and_then(|settings| doctor::run(&flags, &settings)),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -252,7 +252,7 @@ impl Admin {
     }
 }
 
-const SHARDS_MAX: u16 = 1024;
+pub const SHARDS_MAX: u16 = 1024;
 
 impl Settings {
     /// Checks what the types cannot. The error names the setting and the cure.

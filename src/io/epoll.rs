@@ -11,7 +11,7 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
 use slab::Slab;
 
-use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer};
+use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer, host};
 
 const READINESS_PER_WAIT: usize = 1024;
 const ACCEPTS_PER_WAIT: usize = 64;
@@ -66,9 +66,14 @@ enum Queued {
     Receive(Socket, Token),
 }
 
-/// Makes a driver for each bell. Their sockets all count against the one limit on `open_files`.
+/// How many sockets all shards hold together, since they share the one limit on `open_files`.
+pub fn table_size(open_files: usize, shards: usize) -> usize {
+    (open_files - host::own_files(shards).min(open_files / 2)).min(SOCKETS_MAX)
+}
+
+/// Makes a driver for each bell.
 pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Epoll>, String> {
-    let capacity = open_files.min(SOCKETS_MAX);
+    let capacity = table_size(open_files, bells.len());
     let driver = |bell: &Bell| {
         Ok(Epoll {
             poll: Poll::new()

@@ -3,11 +3,28 @@
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
+/// Descriptors for the store and the links, and for each shard.
+const FILES_SET_ASIDE: usize = 256;
+const FILES_EACH_SHARD: usize = 4;
+
+/// How many descriptors the server keeps for what is not a connection.
+pub fn own_files(shards: usize) -> usize {
+    FILES_SET_ASIDE + FILES_EACH_SHARD * shards
+}
+
 /// Raises the limit on open files as far as the host allows, and returns it.
 pub fn raise_open_files() -> usize {
     let Rlimit { maximum, .. } = getrlimit(Resource::Nofile);
     _ = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
+}
+
+/// How many shards the setting `shards` stands for here.
+pub fn shard_count(setting: u16) -> usize {
+    match setting {
+        0 => std::thread::available_parallelism().map_or(1, usize::from),
+        shards => shards.into(),
+    }
 }
 
 /// Pins the calling thread to the `index`th of the cores that it may use, counting round.
@@ -18,6 +35,11 @@ pub fn pin_thread(index: usize) {
         only.set(core);
         _ = sched_setaffinity(None, &only);
     }
+}
+
+pub fn page_bytes() -> usize {
+    // SAFETY: sysconf has no preconditions, and cannot fail for this name.
+    unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
 /// Has the allocator hand a page back to the system as soon as all of it is free. Otherwise it reuses such

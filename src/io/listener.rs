@@ -11,7 +11,7 @@ const IN_USE_PATIENCE: Duration = Duration::from_secs(3);
 const IN_USE_RETRY_AFTER: Duration = Duration::from_millis(20);
 
 /// The kernel lowers this to `net.core.somaxconn`.
-const BACKLOG: i32 = 65_535;
+pub const BACKLOG: i32 = 65_535;
 
 /// The kernel takes no more output while this much is unsent, so a slow device's backlog stays in the store.
 const UNSENT_BYTES_MAX: u32 = 16 << 10;

@@ -17,7 +17,7 @@ use std::net::{Shutdown, TcpListener};
 use std::time::Duration;
 
 pub use bell::Bell;
-pub use listener::bind_shared;
+pub use listener::{BACKLOG, bind_shared};
 
 /// The most that one receive returns.
 const RECEIVE_BYTES: usize = 4096;

@@ -76,11 +76,28 @@ struct Sending {
     sent: usize,
 }
 
+/// How many sockets each shard holds.
+pub fn table_size(open_files: usize) -> usize {
+    open_files.min(SOCKETS_MAX)
+}
+
+/// What the rings of this many shards count against `RLIMIT_MEMLOCK`.
+pub fn locked_bytes(shards: usize, page_bytes: usize) -> usize {
+    let entries = submission_entries(shards) as usize;
+    let submissions = entries * size_of::<squeue::Entry>();
+    let completions = entries * COMPLETIONS_PER_SUBMISSION as usize * size_of::<cqueue::Entry>();
+    // One more page holds the queues' heads and indices, and another the ring of buffers.
+    shards * (submissions.div_ceil(page_bytes) + completions.div_ceil(page_bytes) + 2) * page_bytes
+}
+
+fn submission_entries(shards: usize) -> u32 {
+    1 << (SUBMISSIONS_IN_ALL / shards).clamp(SUBMISSIONS_EACH.0, SUBMISSIONS_EACH.1).ilog2()
+}
+
 /// Makes a driver for each bell. The error says what stands in the way.
 pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Uring>, String> {
-    let entries = (SUBMISSIONS_IN_ALL / bells.len()).clamp(SUBMISSIONS_EACH.0, SUBMISSIONS_EACH.1);
-    let capacity = open_files.min(SOCKETS_MAX);
-    let mut drivers = (bells.iter().map(|bell| Uring::new(1 << entries.ilog2(), capacity, bell.clone())))
+    let (entries, capacity) = (submission_entries(bells.len()), table_size(open_files));
+    let mut drivers = (bells.iter().map(|bell| Uring::new(entries, capacity, bell.clone())))
         .collect::<io::Result<Vec<_>>>()
         .map_err(|error| {
             let cause = match error.raw_os_error() {

@@ -22,6 +22,7 @@ mod api;
 mod channel;
 mod commands;
 mod delivery;
+mod doctor;
 mod durability;
 mod harness;
 mod http;

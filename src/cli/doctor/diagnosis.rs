@@ -1,0 +1,355 @@
+//! Judges a surveyed host against a number of connections. Nothing here touches the host.
+
+use super::survey::Host;
+use crate::config::{IoBackend, SHARDS_MAX, Settings};
+use crate::io::{BACKLOG, epoll, host, uring};
+use crate::shard::Capacity;
+
+/// What an idle connection costs, as measured on Linux 6.18 on x86-64.
+mod bytes {
+    pub const SOCKET: usize = 3_640;
+    pub const URING_POLL: usize = 288;
+    pub const EPOLL_WATCH: usize = 224;
+    pub const TRACKING_ENTRY: usize = 256;
+    pub const PLAIN: usize = 90;
+    pub const TLS: usize = 4_000;
+}
+
+/// An allowance for the program, its shards and its store.
+const PROCESS_BYTES: usize = 128 << 20;
+
+/// A socket is charged a page or more while it has data unread or unacknowledged, and nothing while idle.
+/// The allowance is for one connection in this many to be busy, as in a broadcast over slow networks.
+const BUSY_ONE_IN: usize = 4;
+
+/// The listeners' queues should hold one second of a storm in which every device returns within this time.
+const STORM_SECONDS: usize = 60;
+
+/// Each incoming packet walks one chain of the kernel's table of connections.
+const SOCKETS_EACH_BUCKET_MAX: usize = 8;
+
+/// A shard's share is this many standard deviations above the mean about once in 30,000 times.
+const MARGIN_DEVIATIONS: usize = 4;
+
+/// More than any back end can use.
+const OPEN_FILES_MAX: usize = 1 << 30;
+
+pub struct Case<'a> {
+    pub connections: usize,
+    pub settings: &'a Settings,
+    pub host: &'a Host,
+}
+
+#[derive(Debug)]
+pub struct Finding {
+    pub name: &'static str,
+    pub current: Value,
+    pub needed: Value,
+    pub verdict: Verdict,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Value {
+    Count(usize),
+    Bytes(usize),
+    Word(&'static str),
+}
+
+#[derive(Debug, PartialEq)]
+pub enum Verdict {
+    Fine,
+    /// Worth knowing, though the connections fit.
+    Note(String),
+    /// In the way, until this fix is applied.
+    Short(String),
+}
+
+impl Finding {
+    fn at_least(
+        name: &'static str,
+        unit: fn(usize) -> Value,
+        current: Option<usize>,
+        needed: usize,
+        fix: impl Into<String>,
+    ) -> Self {
+        let verdict = match current {
+            Some(current) if current >= needed => Verdict::Fine,
+            Some(_) => Verdict::Short(fix.into()),
+            None => Verdict::Note("it cannot be read from here; in a container, check it on the host".into()),
+        };
+        Self { name, current: current.map_or(Value::Word("unknown"), unit), needed: unit(needed), verdict }
+    }
+
+    fn sysctl(key: &'static str, current: Option<usize>, needed: usize) -> Self {
+        Self::at_least(key, Value::Count, current, needed, format!("sysctl -w {key}={needed}"))
+    }
+
+    /// Makes a shortfall a mere note, unless it `matters`.
+    fn obstacle_if(mut self, matters: bool) -> Self {
+        if let (Verdict::Short(fix), false) = (&mut self.verdict, matters) {
+            self.verdict = Verdict::Note(std::mem::take(fix));
+        }
+        self
+    }
+
+    pub fn is_obstacle(&self) -> bool {
+        matches!(self.verdict, Verdict::Short(_))
+    }
+}
+
+impl Case<'_> {
+    pub fn findings(&self) -> Vec<Finding> {
+        let Self { connections, host, .. } = *self;
+        let findings = [
+            self.rings(),
+            self.memlock(),
+            self.ceiling(),
+            Some(self.open_files()),
+            Some(self.nr_open()),
+            // A socket in a ring's table has no descriptor, but is still one of the host's files.
+            Some(Finding::sysctl("fs.file-max", host.file_max, connections + host::own_files(host.shards))),
+            self.epoll_watches(),
+            self.connections_limit(),
+            Some(self.memory()),
+            self.cgroup_memory(),
+            Some(self.tcp_memory()),
+            Some(self.backlog()),
+            Some(self.tcp_buckets()),
+            Some(self.tracking()),
+        ];
+        findings.into_iter().flatten().collect()
+    }
+
+    /// With `io = "uring"` there is no falling back, so the rest is judged as if the rings could be made.
+    pub fn is_on_uring(&self) -> bool {
+        self.settings.io == IoBackend::Uring || matches!(self.host.rings, Some(Ok(())))
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.settings.tls.listen.is_some()
+    }
+
+    /// The room that `rouse serve` logs as it starts.
+    pub fn room(&self) -> usize {
+        self.room_with(self.host.open_files, self.host.shards, self.settings.limits.connections)
+    }
+
+    fn room_with(&self, open_files: usize, shards: usize, limit: usize) -> usize {
+        if self.is_on_uring() {
+            Capacity::new(uring::table_size(open_files), shards, limit).in_all
+        } else {
+            Capacity::new(epoll::table_size(open_files, shards), 1, limit).in_all
+        }
+    }
+
+    /// The room if open files were no object.
+    fn room_at_most(&self) -> usize {
+        self.room_with(OPEN_FILES_MAX, self.host.shards, 0)
+    }
+
+    /// The connections, and a margin for the fullest ring. A device's shard follows from its id, so a
+    /// shard's share strays from the mean by about the mean's square root.
+    fn with_margin(&self, shards: usize) -> usize {
+        let is_uneven = self.is_on_uring() && shards > 1;
+        self.connections + if is_uneven { MARGIN_DEVIATIONS * (self.connections * shards).isqrt() } else { 0 }
+    }
+
+    fn open_files_for(&self, connections: usize) -> usize {
+        let (shards, wanted) = (self.host.shards, connections.min(self.room_at_most()));
+        let for_sockets = least(OPEN_FILES_MAX, |files| self.room_with(files, shards, 0) >= wanted);
+        for_sockets.unwrap_or(OPEN_FILES_MAX).max(host::own_files(shards))
+    }
+
+    fn open_files_advised(&self) -> usize {
+        self.open_files_for(self.with_margin(self.host.shards))
+    }
+
+    /// `None` on epoll, where more shards hold no more.
+    fn shards_needed(&self, open_files: usize) -> Option<usize> {
+        let fits = |shards| self.room_with(open_files, shards, 0) >= self.with_margin(shards);
+        let shards = self.is_on_uring().then(|| least(SHARDS_MAX.into(), fits))??;
+        (host::own_files(shards) <= open_files).then_some(shards)
+    }
+
+    fn rings(&self) -> Option<Finding> {
+        let is_required = self.settings.io == IoBackend::Uring;
+        let (current, verdict) = match self.host.rings.as_ref()? {
+            Ok(()) => ("works", Verdict::Fine),
+            Err(cause) if is_required => {
+                ("fails", Verdict::Short(format!("{cause}; cure that, or set io = \"epoll\"")))
+            }
+            Err(cause) => ("fails", Verdict::Note(format!("{cause}; the server falls back to epoll"))),
+        };
+        let needed = Value::Word(if is_required { "works" } else { "optional" });
+        Some(Finding { name: "io_uring", current: Value::Word(current), needed, verdict })
+    }
+
+    fn memlock(&self) -> Option<Finding> {
+        let rings = self.host.rings.as_ref()?;
+        let needed = uring::locked_bytes(self.host.shards, self.host.page_bytes);
+        let kibibytes = needed >> 10;
+        // Rings that were made under too low a limit were not charged, as with CAP_IPC_LOCK.
+        let unless =
+            if rings.is_ok() { "it is not enforced on this process; for another user, " } else { "" };
+        let fix = format!(
+            "{unless}set LimitMEMLOCK={kibibytes}K in the systemd unit, or memlock {kibibytes} in limits.d"
+        );
+        let finding = Finding::at_least("memlock", Value::Bytes, Some(self.host.memlock_bytes), needed, fix);
+        Some(finding.obstacle_if(rings.is_err() && self.settings.io == IoBackend::Uring))
+    }
+
+    /// Shown only when no limit on open files would be enough.
+    fn ceiling(&self) -> Option<Finding> {
+        let fix = match self.shards_needed(OPEN_FILES_MAX) {
+            Some(shards) => {
+                format!("set shards = {shards} or more, since a ring's table can grow no further")
+            }
+            None => "use io_uring or more hosts, since epoll's table can grow no further".into(),
+        };
+        let room = Some(self.room_at_most());
+        Some(Finding::at_least("socket tables", Value::Count, room, self.connections, fix))
+            .filter(Finding::is_obstacle)
+    }
+
+    fn open_files(&self) -> Finding {
+        let (current, advised) = (self.host.open_files, self.open_files_advised());
+        let mut fix =
+            format!("set LimitNOFILE={advised} in the systemd unit, or nofile {advised} in limits.d");
+        if let Some(shards) = self.shards_needed(current).filter(|more| *more > self.host.shards) {
+            fix += &format!("; or set shards = {shards}");
+        }
+        let needed = self.open_files_for(self.connections);
+        let mut finding = Finding::at_least("open files", Value::Count, Some(current), needed, &fix);
+        if (needed..advised).contains(&current) {
+            finding.verdict = Verdict::Note(format!("shards fill unevenly, so one may run out first; {fix}"));
+        }
+        finding
+    }
+
+    /// The most that a limit on open files can be.
+    fn nr_open(&self) -> Finding {
+        let fix = format!("sysctl -w fs.nr_open={}", self.open_files_advised());
+        Finding::at_least(
+            "fs.nr_open",
+            Value::Count,
+            self.host.nr_open,
+            self.open_files_for(self.connections),
+            fix,
+        )
+    }
+
+    fn epoll_watches(&self) -> Option<Finding> {
+        let needed = self.connections + host::own_files(self.host.shards);
+        (!self.is_on_uring())
+            .then(|| Finding::sysctl("fs.epoll.max_user_watches", self.host.epoll_watches, needed))
+    }
+
+    fn connections_limit(&self) -> Option<Finding> {
+        let (limit, fix) =
+            (self.settings.limits.connections, "raise it, or set it to 0 for what the host allows");
+        (limit > 0).then(|| {
+            Finding::at_least("limits.connections", Value::Count, Some(limit), self.connections, fix)
+        })
+    }
+
+    fn busy_pages(&self) -> usize {
+        self.connections.div_ceil(BUSY_ONE_IN)
+    }
+
+    fn memory_needed(&self) -> usize {
+        let Self { connections, settings, host } = *self;
+        let (waiting, tables) = if self.is_on_uring() {
+            // A ring's table is allocated whole, a pointer a slot.
+            let slots = uring::table_size(host.open_files.max(self.open_files_advised()));
+            (bytes::URING_POLL, host.shards * slots * size_of::<usize>())
+        } else {
+            (bytes::EPOLL_WATCH, 0)
+        };
+        let ours = if self.is_tls() { bytes::TLS } else { bytes::PLAIN };
+        let tracked = if host.tracking.is_some() && !self.is_exempt() { bytes::TRACKING_ENTRY } else { 0 };
+        let sockets =
+            connections * (bytes::SOCKET + waiting + tracked + ours) + self.busy_pages() * host.page_bytes;
+        (sockets + tables + PROCESS_BYTES)
+            .saturating_add(settings.limits.buffer_memory.bytes())
+            .saturating_add(settings.embedded.cache.bytes())
+    }
+
+    fn memory(&self) -> Finding {
+        let fix = "add memory, or spread the devices over more hosts";
+        Finding::at_least("memory", Value::Bytes, self.host.memory_bytes, self.memory_needed(), fix)
+    }
+
+    /// The kernel's memory for a socket is charged to the cgroup too.
+    fn cgroup_memory(&self) -> Option<Finding> {
+        let limit =
+            self.host.cgroup_bytes.filter(|limit| *limit < self.host.memory_bytes.unwrap_or(usize::MAX))?;
+        let needed = self.memory_needed();
+        let mebibytes = needed.div_ceil(1 << 20);
+        let fix = format!("set MemoryMax={mebibytes}M in the systemd unit, or raise the container's limit");
+        Some(Finding::at_least("cgroup memory", Value::Bytes, Some(limit), needed, fix))
+    }
+
+    fn tcp_memory(&self) -> Finding {
+        // The three marks keep the kernel's own proportions.
+        let pages = self.busy_pages();
+        let fix = format!("sysctl -w net.ipv4.tcp_mem='{} {pages} {}'", pages * 3 / 4, pages * 3 / 2);
+        Finding::at_least("net.ipv4.tcp_mem", Value::Count, self.host.tcp_pressure_pages, pages, fix)
+    }
+
+    fn backlog(&self) -> Finding {
+        let needed = self.connections.div_ceil(STORM_SECONDS * self.host.shards).min(BACKLOG as usize);
+        Finding::sysctl("net.core.somaxconn", self.host.somaxconn, needed)
+    }
+
+    fn tcp_buckets(&self) -> Finding {
+        let needed = self.connections.div_ceil(SOCKETS_EACH_BUCKET_MAX);
+        let entries = self.connections.next_power_of_two();
+        let fix = format!("every packet is slower to find its socket; boot with thash_entries={entries}");
+        Finding::at_least("TCP hash buckets", Value::Count, self.host.tcp_buckets, needed, fix)
+            .obstacle_if(false)
+    }
+
+    /// Where the devices are taken to connect.
+    fn port(&self) -> u16 {
+        self.settings.tls.listen.unwrap_or(self.settings.listen).port()
+    }
+
+    fn is_exempt(&self) -> bool {
+        let ports = self.host.tracking.as_ref().and_then(|tracking| tracking.exempt_ports.as_ref());
+        ports.is_some_and(|ports| ports.contains(&self.port()))
+    }
+
+    fn tracking(&self) -> Finding {
+        let (name, needed, port) = ("conntrack entries", self.connections, self.port());
+        let spared = |why| Finding {
+            name,
+            current: Value::Word(why),
+            needed: Value::Count(0),
+            verdict: Verdict::Fine,
+        };
+        let tracking = match &self.host.tracking {
+            None => return spared("not in use"),
+            Some(_) if self.is_exempt() => return spared("port exempt"),
+            Some(tracking) => tracking,
+        };
+        // Twice as many, because the entries of devices that vanish outlast their return.
+        let mut fix = format!(
+            "sysctl -w net.netfilter.nf_conntrack_max={}, or exempt port {port} with tuning/notrack.nft",
+            2 * needed
+        );
+        if tracking.exempt_ports.is_none() {
+            fix += " (only root can see whether it is)";
+        }
+        Finding::at_least(name, Value::Count, Some(tracking.entries_max), needed, fix)
+    }
+}
+
+/// The least number from 1 to `most` that is enough, given that every greater one is too.
+fn least(most: usize, is_enough: impl Fn(usize) -> bool) -> Option<usize> {
+    let (mut too_few, mut enough) = (0, most);
+    while enough - too_few > 1 {
+        let middle = too_few.midpoint(enough);
+        *(if is_enough(middle) { &mut enough } else { &mut too_few }) = middle;
+    }
+    is_enough(enough).then_some(enough)
+}
