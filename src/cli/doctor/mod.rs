@@ -1,6 +1,7 @@
 //! `rouse doctor`. `survey` reads the host, `diagnosis` judges what it read, and `report` prints that.
 
 mod diagnosis;
+mod finding;
 mod report;
 mod survey;
 #[cfg(test)]

@@ -4,7 +4,8 @@ use std::fmt::{self, Display, Formatter};
 
 use bytesize::ByteSize;
 
-use super::diagnosis::{Case, Finding, Value, Verdict};
+use super::diagnosis::Case;
+use super::finding::{Finding, Value, Verdict};
 
 /// Hosts write "no limit" as one of several numbers near the top of 64 bits.
 const UNLIMITED: usize = 1 << 62;

@@ -5,7 +5,8 @@ mod profiles;
 use std::fs;
 
 use super::count;
-use super::diagnosis::{Case, Finding, Value, Verdict};
+use super::diagnosis::Case;
+use super::finding::{Finding, Value, Verdict};
 use super::report::Report;
 use super::survey::{Host, Tracking, cgroup_limit, set_elements};
 use crate::config::Settings;
