@@ -166,13 +166,15 @@ impl Server {
     /// is expected to end next.
     pub fn stop(self, mut is_hurried: impl FnMut() -> bool) {
         if let Some(uplinks) = &self.uplinks {
+            // The last connection's lines may still be on their way from its shard.
+            std::thread::sleep(CHECK_EVERY);
             let give_up_at = Instant::now() + *self.node.site.settings.channel.link_timeout;
-            loop {
-                // First, since the last connection's lines may still be on their way from its shard.
+            let is_sending = || uplinks.spooled_bytes() > 0 && uplinks.lacks() != Some(Role::Inbound);
+            if is_sending() {
+                tracing::info!("waiting for a relay to take {} bytes", uplinks.spooled_bytes());
+            }
+            while is_sending() && !is_hurried() && Instant::now() < give_up_at {
                 std::thread::sleep(CHECK_EVERY);
-                if !uplinks.is_sending() || is_hurried() || Instant::now() >= give_up_at {
-                    break;
-                }
             }
             if uplinks.spooled_bytes() > 0 {
                 tracing::warn!("{} bytes that no relay has acknowledged are lost", uplinks.spooled_bytes());

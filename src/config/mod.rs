@@ -197,7 +197,7 @@ settings! {
         /// Time that output may go unacknowledged or unread before the kernel closes its socket.
         send_timeout: Span = Span::seconds(300),
         /// Output waiting for one device, past which an outside service's message closes it.
-        channel_unsent: Size = Size::mebibytes(1),
+        channel_unsent: Size = Size::mebibytes(8),
         /// A line on a link between a node, a relay and a service.
         link_line: Size = Size::mebibytes(1),
         /// Messages waiting for one subscription of one device.

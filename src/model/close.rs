@@ -39,7 +39,7 @@ close_reasons! {
     Binary = 1003, "binary", "send text frames";
     BadVersion = 1002, "bad_version", "the only version is v1";
     BadInterval = 1008, "bad_interval", "PINGINTERVAL is whole seconds, from 1 to channel.max_ping_interval";
-    Malformed = 1008, "malformed", "not a frame of the Channel Service, or one that lacks a field";
+    Malformed = 1008, "malformed", "not a frame of the Channel Service, or a field is missing, or a message id is over 256 bytes";
     NotUtf8 = 1007, "not_utf8", "the text is not UTF-8";
     BadJson = 1007, "bad_json", "the message is not a JSON object, or is deeper than limits.nesting";
     BadCredential = 1008, "bad_credential", "the token or key is not valid for this server";

@@ -141,8 +141,10 @@ impl Connection {
             }
             Phase::Greeting(_) | Phase::Homing => self.close(cx, CloseReason::SignInTimeout),
             Phase::Leaving => {}
-            // Its pings may be among the input that waits for the store.
-            Phase::Device(_) if work.asked.is_some() || work.parked => self.since = cx.now.tick,
+            // Its input is not being read, so its silence proves nothing. `limits.send_timeout` still holds.
+            Phase::Device(session) if session.dialect.is_channel() && work.is_blocked() => {
+                self.since = cx.now.tick
+            }
             Phase::Device(session) if session.dialect.is_channel() => self.close(cx, CloseReason::Lapsed),
             Phase::Device(session) if session.marks.has(Marks::PINGED) => self.close(cx, CloseReason::Silent),
             Phase::Device(session) => {

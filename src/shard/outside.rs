@@ -54,8 +54,12 @@ impl<D: Driver> Shard<D> {
         match downward {
             Downward::List { router, from } => {
                 let until = self.slots_used.min(from + SLOTS_PER_LIST);
-                let devices =
-                    (from..until).filter_map(|slot| self.connections.get(slot)?.channel_id()).collect();
+                let devices = (from..until).filter_map(|slot| {
+                    let connection = self.connections.get(slot)?;
+                    let idle = self.cx.now.tick.start().saturating_sub(connection.since.start());
+                    Some((connection.channel_id()?, idle.as_secs() as u32))
+                });
+                let devices = devices.collect();
                 self.cx.pass_up(Upward::Listed {
                     router,
                     devices,
@@ -66,15 +70,13 @@ impl<D: Driver> Shard<D> {
                 Some(slot) => self.with(slot, |connection, cx| connection.deliver(cx, receipt, &body)),
                 None => self.cx.pass_up(receipt.report(false)),
             },
-            Downward::Relayed { service, connection, is_acknowledged } => {
-                self.with_id(Id(connection), |connection, cx| {
-                    let Some((id, work)) = connection.channel_id().map(|id| (id, connection.work())) else {
-                        return;
-                    };
-                    let to = (service, cx.node.site.outside.name(service));
-                    work.changes.answer(to, id, is_acknowledged, &mut Frames::plain(&mut work.output));
-                })
-            }
+            Downward::Relayed { service, connection } => self.with_id(Id(connection), |connection, cx| {
+                let Some((id, work)) = connection.channel_id().map(|id| (id, connection.work())) else {
+                    return;
+                };
+                let to = (service, cx.node.site.outside.name(service));
+                work.changes.answer(to, id, true, &mut Frames::plain(&mut work.output));
+            }),
             Downward::Changed { service, device } => {
                 let Some(slot) = self.slot_of_channel(device) else { return };
                 self.with(slot, |connection, cx| {

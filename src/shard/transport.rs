@@ -170,6 +170,7 @@ impl Connection {
             Phase::Device(session) => {
                 session.marks.set(Marks::PINGED, false);
                 self.since = cx.now.tick;
+                self.stay_awake(cx);
             }
             _ => {}
         }

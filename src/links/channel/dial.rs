@@ -84,11 +84,6 @@ impl Uplinks {
     pub fn spooled_bytes(&self) -> usize {
         self.hub.borrow().spooled_bytes()
     }
-
-    /// Whether a relay has been, or is being, sent lines that it has not acknowledged.
-    pub fn is_sending(&self) -> bool {
-        self.hub.borrow().is_sending()
-    }
 }
 
 struct Dialler {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::ChannelId;
 use super::changes::{self, Changes};
-use super::line::News;
+use super::line::{ID_BYTES_MAX, News};
 use crate::counters::Outcome;
 use crate::model::{CloseReason, Service, Standing};
 use crate::protocols::{Dialect, Frames, Protocols, Site, Step, hex_id};
@@ -125,8 +125,8 @@ pub fn frame(
     let text = simdutf8::basic::from_utf8(bytes).unwrap_or_default();
     match fields(text) {
         Some(["OUT", rest]) => {
-            let Some([name, id, body]) =
-                fields(rest).filter(|[name, id, _]| !name.is_empty() && !id.is_empty())
+            let Some([name, id, body]) = fields(rest)
+                .filter(|[name, id, _]| !name.is_empty() && (1..=ID_BYTES_MAX).contains(&id.len()))
             else {
                 return Step::Close(CloseReason::Malformed);
             };
@@ -138,7 +138,7 @@ pub fn frame(
             let outside = &protocols.site.outside;
             if let Some(service) = outside.find(name).filter(|service| !changes.blocks(*service)) {
                 let message = News::Message { device, id: id.into(), body: body.into() };
-                if outside.take_room(service, message.cost()) {
+                if outside.take_room(service, &message) {
                     return Step::Relay(service, message);
                 }
             }
@@ -176,7 +176,7 @@ fn change(
     } else if let Some(service) = site.outside.find(name) {
         changes.begin(service);
         let change = News::DeviceChange { old, new };
-        if site.outside.take_room(service, change.cost()) {
+        if site.outside.is_reachable(service) && site.outside.take_room(service, &change) {
             return Some(Step::Relay(service, change));
         }
         changes.answer((service, name), new, false, out);

@@ -7,8 +7,9 @@ pub const OVERSIZED: &str = "an oversized line: it is over limits.link_line";
 
 const VERSION: u64 = 1;
 
-/// A `deliver`'s id comes back in its report, which must never be too long a line.
-const DELIVER_ID_BYTES_MAX: usize = 256;
+/// A `deliver`'s id comes back in its report, which must never be too long a line. A device's ids have the
+/// same limit, so that a service can answer under them.
+pub const ID_BYTES_MAX: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Role {
@@ -36,7 +37,7 @@ pub struct Hello<'a> {
     pub node: &'a str,
     pub service: &'a str,
     pub token: &'a str,
-    /// It understands `services`, `withdraw` and `wake`, which nobody else is sent.
+    /// It understands `services`, `withdraw`, `wake` and `idle`, which nobody else is sent.
     pub hints: bool,
 }
 
@@ -63,6 +64,8 @@ pub enum Line<'a> {
     Pong,
     Presence {
         devices: Vec<ChannelId>,
+        /// A hint: for each device, the seconds since its last traffic. Empty if that is 0 for all.
+        idle: Vec<u32>,
         is_connected: bool,
     },
     News {
@@ -179,6 +182,12 @@ impl<'a> Line<'a> {
             "pong" => Ok(Self::Pong),
             "connected" | "disconnected" => Ok(Self::Presence {
                 devices: fields.list("devices", "a list of device ids", ChannelId::read)?,
+                idle: fields
+                    .0
+                    .get("idle")
+                    .items()
+                    .map(|seconds| seconds.whole().unwrap_or(0) as u32)
+                    .collect(),
                 is_connected: kind == "connected",
             }),
             "message" => news(News::Message {
@@ -200,7 +209,7 @@ impl<'a> Line<'a> {
             }),
             "ack" => Ok(Self::Ack { service: service()?, seq: fields.whole("seq")? }),
             "deliver" => match fields.id()? {
-                id if id.len() > DELIVER_ID_BYTES_MAX => Err(("id", "256 bytes at most")),
+                id if id.len() > ID_BYTES_MAX => Err(("id", "256 bytes at most")),
                 id => order(Order::Deliver { id, body: fields.text("body")?.into() }),
             },
             "device_changed" => order(Order::DeviceChanged),
@@ -226,9 +235,14 @@ impl<'a> Line<'a> {
             }),
             Self::Ping => write("ping", out, |_| {}),
             Self::Pong => write("pong", out, |_| {}),
-            Self::Presence { devices, is_connected } => {
+            Self::Presence { devices, idle, is_connected } => {
                 write(if *is_connected { "connected" } else { "disconnected" }, out, |line| {
                     line.array("devices", devices, json::write_plain);
+                    if !idle.is_empty() {
+                        line.array("idle", idle, |out, seconds| {
+                            out.extend(itoa::Buffer::new().format(*seconds).bytes())
+                        });
+                    }
                 });
             }
             Self::News { service, seq, news } => news.write(service, *seq, out),
@@ -305,7 +319,7 @@ mod tests {
                 Line::Hello(Hello::default()),
                 Line::Ping,
                 Line::Pong,
-                Line::Presence { devices: vec![device; 2], is_connected: flag },
+                Line::Presence { devices: vec![device; 2], idle: vec![seq as u32; 2 * usize::from(flag)], is_connected: flag },
                 Line::News { service, seq, news: News::Message { device, id: boxed(), body: boxed() } },
                 Line::News { service, seq, news: News::DeviceChange { old: device, new: device.successor() } },
                 Line::News { service, seq, news: News::Report { device, id: boxed(), is_delivered: flag } },

@@ -1,6 +1,7 @@
 //! What passes between the shards and the node's links, for outside services.
 
-use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::line::News;
 use super::{ChannelId, LinkId};
@@ -18,13 +19,14 @@ pub enum Upward {
         slot: usize,
         is_connected: bool,
     },
-    /// Answers [`Downward::List`], with the slot at which to go on if there are more.
+    /// Answers [`Downward::List`], with the slot at which to go on if there are more. Each device comes with
+    /// the seconds since its last traffic.
     Listed {
         router: LinkId,
-        devices: Vec<ChannelId>,
+        devices: Vec<(ChannelId, u32)>,
         next: Option<usize>,
     },
-    /// The outcome of a device change goes back to the `connection`.
+    /// The ack of a device change goes back to the `connection`.
     News {
         service: ServiceId,
         news: News,
@@ -43,11 +45,10 @@ pub enum Downward {
         receipt: Receipt,
         body: Box<str>,
     },
-    /// The outcome of a device change.
+    /// A relay has acknowledged a device change.
     Relayed {
         service: ServiceId,
         connection: u64,
-        is_acknowledged: bool,
     },
     /// The service has confirmed the device's new id.
     Changed {
@@ -70,17 +71,41 @@ impl Receipt {
     }
 }
 
+/// Devices are told apart by this many buckets, so that the spool need keep nothing for each.
+const BUCKETS: usize = 1024;
+
 /// The outside services, and how much of its spool devices have taken. A shard takes room here before it
 /// sends a line, so that a NACK needs no round trip and comes in its place among the answers.
 pub struct Outside {
-    services: Vec<(String, AtomicUsize)>,
+    services: Vec<Service>,
     spool_bytes: usize,
+}
+
+struct Service {
+    name: String,
+    is_reachable: AtomicBool,
+    taken: AtomicUsize,
+    taken_by: [AtomicUsize; BUCKETS],
+}
+
+impl Service {
+    fn taken_by(&self, news: &News) -> &AtomicUsize {
+        let (News::Message { device, .. }
+        | News::Report { device, .. }
+        | News::DeviceChange { new: device, .. }) = news;
+        &self.taken_by[device.device().scatter() as usize % BUCKETS]
+    }
 }
 
 impl Outside {
     pub fn new(channel: &config::Channel) -> Self {
-        let services = channel.services.iter().map(|name| (name.clone(), AtomicUsize::new(0))).collect();
-        Self { services, spool_bytes: channel.spool.bytes() }
+        let service = |name: &String| Service {
+            name: name.clone(),
+            is_reachable: false.into(),
+            taken: 0.into(),
+            taken_by: [const { AtomicUsize::new(0) }; BUCKETS],
+        };
+        Self { services: channel.services.iter().map(service).collect(), spool_bytes: channel.spool.bytes() }
     }
 
     pub fn all(&self) -> impl Iterator<Item = ServiceId> + use<> {
@@ -92,24 +117,40 @@ impl Outside {
     }
 
     pub fn find(&self, name: &str) -> Option<ServiceId> {
-        self.services.iter().position(|(known, _)| known == name).map(|index| ServiceId(index as u8))
+        self.services.iter().position(|service| service.name == name).map(|index| ServiceId(index as u8))
     }
 
     pub fn name(&self, service: ServiceId) -> &str {
-        &self.services[usize::from(service.0)].0
+        &self.get(service).name
     }
 
-    /// Any room at all is enough, so that a full spool refuses small and large alike.
-    pub fn take_room(&self, service: ServiceId, bytes: usize) -> bool {
-        let take = |taken| (taken < self.spool_bytes).then_some(taken + bytes);
-        self.taken(service).fetch_update(Ordering::Relaxed, Ordering::Relaxed, take).is_ok()
+    pub fn is_reachable(&self, service: ServiceId) -> bool {
+        self.get(service).is_reachable.load(Relaxed)
     }
 
-    pub fn return_room(&self, service: ServiceId, bytes: usize) {
-        self.taken(service).fetch_sub(bytes, Ordering::Relaxed);
+    pub fn set_reachable(&self, service: ServiceId, is_reachable: bool) {
+        self.get(service).is_reachable.store(is_reachable, Relaxed);
     }
 
-    fn taken(&self, service: ServiceId) -> &AtomicUsize {
-        &self.services[usize::from(service.0)].1
+    /// Any room at all is enough, so that a full spool refuses small and large alike. While the service is in
+    /// reach there is a quarter more for devices that hold little, so that a flood shuts out only its sender.
+    pub fn take_room(&self, id: ServiceId, news: &News) -> bool {
+        let service = self.get(id);
+        let is_modest = self.is_reachable(id) && service.taken_by(news).load(Relaxed) < self.spool_bytes / 64;
+        let limit = self.spool_bytes + if is_modest { self.spool_bytes / 4 } else { 0 };
+        let take = |taken| (taken < limit).then_some(taken + news.cost());
+        let has_room = service.taken.fetch_update(Relaxed, Relaxed, take).is_ok();
+        service.taken_by(news).fetch_add(if has_room { news.cost() } else { 0 }, Relaxed);
+        has_room
+    }
+
+    pub fn return_room(&self, service: ServiceId, news: &News) {
+        let service = self.get(service);
+        service.taken.fetch_sub(news.cost(), Relaxed);
+        service.taken_by(news).fetch_sub(news.cost(), Relaxed);
+    }
+
+    fn get(&self, service: ServiceId) -> &Service {
+        &self.services[usize::from(service.0)]
     }
 }

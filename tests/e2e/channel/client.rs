@@ -119,7 +119,7 @@ fn a_frame_out_of_order_or_malformed_closes_with_the_reason() {
     let server = Server::start(Mode::ANY, "channel.max_ping_interval = '1h'");
     let mut bystander = Channel::new(&server);
     let (order, shape) = ("HELO and then AUTH", "not a frame");
-    let cases: [(&[&str], &str, &str); 22] = [
+    let cases: [(&[&str], &str, &str); 23] = [
         (&[], "HELO:v2:60", "v1"),
         (&[], "HELO:v1", "PINGINTERVAL"),
         (&[], "HELO:v1:0", "PINGINTERVAL"),
@@ -140,6 +140,7 @@ fn a_frame_out_of_order_or_malformed_closes_with_the_reason() {
         (&["HELO:v1:60", "AUTH:"], "OUT:CHAT:1", shape),
         (&["HELO:v1:60", "AUTH:"], "OUT::1:x", shape),
         (&["HELO:v1:60", "AUTH:"], "OUT:CHAT::x", shape),
+        (&["HELO:v1:60", "AUTH:"], &format!("OUT:CHAT:{}:x", "i".repeat(257)), "256 bytes"),
         (&["HELO:v1:60", "AUTH:"], "DEVICECHANGE:CHAT:a:b:c", shape),
         (&["HELO:v1:60", "AUTH:"], "OUT:WEBPUSH:1:é", "JSON"),
     ];

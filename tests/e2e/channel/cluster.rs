@@ -161,3 +161,19 @@ fn links_can_be_tls_and_need_the_token() {
     let mut service = Link::join(&relay, json!({"role": "service", "service": "CHAT", "token": "hunter2"}));
     converse(&mut Channel::new(&node), &mut service);
 }
+
+#[test]
+fn a_stopping_node_waits_for_a_service_that_is_away() {
+    let relays = relays::<1>();
+    let mut node = node(&relays, "", "");
+    let mut channel = Channel::new(&node);
+    channel.send("OUT:CHAT:m1:last words");
+    channel.leave();
+    node.signal(rustix::process::Signal::TERM);
+    node.await_log("waiting for a relay to take");
+    let mut service = Link::service(&relays[0], "CHAT");
+    let line = service.line();
+    service.ack(&line);
+    eventually("the node exits", || node.exit_status().is_some_and(|status| status.success()));
+    assert!(line["id"] == "m1" && !node.log().contains("lost"));
+}

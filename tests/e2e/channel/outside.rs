@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 
-use rustix::process::Signal;
 use serde_json::json;
 
 use super::{Rig, settings};
@@ -59,6 +58,13 @@ fn a_full_spool_gives_nacks_for_its_own_service_until_a_relay_acknowledges() {
     assert_eq!(lines.iter().map(|line| line["id"].as_str().unwrap()).collect::<Vec<_>>(), numbered(0..10));
     (10..20).for_each(|number| assert_eq!(channel.text(), format!("OUT:CHAT:{number}:NACK")));
 
+    // One device in a thousand shares the flooder's bucket.
+    let is_taken = |mut other: Channel| {
+        other.send("OUT:CHAT:modest:unaffected");
+        other.call("PING") == "PONG"
+    };
+    assert!((0..3).any(|_| is_taken(Channel::new(&server))));
+    assert_eq!(relay.line()["id"], "modest");
     channel.send("OUT:GAME:g:unaffected");
     assert_eq!(relay.line()["id"], "g");
     router.deliver(&channel.id, "d", "reports have room of their own");
@@ -158,16 +164,16 @@ fn every_router_gets_the_list_of_channel_devices_and_then_its_changes() {
 }
 
 /// A channel with a small receive buffer, which the test then does not read.
-fn stalled(server: &Server) -> Channel {
+fn stalled(server: &Server, interval: u32) -> Channel {
     Channel::over(Device::over(server.connect_with(Some(4096), rustls::DEFAULT_VERSIONS), ""))
-        .helo(3600)
+        .helo(interval)
         .renew("")
 }
 
 fn a_device_that_does_not_read_is_closed_and_every_message_is_reported(mode: Mode) {
     let Rig { server, mut relay, mut router, peers: _peers } =
         Rig::start(mode, "limits.channel_unsent = '64KiB'", "");
-    let (slow, mut bystander) = (stalled(&server), Channel::new(&server));
+    let (slow, mut bystander) = (stalled(&server, 3600), Channel::new(&server));
     (0..100).for_each(|number| router.deliver(&slow.id, &number.to_string(), &"x".repeat(8000)));
     router.deliver(&bystander.id, "100", "unaffected");
     assert_eq!(bystander.text(), "INC:CHAT:unaffected");
@@ -188,24 +194,21 @@ fn a_device_that_does_not_read_is_closed_and_every_message_is_reported(mode: Mod
 fn the_kernel_closes_a_socket_whose_output_goes_unanswered(mode: Mode) {
     let Rig { server, mut router, relay: _relay, peers: _peers } =
         Rig::start(mode, "limits.send_timeout = '1s'", "");
-    let channel = stalled(&server);
+    let channel = stalled(&server, 3600);
     assert_eq!(router.line()["type"], "connected");
     router.deliver(&channel.id, "d", &"x".repeat(100_000));
     assert_eq!(router.line(), json!({"type": "disconnected", "devices": [channel.id]}));
 }
 
 #[test]
-fn a_stopping_node_waits_for_its_spool_to_be_acknowledged() {
-    let Rig { mut server, mut relay, router: _router, peers: _peers } = Rig::start(Mode::ANY, "", "");
-    let mut channel = Channel::new(&server);
-    channel.send("OUT:CHAT:m1:last words");
-    let line = relay.line();
-    server.signal(Signal::INT);
-    assert_eq!(channel.expect_close().0, 1012);
-    drop(channel);
-    eventually("its devices have gone", || server.metric("connections") == 0);
-    (0..100).for_each(|_| relay.expect_nothing());
-    relay.ack(&line);
-    eventually("the server exits", || server.exit_status().is_some_and(|status| status.success()));
-    assert!(!server.log().contains("lost"));
+fn a_device_whose_input_waits_behind_its_output_is_not_taken_for_silent() {
+    let Rig { server, mut relay, mut router, peers: _peers } = Rig::start(Mode::ANY, "", "");
+    let mut slow = stalled(&server, 2);
+    router.deliver(&slow.id, "d", &"x".repeat(500_000));
+    eventually("its output waits", || server.metric("buffered_bytes") > 400_000);
+    slow.send("OUT:CHAT:m1:said meanwhile");
+    let mut later = Channel::connect(&server).helo(3).renew("");
+    assert_eq!(later.expect_close().0, 1001);
+    slow.text();
+    assert_eq!([&relay.line()["id"], &relay.line()["id"]], ["d", "m1"]);
 }

@@ -129,3 +129,48 @@ fn a_bad_hello_or_line_closes_its_link_and_the_log_names_the_cause() {
     bystander.expect_nothing();
     assert!(!relay.log().contains("hunter") && relay.log().contains(r#""a\nb""#));
 }
+
+#[test]
+fn a_socket_left_behind_on_another_node_does_not_outrank_the_live_one() {
+    let relay = start("");
+    let (mut live, mut stale) = (node(&relay, "outbound"), node(&relay, "outbound"));
+    for (node, idle) in [(&mut live, 5), (&mut stale, 500)] {
+        node.send(json!({"type": "connected", "devices": [DEVICE], "idle": [idle]}));
+        node.expect_nothing();
+    }
+    let mut service = Link::service(&relay, "CHAT");
+    service.deliver(DEVICE, "d1", "x");
+    assert_eq!(live.line()["id"], "d1");
+}
+
+#[test]
+fn a_node_that_stops_reading_holds_up_only_the_service_that_floods_it() {
+    let relay = start("channel.link_timeout = '1h'");
+    let other_device = DEVICE.replace('6', "7");
+    let mut nodes = [DEVICE, &other_device].map(|device| {
+        let mut node = node(&relay, "outbound");
+        node.send(json!({"type": "connected", "devices": [device]}));
+        node.expect_nothing();
+        node
+    });
+    let mut flooder = Link::service(&relay, "CHAT");
+    // It sends until the relay has stopped reading it.
+    flooder.stream.get_ref().tcp().set_write_timeout(Some(std::time::Duration::from_secs(1))).unwrap();
+    let line =
+        format!("{}\n", json!({"type": "deliver", "device": DEVICE, "id": "d", "body": "x".repeat(100_000)}));
+    assert!((0..2000).any(|_| flooder.stream.get_mut().write_all(line.as_bytes()).is_err()));
+
+    let mut service = Link::service(&relay, "GAME");
+    for _ in 0..2 {
+        service.send(json!({"type": "deliver", "device": other_device, "id": "g", "body": "x"}));
+        assert_eq!(nodes[1].line()["id"], "g");
+    }
+}
+
+#[test]
+fn a_service_that_hangs_is_logged() {
+    let relay = start("channel.link_timeout = '1s'");
+    let (mut node, _service) = (node(&relay, "inbound"), Link::service(&relay, "CHAT"));
+    node.send(message("CHAT", 1, "a"));
+    relay.await_log("CHAT has acknowledged nothing");
+}

@@ -62,7 +62,7 @@ impl Hub {
         if role == Role::Inbound {
             self.relays.insert(link, Relay { reaches: hints.then(Vec::new), withdrawn: Vec::new() });
         } else {
-            self.routers.insert(link, Roster::default());
+            self.routers.insert(link, Roster::new(hints));
         }
         self.on_links_changed();
     }
@@ -78,11 +78,6 @@ impl Hub {
         self.spooled_bytes
     }
 
-    /// Whether any spool has both lines and a relay.
-    pub fn is_sending(&self) -> bool {
-        self.services.iter().any(|Service { spool, .. }| spool.relay().is_some() && !spool.is_empty())
-    }
-
     /// Takes word from a shard.
     pub fn handle(&mut self, upward: Upward) {
         match upward {
@@ -92,12 +87,6 @@ impl Hub {
                 .for_each(|roster| roster.on_change((shard, slot), device, is_connected)),
             Upward::Listed { router, devices, next } => {
                 self.routers.entry(router).and_modify(|roster| roster.on_listed(&devices, next));
-            }
-            Upward::News { service, news: news @ News::DeviceChange { new, .. }, connection }
-                if self.service(service).spool.relay().is_none() =>
-            {
-                self.outside.return_room(service, news.cost());
-                self.post(new, Downward::Relayed { service, connection, is_acknowledged: false });
             }
             Upward::News { service, news, connection } => {
                 match &news {
@@ -135,7 +124,7 @@ impl Hub {
         for service in outside.all() {
             let Service { orders, report_bytes, .. } = self.service(service);
             if *report_bytes < outside.spool_bytes()
-                && let Some((device, order)) = orders.pop()
+                && let Some((device, order)) = orders.pop(outside.spool_bytes())
             {
                 let downward = match order {
                     Order::Deliver { id, body } => {
@@ -155,10 +144,10 @@ impl Hub {
             self.set_spooled(self.spooled_bytes - news.cost());
             match news {
                 News::Report { .. } => self.service(service).report_bytes -= news.cost(),
-                _ => self.outside.return_room(service, news.cost()),
+                _ => self.outside.return_room(service, &news),
             }
             if let News::DeviceChange { new, .. } = news {
-                self.post(new, Downward::Relayed { service, connection, is_acknowledged: true });
+                self.post(new, Downward::Relayed { service, connection });
             }
         }
         Ok(())
@@ -182,6 +171,7 @@ impl Hub {
             }
             let able: Vec<_> = self.relays.iter().filter(|(_, relay)| reaches(relay)).collect();
             spool.switch_to(fastrand::choice(able).map(|(link, _)| *link));
+            self.outside.set_reachable(service, spool.relay().is_some());
         }
         self.counters.links[Role::Inbound as usize].set(self.relays.len());
         self.counters.links[Role::Outbound as usize].set(self.routers.len());

@@ -15,19 +15,25 @@ const DEVICES_PER_LINE: usize = 512;
 /// The list goes on while fewer than this are unsent.
 const LIST_AHEAD: usize = 8 * DEVICES_PER_LINE;
 
-/// With this many unsent, 34 MB, it is cheaper to close the link and list everyone again.
+/// With this many unsent, 48 MB, it is cheaper to close the link and list everyone again.
 const UNSENT_MAX: usize = 2_000_000;
 
 #[derive(Default)]
 pub struct Roster {
+    hints: bool,
     /// The shard and slot before which all have been listed.
     listed: (usize, usize),
     is_asking: bool,
-    unsent: VecDeque<(ChannelId, bool)>,
+    /// Each device, whether it is connected, and for how many seconds it has been idle.
+    unsent: VecDeque<(ChannelId, bool, u32)>,
     is_overrun: bool,
 }
 
 impl Roster {
+    pub fn new(hints: bool) -> Self {
+        Self { hints, ..Self::default() }
+    }
+
     /// The shard to ask now, and the slot to start at.
     pub fn poll_ask(&mut self, shards: usize) -> Option<(usize, usize)> {
         let asks = !self.is_asking && self.listed.0 < shards && self.unsent.len() < LIST_AHEAD;
@@ -35,8 +41,8 @@ impl Roster {
         asks.then_some(self.listed)
     }
 
-    pub fn on_listed(&mut self, devices: &[ChannelId], next: Option<usize>) {
-        self.unsent.extend(devices.iter().map(|device| (*device, true)));
+    pub fn on_listed(&mut self, devices: &[(ChannelId, u32)], next: Option<usize>) {
+        self.unsent.extend(devices.iter().map(|(device, idle)| (*device, true, *idle)));
         self.listed = next.map_or((self.listed.0 + 1, 0), |slot| (self.listed.0, slot));
         self.is_asking = false;
     }
@@ -44,7 +50,7 @@ impl Roster {
     pub fn on_change(&mut self, place: (usize, usize), device: ChannelId, is_connected: bool) {
         self.is_overrun |= self.unsent.len() >= UNSENT_MAX;
         if place < self.listed && !self.is_overrun {
-            self.unsent.push_back((device, is_connected));
+            self.unsent.push_back((device, is_connected, 0));
         }
     }
 
@@ -53,11 +59,15 @@ impl Roster {
             return Err(format!("it fell {UNSENT_MAX} changes behind the list of devices"));
         }
         while out.len() < WRITE_BYTES
-            && let Some(&(_, is_connected)) = self.unsent.front()
+            && let Some(&(_, is_connected, _)) = self.unsent.front()
         {
-            let alike = std::iter::from_fn(|| self.unsent.pop_front_if(|(_, next)| *next == is_connected));
-            let devices = alike.map(|(device, _)| device).take(DEVICES_PER_LINE).collect();
-            Line::Presence { devices, is_connected }.write(out);
+            let alike = std::iter::from_fn(|| self.unsent.pop_front_if(|(_, next, _)| *next == is_connected));
+            let (devices, mut idle): (_, Vec<_>) =
+                alike.map(|(device, _, idle)| (device, idle)).take(DEVICES_PER_LINE).unzip();
+            if !self.hints || idle.iter().all(|seconds| *seconds == 0) {
+                idle.clear();
+            }
+            Line::Presence { devices, idle, is_connected }.write(out);
         }
         if self.unsent.is_empty() {
             self.unsent.shrink_to(LIST_AHEAD);
@@ -86,11 +96,11 @@ mod tests {
                     roster.on_change(place, id(place), is_connected);
                 } else if let Some((shard, from)) = roster.poll_ask(3) {
                     let places = [(shard, from), (shard, from + 1)].into_iter().filter(|place| connected.contains(place));
-                    roster.on_listed(&places.map(id).collect::<Vec<_>>(), Some(from + 2).filter(|next| *next < 6));
+                    roster.on_listed(&places.map(|place| (id(place), 0)).collect::<Vec<_>>(), Some(from + 2).filter(|next| *next < 6));
                 }
             }
             let mut heard = HashSet::new();
-            for (device, is_connected) in roster.unsent {
+            for (device, is_connected, _) in roster.unsent {
                 let is_news = if is_connected { heard.insert(device) } else { heard.remove(&device) };
                 prop_assert!(is_news);
             }

@@ -29,10 +29,6 @@ impl Spool {
         self.lines.push_back(line);
     }
 
-    pub fn is_empty(&self) -> bool {
-        self.lines.is_empty()
-    }
-
     pub fn relay(&self) -> Option<LinkId> {
         self.relay.map(|(link, _)| link)
     }
@@ -79,7 +75,8 @@ const SPARE_LINES: usize = 256;
 pub struct Orders {
     waiting: VecDeque<(ChannelId, Order)>,
     pub bytes: usize,
-    /// It is full and not moving, so further orders are dropped rather than hold up other services'.
+    /// It has been full for a while, so until half have gone further orders are dropped, rather than hold up
+    /// other services'.
     pub is_shedding: bool,
 }
 
@@ -89,10 +86,10 @@ impl Orders {
         self.waiting.push_back((device, order));
     }
 
-    pub fn pop(&mut self) -> Option<(ChannelId, Order)> {
+    pub fn pop(&mut self, limit: usize) -> Option<(ChannelId, Order)> {
         let next = self.waiting.pop_front()?;
         self.bytes -= next.1.cost();
-        self.is_shedding = false;
+        self.is_shedding &= self.bytes > limit / 2;
         if self.waiting.is_empty() {
             self.waiting.shrink_to(SPARE_LINES);
         }

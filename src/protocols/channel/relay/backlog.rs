@@ -1,7 +1,9 @@
 //! The lines that a relay holds for one service, until the service has acknowledged them.
 
 use std::collections::{BTreeMap, VecDeque};
+use std::time::Duration;
 
+use crate::model::Tick;
 use crate::protocols::channel::line::News;
 use crate::protocols::channel::{LinkId, WRITE_BYTES};
 
@@ -16,6 +18,8 @@ pub struct Backlog {
     sent: VecDeque<(u64, Source, News)>,
     unsent: VecDeque<(Source, News)>,
     last_seq: u64,
+    /// The oldest line that is sent, and when its ack is overdue, until that has been said.
+    awaited: Option<(u64, Option<Tick>)>,
     bytes: BTreeMap<Option<LinkId>, usize>,
 }
 
@@ -99,6 +103,19 @@ impl Backlog {
         self.bytes.retain(|_, bytes| *bytes > 0);
         self.shrink();
         Ok(acks)
+    }
+
+    /// Says once that the oldest line has gone unacknowledged for `patience`.
+    pub fn poll_overdue(&mut self, now: Tick, patience: Duration) -> bool {
+        match (self.sent.front(), &mut self.awaited) {
+            (Some((oldest, ..)), Some((awaited, due))) if oldest == awaited => {
+                due.take_if(|due| *due <= now).is_some()
+            }
+            (oldest, awaited) => {
+                *awaited = oldest.map(|(seq, ..)| (*seq, Some(now + patience)));
+                false
+            }
+        }
     }
 
     fn shrink(&mut self) {

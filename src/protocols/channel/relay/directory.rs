@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::model::Tick;
 use crate::protocols::channel::line::Order;
@@ -16,10 +17,10 @@ pub type Addressed = (Arc<str>, Order);
 
 #[derive(Default)]
 pub struct Directory {
-    /// A list for each node, since a device that has moved is on two until the first one notices. The number
-    /// says which heard from it last.
-    nodes: BTreeMap<LinkId, HashMap<ChannelId, u64>>,
-    connections: u64,
+    /// A list for each node, since a device that has moved is on two until the first one notices. With each
+    /// is when that node last heard from it, in ticks, and a count that settles a tie.
+    nodes: BTreeMap<LinkId, HashMap<ChannelId, (i32, u32)>>,
+    connections: u32,
     unplaced: HashMap<ChannelId, (Tick, Vec<Addressed>)>,
     deadlines: VecDeque<(Tick, ChannelId)>,
     pub unplaced_bytes: usize,
@@ -36,9 +37,17 @@ impl Directory {
     }
 
     /// Returns the orders that were waiting for it.
-    pub fn connect(&mut self, node: LinkId, device: ChannelId) -> Vec<Addressed> {
-        self.connections += 1;
-        self.nodes.entry(node).or_default().insert(device, self.connections);
+    pub fn connect(
+        &mut self,
+        node: LinkId,
+        device: ChannelId,
+        idle_seconds: u32,
+        now: Tick,
+    ) -> Vec<Addressed> {
+        let idle = Tick::containing(Duration::from_secs(idle_seconds.into()));
+        self.connections = self.connections.wrapping_add(1);
+        let heard_at = (now.0 as i32).saturating_sub_unsigned(idle.0);
+        self.nodes.entry(node).or_default().insert(device, (heard_at, self.connections));
         self.take(device)
     }
 

@@ -6,18 +6,18 @@
 mod backlog;
 mod directory;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use self::backlog::{Backlog, Source};
 use self::directory::{Addressed, Directory};
 use super::line::{Hello, Line, News, OVERSIZED, Order, Role};
-use super::{ChannelId, LinkId, Switch};
+use super::{ChannelId, LinkId, Switch, WRITE_BYTES};
 use crate::config::{Channel, SERVICES_MAX, Settings};
 use crate::counters::{Counters, Outcome};
 use crate::model::Tick;
 
-/// Services are not read while a node has this much to be sent, or this much waits for unknown devices.
+/// A service is not read while this much of its own waits for one node, or this much for unknown devices.
 const ORDER_BYTES_AHEAD: usize = 8 << 20;
 
 /// Services of all nodes together.
@@ -38,6 +38,8 @@ struct Link {
     service: Arc<str>,
     hints: bool,
     unsent: Vec<u8>,
+    /// For a node, each service's orders, in pieces of whole lines. The services take turns.
+    orders: BTreeMap<Arc<str>, VecDeque<Vec<u8>>>,
     /// The services in reach have changed since it was told.
     is_behind: bool,
 }
@@ -62,7 +64,10 @@ impl Relay {
         }
         let mut unsent = Vec::new();
         Line::Hello(Hello { hints: hello.hints, ..Hello::default() }).write(&mut unsent);
-        self.links.insert(link, Link { role, service, hints: hello.hints, unsent, is_behind: true });
+        self.links.insert(
+            link,
+            Link { role, service, hints: hello.hints, unsent, orders: BTreeMap::new(), is_behind: true },
+        );
         Ok(())
     }
 
@@ -81,9 +86,17 @@ impl Relay {
                 }
             }
             // Only the node that put it to sleep knows that it did.
-            let nodes =
-                self.links.values_mut().filter(|link| wakes && link.role == Role::Outbound && link.hints);
+            let nodes = self.links.values_mut().filter(|link| {
+                wakes && link.role == Role::Outbound && link.hints && link.unsent.len() < ORDER_BYTES_AHEAD
+            });
             nodes.for_each(|node| Line::Wake { device }.write(&mut node.unsent));
+        }
+        for (service, backlog) in &mut self.services {
+            if backlog.poll_overdue(now, *self.settings.channel.link_timeout) {
+                tracing::warn!(
+                    "{service} has acknowledged nothing for channel.link_timeout; if it hangs, restart it"
+                );
+            }
         }
         for role in Role::ALL {
             self.counters.links[role as usize]
@@ -143,14 +156,17 @@ impl Relay {
 
     fn forward(&mut self, node: LinkId, device: ChannelId, (service, order): &Addressed) {
         self.counters.messages(Outcome::Forwarded).add(matches!(order, Order::Deliver { .. }).into());
-        self.links.entry(node).and_modify(|node| order.write(service, device, &mut node.unsent));
+        let Some(node) = self.links.get_mut(&node) else { return };
+        let pieces = node.orders.entry(service.clone()).or_default();
+        let mut piece = pieces.pop_back_if(|piece| piece.len() < WRITE_BYTES).unwrap_or_default();
+        order.write(service, device, &mut piece);
+        pieces.push_back(piece);
     }
 
-    fn on_presence(&mut self, node: LinkId, device: ChannelId, is_connected: bool) {
-        if is_connected {
-            self.directory.connect(node, device).iter().for_each(|order| self.forward(node, device, order));
-        } else {
-            self.directory.disconnect(node, device);
+    fn on_connected(&mut self, node: LinkId, devices: Vec<ChannelId>, idle: Vec<u32>) {
+        for (device, idle) in devices.into_iter().zip(idle.into_iter().chain(std::iter::repeat(0))) {
+            let orders = self.directory.connect(node, device, idle, self.now);
+            orders.iter().for_each(|order| self.forward(node, device, order));
         }
     }
 
@@ -168,8 +184,11 @@ impl Switch for Relay {
                 self.on_news(service, Some((link, seq)), news)?
             }
             (Role::Inbound, Line::Withdraw { service }) => self.backlog(service)?.withdraw(link),
-            (Role::Outbound, Line::Presence { devices, is_connected }) => {
-                devices.into_iter().for_each(|device| self.on_presence(link, device, is_connected))
+            (Role::Outbound, Line::Presence { devices, idle, is_connected: true }) => {
+                self.on_connected(link, devices, idle)
+            }
+            (Role::Outbound, Line::Presence { devices, .. }) => {
+                devices.into_iter().for_each(|device| self.directory.disconnect(link, device))
             }
             (Role::Service, Line::Ack { service, .. } | Line::Order { service, .. })
                 if !service.is_empty() && service != &*own =>
@@ -186,6 +205,10 @@ impl Switch for Relay {
     fn give(&mut self, id: LinkId, out: &mut Vec<u8>) -> Result<(), String> {
         let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
         out.append(&mut std::mem::take(&mut link.unsent));
+        link.orders.retain(|_, pieces| {
+            out.append(&mut pieces.pop_front().unwrap_or_default());
+            !pieces.is_empty()
+        });
         if std::mem::take(&mut link.is_behind) && link.role == Role::Inbound && link.hints {
             let reachable = self.services.iter().filter(|(_, backlog)| backlog.is_reachable());
             Line::Services(reachable.map(|(name, _)| &**name).collect()).write(out);
@@ -197,9 +220,11 @@ impl Switch for Relay {
     }
 
     fn has_room(&self, link: LinkId) -> bool {
-        self.links.get(&link).is_some_and(|link| link.role != Role::Service)
-            || self.directory.unplaced_bytes < ORDER_BYTES_AHEAD
-                && self.links.values().all(|link| link.unsent.len() < ORDER_BYTES_AHEAD)
+        let Some(Link { role: Role::Service, service, .. }) = self.links.get(&link) else { return true };
+        let waiting =
+            |node: &Link| node.orders.get(service).into_iter().flatten().map(Vec::len).sum::<usize>();
+        self.directory.unplaced_bytes < ORDER_BYTES_AHEAD
+            && self.links.values().all(|node| waiting(node) < ORDER_BYTES_AHEAD)
     }
 
     /// A node that has stopped reading is closed by the kernel, after `channel.link_timeout`.
