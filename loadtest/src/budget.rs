@@ -1,0 +1,64 @@
+//! Keeps a run from using up the host's memory.
+
+use crate::host::{self, RESERVE_BYTES};
+use crate::options::Setup;
+use crate::report::Value;
+
+/// For one end of a connection: its socket, file and port, and the waiting on it.
+const KERNEL_BYTES: u64 = 4_600;
+const WORKER_BYTES: u64 = 300;
+const SERVER_BYTES: u64 = 200;
+const WORKER_TLS_BYTES: u64 = 12_000;
+const SERVER_TLS_BYTES: u64 = 4_200;
+
+const EACH_WORKER_BYTES: u64 = 4 << 20;
+const EMPTY_SERVER_BYTES: u64 = 128 << 20;
+
+/// Refuses a run that would not leave the reserve free.
+pub fn admit(setup: &Setup, workers: u32) -> Result<(), String> {
+    let (needed, available) = (estimate(setup, workers), host::available_bytes());
+    let spare = available.saturating_sub(RESERVE_BYTES);
+    if needed <= spare {
+        return Ok(());
+    }
+    let fitting = u128::from(setup.devices) * u128::from(spare) / u128::from(needed);
+    Err(format!(
+        "{} devices need about {} of memory, and {} can be had while leaving 2 GiB free; use at most about \
+         {fitting} --devices",
+        setup.devices,
+        Value::Bytes(needed as f64),
+        Value::Bytes(spare as f64),
+    ))
+}
+
+/// Stops a run that has reached the reserve all the same.
+pub fn check() -> Result<(), String> {
+    if host::available_bytes() < RESERVE_BYTES {
+        return Err("stopped with under 2 GiB of memory free; use fewer --devices".into());
+    }
+    Ok(())
+}
+
+fn estimate(setup: &Setup, workers: u32) -> u64 {
+    let tls = u64::from(setup.uses_tls());
+    let mut each = KERNEL_BYTES + WORKER_BYTES + tls * WORKER_TLS_BYTES;
+    let mut fixed = u64::from(workers) * EACH_WORKER_BYTES;
+    if setup.is_on_loopback() || setup.server_pid.is_some() {
+        each += KERNEL_BYTES + SERVER_BYTES + tls * SERVER_TLS_BYTES;
+        fixed += EMPTY_SERVER_BYTES;
+    }
+    u64::from(setup.devices) * each + fixed
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn two_million_devices_fit_a_host_of_24_gib_unless_they_use_tls() {
+        let spare = (22 << 30) - RESERVE_BYTES;
+        let plain = Setup { devices: 2_000_000, ..Setup::default() };
+        assert!(estimate(&plain, 105) < spare);
+        assert!(estimate(&Setup { tls: true, ..plain }, 105) > spare);
+    }
+}

@@ -1,0 +1,201 @@
+//! What a run tells its workers, and what they answer. Every order gets one answer, at once.
+
+use std::io::{self, Read, Write};
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use crate::sources::Sources;
+use crate::tally::{Bucket, Counts};
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize, clap::ValueEnum)]
+pub enum Dialect {
+    /// The notification API, with signed messages
+    Notify,
+    /// Web Push, as Firefox speaks it
+    Webpush,
+    /// Web Push inside the Channel Service's frames
+    Channel,
+    /// A peer that sends each frame back.
+    #[value(skip)]
+    Echo,
+    /// A peer with a path to subscribe at and one to publish to.
+    #[value(skip)]
+    Nchan,
+}
+
+/// Where the server is.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Endpoint {
+    pub address: SocketAddr,
+    /// For the `Host` header.
+    pub authority: String,
+    pub tls: Option<Trust>,
+}
+
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Trust {
+    pub name: String,
+    /// With none, the system's roots are used.
+    pub roots: Option<PathBuf>,
+}
+
+/// The notification API's signature covers only the text, so one serves a whole run.
+#[derive(Clone, Default, Deserialize, Serialize)]
+pub struct SignedText {
+    pub pbkbase64: String,
+    pub text: String,
+    pub signature: String,
+}
+
+/// What each device does once it has signed in.
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub struct Habits {
+    pub subscriptions: u16,
+    /// All devices subscribe to one URL.
+    pub shares_url: bool,
+    /// It offers an address at which it can be woken.
+    pub sleeps: bool,
+}
+
+/// The first thing that a worker reads.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Plan {
+    pub worker: Share,
+    /// The number of the worker's first device, among those of all hosts.
+    pub first: u32,
+    pub devices: u32,
+    pub endpoint: Endpoint,
+    pub sources: Option<Sources>,
+    pub dialect: Dialect,
+    pub habits: Habits,
+    pub token_key: Option<String>,
+    pub signed: SignedText,
+    pub payload_bytes: usize,
+    pub ping_interval: Option<Duration>,
+    pub ack_delay: Duration,
+    pub connecting_max: usize,
+    pub senders: usize,
+}
+
+/// One worker's place among all.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub struct Share {
+    pub index: u32,
+    pub of: u32,
+}
+
+impl Share {
+    /// Where its part of `total` starts.
+    pub fn start(self, total: u32) -> u32 {
+        (u64::from(total) * u64::from(self.index) / u64::from(self.of)) as u32
+    }
+
+    pub fn part(self, total: u32) -> u32 {
+        Self { index: self.index + 1, ..self }.start(total) - self.start(total)
+    }
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub enum Order {
+    Report,
+    /// Hand over the latencies, and start them afresh.
+    Collect,
+    /// Connect every device that is away.
+    Join,
+    /// Cut off this share of the devices, as a failed network would.
+    Leave {
+        share: f64,
+        returning: bool,
+    },
+    /// Start a load, counting from this time.
+    Start(Load, Duration),
+    Stop,
+    /// Send no more pings unasked.
+    Hush,
+    /// Every device is now owed one broadcast.
+    Expect,
+    /// The first worker posts that broadcast.
+    Broadcast,
+}
+
+/// Operations on the devices in turn. Its figures are for all workers together.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub struct Load {
+    pub operation: Operation,
+    pub pace: Pace,
+    pub extent: Extent,
+    /// The share of the devices that is left out: the same ones that [`Order::Leave`] takes.
+    pub spared: f64,
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub enum Operation {
+    Ping,
+    Push,
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub enum Pace {
+    /// An open loop: each is due at its time, whatever became of the others.
+    PerSecond(u32),
+    /// A closed loop: each answer lets another go.
+    InFlight(u32),
+}
+
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub enum Extent {
+    Lasting(Duration),
+    EachDevice(u32),
+}
+
+#[derive(Default, Deserialize, Serialize)]
+pub struct Status {
+    pub counts: Counts,
+    pub signed_in: u64,
+    pub asleep: u64,
+    /// Devices that are yet to be cut off.
+    pub leaving: u64,
+    /// Workers that are still applying a load.
+    pub busy: u64,
+    pub requests_in_flight: u64,
+    /// Messages that were accepted and have yet to arrive.
+    pub undelivered: u64,
+    pub unacknowledged: u64,
+    pub latencies: Vec<Bucket>,
+    pub trouble: Option<String>,
+}
+
+impl Status {
+    pub fn merge(&mut self, other: Self) {
+        self.counts += other.counts;
+        self.signed_in += other.signed_in;
+        self.asleep += other.asleep;
+        self.leaving += other.leaving;
+        self.busy += other.busy;
+        self.requests_in_flight += other.requests_in_flight;
+        self.undelivered += other.undelivered;
+        self.unacknowledged += other.unacknowledged;
+        self.latencies.extend(other.latencies);
+        self.trouble = self.trouble.take().or(other.trouble);
+    }
+}
+
+/// The error is why the worker cannot go on.
+pub type Answer = Result<Status, String>;
+
+pub fn write(mut stream: impl Write, value: &impl Serialize) -> io::Result<()> {
+    let body = postcard::to_allocvec(value).map_err(io::Error::other)?;
+    stream.write_all(&[&(body.len() as u32).to_le_bytes(), body.as_slice()].concat())
+}
+
+pub fn read<T: DeserializeOwned>(mut stream: impl Read) -> io::Result<T> {
+    let mut length = [0; 4];
+    stream.read_exact(&mut length)?;
+    let mut body = vec![0; u32::from_le_bytes(length) as usize];
+    stream.read_exact(&mut body)?;
+    postcard::from_bytes(&body).map_err(io::Error::other)
+}

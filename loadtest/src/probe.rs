@@ -1,0 +1,100 @@
+//! Reads a server's memory and CPU time from `/proc`, over all of its processes.
+
+use std::fs;
+use std::ops::Sub;
+use std::time::Duration;
+
+use crate::host::{kibibytes, read};
+
+/// Fields of `/proc/<pid>/stat`, counted from the one after the name.
+const PARENT: usize = 1;
+const USER_TICKS: usize = 11;
+const SYSTEM_TICKS: usize = 12;
+
+#[derive(Clone, Copy, Default)]
+pub struct Cpu {
+    pub user: Duration,
+    pub system: Duration,
+}
+
+impl Cpu {
+    pub fn total(self) -> Duration {
+        self.user + self.system
+    }
+}
+
+impl Sub for Cpu {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self {
+            user: self.user.saturating_sub(earlier.user),
+            system: self.system.saturating_sub(earlier.system),
+        }
+    }
+}
+
+pub struct Probe {
+    /// The server, then its descendants.
+    processes: Vec<u32>,
+}
+
+impl Probe {
+    pub fn attach(pid: u32) -> Result<Self, String> {
+        fs::read(format!("/proc/{pid}/smaps_rollup")).map_err(|error| {
+            format!("cannot measure process {pid}: {error}; name a running process of this user")
+        })?;
+        let mut probe = Self { processes: vec![pid] };
+        probe.find_descendants();
+        Ok(probe)
+    }
+
+    pub fn find_descendants(&mut self) {
+        let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
+        let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse::<u32>().ok());
+        let parents: Vec<_> = pids.map(|pid| (pid, statistics(pid, [PARENT]))).collect();
+        self.processes.truncate(1);
+        let mut next = 0;
+        while let Some(&ancestor) = self.processes.get(next) {
+            let children = parents.iter().filter(|(_, parent)| *parent == [u64::from(ancestor)]);
+            self.processes.extend(children.map(|(pid, _)| pid));
+            next += 1;
+        }
+    }
+
+    /// Exact, and all of it: heap, stacks, rings, and the code that has run. It walks the page tables.
+    pub fn resident_bytes(&self) -> u64 {
+        self.sum("smaps_rollup", "Rss:")
+    }
+
+    /// The kernel's running count, which can be read under load without holding the server up.
+    pub fn resident_bytes_roughly(&self) -> u64 {
+        self.sum("status", "VmRSS:")
+    }
+
+    /// The most that has been resident since the server started.
+    pub fn high_water_bytes(&self) -> u64 {
+        self.sum("status", "VmHWM:")
+    }
+
+    /// A process's own figures include threads that have exited, and io_uring's workers.
+    pub fn cpu(&self) -> Cpu {
+        let tick = Duration::from_secs(1) / rustix::param::clock_ticks_per_second() as u32;
+        let ticks = self.processes.iter().map(|pid| statistics(*pid, [USER_TICKS, SYSTEM_TICKS]));
+        ticks.fold(Cpu::default(), |sum, [user, system]| Cpu {
+            user: sum.user + tick.mul_f64(user as f64),
+            system: sum.system + tick.mul_f64(system as f64),
+        })
+    }
+
+    fn sum(&self, file: &str, label: &str) -> u64 {
+        self.processes.iter().filter_map(|pid| kibibytes(&read(format!("/proc/{pid}/{file}")), label)).sum()
+    }
+}
+
+fn statistics<const N: usize>(pid: u32, wanted: [usize; N]) -> [u64; N] {
+    let line = read(format!("/proc/{pid}/stat"));
+    // The name is in parentheses, and may itself hold spaces and parentheses.
+    let fields = line.rsplit_once(')').map_or("", |(_, fields)| fields);
+    wanted.map(|index| fields.split_whitespace().nth(index).and_then(|field| field.parse().ok()).unwrap_or(0))
+}

@@ -1,0 +1,65 @@
+//! The scenarios, a file each.
+
+mod backlog;
+mod broadcast;
+mod idle;
+mod peers;
+mod ping;
+mod push;
+mod storm;
+mod wake;
+
+use crate::options::Setup;
+use crate::report::Report;
+
+#[derive(clap::Subcommand)]
+pub enum Scenario {
+    /// Hold devices that only ping, and weigh them
+    Idle(idle::Idle),
+    /// Ping as fast as the server answers, for the CPU that a ping takes
+    Ping(ping::Ping),
+    /// Push to connected devices, at a fixed rate or as fast as the server accepts
+    Push(push::Push),
+    /// Send one message to a URL that all devices share
+    Broadcast(broadcast::Broadcast),
+    /// Push to absent devices, then let them return for their mail
+    Backlog(backlog::Backlog),
+    /// Cut off many devices at once, and push to the rest while they return
+    Storm(storm::Storm),
+    /// Let devices sleep, and push to each so that a datagram wakes it
+    Wake(wake::Wake),
+    /// Compare rouse with uWebSockets and Nchan under the same loads
+    Peers(peers::Peers),
+}
+
+impl Scenario {
+    /// What is wrong with flags that are each right alone.
+    pub fn misuse(&self) -> Option<&'static str> {
+        match self {
+            Self::Idle(_) | Self::Ping(_) | Self::Peers(_) => None,
+            Self::Push(push::Push { setup, .. })
+            | Self::Backlog(backlog::Backlog { setup, .. })
+            | Self::Storm(storm::Storm { setup, .. }) => lacks_subscription(setup),
+            Self::Broadcast(broadcast) => lacks_subscription(&broadcast.setup).or(broadcast.misuse()),
+            Self::Wake(wake) => lacks_subscription(&wake.setup).or(wake.misuse()),
+        }
+    }
+
+    pub fn perform(&self) -> Result<Report, String> {
+        match self {
+            Self::Idle(idle) => idle.perform(),
+            Self::Ping(ping) => ping.perform(),
+            Self::Push(push) => push.perform(),
+            Self::Broadcast(broadcast) => broadcast.perform(),
+            Self::Backlog(backlog) => backlog.perform(),
+            Self::Storm(storm) => storm.perform(),
+            Self::Wake(wake) => wake.perform(),
+            Self::Peers(peers) => peers.perform(),
+        }
+    }
+}
+
+fn lacks_subscription(setup: &Setup) -> Option<&'static str> {
+    (setup.subscriptions == Some(0))
+        .then_some("a message needs a subscription; give --subscriptions 1 or more")
+}

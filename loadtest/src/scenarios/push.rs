@@ -1,0 +1,63 @@
+//! `push`: messages to devices that are connected, and keep pinging.
+
+use std::time::Duration;
+
+use clap::value_parser;
+
+use crate::fleet::Cast;
+use crate::options::{Mail, Setup, time};
+use crate::orders::{Extent, Operation, Pace};
+use crate::report::{Report, Value};
+use crate::run::{IN_FLIGHT, Run};
+use crate::tally::{Count, Wait};
+
+#[derive(clap::Args)]
+pub struct Push {
+    /// How long to push
+    #[arg(long, value_name = "TIME", default_value = "10s", value_parser = time)]
+    duration: Duration,
+    /// Pushes a second, each timed from when it was due
+    #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
+    rate: u32,
+    /// Find the top rate instead, with so many pushes awaiting their answer at once [default: 256]
+    #[arg(long, value_name = "N", conflicts_with = "rate", value_parser = value_parser!(u32).range(1..))]
+    in_flight: Option<Option<u32>>,
+    #[command(flatten)]
+    pub setup: Setup,
+    #[command(flatten)]
+    mail: Mail,
+}
+
+impl Push {
+    pub fn perform(&self) -> Result<Report, String> {
+        let pace = self
+            .in_flight
+            .map_or(Pace::PerSecond(self.rate), |most| Pace::InFlight(most.unwrap_or(IN_FLIGHT)));
+        Run::perform("push", &self.setup, Cast::recipients(&self.setup, self.mail), |run| {
+            run.populate()?;
+            measure(run, pace, self.duration)
+        })
+    }
+}
+
+pub fn measure(run: &mut Run, pace: Pace, duration: Duration) -> Result<(), String> {
+    run.phase("pushing");
+    let start = run.totals();
+    let sending = run.apply(Operation::Push, pace, Extent::Lasting(duration))?;
+    run.report.add("accepted", "Pushes accepted", Value::Rate(sending.rate(Count::Accepted)));
+    run.drain()?;
+    let span = run.since(start);
+    let (pushes, pongs) = (span.counts[Count::Accepted], span.counts[Count::Pongs]);
+    run.report.add_cpu("push", "CPU a push, with its ack", span.cpu_each(pushes));
+    if let Some(cores) = sending.cores() {
+        run.report.add("cpu_pushing", "CPU while pushing", Value::Cores(cores));
+        if pongs > 0 {
+            run.report.note(format!("CPU a push includes {} pings in the same time.", Value::Count(pongs)));
+        }
+    }
+    run.keep_latencies(&[
+        (Wait::Acceptance, "to_accept"),
+        (Wait::Delivery, "to_deliver"),
+        (Wait::Pong, "ping"),
+    ])
+}

@@ -1,0 +1,280 @@
+//! The server under test: one that is running already, or a rouse or a peer that the run starts.
+
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::path::{Path, PathBuf};
+use std::process::Stdio;
+use std::time::Duration;
+
+use rustix::process::Signal;
+use tempfile::TempDir;
+use url::{Host, Url};
+
+use crate::options::Setup;
+use crate::orders::{Dialect, Endpoint, Trust};
+use crate::tether::{OWN_PROGRAM, Tethered};
+use crate::worker::alarm;
+use crate::{clock, host};
+
+/// The name under which this program is the server.
+pub const NAME: &str = "rouse";
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// It covers recovering a large store.
+const START_TIMEOUT: Duration = Duration::from_secs(120);
+const START_CHECK_EVERY: Duration = Duration::from_millis(10);
+
+/// Devices do not fall evenly on shards, and a shard needs some files for itself.
+const SHARD_FILL: f64 = 0.9;
+
+const TLS_NAME: &str = "localhost";
+const CERTIFICATE: &str = "cert.pem";
+const KEY: &str = "key.pem";
+const LOG: &str = "log";
+
+pub struct Server {
+    pub endpoint: Endpoint,
+    pub description: String,
+    pub pid: Option<u32>,
+    own: Option<Own>,
+}
+
+/// The process is declared first, so that it has ended before its folder is removed.
+struct Own {
+    process: Tethered,
+    launch: Launch,
+}
+
+struct Launch {
+    program: PathBuf,
+    signal: Signal,
+    arguments: Vec<OsString>,
+    folder: TempDir,
+}
+
+impl Server {
+    pub fn obtain(setup: &Setup, dialect: Dialect, sleeps: bool) -> Result<Self, String> {
+        match (&setup.target, dialect) {
+            (Some(url), _) => Self::find(url, setup),
+            (None, Dialect::Echo | Dialect::Nchan) => Self::start_peer(setup, dialect),
+            (None, _) => Self::start_rouse(setup, sleeps),
+        }
+    }
+
+    fn find(url: &Url, setup: &Setup) -> Result<Self, String> {
+        let unreachable =
+            |error| format!("cannot reach {url}: {error}; start the server, or correct --target");
+        let addresses = url.socket_addrs(|| None).map_err(unreachable)?;
+        let mut outcome = Err(io::Error::other("it has no address"));
+        for address in addresses {
+            outcome =
+                outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT).map(|_| address));
+        }
+        let name = match url.host() {
+            Some(Host::Ipv6(address)) => address.to_string(),
+            _ => url.host_str().unwrap_or_default().into(),
+        };
+        let endpoint = Endpoint {
+            address: outcome.map_err(unreachable)?,
+            authority: url[url::Position::BeforeHost..url::Position::AfterPort].into(),
+            tls: setup.uses_tls().then(|| Trust { name, roots: setup.ca.clone() }),
+        };
+        Ok(Self {
+            endpoint,
+            description: url.origin().ascii_serialization(),
+            pid: setup.server_pid,
+            own: None,
+        })
+    }
+
+    fn start_rouse(setup: &Setup, sleeps: bool) -> Result<Self, String> {
+        let mut launch = Launch::prepare(setup, Signal::KILL)?;
+        let settings = launch.file("rouse.toml");
+        fs::write(&settings, if sleeps { sleep_settings() } else { String::new() }).map_err(unwritable)?;
+        let shards = setup.shards.map_or_else(|| shards_for(setup), u32::from);
+        launch.add([
+            "serve",
+            "--admin-listen",
+            "127.0.0.1:0",
+            "--io",
+            &setup.io,
+            "--shards",
+            &shards.to_string(),
+        ]);
+        launch.add(["--config".into(), settings, "--data-dir".into(), launch.file("data")]);
+        if setup.tls {
+            launch.add(["--tls-cert".into(), launch.file(CERTIFICATE), "--tls-key".into(), launch.file(KEY)]);
+            launch.add(["--listen", "127.0.0.1:0"]);
+        }
+        setup.set.iter().for_each(|setting| launch.add(["--set", setting]));
+        // The address comes last, where a restart can put the port that was picked.
+        launch.add([if setup.tls { "--tls-listen" } else { "--listen" }, "127.0.0.1:0"]);
+
+        let (process, log) = launch.start(Launch::log_once_listening)?;
+        let after = |words| log.lines().find_map(|line| Some(line.split_once(words)?.1));
+        let address = after(if setup.tls { "TLS on https://" } else { "listening on http://" });
+        let address: SocketAddr = (address.and_then(|address| address.trim().parse().ok()))
+            .ok_or("the server did not say where it listens; give --server a rouse binary")?;
+        launch.arguments.pop();
+        launch.add([address.to_string()]);
+
+        let backend = after(" shards on ").and_then(|rest| rest.split(',').next()).unwrap_or(&setup.io);
+        let room = after("with room for ").and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
+        if let Some(room) = room.filter(|room| *room < setup.devices) {
+            return Err(format!(
+                "the server has room for {room} connections on {backend}; use fewer --devices, more --shards on \
+                 io_uring, or a higher limit on open files"
+            ));
+        }
+        let description = format!("rouse, {shards} shard{} on {backend}", if shards == 1 { "" } else { "s" });
+        Ok(Self::owning(process, launch, address, setup.tls, description))
+    }
+
+    /// `setup.server` is one of the programs that `peers/build` makes.
+    fn start_peer(setup: &Setup, dialect: Dialect) -> Result<Self, String> {
+        // nginx has to be asked, or its worker would outlive it.
+        let mut launch = Launch::prepare(setup, Signal::TERM)?;
+        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
+        let address = address.map_err(|error| format!("cannot find a free port: {error}; free some"))?;
+        launch.add([address.port().to_string()]);
+        if dialect == Dialect::Nchan {
+            launch.add([launch.file("nchan")]);
+        } else if setup.tls {
+            launch.add([launch.file(CERTIFICATE), launch.file(KEY)]);
+        }
+        let (process, _) = launch.start(|_| TcpStream::connect(address).ok())?;
+        let description = if dialect == Dialect::Nchan { "Nchan" } else { "uWebSockets" };
+        Ok(Self::owning(process, launch, address, setup.tls, description.into()))
+    }
+
+    fn owning(
+        process: Tethered,
+        launch: Launch,
+        address: SocketAddr,
+        tls: bool,
+        description: String,
+    ) -> Self {
+        let tls = tls.then(|| Trust { name: TLS_NAME.into(), roots: Some(launch.file(CERTIFICATE)) });
+        let endpoint = Endpoint { address, authority: address.to_string(), tls };
+        Self { endpoint, description, pid: Some(process.id()), own: Some(Own { process, launch }) }
+    }
+
+    pub fn is_own(&self) -> bool {
+        self.own.is_some()
+    }
+
+    /// Whether its store is in memory, where a sync costs nothing.
+    pub fn lacks_disk(&self) -> bool {
+        const TMPFS: rustix::fs::FsWord = 0x0102_1994;
+        let system = self.own.as_ref().and_then(|own| rustix::fs::statfs(own.launch.folder.path()).ok());
+        system.is_some_and(|system| system.f_type == TMPFS)
+    }
+
+    pub fn check(&mut self) -> Result<(), String> {
+        self.own.as_mut().map_or(Ok(()), |own| own.launch.check(&mut own.process))
+    }
+
+    /// Kills it without warning, and starts it again on the same port and data.
+    pub fn crash(&mut self) -> Result<(), String> {
+        let own = self.own.as_mut().ok_or("only the run's own server can be killed; leave out --target")?;
+        own.process.end();
+        (own.process, _) = own.launch.start(Launch::log_once_listening)?;
+        self.pid = Some(own.process.id());
+        Ok(())
+    }
+
+    /// The warnings and errors that it has logged.
+    pub fn complaints(&self) -> Vec<String> {
+        let log = self.own.as_ref().map(|own| own.launch.log()).unwrap_or_default();
+        let complaints =
+            log.lines().filter_map(|line| line.split_once(" WARN ").or(line.split_once(" ERROR ")));
+        // Senders here use only a URL's path.
+        complaints.map(|(_, text)| text.to_owned()).filter(|text| !text.contains("set public_url")).collect()
+    }
+}
+
+impl Launch {
+    fn prepare(setup: &Setup, signal: Signal) -> Result<Self, String> {
+        let folder = TempDir::with_prefix_in("rouse-loadtest-", &setup.data_dir).map_err(unwritable)?;
+        let program = setup.server.clone().unwrap_or_else(|| OWN_PROGRAM.into());
+        let launch = Self { program, signal, arguments: Vec::new(), folder };
+        if setup.tls {
+            let made = rcgen::generate_simple_self_signed([TLS_NAME.into()])
+                .map_err(|error| format!("cannot make a certificate: {error}"))?;
+            fs::write(launch.file(CERTIFICATE), made.cert.pem()).map_err(unwritable)?;
+            fs::write(launch.file(KEY), made.signing_key.serialize_pem()).map_err(unwritable)?;
+        }
+        Ok(launch)
+    }
+
+    fn add(&mut self, arguments: impl IntoIterator<Item: Into<OsString>>) {
+        self.arguments.extend(arguments.into_iter().map(Into::into));
+    }
+
+    fn file(&self, name: impl AsRef<Path>) -> PathBuf {
+        self.folder.path().join(name)
+    }
+
+    fn log(&self) -> String {
+        host::read(self.file(LOG))
+    }
+
+    fn log_once_listening(&self) -> Option<String> {
+        Some(self.log()).filter(|log| log.contains("listening on ") && log.ends_with('\n'))
+    }
+
+    /// Starts the process, and waits until `ready` has something to show for it.
+    fn start<T>(&self, ready: impl Fn(&Self) -> Option<T>) -> Result<(Tethered, T), String> {
+        let log = File::create(self.file(LOG)).map_err(unwritable)?;
+        let spawned = Tethered::spawn(&self.program, NAME, self.signal, |command| {
+            // Settings meant for a real server must not steer this one to that one's store.
+            for (name, _) in
+                std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ROUSE_"))
+            {
+                command.env_remove(name);
+            }
+            command.args(&self.arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log)
+        });
+        let mut process = spawned
+            .map_err(|error| format!("cannot start the server: {error}; raise the limit on processes"))?;
+        let deadline = clock::now() + START_TIMEOUT;
+        while clock::now() < deadline {
+            self.check(&mut process)?;
+            if let Some(proof) = ready(self) {
+                return Ok((process, proof));
+            }
+            std::thread::sleep(START_CHECK_EVERY);
+        }
+        Err(format!("{} did not start listening; try it by hand", self.program.display()))
+    }
+
+    fn check(&self, process: &mut Tethered) -> Result<(), String> {
+        let Some(status) = process.exit_status() else { return Ok(()) };
+        let log = self.log();
+        let telling = log.lines().find(|line| line.starts_with("error:") || line.contains("panicked"));
+        let words = telling.or(log.lines().last()).unwrap_or("it logged nothing");
+        Err(format!("the server ended ({status}): {words}"))
+    }
+}
+
+/// On io_uring the limit on open files is each shard's. On epoll more shards would add no room.
+fn shards_for(setup: &Setup) -> u32 {
+    let each = f64::from(host::raise_open_files()) * SHARD_FILL;
+    let needed = if setup.io == "epoll" { 1 } else { (f64::from(setup.devices) / each).ceil() as u32 };
+    needed.max(host::cores())
+}
+
+/// The network in which the workers' devices sleep, and a short wait before they do.
+fn sleep_settings() -> String {
+    let (mcc, mnc, range) = (alarm::MCC, alarm::MNC, alarm::RANGE);
+    format!(
+        "[wakeup]\nidle_close = '1s'\n[[wakeup.networks]]\nmcc = '{mcc}'\nmnc = '{mnc}'\nranges = ['{range}']\n"
+    )
+}
+
+fn unwritable(error: io::Error) -> String {
+    format!("cannot write the server's files: {error}; give --data-dir a folder with room")
+}

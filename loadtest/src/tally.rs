@@ -1,0 +1,113 @@
+//! What workers count and time, in a form that adds up across them.
+
+use std::ops::{AddAssign, Index, IndexMut, Sub};
+use std::time::Duration;
+
+use hdrhistogram::Histogram;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Copy)]
+pub enum Count {
+    Sent,
+    Accepted,
+    Refused,
+    /// The sender's connection broke first, so the message may or may not have been stored.
+    Unanswered,
+    Delivered,
+    Duplicated,
+    OutOfOrder,
+    Misdelivered,
+    Lost,
+    Pings,
+    Pongs,
+    /// Sockets of signed-in devices that the server or the network closed unasked.
+    Dropped,
+    FailedSignIns,
+    Wakeups,
+}
+
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub struct Counts([u64; Count::Wakeups as usize + 1]);
+
+impl Index<Count> for Counts {
+    type Output = u64;
+
+    fn index(&self, count: Count) -> &u64 {
+        &self.0[count as usize]
+    }
+}
+
+impl IndexMut<Count> for Counts {
+    fn index_mut(&mut self, count: Count) -> &mut u64 {
+        &mut self.0[count as usize]
+    }
+}
+
+impl AddAssign for Counts {
+    fn add_assign(&mut self, other: Self) {
+        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+    }
+}
+
+impl Sub for Counts {
+    type Output = Self;
+
+    fn sub(self, earlier: Self) -> Self {
+        Self(std::array::from_fn(|index| self.0[index].saturating_sub(earlier.0[index])))
+    }
+}
+
+/// What is waited for.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
+pub enum Wait {
+    SignIn,
+    Pong,
+    Acceptance,
+    Delivery,
+    Wakeup,
+}
+
+impl Wait {
+    pub const ALL: [Self; 5] = [Self::SignIn, Self::Pong, Self::Acceptance, Self::Delivery, Self::Wakeup];
+}
+
+/// A histogram of microseconds for each [`Wait`], made when first needed.
+#[derive(Default)]
+pub struct Latencies([Option<Histogram<u32>>; Wait::ALL.len()]);
+
+/// So many waits of one kind took so many microseconds.
+pub type Bucket = (Wait, u64, u32);
+
+impl Latencies {
+    const MICROSECONDS_MAX: u64 = 3_600_000_000;
+
+    pub fn record(&mut self, wait: Wait, time: Duration) {
+        self.add((wait, time.as_micros() as u64, 1));
+    }
+
+    pub fn add(&mut self, (wait, microseconds, count): Bucket) {
+        let new = || Histogram::new_with_max(Self::MICROSECONDS_MAX, 3).expect("the bounds are constants");
+        self.0[wait as usize].get_or_insert_with(new).saturating_record_n(microseconds, count);
+    }
+
+    pub fn of(&self, wait: Wait) -> Option<&Histogram<u32>> {
+        self.0[wait as usize].as_ref()
+    }
+
+    pub fn into_buckets(self) -> Vec<Bucket> {
+        let recorded = Wait::ALL.into_iter().filter_map(|wait| Some((wait, self.of(wait)?)));
+        let buckets = recorded.flat_map(|(wait, histogram)| {
+            histogram.iter_recorded().map(move |step| (wait, step.value_iterated_to(), step.count_at_value()))
+        });
+        buckets.collect()
+    }
+}
+
+/// One worker's books.
+#[derive(Default)]
+pub struct Tally {
+    pub counts: Counts,
+    pub latencies: Latencies,
+    /// The latest thing to go wrong, kept to explain a run that stalls.
+    pub trouble: Option<String>,
+}

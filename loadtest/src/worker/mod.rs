@@ -1,0 +1,186 @@
+//! A process that plays part of the fleet, since one process may not open enough files for all of it.
+//!
+//! It has one thread, and sleeps unless something is due. It sends only to its own devices, so it can audit
+//! their mail alone. Its standard input is a socket to the run, and it ends when that does.
+
+pub mod alarm;
+mod audit;
+mod devices;
+mod http;
+mod link;
+mod pacer;
+mod script;
+mod senders;
+mod stamp;
+mod texts;
+mod websocket;
+
+use std::error::Error;
+use std::io::{self, ErrorKind};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::net::UnixStream;
+use std::process::ExitCode;
+use std::time::Duration;
+
+use mio::unix::SourceFd;
+use mio::{Events, Interest, Poll, Token};
+
+use self::alarm::Alarm;
+use self::devices::Devices;
+use self::link::{Dialer, Inbox};
+use self::pacer::{Pacer, Schedule, portion};
+use self::script::Script;
+use self::senders::Senders;
+use crate::clock;
+use crate::orders::{self, Answer, Operation, Order, Plan, Status};
+
+/// The name under which this program is a worker.
+pub const NAME: &str = "rouse-loadtest-worker";
+
+/// A device's token is its index, and the senders' follow.
+const CONTROL: Token = Token(usize::MAX);
+const ALARM: Token = Token(usize::MAX - 1);
+
+const EVENTS_PER_PASS: usize = 256;
+const OPERATIONS_PER_PASS: usize = 256;
+
+/// How late a routine ping may be, so that several share a wake-up.
+const PING_SLACK: Duration = Duration::from_millis(20);
+
+pub fn main() -> ExitCode {
+    let Ok(control) = io::stdin().as_fd().try_clone_to_owned().map(UnixStream::from) else {
+        return ExitCode::FAILURE;
+    };
+    let Err(error) = serve(&control);
+    _ = orders::write(&control, &Answer::Err(error.to_string()));
+    ExitCode::FAILURE
+}
+
+fn serve(control: &UnixStream) -> Result<std::convert::Infallible, Box<dyn Error>> {
+    let plan: Plan = orders::read(control)?;
+    let mut poll = Poll::new()?;
+    poll.registry().register(&mut SourceFd(&control.as_raw_fd()), CONTROL, Interest::READABLE)?;
+    let alarm = plan.habits.sleeps.then(|| Alarm::open(poll.registry(), ALARM)).transpose()?;
+    let dialer = Dialer::new(poll.registry().try_clone()?, &plan.endpoint)?;
+    let script = Script::new(&plan, alarm.as_ref().map(|alarm| alarm.port));
+    let mut worker = Worker::new(&plan, &script, &dialer);
+    orders::write(control, &Answer::Ok(Status::default()))?;
+
+    let (mut events, mut inbox) = (Events::with_capacity(EVENTS_PER_PASS), Inbox::new());
+    loop {
+        let timeout = worker.tick().map(|due| due.saturating_sub(clock::now()));
+        match poll.poll(&mut events, timeout) {
+            Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+            outcome => outcome?,
+        }
+        for event in &events {
+            let Worker { devices, senders, .. } = &mut worker;
+            match event.token() {
+                // One order is sent at a time, and whole, so this does not wait.
+                CONTROL => orders::write(control, &Answer::Ok(worker.obey(orders::read(control)?)))?,
+                ALARM => {
+                    alarm.iter().flat_map(|alarm| alarm.rings(plan.first)).for_each(|at| devices.wake(at))
+                }
+                Token(index) if index < plan.devices as usize => devices.handle(event, &mut inbox),
+                _ => senders.handle(event, &mut inbox, |errand, outcome| devices.conclude(errand, outcome)),
+            }
+        }
+    }
+}
+
+struct Worker<'a> {
+    plan: &'a Plan,
+    dialer: &'a Dialer,
+    devices: Devices<'a>,
+    senders: Senders,
+    load: Option<Pacer>,
+    /// When each routine ping is due, and whose turn is next.
+    heartbeat: Option<(Schedule, u64)>,
+}
+
+impl<'a> Worker<'a> {
+    fn new(plan: &'a Plan, script: &'a Script, dialer: &'a Dialer) -> Self {
+        let gap_seconds = plan.ping_interval.map(|interval| interval.as_secs_f64() / f64::from(plan.devices));
+        Self {
+            plan,
+            dialer,
+            devices: Devices::new(plan, script, dialer),
+            senders: Senders::new(plan.senders, plan.devices as usize),
+            load: None,
+            heartbeat: gap_seconds.map(|gap| (Schedule::new(clock::now(), gap, plan.worker), 0)),
+        }
+    }
+
+    fn obey(&mut self, order: Order) -> Status {
+        let (now, count, worker) = (clock::now(), self.plan.devices, self.plan.worker);
+        let mut latencies = Vec::new();
+        match order {
+            // These come at least once a second, which saves the attempts a timer.
+            Order::Report => self.devices.expire_attempts(now),
+            Order::Collect => latencies = std::mem::take(&mut self.devices.tally.latencies).into_buckets(),
+            Order::Join => self.devices.join(),
+            Order::Leave { share, returning } => self.devices.leave(portion(count, share), returning),
+            Order::Start(load, start) => self.load = Some(Pacer::new(load, start, count, worker)),
+            Order::Stop => self.load = None,
+            Order::Hush => self.heartbeat = None,
+            Order::Expect => self.devices.expect_broadcast(),
+            Order::Broadcast if worker.index == 0 => self.devices.broadcast(now, &mut self.senders),
+            Order::Broadcast => {}
+        }
+        let (status, busy) = (self.devices.status(), u64::from(self.load.is_some()));
+        Status { busy, requests_in_flight: self.senders.in_flight() as u64, latencies, ..status }
+    }
+
+    /// Does what is due, and returns when more will be.
+    fn tick(&mut self) -> Option<Duration> {
+        let now = clock::now();
+        let load = self.apply_load(now);
+        let mut has_failed = false;
+        let devices = self.devices.tick(now, &mut self.senders);
+        self.senders.flush(self.dialer, |errand, outcome| {
+            has_failed = true;
+            self.devices.conclude(errand, outcome);
+        });
+        // A request that failed has made room for another, which no event will announce.
+        [load, devices, self.beat(now), has_failed.then_some(now)].into_iter().flatten().min()
+    }
+
+    fn apply_load(&mut self, now: Duration) -> Option<Duration> {
+        for _ in 0..OPERATIONS_PER_PASS {
+            let pacer = self.load.as_mut()?;
+            let in_flight = match pacer.operation {
+                Operation::Ping => self.devices.pings_in_flight(),
+                Operation::Push => self.senders.in_flight(),
+            };
+            if pacer.is_done(now) && in_flight == 0 {
+                self.load = None;
+                return None;
+            }
+            let (index, due) = pacer.peek(now, in_flight)?;
+            match pacer.operation {
+                _ if due > now => return Some(due),
+                Operation::Push => self.devices.push(index, due, &mut self.senders),
+                Operation::Ping if self.devices.can_ping(index) => self.devices.ping(index),
+                // It is waited for rather than skipped, so that a round proves every device alive.
+                Operation::Ping => return None,
+            }
+            pacer.advance();
+        }
+        Some(now)
+    }
+
+    fn beat(&mut self, now: Duration) -> Option<Duration> {
+        let (schedule, turn) = self.heartbeat.as_mut()?;
+        for _ in 0..OPERATIONS_PER_PASS {
+            if schedule.due(*turn) > now {
+                return Some(schedule.due(*turn) + PING_SLACK);
+            }
+            let index = (*turn % u64::from(self.plan.devices)) as u32;
+            if self.devices.can_ping(index) {
+                self.devices.ping(index);
+            }
+            *turn += 1;
+        }
+        Some(now)
+    }
+}

@@ -1,0 +1,232 @@
+//! What devices and senders say in each dialect, and what the server's frames mean.
+//!
+//! Frames are searched for their few fields rather than parsed, since the load shares its cores with the
+//! server. That relies on compact JSON, and on values that need no escapes.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use super::alarm::{MCC, MNC};
+use super::stamp::Stamp;
+use super::websocket;
+use crate::orders::{Dialect, Plan, SignedText};
+
+/// Longer than any run.
+const TTL_SECONDS: u32 = 86_400;
+
+/// The longest that a Channel Service node takes by default.
+const SILENCE_MAX: Duration = Duration::from_secs(86_400);
+
+#[derive(Debug, PartialEq)]
+pub enum Heard<'a> {
+    Pong,
+    /// `receipt` is what acknowledges it, in a dialect that does so.
+    Mail {
+        stamp: Option<Stamp>,
+        receipt: Option<&'a str>,
+    },
+    /// The Channel Service has agreed on a version.
+    Helo,
+    /// The Channel Service knows the device, perhaps by a new credential.
+    Authenticated(Option<&'a str>),
+    SignedIn(Option<&'a str>),
+    Subscribed {
+        path: &'a str,
+    },
+    Unexpected,
+}
+
+pub struct Script<'a> {
+    plan: &'a Plan,
+    /// Where a device that sleeps listens.
+    alarm_port: Option<u16>,
+}
+
+impl<'a> Script<'a> {
+    pub fn new(plan: &'a Plan, alarm_port: Option<u16>) -> Self {
+        Self { plan, alarm_port }
+    }
+
+    /// Whether a device needs a credential from `/token` before it connects.
+    pub fn needs_token(&self) -> bool {
+        self.plan.dialect == Dialect::Notify
+    }
+
+    pub fn token_request(&self) -> String {
+        let key = self.plan.token_key.as_ref().map(|key| format!("Authorization: Bearer {key}\r\n"));
+        format!(
+            "GET /token HTTP/1.1\r\nHost: {}\r\n{}\r\n",
+            self.plan.endpoint.authority,
+            key.unwrap_or_default()
+        )
+    }
+
+    pub fn upgrade(&self, device: u32) -> String {
+        let path = if self.plan.dialect == Dialect::Nchan { &format!("/sub/{device}") } else { "/" };
+        websocket::upgrade(&self.plan.endpoint.authority, path)
+    }
+
+    /// The first frame. A peer needs none.
+    pub fn greeting(&self, device: u32, credential: Option<&str>) -> Option<String> {
+        match self.plan.dialect {
+            Dialect::Notify => Some(format!(
+                r#"{{"messageType":"registerUA","data":{{"uatoken":"{}"{}}}}}"#,
+                credential.unwrap_or_default(),
+                self.wake_offer(device, "interface")
+            )),
+            Dialect::Webpush => Some(self.hello(device, credential)),
+            Dialect::Channel => {
+                // With slack, so that a ping made late by a loaded host does not cost the device its socket.
+                let silence = self.plan.ping_interval.map_or(SILENCE_MAX, |interval| {
+                    interval.saturating_add(Duration::from_secs(300)).min(SILENCE_MAX)
+                });
+                Some(format!("HELO:v1:{}", silence.as_secs()))
+            }
+            Dialect::Echo | Dialect::Nchan => None,
+        }
+    }
+
+    pub fn authentication(&self, credential: Option<&str>) -> String {
+        format!("AUTH:{}", credential.unwrap_or_default())
+    }
+
+    pub fn hello(&self, device: u32, uaid: Option<&str>) -> String {
+        let uaid = uaid.map(|uaid| format!(r#","uaid":"{uaid}""#)).unwrap_or_default();
+        let offer = self.wake_offer(device, "wakeup_hostport");
+        self.framed(format!(r#"{{"messageType":"hello","use_webpush":true{uaid}{offer}}}"#))
+    }
+
+    fn wake_offer(&self, device: u32, field: &str) -> String {
+        let address = self.alarm_port.map(|port| SocketAddr::from((super::alarm::address_of(device), port)));
+        address.map_or_else(String::new, |address| {
+            let (ip, port) = (address.ip(), address.port());
+            format!(
+                r#","{field}":{{"ip":"{ip}","port":{port}}},"mobilenetwork":{{"mcc":"{MCC}","mnc":"{MNC}"}}"#
+            )
+        })
+    }
+
+    pub fn subscription(&self, device: u32, nth: u16) -> String {
+        if self.plan.dialect != Dialect::Notify {
+            return self
+                .framed(format!(r#"{{"messageType":"register","channelID":"{}"}}"#, channel(device, nth)));
+        }
+        let owner = if self.plan.habits.shares_url { Stamp::EVERYONE } else { device };
+        let key = &self.plan.signed.pbkbase64;
+        format!(r#"{{"messageType":"registerWA","data":{{"watoken":"{owner}-{nth}","pbkbase64":"{key}"}}}}"#)
+    }
+
+    pub fn ping(&self) -> &'static str {
+        if self.plan.dialect == Dialect::Webpush { "{}" } else { "PING" }
+    }
+
+    pub fn ack(&self, device: u32, receipt: &str) -> String {
+        if self.plan.dialect == Dialect::Notify {
+            return format!(r#"{{"messageType":"ack","messageId":"{receipt}"}}"#);
+        }
+        let channel = channel(device, 0);
+        self.framed(format!(
+            r#"{{"messageType":"ack","updates":[{{"channelID":"{channel}","version":"{receipt}","code":100}}]}}"#
+        ))
+    }
+
+    /// The id in a channel's frame comes back only in a refusal, which ends the connection whichever it names.
+    fn framed(&self, json: String) -> String {
+        if self.plan.dialect == Dialect::Channel { format!("OUT:WEBPUSH:1:{json}") } else { json }
+    }
+
+    /// Appends the request that sends a message to a device's first subscription, which is at `path`.
+    pub fn push(&self, path: &str, stamp: Stamp, out: &mut Vec<u8>) {
+        let padded = |start: &[u8]| {
+            let mut body = start.to_vec();
+            body.resize(self.plan.payload_bytes, b'x');
+            body
+        };
+        let (path, headers, body) = match self.plan.dialect {
+            Dialect::Notify => {
+                let (id, SignedText { text, signature, .. }) = (stamp.text(), &self.plan.signed);
+                let body = format!(
+                    r#"{{"messageType":"notification","id":"{id}","message":"{text}","signature":"{signature}","ttl":{TTL_SECONDS}}}"#
+                );
+                (path, "Content-Type: application/json", body.into_bytes())
+            }
+            Dialect::Webpush | Dialect::Channel => {
+                (path, &*format!("TTL: {TTL_SECONDS}\r\nContent-Encoding: aes128gcm"), padded(&stamp.bytes()))
+            }
+            Dialect::Echo | Dialect::Nchan => (
+                &*format!("/pub/{}", stamp.device),
+                "Content-Type: text/plain",
+                padded(stamp.text().as_bytes()),
+            ),
+        };
+        let (host, length) = (&self.plan.endpoint.authority, body.len());
+        let head =
+            format!("POST {path} HTTP/1.1\r\nHost: {host}\r\n{headers}\r\nContent-Length: {length}\r\n\r\n");
+        out.extend_from_slice(head.as_bytes());
+        out.extend_from_slice(&body);
+    }
+
+    pub fn hear<'b>(&self, frame: &'b str) -> Heard<'b> {
+        let heard = match (self.plan.dialect, frame) {
+            (Dialect::Echo, "PING") | (Dialect::Webpush, "{}") | (_, "PONG") => Some(Heard::Pong),
+            (Dialect::Echo, _) => None,
+            (Dialect::Nchan, _) => Some(Heard::Mail { stamp: Stamp::read(frame), receipt: None }),
+            (Dialect::Notify, _) => hear_notify(frame),
+            (Dialect::Webpush, _) => hear_webpush(frame),
+            (Dialect::Channel, _) => hear_channel(frame),
+        };
+        heard.unwrap_or(Heard::Unexpected)
+    }
+}
+
+fn hear_notify(frame: &str) -> Option<Heard<'_>> {
+    match field(frame, r#""messageType":""#)? {
+        "notification" => Some(mail(frame, r#""id":""#, r#""messageId":""#)),
+        "registerUA" if frame.contains(r#""statusCode":200"#) => Some(Heard::SignedIn(None)),
+        "registerWA" => subscribed(field(frame, r#""url":""#)?),
+        _ => None,
+    }
+}
+
+fn hear_webpush(frame: &str) -> Option<Heard<'_>> {
+    match field(frame, r#""messageType":""#)? {
+        "notification" => Some(mail(frame, r#""data":""#, r#""version":""#)),
+        "hello" if frame.contains(r#""status":200"#) => Some(Heard::SignedIn(field(frame, r#""uaid":""#))),
+        "register" => subscribed(field(frame, r#""pushEndpoint":""#)?),
+        _ => None,
+    }
+}
+
+fn hear_channel(frame: &str) -> Option<Heard<'_>> {
+    match frame.strip_prefix("INC:WEBPUSH:").map(hear_webpush) {
+        // The channel's credential is the one that counts.
+        Some(Some(Heard::SignedIn(_))) => Some(Heard::SignedIn(None)),
+        Some(heard) => heard,
+        None if frame == "HELO:v1" => Some(Heard::Helo),
+        None if frame == "AUTH:SUCCESS" => Some(Heard::Authenticated(None)),
+        None => frame.strip_prefix("AUTH:NEW:").map(|credential| Heard::Authenticated(Some(credential))),
+    }
+}
+
+fn mail<'a>(frame: &'a str, stamp: &str, receipt: &str) -> Heard<'a> {
+    Heard::Mail { stamp: field(frame, stamp).and_then(Stamp::read), receipt: field(frame, receipt) }
+}
+
+/// Only the path is kept: senders go to the server under test, whatever public name it gives itself.
+fn subscribed(url: &str) -> Option<Heard<'_>> {
+    let (_, rest) = url.split_once("://")?;
+    Some(Heard::Subscribed { path: &rest[rest.find('/')?..] })
+}
+
+/// The string that follows `opening`, which is a name, a colon and a quote.
+fn field<'a>(json: &'a str, opening: &str) -> Option<&'a str> {
+    let rest = &json[memchr::memmem::find(json.as_bytes(), opening.as_bytes())? + opening.len()..];
+    Some(&rest[..rest.find('"')?])
+}
+
+/// A UUID that can be worked out again, and is scattered like a browser's random ones.
+fn channel(device: u32, nth: u16) -> String {
+    let mut random = fastrand::Rng::with_seed(u64::from(device) << 16 | u64::from(nth));
+    let digits = hex::encode(random.u128(..).to_be_bytes());
+    [&digits[..8], &digits[8..12], &digits[12..16], &digits[16..20], &digits[20..]].join("-")
+}

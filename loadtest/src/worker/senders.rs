@@ -1,0 +1,116 @@
+//! The application servers' side: a few keep-alive HTTP connections, with requests pipelined.
+//!
+//! A device's requests all take one connection, which is what gives its messages an order.
+
+use std::collections::VecDeque;
+use std::io;
+use std::time::Duration;
+
+use mio::Token;
+use mio::event::Event;
+
+use super::http::Response;
+use super::link::{Dialer, Inbox, Link};
+
+/// What a request was for.
+#[derive(Clone, Copy)]
+pub enum Errand {
+    Token { index: u32 },
+    Push { index: u32, sequence: u32, due: Duration },
+    Broadcast { due: Duration },
+}
+
+/// A response, or why none will come.
+pub type Outcome<'a> = Result<Response<'a>, &'a io::Error>;
+
+pub struct Senders {
+    first_token: usize,
+    lanes: Vec<Lane>,
+    /// The lanes that have requests to write.
+    loaded: Vec<usize>,
+    in_flight: usize,
+}
+
+#[derive(Default)]
+struct Lane {
+    link: Option<Link>,
+    requests: Vec<u8>,
+    errands: VecDeque<Errand>,
+}
+
+impl Senders {
+    pub fn new(count: usize, first_token: usize) -> Self {
+        let lanes = std::iter::repeat_with(Lane::default).take(count).collect();
+        Self { first_token, lanes, loaded: Vec::new(), in_flight: 0 }
+    }
+
+    pub fn in_flight(&self) -> usize {
+        self.in_flight
+    }
+
+    /// Returns where to append the request, which goes out at the next [`Self::flush`].
+    pub fn queue(&mut self, index: u32, errand: Errand) -> &mut Vec<u8> {
+        let number = index as usize % self.lanes.len();
+        let lane = &mut self.lanes[number];
+        if lane.requests.is_empty() {
+            self.loaded.push(number);
+        }
+        self.in_flight += 1;
+        lane.errands.push_back(errand);
+        &mut lane.requests
+    }
+
+    pub fn flush(&mut self, dialer: &Dialer, mut conclude: impl FnMut(Errand, Outcome)) {
+        while let Some(number) = self.loaded.pop() {
+            if let Err(error) = self.lanes[number].flush(dialer, Token(self.first_token + number)) {
+                self.abandon(number, &error, &mut conclude);
+            }
+        }
+    }
+
+    pub fn handle(&mut self, event: &Event, inbox: &mut Inbox, mut conclude: impl FnMut(Errand, Outcome)) {
+        let number = event.token().0 - self.first_token;
+        let lane = &mut self.lanes[number];
+        let before = lane.errands.len();
+        let outcome = lane.receive(event, inbox, &mut conclude);
+        self.in_flight -= before - lane.errands.len();
+        if let Err(error) = outcome {
+            self.abandon(number, &error, &mut conclude);
+        }
+    }
+
+    /// Nothing is sent again, since the server may have stored it.
+    fn abandon(&mut self, number: usize, error: &io::Error, conclude: &mut impl FnMut(Errand, Outcome)) {
+        let lane = std::mem::take(&mut self.lanes[number]);
+        self.in_flight -= lane.errands.len();
+        lane.errands.into_iter().for_each(|errand| conclude(errand, Err(error)));
+    }
+}
+
+impl Lane {
+    fn flush(&mut self, dialer: &Dialer, token: Token) -> io::Result<()> {
+        let link = match &mut self.link {
+            Some(link) => link,
+            closed => closed.insert(dialer.dial(None, token)?),
+        };
+        link.send(&self.requests)?;
+        self.requests.clear();
+        Ok(())
+    }
+
+    fn receive(
+        &mut self,
+        event: &Event,
+        inbox: &mut Inbox,
+        conclude: &mut impl FnMut(Errand, Outcome),
+    ) -> io::Result<()> {
+        let Some(link) = &mut self.link else { return Ok(()) };
+        let received = link.receive(event, inbox);
+        let mut input = inbox.bytes.as_slice();
+        while let Some(response) = Response::read(&mut input)? {
+            let errand = self.errands.pop_front().ok_or_else(|| io::Error::other(response.describe()))?;
+            conclude(errand, Ok(response));
+        }
+        received.and_then(|()| link.keep(input))
+    }
+}
