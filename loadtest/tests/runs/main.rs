@@ -1,0 +1,7 @@
+//! Small runs of the real binary. They check the audit and the report, and never how fast anything was.
+
+mod guards;
+mod harness;
+mod reports;
+mod scenarios;
+mod target;

@@ -1,0 +1,98 @@
+//! Each scenario, against the load tester's own server.
+
+use crate::harness::{DEVICES, pass};
+
+/// Every dialect, and between them both transports and both back ends.
+const VARIANTS: [&str; 2] = ["--dialect notify --tls", "--dialect webpush --io epoll"];
+
+#[test]
+fn idle_devices_keep_their_sockets_and_are_weighed() {
+    for variant in VARIANTS {
+        let report = pass(&format!("idle --duration 300ms --ping-interval 100ms {variant}"));
+        assert!(report.count("pongs") > DEVICES, "only the last round of pings was answered");
+        assert_eq!((report.timed("sign_in"), report.count("dropped")), (DEVICES, 0));
+        assert!(report.figure("resident_settled_bytes") > report.figure("resident_empty_bytes"));
+    }
+}
+
+#[test]
+fn every_ping_is_answered() {
+    for variant in VARIANTS {
+        let report = pass(&format!("ping --duration 500ms {variant}"));
+        assert!(report.count("pings") > 0 && report.figure("cpu_per_ping_seconds") > 0.0);
+        assert_eq!([report.count("pongs"), report.timed("ping")], [report.count("pings"); 2]);
+    }
+}
+
+#[test]
+fn a_fixed_rate_sends_exactly_what_is_due() {
+    for variant in VARIANTS {
+        let report = pass(&format!("push --rate 512 --duration 500ms --subscriptions 3 {variant}"));
+        report.assert_delivered(256);
+        assert_eq!([report.timed("to_accept"), report.timed("to_deliver")], [256; 2]);
+        assert_eq!(report.count("duplicated"), 0);
+    }
+}
+
+#[test]
+fn a_closed_loop_delivers_large_messages_in_order() {
+    for variant in VARIANTS {
+        let report = pass(&format!("push --in-flight --duration 300ms --payload 4096 {variant}"));
+        assert!(report.count("sent") > 0);
+        report.assert_delivered(report.count("sent"));
+    }
+}
+
+#[test]
+fn a_broadcast_reaches_everyone() {
+    let report = pass("broadcast");
+    report.assert_delivered(DEVICES);
+    assert_eq!([report.timed("to_accept"), report.timed("to_deliver")], [1, DEVICES]);
+}
+
+#[test]
+fn a_broadcast_reaches_everyone_though_the_server_is_killed() {
+    for variant in ["", "--tls --io epoll"] {
+        let report = pass(&format!("broadcast --kill {variant}"));
+        report.assert_delivered(DEVICES);
+        assert_eq!(report.count("dropped"), DEVICES);
+    }
+}
+
+#[test]
+fn a_backlog_is_drained_in_every_round() {
+    for variant in VARIANTS {
+        let report = pass(&format!("backlog --rounds 2 --messages 3 {variant}"));
+        report.assert_delivered(DEVICES * 3 * 3);
+        assert_eq!(report.timed("to_accept_absent"), DEVICES * 3 * 2);
+        // Mail that was not properly acknowledged would have come again in the next round.
+        assert_eq!(report.count("duplicated"), 0);
+    }
+}
+
+#[test]
+fn a_full_mailbox_is_a_refusal_and_no_loss() {
+    let report = pass("backlog --rounds 1 --messages 3 --set limits.subscription_messages=2");
+    assert!(report.count("refused") >= DEVICES);
+    assert_eq!(report.count("sent"), report.count("accepted") + report.count("refused"));
+    assert_eq!((report.count("delivered"), report.count("lost")), (report.count("accepted"), 0));
+}
+
+#[test]
+fn half_return_from_a_storm_while_the_rest_get_their_pushes() {
+    for variant in VARIANTS {
+        let report = pass(&format!("storm --rate 200 {variant}"));
+        assert!(report.count("sent") > 0);
+        report.assert_delivered(report.count("sent"));
+        assert_eq!((report.timed("sign_in_again"), report.count("dropped")), (DEVICES / 2, 0));
+    }
+}
+
+#[test]
+fn each_sleeper_is_woken_by_a_datagram() {
+    for variant in ["--dialect notify --tls", "--dialect webpush --io epoll --offset 8388600"] {
+        let report = pass(&format!("wake {variant}"));
+        report.assert_delivered(DEVICES);
+        assert_eq!(report.timed("to_datagram"), DEVICES);
+    }
+}
