@@ -1,0 +1,146 @@
+//! A device on its socket: the upgrade, signing in, subscribing, and pings.
+
+use std::io;
+
+use mio::event::Event;
+
+use super::{Device, Devices, Stage};
+use crate::clock;
+use crate::tally::{Count, Wait};
+use crate::worker::http::Response;
+use crate::worker::link::Inbox;
+use crate::worker::script::Heard;
+use crate::worker::websocket;
+
+/// The close code with which a server sends a device to sleep.
+const MAY_SLEEP: u16 = 4774;
+
+impl Devices<'_> {
+    pub fn pings_in_flight(&self) -> usize {
+        self.pings_in_flight
+    }
+
+    pub fn can_ping(&self, index: u32) -> bool {
+        matches!(self.all[index as usize], Device { stage: Stage::Ready, is_waiting: false, .. })
+    }
+
+    pub fn ping(&mut self, index: u32) {
+        self.all[index as usize].start_waiting(clock::now());
+        self.pings_in_flight += 1;
+        self.tally.counts[Count::Pings] += 1;
+        if let Err(error) = self.say(index, self.script.ping()) {
+            self.fail(index, &error);
+        }
+    }
+
+    pub fn handle(&mut self, event: &Event, inbox: &mut Inbox) {
+        let index = event.token().0 as u32;
+        self.receive(index, event, inbox).unwrap_or_else(|error| self.fail(index, &error));
+    }
+
+    fn receive(&mut self, index: u32, event: &Event, inbox: &mut Inbox) -> io::Result<()> {
+        let Some(link) = &mut self.all[index as usize].link else { return Ok(()) };
+        let received = link.receive(event, inbox);
+        let mut input = inbox.bytes.as_slice();
+        if self.all[index as usize].stage == Stage::Upgrading
+            && let Some(response) = Response::read(&mut input)?
+        {
+            self.greet(index, &response)?;
+        }
+        while self.all[index as usize].stage != Stage::Upgrading
+            && let Some((opcode, payload)) = websocket::read(&mut input)
+        {
+            match opcode {
+                websocket::TEXT => self.hear(index, str::from_utf8(payload).map_err(io::Error::other)?)?,
+                websocket::PING => self.send(index, websocket::PONG, payload)?,
+                websocket::CLOSE => return self.close(index, payload),
+                _ => {}
+            }
+        }
+        received?;
+        self.all[index as usize].link.as_mut().map_or(Ok(()), |link| link.keep(input))
+    }
+
+    fn greet(&mut self, index: u32, response: &Response) -> io::Result<()> {
+        if response.status != 101 {
+            return Err(io::Error::other(response.describe()));
+        }
+        self.all[index as usize].stage = Stage::SigningIn;
+        match self.script.greeting(self.number(index), self.credentials.get(index)) {
+            Some(greeting) => self.say(index, &greeting),
+            None => self.subscribe_or_finish(index),
+        }
+    }
+
+    fn hear(&mut self, index: u32, frame: &str) -> io::Result<()> {
+        let device = &mut self.all[index as usize];
+        match (self.script.hear(frame), device.stage) {
+            (Heard::Pong, Stage::Ready) => {
+                if let Some(time) = device.stop_waiting() {
+                    self.pings_in_flight -= 1;
+                    self.tally.counts[Count::Pongs] += 1;
+                    self.tally.latencies.record(Wait::Pong, time);
+                }
+                Ok(())
+            }
+            (Heard::Mail { stamp, receipt }, _) => {
+                self.take_mail(index, stamp, receipt);
+                Ok(())
+            }
+            (Heard::Helo, Stage::SigningIn) => {
+                self.say(index, &self.script.authentication(self.credentials.get(index)))
+            }
+            (Heard::Authenticated(credential), Stage::SigningIn) => {
+                credential.inspect(|credential| self.credentials.set(index, credential));
+                self.say(index, &self.script.hello(self.number(index), None))
+            }
+            (Heard::SignedIn(credential), Stage::SigningIn) => {
+                credential.inspect(|credential| self.credentials.set(index, credential));
+                self.subscribe_or_finish(index)
+            }
+            (Heard::Subscribed { path }, Stage::SigningIn) => {
+                if device.subscriptions == 0 {
+                    self.push_paths.set(index, path);
+                }
+                device.subscriptions += 1;
+                self.subscribe_or_finish(index)
+            }
+            _ => Err(io::Error::other(format!("the server said {frame:.200}"))),
+        }
+    }
+
+    fn subscribe_or_finish(&mut self, index: u32) -> io::Result<()> {
+        let (now, device) = (clock::now(), &mut self.all[index as usize]);
+        let made = device.subscriptions;
+        if made < self.plan.habits.subscriptions {
+            self.attempts.entry(index).and_modify(|attempt| attempt.heard_at = now);
+            return self.say(index, &self.script.subscription(self.number(index), made));
+        }
+        device.stage = Stage::Ready;
+        self.ready += 1;
+        if let Some(attempt) = self.attempts.remove(&index) {
+            self.tally.latencies.record(Wait::SignIn, now - attempt.started_at);
+        }
+        Ok(())
+    }
+
+    fn close(&mut self, index: u32, payload: &[u8]) -> io::Result<()> {
+        let (code, reason) = payload.split_first_chunk().unwrap_or((&[0; 2], &[]));
+        let (code, reason) = (u16::from_be_bytes(*code), String::from_utf8_lossy(reason));
+        if code != MAY_SLEEP || !self.plan.habits.sleeps {
+            return Err(io::Error::other(format!("the server closed a device with {code} {reason}")));
+        }
+        self.disconnect(index, Stage::Asleep);
+        Ok(())
+    }
+
+    pub(super) fn say(&mut self, index: u32, text: &str) -> io::Result<()> {
+        self.send(index, websocket::TEXT, text.as_bytes())
+    }
+
+    fn send(&mut self, index: u32, opcode: u8, payload: &[u8]) -> io::Result<()> {
+        self.frame.clear();
+        websocket::write(opcode, payload, &mut self.frame);
+        self.all[index as usize].link.as_mut().map_or(Ok(()), |link| link.send(&self.frame))
+    }
+}

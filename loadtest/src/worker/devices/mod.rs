@@ -1,0 +1,135 @@
+//! A worker's devices. Each is known by its index here, and to the server by its number among all hosts'.
+
+mod conversation;
+mod mail;
+mod presence;
+
+use std::collections::{HashMap, VecDeque};
+use std::ops::Range;
+use std::time::Duration;
+
+use super::audit::Audit;
+use super::link::{Dialer, Link};
+use super::script::Script;
+use super::senders::Senders;
+use super::texts::Texts;
+use crate::clock;
+use crate::orders::{Plan, Status};
+use crate::tally::Tally;
+
+#[derive(Default)]
+struct Device {
+    link: Option<Link>,
+    stage: Stage,
+    subscriptions: u16,
+    /// Whether it awaits a pong or, while asleep, a datagram.
+    is_waiting: bool,
+    /// Since when, in microseconds that wrap round.
+    waiting_since: u32,
+}
+
+const _: () = assert!(size_of::<Device>() <= 32);
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Stage {
+    #[default]
+    Away,
+    Queued,
+    FetchingToken,
+    Upgrading,
+    SigningIn,
+    Ready,
+    Asleep,
+}
+
+impl Device {
+    fn start_waiting(&mut self, since: Duration) {
+        (self.is_waiting, self.waiting_since) = (true, since.as_micros() as u32);
+    }
+
+    fn stop_waiting(&mut self) -> Option<Duration> {
+        std::mem::take(&mut self.is_waiting).then(|| {
+            Duration::from_micros((clock::now().as_micros() as u32).wrapping_sub(self.waiting_since).into())
+        })
+    }
+}
+
+/// A device on its way in.
+struct Attempt {
+    started_at: Duration,
+    heard_at: Duration,
+}
+
+struct Ack {
+    due: Duration,
+    index: u32,
+    receipt: Box<str>,
+}
+
+pub struct Devices<'a> {
+    plan: &'a Plan,
+    script: &'a Script<'a>,
+    dialer: &'a Dialer,
+    all: Vec<Device>,
+    credentials: Texts,
+    push_paths: Texts,
+    queue: VecDeque<u32>,
+    attempts: HashMap<u32, Attempt>,
+    paused_until: Duration,
+    leaving: Range<u32>,
+    are_returning: bool,
+    acks: VecDeque<Ack>,
+    ready: u64,
+    asleep: u64,
+    pings_in_flight: usize,
+    frame: Vec<u8>,
+    audit: Audit,
+    pub tally: Tally,
+}
+
+impl<'a> Devices<'a> {
+    pub fn new(plan: &'a Plan, script: &'a Script, dialer: &'a Dialer) -> Self {
+        Self {
+            plan,
+            script,
+            dialer,
+            all: (0..plan.devices).map(|_| Device::default()).collect(),
+            credentials: Texts::new(plan.devices),
+            push_paths: Texts::new(plan.devices),
+            queue: VecDeque::new(),
+            attempts: HashMap::new(),
+            paused_until: Duration::ZERO,
+            leaving: 0..0,
+            are_returning: false,
+            acks: VecDeque::new(),
+            ready: 0,
+            asleep: 0,
+            pings_in_flight: 0,
+            frame: Vec::new(),
+            audit: Audit::new(plan.first, plan.devices),
+            tally: Tally::default(),
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        Status {
+            counts: self.tally.counts,
+            signed_in: self.ready,
+            asleep: self.asleep,
+            leaving: self.leaving.len() as u64,
+            undelivered: self.audit.undelivered(),
+            unacknowledged: self.acks.len() as u64,
+            trouble: self.tally.trouble.clone(),
+            ..Status::default()
+        }
+    }
+
+    /// Does what is due, and returns when more will be.
+    pub fn tick(&mut self, now: Duration, senders: &mut Senders) -> Option<Duration> {
+        [self.acknowledge(now), self.churn(now, senders)].into_iter().flatten().min()
+    }
+
+    fn number(&self, index: u32) -> u32 {
+        self.plan.first + index
+    }
+}

@@ -1,0 +1,139 @@
+//! Devices' comings and goings. Only so many are on their way in at once, and one that is cut off comes back.
+
+use std::io;
+use std::time::Duration;
+
+use mio::Token;
+
+use super::{Attempt, Device, Devices, Stage};
+use crate::clock;
+use crate::tally::{Count, Wait};
+use crate::worker::senders::{Errand, Outcome, Senders};
+
+const STEP_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// After a failed attempt the whole worker waits, so that a server which is down is not hammered.
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+
+/// Connections opened or cut in one pass of the loop, so that a storm does not hold up the other devices.
+const CHURN_PER_PASS: usize = 32;
+
+impl Devices<'_> {
+    pub fn join(&mut self) {
+        for index in 0..self.plan.devices {
+            if self.all[index as usize].stage == Stage::Away {
+                self.disconnect(index, Stage::Queued);
+            }
+        }
+    }
+
+    pub fn leave(&mut self, count: u32, returning: bool) {
+        (self.leaving, self.are_returning) = (0..count, returning);
+    }
+
+    /// Takes a datagram for a device.
+    pub fn wake(&mut self, index: u32) {
+        let Some(device) = self.all.get_mut(index as usize).filter(|device| device.stage == Stage::Asleep)
+        else {
+            return;
+        };
+        self.tally.counts[Count::Wakeups] += 1;
+        if let Some(time) = device.stop_waiting() {
+            self.tally.latencies.record(Wait::Wakeup, time);
+        }
+        self.disconnect(index, Stage::Queued);
+    }
+
+    /// Cuts off or lets in a few devices, and returns when it can go on.
+    pub(super) fn churn(&mut self, now: Duration, senders: &mut Senders) -> Option<Duration> {
+        for _ in 0..CHURN_PER_PASS {
+            if let Some(index) = self.leaving.next() {
+                self.disconnect(index, if self.are_returning { Stage::Queued } else { Stage::Away });
+            } else if self.admits_at().is_some_and(|time| time <= now) {
+                self.admit(now, senders);
+            }
+        }
+        if self.leaving.is_empty() { self.admits_at() } else { Some(now) }
+    }
+
+    fn admits_at(&self) -> Option<Duration> {
+        (!self.queue.is_empty() && self.attempts.len() < self.plan.connecting_max)
+            .then_some(self.paused_until)
+    }
+
+    fn admit(&mut self, now: Duration, senders: &mut Senders) {
+        let Some(index) = self.queue.pop_front() else { return };
+        if self.all[index as usize].stage != Stage::Queued {
+            return;
+        }
+        self.attempts.insert(index, Attempt { started_at: now, heard_at: now });
+        if self.script.needs_token() && self.credentials.get(index).is_none() {
+            self.all[index as usize].stage = Stage::FetchingToken;
+            senders.queue(index, Errand::Token { index }).extend(self.script.token_request().as_bytes());
+        } else if let Err(error) = self.connect(index) {
+            self.fail(index, &error);
+        }
+    }
+
+    pub(super) fn take_token(&mut self, index: u32, outcome: Outcome) {
+        if self.all[index as usize].stage != Stage::FetchingToken {
+            return;
+        }
+        let connected = match outcome {
+            Ok(response) if response.is_success() => {
+                self.credentials.set(index, String::from_utf8_lossy(response.body).trim());
+                self.connect(index)
+            }
+            Ok(response) => Err(io::Error::other(response.describe())),
+            Err(error) => Err(io::Error::other(error.to_string())),
+        };
+        connected.unwrap_or_else(|error| self.fail(index, &error));
+    }
+
+    fn connect(&mut self, index: u32) -> io::Result<()> {
+        let number = self.number(index);
+        let source = self.plan.sources.as_ref().map(|sources| sources.of(number));
+        let device = &mut self.all[index as usize];
+        device.stage = Stage::Upgrading;
+        let link = device.link.insert(self.dialer.dial(source, Token(index as usize))?);
+        link.send(self.script.upgrade(number).as_bytes())
+    }
+
+    /// Starts again the attempts that the server has stopped answering.
+    pub fn expire_attempts(&mut self, now: Duration) {
+        let expired = self.attempts.iter().filter(|(_, attempt)| attempt.heard_at + STEP_TIMEOUT < now);
+        for index in expired.map(|(index, _)| *index).collect::<Vec<_>>() {
+            self.fail(index, &io::Error::other("the server did not answer a device that was signing in"));
+        }
+    }
+
+    pub(super) fn fail(&mut self, index: u32, error: &io::Error) {
+        if self.all[index as usize].stage == Stage::Ready {
+            self.tally.counts[Count::Dropped] += 1;
+        } else {
+            self.tally.counts[Count::FailedSignIns] += 1;
+            self.paused_until = clock::now() + RETRY_PAUSE;
+        }
+        self.tally.trouble = Some(error.to_string());
+        self.disconnect(index, Stage::Queued);
+    }
+
+    /// Ends whatever the device was doing, and puts it in a stage that has no socket.
+    pub(super) fn disconnect(&mut self, index: u32, next: Stage) {
+        let device = &mut self.all[index as usize];
+        match device.stage {
+            Stage::Ready => {
+                self.ready -= 1;
+                self.pings_in_flight -= usize::from(device.is_waiting);
+            }
+            Stage::Asleep => self.asleep -= 1,
+            _ => _ = self.attempts.remove(&index),
+        }
+        *device = Device { stage: next, subscriptions: device.subscriptions, ..Device::default() };
+        match next {
+            Stage::Queued => self.queue.push_back(index),
+            Stage::Asleep => self.asleep += 1,
+            _ => {}
+        }
+    }
+}
