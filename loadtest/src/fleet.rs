@@ -87,6 +87,7 @@ impl Fleet {
                 ping_interval: Some(setup.ping_interval).filter(|interval| !interval.is_zero()),
                 ack_delay: cast.mail.ack_delay,
                 connecting_max: worker.part(setup.connecting).max(1) as usize,
+                niceness: setup.nice,
                 senders: worker.part(setup.senders).max(1) as usize,
             };
             let spawned = spawn(&plan).map_err(|error| {

@@ -26,6 +26,7 @@ mod run;
 
 mod scenarios;
 
+use std::ffi::CStr;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -53,11 +54,17 @@ struct Arguments {
 fn main() -> ExitCode {
     // A run starts this same program under other names, so that it needs no second file.
     match std::env::args_os().next().unwrap_or_default().to_str() {
-        Some(server::NAME) => rouse::main(),
-        Some(worker::NAME) => worker::main(),
+        Some(server::NAME) => play(c"rouse", rouse::main),
+        Some(worker::NAME) => play(c"loadtest-worker", worker::main),
         Some(tether::NAME) => conclude(Err(tether::main())),
         _ => conclude(test(&Arguments::parse())),
     }
+}
+
+/// Without a name of its own, `top` and `perf` would list each part as "exe".
+fn play(name: &CStr, part: fn() -> ExitCode) -> ExitCode {
+    _ = rustix::thread::set_name(name);
+    part()
 }
 
 fn test(Arguments { scenario, output }: &Arguments) -> Result<(), String> {

@@ -42,6 +42,10 @@ pub struct Setup {
     /// Worker processes [default: as few as the limit on open files allows]
     #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..), help_heading = "Generator")]
     pub workers: Option<u32>,
+    /// Lower the workers' priority, so that many of them do not crowd the server off shared cores
+    #[arg(long, value_name = "0-19", default_value_t = 0, help_heading = "Generator")]
+    #[arg(value_parser = value_parser!(u8).range(..=19))]
+    pub nice: u8,
     /// Devices that may be signing in at once
     #[arg(long, value_name = "N", default_value_t = 1024, help_heading = "Generator")]
     #[arg(value_parser = value_parser!(u32).range(1..))]

@@ -79,6 +79,7 @@ pub struct Plan {
     pub ack_delay: Duration,
     pub connecting_max: usize,
     pub senders: usize,
+    pub niceness: u8,
 }
 
 /// One worker's place among all.
@@ -161,6 +162,8 @@ pub struct Status {
     pub leaving: u64,
     /// Workers that are still applying a load.
     pub busy: u64,
+    /// When the last of them had its last answer.
+    pub load_ended_at: Duration,
     pub requests_in_flight: u64,
     /// Messages that were accepted and have yet to arrive.
     pub undelivered: u64,
@@ -176,6 +179,7 @@ impl Status {
         self.asleep += other.asleep;
         self.leaving += other.leaving;
         self.busy += other.busy;
+        self.load_ended_at = self.load_ended_at.max(other.load_ended_at);
         self.requests_in_flight += other.requests_in_flight;
         self.undelivered += other.undelivered;
         self.unacknowledged += other.unacknowledged;

@@ -124,7 +124,10 @@ impl<'a> Run<'a> {
     }
 
     fn finish(mut self, outcome: Result<(), String>) -> Report {
-        self.sample();
+        // Rates over a sliver of a second would be noise.
+        if self.since(self.sampled).time > SAMPLE_EVERY / 2 {
+            self.sample();
+        }
         self.phase("closing");
         let mut counts = self.status.counts;
         counts[Count::Lost] = self.lost;
@@ -307,16 +310,18 @@ impl<'a> Run<'a> {
         }
     }
 
-    pub fn start(&mut self, load: Load) -> Result<(), String> {
+    /// Returns the time from which the load counts.
+    pub fn start(&mut self, load: Load) -> Result<Duration, String> {
         // With a lead, no worker's first operation is late for having waited on its order.
         let lead = if matches!(load.pace, Pace::PerSecond(_)) { self.poll_every } else { Duration::ZERO };
-        self.order(Order::Start(load, clock::now() + lead))
+        let time = clock::now() + lead;
+        self.order(Order::Start(load, time)).map(|()| time)
     }
 
     /// Applies a load to all the devices, and returns what it took until the last answer.
     pub fn apply(&mut self, operation: Operation, pace: Pace, extent: Extent) -> Result<Totals, String> {
         let start = self.totals();
-        self.start(Load { operation, pace, extent, spared: 0.0 })?;
+        let started_at = self.start(Load { operation, pace, extent, spared: 0.0 })?;
         match (extent, pace) {
             (Extent::Lasting(time), _) => self.hold(time)?,
             (Extent::EachDevice(times), Pace::PerSecond(rate)) => {
@@ -325,7 +330,8 @@ impl<'a> Run<'a> {
             (Extent::EachDevice(_), Pace::InFlight(_)) => {}
         }
         self.until_answered(operation)?;
-        Ok(self.since(start))
+        // The workers know the end better than the run, which only asks now and then.
+        Ok(Totals { time: self.status.load_ended_at.saturating_sub(started_at), ..self.since(start) })
     }
 
     pub fn until_answered(&mut self, operation: Operation) -> Result<(), String> {

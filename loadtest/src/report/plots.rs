@@ -179,7 +179,7 @@ fn draw_ratios(area: &Area, comparisons: &[Comparison]) -> Drawn {
 fn short(number: f64) -> String {
     let (scaled, unit) = match number {
         1e6.. => (number / 1e6, "M"),
-        1e4.. => (number / 1e3, "k"),
+        1e3.. => (number / 1e3, "k"),
         _ => (number, ""),
     };
     format!("{}{unit}", (scaled * 1e3).round() / 1e3)

@@ -142,6 +142,8 @@ impl Peers {
             ping_interval: Duration::ZERO,
             // A connection for each request in flight, so that pipelining favours no server.
             senders: if trial == Trial::Push { IN_FLIGHT } else { 1 },
+            // uWebSockets has a short queue for new connections, and one that overflows it waits for seconds.
+            connecting: IN_FLIGHT,
             data_dir: self.data_dir.clone(),
             ..Setup::default()
         };

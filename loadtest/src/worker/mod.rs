@@ -44,8 +44,8 @@ const ALARM: Token = Token(usize::MAX - 1);
 const EVENTS_PER_PASS: usize = 256;
 const OPERATIONS_PER_PASS: usize = 256;
 
-/// How late a routine ping may be, so that several share a wake-up.
-const PING_SLACK: Duration = Duration::from_millis(20);
+/// Routine pings are saved up for this long, so that they and their pongs share wake-ups.
+const PING_BATCH: Duration = Duration::from_millis(50);
 
 pub fn main() -> ExitCode {
     let Ok(control) = io::stdin().as_fd().try_clone_to_owned().map(UnixStream::from) else {
@@ -58,6 +58,7 @@ pub fn main() -> ExitCode {
 
 fn serve(control: &UnixStream) -> Result<std::convert::Infallible, Box<dyn Error>> {
     let plan: Plan = orders::read(control)?;
+    rustix::process::nice(plan.niceness.into())?;
     let mut poll = Poll::new()?;
     poll.registry().register(&mut SourceFd(&control.as_raw_fd()), CONTROL, Interest::READABLE)?;
     let alarm = plan.habits.sleeps.then(|| Alarm::open(poll.registry(), ALARM)).transpose()?;
@@ -94,6 +95,7 @@ struct Worker<'a> {
     devices: Devices<'a>,
     senders: Senders,
     load: Option<Pacer>,
+    load_ended_at: Duration,
     /// When each routine ping is due, and whose turn is next.
     heartbeat: Option<(Schedule, u64)>,
 }
@@ -107,6 +109,7 @@ impl<'a> Worker<'a> {
             devices: Devices::new(plan, script, dialer),
             senders: Senders::new(plan.senders, plan.devices as usize),
             load: None,
+            load_ended_at: Duration::ZERO,
             heartbeat: gap_seconds.map(|gap| (Schedule::new(clock::now(), gap, plan.worker), 0)),
         }
     }
@@ -127,8 +130,13 @@ impl<'a> Worker<'a> {
             Order::Broadcast if worker.index == 0 => self.devices.broadcast(now, &mut self.senders),
             Order::Broadcast => {}
         }
-        let (status, busy) = (self.devices.status(), u64::from(self.load.is_some()));
-        Status { busy, requests_in_flight: self.senders.in_flight() as u64, latencies, ..status }
+        Status {
+            busy: self.load.is_some().into(),
+            load_ended_at: self.load_ended_at,
+            requests_in_flight: self.senders.in_flight() as u64,
+            latencies,
+            ..self.devices.status()
+        }
     }
 
     /// Does what is due, and returns when more will be.
@@ -153,7 +161,7 @@ impl<'a> Worker<'a> {
                 Operation::Push => self.senders.in_flight(),
             };
             if pacer.is_done(now) && in_flight == 0 {
-                self.load = None;
+                (self.load, self.load_ended_at) = (None, now);
                 return None;
             }
             let (index, due) = pacer.peek(now, in_flight)?;
@@ -171,16 +179,16 @@ impl<'a> Worker<'a> {
 
     fn beat(&mut self, now: Duration) -> Option<Duration> {
         let (schedule, turn) = self.heartbeat.as_mut()?;
-        for _ in 0..OPERATIONS_PER_PASS {
-            if schedule.due(*turn) > now {
-                return Some(schedule.due(*turn) + PING_SLACK);
+        if schedule.due(*turn) + PING_BATCH <= now {
+            for due_turn in (*turn..).take(OPERATIONS_PER_PASS).take_while(|turn| schedule.due(*turn) <= now)
+            {
+                let index = (due_turn % u64::from(self.plan.devices)) as u32;
+                if self.devices.can_ping(index) {
+                    self.devices.ping(index);
+                }
+                *turn += 1;
             }
-            let index = (*turn % u64::from(self.plan.devices)) as u32;
-            if self.devices.can_ping(index) {
-                self.devices.ping(index);
-            }
-            *turn += 1;
         }
-        Some(now)
+        Some(schedule.due(*turn) + PING_BATCH)
     }
 }

@@ -3,7 +3,7 @@
 use crate::harness::{DEVICES, pass};
 
 /// Every dialect, and between them both transports and both back ends.
-const VARIANTS: [&str; 2] = ["--dialect notify --tls", "--dialect webpush --io epoll"];
+const VARIANTS: [&str; 3] = ["--dialect notify --tls", "--dialect webpush --io epoll", "--dialect channel"];
 
 #[test]
 fn idle_devices_keep_their_sockets_and_are_weighed() {
