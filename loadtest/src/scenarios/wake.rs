@@ -2,7 +2,7 @@
 
 use crate::fleet::Cast;
 use crate::options::{Mail, Setup};
-use crate::orders::{Dialect, Extent, Operation, Order, Pace};
+use crate::orders::{Extent, Operation, Order, Pace};
 use crate::report::{Report, Value};
 use crate::run::Run;
 use crate::tally::{Count, Wait};
@@ -20,11 +20,6 @@ pub struct Wake {
 
 impl Wake {
     pub fn misuse(&self) -> Option<&'static str> {
-        if self.setup.dialect == Some(Dialect::Channel) {
-            return Some(
-                "a channel's Web Push service offers no wake-up address; use --dialect notify or webpush",
-            );
-        }
         (!self.setup.is_on_loopback())
             .then_some("devices sleep at loopback addresses; give a --target on loopback")
     }

@@ -90,8 +90,9 @@ fn half_return_from_a_storm_while_the_rest_get_their_pushes() {
 
 #[test]
 fn each_sleeper_is_woken_by_a_datagram() {
-    for variant in ["--dialect notify --tls", "--dialect webpush --io epoll --offset 8388600"] {
-        let report = pass(&format!("wake {variant}"));
+    for variant in VARIANTS {
+        // The offset makes the devices' addresses wrap round the end of their range.
+        let report = pass(&format!("wake --offset 8388600 {variant}"));
         report.assert_delivered(DEVICES);
         assert_eq!(report.timed("to_datagram"), DEVICES);
     }
