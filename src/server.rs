@@ -251,22 +251,30 @@ pub fn bind(
 
 /// Returns once every shard can be sent sockets.
 fn spawn_shards<D: Driver>(drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) -> Result<(), String> {
-    let started = Arc::new(Barrier::new(drivers.len() + 1));
+    let threads = host::thread_count(drivers.len());
+    let mut crews: Vec<_> = (0..threads).map(|_| Vec::new()).collect();
     for (index, driver) in drivers.into_iter().enumerate() {
-        let (node, counters, started) = (node.clone(), totals.enrol(), started.clone());
+        crews[index % threads].push((index, driver, totals.enrol()));
+    }
+    let started = Arc::new(Barrier::new(threads + 1));
+    for (thread, crew) in crews.into_iter().enumerate() {
+        let (node, started) = (node.clone(), started.clone());
         let run = move || {
-            host::pin_thread(index);
-            let outcome = Shard::new(index, driver, node, counters).and_then(|shard| {
+            host::pin_thread(thread);
+            let shards = crew
+                .into_iter()
+                .map(|(index, driver, counters)| Shard::new(index, driver, node.clone(), counters));
+            let outcome = shards.collect::<Result<_, _>>().and_then(|shards| {
                 started.wait();
-                shard.run()
+                shard::run(shards)
             });
             // Its devices could be served by no other shard, so the server cannot go on without it.
             if let Err(error) = outcome {
-                tracing::error!("shard {index} has failed: {error}");
+                tracing::error!("a shard has failed: {error}");
                 std::process::exit(1);
             }
         };
-        std::thread::Builder::new().name(format!("shard-{index}")).spawn(run).map_err(out_of_resources)?;
+        std::thread::Builder::new().name(format!("shards-{thread}")).spawn(run).map_err(out_of_resources)?;
     }
     started.wait();
     Ok(())

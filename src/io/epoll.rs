@@ -4,6 +4,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
+use std::os::fd::{AsRawFd, RawFd};
 use std::time::{Duration, Instant};
 
 use mio::net::{TcpListener, TcpStream};
@@ -96,6 +97,13 @@ pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Epoll>, String> 
 impl Epoll {
     fn post(&mut self, event: Event) {
         self.queue.push_back(Queued::Event(event));
+    }
+
+    /// How long it may wait, for all that epoll will announce.
+    fn patience(&self) -> Option<Duration> {
+        let accept_at = self.listeners.iter().filter_map(|listener| listener.accept_at).min();
+        let until_accept = accept_at.map(|at| at.saturating_duration_since(Instant::now()));
+        if self.queue.is_empty() { until_accept } else { Some(Duration::ZERO) }
     }
 
     fn adopt(&mut self, mut tcp: TcpStream) -> Option<Socket> {
@@ -192,11 +200,8 @@ impl Driver for Epoll {
     }
 
     fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()> {
-        let accept_at = self.listeners.iter().filter_map(|listener| listener.accept_at).min();
-        let until_accept = accept_at.map(|at| at.saturating_duration_since(Instant::now()));
-        let queued = self.queue.front().map(|_| Duration::ZERO);
         let mut readiness = std::mem::replace(&mut self.readiness, Events::with_capacity(0));
-        match self.poll.poll(&mut readiness, [timeout, until_accept, queued].into_iter().flatten().min()) {
+        match self.poll.poll(&mut readiness, timeout.into_iter().chain(self.patience()).min()) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}
         }
@@ -217,6 +222,16 @@ impl Driver for Epoll {
         }
         self.posted = self.queue.len();
         Ok(())
+    }
+
+    fn submit(&mut self) -> io::Result<Option<Duration>> {
+        self.wait(Some(Duration::ZERO))?;
+        let has_more = self.readiness.iter().count() == READINESS_PER_WAIT;
+        Ok(if has_more { Some(Duration::ZERO) } else { self.patience() })
+    }
+
+    fn descriptor(&self) -> RawFd {
+        self.poll.as_raw_fd()
     }
 
     fn next_event(&mut self) -> Option<Event> {

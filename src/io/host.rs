@@ -1,5 +1,7 @@
 //! What the process asks of its host: descriptors, cores, and taking memory back.
 
+use std::sync::LazyLock;
+
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
@@ -21,10 +23,18 @@ pub fn raise_open_files() -> usize {
 
 /// How many shards the setting `shards` stands for here.
 pub fn shard_count(setting: u16) -> usize {
+    // Read once, so that everything is sized for the same number.
+    static CORES: LazyLock<usize> =
+        LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
     match setting {
-        0 => std::thread::available_parallelism().map_or(1, usize::from),
+        0 => *CORES,
         shards => shards.into(),
     }
+}
+
+/// How many threads run so many shards.
+pub fn thread_count(shards: usize) -> usize {
+    shards.min(shard_count(0))
 }
 
 /// Pins the calling thread to the `index`th of the cores that it may use, counting round.

@@ -10,14 +10,17 @@ mod buffer_ring;
 pub mod epoll;
 pub mod host;
 mod listener;
+mod lookout;
 pub mod uring;
 
 use std::io;
 use std::net::{Shutdown, TcpListener};
+use std::os::fd::RawFd;
 use std::time::Duration;
 
 pub use bell::Bell;
 pub use listener::{BACKLOG, bind_shared};
+pub use lookout::Lookout;
 
 /// The most that one receive returns.
 const RECEIVE_BYTES: usize = 4096;
@@ -82,6 +85,13 @@ pub trait Driver: Send + 'static {
 
     /// Submits what has been started, and waits for an event, the bell or the timeout.
     fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()>;
+
+    /// The same without waiting, for a driver that shares its thread. It says how soon it must be called again
+    /// even if a [`Lookout`] sees nothing: at once, if there are events to take.
+    fn submit(&mut self) -> io::Result<Option<Duration>>;
+
+    /// What a [`Lookout`] watches.
+    fn descriptor(&self) -> RawFd;
 
     fn next_event(&mut self) -> Option<Event>;
 

@@ -17,7 +17,7 @@ use io_uring::{IoUring, cqueue, opcode, squeue};
 use slab::Slab;
 
 use super::buffer_ring::{BUFFERS, BufferRing, GROUP};
-use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer};
+use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer, host};
 
 /// The kernel's limit on a ring's table.
 const SOCKETS_MAX: usize = 1 << 20;
@@ -97,9 +97,12 @@ fn submission_entries(shards: usize) -> u32 {
 /// Makes a driver for each bell. The error says what stands in the way.
 pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Uring>, String> {
     let (entries, capacity) = (submission_entries(bells.len()), table_size(open_files));
-    let mut drivers = (bells.iter().map(|bell| Uring::new(entries, capacity, bell.clone())))
-        .collect::<io::Result<Vec<_>>>()
-        .map_err(|error| {
+    let threads = host::thread_count(bells.len());
+    // Shards are dealt out to threads in turn.
+    let is_alone = |index: usize| index < threads && index + threads >= bells.len();
+    let make = |(index, bell): (usize, &Bell)| Uring::new(entries, capacity, bell.clone(), is_alone(index));
+    let mut drivers =
+        (bells.iter().enumerate().map(make)).collect::<io::Result<Vec<_>>>().map_err(|error| {
             let cause = match error.raw_os_error() {
                 Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => {
                     "a container or kernel.io_uring_disabled blocks it"
@@ -116,12 +119,18 @@ pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Uring>, String> 
 }
 
 impl Uring {
-    fn new(entries: u32, capacity: usize, bell: Bell) -> io::Result<Self> {
+    fn new(entries: u32, capacity: usize, bell: Bell, is_alone: bool) -> io::Result<Self> {
+        let mut builder = IoUring::builder();
+        // Deferred completions are the cheapest, but only a wait on that very ring notices them.
+        if is_alone {
+            builder.setup_defer_taskrun();
+        } else {
+            builder.setup_coop_taskrun();
+        }
         // Created disabled, because the thread that enables a ring becomes its single issuer.
-        let ring = IoUring::builder()
+        let ring = builder
             .setup_r_disabled()
             .setup_single_issuer()
-            .setup_defer_taskrun()
             .setup_submit_all()
             .setup_cqsize(entries * COMPLETIONS_PER_SUBMISSION)
             .build(entries)?;
@@ -221,6 +230,20 @@ impl Uring {
         }
     }
 
+    /// Moves what it can from `overflow` to the submission queue, submitting whenever that is full.
+    fn queue_overflow(&mut self) -> io::Result<()> {
+        self.return_buffer();
+        while let Some(entry) = self.overflow.pop_front() {
+            if !self.try_push(&entry) {
+                self.overflow.push_front(entry);
+                if self.ring.submit().or_else(passing)? == 0 {
+                    break;
+                }
+            }
+        }
+        Ok(())
+    }
+
     fn return_buffer(&mut self) {
         if let Some((buffer, _)) = self.lent.take() {
             self.buffers.provide(buffer);
@@ -247,15 +270,7 @@ impl Driver for Uring {
     }
 
     fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()> {
-        self.return_buffer();
-        while let Some(entry) = self.overflow.pop_front() {
-            if !self.try_push(&entry) {
-                self.overflow.push_front(entry);
-                if self.ring.submit().or_else(passing)? == 0 {
-                    break;
-                }
-            }
-        }
+        self.queue_overflow()?;
         // Deferred completions are posted only by a call that asks for at least one, so even a wait of no
         // length asks. The kernel keeps those that overflow the queue, and posts them as it drains.
         let timeout =
@@ -263,6 +278,23 @@ impl Driver for Uring {
         let arguments =
             timeout.as_ref().map_or(SubmitArgs::new(), |timeout| SubmitArgs::new().timespec(timeout));
         self.ring.submitter().submit_with_args(1, &arguments).or_else(passing).map(drop)
+    }
+
+    fn submit(&mut self) -> io::Result<Option<Duration>> {
+        self.queue_overflow()?;
+        let needs_call = |ring: &mut IoUring| {
+            let submission = ring.submission();
+            !submission.is_empty() || submission.cq_overflow()
+        };
+        if needs_call(&mut self.ring) {
+            self.ring.submit().or_else(passing)?;
+        }
+        let is_busy = needs_call(&mut self.ring) || !self.ring.completion().is_empty();
+        Ok(is_busy.then_some(Duration::ZERO))
+    }
+
+    fn descriptor(&self) -> RawFd {
+        self.ring.as_raw_fd()
     }
 
     fn next_event(&mut self) -> Option<Event> {

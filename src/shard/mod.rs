@@ -1,6 +1,6 @@
-//! A shard: one thread with its own sockets, timers and buffers, which takes no lock and waits for nothing.
+//! A shard: sockets, timers and buffers that belong to one thread, which takes no lock and waits for nothing.
 //!
-//! Each pass of its loop has two halves. First it takes in what has happened (socket events, letters from
+//! Each pass over it has two halves. First it takes in what has happened (socket events, letters from
 //! other threads, timers) and marks the connections concerned. Then it *settles* each of those once: reads
 //! its input, sends all its output in one write, and decides what it waits for next.
 
@@ -8,6 +8,7 @@ mod announce;
 mod budget;
 mod connection;
 mod context;
+mod crew;
 mod deadlines;
 mod exchange;
 mod homing;
@@ -25,13 +26,14 @@ use std::time::Duration;
 use slab::Slab;
 
 pub use context::{Capacity, Node};
+pub use crew::run;
 pub use post::{Letter, Router, inbox};
 
 use self::connection::{Connection, Id};
 use self::context::Context;
 use crate::counters::Counters;
-use crate::io::{Driver, host};
-use crate::model::{Clock, Now, Tick};
+use crate::io::Driver;
+use crate::model::{Clock, Now};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::wheel::Wheel;
 
@@ -39,10 +41,6 @@ use crate::wheel::Wheel;
 const EVENTS_PER_PASS: usize = 256;
 const LETTERS_PER_PASS: usize = 256;
 const TIMERS_PER_PASS: usize = 256;
-
-/// Free memory is given back this long after this many connections have been settled.
-const TRIM_AFTER: Duration = Duration::from_secs(1);
-const TRIM_AFTER_SETTLED: usize = 256;
 
 pub struct Shard<D> {
     driver: D,
@@ -65,8 +63,8 @@ pub struct Shard<D> {
     /// No slot from here up has ever been used.
     slots_used: usize,
     budget: budget::Share,
-    settled: usize,
-    trim_at: Option<Tick>,
+    /// Whether it has done anything that may have left memory to give back.
+    has_settled: bool,
 }
 
 impl<D: Driver> Shard<D> {
@@ -89,29 +87,19 @@ impl<D: Driver> Shard<D> {
             announcing: VecDeque::new(),
             slots_used: 0,
             budget: budget::Share::default(),
-            settled: 0,
-            trim_at: None,
+            has_settled: false,
         })
     }
 
-    /// Runs until the process ends. It returns only if the kernel refuses to go on.
-    pub fn run(mut self) -> io::Result<()> {
-        let clock = Clock::start();
-        loop {
-            let behind = self.pass(clock.now())?;
-            let timeout = if behind || !self.inbox.may_sleep() {
-                Some(Duration::ZERO)
-            } else if self.cx.has_unsent() || !self.departures.is_empty() {
-                Some(RETRY_AFTER)
-            } else {
-                [self.timers.next_due(), self.budget.look_at, self.trim_at]
-                    .into_iter()
-                    .flatten()
-                    .min()
-                    .map(|due| clock.until(due))
-            };
-            self.driver.wait(timeout)?;
-            self.inbox.awake();
+    /// How long it can do without a pass, if no event comes. From here on a letter rings its bell.
+    fn rest(&self, clock: &Clock) -> Option<Duration> {
+        if !self.inbox.may_sleep() {
+            Some(Duration::ZERO)
+        } else if self.cx.has_unsent() || !self.departures.is_empty() {
+            // Slower with many shards, whose retries would take the time that the queue's reader needs.
+            Some(RETRY_AFTER * (1 + self.cx.node.inboxes.len() as u32 / 8).min(10))
+        } else {
+            self.timers.next_due().into_iter().chain(self.budget.look_at).min().map(|due| clock.until(due))
         }
     }
 
@@ -138,7 +126,7 @@ impl<D: Driver> Shard<D> {
 
         while let Some(slot) = self.marked.pop_front() {
             self.settle(slot);
-            self.settled += 1;
+            self.has_settled = true;
         }
 
         self.send_departures();
@@ -147,7 +135,8 @@ impl<D: Driver> Shard<D> {
             self.with_id(id, |connection, _| connection.work().parked = false);
         }
         self.keep_to_budget();
-        self.tidy();
+        self.cx.counters.connections.set(self.connections.len());
+        self.cx.counters.devices.set(self.cx.presence.count());
         Ok(events == EVENTS_PER_PASS
             || !(self.marked.is_empty() && self.handshakes.is_empty() && self.announcing.is_empty()))
     }
@@ -196,18 +185,11 @@ impl<D: Driver> Shard<D> {
         }
     }
 
-    fn tidy(&mut self) {
-        self.cx.counters.connections.set(self.connections.len());
-        self.cx.counters.devices.set(self.cx.presence.count());
-        if self.trim_at.take_if(|at| *at <= self.cx.now.tick).is_some() {
-            self.cx.shrink();
-            self.driver.shrink();
-            self.handshakes.shrink_to_fit();
-            self.departures.shrink_to_fit();
-            host::trim_memory();
-        } else if self.settled >= TRIM_AFTER_SETTLED {
-            self.settled = 0;
-            self.trim_at = Some(self.cx.now.tick + TRIM_AFTER);
-        }
+    /// Frees what a burst made it allocate.
+    fn shrink(&mut self) {
+        self.cx.shrink();
+        self.driver.shrink();
+        self.handshakes.shrink_to_fit();
+        self.departures.shrink_to_fit();
     }
 }

@@ -123,7 +123,8 @@ impl Ledger {
         for (key, joined_at) in &members {
             let device = *last.insert(device_in(key).ok_or(Fault::Damaged)?);
             if *joined_at < id {
-                match self.append(device, &message, Some(id))? {
+                let record = self.load(device)?.ok_or(Fault::Damaged)?;
+                match self.append(device, record, &message, Some(id))? {
                     Ok(_) => added += 1,
                     Err(_) => self.counters.messages(Outcome::Skipped).add(1),
                 }

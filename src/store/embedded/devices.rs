@@ -94,7 +94,7 @@ impl Ledger {
             })?;
             for subscription in self.subscriptions(device)? {
                 if subscription.address.service == service {
-                    record.subscriptions = record.subscriptions.saturating_sub(1);
+                    record.leave(&subscription);
                     self.leave(device, &subscription)?;
                 }
             }

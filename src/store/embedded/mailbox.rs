@@ -88,10 +88,10 @@ impl Ledger {
     pub fn append(
         &mut self,
         device: DeviceId,
+        mut record: Device,
         message: &Arc<Message>,
         broadcast: Option<MessageId>,
     ) -> Result<Result<MessageId, Refusal>, Fault> {
-        let mut record = self.load(device)?.ok_or(Fault::Damaged)?;
         let replaces = self.collapse(device, &mut record, message)?;
         if !replaces && !message.is_live_only() && self.room(&record.mailbox, &message.address).is_err() {
             if self.now.time.since(record.mailbox.searched_at) >= SEARCH_AT_MOST_EVERY {

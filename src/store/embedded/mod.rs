@@ -15,6 +15,7 @@ mod janitor;
 mod ledger;
 mod mailbox;
 mod planner;
+mod recent;
 mod records;
 mod subscriptions;
 mod sweep;

@@ -134,16 +134,17 @@ impl Planner {
                     return Ok(());
                 }
                 let until_sweep = sweep_due.filter(|_| may_work).map(|due| self.clock.until(due));
-                self.rest(until_sweep.unwrap_or(TRIM_AFTER));
+                self.rest(&mut ledger.tables, until_sweep.unwrap_or(TRIM_AFTER));
             }
         }
     }
 
-    fn rest(&self, longest: Duration) {
+    fn rest(&self, tables: &mut Tables, longest: Duration) {
         let since = Instant::now();
         self.parker.park_timeout(longest.min(TRIM_AFTER));
         self.shared.jobs.awake();
         if since.elapsed() >= TRIM_AFTER {
+            tables.shrink();
             (self.around.trim_memory)();
         }
     }

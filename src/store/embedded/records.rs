@@ -119,9 +119,27 @@ pub fn id_in(key: &[u8]) -> Option<MessageId> {
 pub struct Device {
     pub seen_at: Timestamp,
     pub subscriptions: u32,
+    /// When a few of them began, which spares a push the lookup of its subscription.
+    pub joined_at: Vec<MessageId>,
     pub wake: Option<WakeAddress>,
     pub rest: Rest,
     pub mailbox: Mailbox,
+}
+
+impl Device {
+    const JOINED_AT_MAX: usize = 4;
+
+    pub fn join(&mut self, subscription: &Subscription) {
+        self.subscriptions += 1;
+        if !subscription.is_shared && self.joined_at.len() < Self::JOINED_AT_MAX {
+            self.joined_at.push(subscription.joined_at);
+        }
+    }
+
+    pub fn leave(&mut self, subscription: &Subscription) {
+        self.subscriptions = self.subscriptions.saturating_sub(1);
+        self.joined_at.retain(|id| *id != subscription.joined_at);
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]

@@ -21,20 +21,22 @@ impl Ledger {
         address: &Address,
         sender_key: Option<Bytes>,
     ) -> Result<Reply, Fault> {
-        if let Some(subscription) = self.subscription(device, address)? {
+        let mut record = self.load(device)?.unwrap_or_else(|| self.blank());
+        if record.subscriptions > 0
+            && let Some(subscription) = self.subscription(device, address)?
+        {
             return Ok(Ok(Answer::Added(subscription.joined_at)));
         }
-        let mut record = self.load(device)?.unwrap_or_else(|| self.blank());
         if record.subscriptions >= self.settings.limits.device_subscriptions {
             return Ok(Err(Refusal::TooManySubscriptions));
         }
         if let Err(full) = self.admit() {
             return Ok(Err(full));
         }
-        record.subscriptions += 1;
-        self.save(device, &record)?;
         let joined_at = self.next_id()?;
         let subscription = Subscription { address: *address, joined_at, is_shared: sender_key.is_some() };
+        record.join(&subscription);
+        self.save(device, &record)?;
         self.tables.put(Key::SUBSCRIPTIONS.device(device).address(address), &subscription)?;
 
         let Some(sender_key) = sender_key else { return Ok(Ok(Answer::Added(joined_at))) };
@@ -55,7 +57,7 @@ impl Ledger {
                     message.address == *address
                 })?;
             }
-            record.subscriptions = record.subscriptions.saturating_sub(1);
+            record.leave(&subscription);
             self.save(device, &record)?;
             self.leave(device, &subscription)?;
         }
@@ -105,9 +107,9 @@ impl Ledger {
         let outcome = match self.admit() {
             Err(full) => Err(full),
             // With a fan-out under way even a lone member's mail must queue behind it, to stay in order.
-            Ok(()) if audience.members == 1 && !self.fan_outs.includes(&message.address) => {
-                self.append(audience.sum, &message, None)?.map(drop)
-            }
+            Ok(()) if audience.members == 1 && !self.fan_outs.includes(&message.address) => self
+                .append(audience.sum, self.load(audience.sum)?.ok_or(Fault::Damaged)?, &message, None)?
+                .map(drop),
             Ok(()) => self.start_broadcast(&message, audience.members)?,
         };
         self.counters.messages(Outcome::Accepted).add(outcome.is_ok().into());
@@ -120,15 +122,18 @@ impl Ledger {
         since: MessageId,
         message: Arc<Message>,
     ) -> Result<Reply, Fault> {
-        if self
-            .subscription(device, &message.address)?
-            .is_none_or(|subscription| subscription.joined_at != since)
+        let Some(record) = self.load(device)? else { return Ok(Err(Refusal::Unknown)) };
+        // No two subscriptions begin at one id.
+        if !record.joined_at.contains(&since)
+            && self
+                .subscription(device, &message.address)?
+                .is_none_or(|subscription| subscription.joined_at != since)
         {
             return Ok(Err(Refusal::Unknown));
         }
         let outcome = match self.admit() {
             Err(full) if !message.is_live_only() => Err(full),
-            _ => self.append(device, &message, None)?,
+            _ => self.append(device, record, &message, None)?,
         };
         self.counters.messages(Outcome::Accepted).add(outcome.is_ok().into());
         Ok(outcome.map(Answer::Added))

@@ -13,6 +13,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Fault;
+use super::recent::Recent;
 use super::records::{KEYSPACES, Key, Range, keyspace_of};
 
 /// The size at which a keyspace's writes leave memory. fjall keeps the value that it was created with.
@@ -38,20 +39,21 @@ impl Disk {
             .max_cached_files(Some(OPEN_FILES_MAX))
             .open()?;
         // Filters and indexes are read in pieces through the cache, so that memory does not follow the size
-        // of the store.
-        let options = || {
+        // of the store. Those of devices stay in memory, about 2 bytes each, since every push needs them.
+        let options = |is_pinned: bool| {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
                 .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(
                     BloomConstructionPolicy::BitsPerKey(10.0),
                 )))
-                .filter_block_pinning_policy(PinningPolicy::all(false))
-                .index_block_pinning_policy(PinningPolicy::all(false))
-                .filter_block_partitioning_policy(PartitioningPolicy::all(true))
-                .index_block_partitioning_policy(PartitioningPolicy::all(true))
+                .filter_block_pinning_policy(PinningPolicy::all(is_pinned))
+                .index_block_pinning_policy(PinningPolicy::all(is_pinned))
+                .filter_block_partitioning_policy(PartitioningPolicy::all(!is_pinned))
+                .index_block_partitioning_policy(PartitioningPolicy::all(!is_pinned))
         };
-        let keyspaces =
-            KEYSPACES.iter().map(|name| database.keyspace(name, options)).collect::<Result<_, _>>()?;
+        let open =
+            |(index, name)| database.keyspace(name, || options(index == keyspace_of(Key::DEVICES.bytes())));
+        let keyspaces = KEYSPACES.into_iter().enumerate().map(open).collect::<Result<_, _>>()?;
         Ok(Self { database, keyspaces })
     }
 
@@ -71,6 +73,7 @@ pub struct Tables {
     committing: Arc<Writes>,
     pending: Writes,
     pending_bytes: usize,
+    recent: Recent,
     scratch: Vec<u8>,
 }
 
@@ -81,13 +84,15 @@ impl Tables {
             committing: Arc::default(),
             pending: Writes::new(),
             pending_bytes: 0,
+            recent: Recent::default(),
             scratch: Vec::new(),
         }
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Fault> {
         let key = key.bytes();
-        let value = match self.pending.get(key).or_else(|| self.committing.get(key)) {
+        let recent = is_device(key).then(|| self.recent.get(key)).flatten();
+        let value = match recent.or_else(|| self.pending.get(key)).or_else(|| self.committing.get(key)) {
             Some(written) => written.clone(),
             None => self.disk.keyspace(key).get(key)?,
         };
@@ -125,6 +130,9 @@ impl Tables {
     fn write(&mut self, key: Key, value: Option<Slice>) {
         let size = |value: &Option<Slice>| key.bytes().len() + value.as_ref().map_or(0, |value| value.len());
         self.pending_bytes += size(&value);
+        if is_device(key.bytes()) {
+            self.recent.set(key.bytes().into(), value.clone());
+        }
         self.pending_bytes -= self.pending.insert(key.bytes().into(), value).as_ref().map_or(0, size);
     }
 
@@ -139,9 +147,18 @@ impl Tables {
         self.committing.clone()
     }
 
+    /// Lets go of what only makes it faster.
+    pub fn shrink(&mut self) {
+        self.recent = Recent::default();
+    }
+
     pub fn committed(&mut self) {
         self.committing = Arc::default();
     }
+}
+
+fn is_device(key: &[u8]) -> bool {
+    key.starts_with(Key::DEVICES.bytes())
 }
 
 fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Fault> {

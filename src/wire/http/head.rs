@@ -4,6 +4,9 @@ use httparse::{EMPTY_HEADER, Header, Status};
 
 use super::{Fault, Manner};
 
+/// Room for this many is tried first, since room for `limits.http_headers` takes longer to make than to fill.
+const USUAL_HEADERS: usize = 16;
+
 pub struct Head<'a> {
     pub method: &'a str,
     /// The target without its scheme, host and query.
@@ -20,6 +23,13 @@ pub(super) enum Framing {
 impl<'a> Head<'a> {
     /// Parses the head at the start of `input`, and gives its size. `None` asks for more input.
     pub(super) fn parse(input: &'a [u8], headers_max: usize) -> Result<Option<(Self, usize)>, Fault> {
+        match Self::parse_within(input, headers_max.min(USUAL_HEADERS)) {
+            Err(Fault::TooManyHeaders) => Self::parse_within(input, headers_max),
+            outcome => outcome,
+        }
+    }
+
+    fn parse_within(input: &'a [u8], headers_max: usize) -> Result<Option<(Self, usize)>, Fault> {
         let mut headers = vec![EMPTY_HEADER; headers_max];
         let mut request = httparse::Request::new(&mut headers);
         let size = match request.parse(input) {

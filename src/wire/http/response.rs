@@ -76,7 +76,7 @@ pub struct Response {
 
 impl Response {
     pub fn new(status: Status) -> Self {
-        Self { status, headers: Vec::with_capacity(128), body: Cow::default() }
+        Self { status, headers: Vec::with_capacity(192), body: Cow::default() }
     }
 
     pub fn json(status: Status, members: impl FnOnce(&mut json::Object)) -> Self {
@@ -103,7 +103,9 @@ impl Response {
     pub fn header(mut self, name: &'static str, value: &str) -> Self {
         self.headers.extend_from_slice(name.as_bytes());
         self.headers.extend_from_slice(b": ");
-        self.headers.extend(value.bytes().filter(|byte| !byte.is_ascii_control()));
+        value
+            .split(|character: char| character.is_ascii_control())
+            .for_each(|run| self.headers.extend_from_slice(run.as_bytes()));
         self.headers.extend_from_slice(b"\r\n");
         self
     }
