@@ -1,8 +1,11 @@
 //! Keeps a run from using up the host's memory.
 
-use crate::host::{self, RESERVE_BYTES};
+use crate::host;
 use crate::options::Setup;
 use crate::report::Value;
+
+/// What a run leaves for everything else.
+const RESERVE_BYTES: u64 = 2 << 30;
 
 /// For one end of a connection: its socket, file and port, and the waiting on it.
 const KERNEL_BYTES: u64 = 4_600;
@@ -14,29 +17,39 @@ const SERVER_TLS_BYTES: u64 = 4_200;
 const EACH_WORKER_BYTES: u64 = 4 << 20;
 const EMPTY_SERVER_BYTES: u64 = 128 << 20;
 
-/// Refuses a run that would not leave the reserve free.
-pub fn admit(setup: &Setup, workers: u32) -> Result<(), String> {
-    let (needed, available) = (estimate(setup, workers), host::available_bytes());
-    let spare = available.saturating_sub(RESERVE_BYTES);
-    if needed <= spare {
-        return Ok(());
-    }
-    let fitting = u128::from(setup.devices) * u128::from(spare) / u128::from(needed);
-    Err(format!(
-        "{} devices need about {} of memory, and {} can be had while leaving 2 GiB free; use at most about \
-         {fitting} --devices",
-        setup.devices,
-        Value::Bytes(needed as f64),
-        Value::Bytes(spare as f64),
-    ))
+pub struct Budget {
+    /// What the kernel called reclaimable before the run.
+    reclaimable_bytes: u64,
 }
 
-/// Stops a run that has reached the reserve all the same.
-pub fn check() -> Result<(), String> {
-    if host::available_bytes() < RESERVE_BYTES {
-        return Err("stopped with under 2 GiB of memory free; use fewer --devices".into());
+impl Budget {
+    /// Refuses a run that would not leave the reserve free.
+    pub fn admit(setup: &Setup, workers: u32) -> Result<Self, String> {
+        let (needed, available) = (estimate(setup, workers), host::available_bytes(0));
+        let spare = available.saturating_sub(RESERVE_BYTES);
+        if needed <= spare {
+            return Ok(Self { reclaimable_bytes: host::reclaimable_slab_bytes() });
+        }
+        let fitting = u128::from(setup.devices) * u128::from(spare) / u128::from(needed);
+        Err(format!(
+            "{} devices need about {} of memory, and {} can be had while leaving 2 GiB free; use at most about \
+         {fitting} --devices",
+            setup.devices,
+            Value::Bytes(needed as f64),
+            Value::Bytes(spare as f64),
+        ))
     }
-    Ok(())
+
+    /// Stops a run that has reached the reserve all the same.
+    pub fn check(&self) -> Result<(), String> {
+        // The kernel counts a socket's inode as available, though it cannot be freed while the socket is open.
+        // That is gigabytes with millions of devices.
+        let pinned = host::reclaimable_slab_bytes().saturating_sub(self.reclaimable_bytes);
+        if host::available_bytes(pinned) < RESERVE_BYTES {
+            return Err("stopped with under 2 GiB of memory free; use fewer --devices".into());
+        }
+        Ok(())
+    }
 }
 
 fn estimate(setup: &Setup, workers: u32) -> u64 {

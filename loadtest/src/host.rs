@@ -5,9 +5,6 @@ use std::path::Path;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 
-/// What a run leaves for everything else.
-pub const RESERVE_BYTES: u64 = 2 << 30;
-
 pub fn cores() -> u32 {
     std::thread::available_parallelism().map_or(1, |cores| cores.get() as u32)
 }
@@ -31,10 +28,15 @@ pub fn describe() -> String {
     )
 }
 
-/// The least of what the host has available and what each enclosing cgroup still allows.
-pub fn available_bytes() -> u64 {
-    let host = kibibytes(&read("/proc/meminfo"), "MemAvailable:").unwrap_or(u64::MAX);
+/// The least of what the host has available, less `pinned_bytes`, and what each enclosing cgroup still allows.
+pub fn available_bytes(pinned_bytes: u64) -> u64 {
+    let host =
+        kibibytes(&read("/proc/meminfo"), "MemAvailable:").unwrap_or(u64::MAX).saturating_sub(pinned_bytes);
     cgroup_room(Path::new("/sys/fs/cgroup"), &read("/proc/self/cgroup")).map_or(host, |room| room.min(host))
+}
+
+pub fn reclaimable_slab_bytes() -> u64 {
+    kibibytes(&read("/proc/meminfo"), "SReclaimable:").unwrap_or(0)
 }
 
 fn cgroup_room(root: &Path, memberships: &str) -> Option<u64> {

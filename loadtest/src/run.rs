@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use crate::budget::Budget;
 use crate::fleet::{self, Cast, Fleet};
 use crate::options::Setup;
 use crate::orders::{Extent, Load, Operation, Order, Pace, Status};
@@ -16,7 +17,7 @@ use crate::progress::Progress;
 use crate::report::{Report, Sample, Value};
 use crate::server::Server;
 use crate::tally::{Count, Counts, Latencies, Wait};
-use crate::{budget, clock, host};
+use crate::{clock, host};
 
 /// The window of a closed loop.
 pub const IN_FLIGHT: u32 = 256;
@@ -73,6 +74,7 @@ pub struct Run<'a> {
     fleet: Fleet,
     server: Server,
     probe: Option<Probe>,
+    budget: Budget,
     progress: Progress,
     started_at: Duration,
     /// How often the workers are asked while a phase may end at any moment. Each answer takes CPU.
@@ -91,7 +93,7 @@ impl<'a> Run<'a> {
         scenario: impl FnOnce(&mut Self) -> Result<(), String>,
     ) -> Result<Report, String> {
         let workers = fleet::size(setup)?;
-        budget::admit(setup, workers)?;
+        let budget = Budget::admit(setup, workers)?;
         LazyLock::force(&INTERRUPTED);
         let server = Server::obtain(setup, cast.dialect, cast.habits.sleeps)?;
         let probe = server.pid.map(Probe::attach).transpose()?;
@@ -113,6 +115,7 @@ impl<'a> Run<'a> {
             fleet,
             server,
             probe,
+            budget,
             progress: Progress::new(),
             started_at,
             poll_every: Duration::from_millis((3 * u64::from(workers)).clamp(10, 250)),
@@ -174,7 +177,7 @@ impl<'a> Run<'a> {
         if INTERRUPTED.load(Ordering::Relaxed) {
             return Err("interrupted".into());
         }
-        budget::check()?;
+        self.budget.check()?;
         self.server.check()?;
         self.order(Order::Report)?;
         self.peak_bytes = self.peak_bytes.max(self.probe.as_ref().map_or(0, Probe::resident_bytes_roughly));
@@ -389,8 +392,15 @@ impl<'a> Run<'a> {
 
     pub fn crash_server(&mut self) -> Result<(), String> {
         self.phase("killing and restarting the server");
-        self.server.crash()?;
+        if let Some(why) = self.server.crash()? {
+            self.report.note(format!("The restart took several tries: {why}"));
+        }
         self.probe = self.server.pid.map(Probe::attach).transpose()?;
-        Ok(())
+        // A device that has yet to notice still counts as signed in.
+        let (devices, dropped) = (u64::from(self.setup.devices), self.status.counts[Count::Dropped]);
+        self.until_none("signed in again", |status| {
+            let unaware = devices.saturating_sub(status.counts[Count::Dropped] - dropped);
+            devices - status.signed_in + unaware
+        })
     }
 }

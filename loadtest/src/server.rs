@@ -26,6 +26,7 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// It covers recovering a large store.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
 const START_CHECK_EVERY: Duration = Duration::from_millis(10);
+const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
 /// Devices do not fall evenly on shards, and a shard needs some files for itself.
 const SHARD_FILL: f64 = 0.9;
@@ -177,13 +178,21 @@ impl Server {
         self.own.as_mut().map_or(Ok(()), |own| own.launch.check(&mut own.process))
     }
 
-    /// Kills it without warning, and starts it again on the same port and data.
-    pub fn crash(&mut self) -> Result<(), String> {
+    /// Kills it without warning, and starts it again on the same port and data. Like a service manager it keeps
+    /// trying, since the kernel may still be closing the old sockets. Returns why a try failed, if one did.
+    pub fn crash(&mut self) -> Result<Option<String>, String> {
         let own = self.own.as_mut().ok_or("only the run's own server can be killed; leave out --target")?;
         own.process.end();
-        (own.process, _) = own.launch.start(Launch::log_once_listening)?;
+        let (deadline, mut setback) = (clock::now() + START_TIMEOUT, None);
+        (own.process, _) = loop {
+            match own.launch.start(Launch::log_once_listening) {
+                Err(why) if clock::now() < deadline => setback = Some(why),
+                outcome => break outcome?,
+            }
+            std::thread::sleep(RESTART_PAUSE);
+        };
         self.pid = Some(own.process.id());
-        Ok(())
+        Ok(setback)
     }
 
     /// The warnings and errors that it has logged.
