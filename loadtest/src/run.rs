@@ -258,6 +258,8 @@ impl<'a> Run<'a> {
         let (start, devices) = (self.totals(), self.setup.devices);
         self.order(Order::Join)?;
         self.until_signed_in()?;
+        // A server may listen before it forks, but whatever serves devices exists by now.
+        self.probe.iter_mut().for_each(Probe::find_descendants);
         let span = self.since(start);
         self.report.add("sign_ins", "Sign-ins", Value::Rate(f64::from(devices) / span.time.as_secs_f64()));
         self.report.add_cpu(
