@@ -18,7 +18,7 @@ fn idle_devices_keep_their_sockets_and_are_weighed() {
 #[test]
 fn every_ping_is_answered() {
     for variant in VARIANTS {
-        let report = pass(&format!("ping --duration 500ms {variant}"));
+        let report = pass(&format!("ping --duration 500ms --ping-interval 0 {variant}"));
         assert!(report.count("pings") > 0 && report.figure("cpu_per_ping_seconds") > 0.0);
         assert_eq!([report.count("pongs"), report.timed("ping")], [report.count("pings"); 2]);
     }
