@@ -127,7 +127,9 @@ impl Devices<'_> {
     fn close(&mut self, index: u32, payload: &[u8]) -> io::Result<()> {
         let (code, reason) = payload.split_first_chunk().unwrap_or((&[0; 2], &[]));
         let (code, reason) = (u16::from_be_bytes(*code), String::from_utf8_lossy(reason));
-        if code != MAY_SLEEP || !self.plan.habits.sleeps {
+        // On a loaded host the server's patience can end before a device has its push URL. It must go back for it.
+        let can_sleep = self.plan.habits.sleeps && self.all[index as usize].stage == Stage::Ready;
+        if code != MAY_SLEEP || !can_sleep {
             return Err(io::Error::other(format!("the server closed a device with {code} {reason}")));
         }
         self.disconnect(index, Stage::Asleep);
