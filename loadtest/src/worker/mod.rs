@@ -45,7 +45,7 @@ const EVENTS_PER_PASS: usize = 256;
 const OPERATIONS_PER_PASS: usize = 256;
 
 /// Routine pings are saved up for this long, so that they and their pongs share wake-ups.
-const PING_BATCH: Duration = Duration::from_millis(50);
+const PING_BATCH: Duration = Duration::from_millis(2);
 
 pub fn main() -> ExitCode {
     let Ok(control) = io::stdin().as_fd().try_clone_to_owned().map(UnixStream::from) else {
@@ -102,7 +102,10 @@ struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     fn new(plan: &'a Plan, script: &'a Script, dialer: &'a Dialer) -> Self {
-        let gap_seconds = plan.ping_interval.map(|interval| interval.as_secs_f64() / f64::from(plan.devices));
+        let fleet = f64::from(plan.devices) * f64::from(plan.worker.of);
+        let pings = |interval: Duration| {
+            Schedule::new(clock::now(), fleet / interval.as_secs_f64(), plan.worker, plan.devices)
+        };
         Self {
             plan,
             dialer,
@@ -110,7 +113,7 @@ impl<'a> Worker<'a> {
             senders: Senders::new(plan.senders, plan.devices as usize),
             load: None,
             load_ended_at: Duration::ZERO,
-            heartbeat: gap_seconds.map(|gap| (Schedule::new(clock::now(), gap, plan.worker), 0)),
+            heartbeat: plan.ping_interval.map(|interval| (pings(interval), 0)),
         }
     }
 

@@ -9,21 +9,31 @@ use crate::orders::{Extent, Load, Operation, Pace, Share};
 /// back is still timed from when it was due.
 const IN_FLIGHT_MAX: usize = 8192;
 
-/// Evenly spaced times. Workers interleave theirs, so that together they are evenly spaced too.
+/// How long one worker has a schedule to itself.
+const SHIFT: Duration = Duration::from_millis(20);
+
+/// One worker's part of a series of evenly spaced times. Workers take it in shifts, so that few are awake at
+/// once. With one time each in turn, waking them would cost a small host more than the server does.
 #[derive(Clone, Copy)]
 pub struct Schedule {
     start: Duration,
+    /// Between one time and the next, of all workers together.
     gap_seconds: f64,
+    turns_a_shift: u64,
+    worker: Share,
 }
 
 impl Schedule {
-    pub fn new(start: Duration, gap_seconds: f64, worker: Share) -> Self {
-        let phase = f64::from(worker.index) / f64::from(worker.of);
-        Self { start: start + Duration::from_secs_f64(gap_seconds * phase), gap_seconds }
+    /// A shift has no more turns than the worker has `devices`.
+    pub fn new(start: Duration, per_second: f64, worker: Share, devices: u32) -> Self {
+        let turns_a_shift = ((SHIFT.as_secs_f64() * per_second) as u64).min(devices.into()).max(1);
+        Self { start, gap_seconds: per_second.recip(), turns_a_shift, worker }
     }
 
     pub fn due(self, turn: u64) -> Duration {
-        self.start + Duration::from_secs_f64(self.gap_seconds * turn as f64)
+        let shift = turn / self.turns_a_shift * u64::from(self.worker.of) + u64::from(self.worker.index);
+        let place = shift * self.turns_a_shift + turn % self.turns_a_shift;
+        self.start + Duration::from_secs_f64(self.gap_seconds * place as f64)
     }
 }
 
@@ -47,7 +57,7 @@ impl Pacer {
         let devices = portion(devices, load.spared)..devices;
         let (schedule, in_flight_max) = match load.pace {
             Pace::PerSecond(rate) => {
-                (Some(Schedule::new(start, f64::from(worker.of) / f64::from(rate), worker)), IN_FLIGHT_MAX)
+                (Some(Schedule::new(start, rate.into(), worker, devices.len() as u32)), IN_FLIGHT_MAX)
             }
             Pace::InFlight(total) => (None, worker.part(total).max(1) as usize),
         };
@@ -97,6 +107,17 @@ mod tests {
         let second = Extent::Lasting(Duration::from_secs(1));
         let late = |index| turns(pacer(Pace::PerSecond(4), second, 0.0, index), Duration::from_secs(9));
         assert_eq!([late(0), late(1)], [[(0, 0), (1, 500)], [(0, 250), (1, 750)]]);
+    }
+
+    #[test]
+    fn workers_shifts_make_one_even_series() {
+        let schedule = |index| Schedule::new(Duration::ZERO, 250.0, Share { index, of: 3 }, 1000);
+        let times =
+            |index| (0..10).map(move |turn| (schedule(index).due(turn).as_secs_f64() * 250.0).round() as u32);
+        assert_eq!(times(1).collect::<Vec<_>>(), [5, 6, 7, 8, 9, 20, 21, 22, 23, 24]);
+        let mut all: Vec<_> = (0..3).flat_map(times).collect();
+        all.sort_unstable();
+        assert!(all.into_iter().eq(0..30));
     }
 
     #[test]

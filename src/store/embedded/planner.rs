@@ -24,6 +24,9 @@ const BATCH_ASKERS_MAX: usize = 16_384;
 /// Fan-out and sweeping add to a batch only up to here, so that they barely delay a sender's answer.
 const BACKGROUND_BYTES_MAX: usize = 128 << 10;
 
+/// A record is kept in memory for between this long and twice as long after it was written.
+const RECENT_FOR: Duration = Duration::from_millis(800);
+
 const REOPEN_AFTER: Duration = Duration::from_secs(2);
 
 struct Planner {
@@ -99,10 +102,14 @@ impl Planner {
 
     /// Returns once it has been told to stop and has nothing left to do.
     fn serve(&self, Open { ledger, committer, .. }: &mut Open) -> Result<(), Fault> {
-        let jobs = &self.shared.jobs;
+        let (jobs, mut age_at) = (&self.shared.jobs, ledger.now.tick);
         loop {
             let stopping = self.shared.stopping.load(Ordering::SeqCst);
             ledger.now = self.clock.now();
+            if ledger.now.tick >= age_at {
+                ledger.tables.recent.age();
+                age_at = ledger.now.tick + RECENT_FOR;
+            }
             if committer.poll().transpose()?.is_some() {
                 ledger.tables.committed();
             }
@@ -134,17 +141,16 @@ impl Planner {
                     return Ok(());
                 }
                 let until_sweep = sweep_due.filter(|_| may_work).map(|due| self.clock.until(due));
-                self.rest(&mut ledger.tables, until_sweep.unwrap_or(TRIM_AFTER));
+                self.rest(until_sweep.unwrap_or(TRIM_AFTER));
             }
         }
     }
 
-    fn rest(&self, tables: &mut Tables, longest: Duration) {
+    fn rest(&self, longest: Duration) {
         let since = Instant::now();
         self.parker.park_timeout(longest.min(TRIM_AFTER));
         self.shared.jobs.awake();
         if since.elapsed() >= TRIM_AFTER {
-            tables.shrink();
             (self.around.trim_memory)();
         }
     }

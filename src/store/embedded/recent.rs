@@ -22,11 +22,14 @@ impl Recent {
         self.young.get(key).or_else(|| self.old.get(key))
     }
 
+    /// Forgets what was not written since the last time.
+    pub fn age(&mut self) {
+        (self.old, self.young_bytes) = (std::mem::take(&mut self.young), 0);
+    }
+
     pub fn set(&mut self, key: Slice, value: Option<Slice>) {
         if self.young_bytes >= GENERATION_BYTES {
-            std::mem::swap(&mut self.young, &mut self.old);
-            self.young.clear();
-            self.young_bytes = 0;
+            self.age();
         }
         let size =
             |value: &Option<Slice>| ENTRY_OVERHEAD_BYTES + value.as_ref().map_or(0, |value| value.len());

@@ -73,7 +73,7 @@ pub struct Tables {
     committing: Arc<Writes>,
     pending: Writes,
     pending_bytes: usize,
-    recent: Recent,
+    pub recent: Recent,
     scratch: Vec<u8>,
 }
 
@@ -145,11 +145,6 @@ impl Tables {
         self.pending_bytes = 0;
         self.committing = Arc::new(std::mem::take(&mut self.pending));
         self.committing.clone()
-    }
-
-    /// Lets go of what only makes it faster.
-    pub fn shrink(&mut self) {
-        self.recent = Recent::default();
     }
 
     pub fn committed(&mut self) {
