@@ -20,7 +20,7 @@ pub struct Flags {
     /// Holds the store and the generated secret [default: rouse-data]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<String>,
-    /// Threads that serve sockets [default: one a core]
+    /// Tables of sockets, on a thread a core at most [default: one a core]
     #[arg(long, value_name = "N")]
     shards: Option<u16>,
     /// How shards wait on sockets [default: auto]

@@ -42,7 +42,7 @@ settings! {
         public_url: Option<PublicUrl> = None,
         /// Holds the embedded store and the generated secret.
         data_dir: PathBuf = "rouse-data".into(),
-        /// Threads that serve sockets; 0 is one a core.
+        /// Tables of sockets; 0 is one a core. Each has a thread, up to the number of cores.
         shards: u16 = 0,
         /// How shards wait on sockets.
         io: IoBackend = IoBackend::Auto,

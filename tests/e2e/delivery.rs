@@ -159,3 +159,21 @@ fn a_second_sign_in_replaces_the_first(mode: Mode) {
         server.metric("connections") == 1 && server.metric("devices_connected") == 1
     });
 }
+
+#[test]
+fn shards_beyond_the_cores_share_threads() {
+    let cores = std::thread::available_parallelism().unwrap().get();
+    for io in ["uring", "epoll"] {
+        let server = Server::with_shards(Mode { io, tls: false }, 3 * cores + 1, "");
+        let mut devices: Vec<_> = (0..40).map(|_| Device::new(&server)).collect();
+        let paths: Vec<_> = devices.iter_mut().map(|device| device.subscribe("everyone")).collect();
+        Sender::to(&server).send_all(&paths[0], &numbered(0..20));
+        devices.iter_mut().for_each(|device| assert_eq!(device.take(20), numbered(0..20)));
+
+        let threads = std::fs::read_dir(format!("/proc/{}/task", server.pid().as_raw_nonzero())).unwrap();
+        let names = threads.flatten().filter_map(|thread| std::fs::read(thread.path().join("comm")).ok());
+        let distinct: std::collections::HashSet<_> =
+            names.filter(|name| name.starts_with(b"shards-")).collect();
+        assert_eq!(distinct.len(), cores);
+    }
+}

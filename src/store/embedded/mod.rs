@@ -1,8 +1,9 @@
-//! The store in the data directory, on fjall. Three threads run it:
+//! The store in the data directory, on fjall. Four threads run it:
 //!
 //! - the *planner* turns requests into writes, and gathers them in a batch;
 //! - the *committer* writes and syncs the batch before that one, then answers its senders;
-//! - the *janitor* watches the disk, and gives back space and memory when things are quiet.
+//! - the *janitor* watches the disk, and gives back space and memory when things are quiet;
+//! - the *shredder* frees deleted files slowly enough that nobody waits for it.
 //!
 //! A batch is handed over the moment the committer is free, so its size follows the load and nothing waits
 //! on a timer. The planner reads through both batches, and goes on serving devices during a sync.
@@ -17,6 +18,7 @@ mod mailbox;
 mod planner;
 mod recent;
 mod records;
+mod shredder;
 mod subscriptions;
 mod sweep;
 mod tables;

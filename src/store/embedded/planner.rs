@@ -10,6 +10,7 @@ use crossbeam::sync::Parker;
 use super::committer::{Batch, Committer, commit};
 use super::janitor::{Janitor, TRIM_AFTER};
 use super::ledger::Ledger;
+use super::shredder::Shredder;
 use super::tables::{Disk, Tables};
 use super::{Directory, Fault, Shared, Surroundings};
 use crate::model::Clock;
@@ -43,6 +44,7 @@ struct Open {
     ledger: Ledger,
     committer: Committer,
     janitor: Janitor,
+    shredder: Shredder,
 }
 
 pub fn start(
@@ -74,14 +76,14 @@ impl Planner {
             Ledger::open(Tables::new(disk.clone()), janitor.space(), &self.around, self.clock.now())?;
         commit(&disk, &ledger.tables.seal(), true)?;
         let committer = Committer::start(disk.clone(), &self.around, self.shared.planner.clone())?;
-        Ok(Open { disk, ledger, committer, janitor })
+        Ok(Open { disk, ledger, committer, janitor, shredder: Shredder::start(self.directory.store())? })
     }
 
     /// After an error fjall cannot be trusted, so nothing is accepted until it has been opened anew.
     fn run(self, mut open: Open) {
         loop {
             let outcome = self.serve(&mut open);
-            let Open { disk, mut ledger, committer, janitor } = open;
+            let Open { disk, mut ledger, committer, janitor, shredder } = open;
             committer.stop();
             self.shared.available.store(false, Ordering::Relaxed);
             let Err(fault) = outcome.and_then(|()| commit(&disk, &ledger.tables.seal(), true)) else {
@@ -92,7 +94,7 @@ impl Planner {
                 ledger.outlet.send(Notice::Reply(ticket, Err(Refusal::Unavailable)));
             }
             ledger.outlet.flush();
-            drop((disk, ledger, janitor));
+            drop((disk, ledger, janitor, shredder));
             let Some(reopened) = self.reopen() else { return };
             open = reopened;
             self.shared.available.store(true, Ordering::Relaxed);

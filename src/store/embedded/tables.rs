@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::Arc;
 
+use fjall::compaction::Leveled;
 use fjall::config::{
     BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
 };
@@ -18,6 +19,9 @@ use super::records::{KEYSPACES, Key, Range, keyspace_of};
 
 /// The size at which a keyspace's writes leave memory. fjall keeps the value that it was created with.
 const MEMTABLE_BYTES: u64 = 8 << 20;
+/// A compaction syncs its last table under a lock that every read needs. With fjall's 64 MiB that stops the
+/// planner for up to 200 ms.
+const TABLE_BYTES: u64 = 8 << 20;
 /// The least that fjall allows.
 const JOURNAL_BYTES: u64 = 64 << 20;
 const OPEN_FILES_MAX: usize = 128;
@@ -43,6 +47,7 @@ impl Disk {
         let options = |is_pinned: bool| {
             KeyspaceCreateOptions::default()
                 .max_memtable_size(MEMTABLE_BYTES)
+                .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES)))
                 .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(
                     BloomConstructionPolicy::BitsPerKey(10.0),
                 )))

@@ -101,7 +101,7 @@ fn a_full_node_says_retry(mode: Mode) {
 #[test]
 fn a_draining_node_says_retry() {
     // With one shard, its closing of the witness shows that the client's shard drains.
-    let mut server = Server::with_one_shard("limits.sign_in_timeout = '1m'");
+    let mut server = Server::with_shards(Mode::ANY, 1, "limits.sign_in_timeout = '1m'");
     let (credentials, mut channel) = (Channel::new(&server).leave(), Channel::connect(&server).helo(60));
     let mut witness = server.http();
     assert_eq!(witness.request("GET", "/token", "", "").status, 200);

@@ -138,7 +138,8 @@ fn every_router_gets_the_list_of_channel_devices_and_then_its_changes() {
     let [relay, early, late] = [(); 3].map(|()| Peer::listen());
     late.set_up(false);
     // So that one shard's slots take more than one batch.
-    let server = Server::with_one_shard(&settings(&[relay.address], &[early.address, late.address]));
+    let server =
+        Server::with_shards(Mode::ANY, 1, &settings(&[relay.address], &[early.address, late.address]));
     let _bare = Device::new(&server);
     let mut channels: Vec<_> = (0..600).map(|_| Channel::new(&server)).collect();
     late.set_up(true);

@@ -82,11 +82,11 @@ impl Server {
         server
     }
 
-    pub fn with_one_shard(settings: &str) -> Self {
-        let mut server = Self::prepare(Mode::ANY);
+    pub fn with_shards(mode: Mode, shards: usize, settings: &str) -> Self {
+        let mut server = Self::prepare(mode);
         server.configure(settings);
         let mut command = server.command();
-        command.args(["--shards", "1"]);
+        command.args(["--shards", &shards.to_string()]);
         server.launch(command);
         server
     }
