@@ -1,4 +1,4 @@
-//! What the server counts. Each thread has counters of its own, and a reader sums them.
+//! What the server counts. Each shard, and each other thread, has counters of its own, and a reader sums them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
@@ -62,7 +62,7 @@ impl Counter {
     }
 }
 
-/// One thread's counters, on cache lines of their own.
+/// One writer's counters, on cache lines of their own.
 #[derive(Debug, Default)]
 #[repr(align(128))]
 pub struct Counters {
@@ -87,7 +87,7 @@ impl Counters {
     }
 }
 
-/// Every thread's counters.
+/// Every writer's counters.
 #[derive(Debug, Default)]
 pub struct Totals(Mutex<Vec<Arc<Counters>>>);
 

@@ -17,7 +17,7 @@ use crate::options::{Mail, Setup};
 use crate::orders::{self, Answer, Dialect, Endpoint, Habits, Order, Plan, Share, SignedText, Status};
 use crate::sources::Sources;
 use crate::tether::{OWN_PROGRAM, Tethered};
-use crate::{host, worker};
+use crate::{clock, host, worker};
 
 const ANSWER_TIMEOUT: Duration = Duration::from_secs(60);
 
@@ -71,10 +71,11 @@ impl Fleet {
         let payload_bytes = cast.mail.payload.into();
         let signed =
             if cast.dialect == Dialect::Notify { sign(payload_bytes)? } else { SignedText::default() };
-        let mut fleet = Self { workers: Vec::new() };
+        let (mut fleet, epoch) = (Self { workers: Vec::new() }, clock::now());
         for worker in (0..size).map(|index| Share { index, of: size }) {
             let plan = Plan {
                 worker,
+                epoch,
                 first: setup.offset + worker.start(setup.devices),
                 devices: worker.part(setup.devices),
                 endpoint: endpoint.clone(),

@@ -65,6 +65,8 @@ pub struct Habits {
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Plan {
     pub worker: Share,
+    /// What all workers count their routine pings from.
+    pub epoch: Duration,
     /// The number of the worker's first device, among those of all hosts.
     pub first: u32,
     pub devices: u32,

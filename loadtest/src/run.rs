@@ -134,6 +134,7 @@ impl<'a> Run<'a> {
         self.phase("closing");
         let mut counts = self.status.counts;
         counts[Count::Lost] = self.lost;
+        counts[Count::Outstanding] = self.status.undelivered.saturating_sub(self.lost);
         if let Some(probe) = &self.probe {
             // The mark of a server that was already running may be from before the run.
             let mark = if self.server.is_own() { probe.high_water_bytes() } else { 0 };

@@ -23,6 +23,10 @@ pub enum Count {
     /// Sockets of signed-in devices that the server or the network closed unasked.
     Dropped,
     FailedSignIns,
+    /// Refusals with 404 or 410: the server no longer knows a push URL that it gave out.
+    Forgotten,
+    /// Accepted, and still missing when a run was cut short.
+    Outstanding,
     Wakeups,
 }
 

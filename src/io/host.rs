@@ -6,7 +6,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 
 /// Descriptors for the store and the links, and for each shard.
-const FILES_SET_ASIDE: usize = 256;
+const FILES_SET_ASIDE: usize = 320;
 const FILES_EACH_SHARD: usize = 6;
 
 /// How many descriptors the server keeps for what is not a connection.

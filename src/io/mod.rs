@@ -72,7 +72,7 @@ pub enum Transfer {
     Stream(mio::net::TcpStream),
 }
 
-/// One thread's sockets. A socket may have one watch or receive, one send and one shutdown under way.
+/// One shard's sockets. A socket may have one watch or receive, one send and one shutdown under way.
 pub trait Driver: Send + 'static {
     /// How many sockets this driver can hold.
     fn capacity(&self) -> usize;

@@ -289,7 +289,8 @@ impl Driver for Uring {
         if needs_call(&mut self.ring) {
             self.ring.submit().or_else(passing)?;
         }
-        let is_busy = needs_call(&mut self.ring) || !self.ring.completion().is_empty();
+        let is_busy =
+            !self.overflow.is_empty() || needs_call(&mut self.ring) || !self.ring.completion().is_empty();
         Ok(is_busy.then_some(Duration::ZERO))
     }
 

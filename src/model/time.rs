@@ -53,7 +53,9 @@ impl Add<Duration> for Tick {
 
     /// The first tick by which `span` has surely passed since any moment within this one.
     fn add(self, span: Duration) -> Self {
-        let ticks = span.as_millis().div_ceil(Self::LENGTH.as_millis());
+        // In 64 bits, since every pass over a connection does this, and wider division is a call.
+        let ticks =
+            u64::try_from(span.as_millis()).unwrap_or(u64::MAX).div_ceil(Self::LENGTH.as_millis() as u64);
         Self(self.0.saturating_add(ticks.try_into().unwrap_or(u32::MAX))).next()
     }
 }

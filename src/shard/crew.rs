@@ -33,14 +33,18 @@ pub fn run<D: Driver>(mut shards: Vec<Shard<D>>) -> io::Result<()> {
         }
         for (shard, turn) in shards.iter_mut().zip(&mut turns) {
             if turn.is_some_and(|at| at <= now) {
-                *turn = take_turn(shard, &clock, lookout.is_some())?.map(|rest| now + rest);
+                *turn = take_turn(shard, &clock, lookout.is_some())?.map(|rest| Instant::now() + rest);
                 if std::mem::take(&mut shard.has_settled) {
                     trim_at.get_or_insert(now + TRIM_AFTER);
                 }
             }
         }
-        let timeout =
-            turns.iter().chain([&trim_at]).flatten().min().map(|at| at.saturating_duration_since(now));
+        let timeout = turns
+            .iter()
+            .chain([&trim_at])
+            .flatten()
+            .min()
+            .map(|at| at.saturating_duration_since(Instant::now()));
         match &mut lookout {
             Some(lookout) => lookout.wait(timeout)?.for_each(|ready| turns[ready] = Some(now)),
             None => {

@@ -19,7 +19,7 @@ use crate::probe::Cpu;
 use crate::tally::{Count, Counts};
 
 /// Each count's key in JSON, and its label.
-const AUDIT: [(Count, &str, &str); 14] = [
+const AUDIT: [(Count, &str, &str); 16] = [
     (Count::Sent, "sent", "Sent"),
     (Count::Accepted, "accepted", "Accepted"),
     (Count::Refused, "refused", "Refused"),
@@ -34,6 +34,8 @@ const AUDIT: [(Count, &str, &str); 14] = [
     (Count::Wakeups, "wakeups", "Wake-ups"),
     (Count::Dropped, "dropped", "Sockets dropped"),
     (Count::FailedSignIns, "failed_sign_ins", "Failed sign-ins"),
+    (Count::Forgotten, "forgotten", "Refused as unknown"),
+    (Count::Outstanding, "outstanding", "Outstanding"),
 ];
 
 #[derive(Serialize)]
@@ -52,7 +54,7 @@ pub struct Report {
     pub audit: Counts,
     #[serde(serialize_with = "latencies_by_name")]
     latency: Vec<Latency>,
-    notes: Vec<String>,
+    pub notes: Vec<String>,
     pub timeline: Vec<Sample>,
 }
 
@@ -209,6 +211,9 @@ fn broken_promise(audit: &Counts) -> Option<String> {
     match (audit[Count::Misdelivered], audit[Count::OutOfOrder]) {
         (wrong @ 1.., _) => Some(format!("{wrong} messages reached a device that they were not sent to")),
         (_, late @ 1..) => Some(format!("{late} messages arrived out of order")),
+        _ if audit[Count::Forgotten] > 0 => {
+            Some(format!("{} pushes were to URLs that the server had forgotten", audit[Count::Forgotten]))
+        }
         _ if audit[Count::Sent] > 0 && audit[Count::Accepted] == 0 => {
             Some("the server accepted no message; the report's notes say why".into())
         }
@@ -259,6 +264,15 @@ fn latencies_by_name<S: Serializer>(latencies: &[Latency], out: S) -> Result<S::
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_forgotten_subscription_fails_a_run_and_another_refusal_does_not() {
+        let mut audit = Counts::default();
+        (audit[Count::Sent], audit[Count::Accepted], audit[Count::Refused]) = (2, 1, 1);
+        assert_eq!(broken_promise(&audit), None);
+        audit[Count::Forgotten] = 1;
+        assert!(broken_promise(&audit).is_some_and(|why| why.contains("forgotten")));
+    }
 
     #[test]
     fn the_command_is_shown_without_its_secrets() {

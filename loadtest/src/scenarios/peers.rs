@@ -14,7 +14,6 @@ use crate::options::{DEVICES_MAX, Mail, Setup, time};
 use crate::orders::{Dialect, Pace};
 use crate::report::{Comparison, Entry, Report, Value};
 use crate::run::{IN_FLIGHT, Run};
-use crate::tally::Counts;
 
 #[derive(clap::Args)]
 pub struct Peers {
@@ -86,9 +85,8 @@ impl Peers {
         self.build()?;
         let mut report =
             Report::new("peers", self.devices, "rouse with one shard, and each peer with one thread".into());
-        let mut audit = Counts::default();
         let outcome = [Trial::Ping, Trial::IdleTls, Trial::Push].into_iter().try_for_each(|trial| {
-            let turns = self.take_turns(trial, &mut audit)?;
+            let turns = self.take_turns(trial, &mut report)?;
             report
                 .comparisons
                 .extend(trial.measures().iter().filter_map(|measure| compare(*measure, &turns)));
@@ -96,7 +94,7 @@ impl Peers {
         });
         report.note("rouse's push is synced to disk, and acknowledged 50 ms later. Nchan's is neither.");
         report.note("CPU is that of all a server's threads, the store's among them.");
-        report.conclude(audit, outcome);
+        report.conclude(report.audit, outcome);
         Ok(report)
     }
 
@@ -118,7 +116,7 @@ impl Peers {
     fn take_turns(
         &self,
         trial: Trial,
-        audit: &mut Counts,
+        whole: &mut Report,
     ) -> Result<Vec<(&'static str, Vec<Report>)>, String> {
         let entrants = self.entrants(trial);
         let mut turns: Vec<_> = entrants.iter().map(|(name, _)| (*name, Vec::new())).collect();
@@ -127,7 +125,11 @@ impl Peers {
         for round in 1..=rounds {
             for ((name, setup), (_, reports)) in entrants.iter().zip(&mut turns) {
                 let report = self.run(trial, setup, &format!("{name}, round {round} of {rounds}"))?;
-                *audit += report.audit;
+                whole.audit += report.audit;
+                // What went wrong is worth keeping. How a figure was taken is the same in every run.
+                let notes =
+                    report.notes.iter().filter(|note| round == 1 && !note.starts_with("Kernel memory"));
+                notes.for_each(|note| whole.note(format!("{name}: {note}")));
                 report.failure.as_ref().map_or(Ok(()), |why| Err(format!("{name}: {why}")))?;
                 reports.push(report);
             }
@@ -143,7 +145,8 @@ impl Peers {
             // A connection for each request in flight, so that pipelining favours no server.
             senders: if trial == Trial::Push { IN_FLIGHT } else { 1 },
             // uWebSockets has a short queue for new connections, and one that overflows it waits for seconds.
-            connecting: IN_FLIGHT,
+            // Of TLS handshakes it serves a few a pass, the newest first, so that early ones would time out.
+            connecting: if trial == Trial::IdleTls { 8 } else { IN_FLIGHT },
             data_dir: self.data_dir.clone(),
             ..Setup::default()
         };

@@ -35,7 +35,9 @@ impl Push {
             .map_or(Pace::PerSecond(self.rate), |most| Pace::InFlight(most.unwrap_or(IN_FLIGHT)));
         Run::perform("push", &self.setup, Cast::recipients(&self.setup, self.mail), |run| {
             run.populate()?;
-            measure(run, pace, self.duration)
+            measure(run, pace, self.duration)?;
+            run.phase("checking that every device answers");
+            run.call_roll().map(drop)
         })
     }
 }
@@ -46,6 +48,10 @@ pub fn measure(run: &mut Run, pace: Pace, duration: Duration) -> Result<(), Stri
     let sending = run.apply(Operation::Push, pace, Extent::Lasting(duration))?;
     run.report.add("accepted", "Pushes accepted", Value::Rate(sending.rate(Count::Accepted)));
     run.drain()?;
+    // The last acks, and the flushes that were put off, are part of the cost. Routine pings never end.
+    if run.setup.ping_interval.is_zero() {
+        run.until_quiet()?;
+    }
     let span = run.since(start);
     let (pushes, pongs) = (span.counts[Count::Accepted], span.counts[Count::Pongs]);
     run.report.add_cpu("push", "CPU a push, with its ack", span.cpu_each(pushes));

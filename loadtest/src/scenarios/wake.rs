@@ -47,6 +47,7 @@ impl Wake {
         run.until_delivered()?;
         run.report.add("wakeups", "Wake-ups", Value::Rate(run.since(start).rate(Count::Wakeups)));
         run.drain()?;
+        run.until_quiet()?;
         let span = run.since(start);
         run.report.add_cpu("wakeup", "CPU from push to ack", span.cpu_each(span.counts[Count::Wakeups]));
         run.keep_latencies(&[

@@ -104,7 +104,7 @@ impl<'a> Worker<'a> {
     fn new(plan: &'a Plan, script: &'a Script, dialer: &'a Dialer) -> Self {
         let fleet = f64::from(plan.devices) * f64::from(plan.worker.of);
         let pings = |interval: Duration| {
-            Schedule::new(clock::now(), fleet / interval.as_secs_f64(), plan.worker, plan.devices)
+            Schedule::new(plan.epoch, fleet / interval.as_secs_f64(), plan.worker, plan.devices)
         };
         Self {
             plan,

@@ -19,7 +19,7 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use fjall::Slice;
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::model::{Address, CollapseKey, DeviceId, Message, MessageId, Timestamp, Urgency, WakeAddress};
 use crate::store::Attempts;
@@ -119,11 +119,17 @@ pub fn id_in(key: &[u8]) -> Option<MessageId> {
 pub struct Device {
     pub seen_at: Timestamp,
     pub subscriptions: u32,
-    /// When a few of them began, which spares a push the lookup of its subscription.
-    pub joined_at: Vec<MessageId>,
     pub wake: Option<WakeAddress>,
     pub rest: Rest,
     pub mailbox: Mailbox,
+    /// When a few of its subscriptions began, which spares a push the lookup of its own. It is only a short
+    /// cut, so a record may end without it.
+    #[serde(deserialize_with = "empty_if_missing")]
+    pub joined_at: Vec<MessageId>,
+}
+
+fn empty_if_missing<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<MessageId>, D::Error> {
+    Ok(Vec::deserialize(from).unwrap_or_default())
 }
 
 impl Device {
@@ -200,5 +206,17 @@ pub struct Audience {
 impl Audience {
     pub fn toggle(&mut self, device: DeviceId) {
         self.sum.0.iter_mut().zip(device.0).for_each(|(sum, byte)| *sum ^= byte);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_device_record_may_end_before_its_short_cut() {
+        let fields = (Timestamp(7), 2u32, None::<WakeAddress>, Rest::Asleep, Mailbox::default());
+        let record: Device = postcard::from_bytes(&postcard::to_allocvec(&fields).unwrap()).unwrap();
+        assert_eq!((record.subscriptions, record.rest, record.joined_at), (2, Rest::Asleep, vec![]));
     }
 }

@@ -1,8 +1,9 @@
 //! Frees the store's deleted files a little at a time.
 //!
-//! Unlinking a journal, or the tables that a compaction has replaced, can take 100 ms, above all where the file system discards blocks as it frees them.
-//! Syncs queue behind that, and fjall does it under a lock that every read needs. A file that is still open is
-//! unlinked at once, so this keeps the newest files open, and then shortens the deleted ones in steps.
+//! Unlinking a journal, or the tables that a compaction has replaced, can take 100 ms, above all where the
+//! file system discards blocks as it frees them. Syncs queue behind that, and fjall does it under a lock that
+//! every read needs. A file that is still open is unlinked at once, so this keeps the newest files open, and
+//! then shortens the deleted ones in steps.
 
 use std::collections::VecDeque;
 use std::fs::{self, File};
@@ -13,8 +14,8 @@ use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
-/// The newest are the soonest to be deleted. Each takes a descriptor.
-const FILES_MAX: usize = 48;
+/// The newest are the soonest to be deleted. Each takes a descriptor, and so may as many deleted ones.
+const FILES_MAX: usize = 32;
 
 const LOOK_EVERY: Duration = Duration::from_millis(500);
 const STEP_BYTES: u64 = 1 << 20;
@@ -22,8 +23,9 @@ const STEP_BYTES: u64 = 1 << 20;
 /// After a step it pauses this many times as long as the step took, which leaves the disk to the syncs.
 const PAUSE_FACTOR: u32 = 3;
 
-/// With more than this to free, the space matters more than the pause.
-const BACKLOG_BYTES_MAX: u64 = 512 << 20;
+/// With more than this to free, the space matters more than the pause. It is under the default
+/// `limits.disk_reserve`.
+const BACKLOG_BYTES_MAX: u64 = 192 << 20;
 
 /// Its thread ends soon after it is dropped.
 pub struct Shredder {

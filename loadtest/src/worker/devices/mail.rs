@@ -49,7 +49,10 @@ impl Devices<'_> {
                 }
                 return self.tally.latencies.record(Wait::Acceptance, clock::now().saturating_sub(due));
             }
-            Ok(response) => (Count::Refused, response.describe()),
+            Ok(response) => {
+                self.tally.counts[Count::Forgotten] += u64::from(matches!(response.status, 404 | 410));
+                (Count::Refused, response.describe())
+            }
             Err(error) => (Count::Unanswered, error.to_string()),
         };
         self.tally.counts[count] += 1;
