@@ -83,7 +83,7 @@ impl Server {
         if let Some(uplinks) = awaited {
             log_admin();
             if !await_peers(uplinks, &admin, is_stopped) {
-                admin.store.close();
+                // The store ends with the process. Closing it could wait for ever on shards that never ran.
                 return Ok(None);
             }
         }

@@ -7,7 +7,7 @@ use serde_json::json;
 
 use super::{Rig, settings};
 use crate::commands::failure;
-use crate::harness::{Channel, Mode, Peer, Server, eventually};
+use crate::harness::{Channel, Device, Mode, Peer, Sender, Server, eventually};
 
 #[test]
 fn a_node_takes_no_client_until_it_has_a_peer_of_each_kind() {
@@ -39,9 +39,14 @@ fn a_node_takes_no_client_until_it_has_a_peer_of_each_kind() {
 fn a_node_that_is_waiting_for_its_peers_can_be_stopped() {
     let peer = Peer::listen();
     peer.set_up(false);
-    let mut server = Server::prepare(Mode::ANY);
+    let mut server = Server::start(Mode::ANY, "");
+    // Broadcasts that are still going out at the restart fill the inboxes of shards that are not yet running.
+    let paths: Vec<_> = (0..200).map(|_| Device::absent(&server, "everyone").1).collect();
+    Sender::to(&server).post_all(&paths[0], vec![Sender::body("x", json!({})); 100]);
+    server.kill();
     server.configure(&settings(&[peer.address], &[peer.address]));
     server.spawn(server.command());
+    server.await_log("cannot link to");
     server.signal(Signal::TERM);
     eventually("the server exits", || server.exit_status().is_some_and(|status| status.success()));
 }
