@@ -9,7 +9,7 @@ use crate::config::{IoBackend, PublicUrl, Settings, StoreBackend};
 use crate::counters::Totals;
 use crate::io::{Bell, Driver, bind_shared, epoll, host, uring};
 use crate::links::admin::{self, Admin};
-use crate::links::asker::Askers;
+use crate::links::asker::{Asker, Waiting};
 use crate::links::channel::Uplinks;
 use crate::links::{self, wakeup};
 use crate::model::Secrets;
@@ -55,18 +55,17 @@ impl Server {
         let totals = Arc::new(Totals::default());
         let inboxes: Arc<[_]> = bells.into_iter().map(shard::inbox).collect();
         let waker = wakeup::Link::new();
-        let askers = Arc::new(Askers::default());
-        let answered = askers.clone();
-        let answer = Arc::new(move |ticket, reply| answered.answer(ticket, reply));
-        let (store, secrets) =
-            open_store(&settings, &totals, Router::new(inboxes.clone(), waker.notices.clone(), answer))?;
+        let waiting = Arc::new(Waiting::default());
+        let router = Router::new(inboxes.clone(), waker.notices.clone(), waiting.clone());
+        let (store, secrets) = open_store(&settings, &totals, router)?;
+        let asker = Asker { waiting, jobs: store.jobs().clone() };
         let runtime = links::start().map_err(out_of_resources)?;
         runtime.spawn(waker.run(settings.clone(), store.jobs().clone(), totals.enrol()));
 
         let jobs = store.jobs().clone();
         let admin = Arc::new(Admin {
             token: settings.admin.token.clone(),
-            askers,
+            asker: asker.clone(),
             totals: totals.clone(),
             store: Arc::new(store),
             closed: Some("starting\n").into(),

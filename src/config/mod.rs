@@ -1,5 +1,23 @@
 //! Every setting, declared once with its meaning and default, and the rules that span several.
 
+/// Declares a table of settings: `name: Type = default`, under its help text.
+macro_rules! settings {
+    ($(#[$doc:meta])* $table:ident { $($(#[$help:meta])* $name:ident: $kind:ty = $default:expr,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Debug, serde::Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub struct $table {
+            $($(#[$help])* pub $name: $kind,)*
+        }
+
+        impl Default for $table {
+            fn default() -> Self {
+                Self { $($name: $default,)* }
+            }
+        }
+    };
+}
+
 mod load;
 mod networks;
 mod peers;
@@ -14,24 +32,6 @@ pub use load::load;
 pub use networks::{Network, NetworkId};
 pub use peers::{Peer, SERVICES_MAX};
 pub use values::{List, PublicUrl, Secret, SecretKey, Size, Span};
-
-/// Declares a table of settings: `name: Type = default`, under its help text.
-macro_rules! settings {
-    ($(#[$doc:meta])* $table:ident { $($(#[$help:meta])* $name:ident: $kind:ty = $default:expr,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Debug, Deserialize)]
-        #[serde(default, deny_unknown_fields)]
-        pub struct $table {
-            $($(#[$help])* pub $name: $kind,)*
-        }
-
-        impl Default for $table {
-            fn default() -> Self {
-                Self { $($name: $default,)* }
-            }
-        }
-    };
-}
 
 settings! {
     /// The top level of the settings file.
@@ -204,6 +204,8 @@ settings! {
         subscription_messages: u32 = 1_000,
         /// Messages waiting for one device.
         device_messages: u32 = 5_000,
+        /// Upstream messages and receipts waiting for one GCM sender.
+        upstream_messages: u64 = 1_000_000,
         /// Subscriptions of one device.
         device_subscriptions: u32 = 1_000,
         /// The store's size, past which new mail and subscriptions are refused.
@@ -279,6 +281,7 @@ impl Settings {
             ("relay.backlog", self.relay.backlog.bytes() > 0),
             ("limits.subscription_messages", limits.subscription_messages > 0),
             ("limits.device_messages", limits.device_messages > 0),
+            ("limits.upstream_messages", limits.upstream_messages > 0),
             ("limits.device_subscriptions", limits.device_subscriptions > 0),
             ("limits.store_size", limits.store_size.bytes() > 0),
             ("limits.absence", !limits.absence.is_zero()),

@@ -11,7 +11,7 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use parking_lot::Mutex;
 
-use super::asker::Askers;
+use super::asker::Asker;
 use super::{api, metrics};
 use crate::config::Secret;
 use crate::counters::Totals;
@@ -19,7 +19,7 @@ use crate::store::embedded::Store;
 
 pub struct Admin {
     pub token: Secret,
-    pub askers: Arc<Askers>,
+    pub asker: Asker,
     pub totals: Arc<Totals>,
     pub store: Arc<Store>,
     /// Why `listen` is not open, before it opens and once the server starts to stop.

@@ -70,7 +70,7 @@ async fn delete_broadcast(State(admin): State<Arc<Admin>>, Path(name): Path<Stri
 }
 
 async fn ask(admin: &Admin, request: Request) -> Response {
-    match admin.askers.ask(admin.store.jobs(), request).await {
+    match admin.asker.ask(request).await {
         Ok(Answer::Versions(versions)) => {
             let mut body = Vec::new();
             json::write_object(&mut body, |all| {

@@ -1,31 +1,114 @@
-//! Lets a task ask the store something and await the reply.
+//! Lets a task ask the store something and await the reply, or await more of a stream.
 
+use std::collections::HashMap;
+use std::pin::Pin;
+use std::sync::{Arc, Weak};
+use std::task::{Context, Poll};
+
+use bytes::Bytes;
 use parking_lot::Mutex;
 use slab::Slab;
-use tokio::sync::oneshot;
+use tokio::sync::{Notify, oneshot};
 
-use crate::queue::Queue;
-use crate::store::{Job, Refusal, Reply, Request, Ticket};
+use crate::model::Stream;
+use crate::queue::{Queue, RETRY_AFTER};
+use crate::shard::LinkPost;
+use crate::store::{Answer, Job, Refusal, Reply, Request, Shelf, Ticket};
 
-/// The tasks that are waiting, by ticket.
+/// The tasks that are waiting on the store.
 #[derive(Default)]
-pub struct Askers(Mutex<Slab<oneshot::Sender<Reply>>>);
+pub struct Waiting {
+    by_ticket: Mutex<Slab<oneshot::Sender<Reply>>>,
+    by_stream: Mutex<HashMap<Stream, Weak<Notify>>>,
+}
 
-impl Askers {
-    /// A store whose queue is full counts as unavailable.
-    pub async fn ask(&self, jobs: &Queue<Job>, request: Request) -> Reply {
-        let (sender, reply) = oneshot::channel();
-        let ticket = self.0.lock().insert(sender);
-        if jobs.push(Job { request, ticket: Some(Ticket::Link(ticket)) }).is_err() {
-            self.answer(ticket, Err(Refusal::Unavailable));
-        }
-        jobs.notify();
-        reply.await.unwrap_or(Err(Refusal::Unavailable))
-    }
-
-    pub fn answer(&self, ticket: usize, reply: Reply) {
-        if let Some(asker) = self.0.lock().try_remove(ticket) {
+impl LinkPost for Waiting {
+    fn answer(&self, ticket: usize, reply: Reply) {
+        if let Some(asker) = self.by_ticket.lock().try_remove(ticket) {
             _ = asker.send(reply);
         }
+    }
+
+    fn appended(&self, stream: Stream) {
+        if let Some(bell) = self.by_stream.lock().get(&stream).and_then(Weak::upgrade) {
+            bell.notify_one();
+        }
+    }
+}
+
+/// A task's way to the store. It waits for room in the store's queue, and can be cancelled until then.
+#[derive(Clone)]
+pub struct Asker {
+    pub waiting: Arc<Waiting>,
+    pub jobs: Arc<Queue<Job>>,
+}
+
+impl Asker {
+    pub async fn ask(&self, request: Request) -> Reply {
+        self.submit(request).await.await
+    }
+
+    /// Returns once the request is queued, so that a task can have many under way, in order.
+    pub async fn submit(&self, mut request: Request) -> Submitted {
+        loop {
+            match self.try_submit(request) {
+                Ok(submitted) => return submitted,
+                Err(refused) => request = refused,
+            }
+            tokio::time::sleep(RETRY_AFTER).await;
+        }
+    }
+
+    /// Hands the request back if the store's queue is full.
+    pub fn try_submit(&self, request: Request) -> Result<Submitted, Request> {
+        let (sender, reply) = oneshot::channel();
+        let ticket = self.waiting.by_ticket.lock().insert(sender);
+        let pushed = self.jobs.push(Job { request, ticket: Some(Ticket::Link(ticket)) });
+        self.jobs.notify();
+        pushed.map(|()| Submitted(reply)).map_err(|job| {
+            self.waiting.by_ticket.lock().remove(ticket);
+            job.request
+        })
+    }
+
+    /// For a request whose outcome does not matter. It causes no sync.
+    pub async fn tell(&self, request: Request) {
+        let mut job = Job { request, ticket: None };
+        while let Err(refused) = self.jobs.push(job) {
+            job = refused;
+            self.jobs.notify();
+            tokio::time::sleep(RETRY_AFTER).await;
+        }
+        self.jobs.notify();
+    }
+
+    /// Rings after items are added to the stream, for its one reader. An earlier bell falls silent.
+    pub fn bell(&self, stream: Stream) -> Arc<Notify> {
+        let (bell, mut bells) = (Arc::new(Notify::new()), self.waiting.by_stream.lock());
+        bells.retain(|_, bell| bell.strong_count() > 0);
+        bells.insert(stream, Arc::downgrade(&bell));
+        bell
+    }
+
+    /// All that is on a shelf, in the order of its labels.
+    pub async fn browse(&self, shelf: Shelf) -> Result<Vec<(u128, Bytes)>, Refusal> {
+        let mut all: Vec<(u128, Bytes)> = Vec::new();
+        loop {
+            match self.ask(Request::Browse { shelf, after: all.last().map(|(label, _)| *label) }).await? {
+                Answer::Shelved(more) if !more.is_empty() => all.extend(more),
+                _ => return Ok(all),
+            }
+        }
+    }
+}
+
+/// The reply to come.
+pub struct Submitted(oneshot::Receiver<Reply>);
+
+impl Future for Submitted {
+    type Output = Reply;
+
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Reply> {
+        Pin::new(&mut self.0).poll(cx).map(|reply| reply.unwrap_or(Err(Refusal::Unavailable)))
     }
 }

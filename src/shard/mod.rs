@@ -27,7 +27,7 @@ use slab::Slab;
 
 pub use context::{Capacity, Node};
 pub use crew::run;
-pub use post::{Letter, Router, inbox};
+pub use post::{Letter, LinkPost, Router, inbox};
 
 use self::connection::{Connection, Id};
 use self::context::Context;

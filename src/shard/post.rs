@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::homing::Arrival;
 use crate::io::Bell;
-use crate::model::{DeviceId, Mail};
+use crate::model::{DeviceId, Mail, Stream};
 use crate::protocols::channel::Downward;
 use crate::queue::Queue;
 use crate::store::{Notice, Outlet, Reply, Ticket, Versions, Wake};
@@ -33,15 +33,19 @@ pub fn inbox(bell: Bell) -> Arc<Queue<Letter>> {
     Arc::new(Queue::new(LETTERS_MAX, move || bell.ring()))
 }
 
-/// Takes a reply to the link that holds a ticket.
-pub type LinkReplies = Arc<dyn Fn(usize, Reply) + Send + Sync>;
+/// Takes the store's notices to the links' tasks.
+pub trait LinkPost: Send + Sync {
+    fn answer(&self, ticket: usize, reply: Reply);
+
+    fn appended(&self, stream: Stream);
+}
 
 /// Takes each of the store's notices to the thread that it concerns.
 #[derive(Clone)]
 pub struct Router {
     inboxes: Arc<[Arc<Queue<Letter>>]>,
     wakes: Arc<Queue<(DeviceId, Wake)>>,
-    links: LinkReplies,
+    links: Arc<dyn LinkPost>,
     /// The shards written to since the last flush.
     written: Vec<bool>,
 }
@@ -50,7 +54,7 @@ impl Router {
     pub fn new(
         inboxes: Arc<[Arc<Queue<Letter>>]>,
         wakes: Arc<Queue<(DeviceId, Wake)>>,
-        links: LinkReplies,
+        links: Arc<dyn LinkPost>,
     ) -> Self {
         Self { written: vec![false; inboxes.len()], inboxes, wakes, links }
     }
@@ -68,7 +72,8 @@ impl Outlet for Router {
             Notice::Reply(Ticket::Shard { shard, connection, serial }, reply) => {
                 self.post(shard.into(), Letter::Reply { connection, serial, reply });
             }
-            Notice::Reply(Ticket::Link(ticket), reply) => (self.links)(ticket, reply),
+            Notice::Reply(Ticket::Link(ticket), reply) => self.links.answer(ticket, reply),
+            Notice::Appended(stream) => self.links.appended(stream),
             Notice::Mail(device, mail) => self.post(device.home(shards), Letter::Mail(device, mail)),
             Notice::Versions(versions) => {
                 (0..shards).for_each(|shard| self.post(shard, Letter::Versions(versions.clone())))

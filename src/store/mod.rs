@@ -1,6 +1,6 @@
 //! The interface to whatever keeps subscriptions and mail: [`Job`]s go in, [`Notice`]s come out.
 //!
-//! Nobody calls a store or waits for it. Each request is one atomic change to one device or one address, so
+//! Nobody calls a store or waits for it. Each request is one atomic change to one device, address or stream, so
 //! a back end may be a thread over local files or a script on a server. Every back end promises that:
 //!
 //! - one thread's requests take effect in the order in which they were queued;
@@ -16,7 +16,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::model::{
-    Address, DeviceId, Mail, Message, MessageId, Service, Services, Timestamp, Urgency, WakeAddress,
+    Address, DeviceId, Item, Mail, Message, MessageId, Position, Service, Services, Stream, Timestamp,
+    Urgency, WakeAddress,
 };
 
 pub struct Job {
@@ -78,6 +79,32 @@ pub enum Request {
     Versions,
     /// Synced. Sets or removes one of the [`Versions`].
     SetVersion { name: String, version: Option<String> },
+    /// Synced. Adds an item to the end of a stream.
+    Append { stream: Stream, item: Item },
+    /// Answered with a [`Run`] of at `most` items, once those are synced.
+    Read { stream: Stream, from: Position, most: usize },
+    /// Takes out the items named, and ignores positions that the stream does not hold.
+    Remove { stream: Stream, positions: Vec<Position> },
+    /// Synced. Sets or removes a record.
+    Shelve { shelf: Shelf, label: u128, value: Option<Bytes> },
+    /// Answered with [`Answer::Shelved`]: some records, in the order of their labels, or none at the end.
+    Browse { shelf: Shelf, after: Option<u128> },
+}
+
+/// A link's own small records, which it reads as it starts. Their values are opaque to the store.
+#[derive(Clone, Copy, Debug)]
+pub enum Shelf {
+    UdpRegistrations = 0,
+    Monitors = 1,
+}
+
+/// Some of a stream's unexpired items, oldest first.
+#[derive(Debug, Default)]
+pub struct Run {
+    pub items: Vec<(Position, Item)>,
+    /// Where the next run starts.
+    pub next: Position,
+    pub more: bool,
 }
 
 /// Which of a mailbox's mail a page is to hold.
@@ -130,6 +157,8 @@ pub enum Answer {
     Versions(Versions),
     Addresses(Vec<Address>),
     SenderKey(Bytes),
+    Run(Run),
+    Shelved(Vec<(u128, Bytes)>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -139,6 +168,7 @@ pub enum Refusal {
     SubscriptionFull,
     DeviceFull,
     FanOutBehind,
+    StreamFull,
     TooManySubscriptions,
     TooManyVersions,
     MailWaiting,
@@ -155,6 +185,7 @@ impl Refusal {
             Self::SubscriptionFull => "the mailbox is at limits.subscription_messages",
             Self::DeviceFull => "the mailbox is at limits.device_messages",
             Self::FanOutBehind => "too many earlier broadcasts to this URL are still going out",
+            Self::StreamFull => "the sender is at limits.upstream_messages",
             Self::TooManySubscriptions => "the device is at limits.device_subscriptions",
             Self::TooManyVersions => "there are 32 broadcasts already; delete one",
             Self::MailWaiting => "mail is waiting",
@@ -182,6 +213,8 @@ pub enum Notice {
     Wake(DeviceId, Wake),
     /// Sent when the store opens, and after each change.
     Versions(Arc<Versions>),
+    /// The stream has more to read.
+    Appended(Stream),
 }
 
 #[derive(Debug)]

@@ -12,7 +12,7 @@ use super::tables::Tables;
 use super::{Fault, Surroundings};
 use crate::config::Settings;
 use crate::counters::{Counters, Outcome};
-use crate::model::{MessageId, Now};
+use crate::model::{MessageId, Now, Tick};
 use crate::store::{Answer, Notice, Outlet, Refusal, Reply, Request, Ticket};
 
 /// Ids are reserved on disk this far ahead, since mail is sent to devices before it is synced.
@@ -29,6 +29,7 @@ pub struct Ledger {
     pub space: Arc<Space>,
     pub fan_outs: FanOuts,
     pub sweeper: Sweeper,
+    pub sweep_streams_at: Tick,
     last_id: u64,
     id_ceiling: u64,
 }
@@ -49,6 +50,7 @@ impl Ledger {
             counters: around.counters.clone(),
             space,
             sweeper: Sweeper::new(now, *around.settings.limits.absence),
+            sweep_streams_at: now.tick,
             last_id,
             id_ceiling: last_id,
         };
@@ -85,6 +87,9 @@ impl Ledger {
             {
                 self.awaiting_sync.push((ticket, answer));
             }
+            (Ok(Answer::Run(run)), Some(ticket)) if !run.items.is_empty() => {
+                self.awaiting_sync.push((ticket, Answer::Run(run)));
+            }
             (reply, Some(ticket)) => self.outlet.send(Notice::Reply(ticket, reply)),
         }
         Ok(())
@@ -114,6 +119,11 @@ impl Ledger {
             Request::Withdraw { device, id } => self.clear(device, &[id], Outcome::Withdrawn),
             Request::Versions => Ok(Ok(Answer::Versions(self.versions()?))),
             Request::SetVersion { name, version } => self.set_version(name, version),
+            Request::Append { stream, item } => self.append_item(stream, &item),
+            Request::Read { stream, from, most } => self.read_items(stream, from, most),
+            Request::Remove { stream, positions } => self.remove_items(stream, &positions),
+            Request::Shelve { shelf, label, value } => self.shelve(shelf, label, value),
+            Request::Browse { shelf, after } => self.browse(shelf, after),
         }
     }
 }

@@ -13,7 +13,7 @@ use super::ledger::Ledger;
 use super::shredder::Shredder;
 use super::tables::{Disk, Tables};
 use super::{Directory, Fault, Shared, Surroundings};
-use crate::model::Clock;
+use crate::model::{Clock, Tick};
 use crate::store::{Job, Notice, Refusal, Request, Wake};
 
 const JOBS_PER_PASS: usize = 256;
@@ -132,18 +132,16 @@ impl Planner {
             }
 
             let may_work = !stopping && ledger.tables.pending_bytes() < BACKGROUND_BYTES_MAX;
-            let sweep_due = ledger.sweeper.next_due();
-            if may_work
-                && (!ledger.fan_outs.is_empty() || sweep_due.is_some_and(|due| due <= ledger.now.tick))
-            {
+            let sweep_due = ledger.sweeper.next_due().into_iter().fold(ledger.sweep_streams_at, Tick::min);
+            if may_work && (!ledger.fan_outs.is_empty() || sweep_due <= ledger.now.tick) {
                 ledger.fan_out_step()?;
                 ledger.sweep_step()?;
+                ledger.sweep_streams()?;
             } else if !has_room(ledger) || jobs.may_sleep() {
                 if stopping && !committer.is_busy() {
                     return Ok(());
                 }
-                let until_sweep = sweep_due.filter(|_| may_work).map(|due| self.clock.until(due));
-                self.rest(until_sweep.unwrap_or(TRIM_AFTER));
+                self.rest(if may_work { self.clock.until(sweep_due) } else { TRIM_AFTER });
             }
         }
     }

@@ -11,6 +11,9 @@
 //! | `s` device address   | [`Subscription`]                                           |
 //! | `a` address          | [`Audience`]                                               |
 //! | `j` address device   | `MessageId`: when the member joined                        |
+//! | `x` stream           | [`Extent`]                                                 |
+//! | `e` stream position  | `Item`                                                     |
+//! | `l` shelf label      | `Bytes`, whose layout the shelf's link gives               |
 //! | `v`                  | `Versions`                                                 |
 //! | `i`                  | `MessageId`: above every id that has been given out        |
 //! | `~`, in each keyspace | `u64`: about how many of its bytes a compaction would free |
@@ -21,16 +24,19 @@ use bytes::Bytes;
 use fjall::Slice;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use crate::model::{Address, CollapseKey, DeviceId, Message, MessageId, Timestamp, Urgency, WakeAddress};
-use crate::store::Attempts;
+use crate::model::{
+    Address, CollapseKey, DeviceId, Message, MessageId, Position, Stream, Timestamp, Urgency, WakeAddress,
+};
+use crate::store::{Attempts, Shelf};
 
 /// Records that change at a like pace share a keyspace, so that compacting one kind leaves the others be.
-pub const KEYSPACES: [&str; 3] = ["devices", "mail", "subscriptions"];
+pub const KEYSPACES: [&str; 4] = ["devices", "mail", "subscriptions", "streams"];
 
 pub fn keyspace_of(key: &[u8]) -> usize {
     match key.first() {
         Some(b'd') => 0,
         Some(b'm' | b'c' | b'b' | b'h' | b'f') => 1,
+        Some(b'x' | b'e') => 3,
         _ => 2,
     }
 }
@@ -56,6 +62,9 @@ impl Key {
     pub const SUBSCRIPTIONS: Self = Self::kind(b's');
     pub const AUDIENCES: Self = Self::kind(b'a');
     pub const MEMBERS: Self = Self::kind(b'j');
+    pub const EXTENTS: Self = Self::kind(b'x');
+    pub const ITEMS: Self = Self::kind(b'e');
+    pub const SHELVES: Self = Self::kind(b'l');
     pub const VERSIONS: Self = Self::kind(b'v');
     pub const ID_CEILING: Self = Self::kind(b'i');
     pub const GARBAGE: Self = Self::kind(b'~');
@@ -88,6 +97,25 @@ impl Key {
         self.with(&key.0)
     }
 
+    pub fn stream(self, stream: Stream) -> Self {
+        match stream {
+            Stream::Upstream(sender) => self.with(b"u").with(&sender.0),
+            Stream::Monitor(id) => self.with(b"m").with(&id.to_be_bytes()),
+        }
+    }
+
+    pub fn position(self, position: Position) -> Self {
+        self.with(&position.to_be_bytes())
+    }
+
+    pub fn shelf(self, shelf: Shelf) -> Self {
+        self.with(&[shelf as u8])
+    }
+
+    pub fn label(self, label: u128) -> Self {
+        self.with(&label.to_be_bytes())
+    }
+
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.size]
     }
@@ -112,6 +140,16 @@ pub fn device_in(key: &[u8]) -> Option<DeviceId> {
 /// The id that a key ends with.
 pub fn id_in(key: &[u8]) -> Option<MessageId> {
     key.last_chunk().copied().map(u64::from_be_bytes).map(MessageId)
+}
+
+/// The position that a key ends with.
+pub fn position_in(key: &[u8]) -> Option<Position> {
+    key.last_chunk().copied().map(Position::from_be_bytes)
+}
+
+/// The label that a key ends with.
+pub fn label_in(key: &[u8]) -> Option<u128> {
+    key.last_chunk().copied().map(u128::from_be_bytes)
 }
 
 /// All that sign-in, a push and an ack need to know of a device, in one point lookup.
@@ -207,6 +245,17 @@ impl Audience {
     pub fn toggle(&mut self, device: DeviceId) {
         self.sum.0.iter_mut().zip(device.0).for_each(|(sum, byte)| *sum ^= byte);
     }
+}
+
+/// What a stream holds.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Extent {
+    pub stream: Stream,
+    /// Its oldest item, so that a scan skips the tombstones before it.
+    pub start: Position,
+    /// Where the next item will go.
+    pub end: Position,
+    pub items: u64,
 }
 
 #[cfg(test)]
