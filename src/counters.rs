@@ -14,13 +14,14 @@ pub enum Outcome {
     Delivered,
     Acknowledged,
     Expired,
-    /// A broadcast passed over a member whose mailbox was full, or live-only mail found its device far behind.
+    /// A broadcast passed over a member whose mailbox was full, live-only mail found its device far behind,
+    /// or a receipt found its sender's stream full.
     Skipped,
     Replaced,
     Withdrawn,
     /// A browser got it, and its application then failed on it.
     Nacked,
-    /// From a device, and taken for an outside service.
+    /// From a device, and taken for an outside service or a GCM sender.
     Relayed,
     /// From a device, and answered with a NACK.
     NotRelayed,
@@ -49,6 +50,26 @@ impl Outcome {
     ];
 }
 
+/// What has passed on GCM's XMPP connections.
+#[derive(Clone, Copy)]
+pub enum Stanza {
+    Ack,
+    /// A nack, or a stanza error in its place.
+    Nack,
+    /// An upstream message or a receipt, each time that it is sent.
+    Upstream,
+    UpstreamAck,
+}
+
+impl Stanza {
+    pub const LABELLED: [(Self, &str); 4] = [
+        (Self::Ack, "ack"),
+        (Self::Nack, "nack"),
+        (Self::Upstream, "upstream"),
+        (Self::UpstreamAck, "upstream_ack"),
+    ];
+}
+
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
 
@@ -73,6 +94,8 @@ pub struct Counters {
     pub spooled_bytes: Counter,
     /// The Channel Service's open links, by role.
     pub links: [Counter; 3],
+    pub xmpp_connections: Counter,
+    pub stanzas: [Counter; Stanza::LABELLED.len()],
     messages: [Counter; Outcome::LABELLED.len()],
     closes: [Counter; CloseReason::ALL.len()],
 }

@@ -11,6 +11,7 @@ use crate::io::{Bell, Driver, bind_shared, epoll, host, uring};
 use crate::links::admin::{self, Admin};
 use crate::links::asker::{Asker, Waiting};
 use crate::links::channel::Uplinks;
+use crate::links::xmpp::Xmpp;
 use crate::links::{self, wakeup};
 use crate::model::Secrets;
 use crate::protocols::Site;
@@ -27,6 +28,7 @@ pub struct Server {
     node: Arc<Node>,
     admin: Arc<Admin>,
     uplinks: Option<Uplinks>,
+    xmpp: Option<Xmpp>,
     /// Copies of the shards' listeners, by which to stop them.
     listeners: Vec<TcpListener>,
 }
@@ -43,10 +45,11 @@ impl Server {
         host::tune_allocator();
         let settings = Arc::new(settings);
         let shards = host::shard_count(settings.shards);
-        let tls = match (settings.tls.listen, &settings.tls.cert, &settings.tls.key) {
-            (Some(address), Some(cert), Some(key)) => Some((address, tls::server_config(cert, key)?)),
-            _ => None,
-        };
+        let tls =
+            match (settings.tls.listen.or(settings.gcm.xmpp_listen), &settings.tls.cert, &settings.tls.key) {
+                (Some(_), Some(cert), Some(key)) => Some(tls::server_config(cert, key)?),
+                _ => None,
+            };
         let open_files = host::raise_open_files();
         let bells =
             (0..shards).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>().map_err(out_of_resources)?;
@@ -88,11 +91,12 @@ impl Server {
         }
 
         // `listen` opens last, so that a server which answers there is ready.
-        let secure = tls
-            .map(|(address, config)| {
-                Ok::<_, String>((bind("tls.listen", address, shards, &settings)?, config))
-            })
-            .transpose()?;
+        let bind_secure = |setting, address: Option<SocketAddr>, count| match address.zip(tls.clone()) {
+            Some((address, tls)) => bind(setting, address, count, &settings).map(|bound| Some((bound, tls))),
+            None => Ok(None),
+        };
+        let xmpp = bind_secure("gcm.xmpp_listen", settings.gcm.xmpp_listen, 1)?;
+        let secure = bind_secure("tls.listen", settings.tls.listen, shards)?;
         let (address, plain) = bind("listen", settings.listen, shards, &settings)?;
 
         let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
@@ -115,8 +119,12 @@ impl Server {
         if awaited.is_none() {
             log_admin();
         }
+        let xmpp = xmpp.map(|((address, mut listener), tls)| {
+            tracing::info!("XMPP on tls://{address}");
+            Xmpp::start(&runtime, (listener.remove(0), &tls), node.site.clone(), asker, totals.enrol())
+        });
         *admin.closed.lock() = None;
-        let mut server = Self { node, admin, uplinks, listeners: Vec::new() };
+        let mut server = Self { node, admin, uplinks, xmpp, listeners: Vec::new() };
         if let Some(((address, listeners), config)) = secure {
             server.hand_out(listeners, Some(&config))?;
             tracing::info!("TLS on https://{address}");
@@ -148,6 +156,7 @@ impl Server {
     /// Stops accepting, and has the shards close their devices at random over `spread`.
     pub fn drain(&self, spread: Duration) {
         *self.admin.closed.lock() = Some("stopping\n");
+        self.xmpp.iter().for_each(|xmpp| xmpp.drain(spread));
         for listener in &self.listeners {
             _ = socket2::SockRef::from(listener).shutdown(std::net::Shutdown::Read);
         }
@@ -158,7 +167,7 @@ impl Server {
     }
 
     pub fn connections(&self) -> usize {
-        self.node.connections.load(Ordering::Relaxed)
+        self.node.connections.load(Ordering::Relaxed) + self.xmpp.as_ref().map_or(0, Xmpp::connections)
     }
 
     /// Gives relays a while to take what is spooled, unless it `is_hurried`, and syncs the store. The process

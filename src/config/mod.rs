@@ -18,6 +18,7 @@ macro_rules! settings {
     };
 }
 
+mod gcm;
 mod load;
 mod networks;
 mod peers;
@@ -28,6 +29,7 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
+pub use gcm::Sender;
 pub use load::load;
 pub use networks::{Network, NetworkId};
 pub use peers::{Peer, SERVICES_MAX};
@@ -62,6 +64,7 @@ settings! {
         wakeup: Wakeup = Wakeup::default(),
         channel: Channel = Channel::default(),
         relay: Relay = Relay::default(),
+        gcm: gcm::Gcm = gcm::Gcm::default(),
         drain: Drain = Drain::default(),
         limits: Limits = Limits::default(),
     }
@@ -124,7 +127,7 @@ settings! {
 settings! {
     /// The Channel Service.
     Channel {
-        /// The names of outside services. NOTIFY and WEBPUSH are built in.
+        /// The names of outside services. NOTIFY, WEBPUSH and GCM are built in.
         services: List<String> = List::default(),
         /// Where devices' messages go, each as `host:port` or `tls://host:port`.
         inbound_relays: List<Peer> = List::default(),
@@ -170,7 +173,7 @@ settings! {
 settings! {
     /// Bounds on what clients can ask of the server.
     Limits {
-        /// A notification's `message`.
+        /// A notification's `message`, or the keys and values of a GCM message.
         payload: Size = Size::kibibytes(4),
         /// A Web Push message's body.
         webpush_payload: Size = Size::of(5632),
@@ -182,13 +185,15 @@ settings! {
         http_body: Size = Size::mebibytes(1),
         /// A WebSocket message from a device.
         websocket_message: Size = Size::kibibytes(16),
-        /// Levels of JSON nesting.
+        /// An XMPP stanza from a sender that has signed in.
+        xmpp_stanza: Size = Size::kibibytes(128),
+        /// Levels of JSON or XML nesting.
         nesting: usize = 64,
         /// Time to finish TLS and a request's head, and then again for its body.
         request_timeout: Span = Span::seconds(10),
         /// Time that an HTTP connection may idle between requests.
         keep_alive: Span = Span::seconds(75),
-        /// Time from the WebSocket upgrade to signing in.
+        /// Time from the WebSocket upgrade, or from connecting by XMPP, to signing in.
         sign_in_timeout: Span = Span::seconds(10),
         /// Silence from a device before the server pings it.
         silence: Span = Span::seconds(300),
@@ -267,6 +272,7 @@ impl Settings {
             ("limits.http_headers", limits.http_headers > 0),
             ("limits.http_body", limits.http_body.bytes() > 0),
             ("limits.websocket_message", limits.websocket_message.bytes() > 0),
+            ("limits.xmpp_stanza", limits.xmpp_stanza.bytes() > 0),
             ("limits.nesting", limits.nesting > 0),
             ("limits.request_timeout", !limits.request_timeout.is_zero()),
             ("limits.keep_alive", !limits.keep_alive.is_zero()),
@@ -313,6 +319,7 @@ impl Settings {
             return Err("admin.listen is not a loopback address: set admin.token".into());
         }
         peers::validate(self)?;
+        gcm::validate(self)?;
         networks::validate(&wakeup.networks)
     }
 }

@@ -105,6 +105,16 @@ impl Asker {
 /// The reply to come.
 pub struct Submitted(oneshot::Receiver<Reply>);
 
+impl Submitted {
+    /// The reply, if it has come.
+    pub fn try_take(&mut self) -> Option<Reply> {
+        match self.0.try_recv() {
+            Err(oneshot::error::TryRecvError::Empty) => None,
+            reply => Some(reply.unwrap_or(Err(Refusal::Unavailable))),
+        }
+    }
+}
+
 impl Future for Submitted {
     type Output = Reply;
 

@@ -5,7 +5,7 @@ use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::counters::{Outcome, Totals};
+use crate::counters::{Outcome, Stanza, Totals};
 use crate::model::CloseReason;
 use crate::protocols::channel::line::Role;
 
@@ -16,6 +16,11 @@ pub fn render(totals: &Totals) -> String {
     let gauges = [
         ("connections", "Open sockets of devices and senders", totals.sum(|all| &all.connections)),
         ("devices_connected", "Devices that are signed in", totals.sum(|all| &all.devices)),
+        (
+            "xmpp_connections",
+            "GCM senders' connections that are signed in",
+            totals.sum(|all| &all.xmpp_connections),
+        ),
         (
             "buffered_bytes",
             "Memory held for partial input and unsent output",
@@ -37,6 +42,13 @@ pub fn render(totals: &Totals) -> String {
     registry.register("links", "Open links of the Channel Service, by role", links);
     let messages = Outcome::LABELLED.map(|(outcome, label)| (label, totals.sum(|all| all.messages(outcome))));
     registry.register("messages", "Messages by what became of them", labelled("outcome", messages));
+    let stanzas =
+        Stanza::LABELLED.map(|(kind, label)| (label, totals.sum(|all| &all.stanzas[kind as usize])));
+    registry.register(
+        "xmpp_stanzas",
+        "Stanzas on GCM senders' connections, by kind",
+        labelled("kind", stanzas),
+    );
     let closes =
         CloseReason::ALL.iter().map(|reason| (reason.label(), totals.sum(|all| all.closes(*reason))));
     registry.register(

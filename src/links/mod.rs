@@ -4,8 +4,10 @@ pub mod admin;
 mod api;
 pub mod asker;
 pub mod channel;
+mod door;
 mod metrics;
 pub mod wakeup;
+pub mod xmpp;
 
 use std::io;
 
@@ -19,4 +21,12 @@ pub fn start() -> io::Result<Handle> {
         .name("links".into())
         .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(handle)
+}
+
+/// For a branch of `select!` that may have nothing to wait for.
+async fn if_any<F: Future>(future: Option<F>) -> F::Output {
+    match future {
+        Some(future) => future.await,
+        None => std::future::pending().await,
+    }
 }

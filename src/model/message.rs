@@ -6,13 +6,14 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::{Timestamp, sha256};
+use super::{Stream, Timestamp, sha256};
 
 /// The protocol that a subscription was made in, which alone can read its payloads.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
 pub enum Service {
     Notify = 0,
     WebPush = 1,
+    Gcm = 2,
 }
 
 /// A set of services.
@@ -59,6 +60,16 @@ impl CollapseKey {
     pub fn of(address: &Address, name: &str) -> Self {
         Self(sha256(&[&address.digest, name.as_bytes()]))
     }
+
+    /// One of a group's keys, of which a device keeps only a few.
+    pub fn in_group(group: &str, name: &str) -> Self {
+        let [group, name] = [group, name].map(|text| u64::from_be_bytes(sha256(&[text.as_bytes()])));
+        Self((u128::from(group) << 64 | u128::from(name)).to_be_bytes())
+    }
+
+    pub fn group(&self) -> &[u8] {
+        &self.0[..8]
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
@@ -94,8 +105,19 @@ impl Message {
         Self { address, expires_at, urgency: Urgency::Normal, collapse_key: None, payload: payload.into() }
     }
 
+    /// The copy for the app that was registered at `since`, whose collapse keys are a group of their own.
+    pub fn for_app(&self, since: MessageId) -> Self {
+        let own = |key: CollapseKey| (u128::from_be_bytes(key.0) ^ u128::from(since.0) << 64).to_be_bytes();
+        Self { collapse_key: self.collapse_key.map(own).map(CollapseKey), ..self.clone() }
+    }
+
     pub fn is_live_only(&self) -> bool {
         self.expires_at == Self::LIVE_ONLY
+    }
+
+    /// A live-only message is not stored, though the removal of one that it replaces is.
+    pub fn changes_store(&self) -> bool {
+        !self.is_live_only() || self.collapse_key.is_some()
     }
 }
 
@@ -121,4 +143,49 @@ impl fmt::Display for MessageId {
 pub struct Mail {
     pub id: MessageId,
     pub message: Arc<Message>,
+    pub origin: Origin,
+}
+
+/// How a message came to be in one mailbox.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub enum Origin {
+    Direct,
+    Broadcast(MessageId),
+    App(Box<Cover>),
+}
+
+impl Origin {
+    pub fn broadcast(&self) -> Option<MessageId> {
+        match self {
+            Self::Direct => None,
+            Self::Broadcast(id) => Some(*id),
+            Self::App(cover) => cover.broadcast,
+        }
+    }
+
+    pub fn cover(&self) -> Option<&Cover> {
+        match self {
+            Self::App(cover) => Some(cover),
+            _ => None,
+        }
+    }
+
+    pub fn receipt(&self) -> Option<&Receipt> {
+        self.cover()?.receipt.as_ref()
+    }
+}
+
+/// What one app's copy of a GCM message has of its own, so that the payload can be shared.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Cover {
+    pub app: String,
+    pub broadcast: Option<MessageId>,
+    pub receipt: Option<Receipt>,
+}
+
+/// What to add to a stream when the device acknowledges the message.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Receipt {
+    pub stream: Stream,
+    pub payload: Bytes,
 }

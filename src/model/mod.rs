@@ -9,7 +9,9 @@ mod time;
 
 pub use close::CloseReason;
 pub use device::{DeviceId, WakeAddress};
-pub use message::{Address, CollapseKey, Mail, Message, MessageId, Service, Services, Urgency};
+pub use message::{
+    Address, CollapseKey, Cover, Mail, Message, MessageId, Origin, Receipt, Service, Services, Urgency,
+};
 pub use secrets::{Purpose, Secrets, Standing, random, sha256};
 pub use stream::{Item, Position, SenderTag, Stream};
 pub use time::{Clock, Now, Tick, Timestamp};

@@ -34,11 +34,12 @@ pub enum Purpose {
     OpenEndpoint,
     BoundEndpoint,
     Message,
+    Registration,
 }
 
 impl Purpose {
     /// In the order of the variants.
-    const LABELS: [&str; 4] = ["uatoken", "open endpoint", "bound endpoint", "message"];
+    const LABELS: [&str; 5] = ["uatoken", "open endpoint", "bound endpoint", "message", "registration"];
 }
 
 pub struct Secrets {
@@ -104,16 +105,20 @@ impl Secrets {
 
     /// The content of a token that one of the secrets sealed for this purpose.
     pub fn open(&self, purpose: Purpose, token: &str) -> Option<Vec<u8>> {
+        self.open_with_standing(purpose, token).map(|(content, _)| content)
+    }
+
+    pub fn open_with_standing(&self, purpose: Purpose, token: &str) -> Option<(Vec<u8>, Standing)> {
         let token = URL_SAFE_NO_PAD.decode(token).ok()?;
         let sealed = token.strip_prefix(&[TOKEN_VERSION])?;
-        self.all().find_map(|keys| {
+        self.all().find_map(|(keys, standing)| {
             let mut content = sealed.to_vec();
             let opened = keys.tokens[purpose as usize].open_in_place(
                 fixed_nonce(),
                 Aad::from([TOKEN_VERSION]),
                 &mut content,
             );
-            opened.ok().map(|content| content.to_vec())
+            opened.ok().map(|content| (content.to_vec(), standing))
         })
     }
 
@@ -125,7 +130,7 @@ impl Secrets {
 
     /// The id that a uaid stands for under each secret.
     pub fn devices_of(&self, uaid: [u8; 16]) -> Vec<DeviceId> {
-        let decrypt = |keys: &Keys| {
+        let decrypt = |(keys, _): (&Keys, _)| {
             let mut block = uaid;
             keys.from_uaid.decrypt(&mut block, DecryptionContext::None).ok()?;
             Some(DeviceId(block))
@@ -140,15 +145,12 @@ impl Secrets {
     /// `None` if no secret gives this id this key.
     pub fn check_channel_key(&self, id: &[u8; 16], key: &[u8; 16]) -> Option<Standing> {
         let made = |keys: &Keys| constant_time::verify_slices_are_equal(&keys.channel_key(id), key).is_ok();
-        if made(&self.current) || self.next.iter().any(made) {
-            Some(Standing::Current)
-        } else {
-            self.retired.iter().any(made).then_some(Standing::Retired)
-        }
+        self.all().find_map(|(keys, standing)| made(keys).then_some(standing))
     }
 
-    fn all(&self) -> impl Iterator<Item = &Keys> {
-        std::iter::once(&self.current).chain(&self.next).chain(&self.retired)
+    fn all(&self) -> impl Iterator<Item = (&Keys, Standing)> {
+        let current = std::iter::once(&self.current).chain(&self.next).map(|keys| (keys, Standing::Current));
+        current.chain(self.retired.iter().map(|keys| (keys, Standing::Retired)))
     }
 }
 

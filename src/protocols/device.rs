@@ -2,7 +2,7 @@
 
 use super::channel::line::News;
 use super::channel::{self, Changes, Helo, ServiceId};
-use super::{Dialect, Frames, Protocols, Site, notify, webpush};
+use super::{Dialect, Frames, Protocols, Site, gcm, notify, webpush};
 use crate::counters::Outcome;
 use crate::model::{CloseReason, DeviceId, Mail, Service};
 use crate::store::{Reply, Request, WakeChange};
@@ -34,6 +34,8 @@ pub enum Step {
         device: DeviceId,
         dialect: Dialect,
         answer: String,
+        /// For a service that has no greeting.
+        opening: Option<Opening>,
     },
     /// For an outside service, whose spool has been charged for it.
     Relay(ServiceId, News),
@@ -52,6 +54,7 @@ pub struct Opening {
 pub enum Awaiting {
     Notify(notify::device::Awaiting),
     WebPush(webpush::device::Awaiting),
+    Gcm(gcm::device::Awaiting),
 }
 
 impl Awaiting {
@@ -59,6 +62,7 @@ impl Awaiting {
         match self {
             Self::Notify(_) => Service::Notify,
             Self::WebPush(_) => Service::WebPush,
+            Self::Gcm(_) => Service::Gcm,
         }
     }
 }
@@ -82,19 +86,20 @@ impl Protocols {
             Speaker::Device { device, dialect, changes } => match dialect.channel_id(device) {
                 Some(id) => channel::frame(self, id, dialect, changes, text, out),
                 None if dialect.services().includes(Service::WebPush) => {
-                    self.serve(Service::WebPush, device, dialect, text, out)
+                    self.serve(Service::WebPush, device, dialect, "", text, out)
                 }
-                None => self.serve(Service::Notify, device, dialect, text, out),
+                None => self.serve(Service::Notify, device, dialect, "", text, out),
             },
         }
     }
 
-    /// Takes what a signed-in device says to a built-in service, bare or in a channel.
+    /// Takes what a signed-in device says to a built-in service, bare or in a channel, where it has an `id`.
     pub(super) fn serve(
         &mut self,
         service: Service,
         device: DeviceId,
         dialect: &mut Dialect,
+        id: &str,
         text: &mut [u8],
         out: &mut Vec<u8>,
     ) -> Step {
@@ -108,8 +113,9 @@ impl Protocols {
             (Service::Notify, Some(frame)) => {
                 notify::device::frame(&self.site, Some((device, *dialect)), frame, out)
             }
-            (Service::WebPush, None) => Step::Close(CloseReason::BadJson),
+            (_, None) => Step::Close(CloseReason::BadJson),
             (Service::WebPush, Some(frame)) => webpush::device::frame(self, device, dialect, frame, out),
+            (Service::Gcm, Some(frame)) => gcm::device::frame(self, device, id, frame, out),
         }
     }
 
@@ -125,6 +131,7 @@ impl Protocols {
         match awaiting {
             Awaiting::Notify(awaiting) => notify::device::resume(&self.site, awaiting, reply, out),
             Awaiting::WebPush(awaiting) => webpush::device::resume(self, dialect, awaiting, reply, out),
+            Awaiting::Gcm(awaiting) => gcm::device::resume(&self.site, awaiting, reply, out),
         }
     }
 }
@@ -140,5 +147,6 @@ pub fn write_mail(site: &Site, dialect: Dialect, mail: &Mail, out: &mut Vec<u8>)
     match service {
         Service::Notify => out.text(|out| notify::device::write_notification(site, mail, out)),
         Service::WebPush => webpush::device::write_notification(mail, out),
+        Service::Gcm => gcm::device::write_message(mail, out),
     }
 }

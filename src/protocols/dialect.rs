@@ -72,6 +72,10 @@ impl<'a> Frames<'a> {
         Self { out, prefix: "" }
     }
 
+    pub fn unprefixed(&mut self) -> Frames<'_> {
+        Frames::plain(self.out)
+    }
+
     pub fn text(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
         websocket::write_text(self.out, |out| {
             out.extend_from_slice(self.prefix.as_bytes());

@@ -7,6 +7,7 @@
 pub mod channel;
 mod device;
 mod dialect;
+pub mod gcm;
 mod notify;
 mod routes;
 mod wake_address;
@@ -69,6 +70,7 @@ fn status_of(refusal: Refusal) -> Status {
         Refusal::SubscriptionFull
         | Refusal::DeviceFull
         | Refusal::FanOutBehind
+        | Refusal::TooManyFollowers
         | Refusal::TooManySubscriptions => Status::TOO_MANY_REQUESTS,
         _ => Status::UNAVAILABLE,
     }

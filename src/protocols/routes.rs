@@ -1,6 +1,6 @@
 //! Hands each HTTP request to the protocol that owns its path.
 
-use super::{Protocols, notify, webpush};
+use super::{Protocols, gcm, notify, webpush};
 use crate::store::{self, Reply};
 use crate::wire::http::{Head, Problem, Request, Response, Status};
 
@@ -13,12 +13,18 @@ pub enum Handling {
 pub enum Pending {
     Notify(notify::sender::Pending),
     WebPush(webpush::sender::Pending),
+    Gcm(gcm::http::Pending),
 }
 
 impl Pending {
-    /// Whether a write may still follow. Later requests on the connection wait for it, to stay in order.
+    /// Whether later requests on the connection wait for it: to stay in order if a write may still follow,
+    /// or to bound the work that one connection has under way.
     pub fn holds_pipeline(&self) -> bool {
-        matches!(self, Self::Notify(notify::sender::Pending::Key(_)))
+        match self {
+            Self::Notify(pending) => matches!(pending, notify::sender::Pending::Key(_)),
+            Self::WebPush(_) => false,
+            Self::Gcm(pending) => pending.is_multicast(),
+        }
     }
 }
 
@@ -32,6 +38,7 @@ impl Protocols {
             ("wpush", endpoint) => {
                 allow(&head, "POST").and_then(|()| webpush::sender::post(self, endpoint, &head, body))
             }
+            ("gcm" | "fcm", "send") => allow(&head, "POST").and_then(|()| gcm::http::post(self, &head, body)),
             ("m", token) => {
                 allow(&head, "DELETE").and_then(|()| webpush::sender::withdraw(&self.site, token))
             }
@@ -43,6 +50,7 @@ impl Protocols {
     pub fn resume_request(&mut self, pending: Pending, reply: Reply) -> Handling {
         match pending {
             Pending::Notify(pending) => notify::sender::resume(self, pending, reply),
+            Pending::Gcm(pending) => Handling::Respond(gcm::http::respond(pending, Some(reply))),
             Pending::WebPush(pending) => {
                 Handling::Respond(webpush::sender::resume(&self.site, pending, reply))
             }

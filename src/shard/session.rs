@@ -78,10 +78,10 @@ impl Connection {
             Step::Count(outcome) => cx.counters.messages(outcome).add(1),
             Step::Tell(request) => self.tell(cx, request),
             Step::Ask(request, then) => self.ask(cx, request, Asked::Protocol(then)),
-            Step::Open(device, opening) if self.device() == Some(device) => self.open(cx, opening),
+            Step::Open(device, opening) if self.device() == Some(device) => self.open(cx, opening, false),
             Step::Open(device, opening) => self.go_home(cx, SignIn::bare(device, opening)),
-            Step::Auth { device, dialect, answer } => {
-                self.go_home(cx, SignIn::channel(device, dialect, answer))
+            Step::Auth { device, dialect, answer, opening } => {
+                self.go_home(cx, SignIn { device, dialect, answer: Some(answer), opening })
             }
             Step::Relay(service, news) => {
                 cx.pass_up(Upward::News { service, news, connection: cx.current.0 })
@@ -100,7 +100,12 @@ impl Connection {
     }
 
     /// Starts a service's mail from its oldest, and sends no other service's again.
-    pub(super) fn open(&mut self, cx: &mut Context, Opening { wake, page_bytes, then }: Opening) {
+    pub(super) fn open(
+        &mut self,
+        cx: &mut Context,
+        Opening { wake, page_bytes, then }: Opening,
+        is_new_channel: bool,
+    ) {
         let Phase::Device(session) = &mut self.phase else { return };
         let (work, service) = (self.work.get_or_insert_default(), Services::from(then.service()));
         let selection = if session.dialect.services() == service {
@@ -112,7 +117,8 @@ impl Connection {
             Selection { page_bytes, ..missed }
         };
         let (device, is_of_sleep) = (session.device, wake.is_some());
-        let request = Request::SignIn { device, wake: wake.unwrap_or(WakeChange::Keep), selection };
+        let request =
+            Request::SignIn { device, wake: wake.unwrap_or(WakeChange::Keep), selection, is_new_channel };
         self.ask(cx, request, Asked::Opening { then, is_of_sleep });
     }
 
@@ -172,6 +178,9 @@ impl Connection {
         if is_open && session.feed.admits(mail, work.unsent_bytes()) {
             write_mail(&cx.node.site, session.dialect, mail, &mut work.output);
             cx.counters.messages(Outcome::Delivered).add(1);
+            if let Some(receipt) = mail.origin.receipt().filter(|_| mail.message.is_live_only()) {
+                cx.tell(Request::Issue { receipt: receipt.clone() });
+            }
         } else if mail.message.is_live_only() {
             cx.counters.messages(Outcome::Skipped).add(1);
         } else {

@@ -25,23 +25,16 @@ pub struct Greeting {
 /// A sign-in that waits until the socket is on its device's home shard.
 pub struct SignIn {
     pub device: DeviceId,
-    dialect: Dialect,
-    first: First,
-}
-
-enum First {
-    Open(Opening),
-    /// A channel waits for no store, so its outside services work even while there is none.
-    Answer(String),
+    pub dialect: Dialect,
+    /// To a channel's AUTH.
+    pub answer: Option<String>,
+    /// A channel without one waits for no store, so its outside services work even while there is none.
+    pub opening: Option<Opening>,
 }
 
 impl SignIn {
     pub fn bare(device: DeviceId, opening: Opening) -> Self {
-        Self { device, dialect: Dialect::bare(opening.then.service()), first: First::Open(opening) }
-    }
-
-    pub fn channel(device: DeviceId, dialect: Dialect, answer: String) -> Self {
-        Self { device, dialect, first: First::Answer(answer) }
+        Self { device, dialect: Dialect::bare(opening.then.service()), answer: None, opening: Some(opening) }
     }
 }
 
@@ -66,19 +59,24 @@ impl Connection {
     }
 
     /// Presence is the caller's to keep.
-    pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, first }: SignIn) {
+    pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, answer, opening }: SignIn) {
         let session = Session { device, dialect, feed: Feed::default(), marks: Marks::new(cx, device) };
         self.enter(cx, Phase::Device(session));
-        match first {
-            First::Open(opening) => self.open(cx, opening),
-            First::Answer(answer) => {
-                Frames::plain(&mut self.work().output).parts(&[&answer]);
-                self.tell_routers(cx, true);
+        if let Some(answer) = answer {
+            Frames::plain(&mut self.work().output).parts(&[&answer]);
+            self.tell_routers(cx, true);
+            if !cx.has_channels() {
+                cx.node.has_channels.store(true, Ordering::Relaxed);
+            }
+        }
+        match opening {
+            Some(opening) => self.open(cx, opening, dialect.is_channel()),
+            None => {
                 let selection = Selection { through: Default::default(), ..Selection::of(Services::NONE, 0) };
-                self.tell(cx, Request::SignIn { device, wake: WakeChange::Keep, selection });
-                if !cx.has_channels() {
-                    cx.node.has_channels.store(true, Ordering::Relaxed);
-                }
+                self.tell(
+                    cx,
+                    Request::SignIn { device, wake: WakeChange::Keep, selection, is_new_channel: true },
+                );
             }
         }
     }

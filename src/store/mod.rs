@@ -16,8 +16,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::model::{
-    Address, DeviceId, Item, Mail, Message, MessageId, Position, Service, Services, Stream, Timestamp,
-    Urgency, WakeAddress,
+    Address, DeviceId, Item, Mail, Message, MessageId, Position, Receipt, Service, Services, Stream,
+    Timestamp, Urgency, WakeAddress,
 };
 
 pub struct Job {
@@ -37,8 +37,8 @@ pub enum Ticket {
 pub enum Request {
     /// Answered with the first of these that is stored, as [`Answer::Device`].
     Find { devices: Vec<DeviceId> },
-    /// The device is connected. Answered with a [`Page`] of its mail.
-    SignIn { device: DeviceId, wake: WakeChange, selection: Selection },
+    /// The device is connected, and on a new channel no longer idle. Answered with a [`Page`] of its mail.
+    SignIn { device: DeviceId, wake: WakeChange, selection: Selection, is_new_channel: bool },
     /// The device is still connected, so it is neither absent nor asleep.
     Touch { device: DeviceId },
     /// Answered with a [`Page`].
@@ -48,6 +48,8 @@ pub enum Request {
     /// Synced. Less urgent mail is kept out of pages and notices. Lowering it is answered with
     /// [`Answer::Released`].
     HoldBelow { device: DeviceId, urgency: Urgency },
+    /// The same for all that would not wake it, on top of that, for as long as it is idle.
+    Idle { device: DeviceId, is_idle: bool },
     /// Synced. From now on mail causes a wake-up. Refused while mail is waiting.
     Sleep { device: DeviceId },
     /// If the device sleeps, starts a round of wake-ups as mail would.
@@ -79,8 +81,21 @@ pub enum Request {
     Versions,
     /// Synced. Sets or removes one of the [`Versions`].
     SetVersion { name: String, version: Option<String> },
-    /// Synced. Adds an item to the end of a stream.
-    Append { stream: Stream, item: Item },
+    /// Synced, unless it stores nothing. Answered with [`Answer::Each`].
+    Multicast(Box<Multicast>),
+    /// Synced. Adds the message to the mailbox of each app that follows its address, or `only` of those with
+    /// that name. Answered with [`Answer::Added`], even if there are none.
+    Announce { message: Box<Message>, only: Option<String> },
+    /// Synced.
+    Follow { app: Box<App>, topic: Address },
+    /// Synced. Also drops the app's waiting mail of that topic.
+    Unfollow { app: Box<App>, topic: Address },
+    /// Synced. Drops the app's subscription, its topics and its mail.
+    Retire { app: Box<App> },
+    /// Synced. Adds an item to the end of a stream, if the app is still registered.
+    Upstream { app: Box<App>, stream: Stream, item: Item },
+    /// For live-only mail, which is in no mailbox to be acknowledged.
+    Issue { receipt: Receipt },
     /// Answered with a [`Run`] of at `most` items, once those are synced.
     Read { stream: Stream, from: Position, most: usize },
     /// Takes out the items named, and ignores positions that the stream does not hold.
@@ -89,6 +104,26 @@ pub enum Request {
     Shelve { shelf: Shelf, label: u128, value: Option<Bytes> },
     /// Answered with [`Answer::Shelved`]: some records, in the order of their labels, or none at the end.
     Browse { shelf: Shelf, after: Option<u128> },
+}
+
+/// A GCM registration: a subscription of one device, made for an app that may also follow topics.
+#[derive(Debug)]
+pub struct App {
+    pub device: DeviceId,
+    pub address: Address,
+    /// Tells this registration from every other, and from an earlier one of the same app.
+    pub since: MessageId,
+    pub name: String,
+}
+
+/// One message for several apps. Each gets it at its own address, in place of the message's.
+#[derive(Debug)]
+pub struct Multicast {
+    pub apps: Vec<App>,
+    pub message: Message,
+    pub receipt: Option<Receipt>,
+    /// Only finds out which of the apps are still registered.
+    pub is_dry_run: bool,
 }
 
 /// A link's own small records, which it reads as it starts. Their values are opaque to the store.
@@ -154,6 +189,8 @@ pub enum Answer {
     Page(Page),
     Released(Held),
     Added(MessageId),
+    /// For each app, in order.
+    Each(Vec<Result<MessageId, Refusal>>),
     Versions(Versions),
     Addresses(Vec<Address>),
     SenderKey(Bytes),
@@ -170,6 +207,7 @@ pub enum Refusal {
     FanOutBehind,
     StreamFull,
     TooManySubscriptions,
+    TooManyFollowers,
     TooManyVersions,
     MailWaiting,
     OverQuota,
@@ -184,9 +222,10 @@ impl Refusal {
             Self::Unknown => "nobody is subscribed",
             Self::SubscriptionFull => "the mailbox is at limits.subscription_messages",
             Self::DeviceFull => "the mailbox is at limits.device_messages",
-            Self::FanOutBehind => "too many earlier broadcasts to this URL are still going out",
+            Self::FanOutBehind => "too many earlier broadcasts to this URL or topic are still going out",
             Self::StreamFull => "the sender is at limits.upstream_messages",
             Self::TooManySubscriptions => "the device is at limits.device_subscriptions",
+            Self::TooManyFollowers => "16 apps of the device follow that topic already",
             Self::TooManyVersions => "there are 32 broadcasts already; delete one",
             Self::MailWaiting => "mail is waiting",
             Self::OverQuota => "the store is at limits.store_size",

@@ -88,6 +88,10 @@ impl<'a> Value<'a> {
         matches!(self.0, [Node::Array { .. }, ..])
     }
 
+    pub fn is_object(self) -> bool {
+        matches!(self.0, [Node::Object { .. }, ..])
+    }
+
     pub fn is_true(self) -> bool {
         matches!(self.0, [Node::Static(StaticNode::Bool(true))])
     }
@@ -119,6 +123,28 @@ impl<'a> Value<'a> {
             [Node::Static(StaticNode::Null | StaticNode::Bool(_))] => None,
             [Node::Static(number)] => Some(number.to_string().into()),
             _ => self.text().map(Cow::from),
+        }
+    }
+
+    /// A string as it is, and anything else as its JSON text.
+    pub fn to_text(self) -> Cow<'a, str> {
+        self.text().map(Cow::from).unwrap_or_else(|| {
+            let mut text = Vec::new();
+            self.write(&mut text);
+            String::from_utf8(text).unwrap_or_default().into()
+        })
+    }
+
+    /// The parser has bounded the depth.
+    fn write(self, out: &mut Vec<u8>) {
+        match self.0 {
+            [] => out.extend_from_slice(b"null"),
+            [Node::String(text), ..] => write_text(out, text),
+            [Node::Static(scalar), ..] => _ = simd_json::to_writer(out, &BorrowedValue::Static(*scalar)),
+            [Node::Array { .. }, ..] => write_array(out, self.items(), |out, item| item.write(out)),
+            [Node::Object { .. }, ..] => write_object(out, |object| {
+                self.members().for_each(|(name, value)| value.write(object.foreign_name(name)))
+            }),
         }
     }
 }
@@ -157,12 +183,22 @@ impl Object<'_> {
         self
     }
 
-    /// A member whose name is not the program's own.
-    pub fn entry(&mut self, name: &str, text: &str) -> &mut Self {
+    fn foreign_name(&mut self, name: &str) -> &mut Vec<u8> {
         self.separate();
         write_text(self.out, name);
         self.out.push(b':');
-        write_text(self.out, text);
+        self.out
+    }
+
+    /// A member whose name is not the program's own.
+    pub fn entry(&mut self, name: &str, text: &str) -> &mut Self {
+        write_text(self.foreign_name(name), text);
+        self
+    }
+
+    /// Leaves the member out if there is no text.
+    pub fn optional(&mut self, name: &'static str, text: Option<&str>) -> &mut Self {
+        text.into_iter().for_each(|text| write_text(self.name(name), text));
         self
     }
 
@@ -184,13 +220,11 @@ impl Object<'_> {
 
     /// Copies a string, number or boolean as the kind that it is. Anything else is left out.
     pub fn scalar(&mut self, name: &'static str, value: Value) -> &mut Self {
-        match value.0 {
-            [Node::String(text)] => write_text(self.name(name), text),
-            [Node::Static(scalar)] => {
-                _ = simd_json::to_writer(self.name(name), &BorrowedValue::Static(*scalar))
-            }
-            _ => {}
-        }
+        if value.0.is_empty() || value.is_container() { self } else { self.copy(name, value) }
+    }
+
+    pub fn copy(&mut self, name: &'static str, value: Value) -> &mut Self {
+        value.write(self.name(name));
         self
     }
 
@@ -203,16 +237,9 @@ impl Object<'_> {
         &mut self,
         name: &'static str,
         items: impl IntoIterator<Item = T>,
-        mut write: impl FnMut(&mut Vec<u8>, T),
+        write: impl FnMut(&mut Vec<u8>, T),
     ) -> &mut Self {
-        self.name(name).push(b'[');
-        for (index, item) in items.into_iter().enumerate() {
-            if index > 0 {
-                self.out.push(b',');
-            }
-            write(self.out, item);
-        }
-        self.out.push(b']');
+        write_array(self.name(name), items, write);
         self
     }
 
@@ -226,6 +253,21 @@ impl Object<'_> {
         }
         self
     }
+}
+
+fn write_array<T>(
+    out: &mut Vec<u8>,
+    items: impl IntoIterator<Item = T>,
+    mut write: impl FnMut(&mut Vec<u8>, T),
+) {
+    out.push(b'[');
+    for (index, item) in items.into_iter().enumerate() {
+        if index > 0 {
+            out.push(b',');
+        }
+        write(out, item);
+    }
+    out.push(b']');
 }
 
 /// Appends `text` as a JSON string.

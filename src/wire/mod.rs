@@ -5,3 +5,4 @@ pub mod http;
 pub mod json;
 pub mod tls;
 pub mod websocket;
+pub mod xmpp;

@@ -24,6 +24,7 @@ mod commands;
 mod delivery;
 mod doctor;
 mod durability;
+mod gcm;
 mod harness;
 mod http;
 mod limits;

@@ -1,9 +1,11 @@
 """Starts the binary that $ROUSE names, for tests that drive it with other people's clients."""
 
+import contextlib
 import functools
 import http.server
 import os
 import re
+import signal
 import subprocess
 import threading
 import time
@@ -30,6 +32,27 @@ def run(*command, **options):
     return done.stdout
 
 
+@contextlib.contextmanager
+def running(folder, name, *command, **variables):
+    """Runs a command and its children, and gives what they have printed so far."""
+    log = folder / name
+    path = f"{Path(os.environ['ROUSE']).parent}:{os.environ['PATH']}"
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            command,
+            cwd=folder,
+            env={"PATH": path, **variables},
+            stdout=output,
+            stderr=output,
+            start_new_session=True,
+        )
+    try:
+        yield log.read_text
+    finally:
+        os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
 def example(page, containing):
     """The one code block of a page of the docs that has this text in it."""
     blocks = re.findall(r"^```\w*\n(.*?)^```", (TOP / page).read_text(), re.DOTALL | re.MULTILINE)
@@ -42,11 +65,13 @@ class Server:
 
     url = "http://127.0.0.1:8080"
 
-    def __init__(self, folder, public_url):
+    def __init__(self, folder, public_url, settings=""):
+        (folder / "rouse.toml").write_text(settings)
         self.public_url = public_url
         self.folder = folder
         self.certificate = folder / "cert.pem"
-        request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext subjectAltName=DNS:localhost"
+        names = "subjectAltName=DNS:localhost,DNS:gcm.googleapis.com,IP:127.0.0.1"
+        request = f"req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -addext {names}"
         run("openssl", *request.split(), "-keyout", "key.pem", "-out", "cert.pem", cwd=folder)
         self.start()
 
@@ -55,7 +80,15 @@ class Server:
         tls = ["--tls-listen", "127.0.0.1:8443", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]
         with log.open("w") as output:
             self.process = subprocess.Popen(
-                [os.environ["ROUSE"], "serve", "--public-url", self.public_url, *tls],
+                [
+                    os.environ["ROUSE"],
+                    "serve",
+                    "--config",
+                    "rouse.toml",
+                    "--public-url",
+                    self.public_url,
+                    *tls,
+                ],
                 cwd=self.folder,
                 stderr=output,
             )

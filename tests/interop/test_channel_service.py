@@ -1,38 +1,13 @@
 """The manual's first service, with Python's websockets as the device."""
 
 import contextlib
-import os
 import re
-import signal
-import subprocess
 import sys
-from pathlib import Path
 
-from conftest import PATIENCE, eventually, example
+from conftest import PATIENCE, eventually, example, running
 from websockets.sync.client import connect
 
 PAGE = "docs/channel-service.md"
-
-
-@contextlib.contextmanager
-def running(folder, name, *command, **variables):
-    """Runs a command and its children, and gives what they have printed so far."""
-    log = folder / name
-    path = f"{Path(os.environ['ROUSE']).parent}:{os.environ['PATH']}"
-    with log.open("w") as output:
-        process = subprocess.Popen(
-            command,
-            cwd=folder,
-            env={"PATH": path, **variables},
-            stdout=output,
-            stderr=output,
-            start_new_session=True,
-        )
-    try:
-        yield log.read_text
-    finally:
-        os.killpg(process.pid, signal.SIGKILL)
-        process.wait()
 
 
 @contextlib.contextmanager

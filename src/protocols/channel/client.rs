@@ -7,7 +7,7 @@ use super::changes::{self, Changes};
 use super::line::{ID_BYTES_MAX, News};
 use crate::counters::Outcome;
 use crate::model::{CloseReason, Service, Standing};
-use crate::protocols::{Dialect, Frames, Protocols, Site, Step, hex_id};
+use crate::protocols::{Dialect, Frames, Protocols, Site, Step, gcm, hex_id};
 
 /// The last of these closes the socket.
 const WRONG_KEYS_MAX: u8 = 3;
@@ -30,6 +30,7 @@ fn built_in(name: &str) -> Option<Service> {
     match name {
         "NOTIFY" => Some(Service::Notify),
         "WEBPUSH" => Some(Service::WebPush),
+        "GCM" => Some(Service::Gcm),
         _ => None,
     }
 }
@@ -39,6 +40,7 @@ pub fn prefix_of(service: Service) -> &'static str {
     match service {
         Service::Notify => "INC:NOTIFY:",
         Service::WebPush => "INC:WEBPUSH:",
+        Service::Gcm => "INC:GCM:",
     }
 }
 
@@ -106,7 +108,9 @@ fn auth(protocols: &Protocols, helo: &mut Helo, credentials: &str, out: &mut Fra
     } else {
         "AUTH:SUCCESS".into()
     };
-    Step::Auth { device: id.device(), dialect: Dialect::channel(id, helo.interval_seconds), answer }
+    let (mut dialect, opening) = (Dialect::channel(id, helo.interval_seconds), gcm::device::opening(site));
+    opening.iter().for_each(|opening| dialect.open(opening.then.service()));
+    Step::Auth { device: id.device(), dialect, answer, opening }
 }
 
 fn check(site: &Site, id: ChannelId, key: &str) -> Option<(ChannelId, Standing)> {
@@ -131,9 +135,11 @@ pub fn frame(
                 return Step::Close(CloseReason::Malformed);
             };
             if let Some(service) = built_in(name) {
-                let body = bytes.len() - body.len()..;
+                let (id_at, body_at) = (text.len() - body.len() - 1 - id.len(), text.len() - body.len());
+                let (head, body) = bytes.split_at_mut(body_at);
+                let id = str::from_utf8(&head[id_at..body_at - 1]).unwrap_or_default();
                 dialect.open(service);
-                return protocols.serve(service, device.device(), dialect, &mut bytes[body], out);
+                return protocols.serve(service, device.device(), dialect, id, body, out);
             }
             let outside = &protocols.site.outside;
             if let Some(service) = outside.find(name).filter(|service| !changes.blocks(*service)) {
@@ -142,8 +148,7 @@ pub fn frame(
                     return Step::Relay(service, message);
                 }
             }
-            Frames::plain(out).parts(&["OUT:", name, ":", id, ":NACK"]);
-            Step::Count(Outcome::NotRelayed)
+            nack(name, id, &mut Frames::plain(out))
         }
         Some(["DEVICECHANGE", rest]) => {
             change(&protocols.site, device, changes, rest, &mut Frames::plain(out))
@@ -184,6 +189,12 @@ fn change(
         changes::write_answer(name, "NACK", out);
     }
     Some(Step::Done)
+}
+
+/// Tells a device that its message was not taken.
+pub fn nack(service: &str, id: &str, out: &mut Frames) -> Step {
+    out.unprefixed().parts(&["OUT:", service, ":", id, ":NACK"]);
+    Step::Count(Outcome::NotRelayed)
 }
 
 pub fn write_incoming(service: &str, body: &str, out: &mut Frames) {

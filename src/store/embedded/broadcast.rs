@@ -8,10 +8,10 @@ use std::sync::Arc;
 
 use super::Fault;
 use super::ledger::Ledger;
-use super::records::{Audience, Key, device_in, id_in};
+use super::records::{Audience, Broadcast, Key, Member, device_in, id_in};
 use super::tables::Tables;
 use crate::counters::Outcome;
-use crate::model::{Address, DeviceId, Message, MessageId};
+use crate::model::{Address, Cover, DeviceId, Message, MessageId, Origin};
 use crate::store::Refusal;
 
 const MEMBERS_PER_STEP: usize = 256;
@@ -36,7 +36,7 @@ impl FanOuts {
         let mut fan_outs = Self::default();
         for record in tables.scan::<Option<DeviceId>>(Key::FAN_OUTS, Key::FAN_OUTS.all()) {
             let id = id_in(&record?.0).ok_or(Fault::Damaged)?;
-            let message: Message = tables.get(Key::BROADCASTS.id(id))?.ok_or(Fault::Damaged)?;
+            let Broadcast { message, .. } = tables.get(Key::BROADCASTS.id(id))?.ok_or(Fault::Damaged)?;
             let audience: Option<Audience> = tables.get(Key::AUDIENCES.address(&message.address))?;
             fan_outs.push(message.address, id, audience.map_or(0, |audience| audience.members));
         }
@@ -82,21 +82,44 @@ impl FanOuts {
     }
 }
 
+impl Member {
+    /// What it is owed of a broadcast.
+    fn copies(
+        &self,
+        id: MessageId,
+        message: &Arc<Message>,
+        only: Option<&str>,
+    ) -> impl Iterator<Item = (Arc<Message>, Origin)> {
+        let own = self.apps.is_empty().then(|| (message.clone(), Origin::Broadcast(id)));
+        let apps = self.apps.iter().filter(move |(_, name)| only.is_none_or(|only| only == name));
+        let of_apps = apps.map(move |(since, name)| {
+            let cover = Cover { app: name.clone(), broadcast: Some(id), receipt: None };
+            (message.for_app(*since).into(), Origin::App(cover.into()))
+        });
+        own.into_iter().chain(of_apps).filter(move |_| self.joined_at < id)
+    }
+}
+
 impl Ledger {
-    pub fn start_broadcast(&mut self, message: &Message, members: u64) -> Result<Result<(), Refusal>, Fault> {
+    pub fn start_broadcast(
+        &mut self,
+        broadcast: &Broadcast,
+        members: u64,
+    ) -> Result<Result<MessageId, Refusal>, Fault> {
+        let message = &broadcast.message;
         let unfinished = self.fan_outs.queues.get(&message.address).map_or(0, VecDeque::len);
         if unfinished >= UNFINISHED_MAX {
             return Ok(Err(Refusal::FanOutBehind));
         }
         let id = self.next_id()?;
-        self.tables.put(Key::BROADCASTS.id(id), message)?;
+        self.tables.put(Key::BROADCASTS.id(id), broadcast)?;
         self.tables.put(Key::HOLDERS.id(id), &1u64)?;
         self.tables.put(Key::FAN_OUTS.id(id), &None::<DeviceId>)?;
         self.fan_outs.push(message.address, id, members);
-        Ok(Ok(()))
+        Ok(Ok(id))
     }
 
-    pub fn broadcast(&self, id: MessageId) -> Result<Message, Fault> {
+    pub fn broadcast(&self, id: MessageId) -> Result<Broadcast, Fault> {
         self.tables.get(Key::BROADCASTS.id(id))?.ok_or(Fault::Damaged)
     }
 
@@ -112,20 +135,22 @@ impl Ledger {
     }
 
     fn fan_out(&mut self, id: MessageId) -> Result<usize, Fault> {
-        let message = Arc::new(self.broadcast(id)?);
+        let Broadcast { message, only } = self.broadcast(id)?;
+        let message = Arc::new(message);
         let reached: Option<DeviceId> = self.tables.get(Key::FAN_OUTS.id(id))?.ok_or(Fault::Damaged)?;
         let prefix = Key::MEMBERS.address(&message.address);
-        let wanted = if message.expires_at > self.now.time { MEMBERS_PER_STEP } else { 0 };
+        let is_current = message.expires_at > self.now.time || message.is_live_only();
+        let wanted = if is_current { MEMBERS_PER_STEP } else { 0 };
         let members = self.tables.scan(prefix, prefix.after(reached.map(|device| prefix.device(device))));
-        let members = members.take(wanted).collect::<Result<Vec<(_, MessageId)>, _>>()?;
+        let members = members.take(wanted).collect::<Result<Vec<(_, Member)>, _>>()?;
 
         let (mut added, mut last) = (0, None);
-        for (key, joined_at) in &members {
+        for (key, member) in &members {
             let device = *last.insert(device_in(key).ok_or(Fault::Damaged)?);
-            if *joined_at < id {
+            for (copy, origin) in member.copies(id, &message, only.as_deref()) {
                 let record = self.load(device)?.ok_or(Fault::Damaged)?;
-                match self.append(device, record, &message, Some(id))? {
-                    Ok(_) => added += 1,
+                match self.append(device, record, &copy, origin)? {
+                    Ok(_) => added += u64::from(!message.is_live_only()),
                     Err(_) => self.counters.messages(Outcome::Skipped).add(1),
                 }
             }
@@ -148,7 +173,7 @@ impl Ledger {
         match self.holders(id)? {
             holders @ 2.. => self.tables.put(Key::HOLDERS.id(id), &(holders - 1))?,
             _ => {
-                self.space.freed(Key::BROADCASTS, self.broadcast(id)?.payload.len());
+                self.space.freed(Key::BROADCASTS, self.broadcast(id)?.message.payload.len());
                 self.tables.remove(Key::HOLDERS.id(id));
                 self.tables.remove(Key::BROADCASTS.id(id));
             }

@@ -46,6 +46,7 @@ impl Ledger {
         device: DeviceId,
         wake: WakeChange,
         selection: Selection,
+        is_new_channel: bool,
     ) -> Result<Reply, Fault> {
         let stored = self.load(device)?;
         // A full store takes no new device, which then simply stays connected.
@@ -57,6 +58,10 @@ impl Ledger {
             let wake = wake.map(|wake| *wake).filter(|_| has_room);
             changed |= record.wake != wake;
             record.wake = wake;
+        }
+        if is_new_channel && record.wanted_unless_idle.is_some() {
+            record.want(record.asked_for(), false);
+            changed = true;
         }
         self.expire(device, &mut record)?;
         changed |= self.raise_low_water_mark(device, &mut record.mailbox)?;
@@ -89,8 +94,8 @@ impl Ledger {
 
     pub fn resign(&mut self, device: DeviceId, service: Service) -> Result<Reply, Fault> {
         if let Some(mut record) = self.load(device)? {
-            self.discard(device, &mut record.mailbox, MessageId::default(), |message| {
-                message.address.service == service
+            self.discard(device, &mut record.mailbox, MessageId::default(), |entry| {
+                entry.message.address.service == service
             })?;
             for subscription in self.subscriptions(device)? {
                 if subscription.address.service == service {
@@ -104,16 +109,25 @@ impl Ledger {
     }
 
     pub fn hold_below(&mut self, device: DeviceId, urgency: Urgency) -> Result<Reply, Fault> {
+        self.change_wants(device, |record| record.want(urgency, record.wanted_unless_idle.is_some()))
+    }
+
+    pub fn change_wants(
+        &mut self,
+        device: DeviceId,
+        change: impl FnOnce(&mut Device),
+    ) -> Result<Reply, Fault> {
         let mut record = match (self.load(device)?, self.admit()) {
             (Some(record), _) => record,
             (None, Ok(())) => self.blank(),
             (None, Err(full)) => return Ok(Err(full)),
         };
-        let before = std::mem::replace(&mut record.mailbox.least_wanted, urgency);
-        if urgency != before {
+        let (before, unless_idle) = (record.mailbox.least_wanted, record.wanted_unless_idle);
+        change(&mut record);
+        if (record.mailbox.least_wanted, record.wanted_unless_idle) != (before, unless_idle) {
             self.save(device, &record)?;
         }
-        Ok(Ok(if urgency < before {
+        Ok(Ok(if record.mailbox.least_wanted < before {
             Answer::Released(Held { through: self.last_id(), below: before })
         } else {
             Answer::Done

@@ -78,13 +78,17 @@ impl Ledger {
     }
 
     pub fn serve(&mut self, request: Request, ticket: Option<Ticket>) -> Result<(), Fault> {
-        // A live-only message is not stored, though the removal of one that it replaces is.
-        let is_unstored = matches!(&request, Request::Send { message, .. } if message.is_live_only() && message.collapse_key.is_none());
+        let is_unstored = match &request {
+            Request::Send { message, .. } => !message.changes_store(),
+            Request::Multicast(multicast) => multicast.is_dry_run || !multicast.message.changes_store(),
+            _ => false,
+        };
         match (self.apply(request)?, ticket) {
             (_, None) => {}
-            (Ok(answer @ (Answer::Done | Answer::Added(_) | Answer::Released(_))), Some(ticket))
-                if !is_unstored =>
-            {
+            (
+                Ok(answer @ (Answer::Done | Answer::Added(_) | Answer::Each(_) | Answer::Released(_))),
+                Some(ticket),
+            ) if !is_unstored => {
                 self.awaiting_sync.push((ticket, answer));
             }
             (Ok(Answer::Run(run)), Some(ticket)) if !run.items.is_empty() => {
@@ -98,11 +102,14 @@ impl Ledger {
     fn apply(&mut self, request: Request) -> Result<Reply, Fault> {
         match request {
             Request::Find { devices } => self.find_device(&devices),
-            Request::SignIn { device, wake, selection } => self.sign_in(device, wake, selection),
+            Request::SignIn { device, wake, selection, is_new_channel } => {
+                self.sign_in(device, wake, selection, is_new_channel)
+            }
             Request::Touch { device } => self.touch(device),
             Request::Fetch { device, selection } => self.fetch(device, selection),
             Request::Ack { device, ids } => self.clear(device, &ids, Outcome::Acknowledged),
             Request::HoldBelow { device, urgency } => self.hold_below(device, urgency),
+            Request::Idle { device, is_idle } => self.set_idle(device, is_idle),
             Request::Sleep { device } => self.sleep(device),
             Request::Wake { device } => self.wake(device),
             Request::ClaimWake { device } => self.claim_wake(device),
@@ -119,7 +126,13 @@ impl Ledger {
             Request::Withdraw { device, id } => self.clear(device, &[id], Outcome::Withdrawn),
             Request::Versions => Ok(Ok(Answer::Versions(self.versions()?))),
             Request::SetVersion { name, version } => self.set_version(name, version),
-            Request::Append { stream, item } => self.append_item(stream, &item),
+            Request::Multicast(multicast) => self.multicast(*multicast),
+            Request::Announce { message, only } => self.announce(*message, only),
+            Request::Follow { app, topic } => self.follow(*app, &topic),
+            Request::Unfollow { app, topic } => self.unfollow(&app, &topic),
+            Request::Retire { app } => self.retire(&app),
+            Request::Upstream { app, stream, item } => self.upstream(&app, stream, &item),
+            Request::Issue { receipt } => self.issue(receipt),
             Request::Read { stream, from, most } => self.read_items(stream, from, most),
             Request::Remove { stream, positions } => self.remove_items(stream, &positions),
             Request::Shelve { shelf, label, value } => self.shelve(shelf, label, value),

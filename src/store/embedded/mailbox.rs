@@ -9,7 +9,7 @@ use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Device, Entry, Key, Mailbox};
 use crate::counters::Outcome;
-use crate::model::{Address, DeviceId, Mail, Message, MessageId, Timestamp, Urgency};
+use crate::model::{Address, DeviceId, Mail, Message, MessageId, Origin, Timestamp, Urgency};
 use crate::store::{Answer, Notice, Page, Refusal, Reply, Selection};
 
 /// What a message is taken to cost beside its payload, in a frame and on disk.
@@ -90,7 +90,7 @@ impl Ledger {
         device: DeviceId,
         mut record: Device,
         message: &Arc<Message>,
-        broadcast: Option<MessageId>,
+        origin: Origin,
     ) -> Result<Result<MessageId, Refusal>, Fault> {
         let replaces = self.collapse(device, &mut record, message)?;
         if !replaces && !message.is_live_only() && self.room(&record.mailbox, &message.address).is_err() {
@@ -103,10 +103,11 @@ impl Ledger {
         }
         let id = self.next_id()?;
         if message.urgency >= record.mailbox.least_wanted {
-            self.outlet.send(Notice::Mail(device, Mail { id, message: message.clone() }));
+            self.outlet
+                .send(Notice::Mail(device, Mail { id, message: message.clone(), origin: origin.clone() }));
         }
         if !message.is_live_only() {
-            self.put(device, &mut record.mailbox, id, message, broadcast)?;
+            self.put(device, &mut record.mailbox, id, message, origin)?;
             self.owe_wake(device, &mut record, message.urgency);
         }
         if replaces || !message.is_live_only() {
@@ -118,10 +119,10 @@ impl Ledger {
 
     /// Takes out the message that this one replaces, and says whether there was one.
     fn collapse(&mut self, device: DeviceId, record: &mut Device, message: &Message) -> Result<bool, Fault> {
-        let Some(key) = message.collapse_key.filter(|_| !record.mailbox.is_empty()) else { return Ok(false) };
-        let Some(id) = self.tables.get(Key::COLLAPSING.device(device).collapse_key(key))? else {
+        if record.mailbox.is_empty() {
             return Ok(false);
-        };
+        }
+        let Some(id) = self.replaced_by(device, message)? else { return Ok(false) };
         let replaced = self.find(device, &record.mailbox, id)?.ok_or(Fault::Damaged)?;
         self.counters.messages(Outcome::Replaced).add(1);
         self.take(device, &mut record.mailbox, &replaced).map(|()| true)
@@ -133,10 +134,10 @@ impl Ledger {
         mailbox: &mut Mailbox,
         id: MessageId,
         message: &Message,
-        broadcast: Option<MessageId>,
+        origin: Origin,
     ) -> Result<(), Fault> {
-        let payload = if broadcast.is_some() { Bytes::new() } else { message.payload.clone() };
-        let entry = Entry { id, message: Message { payload, ..*message }, broadcast };
+        let payload = if origin.broadcast().is_some() { Bytes::new() } else { message.payload.clone() };
+        let entry = Entry { id, message: Message { payload, ..*message }, origin };
         let had_older = mailbox.has_older();
         mailbox.count_in(message);
         if let Some(older) = mailbox.newest.replace(entry) {
@@ -145,9 +146,7 @@ impl Ledger {
             }
             self.tables.put(Key::MAIL.device(device).id(older.id), &older)?;
         }
-        message
-            .collapse_key
-            .map_or(Ok(()), |key| self.tables.put(Key::COLLAPSING.device(device).collapse_key(key), &id))
+        self.index_collapse_key(device, message, Some(id))
     }
 
     fn room(&self, mailbox: &Mailbox, address: &Address) -> Result<(), Refusal> {
@@ -188,7 +187,7 @@ impl Ledger {
             return Ok(page);
         }
         for entry in self.entries(device, mailbox, after) {
-            let Entry { id, mut message, broadcast } = entry?;
+            let Entry { id, mut message, origin } = entry?;
             if id > through {
                 break;
             }
@@ -196,8 +195,8 @@ impl Ledger {
                 && message.urgency >= mailbox.least_wanted
                 && services.includes(message.address.service)
                 && below.is_none_or(|below| message.urgency < below);
-            if let Some(broadcast) = broadcast.filter(|_| is_wanted) {
-                message = self.broadcast(broadcast)?;
+            if let Some(broadcast) = origin.broadcast().filter(|_| is_wanted) {
+                message = self.broadcast(broadcast)?.message;
             }
             // What is passed over counts a little too, so that no page is a long search.
             bytes += if is_wanted { message.payload.len() } else { 0 } + ENTRY_OVERHEAD_BYTES;
@@ -205,7 +204,7 @@ impl Ledger {
                 page.more = true;
                 break;
             }
-            page.mail.extend(is_wanted.then(|| Mail { id, message: message.into() }));
+            page.mail.extend(is_wanted.then(|| Mail { id, message: message.into(), origin }));
             page.through = id;
         }
         Ok(page)
@@ -223,6 +222,11 @@ impl Ledger {
             for id in ids {
                 if let Some(entry) = self.find(device, &record.mailbox, *id)? {
                     self.take(device, &mut record.mailbox, &entry)?;
+                    if let Some(receipt) =
+                        entry.origin.receipt().filter(|_| matches!(outcome, Outcome::Acknowledged))
+                    {
+                        _ = self.issue(receipt.clone())?;
+                    }
                     cleared += 1;
                 }
             }
@@ -248,13 +252,11 @@ impl Ledger {
         if !was_newest {
             self.tables.remove(Key::MAIL.device(device).id(entry.id));
         }
-        if let Some(key) = entry.message.collapse_key {
-            self.tables.remove(Key::COLLAPSING.device(device).collapse_key(key));
-        }
+        self.index_collapse_key(device, &entry.message, None)?;
         let kind = if was_newest { Key::DEVICES } else { Key::MAIL };
         self.space.freed(kind, entry.message.payload.len() + ENTRY_OVERHEAD_BYTES);
         mailbox.count_out(&entry.message)?;
-        entry.broadcast.map_or(Ok(()), |broadcast| self.release(broadcast))
+        entry.origin.broadcast().map_or(Ok(()), |broadcast| self.release(broadcast))
     }
 
     /// Takes out every message with an id above `after` that is `unwanted`, and says how many there were.
@@ -263,12 +265,12 @@ impl Ledger {
         device: DeviceId,
         mailbox: &mut Mailbox,
         after: MessageId,
-        unwanted: impl Fn(&Message) -> bool,
+        unwanted: impl Fn(&Entry) -> bool,
     ) -> Result<usize, Fault> {
         let (mut discarded, mut oldest, mut earliest_expiry) = (Vec::new(), None, Timestamp::NEVER);
         for entry in self.entries(device, mailbox, after) {
             let entry = entry?;
-            if unwanted(&entry.message) {
+            if unwanted(&entry) {
                 discarded.push(entry);
             } else {
                 oldest.get_or_insert(entry.id);
@@ -290,8 +292,8 @@ impl Ledger {
             return Ok(0);
         }
         record.mailbox.searched_at = now;
-        let expired = self.discard(device, &mut record.mailbox, MessageId::default(), |message| {
-            message.expires_at <= now
+        let expired = self.discard(device, &mut record.mailbox, MessageId::default(), |entry| {
+            entry.message.expires_at <= now
         })?;
         self.counters.messages(Outcome::Expired).add(expired);
         record.settle_wake();

@@ -8,7 +8,9 @@
 //! A batch is handed over the moment the committer is free, so its size follows the load and nothing waits
 //! on a timer. The planner reads through both batches, and goes on serving devices during a sync.
 
+mod apps;
 mod broadcast;
+mod collapse;
 mod committer;
 mod devices;
 mod directory;

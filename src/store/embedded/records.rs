@@ -5,12 +5,13 @@
 //! | `d` device           | [`Device`]                                                 |
 //! | `m` device id        | [`Entry`]: mail other than the device's newest             |
 //! | `c` device key       | `MessageId`: the waiting mail with that collapse key       |
-//! | `b` id               | `Message`: a broadcast, stored once                        |
+//! | `g` device group     | the same for GCM: up to four keys, each with its id        |
+//! | `b` id               | [`Broadcast`], stored once                                 |
 //! | `h` id               | `u64`: the entries that hold it, plus one while it fans out |
 //! | `f` id               | `Option<DeviceId>`: the last member that it has reached    |
 //! | `s` device address   | [`Subscription`]                                           |
 //! | `a` address          | [`Audience`]                                               |
-//! | `j` address device   | `MessageId`: when the member joined                        |
+//! | `j` address device   | [`Member`]                                                 |
 //! | `x` stream           | [`Extent`]                                                 |
 //! | `e` stream position  | `Item`                                                     |
 //! | `l` shelf label      | `Bytes`, whose layout the shelf's link gives               |
@@ -25,7 +26,8 @@ use fjall::Slice;
 use serde::{Deserialize, Deserializer, Serialize};
 
 use crate::model::{
-    Address, CollapseKey, DeviceId, Message, MessageId, Position, Stream, Timestamp, Urgency, WakeAddress,
+    Address, CollapseKey, DeviceId, Message, MessageId, Origin, Position, Stream, Timestamp, Urgency,
+    WakeAddress,
 };
 use crate::store::{Attempts, Shelf};
 
@@ -35,7 +37,7 @@ pub const KEYSPACES: [&str; 4] = ["devices", "mail", "subscriptions", "streams"]
 pub fn keyspace_of(key: &[u8]) -> usize {
     match key.first() {
         Some(b'd') => 0,
-        Some(b'm' | b'c' | b'b' | b'h' | b'f') => 1,
+        Some(b'm' | b'c' | b'g' | b'b' | b'h' | b'f') => 1,
         Some(b'x' | b'e') => 3,
         _ => 2,
     }
@@ -56,6 +58,7 @@ impl Key {
     pub const DEVICES: Self = Self::kind(b'd');
     pub const MAIL: Self = Self::kind(b'm');
     pub const COLLAPSING: Self = Self::kind(b'c');
+    pub const GROUPS: Self = Self::kind(b'g');
     pub const BROADCASTS: Self = Self::kind(b'b');
     pub const HOLDERS: Self = Self::kind(b'h');
     pub const FAN_OUTS: Self = Self::kind(b'f');
@@ -95,6 +98,10 @@ impl Key {
 
     pub fn collapse_key(self, key: CollapseKey) -> Self {
         self.with(&key.0)
+    }
+
+    pub fn group(self, key: CollapseKey) -> Self {
+        self.with(key.group())
     }
 
     pub fn stream(self, stream: Stream) -> Self {
@@ -162,12 +169,18 @@ pub struct Device {
     pub mailbox: Mailbox,
     /// When a few of its subscriptions began, which spares a push the lookup of its own. It is only a short
     /// cut, so a record may end without it.
-    #[serde(deserialize_with = "empty_if_missing")]
+    #[serde(deserialize_with = "default_if_missing")]
     pub joined_at: Vec<MessageId>,
+    /// While it is idle: the least urgency that it wants otherwise.
+    #[serde(deserialize_with = "default_if_missing")]
+    pub wanted_unless_idle: Option<Urgency>,
 }
 
-fn empty_if_missing<'de, D: Deserializer<'de>>(from: D) -> Result<Vec<MessageId>, D::Error> {
-    Ok(Vec::deserialize(from).unwrap_or_default())
+/// For fields at the end of a record, which it may end without.
+fn default_if_missing<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
+    from: D,
+) -> Result<T, D::Error> {
+    Ok(T::deserialize(from).unwrap_or_default())
 }
 
 impl Device {
@@ -178,6 +191,15 @@ impl Device {
         if !subscription.is_shared && self.joined_at.len() < Self::JOINED_AT_MAX {
             self.joined_at.push(subscription.joined_at);
         }
+    }
+
+    pub fn asked_for(&self) -> Urgency {
+        self.wanted_unless_idle.unwrap_or(self.mailbox.least_wanted)
+    }
+
+    pub fn want(&mut self, least: Urgency, is_idle: bool) {
+        self.wanted_unless_idle = is_idle.then_some(least);
+        self.mailbox.least_wanted = if is_idle { least.max(Urgency::WAKES) } else { least };
     }
 
     pub fn leave(&mut self, subscription: &Subscription) {
@@ -220,7 +242,24 @@ pub struct Entry {
     pub id: MessageId,
     /// Its payload is empty if it came by broadcast.
     pub message: Message,
-    pub broadcast: Option<MessageId>,
+    pub origin: Origin,
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Broadcast {
+    pub message: Message,
+    /// The name of the only app that is to get it.
+    #[serde(deserialize_with = "default_if_missing")]
+    pub only: Option<String>,
+}
+
+/// A device in an [`Audience`].
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Member {
+    pub joined_at: MessageId,
+    /// For a topic: the apps that follow it, each by when it was registered. Each gets a copy.
+    #[serde(deserialize_with = "default_if_missing")]
+    pub apps: Vec<(MessageId, String)>,
 }
 
 #[derive(Debug, Deserialize, Serialize)]
@@ -267,5 +306,13 @@ mod tests {
         let fields = (Timestamp(7), 2u32, None::<WakeAddress>, Rest::Asleep, Mailbox::default());
         let record: Device = postcard::from_bytes(&postcard::to_allocvec(&fields).unwrap()).unwrap();
         assert_eq!((record.subscriptions, record.rest, record.joined_at), (2, Rest::Asleep, vec![]));
+    }
+
+    #[test]
+    fn an_origin_reads_the_optional_id_of_a_broadcast() {
+        for broadcast in [None, Some(MessageId(7))] {
+            let origin: Origin = postcard::from_bytes(&postcard::to_allocvec(&broadcast).unwrap()).unwrap();
+            assert_eq!(origin.broadcast(), broadcast);
+        }
     }
 }

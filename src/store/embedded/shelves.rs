@@ -20,11 +20,7 @@ impl Ledger {
             (None, Err(full)) if value.is_some() => return Ok(Err(full)),
             (None, _) => {}
         }
-        match value {
-            Some(value) => self.tables.put(key, &value)?,
-            None => self.tables.remove(key),
-        }
-        Ok(Ok(Answer::Done))
+        self.tables.set(key, value.as_ref()).map(|()| Ok(Answer::Done))
     }
 
     pub fn browse(&self, shelf: Shelf, after: Option<u128>) -> Result<Reply, Fault> {

@@ -24,9 +24,6 @@ impl Ledger {
         if extent.items >= self.settings.limits.upstream_messages {
             return Ok(Err(Refusal::StreamFull));
         }
-        if let Err(full) = self.admit() {
-            return Ok(Err(full));
-        }
         self.tables.put(Key::ITEMS.stream(stream).position(extent.end), item)?;
         extent.end += 1;
         extent.items += 1;

@@ -6,9 +6,9 @@ use bytes::Bytes;
 
 use super::Fault;
 use super::ledger::Ledger;
-use super::records::{Audience, Key, Subscription};
+use super::records::{Audience, Broadcast, Device, Key, Member, Subscription};
 use crate::counters::Outcome;
-use crate::model::{Address, DeviceId, Message, MessageId};
+use crate::model::{Address, DeviceId, Message, MessageId, Origin};
 use crate::store::{Answer, Refusal, Reply};
 
 /// About what a subscription's three records take, the sender's key among them.
@@ -40,7 +40,8 @@ impl Ledger {
         self.tables.put(Key::SUBSCRIPTIONS.device(device).address(address), &subscription)?;
 
         let Some(sender_key) = sender_key else { return Ok(Ok(Answer::Added(joined_at))) };
-        self.tables.put(Key::MEMBERS.address(address).device(device), &joined_at)?;
+        self.tables
+            .put(Key::MEMBERS.address(address).device(device), &Member { joined_at, apps: Vec::new() })?;
         let mut audience =
             self.audience(address)?.unwrap_or(Audience { members: 0, sum: DeviceId([0; 16]), sender_key });
         audience.members += 1;
@@ -53,8 +54,8 @@ impl Ledger {
         if let Some(subscription) = self.subscription(device, address)? {
             let mut record = self.load(device)?.ok_or(Fault::Damaged)?;
             if record.mailbox.count_for(address) > 0 {
-                self.discard(device, &mut record.mailbox, subscription.joined_at, |message| {
-                    message.address == *address
+                self.discard(device, &mut record.mailbox, subscription.joined_at, |entry| {
+                    entry.message.address == *address
                 })?;
             }
             record.leave(&subscription);
@@ -108,9 +109,19 @@ impl Ledger {
             Err(full) => Err(full),
             // With a fan-out under way even a lone member's mail must queue behind it, to stay in order.
             Ok(()) if audience.members == 1 && !self.fan_outs.includes(&message.address) => self
-                .append(audience.sum, self.load(audience.sum)?.ok_or(Fault::Damaged)?, &message, None)?
+                .append(
+                    audience.sum,
+                    self.load(audience.sum)?.ok_or(Fault::Damaged)?,
+                    &message,
+                    Origin::Direct,
+                )?
                 .map(drop),
-            Ok(()) => self.start_broadcast(&message, audience.members)?,
+            Ok(()) => self
+                .start_broadcast(
+                    &Broadcast { message: Arc::unwrap_or_clone(message), only: None },
+                    audience.members,
+                )?
+                .map(drop),
         };
         self.counters.messages(Outcome::Accepted).add(outcome.is_ok().into());
         Ok(outcome.map(|()| Answer::Done))
@@ -122,28 +133,38 @@ impl Ledger {
         since: MessageId,
         message: Arc<Message>,
     ) -> Result<Reply, Fault> {
-        let Some(record) = self.load(device)? else { return Ok(Err(Refusal::Unknown)) };
-        // No two subscriptions begin at one id.
-        if !record.joined_at.contains(&since)
-            && self
-                .subscription(device, &message.address)?
-                .is_none_or(|subscription| subscription.joined_at != since)
-        {
+        let Some(record) = self.load_subscriber(device, &message.address, since)? else {
             return Ok(Err(Refusal::Unknown));
-        }
+        };
         let outcome = match self.admit() {
             Err(full) if !message.is_live_only() => Err(full),
-            _ => self.append(device, record, &message, None)?,
+            _ => self.append(device, record, &message, Origin::Direct)?,
         };
         self.counters.messages(Outcome::Accepted).add(outcome.is_ok().into());
         Ok(outcome.map(Answer::Added))
+    }
+
+    /// The device's record, if its subscription has lasted `since` that id.
+    pub fn load_subscriber(
+        &self,
+        device: DeviceId,
+        address: &Address,
+        since: MessageId,
+    ) -> Result<Option<Device>, Fault> {
+        let Some(record) = self.load(device)? else { return Ok(None) };
+        // No two subscriptions begin at one id.
+        let has_lasted = record.joined_at.contains(&since)
+            || self
+                .subscription(device, address)?
+                .is_some_and(|subscription| subscription.joined_at == since);
+        Ok(has_lasted.then_some(record))
     }
 
     fn subscription(&self, device: DeviceId, address: &Address) -> Result<Option<Subscription>, Fault> {
         self.tables.get(Key::SUBSCRIPTIONS.device(device).address(address))
     }
 
-    fn audience(&self, address: &Address) -> Result<Option<Audience>, Fault> {
+    pub fn audience(&self, address: &Address) -> Result<Option<Audience>, Fault> {
         self.tables.get(Key::AUDIENCES.address(address))
     }
 }

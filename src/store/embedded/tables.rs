@@ -128,6 +128,15 @@ impl Tables {
         Ok(())
     }
 
+    /// Puts the value, or removes the key if there is none.
+    pub fn set(&mut self, key: Key, value: Option<&impl Serialize>) -> Result<(), Fault> {
+        match value {
+            Some(value) => self.put(key, value)?,
+            None => self.remove(key),
+        }
+        Ok(())
+    }
+
     pub fn remove(&mut self, key: Key) {
         self.write(key, None);
     }

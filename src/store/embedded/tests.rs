@@ -113,8 +113,10 @@ impl Bench {
 
     /// The whole mailbox, read in small pages.
     fn mail(&mut self, device: DeviceId) -> Vec<Mail> {
-        let (mut mail, mut request) =
-            (Vec::new(), Request::SignIn { device, wake: WakeChange::Keep, selection: ALL });
+        let (mut mail, mut request) = (
+            Vec::new(),
+            Request::SignIn { device, wake: WakeChange::Keep, selection: ALL, is_new_channel: false },
+        );
         loop {
             let Ok(Answer::Page(page)) = self.call(request) else { panic!("expected a page") };
             mail.extend(page.mail);
@@ -201,7 +203,9 @@ fn ids_that_were_never_stored_are_not_given_out_again() {
 fn a_new_device_costs_no_write() {
     let mut bench = Bench::new("");
     let device = DeviceId::random();
-    bench.call(Request::SignIn { device, wake: WakeChange::Set(None), selection: ALL }).unwrap();
+    bench
+        .call(Request::SignIn { device, wake: WakeChange::Set(None), selection: ALL, is_new_channel: false })
+        .unwrap();
     bench.call(Request::Touch { device }).unwrap();
     bench.call(Request::Ack { device, ids: vec![MessageId(1)] }).unwrap();
     assert_eq!(bench.ledger.tables.pending_bytes(), 0);

@@ -25,7 +25,7 @@ fn messages_go_both_ways_unchanged(mode: Mode) {
         assert_eq!(relay.line(), expected);
     }
     channel.expect_nothing();
-    for unknown in ["NOBODY", "chat", "GCM"] {
+    for unknown in ["NOBODY", "chat"] {
         assert_eq!(channel.call(&format!("OUT:{unknown}:m9:x")), format!("OUT:{unknown}:m9:NACK"));
     }
 

@@ -192,7 +192,7 @@ impl Server {
         fs::read_to_string(self.path("log")).unwrap_or_default()
     }
 
-    fn logged_address(&self, after: &str) -> Option<SocketAddr> {
+    pub fn logged_address(&self, after: &str) -> Option<SocketAddr> {
         self.log().split_once(after)?.1.split_once('\n')?.0.parse().ok()
     }
 
@@ -209,26 +209,13 @@ impl Server {
         receive_buffer: Option<usize>,
         versions: &[&'static SupportedProtocolVersion],
     ) -> Box<dyn Stream> {
-        let socket = Socket::new(Domain::for_address(self.address), Type::STREAM, None).unwrap();
-        receive_buffer.into_iter().for_each(|bytes| socket.set_recv_buffer_size(bytes).unwrap());
-        socket.set_tcp_nodelay(true).unwrap();
-        socket.set_read_timeout(Some(PATIENCE)).unwrap();
-        socket.set_write_timeout(Some(PATIENCE)).unwrap();
-        socket.connect(&self.address.into()).unwrap();
-        if !self.mode.tls {
-            return Box::new(TcpStream::from(socket));
-        }
-        let mut roots = RootCertStore::empty();
-        roots.add(CERTIFICATE.cert.der().clone()).unwrap();
-        let config =
-            ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-        let config = config
-            .with_protocol_versions(versions)
-            .unwrap()
-            .with_root_certificates(roots)
-            .with_no_client_auth();
-        let session = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
-        Box::new(StreamOwned::new(session, TcpStream::from(socket)))
+        let socket = dial(self.address, receive_buffer);
+        if self.mode.tls { secure(socket, versions) } else { Box::new(socket) }
+    }
+
+    /// By TLS, to one of the server's other listeners.
+    pub fn connect_to(&self, address: SocketAddr) -> Box<dyn Stream> {
+        secure(dial(address, None), rustls::DEFAULT_VERSIONS)
     }
 
     pub fn http(&self) -> Http {
@@ -252,6 +239,26 @@ impl Server {
     pub fn messages(&self, outcome: &str) -> u64 {
         self.metric(&format!("messages_total{{outcome=\"{outcome}\"}}"))
     }
+}
+
+fn dial(address: SocketAddr, receive_buffer: Option<usize>) -> TcpStream {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None).unwrap();
+    receive_buffer.into_iter().for_each(|bytes| socket.set_recv_buffer_size(bytes).unwrap());
+    socket.set_tcp_nodelay(true).unwrap();
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    socket.set_write_timeout(Some(PATIENCE)).unwrap();
+    socket.connect(&address.into()).unwrap();
+    socket.into()
+}
+
+fn secure(socket: TcpStream, versions: &[&'static SupportedProtocolVersion]) -> Box<dyn Stream> {
+    let mut roots = RootCertStore::empty();
+    roots.add(CERTIFICATE.cert.der().clone()).unwrap();
+    let config = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
+    let config =
+        config.with_protocol_versions(versions).unwrap().with_root_certificates(roots).with_no_client_auth();
+    let session = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
+    Box::new(StreamOwned::new(session, socket))
 }
 
 impl Drop for Server {

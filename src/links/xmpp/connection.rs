@@ -1,0 +1,268 @@
+//! Moves one XMPP connection's bytes, and keeps its messages in step with the store.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use socket2::{SockRef, TcpKeepalive};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::net::TcpStream;
+use tokio::sync::watch;
+use tokio::time::{Instant, sleep, sleep_until, timeout};
+use tokio_rustls::server::TlsStream;
+
+use super::Shared;
+use super::outbox::Share;
+use crate::counters::Stanza;
+use crate::links::asker::Submitted;
+use crate::links::door::Stranger;
+use crate::links::if_any;
+use crate::model::Clock;
+use crate::protocols::gcm::xmpp::{Pending, Session, Step, write_message};
+use crate::queue::RETRY_AFTER;
+use crate::store::{Reply, Request};
+use crate::wire::xmpp::{Reader, StreamError, Writer};
+
+/// Messages that may await their answer. One more is read and held, so that acks before it still count.
+const PENDING_MAX: usize = 1000;
+
+const READ_BYTES: usize = 32 << 10;
+
+/// With this much unsent, no upstream message is added; with four times as much, input waits too.
+const UNSENT_BYTES_MAX: usize = 256 << 10;
+
+/// How long a closing connection has to take its last output and close its own side.
+const LINGER: Duration = Duration::from_secs(5);
+
+const TOO_SLOW: StreamError =
+    StreamError::new("connection-timeout", "not signed in within limits.sign_in_timeout");
+const TOO_MANY: StreamError = StreamError::new("resource-constraint", "the sender is at gcm.connections");
+const STOPPING: StreamError = StreamError::new("system-shutdown", "the server is stopping");
+
+struct Connection {
+    shared: Arc<Shared>,
+    clock: Clock,
+    input: ReadHalf<TlsStream<TcpStream>>,
+    output: WriteHalf<TlsStream<TcpStream>>,
+    reader: Reader,
+    writer: Writer,
+    /// Whether TLS may be holding output back.
+    is_unflushed: bool,
+    session: Session,
+    /// Once it has signed in.
+    share: Option<Share>,
+    /// With the store, oldest first.
+    pending: VecDeque<(Submitted, Pending)>,
+    /// Waiting for room in `pending`, or in the store's queue.
+    held: Option<(Request, Pending)>,
+    drain: watch::Receiver<Option<Instant>>,
+    /// Once the sender has been told of the drain.
+    closes_at: Option<Instant>,
+    /// Once no more is to be read: how the stream is to end.
+    ending: Option<Option<StreamError>>,
+}
+
+pub async fn run(socket: TcpStream, mut stranger: Stranger, shared: Arc<Shared>) -> io::Result<()> {
+    let limits = &shared.site.settings.limits;
+    let keepalive = TcpKeepalive::new()
+        .with_time(limits.silence.clamp(Duration::from_secs(1), Duration::from_secs(3600)));
+    SockRef::from(&socket).set_tcp_keepalive(&keepalive.with_interval(Duration::from_secs(10)))?;
+    socket.set_nodelay(true)?;
+    let Some(stream) = stranger.greet(*limits.request_timeout, shared.tls.accept(socket)).await else {
+        return Ok(());
+    };
+    let mut connection = Connection::new(stream?, shared.clone());
+    match stranger.greet(*limits.sign_in_timeout, connection.serve_until(|it| it.share.is_some())).await {
+        Some(outcome) => outcome?,
+        None => connection.end(Some(TOO_SLOW)),
+    }
+    if connection.share.is_none() {
+        return stranger.greet(LINGER, connection.close()).await.unwrap_or(Ok(()));
+    }
+    drop(stranger);
+    shared.counters.xmpp_connections.set(shared.connections());
+    let outcome = match connection.serve_until(|_| false).await {
+        Ok(()) => timeout(LINGER, connection.close()).await.unwrap_or(Ok(())),
+        failure => failure,
+    };
+    drop(connection);
+    shared.counters.xmpp_connections.set(shared.connections());
+    outcome
+}
+
+impl Connection {
+    fn new(stream: TlsStream<TcpStream>, shared: Arc<Shared>) -> Self {
+        let (input, output) = tokio::io::split(stream);
+        let mut drain = shared.closes_at.subscribe();
+        drain.mark_changed();
+        Self {
+            clock: Clock::start(),
+            input,
+            output,
+            reader: Reader::new(shared.site.settings.limits.nesting),
+            writer: Writer::default(),
+            is_unflushed: false,
+            session: Session::new(shared.site.clone()),
+            share: None,
+            pending: VecDeque::new(),
+            held: None,
+            drain,
+            closes_at: None,
+            ending: None,
+            shared,
+        }
+    }
+
+    /// Also returns once the stream is to end and every message in it has been answered.
+    async fn serve_until(&mut self, is_done: impl Fn(&Self) -> bool) -> io::Result<()> {
+        loop {
+            self.advance();
+            if is_done(self) || self.ending.is_some() && self.pending.is_empty() && self.held.is_none() {
+                return Ok(());
+            }
+            self.wait().await?;
+        }
+    }
+
+    /// Does all that needs no waiting.
+    fn advance(&mut self) {
+        while let Some(reply) = self.pending.front_mut().and_then(|(reply, _)| reply.try_take()) {
+            self.answer(reply);
+        }
+        if let Some((request, pending)) = self.held.take() {
+            self.submit(request, pending);
+        }
+        let now = self.clock.now().time;
+        while self.may_read() {
+            let step = match self.reader.next(self.session.stanza_bytes_max()) {
+                Ok(Some(event)) => self.session.handle(event, now, &mut self.writer),
+                Ok(None) => break,
+                Err(error) => Step::End(Some(error)),
+            };
+            self.take(step);
+        }
+        while self.writer.output.len() < UNSENT_BYTES_MAX
+            && let Some(message) = self.share.as_ref().and_then(Share::poll_message)
+        {
+            write_message(&message, &mut self.writer);
+            self.count(Stanza::Upstream);
+        }
+    }
+
+    fn may_read(&self) -> bool {
+        self.ending.is_none() && self.held.is_none() && self.writer.output.len() < 4 * UNSENT_BYTES_MAX
+    }
+
+    fn take(&mut self, step: Step) {
+        match step {
+            Step::Done => {}
+            Step::SignIn(sender) => self.sign_in(sender),
+            Step::Bound => self.share.iter_mut().for_each(Share::sit),
+            Step::Ask(request, pending) => {
+                // The specification's own exchange has no bind.
+                self.take(Step::Bound);
+                self.submit(request, pending);
+            }
+            Step::Answered { is_ack } => self.count(if is_ack { Stanza::Ack } else { Stanza::Nack }),
+            Step::Acknowledge { to, message_id } => {
+                if self.share.as_ref().is_some_and(|share| share.acknowledge(&to, &message_id)) {
+                    self.count(Stanza::UpstreamAck);
+                }
+            }
+            Step::End(error) => self.end(error),
+        }
+    }
+
+    fn sign_in(&mut self, sender: usize) {
+        let outbox = &self.shared.outboxes[sender];
+        if outbox.connections() >= self.shared.site.settings.gcm.connections {
+            return self.end(Some(TOO_MANY));
+        }
+        self.share = Some(Share::new(outbox.clone()));
+        self.session.admit(sender, &mut self.writer);
+    }
+
+    fn submit(&mut self, request: Request, pending: Pending) {
+        let has_room = self.pending.len() < PENDING_MAX;
+        match if has_room { self.shared.asker.try_submit(request) } else { Err(request) } {
+            Ok(reply) => self.pending.push_back((reply, pending)),
+            Err(request) => self.held = Some((request, pending)),
+        }
+    }
+
+    fn answer(&mut self, reply: Reply) {
+        if let Some((_, pending)) = self.pending.pop_front() {
+            let step = pending.answer(Some(reply), &mut self.writer);
+            self.take(step);
+        }
+    }
+
+    fn count(&self, stanza: Stanza) {
+        self.shared.counters.stanzas[stanza as usize].add(1);
+    }
+
+    fn end(&mut self, error: Option<StreamError>) {
+        self.ending.get_or_insert(error);
+        self.share.iter_mut().for_each(Share::stand);
+    }
+
+    /// Waits for one thing to happen. It can be cancelled, and loses nothing.
+    async fn wait(&mut self) -> io::Result<()> {
+        let (may_read, is_crowded) =
+            (self.may_read(), self.held.is_some() && self.pending.len() < PENDING_MAX);
+        let has_output = self.is_unflushed || !self.writer.output.is_empty();
+        let dealt = self.share.as_ref().map(|share| share.bell.clone().notified_owned());
+        let closes_at = self.closes_at.filter(|_| self.ending.is_none());
+        self.reader.input.reserve(if self.share.is_some() { READ_BYTES } else { 1024 });
+        let mut input = (&mut self.input).take(READ_BYTES as u64);
+        tokio::select! {
+            size = input.read_buf(&mut self.reader.input), if may_read => {
+                // A sender that has stopped sending may still be waiting for its answers.
+                if !matches!(size, Ok(1..)) {
+                    self.end(None);
+                }
+                // Other tasks get their turn, however fast this sender is.
+                tokio::task::yield_now().await;
+            }
+            size = send(&mut self.output, &self.writer.output), if has_output => {
+                let size = size?;
+                self.writer.output.drain(..size);
+                self.is_unflushed = size > 0;
+            }
+            reply = if_any(self.pending.front_mut().map(|(reply, _)| reply)) => self.answer(reply),
+            () = if_any(dealt) => {}
+            () = if_any(is_crowded.then(|| sleep(RETRY_AFTER))) => {}
+            Ok(()) = self.drain.changed() => self.on_drain(),
+            () = if_any(closes_at.map(sleep_until)) => self.end(Some(STOPPING)),
+        }
+        Ok(())
+    }
+
+    fn on_drain(&mut self) {
+        self.closes_at = *self.drain.borrow();
+        match self.closes_at {
+            Some(_) if self.share.as_ref().is_some_and(Share::is_seated) => {
+                self.session.drain(&mut self.writer)
+            }
+            Some(_) => self.end(Some(STOPPING)),
+            None => {}
+        }
+    }
+
+    /// Closing with input unread would send a reset, which can destroy the last output before it is read.
+    async fn close(&mut self) -> io::Result<()> {
+        self.session.end(self.ending.flatten(), &mut self.writer);
+        let send = async {
+            self.output.write_all(&self.writer.output).await?;
+            self.output.shutdown().await
+        };
+        let mut sink = tokio::io::sink();
+        tokio::join!(send, tokio::io::copy(&mut self.input, &mut sink)).0
+    }
+}
+
+/// Writes some of the bytes and says how many, or flushes if there are none.
+async fn send(output: &mut WriteHalf<TlsStream<TcpStream>>, bytes: &[u8]) -> io::Result<usize> {
+    if bytes.is_empty() { output.flush().await.map(|()| 0) } else { output.write(bytes).await }
+}

@@ -1,0 +1,81 @@
+//! The Cloud Connection Server's sockets: a task for each connection, and one for each sender's stream.
+
+mod connection;
+mod outbox;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::ServerConfig;
+use tokio::runtime::Handle;
+use tokio::sync::watch;
+use tokio::time::Instant;
+use tokio_rustls::TlsAcceptor;
+
+use self::outbox::Outbox;
+use super::asker::Asker;
+use super::door::Door;
+use crate::counters::Counters;
+use crate::protocols::Site;
+use crate::protocols::gcm::stream_of;
+
+pub struct Xmpp(Arc<Shared>);
+
+struct Shared {
+    site: Arc<Site>,
+    asker: Asker,
+    counters: Arc<Counters>,
+    tls: TlsAcceptor,
+    /// For each of `gcm.senders`.
+    outboxes: Vec<Arc<Outbox>>,
+    /// Once the server is stopping: when the connections that are left will be closed.
+    closes_at: watch::Sender<Option<Instant>>,
+}
+
+impl Xmpp {
+    pub fn start(
+        runtime: &Handle,
+        (listener, tls): (std::net::TcpListener, &ServerConfig),
+        site: Arc<Site>,
+        asker: Asker,
+        counters: Arc<Counters>,
+    ) -> Self {
+        let gcm = &site.settings.gcm;
+        let outbox = |sender| Outbox::start(runtime, stream_of(sender), gcm.window, asker.clone());
+        let outboxes = gcm.senders.iter().map(outbox).collect();
+        // A client that offers protocols, none of them the server's, would be refused.
+        let mut tls = tls.clone();
+        tls.alpn_protocols.clear();
+        let tls = Arc::new(tls).into();
+        let shared =
+            Arc::new(Shared { site, asker, counters, tls, outboxes, closes_at: watch::Sender::new(None) });
+        runtime.spawn(accept(listener, shared.clone()));
+        Self(shared)
+    }
+
+    /// Stops accepting, tells senders to move, and closes those that are still here after `spread`.
+    pub fn drain(&self, spread: Duration) {
+        self.0.closes_at.send_replace(Some(Instant::now() + spread));
+    }
+
+    /// Those that have signed in.
+    pub fn connections(&self) -> usize {
+        self.0.connections()
+    }
+}
+
+impl Shared {
+    fn connections(&self) -> usize {
+        self.outboxes.iter().map(|outbox| outbox.connections()).sum()
+    }
+}
+
+async fn accept(listener: std::net::TcpListener, shared: Arc<Shared>) -> std::io::Result<()> {
+    let (mut door, mut closes_at) = (Door::new(listener)?, shared.closes_at.subscribe());
+    loop {
+        tokio::select! {
+            (socket, stranger) = door.accept() => tokio::spawn(connection::run(socket, stranger, shared.clone())),
+            _ = closes_at.wait_for(Option::is_some) => return Ok(()),
+        };
+    }
+}

@@ -1,0 +1,117 @@
+//! Joins one sender's [`Dealer`] to the store and to that sender's connections.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use tokio::runtime::Handle;
+use tokio::sync::Notify;
+
+use crate::links::asker::Asker;
+use crate::model::Stream;
+use crate::protocols::gcm::upstream::{Dealer, Errand, Seat};
+use crate::store::{Answer, Request};
+
+const READ_AGAIN_AFTER: Duration = Duration::from_secs(1);
+
+pub struct Outbox {
+    /// With the bell of each seat.
+    table: Mutex<(Dealer, HashMap<Seat, Arc<Notify>>)>,
+    /// Rings when a connection has made room, or has gone.
+    changed: Notify,
+    connections: AtomicUsize,
+}
+
+impl Outbox {
+    pub fn start(runtime: &Handle, stream: Stream, window: usize, asker: Asker) -> Arc<Self> {
+        let table = Mutex::new((Dealer::new(window), HashMap::new()));
+        let outbox = Arc::new(Self { table, changed: Notify::new(), connections: AtomicUsize::new(0) });
+        runtime.spawn(outbox.clone().run(stream, asker));
+        outbox
+    }
+
+    pub fn connections(&self) -> usize {
+        self.connections.load(Ordering::Relaxed)
+    }
+
+    async fn run(self: Arc<Self>, stream: Stream, asker: Asker) {
+        let appended = asker.bell(stream);
+        loop {
+            let Errand { remove, read } = self.table.lock().0.poll_errand();
+            if !remove.is_empty() {
+                asker.tell(Request::Remove { stream, positions: remove }).await;
+            }
+            let Some((from, most)) = read else {
+                tokio::select! {
+                    () = appended.notified() => self.table.lock().0.on_appended(),
+                    () = self.changed.notified() => {}
+                }
+                continue;
+            };
+            if let Ok(Answer::Run(run)) = asker.ask(Request::Read { stream, from, most }).await {
+                let (dealer, bells) = &mut *self.table.lock();
+                dealer.deal(run, |seat| bells.get(&seat).into_iter().for_each(|bell| bell.notify_one()));
+            } else {
+                // A store that has failed may also have lost removals, so all that it holds is read again.
+                self.table.lock().0.read_again_from(0);
+                tokio::time::sleep(READ_AGAIN_AFTER).await;
+            }
+        }
+    }
+}
+
+/// One connection's part in its sender's outbox. Dropping it hands back what is unacknowledged.
+pub struct Share {
+    outbox: Arc<Outbox>,
+    seat: Option<Seat>,
+    /// Rings when it has been dealt something.
+    pub bell: Arc<Notify>,
+}
+
+impl Share {
+    pub fn new(outbox: Arc<Outbox>) -> Self {
+        outbox.connections.fetch_add(1, Ordering::Relaxed);
+        Self { outbox, seat: None, bell: Arc::default() }
+    }
+
+    /// From here on it is dealt messages.
+    pub fn sit(&mut self) {
+        if self.seat.is_none() {
+            let (dealer, bells) = &mut *self.outbox.table.lock();
+            bells.insert(*self.seat.insert(dealer.join()), self.bell.clone());
+            self.outbox.changed.notify_one();
+        }
+    }
+
+    pub fn is_seated(&self) -> bool {
+        self.seat.is_some()
+    }
+
+    pub fn stand(&mut self) {
+        if let Some(seat) = self.seat.take() {
+            let (dealer, bells) = &mut *self.outbox.table.lock();
+            dealer.leave(seat);
+            bells.remove(&seat);
+            self.outbox.changed.notify_one();
+        }
+    }
+
+    pub fn poll_message(&self) -> Option<Bytes> {
+        self.outbox.table.lock().0.poll_message(self.seat?)
+    }
+
+    pub fn acknowledge(&self, to: &str, message_id: &str) -> bool {
+        self.outbox.changed.notify_one();
+        self.seat.is_some_and(|seat| self.outbox.table.lock().0.acknowledge(seat, to, message_id))
+    }
+}
+
+impl Drop for Share {
+    fn drop(&mut self) {
+        self.stand();
+        self.outbox.connections.fetch_sub(1, Ordering::Relaxed);
+    }
+}

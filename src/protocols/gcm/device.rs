@@ -1,0 +1,201 @@
+//! The device's side: JSON in the Channel Service's `GCM` frames.
+
+use std::time::Duration;
+
+use super::failure::Failure;
+use super::payload::{self, Data};
+use super::registration::{Registration, TOPIC_PREFIX, TOPIC_RULE, topic_address};
+use super::{ID_BYTES_MAX, stream_of, upstream};
+use crate::counters::Outcome;
+use crate::delivery::Feed;
+use crate::model::{DeviceId, Item, Mail, MessageId};
+use crate::protocols::{self, Frames, Opening, Protocols, Site, Step, channel, status_of};
+use crate::store::{Answer, Refusal, Reply, Request};
+use crate::wire::json::{Object, Value};
+
+const CATEGORY_BYTES_MAX: usize = 255;
+
+/// An upstream message goes through the store even if its TTL is 0, so it gets this long to find a sender.
+const UPSTREAM_TTL_MIN: Duration = Duration::from_secs(1);
+
+pub enum Awaiting {
+    Nothing,
+    Register(Box<Registration>),
+    Answer(Box<Call>),
+    /// With the id of the channel's frame.
+    Upstream(String),
+}
+
+/// A frame that gets an answer, with those of its fields that the answer repeats.
+pub struct Call {
+    message_type: String,
+    repeated: Vec<(&'static str, String)>,
+}
+
+impl Call {
+    fn of(frame: Value) -> Self {
+        let field = |name| Some((name, frame.get(name).text_or_number()?.into_owned()));
+        Self {
+            message_type: frame.get("messageType").text().unwrap_or_default().into(),
+            repeated: ["sender", "category", "registration_id", "topic"]
+                .into_iter()
+                .filter_map(field)
+                .collect(),
+        }
+    }
+
+    fn answer(&self, outcome: Result<(), (u16, &str)>, out: &mut Frames) -> Step {
+        out.json(|frame| {
+            write_status(frame, &self.message_type, outcome);
+            self.repeated.iter().for_each(|(name, text)| _ = frame.text(name, text));
+        });
+        Step::Done
+    }
+}
+
+fn write_status(frame: &mut Object, message_type: &str, outcome: Result<(), (u16, &str)>) {
+    let (status, error) = outcome.err().unzip();
+    frame.text("messageType", message_type).number("status", status.unwrap_or(200)).optional("error", error);
+}
+
+/// The service has no greeting, so on a server that has senders its mail starts as a channel signs in.
+pub fn opening(site: &Site) -> Option<Opening> {
+    let then = protocols::Awaiting::Gcm(Awaiting::Nothing);
+    (!site.settings.gcm.senders.is_empty()).then_some(Opening {
+        wake: None,
+        page_bytes: Feed::WINDOW_BYTES,
+        then,
+    })
+}
+
+/// `id` is that of the channel's frame.
+pub fn frame(protocols: &Protocols, device: DeviceId, id: &str, frame: Value, out: &mut Frames) -> Step {
+    let outcome = match frame.get("messageType").text().unwrap_or_default() {
+        "ack" => match frame.get("message_id").text_or_number() {
+            Some(id) => Ok(MessageId::parse(&id)
+                .map_or(Step::Done, |id| Step::Tell(Request::Ack { device, ids: vec![id] }))),
+            None => Err((400, "message_id is missing")),
+        },
+        "upstream" => Ok(match upstream(protocols, device, frame) {
+            Ok(request) => ask(request, Awaiting::Upstream(id.into())),
+            Err(_) => channel::nack("GCM", id, out),
+        }),
+        "idle" => match payload::flag(frame, "idle") {
+            Ok(is_idle) if !frame.get("idle").is_absent() => {
+                Ok(ask(Request::Idle { device, is_idle }, Awaiting::Nothing))
+            }
+            _ => Err((400, "idle must be true or false")),
+        },
+        "register" => register(&protocols.site, device, frame),
+        message_type @ ("unregister" | "subscribe" | "unsubscribe") => {
+            let request = change(&protocols.site, device, message_type, frame);
+            request.map(|request| ask(request, Awaiting::Answer(Call::of(frame).into())))
+        }
+        _ => Err((400, "messageType not recognized")),
+    };
+    outcome.unwrap_or_else(|error| Call::of(frame).answer(Err(error), out))
+}
+
+fn register(site: &Site, device: DeviceId, frame: Value) -> Result<Step, (u16, &'static str)> {
+    let sender = frame.get("sender").text_or_number().ok_or((400, "sender is missing"))?;
+    let category = frame.get("category").text().filter(|name| (1..=CATEGORY_BYTES_MAX).contains(&name.len()));
+    let category = category.ok_or((400, "category must be the app's name, of 1 to 255 bytes"))?;
+    if !site.settings.gcm.senders.iter().any(|known| known.id == sender) {
+        return Err((404, "sender is not one of gcm.senders"));
+    }
+    let registration = Registration {
+        device,
+        since: MessageId::default(),
+        sender: sender.into(),
+        category: category.into(),
+    };
+    let request = Request::Subscribe { device, address: registration.address(), sender_key: None };
+    Ok(ask(request, Awaiting::Register(registration.into())))
+}
+
+fn change(
+    site: &Site,
+    device: DeviceId,
+    message_type: &str,
+    frame: Value,
+) -> Result<Request, (u16, &'static str)> {
+    let (_, registration) = own_registration(site, device, frame)?;
+    let name = frame.get("topic").text().map(|name| name.strip_prefix(TOPIC_PREFIX).unwrap_or(name));
+    let topic = name.and_then(|name| topic_address(&registration.sender, name)).ok_or((400, TOPIC_RULE));
+    let app = registration.into_app().into();
+    Ok(match message_type {
+        "subscribe" => Request::Follow { app, topic: topic? },
+        "unsubscribe" => Request::Unfollow { app, topic: topic? },
+        _ => Request::Retire { app },
+    })
+}
+
+fn own_registration<'a>(
+    site: &Site,
+    device: DeviceId,
+    frame: Value<'a>,
+) -> Result<(&'a str, Registration), (u16, &'static str)> {
+    let id = frame.get("registration_id").text().ok_or((400, "registration_id is missing"))?;
+    match Registration::open(site, id) {
+        Some((registration, _)) if registration.device == device => Ok((id, registration)),
+        Some(_) => Err((403, "registration_id is another device's")),
+        None => Err((400, "registration_id is not one that this server issued")),
+    }
+}
+
+fn upstream(
+    Protocols { site, now, .. }: &Protocols,
+    device: DeviceId,
+    frame: Value,
+) -> Result<Request, Failure> {
+    let (from, registration) = own_registration(site, device, frame).map_err(|_| Failure::BadRegistration)?;
+    let sender = site.settings.gcm.senders.iter().find(|sender| sender.id == registration.sender);
+    let stream = stream_of(sender.ok_or(Failure::OtherSender)?);
+    let message_id = payload::text(frame, "message_id", ID_BYTES_MAX)?;
+    let message_id = message_id.ok_or_else(|| Failure::invalid("message_id is missing"))?;
+    let data = Data::read(frame)?;
+    if data.bytes() > site.settings.limits.payload.bytes() {
+        return Err(Failure::TooBig);
+    }
+    let expires_at = *now + payload::time_to_live(frame, &site.settings.limits)?.max(UPSTREAM_TTL_MIN);
+    let item =
+        Item { expires_at, payload: upstream::message(from, &registration.category, &message_id, &data) };
+    Ok(Request::Upstream { app: registration.into_app().into(), stream, item })
+}
+
+pub fn resume(site: &Site, awaiting: Awaiting, reply: &Reply, out: &mut Frames) -> Step {
+    let outcome = reply.as_ref().map(drop).map_err(|refusal| match refusal {
+        Refusal::Unknown => (404, "registration_id has been unregistered"),
+        refusal => (status_of(*refusal).code, refusal.cause()),
+    });
+    match awaiting {
+        Awaiting::Nothing => Step::Done,
+        Awaiting::Answer(call) => call.answer(outcome, out),
+        Awaiting::Upstream(_) if outcome.is_ok() => Step::Count(Outcome::Relayed),
+        Awaiting::Upstream(id) => channel::nack("GCM", &id, out),
+        Awaiting::Register(mut registration) => {
+            out.json(|frame| {
+                write_status(frame, "register", outcome);
+                frame.text("sender", &registration.sender).text("category", &registration.category);
+                if let Ok(Answer::Added(since)) = reply {
+                    registration.since = *since;
+                    frame.text("registration_id", &registration.id(site));
+                }
+            });
+            Step::Done
+        }
+    }
+}
+
+pub fn write_message(mail: &Mail, out: &mut Frames) {
+    out.json(|frame| {
+        frame.text("messageType", "message").plain("message_id", mail.id);
+        frame
+            .optional("category", mail.origin.cover().map(|cover| cover.app.as_str()))
+            .splice(&mail.message.payload);
+    });
+}
+
+fn ask(request: Request, then: Awaiting) -> Step {
+    Step::Ask(request, protocols::Awaiting::Gcm(then))
+}

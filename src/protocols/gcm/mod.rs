@@ -1,0 +1,32 @@
+//! GCM: Google's retired Cloud Connection Server and HTTP interface. `docs/gcm.md` describes it.
+//!
+//! ```text
+//! sender ── http ────┐
+//!                    ├── downstream ──> mailbox ──┐
+//! sender ── xmpp ────┘                            ├── device
+//!             └──────── upstream <──── stream ────┘
+//! ```
+//!
+//! `http` and `device` run on the shards, `xmpp` and `upstream` on the links' thread.
+
+pub mod device;
+mod downstream;
+mod failure;
+pub mod http;
+mod payload;
+mod registration;
+pub mod upstream;
+pub mod xmpp;
+
+use crate::config::Sender;
+use crate::model::{SenderTag, Stream, sha256};
+
+/// Whom receipts come from, and the host that clients expect to reach.
+const DOMAIN: &str = "gcm.googleapis.com";
+
+/// A message's id, as a sender or a device gives it.
+const ID_BYTES_MAX: usize = 1024;
+
+pub fn stream_of(sender: &Sender) -> Stream {
+    Stream::Upstream(SenderTag(sha256(&[sender.id.as_bytes()])))
+}

@@ -1,0 +1,289 @@
+//! One sender's XMPP stream: signing in, iq, and the JSON inside message stanzas.
+
+use std::sync::Arc;
+
+use super::downstream::Sending;
+use super::failure::Failure;
+use super::{DOMAIN, ID_BYTES_MAX, payload};
+use crate::model::{Timestamp, random};
+use crate::protocols::Site;
+use crate::store::{Reply, Request};
+use crate::wire::base64;
+use crate::wire::json::{self, Object, Value};
+use crate::wire::xmpp::{Element, Event, Space, StreamError, Writer};
+
+/// All that a stranger can make the server hold.
+const STRANGER_STANZA_BYTES: usize = 8 << 10;
+
+const RESOURCE_BYTES_MAX: usize = 256;
+
+pub struct Session {
+    site: Arc<Site>,
+    json: json::Parser,
+    /// Which of `gcm.senders` has signed in.
+    sender: Option<usize>,
+    /// Whether the stream that began last has had its header. Signing in begins a new one.
+    is_open: bool,
+    is_draining: bool,
+}
+
+/// What an event leads to, beside what has been written.
+pub enum Step {
+    Done,
+    /// This one of `gcm.senders` has given its key. It must be answered with [`Session::admit`].
+    SignIn(usize),
+    /// The sender can take upstream messages from here on.
+    Bound,
+    Ask(Request, Pending),
+    Answered {
+        is_ack: bool,
+    },
+    Acknowledge {
+        to: String,
+        message_id: String,
+    },
+    /// The stream is to end, once every message has been answered.
+    End(Option<StreamError>),
+}
+
+/// A message that has yet to be answered.
+pub struct Pending {
+    sending: Sending,
+    to: String,
+    message_id: String,
+}
+
+impl Session {
+    pub fn new(site: Arc<Site>) -> Self {
+        let json = json::Parser::new(site.settings.limits.nesting);
+        Self { site, json, sender: None, is_open: false, is_draining: false }
+    }
+
+    pub fn stanza_bytes_max(&self) -> usize {
+        if self.sender.is_some() {
+            self.site.settings.limits.xmpp_stanza.bytes()
+        } else {
+            STRANGER_STANZA_BYTES
+        }
+    }
+
+    pub fn handle(&mut self, event: Event, now: Timestamp, out: &mut Writer) -> Step {
+        let stanza = match event {
+            Event::Header => return self.open(out),
+            Event::End => return Step::End(None),
+            Event::Stanza(stanza) => stanza,
+        };
+        match (self.sender, stanza.space, stanza.name.as_str()) {
+            (None, Space::Sasl, "auth") if self.is_open => self.authenticate(&stanza, out),
+            (None, ..) => {
+                Step::End(Some(StreamError::new("not-authorized", "sign in first, with SASL PLAIN")))
+            }
+            // An answer to an error could start a loop.
+            (_, Space::Client, _) if stanza.attribute("type") == Some("error") => Step::Done,
+            (Some(sender), Space::Client, "message") => self.message(sender, stanza, now, out),
+            (Some(sender), Space::Client, "iq") => self.iq(sender, &stanza, out),
+            (_, Space::Client, "presence") => Step::Done,
+            (_, Space::Stream, "error") => Step::End(None),
+            _ => Step::End(Some(StreamError::new("unsupported-stanza-type", "send message, iq or presence"))),
+        }
+    }
+
+    fn open(&mut self, out: &mut Writer) -> Step {
+        if std::mem::replace(&mut self.is_open, true) {
+            return Step::End(Some(StreamError::new(
+                "bad-format",
+                "a new header may only follow SASL's success",
+            )));
+        }
+        self.write_header(out);
+        out.markup("<stream:features>");
+        if self.sender.is_none() {
+            out.open("mechanisms", Space::Sasl).markup("<mechanism>PLAIN</mechanism></mechanisms>");
+        } else {
+            out.empty("bind", Space::Bind).empty("session", Space::Session);
+        }
+        out.markup("</stream:features>");
+        Step::Done
+    }
+
+    fn write_header(&self, out: &mut Writer) {
+        out.header(DOMAIN, &hex::encode(random::<8>()));
+    }
+
+    fn authenticate(&mut self, auth: &Element, out: &mut Writer) -> Step {
+        let plain =
+            base64::decode(&auth.text).and_then(|bytes| String::from_utf8(bytes).ok()).unwrap_or_default();
+        // The authorization id comes first, and means nothing here.
+        let mut parts = plain.splitn(3, '\0').skip(1);
+        let (id, key) =
+            (parts.next().and_then(|name| name.split('@').next()), parts.next().unwrap_or_default());
+        let mut senders = self.site.settings.gcm.senders.iter();
+        let condition =
+            match senders.position(|sender| Some(sender.id.as_str()) == id && sender.api_key.matches(key)) {
+                _ if auth.attribute("mechanism") != Some("PLAIN") => "<invalid-mechanism/>",
+                Some(sender) => return Step::SignIn(sender),
+                None => "<not-authorized/>",
+            };
+        out.open("failure", Space::Sasl).markup(condition).markup("</failure>");
+        Step::End(None)
+    }
+
+    pub fn admit(&mut self, sender: usize, out: &mut Writer) {
+        (self.sender, self.is_open) = (Some(sender), false);
+        out.empty("success", Space::Sasl);
+    }
+
+    fn iq(&self, sender: usize, iq: &Element, out: &mut Writer) -> Step {
+        let (Some(kind @ ("get" | "set")), query) = (iq.attribute("type"), iq.children.first()) else {
+            return Step::Done;
+        };
+        let (mut step, id, from) = (Step::Done, iq.attribute("id"), iq.attribute("to"));
+        match query.map(|query| (query.space, kind, query)) {
+            Some((Space::Bind, "set", bind)) => {
+                let asked = bind.child(Space::Bind, "resource").map(|resource| resource.text.trim());
+                let asked =
+                    asked.filter(|name| (1..=RESOURCE_BYTES_MAX).contains(&name.len())).unwrap_or("rouse");
+                let sender = &self.site.settings.gcm.senders[sender].id;
+                let jid = format!("{sender}@{DOMAIN}/{asked}.{}", hex::encode(random::<8>()));
+                out.stanza("iq", "result", id, from).open("bind", Space::Bind);
+                out.markup("<jid>").text(&jid).markup("</jid></bind>");
+                step = Step::Bound;
+            }
+            Some((Space::Ping | Space::Session, ..)) => _ = out.stanza("iq", "result", id, from),
+            Some((Space::Roster, "get", _)) => {
+                _ = out.stanza("iq", "result", id, from).empty("query", Space::Roster)
+            }
+            _ => {
+                out.stanza("iq", "error", id, from).markup("<error code=\"503\" type=\"cancel\">");
+                out.empty("service-unavailable", Space::StanzaErrors).markup("</error>");
+            }
+        }
+        out.markup("</iq>");
+        step
+    }
+
+    fn message(&mut self, sender: usize, mut stanza: Element, now: Timestamp, out: &mut Writer) -> Step {
+        let gcm = stanza.children.iter_mut().find(|child| child.space == Space::Gcm && child.name == "gcm");
+        let Some(mut text) = gcm.map(|gcm| std::mem::take(&mut gcm.text).into_bytes()) else {
+            return bad_request(
+                &stanza,
+                "a message needs a gcm element, in the namespace google:mobile:data",
+                out,
+            );
+        };
+        let Some(document) = self.json.object(&mut text) else {
+            return bad_request(
+                &stanza,
+                "JSON_PARSING_ERROR: send one JSON object, no deeper than limits.nesting",
+                out,
+            );
+        };
+        let fields = document.root();
+        let (to, message_type) = (fields.get("to").text().unwrap_or_default(), fields.get("message_type"));
+        let message_id = fields.get("message_id").text_or_number().unwrap_or_default();
+        let failure = match message_type.text() {
+            Some("ack") if to.is_empty() || message_id.is_empty() => Failure::BadAck,
+            Some("ack") => return Step::Acknowledge { to: to.into(), message_id: message_id.into() },
+            _ if message_id.is_empty() => {
+                return bad_request(&stanza, "JSON_PARSING_ERROR: Missing Required Field: message_id", out);
+            }
+            _ if !message_type.is_absent() => Failure::invalid("message_type must be ack, or be left out"),
+            _ if self.is_draining => Failure::Draining,
+            _ => match self.begin(sender, fields, now) {
+                Ok((sending, request)) => {
+                    let pending = Pending { sending, to: to.into(), message_id: message_id.into() };
+                    return match request {
+                        Some(request) => Step::Ask(request, pending),
+                        None => pending.answer(None, out),
+                    };
+                }
+                Err(failure) => failure,
+            },
+        };
+        nack(to, &message_id, &failure, out)
+    }
+
+    fn begin(
+        &self,
+        sender: usize,
+        fields: Value,
+        now: Timestamp,
+    ) -> Result<(Sending, Option<Request>), Failure> {
+        if !fields.get("registration_ids").is_absent() {
+            return Err(Failure::invalid("registration_ids is for HTTP; send one message to each, with to"));
+        }
+        let message_id = payload::text(fields, "message_id", ID_BYTES_MAX)?;
+        Sending::begin(
+            &self.site,
+            &self.site.settings.gcm.senders[sender],
+            fields,
+            message_id.as_deref(),
+            now,
+        )
+    }
+
+    /// Tells the sender that the server is stopping, and refuses its messages from here on.
+    pub fn drain(&mut self, out: &mut Writer) {
+        self.is_draining = true;
+        write_json(out, |fields| {
+            _ = fields.text("message_type", "control").text("control_type", "CONNECTION_DRAINING")
+        });
+    }
+
+    /// An error needs a stream to be in, even if the client has yet to begin one.
+    pub fn end(&self, error: Option<StreamError>, out: &mut Writer) {
+        if !self.is_open && self.sender.is_none() {
+            self.write_header(out);
+        }
+        out.end(error);
+    }
+}
+
+impl Pending {
+    /// Takes the store's reply, if it was asked.
+    pub fn answer(self, reply: Option<Reply>, out: &mut Writer) -> Step {
+        let Self { sending, to, message_id } = self;
+        let results = sending.finish(reply).map_err(Failure::Refused);
+        match results.and_then(|mut results| results.pop().unwrap_or(Err(Failure::NoTarget))) {
+            Ok(sent) => {
+                write_json(out, |fields| {
+                    fields.text("message_type", "ack").text("from", &to).text("message_id", &message_id);
+                    fields.optional("registration_id", sent.canonical.as_deref());
+                });
+                Step::Answered { is_ack: true }
+            }
+            Err(failure) => nack(&to, &message_id, &failure, out),
+        }
+    }
+}
+
+/// Clients crash on a nack that lacks any of these.
+fn nack(to: &str, message_id: &str, failure: &Failure, out: &mut Writer) -> Step {
+    write_json(out, |fields| {
+        fields.text("message_type", "nack").text("from", to).text("message_id", message_id);
+        fields.text("error", failure.xmpp_error()).text("error_description", failure.description());
+    });
+    Step::Answered { is_ack: false }
+}
+
+/// For a message that has no id by which to nack it.
+fn bad_request(stanza: &Element, text: &str, out: &mut Writer) -> Step {
+    out.stanza("message", "error", stanza.attribute("id"), None)
+        .markup("<error code=\"400\" type=\"modify\">");
+    out.empty("bad-request", Space::StanzaErrors).open("text", Space::StanzaErrors);
+    out.markup("InvalidJson: ").text(text).markup("</text></error></message>");
+    Step::Answered { is_ack: false }
+}
+
+fn write_json(out: &mut Writer, members: impl FnOnce(&mut Object)) {
+    let mut text = Vec::with_capacity(256);
+    json::write_object(&mut text, members);
+    write_message(&text, out);
+}
+
+/// Some clients take the first child for the payload, and look for this very prefix.
+pub fn write_message(json: &[u8], out: &mut Writer) {
+    out.markup("<message><data:gcm xmlns:data=\"google:mobile:data\">")
+        .json(json)
+        .markup("</data:gcm></message>");
+}

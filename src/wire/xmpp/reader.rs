@@ -1,0 +1,292 @@
+//! Reads a stream as it arrives. quick-xml takes the tokens that are whole, and the stanza grows from them.
+
+use quick_xml::XmlVersion;
+use quick_xml::errors::{Error, SyntaxError};
+use quick_xml::escape::resolve_xml_entity;
+use quick_xml::events::{BytesRef, BytesStart, Event as Token};
+use quick_xml::name::{NamespaceResolver, ResolveResult};
+
+use super::{Element, Event, Space, StreamError};
+
+const BROKEN: StreamError = StreamError::new("not-well-formed", "the stream is not well-formed XML in UTF-8");
+const RESTRICTED: StreamError =
+    StreamError::new("restricted-xml", "send no DTD, comment, processing instruction or entity of your own");
+const TOO_BIG: StreamError =
+    StreamError::new("policy-violation", "the stanza is over limits.xmpp_stanza, or 8 KiB before signing in");
+const TOO_DEEP: StreamError =
+    StreamError::new("policy-violation", "the stanza is deeper than limits.nesting");
+const NO_HEADER: StreamError =
+    StreamError::new("invalid-namespace", "start with a stream header, in http://etherx.jabber.org/streams");
+
+const CDATA: &[u8] = b"<![CDATA[";
+const BYTE_ORDER_MARK: &str = "\u{feff}";
+
+pub struct Reader {
+    /// What has arrived. Those who read the socket add to it.
+    pub input: Vec<u8>,
+    taken: usize,
+    /// No `>` has arrived after this, or none that ended a token.
+    searched: usize,
+    depth_max: usize,
+    names: NamespaceResolver,
+    /// The stream's tag, once it has begun.
+    root: Option<String>,
+    /// The elements that have yet to end, each with its tag.
+    open: Vec<(String, Element)>,
+    stanza_bytes: usize,
+}
+
+impl Reader {
+    pub fn new(depth_max: usize) -> Self {
+        let (names, open) = Default::default();
+        Self { input: Vec::new(), taken: 0, searched: 0, depth_max, names, root: None, open, stanza_bytes: 0 }
+    }
+
+    /// `None` asks for more input.
+    pub fn next(&mut self, bytes_max: usize) -> Result<Option<Event>, StreamError> {
+        let input = std::mem::take(&mut self.input);
+        let event = self.read(&input, bytes_max);
+        self.input = input;
+        if event == Ok(None) {
+            self.input.drain(..std::mem::take(&mut self.taken));
+            self.searched = self.input.len();
+            if self.stanza_bytes + self.input.len() > bytes_max {
+                return Err(TOO_BIG);
+            }
+        }
+        event
+    }
+
+    fn read(&mut self, input: &[u8], bytes_max: usize) -> Result<Option<Event>, StreamError> {
+        // Every stanza ends with one, and no character is split by one.
+        let whole = memchr::memrchr(b'>', &input[self.searched..]).map_or(0, |at| self.searched + at + 1);
+        loop {
+            self.skip_to_token(&input[self.taken..])?;
+            let Some(text) = input.get(self.taken..whole).filter(|text| !text.is_empty()) else {
+                return Ok(None);
+            };
+            let mut tokens = quick_xml::Reader::from_reader(text);
+            tokens.config_mut().allow_unmatched_ends = true;
+            let token = match tokens.read_event() {
+                Ok(token) => token,
+                Err(Error::Syntax(unclosed)) if unclosed != SyntaxError::InvalidBangMarkup => {
+                    return Ok(None);
+                }
+                Err(_) => return Err(BROKEN),
+            };
+            let size = tokens.buffer_position() as usize;
+            self.taken += size;
+            self.stanza_bytes += size;
+            if self.stanza_bytes > bytes_max {
+                return Err(TOO_BIG);
+            }
+            let event = self.take(token)?;
+            if self.open.is_empty() {
+                self.stanza_bytes = 0;
+            }
+            if event.is_some() {
+                return Ok(event);
+            }
+        }
+    }
+
+    /// Passes keep-alives, and refuses at once what could only become an error.
+    fn skip_to_token(&mut self, mut rest: &[u8]) -> Result<(), StreamError> {
+        let (before, is_between_stanzas) = (rest.len(), self.open.is_empty());
+        loop {
+            rest = if is_between_stanzas { rest.trim_ascii_start() } else { rest };
+            // quick-xml would drop a mark at the start of its input, even one that is text.
+            let Some(after) = rest.strip_prefix(BYTE_ORDER_MARK.as_bytes()) else { break };
+            self.add_text(BYTE_ORDER_MARK)?;
+            self.stanza_bytes += BYTE_ORDER_MARK.len();
+            rest = after;
+        }
+        if is_between_stanzas && !(rest.starts_with(b"<") || BYTE_ORDER_MARK.as_bytes().starts_with(rest)) {
+            return Err(BROKEN);
+        }
+        self.taken += before - rest.len();
+        let is_restricted =
+            rest.starts_with(b"<!") && !CDATA.starts_with(&rest[..rest.len().min(CDATA.len())]);
+        if is_restricted { Err(RESTRICTED) } else { Ok(()) }
+    }
+
+    fn take(&mut self, token: Token) -> Result<Option<Event>, StreamError> {
+        match token {
+            Token::Start(tag) => self.start(&tag),
+            // The specification prints a header that closes itself.
+            Token::Empty(tag) => match self.start(&tag)? {
+                None => self.end(tag.name().into_inner()),
+                header => Ok(header),
+            },
+            Token::End(tag) => self.end(tag.name().into_inner()),
+            Token::Decl(_) if self.open.is_empty() => Ok(None),
+            Token::Text(text) if !self.open.is_empty() => self.add_text(&text).map(|()| None),
+            Token::CData(text) if !self.open.is_empty() => self.add_text(&text).map(|()| None),
+            Token::GeneralRef(name) => self.add_reference(&name).map(|()| None),
+            Token::Comment(_) | Token::PI(_) | Token::DocType(_) => Err(RESTRICTED),
+            _ => Err(BROKEN),
+        }
+    }
+
+    fn start(&mut self, tag: &BytesStart) -> Result<Option<Event>, StreamError> {
+        if self.open.len() >= self.depth_max {
+            return Err(TOO_DEEP);
+        }
+        let element = self.element(tag)?;
+        let written = tag.name().into_inner().to_owned();
+        if self.open.is_empty() && (element.space, element.name.as_str()) == (Space::Stream, "stream") {
+            self.names = NamespaceResolver::default();
+            self.names.push(tag).map_err(|_| BROKEN)?;
+            self.root = Some(written);
+            return Ok(Some(Event::Header));
+        }
+        self.root.as_ref().ok_or(NO_HEADER)?;
+        self.open.push((written, element));
+        Ok(None)
+    }
+
+    fn element(&mut self, tag: &BytesStart) -> Result<Element, StreamError> {
+        self.names.push(tag).map_err(|_| BROKEN)?;
+        let (space, name) = self.names.resolve_element(tag.name());
+        let space = match space {
+            ResolveResult::Bound(uri) => Space::of(uri.into_inner()),
+            ResolveResult::Unbound => Space::Client,
+            ResolveResult::Unknown(_) => return Err(BROKEN),
+        };
+        let mut attributes = Vec::new();
+        for attribute in tag.attributes() {
+            let attribute = attribute.map_err(|_| BROKEN)?;
+            let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| BROKEN)?;
+            if attribute.value.contains('<') || !is_name(attribute.key.into_inner()) || !is_text(&value) {
+                return Err(BROKEN);
+            } else if attribute.key.as_namespace_binding().is_none() {
+                attributes.push((attribute.key.into_inner().into(), value.into()));
+            }
+        }
+        let name = Some(name.into_inner()).filter(|name| is_name(name)).ok_or(BROKEN)?.into();
+        Ok(Element { space, name, attributes, children: Vec::new(), text: String::new() })
+    }
+
+    fn end(&mut self, tag: &str) -> Result<Option<Event>, StreamError> {
+        self.names.pop();
+        match (self.open.pop(), self.open.last_mut()) {
+            (None, _) if self.root.as_deref() == Some(tag) => Ok(Some(Event::End)),
+            (Some((started, stanza)), None) if started == tag => Ok(Some(Event::Stanza(stanza))),
+            (Some((started, child)), Some((_, parent))) if started == tag => {
+                parent.children.push(child);
+                Ok(None)
+            }
+            _ => Err(BROKEN),
+        }
+    }
+
+    fn add_reference(&mut self, name: &BytesRef) -> Result<(), StreamError> {
+        match name.resolve_char_ref().map_err(|_| BROKEN)? {
+            Some(character) => self.add_text(character.encode_utf8(&mut [0; 4])),
+            None => self.add_text(resolve_xml_entity(name).ok_or(RESTRICTED)?),
+        }
+    }
+
+    /// Outside a stanza there is only ever a byte-order mark to add, which is dropped.
+    fn add_text(&mut self, text: &str) -> Result<(), StreamError> {
+        self.open.last_mut().into_iter().for_each(|(_, element)| element.text.push_str(text));
+        if is_text(text) { Ok(()) } else { Err(BROKEN) }
+    }
+}
+
+/// Whether XML can hold it. quick-xml does not check, and what is read here may be written back.
+fn is_text(text: &str) -> bool {
+    text.chars().all(|character| matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..))
+}
+
+fn is_name(name: &str) -> bool {
+    !name.is_empty()
+        && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte) || byte > 127)
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    const HEADER: &str = "<s:stream xmlns='jabber:client' xmlns:s='http://etherx.jabber.org/streams'>";
+
+    fn read(input: &[u8], piece_bytes: usize) -> (Vec<Event>, Option<&'static str>) {
+        let (mut reader, mut events) = (Reader::new(4), Vec::new());
+        for piece in input.chunks(piece_bytes) {
+            reader.input.extend_from_slice(piece);
+            loop {
+                match reader.next(400) {
+                    Ok(Some(event)) => events.push(event),
+                    Ok(None) => break,
+                    Err(error) => return (events, Some(error.condition)),
+                }
+            }
+        }
+        (events, None)
+    }
+
+    #[test]
+    fn a_stream_reads_the_same_in_pieces_of_any_size() {
+        let text = format!(
+            "\u{feff}<?xml version='1.0'?>\n{HEADER} \u{feff}<?xml version='1.0'?>{}\r\n<message id='a>&amp;b'>\
+             <d:gcm xmlns:d='google:mobile:data'>\u{feff}é>&lt;&#x1F600;<![CDATA[<&]]>]</d:gcm><x/></message> </s:stream>",
+            HEADER.replace('>', "/>")
+        );
+        for piece_bytes in 1..=text.len() {
+            let (events, None) = read(text.as_bytes(), piece_bytes) else { panic!("{piece_bytes}") };
+            let [Event::Header, Event::Header, Event::Stanza(message), Event::End] = &events[..] else {
+                panic!("{events:?}")
+            };
+            assert_eq!((message.space, message.attribute("id")), (Space::Client, Some("a>&b")));
+            assert_eq!(message.child(Space::Gcm, "gcm").unwrap().text, "\u{feff}é><😀<&]");
+        }
+    }
+
+    #[test]
+    fn what_is_not_xmpp_is_refused_by_name() {
+        for (text, condition) in [
+            ("text", "not-well-formed"),
+            ("<a></b>", "not-well-formed"),
+            ("</a>", "not-well-formed"),
+            ("<>", "not-well-formed"),
+            ("<a b=c/>", "not-well-formed"),
+            ("<a b='1' b='2'/>", "not-well-formed"),
+            ("<a b='&#1;'/>", "not-well-formed"),
+            ("<a>\u{1}</a>", "not-well-formed"),
+            ("<a>&#xFFFF;</a>", "not-well-formed"),
+            ("<a>& </a>", "not-well-formed"),
+            ("<p:a/>", "not-well-formed"),
+            ("<!DOCTYPE a [", "restricted-xml"),
+            ("<a><!-- -->", "restricted-xml"),
+            ("<?php ?>", "restricted-xml"),
+            ("<a>&own;</a>", "restricted-xml"),
+            ("<a><a><a><a><a>", "policy-violation"),
+            (&format!("<a>{}", "x".repeat(398)), "policy-violation"),
+            (&format!("<a b='{}", ">".repeat(400)), "policy-violation"),
+        ] {
+            for piece_bytes in [1, 1000] {
+                assert_eq!(
+                    read(format!("{HEADER}{text}").as_bytes(), piece_bytes).1,
+                    Some(condition),
+                    "{text}"
+                );
+            }
+        }
+        assert_eq!(read(b"<message/>", 1).1, Some("invalid-namespace"));
+        let fits = format!("{HEADER}{}<a><a><a><a>{}</a></a></a></a>", " ".repeat(999), "x".repeat(372));
+        assert_eq!(read(fits.as_bytes(), 1).0.len(), 2);
+    }
+
+    proptest! {
+        #[test]
+        fn any_input_gives_the_same_stanzas_whole_or_byte_by_byte(
+            text in r"(<a>|</a>|<a/>|<b c='|'|<|>|/|&|amp;|#|<!\[CDATA\[|\]\]>|<\?|\?>| |é|\u{feff}|\x00){0,24}"
+        ) {
+            let input = format!("{HEADER}{text}");
+            let [whole, bytewise] = [1000, 1].map(|size| read(input.as_bytes(), size));
+            prop_assert_eq!(whole.0, bytewise.0);
+        }
+    }
+}
