@@ -50,7 +50,7 @@ pub struct Setup {
     #[arg(long, value_name = "N", default_value_t = 1024, help_heading = "Generator")]
     #[arg(value_parser = value_parser!(u32).range(1..))]
     pub connecting: u32,
-    /// Senders' HTTP connections; a worker has at least one
+    /// Senders' connections; a worker has at least one
     #[arg(long, value_name = "N", default_value_t = 16, help_heading = "Generator")]
     #[arg(value_parser = value_parser!(u32).range(1..=10_000))]
     pub senders: u32,

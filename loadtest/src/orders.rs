@@ -19,6 +19,8 @@ pub enum Dialect {
     Webpush,
     /// Web Push inside the Channel Service's frames
     Channel,
+    /// GCM inside those frames, with senders on XMPP
+    Gcm,
     /// A peer that sends each frame back.
     #[value(skip)]
     Echo,
@@ -34,6 +36,8 @@ pub struct Endpoint {
     /// For the `Host` header.
     pub authority: String,
     pub tls: Option<Trust>,
+    /// Where GCM's senders go instead.
+    pub xmpp: Option<Box<Endpoint>>,
 }
 
 #[derive(Clone, Deserialize, Serialize)]

@@ -15,7 +15,7 @@ use url::{Host, Url};
 use crate::options::Setup;
 use crate::orders::{Dialect, Endpoint, Trust};
 use crate::tether::{OWN_PROGRAM, Tethered};
-use crate::worker::alarm;
+use crate::worker::{alarm, xmpp};
 use crate::{clock, host};
 
 /// The name under which this program is the server.
@@ -59,6 +59,11 @@ struct Launch {
 impl Server {
     pub fn obtain(setup: &Setup, dialect: Dialect, sleeps: bool) -> Result<Self, String> {
         match (&setup.target, dialect) {
+            (_, Dialect::Gcm) if sleeps || setup.target.is_some() => {
+                Err("gcm needs the run's own server, and devices that stay awake; use another --dialect"
+                    .into())
+            }
+            (None, Dialect::Gcm) => Self::start_with_xmpp(setup),
             (Some(url), _) => Self::find(url, setup),
             (None, Dialect::Echo | Dialect::Nchan) => Self::start_peer(setup, dialect),
             (None, _) => Self::start_rouse(setup, sleeps),
@@ -82,6 +87,7 @@ impl Server {
             address: outcome.map_err(unreachable)?,
             authority: url[url::Position::BeforeHost..url::Position::AfterPort].into(),
             tls: setup.uses_tls().then(|| Trust { name, roots: setup.ca.clone() }),
+            xmpp: None,
         };
         Ok(Self {
             endpoint,
@@ -106,8 +112,8 @@ impl Server {
             &shards.to_string(),
         ]);
         launch.add(["--config".into(), settings, "--data-dir".into(), launch.file("data")]);
+        launch.add(["--tls-cert".into(), launch.file(CERTIFICATE), "--tls-key".into(), launch.file(KEY)]);
         if setup.tls {
-            launch.add(["--tls-cert".into(), launch.file(CERTIFICATE), "--tls-key".into(), launch.file(KEY)]);
             launch.add(["--listen", "127.0.0.1:0"]);
         }
         setup.set.iter().for_each(|setting| launch.add(["--set", setting]));
@@ -134,12 +140,23 @@ impl Server {
         Ok(Self::owning(process, launch, address, setup.tls, description))
     }
 
+    fn start_with_xmpp(setup: &Setup) -> Result<Self, String> {
+        let (mut setup, address) = (setup.clone(), free_address()?);
+        setup.set.push(format!("gcm.xmpp_listen={address}"));
+        setup.set.push(format!("gcm.senders[0].id={}", xmpp::SENDER));
+        setup.set.push(format!("gcm.senders[0].api_key={}", xmpp::API_KEY));
+        let mut server = Self::start_rouse(&setup, false)?;
+        let tls = server.own.as_ref().map(|own| own.launch.trust());
+        server.endpoint.xmpp =
+            Some(Endpoint { address, authority: address.to_string(), tls, xmpp: None }.into());
+        Ok(server)
+    }
+
     /// `setup.server` is one of the programs that `peers/build` makes.
     fn start_peer(setup: &Setup, dialect: Dialect) -> Result<Self, String> {
         // nginx has to be asked, or its worker would outlive it.
         let mut launch = Launch::prepare(setup, Signal::TERM)?;
-        let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
-        let address = address.map_err(|error| format!("cannot find a free port: {error}; free some"))?;
+        let address = free_address()?;
         launch.add([address.port().to_string()]);
         if dialect == Dialect::Nchan {
             launch.add([launch.file("nchan")]);
@@ -158,8 +175,8 @@ impl Server {
         tls: bool,
         description: String,
     ) -> Self {
-        let tls = tls.then(|| Trust { name: TLS_NAME.into(), roots: Some(launch.file(CERTIFICATE)) });
-        let endpoint = Endpoint { address, authority: address.to_string(), tls };
+        let tls = tls.then(|| launch.trust());
+        let endpoint = Endpoint { address, authority: address.to_string(), tls, xmpp: None };
         Self { endpoint, description, pid: Some(process.id()), own: Some(Own { process, launch }) }
     }
 
@@ -210,12 +227,10 @@ impl Launch {
         let folder = TempDir::with_prefix_in("rouse-loadtest-", &setup.data_dir).map_err(unwritable)?;
         let program = setup.server.clone().unwrap_or_else(|| OWN_PROGRAM.into());
         let launch = Self { program, signal, arguments: Vec::new(), folder };
-        if setup.tls {
-            let made = rcgen::generate_simple_self_signed([TLS_NAME.into()])
-                .map_err(|error| format!("cannot make a certificate: {error}"))?;
-            fs::write(launch.file(CERTIFICATE), made.cert.pem()).map_err(unwritable)?;
-            fs::write(launch.file(KEY), made.signing_key.serialize_pem()).map_err(unwritable)?;
-        }
+        let made = rcgen::generate_simple_self_signed([TLS_NAME.into()])
+            .map_err(|error| format!("cannot make a certificate: {error}"))?;
+        fs::write(launch.file(CERTIFICATE), made.cert.pem()).map_err(unwritable)?;
+        fs::write(launch.file(KEY), made.signing_key.serialize_pem()).map_err(unwritable)?;
         Ok(launch)
     }
 
@@ -225,6 +240,10 @@ impl Launch {
 
     fn file(&self, name: impl AsRef<Path>) -> PathBuf {
         self.folder.path().join(name)
+    }
+
+    fn trust(&self) -> Trust {
+        Trust { name: TLS_NAME.into(), roots: Some(self.file(CERTIFICATE)) }
     }
 
     fn log(&self) -> String {
@@ -282,6 +301,11 @@ fn sleep_settings() -> String {
     format!(
         "[wakeup]\nidle_close = '1s'\n[[wakeup.networks]]\nmcc = '{mcc}'\nmnc = '{mnc}'\nranges = ['{range}']\n"
     )
+}
+
+fn free_address() -> Result<SocketAddr, String> {
+    let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
+    address.map_err(|error| format!("cannot find a free port: {error}; free some"))
 }
 
 fn unwritable(error: io::Error) -> String {

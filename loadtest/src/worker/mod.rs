@@ -14,6 +14,7 @@ mod senders;
 mod stamp;
 mod texts;
 mod websocket;
+pub mod xmpp;
 
 use std::error::Error;
 use std::io::{self, ErrorKind};
@@ -63,8 +64,10 @@ fn serve(control: &UnixStream) -> Result<std::convert::Infallible, Box<dyn Error
     poll.registry().register(&mut SourceFd(&control.as_raw_fd()), CONTROL, Interest::READABLE)?;
     let alarm = plan.habits.sleeps.then(|| Alarm::open(poll.registry(), ALARM)).transpose()?;
     let dialer = Dialer::new(poll.registry().try_clone()?, &plan.endpoint)?;
+    let to_send =
+        Dialer::new(poll.registry().try_clone()?, plan.endpoint.xmpp.as_deref().unwrap_or(&plan.endpoint))?;
     let script = Script::new(&plan, alarm.as_ref().map(|alarm| alarm.port));
-    let mut worker = Worker::new(&plan, &script, &dialer);
+    let mut worker = Worker::new(&plan, &script, &dialer, to_send);
     orders::write(control, &Answer::Ok(Status::default()))?;
 
     let (mut events, mut inbox) = (Events::with_capacity(EVENTS_PER_PASS), Inbox::new());
@@ -91,7 +94,6 @@ fn serve(control: &UnixStream) -> Result<std::convert::Infallible, Box<dyn Error
 
 struct Worker<'a> {
     plan: &'a Plan,
-    dialer: &'a Dialer,
     devices: Devices<'a>,
     senders: Senders,
     load: Option<Pacer>,
@@ -101,16 +103,15 @@ struct Worker<'a> {
 }
 
 impl<'a> Worker<'a> {
-    fn new(plan: &'a Plan, script: &'a Script, dialer: &'a Dialer) -> Self {
+    fn new(plan: &'a Plan, script: &'a Script, dialer: &'a Dialer, to_send: Dialer) -> Self {
         let fleet = f64::from(plan.devices) * f64::from(plan.worker.of);
         let pings = |interval: Duration| {
             Schedule::new(plan.epoch, fleet / interval.as_secs_f64(), plan.worker, plan.devices)
         };
         Self {
             plan,
-            dialer,
             devices: Devices::new(plan, script, dialer),
-            senders: Senders::new(plan.senders, plan.devices as usize),
+            senders: Senders::new(plan, to_send),
             load: None,
             load_ended_at: Duration::ZERO,
             heartbeat: plan.ping_interval.map(|interval| (pings(interval), 0)),
@@ -148,7 +149,7 @@ impl<'a> Worker<'a> {
         let load = self.apply_load(now);
         let mut has_failed = false;
         let devices = self.devices.tick(now, &mut self.senders);
-        self.senders.flush(self.dialer, |errand, outcome| {
+        self.senders.flush(|errand, outcome| {
             has_failed = true;
             self.devices.conclude(errand, outcome);
         });

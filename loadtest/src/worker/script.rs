@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::alarm::{MCC, MNC};
 use super::stamp::Stamp;
-use super::websocket;
+use super::{websocket, xmpp};
 use crate::orders::{Dialect, Plan, SignedText};
 
 /// Longer than any run.
@@ -75,7 +75,7 @@ impl<'a> Script<'a> {
                 self.wake_offer(device, "interface")
             )),
             Dialect::Webpush => Some(self.hello(device, credential)),
-            Dialect::Channel => {
+            Dialect::Channel | Dialect::Gcm => {
                 // With slack, so that a ping made late by a loaded host does not cost the device its socket.
                 let silence = self.plan.ping_interval.map_or(SILENCE_MAX, |interval| {
                     interval.saturating_add(Duration::from_secs(300)).min(SILENCE_MAX)
@@ -90,7 +90,12 @@ impl<'a> Script<'a> {
         format!("AUTH:{}", credential.unwrap_or_default())
     }
 
-    pub fn hello(&self, device: u32, uaid: Option<&str>) -> String {
+    /// What follows a channel's AUTH. GCM has no greeting.
+    pub fn service_greeting(&self, device: u32) -> Option<String> {
+        (self.plan.dialect != Dialect::Gcm).then(|| self.hello(device, None))
+    }
+
+    fn hello(&self, device: u32, uaid: Option<&str>) -> String {
         let uaid = uaid.map(|uaid| format!(r#","uaid":"{uaid}""#)).unwrap_or_default();
         let offer = self.wake_offer(device, "wakeup_hostport");
         self.framed(format!(r#"{{"messageType":"hello","use_webpush":true{uaid}{offer}}}"#))
@@ -107,7 +112,12 @@ impl<'a> Script<'a> {
     }
 
     pub fn subscription(&self, device: u32, nth: u16) -> String {
-        if self.plan.dialect != Dialect::Notify {
+        if self.plan.dialect == Dialect::Gcm {
+            return format!(
+                r#"OUT:GCM:1:{{"messageType":"register","sender":"{}","category":"app{nth}"}}"#,
+                xmpp::SENDER
+            );
+        } else if self.plan.dialect != Dialect::Notify {
             return self
                 .framed(format!(r#"{{"messageType":"register","channelID":"{}"}}"#, channel(device, nth)));
         }
@@ -123,6 +133,8 @@ impl<'a> Script<'a> {
     pub fn ack(&self, device: u32, receipt: &str) -> String {
         if self.plan.dialect == Dialect::Notify {
             return format!(r#"{{"messageType":"ack","messageId":"{receipt}"}}"#);
+        } else if self.plan.dialect == Dialect::Gcm {
+            return format!(r#"OUT:GCM:1:{{"messageType":"ack","message_id":"{receipt}"}}"#);
         }
         let channel = channel(device, 0);
         self.framed(format!(
@@ -150,6 +162,11 @@ impl<'a> Script<'a> {
                 );
                 (path, "Content-Type: application/json", body.into_bytes())
             }
+            Dialect::Gcm => {
+                let (id, text) =
+                    ((stamp.device - self.plan.first, stamp.sequence), padded(stamp.text().as_bytes()));
+                return out.extend(xmpp::message(path, id, &String::from_utf8_lossy(&text)).as_bytes());
+            }
             Dialect::Webpush | Dialect::Channel => {
                 (path, &*format!("TTL: {TTL_SECONDS}\r\nContent-Encoding: aes128gcm"), padded(&stamp.bytes()))
             }
@@ -173,7 +190,9 @@ impl<'a> Script<'a> {
             (Dialect::Nchan, _) => Some(Heard::Mail { stamp: Stamp::read(frame), receipt: None }),
             (Dialect::Notify, _) => hear_notify(frame),
             (Dialect::Webpush, _) => hear_webpush(frame),
-            (Dialect::Channel, _) => hear_channel(frame),
+            (Dialect::Channel | Dialect::Gcm, _) => {
+                frame.strip_prefix("INC:GCM:").map_or_else(|| hear_channel(frame), hear_gcm)
+            }
         };
         heard.unwrap_or(Heard::Unexpected)
     }
@@ -193,6 +212,14 @@ fn hear_webpush(frame: &str) -> Option<Heard<'_>> {
         "notification" => Some(mail(frame, r#""data":""#, r#""version":""#)),
         "hello" if frame.contains(r#""status":200"#) => Some(Heard::SignedIn(field(frame, r#""uaid":""#))),
         "register" => subscribed(field(frame, r#""pushEndpoint":""#)?),
+        _ => None,
+    }
+}
+
+fn hear_gcm(frame: &str) -> Option<Heard<'_>> {
+    match field(frame, r#""messageType":""#)? {
+        "message" => Some(mail(frame, r#""text":""#, r#""message_id":""#)),
+        "register" => field(frame, r#""registration_id":""#).map(|path| Heard::Subscribed { path }),
         _ => None,
     }
 }

@@ -1,4 +1,4 @@
-//! The application servers' side: a few keep-alive HTTP connections, with requests pipelined.
+//! The application servers' side: a few HTTP or XMPP connections, with requests pipelined.
 //!
 //! A device's requests all take one connection, which is what gives its messages an order.
 
@@ -11,6 +11,8 @@ use mio::event::Event;
 
 use super::http::Response;
 use super::link::{Dialer, Inbox, Link};
+use super::xmpp;
+use crate::orders::Plan;
 
 /// What a request was for.
 #[derive(Clone, Copy)]
@@ -24,6 +26,8 @@ pub enum Errand {
 pub type Outcome<'a> = Result<Response<'a>, &'a io::Error>;
 
 pub struct Senders {
+    dialer: Dialer,
+    is_xmpp: bool,
     first_token: usize,
     lanes: Vec<Lane>,
     /// The lanes that have requests to write.
@@ -39,9 +43,10 @@ struct Lane {
 }
 
 impl Senders {
-    pub fn new(count: usize, first_token: usize) -> Self {
-        let lanes = std::iter::repeat_with(Lane::default).take(count).collect();
-        Self { first_token, lanes, loaded: Vec::new(), in_flight: 0 }
+    pub fn new(plan: &Plan, dialer: Dialer) -> Self {
+        let lanes = std::iter::repeat_with(Lane::default).take(plan.senders).collect();
+        let (is_xmpp, first_token) = (plan.endpoint.xmpp.is_some(), plan.devices as usize);
+        Self { dialer, is_xmpp, first_token, lanes, loaded: Vec::new(), in_flight: 0 }
     }
 
     pub fn in_flight(&self) -> usize {
@@ -54,15 +59,18 @@ impl Senders {
         let lane = &mut self.lanes[number];
         if lane.requests.is_empty() {
             self.loaded.push(number);
+            if self.is_xmpp && lane.link.is_none() {
+                lane.requests = xmpp::greeting().into();
+            }
         }
         self.in_flight += 1;
         lane.errands.push_back(errand);
         &mut lane.requests
     }
 
-    pub fn flush(&mut self, dialer: &Dialer, mut conclude: impl FnMut(Errand, Outcome)) {
+    pub fn flush(&mut self, mut conclude: impl FnMut(Errand, Outcome)) {
         while let Some(number) = self.loaded.pop() {
-            if let Err(error) = self.lanes[number].flush(dialer, Token(self.first_token + number)) {
+            if let Err(error) = self.lanes[number].flush(&self.dialer, Token(self.first_token + number)) {
                 self.abandon(number, &error, &mut conclude);
             }
         }
@@ -72,7 +80,7 @@ impl Senders {
         let number = event.token().0 - self.first_token;
         let lane = &mut self.lanes[number];
         let before = lane.errands.len();
-        let outcome = lane.receive(event, inbox, &mut conclude);
+        let outcome = lane.receive(event, inbox, self.is_xmpp, &mut conclude);
         self.in_flight -= before - lane.errands.len();
         if let Err(error) = outcome {
             self.abandon(number, &error, &mut conclude);
@@ -102,12 +110,19 @@ impl Lane {
         &mut self,
         event: &Event,
         inbox: &mut Inbox,
+        is_xmpp: bool,
         conclude: &mut impl FnMut(Errand, Outcome),
     ) -> io::Result<()> {
         let Some(link) = &mut self.link else { return Ok(()) };
         let received = link.receive(event, inbox);
         let mut input = inbox.bytes.as_slice();
-        while let Some(response) = Response::read(&mut input)? {
+        while let Some(response) = match self.errands.front() {
+            _ if !is_xmpp => Response::read(&mut input)?,
+            Some(&Errand::Push { index, sequence, .. }) => {
+                xmpp::read_answer(&mut input, Some((index, sequence)))?
+            }
+            _ => xmpp::read_answer(&mut input, None)?,
+        } {
             let errand = self.errands.pop_front().ok_or_else(|| io::Error::other(response.describe()))?;
             conclude(errand, Ok(response));
         }

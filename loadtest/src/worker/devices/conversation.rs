@@ -92,7 +92,10 @@ impl Devices<'_> {
             }
             (Heard::Authenticated(credential), Stage::SigningIn) => {
                 credential.inspect(|credential| self.credentials.set(index, credential));
-                self.say(index, &self.script.hello(self.number(index), None))
+                match self.script.service_greeting(self.number(index)) {
+                    Some(greeting) => self.say(index, &greeting),
+                    None => self.subscribe_or_finish(index),
+                }
             }
             (Heard::SignedIn(credential), Stage::SigningIn) => {
                 credential.inspect(|credential| self.credentials.set(index, credential));

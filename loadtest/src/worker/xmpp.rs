@@ -1,0 +1,60 @@
+//! A GCM sender's XMPP stream, as far as a run needs it.
+
+use std::io;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use memchr::memmem::find;
+
+use super::http::Response;
+
+pub const SENDER: &str = "123";
+pub const API_KEY: &str = "for-load-tests";
+
+const HEADER: &str = "<stream:stream xmlns='jabber:client' xmlns:stream='http://etherx.jabber.org/streams'>";
+
+/// The whole of signing in. No answer is awaited, since none changes what comes next.
+pub fn greeting() -> String {
+    let plain = STANDARD.encode(format!("\0{SENDER}\0{API_KEY}"));
+    format!(
+        "{HEADER}<auth xmlns='urn:ietf:params:xml:ns:xmpp-sasl' mechanism='PLAIN'>{plain}</auth>\
+         {HEADER}<iq type='set' id='1'><bind xmlns='urn:ietf:params:xml:ns:xmpp-bind'/></iq>"
+    )
+}
+
+pub fn message(to: &str, (index, sequence): (u32, u32), text: &str) -> String {
+    let json = format!(r#"{{"to":"{to}","message_id":"{index}-{sequence}","data":{{"text":"{text}"}}}}"#);
+    format!("<message><gcm xmlns='google:mobile:data'>{json}</gcm></message>")
+}
+
+/// Takes an ack or a nack off the front of `input`, in the form of the HTTP response that it stands for.
+/// It must name the message that is `awaited`, so that none goes unanswered or is answered twice unseen.
+pub fn read_answer<'a>(
+    input: &mut &'a [u8],
+    awaited: Option<(u32, u32)>,
+) -> io::Result<Option<Response<'a>>> {
+    let Some(end) = find(input, b"</message>") else {
+        return find(input, b"</stream:stream>").map_or(Ok(None), |_| Err(unexpected(input)));
+    };
+    let body = &input[find(&input[..end], b"{").unwrap_or(0)..end];
+    *input = &input[end + b"</message>".len()..];
+    if awaited.is_none_or(|(index, sequence)| {
+        find(body, format!(r#""message_id":"{index}-{sequence}""#).as_bytes()).is_none()
+    }) {
+        return Err(unexpected(body));
+    }
+    let says = |text: &str| find(body, text.as_bytes()).is_some();
+    let status = match says(r#""message_type":"ack""#) {
+        true => 200,
+        false if says("DEVICE_UNREGISTERED") => 410,
+        false => 400,
+    };
+    Ok(Some(Response { status, body }))
+}
+
+fn unexpected(text: &[u8]) -> io::Error {
+    io::Error::other(format!(
+        "the server said {}",
+        String::from_utf8_lossy(&text[text.len().saturating_sub(300)..])
+    ))
+}
