@@ -11,6 +11,7 @@ use crate::io::{Bell, Driver, bind_shared, epoll, host, uring};
 use crate::links::admin::{self, Admin};
 use crate::links::asker::{Asker, Waiting};
 use crate::links::channel::Uplinks;
+use crate::links::udp_push::UdpPush;
 use crate::links::xmpp::Xmpp;
 use crate::links::{self, wakeup};
 use crate::model::Secrets;
@@ -71,6 +72,7 @@ impl Server {
             asker: asker.clone(),
             totals: totals.clone(),
             store: Arc::new(store),
+            udp_push: UdpPush::start(&runtime, &settings, &asker, totals.enrol())?,
             closed: Some("starting\n").into(),
         });
         let (admin_address, mut listener) = bind("admin.listen", settings.admin.of_server(), 1, &settings)?;
@@ -114,6 +116,7 @@ impl Server {
             Drivers::Uring(drivers) => spawn_shards(drivers, &node, &totals).map(|()| "io_uring")?,
             Drivers::Epoll(drivers) => spawn_shards(drivers, &node, &totals).map(|()| "epoll")?,
         };
+        admin.udp_push.iter().try_for_each(UdpPush::await_ready)?;
         tracing::info!("{shards} shards on {backend}, with room for {} connections", capacity.in_all);
 
         if awaited.is_none() {
@@ -157,6 +160,7 @@ impl Server {
     pub fn drain(&self, spread: Duration) {
         *self.admin.closed.lock() = Some("stopping\n");
         self.xmpp.iter().for_each(|xmpp| xmpp.drain(spread));
+        self.admin.udp_push.iter().for_each(UdpPush::drain);
         for listener in &self.listeners {
             _ = socket2::SockRef::from(listener).shutdown(std::net::Shutdown::Read);
         }
@@ -188,6 +192,7 @@ impl Server {
                 tracing::warn!("{} bytes that no relay has acknowledged are lost", uplinks.spooled_bytes());
             }
         }
+        self.admin.udp_push.iter().for_each(UdpPush::finish);
         self.admin.store.close();
     }
 }

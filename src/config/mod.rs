@@ -22,6 +22,7 @@ mod gcm;
 mod load;
 mod networks;
 mod peers;
+mod udp_push;
 mod values;
 
 use std::net::SocketAddr;
@@ -33,6 +34,7 @@ pub use gcm::Sender;
 pub use load::load;
 pub use networks::{Network, NetworkId};
 pub use peers::{Peer, SERVICES_MAX};
+pub use udp_push::{Distribution, UdpPush};
 pub use values::{List, PublicUrl, Secret, SecretKey, Size, Span};
 
 settings! {
@@ -65,6 +67,7 @@ settings! {
         channel: Channel = Channel::default(),
         relay: Relay = Relay::default(),
         gcm: gcm::Gcm = gcm::Gcm::default(),
+        udp_push: UdpPush = UdpPush::default(),
         drain: Drain = Drain::default(),
         limits: Limits = Limits::default(),
     }
@@ -320,6 +323,7 @@ impl Settings {
         }
         peers::validate(self)?;
         gcm::validate(self)?;
+        self.udp_push.validate()?;
         networks::validate(&wakeup.networks)
     }
 }

@@ -22,6 +22,7 @@ pub struct Admin {
     pub asker: Asker,
     pub totals: Arc<Totals>,
     pub store: Arc<Store>,
+    pub udp_push: Option<super::udp_push::UdpPush>,
     /// Why `listen` is not open, before it opens and once the server starts to stop.
     pub closed: Mutex<Option<&'static str>>,
 }

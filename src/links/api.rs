@@ -10,7 +10,7 @@ use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
 use axum::http::uri::Authority;
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
-use axum::routing::{get, put};
+use axum::routing::{get, post, put};
 
 use super::admin::Admin;
 use crate::store::{Answer, Refusal, Request};
@@ -22,6 +22,7 @@ pub fn routes(admin: Arc<Admin>) -> Router<Arc<Admin>> {
     Router::new()
         .route("/broadcasts", get(list_broadcasts))
         .route("/broadcasts/{*name}", put(set_broadcast).delete(delete_broadcast))
+        .route("/udp-push/events", post(super::udp_push::route::raise))
         .layer(middleware::from_fn_with_state(admin, guard))
 }
 

@@ -57,6 +57,7 @@ pub fn render(totals: &Totals) -> String {
         labelled("reason", closes),
     );
     registry.register("wakeups", "Wake-up datagrams sent", ConstCounter::new(totals.sum(|all| &all.wakeups)));
+    super::udp_push::metrics::register(&mut registry, totals);
 
     let mut text = String::new();
     // Writing to a `String` cannot fail.
@@ -66,7 +67,7 @@ pub fn render(totals: &Totals) -> String {
 
 type Label = [(&'static str, &'static str); 1];
 
-fn labelled(
+pub fn labelled(
     name: &'static str,
     counts: impl IntoIterator<Item = (&'static str, u64)>,
 ) -> Family<Label, Counter> {

@@ -6,6 +6,7 @@ pub mod asker;
 pub mod channel;
 mod door;
 mod metrics;
+pub mod udp_push;
 pub mod wakeup;
 pub mod xmpp;
 

@@ -10,6 +10,7 @@ mod dialect;
 pub mod gcm;
 mod notify;
 mod routes;
+pub mod udp_push;
 mod wake_address;
 mod webpush;
 

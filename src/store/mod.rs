@@ -129,7 +129,7 @@ pub struct Multicast {
 /// A link's own small records, which it reads as it starts. Their values are opaque to the store.
 #[derive(Clone, Copy, Debug)]
 pub enum Shelf {
-    UdpRegistrations = 0,
+    UdpPush = 0,
     Monitors = 1,
 }
 

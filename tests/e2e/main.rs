@@ -29,5 +29,6 @@ mod harness;
 mod http;
 mod limits;
 mod sleep;
+mod udp_push;
 mod webpush;
 mod websocket;

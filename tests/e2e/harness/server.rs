@@ -156,7 +156,7 @@ impl Server {
         self.address = self.await_address(&format!("listening on {scheme}://"));
     }
 
-    fn await_address(&mut self, after: &str) -> SocketAddr {
+    pub fn await_address(&mut self, after: &str) -> SocketAddr {
         eventually("the server listens", || {
             assert!(self.exit_status().is_none(), "the server did not start");
             self.logged_address(after).is_some()

@@ -1,5 +1,7 @@
 //! What the server counts. Each shard, and each other thread, has counters of its own, and a reader sums them.
 
+pub mod udp_push;
+
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -96,6 +98,7 @@ pub struct Counters {
     pub links: [Counter; 3],
     pub xmpp_connections: Counter,
     pub stanzas: [Counter; Stanza::LABELLED.len()],
+    pub udp_push: udp_push::UdpPush,
     messages: [Counter; Outcome::LABELLED.len()],
     closes: [Counter; CloseReason::ALL.len()],
 }

@@ -1,0 +1,184 @@
+//! The task that hands the hub datagrams, events, replies and the time, and does as it says.
+
+use std::collections::VecDeque;
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tokio::net::UdpSocket;
+use tokio::sync::{mpsc, watch};
+use tokio::task::yield_now;
+use tokio::time::sleep;
+
+use super::sockets::Sockets;
+use super::{Raiser, Stage};
+use crate::config::UdpPush;
+use crate::counters::Counters;
+use crate::counters::udp_push::Kind;
+use crate::links::asker::{Asker, Submitted};
+use crate::links::if_any;
+use crate::model::Clock;
+use crate::protocols::udp_push::{BYTES_MAX, Event, Hub, Output, Via};
+use crate::queue::RETRY_AFTER;
+use crate::store::{Refusal, Request, Shelf};
+
+/// Of each kind of input, before the thread's other tasks have a turn.
+const WORK_PER_PASS: usize = 64;
+
+/// A long event is many full packages, and a peer's buffer holds only a few dozen.
+const BURST_BYTES: usize = 16 << 10;
+const BURST_GAP: Duration = Duration::from_millis(2);
+
+const IDLE_WAIT: Duration = Duration::from_secs(3600);
+const WARN_EVERY: Duration = Duration::from_secs(60);
+
+pub struct Pump {
+    hub: Hub<Raiser>,
+    clock: Clock,
+    counters: Arc<Counters>,
+    listener: UdpSocket,
+    group: Option<UdpSocket>,
+    asker: Asker,
+    /// The hub's writes, which it bounds: those that the store's queue has yet to take, and those that it has.
+    unsubmitted: VecDeque<Request>,
+    submitted: VecDeque<Submitted>,
+    warned_at: Option<Instant>,
+}
+
+impl Pump {
+    pub fn new(
+        sockets: Sockets,
+        settings: &UdpPush,
+        asker: Asker,
+        counters: Arc<Counters>,
+    ) -> io::Result<Self> {
+        let clock = Clock::start();
+        Ok(Self {
+            hub: Hub::new(settings.clone(), sockets.identity, counters.clone(), clock.now()),
+            clock,
+            counters,
+            listener: UdpSocket::from_std(sockets.listener)?,
+            group: sockets.group.map(UdpSocket::from_std).transpose()?,
+            asker,
+            unsubmitted: VecDeque::new(),
+            submitted: VecDeque::new(),
+            warned_at: None,
+        })
+    }
+
+    pub async fn run(mut self, mut raised: mpsc::Receiver<(Event, Raiser)>, stage: watch::Sender<Stage>) {
+        if let Err(refusal) = self.restore().await {
+            let cause = format!("cannot read UDP push's registrations: {}; check the disk", refusal.cause());
+            stage.send_replace(Stage::Failed(cause));
+            return;
+        }
+        self.hub.advance();
+        stage.send_replace(Stage::Serving);
+        let (mut changes, mut events) = (stage.subscribe(), Vec::new());
+        changes.mark_changed();
+        loop {
+            let (mut reply, due) = (None, self.hub.next_due().map_or(IDLE_WAIT, |due| self.clock.until(due)));
+            let wait = if self.unsubmitted.is_empty() { due } else { due.min(RETRY_AFTER) };
+            tokio::select! {
+                _ = self.listener.readable() => {}
+                _ = if_any(self.group.as_ref().map(UdpSocket::readable)) => {}
+                first = if_any(self.submitted.front_mut()) => reply = Some(first),
+                1.. = raised.recv_many(&mut events, WORK_PER_PASS) => {}
+                Ok(()) = changes.changed() => {}
+                () = async { if !wait.is_zero() { sleep(wait).await } } => {}
+            }
+            self.hub.set_time(self.clock.now());
+            if *stage.borrow() == Stage::Stopping {
+                self.hub.stop();
+            }
+            for _ in 0..WORK_PER_PASS {
+                let Some(reply) = reply.take().or_else(|| self.submitted.front_mut()?.try_take()) else {
+                    break;
+                };
+                self.submitted.pop_front();
+                self.hub.handle_stored(reply.map(drop));
+            }
+            events.drain(..).for_each(|(event, raiser)| self.hub.handle_event(event, Some(raiser)));
+            self.receive();
+            self.hub.advance();
+            self.carry_out().await;
+            // The store finishes what is queued as it closes.
+            if self.hub.is_done() && self.unsubmitted.is_empty() && *stage.borrow() == Stage::Stopping {
+                stage.send_replace(Stage::Done);
+            }
+            yield_now().await;
+        }
+    }
+
+    async fn restore(&mut self) -> Result<(), Refusal> {
+        let (shelf, mut unreadable) = (Shelf::UdpPush, 0);
+        for records in self.asker.browse(shelf).await?.chunks(WORK_PER_PASS) {
+            self.hub.set_time(self.clock.now());
+            for &(label, ref value) in records {
+                match self.hub.restore(value) {
+                    Some(true) => {}
+                    Some(false) => self.asker.tell(Request::Shelve { shelf, label, value: None }).await,
+                    None => unreadable += 1,
+                }
+            }
+            yield_now().await;
+        }
+        if unreadable > 0 {
+            tracing::warn!(
+                "{unreadable} UDP push records are left unread; a newer version may have written them"
+            );
+        }
+        Ok(())
+    }
+
+    fn receive(&mut self) {
+        // One more, so that a datagram that is too long is not cut to fit.
+        let mut buffer = [0; BYTES_MAX + 1];
+        let group = self.group.as_ref().map(|group| (group, Via::Group));
+        for (socket, via) in std::iter::once((&self.listener, Via::Listener)).chain(group) {
+            for _ in 0..WORK_PER_PASS {
+                let Ok((length, source)) = socket.try_recv_from(&mut buffer) else { break };
+                self.hub.handle_datagram(&buffer[..length], source, via);
+            }
+        }
+    }
+
+    async fn carry_out(&mut self) {
+        let mut burst_bytes = 0;
+        while let Some(output) = self.hub.poll_output() {
+            match output {
+                Output::Datagram(to, bytes, kind) => {
+                    self.send(to, &bytes, kind).await;
+                    burst_bytes += bytes.len();
+                }
+                Output::Store(request) => self.unsubmitted.push_back(request),
+                Output::Answer(raiser, outcome) => _ = raiser.send(outcome),
+            }
+            if burst_bytes >= BURST_BYTES {
+                burst_bytes = 0;
+                sleep(BURST_GAP).await;
+            }
+        }
+        // Datagrams must not wait for room in the store's queue.
+        while let Some(request) = self.unsubmitted.pop_front() {
+            match self.asker.try_submit(request) {
+                Ok(submitted) => self.submitted.push_back(submitted),
+                Err(request) => return self.unsubmitted.push_front(request),
+            }
+        }
+    }
+
+    async fn send(&mut self, to: SocketAddr, bytes: &[u8], kind: Kind) {
+        let Err(error) = self.listener.send_to(bytes, to).await else {
+            return self.counters.udp_push.sent[kind as usize].add(1);
+        };
+        self.counters.udp_push.send_errors.add(1);
+        if self.warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
+            self.warned_at = Some(Instant::now());
+            tracing::warn!(
+                "cannot send UDP push to {to}: {error}; check the route there from udp_push.listen"
+            );
+        }
+    }
+}

@@ -1,0 +1,73 @@
+//! `POST /api/udp-push/events`.
+
+use std::sync::Arc;
+
+use axum::body::{Body, to_bytes};
+use axum::extract::State;
+use axum::http::header::{HOST, ORIGIN, RETRY_AFTER};
+use axum::http::{HeaderMap, StatusCode};
+use axum::response::{IntoResponse, Response};
+use tokio::sync::oneshot;
+
+use crate::config::Limits;
+use crate::counters::udp_push::Refused;
+use crate::links::admin::Admin;
+use crate::protocols::udp_push::{Declined, Event};
+use crate::wire::json;
+
+pub async fn raise(State(admin): State<Arc<Admin>>, headers: HeaderMap, body: Body) -> Response {
+    let Some(link) = &admin.udp_push else {
+        return (StatusCode::NOT_FOUND, "UDP push is off; set udp_push.listen\n").into_response();
+    };
+    if admin.token.is_empty() && is_from_another_site(&headers) {
+        let rule =
+            "Origin is another site, whose pages may not raise events; set admin.token and send that\n";
+        return (StatusCode::FORBIDDEN, rule).into_response();
+    }
+    let event = match read(body, &link.settings.limits).await {
+        Ok(event) => event,
+        Err((status, rule)) => return (status, rule + "\n").into_response(),
+    };
+    if event.bytes() > link.settings.udp_push.event_memory.bytes() {
+        link.counters.udp_push.refused[Refused::EventsFull as usize].add(1);
+        let rule = "users alone is over udp_push.event_memory; split it, or raise that\n";
+        return (StatusCode::PAYLOAD_TOO_LARGE, rule).into_response();
+    }
+    let (raiser, answer) = oneshot::channel();
+    if link.raised.try_send((event, raiser)).is_err() {
+        link.counters.udp_push.refused[Refused::Busy as usize].add(1);
+    }
+    let (status, cause) = match answer.await.unwrap_or(Err(Declined::Busy)) {
+        Ok(()) => return StatusCode::ACCEPTED.into_response(),
+        Err(Declined::Full) => (StatusCode::TOO_MANY_REQUESTS, "waiting events are at udp_push.event_memory"),
+        Err(Declined::Busy) => {
+            (StatusCode::SERVICE_UNAVAILABLE, "too many events are on their way to the store")
+        }
+        Err(Declined::Store(refusal)) => (StatusCode::SERVICE_UNAVAILABLE, refusal.cause()),
+    };
+    (status, [(RETRY_AFTER, "1")], format!("{cause}; try again later\n")).into_response()
+}
+
+/// Any page can POST anywhere, but its browser then says where it is from. Other clients send no Origin.
+fn is_from_another_site(headers: &HeaderMap) -> bool {
+    headers.get(ORIGIN).is_some_and(|origin| {
+        let site = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
+        site.zip(headers.get(HOST)).is_none_or(|((_, site), host)| host != site)
+    })
+}
+
+/// The Content-Type is not looked at, so that `curl -d` works.
+async fn read(body: Body, limits: &Limits) -> Result<Event, (StatusCode, String)> {
+    let body = tokio::time::timeout(*limits.request_timeout, to_bytes(body, limits.http_body.bytes())).await;
+    let mut text: Vec<u8> = body
+        .map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body took over limits.request_timeout".into()))?
+        .map_err(|_| {
+            (StatusCode::PAYLOAD_TOO_LARGE, "the body is cut short, or over limits.http_body".into())
+        })?
+        .into();
+    let document = json::Parser::new(limits.nesting).object(&mut text);
+    document
+        .ok_or_else(|| "the body must be a JSON object with folder, module, context and users".into())
+        .and_then(|document| Event::from_json(document.root()))
+        .map_err(|rule| (StatusCode::BAD_REQUEST, rule))
+}

@@ -1,0 +1,90 @@
+//! Opens the register socket and the multicast group's, and works out which addresses are our own.
+
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, UdpSocket};
+
+use socket2::{Domain, SockRef, Socket, Type};
+
+use crate::config::UdpPush;
+use crate::protocols::udp_push::Identity;
+
+/// A burst that overflows a buffer is lost. The kernel lowers this to `net.core.rmem_max` and `wmem_max`.
+const BUFFER_BYTES: usize = 4 << 20;
+
+pub struct Sockets {
+    pub address: SocketAddr,
+    /// Everything is sent from this one, so that a NAT lets pushes through and peers know the source.
+    pub listener: UdpSocket,
+    pub group: Option<UdpSocket>,
+    pub identity: Identity,
+}
+
+impl Sockets {
+    /// The error is one line, with the cause and the cure.
+    pub fn open(listen: SocketAddr, UdpPush { multicast, .. }: &UdpPush) -> Result<Self, String> {
+        let (address, listener) = bind(UdpPush::canonical(listen)).map_err(|error| {
+            format!(
+                "cannot listen on {listen}: {error}; free that address, or set udp_push.listen to another"
+            )
+        })?;
+        let (mut announced, mut group) = (address, None);
+        if multicast.enabled {
+            let own = if let IpAddr::V4(ip) = address.ip() { ip } else { Ipv4Addr::UNSPECIFIED };
+            let (to, interface) = (multicast.group, multicast.interface.unwrap_or(own));
+            let (ip, socket) = join(&listener, to, interface).map_err(|error| {
+                format!(
+                    "cannot join {to}: {error}; set udp_push.multicast.interface to this host's address on \
+                     the servers' network, and leave the group's port free"
+                )
+            })?;
+            group = Some(socket);
+            if own.is_unspecified() {
+                announced.set_ip(ip);
+            }
+        }
+        let is_own = Box::new(move |other: SocketAddr| {
+            other.port() == address.port()
+                && if address.ip().is_unspecified() { is_local(other) } else { other.ip() == address.ip() }
+        });
+        Ok(Self { address, listener, group, identity: Identity { announced, is_own } })
+    }
+}
+
+/// `SO_BROADCAST` stays off, which is what keeps datagrams from a subnet's broadcast address.
+fn bind(address: SocketAddr) -> io::Result<(SocketAddr, UdpSocket)> {
+    let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
+    if address.is_ipv6() {
+        socket.set_only_v6(false)?;
+    }
+    socket.set_recv_buffer_size(BUFFER_BYTES)?;
+    socket.set_send_buffer_size(BUFFER_BYTES)?;
+    socket.bind(&address.into())?;
+    let socket = UdpSocket::from(socket);
+    Ok((socket.local_addr()?, socket))
+}
+
+/// Gives our address towards the group, and a socket that hears the group on that interface alone.
+fn join(listener: &UdpSocket, group: SocketAddrV4, interface: Ipv4Addr) -> io::Result<(IpAddr, UdpSocket)> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
+    // Every server on this host binds the same port.
+    socket.set_reuse_address(true)?;
+    socket.set_multicast_all_v4(false)?;
+    socket.bind(&group.into())?;
+    socket.join_multicast_v4(group.ip(), &interface)?;
+    SockRef::from(listener).set_multicast_if_v4(&interface)?;
+    Ok((source_towards(group.into(), interface.into())?, socket.into()))
+}
+
+/// Whether the address is one of this host's. IPv4 routes only from an address that is, and IPv6 picks a
+/// destination that is as its own source. A bind alone would be fooled by `ip_nonlocal_bind`.
+fn is_local(address: SocketAddr) -> bool {
+    let from = if address.is_ipv4() { address.ip() } else { Ipv6Addr::UNSPECIFIED.into() };
+    source_towards(address, from).is_ok_and(|source| source == address.ip())
+}
+
+/// Asks the routing table. Nothing is sent.
+fn source_towards(to: SocketAddr, from: IpAddr) -> io::Result<IpAddr> {
+    let probe = UdpSocket::bind((from, 0))?;
+    probe.connect(to)?;
+    Ok(probe.local_addr()?.ip())
+}

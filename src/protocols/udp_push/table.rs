@@ -1,0 +1,63 @@
+//! A map whose entries each have a deadline.
+
+use std::borrow::Borrow;
+use std::collections::HashMap;
+use std::hash::Hash;
+
+use slab::Slab;
+
+use crate::model::Tick;
+use crate::wheel::Wheel;
+
+pub struct Table<K, V> {
+    /// Strangers choose the keys, so this has the standard library's keyed hash.
+    places: HashMap<K, usize>,
+    entries: Slab<(K, V)>,
+    wheel: Wheel,
+}
+
+impl<K: Clone + Eq + Hash, V> Table<K, V> {
+    pub fn new() -> Self {
+        Self { places: HashMap::new(), entries: Slab::new(), wheel: Wheel::with_capacity(0) }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries.len()
+    }
+
+    /// Whether setting `key` would leave `most` entries or fewer, or no more than now.
+    pub fn admits(&self, key: &K, most: usize) -> bool {
+        self.len() < most || self.places.contains_key(key)
+    }
+
+    pub fn get<Q: Eq + Hash>(&self, key: &Q) -> Option<&V>
+    where
+        K: Borrow<Q>,
+    {
+        self.entries.get(*self.places.get(key)?).map(|(_, value)| value)
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = &K> {
+        self.entries.iter().map(|(_, (key, _))| key)
+    }
+
+    pub fn set(&mut self, key: K, value: V, deadline: Tick) {
+        let place = *self.places.entry(key.clone()).or_insert(self.entries.vacant_key());
+        match self.entries.get_mut(place) {
+            Some((_, old)) => *old = value,
+            None => _ = self.entries.insert((key, value)),
+        }
+        self.wheel.set(place, deadline);
+    }
+
+    /// Takes one entry whose deadline has come.
+    pub fn pop(&mut self, now: Tick) -> Option<(K, V)> {
+        let (key, value) = self.entries.try_remove(self.wheel.pop(now)?)?;
+        self.places.remove(&key);
+        Some((key, value))
+    }
+
+    pub fn next_due(&self) -> Option<Tick> {
+        self.wheel.next_due()
+    }
+}
