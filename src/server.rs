@@ -58,7 +58,8 @@ impl Server {
 
         let totals = Arc::new(Totals::default());
         let inboxes: Arc<[_]> = bells.into_iter().map(shard::inbox).collect();
-        let waker = wakeup::Link::new();
+        let waker = wakeup::Link::new(&settings, &totals)?;
+        let coverage = waker.coverage.clone();
         let waiting = Arc::new(Waiting::default());
         let router = Router::new(inboxes.clone(), waker.notices.clone(), waiting.clone());
         let (store, secrets) = open_store(&settings, &totals, router)?;
@@ -108,6 +109,7 @@ impl Server {
             inboxes,
             upward: uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
             has_channels: AtomicBool::new(uplinks.is_some() || !settings.channel.redirect.is_empty()),
+            coverage,
             capacity,
             connections: AtomicUsize::new(0),
             buffered_bytes: AtomicUsize::new(0),

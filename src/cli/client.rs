@@ -44,6 +44,8 @@ impl Client {
         let tls =
             tls::client_config(trust.ca.as_deref().map(|path| ("--ca", path)), url.scheme() == "https")?;
         let http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls.clone());
+        // A sleeping device holds no socket, not even the one that fetched its token.
+        let http = http.pool_max_idle_per_host(0);
         let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT).build();
         Ok(Self { http: http.map_err(|error| cause(&error))?, tls })
     }

@@ -23,3 +23,12 @@ pub fn begin() -> Result<Signals, String> {
 pub fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("write it as KEY=VALUE")
 }
+
+/// The settings that `--set` gives, and then those of the `named` flags that were used, which are stronger.
+pub fn overrides<'a>(
+    set: &'a [(String, String)],
+    named: impl IntoIterator<Item = (&'a str, Option<String>)>,
+) -> Vec<(&'a str, String)> {
+    let others = set.iter().map(|(key, value)| (key.as_str(), value.clone()));
+    others.chain(named.into_iter().filter_map(|(key, value)| Some((key, value?)))).collect()
+}

@@ -9,6 +9,7 @@ mod send;
 mod sender_key;
 mod serve;
 mod state;
+mod wakeup_proxy;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -36,6 +37,8 @@ enum Command {
     Device(device::Flags),
     /// Sign and send a notification
     Send(send::Flags),
+    /// Turn push servers' calls into wake-up datagrams, inside a carrier's network
+    WakeupProxy(wakeup_proxy::Flags),
     /// Join the Channel Service's nodes to outside services, as their Inbound Relay and Outbound Router
     Relay(relay::Flags),
     /// Say what on this host stands in the way of so many connections, and the fix
@@ -50,6 +53,7 @@ pub fn main() -> ExitCode {
         Command::Serve(flags) => settings(&flags.settings()).and_then(serve::run),
         Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
+        Command::WakeupProxy(flags) => settings(&flags.settings()).and_then(wakeup_proxy::run),
         Command::Relay(flags) => settings(&flags.settings()).and_then(relay::run),
         Command::Doctor(flags) => settings(&[]).and_then(|settings| doctor::run(&flags, &settings)),
     };

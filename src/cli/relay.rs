@@ -30,8 +30,7 @@ impl Flags {
     pub fn settings(&self) -> Vec<(&str, String)> {
         let listen = self.listen.iter().map(SocketAddr::to_string).reduce(|all, next| all + "," + &next);
         let named = [("relay.listen", listen), ("admin.listen", self.admin_listen.map(|at| at.to_string()))];
-        let others = self.set.iter().map(|(key, value)| (key.as_str(), value.clone()));
-        others.chain(named.into_iter().filter_map(|(key, value)| Some((key, value?)))).collect()
+        daemon::overrides(&self.set, named)
     }
 }
 

@@ -58,8 +58,7 @@ impl Flags {
             ("tls.cert", self.tls_cert.clone()),
             ("tls.key", self.tls_key.clone()),
         ];
-        let others = self.set.iter().map(|(key, value)| (key.as_str(), value.clone()));
-        others.chain(named.into_iter().filter_map(|(key, value)| Some((key, value?)))).collect()
+        daemon::overrides(&self.set, named)
     }
 }
 

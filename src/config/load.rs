@@ -149,6 +149,9 @@ mod tests {
             ("[limits]\npayload = 0", "limits.payload"),
             ("[tls]\nlisten = '127.0.0.1:1'", "tls.cert"),
             ("[[wakeup.networks]]\nmcc = 1\nmnc = 1", "ranges"),
+            ("[[wakeup.networks]]\nproxy = 'https://me:hunter2@localhost'", "proxy"),
+            ("[[wakeup.networks]]\nnetid = 'a'\nranges = '::1'\ntoken = 'hunter2'", "set proxy"),
+            ("[[wakeup.networks]]\nnetid = 'a'\nranges = '::1'\nproxy = 'http://a'\nca = 'a'", "https"),
         ] {
             let error = from_file(file).unwrap_err();
             assert!(error.contains(named) && !error.contains("hunter2") && !error.contains('\n'), "{error}");

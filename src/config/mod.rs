@@ -22,8 +22,10 @@ mod gcm;
 mod load;
 mod networks;
 mod peers;
+mod ranges;
 mod udp_push;
 mod values;
+mod wakeup_proxy;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -32,10 +34,12 @@ use serde::Deserialize;
 
 pub use gcm::Sender;
 pub use load::load;
-pub use networks::{Network, NetworkId};
+pub use networks::{Network, NetworkId, Proxy};
 pub use peers::{Peer, SERVICES_MAX};
+pub use ranges::Ranges;
 pub use udp_push::{Distribution, UdpPush};
 pub use values::{List, PublicUrl, Secret, SecretKey, Size, Span};
+pub use wakeup_proxy::WakeupProxy;
 
 settings! {
     /// The top level of the settings file.
@@ -64,6 +68,7 @@ settings! {
         embedded: Embedded = Embedded::default(),
         notify: Notify = Notify::default(),
         wakeup: Wakeup = Wakeup::default(),
+        wakeup_proxy: WakeupProxy = WakeupProxy::default(),
         channel: Channel = Channel::default(),
         relay: Relay = Relay::default(),
         gcm: gcm::Gcm = gcm::Gcm::default(),

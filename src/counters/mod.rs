@@ -5,7 +5,8 @@ pub mod udp_push;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use parking_lot::Mutex;
+use parking_lot::{Mutex, MutexGuard};
+use prometheus_client::registry::Registry;
 
 use crate::model::CloseReason;
 
@@ -113,15 +114,19 @@ impl Counters {
     }
 }
 
-/// Every writer's counters.
+/// Every writer's counters, and the metrics that links keep for themselves.
 #[derive(Debug, Default)]
-pub struct Totals(Mutex<Vec<Arc<Counters>>>);
+pub struct Totals(Mutex<Vec<Arc<Counters>>>, Mutex<Registry>);
 
 impl Totals {
     pub fn enrol(&self) -> Arc<Counters> {
         let counters = Arc::<Counters>::default();
         self.0.lock().push(counters.clone());
         counters
+    }
+
+    pub fn registry(&self) -> MutexGuard<'_, Registry> {
+        self.1.lock()
     }
 
     pub fn sum(&self, which: impl Fn(&Counters) -> &Counter) -> u64 {

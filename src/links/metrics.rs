@@ -61,6 +61,7 @@ pub fn render(totals: &Totals) -> String {
 
     let mut text = String::new();
     // Writing to a `String` cannot fail.
+    _ = prometheus_client::encoding::text::encode_registry(&mut text, &totals.registry());
     _ = prometheus_client::encoding::text::encode(&mut text, &registry);
     text
 }

@@ -12,6 +12,7 @@ mod notify;
 mod routes;
 pub mod udp_push;
 mod wake_address;
+pub mod wakeup_proxy;
 mod webpush;
 
 use std::sync::Arc;

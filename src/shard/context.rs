@@ -9,7 +9,7 @@ use super::Letter;
 use super::connection::Id;
 use crate::config::Settings;
 use crate::counters::Counters;
-use crate::delivery::Presence;
+use crate::delivery::{Coverage, Presence, Whereabouts};
 use crate::model::{Now, Tick};
 use crate::protocols::channel::Upward;
 use crate::protocols::{Protocols, Site};
@@ -29,6 +29,7 @@ pub struct Node {
     pub upward: Option<Arc<Queue<Upward>>>,
     /// Whether a channel client has signed in, or the settings expect one.
     pub has_channels: AtomicBool,
+    pub coverage: Coverage,
     pub capacity: Capacity,
     pub connections: AtomicUsize,
     pub buffered_bytes: AtomicUsize,
@@ -60,6 +61,7 @@ pub struct Context {
     pub current: Id,
     pub protocols: Protocols,
     pub presence: Presence,
+    pub whereabouts: Whereabouts,
     pub counters: Arc<Counters>,
     pub date: Date,
     /// When draining began, and the time to spread it over.
@@ -81,6 +83,7 @@ impl Context {
             now: Now::default(),
             current: Id(0),
             presence: Presence::default(),
+            whereabouts: Whereabouts::default(),
             counters,
             date: Date::default(),
             drain: None,
@@ -179,6 +182,7 @@ mod tests {
         let node = Arc::new(Node {
             site: Arc::new(Site { outside: Outside::new(&settings.channel).into(), settings, secrets, url }),
             upward: None,
+            coverage: Coverage::new(&[]),
             has_channels: false.into(),
             jobs: Arc::new(Queue::new(1, || {})),
             inboxes: Arc::new([]),

@@ -58,7 +58,7 @@ impl Connection {
         let next = match &self.phase {
             Phase::Device(session) => {
                 let touch_at = now + touch_interval(*cx.settings.limits.absence);
-                // A device whose mail kept it awake is asked about again at the same interval.
+                // A device that mail or a proxy's absence kept awake is asked about again at the same interval.
                 let sleep_at = [self.since, now].map(|from| from + *cx.settings.wakeup.idle_close);
                 let sleep_at =
                     sleep_at.into_iter().find(|at| session.marks.has(Marks::MAY_SLEEP) && *at > now);
@@ -118,7 +118,8 @@ impl Connection {
             }
             is_sleepy = session.marks.has(Marks::MAY_SLEEP)
                 && asked.is_none()
-                && self.since + *cx.settings.wakeup.idle_close <= now;
+                && self.since + *cx.settings.wakeup.idle_close <= now
+                && cx.node.coverage.is_up(cx.whereabouts.of(cx.current.slot()));
         }
         match self.device() {
             _ if self.overdue_at(cx) <= now => self.on_overdue(cx),

@@ -138,6 +138,7 @@ impl Connection {
                 if let Asked::Opening { is_of_sleep: true, .. } = asked {
                     let route = page.wake.as_ref().and_then(|wake| wake.route(&cx.settings.wakeup.networks));
                     session.marks.set(Marks::MAY_SLEEP, route.is_some());
+                    route.inspect(|network| cx.whereabouts.set(cx.current.slot(), *network));
                     self.since = cx.now.tick;
                 }
             }

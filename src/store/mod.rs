@@ -54,8 +54,10 @@ pub enum Request {
     Sleep { device: DeviceId },
     /// If the device sleeps, starts a round of wake-ups as mail would.
     Wake { device: DeviceId },
-    /// Counts an attempt to wake the device if one is still owed, and says which in a [`Wake`].
-    ClaimWake { device: DeviceId },
+    /// Says in a [`Wake`] whether an attempt to wake the device is still owed, and if it `counts`, counts it.
+    ClaimWake { device: DeviceId, counts: bool },
+    /// Counts the attempt that a claim did not, unless the device has been back since.
+    CountWake { device: DeviceId, attempts: Attempts },
     /// Synced. With a `sender_key` the device joins the address's members, whose first key stands for all.
     /// Without one the address is the device's own. Answered with [`Answer::Added`]: the id at which the
     /// subscription began, which stays the same if it is made again.

@@ -7,30 +7,65 @@ use std::sync::Arc;
 use rustls::crypto::aws_lc_rs::{Ticketer, default_provider};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
-use rustls::server::{NoServerSessionStorage, ServerConnectionData, UnbufferedServerConnection};
+use rustls::server::{
+    NoServerSessionStorage, ServerConnectionData, UnbufferedServerConnection, WebPkiClientVerifier,
+};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::unbuffered::{
     ConnectionState, EncodeError, EncodeTlsData, EncryptError, InsufficientSizeError, UnbufferedStatus,
 };
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-/// Reads a certificate chain and its key. The error names the file at fault.
-pub fn server_config(cert: &Path, key: &Path) -> Result<Arc<ServerConfig>, String> {
+/// Reads a certificate chain and its key, from the settings `<table>.cert` and `<table>.key`. The error names
+/// the file at fault.
+pub fn identity(table: &str, cert: &Path, key: &Path) -> Result<Arc<SingleCertAndKey>, String> {
     let chain = CertificateDer::pem_file_iter(cert).and_then(Iterator::collect::<Result<Vec<_>, _>>);
-    let chain = chain.map_err(|error| format!("cannot read tls.cert {}: {error}", cert.display()))?;
+    let private = PrivateKeyDer::from_pem_file(key);
+    let (cert, key) = (format!("{table}.cert {}", cert.display()), format!("{table}.key {}", key.display()));
+    let chain = chain.map_err(|error| format!("cannot read {cert}: {error}"))?;
     if chain.is_empty() {
-        return Err(format!("tls.cert {} holds no certificate; give the chain in PEM", cert.display()));
+        return Err(format!("{cert} holds no certificate; give the chain in PEM"));
     }
     // The parser's errors can quote the file, so only one from the system is passed on.
-    let private = PrivateKeyDer::from_pem_file(key).map_err(|error| match error {
-        rustls::pki_types::pem::Error::Io(error) => format!("cannot read tls.key {}: {error}", key.display()),
-        _ => format!("tls.key {} holds no private key; give it in PEM, with no password", key.display()),
+    let private = private.map_err(|error| match error {
+        rustls::pki_types::pem::Error::Io(error) => format!("cannot read {key}: {error}"),
+        _ => format!("{key} holds no private key; give it in PEM, with no password"),
     })?;
-    let builder =
-        ServerConfig::builder_with_provider(default_provider().into()).with_safe_default_protocol_versions();
+    let pair = CertifiedKey::from_der(chain, private, &default_provider());
+    Ok(Arc::new(pair.map_err(|error| format!("{key} does not serve {cert}: {error}"))?.into()))
+}
+
+fn read_authority((setting, path): (&str, &Path)) -> Result<RootCertStore, String> {
+    let mut roots = RootCertStore::empty();
+    let certificates = CertificateDer::pem_file_iter(path).into_iter().flatten().flatten();
+    if roots.add_parsable_certificates(certificates).0 == 0 {
+        return Err(format!("cannot read a certificate from {}; give {setting} a PEM file", path.display()));
+    }
+    Ok(roots)
+}
+
+pub fn server_config(cert: &Path, key: &Path) -> Result<Arc<ServerConfig>, String> {
+    verifying_config(cert, key, None)
+}
+
+/// With an `authority`, a client may show a certificate from it, or none. Any other ends the handshake.
+pub fn verifying_config(
+    cert: &Path,
+    key: &Path,
+    authority: Option<(&str, &Path)>,
+) -> Result<Arc<ServerConfig>, String> {
+    let provider = Arc::new(default_provider());
+    let verifier = match authority.map(read_authority).transpose()? {
+        None => WebPkiClientVerifier::no_client_auth(),
+        Some(roots) => {
+            let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
+            verifier.allow_unauthenticated().build().map_err(|error| error.to_string())?
+        }
+    };
+    let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;
-    let mut config = builder.with_no_client_auth().with_single_cert(chain, private).map_err(|error| {
-        format!("tls.key {} does not serve tls.cert {}: {error}", key.display(), cert.display())
-    })?;
+    let mut config =
+        builder.with_client_cert_verifier(verifier).with_cert_resolver(identity("tls", cert, key)?);
     config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
     // Tickets let a handset resume after sleep, at no cost in memory here.
     config.session_storage = Arc::new(NoServerSessionStorage {});
@@ -42,16 +77,8 @@ pub fn server_config(cert: &Path, key: &Path) -> Result<Arc<ServerConfig>, Strin
 /// Trusts the authority in a PEM file, given with the name of its setting, or else the system's. Those are
 /// slow to read, so they are read only if TLS `is_used`.
 pub fn client_config(authority: Option<(&str, &Path)>, is_used: bool) -> Result<ClientConfig, String> {
-    let mut roots = RootCertStore::empty();
-    if let Some((setting, path)) = authority {
-        let certificates = CertificateDer::pem_file_iter(path).into_iter().flatten().flatten();
-        if roots.add_parsable_certificates(certificates).0 == 0 {
-            return Err(format!(
-                "cannot read a certificate from {}; give {setting} a PEM file",
-                path.display()
-            ));
-        }
-    } else if is_used {
+    let mut roots = authority.map_or(Ok(RootCertStore::empty()), read_authority)?;
+    if authority.is_none() && is_used {
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
     }
     let builder =

@@ -30,5 +30,6 @@ mod http;
 mod limits;
 mod sleep;
 mod udp_push;
+mod wakeup_proxy;
 mod webpush;
 mod websocket;

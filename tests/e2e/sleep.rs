@@ -1,7 +1,7 @@
 //! Sleep, and wake-ups by datagram, all on loopback.
 
 use std::io::ErrorKind;
-use std::net::UdpSocket;
+use std::net::{SocketAddr, UdpSocket};
 
 use serde_json::{Value, json};
 
@@ -26,8 +26,12 @@ impl Radio {
         Self(socket)
     }
 
+    pub fn address(&self) -> SocketAddr {
+        self.0.local_addr().unwrap()
+    }
+
     pub fn offer(&self, mnc: &str) -> Value {
-        let address = self.0.local_addr().unwrap();
+        let address = self.address();
         json!({
             "interface": {"ip": address.ip(), "port": address.port().to_string()},
             "mobilenetwork": {"mcc": "214", "mnc": mnc},
@@ -35,10 +39,14 @@ impl Radio {
     }
 
     /// A device that subscribed and was put to sleep: its token, and its push URL's path.
-    fn sleeper(&self, server: &Server) -> (String, String) {
+    pub fn sleeper(&self, server: &Server) -> (String, String) {
+        self.sleeper_in("7", server)
+    }
+
+    pub fn sleeper_in(&self, mnc: &str, server: &Server) -> (String, String) {
         let mut device = Device::new(server);
         let path = device.subscribe(&device.token.clone());
-        assert_eq!(device.sign_in(self.offer("7"))["pushMode"], "udp");
+        assert_eq!(device.sign_in(self.offer(mnc))["pushMode"], "udp");
         assert_eq!(device.expect_close(), 4774);
         (device.token, path)
     }
@@ -47,7 +55,7 @@ impl Radio {
     pub fn expect_datagram(&self) {
         let mut datagram = [0; 100];
         let size = self.0.recv(&mut datagram).unwrap();
-        assert_eq!(datagram[..size], *format!("NOTIFY {}", self.0.local_addr().unwrap()).as_bytes());
+        assert_eq!(datagram[..size], *format!("NOTIFY {}", self.address()).as_bytes());
     }
 
     #[track_caller]

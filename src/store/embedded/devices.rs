@@ -177,18 +177,29 @@ impl Ledger {
         }
     }
 
-    pub fn claim_wake(&mut self, device: DeviceId) -> Result<Reply, Fault> {
+    pub fn claim_wake(&mut self, device: DeviceId, counts: bool) -> Result<Reply, Fault> {
         let mut wake = Wake::Settled;
         if let Some(mut record) = self.load(device)? {
             self.expire(device, &mut record)?;
             if let (Rest::Waking(sent), Some(address)) = (record.rest, &record.wake) {
                 let attempts = Attempts { count: sent.count.saturating_add(1), last_at: self.now.time };
                 wake = Wake::Claimed(address.clone().into(), attempts);
-                record.rest = Rest::Waking(attempts);
-                self.save(device, &record)?;
+                if counts {
+                    self.save(device, &Device { rest: Rest::Waking(attempts), ..record })?;
+                }
             }
         }
         self.outlet.send(Notice::Wake(device, wake));
+        Ok(Ok(Answer::Done))
+    }
+
+    pub fn count_wake(&mut self, device: DeviceId, attempts: Attempts) -> Result<Reply, Fault> {
+        if let Some(record) = self.load(device)?
+            && matches!(record.rest, Rest::Waking(sent) if sent.count.saturating_add(1) == attempts.count)
+            && record.seen_at <= attempts.last_at
+        {
+            self.save(device, &Device { rest: Rest::Waking(attempts), ..record })?;
+        }
         Ok(Ok(Answer::Done))
     }
 }

@@ -112,7 +112,8 @@ impl Ledger {
             Request::Idle { device, is_idle } => self.set_idle(device, is_idle),
             Request::Sleep { device } => self.sleep(device),
             Request::Wake { device } => self.wake(device),
-            Request::ClaimWake { device } => self.claim_wake(device),
+            Request::ClaimWake { device, counts } => self.claim_wake(device, counts),
+            Request::CountWake { device, attempts } => self.count_wake(device, attempts),
             Request::Subscribe { device, address, sender_key } => {
                 self.subscribe(device, &address, sender_key)
             }

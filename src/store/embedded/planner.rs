@@ -185,7 +185,7 @@ fn has_room(ledger: &Ledger) -> bool {
 fn refusal_of(job: &Job) -> Option<Notice> {
     match job.request {
         // The sweep after reopening finds again every wake-up that is still owed.
-        Request::ClaimWake { device } => Some(Notice::Wake(device, Wake::Settled)),
+        Request::ClaimWake { device, .. } => Some(Notice::Wake(device, Wake::Settled)),
         _ => job.ticket.map(|ticket| Notice::Reply(ticket, Err(Refusal::Unavailable))),
     }
 }

@@ -11,6 +11,8 @@ pub struct Head<'a> {
     pub method: &'a str,
     /// The target without its scheme, host and query.
     pub path: &'a str,
+    /// What follows the target's `?`.
+    pub query: &'a str,
     pub is_http_1_0: bool,
     headers: Vec<Header<'a>>,
 }
@@ -41,7 +43,8 @@ impl<'a> Head<'a> {
         let (method, target) = (request.method.unwrap_or_default(), request.path.unwrap_or_default());
         let (is_http_1_0, count) = (request.version == Some(0), request.headers.len());
         headers.truncate(count);
-        Ok(Some((Self { method, path: path_of(target), is_http_1_0, headers }, size)))
+        let query = target.split_once('?').map_or("", |(_, query)| query);
+        Ok(Some((Self { method, path: path_of(target), query, is_http_1_0, headers }, size)))
     }
 
     /// The value of each header called `name`. One that is not UTF-8 reads as a replacement character.

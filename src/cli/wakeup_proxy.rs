@@ -1,0 +1,83 @@
+//! `rouse wakeup-proxy`.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use super::daemon::{self, key_and_value};
+use crate::config::Settings;
+use crate::counters::Totals;
+use crate::io::host;
+use crate::links::wakeup::Station;
+use crate::links::{self, admin};
+use crate::model::Tick;
+use crate::server::{bind, out_of_resources};
+use crate::wire::tls;
+
+#[derive(clap::Args)]
+pub struct Flags {
+    /// Where push servers call [default: 127.0.0.1:9000, unless it listens behind TLS]
+    #[arg(long, value_name = "ADDRESS")]
+    listen: Option<SocketAddr>,
+    /// The handsets' addresses, as in 10.0.0.0/8; may be repeated
+    #[arg(long, visible_alias = "range", value_name = "RANGE")]
+    ranges: Vec<String>,
+    /// Where health checks and metrics are served [default: nowhere]
+    #[arg(long, value_name = "ADDRESS")]
+    admin_listen: Option<SocketAddr>,
+    /// Any other setting, as in --set wakeup_proxy.tls_listen=0.0.0.0:9443
+    #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
+    set: Vec<(String, String)>,
+}
+
+impl Flags {
+    /// The settings that the flags give, by key.
+    pub fn settings(&self) -> Vec<(&str, String)> {
+        let named = [
+            ("wakeup_proxy.listen", self.listen.map(|at| at.to_string())),
+            ("wakeup_proxy.ranges", (!self.ranges.is_empty()).then(|| self.ranges.join(","))),
+            ("admin.listen", self.admin_listen.map(|at| at.to_string())),
+        ];
+        daemon::overrides(&self.set, named)
+    }
+}
+
+/// A signal ends it at once, since a server repeats any call that was not answered.
+pub fn run(settings: Settings) -> Result<(), String> {
+    let settings = Arc::new(settings);
+    let own = &settings.wakeup_proxy;
+    own.check(&settings.tls)?;
+    let authority = own.client_ca.as_deref().map(|path| ("wakeup_proxy.client_ca", path));
+    let tls = match (own.tls_listen, &settings.tls.cert, &settings.tls.key) {
+        (Some(_), Some(cert), Some(key)) => Some(tls::verifying_config(cert, key, authority)?),
+        _ => None,
+    };
+    let mut signals = daemon::begin()?;
+    let (totals, runtime) = (Arc::new(Totals::default()), links::start().map_err(out_of_resources)?);
+    let station = Arc::new(Station::new(&settings, &totals, host::raise_open_files()));
+    let heed_switch = || station.set_offline(own.offline_file.as_ref().is_some_and(|file| file.exists()));
+
+    // All are bound before any is logged, so that a start that fails prints its error alone.
+    let open = |setting, address: Option<_>| address.map(|at| bind(setting, at, 1, &settings)).transpose();
+    let admin = open("admin.listen", settings.admin.listen)?;
+    let secure = open("wakeup_proxy.tls_listen", own.tls_listen)?;
+    let plain = open("wakeup_proxy.listen", own.plain_listen())?;
+    heed_switch();
+    if let Some((address, mut listener)) = admin {
+        runtime.spawn(admin::serve_metrics(listener.remove(0), totals));
+        tracing::info!("admin on http://{address}");
+    }
+    if let Some(address) = own.listen.filter(|address| !address.ip().is_loopback()) {
+        tracing::warn!("the token crosses the network unencrypted to {address}; use wakeup_proxy.tls_listen");
+    }
+    for (bound, scheme, tls) in [(secure, "https", tls), (plain, "http", None)] {
+        let Some((address, mut listener)) = bound else { continue };
+        runtime.spawn(station.clone().accept(listener.remove(0), tls));
+        tracing::info!("listening on {scheme}://{address}");
+    }
+    while signals.pending().next().is_none() {
+        std::thread::sleep(Tick::LENGTH);
+        heed_switch();
+    }
+    tracing::info!("stopped");
+    Ok(())
+}

@@ -1,0 +1,69 @@
+//! The addresses that a wake-up may be sent to.
+
+use std::net::{IpAddr, SocketAddr};
+
+use ipnet::IpNet;
+use serde::Deserialize;
+
+use super::List;
+
+#[derive(Clone, Debug, Default, Deserialize)]
+#[serde(try_from = "List<String>")]
+pub struct Ranges(pub Vec<IpNet>);
+
+impl Ranges {
+    /// Whether `target` is one host within them. An IPv4 address in IPv6 form never is, since the kernel
+    /// would send to the IPv4 one, which an IPv6 range says nothing about.
+    pub fn reach(&self, target: SocketAddr) -> bool {
+        let ip = target.ip();
+        let one_host = !ip.is_multicast() && !ip.is_unspecified() && ip != IpAddr::from([255; 4]);
+        one_host
+            && ip == ip.to_canonical()
+            && target.port() != 0
+            && self.0.iter().any(|range| range.contains(&ip))
+    }
+
+    /// The first of them that `others` do not wholly cover.
+    pub fn beyond(&self, others: &Self) -> Option<IpNet> {
+        let covered = IpNet::aggregate(&others.0);
+        self.0.iter().copied().find(|range| !covered.iter().any(|other| other.contains(range)))
+    }
+}
+
+impl TryFrom<List<String>> for Ranges {
+    type Error = String;
+
+    fn try_from(texts: List<String>) -> Result<Self, String> {
+        let range = |text: &String| {
+            let range = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
+            range.map_err(|_| format!("{text:?} in ranges is not an address range like \"10.0.0.0/8\""))
+        };
+        texts.iter().map(range).collect::<Result<_, _>>().map(Self)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn ranges<const N: usize>(texts: [&str; N]) -> Ranges {
+        List::from(texts.map(String::from)).try_into().unwrap()
+    }
+
+    #[test]
+    fn the_widest_ranges_reach_only_single_hosts() {
+        let reach = |target: &str| ranges(["0.0.0.0/0", "::/0"]).reach(target.parse().unwrap());
+        assert!(reach("127.0.0.1:1") && reach("[::1]:1"));
+        let groups = ["224.0.0.1:1", "[ff02::1]:1", "255.255.255.255:1", "[::ffff:224.0.0.1]:1"];
+        for target in ["0.0.0.0:1", "[::]:1", "127.0.0.1:0", "[::ffff:127.0.0.1]:1"].iter().chain(&groups) {
+            assert!(!reach(target), "{target}");
+        }
+    }
+
+    #[test]
+    fn two_halves_cover_a_range() {
+        let whole = ranges(["127.0.0.0/8"]);
+        assert_eq!(whole.beyond(&ranges(["127.128.0.0/9", "127.0.0.0/9"])), None);
+        assert_eq!(whole.beyond(&ranges(["127.0.0.0/9", "::/0"])), Some(whole.0[0]));
+    }
+}

@@ -1,0 +1,204 @@
+//! The server's side of one carrier's proxy: calls to it, and the polls that say whether it is up.
+
+use std::error::Error;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
+use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
+use reqwest::{Client, RequestBuilder, redirect};
+use tokio::sync::Notify;
+
+use super::complaint::Complaint;
+use crate::config::{Network, Proxy, Ranges};
+use crate::counters::Totals;
+use crate::delivery::{Coverage, Verdict};
+use crate::protocols::wakeup_proxy::call::{self, Outcome};
+use crate::wire::tls;
+
+/// Under a proxy's own `limits.keep_alive`, so that it is this side that closes an idle connection.
+const KEEP_IDLE: Duration = Duration::from_secs(30);
+
+/// All that a proxy can make this server hold of one reply.
+const REPLY_BYTES_MAX: usize = 256 << 10;
+
+#[derive(Default)]
+pub struct Metrics {
+    up: Family<[(&'static str, String); 1], Gauge>,
+    calls: Family<[(&'static str, String); 2], Counter>,
+}
+
+impl Metrics {
+    pub fn register(totals: &Totals) -> Self {
+        let (metrics, mut registry) = (Self::default(), totals.registry());
+        registry.register("rouse_wakeup_network_up", "Whether a network's proxy is up", metrics.up.clone());
+        registry.register("rouse_wakeup_calls", "Calls to proxies, by how they ended", metrics.calls.clone());
+        metrics
+    }
+}
+
+pub struct Carrier {
+    index: usize,
+    name: String,
+    ranges: Ranges,
+    proxy: Proxy,
+    /// With a pool of its own, so that a slow proxy holds up no other.
+    client: Client,
+    coverage: Coverage,
+    up: Gauge,
+    calls: [Counter; Outcome::LABELLED.len()],
+    complaints: [Complaint; Outcome::LABELLED.len()],
+    /// Whether the log has yet to say that it is up. So one that flaps is logged no more than one that is down.
+    owes_news: AtomicBool,
+}
+
+/// Anything but a 2xx.
+struct Failure {
+    outcome: Outcome,
+    cause: String,
+    retry_after: Duration,
+}
+
+impl Carrier {
+    pub fn new(
+        index: usize,
+        network: &Network,
+        proxy: &Proxy,
+        coverage: &Coverage,
+        metrics: &Metrics,
+    ) -> Result<Self, String> {
+        let (name, table) = (network.name(), format!("wakeup.networks[{index}]"));
+        let setting = format!("{table}.ca");
+        let mut tls = tls::client_config(proxy.ca.as_deref().map(|path| (&*setting, path)), proxy.is_tls())?;
+        if let Some((cert, key)) = &proxy.identity {
+            tls.client_auth_cert_resolver = tls::identity(&table, cert, key)?;
+        }
+        // The token goes to the URL in the settings and nowhere else.
+        let client =
+            Client::builder().tls_backend_preconfigured(tls).no_proxy().redirect(redirect::Policy::none());
+        let client = client.timeout(*proxy.timeout).pool_idle_timeout(KEEP_IDLE);
+        let client = client.pool_max_idle_per_host(usize::from(proxy.connections) + 1).build();
+        let label = || ("network", name.clone());
+        Ok(Self {
+            client: client.map_err(|error| format!("cannot prepare to call {table}.proxy: {error}"))?,
+            up: metrics.up.get_or_create_owned(&[label()]),
+            calls: Outcome::LABELLED.map(|(_, outcome)| {
+                metrics.calls.get_or_create_owned(&[label(), ("outcome", outcome.into())])
+            }),
+            index,
+            name,
+            ranges: network.ranges.clone(),
+            proxy: proxy.clone(),
+            coverage: coverage.clone(),
+            complaints: Default::default(),
+            owes_news: true.into(),
+        })
+    }
+
+    pub async fn wake(&self, target: SocketAddr) -> Verdict {
+        let request = self.client.post(self.url("/wakeup")).body(call::form(target));
+        let reply = self.ask(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded")).await;
+        let Err(failure) = reply else {
+            self.calls[Outcome::Accepted as usize].inc();
+            return Verdict::Accepted;
+        };
+        self.calls[failure.outcome as usize].inc();
+        if failure.outcome.is_outage() {
+            self.go_down(&failure);
+            return Verdict::Down;
+        }
+        self.complain(&format!("put off a wake-up to {target}"), &failure);
+        Verdict::PutOff(failure.retry_after)
+    }
+
+    /// Polls for ever, and rings when the network comes up.
+    pub async fn watch(self: Arc<Self>, bell: Arc<Notify>) {
+        loop {
+            match self.poll().await {
+                Ok(()) => bell.notify_one(),
+                Err(failure) => self.go_down(&failure),
+            }
+            tokio::time::sleep(*self.proxy.poll).await;
+        }
+    }
+
+    async fn poll(&self) -> Result<(), Failure> {
+        self.ask(self.client.get(self.url("/status"))).await?;
+        if self.coverage.is_up(self.index) {
+            return Ok(());
+        }
+        // `/status` takes no credentials, and no device may sleep on the strength of wrong ones.
+        let unserved = match self.ask(self.client.get(self.url("/netinfo/v1"))).await {
+            Ok(mut body) => call::ranges_in(&mut body).and_then(|served| self.ranges.beyond(&served)),
+            Err(failure) if failure.outcome == Outcome::Unauthorized => return Err(failure),
+            Err(_) => None,
+        };
+        self.set_up(true);
+        if self.owes_news.swap(false, Ordering::Relaxed) {
+            let name = &self.name;
+            tracing::info!("the wake-up proxy of {name} is up");
+            if let Some(range) = unserved {
+                tracing::warn!(
+                    "the wake-up proxy of {name} does not serve all of {range}; give both sides the same ranges"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    fn set_up(&self, is_up: bool) {
+        self.coverage.set(self.index, is_up);
+        self.up.set(is_up.into());
+    }
+
+    fn go_down(&self, failure: &Failure) {
+        self.set_up(false);
+        if self.complain("is down, so its devices stay connected", failure) {
+            self.owes_news.store(true, Ordering::Relaxed);
+        }
+    }
+
+    fn complain(&self, what: &str, Failure { outcome, cause, .. }: &Failure) -> bool {
+        let (name, cure) = (&self.name, outcome.cure());
+        self.complaints[*outcome as usize]
+            .make(format_args!("the wake-up proxy of {name} {what}: {cause}; {cure}"))
+    }
+
+    fn url(&self, path: &str) -> String {
+        format!("{}{path}", self.proxy.url.as_str())
+    }
+
+    /// Returns the body, which is read in any case so that the connection can be used again. Nothing of a
+    /// reply but its status is logged, since it could echo the token.
+    async fn ask(&self, mut request: RequestBuilder) -> Result<Vec<u8>, Failure> {
+        if !self.proxy.token.is_empty() {
+            request = request.bearer_auth(self.proxy.token.expose());
+        }
+        let mut response = request.send().await.map_err(|error| {
+            let innermost =
+                std::iter::successors(Some(&error as &dyn Error), |error| (*error).source()).last();
+            let cause = innermost.map(ToString::to_string).unwrap_or_default();
+            Failure { outcome: Outcome::Unreachable, cause, retry_after: Duration::ZERO }
+        })?;
+        let mut body = Vec::new();
+        while body.len() < REPLY_BYTES_MAX
+            && let Ok(Some(chunk)) = response.chunk().await
+        {
+            body.extend_from_slice(&chunk);
+        }
+        match Outcome::of(response.status().as_u16()) {
+            Outcome::Accepted => Ok(body),
+            outcome => Err(Failure {
+                outcome,
+                cause: format!("it answered {}", response.status()),
+                retry_after: call::wait_in(
+                    response.headers().get(RETRY_AFTER).and_then(|wait| wait.to_str().ok()),
+                ),
+            }),
+        }
+    }
+}

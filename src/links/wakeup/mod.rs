@@ -1,0 +1,101 @@
+//! Wake-ups' sockets. This file sends them when the [`Waker`] says, by datagram or through a carrier's proxy.
+//! `listen` is that proxy.
+
+mod carrier;
+mod complaint;
+mod listen;
+mod radio;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::sync::{Notify, mpsc};
+
+use self::carrier::{Carrier, Metrics};
+pub use self::listen::Station;
+use self::radio::Radio;
+use crate::config::Settings;
+use crate::counters::{Counters, Totals};
+use crate::delivery::{Coverage, Verdict, Waker};
+use crate::model::{Clock, DeviceId};
+use crate::queue::{Queue, RETRY_AFTER};
+use crate::store::{Job, Wake};
+
+const NOTICES_MAX: usize = 1024;
+const WORK_PER_PASS: usize = 256;
+const IDLE_WAIT: Duration = Duration::from_secs(3600);
+
+pub struct Link {
+    pub notices: Arc<Queue<(DeviceId, Wake)>>,
+    pub coverage: Coverage,
+    bell: Arc<Notify>,
+    /// For each network, if it has a proxy.
+    carriers: Vec<Option<Arc<Carrier>>>,
+}
+
+impl Link {
+    pub fn new(settings: &Settings, totals: &Totals) -> Result<Self, String> {
+        let (bell, networks) = (Arc::new(Notify::new()), &settings.wakeup.networks);
+        let ringer = bell.clone();
+        let notices = Arc::new(Queue::new(NOTICES_MAX, move || ringer.notify_one()));
+        let (coverage, metrics) = (Coverage::new(networks), Metrics::register(totals));
+        let carriers = networks.iter().enumerate().map(|(index, network)| {
+            let carrier = |proxy| Carrier::new(index, network, proxy, &coverage, &metrics).map(Arc::new);
+            network.proxy.as_ref().map(carrier).transpose()
+        });
+        Ok(Self { carriers: carriers.collect::<Result<_, _>>()?, notices, coverage, bell })
+    }
+
+    pub async fn run(self, settings: Arc<Settings>, jobs: Arc<Queue<Job>>, counters: Arc<Counters>) {
+        for carrier in self.carriers.iter().flatten() {
+            tokio::spawn(carrier.clone().watch(self.bell.clone()));
+        }
+        let (mut waker, clock) = (Waker::new(settings, self.coverage.clone()), Clock::start());
+        let radio = Radio::new(counters.clone());
+        // The waker bounds the calls under way, and so this too.
+        let (ends, mut ended) = mpsc::unbounded_channel();
+        // The store may be waiting for room in `notices`, so this must never wait for room in `jobs`.
+        let mut unsent = None;
+        loop {
+            let now = clock.now();
+            while let Ok((call, verdict)) = ended.try_recv() {
+                counters.wakeups.add(matches!(verdict, Verdict::Accepted).into());
+                waker.conclude(call, verdict, now);
+            }
+            for _ in 0..WORK_PER_PASS {
+                let Some((device, wake)) = self.notices.pop() else { break };
+                let Some(dispatch) = waker.handle(device, wake, now) else { continue };
+                let Some(carrier) = self.carriers[dispatch.network].clone() else {
+                    // A failed datagram counts as a lost one, and is retried like one.
+                    _ = radio.send(dispatch.address.target).await;
+                    continue;
+                };
+                let (ends, bell) = (ends.clone(), self.bell.clone());
+                tokio::spawn(async move {
+                    let verdict = carrier.wake(dispatch.address.target).await;
+                    _ = ends.send((dispatch, verdict));
+                    bell.notify_one();
+                });
+            }
+            let job = |request| Job { request, ticket: None };
+            while let Some(job) = unsent.take().or_else(|| waker.poll_request(now).map(job)) {
+                if let Err(job) = jobs.push(job) {
+                    unsent = Some(job);
+                    break;
+                }
+            }
+            jobs.notify();
+            let due = waker.next_due(now).map_or(IDLE_WAIT, |due| clock.until(due));
+            if self.notices.may_sleep() {
+                _ = tokio::time::timeout(
+                    if unsent.is_some() { RETRY_AFTER } else { due },
+                    self.bell.notified(),
+                )
+                .await;
+            } else {
+                tokio::task::yield_now().await;
+            }
+            self.notices.awake();
+        }
+    }
+}

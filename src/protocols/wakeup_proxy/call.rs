@@ -1,0 +1,85 @@
+//! The push server's side: what it asks of a proxy, and what it makes of the reply.
+
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use url::form_urlencoded::Serializer;
+
+use crate::config::Ranges;
+use crate::wire::json;
+
+/// A longer `Retry-After` is lowered to this.
+const WAIT_MAX: Duration = Duration::from_secs(300);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Outcome {
+    Accepted,
+    Limited,
+    Rejected,
+    Failed,
+    Unauthorized,
+    Offline,
+    Unexpected,
+    Unreachable,
+}
+
+impl Outcome {
+    pub const LABELLED: [(Self, &str); 8] = [
+        (Self::Accepted, "accepted"),
+        (Self::Limited, "limited"),
+        (Self::Rejected, "rejected"),
+        (Self::Failed, "failed"),
+        (Self::Unauthorized, "unauthorized"),
+        (Self::Offline, "offline"),
+        (Self::Unexpected, "unexpected"),
+        (Self::Unreachable, "unreachable"),
+    ];
+
+    pub fn of(status: u16) -> Self {
+        match status {
+            200..300 => Self::Accepted,
+            400 => Self::Rejected,
+            401 | 403 => Self::Unauthorized,
+            429 => Self::Limited,
+            503 => Self::Offline,
+            500.. => Self::Failed,
+            _ => Self::Unexpected,
+        }
+    }
+
+    /// Whether any other call would end the same way. A device chooses its own address, so nothing that an
+    /// address can cause may take its network down.
+    pub fn is_outage(self) -> bool {
+        matches!(self, Self::Unauthorized | Self::Offline | Self::Unexpected | Self::Unreachable)
+    }
+
+    pub fn cure(self) -> &'static str {
+        match self {
+            Self::Accepted => "",
+            Self::Limited => "keep wakeup.address_rate and wakeup.network_rate within the proxy's",
+            Self::Rejected => "give both sides the same ranges",
+            Self::Failed => "see the proxy's log",
+            Self::Unauthorized => "check the network's token or client certificate",
+            Self::Offline => "ask the carrier to switch it on",
+            Self::Unexpected => "set the network's proxy to its base URL, since redirects are not followed",
+            Self::Unreachable => "check the network's proxy URL, its certificates and the firewall",
+        }
+    }
+}
+
+/// The body of `POST /wakeup`.
+pub fn form(target: SocketAddr) -> String {
+    let fields = [("ip", target.ip().to_string()), ("port", target.port().to_string())];
+    Serializer::new(String::new()).extend_pairs(fields).finish()
+}
+
+pub fn wait_in(retry_after: Option<&str>) -> Duration {
+    Duration::from_secs(retry_after.and_then(|seconds| seconds.parse().ok()).unwrap_or(0)).min(WAIT_MAX)
+}
+
+/// The ranges that `/netinfo/v1` reports, if it can be read.
+pub fn ranges_in(netinfo: &mut [u8]) -> Option<Ranges> {
+    let document = json::Parser::new(8).object(netinfo)?;
+    let nets = Some(document.root().get("nets")).filter(|nets| nets.is_array())?;
+    nets.items().map(|net| net.get("range").text()?.parse().ok()).collect::<Option<_>>().map(Ranges)
+}
