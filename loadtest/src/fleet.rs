@@ -33,13 +33,20 @@ pub struct Cast {
     pub dialect: Dialect,
     pub habits: Habits,
     pub mail: Mail,
+    /// The server wakes them through a `rouse wakeup-proxy`.
+    pub is_proxied: bool,
 }
 
 impl Cast {
     /// Devices that get no messages.
     pub fn listeners(setup: &Setup) -> Self {
         let habits = Habits { subscriptions: setup.subscriptions.unwrap_or(0), ..Habits::default() };
-        Self { dialect: setup.dialect.unwrap_or(Dialect::Webpush), habits, mail: Mail::default() }
+        Self {
+            dialect: setup.dialect.unwrap_or(Dialect::Webpush),
+            habits,
+            mail: Mail::default(),
+            is_proxied: false,
+        }
     }
 
     pub fn recipients(setup: &Setup, mail: Mail) -> Self {

@@ -127,6 +127,10 @@ pub enum Order {
     Expect,
     /// The first worker posts that broadcast.
     Broadcast,
+    /// The first worker pushes so many messages to its first device, which sleeps through any datagram.
+    Burst(u16),
+    /// That device wakes.
+    EndBurst,
 }
 
 /// Operations on the devices in turn. Its figures are for all workers together.

@@ -95,7 +95,7 @@ impl<'a> Run<'a> {
         let workers = fleet::size(setup)?;
         let budget = Budget::admit(setup, workers)?;
         LazyLock::force(&INTERRUPTED);
-        let server = Server::obtain(setup, cast.dialect, cast.habits.sleeps)?;
+        let server = Server::obtain(setup, cast)?;
         let probe = server.pid.map(Probe::attach).transpose()?;
         let fleet = Fleet::start(setup, cast, &server.endpoint, workers)?;
         let transport = if setup.uses_tls() { "TLS" } else { "plain" };
@@ -391,6 +391,10 @@ impl<'a> Run<'a> {
             latencies.of(*wait).inspect(|histogram| self.report.add_latency(name, histogram));
         }
         Ok(())
+    }
+
+    pub fn probe_proxy(&self) -> Result<Option<Probe>, String> {
+        self.server.proxy_pid().map(Probe::attach).transpose()
     }
 
     pub fn crash_server(&mut self) -> Result<(), String> {

@@ -12,6 +12,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 use url::{Host, Url};
 
+use crate::fleet::Cast;
 use crate::options::Setup;
 use crate::orders::{Dialect, Endpoint, Trust};
 use crate::tether::{OWN_PROGRAM, Tethered};
@@ -41,6 +42,7 @@ pub struct Server {
     pub description: String,
     pub pid: Option<u32>,
     own: Option<Own>,
+    proxy: Option<Own>,
 }
 
 /// The process is declared first, so that it has ended before its folder is removed.
@@ -57,16 +59,16 @@ struct Launch {
 }
 
 impl Server {
-    pub fn obtain(setup: &Setup, dialect: Dialect, sleeps: bool) -> Result<Self, String> {
-        match (&setup.target, dialect) {
-            (_, Dialect::Gcm) if sleeps || setup.target.is_some() => {
+    pub fn obtain(setup: &Setup, cast: Cast) -> Result<Self, String> {
+        match (&setup.target, cast.dialect) {
+            (_, Dialect::Gcm) if cast.habits.sleeps || setup.target.is_some() => {
                 Err("gcm needs the run's own server, and devices that stay awake; use another --dialect"
                     .into())
             }
-            (None, Dialect::Gcm) => Self::start_with_xmpp(setup),
+            (None, Dialect::Gcm) => Self::start_with_xmpp(setup, cast),
             (Some(url), _) => Self::find(url, setup),
-            (None, Dialect::Echo | Dialect::Nchan) => Self::start_peer(setup, dialect),
-            (None, _) => Self::start_rouse(setup, sleeps),
+            (None, Dialect::Echo | Dialect::Nchan) => Self::start_peer(setup, cast.dialect),
+            (None, _) => Self::start_rouse(setup, cast),
         }
     }
 
@@ -94,13 +96,17 @@ impl Server {
             description: url.origin().ascii_serialization(),
             pid: setup.server_pid,
             own: None,
+            proxy: None,
         })
     }
 
-    fn start_rouse(setup: &Setup, sleeps: bool) -> Result<Self, String> {
+    fn start_rouse(setup: &Setup, cast: Cast) -> Result<Self, String> {
+        let (proxy, route) = cast.is_proxied.then(|| Self::start_proxy(setup)).transpose()?.unzip();
         let mut launch = Launch::prepare(setup, Signal::KILL)?;
         let settings = launch.file("rouse.toml");
-        fs::write(&settings, if sleeps { sleep_settings() } else { String::new() }).map_err(unwritable)?;
+        let text =
+            if cast.habits.sleeps { sleep_settings() + &route.unwrap_or_default() } else { String::new() };
+        fs::write(&settings, text).map_err(unwritable)?;
         let shards = setup.shards.map_or_else(|| shards_for(setup), u32::from);
         launch.add([
             "serve",
@@ -137,15 +143,42 @@ impl Server {
             ));
         }
         let description = format!("rouse, {shards} shard{} on {backend}", if shards == 1 { "" } else { "s" });
-        Ok(Self::owning(process, launch, address, setup.tls, description))
+        let description = description + if cast.is_proxied { ", with a wake-up proxy" } else { "" };
+        Ok(Self { proxy, ..Self::owning(process, launch, address, setup.tls, description) })
     }
 
-    fn start_with_xmpp(setup: &Setup) -> Result<Self, String> {
+    /// Also returns what a network's table needs in order to call it.
+    fn start_proxy(setup: &Setup) -> Result<(Own, String), String> {
+        let mut launch = Launch::prepare(setup, Signal::KILL)?;
+        let mut token = [0; 16];
+        aws_lc_rs::rand::fill(&mut token).map_err(|error| format!("cannot make a token: {error}"))?;
+        let token = format!("token = '{:x}'\n", u128::from_le_bytes(token));
+        let (mut own, mut route) = (format!("[wakeup_proxy]\n{token}"), token);
+        if setup.tls {
+            let (cert, key) = (launch.file(CERTIFICATE), launch.file(KEY));
+            own += &format!("tls_listen = '127.0.0.1:0'\n[tls]\ncert = {cert:?}\nkey = {key:?}\n");
+            route += &format!("ca = {cert:?}\n");
+        } else {
+            own += "listen = '127.0.0.1:0'\n";
+        }
+        let settings = launch.file("rouse.toml");
+        fs::write(&settings, own).map_err(unwritable)?;
+        launch.add(["wakeup-proxy", "--ranges", alarm::RANGE, "--config"]);
+        launch.add([settings]);
+        let settings = setup.set.iter().filter(|setting| setting.starts_with("wakeup_proxy."));
+        settings.for_each(|setting| launch.add(["--set", setting]));
+        let (process, log) = launch.start(Launch::log_once_listening)?;
+        let url = log.lines().find_map(|line| Some(line.split_once("listening on ")?.1)).unwrap_or_default();
+        let url = if setup.tls { url.replace("127.0.0.1", TLS_NAME) } else { url.into() };
+        Ok((Own { process, launch }, format!("proxy = '{url}'\n{route}")))
+    }
+
+    fn start_with_xmpp(setup: &Setup, cast: Cast) -> Result<Self, String> {
         let (mut setup, address) = (setup.clone(), free_address()?);
         setup.set.push(format!("gcm.xmpp_listen={address}"));
         setup.set.push(format!("gcm.senders[0].id={}", xmpp::SENDER));
         setup.set.push(format!("gcm.senders[0].api_key={}", xmpp::API_KEY));
-        let mut server = Self::start_rouse(&setup, false)?;
+        let mut server = Self::start_rouse(&setup, cast)?;
         let tls = server.own.as_ref().map(|own| own.launch.trust());
         server.endpoint.xmpp =
             Some(Endpoint { address, authority: address.to_string(), tls, xmpp: None }.into());
@@ -177,7 +210,17 @@ impl Server {
     ) -> Self {
         let tls = tls.then(|| launch.trust());
         let endpoint = Endpoint { address, authority: address.to_string(), tls, xmpp: None };
-        Self { endpoint, description, pid: Some(process.id()), own: Some(Own { process, launch }) }
+        Self {
+            endpoint,
+            description,
+            pid: Some(process.id()),
+            own: Some(Own { process, launch }),
+            proxy: None,
+        }
+    }
+
+    pub fn proxy_pid(&self) -> Option<u32> {
+        self.proxy.as_ref().map(|proxy| proxy.process.id())
     }
 
     pub fn is_own(&self) -> bool {
@@ -192,7 +235,7 @@ impl Server {
     }
 
     pub fn check(&mut self) -> Result<(), String> {
-        self.own.as_mut().map_or(Ok(()), |own| own.launch.check(&mut own.process))
+        self.own.iter_mut().chain(&mut self.proxy).try_for_each(|own| own.launch.check(&mut own.process))
     }
 
     /// Kills it without warning, and starts it again on the same port and data. Like a service manager it keeps
@@ -214,7 +257,7 @@ impl Server {
 
     /// The warnings and errors that it has logged.
     pub fn complaints(&self) -> Vec<String> {
-        let log = self.own.as_ref().map(|own| own.launch.log()).unwrap_or_default();
+        let log: String = self.own.iter().chain(&self.proxy).map(|own| own.launch.log()).collect();
         let complaints =
             log.lines().filter_map(|line| line.split_once(" WARN ").or(line.split_once(" ERROR ")));
         // Senders here use only a URL's path.

@@ -27,6 +27,8 @@ pub enum Count {
     Forgotten,
     /// Accepted, and still missing when a run was cut short.
     Outstanding,
+    /// All that were heard, whether or not they woke a device.
+    Datagrams,
     Wakeups,
 }
 

@@ -19,7 +19,7 @@ use crate::probe::Cpu;
 use crate::tally::{Count, Counts};
 
 /// Each count's key in JSON, and its label.
-const AUDIT: [(Count, &str, &str); 16] = [
+const AUDIT: [(Count, &str, &str); 17] = [
     (Count::Sent, "sent", "Sent"),
     (Count::Accepted, "accepted", "Accepted"),
     (Count::Refused, "refused", "Refused"),
@@ -31,6 +31,7 @@ const AUDIT: [(Count, &str, &str); 16] = [
     (Count::Lost, "lost", "Lost"),
     (Count::Pings, "pings", "Pings"),
     (Count::Pongs, "pongs", "Pongs"),
+    (Count::Datagrams, "datagrams", "Datagrams"),
     (Count::Wakeups, "wakeups", "Wake-ups"),
     (Count::Dropped, "dropped", "Sockets dropped"),
     (Count::FailedSignIns, "failed_sign_ins", "Failed sign-ins"),

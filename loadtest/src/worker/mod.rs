@@ -132,7 +132,11 @@ impl<'a> Worker<'a> {
             Order::Hush => self.heartbeat = None,
             Order::Expect => self.devices.expect_broadcast(),
             Order::Broadcast if worker.index == 0 => self.devices.broadcast(now, &mut self.senders),
-            Order::Broadcast => {}
+            Order::Burst(messages) if worker.index == 0 => {
+                self.devices.burst(messages, now, &mut self.senders)
+            }
+            Order::EndBurst => self.devices.end_burst(),
+            Order::Broadcast | Order::Burst(_) => {}
         }
         Status {
             busy: self.load.is_some().into(),

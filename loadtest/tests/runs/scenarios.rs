@@ -93,8 +93,27 @@ fn half_return_from_a_storm_while_the_rest_get_their_pushes() {
 fn each_sleeper_is_woken_by_a_datagram() {
     for variant in VARIANTS.iter().filter(|variant| !variant.contains("gcm")) {
         // The offset makes the devices' addresses wrap round the end of their range.
-        let report = pass(&format!("wake --offset 8388600 {variant}"));
+        let report = pass(&format!("wake --burst 0 --offset 8388600 {variant}"));
         report.assert_delivered(DEVICES);
         assert_eq!(report.timed("to_datagram"), DEVICES);
     }
+}
+
+#[test]
+fn a_proxy_wakes_each_sleeper_and_a_burst_sends_one_datagram() {
+    for variant in ["", "--tls"] {
+        let report = pass(&format!("wake --proxy {variant}"));
+        report.assert_delivered(100 + DEVICES);
+        assert_eq!([report.timed("to_datagram"), report.count("datagrams")], [DEVICES, 1 + DEVICES]);
+        assert_eq!(report.figure("burst_datagrams"), 1.0);
+        assert!(report.figure("proxy_resident_peak_bytes") > 0.0);
+        assert!(report.figure("cpu_per_proxied_wakeup_seconds") >= 0.0);
+    }
+}
+
+#[test]
+fn a_proxy_past_its_rate_loses_no_sleeper() {
+    let report = pass("wake --proxy --burst 0 --rate 100000 --set wakeup_proxy.network_rate=50");
+    report.assert_delivered(DEVICES);
+    assert!(report.0["notes"].to_string().contains("429"), "{:#}", report.0);
 }

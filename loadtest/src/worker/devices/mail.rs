@@ -22,6 +22,18 @@ impl Devices<'_> {
         self.script.push(self.push_path(index), Stamp { device: self.number(index), sequence, due }, request);
     }
 
+    /// A device that woke at the first datagram would take the rest live, and prove nothing.
+    pub fn burst(&mut self, messages: u16, due: Duration, senders: &mut Senders) {
+        self.deaf = Some(0);
+        (0..messages).for_each(|_| self.push(0, due, senders));
+    }
+
+    pub fn end_burst(&mut self) {
+        if let Some(index) = self.deaf.take() {
+            self.disconnect(index, Stage::Queued);
+        }
+    }
+
     /// Books the broadcast as accepted beforehand, since it can arrive before word of that does.
     pub fn expect_broadcast(&mut self) {
         for index in 0..self.plan.devices {

@@ -78,6 +78,8 @@ pub struct Devices<'a> {
     paused_until: Duration,
     leaving: Range<u32>,
     are_returning: bool,
+    /// The device that is sleeping through a burst.
+    deaf: Option<u32>,
     acks: VecDeque<Ack>,
     ready: u64,
     asleep: u64,
@@ -101,6 +103,7 @@ impl<'a> Devices<'a> {
             paused_until: Duration::ZERO,
             leaving: 0..0,
             are_returning: false,
+            deaf: None,
             acks: VecDeque::new(),
             ready: 0,
             asleep: 0,

@@ -33,10 +33,9 @@ impl Devices<'_> {
 
     /// Takes a datagram for a device.
     pub fn wake(&mut self, index: u32) {
-        let Some(device) = self.all.get_mut(index as usize).filter(|device| device.stage == Stage::Asleep)
-        else {
-            return;
-        };
+        self.tally.counts[Count::Datagrams] += 1;
+        let hears = |device: &&mut Device| device.stage == Stage::Asleep && self.deaf != Some(index);
+        let Some(device) = self.all.get_mut(index as usize).filter(hears) else { return };
         self.tally.counts[Count::Wakeups] += 1;
         if let Some(time) = device.stop_waiting() {
             self.tally.latencies.record(Wait::Wakeup, time);
