@@ -1,4 +1,4 @@
-//! The addresses that a wake-up may be sent to.
+//! Address ranges, as the settings give them.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -17,10 +17,15 @@ impl Ranges {
     pub fn reach(&self, target: SocketAddr) -> bool {
         let ip = target.ip();
         let one_host = !ip.is_multicast() && !ip.is_unspecified() && ip != IpAddr::from([255; 4]);
-        one_host
-            && ip == ip.to_canonical()
-            && target.port() != 0
-            && self.0.iter().any(|range| range.contains(&ip))
+        one_host && ip == ip.to_canonical() && target.port() != 0 && self.covers(ip)
+    }
+
+    pub fn covers(&self, ip: IpAddr) -> bool {
+        self.0.iter().any(|range| range.contains(&ip))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
     }
 
     /// The first of them that `others` do not wholly cover.

@@ -2,11 +2,10 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
 
-use ipnet::IpNet;
 use serde::de::Error;
 use serde::{Deserialize, Deserializer};
 
-use super::{List, Size, Span};
+use super::{List, Ranges, Size, Span};
 
 /// Each event or registration is sent to every one.
 const PEERS_MAX: usize = 256;
@@ -26,7 +25,7 @@ settings! {
         /// What peers are sent: each `event`, or each `register`.
         distribution: Distribution = Distribution::Event,
         /// Where clients may be, beside peers' addresses. Empty: anywhere, but only by registering here.
-        client_ranges: List<Range> = List::default(),
+        client_ranges: Ranges = Ranges::default(),
         /// How long a registration lasts.
         registration_ttl: Span = Span::seconds(3600),
         /// Registered users, past which new ones get no reply.
@@ -43,7 +42,7 @@ settings! {
         /// Whether to announce this server, and listen for others.
         enabled: bool = false,
         /// The addresses that are trusted as peers; required.
-        ranges: List<Range> = List::default(),
+        ranges: Ranges = Ranges::default(),
         /// An IPv4 group, and its port.
         group: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(224, 0, 0, 1), 9982),
         /// This host's address on the interface to use. Left out, that of `udp_push.listen`, or by the routes.
@@ -76,26 +75,6 @@ impl TryFrom<String> for Distribution {
 
 fn addresses<'de, D: Deserializer<'de>>(from: D) -> Result<List<SocketAddr>, D::Error> {
     List::deserialize(from).map_err(|_| Error::custom("write each as ip:port; host names are not looked up"))
-}
-
-/// An address range, or one address.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Range(IpNet);
-
-impl TryFrom<String> for Range {
-    type Error = String;
-
-    fn try_from(text: String) -> Result<Self, String> {
-        let range = text.trim().parse().ok().or_else(|| text.trim().parse::<IpAddr>().ok().map(IpNet::from));
-        range.map(Self).ok_or_else(|| format!("{text:?} is not an address range like \"10.0.0.0/8\""))
-    }
-}
-
-impl List<Range> {
-    pub fn covers(&self, ip: IpAddr) -> bool {
-        self.iter().any(|range| range.0.contains(&ip))
-    }
 }
 
 impl UdpPush {

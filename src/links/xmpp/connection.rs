@@ -118,7 +118,12 @@ impl Connection {
     async fn serve_until(&mut self, is_done: impl Fn(&Self) -> bool) -> io::Result<()> {
         loop {
             self.advance();
-            if is_done(self) || self.ending.is_some() && self.pending.is_empty() && self.held.is_none() {
+            // Answers are owed for as long as the sender takes to read them, unless the server is stopping.
+            let is_owed =
+                !self.writer.output.is_empty() && self.ending == Some(None) && self.closes_at.is_none();
+            if is_done(self)
+                || self.ending.is_some() && self.pending.is_empty() && self.held.is_none() && !is_owed
+            {
                 return Ok(());
             }
             self.wait().await?;
@@ -155,15 +160,14 @@ impl Connection {
     }
 
     fn take(&mut self, step: Step) {
+        // The specification's own exchange has no bind, so a message does as well.
+        if matches!(step, Step::Bound | Step::Ask(..) | Step::Answered { .. }) && self.ending.is_none() {
+            self.share.iter_mut().for_each(Share::sit);
+        }
         match step {
-            Step::Done => {}
+            Step::Done | Step::Bound => {}
             Step::SignIn(sender) => self.sign_in(sender),
-            Step::Bound => self.share.iter_mut().for_each(Share::sit),
-            Step::Ask(request, pending) => {
-                // The specification's own exchange has no bind.
-                self.take(Step::Bound);
-                self.submit(request, pending);
-            }
+            Step::Ask(request, pending) => self.submit(request, pending),
             Step::Answered { is_ack } => self.count(if is_ack { Stanza::Ack } else { Stanza::Nack }),
             Step::Acknowledge { to, message_id } => {
                 if self.share.as_ref().is_some_and(|share| share.acknowledge(&to, &message_id)) {

@@ -2,6 +2,8 @@
 
 use crate::store::Refusal;
 
+pub const JSON_RULE: &str = "JSON_PARSING_ERROR: send one JSON object, no deeper than limits.nesting, with no half of a surrogate pair";
+
 #[derive(Clone, Debug)]
 pub enum Failure {
     /// Says what is wrong with the JSON, and names the field.

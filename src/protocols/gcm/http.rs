@@ -1,7 +1,7 @@
 //! `POST /gcm/send` and `/fcm/send`.
 
 use super::downstream::{Sending, Sent};
-use super::failure::Failure;
+use super::failure::{Failure, JSON_RULE};
 use crate::config::Sender;
 use crate::protocols::{self, Handling, Protocols, Site};
 use crate::store::Reply;
@@ -9,6 +9,9 @@ use crate::wire::http::{Head, Response, Status};
 use crate::wire::json::{self, Object};
 
 const TEXT: &str = "text/plain; charset=utf-8";
+
+/// JavaScript reads a whole number exactly only up to here.
+const EXACT_BELOW: u64 = 1 << 53;
 
 /// What a form may set beside its target and its data.
 const FORM_OPTIONS: [&str; 6] =
@@ -33,9 +36,9 @@ pub fn post(protocols: &mut Protocols, head: &Head, body: &mut [u8]) -> Result<H
     })?;
     let is_form = !head.header("content-type").is_some_and(|kind| kind.to_ascii_lowercase().contains("json"));
     let mut converted = is_form.then(|| form_as_json(body));
-    let document = json.object(converted.as_deref_mut().unwrap_or(body)).ok_or_else(|| {
-        plain(Status::BAD_REQUEST, "JSON_PARSING_ERROR: send one JSON object, no deeper than limits.nesting")
-    })?;
+    let document = json
+        .object(converted.as_deref_mut().unwrap_or(body))
+        .ok_or_else(|| plain(Status::BAD_REQUEST, JSON_RULE))?;
     let (sending, request) = Sending::begin(site, sender, document.root(), None, *now)
         .map_err(|failure| plain(Status::BAD_REQUEST, failure.description()))?;
     let pending = Pending { sending, is_form };
@@ -93,7 +96,7 @@ pub fn respond(Pending { sending, is_form }: Pending, reply: Option<Reply>) -> R
         }
         [result] if is_topic => Response::json(Status::OK, |body| match result {
             Ok(_) if is_dry_run => _ = body.number("message_id", -1),
-            Ok(sent) => _ = body.number("message_id", sent.id.0),
+            Ok(sent) => _ = body.number("message_id", sent.id.0 % EXACT_BELOW),
             Err(failure) => _ = body.text("error", failure.http_error()),
         }),
         _ => Response::json(Status::OK, |body| write_results(body, &results, id)),
@@ -109,8 +112,7 @@ pub fn respond(Pending { sending, is_form }: Pending, reply: Option<Reply>) -> R
 
 fn write_results(body: &mut Object, results: &[Result<Sent, Failure>], id: impl Fn(&Sent) -> String) {
     let sent = results.iter().flatten();
-    // JavaScript reads a whole number exactly only up to here.
-    body.number("multicast_id", fastrand::u64(1..1 << 53));
+    body.number("multicast_id", fastrand::u64(1..EXACT_BELOW));
     body.number("success", sent.clone().count()).number("failure", results.len() - sent.clone().count());
     body.number("canonical_ids", sent.filter(|sent| sent.canonical.is_some()).count());
     body.array("results", results, |out, result| {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::downstream::Sending;
-use super::failure::Failure;
+use super::failure::{Failure, JSON_RULE};
 use super::{DOMAIN, ID_BYTES_MAX, payload};
 use crate::model::{Timestamp, random};
 use crate::protocols::Site;
@@ -162,21 +162,23 @@ impl Session {
         step
     }
 
-    fn message(&mut self, sender: usize, mut stanza: Element, now: Timestamp, out: &mut Writer) -> Step {
-        let gcm = stanza.children.iter_mut().find(|child| child.space == Space::Gcm && child.name == "gcm");
-        let Some(mut text) = gcm.map(|gcm| std::mem::take(&mut gcm.text).into_bytes()) else {
+    fn message(&mut self, sender: usize, stanza: Element, now: Timestamp, out: &mut Writer) -> Step {
+        let Some(gcm) = stanza.child(Space::Gcm, "gcm") else {
             return bad_request(
                 &stanza,
                 "a message needs a gcm element, in the namespace google:mobile:data",
                 out,
             );
         };
+        let mut text = gcm.text.clone().into_bytes();
         let Some(document) = self.json.object(&mut text) else {
-            return bad_request(
-                &stanza,
-                "JSON_PARSING_ERROR: send one JSON object, no deeper than limits.nesting",
-                out,
-            );
+            // Some clients crash or hang on a stanza error, and half an emoji in the data is enough to get here.
+            return match salvage(&gcm.text, "message_id") {
+                Some(id) => {
+                    nack(salvage(&gcm.text, "to").unwrap_or_default(), id, &Failure::invalid(JSON_RULE), out)
+                }
+                None => bad_request(&stanza, JSON_RULE, out),
+            };
         };
         let fields = document.root();
         let (to, message_type) = (fields.get("to").text().unwrap_or_default(), fields.get("message_type"));
@@ -255,6 +257,14 @@ impl Pending {
             Err(failure) => nack(&to, &message_id, &failure, out),
         }
     }
+}
+
+/// A member's text from JSON that does not parse, if it has no escapes and there is no other of that name.
+fn salvage<'a>(json: &'a str, name: &str) -> Option<&'a str> {
+    let quoted = format!("\"{name}\"");
+    let [after] = Vec::from_iter(json.split(&quoted).skip(1).take(2))[..] else { return None };
+    let (text, _) = after.trim_start().strip_prefix(':')?.trim_start().strip_prefix('"')?.split_once('"')?;
+    Some(text).filter(|text| !text.is_empty() && !text.contains('\\'))
 }
 
 /// Clients crash on a nack that lacks any of these.

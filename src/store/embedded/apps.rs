@@ -1,5 +1,6 @@
 //! What is done for a GCM registration: mail to it, its topics, and its messages upstream.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -8,7 +9,7 @@ use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Broadcast, Key, Member};
 use crate::counters::Outcome;
-use crate::model::{Address, Cover, DeviceId, Item, Message, MessageId, Origin, Receipt, Service, Stream};
+use crate::model::{Address, Cover, DeviceId, Item, Message, MessageId, Origin, Receipt, Stream};
 use crate::store::{Answer, App, Multicast, Refusal, Reply};
 
 /// Apps of one device that may follow one topic.
@@ -72,22 +73,33 @@ impl Ledger {
         Ok(Ok(Answer::Done))
     }
 
-    pub fn unfollow(&mut self, app: &App, topic: &Address) -> Result<Reply, Fault> {
-        let key = Key::MEMBERS.address(topic).device(app.device);
-        let Some(mut member) = self.tables.get::<Member>(key)? else { return Ok(Ok(Answer::Done)) };
-        let Some(index) = member.apps.iter().position(|(since, _)| *since == app.since) else {
-            return Ok(Ok(Answer::Done));
-        };
-        member.apps.remove(index);
-        if member.apps.is_empty() {
-            return self.unsubscribe(app.device, topic);
+    /// It passes over the mailbox once, however many topics there are.
+    pub fn unfollow(&mut self, app: &App, topics: &[Address]) -> Result<Reply, Fault> {
+        let (mut followed, mut emptied) = (HashSet::new(), Vec::new());
+        for topic in topics {
+            let key = Key::MEMBERS.address(topic).device(app.device);
+            if let Some(mut member) = self.tables.get::<Member>(key)?
+                && let Some(index) = member.apps.iter().position(|(since, _)| *since == app.since)
+            {
+                member.apps.remove(index);
+                self.tables.put(key, &member)?;
+                followed.insert(*topic);
+                emptied.extend(member.apps.is_empty().then_some(topic));
+            }
         }
-        self.tables.put(key, &member)?;
-        let mut record = self.load(app.device)?.ok_or(Fault::Damaged)?;
-        self.discard(app.device, &mut record.mailbox, member.joined_at, |entry| {
-            entry.message.address == *topic && entry.origin.cover().is_some_and(|cover| cover.app == app.name)
-        })?;
-        self.save(app.device, &record).map(|()| Ok(Answer::Done))
+        if let Some(mut record) = self.load(app.device)?
+            && followed.iter().any(|topic| record.mailbox.count_for(topic) > 0)
+        {
+            self.discard(app.device, &mut record.mailbox, MessageId::default(), |entry| {
+                followed.contains(&entry.message.address)
+                    && entry.origin.cover().is_some_and(|cover| cover.app == app.name)
+            })?;
+            self.save(app.device, &record)?;
+        }
+        for topic in emptied {
+            _ = self.unsubscribe(app.device, topic)?;
+        }
+        Ok(Ok(Answer::Done))
     }
 
     /// An id of an earlier registration leaves a later one alone.
@@ -95,11 +107,9 @@ impl Ledger {
         if !self.is_registered(app)? {
             return Ok(Ok(Answer::Done));
         }
-        for subscription in self.subscriptions(app.device)? {
-            if subscription.is_shared && subscription.address.service == Service::Gcm {
-                _ = self.unfollow(app, &subscription.address)?;
-            }
-        }
+        let shared =
+            self.subscriptions(app.device)?.into_iter().filter(|subscription| subscription.is_shared);
+        _ = self.unfollow(app, &Vec::from_iter(shared.map(|subscription| subscription.address)))?;
         self.unsubscribe(app.device, &app.address)
     }
 

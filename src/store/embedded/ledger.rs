@@ -130,7 +130,7 @@ impl Ledger {
             Request::Multicast(multicast) => self.multicast(*multicast),
             Request::Announce { message, only } => self.announce(*message, only),
             Request::Follow { app, topic } => self.follow(*app, &topic),
-            Request::Unfollow { app, topic } => self.unfollow(&app, &topic),
+            Request::Unfollow { app, topic } => self.unfollow(&app, &[topic]),
             Request::Retire { app } => self.retire(&app),
             Request::Upstream { app, stream, item } => self.upstream(&app, stream, &item),
             Request::Issue { receipt } => self.issue(receipt),

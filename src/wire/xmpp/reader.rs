@@ -18,6 +18,10 @@ const TOO_DEEP: StreamError =
 const NO_HEADER: StreamError =
     StreamError::new("invalid-namespace", "start with a stream header, in http://etherx.jabber.org/streams");
 
+const TOO_MANY: StreamError =
+    StreamError::new("policy-violation", "the stanza has over 256 elements and attributes");
+const PARTS_MAX: usize = 256;
+
 const CDATA: &[u8] = b"<![CDATA[";
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
@@ -34,12 +38,24 @@ pub struct Reader {
     /// The elements that have yet to end, each with its tag.
     open: Vec<(String, Element)>,
     stanza_bytes: usize,
+    /// Its elements and attributes, each of which takes many times its size in memory.
+    stanza_parts: usize,
 }
 
 impl Reader {
     pub fn new(depth_max: usize) -> Self {
         let (names, open) = Default::default();
-        Self { input: Vec::new(), taken: 0, searched: 0, depth_max, names, root: None, open, stanza_bytes: 0 }
+        Self {
+            input: Vec::new(),
+            taken: 0,
+            searched: 0,
+            depth_max,
+            names,
+            root: None,
+            open,
+            stanza_bytes: 0,
+            stanza_parts: 0,
+        }
     }
 
     /// `None` asks for more input.
@@ -82,7 +98,7 @@ impl Reader {
             }
             let event = self.take(token)?;
             if self.open.is_empty() {
-                self.stanza_bytes = 0;
+                (self.stanza_bytes, self.stanza_parts) = (0, 0);
             }
             if event.is_some() {
                 return Ok(event);
@@ -131,6 +147,10 @@ impl Reader {
     fn start(&mut self, tag: &BytesStart) -> Result<Option<Event>, StreamError> {
         if self.open.len() >= self.depth_max {
             return Err(TOO_DEEP);
+        }
+        self.stanza_parts += 1 + tag.attributes().with_checks(false).take(PARTS_MAX).count();
+        if self.stanza_parts > PARTS_MAX {
+            return Err(TOO_MANY);
         }
         let element = self.element(tag)?;
         let written = tag.name().into_inner().to_owned();

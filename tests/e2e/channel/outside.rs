@@ -45,7 +45,7 @@ fn messages_go_both_ways_unchanged(mode: Mode) {
     Channel::returning(&server, &credentials).expect_nothing();
     assert_eq!(
         ["relayed", "not_relayed", "forwarded", "not_connected"].map(|outcome| server.messages(outcome)),
-        [3, 3, 1, 1]
+        [3, 2, 1, 1]
     );
 }
 

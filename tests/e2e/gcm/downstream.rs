@@ -114,12 +114,11 @@ fn each_cause_has_its_error_in_both_interfaces() {
         assert!(nack["error"] == "BAD_ACK" && nack["from"].is_string(), "{nack}");
     }
     let deep = format!("{{\"message_id\":\"m\",\"data\":{}{}}}", "[".repeat(64), "]".repeat(64));
-    for stanza in [
-        Ccs::stanza("{\"message_id\":"),
-        Ccs::stanza("{}"),
-        Ccs::stanza(&deep),
-        "<message id='s&lt;'/>".into(),
-    ] {
+    for text in [deep, format!(r#"{{"to": "{id}", "message_id" : "m", "data": {{"cut": "\ud83d"}}}}"#)] {
+        let nack = ccs.send(&Ccs::stanza(&text)).message();
+        assert_eq!([&nack["message_id"], &nack["error"]], ["m", "INVALID_JSON"]);
+    }
+    for stanza in [Ccs::stanza("{\"message_id\":"), Ccs::stanza("{}"), "<message id='s&lt;'/>".into()] {
         let error = ccs.send(&stanza).until("</message>");
         assert!(error.starts_with("<message type=\"error\" id=\"s&lt;\"><error code=\"400\""), "{error}");
     }

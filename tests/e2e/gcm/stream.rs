@@ -67,6 +67,7 @@ fn bad_xml_ends_its_own_stream_after_what_came_before_is_answered() {
         ("<message>&b;</message>", "restricted-xml"),
         (laughs, "restricted-xml"),
         (&"<a>".repeat(65), "limits.nesting"),
+        (&format!("<presence>{}", "<a b=''/>".repeat(128)), "256 elements"),
         (&format!("<message>{}", "x".repeat(4 << 20)), "limits.xmpp_stanza"),
         ("<enable xmlns='urn:xmpp:sm:3'/>", "unsupported-stanza-type"),
         (HEADER, "bad-format"),
@@ -86,6 +87,19 @@ fn bad_xml_ends_its_own_stream_after_what_came_before_is_answered() {
         let rest = Ccs::connect(&server).send(first).rest();
         assert!(rest.starts_with("<stream:stream ") && rest.contains("<stream:error>"), "{rest}");
     }
+}
+
+#[test]
+fn a_sender_that_has_ended_its_stream_gets_every_answer_however_late_it_reads() {
+    let server = start("");
+    let (mut ccs, mut silent) = (Ccs::new(&server, "123"), Ccs::new(&server, "456"));
+    let stanza = Ccs::stanza(&json!({"to": "x".repeat(800), "message_id": "m"}).to_string());
+    ccs.send(&(stanza.repeat(900) + "</stream:stream>"));
+    eventually("all are answered", || server.metric("xmpp_stanzas_total{kind=\"nack\"}") == 900);
+    // This one's time to close its own side ends after the first one's would have.
+    silent.send("</stream:stream>");
+    eventually("the other has been let go", || server.metric("xmpp_connections") < 2);
+    assert_eq!(ccs.rest().matches("BAD_REGISTRATION").count(), 900);
 }
 
 #[test]

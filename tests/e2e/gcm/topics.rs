@@ -10,7 +10,9 @@ fn a_topic_reaches_its_own_senders_followers_even_after_a_crash() {
     let mut server = start("");
     assert!(
         post_as(&server, "123", json!({"to": "/topics/news", "data": {"n": "unheard"}})).json()["message_id"]
-            .is_u64()
+            .as_u64()
+            .unwrap()
+            < 1 << 53
     );
     let follower = |sender| {
         let mut device = Channel::new(&server);

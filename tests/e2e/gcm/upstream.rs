@@ -84,6 +84,15 @@ fn a_sender_that_never_acknowledges_stops_at_the_window_and_can_still_send() {
 }
 
 #[test]
+fn any_message_stands_for_a_bind() {
+    let server = start("");
+    let (mut device, id) = registered(&server);
+    send_up(&mut device, &id, &numbered(0..1));
+    let mut ccs = Ccs::authenticated(&server, "123");
+    assert_eq!(ids(&take(ccs.tell(json!({"to": "junk", "message_id": "m"})), 2)), ["m", "0"]);
+}
+
+#[test]
 fn messages_are_spread_over_a_senders_connections() {
     let server = start("");
     let (mut device, id) = registered(&server);
