@@ -8,9 +8,11 @@ use std::time::{Duration, Instant};
 use crate::config::{IoBackend, PublicUrl, Settings, StoreBackend};
 use crate::counters::Totals;
 use crate::io::{Bell, Driver, bind_shared, epoll, host, uring};
+use crate::links::accept::Listener;
 use crate::links::admin::{self, Admin};
 use crate::links::asker::{Asker, Waiting};
 use crate::links::channel::Uplinks;
+use crate::links::monitor::{self, Monitors};
 use crate::links::udp_push::UdpPush;
 use crate::links::xmpp::Xmpp;
 use crate::links::{self, wakeup};
@@ -62,6 +64,7 @@ impl Server {
         let coverage = waker.coverage.clone();
         let waiting = Arc::new(Waiting::default());
         let router = Router::new(inboxes.clone(), waker.notices.clone(), waiting.clone());
+        let watched = router.watched.clone();
         let (store, secrets) = open_store(&settings, &totals, router)?;
         let asker = Asker { waiting, jobs: store.jobs().clone() };
         let runtime = links::start().map_err(out_of_resources)?;
@@ -71,15 +74,29 @@ impl Server {
         let admin = Arc::new(Admin {
             token: settings.admin.token.clone(),
             asker: asker.clone(),
+            monitors: Monitors::start(&runtime, settings.clone(), asker.clone(), totals.enrol())?,
             totals: totals.clone(),
             store: Arc::new(store),
             udp_push: UdpPush::start(&runtime, &settings, &asker, totals.enrol())?,
             closed: Some("starting\n").into(),
         });
-        let (admin_address, mut listener) = bind("admin.listen", settings.admin.of_server(), 1, &settings)?;
-        runtime.spawn(admin::serve(listener.remove(0), admin.clone()));
+        let (admin_url, listener) = bind_admin(settings.admin.of_server(), &settings)?;
+        runtime.spawn(admin::serve(listener, admin.clone()));
+        let mut monitor_urls = Vec::new();
+        for (setting, address, scheme) in [
+            ("monitor.listen", settings.monitor.listen, "tcp"),
+            ("monitor.tls_listen", settings.monitor.tls_listen, "tls"),
+        ] {
+            let Some(address) = address else { continue };
+            let (address, listener) = bind_link(setting, address, scheme == "tls", &settings)?;
+            runtime.spawn(monitor::listen(admin.monitors.clone(), listener));
+            monitor_urls.push(format!("{scheme}://{address}"));
+        }
         // Logged no sooner than it is of use, so that a start that fails prints its error alone.
-        let log_admin = || tracing::info!("admin on http://{admin_address}");
+        let log_admin = || {
+            monitor_urls.iter().for_each(|url| tracing::info!("monitors on {url}"));
+            tracing::info!("admin on {admin_url}");
+        };
 
         let outside = Arc::new(Outside::new(&settings.channel));
         let start = || Uplinks::start(&runtime, &settings, &outside, (&inboxes, &jobs), totals.enrol());
@@ -110,6 +127,7 @@ impl Server {
             upward: uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
             has_channels: AtomicBool::new(uplinks.is_some() || !settings.channel.redirect.is_empty()),
             coverage,
+            watched,
             capacity,
             connections: AtomicUsize::new(0),
             buffered_bytes: AtomicUsize::new(0),
@@ -262,6 +280,25 @@ pub fn bind(
     bound.map_err(|error| {
         format!("cannot listen on {address}: {error}; free that address, or set {setting} to another")
     })
+}
+
+/// Binds a port for the links' thread. The settings have made sure of a certificate if it `is_tls`.
+pub fn bind_link(
+    setting: &str,
+    address: SocketAddr,
+    is_tls: bool,
+    settings: &Settings,
+) -> Result<(SocketAddr, Listener), String> {
+    let files = settings.tls.cert.as_ref().zip(settings.tls.key.as_ref()).filter(|_| is_tls);
+    let tls = files.map(|(cert, key)| tls::server_config(cert, key)).transpose()?;
+    let (address, mut sockets) = bind(setting, address, 1, settings)?;
+    Ok((address, Listener { socket: sockets.remove(0), tls, patience: *settings.limits.sign_in_timeout }))
+}
+
+/// Gives the port's URL too.
+pub fn bind_admin(address: SocketAddr, settings: &Settings) -> Result<(String, Listener), String> {
+    let (address, listener) = bind_link("admin.listen", address, settings.admin.tls, settings)?;
+    Ok((format!("{}://{address}", if settings.admin.tls { "https" } else { "http" }), listener))
 }
 
 /// Returns once every shard can be sent sockets.

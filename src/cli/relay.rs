@@ -9,7 +9,7 @@ use crate::counters::Totals;
 use crate::io::host;
 use crate::links::channel::Listeners;
 use crate::links::{self, admin};
-use crate::server::{bind, out_of_resources};
+use crate::server::{bind, bind_admin, out_of_resources};
 use crate::wire::tls;
 
 #[derive(clap::Args)]
@@ -58,9 +58,9 @@ pub fn run(settings: Settings) -> Result<(), String> {
     let (settings, totals) = (Arc::new(settings), Arc::new(Totals::default()));
     let runtime = links::start().map_err(out_of_resources)?;
     if let Some(address) = settings.admin.listen {
-        let (address, mut listener) = bind("admin.listen", address, 1, &settings)?;
-        runtime.spawn(admin::serve_metrics(listener.remove(0), totals.clone()));
-        tracing::info!("admin on http://{address}");
+        let (url, listener) = bind_admin(address, &settings)?;
+        runtime.spawn(admin::serve_metrics(listener, totals.clone()));
+        tracing::info!("admin on {url}");
     }
     let listeners = Listeners::start(runtime, settings.clone(), totals.enrol());
     for (setting, addresses, tls) in [

@@ -10,7 +10,7 @@ use crate::io::host;
 use crate::links::wakeup::Station;
 use crate::links::{self, admin};
 use crate::model::Tick;
-use crate::server::{bind, out_of_resources};
+use crate::server::{bind, bind_admin, out_of_resources};
 use crate::wire::tls;
 
 #[derive(clap::Args)]
@@ -58,13 +58,13 @@ pub fn run(settings: Settings) -> Result<(), String> {
 
     // All are bound before any is logged, so that a start that fails prints its error alone.
     let open = |setting, address: Option<_>| address.map(|at| bind(setting, at, 1, &settings)).transpose();
-    let admin = open("admin.listen", settings.admin.listen)?;
+    let admin = settings.admin.listen.map(|at| bind_admin(at, &settings)).transpose()?;
     let secure = open("wakeup_proxy.tls_listen", own.tls_listen)?;
     let plain = open("wakeup_proxy.listen", own.plain_listen())?;
     heed_switch();
-    if let Some((address, mut listener)) = admin {
-        runtime.spawn(admin::serve_metrics(listener.remove(0), totals));
-        tracing::info!("admin on http://{address}");
+    if let Some((url, listener)) = admin {
+        runtime.spawn(admin::serve_metrics(listener, totals));
+        tracing::info!("admin on {url}");
     }
     if let Some(address) = own.listen.filter(|address| !address.ip().is_loopback()) {
         tracing::warn!("the token crosses the network unencrypted to {address}; use wakeup_proxy.tls_listen");

@@ -20,6 +20,7 @@ macro_rules! settings {
 
 mod gcm;
 mod load;
+mod monitor;
 mod networks;
 mod peers;
 mod ranges;
@@ -34,6 +35,7 @@ use serde::Deserialize;
 
 pub use gcm::Sender;
 pub use load::load;
+pub use monitor::{Monitor, User};
 pub use networks::{Network, NetworkId, Proxy};
 pub use peers::{Peer, SERVICES_MAX};
 pub use ranges::Ranges;
@@ -73,6 +75,7 @@ settings! {
         relay: Relay = Relay::default(),
         gcm: gcm::Gcm = gcm::Gcm::default(),
         udp_push: UdpPush = UdpPush::default(),
+        monitor: Monitor = Monitor::default(),
         drain: Drain = Drain::default(),
         limits: Limits = Limits::default(),
     }
@@ -97,6 +100,8 @@ settings! {
         listen: Option<SocketAddr> = None,
         /// Guards `/api`; required when `listen` is not loopback.
         token: Secret = Secret::default(),
+        /// Serve behind TLS, with `tls.cert` and `tls.key`.
+        tls: bool = false,
     }
 }
 
@@ -329,6 +334,7 @@ impl Settings {
         peers::validate(self)?;
         gcm::validate(self)?;
         self.udp_push.validate()?;
+        monitor::validate(self)?;
         networks::validate(&wakeup.networks)
     }
 }

@@ -1,5 +1,6 @@
 //! What the server counts. Each shard, and each other thread, has counters of its own, and a reader sums them.
 
+mod monitor;
 pub mod udp_push;
 
 use std::sync::Arc;
@@ -81,6 +82,10 @@ impl Counter {
         self.0.fetch_add(count as u64, Ordering::Relaxed);
     }
 
+    pub fn subtract(&self, count: usize) {
+        self.0.fetch_sub(count as u64, Ordering::Relaxed);
+    }
+
     pub fn set(&self, value: usize) {
         self.0.store(value as u64, Ordering::Relaxed);
     }
@@ -100,6 +105,7 @@ pub struct Counters {
     pub xmpp_connections: Counter,
     pub stanzas: [Counter; Stanza::LABELLED.len()],
     pub udp_push: udp_push::UdpPush,
+    pub monitors: monitor::Monitors,
     messages: [Counter; Outcome::LABELLED.len()],
     closes: [Counter; CloseReason::ALL.len()],
 }

@@ -11,7 +11,9 @@ use axum::response::IntoResponse;
 use axum::routing::get;
 use parking_lot::Mutex;
 
+use super::accept::Listener;
 use super::asker::Asker;
+use super::monitor::{self, Monitors};
 use super::{api, metrics};
 use crate::config::Secret;
 use crate::counters::Totals;
@@ -20,6 +22,7 @@ use crate::store::embedded::Store;
 pub struct Admin {
     pub token: Secret,
     pub asker: Asker,
+    pub monitors: Arc<Monitors>,
     pub totals: Arc<Totals>,
     pub store: Arc<Store>,
     pub udp_push: Option<super::udp_push::UdpPush>,
@@ -27,22 +30,23 @@ pub struct Admin {
     pub closed: Mutex<Option<&'static str>>,
 }
 
-pub async fn serve(listener: std::net::TcpListener, admin: Arc<Admin>) -> io::Result<()> {
+pub async fn serve(listener: Listener, admin: Arc<Admin>) -> io::Result<()> {
     let routes = Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))
         .route("/metrics", get(async |State(admin): State<Arc<Admin>>| scrape(&admin.totals)))
+        .merge(monitor::routes(admin.monitors.clone()))
         .nest("/api", api::routes(admin.clone()));
-    axum::serve(tokio::net::TcpListener::from_std(listener)?, routes.with_state(admin)).await
+    listener.serve_http(routes.with_state(admin)).await
 }
 
 /// The port of a command that has no store, and is ready as soon as it listens.
-pub async fn serve_metrics(listener: std::net::TcpListener, totals: Arc<Totals>) -> io::Result<()> {
+pub async fn serve_metrics(listener: Listener, totals: Arc<Totals>) -> io::Result<()> {
     let routes = Router::new()
         .route("/healthz", get("ok\n"))
         .route("/readyz", get("ready\n"))
         .route("/metrics", get(async move || scrape(&totals)));
-    axum::serve(tokio::net::TcpListener::from_std(listener)?, routes).await
+    listener.serve_http(routes).await
 }
 
 async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {

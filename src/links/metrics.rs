@@ -58,6 +58,7 @@ pub fn render(totals: &Totals) -> String {
     );
     registry.register("wakeups", "Wake-up datagrams sent", ConstCounter::new(totals.sum(|all| &all.wakeups)));
     super::udp_push::metrics::register(&mut registry, totals);
+    super::monitor::metrics::register(&mut registry, totals);
 
     let mut text = String::new();
     // Writing to a `String` cannot fail.
@@ -66,7 +67,7 @@ pub fn render(totals: &Totals) -> String {
     text
 }
 
-type Label = [(&'static str, &'static str); 1];
+pub type Label = [(&'static str, &'static str); 1];
 
 pub fn labelled(
     name: &'static str,

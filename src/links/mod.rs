@@ -1,11 +1,13 @@
 //! What runs on the one small Tokio runtime: few, long-lived or outbound sockets, where density is no object.
 
+pub mod accept;
 pub mod admin;
 mod api;
 pub mod asker;
 pub mod channel;
 mod door;
 mod metrics;
+pub mod monitor;
 pub mod udp_push;
 pub mod wakeup;
 pub mod xmpp;

@@ -2,6 +2,8 @@
 
 mod close;
 mod device;
+mod event;
+mod filter;
 mod message;
 mod secrets;
 mod stream;
@@ -9,6 +11,8 @@ mod time;
 
 pub use close::CloseReason;
 pub use device::{DeviceId, WakeAddress};
+pub use event::{Alias, Detail, Event, Kind, Kinds, Operation, Recorded};
+pub use filter::Filter;
 pub use message::{
     Address, CollapseKey, Cover, Mail, Message, MessageId, Origin, Receipt, Service, Services, Urgency,
 };

@@ -8,6 +8,7 @@ pub mod channel;
 mod device;
 mod dialect;
 pub mod gcm;
+pub mod monitor;
 mod notify;
 mod routes;
 pub mod udp_push;

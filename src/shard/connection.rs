@@ -106,6 +106,7 @@ pub struct Work {
     pub receipts: Receipts,
     /// Waiting for room in the store's queue.
     pub parked: bool,
+    pub closed_for: Option<CloseReason>,
     /// What the budget has been charged, and since when.
     pub charged: usize,
     pub held_since: Tick,
@@ -171,6 +172,7 @@ impl Connection {
         if let Some(device) = self.device() {
             cx.presence.remove(device, cx.current.slot());
             self.tell_routers(cx, false);
+            self.note_leaving(cx);
         }
         (self.phase, self.since) = (phase, cx.now.tick);
     }
@@ -216,6 +218,7 @@ impl Connection {
     pub fn close_with_code(&mut self, cx: &mut Context, reason: CloseReason, code: u16) {
         if matches!(self.phase, Phase::Greeting(_) | Phase::Homing | Phase::Device(_)) {
             self.turn_away(reason);
+            self.work().closed_for = Some(reason);
             websocket::write_close(&mut self.work().output, code, reason.text());
             cx.counters.closes(reason).add(1);
         }

@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use super::Letter;
@@ -30,6 +30,8 @@ pub struct Node {
     /// Whether a channel client has signed in, or the settings expect one.
     pub has_channels: AtomicBool,
     pub coverage: Coverage,
+    /// The `Kinds` of event that some monitor records.
+    pub watched: Arc<AtomicU32>,
     pub capacity: Capacity,
     pub connections: AtomicUsize,
     pub buffered_bytes: AtomicUsize,
@@ -184,6 +186,7 @@ mod tests {
             upward: None,
             coverage: Coverage::new(&[]),
             has_channels: false.into(),
+            watched: Arc::default(),
             jobs: Arc::new(Queue::new(1, || {})),
             inboxes: Arc::new([]),
             capacity: Capacity::new(16, 1, 0),

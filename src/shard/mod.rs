@@ -10,6 +10,7 @@ mod connection;
 mod context;
 mod crew;
 mod deadlines;
+mod events;
 mod exchange;
 mod homing;
 mod outside;

@@ -2,6 +2,7 @@
 
 use std::net::TcpListener;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
 use super::homing::Arrival;
@@ -46,6 +47,8 @@ pub struct Router {
     inboxes: Arc<[Arc<Queue<Letter>>]>,
     wakes: Arc<Queue<(DeviceId, Wake)>>,
     links: Arc<dyn LinkPost>,
+    /// The `Kinds` of event that some monitor records, for every shard to read.
+    pub watched: Arc<AtomicU32>,
     /// The shards written to since the last flush.
     written: Vec<bool>,
 }
@@ -56,7 +59,7 @@ impl Router {
         wakes: Arc<Queue<(DeviceId, Wake)>>,
         links: Arc<dyn LinkPost>,
     ) -> Self {
-        Self { written: vec![false; inboxes.len()], inboxes, wakes, links }
+        Self { written: vec![false; inboxes.len()], inboxes, wakes, links, watched: Arc::default() }
     }
 
     fn post(&mut self, shard: usize, letter: Letter) {
@@ -74,6 +77,7 @@ impl Outlet for Router {
             }
             Notice::Reply(Ticket::Link(ticket), reply) => self.links.answer(ticket, reply),
             Notice::Appended(stream) => self.links.appended(stream),
+            Notice::Watched(kinds) => self.watched.store(kinds.0, Ordering::Relaxed),
             Notice::Mail(device, mail) => self.post(device.home(shards), Letter::Mail(device, mail)),
             Notice::Versions(versions) => {
                 (0..shards).for_each(|shard| self.post(shard, Letter::Versions(versions.clone())))

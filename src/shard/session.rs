@@ -84,6 +84,7 @@ impl Connection {
                 self.go_home(cx, SignIn { device, dialect, answer: Some(answer), opening })
             }
             Step::Relay(service, news) => {
+                self.note_news(cx, service, &news);
                 cx.pass_up(Upward::News { service, news, connection: cx.current.0 })
             }
             Step::Close(reason) => self.close(cx, reason),

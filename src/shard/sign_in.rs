@@ -7,7 +7,7 @@ use super::context::Context;
 use super::deadlines::Marks;
 use super::session::Session;
 use crate::delivery::Feed;
-use crate::model::{CloseReason, DeviceId, Services, Tick};
+use crate::model::{CloseReason, Detail, DeviceId, Kind, Services, Tick};
 use crate::protocols::channel::{self, Helo};
 use crate::protocols::{Dialect, Frames, Opening};
 use crate::store::{Request, Selection, WakeChange};
@@ -62,6 +62,7 @@ impl Connection {
     pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, answer, opening }: SignIn) {
         let session = Session { device, dialect, feed: Feed::default(), marks: Marks::new(cx, device) };
         self.enter(cx, Phase::Device(session));
+        self.note(cx, Kind::Connected, |_| Detail::None);
         if let Some(answer) = answer {
             Frames::plain(&mut self.work().output).parts(&[&answer]);
             self.tell_routers(cx, true);

@@ -16,8 +16,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use crate::model::{
-    Address, DeviceId, Item, Mail, Message, MessageId, Position, Receipt, Service, Services, Stream,
-    Timestamp, Urgency, WakeAddress,
+    Address, DeviceId, Event, Filter, Item, Kinds, Mail, Message, MessageId, Position, Receipt, Service,
+    Services, Stream, Timestamp, Urgency, WakeAddress,
 };
 
 pub struct Job {
@@ -102,6 +102,16 @@ pub enum Request {
     Read { stream: Stream, from: Position, most: usize },
     /// Takes out the items named, and ignores positions that the stream does not hold.
     Remove { stream: Stream, positions: Vec<Position> },
+    /// Takes out every item before a position, however many there are.
+    Trim { stream: Stream, before: Position },
+    /// Answered with a [`Backlog`].
+    Measure { stream: Stream },
+    /// Adds what only a shard knows to the streams of the monitors that want it.
+    Note { event: Event },
+    /// Synced. Sets or removes a monitor's watch, with its record on [`Shelf::Monitors`]. It starts unattended.
+    Watch { monitor: u32, watch: Option<(Watch, Bytes)> },
+    /// Synced. A monitor's consumer has come or gone.
+    Attend { monitor: u32, is_attended: bool },
     /// Synced. Sets or removes a record.
     Shelve { shelf: Shelf, label: u128, value: Option<Bytes> },
     /// Answered with [`Answer::Shelved`]: some records, in the order of their labels, or none at the end.
@@ -126,6 +136,23 @@ pub struct Multicast {
     pub receipt: Option<Receipt>,
     /// Only finds out which of the apps are still registered.
     pub is_dry_run: bool,
+}
+
+/// What the store adds to a monitor's stream.
+#[derive(Clone, Debug, serde::Deserialize, serde::Serialize)]
+pub struct Watch {
+    pub filter: Filter,
+    /// Otherwise the stream is emptied whenever the watch is set, and whenever a consumer comes or goes.
+    pub records_unattended: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Backlog {
+    /// Where the stream's next item will go.
+    pub end: Position,
+    pub waiting: u64,
+    /// The events that a monitor has lost to its bounds.
+    pub dropped: u64,
 }
 
 /// A link's own small records, which it reads as it starts. Their values are opaque to the store.
@@ -197,6 +224,7 @@ pub enum Answer {
     Addresses(Vec<Address>),
     SenderKey(Bytes),
     Run(Run),
+    Backlog(Backlog),
     Shelved(Vec<(u128, Bytes)>),
 }
 
@@ -256,6 +284,8 @@ pub enum Notice {
     Versions(Arc<Versions>),
     /// The stream has more to read.
     Appended(Stream),
+    /// The events that some monitor records. Sent when the store opens, and before a change is answered.
+    Watched(Kinds),
 }
 
 #[derive(Debug)]

@@ -28,6 +28,7 @@ mod gcm;
 mod harness;
 mod http;
 mod limits;
+mod monitor;
 mod sleep;
 mod udp_push;
 mod wakeup_proxy;

@@ -3,7 +3,7 @@
 use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Device, Key, Rest};
-use crate::model::{DeviceId, MessageId, Service, Urgency};
+use crate::model::{Detail, DeviceId, Kind, MessageId, Service, Urgency};
 use crate::store::{
     Answer, Attempts, Held, Notice, Refusal, Reply, Selection, Wake, WakeChange, touch_interval,
 };
@@ -63,6 +63,7 @@ impl Ledger {
             record.want(record.asked_for(), false);
             changed = true;
         }
+        self.note_round(device, std::mem::take(&mut record.rest), Kind::WakeAnswered)?;
         self.expire(device, &mut record)?;
         changed |= self.raise_low_water_mark(device, &mut record.mailbox)?;
         let mut page = self.page(device, &record.mailbox, selection)?;
@@ -76,6 +77,9 @@ impl Ledger {
 
     pub fn touch(&mut self, device: DeviceId) -> Result<Reply, Fault> {
         if let Some(record) = self.load(device)? {
+            if record.rest != Rest::Awake {
+                self.note(device, Kind::Awake, || Detail::None)?;
+            }
             self.save(device, &Device { seen_at: self.now.time, rest: Rest::Awake, ..record })?;
         }
         Ok(Ok(Answer::Done))
@@ -89,6 +93,7 @@ impl Ledger {
             }
             self.tables.remove(Key::DEVICES.device(device));
         }
+        self.note(device, Kind::Forgotten, || Detail::None)?;
         Ok(Ok(Answer::Done))
     }
 
@@ -143,6 +148,7 @@ impl Ledger {
             return Ok(Err(Refusal::MailWaiting));
         }
         self.save(device, &Device { seen_at: self.now.time, rest: Rest::Asleep, ..record })?;
+        self.note(device, Kind::Asleep, || Detail::None)?;
         Ok(Ok(Answer::Done))
     }
 
@@ -173,6 +179,7 @@ impl Ledger {
 
     pub fn announce_wake(&mut self, device: DeviceId, record: &Device) {
         if let (Rest::Waking(attempts), Some(address)) = (record.rest, &record.wake) {
+            self.await_last_call(device, attempts);
             self.outlet.send(Notice::Wake(device, Wake::Owed(address.clone().into(), attempts)));
         }
     }
@@ -185,6 +192,7 @@ impl Ledger {
                 let attempts = Attempts { count: sent.count.saturating_add(1), last_at: self.now.time };
                 wake = Wake::Claimed(address.clone().into(), attempts);
                 if counts {
+                    self.note_datagram(device, attempts)?;
                     self.save(device, &Device { rest: Rest::Waking(attempts), ..record })?;
                 }
             }
@@ -198,6 +206,7 @@ impl Ledger {
             && matches!(record.rest, Rest::Waking(sent) if sent.count.saturating_add(1) == attempts.count)
             && record.seen_at <= attempts.last_at
         {
+            self.note_datagram(device, attempts)?;
             self.save(device, &Device { rest: Rest::Waking(attempts), ..record })?;
         }
         Ok(Ok(Answer::Done))

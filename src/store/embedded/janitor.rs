@@ -40,6 +40,8 @@ pub struct Space {
     stored: AtomicU64,
     free: AtomicU64,
     written: AtomicU64,
+    /// What monitors' events take, which have bounds of their own.
+    exempt: AtomicU64,
     /// For each keyspace, an estimate of what a compaction would give back.
     garbage: [AtomicU64; KEYSPACES.len()],
 }
@@ -53,13 +55,22 @@ impl Space {
     /// Whether there will still be room once `promised` bytes have been written.
     pub fn admit(&self, promised: u64) -> Result<(), Refusal> {
         let written = self.written.load(Relaxed) + promised;
-        if self.stored.load(Relaxed) + written >= self.quota {
+        if self.stored.load(Relaxed) + written >= self.quota + self.exempt.load(Relaxed) {
             Err(Refusal::OverQuota)
         } else if self.free.load(Relaxed) < self.reserve + written {
             Err(Refusal::DiskLow)
         } else {
             Ok(())
         }
+    }
+
+    /// Whether there is room for what must never be the reason that a sender is refused.
+    pub fn has_disk_to_spare(&self) -> bool {
+        self.free.load(Relaxed) >= 2 * self.reserve + self.written.load(Relaxed)
+    }
+
+    pub fn exempt(&self, bytes: u64) {
+        self.exempt.store(bytes, Relaxed);
     }
 
     pub fn written(&self, bytes: usize) {

@@ -9,6 +9,7 @@ use super::janitor::Space;
 use super::records::Key;
 use super::sweep::Sweeper;
 use super::tables::Tables;
+use super::watches::Watches;
 use super::{Fault, Surroundings};
 use crate::config::Settings;
 use crate::counters::{Counters, Outcome};
@@ -30,6 +31,7 @@ pub struct Ledger {
     pub fan_outs: FanOuts,
     pub sweeper: Sweeper,
     pub sweep_streams_at: Tick,
+    pub watches: Watches,
     last_id: u64,
     id_ceiling: u64,
 }
@@ -51,11 +53,13 @@ impl Ledger {
             space,
             sweeper: Sweeper::new(now, *around.settings.limits.absence),
             sweep_streams_at: now.tick,
+            watches: Watches::default(),
             last_id,
             id_ceiling: last_id,
         };
         ledger.next_id()?;
         ledger.announce_versions()?;
+        ledger.recover_watches()?;
         Ok(ledger)
     }
 
@@ -136,6 +140,11 @@ impl Ledger {
             Request::Issue { receipt } => self.issue(receipt),
             Request::Read { stream, from, most } => self.read_items(stream, from, most),
             Request::Remove { stream, positions } => self.remove_items(stream, &positions),
+            Request::Trim { stream, before } => self.trim(stream, before),
+            Request::Measure { stream } => self.measure(stream),
+            Request::Note { event } => self.take_note(event),
+            Request::Watch { monitor, watch } => self.set_watch(monitor, watch),
+            Request::Attend { monitor, is_attended } => self.attend(monitor, is_attended),
             Request::Shelve { shelf, label, value } => self.shelve(shelf, label, value),
             Request::Browse { shelf, after } => self.browse(shelf, after),
         }

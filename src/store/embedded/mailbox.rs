@@ -9,7 +9,7 @@ use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Device, Entry, Key, Mailbox};
 use crate::counters::Outcome;
-use crate::model::{Address, DeviceId, Mail, Message, MessageId, Origin, Timestamp, Urgency};
+use crate::model::{Address, Detail, DeviceId, Kind, Mail, Message, MessageId, Origin, Timestamp, Urgency};
 use crate::store::{Answer, Notice, Page, Refusal, Reply, Selection};
 
 /// What a message is taken to cost beside its payload, in a frame and on disk.
@@ -102,6 +102,7 @@ impl Ledger {
             }
         }
         let id = self.next_id()?;
+        self.note(device, Kind::Accepted, || Detail::message(id, message))?;
         if message.urgency >= record.mailbox.least_wanted {
             self.outlet
                 .send(Notice::Mail(device, Mail { id, message: message.clone(), origin: origin.clone() }));
@@ -111,7 +112,7 @@ impl Ledger {
             self.owe_wake(device, &mut record, message.urgency);
         }
         if replaces || !message.is_live_only() {
-            record.settle_wake();
+            self.settle_round(device, &mut record)?;
             self.save(device, &record)?;
         }
         Ok(Ok(id))
@@ -125,7 +126,7 @@ impl Ledger {
         let Some(id) = self.replaced_by(device, message)? else { return Ok(false) };
         let replaced = self.find(device, &record.mailbox, id)?.ok_or(Fault::Damaged)?;
         self.counters.messages(Outcome::Replaced).add(1);
-        self.take(device, &mut record.mailbox, &replaced).map(|()| true)
+        self.take(device, &mut record.mailbox, &replaced, Kind::Replaced).map(|()| true)
     }
 
     fn put(
@@ -219,9 +220,11 @@ impl Ledger {
     pub fn clear(&mut self, device: DeviceId, ids: &[MessageId], outcome: Outcome) -> Result<Reply, Fault> {
         if let Some(mut record) = self.load(device)? {
             let mut cleared = 0;
+            let end =
+                if matches!(outcome, Outcome::Withdrawn) { Kind::Withdrawn } else { Kind::Acknowledged };
             for id in ids {
                 if let Some(entry) = self.find(device, &record.mailbox, *id)? {
-                    self.take(device, &mut record.mailbox, &entry)?;
+                    self.take(device, &mut record.mailbox, &entry, end)?;
                     if let Some(receipt) =
                         entry.origin.receipt().filter(|_| matches!(outcome, Outcome::Acknowledged))
                     {
@@ -232,7 +235,7 @@ impl Ledger {
             }
             if cleared > 0 {
                 self.counters.messages(outcome).add(cleared);
-                record.settle_wake();
+                self.settle_round(device, &mut record)?;
                 self.save(device, &record)?;
             }
         }
@@ -247,7 +250,14 @@ impl Ledger {
         }
     }
 
-    fn take(&mut self, device: DeviceId, mailbox: &mut Mailbox, entry: &Entry) -> Result<(), Fault> {
+    fn take(
+        &mut self,
+        device: DeviceId,
+        mailbox: &mut Mailbox,
+        entry: &Entry,
+        end: Kind,
+    ) -> Result<(), Fault> {
+        self.note(device, end, || Detail::message(entry.id, &entry.message))?;
         let was_newest = mailbox.newest.take_if(|newest| newest.id == entry.id).is_some();
         if !was_newest {
             self.tables.remove(Key::MAIL.device(device).id(entry.id));
@@ -277,7 +287,10 @@ impl Ledger {
                 earliest_expiry = earliest_expiry.min(entry.message.expires_at);
             }
         }
-        discarded.iter().try_for_each(|entry| self.take(device, mailbox, entry))?;
+        for entry in &discarded {
+            let end = if entry.message.expires_at <= self.now.time { Kind::Expired } else { Kind::Discarded };
+            self.take(device, mailbox, entry, end)?;
+        }
         if let Some(oldest) = oldest.filter(|_| after == MessageId::default()) {
             mailbox.starts_at(oldest);
             mailbox.earliest_expiry = earliest_expiry;
@@ -296,7 +309,7 @@ impl Ledger {
             entry.message.expires_at <= now
         })?;
         self.counters.messages(Outcome::Expired).add(expired);
-        record.settle_wake();
+        self.settle_round(device, record)?;
         self.save(device, record).map(|()| expired)
     }
 }

@@ -20,6 +20,7 @@ mod mailbox;
 mod planner;
 mod recent;
 mod records;
+mod rounds;
 mod shelves;
 mod shredder;
 mod streams;
@@ -29,6 +30,7 @@ mod tables;
 #[cfg(test)]
 mod tests;
 mod versions;
+mod watches;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};

@@ -15,6 +15,7 @@
 //! | `x` stream           | [`Extent`]                                                 |
 //! | `e` stream position  | `Item`                                                     |
 //! | `l` shelf label      | `Bytes`, whose layout the shelf's link gives               |
+//! | `w` monitor          | `Watch`, and whether a consumer attends it                 |
 //! | `v`                  | `Versions`                                                 |
 //! | `i`                  | `MessageId`: above every id that has been given out        |
 //! | `~`, in each keyspace | `u64`: about how many of its bytes a compaction would free |
@@ -68,6 +69,7 @@ impl Key {
     pub const EXTENTS: Self = Self::kind(b'x');
     pub const ITEMS: Self = Self::kind(b'e');
     pub const SHELVES: Self = Self::kind(b'l');
+    pub const WATCHES: Self = Self::kind(b'w');
     pub const VERSIONS: Self = Self::kind(b'v');
     pub const ID_CEILING: Self = Self::kind(b'i');
     pub const GARBAGE: Self = Self::kind(b'~');
@@ -295,6 +297,11 @@ pub struct Extent {
     /// Where the next item will go.
     pub end: Position,
     pub items: u64,
+    /// Items before this have been trimmed, and only wait to be removed.
+    pub floor: Position,
+    pub bytes: u64,
+    /// The events that a monitor has lost to its bounds.
+    pub dropped: u64,
 }
 
 #[cfg(test)]

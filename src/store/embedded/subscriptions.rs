@@ -8,7 +8,7 @@ use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Audience, Broadcast, Device, Key, Member, Subscription};
 use crate::counters::Outcome;
-use crate::model::{Address, DeviceId, Message, MessageId, Origin};
+use crate::model::{Address, Detail, DeviceId, Kind, Message, MessageId, Origin};
 use crate::store::{Answer, Refusal, Reply};
 
 /// About what a subscription's three records take, the sender's key among them.
@@ -38,6 +38,7 @@ impl Ledger {
         record.join(&subscription);
         self.save(device, &record)?;
         self.tables.put(Key::SUBSCRIPTIONS.device(device).address(address), &subscription)?;
+        self.note(device, Kind::Subscribed, || Detail::subscription(address))?;
 
         let Some(sender_key) = sender_key else { return Ok(Ok(Answer::Added(joined_at))) };
         self.tables
@@ -68,6 +69,7 @@ impl Ledger {
     /// Removes a subscription's records. The device's own record is the caller's to change.
     pub fn leave(&mut self, device: DeviceId, subscription: &Subscription) -> Result<(), Fault> {
         let address = &subscription.address;
+        self.note(device, Kind::Unsubscribed, || Detail::subscription(address))?;
         self.space.freed(Key::SUBSCRIPTIONS, SUBSCRIPTION_BYTES);
         self.tables.remove(Key::SUBSCRIPTIONS.device(device).address(address));
         if !subscription.is_shared {

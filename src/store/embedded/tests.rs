@@ -1,5 +1,7 @@
 //! The ledger on real files, with the test as its clock and its committer.
 
+mod watches;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,0 +1,100 @@
+//! A listener that may be plain or behind TLS, for monitors and for the admin port.
+
+use std::io;
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::Router;
+use rustls::ServerConfig;
+use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::sync::mpsc;
+use tokio::time::Instant;
+use tokio_rustls::TlsAcceptor;
+
+use super::door::{Door, Stranger};
+
+/// A peer that may be silent for ever is probed after this long, in case it has vanished.
+const PROBE_AFTER: Duration = Duration::from_secs(60);
+
+pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
+
+impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
+
+pub type Socket = Box<dyn Duplex>;
+
+pub struct Listener {
+    pub socket: std::net::TcpListener,
+    pub tls: Option<Arc<ServerConfig>>,
+    /// The time to finish TLS, and whatever else makes a peer known.
+    pub patience: Duration,
+}
+
+pub struct Newcomer {
+    pub address: SocketAddr,
+    pub place: Stranger,
+    deadline: Instant,
+}
+
+impl Newcomer {
+    /// Runs a step of its sign-in, or gives `None` if it is out of time or has lost its place.
+    pub async fn greet<T>(&mut self, step: impl Future<Output = T>) -> Option<T> {
+        self.place.greet(self.deadline.saturating_duration_since(Instant::now()), step).await
+    }
+}
+
+impl Listener {
+    /// Runs `greet` in a task of its own for each socket.
+    pub async fn run<F: Future<Output = ()> + Send>(
+        self,
+        greet: impl FnOnce(Socket, Newcomer) -> F + Clone + Send + 'static,
+    ) -> io::Result<()> {
+        let (mut door, tls) = (Door::new(self.socket)?, self.tls.map(TlsAcceptor::from));
+        loop {
+            let (socket, place) = door.accept().await;
+            let Ok(address) = socket.peer_addr() else { continue };
+            let probes = socket2::TcpKeepalive::new().with_time(PROBE_AFTER).with_interval(PROBE_AFTER);
+            _ = socket2::SockRef::from(&socket).set_tcp_keepalive(&probes);
+            let mut newcomer = Newcomer { address, place, deadline: Instant::now() + self.patience };
+            let (tls, greet) = (tls.clone(), greet.clone());
+            tokio::spawn(async move {
+                let socket: Socket = match tls {
+                    Some(tls) => Box::new(newcomer.greet(tls.accept(socket)).await?.ok()?),
+                    None => Box::new(socket),
+                };
+                greet(socket, newcomer).await;
+                Some(())
+            });
+        }
+    }
+
+    pub async fn serve_http(self, routes: Router) -> io::Result<()> {
+        let (address, (sender, sockets)) = (self.socket.local_addr()?, mpsc::channel(1));
+        tokio::spawn(self.run(move |socket, mut newcomer: Newcomer| async move {
+            newcomer.greet(sender.send((socket, newcomer.address))).await;
+        }));
+        axum::serve(Accepted { address, sockets }, routes).await
+    }
+}
+
+/// Sockets that are past TLS, so that one slow handshake holds up no other.
+struct Accepted {
+    address: SocketAddr,
+    sockets: mpsc::Receiver<(Socket, SocketAddr)>,
+}
+
+impl axum::serve::Listener for Accepted {
+    type Io = Socket;
+    type Addr = SocketAddr;
+
+    async fn accept(&mut self) -> (Socket, SocketAddr) {
+        match self.sockets.recv().await {
+            Some(accepted) => accepted,
+            None => std::future::pending().await,
+        }
+    }
+
+    fn local_addr(&self) -> io::Result<SocketAddr> {
+        Ok(self.address)
+    }
+}

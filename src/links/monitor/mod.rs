@@ -1,0 +1,14 @@
+//! Monitors' sockets and tasks. The store records their events, and each is read here by one task at most.
+
+mod caller;
+mod consumer;
+mod entry;
+mod greeting;
+pub mod metrics;
+mod reader;
+mod register;
+mod routes;
+
+pub use greeting::listen;
+pub use register::Monitors;
+pub use routes::routes;

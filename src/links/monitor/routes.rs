@@ -1,0 +1,97 @@
+//! The admin port's `/ws`.
+
+use std::sync::Arc;
+
+use axum::Router;
+use axum::extract::{Request, State};
+use axum::http::header::{ACCEPT, ALLOW, AUTHORIZATION, CONTENT_TYPE, LOCATION, ORIGIN, WWW_AUTHENTICATE};
+use axum::http::{HeaderName, Method, StatusCode};
+use axum::response::{AppendHeaders, IntoResponse, Response};
+use axum::routing::any;
+use tokio::time::timeout;
+
+use super::Monitors;
+use crate::protocols::monitor::service::{self, Call, Problem, remark};
+use crate::protocols::monitor::{Format, Row};
+
+const BODY_BYTES_MAX: usize = 64 << 10;
+
+/// A status, a further header and a body.
+type Answer = (u16, Option<(HeaderName, String)>, Vec<u8>);
+
+pub fn routes<S>(monitors: Arc<Monitors>) -> Router<S> {
+    Router::new().route("/ws/{*resource}", any(respond)).with_state(monitors)
+}
+
+async fn respond(State(monitors): State<Arc<Monitors>>, request: Request) -> Response {
+    let accept = request.headers().get(ACCEPT).and_then(|accept| accept.to_str().ok());
+    let (path, format) = service::negotiate(request.uri().path(), accept);
+    let path = path.to_owned();
+    // In a task of its own, so that a client that hangs up leaves no change half made.
+    let outcome = tokio::spawn(async move {
+        let (user, call) = read(&monitors, &path, request).await?;
+        obey(&monitors, &user, call, format).await
+    });
+    let outcome = outcome.await.unwrap_or_else(|error| Err(Problem(500, error.to_string())));
+    let (status, header, body) = outcome.unwrap_or_else(|Problem(status, cause)| {
+        let header = match status {
+            401 => Some((WWW_AUTHENTICATE, "Basic realm=\"rouse\", charset=\"UTF-8\"".into())),
+            405 => Some((ALLOW, "GET, POST, PUT, DELETE".into())),
+            _ => None,
+        };
+        (status, header, remark(format, "error", cause))
+    });
+    let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+    (status, [(CONTENT_TYPE, format.content_type())], AppendHeaders(header), body).into_response()
+}
+
+async fn read(monitors: &Monitors, path: &str, request: Request) -> Result<(String, Call), Problem> {
+    let ((head, body), settings) = (request.into_parts(), &monitors.settings);
+    // Read even from a stranger, whose refusal a close with input unread could destroy.
+    let body = timeout(*settings.limits.request_timeout, axum::body::to_bytes(body, BODY_BYTES_MAX)).await;
+    let authorization = head.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
+    let user = service::authenticate(&settings.monitor, authorization)?;
+    // A browser that remembers the password would add it to any page's POST.
+    if head.method != Method::GET && head.headers.contains_key(ORIGIN) {
+        return Err(Problem(403, "a web page may not change monitors; send no Origin".into()));
+    }
+    let body = body.map_err(|_| Problem(408, "the body took over limits.request_timeout".into()))?;
+    let body = body
+        .map_err(|_| Problem(413, format!("the body must be whole, and {BODY_BYTES_MAX} bytes at most")))?;
+    Ok((
+        user.name.clone(),
+        Call::read(head.method.as_str(), path, head.uri.query().unwrap_or_default(), &body)?,
+    ))
+}
+
+async fn obey(monitors: &Arc<Monitors>, user: &str, call: Call, format: Format) -> Result<Answer, Problem> {
+    let body = match call {
+        Call::Devices(query) => query.page(format, &[]),
+        Call::List(id, query) => {
+            let entries = match id {
+                Some(id) => vec![monitors.find(user, id).await?],
+                None => monitors.of_user(user).await?,
+            };
+            let mut rows = Vec::new();
+            for entry in entries {
+                let backlog = monitors.measure(entry.stream()).await?;
+                let row = entry.look(|state| Row::new(entry.id, state, backlog));
+                rows.extend(query.condition.holds(&row).then_some(row));
+            }
+            query.page(format, &rows)
+        }
+        Call::Create(fields) => {
+            let location = format!("Monitor/{}", monitors.create(user, &fields).await?);
+            return Ok((201, Some((LOCATION, location.clone())), remark(format, "location", location)));
+        }
+        Call::Update(id, fields) => {
+            monitors.change(user, id, Some(&fields)).await?;
+            remark(format, "message", "1 items updated".into())
+        }
+        Call::Delete(id) => {
+            monitors.change(user, id, None).await?;
+            remark(format, "message", "1 items deleted".into())
+        }
+    };
+    Ok((200, None, body))
+}

@@ -1,0 +1,147 @@
+//! What happens to devices and their mail, for monitors. The store writes these types as they are declared.
+
+use serde::{Deserialize, Serialize};
+
+use super::{Address, DeviceId, Message, MessageId, Service, Timestamp, sha256};
+
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
+pub struct Event {
+    pub device: DeviceId,
+    pub kind: Kind,
+    pub detail: Detail,
+}
+
+/// The payload of an item in a monitor's stream.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Recorded {
+    pub at: Timestamp,
+    pub event: Event,
+}
+
+macro_rules! kinds {
+    ($($(#[$doc:meta])* $name:ident = $resource:ident, $operation:ident, $label:literal;)*) => {
+        /// A new one goes last, since each is stored as its place in this list.
+        #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
+        pub enum Kind {
+            $($(#[$doc])* $name,)*
+        }
+
+        impl Kind {
+            pub const ALL: &[Self] = &[$(Self::$name,)*];
+
+            /// The start of its topic.
+            pub const fn resource(self) -> &'static str {
+                match self { $(Self::$name => stringify!($resource),)* }
+            }
+
+            pub const fn operation(self) -> Operation {
+                match self { $(Self::$name => Operation::$operation,)* }
+            }
+
+            pub const fn label(self) -> &'static str {
+                match self { $(Self::$name => $label,)* }
+            }
+        }
+    };
+}
+
+kinds! {
+    Connected = DeviceCore, Update, "connected";
+    Asleep = DeviceCore, Update, "asleep";
+    /// Traffic came just as it was put to sleep, so it keeps its socket after all.
+    Awake = DeviceCore, Update, "awake";
+    Away = DeviceCore, Update, "away";
+    Forgotten = DeviceCore, Deletion, "forgotten";
+    Data = DataPoint, Insertion, "received";
+    Subscribed = Subscription, Insertion, "made";
+    Unsubscribed = Subscription, Deletion, "removed";
+    Accepted = Message, Insertion, "accepted";
+    Acknowledged = Message, Deletion, "acknowledged";
+    Replaced = Message, Deletion, "replaced";
+    Expired = Message, Deletion, "expired";
+    Withdrawn = Message, Deletion, "withdrawn";
+    /// It went with its subscription or its device.
+    Discarded = Message, Deletion, "discarded";
+    WakeSent = WakeUp, Insertion, "sent";
+    WakeAnswered = WakeUp, Update, "answered";
+    WakeGivenUp = WakeUp, Update, "given up";
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    Insertion,
+    Update,
+    Deletion,
+}
+
+/// A set of kinds.
+#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
+pub struct Kinds(pub u32);
+
+const _: () = assert!(Kind::ALL.len() <= u32::BITS as usize);
+
+impl Kinds {
+    pub fn includes(self, kind: Kind) -> bool {
+        self.0 & 1 << kind as u8 != 0
+    }
+
+    pub fn such_that(holds: impl Fn(Kind) -> bool) -> Self {
+        Self::union(Kind::ALL.iter().filter(|kind| holds(**kind)).map(|kind| Self(1 << *kind as u8)))
+    }
+
+    pub fn union(sets: impl Iterator<Item = Self>) -> Self {
+        Self(sets.fold(0, |all, set| all | set.0))
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
+pub enum Detail {
+    None,
+    /// What a device has sent to a service.
+    Data {
+        service: Box<str>,
+        text: Box<str>,
+    },
+    Subscription(Alias),
+    Message(Alias, MessageId),
+    /// The datagrams sent so far in a round of wake-ups.
+    Attempts(u8),
+}
+
+impl Detail {
+    pub fn data(service: &str, text: &str) -> Self {
+        Self::Data { service: service.into(), text: text.into() }
+    }
+
+    pub fn subscription(address: &Address) -> Self {
+        Self::Subscription(Alias::of(address))
+    }
+
+    pub fn message(id: MessageId, message: &Message) -> Self {
+        Self::Message(Alias::of(&message.address), id)
+    }
+}
+
+/// Names a subscription in events. Its address cannot, since a digest may be the token of a push URL.
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
+pub struct Alias {
+    pub service: Service,
+    pub name: [u8; 8],
+}
+
+impl Alias {
+    fn of(address: &Address) -> Self {
+        Self { service: address.service, name: sha256(&[b"monitor", &address.digest]) }
+    }
+}
+
+impl Event {
+    /// Its topic after the resource: the device's id, and for data the service.
+    pub fn subtopic(&self) -> String {
+        let id = uuid::Uuid::from_bytes(self.device.0);
+        match &self.detail {
+            Detail::Data { service, .. } => format!("{id}/{service}"),
+            _ => id.to_string(),
+        }
+    }
+}

@@ -1,0 +1,111 @@
+//! Writes events as a `Document`, in XML or JSON.
+
+use std::io::Write;
+use std::time::{Duration, SystemTime};
+
+use super::Format;
+use super::markup::{write_element, write_escaped, write_field};
+use crate::model::{Alias, Detail, Kind, Operation, Recorded, Service, Timestamp};
+use crate::wire::json;
+
+/// The end of the year 9999, past which there is no RFC 3339.
+const TIMESTAMP_MAX: u64 = 253_402_300_799_999;
+
+enum Value<'a> {
+    Text(&'a str),
+    Number(u64),
+}
+
+pub fn date(time: Timestamp) -> String {
+    let time = SystemTime::UNIX_EPOCH + Duration::from_millis(time.0.min(TIMESTAMP_MAX));
+    humantime::format_rfc3339_millis(time).to_string()
+}
+
+/// Appends one `Msg` to those in `out`.
+pub fn write_event(out: &mut Vec<u8>, format: Format, recorded: &Recorded, is_replayed: bool) {
+    let (kind, subtopic, timestamp) = (recorded.event.kind, recorded.event.subtopic(), date(recorded.at));
+    let topic = format!("1/{}/{subtopic}", kind.resource());
+    let (in_json, in_xml) = match kind.operation() {
+        Operation::Insertion => ("INSERTION", "create"),
+        Operation::Update => ("UPDATE", "update"),
+        Operation::Deletion => ("DELETION", "delete"),
+    };
+    if format == Format::Json {
+        out.extend((!out.is_empty()).then_some(b','));
+        return json::write_object(out, |message| {
+            message
+                .text("timestamp", &timestamp)
+                .text("topic", &topic)
+                .text("operation", in_json)
+                .text("group", "*");
+            if is_replayed {
+                message.boolean("replay", true);
+            }
+            message.object(kind.resource(), |body| {
+                fields(recorded, &subtopic, |name, value| match value {
+                    Value::Text(text) => _ = body.text(name, text),
+                    Value::Number(number) => _ = body.number(name, number),
+                });
+            });
+        });
+    }
+    out.extend_from_slice(b"<Msg topic=\"");
+    write_escaped(out, &topic);
+    let replay = if is_replayed { " replay=\"true\"" } else { "" };
+    // Writing to a `Vec` cannot fail.
+    _ = write!(out, "\" operation=\"{in_xml}\" timestamp=\"{timestamp}\"{replay}>");
+    write_element(out, kind.resource(), |out| {
+        fields(recorded, &subtopic, |name, value| match value {
+            Value::Text(text) => write_field(out, name, text),
+            Value::Number(number) => write_field(out, name, itoa::Buffer::new().format(number)),
+        });
+    });
+    out.extend_from_slice(b"</Msg>");
+}
+
+/// Encloses so many `events` that [`write_event`] wrote.
+pub fn enclose(messages: &[u8], format: Format, events: u16) -> Vec<u8> {
+    let (start, end) = match (format, events) {
+        (Format::Xml, _) => ("<Document>", "</Document>"),
+        (Format::Json, 1) => (r#"{"Document":{"Msg":"#, "}}"),
+        (Format::Json, _) => (r#"{"Document":{"Msg":["#, "]}}"),
+    };
+    [start.as_bytes(), messages, end.as_bytes()].concat()
+}
+
+fn fields(Recorded { at, event }: &Recorded, subtopic: &str, mut field: impl FnMut(&'static str, Value)) {
+    field("devConnectwareId", Value::Text(subtopic.split('/').next().unwrap_or_default()));
+    if event.kind != Kind::Data {
+        field("state", Value::Text(event.kind.label()));
+    }
+    if let Detail::Subscription(Alias { service, name }) | Detail::Message(Alias { service, name }, _) =
+        &event.detail
+    {
+        field("service", Value::Text(name_of(*service)));
+        field("subscription", Value::Text(&hex::encode(name)));
+    }
+    match &event.detail {
+        Detail::None => {
+            field(
+                "dpConnectionStatus",
+                Value::Number(matches!(event.kind, Kind::Connected | Kind::Awake).into()),
+            );
+        }
+        Detail::Data { text, .. } => {
+            field("streamId", Value::Text(subtopic));
+            field("data", Value::Text(text));
+            field("timestamp", Value::Number(at.0));
+        }
+        Detail::Subscription(_) => {}
+        Detail::Message(_, id) => field("messageId", Value::Text(&id.to_string())),
+        Detail::Attempts(count) => field("attempts", Value::Number((*count).into())),
+    }
+}
+
+fn name_of(service: Service) -> &'static str {
+    match service {
+        Service::Notify => "NOTIFY",
+        Service::WebPush => "WEBPUSH",
+        Service::Gcm => "GCM",
+    }
+}
