@@ -13,6 +13,7 @@ mod worker;
 
 // A run's parts.
 mod budget;
+mod consumer;
 mod fleet;
 mod host;
 mod options;

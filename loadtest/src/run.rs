@@ -397,6 +397,10 @@ impl<'a> Run<'a> {
         self.server.proxy_pid().map(Probe::attach).transpose()
     }
 
+    pub fn server_log(&self) -> String {
+        self.server.log()
+    }
+
     pub fn crash_server(&mut self) -> Result<(), String> {
         self.phase("killing and restarting the server");
         if let Some(why) = self.server.crash()? {

@@ -255,6 +255,11 @@ impl Server {
         Ok(setback)
     }
 
+    /// Empty unless it is the run's own.
+    pub fn log(&self) -> String {
+        self.own.as_ref().map(|own| own.launch.log()).unwrap_or_default()
+    }
+
     /// The warnings and errors that it has logged.
     pub fn complaints(&self) -> Vec<String> {
         let log: String = self.own.iter().chain(&self.proxy).map(|own| own.launch.log()).collect();

@@ -3,6 +3,7 @@
 mod backlog;
 mod broadcast;
 mod idle;
+mod monitor;
 mod peers;
 mod ping;
 mod push;
@@ -28,6 +29,8 @@ pub enum Scenario {
     Storm(storm::Storm),
     /// Let devices sleep, and push to each so that a datagram wakes it
     Wake(wake::Wake),
+    /// Follow every sign-in with a monitor, and count the events
+    Monitor(monitor::Monitor),
     /// Compare rouse with uWebSockets and Nchan under the same loads
     Peers(peers::Peers),
 }
@@ -41,6 +44,7 @@ impl Scenario {
             | Self::Backlog(backlog::Backlog { setup, .. })
             | Self::Storm(storm::Storm { setup, .. }) => lacks_subscription(setup),
             Self::Broadcast(broadcast) => lacks_subscription(&broadcast.setup).or(broadcast.misuse()),
+            Self::Monitor(monitor) => monitor.misuse(),
             Self::Wake(wake) => lacks_subscription(&wake.setup).or(wake.misuse()),
         }
     }
@@ -54,6 +58,7 @@ impl Scenario {
             Self::Backlog(backlog) => backlog.perform(),
             Self::Storm(storm) => storm.perform(),
             Self::Wake(wake) => wake.perform(),
+            Self::Monitor(monitor) => monitor.perform(),
             Self::Peers(peers) => peers.perform(),
         }
     }

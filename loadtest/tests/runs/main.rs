@@ -2,6 +2,7 @@
 
 mod guards;
 mod harness;
+mod monitor;
 mod reports;
 mod scenarios;
 mod target;
