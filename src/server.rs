@@ -21,7 +21,8 @@ use crate::protocols::Site;
 use crate::protocols::channel::Outside;
 use crate::protocols::channel::line::Role;
 use crate::shard::{self, Capacity, Letter, Node, Router, Shard};
-use crate::store::embedded::{Directory, Store, Surroundings};
+use crate::store::embedded::{self, Directory};
+use crate::store::{Store, Surroundings, redis};
 use crate::wire::tls;
 
 /// How often a start or a stop that waits looks at what it waits for.
@@ -76,7 +77,7 @@ impl Server {
             asker: asker.clone(),
             monitors: Monitors::start(&runtime, settings.clone(), asker.clone(), totals.enrol())?,
             totals: totals.clone(),
-            store: Arc::new(store),
+            store,
             udp_push: UdpPush::start(&runtime, &settings, &asker, totals.enrol())?,
             closed: Some("starting\n").into(),
         });
@@ -254,19 +255,33 @@ fn choose_drivers(
     Ok((Drivers::Epoll(drivers), Capacity::new(in_all, 1, limit)))
 }
 
-fn open_store(settings: &Arc<Settings>, totals: &Totals, router: Router) -> Result<(Store, Secrets), String> {
-    let StoreBackend::Embedded = settings.store;
-    let directory = Directory::open(&settings.data_dir)?;
-    let current = settings.secrets.first().cloned().map_or_else(|| directory.secret(), Ok)?;
-    let secrets =
-        Secrets::new(&current, settings.next_secret.as_ref(), settings.secrets.get(1..).unwrap_or_default());
+fn open_store(
+    settings: &Arc<Settings>,
+    totals: &Totals,
+    router: Router,
+) -> Result<(Box<dyn Store>, Secrets), String> {
     let surroundings = Surroundings {
         settings: settings.clone(),
         counters: totals.enrol(),
         outlet: Box::new(move || Box::new(router.clone())),
         trim_memory: host::trim_memory,
     };
-    Ok((Store::open(directory, surroundings)?, secrets))
+    let set = settings.secrets.first().cloned();
+    let (current, store): (_, Box<dyn Store>) = match &settings.store {
+        StoreBackend::Embedded => {
+            let directory = Directory::open(&settings.data_dir)?;
+            (
+                set.map_or_else(|| directory.secret(), Ok)?,
+                Box::new(embedded::Store::open(directory, surroundings)?),
+            )
+        }
+        StoreBackend::Redis(url) => {
+            let rule = "nodes that share Redis must share their secrets; make one with `openssl rand -hex 32`, and set secrets";
+            (set.ok_or(rule)?, Box::new(redis::Store::open(url, surroundings)?))
+        }
+    };
+    let retired = settings.secrets.get(1..).unwrap_or_default();
+    Ok((store, Secrets::new(&current, settings.next_secret.as_ref(), retired)))
 }
 
 pub fn bind(

@@ -12,8 +12,8 @@ use crossbeam::channel::{Sender, unbounded};
 use crate::config::Settings;
 use crate::model::{Address, Clock, DeviceId, Message, Service, Tick};
 use crate::queue::Queue;
-use crate::store::embedded::{Directory, Store, Surroundings};
-use crate::store::{Job, Notice, Outlet, Request, Ticket};
+use crate::store::embedded::{Directory, Store};
+use crate::store::{Job, Notice, Outlet, Request, Store as _, Surroundings, Ticket};
 use crate::wheel::Wheel;
 use crate::wire::{json, websocket};
 
@@ -110,7 +110,7 @@ pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
         let publish = |&address| Request::Publish { message: message(address).into() };
         submit(addresses.iter().map(publish).collect(), Some(Ticket::Link(0)));
         let acks = notices.iter().take(2 * devices).filter_map(|notice| match notice {
-            Notice::Mail(device, mail) => Some(Request::Ack { device, ids: vec![mail.id] }),
+            Notice::Mail { device, mail, .. } => Some(Request::Ack { device, ids: vec![mail.id] }),
             Notice::Reply(_, Err(refusal)) => panic!("{}", refusal.cause()),
             _ => None,
         });

@@ -9,6 +9,7 @@ mod send;
 mod sender_key;
 mod serve;
 mod state;
+mod store;
 mod wakeup_proxy;
 
 use std::path::PathBuf;
@@ -41,6 +42,9 @@ enum Command {
     WakeupProxy(wakeup_proxy::Flags),
     /// Join the Channel Service's nodes to outside services, as their Inbound Relay and Outbound Router
     Relay(relay::Flags),
+    /// Move what a server has stored
+    #[command(subcommand)]
+    Store(store::Command),
     /// Say what on this host stands in the way of so many connections, and the fix
     Doctor(doctor::Flags),
 }
@@ -55,6 +59,7 @@ pub fn main() -> ExitCode {
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
         Command::WakeupProxy(flags) => settings(&flags.settings()).and_then(wakeup_proxy::run),
         Command::Relay(flags) => settings(&flags.settings()).and_then(relay::run),
+        Command::Store(command) => settings(&[]).and_then(|settings| store::run(&command, settings)),
         Command::Doctor(flags) => settings(&[]).and_then(|settings| doctor::run(&flags, &settings)),
     };
     match outcome {

@@ -142,7 +142,7 @@ mod tests {
             ("lisen = 'x'", "unknown setting `lisen`"),
             ("listen = 'hunter2'", "listen"),
             ("secrets = ['hunter2']", "secrets"),
-            ("store = 'redis://:hunter2@localhost'", "store"),
+            ("store = 'redis://:hunter2@localhost/x'", "store"),
             ("public_url = 'https://me:hunter2@localhost'", "public_url"),
             ("admin = 'hunter2'", "admin"),
             ("[limits]\nsilence = 'long'", "limits.silence"),

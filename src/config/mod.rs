@@ -24,6 +24,7 @@ mod monitor;
 mod networks;
 mod peers;
 mod ranges;
+mod redis;
 mod udp_push;
 mod values;
 mod wakeup_proxy;
@@ -39,6 +40,7 @@ pub use monitor::{Monitor, User};
 pub use networks::{Network, NetworkId, Proxy};
 pub use peers::{Peer, SERVICES_MAX};
 pub use ranges::Ranges;
+pub use redis::{RedisUrl, StoreBackend};
 pub use udp_push::{Distribution, UdpPush};
 pub use values::{List, PublicUrl, Secret, SecretKey, Size, Span};
 pub use wakeup_proxy::WakeupProxy;
@@ -56,7 +58,7 @@ settings! {
         shards: u16 = 0,
         /// How shards wait on sockets.
         io: IoBackend = IoBackend::Auto,
-        /// Where subscriptions and mail are kept.
+        /// Where subscriptions and mail are kept: embedded, or a redis://, rediss:// or redis+cluster:// URL.
         store: StoreBackend = StoreBackend::Embedded,
         /// Keys for device credentials: the first is current, the rest retired. Empty: made in `data_dir`.
         secrets: List<SecretKey> = List::default(),
@@ -68,6 +70,7 @@ settings! {
         tls: Tls = Tls::default(),
         admin: Admin = Admin::default(),
         embedded: Embedded = Embedded::default(),
+        redis: redis::Redis = redis::Redis::default(),
         notify: Notify = Notify::default(),
         wakeup: Wakeup = Wakeup::default(),
         wakeup_proxy: WakeupProxy = WakeupProxy::default(),
@@ -150,7 +153,7 @@ settings! {
         token: Secret = Secret::default(),
         /// The certificate authority of `tls://` peers, in PEM. Left out, the system's are trusted.
         ca: Option<PathBuf> = None,
-        /// This node's name, for its peers' logs. Left out, it is the host's name and the process id.
+        /// This node's name, for its peers and its cluster. Left out, it is the host's name and the process id.
         node: Option<String> = None,
         /// When set, every AUTH is redirected to this host.
         redirect: String = String::new(),
@@ -250,21 +253,6 @@ pub enum IoBackend {
     Epoll,
 }
 
-#[derive(Clone, Copy, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub enum StoreBackend {
-    Embedded,
-}
-
-impl TryFrom<String> for StoreBackend {
-    type Error = &'static str;
-
-    /// The refusal leaves the value out, since a store's URL can hold a password.
-    fn try_from(name: String) -> Result<Self, Self::Error> {
-        if name == "embedded" { Ok(Self::Embedded) } else { Err("the only store is \"embedded\"") }
-    }
-}
-
 impl Admin {
     /// Where `rouse serve` has its admin port.
     pub fn of_server(&self) -> SocketAddr {
@@ -333,6 +321,7 @@ impl Settings {
         }
         peers::validate(self)?;
         gcm::validate(self)?;
+        redis::validate(self)?;
         self.udp_push.validate()?;
         monitor::validate(self)?;
         networks::validate(&wakeup.networks)

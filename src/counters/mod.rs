@@ -102,6 +102,8 @@ pub struct Counters {
     pub spooled_bytes: Counter,
     /// The Channel Service's open links, by role.
     pub links: [Counter; 3],
+    /// That share the store, this one included.
+    pub nodes: Counter,
     pub xmpp_connections: Counter,
     pub stanzas: [Counter; Stanza::LABELLED.len()],
     pub udp_push: udp_push::UdpPush,

@@ -3,6 +3,8 @@
 //! A feed is *live* while the device keeps up, and new mail goes straight out. Otherwise it is *behind*:
 //! new mail is ignored, since it is in the store, and is read from there a page at a time as the socket
 //! drains. So a slow device costs a cursor, not a queue.
+//!
+//! Word of new mail may pass a page on its way, or overtake earlier word. Either sends the feed back to the store.
 
 use crate::model::{Mail, MessageId, Services};
 use crate::store::{Held, Page, Selection};
@@ -13,7 +15,16 @@ use crate::store::{Held, Page, Selection};
 pub struct Feed {
     /// All mail up to here has been sent on this connection.
     sent: MessageId,
-    live: bool,
+    pace: Pace,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Pace {
+    Live,
+    #[default]
+    Behind,
+    /// Behind, and even a last page that has been asked for may not be the last.
+    InDoubt,
 }
 
 impl Feed {
@@ -26,50 +37,67 @@ impl Feed {
     const LIVE_ONLY_BYTES_MAX_BEHIND: usize = 4 * Self::WINDOW_BYTES;
 
     /// Whether to send this new mail now, given the output that the socket has yet to take.
-    pub fn admits(&mut self, mail: &Mail, unsent_bytes: usize) -> bool {
+    pub fn admits(&mut self, mail: &Mail, previous: MessageId, unsent_bytes: usize) -> bool {
         // It is in no mailbox, so it goes now or never, even ahead of a backlog.
         if mail.message.is_live_only() {
             return unsent_bytes
-                < if self.live { Self::LIVE_ONLY_BYTES_MAX } else { Self::LIVE_ONLY_BYTES_MAX_BEHIND };
+                < if self.pace == Pace::Live {
+                    Self::LIVE_ONLY_BYTES_MAX
+                } else {
+                    Self::LIVE_ONLY_BYTES_MAX_BEHIND
+                };
         }
-        if !self.live || mail.id <= { self.sent } {
-            return false;
+        if unsent_bytes >= Self::WINDOW_BYTES && mail.id > { self.sent } {
+            self.doubt();
         }
-        self.live = unsent_bytes < Self::WINDOW_BYTES;
-        if self.live {
+        self.pass(mail, previous)
+    }
+
+    /// Goes past new mail if it is the next, and says whether it was. Otherwise it is to come in a page.
+    pub fn pass(&mut self, mail: &Mail, previous: MessageId) -> bool {
+        let is_next = self.pace == Pace::Live && (previous..mail.id).contains(&{ self.sent });
+        if is_next {
             self.sent = mail.id;
+        } else if mail.id > { self.sent } {
+            self.doubt();
         }
-        self.live
+        is_next
+    }
+
+    pub fn doubt(&mut self) {
+        self.pace = Pace::InDoubt;
     }
 
     /// Takes note of a page that is about to be sent.
     pub fn turn(&mut self, page: &Page) {
-        *self = Self { sent: page.through, live: !page.more };
+        let pace = match self.pace {
+            Pace::InDoubt => Pace::InDoubt,
+            _ if page.more => Pace::Behind,
+            _ => Pace::Live,
+        };
+        *self = Self { sent: page.through, pace };
     }
 
-    /// Goes past new mail that is not to be sent now, unless that is to come in a page.
-    pub fn skip(&mut self, mail: &Mail) {
-        if self.live {
-            self.sent = mail.id.max(self.sent);
-        }
-    }
-
-    /// The next page, while the feed is behind.
-    pub fn next_page(&self, services: Services) -> Option<Selection> {
-        (!self.live && services != Services::NONE)
-            .then_some(Selection { after: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) })
+    /// The next page to ask for, while the feed is behind. With no service open, that only asks after the device.
+    pub fn next_page(&mut self, services: Services) -> Option<Selection> {
+        let is_wanted = self.pace == Pace::InDoubt || self.pace == Pace::Behind && services != Services::NONE;
+        is_wanted.then(|| {
+            self.pace = Pace::Behind;
+            let all = Selection { after: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) };
+            if services == Services::NONE { Selection { through: self.sent, ..all } } else { all }
+        })
     }
 
     /// The device wants all the mail of further services. What the feed has yet to pass will come in its
     /// turn, and the rest must be gone back for. The feed waits for that, so each subscription stays in order.
     pub fn open(&mut self, services: Services) -> Selection {
-        self.live = false;
+        self.pace = Pace::Behind;
         Selection { through: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) }
     }
 
     /// The same for mail that was held back, which may be overtaken.
     pub fn release(&mut self, services: Services, held: Held) -> Selection {
-        if self.live {
+        if self.pace == Pace::Live {
             self.sent = held.through.max(self.sent);
         }
         let (through, below) = (held.through.min(self.sent), Some(held.below));

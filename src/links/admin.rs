@@ -17,14 +17,14 @@ use super::monitor::{self, Monitors};
 use super::{api, metrics};
 use crate::config::Secret;
 use crate::counters::Totals;
-use crate::store::embedded::Store;
+use crate::store::Store;
 
 pub struct Admin {
     pub token: Secret,
     pub asker: Asker,
     pub monitors: Arc<Monitors>,
     pub totals: Arc<Totals>,
-    pub store: Arc<Store>,
+    pub store: Box<dyn Store>,
     pub udp_push: Option<super::udp_push::UdpPush>,
     /// Why `listen` is not open, before it opens and once the server starts to stop.
     pub closed: Mutex<Option<&'static str>>,
@@ -50,12 +50,9 @@ pub async fn serve_metrics(listener: Listener, totals: Arc<Totals>) -> io::Resul
 }
 
 async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    if let Some(why) = *admin.closed.lock() {
-        (StatusCode::SERVICE_UNAVAILABLE, why)
-    } else if !admin.store.is_available() {
-        (StatusCode::SERVICE_UNAVAILABLE, "the store is unavailable\n")
-    } else {
-        (StatusCode::OK, "ready\n")
+    match admin.closed.lock().map(String::from).or_else(|| admin.store.trouble().map(|why| why + "\n")) {
+        Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why),
+        None => (StatusCode::OK, "ready\n".into()),
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 use std::pin::Pin;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
@@ -20,6 +21,9 @@ use crate::store::{Answer, Job, Refusal, Reply, Request, Shelf, Ticket};
 pub struct Waiting {
     by_ticket: Mutex<Slab<oneshot::Sender<Reply>>>,
     by_stream: Mutex<HashMap<Stream, Weak<Notify>>>,
+    /// Set, and rung, when another node may have changed a monitor.
+    pub monitors_are_stale: AtomicBool,
+    pub monitors_bell: Notify,
 }
 
 impl LinkPost for Waiting {
@@ -27,6 +31,11 @@ impl LinkPost for Waiting {
         if let Some(asker) = self.by_ticket.lock().try_remove(ticket) {
             _ = asker.send(reply);
         }
+    }
+
+    fn monitors_changed(&self) {
+        self.monitors_are_stale.store(true, Ordering::SeqCst);
+        self.monitors_bell.notify_one();
     }
 
     fn appended(&self, stream: Stream) {

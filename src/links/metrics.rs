@@ -16,6 +16,7 @@ pub fn render(totals: &Totals) -> String {
     let gauges = [
         ("connections", "Open sockets of devices and senders", totals.sum(|all| &all.connections)),
         ("devices_connected", "Devices that are signed in", totals.sum(|all| &all.devices)),
+        ("cluster_nodes", "Nodes with a lease in Redis, this one included", totals.sum(|all| &all.nodes)),
         (
             "xmpp_connections",
             "GCM senders' connections that are signed in",

@@ -51,6 +51,7 @@ close_reasons! {
     Draining = 1012, "draining", "the server is stopping";
     Full = 1013, "full", "the server is at limits.connections; try again later";
     StoreUnavailable = 1013, "store_unavailable", "the store is unavailable; try again later";
+    Disconnected = 1001, "disconnected", "an operator has closed this connection";
     Replaced = 4409, "replaced", "this device signed in on another connection";
     Asleep = 4774, "asleep", "UDP wake-up";
 }

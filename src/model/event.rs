@@ -113,12 +113,20 @@ impl Detail {
         Self::Data { service: service.into(), text: text.into() }
     }
 
+    pub fn upstream(json: &[u8]) -> Self {
+        Self::data("GCM", &String::from_utf8_lossy(json))
+    }
+
     pub fn subscription(address: &Address) -> Self {
         Self::Subscription(Alias::of(address))
     }
 
     pub fn message(id: MessageId, message: &Message) -> Self {
-        Self::Message(Alias::of(&message.address), id)
+        Self::of_mail(&message.address, id)
+    }
+
+    pub fn of_mail(address: &Address, id: MessageId) -> Self {
+        Self::Message(Alias::of(address), id)
     }
 }
 

@@ -5,11 +5,12 @@ use super::exchange::{Exchange, Stage};
 use super::outside::Receipts;
 use super::session::{Asked, Session};
 use super::sign_in::{Greeting, SignIn};
+use crate::config::StoreBackend;
 use crate::delivery::Recalls;
 use crate::io::{Socket, Token};
 use crate::model::{CloseReason, DeviceId, Tick};
 use crate::protocols::channel::Changes;
-use crate::store::Reply;
+use crate::store::{Reply, Request};
 use crate::wire::{tls, websocket};
 
 /// With this much output unsent, a connection's input waits. It is well above what a feed may queue, so
@@ -102,6 +103,8 @@ pub struct Work {
     /// The serial of the request that a WebSocket waits on.
     pub asked: Option<(u32, Asked)>,
     pub recalls: Recalls,
+    /// When to ask again for a page that the store could not give.
+    pub refill_at: Option<Tick>,
     pub changes: Changes,
     pub receipts: Receipts,
     /// Waiting for room in the store's queue.
@@ -141,6 +144,7 @@ impl Work {
             && self.exchange.is_idle()
             && self.sign_in.is_none()
             && self.recalls.is_empty()
+            && self.refill_at.is_none()
             && self.changes.is_empty()
             && self.receipts.is_empty()
             && !(self.shutting_down || self.is_blocked())
@@ -173,6 +177,9 @@ impl Connection {
             cx.presence.remove(device, cx.current.slot());
             self.tell_routers(cx, false);
             self.note_leaving(cx);
+            if matches!(cx.settings.store, StoreBackend::Redis(_)) {
+                cx.tell(Request::Leave { device });
+            }
         }
         (self.phase, self.since) = (phase, cx.now.tick);
     }
@@ -234,7 +241,8 @@ impl Connection {
         }
         let work = self.work();
         (work.input, work.decoder, work.exchange) = Default::default();
-        (work.sign_in, work.asked, work.recalls, work.changes, work.parked) = Default::default();
+        (work.sign_in, work.asked, work.recalls, work.refill_at, work.changes, work.parked) =
+            Default::default();
         if ending == Ending::Aborting {
             (work.output, work.records) = Default::default();
         }

@@ -62,7 +62,8 @@ impl Connection {
                 let sleep_at = [self.since, now].map(|from| from + *cx.settings.wakeup.idle_close);
                 let sleep_at =
                     sleep_at.into_iter().find(|at| session.marks.has(Marks::MAY_SLEEP) && *at > now);
-                overdue_at.min(touch_at).min(sleep_at.unwrap_or(touch_at))
+                let refill_at = self.work.as_ref().and_then(|work| work.refill_at);
+                [sleep_at, refill_at].into_iter().flatten().fold(overdue_at.min(touch_at), Tick::min)
             }
             _ => overdue_at,
         };

@@ -15,6 +15,7 @@ mod exchange;
 mod homing;
 mod outside;
 mod post;
+mod recheck;
 mod session;
 mod sign_in;
 mod transport;
@@ -34,7 +35,7 @@ use self::connection::{Connection, Id};
 use self::context::Context;
 use crate::counters::Counters;
 use crate::io::Driver;
-use crate::model::{Clock, Now};
+use crate::model::{Clock, CloseReason, DeviceId, Now};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::wheel::Wheel;
 
@@ -61,6 +62,7 @@ pub struct Shard<D> {
     departures: VecDeque<(usize, Letter)>,
     /// Broadcasts that have changed, each with the slot at which telling its followers goes on.
     announcing: VecDeque<(usize, usize)>,
+    rechecks: recheck::Rechecks,
     /// No slot from here up has ever been used.
     slots_used: usize,
     budget: budget::Share,
@@ -86,6 +88,7 @@ impl<D: Driver> Shard<D> {
             handshakes: VecDeque::new(),
             departures: VecDeque::new(),
             announcing: VecDeque::new(),
+            rechecks: Default::default(),
             slots_used: 0,
             budget: budget::Share::default(),
             has_settled: false,
@@ -124,6 +127,7 @@ impl<D: Driver> Shard<D> {
         }
         self.pace_handshakes();
         self.announce();
+        let may_recheck = self.recheck();
 
         while let Some(slot) = self.marked.pop_front() {
             self.settle(slot);
@@ -139,6 +143,7 @@ impl<D: Driver> Shard<D> {
         self.cx.counters.connections.set(self.connections.len());
         self.cx.counters.devices.set(self.cx.presence.count());
         Ok(events == EVENTS_PER_PASS
+            || may_recheck && !self.cx.has_unsent()
             || !(self.marked.is_empty() && self.handshakes.is_empty() && self.announcing.is_empty()))
     }
 
@@ -147,10 +152,13 @@ impl<D: Driver> Shard<D> {
             Letter::Reply { connection, serial, reply } => {
                 self.with_id(Id(connection), |connection, cx| connection.on_reply(cx, serial, reply));
             }
-            Letter::Mail(device, mail) => {
-                if let Some(slot) = self.slot_of(device) {
-                    self.with(slot, |connection, cx| connection.on_mail(cx, &mail));
-                }
+            Letter::Mail(device, mail, previous) => {
+                self.with_device(device, |connection, cx| connection.on_mail(cx, &mail, previous))
+            }
+            Letter::Recheck(device) => self.with_device(device, Connection::recheck),
+            Letter::RecheckAll(portions) => self.rechecks.wanted.add(*portions),
+            Letter::Disconnect(device) => {
+                self.with_device(device, |connection, cx| connection.close(cx, CloseReason::Disconnected))
             }
             Letter::Versions(versions) => self.on_versions(&versions),
             Letter::Channel(downward) => self.on_downward(*downward),
@@ -183,6 +191,12 @@ impl<D: Driver> Shard<D> {
     fn with_id(&mut self, id: Id, act: impl FnOnce(&mut Connection, &mut Context)) {
         if self.connections.get(id.slot()).is_some_and(|connection| connection.id(id.slot()) == id) {
             self.with(id.slot(), act);
+        }
+    }
+
+    fn with_device(&mut self, device: DeviceId, act: impl FnOnce(&mut Connection, &mut Context)) {
+        if let Some(slot) = self.slot_of(device) {
+            self.with(slot, act);
         }
     }
 

@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use super::homing::Arrival;
 use crate::io::Bell;
-use crate::model::{DeviceId, Mail, Stream};
+use crate::model::{DeviceId, Mail, MessageId, Stream};
 use crate::protocols::channel::Downward;
 use crate::queue::Queue;
-use crate::store::{Notice, Outlet, Reply, Ticket, Versions, Wake};
+use crate::store::{Notice, Outlet, Portions, Reply, Ticket, Versions, Wake};
 
 /// One inbox a shard, whoever writes to it, so memory grows with the shards and not with their square.
 const LETTERS_MAX: usize = 1024;
@@ -21,7 +21,10 @@ pub enum Letter {
         serial: u32,
         reply: Reply,
     },
-    Mail(DeviceId, Mail),
+    Mail(DeviceId, Mail, MessageId),
+    Recheck(DeviceId),
+    RecheckAll(Box<Portions>),
+    Disconnect(DeviceId),
     Versions(Arc<Versions>),
     Channel(Box<Downward>),
     Arrival(Box<Arrival>),
@@ -39,6 +42,8 @@ pub trait LinkPost: Send + Sync {
     fn answer(&self, ticket: usize, reply: Reply);
 
     fn appended(&self, stream: Stream);
+
+    fn monitors_changed(&self);
 }
 
 /// Takes each of the store's notices to the thread that it concerns.
@@ -78,7 +83,15 @@ impl Outlet for Router {
             Notice::Reply(Ticket::Link(ticket), reply) => self.links.answer(ticket, reply),
             Notice::Appended(stream) => self.links.appended(stream),
             Notice::Watched(kinds) => self.watched.store(kinds.0, Ordering::Relaxed),
-            Notice::Mail(device, mail) => self.post(device.home(shards), Letter::Mail(device, mail)),
+            Notice::Mail { device, mail, previous } => {
+                self.post(device.home(shards), Letter::Mail(device, mail, previous))
+            }
+            Notice::Recheck(device) => self.post(device.home(shards), Letter::Recheck(device)),
+            Notice::RecheckAll(portions) => {
+                (0..shards).for_each(|shard| self.post(shard, Letter::RecheckAll(portions.clone())))
+            }
+            Notice::Disconnect(device) => self.post(device.home(shards), Letter::Disconnect(device)),
+            Notice::MonitorsChanged => self.links.monitors_changed(),
             Notice::Versions(versions) => {
                 (0..shards).for_each(|shard| self.post(shard, Letter::Versions(versions.clone())))
             }

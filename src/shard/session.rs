@@ -1,16 +1,20 @@
 //! A connection's WebSocket phase: frames go to their protocol, and mail comes back.
 
+use std::time::Duration;
+
 use super::connection::{Connection, Phase};
 use super::context::Context;
 use super::deadlines::Marks;
 use super::sign_in::SignIn;
 use crate::counters::Outcome;
 use crate::delivery::Feed;
-use crate::model::{CloseReason, DeviceId, Mail, Services};
+use crate::model::{CloseReason, DeviceId, Mail, MessageId, Services};
 use crate::protocols::channel::Upward;
 use crate::protocols::{Awaiting, Dialect, Opening, Speaker, Step, write_mail};
 use crate::store::{Answer, Refusal, Reply, Request, Selection, WakeChange};
 use crate::wire::websocket::{self, Message};
+
+const REFILL_AGAIN_AFTER: Duration = Duration::from_secs(1);
 
 /// A signed-in device. It is part of the slot, so every byte here is paid for a million times.
 pub struct Session {
@@ -126,7 +130,7 @@ impl Connection {
     pub(super) fn resume_session(&mut self, cx: &mut Context, serial: u32, mut reply: Reply) {
         let work = self.work.get_or_insert_default();
         let Some((_, asked)) = work.asked.take_if(|(awaited, _)| *awaited == serial) else { return };
-        let is_for_mail = matches!(asked, Asked::Opening { .. } | Asked::Page);
+        let is_opening = matches!(asked, Asked::Opening { .. });
         let mut session = self.phase.session();
         match (&mut session, &reply) {
             (Some(session), Ok(Answer::Page(page))) => {
@@ -146,6 +150,11 @@ impl Connection {
             (Some(session), Ok(Answer::Released(held))) => {
                 work.recalls.add(session.feed.release(session.dialect.services(), *held));
             }
+            // A device stays connected while the store is away.
+            (Some(session), Err(Refusal::Unavailable)) if matches!(asked, Asked::Page) => {
+                session.feed.doubt();
+                work.refill_at = Some(cx.now.tick + REFILL_AGAIN_AFTER);
+            }
             // It has given up its wake-up address.
             (Some(session), Err(Refusal::Unknown)) if matches!(asked, Asked::Sleep) => {
                 session.marks.set(Marks::MAY_SLEEP, false);
@@ -164,20 +173,21 @@ impl Connection {
             (Ok(Answer::Page(page)), Some(dialect)) => {
                 page.mail.iter().for_each(|mail| write_mail(&cx.node.site, *dialect, mail, &mut work.output))
             }
-            (Err(_), _) if is_for_mail => return self.close(cx, CloseReason::StoreUnavailable),
+            (Err(Refusal::Replaced), _) => return self.close(cx, CloseReason::Replaced),
+            (Err(_), _) if is_opening => return self.close(cx, CloseReason::StoreUnavailable),
             _ => {}
         }
         self.take(cx, step);
     }
 
-    pub fn on_mail(&mut self, cx: &mut Context, mail: &Mail) {
+    pub fn on_mail(&mut self, cx: &mut Context, mail: &Mail, previous: MessageId) {
         self.stay_awake(cx);
         let Phase::Device(session) = &mut self.phase else { return };
         let (work, service) = (self.work.get_or_insert_default(), mail.message.address.service);
         // Nothing of a service goes ahead of the answer to its greeting.
         let is_open = session.dialect.services().includes(service)
             && !matches!(&work.asked, Some((_, Asked::Opening { then, .. })) if then.service() == service);
-        if is_open && session.feed.admits(mail, work.unsent_bytes()) {
+        if is_open && session.feed.admits(mail, previous, work.unsent_bytes()) {
             write_mail(&cx.node.site, session.dialect, mail, &mut work.output);
             cx.counters.messages(Outcome::Delivered).add(1);
             if let Some(receipt) = mail.origin.receipt().filter(|_| mail.message.is_live_only()) {
@@ -185,8 +195,8 @@ impl Connection {
             }
         } else if mail.message.is_live_only() {
             cx.counters.messages(Outcome::Skipped).add(1);
-        } else {
-            session.feed.skip(mail);
+        } else if !is_open && session.dialect.services() != Services::NONE {
+            session.feed.pass(mail, previous);
         }
     }
 
@@ -201,13 +211,16 @@ impl Connection {
 
     /// Asks for the next page of a backlog once the socket has taken all that it was offered.
     pub(super) fn refill(&mut self, cx: &mut Context) {
-        let (Phase::Device(session), Some(work)) = (&self.phase, &self.work) else { return };
+        let (Phase::Device(session), Some(work)) = (&mut self.phase, &mut self.work) else { return };
+        work.refill_at.take_if(|at| *at <= cx.now.tick);
         if !work.is_blocked()
+            && work.refill_at.is_none()
             && work.sending == 0
             && let Some(selection) =
                 work.recalls.next_page().or_else(|| session.feed.next_page(session.dialect.services()))
         {
-            self.ask(cx, Request::Fetch { device: session.device, selection }, Asked::Page);
+            let device = session.device;
+            self.ask(cx, Request::Fetch { device, selection }, Asked::Page);
         }
     }
 }

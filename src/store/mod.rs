@@ -1,24 +1,53 @@
 //! The interface to whatever keeps subscriptions and mail: [`Job`]s go in, [`Notice`]s come out.
 //!
-//! Nobody calls a store or waits for it. Each request is one atomic change to one device, address or stream, so
-//! a back end may be a thread over local files or a script on a server. Every back end promises that:
+//! Nobody calls a store or waits for it. Each request is one atomic change to one device, address or stream,
+//! so a back end may be a thread over local files or a script on a server. Every back end promises that:
 //!
-//! - one thread's requests take effect in the order in which they were queued;
+//! - one thread's requests about one device, address or stream take effect in the order in which they were queued;
 //! - a request marked *synced* is answered with success only once its effect is on disk;
-//! - a device's pages and mail come out in the order in which they were read or added, so that mail which
-//!   follows a last page is exactly the mail that the page lacks.
+//! - new mail for a device that has signed in leads to a [`Notice::Mail`], or sooner or later to a recheck.
 
+pub mod copy;
 pub mod embedded;
+mod profile;
+pub mod redis;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use self::profile::{Contents, Holding, Profile, Rest};
+use crate::config::Settings;
+use crate::counters::Counters;
 use crate::model::{
     Address, DeviceId, Event, Filter, Item, Kinds, Mail, Message, MessageId, Position, Receipt, Service,
     Services, Stream, Timestamp, Urgency, WakeAddress,
 };
+use crate::queue::Queue;
+
+pub trait Store: Send + Sync {
+    fn jobs(&self) -> &Arc<Queue<Job>>;
+
+    /// Why it is refusing requests, in one line.
+    fn trouble(&self) -> Option<String>;
+
+    /// Finishes the jobs already queued, syncs, and lets go of what it holds. It waits for the outlets to be
+    /// read, which is why dropping a store, as a failed start does, leaves it to end with the process.
+    fn close(&self);
+}
+
+/// What a store needs from the process around it.
+pub struct Surroundings {
+    pub settings: Arc<Settings>,
+    pub counters: Arc<Counters>,
+    /// Makes an outlet for one of the store's threads.
+    pub outlet: Box<dyn Fn() -> Box<dyn Outlet> + Send>,
+    /// Gives the calling thread's free memory back to the system.
+    pub trim_memory: fn(),
+}
 
 pub struct Job {
     pub request: Request,
@@ -41,7 +70,11 @@ pub enum Request {
     SignIn { device: DeviceId, wake: WakeChange, selection: Selection, is_new_channel: bool },
     /// The device is still connected, so it is neither absent nor asleep.
     Touch { device: DeviceId },
-    /// Answered with a [`Page`].
+    /// The device's socket here has closed. Only a shared store needs to be told.
+    Leave { device: DeviceId },
+    /// Leads to a [`Notice::Disconnect`] on the node that holds the device's socket.
+    Disconnect { device: DeviceId },
+    /// Answered with a [`Page`], or refused if the device has since signed in on another node.
     Fetch { device: DeviceId, selection: Selection },
     /// Clears the messages named, and ignores ids that the mailbox does not hold.
     Ack { device: DeviceId, ids: Vec<MessageId> },
@@ -94,14 +127,19 @@ pub enum Request {
     Unfollow { app: Box<App>, topic: Address },
     /// Synced. Drops the app's subscription, its topics and its mail.
     Retire { app: Box<App> },
-    /// Synced. Adds an item to the end of a stream, if the app is still registered.
-    Upstream { app: Box<App>, stream: Stream, item: Item },
+    /// Synced. Adds an item to the end of a stream, if the app is still registered. Monitors get its `data`.
+    Upstream { app: Box<App>, stream: Stream, item: Item, data: Bytes },
     /// For live-only mail, which is in no mailbox to be acknowledged.
     Issue { receipt: Receipt },
-    /// Answered with a [`Run`] of at `most` items, once those are synced.
+    /// Synced. Adds an item that comes from another store.
+    Append { stream: Stream, item: Item },
+    /// Answered with a [`Run`] of at `most` items, once those are synced. A shared store gives each of a
+    /// sender's items to one node, wherever it reads `from`, and again to one that reads from 0.
     Read { stream: Stream, from: Position, most: usize },
     /// Takes out the items named, and ignores positions that the stream does not hold.
     Remove { stream: Stream, positions: Vec<Position> },
+    /// Gives items back that this node has read and cannot send, for another to read.
+    Release { stream: Stream, positions: Vec<Position> },
     /// Takes out every item before a position, however many there are.
     Trim { stream: Stream, before: Position },
     /// Answered with a [`Backlog`].
@@ -109,13 +147,56 @@ pub enum Request {
     /// Adds what only a shard knows to the streams of the monitors that want it.
     Note { event: Event },
     /// Synced. Sets or removes a monitor's watch, with its record on [`Shelf::Monitors`]. It starts unattended.
-    Watch { monitor: u32, watch: Option<(Watch, Bytes)> },
+    /// Unless it `is_restart`, a shared store leaves the record alone, and a watch that is no different.
+    Watch { monitor: u32, watch: Option<(Watch, Bytes)>, is_restart: bool },
     /// Synced. A monitor's consumer has come or gone.
-    Attend { monitor: u32, is_attended: bool },
+    Attend { monitor: u32, attendance: Attendance },
     /// Synced. Sets or removes a record.
     Shelve { shelf: Shelf, label: u128, value: Option<Bytes> },
     /// Answered with [`Answer::Shelved`]: some records, in the order of their labels, or none at the end.
     Browse { shelf: Shelf, after: Option<u128> },
+    /// Synced. Sets a record, or is refused as [`Refusal::Replaced`] if it is not the `old` one that is there.
+    Swap { shelf: Shelf, label: u128, old: Option<Bytes>, new: Bytes },
+    /// Answered with [`Contents`], or refused while a broadcast has yet to reach everyone.
+    Contents { from: Option<Bytes> },
+    /// Answered with a [`Profile`].
+    Inspect { device: DeviceId, page_bytes: usize },
+    /// Synced. Adds a device that comes from another store, with the ids that it had there.
+    Restore { device: DeviceId, profile: Box<Profile> },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attendance {
+    Take,
+    /// Refused as [`Refusal::Replaced`] while another node attends the monitor, as is leaving.
+    TakeIfFree,
+    Leave,
+}
+
+/// Which node sends a monitor's events.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Attendant {
+    Nobody,
+    Here,
+    Elsewhere,
+}
+
+/// A set of devices, by the first byte of their ids.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Portions([u64; 4]);
+
+impl Portions {
+    pub fn insert(&mut self, first_byte: u8) {
+        self.0[usize::from(first_byte / 64)] |= 1 << (first_byte % 64);
+    }
+
+    pub fn add(&mut self, others: Self) {
+        self.0.iter_mut().zip(others.0).for_each(|(own, other)| *own |= other);
+    }
+
+    pub fn includes(self, DeviceId([first_byte, ..]): DeviceId) -> bool {
+        self.0[usize::from(first_byte / 64)] & 1 << (first_byte % 64) != 0
+    }
 }
 
 /// A GCM registration: a subscription of one device, made for an app that may also follow topics.
@@ -153,6 +234,7 @@ pub struct Backlog {
     pub waiting: u64,
     /// The events that a monitor has lost to its bounds.
     pub dropped: u64,
+    pub attendant: Attendant,
 }
 
 /// A link's own small records, which it reads as it starts. Their values are opaque to the store.
@@ -225,6 +307,8 @@ pub enum Answer {
     SenderKey(Bytes),
     Run(Run),
     Backlog(Backlog),
+    Contents(Box<Contents>),
+    Profile(Box<Profile>),
     Shelved(Vec<(u128, Bytes)>),
 }
 
@@ -232,6 +316,8 @@ pub enum Answer {
 pub enum Refusal {
     /// No such subscription or device.
     Unknown,
+    /// Another node has come between.
+    Replaced,
     SubscriptionFull,
     DeviceFull,
     FanOutBehind,
@@ -250,6 +336,7 @@ impl Refusal {
     pub fn cause(self) -> &'static str {
         match self {
             Self::Unknown => "nobody is subscribed",
+            Self::Replaced => "another node has taken this one's place",
             Self::SubscriptionFull => "the mailbox is at limits.subscription_messages",
             Self::DeviceFull => "the mailbox is at limits.device_messages",
             Self::FanOutBehind => "too many earlier broadcasts to this URL or topic are still going out",
@@ -258,7 +345,7 @@ impl Refusal {
             Self::TooManyFollowers => "16 apps of the device follow that topic already",
             Self::TooManyVersions => "there are 32 broadcasts already; delete one",
             Self::MailWaiting => "mail is waiting",
-            Self::OverQuota => "the store is at limits.store_size",
+            Self::OverQuota => "the store is at limits.store_size, or Redis near its maxmemory",
             Self::DiskLow => "free disk space is under limits.disk_reserve",
             Self::Unavailable => "the store is unavailable",
         }
@@ -277,8 +364,19 @@ pub struct Page {
 
 pub enum Notice {
     Reply(Ticket, Reply),
-    /// Sent as soon as the mail is added, without waiting for the disk.
-    Mail(DeviceId, Mail),
+    /// Sent as soon as the mail is added, without waiting for the disk. From a shared store it may be early,
+    /// late or lost, and so names the `previous` mail that may still be waiting.
+    Mail {
+        device: DeviceId,
+        mail: Mail,
+        previous: MessageId,
+    },
+    /// The device may have mail that it was not told of, or may have signed in on another node.
+    Recheck(DeviceId),
+    RecheckAll(Box<Portions>),
+    Disconnect(DeviceId),
+    /// Another node may have changed a monitor, or who attends it.
+    MonitorsChanged,
     Wake(DeviceId, Wake),
     /// Sent when the store opens, and after each change.
     Versions(Arc<Versions>),

@@ -13,7 +13,7 @@ use super::entry::{Entry, Stop};
 use super::reader::Reader;
 use super::register::ASK_AGAIN_AFTER;
 use crate::protocols::monitor::{Block, Definition};
-use crate::store::Request;
+use crate::store::{Attendance, Refusal, Request};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -54,12 +54,22 @@ impl Caller {
     /// Returns once a block has failed for `monitor.disable_after`.
     async fn send_all(&mut self, is_new: bool) {
         let mut reader = loop {
-            match Reader::open(&self.monitors, &self.entry, !is_new).await {
+            match self.attend(is_new).await {
                 Ok(reader) => break reader,
+                // Another node sends. This task is started again when that may have changed.
+                Err(Refusal::Replaced) => std::future::pending().await,
                 Err(_) => sleep(ASK_AGAIN_AFTER).await,
             }
         };
         while self.deliver(&reader.next_block().await).await {}
+    }
+
+    async fn attend(&self, is_new: bool) -> Result<Reader, Refusal> {
+        self.monitors
+            .asker
+            .ask(Request::Attend { monitor: self.entry.id, attendance: Attendance::TakeIfFree })
+            .await?;
+        Reader::open(&self.monitors, &self.entry, !is_new).await
     }
 
     /// Says whether the endpoint took it in the end.
@@ -116,7 +126,7 @@ impl Caller {
     /// If the store fails here, the monitor is tried again after a restart.
     async fn disable(self) {
         let (id, definition) = (self.entry.id, Definition { is_disabled: true, ..self.definition });
-        _ = self.monitors.asker.ask(self.monitors.watch(id, Some(&definition))).await;
+        _ = self.monitors.asker.ask(self.monitors.watch(id, Some(&definition), true)).await;
         self.entry.change(|state| state.definition = definition);
         tracing::warn!(
             "monitor {id} has failed for monitor.disable_after, and is disabled; PUT it to start it again"

@@ -17,7 +17,7 @@ use crate::links::accept::Socket;
 use crate::model::Position;
 use crate::protocols::monitor::Window;
 use crate::protocols::monitor::frame::{self, Received};
-use crate::store::{Refusal, Request};
+use crate::store::{Attendance, Refusal, Request};
 
 const READ_BYTES: usize = 4 << 10;
 
@@ -48,7 +48,7 @@ impl Consumer {
     pub async fn attend(monitors: &Arc<Monitors>, entry: &Arc<Entry>) -> Result<(Self, Reader), Refusal> {
         let definition = entry.definition();
         let reader = Reader::open(monitors, entry, definition.replays).await?;
-        monitors.asker.ask(Request::Attend { monitor: entry.id, is_attended: true }).await?;
+        monitors.asker.ask(Request::Attend { monitor: entry.id, attendance: Attendance::Take }).await?;
         entry.change(|state| (state.is_active, state.last_connect) = (true, Some(monitors.clock.now().time)));
         let (monitors, entry, (window, received)) = (monitors.clone(), entry.clone(), Default::default());
         Ok((Self { monitors, entry, awaits_acks: definition.awaits_acks, window, received }, reader))
@@ -80,7 +80,7 @@ impl Consumer {
         };
         let (asker, monitor, before) = (&self.monitors.asker, self.entry.id, *self.received.borrow());
         asker.tell(Request::Trim { stream: self.entry.stream(), before }).await;
-        asker.tell(Request::Attend { monitor, is_attended: false }).await;
+        asker.tell(Request::Attend { monitor, attendance: Attendance::Leave }).await;
         self.entry.change(|state| state.is_active = false);
         tracing::info!("monitor {monitor} has lost its consumer: {cause}");
         tokio::spawn(async move { close(incoming.unsplit(outgoing), &last).await });

@@ -61,6 +61,10 @@ impl Drop for Entry {
 }
 
 impl Seat {
+    pub fn is_filled(&self) -> bool {
+        self.task.as_ref().is_some_and(|(_, task)| !task.is_finished())
+    }
+
     /// It must be empty.
     pub fn fill<F: Future<Output = ()> + Send + 'static>(&mut self, task: impl FnOnce(Stop) -> F) {
         let (stopper, stop) = oneshot::channel();

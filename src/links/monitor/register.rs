@@ -1,13 +1,15 @@
-//! Every monitor: read from the shelf at the start, then made, changed and deleted.
+//! Every monitor: read from the shelf at the start and whenever another node has changed that, and made, changed and deleted.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
 use tokio::runtime::Handle;
-use tokio::sync::OnceCell;
+use tokio::sync::MutexGuard;
 
 use super::caller;
 use super::entry::{Entry, Seat};
@@ -17,7 +19,7 @@ use crate::links::asker::Asker;
 use crate::model::{Clock, Stream};
 use crate::protocols::monitor::service::Problem;
 use crate::protocols::monitor::{Definition, Fields, Transport};
-use crate::store::{Answer, Backlog, Refusal, Request, Shelf};
+use crate::store::{Answer, Attendant, Backlog, Refusal, Request, Shelf};
 use crate::wire::tls;
 
 /// The label of the last id that was given out, which outlives its monitor. Other labels are monitors' ids.
@@ -34,8 +36,15 @@ pub struct Monitors {
     /// For HTTP monitors.
     pub trust: ClientConfig,
     entries: Mutex<BTreeMap<u32, Arc<Entry>>>,
-    /// Set once the shelf has been read, and held while a monitor is made.
-    last_id: OnceCell<tokio::sync::Mutex<u32>>,
+    /// Held while the shelf is read, or a monitor is changed.
+    shelf: tokio::sync::Mutex<Read>,
+}
+
+#[derive(Default)]
+struct Read {
+    /// Whether the shelf has ever been.
+    is_known: bool,
+    last_id: Option<Bytes>,
 }
 
 impl Monitors {
@@ -48,60 +57,84 @@ impl Monitors {
     ) -> Result<Arc<Self>, String> {
         let authority = settings.monitor.ca.as_deref().map(|path| ("monitor.ca", path));
         let trust = tls::client_config(authority, !settings.monitor.http_hosts.is_empty())?;
-        let (entries, last_id) = Default::default();
+        let (entries, shelf) = Default::default();
         let monitors =
-            Arc::new(Self { settings, asker, counters, clock: Clock::start(), trust, entries, last_id });
+            Arc::new(Self { settings, asker, counters, clock: Clock::start(), trust, entries, shelf });
         let loading = monitors.clone();
         runtime.spawn(async move {
-            while loading.loaded().await.is_err() {
-                tokio::time::sleep(ASK_AGAIN_AFTER).await;
+            loop {
+                while loading.refreshed().await.is_err() {
+                    tokio::time::sleep(ASK_AGAIN_AFTER).await;
+                }
+                loading.asker.waiting.monitors_bell.notified().await;
             }
         });
         Ok(monitors)
     }
 
-    async fn loaded(self: &Arc<Self>) -> Result<&tokio::sync::Mutex<u32>, Refusal> {
-        self.last_id.get_or_try_init(|| self.load()).await
+    async fn refreshed(self: &Arc<Self>) -> Result<MutexGuard<'_, Read>, Refusal> {
+        let (mut read, is_stale) = (self.shelf.lock().await, &self.asker.waiting.monitors_are_stale);
+        if is_stale.swap(false, Ordering::SeqCst) || !read.is_known {
+            self.refresh(&mut read).await.inspect_err(|_| is_stale.store(true, Ordering::SeqCst))?;
+        }
+        Ok(read)
     }
 
-    async fn load(self: &Arc<Self>) -> Result<tokio::sync::Mutex<u32>, Refusal> {
-        let (mut last_id, mut definitions, mut replies) = (0, Vec::new(), Vec::new());
-        for (label, record) in self.asker.browse(Shelf::Monitors).await? {
-            let id = label as u32;
-            if label == LAST_ID {
-                last_id = postcard::from_bytes(&record).unwrap_or(0);
-            } else if let Ok(definition) = postcard::from_bytes::<Definition>(&record) {
-                // No consumer has outlived the last run, and its user may not have either.
-                replies.push(self.asker.submit(self.watch(id, Some(&definition))).await);
-                definitions.push((id, definition));
-            } else {
-                tracing::error!(
-                    "the record of monitor {id} is damaged; restore a backup, or make another monitor"
-                );
+    async fn refresh(self: &Arc<Self>, read: &mut Read) -> Result<(), Refusal> {
+        let mut records = BTreeMap::from_iter(self.asker.browse(Shelf::Monitors).await?);
+        read.last_id = records.remove(&LAST_ID);
+        let known = self.entries.lock().clone();
+        for (id, entry) in known {
+            let mut seat = entry.seat.lock().await;
+            if records.get(&id.into()) != Some(&record(&entry.definition())) {
+                seat.empty("the monitor was changed on another node").await;
+                seat.is_deleted = true;
+                self.entries.lock().remove(&id);
+                continue;
             }
-            last_id = last_id.max(id);
-        }
-        for reply in replies {
-            reply.await?;
-        }
-        for (id, definition) in definitions {
-            if !definition.is_disabled && !definition.is_in_use(&self.settings.monitor) {
-                tracing::warn!(
-                    "monitor {id} records nothing until {:?} is in monitor.users again",
-                    definition.owner
-                );
+            records.remove(&id.into());
+            if seat.is_filled() && self.measure(entry.stream()).await?.attendant != Attendant::Here {
+                seat.empty("another has taken its place").await;
+                self.resume(&entry, &mut seat, false);
             }
-            self.insert(id, definition, false);
         }
-        Ok(last_id.into())
+        for (label, record) in records {
+            match postcard::from_bytes(&record) {
+                Ok(definition) => self.adopt(label as u32, definition, read.is_known).await?,
+                Err(_) if read.is_known => {}
+                Err(_) => tracing::error!(
+                    "the record of monitor {label} is damaged; restore a backup, or make another monitor"
+                ),
+            }
+        }
+        read.is_known = true;
+        Ok(())
     }
 
-    pub fn watch(&self, monitor: u32, definition: Option<&Definition>) -> Request {
-        // Encoding into a `Vec` cannot fail.
-        let record = |definition| postcard::to_allocvec(definition).unwrap_or_default().into();
+    async fn adopt(
+        self: &Arc<Self>,
+        id: u32,
+        definition: Definition,
+        is_watched: bool,
+    ) -> Result<(), Refusal> {
+        // No consumer of this node's has outlived its last run, and the monitor's user may not have either.
+        if !is_watched {
+            self.asker.ask(self.watch(id, Some(&definition), false)).await?;
+        }
+        if !definition.is_disabled && !definition.is_in_use(&self.settings.monitor) {
+            tracing::warn!(
+                "monitor {id} records nothing until {:?} is in monitor.users again",
+                definition.owner
+            );
+        }
+        self.insert(id, definition, false);
+        Ok(())
+    }
+
+    pub fn watch(&self, monitor: u32, definition: Option<&Definition>, is_restart: bool) -> Request {
         let watch =
             definition.map(|definition| (definition.watch(&self.settings.monitor), record(definition)));
-        Request::Watch { monitor, watch }
+        Request::Watch { monitor, watch, is_restart }
     }
 
     fn insert(self: &Arc<Self>, id: u32, definition: Definition, is_new: bool) {
@@ -122,21 +155,16 @@ impl Monitors {
     }
 
     pub async fn of_user(self: &Arc<Self>, user: &str) -> Result<Vec<Arc<Entry>>, Refusal> {
-        self.loaded().await?;
+        self.refreshed().await.map(|_| self.owned_by(user))
+    }
+
+    fn owned_by(&self, user: &str) -> Vec<Arc<Entry>> {
         let entries = self.entries.lock();
-        Ok(entries
-            .values()
-            .filter(|entry| entry.look(|state| state.definition.owner == user))
-            .cloned()
-            .collect())
+        entries.values().filter(|entry| entry.look(|state| state.definition.owner == user)).cloned().collect()
     }
 
     pub async fn find(self: &Arc<Self>, user: &str, id: u32) -> Result<Arc<Entry>, Problem> {
-        self.of_user(user)
-            .await?
-            .into_iter()
-            .find(|entry| entry.id == id)
-            .ok_or_else(Problem::unknown_monitor)
+        pick(self.of_user(user).await?, id)
     }
 
     pub async fn measure(&self, stream: Stream) -> Result<Backlog, Refusal> {
@@ -149,15 +177,31 @@ impl Monitors {
     pub async fn create(self: &Arc<Self>, user: &str, fields: &Fields) -> Result<u32, Problem> {
         let settings = &self.settings.monitor;
         let definition = Definition::read(user, fields, settings).map_err(Problem::bad_request)?;
-        let mut last_id = self.loaded().await?.lock().await;
-        if self.of_user(user).await?.len() >= settings.per_user {
-            return Err(Problem::bad_request("this user is at monitor.per_user; delete a monitor".into()));
-        }
-        let id = last_id.checked_add(1).ok_or_else(|| Problem(503, "every monId has been used".into()))?;
-        *last_id = id;
-        let value = postcard::to_allocvec(&id).ok().map(Into::into);
-        self.asker.ask(Request::Shelve { shelf: Shelf::Monitors, label: LAST_ID, value }).await?;
-        self.asker.ask(self.watch(id, Some(&definition))).await?;
+        let (_read, id) = loop {
+            let mut read = self.refreshed().await?;
+            if self.owned_by(user).len() >= settings.per_user {
+                return Err(Problem::bad_request(
+                    "this user is at monitor.per_user; delete a monitor".into(),
+                ));
+            }
+            let last_id =
+                read.last_id.as_ref().and_then(|last_id| postcard::from_bytes(last_id).ok()).unwrap_or(0u32);
+            let id =
+                last_id.checked_add(1).ok_or_else(|| Problem(503, "every monId has been used".into()))?;
+            let (old, new) = (read.last_id.clone(), record(&id));
+            match self
+                .asker
+                .ask(Request::Swap { shelf: Shelf::Monitors, label: LAST_ID, old, new: new.clone() })
+                .await
+            {
+                Err(Refusal::Replaced) => self.asker.waiting.monitors_are_stale.store(true, Ordering::SeqCst),
+                outcome => {
+                    read.last_id = outcome.map(|_| Some(new))?;
+                    break (read, id);
+                }
+            }
+        };
+        self.asker.ask(self.watch(id, Some(&definition), true)).await?;
         self.insert(id, definition, true);
         tracing::info!("{user:?} has made monitor {id}");
         Ok(id)
@@ -170,7 +214,8 @@ impl Monitors {
         id: u32,
         fields: Option<&Fields>,
     ) -> Result<(), Problem> {
-        let entry = self.find(user, id).await?;
+        let _read = self.refreshed().await?;
+        let entry = pick(self.owned_by(user), id)?;
         let mut seat = entry.seat.lock().await;
         if seat.is_deleted {
             return Err(Problem::unknown_monitor());
@@ -179,7 +224,7 @@ impl Monitors {
         let amended = amended.transpose().map_err(Problem::bad_request)?;
         seat.empty(if amended.is_some() { "the monitor was changed" } else { "the monitor was deleted" })
             .await;
-        let stored = self.asker.ask(self.watch(id, amended.as_ref())).await;
+        let stored = self.asker.ask(self.watch(id, amended.as_ref(), true)).await;
         match (&stored, amended) {
             (Err(_), _) => {}
             (Ok(_), Some(definition)) => {
@@ -195,4 +240,13 @@ impl Monitors {
         self.resume(&entry, &mut seat, false);
         Ok(stored.map(drop)?)
     }
+}
+
+fn pick(entries: Vec<Arc<Entry>>, id: u32) -> Result<Arc<Entry>, Problem> {
+    entries.into_iter().find(|entry| entry.id == id).ok_or_else(Problem::unknown_monitor)
+}
+
+/// Encoding into a `Vec` cannot fail.
+fn record(value: &impl serde::Serialize) -> Bytes {
+    postcard::to_allocvec(value).unwrap_or_default().into()
 }

@@ -13,6 +13,7 @@ use tokio::time::timeout;
 use super::Monitors;
 use crate::protocols::monitor::service::{self, Call, Problem, remark};
 use crate::protocols::monitor::{Format, Row};
+use crate::store::Attendant;
 
 const BODY_BYTES_MAX: usize = 64 << 10;
 
@@ -75,7 +76,9 @@ async fn obey(monitors: &Arc<Monitors>, user: &str, call: Call, format: Format) 
             let mut rows = Vec::new();
             for entry in entries {
                 let backlog = monitors.measure(entry.stream()).await?;
-                let row = entry.look(|state| Row::new(entry.id, state, backlog));
+                let mut state = entry.look(Clone::clone);
+                state.is_active |= backlog.attendant == Attendant::Elsewhere;
+                let row = Row::new(entry.id, &state, backlog);
                 rows.extend(query.condition.holds(&row).then_some(row));
             }
             query.page(format, &rows)

@@ -40,9 +40,12 @@ impl Outbox {
     async fn run(self: Arc<Self>, stream: Stream, asker: Asker) {
         let appended = asker.bell(stream);
         loop {
-            let Errand { remove, read } = self.table.lock().0.poll_errand();
+            let Errand { remove, release, read } = self.table.lock().0.poll_errand();
             if !remove.is_empty() {
                 asker.tell(Request::Remove { stream, positions: remove }).await;
+            }
+            if !release.is_empty() {
+                asker.tell(Request::Release { stream, positions: release }).await;
             }
             let Some((from, most)) = read else {
                 tokio::select! {

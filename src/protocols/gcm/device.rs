@@ -158,9 +158,13 @@ fn upstream(
         return Err(Failure::TooBig);
     }
     let expires_at = *now + payload::time_to_live(frame, &site.settings.limits)?.max(UPSTREAM_TTL_MIN);
-    let item =
-        Item { expires_at, payload: upstream::message(from, &registration.category, &message_id, &data) };
-    Ok(Request::Upstream { app: registration.into_app().into(), stream, item })
+    let (payload, data) = upstream::message(from, &registration.category, &message_id, &data);
+    Ok(Request::Upstream {
+        app: registration.into_app().into(),
+        stream,
+        item: Item { expires_at, payload },
+        data,
+    })
 }
 
 pub fn resume(site: &Site, awaiting: Awaiting, reply: &Reply, out: &mut Frames) -> Step {

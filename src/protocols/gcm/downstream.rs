@@ -178,7 +178,7 @@ fn read(
     json::write_object(&mut payload, |frame| {
         frame.text("from", from).optional("sender", topic.map(|_| sender.id.as_str()));
         frame.optional("collapse_key", collapse_key.as_deref()).optional("priority", priority);
-        data.write(frame);
+        frame.object("data", |members| data.write(members));
         if notification.members().next().is_some() {
             frame.copy("notification", notification);
         }

@@ -26,8 +26,8 @@ impl<'a> Data<'a> {
         self.0.iter().map(|(key, value)| key.len() + value.len()).sum()
     }
 
-    pub fn write(&self, message: &mut Object) {
-        message.object("data", |data| self.0.iter().for_each(|(key, value)| _ = data.entry(key, value)));
+    pub fn write(&self, members: &mut Object) {
+        self.0.iter().for_each(|(key, value)| _ = members.entry(key, value));
     }
 }
 

@@ -14,12 +14,15 @@ use crate::model::Position;
 use crate::store::Run;
 use crate::wire::json;
 
-pub(super) fn message(from: &str, category: &str, message_id: &str, data: &Data) -> Bytes {
-    let mut text = Vec::new();
+/// Gives the JSON of its data too.
+pub(super) fn message(from: &str, category: &str, message_id: &str, data: &Data) -> (Bytes, Bytes) {
+    let (mut text, mut data_text) = (Vec::new(), Vec::new());
+    json::write_object(&mut data_text, |members| data.write(members));
     json::write_object(&mut text, |fields| {
-        data.write(fields.text("from", from).text("category", category).text("message_id", message_id));
+        fields.text("from", from).text("category", category).text("message_id", message_id);
+        fields.object("data", |members| _ = members.splice(&data_text));
     });
-    text.into()
+    (text.into(), data_text.into())
 }
 
 pub(super) fn receipt(registration_id: &str, category: &str, message_id: &str) -> Bytes {
@@ -48,6 +51,8 @@ pub struct Dealer {
     /// What a read must pass over: all that is in a hand, and all that is in `acknowledged`.
     dealt: HashSet<Position>,
     acknowledged: Vec<Position>,
+    /// Read and in no hand, which a shared store must be told.
+    released: Vec<Position>,
     json: json::Parser,
 }
 
@@ -71,9 +76,10 @@ struct Sent {
     is_receipt: bool,
 }
 
-/// What a dealer wants of the store. The removal must reach it first.
+/// What a dealer wants of the store. The read must reach it last.
 pub struct Errand {
     pub remove: Vec<Position>,
+    pub release: Vec<Position>,
     /// From where, and how many at most.
     pub read: Option<(Position, usize)>,
 }
@@ -88,6 +94,7 @@ impl Dealer {
             may_have_more: true,
             dealt: HashSet::new(),
             acknowledged: Vec::new(),
+            released: Vec::new(),
             json: json::Parser::new(4),
         }
     }
@@ -104,7 +111,7 @@ impl Dealer {
         let unsent = unsent.into_iter().map(|(position, _)| position);
         for position in unsent.chain(unacknowledged.into_iter().map(|sent| sent.position)) {
             self.dealt.remove(&position);
-            self.read_again_from(position);
+            self.release(position);
         }
     }
 
@@ -122,7 +129,12 @@ impl Dealer {
         if read.is_some() {
             (self.next, self.may_have_more) = (Position::MAX, false);
         }
-        Errand { remove, read }
+        Errand { remove, release: std::mem::take(&mut self.released), read }
+    }
+
+    fn release(&mut self, position: Position) {
+        self.released.push(position);
+        self.read_again_from(position);
     }
 
     pub fn read_again_from(&mut self, position: Position) {
@@ -139,7 +151,8 @@ impl Dealer {
             }
             // If a connection closed during the read, what it held is older, and goes first.
             let Some(seat) = self.turns.pop_front_if(|_| position < self.next) else {
-                return self.read_again_from(position);
+                self.release(position);
+                continue;
             };
             let hand = &mut self.hands[seat];
             hand.unsent.push_back((position, item.payload));
@@ -226,7 +239,7 @@ mod tests {
 
         fn serve(&mut self) {
             let Some(run) = self.run.take() else {
-                let Errand { remove, read } = self.dealer.poll_errand();
+                let Errand { remove, read, .. } = self.dealer.poll_errand();
                 self.stored.retain(|position| !remove.contains(position));
                 let item = |at: &Position| {
                     (

@@ -9,7 +9,9 @@ use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Broadcast, Key, Member};
 use crate::counters::Outcome;
-use crate::model::{Address, Cover, DeviceId, Item, Message, MessageId, Origin, Receipt, Stream};
+use crate::model::{
+    Address, Cover, Detail, DeviceId, Item, Kind, Message, MessageId, Origin, Receipt, Stream,
+};
 use crate::store::{Answer, App, Multicast, Refusal, Reply};
 
 /// Apps of one device that may follow one topic.
@@ -113,18 +115,22 @@ impl Ledger {
         self.unsubscribe(app.device, &app.address)
     }
 
-    pub fn upstream(&mut self, app: &App, stream: Stream, item: &Item) -> Result<Reply, Fault> {
-        match self.admit() {
-            _ if !self.is_registered(app)? => Ok(Err(Refusal::Unknown)),
-            Err(full) => Ok(Err(full)),
-            Ok(()) => self.append_item(stream, item),
+    pub fn upstream(&mut self, app: &App, stream: Stream, item: &Item, data: &[u8]) -> Result<Reply, Fault> {
+        let reply = match self.admit() {
+            _ if !self.is_registered(app)? => Err(Refusal::Unknown),
+            Err(full) => Err(full),
+            Ok(()) => self.append_item(stream, item, true)?,
+        };
+        if reply.is_ok() {
+            self.note(app.device, Kind::Data, || Detail::upstream(data))?;
         }
+        Ok(reply)
     }
 
     /// A full store still takes it, since it had room for it in the message that has gone.
     pub fn issue(&mut self, Receipt { stream, payload }: Receipt) -> Result<Reply, Fault> {
         let item = Item { expires_at: self.now.time + *self.settings.limits.ttl, payload };
-        let reply = self.append_item(stream, &item)?;
+        let reply = self.append_item(stream, &item, false)?;
         self.counters.messages(Outcome::Skipped).add(reply.is_err().into());
         Ok(reply)
     }

@@ -2,10 +2,10 @@
 
 use super::Fault;
 use super::ledger::Ledger;
-use super::records::{Device, Key, Rest};
+use super::records::{Device, Key};
 use crate::model::{Detail, DeviceId, Kind, MessageId, Service, Urgency};
 use crate::store::{
-    Answer, Attempts, Held, Notice, Refusal, Reply, Selection, Wake, WakeChange, touch_interval,
+    Answer, Attempts, Held, Notice, Refusal, Reply, Rest, Selection, Wake, WakeChange, touch_interval,
 };
 
 impl Device {

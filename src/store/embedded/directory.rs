@@ -90,6 +90,22 @@ impl Directory {
         Ok(secret)
     }
 
+    pub fn holds_store(path: &Path) -> bool {
+        path.join(STORE_FOLDER).exists()
+    }
+
+    /// Where the directory at `path` has its generated secret, if it has one.
+    pub fn secret_file(path: &Path) -> Option<PathBuf> {
+        Some(path.join(SECRET_FILE)).filter(|file| file.exists())
+    }
+
+    pub fn adopt_secret(&self, file: &Path) -> Result<(), String> {
+        let copied = fs::read_to_string(file).and_then(|text| self.write(SECRET_FILE, &text));
+        copied.map_err(|error| {
+            format!("cannot copy {}: {error}; copy it to {} by hand", file.display(), self.path.display())
+        })
+    }
+
     /// Makes the names in the directory durable.
     pub(super) fn sync(&self) -> io::Result<()> {
         self.handle.sync_all()

@@ -14,7 +14,7 @@ use super::{Fault, Surroundings};
 use crate::config::Settings;
 use crate::counters::{Counters, Outcome};
 use crate::model::{MessageId, Now, Tick};
-use crate::store::{Answer, Notice, Outlet, Refusal, Reply, Request, Ticket};
+use crate::store::{Answer, Attendance, Notice, Outlet, Refusal, Reply, Request, Ticket};
 
 /// Ids are reserved on disk this far ahead, since mail is sent to devices before it is synced.
 const ID_LEASE: u64 = 1 << 32;
@@ -74,6 +74,12 @@ impl Ledger {
             self.tables.put(Key::ID_CEILING, &MessageId(self.id_ceiling))?;
         }
         Ok(MessageId(self.last_id))
+    }
+
+    /// Makes sure that later ids are above one from another store.
+    pub fn go_past(&mut self, id: MessageId) -> Result<(), Fault> {
+        self.last_id = self.last_id.max(id.0);
+        self.next_id().map(drop)
     }
 
     /// Whether there is room for new mail, subscriptions and devices.
@@ -136,17 +142,30 @@ impl Ledger {
             Request::Follow { app, topic } => self.follow(*app, &topic),
             Request::Unfollow { app, topic } => self.unfollow(&app, &[topic]),
             Request::Retire { app } => self.retire(&app),
-            Request::Upstream { app, stream, item } => self.upstream(&app, stream, &item),
+            Request::Upstream { app, stream, item, data } => self.upstream(&app, stream, &item, &data),
+            Request::Append { stream, item } => {
+                self.admit().map_or_else(|full| Ok(Err(full)), |()| self.append_item(stream, &item, false))
+            }
             Request::Issue { receipt } => self.issue(receipt),
             Request::Read { stream, from, most } => self.read_items(stream, from, most),
             Request::Remove { stream, positions } => self.remove_items(stream, &positions),
             Request::Trim { stream, before } => self.trim(stream, before),
             Request::Measure { stream } => self.measure(stream),
             Request::Note { event } => self.take_note(event),
-            Request::Watch { monitor, watch } => self.set_watch(monitor, watch),
-            Request::Attend { monitor, is_attended } => self.attend(monitor, is_attended),
+            Request::Watch { monitor, watch, .. } => self.set_watch(monitor, watch),
+            Request::Attend { monitor, attendance } => self.attend(monitor, attendance != Attendance::Leave),
             Request::Shelve { shelf, label, value } => self.shelve(shelf, label, value),
             Request::Browse { shelf, after } => self.browse(shelf, after),
+            Request::Swap { shelf, label, old, new } => self.swap(shelf, label, old, new),
+            Request::Contents { from } => self.contents(from),
+            Request::Inspect { device, page_bytes } => self.inspect(device, page_bytes),
+            Request::Restore { device, profile } => self.restore(device, *profile),
+            Request::Disconnect { device } => {
+                self.outlet.send(Notice::Disconnect(device));
+                Ok(Ok(Answer::Done))
+            }
+            // No other node is there to care.
+            Request::Leave { .. } | Request::Release { .. } => Ok(Ok(Answer::Done)),
         }
     }
 }

@@ -104,8 +104,8 @@ impl Ledger {
         let id = self.next_id()?;
         self.note(device, Kind::Accepted, || Detail::message(id, message))?;
         if message.urgency >= record.mailbox.least_wanted {
-            self.outlet
-                .send(Notice::Mail(device, Mail { id, message: message.clone(), origin: origin.clone() }));
+            let mail = Mail { id, message: message.clone(), origin: origin.clone() };
+            self.outlet.send(Notice::Mail { device, mail, previous: MessageId::default() });
         }
         if !message.is_live_only() {
             self.put(device, &mut record.mailbox, id, message, origin)?;
@@ -129,7 +129,7 @@ impl Ledger {
         self.take(device, &mut record.mailbox, &replaced, Kind::Replaced).map(|()| true)
     }
 
-    fn put(
+    pub fn put(
         &mut self,
         device: DeviceId,
         mailbox: &mut Mailbox,

@@ -29,6 +29,7 @@ mod sweep;
 mod tables;
 #[cfg(test)]
 mod tests;
+mod transfer;
 mod versions;
 mod watches;
 
@@ -40,22 +41,10 @@ use crossbeam::sync::{Parker, Unparker};
 
 pub use directory::Directory;
 
-use super::{Job, Outlet};
-use crate::config::Settings;
-use crate::counters::Counters;
+use super::{Job, Surroundings};
 use crate::queue::Queue;
 
 const JOBS_MAX: usize = 4096;
-
-/// What the store needs from the process around it.
-pub struct Surroundings {
-    pub settings: Arc<Settings>,
-    pub counters: Arc<Counters>,
-    /// Makes an outlet for one of the store's threads.
-    pub outlet: Box<dyn Fn() -> Box<dyn Outlet> + Send>,
-    /// Gives the calling thread's free memory back to the system.
-    pub trim_memory: fn(),
-}
 
 #[derive(Debug, thiserror::Error)]
 enum Fault {
@@ -109,19 +98,19 @@ impl Store {
         })?;
         Ok(Self { shared, planner: Some(planner).into() })
     }
+}
 
-    pub fn jobs(&self) -> &Arc<Queue<Job>> {
+impl super::Store for Store {
+    fn jobs(&self) -> &Arc<Queue<Job>> {
         &self.shared.jobs
     }
 
-    /// False from a disk error until the store has been reopened.
-    pub fn is_available(&self) -> bool {
-        self.shared.available.load(Ordering::Relaxed)
+    /// There is some from a disk error until the store has been reopened.
+    fn trouble(&self) -> Option<String> {
+        (!self.shared.available.load(Ordering::Relaxed)).then(|| "the store is unavailable".into())
     }
 
-    /// Finishes the jobs already queued, syncs, and unlocks the directory. It waits for the outlets to be
-    /// read, which is why dropping a store, as a failed start does, leaves it to end with the process.
-    pub fn close(&self) {
+    fn close(&self) {
         self.shared.stopping.store(true, Ordering::SeqCst);
         self.shared.planner.unpark();
         if let Some(planner) = self.planner.lock().take() {

@@ -30,7 +30,7 @@ use crate::model::{
     Address, CollapseKey, DeviceId, Message, MessageId, Origin, Position, Stream, Timestamp, Urgency,
     WakeAddress,
 };
-use crate::store::{Attempts, Shelf};
+use crate::store::{Rest, Shelf};
 
 /// Records that change at a like pace share a keyspace, so that compacting one kind leaves the others be.
 pub const KEYSPACES: [&str; 4] = ["devices", "mail", "subscriptions", "streams"];
@@ -210,16 +210,6 @@ impl Device {
     }
 }
 
-#[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
-pub enum Rest {
-    /// Connected or away.
-    #[default]
-    Awake,
-    Asleep,
-    /// Asleep, and wanted.
-    Waking(Attempts),
-}
-
 #[derive(Debug, Default, Deserialize, Serialize)]
 pub struct Mailbox {
     /// Kept here until other mail follows it. Most mailboxes never hold two messages, so most pushes and
@@ -302,6 +292,8 @@ pub struct Extent {
     pub bytes: u64,
     /// The events that a monitor has lost to its bounds.
     pub dropped: u64,
+    /// Where a full stream is next searched for expired items.
+    pub searched: Position,
 }
 
 #[cfg(test)]

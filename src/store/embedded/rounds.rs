@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 
 use super::Fault;
 use super::ledger::Ledger;
-use super::records::{Device, Rest};
+use super::records::Device;
 use crate::model::{Detail, DeviceId, Kind, Tick};
-use crate::store::Attempts;
+use crate::store::{Attempts, Rest};
 
 const ROUNDS_PER_STEP: usize = 256;
 

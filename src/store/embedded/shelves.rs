@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Key, label_in};
-use crate::store::{Answer, Reply, Shelf};
+use crate::store::{Answer, Refusal, Reply, Shelf};
 
 const RECORDS_PER_ANSWER: usize = 1024;
 
@@ -21,6 +21,17 @@ impl Ledger {
             (None, _) => {}
         }
         self.tables.set(key, value.as_ref()).map(|()| Ok(Answer::Done))
+    }
+
+    pub fn swap(
+        &mut self,
+        shelf: Shelf,
+        label: u128,
+        old: Option<Bytes>,
+        new: Bytes,
+    ) -> Result<Reply, Fault> {
+        let is_expected = self.tables.get(Key::SHELVES.shelf(shelf).label(label))? == old;
+        if is_expected { self.shelve(shelf, label, Some(new)) } else { Ok(Err(Refusal::Replaced)) }
     }
 
     pub fn browse(&self, shelf: Shelf, after: Option<u128>) -> Result<Reply, Fault> {

@@ -17,6 +17,7 @@ const ITEM_OVERHEAD_BYTES: usize = 48;
 
 /// The most that one read, or one step of a trim or a sweep, looks at.
 const ITEMS_PER_STEP: usize = 1024;
+const ITEMS_PER_SEARCH: usize = 64;
 const STEP_BYTES_MAX: usize = 1 << 20;
 
 /// A backlog at its bound is cut by this part of it, so that it is not searched for each new item.
@@ -29,15 +30,32 @@ fn cost(item: &Item) -> usize {
 }
 
 impl Ledger {
-    pub fn append_item(&mut self, stream: Stream, item: &Item) -> Result<Reply, Fault> {
+    /// Devices cannot fill the room that is left for receipts, nor would a copy do well to refuse any.
+    pub fn append_item(&mut self, stream: Stream, item: &Item, is_from_device: bool) -> Result<Reply, Fault> {
         let mut extent = self.extent(stream)?;
-        if extent.items >= self.settings.limits.upstream_messages {
-            return Ok(Err(Refusal::StreamFull));
+        let most = self.settings.limits.upstream_messages.saturating_mul(if is_from_device { 1 } else { 2 });
+        if matches!(stream, Stream::Upstream(_)) && extent.items >= most {
+            self.search(&mut extent)?;
+            if extent.items >= most {
+                return Ok(Err(Refusal::StreamFull));
+            }
         }
         self.push_item(&mut extent, item)?;
         self.save_extent(&extent)?;
         self.outlet.send(Notice::Appended(stream));
         Ok(Ok(Answer::Done))
+    }
+
+    /// Looks a little further for expired items behind those that are not, which the sweep stops at.
+    fn search(&mut self, extent: &mut Extent) -> Result<(), Fault> {
+        let items =
+            self.items(extent, extent.searched).take(ITEMS_PER_SEARCH).collect::<Result<Vec<_>, _>>()?;
+        extent.searched = items.get(ITEMS_PER_SEARCH - 1).map_or(0, |(position, _)| position + 1);
+        let expired = items.iter().filter(|(_, item)| item.expires_at <= self.now.time);
+        let expired = Vec::from_iter(expired.map(|(position, item)| (*position, cost(item))));
+        self.count_expired(extent, expired.len());
+        self.take_items(extent, &expired)?;
+        self.save_extent(extent)
     }
 
     /// The extent is the caller's to save.
@@ -107,7 +125,7 @@ impl Ledger {
     pub fn measure(&self, stream: Stream) -> Result<Reply, Fault> {
         let Extent { start, floor, end, items, dropped, .. } = self.extent(stream)?;
         let waiting = items.saturating_sub(floor.saturating_sub(start));
-        Ok(Ok(Answer::Backlog(Backlog { end, waiting, dropped })))
+        Ok(Ok(Answer::Backlog(Backlog { end, waiting, dropped, attendant: self.watches.attendant(stream) })))
     }
 
     /// Takes a step in clearing the front of each stream, whether or not anyone reads it.
@@ -205,7 +223,8 @@ impl Ledger {
     }
 
     pub fn extent(&self, stream: Stream) -> Result<Extent, Fault> {
-        let empty = Extent { stream, start: 0, end: 0, items: 0, floor: 0, bytes: 0, dropped: 0 };
+        let empty =
+            Extent { stream, start: 0, end: 0, items: 0, floor: 0, bytes: 0, dropped: 0, searched: 0 };
         Ok(self.tables.get(Key::EXTENTS.stream(stream))?.unwrap_or(empty))
     }
 

@@ -9,7 +9,7 @@ use super::ledger::Ledger;
 use super::records::{Audience, Broadcast, Device, Key, Member, Subscription};
 use crate::counters::Outcome;
 use crate::model::{Address, Detail, DeviceId, Kind, Message, MessageId, Origin};
-use crate::store::{Answer, Refusal, Reply};
+use crate::store::{Answer, Holding, Refusal, Reply};
 
 /// About what a subscription's three records take, the sender's key among them.
 const SUBSCRIPTION_BYTES: usize = 512;
@@ -33,22 +33,36 @@ impl Ledger {
         if let Err(full) = self.admit() {
             return Ok(Err(full));
         }
-        let joined_at = self.next_id()?;
-        let subscription = Subscription { address: *address, joined_at, is_shared: sender_key.is_some() };
-        record.join(&subscription);
+        let since = self.next_id()?;
+        self.add_subscription(
+            device,
+            &mut record,
+            Holding { address: *address, since, sender_key, apps: Vec::new() },
+        )?;
         self.save(device, &record)?;
-        self.tables.put(Key::SUBSCRIPTIONS.device(device).address(address), &subscription)?;
         self.note(device, Kind::Subscribed, || Detail::subscription(address))?;
+        Ok(Ok(Answer::Added(since)))
+    }
 
-        let Some(sender_key) = sender_key else { return Ok(Ok(Answer::Added(joined_at))) };
-        self.tables
-            .put(Key::MEMBERS.address(address).device(device), &Member { joined_at, apps: Vec::new() })?;
+    /// The device's own record is the caller's to save.
+    pub fn add_subscription(
+        &mut self,
+        device: DeviceId,
+        record: &mut Device,
+        holding: Holding,
+    ) -> Result<(), Fault> {
+        let Holding { address, since: joined_at, sender_key, apps } = holding;
+        let subscription = Subscription { address, joined_at, is_shared: sender_key.is_some() };
+        record.join(&subscription);
+        self.tables.put(Key::SUBSCRIPTIONS.device(device).address(&address), &subscription)?;
+
+        let Some(sender_key) = sender_key else { return Ok(()) };
+        self.tables.put(Key::MEMBERS.address(&address).device(device), &Member { joined_at, apps })?;
         let mut audience =
-            self.audience(address)?.unwrap_or(Audience { members: 0, sum: DeviceId([0; 16]), sender_key });
+            self.audience(&address)?.unwrap_or(Audience { members: 0, sum: DeviceId([0; 16]), sender_key });
         audience.members += 1;
         audience.toggle(device);
-        self.tables.put(Key::AUDIENCES.address(address), &audience)?;
-        Ok(Ok(Answer::Added(joined_at)))
+        self.tables.put(Key::AUDIENCES.address(&address), &audience)
     }
 
     pub fn unsubscribe(&mut self, device: DeviceId, address: &Address) -> Result<Reply, Fault> {

@@ -19,7 +19,7 @@ use super::*;
 use crate::model::Services;
 use crate::model::{Address, DeviceId, Mail, Message, MessageId, Now, Service, Timestamp};
 use crate::store::Selection;
-use crate::store::{Answer, Notice, Refusal, Reply, Request, Ticket, WakeChange};
+use crate::store::{Answer, Notice, Outlet, Refusal, Reply, Request, Ticket, WakeChange};
 
 const ALL: Selection = Selection {
     services: Services(u8::MAX),

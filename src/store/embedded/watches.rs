@@ -10,10 +10,10 @@ use bytes::Bytes;
 
 use super::Fault;
 use super::ledger::Ledger;
-use super::records::{Extent, Key, Rest, label_in};
+use super::records::{Extent, Key, label_in};
 use super::rounds::LastCalls;
 use crate::model::{Detail, DeviceId, Event, Item, Kind, Kinds, Position, Recorded, Stream, Tick};
-use crate::store::{Answer, Notice, Refusal, Reply, Shelf, Watch};
+use crate::store::{Answer, Attendant, Notice, Refusal, Reply, Rest, Shelf, Watch};
 
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
@@ -58,6 +58,16 @@ impl Watches {
 
     pub fn has(&self, monitor: u32) -> bool {
         self.by_monitor.contains_key(&monitor)
+    }
+
+    pub fn attendant(&self, stream: Stream) -> Attendant {
+        let is_attended =
+            |monitor| self.by_monitor.get(&monitor).is_some_and(|watching| watching.is_attended);
+        if matches!(stream, Stream::Monitor(monitor) if is_attended(monitor)) {
+            Attendant::Here
+        } else {
+            Attendant::Nobody
+        }
     }
 
     pub fn on_read(&mut self, monitor: u32) {

@@ -113,10 +113,25 @@ impl Server {
         let mut command = rouse(self.folder.path());
         command.args(["serve", "--config", "rouse.toml", "--io", self.mode.io]);
         command.args(["--admin-listen", "127.0.0.1:0"]).env("ROUSE_SHARDS", "3");
+        self.choose_store(&mut command);
         if self.mode.tls {
             command.args(["--tls-listen", "127.0.0.1:0", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]);
         }
         command
+    }
+
+    /// With `TEST_STORE` set, the server has keys of its own in that Redis, unless its settings name a store.
+    fn choose_store(&self, command: &mut Command) {
+        let settings = fs::read_to_string(self.path("rouse.toml")).unwrap_or_default();
+        let sets = |key: &str| settings.lines().any(|line| line.starts_with(&format!("{key} =")));
+        if let Some(url) = std::env::var_os("TEST_STORE").filter(|_| !sets("store")) {
+            let prefix = self.folder.path().file_name().unwrap();
+            command
+                .env("ROUSE_STORE", url)
+                .env("ROUSE_REDIS__PREFIX", prefix)
+                .env("ROUSE_REDIS__LEASE", "2s");
+            command.envs((!sets("secrets")).then(|| ("ROUSE_SECRETS", "5e".repeat(32))));
+        }
     }
 
     /// Kills the server with SIGKILL, and starts it again on the same data.

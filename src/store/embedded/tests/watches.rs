@@ -12,7 +12,9 @@ impl Bench {
     fn watching(topics: &str, settings: &str) -> Self {
         let mut bench = Self::new(settings);
         let watch = Watch { filter: Filter::parse(topics).unwrap(), records_unattended: true };
-        bench.call(Request::Watch { monitor: 1, watch: Some((watch, "record".into())) }).unwrap();
+        bench
+            .call(Request::Watch { monitor: 1, watch: Some((watch, "record".into())), is_restart: true })
+            .unwrap();
         bench
     }
 
@@ -93,7 +95,7 @@ fn a_deleted_backlog_goes_in_steps_and_a_crash_does_not_stop_that() {
     bench.note(Kind::Connected, 5000);
     bench.call(Request::Trim { stream: STREAM, before: 2500 }).unwrap();
     assert_eq!((bench.items(STREAM)[0].0, bench.backlog()), (2500, (2500, 0)));
-    bench.call(Request::Watch { monitor: 1, watch: None }).unwrap();
+    bench.call(Request::Watch { monitor: 1, watch: None, is_restart: true }).unwrap();
     assert!(bench.items(STREAM).is_empty() && bench.records().len() > 2500);
     bench.crash();
     assert_eq!(bench.sweep_after(0), 3);
@@ -168,10 +170,10 @@ proptest! {
                 }
                 1 => _ = bench.sweep_after(2),
                 _ if model.len() == 8 => {
-                    prop_assert_eq!(bench.ledger.append_item(stream, &item).unwrap().err(), Some(Refusal::StreamFull));
+                    prop_assert_eq!(bench.ledger.append_item(stream, &item, true).unwrap().err(), Some(Refusal::StreamFull));
                 }
                 _ => {
-                    bench.ledger.append_item(stream, &item).unwrap().unwrap();
+                    bench.ledger.append_item(stream, &item, true).unwrap().unwrap();
                     model.insert(end, item);
                     end += 1;
                 }

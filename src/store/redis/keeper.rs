@@ -1,0 +1,134 @@
+//! A node's life in the store: it enlists, takes jobs, keeps its lease and its connections, and leaves.
+
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use tokio::task::{JoinSet, spawn_local, yield_now};
+use tokio::time::{sleep, timeout};
+
+use super::connection::Connection;
+use super::lanes::Op;
+use super::registry::FIRST;
+use super::{Bucket, Epoch, Node};
+use crate::store::{Job, Notice, Portions, Refusal};
+
+/// Covers the script's keys and all that they hold. `lua/nodes.lua` has the same number.
+const FORMAT: u32 = 1;
+
+/// With this many operations in the lanes, jobs stay in their queue.
+const QUEUED_MAX: usize = 8192;
+const JOBS_PER_PASS: usize = 64;
+
+const SURVEY_EVERY: Duration = Duration::from_secs(1);
+const SURVEY_AT_MOST_EVERY: Duration = Duration::from_millis(50);
+const RENEWALS_A_LEASE: u32 = 5;
+
+const WARN_EVERY: Duration = Duration::from_secs(60);
+
+impl Node {
+    /// Returns the names of the other nodes.
+    pub(super) async fn enlist(self: &Rc<Self>) -> Result<Vec<String>, String> {
+        self.masters.survey().await?;
+        (0..=Bucket::MAX).for_each(|bucket| _ = spawn_local(self.clone().drive(bucket)));
+        spawn_local(self.clone().flush());
+        let explain = |refusal: Refusal| self.call_trouble.take().unwrap_or(refusal.cause().into());
+        let (format, epoch): (u32, Epoch) = self.run(FIRST, Op::new("enlist")).await.map_err(explain)?;
+        if format != FORMAT {
+            return Err(format!(
+                "the store in Redis is in format {format}, newer than the {FORMAT} that this rouse reads; upgrade rouse"
+            ));
+        }
+        self.epoch.set(epoch);
+        let mut subscription = None;
+        self.listen(&mut subscription).await?;
+        self.renew().await.map_err(explain)?;
+        (0..=Bucket::MAX).for_each(|bucket| _ = spawn_local(self.clone().tend(bucket)));
+        spawn_local(self.clone().keep_connections(subscription));
+        spawn_local(self.clone().keep_lease());
+        let living = self.living.borrow();
+        Ok(living.nodes.iter().filter(|(other, ..)| *other != epoch).map(|(.., name)| name.clone()).collect())
+    }
+
+    /// Returns once it has been told to stop, and has done every job.
+    pub(super) async fn serve_jobs(self: &Rc<Self>) {
+        let (jobs, mut serving) = (&self.shared.jobs, JoinSet::new());
+        loop {
+            let is_stopping = self.is_stopping();
+            while serving.try_join_next().is_some() {}
+            for job in std::iter::from_fn(|| jobs.pop()).take(JOBS_PER_PASS) {
+                serving.spawn_local(self.clone().do_job(job));
+            }
+            yield_now().await;
+            while self.queued.get() >= QUEUED_MAX {
+                self.has_room.notified().await;
+            }
+            if jobs.may_sleep() {
+                if is_stopping {
+                    break;
+                }
+                self.shared.bell.notified().await;
+            }
+            jobs.awake();
+        }
+        serving.join_all().await;
+        let _alone = self.renewing.lock().await;
+        _ = self.run::<redis::Value>(FIRST, Op::new("end_lease")).await;
+        self.outlet.borrow_mut().flush();
+    }
+
+    async fn do_job(self: Rc<Self>, Job { request, ticket }: Job) {
+        let reply = Box::pin(self.serve(request)).await;
+        ticket.into_iter().zip([reply]).for_each(|(ticket, reply)| self.notify(Notice::Reply(ticket, reply)));
+    }
+
+    /// Runs after the tasks that were ready before it, so that their notices share a wake-up.
+    async fn flush(self: Rc<Self>) {
+        loop {
+            self.flush_soon.notified().await;
+            let rechecks = self.rechecks.take();
+            if rechecks != Portions::default() {
+                self.notify(Notice::RecheckAll(rechecks.into()));
+                self.ring_streams();
+            }
+            self.outlet.borrow_mut().flush();
+        }
+    }
+
+    async fn keep_connections(self: Rc<Self>, mut subscription: Option<Connection>) {
+        loop {
+            _ = timeout(SURVEY_EVERY, self.survey_soon.notified()).await;
+            let surveyed = self.masters.survey().await;
+            let trouble =
+                surveyed.and(self.listen(&mut subscription).await).err().or(self.call_trouble.take());
+            let before = std::mem::replace(&mut *self.shared.trouble.lock(), trouble.clone());
+            match (before, trouble) {
+                (None, Some(cause)) => tracing::error!("{cause}; refusing senders until that is mended"),
+                (Some(_), None) => tracing::info!("Redis is back"),
+                _ => {}
+            }
+            sleep(SURVEY_AT_MOST_EVERY).await;
+        }
+    }
+
+    async fn keep_lease(self: Rc<Self>) {
+        let (lease, mut rung_at) = (*self.settings.redis.lease, Instant::now());
+        loop {
+            _ = timeout(lease / RENEWALS_A_LEASE, self.renew_soon.notified()).await;
+            if self.renew().await.is_ok() && rung_at.elapsed() >= lease / 2 {
+                rung_at = Instant::now();
+                self.ring_streams();
+            }
+        }
+    }
+
+    pub(super) fn count_dropped(&self, count: usize) {
+        self.counters.monitors.dropped.add(count);
+        if self.warned_of_drops_at.get().is_none_or(|at| at.elapsed() >= WARN_EVERY) {
+            self.warned_of_drops_at.set(Some(Instant::now()));
+            tracing::warn!(
+                "a monitor has dropped events, past monitor.backlog_size or monitor.backlog_age or with the store \
+                 full; /ws/Monitor says which, so connect its consumer"
+            );
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! The store in Redis or Valkey, which any number of nodes share. `docs/cluster.md` describes it.
+//!
+//! Everything is in one of 256 *buckets*, by its id. A bucket is one hash tag, so one call of the script in
+//! `lua/` can change all of it at once, on a Redis Cluster too. One thread makes those calls:
+//!
+//! ```text
+//! jobs ── requests ── lanes ── connection ═══ Redis ═══ hints ── notices
+//!         fan_out, outbox, chores, registry ─┘
+//! ```
+
+mod chores;
+mod connection;
+mod encoding;
+mod fan_out;
+mod hints;
+mod keeper;
+mod lanes;
+mod masters;
+mod outbox;
+mod registry;
+mod requests;
+mod script;
+mod streams;
+mod transfer;
+
+use std::cell::{Cell, RefCell};
+use std::collections::HashSet;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::JoinHandle;
+use std::time::Instant;
+
+use parking_lot::Mutex;
+use tokio::runtime::{Builder, LocalOptions};
+use tokio::sync::Notify;
+
+use self::chores::Chores;
+use self::lanes::Lane;
+use self::masters::Masters;
+use self::registry::{Living, Registry};
+use super::{Job, Notice, Outlet, Portions, Surroundings};
+use crate::config::{RedisUrl, Settings};
+use crate::counters::Counters;
+use crate::model::{Clock, Stream, Timestamp};
+use crate::queue::Queue;
+
+type Bucket = u8;
+
+const BUCKETS: usize = 1 << Bucket::BITS;
+
+/// Names one run of one node. Later ones are greater.
+type Epoch = [u8; 8];
+
+const JOBS_MAX: usize = 4096;
+
+/// What the store's thread shares with the rest of the process.
+struct Shared {
+    jobs: Arc<Queue<Job>>,
+    bell: Arc<Notify>,
+    trouble: Mutex<Option<String>>,
+    stopping: AtomicBool,
+}
+
+pub struct Store {
+    shared: Arc<Shared>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+    /// The names of the other nodes that were running when it opened.
+    pub others: Vec<String>,
+}
+
+/// This node's part in the store. Its methods are in the files beside this one, a file for each subject.
+struct Node {
+    settings: Arc<Settings>,
+    counters: Arc<Counters>,
+    shared: Arc<Shared>,
+    clock: Clock,
+    started_at: Timestamp,
+    name: String,
+    epoch: Cell<Epoch>,
+    /// The start of every pub/sub channel's name.
+    channel: String,
+    masters: Masters,
+    lanes: Vec<Lane>,
+    chores: Vec<Chores>,
+    /// Operations in the lanes.
+    queued: Cell<usize>,
+    has_room: Notify,
+    registry: RefCell<Registry>,
+    living: RefCell<Living>,
+    renewing: tokio::sync::Mutex<()>,
+    streams_read: RefCell<HashSet<Stream>>,
+    /// Why a call has failed since the last survey.
+    call_trouble: RefCell<Option<String>>,
+    warned_of_drops_at: Cell<Option<Instant>>,
+    outlet: RefCell<Box<dyn Outlet>>,
+    /// The devices that are to read their mailboxes again, which the shards have yet to be told.
+    rechecks: RefCell<Portions>,
+    flush_soon: Notify,
+    survey_soon: Notify,
+    renew_soon: Notify,
+}
+
+impl Store {
+    /// Returns once this node has its lease. The error is one line, with the cause and the cure.
+    pub fn open(url: &RedisUrl, around: Surroundings) -> Result<Self, String> {
+        let (bell, url) = (Arc::new(Notify::new()), url.clone());
+        let ringer = bell.clone();
+        let jobs = Arc::new(Queue::new(JOBS_MAX, move || ringer.notify_one()));
+        let shared = Arc::new(Shared { jobs, bell, trouble: None.into(), stopping: false.into() });
+        let ((opened, outcome), own) = (crossbeam::channel::bounded(1), shared.clone());
+        let run = move || {
+            let outcome = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
+            let outcome = outcome.map_err(|error| error.to_string()).and_then(|runtime| {
+                let node = Rc::new(Node::new(&url, around, own)?);
+                runtime.block_on(async {
+                    _ = opened.send(Ok(node.enlist().await?));
+                    node.serve_jobs().await;
+                    Ok(())
+                })
+            });
+            _ = outcome.map_err(|cause| opened.send(Err(cause)));
+        };
+        let thread = std::thread::Builder::new()
+            .name("store-redis".into())
+            .spawn(run)
+            .map_err(|error| error.to_string())?;
+        let others = outcome.recv().unwrap_or_else(|error| Err(error.to_string()))?;
+        Ok(Self { shared, thread: Some(thread).into(), others })
+    }
+}
+
+impl super::Store for Store {
+    fn jobs(&self) -> &Arc<Queue<Job>> {
+        &self.shared.jobs
+    }
+
+    fn trouble(&self) -> Option<String> {
+        self.shared.trouble.lock().clone()
+    }
+
+    fn close(&self) {
+        self.shared.stopping.store(true, Ordering::SeqCst);
+        self.shared.bell.notify_one();
+        if let Some(thread) = self.thread.lock().take() {
+            _ = thread.join();
+        }
+    }
+}
+
+impl Node {
+    fn new(
+        url: &RedisUrl,
+        Surroundings { settings, counters, outlet, .. }: Surroundings,
+        shared: Arc<Shared>,
+    ) -> Result<Self, String> {
+        let clock = Clock::start();
+        Ok(Self {
+            counters,
+            shared,
+            clock,
+            started_at: clock.now().time,
+            name: settings
+                .channel
+                .node
+                .clone()
+                .unwrap_or_else(|| format!("{}:{}", host_name(), std::process::id())),
+            epoch: Cell::default(),
+            // Channels know nothing of databases.
+            channel: format!("{}:{}:", settings.redis.prefix, url.database),
+            masters: Masters::new(url, settings.clone())?,
+            lanes: std::iter::repeat_with(Lane::default).take(BUCKETS).collect(),
+            chores: std::iter::repeat_with(Chores::default).take(BUCKETS).collect(),
+            queued: Cell::new(0),
+            has_room: Notify::new(),
+            registry: RefCell::default(),
+            living: RefCell::default(),
+            renewing: Default::default(),
+            streams_read: RefCell::default(),
+            call_trouble: RefCell::default(),
+            warned_of_drops_at: Cell::default(),
+            outlet: outlet().into(),
+            rechecks: RefCell::default(),
+            flush_soon: Notify::new(),
+            survey_soon: Notify::new(),
+            renew_soon: Notify::new(),
+            settings,
+        })
+    }
+
+    fn notify(&self, notice: Notice) {
+        self.outlet.borrow_mut().send(notice);
+        self.flush_soon.notify_one();
+    }
+
+    fn is_stopping(&self) -> bool {
+        self.shared.stopping.load(Ordering::SeqCst)
+    }
+}
+
+fn host_name() -> String {
+    rustix::system::uname().nodename().to_string_lossy().into_owned()
+}

@@ -1,0 +1,180 @@
+//! One suite for every store. `tests/redis` starts the servers that the ignored ones need.
+
+/// Runs each named test on fjall, on one Redis and on a Redis Cluster.
+macro_rules! on_every_store {
+    ($($test:ident),* $(,)?) => {$(
+        mod $test {
+            use crate::store::tests::Place;
+
+            #[test]
+            fn fjall() { super::$test(Place::directory()) }
+            #[test]
+            #[ignore = "needs the Redis that tests/run starts"]
+            fn redis() { super::$test(Place::redis("TEST_REDIS")) }
+            #[test]
+            #[ignore = "needs the Redis Cluster that tests/run starts"]
+            fn redis_cluster() { super::$test(Place::redis("TEST_REDIS_CLUSTER")) }
+        }
+    )*};
+}
+
+mod devices;
+mod mail;
+mod streams;
+
+use std::ops::Deref;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use tempfile::TempDir;
+
+use super::copy::Client;
+use super::embedded::{self, Directory};
+use super::*;
+use crate::config::StoreBackend;
+use crate::model::{Clock, random};
+
+const PATIENCE: Duration = Duration::from_secs(60);
+
+const ALL: Selection = Selection {
+    services: Services(7),
+    after: MessageId(0),
+    through: MessageId(u64::MAX),
+    below: None,
+    page_bytes: 500,
+};
+
+/// An empty store, which can be opened again and again.
+enum Place {
+    Directory(TempDir),
+    Redis { url: String, prefix: String },
+}
+
+impl Place {
+    fn directory() -> Self {
+        Self::Directory(TempDir::new().unwrap())
+    }
+
+    fn redis(variable: &str) -> Self {
+        Self::Redis { url: std::env::var(variable).expect(variable), prefix: hex::encode(random::<8>()) }
+    }
+
+    fn open(&self, settings: &str) -> Bench {
+        let store = match self {
+            Self::Directory(_) => String::new(),
+            Self::Redis { url, prefix } => {
+                format!("store = '{url}'\nredis = {{ prefix = '{prefix}', lease = '2s' }}")
+            }
+        };
+        let settings: Arc<Settings> = Arc::new(toml::from_str(&format!("{store}\n{settings}")).unwrap());
+        let client = Client::open(&settings, |around| match (self, &settings.store) {
+            (Self::Directory(folder), _) => {
+                Ok(Box::new(embedded::Store::open(Directory::open(folder.path())?, around)?))
+            }
+            (_, StoreBackend::Redis(url)) => Ok(Box::new(redis::Store::open(url, around)?)),
+            _ => unreachable!(),
+        });
+        Bench(client.unwrap())
+    }
+}
+
+struct Bench(Client);
+
+impl Deref for Bench {
+    type Target = Client;
+
+    fn deref(&self) -> &Client {
+        &self.0
+    }
+}
+
+impl Bench {
+    #[track_caller]
+    fn done(&self, request: Request) -> Answer {
+        self.ask(request).unwrap()
+    }
+
+    fn refusal(&self, request: Request) -> Option<Refusal> {
+        self.ask(request).err()
+    }
+
+    fn subscribe(&self, device: DeviceId, address: Address, sender_key: Option<&'static str>) -> MessageId {
+        match self.done(Request::Subscribe { device, address, sender_key: sender_key.map(Into::into) }) {
+            Answer::Added(since) => since,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    fn register(&self, device: DeviceId, name: &str) -> impl Fn() -> App + use<> {
+        let (address, name) = (Address::of(Service::Gcm, &[name.as_bytes()]), name.to_owned());
+        let since = self.subscribe(device, address, None);
+        move || App { device, address, since, name: name.clone() }
+    }
+
+    /// Signs the device in, and reads its whole mailbox in small pages.
+    fn mail(&self, device: DeviceId) -> Vec<Mail> {
+        let (mut mail, mut request) = (Vec::new(), sign_in(device, WakeChange::Keep));
+        loop {
+            let Answer::Page(page) = self.done(request) else { panic!("expected a page") };
+            mail.extend(page.mail);
+            if !page.more {
+                return mail;
+            }
+            request = Request::Fetch { device, selection: Selection { after: page.through, ..ALL } };
+        }
+    }
+
+    fn texts(&self, device: DeviceId) -> Vec<String> {
+        self.mail(device).iter().map(|mail| text(&mail.message.payload)).collect()
+    }
+
+    fn acknowledge_all(&self, device: DeviceId) {
+        self.done(Request::Ack { device, ids: self.mail(device).iter().map(|mail| mail.id).collect() });
+    }
+
+    fn profile(&self, device: DeviceId) -> Profile {
+        match self.done(Request::Inspect { device, page_bytes: usize::MAX }) {
+            Answer::Profile(profile) => *profile,
+            other => panic!("{other:?}"),
+        }
+    }
+
+    /// Waits for the next notice that `pick` makes something of.
+    #[track_caller]
+    fn notice<T>(&self, pick: impl FnMut(Notice) -> Option<T>) -> T {
+        std::iter::from_fn(|| self.notices.recv_timeout(PATIENCE).ok()).find_map(pick).unwrap()
+    }
+}
+
+#[track_caller]
+fn eventually(mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+fn sign_in(device: DeviceId, wake: WakeChange) -> Request {
+    Request::SignIn { device, wake, selection: ALL, is_new_channel: false }
+}
+
+fn address(name: u8) -> Address {
+    Address { service: Service::Notify, digest: [name; 32] }
+}
+
+fn after(seconds: f64) -> Timestamp {
+    Clock::start().now().time + Duration::from_secs_f64(seconds)
+}
+
+fn message(address: Address, text: &str) -> Message {
+    Message::new(address, after(3600.0), text.to_owned())
+}
+
+fn publish(address: Address, text: &str) -> Request {
+    Request::Publish { message: message(address, text).into() }
+}
+
+fn text(bytes: &[u8]) -> String {
+    String::from_utf8(bytes.into()).unwrap()
+}
