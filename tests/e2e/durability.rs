@@ -117,9 +117,12 @@ fn table_bytes(folder: &Path) -> u64 {
     entries.map(size).sum()
 }
 
+/// For what only the embedded store has.
+const ON_FILES: &str = "store = 'embedded'";
+
 #[test]
 fn expired_mail_frees_its_disk_space() {
-    let server = Server::start(Mode::ANY, "");
+    let server = Server::start(Mode::ANY, ON_FILES);
     let (_, path) = Device::absent(&server, "user");
     let noise: String = std::iter::repeat_with(fastrand::alphanumeric).take(4000).collect();
     Sender::to(&server).post_all(&path, vec![Sender::body(&noise, json!({"ttl": 6})); 1000]);
@@ -131,7 +134,7 @@ fn expired_mail_frees_its_disk_space() {
 
 #[test]
 fn the_data_directory_is_private_and_locked() {
-    let server = Server::start(Mode::ANY, "");
+    let server = Server::start(Mode::ANY, ON_FILES);
     assert_eq!(fs::metadata(server.path("rouse-data/secret")).unwrap().permissions().mode() & 0o777, 0o600);
     assert!(failure(&mut server.command()).contains("in use by another server"));
     assert!(Device::new(&server).waiting().is_empty());
@@ -139,7 +142,7 @@ fn the_data_directory_is_private_and_locked() {
 
 #[test]
 fn a_newer_format_or_a_lost_secret_is_refused_and_harms_nothing() {
-    let mut server = Server::start(Mode::ANY, "");
+    let mut server = Server::start(Mode::ANY, ON_FILES);
     let (token, path) = Device::absent(&server, "user");
     Sender::to(&server).send_all(&path, &numbered(0..3));
     server.kill();

@@ -167,7 +167,7 @@ fn an_absent_device_is_forgotten_and_a_connected_one_is_not() {
 
 #[test]
 fn a_full_store_refuses_senders_until_devices_drain_it() {
-    let server = Server::start(Mode::ANY, "limits.store_size = '1MiB'");
+    let server = Server::start(Mode::ANY, "store = 'embedded'\nlimits.store_size = '1MiB'");
     let (token, path) = Device::absent(&server, "user");
     let (mut sender, text) = (Sender::to(&server), "x".repeat(4000));
     let accepted = (0..1000).take_while(|_| sender.post(&path, &text, json!({})).status == 200).count();
@@ -183,10 +183,10 @@ fn a_full_store_refuses_senders_until_devices_drain_it() {
 
 #[test]
 fn a_low_disk_refuses_what_is_new_and_delivers_what_waits() {
-    let mut server = Server::start(Mode::ANY, "");
+    let mut server = Server::start(Mode::ANY, "store = 'embedded'");
     let (token, path) = Device::absent(&server, "user");
     Sender::to(&server).send(&path, "waiting");
-    server.configure("limits.disk_reserve = '1000TiB'");
+    server.configure("store = 'embedded'\nlimits.disk_reserve = '1000TiB'");
     server.restart();
     let refusal = Sender::to(&server).post(&path, "new", json!({}));
     assert!(

@@ -20,6 +20,7 @@ macro_rules! in_every_mode {
 
 mod api;
 mod channel;
+mod cluster;
 mod commands;
 mod delivery;
 mod doctor;

@@ -86,16 +86,20 @@ impl Monitors {
         let known = self.entries.lock().clone();
         for (id, entry) in known {
             let mut seat = entry.seat.lock().await;
-            if records.get(&id.into()) != Some(&record(&entry.definition())) {
+            let stored = records.remove(&id.into());
+            if stored != Some(record(&entry.definition())) {
                 seat.empty("the monitor was changed on another node").await;
-                seat.is_deleted = true;
-                self.entries.lock().remove(&id);
+            } else if seat.is_filled() && self.measure(entry.stream()).await?.attendant != Attendant::Here {
+                seat.empty("another has taken its place").await;
+            } else {
                 continue;
             }
-            records.remove(&id.into());
-            if seat.is_filled() && self.measure(entry.stream()).await?.attendant != Attendant::Here {
-                seat.empty("another has taken its place").await;
+            if let Some(definition) = stored.and_then(|stored| postcard::from_bytes(&stored).ok()) {
+                entry.change(|state| state.definition = definition);
                 self.resume(&entry, &mut seat, false);
+            } else {
+                seat.is_deleted = true;
+                self.entries.lock().remove(&id);
             }
         }
         for (label, record) in records {

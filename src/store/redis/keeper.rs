@@ -127,7 +127,7 @@ impl Node {
             self.warned_of_drops_at.set(Some(Instant::now()));
             tracing::warn!(
                 "a monitor has dropped events, past monitor.backlog_size or monitor.backlog_age or with the store \
-                 full; /ws/Monitor says which, so connect its consumer"
+                 nearly full; /ws/Monitor says which, so connect its consumer"
             );
         }
     }

@@ -197,6 +197,7 @@ impl Node {
             bucket.into(),
             self.clock.now().time.0 as f64,
             self.masters.room.get(),
+            self.masters.spare.get(),
             ms(*limits.absence + 3 * touch_interval(*limits.absence)),
             (self.started_at + limits.absence.min(GRACE_MAX)).0 as f64,
             ms(**wakeup.retries.first().unwrap_or(&wakeup.idle_close)),

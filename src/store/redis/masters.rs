@@ -14,6 +14,9 @@ use crate::config::{Peer, RedisUrl, Settings};
 /// A master counts as full at this share of its `maxmemory`. The rest is for sign-ins, acks and fan-outs.
 const FULL_AT: f64 = 0.9;
 
+/// Monitors' events are dropped at this share of what may be used.
+const SPARE_UNTIL: f64 = 0.8;
+
 pub struct Masters {
     pub dialer: Dialer,
     url: RedisUrl,
@@ -23,6 +26,8 @@ pub struct Masters {
     by_bucket: RefCell<Vec<Option<Rc<Master>>>>,
     /// How many more bytes may be stored.
     pub room: Cell<f64>,
+    /// The same for what must never be the reason that a sender is refused.
+    pub spare: Cell<f64>,
 }
 
 pub struct Master {
@@ -49,6 +54,7 @@ impl Masters {
             slots: RefCell::default(),
             by_bucket,
             room: Cell::new(0.0),
+            spare: Cell::new(0.0),
         })
     }
 
@@ -94,15 +100,17 @@ impl Masters {
             }
             self.by_bucket.borrow_mut()[bucket] = masters[&name].clone();
         }
-        let (mut used, mut room) = (0.0, f64::MAX);
+        let mut memories = Vec::new();
         for master in self.all() {
-            let checked = self
-                .check(&master)
-                .await
-                .map(|(its_use, its_room)| (used, room) = (used + its_use, room.min(its_room)));
-            outcome = outcome.and(checked);
+            outcome = outcome.and(self.check(&master).await.map(|memory| memories.push(memory)));
         }
-        self.room.set(room.min(self.settings.limits.store_size.bytes() as f64 - used));
+        let in_all =
+            (memories.iter().map(|(used, _)| used).sum(), self.settings.limits.store_size.bytes() as f64);
+        let left = |share: f64| {
+            memories.iter().chain([&in_all]).map(|(used, most)| most * share - used).fold(f64::MAX, f64::min)
+        };
+        self.room.set(left(1.0));
+        self.spare.set(left(SPARE_UNTIL));
         outcome
     }
 
@@ -181,7 +189,7 @@ impl Masters {
         Ok(Master { connection, waits_for_disks: syncs && has_wait_for_disks, replicas: Cell::new(0) })
     }
 
-    /// Gives the bytes that it uses, and that it has room for.
+    /// Gives the bytes that it uses, and may use.
     async fn check(&self, master: &Master) -> Result<(f64, f64), String> {
         let (info, server) = (read_info(&master.connection).await?, &master.connection.server);
         check_role_and_policy(server, &info).inspect_err(|_| master.connection.close())?;
@@ -195,7 +203,7 @@ impl Masters {
             ));
         }
         let [used, most] = ["used_memory", "maxmemory"].map(|name| info.get(name).unwrap_or(0.0));
-        Ok((used, if most > 0.0 { most * FULL_AT - used } else { f64::MAX }))
+        Ok((used, if most > 0.0 { most * FULL_AT } else { f64::MAX }))
     }
 }
 

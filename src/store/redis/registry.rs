@@ -175,15 +175,13 @@ impl Node {
         }
     }
 
-    /// UDP push has peers of its own, so each server keeps its own records, under its host's name and its port.
+    /// UDP push has peers of its own, so each server keeps its own records, under its name or its host's.
     fn shelf_name(&self, shelf: Shelf) -> String {
         match shelf {
             Shelf::Monitors => "monitors".into(),
-            Shelf::UdpPush => format!(
-                "udp-push {} {}",
-                super::host_name(),
-                self.settings.udp_push.listen.map_or(0, |listen| listen.port())
-            ),
+            Shelf::UdpPush => {
+                format!("udp-push {}", self.settings.channel.node.clone().unwrap_or_else(super::host_name))
+            }
         }
     }
 

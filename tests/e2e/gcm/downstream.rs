@@ -135,7 +135,7 @@ fn with_id(mut message: Value) -> Value {
 fn a_full_store_asks_senders_to_come_back() {
     let mut server = start("");
     let (_, id) = registered(&server);
-    server.configure(&settings("[limits]\ndisk_reserve = '1000TiB'"));
+    server.configure(&settings("[limits]\nstore_size = 1"));
     server.restart();
     let nack = Ccs::new(&server, "123").tell(json!({"to": id, "message_id": "m"})).message();
     assert_eq!(nack["error"], "SERVICE_UNAVAILABLE");

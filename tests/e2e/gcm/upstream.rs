@@ -1,9 +1,11 @@
 //! Messages from a device to a sender, and receipts.
 
+use std::collections::BTreeSet;
+
 use serde_json::{Value, json};
 
-use super::{CATEGORY, Ccs, change, receive, register, registered, start};
-use crate::harness::{Channel, eventually, numbered};
+use super::{CATEGORY, Ccs, change, receive, register, registered, settings, start};
+use crate::harness::{Channel, Redis, eventually, numbered};
 
 /// Returns once they are stored.
 fn send_up(device: &mut Channel, id: &str, message_ids: &[String]) {
@@ -162,4 +164,39 @@ fn a_receipt_follows_the_devices_ack_and_lasts_until_it_has_its_own() {
     assert_eq!(ids(&messages), ["dr2:live"]);
     drop(ccs);
     assert_eq!(Ccs::new(&server, "123").message(), messages[0]);
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn across_nodes_each_message_goes_to_one_connection_until_that_or_its_node_is_gone() {
+    let redis = Redis::start("");
+    let [home, mut doomed, other] = redis.nodes(&settings("window = 2"));
+    let (mut device, id) = registered(&home);
+    let mut senders = [&doomed, &other, &home].map(|node| Ccs::new(node, "123"));
+    send_up(&mut device, &id, &numbered(0..6));
+    let held = senders.each_mut().map(|ccs| take(ccs, 2));
+    assert_eq!(BTreeSet::from_iter(ids(&held.concat())).len(), 6);
+
+    let [_lost, closed, mut last] = senders;
+    doomed.kill();
+    drop(closed);
+    held[2].iter().for_each(|message| last.acknowledge(message));
+    let again = (0..4).map(|_| {
+        let message = last.message();
+        last.acknowledge(&message);
+        message
+    });
+    assert_eq!(
+        BTreeSet::from_iter(ids(&Vec::from_iter(again))),
+        BTreeSet::from_iter(ids(&held[..2].concat()))
+    );
+    drop(last);
+
+    let mut ccs = Ccs::new(&other, "123");
+    assert_eq!(
+        ccs.tell(json!({"to": id, "message_id": "m", "delivery_receipt_requested": true})).message()["message_type"],
+        "ack"
+    );
+    receive(&mut device);
+    assert_eq!(ccs.message()["message_id"], "dr2:m");
 }

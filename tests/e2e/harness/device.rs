@@ -91,6 +91,13 @@ impl Device {
         }
     }
 
+    /// Shows that it is still connected, and that no frame was on its way.
+    #[track_caller]
+    pub fn expect_nothing(&mut self) {
+        self.socket.send(Message::text("PING")).unwrap();
+        assert_eq!(self.message(), Message::text("PONG"));
+    }
+
     pub fn ack(&mut self, notification: &Value) {
         self.send(json!({"messageType": "ack", "messageId": notification["messageId"]}));
     }

@@ -5,6 +5,7 @@ mod channel;
 mod device;
 mod http;
 mod link;
+mod redis;
 mod sender;
 mod server;
 
@@ -15,6 +16,7 @@ pub use channel::Channel;
 pub use device::Device;
 pub use http::{Http, Response};
 pub use link::{Link, Peer};
+pub use redis::Redis;
 pub use sender::Sender;
 pub use server::{Mode, Server, Stream, rouse};
 

@@ -130,7 +130,10 @@ impl Server {
                 .env("ROUSE_STORE", url)
                 .env("ROUSE_REDIS__PREFIX", prefix)
                 .env("ROUSE_REDIS__LEASE", "2s");
-            command.envs((!sets("secrets")).then(|| ("ROUSE_SECRETS", "5e".repeat(32))));
+            command.envs(
+                (!sets("secrets"))
+                    .then(|| ("ROUSE_SECRETS", format!("{:0>64}", hex::encode(prefix.as_encoded_bytes())))),
+            );
         }
     }
 

@@ -2,7 +2,7 @@
 
 use super::consumer::Consumer;
 use super::{DURABLE, number, start};
-use crate::harness::{Channel, Device, Sender, Server};
+use crate::harness::{Channel, Device, Mode, Sender, Server};
 
 #[track_caller]
 fn expect_delivery(server: &Server) {
@@ -38,9 +38,14 @@ fn past_its_age_an_event_is_dropped_though_nobody_reads() {
     server.await_log("monitor.backlog_age");
 }
 
+/// For what only the embedded store has.
+fn on_files(more: &str) -> Server {
+    Server::start(Mode::ANY, &format!("store = 'embedded'\n{}", super::settings(Mode::ANY, more)))
+}
+
 #[test]
 fn a_consumer_that_does_not_read_holds_up_nobody_with_a_backlog_beyond_the_stores_quota() {
-    let mut server = start("[limits]\nstore_size = '1MiB'");
+    let mut server = on_files("[limits]\nstore_size = '1MiB'");
     let [stalled, other] =
         [(); 2].map(|()| server.monitor("DataPoint", "monBatchSize=1000 monAutoReplayOnConnect=true"));
     let mut consumers = [stalled, other].map(|monitor| Consumer::of(&mut server, monitor));
@@ -65,7 +70,8 @@ fn a_consumer_that_does_not_read_holds_up_nobody_with_a_backlog_beyond_the_store
 #[test]
 fn events_leave_the_last_of_the_disk_to_senders() {
     let volume = rustix::fs::statvfs(std::env::temp_dir()).unwrap();
-    let server = start(&format!("[limits]\ndisk_reserve = {}", volume.f_bavail * volume.f_frsize / 10 * 7));
+    let server =
+        on_files(&format!("[limits]\ndisk_reserve = {}", volume.f_bavail * volume.f_frsize / 10 * 7));
     let monitor = server.monitor("Subscription", DURABLE);
     expect_delivery(&server);
     assert_eq!(["monWaitingEvents", "monDroppedEvents"].map(|name| server.field(monitor, name)), ["0", "1"]);

@@ -7,18 +7,18 @@ use std::time::{Duration, Instant};
 use super::{basic, inflate, messages, number, settings, start};
 use crate::harness::{Channel, Mode, PATIENCE, Server, eventually};
 
-const ALLOWED: &str = "http_hosts = ['127.0.0.1']\nretries = ['50ms', '400ms']";
+pub const ALLOWED: &str = "http_hosts = ['127.0.0.1']\nretries = ['50ms', '400ms']";
 
-struct Endpoint(TcpListener);
+pub struct Endpoint(TcpListener);
 
-struct Call {
+pub struct Call {
     socket: BufReader<TcpStream>,
     head: String,
     body: Vec<u8>,
 }
 
 impl Endpoint {
-    fn new() -> Self {
+    pub fn new() -> Self {
         let listener = TcpListener::bind("127.0.0.1:0").unwrap();
         listener.set_nonblocking(true).unwrap();
         Self(listener)
@@ -28,11 +28,11 @@ impl Endpoint {
         format!("http://{}/hook?key=hunter", self.0.local_addr().unwrap())
     }
 
-    fn monitor(&self, server: &Server, fields: &str) -> u32 {
+    pub fn monitor(&self, server: &Server, fields: &str) -> u32 {
         server.monitor("DataPoint", &format!("monTransportType=http monTransportUrl={} {fields}", self.url()))
     }
 
-    fn call(&self) -> Call {
+    pub fn call(&self) -> Call {
         let mut accepted = None;
         eventually("the endpoint is called", || {
             self.0.accept().map(|(socket, _)| accepted = Some(socket)).is_ok()
@@ -51,20 +51,20 @@ impl Endpoint {
         Call { socket, head, body }
     }
 
-    fn is_uncalled(&self) -> bool {
+    pub fn is_uncalled(&self) -> bool {
         self.0.accept().is_err()
     }
 }
 
 impl Call {
     /// `status` may go on with header lines.
-    fn answer(mut self, status: &str) -> Self {
+    pub fn answer(mut self, status: &str) -> Self {
         write!(self.socket.get_mut(), "HTTP/1.1 {status}\r\nConnection: close\r\nContent-Length: 0\r\n\r\n")
             .unwrap();
         self
     }
 
-    fn numbers(&self) -> Vec<usize> {
+    pub fn numbers(&self) -> Vec<usize> {
         messages(&self.body).iter().map(number).collect()
     }
 }

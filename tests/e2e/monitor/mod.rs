@@ -1,6 +1,7 @@
 //! Monitors: `/ws/Monitor`, the events, and both transports.
 
 mod bounds;
+mod cluster;
 mod consumer;
 mod events;
 mod http;

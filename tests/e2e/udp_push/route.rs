@@ -53,9 +53,9 @@ fn past_event_memory_new_events_are_refused_but_not_repeats_or_mail() {
 
 #[test]
 fn what_the_store_refuses_is_not_confirmed() {
-    let node = Node::start("[limits]\ndisk_reserve = '1000TB'");
+    let node = Node::start("[limits]\nstore_size = 1");
     let response = node.post("", event(31, 1, &[7]));
-    assert!(response.status == 503 && response.text().contains("limits.disk_reserve"), "{response:?}");
+    assert!(response.status == 503 && response.text().contains("limits.store_size"), "{response:?}");
     Socket::on("127.0.0.1").send(&node, "1|7|5678");
     node.await_refused("store", 2);
     assert_eq!(node.metric("sent_total{kind=\"ok\"}"), 0);

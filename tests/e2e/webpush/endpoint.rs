@@ -88,9 +88,9 @@ fn each_error_has_its_status_errno_and_cure() {
 fn a_full_store_asks_senders_to_try_later() {
     let mut server = Server::start(Mode::ANY, "");
     let path = Browser::new(&server).register(1, None);
-    server.configure("limits.disk_reserve = '1000TiB'");
+    server.configure("limits.store_size = 1");
     server.restart();
     let response = server.http().push(&path, "", "body");
-    expect_error(&response, 503, 201, "limits.disk_reserve");
+    expect_error(&response, 503, 201, "limits.store_size");
     assert!(response.header("retry-after").is_some());
 }

@@ -173,7 +173,8 @@ end
 local function page(d, after, through, page_bytes, is_wanted)
   local mail, bytes, reached = {}, 0, after
   repeat
-    local slips = redis.call('ZRANGE', key('m', d.id), above(reached), above(through), 'BYLEX', 'LIMIT', 0, SLIPS_PER_READ)
+    local from, to = above(reached), above(through)
+    local slips = redis.call('ZRANGE', key('m', d.id), from, to, 'BYLEX', 'LIMIT', 0, SLIPS_PER_READ)
     for _, slip in ipairs(slips) do
       local entry
       if expiry_of(slip) > cx.now and is_wanted(slip) then

@@ -7,9 +7,9 @@ local function run(keys, args)
     tag = keys[1], channel = args[2], kinds = args[3],
     hints = {}, told = {}, counted = {}, soonest = NEVER, has_posted = 0,
   }
-  cx.node, cx.bucket, cx.now, cx.room, cx.absence, cx.grace_ends, cx.burst, cx.retries, cx.lease,
+  cx.node, cx.bucket, cx.now, cx.room, cx.spare, cx.absence, cx.grace_ends, cx.burst, cx.retries, cx.lease,
     cx.subscription_messages, cx.device_messages, cx.device_subscriptions, cx.upstream_messages,
-    cx.backlog_bytes = struct.unpack('>c8ddddddddddddd', args[1])
+    cx.backlog_bytes = struct.unpack('>c8dddddddddddddd', args[1])
 
   local results, at = {}, 4
   while args[at] do

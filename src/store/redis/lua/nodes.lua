@@ -65,9 +65,10 @@ end
 
 -- A `version` of '' removes the name.
 function op.set_version(name, version, most)
+  local is_new = redis.call('HEXISTS', key('versions'), name) == 0
   if version == '' then
     redis.call('HDEL', key('versions'), name)
-  elseif redis.call('HEXISTS', key('versions'), name) == 0 and redis.call('HLEN', key('versions')) >= tonumber(most) then
+  elseif is_new and redis.call('HLEN', key('versions')) >= tonumber(most) then
     return 'too many versions'
   else
     redis.call('HSET', key('versions'), name, version)
@@ -94,8 +95,8 @@ function op.swap(shelf, label, old, new)
 end
 
 function op.browse(shelf, after)
-  local records = {}
-  for index, label in ipairs(redis.call('ZRANGE', key('i', shelf), after, '+', 'BYLEX', 'LIMIT', 0, RECORDS_PER_ANSWER)) do
+  local records = redis.call('ZRANGE', key('i', shelf), after, '+', 'BYLEX', 'LIMIT', 0, RECORDS_PER_ANSWER)
+  for index, label in ipairs(records) do
     records[index] = { label, redis.call('HGET', key('l', shelf), label) }
   end
   return records

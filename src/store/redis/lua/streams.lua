@@ -104,7 +104,7 @@ function op.deliver(stream, bucket, ...)
       reached = number_of(entry)
       if is_upstream(stream) then
         count('skipped', add_item(stream, string.sub(entry, 9)) and 0 or 1)
-      elseif cx.room > 0 then
+      elseif cx.spare > 0 then
         add_item(stream, string.sub(entry, 9))
         count('events recorded')
       else

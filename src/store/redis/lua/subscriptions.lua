@@ -179,7 +179,8 @@ local function head_for(head, app)
   end
   local high, low = struct.unpack('>i4i4', head, 41)
   local own_high, own_low = struct.unpack('>i4i4', app)
-  return string.sub(head, 1, 40) .. struct.pack('>i4i4', bit.bxor(high, own_high), bit.bxor(low, own_low)) .. string.sub(head, 49)
+  local group = struct.pack('>i4i4', bit.bxor(high, own_high), bit.bxor(low, own_low))
+  return string.sub(head, 1, 40) .. group .. string.sub(head, 49)
 end
 
 -- Gives a broadcast to some members, each a device and when it joined, end to end.

@@ -1,0 +1,122 @@
+//! A device on one node, and its sender on another.
+
+use rustix::process::Signal;
+use serde_json::json;
+
+use crate::harness::{Browser, Channel, Device, Redis, Sender, eventually, numbered};
+use crate::sleep::{self, Radio};
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn mail_from_every_node_arrives_in_order_and_leaves_nothing_behind() {
+    let redis = Redis::start("");
+    let [home, other] = redis.nodes("");
+    let (mut device, mut member) = (Device::new(&home), Device::new(&other));
+    let (own, shared) = (device.subscribe("own"), device.subscribe("shared"));
+    member.subscribe("shared");
+    for (path, texts) in [(&own, numbered(0..100)), (&shared, numbered(100..110))] {
+        texts
+            .chunks(5)
+            .zip([&home, &other].into_iter().cycle())
+            .for_each(|(some, node)| Sender::to(node).send_all(path, some));
+        assert_eq!(device.take(texts.len()), texts);
+    }
+    assert_eq!(member.take(10), numbered(100..110));
+    assert_eq!(home.metric("cluster_nodes"), 2);
+
+    Sender::to(&other).send(&shared, "never acknowledged");
+    for mut device in [device, member] {
+        device.message();
+        device.call("unregisterUA", json!({}));
+    }
+    let is_lasting = |key: &str| {
+        ["state", "nodes", "revision", "format"].iter().any(|name| key.ends_with(&format!("}}{name}")))
+    };
+    eventually("only the buckets' own keys are left", || redis.ask("KEYS *").lines().all(is_lasting));
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn a_second_sign_in_closes_the_first_on_any_node_and_gets_its_mail() {
+    let redis = Redis::start("");
+    let [first, second] = redis.nodes("");
+    let mut old = Device::new(&first);
+    let path = old.subscribe("app");
+    let mut new = Device::returning(&second, &old.token);
+    assert_eq!(old.expect_close(), 4409);
+    drop(old);
+    eventually("the old socket has gone", || first.metric("devices_connected") == 0);
+    Sender::to(&first).send(&path, "for the new one");
+    assert_eq!(new.take(1), ["for the new one"]);
+
+    // This one has no record, and no service open.
+    let mut old = Channel::new(&first);
+    eventually("it is known to be there", || redis.ask("KEYS *}d????????????????").lines().count() >= 2);
+    let mut new = Channel::returning(&second, &old.credentials());
+    assert_eq!(old.expect_close().0, 4409);
+    new.expect_nothing();
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn a_broadcasts_version_reaches_browsers_on_every_node() {
+    let redis = Redis::start("");
+    let [home, other] = redis.nodes("");
+    let put =
+        |version| assert_eq!(other.admin().request("PUT", "/api/broadcasts/news", "", version).status, 204);
+    put("1");
+    let (mut browser, hello) = Browser::hello(&home, json!({"broadcasts": {"news": "0"}}));
+    assert_eq!(hello["broadcasts"], json!({"news": "1"}));
+    put("2");
+    assert_eq!(browser.frame()["broadcasts"], json!({"news": "2"}));
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn one_node_wakes_a_device_and_another_goes_on_when_it_dies() {
+    let (redis, radio) = (Redis::start(""), Radio::on("127.0.0.1"));
+    let [mut waker, other] = redis.nodes(&sleep::settings("'3s'"));
+    let (token, path) = radio.sleeper(&other);
+    [&waker, &other, &waker].into_iter().for_each(|node| Sender::to(node).send(&path, "burst"));
+    radio.expect_datagram();
+    waker.kill();
+    assert_eq!(other.metric("wakeups_total"), 0);
+    radio.expect_datagram();
+    assert_eq!(Device::returning(&other, &token).take(3), ["burst"; 3]);
+    radio.expect_no_datagram();
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn what_was_published_while_a_node_was_not_subscribed_still_arrives() {
+    let redis = Redis::start("");
+    let [home, other] = redis.nodes("");
+    let (mut device, mut replaced) = (Device::new(&home), Device::new(&home));
+    let path = device.subscribe("app");
+    home.signal(Signal::STOP);
+    assert_eq!(redis.ask("CLIENT KILL TYPE pubsub"), "2");
+    Sender::to(&other).send(&path, "unannounced");
+    let _newer = Device::returning(&other, &replaced.token);
+    home.signal(Signal::CONT);
+    assert_eq!(device.take(1), ["unannounced"]);
+    assert_eq!(replaced.expect_close(), 4409);
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn a_hint_that_is_lost_with_no_sign_is_missed_by_its_number() {
+    let redis = Redis::start("");
+    let [home, mut other] = redis.nodes("");
+    let mut device = Device::new(&home);
+    let path = device.subscribe("app");
+    // A node of another database publishes on other channels. For a moment that one has the same keys.
+    other.configure(&redis.settings("").replace(&redis.url(), &format!("{}/1", redis.url())));
+    other.restart();
+    home.signal(Signal::STOP);
+    redis.ask("SWAPDB 0 1");
+    Sender::to(&other).send(&path, "unannounced");
+    other.kill();
+    redis.ask("SWAPDB 0 1");
+    home.signal(Signal::CONT);
+    assert_eq!(device.take(1), ["unannounced"]);
+}

@@ -1,0 +1,94 @@
+//! While Redis is away, full, or short of replicas.
+
+use serde_json::json;
+
+use crate::harness::{Device, Redis, Response, Sender, Server, eventually};
+
+fn ready(node: &Server) -> Response {
+    node.admin().request("GET", "/readyz", "", "")
+}
+
+#[track_caller]
+fn expect_try_later(node: &Server, path: &str) {
+    let refusal = Sender::to(node).post(path, "refused", json!({}));
+    assert_eq!((refusal.status, refusal.header("retry-after").is_some()), (503, true));
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn devices_stay_and_senders_are_refused_until_redis_is_back() {
+    let mut redis = Redis::start("");
+    let [home, other] = redis.nodes("");
+    let mut device = Device::new(&home);
+    let path = device.subscribe("app");
+    Sender::to(&other).send(&path, "before");
+    let unacknowledged = device.frame();
+
+    redis.kill();
+    device.send(json!({"messageType": "ack", "messageId": unacknowledged["messageId"]}));
+    for node in [&home, &other] {
+        expect_try_later(node, &path);
+        eventually("it says why", || {
+            ready(node).status == 503 && ready(node).text().contains(&redis.port.to_string())
+        });
+    }
+    device.expect_nothing();
+
+    redis.restart();
+    eventually("both are ready", || [&home, &other].map(|node| ready(node).status) == [200; 2]);
+    Sender::to(&other).send(&path, "after");
+    assert_eq!(device.take(1), ["after"]);
+    eventually("the ack from the outage has counted too", || home.messages("acknowledged") == 2);
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn a_redis_that_does_not_answer_is_no_acceptance() {
+    let redis = Redis::start("");
+    let [node] = redis.nodes("redis.timeout = '300ms'");
+    let mut device = Device::new(&node);
+    let path = device.subscribe("app");
+    redis.ask("CLIENT PAUSE 60000 WRITE");
+    expect_try_later(&node, &path);
+    device.expect_nothing();
+    redis.ask("CLIENT UNPAUSE");
+    eventually("mail is taken again", || Sender::to(&node).post(&path, "taken", json!({})).status == 200);
+    assert_eq!(device.take(1), ["taken"]);
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn a_redis_over_its_maxmemory_refuses_senders_and_takes_acks() {
+    let redis = Redis::start("");
+    let [node] = redis.nodes("");
+    let (token, path) = Device::absent(&node, "app");
+    Sender::to(&node).send(&path, "in time");
+    redis.ask("CONFIG SET maxmemory 1");
+    eventually("it is full", || Sender::to(&node).post(&path, "late", json!({})).names("maxmemory"));
+    let mut device = Device::returning(&node, &token);
+    let waiting = node.messages("accepted");
+    assert_eq!(device.take(waiting as usize)[0], "in time");
+    eventually("all is cleared", || node.messages("acknowledged") == waiting);
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn with_replicas_set_nothing_is_accepted_that_a_replica_lacks() {
+    let master = Redis::start("--repl-diskless-sync-delay 0");
+    let mut replica = Redis::start(&format!("--replicaof 127.0.0.1 {}", master.port));
+    eventually("it has caught up", || master.ask("INFO replication").contains("state=online"));
+    let [node] = master.nodes("redis.replicas = 1\nredis.timeout = '2s'");
+    let (token, path) = Device::absent(&node, "app");
+    Sender::to(&node).send(&path, "replicated");
+
+    replica.ask("CLIENT PAUSE 60000 WRITE");
+    expect_try_later(&node, &path);
+    replica.kill();
+    eventually("it says why", || ready(&node).text().contains("redis.replicas"));
+    drop((node, master));
+
+    replica.restart();
+    replica.ask("REPLICAOF NO ONE");
+    let [node] = replica.nodes("");
+    assert_eq!(Device::returning(&node, &token).take(1), ["replicated"]);
+}
