@@ -35,6 +35,8 @@ pub struct Cast {
     pub mail: Mail,
     /// The server wakes them through a `rouse wakeup-proxy`.
     pub is_proxied: bool,
+    /// How many servers they are spread over.
+    pub nodes: u8,
 }
 
 impl Cast {
@@ -46,6 +48,7 @@ impl Cast {
             habits,
             mail: Mail::default(),
             is_proxied: false,
+            nodes: 1,
         }
     }
 

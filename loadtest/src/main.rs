@@ -19,6 +19,7 @@ mod host;
 mod options;
 mod probe;
 mod progress;
+mod redis;
 mod report;
 mod server;
 mod tether;

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::sources::Sources;
-use crate::tally::{Bucket, Counts};
+use crate::tally::{Bucket, Counts, Refusals};
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize, clap::ValueEnum)]
 pub enum Dialect {
@@ -33,6 +33,8 @@ pub enum Dialect {
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Endpoint {
     pub address: SocketAddr,
+    /// The other nodes of a cluster.
+    pub others: Vec<SocketAddr>,
     /// For the `Host` header.
     pub authority: String,
     pub tls: Option<Trust>,
@@ -178,6 +180,7 @@ pub struct Status {
     /// Messages that were accepted and have yet to arrive.
     pub undelivered: u64,
     pub unacknowledged: u64,
+    pub refusals: Refusals,
     pub latencies: Vec<Bucket>,
     pub trouble: Option<String>,
 }
@@ -193,6 +196,7 @@ impl Status {
         self.requests_in_flight += other.requests_in_flight;
         self.undelivered += other.undelivered;
         self.unacknowledged += other.unacknowledged;
+        self.refusals.merge(other.refusals);
         self.latencies.extend(other.latencies);
         self.trouble = self.trouble.take().or(other.trouble);
     }

@@ -35,8 +35,9 @@ impl Sub for Cpu {
 }
 
 pub struct Probe {
-    /// The server, then its descendants.
+    /// The servers, then their descendants.
     processes: Vec<u32>,
+    servers: usize,
 }
 
 impl Probe {
@@ -44,16 +45,23 @@ impl Probe {
         fs::read(format!("/proc/{pid}/smaps_rollup")).map_err(|error| {
             format!("cannot measure process {pid}: {error}; name a running process of this user")
         })?;
-        let mut probe = Self { processes: vec![pid] };
+        let mut probe = Self { processes: vec![pid], servers: 1 };
         probe.find_descendants();
         Ok(probe)
+    }
+
+    /// Counts another node of the same cluster too.
+    pub fn and(mut self, pid: u32) -> Self {
+        self.processes.insert(0, pid);
+        self.servers += 1;
+        self
     }
 
     pub fn find_descendants(&mut self) {
         let entries = fs::read_dir("/proc").into_iter().flatten().flatten();
         let pids = entries.filter_map(|entry| entry.file_name().to_str()?.parse::<u32>().ok());
         let parents: Vec<_> = pids.map(|pid| (pid, statistics(pid, [PARENT]))).collect();
-        self.processes.truncate(1);
+        self.processes.truncate(self.servers);
         let mut next = 0;
         while let Some(&ancestor) = self.processes.get(next) {
             let children = parents.iter().filter(|(_, parent)| *parent == [u64::from(ancestor)]);

@@ -42,6 +42,11 @@ static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(|| {
     flag
 });
 
+/// From here on a signal leaves time to remove what has been started.
+pub fn catch_signals() {
+    LazyLock::force(&INTERRUPTED);
+}
+
 /// A run's totals at one moment, or what they grew by between two.
 #[derive(Clone, Copy)]
 pub struct Totals {
@@ -81,7 +86,7 @@ pub struct Run<'a> {
     poll_every: Duration,
     sampled: Totals,
     peak_bytes: u64,
-    lost: u64,
+    pub lost: u64,
 }
 
 impl<'a> Run<'a> {
@@ -94,9 +99,10 @@ impl<'a> Run<'a> {
     ) -> Result<Report, String> {
         let workers = fleet::size(setup)?;
         let budget = Budget::admit(setup, workers)?;
-        LazyLock::force(&INTERRUPTED);
-        let server = Server::obtain(setup, cast)?;
+        catch_signals();
+        let server = Server::obtain(setup, cast)?.grow(setup, cast)?;
         let probe = server.pid.map(Probe::attach).transpose()?;
+        let probe = probe.map(|probe| server.other_pids().fold(probe, Probe::and));
         let fleet = Fleet::start(setup, cast, &server.endpoint, workers)?;
         let transport = if setup.uses_tls() { "TLS" } else { "plain" };
         let dialect = format!("{:?}", cast.dialect).to_lowercase();
@@ -399,6 +405,11 @@ impl<'a> Run<'a> {
 
     pub fn server_log(&self) -> String {
         self.server.log()
+    }
+
+    pub fn kill_node(&mut self) {
+        self.phase("killing a node");
+        self.server.kill_node();
     }
 
     pub fn crash_server(&mut self) -> Result<(), String> {

@@ -109,11 +109,26 @@ impl Latencies {
     }
 }
 
+/// From when the first push that was not accepted was due, until the last such push ended.
+#[derive(Clone, Copy, Default, Deserialize, Serialize)]
+pub struct Refusals(pub Option<(Duration, Duration)>);
+
+impl Refusals {
+    pub fn merge(&mut self, other: Self) {
+        self.0 = self.0.into_iter().chain(other.0).reduce(|one, two| (one.0.min(two.0), one.1.max(two.1)));
+    }
+
+    pub fn length(self) -> Duration {
+        self.0.map_or(Duration::ZERO, |(first, last)| last.saturating_sub(first))
+    }
+}
+
 /// One worker's books.
 #[derive(Default)]
 pub struct Tally {
     pub counts: Counts,
     pub latencies: Latencies,
+    pub refusals: Refusals,
     /// The latest thing to go wrong, kept to explain a run that stalls.
     pub trouble: Option<String>,
 }

@@ -2,6 +2,7 @@
 
 mod backlog;
 mod broadcast;
+mod cluster;
 mod idle;
 mod monitor;
 mod peers;
@@ -31,6 +32,8 @@ pub enum Scenario {
     Wake(wake::Wake),
     /// Follow every sign-in with a monitor, and count the events
     Monitor(monitor::Monitor),
+    /// Push across nodes that share a Redis, while a node or Redis fails
+    Cluster(cluster::Cluster),
     /// Compare rouse with uWebSockets and Nchan under the same loads
     Peers(peers::Peers),
 }
@@ -44,6 +47,7 @@ impl Scenario {
             | Self::Backlog(backlog::Backlog { setup, .. })
             | Self::Storm(storm::Storm { setup, .. }) => lacks_subscription(setup),
             Self::Broadcast(broadcast) => lacks_subscription(&broadcast.setup).or(broadcast.misuse()),
+            Self::Cluster(cluster) => lacks_subscription(&cluster.push.setup).or(cluster.misuse()),
             Self::Monitor(monitor) => monitor.misuse(),
             Self::Wake(wake) => lacks_subscription(&wake.setup).or(wake.misuse()),
         }
@@ -59,6 +63,7 @@ impl Scenario {
             Self::Storm(storm) => storm.perform(),
             Self::Wake(wake) => wake.perform(),
             Self::Monitor(monitor) => monitor.perform(),
+            Self::Cluster(cluster) => cluster.perform(),
             Self::Peers(peers) => peers.perform(),
         }
     }

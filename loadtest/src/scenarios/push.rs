@@ -15,7 +15,7 @@ use crate::tally::{Count, Wait};
 pub struct Push {
     /// How long to push
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = time)]
-    duration: Duration,
+    pub duration: Duration,
     /// Pushes a second, each timed from when it was due
     #[arg(long, value_name = "N", default_value_t = 1000, value_parser = value_parser!(u32).range(1..))]
     rate: u32,
@@ -25,17 +25,18 @@ pub struct Push {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    pub mail: Mail,
 }
 
 impl Push {
+    pub fn pace(&self) -> Pace {
+        self.in_flight.map_or(Pace::PerSecond(self.rate), |most| Pace::InFlight(most.unwrap_or(IN_FLIGHT)))
+    }
+
     pub fn perform(&self) -> Result<Report, String> {
-        let pace = self
-            .in_flight
-            .map_or(Pace::PerSecond(self.rate), |most| Pace::InFlight(most.unwrap_or(IN_FLIGHT)));
         Run::perform("push", &self.setup, Cast::recipients(&self.setup, self.mail), |run| {
             run.populate()?;
-            measure(run, pace, self.duration)?;
+            measure(run, self.pace(), self.duration)?;
             run.phase("checking that every device answers");
             run.call_roll().map(drop)
         })

@@ -1,5 +1,6 @@
 //! A non-blocking connection, plain or TLS. A plain one that is idle owns no memory.
 
+use std::cell::RefCell;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::SocketAddr;
 use std::sync::Arc;
@@ -23,7 +24,9 @@ const UNREAD_BYTES_MAX: usize = 4 << 20;
 /// Opens links to the server.
 pub struct Dialer {
     registry: Registry,
-    server: SocketAddr,
+    nodes: Vec<SocketAddr>,
+    /// Those that have yet to be dialed in this round.
+    unused: RefCell<Vec<SocketAddr>>,
     tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
 }
 
@@ -31,13 +34,25 @@ impl Dialer {
     pub fn new(registry: Registry, endpoint: &Endpoint) -> Result<Self, String> {
         Ok(Self {
             registry,
-            server: endpoint.address,
+            nodes: [&[endpoint.address], &endpoint.others[..]].concat(),
+            unused: RefCell::default(),
             tls: endpoint.tls.as_ref().map(configure).transpose()?,
         })
     }
 
+    /// Each node once a round, dead or alive. In a fixed order, a device and its sender could always meet on one.
+    fn next_node(&self) -> SocketAddr {
+        let mut unused = self.unused.borrow_mut();
+        if unused.is_empty() {
+            unused.extend(&self.nodes);
+        }
+        let pick = fastrand::usize(..unused.len());
+        unused.swap_remove(pick)
+    }
+
     pub fn dial(&self, source: Option<SocketAddr>, token: Token) -> io::Result<Link> {
-        let socket = Socket::new(Domain::for_address(self.server), Type::STREAM.nonblocking(), None)?;
+        let server = self.next_node();
+        let socket = Socket::new(Domain::for_address(server), Type::STREAM.nonblocking(), None)?;
         socket.set_tcp_nodelay(true)?;
         // Closing with a reset leaves nothing in TIME_WAIT, so the port can be used again at once.
         socket.set_linger(Some(Duration::ZERO))?;
@@ -48,7 +63,7 @@ impl Dialer {
                 _ => Err(error),
             })?;
         }
-        match socket.connect(&self.server.into()) {
+        match socket.connect(&server.into()) {
             Err(error) if error.raw_os_error() != Some(rustix::io::Errno::INPROGRESS.raw_os_error()) => {
                 return Err(error);
             }

@@ -1,5 +1,6 @@
 //! Small runs of the real binary. They check the audit and the report, and never how fast anything was.
 
+mod cluster;
 mod guards;
 mod harness;
 mod monitor;

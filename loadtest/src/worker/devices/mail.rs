@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::{Ack, Devices, Stage};
 use crate::clock;
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, Refusals, Wait};
 use crate::worker::senders::{Errand, Outcome, Senders};
 use crate::worker::stamp::Stamp;
 
@@ -68,6 +68,7 @@ impl Devices<'_> {
             Err(error) => (Count::Unanswered, error.to_string()),
         };
         self.tally.counts[count] += 1;
+        self.tally.refusals.merge(Refusals(Some((due, clock::now()))));
         self.tally.trouble = Some(trouble);
     }
 

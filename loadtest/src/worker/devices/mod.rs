@@ -122,6 +122,7 @@ impl<'a> Devices<'a> {
             leaving: self.leaving.len() as u64,
             undelivered: self.audit.undelivered(),
             unacknowledged: self.acks.len() as u64,
+            refusals: self.tally.refusals,
             trouble: self.tally.trouble.clone(),
             ..Status::default()
         }

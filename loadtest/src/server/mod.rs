@@ -1,5 +1,7 @@
 //! The server under test: one that is running already, or a rouse or a peer that the run starts.
 
+mod nodes;
+
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
@@ -43,6 +45,8 @@ pub struct Server {
     pub pid: Option<u32>,
     own: Option<Own>,
     proxy: Option<Own>,
+    /// The other nodes of a cluster.
+    others: Vec<Own>,
 }
 
 /// The process is declared first, so that it has ended before its folder is removed.
@@ -87,6 +91,7 @@ impl Server {
         };
         let endpoint = Endpoint {
             address: outcome.map_err(unreachable)?,
+            others: Vec::new(),
             authority: url[url::Position::BeforeHost..url::Position::AfterPort].into(),
             tls: setup.uses_tls().then(|| Trust { name, roots: setup.ca.clone() }),
             xmpp: None,
@@ -96,6 +101,7 @@ impl Server {
             description: url.origin().ascii_serialization(),
             pid: setup.server_pid,
             own: None,
+            others: Vec::new(),
             proxy: None,
         })
     }
@@ -180,8 +186,9 @@ impl Server {
         setup.set.push(format!("gcm.senders[0].api_key={}", xmpp::API_KEY));
         let mut server = Self::start_rouse(&setup, cast)?;
         let tls = server.own.as_ref().map(|own| own.launch.trust());
-        server.endpoint.xmpp =
-            Some(Endpoint { address, authority: address.to_string(), tls, xmpp: None }.into());
+        server.endpoint.xmpp = Some(
+            Endpoint { address, others: Vec::new(), authority: address.to_string(), tls, xmpp: None }.into(),
+        );
         Ok(server)
     }
 
@@ -209,13 +216,15 @@ impl Server {
         description: String,
     ) -> Self {
         let tls = tls.then(|| launch.trust());
-        let endpoint = Endpoint { address, authority: address.to_string(), tls, xmpp: None };
+        let endpoint =
+            Endpoint { address, others: Vec::new(), authority: address.to_string(), tls, xmpp: None };
         Self {
             endpoint,
             description,
             pid: Some(process.id()),
             own: Some(Own { process, launch }),
             proxy: None,
+            others: Vec::new(),
         }
     }
 
@@ -235,7 +244,11 @@ impl Server {
     }
 
     pub fn check(&mut self) -> Result<(), String> {
-        self.own.iter_mut().chain(&mut self.proxy).try_for_each(|own| own.launch.check(&mut own.process))
+        self.own
+            .iter_mut()
+            .chain(&mut self.proxy)
+            .chain(&mut self.others)
+            .try_for_each(|own| own.launch.check(&mut own.process))
     }
 
     /// Kills it without warning, and starts it again on the same port and data. Like a service manager it keeps
@@ -262,7 +275,8 @@ impl Server {
 
     /// The warnings and errors that it has logged.
     pub fn complaints(&self) -> Vec<String> {
-        let log: String = self.own.iter().chain(&self.proxy).map(|own| own.launch.log()).collect();
+        let log: String =
+            self.own.iter().chain(&self.proxy).chain(&self.others).map(|own| own.launch.log()).collect();
         let complaints =
             log.lines().filter_map(|line| line.split_once(" WARN ").or(line.split_once(" ERROR ")));
         // Senders here use only a URL's path.
@@ -351,11 +365,11 @@ fn sleep_settings() -> String {
     )
 }
 
-fn free_address() -> Result<SocketAddr, String> {
+pub fn free_address() -> Result<SocketAddr, String> {
     let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
     address.map_err(|error| format!("cannot find a free port: {error}; free some"))
 }
 
-fn unwritable(error: io::Error) -> String {
+pub fn unwritable(error: io::Error) -> String {
     format!("cannot write the server's files: {error}; give --data-dir a folder with room")
 }

@@ -1,0 +1,112 @@
+//! The Redis that a run starts for its nodes: one server, or a Redis Cluster.
+
+mod failover;
+mod member;
+mod slots;
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use self::member::{Member, Pause};
+use crate::server::{free_address, unwritable};
+
+const MASTERS: usize = 3;
+const SLOTS: usize = 16_384;
+
+/// A failover comes far sooner than by default, but not so soon that a busy host causes one.
+const CLUSTER_SETTINGS: &str = "cluster-enabled yes\ncluster-node-timeout 2000\nrepl-diskless-sync-delay 0\n";
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Topology {
+    Single,
+    Masters,
+    MastersWithReplicas,
+}
+
+/// The members are declared first, so that they have ended before their folder is removed.
+pub struct Redis {
+    /// The masters, and then the replica of each.
+    members: Vec<Member>,
+    /// The master of each slot that has moved.
+    moved: HashMap<usize, usize>,
+    folder: TempDir,
+}
+
+impl Redis {
+    pub fn start(topology: Topology, data_dir: &Path) -> Result<Self, String> {
+        let folder = TempDir::with_prefix_in("rouse-loadtest-", data_dir).map_err(unwritable)?;
+        let mut redis = Self { members: Vec::new(), moved: HashMap::new(), folder };
+        let pause: Pause = &mut |time| {
+            std::thread::sleep(time);
+            Ok(())
+        };
+        match topology {
+            Topology::Single => redis.add("", pause)?,
+            Topology::Masters => redis.form_cluster(MASTERS, pause)?,
+            Topology::MastersWithReplicas => redis.form_cluster(2 * MASTERS, pause)?,
+        }
+        Ok(redis)
+    }
+
+    fn add(&mut self, settings: &str, pause: Pause) -> Result<(), String> {
+        let mut member = Member::start(self.folder.path().join(self.members.len().to_string()), settings)?;
+        member.until("ping", "PONG", pause).map(|()| self.members.push(member))
+    }
+
+    fn form_cluster(&mut self, size: usize, pause: Pause) -> Result<(), String> {
+        for index in 0..size {
+            let bus = free_address()?.port();
+            self.add(&format!("{CLUSTER_SETTINGS}cluster-port {bus}\n"), pause)?;
+            let (member, earlier) = (&self.members[index], &self.members[..index]);
+            member.ask(&format!("cluster set-config-epoch {}", index + 1))?;
+            if index < MASTERS {
+                let (first, last) = (first_slot(index), first_slot(index + 1) - 1);
+                member.ask(&format!("cluster addslotsrange {first} {last}"))?;
+            }
+            // Gossip would introduce them too, but takes seconds.
+            for other in earlier {
+                other.ask(&format!("cluster meet 127.0.0.1 {} {bus}", member.port))?;
+            }
+        }
+        (MASTERS..size).try_for_each(|replica| self.attach(replica, replica - MASTERS, pause))?;
+        self.members.iter_mut().try_for_each(|member| member.until("cluster info", "cluster_state:ok", pause))
+    }
+
+    /// The value of `store`.
+    pub fn url(&self) -> String {
+        let servers = Vec::from_iter(self.members.iter().map(|member| format!("127.0.0.1:{}", member.port)));
+        format!("redis{}://{}", if servers.len() > 1 { "+cluster" } else { "" }, servers.join(","))
+    }
+
+    pub fn used_bytes(&self) -> Result<f64, String> {
+        self.members.iter().map(|member| member.sum("info memory", &["used_memory"])).sum()
+    }
+
+    /// With that of the children that have rewritten its files.
+    pub fn cpu(&self) -> Result<Duration, String> {
+        let names = ["used_cpu_user", "used_cpu_sys", "used_cpu_user_children", "used_cpu_sys_children"];
+        self.members.iter().map(|member| member.sum("info cpu", &names).map(Duration::from_secs_f64)).sum()
+    }
+
+    /// Kills the first member without warning, and starts it again on its files after `absence`.
+    pub fn crash(&mut self, absence: Duration, pause: Pause) -> Result<(), String> {
+        self.members[0].kill();
+        pause(absence)?;
+        self.members[0].restart(pause)
+    }
+
+    /// The slot of one of rouse's hash tags, and the master that has it.
+    fn locate(&self, bucket: u8) -> Result<(usize, usize), String> {
+        let slot = self.members[0].ask(&format!("cluster keyslot {{rouse:{bucket}}}"))?;
+        let slot = slot.parse().map_err(|_| format!("Redis gave {slot:?} as a slot; use 7.0 or later"))?;
+        let first_master = (1..MASTERS).filter(|master| first_slot(*master) <= slot).count();
+        Ok((slot, self.moved.get(&slot).copied().unwrap_or(first_master)))
+    }
+}
+
+fn first_slot(master: usize) -> usize {
+    master * SLOTS / MASTERS
+}

@@ -1,0 +1,127 @@
+//! What can go wrong under a load, and what the nodes must have done about it.
+
+use std::time::Duration;
+
+use super::Cluster;
+use crate::clock;
+use crate::orders::{Extent, Load, Operation, Order};
+use crate::redis::{Redis, Topology};
+use crate::report::Value;
+use crate::run::Run;
+use crate::tally::{Count, Wait};
+
+/// A connected device gets its mail by a hint, whatever Redis then forgets. So this share stays away.
+const ABSENT: f64 = 0.25;
+
+/// Longer than a node holds a push back in the hope that Redis returns.
+const REDIS_ABSENCE: Duration = Duration::from_secs(2);
+const REPLICA_LAG: Duration = Duration::from_secs(1);
+const BETWEEN_MOVES: Duration = Duration::from_millis(20);
+
+/// The nodes have recovered once they have accepted every push for this long.
+const CALM: Duration = Duration::from_secs(1);
+const RECOVERY_MAX: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+pub enum Fault {
+    /// Nothing; measure CPU and memory instead
+    None,
+    /// One node is killed, and stays dead
+    Node,
+    /// Redis is killed, and started again on its files
+    Redis,
+    /// Slots keep moving between the masters of a Redis Cluster
+    Slot,
+    /// A master is killed while its replica is behind
+    Failover,
+}
+
+impl Fault {
+    pub fn topology(self) -> Topology {
+        match self {
+            Self::None | Self::Node | Self::Redis => Topology::Single,
+            Self::Slot => Topology::Masters,
+            Self::Failover => Topology::MastersWithReplicas,
+        }
+    }
+}
+
+impl Cluster {
+    pub(super) fn endure(&self, run: &mut Run, redis: &mut Redis) -> Result<(), String> {
+        run.join()?;
+        super::send_away(run, ABSENT)?;
+        run.phase("pushing before the fault");
+        let (duration, pace) = (self.push.duration, self.push.pace());
+        // It is stopped below, since a fault takes as long as it takes.
+        let extent = Extent::Lasting(duration + run.setup.timeout);
+        let ends_at = run.start(Load { operation: Operation::Push, pace, extent, spared: 0.0 })? + duration;
+        run.hold(duration / 2)?;
+        run.keep_latencies(&[(Wait::Acceptance, "to_accept_before")])?;
+
+        self.cause_fault(run, redis, ends_at)?;
+        run.phase("pushing after the fault");
+        until_recovered(run)?;
+        run.hold(ends_at.saturating_sub(clock::now()))?;
+        run.order(Order::Stop)?;
+        run.until_answered(Operation::Push)?;
+        let refused_for = run.status.refusals.length();
+        run.report.add("refused_for", "Senders were refused for", Value::Time(refused_for));
+        run.keep_latencies(&[(Wait::Acceptance, "to_accept_after")])?;
+
+        super::call_back(run)?;
+        match run.drain() {
+            Err(_) if run.lost > 0 && self.fault == Fault::Failover && self.replicas == 0 => {
+                run.report.note("What the replica lacked is lost, as it may be without --replicas 1.");
+                Ok(())
+            }
+            outcome => outcome,
+        }
+    }
+
+    fn cause_fault(&self, run: &mut Run, redis: &mut Redis, ends_at: Duration) -> Result<(), String> {
+        match self.fault {
+            Fault::None => {}
+            Fault::Node => run.kill_node(),
+            Fault::Redis => {
+                run.phase("killing and restarting Redis");
+                redis.crash(REDIS_ABSENCE, &mut |time| run.hold(time))?;
+            }
+            Fault::Slot => move_slots(run, redis, ends_at)?,
+            Fault::Failover => {
+                run.phase("cutting a replica off, and killing its master");
+                let takeover = redis.fail_over(REPLICA_LAG, &mut |time| run.hold(time))?;
+                run.report.add("replica_lag", "The replica was behind by", Value::Time(REPLICA_LAG));
+                run.report.add("takeover", "It took over after", Value::Time(takeover));
+            }
+        }
+        Ok(())
+    }
+}
+
+fn move_slots(run: &mut Run, redis: &mut Redis, ends_at: Duration) -> Result<(), String> {
+    run.phase("moving slots");
+    let (mut slots, mut keys) = (0, 0);
+    while slots == 0 || clock::now() < ends_at {
+        // There are 256 hash tags, so this goes round them.
+        keys += redis.move_slot(slots as u8, &mut |time| run.hold(time))?;
+        slots += 1;
+        run.hold(BETWEEN_MOVES)?;
+    }
+    run.report.add("slots_moved", "Slots moved", Value::Count(slots));
+    run.report.add("keys_moved", "  with keys", Value::Count(keys));
+    Ok(())
+}
+
+/// Refusals fail no audit, so without this a node that never recovered would pass.
+fn until_recovered(run: &mut Run) -> Result<(), String> {
+    let deadline = clock::now() + RECOVERY_MAX;
+    while clock::now() < deadline {
+        let start = run.totals();
+        run.hold(CALM)?;
+        let counts = run.since(start).counts;
+        if counts[Count::Accepted] > 0 && counts[Count::Refused] + counts[Count::Unanswered] == 0 {
+            return Ok(());
+        }
+    }
+    Err(format!("senders were still refused long after the fault: {}", run.trouble()))
+}
