@@ -13,6 +13,8 @@ mod wheel;
 
 mod wire;
 
+mod log;
+
 mod store;
 
 mod delivery;

@@ -338,6 +338,7 @@ fn spawn_shards<D: Driver>(drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) -
             // Its devices could be served by no other shard, so the server cannot go on without it.
             if let Err(error) = outcome {
                 tracing::error!("a shard has failed: {error}");
+                crate::log::flush();
                 std::process::exit(1);
             }
         };

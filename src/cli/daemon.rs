@@ -1,21 +1,32 @@
 //! What the commands that run until they are stopped have in common.
 
-use std::io::IsTerminal;
-
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-/// Starts the log, and catches the signals to stop.
-pub fn begin() -> Result<Signals, String> {
-    let log =
-        tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).log_internal_errors(false);
-    log.with_ansi(std::io::stderr().is_terminal()).init();
-    // A process with a dead thread must not look alive.
+use super::systemd;
+use crate::config::Settings;
+use crate::log;
+use crate::server::out_of_resources;
+
+/// Runs `command` with the log open.
+pub fn run(settings: Settings, command: impl FnOnce(Settings) -> Result<(), String>) -> Result<(), String> {
+    log::start(&settings.log).map_err(out_of_resources)?;
+    // A process with a dead thread must not look alive, even if nobody reads its standard error.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
-        report(panic);
+        if log::flush() {
+            report(panic);
+        }
         std::process::abort();
     }));
+    systemd::status("starting");
+    let outcome = command(settings).inspect_err(|error| systemd::status(error));
+    log::flush();
+    outcome
+}
+
+/// Catches the signals to stop.
+pub fn begin() -> Result<Signals, String> {
     Signals::new([SIGINT, SIGTERM]).map_err(|error| format!("cannot catch signals: {error}"))
 }
 

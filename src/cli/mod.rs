@@ -1,6 +1,8 @@
 //! The command line, a file for each command.
 
 mod client;
+mod completions;
+mod config;
 mod daemon;
 mod device;
 mod doctor;
@@ -10,14 +12,16 @@ mod sender_key;
 mod serve;
 mod state;
 mod store;
+mod systemd;
 mod wakeup_proxy;
 
+use std::io::{ErrorKind, Write};
 use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::config;
+use crate::log::printable;
 
 /// A push server: holds devices' sockets, keeps their messages, and wakes those that sleep.
 #[derive(Parser)]
@@ -47,20 +51,32 @@ enum Command {
     Store(store::Command),
     /// Say what on this host stands in the way of so many connections, and the fix
     Doctor(doctor::Flags),
+    /// Print every setting with its default and meaning, or check a file
+    Config(config::Flags),
+    /// Print a script that completes rouse's commands and flags in a shell
+    Completions(completions::Flags),
 }
 
 /// Runs the `rouse` command. The status is 0, 1 for a failure, or 2 for wrong usage.
 pub fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
-    let settings = |flags: &[_]| config::load(config.as_deref(), flags);
+    let settings = |flags: &[_]| crate::config::load(config.as_deref(), flags);
     let outcome = match command {
-        Command::Serve(flags) => settings(&flags.settings()).and_then(serve::run),
+        Command::Serve(flags) => {
+            settings(&flags.settings()).and_then(|settings| daemon::run(settings, serve::run))
+        }
         Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
-        Command::WakeupProxy(flags) => settings(&flags.settings()).and_then(wakeup_proxy::run),
-        Command::Relay(flags) => settings(&flags.settings()).and_then(relay::run),
+        Command::WakeupProxy(flags) => {
+            settings(&flags.settings()).and_then(|settings| daemon::run(settings, wakeup_proxy::run))
+        }
+        Command::Relay(flags) => {
+            settings(&flags.settings()).and_then(|settings| daemon::run(settings, relay::run))
+        }
         Command::Store(command) => settings(&[]).and_then(|settings| store::run(&command, settings)),
         Command::Doctor(flags) => settings(&[]).and_then(|settings| doctor::run(&flags, &settings)),
+        Command::Config(flags) => config::run(&flags, config.as_deref()),
+        Command::Completions(flags) => completions::run(&flags),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
@@ -71,15 +87,12 @@ pub fn main() -> ExitCode {
     }
 }
 
-/// Escapes control characters, so that others' text stays on its line and cannot drive the terminal.
-fn printable(text: &str) -> String {
-    let mut shown = String::with_capacity(text.len());
-    for character in text.chars() {
-        if character.is_control() {
-            shown.extend(character.escape_default());
-        } else {
-            shown.push(character);
+/// A reader that has had enough, as `head` does, is no failure.
+fn print_all(text: &[u8]) -> Result<(), String> {
+    match std::io::stdout().write_all(text) {
+        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+            Err(format!("cannot write to standard output: {error}"))
         }
+        _ => Ok(()),
     }
-    shown
 }

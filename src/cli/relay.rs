@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::daemon::{self, key_and_value};
+use super::systemd;
 use crate::config::Settings;
 use crate::counters::Totals;
 use crate::io::host;
@@ -73,7 +74,9 @@ pub fn run(settings: Settings) -> Result<(), String> {
             tracing::info!("listening on {}://{address}", if tls.is_some() { "tls" } else { "tcp" });
         }
     }
+    systemd::ready("relaying");
     signals.forever().next();
+    systemd::stopping("stopping", Default::default());
     tracing::info!("stopped");
     Ok(())
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use signal_hook::consts::SIGTERM;
 
 use super::daemon::{self, key_and_value};
+use super::systemd;
 use crate::config::Settings;
 use crate::server::{CHECK_EVERY, Server};
 
@@ -65,10 +66,12 @@ impl Flags {
 /// SIGTERM drains over `drain.spread`, and SIGINT at once. A second signal ends the drain.
 pub fn run(settings: Settings) -> Result<(), String> {
     let (spread, mut signals) = (*settings.drain.spread, daemon::begin()?);
+    let link_timeout = *settings.channel.link_timeout;
     let Some(server) = Server::start(settings, || signals.pending().next().is_some())? else {
         tracing::info!("stopped");
         return Ok(());
     };
+    systemd::ready("serving");
 
     let spread = if signals.forever().next() == Some(SIGTERM) { spread } else { Duration::ZERO };
     tracing::info!(
@@ -76,6 +79,7 @@ pub fn run(settings: Settings) -> Result<(), String> {
         server.connections(),
         humantime::format_duration(spread)
     );
+    systemd::stopping(&format!("closing {} connections", server.connections()), spread + link_timeout);
     server.drain(spread);
     let mut is_hurried = false;
     let mut is_hurried = || {

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::daemon::{self, key_and_value};
+use super::systemd;
 use crate::config::Settings;
 use crate::counters::Totals;
 use crate::io::host;
@@ -74,10 +75,12 @@ pub fn run(settings: Settings) -> Result<(), String> {
         runtime.spawn(station.clone().accept(listener.remove(0), tls));
         tracing::info!("listening on {scheme}://{address}");
     }
+    systemd::ready("taking calls");
     while signals.pending().next().is_none() {
         std::thread::sleep(Tick::LENGTH);
         heed_switch();
     }
+    systemd::stopping("stopping", Default::default());
     tracing::info!("stopped");
     Ok(())
 }

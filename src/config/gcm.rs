@@ -2,8 +2,6 @@
 
 use std::net::SocketAddr;
 
-use serde::Deserialize;
-
 use super::{Secret, Settings};
 
 const ID_BYTES_MAX: usize = 64;
@@ -22,14 +20,14 @@ settings! {
     }
 }
 
-/// One `[[gcm.senders]]` table.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Sender {
-    /// What devices register with, and the user name of XMPP.
-    pub id: String,
-    /// HTTP's `Authorization: key=…`, and the password of XMPP.
-    pub api_key: Secret,
+settings! {
+    /// One `[[gcm.senders]]` table.
+    Sender {
+        /// What devices register with, and the user name of XMPP.
+        id: String = String::new(),
+        /// HTTP's `Authorization: key=…`, and the password of XMPP. Required.
+        api_key: Secret = Secret::default(),
+    }
 }
 
 pub(super) fn validate(Settings { gcm, tls, .. }: &Settings) -> Result<(), String> {

@@ -1,10 +1,11 @@
 //! Gathers settings from their sources. From weakest to strongest: default, file, environment, flag.
 
+use std::ffi::OsString;
 use std::path::Path;
 
-use config::{Config, ConfigError, Environment, File, FileFormat};
-
-use super::Settings;
+use super::given::{Given, Origin};
+use super::schema::Table;
+use super::{Settings, file};
 
 const PREFIX: &str = "ROUSE_";
 
@@ -13,94 +14,49 @@ const FILE_VARIABLE: &str = "ROUSE_CONFIG";
 
 /// Reads the settings. `flags` pairs a dotted key with its value. The error is one line.
 pub fn load(file: Option<&Path>, flags: &[(&str, String)]) -> Result<Settings, String> {
-    let text = match file {
-        Some(path) => read(path).map_err(|cause| format!("{}: {cause}", path.display()))?,
-        None => String::new(),
-    };
-    let variables = std::env::vars_os()
-        .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)))
-        .filter(|(name, _)| name.starts_with(PREFIX) && name != FILE_VARIABLE);
-    merge(&text, variables.collect(), flags)
-}
-
-fn read(path: &Path) -> Result<String, String> {
-    let text = decode(std::fs::read(path).map_err(|error| error.to_string())?)?;
-    // The parser's own message quotes the line, which may hold a secret.
-    match text.parse::<toml::Table>() {
-        Ok(_) => Ok(text),
-        Err(error) => {
-            let line = line_at(text.as_bytes(), error.span().map_or(0, |span| span.start));
-            let has_no_break_space = text.lines().nth(line - 1).is_some_and(|line| line.contains('\u{a0}'));
-            let hint =
-                if has_no_break_space { "; the line has a no-break space, so type it again" } else { "" };
-            Err(format!("line {line}: {}{hint}", error.message().trim().replace('\n', "; ")))
-        }
-    }
-}
-
-/// Takes UTF-8, or UTF-16 behind a byte-order mark, as Windows editors save it.
-fn decode(bytes: Vec<u8>) -> Result<String, String> {
-    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
-        let (units, odd) = bytes.as_chunks();
-        let text = char::decode_utf16(units.iter().copied().map(unit)).collect::<Result<String, _>>();
-        text.ok().filter(|_| odd.is_empty()).ok_or_else(|| "not valid UTF-16; save it as UTF-8".to_owned())
-    };
-    match bytes.as_slice() {
-        [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
-        [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        [0xef, 0xbb, 0xbf, rest @ ..] | rest => match str::from_utf8(rest) {
-            Ok(text) if !text.contains('\0') => Ok(text.to_owned()),
-            Ok(_) => Err("holds NUL bytes, like UTF-16 with no byte-order mark; save it as UTF-8".into()),
-            Err(error) => {
-                Err(format!("line {}: not UTF-8; save it as UTF-8", line_at(rest, error.valid_up_to())))
-            }
-        },
-    }
-}
-
-fn line_at(text: &[u8], offset: usize) -> usize {
-    1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
+    let name = file.map(Path::to_string_lossy).unwrap_or_default();
+    let bytes = file.map(std::fs::read).transpose().map_err(|error| format!("{name}: {error}"))?;
+    merge(bytes.map(|bytes| (&*name, bytes)), std::env::vars_os(), flags)
 }
 
 fn merge(
-    file: &str,
-    variables: config::Map<String, String>,
+    file: Option<(&str, Vec<u8>)>,
+    variables: impl Iterator<Item = (OsString, OsString)>,
     flags: &[(&str, String)],
 ) -> Result<Settings, String> {
-    let environment = Environment::with_prefix("ROUSE").prefix_separator("_").separator("__");
-    let mut sources = Config::builder()
-        .add_source(File::from_str(file, FileFormat::Toml))
-        .add_source(environment.ignore_empty(true).source(Some(variables)));
+    let schema = Settings::schema();
+    let mut given = Given::new(&schema);
+    if let Some((name, bytes)) = file {
+        file::read(name, bytes, &mut given)?;
+    }
+    for (name, value) in variables.filter(|(name, value)| name != FILE_VARIABLE && !value.is_empty()) {
+        let name = name.to_string_lossy();
+        let Some(key) = name.strip_prefix(PREFIX) else { continue };
+        let value = value.to_str().ok_or_else(|| format!("{name}: not UTF-8; set it again"))?;
+        given.add_text(&key.to_lowercase().replace("__", "."), value, Origin::Variable(name.to_string()))?;
+    }
     for (key, value) in flags {
-        sources = sources.set_override(*key, value.as_str()).map_err(explain)?;
+        given.add_text(key, value, Origin::Flag)?;
     }
-    let settings: Settings = sources.build().and_then(Config::try_deserialize).map_err(explain)?;
-    settings.validate().map(|()| settings)
-}
-
-fn explain(error: ConfigError) -> String {
-    let cause = match error {
-        ConfigError::At { error, key: Some(key), .. } => format!("{key}: {error}"),
-        ConfigError::Type { key: Some(key), expected, .. } => format!("{key}: expected {expected}"),
-        other => other.to_string(),
-    };
-    // serde quotes a value of the wrong type, which may be a misplaced secret.
-    match (cause.split_once("invalid type: "), cause.rsplit_once(", expected ")) {
-        (Some((key, _)), Some((_, expected))) if expected.starts_with("struct") => {
-            format!("{key}expected a table")
-        }
-        (Some((key, _)), Some((_, expected))) => format!("{key}expected {expected}"),
-        _ => cause.replace("unknown field", "unknown setting"),
-    }
+    given.settings()
 }
 
 #[cfg(test)]
-mod tests {
+pub mod tests {
     use super::*;
     use crate::config::{NetworkId, Size, Span};
 
-    fn from_file(text: &str) -> Result<Settings, String> {
-        merge(text, config::Map::new(), &[])
+    pub fn from_file(text: &str) -> Result<Settings, String> {
+        from_all(text, &[], &[])
+    }
+
+    fn from_all(
+        text: &str,
+        variables: &[(&str, &str)],
+        flags: &[(&str, String)],
+    ) -> Result<Settings, String> {
+        let variables = variables.iter().map(|(name, value)| (name.into(), value.into()));
+        merge(Some(("rouse.toml", text.into())), variables, flags)
     }
 
     #[test]
@@ -108,8 +64,7 @@ mod tests {
         let file = "shards = 1\ndata_dir = 'file'\n[limits]\nttl = '1h'\npayload = 100";
         let variables =
             [("ROUSE_SHARDS", "2"), ("ROUSE_DATA_DIR", "variable"), ("ROUSE_LIMITS__PAYLOAD", "2KiB")];
-        let variables = variables.map(|(name, value)| (name.to_owned(), value.to_owned()));
-        let settings = merge(file, variables.into(), &[("shards", "3".into())]).unwrap();
+        let settings = from_all(file, &variables, &[("shards", "3".into())]).unwrap();
         assert_eq!(settings.shards, 3);
         assert_eq!(settings.data_dir, Path::new("variable"));
         assert_eq!(settings.limits.payload, Size::kibibytes(2));
@@ -119,8 +74,8 @@ mod tests {
 
     #[test]
     fn a_variable_holds_a_list_between_commas() {
-        let variables = [("ROUSE_SECRETS".to_owned(), format!("{},{}", "11".repeat(32), "22".repeat(32)))];
-        let settings = merge("next_secret = ''", variables.into(), &[]).unwrap();
+        let secrets = format!("{},{}", "11".repeat(32), "22".repeat(32));
+        let settings = from_all("next_secret = ''", &[("ROUSE_SECRETS", &secrets)], &[]).unwrap();
         assert_eq!(settings.secrets.iter().map(|key| key.0[0]).collect::<Vec<_>>(), [0x11, 0x22]);
         assert!(settings.next_secret.is_none());
     }
@@ -159,14 +114,67 @@ mod tests {
     }
 
     #[test]
-    fn byte_order_marks_are_read() {
-        let text = "data_dir = 'café'\r\n";
-        let marked = format!("\u{feff}{text}");
-        let little = marked.encode_utf16().flat_map(u16::to_le_bytes).collect();
-        let big = marked.encode_utf16().flat_map(u16::to_be_bytes).collect();
-        for bytes in [little, big, marked.into_bytes()] {
-            assert_eq!(decode(bytes).unwrap(), text);
+    fn a_value_reads_the_same_however_it_is_written() {
+        let read = |text| format!("{:?}", from_file(text).unwrap());
+        let clean =
+            read("shards = 16\nudp_push.multicast.enabled = false\nlimits = { ttl = 1000, payload = 2048 }");
+        for text in [
+            "shards = '16'\nudp_push.multicast.enabled = 'false'\nlimits = { ttl = '1000', payload = '2048' }",
+            "shards = ' 16 '\nudp_push.multicast.enabled = ' FALSE'\nlimits = { ttl = 1e3, payload = '2 KiB' }",
+            "\u{feff}shards = 0x10\r\n[limits]\r\nttl = 1_000\r\npayload = 2_048\r\n",
+        ] {
+            assert_eq!(read(text), clean, "{text}");
         }
-        assert!(decode(b"\n'caf\xe9'".to_vec()).unwrap_err().starts_with("line 2"));
+    }
+
+    #[test]
+    fn a_mistake_is_reported_with_its_line_and_cure() {
+        for (line, cure) in [
+            ("shards = 1.5", "whole number"),
+            ("shards = true", "whole number"),
+            ("shards = -1", "whole number"),
+            ("shards = 70000", "too large"),
+            ("shards = 2000", "1024 at most"),
+            ("wakeup.network_rate = '1,000'", "whole number"),
+            ("admin.tls = 2", "true or false"),
+            ("io = 'kqueue'", "epoll"),
+            ("token_key = false", "quotes"),
+            ("token_key = 0x10", "quotes"),
+            ("token_key = “a”", "curly quotes"),
+            ("data_dir = ['a']", "one value"),
+            ("'tls.cert' = 'a'", "without quotes"),
+            ("limits.ttl = '5M'", "months"),
+            ("limits.payload = '4.096'", "whole number of bytes"),
+            ("limits.payload = 0", "more than 0"),
+            ("tls.public_url = 'a'", "`public_url`, above the first table"),
+            ("wakeup.retries = ['1s', 'soon']", "length of time"),
+            ("[[tls]]", "as [tls]"),
+            ("[gcm.senders]", "[[gcm.senders]]"),
+            ("[[gcm.senders]]", "gcm.senders[0].id"),
+            ("[[monitor.users]]", "password"),
+            ("[[wakeup.networks]]", "netid"),
+            ("listen = '127.0.0.1:2'", "duplicate"),
+        ] {
+            let error = from_file(&format!("listen = '127.0.0.1:1'\r\n\r\n{line}\r\n")).unwrap_err();
+            assert!(error.starts_with("rouse.toml: line 3: ") && error.contains(cure), "{line}: {error}");
+        }
+        let error = from_file("[[wakeup.networks]]\nnetid = 'a'\nranges = ['::1', 'b']").unwrap_err();
+        assert!(error.starts_with("rouse.toml: line 3: wakeup.networks[0].ranges: "), "{error}");
+    }
+
+    #[test]
+    fn a_mistake_names_the_source_that_won() {
+        let error = from_all("shards = 1", &[("ROUSE_SHARDS", "2000")], &[]).unwrap_err();
+        assert!(error.starts_with("ROUSE_SHARDS: "), "{error}");
+        let error = from_all("", &[("ROUSE_TLS_CERT", "a")], &[]).unwrap_err();
+        assert!(error.ends_with("did you mean ROUSE_TLS__CERT?"), "{error}");
+    }
+
+    #[test]
+    fn no_setting_repeats_a_secret_that_was_put_in_it() {
+        for key in Settings::schema().keys() {
+            let error = from_all("", &[], &[(&key, "hunter2".into())]).err().unwrap_or_default();
+            assert!(!error.contains("hunter2"), "{error}");
+        }
     }
 }

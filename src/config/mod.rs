@@ -2,12 +2,12 @@
 
 /// Declares a table of settings: `name: Type = default`, under its help text.
 macro_rules! settings {
-    ($(#[$doc:meta])* $table:ident { $($(#[$help:meta])* $name:ident: $kind:ty = $default:expr,)* }) => {
-        $(#[$doc])*
+    ($(#[$($doc:tt)*])* $table:ident { $($(#[$($help:tt)*])* $name:ident: $kind:ty = $default:expr,)* }) => {
+        $(#[$($doc)*])*
         #[derive(Clone, Debug, serde::Deserialize)]
         #[serde(default, deny_unknown_fields)]
         pub struct $table {
-            $($(#[$help])* pub $name: $kind,)*
+            $($(#[$($help)*])* pub $name: $kind,)*
         }
 
         impl Default for $table {
@@ -15,16 +15,36 @@ macro_rules! settings {
                 Self { $($name: $default,)* }
             }
         }
+
+        impl $crate::config::schema::Table for $table {
+            fn schema() -> $crate::config::schema::Schema {
+                use $crate::config::schema::*;
+                let settings = vec![$(Setting {
+                    name: stringify!($name),
+                    help: concat!($(settings!(@text $($help)*)),*),
+                    shape: Declared::<$kind>($default).shape(),
+                }),*];
+                Schema { help: concat!($(settings!(@text $($doc)*)),*), settings }
+            }
+        }
     };
+    (@text doc = $text:literal) => { $text };
+    (@text $($other:tt)*) => { "" };
 }
 
+mod file;
 mod gcm;
+mod given;
 mod load;
+mod log;
 mod monitor;
 mod networks;
 mod peers;
 mod ranges;
 mod redis;
+mod reference;
+mod schema;
+mod spelling;
 mod udp_push;
 mod values;
 mod wakeup_proxy;
@@ -36,11 +56,13 @@ use serde::Deserialize;
 
 pub use gcm::Sender;
 pub use load::load;
+pub use log::{Log, LogFormat, LogLevel};
 pub use monitor::{Monitor, User};
 pub use networks::{Network, NetworkId, Proxy};
 pub use peers::{Peer, SERVICES_MAX};
 pub use ranges::Ranges;
 pub use redis::{RedisUrl, StoreBackend};
+pub use reference::reference;
 pub use udp_push::{Distribution, UdpPush};
 pub use values::{List, PublicUrl, Secret, SecretKey, Size, Span};
 pub use wakeup_proxy::WakeupProxy;
@@ -56,7 +78,7 @@ settings! {
         data_dir: PathBuf = "rouse-data".into(),
         /// Tables of sockets; 0 is one a core. Each has a thread, up to the number of cores.
         shards: u16 = 0,
-        /// How shards wait on sockets.
+        /// How shards wait on sockets: `uring`, `epoll`, or `auto` for io_uring where the kernel allows it.
         io: IoBackend = IoBackend::Auto,
         /// Where subscriptions and mail are kept: embedded, or a redis://, rediss:// or redis+cluster:// URL.
         store: StoreBackend = StoreBackend::Embedded,
@@ -79,6 +101,7 @@ settings! {
         gcm: gcm::Gcm = gcm::Gcm::default(),
         udp_push: UdpPush = UdpPush::default(),
         monitor: Monitor = Monitor::default(),
+        log: Log = Log::default(),
         drain: Drain = Drain::default(),
         limits: Limits = Limits::default(),
     }

@@ -34,11 +34,14 @@ settings! {
     }
 }
 
-#[derive(Clone, Debug, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct User {
-    pub name: String,
-    pub password: Secret,
+settings! {
+    /// One `[[monitor.users]]` table.
+    User {
+        /// What the user signs in as, with no colon.
+        name: String = String::new(),
+        /// The user's password. Required.
+        password: Secret = Secret::default(),
+    }
 }
 
 #[derive(Clone, Debug, Deserialize)]
@@ -113,7 +116,7 @@ pub(super) fn validate(Settings { monitor, tls, admin, .. }: &Settings) -> Resul
             || [name, password.expose()].iter().any(|text| !(1..=most).contains(&text.len()))
         {
             return Err(format!(
-                "monitor.users: give each a name with no colon and a password, of 1 to {most} bytes each"
+                "monitor.users[{index}]: give it a name with no colon and a password, of 1 to {most} bytes each"
             ));
         }
         if monitor.users[..index].iter().any(|user| user.name == *name) {

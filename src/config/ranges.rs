@@ -39,11 +39,11 @@ impl TryFrom<List<String>> for Ranges {
     type Error = String;
 
     fn try_from(texts: List<String>) -> Result<Self, String> {
-        let range = |text: &String| {
+        let range = |(text, place): (&String, usize)| {
             let range = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-            range.map_err(|_| format!("{text:?} in ranges is not an address range like \"10.0.0.0/8\""))
+            range.map_err(|_| format!("item {place} is not an address range like \"10.0.0.0/8\""))
         };
-        texts.iter().map(range).collect::<Result<_, _>>().map(Self)
+        texts.iter().zip(1..).map(range).collect::<Result<_, _>>().map(Self)
     }
 }
 

@@ -11,7 +11,7 @@ use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
 /// A length of time, such as `"10s"` or `"60d"`. A bare number is seconds.
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Deserialize, PartialEq, Eq)]
 #[serde(try_from = "String")]
 pub struct Span(Duration);
 
@@ -37,21 +37,40 @@ impl Deref for Span {
 }
 
 impl TryFrom<String> for Span {
-    type Error = String;
+    type Error = &'static str;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, Self::Error> {
         let text = text.trim();
+        if text.split(|letter: char| !letter.is_alphabetic()).any(|unit| unit == "M") {
+            return Err("M could be minutes or months; write m for minutes, or d for days");
+        }
         let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         match seconds.or_else(|| humantime::parse_duration(text).ok()) {
             Some(span) if span <= *Self::MAX => Ok(Self(span)),
-            Some(_) => Err(format!("{text:?} is too long; use ten years at most")),
-            None => Err(format!("{text:?} is not a length of time; write it like \"10s\" or \"5m\"")),
+            Some(_) => Err("too long; use ten years at most"),
+            None => Err("not a length of time; write it like \"10s\" or \"5m\""),
         }
     }
 }
 
+impl fmt::Debug for Span {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        if self.subsec_nanos() > 0 {
+            return write!(f, "{}", humantime::format_duration(self.0));
+        }
+        in_largest_unit(f, self.as_secs(), [(86_400, "d"), (3600, "h"), (60, "m")], "s")
+    }
+}
+
+/// Writes an amount as a settings file would have it, with nothing rounded.
+fn in_largest_unit(f: &mut fmt::Formatter, count: u64, units: [(u64, &str); 3], least: &str) -> fmt::Result {
+    let fits = |(size, _): &(u64, _)| count > 0 && count.is_multiple_of(*size);
+    let (size, unit) = units.into_iter().find(fits).unwrap_or((1, least));
+    write!(f, "{}{unit}", count / size)
+}
+
 /// A number of bytes, such as `4096` or `"64MiB"`.
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[derive(Clone, Copy, Deserialize, PartialEq, Eq)]
 #[serde(try_from = "String")]
 pub struct Size(usize);
 
@@ -74,14 +93,24 @@ impl Size {
 }
 
 impl TryFrom<String> for Size {
-    type Error = String;
+    type Error = &'static str;
 
-    fn try_from(text: String) -> Result<Self, String> {
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        // "4.096" is four thousand in much of the world, and would be read as four.
+        if text.contains('.') && !text.contains(|letter| "kmgtKMGT".contains(letter)) {
+            return Err("not a whole number of bytes; write it like 4096 or \"1.5MiB\"");
+        }
         let bytes = text.trim().parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
         match bytes.and_then(|bytes| usize::try_from(bytes).ok()) {
             Some(bytes) if bytes <= usize::MAX / 8 => Ok(Self(bytes)),
-            _ => Err(format!("{text:?} is not a size; write it like 4096 or \"64MiB\"")),
+            _ => Err("not a size; write it like 4096 or \"64MiB\""),
         }
+    }
+}
+
+impl fmt::Debug for Size {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        in_largest_unit(f, self.0 as u64, [(1 << 30, "GiB"), (1 << 20, "MiB"), (1 << 10, "KiB")], "")
     }
 }
 

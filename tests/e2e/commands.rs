@@ -108,7 +108,7 @@ fn an_error_is_one_line_with_its_cause() {
         (&["serve", "--config", "broken.toml"], "broken.toml: line 2"),
         (&["serve", "--config", "pasted.toml"], "no-break space"),
         (&["serve", "--config", "absent.toml"], "absent.toml"),
-        (&["serve", "--set", "limits.tll=1"], "`tll`"),
+        (&["serve", "--set", "limits.tll=1"], "`limits.ttl`"),
         (
             &["serve", "--tls-listen", "127.0.0.1:0", "--tls-cert", "key.pem", "--tls-key", "key.pem"],
             "no certificate",

@@ -154,6 +154,11 @@ impl Server {
         self.admin = self.await_address("admin on http://");
     }
 
+    /// Returns at once, for a server whose log does not say where it listens.
+    pub fn spawn_with(&mut self, mut command: Command, log: std::process::Stdio) {
+        self.process = Some(command.stderr(log).spawn().unwrap());
+    }
+
     pub fn await_listener(&mut self) {
         self.address = self.await_address("listening on http://");
         if self.mode.tls {

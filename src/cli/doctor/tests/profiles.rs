@@ -21,7 +21,8 @@ fn read(profile: &str, file: &str) -> String {
 /// Every file of every profile, with its text.
 fn files() -> Vec<(PathBuf, String)> {
     let paths = |folder| fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path());
-    let profiles: Vec<_> = paths(tuning()).filter(|path| path.is_dir()).collect();
+    let profiles: Vec<_> =
+        paths(tuning()).filter(|path| path.is_dir() && !path.ends_with("debian")).collect();
     assert_eq!(profiles.len(), SERVERS.len() + 1, "a profile is missing from SERVERS");
     profiles
         .into_iter()

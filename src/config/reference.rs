@@ -1,0 +1,130 @@
+//! Every setting with its meaning and default, as a settings file.
+
+use super::Settings;
+use super::schema::{Schema, Setting, Shape, Table};
+
+const WIDTH: usize = 100;
+
+const PREFACE: &str = "Every setting of rouse, at its default. A key or a table right behind a # is an example, \
+    and is not set. Times are written like \"500ms\", \"10s\" or \"60d\", and sizes like 4096 or \"64MiB\". The \
+    variable ROUSE_TLS__CERT overrides `cert` under [tls], and `--set tls.cert=FILE` overrides both.";
+
+/// For settings that have no default. One that is not here shows its empty value.
+const EXAMPLES: [(&str, &str); 21] = [
+    ("public_url", r#""https://push.example.com""#),
+    ("tls.listen", r#""[::]:443""#),
+    ("tls.cert", r#""/etc/rouse/fullchain.pem""#),
+    ("tls.key", r#""/etc/rouse/key.pem""#),
+    ("admin.listen", r#""127.0.0.1:8081""#),
+    ("wakeup.networks.mcc", r#""214""#),
+    ("wakeup.networks.mnc", r#""07""#),
+    ("wakeup.networks.ranges", r#"["10.0.0.0/8"]"#),
+    ("wakeup.networks.proxy", r#""https://wakeup.carrier.example""#),
+    ("wakeup_proxy.listen", r#""127.0.0.1:9000""#),
+    ("wakeup_proxy.tls_listen", r#""[::]:9443""#),
+    ("wakeup_proxy.offline_file", r#""/var/lib/rouse/offline""#),
+    ("channel.node", r#""push-1""#),
+    ("gcm.xmpp_listen", r#""[::]:5235""#),
+    ("gcm.senders.id", r#""123""#),
+    ("gcm.senders.api_key", r#""""#),
+    ("udp_push.listen", r#""0.0.0.0:44335""#),
+    ("monitor.listen", r#""127.0.0.1:3200""#),
+    ("monitor.tls_listen", r#""[::]:3201""#),
+    ("monitor.users.name", r#""ops""#),
+    ("monitor.users.password", r#""""#),
+];
+
+/// TOML that loads to exactly the defaults.
+pub fn reference() -> String {
+    comment(PREFACE) + &table(&Settings::schema(), "", "")
+}
+
+/// `mark` starts each line of TOML: `#` inside an example.
+fn table(schema: &Schema, prefix: &str, mark: &str) -> String {
+    // In TOML, a table's values all come before the tables inside it.
+    let (mut values, mut tables) = (String::new(), String::new());
+    for Setting { name, help, shape } in &schema.settings {
+        let key = format!("{prefix}{name}");
+        let (inner, header, mark) = match shape {
+            Shape::Table(inner) => (inner, format!("[{key}]"), mark),
+            Shape::Tables(inner) => (inner, format!("[[{key}]]"), "#"),
+            Shape::Value(_, default) => {
+                let example = EXAMPLES.iter().find(|(of, _)| *of == key).map(|(_, example)| *example);
+                let mark = if default.is_some() && example.is_none() { mark } else { "#" };
+                let value = example.or(default.as_deref()).unwrap_or("\"\"");
+                values += &format!("\n{}{mark}{name} = {value}\n", comment(help));
+                continue;
+            }
+        };
+        let help = comment(if help.is_empty() { inner.help } else { help });
+        tables += &format!("\n\n{help}{mark}{header}\n{}", table(inner, &format!("{key}."), mark));
+    }
+    values + &tables
+}
+
+fn comment(text: &str) -> String {
+    let mut lines: Vec<String> = Vec::new();
+    for word in text.split_whitespace() {
+        match lines.last_mut().filter(|line| line.len() + word.len() < WIDTH) {
+            Some(line) => line.extend([" ", word]),
+            None => lines.push(format!("# {word}")),
+        }
+    }
+    lines.into_iter().map(|line| line + "\n").collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+
+    use super::*;
+    use crate::config::load::tests::from_file;
+
+    /// The keys that hold values, with no index.
+    fn settings() -> Vec<String> {
+        let schema = Settings::schema();
+        let is_value = |key: &String| matches!(schema.find(key).unwrap().shape, Shape::Value(..));
+        schema.keys().into_iter().filter(is_value).map(|key| key.replace("[0]", "")).collect()
+    }
+
+    #[test]
+    fn it_loads_to_exactly_the_defaults() {
+        assert_eq!(format!("{:#?}", from_file(&reference()).unwrap()), format!("{:#?}", Settings::default()));
+    }
+
+    #[test]
+    fn its_examples_load_once_their_secrets_are_filled_in() {
+        let text = reference().replace("#api_key = \"", "#api_key = \"a");
+        let text = text.replace("#password = \"", "#password = \"a");
+        let lines = text.lines().filter(|line| !line.starts_with("# ") && !line.ends_with("\"\""));
+        let text = lines.map(|line| line.trim_start_matches('#')).collect::<Vec<_>>().join("\n");
+        let Settings { wakeup, gcm, monitor, .. } = from_file(&text).unwrap();
+        assert_eq!([wakeup.networks.len(), gcm.senders.len(), monitor.users.len()], [1; 3]);
+        let settings = settings();
+        assert!(EXAMPLES.iter().all(|(key, _)| settings.iter().any(|known| known == key)));
+    }
+
+    #[test]
+    fn every_line_of_it_has_its_meaning_above() {
+        let text = reference();
+        for [above, line] in text.lines().collect::<Vec<_>>().array_windows() {
+            assert!(line.is_empty() || line.starts_with("# ") || above.starts_with("# "), "{line}");
+        }
+    }
+
+    /// A page names a setting in full, or by its last part if it also names the table.
+    #[test]
+    fn every_setting_is_in_the_manual() {
+        let paths = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap();
+        let paths = paths.map(|entry| entry.unwrap().path()).filter(|path| path.is_file());
+        let pages: Vec<_> = paths.filter_map(|path| fs::read_to_string(path).ok()).collect();
+        let is_in = |page: &str, key: &str| {
+            let (table, name) = key.rsplit_once('.').unwrap_or_default();
+            let has_table = page.contains(&format!("[{table}]")) || page.contains(&format!("`{table}`"));
+            page.contains(&format!("`{key}`")) || (has_table && page.contains(&format!("`{name}`")))
+        };
+        let mut missing = settings();
+        missing.retain(|key| !pages.iter().any(|page| is_in(page, key)));
+        assert!(missing.is_empty(), "no page of docs/ has {missing:?}");
+    }
+}

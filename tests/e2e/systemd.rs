@@ -1,0 +1,51 @@
+//! What each long-running command tells systemd.
+
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::net::{SocketAddr, UnixDatagram};
+
+use rustix::process::Signal;
+
+use crate::commands::failure;
+use crate::harness::{Mode, PATIENCE, Server, eventually, rouse};
+
+fn hear(socket: &UnixDatagram) -> String {
+    let mut buffer = [0; 1024];
+    socket.set_read_timeout(Some(PATIENCE)).unwrap();
+    let length = socket.recv(&mut buffer).unwrap();
+    String::from_utf8(buffer[..length].into()).unwrap()
+}
+
+#[test]
+fn each_command_says_that_it_is_ready_and_how_long_it_needs_to_stop() {
+    for (command, seconds) in [("serve", 3600 + 15 + 30), ("relay", 30), ("wakeup-proxy", 30)] {
+        let mut server = Server::prepare(Mode::ANY);
+        server.configure("drain.spread = '1h'\nwakeup_proxy.ranges = ['127.0.0.0/8']");
+        let socket = UnixDatagram::bind(server.path("notify")).unwrap();
+        let mut rouse = rouse(server.folder.path());
+        rouse.args([command, "-c", "rouse.toml", "--listen", "127.0.0.1:0", "--admin-listen", "127.0.0.1:0"]);
+        rouse.env("NOTIFY_SOCKET", server.path("notify"));
+        server.spawn(rouse);
+        assert_eq!(hear(&socket), "STATUS=starting\n");
+        assert!(hear(&socket).starts_with("READY=1\nSTATUS="));
+        assert_eq!(server.admin().request("GET", "/readyz", "", "").status, 200);
+        server.signal(Signal::TERM);
+        assert!(
+            hear(&socket).starts_with(&format!("STOPPING=1\nEXTEND_TIMEOUT_USEC={seconds}000000\nSTATUS="))
+        );
+        eventually("it exits", || server.exit_status().is_some());
+        assert!(server.exit_status().unwrap().success());
+    }
+}
+
+#[test]
+fn a_start_that_fails_gives_its_cause_and_is_never_ready() {
+    let server = Server::prepare(Mode { io: "epoll", tls: false });
+    server.configure("data_dir = 'cert.pem'");
+    let name = server.folder.path().to_str().unwrap();
+    let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
+    let error = failure(server.command().env("NOTIFY_SOCKET", format!("@{name}")));
+    assert_eq!(
+        [hear(&socket), hear(&socket)],
+        ["STATUS=starting\n".into(), error.replace("rouse: ", "STATUS=")]
+    );
+}

@@ -1,0 +1,2 @@
+# Asks the binary, so that it cannot fall behind.
+rouse completions fish | source
