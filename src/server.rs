@@ -1,5 +1,7 @@
 //! Puts the store, the shards and the links together, and takes them down again.
 
+mod reload;
+
 use std::net::{SocketAddr, TcpListener};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier};
@@ -23,7 +25,7 @@ use crate::protocols::channel::line::Role;
 use crate::shard::{self, Capacity, Letter, Node, Router, Shard};
 use crate::store::embedded::{self, Directory};
 use crate::store::{Store, Surroundings, redis};
-use crate::wire::tls;
+use crate::wire::tls::Certificate;
 
 /// How often a start or a stop that waits looks at what it waits for.
 pub const CHECK_EVERY: Duration = Duration::from_millis(20);
@@ -33,6 +35,9 @@ pub struct Server {
     admin: Arc<Admin>,
     uplinks: Option<Uplinks>,
     xmpp: Option<Xmpp>,
+    certificate: Arc<Certificate>,
+    wakeups: wakeup::Switchboard,
+    runtime: tokio::runtime::Handle,
     /// Copies of the shards' listeners, by which to stop them.
     listeners: Vec<TcpListener>,
 }
@@ -49,11 +54,9 @@ impl Server {
         host::tune_allocator();
         let settings = Arc::new(settings);
         let shards = host::shard_count(settings.shards);
-        let tls =
-            match (settings.tls.listen.or(settings.gcm.xmpp_listen), &settings.tls.cert, &settings.tls.key) {
-                (Some(_), Some(cert), Some(key)) => Some(tls::server_config(cert, key)?),
-                _ => None,
-            };
+        let certificate = Arc::<Certificate>::default();
+        let secure = settings.tls.listen.or(settings.gcm.xmpp_listen);
+        let tls = secure.map(|_| certificate.server_config(&settings.tls)).transpose()?;
         let open_files = host::raise_open_files();
         let bells =
             (0..shards).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>().map_err(out_of_resources)?;
@@ -62,14 +65,14 @@ impl Server {
         let totals = Arc::new(Totals::default());
         let inboxes: Arc<[_]> = bells.into_iter().map(shard::inbox).collect();
         let waker = wakeup::Link::new(&settings, &totals)?;
-        let coverage = waker.coverage.clone();
+        let (coverage, wakeups) = (waker.networks.coverage.clone(), waker.switchboard.clone());
         let waiting = Arc::new(Waiting::default());
         let router = Router::new(inboxes.clone(), waker.notices.clone(), waiting.clone());
         let watched = router.watched.clone();
         let (store, secrets) = open_store(&settings, &totals, router)?;
         let asker = Asker { waiting, jobs: store.jobs().clone() };
         let runtime = links::start().map_err(out_of_resources)?;
-        runtime.spawn(waker.run(settings.clone(), store.jobs().clone(), totals.enrol()));
+        runtime.spawn(waker.run(store.jobs().clone(), totals.enrol()));
 
         let jobs = store.jobs().clone();
         let admin = Arc::new(Admin {
@@ -81,7 +84,7 @@ impl Server {
             udp_push: UdpPush::start(&runtime, &settings, &asker, totals.enrol())?,
             closed: Some("starting\n").into(),
         });
-        let (admin_url, listener) = bind_admin(settings.admin.of_server(), &settings)?;
+        let (admin_url, listener) = bind_admin(settings.admin.of_server(), &settings, &certificate)?;
         runtime.spawn(admin::serve(listener, admin.clone()));
         let mut monitor_urls = Vec::new();
         for (setting, address, scheme) in [
@@ -89,7 +92,8 @@ impl Server {
             ("monitor.tls_listen", settings.monitor.tls_listen, "tls"),
         ] {
             let Some(address) = address else { continue };
-            let (address, listener) = bind_link(setting, address, scheme == "tls", &settings)?;
+            let (address, listener) =
+                bind_link(setting, address, (scheme == "tls").then_some(&certificate), &settings)?;
             runtime.spawn(monitor::listen(admin.monitors.clone(), listener));
             monitor_urls.push(format!("{scheme}://{address}"));
         }
@@ -122,12 +126,13 @@ impl Server {
 
         let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
         let node = Arc::new(Node {
-            site: Arc::new(Site { settings: settings.clone(), secrets, url, outside }),
+            site: Arc::new(Site { settings: settings.clone(), secrets: secrets.into(), url, outside }),
             jobs,
             inboxes,
             upward: uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
             has_channels: AtomicBool::new(uplinks.is_some() || !settings.channel.redirect.is_empty()),
             coverage,
+            gate: shard::Gate::new(&settings, &totals),
             watched,
             capacity,
             connections: AtomicUsize::new(0),
@@ -148,7 +153,8 @@ impl Server {
             Xmpp::start(&runtime, (listener.remove(0), &tls), node.site.clone(), asker, totals.enrol())
         });
         *admin.closed.lock() = None;
-        let mut server = Self { node, admin, uplinks, xmpp, listeners: Vec::new() };
+        let mut server =
+            Self { node, admin, uplinks, xmpp, certificate, wakeups, runtime, listeners: Vec::new() };
         if let Some(((address, listeners), config)) = secure {
             server.hand_out(listeners, Some(&config))?;
             tracing::info!("TLS on https://{address}");
@@ -297,22 +303,26 @@ pub fn bind(
     })
 }
 
-/// Binds a port for the links' thread. The settings have made sure of a certificate if it `is_tls`.
+/// Binds a port for the links' thread. With a `certificate` it is behind TLS.
 pub fn bind_link(
     setting: &str,
     address: SocketAddr,
-    is_tls: bool,
+    certificate: Option<&Arc<Certificate>>,
     settings: &Settings,
 ) -> Result<(SocketAddr, Listener), String> {
-    let files = settings.tls.cert.as_ref().zip(settings.tls.key.as_ref()).filter(|_| is_tls);
-    let tls = files.map(|(cert, key)| tls::server_config(cert, key)).transpose()?;
+    let tls = certificate.map(|certificate| certificate.server_config(&settings.tls)).transpose()?;
     let (address, mut sockets) = bind(setting, address, 1, settings)?;
     Ok((address, Listener { socket: sockets.remove(0), tls, patience: *settings.limits.sign_in_timeout }))
 }
 
 /// Gives the port's URL too.
-pub fn bind_admin(address: SocketAddr, settings: &Settings) -> Result<(String, Listener), String> {
-    let (address, listener) = bind_link("admin.listen", address, settings.admin.tls, settings)?;
+pub fn bind_admin(
+    address: SocketAddr,
+    settings: &Settings,
+    certificate: &Arc<Certificate>,
+) -> Result<(String, Listener), String> {
+    let (address, listener) =
+        bind_link("admin.listen", address, settings.admin.tls.then_some(certificate), settings)?;
     Ok((format!("{}://{address}", if settings.admin.tls { "https" } else { "http" }), listener))
 }
 

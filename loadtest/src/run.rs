@@ -2,6 +2,8 @@
 //!
 //! All waiting goes through [`Run::watch`], which bounds it, keeps the timeline and guards the host's memory.
 
+mod signals;
+
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;

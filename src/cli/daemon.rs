@@ -1,16 +1,23 @@
 //! What the commands that run until they are stopped have in common.
 
+use std::path::Path;
+
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
+use super::reload::Reloader;
 use super::systemd;
-use crate::config::Settings;
 use crate::log;
 use crate::server::out_of_resources;
 
-/// Runs `command` with the log open.
-pub fn run(settings: Settings, command: impl FnOnce(Settings) -> Result<(), String>) -> Result<(), String> {
-    log::start(&settings.log).map_err(out_of_resources)?;
+/// Reads the settings, and runs `command` with the log open.
+pub fn run(
+    file: Option<&Path>,
+    flags: &[(&str, String)],
+    command: impl FnOnce(Reloader) -> Result<(), String>,
+) -> Result<(), String> {
+    let reloader = Reloader::begin(file, flags)?;
+    log::start(&reloader.settings().log).map_err(out_of_resources)?;
     // A process with a dead thread must not look alive, even if nobody reads its standard error.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -20,7 +27,7 @@ pub fn run(settings: Settings, command: impl FnOnce(Settings) -> Result<(), Stri
         std::process::abort();
     }));
     systemd::status("starting");
-    let outcome = command(settings).inspect_err(|error| systemd::status(error));
+    let outcome = command(reloader).inspect_err(|error| systemd::status(error));
     log::flush();
     outcome
 }

@@ -7,6 +7,7 @@ mod daemon;
 mod device;
 mod doctor;
 mod relay;
+mod reload;
 mod send;
 mod sender_key;
 mod serve;
@@ -62,17 +63,11 @@ pub fn main() -> ExitCode {
     let Arguments { config, command } = Arguments::parse();
     let settings = |flags: &[_]| crate::config::load(config.as_deref(), flags);
     let outcome = match command {
-        Command::Serve(flags) => {
-            settings(&flags.settings()).and_then(|settings| daemon::run(settings, serve::run))
-        }
+        Command::Serve(flags) => daemon::run(config.as_deref(), &flags.settings(), serve::run),
         Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
-        Command::WakeupProxy(flags) => {
-            settings(&flags.settings()).and_then(|settings| daemon::run(settings, wakeup_proxy::run))
-        }
-        Command::Relay(flags) => {
-            settings(&flags.settings()).and_then(|settings| daemon::run(settings, relay::run))
-        }
+        Command::WakeupProxy(flags) => daemon::run(config.as_deref(), &flags.settings(), wakeup_proxy::run),
+        Command::Relay(flags) => daemon::run(config.as_deref(), &flags.settings(), relay::run),
         Command::Store(command) => settings(&[]).and_then(|settings| store::run(&command, settings)),
         Command::Doctor(flags) => settings(&[]).and_then(|settings| doctor::run(&flags, &settings)),
         Command::Config(flags) => config::run(&flags, config.as_deref()),

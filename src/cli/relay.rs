@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 
 use super::daemon::{self, key_and_value};
+use super::reload::Reloader;
 use super::systemd;
 use crate::config::Settings;
 use crate::counters::Totals;
@@ -11,7 +12,7 @@ use crate::io::host;
 use crate::links::channel::Listeners;
 use crate::links::{self, admin};
 use crate::server::{bind, bind_admin, out_of_resources};
-use crate::wire::tls;
+use crate::wire::tls::{Certificate, Renewal};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -35,8 +36,9 @@ impl Flags {
     }
 }
 
-/// A signal ends it at once, since it holds nothing that its nodes do not.
-pub fn run(settings: Settings) -> Result<(), String> {
+/// SIGHUP reloads its certificate. Another signal ends it at once, since it holds nothing that its nodes do not.
+pub fn run(mut reloader: Reloader) -> Result<(), String> {
+    let (settings, certificate) = (reloader.settings(), Arc::<Certificate>::default());
     let Settings { relay, channel, .. } = &settings;
     let mut addresses = relay.listen.iter().chain(relay.tls_listen.iter()).peekable();
     if addresses.peek().is_none() {
@@ -47,7 +49,7 @@ pub fn run(settings: Settings) -> Result<(), String> {
     }
     let tls = match (&settings.tls.cert, &settings.tls.key) {
         _ if relay.tls_listen.is_empty() => None,
-        (Some(cert), Some(key)) => Some(tls::server_config(cert, key)?),
+        (Some(_), Some(_)) => Some(certificate.server_config(&settings.tls)?),
         _ => {
             return Err(
                 "relay.tls_listen needs a certificate: set tls.cert and tls.key to its PEM files".into()
@@ -57,9 +59,10 @@ pub fn run(settings: Settings) -> Result<(), String> {
     let mut signals = daemon::begin()?;
     host::raise_open_files();
     let (settings, totals) = (Arc::new(settings), Arc::new(Totals::default()));
+    reloader.count_in(&totals);
     let runtime = links::start().map_err(out_of_resources)?;
     if let Some(address) = settings.admin.listen {
-        let (url, listener) = bind_admin(address, &settings)?;
+        let (url, listener) = bind_admin(address, &settings, &certificate)?;
         runtime.spawn(admin::serve_metrics(listener, totals.clone()));
         tracing::info!("admin on {url}");
     }
@@ -75,7 +78,7 @@ pub fn run(settings: Settings) -> Result<(), String> {
         }
     }
     systemd::ready("relaying");
-    signals.forever().next();
+    reloader.heed_until(&mut signals, |new| certificate.renewal(&new.tls).map(Renewal::apply))?;
     systemd::stopping("stopping", Default::default());
     tracing::info!("stopped");
     Ok(())

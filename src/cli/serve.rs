@@ -1,14 +1,24 @@
 //! `rouse serve`.
 
 use std::net::SocketAddr;
-use std::time::Duration;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
 
-use signal_hook::consts::SIGTERM;
+use signal_hook::consts::{SIGHUP, SIGTERM};
+use signal_hook::iterator::Signals;
 
 use super::daemon::{self, key_and_value};
+use super::reload::Reloader;
 use super::systemd;
-use crate::config::Settings;
 use crate::server::{CHECK_EVERY, Server};
+
+/// After `drain.spread`, how long requests under way and peers that are slow to close are waited for.
+const STRAGGLERS_WITHIN: Duration = Duration::from_secs(10);
+
+/// How long the store has to close after a second signal.
+const LAST_SYNC_WITHIN: Duration = Duration::from_secs(2);
+
+static IS_HURRIED: AtomicBool = AtomicBool::new(false);
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -63,33 +73,50 @@ impl Flags {
     }
 }
 
-/// SIGTERM drains over `drain.spread`, and SIGINT at once. A second signal ends the drain.
-pub fn run(settings: Settings) -> Result<(), String> {
+/// SIGHUP reloads. SIGTERM drains over `drain.spread`, and SIGINT at once. A second signal ends the drain.
+pub fn run(mut reloader: Reloader) -> Result<(), String> {
+    let settings = reloader.settings();
     let (spread, mut signals) = (*settings.drain.spread, daemon::begin()?);
     let link_timeout = *settings.channel.link_timeout;
     let Some(server) = Server::start(settings, || signals.pending().next().is_some())? else {
         tracing::info!("stopped");
         return Ok(());
     };
+    reloader.count_in(server.totals());
     systemd::ready("serving");
 
-    let spread = if signals.forever().next() == Some(SIGTERM) { spread } else { Duration::ZERO };
+    let signal = reloader.heed_until(&mut signals, |settings| server.reload(settings))?;
+    let spread = if signal == SIGTERM { spread } else { Duration::ZERO };
     tracing::info!(
         "stopping: closing {} connections over {}",
         server.connections(),
         humantime::format_duration(spread)
     );
-    systemd::stopping(&format!("closing {} connections", server.connections()), spread + link_timeout);
+    systemd::stopping(&format!("closing {} connections", server.connections()), spread + STRAGGLERS_WITHIN + link_timeout);
+    // With no thread to spare there is no second signal, which is no reason not to drain.
+    _ = std::thread::Builder::new().name("signals".into()).spawn(|| await_second(signals));
+    let is_hurried = || IS_HURRIED.load(Ordering::Relaxed);
+    let give_up_at = Instant::now() + spread + STRAGGLERS_WITHIN;
     server.drain(spread);
-    let mut is_hurried = false;
-    let mut is_hurried = || {
-        is_hurried |= signals.pending().next().is_some();
-        is_hurried
-    };
-    while server.connections() > 0 && !is_hurried() {
+    while server.connections() > 0 && !is_hurried() && Instant::now() < give_up_at {
         std::thread::sleep(CHECK_EVERY);
+    }
+    if server.connections() > 0 {
+        tracing::warn!("cutting off {} connections", server.connections());
     }
     server.stop(is_hurried);
     tracing::info!("stopped");
     Ok(())
+}
+
+/// On a thread of its own, so that it ends the process even if the store hangs.
+fn await_second(mut signals: Signals) {
+    while signals.forever().next() == Some(SIGHUP) {
+        tracing::info!("not reloaded, since the server is stopping");
+    }
+    IS_HURRIED.store(true, Ordering::Relaxed);
+    std::thread::sleep(LAST_SYNC_WITHIN);
+    tracing::error!("stopped before the store had closed; some acknowledged mail may be sent again");
+    crate::log::flush();
+    std::process::exit(1);
 }

@@ -3,7 +3,10 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
+
 use super::daemon::{self, key_and_value};
+use super::reload::Reloader;
 use super::systemd;
 use crate::config::Settings;
 use crate::counters::Totals;
@@ -12,7 +15,7 @@ use crate::links::wakeup::Station;
 use crate::links::{self, admin};
 use crate::model::Tick;
 use crate::server::{bind, bind_admin, out_of_resources};
-use crate::wire::tls;
+use crate::wire::tls::{self, Certificate};
 
 #[derive(clap::Args)]
 pub struct Flags {
@@ -42,24 +45,27 @@ impl Flags {
     }
 }
 
-/// A signal ends it at once, since a server repeats any call that was not answered.
-pub fn run(settings: Settings) -> Result<(), String> {
-    let settings = Arc::new(settings);
+/// SIGHUP reloads its certificates. Another signal ends it at once, since a server repeats any call that was
+/// not answered.
+pub fn run(mut reloader: Reloader) -> Result<(), String> {
+    let (settings, of_admin) = (Arc::new(reloader.settings()), Arc::<Certificate>::default());
     let own = &settings.wakeup_proxy;
     own.check(&settings.tls)?;
     let authority = own.client_ca.as_deref().map(|path| ("wakeup_proxy.client_ca", path));
-    let tls = match (own.tls_listen, &settings.tls.cert, &settings.tls.key) {
-        (Some(_), Some(cert), Some(key)) => Some(tls::verifying_config(cert, key, authority)?),
-        _ => None,
+    // All of it is made anew at a reload, so that no session is resumed under an authority that has gone.
+    let read_tls = |settings: &Settings| {
+        own.tls_listen.map(|_| tls::verifying_config(&settings.tls, authority)).transpose()
     };
+    let tls = read_tls(&settings)?.map(|config| Arc::new(ArcSwap::new(config)));
     let mut signals = daemon::begin()?;
     let (totals, runtime) = (Arc::new(Totals::default()), links::start().map_err(out_of_resources)?);
+    reloader.count_in(&totals);
     let station = Arc::new(Station::new(&settings, &totals, host::raise_open_files()));
     let heed_switch = || station.set_offline(own.offline_file.as_ref().is_some_and(|file| file.exists()));
 
     // All are bound before any is logged, so that a start that fails prints its error alone.
     let open = |setting, address: Option<_>| address.map(|at| bind(setting, at, 1, &settings)).transpose();
-    let admin = settings.admin.listen.map(|at| bind_admin(at, &settings)).transpose()?;
+    let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &of_admin)).transpose()?;
     let secure = open("wakeup_proxy.tls_listen", own.tls_listen)?;
     let plain = open("wakeup_proxy.listen", own.plain_listen())?;
     heed_switch();
@@ -70,7 +76,7 @@ pub fn run(settings: Settings) -> Result<(), String> {
     if let Some(address) = own.listen.filter(|address| !address.ip().is_loopback()) {
         tracing::warn!("the token crosses the network unencrypted to {address}; use wakeup_proxy.tls_listen");
     }
-    for (bound, scheme, tls) in [(secure, "https", tls), (plain, "http", None)] {
+    for (bound, scheme, tls) in [(secure, "https", tls.clone()), (plain, "http", None)] {
         let Some((address, mut listener)) = bound else { continue };
         runtime.spawn(station.clone().accept(listener.remove(0), tls));
         tracing::info!("listening on {scheme}://{address}");
@@ -79,6 +85,12 @@ pub fn run(settings: Settings) -> Result<(), String> {
     while signals.pending().next().is_none() {
         std::thread::sleep(Tick::LENGTH);
         heed_switch();
+        reloader.heed(|new| {
+            let (renewal, config) = (of_admin.renewal(&new.tls)?, read_tls(&new)?);
+            renewal.apply();
+            tls.iter().zip(config).for_each(|(tls, config)| tls.store(config));
+            Ok(())
+        });
     }
     systemd::stopping("stopping", Default::default());
     tracing::info!("stopped");

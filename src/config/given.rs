@@ -1,11 +1,15 @@
 //! The values that the sources gave, and where each came from, so that an error can point there.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use config::{Config, ConfigError, ValueKind};
 
 use super::schema::{Kind, Schema, Shape};
 use super::{Settings, spelling};
+
+/// The strongest value of each setting that was given, by its dotted key. It holds secrets.
+pub type Texts = BTreeMap<String, String>;
 
 pub enum Origin {
     /// A file's name, and a line of it.
@@ -82,6 +86,10 @@ impl<'a> Given<'a> {
         let value = value.map_err(|cure| format!("{origin}: {key}: {cure}"))?;
         self.add(key.into(), value, origin);
         Ok(())
+    }
+
+    pub fn texts(&self) -> Texts {
+        self.values.iter().map(|(key, value, _)| (key.clone(), value.to_string())).collect()
     }
 
     pub fn settings(&self) -> Result<Settings, String> {

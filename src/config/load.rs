@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::path::Path;
 
-use super::given::{Given, Origin};
+use super::given::{Given, Origin, Texts};
 use super::schema::Table;
 use super::{Settings, file};
 
@@ -14,6 +14,10 @@ const FILE_VARIABLE: &str = "ROUSE_CONFIG";
 
 /// Reads the settings. `flags` pairs a dotted key with its value. The error is one line.
 pub fn load(file: Option<&Path>, flags: &[(&str, String)]) -> Result<Settings, String> {
+    gather(file, flags).map(|(settings, _)| settings)
+}
+
+pub(super) fn gather(file: Option<&Path>, flags: &[(&str, String)]) -> Result<(Settings, Texts), String> {
     let name = file.map(Path::to_string_lossy).unwrap_or_default();
     let bytes = file.map(std::fs::read).transpose().map_err(|error| format!("{name}: {error}"))?;
     merge(bytes.map(|bytes| (&*name, bytes)), std::env::vars_os(), flags)
@@ -23,7 +27,7 @@ fn merge(
     file: Option<(&str, Vec<u8>)>,
     variables: impl Iterator<Item = (OsString, OsString)>,
     flags: &[(&str, String)],
-) -> Result<Settings, String> {
+) -> Result<(Settings, Texts), String> {
     let schema = Settings::schema();
     let mut given = Given::new(&schema);
     if let Some((name, bytes)) = file {
@@ -38,7 +42,7 @@ fn merge(
     for (key, value) in flags {
         given.add_text(key, value, Origin::Flag)?;
     }
-    given.settings()
+    Ok((given.settings()?, given.texts()))
 }
 
 #[cfg(test)]
@@ -56,7 +60,7 @@ pub mod tests {
         flags: &[(&str, String)],
     ) -> Result<Settings, String> {
         let variables = variables.iter().map(|(name, value)| (name.into(), value.into()));
-        merge(Some(("rouse.toml", text.into())), variables, flags)
+        merge(Some(("rouse.toml", text.into())), variables, flags).map(|(settings, _)| settings)
     }
 
     #[test]

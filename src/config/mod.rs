@@ -36,6 +36,7 @@ mod file;
 mod gcm;
 mod given;
 mod load;
+mod load_balancer;
 mod log;
 mod monitor;
 mod networks;
@@ -45,6 +46,7 @@ mod redis;
 mod reference;
 mod schema;
 mod spelling;
+mod source;
 mod udp_push;
 mod values;
 mod wakeup_proxy;
@@ -56,6 +58,7 @@ use serde::Deserialize;
 
 pub use gcm::Sender;
 pub use load::load;
+pub use load_balancer::{AddressHeader, DeviceListener};
 pub use log::{Log, LogFormat, LogLevel};
 pub use monitor::{Monitor, User};
 pub use networks::{Network, NetworkId, Proxy};
@@ -63,6 +66,7 @@ pub use peers::{Peer, SERVICES_MAX};
 pub use ranges::Ranges;
 pub use redis::{RedisUrl, StoreBackend};
 pub use reference::reference;
+pub use source::{Reread, Source};
 pub use udp_push::{Distribution, UdpPush};
 pub use values::{List, PublicUrl, Secret, SecretKey, Size, Span};
 pub use wakeup_proxy::WakeupProxy;
@@ -90,6 +94,7 @@ settings! {
         /// When set, `/token` needs it as a bearer token.
         token_key: Secret = Secret::default(),
         tls: Tls = Tls::default(),
+        load_balancer: load_balancer::LoadBalancer = load_balancer::LoadBalancer::default(),
         admin: Admin = Admin::default(),
         embedded: Embedded = Embedded::default(),
         redis: redis::Redis = redis::Redis::default(),
@@ -264,6 +269,14 @@ settings! {
         buffer_memory: Size = Size::mebibytes(64),
         /// Open connections; 0 is what the host allows.
         connections: usize = 0,
+        /// New connections a second from one client address; 0 is no limit.
+        address_connection_rate: u32 = 0,
+        /// HTTP requests a second from one client address; 0 is no limit.
+        address_request_rate: u32 = 0,
+        /// How much of either rate an address that has been quiet may use at once.
+        address_burst: Span = Span::seconds(10),
+        /// Addresses that neither rate applies to.
+        address_exempt: Ranges = Ranges::default(),
     }
 }
 
@@ -343,6 +356,7 @@ impl Settings {
             return Err("admin.listen is not a loopback address: set admin.token".into());
         }
         peers::validate(self)?;
+        load_balancer::validate(self)?;
         gcm::validate(self)?;
         redis::validate(self)?;
         self.udp_push.validate()?;

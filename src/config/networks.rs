@@ -67,6 +67,10 @@ impl Network {
         self.ids.contains(id) && self.ranges.reach(target)
     }
 
+    pub fn is_same(&self, other: &Self) -> bool {
+        self.ids.iter().any(|id| other.ids.contains(id))
+    }
+
     /// For logs and metrics: its `netid` or else its codes, with nothing that needs an escape.
     pub fn name(&self) -> String {
         let name = self.ids.last().map(NetworkId::to_string).unwrap_or_default();
@@ -150,7 +154,7 @@ pub(super) fn validate(networks: &[Network]) -> Result<(), String> {
         return Err(format!("wakeup.networks: use {} at most", u16::MAX));
     }
     for (later, network) in networks.iter().enumerate() {
-        let same = |earlier: &Network| earlier.ids.iter().any(|id| network.ids.contains(id));
+        let same = |earlier: &Network| earlier.is_same(network);
         if let Some(earlier) = networks[..later].iter().position(same) {
             return Err(format!(
                 "wakeup.networks[{earlier}] and [{later}] are the same network; list all its ranges in one"

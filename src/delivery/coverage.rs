@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use crate::config::Network;
+use crate::model::WakeAddress;
 
 /// A flag for each of `wakeup.networks`, shared by the shards and the links.
 #[derive(Clone)]
@@ -29,15 +30,29 @@ impl Coverage {
 pub struct Whereabouts(Vec<u16>);
 
 impl Whereabouts {
+    const UNKNOWN: u16 = u16::MAX;
+
     pub fn set(&mut self, slot: usize, network: usize) {
         // The first network goes without saying, so a server with only one pays nothing.
-        if self.of(slot) != network {
+        if self.of(slot) != Some(network) {
             self.0.resize(self.0.len().max(slot + 1), 0);
             self.0[slot] = network as u16;
         }
     }
 
-    pub fn of(&self, slot: usize) -> usize {
-        self.0.get(slot).map_or(0, |network| usize::from(*network))
+    /// A device that no network reaches is put in one past the last, which is never up.
+    pub fn locate(&mut self, slot: usize, address: Option<&WakeAddress>, networks: &[Network]) {
+        self.set(slot, address.and_then(|address| address.route(networks)).unwrap_or(networks.len()));
+    }
+
+    /// `None` if the networks have been reloaded since it was set.
+    pub fn of(&self, slot: usize) -> Option<usize> {
+        Some(self.0.get(slot).copied().unwrap_or(0))
+            .filter(|network| *network != Self::UNKNOWN)
+            .map(usize::from)
+    }
+
+    pub fn forget(&mut self, slots: usize) {
+        self.0 = vec![Self::UNKNOWN; slots];
     }
 }

@@ -41,6 +41,7 @@ pub struct Epoll {
 
 struct Listener {
     socket: TcpListener,
+    needs_peers: bool,
     /// When to try to accept; `None` until epoll says.
     accept_at: Option<Instant>,
 }
@@ -120,9 +121,10 @@ impl Epoll {
     fn accept(&mut self, listener: usize) {
         for _ in 0..ACCEPTS_PER_WAIT {
             match self.listeners[listener].socket.accept().map_err(|error| error.kind()) {
-                Ok((tcp, _)) => {
+                Ok((tcp, peer)) => {
                     if let Some(socket) = self.adopt(tcp) {
-                        self.post(Event::Accepted { listener, socket });
+                        let peer = self.listeners[listener].needs_peers.then(|| peer.ip());
+                        self.post(Event::Accepted { listener, socket, peer });
                     }
                 }
                 Err(ErrorKind::ConnectionAborted | ErrorKind::Interrupted) => {}
@@ -191,11 +193,11 @@ impl Driver for Epoll {
         )
     }
 
-    fn listen(&mut self, listener: std::net::TcpListener) -> io::Result<()> {
+    fn listen(&mut self, listener: std::net::TcpListener, needs_peers: bool) -> io::Result<()> {
         let mut socket = TcpListener::from_std(listener);
         let token = mio::Token(FIRST_LISTENER + self.listeners.len());
         self.poll.registry().register(&mut socket, token, Interest::READABLE)?;
-        self.listeners.push(Listener { socket, accept_at: None });
+        self.listeners.push(Listener { socket, needs_peers, accept_at: None });
         Ok(())
     }
 

@@ -9,12 +9,13 @@ mod bell;
 mod buffer_ring;
 pub mod epoll;
 pub mod host;
+mod landing;
 mod listener;
 mod lookout;
 pub mod uring;
 
 use std::io;
-use std::net::{Shutdown, TcpListener};
+use std::net::{IpAddr, Shutdown, TcpListener};
 use std::os::fd::RawFd;
 use std::time::Duration;
 
@@ -40,6 +41,7 @@ pub enum Event {
     Accepted {
         listener: usize,
         socket: Socket,
+        peer: Option<IpAddr>,
     },
     /// Ends a watch: there is input, or the socket has ended.
     Readable(Token),
@@ -80,8 +82,8 @@ pub trait Driver: Send + 'static {
     /// Ties the driver to the calling thread. Comes before every call below.
     fn start(&mut self) -> io::Result<()>;
 
-    /// Accepts from `listener` until it is shut down.
-    fn listen(&mut self, listener: TcpListener) -> io::Result<()>;
+    /// Accepts from `listener` until it is shut down. Sockets come with their peer's address if it `needs_peers`.
+    fn listen(&mut self, listener: TcpListener, needs_peers: bool) -> io::Result<()>;
 
     /// Submits what has been started, and waits for an event, the bell or the timeout.
     fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()>;

@@ -17,6 +17,7 @@ use io_uring::{IoUring, cqueue, opcode, squeue};
 use slab::Slab;
 
 use super::buffer_ring::{BUFFERS, BufferRing, GROUP};
+use super::landing::Landing;
 use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer, host};
 
 /// The kernel's limit on a ring's table.
@@ -32,6 +33,9 @@ const KERNEL_WORKERS_MAX: u32 = 1;
 
 /// `IORING_MSG_RING_CQE_SKIP`: the other ring hears of a socket from its shard's queue instead.
 const NO_COMPLETION_THERE: u32 = 1;
+
+/// For a listener whose peers matter. It is also the most that one pass takes from it.
+const SINGLE_ACCEPTS: usize = 32;
 
 static ACCEPT_TIMEOUT: Timespec = Timespec::new().nsec(ACCEPT_PAUSE.subsec_nanos());
 
@@ -57,6 +61,8 @@ pub struct Uring {
     capacity: usize,
     bell: Bell,
     listeners: Vec<TcpListener>,
+    /// The listener of each accept that is kept under way. One with no landing is multishot.
+    accepts: Vec<(usize, Option<&'static Landing>)>,
     /// Started, and waiting for room in the submission queue.
     overflow: VecDeque<squeue::Entry>,
     buffers: BufferRing,
@@ -142,6 +148,7 @@ impl Uring {
             capacity,
             bell,
             listeners: Vec::new(),
+            accepts: Vec::new(),
             overflow: VecDeque::new(),
             lent: None,
             starved: VecDeque::new(),
@@ -158,14 +165,20 @@ impl Uring {
     }
 
     fn try_push(&mut self, entry: &squeue::Entry) -> bool {
-        // SAFETY: an entry points only at a static, or at bytes in `sends`, which stay until it completes.
+        // SAFETY: an entry points only at what is static, or at bytes in `sends`, which stay until it completes.
         unsafe { self.ring.submission().push(entry).is_ok() }
     }
 
-    fn accept(&mut self, listener: usize) {
-        let accept =
-            opcode::AcceptMulti::new(Fd(self.listeners[listener].as_raw_fd())).allocate_file_index(true);
-        self.push(kind::ACCEPT, listener as u64, accept.build());
+    fn accept(&mut self, index: usize) {
+        let (listener, landing) = self.accepts[index];
+        let listener = Fd(self.listeners[listener].as_raw_fd());
+        let accept = match landing.map(Landing::prepare) {
+            None => opcode::AcceptMulti::new(listener).allocate_file_index(true).build(),
+            Some((address, length)) => opcode::Accept::new(listener, address, length)
+                .file_index(Some(DestinationSlot::auto_target()))
+                .build(),
+        };
+        self.push(kind::ACCEPT, index as u64, accept);
     }
 
     fn watch_bell(&mut self) {
@@ -200,6 +213,8 @@ impl Uring {
             kind::SHUTDOWN => return Some(Event::ShutDown(token)),
             kind::EXPORT => return Some(Event::Exported(token, socket.map(Transfer::Direct))),
             kind::ACCEPT => {
+                let (listener, landing) = self.accepts[index];
+                let peer = landing.and_then(Landing::address);
                 match -result {
                     _ if cqueue::more(flags) => {}
                     ..=0 | libc::ECONNABORTED => self.accept(index),
@@ -207,7 +222,7 @@ impl Uring {
                     libc::EINVAL => {}
                     _ => self.push(kind::ACCEPT_PAUSE, token, opcode::Timeout::new(&ACCEPT_TIMEOUT).build()),
                 }
-                return socket.map(|socket| Event::Accepted { listener: index, socket });
+                return socket.map(|socket| Event::Accepted { listener, socket, peer });
             }
             kind::ACCEPT_PAUSE => self.accept(index),
             kind::BELL if !cqueue::more(flags) => self.watch_bell(),
@@ -263,9 +278,14 @@ impl Driver for Uring {
         Ok(())
     }
 
-    fn listen(&mut self, listener: TcpListener) -> io::Result<()> {
+    fn listen(&mut self, listener: TcpListener, needs_peers: bool) -> io::Result<()> {
         self.listeners.push(listener);
-        self.accept(self.listeners.len() - 1);
+        for _ in 0..if needs_peers { SINGLE_ACCEPTS } else { 1 } {
+            // Never freed, since the kernel may still write to it.
+            let landing = needs_peers.then(|| &*Box::leak(Box::default()));
+            self.accepts.push((self.listeners.len() - 1, landing));
+            self.accept(self.accepts.len() - 1);
+        }
         Ok(())
     }
 

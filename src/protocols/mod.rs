@@ -30,16 +30,17 @@ use crate::wire::http::Status;
 use crate::wire::json;
 
 /// What is the same for every shard.
+#[derive(Clone)]
 pub struct Site {
     pub settings: Arc<Settings>,
-    pub secrets: Secrets,
+    pub secrets: Arc<Secrets>,
     pub url: PublicUrl,
     pub outside: Arc<channel::Outside>,
 }
 
 /// One shard's protocol state. None of it belongs to a connection.
 pub struct Protocols {
-    site: Arc<Site>,
+    pub site: Arc<Site>,
     /// This shard's number, and how many there are.
     shard: (usize, usize),
     json: json::Parser,

@@ -97,6 +97,8 @@ pub struct Work {
     /// The size of the send under way.
     pub sending: usize,
     pub shutting_down: bool,
+    /// Its close does not wait for the peer's.
+    pub skips_linger: bool,
     pub decoder: websocket::Decoder,
     pub exchange: Exchange,
     pub sign_in: Option<Box<SignIn>>,

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use super::Letter;
 use super::connection::Id;
+use super::gate::{Gate, Visitors};
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::delivery::{Coverage, Presence, Whereabouts};
@@ -22,6 +23,7 @@ const UNSENT_JOBS_MAX: usize = 512;
 
 /// What all shards share.
 pub struct Node {
+    /// As at the start. A shard's own `settings` and `protocols` follow reloads.
     pub site: Arc<Site>,
     pub jobs: Arc<Queue<Job>>,
     pub inboxes: Arc<[Arc<Queue<Letter>>]>,
@@ -29,7 +31,9 @@ pub struct Node {
     pub upward: Option<Arc<Queue<Upward>>>,
     /// Whether a channel client has signed in, or the settings expect one.
     pub has_channels: AtomicBool,
+    /// As at the start.
     pub coverage: Coverage,
+    pub gate: Gate,
     /// The `Kinds` of event that some monitor records.
     pub watched: Arc<AtomicU32>,
     pub capacity: Capacity,
@@ -64,6 +68,8 @@ pub struct Context {
     pub protocols: Protocols,
     pub presence: Presence,
     pub whereabouts: Whereabouts,
+    pub coverage: Coverage,
+    pub visitors: Visitors,
     pub counters: Arc<Counters>,
     pub date: Date,
     /// When draining began, and the time to spread it over.
@@ -81,6 +87,8 @@ impl Context {
             index,
             settings: node.site.settings.clone(),
             protocols: Protocols::new(node.site.clone(), index, node.inboxes.len()),
+            coverage: node.coverage.clone(),
+            visitors: Visitors::new(),
             node,
             now: Now::default(),
             current: Id(0),
@@ -166,6 +174,7 @@ impl Context {
     pub fn shrink(&mut self) {
         self.jobs.shrink_to_fit();
         self.upward.shrink_to_fit();
+        self.visitors.shrink_to_fit();
     }
 }
 
@@ -180,11 +189,12 @@ mod tests {
     fn a_parked_connection_goes_on_when_its_own_job_does_though_others_keep_coming() {
         let settings = Arc::new(Settings::default());
         let (secrets, url) =
-            (Secrets::new(&SecretKey([0; 32]), None, &[]), PublicUrl::of_listener(settings.listen));
+            (Secrets::new(&SecretKey([0; 32]), None, &[]).into(), PublicUrl::of_listener(settings.listen));
         let node = Arc::new(Node {
             site: Arc::new(Site { outside: Outside::new(&settings.channel).into(), settings, secrets, url }),
             upward: None,
             coverage: Coverage::new(&[]),
+            gate: Gate::default(),
             has_channels: false.into(),
             watched: Arc::default(),
             jobs: Arc::new(Queue::new(1, || {})),

@@ -106,6 +106,8 @@ impl Connection {
     pub fn on_timer(&mut self, cx: &mut Context) {
         let now = cx.now.tick;
         if self.drains_at(cx).is_some_and(|at| at <= now) {
+            // An idle HTTP client may not look at its socket until its next request.
+            self.work().skips_linger = matches!(self.phase, Phase::Http(_));
             return self.close(cx, CloseReason::Draining);
         }
         let asked = self.work.as_ref().and_then(|work| work.asked.as_ref());
@@ -119,12 +121,11 @@ impl Connection {
             }
             is_sleepy = session.marks.has(Marks::MAY_SLEEP)
                 && asked.is_none()
-                && self.since + *cx.settings.wakeup.idle_close <= now
-                && cx.node.coverage.is_up(cx.whereabouts.of(cx.current.slot()));
+                && self.since + *cx.settings.wakeup.idle_close <= now;
         }
         match self.device() {
             _ if self.overdue_at(cx) <= now => self.on_overdue(cx),
-            Some(device) if is_sleepy => self.ask(cx, Request::Sleep { device }, Asked::Sleep),
+            Some(device) if is_sleepy => self.offer_sleep(cx, device),
             _ => {}
         }
     }

@@ -89,11 +89,13 @@ impl Connection {
             Ok(Progress::Whole(request, size)) => {
                 self.enter(cx, Phase::Http(Stage::Idle));
                 let mut manner = request.head.manner();
-                manner.close |= cx.drain.is_some();
-                (size, manner, route(cx, request))
+                let (refusal, is_last) = cx.throttle(&request.head).unzip();
+                manner.close |= cx.drain.is_some() || is_last == Some(true);
+                (size, manner, refusal.map_or_else(|| route(cx, request), Handling::Respond))
             }
             Err(fault) => {
-                self.refuse(cx, path_in(input), &fault.into());
+                let problem = cx.explain(input, fault);
+                self.refuse(cx, path_in(input), &problem);
                 return None;
             }
         };
@@ -157,6 +159,7 @@ impl Connection {
             response.write(&mut self.work().output, manner, cx.date.at(cx.now.time));
             if response.status == Status::SWITCHING_PROTOCOLS {
                 self.work().exchange = Exchange::default();
+                cx.part_with(cx.current.slot());
                 let is_unwelcome = matches!(self.phase, Phase::Http(Stage::Unwelcome));
                 self.enter(cx, Phase::Greeting(Greeting { helo: None, heard: cx.now.tick, is_unwelcome }));
             } else if manner.close {

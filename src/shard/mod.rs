@@ -12,12 +12,15 @@ mod crew;
 mod deadlines;
 mod events;
 mod exchange;
+mod gate;
 mod homing;
 mod outside;
 mod post;
 mod recheck;
+mod reload;
 mod session;
 mod sign_in;
+mod throttle;
 mod transport;
 
 use std::collections::VecDeque;
@@ -29,7 +32,9 @@ use slab::Slab;
 
 pub use context::{Capacity, Node};
 pub use crew::run;
+pub use gate::Gate;
 pub use post::{Letter, LinkPost, Router, inbox};
+pub use reload::Reload;
 
 use self::connection::{Connection, Id};
 use self::context::Context;
@@ -164,9 +169,10 @@ impl<D: Driver> Shard<D> {
             Letter::Channel(downward) => self.on_downward(*downward),
             Letter::Arrival(arrival) => self.on_arrival(*arrival),
             Letter::Listen(listener, tls) => {
-                self.driver.listen(listener)?;
+                self.driver.listen(listener, self.cx.needs_peers(tls.is_some()))?;
                 self.listeners.push(tls);
             }
+            Letter::Reload(reload) => self.on_reload(&reload),
             Letter::Drain(spread) => {
                 self.cx.drain = Some((self.cx.now.tick, spread));
                 for (slot, connection) in &self.connections {

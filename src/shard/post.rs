@@ -29,6 +29,7 @@ pub enum Letter {
     Channel(Box<Downward>),
     Arrival(Box<Arrival>),
     Listen(TcpListener, Option<Arc<rustls::ServerConfig>>),
+    Reload(Arc<super::Reload>),
     /// Close every connection, the devices' at random over this time.
     Drain(Duration),
 }

@@ -34,6 +34,8 @@ pub enum Asked {
     },
     Page,
     Sleep,
+    /// For its wake-up address, after a reload.
+    Whereabouts,
 }
 
 impl Connection {
@@ -133,6 +135,9 @@ impl Connection {
         let is_opening = matches!(asked, Asked::Opening { .. });
         let mut session = self.phase.session();
         match (&mut session, &reply) {
+            (_, Ok(Answer::Page(page))) if matches!(asked, Asked::Whereabouts) => {
+                cx.whereabouts.locate(cx.current.slot(), page.wake.as_deref(), &cx.settings.wakeup.networks);
+            }
             (Some(session), Ok(Answer::Page(page))) => {
                 cx.counters.messages(Outcome::Delivered).add(page.mail.len());
                 if work.recalls.is_empty() {
@@ -167,7 +172,7 @@ impl Connection {
                 cx.protocols.resume_frame(dialect.as_deref_mut(), then, &mut reply, &mut work.output)
             }
             Asked::Sleep if reply.is_ok() => Step::Close(CloseReason::Asleep),
-            Asked::Sleep | Asked::Page => Step::Done,
+            Asked::Sleep | Asked::Page | Asked::Whereabouts => Step::Done,
         };
         match (reply, dialect) {
             (Ok(Answer::Page(page)), Some(dialect)) => {

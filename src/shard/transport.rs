@@ -1,6 +1,6 @@
 //! Moves a connection's bytes: everything that the shard asks of its driver, and what it hears back.
 
-use std::net::Shutdown;
+use std::net::{IpAddr, Shutdown};
 use std::sync::atomic::Ordering;
 
 use super::Shard;
@@ -18,7 +18,7 @@ impl<D: Driver> Shard<D> {
     /// A slot is freed only after its socket's last event, so these tokens are never stale.
     pub(super) fn on_event(&mut self, event: Event) {
         match event {
-            Event::Accepted { listener, socket } => self.on_accepted(listener, socket),
+            Event::Accepted { listener, socket, peer } => self.on_accepted(listener, socket, peer),
             Event::Readable(token) => {
                 let connection = &mut self.connections[Id(token).slot()];
                 let is_closing = matches!(connection.phase, Phase::Closing(_));
@@ -55,7 +55,7 @@ impl<D: Driver> Shard<D> {
         }
     }
 
-    fn on_accepted(&mut self, listener: usize, socket: Socket) {
+    fn on_accepted(&mut self, listener: usize, socket: Socket, peer: Option<IpAddr>) {
         let capacity = self.cx.node.capacity;
         let others = self.cx.node.connections.fetch_add(1, Ordering::Relaxed);
         let is_full = others >= capacity.in_all || self.connections.len() >= capacity.each_shard;
@@ -65,6 +65,9 @@ impl<D: Driver> Shard<D> {
             Ok(tls) if others < capacity.in_all + capacity.reserve => connection.tls = tls.map(Box::new),
             _ => connection.end(cx, Ending::Aborting),
         });
+        if let Some(peer) = peer {
+            self.cx.meet(peer, self.listeners[listener].is_some());
+        }
     }
 
     pub(super) fn insert(&mut self, socket: Socket, phase: Phase) -> usize {
@@ -78,6 +81,7 @@ impl<D: Driver> Shard<D> {
         let mut connection = self.connections.remove(slot);
         self.driver.close(connection.socket);
         self.timers.cancel(slot);
+        self.cx.part_with(slot);
         connection.work().receipts.on_closed(&mut self.cx);
         self.budget.charge(connection.work(), 0, self.cx.now.tick);
         connection
@@ -166,6 +170,10 @@ impl Connection {
     fn take_input(&mut self, cx: &mut Context, bytes: &[u8]) {
         match &mut self.phase {
             Phase::Closing(_) => return,
+            Phase::Http(_) if cx.owes_proxy_header() => {
+                let rest = self.read_proxy_header(cx, bytes);
+                return rest.into_iter().for_each(|rest| self.take_input(cx, &rest));
+            }
             Phase::Greeting(greeting) => greeting.heard = cx.now.tick,
             Phase::Device(session) => {
                 session.marks.set(Marks::PINGED, false);
@@ -217,6 +225,9 @@ impl Connection {
     fn next_shutdown(&mut self) -> Option<Shutdown> {
         let work = self.work.as_mut().filter(|work| !work.shutting_down)?;
         let (how, then) = match self.phase {
+            Phase::Closing(Ending::Flushed) if work.sending == 0 && work.skips_linger => {
+                (Shutdown::Both, Ending::Aborted)
+            }
             Phase::Closing(Ending::Flushed) if work.sending == 0 => (Shutdown::Write, Ending::Lingering),
             Phase::Closing(Ending::Aborting) => (Shutdown::Both, Ending::Aborted),
             _ => return None,

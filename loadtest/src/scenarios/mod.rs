@@ -8,6 +8,8 @@ mod monitor;
 mod peers;
 mod ping;
 mod push;
+mod reload;
+mod restart;
 mod storm;
 mod wake;
 
@@ -28,6 +30,10 @@ pub enum Scenario {
     Backlog(backlog::Backlog),
     /// Cut off many devices at once, and push to the rest while they return
     Storm(storm::Storm),
+    /// Drain the server with SIGTERM and start it again, while pushing
+    Restart(restart::Restart),
+    /// Change its certificate with SIGHUP, while pushing
+    Reload(reload::Reload),
     /// Let devices sleep, and push to each so that a datagram wakes it
     Wake(wake::Wake),
     /// Follow every sign-in with a monitor, and count the events
@@ -48,6 +54,8 @@ impl Scenario {
             | Self::Storm(storm::Storm { setup, .. }) => lacks_subscription(setup),
             Self::Broadcast(broadcast) => lacks_subscription(&broadcast.setup).or(broadcast.misuse()),
             Self::Cluster(cluster) => lacks_subscription(&cluster.push.setup).or(cluster.misuse()),
+            Self::Restart(restart) => lacks_subscription(&restart.setup).or(restart.misuse()),
+            Self::Reload(reload) => lacks_subscription(&reload.setup).or(reload.misuse()),
             Self::Monitor(monitor) => monitor.misuse(),
             Self::Wake(wake) => lacks_subscription(&wake.setup).or(wake.misuse()),
         }
@@ -61,6 +69,8 @@ impl Scenario {
             Self::Broadcast(broadcast) => broadcast.perform(),
             Self::Backlog(backlog) => backlog.perform(),
             Self::Storm(storm) => storm.perform(),
+            Self::Restart(restart) => restart.perform(),
+            Self::Reload(reload) => reload.perform(),
             Self::Wake(wake) => wake.perform(),
             Self::Monitor(monitor) => monitor.perform(),
             Self::Cluster(cluster) => cluster.perform(),

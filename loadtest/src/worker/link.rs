@@ -21,13 +21,15 @@ const READ_BYTES: usize = 32 << 10;
 /// Far more than any frame or response that a run asks for.
 const UNREAD_BYTES_MAX: usize = 4 << 20;
 
+pub type Client = (Arc<ClientConfig>, ServerName<'static>);
+
 /// Opens links to the server.
 pub struct Dialer {
     registry: Registry,
     nodes: Vec<SocketAddr>,
     /// Those that have yet to be dialed in this round.
     unused: RefCell<Vec<SocketAddr>>,
-    tls: Option<(Arc<ClientConfig>, ServerName<'static>)>,
+    tls: Option<Client>,
 }
 
 impl Dialer {
@@ -81,7 +83,7 @@ impl Dialer {
     }
 }
 
-fn configure(Trust { name, roots }: &Trust) -> Result<(Arc<ClientConfig>, ServerName<'static>), String> {
+pub fn configure(Trust { name, roots }: &Trust) -> Result<Client, String> {
     let certificates = match roots {
         Some(file) => CertificateDer::pem_file_iter(file)
             .and_then(Iterator::collect)

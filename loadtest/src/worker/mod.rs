@@ -7,7 +7,7 @@ pub mod alarm;
 mod audit;
 mod devices;
 mod http;
-mod link;
+pub mod link;
 mod pacer;
 mod script;
 mod senders;

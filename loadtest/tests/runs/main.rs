@@ -6,4 +6,5 @@ mod harness;
 mod monitor;
 mod reports;
 mod scenarios;
+mod signals;
 mod target;

@@ -7,6 +7,7 @@
 //! A datagram of our own counts as an attempt when it is claimed. A call to a proxy counts only once it has
 //! succeeded, so neither a failure nor a crash in mid-call uses up a retry.
 
+mod reload;
 #[cfg(test)]
 mod tests;
 
@@ -18,7 +19,7 @@ use std::time::Duration;
 use slab::Slab;
 
 use super::{Coverage, Rate};
-use crate::config::Settings;
+use crate::config::{Network, Settings};
 use crate::model::{DeviceId, Now, Tick, WakeAddress};
 use crate::store::{Attempts, Request, Wake};
 use crate::wheel::Wheel;
@@ -41,6 +42,10 @@ pub struct Waker {
     serial: u64,
     /// Calls that the store is yet to count. No claim is made while there are any, which bounds them.
     uncounted: VecDeque<Request>,
+    /// Stranded devices whose address is to be asked for, since the networks have changed.
+    to_locate: Vec<DeviceId>,
+    /// The serial at the last reload. Calls up to it hold no room in today's lanes.
+    reloaded_at: u64,
 }
 
 struct Sleeper {
@@ -58,6 +63,10 @@ enum Stage {
     InLane(u64),
     Claiming,
     Calling(u64),
+    /// No network reaches it. It is kept in case a reload adds one, since the store will not say so again.
+    Stranded,
+    /// The store has been asked for its address.
+    Locating,
 }
 
 /// One network's wake-ups that are due, in order.
@@ -95,6 +104,11 @@ pub enum Verdict {
 }
 
 impl Lane {
+    fn new(network: &Network) -> Self {
+        let room = network.proxy.as_ref().map(|proxy| proxy.connections);
+        Self { due: BTreeMap::new(), rate: Rate::default(), room }
+    }
+
     fn has_work(&self) -> bool {
         !self.due.is_empty() && self.room != Some(0)
     }
@@ -106,23 +120,32 @@ impl Lane {
 
 impl Waker {
     pub fn new(settings: Arc<Settings>, coverage: Coverage) -> Self {
-        let rooms = settings.wakeup.networks.iter().map(|network| Some(network.proxy.as_ref()?.connections));
         Self {
             coverage,
             sleepers: Slab::new(),
             by_device: HashMap::new(),
             timers: Wheel::with_capacity(0),
-            networks: rooms.map(|room| Lane { due: BTreeMap::new(), rate: Rate::default(), room }).collect(),
+            networks: settings.wakeup.networks.iter().map(Lane::new).collect(),
             addresses: HashMap::new(),
             forget_addresses_at: Tick(0),
             serial: 0,
             uncounted: VecDeque::new(),
+            to_locate: Vec::new(),
+            reloaded_at: 0,
             settings,
         }
     }
 
     /// Takes word from the store.
     pub fn handle(&mut self, device: DeviceId, wake: Wake, now: Now) -> Option<Dispatch> {
+        if let Some(key) = self.find(device, Stage::Locating) {
+            match wake {
+                Wake::Owed(..) => {}
+                Wake::Settled => self.remove(key),
+                Wake::Claimed(address, _) => self.schedule(device, &address, Attempts::default(), now),
+            }
+            return None;
+        }
         match (wake, self.find(device, Stage::Claiming)) {
             // The claim reaches the store after whatever caused this, so its answer covers both.
             (Wake::Owed(..), Some(_)) | (Wake::Claimed(..) | Wake::Settled, None) => {}
@@ -151,7 +174,9 @@ impl Waker {
 
     pub fn conclude(&mut self, call: Dispatch, verdict: Verdict, now: Now) {
         let Dispatch { network, address, device, attempts, serial } = call;
-        self.networks[network].release();
+        if serial > self.reloaded_at {
+            self.networks[network].release();
+        }
         // A round that began during the call owes nothing to it.
         let Some(key) = self.find(device, Stage::Calling(serial)) else { return };
         match verdict {
@@ -188,11 +213,14 @@ impl Waker {
             }
             self.remove(key);
         }
-        let (Some(due), Some(network)) = (due, network) else { return };
-        let sleeper = Sleeper { device, network, ip: address.target.ip(), stage: Stage::Timed, setbacks: 0 };
-        let key = self.sleepers.insert(sleeper);
+        let Some(due) = due else { return };
+        let (network, stage) = network.map_or((0, Stage::Stranded), |network| (network, Stage::Timed));
+        let key =
+            self.sleepers.insert(Sleeper { device, network, ip: address.target.ip(), stage, setbacks: 0 });
         self.by_device.insert(device, key);
-        self.timers.set(key, due);
+        if stage == Stage::Timed {
+            self.timers.set(key, due);
+        }
     }
 
     fn enqueue(&mut self, key: usize) {
@@ -221,7 +249,18 @@ impl Waker {
 
     /// The next thing to ask of the store. The caller must pass these on, in order.
     pub fn poll_request(&mut self, now: Now) -> Option<Request> {
-        self.uncounted.pop_front().or_else(|| self.poll_claim(now))
+        self.uncounted.pop_front().or_else(|| self.poll_claim(now)).or_else(|| self.poll_stranded())
+    }
+
+    fn poll_stranded(&mut self) -> Option<Request> {
+        while let Some(device) = self.to_locate.pop() {
+            if let Some(key) = self.find(device, Stage::Stranded) {
+                self.sleepers[key].stage = Stage::Locating;
+                return Some(Request::ClaimWake { device, counts: false });
+            }
+        }
+        self.to_locate.shrink_to_fit();
+        None
     }
 
     fn poll_claim(&mut self, now: Now) -> Option<Request> {

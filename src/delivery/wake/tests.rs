@@ -23,6 +23,15 @@ impl Bench {
         Self { waker: Waker::new(settings.into(), coverage), stored: HashMap::new(), now: Now::default() }
     }
 
+    /// Leaves it with just these networks, none of which has a proxy.
+    fn reload(&mut self, names: &[&str]) {
+        let table = |name| format!("[[wakeup.networks]]\nnetid = '{name}'\nranges = ['127.0.0.0/8']\n");
+        let file = format!("[wakeup]\nretries = []\n{}", String::from_iter(names.iter().map(table)));
+        let settings: Settings = toml::from_str(&file).unwrap();
+        let coverage = Coverage::new(&settings.wakeup.networks);
+        self.waker.reload(settings.into(), coverage);
+    }
+
     fn owe(&mut self, device: DeviceId, network: &str, target: SocketAddr) {
         let address = Box::new(WakeAddress { network: NetworkId::Named(network.into()), target });
         self.waker.handle(device, Wake::Owed(address.clone(), Attempts::default()), self.now);
@@ -61,7 +70,7 @@ impl Bench {
             let dispatches = self.dispatches();
             next = if dispatches.is_empty() { self.waker.next_due(self.now) } else { Some(tick) };
             for dispatch in dispatches {
-                if dispatch.network == FAR {
+                if self.waker.networks[dispatch.network].room.is_some() {
                     let verdict = verdicts.get(sent.len()).copied().unwrap_or(Verdict::Accepted);
                     self.waker.conclude(dispatch, verdict, self.now);
                 }
@@ -78,7 +87,7 @@ fn datagrams(settings: &str, targets: &[SocketAddr]) -> Vec<u32> {
     let mut bench = Bench::new(settings);
     targets.iter().for_each(|target| bench.owe(DeviceId::random(), "lab", *target));
     let sent = bench.run(&[]);
-    assert!(bench.waker.sleepers.is_empty());
+    assert!(bench.waker.sleepers.iter().all(|(_, sleeper)| sleeper.stage == Stage::Stranded));
     sent
 }
 
@@ -151,4 +160,33 @@ fn a_round_that_begins_during_a_call_gets_its_own() {
     bench.owe(device, "far", target(1, 1));
     bench.waker.conclude(slow, Verdict::Accepted, bench.now);
     assert_eq!(bench.run(&[]).len(), 1);
+}
+
+#[test]
+fn a_wake_up_outlasts_the_removal_of_its_network() {
+    let mut bench = Bench::new("retries = []");
+    bench.owe(DeviceId::random(), "far", target(1, 1));
+    assert!(bench.run(&[]).is_empty());
+    bench.reload(&[]);
+    bench.owe(DeviceId::random(), "far", target(2, 1));
+    assert!(bench.run(&[]).is_empty());
+    bench.reload(&["far"]);
+    assert_eq!(bench.run(&[]).len(), 2);
+    assert!(bench.waker.sleepers.is_empty());
+}
+
+#[test]
+fn calls_claims_and_places_follow_a_network_that_moves() {
+    let mut bench = Bench::new("retries = []");
+    bench.waker.coverage.set(FAR, true);
+    bench.owe(DeviceId::random(), "far", target(1, 1));
+    let call = bench.dispatches().remove(0);
+    (2..=3).for_each(|host| bench.owe(DeviceId::random(), "far", target(host, 1)));
+    let Some(Request::ClaimWake { device, .. }) = bench.waker.poll_request(bench.now) else { panic!() };
+    bench.reload(&["far"]);
+    bench.waker.conclude(call, Verdict::Down, bench.now);
+    let claimed = Wake::Claimed(bench.stored[&device].0.clone(), Attempts::default());
+    assert!(bench.waker.handle(device, claimed, bench.now).is_none());
+    assert_eq!(bench.run(&[]).len(), 3);
+    assert!(bench.waker.sleepers.is_empty());
 }

@@ -1,6 +1,7 @@
 //! A node's links: it dials each relay and router for ever, and carries the hub's tasks to other threads.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use rustls::pki_types::ServerName;
@@ -35,6 +36,7 @@ type Inboxes = Arc<[Arc<Queue<Letter>>]>;
 pub struct Uplinks {
     pub upward: Arc<Queue<Upward>>,
     hub: watch::Sender<Hub>,
+    wakes: Arc<AtomicBool>,
 }
 
 impl Uplinks {
@@ -70,10 +72,21 @@ impl Uplinks {
         let bell = Arc::new(Notify::new());
         let ringer = bell.clone();
         let upward = Arc::new(Queue::new(UPWARD_MAX, move || ringer.notify_one()));
-        let jobs = (!settings.wakeup.networks.is_empty()).then(|| jobs.clone());
-        let courier = Courier { upward: upward.clone(), bell, inboxes: inboxes.clone(), jobs, refused: None };
+        let (jobs, wakes) = (jobs.clone(), Arc::new(AtomicBool::new(!settings.wakeup.networks.is_empty())));
+        let courier = Courier {
+            upward: upward.clone(),
+            bell,
+            inboxes: inboxes.clone(),
+            jobs,
+            wakes: wakes.clone(),
+            refused: None,
+        };
         runtime.spawn(courier.run(hub.clone()));
-        Ok(Self { upward, hub })
+        Ok(Self { upward, hub, wakes })
+    }
+
+    pub fn reload(&self, settings: &Settings) {
+        self.wakes.store(!settings.wakeup.networks.is_empty(), Ordering::Relaxed);
     }
 
     /// The kind of peer that the node has none of.
@@ -159,8 +172,9 @@ struct Courier {
     upward: Arc<Queue<Upward>>,
     bell: Arc<Notify>,
     inboxes: Inboxes,
-    /// The store's, if any device can be asleep.
-    jobs: Option<Arc<Queue<Job>>>,
+    jobs: Arc<Queue<Job>>,
+    /// Whether any device can be asleep.
+    wakes: Arc<AtomicBool>,
     /// What a full queue handed back.
     refused: Option<Parcel>,
 }
@@ -209,7 +223,8 @@ impl Courier {
                     written.push(shard);
                     self.inboxes[shard].push(letter).err().map(|letter| Parcel::Letter(shard, letter))
                 }
-                Parcel::Job(job) => self.jobs.as_ref().and_then(|jobs| jobs.push(job).err()).map(Parcel::Job),
+                Parcel::Job(_) if !self.wakes.load(Ordering::Relaxed) => None,
+                Parcel::Job(job) => self.jobs.push(job).err().map(Parcel::Job),
             };
             if self.refused.is_some() {
                 break;
@@ -217,7 +232,9 @@ impl Courier {
             done += 1;
         }
         written.into_iter().for_each(|shard| self.inboxes[shard].notify());
-        self.jobs.iter().filter(|_| done > 0).for_each(|jobs| jobs.notify());
+        if done > 0 && self.wakes.load(Ordering::Relaxed) {
+            self.jobs.notify();
+        }
         done
     }
 }

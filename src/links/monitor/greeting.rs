@@ -59,7 +59,7 @@ async fn identify(
     loop {
         let read = frame::read_connect(input).map_err(|cause| (frame::BAD_REQUEST, cause.into()))?;
         if let Some((Connect { user, password, monitor }, size)) = read {
-            let user = monitors.settings.monitor.authenticate(user, password);
+            let user = monitors.latest.load().monitor.authenticate(user, password).cloned();
             let user =
                 user.ok_or((frame::FORBIDDEN, "its name and password are not in monitor.users".into()))?;
             input.drain(..size);

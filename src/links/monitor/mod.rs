@@ -7,6 +7,7 @@ mod greeting;
 pub mod metrics;
 mod reader;
 mod register;
+mod reload;
 mod routes;
 
 pub use greeting::listen;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use rustls::ClientConfig;
@@ -30,6 +31,8 @@ pub const ASK_AGAIN_AFTER: Duration = Duration::from_millis(500);
 
 pub struct Monitors {
     pub settings: Arc<Settings>,
+    /// The same with `monitor.users` as last reloaded.
+    pub latest: ArcSwap<Settings>,
     pub asker: Asker,
     pub counters: Arc<Counters>,
     pub clock: Clock,
@@ -41,7 +44,7 @@ pub struct Monitors {
 }
 
 #[derive(Default)]
-struct Read {
+pub(super) struct Read {
     /// Whether the shelf has ever been.
     is_known: bool,
     last_id: Option<Bytes>,
@@ -57,9 +60,17 @@ impl Monitors {
     ) -> Result<Arc<Self>, String> {
         let authority = settings.monitor.ca.as_deref().map(|path| ("monitor.ca", path));
         let trust = tls::client_config(authority, !settings.monitor.http_hosts.is_empty())?;
-        let (entries, shelf) = Default::default();
-        let monitors =
-            Arc::new(Self { settings, asker, counters, clock: Clock::start(), trust, entries, shelf });
+        let ((entries, shelf), latest) = (Default::default(), settings.clone().into());
+        let monitors = Arc::new(Self {
+            settings,
+            latest,
+            asker,
+            counters,
+            clock: Clock::start(),
+            trust,
+            entries,
+            shelf,
+        });
         let loading = monitors.clone();
         runtime.spawn(async move {
             loop {
@@ -72,7 +83,7 @@ impl Monitors {
         Ok(monitors)
     }
 
-    async fn refreshed(self: &Arc<Self>) -> Result<MutexGuard<'_, Read>, Refusal> {
+    pub(super) async fn refreshed(self: &Arc<Self>) -> Result<MutexGuard<'_, Read>, Refusal> {
         let (mut read, is_stale) = (self.shelf.lock().await, &self.asker.waiting.monitors_are_stale);
         if is_stale.swap(false, Ordering::SeqCst) || !read.is_known {
             self.refresh(&mut read).await.inspect_err(|_| is_stale.store(true, Ordering::SeqCst))?;
@@ -125,7 +136,7 @@ impl Monitors {
         if !is_watched {
             self.asker.ask(self.watch(id, Some(&definition), false)).await?;
         }
-        if !definition.is_disabled && !definition.is_in_use(&self.settings.monitor) {
+        if !definition.is_disabled && !definition.is_in_use(&self.latest.load().monitor) {
             tracing::warn!(
                 "monitor {id} records nothing until {:?} is in monitor.users again",
                 definition.owner
@@ -137,7 +148,7 @@ impl Monitors {
 
     pub fn watch(&self, monitor: u32, definition: Option<&Definition>, is_restart: bool) -> Request {
         let watch =
-            definition.map(|definition| (definition.watch(&self.settings.monitor), record(definition)));
+            definition.map(|definition| (definition.watch(&self.latest.load().monitor), record(definition)));
         Request::Watch { monitor, watch, is_restart }
     }
 
@@ -151,9 +162,9 @@ impl Monitors {
     }
 
     /// A TCP monitor waits for its consumer instead.
-    fn resume(self: &Arc<Self>, entry: &Arc<Entry>, seat: &mut Seat, is_new: bool) {
+    pub(super) fn resume(self: &Arc<Self>, entry: &Arc<Entry>, seat: &mut Seat, is_new: bool) {
         let definition = entry.definition();
-        if definition.transport == Transport::Http && definition.is_in_use(&self.settings.monitor) {
+        if definition.transport == Transport::Http && definition.is_in_use(&self.latest.load().monitor) {
             seat.fill(|stop| caller::run(self.clone(), entry.clone(), is_new, stop));
         }
     }
@@ -162,7 +173,7 @@ impl Monitors {
         self.refreshed().await.map(|_| self.owned_by(user))
     }
 
-    fn owned_by(&self, user: &str) -> Vec<Arc<Entry>> {
+    pub(super) fn owned_by(&self, user: &str) -> Vec<Arc<Entry>> {
         let entries = self.entries.lock();
         entries.values().filter(|entry| entry.look(|state| state.definition.owner == user)).cloned().collect()
     }

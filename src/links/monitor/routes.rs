@@ -51,7 +51,8 @@ async fn read(monitors: &Monitors, path: &str, request: Request) -> Result<(Stri
     // Read even from a stranger, whose refusal a close with input unread could destroy.
     let body = timeout(*settings.limits.request_timeout, axum::body::to_bytes(body, BODY_BYTES_MAX)).await;
     let authorization = head.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
-    let user = service::authenticate(&settings.monitor, authorization)?;
+    let latest = monitors.latest.load_full();
+    let user = service::authenticate(&latest.monitor, authorization)?;
     // A browser that remembers the password would add it to any page's POST.
     if head.method != Method::GET && head.headers.contains_key(ORIGIN) {
         return Err(Problem(403, "a web page may not change monitors; send no Origin".into()));

@@ -2,8 +2,8 @@
 
 use std::error::Error;
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use prometheus_client::metrics::counter::Counter;
@@ -26,7 +26,7 @@ const KEEP_IDLE: Duration = Duration::from_secs(30);
 /// All that a proxy can make this server hold of one reply.
 const REPLY_BYTES_MAX: usize = 256 << 10;
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Metrics {
     up: Family<[(&'static str, String); 1], Gauge>,
     calls: Family<[(&'static str, String); 2], Counter>,
@@ -39,6 +39,11 @@ impl Metrics {
         registry.register("rouse_wakeup_calls", "Calls to proxies, by how they ended", metrics.calls.clone());
         metrics
     }
+
+    /// A network that has gone must not look as if it were up, nor raise an alarm by being down.
+    pub fn retire(&self, network: &Network) {
+        self.up.remove(&[("network", network.name())]);
+    }
 }
 
 pub struct Carrier {
@@ -49,11 +54,17 @@ pub struct Carrier {
     /// With a pool of its own, so that a slow proxy holds up no other.
     client: Client,
     coverage: Coverage,
-    up: Gauge,
-    calls: [Counter; Outcome::LABELLED.len()],
+    metrics: Metrics,
+    /// Made only once it is in use, so that a reload which is refused leaves none behind.
+    series: OnceLock<Series>,
     complaints: [Complaint; Outcome::LABELLED.len()],
     /// Whether the log has yet to say that it is up. So one that flaps is logged no more than one that is down.
     owes_news: AtomicBool,
+}
+
+struct Series {
+    up: Gauge,
+    calls: [Counter; Outcome::LABELLED.len()],
 }
 
 /// Anything but a 2xx.
@@ -82,13 +93,10 @@ impl Carrier {
             Client::builder().tls_backend_preconfigured(tls).no_proxy().redirect(redirect::Policy::none());
         let client = client.timeout(*proxy.timeout).pool_idle_timeout(KEEP_IDLE);
         let client = client.pool_max_idle_per_host(usize::from(proxy.connections) + 1).build();
-        let label = || ("network", name.clone());
         Ok(Self {
             client: client.map_err(|error| format!("cannot prepare to call {table}.proxy: {error}"))?,
-            up: metrics.up.get_or_create_owned(&[label()]),
-            calls: Outcome::LABELLED.map(|(_, outcome)| {
-                metrics.calls.get_or_create_owned(&[label(), ("outcome", outcome.into())])
-            }),
+            metrics: metrics.clone(),
+            series: OnceLock::new(),
             index,
             name,
             ranges: network.ranges.clone(),
@@ -99,14 +107,24 @@ impl Carrier {
         })
     }
 
+    fn series(&self) -> &Series {
+        let label = || ("network", self.name.clone());
+        self.series.get_or_init(|| Series {
+            up: self.metrics.up.get_or_create_owned(&[label()]),
+            calls: Outcome::LABELLED.map(|(_, outcome)| {
+                self.metrics.calls.get_or_create_owned(&[label(), ("outcome", outcome.into())])
+            }),
+        })
+    }
+
     pub async fn wake(&self, target: SocketAddr) -> Verdict {
         let request = self.client.post(self.url("/wakeup")).body(call::form(target));
         let reply = self.ask(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded")).await;
         let Err(failure) = reply else {
-            self.calls[Outcome::Accepted as usize].inc();
+            self.series().calls[Outcome::Accepted as usize].inc();
             return Verdict::Accepted;
         };
-        self.calls[failure.outcome as usize].inc();
+        self.series().calls[failure.outcome as usize].inc();
         if failure.outcome.is_outage() {
             self.go_down(&failure);
             return Verdict::Down;
@@ -117,6 +135,7 @@ impl Carrier {
 
     /// Polls for ever, and rings when the network comes up.
     pub async fn watch(self: Arc<Self>, bell: Arc<Notify>) {
+        self.series();
         loop {
             match self.poll().await {
                 Ok(()) => bell.notify_one(),
@@ -129,6 +148,8 @@ impl Carrier {
     async fn poll(&self) -> Result<(), Failure> {
         self.ask(self.client.get(self.url("/status"))).await?;
         if self.coverage.is_up(self.index) {
+            // A call from before a reload may have failed since, and shares the gauge.
+            self.series().up.set(1);
             return Ok(());
         }
         // `/status` takes no credentials, and no device may sleep on the strength of wrong ones.
@@ -152,7 +173,7 @@ impl Carrier {
 
     fn set_up(&self, is_up: bool) {
         self.coverage.set(self.index, is_up);
-        self.up.set(is_up.into());
+        self.series().up.set(is_up.into());
     }
 
     fn go_down(&self, failure: &Failure) {

@@ -4,19 +4,21 @@
 mod carrier;
 mod complaint;
 mod listen;
+mod networks;
 mod radio;
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::mpsc;
 
-use self::carrier::{Carrier, Metrics};
 pub use self::listen::Station;
+use self::networks::Networks;
+pub use self::networks::Switchboard;
 use self::radio::Radio;
 use crate::config::Settings;
 use crate::counters::{Counters, Totals};
-use crate::delivery::{Coverage, Verdict, Waker};
+use crate::delivery::{Verdict, Waker};
 use crate::model::{Clock, DeviceId};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::store::{Job, Wake};
@@ -27,30 +29,24 @@ const IDLE_WAIT: Duration = Duration::from_secs(3600);
 
 pub struct Link {
     pub notices: Arc<Queue<(DeviceId, Wake)>>,
-    pub coverage: Coverage,
-    bell: Arc<Notify>,
-    /// For each network, if it has a proxy.
-    carriers: Vec<Option<Arc<Carrier>>>,
+    pub networks: Networks,
+    pub switchboard: Switchboard,
+    switches: mpsc::UnboundedReceiver<Networks>,
 }
 
 impl Link {
-    pub fn new(settings: &Settings, totals: &Totals) -> Result<Self, String> {
-        let (bell, networks) = (Arc::new(Notify::new()), &settings.wakeup.networks);
-        let ringer = bell.clone();
+    pub fn new(settings: &Arc<Settings>, totals: &Totals) -> Result<Self, String> {
+        let (switchboard, switches) = Switchboard::new(totals);
+        let ringer = switchboard.bell.clone();
         let notices = Arc::new(Queue::new(NOTICES_MAX, move || ringer.notify_one()));
-        let (coverage, metrics) = (Coverage::new(networks), Metrics::register(totals));
-        let carriers = networks.iter().enumerate().map(|(index, network)| {
-            let carrier = |proxy| Carrier::new(index, network, proxy, &coverage, &metrics).map(Arc::new);
-            network.proxy.as_ref().map(carrier).transpose()
-        });
-        Ok(Self { carriers: carriers.collect::<Result<_, _>>()?, notices, coverage, bell })
+        Ok(Self { networks: switchboard.prepare(settings)?, notices, switchboard, switches })
     }
 
-    pub async fn run(self, settings: Arc<Settings>, jobs: Arc<Queue<Job>>, counters: Arc<Counters>) {
-        for carrier in self.carriers.iter().flatten() {
-            tokio::spawn(carrier.clone().watch(self.bell.clone()));
-        }
-        let (mut waker, clock) = (Waker::new(settings, self.coverage.clone()), Clock::start());
+    pub async fn run(mut self, jobs: Arc<Queue<Job>>, counters: Arc<Counters>) {
+        let bell = self.switchboard.bell.clone();
+        let mut waker = Waker::new(self.networks.settings.clone(), self.networks.coverage.clone());
+        let clock = Clock::start();
+        self.networks.watch(&bell);
         let radio = Radio::new(counters.clone());
         // The waker bounds the calls under way, and so this too.
         let (ends, mut ended) = mpsc::unbounded_channel();
@@ -58,6 +54,10 @@ impl Link {
         let mut unsent = None;
         loop {
             let now = clock.now();
+            while let Ok(networks) = self.switches.try_recv() {
+                waker.reload(networks.settings.clone(), networks.coverage.clone());
+                self.networks.replace(networks, &self.switchboard);
+            }
             while let Ok((call, verdict)) = ended.try_recv() {
                 counters.wakeups.add(matches!(verdict, Verdict::Accepted).into());
                 waker.conclude(call, verdict, now);
@@ -65,12 +65,12 @@ impl Link {
             for _ in 0..WORK_PER_PASS {
                 let Some((device, wake)) = self.notices.pop() else { break };
                 let Some(dispatch) = waker.handle(device, wake, now) else { continue };
-                let Some(carrier) = self.carriers[dispatch.network].clone() else {
+                let Some(carrier) = self.networks.carriers[dispatch.network].clone() else {
                     // A failed datagram counts as a lost one, and is retried like one.
                     _ = radio.send(dispatch.address.target).await;
                     continue;
                 };
-                let (ends, bell) = (ends.clone(), self.bell.clone());
+                let (ends, bell) = (ends.clone(), bell.clone());
                 tokio::spawn(async move {
                     let verdict = carrier.wake(dispatch.address.target).await;
                     _ = ends.send((dispatch, verdict));
@@ -87,11 +87,8 @@ impl Link {
             jobs.notify();
             let due = waker.next_due(now).map_or(IDLE_WAIT, |due| clock.until(due));
             if self.notices.may_sleep() {
-                _ = tokio::time::timeout(
-                    if unsent.is_some() { RETRY_AFTER } else { due },
-                    self.bell.notified(),
-                )
-                .await;
+                _ = tokio::time::timeout(if unsent.is_some() { RETRY_AFTER } else { due }, bell.notified())
+                    .await;
             } else {
                 tokio::task::yield_now().await;
             }

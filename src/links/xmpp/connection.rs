@@ -14,11 +14,13 @@ use tokio_rustls::server::TlsStream;
 
 use super::Shared;
 use super::outbox::Share;
+use crate::config::Sender;
 use crate::counters::Stanza;
 use crate::links::asker::Submitted;
 use crate::links::door::Stranger;
 use crate::links::if_any;
 use crate::model::Clock;
+use crate::protocols::Site;
 use crate::protocols::gcm::xmpp::{Pending, Session, Step, write_message};
 use crate::queue::RETRY_AFTER;
 use crate::store::{Reply, Request};
@@ -38,6 +40,7 @@ const LINGER: Duration = Duration::from_secs(5);
 const TOO_SLOW: StreamError =
     StreamError::new("connection-timeout", "not signed in within limits.sign_in_timeout");
 const TOO_MANY: StreamError = StreamError::new("resource-constraint", "the sender is at gcm.connections");
+const REVOKED: StreamError = StreamError::new("reset", "this id and key are no longer in gcm.senders");
 const STOPPING: StreamError = StreamError::new("system-shutdown", "the server is stopping");
 
 struct Connection {
@@ -50,6 +53,9 @@ struct Connection {
     /// Whether TLS may be holding output back.
     is_unflushed: bool,
     session: Session,
+    sites: watch::Receiver<Arc<Site>>,
+    /// Who it signed in as.
+    sender: Option<Sender>,
     /// Once it has signed in.
     share: Option<Share>,
     /// With the store, oldest first.
@@ -64,7 +70,8 @@ struct Connection {
 }
 
 pub async fn run(socket: TcpStream, mut stranger: Stranger, shared: Arc<Shared>) -> io::Result<()> {
-    let limits = &shared.site.settings.limits;
+    let settings = shared.site.borrow().settings.clone();
+    let limits = &settings.limits;
     let keepalive = TcpKeepalive::new()
         .with_time(limits.silence.clamp(Duration::from_secs(1), Duration::from_secs(3600)));
     SockRef::from(&socket).set_tcp_keepalive(&keepalive.with_interval(Duration::from_secs(10)))?;
@@ -96,14 +103,18 @@ impl Connection {
         let (input, output) = tokio::io::split(stream);
         let mut drain = shared.closes_at.subscribe();
         drain.mark_changed();
+        let sites = shared.site.subscribe();
+        let site = sites.borrow().clone();
         Self {
             clock: Clock::start(),
             input,
             output,
-            reader: Reader::new(shared.site.settings.limits.nesting),
+            reader: Reader::new(site.settings.limits.nesting),
             writer: Writer::default(),
             is_unflushed: false,
-            session: Session::new(shared.site.clone()),
+            session: Session::new(site),
+            sites,
+            sender: None,
             share: None,
             pending: VecDeque::new(),
             held: None,
@@ -132,6 +143,9 @@ impl Connection {
 
     /// Does all that needs no waiting.
     fn advance(&mut self) {
+        if self.sites.has_changed().unwrap_or(false) {
+            self.on_reload();
+        }
         while let Some(reply) = self.pending.front_mut().and_then(|(reply, _)| reply.try_take()) {
             self.answer(reply);
         }
@@ -179,11 +193,12 @@ impl Connection {
     }
 
     fn sign_in(&mut self, sender: usize) {
-        let outbox = &self.shared.outboxes[sender];
-        if outbox.connections() >= self.shared.site.settings.gcm.connections {
+        let gcm = &self.session.site.settings.gcm;
+        let outbox = self.shared.outbox(&gcm.senders[sender], gcm.window);
+        if outbox.connections() >= gcm.connections {
             return self.end(Some(TOO_MANY));
         }
-        self.share = Some(Share::new(outbox.clone()));
+        (self.share, self.sender) = (Some(Share::new(outbox)), Some(gcm.senders[sender].clone()));
         self.session.admit(sender, &mut self.writer);
     }
 
@@ -238,9 +253,20 @@ impl Connection {
             () = if_any(dealt) => {}
             () = if_any(is_crowded.then(|| sleep(RETRY_AFTER))) => {}
             Ok(()) = self.drain.changed() => self.on_drain(),
+            Ok(()) = self.sites.changed() => self.on_reload(),
             () = if_any(closes_at.map(sleep_until)) => self.end(Some(STOPPING)),
         }
         Ok(())
+    }
+
+    /// A session that has signed in keeps the settings that it did so under, since it knows its sender by number.
+    fn on_reload(&mut self) {
+        let site = self.sites.borrow_and_update().clone();
+        let Some(Sender { id, api_key }) = &self.sender else { return self.session.site = site };
+        if !site.settings.gcm.senders.iter().any(|new| new.id == *id && new.api_key.matches(api_key.expose()))
+        {
+            self.end(Some(REVOKED));
+        }
     }
 
     fn on_drain(&mut self) {

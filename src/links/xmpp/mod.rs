@@ -3,9 +3,11 @@
 mod connection;
 mod outbox;
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use rustls::ServerConfig;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -15,6 +17,7 @@ use tokio_rustls::TlsAcceptor;
 use self::outbox::Outbox;
 use super::asker::Asker;
 use super::door::Door;
+use crate::config::Sender;
 use crate::counters::Counters;
 use crate::protocols::Site;
 use crate::protocols::gcm::stream_of;
@@ -22,12 +25,13 @@ use crate::protocols::gcm::stream_of;
 pub struct Xmpp(Arc<Shared>);
 
 struct Shared {
-    site: Arc<Site>,
+    /// Replaced at each reload.
+    site: watch::Sender<Arc<Site>>,
     asker: Asker,
     counters: Arc<Counters>,
     tls: TlsAcceptor,
-    /// For each of `gcm.senders`.
-    outboxes: Vec<Arc<Outbox>>,
+    /// By id. One outlives its sender's removal, so that a stream never has two.
+    outboxes: Mutex<HashMap<String, Arc<Outbox>>>,
     /// Once the server is stopping: when the connections that are left will be closed.
     closes_at: watch::Sender<Option<Instant>>,
 }
@@ -40,9 +44,7 @@ impl Xmpp {
         asker: Asker,
         counters: Arc<Counters>,
     ) -> Self {
-        let gcm = &site.settings.gcm;
-        let outbox = |sender| Outbox::start(runtime, stream_of(sender), gcm.window, asker.clone());
-        let outboxes = gcm.senders.iter().map(outbox).collect();
+        let (site, outboxes) = (watch::Sender::new(site), Mutex::default());
         // A client that offers protocols, none of them the server's, would be refused.
         let mut tls = tls.clone();
         tls.alpn_protocols.clear();
@@ -51,6 +53,11 @@ impl Xmpp {
             Arc::new(Shared { site, asker, counters, tls, outboxes, closes_at: watch::Sender::new(None) });
         runtime.spawn(accept(listener, shared.clone()));
         Self(shared)
+    }
+
+    /// Ends the streams of senders whose id and key are no longer listed.
+    pub fn reload(&self, site: Arc<Site>) {
+        self.0.site.send_replace(site);
     }
 
     /// Stops accepting, tells senders to move, and closes those that are still here after `spread`.
@@ -66,7 +73,13 @@ impl Xmpp {
 
 impl Shared {
     fn connections(&self) -> usize {
-        self.outboxes.iter().map(|outbox| outbox.connections()).sum()
+        self.outboxes.lock().values().map(|outbox| outbox.connections()).sum()
+    }
+
+    /// It starts when its sender first signs in.
+    fn outbox(&self, sender: &Sender, window: usize) -> Arc<Outbox> {
+        let start = || Outbox::start(&Handle::current(), stream_of(sender), window, self.asker.clone());
+        self.outboxes.lock().entry(sender.id.clone()).or_insert_with(start).clone()
     }
 }
 

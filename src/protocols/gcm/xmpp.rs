@@ -18,7 +18,8 @@ const STRANGER_STANZA_BYTES: usize = 8 << 10;
 const RESOURCE_BYTES_MAX: usize = 256;
 
 pub struct Session {
-    site: Arc<Site>,
+    /// May be replaced until it signs in.
+    pub site: Arc<Site>,
     json: json::Parser,
     /// Which of `gcm.senders` has signed in.
     sender: Option<usize>,

@@ -49,8 +49,12 @@ impl<'a> Head<'a> {
 
     /// The value of each header called `name`. One that is not UTF-8 reads as a replacement character.
     pub fn values(&self, name: &str) -> impl Iterator<Item = &'a str> {
+        self.lines(name).map(|value| str::from_utf8(value).map_or("\u{fffd}", str::trim_ascii))
+    }
+
+    pub(super) fn lines(&self, name: &str) -> impl DoubleEndedIterator<Item = &'a [u8]> {
         let named = self.headers.iter().filter(move |header| header.name.eq_ignore_ascii_case(name));
-        named.map(|header| str::from_utf8(header.value).map_or("\u{fffd}", str::trim_ascii))
+        named.map(|header| header.value)
     }
 
     pub fn header(&self, name: &str) -> Option<&'a str> {

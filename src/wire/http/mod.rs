@@ -1,6 +1,7 @@
 //! The server's side of HTTP/1.1 (RFC 9112).
 
 mod chunked;
+mod forwarded;
 mod head;
 mod reader;
 mod response;

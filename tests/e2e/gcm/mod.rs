@@ -4,6 +4,7 @@ mod ccs;
 mod device;
 mod downstream;
 mod http;
+mod reload;
 mod stream;
 mod topics;
 mod upstream;

@@ -154,9 +154,8 @@ impl Server {
         self.admin = self.await_address("admin on http://");
     }
 
-    /// Returns at once, for a server whose log does not say where it listens.
-    pub fn spawn_with(&mut self, mut command: Command, log: std::process::Stdio) {
-        self.process = Some(command.stderr(log).spawn().unwrap());
+    pub fn adopt(&mut self, process: Child) {
+        self.process = Some(process);
     }
 
     pub fn await_listener(&mut self) {

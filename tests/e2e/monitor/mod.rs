@@ -5,6 +5,7 @@ mod cluster;
 mod consumer;
 mod events;
 mod http;
+mod reload;
 mod replay;
 mod service;
 mod tcp;

@@ -2,6 +2,7 @@
 
 mod calls;
 mod certificates;
+mod reload;
 mod routes;
 mod script;
 mod stalls;

@@ -8,6 +8,7 @@ use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
+use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
@@ -93,7 +94,7 @@ impl Station {
     pub async fn accept(
         self: Arc<Self>,
         listener: std::net::TcpListener,
-        tls: Option<Arc<ServerConfig>>,
+        tls: Option<Arc<ArcSwap<ServerConfig>>>,
     ) -> io::Result<()> {
         let listener = TcpListener::from_std(listener)?;
         loop {
@@ -101,7 +102,7 @@ impl Station {
                 sleep(ACCEPT_PAUSE).await;
                 continue;
             };
-            let (station, tls) = (self.clone(), tls.clone().map(TlsAcceptor::from));
+            let (station, tls) = (self.clone(), tls.as_ref().map(|tls| tls.load_full().into()));
             self.lobby.lock().enter(|connection| {
                 let serve = async move {
                     let exchange =

@@ -1,0 +1,39 @@
+//! The `restart` and `reload` scenarios, and their audits.
+
+use crate::harness::{DEVICES, Report, pass, refusal, small};
+
+#[test]
+fn a_drain_and_restart_loses_nothing() {
+    for variant in ["--tls", "--io epoll --dialect gcm"] {
+        let report = pass(&format!("restart --spread 500ms --duration 500ms --rate 400 {variant}"));
+        assert!(report.figure("carried_over") > 0.0 && report.figure("accepted_after") > 0.0);
+        assert!(
+            report.count("dropped") > DEVICES / 2 && report.count("delivered") >= report.count("accepted")
+        );
+        assert_eq!(report.count("lost"), 0);
+    }
+}
+
+#[test]
+fn a_certificate_changes_with_no_socket_dropped() {
+    for variant in ["--dialect gcm", "--io epoll"] {
+        let report = pass(&format!("reload --times 2 --pause 300ms --rate 400 {variant}"));
+        assert_eq!((report.figure("certificates"), report.count("dropped")), (2.0, 0));
+        report.assert_delivered(report.count("sent").max(1));
+    }
+}
+
+#[test]
+fn mail_that_does_not_outlast_the_restart_fails_the_run() {
+    let words = "restart --spread 1s --duration 500ms --grace 300ms --set limits.ttl=100ms";
+    assert!(Report::of(&mut small(words), 1).count("lost") > 0);
+}
+
+#[test]
+fn a_running_server_is_not_signalled() {
+    for scenario in ["restart", "reload"] {
+        assert!(
+            refusal(&mut small(&format!("{scenario} --target http://127.0.0.1:0")), 2).contains("--target")
+        );
+    }
+}

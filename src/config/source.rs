@@ -1,0 +1,58 @@
+//! Reads the settings again, and tells what a running process can take from what needs a restart.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use super::Settings;
+use super::given::Texts;
+use super::load::gather;
+
+/// What [`Source::reread`] takes from the new settings.
+const RELOADED: [&str; 5] = ["tls.cert", "tls.key", "gcm.senders", "monitor.users", "wakeup.networks"];
+
+/// Where the settings came from, and what they were at the start.
+pub struct Source {
+    file: Option<PathBuf>,
+    flags: Vec<(String, String)>,
+    given: Texts,
+    first: Settings,
+}
+
+pub struct Reread {
+    /// The first settings, with the new values of those that can change.
+    pub settings: Settings,
+    /// The keys of the others that are not as they were at the start.
+    pub stuck: Vec<String>,
+}
+
+impl Source {
+    pub fn read(file: Option<&Path>, flags: &[(&str, String)]) -> Result<Self, String> {
+        let (first, mut given) = gather(file, flags)?;
+        given.retain(|key, _| !RELOADED.iter().any(|reloaded| key.starts_with(reloaded)));
+        let flags = flags.iter().map(|(key, value)| (key.to_string(), value.clone())).collect();
+        Ok(Self { file: file.map(Into::into), flags, given, first })
+    }
+
+    pub fn settings(&self) -> &Settings {
+        &self.first
+    }
+
+    pub fn reread(&self) -> Result<Reread, String> {
+        // A pipe would block, or read as empty and so remove every sender and user.
+        if let Some(file) = self.file.as_ref().filter(|file| file.exists() && !file.is_file()) {
+            return Err(format!("{} cannot be read twice; give --config a regular file", file.display()));
+        }
+        let flags = Vec::from_iter(self.flags.iter().map(|(key, value)| (key.as_str(), value.clone())));
+        let Self { given, first: new, .. } = Self::read(self.file.as_deref(), &flags)?;
+        let mut settings = self.first.clone();
+        (settings.tls.cert, settings.tls.key) = (new.tls.cert, new.tls.key);
+        settings.gcm.senders = new.gcm.senders;
+        settings.monitor.users = new.monitor.users;
+        settings.wakeup.networks = new.wakeup.networks;
+        settings.validate()?;
+        let keys = BTreeSet::from_iter(given.keys().chain(self.given.keys()));
+        let stuck = keys.into_iter().filter(|key| given.get(*key) != self.given.get(*key));
+        Ok(Reread { settings, stuck: stuck.cloned().collect() })
+    }
+}
+

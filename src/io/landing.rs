@@ -1,0 +1,32 @@
+//! Where io_uring writes the address of a socket that it accepts.
+//!
+//! A direct descriptor has no `getpeername`, and a multishot accept would write every address to one place.
+//! So a listener whose peers matter has several single accepts under way, each with a landing of its own.
+
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+/// Atomics, since the kernel writes to them behind a shared reference.
+#[derive(Default)]
+pub struct Landing {
+    words: [AtomicU32; size_of::<libc::sockaddr_in6>() / 4],
+    length: AtomicU32,
+}
+
+impl Landing {
+    /// The address and length arguments of an accept.
+    pub fn prepare(&'static self) -> (*mut libc::sockaddr, *mut libc::socklen_t) {
+        self.length.store(size_of_val(&self.words) as u32, Ordering::Relaxed);
+        (self.words.as_ptr().cast_mut().cast(), self.length.as_ptr())
+    }
+
+    /// Both kinds start with the family and the port. IPv6 then has its flow label before the address.
+    pub fn address(&self) -> Option<IpAddr> {
+        let words = self.words.each_ref().map(|word| word.load(Ordering::Relaxed).to_ne_bytes());
+        match u16::from_ne_bytes([words[0][0], words[0][1]]).into() {
+            libc::AF_INET => Some(words[1].into()),
+            libc::AF_INET6 => words[2..].as_flattened().first_chunk::<16>().map(|octets| (*octets).into()),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,40 @@
+//! Gives a running server new settings, all or nothing.
+
+use std::sync::Arc;
+
+use super::{CHECK_EVERY, Server};
+use crate::config::Settings;
+use crate::counters::Totals;
+use crate::protocols::Site;
+use crate::shard::{Letter, Reload};
+
+impl Server {
+    /// Returns once no new request or handshake can meet the old settings.
+    pub fn reload(&self, settings: Settings) -> Result<(), String> {
+        let settings = Arc::new(settings);
+        let renewal = self.certificate.renewal(&settings.tls)?;
+        let networks = self.wakeups.prepare(&settings)?;
+
+        // Nothing fails from here on.
+        renewal.apply();
+        let site = Arc::new(Site { settings: settings.clone(), ..Site::clone(&self.node.site) });
+        let reload = Arc::new(Reload { site: site.clone(), coverage: networks.coverage.clone() });
+        self.wakeups.switch(networks);
+        self.uplinks.iter().for_each(|uplinks| uplinks.reload(&settings));
+        self.xmpp.iter().for_each(|xmpp| xmpp.reload(site.clone()));
+        self.admin.monitors.reload(&self.runtime, settings);
+        for inbox in self.node.inboxes.iter() {
+            inbox.push_or_wait(Letter::Reload(reload.clone()));
+            inbox.notify();
+        }
+        // A shard drops its letter once it has acted on it.
+        while Arc::strong_count(&reload) > 1 {
+            std::thread::sleep(CHECK_EVERY);
+        }
+        Ok(())
+    }
+
+    pub fn totals(&self) -> &Totals {
+        &self.admin.totals
+    }
+}

@@ -1,0 +1,189 @@
+//! Finds out whose a connection is, from its socket or from a trusted proxy, and holds it to that address's rates.
+//!
+//! An address is kept beside the slot, and only while the connection speaks HTTP. With no rate and no PROXY
+//! protocol set, the driver is not even asked for it.
+
+use std::collections::HashMap;
+use std::net::IpAddr;
+
+use prometheus_client::metrics::counter::Counter;
+use prometheus_client::metrics::family::Family;
+use proxy_header::{ParseConfig, ProxyHeader};
+
+use super::connection::Connection;
+use super::context::Context;
+use super::throttle::Throttle;
+use crate::config::{DeviceListener, Settings};
+use crate::counters::Totals;
+use crate::protocols;
+use crate::wire::http::{Fault, Head, Problem, Response, Status};
+use crate::wire::websocket;
+
+/// How each version of the PROXY header starts.
+const SIGNATURES: [&[u8]; 2] = [b"PROXY ", b"\r\n\r\n\0"];
+
+/// What all shards share.
+#[derive(Default)]
+pub struct Gate {
+    connections: Option<Throttle>,
+    requests: Option<Throttle>,
+    refusals: [Counter; Refusal::LABELS.len()],
+}
+
+#[derive(Clone, Copy)]
+enum Refusal {
+    ConnectionRate,
+    RequestRate,
+    BadHeader,
+    UnexpectedHeader,
+}
+
+/// By slot.
+pub type Visitors = HashMap<usize, Visitor>;
+
+pub struct Visitor {
+    address: IpAddr,
+    standing: Standing,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Standing {
+    OwesHeader,
+    Admitted,
+    /// Its first request is refused.
+    OverRate,
+}
+
+impl Refusal {
+    const LABELS: [&str; 4] =
+        ["connection_rate", "request_rate", "bad_proxy_header", "unexpected_proxy_header"];
+}
+
+impl Gate {
+    pub fn new(Settings { limits, .. }: &Settings, totals: &Totals) -> Self {
+        let family = Family::<_, Counter>::default();
+        let refusals = Refusal::LABELS.map(|reason| family.get_or_create_owned(&[("reason", reason)]));
+        let help = "Refusals to do with a client's address, by reason";
+        totals.registry().register("rouse_address_refusals", help, family);
+        let [connections, requests] = [limits.address_connection_rate, limits.address_request_rate]
+            .map(|rate| Throttle::new(rate, *limits.address_burst));
+        Self { connections, requests, refusals }
+    }
+
+    fn refuse(&self, refusal: Refusal) -> Problem {
+        self.refusals[refusal as usize].inc();
+        let too_many =
+            |detail| Problem { status: Status::TOO_MANY_REQUESTS, reason: "Too many requests", detail };
+        let bad = |detail| Problem { status: Status::BAD_REQUEST, reason: "Bad PROXY header", detail };
+        match refusal {
+            Refusal::ConnectionRate => too_many("over limits.address_connection_rate"),
+            Refusal::RequestRate => too_many("over limits.address_request_rate"),
+            Refusal::BadHeader => bad("load_balancer.trusted must start with one, of version 1 or 2"),
+            Refusal::UnexpectedHeader => {
+                bad("only load_balancer.trusted may send one, at a listener in load_balancer.proxy_protocol")
+            }
+        }
+    }
+}
+
+impl Context {
+    /// Whether anything depends on who connects to a listener.
+    pub(super) fn needs_peers(&self, is_tls: bool) -> bool {
+        self.node.gate.connections.is_some() || self.node.gate.requests.is_some() || self.is_proxied(is_tls)
+    }
+
+    fn is_proxied(&self, is_tls: bool) -> bool {
+        let listener = if is_tls { DeviceListener::Tls } else { DeviceListener::Plain };
+        self.settings.load_balancer.proxy_protocol.contains(&listener)
+    }
+
+    /// Takes the address that the current connection's socket has.
+    pub(super) fn meet(&mut self, peer: IpAddr, is_tls: bool) {
+        let address = peer.to_canonical();
+        if self.is_proxied(is_tls) && self.settings.load_balancer.trusted.covers(address) {
+            self.visitors.insert(self.current.slot(), Visitor { address, standing: Standing::OwesHeader });
+        } else {
+            self.admit(address);
+        }
+    }
+
+    fn admit(&mut self, address: IpAddr) {
+        let is_over = self.is_over(&self.node.gate.connections, address);
+        let standing = if is_over { Standing::OverRate } else { Standing::Admitted };
+        self.visitors.insert(self.current.slot(), Visitor { address, standing });
+    }
+
+    pub(super) fn part_with(&mut self, slot: usize) {
+        // Unlike a look-up, a removal hashes its key even if there is nothing to find.
+        if !self.visitors.is_empty() {
+            self.visitors.remove(&slot);
+        }
+    }
+
+    /// A proxy's own address stands for many clients, or for its health checks.
+    fn is_over(&self, throttle: &Option<Throttle>, address: IpAddr) -> bool {
+        let Settings { load_balancer, limits, .. } = &*self.settings;
+        throttle.as_ref().is_some_and(|throttle| {
+            !(load_balancer.trusted.covers(address)
+                || limits.address_exempt.covers(address)
+                || throttle.admits(address, self.now.tick))
+        })
+    }
+
+    pub(super) fn owes_proxy_header(&self) -> bool {
+        self.visitors
+            .get(&self.current.slot())
+            .is_some_and(|visitor| visitor.standing == Standing::OwesHeader)
+    }
+
+    /// The refusal of a request that is over a rate, and whether the connection ends with it.
+    pub(super) fn throttle(&self, head: &Head) -> Option<(Response, bool)> {
+        let Visitor { address: peer, standing } = *self.visitors.get(&self.current.slot())?;
+        let (gate, balancer) = (&self.node.gate, &self.settings.load_balancer);
+        let client = balancer.header.map_or(peer, |header| head.client(peer, header, &balancer.trusted));
+        // A proxy's connection carries many clients' requests, and becomes one's own only by an upgrade.
+        let is_new = client != peer && websocket::is_upgrade(head);
+        let refusal = if standing == Standing::OverRate || is_new && self.is_over(&gate.connections, client) {
+            Refusal::ConnectionRate
+        } else {
+            self.is_over(&gate.requests, client).then_some(Refusal::RequestRate)?
+        };
+        // The lowest rate is one a second.
+        let response = protocols::refuse(head.path, &gate.refuse(refusal)).header("Retry-After", "1");
+        let response = response.header("Access-Control-Expose-Headers", "Retry-After");
+        Some((response.header("Rouse-Client", &client.to_string()), standing == Standing::OverRate))
+    }
+
+    /// Why `input` could not be read as a request.
+    pub(super) fn explain(&self, input: &[u8], fault: Fault) -> Problem {
+        if SIGNATURES.iter().any(|signature| input.starts_with(signature)) {
+            self.node.gate.refuse(Refusal::UnexpectedHeader)
+        } else {
+            fault.into()
+        }
+    }
+}
+
+impl Connection {
+    /// Once the header is whole, gives what came behind it.
+    pub(super) fn read_proxy_header(&mut self, cx: &mut Context, bytes: &[u8]) -> Option<Vec<u8>> {
+        // It waits where ciphertext does: within the budget, and out of HTTP's sight.
+        let held = &mut self.work().records.incoming;
+        held.extend_from_slice(bytes);
+        match ProxyHeader::parse(held, ParseConfig { include_tlvs: false, ..ParseConfig::default() }) {
+            Ok((header, size)) => {
+                let named = header.proxied_address().map(|addresses| addresses.source.ip().to_canonical());
+                cx.admit(named.unwrap_or(cx.visitors.get(&cx.current.slot())?.address));
+                return Some(std::mem::take(held).split_off(size));
+            }
+            Err(proxy_header::Error::BufferTooShort) => {}
+            // In the clear even where TLS was to follow, since none has begun.
+            Err(_) => {
+                (*held, self.tls) = Default::default();
+                let problem = cx.node.gate.refuse(Refusal::BadHeader);
+                self.cut_short(cx, &problem);
+            }
+        }
+        None
+    }
+}

@@ -1,0 +1,46 @@
+//! New settings, as a shard takes them.
+
+use std::sync::Arc;
+
+use super::Shard;
+use super::connection::Connection;
+use super::context::Context;
+use super::session::Asked;
+use crate::delivery::Coverage;
+use crate::io::Driver;
+use crate::model::{DeviceId, Services};
+use crate::protocols::Site;
+use crate::store::{Request, Selection, WakeChange};
+
+pub struct Reload {
+    pub site: Arc<Site>,
+    pub coverage: Coverage,
+}
+
+impl<D: Driver> Shard<D> {
+    /// No connection is touched. A device's network is looked up again when it is next due to sleep.
+    pub(super) fn on_reload(&mut self, Reload { site, coverage }: &Reload) {
+        (self.cx.settings, self.cx.coverage) = (site.settings.clone(), coverage.clone());
+        self.cx.protocols.site = site.clone();
+        self.cx.whereabouts.forget(self.slots_used);
+    }
+}
+
+impl Connection {
+    /// Lets an idle device sleep if its network can wake it.
+    pub(super) fn offer_sleep(&mut self, cx: &mut Context, device: DeviceId) {
+        match cx.whereabouts.of(cx.current.slot()) {
+            Some(network) if cx.coverage.is_up(network) => {
+                self.ask(cx, Request::Sleep { device }, Asked::Sleep)
+            }
+            Some(_) => {}
+            // Only the store has its address, and gives that with a sign-in's page.
+            None => {
+                let selection = Selection { through: Default::default(), ..Selection::of(Services::NONE, 0) };
+                let request =
+                    Request::SignIn { device, wake: WakeChange::Keep, selection, is_new_channel: false };
+                self.ask(cx, request, Asked::Whereabouts);
+            }
+        }
+    }
+}
