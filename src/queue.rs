@@ -48,6 +48,10 @@ impl<T> Queue<T> {
         self.items.pop()
     }
 
+    pub fn depth(&self) -> usize {
+        self.items.len()
+    }
+
     /// The consumer calls this before it sleeps, and stays awake on `false`.
     pub fn may_sleep(&self) -> bool {
         self.asleep.store(true, Ordering::Relaxed);

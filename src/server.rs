@@ -36,7 +36,6 @@ pub struct Server {
     uplinks: Option<Uplinks>,
     xmpp: Option<Xmpp>,
     certificate: Arc<Certificate>,
-    wakeups: wakeup::Switchboard,
     runtime: tokio::runtime::Handle,
     /// Copies of the shards' listeners, by which to stop them.
     listeners: Vec<TcpListener>,
@@ -65,7 +64,7 @@ impl Server {
         let totals = Arc::new(Totals::default());
         let inboxes: Arc<[_]> = bells.into_iter().map(shard::inbox).collect();
         let waker = wakeup::Link::new(&settings, &totals)?;
-        let (coverage, wakeups) = (waker.networks.coverage.clone(), waker.switchboard.clone());
+        let (coverage, wakeups) = (waker.networks.roster.coverage.clone(), waker.switchboard.clone());
         let waiting = Arc::new(Waiting::default());
         let router = Router::new(inboxes.clone(), waker.notices.clone(), waiting.clone());
         let watched = router.watched.clone();
@@ -81,7 +80,9 @@ impl Server {
             monitors: Monitors::start(&runtime, settings.clone(), asker.clone(), totals.enrol())?,
             totals: totals.clone(),
             store,
+            wakeups,
             udp_push: UdpPush::start(&runtime, &settings, &asker, totals.enrol())?,
+            node: Default::default(),
             closed: Some("starting\n").into(),
         });
         let (admin_url, listener) = bind_admin(settings.admin.of_server(), &settings, &certificate)?;
@@ -142,6 +143,7 @@ impl Server {
             Drivers::Uring(drivers) => spawn_shards(drivers, &node, &totals).map(|()| "io_uring")?,
             Drivers::Epoll(drivers) => spawn_shards(drivers, &node, &totals).map(|()| "epoll")?,
         };
+        _ = admin.node.set(node.clone());
         admin.udp_push.iter().try_for_each(UdpPush::await_ready)?;
         tracing::info!("{shards} shards on {backend}, with room for {} connections", capacity.in_all);
 
@@ -153,8 +155,7 @@ impl Server {
             Xmpp::start(&runtime, (listener.remove(0), &tls), node.site.clone(), asker, totals.enrol())
         });
         *admin.closed.lock() = None;
-        let mut server =
-            Self { node, admin, uplinks, xmpp, certificate, wakeups, runtime, listeners: Vec::new() };
+        let mut server = Self { node, admin, uplinks, xmpp, certificate, runtime, listeners: Vec::new() };
         if let Some(((address, listeners), config)) = secure {
             server.hand_out(listeners, Some(&config))?;
             tracing::info!("TLS on https://{address}");
@@ -331,7 +332,7 @@ fn spawn_shards<D: Driver>(drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) -
     let threads = host::thread_count(drivers.len());
     let mut crews: Vec<_> = (0..threads).map(|_| Vec::new()).collect();
     for (index, driver) in drivers.into_iter().enumerate() {
-        crews[index % threads].push((index, driver, totals.enrol()));
+        crews[index % threads].push((index, driver, totals.enrol_shard()));
     }
     let started = Arc::new(Barrier::new(threads + 1));
     for (thread, crew) in crews.into_iter().enumerate() {

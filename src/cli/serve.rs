@@ -92,7 +92,10 @@ pub fn run(mut reloader: Reloader) -> Result<(), String> {
         server.connections(),
         humantime::format_duration(spread)
     );
-    systemd::stopping(&format!("closing {} connections", server.connections()), spread + STRAGGLERS_WITHIN + link_timeout);
+    systemd::stopping(
+        &format!("closing {} connections", server.connections()),
+        spread + STRAGGLERS_WITHIN + link_timeout,
+    );
     // With no thread to spare there is no second signal, which is no reason not to drain.
     _ = std::thread::Builder::new().name("signals".into()).spawn(|| await_second(signals));
     let is_hurried = || IS_HURRIED.load(Ordering::Relaxed);

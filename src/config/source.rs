@@ -55,4 +55,3 @@ impl Source {
         Ok(Reread { settings, stuck: stuck.cloned().collect() })
     }
 }
-

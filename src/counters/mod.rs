@@ -1,6 +1,9 @@
 //! What the server counts. Each shard, and each other thread, has counters of its own, and a reader sums them.
 
+mod histogram;
+mod labels;
 mod monitor;
+mod responses;
 pub mod udp_push;
 
 use std::sync::Arc;
@@ -9,70 +12,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use parking_lot::{Mutex, MutexGuard};
 use prometheus_client::registry::Registry;
 
+pub use self::histogram::{BOUNDS_MICROS, Distribution, Histogram};
+pub use self::labels::{Condition, Denial, Outcome, Speech, Stanza};
 use crate::model::CloseReason;
-
-/// What became of a message.
-#[derive(Clone, Copy)]
-pub enum Outcome {
-    Accepted,
-    Delivered,
-    Acknowledged,
-    Expired,
-    /// A broadcast passed over a member whose mailbox was full, live-only mail found its device far behind,
-    /// or a receipt found its sender's stream full.
-    Skipped,
-    Replaced,
-    Withdrawn,
-    /// A browser got it, and its application then failed on it.
-    Nacked,
-    /// From a device, and taken for an outside service or a GCM sender.
-    Relayed,
-    /// From a device, and answered with a NACK.
-    NotRelayed,
-    /// From an outside service, and written to its device.
-    Forwarded,
-    NotConnected,
-    /// From an outside service, and neither written nor reported on.
-    Dropped,
-}
-
-impl Outcome {
-    pub const LABELLED: [(Self, &str); 13] = [
-        (Self::Accepted, "accepted"),
-        (Self::Delivered, "delivered"),
-        (Self::Acknowledged, "acknowledged"),
-        (Self::Expired, "expired"),
-        (Self::Skipped, "skipped"),
-        (Self::Replaced, "replaced"),
-        (Self::Withdrawn, "withdrawn"),
-        (Self::Nacked, "nacked"),
-        (Self::Relayed, "relayed"),
-        (Self::NotRelayed, "not_relayed"),
-        (Self::Forwarded, "forwarded"),
-        (Self::NotConnected, "not_connected"),
-        (Self::Dropped, "dropped"),
-    ];
-}
-
-/// What has passed on GCM's XMPP connections.
-#[derive(Clone, Copy)]
-pub enum Stanza {
-    Ack,
-    /// A nack, or a stanza error in its place.
-    Nack,
-    /// An upstream message or a receipt, each time that it is sent.
-    Upstream,
-    UpstreamAck,
-}
-
-impl Stanza {
-    pub const LABELLED: [(Self, &str); 4] = [
-        (Self::Ack, "ack"),
-        (Self::Nack, "nack"),
-        (Self::Upstream, "upstream"),
-        (Self::UpstreamAck, "upstream_ack"),
-    ];
-}
 
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
@@ -89,7 +31,14 @@ impl Counter {
     pub fn set(&self, value: usize) {
         self.0.store(value as u64, Ordering::Relaxed);
     }
+
+    pub fn get(&self) -> u64 {
+        self.0.load(Ordering::Relaxed)
+    }
 }
+
+/// Something for each `Speech` and `Condition`.
+pub type ByKind<T> = [[T; Condition::LABELLED.len()]; Speech::LABELLED.len()];
 
 /// One writer's counters, on cache lines of their own.
 #[derive(Debug, Default)]
@@ -97,8 +46,22 @@ impl Counter {
 pub struct Counters {
     pub connections: Counter,
     pub devices: Counter,
+    pub census: ByKind<Counter>,
+    /// Requests that wait for room in the store's queue.
+    pub unsent_jobs: Counter,
     pub buffered_bytes: Counter,
+    pub sign_ins: [Counter; Speech::LABELLED.len()],
+    /// Devices whose socket ended with no close frame.
+    pub drops: Counter,
+    pub responses: responses::Responses,
+    pub accept_time: Histogram,
+    pub commit_time: Histogram,
+    /// Only the embedded store knows these two.
+    pub store_bytes: Counter,
+    pub disk_free_bytes: Counter,
     pub wakeups: Counter,
+    /// Sleepers with a wake-up still to come.
+    pub waking: Counter,
     pub spooled_bytes: Counter,
     /// The Channel Service's open links, by role.
     pub links: [Counter; 3],
@@ -110,6 +73,7 @@ pub struct Counters {
     pub monitors: monitor::Monitors,
     messages: [Counter; Outcome::LABELLED.len()],
     closes: [Counter; CloseReason::ALL.len()],
+    refusals: [Counter; Denial::LABELLED.len()],
 }
 
 impl Counters {
@@ -120,24 +84,71 @@ impl Counters {
     pub fn closes(&self, reason: CloseReason) -> &Counter {
         &self.closes[reason as usize]
     }
+
+    pub fn refusals(&self, denial: Denial) -> &Counter {
+        &self.refusals[denial as usize]
+    }
 }
 
 /// Every writer's counters, and the metrics that links keep for themselves.
 #[derive(Debug, Default)]
-pub struct Totals(Mutex<Vec<Arc<Counters>>>, Mutex<Registry>);
+pub struct Totals {
+    writers: Mutex<Vec<Arc<Counters>>>,
+    shards: Mutex<Vec<Arc<Counters>>>,
+    registry: Mutex<Registry>,
+}
 
 impl Totals {
     pub fn enrol(&self) -> Arc<Counters> {
         let counters = Arc::<Counters>::default();
-        self.0.lock().push(counters.clone());
+        self.writers.lock().push(counters.clone());
         counters
     }
 
+    /// Shards must come in the order of their numbers.
+    pub fn enrol_shard(&self) -> Arc<Counters> {
+        let counters = self.enrol();
+        self.shards.lock().push(counters.clone());
+        counters
+    }
+
+    pub fn shards(&self) -> Vec<Arc<Counters>> {
+        self.shards.lock().clone()
+    }
+
     pub fn registry(&self) -> MutexGuard<'_, Registry> {
-        self.1.lock()
+        self.registry.lock()
     }
 
     pub fn sum(&self, which: impl Fn(&Counters) -> &Counter) -> u64 {
-        self.0.lock().iter().map(|counters| which(counters).0.load(Ordering::Relaxed)).sum()
+        self.writers.lock().iter().map(|counters| which(counters).get()).sum()
+    }
+
+    /// Each label with its sum.
+    pub fn by<K, const N: usize>(
+        &self,
+        labelled: [(K, &'static str); N],
+        which: impl Fn(&Counters, K) -> &Counter,
+    ) -> [(&'static str, u64); N]
+    where
+        K: Copy,
+    {
+        labelled.map(|(key, label)| (label, self.sum(|all| which(all, key))))
+    }
+
+    pub fn closes(&self) -> impl Iterator<Item = (&'static str, u64)> {
+        CloseReason::ALL.iter().map(|reason| (reason.label(), self.sum(|all| all.closes(*reason))))
+    }
+
+    pub fn census(&self, speech: Speech) -> [(&'static str, u64); Condition::LABELLED.len()] {
+        self.by(Condition::LABELLED, |all, condition| &all.census[speech as usize][condition as usize])
+    }
+
+    pub fn distribution(&self, which: impl Fn(&Counters) -> &Histogram) -> Distribution {
+        self.writers
+            .lock()
+            .iter()
+            .map(|counters| which(counters))
+            .fold(Distribution::default(), Distribution::add)
     }
 }

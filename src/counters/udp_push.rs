@@ -1,56 +1,33 @@
 //! What Open-Xchange UDP push counts.
 
 use super::Counter;
+use super::labels::labels;
 
-/// Why a datagram was ignored, or an event refused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refused {
-    Malformed,
-    /// Its source may not send that action.
-    Untrusted,
-    /// It would have datagrams sent where they may not go.
-    Target,
-    RegistrationsFull,
-    EventsFull,
-    HostsFull,
-    /// Too much is on its way to the store.
-    Busy,
-    Store,
-}
+labels! {
+    /// Why a datagram was ignored, or an event refused.
+    Refused {
+        Malformed = "malformed",
+        /// Its source may not send that action.
+        Untrusted = "untrusted",
+        /// It would have datagrams sent where they may not go.
+        Target = "target",
+        RegistrationsFull = "registrations_full",
+        EventsFull = "events_full",
+        HostsFull = "hosts_full",
+        /// Too much is on its way to the store.
+        Busy = "busy",
+        Store = "store",
+    }
 
-impl Refused {
-    pub const LABELLED: [(Self, &str); 8] = [
-        (Self::Malformed, "malformed"),
-        (Self::Untrusted, "untrusted"),
-        (Self::Target, "target"),
-        (Self::RegistrationsFull, "registrations_full"),
-        (Self::EventsFull, "events_full"),
-        (Self::HostsFull, "hosts_full"),
-        (Self::Busy, "busy"),
-        (Self::Store, "store"),
-    ];
-}
-
-/// What a datagram is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
-    Register,
-    RegisterSync,
-    PushSync,
-    HostRegister,
-    Ok,
-    Push,
-}
-
-impl Kind {
-    pub const LABELLED: [(Self, &str); 6] = [
-        (Self::Register, "register"),
-        (Self::RegisterSync, "register_sync"),
-        (Self::PushSync, "push_sync"),
-        (Self::HostRegister, "host_register"),
-        (Self::Ok, "ok"),
-        (Self::Push, "push"),
-    ];
+    /// What a datagram is.
+    Kind {
+        Register = "register",
+        RegisterSync = "register_sync",
+        PushSync = "push_sync",
+        HostRegister = "host_register",
+        Ok = "ok",
+        Push = "push",
+    }
 }
 
 #[derive(Debug, Default)]

@@ -64,6 +64,14 @@ impl Feed {
         is_next
     }
 
+    pub fn is_live(&self) -> bool {
+        self.pace == Pace::Live
+    }
+
+    pub fn sent(&self) -> MessageId {
+        self.sent
+    }
+
     pub fn doubt(&mut self) {
         self.pace = Pace::InDoubt;
     }

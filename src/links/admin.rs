@@ -1,22 +1,24 @@
 //! The operator's port.
 
 use std::io;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock, OnceLock};
 
 use axum::Router;
 use axum::extract::State;
-use axum::http::StatusCode;
-use axum::http::header::CONTENT_TYPE;
-use axum::response::IntoResponse;
+use axum::http::{HeaderMap, StatusCode};
+use axum::middleware::map_response;
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use parking_lot::Mutex;
 
 use super::accept::Listener;
 use super::asker::Asker;
 use super::monitor::{self, Monitors};
-use super::{api, metrics};
+use super::vitals::{STARTED_AT, Vitals};
+use super::{api, dashboard, guard, metrics};
 use crate::config::Secret;
 use crate::counters::Totals;
+use crate::shard::Node;
 use crate::store::Store;
 
 pub struct Admin {
@@ -25,37 +27,51 @@ pub struct Admin {
     pub monitors: Arc<Monitors>,
     pub totals: Arc<Totals>,
     pub store: Box<dyn Store>,
+    pub wakeups: super::wakeup::Switchboard,
     pub udp_push: Option<super::udp_push::UdpPush>,
+    /// Set once the shards run, which is after this port opens.
+    pub node: OnceLock<Arc<Node>>,
     /// Why `listen` is not open, before it opens and once the server starts to stop.
     pub closed: Mutex<Option<&'static str>>,
 }
 
+impl Admin {
+    /// Why the node is not ready, in one line.
+    pub fn trouble(&self) -> Option<String> {
+        self.closed.lock().map(|why| why.trim_end().into()).or_else(|| self.store.trouble())
+    }
+}
+
 pub async fn serve(listener: Listener, admin: Arc<Admin>) -> io::Result<()> {
     let routes = Router::new()
-        .route("/healthz", get("ok\n"))
         .route("/readyz", get(ready))
-        .route("/metrics", get(async |State(admin): State<Arc<Admin>>| scrape(&admin.totals)))
+        .route("/metrics", get(scrape))
+        .merge(dashboard::routes())
         .merge(monitor::routes(admin.monitors.clone()))
         .nest("/api", api::routes(admin.clone()));
-    listener.serve_http(routes.with_state(admin)).await
+    open(listener, routes.with_state(admin)).await
 }
 
 /// The port of a command that has no store, and is ready as soon as it listens.
 pub async fn serve_metrics(listener: Listener, totals: Arc<Totals>) -> io::Result<()> {
     let routes = Router::new()
-        .route("/healthz", get("ok\n"))
         .route("/readyz", get("ready\n"))
-        .route("/metrics", get(async move || scrape(&totals)));
-    listener.serve_http(routes).await
+        .route("/metrics", get(async move |headers: HeaderMap| metrics::respond(&headers, &totals, None)));
+    open(listener, routes).await
+}
+
+async fn open(listener: Listener, routes: Router) -> io::Result<()> {
+    LazyLock::force(&STARTED_AT);
+    listener.serve_http(routes.route("/healthz", get("ok\n")).layer(map_response(guard::shield))).await
 }
 
 async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    match admin.closed.lock().map(String::from).or_else(|| admin.store.trouble().map(|why| why + "\n")) {
-        Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why),
+    match admin.trouble() {
+        Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
         None => (StatusCode::OK, "ready\n".into()),
     }
 }
 
-fn scrape(totals: &Totals) -> impl IntoResponse + use<> {
-    ([(CONTENT_TYPE, metrics::CONTENT_TYPE)], metrics::render(totals))
+async fn scrape(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Response {
+    metrics::respond(&headers, &admin.totals, Some(&Vitals::read(&admin)))
 }

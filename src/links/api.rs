@@ -1,18 +1,19 @@
 //! The admin port's `/api`.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::Router;
-use axum::extract::{Path, Request as HttpRequest, State};
+use axum::body::{Body, to_bytes};
+use axum::extract::{Path, State};
 use axum::http::StatusCode;
-use axum::http::header::{AUTHORIZATION, CONTENT_TYPE, HOST, WWW_AUTHENTICATE};
-use axum::http::uri::Authority;
-use axum::middleware::{self, Next};
+use axum::http::header::CONTENT_TYPE;
+use axum::middleware;
 use axum::response::{IntoResponse, Response};
 use axum::routing::{get, post, put};
 
 use super::admin::Admin;
+use super::{devices, guard, stats};
+use crate::config::Limits;
 use crate::store::{Answer, Refusal, Request};
 use crate::wire::json;
 
@@ -20,33 +21,55 @@ const NAME_BYTES_MAX: usize = 128;
 
 pub fn routes(admin: Arc<Admin>) -> Router<Arc<Admin>> {
     Router::new()
+        .route("/stats", get(stats::respond))
+        .route("/lookup", post(devices::look_up))
+        .route("/devices/{id}", get(devices::show).delete(devices::forget))
+        .route("/devices/{id}/disconnect", post(devices::disconnect))
         .route("/broadcasts", get(list_broadcasts))
         .route("/broadcasts/{*name}", put(set_broadcast).delete(delete_broadcast))
         .route("/udp-push/events", post(super::udp_push::route::raise))
-        .layer(middleware::from_fn_with_state(admin, guard))
+        .layer(middleware::from_fn_with_state(admin, guard::guard))
 }
 
-/// Without a token the port is on loopback, where a web page in the operator's browser could still reach it.
-/// Such a page cannot PUT or DELETE across origins, and one that has rebound its own name shows that in Host.
-async fn guard(State(admin): State<Arc<Admin>>, request: HttpRequest, next: Next) -> Response {
-    let [authorization, host] = [AUTHORIZATION, HOST].map(|name| request.headers().get(name)?.to_str().ok());
-    let is_local = |host: Authority| {
-        host.host() == "localhost"
-            || host.host().trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
-    };
-    if admin.token.is_empty() {
-        if !host.and_then(|host| host.parse().ok()).is_some_and(is_local) {
-            return (StatusCode::FORBIDDEN, "use localhost as the host, or set admin.token\n")
-                .into_response();
-        }
-    } else if !admin.token.authorizes(authorization) {
-        let challenge = [(WWW_AUTHENTICATE, "Bearer")];
-        return (StatusCode::UNAUTHORIZED, challenge, "send admin.token as a bearer token\n").into_response();
+/// A status, and one line with the cause and the cure.
+pub struct Failure(pub StatusCode, pub String);
+
+impl IntoResponse for Failure {
+    fn into_response(self) -> Response {
+        (self.0, self.1 + "\n").into_response()
     }
-    next.run(request).await
 }
 
-async fn list_broadcasts(State(admin): State<Arc<Admin>>) -> Response {
+impl From<Refusal> for Failure {
+    fn from(refusal: Refusal) -> Self {
+        let is_conflict = refusal == Refusal::TooManyVersions;
+        Self(
+            if is_conflict { StatusCode::CONFLICT } else { StatusCode::SERVICE_UNAVAILABLE },
+            refusal.cause().into(),
+        )
+    }
+}
+
+pub fn object(members: impl FnOnce(&mut json::Object)) -> Response {
+    let mut body = Vec::new();
+    json::write_object(&mut body, members);
+    ([(CONTENT_TYPE, "application/json")], body).into_response()
+}
+
+pub async fn read_body(body: Body, limits: &Limits) -> Result<Vec<u8>, Failure> {
+    match tokio::time::timeout(*limits.request_timeout, to_bytes(body, limits.http_body.bytes())).await {
+        Ok(Ok(body)) => Ok(body.into()),
+        Ok(Err(_)) => Err(Failure(
+            StatusCode::PAYLOAD_TOO_LARGE,
+            "the body is cut short, or over limits.http_body".into(),
+        )),
+        Err(_) => {
+            Err(Failure(StatusCode::REQUEST_TIMEOUT, "the body took over limits.request_timeout".into()))
+        }
+    }
+}
+
+async fn list_broadcasts(State(admin): State<Arc<Admin>>) -> Result<Response, Failure> {
     ask(&admin, Request::Versions).await
 }
 
@@ -54,39 +77,30 @@ async fn set_broadcast(
     State(admin): State<Arc<Admin>>,
     Path(name): Path<String>,
     version: String,
-) -> Response {
+) -> Result<Response, Failure> {
     let version = version.trim();
     // "errors" is where the protocol lists the names that it does not know.
     if name == "errors" || name.len() > NAME_BYTES_MAX || !(1..=NAME_BYTES_MAX).contains(&version.len()) {
         let rule = format!(
-            "the body is the version; it and the name have 1 to {NAME_BYTES_MAX} bytes, and the name is not \"errors\"\n"
+            "the body is the version; it and the name have 1 to {NAME_BYTES_MAX} bytes, and the name is not \"errors\""
         );
-        return (StatusCode::BAD_REQUEST, rule).into_response();
+        return Err(Failure(StatusCode::BAD_REQUEST, rule));
     }
     ask(&admin, Request::SetVersion { name, version: Some(version.into()) }).await
 }
 
-async fn delete_broadcast(State(admin): State<Arc<Admin>>, Path(name): Path<String>) -> Response {
+async fn delete_broadcast(
+    State(admin): State<Arc<Admin>>,
+    Path(name): Path<String>,
+) -> Result<Response, Failure> {
     ask(&admin, Request::SetVersion { name, version: None }).await
 }
 
-async fn ask(admin: &Admin, request: Request) -> Response {
-    match admin.asker.ask(request).await {
-        Ok(Answer::Versions(versions)) => {
-            let mut body = Vec::new();
-            json::write_object(&mut body, |all| {
-                versions.iter().for_each(|(name, version)| _ = all.entry(name, version))
-            });
-            ([(CONTENT_TYPE, "application/json")], body).into_response()
+async fn ask(admin: &Admin, request: Request) -> Result<Response, Failure> {
+    Ok(match admin.asker.ask(request).await? {
+        Answer::Versions(versions) => {
+            object(|all| versions.iter().for_each(|(name, version)| _ = all.entry(name, version)))
         }
-        Ok(_) => StatusCode::NO_CONTENT.into_response(),
-        Err(refusal) => {
-            let status = if refusal == Refusal::TooManyVersions {
-                StatusCode::CONFLICT
-            } else {
-                StatusCode::SERVICE_UNAVAILABLE
-            };
-            (status, format!("{}\n", refusal.cause())).into_response()
-        }
-    }
+        _ => StatusCode::NO_CONTENT.into_response(),
+    })
 }

@@ -1,82 +1,138 @@
 //! Names the counters for Prometheus.
 
+use axum::http::HeaderMap;
+use axum::response::Response;
+use prometheus_client::encoding::text::{encode, encode_registry};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
-use crate::counters::{Outcome, Stanza, Totals};
-use crate::model::CloseReason;
+use super::exposition;
+use super::vitals::{Process, Vitals};
+use crate::counters::{Counters, Denial, Outcome, Speech, Stanza, Totals};
 use crate::protocols::channel::line::Role;
 
-pub const CONTENT_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
-
-pub fn render(totals: &Totals) -> String {
+/// A relay and a wake-up proxy have no `vitals`, and leave out what only a server has.
+pub fn respond(headers: &HeaderMap, totals: &Totals, vitals: Option<&Vitals>) -> Response {
     let mut registry = Registry::with_prefix("rouse");
-    let gauges = [
-        ("connections", "Open sockets of devices and senders", totals.sum(|all| &all.connections)),
-        ("devices_connected", "Devices that are signed in", totals.sum(|all| &all.devices)),
-        ("cluster_nodes", "Nodes with a lease in Redis, this one included", totals.sum(|all| &all.nodes)),
-        (
-            "xmpp_connections",
-            "GCM senders' connections that are signed in",
-            totals.sum(|all| &all.xmpp_connections),
-        ),
-        (
-            "buffered_bytes",
-            "Memory held for partial input and unsent output",
-            totals.sum(|all| &all.buffered_bytes),
-        ),
-        (
-            "spooled_bytes",
-            "Memory held for outside services' unacknowledged lines",
-            totals.sum(|all| &all.spooled_bytes),
-        ),
-    ];
-    for (name, help, value) in gauges {
-        registry.register(name, help, ConstGauge::new(value as i64));
+    register_process(&mut registry);
+    register_traffic(&mut registry, totals);
+    if let Some(vitals) = vitals {
+        register_clients(&mut registry, totals);
+        register_vitals(&mut registry, vitals);
     }
-    let links = Family::<Label, Gauge>::default();
-    for role in Role::ALL {
-        links.get_or_create(&[("role", role.name())]).set(totals.sum(|all| &all.links[role as usize]) as i64);
-    }
-    registry.register("links", "Open links of the Channel Service, by role", links);
-    let messages = Outcome::LABELLED.map(|(outcome, label)| (label, totals.sum(|all| all.messages(outcome))));
-    registry.register("messages", "Messages by what became of them", labelled("outcome", messages));
-    let stanzas =
-        Stanza::LABELLED.map(|(kind, label)| (label, totals.sum(|all| &all.stanzas[kind as usize])));
-    registry.register(
-        "xmpp_stanzas",
-        "Stanzas on GCM senders' connections, by kind",
-        labelled("kind", stanzas),
-    );
-    let closes =
-        CloseReason::ALL.iter().map(|reason| (reason.label(), totals.sum(|all| all.closes(*reason))));
-    registry.register(
-        "closes",
-        "WebSockets closed with a close frame, by reason",
-        labelled("reason", closes),
-    );
-    registry.register("wakeups", "Wake-up datagrams sent", ConstCounter::new(totals.sum(|all| &all.wakeups)));
     super::udp_push::metrics::register(&mut registry, totals);
     super::monitor::metrics::register(&mut registry, totals);
 
     let mut text = String::new();
     // Writing to a `String` cannot fail.
-    _ = prometheus_client::encoding::text::encode_registry(&mut text, &totals.registry());
-    _ = prometheus_client::encoding::text::encode(&mut text, &registry);
-    text
+    _ = encode_registry(&mut text, &totals.registry());
+    _ = encode(&mut text, &registry);
+    exposition::negotiate(headers, text)
+}
+
+fn register_process(registry: &mut Registry) {
+    registry.register("build_info", "Always 1", gauges("version", [(env!("CARGO_PKG_VERSION"), 1)]));
+    let Some(Process { resident_bytes, cpu, started_at }) = Process::read() else { return };
+    let registry = registry.sub_registry_with_prefix("process");
+    registry.register("resident_memory_bytes", "Resident memory", gauge(resident_bytes));
+    registry.register("cpu_seconds", "User and system time", ConstCounter::new(cpu.as_secs_f64()));
+    registry.register("start_time_seconds", "When it started, since 1970", gauge(started_at.0 / 1000));
+}
+
+fn register_traffic(registry: &mut Registry, totals: &Totals) {
+    let mut sum =
+        |name, help, which: fn(&Counters) -> &_| registry.register(name, help, gauge(totals.sum(which)));
+    sum("connections", "Open sockets of devices and senders", |all| &all.connections);
+    sum("devices_connected", "Devices that are signed in", |all| &all.devices);
+    sum("cluster_nodes", "Nodes with a lease in Redis, this one included", |all| &all.nodes);
+    sum("xmpp_connections", "GCM senders' connections that are signed in", |all| &all.xmpp_connections);
+    sum("buffered_bytes", "Memory held for partial input and unsent output", |all| &all.buffered_bytes);
+    sum("spooled_bytes", "Memory held for outside services' unacknowledged lines", |all| &all.spooled_bytes);
+    registry.register("links", "Open links of the Channel Service, by role", gauges("role", links(totals)));
+    let messages = totals.by(Outcome::LABELLED, Counters::messages);
+    registry.register("messages", "Messages by what became of them", labelled("outcome", messages));
+    let stanzas = labelled("kind", totals.by(Stanza::LABELLED, |all, kind| &all.stanzas[kind as usize]));
+    registry.register("xmpp_stanzas", "Stanzas on GCM senders' connections, by kind", stanzas);
+    let closes = labelled("reason", totals.closes());
+    registry.register("closes", "WebSockets closed with a close frame, by reason", closes);
+    registry.register("wakeups", "Wake-up datagrams sent", ConstCounter::new(totals.sum(|all| &all.wakeups)));
+}
+
+fn register_clients(registry: &mut Registry, totals: &Totals) {
+    let devices = Family::<[(&str, &str); 2], Gauge>::default();
+    for (speech, dialect) in Speech::LABELLED {
+        for (state, count) in totals.census(speech) {
+            devices.get_or_create(&[("dialect", dialect), ("state", state)]).set(count as i64);
+        }
+    }
+    registry.register("devices", "Devices that are signed in, by dialect and state", devices);
+    let waking = gauge(totals.sum(|all| &all.waking));
+    registry.register("devices_waking", "Sleeping devices with a wake-up still to come", waking);
+    let sign_ins = totals.by(Speech::LABELLED, |all, speech| &all.sign_ins[speech as usize]);
+    registry.register("sign_ins", "Devices that have signed in, by dialect", labelled("dialect", sign_ins));
+    let drops = ConstCounter::new(totals.sum(|all| &all.drops));
+    registry.register("drops", "Devices whose socket ended with no close frame", drops);
+    let refusals = labelled("reason", totals.by(Denial::LABELLED, Counters::refusals));
+    registry.register("refusals", "Messages, subscriptions and sockets refused, by reason", refusals);
+    let responses = labelled("status", totals.responses());
+    registry.register("http_responses", "Responses to devices and senders, by status", responses);
+    let accepts = totals.distribution(|all| &all.accept_time);
+    registry.register("accept_seconds", "From a checked message to its sender's answer", accepts);
+    let commits = totals.distribution(|all| &all.commit_time);
+    registry.register("commit_seconds", "The time that the store takes to make a batch durable", commits);
+}
+
+fn register_vitals(registry: &mut Registry, vitals: &Vitals) {
+    registry.register("ready", "Whether /readyz answers 200", gauge(vitals.trouble.is_none().into()));
+    registry.register("store_up", "Whether the store takes requests", gauge(vitals.is_store_up.into()));
+    registry.register("connections_max", "The sockets that there is room for", gauge(vitals.capacity));
+    if let Some([stored, quota, free]) = vitals.space {
+        registry.register("store_bytes", "The size of the embedded store", gauge(stored));
+        registry.register("store_max_bytes", "The setting limits.store_size", gauge(quota));
+        registry.register("disk_free_bytes", "Free space where data_dir is", gauge(free));
+    }
+    registry.register("queue_depth", "What waits for another thread", gauges("queue", vitals.queues));
+    let devices = gauges("shard", vitals.shards.iter().map(|shard| shard.devices).enumerate());
+    registry.register("shard_devices", "Devices that are signed in, by shard", devices);
+    let sent = labelled("network", vitals.networks.iter().map(|network| (&network.name, network.sent)));
+    registry.register("wakeup_network_sent", "Datagrams sent and calls accepted, by network", sent);
+    let due = gauges("network", vitals.networks.iter().map(|network| (&network.name, network.due)));
+    registry.register("wakeup_network_due", "Wake-ups that wait for a network's rate or proxy", due);
+}
+
+pub fn links(totals: &Totals) -> impl Iterator<Item = (&'static str, u64)> {
+    Role::ALL.into_iter().map(|role| (role.name(), totals.sum(|all| &all.links[role as usize])))
 }
 
 pub type Label = [(&'static str, &'static str); 1];
 
+/// The library escapes nothing, so a value must need no escape.
+type OwnedLabel = [(&'static str, String); 1];
+
 pub fn labelled(
     name: &'static str,
-    counts: impl IntoIterator<Item = (&'static str, u64)>,
-) -> Family<Label, Counter> {
-    let family = Family::<Label, Counter>::default();
+    counts: impl IntoIterator<Item = (impl ToString, u64)>,
+) -> Family<OwnedLabel, Counter> {
+    let family = Family::<OwnedLabel, Counter>::default();
     for (label, count) in counts {
-        family.get_or_create(&[(name, label)]).inc_by(count);
+        family.get_or_create(&[(name, label.to_string())]).inc_by(count);
     }
     family
+}
+
+fn gauges(
+    name: &'static str,
+    values: impl IntoIterator<Item = (impl ToString, u64)>,
+) -> Family<OwnedLabel, Gauge> {
+    let family = Family::<OwnedLabel, Gauge>::default();
+    for (label, value) in values {
+        family.get_or_create(&[(name, label.to_string())]).inc_by(value as i64);
+    }
+    family
+}
+
+fn gauge(value: u64) -> ConstGauge {
+    ConstGauge::new(value as i64)
 }

@@ -5,10 +5,16 @@ pub mod admin;
 mod api;
 pub mod asker;
 pub mod channel;
+mod dashboard;
+mod devices;
 mod door;
+mod exposition;
+mod guard;
 mod metrics;
 pub mod monitor;
+mod stats;
 pub mod udp_push;
+mod vitals;
 pub mod wakeup;
 pub mod xmpp;
 

@@ -138,7 +138,7 @@ pub struct Alias {
 }
 
 impl Alias {
-    fn of(address: &Address) -> Self {
+    pub fn of(address: &Address) -> Self {
         Self { service: address.service, name: sha256(&[b"monitor", &address.digest]) }
     }
 }

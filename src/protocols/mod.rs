@@ -5,6 +5,7 @@
 //! note of where it was, and is called again with that note and the store's reply.
 
 pub mod channel;
+mod clue;
 mod device;
 mod dialect;
 pub mod gcm;
@@ -18,6 +19,7 @@ mod webpush;
 
 use std::sync::Arc;
 
+pub use clue::Clue;
 pub use device::{Awaiting, Opening, Speaker, Step, write_mail};
 pub use dialect::{Dialect, Frames};
 pub use routes::{Handling, Pending, refuse};

@@ -13,13 +13,13 @@ impl Server {
     pub fn reload(&self, settings: Settings) -> Result<(), String> {
         let settings = Arc::new(settings);
         let renewal = self.certificate.renewal(&settings.tls)?;
-        let networks = self.wakeups.prepare(&settings)?;
+        let networks = self.admin.wakeups.prepare(&settings)?;
 
         // Nothing fails from here on.
         renewal.apply();
         let site = Arc::new(Site { settings: settings.clone(), ..Site::clone(&self.node.site) });
-        let reload = Arc::new(Reload { site: site.clone(), coverage: networks.coverage.clone() });
-        self.wakeups.switch(networks);
+        let reload = Arc::new(Reload { site: site.clone(), coverage: networks.roster.coverage.clone() });
+        self.admin.wakeups.switch(networks);
         self.uplinks.iter().for_each(|uplinks| uplinks.reload(&settings));
         self.xmpp.iter().for_each(|xmpp| xmpp.reload(site.clone()));
         self.admin.monitors.reload(&self.runtime, settings);

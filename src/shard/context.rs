@@ -167,6 +167,7 @@ impl Context {
                 released.extend(parked);
             }
             self.node.jobs.notify();
+            self.counters.unsent_jobs.set(self.jobs.len());
         }
         released
     }

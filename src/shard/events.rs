@@ -25,6 +25,7 @@ impl Connection {
     /// A device that has a newer socket is not away, and one that is forgotten has had its last word.
     pub(super) fn note_leaving(&mut self, cx: &mut Context) {
         let reason = self.work.as_ref().and_then(|work| work.closed_for);
+        cx.counters.drops.add(reason.is_none().into());
         if !matches!(reason, Some(CloseReason::Replaced | CloseReason::Unregistered)) {
             self.note(cx, Kind::Away, |_| Detail::None);
         }

@@ -7,7 +7,7 @@ use super::connection::{Connection, Ending, Phase};
 use super::context::Context;
 use super::sign_in::Greeting;
 use crate::protocols::{self, Handling, Pending};
-use crate::store::Reply;
+use crate::store::{Errand, Reply};
 use crate::wire::http::{Manner, Problem, Progress, Reader, Request, Response, Status, path_in};
 use crate::wire::websocket;
 
@@ -38,7 +38,7 @@ struct Turn {
 }
 
 enum State {
-    Asked(u32, Pending),
+    Asked(u32, Pending, Errand),
     Ready(Response),
 }
 
@@ -48,7 +48,8 @@ impl Exchange {
     }
 
     pub fn is_blocked(&self) -> bool {
-        let holds = |turn: &Turn| matches!(&turn.state, State::Asked(_, pending) if pending.holds_pipeline());
+        let holds =
+            |turn: &Turn| matches!(&turn.state, State::Asked(_, pending, _) if pending.holds_pipeline());
         self.finished || self.turns.len() >= PIPELINE_MAX || self.turns.back().is_some_and(holds)
     }
 }
@@ -128,9 +129,9 @@ impl Connection {
         match handling {
             Handling::Respond(response) => State::Ready(response),
             Handling::Ask(request, pending) => {
-                let serial = cx.ask(request);
+                let (errand, serial) = (Errand::begin(&request), cx.ask(request));
                 self.work().parked |= cx.parks();
-                State::Asked(serial, pending)
+                State::Asked(serial, pending, errand)
             }
         }
     }
@@ -138,10 +139,11 @@ impl Connection {
     pub(super) fn resume_request(&mut self, cx: &mut Context, serial: u32, reply: Reply) {
         let turns = &mut self.work().exchange.turns;
         let index =
-            turns.iter().position(|turn| matches!(turn.state, State::Asked(asked, _) if asked == serial));
+            turns.iter().position(|turn| matches!(turn.state, State::Asked(asked, ..) if asked == serial));
         if let Some(index) = index
-            && let Some(Turn { manner, state: State::Asked(_, pending) }) = turns.remove(index)
+            && let Some(Turn { manner, state: State::Asked(_, pending, errand) }) = turns.remove(index)
         {
+            errand.end(&reply, &cx.counters);
             let handling = cx.protocols.resume_request(pending, reply);
             let state = self.begin(cx, handling);
             self.work().exchange.turns.insert(index, Turn { manner, state });
@@ -156,6 +158,7 @@ impl Connection {
         while let Some(Turn { manner, state: State::Ready(response) }) =
             self.work().exchange.turns.pop_front_if(is_ready)
         {
+            cx.counters.responses.count(response.status.code);
             response.write(&mut self.work().output, manner, cx.date.at(cx.now.time));
             if response.status == Status::SWITCHING_PROTOCOLS {
                 self.work().exchange = Exchange::default();

@@ -6,6 +6,7 @@
 
 mod announce;
 mod budget;
+mod census;
 mod connection;
 mod context;
 mod crew;
@@ -30,6 +31,7 @@ use std::time::Duration;
 
 use slab::Slab;
 
+pub use census::Sighting;
 pub use context::{Capacity, Node};
 pub use crew::run;
 pub use gate::Gate;
@@ -71,6 +73,7 @@ pub struct Shard<D> {
     /// No slot from here up has ever been used.
     slots_used: usize,
     budget: budget::Share,
+    census: census::Census,
     /// Whether it has done anything that may have left memory to give back.
     has_settled: bool,
 }
@@ -96,6 +99,7 @@ impl<D: Driver> Shard<D> {
             rechecks: Default::default(),
             slots_used: 0,
             budget: budget::Share::default(),
+            census: Default::default(),
             has_settled: false,
         })
     }
@@ -147,6 +151,7 @@ impl<D: Driver> Shard<D> {
         self.keep_to_budget();
         self.cx.counters.connections.set(self.connections.len());
         self.cx.counters.devices.set(self.cx.presence.count());
+        self.census.publish(&self.cx.counters);
         Ok(events == EVENTS_PER_PASS
             || may_recheck && !self.cx.has_unsent()
             || !(self.marked.is_empty() && self.handshakes.is_empty() && self.announcing.is_empty()))
@@ -165,6 +170,7 @@ impl<D: Driver> Shard<D> {
             Letter::Disconnect(device) => {
                 self.with_device(device, |connection, cx| connection.close(cx, CloseReason::Disconnected))
             }
+            Letter::Sight(device, onlooker) => onlooker(self.sight(device)),
             Letter::Versions(versions) => self.on_versions(&versions),
             Letter::Channel(downward) => self.on_downward(*downward),
             Letter::Arrival(arrival) => self.on_arrival(*arrival),
@@ -187,10 +193,11 @@ impl<D: Driver> Shard<D> {
     fn with(&mut self, slot: usize, act: impl FnOnce(&mut Connection, &mut Context)) {
         let Some(connection) = self.connections.get_mut(slot) else { return };
         self.cx.current = connection.id(slot);
-        act(connection, &mut self.cx);
         if !std::mem::replace(&mut connection.marked, true) {
             self.marked.push_back(slot);
+            self.census.leave(connection);
         }
+        act(connection, &mut self.cx);
     }
 
     /// The same, unless the connection has gone and its slot is another's.

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
+use super::census::Onlooker;
 use super::homing::Arrival;
 use crate::io::Bell;
 use crate::model::{DeviceId, Mail, MessageId, Stream};
@@ -25,6 +26,7 @@ pub enum Letter {
     Recheck(DeviceId),
     RecheckAll(Box<Portions>),
     Disconnect(DeviceId),
+    Sight(DeviceId, Onlooker),
     Versions(Arc<Versions>),
     Channel(Box<Downward>),
     Arrival(Box<Arrival>),

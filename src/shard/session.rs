@@ -169,6 +169,12 @@ impl Connection {
         let mut dialect = session.map(|session| &mut session.dialect);
         let step = match asked {
             Asked::Protocol(then) | Asked::Opening { then, .. } => {
+                // A device is often unknown, and none the worse for it.
+                reply
+                    .as_ref()
+                    .err()
+                    .filter(|why| **why != Refusal::Unknown)
+                    .inspect(|why| why.count(&cx.counters));
                 cx.protocols.resume_frame(dialect.as_deref_mut(), then, &mut reply, &mut work.output)
             }
             Asked::Sleep if reply.is_ok() => Step::Close(CloseReason::Asleep),

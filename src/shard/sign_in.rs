@@ -2,6 +2,7 @@
 
 use std::sync::atomic::Ordering;
 
+use super::census::speech_of;
 use super::connection::{Connection, Phase};
 use super::context::Context;
 use super::deadlines::Marks;
@@ -62,6 +63,7 @@ impl Connection {
     pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, answer, opening }: SignIn) {
         let session = Session { device, dialect, feed: Feed::default(), marks: Marks::new(cx, device) };
         self.enter(cx, Phase::Device(session));
+        cx.counters.sign_ins[speech_of(dialect) as usize].add(1);
         self.note(cx, Kind::Connected, |_| Detail::None);
         if let Some(answer) = answer {
             Frames::plain(&mut self.work().output).parts(&[&answer]);

@@ -8,6 +8,7 @@ use super::connection::{Connection, Ending, Id, Phase, Reading};
 use super::context::Context;
 use super::deadlines::Marks;
 use super::exchange::Stage;
+use crate::counters::Denial;
 use crate::io::{Driver, Event, Received, Socket};
 use crate::wire::tls::{self, Peer};
 
@@ -59,6 +60,9 @@ impl<D: Driver> Shard<D> {
         let capacity = self.cx.node.capacity;
         let others = self.cx.node.connections.fetch_add(1, Ordering::Relaxed);
         let is_full = others >= capacity.in_all || self.connections.len() >= capacity.each_shard;
+        if is_full {
+            self.cx.counters.refusals(Denial::Connections).add(1);
+        }
         let tls = self.listeners[listener].clone().map(tls::Session::new).transpose();
         let slot = self.insert(socket, Phase::Http(if is_full { Stage::Unwelcome } else { Stage::Head }));
         self.with(slot, |connection, cx| match tls {
@@ -152,6 +156,7 @@ impl<D: Driver> Shard<D> {
             connection.work = None;
         }
         self.timers.hasten(slot, connection.deadline(&self.cx));
+        self.census.join(connection);
     }
 }
 

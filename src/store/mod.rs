@@ -9,6 +9,7 @@
 
 pub mod copy;
 pub mod embedded;
+mod errand;
 mod profile;
 pub mod redis;
 #[cfg(test)]
@@ -19,6 +20,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use self::errand::Errand;
 pub use self::profile::{Contents, Holding, Profile, Rest};
 use crate::config::Settings;
 use crate::counters::Counters;
@@ -103,6 +105,8 @@ pub enum Request {
     Forget { device: DeviceId },
     /// Synced. Drops the device's wake-up address, and its subscriptions and mail of one service.
     Resign { device: DeviceId, service: Service },
+    /// Answered with [`Answer::Members`]: at `most` so many of those who share the address.
+    Members { address: Address, most: usize },
     /// Answered with [`Answer::SenderKey`].
     SenderKey { address: Address },
     /// Synced. Adds the message to the mailbox of each present member of its address.
@@ -304,6 +308,7 @@ pub enum Answer {
     Each(Vec<Result<MessageId, Refusal>>),
     Versions(Versions),
     Addresses(Vec<Address>),
+    Members(Vec<DeviceId>),
     SenderKey(Bytes),
     Run(Run),
     Backlog(Backlog),

@@ -40,7 +40,7 @@ fn json_is_an_object_a_line_at_the_level_asked_for() {
     for (level, levels) in [("info", json!(["info", "warn"])), ("warn", json!(["warn"]))] {
         let mut server = Server::prepare(Mode { io: "epoll", tls: true });
         server.configure(&format!("log = {{ format = 'json', level = '{level}' }}"));
-        server.spawn_with(server.command(), File::create(server.path("log")).unwrap().into());
+        server.adopt(server.command().stderr(File::create(server.path("log")).unwrap()).spawn().unwrap());
         server.await_log("set public_url");
         server.signal(Signal::TERM);
         eventually("the server exits", || server.exit_status().is_some());
@@ -64,7 +64,7 @@ fn a_standard_error_that_is_never_read_stops_neither_service_nor_exit() {
     let address = SocketAddr::from(([127, 10, fastrand::u8(..), fastrand::u8(1..255)], 18080));
     let mut server = Server::prepare(Mode::ANY);
     server.configure(&format!("listen = '{address}'"));
-    server.spawn_with(server.command(), OwnedFd::from(full).into());
+    server.adopt(server.command().stderr(OwnedFd::from(full)).spawn().unwrap());
     eventually("the server listens", || TcpStream::connect(address).is_ok());
     server.address = address;
     let mut device = Device::new(&server);

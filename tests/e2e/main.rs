@@ -33,6 +33,7 @@ mod limits;
 mod load_balancer;
 mod log;
 mod monitor;
+mod observing;
 mod reload;
 mod settings;
 mod sleep;

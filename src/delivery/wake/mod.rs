@@ -136,6 +136,11 @@ impl Waker {
         }
     }
 
+    /// How many devices have a wake-up still to come, and for each network how many of those are due.
+    pub fn backlog(&self) -> (usize, impl Iterator<Item = usize>) {
+        (self.sleepers.len(), self.networks.iter().map(|lane| lane.due.len()))
+    }
+
     /// Takes word from the store.
     pub fn handle(&mut self, device: DeviceId, wake: Wake, now: Now) -> Option<Dispatch> {
         if let Some(key) = self.find(device, Stage::Locating) {

@@ -2,31 +2,27 @@
 
 use std::sync::Arc;
 
-use axum::body::{Body, to_bytes};
+use axum::body::Body;
 use axum::extract::State;
-use axum::http::header::{HOST, ORIGIN, RETRY_AFTER};
-use axum::http::{HeaderMap, StatusCode};
+use axum::http::StatusCode;
+use axum::http::header::RETRY_AFTER;
 use axum::response::{IntoResponse, Response};
 use tokio::sync::oneshot;
 
 use crate::config::Limits;
 use crate::counters::udp_push::Refused;
 use crate::links::admin::Admin;
+use crate::links::api::{Failure, read_body};
 use crate::protocols::udp_push::{Declined, Event};
 use crate::wire::json;
 
-pub async fn raise(State(admin): State<Arc<Admin>>, headers: HeaderMap, body: Body) -> Response {
+pub async fn raise(State(admin): State<Arc<Admin>>, body: Body) -> Response {
     let Some(link) = &admin.udp_push else {
         return (StatusCode::NOT_FOUND, "UDP push is off; set udp_push.listen\n").into_response();
     };
-    if admin.token.is_empty() && is_from_another_site(&headers) {
-        let rule =
-            "Origin is another site, whose pages may not raise events; set admin.token and send that\n";
-        return (StatusCode::FORBIDDEN, rule).into_response();
-    }
     let event = match read(body, &link.settings.limits).await {
         Ok(event) => event,
-        Err((status, rule)) => return (status, rule + "\n").into_response(),
+        Err(failure) => return failure.into_response(),
     };
     if event.bytes() > link.settings.udp_push.event_memory.bytes() {
         link.counters.udp_push.refused[Refused::EventsFull as usize].add(1);
@@ -48,26 +44,12 @@ pub async fn raise(State(admin): State<Arc<Admin>>, headers: HeaderMap, body: Bo
     (status, [(RETRY_AFTER, "1")], format!("{cause}; try again later\n")).into_response()
 }
 
-/// Any page can POST anywhere, but its browser then says where it is from. Other clients send no Origin.
-fn is_from_another_site(headers: &HeaderMap) -> bool {
-    headers.get(ORIGIN).is_some_and(|origin| {
-        let site = origin.to_str().ok().and_then(|origin| origin.split_once("://"));
-        site.zip(headers.get(HOST)).is_none_or(|((_, site), host)| host != site)
-    })
-}
-
 /// The Content-Type is not looked at, so that `curl -d` works.
-async fn read(body: Body, limits: &Limits) -> Result<Event, (StatusCode, String)> {
-    let body = tokio::time::timeout(*limits.request_timeout, to_bytes(body, limits.http_body.bytes())).await;
-    let mut text: Vec<u8> = body
-        .map_err(|_| (StatusCode::REQUEST_TIMEOUT, "the body took over limits.request_timeout".into()))?
-        .map_err(|_| {
-            (StatusCode::PAYLOAD_TOO_LARGE, "the body is cut short, or over limits.http_body".into())
-        })?
-        .into();
+async fn read(body: Body, limits: &Limits) -> Result<Event, Failure> {
+    let mut text = read_body(body, limits).await?;
     let document = json::Parser::new(limits.nesting).object(&mut text);
     document
         .ok_or_else(|| "the body must be a JSON object with folder, module, context and users".into())
         .and_then(|document| Event::from_json(document.root()))
-        .map_err(|rule| (StatusCode::BAD_REQUEST, rule))
+        .map_err(|rule| Failure(StatusCode::BAD_REQUEST, rule))
 }

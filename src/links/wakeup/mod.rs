@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 
 pub use self::listen::Station;
 use self::networks::Networks;
-pub use self::networks::Switchboard;
+pub use self::networks::{Roster, Switchboard};
 use self::radio::Radio;
 use crate::config::Settings;
 use crate::counters::{Counters, Totals};
@@ -36,15 +36,18 @@ pub struct Link {
 
 impl Link {
     pub fn new(settings: &Arc<Settings>, totals: &Totals) -> Result<Self, String> {
-        let (switchboard, switches) = Switchboard::new(totals);
+        let (switchboard, switches) = Switchboard::new(settings, totals);
         let ringer = switchboard.bell.clone();
         let notices = Arc::new(Queue::new(NOTICES_MAX, move || ringer.notify_one()));
-        Ok(Self { networks: switchboard.prepare(settings)?, notices, switchboard, switches })
+        let networks = switchboard.prepare(settings)?;
+        switchboard.roster.store(networks.roster.clone());
+        Ok(Self { networks, notices, switchboard, switches })
     }
 
     pub async fn run(mut self, jobs: Arc<Queue<Job>>, counters: Arc<Counters>) {
         let bell = self.switchboard.bell.clone();
-        let mut waker = Waker::new(self.networks.settings.clone(), self.networks.coverage.clone());
+        let mut waker =
+            Waker::new(self.networks.roster.settings.clone(), self.networks.roster.coverage.clone());
         let clock = Clock::start();
         self.networks.watch(&bell);
         let radio = Radio::new(counters.clone());
@@ -55,7 +58,7 @@ impl Link {
         loop {
             let now = clock.now();
             while let Ok(networks) = self.switches.try_recv() {
-                waker.reload(networks.settings.clone(), networks.coverage.clone());
+                waker.reload(networks.roster.settings.clone(), networks.roster.coverage.clone());
                 self.networks.replace(networks, &self.switchboard);
             }
             while let Ok((call, verdict)) = ended.try_recv() {
@@ -65,14 +68,17 @@ impl Link {
             for _ in 0..WORK_PER_PASS {
                 let Some((device, wake)) = self.notices.pop() else { break };
                 let Some(dispatch) = waker.handle(device, wake, now) else { continue };
+                let tally = self.networks.roster.tallies[dispatch.network].clone();
                 let Some(carrier) = self.networks.carriers[dispatch.network].clone() else {
                     // A failed datagram counts as a lost one, and is retried like one.
-                    _ = radio.send(dispatch.address.target).await;
+                    let sent = radio.send(dispatch.address.target).await;
+                    tally.sent.add(sent.is_ok().into());
                     continue;
                 };
                 let (ends, bell) = (ends.clone(), bell.clone());
                 tokio::spawn(async move {
                     let verdict = carrier.wake(dispatch.address.target).await;
+                    tally.sent.add(matches!(verdict, Verdict::Accepted).into());
                     _ = ends.send((dispatch, verdict));
                     bell.notify_one();
                 });
@@ -85,6 +91,9 @@ impl Link {
                 }
             }
             jobs.notify();
+            let (waking, lanes) = waker.backlog();
+            counters.waking.set(waking);
+            self.networks.roster.tallies.iter().zip(lanes).for_each(|(tally, due)| tally.due.set(due));
             let due = waker.next_due(now).map_or(IDLE_WAIT, |due| clock.until(due));
             if self.notices.may_sleep() {
                 _ = tokio::time::timeout(if unsent.is_some() { RETRY_AFTER } else { due }, bell.notified())

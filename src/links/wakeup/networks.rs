@@ -2,17 +2,44 @@
 
 use std::sync::Arc;
 
+use arc_swap::ArcSwap;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
 use super::carrier::{Carrier, Metrics};
 use crate::config::{Network, Settings};
-use crate::counters::Totals;
+use crate::counters::{Counter, Totals};
 use crate::delivery::Coverage;
 
-pub struct Networks {
+/// The networks as the operator sees them. `coverage` and `tallies` are in the order of the settings.
+pub struct Roster {
+    pub settings: Arc<Settings>,
     pub coverage: Coverage,
-    pub(super) settings: Arc<Settings>,
+    pub tallies: Vec<Arc<Tally>>,
+}
+
+/// It lasts as long as the network keeps its name.
+#[derive(Default)]
+pub struct Tally {
+    pub sent: Counter,
+    /// Wake-ups whose time has come, and which wait for the network's rate or its proxy.
+    pub due: Counter,
+}
+
+impl Roster {
+    fn new(settings: &Arc<Settings>, old: Option<&Self>) -> Self {
+        let kept = |network: &Network| {
+            let mut olds = old?.settings.wakeup.networks.iter().zip(&old?.tallies);
+            olds.find(|(old, _)| old.name() == network.name()).map(|(_, tally)| tally.clone())
+        };
+        let networks = &settings.wakeup.networks;
+        let tallies = networks.iter().map(|network| kept(network).unwrap_or_default()).collect();
+        Self { settings: settings.clone(), coverage: Coverage::new(networks), tallies }
+    }
+}
+
+pub struct Networks {
+    pub roster: Arc<Roster>,
     /// For each network, if it has a proxy.
     pub(super) carriers: Vec<Option<Arc<Carrier>>>,
     /// They end when this is dropped. Calls under way do not.
@@ -23,29 +50,40 @@ pub struct Networks {
 #[derive(Clone)]
 pub struct Switchboard {
     pub(super) bell: Arc<Notify>,
+    pub(super) roster: Arc<ArcSwap<Roster>>,
     metrics: Metrics,
     switches: mpsc::UnboundedSender<Networks>,
 }
 
 impl Switchboard {
-    pub(super) fn new(totals: &Totals) -> (Self, mpsc::UnboundedReceiver<Networks>) {
+    pub(super) fn new(
+        settings: &Arc<Settings>,
+        totals: &Totals,
+    ) -> (Self, mpsc::UnboundedReceiver<Networks>) {
         let (switches, receiver) = mpsc::unbounded_channel();
-        (Self { bell: Arc::default(), metrics: Metrics::register(totals), switches }, receiver)
+        let roster = Arc::new(ArcSwap::from_pointee(Roster::new(settings, None)));
+        (Self { bell: Arc::default(), roster, metrics: Metrics::register(totals), switches }, receiver)
+    }
+
+    pub fn roster(&self) -> Arc<Roster> {
+        self.roster.load_full()
     }
 
     /// Reads their certificates, and changes nothing. Every proxy starts as down, so that no device sleeps on
     /// the strength of a token or a certificate that has yet to be tried.
     pub fn prepare(&self, settings: &Arc<Settings>) -> Result<Networks, String> {
-        let coverage = Coverage::new(&settings.wakeup.networks);
+        let roster = Arc::new(Roster::new(settings, Some(&self.roster())));
         let carriers = settings.wakeup.networks.iter().enumerate().map(|(index, network)| {
-            let carrier = |proxy| Carrier::new(index, network, proxy, &coverage, &self.metrics).map(Arc::new);
+            let carrier =
+                |proxy| Carrier::new(index, network, proxy, &roster.coverage, &self.metrics).map(Arc::new);
             network.proxy.as_ref().map(carrier).transpose()
         });
         let carriers = carriers.collect::<Result<_, _>>()?;
-        Ok(Networks { coverage, settings: settings.clone(), carriers, polls: JoinSet::new() })
+        Ok(Networks { roster, carriers, polls: JoinSet::new() })
     }
 
     pub fn switch(&self, networks: Networks) {
+        self.roster.store(networks.roster.clone());
         _ = self.switches.send(networks);
         self.bell.notify_one();
     }
@@ -66,6 +104,6 @@ impl Networks {
     }
 
     fn proxied(&self) -> impl Iterator<Item = &Network> {
-        self.settings.wakeup.networks.iter().filter(|network| network.proxy.is_some())
+        self.roster.settings.wakeup.networks.iter().filter(|network| network.proxy.is_some())
     }
 }

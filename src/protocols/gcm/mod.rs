@@ -18,6 +18,7 @@ mod registration;
 pub mod upstream;
 pub mod xmpp;
 
+pub use self::registration::Registration;
 use crate::config::Sender;
 use crate::model::{SenderTag, Stream, sha256};
 

@@ -10,6 +10,7 @@ pub mod sender;
 mod vapid;
 
 pub use broadcasts::{Broadcasts, Following};
+pub use endpoint::{Endpoint, open_message};
 pub use error::refuse;
 pub use vapid::Verifier;
 

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Instant;
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use crossbeam::sync::Unparker;
@@ -29,9 +30,12 @@ impl Committer {
     pub fn start(disk: Disk, around: &Surroundings, planner: Unparker) -> Result<Self, Fault> {
         let ((batches, inbox), (outbox, outcomes)) = (bounded::<Batch>(1), bounded(1));
         let (mut outlet, trim_memory) = ((around.outlet)(), around.trim_memory);
+        let counters = around.counters.clone();
         let thread = std::thread::Builder::new().name("store-commit".into()).spawn(move || {
             while let Some(Batch { writes, awaiting_sync }) = next(&inbox, trim_memory) {
-                let outcome = commit(&disk, &writes, !awaiting_sync.is_empty());
+                let began = (!awaiting_sync.is_empty()).then(Instant::now);
+                let outcome = commit(&disk, &writes, began.is_some());
+                began.inspect(|began| counters.commit_time.observe(began.elapsed()));
                 for (ticket, answer) in awaiting_sync {
                     let reply = outcome.as_ref().map(|()| answer).map_err(|_| Refusal::Unavailable);
                     outlet.send(Notice::Reply(ticket, reply));

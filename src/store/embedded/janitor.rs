@@ -104,9 +104,11 @@ impl Janitor {
         }
 
         let (alive, stop) = bounded::<()>(0);
-        let trim_memory = around.trim_memory;
+        let (trim_memory, counters) = (around.trim_memory, around.counters.clone());
         std::thread::Builder::new().name("store-janitor".into()).spawn(move || {
             while stop.recv_timeout(ROUND) == Err(RecvTimeoutError::Timeout) {
+                counters.store_bytes.set(chores.space.stored.load(Relaxed) as usize);
+                counters.disk_free_bytes.set(chores.space.free.load(Relaxed) as usize);
                 match chores.round() {
                     Ok(tidied) if tidied => trim_memory(),
                     Ok(_) => {}

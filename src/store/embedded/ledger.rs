@@ -131,6 +131,7 @@ impl Ledger {
             Request::Subscriptions { device } => self.addresses(device),
             Request::Forget { device } => self.forget(device),
             Request::Resign { device, service } => self.resign(device, service),
+            Request::Members { address, most } => self.members(&address, most),
             Request::SenderKey { address } => self.sender_key(&address),
             Request::Publish { message } => self.publish(message),
             Request::Send { device, since, message } => self.send(device, since, message),

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Broadcast, Device, Key, Member, Subscription, device_in};
-use crate::model::{DeviceId, Mail, Message, MessageId, Services};
+use crate::model::{Address, DeviceId, Mail, Message, MessageId, Services};
 use crate::store::{Answer, Contents, Holding, Profile, Refusal, Reply, Selection};
 
 const DEVICES_PER_ANSWER: usize = 1024;
@@ -60,6 +60,13 @@ impl Ledger {
             page,
         };
         Ok(Ok(Answer::Profile(profile.into())))
+    }
+
+    pub fn members(&self, address: &Address, most: usize) -> Result<Reply, Fault> {
+        let prefix = Key::MEMBERS.address(address);
+        let members = self.tables.scan::<()>(prefix, prefix.after(None)).take(most);
+        let devices = members.map(|member| device_in(&member?.0).ok_or(Fault::Damaged));
+        Ok(Ok(Answer::Members(devices.collect::<Result<_, _>>()?)))
     }
 
     pub fn restore(&mut self, device: DeviceId, profile: Profile) -> Result<Reply, Fault> {

@@ -105,7 +105,9 @@ impl Node {
                 lane.bell.notified().await;
                 continue;
             }
+            let began = batch.iter().any(|(op, _)| op.is_synced).then(Instant::now);
             let mut results = self.call(bucket, &tag, &batch, &mut put_off_since).await.into_iter();
+            began.inspect(|began| self.counters.commit_time.observe(began.elapsed()));
             self.queued.update(|queued| queued - batch.len());
             self.has_room.notify_one();
             for (_, answer) in batch {

@@ -102,6 +102,12 @@ impl Node {
             Request::Resign { device, service } => {
                 self.change(&device, Op::synced("resign").arg(service as u8)).await
             }
+            Request::Members { address, most } => {
+                let members: Vec<Vec<u8>> = self.on(&address, Op::new("members").arg(most)).await?;
+                Ok(Answer::Members(
+                    members.into_iter().filter_map(|member| Reader::new(member).device()).collect(),
+                ))
+            }
             Request::SenderKey { address } => self.sender_key(&address).await.map(Answer::SenderKey),
             Request::Publish { message } => self.publish(&message, None).await.map(|_| Answer::Done),
             Request::Announce { message, only } => self.publish(&message, only).await.map(Answer::Added),

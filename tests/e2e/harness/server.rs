@@ -154,6 +154,7 @@ impl Server {
         self.admin = self.await_address("admin on http://");
     }
 
+    /// For a server whose log does not say where it listens.
     pub fn adopt(&mut self, process: Child) {
         self.process = Some(process);
     }

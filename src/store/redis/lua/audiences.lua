@@ -23,6 +23,10 @@ function op.part(address, member)
   return {}
 end
 
+function op.members(address, most)
+  return redis.call('ZRANGE', key('j', address), 0, most - 1)
+end
+
 function op.sender_key(address)
   local sender_key = redis.call('GET', key('k', address))
   return sender_key and { sender_key } or 'unknown'

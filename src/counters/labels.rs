@@ -1,0 +1,84 @@
+//! The values of labels. Each enum also indexes an array of counters.
+
+macro_rules! labels {
+    ($($(#[$doc:meta])* $name:ident { $($(#[$note:meta])* $variant:ident = $label:literal,)* })*) => {$(
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$note])* $variant,)*
+        }
+
+        impl $name {
+            pub const LABELLED: [(Self, &str); [$($label),*].len()] = [$((Self::$variant, $label)),*];
+        }
+    )*};
+}
+
+pub(super) use labels;
+
+labels! {
+    /// What became of a message.
+    Outcome {
+        Accepted = "accepted",
+        Delivered = "delivered",
+        Acknowledged = "acknowledged",
+        Expired = "expired",
+        /// A broadcast passed over a member whose mailbox was full, live-only mail found its device far behind,
+        /// or a receipt found its sender's stream full.
+        Skipped = "skipped",
+        Replaced = "replaced",
+        Withdrawn = "withdrawn",
+        /// A browser got it, and its application then failed on it.
+        Nacked = "nacked",
+        /// From a device, and taken for an outside service or a GCM sender.
+        Relayed = "relayed",
+        /// From a device, and answered with a NACK.
+        NotRelayed = "not_relayed",
+        /// From an outside service, and written to its device.
+        Forwarded = "forwarded",
+        NotConnected = "not_connected",
+        /// From an outside service, and neither written nor reported on.
+        Dropped = "dropped",
+    }
+
+    /// What has passed on GCM's XMPP connections.
+    Stanza {
+        Ack = "ack",
+        /// A nack, or a stanza error in its place.
+        Nack = "nack",
+        /// An upstream message or a receipt, each time that it is sent.
+        Upstream = "upstream",
+        UpstreamAck = "upstream_ack",
+    }
+
+    /// What a device's socket speaks.
+    Speech {
+        Notify = "notify",
+        WebPush = "webpush",
+        Channel = "channel",
+    }
+
+    /// How a signed-in device is doing.
+    Condition {
+        /// New mail goes straight to its socket.
+        Live = "live",
+        /// Its mail is being read from the store.
+        Behind = "behind",
+        /// It owes an answer to a ping.
+        Silent = "silent",
+    }
+
+    /// Why a well-formed request was turned down. Most are named for their limit.
+    Denial {
+        NotSubscribed = "not_subscribed",
+        SubscriptionMessages = "subscription_messages",
+        DeviceMessages = "device_messages",
+        UpstreamMessages = "upstream_messages",
+        DeviceSubscriptions = "device_subscriptions",
+        FanOutBehind = "fan_out_behind",
+        StoreSize = "store_size",
+        DiskReserve = "disk_reserve",
+        StoreUnavailable = "store_unavailable",
+        Connections = "connections",
+    }
+}

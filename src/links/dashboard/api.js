@@ -1,0 +1,80 @@
+// Calls `/api`. The token lasts as long as the tab, and travels only in a header.
+
+/** @typedef {Record<string, number>} Counts */
+/** @typedef {{bounds_us: number[], counts: number[]}} Histogram */
+
+/**
+ * @typedef {object} Stats
+ * @property {string} version
+ * @property {number} time
+ * @property {string} [trouble]
+ * @property {{started_at: number, resident_bytes: number, cpu_ms: number}} [process]
+ * @property {number} connections
+ * @property {number} connections_max
+ * @property {number} devices_connected
+ * @property {number} devices_waking
+ * @property {number} drops
+ * @property {number} wakeups
+ * @property {number} buffered_bytes
+ * @property {number} spooled_bytes
+ * @property {number} xmpp_connections
+ * @property {number} cluster_nodes
+ * @property {Record<string, Counts>} devices
+ * @property {Counts} sign_ins
+ * @property {Counts} messages
+ * @property {Counts} refusals
+ * @property {Counts} closes
+ * @property {Counts} links
+ * @property {Counts} queues
+ * @property {{status: number, count: number}[]} http_responses
+ * @property {Histogram} accept_time
+ * @property {Histogram} commit_time
+ * @property {{bytes: number, max_bytes: number, disk_free_bytes: number}} [store]
+ * @property {{devices: number, delivered: number, queue: number}[]} shards
+ * @property {{name: string, proxy: boolean, up: boolean, sent: number, due: number}[]} networks
+ */
+
+const PATIENCE_MS = 10_000;
+const ITEM = "rouse-admin-token";
+
+/** The server wants a token, or another one. */
+export class Unauthorized extends Error {}
+
+let token = "";
+try {
+  token = sessionStorage.getItem(ITEM) ?? "";
+} catch {
+  // Where storage is blocked, a reload asks again.
+}
+
+export const hasToken = () => token !== "";
+
+/** @param {string} text */
+export function setToken(text) {
+  // A header holds bytes, and the server compares them with the token's UTF-8.
+  token = String.fromCharCode(...new TextEncoder().encode(text));
+  try {
+    sessionStorage.setItem(ITEM, token);
+  } catch {
+    // As above.
+  }
+}
+
+/**
+ * The path is relative, so that a reverse proxy may put the page under a prefix.
+ * @param {string} method
+ * @param {string} path
+ * @param {string} [body]
+ */
+export async function call(method, path, body) {
+  const headers = new Headers(token ? { Authorization: `Bearer ${token}` } : {});
+  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const response = await fetch(`api/${path}`, { method, headers, body, signal }).catch(() => {
+    throw new Error("the server does not answer");
+  });
+  if (!response.ok) {
+    const cause = (await response.text()).trim().slice(0, 300) || `the server answers ${response.status}`;
+    throw response.status === 401 ? new Unauthorized(cause) : new Error(cause);
+  }
+  return response.status === 204 ? undefined : response.json();
+}

@@ -1,0 +1,65 @@
+// Turns the server's running totals into rates and percentiles, and keeps the latest.
+
+/** @import { Counts, Histogram, Stats } from "./api.js" */
+
+const KEPT_MS = 600_000;
+
+/** Rates and percentiles are taken over about this long, so that they do not flicker. */
+const WINDOW_MS = 3000;
+
+/** @param {Counts} counts */
+export const total = (counts) => Object.values(counts).reduce((sum, count) => sum + count, 0);
+
+/** A reading, with an earlier one of the same process to compare it with. */
+export class Sample {
+  /**
+   * @param {Stats} now
+   * @param {Stats} before
+   */
+  constructor(now, before) {
+    this.now = now;
+    this.before = before;
+  }
+
+  /**
+   * By the second. NaN for a first reading.
+   * @param {(stats: Stats) => number} count
+   */
+  rate(count) {
+    return (1000 * (count(this.now) - count(this.before))) / (this.now.time - this.before.time);
+  }
+
+  /**
+   * In microseconds, placed within its bucket as Prometheus does. NaN if nothing happened.
+   * @param {(stats: Stats) => Histogram} histogram
+   * @param {number} share
+   */
+  percentile(histogram, share) {
+    const { bounds_us: bounds, counts } = histogram(this.now);
+    const recent = counts.map((count, bucket) => count - histogram(this.before).counts[bucket]);
+    let rank = share * recent.reduce((sum, count) => sum + count);
+    for (const [bucket, count] of recent.entries()) {
+      if (count > 0 && rank <= count) {
+        const low = bounds[bucket - 1] ?? 0;
+        return low + (((bounds[bucket] ?? low) - low) * rank) / count;
+      }
+      rank -= count;
+    }
+    return NaN;
+  }
+}
+
+/** @type {Sample[]} */
+export const samples = [];
+
+/** @param {Stats} now */
+export function record(now) {
+  // A restart zeroes the totals, and a clock that is set back leaves no order.
+  if (samples.some((old) => old.now.time >= now.time)) samples.length = 0;
+  const run = samples.map((old) => old.now).filter((old) => old.process?.started_at === now.process?.started_at);
+  const before = run.find((old) => now.time - old.time <= WINDOW_MS * 1.1) ?? run.at(-1) ?? now;
+  const sample = new Sample(now, before);
+  samples.push(sample);
+  while (now.time - samples[0].now.time > KEPT_MS) samples.shift();
+  return sample;
+}

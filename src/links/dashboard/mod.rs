@@ -1,0 +1,25 @@
+//! The dashboard's files. They hold no data, and so need no token: the page gets all that it shows from `/api`.
+
+use axum::Router;
+use axum::http::header::CONTENT_TYPE;
+use axum::routing::get;
+
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+
+const FILES: [(&str, &str, &str); 10] = [
+    ("/", "text/html; charset=utf-8", include_str!("index.html")),
+    ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
+    ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
+    ("/dashboard/main.js", SCRIPT, include_str!("main.js")),
+    ("/dashboard/api.js", SCRIPT, include_str!("api.js")),
+    ("/dashboard/device.js", SCRIPT, include_str!("device.js")),
+    ("/dashboard/history.js", SCRIPT, include_str!("history.js")),
+    ("/dashboard/overview.js", SCRIPT, include_str!("overview.js")),
+    ("/dashboard/plot.js", SCRIPT, include_str!("plot.js")),
+    ("/dashboard/show.js", SCRIPT, include_str!("show.js")),
+];
+
+pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
+    let add = |routes: Router<S>, (path, kind, text)| routes.route(path, get(([(CONTENT_TYPE, kind)], text)));
+    FILES.into_iter().fold(Router::new(), add)
+}

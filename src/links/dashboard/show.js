@@ -1,0 +1,76 @@
+// Builds elements and formats figures. Every string becomes a text node, so none can be markup.
+
+/** @typedef {Node | string} Part */
+
+/** @param {string} id */
+export const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/**
+ * @template {keyof HTMLElementTagNameMap} Tag
+ * @param {Tag} tag
+ * @param {string} className
+ * @param {Part[]} parts
+ */
+export function make(tag, className, ...parts) {
+  const element = document.createElement(tag);
+  element.className = className;
+  element.append(...parts);
+  return element;
+}
+
+/** @param {Part[]} parts */
+export const note = (...parts) => make("p", "faint", ...parts);
+
+/** @type {(tone: string, text: string) => HTMLElement} */
+export const pill = (tone, text) => make("span", `pill ${tone}`, words(text));
+
+/** @type {(headings: string[], rows: Part[][]) => HTMLElement} */
+export function table(headings, rows) {
+  const head = make("tr", "", ...headings.map((heading) => make("th", "", heading)));
+  const body = rows.map((row) => make("tr", "", ...row.map((cell) => make("td", "", cell))));
+  return make("table", "", make("thead", "", head), make("tbody", "", ...body));
+}
+
+/**
+ * Those with no value are left out.
+ * @param {Record<string, Part | false | undefined>} all
+ */
+export function facts(all) {
+  const pairs = Object.entries(all).map(([name, value]) => (value ? [make("dt", "", name), make("dd", "", value)] : []));
+  return make("dl", "", ...pairs.flat());
+}
+
+/** @param {string} label */
+export const words = (label) => label.replaceAll("_", " ");
+
+/**
+ * Three digits, in the largest unit that fits.
+ * @type {(units: [number, string][]) => (value: number) => string}
+ */
+const scaled = (units) => (value) => {
+  const [size, unit] = units.find(([size]) => value >= size * 0.9995) ?? units[units.length - 1];
+  const figure = value / size;
+  return Number.isFinite(value) ? `${figure >= 100 ? Math.round(figure) : Number(figure.toPrecision(3))}${unit}` : "–";
+};
+
+const brief = scaled([[1e9, "G"], [1e6, "M"], [1e3, "k"], [1, ""]]);
+
+/** @param {number} value */
+export const rate = (value) => brief(Math.round(value * 10) / 10);
+export const bytes = scaled([[2 ** 40, " TiB"], [2 ** 30, " GiB"], [2 ** 20, " MiB"], [2 ** 10, " KiB"], [1, " B"]]);
+export const latency = scaled([[1e6, " s"], [1e3, " ms"], [1, " µs"]]);
+
+/** @param {number} value */
+export const whole = (value) => value.toLocaleString("en");
+
+/** @param {number} share */
+export const percent = (share) => (Number.isFinite(share) ? `${Math.round(share * 100)}%` : "–");
+
+/** @param {number} ms */
+export function span(ms) {
+  const seconds = Math.max(0, Math.round(ms / 1000));
+  /** @type {[number, string][]} */
+  const units = [[86_400, "d"], [3600, "h"], [60, "min"]];
+  const [size, unit] = units.find(([size]) => seconds >= 2 * size) ?? [1, "s"];
+  return `${Math.round(seconds / size)} ${unit}`;
+}

@@ -1,0 +1,140 @@
+//! Answers "why did this device not get its message?" in words, the weightiest first.
+
+use super::case::{Case, Delay};
+use crate::counters::Condition;
+use crate::model::Address;
+use crate::protocols::Clue;
+use crate::store::Rest;
+
+/// A code for scripts, and a sentence or two for people.
+pub type Finding = (&'static str, &'static str);
+
+const FORGOTTEN: Finding = (
+    "forgotten",
+    "The server has forgotten this device: it unregistered, an operator removed it, or it stayed away for \
+    limits.absence. Senders are refused until it subscribes again and gives them its new address.",
+);
+const UNSUBSCRIBED: Finding =
+    ("unsubscribed", "The device has dropped this subscription, so its senders are refused.");
+const OUTDATED: Finding = (
+    "outdated",
+    "The device dropped this subscription and made it again. Senders are refused until they use its new address.",
+);
+const MESSAGE_GONE: Finding = (
+    "message_gone",
+    "That message is not waiting. It was acknowledged, replaced or withdrawn, it expired, or it had a TTL of 0.",
+);
+const NO_SUBSCRIPTIONS: Finding =
+    ("no_subscriptions", "The device has no subscriptions, so nothing can be stored for it.");
+const MAILBOX_FULL: Finding = (
+    "mailbox_full",
+    "Its mailbox is at limits.device_messages or limits.subscription_messages, so senders are refused.",
+);
+const SILENT: Finding = (
+    "silent",
+    "It has not answered a ping, so its connection is probably dead. That is closed after limits.ping_timeout.",
+);
+const AWAY: Finding = (
+    "away",
+    "It is not connected and cannot be woken. Its mail waits until it returns, or until that expires.",
+);
+const UNREACHABLE: Finding = (
+    "unreachable",
+    "It sleeps at an address that none of wakeup.networks reaches now, so it gets no wake-up.",
+);
+const NETWORK_DOWN: Finding =
+    ("network_down", "It sleeps in a network whose proxy is down. Its wake-ups wait until that is back.");
+const GIVEN_UP: Finding = (
+    "wakeups_unanswered",
+    "Every wake-up has been sent, and it has not come back. Its address may be stale, or a firewall may drop the \
+    datagrams. New mail starts another round.",
+);
+const WAKING: Finding = ("waking", "It is asleep and is being woken. Its mail goes out when it reconnects.");
+const NOTHING_WAITING: Finding = (
+    "nothing_waiting",
+    "No mail is waiting. Whatever was accepted has been acknowledged, replaced or withdrawn, has expired, or had a \
+    TTL of 0. Check the answer that the sender got.",
+);
+
+const BY_DELAY: [(Delay, &str); 6] = [
+    (Delay::HeldBack, "Mail is held back: the device is idle, or has asked for more urgent mail only."),
+    (
+        Delay::ServiceClosed,
+        "Mail waits for a service that the device has not opened on this connection. It goes out once that is greeted.",
+    ),
+    (Delay::TooLowToWake, "Mail of low urgency wakes no device. It waits until this one next connects."),
+    (Delay::Queued, "Mail is going out as fast as the device reads it."),
+    (
+        Delay::Unacknowledged,
+        "Mail was written to its socket and is not acknowledged. If that lasts, look at the device's software, or \
+        disconnect it to have the mail sent again.",
+    ),
+    (Delay::Elsewhere, "Another node holds its socket. Look it up there to see what it has been sent."),
+];
+
+pub fn of(case: &Case, clue: Option<&Clue>) -> Vec<Finding> {
+    if !case.is_connected() && !case.profile.is_stored {
+        return vec![FORGOTTEN];
+    }
+    let profile = &case.profile;
+    let mut findings = Vec::from_iter(clue.and_then(|clue| of_clue(case, clue)));
+    findings.extend(profile.subscriptions.is_empty().then_some(NO_SUBSCRIPTIONS));
+    findings.extend(is_full(case).then_some(MAILBOX_FULL));
+    findings
+        .extend(case.socket.as_ref().filter(|socket| socket.condition == Condition::Silent).map(|_| SILENT));
+    findings.extend(of_absence(case));
+    let occurs = |(delay, _): &(Delay, _)| profile.page.mail.iter().any(|mail| case.delay_of(mail) == *delay);
+    findings.extend(BY_DELAY.into_iter().filter(occurs).map(|(delay, text)| (delay.label(), text)));
+    if findings.is_empty() && profile.waiting == 0 {
+        findings.push(NOTHING_WAITING);
+    }
+    findings
+}
+
+fn of_clue(case: &Case, clue: &Clue) -> Option<Finding> {
+    match clue {
+        Clue::Subscription { address, since, .. } => match case.subscribed_since(address) {
+            None => Some(UNSUBSCRIBED),
+            Some(current) => (current != *since).then_some(OUTDATED),
+        },
+        Clue::Message { id, .. } => {
+            let page = &case.profile.page;
+            let may_be_later = page.more && *id > page.through;
+            (!may_be_later && page.mail.iter().all(|mail| mail.id != *id)).then_some(MESSAGE_GONE)
+        }
+        Clue::Device(_) | Clue::Shared(_) => None,
+    }
+}
+
+/// A profile does not count each subscription's mail, so one of several may be full unseen.
+fn is_full(case: &Case) -> bool {
+    let (limits, profile) = (&case.node.site.settings.limits, &case.profile);
+    let waiting_at = |address: Address| match profile.subscriptions.len() {
+        1 => profile.waiting as usize,
+        _ => profile.page.mail.iter().filter(|mail| mail.message.address == address).count(),
+    };
+    profile.waiting >= limits.device_messages
+        || profile
+            .subscriptions
+            .iter()
+            .any(|holding| waiting_at(holding.address) >= limits.subscription_messages as usize)
+}
+
+fn of_absence(case: &Case) -> Option<Finding> {
+    let retries = case.node.site.settings.wakeup.retries.len();
+    match (case.profile.rest, case.is_network_up()) {
+        _ if case.is_connected() => None,
+        (Rest::Awake, _) => (case.profile.waiting > 0).then_some(AWAY),
+        (_, None) => Some(UNREACHABLE),
+        (_, Some(false)) => Some(NETWORK_DOWN),
+        (Rest::Waking(attempts), _) if usize::from(attempts.count) <= retries => Some(WAKING),
+        // A store may put a device down as just asleep once it has given up.
+        _ => case
+            .profile
+            .page
+            .mail
+            .iter()
+            .any(|mail| case.delay_of(mail) == Delay::NotConnected)
+            .then_some(GIVEN_UP),
+    }
+}

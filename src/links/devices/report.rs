@@ -1,0 +1,118 @@
+//! Writes a case as JSON. A subscription goes by its alias, since its address may be the token of its URL.
+
+use axum::response::Response;
+
+use super::case::Case;
+use super::findings;
+use crate::counters::{Condition, Speech};
+use crate::links::api;
+use crate::model::{Address, Alias, Clock, DeviceId, Mail, Service, Urgency};
+use crate::protocols::Clue;
+use crate::shard::Sighting;
+use crate::store::{Holding, Rest};
+use crate::wire::json::{self, Object};
+
+/// Enough of a payload to tell which message it is.
+const PREVIEW_BYTES: usize = 256;
+
+const SERVICES: [(Service, &str); 3] =
+    [(Service::Notify, "notify"), (Service::WebPush, "webpush"), (Service::Gcm, "gcm")];
+
+/// `members` are some of those who share the URL that was looked up.
+pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Response {
+    let profile = &case.profile;
+    api::object(|report| {
+        report.plain("id", case.id()).number("time", Clock::start().now().time.0);
+        report.text("presence", case.presence()).optional("node", profile.node.as_deref());
+        report.array("findings", findings::of(case, clue), |out, (code, text)| {
+            json::write_object(out, |finding| _ = finding.text("code", code).text("text", text))
+        });
+        match clue {
+            Some(Clue::Subscription { address, .. } | Clue::Shared(address)) => {
+                report.text("sought", &alias(address))
+            }
+            Some(Clue::Message { id, .. }) => report.plain("sought", id),
+            _ => report,
+        };
+        if members.len() > 1 {
+            report
+                .array("shared_by", members, |out, id| json::write_plain(out, uuid::Uuid::from_bytes(id.0)));
+        }
+        if let Some(socket) = &case.socket {
+            report.object("socket", |object| write_socket(object, socket));
+        }
+        if profile.is_stored {
+            report.number("seen_at", profile.seen_at.0);
+        }
+        write_wake(report, case);
+        report.text("min_urgency", urgency(case.least_wanted())).boolean("idle", profile.is_idle);
+        report.array("subscriptions", &profile.subscriptions, write_subscription);
+        report.number("waiting", profile.waiting);
+        report.array("mail", &profile.page.mail, |out, mail| write_mail(out, case, mail));
+    })
+}
+
+fn write_socket(object: &mut Object, socket: &Sighting) {
+    object.number("shard", socket.shard).text("dialect", Speech::LABELLED[socket.speech as usize].1);
+    object.text("state", Condition::LABELLED[socket.condition as usize].1);
+    let open = SERVICES.into_iter().filter(|(service, _)| socket.services.includes(*service));
+    object.array("services", open, |out, (_, name)| json::write_plain(out, name));
+    object.boolean("tls", socket.is_tls).boolean("may_sleep", socket.may_sleep);
+    object.number("quiet_ms", socket.quiet_for.as_millis()).number("unsent_bytes", socket.unsent_bytes);
+}
+
+fn write_wake(report: &mut Object, case: &Case) {
+    let Some(address) = &case.profile.wake else { return };
+    report.object("wake", |wake| {
+        wake.text("network", &address.network.to_string()).text("address", &address.target.to_string());
+        wake.boolean("reachable", case.is_network_up() == Some(true));
+        wake.number("attempts_max", 1 + case.node.site.settings.wakeup.retries.len());
+        if let Rest::Waking(attempts) = case.profile.rest {
+            wake.number("attempts", attempts.count);
+            if attempts.count > 0 {
+                wake.number("last_attempt_at", attempts.last_at.0);
+            }
+        }
+    });
+}
+
+fn write_subscription(out: &mut Vec<u8>, holding: &Holding) {
+    json::write_object(out, |object| {
+        object.text("alias", &alias(&holding.address)).text("service", service(&holding.address));
+        object.boolean("shared", holding.sender_key.is_some());
+        object.array("apps", &holding.apps, |out, (_, name)| json::write_text(out, name));
+    });
+}
+
+fn write_mail(out: &mut Vec<u8>, case: &Case, mail: &Mail) {
+    let message = &mail.message;
+    json::write_object(out, |object| {
+        object.plain("id", mail.id).text("state", case.delay_of(mail).label());
+        object.text("subscription", &alias(&message.address)).text("service", service(&message.address));
+        object.optional("app", mail.origin.cover().map(|cover| cover.app.as_str()));
+        object.text("urgency", urgency(message.urgency)).number("expires_at", message.expires_at.0);
+        object.boolean("collapsible", message.collapse_key.is_some()).number("bytes", message.payload.len());
+        // Web Push's is encrypted.
+        if message.address.service != Service::WebPush {
+            let start = &message.payload[..message.payload.len().min(PREVIEW_BYTES)];
+            object.text("preview", start.utf8_chunks().next().map_or("", |chunk| chunk.valid()));
+        }
+    });
+}
+
+fn alias(address: &Address) -> String {
+    hex::encode(Alias::of(address).name)
+}
+
+fn service(address: &Address) -> &'static str {
+    SERVICES[address.service as usize].1
+}
+
+fn urgency(urgency: Urgency) -> &'static str {
+    match urgency {
+        Urgency::VeryLow => "very-low",
+        Urgency::Low => "low",
+        Urgency::Normal => "normal",
+        Urgency::High => "high",
+    }
+}

@@ -1,0 +1,94 @@
+//! `GET /api/stats`: one reading of all that the dashboard plots. Rates are the reader's to work out.
+
+use std::sync::Arc;
+
+use axum::extract::State;
+use axum::response::Response;
+
+use super::admin::Admin;
+use super::vitals::{Network, Process, Shard, Vitals};
+use super::{api, metrics};
+use crate::counters::{BOUNDS_MICROS, Counters, Denial, Distribution, Outcome, Speech, Totals};
+use crate::model::Clock;
+use crate::wire::json::{self, Object};
+
+pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
+    let (totals, vitals) = (&admin.totals, Vitals::read(&admin));
+    api::object(|stats| {
+        stats.text("version", env!("CARGO_PKG_VERSION")).number("time", Clock::start().now().time.0);
+        stats.boolean("ready", vitals.trouble.is_none()).optional("trouble", vitals.trouble.as_deref());
+        if let Some(Process { resident_bytes, cpu, started_at }) = Process::read() {
+            stats.object("process", |process| {
+                process.number("started_at", started_at.0).number("resident_bytes", resident_bytes);
+                process.number("cpu_ms", cpu.as_millis());
+            });
+        }
+        write_sums(stats, totals);
+        stats.number("connections_max", vitals.capacity);
+        if let Some([stored, quota, free]) = vitals.space {
+            stats.object(
+                "store",
+                counts([("bytes", stored), ("max_bytes", quota), ("disk_free_bytes", free)]),
+            );
+        }
+        stats.object("queues", counts(vitals.queues));
+        stats.array("shards", &vitals.shards, write_shard).array("networks", &vitals.networks, write_network);
+    })
+}
+
+fn write_sums(stats: &mut Object, totals: &Totals) {
+    let mut sum = |name, which: fn(&Counters) -> &_| _ = stats.number(name, totals.sum(which));
+    sum("connections", |all| &all.connections);
+    sum("devices_connected", |all| &all.devices);
+    sum("devices_waking", |all| &all.waking);
+    sum("drops", |all| &all.drops);
+    sum("wakeups", |all| &all.wakeups);
+    sum("buffered_bytes", |all| &all.buffered_bytes);
+    sum("spooled_bytes", |all| &all.spooled_bytes);
+    sum("xmpp_connections", |all| &all.xmpp_connections);
+    sum("cluster_nodes", |all| &all.nodes);
+    stats.object("devices", |devices| {
+        for (speech, dialect) in Speech::LABELLED {
+            devices.object(dialect, counts(totals.census(speech)));
+        }
+    });
+    stats.object(
+        "sign_ins",
+        counts(totals.by(Speech::LABELLED, |all, speech| &all.sign_ins[speech as usize])),
+    );
+    stats.object("messages", counts(totals.by(Outcome::LABELLED, Counters::messages)));
+    stats.object("refusals", counts(totals.by(Denial::LABELLED, Counters::refusals)));
+    stats.object("closes", counts(totals.closes())).object("links", counts(metrics::links(totals)));
+    stats.array("http_responses", totals.responses(), |out, (status, count)| {
+        json::write_object(out, |response| _ = response.number("status", status).number("count", count))
+    });
+    stats.object("accept_time", histogram(totals.distribution(|all| &all.accept_time)));
+    stats.object("commit_time", histogram(totals.distribution(|all| &all.commit_time)));
+}
+
+fn counts(counts: impl IntoIterator<Item = (&'static str, u64)>) -> impl FnOnce(&mut Object) {
+    |object| counts.into_iter().for_each(|(name, count)| _ = object.number(name, count))
+}
+
+fn histogram(Distribution { counts, micros }: Distribution) -> impl FnOnce(&mut Object) {
+    let number = |out: &mut Vec<u8>, number: u64| out.extend(itoa::Buffer::new().format(number).bytes());
+    move |object| {
+        object
+            .array("bounds_us", BOUNDS_MICROS, number)
+            .array("counts", counts, number)
+            .number("sum_us", micros);
+    }
+}
+
+fn write_shard(out: &mut Vec<u8>, &Shard { connections, devices, delivered, letters }: &Shard) {
+    let all =
+        [("connections", connections), ("devices", devices), ("delivered", delivered), ("queue", letters)];
+    json::write_object(out, counts(all));
+}
+
+fn write_network(out: &mut Vec<u8>, network: &Network) {
+    json::write_object(out, |object| {
+        object.text("name", &network.name).boolean("proxy", network.has_proxy).boolean("up", network.is_up);
+        object.number("sent", network.sent).number("due", network.due);
+    });
+}

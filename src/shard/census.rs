@@ -1,0 +1,100 @@
+//! What operators learn of a shard's devices: how many there are of each kind, and how one of them is doing.
+
+use std::time::Duration;
+
+use super::Shard;
+use super::connection::{Connection, Phase};
+use super::deadlines::Marks;
+use crate::counters::{ByKind, Condition, Counters, Speech};
+use crate::io::Driver;
+use crate::model::{DeviceId, MessageId, Service, Services};
+use crate::protocols::Dialect;
+
+/// A slot has no room for what it is counted as. So a connection leaves the count when it is marked, and
+/// joins it again once it is settled: nothing changes it at any other time.
+#[derive(Default)]
+pub struct Census(ByKind<usize>);
+
+impl Census {
+    pub fn join(&mut self, connection: &Connection) {
+        self.count_of(connection).into_iter().for_each(|count| *count += 1);
+    }
+
+    pub fn leave(&mut self, connection: &Connection) {
+        self.count_of(connection).into_iter().for_each(|count| *count = count.saturating_sub(1));
+    }
+
+    fn count_of(&mut self, connection: &Connection) -> Option<&mut usize> {
+        let (speech, condition) = connection.kind()?;
+        Some(&mut self.0[speech as usize][condition as usize])
+    }
+
+    pub fn publish(&self, counters: &Counters) {
+        let pairs = counters.census.as_flattened().iter().zip(self.0.as_flattened());
+        pairs.for_each(|(counter, count)| counter.set(*count));
+    }
+}
+
+pub fn speech_of(dialect: Dialect) -> Speech {
+    if dialect.is_channel() {
+        Speech::Channel
+    } else if dialect.services().includes(Service::WebPush) {
+        Speech::WebPush
+    } else {
+        Speech::Notify
+    }
+}
+
+/// A device's socket, as its home shard sees it.
+pub struct Sighting {
+    pub shard: usize,
+    pub speech: Speech,
+    pub condition: Condition,
+    /// Those whose mail it is sent.
+    pub services: Services,
+    pub is_tls: bool,
+    pub may_sleep: bool,
+    pub quiet_for: Duration,
+    pub unsent_bytes: usize,
+    /// All the mail that it wants has been written to the socket, up to here.
+    pub sent_through: MessageId,
+}
+
+/// Takes the answer, on the shard's thread, and so must not wait.
+pub type Onlooker = Box<dyn FnOnce(Option<Sighting>) + Send>;
+
+impl<D: Driver> Shard<D> {
+    pub(super) fn sight(&self, device: DeviceId) -> Option<Sighting> {
+        let connection = self.connections.get(self.slot_of(device)?)?;
+        let (Phase::Device(session), work) = (&connection.phase, connection.work.as_ref()) else {
+            return None;
+        };
+        let (speech, condition) = connection.kind()?;
+        let is_recalling = work.is_some_and(|work| !work.recalls.is_empty());
+        Some(Sighting {
+            shard: self.cx.index,
+            speech,
+            condition,
+            services: session.dialect.services(),
+            is_tls: connection.tls.is_some(),
+            may_sleep: session.marks.has(Marks::MAY_SLEEP),
+            quiet_for: self.cx.now.tick.start().saturating_sub(connection.since.start()),
+            unsent_bytes: work.map_or(0, |work| work.unsent_bytes()),
+            sent_through: if is_recalling { MessageId(0) } else { session.feed.sent() },
+        })
+    }
+}
+
+impl Connection {
+    fn kind(&self) -> Option<(Speech, Condition)> {
+        let Phase::Device(session) = &self.phase else { return None };
+        let condition = if session.marks.has(Marks::PINGED) {
+            Condition::Silent
+        } else if session.feed.is_live() || session.dialect.services() == Services::NONE {
+            Condition::Live
+        } else {
+            Condition::Behind
+        };
+        Some((speech_of(session.dialect), condition))
+    }
+}

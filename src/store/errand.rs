@@ -1,0 +1,53 @@
+//! Times and counts what clients ask of the store, the same for every protocol and back end.
+
+use std::time::Instant;
+
+use super::{Answer, Refusal, Reply, Request};
+use crate::counters::{Counters, Denial};
+
+/// A sender's request on its way. It has read the clock only if it carries a message.
+#[derive(Clone, Copy)]
+pub struct Errand(Option<Instant>);
+
+impl Errand {
+    pub fn begin(request: &Request) -> Self {
+        let is_message = match request {
+            Request::Publish { .. } | Request::Send { .. } | Request::Announce { .. } => true,
+            Request::Multicast(multicast) => !multicast.is_dry_run,
+            _ => false,
+        };
+        Self(is_message.then(Instant::now))
+    }
+
+    pub fn end(self, reply: &Reply, counters: &Counters) {
+        let is_accepted = match reply {
+            Ok(Answer::Each(results)) => {
+                results.iter().filter_map(|result| result.err()).for_each(|refusal| refusal.count(counters));
+                results.iter().any(Result::is_ok)
+            }
+            _ => reply.as_ref().inspect_err(|refusal| refusal.count(counters)).is_ok(),
+        };
+        if let Some(began) = self.0.filter(|_| is_accepted) {
+            counters.accept_time.observe(began.elapsed());
+        }
+    }
+}
+
+impl Refusal {
+    pub fn count(self, counters: &Counters) {
+        let denial = match self {
+            Self::Unknown => Denial::NotSubscribed,
+            Self::SubscriptionFull => Denial::SubscriptionMessages,
+            Self::DeviceFull => Denial::DeviceMessages,
+            Self::FanOutBehind => Denial::FanOutBehind,
+            Self::StreamFull => Denial::UpstreamMessages,
+            Self::TooManySubscriptions | Self::TooManyFollowers => Denial::DeviceSubscriptions,
+            Self::OverQuota => Denial::StoreSize,
+            Self::DiskLow => Denial::DiskReserve,
+            Self::Unavailable => Denial::StoreUnavailable,
+            // These are between the server and its store.
+            Self::Replaced | Self::TooManyVersions | Self::MailWaiting => return,
+        };
+        counters.refusals(denial).add(1);
+    }
+}

@@ -1,0 +1,89 @@
+"""Drives one tab of a headless Chromium, by the DevTools protocol."""
+
+import base64
+import contextlib
+import itertools
+import json
+import os
+import urllib.request
+
+from conftest import PATIENCE, eventually, running
+from websockets.sync.client import connect
+
+QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+
+
+@contextlib.contextmanager
+def chromium(folder):
+    """Every name under `example` leads to loopback, as it would after DNS rebinding."""
+    flags = ["--headless", "--remote-debugging-port=0", f"--user-data-dir={folder}/profile", *QUIET.split()]
+    flags += ["--disable-component-update", "--host-resolver-rules=MAP *.example 127.0.0.1"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    with running(folder, "chromium.log", "chromium", *flags, HOME=str(folder)) as log:
+        eventually("Chromium listens", lambda: "/devtools/browser/" in log())
+        address = log().split("listening on ws://")[1].split("/")[0]
+        request = urllib.request.Request(f"http://{address}/json/new", method="PUT")
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(request) as answer:
+            url = json.load(answer)["webSocketDebuggerUrl"]
+        with connect(url, proxy=None, max_size=None, max_queue=None) as socket:
+            yield Tab(socket)
+
+
+class Tab:
+    def __init__(self, socket):
+        self.socket = socket
+        self.serials = itertools.count()
+        self.events = []
+        for domain in ["Page", "Runtime", "Log", "Network"]:
+            self.call(f"{domain}.enable")
+
+    def send(self, method, **params):
+        serial = next(self.serials)
+        self.socket.send(json.dumps({"id": serial, "method": method, "params": params}))
+        return serial
+
+    def call(self, method, **params):
+        """Says yes to any dialog on the way."""
+        serial = self.send(method, **params)
+        while (message := json.loads(self.socket.recv(PATIENCE))).get("id") != serial:
+            self.events.append(message)
+            if message.get("method") == "Page.javascriptDialogOpening":
+                self.send("Page.handleJavaScriptDialog", accept=True)
+        assert "error" not in message, message
+        return message["result"]
+
+    def heard(self, method):
+        return [event["params"] for event in self.events if event.get("method") == method]
+
+    def script(self, expression):
+        answer = self.call("Runtime.evaluate", expression=expression, awaitPromise=True, returnByValue=True)
+        assert "exceptionDetails" not in answer, answer
+        return answer["result"].get("value")
+
+    def open(self, url):
+        self.call("Page.navigate", url=url)
+        eventually("the page has loaded", lambda: self.script("document.readyState") == "complete")
+
+    def text(self, selector):
+        """What can be seen of the element."""
+        find = f"document.querySelector({json.dumps(selector)})"
+        return self.script(f"{find}?.checkVisibility() ? {find}.innerText : ''")
+
+    def await_text(self, selector, text):
+        eventually(f"{selector} shows {text!r}", lambda: text in self.text(selector))
+
+    def enter(self, selector, text):
+        self.script(f"document.querySelector({json.dumps(selector)}).select()")
+        self.call("Input.insertText", text=text)
+        self.call("Input.dispatchKeyEvent", type="keyDown", key="Enter", text="\r", windowsVirtualKeyCode=13)
+
+    def press(self, label):
+        buttons = "[...document.querySelectorAll('button')]"
+        self.script(f"{buttons}.find((button) => button.innerText === {json.dumps(label)}).click()")
+
+    def resize(self, width, height):
+        size = {"width": width, "height": height}
+        self.call("Emulation.setDeviceMetricsOverride", **size, deviceScaleFactor=1, mobile=False)
+
+    def screenshot(self, path):
+        path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot")["data"]))

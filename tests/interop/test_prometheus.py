@@ -1,0 +1,63 @@
+"""Prometheus's own tool on the metrics, and the alerts, Grafana's panels and the manual against them."""
+
+import json
+import re
+
+import pytest
+from conftest import TOP, Server, eventually, run
+
+ALERTS = (TOP / "tuning/alerts.yml").read_text()
+PANELS = json.loads((TOP / "tuning/grafana.json").read_text())["panels"]
+QUERIES = [target["expr"] for panel in PANELS for target in panel["targets"]]
+
+# Nothing listens there, and the proxy's metrics are there all the same.
+NETWORK = """[[wakeup.networks]]
+netid = "carrier"
+ranges = ["127.0.0.1/32"]
+proxy = "http://127.0.0.1:9000"
+token = "sesame"
+"""
+
+
+@pytest.fixture(scope="module")
+def metrics(tmp_path_factory):
+    def scrape():
+        text = run("curl", "-fsS", "http://127.0.0.1:8081/metrics")
+        return "rouse_store_bytes" in text and text
+
+    server = Server(tmp_path_factory.mktemp("server"), Server.url, NETWORK)
+    try:
+        return eventually("the store has been measured", scrape)
+    finally:
+        server.kill()
+
+
+def test_promtool_accepts_the_metrics(metrics):
+    assert run("promtool", "check", "metrics", input=metrics) == ""
+
+
+def test_promtool_accepts_grafanas_queries(tmp_path):
+    rules = [
+        {"record": f"query{n}", "expr": q.replace("$__rate_interval", "1m")} for n, q in enumerate(QUERIES)
+    ]
+    (tmp_path / "rules.yml").write_text(json.dumps({"groups": [{"name": "panels", "rules": rules}]}))
+    assert f"{len(QUERIES)} rules found" in run("promtool", "check", "rules", tmp_path / "rules.yml")
+
+
+def test_alerts_and_panels_use_only_series_that_exist(metrics):
+    selectors = re.findall(r"(rouse_\w+)(?:\{(.*?)\})?", "\n".join([ALERTS, *QUERIES]))
+    assert len(selectors) > len(QUERIES)
+    for name, matchers in selectors:
+        series = "\n".join(re.findall(rf"^{name}[{{ ].*", metrics, re.MULTILINE))
+        assert series, name
+        for label, values in re.findall(r'(\w+)=~?"([^$]*?)"', matchers):
+            assert all(f'{label}="{value}"' in series for value in values.split("|")), (name, values)
+
+
+def test_the_manual_has_every_metric_and_alert(metrics):
+    page = (TOP / "docs/observing.md").read_text()
+    elsewhere = tuple(re.findall(r"`(rouse_\w+)\*`", page))
+    names = re.findall(r"^# TYPE (\w+)", metrics, re.MULTILINE) + re.findall(r"alert: (\w+)", ALERTS)
+    assert [
+        name for name in names if not (re.search(f"`{name}[`{{]", page) or name.startswith(elsewhere))
+    ] == []

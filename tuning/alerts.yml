@@ -1,0 +1,102 @@
+# Prometheus rules for rouse: add this file to rule_files, and name the scrape job "rouse".
+# The thresholds are starting points. docs/observing.md lists the metrics.
+groups:
+  - name: rouse
+    rules:
+      - alert: RouseDown
+        expr: up{job="rouse"} == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} does not answer; read its log"
+
+      - alert: RouseStoreDown
+        expr: rouse_store_up == 0
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} has no store, and refuses every message; /readyz says why"
+
+      # Longer than a drain takes.
+      - alert: RouseNotReady
+        expr: rouse_ready == 0 and rouse_store_up == 1
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} takes no devices; /readyz says why"
+
+      - alert: RouseRefusing
+        expr: rate(rouse_refusals_total{reason=~"store_size|disk_reserve|store_unavailable|connections"}[5m]) > 0
+        for: 6m
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} is turning clients away for {{ $labels.reason }}; add room, or a node"
+
+      - alert: RouseNearlyFull
+        expr: rouse_connections / rouse_connections_max > 0.85
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} holds {{ $value | humanizePercentage }} of the sockets that it has room for; run rouse doctor"
+
+      - alert: RouseStoreNearlyFull
+        expr: rouse_store_bytes / rouse_store_max_bytes > 0.85
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The store of {{ $labels.instance }} is at {{ $value | humanizePercentage }} of limits.store_size; raise that"
+
+      - alert: RouseDiskFilling
+        expr: predict_linear(rouse_disk_free_bytes[1h], 4 * 3600) < 0
+        for: 30m
+        labels: { severity: warning }
+        annotations:
+          summary: "At this rate the disk of {{ $labels.instance }} is full within four hours; free some"
+
+      - alert: RouseSlowToAccept
+        expr: histogram_quantile(0.99, rate(rouse_accept_seconds_bucket[5m])) > 0.25
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} takes {{ $value | humanizeDuration }} to accept a message, at p99; if commits take as long, look at the disk or Redis"
+
+      - alert: RouseFallingBehind
+        expr: min_over_time(rouse_queue_depth[5m]) > 512
+        labels: { severity: warning }
+        annotations:
+          summary: "The queue for the {{ $labels.queue }} of {{ $labels.instance }} has not emptied for five minutes; look at its CPU and disk"
+
+      - alert: RouseSheddingSockets
+        expr: increase(rouse_closes_total{reason="over_budget"}[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} has closed sockets to keep within limits.buffer_memory; raise that"
+
+      # A node that drains passes its devices to the others, so this is of all nodes together.
+      - alert: RouseDevicesLost
+        expr: >-
+          sum by (job) (rouse_devices_connected) < 0.5 * sum by (job) (rouse_devices_connected offset 15m)
+          and sum by (job) (rouse_devices_connected offset 15m) > 100
+        for: 5m
+        labels: { severity: critical }
+        annotations:
+          summary: "Half the devices have gone within 15 minutes; check the certificate and the load balancer"
+
+      - alert: RouseCarrierDown
+        expr: rouse_wakeup_network_up == 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} cannot wake devices in {{ $labels.network }}; check that network's proxy"
+
+      - alert: RouseServiceUnreachable
+        expr: min_over_time(rouse_spooled_bytes[2m]) > 0 and ignoring (role) rouse_links{role="inbound"} == 0
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} holds devices' messages and has no relay; check channel.inbound_relays"
+
+      - alert: RouseMonitorLosingEvents
+        expr: increase(rouse_monitor_events_total{outcome="dropped"}[10m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "A monitor of {{ $labels.instance }} has outgrown its backlog; check its consumer"
