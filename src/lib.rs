@@ -31,6 +31,9 @@ mod server;
 
 mod cli;
 
+#[cfg(test)]
+mod simulation;
+
 pub mod workloads;
 
 pub use cli::main;

@@ -12,6 +12,8 @@ pub mod host;
 mod landing;
 mod listener;
 mod lookout;
+#[cfg(test)]
+pub mod simulated;
 pub mod uring;
 
 use std::io;

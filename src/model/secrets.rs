@@ -158,7 +158,14 @@ fn fixed_nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; NONCE_LEN])
 }
 
+/// In unit tests they follow the thread's seed, so that a simulation can be replayed.
+#[cfg(test)]
+pub fn random<const N: usize>() -> [u8; N] {
+    std::array::from_fn(|_| fastrand::u8(..))
+}
+
 /// Bytes from the system's secure generator.
+#[cfg(not(test))]
 pub fn random<const N: usize>() -> [u8; N] {
     let mut bytes = [0; N];
     aws_lc_rs::rand::fill(&mut bytes).expect("AWS-LC aborts rather than fail to make random bytes");

@@ -61,16 +61,17 @@ fn take_turn<D: Driver>(
     clock: &Clock,
     is_in_company: bool,
 ) -> io::Result<Option<Duration>> {
+    let until = |due| clock.until(due);
     shard.inbox.awake();
     if !is_in_company {
-        return Ok(if shard.pass(clock.now())? { Some(Duration::ZERO) } else { shard.rest(clock) });
+        return Ok(if shard.pass(clock.now())? { Some(Duration::ZERO) } else { shard.rest(until) });
     }
     shard.driver.submit()?;
     for _ in 0..PASSES_PER_TURN {
         let is_behind = shard.pass(clock.now())?;
         let look_again = shard.driver.submit()?;
         if !is_behind && look_again != Some(Duration::ZERO) {
-            return Ok(shard.rest(clock).into_iter().chain(look_again).min());
+            return Ok(shard.rest(until).into_iter().chain(look_again).min());
         }
     }
     Ok(Some(Duration::ZERO))

@@ -21,6 +21,8 @@ mod recheck;
 mod reload;
 mod session;
 mod sign_in;
+#[cfg(test)]
+mod simulated;
 mod throttle;
 mod transport;
 
@@ -42,7 +44,7 @@ use self::connection::{Connection, Id};
 use self::context::Context;
 use crate::counters::Counters;
 use crate::io::Driver;
-use crate::model::{Clock, CloseReason, DeviceId, Now};
+use crate::model::{CloseReason, DeviceId, Now, Tick};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::wheel::Wheel;
 
@@ -105,14 +107,14 @@ impl<D: Driver> Shard<D> {
     }
 
     /// How long it can do without a pass, if no event comes. From here on a letter rings its bell.
-    fn rest(&self, clock: &Clock) -> Option<Duration> {
+    fn rest(&self, until: impl Fn(Tick) -> Duration) -> Option<Duration> {
         if !self.inbox.may_sleep() {
             Some(Duration::ZERO)
         } else if self.cx.has_unsent() || !self.departures.is_empty() {
             // Slower with many shards, whose retries would take the time that the queue's reader needs.
             Some(RETRY_AFTER * (1 + self.cx.node.inboxes.len() as u32 / 8).min(10))
         } else {
-            self.timers.next_due().into_iter().chain(self.budget.look_at).min().map(|due| clock.until(due))
+            self.timers.next_due().into_iter().chain(self.budget.look_at).min().map(until)
         }
     }
 

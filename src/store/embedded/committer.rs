@@ -6,16 +6,36 @@ use std::time::Instant;
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use crossbeam::sync::Unparker;
-use fjall::PersistMode;
 
+use super::disk::Disk;
 use super::janitor::TRIM_AFTER;
-use super::tables::{Disk, Writes};
+use super::tables::{Medium, Writes};
 use super::{Fault, Surroundings};
-use crate::store::{Answer, Notice, Refusal, Ticket};
+use crate::counters::Counters;
+use crate::store::{Answer, Notice, Outlet, Refusal, Ticket};
 
 pub struct Batch {
     pub writes: Arc<Writes>,
     pub awaiting_sync: Vec<(Ticket, Answer)>,
+}
+
+impl Batch {
+    /// The planner still holds the writes, and frees them as the thread that allocated them.
+    pub fn commit(
+        self,
+        disk: &impl Medium,
+        outlet: &mut dyn Outlet,
+        counters: &Counters,
+    ) -> Result<(), Fault> {
+        let began = (!self.awaiting_sync.is_empty()).then(Instant::now);
+        let outcome = disk.commit(&self.writes, began.is_some());
+        began.inspect(|began| counters.commit_time.observe(began.elapsed()));
+        for (ticket, answer) in self.awaiting_sync {
+            let reply = outcome.as_ref().map(|()| answer).map_err(|_| Refusal::Unavailable);
+            outlet.send(Notice::Reply(ticket, reply));
+        }
+        outcome
+    }
 }
 
 /// Takes one batch at a time.
@@ -32,16 +52,8 @@ impl Committer {
         let (mut outlet, trim_memory) = ((around.outlet)(), around.trim_memory);
         let counters = around.counters.clone();
         let thread = std::thread::Builder::new().name("store-commit".into()).spawn(move || {
-            while let Some(Batch { writes, awaiting_sync }) = next(&inbox, trim_memory) {
-                let began = (!awaiting_sync.is_empty()).then(Instant::now);
-                let outcome = commit(&disk, &writes, began.is_some());
-                began.inspect(|began| counters.commit_time.observe(began.elapsed()));
-                for (ticket, answer) in awaiting_sync {
-                    let reply = outcome.as_ref().map(|()| answer).map_err(|_| Refusal::Unavailable);
-                    outlet.send(Notice::Reply(ticket, reply));
-                }
-                // The planner frees the batch, as the thread that allocated it.
-                drop(writes);
+            while let Some(batch) = next(&inbox, trim_memory) {
+                let outcome = batch.commit(&disk, &mut *outlet, &counters);
                 _ = outbox.send(outcome);
                 outlet.flush();
                 planner.unpark();
@@ -78,22 +90,4 @@ fn next(inbox: &Receiver<Batch>, trim_memory: fn()) -> Option<Batch> {
             Err(RecvTimeoutError::Disconnected) => return None,
         }
     }
-}
-
-/// Without `sync` the batch still reaches the kernel, so only a crash of the host can undo it. That costs
-/// nothing promised: an ack is lost and its message sent again, or a step of a fan-out is redone.
-pub fn commit(disk: &Disk, writes: &Writes, sync: bool) -> Result<(), Fault> {
-    let mut batch = disk.database.batch().durability(Some(PersistMode::Buffer));
-    for (key, value) in writes {
-        match value {
-            Some(value) => batch.insert(disk.keyspace(key), key.clone(), value.clone()),
-            None => batch.remove(disk.keyspace(key), key.clone()),
-        }
-    }
-    batch.commit()?;
-    // Even an empty batch syncs: its askers may rely on an earlier one that did not.
-    if sync {
-        disk.database.persist(PersistMode::SyncData)?;
-    }
-    Ok(())
 }

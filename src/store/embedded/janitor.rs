@@ -11,8 +11,8 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 use fjall::Keyspace;
 
+use super::disk::Disk;
 use super::records::{KEYSPACES, Key, keyspace_of};
-use super::tables::Disk;
 use super::{Fault, Surroundings};
 use crate::store::Refusal;
 

@@ -31,6 +31,8 @@ pub struct Ledger {
     pub fan_outs: FanOuts,
     pub sweeper: Sweeper,
     pub sweep_streams_at: Tick,
+    /// When the records that `tables` keeps in memory next age.
+    pub age_at: Tick,
     pub watches: Watches,
     last_id: u64,
     id_ceiling: u64,
@@ -53,6 +55,7 @@ impl Ledger {
             space,
             sweeper: Sweeper::new(now, *around.settings.limits.absence),
             sweep_streams_at: now.tick,
+            age_at: now.tick,
             watches: Watches::default(),
             last_id,
             id_ceiling: last_id,

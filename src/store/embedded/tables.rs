@@ -2,78 +2,36 @@
 
 use std::cmp::Ordering;
 use std::collections::BTreeMap;
-use std::path::Path;
 use std::sync::Arc;
 
-use fjall::compaction::Leveled;
-use fjall::config::{
-    BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
-};
-use fjall::{Database, Keyspace, KeyspaceCreateOptions, Slice};
+use fjall::Slice;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Fault;
 use super::recent::Recent;
-use super::records::{KEYSPACES, Key, Range, keyspace_of};
-
-/// The size at which a keyspace's writes leave memory. fjall keeps the value that it was created with.
-const MEMTABLE_BYTES: u64 = 8 << 20;
-/// A compaction syncs its last table under a lock that every read needs. With fjall's 64 MiB that stops the
-/// planner for up to 200 ms.
-const TABLE_BYTES: u64 = 8 << 20;
-/// The least that fjall allows.
-const JOURNAL_BYTES: u64 = 64 << 20;
-const OPEN_FILES_MAX: usize = 128;
-/// One to flush and one to compact each keyspace. fjall's first worker spins while all the others are busy.
-const WORKERS: usize = 1 + KEYSPACES.len();
-
-#[derive(Clone)]
-pub struct Disk {
-    pub database: Database,
-    pub keyspaces: Vec<Keyspace>,
-}
-
-impl Disk {
-    pub fn open(path: &Path, cache_bytes: usize) -> Result<Self, Fault> {
-        let database = Database::builder(path)
-            .cache_size(cache_bytes as u64)
-            .worker_threads(WORKERS)
-            .max_journaling_size(JOURNAL_BYTES)
-            .max_cached_files(Some(OPEN_FILES_MAX))
-            .open()?;
-        // Filters and indexes are read in pieces through the cache, so that memory does not follow the size
-        // of the store. Those of devices stay in memory, about 2 bytes each, since every push needs them.
-        let options = |is_pinned: bool| {
-            KeyspaceCreateOptions::default()
-                .max_memtable_size(MEMTABLE_BYTES)
-                .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES)))
-                .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(
-                    BloomConstructionPolicy::BitsPerKey(10.0),
-                )))
-                .filter_block_pinning_policy(PinningPolicy::all(is_pinned))
-                .index_block_pinning_policy(PinningPolicy::all(is_pinned))
-                .filter_block_partitioning_policy(PartitioningPolicy::all(!is_pinned))
-                .index_block_partitioning_policy(PartitioningPolicy::all(!is_pinned))
-        };
-        let open =
-            |(index, name)| database.keyspace(name, || options(index == keyspace_of(Key::DEVICES.bytes())));
-        let keyspaces = KEYSPACES.into_iter().enumerate().map(open).collect::<Result<_, _>>()?;
-        Ok(Self { database, keyspaces })
-    }
-
-    pub fn keyspace(&self, key: &[u8]) -> &Keyspace {
-        &self.keyspaces[keyspace_of(key)]
-    }
-}
+use super::records::{Key, Range};
 
 /// A key's new value, or `None` to remove it. Only the last change to a key in a batch reaches the disk.
 pub type Writes = BTreeMap<Slice, Option<Slice>>;
 
-type Change = Result<(Slice, Option<Slice>), Fault>;
+pub type Change = Result<(Slice, Option<Slice>), Fault>;
+
+/// What keeps the records: fjall, or the simulation's disk.
+pub trait Medium: Send + Sync {
+    fn get(&self, key: &[u8]) -> Result<Option<Slice>, Fault>;
+
+    /// `kind` is the prefix that the keys in `range` share.
+    fn range(&self, kind: Key, range: Range) -> Box<dyn Iterator<Item = Change>>;
+
+    /// Writes all or none. Without `sync` the batch still reaches the kernel, so only a crash of the host can
+    /// undo it. That costs nothing promised: an ack is lost and its message sent again, or a step of a fan-out
+    /// is redone.
+    fn commit(&self, writes: &Writes, sync: bool) -> Result<(), Fault>;
+}
 
 pub struct Tables {
-    disk: Disk,
+    disk: Box<dyn Medium>,
     /// With the committer.
     committing: Arc<Writes>,
     pending: Writes,
@@ -83,9 +41,9 @@ pub struct Tables {
 }
 
 impl Tables {
-    pub fn new(disk: Disk) -> Self {
+    pub fn new(disk: impl Medium + 'static) -> Self {
         Self {
-            disk,
+            disk: Box::new(disk),
             committing: Arc::default(),
             pending: Writes::new(),
             pending_bytes: 0,
@@ -99,7 +57,7 @@ impl Tables {
         let recent = is_device(key).then(|| self.recent.get(key)).flatten();
         let value = match recent.or_else(|| self.pending.get(key)).or_else(|| self.committing.get(key)) {
             Some(written) => written.clone(),
-            None => self.disk.keyspace(key).get(key)?,
+            None => self.disk.get(key)?,
         };
         value.as_deref().map(decode).transpose()
     }
@@ -110,8 +68,7 @@ impl Tables {
         kind: Key,
         range: Range,
     ) -> impl Iterator<Item = Result<(Slice, T), Fault>> {
-        let stored = self.disk.keyspace(kind.bytes()).range(range.clone());
-        let stored = stored.map(|record| Ok(record.into_inner().map(|(key, value)| (key, Some(value)))?));
+        let stored = self.disk.range(kind, range.clone());
         let [committing, pending] = [&*self.committing, &self.pending]
             .map(|writes| writes.range(range.clone()).map(|(key, value)| Ok((key.clone(), value.clone()))));
         overlay(pending, overlay(committing, stored)).filter_map(|change| match change {

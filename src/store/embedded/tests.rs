@@ -10,11 +10,11 @@ use crossbeam::channel::{Receiver, Sender, unbounded};
 use proptest::prelude::*;
 use tempfile::TempDir;
 
-use super::committer::commit;
+use super::disk::Disk;
 use super::janitor::Space;
 use super::ledger::Ledger;
 use super::records::{Device, Key};
-use super::tables::{Disk, Tables};
+use super::tables::{Medium, Tables};
 use super::*;
 use crate::model::Services;
 use crate::model::{Address, DeviceId, Mail, Message, MessageId, Now, Service, Timestamp};
@@ -74,7 +74,7 @@ impl Bench {
     }
 
     fn commit(&mut self) {
-        commit(&self.disk, &self.ledger.tables.seal(), false).unwrap();
+        self.disk.commit(&self.ledger.tables.seal(), false).unwrap();
     }
 
     /// Loses every write that was not committed.

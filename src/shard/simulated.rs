@@ -1,0 +1,46 @@
+//! The simulation's handle on a shard, in place of a thread.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::{Letter, Shard};
+use crate::io::Driver;
+use crate::model::Now;
+
+impl<D: Driver> Shard<D> {
+    /// Listener 0 is plain, and listener 1 has TLS.
+    pub fn pretend_to_listen(&mut self, tls: Arc<rustls::ServerConfig>) {
+        self.listeners = vec![None, Some(tls)];
+    }
+
+    /// Says how long it may then rest, if no event comes and its bell does not ring.
+    pub fn turn(&mut self, now: Now) -> Option<Duration> {
+        self.inbox.awake();
+        if self.pass(now).unwrap() {
+            return Some(Duration::ZERO);
+        }
+        self.rest(|due| due.start().saturating_sub(now.tick.start()))
+    }
+
+    /// Takes a letter, and says whether it reached a connection.
+    pub fn is_touched_by(&mut self, letter: Letter) -> bool {
+        let marked = self.marked.len();
+        self.on_letter(letter).unwrap();
+        self.marked.len() > marked
+    }
+
+    /// Counts that are all zero once every client has gone.
+    pub fn holdings(&self) -> Vec<(&'static str, usize)> {
+        let census = self.cx.counters.census.as_flattened().iter().map(|count| count.get() as usize);
+        vec![
+            ("slots", self.connections.len()),
+            ("timers", self.timers.next_due().into_iter().count()),
+            ("present devices", self.cx.presence.count()),
+            ("counted devices", census.sum()),
+            ("buffered bytes", self.cx.counters.buffered_bytes.get() as usize),
+            ("unsent jobs", self.cx.has_unsent().into()),
+            ("sockets between shards", self.departures.len()),
+            ("handshakes", self.handshakes.len()),
+        ]
+    }
+}

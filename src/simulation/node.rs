@@ -1,0 +1,269 @@
+//! The server between a start and a crash. What would be its threads take turns in random order, and stall.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::audit::{Audit, Seen};
+use super::client::TLS;
+use super::device::Device;
+use super::sender::Sender;
+use super::{every, one_in};
+use crate::config::{PublicUrl, SecretKey, Settings};
+use crate::counters::Counters;
+use crate::delivery::{Coverage, Waker};
+use crate::io::simulated::{Kernel, Port};
+use crate::model::{CloseReason, DeviceId, Now, Secrets, Stream, Tick, Timestamp};
+use crate::protocols::Site;
+use crate::protocols::channel::Outside;
+use crate::queue::Queue;
+use crate::shard::{self, Capacity, Gate, Letter, LinkPost, Router, Shard};
+use crate::store::embedded::simulated::{Disk, Store};
+use crate::store::{Job, Notice, Outlet, Reply, Surroundings, Ticket, Wake};
+
+const EPOCH: Timestamp = Timestamp(1_800_000_000_000);
+
+/// A queue's way to wake its reader. Whoever is not woken does not run, so a missed ring shows.
+#[derive(Clone, Default)]
+struct Bell(Arc<AtomicBool>);
+
+impl Bell {
+    fn queue<T>(&self, capacity: usize) -> Arc<Queue<T>> {
+        let bell = self.clone();
+        Arc::new(Queue::new(capacity, move || bell.0.store(true, Relaxed)))
+    }
+
+    fn has_rung(&self) -> bool {
+        self.0.swap(false, Relaxed)
+    }
+}
+
+/// Where the store's notices wait for room, as its threads would.
+#[derive(Clone, Default)]
+struct Tray(Arc<Mutex<VecDeque<Notice>>>);
+
+impl Outlet for Tray {
+    fn send(&mut self, notice: Notice) {
+        self.0.lock().push_back(notice);
+    }
+
+    fn flush(&mut self) {}
+}
+
+struct NoLinks;
+
+impl LinkPost for NoLinks {
+    fn answer(&self, _: usize, _: Reply) {}
+    fn appended(&self, _: Stream) {}
+    fn monitors_changed(&self) {}
+}
+
+#[derive(Clone, Copy)]
+enum Part {
+    Kernel,
+    Shard(usize),
+    Planner,
+    Committer,
+    Post,
+    Waker,
+}
+
+struct Seat {
+    shard: Shard<Port>,
+    bell: Bell,
+    counters: Arc<Counters>,
+    turn_at: Option<Duration>,
+}
+
+pub struct Node {
+    pub kernel: Kernel,
+    started: Duration,
+    shared: Arc<shard::Node>,
+    seats: Vec<Seat>,
+    store: Store,
+    store_bell: Bell,
+    tray: Tray,
+    router: Router,
+    /// Of every queue.
+    capacity: usize,
+    waker: Waker,
+    wakes: Arc<Queue<(DeviceId, Wake)>>,
+    unsent_claim: Option<Job>,
+    /// Each with the time until which it is stalled.
+    parts: Vec<(Part, Duration)>,
+    /// The odds that the kernel gets on with an operation in a stormy step.
+    pace: f32,
+}
+
+impl Node {
+    pub fn start(settings: &Arc<Settings>, disk: &Disk, now: Duration) -> Self {
+        let (shards, capacity) = (fastrand::usize(1..=4), 1 << fastrand::u32(1..11));
+        let sockets = if one_in(3) { Device::MAX + Sender::MAX + 2 } else { 256 };
+        let (kernel, bells) = (Kernel::new(shards, sockets), (0..shards).map(|_| Bell::default()));
+        let (bells, store_bell, tray) = (bells.collect::<Vec<_>>(), Bell::default(), Tray::default());
+        let inboxes: Arc<[_]> = bells.iter().map(|bell| bell.queue(capacity)).collect();
+        let wakes = Bell::default().queue(capacity);
+        let router = Router::new(inboxes.clone(), wakes.clone(), Arc::new(NoLinks));
+        let coverage = Coverage::new(&settings.wakeup.networks);
+        let shared = Arc::new(shard::Node {
+            site: Arc::new(Site {
+                settings: settings.clone(),
+                secrets: Secrets::new(&SecretKey([7; 32]), None, &[]).into(),
+                url: PublicUrl::of_listener(settings.listen),
+                outside: Outside::new(&settings.channel).into(),
+            }),
+            jobs: store_bell.queue(capacity),
+            inboxes,
+            upward: None,
+            has_channels: false.into(),
+            coverage: coverage.clone(),
+            gate: Gate::default(),
+            watched: router.watched.clone(),
+            capacity: Capacity::new(sockets, shards, 0),
+            connections: 0.into(),
+            buffered_bytes: 0.into(),
+        });
+        let seat = |(index, bell)| {
+            let counters = Arc::<Counters>::default();
+            let mut shard =
+                Shard::new(index, kernel.driver(index), shared.clone(), counters.clone()).unwrap();
+            shard.pretend_to_listen(TLS.server.clone());
+            Seat { shard, bell, counters, turn_at: Some(now) }
+        };
+        let outlet = tray.clone();
+        let around = Surroundings {
+            settings: settings.clone(),
+            counters: Arc::default(),
+            outlet: Box::new(move || Box::new(outlet.clone())),
+            trim_memory: || {},
+        };
+        let parts = [Part::Kernel, Part::Planner, Part::Committer, Part::Post, Part::Waker];
+        Self {
+            started: now,
+            seats: bells.into_iter().enumerate().map(seat).collect(),
+            store: Store::new(disk.clone(), around, shared.jobs.clone()),
+            waker: Waker::new(settings.clone(), coverage),
+            unsent_claim: None,
+            parts: parts.into_iter().chain((0..shards).map(Part::Shard)).map(|part| (part, now)).collect(),
+            pace: fastrand::choice([0.3, 0.7, 0.95]).unwrap(),
+            kernel,
+            shared,
+            store_bell,
+            tray,
+            router,
+            capacity,
+            wakes,
+        }
+    }
+
+    /// Gives the ports that datagrams were sent to.
+    pub fn step(&mut self, time: Duration, is_stormy: bool, audit: &mut Audit) -> Vec<u16> {
+        let now = Now { tick: Tick::containing(time - self.started), time: EPOCH + time };
+        let mut datagrams = Vec::new();
+        for _ in 0..3 * self.parts.len() {
+            let index = fastrand::usize(..self.parts.len());
+            let (part, stalled_until) = &mut self.parts[index];
+            if is_stormy && *stalled_until <= time && every(40.0) {
+                *stalled_until = time + Duration::from_millis(1 << fastrand::u32(5..12));
+            }
+            match *part {
+                _ if *stalled_until > time => {}
+                Part::Kernel => self.kernel.step(if is_stormy { self.pace } else { 1.0 }),
+                Part::Shard(index) => self.turn(index, time, now, audit),
+                Part::Planner => {
+                    for _ in 0..fastrand::u32(1..8) {
+                        if self.tray.0.lock().is_empty() {
+                            self.store.plan(now, self.store_bell.has_rung());
+                        }
+                    }
+                }
+                Part::Committer if is_stormy && !one_in(4) => {}
+                Part::Committer => self.store.commit(),
+                Part::Post => self.post(audit),
+                Part::Waker => datagrams.extend(self.wake(now)),
+            }
+        }
+        datagrams
+    }
+
+    fn turn(&mut self, index: usize, time: Duration, now: Now, audit: &mut Audit) {
+        let seat = &mut self.seats[index];
+        if seat.bell.has_rung() || self.kernel.has_events(index) || seat.turn_at.is_some_and(|at| at <= time)
+        {
+            seat.turn_at = seat.shard.turn(now).map(|rest| time + rest);
+            audit.count(Seen::FullQueue, (seat.counters.unsent_jobs.get() > 0).into());
+        }
+    }
+
+    fn post(&mut self, audit: &mut Audit) {
+        let inboxes = &self.shared.inboxes;
+        while inboxes
+            .iter()
+            .map(|inbox| inbox.depth())
+            .chain([self.wakes.depth()])
+            .all(|depth| depth < self.capacity)
+            && let Some(notice) = self.tray.0.lock().pop_front()
+        {
+            match notice {
+                Notice::Reply(Ticket::Shard { shard, connection, serial }, reply)
+                    if self.kernel.has_closed(shard.into(), connection) =>
+                {
+                    audit.count(Seen::LateReply, 1);
+                    let letter = Letter::Reply { connection, serial, reply };
+                    let is_misled = self.seats[usize::from(shard)].shard.is_touched_by(letter);
+                    assert!(!is_misled, "a reply to a closed connection reached the next in its slot");
+                }
+                notice => self.router.send(notice),
+            }
+        }
+        self.router.flush();
+    }
+
+    fn wake(&mut self, now: Now) -> Vec<u16> {
+        let wakes = std::iter::from_fn(|| self.wakes.pop());
+        let dispatches = wakes.filter_map(|(device, wake)| self.waker.handle(device, wake, now));
+        let ports = dispatches.map(|dispatch| dispatch.address.target.port()).collect();
+        while self.unsent_claim.is_none()
+            && let Some(request) = self.waker.poll_request(now)
+        {
+            self.unsent_claim = Some(Job { request, ticket: None });
+            self.send_claim();
+        }
+        self.send_claim();
+        ports
+    }
+
+    fn send_claim(&mut self) {
+        self.unsent_claim = self.unsent_claim.take().and_then(|job| self.shared.jobs.push(job).err());
+        self.shared.jobs.notify();
+    }
+
+    /// Names something that it holds, as it must not once every client has gone.
+    pub fn leak(&self) -> Option<String> {
+        let own = [
+            ("sockets", self.kernel.sockets()),
+            ("counted connections", self.shared.connections.load(Relaxed)),
+            ("bytes of the budget", self.shared.buffered_bytes.load(Relaxed)),
+            ("jobs", self.shared.jobs.depth()),
+            ("wake-ups", self.waker.backlog().0),
+        ];
+        let mut holdings = self.seats.iter().flat_map(|seat| seat.shard.holdings()).chain(own);
+        holdings.find(|(_, count)| *count > 0).map(|(name, count)| format!("{count} {name} are held"))
+    }
+
+    pub fn tally(&self, audit: &mut Audit) {
+        audit.count(Seen::DiskError, self.store.failures);
+        for (reason, seen) in [
+            (CloseReason::Replaced, Seen::Replaced),
+            (CloseReason::Silent, Seen::Silent),
+            (CloseReason::Asleep, Seen::Sleep),
+            (CloseReason::OverBudget, Seen::Eviction),
+        ] {
+            audit
+                .count(seen, self.seats.iter().map(|seat| seat.counters.closes(reason).get() as usize).sum());
+        }
+    }
+}

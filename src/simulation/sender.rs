@@ -1,0 +1,108 @@
+//! An application server, which pipelines bursts of messages. A URL has one sender, so its order is known.
+
+use std::collections::VecDeque;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rsa::{KeyPair, KeySize};
+use aws_lc_rs::signature::{KeyPair as _, RSA_PKCS1_SHA256};
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
+use serde_json::json;
+
+use super::audit::{Audit, Letter};
+use super::client::Client;
+use super::world::Scene;
+use super::{every, one_in};
+use crate::model::Service;
+
+const PATIENCE: Duration = Duration::from_secs(6);
+
+/// Every notification has this text, and its number in the unsigned `id`.
+const TEXT: &str = "simulated";
+
+/// The public key, and its signature of [`TEXT`].
+pub static SIGNER: LazyLock<(String, String)> = LazyLock::new(|| {
+    let (key, mut signature) = (KeyPair::generate(KeySize::Rsa2048).unwrap(), [0; 256]);
+    key.sign(&RSA_PKCS1_SHA256, &aws_lc_rs::rand::SystemRandom::new(), TEXT.as_bytes(), &mut signature)
+        .unwrap();
+    (STANDARD.encode(key.public_key().as_der().unwrap().as_ref()), STANDARD.encode(signature))
+});
+
+pub struct Sender {
+    index: usize,
+    /// How many senders there are.
+    of: usize,
+    /// The mean seconds between its bursts.
+    rest: f32,
+    client: Option<Client>,
+    unanswered: VecDeque<usize>,
+}
+
+impl Sender {
+    pub const MAX: usize = 6;
+
+    pub fn new(index: usize, of: usize) -> Self {
+        let rest = fastrand::choice([0.3, 1.0, 5.0]).unwrap();
+        Self { index, of, rest, client: None, unanswered: VecDeque::new() }
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        !self.unanswered.is_empty()
+    }
+
+    pub fn step(&mut self, scene: &mut Scene) {
+        if let Some(client) = &mut self.client {
+            if client.step(scene) {
+                while let Some((status, body)) = client.response() {
+                    match self.unanswered.pop_front() {
+                        Some(number) => {
+                            scene.trace(format_args!("message {number} < {status}"));
+                            scene.audit.answer(number, status);
+                        }
+                        None => assert_eq!(status, 503, "an answer to no request: {body}"),
+                    }
+                }
+            }
+            if client.is_closed || client.heard_at + PATIENCE < scene.now {
+                (self.client, self.unanswered) = Default::default();
+            }
+        }
+        if scene.is_stormy && every(self.rest) && self.unanswered.len() < 200 {
+            let urls: Vec<_> = (self.index..scene.audit.urls.len()).step_by(self.of).collect();
+            let Some(favourite) = fastrand::choice(&urls) else { return };
+            let client = self.client.get_or_insert_with(|| Client::connect(scene));
+            for _ in 0..if one_in(12) { fastrand::u32(50..160) } else { fastrand::u32(1..4) } {
+                let url = if one_in(2) { favourite } else { fastrand::choice(&urls).unwrap() };
+                self.unanswered.push_back(post(client, *url, scene.audit));
+            }
+        }
+    }
+}
+
+fn post(client: &mut Client, url: usize, audit: &mut Audit) -> usize {
+    let (number, target) = (audit.next_number(), &audit.urls[url]);
+    let mut letter = Letter::to(url);
+    letter.may_expire = one_in(8);
+    let ttl = if letter.may_expire { fastrand::u32(1..4) } else { 86_400 };
+    if target.service == Service::Notify {
+        let body = json!({
+            "messageType": "notification", "message": TEXT, "signature": SIGNER.1, "id": number, "ttl": ttl,
+        });
+        client.request("POST", &target.path, "", &body.to_string());
+    } else {
+        letter.is_live_only = letter.may_expire && one_in(2);
+        letter.wakes = !one_in(6);
+        letter.topic = (!letter.may_expire && one_in(6)).then(|| fastrand::u8(..2));
+        let headers = [
+            format!("Content-Encoding: aes128gcm\r\nTTL: {}\r\n", if letter.is_live_only { 0 } else { ttl }),
+            format!("Urgency: {}\r\n", if letter.wakes { "normal" } else { "low" }),
+            letter.topic.map_or_else(String::new, |topic| format!("Topic: {topic}\r\n")),
+        ];
+        let size = if one_in(8) { fastrand::usize(..4000) } else { 0 };
+        client.request("POST", &target.path, &headers.concat(), &format!("{number:<size$}"));
+    }
+    audit.send(letter);
+    number
+}
