@@ -8,9 +8,9 @@ use super::context::Context;
 use super::session::Asked;
 use crate::delivery::Coverage;
 use crate::io::Driver;
-use crate::model::{DeviceId, Services};
+use crate::model::DeviceId;
 use crate::protocols::Site;
-use crate::store::{Request, Selection, WakeChange};
+use crate::store::Request;
 
 pub struct Reload {
     pub site: Arc<Site>,
@@ -34,13 +34,8 @@ impl Connection {
                 self.ask(cx, Request::Sleep { device }, Asked::Sleep)
             }
             Some(_) => {}
-            // Only the store has its address, and gives that with a sign-in's page.
-            None => {
-                let selection = Selection { through: Default::default(), ..Selection::of(Services::NONE, 0) };
-                let request =
-                    Request::SignIn { device, wake: WakeChange::Keep, selection, is_new_channel: false };
-                self.ask(cx, request, Asked::Whereabouts);
-            }
+            // Only the store has its address.
+            None => self.ask(cx, Request::Inspect { device, page_bytes: 0 }, Asked::Whereabouts),
         }
     }
 }

@@ -135,8 +135,8 @@ impl Connection {
         let is_opening = matches!(asked, Asked::Opening { .. });
         let mut session = self.phase.session();
         match (&mut session, &reply) {
-            (_, Ok(Answer::Page(page))) if matches!(asked, Asked::Whereabouts) => {
-                cx.whereabouts.locate(cx.current.slot(), page.wake.as_deref(), &cx.settings.wakeup.networks);
+            (_, Ok(Answer::Profile(profile))) => {
+                cx.whereabouts.locate(cx.current.slot(), profile.wake.as_ref(), &cx.settings.wakeup.networks);
             }
             (Some(session), Ok(Answer::Page(page))) => {
                 cx.counters.messages(Outcome::Delivered).add(page.mail.len());
@@ -161,7 +161,7 @@ impl Connection {
                 work.refill_at = Some(cx.now.tick + REFILL_AGAIN_AFTER);
             }
             // It has given up its wake-up address.
-            (Some(session), Err(Refusal::Unknown)) if matches!(asked, Asked::Sleep) => {
+            (Some(session), Err(Refusal::Unknown)) if matches!(asked, Asked::Sleep | Asked::Whereabouts) => {
                 session.marks.set(Marks::MAY_SLEEP, false);
             }
             _ => {}

@@ -68,7 +68,8 @@ pub enum Ticket {
 pub enum Request {
     /// Answered with the first of these that is stored, as [`Answer::Device`].
     Find { devices: Vec<DeviceId> },
-    /// The device is connected, and on a new channel no longer idle. Answered with a [`Page`] of its mail.
+    /// The device is connected, and on a new channel no longer idle. Answered with a [`Page`] of its mail,
+    /// unless it selects no service.
     SignIn { device: DeviceId, wake: WakeChange, selection: Selection, is_new_channel: bool },
     /// The device is still connected, so it is neither absent nor asleep.
     Touch { device: DeviceId },

@@ -66,10 +66,16 @@ impl Dialer {
             })
         };
         let dialed = timeout(self.patience, dialing).await.unwrap_or_else(|_| Err(NO_ANSWER.into()));
-        let (commands, pump) = dialed.map_err(|cause| format!("cannot reach Redis at {server}: {cause}"))?;
+        let (commands, pump) =
+            dialed.map_err(|cause| format!("cannot reach Redis at {server}: {}", quote(&cause)))?;
         let (is_closed, waits) = Default::default();
         Ok(Connection { server: server.clone(), commands, pump, patience: self.patience, is_closed, waits })
     }
+}
+
+/// Redis repeats the arguments of a command that it does not know, and those may be a password or mail.
+fn quote(error: &impl ToString) -> String {
+    error.to_string().split(", with args").next().unwrap_or_default().replace('\n', " ")
 }
 
 const NO_ANSWER: &str = "no answer within redis.timeout";
@@ -129,7 +135,7 @@ impl Connection {
     pub fn explain(&self, failure: &Failure) -> String {
         match failure {
             Failure::Refused(error) => {
-                format!("Redis at {} says {}", self.server, error.to_string().replace('\n', " "))
+                format!("Redis at {} says {}", self.server, quote(error))
             }
             Failure::Lost(cause) => format!("lost Redis at {}: {cause}", self.server),
         }

@@ -19,7 +19,9 @@ use crate::store::{Attempts, Notice, Wake};
 impl Node {
     /// Makes sure that the node is subscribed.
     pub(super) async fn listen(self: &Rc<Self>, subscription: &mut Option<Connection>) -> Result<(), String> {
+        // A server that has left the cluster still answers, and hears nothing.
         if let Some(connection) = subscription
+            && self.masters.all().iter().any(|master| master.connection.server == connection.server)
             && connection.query::<Value>(&redis::cmd("PING")).await.is_ok()
         {
             return Ok(());

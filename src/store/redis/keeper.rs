@@ -97,7 +97,14 @@ impl Node {
     async fn keep_connections(self: Rc<Self>, mut subscription: Option<Connection>) {
         loop {
             _ = timeout(SURVEY_EVERY, self.survey_soon.notified()).await;
+            let before: Vec<_> = (0..=Bucket::MAX).map(|bucket| self.masters.of(bucket)).collect();
             let surveyed = self.masters.survey().await;
+            // A failover or a restart may have lost sign-ins, though no call has failed.
+            for (bucket, old) in (0..=Bucket::MAX).zip(before) {
+                if self.masters.of(bucket).is_some_and(|new| old.is_none_or(|old| !Rc::ptr_eq(&old, &new))) {
+                    self.doubt(bucket);
+                }
+            }
             let trouble =
                 surveyed.and(self.listen(&mut subscription).await).err().or(self.call_trouble.take());
             let before = std::mem::replace(&mut *self.shared.trouble.lock(), trouble.clone());

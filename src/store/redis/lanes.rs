@@ -62,6 +62,10 @@ impl Op {
         self
     }
 
+    fn adds_mail(&self) -> bool {
+        matches!(self.name, "send" | "publish" | "append")
+    }
+
     fn size(&self) -> usize {
         self.args.iter().map(Vec::len).sum()
     }
@@ -86,9 +90,13 @@ impl Node {
         op: Op,
     ) -> impl Future<Output = Result<T, Refusal>> + use<T> {
         let ((answer, answered), lane) = (oneshot::channel(), &self.lanes[usize::from(bucket)]);
-        lane.queue.borrow_mut().push_back((op, answer));
-        lane.bell.notify_one();
-        self.queued.update(|queued| queued + 1);
+        // Mail that is sure to be refused is not stored, or each retry would add a copy.
+        let lacks_replicas = |master: Rc<Master>| master.lacks(self.settings.redis.replicas);
+        if !(op.adds_mail() && self.masters.of(bucket).is_some_and(lacks_replicas)) {
+            lane.queue.borrow_mut().push_back((op, answer));
+            lane.bell.notify_one();
+            self.queued.update(|queued| queued + 1);
+        }
         async {
             T::from_redis_value(answered.await.unwrap_or(Err(Refusal::Unavailable))?)
                 .map_err(|_| Refusal::Unavailable)

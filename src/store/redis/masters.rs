@@ -38,9 +38,12 @@ pub struct Master {
 }
 
 impl Master {
+    pub fn lacks(&self, replicas: u8) -> bool {
+        self.replicas.get() < replicas.into()
+    }
+
     pub async fn is_replicated(&self, replicas: u8) -> bool {
-        self.replicas.get() >= replicas.into()
-            && self.connection.is_replicated(replicas, self.waits_for_disks).await
+        !self.lacks(replicas) && self.connection.is_replicated(replicas, self.waits_for_disks).await
     }
 }
 
@@ -103,6 +106,12 @@ impl Masters {
         let mut memories = Vec::new();
         for master in self.all() {
             outcome = outcome.and(self.check(&master).await.map(|memory| memories.push(memory)));
+            if master.lacks(self.settings.redis.replicas) {
+                let (server, online) = (&master.connection.server, master.replicas.get());
+                outcome = outcome.and(Err(format!(
+                    "Redis at {server} has {online} replicas, fewer than redis.replicas; add one, or lower that"
+                )));
+            }
         }
         let in_all =
             (memories.iter().map(|(used, _)| used).sum(), self.settings.limits.store_size.bytes() as f64);
@@ -196,12 +205,6 @@ impl Masters {
         let is_online =
             |index| info.get::<String>(&format!("slave{index}")).map(|state| state.contains("state=online"));
         master.replicas.set((0..).map_while(is_online).map(u32::from).sum());
-        if master.replicas.get() < self.settings.redis.replicas.into() {
-            let online = master.replicas.get();
-            return Err(format!(
-                "Redis at {server} has {online} replicas, fewer than redis.replicas; add one, or lower that"
-            ));
-        }
         let [used, most] = ["used_memory", "maxmemory"].map(|name| info.get(name).unwrap_or(0.0));
         Ok((used, if most > 0.0 { most * FULL_AT } else { f64::MAX }))
     }

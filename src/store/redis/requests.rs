@@ -10,7 +10,7 @@ use redis::{FromRedisValue, Value};
 use super::Node;
 use super::encoding::{self, Reader, Subject, id, opaque};
 use super::lanes::Op;
-use crate::model::{Address, Detail, DeviceId, Event, Kind, Message, MessageId, Receipt};
+use crate::model::{Address, Detail, DeviceId, Event, Kind, Message, MessageId, Receipt, Services};
 use crate::store::{Answer, App, Held, Multicast, Notice, Refusal, Reply, Request, Wake, WakeChange};
 
 /// For an answer that the script would not have given.
@@ -42,6 +42,10 @@ impl Node {
     pub(super) async fn serve(self: &Rc<Self>, request: Request) -> Reply {
         match request {
             Request::Find { devices } => self.find(&devices).await,
+            Request::SignIn { device, selection, .. } if selection.services == Services::NONE => {
+                let op = Op::new("seat").bytes(encoding::selection(selection));
+                self.insist(&device, op.arg(self.clock.now().time.0)).await
+            }
             Request::SignIn { device, wake, selection, is_new_channel } => {
                 let (change, wake) = match wake {
                     WakeChange::Keep => ("keep", None),

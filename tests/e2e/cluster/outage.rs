@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Device, Redis, Response, Sender, Server, eventually};
+use crate::harness::{Channel, Device, Http, Redis, Response, Sender, Server, eventually};
 
 fn ready(node: &Server) -> Response {
     node.admin().request("GET", "/readyz", "", "")
@@ -85,10 +85,40 @@ fn with_replicas_set_nothing_is_accepted_that_a_replica_lacks() {
     expect_try_later(&node, &path);
     replica.kill();
     eventually("it says why", || ready(&node).text().contains("redis.replicas"));
+    let stored = node.messages("accepted");
+    expect_try_later(&node, &path);
+    assert_eq!(node.messages("accepted"), stored, "a retry has added a copy");
     drop((node, master));
 
     replica.restart();
     replica.ask("REPLICAOF NO ONE");
     let [node] = replica.nodes("");
     assert_eq!(Device::returning(&node, &token).take(1), ["replicated"]);
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn a_channel_that_moves_during_an_outage_keeps_its_new_socket() {
+    let mut redis = Redis::start("");
+    let [first, second] = redis.nodes("");
+    let mut old = Channel::new(&first);
+    let [path, _] = old.subscribe();
+    redis.kill();
+    let mut new = Channel::returning(&second, &old.credentials());
+    expect_try_later(&second, &path);
+    redis.restart();
+    assert_eq!(old.expect_close().0, 4409);
+    new.expect_nothing();
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn broadcasts_that_are_waiting_count_against_the_room() {
+    let redis = Redis::start("");
+    let [node] = redis.nodes("limits.store_size = '8MiB'");
+    let path = (0..1000).map(|_| Device::absent(&node, "all").1).last().unwrap();
+    let mut http = node.http();
+    http.send(Http::encode("POST", &path, "", Sender::body("hi", json!({}))).repeat(100));
+    let accepted = (0..100).filter(|_| http.response().status == 200).count();
+    assert!((1..60).contains(&accepted), "{accepted}");
 }

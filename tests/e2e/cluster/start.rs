@@ -17,6 +17,9 @@ fn a_redis_that_is_unfit_is_refused_by_name() {
     expect_failure(redis.settings("").replace("redis://", "redis+cluster://"), "cluster support disabled");
     expect_failure(redis.settings("redis.replicas = 1"), "redis.replicas");
 
+    let mute = Redis::start("--rename-command HELLO GREET");
+    expect_failure(mute.settings("").replace("redis://", "redis://me:hunter2@"), "HELLO");
+
     redis.ask("CONFIG SET maxmemory-policy allkeys-lru");
     expect_failure(redis.settings(""), "noeviction");
     redis.ask("CONFIG SET maxmemory-policy noeviction");

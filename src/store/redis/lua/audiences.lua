@@ -40,7 +40,7 @@ function op.publish(address, head, payload, only)
     return 'unknown'
   elseif members == 1 and unfinished == 0 and not is_topic then
     return { NO_ID, 'send', redis.call('ZRANGE', key('j', address), 0, 0)[1] }
-  elseif cx.room <= members * MEMBER_BYTES then
+  elseif cx.room <= (unfinished + 1) * members * MEMBER_BYTES then
     return 'full'
   elseif unfinished >= UNFINISHED_MAX then
     return 'fan-out behind'

@@ -101,9 +101,16 @@ local function post(...)
   cx.has_posted = 1
 end
 
+-- A nearly full store drops events as they reach their monitor, or here if this many have yet to.
+local STUCK_OUTBOX = 64
+
 -- An event, if some monitor wants its kind.
 local function note(device, kind, detail)
-  if cx.kinds ~= '' and string.find(cx.kinds, kind, 1, true) then
+  if cx.kinds == '' or not string.find(cx.kinds, kind, 1, true) then
+    return
+  elseif cx.spare <= 0 and redis.call('LLEN', key('outbox')) >= STUCK_OUTBOX then
+    count('events dropped')
+  else
     post('event', kind, device, struct.pack('>I6', cx.now), detail or '')
   end
 end

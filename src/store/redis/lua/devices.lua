@@ -1,7 +1,9 @@
 -- A device's comings and goings.
 --
--- Its presence is the epoch of the node that holds its socket. Whatever a node says of a device that another
--- epoch holds is refused, so a socket that has been replaced can change nothing, however late it speaks.
+-- Its presence is the epoch of the node that holds its socket. While another epoch holds it, a node cannot read
+-- its mail, hold that back, put it to sleep or say that it has left.
+
+local CLOCKS_AGREE_WITHIN = 1000
 
 local function is_elsewhere(d)
   return d.node and d.node ~= cx.node
@@ -39,6 +41,15 @@ function op.sign_in(device, selection, change, wake, is_new_channel)
   return { d.wake, selected(d, selection) }
 end
 
+-- A channel's sign-in that nobody waits on. After an outage it comes late, and then gives way to any since.
+function op.seat(device, selection, came_at)
+  local d = load(device)
+  if is_elsewhere(d) and d.seen_at > tonumber(came_at) and cx.now - came_at > CLOCKS_AGREE_WITHIN then
+    return {}
+  end
+  return op.sign_in(device, selection, 'keep', '', '1')
+end
+
 function op.fetch(device, selection)
   local d = load(device)
   if is_elsewhere(d) then
@@ -53,8 +64,10 @@ end
 
 function op.touch(device)
   local d = load(device)
-  if is_elsewhere(d) then
+  if d.node ~= cx.node then
     hint(cx.node, fields('recheck', device))
+  end
+  if is_elsewhere(d) then
     return {}
   elseif d.rest ~= AWAKE then
     note(device, 'awake')
@@ -104,7 +117,9 @@ end
 -- urgency below which mail was held.
 function op.want(device, least, is_idle)
   local d = load(device)
-  if not d.is_stored and cx.room <= 0 then
+  if is_elsewhere(d) then
+    return 'replaced'
+  elseif not d.is_stored and cx.room <= 0 then
     return 'full'
   end
   local before, was_idle = d.least, d.least_unless_idle ~= false
@@ -166,6 +181,12 @@ function op.count_wake(device, attempts, tried_at)
   if d.rest == WAKING and d.attempts + 1 == tonumber(attempts) and d.seen_at <= tonumber(tried_at) then
     count_attempt(d, tonumber(tried_at))
     save(d)
+  elseif d.is_stored and d.rest == AWAKE then
+    -- The device was quicker than the proxy's reply. Its sign-in knew of any earlier attempt.
+    note(device, 'sent', string.char(attempts))
+    if attempts == '1' then
+      note(device, 'answered', string.char(1))
+    end
   end
   return {}
 end

@@ -83,9 +83,11 @@ local function own_round(d)
   hint(cx.node, wake_fields('owed', d, d.attempts, d.tried_at))
 end
 
--- Starts a round for mail just added. Mail that closely follows a datagram shares it.
+-- Starts a round for mail just added. Mail that closely follows a datagram shares it, unless that was the last retry.
 local function owe_wake(d, urgency)
-  local starts = d.rest == ASLEEP or d.rest == WAKING and d.attempts > 0 and cx.now - d.tried_at >= cx.burst
+  local is_spent = cx.retries > 0 and d.attempts > cx.retries
+  local starts = d.rest == ASLEEP
+    or d.rest == WAKING and d.attempts > 0 and (is_spent or cx.now - d.tried_at >= cx.burst)
   if starts and urgency >= math.max(WAKES, d.least) then
     d.rest, d.attempts, d.tried_at = WAKING, 0, 0
     own_round(d)
