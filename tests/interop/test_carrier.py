@@ -127,3 +127,15 @@ def test_a_handset_that_the_server_cannot_reach_is_woken_and_loses_nothing(hosts
     handset.await_line("device.log", "asleep", times=3)
     story = [line.split(";")[0] for line in (tmp_path / "device.log").read_text().splitlines()[3:]]
     assert story == ["asleep", "woken", "first", "asleep", "woken", "second", "third", "asleep"]
+
+
+def test_addresses_that_nobody_has_hold_up_no_wake_up(hosts):
+    _, carrier, _ = hosts
+    carrier.sh("echo 60000 > /proc/sys/net/ipv4/neigh/handsets/retrans_time_ms")
+    carrier.start("proxy.log", "wakeup-proxy", "--set", "wakeup_proxy.ranges=10.0.0.0/24")
+    carrier.await_line("proxy.log", "listening on")
+    url = (carrier.folder / "proxy.log").read_text().split("listening on ")[1].split()[0]
+    # Many times what a socket's buffer holds.
+    calls = [f"url={url}/wakeup\ndata=ip=10.0.0.{10 + n % 240}&port=5000\n" for n in range(1200)]
+    replies = carrier.sh("curl -sS --fail-early -K -", input="next\n".join(f"fail\n{call}" for call in calls))
+    assert replies.count("Accepted") == len(calls)

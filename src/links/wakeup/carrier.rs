@@ -155,7 +155,9 @@ impl Carrier {
         // `/status` takes no credentials, and no device may sleep on the strength of wrong ones.
         let unserved = match self.ask(self.client.get(self.url("/netinfo/v1"))).await {
             Ok(mut body) => call::ranges_in(&mut body).and_then(|served| self.ranges.beyond(&served)),
-            Err(failure) if failure.outcome == Outcome::Unauthorized => return Err(failure),
+            // A proxy need not have the route.
+            Err(Failure { outcome: Outcome::Unexpected, .. }) => None,
+            Err(failure) if failure.outcome.is_outage() => return Err(failure),
             Err(_) => None,
         };
         self.set_up(true);

@@ -3,18 +3,24 @@
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 use std::sync::Arc;
+use std::time::Duration;
 
+use parking_lot::Mutex;
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, UdpSocket};
-use tokio::sync::OnceCell;
+use tokio::time::timeout;
 
 use super::complaint::Complaint;
 use crate::counters::Counters;
 
+/// Datagrams to neighbours that do not answer ARP fill a socket for seconds. One that has no room for this long
+/// is replaced, so that they hold up nobody else.
+const ROOM_WITHIN: Duration = Duration::from_millis(10);
+
 pub struct Radio {
     /// For IPv4 and IPv6, each opened when first needed. Without `SO_BROADCAST`, the kernel refuses them a
     /// subnet's broadcast address.
-    sockets: [OnceCell<UdpSocket>; 2],
+    sockets: [Mutex<Option<Arc<UdpSocket>>>; 2],
     counters: Arc<Counters>,
     failure: Complaint,
 }
@@ -34,11 +40,18 @@ impl Radio {
     }
 
     async fn try_send(&self, target: SocketAddr) -> io::Result<()> {
+        let (text, place) = (text(target), &self.sockets[usize::from(target.is_ipv6())]);
+        let known = place.lock().clone();
+        if let Some(socket) = known
+            && let Ok(sent) = timeout(ROOM_WITHIN, socket.send_to(text.as_bytes(), target)).await
+        {
+            return sent.map(drop);
+        }
         let any: IpAddr =
             if target.is_ipv4() { Ipv4Addr::UNSPECIFIED.into() } else { Ipv6Addr::UNSPECIFIED.into() };
-        let socket =
-            self.sockets[usize::from(target.is_ipv6())].get_or_try_init(|| UdpSocket::bind((any, 0)));
-        socket.await?.send_to(text(target).as_bytes(), target).await.map(drop)
+        let socket = Arc::new(UdpSocket::bind((any, 0)).await?);
+        *place.lock() = Some(socket.clone());
+        socket.send_to(text.as_bytes(), target).await.map(drop)
     }
 }
 

@@ -3,6 +3,7 @@
 use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Device, Key};
+use crate::config::Wakeup;
 use crate::model::{Detail, DeviceId, Kind, MessageId, Service, Urgency};
 use crate::store::{
     Answer, Attempts, Held, Notice, Refusal, Reply, Rest, Selection, Wake, WakeChange, touch_interval,
@@ -163,13 +164,17 @@ impl Ledger {
         Ok(Ok(Answer::Done))
     }
 
-    /// Starts a round of wake-ups for mail just added. Mail that closely follows a datagram shares it.
+    /// Starts a round of wake-ups for mail just added. Mail that closely follows a datagram shares it,
+    /// unless that was the last retry.
     pub fn owe_wake(&mut self, device: DeviceId, record: &mut Device, urgency: Urgency) {
-        let burst = self.settings.wakeup.retries.first().unwrap_or(&self.settings.wakeup.idle_close);
+        let Wakeup { retries, idle_close, .. } = &self.settings.wakeup;
         let starts = match record.rest {
             Rest::Awake => false,
             Rest::Asleep => true,
-            Rest::Waking(sent) => sent.count > 0 && self.now.time.since(sent.last_at) >= **burst,
+            Rest::Waking(sent) if !retries.is_empty() && usize::from(sent.count) > retries.len() => true,
+            Rest::Waking(sent) => {
+                sent.count > 0 && self.now.time.since(sent.last_at) >= **retries.first().unwrap_or(idle_close)
+            }
         };
         if starts && urgency >= Urgency::WAKES.max(record.mailbox.least_wanted) {
             record.rest = Rest::Waking(Attempts::default());
@@ -202,12 +207,18 @@ impl Ledger {
     }
 
     pub fn count_wake(&mut self, device: DeviceId, attempts: Attempts) -> Result<Reply, Fault> {
-        if let Some(record) = self.load(device)?
-            && matches!(record.rest, Rest::Waking(sent) if sent.count.saturating_add(1) == attempts.count)
+        let Some(record) = self.load(device)? else { return Ok(Ok(Answer::Done)) };
+        if matches!(record.rest, Rest::Waking(sent) if sent.count.saturating_add(1) == attempts.count)
             && record.seen_at <= attempts.last_at
         {
             self.note_datagram(device, attempts)?;
             self.save(device, &Device { rest: Rest::Waking(attempts), ..record })?;
+        } else if record.rest == Rest::Awake {
+            // The device was quicker than the proxy's reply. Its sign-in knew of any earlier attempt.
+            self.note(device, Kind::WakeSent, || Detail::Attempts(attempts.count))?;
+            if attempts.count == 1 {
+                self.note_round(device, Rest::Waking(attempts), Kind::WakeAnswered)?;
+            }
         }
         Ok(Ok(Answer::Done))
     }

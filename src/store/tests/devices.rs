@@ -8,6 +8,7 @@ on_every_store! {
     a_device_is_found_only_once_it_is_stored_and_until_it_is_forgotten,
     held_mail_is_kept_out_of_pages_until_it_is_released,
     a_wake_up_is_owed_across_a_restart_until_the_device_is_back,
+    mail_right_after_the_last_retry_starts_a_round,
     a_copy_there_and_back_loses_nothing,
 }
 
@@ -78,6 +79,17 @@ fn a_wake_up_is_owed_across_a_restart_until_the_device_is_back(place: Place) {
     bench.done(Request::ClaimWake { device, counts: true });
     assert!(matches!(next_wake(&bench), Wake::Settled));
     assert_eq!(bench.refusal(Request::Sleep { device }), Some(Refusal::MailWaiting));
+}
+
+fn mail_right_after_the_last_retry_starts_a_round(place: Place) {
+    let (bench, device) = (place.open("wakeup.retries = ['1h']"), DeviceId::random());
+    bench.subscribe(device, address(1), Some("key"));
+    bench.done(sign_in(device, wakeable()));
+    bench.done(Request::Sleep { device });
+    bench.done(publish(address(1), "missed"));
+    (0..2).for_each(|_| _ = bench.done(Request::ClaimWake { device, counts: true }));
+    bench.done(publish(address(1), "new"));
+    assert_eq!(bench.profile(device).rest, Rest::Waking(Attempts::default()));
 }
 
 fn a_copy_there_and_back_loses_nothing(place: Place) {

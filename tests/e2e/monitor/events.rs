@@ -6,6 +6,8 @@ use super::consumer::Consumer;
 use super::{settings, start};
 use crate::harness::{Browser, Channel, Device, Mode, Sender, Server};
 use crate::sleep::{self, Radio};
+use crate::wakeup_proxy::network;
+use crate::wakeup_proxy::script::Script;
 
 in_every_mode! { each_sign_in_of_each_dialect_is_one_event }
 
@@ -140,6 +142,20 @@ fn a_sleeper_is_never_away_and_its_wake_ups_are_answered_or_given_up() {
     {
         assert_eq!(consumer.expect("WakeUp", operation, state)["attempts"], attempts);
     }
+}
+
+#[test]
+fn a_wake_up_is_told_of_though_the_device_is_back_before_the_proxy_replies() {
+    let proxy = Script::listen();
+    let mut server = start(&format!("[wakeup]\nidle_close = '300ms'\n{}", network(7, &proxy.url, "")));
+    let mut consumer = following(&mut server, "WakeUp");
+    let (token, path) = Radio::on("127.0.0.1").sleeper(&server);
+    Sender::to(&server).send(&path, "hi");
+    let call = proxy.call();
+    assert_eq!(Device::returning(&server, &token).take(1), ["hi"]);
+    call.answer("200 OK");
+    consumer.expect("WakeUp", "INSERTION", "sent");
+    consumer.expect("WakeUp", "UPDATE", "answered");
 }
 
 #[test]

@@ -150,6 +150,7 @@ fn a_wrong_token_keeps_the_network_down_and_is_logged_once() {
     server.await_log("401 Unauthorized; check the network's token");
     eventually("it has tried again", || proxy.metric("wakeup_proxy_replies_total{status=\"401\"}") >= 3);
     assert_eq!(server.metric("wakeup_network_up{network=\"214-07\"}"), 0);
+    server.await_log("401 Unauthorized");
     assert!(server.log().matches("401 Unauthorized").count() == 1 && !server.log().contains(TOKEN));
     restart(&mut proxy, &format!("token = '{TOKEN}'"));
     await_health(&server, true);
@@ -164,4 +165,11 @@ fn a_range_that_the_proxy_lacks_is_logged_and_woken_once_it_has_it() {
     server.await_log("400 Bad Request; give both sides the same ranges");
     restart(&mut proxy, "");
     radio.expect_datagram();
+}
+
+#[test]
+fn a_proxy_that_answers_only_its_status_is_down() {
+    let server = server(&network(7, &Script::with_netinfo("503 Service Unavailable").url, ""));
+    server.await_log("214-07 is down");
+    assert!(!server.log().contains("is up"));
 }

@@ -4,7 +4,7 @@ use std::fs;
 
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, IsCa, KeyPair};
 
-use super::{BEARER, TOKEN, network, restart, server};
+use super::{BEARER, TOKEN, await_health, network, restart, server};
 use crate::harness::{Mode, Sender, Server};
 use crate::sleep::Radio;
 
@@ -51,4 +51,16 @@ fn a_certificate_from_the_carriers_authority_or_the_token_lets_a_server_in() {
             ["/status", "/netinfo/v1"].map(|path| proxy.http().request("GET", path, header, "").status);
         assert_eq!(statuses, [200, 401]);
     }
+}
+
+#[test]
+fn a_withdrawn_certificate_stops_working_on_a_busy_connection() {
+    let mut proxy = Server::prepare(Mode { tls: true, ..Mode::ANY });
+    let proof = format!("ca = {:?}\n{}", proxy.path("cert.pem"), enrol(&proxy, "ours"));
+    restart(&mut proxy, "client_ca = 'ours-ca.pem'\n[limits]\nkeep_alive = '1s'");
+    let server = server(&network(7, &proxy.url(), &proof));
+    await_health(&server, true);
+    enrol(&proxy, "ours");
+    proxy.hang_up();
+    await_health(&server, false);
 }

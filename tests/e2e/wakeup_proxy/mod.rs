@@ -4,7 +4,7 @@ mod calls;
 mod certificates;
 mod reload;
 mod routes;
-mod script;
+pub mod script;
 mod stalls;
 
 use crate::harness::{Mode, Server, eventually, rouse};
@@ -35,7 +35,7 @@ fn restart(proxy: &mut Server, settings: &str) {
 }
 
 /// The network 214-`mnc`, behind the proxy at `url`.
-fn network(mnc: u8, url: &str, settings: &str) -> String {
+pub fn network(mnc: u8, url: &str, settings: &str) -> String {
     format!(
         "[[wakeup.networks]]\nmcc = 214\nmnc = {mnc}\nranges = ['127.0.0.1', '::1']\n\
          proxy = '{url}'\npoll = '50ms'\n{settings}\n"

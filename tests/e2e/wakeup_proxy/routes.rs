@@ -119,6 +119,7 @@ fn only_status_needs_no_token() {
     radio.expect_no_datagram();
     assert_eq!(http.request("GET", &call, BEARER, "").status, 200);
     radio.expect_datagram();
+    proxy.await_log("refused a call");
     assert!(proxy.log().matches("refused a call").count() == 1 && !proxy.log().contains(TOKEN));
 }
 

@@ -20,11 +20,15 @@ pub struct Call {
 impl Script {
     /// It is up, and has no `/netinfo/v1`.
     pub fn listen() -> Self {
+        Self::with_netinfo("404 Not Found")
+    }
+
+    pub fn with_netinfo(status: &'static str) -> Self {
         let (listener, (sender, calls)) = (TcpListener::bind("127.0.0.1:0").unwrap(), mpsc::channel());
         let url = format!("http://{}", listener.local_addr().unwrap());
         std::thread::spawn(move || {
             for (socket, sender) in listener.incoming().flatten().zip(std::iter::repeat(sender)) {
-                std::thread::spawn(move || serve(socket, &sender));
+                std::thread::spawn(move || serve(socket, status, &sender));
             }
         });
         Self { url, calls }
@@ -46,7 +50,7 @@ impl Call {
     }
 }
 
-fn serve(socket: TcpStream, calls: &mpsc::Sender<Call>) -> Option<()> {
+fn serve(socket: TcpStream, netinfo: &str, calls: &mpsc::Sender<Call>) -> Option<()> {
     let mut input = BufReader::new(&socket);
     loop {
         let mut head = String::new();
@@ -59,7 +63,7 @@ fn serve(socket: TcpStream, calls: &mpsc::Sender<Call>) -> Option<()> {
         let call = Call { head, form, socket: socket.try_clone().ok()? };
         match call.head.split(' ').nth(1)? {
             "/status" => call.answer("200 OK"),
-            "/netinfo/v1" => call.answer("404 Not Found"),
+            "/netinfo/v1" => call.answer(netinfo),
             _ => calls.send(call).ok()?,
         }
     }

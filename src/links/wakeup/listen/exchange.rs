@@ -33,12 +33,14 @@ impl Exchange {
         mut deadline: Instant,
     ) -> io::Result<()> {
         let station = self.station.clone();
-        let (limits, mut date) = (&station.limits, Date::default());
+        let (limits, mut date, opened) = (&station.limits, Date::default(), Instant::now());
         let (mut reader, mut input, mut is_idle) = (Reader::default(), Vec::new(), false);
         loop {
             let (response, id, manner) = match reader.read(&mut input, limits) {
                 Ok(Progress::Whole(request, size)) => {
-                    let (id, manner) = (tracking_id(Some(&request.head)), request.head.manner());
+                    let (id, mut manner) = (tracking_id(Some(&request.head)), request.head.manner());
+                    // A certificate is checked only in a handshake, and may since have expired or been withdrawn.
+                    manner.close |= self.caller.has_certificate && opened.elapsed() > *limits.keep_alive;
                     let now = station.clock.now().tick;
                     let decision = station.proxy.lock().decide(&request, &mut self.caller, now);
                     input.drain(..size);

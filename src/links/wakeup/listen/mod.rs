@@ -38,9 +38,6 @@ const SPARE_FILES: usize = 64;
 /// How long a listener is left alone after an accept fails for want of descriptors or memory.
 const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
-/// How long a datagram may wait for room in its socket.
-const SEND_TIMEOUT: Duration = Duration::from_secs(1);
-
 const BAD_GATEWAY: Status = Status { code: 502, phrase: "Bad Gateway" };
 
 pub struct Station {
@@ -137,9 +134,9 @@ impl Station {
 
     async fn wake(&self, order: Order) -> Response {
         match order {
-            Order::Udp(target) => match timeout(SEND_TIMEOUT, self.radio.send(target)).await {
-                Ok(Ok(())) => {}
-                Ok(Err(error)) if error.kind() == ErrorKind::PermissionDenied => {
+            Order::Udp(target) => match self.radio.send(target).await {
+                Ok(()) => {}
+                Err(error) if error.kind() == ErrorKind::PermissionDenied => {
                     return text(Status::BAD_REQUEST, "ip is a broadcast address, or barred by this host");
                 }
                 _ => return text(BAD_GATEWAY, "The datagram could not be sent"),
