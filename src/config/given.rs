@@ -89,7 +89,9 @@ impl<'a> Given<'a> {
     }
 
     pub fn texts(&self) -> Texts {
-        self.values.iter().map(|(key, value, _)| (key.clone(), value.to_string())).collect()
+        let is_leaf = |value: &ValueKind| !matches!(value, ValueKind::Table(_));
+        let leaves = self.values.iter().filter(|(_, value, _)| is_leaf(value));
+        leaves.map(|(key, value, _)| (key.clone(), value.to_string())).collect()
     }
 
     pub fn settings(&self) -> Result<Settings, String> {

@@ -17,11 +17,22 @@ settings! {
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(try_from = "String")]
 pub enum DeviceListener {
-    #[serde(rename = "listen")]
     Plain,
-    #[serde(rename = "tls.listen")]
     Tls,
+}
+
+impl TryFrom<String> for DeviceListener {
+    type Error = &'static str;
+
+    fn try_from(name: String) -> Result<Self, Self::Error> {
+        match name.as_str() {
+            "listen" => Ok(Self::Plain),
+            "tls.listen" => Ok(Self::Tls),
+            _ => Err("use \"listen\" or \"tls.listen\""),
+        }
+    }
 }
 
 /// Only one is read, since a proxy passes the other on just as the client wrote it.

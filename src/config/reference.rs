@@ -112,16 +112,18 @@ mod tests {
         }
     }
 
-    /// A page names a setting in full, or by its last part if it also names the table.
+    /// A page names a setting in full, or without its table if it also names that.
     #[test]
     fn every_setting_is_in_the_manual() {
         let paths = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap();
         let paths = paths.map(|entry| entry.unwrap().path()).filter(|path| path.is_file());
         let pages: Vec<_> = paths.filter_map(|path| fs::read_to_string(path).ok()).collect();
         let is_in = |page: &str, key: &str| {
-            let (table, name) = key.rsplit_once('.').unwrap_or_default();
-            let has_table = page.contains(&format!("[{table}]")) || page.contains(&format!("`{table}`"));
-            page.contains(&format!("`{key}`")) || (has_table && page.contains(&format!("`{name}`")))
+            let has =
+                |table: &str| page.contains(&format!("[{table}]")) || page.contains(&format!("`{table}`"));
+            let mut splits = key.match_indices('.').map(|(at, _)| (&key[..at], &key[at + 1..]));
+            page.contains(&format!("`{key}`"))
+                || splits.any(|(table, name)| has(table) && page.contains(&format!("`{name}`")))
         };
         let mut missing = settings();
         missing.retain(|key| !pages.iter().any(|page| is_in(page, key)));

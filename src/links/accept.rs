@@ -6,9 +6,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use axum::Router;
+use hyper::server::conn::http1;
+use hyper_util::rt::{TokioIo, TokioTimer};
+use hyper_util::service::TowerToHyperService;
 use rustls::ServerConfig;
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::sync::mpsc;
 use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
 
@@ -68,33 +70,14 @@ impl Listener {
         }
     }
 
+    /// HTTP has no sign-in, so every socket stays a stranger, and has `patience` for each request's head.
     pub async fn serve_http(self, routes: Router) -> io::Result<()> {
-        let (address, (sender, sockets)) = (self.socket.local_addr()?, mpsc::channel(1));
-        tokio::spawn(self.run(move |socket, mut newcomer: Newcomer| async move {
-            newcomer.greet(sender.send((socket, newcomer.address))).await;
-        }));
-        axum::serve(Accepted { address, sockets }, routes).await
-    }
-}
-
-/// Sockets that are past TLS, so that one slow handshake holds up no other.
-struct Accepted {
-    address: SocketAddr,
-    sockets: mpsc::Receiver<(Socket, SocketAddr)>,
-}
-
-impl axum::serve::Listener for Accepted {
-    type Io = Socket;
-    type Addr = SocketAddr;
-
-    async fn accept(&mut self) -> (Socket, SocketAddr) {
-        match self.sockets.recv().await {
-            Some(accepted) => accepted,
-            None => std::future::pending().await,
-        }
-    }
-
-    fn local_addr(&self) -> io::Result<SocketAddr> {
-        Ok(self.address)
+        let mut http = http1::Builder::new();
+        http.timer(TokioTimer::new()).header_read_timeout(self.patience);
+        self.run(move |socket, mut newcomer: Newcomer| async move {
+            let serving = http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes));
+            newcomer.place.greet(Duration::MAX, serving).await;
+        })
+        .await
     }
 }

@@ -1,4 +1,4 @@
-//! Keeps strangers out of `/api`, and other sites' pages out of the whole admin port.
+//! Keeps strangers and other sites' pages out of `/api`, and the dashboard out of their frames.
 //!
 //! Without a token the port is on loopback, where any page in the operator's browser can still reach it. The
 //! browser gives such a page away: in `Sec-Fetch-Site`, in `Origin`, or in `Host` if it has rebound its own name.

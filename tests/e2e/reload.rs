@@ -77,6 +77,7 @@ fn every_listener_gets_the_new_certificate_and_no_socket_is_dropped() {
     server.await_listener();
     let (mut device, mut sender) = (Device::new(&server), Sender::to(&server));
     let path = device.subscribe("app");
+    sender.send(&path, "before");
     let listeners = ["TLS on https://", "admin on https://", "XMPP on tls://", "monitors on tls://"];
     let are_renewed =
         || listeners.map(|words| server.serves_its_file_at(server.logged_address(words).unwrap()));
@@ -86,7 +87,7 @@ fn every_listener_gets_the_new_certificate_and_no_socket_is_dropped() {
     server.hang_up();
     assert_eq!(are_renewed(), [true; 4]);
     sender.send(&path, "still here");
-    assert_eq!(device.take(1), ["still here"]);
+    assert_eq!(device.take(2), ["before", "still here"]);
 }
 
 #[test]
@@ -130,6 +131,14 @@ fn other_changes_are_named_and_wait_for_a_restart() {
 }
 
 #[test]
+fn the_first_entry_of_a_list_needs_no_restart() {
+    let server = Server::start(Mode::ANY, "");
+    server.configure("[[wakeup.networks]]\nnetid = 'lab'\nranges = ['127.0.0.1']");
+    assert!(!server.hang_up().contains("restart"));
+    assert_eq!(server.admin().request("GET", "/api/stats", "", "").json()["networks"][0]["name"], "lab");
+}
+
+#[test]
 fn a_device_sleeps_only_while_a_network_reaches_it() {
     let server = Server::start(Mode::ANY, &networks(&[(1, "127.0.0.0/8"), (2, "127.0.0.0/8")]));
     let radio = Radio::on("127.0.0.1");
@@ -148,7 +157,7 @@ fn a_device_sleeps_only_while_a_network_reaches_it() {
     assert_eq!(moved.0.expect_close(), 4774);
     // By the time that another has slept, it would have.
     radio.sleeper_in("2", &server);
-    assert!(narrowed.0.waiting().is_empty());
+    narrowed.0.expect_nothing();
 
     server.reload(&networks(&[(1, "127.0.0.0/8")]));
     assert_eq!(narrowed.0.expect_close(), 4774);

@@ -41,6 +41,10 @@ fn a_check_reads_the_file_and_its_certificate_and_starts_nothing() {
     assert_eq!(printed(&mut check(good)), "rouse.toml is valid\n");
     assert!(failure(check(good).arg("absent.toml")).contains("absent.toml"));
     assert!(failure(&mut check(&good.replace("cert.pem", "key.pem"))).contains("no certificate"));
+    let network = "[[wakeup.networks]]\nnetid = 'a'\nranges = ['::1']\nproxy = 'https://localhost'\n";
+    for (table, keys) in [("[monitor]\n", "ca"), (network, "ca"), (network, "key = 'key.pem'\ncert")] {
+        assert!(failure(&mut check(&format!("{table}{keys} = 'absent.pem'"))).contains("absent.pem"));
+    }
     let error = failure(&mut check("[admin]\ntokn = 'hunter2'"));
     assert_eq!(
         error,

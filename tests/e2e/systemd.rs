@@ -17,7 +17,7 @@ fn hear(socket: &UnixDatagram) -> String {
 
 #[test]
 fn each_command_says_that_it_is_ready_and_how_long_it_needs_to_stop() {
-    for (command, seconds) in [("serve", 3600 + 15 + 30), ("relay", 30), ("wakeup-proxy", 30)] {
+    for (command, seconds) in [("serve", 3600 + 10 + 15 + 30), ("relay", 30), ("wakeup-proxy", 30)] {
         let mut server = Server::prepare(Mode::ANY);
         server.configure("drain.spread = '1h'\nwakeup_proxy.ranges = ['127.0.0.0/8']");
         let socket = UnixDatagram::bind(server.path("notify")).unwrap();
@@ -40,7 +40,7 @@ fn each_command_says_that_it_is_ready_and_how_long_it_needs_to_stop() {
 #[test]
 fn a_start_that_fails_gives_its_cause_and_is_never_ready() {
     let server = Server::prepare(Mode { io: "epoll", tls: false });
-    server.configure("data_dir = 'cert.pem'");
+    server.configure("store = 'embedded'\ndata_dir = 'cert.pem'");
     let name = server.folder.path().to_str().unwrap();
     let socket = UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name).unwrap()).unwrap();
     let error = failure(server.command().env("NOTIFY_SOCKET", format!("@{name}")));

@@ -127,7 +127,8 @@ fn a_bad_hello_or_line_closes_its_link_and_the_log_names_the_cause() {
         relay.await_log(cause);
     }
     bystander.expect_nothing();
-    assert!(!relay.log().contains("hunter") && relay.log().contains(r#""a\nb""#));
+    relay.await_log(r#""a\nb""#);
+    assert!(!relay.log().contains("hunter"));
 }
 
 #[test]

@@ -20,6 +20,7 @@ fn past_its_size_a_backlog_loses_its_oldest_and_says_so() {
     device.subscribe();
     let dropped = server.monitor_events("dropped");
     assert!(dropped > 0 && server.metric("monitor_backlog_bytes") <= 8 << 10);
+    server.await_log("monitor.backlog_size");
     assert_eq!(server.log().matches("monitor.backlog_size").count(), 1);
 
     server.restart();

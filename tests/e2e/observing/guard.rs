@@ -45,3 +45,14 @@ fn the_token_guards_the_data_and_not_the_page() {
     assert!(policy.contains("default-src 'none'") && policy.contains("frame-ancestors 'none'"));
     assert!(!policy.contains("unsafe"));
 }
+
+#[test]
+fn silent_sockets_are_bounded_in_time_and_in_number() {
+    let server = Server::start(Mode::ANY, "limits.sign_in_timeout = '300ms'");
+    server.admin().send("GET /metr").expect_end();
+
+    let server = Server::start(Mode::ANY, "limits.sign_in_timeout = '10m'");
+    let mut silent: Vec<_> = (0..300).map(|_| server.admin()).collect();
+    assert_eq!(call(&server, "GET", "/readyz").status, 200);
+    silent[..40].iter_mut().for_each(|socket| socket.expect_end());
+}

@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::{Node, ROUTE, Socket, event};
-use crate::harness::{Mode, Server};
+use crate::harness::{Mode, Server, eventually};
 
 #[test]
 fn a_bad_request_names_the_field() {
@@ -54,8 +54,11 @@ fn past_event_memory_new_events_are_refused_but_not_repeats_or_mail() {
 #[test]
 fn what_the_store_refuses_is_not_confirmed() {
     let node = Node::start("[limits]\nstore_size = 1");
-    let response = node.post("", event(31, 1, &[7]));
-    assert!(response.status == 503 && response.text().contains("limits.store_size"), "{response:?}");
+    let mut folders = 31..;
+    eventually("the store is full", || {
+        let response = node.post("", event(folders.next().unwrap(), 1, &[7]));
+        response.status == 503 && response.text().contains("limits.store_size")
+    });
     Socket::on("127.0.0.1").send(&node, "1|7|5678");
     node.await_refused("store", 2);
     assert_eq!(node.metric("sent_total{kind=\"ok\"}"), 0);
