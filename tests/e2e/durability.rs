@@ -15,7 +15,7 @@ use crate::harness::{Browser, Device, Http, Mode, Sender, Server, eventually, nu
 in_every_mode! { nothing_accepted_is_lost_to_kill_9_under_load }
 
 /// Posts numbered notifications, eight in flight, until the server dies. Returns the last one accepted.
-fn post_until_killed(mut http: Http, path: &str, first: u64, accepted: &AtomicUsize) -> Option<u64> {
+pub fn post_until_killed(mut http: Http, path: &str, first: u64, accepted: &AtomicUsize) -> Option<u64> {
     let signed: serde_json::Value = serde_json::from_str(&Sender::body("load", json!({}))).unwrap();
     let mut last = None;
     for batch in (first..first + 20_000).step_by(8) {
@@ -80,10 +80,7 @@ fn a_write_error_refuses_senders_until_the_store_reopens() {
     let mut server = Server::prepare(Mode::ANY);
     server.configure("");
     // With SIGXFSZ ignored, a write past the limit on file size fails as one to a full disk does.
-    let (mut command, rouse) = (std::process::Command::new("/bin/sh"), server.command());
-    command.args(["-c", "trap '' XFSZ; exec \"$@\"", "sh"]).arg(rouse.get_program()).args(rouse.get_args());
-    command.current_dir(server.folder.path());
-    server.launch(command);
+    server.launch_after("trap '' XFSZ");
     let (token, path) = Device::absent(&server, "user");
     let mut browser = Browser::new(&server);
     browser.register(1, None);

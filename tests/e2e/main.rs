@@ -18,11 +18,15 @@ macro_rules! in_every_mode {
     )*};
 }
 
+mod abuse;
 mod api;
+mod boundaries;
 mod channel;
+mod churn;
 mod cluster;
 mod commands;
 mod delivery;
+mod disk;
 mod doctor;
 mod drain;
 mod durability;

@@ -15,6 +15,7 @@ const FORMAT: u32 = 1;
 const FORMAT_FILE: &str = "format";
 const SECRET_FILE: &str = "secret";
 const STORE_FOLDER: &str = "store";
+const WATERMARK_FILE: &str = "watermark";
 
 /// A killed server holds its lock until the kernel has torn it down.
 const LOCK_ATTEMPTS: u32 = 40;
@@ -67,6 +68,10 @@ impl Directory {
 
     pub(super) fn store(&self) -> PathBuf {
         self.path.join(STORE_FOLDER)
+    }
+
+    pub(super) fn watermark(&self) -> PathBuf {
+        self.path.join(WATERMARK_FILE)
     }
 
     /// The secret of a server that has none in its settings, made on first use.

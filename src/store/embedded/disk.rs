@@ -1,5 +1,6 @@
 //! fjall, set up for this store's records.
 
+use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -31,6 +32,16 @@ pub struct Disk {
 }
 
 impl Disk {
+    /// fjall cannot open a store that it was killed while making, so one gets its name only once it is whole.
+    pub fn create(path: &Path, cache_bytes: usize) -> Result<(), Fault> {
+        let draft = path.with_extension("new");
+        if draft.exists() {
+            fs::remove_dir_all(&draft)?;
+        }
+        drop(Self::open(&draft, cache_bytes)?);
+        Ok(fs::rename(draft, path)?)
+    }
+
     pub fn open(path: &Path, cache_bytes: usize) -> Result<Self, Fault> {
         let database = Database::builder(path)
             .cache_size(cache_bytes as u64)

@@ -13,6 +13,7 @@ use fjall::Keyspace;
 
 use super::disk::Disk;
 use super::records::{KEYSPACES, Key, keyspace_of};
+use super::watermark::Watermark;
 use super::{Fault, Surroundings};
 use crate::store::Refusal;
 
@@ -89,12 +90,23 @@ pub struct Janitor {
 }
 
 impl Janitor {
-    pub fn start(disk: Disk, path: PathBuf, around: &Surroundings) -> Result<Self, Fault> {
+    pub fn start(
+        disk: Disk,
+        watermark: Arc<Watermark>,
+        path: PathBuf,
+        around: &Surroundings,
+    ) -> Result<Self, Fault> {
         let limits = &around.settings.limits;
         let (quota, reserve) = (limits.store_size.bytes() as u64, limits.disk_reserve.bytes() as u64);
         let space = Arc::new(Space { quota, reserve, ..Space::default() });
-        let mut chores =
-            Chores { disk, path, space: space.clone(), compact_after: Instant::now(), refusal: None };
+        let mut chores = Chores {
+            disk,
+            watermark,
+            path,
+            space: space.clone(),
+            compact_after: Instant::now(),
+            refusal: None,
+        };
         chores.measure()?;
         for (keyspace, garbage) in chores.disk.keyspaces.iter().zip(&space.garbage) {
             let noted =
@@ -126,6 +138,7 @@ impl Janitor {
 
 struct Chores {
     disk: Disk,
+    watermark: Arc<Watermark>,
     path: PathBuf,
     space: Arc<Space>,
     compact_after: Instant,
@@ -137,6 +150,9 @@ impl Chores {
     /// Says whether it tidied anything.
     fn round(&mut self) -> Result<bool, Fault> {
         let (written, started) = (self.measure()?, Instant::now());
+        if written > 0 {
+            self.watermark.raise(&self.disk)?;
+        }
         let flushes = written == 0 && self.disk.database.write_buffer_size() >= WORTHWHILE_BYTES;
         let mut compacted = false;
         for (keyspace, garbage) in self.disk.keyspaces.iter().zip(&self.space.garbage) {

@@ -15,6 +15,7 @@ mod committer;
 mod devices;
 mod directory;
 mod disk;
+mod inspection;
 mod janitor;
 mod ledger;
 mod mailbox;
@@ -36,7 +37,9 @@ mod tests;
 mod transfer;
 mod versions;
 mod watches;
+mod watermark;
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
@@ -58,6 +61,15 @@ enum Fault {
     Engine(fjall::Error),
     #[error("a record is damaged")]
     Damaged,
+    #[error("{} is missing or damaged", .0.display())]
+    File(PathBuf),
+    #[error("{} or {} is missing or damaged", .0.display(), .1.display())]
+    Mismatch(PathBuf, PathBuf),
+    #[error(
+        "it has lost synced writes, so store/*.jnl or a folder in store/keyspaces is missing or damaged (to go on \
+         with what is left, delete {})", watermark.display()
+    )]
+    Shortened { watermark: PathBuf },
 }
 
 impl From<fjall::Error> for Fault {

@@ -9,11 +9,13 @@ use crossbeam::sync::Parker;
 
 use super::committer::Committer;
 use super::disk::Disk;
+use super::inspection::{blame, check_manifests};
 use super::janitor::{Janitor, TRIM_AFTER};
 use super::ledger::Ledger;
 use super::pass::{Next, refuse};
 use super::shredder::Shredder;
 use super::tables::{Medium, Tables};
+use super::watermark::Watermark;
 use super::{Directory, Fault, Shared, Surroundings};
 use crate::model::Clock;
 
@@ -30,6 +32,7 @@ struct Planner {
 /// The store between an opening and a closing.
 struct Open {
     disk: Disk,
+    watermark: Arc<Watermark>,
     ledger: Ledger,
     committer: Committer,
     janitor: Janitor,
@@ -51,36 +54,42 @@ pub fn start(
                 _ = opened.send(Ok(()));
                 planner.run(open);
             }
-            Err(fault) => _ = opened.send(Err(fault)),
+            Err(fault) => _ = opened.send(Err(blame(&planner.directory.store(), fault))),
         })?;
     outcome.recv().unwrap_or(Err(Fault::Damaged)).map(|()| thread)
 }
 
 impl Planner {
     fn open(&self) -> Result<Open, Fault> {
-        let disk = Disk::open(&self.directory.store(), self.around.settings.embedded.cache.bytes())?;
+        let (path, cache_bytes) = (self.directory.store(), self.around.settings.embedded.cache.bytes());
+        if !path.exists() && Watermark::read(&self.directory.watermark())? == 0 {
+            Disk::create(&path, cache_bytes)?;
+        }
         self.directory.sync()?;
-        let janitor = Janitor::start(disk.clone(), self.directory.store(), &self.around)?;
+        check_manifests(&path)?;
+        let disk = Disk::open(&path, cache_bytes)?;
+        let watermark = Arc::new(Watermark::open(&self.directory.watermark(), &disk)?);
+        let janitor = Janitor::start(disk.clone(), watermark.clone(), path.clone(), &self.around)?;
         let mut ledger =
             Ledger::open(Tables::new(disk.clone()), janitor.space(), &self.around, self.clock.now())?;
         disk.commit(&ledger.tables.seal(), true)?;
         let committer = Committer::start(disk.clone(), &self.around, self.shared.planner.clone())?;
-        Ok(Open { disk, ledger, committer, janitor, shredder: Shredder::start(self.directory.store())? })
+        Ok(Open { disk, watermark, ledger, committer, janitor, shredder: Shredder::start(path)? })
     }
 
     /// After an error fjall cannot be trusted, so nothing is accepted until it has been opened anew.
     fn run(self, mut open: Open) {
         loop {
             let outcome = self.serve(&mut open);
-            let Open { disk, mut ledger, committer, janitor, shredder } = open;
+            let Open { disk, watermark, mut ledger, committer, janitor, shredder } = open;
             committer.stop();
             self.shared.available.store(false, Ordering::Relaxed);
-            let Err(fault) = outcome.and_then(|()| disk.commit(&ledger.tables.seal(), true)) else {
-                return;
-            };
-            tracing::error!("the store failed: {fault}; refusing requests until it can be reopened");
+            let written = outcome.and_then(|()| disk.commit(&ledger.tables.seal(), false));
+            let Err(fault) = written.and_then(|()| watermark.raise(&disk)) else { return };
             ledger.abandon();
             drop((disk, janitor, shredder));
+            let fault = blame(&self.directory.store(), fault);
+            tracing::error!("the store failed: {fault}; refusing requests until it can be reopened");
             let Some(reopened) = self.reopen() else { return };
             open = reopened;
             self.shared.available.store(true, Ordering::Relaxed);

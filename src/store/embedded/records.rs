@@ -18,6 +18,7 @@
 //! | `w` monitor          | `Watch`, and whether a consumer attends it                 |
 //! | `v`                  | `Versions`                                                 |
 //! | `i`                  | `MessageId`: above every id that has been given out        |
+//! | `}`, in each keyspace | `u64`: the watermark                                      |
 //! | `~`, in each keyspace | `u64`: about how many of its bytes a compaction would free |
 
 use std::ops::Bound;
@@ -72,6 +73,7 @@ impl Key {
     pub const WATCHES: Self = Self::kind(b'w');
     pub const VERSIONS: Self = Self::kind(b'v');
     pub const ID_CEILING: Self = Self::kind(b'i');
+    pub const WATERMARK: Self = Self::kind(b'}');
     pub const GARBAGE: Self = Self::kind(b'~');
 
     const fn kind(kind: u8) -> Self {

@@ -116,7 +116,7 @@ fn a_channel_that_moves_during_an_outage_keeps_its_new_socket() {
 fn broadcasts_that_are_waiting_count_against_the_room() {
     let redis = Redis::start("");
     let [node] = redis.nodes("limits.store_size = '8MiB'");
-    let path = (0..1000).map(|_| Device::absent(&node, "all").1).last().unwrap();
+    let (_, path) = Vec::from_iter((0..1000).map(|_| Device::absent(&node, "all"))).remove(0);
     let mut http = node.http();
     http.send(Http::encode("POST", &path, "", Sender::body("hi", json!({}))).repeat(100));
     let accepted = (0..100).filter(|_| http.response().status == 200).count();

@@ -11,7 +11,7 @@ mod upstream;
 
 use serde_json::{Value, json};
 
-use self::ccs::Ccs;
+pub use self::ccs::Ccs;
 use crate::harness::{Channel, Mode, Response, Server};
 
 const CATEGORY: &str = "com.example.app";

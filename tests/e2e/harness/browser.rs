@@ -4,7 +4,7 @@ use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use serde_json::{Value, json};
 
-use super::{Device, Http, Response, Server};
+use super::{Device, Http, Response, Server, Stream};
 
 /// A device that speaks Web Push. Its token is its uaid.
 pub struct Browser(Device);
@@ -90,6 +90,10 @@ impl Browser {
             self.call("unregister", json!({"channelID": Self::channel(usize::MAX >> 16)}))["status"],
             200
         );
+    }
+
+    pub fn into_stream(self) -> Box<dyn Stream> {
+        self.0.socket.into_inner()
     }
 
     pub fn leave(self) -> String {

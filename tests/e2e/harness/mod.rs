@@ -36,3 +36,8 @@ pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
 pub fn numbered(range: std::ops::Range<usize>) -> Vec<String> {
     range.map(|number| number.to_string()).collect()
 }
+
+/// How much of something a test does: the `long` form with `LONG_TESTS` set.
+pub fn length(quick: usize, long: usize) -> usize {
+    if std::env::var_os("LONG_TESTS").is_some() { long } else { quick }
+}

@@ -56,9 +56,10 @@ impl Stream for StreamOwned<ClientConnection, TcpStream> {
     }
 }
 
-/// The binary, run in `folder` and with no settings or state from outside it.
+/// The binary, or the one that `TEST_BINARY` names, run in `folder` and with no settings or state from outside it.
 pub fn rouse(folder: &Path) -> Command {
-    let mut command = Command::new(env!("CARGO_BIN_EXE_rouse"));
+    let mut command =
+        Command::new(std::env::var_os("TEST_BINARY").unwrap_or(env!("CARGO_BIN_EXE_rouse").into()));
     command.current_dir(folder).env_clear().env("HOME", folder);
     command
 }
@@ -201,6 +202,24 @@ impl Server {
 
     pub fn pid(&self) -> Pid {
         Pid::from_child(self.process.as_ref().unwrap())
+    }
+
+    /// A line of `/proc/<pid>/status`, such as `VmRSS`, in bytes.
+    pub fn memory(&self, name: &str) -> u64 {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid())).unwrap();
+        let line = status.lines().find(|line| line.starts_with(name)).unwrap();
+        line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
+    }
+
+    /// Starts it from a shell that has run `script`.
+    pub fn launch_after(&mut self, script: &str) {
+        let (mut shell, rouse) = (Command::new("/bin/sh"), self.command());
+        shell
+            .args(["-c", &format!("{script}; exec \"$@\""), "sh"])
+            .arg(rouse.get_program())
+            .args(rouse.get_args());
+        shell.current_dir(&self.folder).env_clear().env("ROUSE_SHARDS", "3");
+        self.launch(shell);
     }
 
     pub fn signal(&self, signal: Signal) {

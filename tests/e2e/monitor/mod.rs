@@ -18,15 +18,16 @@ use base64::engine::general_purpose::STANDARD;
 use serde_json::Value;
 use tungstenite::Message;
 
+pub use self::consumer::Consumer;
 use crate::harness::{Channel, Mode, Response, Server, eventually};
 
 const PASSWORD: &str = "hunter:2é";
 
 /// A monitor that loses nothing.
-const DURABLE: &str = "monAckOption=explicit monAutoReplayOnConnect=true";
+pub const DURABLE: &str = "monAckOption=explicit monAutoReplayOnConnect=true";
 
 /// `more` starts in the table `[monitor]`.
-fn settings(mode: Mode, more: &str) -> String {
+pub fn settings(mode: Mode, more: &str) -> String {
     let listen = if mode.tls { "tls_listen" } else { "listen" };
     format!(
         "channel.services = ['CHAT']\nchannel.spool = '64MiB'\n[monitor]\n{listen} = '127.0.0.1:0'\n\
@@ -57,7 +58,7 @@ impl Server {
 
     /// Unless `fields` say otherwise it is on TCP, and sends each event at once in JSON.
     #[track_caller]
-    fn monitor(&self, topics: &str, fields: &str) -> u32 {
+    pub fn monitor(&self, topics: &str, fields: &str) -> u32 {
         let usual = "monTransportType=tcp monFormatType=json monBatchSize=1 monBatchDuration=0";
         let response = self.ws("POST", "Monitor", &document(&format!("monTopic={topics} {usual} {fields}")));
         assert_eq!(response.status, 201, "{}", response.text());

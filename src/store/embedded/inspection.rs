@@ -1,0 +1,108 @@
+//! Finds damaged files by name, from the checksums that fjall 3 writes and does not check.
+//!
+//! ```text
+//! version                  fjall's format
+//! <n>.jnl                  journals
+//! keyspaces/<n>/current    the number of a manifest, and its checksum
+//! keyspaces/<n>/v<n>       a manifest: each table's number and checksum
+//! keyspaces/<n>/tables/<n>
+//! ```
+
+use std::fs::{self, File};
+use std::io::{self, BufRead, BufReader, Read};
+use std::path::{Path, PathBuf};
+
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::Fault;
+
+/// A file, and what its checksum should be.
+type Listed = (PathBuf, u128);
+
+/// Quick, and comes before fjall opens the store: that would delete whatever a manifest does not list.
+pub fn check_manifests(store: &Path) -> Result<(), Fault> {
+    for name in ["version", "keyspaces"] {
+        expect(store.join(name), |path| path.exists())?;
+    }
+    for (table, _) in tables(store)? {
+        expect(table, |path| path.exists())?;
+    }
+    // It holds nothing, and fjall will not open without it.
+    File::options().append(true).create(true).open(store.join("lock"))?;
+    Ok(())
+}
+
+/// Puts a file's name to an error of fjall's, if it can. That may take a reading of every table.
+pub fn blame(store: &Path, fault: Fault) -> Fault {
+    let culprit = match &fault {
+        Fault::Engine(fjall::Error::InvalidVersion(_)) => Some(store.join("version")),
+        Fault::Engine(fjall::Error::JournalRecovery(_)) => Some(store.join("*.jnl")),
+        Fault::Engine(fjall::Error::Storage(_)) | Fault::Damaged => {
+            let is_damaged = |(path, sum): &Listed| checksum(path).is_ok_and(|found| found != *sum);
+            tables(store).into_iter().flatten().find(is_damaged).map(|(path, _)| path)
+        }
+        _ => None,
+    };
+    culprit.map_or(fault, Fault::File)
+}
+
+fn expect(path: PathBuf, is_sound: impl FnOnce(&Path) -> bool) -> Result<PathBuf, Fault> {
+    if is_sound(&path) { Ok(path) } else { Err(Fault::File(path)) }
+}
+
+fn tables(store: &Path) -> Result<Vec<Listed>, Fault> {
+    let mut tables = Vec::new();
+    for entry in fs::read_dir(store.join("keyspaces"))? {
+        let keyspace = entry?.path();
+        let has_tables = fs::read_dir(keyspace.join("tables")).is_ok_and(|mut files| files.next().is_some());
+        let current = keyspace.join("current");
+        // One that a crash left half made has neither.
+        if has_tables || current.exists() {
+            let (manifest, sum) = read_current(&current).map_err(|_| Fault::File(current.clone()))?;
+            let manifest = keyspace.join(format!("v{manifest}"));
+            if !checksum(&manifest).is_ok_and(|found| found == sum) {
+                return Err(Fault::Mismatch(manifest, current));
+            }
+            tables.extend(read_manifest(&manifest, &keyspace.join("tables"))?);
+        }
+    }
+    Ok(tables)
+}
+
+fn read_current(path: &Path) -> io::Result<(u64, u128)> {
+    let file = &mut File::open(path)?;
+    Ok((u64::from_le_bytes(take(file)?), u128::from_le_bytes(take(file)?)))
+}
+
+/// Its tables are in runs, and those in levels.
+fn read_manifest(path: &Path, folder: &Path) -> io::Result<Vec<Listed>> {
+    let archive = sfa::Reader::new(path).map_err(io::Error::other)?;
+    let section =
+        &mut archive.toc().section(b"tables").ok_or(io::ErrorKind::InvalidData)?.buf_reader(path)?;
+    let mut tables = Vec::new();
+    for _level in 0..u8::from_le_bytes(take(section)?) {
+        for _run in 0..u8::from_le_bytes(take(section)?) {
+            for _table in 0..u32::from_le_bytes(take(section)?) {
+                let (number, _kind, sum, _sequence): (_, [_; 1], _, [_; 8]) =
+                    (take(section)?, take(section)?, take(section)?, take(section)?);
+                tables.push((folder.join(u64::from_le_bytes(number).to_string()), u128::from_le_bytes(sum)));
+            }
+        }
+    }
+    Ok(tables)
+}
+
+fn take<const N: usize>(from: &mut impl Read) -> io::Result<[u8; N]> {
+    let mut bytes = [0; N];
+    from.read_exact(&mut bytes).map(|()| bytes)
+}
+
+fn checksum(path: &Path) -> io::Result<u128> {
+    let (mut file, mut hasher) = (BufReader::with_capacity(64 << 10, File::open(path)?), Xxh3Default::new());
+    while let bytes @ [_, ..] = file.fill_buf()? {
+        let size = bytes.len();
+        hasher.update(bytes);
+        file.consume(size);
+    }
+    Ok(hasher.digest128())
+}
