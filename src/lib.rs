@@ -31,6 +31,8 @@ mod server;
 
 mod cli;
 
+#[cfg(any(test, fuzzing))]
+pub mod probes;
 #[cfg(test)]
 mod simulation;
 

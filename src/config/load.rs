@@ -23,6 +23,11 @@ pub(super) fn gather(file: Option<&Path>, flags: &[(&str, String)]) -> Result<(S
     merge(bytes.map(|bytes| (&*name, bytes)), std::env::vars_os(), flags)
 }
 
+#[cfg(any(test, fuzzing))]
+pub fn load_bytes(file: &[u8]) -> Result<Settings, String> {
+    merge(Some(("rouse.toml", file.into())), std::iter::empty(), &[]).map(|(settings, _)| settings)
+}
+
 fn merge(
     file: Option<(&str, Vec<u8>)>,
     variables: impl Iterator<Item = (OsString, OsString)>,

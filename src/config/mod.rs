@@ -58,6 +58,8 @@ use serde::Deserialize;
 
 pub use gcm::Sender;
 pub use load::load;
+#[cfg(any(test, fuzzing))]
+pub use load::load_bytes;
 pub use load_balancer::{AddressHeader, DeviceListener};
 pub use log::{Log, LogFormat, LogLevel};
 pub use monitor::{Monitor, User};

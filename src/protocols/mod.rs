@@ -40,6 +40,18 @@ pub struct Site {
     pub outside: Arc<channel::Outside>,
 }
 
+#[cfg(any(test, fuzzing))]
+impl Site {
+    pub fn made_up(settings: Arc<Settings>) -> Self {
+        Self {
+            secrets: Secrets::new(&crate::config::SecretKey([7; 32]), None, &[]).into(),
+            url: PublicUrl::of_listener(settings.listen),
+            outside: channel::Outside::new(&settings.channel).into(),
+            settings,
+        }
+    }
+}
+
 /// One shard's protocol state. None of it belongs to a connection.
 pub struct Protocols {
     pub site: Arc<Site>,

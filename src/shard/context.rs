@@ -79,6 +79,9 @@ pub struct Context {
     /// Waiting for room in its queue. Spools bound what devices can add, and the links never stop taking it.
     upward: VecDeque<Upward>,
     serial: u32,
+    /// Whether WebSocket messages come straight back, as a conformance suite needs.
+    #[cfg(test)]
+    pub echoes: bool,
 }
 
 impl Context {
@@ -100,6 +103,8 @@ impl Context {
             jobs: VecDeque::new(),
             upward: VecDeque::new(),
             serial: 0,
+            #[cfg(test)]
+            echoes: false,
         }
     }
 
@@ -182,28 +187,10 @@ impl Context {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::{PublicUrl, SecretKey};
-    use crate::model::Secrets;
-    use crate::protocols::channel::Outside;
 
     #[test]
     fn a_parked_connection_goes_on_when_its_own_job_does_though_others_keep_coming() {
-        let settings = Arc::new(Settings::default());
-        let (secrets, url) =
-            (Secrets::new(&SecretKey([0; 32]), None, &[]).into(), PublicUrl::of_listener(settings.listen));
-        let node = Arc::new(Node {
-            site: Arc::new(Site { outside: Outside::new(&settings.channel).into(), settings, secrets, url }),
-            upward: None,
-            coverage: Coverage::new(&[]),
-            gate: Gate::default(),
-            has_channels: false.into(),
-            watched: Arc::default(),
-            jobs: Arc::new(Queue::new(1, || {})),
-            inboxes: Arc::new([]),
-            capacity: Capacity::new(16, 1, 0),
-            connections: AtomicUsize::new(0),
-            buffered_bytes: AtomicUsize::new(0),
-        });
+        let node = Node::bare(Arc::default(), Arc::new(Queue::new(1, || {})), Arc::new([]), 16);
         let mut cx = Context::new(0, node.clone(), Arc::default());
         let mut queued = 0;
         while !cx.parks() {

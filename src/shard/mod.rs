@@ -11,6 +11,8 @@ mod connection;
 mod context;
 mod crew;
 mod deadlines;
+#[cfg(test)]
+mod echo;
 mod events;
 mod exchange;
 mod gate;

@@ -50,6 +50,10 @@ impl Connection {
             }
         };
         match message {
+            #[cfg(test)]
+            Message::Text(_) | Message::Binary(_) if cx.echoes => {
+                super::echo::echo(&message, &mut work.output)
+            }
             Message::Text(text) => {
                 let (speaker, open) = match &mut self.phase {
                     Phase::Greeting(greeting) => (Speaker::Stranger(&mut greeting.helo), Services::NONE),

@@ -1,11 +1,40 @@
-//! The simulation's handle on a shard, in place of a thread.
+//! Tests' handle on a shard, in place of a server and its threads.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Letter, Shard};
+use super::{Capacity, Gate, Letter, Node, Shard};
+use crate::config::Settings;
+use crate::delivery::Coverage;
 use crate::io::Driver;
 use crate::model::Now;
+use crate::protocols::Site;
+use crate::queue::Queue;
+use crate::store::Job;
+
+impl Node {
+    /// With no links, and `sockets` for each shard.
+    pub fn bare(
+        settings: Arc<Settings>,
+        jobs: Arc<Queue<Job>>,
+        inboxes: Arc<[Arc<Queue<Letter>>]>,
+        sockets: usize,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            coverage: Coverage::new(&settings.wakeup.networks),
+            capacity: Capacity::new(sockets, inboxes.len(), 0),
+            site: Site::made_up(settings).into(),
+            jobs,
+            inboxes,
+            upward: None,
+            has_channels: false.into(),
+            gate: Gate::default(),
+            watched: Arc::default(),
+            connections: 0.into(),
+            buffered_bytes: 0.into(),
+        })
+    }
+}
 
 impl<D: Driver> Shard<D> {
     /// Listener 0 is plain, and listener 1 has TLS.

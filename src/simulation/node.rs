@@ -12,15 +12,13 @@ use super::client::TLS;
 use super::device::Device;
 use super::sender::Sender;
 use super::{every, one_in};
-use crate::config::{PublicUrl, SecretKey, Settings};
+use crate::config::Settings;
 use crate::counters::Counters;
-use crate::delivery::{Coverage, Waker};
+use crate::delivery::Waker;
 use crate::io::simulated::{Kernel, Port};
-use crate::model::{CloseReason, DeviceId, Now, Secrets, Stream, Tick, Timestamp};
-use crate::protocols::Site;
-use crate::protocols::channel::Outside;
+use crate::model::{CloseReason, DeviceId, Now, Stream, Tick, Timestamp};
 use crate::queue::Queue;
-use crate::shard::{self, Capacity, Gate, Letter, LinkPost, Router, Shard};
+use crate::shard::{self, Letter, LinkPost, Router, Shard};
 use crate::store::embedded::simulated::{Disk, Store};
 use crate::store::{Job, Notice, Outlet, Reply, Surroundings, Ticket, Wake};
 
@@ -107,25 +105,7 @@ impl Node {
         let inboxes: Arc<[_]> = bells.iter().map(|bell| bell.queue(capacity)).collect();
         let wakes = Bell::default().queue(capacity);
         let router = Router::new(inboxes.clone(), wakes.clone(), Arc::new(NoLinks));
-        let coverage = Coverage::new(&settings.wakeup.networks);
-        let shared = Arc::new(shard::Node {
-            site: Arc::new(Site {
-                settings: settings.clone(),
-                secrets: Secrets::new(&SecretKey([7; 32]), None, &[]).into(),
-                url: PublicUrl::of_listener(settings.listen),
-                outside: Outside::new(&settings.channel).into(),
-            }),
-            jobs: store_bell.queue(capacity),
-            inboxes,
-            upward: None,
-            has_channels: false.into(),
-            coverage: coverage.clone(),
-            gate: Gate::default(),
-            watched: router.watched.clone(),
-            capacity: Capacity::new(sockets, shards, 0),
-            connections: 0.into(),
-            buffered_bytes: 0.into(),
-        });
+        let shared = shard::Node::bare(settings.clone(), store_bell.queue(capacity), inboxes, sockets);
         let seat = |(index, bell)| {
             let counters = Arc::<Counters>::default();
             let mut shard =
@@ -145,7 +125,7 @@ impl Node {
             started: now,
             seats: bells.into_iter().enumerate().map(seat).collect(),
             store: Store::new(disk.clone(), around, shared.jobs.clone()),
-            waker: Waker::new(settings.clone(), coverage),
+            waker: Waker::new(settings.clone(), shared.coverage.clone()),
             unsent_claim: None,
             parts: parts.into_iter().chain((0..shards).map(Part::Shard)).map(|part| (part, now)).collect(),
             pace: fastrand::choice([0.3, 0.7, 0.95]).unwrap(),

@@ -24,12 +24,11 @@ use std::sync::Arc;
 pub use self::event::Event;
 pub use self::hosts::Identity;
 pub use self::outbox::{Declined, Output};
-pub use self::package::BYTES_MAX;
+pub use self::package::{BYTES_MAX, Package};
 
 use self::delivery::Delivery;
 use self::event::User;
 use self::outbox::{Outbox, Share, Then};
-use self::package::Package;
 use self::record::Record;
 use self::registry::Registration;
 use self::stamps::Stamps;

@@ -1,0 +1,166 @@
+//! What comes from peers, consumers and operators.
+
+use super::senders::{each_request, endpoint, expect_http, frame};
+use super::{Probe, SITE, devices, expect_json, same_however_split, texts};
+use crate::config;
+use crate::model::Tick;
+use crate::protocols::Clue;
+use crate::protocols::channel::line::Line;
+use crate::protocols::monitor::frame::{read_connect, read_received};
+use crate::protocols::monitor::service::{Call, authenticate};
+use crate::protocols::monitor::{Definition, Row};
+use crate::protocols::udp_push::{Event, Package};
+use crate::protocols::wakeup_proxy::{Caller, Decision, Proxy, call, tracking_id};
+use crate::wire::json::Parser;
+
+/// A line that is read is written so that it reads the same.
+pub const LINES: Probe = Probe {
+    name: "lines",
+    samples: || {
+        texts(&[
+            r#"{"type":"hello","role":"service","node":"n","service":"CHAT","token":"t","hints":true}"#,
+            r#"{"type":"deliver","service":"CHAT","device":"d9b746444f9746aab8fa000000000001","id":"1","body":"\"é\n"}"#,
+            r#"{"type":"message","service":"CHAT","seq":7,"device":"d9b746444f9746aab8fa000000000001","id":"1","body":""}"#,
+            r#"{"type":"ack","service":"CHAT","seq":18446744073709551615}"#,
+        ])
+    },
+    run: |input| {
+        let rewrite = |mut text: Vec<u8>| {
+            let mut out = Vec::new();
+            Line::read(Parser::new(8).object(&mut text)?.root()).ok()?.write(&mut out);
+            // A line of an unknown type is passed over.
+            Some(out).filter(|out| !out.is_empty())
+        };
+        if let Some(written) = rewrite(input.into()) {
+            expect_json(&written);
+            assert_eq!(written.iter().position(|byte| *byte == b'\n'), Some(written.len() - 1));
+            assert_eq!(rewrite(written.clone()), Some(written));
+        }
+    },
+};
+
+pub const MONITOR_FRAMES: Probe = Probe {
+    name: "monitor_frames",
+    samples: || {
+        vec![b"\0\x01\0\0\0\x11\0\x01\0\x03ops\0\x04word\0\0\0\x07\0\x04\0\x09\0\xc8\0\x04\0\0\0\x04\0\x0a\0\xc8".into()]
+    },
+    run: |input| {
+        same_however_split(input, |pieces| {
+            let (mut held, mut frames) = (Vec::new(), Vec::new());
+            for piece in pieces {
+                held.extend_from_slice(piece);
+                loop {
+                    let read = match frames.len() {
+                        0 => read_connect(&held)
+                            .map(|read| read.map(|(frame, size)| (format!("{frame:?}"), size))),
+                        _ => read_received(&held)
+                            .map(|read| read.map(|(frame, size)| (format!("{frame:?}"), size))),
+                    };
+                    let Ok(read) = read else { return frames };
+                    let Some((frame, size)) = read else { break };
+                    frames.push(frame);
+                    held.drain(..size);
+                }
+            }
+            frames
+        })
+    },
+};
+
+/// A method, a path, a query and a body, each on a line.
+pub const MONITOR_SERVICE: Probe = Probe {
+    name: "monitor_service",
+    samples: || {
+        texts(&[
+            "GET\n/ws/Monitor\ncondition=(monTopic like '%25Core_' or monId>3) and monStatus!='it''s'&start=1&size=5\nBasic b3BzOndvcmQ=",
+            "POST\n/ws/Monitor\n\n<?xml version='1.0'?><Monitor><monTopic>[operation=C,U]DeviceCore/d9b7,DataPoint/a%2Fb</monTopic>\
+             <monTransportType>http</monTransportType><monTransportUrl>http://localhost/&amp;</monTransportUrl><monBatchSize>5</monBatchSize></Monitor>",
+            "PUT\n/ws/Monitor/7\n\n<Monitor><monId>7</monId><monDescription><![CDATA[é]]></monDescription></Monitor>",
+        ])
+    },
+    run: |input| {
+        let (text, settings) = (String::from_utf8_lossy(input), &SITE.settings.monitor);
+        let [method, path, query, body] = text.splitn(4, '\n').collect::<Vec<_>>()[..] else { return };
+        _ = authenticate(settings, Some(body));
+        match Call::read(method, path, query, body.as_bytes()) {
+            Ok(Call::List(_, query)) => {
+                _ = query.condition.holds(&Row(Row::names().map(|name| (name, body.into())).collect()))
+            }
+            Ok(Call::Create(fields) | Call::Update(_, fields)) => {
+                _ = Definition::read("ops", &fields, settings).map(|definition| definition.watch(settings));
+            }
+            _ => {}
+        }
+    },
+};
+
+pub const UDP_PUSH: Probe = Probe {
+    name: "udp_push",
+    samples: || {
+        let package =
+            |fields: &str| format!("1337|{}|{fields}", fields.len()).replace('|', "\x01").into_bytes();
+        let event = br#"{"folder":31,"module":1,"context":5678,"users":[7,8]}"#.to_vec();
+        ["1|7|5678", "2|7|5678|127.0.0.1|4433", "3|31|1|5678|7,8|1800000000000", "4|::1|44335"]
+            .map(package)
+            .into_iter()
+            .chain([event])
+            .collect()
+    },
+    run: |input| {
+        Package::parse(input);
+        _ = Parser::new(8).object(&mut input.to_vec()).map(|body| Event::from_json(body.root()));
+    },
+};
+
+/// No call wakes an address outside the ranges.
+pub const WAKEUP_PROXY: Probe = Probe {
+    name: "wakeup_proxy",
+    samples: || {
+        texts(&[
+            "POST /wakeup?protocol=tcp HTTP/1.1\r\nHost: localhost\r\nx-tracking-id: 1\r\n\r\nip=127.0.0.1&port=5000&mcc=214",
+            "GET /wakeup/v1?ip=%3A%3Affff%3A127.0.0.9&port=1 HTTP/1.1\r\nHost: localhost\r\n\r\n",
+            r#"{"nets":[{"range":"127.0.0.0/8","offline":false}]}"#,
+        ])
+    },
+    run: |input| {
+        call::ranges_in(&mut input.to_vec());
+        call::wait_in(str::from_utf8(input).ok());
+        let mut proxy = Proxy::new(SITE.settings.clone());
+        each_request([&frame(input)[..]].into_iter(), |request| {
+            match proxy.decide(&request, &mut Caller::default(), Tick(0)) {
+                Decision::Wake(order) => {
+                    assert!(order.target().ip().is_loopback() && order.target().port() != 0)
+                }
+                Decision::Respond(response) => {
+                    expect_http(&response.header("x-tracking-id", &tracking_id(Some(&request.head))))
+                }
+            }
+        });
+    },
+};
+
+pub const CLUES: Probe = Probe {
+    name: "clues",
+    samples: || {
+        let url = format!("\"https://push.example.com{}?a\",", endpoint());
+        texts(&[
+            &url,
+            &devices::token(),
+            &devices::registration(),
+            "d9b74644-4f97-46aa-b8fa-000000000001",
+            "/m/AAAA",
+        ])
+    },
+    run: |input| _ = Clue::read(&SITE, &String::from_utf8_lossy(input)),
+};
+
+pub const SETTINGS: Probe = Probe {
+    name: "settings",
+    samples: || {
+        let more = "\u{feff}listen = '[::]:80'\r\nstore = 'rediss://u:p%40@h:1/2'\r\n[limits]\r\nttl = '1d 2h'\r\nstore_size = '1.5GiB'\r\n\
+                    [udp_push]\r\npeers = ['h:1']\r\n[wakeup]\r\nretries = [1, '2.5s']";
+        let utf16 = "\u{feff}shards = 2".encode_utf16().flat_map(u16::to_le_bytes).collect();
+        [texts(&[super::SETTINGS, more]), vec![utf16]].concat()
+    },
+    run: |input| _ = config::load_bytes(input),
+};

@@ -1,0 +1,78 @@
+//! The Autobahn suite, against the real codec, event loop and drivers. Only a test build can echo.
+
+use std::process::Command;
+use std::sync::Arc;
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use super::{Letter, Node, Shard, inbox, run};
+use crate::io::{Bell, Driver, bind_shared, epoll, uring};
+use crate::queue::Queue;
+use crate::wire::websocket::{Message, write_text};
+
+/// The others are of compression, which the server does not offer.
+const GROUPS: [u8; 9] = [1, 2, 3, 4, 5, 6, 7, 9, 10];
+const CASES: usize = 301;
+
+const SETTINGS: &str =
+    "[limits]\nwebsocket_message = '16MiB'\nbuffer_memory = '1GiB'\nsign_in_timeout = '1h'";
+const SOCKETS: usize = 1024;
+
+pub fn echo(message: &Message, out: &mut Vec<u8>) {
+    let (Message::Text(payload) | Message::Binary(payload)) = message else { return };
+    let start = out.len();
+    write_text(out, |out| out.extend_from_slice(payload));
+    // The server never sends binary, whose opcode follows that of text.
+    out[start] += u8::from(matches!(message, Message::Binary(_)));
+}
+
+fn conforms<D: Driver>(drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
+    let bell = Bell::new().unwrap();
+    let driver = drivers(std::slice::from_ref(&bell), SOCKETS).unwrap().remove(0);
+    let (settings, jobs) = (Arc::new(toml::from_str(SETTINGS).unwrap()), Arc::new(Queue::new(1, || {})));
+    let node = Node::bare(settings, jobs, [inbox(bell)].into(), SOCKETS);
+    let listener = bind_shared(([127, 0, 0, 1], 0).into(), 1, Duration::from_secs(60)).unwrap().remove(0);
+    let address = listener.local_addr().unwrap();
+    node.inboxes[0].push_or_wait(Letter::Listen(listener, None));
+    std::thread::spawn(move || {
+        let mut shard = Shard::new(0, driver, node, Arc::default())?;
+        shard.cx.echoes = true;
+        run(vec![shard])
+    });
+
+    let (reports, mut kosoku) = (TempDir::new().unwrap(), Command::new("kosoku"));
+    kosoku.args(GROUPS.map(|group| format!("--include={group}.*"))).args(["--parallelism=4", "--outdir"]);
+    let output =
+        kosoku.arg(reports.path()).arg(address.to_string()).output().expect("kosoku is not installed");
+    let index = std::fs::read(reports.path().join("index.json")).unwrap_or_else(|_| panic!("{output:?}"));
+    let index: serde_json::Map<_, _> = serde_json::from_slice(&index).unwrap();
+    let cases: Vec<_> = index.values().flat_map(|agent| agent.as_object().unwrap()).collect();
+    let with = |verdicts: &[&str]| {
+        let has = |case: &serde_json::Value, part: &str| verdicts.contains(&case[part].as_str().unwrap());
+        cases.iter().filter(|(_, case)| has(case, "behavior") && has(case, "behaviorClose")).count()
+    };
+    println!(
+        "{} are strictly right, and {} informational",
+        with(&["OK"]),
+        with(&["OK", "INFORMATIONAL"]) - with(&["OK"])
+    );
+    assert_eq!(
+        with(&["OK", "INFORMATIONAL", "NON-STRICT"]),
+        CASES,
+        "{}",
+        String::from_utf8_lossy(&output.stdout)
+    );
+}
+
+#[test]
+#[ignore = "needs kosoku, which tests/run installs"]
+fn autobahn_passes_on_io_uring() {
+    conforms(uring::drivers);
+}
+
+#[test]
+#[ignore = "needs kosoku, which tests/run installs"]
+fn autobahn_passes_on_epoll() {
+    conforms(epoll::drivers);
+}
