@@ -14,7 +14,7 @@ macro_rules! labels {
     )*};
 }
 
-pub(super) use labels;
+pub(crate) use labels;
 
 labels! {
     /// What became of a message.

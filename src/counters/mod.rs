@@ -13,6 +13,7 @@ use parking_lot::{Mutex, MutexGuard};
 use prometheus_client::registry::Registry;
 
 pub use self::histogram::{BOUNDS_MICROS, Distribution, Histogram};
+pub(crate) use self::labels::labels;
 pub use self::labels::{Condition, Denial, Outcome, Speech, Stanza};
 use crate::model::CloseReason;
 

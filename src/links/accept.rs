@@ -10,7 +10,7 @@ use hyper::server::conn::http1;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use rustls::ServerConfig;
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
 
@@ -18,6 +18,9 @@ use super::door::{Door, Stranger};
 
 /// A peer that may be silent for ever is probed after this long, in case it has vanished.
 const PROBE_AFTER: Duration = Duration::from_secs(60);
+
+/// How long a peer has to take its last bytes and close its own side.
+pub const LINGER: Duration = Duration::from_secs(2);
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -80,4 +83,14 @@ impl Listener {
         })
         .await
     }
+}
+
+/// Closing with input unread would send a reset, which can destroy the `last` bytes before they are read.
+pub async fn close(mut socket: impl AsyncRead + AsyncWrite + Unpin, last: &[u8]) {
+    let closing = async {
+        socket.write_all(last).await?;
+        socket.shutdown().await?;
+        tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
+    };
+    _ = tokio::time::timeout(LINGER, closing).await;
 }

@@ -2,19 +2,12 @@
 
 pub mod accept;
 pub mod admin;
-mod api;
 pub mod asker;
 pub mod channel;
-mod dashboard;
-mod devices;
 mod door;
-mod exposition;
-mod guard;
-mod metrics;
 pub mod monitor;
-mod stats;
+mod outbound;
 pub mod udp_push;
-mod vitals;
 pub mod wakeup;
 pub mod xmpp;
 

@@ -1,5 +1,6 @@
 //! The log. A thread that logs only queues its line, so a standard error that nobody reads stalls nothing.
 
+mod complaint;
 mod limiter;
 mod line;
 
@@ -16,6 +17,7 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::config::{Log, LogFormat, LogLevel};
+pub use complaint::Complaint;
 use limiter::Limiter;
 pub use line::printable;
 use line::{Line, Style};

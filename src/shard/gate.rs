@@ -14,7 +14,7 @@ use super::connection::Connection;
 use super::context::Context;
 use super::throttle::Throttle;
 use crate::config::{DeviceListener, Settings};
-use crate::counters::Totals;
+use crate::counters::{Totals, labels};
 use crate::protocols;
 use crate::wire::http::{Fault, Head, Problem, Response, Status};
 use crate::wire::websocket;
@@ -27,15 +27,16 @@ const SIGNATURES: [&[u8]; 2] = [b"PROXY ", b"\r\n\r\n\0"];
 pub struct Gate {
     connections: Option<Throttle>,
     requests: Option<Throttle>,
-    refusals: [Counter; Refusal::LABELS.len()],
+    refusals: [Counter; Refusal::LABELLED.len()],
 }
 
-#[derive(Clone, Copy)]
-enum Refusal {
-    ConnectionRate,
-    RequestRate,
-    BadHeader,
-    UnexpectedHeader,
+labels! {
+    Refusal {
+        ConnectionRate = "connection_rate",
+        RequestRate = "request_rate",
+        BadHeader = "bad_proxy_header",
+        UnexpectedHeader = "unexpected_proxy_header",
+    }
 }
 
 /// By slot.
@@ -54,15 +55,10 @@ enum Standing {
     OverRate,
 }
 
-impl Refusal {
-    const LABELS: [&str; 4] =
-        ["connection_rate", "request_rate", "bad_proxy_header", "unexpected_proxy_header"];
-}
-
 impl Gate {
     pub fn new(Settings { limits, .. }: &Settings, totals: &Totals) -> Self {
         let family = Family::<_, Counter>::default();
-        let refusals = Refusal::LABELS.map(|reason| family.get_or_create_owned(&[("reason", reason)]));
+        let refusals = Refusal::LABELLED.map(|(_, reason)| family.get_or_create_owned(&[("reason", reason)]));
         let help = "Refusals to do with a client's address, by reason";
         totals.registry().register("rouse_address_refusals", help, family);
         let [connections, requests] = [limits.address_connection_rate, limits.address_request_rate]

@@ -105,4 +105,5 @@ def test_a_full_disk_refuses_senders_and_recovers_once_there_is_room(tmp_path, r
         assert all(answer.endswith(("201", "503")) for answer in answers)
         with browser(uaid) as (socket, _, _):
             mail = [json.loads(socket.recv(PATIENCE)) for _ in range(answers.count("201"))]
-        assert mail[0]["data"] == "YmVmb3Jl" and "panicked" not in log()
+        assert mail[0]["data"] == "YmVmb3Jl"
+        assert "panicked" not in log()

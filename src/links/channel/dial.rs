@@ -1,4 +1,4 @@
-//! A node's links: it dials each relay and router for ever, and carries the hub's tasks to other threads.
+//! A node's links: it dials each relay and router for ever.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,27 +11,25 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 
-use super::pump::{self, Pump, Stream};
+use super::courier::{Courier, Inboxes};
+use super::pump::{self, Pump};
 use crate::config::{Peer, Settings};
 use crate::counters::Counters;
+use crate::links::accept::Socket;
 use crate::protocols::channel::line::{Hello, Role};
-use crate::protocols::channel::node::{Hub, Task};
+use crate::protocols::channel::node::Hub;
 use crate::protocols::channel::{Outside, Upward};
-use crate::queue::{Queue, RETRY_AFTER};
-use crate::shard::Letter;
-use crate::store::{Job, Request};
+use crate::queue::Queue;
+use crate::store::Job;
 use crate::wire::tls;
 
 const UPWARD_MAX: usize = 1024;
-const WORK_PER_PASS: usize = 256;
 
 /// The gap before a redial doubles from the first to the last, and is then cut by up to half at random.
 const REDIAL_AFTER: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
 
 /// While a peer keeps failing in the same way, that is logged this often.
 const WARN_EVERY: Duration = Duration::from_secs(60);
-
-type Inboxes = Arc<[Arc<Queue<Letter>>]>;
 
 pub struct Uplinks {
     pub upward: Arc<Queue<Upward>>,
@@ -156,7 +154,7 @@ impl Dialler {
         }
     }
 
-    async fn open(&self) -> std::io::Result<Box<dyn Stream>> {
+    async fn open(&self) -> std::io::Result<Socket> {
         let socket = TcpStream::connect((self.peer.host.as_str(), self.peer.port)).await?;
         pump::prepare(&socket, &self.settings)?;
         if !self.peer.is_tls {
@@ -164,77 +162,5 @@ impl Dialler {
         }
         let name = ServerName::try_from(self.peer.host.clone()).map_err(std::io::Error::other)?;
         Ok(Box::new(self.tls.connect(name, socket).await?))
-    }
-}
-
-/// Between the hub and the other threads. It never stops taking what the shards send.
-struct Courier {
-    upward: Arc<Queue<Upward>>,
-    bell: Arc<Notify>,
-    inboxes: Inboxes,
-    jobs: Arc<Queue<Job>>,
-    /// Whether any device can be asleep.
-    wakes: Arc<AtomicBool>,
-    /// What a full queue handed back.
-    refused: Option<Parcel>,
-}
-
-enum Parcel {
-    Letter(usize, Letter),
-    Job(Job),
-}
-
-impl Courier {
-    async fn run(mut self, hub: watch::Sender<Hub>) {
-        let mut changes = hub.subscribe();
-        loop {
-            changes.mark_unchanged();
-            let has_worked = hub.send_if_modified(|hub| {
-                let taken = std::iter::from_fn(|| self.upward.pop())
-                    .take(WORK_PER_PASS)
-                    .map(|upward| hub.handle(upward));
-                taken.count() + self.carry(hub) > 0
-            });
-            if has_worked || !self.upward.may_sleep() {
-                tokio::task::yield_now().await;
-            } else {
-                tokio::select! {
-                    () = self.bell.notified() => {}
-                    _ = changes.changed() => {}
-                    () = sleep(RETRY_AFTER), if self.refused.is_some() => {}
-                }
-            }
-            self.upward.awake();
-        }
-    }
-
-    /// Says how many tasks it has done.
-    fn carry(&mut self, hub: &mut Hub) -> usize {
-        let pack = |task| match task {
-            Task::Post(shard, downward) => Parcel::Letter(shard, Letter::Channel(Box::new(downward))),
-            Task::Wake(device) => Parcel::Job(Job { request: Request::Wake { device }, ticket: None }),
-        };
-        let (mut done, mut written) = (0, Vec::new());
-        while done < WORK_PER_PASS
-            && let Some(parcel) = self.refused.take().or_else(|| hub.poll_task().map(pack))
-        {
-            self.refused = match parcel {
-                Parcel::Letter(shard, letter) => {
-                    written.push(shard);
-                    self.inboxes[shard].push(letter).err().map(|letter| Parcel::Letter(shard, letter))
-                }
-                Parcel::Job(_) if !self.wakes.load(Ordering::Relaxed) => None,
-                Parcel::Job(job) => self.jobs.push(job).err().map(Parcel::Job),
-            };
-            if self.refused.is_some() {
-                break;
-            }
-            done += 1;
-        }
-        written.into_iter().for_each(|shard| self.inboxes[shard].notify());
-        if done > 0 && self.wakes.load(Ordering::Relaxed) {
-            self.jobs.notify();
-        }
-        done
     }
 }

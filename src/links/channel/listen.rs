@@ -1,33 +1,23 @@
 //! A relay's links: it accepts nodes and services on any of its listeners.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use parking_lot::Mutex;
 use rustls::ServerConfig;
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::runtime::Handle;
-use tokio::sync::{Semaphore, watch};
-use tokio::time::{Instant, interval, sleep, timeout};
+use tokio::sync::watch;
+use tokio::time::interval;
 use tokio_rustls::TlsAcceptor;
 
-use super::pump::{self, Pump, Stream};
+use super::pump::{self, Pump};
 use crate::config::Settings;
 use crate::counters::Counters;
+use crate::links::accept::Socket;
+use crate::links::door::Door;
 use crate::model::{Clock, Tick};
 use crate::protocols::channel::LinkId;
 use crate::protocols::channel::line::Role;
 use crate::protocols::channel::relay::Relay;
-
-/// Sockets that have yet to say hello. Further ones wait in the kernel's backlog.
-const STRANGERS_MAX: usize = 1024;
-
-/// How long a listener is left alone after an accept fails for want of descriptors or memory.
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
-
-/// Anyone who can connect can be refused, so refusals are logged at this rate at most.
-const REFUSALS_A_SECOND: u32 = 20;
 
 pub struct Listeners {
     runtime: Handle,
@@ -37,17 +27,13 @@ pub struct Listeners {
 struct Shared {
     settings: Arc<Settings>,
     relay: watch::Sender<Relay>,
-    strangers: Arc<Semaphore>,
-    /// When the current second began, and the refusals in it.
-    refusals: Mutex<(Instant, u32)>,
 }
 
 impl Listeners {
     pub fn start(runtime: Handle, settings: Arc<Settings>, counters: Arc<Counters>) -> Self {
         let relay = watch::Sender::new(Relay::new(settings.clone(), counters));
         runtime.spawn(keep_time(relay.clone()));
-        let (strangers, refusals) = (Semaphore::new(STRANGERS_MAX).into(), Mutex::new((Instant::now(), 0)));
-        Self { runtime, shared: Arc::new(Shared { settings, relay, strangers, refusals }) }
+        Self { runtime, shared: Arc::new(Shared { settings, relay }) }
     }
 
     pub fn add(&self, listener: std::net::TcpListener, tls: Option<Arc<ServerConfig>>) {
@@ -68,26 +54,25 @@ async fn accept(
     tls: Option<TlsAcceptor>,
     shared: Arc<Shared>,
 ) -> std::io::Result<()> {
-    let listener = TcpListener::from_std(listener)?;
+    let mut door = Door::new(listener)?;
     loop {
-        let permit = shared.strangers.clone().acquire_owned().await;
-        let Ok((socket, address)) = listener.accept().await else {
-            sleep(ACCEPT_PAUSE).await;
-            continue;
-        };
+        let (socket, mut place) = door.accept().await;
+        let Ok(address) = socket.peer_addr() else { continue };
         let (shared, tls) = (shared.clone(), tls.clone());
         tokio::spawn(async move {
             let link = pump::next_link();
             let greeted =
-                timeout(*shared.settings.limits.sign_in_timeout, shared.greet(link, socket, tls)).await;
-            drop(permit);
-            match greeted.unwrap_or_else(|_| Err("no hello within limits.sign_in_timeout".into())) {
+                place.greet(*shared.settings.limits.sign_in_timeout, shared.greet(link, socket, tls)).await;
+            drop(place);
+            match greeted.unwrap_or_else(|| Err("no hello within limits.sign_in_timeout".into())) {
                 Ok((pump, who)) => {
                     tracing::info!("linked to {who} at {address}");
                     let cause = pump.run(link, &shared.relay, None).await;
                     tracing::warn!("the link to {who} at {address} has ended: {cause}");
                 }
-                Err(cause) => shared.log_refusal(address, &cause),
+                // A load balancer's health check says nothing, and is no news.
+                Err(cause) if cause == pump::CLOSED => {}
+                Err(cause) => tracing::warn!("refused a link from {address}: {cause}"),
             }
         });
     }
@@ -102,7 +87,7 @@ impl Shared {
         tls: Option<TlsAcceptor>,
     ) -> Result<(Pump, String), String> {
         pump::prepare(&socket, &self.settings).map_err(|error| error.to_string())?;
-        let stream: Box<dyn Stream> = match tls {
+        let stream: Socket = match tls {
             Some(tls) => Box::new(tls.accept(socket).await.map_err(|error| format!("TLS failed: {error}"))?),
             None => Box::new(socket),
         };
@@ -119,20 +104,5 @@ impl Shared {
         });
         let who = greeted.await?;
         Ok((pump, who))
-    }
-
-    fn log_refusal(&self, address: SocketAddr, cause: &str) {
-        // A load balancer's health check says nothing, and is no news.
-        if cause == pump::CLOSED {
-            return;
-        }
-        let (since, count) = &mut *self.refusals.lock();
-        if since.elapsed() >= Duration::from_secs(1) {
-            (*since, *count) = (Instant::now(), 0);
-        }
-        *count += 1;
-        if *count <= REFUSALS_A_SECOND {
-            tracing::warn!("refused a link from {address}: {cause}");
-        }
     }
 }

@@ -9,12 +9,13 @@ use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, ReadHalf, WriteHalf};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::config::Settings;
+use crate::links::accept::Socket;
 use crate::protocols::channel::line::{Hello, Line, OVERSIZED};
 use crate::protocols::channel::{LinkId, Switch};
 use crate::wire::json;
@@ -26,10 +27,6 @@ const HELLO_BYTES_MAX: usize = 4 << 10;
 
 /// How long a link waits for room before its switch is told.
 const STALL_AFTER: Duration = Duration::from_secs(2);
-
-pub trait Stream: AsyncRead + AsyncWrite + Send + Unpin {}
-
-impl<T: AsyncRead + AsyncWrite + Send + Unpin> Stream for T {}
 
 pub fn next_link() -> LinkId {
     static LAST: AtomicU64 = AtomicU64::new(0);
@@ -47,11 +44,11 @@ pub fn prepare(socket: &TcpStream, settings: &Settings) -> io::Result<()> {
 
 pub struct Pump {
     input: Input,
-    output: WriteHalf<Box<dyn Stream>>,
+    output: WriteHalf<Socket>,
 }
 
 struct Input {
-    stream: ReadHalf<Box<dyn Stream>>,
+    stream: ReadHalf<Socket>,
     parser: json::Parser,
     bytes: Vec<u8>,
     /// Where the next line starts, and up to where it is known not to end.
@@ -61,7 +58,7 @@ struct Input {
 }
 
 impl Pump {
-    pub fn new(stream: Box<dyn Stream>, settings: &Settings) -> Self {
+    pub fn new(stream: Socket, settings: &Settings) -> Self {
         let (stream, output) = tokio::io::split(stream);
         let (parser, line_bytes_max) =
             (json::Parser::new(settings.limits.nesting), settings.limits.link_line.bytes());
@@ -146,7 +143,7 @@ async fn read_lines<S: Switch>(
 }
 
 async fn write_lines<S: Switch>(
-    output: &mut WriteHalf<Box<dyn Stream>>,
+    output: &mut WriteHalf<Socket>,
     link: LinkId,
     switch: &watch::Sender<S>,
     pongs_owed: &AtomicUsize,
@@ -178,7 +175,7 @@ async fn write_lines<S: Switch>(
     }
 }
 
-async fn write(output: &mut WriteHalf<Box<dyn Stream>>, bytes: &[u8]) -> Result<(), String> {
+async fn write(output: &mut WriteHalf<Socket>, bytes: &[u8]) -> Result<(), String> {
     output.write_all(bytes).await.map_err(|error| error.to_string())?;
     output.flush().await.map_err(|error| error.to_string())
 }

@@ -1,6 +1,5 @@
 //! An HTTP monitor: one request for each block, tried again until its endpoint takes it.
 
-use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -12,6 +11,8 @@ use super::Monitors;
 use super::entry::{Entry, Stop};
 use super::reader::Reader;
 use super::register::ASK_AGAIN_AFTER;
+use crate::links::outbound::{self, cause};
+use crate::log::Complaint;
 use crate::protocols::monitor::{Block, Definition};
 use crate::store::{Attendance, Refusal, Request};
 
@@ -20,14 +21,12 @@ const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 /// An answer's body is read only so that its connection can be used again.
 const ANSWER_BYTES_MAX: usize = 64 << 10;
 
-const WARN_EVERY: Duration = Duration::from_secs(60);
-
 struct Caller {
     monitors: Arc<Monitors>,
     entry: Arc<Entry>,
     definition: Definition,
     client: reqwest::Result<Client>,
-    warn_at: Instant,
+    failure: Complaint,
 }
 
 /// Unless the monitor `is_new`, what its stream holds already is a replay.
@@ -35,11 +34,9 @@ pub async fn run(monitors: Arc<Monitors>, entry: Arc<Entry>, is_new: bool, stop:
     let definition = entry.definition();
     let [to_connect, to_answer] = [definition.connect_timeout_ms, definition.response_timeout_ms]
         .map(|timeout| if timeout == 0 { DEFAULT_TIMEOUT } else { Duration::from_millis(timeout.into()) });
-    // A redirect or a proxy would lead past `monitor.http_hosts`.
-    let client = Client::builder().no_proxy().redirect(reqwest::redirect::Policy::none());
-    let client = client.tls_backend_preconfigured(monitors.trust.clone());
+    let client = outbound::client(monitors.trust.clone());
     let client = client.connect_timeout(to_connect).timeout(to_connect + to_answer).build();
-    let mut caller = Caller { monitors, entry, definition, client, warn_at: Instant::now() };
+    let mut caller = Caller { monitors, entry, definition, client, failure: Complaint::default() };
     let has_given_up = tokio::select! {
         () = caller.send_all(is_new) => true,
         _ = stop => false,
@@ -79,8 +76,7 @@ impl Caller {
             (&monitors.settings.monitor.retries, Instant::now() + *monitors.settings.monitor.disable_after);
         while let Err(cause) = self.call(block).await {
             monitors.counters.monitors.failed_calls.add(1);
-            if self.warn_at <= Instant::now() {
-                self.warn_at = Instant::now() + WARN_EVERY;
+            if self.failure.is_due() {
                 tracing::warn!("monitor {} cannot send: {cause}; check its monTransportUrl", self.entry.id);
             }
             self.entry.change(|state| (state.is_active, state.last_error) = (false, Some(cause)));
@@ -113,12 +109,7 @@ impl Caller {
         }
         // The URL is left out, since its query may hold a secret.
         let mut answer = request.send().await.map_err(|error| cause(&error.without_url()))?;
-        let mut bytes = 0;
-        while bytes < ANSWER_BYTES_MAX
-            && let Ok(Some(chunk)) = answer.chunk().await
-        {
-            bytes += chunk.len();
-        }
+        outbound::read_up_to(&mut answer, ANSWER_BYTES_MAX).await;
         let status = answer.status();
         if status.is_success() { Ok(()) } else { Err(format!("the endpoint answered {}", status.as_u16())) }
     }
@@ -132,10 +123,4 @@ impl Caller {
             "monitor {id} has failed for monitor.disable_after, and is disabled; PUT it to start it again"
         );
     }
-}
-
-/// The innermost error, which is the one that says what happened.
-fn cause(error: &reqwest::Error) -> String {
-    let errors = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
-    errors.last().map(ToString::to_string).unwrap_or_default()
 }

@@ -11,9 +11,9 @@ use tokio::time::{sleep, timeout};
 
 use super::Monitors;
 use super::entry::{Entry, Stop};
-use super::greeting::close;
 use super::reader::Reader;
 use crate::links::accept::Socket;
+use crate::links::accept::close;
 use crate::model::Position;
 use crate::protocols::monitor::Window;
 use crate::protocols::monitor::frame::{self, Received};

@@ -3,30 +3,20 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use parking_lot::Mutex;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::{Instant, timeout};
+use tokio::io::AsyncReadExt;
 
 use super::Monitors;
 use super::consumer::Consumer;
 use super::entry::Entry;
-use crate::links::accept::{Listener, Newcomer, Socket};
+use crate::links::accept::{LINGER, Listener, Newcomer, Socket, close};
 use crate::protocols::monitor::Transport;
 use crate::protocols::monitor::frame::{self, Connect};
-
-/// How long a peer has to take its last frame and close its own side.
-const LINGER: Duration = Duration::from_secs(2);
-
-/// Anyone who can connect can be refused, so refusals are logged at this rate at most.
-const LOG_EVERY: Duration = Duration::from_millis(100);
 
 /// A ConnectResponse's status, and the cause for the log.
 type Refused = (u16, String);
 
 pub async fn listen(monitors: Arc<Monitors>, listener: Listener) -> io::Result<()> {
-    let log_at = Arc::new(Mutex::new(Instant::now()));
     let greet = move |mut socket: Socket, mut newcomer: Newcomer| async move {
         let mut input = Vec::new();
         let named = newcomer.greet(identify(&monitors, &mut socket, &mut input)).await;
@@ -41,10 +31,7 @@ pub async fn listen(monitors: Arc<Monitors>, listener: Listener) -> io::Result<(
             Err(refused) => (socket, refused),
         };
         monitors.counters.monitors.refusals.add(1);
-        if *log_at.lock() <= Instant::now() {
-            *log_at.lock() = Instant::now() + LOG_EVERY;
-            tracing::warn!("refused a monitor's consumer at {}: {cause}", newcomer.address);
-        }
+        tracing::warn!("refused a monitor's consumer at {}: {cause}", newcomer.address);
         newcomer.place.greet(LINGER, close(socket, &frame::connect_response(status))).await;
     };
     listener.run(greet).await
@@ -95,14 +82,4 @@ async fn seat(
         }
         Err(refusal) => Err((socket, (frame::UNAVAILABLE, refusal.cause().into()))),
     }
-}
-
-/// Closing with input unread would send a reset, which can destroy the `last` bytes before they are read.
-pub async fn close(mut socket: Socket, last: &[u8]) {
-    let closing = async {
-        socket.write_all(last).await?;
-        socket.shutdown().await?;
-        tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
-    };
-    _ = timeout(LINGER, closing).await;
 }

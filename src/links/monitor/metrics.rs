@@ -6,7 +6,7 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use crate::counters::Totals;
-use crate::links::metrics::{Label, labelled};
+use crate::links::admin::metrics::{Label, labelled};
 use crate::protocols::monitor::Status;
 
 pub fn register(registry: &mut Registry, totals: &Totals) {

@@ -6,7 +6,7 @@ use prometheus_client::registry::Registry;
 
 use crate::counters::udp_push::{Kind, Refused, UdpPush};
 use crate::counters::{Counter, Totals};
-use crate::links::metrics::labelled;
+use crate::links::admin::metrics::labelled;
 
 pub fn register(registry: &mut Registry, totals: &Totals) {
     let registry = registry.sub_registry_with_prefix("udp_push");

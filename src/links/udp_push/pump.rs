@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::net::UdpSocket;
 use tokio::sync::{mpsc, watch};
@@ -18,6 +18,7 @@ use crate::counters::Counters;
 use crate::counters::udp_push::Kind;
 use crate::links::asker::{Asker, Submitted};
 use crate::links::if_any;
+use crate::log::Complaint;
 use crate::model::Clock;
 use crate::protocols::udp_push::{BYTES_MAX, Event, Hub, Output, Via};
 use crate::queue::RETRY_AFTER;
@@ -31,7 +32,6 @@ const BURST_BYTES: usize = 16 << 10;
 const BURST_GAP: Duration = Duration::from_millis(2);
 
 const IDLE_WAIT: Duration = Duration::from_secs(3600);
-const WARN_EVERY: Duration = Duration::from_secs(60);
 
 pub struct Pump {
     hub: Hub<Raiser>,
@@ -43,7 +43,7 @@ pub struct Pump {
     /// The hub's writes, which it bounds: those that the store's queue has yet to take, and those that it has.
     unsubmitted: VecDeque<Request>,
     submitted: VecDeque<Submitted>,
-    warned_at: Option<Instant>,
+    failure: Complaint,
 }
 
 impl Pump {
@@ -63,7 +63,7 @@ impl Pump {
             asker,
             unsubmitted: VecDeque::new(),
             submitted: VecDeque::new(),
-            warned_at: None,
+            failure: Complaint::default(),
         })
     }
 
@@ -174,8 +174,7 @@ impl Pump {
             return self.counters.udp_push.sent[kind as usize].add(1);
         };
         self.counters.udp_push.send_errors.add(1);
-        if self.warned_at.is_none_or(|at| at.elapsed() >= WARN_EVERY) {
-            self.warned_at = Some(Instant::now());
+        if self.failure.is_due() {
             tracing::warn!(
                 "cannot send UDP push to {to}: {error}; check the route there from udp_push.listen"
             );

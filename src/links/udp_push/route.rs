@@ -12,7 +12,7 @@ use tokio::sync::oneshot;
 use crate::config::Limits;
 use crate::counters::udp_push::Refused;
 use crate::links::admin::Admin;
-use crate::links::api::{Failure, read_body};
+use crate::links::admin::api::{Failure, read_body};
 use crate::protocols::udp_push::{Declined, Event};
 use crate::wire::json;
 

@@ -1,6 +1,5 @@
 //! The server's side of one carrier's proxy: calls to it, and the polls that say whether it is up.
 
-use std::error::Error;
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
@@ -10,13 +9,14 @@ use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::Gauge;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
-use reqwest::{Client, RequestBuilder, redirect};
+use reqwest::{Client, RequestBuilder};
 use tokio::sync::Notify;
 
-use super::complaint::Complaint;
 use crate::config::{Network, Proxy, Ranges};
 use crate::counters::Totals;
 use crate::delivery::{Coverage, Verdict};
+use crate::links::outbound;
+use crate::log::Complaint;
 use crate::protocols::wakeup_proxy::call::{self, Outcome};
 use crate::wire::tls;
 
@@ -88,10 +88,7 @@ impl Carrier {
         if let Some((cert, key)) = &proxy.identity {
             tls.client_auth_cert_resolver = tls::identity(&table, cert, key)?;
         }
-        // The token goes to the URL in the settings and nowhere else.
-        let client =
-            Client::builder().tls_backend_preconfigured(tls).no_proxy().redirect(redirect::Policy::none());
-        let client = client.timeout(*proxy.timeout).pool_idle_timeout(KEEP_IDLE);
+        let client = outbound::client(tls).timeout(*proxy.timeout).pool_idle_timeout(KEEP_IDLE);
         let client = client.pool_max_idle_per_host(usize::from(proxy.connections) + 1).build();
         Ok(Self {
             client: client.map_err(|error| format!("cannot prepare to call {table}.proxy: {error}"))?,
@@ -185,10 +182,14 @@ impl Carrier {
         }
     }
 
+    /// Says whether it was logged.
     fn complain(&self, what: &str, Failure { outcome, cause, .. }: &Failure) -> bool {
         let (name, cure) = (&self.name, outcome.cure());
-        self.complaints[*outcome as usize]
-            .make(format_args!("the wake-up proxy of {name} {what}: {cause}; {cure}"))
+        let is_due = self.complaints[*outcome as usize].is_due();
+        if is_due {
+            tracing::warn!("the wake-up proxy of {name} {what}: {cause}; {cure}");
+        }
+        is_due
     }
 
     fn url(&self, path: &str) -> String {
@@ -201,18 +202,12 @@ impl Carrier {
         if !self.proxy.token.is_empty() {
             request = request.bearer_auth(self.proxy.token.expose());
         }
-        let mut response = request.send().await.map_err(|error| {
-            let innermost =
-                std::iter::successors(Some(&error as &dyn Error), |error| (*error).source()).last();
-            let cause = innermost.map(ToString::to_string).unwrap_or_default();
-            Failure { outcome: Outcome::Unreachable, cause, retry_after: Duration::ZERO }
+        let mut response = request.send().await.map_err(|error| Failure {
+            outcome: Outcome::Unreachable,
+            cause: outbound::cause(&error),
+            retry_after: Duration::ZERO,
         })?;
-        let mut body = Vec::new();
-        while body.len() < REPLY_BYTES_MAX
-            && let Ok(Some(chunk)) = response.chunk().await
-        {
-            body.extend_from_slice(&chunk);
-        }
+        let body = outbound::read_up_to(&mut response, REPLY_BYTES_MAX).await;
         match Outcome::of(response.status().as_u16()) {
             Outcome::Accepted => Ok(body),
             outcome => Err(Failure {

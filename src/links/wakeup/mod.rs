@@ -2,7 +2,6 @@
 //! `listen` is that proxy.
 
 mod carrier;
-mod complaint;
 mod listen;
 mod networks;
 mod radio;

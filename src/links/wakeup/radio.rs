@@ -10,8 +10,8 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use super::complaint::Complaint;
 use crate::counters::Counters;
+use crate::log::Complaint;
 
 /// Datagrams to neighbours that do not answer ARP fill a socket for seconds. One that has no room for this long
 /// is replaced, so that they hold up nobody else.
@@ -33,9 +33,11 @@ impl Radio {
     /// Sends a datagram, and counts or logs it.
     pub async fn send(&self, target: SocketAddr) -> io::Result<()> {
         self.try_send(target).await.inspect(|()| self.counters.wakeups.add(1)).inspect_err(|error| {
-            self.failure.make(format_args!(
-                "cannot send a wake-up to {target}: {error}; check this host's route to that network"
-            ));
+            if self.failure.is_due() {
+                tracing::warn!(
+                    "cannot send a wake-up to {target}: {error}; check this host's route to that network"
+                );
+            }
         })
     }
 

@@ -6,35 +6,26 @@ use std::time::Duration;
 use url::form_urlencoded::Serializer;
 
 use crate::config::Ranges;
+use crate::counters::labels;
 use crate::wire::json;
 
 /// A longer `Retry-After` is lowered to this.
 const WAIT_MAX: Duration = Duration::from_secs(300);
 
-#[derive(Clone, Copy, PartialEq)]
-pub enum Outcome {
-    Accepted,
-    Limited,
-    Rejected,
-    Failed,
-    Unauthorized,
-    Offline,
-    Unexpected,
-    Unreachable,
+labels! {
+    Outcome {
+        Accepted = "accepted",
+        Limited = "limited",
+        Rejected = "rejected",
+        Failed = "failed",
+        Unauthorized = "unauthorized",
+        Offline = "offline",
+        Unexpected = "unexpected",
+        Unreachable = "unreachable",
+    }
 }
 
 impl Outcome {
-    pub const LABELLED: [(Self, &str); 8] = [
-        (Self::Accepted, "accepted"),
-        (Self::Limited, "limited"),
-        (Self::Rejected, "rejected"),
-        (Self::Failed, "failed"),
-        (Self::Unauthorized, "unauthorized"),
-        (Self::Offline, "offline"),
-        (Self::Unexpected, "unexpected"),
-        (Self::Unreachable, "unreachable"),
-    ];
-
     pub fn of(status: u16) -> Self {
         match status {
             200..300 => Self::Accepted,

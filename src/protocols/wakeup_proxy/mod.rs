@@ -4,14 +4,13 @@ mod allowance;
 pub mod call;
 mod order;
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use self::allowance::Allowance;
 pub use self::order::Order;
 use crate::config::{NetworkId, Settings};
 use crate::model::{Tick, random};
-use crate::wire::http::{Head, Request, Response, Status};
+use crate::wire::http::{Head, Request, Response, Status, is_loopback};
 use crate::wire::json;
 
 const TRACKING_ID_BYTES_MAX: usize = 128;
@@ -112,13 +111,6 @@ impl Proxy {
 fn is_from_browser(head: &Head) -> bool {
     ["origin", "referer", "sec-fetch-site"].iter().any(|name| head.header(name).is_some())
         || head.header("user-agent").is_some_and(|agent| agent.starts_with("Mozilla/"))
-}
-
-/// A page that has rebound its own name to loopback still shows that name.
-fn is_loopback(host: &str) -> bool {
-    let name = host.rsplit_once(':').filter(|_| !host.ends_with(']')).map_or(host, |(name, _)| name);
-    name.eq_ignore_ascii_case("localhost")
-        || name.trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }
 
 /// The caller's own if it is short and plain, or else a new one.

@@ -24,7 +24,7 @@ pub fn check_manifests(store: &Path) -> Result<(), Fault> {
     for name in ["version", "keyspaces"] {
         expect(store.join(name), |path| path.exists())?;
     }
-    for (table, _) in tables(store)? {
+    for (table, _) in tables(store, is_rewritten)? {
         expect(table, |path| path.exists())?;
     }
     // It holds nothing, and fjall will not open without it.
@@ -33,24 +33,30 @@ pub fn check_manifests(store: &Path) -> Result<(), Fault> {
 }
 
 /// Puts a file's name to an error of fjall's, if it can. That may take a reading of every table.
-pub fn blame(store: &Path, fault: Fault) -> Fault {
-    let culprit = match &fault {
-        Fault::Engine(fjall::Error::InvalidVersion(_)) => Some(store.join("version")),
-        Fault::Engine(fjall::Error::JournalRecovery(_)) => Some(store.join("*.jnl")),
-        Fault::Engine(fjall::Error::Storage(_)) | Fault::Damaged => {
-            let is_damaged = |(path, sum): &Listed| checksum(path).is_ok_and(|found| found != *sum);
-            tables(store).into_iter().flatten().find(is_damaged).map(|(path, _)| path)
-        }
+pub fn blame(store: &Path, fault: &Fault) -> Option<Fault> {
+    let is_damaged = |(path, sum): &Listed| checksum(path).is_ok_and(|found| found != *sum);
+    match fault {
+        Fault::Engine(fjall::Error::InvalidVersion(_)) => Some(Fault::File(store.join("version"))),
+        Fault::Engine(fjall::Error::JournalRecovery(_)) => Some(Fault::File(store.join("*.jnl"))),
+        Fault::Engine(fjall::Error::Storage(_)) | Fault::Damaged => match tables(store, |_| false) {
+            Ok(tables) => tables.into_iter().find(is_damaged).map(|(path, _)| Fault::File(path)),
+            Err(fault) => Some(fault),
+        },
         _ => None,
-    };
-    culprit.map_or(fault, Fault::File)
+    }
+}
+
+/// When syncs fail, fjall may write a manifest twice and its checksum once. The tables then vouch for it.
+fn is_rewritten(tables: &[Listed]) -> bool {
+    tables.iter().all(|(path, sum)| checksum(path).is_ok_and(|found| found == *sum))
 }
 
 fn expect(path: PathBuf, is_sound: impl FnOnce(&Path) -> bool) -> Result<PathBuf, Fault> {
     if is_sound(&path) { Ok(path) } else { Err(Fault::File(path)) }
 }
 
-fn tables(store: &Path) -> Result<Vec<Listed>, Fault> {
+/// A manifest that does not match its checksum is an error, unless it `is_excused`.
+fn tables(store: &Path, is_excused: fn(&[Listed]) -> bool) -> Result<Vec<Listed>, Fault> {
     let mut tables = Vec::new();
     for entry in fs::read_dir(store.join("keyspaces"))? {
         let keyspace = entry?.path();
@@ -60,10 +66,10 @@ fn tables(store: &Path) -> Result<Vec<Listed>, Fault> {
         if has_tables || current.exists() {
             let (manifest, sum) = read_current(&current).map_err(|_| Fault::File(current.clone()))?;
             let manifest = keyspace.join(format!("v{manifest}"));
-            if !checksum(&manifest).is_ok_and(|found| found == sum) {
-                return Err(Fault::Mismatch(manifest, current));
-            }
-            tables.extend(read_manifest(&manifest, &keyspace.join("tables"))?);
+            let is_intact = checksum(&manifest).is_ok_and(|found| found == sum);
+            let listed = read_manifest(&manifest, &keyspace.join("tables")).ok();
+            let listed = listed.filter(|listed| is_intact || is_excused(listed));
+            tables.extend(listed.ok_or(Fault::Mismatch(manifest, current))?);
         }
     }
     Ok(tables)
@@ -89,7 +95,7 @@ fn read_manifest(path: &Path, folder: &Path) -> io::Result<Vec<Listed>> {
             }
         }
     }
-    Ok(tables)
+    if section.fill_buf()?.is_empty() { Ok(tables) } else { Err(io::ErrorKind::InvalidData.into()) }
 }
 
 fn take<const N: usize>(from: &mut impl Read) -> io::Result<[u8; N]> {

@@ -54,7 +54,7 @@ pub fn start(
                 _ = opened.send(Ok(()));
                 planner.run(open);
             }
-            Err(fault) => _ = opened.send(Err(blame(&planner.directory.store(), fault))),
+            Err(fault) => _ = opened.send(Err(blame(&planner.directory.store(), &fault).unwrap_or(fault))),
         })?;
     outcome.recv().unwrap_or(Err(Fault::Damaged)).map(|()| thread)
 }
@@ -62,7 +62,8 @@ pub fn start(
 impl Planner {
     fn open(&self) -> Result<Open, Fault> {
         let (path, cache_bytes) = (self.directory.store(), self.around.settings.embedded.cache.bytes());
-        if !path.exists() && Watermark::read(&self.directory.watermark())? == 0 {
+        if !path.exists() {
+            Watermark::expect_none(&self.directory.watermark())?;
             Disk::create(&path, cache_bytes)?;
         }
         self.directory.sync()?;
@@ -79,6 +80,7 @@ impl Planner {
 
     /// After an error fjall cannot be trusted, so nothing is accepted until it has been opened anew.
     fn run(self, mut open: Open) {
+        let mut inquiry = None;
         loop {
             let outcome = self.serve(&mut open);
             let Open { disk, watermark, mut ledger, committer, janitor, shredder } = open;
@@ -88,13 +90,24 @@ impl Planner {
             let Err(fault) = written.and_then(|()| watermark.raise(&disk)) else { return };
             ledger.abandon();
             drop((disk, janitor, shredder));
-            let fault = blame(&self.directory.store(), fault);
             tracing::error!("the store failed: {fault}; refusing requests until it can be reopened");
+            if inquiry.as_ref().is_none_or(JoinHandle::is_finished) {
+                inquiry = self.inquire(fault);
+            }
             let Some(reopened) = self.reopen() else { return };
             open = reopened;
             self.shared.available.store(true, Ordering::Relaxed);
             tracing::info!("the store is open again");
         }
+    }
+
+    /// Logs which file is at fault, if one is. Nothing waits for that.
+    fn inquire(&self, fault: Fault) -> Option<JoinHandle<()>> {
+        let path = self.directory.store();
+        let log = move || {
+            _ = blame(&path, &fault).inspect(|culprit| tracing::error!("{culprit}; restore a backup"))
+        };
+        std::thread::Builder::new().name("store-inquiry".into()).spawn(log).ok()
     }
 
     /// Returns once it has been told to stop and has nothing left to do.

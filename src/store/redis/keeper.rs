@@ -23,8 +23,6 @@ const SURVEY_EVERY: Duration = Duration::from_secs(1);
 const SURVEY_AT_MOST_EVERY: Duration = Duration::from_millis(50);
 const RENEWALS_A_LEASE: u32 = 5;
 
-const WARN_EVERY: Duration = Duration::from_secs(60);
-
 impl Node {
     /// Returns the names of the other nodes.
     pub(super) async fn enlist(self: &Rc<Self>) -> Result<Vec<String>, String> {
@@ -130,8 +128,7 @@ impl Node {
 
     pub(super) fn count_dropped(&self, count: usize) {
         self.counters.monitors.dropped.add(count);
-        if self.warned_of_drops_at.get().is_none_or(|at| at.elapsed() >= WARN_EVERY) {
-            self.warned_of_drops_at.set(Some(Instant::now()));
+        if self.drops.is_due() {
             tracing::warn!(
                 "a monitor has dropped events, past monitor.backlog_size or monitor.backlog_age or with the store \
                  nearly full; /ws/Monitor says which, so connect its consumer"

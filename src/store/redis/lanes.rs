@@ -63,7 +63,7 @@ impl Op {
     }
 
     fn adds_mail(&self) -> bool {
-        matches!(self.name, "send" | "publish" | "append")
+        self.is_synced && matches!(self.name, "send" | "publish" | "append")
     }
 
     fn size(&self) -> usize {

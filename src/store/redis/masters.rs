@@ -180,6 +180,10 @@ impl Masters {
             return Err(format!("Redis at {server} is part of a cluster; start store with redis+cluster://"));
         }
         check_role_and_policy(server, &info)?;
+        // Meanwhile it says that it has no append-only file.
+        if info.get("loading") == Some(1) {
+            return Err(format!("Redis at {server} is still loading its data"));
+        }
         let fsync = connection
             .query::<HashMap<String, String>>(redis::cmd("CONFIG").arg("GET").arg("appendfsync"))
             .await;
@@ -195,16 +199,18 @@ impl Masters {
             connection.query::<Vec<Value>>(redis::cmd("COMMAND").arg("INFO").arg("WAITAOF")).await;
         let has_wait_for_disks =
             described.is_ok_and(|described| described.iter().any(|command| *command != Value::Nil));
-        Ok(Master { connection, waits_for_disks: syncs && has_wait_for_disks, replicas: Cell::new(0) })
+        Ok(Master {
+            connection,
+            waits_for_disks: syncs && has_wait_for_disks,
+            replicas: count_replicas(&info).into(),
+        })
     }
 
     /// Gives the bytes that it uses, and may use.
     async fn check(&self, master: &Master) -> Result<(f64, f64), String> {
         let (info, server) = (read_info(&master.connection).await?, &master.connection.server);
         check_role_and_policy(server, &info).inspect_err(|_| master.connection.close())?;
-        let is_online =
-            |index| info.get::<String>(&format!("slave{index}")).map(|state| state.contains("state=online"));
-        master.replicas.set((0..).map_while(is_online).map(u32::from).sum());
+        master.replicas.set(count_replicas(&info));
         let [used, most] = ["used_memory", "maxmemory"].map(|name| info.get(name).unwrap_or(0.0));
         Ok((used, if most > 0.0 { most * FULL_AT } else { f64::MAX }))
     }
@@ -213,6 +219,12 @@ impl Masters {
 async fn read_info(connection: &Connection) -> Result<InfoDict, String> {
     let sections = ["server", "memory", "persistence", "replication", "cluster"];
     connection.query::<String>(redis::cmd("INFO").arg(&sections)).await.map(|text| InfoDict::new(&text))
+}
+
+fn count_replicas(info: &InfoDict) -> u32 {
+    let is_online =
+        |index| info.get::<String>(&format!("slave{index}")).map(|state| state.contains("state=online"));
+    (0..).map_while(is_online).map(u32::from).sum()
 }
 
 fn check_role_and_policy(server: &Peer, info: &InfoDict) -> Result<(), String> {

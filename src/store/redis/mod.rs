@@ -29,7 +29,6 @@ use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
-use std::time::Instant;
 
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, LocalOptions};
@@ -42,6 +41,7 @@ use self::registry::{Living, Registry};
 use super::{Job, Notice, Outlet, Portions, Surroundings};
 use crate::config::{RedisUrl, Settings};
 use crate::counters::Counters;
+use crate::log::Complaint;
 use crate::model::{Clock, Stream, Timestamp};
 use crate::queue::Queue;
 
@@ -92,7 +92,7 @@ struct Node {
     streams_read: RefCell<HashSet<Stream>>,
     /// Why a call has failed since the last survey.
     call_trouble: RefCell<Option<String>>,
-    warned_of_drops_at: Cell<Option<Instant>>,
+    drops: Complaint,
     outlet: RefCell<Box<dyn Outlet>>,
     /// The devices that are to read their mailboxes again, which the shards have yet to be told.
     rechecks: RefCell<Portions>,
@@ -178,7 +178,7 @@ impl Node {
             renewing: Default::default(),
             streams_read: RefCell::default(),
             call_trouble: RefCell::default(),
-            warned_of_drops_at: Cell::default(),
+            drops: Complaint::default(),
             outlet: outlet().into(),
             rechecks: RefCell::default(),
             flush_soon: Notify::new(),

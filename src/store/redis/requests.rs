@@ -140,7 +140,10 @@ impl Node {
                 }
                 Ok(Answer::Done)
             }
-            Request::Issue { receipt } => self.append(receipt.stream, &self.item_of(receipt), false).await,
+            Request::Issue { receipt } => {
+                let (stream, item) = (receipt.stream, encoding::item(&self.item_of(receipt)));
+                self.change(&stream, Op::new("append").bytes(item).arg(false)).await
+            }
             Request::Append { stream, item } => self.append(stream, &item, false).await,
             Request::Read { stream, from, most } => self.read(stream, from, most).await,
             Request::Remove { stream, positions } => {

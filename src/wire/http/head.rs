@@ -129,3 +129,11 @@ fn path_of(target: &str) -> &str {
         _ => target,
     }
 }
+
+/// Of a `Host`. A page that has rebound its own name to loopback still shows that name.
+pub fn is_loopback(host: &str) -> bool {
+    let name =
+        host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(host, |(name, _)| name);
+    name.eq_ignore_ascii_case("localhost")
+        || name.trim_matches(['[', ']']).parse().is_ok_and(|ip: std::net::IpAddr| ip.is_loopback())
+}

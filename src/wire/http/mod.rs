@@ -6,7 +6,7 @@ mod head;
 mod reader;
 mod response;
 
-pub use head::{Head, path_in};
+pub use head::{Head, is_loopback, path_in};
 pub use reader::{Progress, Reader, Request};
 pub use response::{Date, Manner, Response, Status};
 

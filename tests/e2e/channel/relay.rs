@@ -175,3 +175,11 @@ fn a_service_that_hangs_is_logged() {
     node.send(message("CHAT", 1, "a"));
     relay.await_log("CHAT has acknowledged nothing");
 }
+
+#[test]
+fn silent_sockets_make_way_for_a_node() {
+    let relay = start("limits.sign_in_timeout = '10m'");
+    let mut silent: Vec<_> = (0..300).map(|_| relay.http()).collect();
+    node(&relay, "inbound");
+    silent[..40].iter_mut().for_each(|socket| socket.expect_end());
+}

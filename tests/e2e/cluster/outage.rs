@@ -122,3 +122,14 @@ fn broadcasts_that_are_waiting_count_against_the_room() {
     let accepted = (0..100).filter(|_| http.response().status == 200).count();
     assert!((1..60).contains(&accepted), "{accepted}");
 }
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn a_redis_that_is_loading_is_not_taken_for_one_that_does_not_sync() {
+    let mut redis = Redis::start("--key-load-delay 1000");
+    let [node] = redis.nodes("");
+    (0..300).for_each(|number| _ = Device::absent(&node, &number.to_string()));
+    redis.restart();
+    eventually("it is ready again", || node.log().contains("Redis is back"));
+    assert!(!node.log().contains("appendfsync"));
+}

@@ -51,7 +51,7 @@ fn delivers(server: &mut Server, token: &str) -> bool {
         while let Ok(Message::Text(text)) = device.socket.read() {
             arrived += usize::from(text.contains("messageId"));
         }
-        arrived == IN_ALL || server.log().contains("the store failed")
+        arrived == IN_ALL || server.log().contains("restore a backup")
     });
     arrived == IN_ALL
 }
@@ -118,7 +118,7 @@ fn a_corrupted_file_is_recovered_or_named() {
 fn a_lost_store_is_not_made_anew_until_its_watermark_is_deleted() {
     let (mut server, token) = filled();
     fs::remove_dir_all(server.path("rouse-data/store")).unwrap();
-    assert!(failure(&mut server.command()).contains("rouse-data/store"));
+    assert!(failure(&mut server.command()).contains("delete rouse-data/watermark"));
     fs::remove_file(server.path("rouse-data/watermark")).unwrap();
     server.restart();
     assert!(Device::returning(&server, &token).waiting().is_empty());

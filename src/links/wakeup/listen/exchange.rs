@@ -3,19 +3,16 @@
 use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, timeout, timeout_at};
 
 use super::Station;
+use crate::links::accept::{LINGER, close};
 use crate::protocols::wakeup_proxy::{Caller, Decision, text, tracking_id};
 use crate::wire::http::{Date, Fault, Manner, Problem, Progress, Reader, Response, Status};
 
 const READ_BYTES: usize = 1024;
-
-/// Closing with input unread would send a reset, which can destroy the last reply.
-const LINGER: Duration = Duration::from_secs(2);
 
 pub struct Exchange {
     pub station: Arc<Station>,
@@ -77,11 +74,8 @@ impl Exchange {
             );
             timeout(*limits.request_timeout, send(&mut stream, &output)).await??;
             if manner.close {
-                let linger = async {
-                    stream.shutdown().await?;
-                    tokio::io::copy(&mut stream, &mut tokio::io::sink()).await.map(drop)
-                };
-                return timeout(LINGER, linger).await?;
+                close(stream, &[]).await;
+                return Ok(());
             }
             is_idle = input.trim_ascii().is_empty();
             deadline = Instant::now() + if is_idle { *limits.keep_alive } else { *limits.request_timeout };

@@ -21,10 +21,10 @@ use tokio_rustls::TlsAcceptor;
 
 use self::exchange::Exchange;
 use self::lobby::Lobby;
-use super::complaint::Complaint;
 use super::radio::{self, Radio};
 use crate::config::{Limits, Settings, Size};
 use crate::counters::Totals;
+use crate::log::Complaint;
 use crate::model::Clock;
 use crate::protocols::wakeup_proxy::{Caller, Order, Proxy, text, too_many};
 use crate::wire::http::{Response, Status};
@@ -163,6 +163,8 @@ impl Station {
     }
 
     fn turn_away(&self, peer: SocketAddr, cause: &str) {
-        self.refusal.make(format_args!("refused a call from {peer}: {cause}"));
+        if self.refusal.is_due() {
+            tracing::warn!("refused a call from {peer}: {cause}");
+        }
     }
 }

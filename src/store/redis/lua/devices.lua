@@ -44,7 +44,8 @@ end
 -- A channel's sign-in that nobody waits on. After an outage it comes late, and then gives way to any since.
 function op.seat(device, selection, came_at)
   local d = load(device)
-  if is_elsewhere(d) and d.seen_at > tonumber(came_at) and cx.now - came_at > CLOCKS_AGREE_WITHIN then
+  local has_moved = (d.is_stored or d.node) and d.node ~= cx.node and d.seen_at > tonumber(came_at)
+  if has_moved and cx.now - came_at > CLOCKS_AGREE_WITHIN then
     return {}
   end
   return op.sign_in(device, selection, 'keep', '', '1')

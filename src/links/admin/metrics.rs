@@ -22,8 +22,8 @@ pub fn respond(headers: &HeaderMap, totals: &Totals, vitals: Option<&Vitals>) ->
         register_clients(&mut registry, totals);
         register_vitals(&mut registry, vitals);
     }
-    super::udp_push::metrics::register(&mut registry, totals);
-    super::monitor::metrics::register(&mut registry, totals);
+    crate::links::udp_push::metrics::register(&mut registry, totals);
+    crate::links::monitor::metrics::register(&mut registry, totals);
 
     let mut text = String::new();
     // Writing to a `String` cannot fail.

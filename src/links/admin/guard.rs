@@ -3,17 +3,16 @@
 //! Without a token the port is on loopback, where any page in the operator's browser can still reach it. The
 //! browser gives such a page away: in `Sec-Fetch-Site`, in `Origin`, or in `Host` if it has rebound its own name.
 
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use axum::extract::{Request, State};
 use axum::http::header::{AUTHORIZATION, HOST, ORIGIN, WWW_AUTHENTICATE};
-use axum::http::uri::Authority;
 use axum::http::{HeaderMap, HeaderValue, StatusCode};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 
-use super::admin::Admin;
+use super::Admin;
+use crate::wire::http::is_loopback;
 
 /// Only the page's own files run, no string can become markup, and nothing may frame it.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
@@ -58,7 +57,7 @@ fn objection(headers: &HeaderMap) -> Option<&'static str> {
     let is_own = |origin: &HeaderValue| {
         origin.to_str().ok().and_then(|origin| origin.split_once("://")).is_some_and(|(_, site)| site == host)
     };
-    if !host.parse().is_ok_and(is_loopback) {
+    if !is_loopback(host) {
         Some("use localhost as the host, or set admin.token\n")
     } else if !headers.get_all(ORIGIN).iter().all(is_own)
         // "none" is the operator, typing the address.
@@ -68,9 +67,4 @@ fn objection(headers: &HeaderMap) -> Option<&'static str> {
     } else {
         None
     }
-}
-
-fn is_loopback(host: Authority) -> bool {
-    host.host().eq_ignore_ascii_case("localhost")
-        || host.host().trim_matches(['[', ']']).parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::response::Response;
 
-use super::admin::Admin;
+use super::Admin;
 use super::vitals::{Network, Process, Shard, Vitals};
 use super::{api, metrics};
 use crate::counters::{BOUNDS_MICROS, Counters, Denial, Distribution, Outcome, Speech, Totals};

@@ -12,7 +12,7 @@ use axum::http::StatusCode;
 use axum::response::Response;
 
 use self::case::Case;
-use super::admin::Admin;
+use super::Admin;
 use super::api::{self, Failure};
 use crate::model::{Address, DeviceId};
 use crate::protocols::Clue;

@@ -3,7 +3,7 @@
 use std::sync::LazyLock;
 use std::time::Duration;
 
-use super::admin::Admin;
+use super::Admin;
 use crate::counters::Outcome;
 use crate::io::host;
 use crate::model::{Clock, Timestamp};

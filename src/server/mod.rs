@@ -1,5 +1,6 @@
 //! Puts the store, the shards and the links together, and takes them down again.
 
+mod ports;
 mod reload;
 
 use std::net::{SocketAddr, TcpListener};
@@ -7,10 +8,11 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
+use self::ports::bind_link;
+pub use self::ports::{bind, bind_admin};
 use crate::config::{IoBackend, PublicUrl, Settings, StoreBackend};
 use crate::counters::Totals;
-use crate::io::{Bell, Driver, bind_shared, epoll, host, uring};
-use crate::links::accept::Listener;
+use crate::io::{Bell, Driver, epoll, host, uring};
 use crate::links::admin::{self, Admin};
 use crate::links::asker::{Asker, Waiting};
 use crate::links::channel::Uplinks;
@@ -289,42 +291,6 @@ fn open_store(
     };
     let retired = settings.secrets.get(1..).unwrap_or_default();
     Ok((store, Secrets::new(&current, settings.next_secret.as_ref(), retired)))
-}
-
-pub fn bind(
-    setting: &str,
-    address: SocketAddr,
-    count: usize,
-    settings: &Settings,
-) -> Result<(SocketAddr, Vec<TcpListener>), String> {
-    let bound = bind_shared(address, count, *settings.limits.send_timeout)
-        .and_then(|listeners| Ok((listeners[0].local_addr()?, listeners)));
-    bound.map_err(|error| {
-        format!("cannot listen on {address}: {error}; free that address, or set {setting} to another")
-    })
-}
-
-/// Binds a port for the links' thread. With a `certificate` it is behind TLS.
-pub fn bind_link(
-    setting: &str,
-    address: SocketAddr,
-    certificate: Option<&Arc<Certificate>>,
-    settings: &Settings,
-) -> Result<(SocketAddr, Listener), String> {
-    let tls = certificate.map(|certificate| certificate.server_config(&settings.tls)).transpose()?;
-    let (address, mut sockets) = bind(setting, address, 1, settings)?;
-    Ok((address, Listener { socket: sockets.remove(0), tls, patience: *settings.limits.sign_in_timeout }))
-}
-
-/// Gives the port's URL too.
-pub fn bind_admin(
-    address: SocketAddr,
-    settings: &Settings,
-    certificate: &Arc<Certificate>,
-) -> Result<(String, Listener), String> {
-    let (address, listener) =
-        bind_link("admin.listen", address, settings.admin.tls.then_some(certificate), settings)?;
-    Ok((format!("{}://{address}", if settings.admin.tls { "https" } else { "http" }), listener))
 }
 
 /// Returns once every shard can be sent sockets.

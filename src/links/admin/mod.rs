@@ -1,5 +1,15 @@
 //! The operator's port.
 
+pub mod api;
+mod broadcasts;
+mod dashboard;
+mod devices;
+mod exposition;
+mod guard;
+pub mod metrics;
+mod stats;
+mod vitals;
+
 use std::io;
 use std::sync::{Arc, LazyLock, OnceLock};
 
@@ -11,11 +21,10 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use parking_lot::Mutex;
 
+use self::vitals::{STARTED_AT, Vitals};
 use super::accept::Listener;
 use super::asker::Asker;
 use super::monitor::{self, Monitors};
-use super::vitals::{STARTED_AT, Vitals};
-use super::{api, dashboard, guard, metrics};
 use crate::config::Secret;
 use crate::counters::Totals;
 use crate::shard::Node;

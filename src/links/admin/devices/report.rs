@@ -5,7 +5,7 @@ use axum::response::Response;
 use super::case::Case;
 use super::findings;
 use crate::counters::{Condition, Speech};
-use crate::links::api;
+use crate::links::admin::api;
 use crate::model::{Address, Alias, Clock, DeviceId, Mail, Service, Urgency};
 use crate::protocols::Clue;
 use crate::shard::Sighting;
