@@ -10,8 +10,9 @@ use crate::report::Value;
 use crate::run::Run;
 use crate::tally::{Count, Wait};
 
-/// A connected device gets its mail by a hint, whatever Redis then forgets. So this share stays away.
-const ABSENT: f64 = 0.25;
+/// A connected device gets its mail by a hint, whatever Redis then forgets. So this share stays away. Pushes go
+/// round the fleet in order, and by default are halfway round at the fault.
+const ABSENT: f64 = 0.75;
 
 /// Longer than a node holds a push back in the hope that Redis returns.
 const REDIS_ABSENCE: Duration = Duration::from_secs(2);

@@ -121,6 +121,7 @@ impl Devices<'_> {
         }
         device.stage = Stage::Ready;
         self.ready += 1;
+        self.signed_in_at = clock::now();
         if let Some(attempt) = self.attempts.remove(&index) {
             self.tally.latencies.record(Wait::SignIn, now - attempt.started_at);
         }

@@ -76,6 +76,7 @@ pub struct Devices<'a> {
     queue: VecDeque<u32>,
     attempts: HashMap<u32, Attempt>,
     paused_until: Duration,
+    signed_in_at: Duration,
     leaving: Range<u32>,
     are_returning: bool,
     /// The device that is sleeping through a burst.
@@ -101,6 +102,7 @@ impl<'a> Devices<'a> {
             queue: VecDeque::new(),
             attempts: HashMap::new(),
             paused_until: Duration::ZERO,
+            signed_in_at: Duration::ZERO,
             leaving: 0..0,
             are_returning: false,
             deaf: None,

@@ -12,8 +12,10 @@ use crate::worker::senders::{Errand, Outcome, Senders};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// After a failed attempt the whole worker waits, so that a server which is down is not hammered.
+/// After a failed attempt the whole worker waits, so that a server which is down is not hammered. It is not
+/// down, but one node of several, while other devices have just got in.
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const UP_FOR: Duration = Duration::from_secs(1);
 
 /// Connections opened or cut in one pass of the loop, so that a storm does not hold up the other devices.
 const CHURN_PER_PASS: usize = 32;
@@ -111,7 +113,9 @@ impl Devices<'_> {
             self.tally.counts[Count::Dropped] += 1;
         } else {
             self.tally.counts[Count::FailedSignIns] += 1;
-            self.paused_until = clock::now() + RETRY_PAUSE;
+            if self.signed_in_at + UP_FOR < clock::now() {
+                self.paused_until = clock::now() + RETRY_PAUSE;
+            }
         }
         self.tally.trouble = Some(error.to_string());
         self.disconnect(index, Stage::Queued);
