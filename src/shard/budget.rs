@@ -3,6 +3,7 @@
 //! Shards add their part to one shared total, once a pass. While the total is over the limit, each shard
 //! that holds more than an even share closes the connections that have held memory longest.
 
+use std::cmp::Reverse;
 use std::sync::atomic::Ordering;
 
 use super::Shard;
@@ -16,6 +17,9 @@ use crate::model::{CloseReason, Tick};
 #[derive(Default)]
 pub struct Share {
     held: usize,
+    /// Counts the loop's passes. A tick is too long to tell holders apart: a mob can fill the share within one,
+    /// and the send that was begun last would look as old as any.
+    pub pass: u64,
     /// What the shared total last heard.
     reported: usize,
     /// Over its even share a shard looks at the total every tick, since others may push that past the limit.
@@ -23,9 +27,9 @@ pub struct Share {
 }
 
 impl Share {
-    pub fn charge(&mut self, work: &mut Work, bytes: usize, now: Tick) {
+    pub fn charge(&mut self, work: &mut Work, bytes: usize) {
         if work.charged == 0 {
-            work.held_since = now;
+            work.held_since = self.pass;
         }
         self.held = self.held + bytes - std::mem::replace(&mut work.charged, bytes);
     }
@@ -33,7 +37,7 @@ impl Share {
 
 impl<D: Driver> Shard<D> {
     pub(super) fn keep_to_budget(&mut self) {
-        let Share { held, reported, look_at } = self.budget;
+        let Share { held, pass, reported, look_at } = self.budget;
         let (now, total) = (self.cx.now.tick, &self.cx.node.buffered_bytes);
         if held != reported {
             total.fetch_add(held.wrapping_sub(reported), Ordering::Relaxed);
@@ -41,7 +45,12 @@ impl<D: Driver> Shard<D> {
         }
         let limit = self.cx.settings.limits.buffer_memory.bytes();
         let even_share = limit / self.cx.node.inboxes.len();
-        self.budget = Share { held, reported: held, look_at: (held > even_share).then_some(now.next()) };
+        self.budget = Share {
+            held,
+            pass: pass + 1,
+            reported: held,
+            look_at: (held > even_share).then_some(now.next()),
+        };
         if held > even_share && (held > reported || look_at.is_some_and(|at| at <= now)) {
             let excess = total.load(Ordering::Relaxed).saturating_sub(limit);
             if excess > 0 {
@@ -58,12 +67,14 @@ impl<D: Driver> Shard<D> {
                 (Phase::Closing(Ending::Aborting | Ending::Aborted), Some(work)) => {
                     bytes = bytes.saturating_sub(work.charged)
                 }
-                (_, Some(work)) if work.charged > 0 => holders.push((work.held_since, slot, work.charged)),
+                (_, Some(work)) if work.charged > 0 => {
+                    holders.push((work.held_since, Reverse(work.charged), slot))
+                }
                 _ => {}
             }
         }
         holders.sort_unstable();
-        for (_, slot, charged) in holders {
+        for (_, Reverse(charged), slot) in holders {
             if bytes == 0 {
                 break;
             }

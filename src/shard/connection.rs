@@ -112,9 +112,9 @@ pub struct Work {
     /// Waiting for room in the store's queue.
     pub parked: bool,
     pub closed_for: Option<CloseReason>,
-    /// What the budget has been charged, and since when.
+    /// What the budget has been charged, and since which pass.
     pub charged: usize,
-    pub held_since: Tick,
+    pub held_since: u64,
 }
 
 impl Work {

@@ -37,18 +37,21 @@ impl<D: Driver> Shard<D> {
                     self.connections[slot].take_input(&mut self.cx, self.driver.received());
                 }
             }
-            Event::Sent { token, whole } => self.with(Id(token).slot(), |connection, cx| {
-                let work = connection.work();
-                work.sending = 0;
-                work.receipts.on_sent(cx, whole);
-                // Progress makes a holder new again, but pings between fragments are not progress.
-                if work.decoder.is_idle() {
-                    work.held_since = cx.now.tick;
-                }
-                if !whole {
-                    connection.end(cx, Ending::Aborting);
-                }
-            }),
+            Event::Sent { token, whole } => {
+                let pass = self.budget.pass;
+                self.with(Id(token).slot(), |connection, cx| {
+                    let work = connection.work();
+                    work.sending = 0;
+                    work.receipts.on_sent(cx, whole);
+                    // Progress makes a holder new again, but pings between fragments are not progress.
+                    if work.decoder.is_idle() {
+                        work.held_since = pass;
+                    }
+                    if !whole {
+                        connection.end(cx, Ending::Aborting);
+                    }
+                })
+            }
             Event::ShutDown(token) => {
                 self.with(Id(token).slot(), |connection, _| connection.work().shutting_down = false)
             }
@@ -87,7 +90,7 @@ impl<D: Driver> Shard<D> {
         self.timers.cancel(slot);
         self.cx.part_with(slot);
         connection.work().receipts.on_closed(&mut self.cx);
-        self.budget.charge(connection.work(), 0, self.cx.now.tick);
+        self.budget.charge(connection.work(), 0);
         connection
     }
 
@@ -151,7 +154,7 @@ impl<D: Driver> Shard<D> {
 
         let work = connection.work();
         let is_empty = work.is_empty();
-        self.budget.charge(work, if is_empty { 0 } else { work.held_bytes() }, self.cx.now.tick);
+        self.budget.charge(work, if is_empty { 0 } else { work.held_bytes() });
         if is_empty {
             connection.work = None;
         }

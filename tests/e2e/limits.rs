@@ -75,27 +75,42 @@ fn the_longest_holders_of_buffers_are_closed(mode: Mode) {
     assert_eq!(bystander.take(1), ["unaffected"]);
 }
 
+/// Three devices on one shard, which has room for two of them to [`hold`] 10,000 bytes.
+fn rivals() -> (Server, [Device; 3]) {
+    let server = Server::with_shards(Mode::ANY, 1, "limits.buffer_memory = '24KiB'");
+    let devices = [(); 3].map(|()| Device::new(&server));
+    (server, devices)
+}
+
+fn ping(device: &mut Device) {
+    device.socket.send(Message::Ping("are you there".into())).unwrap();
+    assert!(matches!(device.socket.read().unwrap(), Message::Pong(_)));
+}
+
+/// Returns once the server has this much of a message.
+fn hold(device: &mut Device, bytes: usize) {
+    device.socket.get_mut().write_all(&frame(0x01, &vec![b' '; bytes])).unwrap();
+    ping(device);
+}
+
 #[test]
 fn pings_do_not_hide_how_long_a_fragment_has_been_held() {
-    let mut server = Server::prepare(Mode::ANY);
-    server.configure("[limits]\nbuffer_memory = '24KiB'\nsilence = '300ms'");
-    let mut command = server.command();
-    command.env("ROUSE_SHARDS", "1");
-    server.launch(command);
-    let [mut oldest, mut newer, mut newest] = [(); 3].map(|()| Device::new(&server));
-    let hold = |device: &mut Device| {
-        device.socket.get_mut().write_all(&frame(0x01, &[b' '; 10_000])).unwrap();
-        device.socket.send(Message::Ping("sent after the fragment".into())).unwrap();
-        while !matches!(device.socket.read().unwrap(), Message::Pong(_)) {}
-        // The server's next ping shows that time has passed.
-        assert!(matches!(device.socket.read().unwrap(), Message::Ping(_)));
-    };
-    hold(&mut oldest);
-    hold(&mut newer);
-    oldest.socket.send(Message::Ping("still busy".into())).unwrap();
-    while !matches!(oldest.socket.read().unwrap(), Message::Pong(_)) {}
-    newest.socket.get_mut().write_all(&frame(0x01, &[b' '; 5_000])).unwrap();
+    let (_server, [mut oldest, mut newer, mut newest]) = rivals();
+    hold(&mut oldest, 10_000);
+    hold(&mut newer, 10_000);
+    ping(&mut oldest);
+    hold(&mut newest, 5_000);
     assert_eq!(oldest.expect_close(), 1008);
+}
+
+#[test]
+fn the_older_of_two_holders_is_closed_however_little_older_it_is() {
+    let (_server, [mut newer, mut oldest, mut newest]) = rivals();
+    hold(&mut oldest, 9_000);
+    hold(&mut newer, 10_000);
+    hold(&mut newest, 6_000);
+    assert_eq!(oldest.expect_close(), 1008);
+    ping(&mut newer);
 }
 
 fn a_flood_of_pings_and_acks_is_held_back(mode: Mode) {
