@@ -2,5 +2,6 @@
 
 mod copy;
 mod delivery;
+mod failover;
 mod outage;
 mod start;

@@ -3,7 +3,7 @@
 use super::consumer::Consumer;
 use super::http::{ALLOWED, Endpoint};
 use super::{DURABLE, settings};
-use crate::harness::{Channel, Mode, Redis};
+use crate::harness::{Channel, Mode, Redis, eventually};
 
 #[test]
 #[ignore = "needs redis-server, which tests/run installs"]
@@ -46,4 +46,26 @@ fn one_node_calls_an_endpoint_and_another_takes_over_when_it_dies() {
     caller.kill();
     device.count(2..3);
     assert_eq!(endpoint.call().answer("200 OK").numbers(), [2]);
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn events_that_cannot_reach_their_monitor_do_not_pile_up_in_a_full_redis() {
+    let redis = Redis::start("");
+    let [node] = redis.nodes(&settings(Mode::ANY, ""));
+    node.monitor("DataPoint", DURABLE);
+    let mut device = Channel::new(&node);
+    redis.ask("CONFIG SET maxmemory 1");
+    eventually("it is known to be full", || {
+        device.count(0..1);
+        node.monitor_events("dropped") > 0
+    });
+
+    // Only the leases' bucket and the device's can be reached, as if the monitor's master were away.
+    let record = redis.ask("KEYS *}d????????????????");
+    let tag = record.split_inclusive('}').next().unwrap();
+    assert_eq!(redis.ask(&format!("ACL SETUSER default resetkeys ~{{rouse:0}}* ~{tag}*")), "OK");
+    device.count(0..500);
+    eventually("most are dropped", || node.monitor_events("dropped") > 400);
+    assert!(redis.ask(&format!("LLEN {tag}outbox")).parse::<u32>().unwrap() <= 64);
 }
