@@ -81,7 +81,7 @@ pub struct Setup {
     /// Connect with TLS
     #[arg(long, help_heading = "Its own server")]
     pub tls: bool,
-    /// Threads that serve sockets [default: enough for the devices, and at least one a core]
+    /// Tables of sockets, on a thread a core at most [default: enough for the devices, and at least one a core]
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..), help_heading = "Its own server")]
     pub shards: Option<u16>,
     /// How shards wait on sockets

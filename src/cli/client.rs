@@ -1,6 +1,7 @@
 //! How `rouse device` and `rouse send` reach a server.
 
 use std::error::Error;
+use std::fmt::Display;
 use std::io::{Read, Write};
 use std::net::TcpStream;
 use std::path::PathBuf;
@@ -73,4 +74,18 @@ impl Client {
 /// The innermost error, which is the one that says what happened.
 pub fn cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), cause)
+}
+
+/// The error of a command that gives up, with the likely cure.
+pub fn unreachable(server: impl Display, cause: &str) -> String {
+    let cure = if cause.contains("CaUsedAsEndEntity") {
+        "a server's certificate cannot be an authority's, so make it with -addext basicConstraints=CA:FALSE"
+    } else if cause.contains("UnknownIssuer") || cause.contains("BadSignature") {
+        "name its authority with --ca"
+    } else if cause.contains("peer certificate") {
+        "check its tls.cert"
+    } else {
+        "is `rouse serve` running there?"
+    };
+    format!("cannot reach {server}: {cause}; {cure}")
 }

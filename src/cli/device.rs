@@ -134,10 +134,7 @@ impl Handset<'_> {
                     self.sleep().map_err(|error| format!("cannot wait for a wake-up: {error}"))?
                 }
                 Parting::Lost(cause) if self.push_url.is_none() && self.failures >= FIRST_ATTEMPTS => {
-                    return Err(format!(
-                        "cannot reach {}: {cause}; is `rouse serve` running there?",
-                        self.server
-                    ));
+                    return Err(client::unreachable(&self.server, &cause));
                 }
                 Parting::Lost(cause) => {
                     if self.push_url.is_some() && self.failures == 0 {

@@ -53,8 +53,7 @@ pub fn run(flags: &Flags) -> Result<(), String> {
 
     let request = Client::new(&flags.url, &flags.trust)?.http.post(flags.url.clone());
     let response = request.header("Content-Type", "application/json").body(body).send().map_err(|error| {
-        let server = flags.url.origin().ascii_serialization();
-        format!("cannot reach {server}: {}; is `rouse serve` running there?", client::cause(&error))
+        client::unreachable(flags.url.origin().ascii_serialization(), &client::cause(&error))
     })?;
     let status = response.status();
     let detail = response.headers().get("Rouse-Detail").and_then(|detail| detail.to_str().ok());

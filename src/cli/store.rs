@@ -45,7 +45,7 @@ impl Place {
                 let Some(node) = store.others.first() else { return Ok(Box::new(store)) };
                 store.close();
                 Err(format!(
-                    "the node {node} is using Redis at {url}; stop every node, and wait out redis.lease if one was killed"
+                    "the node {node} is using Redis at {url}; stop every node, and wait out redis.lease if one was killed or failed to start"
                 ))
             }
         }

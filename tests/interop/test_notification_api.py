@@ -5,7 +5,7 @@ import os
 import ssl
 
 import pytest
-from conftest import PATIENCE, example, run
+from conftest import PATIENCE, eventually, example, run, running
 from websockets.sync.client import connect
 
 PAGE = "docs/notification-api.md"
@@ -55,3 +55,17 @@ def test_curl_is_answered_twice_in_each_of_its_manners(server, flags):
         url = f"{base}/notify/{'0' * 64}"
         answers = run("curl", "-sS", "--cacert", server.certificate, *flags, "-d", "{}", url, url)
         assert answers == '{"status":"ERROR","reason":"Not messageType=notification"}' * 2
+
+
+def test_the_manuals_certificate_is_trusted_and_others_get_their_cure(server):
+    def send(*trust):
+        command = [os.environ["ROUSE"], "send", "https://localhost:8443/notify/x", "hi", *trust]
+        with running(server.folder, "sent", *command, "--key", "key.pem") as printed:
+            return eventually("it has failed", lambda: printed().endswith("\n") and printed())
+
+    assert "basicConstraints=CA:FALSE" in send("--ca", "cert.pem")
+    run("sh", "-ec", example("docs/operations.md", "openssl req"), cwd=server.folder)
+    server.kill()
+    server.start()
+    assert "with --ca" in send()
+    assert "404" in send("--ca", "cert.pem")

@@ -14,7 +14,7 @@ pub struct Idle {
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = time)]
     duration: Duration,
     #[command(flatten)]
-    setup: Setup,
+    pub setup: Setup,
 }
 
 impl Idle {

@@ -13,7 +13,7 @@ mod restart;
 mod storm;
 mod wake;
 
-use crate::options::Setup;
+use crate::orders::Dialect;
 use crate::report::Report;
 
 #[derive(clap::Subcommand)]
@@ -47,17 +47,29 @@ pub enum Scenario {
 impl Scenario {
     /// What is wrong with flags that are each right alone.
     pub fn misuse(&self) -> Option<&'static str> {
-        match self {
-            Self::Idle(_) | Self::Ping(_) | Self::Peers(_) => None,
+        let (setup, is_sending, own) = match self {
+            Self::Peers(_) => return None,
+            Self::Idle(idle::Idle { setup, .. }) | Self::Ping(ping::Ping { setup, .. }) => {
+                (setup, false, None)
+            }
             Self::Push(push::Push { setup, .. })
             | Self::Backlog(backlog::Backlog { setup, .. })
-            | Self::Storm(storm::Storm { setup, .. }) => lacks_subscription(setup),
-            Self::Broadcast(broadcast) => lacks_subscription(&broadcast.setup).or(broadcast.misuse()),
-            Self::Cluster(cluster) => lacks_subscription(&cluster.push.setup).or(cluster.misuse()),
-            Self::Restart(restart) => lacks_subscription(&restart.setup).or(restart.misuse()),
-            Self::Reload(reload) => lacks_subscription(&reload.setup).or(reload.misuse()),
-            Self::Monitor(monitor) => monitor.misuse(),
-            Self::Wake(wake) => lacks_subscription(&wake.setup).or(wake.misuse()),
+            | Self::Storm(storm::Storm { setup, .. }) => (setup, true, None),
+            Self::Broadcast(broadcast) => (&broadcast.setup, true, broadcast.misuse()),
+            Self::Cluster(cluster) => (&cluster.push.setup, true, cluster.misuse()),
+            Self::Restart(restart) => (&restart.setup, true, restart.misuse()),
+            Self::Reload(reload) => (&reload.setup, true, reload.misuse()),
+            Self::Monitor(monitor) => (&monitor.setup, false, monitor.misuse()),
+            Self::Wake(wake) => (&wake.setup, true, wake.misuse()),
+        };
+        if is_sending && setup.subscriptions == Some(0) {
+            Some("a message needs a subscription; give --subscriptions 1 or more")
+        } else if setup.dialect == Some(Dialect::Gcm)
+            && (setup.target.is_some() || matches!(self, Self::Wake(_)))
+        {
+            Some("gcm needs the run's own server, and devices that stay awake; use another --dialect")
+        } else {
+            own
         }
     }
 
@@ -77,9 +89,4 @@ impl Scenario {
             Self::Peers(peers) => peers.perform(),
         }
     }
-}
-
-fn lacks_subscription(setup: &Setup) -> Option<&'static str> {
-    (setup.subscriptions == Some(0))
-        .then_some("a message needs a subscription; give --subscriptions 1 or more")
 }

@@ -19,7 +19,7 @@ pub struct Monitor {
     #[arg(long, value_name = "N", default_value_t = 100, value_parser = clap::value_parser!(u16).range(1..))]
     batch_size: u16,
     #[command(flatten)]
-    setup: Setup,
+    pub setup: Setup,
 }
 
 impl Monitor {

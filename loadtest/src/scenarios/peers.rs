@@ -30,10 +30,12 @@ pub struct Peers {
     /// rouse's back ends
     #[arg(long, value_delimiter = ',', default_value = "uring,epoll", value_parser = ["uring", "epoll"])]
     io: Vec<String>,
-    /// The script that builds the peers
+    /// The script that builds the peers [default: loadtest/peers/build in the checkout]
+    #[arg(hide_default_value = true)]
     #[arg(long, value_name = "FILE", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/peers/build"))]
     build: PathBuf,
-    /// Where it keeps them
+    /// Where it keeps them [default: target/peers in the checkout]
+    #[arg(hide_default_value = true)]
     #[arg(long, value_name = "DIR", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/../target/peers"))]
     peers_dir: PathBuf,
     /// A rouse binary [default: the server that is built into this one]

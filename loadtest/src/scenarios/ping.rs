@@ -18,7 +18,7 @@ pub struct Ping {
     #[arg(long, value_name = "N", default_value_t = IN_FLIGHT, value_parser = clap::value_parser!(u32).range(1..))]
     in_flight: u32,
     #[command(flatten)]
-    setup: Setup,
+    pub setup: Setup,
 }
 
 impl Ping {

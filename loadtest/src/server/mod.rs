@@ -66,10 +66,6 @@ struct Launch {
 impl Server {
     pub fn obtain(setup: &Setup, cast: Cast) -> Result<Self, String> {
         match (&setup.target, cast.dialect) {
-            (_, Dialect::Gcm) if cast.habits.sleeps || setup.target.is_some() => {
-                Err("gcm needs the run's own server, and devices that stay awake; use another --dialect"
-                    .into())
-            }
             (None, Dialect::Gcm) => Self::start_with_xmpp(setup, cast),
             (Some(url), _) => Self::find(url, setup),
             (None, Dialect::Echo | Dialect::Nchan) => Self::start_peer(setup, cast.dialect),

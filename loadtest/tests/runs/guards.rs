@@ -46,9 +46,13 @@ fn a_server_that_cannot_start_or_has_no_room_is_explained() {
 
 #[test]
 fn wrong_usage_has_a_status_of_its_own() {
-    for words in
-        ["idle --devices 0", "push --subscriptions 0", "broadcast --dialect webpush", "storm --share 2"]
-    {
+    for words in [
+        "idle --devices 0",
+        "push --subscriptions 0",
+        "broadcast --dialect webpush",
+        "wake --dialect gcm",
+        "storm --share 2",
+    ] {
         refusal(&mut command(words), 2);
     }
 }
