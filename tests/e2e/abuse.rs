@@ -65,16 +65,21 @@ fn a_mob_is_held_to_the_budget(mode: Mode) {
     let patient = "request_timeout = '10m'\nsign_in_timeout = '10m'\nkeep_alive = '10m'";
     let server = Server::start(mode, &format!("[limits]\nbuffer_memory = {BUFFERS}\n{patient}"));
     let (mut bystander, mut mob) = (Bystander::new(&server), Vec::new());
+    // The backlogs come first, so that the cap need not allow for the store's tables filling and flushing.
+    let backlogs = Vec::from_iter((0..length(5, 30)).map(|round| {
+        let (token, path) = Device::absent(&server, &format!("deaf {round}"));
+        bystander.1.post_all(&path, vec![Sender::body(&"x".repeat(4000), json!({})); 200]);
+        token
+    }));
+    server.forget_peak_memory();
     let before = server.memory("VmRSS");
 
-    for round in 0..length(5, 30) {
+    for token in backlogs {
         for misdeed in MISDEEDS {
             mob.extend((0..100).map(|_| misdeed(&server)));
             bystander.expect_service();
         }
         // A reader that never reads, with a backlog and a flood of pings.
-        let (token, path) = Device::absent(&server, &format!("deaf {round}"));
-        bystander.1.post_all(&path, vec![Sender::body(&"x".repeat(4000), json!({})); 200]);
         let mut deaf = Device::over(server.connect_with(Some(4096), rustls::DEFAULT_VERSIONS), &token);
         deaf.sign_in(json!({}));
         mob.push(hold(deaf.socket.into_inner(), &frame(0x89, &[0; 125]).repeat(50_000)));

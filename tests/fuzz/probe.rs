@@ -19,4 +19,4 @@ static PROBE: LazyLock<&Probe> = LazyLock::new(|| {
     probe
 });
 
-libfuzzer_sys::fuzz_target!(init: _ = *PROBE, |input: &[u8]| (PROBE.run)(input));
+libfuzzer_sys::fuzz_target!(init: LazyLock::force(&PROBE), |input: &[u8]| (PROBE.run)(input));

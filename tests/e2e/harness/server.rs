@@ -211,6 +211,11 @@ impl Server {
         line.split_whitespace().nth(1).unwrap().parse::<u64>().unwrap() << 10
     }
 
+    /// `VmHWM` starts again from what is resident now.
+    pub fn forget_peak_memory(&self) {
+        fs::write(format!("/proc/{}/clear_refs", self.pid()), "5").unwrap();
+    }
+
     /// Starts it from a shell that has run `script`.
     pub fn launch_after(&mut self, script: &str) {
         let (mut shell, rouse) = (Command::new("/bin/sh"), self.command());
