@@ -101,6 +101,7 @@ impl World {
             self.step();
         }
         self.is_stormy = false;
+        self.disk.mend();
         self.settle(|world| {
             world.senders.iter().any(Sender::is_waiting).then(|| "a sender has no answer".into())
         });

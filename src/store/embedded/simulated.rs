@@ -53,6 +53,11 @@ impl Disk {
         self.0.lock().fails_in = Some(fastrand::u32(..8));
     }
 
+    /// Calls off a failure that has yet to happen.
+    pub fn mend(&self) {
+        self.0.lock().fails_in = None;
+    }
+
     /// Of what was not synced, a journal keeps some batches from the start, or none.
     pub fn lose_power(&self) {
         let mut platter = self.0.lock();
