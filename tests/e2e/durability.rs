@@ -97,7 +97,7 @@ fn a_write_error_refuses_senders_until_the_store_reopens() {
     returning.send(json!({"messageType": "hello", "uaid": browser.token}));
     assert_eq!(returning.expect_close(), 1013);
     prlimit(Some(server.pid()), Resource::Fsize, usual).unwrap();
-    eventually("the store reopens", || sender.post(&path, "after", json!({})).status == 200);
+    sender.send_until_accepted(&path, "after");
 
     let mut device = Device::returning(&server, &token);
     assert_eq!(device.take(20), before);

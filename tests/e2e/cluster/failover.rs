@@ -1,7 +1,5 @@
 //! Another master takes over, and may know less than the last.
 
-use serde_json::json;
-
 use crate::harness::{Device, Mode, Redis, Sender, Server, eventually};
 
 #[test]
@@ -18,7 +16,7 @@ fn a_sign_in_that_a_new_master_never_had_is_made_again() {
     // In a cluster the nodes' subscriptions may be on another master, so they stay.
     assert_eq!(redis.ask("DEBUG RELOAD NOSAVE"), "OK");
     redis.ask("CLIENT KILL TYPE normal");
-    eventually("mail is taken again", || Sender::to(&other).post(&path, "after", json!({})).status == 200);
+    Sender::to(&other).send_until_accepted(&path, "after");
     assert_eq!(device.take(1), ["after"]);
 }
 

@@ -52,7 +52,7 @@ fn a_redis_that_does_not_answer_is_no_acceptance() {
     expect_try_later(&node, &path);
     device.expect_nothing();
     redis.ask("CLIENT UNPAUSE");
-    eventually("mail is taken again", || Sender::to(&node).post(&path, "taken", json!({})).status == 200);
+    Sender::to(&node).send_until_accepted(&path, "taken");
     assert_eq!(device.take(1), ["taken"]);
 }
 

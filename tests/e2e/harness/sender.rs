@@ -56,6 +56,12 @@ impl Sender {
         self.send_all(path, &[message.into()]);
     }
 
+    /// Tries again for as long as the store takes to come back.
+    #[track_caller]
+    pub fn send_until_accepted(&mut self, path: &str, message: &str) {
+        super::eventually("mail is taken again", || self.post(path, message, json!({})).status == 200);
+    }
+
     /// Pipelines the messages, and checks that each is accepted.
     #[track_caller]
     pub fn send_all(&mut self, path: &str, messages: &[String]) {
