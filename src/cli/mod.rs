@@ -60,6 +60,7 @@ enum Command {
 
 /// Runs the `rouse` command. The status is 0, 1 for a failure, or 2 for wrong usage.
 pub fn main() -> ExitCode {
+    crate::io::host::prepare_process();
     let Arguments { config, command } = Arguments::parse();
     let settings = |flags: &[_]| crate::config::load(config.as_deref(), flags);
     let outcome = match command {

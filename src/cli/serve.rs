@@ -10,6 +10,7 @@ use signal_hook::iterator::Signals;
 use super::daemon::{self, key_and_value};
 use super::reload::Reloader;
 use super::systemd;
+use crate::config::IoBackend;
 use crate::server::{CHECK_EVERY, Server};
 
 /// After `drain.spread`, how long requests under way and peers that are slow to close are waited for.
@@ -35,7 +36,7 @@ pub struct Flags {
     #[arg(long, value_name = "N")]
     shards: Option<u16>,
     /// How shards wait on sockets [default: auto]
-    #[arg(long, value_parser = ["auto", "uring", "epoll"])]
+    #[arg(long, value_parser = IoBackend::NAMES)]
     io: Option<String>,
     /// Where health checks and metrics are served [default: 127.0.0.1:8081]
     #[arg(long, value_name = "ADDRESS")]

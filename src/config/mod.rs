@@ -35,6 +35,7 @@ macro_rules! settings {
 mod file;
 mod gcm;
 mod given;
+mod host;
 mod load;
 mod load_balancer;
 mod log;
@@ -54,9 +55,8 @@ mod wakeup_proxy;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 
-use serde::Deserialize;
-
 pub use gcm::Sender;
+pub use host::{IoBackend, Pin};
 pub use load::load;
 #[cfg(any(test, fuzzing))]
 pub use load::load_bytes;
@@ -84,8 +84,10 @@ settings! {
         data_dir: PathBuf = "rouse-data".into(),
         /// Tables of sockets; 0 is one a core. Each has a thread, up to the number of cores.
         shards: u16 = 0,
-        /// How shards wait on sockets: `uring`, `epoll`, or `auto` for io_uring where the kernel allows it.
+        /// How shards wait on sockets: `uring`, `uring-fd` (with ordinary descriptors), `epoll`, or `auto`.
         io: IoBackend = IoBackend::Auto,
+        /// Whether each shard thread is pinned to a core; `auto` pins only if there is a thread for each allowed core.
+        pin: Pin = Pin::Auto,
         /// Where subscriptions and mail are kept: embedded, or a redis://, rediss:// or redis+cluster:// URL.
         store: StoreBackend = StoreBackend::Embedded,
         /// Keys for device credentials: the first is current, the rest retired. Empty: made in `data_dir`.
@@ -280,15 +282,6 @@ settings! {
         /// Addresses that neither rate applies to.
         address_exempt: Ranges = Ranges::default(),
     }
-}
-
-#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
-#[serde(rename_all = "lowercase")]
-pub enum IoBackend {
-    /// io_uring where the kernel allows it, otherwise epoll.
-    Auto,
-    Uring,
-    Epoll,
 }
 
 impl Admin {

@@ -55,7 +55,7 @@ pub fn page_bytes() -> usize {
 /// Has the allocator hand a page back to the system as soon as all of it is free. Otherwise it reuses such
 /// pages while they are still resident, and one small long-lived object then keeps a whole page so.
 /// Call it before any thread is started.
-pub fn tune_allocator() {
+pub fn prepare_process() {
     /// `mi_option_purge_delay`, which the bindings do not name.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     // SAFETY: the option is a plain number, and no other thread is there to read it meanwhile.

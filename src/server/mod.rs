@@ -2,17 +2,21 @@
 
 mod ports;
 mod reload;
+mod shards;
+mod store;
 
 use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
-use std::sync::{Arc, Barrier};
 use std::time::{Duration, Instant};
 
 use self::ports::bind_link;
 pub use self::ports::{bind, bind_admin};
-use crate::config::{IoBackend, PublicUrl, Settings, StoreBackend};
+use self::shards::choose_drivers;
+use self::store::open_store;
+use crate::config::{PublicUrl, Settings};
 use crate::counters::Totals;
-use crate::io::{Bell, Driver, epoll, host, uring};
+use crate::io::{Bell, host};
 use crate::links::admin::{self, Admin};
 use crate::links::asker::{Asker, Waiting};
 use crate::links::channel::Uplinks;
@@ -20,13 +24,10 @@ use crate::links::monitor::{self, Monitors};
 use crate::links::udp_push::UdpPush;
 use crate::links::xmpp::Xmpp;
 use crate::links::{self, wakeup};
-use crate::model::Secrets;
 use crate::protocols::Site;
 use crate::protocols::channel::Outside;
 use crate::protocols::channel::line::Role;
-use crate::shard::{self, Capacity, Letter, Node, Router, Shard};
-use crate::store::embedded::{self, Directory};
-use crate::store::{Store, Surroundings, redis};
+use crate::shard::{self, Letter, Node, Router};
 use crate::wire::tls::Certificate;
 
 /// How often a start or a stop that waits looks at what it waits for.
@@ -43,16 +44,10 @@ pub struct Server {
     listeners: Vec<TcpListener>,
 }
 
-enum Drivers {
-    Uring(Vec<uring::Uring>),
-    Epoll(Vec<epoll::Epoll>),
-}
-
 impl Server {
     /// Returns once the server is serving, or with `None` if it `is_stopped` while it waits for its peers.
     /// The error is one line, with the cause and the cure.
     pub fn start(settings: Settings, is_stopped: impl FnMut() -> bool) -> Result<Option<Self>, String> {
-        host::tune_allocator();
         let settings = Arc::new(settings);
         let shards = host::shard_count(settings.shards);
         let certificate = Arc::<Certificate>::default();
@@ -141,10 +136,7 @@ impl Server {
             connections: AtomicUsize::new(0),
             buffered_bytes: AtomicUsize::new(0),
         });
-        let backend = match drivers {
-            Drivers::Uring(drivers) => spawn_shards(drivers, &node, &totals).map(|()| "io_uring")?,
-            Drivers::Epoll(drivers) => spawn_shards(drivers, &node, &totals).map(|()| "epoll")?,
-        };
+        let backend = drivers.spawn_shards(&node, &totals)?;
         _ = admin.node.set(node.clone());
         admin.udp_push.iter().try_for_each(UdpPush::await_ready)?;
         tracing::info!("{shards} shards on {backend}, with room for {} connections", capacity.in_all);
@@ -241,88 +233,6 @@ fn await_peers(uplinks: &Uplinks, admin: &Admin, mut is_stopped: impl FnMut() ->
         std::thread::sleep(CHECK_EVERY);
     }
     true
-}
-
-fn choose_drivers(
-    settings: &Settings,
-    bells: &[Bell],
-    open_files: usize,
-) -> Result<(Drivers, Capacity), String> {
-    let limit = settings.limits.connections;
-    if settings.io != IoBackend::Epoll {
-        match uring::drivers(bells, open_files) {
-            Ok(drivers) => {
-                let each = drivers[0].capacity();
-                return Ok((Drivers::Uring(drivers), Capacity::new(each, bells.len(), limit)));
-            }
-            Err(cause) if settings.io == IoBackend::Auto => tracing::warn!("{cause}; falling back to epoll"),
-            Err(cause) => return Err(format!("{cause}; set io = \"epoll\" to do without it")),
-        }
-    }
-    let drivers = epoll::drivers(bells, open_files)?;
-    let in_all = drivers[0].capacity();
-    Ok((Drivers::Epoll(drivers), Capacity::new(in_all, 1, limit)))
-}
-
-fn open_store(
-    settings: &Arc<Settings>,
-    totals: &Totals,
-    router: Router,
-) -> Result<(Box<dyn Store>, Secrets), String> {
-    let surroundings = Surroundings {
-        settings: settings.clone(),
-        counters: totals.enrol(),
-        outlet: Box::new(move || Box::new(router.clone())),
-        trim_memory: host::trim_memory,
-    };
-    let set = settings.secrets.first().cloned();
-    let (current, store): (_, Box<dyn Store>) = match &settings.store {
-        StoreBackend::Embedded => {
-            let directory = Directory::open(&settings.data_dir)?;
-            (
-                set.map_or_else(|| directory.secret(), Ok)?,
-                Box::new(embedded::Store::open(directory, surroundings)?),
-            )
-        }
-        StoreBackend::Redis(url) => {
-            let rule = "nodes that share Redis must share their secrets; make one with `openssl rand -hex 32`, and set secrets";
-            (set.ok_or(rule)?, Box::new(redis::Store::open(url, surroundings)?))
-        }
-    };
-    let retired = settings.secrets.get(1..).unwrap_or_default();
-    Ok((store, Secrets::new(&current, settings.next_secret.as_ref(), retired)))
-}
-
-/// Returns once every shard can be sent sockets.
-fn spawn_shards<D: Driver>(drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) -> Result<(), String> {
-    let threads = host::thread_count(drivers.len());
-    let mut crews: Vec<_> = (0..threads).map(|_| Vec::new()).collect();
-    for (index, driver) in drivers.into_iter().enumerate() {
-        crews[index % threads].push((index, driver, totals.enrol_shard()));
-    }
-    let started = Arc::new(Barrier::new(threads + 1));
-    for (thread, crew) in crews.into_iter().enumerate() {
-        let (node, started) = (node.clone(), started.clone());
-        let run = move || {
-            host::pin_thread(thread);
-            let shards = crew
-                .into_iter()
-                .map(|(index, driver, counters)| Shard::new(index, driver, node.clone(), counters));
-            let outcome = shards.collect::<Result<_, _>>().and_then(|shards| {
-                started.wait();
-                shard::run(shards)
-            });
-            // Its devices could be served by no other shard, so the server cannot go on without it.
-            if let Err(error) = outcome {
-                tracing::error!("a shard has failed: {error}");
-                crate::log::flush();
-                std::process::exit(1);
-            }
-        };
-        std::thread::Builder::new().name(format!("shards-{thread}")).spawn(run).map_err(out_of_resources)?;
-    }
-    started.wait();
-    Ok(())
 }
 
 pub fn out_of_resources(error: std::io::Error) -> String {
