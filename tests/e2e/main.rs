@@ -21,6 +21,7 @@ macro_rules! in_every_mode {
 mod abuse;
 mod api;
 mod boundaries;
+mod certificates;
 mod channel;
 mod churn;
 mod cluster;
@@ -32,6 +33,8 @@ mod drain;
 mod durability;
 mod gcm;
 mod harness;
+mod health;
+mod host;
 mod http;
 mod limits;
 mod load_balancer;

@@ -1,0 +1,1 @@
+//! Health checks as load balancers send them.

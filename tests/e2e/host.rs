@@ -1,0 +1,1 @@
+//! What the server asks of its host, and what it finds there.
