@@ -118,6 +118,18 @@ def test_pyfcm_sends_to_one_to_several_and_to_a_topic(server, device):
         stranger.notify_single_device(device.id, message_body="no")
 
 
+def test_fcm_push_sends_and_knows_a_wrong_key_for_what_it_is(server, device):
+    def send(key, to):
+        message = json.dumps({"to": to, "data": {"n": AWKWARD}})
+        variables = {**os.environ, "NODE_EXTRA_CA_CERTS": str(server.certificate)}
+        return run("node", Path(__file__).with_name("fcm_sender.cjs"), key, message, env=variables).strip()
+
+    assert json.loads(send(KEY, device.id))["success"] == 1
+    assert device.take()["data"] == {"n": AWKWARD}
+    assert send(KEY, "junk") == "InvalidRegistration"
+    assert send("another key", device.id) == "NotAuthorizedError"
+
+
 def test_the_manuals_curl_line_sends(device):
     printed = run("sh", "-ec", example(PAGE, "curl"), env={**os.environ, "ID": device.id})
     assert (json.loads(printed)["success"], device.take()["data"]) == (1, {"hello": "world"})

@@ -78,7 +78,8 @@ impl Shared {
 
     /// It starts when its sender first signs in.
     fn outbox(&self, sender: &Sender, window: usize) -> Arc<Outbox> {
-        let start = || Outbox::start(&Handle::current(), stream_of(sender), window, self.asker.clone());
+        let ttl = *self.site.borrow().settings.limits.ttl;
+        let start = || Outbox::start(&Handle::current(), stream_of(sender), window, ttl, self.asker.clone());
         self.outboxes.lock().entry(sender.id.clone()).or_insert_with(start).clone()
     }
 }

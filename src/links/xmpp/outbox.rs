@@ -11,7 +11,8 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 use crate::links::asker::Asker;
-use crate::model::Stream;
+use crate::model::{Clock, Stream};
+use crate::protocols::gcm::receipt;
 use crate::protocols::gcm::upstream::{Dealer, Errand, Seat};
 use crate::store::{Answer, Request};
 
@@ -26,10 +27,11 @@ pub struct Outbox {
 }
 
 impl Outbox {
-    pub fn start(runtime: &Handle, stream: Stream, window: usize, asker: Asker) -> Arc<Self> {
+    /// `ttl` is how long the store keeps a receipt.
+    pub fn start(runtime: &Handle, stream: Stream, window: usize, ttl: Duration, asker: Asker) -> Arc<Self> {
         let table = Mutex::new((Dealer::new(window), HashMap::new()));
         let outbox = Arc::new(Self { table, changed: Notify::new(), connections: AtomicUsize::new(0) });
-        runtime.spawn(outbox.clone().run(stream, asker));
+        runtime.spawn(outbox.clone().run(stream, ttl, asker));
         outbox
     }
 
@@ -37,7 +39,7 @@ impl Outbox {
         self.connections.load(Ordering::Relaxed)
     }
 
-    async fn run(self: Arc<Self>, stream: Stream, asker: Asker) {
+    async fn run(self: Arc<Self>, stream: Stream, ttl: Duration, asker: Asker) {
         let appended = asker.bell(stream);
         loop {
             let Errand { remove, release, read } = self.table.lock().0.poll_errand();
@@ -54,7 +56,11 @@ impl Outbox {
                 }
                 continue;
             };
-            if let Ok(Answer::Run(run)) = asker.ask(Request::Read { stream, from, most }).await {
+            if let Ok(Answer::Run(mut run)) = asker.ask(Request::Read { stream, from, most }).await {
+                let now = Clock::start().now().time;
+                for (_, item) in &mut run.items {
+                    receipt::date(item, ttl, now);
+                }
                 let (dealer, bells) = &mut *self.table.lock();
                 dealer.deal(run, |seat| bells.get(&seat).into_iter().for_each(|bell| bell.notify_one()));
             } else {

@@ -15,6 +15,9 @@ use crate::wire::json::{Object, Value};
 
 const CATEGORY_BYTES_MAX: usize = 255;
 
+/// No valid field is longer. An answer's fields are held outside `limits.buffer_memory` while the store is asked.
+const REPEATED_BYTES_MAX: usize = 1024;
+
 /// An upstream message goes through the store even if its TTL is 0, so it gets this long to find a sender.
 const UPSTREAM_TTL_MIN: Duration = Duration::from_secs(1);
 
@@ -34,7 +37,10 @@ pub struct Call {
 
 impl Call {
     fn of(frame: Value) -> Self {
-        let field = |name| Some((name, frame.get(name).text_or_number()?.into_owned()));
+        let field = |name| {
+            let text = frame.get(name).text_or_number().filter(|text| text.len() <= REPEATED_BYTES_MAX)?;
+            Some((name, text.into_owned()))
+        };
         Self {
             message_type: frame.get("messageType").text().unwrap_or_default().into(),
             repeated: ["sender", "category", "registration_id", "topic"]

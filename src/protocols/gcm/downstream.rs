@@ -6,7 +6,7 @@ use std::borrow::Cow;
 use super::failure::Failure;
 use super::payload::{self, Data, flag};
 use super::registration::{Registration, TOPIC_PREFIX, TOPIC_RULE, topic_address};
-use super::{stream_of, upstream};
+use super::{receipt, stream_of};
 use crate::config::Sender;
 use crate::model::{
     Address, CollapseKey, Message, MessageId, Receipt, Service, Standing, Timestamp, Urgency,
@@ -68,7 +68,7 @@ impl Sending {
             sending.targets.push(open(site, sender, id, only.as_deref()).map(|(registration, standing)| {
                 receipt = message_id.filter(|_| wants_receipt).map(|message_id| Receipt {
                     stream: stream_of(sender),
-                    payload: upstream::receipt(id, &registration.category, message_id),
+                    payload: receipt::write(id, &registration.category, message_id, now),
                 });
                 let canonical = (standing == Standing::Retired).then(|| registration.id(site));
                 apps.push(registration.into_app());

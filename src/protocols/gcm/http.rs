@@ -10,6 +10,9 @@ use crate::wire::json::{self, Object};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
+/// Some libraries ignore the status, and send again unless the body has this first word.
+const WRONG_KEY: &str = "Unauthorized: send Authorization: key=<api_key>, with the key of one of gcm.senders";
+
 /// JavaScript reads a whole number exactly only up to here.
 const EXACT_BELOW: u64 = 1 << 53;
 
@@ -30,10 +33,8 @@ impl Pending {
 
 pub fn post(protocols: &mut Protocols, head: &Head, body: &mut [u8]) -> Result<Handling, Response> {
     let Protocols { site, json, now, .. } = protocols;
-    let sender = sender(site, head).ok_or_else(|| {
-        plain(Status::UNAUTHORIZED, "send Authorization: key=<api_key>, with the key of one of gcm.senders")
-            .header("WWW-Authenticate", "key")
-    })?;
+    let sender = sender(site, head)
+        .ok_or_else(|| plain(Status::UNAUTHORIZED, WRONG_KEY).header("WWW-Authenticate", "key"))?;
     let is_form = !head.header("content-type").is_some_and(|kind| kind.to_ascii_lowercase().contains("json"));
     let mut converted = is_form.then(|| form_as_json(body));
     let document = json

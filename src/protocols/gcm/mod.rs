@@ -14,6 +14,7 @@ mod downstream;
 mod failure;
 pub mod http;
 mod payload;
+pub mod receipt;
 mod registration;
 pub mod upstream;
 pub mod xmpp;

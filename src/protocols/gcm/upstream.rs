@@ -1,4 +1,4 @@
-//! What flows to a sender: devices' messages and receipts, each stored as the JSON that the sender gets.
+//! What flows to a sender: devices' messages and receipts, each stored as JSON for the sender.
 //!
 //! A [`Dealer`] spreads one sender's stream over its connections. Nothing waits in memory: it reads only as
 //! much as their windows have room for, and when a connection closes it reads that one's share again.
@@ -23,18 +23,6 @@ pub(super) fn message(from: &str, category: &str, message_id: &str, data: &Data)
         fields.object("data", |members| _ = members.splice(&data_text));
     });
     (text.into(), data_text.into())
-}
-
-pub(super) fn receipt(registration_id: &str, category: &str, message_id: &str) -> Bytes {
-    let mut text = Vec::new();
-    json::write_object(&mut text, |fields| {
-        fields.text("message_type", "receipt").text("from", DOMAIN).text("category", category);
-        fields.text("message_id", &format!("dr2:{message_id}")).object("data", |data| {
-            data.text("message_status", "MESSAGE_SENT_TO_DEVICE").text("original_message_id", message_id);
-            data.text("device_registration_id", registration_id);
-        });
-    });
-    text.into()
 }
 
 /// Names a connection to its sender's dealer.
@@ -200,6 +188,7 @@ mod tests {
 
     use super::*;
     use crate::model::{Item, Timestamp};
+    use crate::protocols::gcm::receipt;
 
     const WINDOW: usize = 3;
 
@@ -244,7 +233,10 @@ mod tests {
                 let item = |at: &Position| {
                     (
                         *at,
-                        Item { expires_at: Timestamp::NEVER, payload: receipt("R", "app", &at.to_string()) },
+                        Item {
+                            expires_at: Timestamp::NEVER,
+                            payload: receipt::write("R", "app", &at.to_string(), Timestamp(0)),
+                        },
                     )
                 };
                 self.run = read.map(|(from, most)| {

@@ -46,6 +46,17 @@ fn a_bad_frame_names_its_field_and_changes_nothing() {
 }
 
 #[test]
+fn a_field_too_long_to_be_valid_is_not_kept_for_the_answer() {
+    let server = start("");
+    let ((mut device, id), topic) = (registered(&server), "t".repeat(900));
+    let frame = json!({"messageType": "subscribe", "registration_id": id, "topic": topic, "sender": "x".repeat(9000)});
+    assert_eq!(
+        device.ask("GCM", frame),
+        json!({"messageType": "subscribe", "status": 200, "registration_id": id, "topic": topic})
+    );
+}
+
+#[test]
 fn too_many_apps_cannot_follow_one_topic() {
     let server = start("");
     let mut device = Channel::new(&server);

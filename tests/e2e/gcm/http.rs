@@ -52,7 +52,8 @@ fn only_a_senders_key_opens_the_route() {
     for header in
         ["", "Authorization: key=\r\n", "Authorization: key=key-12\r\n", "Authorization: Bearer=key-123\r\n"]
     {
-        assert_eq!(server.http().request("POST", "/gcm/send", header, "").status, 401);
+        let response = server.http().request("POST", "/gcm/send", header, "");
+        assert!(response.status == 401 && response.text().contains("Unauthorized"), "{}", response.text());
     }
     assert_eq!(server.http().request("GET", "/gcm/send", "", "").status, 405);
     assert_eq!(post_as(&Server::start(Mode::ANY, ""), "123", json!({})).status, 401);

@@ -133,6 +133,10 @@ fn what_cannot_be_stored_gets_the_channels_nack_and_what_expires_makes_room() {
     assert_eq!(ids(&take(&mut Ccs::new(&server, "123"), 2)), ["0", "1"]);
 }
 
+fn milliseconds_now() -> u128 {
+    std::time::UNIX_EPOCH.elapsed().unwrap().as_millis()
+}
+
 #[test]
 fn a_receipt_follows_the_devices_ack_and_lasts_until_it_has_its_own() {
     let mut server = start("");
@@ -142,17 +146,24 @@ fn a_receipt_follows_the_devices_ack_and_lasts_until_it_has_its_own() {
         let message = json!({"to": id, "message_id": message_id, "delivery_receipt_requested": wanted, "collapse_key": wanted.to_string()});
         assert_eq!(ccs.tell(message).message()["message_type"], "ack");
     }
+    let accepted_by = milliseconds_now();
     server.restart();
     let (mut device, mut ccs) = (Channel::returning(&server, &credentials), Ccs::new(&server, "123"));
     let ack = json!({"messageType": "ack", "message_id": device.incoming("GCM")["message_id"]});
     receive(&mut device);
     ccs.expect_nothing();
     [&ack, &ack].into_iter().for_each(|ack| device.tell("GCM", ack.clone()));
+    let first = ccs.message();
+    let time = first["data"]["message_sent_timestamp"].as_str().expect("the receipt has no time");
+    // The store's clock may be a little ahead of ours.
+    let acknowledged = accepted_by + 1..milliseconds_now() + 1000;
+    assert!(acknowledged.contains(&time.parse().unwrap()), "{time} is not in {acknowledged:?}");
     let receipt = json!({
         "message_type": "receipt", "from": "gcm.googleapis.com", "message_id": "dr2:m1", "category": CATEGORY,
-        "data": {"message_status": "MESSAGE_SENT_TO_DEVICE", "original_message_id": "m1", "device_registration_id": id},
+        "data": {"message_status": "MESSAGE_SENT_TO_DEVICE", "original_message_id": "m1", "device_registration_id": id,
+                 "message_sent_timestamp": time},
     });
-    assert_eq!(ccs.message(), receipt);
+    assert_eq!(first, receipt);
 
     server.restart();
     let (_device, mut ccs) = (Channel::returning(&server, &credentials), Ccs::new(&server, "123"));
