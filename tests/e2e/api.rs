@@ -154,6 +154,18 @@ fn each_sender_error_has_its_status_and_reason() {
 }
 
 #[test]
+fn a_signature_too_long_for_any_key_is_refused_before_the_store_is_asked() {
+    let server = Server::start(Mode::ANY, "");
+    // Only the store could say that no device has this URL.
+    let (mut sender, unknown) = (Sender::to(&server), format!("/notify/{}", "0".repeat(64)));
+    for signature in ["ab".repeat(1025), STANDARD.encode(vec![0xff; 750_000])] {
+        let response = sender.post(&unknown, "hi", json!({"signature": signature}));
+        assert!(response.status == 403 && response.names("signature is longer"), "{response:?}");
+    }
+    assert_eq!(sender.post(&unknown, "hi", json!({"signature": "ab".repeat(1024)})).status, 404);
+}
+
+#[test]
 fn get_all_messages_signs_in_and_a_long_backlog_follows_singly() {
     let server = Server::start(Mode::ANY, "");
     let (token, path) = Device::absent(&server, "user");

@@ -123,6 +123,29 @@ fn a_bad_upgrade_is_refused() {
     assert_eq!(http.request("GET", "/", &Http::UPGRADE.replace("dGhl", ""), "").status, 400);
     let old = http.request("GET", "/", &Http::UPGRADE.replace("13", "8"), "");
     assert_eq!((old.status, old.header("sec-websocket-version")), (426, Some("13")));
+    assert_eq!((old.header("upgrade"), old.header("connection")), (Some("websocket"), Some("Upgrade")));
+}
+
+#[test]
+fn a_page_of_another_origin_can_read_the_headers_that_explain_an_error() {
+    let mut server = Server::start(Mode::ANY, "");
+    let path = Device::new(&server).subscribe("app");
+    server.configure("token_key = 'sesame'\nlimits.store_size = 1");
+    server.restart();
+    for (method, path, body, status, exposed) in [
+        ("POST", &*path, String::new(), 400, "Rouse-Detail"),
+        ("POST", &path, Sender::body("hi", json!({})), 503, "Rouse-Detail, Retry-After"),
+        ("POST", &path, Sender::body("hi", json!({"signature": null})), 401, "WWW-Authenticate"),
+        ("GET", &path, String::new(), 405, "Rouse-Detail, Allow"),
+        ("GET", "/token", String::new(), 401, "WWW-Authenticate"),
+        ("POST", "/gcm/send", String::new(), 401, "WWW-Authenticate"),
+    ] {
+        let response = server.http().request(method, path, "Origin: https://site.example\r\n", body);
+        assert_eq!(
+            (response.status, response.header("access-control-expose-headers")),
+            (status, Some(exposed))
+        );
+    }
 }
 
 #[test]

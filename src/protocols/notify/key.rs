@@ -11,6 +11,9 @@ use crate::wire::base64;
 
 const BITS_MAX: usize = 8192;
 
+/// A signature is as long as its key.
+pub const SIGNATURE_BYTES_MAX: usize = BITS_MAX / 8;
+
 /// Reads `pbkbase64`, the base64 of a key's PEM text or of its DER, into the form that is stored.
 pub fn read(pbkbase64: &str, bits_min: usize) -> Result<Bytes, String> {
     let der =

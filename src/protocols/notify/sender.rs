@@ -15,6 +15,9 @@ use crate::wire::json::{self, Value};
 const PASSED_ON: [&str; 3] = ["id", "timestamp", "priority"];
 const PASSED_ON_BYTES_MAX: usize = 256;
 
+const SIGNATURE_RULE: &str =
+    "sign message alone, with RSASSA-PKCS1-v1_5 and SHA-256, by the key that the device registered";
+
 pub enum Pending {
     Key(Box<Notification>),
     Sync,
@@ -47,7 +50,8 @@ pub fn resume(protocols: &mut Protocols, pending: Pending, reply: Reply) -> Hand
     match (pending, reply) {
         (Pending::Key(notification), Ok(Answer::SenderKey(key))) => {
             protocols.keys.insert(notification.message.address, &key);
-            publish(protocols, *notification).unwrap_or_else(|_| Handling::Respond(bad_signature()))
+            publish(protocols, *notification)
+                .unwrap_or_else(|_| Handling::Respond(bad_signature(SIGNATURE_RULE)))
         }
         (Pending::Sync, Ok(_)) => {
             Handling::Respond(Response::json(Status::OK, |body| _ = body.text("status", "ACCEPTED")))
@@ -61,7 +65,7 @@ fn publish(protocols: &Protocols, notification: Notification) -> Result<Handling
     match protocols.keys.verify(&notification.message.address, &notification.signed, &notification.signature)
     {
         Some(true) => Ok(ask(Request::Publish { message: notification.message }, Pending::Sync)),
-        Some(false) => Ok(Handling::Respond(bad_signature())),
+        Some(false) => Ok(Handling::Respond(bad_signature(SIGNATURE_RULE))),
         None => Err(notification),
     }
 }
@@ -80,10 +84,7 @@ fn read(body: Value, address: Address, limits: &Limits, now: Timestamp) -> Resul
     }
     let signature = body.get("signature");
     if signature.is_absent() || signature.text() == Some("") {
-        return Err(Response::error(
-            Status::UNAUTHORIZED,
-            "You must sign your message with your Private Key",
-        ));
+        return Err(unsigned());
     }
     let text = text.ok_or_else(|| invalid("message must be a string"))?;
     for name in PASSED_ON {
@@ -99,6 +100,13 @@ fn read(body: Value, address: Address, limits: &Limits, now: Timestamp) -> Resul
     }
     let ttl = ttl(body.get("ttl"), *limits.ttl)
         .ok_or_else(|| invalid("ttl must be a number of seconds, 0 or more"))?;
+    // It would be held outside `limits.buffer_memory` while the store is asked for the key.
+    let signature = signature.text().and_then(key::signature).unwrap_or_default();
+    if signature.len() > key::SIGNATURE_BYTES_MAX {
+        return Err(bad_signature(
+            "signature is longer than any RSA key's; send the signature alone, in hex or base64",
+        ));
+    }
 
     let mut payload = Vec::with_capacity(text.len() + 96);
     json::write_object(&mut payload, |fields| {
@@ -108,7 +116,7 @@ fn read(body: Value, address: Address, limits: &Limits, now: Timestamp) -> Resul
     Ok(Notification {
         message: Message::new(address, now + ttl, payload).into(),
         signed: text.into(),
-        signature: signature.text().and_then(key::signature).unwrap_or_default(),
+        signature,
     })
 }
 
@@ -131,10 +139,14 @@ fn too_big(detail: &str) -> Response {
     Response::error(Status::CONTENT_TOO_LARGE, "Body too big").detail(detail)
 }
 
-fn bad_signature() -> Response {
-    Response::error(Status::FORBIDDEN, "Bad signature, dropping notification").detail(
-        "sign message alone, with RSASSA-PKCS1-v1_5 and SHA-256, by the key that the device registered",
-    )
+/// HTTP requires a challenge with every 401.
+fn unsigned() -> Response {
+    Response::error(Status::UNAUTHORIZED, "You must sign your message with your Private Key")
+        .header("WWW-Authenticate", "Signature")
+}
+
+fn bad_signature(detail: &str) -> Response {
+    Response::error(Status::FORBIDDEN, "Bad signature, dropping notification").detail(detail)
 }
 
 fn refused(refusal: Refusal) -> Response {

@@ -26,11 +26,16 @@ impl Claimed {
     /// More names than can exist, with room for some that do not.
     const NAMES_MAX: usize = 2 * VERSIONS_MAX;
 
+    /// Longer than any name or version, so a claim that is cut to this still matches none. Claims are held outside
+    /// `limits.buffer_memory` while the store is asked.
+    const TEXT_BYTES_MAX: usize = 160;
+
     pub fn read(broadcasts: Value) -> Self {
+        let cut = |text: &str| text[..text.floor_char_boundary(Self::TEXT_BYTES_MAX)].to_owned();
         let claims = broadcasts.members().take(Self::NAMES_MAX);
         Self(
             claims
-                .map(|(name, version)| (name.into(), version.text_or_number().unwrap_or_default().into()))
+                .map(|(name, version)| (cut(name), cut(&version.text_or_number().unwrap_or_default())))
                 .collect(),
         )
     }

@@ -41,7 +41,13 @@ impl Call<'_> {
     }
 
     fn fail(self, status: u16, error: &str, out: &mut Frames) -> Step {
-        self.answer(status, out, |frame| _ = frame.text("error", error))
+        self.answer(status, out, |frame| {
+            frame.text("error", error);
+            // Sunup cannot parse the reply without it.
+            if self.message_type == "register" {
+                frame.text("pushEndpoint", "");
+            }
+        })
     }
 }
 

@@ -42,8 +42,7 @@ pub fn refused(refusal: Refusal) -> Response {
         return Errno::Unsubscribed.because("The device has unsubscribed; delete this subscription");
     }
     let message = format!("Send it again after Retry-After: {}", refusal.cause());
-    let response = Errno::TryLater.response(status_of(refusal), &message).retry_later();
-    response.header("Access-Control-Expose-Headers", "Retry-After")
+    Errno::TryLater.response(status_of(refusal), &message).retry_later()
 }
 
 pub fn refuse(problem: &Problem) -> Response {

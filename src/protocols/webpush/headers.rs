@@ -9,17 +9,19 @@ use crate::wire::http::{Head, Response};
 
 const TOPIC_BYTES_MAX: usize = 32;
 
-/// Far above any real salt or key. It only keeps headers from being a second payload.
-const PARAMETER_BYTES_MAX: usize = 1024;
+/// Splits a header at each of `separators` that is outside quotes.
+pub fn split<'a>(text: &'a str, separators: &'static [char]) -> impl Iterator<Item = &'a str> {
+    let mut is_quoted = false;
+    text.split(move |character| {
+        is_quoted ^= character == '"';
+        !is_quoted && separators.contains(&character)
+    })
+}
 
 /// The `name=value` pairs of a header, split at `;` or `,`, with spaces and quotes taken off.
 fn parameters(text: &str) -> impl Iterator<Item = (&str, &str)> {
-    let mut is_quoted = false;
-    let items = text.split(move |character| {
-        is_quoted ^= character == '"';
-        !is_quoted && matches!(character, ';' | ',')
-    });
-    items.filter_map(|item| item.split_once('=')).map(|(name, value)| (name.trim(), unquoted(value)))
+    let pairs = split(text, &[';', ',']).filter_map(|item| item.split_once('='));
+    pairs.map(|(name, value)| (name.trim(), unquoted(value)))
 }
 
 /// The first value of the parameter `name` in `text`.
@@ -37,7 +39,7 @@ fn unquoted(value: &str) -> &str {
 }
 
 /// A header's value, which may be repeated but not contradicted. An empty one counts as absent.
-fn single<'a>(head: &Head<'a>, name: &str, errno: Errno) -> Result<Option<&'a str>, Response> {
+pub fn single<'a>(head: &Head<'a>, name: &str, errno: Errno) -> Result<Option<&'a str>, Response> {
     let mut values = head.items(name).map(unquoted).filter(|value| !value.is_empty());
     let first = values.next();
     match values.all(|other| Some(other) == first) {
@@ -77,33 +79,4 @@ pub fn topic<'a>(head: &Head<'a>) -> Result<Option<&'a str>, Response> {
 pub fn urgency(head: &Head) -> Result<Urgency, Response> {
     let named = single(head, "Urgency", Errno::Header)?.map_or(Some(Urgency::Normal), urgency_named);
     named.ok_or_else(|| Errno::Header.because(&format!("Urgency {URGENCY_RULE}")))
-}
-
-/// What the browser needs to decrypt a body, by the names that it has in a notification.
-pub fn encryption(head: &Head) -> Result<Vec<(&'static str, String)>, Response> {
-    let wrong = |message| Errno::Encryption.because(message);
-    let coding = single(head, "Content-Encoding", Errno::Encryption)?.map(str::to_ascii_lowercase);
-    match coding.as_deref() {
-        Some("aes128gcm") => return Ok(vec![("encoding", "aes128gcm".into())]),
-        Some("aesgcm") => {}
-        _ => return Err(wrong("A body must be encrypted, with Content-Encoding: aes128gcm, or aesgcm")),
-    }
-    // Only these parameters are passed on, so the browser never sees the sender's VAPID key.
-    let passed_on = |header, name| {
-        let value = parameter(head, header, name)?.trim_end_matches('=');
-        let is_base64 = value.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_+/".contains(&byte));
-        let is_usable = is_base64 && (1..=PARAMETER_BYTES_MAX).contains(&value.len());
-        is_usable.then(|| format!("{name}={}", value.replace('+', "-").replace('/', "_")))
-    };
-    let salt = passed_on("encryption", "salt")
-        .ok_or_else(|| wrong("aesgcm needs the header Encryption: salt=<base64url>"))?;
-    let encryption =
-        passed_on("encryption", "rs").map_or(salt.clone(), |record_size| format!("{salt};{record_size}"));
-    let mut headers = vec![("encoding", "aesgcm".into()), ("encryption", encryption)];
-    if head.header("crypto-key").is_some() {
-        let key = passed_on("crypto-key", "dh")
-            .ok_or_else(|| wrong("With aesgcm, Crypto-Key needs dh=<base64url>"))?;
-        headers.push(("crypto_key", key));
-    }
-    Ok(headers)
 }

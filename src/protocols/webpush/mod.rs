@@ -3,6 +3,7 @@
 
 mod broadcasts;
 pub mod device;
+mod encryption;
 mod endpoint;
 mod error;
 mod headers;

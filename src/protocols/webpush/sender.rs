@@ -5,7 +5,7 @@ use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use super::endpoint::{self, Endpoint};
 use super::error::{Errno, refused};
-use super::headers;
+use super::{encryption, headers};
 use crate::model::{CollapseKey, DeviceId, Message};
 use crate::protocols::{self, Handling, Protocols, Site};
 use crate::store::{Answer, Reply, Request};
@@ -38,7 +38,7 @@ pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> 
             .because(&format!("The body has {size} bytes; limits.webpush_payload allows {limit}")));
     }
     let ttl = headers::ttl(head, *limits.ttl)?;
-    let encryption = if body.is_empty() { None } else { Some(headers::encryption(head)?) };
+    let encryption = if body.is_empty() { None } else { Some(encryption::read(head)?) };
 
     let mut payload = Vec::with_capacity(body.len() * 4 / 3 + 128);
     json::write_object(&mut payload, |fields| {
@@ -73,8 +73,7 @@ pub fn resume(site: &Site, pending: Pending, reply: Reply) -> Response {
         // Always 201, even for live-only mail: some libraries take any other success for a failure.
         (Pending::Push { device, ttl_seconds }, Ok(Answer::Added(id))) => Response::new(Status::CREATED)
             .header("Location", &endpoint::message_url(site, device, id))
-            .header("TTL", itoa::Buffer::new().format(ttl_seconds))
-            .header("Access-Control-Expose-Headers", "Location, TTL"),
+            .header("TTL", itoa::Buffer::new().format(ttl_seconds)),
         (_, Ok(_)) => Response::new(Status::NO_CONTENT),
         (_, Err(refusal)) => refused(refusal),
     }

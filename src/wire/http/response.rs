@@ -6,6 +6,10 @@ use std::time::{Duration, SystemTime};
 use crate::model::Timestamp;
 use crate::wire::json;
 
+/// How the names begin of headers that any page can read, or that are for the browser alone.
+const UNLISTED: [&str; 6] =
+    ["Content-Type", "Cache-Control", "Connection", "Access-Control-", "Cross-Origin-", "X-Content-Type-"];
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Status {
     pub code: u16,
@@ -129,11 +133,27 @@ impl Response {
             } else if manner.announce_keep_alive {
                 put(&["Connection: keep-alive\r\n"]);
             }
+            self.write_exposed(out);
         }
         out.extend_from_slice(&self.headers);
         out.extend_from_slice(b"\r\n");
         if !manner.omit_body {
             out.extend_from_slice(&self.body);
         }
+    }
+
+    /// A page of another origin can read only the headers that this one lists.
+    fn write_exposed(&self, out: &mut Vec<u8>) {
+        let lines = self.headers.split_inclusive(|byte| *byte == b'\n');
+        let names = lines.filter_map(|line| line.split(|byte| *byte == b':').next());
+        let mut names = names.filter(|name| !UNLISTED.iter().any(|start| name.starts_with(start.as_bytes())));
+        let Some(first) = names.next() else { return };
+        out.extend_from_slice(b"Access-Control-Expose-Headers: ");
+        out.extend_from_slice(first);
+        for name in names {
+            out.extend_from_slice(b", ");
+            out.extend_from_slice(name);
+        }
+        out.extend_from_slice(b"\r\n");
     }
 }

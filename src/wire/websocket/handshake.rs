@@ -21,6 +21,8 @@ pub fn accept(head: &Head) -> Response {
     }
     if head.header("sec-websocket-version") != Some("13") {
         return Response::error(Status::UPGRADE_REQUIRED, "Unsupported WebSocket version")
+            .header("Upgrade", "websocket")
+            .header("Connection", "Upgrade")
             .header("Sec-WebSocket-Version", "13");
     }
     let is_nonce = |key: &&str| STANDARD.decode(key).is_ok_and(|nonce| nonce.len() == 16);

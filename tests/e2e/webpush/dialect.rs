@@ -77,6 +77,13 @@ fn only_the_uaid_of_a_stored_device_is_kept() {
 }
 
 #[test]
+fn only_the_start_of_an_overlong_broadcast_name_is_kept_for_the_answer() {
+    let server = Server::start(Mode::ANY, "");
+    let (_, reply) = Browser::hello(&server, json!({"broadcasts": {"€".repeat(4000): "v1"}}));
+    assert_eq!(reply["broadcasts"], json!({"errors": {"€".repeat(53): "Broadcast not found"}}));
+}
+
+#[test]
 fn a_channel_belongs_to_its_own_device() {
     let server = Server::start(Mode::ANY, "");
     let (mut first, mut second) = (Browser::new(&server), Browser::new(&server));
@@ -129,6 +136,7 @@ fn a_bad_field_gets_a_status_and_a_frame_out_of_order_closes() {
         let reply = browser.call(message_type, fields.clone());
         assert!(reply["status"] == status && reply["channelID"] == fields["channelID"], "{reply}");
         assert!(reply["error"].as_str().unwrap().contains(named), "{reply}");
+        assert_eq!(reply["pushEndpoint"].as_str(), (message_type == "register").then_some(""), "{reply}");
     }
     browser.send(json!({"messageType": "hello"}));
     assert_eq!(browser.expect_close(), 1008);

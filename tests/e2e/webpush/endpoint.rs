@@ -15,11 +15,11 @@ fn each_coding_reaches_the_browser_with_just_the_headers_that_it_needs() {
         ("Content-Encoding: AES128GCM\r\nEncryption: salt=unused\r\n", json!({"encoding": "aes128gcm"})),
         ("Content-Encoding: aesgcm\r\nEncryption: salt=c2-_\r\nCrypto-Key: dh=BNo\r\n", old.clone()),
         (
-            "content-encoding: aesgcm\r\nencryption: keyid=\"a;b\"; Salt=\"c2+/==\"\r\ncrypto-key: p256ecdsa=K, dh = \"BNo=\"\r\n",
+            "content-encoding: aesgcm\r\nencryption: other=\"a;salt=b\"; Salt=\"c2+/==\"\r\ncrypto-key: p256ecdsa=K, dh = \"BNo=\"\r\n",
             old.clone(),
         ),
         (
-            "Content-Encoding: aesgcm\r\nEncryption: salt=c2-_\r\nCrypto-Key: p256ecdsa=K\r\nCrypto-Key: keyid=p256dh;dh=BNo\r\n",
+            "Content-Encoding: aesgcm\r\nEncryption: salt=c2-_\r\nCrypto-Key: p256ecdsa=K\r\nCrypto-Key: other=x;dh=BNo\r\n",
             old,
         ),
         (
@@ -35,6 +35,42 @@ fn each_coding_reaches_the_browser_with_just_the_headers_that_it_needs() {
         let notification = browser.frame();
         assert_eq!((&notification["data"], &notification["headers"]), (&json!("-_8"), &expected));
     }
+}
+
+#[test]
+fn key_ids_reach_the_browser_so_that_it_picks_the_right_key() {
+    let server = Server::start(Mode::ANY, "");
+    let mut browser = Browser::new(&server);
+    let (path, mut http) = (browser.register(1, None), server.http());
+    let mut post = |[encryption, keys]: [&str; 2]| {
+        let headers = format!(
+            "TTL: 60\r\nContent-Encoding: aesgcm\r\nEncryption: {encryption}\r\nCrypto-Key: {keys}\r\n"
+        );
+        http.request("POST", &path, &headers, "body")
+    };
+    for (sent, passed_on) in [
+        (
+            ["keyid=new;salt=c2", "keyid=old;dh=BAA, keyid=v;p256ecdsa=K, dh=BBB;keyid=new;p256ecdsa=K"],
+            ["keyid=new;salt=c2", "keyid=old;dh=BAA,keyid=new;dh=BBB"],
+        ),
+        (
+            [r#"keyid="https://site.example/k/1";salt="c2==""#, r#"KeyID="k2"; dh="BAA=""#],
+            ["keyid=https://site.example/k/1;salt=c2", "keyid=k2;dh=BAA"],
+        ),
+        (
+            [r#"keyid="a;b,c";salt=c2"#, r#"keyid="a;b,c";dh=BAA"#],
+            ["keyid=a%3Bb%2Cc;salt=c2", "keyid=a%3Bb%2Cc;dh=BAA"],
+        ),
+        (["keyid=a;salt=c2", "dh=BAA"], ["keyid=a;salt=c2", "keyid=a;dh=BAA"]),
+        (["salt=c2, keyid=b;salt=c3;rs=9", "dh=BAA"], ["salt=c2", "dh=BAA"]),
+        (["salt=c2, rs=9", "dh=BAA"], ["salt=c2;rs=9", "dh=BAA"]),
+    ] {
+        assert_eq!(post(sent).status, 201, "{sent:?}");
+        let headers = &browser.frame()["headers"];
+        assert_eq!([&headers["encryption"], &headers["crypto_key"]], passed_on);
+    }
+    expect_error(&post([&format!("keyid={};salt=c2", "k".repeat(4000)), "dh=BAA"]), 400, 110, "3 KiB");
+    expect_error(&post(["salt=c2", &"dh=BAA,".repeat(1000)]), 400, 110, "3 KiB");
 }
 
 #[test]
