@@ -1,9 +1,9 @@
-//! What the process asks of its host: descriptors, cores, and taking memory back.
+//! What the process asks of its host: descriptors, cores, and memory.
 
 use std::sync::LazyLock;
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
+use rustix::thread::{CpuSet, disable_transparent_huge_pages, sched_getaffinity, sched_setaffinity};
 
 /// Descriptors for the store and the links, and for each shard.
 const FILES_SET_ASIDE: usize = 320;
@@ -52,10 +52,14 @@ pub fn page_bytes() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-/// Has the allocator hand a page back to the system as soon as all of it is free. Otherwise it reuses such
-/// pages while they are still resident, and one small long-lived object then keeps a whole page so.
-/// Call it before any thread is started.
+/// Keeps the process's resident memory close to what it uses. Call it before anything else.
 pub fn prepare_process() {
+    // Where huge pages are on for all, as on Debian, each thread's first small allocation would take 2 MiB.
+    // mimalloc's `no_thp` only stops it from asking for them.
+    _ = disable_transparent_huge_pages(true);
+
+    // A page goes back to the system as soon as all of it is free. Otherwise the allocator reuses such pages
+    // while they are still resident, and one small long-lived object then keeps a whole page so.
     /// `mi_option_purge_delay`, which the bindings do not name.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     // SAFETY: the option is a plain number, and no other thread is there to read it meanwhile.
