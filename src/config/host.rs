@@ -20,6 +20,20 @@ impl IoBackend {
 #[serde(rename_all = "lowercase")]
 pub enum Pin {
     Auto,
+    #[serde(alias = "true")]
     Always,
+    #[serde(alias = "false")]
     Never,
+}
+
+impl Pin {
+    /// With fewer threads than allowed cores, as under a CPU quota, every server on the host would pin its
+    /// threads to the same first cores and leave the rest idle.
+    pub fn applies(self, threads: usize, allowed_cores: usize) -> bool {
+        match self {
+            Self::Auto => threads == allowed_cores,
+            Self::Always => true,
+            Self::Never => false,
+        }
+    }
 }

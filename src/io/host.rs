@@ -37,6 +37,11 @@ pub fn thread_count(shards: usize) -> usize {
     shards.min(shard_count(0))
 }
 
+/// How many cores the calling thread may run on. A CPU quota does not lower this, as it does the thread count.
+pub fn allowed_cores() -> Option<usize> {
+    sched_getaffinity(None).ok().map(|allowed| allowed.count() as usize)
+}
+
 /// Pins the calling thread to the `index`th of the cores that it may use, counting round.
 pub fn pin_thread(index: usize) {
     let Ok(allowed) = sched_getaffinity(None) else { return };

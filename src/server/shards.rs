@@ -3,7 +3,7 @@
 use std::sync::{Arc, Barrier};
 
 use super::out_of_resources;
-use crate::config::{IoBackend, Pin, Settings};
+use crate::config::{IoBackend, Settings};
 use crate::counters::Totals;
 use crate::io::{Bell, Driver, epoll, host, uring};
 use crate::shard::{self, Capacity, Node, Shard};
@@ -51,11 +51,12 @@ fn spawn_shards<D: Driver>(drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) -
     for (index, driver) in drivers.into_iter().enumerate() {
         crews[index % threads].push((index, driver, totals.enrol_shard()));
     }
+    let is_pinned = host::allowed_cores().is_some_and(|cores| node.site.settings.pin.applies(threads, cores));
     let started = Arc::new(Barrier::new(threads + 1));
     for (thread, crew) in crews.into_iter().enumerate() {
         let (node, started) = (node.clone(), started.clone());
         let run = move || {
-            if node.site.settings.pin != Pin::Never {
+            if is_pinned {
                 host::pin_thread(thread);
             }
             let shards = crew
