@@ -3,17 +3,20 @@
 use serde::Deserialize;
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
-#[serde(rename_all = "lowercase")]
+#[serde(rename_all = "kebab-case")]
 pub enum IoBackend {
     /// io_uring where the kernel allows it, otherwise epoll.
     Auto,
+    /// With direct descriptors where the kernel frees them promptly, otherwise as `UringFd`.
     Uring,
+    /// io_uring with ordinary descriptors.
+    UringFd,
     Epoll,
 }
 
 impl IoBackend {
     /// What `--io` takes.
-    pub const NAMES: [&str; 3] = ["auto", "uring", "epoll"];
+    pub const NAMES: [&str; 4] = ["auto", "uring", "uring-fd", "epoll"];
 }
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]

@@ -1,5 +1,6 @@
 //! The buffers that one ring's receives share. The kernel picks one as each receive completes.
 
+use std::alloc::{self, Layout};
 use std::io;
 use std::ptr::NonNull;
 
@@ -13,7 +14,7 @@ pub const GROUP: u16 = 0;
 /// A power of two. A receive holds its buffer for one pass of the loop only, so few are needed.
 pub const BUFFERS: u16 = 64;
 
-#[repr(C, align(4096))]
+#[repr(C)]
 struct Memory {
     entries: [BufRingEntry; BUFFERS as usize],
     buffers: [[u8; RECEIVE_BYTES]; BUFFERS as usize],
@@ -29,12 +30,15 @@ pub struct BufferRing {
 unsafe impl Send for BufferRing {}
 
 impl BufferRing {
-    pub fn register(submitter: &Submitter) -> io::Result<Self> {
-        // SAFETY: all zeros is a valid `Memory`.
-        let mut memory = unsafe { Box::<Memory>::new_zeroed().assume_init() };
+    pub fn register(submitter: &Submitter, page_bytes: usize) -> io::Result<Self> {
+        // The kernel wants the entries at the start of a page, which on ARM or POWER may be 16 or 64 KiB.
+        let layout = Layout::new::<Memory>().align_to(page_bytes).map_err(io::Error::other)?;
+        // SAFETY: the layout is not empty.
+        let memory = NonNull::new(unsafe { alloc::alloc_zeroed(layout) }.cast::<Memory>());
+        let mut memory = memory.unwrap_or_else(|| alloc::handle_alloc_error(layout));
         // Written once, so that the pages are faulted in now and not inside the first receives.
-        memory.buffers.as_flattened_mut().fill(b' ');
-        let memory = NonNull::from(Box::leak(memory));
+        // SAFETY: all zeros is a valid `Memory`, and nothing else knows of this one yet.
+        unsafe { memory.as_mut() }.buffers.as_flattened_mut().fill(b' ');
         // SAFETY: the entries are first in `Memory`, page-aligned, and live for ever.
         unsafe { submitter.register_buf_ring_with_flags(memory.as_ptr() as u64, BUFFERS, GROUP, 0)? };
         let mut ring = Self { memory, tail: 0 };
@@ -63,6 +67,21 @@ impl BufferRing {
             entry.set_bid(id);
             self.tail = self.tail.wrapping_add(1);
             BufRingEntry::publish_tail(memory.cast(), self.tail);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_entries_start_a_page_of_any_size() {
+        // Several of each, since one may be aligned by chance.
+        for page_bytes in [16 << 10, 64 << 10, 256 << 10].repeat(4) {
+            let ring = io_uring::IoUring::new(2).unwrap();
+            let buffers = BufferRing::register(&ring.submitter(), page_bytes).unwrap();
+            assert_eq!(buffers.memory.addr().get() % page_bytes, 0);
         }
     }
 }

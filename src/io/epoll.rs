@@ -21,8 +21,6 @@ const ACCEPTS_PER_WAIT: usize = 64;
 const FIRST_LISTENER: usize = 1 << 31;
 const BELL: usize = usize::MAX;
 
-const SOCKETS_MAX: usize = 1 << 24;
-
 pub struct Epoll {
     poll: Poll,
     readiness: Events,
@@ -68,14 +66,9 @@ enum Queued {
     Receive(Socket, Token),
 }
 
-/// How many sockets all shards hold together, since they share the one limit on `open_files`.
-pub fn table_size(open_files: usize, shards: usize) -> usize {
-    (open_files - host::own_files(shards).min(open_files / 2)).min(SOCKETS_MAX)
-}
-
 /// Makes a driver for each bell.
 pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Epoll>, String> {
-    let capacity = table_size(open_files, bells.len());
+    let capacity = host::shared_table_size(open_files, bells.len());
     let driver = |bell: &Bell| {
         Ok(Epoll {
             poll: Poll::new()
@@ -275,12 +268,12 @@ impl Driver for Epoll {
     fn export(&mut self, socket: Socket, token: Token, _to: usize) {
         let tcp = self.streams[socket.0 as usize].tcp.take();
         let tcp = tcp.and_then(|mut tcp| self.poll.registry().deregister(&mut tcp).ok().map(|()| tcp));
-        self.post(Event::Exported(token, tcp.map(Transfer::Stream)));
+        self.post(Event::Exported(token, tcp.map(|tcp| Transfer::Descriptor(tcp.into()))));
     }
 
     fn import(&mut self, transfer: Transfer) -> Option<Socket> {
         match transfer {
-            Transfer::Stream(tcp) => self.adopt(tcp),
+            Transfer::Descriptor(descriptor) => self.adopt(descriptor.into()),
             Transfer::Direct(_) => None,
         }
     }

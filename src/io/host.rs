@@ -9,9 +9,17 @@ use rustix::thread::{CpuSet, disable_transparent_huge_pages, sched_getaffinity, 
 const FILES_SET_ASIDE: usize = 320;
 const FILES_EACH_SHARD: usize = 6;
 
+/// The most sockets that are kept in the process's table, whatever its limit.
+const SHARED_SOCKETS_MAX: usize = 1 << 24;
+
 /// How many descriptors the server keeps for what is not a connection.
 pub fn own_files(shards: usize) -> usize {
     FILES_SET_ASIDE + FILES_EACH_SHARD * shards
+}
+
+/// How many sockets all shards hold together in the process's table, under its one limit on `open_files`.
+pub fn shared_table_size(open_files: usize, shards: usize) -> usize {
+    (open_files - own_files(shards).min(open_files / 2)).min(SHARED_SOCKETS_MAX)
 }
 
 /// Raises the limit on open files as far as the host allows, and returns it.

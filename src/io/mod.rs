@@ -18,7 +18,7 @@ pub mod uring;
 
 use std::io;
 use std::net::{IpAddr, Shutdown, TcpListener};
-use std::os::fd::RawFd;
+use std::os::fd::{OwnedFd, RawFd};
 use std::time::Duration;
 
 pub use bell::Bell;
@@ -73,7 +73,8 @@ pub enum Received {
 pub enum Transfer {
     /// Already in the other ring's table.
     Direct(Socket),
-    Stream(mio::net::TcpStream),
+    /// In the process's table.
+    Descriptor(OwnedFd),
 }
 
 /// One shard's sockets. A socket may have one watch or receive, one send and one shutdown under way.

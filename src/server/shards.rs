@@ -5,11 +5,12 @@ use std::sync::{Arc, Barrier};
 use super::out_of_resources;
 use crate::config::{IoBackend, Settings};
 use crate::counters::Totals;
+use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, epoll, host, uring};
 use crate::shard::{self, Capacity, Node, Shard};
 
 pub enum Drivers {
-    Uring(Vec<uring::Uring>),
+    Uring(Vec<uring::Uring>, Descriptors),
     Epoll(Vec<epoll::Epoll>),
 }
 
@@ -17,7 +18,9 @@ impl Drivers {
     /// Names the back end, for the log.
     pub fn spawn_shards(self, node: &Arc<Node>, totals: &Totals) -> Result<&'static str, String> {
         match self {
-            Self::Uring(drivers) => spawn_shards(drivers, node, totals).map(|()| "io_uring"),
+            Self::Uring(drivers, descriptors) => {
+                spawn_shards(drivers, node, totals).map(|()| descriptors.backend_name())
+            }
             Self::Epoll(drivers) => spawn_shards(drivers, node, totals).map(|()| "epoll"),
         }
     }
@@ -30,10 +33,15 @@ pub fn choose_drivers(
 ) -> Result<(Drivers, Capacity), String> {
     let limit = settings.limits.connections;
     if settings.io != IoBackend::Epoll {
-        match uring::drivers(bells, open_files) {
+        let (descriptors, why_not_direct) = uring::choose_descriptors(settings.io);
+        match uring::drivers(bells, open_files, descriptors) {
             Ok(drivers) => {
-                let each = drivers[0].capacity();
-                return Ok((Drivers::Uring(drivers), Capacity::new(each, bells.len(), limit)));
+                if let Some(cause) = why_not_direct {
+                    tracing::info!("{cause}");
+                }
+                let tables = if descriptors == Descriptors::Direct { bells.len() } else { 1 };
+                let capacity = Capacity::new(drivers[0].capacity(), tables, limit);
+                return Ok((Drivers::Uring(drivers, descriptors), capacity));
             }
             Err(cause) if settings.io == IoBackend::Auto => tracing::warn!("{cause}; falling back to epoll"),
             Err(cause) => return Err(format!("{cause}; set io = \"epoll\" to do without it")),

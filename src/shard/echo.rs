@@ -7,6 +7,8 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use super::{Letter, Node, Shard, inbox, run};
+use crate::config::IoBackend;
+use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, bind_shared, epoll, uring};
 use crate::queue::Queue;
 use crate::wire::websocket::{Message, write_text};
@@ -68,7 +70,13 @@ fn conforms<D: Driver>(drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_io_uring() {
-    conforms(uring::drivers);
+    conforms(|bells, sockets| uring::drivers(bells, sockets, uring::choose_descriptors(IoBackend::Uring).0));
+}
+
+#[test]
+#[ignore = "needs kosoku, which tests/run installs"]
+fn autobahn_passes_on_io_uring_with_ordinary_descriptors() {
+    conforms(|bells, sockets| uring::drivers(bells, sockets, Descriptors::Ordinary));
 }
 
 #[test]

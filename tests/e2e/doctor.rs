@@ -24,8 +24,8 @@ fn doctor(server: &Server, connections: &str) -> (i32, String) {
     (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
 }
 
-/// Checks that the doctor passes exactly the room that the server logs, and returns that.
-fn agreed_room(io: &'static str, settings: &str, obstacle: &str) -> usize {
+/// Checks that the doctor passes exactly the room that the server logs, and returns that and the log.
+fn agreed_room(io: &'static str, settings: &str, obstacle: &str) -> (usize, String) {
     let mut server = Server::prepare(Mode { io, tls: false });
     server.configure(settings);
     server.launch(limited(&server, &server.command()));
@@ -39,22 +39,31 @@ fn agreed_room(io: &'static str, settings: &str, obstacle: &str) -> usize {
     let (status, report) = doctor(&server, &(room + 1).to_string());
     assert_eq!(status, 1, "{report}");
     assert!(report.contains(&format!("for want of {obstacle};")), "{report}");
-    room
+    let backend = log.split_once(" shards on ").unwrap().1.split_once(',').unwrap().0;
+    assert!(report.contains(&format!(" shards on {backend}:")), "{report}");
+    (room, log)
 }
 
 #[test]
 fn it_agrees_with_the_server_on_io_uring() {
-    assert!(agreed_room("uring", "", "open files") > 2 * OPEN_FILES);
+    let (room, log) = agreed_room("uring", "", "open files");
+    // Which it is depends on the kernel.
+    assert!(if log.contains("ordinary descriptors") { room < OPEN_FILES } else { room > 2 * OPEN_FILES });
+}
+
+#[test]
+fn it_agrees_with_the_server_on_ordinary_descriptors() {
+    assert!(agreed_room("uring-fd", "", "open files").0 < OPEN_FILES);
 }
 
 #[test]
 fn it_agrees_with_the_server_on_epoll() {
-    assert!(agreed_room("epoll", "", "open files") < OPEN_FILES);
+    assert!(agreed_room("epoll", "", "open files").0 < OPEN_FILES);
 }
 
 #[test]
 fn it_agrees_with_the_server_at_the_configured_limit() {
-    assert_eq!(agreed_room("auto", "limits.connections = 50", "limits.connections"), 50);
+    assert_eq!(agreed_room("auto", "limits.connections = 50", "limits.connections").0, 50);
 }
 
 #[test]

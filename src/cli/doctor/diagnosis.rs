@@ -1,14 +1,19 @@
 //! Judges a surveyed host against a number of connections. Nothing here touches the host.
 
+use std::net::SocketAddr;
+
 use super::finding::{Finding, Value, Verdict};
-use super::survey::Host;
+use super::survey::{Host, Rings};
 use crate::config::{IoBackend, SHARDS_MAX, Settings};
-use crate::io::{BACKLOG, epoll, host, uring};
+use crate::io::uring::Descriptors;
+use crate::io::{BACKLOG, host, uring};
 use crate::shard::Capacity;
 
 /// What an idle connection costs, as measured on Linux 6.18 on x86-64.
 mod bytes {
-    pub const SOCKET: usize = 3_640;
+    pub const SOCKET: usize = 3_780;
+    /// Any socket from an IPv6 listener, even if its peer came by IPv4.
+    pub const DUAL_STACK_SOCKET: usize = 3_900;
     pub const URING_POLL: usize = 288;
     pub const EPOLL_WATCH: usize = 224;
     pub const TRACKING_ENTRY: usize = 256;
@@ -64,9 +69,28 @@ impl Case<'_> {
         findings.into_iter().flatten().collect()
     }
 
-    /// With `io = "uring"` there is no falling back, so the rest is judged as if the rings could be made.
-    pub fn is_on_uring(&self) -> bool {
-        self.settings.io == IoBackend::Uring || matches!(self.host.rings, Some(Ok(())))
+    /// Whether the settings forbid falling back to epoll.
+    fn needs_rings(&self) -> bool {
+        matches!(self.settings.io, IoBackend::Uring | IoBackend::UringFd)
+    }
+
+    /// `None` on epoll. Where rings are needed and fail, the rest is judged as if they could be made.
+    pub fn ring_descriptors(&self) -> Option<Descriptors> {
+        match (&self.host.rings, self.settings.io) {
+            (Some(Ok(rings)), _) => Some(rings.descriptors),
+            (_, IoBackend::Uring) => Some(Descriptors::Direct),
+            (_, IoBackend::UringFd) => Some(Descriptors::Ordinary),
+            (_, IoBackend::Auto | IoBackend::Epoll) => None,
+        }
+    }
+
+    fn is_on_uring(&self) -> bool {
+        self.ring_descriptors().is_some()
+    }
+
+    /// Whether each shard has a table of sockets to itself, so that more shards hold more.
+    fn has_ring_tables(&self) -> bool {
+        self.ring_descriptors() == Some(Descriptors::Direct)
     }
 
     pub fn is_tls(&self) -> bool {
@@ -79,10 +103,10 @@ impl Case<'_> {
     }
 
     fn room_with(&self, open_files: usize, shards: usize, limit: usize) -> usize {
-        if self.is_on_uring() {
+        if self.has_ring_tables() {
             Capacity::new(uring::table_size(open_files), shards, limit).in_all
         } else {
-            Capacity::new(epoll::table_size(open_files, shards), 1, limit).in_all
+            Capacity::new(host::shared_table_size(open_files, shards), 1, limit).in_all
         }
     }
 
@@ -94,7 +118,7 @@ impl Case<'_> {
     /// The connections, and a margin for the fullest ring. A device's shard follows from its id, so a
     /// shard's share strays from the mean by about the mean's square root.
     fn with_margin(&self, shards: usize) -> usize {
-        let is_uneven = self.is_on_uring() && shards > 1;
+        let is_uneven = self.has_ring_tables() && shards > 1;
         self.connections + if is_uneven { MARGIN_DEVIATIONS * (self.connections * shards).isqrt() } else { 0 }
     }
 
@@ -108,17 +132,18 @@ impl Case<'_> {
         self.open_files_for(self.with_margin(self.host.shards))
     }
 
-    /// `None` on epoll, where more shards hold no more.
+    /// `None` where more shards hold no more.
     fn shards_needed(&self, open_files: usize) -> Option<usize> {
         let fits = |shards| self.room_with(open_files, shards, 0) >= self.with_margin(shards);
-        let shards = self.is_on_uring().then(|| least(SHARDS_MAX.into(), fits))??;
+        let shards = self.has_ring_tables().then(|| least(SHARDS_MAX.into(), fits))??;
         (host::own_files(shards) <= open_files).then_some(shards)
     }
 
     fn rings(&self) -> Option<Finding> {
-        let is_required = self.settings.io == IoBackend::Uring;
+        let is_required = self.needs_rings();
         let (current, verdict) = match self.host.rings.as_ref()? {
-            Ok(()) => ("works", Verdict::Fine),
+            Ok(Rings { why_not_direct: None, .. }) => ("works", Verdict::Fine),
+            Ok(Rings { why_not_direct: Some(cause), .. }) => ("works", Verdict::Note(cause.clone())),
             Err(cause) if is_required => {
                 ("fails", Verdict::Short(format!("{cause}; cure that, or set io = \"epoll\"")))
             }
@@ -139,7 +164,7 @@ impl Case<'_> {
             "{unless}set LimitMEMLOCK={kibibytes}K in the systemd unit, or memlock {kibibytes} in limits.d"
         );
         let finding = Finding::at_least("memlock", Value::Bytes, Some(self.host.memlock_bytes), needed, fix);
-        Some(finding.obstacle_if(rings.is_err() && self.settings.io == IoBackend::Uring))
+        Some(finding.obstacle_if(rings.is_err() && self.needs_rings()))
     }
 
     /// Shown only when no limit on open files would be enough.
@@ -148,7 +173,7 @@ impl Case<'_> {
             Some(shards) => {
                 format!("set shards = {shards} or more, since a ring's table can grow no further")
             }
-            None => "use io_uring or more hosts, since epoll's table can grow no further".into(),
+            None => "use more hosts, or io = \"uring\" on Linux 6.13 or later, since a table that all shards share can grow no further".into(),
         };
         let room = Some(self.room_at_most());
         Some(Finding::at_least("socket tables", Value::Count, room, self.connections, fix))
@@ -202,17 +227,14 @@ impl Case<'_> {
 
     fn memory_needed(&self) -> usize {
         let Self { connections, settings, host } = *self;
-        let (waiting, tables) = if self.is_on_uring() {
-            // A ring's table is allocated whole, a pointer a slot.
-            let slots = uring::table_size(host.open_files.max(self.open_files_advised()));
-            (bytes::URING_POLL, host.shards * slots * size_of::<usize>())
-        } else {
-            (bytes::EPOLL_WATCH, 0)
-        };
+        let socket = if self.listener().is_ipv6() { bytes::DUAL_STACK_SOCKET } else { bytes::SOCKET };
+        let waiting = if self.is_on_uring() { bytes::URING_POLL } else { bytes::EPOLL_WATCH };
+        // A ring's table is allocated whole, a pointer a slot.
+        let slots = uring::table_size(host.open_files.max(self.open_files_advised()));
+        let tables = if self.has_ring_tables() { host.shards * slots * size_of::<usize>() } else { 0 };
         let ours = if self.is_tls() { bytes::TLS } else { bytes::PLAIN };
         let tracked = if host.tracking.is_some() && !self.is_exempt() { bytes::TRACKING_ENTRY } else { 0 };
-        let sockets =
-            connections * (bytes::SOCKET + waiting + tracked + ours) + self.busy_pages() * host.page_bytes;
+        let sockets = connections * (socket + waiting + tracked + ours) + self.busy_pages() * host.page_bytes;
         (sockets + tables + PROCESS_BYTES)
             .saturating_add(settings.limits.buffer_memory.bytes())
             .saturating_add(settings.embedded.cache.bytes())
@@ -254,17 +276,17 @@ impl Case<'_> {
     }
 
     /// Where the devices are taken to connect.
-    fn port(&self) -> u16 {
-        self.settings.tls.listen.unwrap_or(self.settings.listen).port()
+    fn listener(&self) -> SocketAddr {
+        self.settings.tls.listen.unwrap_or(self.settings.listen)
     }
 
     fn is_exempt(&self) -> bool {
         let ports = self.host.tracking.as_ref().and_then(|tracking| tracking.exempt_ports.as_ref());
-        ports.is_some_and(|ports| ports.contains(&self.port()))
+        ports.is_some_and(|ports| ports.contains(&self.listener().port()))
     }
 
     fn tracking(&self) -> Finding {
-        let (name, needed, port) = ("conntrack entries", self.connections, self.port());
+        let (name, needed, port) = ("conntrack entries", self.connections, self.listener().port());
         let spared = |why| Finding {
             name,
             current: Value::Word(why),

@@ -6,6 +6,7 @@ use bytesize::ByteSize;
 
 use super::diagnosis::Case;
 use super::finding::{Finding, Value, Verdict};
+use crate::io::uring::Descriptors;
 
 /// Hosts write "no limit" as one of several numbers near the top of 64 bits.
 const UNLIMITED: usize = 1 << 62;
@@ -17,7 +18,7 @@ impl Display for Report<'_> {
         let Self(case, findings) = *self;
         let (connections, shards) = (grouped(case.connections), case.host.shards);
         let kind = if case.is_tls() { "TLS" } else { "plain" };
-        let backend = if case.is_on_uring() { "io_uring" } else { "epoll" };
+        let backend = case.ring_descriptors().map_or("epoll", Descriptors::backend_name);
         let plural = if shards == 1 { "" } else { "s" };
         writeln!(out, "For {connections} {kind} connections, with {shards} shard{plural} on {backend}:\n")?;
         writeln!(out, "{:33}{:>14}{:>14}", "", "current", "needed")?;

@@ -8,6 +8,7 @@ use std::process::Command;
 use rustix::process::{Resource, getrlimit};
 
 use crate::config::{IoBackend, Settings};
+use crate::io::uring::Descriptors;
 use crate::io::{Bell, host, uring};
 
 /// A value is `None` where the host does not show it, as a container may not.
@@ -16,7 +17,7 @@ pub struct Host {
     pub shards: usize,
     pub page_bytes: usize,
     /// The outcome of making the server's rings. `None` if the settings ask for epoll.
-    pub rings: Option<Result<(), String>>,
+    pub rings: Option<Result<Rings, String>>,
     /// The limit once it has been raised as the server raises it.
     pub open_files: usize,
     pub memlock_bytes: usize,
@@ -35,6 +36,13 @@ pub struct Host {
 }
 
 #[derive(Clone)]
+pub struct Rings {
+    pub descriptors: Descriptors,
+    /// Why the descriptors are ordinary, if the settings did not ask for that.
+    pub why_not_direct: Option<String>,
+}
+
+#[derive(Clone)]
 pub struct Tracking {
     pub entries_max: usize,
     /// The ports that `tuning/notrack.nft` exempts. `None` without the right to ask.
@@ -49,7 +57,7 @@ impl Host {
         Self {
             shards,
             page_bytes: host::page_bytes(),
-            rings: (settings.io != IoBackend::Epoll).then(|| try_rings(shards, open_files)),
+            rings: (settings.io != IoBackend::Epoll).then(|| try_rings(settings.io, shards, open_files)),
             open_files,
             memlock_bytes: memlock.map_or(usize::MAX, |bytes| bytes as usize),
             memory_bytes: number("/proc/meminfo", 1).map(|kibibytes| kibibytes << 10),
@@ -66,10 +74,11 @@ impl Host {
 }
 
 /// Only trying tells: a seccomp filter, a sysctl, the kernel's age and memlock can each forbid them.
-fn try_rings(shards: usize, open_files: usize) -> Result<(), String> {
+fn try_rings(setting: IoBackend, shards: usize, open_files: usize) -> Result<Rings, String> {
     let bells = (0..shards).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>();
     let bells = bells.map_err(|error| format!("cannot try io_uring: {error}"))?;
-    uring::drivers(&bells, open_files).map(drop)
+    let (descriptors, why_not_direct) = uring::choose_descriptors(setting);
+    uring::drivers(&bells, open_files, descriptors).map(|_| Rings { descriptors, why_not_direct })
 }
 
 /// A file's `index`th word. The sign is dropped: a network namespace shows a table that it shares as negative.

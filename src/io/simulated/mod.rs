@@ -248,7 +248,7 @@ impl Driver for Port {
     fn import(&mut self, transfer: Transfer) -> Option<Socket> {
         match transfer {
             Transfer::Direct(socket) => Some(socket),
-            Transfer::Stream(_) => None,
+            Transfer::Descriptor(_) => None,
         }
     }
 

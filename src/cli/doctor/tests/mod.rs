@@ -8,17 +8,22 @@ use super::count;
 use super::diagnosis::Case;
 use super::finding::{Finding, Value, Verdict};
 use super::report::Report;
-use super::survey::{Host, Tracking, cgroup_limit, set_elements};
+use super::survey::{Host, Rings, Tracking, cgroup_limit, set_elements};
 use crate::config::Settings;
+use crate::io::uring::Descriptors;
 
 const MILLION: usize = 1_000_000;
+
+fn working(descriptors: Descriptors) -> Option<Result<Rings, String>> {
+    Some(Ok(Rings { descriptors, why_not_direct: None }))
+}
 
 /// A host with the kernel's defaults for its memory, and a firewall that tracks connections.
 fn untuned(memory_bytes: usize, shards: usize) -> Host {
     Host {
         shards,
         page_bytes: 4096,
-        rings: Some(Ok(())),
+        rings: working(Descriptors::Direct),
         open_files: 4096,
         memlock_bytes: 64 << 10,
         memory_bytes: Some(memory_bytes),
@@ -95,6 +100,35 @@ fn open_files_count_for_each_ring_but_once_on_epoll() {
 }
 
 #[test]
+fn a_kernel_that_holds_direct_descriptors_is_noted_and_more_shards_are_no_cure() {
+    let rings = Rings { descriptors: Descriptors::Ordinary, why_not_direct: Some("too old".into()) };
+    let host = Host { rings: Some(Ok(rings)), epoll_watches: Some(0), shards: 64, ..roomy() };
+    assert_eq!(finding(&host, MILLION, "io_uring").verdict, Verdict::Note("too old".into()));
+    for text in ["", "io = 'uring'"] {
+        assert!(obstacles(&host, text, MILLION).is_empty());
+        assert_eq!(obstacles(&Host { open_files: 20_000, ..host.clone() }, text, MILLION), ["open files"]);
+    }
+    let found = finding(&Host { open_files: 20_000, ..host }, MILLION, "open files");
+    assert!(advised(&found, "LimitNOFILE=") > MILLION);
+    assert!(matches!(found.verdict, Verdict::Short(fix) if !fix.contains("shards")));
+}
+
+#[test]
+fn memory_is_allowed_as_the_manual_says() {
+    let manual = include_str!("../../../../docs/tuning.md");
+    assert!(manual.contains("| 3,780, or 3,900 on an IPv6 or dual-stack listener |"));
+    for (text, socket) in [("listen = '0.0.0.0:80'", 3_780), ("listen = '[::]:80'", 3_900)] {
+        let needed = |connections| {
+            let memory =
+                findings(&roomy(), text, connections).into_iter().find(|found| found.name == "memory");
+            let Value::Bytes(bytes) = memory.unwrap().needed else { panic!("not bytes") };
+            bytes
+        };
+        assert_eq!((needed(2 * MILLION) - needed(MILLION)) / MILLION, socket + 288 + 90 + 1_024, "{text}");
+    }
+}
+
+#[test]
 fn either_fix_for_open_files_leaves_a_margin() {
     let host = Host { open_files: 20_000, ..roomy() };
     let found = finding(&host, MILLION, "open files");
@@ -121,8 +155,11 @@ fn failed_rings_stand_in_the_way_only_if_epoll_will_not_do() {
     let host = Host { rings: Some(Err("no memory".into())), memlock_bytes: 64 << 10, ..roomy() };
     assert!(obstacles(&host, "", MILLION).is_empty());
     assert_eq!(obstacles(&host, "io = 'uring'", MILLION), ["io_uring", "memlock"]);
+    assert_eq!(obstacles(&host, "io = 'uring-fd'", MILLION), ["io_uring", "memlock"]);
     assert_eq!(obstacles(&Host { open_files: 200_000, ..host.clone() }, "", MILLION), ["open files"]);
-    assert!(obstacles(&Host { rings: Some(Ok(())), ..host }, "io = 'uring'", MILLION).is_empty());
+    assert!(
+        obstacles(&Host { rings: working(Descriptors::Direct), ..host }, "io = 'uring'", MILLION).is_empty()
+    );
 }
 
 #[test]

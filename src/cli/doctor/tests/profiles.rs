@@ -94,8 +94,15 @@ fn each_profile_satisfies_the_doctor_in_the_ram_that_it_names() {
             // A tenth is left for the kernel and the rest of the system.
             let memory_bytes =
                 (value(&read(profile, "sysctl.conf"), "# RAM:", index).unwrap() << 30) / 10 * 9;
-            for (shards, rings) in [(fewest_shards, Some(Ok(()))), (64, Some(Ok(()))), (1, None), (64, None)]
-            {
+            let (direct, ordinary) = (working(Descriptors::Direct), working(Descriptors::Ordinary));
+            for (shards, rings) in [
+                (fewest_shards, direct.clone()),
+                (64, direct),
+                (1, ordinary.clone()),
+                (64, ordinary),
+                (1, None),
+                (64, None),
+            ] {
                 let before = Host { rings, ..untuned(memory_bytes, shards) };
                 let after = tuned(profile, before.clone());
                 assert!(Some(after.open_files) <= after.nr_open, "{profile}");

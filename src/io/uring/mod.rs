@@ -1,32 +1,29 @@
 //! The io_uring driver. One system call a pass submits every operation and collects every completion.
 //!
-//! Sockets are direct descriptors: they live in the ring's own table and not the process's, so each shard
-//! holds as many as `RLIMIT_NOFILE` allows a whole process. An idle socket waits on a one-shot poll, which
-//! costs the kernel a third of an armed receive and, unlike a multishot poll, ends without being cancelled.
+//! An idle socket waits on a one-shot poll, which costs the kernel a third of an armed receive and, unlike a
+//! multishot poll, ends without being cancelled.
+
+mod probe;
+mod setup;
 
 use std::collections::VecDeque;
 use std::io;
 use std::mem::ManuallyDrop;
 use std::net::{Shutdown, TcpListener};
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, IntoRawFd, OwnedFd, RawFd};
 use std::sync::Arc;
 use std::time::Duration;
 
 use io_uring::types::{DestinationSlot, Fd, Fixed, SubmitArgs, Timespec};
-use io_uring::{IoUring, cqueue, opcode, squeue};
+use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use slab::Slab;
+
+pub use probe::choose_descriptors;
+pub use setup::{drivers, locked_bytes, table_size};
 
 use super::buffer_ring::{BUFFERS, BufferRing, GROUP};
 use super::landing::Landing;
 use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer, host};
-
-/// The kernel's limit on a ring's table.
-const SOCKETS_MAX: usize = 1 << 20;
-
-/// Rings count against `RLIMIT_MEMLOCK`, 8 MiB by default. All together take about half of that.
-const SUBMISSIONS_IN_ALL: usize = 16_384;
-const SUBMISSIONS_EACH: (usize, usize) = (32, 512);
-const COMPLETIONS_PER_SUBMISSION: u32 = 8;
 
 /// Shutdown always runs on one of the kernel's worker threads, and never blocks it.
 const KERNEL_WORKERS_MAX: u32 = 1;
@@ -36,6 +33,10 @@ const NO_COMPLETION_THERE: u32 = 1;
 
 /// For a listener whose peers matter. It is also the most that one pass takes from it.
 const SINGLE_ACCEPTS: usize = 32;
+
+/// The same for any listener with ordinary descriptors. A multishot accept would take a whole flood before the
+/// shard could turn any of it away, and leave the store no descriptor to open a file with.
+const ORDINARY_ACCEPTS: usize = 16;
 
 static ACCEPT_TIMEOUT: Timespec = Timespec::new().nsec(ACCEPT_PAUSE.subsec_nanos());
 
@@ -52,16 +53,38 @@ mod kind {
     pub const ACCEPT: u8 = 6;
     pub const ACCEPT_PAUSE: u8 = 7;
     pub const BELL: u8 = 8;
+    pub const DUPLICATE: u8 = 9;
+}
+
+/// Which table holds the sockets.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Descriptors {
+    /// Each ring's own, so each shard holds as many as `RLIMIT_NOFILE` allows a whole process. Only
+    /// [`choose_descriptors`] knows whether the kernel is fit for it.
+    Direct,
+    /// The process's, which all shards share.
+    Ordinary,
+}
+
+impl Descriptors {
+    /// The back end's name in the log and the doctor's report.
+    pub fn backend_name(self) -> &'static str {
+        match self {
+            Self::Direct => "io_uring",
+            Self::Ordinary => "io_uring with ordinary descriptors",
+        }
+    }
 }
 
 pub struct Uring {
     ring: IoUring,
+    descriptors: Descriptors,
     /// Every shard's ring. They stay open as long as the process.
     peers: Arc<[RawFd]>,
     capacity: usize,
     bell: Bell,
     listeners: Vec<TcpListener>,
-    /// The listener of each accept that is kept under way. One with no landing is multishot.
+    /// The listener of each accept that is kept under way, and its landing if its peer matters.
     accepts: Vec<(usize, Option<&'static Landing>)>,
     /// Started, and waiting for room in the submission queue.
     overflow: VecDeque<squeue::Entry>,
@@ -71,6 +94,8 @@ pub struct Uring {
     /// Receives wait here while as many are under way as there are buffers.
     starved: VecDeque<(Socket, Token)>,
     receiving: u16,
+    /// Exports of ordinary descriptors that are under way.
+    duplicates: Slab<(Socket, Token)>,
     /// Never dropped, since the kernel may still be reading from them.
     sends: ManuallyDrop<Slab<Sending>>,
 }
@@ -82,68 +107,15 @@ struct Sending {
     sent: usize,
 }
 
-/// How many sockets each shard holds.
-pub fn table_size(open_files: usize) -> usize {
-    open_files.min(SOCKETS_MAX)
-}
-
-/// What the rings of this many shards count against `RLIMIT_MEMLOCK`.
-pub fn locked_bytes(shards: usize, page_bytes: usize) -> usize {
-    let entries = submission_entries(shards) as usize;
-    let submissions = entries * size_of::<squeue::Entry>();
-    let completions = entries * COMPLETIONS_PER_SUBMISSION as usize * size_of::<cqueue::Entry>();
-    // One more page holds the queues' heads and indices, and another the ring of buffers.
-    shards * (submissions.div_ceil(page_bytes) + completions.div_ceil(page_bytes) + 2) * page_bytes
-}
-
-fn submission_entries(shards: usize) -> u32 {
-    1 << (SUBMISSIONS_IN_ALL / shards).clamp(SUBMISSIONS_EACH.0, SUBMISSIONS_EACH.1).ilog2()
-}
-
-/// Makes a driver for each bell. The error says what stands in the way.
-pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Uring>, String> {
-    let (entries, capacity) = (submission_entries(bells.len()), table_size(open_files));
-    let threads = host::thread_count(bells.len());
-    // Shards are dealt out to threads in turn.
-    let is_alone = |index: usize| index < threads && index + threads >= bells.len();
-    let make = |(index, bell): (usize, &Bell)| Uring::new(entries, capacity, bell.clone(), is_alone(index));
-    let mut drivers =
-        (bells.iter().enumerate().map(make)).collect::<io::Result<Vec<_>>>().map_err(|error| {
-            let cause = match error.raw_os_error() {
-                Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => {
-                    "a container or kernel.io_uring_disabled blocks it"
-                }
-                Some(libc::EINVAL) => "it needs Linux 6.1 or later",
-                Some(libc::ENOMEM) => "RLIMIT_MEMLOCK is too low for this many shards",
-                _ => "the kernel refused",
-            };
-            format!("cannot use io_uring: {error}; most likely {cause}")
-        })?;
-    let peers: Arc<[RawFd]> = drivers.iter().map(|driver| driver.ring.as_raw_fd()).collect();
-    drivers.iter_mut().for_each(|driver| driver.peers = peers.clone());
-    Ok(drivers)
-}
-
 impl Uring {
-    fn new(entries: u32, capacity: usize, bell: Bell, is_alone: bool) -> io::Result<Self> {
-        let mut builder = IoUring::builder();
-        // Deferred completions are the cheapest, but only a wait on that very ring notices them.
-        if is_alone {
-            builder.setup_defer_taskrun();
-        } else {
-            builder.setup_coop_taskrun();
+    fn new(ring: IoUring, descriptors: Descriptors, capacity: usize, bell: Bell) -> io::Result<Self> {
+        if descriptors == Descriptors::Direct {
+            ring.submitter().register_files_sparse(capacity as u32)?;
         }
-        // Created disabled, because the thread that enables a ring becomes its single issuer.
-        let ring = builder
-            .setup_r_disabled()
-            .setup_single_issuer()
-            .setup_submit_all()
-            .setup_cqsize(entries * COMPLETIONS_PER_SUBMISSION)
-            .build(entries)?;
-        ring.submitter().register_files_sparse(capacity as u32)?;
         Ok(Self {
-            buffers: BufferRing::register(&ring.submitter())?,
+            buffers: BufferRing::register(&ring.submitter(), host::page_bytes())?,
             ring,
+            descriptors,
             peers: Arc::default(),
             capacity,
             bell,
@@ -153,6 +125,7 @@ impl Uring {
             lent: None,
             starved: VecDeque::new(),
             receiving: 0,
+            duplicates: Slab::new(),
             sends: ManuallyDrop::default(),
         })
     }
@@ -164,6 +137,14 @@ impl Uring {
         }
     }
 
+    /// For an entry that names a socket by [`Socket::number`].
+    fn push_for_socket(&mut self, kind: u8, data: u64, entry: squeue::Entry) {
+        match self.descriptors {
+            Descriptors::Direct => self.push(kind, data, entry.flags(squeue::Flags::FIXED_FILE)),
+            Descriptors::Ordinary => self.push(kind, data, entry),
+        }
+    }
+
     fn try_push(&mut self, entry: &squeue::Entry) -> bool {
         // SAFETY: an entry points only at what is static, or at bytes in `sends`, which stay until it completes.
         unsafe { self.ring.submission().push(entry).is_ok() }
@@ -172,11 +153,15 @@ impl Uring {
     fn accept(&mut self, index: usize) {
         let (listener, landing) = self.accepts[index];
         let listener = Fd(self.listeners[listener].as_raw_fd());
-        let accept = match landing.map(Landing::prepare) {
-            None => opcode::AcceptMulti::new(listener).allocate_file_index(true).build(),
-            Some((address, length)) => opcode::Accept::new(listener, address, length)
-                .file_index(Some(DestinationSlot::auto_target()))
-                .build(),
+        let (address, length) =
+            landing.map_or((std::ptr::null_mut(), std::ptr::null_mut()), Landing::prepare);
+        let single = opcode::Accept::new(listener, address, length);
+        let accept = match (self.descriptors, landing) {
+            (Descriptors::Direct, None) => {
+                opcode::AcceptMulti::new(listener).allocate_file_index(true).build()
+            }
+            (Descriptors::Direct, Some(_)) => single.file_index(Some(DestinationSlot::auto_target())).build(),
+            (Descriptors::Ordinary, _) => single.flags(libc::SOCK_CLOEXEC).build(),
         };
         self.push(kind::ACCEPT, index as u64, accept);
     }
@@ -190,8 +175,8 @@ impl Uring {
         let Sending { socket, bytes, sent, .. } = &self.sends[index];
         let rest = &bytes[*sent..];
         let send =
-            opcode::Send::new(Fixed(socket.0), rest.as_ptr(), rest.len() as u32).flags(libc::MSG_NOSIGNAL);
-        self.push(kind::SEND, index as u64, send.build());
+            opcode::Send::new(socket.number(), rest.as_ptr(), rest.len() as u32).flags(libc::MSG_NOSIGNAL);
+        self.push_for_socket(kind::SEND, index as u64, send.build());
     }
 
     /// Turns a completion into an event, unless it is the driver's own business.
@@ -212,6 +197,10 @@ impl Uring {
             }
             kind::SHUTDOWN => return Some(Event::ShutDown(token)),
             kind::EXPORT => return Some(Event::Exported(token, socket.map(Transfer::Direct))),
+            kind::DUPLICATE => {
+                let (socket, token) = self.duplicates.remove(index);
+                return Some(Event::Exported(token, duplicate(socket).ok().map(Transfer::Descriptor)));
+            }
             kind::ACCEPT => {
                 let (listener, landing) = self.accepts[index];
                 let peer = landing.and_then(Landing::address);
@@ -259,6 +248,13 @@ impl Uring {
         Ok(())
     }
 
+    /// With no memory for a completion that overflows the queue, the kernel drops it. Nothing says whose it
+    /// was, so some socket, or a listener or the bell, would wait for ever. The kernel also reports this as
+    /// `EBADR`, but only to a wait that submits nothing and finds nothing.
+    fn check_completions(&mut self) -> io::Result<()> {
+        if self.ring.completion().overflow() > 0 { Err(lost_completion()) } else { Ok(()) }
+    }
+
     fn return_buffer(&mut self) {
         if let Some((buffer, _)) = self.lent.take() {
             self.buffers.provide(buffer);
@@ -280,7 +276,12 @@ impl Driver for Uring {
 
     fn listen(&mut self, listener: TcpListener, needs_peers: bool) -> io::Result<()> {
         self.listeners.push(listener);
-        for _ in 0..if needs_peers { SINGLE_ACCEPTS } else { 1 } {
+        let accepts = match self.descriptors {
+            Descriptors::Direct if needs_peers => SINGLE_ACCEPTS,
+            Descriptors::Direct => 1,
+            Descriptors::Ordinary => ORDINARY_ACCEPTS,
+        };
+        for _ in 0..accepts {
             // Never freed, since the kernel may still write to it.
             let landing = needs_peers.then(|| &*Box::leak(Box::default()));
             self.accepts.push((self.listeners.len() - 1, landing));
@@ -297,7 +298,14 @@ impl Driver for Uring {
             if self.overflow.is_empty() { timeout } else { Some(Duration::ZERO) }.map(Timespec::from);
         let arguments =
             timeout.as_ref().map_or(SubmitArgs::new(), |timeout| SubmitArgs::new().timespec(timeout));
-        self.ring.submitter().submit_with_args(1, &arguments).or_else(passing).map(drop)
+        // An idle shard would otherwise count as iowait, and as pressure on the disks.
+        let flags = if self.ring.params().is_feature_no_iowait() {
+            EnterFlags::NO_IOWAIT
+        } else {
+            EnterFlags::empty()
+        };
+        self.ring.submitter().submit_with_args_and_flags(1, &arguments, flags).or_else(passing)?;
+        self.check_completions()
     }
 
     fn submit(&mut self) -> io::Result<Option<Duration>> {
@@ -309,6 +317,7 @@ impl Driver for Uring {
         if needs_call(&mut self.ring) {
             self.ring.submit().or_else(passing)?;
         }
+        self.check_completions()?;
         let is_busy =
             !self.overflow.is_empty() || needs_call(&mut self.ring) || !self.ring.completion().is_empty();
         Ok(is_busy.then_some(Duration::ZERO))
@@ -334,7 +343,11 @@ impl Driver for Uring {
     }
 
     fn watch(&mut self, socket: Socket, token: Token) {
-        self.push(kind::WATCH, token, opcode::PollAdd::new(Fixed(socket.0), libc::POLLIN as u32).build());
+        self.push_for_socket(
+            kind::WATCH,
+            token,
+            opcode::PollAdd::new(socket.number(), libc::POLLIN as u32).build(),
+        );
     }
 
     fn receive(&mut self, socket: Socket, token: Token) {
@@ -342,9 +355,9 @@ impl Driver for Uring {
             return self.starved.push_back((socket, token));
         }
         self.receiving += 1;
-        let receive = opcode::Recv::new(Fixed(socket.0), std::ptr::null_mut(), RECEIVE_BYTES as u32);
+        let receive = opcode::Recv::new(socket.number(), std::ptr::null_mut(), RECEIVE_BYTES as u32);
         let receive = receive.buf_group(GROUP).flags(libc::MSG_DONTWAIT).build();
-        self.push(kind::RECEIVE, token, receive.flags(squeue::Flags::BUFFER_SELECT));
+        self.push_for_socket(kind::RECEIVE, token, receive.flags(squeue::Flags::BUFFER_SELECT));
     }
 
     fn send(&mut self, socket: Socket, token: Token, bytes: Vec<u8>) {
@@ -354,10 +367,16 @@ impl Driver for Uring {
 
     fn shutdown(&mut self, socket: Socket, token: Token, how: Shutdown) {
         let how = if how == Shutdown::Write { libc::SHUT_WR } else { libc::SHUT_RDWR };
-        self.push(kind::SHUTDOWN, token, opcode::Shutdown::new(Fixed(socket.0), how).build());
+        self.push_for_socket(kind::SHUTDOWN, token, opcode::Shutdown::new(socket.number(), how).build());
     }
 
     fn export(&mut self, socket: Socket, token: Token, to: usize) {
+        if self.descriptors == Descriptors::Ordinary {
+            // The copy is made as the event is taken, just before this one is closed, so a storm of sign-ins
+            // needs only one spare descriptor.
+            let index = self.duplicates.insert((socket, token));
+            return self.push(kind::DUPLICATE, index as u64, opcode::Nop::new().build());
+        }
         let pass = opcode::MsgRingSendFd::new(
             Fd(self.peers[to]),
             Fixed(socket.0),
@@ -370,29 +389,56 @@ impl Driver for Uring {
     fn import(&mut self, transfer: Transfer) -> Option<Socket> {
         match transfer {
             Transfer::Direct(socket) => Some(socket),
-            Transfer::Stream(_) => None,
+            Transfer::Descriptor(descriptor) => Some(Socket(descriptor.into_raw_fd() as u32)),
         }
     }
 
     fn shrink(&mut self) {
         self.overflow.shrink_to_fit();
         self.starved.shrink_to_fit();
+        self.duplicates.shrink_to_fit();
         self.sends.shrink_to_fit();
     }
 
     fn close(&mut self, socket: Socket) {
-        self.push(
-            kind::CLOSE,
-            0,
-            opcode::Close::new(Fixed(socket.0)).build().flags(squeue::Flags::SKIP_SUCCESS),
-        );
+        match self.descriptors {
+            Descriptors::Direct => {
+                let close = opcode::Close::new(Fixed(socket.0)).build();
+                self.push(kind::CLOSE, 0, close.flags(squeue::Flags::SKIP_SUCCESS));
+            }
+            // Not through the ring, so that the descriptor is free for other threads at once.
+            // SAFETY: the descriptor came from an accept or an import, its one holder gives it up here, and
+            // no operation names it.
+            Descriptors::Ordinary => drop(unsafe { OwnedFd::from_raw_fd(socket.number().0) }),
+        }
     }
+}
+
+impl Socket {
+    /// Its place in whichever table holds it.
+    fn number(self) -> Fd {
+        Fd(self.0 as RawFd)
+    }
+}
+
+/// Copies an ordinary descriptor.
+fn duplicate(socket: Socket) -> io::Result<OwnedFd> {
+    // SAFETY: a socket is not closed while its export is under way.
+    unsafe { BorrowedFd::borrow_raw(socket.number().0) }.try_clone_to_owned()
+}
+
+fn lost_completion() -> io::Error {
+    io::Error::other(
+        "the kernel ran out of memory and dropped an io_uring completion; give the server more memory, and \
+         start it again",
+    )
 }
 
 /// Lets through the errors that only mean "go round again".
 fn passing(error: io::Error) -> io::Result<usize> {
     match error.raw_os_error() {
-        Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::EBADR | libc::ENOMEM) => Ok(0),
+        Some(libc::ETIME | libc::EINTR | libc::EBUSY | libc::EAGAIN | libc::ENOMEM) => Ok(0),
+        Some(libc::EBADR) => Err(lost_completion()),
         _ => Err(error),
     }
 }
