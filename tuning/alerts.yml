@@ -82,6 +82,13 @@ groups:
         annotations:
           summary: "Half the devices have gone within 15 minutes; check the certificate and the load balancer"
 
+      - alert: RouseCertificateExpiring
+        expr: rouse_certificate_expiry_timestamp_seconds - time() < 14 * 86400
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The {{ $labels.setting }} of {{ $labels.instance }} expires within 14 days, or has expired; renew it and reload"
+
       - alert: RouseCarrierDown
         expr: rouse_wakeup_network_up == 0
         for: 5m

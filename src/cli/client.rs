@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use rustls::pki_types::ServerName;
 use rustls::{ClientConfig, ClientConnection, StreamOwned};
-use tungstenite::WebSocket;
+use tungstenite::{HandshakeError, WebSocket};
 use url::{Host, Url};
 
 use crate::wire::tls;
@@ -67,23 +67,27 @@ impl Client {
             }
         };
         let address = url.as_str().replacen("http", "ws", 1);
-        Ok(tungstenite::client(address, stream).map_err(|error| error.to_string())?.0)
+        match tungstenite::client(address, stream) {
+            Ok((socket, _)) => Ok(socket),
+            Err(HandshakeError::Failure(tungstenite::Error::Io(error))) => Err(tls::cause(&error).into()),
+            Err(error) => Err(error.to_string().into()),
+        }
     }
 }
 
 /// The innermost error, which is the one that says what happened.
 pub fn cause(error: &dyn Error) -> String {
-    error.source().map_or_else(|| error.to_string(), cause)
+    error.source().map_or_else(|| error.to_string(), tls::cause)
 }
 
 /// The error of a command that gives up, with the likely cure.
 pub fn unreachable(server: impl Display, cause: &str) -> String {
-    let cure = if cause.contains("CaUsedAsEndEntity") {
-        "a server's certificate cannot be an authority's, so make it with -addext basicConstraints=CA:FALSE"
-    } else if cause.contains("UnknownIssuer") || cause.contains("BadSignature") {
+    let cure = if cause == tls::UNKNOWN_AUTHORITY {
         "name its authority with --ca"
-    } else if cause.contains("peer certificate") {
+    } else if cause.contains("certificate") {
         "check its tls.cert"
+    } else if cause.contains("TLS") {
+        "use https:// for its tls.listen, and http:// for its listen"
     } else {
         "is `rouse serve` running there?"
     };

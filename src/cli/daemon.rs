@@ -7,16 +7,18 @@ use signal_hook::iterator::Signals;
 
 use super::reload::Reloader;
 use super::systemd;
+use crate::config::Daemon;
 use crate::log;
 use crate::server::out_of_resources;
 
-/// Reads the settings, and runs `command` with the log open.
+/// Reads and checks the settings, and runs `command` with the log open.
 pub fn run(
+    daemon: Daemon,
     file: Option<&Path>,
     flags: &[(&str, String)],
     command: impl FnOnce(Reloader) -> Result<(), String>,
 ) -> Result<(), String> {
-    let reloader = Reloader::begin(file, flags)?;
+    let mut reloader = Reloader::begin(daemon, file, flags)?;
     log::start(&reloader.settings().log).map_err(out_of_resources)?;
     // A process with a dead thread must not look alive, even if nobody reads its standard error.
     let report = std::panic::take_hook();
@@ -27,7 +29,8 @@ pub fn run(
         std::process::abort();
     }));
     systemd::status("starting");
-    let outcome = command(reloader).inspect_err(|error| systemd::status(error));
+    let outcome =
+        reloader.prepare().and_then(|()| command(reloader)).inspect_err(|error| systemd::status(error));
     log::flush();
     outcome
 }

@@ -14,6 +14,7 @@ mod serve;
 mod state;
 mod store;
 mod systemd;
+mod usage;
 mod wakeup_proxy;
 
 use std::io::{ErrorKind, Write};
@@ -22,6 +23,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
+use crate::config::Daemon;
 use crate::log::printable;
 
 /// A push server: holds devices' sockets, keeps their messages, and wakes those that sleep.
@@ -61,14 +63,24 @@ enum Command {
 /// Runs the `rouse` command. The status is 0, 1 for a failure, or 2 for wrong usage.
 pub fn main() -> ExitCode {
     crate::io::host::prepare_process();
-    let Arguments { config, command } = Arguments::parse();
+    let Arguments { config, command } = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) => {
+            let typed = Vec::from_iter(std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()));
+            let Some(line) = usage::explain(&error, &typed) else { error.exit() };
+            eprintln!("rouse: {}", printable(&line));
+            return ExitCode::from(2);
+        }
+    };
     let settings = |flags: &[_]| crate::config::load(config.as_deref(), flags);
     let outcome = match command {
-        Command::Serve(flags) => daemon::run(config.as_deref(), &flags.settings(), serve::run),
+        Command::Serve(flags) => daemon::run(Daemon::Serve, config.as_deref(), &flags.settings(), serve::run),
         Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
-        Command::WakeupProxy(flags) => daemon::run(config.as_deref(), &flags.settings(), wakeup_proxy::run),
-        Command::Relay(flags) => daemon::run(config.as_deref(), &flags.settings(), relay::run),
+        Command::WakeupProxy(flags) => {
+            daemon::run(Daemon::WakeupProxy, config.as_deref(), &flags.settings(), wakeup_proxy::run)
+        }
+        Command::Relay(flags) => daemon::run(Daemon::Relay, config.as_deref(), &flags.settings(), relay::run),
         Command::Store(command) => settings(&[]).and_then(|settings| store::run(&command, settings)),
         Command::Doctor(flags) => settings(&[]).and_then(|settings| doctor::run(&flags, &settings)),
         Command::Config(flags) => config::run(&flags, config.as_deref()),

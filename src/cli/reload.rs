@@ -1,4 +1,4 @@
-//! SIGHUP, for the commands that run until they are stopped.
+//! The settings and certificates of a command that runs until it is stopped, and their reloading on SIGHUP.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,15 +6,23 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use prometheus_client::metrics::counter::Counter;
 use prometheus_client::metrics::family::Family;
+use prometheus_client::metrics::gauge::Gauge;
 use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
 
 use super::printable;
-use crate::config::{Reread, Settings, Source};
+use crate::config::{Daemon, Reread, Settings, Source};
 use crate::counters::Totals;
+use crate::server::preflight::{self, Findings};
+use crate::wire::tls::Certificate;
 
 pub struct Reloader {
+    daemon: Daemon,
     source: Source,
+    certificate: Arc<Certificate>,
+    expiries: Family<[(&'static str, String); 1], Gauge>,
+    /// Held back until the ports are open, so that a start that fails prints its error alone.
+    first_warnings: Vec<String>,
     is_asked: Arc<AtomicBool>,
     applied: Counter,
     refused: Counter,
@@ -22,11 +30,35 @@ pub struct Reloader {
 
 impl Reloader {
     /// Reads the settings. A SIGHUP from here on kills nothing, and is heeded once the start is over.
-    pub fn begin(file: Option<&Path>, flags: &[(&str, String)]) -> Result<Self, String> {
+    pub fn begin(daemon: Daemon, file: Option<&Path>, flags: &[(&str, String)]) -> Result<Self, String> {
         let is_asked = Arc::<AtomicBool>::default();
         signal_hook::flag::register(SIGHUP, is_asked.clone()).map_err(uncaught)?;
-        let (applied, refused) = Default::default();
-        Ok(Self { source: Source::read(file, flags)?, is_asked, applied, refused })
+        let source = Source::read(file, flags)?;
+        let (certificate, expiries, first_warnings, applied, refused) = Default::default();
+        Ok(Self { daemon, source, certificate, expiries, first_warnings, is_asked, applied, refused })
+    }
+
+    /// Checks all that needs no port or store, and reads the certificates.
+    pub fn prepare(&mut self) -> Result<(), String> {
+        let findings = preflight::check(self.daemon, self.source.settings())?;
+        self.install(&findings);
+        self.first_warnings = findings.warnings;
+        Ok(())
+    }
+
+    fn install(&self, Findings { served, expiries, .. }: &Findings) {
+        if let Some(identity) = served {
+            self.certificate.replace(identity);
+        }
+        self.expiries.clear();
+        for (setting, expiry) in expiries {
+            self.expiries.get_or_create(&[("setting", setting.clone())]).set(*expiry);
+        }
+    }
+
+    /// What every listener behind TLS serves. It follows reloads.
+    pub fn certificate(&self) -> Arc<Certificate> {
+        self.certificate.clone()
     }
 
     /// As they were at the start.
@@ -34,7 +66,11 @@ impl Reloader {
         self.source.settings().clone()
     }
 
-    pub fn count_in(&mut self, totals: &Totals) {
+    /// Logs the start's warnings, and adds its metrics to `totals`.
+    pub fn report(&mut self, totals: &Totals) {
+        warn(&self.first_warnings);
+        let help = "When each certificate that is in use expires, by its setting";
+        totals.registry().register("rouse_certificate_expiry_timestamp_seconds", help, self.expiries.clone());
         let family = Family::<_, Counter>::default();
         [self.applied, self.refused] =
             ["applied", "refused"].map(|outcome| family.get_or_create_owned(&[("outcome", outcome)]));
@@ -46,8 +82,15 @@ impl Reloader {
         if !self.is_asked.swap(false, Ordering::SeqCst) {
             return;
         }
-        match self.source.reread().and_then(|Reread { settings, stuck }| apply(settings).map(|()| stuck)) {
-            Ok(stuck) => {
+        let reloaded = self.source.reread().and_then(|Reread { settings, stuck }| {
+            let findings = preflight::read_certificates(self.daemon, &settings)?;
+            apply(settings)?;
+            Ok((findings, stuck))
+        });
+        match reloaded {
+            Ok((findings, stuck)) => {
+                self.install(&findings);
+                warn(&findings.warnings);
                 self.applied.inc();
                 if !stuck.is_empty() {
                     tracing::warn!("these changes need a restart: {}", printable(&stuck.join(", ")));
@@ -77,6 +120,12 @@ impl Reloader {
             self.heed(&apply);
             stop = signals.wait().find(|signal| *signal != SIGHUP);
         }
+    }
+}
+
+fn warn(warnings: &[String]) {
+    for warning in warnings {
+        tracing::warn!("{}", printable(warning));
     }
 }
 

@@ -10,7 +10,7 @@ use signal_hook::iterator::Signals;
 use super::daemon::{self, key_and_value};
 use super::reload::Reloader;
 use super::systemd;
-use crate::config::IoBackend;
+use crate::config::{IoBackend, listen_address};
 use crate::server::{CHECK_EVERY, Server};
 
 /// After `drain.spread`, how long requests under way and peers that are slow to close are waited for.
@@ -24,7 +24,7 @@ static IS_HURRIED: AtomicBool = AtomicBool::new(false);
 #[derive(clap::Args)]
 pub struct Flags {
     /// Where devices and senders connect [default: 127.0.0.1:8080]
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     listen: Option<SocketAddr>,
     /// The start of every push URL [default: from --listen]
     #[arg(long, value_name = "URL")]
@@ -39,10 +39,10 @@ pub struct Flags {
     #[arg(long, value_parser = IoBackend::NAMES)]
     io: Option<String>,
     /// Where health checks and metrics are served [default: 127.0.0.1:8081]
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     admin_listen: Option<SocketAddr>,
     /// A second listener, behind TLS
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     tls_listen: Option<SocketAddr>,
     /// Its certificate chain, in PEM
     #[arg(long, value_name = "FILE")]
@@ -74,32 +74,42 @@ impl Flags {
     }
 }
 
-/// SIGHUP reloads. SIGTERM drains over `drain.spread`, and SIGINT at once. A second signal ends the drain.
+/// SIGHUP reloads. SIGTERM waits for `drain.delay` and then drains over `drain.spread`; SIGINT skips both.
+/// A second signal ends the drain.
 pub fn run(mut reloader: Reloader) -> Result<(), String> {
     let settings = reloader.settings();
-    let (spread, mut signals) = (*settings.drain.spread, daemon::begin()?);
+    let (drain, mut signals) = (settings.drain.clone(), daemon::begin()?);
     let link_timeout = *settings.channel.link_timeout;
-    let Some(server) = Server::start(settings, || signals.pending().next().is_some())? else {
+    let (certificate, is_stopped) = (reloader.certificate(), || signals.pending().next().is_some());
+    let Some(server) = Server::start(settings, certificate, |totals| reloader.report(totals), is_stopped)?
+    else {
         tracing::info!("stopped");
         return Ok(());
     };
-    reloader.count_in(server.totals());
     systemd::ready("serving");
 
     let signal = reloader.heed_until(&mut signals, |settings| server.reload(settings))?;
-    let spread = if signal == SIGTERM { spread } else { Duration::ZERO };
+    let (delay, spread) = if signal == SIGTERM { (drain.delay(), *drain.spread) } else { Default::default() };
+    server.announce_stop();
+    systemd::stopping(
+        &format!("closing {} connections", server.connections()),
+        delay + spread + STRAGGLERS_WITHIN + link_timeout,
+    );
+    // With no thread to spare there is no second signal, which is no reason not to drain.
+    _ = std::thread::Builder::new().name("signals".into()).spawn(|| await_second(signals));
+    let is_hurried = || IS_HURRIED.load(Ordering::Relaxed);
+    if !delay.is_zero() {
+        tracing::info!("stopping: not ready, and serving for {} more", humantime::format_duration(delay));
+    }
+    let close_at = Instant::now() + delay;
+    while Instant::now() < close_at && !is_hurried() {
+        std::thread::sleep(CHECK_EVERY);
+    }
     tracing::info!(
         "stopping: closing {} connections over {}",
         server.connections(),
         humantime::format_duration(spread)
     );
-    systemd::stopping(
-        &format!("closing {} connections", server.connections()),
-        spread + STRAGGLERS_WITHIN + link_timeout,
-    );
-    // With no thread to spare there is no second signal, which is no reason not to drain.
-    _ = std::thread::Builder::new().name("signals".into()).spawn(|| await_second(signals));
-    let is_hurried = || IS_HURRIED.load(Ordering::Relaxed);
     let give_up_at = Instant::now() + spread + STRAGGLERS_WITHIN;
     server.drain(spread);
     while server.connections() > 0 && !is_hurried() && Instant::now() < give_up_at {

@@ -8,25 +8,25 @@ use arc_swap::ArcSwap;
 use super::daemon::{self, key_and_value};
 use super::reload::Reloader;
 use super::systemd;
-use crate::config::Settings;
+use crate::config::listen_address;
 use crate::counters::Totals;
 use crate::io::host;
 use crate::links::wakeup::Station;
 use crate::links::{self, admin};
 use crate::model::Tick;
 use crate::server::{bind, bind_admin, out_of_resources};
-use crate::wire::tls::{self, Certificate};
+use crate::wire::tls;
 
 #[derive(clap::Args)]
 pub struct Flags {
     /// Where push servers call [default: 127.0.0.1:9000, unless it listens behind TLS]
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     listen: Option<SocketAddr>,
     /// The handsets' addresses, as in 10.0.0.0/8; may be repeated
     #[arg(long, visible_alias = "range", value_name = "RANGE")]
     ranges: Vec<String>,
     /// Where health checks and metrics are served [default: nowhere]
-    #[arg(long, value_name = "ADDRESS")]
+    #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     admin_listen: Option<SocketAddr>,
     /// Any other setting, as in --set wakeup_proxy.tls_listen=0.0.0.0:9443
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
@@ -48,26 +48,23 @@ impl Flags {
 /// SIGHUP reloads its certificates. Another signal ends it at once, since a server repeats any call that was
 /// not answered.
 pub fn run(mut reloader: Reloader) -> Result<(), String> {
-    let (settings, of_admin) = (Arc::new(reloader.settings()), Arc::<Certificate>::default());
+    let (settings, certificate) = (Arc::new(reloader.settings()), reloader.certificate());
     let own = &settings.wakeup_proxy;
-    own.check(&settings.tls)?;
     let authority = own.client_ca.as_deref().map(|path| ("wakeup_proxy.client_ca", path));
     // All of it is made anew at a reload, so that no session is resumed under an authority that has gone.
-    let read_tls = |settings: &Settings| {
-        own.tls_listen.map(|_| tls::verifying_config(&settings.tls, authority)).transpose()
-    };
-    let tls = read_tls(&settings)?.map(|config| Arc::new(ArcSwap::new(config)));
+    let read_tls = || own.tls_listen.map(|_| tls::server_config(&certificate, authority)).transpose();
+    let tls = read_tls()?.map(|config| Arc::new(ArcSwap::new(config)));
     let mut signals = daemon::begin()?;
     let (totals, runtime) = (Arc::new(Totals::default()), links::start().map_err(out_of_resources)?);
-    reloader.count_in(&totals);
     let station = Arc::new(Station::new(&settings, &totals, host::raise_open_files()));
     let heed_switch = || station.set_offline(own.offline_file.as_ref().is_some_and(|file| file.exists()));
 
     // All are bound before any is logged, so that a start that fails prints its error alone.
     let open = |setting, address: Option<_>| address.map(|at| bind(setting, at, 1, &settings)).transpose();
-    let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &of_admin)).transpose()?;
+    let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &certificate)).transpose()?;
     let secure = open("wakeup_proxy.tls_listen", own.tls_listen)?;
     let plain = open("wakeup_proxy.listen", own.plain_listen())?;
+    reloader.report(&totals);
     heed_switch();
     if let Some((url, listener)) = admin {
         runtime.spawn(admin::serve_metrics(listener, totals));
@@ -85,10 +82,10 @@ pub fn run(mut reloader: Reloader) -> Result<(), String> {
     while signals.pending().next().is_none() {
         std::thread::sleep(Tick::LENGTH);
         heed_switch();
-        reloader.heed(|new| {
-            let (renewal, config) = (of_admin.renewal(&new.tls)?, read_tls(&new)?);
-            renewal.apply();
-            tls.iter().zip(config).for_each(|(tls, config)| tls.store(config));
+        reloader.heed(|_| {
+            if let Some((tls, config)) = tls.as_ref().zip(read_tls()?) {
+                tls.store(config);
+            }
             Ok(())
         });
     }

@@ -3,6 +3,7 @@
 use config::ValueKind;
 use toml::de::{DeTable, DeValue};
 
+use super::address;
 use super::given::{Given, Origin};
 use super::schema::{Kind, Shape};
 
@@ -27,11 +28,40 @@ pub fn read(name: &str, bytes: Vec<u8>, given: &mut Given) -> Result<(), String>
         let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1).unwrap_or_default();
         let cause = match LOOKALIKES.iter().find(|(marks, _)| line.contains(|mark| marks.contains(mark))) {
             Some((_, what)) => format!("the line has {what}, so type it again"),
-            None => error.message().trim().replace('\n', "; "),
+            None => cure(line, error.message()),
         };
         format!("{}: {cause}", file.origin(offset))
     })?;
     file.table("", table.get_ref(), given)
+}
+
+/// For a line that is not TOML. The parser's `message` is in the words of its grammar.
+fn cure(line: &str, message: &str) -> String {
+    let (line, says) = (line.trim(), |words: &str| message.contains(words));
+    let value = line.split_once('=').map(|(_, value)| value.trim());
+    let cure = match value {
+        _ if says("duplicate") => return format!("{message}; give each setting and table once"),
+        _ if line.starts_with(';') || line.starts_with("//") => "a comment starts with #",
+        _ if line.starts_with('{') => "the file must be TOML, and not JSON; `rouse config` prints one",
+        None if says("key with no value") => "write a setting as key = value, and a table as [table]",
+        Some(value) if value.is_empty() || value.starts_with('#') => {
+            "it has no value; give one, or remove the line"
+        }
+        _ if says("invalid boolean") => "write true or false in lower case, or put text in quotes",
+        _ if line.contains('\\') && (says("escape") || says("unicode")) => {
+            "a backslash in double quotes starts an escape; use single quotes"
+        }
+        _ if says("invalid basic string") || says("invalid literal string") => "the closing quote is missing",
+        _ if says("leading zero") => {
+            "a number cannot start with 0; put the value in quotes, as in mnc = \"07\""
+        }
+        _ if says("must be quoted") => "put the value in quotes, as in ttl = \"10s\"",
+        Some(value) if value.starts_with("[:") || !value.starts_with(['"', '\'', '[', '{']) => {
+            "put the value in quotes, as in listen = \"127.0.0.1:8080\""
+        }
+        _ => return message.trim().replace('\n', "; "),
+    };
+    cure.into()
 }
 
 impl File<'_> {
@@ -67,7 +97,11 @@ impl File<'_> {
                 (Shape::Value(Kind::List, _), DeValue::Array(items)) => {
                     let items =
                         items.iter().map(|item| text(Kind::List, item)).collect::<Result<Vec<_>, _>>()?;
-                    given.add(key, items.into(), origin);
+                    if address::is_listener(&key) {
+                        given.add_text(&key, &items.join(","), origin)?;
+                    } else {
+                        given.add(key, items.into(), origin);
+                    }
                 }
                 (Shape::Value(kind, _), _) => given.add_text(&key, &text(*kind, value)?, origin)?,
             }

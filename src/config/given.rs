@@ -6,7 +6,7 @@ use std::fmt;
 use config::{Config, ConfigError, ValueKind};
 
 use super::schema::{Kind, Schema, Shape};
-use super::{Settings, spelling};
+use super::{Settings, address, spelling};
 
 /// The strongest value of each setting that was given, by its dotted key. It holds secrets.
 pub type Texts = BTreeMap<String, String>;
@@ -71,6 +71,9 @@ impl<'a> Given<'a> {
     /// Numbers are read here, since `config` would take "yes" for 1.
     pub fn add_text(&mut self, key: &str, text: &str, origin: Origin) -> Result<(), String> {
         let value = match self.shape(key, &origin)? {
+            Shape::Value(..) if address::is_listener(key) => {
+                Ok(address::respell(text).map_err(|cure| format!("{origin}: {key}: {cure}"))?.into())
+            }
             Shape::Value(Kind::Whole, _) => {
                 (text.trim().replace('_', "").parse::<u64>().map(ValueKind::from))
                     .map_err(|_| "expected a whole number, like 1000")

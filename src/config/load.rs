@@ -5,6 +5,7 @@ use std::path::Path;
 
 use super::given::{Given, Origin, Texts};
 use super::schema::Table;
+use super::service_links::is_service_link;
 use super::{Settings, file};
 
 const PREFIX: &str = "ROUSE_";
@@ -19,7 +20,9 @@ pub fn load(file: Option<&Path>, flags: &[(&str, String)]) -> Result<Settings, S
 
 pub(super) fn gather(file: Option<&Path>, flags: &[(&str, String)]) -> Result<(Settings, Texts), String> {
     let name = file.map(Path::to_string_lossy).unwrap_or_default();
-    let bytes = file.map(std::fs::read).transpose().map_err(|error| format!("{name}: {error}"))?;
+    let bytes = file.map(std::fs::read).transpose().map_err(|error| {
+        format!("cannot read {name}: {error}; name a settings file that this user can read")
+    })?;
     merge(bytes.map(|bytes| (&*name, bytes)), std::env::vars_os(), flags)
 }
 
@@ -42,6 +45,9 @@ fn merge(
         let name = name.to_string_lossy();
         let Some(key) = name.strip_prefix(PREFIX) else { continue };
         let value = value.to_str().ok_or_else(|| format!("{name}: not UTF-8; set it again"))?;
+        if is_service_link(key, value) {
+            continue;
+        }
         given.add_text(&key.to_lowercase().replace("__", "."), value, Origin::Variable(name.to_string()))?;
     }
     for (key, value) in flags {
@@ -157,6 +163,22 @@ pub mod tests {
             ("limits.payload = 0", "more than 0"),
             ("tls.public_url = 'a'", "`public_url`, above the first table"),
             ("wakeup.retries = ['1s', 'soon']", "length of time"),
+            ("mnc = 07", "put the value in quotes"),
+            ("wakeup.networks = [{ mcc = 214, mnc = 07 }]", "put the value in quotes"),
+            ("tls.listen = 127.0.0.1:443", "put the value in quotes"),
+            ("tls.listen = [::]:443", "put the value in quotes"),
+            ("limits.ttl = 10s # short", "put the value in quotes"),
+            ("token_key =", "has no value"),
+            ("token_key = \"abc", "closing quote"),
+            ("admin.tls = True", "true or false"),
+            ("data_dir = \"C:\\Users\"", "single quotes"),
+            ("shards: 1", "key = value"),
+            ("; a comment", "starts with #"),
+            ("{\"shards\": 1}", "not JSON"),
+            ("port = 80", "`listen`"),
+            ("tls.port = 443", "`tls.listen`"),
+            ("tls.listen = 443", "\"0.0.0.0:443\""),
+            ("relay.listen = ['127.0.0.1:1', ':2']", "\"0.0.0.0:2\""),
             ("[[tls]]", "as [tls]"),
             ("[gcm.senders]", "[[gcm.senders]]"),
             ("[[gcm.senders]]", "gcm.senders[0].id"),

@@ -32,6 +32,8 @@ macro_rules! settings {
     (@text $($other:tt)*) => { "" };
 }
 
+mod address;
+mod commands;
 mod file;
 mod gcm;
 mod given;
@@ -46,6 +48,7 @@ mod ranges;
 mod redis;
 mod reference;
 mod schema;
+mod service_links;
 mod source;
 mod spelling;
 mod udp_push;
@@ -54,7 +57,10 @@ mod wakeup_proxy;
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::time::Duration;
 
+pub use address::listen_address;
+pub use commands::Daemon;
 pub use gcm::Sender;
 pub use host::{IoBackend, Pin};
 pub use load::load;
@@ -213,6 +219,8 @@ settings! {
 settings! {
     /// Stopping on SIGTERM.
     Drain {
+        /// How long `/readyz` fails before the ports close. Left out, it is 5s, or `spread` if that is shorter.
+        delay: Option<Span> = None,
         /// Devices are closed at random over this time, so that they do not all return at once.
         spread: Span = Span::seconds(60),
     }
@@ -288,6 +296,13 @@ impl Admin {
     /// Where `rouse serve` has its admin port.
     pub fn of_server(&self) -> SocketAddr {
         self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], 8081)))
+    }
+}
+
+impl Drain {
+    /// Whoever has asked for a short spread wants a quick stop.
+    pub fn delay(&self) -> Duration {
+        self.delay.map_or(Duration::from_secs(5).min(*self.spread), |delay| *delay)
     }
 }
 

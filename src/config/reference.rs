@@ -10,7 +10,7 @@ const PREFACE: &str = "Every setting of rouse, at its default. A key or a table 
     variable ROUSE_TLS__CERT overrides `cert` under [tls], and `--set tls.cert=FILE` overrides both.";
 
 /// For settings that have no default. One that is not here shows its empty value.
-const EXAMPLES: [(&str, &str); 21] = [
+const EXAMPLES: [(&str, &str); 22] = [
     ("public_url", r#""https://push.example.com""#),
     ("tls.listen", r#""[::]:443""#),
     ("tls.cert", r#""/etc/rouse/fullchain.pem""#),
@@ -32,6 +32,7 @@ const EXAMPLES: [(&str, &str); 21] = [
     ("monitor.tls_listen", r#""[::]:3201""#),
     ("monitor.users.name", r#""ops""#),
     ("monitor.users.password", r#""""#),
+    ("drain.delay", r#""5s""#),
 ];
 
 /// TOML that loads to exactly the defaults.

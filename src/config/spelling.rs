@@ -4,8 +4,16 @@ use super::schema::Schema;
 
 const SUGGESTIONS_MAX: usize = 3;
 
+/// What other servers call `listen`.
+const LISTEN: [&str; 5] = ["port", "host", "bind", "address", "addr"];
+
 /// The likeliest keys, if any is likely: one spelt nearly alike, or one of that name in another table.
 pub fn suggest(schema: &Schema, key: &str) -> Vec<String> {
+    let listen =
+        LISTEN.iter().find_map(|word| key.strip_suffix(word)).map(|table| table.to_owned() + "listen");
+    if let Some(listen) = listen.filter(|listen| schema.find(listen).is_some()) {
+        return vec![listen];
+    }
     let index = key.find('[').zip(key.find(']')).and_then(|(open, close)| key.get(open..=close));
     // Case and separators are the commonest slips, as in ROUSE_TLS_CERT.
     let plain = |key: &str| key.to_lowercase().replace(index.unwrap_or("[0]"), "").replace(['.', '-'], "_");

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 
 use super::networks::check_token;
-use super::{NetworkId, Ranges, Secret, Span, Tls};
+use super::{NetworkId, Ranges, Secret, Span};
 
 settings! {
     /// `rouse wakeup-proxy`.
@@ -49,7 +49,7 @@ impl WakeupProxy {
     }
 
     /// Only for the proxy itself, since other commands need none of this. The error names the cure.
-    pub fn check(&self, tls: &Tls) -> Result<(), String> {
+    pub(super) fn check(&self) -> Result<(), String> {
         if self.ranges.0.is_empty() {
             return Err("the proxy may wake no address: set wakeup_proxy.ranges to the handsets'".into());
         }
@@ -61,12 +61,6 @@ impl WakeupProxy {
             return Err(format!(
                 "{address} is not a loopback address: set wakeup_proxy.token or wakeup_proxy.client_ca"
             ));
-        }
-        if self.tls_listen.is_some() && (tls.cert.is_none() || tls.key.is_none()) {
-            return Err(
-                "wakeup_proxy.tls_listen needs a certificate: set tls.cert and tls.key to its PEM files"
-                    .into(),
-            );
         }
         if self.client_ca.is_some() && self.tls_listen.is_none() {
             return Err("wakeup_proxy.client_ca needs TLS: set wakeup_proxy.tls_listen".into());

@@ -1,9 +1,9 @@
 //! What the links' HTTP calls have in common.
 
-use std::error::Error;
-
 use reqwest::{Client, ClientBuilder, Response, redirect};
 use rustls::ClientConfig;
+
+use crate::wire::tls;
 
 /// A call goes to its URL and nowhere else: a redirect or a proxy would take its credentials past the settings.
 pub fn client(tls: ClientConfig) -> ClientBuilder {
@@ -12,8 +12,7 @@ pub fn client(tls: ClientConfig) -> ClientBuilder {
 
 /// The innermost error, which is the one that says what happened.
 pub fn cause(error: &reqwest::Error) -> String {
-    let errors = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
-    errors.last().map(ToString::to_string).unwrap_or_default()
+    tls::cause(error)
 }
 
 /// About so much of the body. Only one that is read to its end lets its connection be used again.

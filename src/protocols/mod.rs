@@ -9,6 +9,7 @@ mod clue;
 mod device;
 mod dialect;
 pub mod gcm;
+pub mod health;
 pub mod monitor;
 mod notify;
 mod routes;
@@ -18,6 +19,7 @@ pub mod wakeup_proxy;
 mod webpush;
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 pub use clue::Clue;
 pub use device::{Awaiting, Opening, Speaker, Step, write_mail};
@@ -38,6 +40,8 @@ pub struct Site {
     pub secrets: Arc<Secrets>,
     pub url: PublicUrl,
     pub outside: Arc<channel::Outside>,
+    /// A copy of the admin port's readiness, which a shard can read without a lock.
+    pub is_ready: Arc<AtomicBool>,
 }
 
 #[cfg(any(test, fuzzing))]
@@ -47,6 +51,7 @@ impl Site {
             secrets: Secrets::new(&crate::config::SecretKey([7; 32]), None, &[]).into(),
             url: PublicUrl::of_listener(settings.listen),
             outside: channel::Outside::new(&settings.channel).into(),
+            is_ready: Arc::new(true.into()),
             settings,
         }
     }

@@ -1,6 +1,7 @@
 //! Puts the store, the shards and the links together, and takes them down again.
 
 mod ports;
+pub mod preflight;
 mod reload;
 mod shards;
 mod store;
@@ -28,7 +29,7 @@ use crate::protocols::Site;
 use crate::protocols::channel::Outside;
 use crate::protocols::channel::line::Role;
 use crate::shard::{self, Letter, Node, Router};
-use crate::wire::tls::Certificate;
+use crate::wire::tls::{self, Certificate};
 
 /// How often a start or a stop that waits looks at what it waits for.
 pub const CHECK_EVERY: Duration = Duration::from_millis(20);
@@ -38,7 +39,6 @@ pub struct Server {
     admin: Arc<Admin>,
     uplinks: Option<Uplinks>,
     xmpp: Option<Xmpp>,
-    certificate: Arc<Certificate>,
     runtime: tokio::runtime::Handle,
     /// Copies of the shards' listeners, by which to stop them.
     listeners: Vec<TcpListener>,
@@ -46,16 +46,20 @@ pub struct Server {
 
 impl Server {
     /// Returns once the server is serving, or with `None` if it `is_stopped` while it waits for its peers.
+    /// The settings must have passed [`preflight::check`]. `on_bound` is called once its ports are open.
     /// The error is one line, with the cause and the cure.
-    pub fn start(settings: Settings, is_stopped: impl FnMut() -> bool) -> Result<Option<Self>, String> {
+    pub fn start(
+        settings: Settings,
+        certificate: Arc<Certificate>,
+        on_bound: impl FnOnce(&Totals),
+        is_stopped: impl FnMut() -> bool,
+    ) -> Result<Option<Self>, String> {
         let settings = Arc::new(settings);
         let shards = host::shard_count(settings.shards);
-        let certificate = Arc::<Certificate>::default();
         let secure = settings.tls.listen.or(settings.gcm.xmpp_listen);
-        let tls = secure.map(|_| certificate.server_config(&settings.tls)).transpose()?;
+        let tls = secure.map(|_| tls::server_config(&certificate, None)).transpose()?;
         let open_files = host::raise_open_files();
-        let bells =
-            (0..shards).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>().map_err(out_of_resources)?;
+        let bells = bells(shards)?;
         let (drivers, capacity) = choose_drivers(&settings, &bells, open_files)?;
 
         let totals = Arc::new(Totals::default());
@@ -124,7 +128,13 @@ impl Server {
 
         let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
         let node = Arc::new(Node {
-            site: Arc::new(Site { settings: settings.clone(), secrets: secrets.into(), url, outside }),
+            site: Arc::new(Site {
+                settings: settings.clone(),
+                secrets: secrets.into(),
+                url,
+                outside,
+                is_ready: Arc::default(),
+            }),
             jobs,
             inboxes,
             upward: uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
@@ -139,6 +149,7 @@ impl Server {
         let backend = drivers.spawn_shards(&node, &totals)?;
         _ = admin.node.set(node.clone());
         admin.udp_push.iter().try_for_each(UdpPush::await_ready)?;
+        on_bound(&totals);
         tracing::info!("{shards} shards on {backend}, with room for {} connections", capacity.in_all);
 
         if awaited.is_none() {
@@ -148,8 +159,9 @@ impl Server {
             tracing::info!("XMPP on tls://{address}");
             Xmpp::start(&runtime, (listener.remove(0), &tls), node.site.clone(), asker, totals.enrol())
         });
-        *admin.closed.lock() = None;
-        let mut server = Self { node, admin, uplinks, xmpp, certificate, runtime, listeners: Vec::new() };
+        admin.set_closed(None);
+        runtime.spawn(admin.clone().keep_publishing_readiness());
+        let mut server = Self { node, admin, uplinks, xmpp, runtime, listeners: Vec::new() };
         if let Some(((address, listeners), config)) = secure {
             server.hand_out(listeners, Some(&config))?;
             tracing::info!("TLS on https://{address}");
@@ -178,9 +190,13 @@ impl Server {
         Ok(())
     }
 
+    /// Fails `/readyz`, and goes on serving.
+    pub fn announce_stop(&self) {
+        self.admin.set_closed(Some("stopping\n"));
+    }
+
     /// Stops accepting, and has the shards close their devices at random over `spread`.
     pub fn drain(&self, spread: Duration) {
-        *self.admin.closed.lock() = Some("stopping\n");
         self.xmpp.iter().for_each(|xmpp| xmpp.drain(spread));
         self.admin.udp_push.iter().for_each(UdpPush::drain);
         for listener in &self.listeners {
@@ -219,14 +235,24 @@ impl Server {
     }
 }
 
+/// Whether the kernel allows the shards that the settings ask for. It makes their drivers, as a start does.
+pub fn check_host(settings: &Settings) -> Result<(), String> {
+    let open_files = host::raise_open_files();
+    choose_drivers(settings, &bells(host::shard_count(settings.shards))?, open_files).map(drop)
+}
+
+fn bells(shards: usize) -> Result<Vec<Bell>, String> {
+    (0..shards).map(|_| Bell::new()).collect::<Result<_, _>>().map_err(out_of_resources)
+}
+
 /// Waits until the node has a peer of each kind, and says so, unless it `is_stopped` first.
 fn await_peers(uplinks: &Uplinks, admin: &Admin, mut is_stopped: impl FnMut() -> bool) -> bool {
     tracing::info!("waiting for an inbound relay and an outbound router");
     while let Some(role) = uplinks.lacks() {
-        *admin.closed.lock() = Some(match role {
+        admin.set_closed(Some(match role {
             Role::Inbound => "waiting for one of channel.inbound_relays\n",
             _ => "waiting for one of channel.outbound_routers\n",
-        });
+        }));
         if is_stopped() {
             return false;
         }

@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::{CHECK_EVERY, Server};
 use crate::config::Settings;
-use crate::counters::Totals;
 use crate::protocols::Site;
 use crate::shard::{Letter, Reload};
 
@@ -12,11 +11,9 @@ impl Server {
     /// Returns once no new request or handshake can meet the old settings.
     pub fn reload(&self, settings: Settings) -> Result<(), String> {
         let settings = Arc::new(settings);
-        let renewal = self.certificate.renewal(&settings.tls)?;
         let networks = self.admin.wakeups.prepare(&settings)?;
 
         // Nothing fails from here on.
-        renewal.apply();
         let site = Arc::new(Site { settings: settings.clone(), ..Site::clone(&self.node.site) });
         let reload = Arc::new(Reload { site: site.clone(), coverage: networks.roster.coverage.clone() });
         self.admin.wakeups.switch(networks);
@@ -32,9 +29,5 @@ impl Server {
             std::thread::sleep(CHECK_EVERY);
         }
         Ok(())
-    }
-
-    pub fn totals(&self) -> &Totals {
-        &self.admin.totals
     }
 }

@@ -6,7 +6,7 @@ use std::collections::VecDeque;
 use super::connection::{Connection, Ending, Phase};
 use super::context::Context;
 use super::sign_in::Greeting;
-use crate::protocols::{self, Handling, Pending};
+use crate::protocols::{self, Handling, Pending, health};
 use crate::store::{Errand, Reply};
 use crate::wire::http::{Manner, Problem, Progress, Reader, Request, Response, Status, path_in};
 use crate::wire::websocket;
@@ -67,6 +67,14 @@ impl Connection {
                     self.enter(cx, Phase::Http(Stage::Head));
                 }
                 return None;
+            }
+            // A full server is alive, and a check that said otherwise would have it killed.
+            Ok(Progress::Whole(request, size))
+                if (stage == Stage::Unwelcome || cx.may_only_check_health())
+                    && health::is_check(&request.head) =>
+            {
+                let response = cx.protocols.check_health(&request.head);
+                (size, Manner { close: true, ..request.head.manner() }, Handling::Respond(response))
             }
             // Only its first frame will tell whether it is owed an AUTH:RETRY.
             Ok(Progress::Whole(request, size))
@@ -175,6 +183,8 @@ impl Connection {
 fn route(cx: &mut Context, request: Request) -> Handling {
     if websocket::is_upgrade(&request.head) {
         Handling::Respond(websocket::accept(&request.head))
+    } else if health::is_check(&request.head) {
+        Handling::Respond(cx.protocols.check_health(&request.head))
     } else {
         cx.protocols.request(request)
     }

@@ -15,7 +15,7 @@ use super::context::Context;
 use super::throttle::Throttle;
 use crate::config::{DeviceListener, Settings};
 use crate::counters::{Totals, labels};
-use crate::protocols;
+use crate::protocols::{self, health};
 use crate::wire::http::{Fault, Head, Problem, Response, Status};
 use crate::wire::websocket;
 
@@ -51,6 +51,8 @@ pub struct Visitor {
 enum Standing {
     OwesHeader,
     Admitted,
+    /// It owed a header, and began a health check in its place. That is its one request.
+    Checking,
     /// Its first request is refused.
     OverRate,
 }
@@ -127,9 +129,15 @@ impl Context {
     }
 
     pub(super) fn owes_proxy_header(&self) -> bool {
-        self.visitors
-            .get(&self.current.slot())
-            .is_some_and(|visitor| visitor.standing == Standing::OwesHeader)
+        self.standing() == Some(Standing::OwesHeader)
+    }
+
+    pub(super) fn may_only_check_health(&self) -> bool {
+        self.standing() == Some(Standing::Checking)
+    }
+
+    fn standing(&self) -> Option<Standing> {
+        self.visitors.get(&self.current.slot()).map(|visitor| visitor.standing)
     }
 
     /// The refusal of a request that is over a rate, and whether the connection ends with it.
@@ -164,8 +172,14 @@ impl Connection {
     /// Once the header is whole, gives what came behind it.
     pub(super) fn read_proxy_header(&mut self, cx: &mut Context, bytes: &[u8]) -> Option<Vec<u8>> {
         // It waits where ciphertext does: within the budget, and out of HTTP's sight.
+        let is_plain = self.tls.is_none();
         let held = &mut self.work().records.incoming;
         held.extend_from_slice(bytes);
+        // Many proxies send no header with their own checks, which need no client's address.
+        if is_plain && health::starts_check(held)? {
+            cx.visitors.get_mut(&cx.current.slot())?.standing = Standing::Checking;
+            return Some(std::mem::take(held));
+        }
         match ProxyHeader::parse(held, ParseConfig { include_tlvs: false, ..ParseConfig::default() }) {
             Ok((header, size)) => {
                 let named = header.proxied_address().map(|addresses| addresses.source.ip().to_canonical());

@@ -11,7 +11,7 @@ use crate::harness::{Device, Http, Mode, Sender, Server, eventually};
 in_every_mode! { idle_http_does_not_hold_it_up }
 
 /// So long that a device is all but sure to outlast a test.
-const SLOW: &str = "drain.spread = '3000d'";
+const SLOW: &str = "drain = { delay = 0, spread = '3000d' }";
 
 impl Server {
     #[track_caller]
@@ -53,9 +53,51 @@ fn it_stops_accepting_and_answers_what_has_begun() {
     assert_eq!(Device::returning(&server, &token).take(1), ["last"]);
 }
 
+/// With the delay that its `settings` give, or the default.
+fn start_with_delay(settings: &str) -> Server {
+    let mut server = Server::prepare(Mode::ANY);
+    server.configure(settings);
+    let mut command = server.command();
+    command.env_remove("ROUSE_DRAIN__DELAY");
+    server.launch(command);
+    server
+}
+
+#[test]
+fn by_default_it_is_unready_before_its_ports_close() {
+    let mut server = start_with_delay("");
+    let _device = Device::new(&server);
+    server.signal(Signal::TERM);
+    eventually("it is not ready", || server.admin().request("GET", "/readyz", "", "").status == 503);
+    assert_eq!(server.http().request("GET", "/token", "", "").status, 200);
+    eventually("the listener is shut", || TcpStream::connect(server.address).is_err());
+    server.kill();
+}
+
+#[test]
+fn newcomers_are_served_during_the_delay_and_a_second_signal_ends_it() {
+    let mut server = start_with_delay("drain = { delay = '3000d', spread = 0 }");
+    server.signal(Signal::TERM);
+    server.await_log("not ready");
+    let status = |path| server.http().request("GET", path, "", "").status;
+    assert_eq!([status("/readyz"), status("/healthz")], [503, 200]);
+    let mut device = Device::new(&server);
+    Sender::to(&server).send(&device.subscribe("app"), "late");
+    assert_eq!(device.take(1), ["late"]);
+    server.signal(Signal::TERM);
+    server.await_success();
+}
+
+#[test]
+fn sigint_has_no_delay() {
+    let mut server = start_with_delay("drain.delay = '3000d'");
+    server.signal(Signal::INT);
+    server.await_success();
+}
+
 #[test]
 fn devices_are_closed_over_the_spread() {
-    let mut server = Server::start(Mode::ANY, "drain.spread = '3s'");
+    let mut server = Server::start(Mode::ANY, "drain = { delay = 0, spread = '3s' }");
     let devices = Vec::from_iter((0..40).map(|_| Device::new(&server)));
     let began = Instant::now();
     server.signal(Signal::TERM);

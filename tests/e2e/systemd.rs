@@ -17,7 +17,7 @@ fn hear(socket: &UnixDatagram) -> String {
 
 #[test]
 fn each_command_says_that_it_is_ready_and_how_long_it_needs_to_stop() {
-    for (command, seconds) in [("serve", 3600 + 10 + 15 + 30), ("relay", 30), ("wakeup-proxy", 30)] {
+    for (command, seconds) in [("serve", 5 + 3600 + 10 + 15 + 30), ("relay", 30), ("wakeup-proxy", 30)] {
         let mut server = Server::prepare(Mode::ANY);
         server.configure("drain.spread = '1h'\nwakeup_proxy.ranges = ['127.0.0.0/8']");
         let socket = UnixDatagram::bind(server.path("notify")).unwrap();
@@ -32,6 +32,10 @@ fn each_command_says_that_it_is_ready_and_how_long_it_needs_to_stop() {
         assert!(
             hear(&socket).starts_with(&format!("STOPPING=1\nEXTEND_TIMEOUT_USEC={seconds}000000\nSTATUS="))
         );
+        // This one ends the wait for a load balancer.
+        if command == "serve" {
+            server.signal(Signal::TERM);
+        }
         eventually("it exits", || server.exit_status().is_some());
         assert!(server.exit_status().unwrap().success());
     }

@@ -32,8 +32,14 @@ pub async fn set(
     ask(&admin, Request::SetVersion { name, version: Some(version.into()) }).await
 }
 
+/// Deleting twice is no error, so only a header tells of a misspelt name.
 pub async fn delete(State(admin): State<Arc<Admin>>, Path(name): Path<String>) -> Result<Response, Failure> {
-    ask(&admin, Request::SetVersion { name, version: None }).await
+    let listed = admin.asker.ask(Request::Versions).await?;
+    let existed = matches!(listed, Answer::Versions(all) if all.iter().any(|(known, _)| *known == name));
+    let done = ask(&admin, Request::SetVersion { name, version: None }).await?;
+    let detail =
+        if existed { "deleted" } else { "no broadcast has that name; GET /api/broadcasts lists them" };
+    Ok(([("Rouse-Detail", detail)], done).into_response())
 }
 
 async fn ask(admin: &Admin, request: Request) -> Result<Response, Failure> {

@@ -11,14 +11,17 @@ mod stats;
 mod vitals;
 
 use std::io;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, LazyLock, OnceLock};
+use std::time::Duration;
 
 use axum::Router;
 use axum::extract::State;
+use axum::handler::Handler;
 use axum::http::{HeaderMap, StatusCode};
 use axum::middleware::map_response;
 use axum::response::{IntoResponse, Response};
-use axum::routing::get;
+use axum::routing::{MethodRouter, get};
 use parking_lot::Mutex;
 
 use self::vitals::{STARTED_AT, Vitals};
@@ -30,6 +33,13 @@ use crate::counters::Totals;
 use crate::shard::Node;
 use crate::store::Store;
 
+/// The longest that `/readyz` on the public ports lags behind the store.
+const PUBLISH_EVERY: Duration = Duration::from_millis(250);
+
+const NO_SUCH_ROUTE: &str = "no such route: this is the admin port, which has /healthz, /readyz and /metrics, and for \
+    a server the dashboard at / and the routes under /api that docs/observing.md lists; devices and senders use listen\n";
+const NO_SUCH_METHOD: &str = "this route does not take that method; use one that Allow lists\n";
+
 pub struct Admin {
     pub token: Secret,
     pub asker: Asker,
@@ -40,20 +50,47 @@ pub struct Admin {
     pub udp_push: Option<super::udp_push::UdpPush>,
     /// Set once the shards run, which is after this port opens.
     pub node: OnceLock<Arc<Node>>,
-    /// Why `listen` is not open, before it opens and once the server starts to stop.
+    /// Why no client should come: before `listen` opens, and once the server starts to stop.
     pub closed: Mutex<Option<&'static str>>,
 }
 
 impl Admin {
     /// Why the node is not ready, in one line.
     pub fn trouble(&self) -> Option<String> {
-        self.closed.lock().map(|why| why.trim_end().into()).or_else(|| self.store.trouble())
+        self.trouble_while(*self.closed.lock())
+    }
+
+    fn trouble_while(&self, closed: Option<&str>) -> Option<String> {
+        closed.map(|why| why.trim_end().into()).or_else(|| self.store.trouble())
+    }
+
+    pub fn set_closed(&self, why: Option<&'static str>) {
+        *self.closed.lock() = why;
+        self.publish_readiness();
+    }
+
+    /// Gives the shards what [`Self::trouble`] says now, and returns that.
+    fn publish_readiness(&self) -> Option<String> {
+        // Held to the end, so that an older answer cannot overwrite a newer one.
+        let closed = self.closed.lock();
+        let trouble = self.trouble_while(*closed);
+        if let Some(node) = self.node.get() {
+            node.site.is_ready.store(trouble.is_none(), Ordering::Relaxed);
+        }
+        trouble
+    }
+
+    pub async fn keep_publishing_readiness(self: Arc<Self>) {
+        loop {
+            tokio::time::sleep(PUBLISH_EVERY).await;
+            self.publish_readiness();
+        }
     }
 }
 
 pub async fn serve(listener: Listener, admin: Arc<Admin>) -> io::Result<()> {
     let routes = Router::new()
-        .route("/readyz", get(ready))
+        .route("/readyz", health_check(ready))
         .route("/metrics", get(scrape))
         .merge(dashboard::routes())
         .merge(monitor::routes(admin.monitors.clone()))
@@ -64,18 +101,29 @@ pub async fn serve(listener: Listener, admin: Arc<Admin>) -> io::Result<()> {
 /// The port of a command that has no store, and is ready as soon as it listens.
 pub async fn serve_metrics(listener: Listener, totals: Arc<Totals>) -> io::Result<()> {
     let routes = Router::new()
-        .route("/readyz", get("ready\n"))
+        .route("/readyz", health_check("ready\n"))
         .route("/metrics", get(async move |headers: HeaderMap| metrics::respond(&headers, &totals, None)));
     open(listener, routes).await
 }
 
 async fn open(listener: Listener, routes: Router) -> io::Result<()> {
     LazyLock::force(&STARTED_AT);
-    listener.serve_http(routes.route("/healthz", get("ok\n")).layer(map_response(guard::shield))).await
+    let routes = routes
+        .route("/healthz", health_check("ok\n"))
+        .fallback((StatusCode::NOT_FOUND, NO_SUCH_ROUTE))
+        .method_not_allowed_fallback((StatusCode::METHOD_NOT_ALLOWED, NO_SUCH_METHOD));
+    listener.serve_http(routes.layer(map_response(guard::shield))).await
+}
+
+/// HAProxy checks with `OPTIONS` unless it is told otherwise.
+fn health_check<T: 'static, S: Clone + Send + Sync + 'static>(
+    handler: impl Handler<T, S>,
+) -> MethodRouter<S> {
+    get(handler.clone()).options(handler)
 }
 
 async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
-    match admin.trouble() {
+    match admin.publish_readiness() {
         Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
         None => (StatusCode::OK, "ready\n".into()),
     }

@@ -1,7 +1,15 @@
 //! TLS, on rustls.
 
 mod certificates;
+mod der;
+mod errors;
+mod files;
+mod identity;
+mod key_exchange;
 mod session;
 
-pub use certificates::{Certificate, Renewal, client_config, identity, verifying_config};
+pub use certificates::{Certificate, client_config, identity, read_authority, server_config};
+pub use errors::{UNKNOWN_AUTHORITY, cause};
+pub use files::File;
+pub use identity::Identity;
 pub use session::{Broken, Peer, Records, Session};

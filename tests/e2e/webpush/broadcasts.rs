@@ -42,6 +42,16 @@ fn a_browser_hears_of_the_versions_that_differ_and_of_later_changes() {
 }
 
 #[test]
+fn a_delete_says_whether_there_was_such_a_name() {
+    let server = Server::start(Mode::ANY, "");
+    set(&server, "settings", "v1");
+    for detail in ["deleted", "no broadcast has that name"] {
+        let response = server.admin().request("DELETE", "/api/broadcasts/settings", "", "");
+        assert!(response.status == 204 && response.names(detail), "{response:?}");
+    }
+}
+
+#[test]
 fn names_are_bounded_and_a_deleted_one_makes_room() {
     let server = Server::start(Mode::ANY, "");
     assert_eq!([set(&server, "errors", "v1"), set(&server, "empty", "")], [400; 2]);

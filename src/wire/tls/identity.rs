@@ -1,0 +1,163 @@
+//! A certificate chain with its private key: which certificate is the key's, in what order the rest go, and what
+//! clients will hold against it.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, SystemTime};
+
+use rustls::crypto::aws_lc_rs::sign::any_supported_type;
+use rustls::pki_types::{CertificateDer, ServerName};
+use rustls::server::ParsedCertificate;
+use rustls::sign::{CertifiedKey, SigningKey};
+use url::{Host, Url};
+use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate};
+
+use super::der::describe_key;
+use super::files::File;
+
+/// How many of a certificate's names a warning lists.
+const NAMES_SHOWN: usize = 5;
+
+pub struct Identity {
+    /// The setting and the path of its chain.
+    name: String,
+    pub(super) pair: Arc<CertifiedKey>,
+}
+
+type Parsed<'a> = (&'a CertificateDer<'static>, X509Certificate<'a>);
+
+impl Identity {
+    /// From the settings `<table>.cert` and `<table>.key`. The error names the file at fault.
+    pub fn read(table: &str, cert: &Path, key: &Path) -> Result<Self, String> {
+        let cert = File::read(&format!("{table}.cert"), cert)?;
+        let key = File::read(&format!("{table}.key"), key)?;
+        if cert.certificates().is_err() && cert.keys().is_ok() && key.keys().is_err() && key.chain().is_ok() {
+            return Err(format!("{cert} holds the private key, and {key} the certificate; swap them"));
+        }
+        let certificates = cert.chain()?;
+        let all = parse(&certificates);
+        let mut faults = Vec::new();
+        for private in key.keys()? {
+            let Ok(signer) = any_supported_type(private) else {
+                faults.push(format!(
+                    "{key} is {}; get a certificate for RSA of 2048 to 8192 bits, ECDSA on P-256, P-384 or \
+                     P-521, or Ed25519",
+                    describe_key(private)
+                ));
+                continue;
+            };
+            match find_leaf(&all, &*signer) {
+                Ok(leaf) => {
+                    let pair = Arc::new(CertifiedKey::new(order(leaf, &all), signer));
+                    return Ok(Self { name: cert.to_string(), pair });
+                }
+                Err(cause) => faults.push(format!("{key} does not serve {cert}: {cause}")),
+            }
+        }
+        Err(faults.swap_remove(0))
+    }
+
+    /// When its own certificate expires, in seconds since 1970.
+    pub fn expiry(&self) -> i64 {
+        parse(&self.pair.cert[..1]).first().map_or(0, |(_, leaf)| leaf.validity().not_after.timestamp())
+    }
+
+    /// A line for each certificate of the chain that is not valid now.
+    pub fn lapses(&self) -> Vec<String> {
+        let (now, mut lapses) = (ASN1Time::now(), Vec::new());
+        for (index, (_, certificate)) in parse(&self.pair.cert).iter().enumerate() {
+            let (which, cure) = match index {
+                0 => (self.name.clone(), "renew it"),
+                _ => (
+                    format!("{} in {}", certificate.subject(), self.name),
+                    "get the authority's current chain",
+                ),
+            };
+            let validity = certificate.validity();
+            if validity.not_after < now {
+                lapses.push(format!("{which} expired at {}; {cure}", date(validity.not_after)));
+            } else if now < validity.not_before {
+                let from = date(validity.not_before);
+                lapses.push(format!("{which} is not valid until {from}; check this host's clock"));
+            }
+        }
+        lapses
+    }
+
+    /// A line, if a client that connects to `public_url` would refuse its names.
+    pub fn mismatch(&self, public_url: &str) -> Option<String> {
+        let host = Url::parse(public_url).ok()?.host()?.to_owned();
+        let name = match &host {
+            Host::Ipv6(ip) => ServerName::from(*ip),
+            host => ServerName::try_from(host.to_string()).ok()?,
+        };
+        let leaf = ParsedCertificate::try_from(&self.pair.cert[0]);
+        if leaf.and_then(|leaf| rustls::client::verify_server_name(&leaf, &name)).is_ok() {
+            return None;
+        }
+        let names = match alternative_names(&parse(&self.pair.cert[..1]).first()?.1) {
+            names if names.is_empty() => "it has no subjectAltName".into(),
+            names => format!("it is for {}", names.join(", ")),
+        };
+        Some(format!(
+            "{} does not cover {host}, the host of public_url: {names}; get one that does, or change public_url",
+            self.name
+        ))
+    }
+}
+
+/// [`File`] gives only certificates that parse.
+fn parse<'a>(certificates: &'a [CertificateDer<'static>]) -> Vec<Parsed<'a>> {
+    certificates.iter().filter_map(|der| Some((der, X509Certificate::from_der(der).ok()?.1))).collect()
+}
+
+fn issued(issuer: &X509Certificate, other: &X509Certificate) -> bool {
+    other.issuer().as_raw() == issuer.subject().as_raw()
+        && other.issuer().as_raw() != other.subject().as_raw()
+}
+
+/// The certificate of this key. Where a renewal was added to the file, it is the first that is valid now.
+fn find_leaf<'a>(all: &'a [Parsed<'a>], signer: &dyn SigningKey) -> Result<&'a Parsed<'a>, String> {
+    let public = signer.public_key();
+    let own = all.iter().filter(|(_, found)| public.as_deref() == Some(found.public_key().raw));
+    let is_authority = |found: &X509Certificate| all.iter().any(|(_, other)| issued(found, other));
+    match own.min_by_key(|(_, found)| !found.validity().is_valid()) {
+        Some((_, found)) if is_authority(found) => {
+            Err(format!("it is the key of the authority {}; give the certificate's own", found.subject()))
+        }
+        Some(leaf) => Ok(leaf),
+        None => Err("no certificate there was made for that key; give the two that belong together".into()),
+    }
+}
+
+/// The leaf, each one's issuer in turn, and then the rest, which may be another path to a root.
+fn order(leaf: &Parsed, all: &[Parsed]) -> Vec<CertificateDer<'static>> {
+    let mut rest = Vec::from_iter(all.iter().filter(|(_, other)| other.public_key() != leaf.1.public_key()));
+    let (mut chain, mut last) = (vec![leaf.0.clone()], &leaf.1);
+    while !rest.is_empty() {
+        let (der, next) = rest[rest.iter().position(|(_, other)| issued(other, last)).unwrap_or(0)];
+        rest.retain(|(other, _)| other != der);
+        chain.push((*der).clone());
+        last = next;
+    }
+    chain
+}
+
+fn alternative_names(certificate: &X509Certificate) -> Vec<String> {
+    let Ok(Some(extension)) = certificate.subject_alternative_name() else { return Vec::new() };
+    let names = extension.value.general_names.iter().filter_map(|name| match *name {
+        GeneralName::DNSName(name) => Some(name.to_owned()),
+        GeneralName::IPAddress(bytes) => match <[u8; 4]>::try_from(bytes) {
+            Ok(four) => Some(std::net::Ipv4Addr::from(four).to_string()),
+            Err(_) => Some(std::net::Ipv6Addr::from(<[u8; 16]>::try_from(bytes).ok()?).to_string()),
+        },
+        _ => None,
+    });
+    names.take(NAMES_SHOWN).collect()
+}
+
+fn date(time: ASN1Time) -> String {
+    // The last second of the year 9999, past which a time cannot be written.
+    let seconds = time.timestamp().clamp(0, 253_402_300_799) as u64;
+    humantime::format_rfc3339_seconds(SystemTime::UNIX_EPOCH + Duration::from_secs(seconds)).to_string()
+}
