@@ -154,7 +154,6 @@ impl Context {
         };
         // The lowest rate is one a second.
         let response = protocols::refuse(head.path, &gate.refuse(refusal)).header("Retry-After", "1");
-        let response = response.header("Access-Control-Expose-Headers", "Retry-After");
         Some((response.header("Rouse-Client", &client.to_string()), standing == Standing::OverRate))
     }
 
