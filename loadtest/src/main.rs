@@ -17,6 +17,7 @@ mod consumer;
 mod fleet;
 mod host;
 mod options;
+mod port;
 mod probe;
 mod progress;
 mod redis;

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use rustix::process::Signal;
 
-use crate::server::{free_address, unwritable};
+use crate::server::unwritable;
 use crate::tether::Tethered;
-use crate::{clock, host};
+use crate::{clock, host, port};
 
 const PROGRAM: &str = "redis-server";
 const LOG: &str = "log";
@@ -31,7 +31,7 @@ pub struct Member {
 impl Member {
     /// Does not wait for it to listen.
     pub fn start(folder: PathBuf, settings: &str) -> Result<Self, String> {
-        let port = free_address()?.port();
+        let port = port::reserve()?.port();
         let own = format!("bind 127.0.0.1\nport {port}\nsave ''\nappendonly yes\nappendfsync always\n");
         fs::create_dir(&folder).map_err(unwritable)?;
         fs::write(folder.join("redis.conf"), own + settings).map_err(unwritable)?;

@@ -11,7 +11,8 @@ use std::time::Duration;
 use tempfile::TempDir;
 
 use self::member::{Member, Pause};
-use crate::server::{free_address, unwritable};
+use crate::port;
+use crate::server::unwritable;
 
 const MASTERS: usize = 3;
 const SLOTS: usize = 16_384;
@@ -58,7 +59,7 @@ impl Redis {
 
     fn form_cluster(&mut self, size: usize, pause: Pause) -> Result<(), String> {
         for index in 0..size {
-            let bus = free_address()?.port();
+            let bus = port::reserve()?.port();
             self.add(&format!("{CLUSTER_SETTINGS}cluster-port {bus}\n"), pause)?;
             let (member, earlier) = (&self.members[index], &self.members[..index]);
             member.ask(&format!("cluster set-config-epoch {}", index + 1))?;

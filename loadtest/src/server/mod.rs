@@ -6,7 +6,7 @@ mod signals;
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, TcpListener, TcpStream};
+use std::net::{SocketAddr, TcpStream};
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
@@ -20,7 +20,7 @@ use crate::options::Setup;
 use crate::orders::{Dialect, Endpoint, Trust};
 use crate::tether::{OWN_PROGRAM, Tethered};
 use crate::worker::{alarm, xmpp};
-use crate::{clock, host};
+use crate::{clock, host, port};
 
 /// The name under which this program is the server.
 pub const NAME: &str = "rouse";
@@ -126,16 +126,13 @@ impl Server {
             launch.add(["--listen", "127.0.0.1:0"]);
         }
         setup.set.iter().for_each(|setting| launch.add(["--set", setting]));
-        // The address comes last, where a restart can put the port that was picked.
-        launch.add([if setup.tls { "--tls-listen" } else { "--listen" }, "127.0.0.1:0"]);
+        launch.add([if setup.tls { "--tls-listen" } else { "--listen" }, &port::reserve()?.to_string()]);
 
         let (process, log) = launch.start(Launch::log_once_listening)?;
         let after = |words| log.lines().find_map(|line| Some(line.split_once(words)?.1));
         let address = after(if setup.tls { "TLS on https://" } else { "listening on http://" });
         let address: SocketAddr = (address.and_then(|address| address.trim().parse().ok()))
             .ok_or("the server did not say where it listens; give --server a rouse binary")?;
-        launch.arguments.pop();
-        launch.add([address.to_string()]);
 
         let backend = after(" shards on ").and_then(|rest| rest.split(',').next()).unwrap_or(&setup.io);
         let room = after("with room for ").and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
@@ -177,7 +174,7 @@ impl Server {
     }
 
     fn start_with_xmpp(setup: &Setup, cast: Cast) -> Result<Self, String> {
-        let (mut setup, address) = (setup.clone(), free_address()?);
+        let (mut setup, address) = (setup.clone(), port::reserve()?);
         setup.set.push(format!("gcm.xmpp_listen={address}"));
         setup.set.push(format!("gcm.senders[0].id={}", xmpp::SENDER));
         setup.set.push(format!("gcm.senders[0].api_key={}", xmpp::API_KEY));
@@ -193,7 +190,7 @@ impl Server {
     fn start_peer(setup: &Setup, dialect: Dialect) -> Result<Self, String> {
         // nginx has to be asked, or its worker would outlive it.
         let mut launch = Launch::prepare(setup, Signal::TERM)?;
-        let address = free_address()?;
+        let address = port::reserve()?;
         launch.add([address.port().to_string()]);
         if dialect == Dialect::Nchan {
             launch.add([launch.file("nchan")]);
@@ -360,11 +357,6 @@ fn sleep_settings() -> String {
     format!(
         "[wakeup]\nidle_close = '1s'\n[[wakeup.networks]]\nmcc = '{mcc}'\nmnc = '{mnc}'\nranges = ['{range}']\n"
     )
-}
-
-pub fn free_address() -> Result<SocketAddr, String> {
-    let address = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).and_then(|listener| listener.local_addr());
-    address.map_err(|error| format!("cannot find a free port: {error}; free some"))
 }
 
 pub fn unwritable(error: io::Error) -> String {
