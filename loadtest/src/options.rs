@@ -85,7 +85,7 @@ pub struct Setup {
     #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..), help_heading = "Its own server")]
     pub shards: Option<u16>,
     /// How shards wait on sockets
-    #[arg(long, default_value = "auto", value_parser = ["auto", "uring", "epoll"], help_heading = "Its own server")]
+    #[arg(long, default_value = "auto", value_parser = ["auto", "uring", "uring-fd", "epoll"], help_heading = "Its own server")]
     pub io: String,
     /// Any other setting, as in --set embedded.cache=64MiB
     #[arg(long, value_name = "KEY=VALUE", help_heading = "Its own server")]

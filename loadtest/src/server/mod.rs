@@ -138,8 +138,8 @@ impl Server {
         let room = after("with room for ").and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
         if let Some(room) = room.filter(|room| *room < setup.devices) {
             return Err(format!(
-                "the server has room for {room} connections on {backend}; use fewer --devices, more --shards on \
-                 io_uring, or a higher limit on open files"
+                "the server has room for {room} connections on {backend}; use fewer --devices, a higher limit on \
+                 open files, or more --shards on io_uring from Linux 6.13"
             ));
         }
         let description = format!("rouse, {shards} shard{} on {backend}", if shards == 1 { "" } else { "s" });
@@ -344,10 +344,11 @@ impl Launch {
     }
 }
 
-/// On io_uring the limit on open files is each shard's. On epoll more shards would add no room.
+/// With io_uring's direct descriptors the limit on open files is each shard's. Otherwise more would add no room.
 fn shards_for(setup: &Setup) -> u32 {
     let each = f64::from(host::raise_open_files()) * SHARD_FILL;
-    let needed = if setup.io == "epoll" { 1 } else { (f64::from(setup.devices) / each).ceil() as u32 };
+    let is_shared = matches!(setup.io.as_str(), "epoll" | "uring-fd");
+    let needed = if is_shared { 1 } else { (f64::from(setup.devices) / each).ceil() as u32 };
     needed.max(host::cores())
 }
 
