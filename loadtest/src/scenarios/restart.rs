@@ -36,6 +36,8 @@ impl Restart {
 
     pub fn perform(&self) -> Result<Report, String> {
         let mut setup = self.setup.clone();
+        // No load balancer is there to wait for. It goes first, so that --set can ask for a delay.
+        setup.set.insert(0, "drain.delay=0".into());
         setup.set.push(format!("drain.spread={}", self.spread.as_secs_f64()));
         Run::perform("restart", &setup, Cast::recipients(&setup, self.mail), |run| self.play(run))
     }
