@@ -166,6 +166,8 @@ pub enum Request {
     Contents { from: Option<Bytes> },
     /// Answered with a [`Profile`].
     Inspect { device: DeviceId, page_bytes: usize },
+    /// Answered with a [`Page`] that holds this message if it waits, held back or not, and otherwise none.
+    FindMail { device: DeviceId, id: MessageId },
     /// Synced. Adds a device that comes from another store, with the ids that it had there.
     Restore { device: DeviceId, profile: Box<Profile> },
 }
@@ -274,6 +276,10 @@ impl Selection {
     pub fn of(services: impl Into<Services>, page_bytes: usize) -> Self {
         let (after, through) = (MessageId(0), MessageId(u64::MAX));
         Self { services: services.into(), after, through, below: None, page_bytes }
+    }
+
+    fn only(id: MessageId) -> Self {
+        Self { after: MessageId(id.0.saturating_sub(1)), through: id, ..Self::of(Services(u8::MAX), 0) }
     }
 }
 

@@ -43,6 +43,8 @@ pub struct Holding {
     pub sender_key: Option<Bytes>,
     /// For a topic: the apps that follow it, each by when it was registered.
     pub apps: Vec<(MessageId, String)>,
+    /// How many messages wait for it.
+    pub waiting: u32,
 }
 
 /// Some of what a store holds. A later part may name something again.

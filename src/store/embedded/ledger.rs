@@ -163,6 +163,7 @@ impl Ledger {
             Request::Swap { shelf, label, old, new } => self.swap(shelf, label, old, new),
             Request::Contents { from } => self.contents(from),
             Request::Inspect { device, page_bytes } => self.inspect(device, page_bytes),
+            Request::FindMail { device, id } => self.find_mail(device, id),
             Request::Restore { device, profile } => self.restore(device, *profile),
             Request::Disconnect { device } => {
                 self.outlet.send(Notice::Disconnect(device));

@@ -37,7 +37,7 @@ impl Ledger {
         self.add_subscription(
             device,
             &mut record,
-            Holding { address: *address, since, sender_key, apps: Vec::new() },
+            Holding { address: *address, since, sender_key, apps: Vec::new(), waiting: 0 },
         )?;
         self.save(device, &record)?;
         self.note(device, Kind::Subscribed, || Detail::subscription(address))?;
@@ -51,7 +51,7 @@ impl Ledger {
         record: &mut Device,
         holding: Holding,
     ) -> Result<(), Fault> {
-        let Holding { address, since: joined_at, sender_key, apps } = holding;
+        let Holding { address, since: joined_at, sender_key, apps, .. } = holding;
         let subscription = Subscription { address, joined_at, is_shared: sender_key.is_some() };
         record.join(&subscription);
         self.tables.put(Key::SUBSCRIPTIONS.device(device).address(&address), &subscription)?;

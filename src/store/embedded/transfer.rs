@@ -32,7 +32,9 @@ impl Ledger {
         let Some(mut record) = self.load(device)? else { return Ok(Err(Refusal::Unknown)) };
         let mut subscriptions = Vec::new();
         for Subscription { address, joined_at, is_shared } in self.subscriptions(device)? {
-            let mut holding = Holding { address, since: joined_at, sender_key: None, apps: Vec::new() };
+            let waiting = record.mailbox.count_for(&address);
+            let mut holding =
+                Holding { address, since: joined_at, sender_key: None, apps: Vec::new(), waiting };
             if is_shared {
                 let member: Option<Member> =
                     self.tables.get(Key::MEMBERS.address(&address).device(device))?;
@@ -60,6 +62,12 @@ impl Ledger {
             page,
         };
         Ok(Ok(Answer::Profile(profile.into())))
+    }
+
+    pub fn find_mail(&self, device: DeviceId, id: MessageId) -> Result<Reply, Fault> {
+        let mut record = self.load(device)?.unwrap_or_default();
+        record.want(Default::default(), false);
+        Ok(Ok(Answer::Page(self.page(device, &record.mailbox, Selection::only(id))?)))
     }
 
     pub fn members(&self, address: &Address, most: usize) -> Result<Reply, Fault> {

@@ -11,7 +11,9 @@ use super::Node;
 use super::encoding::{self, Reader, Subject, id, opaque};
 use super::lanes::Op;
 use crate::model::{Address, Detail, DeviceId, Event, Kind, Message, MessageId, Receipt, Services};
-use crate::store::{Answer, App, Held, Multicast, Notice, Refusal, Reply, Request, Wake, WakeChange};
+use crate::store::{
+    Answer, App, Held, Multicast, Notice, Refusal, Reply, Request, Selection, Wake, WakeChange,
+};
 
 /// For an answer that the script would not have given.
 pub const GARBLED: Refusal = Refusal::Unavailable;
@@ -166,6 +168,9 @@ impl Node {
             Request::Browse { shelf, after } => self.browse(shelf, after).await,
             Request::Contents { from } => self.contents(from).await,
             Request::Inspect { device, page_bytes } => self.inspect(device, page_bytes).await,
+            Request::FindMail { device, id } => {
+                self.page(device, Op::new("find_mail").bytes(encoding::selection(Selection::only(id)))).await
+            }
             Request::Restore { device, profile } => self.restore(device, *profile).await,
         }
     }

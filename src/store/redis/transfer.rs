@@ -12,7 +12,7 @@ use crate::model::{DeviceId, Mail, Timestamp};
 use crate::store::{Answer, Attempts, Contents, Holding, Profile, Refusal, Reply, Rest};
 
 type State = (u8, u64, Vec<u8>, Vec<u8>, u8, u8, u64, u8, u8, u32);
-type Held = (Vec<u8>, Vec<u8>, u8, Vec<Vec<u8>>);
+type Held = (Vec<u8>, Vec<u8>, u8, Vec<Vec<u8>>, u32);
 
 impl Node {
     /// A place is a bucket, and Redis's cursor within it.
@@ -41,7 +41,7 @@ impl Node {
             self.on(&device, Op::new("inspect").arg(page_bytes)).await?;
         let (is_stored, seen_at, epoch, wake, rest, count, last_at, least, is_idle, waiting) = state;
         let mut subscriptions = Vec::new();
-        for (address, since, is_shared, apps) in held {
+        for (address, since, is_shared, apps, waiting) in held {
             let (address, since) =
                 Reader::new(address).address().zip(Reader::new(since).id()).ok_or(GARBLED)?;
             let sender_key = match is_shared {
@@ -53,7 +53,7 @@ impl Node {
                 },
             };
             let apps = apps.into_iter().map(Reader::new).filter_map(|mut app| Some((app.id()?, app.text()?)));
-            subscriptions.push(Holding { address, since, sender_key, apps: apps.collect() });
+            subscriptions.push(Holding { address, since, sender_key, apps: apps.collect(), waiting });
         }
         subscriptions.sort_by_key(|holding| holding.since);
         let living = self.living.borrow();
@@ -93,7 +93,7 @@ impl Node {
             opaque(profile.wake.as_ref()),
         ];
         let mut ops = vec![Op::synced("restore_device").bytes(state.concat())];
-        for Holding { address, since, sender_key, apps } in &profile.subscriptions {
+        for Holding { address, since, sender_key, apps, .. } in &profile.subscriptions {
             let op = Op::synced("restore_subscription")
                 .bytes(address.name())
                 .bytes(id(*since))

@@ -7,6 +7,7 @@ use crate::model::{CollapseKey, SenderTag};
 on_every_store! {
     a_device_is_found_only_once_it_is_stored_and_until_it_is_forgotten,
     held_mail_is_kept_out_of_pages_until_it_is_released,
+    a_message_is_found_and_counted_at_any_depth,
     a_wake_up_is_owed_across_a_restart_until_the_device_is_back,
     mail_right_after_the_last_retry_starts_a_round,
     a_copy_there_and_back_loses_nothing,
@@ -141,4 +142,22 @@ fn a_copy_there_and_back_loses_nothing(place: Place) {
         eventually(|| bench.texts(sleeper) == ["shared", "later"]);
         [sleeper, idler].into_iter().for_each(|device| bench.acknowledge_all(device));
     }
+}
+
+fn a_message_is_found_and_counted_at_any_depth(place: Place) {
+    let (bench, device) = (place.open(""), DeviceId::random());
+    let since = bench.subscribe(device, address(1), None);
+    bench.subscribe(device, address(2), None);
+    bench.done(Request::HoldBelow { device, urgency: Urgency::High });
+    let send = |_| Request::Send { device, since, message: message(address(1), "held back").into() };
+    let Ok(Answer::Added(id)) = bench.ask_all((0..50).map(send)).remove(40) else { panic!() };
+    let found = || match bench.done(Request::FindMail { device, id }) {
+        Answer::Page(page) => Vec::from_iter(page.mail.iter().map(|mail| mail.id)),
+        other => panic!("{other:?}"),
+    };
+    assert_eq!(found(), [id]);
+    bench.done(Request::Withdraw { device, id });
+    assert_eq!(found(), []);
+    let subscriptions = bench.profile(device).subscriptions;
+    assert_eq!(Vec::from_iter(subscriptions.iter().map(|holding| holding.waiting)), [49, 0]);
 }

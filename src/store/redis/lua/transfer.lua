@@ -15,13 +15,19 @@ function op.inspect(device, page_bytes)
     return 'unknown'
   end
   for index, s in ipairs(subscriptions(d)) do
-    held[index] = { s.address, s.since, s.reached and 1 or 0, s.apps }
+    held[index] = { s.address, s.since, s.reached and 1 or 0, s.apps, d.tallies[tally_of(s.address)] or 0 }
   end
   local state = {
     d.is_stored and 1 or 0, d.seen_at, d.node or '', d.wake, d.rest, d.attempts, d.tried_at,
     d.least_unless_idle or d.least, d.least_unless_idle and 1 or 0, waiting(d, 0),
   }
   return { state, held, { page(d, NO_ID, string.rep('\255', 8), tonumber(page_bytes), function() return true end) } }
+end
+
+function op.find_mail(device, selection)
+  local d = load(device)
+  want(d, 0, false)
+  return { '', selected(d, selection) }
 end
 
 function op.restore_device(device, state)
