@@ -10,7 +10,7 @@ use std::os::unix::net::UnixStream;
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Device, Link, Mode, Server, eventually};
+use crate::harness::{Device, Link, Mode, Server, eventually, reserve_port};
 
 /// Each makes the relay log that it is linked, and that the link has ended.
 fn come_and_go(relay: &Server, times: usize) {
@@ -60,8 +60,8 @@ fn a_standard_error_that_is_never_read_stops_neither_service_nor_exit() {
     while full.write(&[0; 64]).map_err(|error| error.kind()) != Err(ErrorKind::WouldBlock) {}
     full.set_nonblocking(false).unwrap();
 
-    // The log cannot say which port was picked, so the server gets a loopback address to itself.
-    let address = SocketAddr::from(([127, 10, fastrand::u8(..), fastrand::u8(1..255)], 18080));
+    // The log cannot say which port was picked, so the server is given one.
+    let address = SocketAddr::from(([127, 0, 0, 1], reserve_port()));
     let mut server = Server::prepare(Mode::ANY);
     server.configure(&format!("listen = '{address}'"));
     server.adopt(server.command().stderr(OwnedFd::from(full)).spawn().unwrap());

@@ -1,6 +1,6 @@
 //! Another master takes over, and may know less than the last.
 
-use crate::harness::{Device, Mode, Redis, Sender, Server, eventually};
+use crate::harness::{Device, Mode, Redis, Sender, Server, eventually, reserve_port};
 
 #[test]
 #[ignore = "needs redis-server, which tests/run installs"]
@@ -24,7 +24,7 @@ fn a_sign_in_that_a_new_master_never_had_is_made_again() {
 #[ignore = "needs redis-server, which tests/run installs"]
 fn nodes_follow_a_failover_and_stop_listening_to_a_server_that_has_left() {
     let [(old, _), (new, bus)] = [(); 2].map(|()| {
-        let bus = Redis::free_port();
+        let bus = reserve_port();
         let flags = format!("--cluster-enabled yes --cluster-port {bus} --repl-diskless-sync-delay 0");
         (Redis::start(&flags), bus)
     });

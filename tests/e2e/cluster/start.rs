@@ -1,7 +1,7 @@
 //! What a node asks of Redis before it serves.
 
 use crate::commands::failure;
-use crate::harness::{Device, Mode, Redis, Sender, Server};
+use crate::harness::{Device, Mode, Redis, Sender, Server, reserve_port};
 
 #[test]
 #[ignore = "needs redis-server, which tests/run installs"]
@@ -41,7 +41,7 @@ fn a_redis_that_does_not_sync_gets_a_warning() {
 #[test]
 #[ignore = "needs redis-server, which tests/run installs"]
 fn redis_is_reached_by_tls_with_a_password() {
-    let (mut node, port) = (Server::prepare(Mode::ANY), Redis::free_port());
+    let (mut node, port) = (Server::prepare(Mode::ANY), reserve_port());
     let [cert, key] = ["cert.pem", "key.pem"].map(|name| node.path(name).display().to_string());
     let redis = Redis::start(&format!(
         "--tls-port {port} --tls-cert-file {cert} --tls-key-file {key} --tls-auth-clients no"

@@ -1,9 +1,8 @@
-use std::net::TcpListener;
 use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
 
-use super::{Mode, Server, eventually};
+use super::{Mode, Server, eventually, reserve_port};
 
 /// A Redis of one test's own, which syncs each write. It is killed when dropped.
 pub struct Redis {
@@ -14,14 +13,9 @@ pub struct Redis {
 }
 
 impl Redis {
-    pub fn free_port() -> u16 {
-        TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port()
-    }
-
     pub fn start(flags: &str) -> Self {
         let flags = flags.split_whitespace().map(String::from).collect();
-        let mut redis =
-            Self { port: Self::free_port(), folder: TempDir::new().unwrap(), flags, process: None };
+        let mut redis = Self { port: reserve_port(), folder: TempDir::new().unwrap(), flags, process: None };
         redis.restart();
         redis
     }

@@ -10,6 +10,7 @@ use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, Support
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
+use super::port::Reservation;
 use super::{Http, PATIENCE, eventually};
 
 static CERTIFICATE: LazyLock<rcgen::CertifiedKey<rcgen::KeyPair>> =
@@ -70,6 +71,8 @@ pub struct Server {
     pub mode: Mode,
     /// The listener that `mode` uses.
     pub address: SocketAddr,
+    /// Keeps `address` after the process ends, for its next start and for clients that still dial it.
+    reservation: Option<Reservation>,
     admin: SocketAddr,
     process: Option<Child>,
 }
@@ -96,7 +99,7 @@ impl Server {
         let (folder, unknown) = (TempDir::new().unwrap(), SocketAddr::from(([127, 0, 0, 1], 0)));
         fs::write(folder.path().join("cert.pem"), CERTIFICATE.cert.pem()).unwrap();
         fs::write(folder.path().join("key.pem"), CERTIFICATE.signing_key.serialize_pem()).unwrap();
-        Self { folder, mode, address: unknown, admin: unknown, process: None }
+        Self { folder, mode, address: unknown, reservation: None, admin: unknown, process: None }
     }
 
     /// Takes effect at the next restart.
@@ -161,10 +164,14 @@ impl Server {
     }
 
     pub fn await_listener(&mut self) {
-        self.address = self.await_address("listening on http://");
-        if self.mode.tls {
-            self.address = self.await_address("TLS on https://");
-        }
+        let plain = self.await_address("listening on http://");
+        let address = if self.mode.tls { self.await_address("TLS on https://") } else { plain };
+        self.listens_on(address);
+    }
+
+    /// Notes where the running process listens, and reserves that port.
+    pub fn listens_on(&mut self, address: SocketAddr) {
+        (self.address, self.reservation) = (address, Some(Reservation::of(address)));
     }
 
     /// `rouse relay` in place of the server, at the address that it last had. `mode.tls` is for its links.
@@ -177,7 +184,8 @@ impl Server {
         command.args(["--set", "tls.cert=cert.pem", "--set", "tls.key=key.pem"]);
         self.configure(settings);
         self.spawn(command);
-        self.address = self.await_address(&format!("listening on {scheme}://"));
+        let address = self.await_address(&format!("listening on {scheme}://"));
+        self.listens_on(address);
     }
 
     pub fn await_address(&mut self, after: &str) -> SocketAddr {

@@ -8,7 +8,7 @@ use std::net::{SocketAddr, UdpSocket};
 
 use serde_json::json;
 
-use crate::harness::{Mode, PATIENCE, Response, Server, eventually};
+use crate::harness::{Mode, PATIENCE, Response, Server, eventually, private_address};
 
 const ROUTE: &str = "/api/udp-push/events";
 const CONTEXT: u32 = 5678;
@@ -21,7 +21,7 @@ struct Node {
 impl Node {
     /// `settings` follow `[udp_push]`.
     fn start(settings: &str) -> Self {
-        Self::on("127.0.0.1:0", settings)
+        Self::on(&private_address().to_string(), settings)
     }
 
     fn on(listen: &str, settings: &str) -> Self {

@@ -47,7 +47,7 @@ fn a_peer_cannot_aim_datagrams_outside_the_ranges() {
 fn an_event_goes_once_to_each_host_whether_listed_announced_or_both() {
     let (listed, announced) = (Socket::on("127.0.0.1"), Socket::on("127.0.0.1"));
     let node = Node::start(&format!("peers = ['{0}', '{0}']", listed.address));
-    listed.send(&node, &format!("4|127.0.0.1|{}", node.udp.port()));
+    listed.send(&node, &format!("4|{}|{}", node.udp.ip(), node.udp.port()));
     listed.send(&node, &format!("4|127.0.0.1|{}", listed.address.port()));
     listed.send(&node, &format!("4|yourserver.invalid|{}|", announced.address.port()));
     node.await_metric("hosts", 2);
@@ -76,7 +76,7 @@ fn register_distribution_passes_on_clients_and_nothing_else() {
 
 #[test]
 fn two_servers_that_list_both_tell_each_client_once() {
-    let mut nodes = [Node::on("127.0.0.4:0", ""), Node::on("127.0.0.5:0", "")];
+    let mut nodes = [Node::start(""), Node::start("")];
     let peers = format!("peers = ['{}', '{}']\nclient_ranges = ['127.0.0.1']", nodes[0].udp, nodes[1].udp);
     let users: Vec<u32> = (1_000_000..1_005_000).collect();
     for (distribution, sender) in [("event", [0, 1]), ("register", [0, 0])] {
