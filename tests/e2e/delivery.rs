@@ -163,7 +163,7 @@ fn a_second_sign_in_replaces_the_first(mode: Mode) {
 #[test]
 fn shards_beyond_the_cores_share_threads() {
     let cores = std::thread::available_parallelism().unwrap().get();
-    for io in ["uring", "epoll"] {
+    for io in ["uring", "uring-fd", "epoll"] {
         let server = Server::with_shards(Mode { io, tls: false }, 3 * cores + 1, "");
         let mut devices: Vec<_> = (0..40).map(|_| Device::new(&server)).collect();
         let paths: Vec<_> = devices.iter_mut().map(|device| device.subscribe("everyone")).collect();

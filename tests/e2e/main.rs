@@ -1,6 +1,6 @@
 //! End-to-end tests: the real binary, over real sockets.
 
-/// Runs each named test on both back ends, plain and behind TLS.
+/// Runs each named test on both back ends, plain and behind TLS, and on io_uring as older kernels have it.
 macro_rules! in_every_mode {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
@@ -10,6 +10,8 @@ macro_rules! in_every_mode {
             fn uring() { super::$test(Mode { io: "uring", tls: false }) }
             #[test]
             fn uring_tls() { super::$test(Mode { io: "uring", tls: true }) }
+            #[test]
+            fn uring_fd() { super::$test(Mode { io: "uring-fd", tls: false }) }
             #[test]
             fn epoll() { super::$test(Mode { io: "epoll", tls: false }) }
             #[test]
