@@ -5,7 +5,7 @@ use std::net::{TcpListener, TcpStream};
 use std::time::{Duration, Instant};
 
 use super::{basic, inflate, messages, number, settings, start};
-use crate::harness::{Channel, Mode, PATIENCE, Server, eventually};
+use crate::harness::{Channel, Mode, PATIENCE, Server, eventually, reserve_port};
 
 pub const ALLOWED: &str = "http_hosts = ['127.0.0.1']\nretries = ['50ms', '400ms']";
 
@@ -19,7 +19,8 @@ pub struct Call {
 
 impl Endpoint {
     pub fn new() -> Self {
-        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        // A server may go on calling after this is dropped, and must not reach another test.
+        let listener = TcpListener::bind(("127.0.0.1", reserve_port())).unwrap();
         listener.set_nonblocking(true).unwrap();
         Self(listener)
     }
