@@ -11,6 +11,7 @@ use base64::engine::general_purpose::STANDARD;
 use pem::{EncodeConfig, LineEnding, Pem};
 
 use super::state;
+use crate::wire::tls::File;
 
 pub fn default_path() -> PathBuf {
     state::folder().join("sender-key.pem")
@@ -20,28 +21,30 @@ pub fn default_path() -> PathBuf {
 pub fn public_base64(path: &Path) -> Result<String, String> {
     let unusable =
         |error| format!("cannot use the key {}: {error}; name another file with --key", path.display());
-    let mut text = std::fs::read_to_string(path).unwrap_or_default();
+    let mut text = std::fs::read(path).unwrap_or_default();
     if text.is_empty() {
         // Locked and read again, so that devices started together agree on one key.
         let mut file = state::open_private(path).map_err(unusable)?;
-        file.lock().and_then(|()| file.read_to_string(&mut text)).map_err(unusable)?;
+        file.lock().and_then(|()| file.read_to_end(&mut text)).map_err(unusable)?;
         if text.is_empty() {
             let der = KeyPair::generate(KeySize::Rsa2048).and_then(|key| key.as_der());
-            text = to_pem("PRIVATE KEY", der.map_err(|_| "cannot make an RSA key")?.as_ref());
-            file.write_all(text.as_bytes()).map_err(unusable)?;
+            text = to_pem("PRIVATE KEY", der.map_err(|_| "cannot make an RSA key")?.as_ref()).into();
+            file.write_all(&text).map_err(unusable)?;
         }
     }
-    if !text.contains("PUBLIC KEY-----") {
+    // A file with both halves must not be sent as it is.
+    let has = |label| String::from_utf8_lossy(&text).contains(label);
+    if has("PRIVATE KEY-----") || !has("PUBLIC KEY-----") {
         let der =
             private_key(&text, path)?.public_key().as_der().map_err(|_| "cannot encode the public key")?;
-        text = to_pem("PUBLIC KEY", der.as_ref());
+        text = to_pem("PUBLIC KEY", der.as_ref()).into();
     }
     Ok(STANDARD.encode(text))
 }
 
 /// The signature of `message` in hex.
 pub fn sign(path: &Path, message: &str) -> Result<String, String> {
-    let text = std::fs::read_to_string(path).map_err(|error| {
+    let text = std::fs::read(path).map_err(|error| {
         format!(
             "cannot read the key {}: {error}; `rouse device` makes one, or give yours with --key",
             path.display()
@@ -54,13 +57,12 @@ pub fn sign(path: &Path, message: &str) -> Result<String, String> {
     Ok(hex::encode(signature))
 }
 
-fn private_key(text: &str, path: &Path) -> Result<KeyPair, String> {
-    let der = pem::parse(text).map(Pem::into_contents).unwrap_or_default();
-    KeyPair::from_pkcs8(&der).or_else(|_| KeyPair::from_der(&der)).map_err(|_| {
-        format!(
-            "{} is not an RSA private key of 2048 bits or more, in PEM and with no password",
-            path.display()
-        )
+fn private_key(text: &[u8], path: &Path) -> Result<KeyPair, String> {
+    let file = File::of("--key", &path.to_string_lossy(), text)?;
+    let keys = file.keys().map_err(|cause| format!("not an RSA private key: {cause}"))?;
+    let der = keys[0].secret_der();
+    KeyPair::from_pkcs8(der).or_else(|_| KeyPair::from_der(der)).map_err(|_| {
+        format!("{file} is not an RSA private key of 2048 bits or more; make one with `openssl genrsa 2048`")
     })
 }
 

@@ -141,7 +141,7 @@ impl Dialler {
 
     /// Also says whether the peer gives hints.
     async fn connect(&self) -> Result<(Pump, bool), String> {
-        let mut pump = Pump::new(self.open().await.map_err(|error| error.to_string())?, &self.settings);
+        let mut pump = Pump::new(self.open().await.map_err(|error| tls::cause(&error))?, &self.settings);
         let token = self.settings.channel.token.expose();
         pump.say_hello(Hello { role: Some(self.role), node: &self.node, service: "", token, hints: true })
             .await?;

@@ -55,7 +55,8 @@ impl Dialer {
             let socket = TcpStream::connect((server.host.as_str(), server.port)).await?;
             socket.set_nodelay(true)?;
             Ok::<_, Box<dyn std::error::Error>>(if server.is_tls {
-                let stream = self.tls.connect(ServerName::try_from(server.host.clone())?, socket).await?;
+                let stream = self.tls.connect(ServerName::try_from(server.host.clone())?, socket).await;
+                let stream = stream.map_err(|error| tls::cause(&error))?;
                 let (commands, pump) =
                     MultiplexedConnection::new_with_config(&self.credentials, stream, config).await?;
                 (commands, spawn_local(pump).abort_handle())
