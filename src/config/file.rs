@@ -121,7 +121,9 @@ fn scalar(kind: Kind, value: &DeValue, written: &str) -> Result<String, &'static
     match (value, kind) {
         (DeValue::String(text), _) => Ok(text.to_string()),
         (DeValue::Array(_) | DeValue::Table(_), _) => Err("expected one value, with no brackets or braces"),
-        (DeValue::Boolean(_), Kind::Flag | Kind::Whole | Kind::Amount) => Ok(written.into()),
+        (DeValue::Boolean(_), Kind::Flag | Kind::FlagOrWord | Kind::Whole | Kind::Amount) => {
+            Ok(written.into())
+        }
         _ if written.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') => Ok(written.into()),
         // `token = false` is not meant as a password, and `0x10` might be meant as either "0x10" or "16".
         (_, Kind::Text) | (DeValue::Boolean(_) | DeValue::Datetime(_), _) => {

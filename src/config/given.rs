@@ -82,6 +82,10 @@ impl<'a> Given<'a> {
                 (config::Value::from(text.trim()).into_bool().map(ValueKind::from))
                     .map_err(|_| "expected true or false")
             }
+            Shape::Value(Kind::FlagOrWord, _) => match config::Value::from(text.trim()).into_bool() {
+                Ok(flag) => Ok(flag.to_string().into()),
+                Err(_) => Ok(text.trim().into()),
+            },
             // The spaces around a password or a path may be part of it.
             Shape::Value(..) => Ok(text.into()),
             _ => Err("expected a table; set each of its keys, which `rouse config` lists"),

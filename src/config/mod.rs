@@ -92,7 +92,7 @@ settings! {
         shards: u16 = 0,
         /// How shards wait on sockets: `uring`, `uring-fd` (with ordinary descriptors), `epoll`, or `auto`.
         io: IoBackend = IoBackend::Auto,
-        /// Whether each shard thread is pinned to a core; `auto` pins only if there is a thread for each allowed core.
+        /// Pins each shard thread to a core: `always`, `never`, or `auto` if there is a thread for each allowed core.
         pin: Pin = Pin::Auto,
         /// Where subscriptions and mail are kept: embedded, or a redis://, rediss:// or redis+cluster:// URL.
         store: StoreBackend = StoreBackend::Embedded,

@@ -3,7 +3,7 @@
 use std::fmt::Debug;
 
 use super::networks::Written;
-use super::{List, Network, Ranges, Secret, Size, Span};
+use super::{List, Network, Pin, Ranges, Secret, Size, Span};
 
 /// One table of settings.
 pub struct Schema {
@@ -29,6 +29,8 @@ pub enum Shape {
 pub enum Kind {
     Whole,
     Flag,
+    /// A choice of words, two of which may also be written as a flag.
+    FlagOrWord,
     /// A time or a size, whose unit may be left out.
     Amount,
     List,
@@ -153,6 +155,12 @@ impl Shaped for Ranges {
 impl Shaped for Secret {
     fn shape(&self) -> Shape {
         Shape::Value(Kind::Text, Some("\"\"".into()))
+    }
+}
+
+impl Shaped for Pin {
+    fn shape(&self) -> Shape {
+        Shape::Value(Kind::FlagOrWord, Some(literal(self).1))
     }
 }
 

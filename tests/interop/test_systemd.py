@@ -18,6 +18,7 @@ ROUSE = os.environ["ROUSE"]
 # With a name to look up, since the C library makes calls of its own for that.
 SETTINGS = """
 public_url = "http://127.0.0.1:8080"
+pin = "always"
 drain.spread = "100ms"
 tls = { listen = "127.0.0.1:8443", cert = "cert.pem", key = "key.pem" }
 udp_push.listen = "127.0.0.1:0"
@@ -70,7 +71,9 @@ def test_the_packages_settings_are_valid_and_use_the_units_directory():
     assert tomllib.loads(uncommented) == tomllib.loads(example("docs/operations.md", "[tls]"))
 
 
-@pytest.mark.parametrize(("io", "waits_by"), [("uring", "io_uring_enter"), ("epoll", "epoll_ctl")])
+@pytest.mark.parametrize(
+    ("io", "waits_by"), [("uring", "io_uring_enter"), ("uring-fd", "io_uring_enter"), ("epoll", "epoll_ctl")]
+)
 def test_the_unit_allows_every_call_that_the_server_makes(tmp_path, io, waits_by):
     request = "req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout key.pem -out cert.pem"
     run("openssl", *request.split(), cwd=tmp_path)
