@@ -20,7 +20,8 @@ struct File<'a> {
 }
 
 pub fn read(name: &str, bytes: Vec<u8>, given: &mut Given) -> Result<(), String> {
-    let text = decode(bytes).map_err(|cause| format!("{name}: {cause}"))?.replace("\r\n", "\n");
+    let text = decode(bytes).map_err(|cause| format!("{name}: {cause}"))?;
+    let text = text.replace("\r\n", "\n").replace('\r', "\n");
     let file = File { name, text: &text };
     // The parser's whole message quotes the line, which may hold a secret.
     let table = DeTable::parse(&text).map_err(|error| {
@@ -42,6 +43,7 @@ fn cure(line: &str, message: &str) -> String {
     let cure = match value {
         _ if says("duplicate") => return format!("{message}; give each setting and table once"),
         _ if line.starts_with(';') || line.starts_with("//") => "a comment starts with #",
+        _ if line.starts_with("```") => "that line is Markdown's, so remove it and its pair",
         _ if line.starts_with('{') => "the file must be TOML, and not JSON; `rouse config` prints one",
         None if says("key with no value") => "write a setting as key = value, and a table as [table]",
         Some(value) if value.is_empty() || value.starts_with('#') => {

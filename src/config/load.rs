@@ -136,6 +136,7 @@ pub mod tests {
         for text in [
             "shards = '16'\nudp_push.multicast.enabled = 'false'\nlimits = { ttl = '1000', payload = '2048' }",
             "shards = ' 16 '\nudp_push.multicast.enabled = ' FALSE'\nlimits = { ttl = 1e3, payload = '2 KiB' }",
+            "shards = 16\r[limits]\rttl = 1000\rpayload = 2048\r",
             "\u{feff}shards = 0x10\r\n[limits]\r\nttl = 1_000\r\npayload = 2_048\r\n",
         ] {
             assert_eq!(read(text), clean, "{text}");
@@ -175,6 +176,7 @@ pub mod tests {
             ("shards: 1", "key = value"),
             ("; a comment", "starts with #"),
             ("{\"shards\": 1}", "not JSON"),
+            ("```toml", "Markdown"),
             ("port = 80", "`listen`"),
             ("tls.port = 443", "`tls.listen`"),
             ("tls.listen = 443", "\"0.0.0.0:443\""),

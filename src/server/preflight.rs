@@ -134,6 +134,11 @@ fn check_data_dir(path: &Path) -> Result<Option<String>, String> {
             Ok(found) if !found.is_dir() => {
                 return Err(unusable(format!("{} is not a directory", place.display())));
             }
+            Ok(_) if place != path && path.starts_with("~") => {
+                return Ok(Some(
+                    "data_dir starts with ~, which is not expanded; write the path in full".into(),
+                ));
+            }
             Ok(_) if is_writable(place) => break,
             Ok(_) if place == path => return Err(unusable("this user cannot write in it".into())),
             Ok(_) => {

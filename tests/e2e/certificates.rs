@@ -190,7 +190,7 @@ fn a_file_that_cannot_be_used_is_named_for_what_it_is() {
     let without_a_line = |text: &str| text.replace(&format!("{}\n", text.lines().nth(2).unwrap()), "");
     let request = valid(2020, 2090).serialize_request(&chain.key).unwrap().pem().unwrap();
     let leaf_size = chain.leaf.pem().len();
-    let cases: [(&[u8], &[u8], &str); 15] = [
+    let cases: [(&[u8], &[u8], &str); 16] = [
         (key.as_ref(), whole.as_ref(), "swap them"),
         (whole.as_ref(), whole.as_ref(), "tls.key key.pem holds no private key"),
         (b"", key.as_ref(), "tls.cert cert.pem is empty"),
@@ -202,6 +202,11 @@ fn a_file_that_cannot_be_used_is_named_for_what_it_is() {
         (&whole.as_bytes()[3..], key.as_ref(), "no BEGIN line"),
         (&without_a_line(&whole).into_bytes(), key.as_ref(), "damaged: the block at line 1"),
         (whole.as_ref(), &without_a_line(&key).into_bytes(), "tls.key key.pem is damaged"),
+        (
+            &(chain.leaf.pem() + &chain.pems()[1].replace("-----", "—–")).into_bytes(),
+            key.as_ref(),
+            "five plain dashes",
+        ),
         (request.as_ref(), key.as_ref(), "a certificate signing request"),
         (whole.as_ref(), &chain.key.public_key_pem().into_bytes(), "a public key"),
         (

@@ -109,6 +109,8 @@ fn a_check_passes_what_would_start() {
     printed(&mut check(&server, "listen = '[::1]:8081'\nmonitor.listen = '127.0.0.2:8081'"));
     printed(check(&server, "store = 'redis://127.0.0.1:1'").args(["--for", "relay"]));
     printed(check(&server, "wakeup_proxy.token = 'a'").args(["--set", "wakeup_proxy.ranges=::1"]));
+    let doubtful = check(&server, "data_dir = '~/rouse'").output().unwrap();
+    assert!(doubtful.status.success() && String::from_utf8_lossy(&doubtful.stderr).contains("not expanded"));
     assert!(failure(check(&server, "").args(["--for", "wakeup-proxy"])).contains("wakeup_proxy.ranges"));
 }
 

@@ -73,6 +73,11 @@ REFUSED = {
     "a short key": ("openssl genrsa -out key 1024; sign key", "an RSA key of 1024 bits"),
     "RSA-PSS": ("openssl genpkey -algorithm RSA-PSS -out key; sign key", "RSA-PSS"),
     "another curve": ("openssl ecparam -genkey -name brainpoolP256r1 -out key; sign key", "another curve"),
+    "a curve spelt out": (
+        "openssl ecparam -genkey -name prime256v1 -param_enc explicit -out key; sign key",
+        "spelt out",
+    ),
+    "a compressed point": ("openssl ec -in root.key -conv_form compressed -out key; sign key", "compressed"),
     "Ed448": ("openssl genpkey -algorithm ed448 -out key; sign key", "an Ed448 key"),
     "DSA": ("openssl dsaparam -genkey -noout -out key 1024", "a DSA key"),
     "an archive": ("tar -czf cert chain.pem", "unpack it"),

@@ -206,7 +206,7 @@ fn parse(bytes: &[u8]) -> Result<Vec<Item>, Fault> {
         return Ok(items);
     }
     let text = ascii(bytes);
-    if text.contains(BEGIN) || text.contains(END) {
+    if text.contains(BEGIN) || find_end(&text).is_some() {
         return parse_pem(&text);
     }
     // DER without its armour, or a whole file as a Kubernetes secret shows it.
@@ -234,10 +234,15 @@ fn ascii(bytes: &[u8]) -> String {
         .join("\n")
 }
 
+/// An END line, even one whose dashes a word processor has changed.
+fn find_end(text: &str) -> Option<usize> {
+    [END, "END CERTIFICATE", "END PRIVATE KEY"].iter().find_map(|marker| text.find(marker))
+}
+
 /// Goes by the markers and not by lines, since files get joined with no newline and pasted onto one line.
 fn parse_pem(text: &str) -> Result<Vec<Item>, Fault> {
     let line_of = |part: &str| 1 + text[..part.as_ptr().addr() - text.as_ptr().addr()].matches('\n').count();
-    let check_gap = |gap: &str| match gap.find(END) {
+    let check_gap = |gap: &str| match find_end(gap) {
         Some(at) => Err(Fault::NoBegin(line_of(&gap[at..]))),
         None => Ok(()),
     };
@@ -272,4 +277,39 @@ fn parse_block(block: &str) -> Option<Vec<Item>> {
         _ => return Some(Vec::new()),
     };
     Some(vec![Item::Other(other)])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_cut_anywhere_never_passes_for_a_shorter_chain() {
+        let certificate = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap().cert;
+        for one in [certificate.der().to_vec(), certificate.pem().into_bytes()] {
+            let two = one.repeat(2);
+            // Up to three dashes are what `openssl s_client` prints between blocks.
+            for size in one.len() + 4..two.len() {
+                assert!(parse(&two[..size]).ok().is_none_or(|items| items.len() == 2), "{size}");
+            }
+        }
+    }
+
+    #[test]
+    fn no_change_of_a_byte_is_a_panic() {
+        let made = rcgen::generate_simple_self_signed(["localhost".into()]).unwrap();
+        for whole in
+            [made.cert.der().to_vec(), made.cert.pem().into_bytes(), made.signing_key.serialize_der()]
+        {
+            for (at, byte) in (0..whole.len()).flat_map(|at| [0, b'-', 0x30, 0x80].map(|byte| (at, byte))) {
+                let mut changed = whole.clone();
+                changed[at] = byte;
+                let items = parse(&changed).unwrap_or_default();
+                assert!(items.len() <= 1);
+                if let [Item::Key(key)] = &items[..] {
+                    assert!(der::describe_key(key).contains("key"));
+                }
+            }
+        }
+    }
 }

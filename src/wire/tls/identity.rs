@@ -10,6 +10,8 @@ use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::server::ParsedCertificate;
 use rustls::sign::{CertifiedKey, SigningKey};
 use url::{Host, Url};
+use x509_parser::asn1_rs::Tag;
+use x509_parser::oid_registry::OID_KEY_TYPE_EC_PUBLIC_KEY;
 use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate};
 
 use super::der::describe_key;
@@ -126,8 +128,22 @@ fn find_leaf<'a>(all: &'a [Parsed<'a>], signer: &dyn SigningKey) -> Result<&'a P
             Err(format!("it is the key of the authority {}; give the certificate's own", found.subject()))
         }
         Some(leaf) => Ok(leaf),
+        None if all.iter().any(|(_, found)| has_unusual_curve_form(found)) => Err(
+            "a certificate there has its curve spelt out or its point compressed, which clients refuse; get one \
+             for a key from `openssl ecparam -genkey -name prime256v1`"
+                .into(),
+        ),
         None => Err("no certificate there was made for that key; give the two that belong together".into()),
     }
+}
+
+/// Such a certificate cannot be compared with a key, even its own.
+fn has_unusual_curve_form(certificate: &X509Certificate) -> bool {
+    const UNCOMPRESSED: u8 = 4;
+    let key = certificate.public_key();
+    let is_named = key.algorithm.parameters.as_ref().is_some_and(|curve| curve.tag() == Tag::Oid);
+    key.algorithm.algorithm == OID_KEY_TYPE_EC_PUBLIC_KEY
+        && !(is_named && key.subject_public_key.data.starts_with(&[UNCOMPRESSED]))
 }
 
 /// The leaf, each one's issuer in turn, and then the rest, which may be another path to a root.
