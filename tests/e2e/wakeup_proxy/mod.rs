@@ -29,9 +29,8 @@ fn restart(proxy: &mut Server, settings: &str) {
     command.args(["wakeup-proxy", "--config", "rouse.toml", "--admin-listen", "127.0.0.1:0"]);
     command.args(["--set", "tls.cert=cert.pem", "--set", "tls.key=key.pem"]);
     proxy.spawn(command);
-    let words = format!("listening on {scheme}://");
-    let logged = |log: String| log.split_once(&words)?.1.split_once('\n')?.0.parse().ok();
-    eventually("the proxy listens", || logged(proxy.log()).inspect(|at| proxy.address = *at).is_some());
+    let address = proxy.await_address(&format!("listening on {scheme}://"));
+    proxy.listens_on(address);
 }
 
 /// The network 214-`mnc`, behind the proxy at `url`.
