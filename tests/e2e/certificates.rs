@@ -150,7 +150,7 @@ fn an_authority_is_read_in_the_same_forms() {
     let url = format!("{}/notify/{}", server.url(), "0".repeat(64));
     let key = aws_lc_rs::rsa::KeyPair::generate(aws_lc_rs::rsa::KeySize::Rsa2048).unwrap();
     let der = aws_lc_rs::encoding::AsDer::as_der(&key).unwrap();
-    fs::write(server.path("sender.pem"), pem::encode(&pem::Pem::new("PRIVATE KEY", der.as_ref()))).unwrap();
+    fs::write(server.path("sender.der"), der.as_ref()).unwrap();
     let send = |url: &str, authority: &[u8]| {
         fs::write(server.path("ca.pem"), authority).unwrap();
         failure(rouse(server.folder.path()).args([
@@ -158,7 +158,7 @@ fn an_authority_is_read_in_the_same_forms() {
             url,
             "hi",
             "--key",
-            "sender.pem",
+            "sender.der",
             "--ca",
             "ca.pem",
         ]))

@@ -23,7 +23,7 @@ fn explain(error: &rustls::Error) -> String {
     use AlertDescription as Alert;
     match error {
         rustls::Error::InvalidCertificate(error) => explain_certificate(error),
-        rustls::Error::InvalidMessage(_) => "it does not speak TLS at that port",
+        rustls::Error::InvalidMessage(_) => "it does not speak TLS",
         rustls::Error::AlertReceived(Alert::CertificateRequired) => "it wants a client certificate",
         rustls::Error::AlertReceived(Alert::CertificateExpired) => "it says that our certificate has expired",
         rustls::Error::AlertReceived(
@@ -34,8 +34,8 @@ fn explain(error: &rustls::Error) -> String {
             | Alert::UnsupportedCertificate
             | Alert::DecryptError,
         ) => "it does not accept our certificate",
-        rustls::Error::PeerIncompatible(_)
-        | rustls::Error::AlertReceived(Alert::HandshakeFailure | Alert::ProtocolVersion) => {
+        rustls::Error::PeerIncompatible(_) => "it must allow TLS 1.2 or 1.3, with ECDHE and AES-GCM or ChaCha20",
+        rustls::Error::AlertReceived(Alert::HandshakeFailure | Alert::ProtocolVersion) => {
             "the TLS handshake failed; it must allow TLS 1.2 or 1.3 with ECDHE, and may want a client certificate"
         }
         rustls::Error::AlertReceived(alert) => return format!("it ended TLS with alert {}", u8::from(*alert)),
@@ -54,7 +54,7 @@ fn explain_certificate(error: &CertificateError) -> &'static str {
             "its certificate does not have that host in its subjectAltName"
         }
         InvalidPurpose | InvalidPurposeContext { .. } => {
-            "its certificate's extendedKeyUsage lacks serverAuth"
+            "its certificate's extendedKeyUsage does not allow this use"
         }
         // These are webpki's own, whose type rustls does not export.
         Other(other) if other.to_string().contains("CaUsedAsEndEntity") => {

@@ -28,6 +28,7 @@ use crate::log::Complaint;
 use crate::model::Clock;
 use crate::protocols::wakeup_proxy::{Caller, Order, Proxy, text, too_many};
 use crate::wire::http::{Response, Status};
+use crate::wire::tls::cause;
 
 /// A call's form is some 60 bytes.
 const BODY_MAX: Size = Size::kibibytes(4);
@@ -125,7 +126,7 @@ impl Station {
         let stream = timeout_at(deadline, tls.accept(socket)).await?.inspect_err(|error| {
             // A load balancer's health check says nothing, and is no news.
             if error.kind() == ErrorKind::InvalidData {
-                self.turn_away(exchange.peer, &format!("TLS failed: {error}"));
+                self.turn_away(exchange.peer, &format!("TLS failed: {}", cause(error)));
             }
         })?;
         exchange.caller.has_certificate = stream.get_ref().1.peer_certificates().is_some();
