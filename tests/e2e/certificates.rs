@@ -100,8 +100,10 @@ fn check(server: &Server) -> Command {
     command
 }
 
+type Save = fn(&str) -> Vec<u8>;
+
 /// Ways to save a file that leave its meaning plain.
-const SAVED: [(&str, fn(&str) -> Vec<u8>); 11] = [
+const SAVED: [(&str, Save); 11] = [
     ("with no newline between blocks", |text| text.replace("-\n-", "--").trim().into()),
     ("with a byte-order mark on each block", |text| text.replace("-----BEGIN", "\u{feff}-----BEGIN").into()),
     ("with CRLF", |text| text.replace('\n', "\r\n").into()),
