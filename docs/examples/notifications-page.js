@@ -1,24 +1,66 @@
 // Asks for a push URL, and lists what is sent to it.
 
+const RETRY_MS = 2000;
+
 /** What /push.js adds has no type declarations. @type {any} */
 const browser = navigator;
-const key = /** @type {HTMLInputElement} */ (document.getElementById("key"));
-const url = /** @type {HTMLOutputElement} */ (document.getElementById("url"));
 
-browser.mozSetMessageHandler("push-notification", (/** @type {{message: string}} */ notification) => {
-  const item = document.createElement("li");
-  item.textContent = notification.message;
-  document.getElementById("messages")?.append(item);
+/** @param {string} id */
+const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
+
+/** /push.js comes from the server, so it is missing while that is down. */
+async function loadScript() {
+  await new Promise((resolve) => addEventListener("DOMContentLoaded", resolve));
+  const { src, dataset } = /** @type {HTMLScriptElement} */ (byId("push-js"));
+  while (!browser.mozPush) {
+    byId("state").textContent = `Not connected: cannot load ${src}. Is the server running? Trying again…`;
+    await new Promise((resolve) => setTimeout(resolve, RETRY_MS));
+    const script = Object.assign(document.createElement("script"), { src });
+    Object.assign(script.dataset, dataset);
+    await new Promise((resolve) => {
+      script.onload = script.onerror = resolve;
+      document.head.append(script);
+    });
+    script.remove();
+  }
+}
+
+function showState() {
+  const { state, error } = browser.mozPush;
+  const text = state === "connected" ? "Connected." : "Connecting…";
+  byId("state").textContent = error ? `Not connected: ${error.message}. Trying again…` : text;
+  byId("unconfirmed").hidden = state === "connected";
+}
+
+async function showUrl() {
+  const { url } = await browser.mozPush.getCurrentURL().catch(() => ({ url: "" }));
+  byId("url").textContent = url;
+}
+
+/** @param {{detail: {error?: Error}}} event */
+function onUrlChange({ detail: { error } }) {
+  byId("error").textContent = error ? `The URL no longer works: ${error.message}` : "The URL has been renewed.";
+  showUrl();
+}
+
+const loaded = loadScript().then(() => {
+  browser.mozSetMessageHandler("push-notification", (/** @type {{message: string}} */ { message }) => {
+    byId("messages").append(Object.assign(document.createElement("li"), { textContent: message }));
+  });
+  browser.mozPush.addEventListener("statechange", showState);
+  browser.mozPush.addEventListener("urlchange", onUrlChange);
+  showState();
+  showUrl();
 });
 
-const current = browser.mozPush.getCurrentURL();
-current.onsuccess = () => (url.value = current.result.url);
-
-document.getElementById("form")?.addEventListener("submit", async (event) => {
+byId("form").addEventListener("submit", async (event) => {
   event.preventDefault();
+  const pbk = /** @type {HTMLInputElement} */ (byId("key")).value;
+  byId("error").textContent = "";
+  await loaded;
   try {
-    url.value = (await browser.mozPush.requestURL({ pbk: key.value })).url;
+    byId("url").textContent = (await browser.mozPush.requestURL({ pbk })).url;
   } catch (error) {
-    url.value = String(error);
+    byId("error").textContent = `The request failed: ${/** @type {Error} */ (error).message}`;
   }
 });

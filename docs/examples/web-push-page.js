@@ -5,6 +5,14 @@ const shown = /** @type {HTMLElement} */ (document.getElementById("subscription"
 
 document.getElementById("form")?.addEventListener("submit", async (event) => {
   event.preventDefault();
+  if (!navigator.userAgent.includes("Firefox/")) {
+    shown.textContent = "This browser uses only its maker's push service, and cannot reach rouse. Use Firefox.";
+    return;
+  }
+  if (!isSecureContext) {
+    shown.textContent = "The Push API needs a secure page. Open this one on localhost, or over HTTPS.";
+    return;
+  }
   try {
     await navigator.serviceWorker.register("web-push-worker.js");
     const { pushManager } = await navigator.serviceWorker.ready;
@@ -25,4 +33,7 @@ async function list() {
 
 const arrivals = new BroadcastChannel("pushes");
 let listed = list();
-arrivals.onmessage = () => (listed = listed.then(list));
+arrivals.onmessage = ({ data }) => {
+  if (data === "ended") shown.textContent = "The subscription has ended. Subscribe again.";
+  else listed = listed.then(list);
+};

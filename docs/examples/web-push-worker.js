@@ -10,3 +10,4 @@ async function receive(text) {
 }
 
 worker.addEventListener("push", (event) => event.waitUntil(receive(event.data?.text() ?? "")));
+worker.addEventListener("pushsubscriptionchange", () => new BroadcastChannel("pushes").postMessage("ended"));

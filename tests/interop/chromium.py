@@ -11,6 +11,7 @@ from conftest import PATIENCE, eventually, running
 from websockets.sync.client import connect
 
 QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
+KEY_CODES = {"Tab": 9, "Enter": 13, "Escape": 27, "End": 35, "Home": 36, "ArrowLeft": 37}
 
 
 @contextlib.contextmanager
@@ -64,6 +65,13 @@ class Tab:
         self.call("Page.navigate", url=url)
         eventually("the page has loaded", lambda: self.script("document.readyState") == "complete")
 
+    def visit(self, page):
+        self.open(f"http://localhost:8000/{page}")
+
+    def evaluate(self, script, *arguments):
+        """Runs the body of an async function."""
+        return self.script(f"(async (...given) => {{ {script} }})(...{json.dumps(arguments)})")
+
     def text(self, selector):
         """What can be seen of the element."""
         find = f"document.querySelector({json.dumps(selector)})"
@@ -75,7 +83,27 @@ class Tab:
     def enter(self, selector, text):
         self.script(f"document.querySelector({json.dumps(selector)}).select()")
         self.call("Input.insertText", text=text)
-        self.call("Input.dispatchKeyEvent", type="keyDown", key="Enter", text="\r", windowsVirtualKeyCode=13)
+        self.key("Enter")
+
+    def key(self, name):
+        key = {"key": name, "windowsVirtualKeyCode": KEY_CODES[name]}
+        self.call("Input.dispatchKeyEvent", type="keyDown", text="\r" * (name == "Enter"), **key)
+        self.call("Input.dispatchKeyEvent", type="keyUp", **key)
+
+    def focused(self):
+        """The name of what has the focus."""
+        return self.script("document.activeElement.ariaLabel ?? document.activeElement.textContent")
+
+    def tab_to(self, name):
+        for _ in range(40):
+            if self.focused() == name:
+                return
+            self.key("Tab")
+        raise AssertionError(f"the Tab key does not reach {name}")
+
+    def tap(self, x, y):
+        self.call("Input.dispatchTouchEvent", type="touchStart", touchPoints=[{"x": x, "y": y}])
+        self.call("Input.dispatchTouchEvent", type="touchEnd", touchPoints=[])
 
     def press(self, label):
         buttons = "[...document.querySelectorAll('button')]"

@@ -95,6 +95,12 @@ class Server:
         eventually("the server listens", lambda: "listening on" in log.read_text() or self.process.poll())
         assert self.process.poll() is None, log.read_text()
 
+    def restart(self, settings=None):
+        self.kill()
+        if settings is not None:
+            (self.folder / "rouse.toml").write_text(settings)
+        self.start()
+
     def metric(self, name):
         lines = run("curl", "-sS", "http://127.0.0.1:8081/metrics").splitlines()
         return next(int(line.split()[-1]) for line in lines if line.startswith(f"rouse_{name} "))
@@ -116,14 +122,29 @@ def server(tmp_path, request):
 
 
 @pytest.fixture
-def firefox(server):
-    """A browser with a new profile, and the manual's example pages on localhost."""
-    from firefox import Firefox
-
+def examples():
+    """The manual's example pages, on localhost."""
     handler = functools.partial(http.server.SimpleHTTPRequestHandler, directory=TOP / "docs/examples")
     with http.server.ThreadingHTTPServer(("127.0.0.1", 8000), handler) as pages:
         threading.Thread(target=pages.serve_forever, daemon=True).start()
-        browser = Firefox(server.folder / "profile")
-        yield browser
-        browser.kill()
+        yield
         pages.shutdown()
+
+
+@pytest.fixture
+def firefox(server, examples):
+    """A browser with a new profile."""
+    from firefox import Firefox
+
+    browser = Firefox(server.folder / "profile")
+    yield browser
+    browser.kill()
+
+
+@pytest.fixture
+def chromium(tmp_path, examples):
+    """A tab of a browser with a new profile."""
+    from chromium import chromium
+
+    with chromium(tmp_path) as tab:
+        yield tab

@@ -5,6 +5,7 @@ import subprocess
 
 from conftest import PATIENCE, eventually
 from marionette_driver import By
+from marionette_driver.keys import Keys
 from marionette_driver.marionette import Marionette
 
 PREFERENCES = {
@@ -61,6 +62,11 @@ class Firefox:
         """Runs the body of an async function in the page's own scope."""
         wrapped = f"return (async (...given) => {{ {script} }})(...arguments)"
         return self.driver.execute_script(wrapped, script_args=arguments, sandbox=None)
+
+    def enter(self, selector, text):
+        field = self.driver.find_element(By.CSS_SELECTOR, selector)
+        field.clear()
+        field.send_keys(text + Keys.ENTER)
 
     def submit(self, key, shown_in):
         """Fills in an example's form, and returns what it then shows."""

@@ -32,6 +32,7 @@ def test_the_service_worker_gets_the_exact_text_live_and_after_being_closed(serv
             sent.append(text or "")
             assert firefox.wait_for_messages(len(sent)) == sent
     eventually("all are acknowledged", lambda: server.messages("acknowledged") == len(sent))
+    assert firefox.evaluate("return document.documentElement.scrollWidth <= innerWidth")
 
     firefox.quit()
     assert webpush(subscription, "while it was closed", ttl=600).status_code == 201
@@ -74,6 +75,20 @@ def test_vapid_senders_reach_a_bound_subscription_over_tls(server, firefox, monk
         assert firefox.wait_for_messages(len(sent)) == sent
     with pytest.raises(WebPushException, match="needs VAPID"):
         webpush(subscription, "unsigned")
+
+
+def test_the_example_says_when_its_subscription_has_ended(server, firefox):
+    firefox.visit("web-push.html")
+    endpoint = json.loads(firefox.submit("", "subscription"))["endpoint"]
+    report = json.loads(run("curl", "-fsS", "-d", endpoint, "http://127.0.0.1:8081/api/lookup"))
+    run("curl", "-fsS", "-X", "DELETE", f"http://127.0.0.1:8081/api/devices/{report['id']}")
+    eventually("the page says so", lambda: "has ended" in firefox.text("subscription"))
+
+
+def test_the_example_tells_chromium_that_it_needs_firefox(chromium):
+    chromium.visit("web-push.html")
+    chromium.press("Subscribe")
+    assert "Use Firefox" in eventually("it answers", lambda: chromium.text("#subscription"))
 
 
 def test_the_manuals_broadcast_commands_work(server):

@@ -4,19 +4,27 @@
 // BroadcastChannel. Whatever must outlive a tab is in localStorage.
 
 /** @typedef {{watoken: string, pbkbase64: string}} Application */
+/**
+ * An application with its latest URL, and an error if the server no longer has that URL.
+ * @typedef {Application & {url?: string, error?: string}} Registration
+ */
 /** @typedef {{messageType: string, messageId: string, message: string, url: string}} PushNotification */
 /** @typedef {{url: string}} PushResult */
+/** @typedef {"connecting" | "connected" | "disconnected"} State */
+/** @typedef {{state: State, error?: string, registrations: Registration[]}} Status */
+/** @typedef {{statusCode: number, reason?: string, url?: string, WATokens?: string[]}} Answer */
 /**
  * @typedef {object} Saved
  * @property {string} uatoken
- * @property {string} url The URL last given out.
- * @property {Application[]} applications Registered again on each connection, in case the server forgot.
+ * @property {string} url The URL of the last of the applications, while the server has it.
+ * @property {Registration[]} applications Registered again on each connection, in case the server forgot.
  * @property {Record<string, string>} watokens The random WAToken made for each key.
  * @property {string[]} handled The ids of the latest notifications handled, to drop repeats.
  */
 /**
- * What tabs say to each other.
- * @typedef {{kind: "claim" | "leading" | "leaving" | "listening" | "replaying", tab: string}
+ * What tabs say to each other. A tab may still run an earlier version of this script, which sends no status.
+ * @typedef {{kind: "claim" | "leaving" | "listening" | "replaying", tab: string}
+ *   | {kind: "leading", tab: string, status?: Status}
  *   | {kind: "register", request: string, application: Application}
  *   | {kind: "registered", request: string, url?: string, error?: string}
  *   | {kind: "notification", notification: PushNotification}
@@ -36,6 +44,7 @@
   const REQUEST_TIMEOUT_MS = 30_000;
   const PING_AFTER_MS = 240_000;
   const REPLACED = 4409;
+  const TOKEN = /^[\w+/=-]{1,512}$/;
 
   if ("mozPush" in navigator) return;
   const script = /** @type {HTMLScriptElement} */ (document.currentScript);
@@ -43,9 +52,49 @@
   const tokenUrl = script.dataset.tokenUrl ?? `${server}token`;
   const name = `rouse ${FORMAT} ${server}`;
 
-  const randomHex = () =>
-    Array.from(crypto.getRandomValues(new Uint8Array(16)), (byte) => byte.toString(16).padStart(2, "0")).join("");
+  /** @param {Iterable<number>} bytes */
+  const hex = (bytes) => Array.from(bytes, (byte) => byte.toString(16).padStart(2, "0")).join("");
+  const randomHex = () => hex(crypto.getRandomValues(new Uint8Array(16)));
   const tab = randomHex();
+
+  // ---- Senders' keys
+  //
+  // Only what has the shape of an RSA public key leaves the page, since anything else may be a secret.
+
+  const PEM = /-----BEGIN ([A-Z\d ]+)-----([^]*?)-----END/;
+  /** In hex, the start of DER: a sequence that opens with RSA's algorithm id, or with a modulus. */
+  const PUBLIC_DER = /^30(81..|82....|..)(30..06092a864886f70d0101|028[12])/;
+  /** A sequence that opens with a version number. */
+  const PRIVATE_DER = /^30(81..|82....|..)0201/;
+
+  /** Reads base64 as leniently as the server does. Gives nothing for other text. @param {string} text */
+  function decode(text) {
+    try {
+      return atob(text.replace(/[\s=]/g, "").replaceAll("-", "+").replaceAll("_", "/"));
+    } catch {
+      return "";
+    }
+  }
+
+  /** The URL is a hash of `pbkbase64`, so PEM text is first laid out as OpenSSL writes it. @param {string} key */
+  function toPbkbase64(key) {
+    const [, label, body] = PEM.exec(key) ?? [];
+    if (!label || key.includes("PRIVATE KEY")) return key;
+    const lines = btoa(decode(body.replace(/\\[rn]/g, ""))).replace(/.{1,64}/g, "$&\n");
+    return btoa(`-----BEGIN ${label}-----\n${lines}-----END ${label}-----\n`);
+  }
+
+  /** Why this must not be sent, if it must not. @param {string} pbkbase64 */
+  function keyProblem(pbkbase64) {
+    const file = decode(pbkbase64);
+    const pem = PEM.exec(file);
+    const der = pem ? decode(pem[2]) : file;
+    const start = hex(Array.from(der.slice(0, 20), (byte) => byte.charCodeAt(0)));
+    if (pbkbase64.includes("PRIVATE KEY") || file.includes("PRIVATE KEY") || PRIVATE_DER.test(start)) {
+      return "that is a private key, which must stay with the sender; give its RSA public key, from openssl rsa -pubout";
+    }
+    return PUBLIC_DER.test(start) ? undefined : "requestURL needs the sender's RSA public key, as PEM text or in base64";
+  }
 
   // ---- Storage
 
@@ -77,36 +126,89 @@
     }
   }
 
+  /** @param {Application} one @returns {(other: Application) => boolean} */
+  const sameAs = (one) => (other) => other.watoken === one.watoken && other.pbkbase64 === one.pbkbase64;
+
+  /** Earlier versions of this script kept the last URL only. @returns {Registration[]} */
+  function loadRegistrations() {
+    const { applications, url } = load();
+    return applications.map((one, index) => (url && index === applications.length - 1 ? { url, ...one } : one));
+  }
+
+  /** @param {Registration[]} applications */
+  function saveRegistrations(applications) {
+    const last = applications.at(-1);
+    save({ applications, url: last?.error ? "" : (last?.url ?? "") });
+  }
+
+  /** Forgets the random WATokens of keys that no application has. @param {(key: string) => boolean} isRefused */
+  function forgetKeys(isRefused) {
+    const { watokens, applications } = load();
+    const isKept = (/** @type {string} */ key) => !isRefused(key) || applications.some((one) => one.pbkbase64 === key);
+    const kept = Object.entries(watokens).filter(([key]) => isKept(key));
+    if (kept.length < Object.keys(watokens).length) save({ watokens: Object.fromEntries(kept) });
+  }
+
   // ---- The leader's connection
+
+  /** An error that waiting will not cure, so that requests fail at once. */
+  class Refusal extends Error {}
+
+  /** Random, so that pages do not all return at once after a restart. @param {number} longest */
+  const jitter = (longest) => (longest * (1 + Math.random())) / 2;
 
   class Connection {
     /** @type {WebSocket | undefined} */
     socket;
+    /** @type {State} */
+    state = "connecting";
+    /** Why it is disconnected. @type {string | undefined} */
+    error;
     signedIn = false;
     closed = false;
+    backingOff = false;
+    awaitingPong = false;
     failures = 0;
     /** The next reconnection, ping or verdict on a ping. @type {ReturnType<typeof setTimeout> | undefined} */
     timer;
-    /** The server answers in order, so this says whose each answer is. @type {[string, Application][]} */
-    registering = [];
+    /** @type {ReturnType<typeof setTimeout> | undefined} */
+    renewalTimer;
+    /** The server answers in order, so this says whose each answer is. @type {((answer: Answer) => void)[]} */
+    asked = [];
+    /** The requests that wait for a sign-in. @type {Set<string>} */
+    postponed = new Set();
     /** @type {Map<string, PushNotification>} */
     unhandled = new Map();
 
     async open() {
+      this.backingOff = false;
+      clearTimeout(this.timer);
       try {
-        const fetched = load().uatoken ? "" : await fetchToken();
+        const fetched = TOKEN.test(load().uatoken.trim()) ? "" : await fetchToken();
         if (this.closed) return;
-        const uatoken = load().uatoken || fetched;
+        // Another tab may have fetched one meanwhile.
+        const uatoken = TOKEN.test(load().uatoken.trim()) ? saved.uatoken : fetched;
         save({ uatoken });
         const socket = new WebSocket(server.replace(/^http/, "ws"), "push-notification");
         this.socket = socket;
-        socket.onopen = () => this.send({ messageType: "registerUA", data: { uatoken } });
+        socket.onopen = async () => this.onSignIn(await this.ask("registerUA", { uatoken }), uatoken === fetched);
         socket.onmessage = ({ data }) => this.receive(data);
-        socket.onclose = ({ code }) => (code === REPLACED ? resign() : this.retry());
-        this.after(REQUEST_TIMEOUT_MS, () => this.retry());
-      } catch {
-        this.retry();
+        socket.onclose = ({ code, reason }) => {
+          if (code === REPLACED) resign();
+          else this.retry(new Error(reason ? `${server} closed the connection: ${reason}` : `cannot reach ${server}`));
+        };
+        this.expectAnswer();
+      } catch (error) {
+        this.retry(/** @type {Error} */ (error));
       }
+    }
+
+    /** Tells every tab how things stand. */
+    publish() {
+      if (this.closed) return;
+      const status = { state: this.state, error: this.error, registrations: loadRegistrations() };
+      channel.postMessage({ kind: "leading", tab, status });
+      showStatus(status);
     }
 
     /** @param {number} delay @param {() => void} action */
@@ -115,13 +217,18 @@
       if (!this.closed) this.timer = setTimeout(action, delay);
     }
 
+    expectAnswer() {
+      this.after(REQUEST_TIMEOUT_MS, () => this.retry(new Error(`no answer from ${server}`)));
+    }
+
     drop() {
       if (this.socket) this.socket.onopen = this.socket.onmessage = this.socket.onclose = null;
       this.socket?.close();
       this.socket = undefined;
-      this.signedIn = false;
-      this.registering = [];
+      this.signedIn = this.awaitingPong = false;
+      this.asked = [];
       this.unhandled.clear();
+      clearTimeout(this.renewalTimer);
     }
 
     close() {
@@ -130,11 +237,30 @@
       this.drop();
     }
 
-    /** The delay is random, so that pages do not all return at once after a restart. */
-    retry() {
+    /** @param {Error} error */
+    retry(error) {
+      if (this.closed) return;
       this.drop();
-      const longest = Math.min(RETRY_MAX_MS, RETRY_MIN_MS * 2 ** this.failures++);
-      this.after((longest * (1 + Math.random())) / 2, () => this.open());
+      this.backingOff = true;
+      this.after(jitter(Math.min(RETRY_MAX_MS, RETRY_MIN_MS * 2 ** this.failures++)), () => this.open());
+      this.state = "disconnected";
+      this.error = error.message;
+      const refused = error instanceof Refusal ? [...this.postponed] : [];
+      refused.forEach((request) => this.postponed.delete(request));
+      this.publish();
+      refused.forEach((request) => say({ kind: "registered", request, error: error.message }));
+    }
+
+    /** Finds out now whether the server is there, and not at the next retry or ping. */
+    check() {
+      if (this.backingOff) {
+        this.failures = 0;
+        this.open();
+      } else if (this.signedIn && !this.awaitingPong) {
+        this.awaitingPong = true;
+        this.socket?.send("PING");
+        this.expectAnswer();
+      }
     }
 
     /** @param {object} frame */
@@ -142,41 +268,77 @@
       this.socket?.send(JSON.stringify(frame));
     }
 
-    /** @param {string} text */
-    receive(text) {
-      this.after(PING_AFTER_MS, () => {
-        this.socket?.send("PING");
-        this.after(REQUEST_TIMEOUT_MS, () => this.retry());
-      });
-      const frame = text === "PONG" ? {} : JSON.parse(text);
-      if (frame.messageType === "notification") this.onNotification(frame);
-      else if (frame.messageType === "registerWA") this.onRegistered(frame);
-      else if (frame.statusCode === 401) save({ uatoken: "" });
-      else if (frame.messageType === "registerUA" && frame.statusCode === 200) this.onSignedIn();
+    /**
+     * Never settles if the socket is lost first.
+     * @param {string} messageType
+     * @param {object} [data]
+     * @returns {Promise<Answer>}
+     */
+    ask(messageType, data) {
+      this.send({ messageType, data });
+      return new Promise((resolve) => this.asked.push(resolve));
     }
 
-    onSignedIn() {
+    /** @param {string} text */
+    receive(text) {
+      this.awaitingPong = false;
+      this.after(PING_AFTER_MS, () => this.check());
+      const frame = text === "PONG" ? {} : JSON.parse(text);
+      if (frame.messageType === "notification") this.onNotification(frame);
+      else if (["registerUA", "registerWA", "getRegisteredWA"].includes(frame.messageType)) this.asked.shift()?.(frame);
+    }
+
+    /** @param {Answer} answer @param {boolean} isNewToken */
+    onSignIn({ statusCode, reason }, isNewToken) {
+      if (statusCode === 401) save({ uatoken: "" });
+      if (statusCode === 401 && isNewToken) return this.retry(new Refusal(`${tokenUrl} gave a bad token: ${reason}`));
+      if (statusCode !== 200) return this.retry(new Error(`${server} refused the sign-in: ${reason}`));
       this.signedIn = true;
       this.failures = 0;
-      for (const application of load().applications) this.register("", application);
+      this.postponed.clear();
+      this.renewAll();
       say({ kind: "listening", tab });
     }
 
-    /** @param {string} request @param {Application} application */
-    register(request, application) {
+    /** The connection counts as made only once the saved URLs have been checked. */
+    async renewAll() {
+      const statuses = await Promise.all(loadRegistrations().map((registration) => this.renew(registration)));
       if (!this.signedIn) return;
-      this.registering.push([request, application]);
-      this.send({ messageType: "registerWA", data: application });
+      if (statuses.includes(503)) this.renewalTimer = setTimeout(() => this.renewAll(), jitter(RETRY_MAX_MS));
+      this.state = "connected";
+      this.error = undefined;
+      this.publish();
     }
 
-    /** @param {{url?: string, reason?: string}} frame */
-    onRegistered({ url, reason }) {
-      const [request, application] = this.registering.shift() ?? [];
-      if (!request || !application) return;
-      const others = load().applications.filter(
-        (other) => other.watoken !== application.watoken || other.pbkbase64 !== application.pbkbase64,
-      );
-      if (url) save({ url, applications: [...others, application] });
+    /** Registers an application again, and gives the server's status code. @param {Registration} registration */
+    async renew({ watoken, pbkbase64, url: known }) {
+      const application = { watoken, pbkbase64 };
+      const { statusCode, reason, url: renewed } = await this.ask("registerWA", application);
+      let url = renewed;
+      if (!url) {
+        // The server may still have a registration that it would not take today.
+        const { WATokens: urls } = await this.ask("getRegisteredWA");
+        if (!urls || (!known && urls.length > 0)) return statusCode;
+        url = urls.find((other) => other.split("/").at(-1) === known?.split("/").at(-1));
+      }
+      const outcome = url ? { ...application, url } : { ...application, url: known, error: reason };
+      saveRegistrations(loadRegistrations().map((one) => (sameAs(application)(one) ? outcome : one)));
+      return statusCode;
+    }
+
+    /** @param {string} request @param {Application} application */
+    async register(request, application) {
+      // The request may come from a tab whose script is too old to have checked the key.
+      const problem = keyProblem(application.pbkbase64);
+      if (problem) return say({ kind: "registered", request, error: problem });
+      this.check();
+      if (!this.signedIn) return void this.postponed.add(request);
+      const { url, reason } = await this.ask("registerWA", application);
+      if (url) {
+        const others = loadRegistrations().filter((other) => !sameAs(application)(other));
+        saveRegistrations([...others, { ...application, url }]);
+        this.publish();
+      }
       say({ kind: "registered", request, url, error: reason });
     }
 
@@ -195,9 +357,16 @@
   }
 
   async function fetchToken() {
-    const response = await fetch(tokenUrl, { method: "POST", signal: AbortSignal.timeout(REQUEST_TIMEOUT_MS) });
-    if (!response.ok) throw new Error(`${tokenUrl} answered ${response.status}`);
-    return response.text();
+    const unreachable = () => Promise.reject(new Error(`cannot reach ${tokenUrl}`));
+    const signal = AbortSignal.timeout(REQUEST_TIMEOUT_MS);
+    const response = await fetch(tokenUrl, { method: "POST", signal }).catch(unreachable);
+    const token = (await response.text().catch(unreachable)).trim();
+    if (response.ok && TOKEN.test(token)) return token;
+    if (response.ok) throw new Refusal(`${tokenUrl} gave no token; it must answer a POST with the text from /token`);
+    const answered = `${tokenUrl} answered ${response.status}`;
+    if ([408, 429, 500, 502, 503, 504].includes(response.status)) throw new Error(answered);
+    const needsKey = response.status === 401 && !script.dataset.tokenUrl;
+    throw new Refusal(needsKey ? `${answered}: token_key is set, so give the script tag a data-token-url` : answered);
   }
 
   // ---- Choosing the leader
@@ -229,7 +398,9 @@
         if (contested) return standAfter(ROLL_CALL_MS);
         connection = new Connection();
         connection.open();
-        channel.postMessage({ kind: "leading", tab });
+        connection.publish();
+        // Requests made before now went unheard, and must learn of it if the sign-in is refused.
+        say({ kind: "listening", tab });
       }, ELECTION_MS);
     }, delay);
   }
@@ -238,21 +409,26 @@
     connection?.close();
     connection = undefined;
     standAfter(ROLL_CALL_MS);
+    showStatus(undefined);
   }
 
   /** @param {Word} word */
   function hear(word) {
     switch (word.kind) {
       case "claim":
-        if (connection) channel.postMessage({ kind: "leading", tab });
+        if (connection) connection.publish();
         else contested ||= word.tab < tab;
         break;
       case "leading":
-        if (!connection) contested = true;
-        else if (word.tab < tab) resign();
+        if (connection && word.tab < tab) resign();
+        if (connection) break;
+        contested = true;
+        showStatus(word.status);
         break;
       case "leaving":
-        if (!connection) standAfter(0);
+        if (connection) break;
+        standAfter(0);
+        showStatus(undefined);
         break;
       case "listening":
         // A tab is newly able to take part: whatever has been waiting for one is said again.
@@ -320,15 +496,18 @@
   /** @type {Map<string, {application: Application, settle: (url?: string, error?: string) => void}>} */
   const requests = new Map();
 
-  /** @param {string | undefined} watoken @param {string | undefined} pbk @returns {Promise<PushResult>} */
-  async function register(watoken, pbk) {
-    if (typeof pbk !== "string" || !pbk) throw new TypeError("requestURL needs the sender's RSA public key in base64");
-    if (!watoken) {
-      // Kept, so that the same call gives the same URL after a reload.
-      watoken = load().watokens[pbk] ?? randomHex();
-      save({ watokens: { ...load().watokens, [pbk]: watoken } });
-    }
-    const application = { watoken: String(watoken), pbkbase64: pbk };
+  /** @param {string | undefined} given @param {string | undefined} pbk @returns {Promise<PushResult>} */
+  async function register(given, pbk) {
+    const pbkbase64 = typeof pbk === "string" ? toPbkbase64(pbk) : "";
+    const problem = keyProblem(pbkbase64);
+    if (problem) throw new TypeError(problem);
+    const watoken = given ? String(given) : (load().watokens[pbkbase64] ?? randomHex());
+    // A random one is kept, so that the same call gives the same URL in another tab or after a reload.
+    const keepWatoken = () => {
+      if (!given) save({ watokens: { ...load().watokens, [pbkbase64]: watoken } });
+    };
+    keepWatoken();
+    const application = { watoken, pbkbase64 };
     const request = randomHex();
     return new Promise((resolve, reject) => {
       /** @param {string} [url] @param {string} [error] */
@@ -336,14 +515,51 @@
         requests.delete(request);
         clearTimeout(timeout);
         if (url) {
-          save({ url });
+          // Another request for this key may have failed meanwhile, and forgotten it.
+          keepWatoken();
           resolve({ url });
-        } else reject(new Error(error));
+        } else {
+          forgetKeys((key) => key === pbkbase64);
+          reject(new Error(error));
+        }
       };
-      const timeout = setTimeout(() => settle(undefined, `no answer from ${server}`), REQUEST_TIMEOUT_MS);
+      const giveUp = () => settle(undefined, status?.error ?? `no answer from ${server}`);
+      const timeout = setTimeout(giveUp, REQUEST_TIMEOUT_MS);
       requests.set(request, { application, settle });
       say({ kind: "register", request, application });
     });
+  }
+
+  /** @returns {Promise<PushResult>} */
+  async function currentUrl() {
+    // What the leader says can reach this tab before what it has stored does.
+    const last = (status?.registrations ?? loadRegistrations()).at(-1);
+    if (last?.error) throw new Error(last.error);
+    if (!last?.url) throw new Error("no URL has been requested");
+    return { url: last.url };
+  }
+
+  /** The leader's latest, while this tab knows of a leader. @type {Status | undefined} */
+  let status;
+  /** The registrations as this page last heard of them. */
+  let announced = loadRegistrations();
+
+  /** Raises an event for whatever has changed. @param {Status | undefined} latest */
+  function showStatus(latest) {
+    status = latest;
+    const before = announced;
+    const registrations = (announced = latest?.registrations ?? before);
+    const state = latest?.state ?? "connecting";
+    const hasChanged = state !== mozPush.state || latest?.error !== mozPush.error?.message;
+    if (hasChanged) Object.assign(mozPush, { state, error: latest?.error ? new Error(latest.error) : undefined });
+    for (const old of before) {
+      const { url, error } = registrations.find(sameAs(old)) ?? { ...old, error: "the site's storage was cleared" };
+      if (error === old.error && (!old.url || url === old.url)) continue;
+      const outcome = error ? { error: new Error(error) } : { url };
+      const detail = { watoken: old.watoken, pbk: old.pbkbase64, ...outcome };
+      mozPush.dispatchEvent(new CustomEvent("urlchange", { detail }));
+    }
+    if (hasChanged) mozPush.dispatchEvent(new Event("statechange"));
   }
 
   /** @type {((notification: PushNotification) => unknown) | undefined} */
@@ -376,18 +592,19 @@
       });
   }
 
-  Object.assign(navigator, {
-    mozPush: {
-      /** @param {string | {watoken?: string, pbk?: string} | null} [first] @param {string} [pbk] */
-      requestURL(first, pbk) {
-        const named = first && typeof first === "object" ? first : { watoken: first ?? undefined, pbk };
-        return new PushRequest(register(named.watoken, named.pbk));
-      },
-      getCurrentURL() {
-        const { url } = load();
-        return new PushRequest(url ? Promise.resolve({ url }) : Promise.reject(new Error("no URL has been requested")));
-      },
+  const mozPush = Object.assign(new EventTarget(), {
+    state: /** @type {State} */ ("connecting"),
+    error: /** @type {Error | undefined} */ (undefined),
+    /** @param {string | {watoken?: string, pbk?: string} | null} [first] @param {string} [pbk] */
+    requestURL(first, pbk) {
+      const named = first && typeof first === "object" ? first : { watoken: first ?? undefined, pbk };
+      return new PushRequest(register(named.watoken, named.pbk));
     },
+    getCurrentURL: () => new PushRequest(currentUrl()),
+  });
+
+  Object.assign(navigator, {
+    mozPush,
     /** @param {string} type @param {typeof handler | null} callback */
     mozSetMessageHandler(type, callback) {
       if (type !== "push-notification") return;
@@ -399,9 +616,18 @@
 
   channel.onmessage = ({ data }) => hear(data);
   addEventListener("pagehide", () => {
-    if (!connection) return;
+    // The page may come back from the browser's cache, long after its status was true.
+    if (!connection) return showStatus(undefined);
     resign();
     channel.postMessage({ kind: "leaving", tab });
   });
+  // A socket can die unnoticed while the network changes or the machine sleeps.
+  addEventListener("online", () => connection?.check());
+  addEventListener("offline", () => connection?.check());
+  document.addEventListener("visibilitychange", () => {
+    if (!document.hidden) connection?.check();
+  });
+  // Earlier versions of this script kept whatever they were given, private keys too.
+  forgetKeys((key) => keyProblem(key) !== undefined);
   standAfter(0);
 })();
