@@ -88,7 +88,11 @@ impl Shared {
     ) -> Result<(Pump, String), String> {
         pump::prepare(&socket, &self.settings).map_err(|error| error.to_string())?;
         let stream: Socket = match tls {
-            Some(tls) => Box::new(tls.accept(socket).await.map_err(|error| format!("TLS failed: {error}"))?),
+            Some(tls) => Box::new(
+                tls.accept(socket)
+                    .await
+                    .map_err(|error| format!("TLS failed: {}", crate::wire::tls::cause(&error)))?,
+            ),
             None => Box::new(socket),
         };
         let mut pump = Pump::new(stream, &self.settings);
