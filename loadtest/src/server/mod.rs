@@ -121,7 +121,11 @@ impl Server {
             &shards.to_string(),
         ]);
         launch.add(["--config".into(), settings, "--data-dir".into(), launch.file("data")]);
-        launch.add(["--tls-cert".into(), launch.file(CERTIFICATE), "--tls-key".into(), launch.file(KEY)]);
+        // The server warns of a certificate that no listener serves.
+        let serves_tls = |setting: &String| ["xmpp_listen", "tls"].iter().any(|key| setting.contains(key));
+        if setup.tls || setup.set.iter().any(serves_tls) {
+            launch.add(["--tls-cert".into(), launch.file(CERTIFICATE), "--tls-key".into(), launch.file(KEY)]);
+        }
         if setup.tls {
             launch.add(["--listen", "127.0.0.1:0"]);
         }
