@@ -65,14 +65,23 @@ pub fn page_bytes() -> usize {
     unsafe { libc::sysconf(libc::_SC_PAGESIZE) as usize }
 }
 
-/// Keeps the process's resident memory close to what it uses. Call it before anything else.
-pub fn prepare_process() {
-    // Where huge pages are on for all, as on Debian, each thread's first small allocation would take 2 MiB.
-    // mimalloc's `no_thp` only stops it from asking for them.
+/// Where huge pages are on for all, as on Debian, each thread's first small allocation would take 2 MiB.
+/// mimalloc's `no_thp` only stops it from asking for them.
+extern "C" fn refuse_huge_pages() {
     _ = disable_transparent_huge_pages(true);
+}
 
-    // A page goes back to the system as soon as all of it is free. Otherwise the allocator reuses such pages
-    // while they are still resident, and one small long-lived object then keeps a whole page so.
+/// `main` is too late, since the allocator has touched its first page by then. Constructors run in the order of
+/// their sections' numbers, and mimalloc's comes at 101 or later.
+// SAFETY: the function makes one system call, and needs nothing of Rust's runtime.
+#[unsafe(link_section = ".init_array.00100")]
+#[used]
+static BEFORE_MAIN: extern "C" fn() = refuse_huge_pages;
+
+/// Has the allocator hand a page back to the system as soon as all of it is free. Otherwise it reuses such
+/// pages while they are still resident, and one small long-lived object then keeps a whole page so.
+/// Call it before any thread is started.
+pub fn prepare_process() {
     /// `mi_option_purge_delay`, which the bindings do not name.
     const PURGE_DELAY: libmimalloc_sys::mi_option_t = 15;
     // SAFETY: the option is a plain number, and no other thread is there to read it meanwhile.

@@ -1,7 +1,7 @@
 //! What the server asks of its host, and what it finds there.
 
 use std::fs;
-use std::io::{Read, Write};
+use std::io::Read;
 use std::net::TcpStream;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -31,16 +31,11 @@ fn status(folder: &Path, name: &str) -> String {
 fn an_idle_device_keeps_no_other_socket_open(mode: Mode) {
     let server = Server::with_shards(mode, 1, "");
     let mut idle = Device::new(&server);
+    // The server closes this one with no shutdown, so its FIN is sent only as the socket is freed.
     let mut leaver = TcpStream::connect(server.address).unwrap();
     leaver.set_read_timeout(Some(PATIENCE)).unwrap();
     leaver.shutdown(std::net::Shutdown::Write).unwrap();
     assert_eq!(leaver.read(&mut [0]).unwrap(), 0);
-
-    // A socket that is only shut down takes input in silence. One that has been freed answers with a reset.
-    let mut device = Device::new(&server);
-    device.socket.close(None).unwrap();
-    while device.socket.read().is_ok() {}
-    eventually("the socket is freed", || device.socket.get_ref().tcp().write_all(b"x").is_err());
     idle.expect_nothing();
 }
 
@@ -103,6 +98,10 @@ fn an_idle_shard_is_not_in_iowait_where_the_kernel_can_tell() {
 fn transparent_huge_pages_are_off() {
     let server = Server::start(Mode::ANY, "");
     assert_eq!(status(Path::new(&format!("/proc/{}", server.pid())), "THP_enabled:"), "0");
+    // Where they are on for all, this shows that none was taken before they were turned off.
+    let totals = fs::read_to_string(format!("/proc/{}/smaps_rollup", server.pid())).unwrap();
+    let huge = totals.lines().find_map(|line| line.strip_prefix("AnonHugePages:"));
+    assert_eq!(huge.map(str::trim), Some("0 kB"));
 }
 
 /// Checks that the shards' threads have a core each, or else may all run wherever this test may.
@@ -144,6 +143,7 @@ fn pinning_can_be_forced_on_or_off_from_any_source() {
     let cores = sched_getaffinity(None).unwrap().count() as usize;
     for (is_pinned, shards, word) in [(true, 1, "always"), (false, cores, "never")] {
         expect_pinned(is_pinned, shards, &format!("pin = '{word}'"), |command| command);
+        expect_pinned(is_pinned, shards, &format!("pin = {is_pinned}"), |command| command);
         expect_pinned(is_pinned, shards, "", |command| command.env("ROUSE_PIN", is_pinned.to_string()));
         expect_pinned(is_pinned, shards, "", |command| command.args(["--set", &format!("pin={is_pinned}")]));
     }
