@@ -65,7 +65,7 @@ def test_a_probe_that_cannot_run_is_not_taken_for_a_pass(tmp_path):
 
 def test_a_lost_completion_stops_the_server_and_is_named(tmp_path):
     fault = ["-e", "trace=io_uring_enter", "-e", "inject=io_uring_enter:error=EBADR:when=1"]
-    command = ["strace", "-f", "-o", "trace", *fault, ROUSE, "serve", "--io", "uring-fd", "--shards", "1"]
+    command = ["strace", "-f", "-o", "trace", *fault, ROUSE, "serve", "--io", "uring", "--shards", "1"]
     with running(tmp_path, "log", *command) as log:
         eventually("the log names it", lambda: "dropped an io_uring completion" in log())
         eventually("the server exits", lambda: "exited with 1" in (tmp_path / "trace").read_text())
