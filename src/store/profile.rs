@@ -20,6 +20,8 @@ pub struct Profile {
     pub subscriptions: Vec<Holding>,
     /// How many messages wait.
     pub waiting: u32,
+    /// The same count for each urgency, the lowest first.
+    pub waiting_by_urgency: [u32; 4],
     /// The oldest of them, held back or not.
     pub page: Page,
 }

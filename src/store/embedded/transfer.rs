@@ -47,6 +47,7 @@ impl Ledger {
         let (least_wanted, is_idle) = (record.asked_for(), record.wanted_unless_idle.is_some());
         record.want(Default::default(), false);
         let page = self.page(device, &record.mailbox, Selection::of(Services(u8::MAX), page_bytes))?;
+        let waiting_by_urgency = record.mailbox.by_urgency;
         let (waiting, Device { seen_at, wake, rest, .. }) =
             (record.mailbox.count(Default::default()), record);
         let profile = Profile {
@@ -59,6 +60,7 @@ impl Ledger {
             is_idle,
             subscriptions,
             waiting,
+            waiting_by_urgency,
             page,
         };
         Ok(Ok(Answer::Profile(profile.into())))

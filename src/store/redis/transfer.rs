@@ -11,7 +11,7 @@ use super::requests::GARBLED;
 use crate::model::{DeviceId, Mail, Timestamp};
 use crate::store::{Answer, Attempts, Contents, Holding, Profile, Refusal, Reply, Rest};
 
-type State = (u8, u64, Vec<u8>, Vec<u8>, u8, u8, u64, u8, u8, u32);
+type State = (u8, u64, Vec<u8>, Vec<u8>, u8, u8, u64, u8, u8, [u32; 4]);
 type Held = (Vec<u8>, Vec<u8>, u8, Vec<Vec<u8>>, u32);
 
 impl Node {
@@ -39,7 +39,7 @@ impl Node {
     pub(super) async fn inspect(&self, device: DeviceId, page_bytes: usize) -> Reply {
         let (state, held, (mail, through, more)): (State, Vec<Held>, _) =
             self.on(&device, Op::new("inspect").arg(page_bytes)).await?;
-        let (is_stored, seen_at, epoch, wake, rest, count, last_at, least, is_idle, waiting) = state;
+        let (is_stored, seen_at, epoch, wake, rest, count, last_at, least, is_idle, by_urgency) = state;
         let mut subscriptions = Vec::new();
         for (address, since, is_shared, apps, waiting) in held {
             let (address, since) =
@@ -69,7 +69,8 @@ impl Node {
             least_wanted: encoding::urgency(least).ok_or(GARBLED)?,
             is_idle: is_idle == 1,
             subscriptions,
-            waiting,
+            waiting: by_urgency.iter().sum(),
+            waiting_by_urgency: by_urgency,
             page: encoding::page(mail, through, more).ok_or(GARBLED)?,
         };
         Ok(Answer::Profile(profile.into()))

@@ -19,7 +19,7 @@ function op.inspect(device, page_bytes)
   end
   local state = {
     d.is_stored and 1 or 0, d.seen_at, d.node or '', d.wake, d.rest, d.attempts, d.tried_at,
-    d.least_unless_idle or d.least, d.least_unless_idle and 1 or 0, waiting(d, 0),
+    d.least_unless_idle or d.least, d.least_unless_idle and 1 or 0, d.urgencies,
   }
   return { state, held, { page(d, NO_ID, string.rep('\255', 8), tonumber(page_bytes), function() return true end) } }
 end
