@@ -122,6 +122,99 @@ fn a_shared_url_names_its_devices_and_a_full_mailbox_is_found() {
     assert_eq!(call(&server, "POST", &format!("{}/disconnect", path_of(&report))).status, 409);
 }
 
+/// Forty of these are more than a report reads.
+fn large() -> String {
+    "x".repeat(4000)
+}
+
+#[test]
+fn a_full_subscription_and_a_message_are_found_at_any_depth() {
+    let server = Server::start(Mode::ANY, "[limits]\nsubscription_messages = 40");
+    let mut browser = Browser::new(&server);
+    let (full, other) = (browser.register(1, None), browser.register(2, None));
+    let uaid = browser.leave();
+    let mut sender = server.http();
+    sender.push_all(&full, "", &vec![large(); 39]);
+    let last = sender.push(&full, "", &large()).header("location").unwrap().to_owned();
+    assert_eq!(sender.push(&full, "", "refused").status, 429);
+
+    eventually("it is away", || findings(&server, &other).as_array().unwrap().contains(&json!("away")));
+    assert_eq!(findings(&server, &full), json!(["mailbox_full", "away"]));
+    assert_eq!(findings(&server, &uaid), json!(["mailbox_full", "away"]));
+    assert_eq!(findings(&server, &other), json!(["away"]));
+    let report = look_up(&server, &last);
+    assert_eq!(each(&report, "subscriptions", "waiting"), json!([40, 0]));
+    assert_eq!(each(&report, "subscriptions", "full"), json!([true, false]));
+    let mail = report["mail"].as_array().unwrap();
+    assert!(mail.len() < 40 && mail.last().unwrap()["id"] == report["sought"], "{report}");
+
+    let path = &last[last.find("/m/").unwrap()..];
+    assert_eq!(sender.request("DELETE", path, "", "").status, 204);
+    assert_eq!(findings(&server, &last), json!(["message_gone", "away"]));
+}
+
+#[test]
+fn why_mail_waits_is_found_at_any_depth() {
+    let server = Server::start(Mode::ANY, &gcm::settings(""));
+    let mut channel = Channel::new(&server);
+    let ([notify, web_push], id) = (channel.subscribe(), gcm::register(&mut channel, "123", "app"));
+    let mut channel = Channel::returning(&server, &channel.leave());
+    channel.tell("GCM", json!({"messageType": "idle", "idle": true}));
+    eventually("it is idle", || look_up(&server, &id)["idle"] == true);
+    server.http().push_all(&web_push, "Urgency: low\r\n", &vec![large(); 40]);
+    assert_eq!(findings(&server, &id)[0], "held_back");
+    Sender::to(&server).send(&notify, "text");
+    assert_eq!(findings(&server, &id), json!(["held_back", "service_closed"]));
+
+    let mut browser = Browser::new(&server);
+    let url = browser.register(1, None);
+    server.http().push_all(&url, "", &vec![large(); 40]);
+    (0..40).for_each(|_| _ = browser.frame());
+    eventually("all is sent", || findings(&server, &url) == json!(["unacknowledged"]));
+}
+
+#[test]
+fn unanswered_wake_ups_are_found_behind_mail_that_wakes_nobody() {
+    let server = Server::start(Mode::ANY, &sleep::settings("'100ms'"));
+    let radio = Radio::on("127.0.0.1");
+    let offer = radio.offer("07");
+    let hello = json!({"wakeup_hostport": offer["interface"], "mobilenetwork": offer["mobilenetwork"]});
+    let (mut browser, _) = Browser::hello(&server, hello);
+    let url = browser.register(1, None);
+    assert_eq!(browser.expect_close(), 4774);
+    eventually("it is asleep", || look_up(&server, &url)["presence"] == "asleep");
+    server.http().push_all(&url, "Urgency: low\r\n", &vec![large(); 40]);
+    assert_eq!(findings(&server, &url), json!(["too_low_to_wake"]));
+    server.http().push_all(&url, "", &["wake up"]);
+    eventually("all have gone", || {
+        findings(&server, &url) == json!(["wakeups_unanswered", "too_low_to_wake"])
+    });
+    assert_eq!(look_up(&server, &url)["seen_lag_ms"], 0);
+}
+
+#[test]
+fn a_report_says_how_rough_its_last_seen_is() {
+    let server = Server::start(Mode::ANY, "[limits]\nabsence = '128h'");
+    let (token, _) = Device::absent(&server, "app");
+    assert_eq!(look_up(&server, &token)["seen_lag_ms"], 3 * 3_600_000);
+}
+
+#[test]
+fn any_device_of_a_shared_url_can_be_chosen() {
+    let server = Server::start(Mode::ANY, "");
+    let [(_, path), _] = [(); 2].map(|()| Device::absent(&server, "shared"));
+    let (stranger, _) = Device::absent(&server, "other");
+    let choose = |id: &Value| {
+        server.admin().request("POST", &format!("/api/lookup?device={}", id.as_str().unwrap()), "", &path)
+    };
+    let first = look_up(&server, &path);
+    let second = choose(&first["shared_by"][1]).json();
+    assert!(second["id"] == first["shared_by"][1] && second["shared_by"] == first["shared_by"], "{second}");
+    let stranger = choose(&look_up(&server, &stranger)["id"]).json();
+    assert_eq!(each(&stranger, "findings", "code"), json!(["unsubscribed"]));
+    assert_eq!(choose(&json!("junk")).status, 400);
+}
+
 #[test]
 fn a_device_with_no_record_is_found_and_disconnected() {
     let server = Server::start(Mode::ANY, "");

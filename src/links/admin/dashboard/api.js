@@ -37,8 +37,14 @@
 const PATIENCE_MS = 10_000;
 const ITEM = "rouse-admin-token";
 
-/** The server wants a token, or another one. */
-export class Unauthorized extends Error {}
+/** An answer with an error's status. */
+export class Failure extends Error {
+  /** @param {number} status @param {string} cause */
+  constructor(status, cause) {
+    super(cause);
+    this.status = status;
+  }
+}
 
 let token = "";
 try {
@@ -69,12 +75,11 @@ export function setToken(text) {
 export async function call(method, path, body) {
   const headers = new Headers(token ? { Authorization: `Bearer ${token}` } : {});
   const signal = AbortSignal.timeout(PATIENCE_MS);
-  const response = await fetch(`api/${path}`, { method, headers, body, signal }).catch(() => {
-    throw new Error("the server does not answer");
-  });
-  if (!response.ok) {
-    const cause = (await response.text()).trim().slice(0, 300) || `the server answers ${response.status}`;
-    throw response.status === 401 ? new Unauthorized(cause) : new Error(cause);
-  }
-  return response.status === 204 ? undefined : response.json();
+  const unanswered = () => Promise.reject(new Error("the server does not answer"));
+  const response = await fetch(`api/${path}`, { method, headers, body, signal }).catch(unanswered);
+  if (response.ok) return response.status === 204 ? undefined : response.json().catch(unanswered);
+  // Anything but plain text is a reverse proxy's page.
+  const isOwn = response.headers.get("Content-Type")?.startsWith("text/plain");
+  const cause = isOwn ? (await response.text().catch(unanswered)).trim().slice(0, 300) : "";
+  throw new Failure(response.status, cause || `the server answers ${response.status}`);
 }

@@ -1,183 +1,162 @@
-// The device look-up.
+// The device look-up: keeps one report current, and acts on its device.
 
-import { call } from "./api.js";
-import { byId, bytes, facts, make, note, pill, span, table, whole } from "./show.js";
+import { Failure, call } from "./api.js";
+import { Poller } from "./poller.js";
+import { details, finding, findings, sharers, title } from "./report.js";
+import { byId, clock, make, sentence, span, whole } from "./show.js";
+import { update } from "./update.js";
 
-/** @import { Part } from "./show.js" */
+/** @import { Report } from "./report.js" */
 
-/**
- * @typedef {object} Report
- * @property {string} id
- * @property {number} time
- * @property {string} presence
- * @property {string} [node]
- * @property {{code: string, text: string}[]} findings
- * @property {string} [sought]
- * @property {string[]} [shared_by]
- * @property {{shard: number, dialect: string, state: string, services: string[], tls: boolean,
- *   may_sleep: boolean, quiet_ms: number, unsent_bytes: number}} [socket]
- * @property {number} [seen_at]
- * @property {{network: string, address: string, reachable: boolean, attempts_max: number, attempts?: number,
- *   last_attempt_at?: number}} [wake]
- * @property {string} min_urgency
- * @property {boolean} idle
- * @property {{alias: string, service: string, shared: boolean, apps: string[]}[]} subscriptions
- * @property {number} waiting
- * @property {{id: string, state: string, subscription: string, app?: string, urgency: string, expires_at: number,
- *   bytes: number, preview?: string}[]} mail
- */
-
-/** Of presences, findings and the states of mail. Any other is a warning. */
-const TONES = new Map(
-  Object.entries({
-    good: ["connected", "nothing_waiting", "queued"],
-    faint: ["asleep", "elsewhere", "message_gone"],
-    bad: ["unknown", "forgotten", "unsubscribed", "outdated", "mailbox_full", "unreachable", "network_down"],
-  }).flatMap(([tone, names]) => names.map((name) => [name, tone])),
-);
-
-/** @param {string} name */
-const tone = (name) => TONES.get(name) ?? "warn";
-
-/** @param {string} text */
-const code = (text) => make("code", "", text);
+const READ_EVERY_MS = 2000;
 
 const panel = byId("device");
 
-/** Numbers the requests, so that a slow answer cannot take the place of a later one. */
-let turn = 0;
+class LookUp {
+  /** What has been done to the device. @type {HTMLElement | undefined} */
+  news;
+  isActing = false;
 
-/**
- * @param {string} clue
- * @param {string} [news] What has just been done to the device.
- */
-export async function lookUp(clue, news) {
-  const own = ++turn;
-  /** @type {Report | Error} */
-  const report = await call("POST", "lookup", clue).catch((error) => error);
-  if (own !== turn) return;
-  const told = news ? [finding("good", news)] : [];
-  if (report instanceof Error) {
-    const cause = report.message.replace(/^./, (first) => first.toUpperCase());
-    open(undefined, heading([make("h2", "", "Look-up")], []), ...told, finding(news ? "faint" : "bad", `${cause}.`));
-  } else {
-    const findings = report.findings.map(({ code, text }) => finding(tone(code), text));
-    const columns = make("div", "columns", make("div", "", ...presence(report)), make("div", "", ...subscriptions(report)));
-    const details = report.presence === "unknown" ? [] : [columns, ...mail(report)];
-    open(report.id, title(report, clue), ...told, ...findings, ...sharers(report), ...details);
+  /**
+   * @param {string} clue
+   * @param {string} [id] The device that it leads to. Once known it stays, though a shared URL's devices change.
+   * @param {string[]} [sharedBy]
+   */
+  constructor(clue, id, sharedBy) {
+    this.clue = clue;
+    this.id = id;
+    this.sharedBy = sharedBy;
+    this.poller = new Poller(() => this.read(), READ_EVERY_MS, () => this.show());
+  }
+
+  /** That there is no such device is an answer too, and takes the report's place. @returns {Promise<Report | Failure>} */
+  read() {
+    return call("POST", this.id ? `lookup?device=${this.id}` : "lookup", this.clue).catch((error) => {
+      if (error instanceof Failure && [400, 404, 413].includes(error.status)) return error;
+      throw error;
+    });
+  }
+
+  get report() {
+    return this.poller.reading instanceof Failure ? undefined : this.poller.reading;
+  }
+
+  show() {
+    const { report } = this;
+    const { reading, error, isStale, ageMs } = this.poller;
+    if (reading) [this.id, this.sharedBy] = [report?.id ?? this.id, report?.shared_by];
+    setAddress(this.id);
+    const cause = error?.message ?? "the server has not answered yet";
+    const age = reading ? `Read ${span(ageMs)} ago` : "Looking…";
+    const warning = reading ? `Out of date: ${cause}. Trying again…` : `${sentence(cause)} Trying again…`;
+    panel.classList.toggle("stale", isStale);
+    update(byId("device-title"), ...(report ? title(report, isStale) : [make("h2", "", "Look-up")]));
+    update(byId("device-age"), age);
+    update(byId("device-warning"), ...(isStale ? [finding("bad", warning)] : []));
+    update(byId("device-news"), ...(this.news ? [this.news.cloneNode(true)] : []));
+    update(byId("device-sharers"), ...sharers(this.sharedBy, this.id));
+    const absence = reading instanceof Failure ? [finding(this.news ? "faint" : "bad", sentence(reading.message))] : [];
+    update(byId("device-findings"), ...(report ? findings(report) : absence));
+    update(byId("device-details"), ...(report ? details(report) : []));
+    // A button that was really disabled would lose the focus.
+    byId("disconnect").ariaDisabled = String(this.isActing || report?.presence !== "connected");
+    byId("forget").ariaDisabled = String(this.isActing || !report || report.presence === "unknown");
+  }
+
+  /** @param {string} tone @param {string} text */
+  tell(tone, text) {
+    this.news = finding(tone, `${clock(Date.now())}: ${text}`);
+  }
+
+  /** @param {() => Promise<void>} action */
+  async act(action) {
+    this.isActing = true;
+    this.show();
+    try {
+      await action();
+    } catch (error) {
+      if (error instanceof Failure) this.tell("bad", `That failed: ${error.message}.`);
+      else this.tell("bad", "The server did not answer, so that may or may not have been done.");
+    }
+    if (this === current) await this.poller.poll();
+    this.isActing = false;
+    if (this === current) this.show();
+  }
+
+  async disconnect() {
+    await call("POST", `devices/${this.id}/disconnect`);
+    this.tell("good", "Disconnected. It is free to connect again.");
+  }
+
+  async forget() {
+    const report = await this.poller.poll();
+    if (this !== current) return;
+    if (!report || report instanceof Failure) {
+      return this.tell("bad", "Nothing was forgotten, since the device could not be read again first.");
+    }
+    const question = [
+      `Forget ${report.id}? These go with it for good, as does any mail that comes before you answer.`,
+      `Subscriptions: ${whole(report.subscriptions.length)}\nWaiting messages: ${whole(report.waiting)}`,
+      "This is no ban. A device that is running may return at once, and subscribe again.",
+    ];
+    if (!confirm(question.join("\n\n"))) return;
+    await call("DELETE", `devices/${report.id}`);
+    this.tell("good", "Forgotten. If it is running, it may return at once and subscribe again.");
   }
 }
+
+/** @type {LookUp | undefined} */
+let current;
+
+/** What was last put in the address, or `null` if the address has changed since. @type {string | null | undefined} */
+let addressed;
 
 /**
  * The address names the device, so that it can be passed on. It never has the clue, which may be a secret.
  * @param {string | undefined} id
- * @param {Part[]} parts
  */
-function open(id, ...parts) {
+function setAddress(id) {
+  // Only on a change, or it could undo a link that has just been followed.
+  if (id === addressed) return;
+  addressed = id;
   history.replaceState(null, "", id ? `#${id}` : location.pathname);
-  panel.replaceChildren(...parts);
-  panel.hidden = parts.length === 0;
+}
+
+/** @param {LookUp} lookUp */
+function open(lookUp) {
+  current?.poller.stop();
+  current = lookUp;
+  panel.hidden = false;
+  lookUp.show();
+  lookUp.poller.poll();
+}
+
+/** @param {string} clue */
+export const lookUp = (clue) => open(new LookUp(clue));
+
+/** Shows the device that the address names. */
+export function followAddress() {
+  const id = location.hash.slice(1);
+  if (id === current?.id) return;
+  addressed = null;
+  if (!id) close();
+  else if (current?.sharedBy?.includes(id)) open(new LookUp(current.clue, id, current.sharedBy));
+  else open(new LookUp(id, /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/.test(id) ? id : undefined));
 }
 
 export function close() {
-  turn++;
-  open(undefined);
+  current?.poller.stop();
+  current = undefined;
+  if (panel.contains(document.activeElement)) byId("clue").focus();
+  panel.hidden = true;
+  setAddress(undefined);
 }
 
-/** @type {(tone: string, text: string) => HTMLElement} */
-const finding = (tone, text) => make("p", `finding ${tone}`, make("span", "", text));
-
-/** @type {(text: string, onclick: () => void, className?: string) => HTMLButtonElement} */
-const button = (text, onclick, className = "") => Object.assign(make("button", className, text), { onclick });
-
-/** @type {(parts: Part[], buttons: Part[]) => HTMLElement} */
-const heading = (parts, buttons) =>
-  make("div", "row", ...parts, make("div", "actions", ...buttons, button("Close", close)));
-
-/** @type {(report: Report, clue: string) => HTMLElement} */
-function title({ id, presence, waiting, subscriptions, shared_by: isShared }, clue) {
-  /** @type {(method: string, path: string, news: string) => void} */
-  const act = (method, path, news) => {
-    call(method, `devices/${id}${path}`).then(
-      // A shared URL may lead to another device by now.
-      () => lookUp(isShared ? id : clue, news),
-      (error) => panel.firstChild?.after(finding("bad", `That failed: ${error.message}.`)),
-    );
+byId("refresh").onclick = () => current?.poller.poll();
+byId("close").onclick = close;
+for (const action of /** @type {const} */ (["disconnect", "forget"])) {
+  byId(action).onclick = () => {
+    const shown = current;
+    if (shown && byId(action).ariaDisabled !== "true") shown.act(() => shown[action]());
   };
-  const loss = `Subscriptions: ${subscriptions.length}\nWaiting messages: ${waiting}`;
-  const disconnect = button("Disconnect", () => act("POST", "/disconnect", "Disconnected. It is free to connect again."));
-  const forget = button(
-    "Forget…",
-    () => confirm(`Forget ${id}? These go with it, for good.\n\n${loss}`) && act("DELETE", "", "Forgotten."),
-    "bad",
-  );
-  disconnect.disabled = presence !== "connected";
-  forget.disabled = presence === "unknown";
-  const name = [make("h2", "", code(id)), pill(tone(presence), presence)];
-  return heading(name, [button("Refresh", () => lookUp(clue)), disconnect, forget]);
-}
-
-/** @param {Report} report */
-function sharers({ shared_by: ids }) {
-  if (!ids) return [];
-  const links = ids.map((id) => Object.assign(make("a", "", code(id)), { href: `#${id}` }));
-  return [note("Several devices share that URL. This is the first of these, and there may be more:"), make("p", "sharers", ...links)];
-}
-
-/** @type {(at: number, now: number, text: (span: string) => string) => HTMLElement} */
-function moment(at, now, text) {
-  return Object.assign(make("span", "", text(span(Math.abs(at - now)))), { title: new Date(at).toLocaleString() });
-}
-
-/** @param {Report} report */
-function presence({ socket, wake, node, seen_at: seenAt, time, presence, min_urgency: urgency, idle }) {
-  /** @param {number | undefined} at */
-  const ago = (at) => at !== undefined && moment(at, time, (span) => `${span} ago`);
-  const all = facts({
-    Node: node,
-    Socket: socket && `${socket.dialect}${socket.tls ? " over TLS" : ""}, ${socket.state}, on shard ${socket.shard}`,
-    "Open services": socket && (socket.services.join(", ") || "none"),
-    "Quiet for": socket && span(socket.quiet_ms),
-    Unsent: socket && bytes(socket.unsent_bytes),
-    "Last seen": presence !== "connected" && ago(seenAt),
-    Wants: `${urgency === "very-low" ? "all mail" : `urgency ${urgency} and above`}${idle ? ", while it is idle" : ""}`,
-    "Wake-up address": wake ? `${wake.address} in ${wake.network}${wake.reachable ? "" : ", out of reach"}` : "none",
-    "Wake-ups sent": wake?.attempts !== undefined && `${wake.attempts} of ${wake.attempts_max}`,
-    "Last wake-up": ago(wake?.last_attempt_at),
-  });
-  return [make("h3", "", "Presence"), all];
-}
-
-/** @type {(name: string, sought?: string) => HTMLElement} */
-const marked = (name, sought) => make("span", "", code(name), ...(name === sought ? [" ", pill("faint", "this one")] : []));
-
-/** @type {(name: string, count: number, headings: string[], rows: Part[][]) => HTMLElement[]} */
-function listing(name, count, headings, rows) {
-  const extent = rows.length < count ? ` ${whole(count)}, of which the oldest ${whole(rows.length)}` : ` ${whole(count)}`;
-  const list = rows.length > 0 ? [make("div", "scroll", table(headings, rows))] : [];
-  return [make("h3", "", name, make("span", "faint", extent)), ...list];
-}
-
-/** @param {Report} report */
-function subscriptions({ subscriptions, sought }) {
-  const rows = subscriptions.map(({ alias, service, shared, apps }) => [
-    marked(alias, sought),
-    service === "gcm" ? (shared ? "gcm topic" : "gcm app") : service,
-    make("span", apps.length > 0 ? "free" : "", apps.join(", ")),
-  ]);
-  return listing("Subscriptions", rows.length, ["Alias", "Service", "Followed by"], rows);
-}
-
-/** @param {Report} report */
-function mail({ mail, waiting, time, sought }) {
-  const rows = mail.map((one) => [
-    marked(one.id, sought),
-    pill(tone(one.state), one.state),
-    one.app === undefined ? code(one.subscription) : make("span", "free", one.app),
-    one.urgency,
-    moment(one.expires_at, time, (span) => `in ${span}`),
-    bytes(one.bytes),
-    one.preview === undefined ? make("span", "faint", "encrypted") : make("code", "free", one.preview),
-  ]);
-  return listing("Waiting mail", waiting, ["Id", "State", "For", "Urgency", "Expires", "Size", "Payload"], rows);
 }

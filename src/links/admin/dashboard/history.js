@@ -7,6 +7,9 @@ const KEPT_MS = 600_000;
 /** Rates and percentiles are taken over about this long, so that they do not flicker. */
 const WINDOW_MS = 3000;
 
+/** Readings that are further apart, as while the server or the tab was away, give no rate and no line. */
+export const GAP_MS = 5000;
+
 /** @param {Counts} counts */
 export const total = (counts) => Object.values(counts).reduce((sum, count) => sum + count, 0);
 
@@ -22,11 +25,12 @@ export class Sample {
   }
 
   /**
-   * By the second. NaN for a first reading.
+   * By the second. NaN for a first reading, and where a reload has zeroed the total.
    * @param {(stats: Stats) => number} count
    */
   rate(count) {
-    return (1000 * (count(this.now) - count(this.before))) / (this.now.time - this.before.time);
+    const growth = count(this.now) - count(this.before);
+    return growth < 0 ? NaN : (1000 * growth) / (this.now.time - this.before.time);
   }
 
   /**
@@ -56,7 +60,9 @@ export const samples = [];
 export function record(now) {
   // A restart zeroes the totals, and a clock that is set back leaves no order.
   if (samples.some((old) => old.now.time >= now.time)) samples.length = 0;
-  const run = samples.map((old) => old.now).filter((old) => old.process?.started_at === now.process?.started_at);
+  const run = samples
+    .map((old) => old.now)
+    .filter((old) => old.process?.started_at === now.process?.started_at && now.time - old.time <= GAP_MS);
   const before = run.find((old) => now.time - old.time <= WINDOW_MS * 1.1) ?? run.at(-1) ?? now;
   const sample = new Sample(now, before);
   samples.push(sample);

@@ -1,10 +1,12 @@
 // Reads the figures once a second, and asks for the token when the server does.
 
-import { Unauthorized, call, hasToken, setToken } from "./api.js";
-import { close, lookUp } from "./device.js";
+import { Failure, call, hasToken, setToken } from "./api.js";
+import { close, followAddress, lookUp } from "./device.js";
 import { record } from "./history.js";
-import { showOverview } from "./overview.js";
+import { showOverview, showStale } from "./overview.js";
+import { Poller } from "./poller.js";
 import { byId, span } from "./show.js";
+import { update } from "./update.js";
 
 /** @import { Stats } from "./api.js" */
 
@@ -25,34 +27,40 @@ function setOpen(isOpen) {
   const opens = isOpen && byId("main").hidden;
   byId("gate").hidden = isOpen;
   byId("main").hidden = byId("search").hidden = !isOpen;
-  if (opens) followAddress();
+  if (opens && location.hash) followAddress();
+  // The token's field had the focus, and is gone.
+  if (opens && hasAsked) clue.focus();
 }
 
-function followAddress() {
-  if (location.hash.length > 1 && !byId("main").hidden) lookUp(location.hash.slice(1));
-}
+/** @type {Poller<Stats>} */
+const poller = new Poller(() => call("GET", "stats"), READ_EVERY_MS, show);
 
-/** Goes on until the server wants a token. */
-async function watch() {
-  try {
-    /** @type {Stats} */
-    const stats = await call("GET", "stats");
-    const uptime = stats.process ? `, up ${span(stats.time - stats.process.started_at)}` : "";
+/** The latest reading in the history. @type {Stats | undefined} */
+let recorded;
+let hasAsked = false;
+
+function show() {
+  const { reading: stats, error, isStale, ageMs } = poller;
+  if (error instanceof Failure && error.status === 401) return askForToken();
+  if (stats && stats !== recorded) {
+    recorded = stats;
     setOpen(true);
-    setStatus(stats.trouble ? "bad" : "good", stats.trouble ?? "ready");
-    byId("about").textContent = `version ${stats.version}${uptime}`;
-    byId("overview").classList.remove("stale");
     showOverview(record(stats));
-  } catch (error) {
-    if (error instanceof Unauthorized) return askForToken();
-    setStatus("bad", error instanceof Error ? error.message : String(error));
-    byId("overview").classList.add("stale");
   }
-  setTimeout(watch, READ_EVERY_MS);
+  if (isStale) setStatus("bad", error?.message ?? "the server has not answered yet");
+  else if (stats) setStatus(stats.trouble ? "bad" : "good", stats.trouble ?? "ready");
+  if (!stats) return;
+  const uptime = stats.process && !isStale ? `, up ${span(stats.time - stats.process.started_at)}` : "";
+  update(byId("about"), `version ${stats.version}${uptime}`);
+  showStale(isStale ? ageMs : undefined);
 }
 
 function askForToken() {
+  poller.stop();
+  poller.error = undefined;
+  hasAsked = true;
   setOpen(false);
+  update(byId("about"));
   setStatus("warn", "locked");
   byId("gate-note").textContent = hasToken()
     ? "The server refused that token."
@@ -65,7 +73,7 @@ byId("gate").onsubmit = (event) => {
   setToken(token.value.trim());
   token.value = "";
   byId("gate").hidden = true;
-  watch();
+  poller.poll();
 };
 
 byId("search").onsubmit = (event) => {
@@ -80,5 +88,7 @@ addEventListener("keydown", (event) => {
     clue.select();
   }
 });
-addEventListener("hashchange", followAddress);
-watch();
+addEventListener("hashchange", () => {
+  if (!byId("main").hidden) followAddress();
+});
+poller.poll();

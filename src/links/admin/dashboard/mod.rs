@@ -6,7 +6,7 @@ use axum::routing::get;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 10] = [
+const FILES: [(&str, &str, &str); 13] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
     ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
@@ -16,7 +16,10 @@ const FILES: [(&str, &str, &str); 10] = [
     ("/dashboard/history.js", SCRIPT, include_str!("history.js")),
     ("/dashboard/overview.js", SCRIPT, include_str!("overview.js")),
     ("/dashboard/plot.js", SCRIPT, include_str!("plot.js")),
+    ("/dashboard/poller.js", SCRIPT, include_str!("poller.js")),
+    ("/dashboard/report.js", SCRIPT, include_str!("report.js")),
     ("/dashboard/show.js", SCRIPT, include_str!("show.js")),
+    ("/dashboard/update.js", SCRIPT, include_str!("update.js")),
 ];
 
 pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {

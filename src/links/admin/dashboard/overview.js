@@ -2,7 +2,8 @@
 
 import { total } from "./history.js";
 import { Plot } from "./plot.js";
-import { byId, bytes, facts, latency, make, note, percent, pill, rate, table, whole, words } from "./show.js";
+import { byId, bytes, facts, latency, make, note, percent, pill, rate, span, table, whole, words } from "./show.js";
+import { update } from "./update.js";
 
 /** @import { Stats } from "./api.js" */
 /** @import { Sample } from "./history.js" */
@@ -47,7 +48,7 @@ const plots = [
     "signed in": (sample) => sample.rate((stats) => total(stats.sign_ins)),
     dropped: (sample) => sample.rate((stats) => stats.drops),
     closed: (sample) => sample.rate((stats) => total(stats.closes)),
-    woken: (sample) => sample.rate((stats) => stats.wakeups),
+    "wake-ups sent": (sample) => sample.rate((stats) => stats.wakeups),
   }),
   new Plot("Memory", bytes, { resident, buffers: ({ now }) => now.buffered_bytes + now.spooled_bytes }, 1024),
   new Plot("CPU", (share) => percent(share / 100), { "of one core": (sample) => 100 * cpu(sample) }),
@@ -56,11 +57,19 @@ byId("plots").append(...plots.map((plot) => plot.element));
 
 /** @param {Sample} sample */
 export function showOverview(sample) {
-  byId("tiles").replaceChildren(...tiles(sample));
   plots.forEach((plot) => plot.update());
-  for (const [id, panel] of Object.entries({ shards, networks, reasons, plumbing })) {
-    byId(id).replaceChildren(...panel(sample));
+  for (const [id, panel] of Object.entries({ tiles, shards, "each-shard": eachShard, networks, reasons, plumbing })) {
+    update(byId(id), ...panel(sample));
   }
+}
+
+/** @param {number | undefined} ageMs Of the figures, if they are out of date. */
+export function showStale(ageMs) {
+  const isStale = ageMs !== undefined;
+  byId("overview").classList.toggle("stale", isStale);
+  byId("overview-warning").hidden = !isStale;
+  if (isStale) update(byId("overview-age"), span(ageMs));
+  plots.forEach((plot) => plot.setStale(isStale));
 }
 
 /** @param {Sample} sample */
@@ -81,17 +90,20 @@ function tiles(sample) {
   );
 }
 
+/** @type {(sample: Sample, shard: number) => string} */
+const deliveredBy = (sample, shard) => rate(sample.rate((stats) => stats.shards[shard]?.delivered));
+
 /** @param {Sample} sample */
 function shards(sample) {
   const all = sample.now.shards;
   if (all.length === 0) return [note("They have not started.")];
   const counts = all.map((shard) => shard.devices);
   const [least, most, mean] = [Math.min(...counts), Math.max(...counts), counts.reduce((a, b) => a + b) / all.length];
-  const bars = make("div", "bars");
+  const bars = Object.assign(make("div", "bars"), { role: "img", ariaLabel: "Devices on each shard" });
   bars.style.setProperty("--bars", String(all.length));
   for (const [index, { devices, queue }] of all.entries()) {
     const bar = bars.appendChild(make("div", ""));
-    const delivered = rate(sample.rate((stats) => stats.shards[index]?.delivered));
+    const delivered = deliveredBy(sample, index);
     bar.title = `Shard ${index}: ${whole(devices)} devices, ${delivered} delivered a second, ${queue} queued`;
     bar.style.height = percent(devices / Math.max(most, 1));
   }
@@ -100,17 +112,30 @@ function shards(sample) {
 }
 
 /** @param {Sample} sample */
+function eachShard(sample) {
+  const rows = sample.now.shards.map(({ devices, queue }, index) => [
+    String(index),
+    whole(devices),
+    deliveredBy(sample, index),
+    whole(queue),
+  ]);
+  return [table(["Shard", "Devices", "Delivered/s", "Queued"], rows)];
+}
+
+/** @param {Sample} sample */
 function networks(sample) {
   const all = sample.now.networks;
   if (all.length === 0) return [note("None is in wakeup.networks, so no device is put to sleep.")];
-  const rows = all.map(({ name, proxy, up, due }, index) => [
-    name,
+  const rows = all.map(({ name, proxy, up, due }) => [
+    make("span", "name", name),
     proxy ? pill(up ? "good" : "bad", up ? "up" : "down") : pill("faint", "direct"),
-    rate(sample.rate((stats) => stats.networks[index]?.sent)),
+    // A reload may add, remove or reorder networks.
+    rate(sample.rate((stats) => stats.networks.find((network) => network.name === name)?.sent ?? NaN)),
     whole(due),
   ]);
-  const waking = note(`Devices being woken: ${whole(sample.now.devices_waking)}`);
-  return [table(["Network", "Proxy", "Sent/s", "Due"], rows), waking];
+  const scheduled = facts({ "Wake-ups scheduled": whole(sample.now.devices_waking) });
+  const caveat = note("A retry counts until it is due, even if its device has come back.");
+  return [table(["Network", "Proxy", "Sent/s", "Due"], rows), scheduled, caveat];
 }
 
 /**

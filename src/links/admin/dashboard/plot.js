@@ -1,7 +1,8 @@
-// A line plot in SVG. Its legend has the latest figures, or those under the pointer.
+// A line plot in SVG. Its legend has the latest figures, or those of a moment chosen by pointer or by keys.
 
-import { samples } from "./history.js";
-import { make, span } from "./show.js";
+import { GAP_MS, samples } from "./history.js";
+import { clock, make, span } from "./show.js";
+import { update } from "./update.js";
 
 /** @import { Sample } from "./history.js" */
 
@@ -10,8 +11,10 @@ const MARGIN = { left: 54, right: 4, top: 10, bottom: 18 };
 /** The time axis grows through these as the history does. */
 const SPANS_MS = [30_000, 60_000, 120_000, 240_000, 600_000];
 
-/** A line is broken where readings are further apart, as while the server or the tab was away. */
-const GAP_MS = 5000;
+/** How many readings each key moves by. */
+const STEPS = new Map(
+  Object.entries({ ArrowLeft: -1, ArrowRight: 1, PageDown: -10, PageUp: 10, Home: -Infinity, End: Infinity }),
+);
 
 /** @type {(tag: string, attributes: Record<string, string | number>, text?: string) => SVGElement} */
 function draw(tag, attributes, text = "") {
@@ -45,14 +48,54 @@ export class Plot {
     this.series = Object.entries(series);
     this.base = base;
     this.legend = make("div", "legend");
-    this.svg = draw("svg", { role: "img", "aria-label": title });
-    this.element = make("div", "card plot", make("h2", "", title), this.legend, this.svg);
-    this.pointer = NaN;
-    this.svg.onpointermove = this.svg.onpointerleave = (event) => {
-      this.pointer = event.type === "pointermove" ? event.clientX - this.svg.getBoundingClientRect().left : NaN;
-      this.update();
-    };
+    this.moment = make("span", "faint");
+    this.svg = draw("svg", { role: "slider", tabindex: 0, "aria-label": title, "aria-valuemin": 0 });
+    this.element = make("div", "card plot", make("h2", "", title, this.moment), this.legend, this.svg);
+    this.isStale = false;
+    /** The reading in the legend, unless that is the latest. @type {Sample | undefined} */
+    this.chosen = undefined;
+    /** Where each reading is drawn. @type {number[]} */
+    this.xs = [];
+    this.svg.onpointerdown = this.svg.onpointermove = (event) => this.onPointer(event);
+    // A finger leaves as soon as it is lifted, so its choice lasts until the plot loses the focus.
+    this.svg.onpointerleave = (event) => event.pointerType === "mouse" && this.choose(undefined);
+    this.svg.onpointercancel = this.svg.onblur = () => this.choose(undefined);
+    this.svg.onkeydown = (event) => this.onKey(event);
     new ResizeObserver(() => this.update()).observe(this.svg);
+  }
+
+  /** @param {Sample | undefined} sample */
+  choose(sample) {
+    this.chosen = sample;
+    this.update();
+  }
+
+  /** @param {PointerEvent} event */
+  onPointer(event) {
+    if (event.pointerType !== "mouse") this.svg.focus({ preventScroll: true });
+    const pointer = event.clientX - this.svg.getBoundingClientRect().left;
+    this.choose(samples[this.xs.findIndex((x) => x >= pointer)]);
+  }
+
+  /** @param {KeyboardEvent} event */
+  onKey(event) {
+    const step = STEPS.get(event.key);
+    if (step === undefined || event.altKey || event.metaKey) return;
+    event.preventDefault();
+    const index = Math.max(0, this.shown() + step);
+    this.choose(index < samples.length - 1 ? samples[index] : undefined);
+  }
+
+  /** The index of the reading in the legend. */
+  shown() {
+    return this.chosen ? Math.max(0, samples.indexOf(this.chosen)) : samples.length - 1;
+  }
+
+  /** @param {boolean} isStale */
+  setStale(isStale) {
+    if (isStale === this.isStale) return;
+    this.isStale = isStale;
+    this.update();
   }
 
   update() {
@@ -65,6 +108,7 @@ export class Plot {
     const top = ceiling(Math.max(0, ...lines.flat().filter(Number.isFinite)), this.base);
     const [right, floor] = [width - MARGIN.right, height - MARGIN.bottom];
     const xs = times.map((time) => right - ((end - time) / across) * (right - MARGIN.left));
+    this.xs = xs;
     const y = (/** @type {number} */ value) => floor - (value / top) * (floor - MARGIN.top);
 
     const parts = [0, top / 2, top].flatMap((value) => [
@@ -80,18 +124,22 @@ export class Plot {
         parts.push(draw("path", { class: `trace series-${index}`, d }));
       }
     }
-    const pointed = xs.findIndex((x) => x >= this.pointer);
-    const shown = pointed < 0 ? times.length - 1 : pointed;
-    if (pointed >= 0) parts.push(draw("line", { class: "cursor", x1: xs[shown], x2: xs[shown], y1: 0, y2: floor }));
-    const moment = pointed < 0 ? "now" : new Date(times[shown]).toLocaleTimeString();
-    parts.push(draw("text", { x: MARGIN.left, y: height - 3 }, `${span(across)} ago`));
-    parts.push(draw("text", { x: right, y: height - 3, "text-anchor": "end" }, moment));
-    this.svg.replaceChildren(...parts);
-    this.legend.replaceChildren(
-      ...this.series.map(([name], index) =>
-        make("span", `series-${index}`, make("span", "faint", `${name} `), this.format(lines[index][shown])),
-      ),
+    const shown = this.shown();
+    const start = this.isStale ? clock(end - across) : `${span(across)} ago`;
+    parts.push(draw("text", { x: MARGIN.left, y: height - 3 }, start));
+    parts.push(draw("text", { x: right, y: height - 3, "text-anchor": "end" }, this.isStale ? clock(end) : "now"));
+    if (this.chosen) parts.push(draw("line", { class: "cursor", x1: xs[shown], x2: xs[shown], y1: 0, y2: floor }));
+    update(this.svg, ...parts);
+
+    const figures = this.series.map(([name], index) => [name, this.format(lines[index][shown])]);
+    const entries = figures.map(([name, figure], index) =>
+      make("span", `series-${index}`, make("span", "faint", `${name} `), figure),
     );
+    update(this.legend, ...entries);
+    update(this.moment, this.chosen ? ` at ${clock(times[shown])}` : "");
+    this.svg.ariaValueMax = String(times.length - 1);
+    this.svg.ariaValueNow = String(shown);
+    this.svg.ariaValueText = `${clock(times[shown])}: ${figures.map((pair) => pair.join(" ")).join(", ")}`;
   }
 }
 

@@ -24,21 +24,48 @@ export const note = (...parts) => make("p", "faint", ...parts);
 /** @type {(tone: string, text: string) => HTMLElement} */
 export const pill = (tone, text) => make("span", `pill ${tone}`, words(text));
 
-/** @type {(headings: string[], rows: Part[][]) => HTMLElement} */
+/**
+ * Names what the element stands for, so that `update` follows it when its neighbours come and go.
+ * @type {<Kind extends HTMLElement>(key: string, element: Kind) => Kind}
+ */
+export function keyed(key, element) {
+  element.dataset.key = key;
+  return element;
+}
+
+/**
+ * A row is known by its first cell. Each cell has its heading too, for a narrow screen to show beside it.
+ * @type {(headings: string[], rows: Part[][]) => HTMLElement}
+ */
 export function table(headings, rows) {
   const head = make("tr", "", ...headings.map((heading) => make("th", "", heading)));
-  const body = rows.map((row) => make("tr", "", ...row.map((cell) => make("td", "", cell))));
+  const body = rows.map((row) => {
+    const cells = row.map((cell, column) => keyed(headings[column], make("td", "", cell)));
+    return keyed(cells[0].textContent ?? "", make("tr", "", ...cells));
+  });
   return make("table", "", make("thead", "", head), make("tbody", "", ...body));
 }
+
+/** A box that the keyboard can scroll. @type {(name: string, content: Part) => HTMLElement} */
+export const scrolling = (name, content) =>
+  Object.assign(make("div", "scroll", content), { tabIndex: 0, role: "group", ariaLabel: name });
 
 /**
  * Those with no value are left out.
  * @param {Record<string, Part | false | undefined>} all
  */
 export function facts(all) {
-  const pairs = Object.entries(all).map(([name, value]) => (value ? [make("dt", "", name), make("dd", "", value)] : []));
+  const pairs = Object.entries(all).map(([name, value]) =>
+    value ? [keyed(name, make("dt", "", name)), keyed(name, make("dd", "", value))] : [],
+  );
   return make("dl", "", ...pairs.flat());
 }
+
+/** @param {string} cause */
+export const sentence = (cause) => `${cause.replace(/^./, (first) => first.toUpperCase())}.`;
+
+/** @param {number} time */
+export const clock = (time) => new Date(time).toLocaleTimeString();
 
 /** @param {string} label */
 export const words = (label) => label.replaceAll("_", " ");

@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use tokio::sync::oneshot;
 
+use crate::counters::Condition;
 use crate::links::admin::Admin;
 use crate::links::wakeup::Roster;
 use crate::model::{Address, DeviceId, Mail, MessageId, Urgency};
 use crate::queue::RETRY_AFTER;
 use crate::shard::{Letter, Node, Sighting};
-use crate::store::{Answer, Profile, Refusal, Request, Rest};
+use crate::store::{Answer, Holding, Profile, Refusal, Request, Rest};
 
 /// How much of the oldest mail is read.
 const PAGE_BYTES: usize = 64 << 10;
@@ -21,6 +22,8 @@ pub struct Case<'a> {
     pub profile: Profile,
     /// If it is connected to this node.
     pub socket: Option<Sighting>,
+    /// The message that was looked up, if it waits behind those in the profile's page.
+    sought: Option<Mail>,
 }
 
 /// Why a message is still in its mailbox.
@@ -59,7 +62,25 @@ impl<'a> Case<'a> {
             Err(refusal) => return Err(refusal),
         };
         // Asked second, so that the shard has heard of all the mail in the profile.
-        Ok(Self { node, roster: admin.wakeups.roster(), device, profile, socket: sight(node, device).await })
+        let socket = sight(node, device).await;
+        Ok(Self { node, roster: admin.wakeups.roster(), device, profile, socket, sought: None })
+    }
+
+    /// Adds this message to those that are known, if it waits.
+    pub async fn find_mail(&mut self, admin: &Admin, id: MessageId) -> Result<(), Refusal> {
+        if self.profile.page.more && id > self.profile.page.through {
+            self.sought = match admin.asker.ask(Request::FindMail { device: self.device, id }).await {
+                Ok(Answer::Page(mut page)) => page.mail.pop(),
+                Ok(_) | Err(Refusal::Unknown) => None,
+                Err(refusal) => return Err(refusal),
+            };
+        }
+        Ok(())
+    }
+
+    /// The oldest messages, and the one that was looked up.
+    pub fn mail(&self) -> impl Iterator<Item = &Mail> {
+        self.profile.page.mail.iter().chain(&self.sought)
     }
 
     pub fn id(&self) -> uuid::Uuid {
@@ -91,13 +112,55 @@ impl<'a> Case<'a> {
         Some(self.roster.coverage.is_up(index))
     }
 
-    /// When its subscription to this address began.
-    pub fn subscribed_since(&self, address: &Address) -> Option<MessageId> {
-        self.profile
-            .subscriptions
-            .iter()
-            .find(|holding| holding.address == *address)
-            .map(|holding| holding.since)
+    pub fn subscription(&self, address: &Address) -> Option<&Holding> {
+        self.profile.subscriptions.iter().find(|holding| holding.address == *address)
+    }
+
+    /// Whether its senders are refused for want of room.
+    pub fn is_full(&self, holding: &Holding) -> bool {
+        let limits = &self.node.site.settings.limits;
+        holding.waiting >= limits.subscription_messages || self.profile.waiting >= limits.device_messages
+    }
+
+    /// Whether any of its mail waits for this reason, however deep in the mailbox.
+    pub fn has_delay(&self, delay: Delay) -> bool {
+        self.mail().any(|mail| self.delay_of(mail) == delay)
+            || self.profile.page.more && self.has_delay_beyond_page(delay)
+    }
+
+    /// Judges by the store's counts, since reading a whole mailbox could take megabytes at each refresh.
+    fn has_delay_beyond_page(&self, delay: Delay) -> bool {
+        let Profile { page, subscriptions, waiting_by_urgency, rest, .. } = &self.profile;
+        let at_least = |least: Urgency| {
+            let waiting: u32 = waiting_by_urgency[least as usize..].iter().sum();
+            let in_page = page.mail.iter().filter(|mail| mail.message.urgency >= least).count();
+            (waiting as usize).saturating_sub(in_page)
+        };
+        let (all, wanted) = (at_least(Urgency::VeryLow), at_least(self.least_wanted()));
+        if delay == Delay::HeldBack {
+            return wanted < all;
+        }
+        let Some(socket) = &self.socket else {
+            let waking = at_least(self.least_wanted().max(Urgency::WAKES));
+            return match delay {
+                _ if self.is_connected() => delay == Delay::Elsewhere && wanted > 0,
+                Delay::NotConnected if *rest == Rest::Awake => wanted > 0,
+                Delay::NotConnected => waking > 0,
+                Delay::TooLowToWake => *rest != Rest::Awake && waking < wanted,
+                _ => false,
+            };
+        };
+        let is_closed = |address: &Address| !socket.services.includes(address.service);
+        let closed = subscriptions.iter().filter(|holding| is_closed(&holding.address));
+        let closed = (closed.map(|holding| holding.waiting as usize).sum::<usize>())
+            .saturating_sub(page.mail.iter().filter(|mail| is_closed(&mail.message.address)).count());
+        let has_unsent = socket.condition == Condition::Behind || socket.sent_through <= page.through;
+        match delay {
+            Delay::ServiceClosed => closed > 0,
+            Delay::Queued => wanted > closed && has_unsent,
+            Delay::Unacknowledged => wanted > closed && !has_unsent,
+            _ => false,
+        }
     }
 
     pub fn delay_of(&self, Mail { id, message, .. }: &Mail) -> Delay {

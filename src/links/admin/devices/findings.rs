@@ -2,7 +2,6 @@
 
 use super::case::{Case, Delay};
 use crate::counters::Condition;
-use crate::model::Address;
 use crate::protocols::Clue;
 use crate::store::Rest;
 
@@ -12,10 +11,13 @@ pub type Finding = (&'static str, &'static str);
 const FORGOTTEN: Finding = (
     "forgotten",
     "The server has forgotten this device: it unregistered, an operator removed it, or it stayed away for \
-    limits.absence. Senders are refused until it subscribes again and gives them its new address.",
+    limits.absence. Senders are refused until it subscribes again, which a running device may do at once. A notify \
+    URL then works again; any other address is replaced by a new one.",
 );
 const UNSUBSCRIBED: Finding =
     ("unsubscribed", "The device has dropped this subscription, so its senders are refused.");
+const NOT_A_MEMBER: Finding =
+    ("unsubscribed", "This device is not subscribed to that URL, so it gets nothing that is sent there.");
 const OUTDATED: Finding = (
     "outdated",
     "The device dropped this subscription and made it again. Senders are refused until they use its new address.",
@@ -26,9 +28,13 @@ const MESSAGE_GONE: Finding = (
 );
 const NO_SUBSCRIPTIONS: Finding =
     ("no_subscriptions", "The device has no subscriptions, so nothing can be stored for it.");
-const MAILBOX_FULL: Finding = (
+const DEVICE_FULL: Finding =
+    ("mailbox_full", "Its mailbox is at limits.device_messages, so it is given no new mail.");
+const SUBSCRIPTION_FULL: Finding =
+    ("mailbox_full", "That subscription is at limits.subscription_messages, so it is given no new mail.");
+const SOME_SUBSCRIPTION_FULL: Finding = (
     "mailbox_full",
-    "Its mailbox is at limits.device_messages or limits.subscription_messages, so senders are refused.",
+    "One of its subscriptions is at limits.subscription_messages, and is given no new mail.",
 );
 const SILENT: Finding = (
     "silent",
@@ -79,11 +85,11 @@ pub fn of(case: &Case, clue: Option<&Clue>) -> Vec<Finding> {
     let profile = &case.profile;
     let mut findings = Vec::from_iter(clue.and_then(|clue| of_clue(case, clue)));
     findings.extend(profile.subscriptions.is_empty().then_some(NO_SUBSCRIPTIONS));
-    findings.extend(is_full(case).then_some(MAILBOX_FULL));
+    findings.extend(of_room(case, clue));
     findings
         .extend(case.socket.as_ref().filter(|socket| socket.condition == Condition::Silent).map(|_| SILENT));
     findings.extend(of_absence(case));
-    let occurs = |(delay, _): &(Delay, _)| profile.page.mail.iter().any(|mail| case.delay_of(mail) == *delay);
+    let occurs = |(delay, _): &(Delay, _)| case.has_delay(*delay);
     findings.extend(BY_DELAY.into_iter().filter(occurs).map(|(delay, text)| (delay.label(), text)));
     if findings.is_empty() && profile.waiting == 0 {
         findings.push(NOTHING_WAITING);
@@ -93,31 +99,28 @@ pub fn of(case: &Case, clue: Option<&Clue>) -> Vec<Finding> {
 
 fn of_clue(case: &Case, clue: &Clue) -> Option<Finding> {
     match clue {
-        Clue::Subscription { address, since, .. } => match case.subscribed_since(address) {
+        Clue::Subscription { address, since, .. } => match case.subscription(address) {
             None => Some(UNSUBSCRIBED),
-            Some(current) => (current != *since).then_some(OUTDATED),
+            Some(current) => (current.since != *since).then_some(OUTDATED),
         },
-        Clue::Message { id, .. } => {
-            let page = &case.profile.page;
-            let may_be_later = page.more && *id > page.through;
-            (!may_be_later && page.mail.iter().all(|mail| mail.id != *id)).then_some(MESSAGE_GONE)
-        }
-        Clue::Device(_) | Clue::Shared(_) => None,
+        Clue::Shared(address) => case.subscription(address).is_none().then_some(NOT_A_MEMBER),
+        Clue::Message { id, .. } => case.mail().all(|mail| mail.id != *id).then_some(MESSAGE_GONE),
+        Clue::Device(_) => None,
     }
 }
 
-/// A profile does not count each subscription's mail, so one of several may be full unseen.
-fn is_full(case: &Case) -> bool {
-    let (limits, profile) = (&case.node.site.settings.limits, &case.profile);
-    let waiting_at = |address: Address| match profile.subscriptions.len() {
-        1 => profile.waiting as usize,
-        _ => profile.page.mail.iter().filter(|mail| mail.message.address == address).count(),
-    };
-    profile.waiting >= limits.device_messages
-        || profile
-            .subscriptions
-            .iter()
-            .any(|holding| waiting_at(holding.address) >= limits.subscription_messages as usize)
+/// Whoever looks one subscription up is not told that it is full because another is.
+fn of_room(case: &Case, clue: Option<&Clue>) -> Option<Finding> {
+    if case.profile.waiting >= case.node.site.settings.limits.device_messages {
+        return Some(DEVICE_FULL);
+    }
+    let is_full = |holding| case.is_full(holding);
+    match clue {
+        Some(Clue::Subscription { address, .. } | Clue::Shared(address)) => {
+            case.subscription(address).is_some_and(is_full).then_some(SUBSCRIPTION_FULL)
+        }
+        _ => case.profile.subscriptions.iter().any(is_full).then_some(SOME_SUBSCRIPTION_FULL),
+    }
 }
 
 fn of_absence(case: &Case) -> Option<Finding> {
@@ -129,12 +132,6 @@ fn of_absence(case: &Case) -> Option<Finding> {
         (_, Some(false)) => Some(NETWORK_DOWN),
         (Rest::Waking(attempts), _) if usize::from(attempts.count) <= retries => Some(WAKING),
         // A store may put a device down as just asleep once it has given up.
-        _ => case
-            .profile
-            .page
-            .mail
-            .iter()
-            .any(|mail| case.delay_of(mail) == Delay::NotConnected)
-            .then_some(GIVEN_UP),
+        _ => case.has_delay(Delay::NotConnected).then_some(GIVEN_UP),
     }
 }

@@ -7,7 +7,7 @@ mod report;
 use std::sync::Arc;
 
 use axum::body::Body;
-use axum::extract::{Path, State};
+use axum::extract::{Path, RawQuery, State};
 use axum::http::StatusCode;
 use axum::response::Response;
 
@@ -27,8 +27,15 @@ pub async fn show(State(admin): State<Arc<Admin>>, Path(id): Path<String>) -> Re
 }
 
 /// The clue is in the body, since most kinds are secrets, and URLs end up in logs.
-pub async fn look_up(State(admin): State<Arc<Admin>>, body: Body) -> Result<Response, Failure> {
+pub async fn look_up(
+    State(admin): State<Arc<Admin>>,
+    RawQuery(query): RawQuery,
+    body: Body,
+) -> Result<Response, Failure> {
     let node = node(&admin)?;
+    let chosen =
+        query.iter().flat_map(|query| query.split('&')).find_map(|pair| pair.strip_prefix("device="));
+    let chosen = chosen.map(parse_id).transpose()?;
     let text = api::read_body(body, &node.site.settings.limits).await?;
     let clue = Clue::read(&node.site, &String::from_utf8_lossy(&text)).ok_or_else(|| {
         let rule = "that is no device id, and no URL or registration id that one of this server's secrets made; \
@@ -38,12 +45,23 @@ pub async fn look_up(State(admin): State<Arc<Admin>>, body: Body) -> Result<Resp
     let (case, members) = match &clue {
         Clue::Device(candidates) => (first_known(&admin, node, candidates).await?, Vec::new()),
         // The token proves that there was such a device, so even its absence is an answer.
-        Clue::Subscription { device, .. } | Clue::Message { device, .. } => {
-            (Case::open(&admin, node, *device).await?, Vec::new())
+        Clue::Subscription { device, .. } => (Case::open(&admin, node, *device).await?, Vec::new()),
+        Clue::Message { device, id } => {
+            let mut case = Case::open(&admin, node, *device).await?;
+            case.find_mail(&admin, *id).await?;
+            (case, Vec::new())
         }
         Clue::Shared(address) => {
             let members = members(&admin, *address).await?;
-            (first_known(&admin, node, &members).await?, members)
+            let case = match chosen {
+                Some(device) => Case::open(&admin, node, device).await?,
+                None if members.is_empty() => {
+                    let cause = "no device has that URL now, so senders get 404 until one subscribes to it";
+                    return Err(Failure(StatusCode::NOT_FOUND, cause.into()));
+                }
+                None => first_known(&admin, node, &members).await?,
+            };
+            (case, members)
         }
     };
     Ok(report::respond(&case, Some(&clue), &members))
@@ -86,10 +104,14 @@ fn node(admin: &Admin) -> Result<&Node, Failure> {
 
 /// Only the very id will do, so that no slip of the hand can act on another device.
 async fn named<'a>(admin: &'a Admin, id: &str) -> Result<Case<'a>, Failure> {
+    first_known(admin, node(admin)?, &[parse_id(id)?]).await
+}
+
+fn parse_id(id: &str) -> Result<DeviceId, Failure> {
     let id = uuid::Uuid::try_parse(id).map_err(|_| {
         Failure(StatusCode::BAD_REQUEST, "a device's id is a UUID; POST anything else to /api/lookup".into())
     })?;
-    first_known(admin, node(admin)?, &[DeviceId(id.into_bytes())]).await
+    Ok(DeviceId(id.into_bytes()))
 }
 
 async fn first_known<'a>(admin: &Admin, node: &'a Node, devices: &[DeviceId]) -> Result<Case<'a>, Failure> {
@@ -105,10 +127,7 @@ async fn first_known<'a>(admin: &Admin, node: &'a Node, devices: &[DeviceId]) ->
 
 async fn members(admin: &Admin, address: Address) -> Result<Vec<DeviceId>, Failure> {
     match admin.asker.ask(Request::Members { address, most: MEMBERS_MAX }).await? {
-        Answer::Members(members) if !members.is_empty() => Ok(members),
-        _ => Err(Failure(
-            StatusCode::NOT_FOUND,
-            "no device is subscribed to that URL, so senders get 404".into(),
-        )),
+        Answer::Members(members) => Ok(members),
+        _ => Ok(Vec::new()),
     }
 }

@@ -1,5 +1,7 @@
 //! Writes a case as JSON. A subscription goes by its alias, since its address may be the token of its URL.
 
+use std::time::Duration;
+
 use axum::response::Response;
 
 use super::case::Case;
@@ -9,7 +11,7 @@ use crate::links::admin::api;
 use crate::model::{Address, Alias, Clock, DeviceId, Mail, Service, Urgency};
 use crate::protocols::Clue;
 use crate::shard::Sighting;
-use crate::store::{Holding, Rest};
+use crate::store::{Holding, Rest, touch_interval};
 use crate::wire::json::{self, Object};
 
 /// Enough of a payload to tell which message it is.
@@ -34,7 +36,7 @@ pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Respon
             Some(Clue::Message { id, .. }) => report.plain("sought", id),
             _ => report,
         };
-        if members.len() > 1 {
+        if members.iter().any(|member| *member != case.device) {
             report
                 .array("shared_by", members, |out, id| json::write_plain(out, uuid::Uuid::from_bytes(id.0)));
         }
@@ -42,14 +44,25 @@ pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Respon
             report.object("socket", |object| write_socket(object, socket));
         }
         if profile.is_stored {
-            report.number("seen_at", profile.seen_at.0);
+            report.number("seen_at", profile.seen_at.0).number("seen_lag_ms", seen_lag(case).as_millis());
         }
         write_wake(report, case);
         report.text("min_urgency", urgency(case.least_wanted())).boolean("idle", profile.is_idle);
-        report.array("subscriptions", &profile.subscriptions, write_subscription);
+        report.array("subscriptions", &profile.subscriptions, |out, holding| {
+            write_subscription(out, case, holding)
+        });
         report.number("waiting", profile.waiting);
-        report.array("mail", &profile.page.mail, |out, mail| write_mail(out, case, mail));
+        report.array("mail", case.mail(), |out, mail| write_mail(out, case, mail));
     })
+}
+
+/// How long after `seen_at` the device may have stayed connected. The store notes the moment that one is put to
+/// sleep, but otherwise only the odd sign-in and touch, with the same allowance as it makes for `limits.absence`.
+fn seen_lag(case: &Case) -> Duration {
+    match case.profile.rest {
+        Rest::Awake => 3 * touch_interval(*case.node.site.settings.limits.absence),
+        Rest::Asleep | Rest::Waking(_) => Duration::ZERO,
+    }
 }
 
 fn write_socket(object: &mut Object, socket: &Sighting) {
@@ -76,10 +89,11 @@ fn write_wake(report: &mut Object, case: &Case) {
     });
 }
 
-fn write_subscription(out: &mut Vec<u8>, holding: &Holding) {
+fn write_subscription(out: &mut Vec<u8>, case: &Case, holding: &Holding) {
     json::write_object(out, |object| {
         object.text("alias", &alias(&holding.address)).text("service", service(&holding.address));
         object.boolean("shared", holding.sender_key.is_some());
+        object.number("waiting", holding.waiting).boolean("full", case.is_full(holding));
         object.array("apps", &holding.apps, |out, (_, name)| json::write_text(out, name));
     });
 }

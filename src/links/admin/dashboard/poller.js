@@ -1,0 +1,81 @@
+// Reads something again and again, and knows how old the last reading is.
+
+/** A reading is stale once the next one is this late. */
+const GRACE_MS = 3000;
+
+const TICK_MS = 1000;
+
+/** @template Reading */
+export class Poller {
+  /** The latest that succeeded. @type {Reading | undefined} */
+  reading;
+  /** Why the latest attempt failed, if it did. @type {Error | undefined} */
+  error;
+  #readAt = Date.now();
+  /** Numbers the attempts, so that a slow answer cannot take the place of a later one. */
+  #turn = 0;
+  /** @type {ReturnType<typeof setTimeout> | undefined} */
+  #timer;
+  /** @type {ReturnType<typeof setInterval> | undefined} */
+  #ticker;
+  #read;
+  #everyMs;
+  #show;
+
+  /**
+   * @param {() => Promise<Reading>} read
+   * @param {number} everyMs
+   * @param {() => void} show Called after each attempt, and as the reading ages.
+   */
+  constructor(read, everyMs, show) {
+    this.#read = read;
+    this.#everyMs = everyMs;
+    this.#show = show;
+  }
+
+  /** By the calendar, which unlike `performance.now` goes on while the machine sleeps. */
+  get ageMs() {
+    return Date.now() - this.#readAt;
+  }
+
+  get isStale() {
+    return this.error !== undefined || this.ageMs > this.#everyMs + GRACE_MS;
+  }
+
+  /** A browser slows or stops the timers of a tab that is out of sight. */
+  #onVisibilityChange = () => {
+    if (document.hidden) return;
+    this.#show();
+    this.poll();
+  };
+
+  /** Reads now, and goes on until stopped. Gives the reading, unless that failed. */
+  async poll() {
+    const turn = ++this.#turn;
+    clearTimeout(this.#timer);
+    this.#ticker ??= setInterval(() => document.hidden || this.#show(), TICK_MS);
+    document.addEventListener("visibilitychange", this.#onVisibilityChange);
+    // An answer may wait unread while the tab is frozen, so its age counts from the question.
+    const askedAt = Date.now();
+    /** @type {{reading?: Reading, error?: Error}} */
+    const { reading, error } = await this.#read().then(
+      (reading) => ({ reading }),
+      (error) => ({ error }),
+    );
+    if (turn === this.#turn) {
+      this.error = error;
+      if (!error) [this.reading, this.#readAt] = [reading, askedAt];
+      this.#timer = setTimeout(() => this.poll(), this.#everyMs);
+      this.#show();
+    }
+    return reading;
+  }
+
+  stop() {
+    this.#turn++;
+    clearTimeout(this.#timer);
+    clearInterval(this.#ticker);
+    this.#ticker = undefined;
+    document.removeEventListener("visibilitychange", this.#onVisibilityChange);
+  }
+}
