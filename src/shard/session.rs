@@ -11,7 +11,7 @@ use crate::delivery::Feed;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, Services};
 use crate::protocols::channel::Upward;
 use crate::protocols::{Awaiting, Dialect, Opening, Speaker, Step, write_mail};
-use crate::store::{Answer, Refusal, Reply, Request, Selection, WakeChange};
+use crate::store::{Answer, Held, Refusal, Reply, Request, Selection, WakeChange};
 use crate::wire::websocket::{self, Message};
 
 const REFILL_AGAIN_AFTER: Duration = Duration::from_secs(1);
@@ -27,6 +27,8 @@ pub struct Session {
 /// Why a WebSocket waits on the store.
 pub enum Asked {
     Protocol(Awaiting),
+    /// The same, for a change to which mail is held back.
+    Urgency(Awaiting),
     /// For a service's first page, which decides whether the device may sleep if it `is_of_sleep`.
     Opening {
         then: Awaiting,
@@ -87,6 +89,9 @@ impl Connection {
             Step::Done => {}
             Step::Count(outcome) => cx.counters.messages(outcome).add(1),
             Step::Tell(request) => self.tell(cx, request),
+            Step::Ask(request @ (Request::HoldBelow { .. } | Request::Idle { .. }), then) => {
+                self.ask(cx, request, Asked::Urgency(then))
+            }
             Step::Ask(request, then) => self.ask(cx, request, Asked::Protocol(then)),
             Step::Open(device, opening) if self.device() == Some(device) => self.open(cx, opening, false),
             Step::Open(device, opening) => self.go_home(cx, SignIn::bare(device, opening)),
@@ -159,6 +164,10 @@ impl Connection {
             (Some(session), Ok(Answer::Released(held))) => {
                 work.recalls.add(session.feed.release(session.dialect.services(), *held));
             }
+            // The change may have been made all the same, and then a retry would release nothing.
+            (Some(session), Err(Refusal::Unavailable)) if matches!(asked, Asked::Urgency(_)) => {
+                work.recalls.add(session.feed.release(session.dialect.services(), Held::ANY));
+            }
             // A device stays connected while the store is away.
             (Some(session), Err(Refusal::Unavailable)) if matches!(asked, Asked::Page) => {
                 session.feed.doubt();
@@ -172,7 +181,7 @@ impl Connection {
         }
         let mut dialect = session.map(|session| &mut session.dialect);
         let step = match asked {
-            Asked::Protocol(then) | Asked::Opening { then, .. } => {
+            Asked::Protocol(then) | Asked::Urgency(then) | Asked::Opening { then, .. } => {
                 // A device is often unknown, and none the worse for it.
                 reply
                     .as_ref()

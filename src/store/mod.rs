@@ -290,6 +290,11 @@ pub struct Held {
     pub below: Urgency,
 }
 
+impl Held {
+    /// All that can have been held back.
+    pub const ANY: Self = Self { through: MessageId(u64::MAX), below: Urgency::High };
+}
+
 /// Web Push's broadcasts: names that devices can follow, each with its current version.
 pub type Versions = BTreeMap<String, String>;
 

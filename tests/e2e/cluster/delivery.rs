@@ -120,3 +120,27 @@ fn a_hint_that_is_lost_with_no_sign_is_missed_by_its_number() {
     home.signal(Signal::CONT);
     assert_eq!(device.take(1), ["unannounced"]);
 }
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn mail_from_another_node_arrives_in_order_while_the_device_keeps_lowering_its_urgency() {
+    const COUNT: usize = 1000;
+    let redis = Redis::start("--appendfsync no");
+    let [home, other] = redis.nodes("");
+    let mut browser = Browser::new(&home);
+    let (path, mut sender) = (browser.register(1, None), other.http());
+    let sending = std::thread::spawn(move || sender.push_all(&path, "", &numbered(0..COUNT)));
+    let (mut count, mut minimums) = (0, ["normal", "very-low"].into_iter().cycle());
+    browser.send(json!({"messageType": "urgency", "min": minimums.next()}));
+    while count < COUNT {
+        let frame = browser.frame();
+        if frame["messageType"] == "urgency" {
+            browser.send(json!({"messageType": "urgency", "min": minimums.next()}));
+        } else {
+            browser.ack(&frame);
+            assert_eq!(Browser::text_of(&frame), count.to_string());
+            count += 1;
+        }
+    }
+    sending.join().unwrap();
+}

@@ -2,7 +2,7 @@
 
 use serde_json::json;
 
-use crate::harness::{Channel, Device, Http, Redis, Response, Sender, Server, eventually};
+use crate::harness::{Browser, Channel, Device, Http, Redis, Response, Sender, Server, eventually};
 
 fn ready(node: &Server) -> Response {
     node.admin().request("GET", "/readyz", "", "")
@@ -132,4 +132,23 @@ fn a_redis_that_is_loading_is_not_taken_for_one_that_does_not_sync() {
     redis.restart();
     eventually("it is ready again", || node.log().contains("Redis is back"));
     assert!(!node.log().contains("appendfsync"));
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn held_mail_comes_after_a_change_of_urgency_that_was_refused_but_made() {
+    let master = Redis::start("--repl-diskless-sync-delay 0");
+    let mut replica = Redis::start(&format!("--replicaof 127.0.0.1 {}", master.port));
+    eventually("it has caught up", || master.ask("INFO replication").contains("state=online"));
+    let [node] = master.nodes("redis.replicas = 1\nredis.timeout = '2s'");
+    let mut browser = Browser::new(&node);
+    let path = browser.register(1, None);
+    browser.call("urgency", json!({"min": "normal"}));
+    node.http().push_all(&path, "Urgency: low\r\n", &["held"]);
+    node.http().push_all(&path, "", &["wanted"]);
+    assert_eq!(browser.take(1), ["wanted"]);
+
+    replica.kill();
+    assert_eq!(browser.call("urgency", json!({"min": "low"}))["status"], 503);
+    assert_eq!(browser.take(1), ["held"]);
 }

@@ -6,6 +6,9 @@
 //!
 //! Word of new mail may pass a page on its way, or overtake earlier word. Either sends the feed back to the store.
 
+#[cfg(test)]
+mod tests;
+
 use crate::model::{Mail, MessageId, Services};
 use crate::store::{Held, Page, Selection};
 
@@ -103,10 +106,11 @@ impl Feed {
         Selection { through: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) }
     }
 
-    /// The same for mail that was held back, which may be overtaken.
+    /// The same for mail that was held back, which may be overtaken. What is held back beyond the cursor comes
+    /// in the feed's own pages. The cursor cannot skip to it, since word of other mail there may yet arrive.
     pub fn release(&mut self, services: Services, held: Held) -> Selection {
-        if self.pace == Pace::Live {
-            self.sent = held.through.max(self.sent);
+        if held.through > { self.sent } {
+            self.doubt();
         }
         let (through, below) = (held.through.min(self.sent), Some(held.below));
         Selection { through, below, ..Selection::of(services, Self::WINDOW_BYTES) }
