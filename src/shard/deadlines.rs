@@ -103,7 +103,8 @@ impl Connection {
         }
     }
 
-    pub fn on_timer(&mut self, cx: &mut Context) {
+    /// Silence is judged only as far as input has been `read_until`.
+    pub fn on_timer(&mut self, cx: &mut Context, read_until: Tick) {
         let now = cx.now.tick;
         if self.drains_at(cx).is_some_and(|at| at <= now) {
             // An idle HTTP client may not look at its socket until its next request.
@@ -121,10 +122,10 @@ impl Connection {
             }
             is_sleepy = session.marks.has(Marks::MAY_SLEEP)
                 && asked.is_none()
-                && self.since + *cx.settings.wakeup.idle_close <= now;
+                && self.since + *cx.settings.wakeup.idle_close <= read_until;
         }
         match self.device() {
-            _ if self.overdue_at(cx) <= now => self.on_overdue(cx),
+            _ if self.overdue_at(cx) <= read_until => self.on_overdue(cx),
             Some(device) if is_sleepy => self.offer_sleep(cx, device),
             _ => {}
         }

@@ -17,6 +17,7 @@ mod events;
 mod exchange;
 mod gate;
 mod homing;
+mod input_watermark;
 mod outside;
 mod post;
 mod recheck;
@@ -44,6 +45,7 @@ pub use reload::Reload;
 
 use self::connection::{Connection, Id};
 use self::context::Context;
+use self::input_watermark::InputWatermark;
 use crate::counters::Counters;
 use crate::io::Driver;
 use crate::model::{CloseReason, DeviceId, Now, Tick};
@@ -60,6 +62,7 @@ pub struct Shard<D> {
     connections: Slab<Connection>,
     /// One deadline for each connection, by its slot.
     timers: Wheel,
+    input_watermark: InputWatermark,
     cx: Context,
     inbox: Arc<Queue<Letter>>,
     /// For each listener, its TLS settings if it has any.
@@ -92,6 +95,7 @@ impl<D: Driver> Shard<D> {
             driver,
             connections: Slab::with_capacity(slots),
             timers: Wheel::with_capacity(slots),
+            input_watermark: InputWatermark::default(),
             inbox: node.inboxes[index].clone(),
             cx: Context::new(index, node, counters),
             listeners: Vec::new(),
@@ -134,9 +138,12 @@ impl<D: Driver> Shard<D> {
             let Some(letter) = self.inbox.pop() else { break };
             self.on_letter(letter)?;
         }
+        // Handshakes that wait their turn are input too.
+        let activity = events.max(self.handshakes.len().min(1));
+        let read_until = self.input_watermark.advance(now.tick, activity, self.connections.len());
         for _ in 0..TIMERS_PER_PASS {
-            let Some(slot) = self.timers.pop(now.tick) else { break };
-            self.with(slot, Connection::on_timer);
+            let Some(slot) = self.timers.pop(read_until) else { break };
+            self.with(slot, |connection, cx| connection.on_timer(cx, read_until));
         }
         self.pace_handshakes();
         self.announce();

@@ -112,6 +112,10 @@ impl Connection {
     }
 
     pub(super) fn ask(&mut self, cx: &mut Context, request: Request, why: Asked) {
+        // It has greeted in time, however late the server is in reading that.
+        if matches!(self.phase, Phase::Greeting(_)) {
+            self.since = cx.now.tick;
+        }
         self.work().asked = Some((cx.ask(request), why));
     }
 

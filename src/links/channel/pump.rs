@@ -20,6 +20,9 @@ use crate::protocols::channel::line::{Hello, Line, OVERSIZED};
 use crate::protocols::channel::{LinkId, Switch};
 use crate::wire::json;
 
+/// So many are sent within `channel.link_timeout`.
+const PINGS: u32 = 3;
+
 const READ_BYTES: usize = 64 << 10;
 
 /// All that a stranger can make a relay hold.
@@ -107,7 +110,7 @@ impl Pump {
         let pongs_owed = AtomicUsize::new(0);
         let Err(cause) = tokio::select! {
             ended = read_lines(&mut self.input, link, switch, &pongs_owed, patience) => ended,
-            ended = write_lines(&mut self.output, link, switch, &pongs_owed, patience.map(|span| span / 3)) => ended,
+            ended = write_lines(&mut self.output, link, switch, &pongs_owed, patience.map(|span| span / PINGS)) => ended,
         };
         switch.send_modify(|switch| switch.leave(link));
         cause
@@ -136,9 +139,15 @@ async fn read_lines<S: Switch>(
         while timeout(STALL_AFTER, changes.wait_for(|switch| switch.has_room(link))).await.is_err() {
             switch.send_modify(S::stalled);
         }
-        timeout(patience.unwrap_or(Duration::MAX), input.fill(READ_BYTES))
-            .await
-            .map_err(|_| "no answer to a ping within channel.link_timeout")??;
+        // Silence is counted in pings, so that a stall of this process costs the peer only one of them.
+        let mut unanswered = 0;
+        loop {
+            match timeout(patience.map_or(Duration::MAX, |span| span / PINGS), input.fill(READ_BYTES)).await {
+                Ok(filled) => break filled?,
+                Err(_) if unanswered + 1 < PINGS => unanswered += 1,
+                Err(_) => return Err("no answer to a ping within channel.link_timeout".into()),
+            }
+        }
     }
 }
 

@@ -67,6 +67,21 @@ fn a_peer_that_stops_answering_pings_is_dialled_again() {
 }
 
 #[test]
+fn a_peer_that_was_not_pinged_during_a_stall_keeps_its_link() {
+    let (relay, router) = (Peer::listen(), Peer::listen());
+    let server =
+        Server::start(Mode::ANY, &settings(&[relay.address], &[router.address]).replace("'1h'", "'3s'"));
+    let mut link = relay.link();
+    server.signal(Signal::STOP);
+    std::thread::sleep(std::time::Duration::from_secs(4));
+    server.signal(Signal::CONT);
+    for _ in 0..2 {
+        assert_eq!(link.line(), json!({"type": "ping"}));
+        link.send(json!({"type": "pong"}));
+    }
+}
+
+#[test]
 fn unknown_types_and_fields_are_ignored_however_the_line_is_split() {
     let mut rig = Rig::start(Mode::ANY, "", "");
     let mut channel = Channel::new(&rig.server);
