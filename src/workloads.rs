@@ -83,12 +83,10 @@ impl Outlet for Collector {
 /// acknowledges them.
 pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
     let (outlet, notices) = unbounded();
-    let surroundings = Surroundings {
-        settings: Arc::new(Settings::default()),
-        counters: Arc::default(),
-        outlet: Box::new(move || Box::new(Collector(outlet.clone()))),
-        trim_memory: || {},
-    };
+    let surroundings = Surroundings::bare(
+        Arc::new(Settings::default()),
+        Box::new(move || Box::new(Collector(outlet.clone()))),
+    );
     let store =
         Directory::open(folder).and_then(|directory| Store::open(directory, surroundings)).expect("a store");
     let submit = move |requests: Vec<Request>, ticket| {

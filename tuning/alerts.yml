@@ -89,6 +89,13 @@ groups:
         annotations:
           summary: "The {{ $labels.setting }} of {{ $labels.instance }} expires within 14 days, or has expired; renew it and reload"
 
+      - alert: RouseClockWrong
+        expr: rouse_clock_skew_seconds > 2 or increase(rouse_clock_steps_total[1h]) > 0
+        for: 5m
+        labels: { severity: warning }
+        annotations:
+          summary: "The clock of {{ $labels.instance }} or of its Redis has stepped, or they differ; check NTP on both"
+
       - alert: RouseCarrierDown
         expr: rouse_wakeup_network_up == 0
         for: 5m

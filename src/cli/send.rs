@@ -42,7 +42,7 @@ pub fn run(flags: &Flags) -> Result<(), String> {
             .text("message", &flags.message)
             .text("signature", &signature);
         fields.text("id", &flags.id.clone().unwrap_or_else(|| hex::encode(random::<8>())));
-        fields.number("timestamp", Clock::start().now().time.0);
+        fields.number("timestamp", Clock::start().now().calendar.0);
         if let Some(ttl) = flags.ttl {
             fields.plain("ttl", ttl.as_secs_f64());
         }

@@ -1,4 +1,4 @@
-//! `rouse store copy`.
+//! `rouse store`.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::config::{RedisUrl, Settings, StoreBackend};
 use crate::store::copy::{self, Client};
 use crate::store::embedded::{self, Directory};
-use crate::store::{Store, Surroundings, redis};
+use crate::store::{Notice, Outlet, Request, Store, Surroundings, redis};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -17,6 +17,10 @@ pub enum Command {
         /// The same. A directory is made if need be
         to: String,
     },
+    /// Have a cluster go on without the data that its Redis has lost. Senders are then told that it is gone
+    StartAfresh,
+    /// Let a stopped node or cluster start without the secret that it last used. All that it made is then invalid
+    ForgetSecret,
 }
 
 enum Place {
@@ -37,6 +41,15 @@ impl Place {
         })
     }
 
+    fn expect_store(&self) -> Result<(), String> {
+        match self {
+            Self::Directory(path) if !Directory::holds_store(path) => {
+                Err(format!("{} holds no store; give a server's data_dir", path.display()))
+            }
+            _ => Ok(()),
+        }
+    }
+
     fn open(&self, around: Surroundings) -> Result<Box<dyn Store>, String> {
         match self {
             Self::Directory(path) => Ok(Box::new(embedded::Store::open(Directory::open(path)?, around)?)),
@@ -52,14 +65,54 @@ impl Place {
     }
 }
 
-pub fn run(Command::Copy { from, to }: &Command, settings: Settings) -> Result<(), String> {
-    let (from, to, settings) =
-        (Place::read(from, &settings)?, Place::read(to, &settings)?, Arc::new(settings));
-    if let Place::Directory(path) = &from
-        && !Directory::holds_store(path)
-    {
-        return Err(format!("{} holds no store; give a server's data_dir", path.display()));
+pub fn run(command: &Command, settings: Settings) -> Result<(), String> {
+    match command {
+        Command::Copy { from, to } => copy(from, to, settings.into()),
+        Command::StartAfresh => start_afresh(settings.into()),
+        Command::ForgetSecret => forget_secret(settings.into()),
     }
+}
+
+fn start_afresh(settings: Arc<Settings>) -> Result<(), String> {
+    let StoreBackend::Redis(url) = &settings.store else {
+        return Err(
+            "store is embedded, and this command is for Redis; give the nodes' settings with --config".into(),
+        );
+    };
+    redis::Store::start_afresh(url, Surroundings::bare(settings.clone(), Box::new(|| Box::new(Unheard))))?;
+    println!(
+        "The store has started afresh. Running nodes now close their devices, so that those register again."
+    );
+    Ok(())
+}
+
+/// For a store that is asked nothing.
+struct Unheard;
+
+impl Outlet for Unheard {
+    fn send(&mut self, _: Notice) {}
+
+    fn flush(&mut self) {}
+}
+
+fn forget_secret(settings: Arc<Settings>) -> Result<(), String> {
+    let place = Place::read("store", &settings)?;
+    place.expect_store()?;
+    let client = Client::open(&settings, |around| place.open(around))?;
+    let changed = client.metadata().and_then(|mut metadata| {
+        metadata.secret = None;
+        client.ask(Request::SetMetadata { metadata, time: client.store.clock().now().time })
+    });
+    changed.map_err(|refusal| format!("cannot change the store: {}", client.explain(refusal)))?;
+    println!(
+        "The next server may start with any secrets. What a secret that it lacks has made will be invalid."
+    );
+    Ok(())
+}
+
+fn copy(from: &str, to: &str, settings: Arc<Settings>) -> Result<(), String> {
+    let (from, to) = (Place::read(from, &settings)?, Place::read(to, &settings)?);
+    from.expect_store()?;
     let source = Client::open(&settings, |around| from.open(around))?;
     let copied = copy::copy(&source, &Client::open(&settings, |around| to.open(around))?)?;
     println!("Copied {copied}.");

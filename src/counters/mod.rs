@@ -68,6 +68,12 @@ pub struct Counters {
     pub links: [Counter; 3],
     /// That share the store, this one included.
     pub nodes: Counter,
+    /// Of the host's clock, or in a cluster of Redis's.
+    pub clock_steps: Counter,
+    /// Between the host's clock and Redis's, either way.
+    pub clock_skew_ms: Counter,
+    /// Channel devices that have slept since before the secret was rotated.
+    pub sleepers_to_rekey: Counter,
     pub xmpp_connections: Counter,
     pub stanzas: [Counter; Stanza::LABELLED.len()],
     pub udp_push: udp_push::UdpPush,

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use slab::Slab;
 use tokio::sync::{Notify, oneshot};
 
-use crate::model::Stream;
+use crate::model::{Clock, Stream};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::shard::LinkPost;
 use crate::store::{Answer, Job, Refusal, Reply, Request, Shelf, Ticket};
@@ -50,6 +50,8 @@ impl LinkPost for Waiting {
 pub struct Asker {
     pub waiting: Arc<Waiting>,
     pub jobs: Arc<Queue<Job>>,
+    /// The store's.
+    pub clock: Clock,
 }
 
 impl Asker {

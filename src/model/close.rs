@@ -1,7 +1,7 @@
 //! Why a WebSocket ends: one list for the close frames and for the metrics' labels.
 
 macro_rules! close_reasons {
-    ($($name:ident = $code:literal, $label:literal, $text:literal;)*) => {
+    ($($name:ident = $code:literal, $label:literal, $text:expr;)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum CloseReason {
             $($name,)*
@@ -51,6 +51,8 @@ close_reasons! {
     Draining = 1012, "draining", "the server is stopping";
     Full = 1013, "full", "the server is at limits.connections; try again later";
     StoreUnavailable = 1013, "store_unavailable", "the store is unavailable; try again later";
+    SecretMissing = 1013, "secret_missing", super::Secrets::INCOMPLETE;
+    StoreReset = 1012, "store_reset", "the store has lost its data; connect and register again";
     Disconnected = 1001, "disconnected", "an operator has closed this connection";
     Replaced = 4409, "replaced", "this device signed in on another connection";
     Asleep = 4774, "asleep", "UDP wake-up";

@@ -16,6 +16,6 @@ pub use filter::Filter;
 pub use message::{
     Address, CollapseKey, Cover, Mail, Message, MessageId, Origin, Receipt, Service, Services, Urgency,
 };
-pub use secrets::{Purpose, Secrets, Standing, random, sha256};
+pub use secrets::{Purpose, SecretId, Secrets, Standing, random, sha256};
 pub use stream::{Item, Position, SenderTag, Stream};
 pub use time::{Clock, Now, Tick, Timestamp};

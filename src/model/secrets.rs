@@ -9,6 +9,10 @@
 //! only together with the store: a forged one decrypts to an id that the store does not have.
 //!
 //! A Channel Service key is the first half of the HMAC-SHA-256 of its id.
+//!
+//! A secret's id is eight bytes by HKDF too, so a store can name a secret without holding it.
+
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{AES_256, DecryptingKey, DecryptionContext, EncryptingKey, UnboundCipherKey};
@@ -17,6 +21,7 @@ use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
 use aws_lc_rs::{constant_time, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde::{Deserialize, Serialize};
 
 use super::DeviceId;
 use crate::config::SecretKey;
@@ -26,6 +31,7 @@ const TOKEN_VERSION: u8 = 1;
 // These have no byte for their version, so that is in the label of their key.
 const UAID_LABEL: &str = "uaid 1";
 const CHANNEL_LABEL: &str = "channel key 1";
+const ID_LABEL: &str = "secret id 1";
 
 /// What a token is for. One made for one purpose never opens for another.
 #[derive(Clone, Copy)]
@@ -42,11 +48,38 @@ impl Purpose {
     const LABELS: [&str; 5] = ["uatoken", "open endpoint", "bound endpoint", "message", "registration"];
 }
 
+/// What a secret makes, as its uses are counted.
+#[derive(Clone, Copy)]
+enum Credential {
+    Token,
+    PushUrl,
+    RegistrationId,
+    Uaid,
+    ChannelKey,
+}
+
+impl Credential {
+    /// In the order of the variants.
+    const LABELS: [&str; 5] = ["token", "push_url", "registration_id", "uaid", "channel_key"];
+
+    fn of(purpose: Purpose) -> Self {
+        match purpose {
+            Purpose::UaToken => Self::Token,
+            Purpose::OpenEndpoint | Purpose::BoundEndpoint | Purpose::Message => Self::PushUrl,
+            Purpose::Registration => Self::RegistrationId,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
+pub struct SecretId([u8; 8]);
+
 pub struct Secrets {
     current: Keys,
     /// Like the retired ones it opens tokens, and seals none.
     next: Option<Keys>,
     retired: Vec<Keys>,
+    is_incomplete: AtomicBool,
 }
 
 /// What kind of secret made a credential. The next secret counts as current.
@@ -61,6 +94,9 @@ struct Keys {
     to_uaid: EncryptingKey,
     from_uaid: DecryptingKey,
     channel: hmac::Key,
+    id: SecretId,
+    /// Counted only for a retired secret, since every shard would write here otherwise.
+    uses: [AtomicU64; Credential::LABELS.len()],
 }
 
 impl Keys {
@@ -71,12 +107,27 @@ impl Keys {
             |label: &str| UnboundKey::from(root.expand(&[label.as_bytes()], &AES_256_GCM_SIV).expect(FITS));
         let uaid_key =
             || UnboundCipherKey::from(root.expand(&[UAID_LABEL.as_bytes()], &AES_256).expect(FITS));
+        let mut id = [0; 32];
+        root.expand(&[ID_LABEL.as_bytes()], HKDF_SHA256).and_then(|key| key.fill(&mut id)).expect(FITS);
         Self {
+            id: SecretId(std::array::from_fn(|index| id[index])),
+            uses: Default::default(),
             tokens: Purpose::LABELS.map(token_key).map(LessSafeKey::new),
             to_uaid: EncryptingKey::ecb(uaid_key()).expect(FITS),
             from_uaid: DecryptingKey::ecb(uaid_key()).expect(FITS),
             channel: root.expand(&[CHANNEL_LABEL.as_bytes()], hmac::HMAC_SHA256).expect(FITS).into(),
         }
+    }
+
+    fn count(&self, credential: Credential, standing: Standing) {
+        if standing == Standing::Retired {
+            self.uses[credential as usize].fetch_add(1, Relaxed);
+        }
+    }
+
+    fn device_of(&self, mut uaid: [u8; 16]) -> Option<DeviceId> {
+        self.from_uaid.decrypt(&mut uaid, DecryptionContext::None).ok()?;
+        Some(DeviceId(uaid))
     }
 
     fn channel_key(&self, id: &[u8; 16]) -> [u8; 16] {
@@ -86,12 +137,47 @@ impl Keys {
 }
 
 impl Secrets {
+    /// What a client is told while they are [incomplete](Self::is_incomplete).
+    pub const INCOMPLETE: &str = "this node lacks a secret that another has; try again later";
+
     pub fn new(current: &SecretKey, next: Option<&SecretKey>, retired: &[SecretKey]) -> Self {
         Self {
             current: Keys::derive(current),
             next: next.map(Keys::derive),
             retired: retired.iter().map(Keys::derive).collect(),
+            is_incomplete: AtomicBool::new(false),
         }
+    }
+
+    pub fn current_id(&self) -> SecretId {
+        self.current.id
+    }
+
+    /// The secrets that credentials may have been made with: the current one, and then the retired.
+    pub fn used_ids(&self) -> Vec<SecretId> {
+        std::iter::once(&self.current).chain(&self.retired).map(|keys| keys.id).collect()
+    }
+
+    pub fn includes(&self, id: SecretId) -> bool {
+        self.all().any(|(keys, _)| keys.id == id)
+    }
+
+    /// Whether another node has a secret that this one lacks. Then a credential that does not open here may
+    /// well be good, and its holder must be told to try again, not that it is invalid.
+    pub fn is_incomplete(&self) -> bool {
+        self.is_incomplete.load(Relaxed)
+    }
+
+    pub fn set_incomplete(&self, is_incomplete: bool) {
+        self.is_incomplete.store(is_incomplete, Relaxed);
+    }
+
+    /// How often each retired secret, numbered from 1, has opened each kind of credential.
+    pub fn retired_uses(&self) -> impl Iterator<Item = (usize, &'static str, u64)> {
+        (1..).zip(&self.retired).flat_map(|(number, keys)| {
+            let uses = Credential::LABELS.into_iter().zip(&keys.uses);
+            uses.map(move |(credential, count)| (number, credential, count.load(Relaxed)))
+        })
     }
 
     pub fn seal(&self, purpose: Purpose, content: &[u8]) -> String {
@@ -118,7 +204,9 @@ impl Secrets {
                 Aad::from([TOKEN_VERSION]),
                 &mut content,
             );
-            opened.ok().map(|content| (content.to_vec(), standing))
+            let content = opened.ok()?.to_vec();
+            keys.count(Credential::of(purpose), standing);
+            Some((content, standing))
         })
     }
 
@@ -130,12 +218,14 @@ impl Secrets {
 
     /// The id that a uaid stands for under each secret.
     pub fn devices_of(&self, uaid: [u8; 16]) -> Vec<DeviceId> {
-        let decrypt = |(keys, _): (&Keys, _)| {
-            let mut block = uaid;
-            keys.from_uaid.decrypt(&mut block, DecryptionContext::None).ok()?;
-            Some(DeviceId(block))
-        };
-        self.all().filter_map(decrypt).collect()
+        self.all().filter_map(|(keys, _)| keys.device_of(uaid)).collect()
+    }
+
+    /// Counts the use of a uaid, once the store has said which of [`Self::devices_of`] it stands for.
+    pub fn count_uaid(&self, uaid: [u8; 16], device: DeviceId) {
+        if let Some(keys) = self.retired.iter().find(|keys| keys.device_of(uaid) == Some(device)) {
+            keys.count(Credential::Uaid, Standing::Retired);
+        }
     }
 
     pub fn channel_key(&self, id: &[u8; 16]) -> [u8; 16] {
@@ -145,7 +235,9 @@ impl Secrets {
     /// `None` if no secret gives this id this key.
     pub fn check_channel_key(&self, id: &[u8; 16], key: &[u8; 16]) -> Option<Standing> {
         let made = |keys: &Keys| constant_time::verify_slices_are_equal(&keys.channel_key(id), key).is_ok();
-        self.all().find_map(|(keys, standing)| made(keys).then_some(standing))
+        let (keys, standing) = self.all().find(|(keys, _)| made(keys))?;
+        keys.count(Credential::ChannelKey, standing);
+        Some(standing)
     }
 
     fn all(&self) -> impl Iterator<Item = (&Keys, Standing)> {

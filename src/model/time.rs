@@ -1,6 +1,12 @@
-//! Two kinds of time: the calendar's, which is stored, and a coarse monotonic one for timers.
+//! Three kinds of time:
+//!
+//! - the *calendar's* is for people and peers, and steps whenever a clock is set;
+//! - the *store's* is for all that expires. It starts as the calendar's, but never steps;
+//! - *ticks* are coarse, start with the process, and are for timers.
 
 use std::ops::Add;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
 use serde::{Deserialize, Serialize};
@@ -15,6 +21,15 @@ impl Timestamp {
     /// The time from `earlier` to this; zero if that is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(self.0.saturating_sub(earlier.0))
+    }
+
+    /// The milliseconds by which this is later than `other`, or negative if it is earlier.
+    pub fn ahead_of(self, other: Self) -> i64 {
+        self.0.wrapping_sub(other.0).cast_signed()
+    }
+
+    pub fn shifted(self, by_ms: i64) -> Self {
+        Self(self.0.saturating_add_signed(by_ms))
     }
 }
 
@@ -64,32 +79,79 @@ impl Add<Duration> for Tick {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
     pub tick: Tick,
+    /// The store's time, if the clock is a store's.
     pub time: Timestamp,
+    pub calendar: Timestamp,
 }
 
 impl Now {
-    /// The tick by which the calendar will have reached `time`.
+    /// A reading on a host whose clock has never stepped.
+    #[cfg(any(test, fuzzing))]
+    pub const fn at(tick: Tick, time: Timestamp) -> Self {
+        Self { tick, time, calendar: time }
+    }
+
+    /// What the calendar calls a moment of the store's time. The two are taken to differ by whole seconds, so
+    /// that each reading gives the same answer.
+    pub fn calendar_at(self, time: Timestamp) -> Timestamp {
+        time.shifted((self.calendar.ahead_of(self.time) + 500).div_euclid(1000) * 1000)
+    }
+
+    /// The tick by which the store's time will have reached `time`.
     pub fn tick_at(self, time: Timestamp) -> Tick {
         if time <= self.time { self.tick } else { self.tick + time.since(self.time) }
     }
 }
 
-#[derive(Clone, Copy)]
+/// A store sets its clock, and whoever hands it a time reads a clone.
+#[derive(Clone)]
 pub struct Clock {
     started: Instant,
+    offsets: Arc<Offsets>,
+}
+
+#[derive(Default)]
+struct Offsets {
+    /// Added to the time since the clock started.
+    time_ms: AtomicI64,
+    /// Added to the host's calendar.
+    calendar_ms: AtomicI64,
 }
 
 impl Clock {
     pub fn start() -> Self {
-        Self { started: Instant::now() }
+        let clock = Self { started: Instant::now(), offsets: Arc::default() };
+        clock.shift_time(host_calendar().ahead_of(Timestamp(0)));
+        clock
     }
 
     pub fn now(&self) -> Now {
-        let calendar = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        Now { tick: Tick::containing(self.started.elapsed()), time: Timestamp(0) + calendar }
+        self.reading(self.started.elapsed(), host_calendar())
+    }
+
+    /// What it reads this long after it started, while the host has this `calendar`.
+    pub fn reading(&self, elapsed: Duration, calendar: Timestamp) -> Now {
+        Now {
+            tick: Tick::containing(elapsed),
+            time: (Timestamp(0) + elapsed).shifted(self.offsets.time_ms.load(Relaxed)),
+            calendar: calendar.shifted(self.offsets.calendar_ms.load(Relaxed)),
+        }
     }
 
     pub fn until(&self, tick: Tick) -> Duration {
         tick.start().saturating_sub(self.started.elapsed())
     }
+
+    pub fn shift_time(&self, by_ms: i64) {
+        self.offsets.time_ms.fetch_add(by_ms, Relaxed);
+    }
+
+    /// Has it follow another host's calendar. Returns how far ahead of this host's that now is.
+    pub fn shift_calendar(&self, by_ms: i64) -> i64 {
+        self.offsets.calendar_ms.fetch_add(by_ms, Relaxed) + by_ms
+    }
+}
+
+fn host_calendar() -> Timestamp {
+    Timestamp(0) + SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

@@ -5,7 +5,7 @@ use std::io::Cursor;
 use tungstenite::protocol::frame::FrameHeader;
 
 use super::{Probe, SITE, expect_json, same_however_split, texts};
-use crate::model::{DeviceId, MessageId, Purpose, Timestamp};
+use crate::model::{DeviceId, MessageId, Now, Purpose, Timestamp};
 use crate::protocols::gcm::Registration;
 use crate::protocols::{Dialect, Protocols, Speaker, Step};
 use crate::store::{Answer, Page, Refusal};
@@ -78,7 +78,7 @@ PING"#;
 
 fn converse(input: &[u8]) {
     let mut protocols = Protocols::new(SITE.clone(), 0, 1);
-    protocols.set_time(Timestamp(1_800_000_000_000));
+    protocols.set_time(Now::at(Default::default(), Timestamp(1_800_000_000_000)));
     let (mut helo, mut changes, mut session, mut out) =
         (None, Default::default(), None::<Dialect>, Vec::new());
     for line in String::from_utf8_lossy(input).lines() {

@@ -5,7 +5,7 @@ use quick_xml::events::Event;
 use super::devices::registration;
 use super::{Probe, SITE, same_however_split, texts};
 use crate::config::AddressHeader;
-use crate::model::{DeviceId, MessageId, Service, Timestamp};
+use crate::model::{DeviceId, MessageId, Now, Service, Timestamp};
 use crate::protocols::gcm::xmpp::{Session, Step};
 use crate::protocols::{self, Dialect, Handling, Protocols, Speaker};
 use crate::store::{Answer, Refusal};
@@ -80,7 +80,7 @@ pub const HTTP: Probe = Probe {
     },
     run: |input| {
         let mut protocols = Protocols::new(SITE.clone(), 0, 1);
-        protocols.set_time(NOW);
+        protocols.set_time(Now::at(Default::default(), NOW));
         each_request([&frame(input)[..]].into_iter(), |request| {
             expect_http(&respond(&mut protocols, request))
         });

@@ -28,7 +28,7 @@ pub use routes::{Handling, Pending, refuse};
 pub use webpush::Broadcasts;
 
 use crate::config::{PublicUrl, Settings};
-use crate::model::{Secrets, Timestamp};
+use crate::model::{Now, Secrets};
 use crate::store::Refusal;
 use crate::wire::http::Status;
 use crate::wire::json;
@@ -66,7 +66,7 @@ pub struct Protocols {
     keys: notify::KeyCache,
     vapid: webpush::Verifier,
     pub broadcasts: Broadcasts,
-    now: Timestamp,
+    now: Now,
 }
 
 impl Protocols {
@@ -77,12 +77,12 @@ impl Protocols {
             keys: notify::KeyCache::default(),
             vapid: webpush::Verifier::new(site.url.origin()),
             broadcasts: Broadcasts::default(),
-            now: Timestamp::default(),
+            now: Now::default(),
             site,
         }
     }
 
-    pub fn set_time(&mut self, now: Timestamp) {
+    pub fn set_time(&mut self, now: Now) {
         self.now = now;
     }
 }

@@ -70,9 +70,9 @@ impl Server {
         let router = Router::new(inboxes.clone(), waker.notices.clone(), waiting.clone());
         let watched = router.watched.clone();
         let (store, secrets) = open_store(&settings, &totals, router)?;
-        let asker = Asker { waiting, jobs: store.jobs().clone() };
+        let asker = Asker { waiting, jobs: store.jobs().clone(), clock: store.clock().clone() };
         let runtime = links::start().map_err(out_of_resources)?;
-        runtime.spawn(waker.run(store.jobs().clone(), totals.enrol()));
+        runtime.spawn(waker.run(asker.clone(), totals.enrol()));
 
         let jobs = store.jobs().clone();
         let admin = Arc::new(Admin {
@@ -130,12 +130,13 @@ impl Server {
         let node = Arc::new(Node {
             site: Arc::new(Site {
                 settings: settings.clone(),
-                secrets: secrets.into(),
+                secrets,
                 url,
                 outside,
                 is_ready: Arc::default(),
             }),
             jobs,
+            clock: asker.clock.clone(),
             inboxes,
             upward: uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
             has_channels: AtomicBool::new(uplinks.is_some() || !settings.channel.redirect.is_empty()),

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use crate::config::{Settings, StoreBackend};
+use crate::config::{SecretKey, Settings, StoreBackend};
 use crate::counters::Totals;
 use crate::io::host;
-use crate::model::Secrets;
+use crate::links::admin::metrics::RetiredUses;
+use crate::model::{Clock, Secrets};
 use crate::shard::Router;
 use crate::store::embedded::{self, Directory};
 use crate::store::{Store, Surroundings, redis};
@@ -14,27 +15,32 @@ pub fn open_store(
     settings: &Arc<Settings>,
     totals: &Totals,
     router: Router,
-) -> Result<(Box<dyn Store>, Secrets), String> {
-    let surroundings = Surroundings {
+) -> Result<(Box<dyn Store>, Arc<Secrets>), String> {
+    let secrets_with = |current: &SecretKey| {
+        let retired = settings.secrets.get(1..).unwrap_or_default();
+        let secrets = Arc::new(Secrets::new(current, settings.next_secret.as_ref(), retired));
+        totals.registry().register_collector(Box::new(RetiredUses(secrets.clone())));
+        secrets
+    };
+    let surroundings = |secrets: &Arc<Secrets>| Surroundings {
         settings: settings.clone(),
         counters: totals.enrol(),
+        clock: Clock::start(),
+        secrets: Some(secrets.clone()),
         outlet: Box::new(move || Box::new(router.clone())),
         trim_memory: host::trim_memory,
     };
-    let set = settings.secrets.first().cloned();
-    let (current, store): (_, Box<dyn Store>) = match &settings.store {
+    match &settings.store {
         StoreBackend::Embedded => {
             let directory = Directory::open(&settings.data_dir)?;
-            (
-                set.map_or_else(|| directory.secret(), Ok)?,
-                Box::new(embedded::Store::open(directory, surroundings)?),
-            )
+            let secrets =
+                secrets_with(&settings.secrets.first().cloned().map_or_else(|| directory.secret(), Ok)?);
+            Ok((Box::new(embedded::Store::open(directory, surroundings(&secrets))?), secrets))
         }
         StoreBackend::Redis(url) => {
-            let rule = "nodes that share Redis must share their secrets; make one with `openssl rand -hex 32`, and set secrets";
-            (set.ok_or(rule)?, Box::new(redis::Store::open(url, surroundings)?))
+            let secrets =
+                secrets_with(settings.secrets.first().ok_or("a store in Redis needs secrets; set them")?);
+            Ok((Box::new(redis::Store::open(url, surroundings(&secrets))?), secrets))
         }
-    };
-    let retired = settings.secrets.get(1..).unwrap_or_default();
-    Ok((store, Secrets::new(&current, settings.next_secret.as_ref(), retired)))
+    }
 }

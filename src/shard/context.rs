@@ -11,7 +11,7 @@ use super::gate::{Gate, Visitors};
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::delivery::{Coverage, Presence, Whereabouts};
-use crate::model::{Now, Tick};
+use crate::model::{Clock, Now, Tick};
 use crate::protocols::channel::Upward;
 use crate::protocols::{Protocols, Site};
 use crate::queue::Queue;
@@ -26,6 +26,8 @@ pub struct Node {
     /// As at the start. A shard's own `settings` and `protocols` follow reloads.
     pub site: Arc<Site>,
     pub jobs: Arc<Queue<Job>>,
+    /// The store's.
+    pub clock: Clock,
     pub inboxes: Arc<[Arc<Queue<Letter>>]>,
     /// To the Channel Service's links, if there are any.
     pub upward: Option<Arc<Queue<Upward>>>,
@@ -110,7 +112,7 @@ impl Context {
 
     pub fn set_time(&mut self, now: Now) {
         self.now = now;
-        self.protocols.set_time(now.time);
+        self.protocols.set_time(now);
     }
 
     /// Queues a request whose reply goes to the current connection, under the serial returned.

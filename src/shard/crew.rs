@@ -19,7 +19,7 @@ const TRIM_AFTER: Duration = Duration::from_secs(2);
 
 /// Runs until the process ends. It returns only if the kernel refuses to go on.
 pub fn run<D: Driver>(mut shards: Vec<Shard<D>>) -> io::Result<()> {
-    let clock = Clock::start();
+    let clock = shards[0].cx.node.clock.clone();
     let descriptors = shards.iter().map(|shard| shard.driver.descriptor());
     let mut lookout = (shards.len() > 1).then(|| Lookout::new(descriptors)).transpose()?;
     // When each shard's next turn is, if no event comes first.

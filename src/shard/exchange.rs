@@ -167,7 +167,7 @@ impl Connection {
             self.work().exchange.turns.pop_front_if(is_ready)
         {
             cx.counters.responses.count(response.status.code);
-            response.write(&mut self.work().output, manner, cx.date.at(cx.now.time));
+            response.write(&mut self.work().output, manner, cx.date.at(cx.now.calendar));
             if response.status == Status::SWITCHING_PROTOCOLS {
                 self.work().exchange = Exchange::default();
                 cx.part_with(cx.current.slot());

@@ -177,7 +177,8 @@ impl<D: Driver> Shard<D> {
                 self.with_device(device, |connection, cx| connection.on_mail(cx, &mail, previous))
             }
             Letter::Recheck(device) => self.with_device(device, Connection::recheck),
-            Letter::RecheckAll(portions) => self.rechecks.wanted.add(*portions),
+            Letter::RecheckAll(portions) => self.rechecks.add(*portions),
+            Letter::DisconnectAll => self.rechecks.close_all(),
             Letter::Disconnect(device) => {
                 self.with_device(device, |connection, cx| connection.close(cx, CloseReason::Disconnected))
             }

@@ -26,6 +26,7 @@ pub enum Letter {
     Recheck(DeviceId),
     RecheckAll(Box<Portions>),
     Disconnect(DeviceId),
+    DisconnectAll,
     Sight(DeviceId, Onlooker),
     Versions(Arc<Versions>),
     Channel(Box<Downward>),
@@ -94,6 +95,7 @@ impl Outlet for Router {
                 (0..shards).for_each(|shard| self.post(shard, Letter::RecheckAll(portions.clone())))
             }
             Notice::Disconnect(device) => self.post(device.home(shards), Letter::Disconnect(device)),
+            Notice::DisconnectAll => (0..shards).for_each(|shard| self.post(shard, Letter::DisconnectAll)),
             Notice::MonitorsChanged => self.links.monitors_changed(),
             Notice::Versions(versions) => {
                 (0..shards).for_each(|shard| self.post(shard, Letter::Versions(versions.clone())))

@@ -1,9 +1,11 @@
-//! Has devices read their mailboxes again, after a shared store may have failed to tell of their mail.
+//! Has devices read their mailboxes again, after a shared store may have failed to tell of their mail. After it
+//! has lost its data, they are closed instead.
 
 use super::Shard;
 use super::connection::Connection;
 use super::context::Context;
 use crate::io::Driver;
+use crate::model::CloseReason;
 use crate::store::Portions;
 
 const SLOTS_PER_PASS: usize = 256;
@@ -12,14 +14,26 @@ const SLOTS_PER_PASS: usize = 256;
 pub struct Rechecks {
     /// The walk under way, and its next slot.
     walk: Option<(Portions, usize)>,
-    /// What has been asked for since that began.
-    pub wanted: Portions,
+    /// Whether that walk closes devices.
+    is_closing: bool,
+    /// What has been asked for since it began.
+    wanted: Portions,
+}
+
+impl Rechecks {
+    pub fn add(&mut self, portions: Portions) {
+        self.wanted.add(portions);
+    }
+
+    pub fn close_all(&mut self) {
+        (self.walk, self.is_closing) = (Some((Portions::ALL, 0)), true);
+    }
 }
 
 impl<D: Driver> Shard<D> {
     /// Goes no faster than the store takes requests. Says whether there may be more to do.
     pub(super) fn recheck(&mut self) -> bool {
-        let Rechecks { walk, wanted } = &mut self.rechecks;
+        let Rechecks { walk, is_closing, wanted } = &mut self.rechecks;
         if walk.is_none() && *wanted == Portions::default() {
             return false;
         } else if self.cx.has_unsent() {
@@ -28,6 +42,8 @@ impl<D: Driver> Shard<D> {
         let (portions, from) = walk.take().unwrap_or_else(|| (std::mem::take(wanted), 0));
         let until = self.slots_used.min(from + SLOTS_PER_PASS);
         *walk = (until < self.slots_used).then_some((portions, until));
+        let closes = *is_closing;
+        *is_closing &= walk.is_some();
         for slot in from..until {
             if self
                 .connections
@@ -35,7 +51,11 @@ impl<D: Driver> Shard<D> {
                 .and_then(Connection::device)
                 .is_some_and(|device| portions.includes(device))
             {
-                self.with(slot, Connection::recheck);
+                if closes {
+                    self.with(slot, |connection, cx| connection.close(cx, CloseReason::StoreReset));
+                } else {
+                    self.with(slot, Connection::recheck);
+                }
             }
         }
         true

@@ -7,7 +7,7 @@ use super::{Capacity, Gate, Letter, Node, Shard};
 use crate::config::Settings;
 use crate::delivery::Coverage;
 use crate::io::Driver;
-use crate::model::Now;
+use crate::model::{Clock, Now};
 use crate::protocols::Site;
 use crate::queue::Queue;
 use crate::store::Job;
@@ -25,6 +25,7 @@ impl Node {
             capacity: Capacity::new(sockets, inboxes.len(), 0),
             site: Site::made_up(settings).into(),
             jobs,
+            clock: Clock::start(),
             inboxes,
             upward: None,
             has_channels: false.into(),

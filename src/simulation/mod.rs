@@ -6,6 +6,8 @@
 mod audit;
 mod client;
 mod device;
+mod hints;
+mod host;
 mod node;
 mod sender;
 mod world;

@@ -10,19 +10,19 @@ use parking_lot::Mutex;
 use super::audit::{Audit, Seen};
 use super::client::TLS;
 use super::device::Device;
+use super::hints::Hints;
+use super::host::Host;
 use super::sender::Sender;
 use super::{every, one_in};
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::delivery::Waker;
 use crate::io::simulated::{Kernel, Port};
-use crate::model::{CloseReason, DeviceId, Now, Stream, Tick, Timestamp};
+use crate::model::{Clock, CloseReason, DeviceId, Now, Stream};
 use crate::queue::Queue;
 use crate::shard::{self, Letter, LinkPost, Router, Shard};
 use crate::store::embedded::simulated::{Disk, Store};
 use crate::store::{Job, Notice, Outlet, Reply, Surroundings, Ticket, Wake};
-
-const EPOCH: Timestamp = Timestamp(1_800_000_000_000);
 
 /// A queue's way to wake its reader. Whoever is not woken does not run, so a missed ring shows.
 #[derive(Clone, Default)]
@@ -79,11 +79,14 @@ struct Seat {
 pub struct Node {
     pub kernel: Kernel,
     started: Duration,
+    clock: Clock,
     shared: Arc<shard::Node>,
     seats: Vec<Seat>,
     store: Store,
     store_bell: Bell,
     tray: Tray,
+    /// In half of all nodes, as if their store were shared.
+    hints: Option<Hints>,
     router: Router,
     /// Of every queue.
     capacity: usize,
@@ -97,7 +100,7 @@ pub struct Node {
 }
 
 impl Node {
-    pub fn start(settings: &Arc<Settings>, disk: &Disk, now: Duration) -> Self {
+    pub fn start(settings: &Arc<Settings>, disk: &Disk, host: &Host, now: Duration) -> Self {
         let (shards, capacity) = (fastrand::usize(1..=4), 1 << fastrand::u32(1..11));
         let sockets = if one_in(3) { Device::MAX + Sender::MAX + 2 } else { 256 };
         let (kernel, bells) = (Kernel::new(shards, sockets), (0..shards).map(|_| Bell::default()));
@@ -114,23 +117,23 @@ impl Node {
             Seat { shard, bell, counters, turn_at: Some(now) }
         };
         let outlet = tray.clone();
-        let around = Surroundings {
-            settings: settings.clone(),
-            counters: Arc::default(),
-            outlet: Box::new(move || Box::new(outlet.clone())),
-            trim_memory: || {},
-        };
+        let around = Surroundings::bare(settings.clone(), Box::new(move || Box::new(outlet.clone())));
+        let clock = around.clock.clone();
+        let store =
+            Store::start(disk.clone(), around, shared.jobs.clone(), host.calendar(now), host.uptime(now));
         let parts = [Part::Kernel, Part::Planner, Part::Committer, Part::Post, Part::Waker];
         Self {
             started: now,
             seats: bells.into_iter().enumerate().map(seat).collect(),
-            store: Store::new(disk.clone(), around, shared.jobs.clone()),
+            hints: one_in(2).then(Hints::default),
             waker: Waker::new(settings.clone(), shared.coverage.clone()),
             unsent_claim: None,
             parts: parts.into_iter().chain((0..shards).map(Part::Shard)).map(|part| (part, now)).collect(),
             pace: fastrand::choice([0.3, 0.7, 0.95]).unwrap(),
+            clock,
             kernel,
             shared,
+            store,
             store_bell,
             tray,
             router,
@@ -139,9 +142,13 @@ impl Node {
         }
     }
 
+    pub fn read_clock(&self, host: &Host, time: Duration) -> Now {
+        self.clock.reading(time - self.started, host.calendar(time))
+    }
+
     /// Gives the ports that datagrams were sent to.
-    pub fn step(&mut self, time: Duration, is_stormy: bool, audit: &mut Audit) -> Vec<u16> {
-        let now = Now { tick: Tick::containing(time - self.started), time: EPOCH + time };
+    pub fn step(&mut self, host: &Host, time: Duration, is_stormy: bool, audit: &mut Audit) -> Vec<u16> {
+        let now = self.read_clock(host, time);
         let mut datagrams = Vec::new();
         for _ in 0..3 * self.parts.len() {
             let index = fastrand::usize(..self.parts.len());
@@ -162,7 +169,7 @@ impl Node {
                 }
                 Part::Committer if is_stormy && !one_in(4) => {}
                 Part::Committer => self.store.commit(),
-                Part::Post => self.post(audit),
+                Part::Post => self.post(time, is_stormy, audit),
                 Part::Waker => datagrams.extend(self.wake(now)),
             }
         }
@@ -178,14 +185,22 @@ impl Node {
         }
     }
 
-    fn post(&mut self, audit: &mut Audit) {
-        let inboxes = &self.shared.inboxes;
-        while inboxes
-            .iter()
-            .map(|inbox| inbox.depth())
-            .chain([self.wakes.depth()])
-            .all(|depth| depth < self.capacity)
-            && let Some(notice) = self.tray.0.lock().pop_front()
+    fn next_notice(&mut self, time: Duration, is_stormy: bool, audit: &mut Audit) -> Option<Notice> {
+        let mut notices = std::iter::from_fn(|| self.tray.0.lock().pop_front());
+        let Some(hints) = &mut self.hints else { return notices.next() };
+        hints
+            .take_due(time)
+            .or_else(|| notices.find_map(|notice| hints.intercept(notice, time, is_stormy, audit)))
+    }
+
+    fn has_room(&self) -> bool {
+        let depths = self.shared.inboxes.iter().map(|inbox| inbox.depth());
+        depths.chain([self.wakes.depth()]).all(|depth| depth < self.capacity)
+    }
+
+    fn post(&mut self, time: Duration, is_stormy: bool, audit: &mut Audit) {
+        while self.has_room()
+            && let Some(notice) = self.next_notice(time, is_stormy, audit)
         {
             match notice {
                 Notice::Reply(Ticket::Shard { shard, connection, serial }, reply)

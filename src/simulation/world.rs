@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use super::audit::{Audit, Seen, Totals};
 use super::device::Device;
+use super::host::Host;
 use super::node::Node;
 use super::sender::Sender;
 use super::{STEP, every, one_in, seeds};
@@ -39,13 +40,15 @@ pub struct World {
     is_stormy: bool,
     settings: Arc<Settings>,
     disk: Disk,
+    host: Host,
     node: Node,
     devices: Vec<Device>,
     senders: Vec<Sender>,
     audit: Audit,
-    /// The mean seconds between crashes, and between disk errors.
+    /// The mean seconds between crashes, between disk errors, and between steps of the calendar.
     crash_every: f32,
     fail_every: f32,
+    step_every: f32,
 }
 
 /// Short limits, so that a storm meets them all. The retries outlast it.
@@ -78,20 +81,23 @@ impl World {
         // A broadcast skips a full mailbox, so small ones share no URL.
         let has_small_mailboxes = one_in(4);
         let (settings, disk) = (Arc::new(settings(has_small_mailboxes)), Disk::default());
+        let host = Host::default();
         let senders = fastrand::usize(1..=Sender::MAX);
         let devices = 0..fastrand::usize(2..=Device::MAX);
         let rarity = || fastrand::choice([3.0, 10.0, f32::INFINITY]).unwrap();
         Self {
             now: Duration::ZERO,
             is_stormy: true,
-            node: Node::start(&settings, &disk, Duration::ZERO),
+            node: Node::start(&settings, &disk, &host, Duration::ZERO),
             devices: devices.map(|index| Device::new(index, !has_small_mailboxes)).collect(),
             senders: (0..senders).map(|index| Sender::new(index, senders)).collect(),
             audit: Audit::default(),
             crash_every: rarity(),
             fail_every: rarity(),
+            step_every: rarity(),
             settings,
             disk,
+            host,
         }
     }
 
@@ -135,20 +141,26 @@ impl World {
         if every(self.fail_every) {
             self.disk.fail_soon();
         }
+        if every(self.step_every) {
+            self.host.step_calendar();
+            self.audit.count(Seen::ClockStep, 1);
+        }
         if every(self.crash_every) {
             if !one_in(4) {
                 self.disk.lose_power();
                 self.node.kernel.lose_power();
+                let expected = self.disk.calendar_at(self.node.read_clock(&self.host, self.now).time);
+                self.host.reboot(self.now, expected);
             }
             self.audit.count(Seen::Crash, 1);
             self.node.tally(&mut self.audit);
-            self.node = Node::start(&self.settings, &self.disk, self.now);
+            self.node = Node::start(&self.settings, &self.disk, &self.host, self.now);
         }
     }
 
     fn step(&mut self) {
         self.now += STEP;
-        for port in self.node.step(self.now, self.is_stormy, &mut self.audit) {
+        for port in self.node.step(&self.host, self.now, self.is_stormy, &mut self.audit) {
             let is_lost = self.is_stormy && one_in(3);
             self.audit.count(if is_lost { Seen::LostDatagram } else { Seen::Datagram }, 1);
             self.devices.iter_mut().filter(|_| !is_lost).for_each(|device| device.hear_datagram(port));

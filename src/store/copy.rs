@@ -8,7 +8,8 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
 use super::{
-    Answer, Contents, Job, Notice, Outlet, Refusal, Reply, Request, Shelf, Store, Surroundings, Ticket,
+    Answer, Contents, Job, Metadata, Notice, Outlet, Refusal, Reply, Request, Shelf, Store, Surroundings,
+    Ticket,
 };
 use crate::config::Settings;
 use crate::model::{DeviceId, Stream};
@@ -46,8 +47,7 @@ impl Client {
     ) -> Result<Self, String> {
         let ((reply, replies), (notice, notices)) = (unbounded(), unbounded());
         let outlet = Box::new(move || Box::new(Post(reply.clone(), notice.clone())) as Box<dyn Outlet>);
-        let around =
-            Surroundings { settings: settings.clone(), counters: Arc::default(), outlet, trim_memory: || {} };
+        let around = Surroundings::bare(settings.clone(), outlet);
         Ok(Self { store: open(around)?, notices, replies })
     }
 
@@ -81,7 +81,7 @@ impl Client {
         })
     }
 
-    fn explain(&self, refusal: Refusal) -> String {
+    pub fn explain(&self, refusal: Refusal) -> String {
         self.store.trouble().unwrap_or(refusal.cause().into())
     }
 
@@ -90,17 +90,24 @@ impl Client {
     fn list(&self, mut take: impl FnMut(Contents) -> Result<(), String>) -> Result<(), String> {
         let mut from = None;
         loop {
-            match self.ask(Request::Contents { from: from.take() }) {
-                Err(Refusal::FanOutBehind) => std::thread::sleep(FAN_OUTS_CHECK_EVERY),
-                reply => {
-                    let Answer::Contents(mut contents) = self.read(reply)? else { return Ok(()) };
-                    from = contents.next.take();
-                    take(*contents)?;
-                    if from.is_none() {
-                        return Ok(());
-                    }
-                }
+            let reply = self.ask(Request::Contents { from: from.take() });
+            let Answer::Contents(mut contents) = self.read(reply)? else { return Ok(()) };
+            if contents.is_fanning_out {
+                std::thread::sleep(FAN_OUTS_CHECK_EVERY);
+                continue;
             }
+            from = contents.next.take();
+            take(*contents)?;
+            if from.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    pub fn metadata(&self) -> Result<Box<Metadata>, Refusal> {
+        match self.ask(Request::Metadata)? {
+            Answer::Metadata(metadata) => Ok(metadata),
+            _ => Err(Refusal::Unavailable),
         }
     }
 
@@ -164,6 +171,10 @@ pub fn copy(from: &Client, to: &Client) -> Result<Copied, String> {
     };
     to.list(|contents| expect_empty(contents.devices.is_empty() && contents.streams.is_empty()))?;
     expect_empty(to.settings()?.is_empty())?;
+    // First, since every time that follows is by FROM's clock.
+    if let Answer::Metadata(metadata) = from.read(from.ask(Request::Metadata))? {
+        to.write([Request::SetMetadata { metadata, time: from.store.clock().now().time }])?;
+    }
     // Once through first, so that no mailbox is copied while a fan-out has yet to reach it.
     let mut streams = HashSet::new();
     from.list(|contents| {

@@ -7,31 +7,39 @@
 //! - a request marked *synced* is answered with success only once its effect is on disk;
 //! - new mail for a device that has signed in leads to a [`Notice::Mail`], or sooner or later to a recheck.
 
+mod absence;
 pub mod copy;
 pub mod embedded;
 mod errand;
+mod metadata;
 mod profile;
 pub mod redis;
 #[cfg(test)]
 mod tests;
+mod timeline;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+pub use self::absence::{touch_interval, touch_lag};
 pub use self::errand::Errand;
+pub use self::metadata::Metadata;
 pub use self::profile::{Contents, Holding, Profile, Rest};
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::model::{
-    Address, DeviceId, Event, Filter, Item, Kinds, Mail, Message, MessageId, Position, Receipt, Service,
-    Services, Stream, Timestamp, Urgency, WakeAddress,
+    Address, Clock, DeviceId, Event, Filter, Item, Kinds, Mail, Message, MessageId, Position, Receipt,
+    Secrets, Service, Services, Stream, Timestamp, Urgency, WakeAddress,
 };
 use crate::queue::Queue;
 
 pub trait Store: Send + Sync {
     fn jobs(&self) -> &Arc<Queue<Job>>;
+
+    /// The one in its [`Surroundings`].
+    fn clock(&self) -> &Clock;
 
     /// Why it is refusing requests, in one line.
     fn trouble(&self) -> Option<String>;
@@ -45,10 +53,22 @@ pub trait Store: Send + Sync {
 pub struct Surroundings {
     pub settings: Arc<Settings>,
     pub counters: Arc<Counters>,
+    /// The store sets it as it opens. Every time in a request or a notice goes by it.
+    pub clock: Clock,
+    /// A server's. A command that opens no credential has none.
+    pub secrets: Option<Arc<Secrets>>,
     /// Makes an outlet for one of the store's threads.
     pub outlet: Box<dyn Fn() -> Box<dyn Outlet> + Send>,
     /// Gives the calling thread's free memory back to the system.
     pub trim_memory: fn(),
+}
+
+impl Surroundings {
+    /// For a store that no server is around.
+    pub fn bare(settings: Arc<Settings>, outlet: Box<dyn Fn() -> Box<dyn Outlet> + Send>) -> Self {
+        let (counters, clock) = (Arc::default(), Clock::start());
+        Self { settings, counters, clock, secrets: None, outlet, trim_memory: || {} }
+    }
 }
 
 pub struct Job {
@@ -162,7 +182,13 @@ pub enum Request {
     Browse { shelf: Shelf, after: Option<u128> },
     /// Synced. Sets a record, or is refused as [`Refusal::Replaced`] if it is not the `old` one that is there.
     Swap { shelf: Shelf, label: u128, old: Option<Bytes>, new: Bytes },
-    /// Answered with [`Contents`], or refused while a broadcast has yet to reach everyone.
+    /// Answered with [`Answer::Metadata`].
+    Metadata,
+    /// Synced. Replaces the metadata, and sets the clock to `time`. No server may be using the store.
+    SetMetadata { metadata: Box<Metadata>, time: Timestamp },
+    /// Answered with [`Answer::Rotation`].
+    Rotation,
+    /// Answered with [`Contents`].
     Contents { from: Option<Bytes> },
     /// Answered with a [`Profile`].
     Inspect { device: DeviceId, page_bytes: usize },
@@ -193,6 +219,8 @@ pub enum Attendant {
 pub struct Portions([u64; 4]);
 
 impl Portions {
+    pub const ALL: Self = Self([u64::MAX; 4]);
+
     pub fn insert(&mut self, first_byte: u8) {
         self.0[usize::from(first_byte / 64)] |= 1 << (first_byte % 64);
     }
@@ -324,6 +352,9 @@ pub enum Answer {
     SenderKey(Bytes),
     Run(Run),
     Backlog(Backlog),
+    Metadata(Box<Metadata>),
+    /// Since when every server has made credentials with this one's secret. Only one of them is told.
+    Rotation(Option<Timestamp>),
     Contents(Box<Contents>),
     Profile(Box<Profile>),
     Shelved(Vec<(u128, Bytes)>),
@@ -373,7 +404,7 @@ impl Refusal {
 #[derive(Debug, Default)]
 pub struct Page {
     pub mail: Vec<Mail>,
-    /// Where the next page starts.
+    /// Where the next page starts. A last page goes past mail that has gone too, so that late word of it is ignored.
     pub through: MessageId,
     pub more: bool,
     pub wake: Option<Box<WakeAddress>>,
@@ -392,6 +423,8 @@ pub enum Notice {
     Recheck(DeviceId),
     RecheckAll(Box<Portions>),
     Disconnect(DeviceId),
+    /// The store has lost its data and has started afresh, so connected devices must register again.
+    DisconnectAll,
     /// Another node may have changed a monitor, or who attends it.
     MonitorsChanged,
     Wake(DeviceId, Wake),
@@ -426,9 +459,4 @@ pub trait Outlet: Send {
 
     /// Wakes whoever has been sent something since the last call.
     fn flush(&mut self);
-}
-
-/// How often a connected device is touched, given how long one may be absent. A store allows for the lag.
-pub fn touch_interval(absence: std::time::Duration) -> std::time::Duration {
-    (absence / 128).max(2 * crate::model::Tick::LENGTH)
 }

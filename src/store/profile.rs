@@ -54,6 +54,8 @@ pub struct Holding {
 pub struct Contents {
     pub devices: Vec<DeviceId>,
     pub streams: Vec<Stream>,
+    /// Whether it met a broadcast that has yet to reach everyone.
+    pub is_fanning_out: bool,
     /// Where to go on, unless this is the end.
     pub next: Option<Bytes>,
 }

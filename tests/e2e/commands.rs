@@ -1,11 +1,12 @@
 //! The commands, as a user runs them.
 
 use std::fs::{self, File};
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
+use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::harness::{Device, Mode, Server, eventually, rouse};
+use crate::harness::{Device, Mode, PATIENCE, Server, eventually, rouse};
 
 in_every_mode! {
     device_and_send_deliver_a_notification_live_and_later,
@@ -15,7 +16,15 @@ in_every_mode! {
 /// The one line with which a command fails.
 #[track_caller]
 pub fn failure(command: &mut Command) -> String {
-    let output = command.output().unwrap();
+    let mut child =
+        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn().unwrap();
+    let deadline = Instant::now() + PATIENCE;
+    while child.try_wait().unwrap().is_none() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+    // A server that should have been refused would run for ever.
+    _ = child.kill();
+    let output = child.wait_with_output().unwrap();
     let error = String::from_utf8(output.stderr).unwrap();
     assert_eq!((output.status.code(), error.lines().count()), (Some(1), 1), "{error}");
     error

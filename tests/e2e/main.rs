@@ -26,6 +26,7 @@ mod boundaries;
 mod certificates;
 mod channel;
 mod churn;
+mod clock;
 mod cluster;
 mod commands;
 mod delivery;

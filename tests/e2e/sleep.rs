@@ -152,3 +152,21 @@ fn a_device_that_returns_with_no_address_is_not_woken() {
     eventually("the datagram is counted", || server.metric("wakeups_total") == 1);
     radio.expect_no_datagram();
 }
+
+#[test]
+fn a_sleeper_is_woken_before_it_would_be_forgotten_and_forgotten_only_if_it_does_not_answer() {
+    let server = Server::start(Mode::ANY, &format!("limits.absence = '3s'\n{}", settings("'10m'")));
+    let (dead, alive) = (Radio::on("127.0.0.1"), Radio::on("127.0.0.1"));
+    let ((token, path), (_, dead_path)) = (alive.sleeper(&server), dead.sleeper(&server));
+    let is_gone = |path: &str| Sender::to(&server).post(path, "", json!({"ttl": 0})).status == 404;
+    eventually("the one that does not answer is forgotten", || {
+        alive.expect_datagram();
+        let mut device = Device::connect(&server, &token);
+        device.sign_in(alive.offer("7"));
+        assert_eq!(device.expect_close(), 4774);
+        server.admin().request("POST", "/api/lookup", "", format!("{}{dead_path}", server.url())).status
+            == 404
+    });
+    (0..4).for_each(|_| dead.expect_datagram());
+    assert!(is_gone(&dead_path) && !is_gone(&path));
+}

@@ -66,7 +66,7 @@ impl Bench {
     fn run(&mut self, verdicts: &[Verdict]) -> Vec<u32> {
         let (mut sent, mut next) = (Vec::new(), Some(self.now.tick));
         while let Some(tick) = next {
-            self.now = Now { tick, time: Timestamp(0) + tick.start() };
+            self.now = Now::at(tick, Timestamp(0) + tick.start());
             let dispatches = self.dispatches();
             next = if dispatches.is_empty() { self.waker.next_due(self.now) } else { Some(tick) };
             for dispatch in dispatches {

@@ -1,8 +1,13 @@
 //! Names the counters for Prometheus.
 
+use std::fmt;
+use std::sync::Arc;
+
 use axum::http::HeaderMap;
 use axum::response::Response;
+use prometheus_client::collector::Collector;
 use prometheus_client::encoding::text::{encode, encode_registry};
+use prometheus_client::encoding::{DescriptorEncoder, EncodeMetric};
 use prometheus_client::metrics::counter::{ConstCounter, Counter};
 use prometheus_client::metrics::family::Family;
 use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
@@ -11,6 +16,7 @@ use prometheus_client::registry::Registry;
 use super::exposition;
 use super::vitals::{Process, Vitals};
 use crate::counters::{Counters, Denial, Outcome, Speech, Stanza, Totals};
+use crate::model::Secrets;
 use crate::protocols::channel::line::Role;
 
 /// A relay and a wake-up proxy have no `vitals`, and leave out what only a server has.
@@ -69,7 +75,17 @@ fn register_clients(registry: &mut Registry, totals: &Totals) {
     }
     registry.register("devices", "Devices that are signed in, by dialect and state", devices);
     let waking = gauge(totals.sum(|all| &all.waking));
-    registry.register("devices_waking", "Sleeping devices with a wake-up still to come", waking);
+    registry.register("devices_waking", "Devices with a wake-up or a retry scheduled", waking);
+    let to_rekey = gauge(totals.sum(|all| &all.sleepers_to_rekey));
+    registry.register(
+        "devices_to_rekey",
+        "Sleeping channel devices whose key a retired secret made",
+        to_rekey,
+    );
+    let steps = ConstCounter::new(totals.sum(|all| &all.clock_steps));
+    registry.register("clock_steps", "Steps of the host's clock, or in a cluster of Redis's", steps);
+    let skew = ConstGauge::new(totals.sum(|all| &all.clock_skew_ms) as f64 / 1000.0);
+    registry.register("clock_skew_seconds", "How far the host's clock is from Redis's, either way", skew);
     let sign_ins = totals.by(Speech::LABELLED, |all, speech| &all.sign_ins[speech as usize]);
     registry.register("sign_ins", "Devices that have signed in, by dialect", labelled("dialect", sign_ins));
     let drops = ConstCounter::new(totals.sum(|all| &all.drops));
@@ -100,6 +116,27 @@ fn register_vitals(registry: &mut Registry, vitals: &Vitals) {
     registry.register("wakeup_network_sent", "Datagrams sent and calls accepted, by network", sent);
     let due = gauges("network", vitals.networks.iter().map(|network| (&network.name, network.due)));
     registry.register("wakeup_network_due", "Wake-ups that wait for a network's rate or proxy", due);
+}
+
+/// Says who still depends on a retired secret.
+pub struct RetiredUses(pub Arc<Secrets>);
+
+impl Collector for RetiredUses {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let uses = Family::<[(&str, String); 2], Counter>::default();
+        for (secret, credential, count) in self.0.retired_uses() {
+            uses.get_or_create(&[("secret", secret.to_string()), ("credential", credential.into())])
+                .inc_by(count);
+        }
+        let help = "Credentials that a retired secret has opened, by its place among those.";
+        uses.encode(encoder.encode_descriptor("rouse_retired_secret_uses", help, None, uses.metric_type())?)
+    }
+}
+
+impl fmt::Debug for RetiredUses {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        f.write_str("RetiredUses")
+    }
 }
 
 pub fn links(totals: &Totals) -> impl Iterator<Item = (&'static str, u64)> {

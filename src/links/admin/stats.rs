@@ -15,7 +15,7 @@ use crate::wire::json::{self, Object};
 pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
     let (totals, vitals) = (&admin.totals, Vitals::read(&admin));
     api::object(|stats| {
-        stats.text("version", env!("CARGO_PKG_VERSION")).number("time", Clock::start().now().time.0);
+        stats.text("version", env!("CARGO_PKG_VERSION")).number("time", Clock::start().now().calendar.0);
         stats.boolean("ready", vitals.trouble.is_none()).optional("trouble", vitals.trouble.as_deref());
         if let Some(Process { resident_bytes, cpu, started_at }) = Process::read() {
             stats.object("process", |process| {

@@ -84,7 +84,7 @@ pub struct Process {
 }
 
 /// Forced as an admin port opens. `/proc` has it too, but a hardened service cannot see the time of boot.
-pub static STARTED_AT: LazyLock<Timestamp> = LazyLock::new(|| Clock::start().now().time);
+pub static STARTED_AT: LazyLock<Timestamp> = LazyLock::new(|| Clock::start().now().calendar);
 
 impl Process {
     /// `None` where there is no `/proc`.

@@ -86,7 +86,7 @@ impl Caller {
         }
         monitors.asker.tell(Request::Trim { stream: self.entry.stream(), before: block.end }).await;
         monitors.counters.monitors.sent.add(block.events.into());
-        let now = Some(monitors.clock.now().time);
+        let now = Some(monitors.clock.now().calendar);
         self.entry.change(|state| {
             state.last_connect = if state.is_active { state.last_connect } else { now };
             (state.is_active, state.last_sent, state.last_error) = (true, now, None);

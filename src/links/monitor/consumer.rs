@@ -49,7 +49,9 @@ impl Consumer {
         let definition = entry.definition();
         let reader = Reader::open(monitors, entry, definition.replays).await?;
         monitors.asker.ask(Request::Attend { monitor: entry.id, attendance: Attendance::Take }).await?;
-        entry.change(|state| (state.is_active, state.last_connect) = (true, Some(monitors.clock.now().time)));
+        entry.change(|state| {
+            (state.is_active, state.last_connect) = (true, Some(monitors.clock.now().calendar))
+        });
         let (monitors, entry, (window, received)) = (monitors.clone(), entry.clone(), Default::default());
         Ok((Self { monitors, entry, awaits_acks: definition.awaits_acks, window, received }, reader))
     }
@@ -104,7 +106,7 @@ impl Consumer {
                 self.acknowledge(id);
             }
             self.monitors.counters.monitors.sent.add(block.events.into());
-            self.entry.change(|state| state.last_sent = Some(self.monitors.clock.now().time));
+            self.entry.change(|state| state.last_sent = Some(self.monitors.clock.now().calendar));
         }
     }
 

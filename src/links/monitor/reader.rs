@@ -45,7 +45,7 @@ impl Reader {
     }
 
     pub async fn next_block(&mut self) -> Block {
-        let clock = self.monitors.clock;
+        let clock = self.monitors.clock.clone();
         // However much is ready, the thread's other tasks get a turn between blocks.
         tokio::task::yield_now().await;
         loop {

@@ -53,7 +53,7 @@ impl Pump {
         asker: Asker,
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
-        let clock = Clock::start();
+        let clock = asker.clock.clone();
         Ok(Self {
             hub: Hub::new(settings.clone(), sockets.identity, counters.clone(), clock.now()),
             clock,

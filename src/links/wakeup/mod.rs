@@ -5,6 +5,7 @@ mod carrier;
 mod listen;
 mod networks;
 mod radio;
+mod rekey;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,10 +16,12 @@ pub use self::listen::Station;
 use self::networks::Networks;
 pub use self::networks::{Roster, Switchboard};
 use self::radio::Radio;
+use self::rekey::rekey_sleepers;
+use super::asker::Asker;
 use crate::config::Settings;
 use crate::counters::{Counters, Totals};
 use crate::delivery::{Verdict, Waker};
-use crate::model::{Clock, DeviceId};
+use crate::model::DeviceId;
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::store::{Job, Wake};
 
@@ -43,11 +46,12 @@ impl Link {
         Ok(Self { networks, notices, switchboard, switches })
     }
 
-    pub async fn run(mut self, jobs: Arc<Queue<Job>>, counters: Arc<Counters>) {
+    pub async fn run(mut self, asker: Asker, counters: Arc<Counters>) {
+        tokio::spawn(rekey_sleepers(self.networks.roster.settings.clone(), asker.clone(), counters.clone()));
+        let Asker { jobs, clock, .. } = asker;
         let bell = self.switchboard.bell.clone();
         let mut waker =
             Waker::new(self.networks.roster.settings.clone(), self.networks.roster.coverage.clone());
-        let clock = Clock::start();
         self.networks.watch(&bell);
         let radio = Radio::new(counters.clone());
         // The waker bounds the calls under way, and so this too.

@@ -106,7 +106,7 @@ impl Connection {
         let sites = shared.site.subscribe();
         let site = sites.borrow().clone();
         Self {
-            clock: Clock::start(),
+            clock: shared.asker.clock.clone(),
             input,
             output,
             reader: Reader::new(site.settings.limits.nesting),

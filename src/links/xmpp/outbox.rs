@@ -11,7 +11,7 @@ use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
 use crate::links::asker::Asker;
-use crate::model::{Clock, Stream};
+use crate::model::Stream;
 use crate::protocols::gcm::receipt;
 use crate::protocols::gcm::upstream::{Dealer, Errand, Seat};
 use crate::store::{Answer, Request};
@@ -57,7 +57,7 @@ impl Outbox {
                 continue;
             };
             if let Ok(Answer::Run(mut run)) = asker.ask(Request::Read { stream, from, most }).await {
-                let now = Clock::start().now().time;
+                let now = asker.clock.now();
                 for (_, item) in &mut run.items {
                     receipt::date(item, ttl, now);
                 }

@@ -96,6 +96,10 @@ fn auth(protocols: &Protocols, helo: &mut Helo, credentials: &str, out: &mut Fra
         None => return Step::Close(CloseReason::Malformed),
         Some(Some((id, Standing::Current))) => (id, false),
         Some(Some((old, Standing::Retired))) => (old.successor(), true),
+        Some(None) if site.secrets.is_incomplete() => {
+            write_retry(out);
+            return Step::Close(CloseReason::SecretMissing);
+        }
         Some(None) => {
             out.parts(&["AUTH:INVALID"]);
             helo.wrong_keys += 1;
@@ -173,7 +177,7 @@ fn change(
         return Some(Step::Done);
     }
     if check(site, old, key).is_none() {
-        changes::write_answer(name, "INVALID", out);
+        changes::write_answer(name, if site.secrets.is_incomplete() { "NACK" } else { "INVALID" }, out);
     } else if built_in(name).is_some() {
         // Its subscriptions and mail are the new id's already.
         changes::write_answer(name, "ACK", out);

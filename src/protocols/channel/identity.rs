@@ -25,6 +25,11 @@ impl ChannelId {
         Self(id)
     }
 
+    /// Whether the store's id can be a channel's. One in 256 of other devices' ids looks so too.
+    pub fn may_be(device: DeviceId) -> bool {
+        Self(device.0).generation() == 0
+    }
+
     pub fn read(text: &str) -> Option<Self> {
         hex_id(text).map(Self)
     }

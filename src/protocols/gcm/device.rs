@@ -8,7 +8,7 @@ use super::registration::{Registration, TOPIC_PREFIX, TOPIC_RULE, topic_address}
 use super::{ID_BYTES_MAX, stream_of, upstream};
 use crate::counters::Outcome;
 use crate::delivery::Feed;
-use crate::model::{DeviceId, Item, Mail, MessageId};
+use crate::model::{DeviceId, Item, Mail, MessageId, Secrets};
 use crate::protocols::{self, Frames, Opening, Protocols, Site, Step, channel, status_of};
 use crate::store::{Answer, Refusal, Reply, Request};
 use crate::wire::json::{Object, Value};
@@ -145,6 +145,7 @@ fn own_registration<'a>(
     match Registration::open(site, id) {
         Some((registration, _)) if registration.device == device => Ok((id, registration)),
         Some(_) => Err((403, "registration_id is another device's")),
+        None if site.secrets.is_incomplete() => Err((503, Secrets::INCOMPLETE)),
         None => Err((400, "registration_id is not one that this server issued")),
     }
 }
@@ -163,7 +164,7 @@ fn upstream(
     if data.bytes() > site.settings.limits.payload.bytes() {
         return Err(Failure::TooBig);
     }
-    let expires_at = *now + payload::time_to_live(frame, &site.settings.limits)?.max(UPSTREAM_TTL_MIN);
+    let expires_at = now.time + payload::time_to_live(frame, &site.settings.limits)?.max(UPSTREAM_TTL_MIN);
     let (payload, data) = upstream::message(from, &registration.category, &message_id, &data);
     Ok(Request::Upstream {
         app: registration.into_app().into(),

@@ -130,6 +130,7 @@ fn open(
 ) -> Result<(Registration, Standing), Failure> {
     match Registration::open(site, id) {
         None if id.is_empty() => Err(Failure::NoTarget),
+        None if site.secrets.is_incomplete() => Err(Failure::SecretMissing),
         None => Err(Failure::BadRegistration),
         Some((registration, _)) if registration.sender != sender.id => Err(Failure::OtherSender),
         Some((registration, _)) if only.is_some_and(|only| only != registration.category) => {

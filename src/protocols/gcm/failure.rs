@@ -1,5 +1,6 @@
 //! Why a message is not taken, and what each interface calls that.
 
+use crate::model::Secrets;
 use crate::store::Refusal;
 
 pub const JSON_RULE: &str = "JSON_PARSING_ERROR: send one JSON object, no deeper than limits.nesting, with no half of a surrogate pair";
@@ -10,6 +11,8 @@ pub enum Failure {
     Invalid(String),
     NoTarget,
     BadRegistration,
+    /// The id does not open here, but may on another node.
+    SecretMissing,
     OtherSender,
     OtherPackage,
     TooBig,
@@ -46,7 +49,7 @@ impl Failure {
             Self::Refused(Refusal::FanOutBehind) => {
                 ("TOPICS_MESSAGE_RATE_EXCEEDED", "TopicsMessageRateExceeded")
             }
-            Self::Refused(_) => ("SERVICE_UNAVAILABLE", "Unavailable"),
+            Self::Refused(_) | Self::SecretMissing => ("SERVICE_UNAVAILABLE", "Unavailable"),
             Self::Draining => ("CONNECTION_DRAINING", "Unavailable"),
             Self::BadAck => ("BAD_ACK", "InvalidParameters"),
         }
@@ -59,6 +62,7 @@ impl Failure {
             Self::BadRegistration => {
                 "this server did not issue that registration id; check that it was stored whole"
             }
+            Self::SecretMissing => Secrets::INCOMPLETE,
             Self::OtherSender => "that registration id is another sender's",
             Self::OtherPackage => "that registration id is not of the app in restricted_package_name",
             Self::TooBig => "the keys and values of data and notification are over limits.payload",

@@ -40,7 +40,7 @@ pub fn post(protocols: &mut Protocols, head: &Head, body: &mut [u8]) -> Result<H
     let document = json
         .object(converted.as_deref_mut().unwrap_or(body))
         .ok_or_else(|| plain(Status::BAD_REQUEST, JSON_RULE))?;
-    let (sending, request) = Sending::begin(site, sender, document.root(), None, *now)
+    let (sending, request) = Sending::begin(site, sender, document.root(), None, now.time)
         .map_err(|failure| plain(Status::BAD_REQUEST, failure.description()))?;
     let pending = Pending { sending, is_form };
     Ok(match request {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::DOMAIN;
-use crate::model::{Item, Timestamp};
+use crate::model::{Item, Now, Timestamp};
 use crate::wire::json;
 
 /// How a receipt's JSON begins, and no upstream message's.
@@ -17,7 +17,7 @@ const BEFORE_TIME: &str = r#","message_sent_timestamp":""#;
 /// How far the store's clock may be ahead of this node's.
 const CLOCK_ERROR: Duration = Duration::from_secs(60);
 
-/// Until [`date`] corrects it, its time is that at which the message was accepted.
+/// Until [`date`] corrects it, its time is that at which the message was accepted, by the store's clock.
 pub(super) fn write(registration_id: &str, category: &str, message_id: &str, now: Timestamp) -> Bytes {
     let mut text = Vec::new();
     json::write_object(&mut text, |fields| {
@@ -34,7 +34,7 @@ pub(super) fn write(registration_id: &str, category: &str, message_id: &str, now
 ///
 /// The store set it to expire `ttl` after that. If `limits.ttl` has changed since, the result may be a time that
 /// cannot be right, and the time of acceptance stays. Receipts of earlier releases have none.
-pub fn date(item: &mut Item, ttl: Duration, now: Timestamp) {
+pub fn date(item: &mut Item, ttl: Duration, now: Now) {
     let text = str::from_utf8(&item.payload).ok().filter(|text| text.starts_with(START));
     let Some(unclosed) = text.and_then(|text| text.strip_suffix("}}")) else { return };
     let (members, accepted_at) = match unclosed.rsplit_once(BEFORE_TIME) {
@@ -42,9 +42,10 @@ pub fn date(item: &mut Item, ttl: Duration, now: Timestamp) {
         None => (unclosed, None),
     };
     let acknowledged_at = item.expires_at.0.saturating_sub(ttl.as_millis().try_into().unwrap_or(u64::MAX));
-    let possible = accepted_at.unwrap_or(1)..=(now + CLOCK_ERROR).0;
+    let possible = accepted_at.unwrap_or(1)..=(now.time + CLOCK_ERROR).0;
     let time =
-        if possible.contains(&acknowledged_at) { acknowledged_at } else { accepted_at.unwrap_or(now.0) };
+        if possible.contains(&acknowledged_at) { acknowledged_at } else { accepted_at.unwrap_or(now.time.0) };
+    let Timestamp(time) = now.calendar_at(Timestamp(time));
     item.payload = format!("{members}{BEFORE_TIME}{time}\"}}}}").into();
 }
 
@@ -61,7 +62,7 @@ mod tests {
     fn read(payload: impl Into<Bytes>, ttl: Duration) -> Value {
         let stored_at = ACCEPTED_AT + DAY / 24;
         let mut item = Item { expires_at: stored_at + 30 * DAY, payload: payload.into() };
-        date(&mut item, ttl, stored_at + DAY);
+        date(&mut item, ttl, Now::at(Default::default(), stored_at + DAY));
         serde_json::from_slice(&item.payload).unwrap()
     }
 

@@ -79,7 +79,7 @@ impl Batcher {
             let is_replayed = position < self.live_from;
             document::write_event(&mut self.messages, self.format, &recorded, is_replayed);
             (self.events, self.end) = (self.events + 1, position + 1);
-            let due = now.tick_at(recorded.at.min(now.time) + self.duration);
+            let due = now.tick_at(now.time + self.duration.saturating_sub(now.calendar.since(recorded.at)));
             self.due.get_or_insert(if is_replayed { now.tick } else { due });
         }
         Some(self.finish())
@@ -124,7 +124,7 @@ mod tests {
 
     /// The size and the end of each block that is ready after so many seconds.
     fn blocks(batcher: &mut Batcher, seconds: u32) -> Vec<(u16, Position)> {
-        let now = Now { tick: Tick(10 * seconds), time: Timestamp(1000 * u64::from(seconds)) };
+        let now = Now::at(Tick(10 * seconds), Timestamp(1000 * u64::from(seconds)));
         std::iter::from_fn(|| batcher.poll_block(now)).map(|block| (block.events, block.end)).collect()
     }
 

@@ -2,7 +2,7 @@
 
 use super::{Url, key, token};
 use crate::delivery::Feed;
-use crate::model::{Address, CloseReason, DeviceId, Mail, MessageId, Service};
+use crate::model::{Address, CloseReason, DeviceId, Mail, MessageId, Secrets, Service};
 use crate::protocols::{self, Dialect, Frames, Opening, Site, Step, status_of, wake_address};
 use crate::store::{Answer, Reply, Request, WakeChange};
 use crate::wire::json::{self, Object, Value};
@@ -130,14 +130,18 @@ fn identify(site: &Site, signed_in: Option<DeviceId>, uatoken: Value) -> Result<
     } else {
         uatoken.text().and_then(|text| token::device_of(site, text))
     };
-    let invalid = || Error::new(401, "Token is not valid for this server");
+    let (code, text, reason) = if site.secrets.is_incomplete() {
+        (503, Secrets::INCOMPLETE, CloseReason::SecretMissing)
+    } else {
+        (401, "Token is not valid for this server", CloseReason::BadCredential)
+    };
     match (named, signed_in) {
         (Some(named), Some(current)) if named != current => {
             Err(Error::new(403, "Another device is signed in on this connection"))
         }
         (Some(named), _) => Ok(named),
-        (None, Some(_)) => Err(invalid()),
-        (None, None) => Err(invalid().closing(CloseReason::BadCredential)),
+        (None, Some(_)) => Err(Error::new(code, text)),
+        (None, None) => Err(Error::new(code, text).closing(reason)),
     }
 }
 

@@ -36,7 +36,7 @@ pub fn post(protocols: &mut Protocols, token: &str, body: &mut [u8]) -> Handling
     };
     let address = Address { service: Service::Notify, digest };
     let notification = match protocols.json.object(body) {
-        Some(document) => read(document.root(), address, &protocols.site.settings.limits, protocols.now),
+        Some(document) => read(document.root(), address, &protocols.site.settings.limits, protocols.now.time),
         None => Err(invalid("send one JSON object, no deeper than limits.nesting")),
     };
     match notification.map(|notification| publish(protocols, notification)) {

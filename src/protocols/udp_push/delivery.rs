@@ -62,7 +62,7 @@ impl<T> Hub<T> {
         let forwards = !delivery.is_from_peer && self.settings.distribution == Distribution::Event;
         if forwards && delivery.forwarded < event.users().len() && self.has_peers() {
             let (package, users) =
-                package::push_sync(event, delivery.forwarded, self.stamps.next(self.now.time));
+                package::push_sync(event, delivery.forwarded, self.stamps.next(self.now.calendar));
             self.tell_peers(&package, Kind::PushSync);
             delivery.forwarded += users;
             return Some(delivery);

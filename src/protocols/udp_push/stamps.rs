@@ -35,7 +35,7 @@ impl Stamps {
     }
 
     pub fn is_copy(&mut self, event: &Event, stamp: Timestamp, now: Now) -> bool {
-        if stamp.since(now.time).max(now.time.since(stamp)) > SKEW_MAX {
+        if stamp.since(now.calendar).max(now.calendar.since(stamp)) > SKEW_MAX {
             return false;
         }
         while let Some(&(until, hash)) = self.oldest_first.front()

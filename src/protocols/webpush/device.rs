@@ -202,7 +202,13 @@ pub fn resume(
     let (message_type, channel, endpoint) = match awaiting {
         Awaiting::Known(hello) => {
             return match reply {
-                Ok(Answer::Device(device)) => sign_in(*device, hello),
+                Ok(Answer::Device(device)) => {
+                    protocols.site.secrets.count_uaid(hello.uaid, *device);
+                    sign_in(*device, hello)
+                }
+                Err(Refusal::Unknown) if protocols.site.secrets.is_incomplete() => {
+                    Step::Close(CloseReason::SecretMissing)
+                }
                 Err(Refusal::Unknown) => sign_in_anew(protocols, hello),
                 // A new uaid would make the browser drop every subscription that it has.
                 _ => Step::Close(CloseReason::StoreUnavailable),

@@ -41,8 +41,11 @@ pub fn refused(refusal: Refusal) -> Response {
     if refusal == Refusal::Unknown {
         return Errno::Unsubscribed.because("The device has unsubscribed; delete this subscription");
     }
-    let message = format!("Send it again after Retry-After: {}", refusal.cause());
-    Errno::TryLater.response(status_of(refusal), &message).retry_later()
+    try_later(status_of(refusal), refusal.cause())
+}
+
+pub fn try_later(status: Status, cause: &str) -> Response {
+    Errno::TryLater.response(status, &format!("Send it again after Retry-After: {cause}")).retry_later()
 }
 
 pub fn refuse(problem: &Problem) -> Response {

@@ -4,9 +4,9 @@ use base64::display::Base64Display;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
 use super::endpoint::{self, Endpoint};
-use super::error::{Errno, refused};
+use super::error::{Errno, refused, try_later};
 use super::{encryption, headers};
-use crate::model::{CollapseKey, DeviceId, Message};
+use crate::model::{CollapseKey, DeviceId, Message, Secrets};
 use crate::protocols::{self, Handling, Protocols, Site};
 use crate::store::{Answer, Reply, Request};
 use crate::wire::http::{Head, Response, Status};
@@ -19,8 +19,9 @@ pub enum Pending {
 
 pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> Result<Handling, Response> {
     let Protocols { site, vapid, json, now, .. } = protocols;
-    let Endpoint { device, since, channel, key } = Endpoint::open(site, path).ok_or_else(not_ours)?;
-    match (key, vapid.check(head, json, *now).map_err(|message| Errno::Vapid.because(&message))?) {
+    let Endpoint { device, since, channel, key } =
+        Endpoint::open(site, path).ok_or_else(|| not_ours(site))?;
+    match (key, vapid.check(head, json, now.calendar).map_err(|message| Errno::Vapid.because(&message))?) {
         (Some(_), None) => {
             return Err(Errno::Vapid
                 .because("This subscription needs VAPID; send Authorization: vapid t=<JWT>, k=<key>"));
@@ -52,7 +53,7 @@ pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> 
     });
     let message = Message {
         address: channel.address,
-        expires_at: if ttl.is_zero() { Message::LIVE_ONLY } else { *now + ttl },
+        expires_at: if ttl.is_zero() { Message::LIVE_ONLY } else { now.time + ttl },
         urgency: headers::urgency(head)?,
         collapse_key: headers::topic(head)?.map(|topic| CollapseKey::of(&channel.address, topic)),
         payload: payload.into(),
@@ -64,7 +65,7 @@ pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> 
 }
 
 pub fn withdraw(site: &Site, token: &str) -> Result<Handling, Response> {
-    let (device, id) = endpoint::open_message(site, token).ok_or_else(not_ours)?;
+    let (device, id) = endpoint::open_message(site, token).ok_or_else(|| not_ours(site))?;
     Ok(ask(Request::Withdraw { device, id }, Pending::Withdrawal))
 }
 
@@ -83,6 +84,9 @@ fn ask(request: Request, pending: Pending) -> Handling {
     Handling::Ask(request, protocols::Pending::WebPush(pending))
 }
 
-fn not_ours() -> Response {
+fn not_ours(site: &Site) -> Response {
+    if site.secrets.is_incomplete() {
+        return try_later(Status::UNAVAILABLE, Secrets::INCOMPLETE);
+    }
     Errno::NotOurToken.because("This server did not issue that URL; check that it was stored whole")
 }

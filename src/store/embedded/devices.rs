@@ -5,16 +5,25 @@ use super::ledger::Ledger;
 use super::records::{Device, Key};
 use crate::config::Wakeup;
 use crate::model::{Detail, DeviceId, Kind, MessageId, Service, Urgency};
+use crate::store::absence::CheckIns;
 use crate::store::{
     Answer, Attempts, Held, Notice, Refusal, Reply, Rest, Selection, Wake, WakeChange, touch_interval,
 };
 
 impl Device {
-    /// Ends a round of wake-ups once the mail that it was for has gone.
+    /// Ends a round of wake-ups once the mail that it was for has gone. A check-in needs no mail.
     pub fn settle_wake(&mut self) {
-        if matches!(self.rest, Rest::Waking(_)) && !self.mailbox.has_wanted(Urgency::WAKES) {
+        let is_owed_check_in = self.check_ins.count > 0 && self.awaits_first_datagram();
+        if matches!(self.rest, Rest::Waking(_))
+            && !is_owed_check_in
+            && !self.mailbox.has_wanted(Urgency::WAKES)
+        {
             self.rest = Rest::Asleep;
         }
+    }
+
+    pub fn awaits_first_datagram(&self) -> bool {
+        matches!(self.rest, Rest::Waking(Attempts { count: 0, .. }))
     }
 }
 
@@ -148,7 +157,8 @@ impl Ledger {
         if record.mailbox.has_wanted(Urgency::VeryLow) {
             return Ok(Err(Refusal::MailWaiting));
         }
-        self.save(device, &Device { seen_at: self.now.time, rest: Rest::Asleep, ..record })?;
+        let check_ins = CheckIns::default();
+        self.save(device, &Device { seen_at: self.now.time, rest: Rest::Asleep, check_ins, ..record })?;
         self.note(device, Kind::Asleep, || Detail::None)?;
         Ok(Ok(Answer::Done))
     }

@@ -10,7 +10,9 @@ use crate::config::SecretKey;
 use crate::model::random;
 
 /// Covers everything in the directory. Raise it with any change to `records`, and migrate.
-const FORMAT: u32 = 1;
+///
+/// Format 1 lacks the metadata and devices' check-ins. Its times are the calendar's, as a new timeline's are.
+const FORMAT: u32 = 2;
 
 const FORMAT_FILE: &str = "format";
 const SECRET_FILE: &str = "secret";
@@ -54,9 +56,11 @@ impl Directory {
                     path.display()
                 ));
             }
-            None if !directory.store().exists() => {
-                directory.write(FORMAT_FILE, &format!("{FORMAT}\n")).map_err(unusable)?;
+            Some(Ok(1)) => {
+                directory.write_format().map_err(unusable)?;
+                tracing::info!("migrated {} from format 1 to {FORMAT}", path.display());
             }
+            None if !directory.store().exists() => directory.write_format().map_err(unusable)?,
             _ => return Err(format!("{} is missing or damaged; restore it from a backup", file.display())),
         }
         Ok(directory)
@@ -114,6 +118,10 @@ impl Directory {
     /// Makes the names in the directory durable.
     pub(super) fn sync(&self) -> io::Result<()> {
         self.handle.sync_all()
+    }
+
+    fn write_format(&self) -> io::Result<()> {
+        self.write(FORMAT_FILE, &format!("{FORMAT}\n"))
     }
 
     fn lock(&self) -> io::Result<bool> {

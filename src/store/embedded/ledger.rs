@@ -1,4 +1,4 @@
-//! Carries out requests against the tables. It has no thread or clock of its own.
+//! Carries out requests against the tables. It has no thread of its own, and is handed the time.
 //!
 //! Its methods are in the files beside this one, a file for each subject.
 
@@ -13,8 +13,8 @@ use super::watches::Watches;
 use super::{Fault, Surroundings};
 use crate::config::Settings;
 use crate::counters::{Counters, Outcome};
-use crate::model::{MessageId, Now, Tick};
-use crate::store::{Answer, Attendance, Notice, Outlet, Refusal, Reply, Request, Ticket};
+use crate::model::{Clock, MessageId, Now, Tick};
+use crate::store::{Answer, Attendance, Metadata, Notice, Outlet, Refusal, Reply, Request, Ticket};
 
 /// Ids are reserved on disk this far ahead, since mail is sent to devices before it is synced.
 const ID_LEASE: u64 = 1 << 32;
@@ -22,6 +22,12 @@ const ID_LEASE: u64 = 1 << 32;
 pub struct Ledger {
     pub tables: Tables,
     pub now: Now,
+    /// To be set, not read: each pass is handed `now`.
+    pub clock: Clock,
+    pub metadata: Metadata,
+    /// When the timeline is next brought up to date, and next stored.
+    pub keep_time_at: Tick,
+    pub save_time_at: Tick,
     pub outlet: Box<dyn Outlet>,
     /// Answers that are given once the pending batch is synced.
     pub awaiting_sync: Vec<(Ticket, Answer)>,
@@ -39,15 +45,20 @@ pub struct Ledger {
 }
 
 impl Ledger {
-    /// The pending batch must be synced before the first request, since it reserves this run's ids.
+    /// A run must have begun. The pending batch must be synced before the first request, since it reserves this
+    /// run's ids.
     pub fn open(tables: Tables, space: Arc<Space>, around: &Surroundings, now: Now) -> Result<Self, Fault> {
         // Starting from the calendar too keeps ids apart after an old backup is restored.
         let ceiling = tables.get::<MessageId>(Key::ID_CEILING)?.unwrap_or_default();
-        let last_id = ceiling.0.max(now.time.0 << 20);
+        let last_id = ceiling.0.max(now.calendar.0 << 20);
         let mut ledger = Self {
             fan_outs: FanOuts::recover(&tables)?,
+            metadata: tables.get(Key::METADATA)?.ok_or(Fault::Damaged)?,
             tables,
             now,
+            clock: around.clock.clone(),
+            keep_time_at: now.tick,
+            save_time_at: now.tick,
             outlet: (around.outlet)(),
             awaiting_sync: Vec::new(),
             settings: around.settings.clone(),
@@ -61,6 +72,7 @@ impl Ledger {
             id_ceiling: last_id,
         };
         ledger.next_id()?;
+        ledger.keep_time()?;
         ledger.announce_versions()?;
         ledger.recover_watches()?;
         Ok(ledger)
@@ -161,6 +173,9 @@ impl Ledger {
             Request::Shelve { shelf, label, value } => self.shelve(shelf, label, value),
             Request::Browse { shelf, after } => self.browse(shelf, after),
             Request::Swap { shelf, label, old, new } => self.swap(shelf, label, old, new),
+            Request::Metadata => Ok(Ok(Answer::Metadata(self.metadata.clone().into()))),
+            Request::SetMetadata { metadata, time } => self.set_metadata(*metadata, time),
+            Request::Rotation => Ok(Ok(Answer::Rotation(self.metadata.secret.map(|secret| secret.since)))),
             Request::Contents { from } => self.contents(from),
             Request::Inspect { device, page_bytes } => self.inspect(device, page_bytes),
             Request::FindMail { device, id } => self.find_mail(device, id),

@@ -184,8 +184,9 @@ impl Ledger {
     pub fn page(&self, device: DeviceId, mailbox: &Mailbox, selection: Selection) -> Result<Page, Fault> {
         let Selection { services, after, through, below, page_bytes } = selection;
         let (mut page, mut bytes) = (Page { through: after, ..Page::default() }, 0);
+        let end = through.min(self.last_id()).max(after);
         if !mailbox.has_wanted(Urgency::VeryLow) {
-            return Ok(page);
+            return Ok(Page { through: end, ..page });
         }
         for entry in self.entries(device, mailbox, after) {
             let Entry { id, mut message, origin } = entry?;
@@ -202,13 +203,12 @@ impl Ledger {
             // What is passed over counts a little too, so that no page is a long search.
             bytes += if is_wanted { message.payload.len() } else { 0 } + ENTRY_OVERHEAD_BYTES;
             if bytes > page_bytes && page.through > after {
-                page.more = true;
-                break;
+                return Ok(Page { more: true, ..page });
             }
             page.mail.extend(is_wanted.then(|| Mail { id, message: message.into(), origin }));
             page.through = id;
         }
-        Ok(page)
+        Ok(Page { through: end, ..page })
     }
 
     pub fn fetch(&self, device: DeviceId, selection: Selection) -> Result<Reply, Fault> {

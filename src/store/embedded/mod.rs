@@ -19,6 +19,7 @@ mod inspection;
 mod janitor;
 mod ledger;
 mod mailbox;
+mod metadata;
 mod pass;
 mod planner;
 mod recent;
@@ -48,7 +49,9 @@ use crossbeam::sync::{Parker, Unparker};
 
 pub use directory::Directory;
 
+use super::metadata::UnknownSecret;
 use super::{Job, Surroundings};
+use crate::model::Clock;
 use crate::queue::Queue;
 
 const JOBS_MAX: usize = 4096;
@@ -70,6 +73,8 @@ enum Fault {
          with what is left, delete {})", watermark.display()
     )]
     Shortened { watermark: PathBuf },
+    #[error("{0}")]
+    Secret(#[from] UnknownSecret),
 }
 
 impl From<fjall::Error> for Fault {
@@ -91,6 +96,7 @@ struct Shared {
 
 pub struct Store {
     shared: Arc<Shared>,
+    clock: Clock,
     planner: parking_lot::Mutex<Option<JoinHandle<()>>>,
 }
 
@@ -105,20 +111,28 @@ impl Store {
             available: AtomicBool::new(true),
             stopping: AtomicBool::new(false),
         });
-        let path = directory.path().to_owned();
+        let (path, clock) = (directory.path().to_owned(), surroundings.clock.clone());
         let planner = planner::start(directory, surroundings, shared.clone(), parker).map_err(|fault| {
-            format!(
-                "cannot open the store in {}: {fault}; check the disk, or restore a backup",
-                path.display()
-            )
+            let cure = match (&fault, Directory::secret_file(&path)) {
+                (Fault::Secret(_), Some(file)) => {
+                    format!("; the one that rouse generated is in {}", file.display())
+                }
+                (Fault::Secret(_), None) => String::new(),
+                _ => "; check the disk, or restore a backup".into(),
+            };
+            format!("cannot open the store in {}: {fault}{cure}", path.display())
         })?;
-        Ok(Self { shared, planner: Some(planner).into() })
+        Ok(Self { shared, clock, planner: Some(planner).into() })
     }
 }
 
 impl super::Store for Store {
     fn jobs(&self) -> &Arc<Queue<Job>> {
         &self.shared.jobs
+    }
+
+    fn clock(&self) -> &Clock {
+        &self.clock
     }
 
     /// There is some from a disk error until the store has been reopened.

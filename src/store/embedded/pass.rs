@@ -25,7 +25,7 @@ const RECENT_FOR: Duration = Duration::from_millis(800);
 pub enum Next {
     AtOnce,
     /// When a job comes or a commit ends, or else at this tick.
-    Rest(Option<Tick>),
+    Rest(Tick),
 }
 
 impl Ledger {
@@ -38,6 +38,7 @@ impl Ledger {
         is_stopping: bool,
     ) -> Result<Next, Fault> {
         self.now = now;
+        self.keep_time()?;
         if now.tick >= self.age_at {
             self.tables.recent.age();
             self.age_at = now.tick + RECENT_FOR;
@@ -68,7 +69,11 @@ impl Ledger {
             self.sweep_step()?;
             self.sweep_streams()?;
         } else if !self.has_room() || jobs.may_sleep() {
-            return Ok(Next::Rest(may_work.then_some(sweep_due)));
+            return Ok(Next::Rest(if may_work {
+                sweep_due.min(self.keep_time_at)
+            } else {
+                self.keep_time_at
+            }));
         }
         Ok(Next::AtOnce)
     }

@@ -12,12 +12,12 @@ use super::disk::Disk;
 use super::inspection::{blame, check_manifests};
 use super::janitor::{Janitor, TRIM_AFTER};
 use super::ledger::Ledger;
+use super::metadata::{begin_run, host_uptime};
 use super::pass::{Next, refuse};
 use super::shredder::Shredder;
 use super::tables::{Medium, Tables};
 use super::watermark::Watermark;
 use super::{Directory, Fault, Shared, Surroundings};
-use crate::model::Clock;
 
 const REOPEN_AFTER: Duration = Duration::from_secs(2);
 
@@ -26,7 +26,6 @@ struct Planner {
     around: Surroundings,
     shared: Arc<Shared>,
     parker: Parker,
-    clock: Clock,
 }
 
 /// The store between an opening and a closing.
@@ -39,28 +38,36 @@ struct Open {
     shredder: Shredder,
 }
 
+#[derive(PartialEq)]
+enum Opening {
+    First,
+    /// The clock has been set, and is being read.
+    AfterFault,
+}
+
 pub fn start(
     directory: Directory,
     around: Surroundings,
     shared: Arc<Shared>,
     parker: Parker,
 ) -> Result<JoinHandle<()>, Fault> {
-    let planner = Planner { directory, around, shared, parker, clock: Clock::start() };
+    let planner = Planner { directory, around, shared, parker };
     let (opened, outcome) = crossbeam::channel::bounded(1);
     // Recovery runs on the planner's thread, which can later give back the memory that it took.
-    let thread =
-        std::thread::Builder::new().name("store-plan".into()).spawn(move || match planner.open() {
+    let thread = std::thread::Builder::new().name("store-plan".into()).spawn(move || {
+        match planner.open(Opening::First) {
             Ok(open) => {
                 _ = opened.send(Ok(()));
                 planner.run(open);
             }
             Err(fault) => _ = opened.send(Err(blame(&planner.directory.store(), &fault).unwrap_or(fault))),
-        })?;
+        }
+    })?;
     outcome.recv().unwrap_or(Err(Fault::Damaged)).map(|()| thread)
 }
 
 impl Planner {
-    fn open(&self) -> Result<Open, Fault> {
+    fn open(&self, opening: Opening) -> Result<Open, Fault> {
         let (path, cache_bytes) = (self.directory.store(), self.around.settings.embedded.cache.bytes());
         if !path.exists() {
             Watermark::expect_none(&self.directory.watermark())?;
@@ -71,8 +78,11 @@ impl Planner {
         let disk = Disk::open(&path, cache_bytes)?;
         let watermark = Arc::new(Watermark::open(&self.directory.watermark(), &disk)?);
         let janitor = Janitor::start(disk.clone(), watermark.clone(), path.clone(), &self.around)?;
-        let mut ledger =
-            Ledger::open(Tables::new(disk.clone()), janitor.space(), &self.around, self.clock.now())?;
+        let mut tables = Tables::new(disk.clone());
+        if opening == Opening::First {
+            begin_run(&mut tables, &self.around, self.around.clock.now(), host_uptime())?;
+        }
+        let mut ledger = Ledger::open(tables, janitor.space(), &self.around, self.around.clock.now())?;
         disk.commit(&ledger.tables.seal(), true)?;
         let committer = Committer::start(disk.clone(), &self.around, self.shared.planner.clone())?;
         Ok(Open { disk, watermark, ledger, committer, janitor, shredder: Shredder::start(path)? })
@@ -118,10 +128,10 @@ impl Planner {
                 ledger.tables.committed();
             }
             let submit = (!committer.is_busy()).then_some(|batch| committer.submit(batch));
-            match ledger.pass(self.clock.now(), &self.shared.jobs, submit, is_stopping)? {
+            match ledger.pass(self.around.clock.now(), &self.shared.jobs, submit, is_stopping)? {
                 Next::AtOnce => {}
                 Next::Rest(_) if is_stopping && !committer.is_busy() => return Ok(()),
-                Next::Rest(due) => self.rest(due.map_or(TRIM_AFTER, |due| self.clock.until(due))),
+                Next::Rest(due) => self.rest(self.around.clock.until(due)),
             }
         }
     }
@@ -142,7 +152,7 @@ impl Planner {
         while !self.shared.stopping.load(Ordering::SeqCst) {
             refuse(&self.shared.jobs, &mut *outlet);
             if Instant::now() >= retry_at {
-                match self.open() {
+                match self.open(Opening::AfterFault) {
                     Ok(open) => return Some(open),
                     Err(fault) => tracing::error!("cannot reopen the store: {fault}"),
                 }

@@ -17,6 +17,7 @@
 //! | `l` shelf label      | `Bytes`, whose layout the shelf's link gives               |
 //! | `w` monitor          | `Watch`, and whether a consumer attends it                 |
 //! | `v`                  | `Versions`                                                 |
+//! | `t`                  | `Metadata`                                                 |
 //! | `i`                  | `MessageId`: above every id that has been given out        |
 //! | `}`, in each keyspace | `u64`: the watermark                                      |
 //! | `~`, in each keyspace | `u64`: about how many of its bytes a compaction would free |
@@ -31,6 +32,7 @@ use crate::model::{
     Address, CollapseKey, DeviceId, Message, MessageId, Origin, Position, Stream, Timestamp, Urgency,
     WakeAddress,
 };
+use crate::store::absence::CheckIns;
 use crate::store::{Rest, Shelf};
 
 /// Records that change at a like pace share a keyspace, so that compacting one kind leaves the others be.
@@ -72,6 +74,7 @@ impl Key {
     pub const SHELVES: Self = Self::kind(b'l');
     pub const WATCHES: Self = Self::kind(b'w');
     pub const VERSIONS: Self = Self::kind(b'v');
+    pub const METADATA: Self = Self::kind(b't');
     pub const ID_CEILING: Self = Self::kind(b'i');
     pub const WATERMARK: Self = Self::kind(b'}');
     pub const GARBAGE: Self = Self::kind(b'~');
@@ -178,6 +181,8 @@ pub struct Device {
     /// While it is idle: the least urgency that it wants otherwise.
     #[serde(deserialize_with = "default_if_missing")]
     pub wanted_unless_idle: Option<Urgency>,
+    #[serde(deserialize_with = "default_if_missing")]
+    pub check_ins: CheckIns,
 }
 
 /// For fields at the end of a record, which it may end without.

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
+use std::time::Duration;
 
 use fjall::Slice;
 use parking_lot::Mutex;
@@ -11,12 +12,14 @@ use super::Fault;
 use super::committer::Batch;
 use super::janitor::Space;
 use super::ledger::Ledger;
+use super::metadata::begin_run;
 use super::pass::{Next, refuse};
 use super::records::{Device, Key, Range};
 use super::tables::{Change, Medium, Tables, Writes};
-use crate::model::{Now, Tick};
+use crate::model::{Now, Tick, Timestamp};
 use crate::queue::Queue;
-use crate::store::{Job, Surroundings};
+pub use crate::store::timeline::Uptime;
+use crate::store::{Job, Metadata, Surroundings};
 
 /// Outlives the node.
 #[derive(Clone, Default)]
@@ -65,6 +68,12 @@ impl Disk {
         for undo in platter.unsynced.split_off(kept).iter().rev() {
             platter.apply(undo);
         }
+    }
+
+    /// What the calendar reads at this time of the store's, going by the steps that it knows of.
+    pub fn calendar_at(&self, time: Timestamp) -> Timestamp {
+        let metadata: Metadata = postcard::from_bytes(&self.0.lock().records[Key::METADATA.bytes()]).unwrap();
+        time.shifted(metadata.timeline.steps_ms())
     }
 
     /// How many records there are of mail and of what hangs from it.
@@ -119,19 +128,37 @@ pub struct Store {
     batch: Option<Batch>,
     outcome: Option<Result<(), Fault>>,
     /// When the planner's next pass is due, if nothing wakes it.
-    due: Option<Tick>,
+    due: Tick,
     pub failures: usize,
 }
 
 impl Store {
-    pub fn new(disk: Disk, around: Surroundings, jobs: Arc<Queue<Job>>) -> Self {
-        Self { disk, around, jobs, ledger: None, batch: None, outcome: None, due: Some(Tick(0)), failures: 0 }
+    /// A start that fails is tried again, as a supervisor would.
+    pub fn start(
+        disk: Disk,
+        around: Surroundings,
+        jobs: Arc<Queue<Job>>,
+        calendar: Timestamp,
+        uptime: Uptime,
+    ) -> Self {
+        let clock = around.clock.clone();
+        let now = || clock.reading(Duration::ZERO, calendar);
+        let mut store =
+            Self { disk, around, jobs, ledger: None, batch: None, outcome: None, due: Tick(0), failures: 0 };
+        while store.ledger.is_none() {
+            let mut tables = Tables::new(store.disk.clone());
+            match begin_run(&mut tables, &store.around, now(), Some(uptime)) {
+                Ok(()) => store.open(tables, now()),
+                Err(fault) => store.fail(&fault),
+            }
+        }
+        store
     }
 
     /// A pass of the planner, if one is due or it `is_woken` by its queue.
     pub fn plan(&mut self, now: Now, is_woken: bool) {
         let Some(ledger) = &mut self.ledger else { return self.reopen(now) };
-        if !is_woken && self.outcome.is_none() && self.due.is_none_or(|due| due > now.tick) {
+        if !is_woken && self.outcome.is_none() && self.due > now.tick {
             return;
         }
         self.jobs.awake();
@@ -141,7 +168,7 @@ impl Store {
             ledger.pass(now, &self.jobs, submit, false)
         });
         match next {
-            Ok(Next::AtOnce) => self.due = Some(now.tick),
+            Ok(Next::AtOnce) => self.due = now.tick,
             Ok(Next::Rest(due)) => self.due = due,
             Err(fault) => self.fail(&fault),
         }
@@ -161,16 +188,19 @@ impl Store {
         self.commit();
         self.ledger.take().into_iter().for_each(Ledger::abandon);
         self.disk.lose_power();
-        (self.outcome, self.due) = (None, Some(Tick(0)));
+        (self.outcome, self.due) = (None, Tick(0));
         self.failures += 1;
     }
 
     fn reopen(&mut self, now: Now) {
-        if self.failures > 0 && fastrand::u32(..200) > 0 {
+        if fastrand::u32(..200) > 0 {
             return refuse(&self.jobs, &mut *(self.around.outlet)());
         }
-        let (tables, space) = (Tables::new(self.disk.clone()), Space::with_quota(1 << 40));
-        let opened = Ledger::open(tables, space.into(), &self.around, now)
+        self.open(Tables::new(self.disk.clone()), now);
+    }
+
+    fn open(&mut self, tables: Tables, now: Now) {
+        let opened = Ledger::open(tables, Space::with_quota(1 << 40).into(), &self.around, now)
             .and_then(|mut ledger| self.disk.commit(&ledger.tables.seal(), true).map(|()| ledger));
         match opened {
             Ok(ledger) => self.ledger = Some(ledger),

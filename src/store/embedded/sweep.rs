@@ -1,4 +1,5 @@
-//! Removes expired mail and long-absent devices, with no index on disk and no write for each deadline.
+//! Removes expired mail and long-absent devices, and has sleepers check in, with no index on disk and no write
+//! for each deadline.
 //!
 //! Devices fall into buckets by the start of their id. A timer wheel holds each bucket's earliest deadline;
 //! when that comes, the bucket is scanned and its next deadline found. Every bucket is due at start-up,
@@ -11,7 +12,8 @@ use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Device, Key, device_in};
 use crate::model::{DeviceId, Now, Tick, Timestamp, Urgency};
-use crate::store::touch_interval;
+use crate::store::absence::Absence;
+use crate::store::{Attempts, Rest};
 use crate::wheel::Wheel;
 
 const BUCKET_BITS: u32 = 10;
@@ -24,9 +26,6 @@ const RECORDS_PER_STEP: usize = 256;
 const BUCKET_REST: Duration = Duration::from_secs(1);
 const PAUSE_PER_RECORD: Duration = Duration::from_micros(50);
 
-/// After a start devices get this long to return, since the absence may have been the server's own.
-const GRACE_MAX: Duration = Duration::from_secs(86_400);
-
 pub struct Sweeper {
     deadlines: Wheel,
     /// For each bucket; `None` until its first scan.
@@ -34,9 +33,7 @@ pub struct Sweeper {
     scan: Option<Scan>,
     /// On the ticks' own time line.
     paused_until: Duration,
-    /// The limit, plus the most by which `seen_at` lags behind a connected device.
-    absence: Duration,
-    grace_ends: Timestamp,
+    pub absence: Absence,
 }
 
 struct Scan {
@@ -54,8 +51,7 @@ impl Sweeper {
             rests_until: vec![None; BUCKETS],
             scan: None,
             paused_until: Duration::ZERO,
-            absence: absence + 3 * touch_interval(absence),
-            grace_ends: now.time + absence.min(GRACE_MAX),
+            absence: Absence::new(absence, now.time),
         }
     }
 
@@ -70,21 +66,24 @@ impl Sweeper {
 
     /// Makes sure that the device is looked at when its record next needs it.
     pub fn expect(&mut self, device: DeviceId, record: &Device, now: Now) {
-        self.schedule((u128::from_be_bytes(device.0) >> (128 - BUCKET_BITS)) as usize, self.due(record), now);
+        self.schedule(
+            (u128::from_be_bytes(device.0) >> (128 - BUCKET_BITS)) as usize,
+            self.due(record, now.time),
+            now,
+        );
     }
 
     fn schedule(&mut self, bucket: usize, due: Timestamp, now: Now) {
         self.deadlines.hasten(bucket, now.tick_at(due).max(self.rests_until[bucket].unwrap_or_default()));
     }
 
-    fn forgets_at(&self, record: &Device) -> Timestamp {
-        (record.seen_at + self.absence).max(self.grace_ends)
-    }
-
-    fn due(&self, record: &Device) -> Timestamp {
+    fn due(&self, record: &Device, now: Timestamp) -> Timestamp {
         let expiry =
             if record.mailbox.is_empty() { Timestamp::NEVER } else { record.mailbox.earliest_expiry };
-        expiry.min(self.forgets_at(record))
+        expiry.min(match record.rest {
+            Rest::Awake => self.absence.look_at(record.seen_at, now),
+            _ => self.absence.check_in_at(record.seen_at, record.check_ins),
+        })
     }
 }
 
@@ -126,8 +125,26 @@ impl Ledger {
 
     /// Says how many further records that touched.
     fn visit(&mut self, device: DeviceId, mut record: Device, scan: &mut Scan) -> Result<usize, Fault> {
-        if self.sweeper.forgets_at(&record) <= self.now.time {
+        let (absence, is_sleeper) = (self.sweeper.absence, record.rest != Rest::Awake);
+        let must_check_in =
+            is_sleeper && absence.check_in_at(record.seen_at, record.check_ins) <= self.now.time;
+        // It cannot answer a wake-up that was never sent, as while its network is down.
+        let is_new_check_in = must_check_in && !record.awaits_first_datagram();
+        if is_new_check_in {
+            record.check_ins.count = record.check_ins.count.saturating_add(1);
+        }
+        if absence.is_exceeded(record.seen_at, self.now.time)
+            && (!is_sleeper || is_new_check_in && record.check_ins.are_spent())
+        {
             return self.forget(device).map(|_| record.subscriptions as usize);
+        }
+        if is_new_check_in {
+            record.rest = Rest::Waking(Attempts::default());
+            self.announce_wake(device, &record);
+        }
+        if must_check_in {
+            record.check_ins.last_at = self.now.time;
+            self.save(device, &record)?;
         }
         let is_searched = record.mailbox.may_hold_expired(self.now.time);
         let expired = self.expire(device, &mut record)?;
@@ -139,7 +156,7 @@ impl Ledger {
             let now = self.now.tick.start();
             self.sweeper.paused_until = self.sweeper.paused_until.max(now) + PAUSE_PER_RECORD * (1 + kept);
         }
-        scan.next_due = scan.next_due.min(self.sweeper.due(&record));
+        scan.next_due = scan.next_due.min(self.sweeper.due(&record, self.now.time));
         Ok(expired + kept as usize)
     }
 }

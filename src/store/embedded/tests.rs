@@ -45,17 +45,13 @@ struct Bench {
     _folder: TempDir,
 }
 
-const START: Now = Now { tick: crate::model::Tick(0), time: Timestamp(1_800_000_000_000) };
+const START: Now = Now::at(crate::model::Tick(0), Timestamp(1_800_000_000_000));
 
 impl Bench {
     fn new(settings: &str) -> Self {
         let (folder, (outlet, notices)) = (TempDir::new().unwrap(), unbounded());
-        let around = Surroundings {
-            settings: Arc::new(toml::from_str(settings).unwrap()),
-            counters: Arc::default(),
-            outlet: Box::new(move || Box::new(outlet.clone())),
-            trim_memory: || {},
-        };
+        let settings = Arc::new(toml::from_str(settings).unwrap());
+        let around = Surroundings::bare(settings, Box::new(move || Box::new(outlet.clone())));
         let disk = Disk::open(folder.path(), 1 << 20).unwrap();
         let mut bench =
             Self { ledger: Self::open(&disk, &around, START), notices, around, disk, _folder: folder };
@@ -64,13 +60,10 @@ impl Bench {
     }
 
     fn open(disk: &Disk, around: &Surroundings, now: Now) -> Ledger {
-        Ledger::open(
-            Tables::new(disk.clone()),
-            Space::with_quota(around.settings.limits.store_size.bytes()).into(),
-            around,
-            now,
-        )
-        .unwrap()
+        let mut tables = Tables::new(disk.clone());
+        metadata::begin_run(&mut tables, around, now, None).unwrap();
+        Ledger::open(tables, Space::with_quota(around.settings.limits.store_size.bytes()).into(), around, now)
+            .unwrap()
     }
 
     fn commit(&mut self) {
@@ -85,7 +78,10 @@ impl Bench {
 
     /// Moves the clock on, and does all the work that is due.
     fn wait(&mut self, span: Duration) {
-        self.ledger.now = Now { tick: self.ledger.now.tick + span, time: self.ledger.now.time + span };
+        self.ledger.now = Now::at(self.ledger.now.tick + span, self.ledger.now.time + span);
+        // With a heartbeat this long, the server has run throughout.
+        self.ledger.metadata.timeline.advance(self.ledger.now.time, span, Duration::MAX);
+        self.ledger.keep_time().unwrap();
         while !self.ledger.fan_outs.is_empty() {
             self.ledger.fan_out_step().unwrap();
         }
@@ -307,6 +303,6 @@ proptest! {
             }
         }
         bench.wait(Duration::from_secs(62 * 86_400));
-        prop_assert_eq!(bench.records().len(), 1, "only the ceiling on ids is left");
+        prop_assert_eq!(bench.records().len(), 2, "only the metadata and the ceiling on ids are left");
     }
 }

@@ -13,9 +13,6 @@ const DEVICES_PER_ANSWER: usize = 1024;
 impl Ledger {
     /// A place is the last device listed.
     pub fn contents(&self, from: Option<Bytes>) -> Result<Reply, Fault> {
-        if !self.fan_outs.is_empty() {
-            return Ok(Err(Refusal::FanOutBehind));
-        }
         let after = from.as_deref().and_then(device_in).map(|device| Key::DEVICES.device(device));
         let records =
             self.tables.scan::<()>(Key::DEVICES, Key::DEVICES.after(after)).take(DEVICES_PER_ANSWER);
@@ -25,7 +22,9 @@ impl Ledger {
         let extents = if from.is_none() { self.extents()? } else { Vec::new() };
         let streams = extents.iter().filter(|extent| extent.items > 0).map(|extent| extent.stream).collect();
         let next = devices.last().map(|device| device.0.to_vec().into());
-        Ok(Ok(Answer::Contents(Contents { devices, streams, next }.into())))
+        Ok(Ok(Answer::Contents(
+            Contents { devices, streams, is_fanning_out: !self.fan_outs.is_empty(), next }.into(),
+        )))
     }
 
     pub fn inspect(&self, device: DeviceId, page_bytes: usize) -> Result<Reply, Fault> {

@@ -109,7 +109,7 @@ impl Ledger {
             return Ok(());
         }
         let payload =
-            postcard::to_allocvec(&Recorded { at: self.now.time, event }).map_err(|_| Fault::Damaged)?;
+            postcard::to_allocvec(&Recorded { at: self.now.calendar, event }).map_err(|_| Fault::Damaged)?;
         let item =
             Item { expires_at: self.now.time + *self.settings.monitor.backlog_age, payload: payload.into() };
         monitors.into_iter().try_for_each(|monitor| self.add_event(monitor, &item))

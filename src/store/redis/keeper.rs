@@ -12,39 +12,45 @@ use super::registry::FIRST;
 use super::{Bucket, Epoch, Node};
 use crate::store::{Job, Notice, Portions, Refusal};
 
-/// Covers the script's keys and all that they hold. `lua/nodes.lua` has the same number.
-const FORMAT: u32 = 1;
-
 /// With this many operations in the lanes, jobs stay in their queue.
 const QUEUED_MAX: usize = 8192;
 const JOBS_PER_PASS: usize = 64;
 
-const SURVEY_EVERY: Duration = Duration::from_secs(1);
+pub const SURVEY_EVERY: Duration = Duration::from_secs(1);
 const SURVEY_AT_MOST_EVERY: Duration = Duration::from_millis(50);
-const RENEWALS_A_LEASE: u32 = 5;
+pub const RENEWALS_A_LEASE: u32 = 5;
 
 impl Node {
-    /// Returns the names of the other nodes.
-    pub(super) async fn enlist(self: &Rc<Self>) -> Result<Vec<String>, String> {
+    /// From here on operations can be run.
+    pub(super) async fn connect(self: &Rc<Self>) -> Result<(), String> {
         self.masters.survey().await?;
         (0..=Bucket::MAX).for_each(|bucket| _ = spawn_local(self.clone().drive(bucket)));
         spawn_local(self.clone().flush());
-        let explain = |refusal: Refusal| self.call_trouble.take().unwrap_or(refusal.cause().into());
-        let (format, epoch): (u32, Epoch) = self.run(FIRST, Op::new("enlist")).await.map_err(explain)?;
-        if format != FORMAT {
-            return Err(format!(
-                "the store in Redis is in format {format}, newer than the {FORMAT} that this rouse reads; upgrade rouse"
-            ));
-        }
+        Ok(())
+    }
+
+    /// Why an operation has failed, in one line.
+    pub(super) fn explain(&self, refusal: Refusal) -> String {
+        self.call_trouble.take().unwrap_or(refusal.cause().into())
+    }
+
+    /// Returns the names of the other nodes.
+    pub(super) async fn enlist(self: &Rc<Self>) -> Result<Vec<String>, String> {
+        self.connect().await?;
+        self.open_store().await?;
+        self.begin_run().await?;
+        let explain = |refusal| self.explain(refusal);
+        let (epoch,): (Epoch,) = self.run(FIRST, Op::new("new_epoch")).await.map_err(explain)?;
         self.epoch.set(epoch);
         let mut subscription = None;
         self.listen(&mut subscription).await?;
         self.renew().await.map_err(explain)?;
+        self.await_nodes_with_other_secrets().await.map_err(explain)?;
         (0..=Bucket::MAX).for_each(|bucket| _ = spawn_local(self.clone().tend(bucket)));
         spawn_local(self.clone().keep_connections(subscription));
         spawn_local(self.clone().keep_lease());
         let living = self.living.borrow();
-        Ok(living.nodes.iter().filter(|(other, ..)| *other != epoch).map(|(.., name)| name.clone()).collect())
+        Ok(living.nodes.iter().filter(|node| node.epoch != epoch).map(|node| node.name.clone()).collect())
     }
 
     /// Returns once it has been told to stop, and has done every job.
@@ -97,28 +103,41 @@ impl Node {
             _ = timeout(SURVEY_EVERY, self.survey_soon.notified()).await;
             let before: Vec<_> = (0..=Bucket::MAX).map(|bucket| self.masters.of(bucket)).collect();
             let surveyed = self.masters.survey().await;
-            // A failover or a restart may have lost sign-ins, though no call has failed.
+            // A failover or a restart may have lost sign-ins, or everything, though no call has failed.
             for (bucket, old) in (0..=Bucket::MAX).zip(before) {
                 if self.masters.of(bucket).is_some_and(|new| old.is_none_or(|old| !Rc::ptr_eq(&old, &new))) {
                     self.doubt(bucket);
+                    self.suspects_loss.set(true);
                 }
             }
-            let trouble =
-                surveyed.and(self.listen(&mut subscription).await).err().or(self.call_trouble.take());
-            let before = std::mem::replace(&mut *self.shared.trouble.lock(), trouble.clone());
-            match (before, trouble) {
-                (None, Some(cause)) => tracing::error!("{cause}; refusing senders until that is mended"),
-                (Some(_), None) => tracing::info!("Redis is back"),
-                _ => {}
-            }
+            let connected = surveyed.and(self.listen(&mut subscription).await);
+            let outcome = match connected {
+                Ok(()) => self.check_store().await,
+                failed => failed,
+            };
+            self.set_trouble(outcome.err().or(self.call_trouble.take()));
             sleep(SURVEY_AT_MOST_EVERY).await;
         }
+    }
+
+    /// Logs each new cause.
+    pub(super) fn set_trouble(&self, trouble: Option<String>) {
+        let before = std::mem::replace(&mut *self.shared.trouble.lock(), trouble.clone());
+        match trouble {
+            _ if trouble == before => {}
+            Some(cause) => tracing::error!("{cause}; refusing senders until that is mended"),
+            None => tracing::info!("Redis is back"),
+        }
+    }
+
+    pub(super) fn renewal_interval(&self) -> Duration {
+        *self.settings.redis.lease / RENEWALS_A_LEASE
     }
 
     async fn keep_lease(self: Rc<Self>) {
         let (lease, mut rung_at) = (*self.settings.redis.lease, Instant::now());
         loop {
-            _ = timeout(lease / RENEWALS_A_LEASE, self.renew_soon.notified()).await;
+            _ = timeout(self.renewal_interval(), self.renew_soon.notified()).await;
             if self.renew().await.is_ok() && rung_at.elapsed() >= lease / 2 {
                 rung_at = Instant::now();
                 self.ring_streams();

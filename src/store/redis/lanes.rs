@@ -14,7 +14,7 @@ use super::masters::Master;
 use super::{Bucket, Node, script};
 use crate::counters::Outcome;
 use crate::model::{Kind, Timestamp};
-use crate::store::{Refusal, touch_interval};
+use crate::store::Refusal;
 
 /// Redis does nothing else during a call.
 const OPS_PER_CALL: usize = 64;
@@ -24,9 +24,6 @@ const BYTES_PER_CALL: usize = 256 << 10;
 /// From then on the bucket's calls get one try each, until one succeeds.
 const PUT_OFF_FOR: Duration = Duration::from_secs(1);
 const TRY_AGAIN_AFTER: Duration = Duration::from_millis(20);
-
-/// How long after a start devices have to return, since their absence may have been the server's own.
-const GRACE_MAX: Duration = Duration::from_secs(86_400);
 
 /// One of the functions in `lua/`, with its arguments.
 #[derive(Clone)]
@@ -147,6 +144,10 @@ impl Node {
         };
         *put_off_since = None;
         let (results, hints, counted, due, has_outbox) = returned;
+        if results.iter().any(|result| matches!(result, Value::BulkString(name) if name == b"lost")) {
+            self.suspect_loss();
+            self.doubt(bucket);
+        }
         self.take_hints(hints.into());
         counted.iter().for_each(|(what, count)| self.count(what, *count));
         self.expect(bucket, Timestamp(due), has_outbox == 1);
@@ -203,13 +204,17 @@ impl Node {
     fn add_context(&self, bucket: Bucket, command: &mut Cmd) {
         let (limits, wakeup, ms) =
             (&self.settings.limits, &self.settings.wakeup, |span: Duration| span.as_millis() as f64);
+        let absence = self.absence.get();
         let numbers = [
             bucket.into(),
             self.clock.now().time.0 as f64,
             self.masters.room.get(),
             self.masters.spare.get(),
-            ms(*limits.absence + 3 * touch_interval(*limits.absence)),
-            (self.started_at + limits.absence.min(GRACE_MAX)).0 as f64,
+            ms(absence.limit),
+            absence.cutoff.0 as f64,
+            absence.grace_ends.0 as f64,
+            ms(absence.first_check_in),
+            ms(absence.between_check_ins),
             ms(**wakeup.retries.first().unwrap_or(&wakeup.idle_close)),
             wakeup.retries.len() as f64,
             ms(*self.settings.redis.lease),
@@ -219,7 +224,8 @@ impl Node {
             limits.upstream_messages as f64,
             self.settings.monitor.backlog_size.bytes() as f64,
         ];
-        let context = [&self.epoch.get(), numbers.map(f64::to_be_bytes).as_flattened()].concat();
+        let context =
+            [&self.epoch.get(), &self.store_id.get(), numbers.map(f64::to_be_bytes).as_flattened()].concat();
         let watched = Kind::ALL.iter().filter(|kind| self.registry.borrow().kinds.includes(**kind));
         command
             .arg(context)

@@ -17,6 +17,8 @@ const FULL_AT: f64 = 0.9;
 /// Monitors' events are dropped at this share of what may be used.
 const SPARE_UNTIL: f64 = 0.8;
 
+const JUST_STARTED_SECONDS: u64 = 2;
+
 pub struct Masters {
     pub dialer: Dialer,
     url: RedisUrl,
@@ -35,6 +37,8 @@ pub struct Master {
     /// Whether it has `WAITAOF`, and syncs each write, as its replicas then presumably do.
     waits_for_disks: bool,
     replicas: Cell<u32>,
+    /// Whether, as this node connected, others may have had yet to.
+    pub has_just_started: bool,
 }
 
 impl Master {
@@ -203,6 +207,9 @@ impl Masters {
             connection,
             waits_for_disks: syncs && has_wait_for_disks,
             replicas: count_replicas(&info).into(),
+            has_just_started: info
+                .get("uptime_in_seconds")
+                .is_some_and(|seconds: u64| seconds <= JUST_STARTED_SECONDS),
         })
     }
 

@@ -13,13 +13,16 @@ mod connection;
 mod encoding;
 mod fan_out;
 mod hints;
+mod identity;
 mod keeper;
 mod lanes;
 mod masters;
+mod metadata;
 mod outbox;
 mod registry;
 mod requests;
 mod script;
+mod secrets;
 mod streams;
 mod transfer;
 
@@ -35,14 +38,18 @@ use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::Notify;
 
 use self::chores::Chores;
+use self::identity::StoreId;
 use self::lanes::Lane;
 use self::masters::Masters;
 use self::registry::{Living, Registry};
+use super::absence::Absence;
+use super::metadata::CurrentSecret;
+use super::timeline::Timeline;
 use super::{Job, Notice, Outlet, Portions, Surroundings};
 use crate::config::{RedisUrl, Settings};
 use crate::counters::Counters;
 use crate::log::Complaint;
-use crate::model::{Clock, Stream, Timestamp};
+use crate::model::{Clock, Secrets, Stream};
 use crate::queue::Queue;
 
 type Bucket = u8;
@@ -64,6 +71,7 @@ struct Shared {
 
 pub struct Store {
     shared: Arc<Shared>,
+    clock: Clock,
     thread: Mutex<Option<JoinHandle<()>>>,
     /// The names of the other nodes that were running when it opened.
     pub others: Vec<String>,
@@ -75,7 +83,15 @@ struct Node {
     counters: Arc<Counters>,
     shared: Arc<Shared>,
     clock: Clock,
-    started_at: Timestamp,
+    secrets: Option<Arc<Secrets>>,
+    store_id: Cell<StoreId>,
+    /// Whether a bucket has lacked that id or changed its master, since the store was last found whole.
+    suspects_loss: Cell<bool>,
+    /// The timeline that the clock was last set by.
+    timeline: RefCell<Option<Timeline>>,
+    /// As last read from the metadata.
+    stored_secret: Cell<Option<CurrentSecret>>,
+    absence: Cell<Absence>,
     name: String,
     epoch: Cell<Epoch>,
     /// The start of every pub/sub channel's name.
@@ -104,20 +120,13 @@ struct Node {
 impl Store {
     /// Returns once this node has its lease. The error is one line, with the cause and the cure.
     pub fn open(url: &RedisUrl, around: Surroundings) -> Result<Self, String> {
-        let (bell, url) = (Arc::new(Notify::new()), url.clone());
-        let ringer = bell.clone();
-        let jobs = Arc::new(Queue::new(JOBS_MAX, move || ringer.notify_one()));
-        let shared = Arc::new(Shared { jobs, bell, trouble: None.into(), stopping: false.into() });
+        let (shared, url, clock) = (Shared::new(), url.clone(), around.clock.clone());
         let ((opened, outcome), own) = (crossbeam::channel::bounded(1), shared.clone());
         let run = move || {
-            let outcome = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
-            let outcome = outcome.map_err(|error| error.to_string()).and_then(|runtime| {
-                let node = Rc::new(Node::new(&url, around, own)?);
-                runtime.block_on(async {
-                    _ = opened.send(Ok(node.enlist().await?));
-                    node.serve_jobs().await;
-                    Ok(())
-                })
+            let outcome = Node::with(&url, around, own, async |node| {
+                _ = opened.send(Ok(node.enlist().await?));
+                node.serve_jobs().await;
+                Ok(())
             });
             _ = outcome.map_err(|cause| opened.send(Err(cause)));
         };
@@ -126,13 +135,34 @@ impl Store {
             .spawn(run)
             .map_err(|error| error.to_string())?;
         let others = outcome.recv().unwrap_or_else(|error| Err(error.to_string()))?;
-        Ok(Self { shared, thread: Some(thread).into(), others })
+        Ok(Self { shared, clock, thread: Some(thread).into(), others })
+    }
+
+    /// Has the nodes go on without what Redis has lost.
+    pub fn start_afresh(url: &RedisUrl, around: Surroundings) -> Result<(), String> {
+        Node::with(url, around, Shared::new(), async |node| {
+            node.connect().await?;
+            node.start_afresh().await
+        })
+    }
+}
+
+impl Shared {
+    fn new() -> Arc<Self> {
+        let bell = Arc::new(Notify::new());
+        let ringer = bell.clone();
+        let jobs = Arc::new(Queue::new(JOBS_MAX, move || ringer.notify_one()));
+        Arc::new(Self { jobs, bell, trouble: None.into(), stopping: false.into() })
     }
 }
 
 impl super::Store for Store {
     fn jobs(&self) -> &Arc<Queue<Job>> {
         &self.shared.jobs
+    }
+
+    fn clock(&self) -> &Clock {
+        &self.clock
     }
 
     fn trouble(&self) -> Option<String> {
@@ -149,17 +179,32 @@ impl super::Store for Store {
 }
 
 impl Node {
+    /// Makes a node, and runs it on the calling thread until `work` ends.
+    fn with(
+        url: &RedisUrl,
+        around: Surroundings,
+        shared: Arc<Shared>,
+        work: impl AsyncFnOnce(Rc<Self>) -> Result<(), String>,
+    ) -> Result<(), String> {
+        let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
+        runtime.map_err(|error| error.to_string())?.block_on(work(Rc::new(Self::new(url, around, shared)?)))
+    }
+
     fn new(
         url: &RedisUrl,
-        Surroundings { settings, counters, outlet, .. }: Surroundings,
+        Surroundings { settings, counters, clock, secrets, outlet, .. }: Surroundings,
         shared: Arc<Shared>,
     ) -> Result<Self, String> {
-        let clock = Clock::start();
         Ok(Self {
             counters,
             shared,
+            absence: Absence::new(*settings.limits.absence, clock.now().time).into(),
             clock,
-            started_at: clock.now().time,
+            secrets,
+            store_id: Cell::default(),
+            suspects_loss: Cell::new(false),
+            timeline: RefCell::default(),
+            stored_secret: Cell::default(),
             name: settings
                 .channel
                 .node

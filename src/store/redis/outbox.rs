@@ -75,7 +75,10 @@ impl Node {
             "WakeUp" => Detail::Attempts(text.byte()?),
             _ => postcard::from_bytes(&text.0).unwrap_or(Detail::None),
         };
-        let (recorded, subtopic) = (Recorded { at, event: Event { device, kind, detail } }, OnceCell::new());
+        let (recorded, subtopic) = (
+            Recorded { at: self.clock.now().calendar_at(at), event: Event { device, kind, detail } },
+            OnceCell::new(),
+        );
         let item = Item {
             expires_at: at + *self.settings.monitor.backlog_age,
             payload: encoding::opaque(Some(&recorded)).into(),

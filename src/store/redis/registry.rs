@@ -11,7 +11,7 @@ use super::encoding::{Reader, opaque};
 use super::lanes::Op;
 use super::requests::GARBLED;
 use super::{Bucket, Epoch, Node};
-use crate::model::{Kinds, Position, Stream};
+use crate::model::{Kinds, Position, SecretId, Stream};
 use crate::store::{
     Answer, Attendance, Attendant, Notice, Refusal, Reply, Shelf, VERSIONS_MAX, Versions, Watch,
 };
@@ -22,6 +22,8 @@ pub const FIRST: Bucket = 0;
 /// How long a change waits for every node to have it. One that is slower gets it at its next renewal.
 const SPREAD_PATIENCE: Duration = Duration::from_secs(1);
 const SPREAD_CHECK_EVERY: Duration = Duration::from_millis(5);
+
+const SECRETS_CHECK_EVERY: Duration = Duration::from_millis(50);
 
 #[derive(Default)]
 pub struct Registry {
@@ -48,14 +50,29 @@ impl Watching {
 pub struct Living {
     /// An id from the moment of this list. A later epoch is not dead for being missing from it.
     as_of: Epoch,
-    /// Each with the revision that it has, and its name.
-    pub nodes: Vec<(Epoch, Vec<u8>, String)>,
+    pub nodes: Vec<Lease>,
+}
+
+pub struct Lease {
+    pub epoch: Epoch,
+    /// Of its copy of the registry.
+    revision: Vec<u8>,
+    pub name: String,
+    /// Its current secret's, and then the retired. A command has none, nor has an earlier version.
+    pub secret_ids: Vec<SecretId>,
+}
+
+impl Living {
+    /// Whether every node makes credentials with this secret.
+    pub fn all_use(&self, secret: SecretId) -> bool {
+        self.nodes.iter().all(|node| node.secret_ids.first().is_none_or(|id| *id == secret))
+    }
 }
 
 impl Node {
     pub(super) fn living(&self) -> Vec<u8> {
         let living = self.living.borrow();
-        living.as_of.into_iter().chain(living.nodes.iter().flat_map(|(epoch, ..)| *epoch)).collect()
+        living.as_of.into_iter().chain(living.nodes.iter().flat_map(|node| node.epoch)).collect()
     }
 
     /// Renews the lease, and brings the copy up to date.
@@ -63,22 +80,30 @@ impl Node {
         let _alone = self.renewing.lock().await;
         loop {
             let seen = self.registry.borrow().revision.clone();
-            let op = Op::new("lease").bytes(&seen[..]).arg(&self.name);
+            let op =
+                Op::new("lease").bytes(&seen[..]).arg(&self.name).bytes(opaque(Some(&self.secret_ids())));
             let (had_none, as_of, revision, nodes): (u8, Epoch, Vec<u8>, Vec<_>) =
                 self.run(FIRST, op).await?;
-            let before = self.living.replace(Living { as_of, nodes });
-            let is_alive = |epoch| self.living.borrow().nodes.iter().any(|(other, ..)| *other == epoch);
+            let lease = |(epoch, revision, name, ids): (_, _, _, Vec<u8>)| Lease {
+                epoch,
+                revision,
+                name,
+                secret_ids: postcard::from_bytes(&ids).unwrap_or_default(),
+            };
+            let before = self.living.replace(Living { as_of, nodes: nodes.into_iter().map(lease).collect() });
+            self.compare_secrets();
+            let is_alive = |epoch| self.living.borrow().nodes.iter().any(|node| node.epoch == epoch);
             if had_none == 1 && !before.nodes.is_empty() {
                 tracing::warn!(
                     "this node's lease ran out, and others may have taken over its work; raise redis.lease if that recurs"
                 );
                 (0..=Bucket::MAX).for_each(|bucket| self.doubt(bucket));
-            } else if !before.nodes.iter().all(|(epoch, ..)| is_alive(*epoch)) {
+            } else if !before.nodes.iter().all(|node| is_alive(node.epoch)) {
                 self.sweep_all_soon();
             }
             self.counters.nodes.set(self.living.borrow().nodes.len());
             if revision == seen {
-                return Ok(());
+                return self.keep_metadata().await;
             }
             let registry = self.read_registry().await?;
             self.notify(Notice::Versions(registry.versions.clone().into()));
@@ -86,6 +111,27 @@ impl Node {
             self.notify(Notice::MonitorsChanged);
             self.registry.replace(registry);
         }
+    }
+
+    fn secret_ids(&self) -> Vec<SecretId> {
+        self.secrets.as_ref().map(|secrets| secrets.used_ids()).unwrap_or_default()
+    }
+
+    /// Waits until each node with other secrets has heard of this one's, or has turned out to be dead. Until then
+    /// either could take the other's credentials for forgeries, or withhold a verdict for a node that is gone.
+    pub(super) async fn await_nodes_with_other_secrets(&self) -> Result<(), Refusal> {
+        let (own, joined) = (self.secret_ids(), self.registry.borrow().revision.clone());
+        let is_awaited =
+            |node: &Lease| !node.secret_ids.is_empty() && node.secret_ids != own && node.revision < joined;
+        let give_up_at = Instant::now() + 2 * *self.settings.redis.lease;
+        while !own.is_empty()
+            && self.living.borrow().nodes.iter().any(is_awaited)
+            && Instant::now() < give_up_at
+        {
+            sleep(SECRETS_CHECK_EVERY).await;
+            self.renew().await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn read_registry(&self) -> Result<Registry, Refusal> {
@@ -108,7 +154,7 @@ impl Node {
         let Some(revision) = self.run::<Vec<Vec<u8>>>(FIRST, op).await?.pop() else { return Ok(false) };
         let give_up_at = Instant::now() + SPREAD_PATIENCE;
         while self.renew().await.is_ok()
-            && self.living.borrow().nodes.iter().any(|(_, seen, _)| *seen < revision)
+            && self.living.borrow().nodes.iter().any(|node| node.revision < revision)
             && Instant::now() < give_up_at
         {
             sleep(SPREAD_CHECK_EVERY).await;

@@ -166,6 +166,9 @@ impl Node {
             Request::Shelve { shelf, label, value } => self.shelve(shelf, label, None, value).await,
             Request::Swap { shelf, label, old, new } => self.shelve(shelf, label, Some(old), Some(new)).await,
             Request::Browse { shelf, after } => self.browse(shelf, after).await,
+            Request::Metadata => self.metadata().await,
+            Request::SetMetadata { metadata, time } => self.set_metadata(*metadata, time).await,
+            Request::Rotation => Ok(self.rotation()),
             Request::Contents { from } => self.contents(from).await,
             Request::Inspect { device, page_bytes } => self.inspect(device, page_bytes).await,
             Request::FindMail { device, id } => {

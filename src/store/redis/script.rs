@@ -11,7 +11,7 @@ use super::Bucket;
 use crate::model::sha256;
 
 /// In the order in which they use each other.
-const PARTS: [&str; 11] = [
+const PARTS: [&str; 12] = [
     include_str!("lua/call.lua"),
     include_str!("lua/record.lua"),
     include_str!("lua/mailbox.lua"),
@@ -22,6 +22,7 @@ const PARTS: [&str; 11] = [
     include_str!("lua/sweep.lua"),
     include_str!("lua/nodes.lua"),
     include_str!("lua/transfer.lua"),
+    include_str!("lua/identity.lua"),
     include_str!("lua/main.lua"),
 ];
 

@@ -30,7 +30,7 @@ impl Node {
             match subject.byte() {
                 Some(b'd') => contents.devices.extend(subject.device()),
                 Some(b'e') => contents.streams.extend(subject.stream()),
-                _ => return Err(Refusal::FanOutBehind),
+                _ => contents.is_fanning_out = true,
             }
         }
         Ok(Answer::Contents(contents.into()))
@@ -60,7 +60,7 @@ impl Node {
         let profile = Profile {
             is_stored: is_stored == 1,
             seen_at: Timestamp(seen_at),
-            node: living.nodes.iter().find(|(other, ..)| epoch == other).map(|(.., name)| name.clone()),
+            node: living.nodes.iter().find(|node| epoch == node.epoch).map(|node| node.name.clone()),
             wake: Reader::new(wake).wake().map(|wake| *wake),
             rest: [Rest::Awake, Rest::Asleep]
                 .get(usize::from(rest))

@@ -8,6 +8,8 @@ on_every_store! {
     a_device_is_found_only_once_it_is_stored_and_until_it_is_forgotten,
     held_mail_is_kept_out_of_pages_until_it_is_released,
     a_message_is_found_and_counted_at_any_depth,
+    a_last_page_goes_past_mail_that_has_gone,
+    a_sleeper_is_woken_to_check_in_and_forgotten_only_once_it_has_been_sent_for,
     a_wake_up_is_owed_across_a_restart_until_the_device_is_back,
     mail_right_after_the_last_retry_starts_a_round,
     a_copy_there_and_back_loses_nothing,
@@ -124,8 +126,13 @@ fn a_copy_there_and_back_loses_nothing(place: Place) {
     assert!(copy::copy(&bench, &place.open("")).is_err_and(|error| error.contains("not empty")));
     let copy = last.open("");
     copy::copy(&place.open(""), &copy).unwrap();
+    // Where a last page ends is each store's own affair.
+    let describe = |mut profile: Profile| {
+        profile.page.through = MessageId::default();
+        format!("{profile:?}")
+    };
     for device in [sleeper, idler] {
-        assert_eq!(format!("{:?}", copy.profile(device)), format!("{:?}", bench.profile(device)));
+        assert_eq!(describe(copy.profile(device)), describe(bench.profile(device)));
     }
 
     // What was copied goes on working.
@@ -160,4 +167,38 @@ fn a_message_is_found_and_counted_at_any_depth(place: Place) {
     assert_eq!(found(), []);
     let subscriptions = bench.profile(device).subscriptions;
     assert_eq!(Vec::from_iter(subscriptions.iter().map(|holding| holding.waiting)), [49, 0]);
+}
+
+fn a_last_page_goes_past_mail_that_has_gone(place: Place) {
+    let (bench, device) = (place.open(""), DeviceId::random());
+    let since = bench.subscribe(device, address(1), None);
+    let send = Request::Send { device, since, message: message(address(1), "withdrawn").into() };
+    let Answer::Added(id) = bench.done(send) else { panic!() };
+    bench.done(Request::Withdraw { device, id });
+    let Answer::Page(page) = bench.done(sign_in(device, WakeChange::Keep)) else { panic!() };
+    assert!(page.mail.is_empty() && page.through >= id);
+}
+
+fn a_sleeper_is_woken_to_check_in_and_forgotten_only_once_it_has_been_sent_for(place: Place) {
+    let bench = place.open("limits.absence = '1s'");
+    let is_found = |device| bench.ask(Request::Find { devices: vec![device] }).is_ok();
+    let [reachable, stranded] = [(); 2].map(|()| DeviceId::random());
+    // The stranded one has the longer to be forgotten in.
+    for device in [stranded, reachable] {
+        bench.done(sign_in(device, wakeable()));
+        bench.done(Request::Sleep { device });
+        bench.done(Request::Leave { device });
+    }
+    let mut check_ins = 0;
+    eventually(|| {
+        for notice in bench.notices.try_iter() {
+            if matches!(notice, Notice::Wake(device, Wake::Owed(..)) if device == reachable) {
+                bench.done(Request::ClaimWake { device: reachable, counts: true });
+                check_ins += 1;
+            }
+        }
+        !is_found(reachable)
+    });
+    assert!(check_ins >= 4, "{check_ins}");
+    assert_eq!(bench.profile(stranded).rest, Rest::Waking(Attempts::default()));
 }

@@ -30,7 +30,9 @@ fn mail_from_every_node_arrives_in_order_and_leaves_nothing_behind() {
         device.call("unregisterUA", json!({}));
     }
     let is_lasting = |key: &str| {
-        ["state", "nodes", "revision", "format"].iter().any(|name| key.ends_with(&format!("}}{name}")))
+        ["state", "store", "nodes", "revision", "metadata", "format"]
+            .iter()
+            .any(|name| key.ends_with(&format!("}}{name}")))
     };
     eventually("only the buckets' own keys are left", || redis.ask("KEYS *").lines().all(is_lasting));
 }
@@ -110,6 +112,9 @@ fn a_hint_that_is_lost_with_no_sign_is_missed_by_its_number() {
     let mut device = Device::new(&home);
     let path = device.subscribe("app");
     // A node of another database publishes on other channels. For a moment that one has the same keys.
+    redis.eval(
+        "for _, key in ipairs(redis.call('KEYS', '*}store')) do redis.call('COPY', key, key, 'DB', 1) end",
+    );
     other.configure(&redis.settings("").replace(&redis.url(), &format!("{}/1", redis.url())));
     other.restart();
     home.signal(Signal::STOP);

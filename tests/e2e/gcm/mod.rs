@@ -65,7 +65,7 @@ fn receive_all(channel: &mut Channel, count: usize) -> Vec<String> {
     texts
 }
 
-fn post_as(server: &Server, sender: &str, body: Value) -> Response {
+pub fn post_as(server: &Server, sender: &str, body: Value) -> Response {
     let headers = format!("Authorization: key=key-{sender}\r\nContent-Type: application/json\r\n");
     server.http().request("POST", "/gcm/send", &headers, body.to_string())
 }

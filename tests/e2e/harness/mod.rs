@@ -1,6 +1,7 @@
 //! Starts servers, and plays devices and senders against them.
 
 mod browser;
+mod calendar;
 mod channel;
 mod device;
 mod http;
@@ -13,6 +14,7 @@ mod server;
 use std::time::{Duration, Instant};
 
 pub use browser::Browser;
+pub use calendar::{Calendar, DAY, HOUR};
 pub use channel::Channel;
 pub use device::Device;
 pub use http::{Http, Response};

@@ -1,3 +1,4 @@
+use std::path::PathBuf;
 use std::process::{Child, Command, Stdio};
 
 use tempfile::TempDir;
@@ -9,13 +10,19 @@ pub struct Redis {
     pub port: u16,
     folder: TempDir,
     flags: Vec<String>,
+    variables: Vec<(&'static str, PathBuf)>,
     process: Option<Child>,
 }
 
 impl Redis {
     pub fn start(flags: &str) -> Self {
+        Self::with_variables(flags, Vec::new())
+    }
+
+    pub fn with_variables(flags: &str, variables: Vec<(&'static str, PathBuf)>) -> Self {
         let flags = flags.split_whitespace().map(String::from).collect();
-        let mut redis = Self { port: reserve_port(), folder: TempDir::new().unwrap(), flags, process: None };
+        let mut redis =
+            Self { port: reserve_port(), folder: TempDir::new().unwrap(), flags, variables, process: None };
         redis.restart();
         redis
     }
@@ -30,6 +37,7 @@ impl Redis {
             &self.port.to_string(),
         ]);
         command.args(["--save", "", "--appendonly", "yes", "--appendfsync", "always"]).args(&self.flags);
+        command.envs(self.variables.iter().cloned());
         self.process = Some(command.stdout(Stdio::null()).spawn().expect("redis-server is not installed"));
         eventually("Redis answers", || {
             ["PONG", "NOAUTH"].iter().any(|word| self.ask("PING").starts_with(word))
@@ -44,9 +52,20 @@ impl Redis {
     }
 
     pub fn ask(&self, words: &str) -> String {
-        let output =
-            Command::new("redis-cli").args(["-p", &self.port.to_string()]).args(words.split(' ')).output();
+        self.call(words.split(' '))
+    }
+
+    pub fn eval(&self, script: &str) {
+        assert_eq!(self.call(["EVAL", script, "0"]), "");
+    }
+
+    fn call<'a>(&self, words: impl IntoIterator<Item = &'a str>) -> String {
+        let output = Command::new("redis-cli").args(["-p", &self.port.to_string()]).args(words).output();
         String::from_utf8_lossy(&output.unwrap().stdout).trim().into()
+    }
+
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.path().join(name)
     }
 
     pub fn url(&self) -> String {

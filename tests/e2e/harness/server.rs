@@ -128,6 +128,14 @@ impl Server {
         command
     }
 
+    /// `rouse store`, with this server's settings.
+    pub fn store_command(&self, name: &str) -> Command {
+        let mut command = rouse(self.folder.path());
+        command.args(["store", name, "--config", "rouse.toml"]);
+        self.choose_store(&mut command);
+        command
+    }
+
     /// With `TEST_STORE` set, the server has keys of its own in that Redis, unless its settings name a store.
     fn choose_store(&self, command: &mut Command) {
         let settings = fs::read_to_string(self.path("rouse.toml")).unwrap_or_default();
@@ -291,6 +299,11 @@ impl Server {
 
     /// The value of one line of `/metrics`, named without `rouse_`.
     pub fn metric(&self, name: &str) -> u64 {
+        self.gauge(name) as u64
+    }
+
+    /// The same, with its fraction.
+    pub fn gauge(&self, name: &str) -> f64 {
         let text = self.admin().request("GET", "/metrics", "", "").text();
         text.lines().find_map(|line| line.strip_prefix(&format!("rouse_{name} "))?.parse().ok()).expect(name)
     }

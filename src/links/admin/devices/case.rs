@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 use crate::counters::Condition;
 use crate::links::admin::Admin;
 use crate::links::wakeup::Roster;
-use crate::model::{Address, DeviceId, Mail, MessageId, Urgency};
+use crate::model::{Address, DeviceId, Mail, MessageId, Now, Urgency};
 use crate::queue::RETRY_AFTER;
 use crate::shard::{Letter, Node, Sighting};
 use crate::store::{Answer, Holding, Profile, Refusal, Request, Rest};
@@ -19,6 +19,7 @@ pub struct Case<'a> {
     pub node: &'a Node,
     roster: Arc<Roster>,
     pub device: DeviceId,
+    pub now: Now,
     pub profile: Profile,
     /// If it is connected to this node.
     pub socket: Option<Sighting>,
@@ -63,7 +64,15 @@ impl<'a> Case<'a> {
         };
         // Asked second, so that the shard has heard of all the mail in the profile.
         let socket = sight(node, device).await;
-        Ok(Self { node, roster: admin.wakeups.roster(), device, profile, socket, sought: None })
+        Ok(Self {
+            node,
+            roster: admin.wakeups.roster(),
+            device,
+            now: node.clock.now(),
+            profile,
+            socket,
+            sought: None,
+        })
     }
 
     /// Adds this message to those that are known, if it waits.

@@ -8,10 +8,10 @@ use super::case::Case;
 use super::findings;
 use crate::counters::{Condition, Speech};
 use crate::links::admin::api;
-use crate::model::{Address, Alias, Clock, DeviceId, Mail, Service, Urgency};
+use crate::model::{Address, Alias, DeviceId, Mail, Service, Urgency};
 use crate::protocols::Clue;
 use crate::shard::Sighting;
-use crate::store::{Holding, Rest, touch_interval};
+use crate::store::{Holding, Rest, touch_lag};
 use crate::wire::json::{self, Object};
 
 /// Enough of a payload to tell which message it is.
@@ -24,7 +24,7 @@ const SERVICES: [(Service, &str); 3] =
 pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Response {
     let profile = &case.profile;
     api::object(|report| {
-        report.plain("id", case.id()).number("time", Clock::start().now().time.0);
+        report.plain("id", case.id()).number("time", case.now.calendar.0);
         report.text("presence", case.presence()).optional("node", profile.node.as_deref());
         report.array("findings", findings::of(case, clue), |out, (code, text)| {
             json::write_object(out, |finding| _ = finding.text("code", code).text("text", text))
@@ -44,7 +44,9 @@ pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Respon
             report.object("socket", |object| write_socket(object, socket));
         }
         if profile.is_stored {
-            report.number("seen_at", profile.seen_at.0).number("seen_lag_ms", seen_lag(case).as_millis());
+            report
+                .number("seen_at", case.now.calendar_at(profile.seen_at).0)
+                .number("seen_lag_ms", seen_lag(case).as_millis());
         }
         write_wake(report, case);
         report.text("min_urgency", urgency(case.least_wanted())).boolean("idle", profile.is_idle);
@@ -57,10 +59,10 @@ pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Respon
 }
 
 /// How long after `seen_at` the device may have stayed connected. The store notes the moment that one is put to
-/// sleep, but otherwise only the odd sign-in and touch, with the same allowance as it makes for `limits.absence`.
+/// sleep, but otherwise only the odd sign-in and touch.
 fn seen_lag(case: &Case) -> Duration {
     match case.profile.rest {
-        Rest::Awake => 3 * touch_interval(*case.node.site.settings.limits.absence),
+        Rest::Awake => touch_lag(*case.node.site.settings.limits.absence),
         Rest::Asleep | Rest::Waking(_) => Duration::ZERO,
     }
 }
@@ -83,7 +85,7 @@ fn write_wake(report: &mut Object, case: &Case) {
         if let Rest::Waking(attempts) = case.profile.rest {
             wake.number("attempts", attempts.count);
             if attempts.count > 0 {
-                wake.number("last_attempt_at", attempts.last_at.0);
+                wake.number("last_attempt_at", case.now.calendar_at(attempts.last_at).0);
             }
         }
     });
@@ -104,7 +106,9 @@ fn write_mail(out: &mut Vec<u8>, case: &Case, mail: &Mail) {
         object.plain("id", mail.id).text("state", case.delay_of(mail).label());
         object.text("subscription", &alias(&message.address)).text("service", service(&message.address));
         object.optional("app", mail.origin.cover().map(|cover| cover.app.as_str()));
-        object.text("urgency", urgency(message.urgency)).number("expires_at", message.expires_at.0);
+        object
+            .text("urgency", urgency(message.urgency))
+            .number("expires_at", case.now.calendar_at(message.expires_at).0);
         object.boolean("collapsible", message.collapse_key.is_some()).number("bytes", message.payload.len());
         // Web Push's is encrypted.
         if message.address.service != Service::WebPush {

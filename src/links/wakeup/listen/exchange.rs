@@ -70,7 +70,7 @@ impl Exchange {
             response.header("x-tracking-id", &id).write(
                 &mut output,
                 manner,
-                date.at(station.clock.now().time),
+                date.at(station.clock.now().calendar),
             );
             timeout(*limits.request_timeout, send(&mut stream, &output)).await??;
             if manner.close {

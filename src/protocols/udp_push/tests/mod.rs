@@ -80,7 +80,7 @@ fn an_event_that_comes_again_while_it_is_sent_keeps_its_record() {
     let event = || Event::new(31, 1, 1, (0..1000).collect());
     network.raise(0, 31, 1, event().users());
     let hub = &mut network.nodes[0].hub;
-    hub.set_time(Now { tick: Tick(2000), time: START + Tick(2000).start() });
+    hub.set_time(Now::at(Tick(2000), START + Tick(2000).start()));
     hub.advance();
     assert!(hub.ripe.is_some());
     hub.handle_event(event(), Some(()));

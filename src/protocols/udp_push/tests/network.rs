@@ -48,7 +48,7 @@ impl Network {
     }
 
     fn now(&self) -> Now {
-        Now { tick: self.tick, time: START + self.tick.start() }
+        Now::at(self.tick, START + self.tick.start())
     }
 
     fn node(&self, index: usize, settings: &str) -> Node {

@@ -100,7 +100,7 @@ fn a_deleted_backlog_goes_in_steps_and_a_crash_does_not_stop_that() {
     bench.crash();
     assert_eq!(bench.sweep_after(0), 3);
     let keys: Vec<_> = bench.records().into_iter().map(|(key, _)| key).collect();
-    assert_eq!(keys, [hex::encode(Key::ID_CEILING.bytes())]);
+    assert_eq!(keys, [Key::ID_CEILING, Key::METADATA].map(|key| hex::encode(key.bytes())));
 }
 
 #[test]

@@ -22,7 +22,8 @@
 --   due             zset    devices, addresses and streams, by when they next need a look
 --   outbox          list    what is on its way to another bucket
 --   state           hash    the last id, and how many hints each node has been sent
---   nodes, watches, attendants, versions, revision, format: in the first bucket alone
+--   store           string  the id of the store, without which the bucket counts as lost
+--   nodes, watches, attendants, versions, revision, metadata, founding, lost, format: in the first bucket alone
 
 -- The operations, by name. Each returns a list, or the name of a refusal.
 local op = {}
@@ -36,7 +37,8 @@ local function key(letter, name)
   return cx.tag .. letter .. (name or '')
 end
 
--- Redis's own time, in milliseconds. Ids and leases go by this, and expiry by the calling node's.
+-- Redis's own time, in milliseconds. Ids and leases go by this. Expiry goes by `cx.now`, the store's time, which
+-- the nodes take from this but for its steps.
 local function clock()
   local time = redis.call('TIME')
   return time[1] * 1000 + math.floor(time[2] / 1000)

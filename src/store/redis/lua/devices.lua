@@ -140,7 +140,7 @@ function op.sleep(device)
   expire(d)
   local has_mail = waiting(d, d.least) > 0
   if not has_mail then
-    d.seen_at, d.rest = cx.now, ASLEEP
+    d.seen_at, d.rest, d.check_ins, d.last_check_in_at = cx.now, ASLEEP, 0, 0
     note(device, 'asleep')
   end
   save(d)

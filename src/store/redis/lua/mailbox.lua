@@ -105,7 +105,7 @@ local function take(d, slip, fate)
   end
   recount(d, slip, -1)
   if waiting(d, 0) == 0 then
-    d.tail, d.earliest, d.searched_at = NO_ID, NEVER, 0
+    d.earliest, d.searched_at = NEVER, 0
   end
   count(fate)
   note(d.id, fate, address_of(slip) .. id)
@@ -169,6 +169,12 @@ local function append(d, head, payload, cover)
   return { (string.sub(slip, 1, 8)) }
 end
 
+-- Where a last page ends: past the device's latest mail, even if that has gone.
+local function end_of(d, after, through)
+  local last = number_of(d.tail) < number_of(through) and d.tail or through
+  return number_of(last) > number_of(after) and last or after
+end
+
 -- Returns the mail, the id where the next page starts, and 1 if there is more.
 local function page(d, after, through, page_bytes, is_wanted)
   local mail, bytes, reached = {}, 0, after
@@ -190,14 +196,14 @@ local function page(d, after, through, page_bytes, is_wanted)
       mail[#mail + 1], reached = entry, string.sub(slip, 1, 8)
     end
   until #slips < SLIPS_PER_READ
-  return table.concat(mail), reached, 0
+  return table.concat(mail), end_of(d, reached, through), 0
 end
 
 -- `selection` is packed as `selection` in `encoding.rs` says.
 local function selected(d, selection)
   local services, after, through, below, page_bytes = struct.unpack('>Bc8c8BI4', selection)
   if waiting(d, d.least) == 0 then
-    return '', after, 0
+    return '', end_of(d, after, through), 0
   end
   return page(d, after, through, page_bytes, function(slip)
     local urgency, service = string.byte(slip, 15, 16)

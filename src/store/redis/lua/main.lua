@@ -7,14 +7,16 @@ local function run(keys, args)
     tag = keys[1], channel = args[2], kinds = args[3],
     hints = {}, told = {}, counted = {}, soonest = NEVER, has_posted = 0,
   }
-  cx.node, cx.bucket, cx.now, cx.room, cx.spare, cx.absence, cx.grace_ends, cx.burst, cx.retries, cx.lease,
-    cx.subscription_messages, cx.device_messages, cx.device_subscriptions, cx.upstream_messages,
-    cx.backlog_bytes = struct.unpack('>c8dddddddddddddd', args[1])
+  cx.node, cx.store, cx.bucket, cx.now, cx.room, cx.spare, cx.absence, cx.cutoff, cx.grace_ends, cx.first_check_in,
+    cx.between_check_ins, cx.burst, cx.retries, cx.lease, cx.subscription_messages, cx.device_messages,
+    cx.device_subscriptions, cx.upstream_messages, cx.backlog_bytes = struct.unpack('>c8c8ddddddddddddddddd', args[1])
 
+  -- An emptied bucket would call every subscription unknown, and a write to it would be in a backup's way.
+  local is_intact = redis.call('GET', key('store')) == cx.store
   local results, at = {}, 4
   while args[at] do
-    local last = at + 1 + args[at + 1]
-    results[#results + 1] = op[args[at]](unpack(args, at + 2, last))
+    local last, operation = at + 1 + args[at + 1], identity[args[at]] or is_intact and op[args[at]]
+    results[#results + 1] = operation and operation(unpack(args, at + 2, last)) or 'lost'
     at = last + 1
   end
 

@@ -15,22 +15,39 @@ local function revise()
   return { revision }
 end
 
--- Returns the store's format, and a new epoch unless that is another than this one.
-function op.enlist()
-  local format = tonumber(redis.call('GET', key('format')))
-  return format and format ~= FORMAT and { format, NO_ID } or { FORMAT, next_id() }
+function op.new_epoch()
+  return { next_id() }
+end
+
+-- Returns Redis's time, and the metadata or ''.
+function op.metadata()
+  return { clock(), redis.call('GET', key('metadata')) or '' }
+end
+
+function op.swap_metadata(old, new)
+  if (redis.call('GET', key('metadata')) or '') ~= old then
+    return 'replaced'
+  end
+  redis.call('SET', key('metadata'), new)
+  return {}
 end
 
 -- Renews the caller's lease, and ends those that have run out. `seen` is the revision that it has.
--- Returns 1 if it had no lease, an id from this moment, the revision, and each node with its own revision.
-function op.lease(seen, about)
+-- Returns 1 if it had no lease, an id from this moment, the revision, and each node with what it gave here.
+function op.lease(seen, name, secret_ids)
   local now, nodes = clock(), {}
-  local had_none = redis.call('HSET', key('nodes'), cx.node, cmsgpack.pack(now + cx.lease, seen, about))
+  local own = cmsgpack.pack(now + cx.lease, seen, name, secret_ids, cx.lease)
+  local had_none = redis.call('HSET', key('nodes'), cx.node, own)
   local leases = redis.call('HGETALL', key('nodes'))
   for at = 1, #leases, 2 do
-    local ends_at, revision, their_about = cmsgpack.unpack(leases[at + 1])
+    local ends_at, revision, their_name, their_secret_ids, span = cmsgpack.unpack(leases[at + 1])
+    -- Redis's clock has gone back, which must not keep a dead node alive.
+    if span and ends_at > now + span then
+      local shortened = cmsgpack.pack(now + span, revision, their_name, their_secret_ids, span)
+      redis.call('HSET', key('nodes'), leases[at], shortened)
+    end
     if ends_at > now then
-      nodes[#nodes + 1] = { leases[at], revision, their_about }
+      nodes[#nodes + 1] = { leases[at], revision, their_name, their_secret_ids or '' }
     else
       redis.call('HDEL', key('nodes'), leases[at])
       revise()

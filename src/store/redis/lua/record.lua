@@ -7,12 +7,16 @@ local WAKES = 2
 
 local NEVER = 2 ^ 48
 
+-- How many check-ins a sleeper may let pass. `absence.rs` explains these rules.
+local CHECK_INS = 4
+
 -- `is_stored` is false for a device that has only ever signed in. Its record goes when it leaves.
 local function blank(device)
   return {
     id = device, is_stored = false, seen_at = cx.now, due = NEVER, node = false,
     wake = '', rest = AWAKE, attempts = 0, tried_at = 0, waker = false, least = 0, least_unless_idle = false,
     subscriptions = 0, tail = NO_ID, earliest = NEVER, searched_at = 0, urgencies = { 0, 0, 0, 0 }, tallies = {},
+    check_ins = 0, last_check_in_at = 0,
   }
 end
 
@@ -23,8 +27,10 @@ local function load(device)
   end
   local d = { id = device }
   d.is_stored, d.seen_at, d.due, d.node, d.wake, d.rest, d.attempts, d.tried_at, d.waker, d.least,
-    d.least_unless_idle, d.subscriptions, d.tail, d.earliest, d.searched_at, d.urgencies, d.tallies =
-    cmsgpack.unpack(packed)
+    d.least_unless_idle, d.subscriptions, d.tail, d.earliest, d.searched_at, d.urgencies, d.tallies,
+    d.check_ins, d.last_check_in_at = cmsgpack.unpack(packed)
+  -- A record may end before these.
+  d.check_ins, d.last_check_in_at = d.check_ins or 0, d.last_check_in_at or 0
   return d
 end
 
@@ -37,8 +43,17 @@ local function waiting(d, least)
   return total
 end
 
-local function forgets_at(d)
-  return math.max(d.seen_at + cx.absence, cx.grace_ends)
+-- When a sleeper is to check in, or when to see whether any other device has been absent for too long.
+local function absence_due(d)
+  if d.rest ~= AWAKE then
+    return math.max(d.seen_at + cx.first_check_in, d.last_check_in_at + cx.between_check_ins)
+  end
+  local remaining = math.min(d.seen_at - cx.cutoff, cx.between_check_ins)
+  return math.max(d.seen_at + cx.absence, cx.now + remaining, cx.grace_ends)
+end
+
+local function awaits_first_datagram(d)
+  return d.rest == WAKING and d.attempts == 0
 end
 
 -- A device has as long to answer the last datagram as the first.
@@ -56,14 +71,15 @@ local function save(d)
     redis.call('ZREM', key('due'), 'd' .. d.id)
     return
   end
-  local due = math.min(d.earliest, forgets_at(d), gives_up_at(d))
+  local due = math.min(d.earliest, absence_due(d), gives_up_at(d))
   if due < d.due then
     d.due = due
     schedule('d' .. d.id, due)
   end
   redis.call('SET', key('d', d.id), cmsgpack.pack(
     d.is_stored, d.seen_at, d.due, d.node, d.wake, d.rest, d.attempts, d.tried_at, d.waker, d.least,
-    d.least_unless_idle, d.subscriptions, d.tail, d.earliest, d.searched_at, d.urgencies, d.tallies))
+    d.least_unless_idle, d.subscriptions, d.tail, d.earliest, d.searched_at, d.urgencies, d.tallies,
+    d.check_ins, d.last_check_in_at))
 end
 
 local function wake_fields(kind, d, attempts, tried_at)
@@ -83,14 +99,18 @@ local function own_round(d)
   hint(cx.node, wake_fields('owed', d, d.attempts, d.tried_at))
 end
 
+local function start_round(d)
+  d.rest, d.attempts, d.tried_at = WAKING, 0, 0
+  own_round(d)
+end
+
 -- Starts a round for mail just added. Mail that closely follows a datagram shares it, unless that was the last retry.
 local function owe_wake(d, urgency)
   local is_spent = cx.retries > 0 and d.attempts > cx.retries
   local starts = d.rest == ASLEEP
     or d.rest == WAKING and d.attempts > 0 and (is_spent or cx.now - d.tried_at >= cx.burst)
   if starts and urgency >= math.max(WAKES, d.least) then
-    d.rest, d.attempts, d.tried_at = WAKING, 0, 0
-    own_round(d)
+    start_round(d)
   end
 end
 
@@ -101,9 +121,10 @@ local function end_round(d, kind, rest)
   d.rest = rest
 end
 
--- Ends a round once the mail that it was for has gone.
+-- Ends a round once the mail that it was for has gone. A check-in needs no mail.
 local function settle_round(d)
-  if d.rest == WAKING and waiting(d, math.max(WAKES, d.least)) == 0 then
+  local is_owed_check_in = d.check_ins > 0 and awaits_first_datagram(d)
+  if d.rest == WAKING and not is_owed_check_in and waiting(d, math.max(WAKES, d.least)) == 0 then
     end_round(d, 'given up', ASLEEP)
   end
 end

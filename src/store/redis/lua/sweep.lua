@@ -6,9 +6,19 @@ local WORK_PER_STEP = 256
 local VISIT_AT_MOST_EVERY = 1000
 
 -- Says how much work it was.
-local function visit(d)
-  local work = 1 + waiting(d, 0)
-  if forgets_at(d) <= cx.now then
+local function visit(d, living)
+  local work, is_sleeper = 1 + waiting(d, 0), d.rest ~= AWAKE
+  local must_check_in = is_sleeper and absence_due(d) <= cx.now
+  -- It cannot answer a wake-up that was never sent, as while its network is down.
+  local is_new_check_in = must_check_in and not awaits_first_datagram(d)
+  if is_new_check_in then
+    d.check_ins = d.check_ins + 1
+  end
+  local is_absent = d.seen_at <= cx.cutoff and cx.now >= cx.grace_ends
+  if is_absent and not is_sleeper and d.node and not is_dead(d.node, living) then
+    -- It is connected, and its touches have been lost.
+    d.seen_at = cx.now
+  elseif is_absent and (not is_sleeper or is_new_check_in and d.check_ins > CHECK_INS) then
     local was_stored = d.is_stored
     work, d.node = work + d.subscriptions, false
     save(forget(d))
@@ -16,6 +26,12 @@ local function visit(d)
       note(d.id, 'forgotten')
     end
     return work
+  end
+  if is_new_check_in then
+    start_round(d)
+  end
+  if must_check_in then
+    d.last_check_in_at = cx.now
   end
   expire(d)
   if gives_up_at(d) <= cx.now then
@@ -59,7 +75,7 @@ function op.sweep(living)
     local letter, subject = string.sub(first[1], 1, 1), string.sub(first[1], 2)
     redis.call('ZREM', key('due'), first[1])
     if letter == 'd' then
-      work = work + visit(load(subject))
+      work = work + visit(load(subject), living)
     elseif letter == 'e' then
       shed(subject)
       work = WORK_PER_STEP

@@ -1,0 +1,90 @@
+//! Wakes the channel devices that have slept since before the secret was rotated, so that each gets a new key
+//! while its old one still opens. The credentials of other dialects cannot be replaced by the server.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use tokio::time::{MissedTickBehavior, interval, sleep};
+
+use crate::config::Settings;
+use crate::counters::Counters;
+use crate::links::asker::Asker;
+use crate::model::{DeviceId, Timestamp};
+use crate::protocols::channel::ChannelId;
+use crate::store::{Answer, Refusal, Request, Rest};
+
+/// These wake-ups take no more than this part of `wakeup.network_rate`, so that mail's are not held up.
+const RATE_DIVISOR: u32 = 100;
+
+/// How often it asks whether the rotation has reached every node.
+const ASK_EVERY: Duration = Duration::from_secs(2);
+
+/// The pause after each pass over the store is four times the last, within these.
+const PAUSE_MIN: Duration = Duration::from_secs(10);
+const PAUSE_MAX: Duration = Duration::from_secs(86_400);
+
+/// Returns once no sleeper is left with an old key.
+pub async fn rekey_sleepers(settings: Arc<Settings>, asker: Asker, counters: Arc<Counters>) {
+    let has_retired_secrets = settings.secrets.len() > 1;
+    if !has_retired_secrets {
+        return;
+    }
+    let gap = Duration::from_secs(RATE_DIVISOR.into()) / settings.wakeup.network_rate.max(RATE_DIVISOR);
+    let mut pause = PAUSE_MIN;
+    loop {
+        let Ok(Answer::Rotation(Some(rotated_at))) = asker.ask(Request::Rotation).await else {
+            counters.sleepers_to_rekey.set(0);
+            sleep(ASK_EVERY).await;
+            continue;
+        };
+        if let Ok(count) = wake_all(&asker, rotated_at, gap, &counters).await {
+            counters.sleepers_to_rekey.set(count);
+            // In a cluster that moment may be still to come.
+            if count == 0 && rotated_at < asker.clock.now().time {
+                return;
+            } else if count > 0 {
+                tracing::info!(
+                    "{count} sleeping devices have a key from a retired secret, and are being woken"
+                );
+            }
+        }
+        sleep(pause).await;
+        pause = PAUSE_MAX.min(4 * pause);
+    }
+}
+
+/// Wakes one each `gap`, and says how many there were.
+async fn wake_all(
+    asker: &Asker,
+    rotated_at: Timestamp,
+    gap: Duration,
+    counters: &Counters,
+) -> Result<usize, Refusal> {
+    let (mut from, mut count, mut turns) = (None, 0, interval(gap));
+    turns.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    loop {
+        let Answer::Contents(contents) = asker.ask(Request::Contents { from }).await? else {
+            return Ok(count);
+        };
+        for device in contents.devices.into_iter().filter(|device| ChannelId::may_be(*device)) {
+            if has_slept_since(asker, device, rotated_at).await? {
+                turns.tick().await;
+                asker.tell(Request::Wake { device }).await;
+                count += 1;
+                counters.sleepers_to_rekey.set(count.max(counters.sleepers_to_rekey.get() as usize));
+            }
+        }
+        from = contents.next;
+        if from.is_none() {
+            return Ok(count);
+        }
+    }
+}
+
+async fn has_slept_since(asker: &Asker, device: DeviceId, time: Timestamp) -> Result<bool, Refusal> {
+    match asker.ask(Request::Inspect { device, page_bytes: 0 }).await {
+        Ok(Answer::Profile(profile)) => Ok(profile.rest != Rest::Awake && profile.seen_at < time),
+        Ok(_) | Err(Refusal::Unknown) => Ok(false),
+        Err(refusal) => Err(refusal),
+    }
+}
