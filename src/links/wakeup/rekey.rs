@@ -39,14 +39,10 @@ pub async fn rekey_sleepers(settings: Arc<Settings>, asker: Asker, counters: Arc
         };
         if let Ok(count) = wake_all(&asker, rotated_at, gap, &counters).await {
             counters.sleepers_to_rekey.set(count);
-            // In a cluster that moment may be still to come.
-            if count == 0 && rotated_at < asker.clock.now().time {
+            if count == 0 {
                 return;
-            } else if count > 0 {
-                tracing::info!(
-                    "{count} sleeping devices have a key from a retired secret, and are being woken"
-                );
             }
+            tracing::info!("woke the sleeping devices whose key is from a retired secret: {count}");
         }
         sleep(pause).await;
         pause = PAUSE_MAX.min(4 * pause);

@@ -2,6 +2,7 @@
 
 use super::Node;
 use crate::model::Timestamp;
+use crate::store::metadata::CurrentSecret;
 use crate::store::{Answer, Metadata};
 
 impl Node {
@@ -47,10 +48,10 @@ impl Node {
         let living = self.living.borrow();
         let oldest =
             living.nodes.iter().filter(|node| !node.secret_ids.is_empty()).map(|node| node.epoch).min();
-        let settled = self
-            .stored_secret
-            .get()
-            .filter(|secret| living.all_use(secret.id) && oldest == Some(self.epoch.get()));
+        let is_settled =
+            |secret: &CurrentSecret| living.all_use(secret.id) && secret.since <= self.clock.now().time;
+        let settled =
+            self.stored_secret.get().filter(is_settled).filter(|_| oldest == Some(self.epoch.get()));
         Answer::Rotation(settled.map(|secret| secret.since))
     }
 }
