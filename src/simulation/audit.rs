@@ -104,6 +104,8 @@ pub struct Audit {
     /// Each message id that has been seen, with its letter's number.
     ids: BTreeMap<String, usize>,
     arrivals: usize,
+    /// Whether a reboot with a slow clock has set the store's time back, which can revive expired mail.
+    pub has_time_gone_back: bool,
     pub totals: Totals,
 }
 
@@ -203,6 +205,7 @@ impl Audit {
                 // What is held back may be overtaken, and so may what comes back when its replacement is lost.
                 if letter.is_accepted()
                     && letter.wakes
+                    && !(letter.may_expire && self.has_time_gone_back)
                     && !self.rivals(number).any(|rival| !rival.is_accepted())
                 {
                     (*earlier_arrival, *earlier) = (*arrival, number);

@@ -11,6 +11,7 @@ use super::node::Node;
 use super::sender::Sender;
 use super::{STEP, every, one_in, seeds};
 use crate::config::Settings;
+use crate::model::Now;
 use crate::store::embedded::simulated::Disk;
 
 const STORM: Duration = Duration::from_secs(30);
@@ -28,10 +29,14 @@ pub struct Scene<'a> {
 
 impl Scene<'_> {
     pub fn trace(&self, what: fmt::Arguments) {
-        static IS_ONE_SEED: LazyLock<bool> = LazyLock::new(|| seeds().count() == 1);
-        if *IS_ONE_SEED {
-            println!("{:.2?} {what}", self.now);
-        }
+        trace(self.now, what);
+    }
+}
+
+fn trace(now: Duration, what: fmt::Arguments) {
+    static IS_ONE_SEED: LazyLock<bool> = LazyLock::new(|| seeds().count() == 1);
+    if *IS_ONE_SEED {
+        println!("{now:.2?} {what}");
     }
 }
 
@@ -144,18 +149,30 @@ impl World {
         if every(self.step_every) {
             self.host.step_calendar();
             self.audit.count(Seen::ClockStep, 1);
+            trace(self.now, format_args!("the calendar steps: {:?}", self.read_clock()));
         }
         if every(self.crash_every) {
-            if !one_in(4) {
-                self.disk.lose_power();
-                self.node.kernel.lose_power();
-                let expected = self.disk.calendar_at(self.node.read_clock(&self.host, self.now).time);
-                self.host.reboot(self.now, expected);
-            }
-            self.audit.count(Seen::Crash, 1);
-            self.node.tally(&mut self.audit);
-            self.node = Node::start(&self.settings, &self.disk, &self.host, self.now);
+            self.crash();
         }
+    }
+
+    fn crash(&mut self) {
+        let before = self.read_clock();
+        if !one_in(4) {
+            self.disk.lose_power();
+            self.node.kernel.lose_power();
+            self.host.reboot(self.now, self.disk.calendar_at(before.time));
+            trace(self.now, format_args!("the host reboots"));
+        }
+        self.audit.count(Seen::Crash, 1);
+        self.node.tally(&mut self.audit);
+        self.node = Node::start(&self.settings, &self.disk, &self.host, self.now);
+        self.audit.has_time_gone_back |= self.read_clock().time < before.time;
+        trace(self.now, format_args!("the server restarts: {:?}", self.read_clock()));
+    }
+
+    fn read_clock(&self) -> Now {
+        self.node.read_clock(&self.host, self.now)
     }
 
     fn step(&mut self) {

@@ -61,8 +61,14 @@ impl Disk {
         self.0.lock().fails_in = None;
     }
 
-    /// Of what was not synced, a journal keeps some batches from the start, or none.
+    /// What outlasts it is on the disk for good.
     pub fn lose_power(&self) {
+        self.lose_unsynced_tail();
+        self.0.lock().unsynced.clear();
+    }
+
+    /// Of what was not synced, a journal keeps some batches from the start, or none.
+    fn lose_unsynced_tail(&self) {
         let mut platter = self.0.lock();
         let kept = if fastrand::bool() { 0 } else { fastrand::usize(..=platter.unsynced.len()) };
         for undo in platter.unsynced.split_off(kept).iter().rev() {
@@ -187,7 +193,7 @@ impl Store {
         assert!(matches!(fault, Fault::Disk(_)), "the store failed: {fault}");
         self.commit();
         self.ledger.take().into_iter().for_each(Ledger::abandon);
-        self.disk.lose_power();
+        self.disk.lose_unsynced_tail();
         (self.outcome, self.due) = (None, Tick(0));
         self.failures += 1;
     }
