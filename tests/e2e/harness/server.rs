@@ -118,10 +118,8 @@ impl Server {
         command.args(["serve", "--config", "rouse.toml", "--io", self.mode.io]);
         command.args(["--admin-listen", "127.0.0.1:0"]).env("ROUSE_SHARDS", "3");
         self.choose_store(&mut command);
-        // No load balancer watches a test, so it need not wait for one. Another binary may lack the setting.
-        if std::env::var_os("TEST_BINARY").is_none() {
-            command.env("ROUSE_DRAIN__DELAY", "0");
-        }
+        // No load balancer watches a test, so it need not wait for one.
+        command.env("ROUSE_DRAIN__DELAY", "0");
         if self.mode.tls {
             command.args(["--tls-listen", "127.0.0.1:0", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]);
         }
