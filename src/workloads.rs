@@ -13,7 +13,7 @@ use crate::config::Settings;
 use crate::model::{Address, Clock, DeviceId, Message, Service, Tick};
 use crate::queue::Queue;
 use crate::store::embedded::{Directory, Store};
-use crate::store::{Job, Notice, Outlet, Request, Store as _, Surroundings, Ticket};
+use crate::store::{Job, Notice, NoticeSink, Request, Store as _, StoreContext, Ticket};
 use crate::wheel::Wheel;
 use crate::wire::{json, websocket};
 
@@ -71,7 +71,7 @@ pub fn pass_through_queue(count: usize) -> impl FnMut() {
 
 struct Collector(Sender<Notice>);
 
-impl Outlet for Collector {
+impl NoticeSink for Collector {
     fn send(&mut self, notice: Notice) {
         _ = self.0.send(notice);
     }
@@ -82,13 +82,13 @@ impl Outlet for Collector {
 /// Stores a 256-byte message for each of `devices` devices in `folder`, waits until all are synced, and
 /// acknowledges them.
 pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
-    let (outlet, notices) = unbounded();
-    let surroundings = Surroundings::bare(
+    let (sink, notices) = unbounded();
+    let context = StoreContext::bare(
         Arc::new(Settings::default()),
-        Box::new(move || Box::new(Collector(outlet.clone()))),
+        Box::new(move || Box::new(Collector(sink.clone()))),
     );
     let store =
-        Directory::open(folder).and_then(|directory| Store::open(directory, surroundings)).expect("a store");
+        Directory::open(folder).and_then(|directory| Store::open(directory, context)).expect("a store");
     let submit = move |requests: Vec<Request>, ticket| {
         requests.into_iter().for_each(|request| store.jobs().push_or_wait(Job { request, ticket }));
         store.jobs().notify();

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use crate::config::{RedisUrl, Settings, StoreBackend};
 use crate::store::copy::{self, Client};
 use crate::store::embedded::{self, Directory};
-use crate::store::{Notice, Outlet, Request, Store, Surroundings, redis};
+use crate::store::{Notice, NoticeSink, Request, Store, StoreContext, redis};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -50,11 +50,11 @@ impl Place {
         }
     }
 
-    fn open(&self, around: Surroundings) -> Result<Box<dyn Store>, String> {
+    fn open(&self, context: StoreContext) -> Result<Box<dyn Store>, String> {
         match self {
-            Self::Directory(path) => Ok(Box::new(embedded::Store::open(Directory::open(path)?, around)?)),
+            Self::Directory(path) => Ok(Box::new(embedded::Store::open(Directory::open(path)?, context)?)),
             Self::Redis(url) => {
-                let store = redis::Store::open(url, around)?;
+                let store = redis::Store::open(url, context)?;
                 let Some(node) = store.others.first() else { return Ok(Box::new(store)) };
                 store.close();
                 Err(format!(
@@ -79,7 +79,7 @@ fn start_afresh(settings: Arc<Settings>) -> Result<(), String> {
             "store is embedded, and this command is for Redis; give the nodes' settings with --config".into(),
         );
     };
-    redis::Store::start_afresh(url, Surroundings::bare(settings.clone(), Box::new(|| Box::new(Unheard))))?;
+    redis::Store::start_afresh(url, StoreContext::bare(settings.clone(), Box::new(|| Box::new(Unheard))))?;
     println!(
         "The store has started afresh. Running nodes now close their devices, so that those register again."
     );
@@ -89,7 +89,7 @@ fn start_afresh(settings: Arc<Settings>) -> Result<(), String> {
 /// For a store that is asked nothing.
 struct Unheard;
 
-impl Outlet for Unheard {
+impl NoticeSink for Unheard {
     fn send(&mut self, _: Notice) {}
 
     fn flush(&mut self) {}
@@ -98,7 +98,7 @@ impl Outlet for Unheard {
 fn forget_secret(settings: Arc<Settings>) -> Result<(), String> {
     let place = Place::read("store", &settings)?;
     place.expect_store()?;
-    let client = Client::open(&settings, |around| place.open(around))?;
+    let client = Client::open(&settings, |context| place.open(context))?;
     let changed = client.metadata().and_then(|mut metadata| {
         metadata.secret = None;
         client.ask(Request::SetMetadata { metadata, time: client.store.clock().now().time })
@@ -113,8 +113,8 @@ fn forget_secret(settings: Arc<Settings>) -> Result<(), String> {
 fn copy(from: &str, to: &str, settings: Arc<Settings>) -> Result<(), String> {
     let (from, to) = (Place::read(from, &settings)?, Place::read(to, &settings)?);
     from.expect_store()?;
-    let source = Client::open(&settings, |around| from.open(around))?;
-    let copied = copy::copy(&source, &Client::open(&settings, |around| to.open(around))?)?;
+    let source = Client::open(&settings, |context| from.open(context))?;
+    let copied = copy::copy(&source, &Client::open(&settings, |context| to.open(context))?)?;
     println!("Copied {copied}.");
 
     let secret = if let Place::Directory(path) = &from { Directory::secret_file(path) } else { None };

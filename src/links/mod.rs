@@ -2,11 +2,11 @@
 
 pub mod accept;
 pub mod admin;
-pub mod asker;
 pub mod channel;
 mod door;
 pub mod monitor;
 mod outbound;
+pub mod store_client;
 pub mod udp_push;
 pub mod wakeup;
 pub mod xmpp;

@@ -151,7 +151,7 @@ pub struct Mail {
 pub enum Origin {
     Direct,
     Broadcast(MessageId),
-    App(Box<Cover>),
+    App(Box<AppEnvelope>),
 }
 
 impl Origin {
@@ -159,25 +159,25 @@ impl Origin {
         match self {
             Self::Direct => None,
             Self::Broadcast(id) => Some(*id),
-            Self::App(cover) => cover.broadcast,
+            Self::App(envelope) => envelope.broadcast,
         }
     }
 
-    pub fn cover(&self) -> Option<&Cover> {
+    pub fn envelope(&self) -> Option<&AppEnvelope> {
         match self {
-            Self::App(cover) => Some(cover),
+            Self::App(envelope) => Some(envelope),
             _ => None,
         }
     }
 
     pub fn receipt(&self) -> Option<&Receipt> {
-        self.cover()?.receipt.as_ref()
+        self.envelope()?.receipt.as_ref()
     }
 }
 
 /// What one app's copy of a GCM message has of its own, so that the payload can be shared.
 #[derive(Clone, Debug, Deserialize, Serialize)]
-pub struct Cover {
+pub struct AppEnvelope {
     pub app: String,
     pub broadcast: Option<MessageId>,
     pub receipt: Option<Receipt>,

@@ -14,7 +14,7 @@ pub use device::{DeviceId, WakeAddress};
 pub use event::{Alias, Detail, Event, Kind, Kinds, Operation, Recorded};
 pub use filter::Filter;
 pub use message::{
-    Address, CollapseKey, Cover, Mail, Message, MessageId, Origin, Receipt, Service, Services, Urgency,
+    Address, AppEnvelope, CollapseKey, Mail, Message, MessageId, Origin, Receipt, Service, Services, Urgency,
 };
 pub use secrets::{Purpose, SecretId, Secrets, Standing, random, sha256};
 pub use stream::{Item, Position, SenderTag, Stream};

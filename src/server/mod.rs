@@ -19,16 +19,16 @@ use crate::config::{PublicUrl, Settings};
 use crate::counters::Totals;
 use crate::io::{Bell, host};
 use crate::links::admin::{self, Admin};
-use crate::links::asker::{Asker, Waiting};
 use crate::links::channel::Uplinks;
 use crate::links::monitor::{self, Monitors};
+use crate::links::store_client::{StoreClient, Waiting};
 use crate::links::udp_push::UdpPush;
 use crate::links::xmpp::Xmpp;
 use crate::links::{self, wakeup};
 use crate::protocols::Site;
 use crate::protocols::channel::Outside;
 use crate::protocols::channel::line::Role;
-use crate::shard::{self, Letter, Node, Router};
+use crate::shard::{self, Node, Router, ShardMessage};
 use crate::wire::tls::{self, Certificate};
 
 /// How often a start or a stop that waits looks at what it waits for.
@@ -70,7 +70,7 @@ impl Server {
         let router = Router::new(inboxes.clone(), waker.notices.clone(), waiting.clone());
         let watched = router.watched.clone();
         let (store, secrets) = open_store(&settings, &totals, router)?;
-        let asker = Asker { waiting, jobs: store.jobs().clone(), clock: store.clock().clone() };
+        let asker = StoreClient { waiting, jobs: store.jobs().clone(), clock: store.clock().clone() };
         let runtime = links::start().map_err(out_of_resources)?;
         runtime.spawn(waker.run(asker.clone(), totals.enrol()));
 
@@ -141,7 +141,7 @@ impl Server {
             upward: uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
             has_channels: AtomicBool::new(uplinks.is_some() || !settings.channel.redirect.is_empty()),
             coverage,
-            gate: shard::Gate::new(&settings, &totals),
+            admission: shard::Admission::new(&settings, &totals),
             watched,
             capacity,
             connections: AtomicUsize::new(0),
@@ -185,7 +185,7 @@ impl Server {
     ) -> Result<(), String> {
         for (listener, inbox) in listeners.into_iter().zip(self.node.inboxes.iter()) {
             self.listeners.push(listener.try_clone().map_err(out_of_resources)?);
-            inbox.push_or_wait(Letter::Listen(listener, tls.cloned()));
+            inbox.push_or_wait(ShardMessage::Listen(listener, tls.cloned()));
             inbox.notify();
         }
         Ok(())
@@ -204,7 +204,7 @@ impl Server {
             _ = socket2::SockRef::from(listener).shutdown(std::net::Shutdown::Read);
         }
         for inbox in self.node.inboxes.iter() {
-            inbox.push_or_wait(Letter::Drain(spread));
+            inbox.push_or_wait(ShardMessage::Drain(spread));
             inbox.notify();
         }
     }

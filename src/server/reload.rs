@@ -5,7 +5,7 @@ use std::sync::Arc;
 use super::{CHECK_EVERY, Server};
 use crate::config::Settings;
 use crate::protocols::Site;
-use crate::shard::{Letter, Reload};
+use crate::shard::{Reload, ShardMessage};
 
 impl Server {
     /// Returns once no new request or handshake can meet the old settings.
@@ -21,7 +21,7 @@ impl Server {
         self.xmpp.iter().for_each(|xmpp| xmpp.reload(site.clone()));
         self.admin.monitors.reload(&self.runtime, settings);
         for inbox in self.node.inboxes.iter() {
-            inbox.push_or_wait(Letter::Reload(reload.clone()));
+            inbox.push_or_wait(ShardMessage::Reload(reload.clone()));
             inbox.notify();
         }
         // A shard drops its letter once it has acted on it.

@@ -9,7 +9,7 @@ use crate::links::admin::metrics::RetiredUses;
 use crate::model::{Clock, Secrets};
 use crate::shard::Router;
 use crate::store::embedded::{self, Directory};
-use crate::store::{Store, Surroundings, redis};
+use crate::store::{Store, StoreContext, redis};
 
 pub fn open_store(
     settings: &Arc<Settings>,
@@ -22,12 +22,12 @@ pub fn open_store(
         totals.registry().register_collector(Box::new(RetiredUses(secrets.clone())));
         secrets
     };
-    let surroundings = |secrets: &Arc<Secrets>| Surroundings {
+    let context = |secrets: &Arc<Secrets>| StoreContext {
         settings: settings.clone(),
         counters: totals.enrol(),
         clock: Clock::start(),
         secrets: Some(secrets.clone()),
-        outlet: Box::new(move || Box::new(router.clone())),
+        sink: Box::new(move || Box::new(router.clone())),
         trim_memory: host::trim_memory,
     };
     match &settings.store {
@@ -35,12 +35,12 @@ pub fn open_store(
             let directory = Directory::open(&settings.data_dir)?;
             let secrets =
                 secrets_with(&settings.secrets.first().cloned().map_or_else(|| directory.secret(), Ok)?);
-            Ok((Box::new(embedded::Store::open(directory, surroundings(&secrets))?), secrets))
+            Ok((Box::new(embedded::Store::open(directory, context(&secrets))?), secrets))
         }
         StoreBackend::Redis(url) => {
             let secrets =
                 secrets_with(settings.secrets.first().ok_or("a store in Redis needs secrets; set them")?);
-            Ok((Box::new(redis::Store::open(url, surroundings(&secrets))?), secrets))
+            Ok((Box::new(redis::Store::open(url, context(&secrets))?), secrets))
         }
     }
 }

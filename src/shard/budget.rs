@@ -15,7 +15,7 @@ use crate::model::{CloseReason, Tick};
 
 /// One shard's part of the total.
 #[derive(Default)]
-pub struct Share {
+pub struct BufferUsage {
     held: usize,
     /// Counts the loop's passes. A tick is too long to tell holders apart: a mob can fill the share within one,
     /// and the send that was begun last would look as old as any.
@@ -26,7 +26,7 @@ pub struct Share {
     pub look_at: Option<Tick>,
 }
 
-impl Share {
+impl BufferUsage {
     pub fn charge(&mut self, work: &mut Work, bytes: usize) {
         if work.charged == 0 {
             work.held_since = self.pass;
@@ -37,7 +37,7 @@ impl Share {
 
 impl<D: Driver> Shard<D> {
     pub(super) fn keep_to_budget(&mut self) {
-        let Share { held, pass, reported, look_at } = self.budget;
+        let BufferUsage { held, pass, reported, look_at } = self.budget;
         let (now, total) = (self.cx.now.tick, &self.cx.node.buffered_bytes);
         if held != reported {
             total.fetch_add(held.wrapping_sub(reported), Ordering::Relaxed);
@@ -45,7 +45,7 @@ impl<D: Driver> Shard<D> {
         }
         let limit = self.cx.settings.limits.buffer_memory.bytes();
         let even_share = limit / self.cx.node.inboxes.len();
-        self.budget = Share {
+        self.budget = BufferUsage {
             held,
             pass: pass + 1,
             reported: held,

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::Shard;
 use super::connection::{Connection, Phase};
-use super::deadlines::Marks;
+use super::deadlines::TimerState;
 use crate::counters::{ByKind, Condition, Counters, Speech};
 use crate::io::Driver;
 use crate::model::{DeviceId, MessageId, Service, Services};
@@ -46,7 +46,7 @@ pub fn speech_of(dialect: Dialect) -> Speech {
 }
 
 /// A device's socket, as its home shard sees it.
-pub struct Sighting {
+pub struct SocketStatus {
     pub shard: usize,
     pub speech: Speech,
     pub condition: Condition,
@@ -61,23 +61,23 @@ pub struct Sighting {
 }
 
 /// Takes the answer, on the shard's thread, and so must not wait.
-pub type Onlooker = Box<dyn FnOnce(Option<Sighting>) + Send>;
+pub type StatusCallback = Box<dyn FnOnce(Option<SocketStatus>) + Send>;
 
 impl<D: Driver> Shard<D> {
-    pub(super) fn sight(&self, device: DeviceId) -> Option<Sighting> {
+    pub(super) fn socket_status(&self, device: DeviceId) -> Option<SocketStatus> {
         let connection = self.connections.get(self.slot_of(device)?)?;
         let (Phase::Device(session), work) = (&connection.phase, connection.work.as_ref()) else {
             return None;
         };
         let (speech, condition) = connection.kind()?;
         let is_recalling = work.is_some_and(|work| !work.recalls.is_empty());
-        Some(Sighting {
+        Some(SocketStatus {
             shard: self.cx.index,
             speech,
             condition,
             services: session.dialect.services(),
             is_tls: connection.tls.is_some(),
-            may_sleep: session.marks.has(Marks::MAY_SLEEP),
+            may_sleep: session.timer_state.has(TimerState::MAY_SLEEP),
             quiet_for: self.cx.now.tick.start().saturating_sub(connection.since.start()),
             unsent_bytes: work.map_or(0, |work| work.unsent_bytes()),
             sent_through: if is_recalling { MessageId(0) } else { session.feed.sent() },
@@ -88,7 +88,7 @@ impl<D: Driver> Shard<D> {
 impl Connection {
     fn kind(&self) -> Option<(Speech, Condition)> {
         let Phase::Device(session) = &self.phase else { return None };
-        let condition = if session.marks.has(Marks::PINGED) {
+        let condition = if session.timer_state.has(TimerState::PINGED) {
             Condition::Silent
         } else if session.feed.is_live() || session.dialect.services() == Services::NONE {
             Condition::Live

@@ -47,7 +47,7 @@ pub enum Phase {
     /// A WebSocket that has not signed in.
     Greeting(Greeting),
     /// It has named its device, and is on its way to that device's home shard.
-    Homing,
+    Migrating,
     /// The kernel is passing its socket to another shard.
     Leaving,
     Device(Session),
@@ -204,7 +204,7 @@ impl Connection {
             self.reading == Reading::Ended && !self.work().is_blocked() && self.work().exchange.is_idle();
         match self.phase {
             Phase::Closing(_) => return,
-            Phase::Homing | Phase::Leaving => {}
+            Phase::Migrating | Phase::Leaving => {}
             _ if is_spent => return self.end(cx, Ending::Flushing),
             _ => self.refill(cx),
         }
@@ -225,7 +225,7 @@ impl Connection {
     }
 
     pub fn close_with_code(&mut self, cx: &mut Context, reason: CloseReason, code: u16) {
-        if matches!(self.phase, Phase::Greeting(_) | Phase::Homing | Phase::Device(_)) {
+        if matches!(self.phase, Phase::Greeting(_) | Phase::Migrating | Phase::Device(_)) {
             self.turn_away(reason);
             self.work().closed_for = Some(reason);
             websocket::write_close(&mut self.work().output, code, reason.text());

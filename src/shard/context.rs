@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
-use super::Letter;
+use super::ShardMessage;
+use super::admission::{Admission, ClientAddresses};
 use super::connection::Id;
-use super::gate::{Gate, Visitors};
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::delivery::{Coverage, Presence, Whereabouts};
@@ -28,14 +28,14 @@ pub struct Node {
     pub jobs: Arc<Queue<Job>>,
     /// The store's.
     pub clock: Clock,
-    pub inboxes: Arc<[Arc<Queue<Letter>>]>,
+    pub inboxes: Arc<[Arc<Queue<ShardMessage>>]>,
     /// To the Channel Service's links, if there are any.
     pub upward: Option<Arc<Queue<Upward>>>,
     /// Whether a channel client has signed in, or the settings expect one.
     pub has_channels: AtomicBool,
     /// As at the start.
     pub coverage: Coverage,
-    pub gate: Gate,
+    pub admission: Admission,
     /// The `Kinds` of event that some monitor records.
     pub watched: Arc<AtomicU32>,
     pub capacity: Capacity,
@@ -71,7 +71,7 @@ pub struct Context {
     pub presence: Presence,
     pub whereabouts: Whereabouts,
     pub coverage: Coverage,
-    pub visitors: Visitors,
+    pub client_addresses: ClientAddresses,
     pub counters: Arc<Counters>,
     pub date: Date,
     /// When draining began, and the time to spread it over.
@@ -93,7 +93,7 @@ impl Context {
             settings: node.site.settings.clone(),
             protocols: Protocols::new(node.site.clone(), index, node.inboxes.len()),
             coverage: node.coverage.clone(),
-            visitors: Visitors::new(),
+            client_addresses: ClientAddresses::new(),
             node,
             now: Now::default(),
             current: Id(0),
@@ -182,7 +182,7 @@ impl Context {
     pub fn shrink(&mut self) {
         self.jobs.shrink_to_fit();
         self.upward.shrink_to_fit();
-        self.visitors.shrink_to_fit();
+        self.client_addresses.shrink_to_fit();
     }
 }
 

@@ -22,9 +22,9 @@ const PING_GRACE: Duration = Duration::from_secs(1);
 
 /// What a device's timer remembers, in one byte: two flags, and the touch period above them.
 #[derive(Clone, Copy)]
-pub struct Marks(u8);
+pub struct TimerState(u8);
 
-impl Marks {
+impl TimerState {
     pub const MAY_SLEEP: u8 = 1;
     /// It has been silent, and owes an answer to a ping.
     pub const PINGED: u8 = 2;
@@ -60,8 +60,9 @@ impl Connection {
                 let touch_at = now + touch_interval(*cx.settings.limits.absence);
                 // A device that mail or a proxy's absence kept awake is asked about again at the same interval.
                 let sleep_at = [self.since, now].map(|from| from + *cx.settings.wakeup.idle_close);
-                let sleep_at =
-                    sleep_at.into_iter().find(|at| session.marks.has(Marks::MAY_SLEEP) && *at > now);
+                let sleep_at = sleep_at
+                    .into_iter()
+                    .find(|at| session.timer_state.has(TimerState::MAY_SLEEP) && *at > now);
                 let refill_at = self.work.as_ref().and_then(|work| work.refill_at);
                 [sleep_at, refill_at].into_iter().flatten().fold(overdue_at.min(touch_at), Tick::min)
             }
@@ -78,10 +79,10 @@ impl Connection {
             &Phase::Greeting(Greeting { helo: Some(helo), heard, .. }) => {
                 (self.since + *limits.sign_in_timeout).min(heard + (helo.ping_interval() + PING_GRACE))
             }
-            Phase::Greeting(_) | Phase::Homing | Phase::Leaving => self.since + *limits.sign_in_timeout,
+            Phase::Greeting(_) | Phase::Migrating | Phase::Leaving => self.since + *limits.sign_in_timeout,
             Phase::Device(session) => match session.dialect.ping_interval() {
                 Some(interval) => self.since + (interval + PING_GRACE),
-                None if session.marks.has(Marks::PINGED) => self.since + *limits.ping_timeout,
+                None if session.timer_state.has(TimerState::PINGED) => self.since + *limits.ping_timeout,
                 None => self.since + *limits.silence,
             },
             Phase::Closing(_) => self.since + LINGER,
@@ -117,10 +118,10 @@ impl Connection {
         if let Phase::Device(session) = &mut self.phase
             && !matches!(asked, Some((_, Asked::Sleep)))
         {
-            if session.marks.turn_period(cx, session.device) {
+            if session.timer_state.turn_period(cx, session.device) {
                 cx.tell(Request::Touch { device: session.device });
             }
-            is_sleepy = session.marks.has(Marks::MAY_SLEEP)
+            is_sleepy = session.timer_state.has(TimerState::MAY_SLEEP)
                 && asked.is_none()
                 && self.since + *cx.settings.wakeup.idle_close <= read_until;
         }
@@ -143,17 +144,19 @@ impl Connection {
             Phase::Greeting(_) if self.since + *cx.settings.limits.sign_in_timeout > cx.now.tick => {
                 self.close(cx, CloseReason::Lapsed)
             }
-            Phase::Greeting(_) | Phase::Homing => self.close(cx, CloseReason::SignInTimeout),
+            Phase::Greeting(_) | Phase::Migrating => self.close(cx, CloseReason::SignInTimeout),
             Phase::Leaving => {}
             // Its input is not being read, so its silence proves nothing. `limits.send_timeout` still holds.
             Phase::Device(session) if session.dialect.is_channel() && work.is_blocked() => {
                 self.since = cx.now.tick
             }
             Phase::Device(session) if session.dialect.is_channel() => self.close(cx, CloseReason::Lapsed),
-            Phase::Device(session) if session.marks.has(Marks::PINGED) => self.close(cx, CloseReason::Silent),
+            Phase::Device(session) if session.timer_state.has(TimerState::PINGED) => {
+                self.close(cx, CloseReason::Silent)
+            }
             Phase::Device(session) => {
                 websocket::write_ping(&mut work.output);
-                session.marks.set(Marks::PINGED, true);
+                session.timer_state.set(TimerState::PINGED, true);
                 self.since = cx.now.tick;
             }
             Phase::Closing(_) => self.end(cx, Ending::Aborting),

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::{Letter, Node, Shard, inbox, run};
+use super::{Node, Shard, ShardMessage, inbox, run};
 use crate::config::IoBackend;
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, bind_shared, epoll, uring};
@@ -36,7 +36,7 @@ fn conforms<D: Driver>(drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
     let node = Node::bare(settings, jobs, [inbox(bell)].into(), SOCKETS);
     let listener = bind_shared(([127, 0, 0, 1], 0).into(), 1, Duration::from_secs(60)).unwrap().remove(0);
     let address = listener.local_addr().unwrap();
-    node.inboxes[0].push_or_wait(Letter::Listen(listener, None));
+    node.inboxes[0].push_or_wait(ShardMessage::Listen(listener, None));
     std::thread::spawn(move || {
         let mut shard = Shard::new(0, driver, node, Arc::default())?;
         shard.cx.echoes = true;

@@ -7,7 +7,7 @@ use super::connection::{Connection, Ending, Phase};
 use super::context::Context;
 use super::sign_in::Greeting;
 use crate::protocols::{self, Handling, Pending, health};
-use crate::store::{Errand, Reply};
+use crate::store::{Reply, RequestTimer};
 use crate::wire::http::{Manner, Problem, Progress, Reader, Request, Response, Status, path_in};
 use crate::wire::websocket;
 
@@ -21,7 +21,7 @@ pub enum Stage {
     /// Between requests.
     Idle,
     /// The server is full: its first request gets a 503.
-    Unwelcome,
+    OverCapacity,
 }
 
 #[derive(Default)]
@@ -38,7 +38,7 @@ struct Turn {
 }
 
 enum State {
-    Asked(u32, Pending, Errand),
+    Asked(u32, Pending, RequestTimer),
     Ready(Response),
 }
 
@@ -70,7 +70,7 @@ impl Connection {
             }
             // A full server is alive, and a check that said otherwise would have it killed.
             Ok(Progress::Whole(request, size))
-                if (stage == Stage::Unwelcome || cx.may_only_check_health())
+                if (stage == Stage::OverCapacity || cx.may_only_check_health())
                     && health::is_check(&request.head) =>
             {
                 let response = cx.protocols.check_health(&request.head);
@@ -78,13 +78,15 @@ impl Connection {
             }
             // Only its first frame will tell whether it is owed an AUTH:RETRY.
             Ok(Progress::Whole(request, size))
-                if stage == Stage::Unwelcome && cx.has_channels() && websocket::is_upgrade(&request.head) =>
+                if stage == Stage::OverCapacity
+                    && cx.has_channels()
+                    && websocket::is_upgrade(&request.head) =>
             {
                 let response = websocket::accept(&request.head);
                 let close = response.status != Status::SWITCHING_PROTOCOLS;
                 (size, Manner { close, ..request.head.manner() }, Handling::Respond(response))
             }
-            Ok(_) if stage == Stage::Unwelcome => {
+            Ok(_) if stage == Stage::OverCapacity => {
                 self.refuse(cx, path_in(input), &full("the server is at limits.connections"));
                 return None;
             }
@@ -137,9 +139,9 @@ impl Connection {
         match handling {
             Handling::Respond(response) => State::Ready(response),
             Handling::Ask(request, pending) => {
-                let (errand, serial) = (Errand::begin(&request), cx.ask(request));
+                let (timer, serial) = (RequestTimer::begin(&request), cx.ask(request));
                 self.work().parked |= cx.parks();
-                State::Asked(serial, pending, errand)
+                State::Asked(serial, pending, timer)
             }
         }
     }
@@ -149,9 +151,9 @@ impl Connection {
         let index =
             turns.iter().position(|turn| matches!(turn.state, State::Asked(asked, ..) if asked == serial));
         if let Some(index) = index
-            && let Some(Turn { manner, state: State::Asked(_, pending, errand) }) = turns.remove(index)
+            && let Some(Turn { manner, state: State::Asked(_, pending, timer) }) = turns.remove(index)
         {
-            errand.end(&reply, &cx.counters);
+            timer.end(&reply, &cx.counters);
             let handling = cx.protocols.resume_request(pending, reply);
             let state = self.begin(cx, handling);
             self.work().exchange.turns.insert(index, Turn { manner, state });
@@ -170,9 +172,12 @@ impl Connection {
             response.write(&mut self.work().output, manner, cx.date.at(cx.now.calendar));
             if response.status == Status::SWITCHING_PROTOCOLS {
                 self.work().exchange = Exchange::default();
-                cx.part_with(cx.current.slot());
-                let is_unwelcome = matches!(self.phase, Phase::Http(Stage::Unwelcome));
-                self.enter(cx, Phase::Greeting(Greeting { helo: None, heard: cx.now.tick, is_unwelcome }));
+                cx.forget_address(cx.current.slot());
+                let is_over_capacity = matches!(self.phase, Phase::Http(Stage::OverCapacity));
+                self.enter(
+                    cx,
+                    Phase::Greeting(Greeting { helo: None, heard: cx.now.tick, is_over_capacity }),
+                );
             } else if manner.close {
                 self.end(cx, Ending::Flushing);
             }

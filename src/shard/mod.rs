@@ -1,25 +1,24 @@
 //! A shard: sockets, timers and buffers that belong to one thread, which takes no lock and waits for nothing.
 //!
-//! Each pass over it has two halves. First it takes in what has happened (socket events, letters from
+//! Each pass over it has two halves. First it takes in what has happened (socket events, messages from
 //! other threads, timers) and marks the connections concerned. Then it *settles* each of those once: reads
 //! its input, sends all its output in one write, and decides what it waits for next.
 
+mod admission;
 mod announce;
 mod budget;
 mod census;
 mod connection;
 mod context;
-mod crew;
 mod deadlines;
 #[cfg(test)]
 mod echo;
 mod events;
 mod exchange;
-mod gate;
-mod homing;
+mod inbox;
 mod input_watermark;
+mod migrate;
 mod outside;
-mod post;
 mod recheck;
 mod reload;
 mod session;
@@ -28,6 +27,7 @@ mod sign_in;
 mod simulated;
 mod throttle;
 mod transport;
+mod worker;
 
 use std::collections::VecDeque;
 use std::io;
@@ -36,12 +36,12 @@ use std::time::Duration;
 
 use slab::Slab;
 
-pub use census::Sighting;
+pub use admission::Admission;
+pub use census::SocketStatus;
 pub use context::{Capacity, Node};
-pub use crew::run;
-pub use gate::Gate;
-pub use post::{Letter, LinkPost, Router, inbox};
+pub use inbox::{LinkSink, Router, ShardMessage, inbox};
 pub use reload::Reload;
+pub use worker::run;
 
 use self::connection::{Connection, Id};
 use self::context::Context;
@@ -54,7 +54,7 @@ use crate::wheel::Wheel;
 
 // Caps on the work of one pass, so that no source starves the others.
 const EVENTS_PER_PASS: usize = 256;
-const LETTERS_PER_PASS: usize = 256;
+const MESSAGES_PER_PASS: usize = 256;
 const TIMERS_PER_PASS: usize = 256;
 
 pub struct Shard<D> {
@@ -64,7 +64,7 @@ pub struct Shard<D> {
     timers: Wheel,
     input_watermark: InputWatermark,
     cx: Context,
-    inbox: Arc<Queue<Letter>>,
+    inbox: Arc<Queue<ShardMessage>>,
     /// For each listener, its TLS settings if it has any.
     listeners: Vec<Option<Arc<rustls::ServerConfig>>>,
     generation: u32,
@@ -73,13 +73,13 @@ pub struct Shard<D> {
     /// Connections with TLS handshake input to read.
     handshakes: VecDeque<Id>,
     /// Sockets that have left, for shards whose inbox was full.
-    departures: VecDeque<(usize, Letter)>,
+    migrations: VecDeque<(usize, ShardMessage)>,
     /// Broadcasts that have changed, each with the slot at which telling its followers goes on.
     announcing: VecDeque<(usize, usize)>,
     rechecks: recheck::Rechecks,
     /// No slot from here up has ever been used.
     slots_used: usize,
-    budget: budget::Share,
+    budget: budget::BufferUsage,
     census: census::Census,
     /// Whether it has done anything that may have left memory to give back.
     has_settled: bool,
@@ -102,21 +102,21 @@ impl<D: Driver> Shard<D> {
             generation: 0,
             marked: VecDeque::new(),
             handshakes: VecDeque::new(),
-            departures: VecDeque::new(),
+            migrations: VecDeque::new(),
             announcing: VecDeque::new(),
             rechecks: Default::default(),
             slots_used: 0,
-            budget: budget::Share::default(),
+            budget: budget::BufferUsage::default(),
             census: Default::default(),
             has_settled: false,
         })
     }
 
-    /// How long it can do without a pass, if no event comes. From here on a letter rings its bell.
+    /// How long it can do without a pass, if no event comes. From here on a message rings its bell.
     fn rest(&self, until: impl Fn(Tick) -> Duration) -> Option<Duration> {
         if !self.inbox.may_sleep() {
             Some(Duration::ZERO)
-        } else if self.cx.has_unsent() || !self.departures.is_empty() {
+        } else if self.cx.has_unsent() || !self.migrations.is_empty() {
             // Slower with many shards, whose retries would take the time that the queue's reader needs.
             Some(RETRY_AFTER * (1 + self.cx.node.inboxes.len() as u32 / 8).min(10))
         } else {
@@ -134,9 +134,9 @@ impl<D: Driver> Shard<D> {
             self.on_event(event);
             events += 1;
         }
-        for _ in 0..LETTERS_PER_PASS {
-            let Some(letter) = self.inbox.pop() else { break };
-            self.on_letter(letter)?;
+        for _ in 0..MESSAGES_PER_PASS {
+            let Some(message) = self.inbox.pop() else { break };
+            self.on_message(message)?;
         }
         // Handshakes that wait their turn are input too.
         let activity = events.max(self.handshakes.len().min(1));
@@ -154,7 +154,7 @@ impl<D: Driver> Shard<D> {
             self.has_settled = true;
         }
 
-        self.send_departures();
+        self.send_migrations();
         self.cx.send_upward();
         for id in self.cx.send_jobs() {
             self.with_id(id, |connection, _| connection.work().parked = false);
@@ -168,30 +168,30 @@ impl<D: Driver> Shard<D> {
             || !(self.marked.is_empty() && self.handshakes.is_empty() && self.announcing.is_empty()))
     }
 
-    fn on_letter(&mut self, letter: Letter) -> io::Result<()> {
-        match letter {
-            Letter::Reply { connection, serial, reply } => {
+    fn on_message(&mut self, message: ShardMessage) -> io::Result<()> {
+        match message {
+            ShardMessage::Reply { connection, serial, reply } => {
                 self.with_id(Id(connection), |connection, cx| connection.on_reply(cx, serial, reply));
             }
-            Letter::Mail(device, mail, previous) => {
+            ShardMessage::Mail(device, mail, previous) => {
                 self.with_device(device, |connection, cx| connection.on_mail(cx, &mail, previous))
             }
-            Letter::Recheck(device) => self.with_device(device, Connection::recheck),
-            Letter::RecheckAll(portions) => self.rechecks.add(*portions),
-            Letter::DisconnectAll => self.rechecks.close_all(),
-            Letter::Disconnect(device) => {
+            ShardMessage::Recheck(device) => self.with_device(device, Connection::recheck),
+            ShardMessage::RecheckAll(buckets) => self.rechecks.add(*buckets),
+            ShardMessage::DisconnectAll => self.rechecks.close_all(),
+            ShardMessage::Disconnect(device) => {
                 self.with_device(device, |connection, cx| connection.close(cx, CloseReason::Disconnected))
             }
-            Letter::Sight(device, onlooker) => onlooker(self.sight(device)),
-            Letter::Versions(versions) => self.on_versions(&versions),
-            Letter::Channel(downward) => self.on_downward(*downward),
-            Letter::Arrival(arrival) => self.on_arrival(*arrival),
-            Letter::Listen(listener, tls) => {
+            ShardMessage::Inspect(device, callback) => callback(self.socket_status(device)),
+            ShardMessage::Versions(versions) => self.on_versions(&versions),
+            ShardMessage::Channel(downward) => self.on_downward(*downward),
+            ShardMessage::MigratedSocket(arrival) => self.on_migrated(*arrival),
+            ShardMessage::Listen(listener, tls) => {
                 self.driver.listen(listener, self.cx.needs_peers(tls.is_some()))?;
                 self.listeners.push(tls);
             }
-            Letter::Reload(reload) => self.on_reload(&reload),
-            Letter::Drain(spread) => {
+            ShardMessage::Reload(reload) => self.on_reload(&reload),
+            ShardMessage::Drain(spread) => {
                 self.cx.drain = Some((self.cx.now.tick, spread));
                 for (slot, connection) in &self.connections {
                     self.timers.hasten(slot, connection.deadline(&self.cx));
@@ -230,6 +230,6 @@ impl<D: Driver> Shard<D> {
         self.cx.shrink();
         self.driver.shrink();
         self.handshakes.shrink_to_fit();
-        self.departures.shrink_to_fit();
+        self.migrations.shrink_to_fit();
     }
 }

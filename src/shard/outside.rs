@@ -11,7 +11,7 @@ use crate::model::CloseReason;
 use crate::protocols::Frames;
 use crate::protocols::channel::{self, ChannelId, Downward, Receipt, Upward};
 
-/// Listed for one letter, so that a list of millions is many small jobs.
+/// Listed for one message, so that a list of millions is many small jobs.
 const SLOTS_PER_LIST: usize = 512;
 
 /// Messages in a connection's output. Each is reported as delivered once the kernel has taken it.

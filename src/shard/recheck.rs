@@ -6,27 +6,27 @@ use super::connection::Connection;
 use super::context::Context;
 use crate::io::Driver;
 use crate::model::CloseReason;
-use crate::store::Portions;
+use crate::store::BucketSet;
 
 const SLOTS_PER_PASS: usize = 256;
 
 #[derive(Default)]
 pub struct Rechecks {
     /// The walk under way, and its next slot.
-    walk: Option<(Portions, usize)>,
+    walk: Option<(BucketSet, usize)>,
     /// Whether that walk closes devices.
     is_closing: bool,
     /// What has been asked for since it began.
-    wanted: Portions,
+    wanted: BucketSet,
 }
 
 impl Rechecks {
-    pub fn add(&mut self, portions: Portions) {
-        self.wanted.add(portions);
+    pub fn add(&mut self, buckets: BucketSet) {
+        self.wanted.add(buckets);
     }
 
     pub fn close_all(&mut self) {
-        (self.walk, self.is_closing) = (Some((Portions::ALL, 0)), true);
+        (self.walk, self.is_closing) = (Some((BucketSet::ALL, 0)), true);
     }
 }
 
@@ -34,14 +34,14 @@ impl<D: Driver> Shard<D> {
     /// Goes no faster than the store takes requests. Says whether there may be more to do.
     pub(super) fn recheck(&mut self) -> bool {
         let Rechecks { walk, is_closing, wanted } = &mut self.rechecks;
-        if walk.is_none() && *wanted == Portions::default() {
+        if walk.is_none() && *wanted == BucketSet::default() {
             return false;
         } else if self.cx.has_unsent() {
             return true;
         }
-        let (portions, from) = walk.take().unwrap_or_else(|| (std::mem::take(wanted), 0));
+        let (buckets, from) = walk.take().unwrap_or_else(|| (std::mem::take(wanted), 0));
         let until = self.slots_used.min(from + SLOTS_PER_PASS);
-        *walk = (until < self.slots_used).then_some((portions, until));
+        *walk = (until < self.slots_used).then_some((buckets, until));
         let closes = *is_closing;
         *is_closing &= walk.is_some();
         for slot in from..until {
@@ -49,7 +49,7 @@ impl<D: Driver> Shard<D> {
                 .connections
                 .get(slot)
                 .and_then(Connection::device)
-                .is_some_and(|device| portions.includes(device))
+                .is_some_and(|device| buckets.includes(device))
             {
                 if closes {
                     self.with(slot, |connection, cx| connection.close(cx, CloseReason::StoreReset));

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use super::connection::{Connection, Phase};
 use super::context::Context;
-use super::deadlines::Marks;
+use super::deadlines::TimerState;
 use super::sign_in::SignIn;
 use crate::counters::Outcome;
 use crate::delivery::Feed;
@@ -21,7 +21,7 @@ pub struct Session {
     pub device: DeviceId,
     pub dialect: Dialect,
     pub feed: Feed,
-    pub marks: Marks,
+    pub timer_state: TimerState,
 }
 
 /// Why a WebSocket waits on the store.
@@ -94,9 +94,9 @@ impl Connection {
             }
             Step::Ask(request, then) => self.ask(cx, request, Asked::Protocol(then)),
             Step::Open(device, opening) if self.device() == Some(device) => self.open(cx, opening, false),
-            Step::Open(device, opening) => self.go_home(cx, SignIn::bare(device, opening)),
+            Step::Open(device, opening) => self.start_sign_in(cx, SignIn::bare(device, opening)),
             Step::Auth { device, dialect, answer, opening } => {
-                self.go_home(cx, SignIn { device, dialect, answer: Some(answer), opening })
+                self.start_sign_in(cx, SignIn { device, dialect, answer: Some(answer), opening })
             }
             Step::Relay(service, news) => {
                 self.note_news(cx, service, &news);
@@ -160,7 +160,7 @@ impl Connection {
                 }
                 if let Asked::Opening { is_of_sleep: true, .. } = asked {
                     let route = page.wake.as_ref().and_then(|wake| wake.route(&cx.settings.wakeup.networks));
-                    session.marks.set(Marks::MAY_SLEEP, route.is_some());
+                    session.timer_state.set(TimerState::MAY_SLEEP, route.is_some());
                     route.inspect(|network| cx.whereabouts.set(cx.current.slot(), *network));
                     self.since = cx.now.tick;
                 }
@@ -179,7 +179,7 @@ impl Connection {
             }
             // It has given up its wake-up address.
             (Some(session), Err(Refusal::Unknown)) if matches!(asked, Asked::Sleep | Asked::Whereabouts) => {
-                session.marks.set(Marks::MAY_SLEEP, false);
+                session.timer_state.set(TimerState::MAY_SLEEP, false);
             }
             _ => {}
         }

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use super::census::speech_of;
 use super::connection::{Connection, Phase};
 use super::context::Context;
-use super::deadlines::Marks;
+use super::deadlines::TimerState;
 use super::session::Session;
 use crate::delivery::Feed;
 use crate::model::{CloseReason, Detail, DeviceId, Kind, Services, Tick};
@@ -20,7 +20,7 @@ pub struct Greeting {
     pub helo: Option<Helo>,
     pub heard: Tick,
     /// It came while the server was full, and was upgraded only to be told so in its own dialect.
-    pub is_unwelcome: bool,
+    pub is_over_capacity: bool,
 }
 
 /// A sign-in that waits until the socket is on its device's home shard.
@@ -40,12 +40,12 @@ impl SignIn {
 }
 
 impl Connection {
-    pub(super) fn go_home(&mut self, cx: &mut Context, sign_in: SignIn) {
+    pub(super) fn start_sign_in(&mut self, cx: &mut Context, sign_in: SignIn) {
         self.work().sign_in = Some(sign_in.into());
         match self.phase {
             _ if cx.drain.is_some() => self.close(cx, CloseReason::Draining),
-            Phase::Greeting(Greeting { is_unwelcome: true, .. }) => self.close(cx, CloseReason::Full),
-            _ => self.enter(cx, Phase::Homing),
+            Phase::Greeting(Greeting { is_over_capacity: true, .. }) => self.close(cx, CloseReason::Full),
+            _ => self.enter(cx, Phase::Migrating),
         }
     }
 
@@ -61,7 +61,8 @@ impl Connection {
 
     /// Presence is the caller's to keep.
     pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, answer, opening }: SignIn) {
-        let session = Session { device, dialect, feed: Feed::default(), marks: Marks::new(cx, device) };
+        let session =
+            Session { device, dialect, feed: Feed::default(), timer_state: TimerState::new(cx, device) };
         self.enter(cx, Phase::Device(session));
         cx.counters.sign_ins[speech_of(dialect) as usize].add(1);
         self.note(cx, Kind::Connected, |_| Detail::None);

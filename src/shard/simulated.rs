@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::{Capacity, Gate, Letter, Node, Shard};
+use super::{Admission, Capacity, Node, Shard, ShardMessage};
 use crate::config::Settings;
 use crate::delivery::Coverage;
 use crate::io::Driver;
@@ -17,7 +17,7 @@ impl Node {
     pub fn bare(
         settings: Arc<Settings>,
         jobs: Arc<Queue<Job>>,
-        inboxes: Arc<[Arc<Queue<Letter>>]>,
+        inboxes: Arc<[Arc<Queue<ShardMessage>>]>,
         sockets: usize,
     ) -> Arc<Self> {
         Arc::new(Self {
@@ -29,7 +29,7 @@ impl Node {
             inboxes,
             upward: None,
             has_channels: false.into(),
-            gate: Gate::default(),
+            admission: Admission::default(),
             watched: Arc::default(),
             connections: 0.into(),
             buffered_bytes: 0.into(),
@@ -52,10 +52,10 @@ impl<D: Driver> Shard<D> {
         self.rest(|due| due.start().saturating_sub(now.tick.start()))
     }
 
-    /// Takes a letter, and says whether it reached a connection.
-    pub fn is_touched_by(&mut self, letter: Letter) -> bool {
+    /// Takes a message, and says whether it reached a connection.
+    pub fn is_touched_by(&mut self, message: ShardMessage) -> bool {
         let marked = self.marked.len();
-        self.on_letter(letter).unwrap();
+        self.on_message(message).unwrap();
         self.marked.len() > marked
     }
 
@@ -69,7 +69,7 @@ impl<D: Driver> Shard<D> {
             ("counted devices", census.sum()),
             ("buffered bytes", self.cx.counters.buffered_bytes.get() as usize),
             ("unsent jobs", self.cx.has_unsent().into()),
-            ("sockets between shards", self.departures.len()),
+            ("sockets between shards", self.migrations.len()),
             ("handshakes", self.handshakes.len()),
         ]
     }

@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 use super::Shard;
 use super::connection::{Connection, Ending, Id, Phase, Reading};
 use super::context::Context;
-use super::deadlines::Marks;
+use super::deadlines::TimerState;
 use super::exchange::Stage;
 use crate::counters::Denial;
 use crate::io::{Driver, Event, Received, Socket};
@@ -67,13 +67,13 @@ impl<D: Driver> Shard<D> {
             self.cx.counters.refusals(Denial::Connections).add(1);
         }
         let tls = self.listeners[listener].clone().map(tls::Session::new).transpose();
-        let slot = self.insert(socket, Phase::Http(if is_full { Stage::Unwelcome } else { Stage::Head }));
+        let slot = self.insert(socket, Phase::Http(if is_full { Stage::OverCapacity } else { Stage::Head }));
         self.with(slot, |connection, cx| match tls {
             Ok(tls) if others < capacity.in_all + capacity.reserve => connection.tls = tls.map(Box::new),
             _ => connection.end(cx, Ending::Aborting),
         });
         if let Some(peer) = peer {
-            self.cx.meet(peer, self.listeners[listener].is_some());
+            self.cx.note_address(peer, self.listeners[listener].is_some());
         }
     }
 
@@ -88,7 +88,7 @@ impl<D: Driver> Shard<D> {
         let mut connection = self.connections.remove(slot);
         self.driver.close(connection.socket);
         self.timers.cancel(slot);
-        self.cx.part_with(slot);
+        self.cx.forget_address(slot);
         connection.work().receipts.on_closed(&mut self.cx);
         self.budget.charge(connection.work(), 0);
         connection
@@ -116,7 +116,7 @@ impl<D: Driver> Shard<D> {
         connection.advance(&mut self.cx);
         let home = self.home_of(slot);
         if home == Some(self.cx.index) {
-            self.seat(slot);
+            self.finish_sign_in(slot);
             // Frames may have come behind the sign-in.
             self.connections[slot].advance(&mut self.cx);
         }
@@ -127,7 +127,7 @@ impl<D: Driver> Shard<D> {
         }
         let is_quiet = connection.is_quiet();
         match (&connection.phase, home) {
-            (Phase::Homing, Some(home)) if is_quiet => {
+            (Phase::Migrating, Some(home)) if is_quiet => {
                 connection.phase = Phase::Leaving;
                 self.driver.export(connection.socket, id.0, home);
             }
@@ -184,7 +184,7 @@ impl Connection {
             }
             Phase::Greeting(greeting) => greeting.heard = cx.now.tick,
             Phase::Device(session) => {
-                session.marks.set(Marks::PINGED, false);
+                session.timer_state.set(TimerState::PINGED, false);
                 self.since = cx.now.tick;
                 self.stay_awake(cx);
             }
@@ -259,7 +259,7 @@ impl Connection {
     fn wants_input(&mut self) -> bool {
         let work = self.work.get_or_insert_default();
         match self.phase {
-            Phase::Homing | Phase::Leaving | Phase::Closing(Ending::Aborting | Ending::Aborted) => false,
+            Phase::Migrating | Phase::Leaving | Phase::Closing(Ending::Aborting | Ending::Aborted) => false,
             Phase::Closing(_) => true,
             Phase::Device(_) => !work.is_blocked() || work.input.is_empty(),
             Phase::Http(_) | Phase::Greeting(_) => !work.is_blocked(),

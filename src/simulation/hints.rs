@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::audit::{Audit, Seen};
 use super::one_in;
 use crate::model::{DeviceId, MessageId};
-use crate::store::{Notice, Portions};
+use crate::store::{BucketSet, Notice};
 
 #[derive(Default)]
 pub struct Hints {
@@ -35,9 +35,9 @@ impl Hints {
         }
         if one_in(50) {
             // Hints are numbered, so the node finds out in the end.
-            let mut portions = Portions::default();
-            portions.insert(device.0[0]);
-            self.in_flight.push((later, Notice::RecheckAll(portions.into())));
+            let mut buckets = BucketSet::default();
+            buckets.insert(device.0[0]);
+            self.in_flight.push((later, Notice::RecheckAll(buckets.into())));
             audit.count(Seen::LostHint, 1);
         } else {
             self.in_flight.push((later, hint));

@@ -20,9 +20,9 @@ use crate::delivery::Waker;
 use crate::io::simulated::{Kernel, Port};
 use crate::model::{Clock, CloseReason, DeviceId, Now, Stream};
 use crate::queue::Queue;
-use crate::shard::{self, Letter, LinkPost, Router, Shard};
+use crate::shard::{self, LinkSink, Router, Shard, ShardMessage};
 use crate::store::embedded::simulated::{Disk, Store};
-use crate::store::{Job, Notice, Outlet, Reply, Surroundings, Ticket, Wake};
+use crate::store::{Job, Notice, NoticeSink, Reply, StoreContext, Ticket, Wake};
 
 /// A queue's way to wake its reader. Whoever is not woken does not run, so a missed ring shows.
 #[derive(Clone, Default)]
@@ -43,7 +43,7 @@ impl Bell {
 #[derive(Clone, Default)]
 struct Tray(Arc<Mutex<VecDeque<Notice>>>);
 
-impl Outlet for Tray {
+impl NoticeSink for Tray {
     fn send(&mut self, notice: Notice) {
         self.0.lock().push_back(notice);
     }
@@ -53,7 +53,7 @@ impl Outlet for Tray {
 
 struct NoLinks;
 
-impl LinkPost for NoLinks {
+impl LinkSink for NoLinks {
     fn answer(&self, _: usize, _: Reply) {}
     fn appended(&self, _: Stream) {}
     fn monitors_changed(&self) {}
@@ -116,11 +116,11 @@ impl Node {
             shard.pretend_to_listen(TLS.server.clone());
             Seat { shard, bell, counters, turn_at: Some(now) }
         };
-        let outlet = tray.clone();
-        let around = Surroundings::bare(settings.clone(), Box::new(move || Box::new(outlet.clone())));
-        let clock = around.clock.clone();
+        let sink = tray.clone();
+        let context = StoreContext::bare(settings.clone(), Box::new(move || Box::new(sink.clone())));
+        let clock = context.clock.clone();
         let store =
-            Store::start(disk.clone(), around, shared.jobs.clone(), host.calendar(now), host.uptime(now));
+            Store::start(disk.clone(), context, shared.jobs.clone(), host.calendar(now), host.uptime(now));
         let parts = [Part::Kernel, Part::Planner, Part::Committer, Part::Post, Part::Waker];
         Self {
             started: now,
@@ -207,7 +207,7 @@ impl Node {
                     if self.kernel.has_closed(shard.into(), connection) =>
                 {
                     audit.count(Seen::LateReply, 1);
-                    let letter = Letter::Reply { connection, serial, reply };
+                    let letter = ShardMessage::Reply { connection, serial, reply };
                     let is_misled = self.seats[usize::from(shard)].shard.is_touched_by(letter);
                     assert!(!is_misled, "a reply to a closed connection reached the next in its slot");
                 }

@@ -8,8 +8,8 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
 use super::{
-    Answer, Contents, Job, Metadata, Notice, Outlet, Refusal, Reply, Request, Shelf, Store, Surroundings,
-    Ticket,
+    Answer, Contents, Job, Metadata, Namespace, Notice, NoticeSink, Refusal, Reply, Request, Store,
+    StoreContext, Ticket,
 };
 use crate::config::Settings;
 use crate::model::{DeviceId, Stream};
@@ -29,7 +29,7 @@ pub struct Client {
 #[derive(Clone)]
 struct Post(Sender<(usize, Reply)>, Sender<Notice>);
 
-impl Outlet for Post {
+impl NoticeSink for Post {
     fn send(&mut self, notice: Notice) {
         match notice {
             Notice::Reply(Ticket::Link(index), reply) => _ = self.0.send((index, reply)),
@@ -43,12 +43,12 @@ impl Outlet for Post {
 impl Client {
     pub fn open(
         settings: &Arc<Settings>,
-        open: impl FnOnce(Surroundings) -> Result<Box<dyn Store>, String>,
+        open: impl FnOnce(StoreContext) -> Result<Box<dyn Store>, String>,
     ) -> Result<Self, String> {
         let ((reply, replies), (notice, notices)) = (unbounded(), unbounded());
-        let outlet = Box::new(move || Box::new(Post(reply.clone(), notice.clone())) as Box<dyn Outlet>);
-        let around = Surroundings::bare(settings.clone(), outlet);
-        Ok(Self { store: open(around)?, notices, replies })
+        let sink = Box::new(move || Box::new(Post(reply.clone(), notice.clone())) as Box<dyn NoticeSink>);
+        let context = StoreContext::bare(settings.clone(), sink);
+        Ok(Self { store: open(context)?, notices, replies })
     }
 
     pub fn ask(&self, request: Request) -> Reply {
@@ -121,14 +121,14 @@ impl Client {
                     .map(|(name, version)| Request::SetVersion { name, version: Some(version) }),
             );
         }
-        for shelf in [Shelf::UdpPush, Shelf::Monitors] {
+        for namespace in [Namespace::UdpPush, Namespace::Monitors] {
             let mut after = None;
-            while let Answer::Shelved(records) = self.read(self.ask(Request::Browse { shelf, after }))?
+            while let Answer::Records(records) = self.read(self.ask(Request::Scan { namespace, after }))?
                 && let Some((last, _)) = records.last()
             {
                 after = Some(*last);
-                requests.extend(records.into_iter().map(|(label, value)| Request::Shelve {
-                    shelf,
+                requests.extend(records.into_iter().map(|(label, value)| Request::Put {
+                    namespace,
                     label,
                     value: Some(value),
                 }));

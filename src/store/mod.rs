@@ -10,10 +10,10 @@
 mod absence;
 pub mod copy;
 pub mod embedded;
-mod errand;
 mod metadata;
 mod profile;
 pub mod redis;
+mod request_timer;
 #[cfg(test)]
 mod tests;
 mod timeline;
@@ -24,9 +24,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 pub use self::absence::{touch_interval, touch_lag};
-pub use self::errand::Errand;
 pub use self::metadata::Metadata;
 pub use self::profile::{Contents, Holding, Profile, Rest};
+pub use self::request_timer::RequestTimer;
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::model::{
@@ -38,36 +38,36 @@ use crate::queue::Queue;
 pub trait Store: Send + Sync {
     fn jobs(&self) -> &Arc<Queue<Job>>;
 
-    /// The one in its [`Surroundings`].
+    /// The one in its [`StoreContext`].
     fn clock(&self) -> &Clock;
 
     /// Why it is refusing requests, in one line.
     fn trouble(&self) -> Option<String>;
 
-    /// Finishes the jobs already queued, syncs, and lets go of what it holds. It waits for the outlets to be
+    /// Finishes the jobs already queued, syncs, and lets go of what it holds. It waits for the sinks to be
     /// read, which is why dropping a store, as a failed start does, leaves it to end with the process.
     fn close(&self);
 }
 
 /// What a store needs from the process around it.
-pub struct Surroundings {
+pub struct StoreContext {
     pub settings: Arc<Settings>,
     pub counters: Arc<Counters>,
     /// The store sets it as it opens. Every time in a request or a notice goes by it.
     pub clock: Clock,
     /// A server's. A command that opens no credential has none.
     pub secrets: Option<Arc<Secrets>>,
-    /// Makes an outlet for one of the store's threads.
-    pub outlet: Box<dyn Fn() -> Box<dyn Outlet> + Send>,
+    /// Makes a sink for one of the store's threads.
+    pub sink: Box<dyn Fn() -> Box<dyn NoticeSink> + Send>,
     /// Gives the calling thread's free memory back to the system.
     pub trim_memory: fn(),
 }
 
-impl Surroundings {
+impl StoreContext {
     /// For a store that no server is around.
-    pub fn bare(settings: Arc<Settings>, outlet: Box<dyn Fn() -> Box<dyn Outlet> + Send>) -> Self {
+    pub fn bare(settings: Arc<Settings>, sink: Box<dyn Fn() -> Box<dyn NoticeSink> + Send>) -> Self {
         let (counters, clock) = (Arc::default(), Clock::start());
-        Self { settings, counters, clock, secrets: None, outlet, trim_memory: || {} }
+        Self { settings, counters, clock, secrets: None, sink, trim_memory: || {} }
     }
 }
 
@@ -125,7 +125,7 @@ pub enum Request {
     /// Synced. Drops the device, its subscriptions and its mail.
     Forget { device: DeviceId },
     /// Synced. Drops the device's wake-up address, and its subscriptions and mail of one service.
-    Resign { device: DeviceId, service: Service },
+    DropService { device: DeviceId, service: Service },
     /// Answered with [`Answer::Members`]: at `most` so many of those who share the address.
     Members { address: Address, most: usize },
     /// Answered with [`Answer::SenderKey`].
@@ -151,7 +151,7 @@ pub enum Request {
     /// Synced. Also drops the app's waiting mail of that topic.
     Unfollow { app: Box<App>, topic: Address },
     /// Synced. Drops the app's subscription, its topics and its mail.
-    Retire { app: Box<App> },
+    UnregisterApp { app: Box<App> },
     /// Synced. Adds an item to the end of a stream, if the app is still registered. Monitors get its `data`.
     Upstream { app: Box<App>, stream: Stream, item: Item, data: Bytes },
     /// For live-only mail, which is in no mailbox to be acknowledged.
@@ -171,17 +171,17 @@ pub enum Request {
     Measure { stream: Stream },
     /// Adds what only a shard knows to the streams of the monitors that want it.
     Note { event: Event },
-    /// Synced. Sets or removes a monitor's watch, with its record on [`Shelf::Monitors`]. It starts unattended.
+    /// Synced. Sets or removes a monitor's watch, with its record on [`Namespace::Monitors`]. It starts unattended.
     /// Unless it `is_restart`, a shared store leaves the record alone, and a watch that is no different.
     Watch { monitor: u32, watch: Option<(Watch, Bytes)>, is_restart: bool },
     /// Synced. A monitor's consumer has come or gone.
-    Attend { monitor: u32, attendance: Attendance },
+    ClaimMonitor { monitor: u32, attendance: Attendance },
     /// Synced. Sets or removes a record.
-    Shelve { shelf: Shelf, label: u128, value: Option<Bytes> },
-    /// Answered with [`Answer::Shelved`]: some records, in the order of their labels, or none at the end.
-    Browse { shelf: Shelf, after: Option<u128> },
+    Put { namespace: Namespace, label: u128, value: Option<Bytes> },
+    /// Answered with [`Answer::Records`]: some records, in the order of their labels, or none at the end.
+    Scan { namespace: Namespace, after: Option<u128> },
     /// Synced. Sets a record, or is refused as [`Refusal::Replaced`] if it is not the `old` one that is there.
-    Swap { shelf: Shelf, label: u128, old: Option<Bytes>, new: Bytes },
+    Swap { namespace: Namespace, label: u128, old: Option<Bytes>, new: Bytes },
     /// Answered with [`Answer::Metadata`].
     Metadata,
     /// Synced. Replaces the metadata, and sets the clock to `time`. No server may be using the store.
@@ -216,9 +216,9 @@ pub enum Attendant {
 
 /// A set of devices, by the first byte of their ids.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Portions([u64; 4]);
+pub struct BucketSet([u64; 4]);
 
-impl Portions {
+impl BucketSet {
     pub const ALL: Self = Self([u64::MAX; 4]);
 
     pub fn insert(&mut self, first_byte: u8) {
@@ -274,7 +274,7 @@ pub struct Backlog {
 
 /// A link's own small records, which it reads as it starts. Their values are opaque to the store.
 #[derive(Clone, Copy, Debug)]
-pub enum Shelf {
+pub enum Namespace {
     UdpPush = 0,
     Monitors = 1,
 }
@@ -357,7 +357,7 @@ pub enum Answer {
     Rotation(Option<Timestamp>),
     Contents(Box<Contents>),
     Profile(Box<Profile>),
-    Shelved(Vec<(u128, Bytes)>),
+    Records(Vec<(u128, Bytes)>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -421,7 +421,7 @@ pub enum Notice {
     },
     /// The device may have mail that it was not told of, or may have signed in on another node.
     Recheck(DeviceId),
-    RecheckAll(Box<Portions>),
+    RecheckAll(Box<BucketSet>),
     Disconnect(DeviceId),
     /// The store has lost its data and has started afresh, so connected devices must register again.
     DisconnectAll,
@@ -454,7 +454,7 @@ pub struct Attempts {
 }
 
 /// Carries notices to the threads that they concern. It may make the store wait, and never drops one.
-pub trait Outlet: Send {
+pub trait NoticeSink: Send {
     fn send(&mut self, notice: Notice);
 
     /// Wakes whoever has been sent something since the last call.

@@ -26,8 +26,8 @@ use parking_lot::Mutex;
 
 use self::vitals::{STARTED_AT, Vitals};
 use super::accept::Listener;
-use super::asker::Asker;
 use super::monitor::{self, Monitors};
+use super::store_client::StoreClient;
 use crate::config::Secret;
 use crate::counters::Totals;
 use crate::shard::Node;
@@ -42,7 +42,7 @@ const NO_SUCH_METHOD: &str = "this route does not take that method; use one that
 
 pub struct Admin {
     pub token: Secret,
-    pub asker: Asker,
+    pub asker: StoreClient,
     pub monitors: Arc<Monitors>,
     pub totals: Arc<Totals>,
     pub store: Box<dyn Store>,

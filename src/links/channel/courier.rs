@@ -9,12 +9,12 @@ use tokio::time::sleep;
 use crate::protocols::channel::Upward;
 use crate::protocols::channel::node::{Hub, Task};
 use crate::queue::{Queue, RETRY_AFTER};
-use crate::shard::Letter;
+use crate::shard::ShardMessage;
 use crate::store::{Job, Request};
 
 const WORK_PER_PASS: usize = 256;
 
-pub type Inboxes = Arc<[Arc<Queue<Letter>>]>;
+pub type Inboxes = Arc<[Arc<Queue<ShardMessage>>]>;
 
 /// It never stops taking what the shards send.
 pub struct Courier {
@@ -29,7 +29,7 @@ pub struct Courier {
 }
 
 pub enum Parcel {
-    Letter(usize, Letter),
+    ShardMessage(usize, ShardMessage),
     Job(Job),
 }
 
@@ -60,7 +60,9 @@ impl Courier {
     /// Says how many tasks it has done.
     fn carry(&mut self, hub: &mut Hub) -> usize {
         let pack = |task| match task {
-            Task::Post(shard, downward) => Parcel::Letter(shard, Letter::Channel(Box::new(downward))),
+            Task::Post(shard, downward) => {
+                Parcel::ShardMessage(shard, ShardMessage::Channel(Box::new(downward)))
+            }
             Task::Wake(device) => Parcel::Job(Job { request: Request::Wake { device }, ticket: None }),
         };
         let (mut done, mut written) = (0, Vec::new());
@@ -68,9 +70,9 @@ impl Courier {
             && let Some(parcel) = self.refused.take().or_else(|| hub.poll_task().map(pack))
         {
             self.refused = match parcel {
-                Parcel::Letter(shard, letter) => {
+                Parcel::ShardMessage(shard, letter) => {
                     written.push(shard);
-                    self.inboxes[shard].push(letter).err().map(|letter| Parcel::Letter(shard, letter))
+                    self.inboxes[shard].push(letter).err().map(|letter| Parcel::ShardMessage(shard, letter))
                 }
                 Parcel::Job(_) if !self.wakes.load(Ordering::Relaxed) => None,
                 Parcel::Job(job) => self.jobs.push(job).err().map(Parcel::Job),

@@ -64,7 +64,7 @@ impl Caller {
     async fn attend(&self, is_new: bool) -> Result<Reader, Refusal> {
         self.monitors
             .asker
-            .ask(Request::Attend { monitor: self.entry.id, attendance: Attendance::TakeIfFree })
+            .ask(Request::ClaimMonitor { monitor: self.entry.id, attendance: Attendance::TakeIfFree })
             .await?;
         Reader::open(&self.monitors, &self.entry, !is_new).await
     }

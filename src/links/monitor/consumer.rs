@@ -48,7 +48,7 @@ impl Consumer {
     pub async fn attend(monitors: &Arc<Monitors>, entry: &Arc<Entry>) -> Result<(Self, Reader), Refusal> {
         let definition = entry.definition();
         let reader = Reader::open(monitors, entry, definition.replays).await?;
-        monitors.asker.ask(Request::Attend { monitor: entry.id, attendance: Attendance::Take }).await?;
+        monitors.asker.ask(Request::ClaimMonitor { monitor: entry.id, attendance: Attendance::Take }).await?;
         entry.change(|state| {
             (state.is_active, state.last_connect) = (true, Some(monitors.clock.now().calendar))
         });
@@ -82,7 +82,7 @@ impl Consumer {
         };
         let (asker, monitor, before) = (&self.monitors.asker, self.entry.id, *self.received.borrow());
         asker.tell(Request::Trim { stream: self.entry.stream(), before }).await;
-        asker.tell(Request::Attend { monitor, attendance: Attendance::Leave }).await;
+        asker.tell(Request::ClaimMonitor { monitor, attendance: Attendance::Leave }).await;
         self.entry.change(|state| state.is_active = false);
         tracing::info!("monitor {monitor} has lost its consumer: {cause}");
         tokio::spawn(async move { close(incoming.unsplit(outgoing), &last).await });

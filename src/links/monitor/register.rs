@@ -1,4 +1,4 @@
-//! Every monitor: read from the shelf at the start and whenever another node has changed that, and made, changed and deleted.
+//! Every monitor: read from the namespace at the start and whenever another node has changed that, and made, changed and deleted.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,11 +16,11 @@ use super::caller;
 use super::entry::{Entry, Seat};
 use crate::config::Settings;
 use crate::counters::Counters;
-use crate::links::asker::Asker;
+use crate::links::store_client::StoreClient;
 use crate::model::{Clock, Stream};
 use crate::protocols::monitor::service::Problem;
 use crate::protocols::monitor::{Definition, Fields, Transport};
-use crate::store::{Answer, Attendant, Backlog, Refusal, Request, Shelf};
+use crate::store::{Answer, Attendant, Backlog, Namespace, Refusal, Request};
 use crate::wire::tls;
 
 /// The label of the last id that was given out, which outlives its monitor. Other labels are monitors' ids.
@@ -33,19 +33,19 @@ pub struct Monitors {
     pub settings: Arc<Settings>,
     /// The same with `monitor.users` as last reloaded.
     pub latest: ArcSwap<Settings>,
-    pub asker: Asker,
+    pub asker: StoreClient,
     pub counters: Arc<Counters>,
     pub clock: Clock,
     /// For HTTP monitors.
     pub trust: ClientConfig,
     entries: Mutex<BTreeMap<u32, Arc<Entry>>>,
-    /// Held while the shelf is read, or a monitor is changed.
-    shelf: tokio::sync::Mutex<Read>,
+    /// Held while the namespace is read, or a monitor is changed.
+    namespace: tokio::sync::Mutex<Read>,
 }
 
 #[derive(Default)]
 pub(super) struct Read {
-    /// Whether the shelf has ever been.
+    /// Whether the namespace has ever been.
     is_known: bool,
     last_id: Option<Bytes>,
 }
@@ -55,12 +55,12 @@ impl Monitors {
     pub fn start(
         runtime: &Handle,
         settings: Arc<Settings>,
-        asker: Asker,
+        asker: StoreClient,
         counters: Arc<Counters>,
     ) -> Result<Arc<Self>, String> {
         let authority = settings.monitor.ca.as_deref().map(|path| ("monitor.ca", path));
         let trust = tls::client_config(authority, !settings.monitor.http_hosts.is_empty())?;
-        let ((entries, shelf), latest) = (Default::default(), settings.clone().into());
+        let ((entries, namespace), latest) = (Default::default(), settings.clone().into());
         let monitors = Arc::new(Self {
             settings,
             latest,
@@ -69,7 +69,7 @@ impl Monitors {
             clock: Clock::start(),
             trust,
             entries,
-            shelf,
+            namespace,
         });
         let loading = monitors.clone();
         runtime.spawn(async move {
@@ -84,7 +84,7 @@ impl Monitors {
     }
 
     pub(super) async fn refreshed(self: &Arc<Self>) -> Result<MutexGuard<'_, Read>, Refusal> {
-        let (mut read, is_stale) = (self.shelf.lock().await, &self.asker.waiting.monitors_are_stale);
+        let (mut read, is_stale) = (self.namespace.lock().await, &self.asker.waiting.monitors_are_stale);
         if is_stale.swap(false, Ordering::SeqCst) || !read.is_known {
             self.refresh(&mut read).await.inspect_err(|_| is_stale.store(true, Ordering::SeqCst))?;
         }
@@ -92,7 +92,7 @@ impl Monitors {
     }
 
     async fn refresh(self: &Arc<Self>, read: &mut Read) -> Result<(), Refusal> {
-        let mut records = BTreeMap::from_iter(self.asker.browse(Shelf::Monitors).await?);
+        let mut records = BTreeMap::from_iter(self.asker.browse(Namespace::Monitors).await?);
         read.last_id = records.remove(&LAST_ID);
         let known = self.entries.lock().clone();
         for (id, entry) in known {
@@ -206,7 +206,7 @@ impl Monitors {
             let (old, new) = (read.last_id.clone(), record(&id));
             match self
                 .asker
-                .ask(Request::Swap { shelf: Shelf::Monitors, label: LAST_ID, old, new: new.clone() })
+                .ask(Request::Swap { namespace: Namespace::Monitors, label: LAST_ID, old, new: new.clone() })
                 .await
             {
                 Err(Refusal::Replaced) => self.asker.waiting.monitors_are_stale.store(true, Ordering::SeqCst),

@@ -14,7 +14,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use self::pump::Pump;
 use self::sockets::Sockets;
-use super::asker::Asker;
+use super::store_client::StoreClient;
 use crate::config::{Distribution, Settings};
 use crate::counters::Counters;
 use crate::protocols::udp_push::{Declined, Event};
@@ -52,7 +52,7 @@ impl UdpPush {
     pub fn start(
         runtime: &Handle,
         settings: &Arc<Settings>,
-        asker: &Asker,
+        asker: &StoreClient,
         counters: Arc<Counters>,
     ) -> Result<Option<Self>, String> {
         let Some(listen) = settings.udp_push.listen else { return Ok(None) };

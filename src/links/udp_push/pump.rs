@@ -16,13 +16,13 @@ use super::{Raiser, Stage};
 use crate::config::UdpPush;
 use crate::counters::Counters;
 use crate::counters::udp_push::Kind;
-use crate::links::asker::{Asker, Submitted};
 use crate::links::if_any;
+use crate::links::store_client::{StoreClient, Submitted};
 use crate::log::Complaint;
 use crate::model::Clock;
 use crate::protocols::udp_push::{BYTES_MAX, Event, Hub, Output, Via};
 use crate::queue::RETRY_AFTER;
-use crate::store::{Refusal, Request, Shelf};
+use crate::store::{Namespace, Refusal, Request};
 
 /// Of each kind of input, before the thread's other tasks have a turn.
 const WORK_PER_PASS: usize = 64;
@@ -39,7 +39,7 @@ pub struct Pump {
     counters: Arc<Counters>,
     listener: UdpSocket,
     group: Option<UdpSocket>,
-    asker: Asker,
+    asker: StoreClient,
     /// The hub's writes, which it bounds: those that the store's queue has yet to take, and those that it has.
     unsubmitted: VecDeque<Request>,
     submitted: VecDeque<Submitted>,
@@ -50,7 +50,7 @@ impl Pump {
     pub fn new(
         sockets: Sockets,
         settings: &UdpPush,
-        asker: Asker,
+        asker: StoreClient,
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
         let clock = asker.clock.clone();
@@ -112,13 +112,13 @@ impl Pump {
     }
 
     async fn restore(&mut self) -> Result<(), Refusal> {
-        let (shelf, mut unreadable) = (Shelf::UdpPush, 0);
-        for records in self.asker.browse(shelf).await?.chunks(WORK_PER_PASS) {
+        let (namespace, mut unreadable) = (Namespace::UdpPush, 0);
+        for records in self.asker.browse(namespace).await?.chunks(WORK_PER_PASS) {
             self.hub.set_time(self.clock.now());
             for &(label, ref value) in records {
                 match self.hub.restore(value) {
                     Some(true) => {}
-                    Some(false) => self.asker.tell(Request::Shelve { shelf, label, value: None }).await,
+                    Some(false) => self.asker.tell(Request::Put { namespace, label, value: None }).await,
                     None => unreadable += 1,
                 }
             }

@@ -17,7 +17,7 @@ use self::networks::Networks;
 pub use self::networks::{Roster, Switchboard};
 use self::radio::Radio;
 use self::rekey::rekey_sleepers;
-use super::asker::Asker;
+use super::store_client::StoreClient;
 use crate::config::Settings;
 use crate::counters::{Counters, Totals};
 use crate::delivery::{Verdict, Waker};
@@ -46,9 +46,9 @@ impl Link {
         Ok(Self { networks, notices, switchboard, switches })
     }
 
-    pub async fn run(mut self, asker: Asker, counters: Arc<Counters>) {
+    pub async fn run(mut self, asker: StoreClient, counters: Arc<Counters>) {
         tokio::spawn(rekey_sleepers(self.networks.roster.settings.clone(), asker.clone(), counters.clone()));
-        let Asker { jobs, clock, .. } = asker;
+        let StoreClient { jobs, clock, .. } = asker;
         let bell = self.switchboard.bell.clone();
         let mut waker =
             Waker::new(self.networks.roster.settings.clone(), self.networks.roster.coverage.clone());

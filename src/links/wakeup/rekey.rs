@@ -8,7 +8,7 @@ use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::config::Settings;
 use crate::counters::Counters;
-use crate::links::asker::Asker;
+use crate::links::store_client::StoreClient;
 use crate::model::{DeviceId, Timestamp};
 use crate::protocols::channel::ChannelId;
 use crate::store::{Answer, Refusal, Request, Rest};
@@ -24,7 +24,7 @@ const PAUSE_MIN: Duration = Duration::from_secs(10);
 const PAUSE_MAX: Duration = Duration::from_secs(86_400);
 
 /// Returns once no sleeper is left with an old key.
-pub async fn rekey_sleepers(settings: Arc<Settings>, asker: Asker, counters: Arc<Counters>) {
+pub async fn rekey_sleepers(settings: Arc<Settings>, asker: StoreClient, counters: Arc<Counters>) {
     let has_retired_secrets = settings.secrets.len() > 1;
     if !has_retired_secrets {
         return;
@@ -51,7 +51,7 @@ pub async fn rekey_sleepers(settings: Arc<Settings>, asker: Asker, counters: Arc
 
 /// Wakes one each `gap`, and says how many there were.
 async fn wake_all(
-    asker: &Asker,
+    asker: &StoreClient,
     rotated_at: Timestamp,
     gap: Duration,
     counters: &Counters,
@@ -77,7 +77,7 @@ async fn wake_all(
     }
 }
 
-async fn has_slept_since(asker: &Asker, device: DeviceId, time: Timestamp) -> Result<bool, Refusal> {
+async fn has_slept_since(asker: &StoreClient, device: DeviceId, time: Timestamp) -> Result<bool, Refusal> {
     match asker.ask(Request::Inspect { device, page_bytes: 0 }).await {
         Ok(Answer::Profile(profile)) => Ok(profile.rest != Rest::Awake && profile.seen_at < time),
         Ok(_) | Err(Refusal::Unknown) => Ok(false),

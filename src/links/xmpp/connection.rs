@@ -16,14 +16,14 @@ use super::Shared;
 use super::outbox::Share;
 use crate::config::Sender;
 use crate::counters::Stanza;
-use crate::links::asker::Submitted;
 use crate::links::door::Stranger;
 use crate::links::if_any;
+use crate::links::store_client::Submitted;
 use crate::model::Clock;
 use crate::protocols::Site;
 use crate::protocols::gcm::xmpp::{Pending, Session, Step, write_message};
 use crate::queue::RETRY_AFTER;
-use crate::store::{Errand, Reply, Request};
+use crate::store::{Reply, Request, RequestTimer};
 use crate::wire::xmpp::{Reader, StreamError, Writer};
 
 /// Messages that may await their answer. One more is read and held, so that acks before it still count.
@@ -59,7 +59,7 @@ struct Connection {
     /// Once it has signed in.
     share: Option<Share>,
     /// With the store, oldest first.
-    pending: VecDeque<(Submitted, (Pending, Errand))>,
+    pending: VecDeque<(Submitted, (Pending, RequestTimer))>,
     /// Waiting for room in `pending`, or in the store's queue.
     held: Option<(Request, Pending)>,
     drain: watch::Receiver<Option<Instant>>,
@@ -203,16 +203,16 @@ impl Connection {
     }
 
     fn submit(&mut self, request: Request, pending: Pending) {
-        let (has_room, errand) = (self.pending.len() < PENDING_MAX, Errand::begin(&request));
+        let (has_room, timer) = (self.pending.len() < PENDING_MAX, RequestTimer::begin(&request));
         match if has_room { self.shared.asker.try_submit(request) } else { Err(request) } {
-            Ok(reply) => self.pending.push_back((reply, (pending, errand))),
+            Ok(reply) => self.pending.push_back((reply, (pending, timer))),
             Err(request) => self.held = Some((request, pending)),
         }
     }
 
     fn answer(&mut self, reply: Reply) {
-        if let Some((_, (pending, errand))) = self.pending.pop_front() {
-            errand.end(&reply, &self.shared.counters);
+        if let Some((_, (pending, timer))) = self.pending.pop_front() {
+            timer.end(&reply, &self.shared.counters);
             let step = pending.answer(Some(reply), &mut self.writer);
             self.take(step);
         }

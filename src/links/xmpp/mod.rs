@@ -15,8 +15,8 @@ use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
 
 use self::outbox::Outbox;
-use super::asker::Asker;
 use super::door::Door;
+use super::store_client::StoreClient;
 use crate::config::Sender;
 use crate::counters::Counters;
 use crate::protocols::Site;
@@ -27,7 +27,7 @@ pub struct Xmpp(Arc<Shared>);
 struct Shared {
     /// Replaced at each reload.
     site: watch::Sender<Arc<Site>>,
-    asker: Asker,
+    asker: StoreClient,
     counters: Arc<Counters>,
     tls: TlsAcceptor,
     /// By id. One outlives its sender's removal, so that a stream never has two.
@@ -41,7 +41,7 @@ impl Xmpp {
         runtime: &Handle,
         (listener, tls): (std::net::TcpListener, &ServerConfig),
         site: Arc<Site>,
-        asker: Asker,
+        asker: StoreClient,
         counters: Arc<Counters>,
     ) -> Self {
         let (site, outboxes) = (watch::Sender::new(site), Mutex::default());

@@ -10,10 +10,10 @@ use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::Notify;
 
-use crate::links::asker::Asker;
+use crate::links::store_client::StoreClient;
 use crate::model::Stream;
 use crate::protocols::gcm::receipt;
-use crate::protocols::gcm::upstream::{Dealer, Errand, Seat};
+use crate::protocols::gcm::upstream::{Dealer, RequestTimer, Seat};
 use crate::store::{Answer, Request};
 
 const READ_AGAIN_AFTER: Duration = Duration::from_secs(1);
@@ -28,7 +28,13 @@ pub struct Outbox {
 
 impl Outbox {
     /// `ttl` is how long the store keeps a receipt.
-    pub fn start(runtime: &Handle, stream: Stream, window: usize, ttl: Duration, asker: Asker) -> Arc<Self> {
+    pub fn start(
+        runtime: &Handle,
+        stream: Stream,
+        window: usize,
+        ttl: Duration,
+        asker: StoreClient,
+    ) -> Arc<Self> {
         let table = Mutex::new((Dealer::new(window), HashMap::new()));
         let outbox = Arc::new(Self { table, changed: Notify::new(), connections: AtomicUsize::new(0) });
         runtime.spawn(outbox.clone().run(stream, ttl, asker));
@@ -39,10 +45,10 @@ impl Outbox {
         self.connections.load(Ordering::Relaxed)
     }
 
-    async fn run(self: Arc<Self>, stream: Stream, ttl: Duration, asker: Asker) {
+    async fn run(self: Arc<Self>, stream: Stream, ttl: Duration, asker: StoreClient) {
         let appended = asker.bell(stream);
         loop {
-            let Errand { remove, release, read } = self.table.lock().0.poll_errand();
+            let RequestTimer { remove, release, read } = self.table.lock().0.poll_errand();
             if !remove.is_empty() {
                 asker.tell(Request::Remove { stream, positions: remove }).await;
             }

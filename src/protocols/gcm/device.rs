@@ -132,7 +132,7 @@ fn change(
     Ok(match message_type {
         "subscribe" => Request::Follow { app, topic: topic? },
         "unsubscribe" => Request::Unfollow { app, topic: topic? },
-        _ => Request::Retire { app },
+        _ => Request::UnregisterApp { app },
     })
 }
 
@@ -202,7 +202,7 @@ pub fn write_message(mail: &Mail, out: &mut Frames) {
     out.json(|frame| {
         frame.text("messageType", "message").plain("message_id", mail.id);
         frame
-            .optional("category", mail.origin.cover().map(|cover| cover.app.as_str()))
+            .optional("category", mail.origin.envelope().map(|envelope| envelope.app.as_str()))
             .splice(&mail.message.payload);
     });
 }

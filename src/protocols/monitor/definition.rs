@@ -1,4 +1,4 @@
-//! What a user has asked of a monitor. Its shelf holds it as it is declared here.
+//! What a user has asked of a monitor. Its namespace holds it as it is declared here.
 
 use std::ops::RangeInclusive;
 

@@ -114,7 +114,7 @@ fn obey(
         "unregisterUA" => match channel {
             // Its other services go on.
             Some(device) => ask(
-                Request::Resign { device, service: Service::Notify },
+                Request::DropService { device, service: Service::Notify },
                 Awaiting::UnregisterUa { closes: false },
             ),
             None => ask(Request::Forget { device: current()? }, Awaiting::UnregisterUa { closes: true }),

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use super::event::User;
 use super::record::Record;
 use crate::counters::udp_push::Kind;
-use crate::store::{Refusal, Request, Shelf};
+use crate::store::{Namespace, Refusal, Request};
 
 /// What a write is taken to cost in memory beside its value.
 const WRITE_OVERHEAD_BYTES: usize = 256;
@@ -81,7 +81,7 @@ impl<T> Outbox<T> {
         let bytes = WRITE_OVERHEAD_BYTES + value.as_ref().map_or(0, Bytes::len);
         self.write_bytes += bytes;
         self.writes.push_back((bytes, then));
-        self.outputs.push_back(Output::Store(Request::Shelve { shelf: Shelf::UdpPush, label, value }));
+        self.outputs.push_back(Output::Store(Request::Put { namespace: Namespace::UdpPush, label, value }));
     }
 
     /// The oldest write is over.

@@ -10,7 +10,7 @@ use super::ledger::Ledger;
 use super::records::{Broadcast, Key, Member};
 use crate::counters::Outcome;
 use crate::model::{
-    Address, Cover, Detail, DeviceId, Item, Kind, Message, MessageId, Origin, Receipt, Stream,
+    Address, AppEnvelope, Detail, DeviceId, Item, Kind, Message, MessageId, Origin, Receipt, Stream,
 };
 use crate::store::{Answer, App, Multicast, Refusal, Reply};
 
@@ -33,7 +33,7 @@ impl Ledger {
                 None => Err(Refusal::Unknown),
                 Some(_) if is_dry_run => Ok(MessageId::default()),
                 Some(record) => {
-                    let cover = Cover { app: name, broadcast: None, receipt: receipt.clone() };
+                    let cover = AppEnvelope { app: name, broadcast: None, receipt: receipt.clone() };
                     let copy = Arc::new(Message { address, ..message.for_app(since) });
                     let outcome = self.append(device, record, &copy, Origin::App(cover.into()))?;
                     self.counters.messages(Outcome::Accepted).add(outcome.is_ok().into());
@@ -94,7 +94,7 @@ impl Ledger {
         {
             self.discard(app.device, &mut record.mailbox, MessageId::default(), |entry| {
                 followed.contains(&entry.message.address)
-                    && entry.origin.cover().is_some_and(|cover| cover.app == app.name)
+                    && entry.origin.envelope().is_some_and(|cover| cover.app == app.name)
             })?;
             self.save(app.device, &record)?;
         }

@@ -11,7 +11,7 @@ use super::ledger::Ledger;
 use super::records::{Audience, Broadcast, Key, Member, device_in, id_in};
 use super::tables::Tables;
 use crate::counters::Outcome;
-use crate::model::{Address, Cover, DeviceId, Message, MessageId, Origin};
+use crate::model::{Address, AppEnvelope, DeviceId, Message, MessageId, Origin};
 use crate::store::Refusal;
 
 const MEMBERS_PER_STEP: usize = 256;
@@ -93,7 +93,7 @@ impl Member {
         let own = self.apps.is_empty().then(|| (message.clone(), Origin::Broadcast(id)));
         let apps = self.apps.iter().filter(move |(_, name)| only.is_none_or(|only| only == name));
         let of_apps = apps.map(move |(since, name)| {
-            let cover = Cover { app: name.clone(), broadcast: Some(id), receipt: None };
+            let cover = AppEnvelope { app: name.clone(), broadcast: Some(id), receipt: None };
             (message.for_app(*since).into(), Origin::App(cover.into()))
         });
         own.into_iter().chain(of_apps).filter(move |_| self.joined_at < id)

@@ -8,11 +8,11 @@ use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
 use crossbeam::sync::Unparker;
 
 use super::disk::Disk;
-use super::janitor::TRIM_AFTER;
+use super::maintenance::TRIM_AFTER;
 use super::tables::{Medium, Writes};
-use super::{Fault, Surroundings};
+use super::{Fault, StoreContext};
 use crate::counters::Counters;
-use crate::store::{Answer, Notice, Outlet, Refusal, Ticket};
+use crate::store::{Answer, Notice, NoticeSink, Refusal, Ticket};
 
 pub struct Batch {
     pub writes: Arc<Writes>,
@@ -24,7 +24,7 @@ impl Batch {
     pub fn commit(
         self,
         disk: &impl Medium,
-        outlet: &mut dyn Outlet,
+        sink: &mut dyn NoticeSink,
         counters: &Counters,
     ) -> Result<(), Fault> {
         let began = (!self.awaiting_sync.is_empty()).then(Instant::now);
@@ -32,7 +32,7 @@ impl Batch {
         began.inspect(|began| counters.commit_time.observe(began.elapsed()));
         for (ticket, answer) in self.awaiting_sync {
             let reply = outcome.as_ref().map(|()| answer).map_err(|_| Refusal::Unavailable);
-            outlet.send(Notice::Reply(ticket, reply));
+            sink.send(Notice::Reply(ticket, reply));
         }
         outcome
     }
@@ -47,15 +47,15 @@ pub struct Committer {
 }
 
 impl Committer {
-    pub fn start(disk: Disk, around: &Surroundings, planner: Unparker) -> Result<Self, Fault> {
+    pub fn start(disk: Disk, context: &StoreContext, planner: Unparker) -> Result<Self, Fault> {
         let ((batches, inbox), (outbox, outcomes)) = (bounded::<Batch>(1), bounded(1));
-        let (mut outlet, trim_memory) = ((around.outlet)(), around.trim_memory);
-        let counters = around.counters.clone();
+        let (mut sink, trim_memory) = ((context.sink)(), context.trim_memory);
+        let counters = context.counters.clone();
         let thread = std::thread::Builder::new().name("store-commit".into()).spawn(move || {
             while let Some(batch) = next(&inbox, trim_memory) {
-                let outcome = batch.commit(&disk, &mut *outlet, &counters);
+                let outcome = batch.commit(&disk, &mut *sink, &counters);
                 _ = outbox.send(outcome);
-                outlet.flush();
+                sink.flush();
                 planner.unpark();
             }
         })?;

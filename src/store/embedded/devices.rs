@@ -195,7 +195,7 @@ impl Ledger {
     pub fn announce_wake(&mut self, device: DeviceId, record: &Device) {
         if let (Rest::Waking(attempts), Some(address)) = (record.rest, &record.wake) {
             self.await_last_call(device, attempts);
-            self.outlet.send(Notice::Wake(device, Wake::Owed(address.clone().into(), attempts)));
+            self.sink.send(Notice::Wake(device, Wake::Owed(address.clone().into(), attempts)));
         }
     }
 
@@ -212,7 +212,7 @@ impl Ledger {
                 }
             }
         }
-        self.outlet.send(Notice::Wake(device, wake));
+        self.sink.send(Notice::Wake(device, wake));
         Ok(Ok(Answer::Done))
     }
 

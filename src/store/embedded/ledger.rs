@@ -5,16 +5,16 @@
 use std::sync::Arc;
 
 use super::broadcast::FanOuts;
-use super::janitor::Space;
+use super::maintenance::Space;
 use super::records::Key;
 use super::sweep::Sweeper;
 use super::tables::Tables;
 use super::watches::Watches;
-use super::{Fault, Surroundings};
+use super::{Fault, StoreContext};
 use crate::config::Settings;
 use crate::counters::{Counters, Outcome};
 use crate::model::{Clock, MessageId, Now, Tick};
-use crate::store::{Answer, Attendance, Metadata, Notice, Outlet, Refusal, Reply, Request, Ticket};
+use crate::store::{Answer, Attendance, Metadata, Notice, NoticeSink, Refusal, Reply, Request, Ticket};
 
 /// Ids are reserved on disk this far ahead, since mail is sent to devices before it is synced.
 const ID_LEASE: u64 = 1 << 32;
@@ -28,7 +28,7 @@ pub struct Ledger {
     /// When the timeline is next brought up to date, and next stored.
     pub keep_time_at: Tick,
     pub save_time_at: Tick,
-    pub outlet: Box<dyn Outlet>,
+    pub sink: Box<dyn NoticeSink>,
     /// Answers that are given once the pending batch is synced.
     pub awaiting_sync: Vec<(Ticket, Answer)>,
     pub settings: Arc<Settings>,
@@ -47,7 +47,7 @@ pub struct Ledger {
 impl Ledger {
     /// A run must have begun. The pending batch must be synced before the first request, since it reserves this
     /// run's ids.
-    pub fn open(tables: Tables, space: Arc<Space>, around: &Surroundings, now: Now) -> Result<Self, Fault> {
+    pub fn open(tables: Tables, space: Arc<Space>, context: &StoreContext, now: Now) -> Result<Self, Fault> {
         // Starting from the calendar too keeps ids apart after an old backup is restored.
         let ceiling = tables.get::<MessageId>(Key::ID_CEILING)?.unwrap_or_default();
         let last_id = ceiling.0.max(now.calendar.0 << 20);
@@ -56,15 +56,15 @@ impl Ledger {
             metadata: tables.get(Key::METADATA)?.ok_or(Fault::Damaged)?,
             tables,
             now,
-            clock: around.clock.clone(),
+            clock: context.clock.clone(),
             keep_time_at: now.tick,
             save_time_at: now.tick,
-            outlet: (around.outlet)(),
+            sink: (context.sink)(),
             awaiting_sync: Vec::new(),
-            settings: around.settings.clone(),
-            counters: around.counters.clone(),
+            settings: context.settings.clone(),
+            counters: context.counters.clone(),
             space,
-            sweeper: Sweeper::new(now, *around.settings.limits.absence),
+            sweeper: Sweeper::new(now, *context.settings.limits.absence),
             sweep_streams_at: now.tick,
             age_at: now.tick,
             watches: Watches::default(),
@@ -119,7 +119,7 @@ impl Ledger {
             (Ok(Answer::Run(run)), Some(ticket)) if !run.items.is_empty() => {
                 self.awaiting_sync.push((ticket, Answer::Run(run)));
             }
-            (reply, Some(ticket)) => self.outlet.send(Notice::Reply(ticket, reply)),
+            (reply, Some(ticket)) => self.sink.send(Notice::Reply(ticket, reply)),
         }
         Ok(())
     }
@@ -145,7 +145,7 @@ impl Ledger {
             Request::Unsubscribe { device, address } => self.unsubscribe(device, &address),
             Request::Subscriptions { device } => self.addresses(device),
             Request::Forget { device } => self.forget(device),
-            Request::Resign { device, service } => self.resign(device, service),
+            Request::DropService { device, service } => self.resign(device, service),
             Request::Members { address, most } => self.members(&address, most),
             Request::SenderKey { address } => self.sender_key(&address),
             Request::Publish { message } => self.publish(message),
@@ -157,7 +157,7 @@ impl Ledger {
             Request::Announce { message, only } => self.announce(*message, only),
             Request::Follow { app, topic } => self.follow(*app, &topic),
             Request::Unfollow { app, topic } => self.unfollow(&app, &[topic]),
-            Request::Retire { app } => self.retire(&app),
+            Request::UnregisterApp { app } => self.retire(&app),
             Request::Upstream { app, stream, item, data } => self.upstream(&app, stream, &item, &data),
             Request::Append { stream, item } => {
                 self.admit().map_or_else(|full| Ok(Err(full)), |()| self.append_item(stream, &item, false))
@@ -169,10 +169,12 @@ impl Ledger {
             Request::Measure { stream } => self.measure(stream),
             Request::Note { event } => self.take_note(event),
             Request::Watch { monitor, watch, .. } => self.set_watch(monitor, watch),
-            Request::Attend { monitor, attendance } => self.attend(monitor, attendance != Attendance::Leave),
-            Request::Shelve { shelf, label, value } => self.shelve(shelf, label, value),
-            Request::Browse { shelf, after } => self.browse(shelf, after),
-            Request::Swap { shelf, label, old, new } => self.swap(shelf, label, old, new),
+            Request::ClaimMonitor { monitor, attendance } => {
+                self.attend(monitor, attendance != Attendance::Leave)
+            }
+            Request::Put { namespace, label, value } => self.shelve(namespace, label, value),
+            Request::Scan { namespace, after } => self.browse(namespace, after),
+            Request::Swap { namespace, label, old, new } => self.swap(namespace, label, old, new),
             Request::Metadata => Ok(Ok(Answer::Metadata(self.metadata.clone().into()))),
             Request::SetMetadata { metadata, time } => self.set_metadata(*metadata, time),
             Request::Rotation => Ok(Ok(Answer::Rotation(self.metadata.secret.map(|secret| secret.since)))),
@@ -181,7 +183,7 @@ impl Ledger {
             Request::FindMail { device, id } => self.find_mail(device, id),
             Request::Restore { device, profile } => self.restore(device, *profile),
             Request::Disconnect { device } => {
-                self.outlet.send(Notice::Disconnect(device));
+                self.sink.send(Notice::Disconnect(device));
                 Ok(Ok(Answer::Done))
             }
             // No other node is there to care.

@@ -105,7 +105,7 @@ impl Ledger {
         self.note(device, Kind::Accepted, || Detail::message(id, message))?;
         if message.urgency >= record.mailbox.least_wanted {
             let mail = Mail { id, message: message.clone(), origin: origin.clone() };
-            self.outlet.send(Notice::Mail { device, mail, previous: MessageId::default() });
+            self.sink.send(Notice::Mail { device, mail, previous: MessageId::default() });
         }
         if !message.is_live_only() {
             self.put(device, &mut record.mailbox, id, message, origin)?;

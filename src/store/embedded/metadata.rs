@@ -11,7 +11,7 @@ use super::tables::Tables;
 use crate::model::{Now, Timestamp};
 use crate::store::absence::Absence;
 use crate::store::timeline::{Timeline, Uptime, report_step};
-use crate::store::{Answer, Metadata, Reply, Surroundings};
+use crate::store::{Answer, Metadata, Reply, StoreContext};
 
 /// An idle store still looks this often for a step of the calendar, which it could not tell after a reboot.
 const KEEP_TIME_EVERY: Duration = Duration::from_secs(1);
@@ -19,17 +19,17 @@ const KEEP_TIME_EVERY: Duration = Duration::from_secs(1);
 /// Checks the secrets, and sets the clock that has just read `now`. It is for the first opening in a process.
 pub fn begin_run(
     tables: &mut Tables,
-    around: &Surroundings,
+    context: &StoreContext,
     now: Now,
     uptime: Option<Uptime>,
 ) -> Result<(), Fault> {
     let mut metadata =
         tables.get(Key::METADATA)?.unwrap_or_else(|| Metadata::new(now.calendar, now.calendar));
     let time = metadata.timeline.resume(now.calendar, uptime);
-    if let Some(secrets) = &around.secrets {
+    if let Some(secrets) = &context.secrets {
         metadata.admit(secrets, time)?;
     }
-    around.clock.shift_time(time.ahead_of(now.time));
+    context.clock.shift_time(time.ahead_of(now.time));
     tables.put(Key::METADATA, &metadata)
 }
 

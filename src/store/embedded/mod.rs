@@ -16,9 +16,9 @@ mod devices;
 mod directory;
 mod disk;
 mod inspection;
-mod janitor;
 mod ledger;
 mod mailbox;
+mod maintenance;
 mod metadata;
 mod pass;
 mod planner;
@@ -26,9 +26,9 @@ mod recent;
 mod records;
 mod rounds;
 mod shelves;
-mod shredder;
 #[cfg(test)]
 pub mod simulated;
+mod slow_unlink;
 mod streams;
 mod subscriptions;
 mod sweep;
@@ -50,7 +50,7 @@ use crossbeam::sync::{Parker, Unparker};
 pub use directory::Directory;
 
 use super::metadata::UnknownSecret;
-use super::{Job, Surroundings};
+use super::{Job, StoreContext};
 use crate::model::Clock;
 use crate::queue::Queue;
 
@@ -102,7 +102,7 @@ pub struct Store {
 
 impl Store {
     /// Recovers the store, and returns once it can serve. The error is one line.
-    pub fn open(directory: Directory, surroundings: Surroundings) -> Result<Self, String> {
+    pub fn open(directory: Directory, context: StoreContext) -> Result<Self, String> {
         let parker = Parker::new();
         let unparker = parker.unparker().clone();
         let shared = Arc::new(Shared {
@@ -111,8 +111,8 @@ impl Store {
             available: AtomicBool::new(true),
             stopping: AtomicBool::new(false),
         });
-        let (path, clock) = (directory.path().to_owned(), surroundings.clock.clone());
-        let planner = planner::start(directory, surroundings, shared.clone(), parker).map_err(|fault| {
+        let (path, clock) = (directory.path().to_owned(), context.clock.clone());
+        let planner = planner::start(directory, context, shared.clone(), parker).map_err(|fault| {
             let cure = match (&fault, Directory::secret_file(&path)) {
                 (Fault::Secret(_), Some(file)) => {
                     format!("; the one that rouse generated is in {}", file.display())

@@ -7,7 +7,7 @@ use super::committer::Batch;
 use super::ledger::Ledger;
 use crate::model::{Now, Tick};
 use crate::queue::Queue;
-use crate::store::{Job, Notice, Outlet, Refusal, Request, Wake};
+use crate::store::{Job, Notice, NoticeSink, Refusal, Request, Wake};
 
 const JOBS_PER_PASS: usize = 256;
 
@@ -47,11 +47,11 @@ impl Ledger {
             let Some(job) = self.has_room().then(|| jobs.pop()).flatten() else { break };
             let refusal = refusal_of(&job);
             if let Err(fault) = self.serve(job.request, job.ticket) {
-                refusal.into_iter().for_each(|notice| self.outlet.send(notice));
+                refusal.into_iter().for_each(|notice| self.sink.send(notice));
                 return Err(fault);
             }
         }
-        self.outlet.flush();
+        self.sink.flush();
         if let Some(submit) = submit
             && (self.tables.pending_bytes() > 0 || !self.awaiting_sync.is_empty())
         {
@@ -85,17 +85,17 @@ impl Ledger {
     /// After a fault: drops the pending batch, and refuses those who wait on it.
     pub fn abandon(mut self) {
         for (ticket, _) in self.awaiting_sync {
-            self.outlet.send(Notice::Reply(ticket, Err(Refusal::Unavailable)));
+            self.sink.send(Notice::Reply(ticket, Err(Refusal::Unavailable)));
         }
-        self.outlet.flush();
+        self.sink.flush();
     }
 }
 
 /// A pass while there is no ledger.
-pub fn refuse(jobs: &Queue<Job>, outlet: &mut dyn Outlet) {
+pub fn refuse(jobs: &Queue<Job>, sink: &mut dyn NoticeSink) {
     let jobs = std::iter::from_fn(|| jobs.pop()).take(JOBS_PER_PASS);
-    jobs.filter_map(|job| refusal_of(&job)).for_each(|notice| outlet.send(notice));
-    outlet.flush();
+    jobs.filter_map(|job| refusal_of(&job)).for_each(|notice| sink.send(notice));
+    sink.flush();
 }
 
 /// What to tell whoever waits on a job that cannot be done.

@@ -10,20 +10,20 @@ use crossbeam::sync::Parker;
 use super::committer::Committer;
 use super::disk::Disk;
 use super::inspection::{blame, check_manifests};
-use super::janitor::{Janitor, TRIM_AFTER};
 use super::ledger::Ledger;
+use super::maintenance::{Maintenance, TRIM_AFTER};
 use super::metadata::{begin_run, host_uptime};
 use super::pass::{Next, refuse};
-use super::shredder::Shredder;
+use super::slow_unlink::SlowUnlink;
 use super::tables::{Medium, Tables};
 use super::watermark::Watermark;
-use super::{Directory, Fault, Shared, Surroundings};
+use super::{Directory, Fault, Shared, StoreContext};
 
 const REOPEN_AFTER: Duration = Duration::from_secs(2);
 
 struct Planner {
     directory: Directory,
-    around: Surroundings,
+    context: StoreContext,
     shared: Arc<Shared>,
     parker: Parker,
 }
@@ -34,8 +34,8 @@ struct Open {
     watermark: Arc<Watermark>,
     ledger: Ledger,
     committer: Committer,
-    janitor: Janitor,
-    shredder: Shredder,
+    janitor: Maintenance,
+    shredder: SlowUnlink,
 }
 
 #[derive(PartialEq)]
@@ -47,11 +47,11 @@ enum Opening {
 
 pub fn start(
     directory: Directory,
-    around: Surroundings,
+    context: StoreContext,
     shared: Arc<Shared>,
     parker: Parker,
 ) -> Result<JoinHandle<()>, Fault> {
-    let planner = Planner { directory, around, shared, parker };
+    let planner = Planner { directory, context, shared, parker };
     let (opened, outcome) = crossbeam::channel::bounded(1);
     // Recovery runs on the planner's thread, which can later give back the memory that it took.
     let thread = std::thread::Builder::new().name("store-plan".into()).spawn(move || {
@@ -68,7 +68,7 @@ pub fn start(
 
 impl Planner {
     fn open(&self, opening: Opening) -> Result<Open, Fault> {
-        let (path, cache_bytes) = (self.directory.store(), self.around.settings.embedded.cache.bytes());
+        let (path, cache_bytes) = (self.directory.store(), self.context.settings.embedded.cache.bytes());
         if !path.exists() {
             Watermark::expect_none(&self.directory.watermark())?;
             Disk::create(&path, cache_bytes)?;
@@ -77,15 +77,15 @@ impl Planner {
         check_manifests(&path)?;
         let disk = Disk::open(&path, cache_bytes)?;
         let watermark = Arc::new(Watermark::open(&self.directory.watermark(), &disk)?);
-        let janitor = Janitor::start(disk.clone(), watermark.clone(), path.clone(), &self.around)?;
+        let janitor = Maintenance::start(disk.clone(), watermark.clone(), path.clone(), &self.context)?;
         let mut tables = Tables::new(disk.clone());
         if opening == Opening::First {
-            begin_run(&mut tables, &self.around, self.around.clock.now(), host_uptime())?;
+            begin_run(&mut tables, &self.context, self.context.clock.now(), host_uptime())?;
         }
-        let mut ledger = Ledger::open(tables, janitor.space(), &self.around, self.around.clock.now())?;
+        let mut ledger = Ledger::open(tables, janitor.space(), &self.context, self.context.clock.now())?;
         disk.commit(&ledger.tables.seal(), true)?;
-        let committer = Committer::start(disk.clone(), &self.around, self.shared.planner.clone())?;
-        Ok(Open { disk, watermark, ledger, committer, janitor, shredder: Shredder::start(path)? })
+        let committer = Committer::start(disk.clone(), &self.context, self.shared.planner.clone())?;
+        Ok(Open { disk, watermark, ledger, committer, janitor, shredder: SlowUnlink::start(path)? })
     }
 
     /// After an error fjall cannot be trusted, so nothing is accepted until it has been opened anew.
@@ -128,10 +128,10 @@ impl Planner {
                 ledger.tables.committed();
             }
             let submit = (!committer.is_busy()).then_some(|batch| committer.submit(batch));
-            match ledger.pass(self.around.clock.now(), &self.shared.jobs, submit, is_stopping)? {
+            match ledger.pass(self.context.clock.now(), &self.shared.jobs, submit, is_stopping)? {
                 Next::AtOnce => {}
                 Next::Rest(_) if is_stopping && !committer.is_busy() => return Ok(()),
-                Next::Rest(due) => self.rest(self.around.clock.until(due)),
+                Next::Rest(due) => self.rest(self.context.clock.until(due)),
             }
         }
     }
@@ -141,16 +141,16 @@ impl Planner {
         self.parker.park_timeout(longest.min(TRIM_AFTER));
         self.shared.jobs.awake();
         if since.elapsed() >= TRIM_AFTER {
-            (self.around.trim_memory)();
+            (self.context.trim_memory)();
         }
     }
 
     /// Refuses every job until the store opens, or until it is told to stop.
     fn reopen(&self) -> Option<Open> {
-        let mut outlet = (self.around.outlet)();
+        let mut sink = (self.context.sink)();
         let mut retry_at = Instant::now() + REOPEN_AFTER;
         while !self.shared.stopping.load(Ordering::SeqCst) {
-            refuse(&self.shared.jobs, &mut *outlet);
+            refuse(&self.shared.jobs, &mut *sink);
             if Instant::now() >= retry_at {
                 match self.open(Opening::AfterFault) {
                     Ok(open) => return Some(open),

@@ -14,7 +14,7 @@
 //! | `j` address device   | [`Member`]                                                 |
 //! | `x` stream           | [`Extent`]                                                 |
 //! | `e` stream position  | `Item`                                                     |
-//! | `l` shelf label      | `Bytes`, whose layout the shelf's link gives               |
+//! | `l` namespace label      | `Bytes`, whose layout the namespace's link gives               |
 //! | `w` monitor          | `Watch`, and whether a consumer attends it                 |
 //! | `v`                  | `Versions`                                                 |
 //! | `t`                  | `Metadata`                                                 |
@@ -33,7 +33,7 @@ use crate::model::{
     WakeAddress,
 };
 use crate::store::absence::CheckIns;
-use crate::store::{Rest, Shelf};
+use crate::store::{Namespace, Rest};
 
 /// Records that change at a like pace share a keyspace, so that compacting one kind leaves the others be.
 pub const KEYSPACES: [&str; 4] = ["devices", "mail", "subscriptions", "streams"];
@@ -122,8 +122,8 @@ impl Key {
         self.with(&position.to_be_bytes())
     }
 
-    pub fn shelf(self, shelf: Shelf) -> Self {
-        self.with(&[shelf as u8])
+    pub fn namespace(self, namespace: Namespace) -> Self {
+        self.with(&[namespace as u8])
     }
 
     pub fn label(self, label: u128) -> Self {

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use super::Fault;
 use super::ledger::Ledger;
 use super::records::{Key, label_in};
-use crate::store::{Answer, Refusal, Reply, Shelf};
+use crate::store::{Answer, Namespace, Refusal, Reply};
 
 const RECORDS_PER_ANSWER: usize = 1024;
 
@@ -13,8 +13,13 @@ const RECORDS_PER_ANSWER: usize = 1024;
 const RECORD_OVERHEAD_BYTES: usize = 32;
 
 impl Ledger {
-    pub fn shelve(&mut self, shelf: Shelf, label: u128, value: Option<Bytes>) -> Result<Reply, Fault> {
-        let key = Key::SHELVES.shelf(shelf).label(label);
+    pub fn shelve(
+        &mut self,
+        namespace: Namespace,
+        label: u128,
+        value: Option<Bytes>,
+    ) -> Result<Reply, Fault> {
+        let key = Key::SHELVES.namespace(namespace).label(label);
         match (self.tables.get::<Bytes>(key)?, self.admit()) {
             (Some(old), _) => self.space.freed(Key::SHELVES, old.len() + RECORD_OVERHEAD_BYTES),
             (None, Err(full)) if value.is_some() => return Ok(Err(full)),
@@ -25,22 +30,22 @@ impl Ledger {
 
     pub fn swap(
         &mut self,
-        shelf: Shelf,
+        namespace: Namespace,
         label: u128,
         old: Option<Bytes>,
         new: Bytes,
     ) -> Result<Reply, Fault> {
-        let is_expected = self.tables.get(Key::SHELVES.shelf(shelf).label(label))? == old;
-        if is_expected { self.shelve(shelf, label, Some(new)) } else { Ok(Err(Refusal::Replaced)) }
+        let is_expected = self.tables.get(Key::SHELVES.namespace(namespace).label(label))? == old;
+        if is_expected { self.shelve(namespace, label, Some(new)) } else { Ok(Err(Refusal::Replaced)) }
     }
 
-    pub fn browse(&self, shelf: Shelf, after: Option<u128>) -> Result<Reply, Fault> {
-        let prefix = Key::SHELVES.shelf(shelf);
+    pub fn browse(&self, namespace: Namespace, after: Option<u128>) -> Result<Reply, Fault> {
+        let prefix = Key::SHELVES.namespace(namespace);
         let records = self.tables.scan(prefix, prefix.after(after.map(|label| prefix.label(label))));
         let labelled = records.take(RECORDS_PER_ANSWER).map(|record| {
             let (key, value) = record?;
             Ok((label_in(&key).ok_or(Fault::Damaged)?, value))
         });
-        Ok(Ok(Answer::Shelved(labelled.collect::<Result<_, Fault>>()?)))
+        Ok(Ok(Answer::Records(labelled.collect::<Result<_, Fault>>()?)))
     }
 }

@@ -10,8 +10,8 @@ use parking_lot::Mutex;
 
 use super::Fault;
 use super::committer::Batch;
-use super::janitor::Space;
 use super::ledger::Ledger;
+use super::maintenance::Space;
 use super::metadata::begin_run;
 use super::pass::{Next, refuse};
 use super::records::{Device, Key, Range};
@@ -19,7 +19,7 @@ use super::tables::{Change, Medium, Tables, Writes};
 use crate::model::{Now, Tick, Timestamp};
 use crate::queue::Queue;
 pub use crate::store::timeline::Uptime;
-use crate::store::{Job, Metadata, Surroundings};
+use crate::store::{Job, Metadata, StoreContext};
 
 /// Outlives the node.
 #[derive(Clone, Default)]
@@ -127,7 +127,7 @@ impl Medium for Disk {
 
 pub struct Store {
     disk: Disk,
-    around: Surroundings,
+    context: StoreContext,
     jobs: Arc<Queue<Job>>,
     /// There is none from a fault until the store is reopened.
     ledger: Option<Ledger>,
@@ -142,18 +142,18 @@ impl Store {
     /// A start that fails is tried again, as a supervisor would.
     pub fn start(
         disk: Disk,
-        around: Surroundings,
+        context: StoreContext,
         jobs: Arc<Queue<Job>>,
         calendar: Timestamp,
         uptime: Uptime,
     ) -> Self {
-        let clock = around.clock.clone();
+        let clock = context.clock.clone();
         let now = || clock.reading(Duration::ZERO, calendar);
         let mut store =
-            Self { disk, around, jobs, ledger: None, batch: None, outcome: None, due: Tick(0), failures: 0 };
+            Self { disk, context, jobs, ledger: None, batch: None, outcome: None, due: Tick(0), failures: 0 };
         while store.ledger.is_none() {
             let mut tables = Tables::new(store.disk.clone());
-            match begin_run(&mut tables, &store.around, now(), Some(uptime)) {
+            match begin_run(&mut tables, &store.context, now(), Some(uptime)) {
                 Ok(()) => store.open(tables, now()),
                 Err(fault) => store.fail(&fault),
             }
@@ -184,7 +184,7 @@ impl Store {
     pub fn commit(&mut self) {
         if let Some(batch) = self.batch.take() {
             self.outcome =
-                Some(batch.commit(&self.disk, &mut *(self.around.outlet)(), &self.around.counters));
+                Some(batch.commit(&self.disk, &mut *(self.context.sink)(), &self.context.counters));
         }
     }
 
@@ -200,13 +200,13 @@ impl Store {
 
     fn reopen(&mut self, now: Now) {
         if fastrand::u32(..200) > 0 {
-            return refuse(&self.jobs, &mut *(self.around.outlet)());
+            return refuse(&self.jobs, &mut *(self.context.sink)());
         }
         self.open(Tables::new(self.disk.clone()), now);
     }
 
     fn open(&mut self, tables: Tables, now: Now) {
-        let opened = Ledger::open(tables, Space::with_quota(1 << 40).into(), &self.around, now)
+        let opened = Ledger::open(tables, Space::with_quota(1 << 40).into(), &self.context, now)
             .and_then(|mut ledger| self.disk.commit(&ledger.tables.seal(), true).map(|()| ledger));
         match opened {
             Ok(ledger) => self.ledger = Some(ledger),

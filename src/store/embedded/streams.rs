@@ -42,7 +42,7 @@ impl Ledger {
         }
         self.push_item(&mut extent, item)?;
         self.save_extent(&extent)?;
-        self.outlet.send(Notice::Appended(stream));
+        self.sink.send(Notice::Appended(stream));
         Ok(Ok(Answer::Done))
     }
 

@@ -11,15 +11,15 @@ use proptest::prelude::*;
 use tempfile::TempDir;
 
 use super::disk::Disk;
-use super::janitor::Space;
 use super::ledger::Ledger;
+use super::maintenance::Space;
 use super::records::{Device, Key};
 use super::tables::{Medium, Tables};
 use super::*;
 use crate::model::Services;
 use crate::model::{Address, DeviceId, Mail, Message, MessageId, Now, Service, Timestamp};
 use crate::store::Selection;
-use crate::store::{Answer, Notice, Outlet, Refusal, Reply, Request, Ticket, WakeChange};
+use crate::store::{Answer, Notice, NoticeSink, Refusal, Reply, Request, Ticket, WakeChange};
 
 const ALL: Selection = Selection {
     services: Services(u8::MAX),
@@ -29,7 +29,7 @@ const ALL: Selection = Selection {
     page_bytes: 500,
 };
 
-impl Outlet for Sender<Notice> {
+impl NoticeSink for Sender<Notice> {
     fn send(&mut self, notice: Notice) {
         _ = Sender::send(self, notice);
     }
@@ -40,7 +40,7 @@ impl Outlet for Sender<Notice> {
 struct Bench {
     ledger: Ledger,
     notices: Receiver<Notice>,
-    around: Surroundings,
+    context: StoreContext,
     disk: Disk,
     _folder: TempDir,
 }
@@ -49,21 +49,26 @@ const START: Now = Now::at(crate::model::Tick(0), Timestamp(1_800_000_000_000));
 
 impl Bench {
     fn new(settings: &str) -> Self {
-        let (folder, (outlet, notices)) = (TempDir::new().unwrap(), unbounded());
+        let (folder, (sink, notices)) = (TempDir::new().unwrap(), unbounded());
         let settings = Arc::new(toml::from_str(settings).unwrap());
-        let around = Surroundings::bare(settings, Box::new(move || Box::new(outlet.clone())));
+        let context = StoreContext::bare(settings, Box::new(move || Box::new(sink.clone())));
         let disk = Disk::open(folder.path(), 1 << 20).unwrap();
         let mut bench =
-            Self { ledger: Self::open(&disk, &around, START), notices, around, disk, _folder: folder };
+            Self { ledger: Self::open(&disk, &context, START), notices, context, disk, _folder: folder };
         bench.commit();
         bench
     }
 
-    fn open(disk: &Disk, around: &Surroundings, now: Now) -> Ledger {
+    fn open(disk: &Disk, context: &StoreContext, now: Now) -> Ledger {
         let mut tables = Tables::new(disk.clone());
-        metadata::begin_run(&mut tables, around, now, None).unwrap();
-        Ledger::open(tables, Space::with_quota(around.settings.limits.store_size.bytes()).into(), around, now)
-            .unwrap()
+        metadata::begin_run(&mut tables, context, now, None).unwrap();
+        Ledger::open(
+            tables,
+            Space::with_quota(context.settings.limits.store_size.bytes()).into(),
+            context,
+            now,
+        )
+        .unwrap()
     }
 
     fn commit(&mut self) {
@@ -72,7 +77,7 @@ impl Bench {
 
     /// Loses every write that was not committed.
     fn crash(&mut self) {
-        self.ledger = Self::open(&self.disk, &self.around, self.ledger.now);
+        self.ledger = Self::open(&self.disk, &self.context, self.ledger.now);
         self.commit();
     }
 

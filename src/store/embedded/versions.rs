@@ -24,7 +24,7 @@ impl Ledger {
     }
 
     pub fn announce_versions(&mut self) -> Result<(), Fault> {
-        self.outlet.send(Notice::Versions(self.versions()?.into()));
+        self.sink.send(Notice::Versions(self.versions()?.into()));
         Ok(())
     }
 }

@@ -13,7 +13,7 @@ use super::ledger::Ledger;
 use super::records::{Extent, Key, label_in};
 use super::rounds::LastCalls;
 use crate::model::{Detail, DeviceId, Event, Item, Kind, Kinds, Position, Recorded, Stream, Tick};
-use crate::store::{Answer, Attendant, Notice, Refusal, Reply, Rest, Shelf, Watch};
+use crate::store::{Answer, Attendant, Namespace, Notice, Refusal, Reply, Rest, Watch};
 
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
@@ -128,7 +128,7 @@ impl Ledger {
         }
         let watching = self.watches.by_monitor.get_mut(&monitor);
         if watching.is_some_and(|watching| std::mem::take(&mut watching.is_awaited)) {
-            self.outlet.send(Notice::Appended(extent.stream));
+            self.sink.send(Notice::Appended(extent.stream));
         }
         self.save_extent(&extent)
     }
@@ -173,7 +173,7 @@ impl Ledger {
 
     pub fn set_watch(&mut self, monitor: u32, watch: Option<(Watch, Bytes)>) -> Result<Reply, Fault> {
         let (watch, record) = watch.unzip();
-        if let Err(full) = self.shelve(Shelf::Monitors, monitor.into(), record)? {
+        if let Err(full) = self.shelve(Namespace::Monitors, monitor.into(), record)? {
             return Ok(Err(full));
         }
         self.keep_watch(monitor, watch.map(|watch| (watch, false)))
@@ -205,6 +205,6 @@ impl Ledger {
     fn announce_kinds(&mut self) {
         let recording = self.watches.by_monitor.values().filter(|watching| watching.is_recording());
         self.watches.kinds = Kinds::union(recording.map(|watching| watching.watch.filter.kinds()));
-        self.outlet.send(Notice::Watched(self.watches.kinds));
+        self.sink.send(Notice::Watched(self.watches.kinds));
     }
 }

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::Bucket;
 use crate::model::{
-    Address, CollapseKey, Cover, DeviceId, Item, Mail, Message, MessageId, Origin, Position, SenderTag,
+    Address, AppEnvelope, CollapseKey, DeviceId, Item, Mail, Message, MessageId, Origin, Position, SenderTag,
     Service, Stream, Timestamp, Urgency, WakeAddress, sha256,
 };
 use crate::store::{Page, Selection};
@@ -150,7 +150,7 @@ impl Reader {
         Some((self.id()?.0, Item { expires_at: self.time()?, payload: self.0 }))
     }
 
-    /// The fields of one message: its slip, its payload and its cover.
+    /// The fields of one message: its slip, its payload and its envelope.
     pub fn mail(&mut self) -> Option<Mail> {
         let [mut slip, payload, mut broadcast, app, receipt] = [(); 5].map(|()| self.field());
         let (slip, broadcast) = (slip.as_mut()?, broadcast.as_mut()?.id());
@@ -165,7 +165,7 @@ impl Reader {
         };
         let origin = match address.service {
             Service::Gcm => Origin::App(
-                Cover { app: app?.text()?, broadcast, receipt: postcard::from_bytes(&receipt?.0).ok() }
+                AppEnvelope { app: app?.text()?, broadcast, receipt: postcard::from_bytes(&receipt?.0).ok() }
                     .into(),
             ),
             _ => broadcast.map_or(Origin::Direct, Origin::Broadcast),

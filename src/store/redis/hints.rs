@@ -53,7 +53,7 @@ impl Node {
         let (PushKind::Message, Some(Value::BulkString(text))) = (kind, data.pop()) else { return None };
         let mut reader = Reader::new(text);
         let (bucket, number) = (reader.byte()?, reader.id()?.0);
-        if number > 0 && self.chores[usize::from(bucket)].heard.replace(number) != number - 1 {
+        if number > 0 && self.maintenance[usize::from(bucket)].heard.replace(number) != number - 1 {
             self.doubt(bucket);
         }
         self.take_hints(reader.0);

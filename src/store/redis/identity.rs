@@ -9,8 +9,8 @@ use std::time::Duration;
 use redis::Value;
 
 use super::connection::Failure;
-use super::keeper::SURVEY_EVERY;
 use super::lanes::Op;
+use super::lease::SURVEY_EVERY;
 use super::registry::FIRST;
 use super::{BUCKETS, Bucket, Node};
 use crate::model::random;

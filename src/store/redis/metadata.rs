@@ -9,8 +9,8 @@ use redis::Value;
 
 use super::Node;
 use super::encoding::opaque;
-use super::keeper::RENEWALS_A_LEASE;
 use super::lanes::Op;
+use super::lease::RENEWALS_A_LEASE;
 use super::registry::FIRST;
 use super::requests::GARBLED;
 use crate::model::{Now, Timestamp};

@@ -5,17 +5,17 @@
 //!
 //! ```text
 //! jobs ── requests ── lanes ── connection ═══ Redis ═══ hints ── notices
-//!         fan_out, outbox, chores, registry ─┘
+//!         fan_out, outbox, maintenance, registry ─┘
 //! ```
 
-mod chores;
 mod connection;
 mod encoding;
 mod fan_out;
 mod hints;
 mod identity;
-mod keeper;
 mod lanes;
+mod lease;
+mod maintenance;
 mod masters;
 mod metadata;
 mod outbox;
@@ -37,15 +37,15 @@ use parking_lot::Mutex;
 use tokio::runtime::{Builder, LocalOptions};
 use tokio::sync::Notify;
 
-use self::chores::Chores;
 use self::identity::StoreId;
 use self::lanes::Lane;
+use self::maintenance::Maintenance;
 use self::masters::Masters;
 use self::registry::{Living, Registry};
 use super::absence::Absence;
 use super::metadata::CurrentSecret;
 use super::timeline::Timeline;
-use super::{Job, Notice, Outlet, Portions, Surroundings};
+use super::{BucketSet, Job, Notice, NoticeSink, StoreContext};
 use crate::config::{RedisUrl, Settings};
 use crate::counters::Counters;
 use crate::log::Complaint;
@@ -98,7 +98,7 @@ struct Node {
     channel: String,
     masters: Masters,
     lanes: Vec<Lane>,
-    chores: Vec<Chores>,
+    maintenance: Vec<Maintenance>,
     /// Operations in the lanes.
     queued: Cell<usize>,
     has_room: Notify,
@@ -109,9 +109,9 @@ struct Node {
     /// Why a call has failed since the last survey.
     call_trouble: RefCell<Option<String>>,
     drops: Complaint,
-    outlet: RefCell<Box<dyn Outlet>>,
+    sink: RefCell<Box<dyn NoticeSink>>,
     /// The devices that are to read their mailboxes again, which the shards have yet to be told.
-    rechecks: RefCell<Portions>,
+    rechecks: RefCell<BucketSet>,
     flush_soon: Notify,
     survey_soon: Notify,
     renew_soon: Notify,
@@ -119,11 +119,11 @@ struct Node {
 
 impl Store {
     /// Returns once this node has its lease. The error is one line, with the cause and the cure.
-    pub fn open(url: &RedisUrl, around: Surroundings) -> Result<Self, String> {
-        let (shared, url, clock) = (Shared::new(), url.clone(), around.clock.clone());
+    pub fn open(url: &RedisUrl, context: StoreContext) -> Result<Self, String> {
+        let (shared, url, clock) = (Shared::new(), url.clone(), context.clock.clone());
         let ((opened, outcome), own) = (crossbeam::channel::bounded(1), shared.clone());
         let run = move || {
-            let outcome = Node::with(&url, around, own, async |node| {
+            let outcome = Node::with(&url, context, own, async |node| {
                 _ = opened.send(Ok(node.enlist().await?));
                 node.serve_jobs().await;
                 Ok(())
@@ -139,8 +139,8 @@ impl Store {
     }
 
     /// Has the nodes go on without what Redis has lost.
-    pub fn start_afresh(url: &RedisUrl, around: Surroundings) -> Result<(), String> {
-        Node::with(url, around, Shared::new(), async |node| {
+    pub fn start_afresh(url: &RedisUrl, context: StoreContext) -> Result<(), String> {
+        Node::with(url, context, Shared::new(), async |node| {
             node.connect().await?;
             node.start_afresh().await
         })
@@ -182,17 +182,17 @@ impl Node {
     /// Makes a node, and runs it on the calling thread until `work` ends.
     fn with(
         url: &RedisUrl,
-        around: Surroundings,
+        context: StoreContext,
         shared: Arc<Shared>,
         work: impl AsyncFnOnce(Rc<Self>) -> Result<(), String>,
     ) -> Result<(), String> {
         let runtime = Builder::new_current_thread().enable_all().build_local(LocalOptions::default());
-        runtime.map_err(|error| error.to_string())?.block_on(work(Rc::new(Self::new(url, around, shared)?)))
+        runtime.map_err(|error| error.to_string())?.block_on(work(Rc::new(Self::new(url, context, shared)?)))
     }
 
     fn new(
         url: &RedisUrl,
-        Surroundings { settings, counters, clock, secrets, outlet, .. }: Surroundings,
+        StoreContext { settings, counters, clock, secrets, sink, .. }: StoreContext,
         shared: Arc<Shared>,
     ) -> Result<Self, String> {
         Ok(Self {
@@ -215,7 +215,7 @@ impl Node {
             channel: format!("{}:{}:", settings.redis.prefix, url.database),
             masters: Masters::new(url, settings.clone())?,
             lanes: std::iter::repeat_with(Lane::default).take(BUCKETS).collect(),
-            chores: std::iter::repeat_with(Chores::default).take(BUCKETS).collect(),
+            maintenance: std::iter::repeat_with(Maintenance::default).take(BUCKETS).collect(),
             queued: Cell::new(0),
             has_room: Notify::new(),
             registry: RefCell::default(),
@@ -224,7 +224,7 @@ impl Node {
             streams_read: RefCell::default(),
             call_trouble: RefCell::default(),
             drops: Complaint::default(),
-            outlet: outlet().into(),
+            sink: sink().into(),
             rechecks: RefCell::default(),
             flush_soon: Notify::new(),
             survey_soon: Notify::new(),
@@ -234,7 +234,7 @@ impl Node {
     }
 
     fn notify(&self, notice: Notice) {
-        self.outlet.borrow_mut().send(notice);
+        self.sink.borrow_mut().send(notice);
         self.flush_soon.notify_one();
     }
 

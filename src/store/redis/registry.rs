@@ -13,7 +13,7 @@ use super::requests::GARBLED;
 use super::{Bucket, Epoch, Node};
 use crate::model::{Kinds, Position, SecretId, Stream};
 use crate::store::{
-    Answer, Attendance, Attendant, Notice, Refusal, Reply, Shelf, VERSIONS_MAX, Versions, Watch,
+    Answer, Attendance, Attendant, Namespace, Notice, Refusal, Reply, VERSIONS_MAX, Versions, Watch,
 };
 
 /// Where it all is.
@@ -175,7 +175,7 @@ impl Node {
     ) -> Reply {
         let (stream, (watch, record)) = (Stream::Monitor(monitor), watch.unzip());
         let op = Op::synced("watch")
-            .arg(self.shelf_name(Shelf::Monitors))
+            .arg(self.shelf_name(Namespace::Monitors))
             .bytes(u128::from(monitor).to_be_bytes())
             .arg(monitor);
         match (
@@ -222,10 +222,10 @@ impl Node {
     }
 
     /// UDP push has peers of its own, so each server keeps its own records, under its name or its host's.
-    fn shelf_name(&self, shelf: Shelf) -> String {
-        match shelf {
-            Shelf::Monitors => "monitors".into(),
-            Shelf::UdpPush => {
+    fn shelf_name(&self, namespace: Namespace) -> String {
+        match namespace {
+            Namespace::Monitors => "monitors".into(),
+            Namespace::UdpPush => {
                 format!("udp-push {}", self.settings.channel.node.clone().unwrap_or_else(super::host_name))
             }
         }
@@ -234,25 +234,25 @@ impl Node {
     /// With `old`, only if that is what is there.
     pub(super) async fn shelve(
         &self,
-        shelf: Shelf,
+        namespace: Namespace,
         label: u128,
         old: Option<Option<Bytes>>,
         value: Option<Bytes>,
     ) -> Reply {
         let op = Op::synced(if old.is_some() { "swap" } else { "shelve" })
-            .arg(self.shelf_name(shelf))
+            .arg(self.shelf_name(namespace))
             .bytes(label.to_be_bytes());
         let op = old.into_iter().chain([value]).map(Option::unwrap_or_default).fold(op, Op::bytes);
         self.run::<redis::Value>(FIRST, op).await.map(|_| Answer::Done)
     }
 
-    pub(super) async fn browse(&self, shelf: Shelf, after: Option<u128>) -> Reply {
+    pub(super) async fn browse(&self, namespace: Namespace, after: Option<u128>) -> Reply {
         let from = after.map_or(b"-".into(), |label| [b"(", &label.to_be_bytes()[..]].concat());
         let records: Vec<(Vec<u8>, Vec<u8>)> =
-            self.run(FIRST, Op::new("browse").arg(self.shelf_name(shelf)).bytes(from)).await?;
+            self.run(FIRST, Op::new("browse").arg(self.shelf_name(namespace)).bytes(from)).await?;
         let read = |(label, value): (Vec<u8>, Vec<u8>)| {
             Some((u128::from_be_bytes(Reader::new(label).array()?), value.into()))
         };
-        records.into_iter().map(read).collect::<Option<_>>().map(Answer::Shelved).ok_or(GARBLED)
+        records.into_iter().map(read).collect::<Option<_>>().map(Answer::Records).ok_or(GARBLED)
     }
 }

@@ -105,7 +105,7 @@ impl Node {
                 ))
             }
             Request::Forget { device } => self.change(&device, Op::synced("forget")).await,
-            Request::Resign { device, service } => {
+            Request::DropService { device, service } => {
                 self.change(&device, Op::synced("resign").arg(service as u8)).await
             }
             Request::Members { address, most } => {
@@ -131,7 +131,9 @@ impl Node {
                 self.change(&app.device, Op::synced("unfollow").bytes(id(app.since)).bytes(topic.name()))
                     .await
             }
-            Request::Retire { app } => self.change(&app.device, of_app(Op::synced("retire"), &app)).await,
+            Request::UnregisterApp { app } => {
+                self.change(&app.device, of_app(Op::synced("retire"), &app)).await
+            }
             Request::Upstream { app, stream, item, data } => {
                 self.change(&app.device, of_app(Op::new("check"), &app)).await?;
                 self.append(stream, &item, true).await?;
@@ -162,10 +164,12 @@ impl Node {
             }
             Request::SetVersion { name, version } => self.set_version(name, version).await,
             Request::Watch { monitor, watch, is_restart } => self.watch(monitor, watch, is_restart).await,
-            Request::Attend { monitor, attendance } => self.attend(monitor, attendance).await,
-            Request::Shelve { shelf, label, value } => self.shelve(shelf, label, None, value).await,
-            Request::Swap { shelf, label, old, new } => self.shelve(shelf, label, Some(old), Some(new)).await,
-            Request::Browse { shelf, after } => self.browse(shelf, after).await,
+            Request::ClaimMonitor { monitor, attendance } => self.attend(monitor, attendance).await,
+            Request::Put { namespace, label, value } => self.shelve(namespace, label, None, value).await,
+            Request::Swap { namespace, label, old, new } => {
+                self.shelve(namespace, label, Some(old), Some(new)).await
+            }
+            Request::Scan { namespace, after } => self.browse(namespace, after).await,
             Request::Metadata => self.metadata().await,
             Request::SetMetadata { metadata, time } => self.set_metadata(*metadata, time).await,
             Request::Rotation => Ok(self.rotation()),

@@ -108,7 +108,10 @@ impl Node {
                 .bytes([&id(*number)[..], &encoding::head(message)].concat())
                 .bytes(&message.payload[..]);
             let op = op.bytes(Vec::from_iter(origin.broadcast().into_iter().flat_map(id)));
-            ops.push(op.arg(origin.cover().map_or("", |cover| &cover.app)).bytes(opaque(origin.receipt())));
+            ops.push(
+                op.arg(origin.envelope().map_or("", |envelope| &envelope.app))
+                    .bytes(opaque(origin.receipt())),
+            );
         }
         for outcome in Vec::from_iter(ops.into_iter().map(|op| self.on::<redis::Value, _>(&device, op))) {
             outcome.await?;

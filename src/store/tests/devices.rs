@@ -117,7 +117,7 @@ fn a_copy_there_and_back_loses_nothing(place: Place) {
         Request::Announce { message: message(topic, "topical").into(), only: None },
         Request::Append { stream, item: Item { expires_at: after(60.0), payload: "upstream".into() } },
         Request::SetVersion { name: "name".into(), version: Some("1".into()) },
-        Request::Shelve { shelf: Shelf::Monitors, label: 7, value: Some("record".into()) },
+        Request::Put { namespace: Namespace::Monitors, label: 7, value: Some("record".into()) },
     ];
     requests.into_iter().for_each(|request| _ = bench.done(request));
 
@@ -141,7 +141,7 @@ fn a_copy_there_and_back_loses_nothing(place: Place) {
             matches!(bench.done(Request::Versions), Answer::Versions(versions) if versions["name"] == "1")
         );
         assert!(
-            matches!(bench.done(Request::Browse { shelf: Shelf::Monitors, after: None }), Answer::Shelved(all) if all == [(7, "record".into())])
+            matches!(bench.done(Request::Scan { namespace: Namespace::Monitors, after: None }), Answer::Records(all) if all == [(7, "record".into())])
         );
         bench.done(Request::Ack { device: idler, ids: vec![bench.mail(idler)[0].id] });
         assert_eq!(streams::take(&bench, stream, 2), ["upstream", "receipt"]);

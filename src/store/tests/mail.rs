@@ -100,7 +100,7 @@ fn a_subscription_that_is_made_again_is_another(place: Place) {
         matches!(bench.done(Request::SenderKey { address: address(2) }), Answer::SenderKey(key) if key == "key")
     );
 
-    bench.done(Request::Resign { device, service: Service::Notify });
+    bench.done(Request::DropService { device, service: Service::Notify });
     assert_ne!(bench.subscribe(device, address(1), None), since);
     assert_eq!(
         bench.refusal(Request::Send { device, since, message: message(address(1), "").into() }),
@@ -170,14 +170,14 @@ fn each_app_has_its_own_copy_of_a_topic_and_four_collapse_keys(place: Place) {
             bench
                 .mail(device)
                 .iter()
-                .map(|mail| mail.origin.cover().unwrap().app.clone() + &text(&mail.message.payload)),
+                .map(|mail| mail.origin.envelope().unwrap().app.clone() + &text(&mail.message.payload)),
         )
     };
     for (key, only) in [("x", None), ("x", Some("a".into())), ("y", None)] {
         bench.done(Request::Announce { message: keyed(key).into(), only });
     }
     eventually(|| copies() == ["bx", "ax", "ay", "by"]);
-    bench.done(Request::Retire { app: b().into() });
+    bench.done(Request::UnregisterApp { app: b().into() });
     assert_eq!(copies(), ["ax", "ay"]);
     assert_eq!(bench.refusal(Request::Follow { app: b().into(), topic }), Some(Refusal::Unknown));
     bench.done(Request::Unfollow { app: a().into(), topic });

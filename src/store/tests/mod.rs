@@ -67,11 +67,11 @@ impl Place {
             }
         };
         let settings: Arc<Settings> = Arc::new(toml::from_str(&format!("{store}\n{settings}")).unwrap());
-        let client = Client::open(&settings, |around| match (self, &settings.store) {
+        let client = Client::open(&settings, |context| match (self, &settings.store) {
             (Self::Directory(folder), _) => {
-                Ok(Box::new(embedded::Store::open(Directory::open(folder.path())?, around)?))
+                Ok(Box::new(embedded::Store::open(Directory::open(folder.path())?, context)?))
             }
-            (_, StoreBackend::Redis(url)) => Ok(Box::new(redis::Store::open(url, around)?)),
+            (_, StoreBackend::Redis(url)) => Ok(Box::new(redis::Store::open(url, context)?)),
             _ => unreachable!(),
         });
         Bench(client.unwrap())

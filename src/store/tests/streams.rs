@@ -96,22 +96,22 @@ fn a_monitor_that_does_not_replay_records_only_while_attended(place: Place) {
     let (bench, device) = (place.open(""), DeviceId::random());
     bench.done(watch("Subscription", false));
     bench.subscribe(device, address(1), None);
-    bench.done(Request::Attend { monitor: 3, attendance: Attendance::Take });
+    bench.done(Request::ClaimMonitor { monitor: 3, attendance: Attendance::Take });
     bench.done(Request::Unsubscribe { device, address: address(1) });
     assert_eq!(kinds(&read(&bench, EVENTS, 1)), [Kind::Unsubscribed]);
-    bench.done(Request::Attend { monitor: 3, attendance: Attendance::Leave });
+    bench.done(Request::ClaimMonitor { monitor: 3, attendance: Attendance::Leave });
     read(&bench, EVENTS, 0);
     bench.done(Request::Watch { monitor: 3, watch: None, is_restart: true });
     assert_eq!(
-        bench.refusal(Request::Attend { monitor: 3, attendance: Attendance::Take }),
+        bench.refusal(Request::ClaimMonitor { monitor: 3, attendance: Attendance::Take }),
         Some(Refusal::Unknown)
     );
 }
 
 fn shelves_and_versions_are_kept_and_bounded(place: Place) {
-    let (bench, shelf) = (place.open(""), Shelf::UdpPush);
+    let (bench, namespace) = (place.open(""), Namespace::UdpPush);
     let shelve =
-        |label, value: Option<&'static str>| Request::Shelve { shelf, label, value: value.map(Into::into) };
+        |label, value: Option<&'static str>| Request::Put { namespace, label, value: value.map(Into::into) };
     bench.ask_all([
         shelve(u128::MAX, Some("last")),
         shelve(2, Some("gone")),
@@ -119,7 +119,7 @@ fn shelves_and_versions_are_kept_and_bounded(place: Place) {
         shelve(2, None),
     ]);
     let swap = |old: Option<&'static str>| {
-        bench.refusal(Request::Swap { shelf, label: 1, old: old.map(Into::into), new: "new".into() })
+        bench.refusal(Request::Swap { namespace, label: 1, old: old.map(Into::into), new: "new".into() })
     };
     assert_eq!(
         [swap(None), swap(Some("old")), swap(Some("old"))],
@@ -135,8 +135,8 @@ fn shelves_and_versions_are_kept_and_bounded(place: Place) {
     drop(bench);
 
     let bench = place.open("");
-    let browse = |after| match bench.done(Request::Browse { shelf, after }) {
-        Answer::Shelved(records) => Vec::from_iter(records.iter().map(|(_, value)| text(value))),
+    let browse = |after| match bench.done(Request::Scan { namespace, after }) {
+        Answer::Records(records) => Vec::from_iter(records.iter().map(|(_, value)| text(value))),
         other => panic!("{other:?}"),
     };
     assert_eq!([browse(None), browse(Some(1))], [vec!["new", "last"], vec!["last"]]);

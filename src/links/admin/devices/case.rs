@@ -9,7 +9,7 @@ use crate::links::admin::Admin;
 use crate::links::wakeup::Roster;
 use crate::model::{Address, DeviceId, Mail, MessageId, Now, Urgency};
 use crate::queue::RETRY_AFTER;
-use crate::shard::{Letter, Node, Sighting};
+use crate::shard::{Node, ShardMessage, SocketStatus};
 use crate::store::{Answer, Holding, Profile, Refusal, Request, Rest};
 
 /// How much of the oldest mail is read.
@@ -22,7 +22,7 @@ pub struct Case<'a> {
     pub now: Now,
     pub profile: Profile,
     /// If it is connected to this node.
-    pub socket: Option<Sighting>,
+    pub socket: Option<SocketStatus>,
     /// The message that was looked up, if it waits behind those in the profile's page.
     sought: Option<Mail>,
 }
@@ -63,7 +63,7 @@ impl<'a> Case<'a> {
             Err(refusal) => return Err(refusal),
         };
         // Asked second, so that the shard has heard of all the mail in the profile.
-        let socket = sight(node, device).await;
+        let socket = socket_status(node, device).await;
         Ok(Self {
             node,
             roster: admin.wakeups.roster(),
@@ -187,13 +187,15 @@ impl<'a> Case<'a> {
     }
 }
 
-async fn sight(node: &Node, device: DeviceId) -> Option<Sighting> {
-    let (inbox, (onlooker, sighting)) = (&node.inboxes[device.home(node.inboxes.len())], oneshot::channel());
-    let mut letter = Letter::Sight(device, Box::new(move |sighting| _ = onlooker.send(sighting)));
+async fn socket_status(node: &Node, device: DeviceId) -> Option<SocketStatus> {
+    let (inbox, (callback, socket_status)) =
+        (&node.inboxes[device.home(node.inboxes.len())], oneshot::channel());
+    let mut letter =
+        ShardMessage::Inspect(device, Box::new(move |socket_status| _ = callback.send(socket_status)));
     while let Err(refused) = inbox.push(letter) {
         letter = refused;
         tokio::time::sleep(RETRY_AFTER).await;
     }
     inbox.notify();
-    sighting.await.ok()?
+    socket_status.await.ok()?
 }

@@ -10,7 +10,7 @@ use crate::counters::{Condition, Speech};
 use crate::links::admin::api;
 use crate::model::{Address, Alias, DeviceId, Mail, Service, Urgency};
 use crate::protocols::Clue;
-use crate::shard::Sighting;
+use crate::shard::SocketStatus;
 use crate::store::{Holding, Rest, touch_lag};
 use crate::wire::json::{self, Object};
 
@@ -67,7 +67,7 @@ fn seen_lag(case: &Case) -> Duration {
     }
 }
 
-fn write_socket(object: &mut Object, socket: &Sighting) {
+fn write_socket(object: &mut Object, socket: &SocketStatus) {
     object.number("shard", socket.shard).text("dialect", Speech::LABELLED[socket.speech as usize].1);
     object.text("state", Condition::LABELLED[socket.condition as usize].1);
     let open = SERVICES.into_iter().filter(|(service, _)| socket.services.includes(*service));
@@ -105,7 +105,7 @@ fn write_mail(out: &mut Vec<u8>, case: &Case, mail: &Mail) {
     json::write_object(out, |object| {
         object.plain("id", mail.id).text("state", case.delay_of(mail).label());
         object.text("subscription", &alias(&message.address)).text("service", service(&message.address));
-        object.optional("app", mail.origin.cover().map(|cover| cover.app.as_str()));
+        object.optional("app", mail.origin.envelope().map(|cover| cover.app.as_str()));
         object
             .text("urgency", urgency(message.urgency))
             .number("expires_at", case.now.calendar_at(message.expires_at).0);

@@ -129,7 +129,7 @@ impl Network {
         for output in outputs {
             match output {
                 Output::Datagram(to, bytes, _) => self.carry(addresses(index)[0], to, &bytes),
-                Output::Store(Request::Shelve { label, value, .. }) => {
+                Output::Store(Request::Put { label, value, .. }) => {
                     self.nodes[index].unwritten.push_back((label, value))
                 }
                 Output::Store(other) => panic!("{other:?}"),

@@ -24,7 +24,7 @@ const SIGNATURES: [&[u8]; 2] = [b"PROXY ", b"\r\n\r\n\0"];
 
 /// What all shards share.
 #[derive(Default)]
-pub struct Gate {
+pub struct Admission {
     connections: Option<Throttle>,
     requests: Option<Throttle>,
     refusals: [Counter; Refusal::LABELLED.len()],
@@ -40,15 +40,15 @@ labels! {
 }
 
 /// By slot.
-pub type Visitors = HashMap<usize, Visitor>;
+pub type ClientAddresses = HashMap<usize, ClientAddress>;
 
-pub struct Visitor {
+pub struct ClientAddress {
     address: IpAddr,
-    standing: Standing,
+    state: AdmissionState,
 }
 
 #[derive(Clone, Copy, PartialEq)]
-enum Standing {
+enum AdmissionState {
     OwesHeader,
     Admitted,
     /// It owed a header, and began a health check in its place. That is its one request.
@@ -57,7 +57,7 @@ enum Standing {
     OverRate,
 }
 
-impl Gate {
+impl Admission {
     pub fn new(Settings { limits, .. }: &Settings, totals: &Totals) -> Self {
         let family = Family::<_, Counter>::default();
         let refusals = Refusal::LABELLED.map(|(_, reason)| family.get_or_create_owned(&[("reason", reason)]));
@@ -87,7 +87,9 @@ impl Gate {
 impl Context {
     /// Whether anything depends on who connects to a listener.
     pub(super) fn needs_peers(&self, is_tls: bool) -> bool {
-        self.node.gate.connections.is_some() || self.node.gate.requests.is_some() || self.is_proxied(is_tls)
+        self.node.admission.connections.is_some()
+            || self.node.admission.requests.is_some()
+            || self.is_proxied(is_tls)
     }
 
     fn is_proxied(&self, is_tls: bool) -> bool {
@@ -96,25 +98,26 @@ impl Context {
     }
 
     /// Takes the address that the current connection's socket has.
-    pub(super) fn meet(&mut self, peer: IpAddr, is_tls: bool) {
+    pub(super) fn note_address(&mut self, peer: IpAddr, is_tls: bool) {
         let address = peer.to_canonical();
         if self.is_proxied(is_tls) && self.settings.load_balancer.trusted.covers(address) {
-            self.visitors.insert(self.current.slot(), Visitor { address, standing: Standing::OwesHeader });
+            self.client_addresses
+                .insert(self.current.slot(), ClientAddress { address, state: AdmissionState::OwesHeader });
         } else {
             self.admit(address);
         }
     }
 
     fn admit(&mut self, address: IpAddr) {
-        let is_over = self.is_over(&self.node.gate.connections, address);
-        let standing = if is_over { Standing::OverRate } else { Standing::Admitted };
-        self.visitors.insert(self.current.slot(), Visitor { address, standing });
+        let is_over = self.is_over(&self.node.admission.connections, address);
+        let state = if is_over { AdmissionState::OverRate } else { AdmissionState::Admitted };
+        self.client_addresses.insert(self.current.slot(), ClientAddress { address, state });
     }
 
-    pub(super) fn part_with(&mut self, slot: usize) {
+    pub(super) fn forget_address(&mut self, slot: usize) {
         // Unlike a look-up, a removal hashes its key even if there is nothing to find.
-        if !self.visitors.is_empty() {
-            self.visitors.remove(&slot);
+        if !self.client_addresses.is_empty() {
+            self.client_addresses.remove(&slot);
         }
     }
 
@@ -129,38 +132,39 @@ impl Context {
     }
 
     pub(super) fn owes_proxy_header(&self) -> bool {
-        self.standing() == Some(Standing::OwesHeader)
+        self.state() == Some(AdmissionState::OwesHeader)
     }
 
     pub(super) fn may_only_check_health(&self) -> bool {
-        self.standing() == Some(Standing::Checking)
+        self.state() == Some(AdmissionState::Checking)
     }
 
-    fn standing(&self) -> Option<Standing> {
-        self.visitors.get(&self.current.slot()).map(|visitor| visitor.standing)
+    fn state(&self) -> Option<AdmissionState> {
+        self.client_addresses.get(&self.current.slot()).map(|client| client.state)
     }
 
     /// The refusal of a request that is over a rate, and whether the connection ends with it.
     pub(super) fn throttle(&self, head: &Head) -> Option<(Response, bool)> {
-        let Visitor { address: peer, standing } = *self.visitors.get(&self.current.slot())?;
-        let (gate, balancer) = (&self.node.gate, &self.settings.load_balancer);
+        let ClientAddress { address: peer, state } = *self.client_addresses.get(&self.current.slot())?;
+        let (admission, balancer) = (&self.node.admission, &self.settings.load_balancer);
         let client = balancer.header.map_or(peer, |header| head.client(peer, header, &balancer.trusted));
         // A proxy's connection carries many clients' requests, and becomes one's own only by an upgrade.
         let is_new = client != peer && websocket::is_upgrade(head);
-        let refusal = if standing == Standing::OverRate || is_new && self.is_over(&gate.connections, client) {
-            Refusal::ConnectionRate
-        } else {
-            self.is_over(&gate.requests, client).then_some(Refusal::RequestRate)?
-        };
+        let refusal =
+            if state == AdmissionState::OverRate || is_new && self.is_over(&admission.connections, client) {
+                Refusal::ConnectionRate
+            } else {
+                self.is_over(&admission.requests, client).then_some(Refusal::RequestRate)?
+            };
         // The lowest rate is one a second.
-        let response = protocols::refuse(head.path, &gate.refuse(refusal)).header("Retry-After", "1");
-        Some((response.header("Rouse-Client", &client.to_string()), standing == Standing::OverRate))
+        let response = protocols::refuse(head.path, &admission.refuse(refusal)).header("Retry-After", "1");
+        Some((response.header("Rouse-Client", &client.to_string()), state == AdmissionState::OverRate))
     }
 
     /// Why `input` could not be read as a request.
     pub(super) fn explain(&self, input: &[u8], fault: Fault) -> Problem {
         if SIGNATURES.iter().any(|signature| input.starts_with(signature)) {
-            self.node.gate.refuse(Refusal::UnexpectedHeader)
+            self.node.admission.refuse(Refusal::UnexpectedHeader)
         } else {
             fault.into()
         }
@@ -176,20 +180,20 @@ impl Connection {
         held.extend_from_slice(bytes);
         // Many proxies send no header with their own checks, which need no client's address.
         if is_plain && health::starts_check(held)? {
-            cx.visitors.get_mut(&cx.current.slot())?.standing = Standing::Checking;
+            cx.client_addresses.get_mut(&cx.current.slot())?.state = AdmissionState::Checking;
             return Some(std::mem::take(held));
         }
         match ProxyHeader::parse(held, ParseConfig { include_tlvs: false, ..ParseConfig::default() }) {
             Ok((header, size)) => {
                 let named = header.proxied_address().map(|addresses| addresses.source.ip().to_canonical());
-                cx.admit(named.unwrap_or(cx.visitors.get(&cx.current.slot())?.address));
+                cx.admit(named.unwrap_or(cx.client_addresses.get(&cx.current.slot())?.address));
                 return Some(std::mem::take(held).split_off(size));
             }
             Err(proxy_header::Error::BufferTooShort) => {}
             // In the clear even where TLS was to follow, since none has begun.
             Err(_) => {
                 (*held, self.tls) = Default::default();
-                let problem = cx.node.gate.refuse(Refusal::BadHeader);
+                let problem = cx.node.admission.refuse(Refusal::BadHeader);
                 self.cut_short(cx, &problem);
             }
         }

@@ -13,8 +13,8 @@ use tokio::sync::{Notify, oneshot};
 
 use crate::model::{Clock, Stream};
 use crate::queue::{Queue, RETRY_AFTER};
-use crate::shard::LinkPost;
-use crate::store::{Answer, Job, Refusal, Reply, Request, Shelf, Ticket};
+use crate::shard::LinkSink;
+use crate::store::{Answer, Job, Namespace, Refusal, Reply, Request, Ticket};
 
 /// The tasks that are waiting on the store.
 #[derive(Default)]
@@ -26,7 +26,7 @@ pub struct Waiting {
     pub monitors_bell: Notify,
 }
 
-impl LinkPost for Waiting {
+impl LinkSink for Waiting {
     fn answer(&self, ticket: usize, reply: Reply) {
         if let Some(asker) = self.by_ticket.lock().try_remove(ticket) {
             _ = asker.send(reply);
@@ -47,14 +47,14 @@ impl LinkPost for Waiting {
 
 /// A task's way to the store. It waits for room in the store's queue, and can be cancelled until then.
 #[derive(Clone)]
-pub struct Asker {
+pub struct StoreClient {
     pub waiting: Arc<Waiting>,
     pub jobs: Arc<Queue<Job>>,
     /// The store's.
     pub clock: Clock,
 }
 
-impl Asker {
+impl StoreClient {
     pub async fn ask(&self, request: Request) -> Reply {
         self.submit(request).await.await
     }
@@ -101,12 +101,12 @@ impl Asker {
         bell
     }
 
-    /// All that is on a shelf, in the order of its labels.
-    pub async fn browse(&self, shelf: Shelf) -> Result<Vec<(u128, Bytes)>, Refusal> {
+    /// All that is on a namespace, in the order of its labels.
+    pub async fn browse(&self, namespace: Namespace) -> Result<Vec<(u128, Bytes)>, Refusal> {
         let mut all: Vec<(u128, Bytes)> = Vec::new();
         loop {
-            match self.ask(Request::Browse { shelf, after: all.last().map(|(label, _)| *label) }).await? {
-                Answer::Shelved(more) if !more.is_empty() => all.extend(more),
+            match self.ask(Request::Scan { namespace, after: all.last().map(|(label, _)| *label) }).await? {
+                Answer::Records(more) if !more.is_empty() => all.extend(more),
                 _ => return Ok(all),
             }
         }

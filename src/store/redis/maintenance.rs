@@ -22,7 +22,7 @@ const SWEEP_PAUSE: Duration = Duration::from_millis(20);
 const OWED_MAX: usize = 1024;
 
 #[derive(Default)]
-pub struct Chores {
+pub struct Maintenance {
     /// The number of the last hint from this bucket.
     pub heard: Cell<u64>,
     /// How many it had sent at the last sweep, all of which should have come by the next.
@@ -37,18 +37,18 @@ pub struct Chores {
 
 impl Node {
     pub(super) fn doubt(&self, bucket: Bucket) {
-        let chores = &self.chores[usize::from(bucket)];
-        chores.is_in_doubt.set(true);
-        chores.bell.notify_one();
+        let maintenance = &self.maintenance[usize::from(bucket)];
+        maintenance.is_in_doubt.set(true);
+        maintenance.bell.notify_one();
     }
 
     /// Takes what a call has said of its bucket.
     pub(super) fn expect(&self, bucket: Bucket, due: Timestamp, has_outbox: bool) {
-        let chores = &self.chores[usize::from(bucket)];
-        if due < chores.due.get() || has_outbox {
-            chores.due.update(|known| known.min(due));
-            chores.has_outbox.update(|had| had || has_outbox);
-            chores.bell.notify_one();
+        let maintenance = &self.maintenance[usize::from(bucket)];
+        if due < maintenance.due.get() || has_outbox {
+            maintenance.due.update(|known| known.min(due));
+            maintenance.has_outbox.update(|had| had || has_outbox);
+            maintenance.bell.notify_one();
         }
     }
 
@@ -56,60 +56,61 @@ impl Node {
     pub(super) async fn insist(&self, subject: &impl Subject, op: Op) -> Reply {
         let (bucket, op) = (subject.bucket(), op.about(subject.name()));
         let outcome = self.run::<redis::Value>(bucket, op.clone()).await;
-        let owed = &mut *self.chores[usize::from(bucket)].owed.borrow_mut();
+        let owed = &mut *self.maintenance[usize::from(bucket)].owed.borrow_mut();
         owed.extend((outcome.is_err() && owed.len() < OWED_MAX).then_some(op));
         outcome.map(|_| Answer::Done)
     }
 
     pub(super) async fn tend(self: Rc<Self>, bucket: Bucket) {
-        let chores = &self.chores[usize::from(bucket)];
+        let maintenance = &self.maintenance[usize::from(bucket)];
         loop {
-            if self.do_chores(bucket, chores).await.is_err() {
+            if self.maintain(bucket, maintenance).await.is_err() {
                 sleep(TRY_AGAIN_AFTER).await;
             } else {
                 _ = timeout(
-                    chores.due.get().since(self.clock.now().time).max(SWEEP_PAUSE),
-                    chores.bell.notified(),
+                    maintenance.due.get().since(self.clock.now().time).max(SWEEP_PAUSE),
+                    maintenance.bell.notified(),
                 )
                 .await;
             }
         }
     }
 
-    async fn do_chores(self: &Rc<Self>, bucket: Bucket, chores: &Chores) -> Result<(), Refusal> {
-        if chores.is_in_doubt.take() {
-            self.catch_up(bucket, chores).await?;
+    async fn maintain(self: &Rc<Self>, bucket: Bucket, maintenance: &Maintenance) -> Result<(), Refusal> {
+        if maintenance.is_in_doubt.take() {
+            self.catch_up(bucket, maintenance).await?;
         }
-        if chores.due.get() <= self.clock.now().time || chores.is_in_doubt.get() {
-            self.sweep(bucket, chores).await?;
+        if maintenance.due.get() <= self.clock.now().time || maintenance.is_in_doubt.get() {
+            self.sweep(bucket, maintenance).await?;
         }
-        if chores.has_outbox.take() {
+        if maintenance.has_outbox.take() {
             self.carry_outbox(bucket).await?;
         }
         Ok(())
     }
 
     /// A failure puts the bucket in doubt again.
-    async fn catch_up(&self, bucket: Bucket, chores: &Chores) -> Result<(), Refusal> {
+    async fn catch_up(&self, bucket: Bucket, maintenance: &Maintenance) -> Result<(), Refusal> {
         let mut cursor = Some("0".to_owned());
         while let Some(from) = cursor {
             let (next,): (String,) = self.run(bucket, Op::new("recall").arg(from)).await?;
             cursor = Some(next).filter(|next| next != "0");
         }
-        let owed = chores.owed.take().into_iter().map(|op| self.run::<redis::Value>(bucket, op));
+        let owed = maintenance.owed.take().into_iter().map(|op| self.run::<redis::Value>(bucket, op));
         for outcome in Vec::from_iter(owed) {
             _ = outcome.await;
         }
-        chores.due.set(Timestamp::default());
+        maintenance.due.set(Timestamp::default());
         self.rechecks.borrow_mut().insert(bucket);
         self.flush_soon.notify_one();
         Ok(())
     }
 
     /// Between them the nodes look at each bucket every lease, for what a dead one has left undone.
-    async fn sweep(self: &Rc<Self>, bucket: Bucket, chores: &Chores) -> Result<(), Refusal> {
-        let (now, lease, heard) = (self.clock.now().time, *self.settings.redis.lease, chores.heard.get());
-        chores.due.set(now + lease.mul_f64(0.5 + fastrand::f64()));
+    async fn sweep(self: &Rc<Self>, bucket: Bucket, maintenance: &Maintenance) -> Result<(), Refusal> {
+        let (now, lease, heard) =
+            (self.clock.now().time, *self.settings.redis.lease, maintenance.heard.get());
+        maintenance.due.set(now + lease.mul_f64(0.5 + fastrand::f64()));
         let (sent, stalled): (u64, Vec<Vec<u8>>) =
             self.run(bucket, Op::new("sweep").bytes(self.living())).await?;
         stalled
@@ -117,14 +118,14 @@ impl Node {
             .filter_map(|name| Reader::new(name).address())
             .for_each(|address| self.start_fan_out(address));
 
-        let (promised, promised_at) = chores.promised.get();
+        let (promised, promised_at) = maintenance.promised.get();
         let is_overdue = now.since(promised_at) >= lease / 2;
         if sent < heard || is_overdue && heard < promised {
-            chores.heard.set(sent);
+            maintenance.heard.set(sent);
             self.doubt(bucket);
         }
         if is_overdue || sent < promised {
-            chores.promised.set((sent, now));
+            maintenance.promised.set((sent, now));
         }
         Ok(())
     }

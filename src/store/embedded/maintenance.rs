@@ -14,7 +14,7 @@ use fjall::Keyspace;
 use super::disk::Disk;
 use super::records::{KEYSPACES, Key, keyspace_of};
 use super::watermark::Watermark;
-use super::{Fault, Surroundings};
+use super::{Fault, StoreContext};
 use crate::store::Refusal;
 
 /// How long a thread of the store idles before it gives back free memory.
@@ -84,19 +84,19 @@ impl Space {
 }
 
 /// Its thread ends soon after it is dropped. Nobody waits for that, since a compaction can take minutes.
-pub struct Janitor {
+pub struct Maintenance {
     space: Arc<Space>,
     _alive: Sender<()>,
 }
 
-impl Janitor {
+impl Maintenance {
     pub fn start(
         disk: Disk,
         watermark: Arc<Watermark>,
         path: PathBuf,
-        around: &Surroundings,
+        context: &StoreContext,
     ) -> Result<Self, Fault> {
-        let limits = &around.settings.limits;
+        let limits = &context.settings.limits;
         let (quota, reserve) = (limits.store_size.bytes() as u64, limits.disk_reserve.bytes() as u64);
         let space = Arc::new(Space { quota, reserve, ..Space::default() });
         let mut chores = Chores {
@@ -116,7 +116,7 @@ impl Janitor {
         }
 
         let (alive, stop) = bounded::<()>(0);
-        let (trim_memory, counters) = (around.trim_memory, around.counters.clone());
+        let (trim_memory, counters) = (context.trim_memory, context.counters.clone());
         std::thread::Builder::new().name("store-janitor".into()).spawn(move || {
             while stop.recv_timeout(ROUND) == Err(RecvTimeoutError::Timeout) {
                 counters.store_bytes.set(chores.space.stored.load(Relaxed) as usize);

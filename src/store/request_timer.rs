@@ -7,9 +7,9 @@ use crate::counters::{Counters, Denial};
 
 /// A sender's request on its way. It has read the clock only if it carries a message.
 #[derive(Clone, Copy)]
-pub struct Errand(Option<Instant>);
+pub struct RequestTimer(Option<Instant>);
 
-impl Errand {
+impl RequestTimer {
     pub fn begin(request: &Request) -> Self {
         let is_message = match request {
             Request::Publish { .. } | Request::Send { .. } | Request::Announce { .. } => true,

@@ -6,13 +6,13 @@
 use std::sync::atomic::Ordering;
 
 use super::connection::{Connection, Id, Phase, Reading, Work};
-use super::{Letter, Shard};
+use super::{Shard, ShardMessage};
 use crate::io::{Driver, Transfer};
 use crate::model::{CloseReason, DeviceId};
 use crate::wire::tls;
 
 /// A connection between two shards.
-pub struct Arrival {
+pub struct MigratedSocket {
     transfer: Transfer,
     reading: Reading,
     tls: Option<Box<tls::Session>>,
@@ -31,7 +31,7 @@ impl<D: Driver> Shard<D> {
     }
 
     /// Signs in a connection that is at home, in place of any older one of the same device.
-    pub(super) fn seat(&mut self, slot: usize) {
+    pub(super) fn finish_sign_in(&mut self, slot: usize) {
         let Some(sign_in) = self.connections[slot].work().sign_in.take() else { return };
         let device = sign_in.device;
         if let Some(older) = self.slot_of(device) {
@@ -46,32 +46,35 @@ impl<D: Driver> Shard<D> {
     pub(super) fn on_exported(&mut self, id: Id, transfer: Option<Transfer>) {
         let (Some(transfer), Some(home)) = (transfer, self.home_of(id.slot())) else {
             return self.with_id(id, |connection, cx| {
-                connection.phase = Phase::Homing;
+                connection.phase = Phase::Migrating;
                 connection.close(cx, CloseReason::Full);
             });
         };
         let Connection { reading, tls, work, .. } = self.remove(id.slot());
-        self.departures.push_back((home, Letter::Arrival(Arrival { transfer, reading, tls, work }.into())));
+        self.migrations.push_back((
+            home,
+            ShardMessage::MigratedSocket(MigratedSocket { transfer, reading, tls, work }.into()),
+        ));
     }
 
-    pub(super) fn send_departures(&mut self) {
-        for _ in 0..self.departures.len() {
-            let Some((home, letter)) = self.departures.pop_front() else { break };
+    pub(super) fn send_migrations(&mut self) {
+        for _ in 0..self.migrations.len() {
+            let Some((home, message)) = self.migrations.pop_front() else { break };
             let inbox = &self.cx.node.inboxes[home];
-            if let Err(letter) = inbox.push(letter) {
-                self.departures.push_back((home, letter));
+            if let Err(message) = inbox.push(message) {
+                self.migrations.push_back((home, message));
             }
             inbox.notify();
         }
     }
 
-    pub(super) fn on_arrival(&mut self, Arrival { transfer, reading, tls, work }: Arrival) {
+    pub(super) fn on_migrated(&mut self, MigratedSocket { transfer, reading, tls, work }: MigratedSocket) {
         let Some(socket) = self.driver.import(transfer) else {
             self.cx.node.connections.fetch_sub(1, Ordering::Relaxed);
             return;
         };
         let is_full = self.connections.len() >= self.cx.node.capacity.each_shard;
-        let slot = self.insert(socket, Phase::Homing);
+        let slot = self.insert(socket, Phase::Migrating);
         self.with(slot, |connection, cx| {
             (connection.reading, connection.tls, connection.work) = (reading, tls, work);
             if is_full {

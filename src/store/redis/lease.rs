@@ -10,7 +10,7 @@ use super::connection::Connection;
 use super::lanes::Op;
 use super::registry::FIRST;
 use super::{Bucket, Epoch, Node};
-use crate::store::{Job, Notice, Portions, Refusal};
+use crate::store::{BucketSet, Job, Notice, Refusal};
 
 /// With this many operations in the lanes, jobs stay in their queue.
 const QUEUED_MAX: usize = 8192;
@@ -77,7 +77,7 @@ impl Node {
         serving.join_all().await;
         let _alone = self.renewing.lock().await;
         _ = self.run::<redis::Value>(FIRST, Op::new("end_lease")).await;
-        self.outlet.borrow_mut().flush();
+        self.sink.borrow_mut().flush();
     }
 
     async fn do_job(self: Rc<Self>, Job { request, ticket }: Job) {
@@ -90,11 +90,11 @@ impl Node {
         loop {
             self.flush_soon.notified().await;
             let rechecks = self.rechecks.take();
-            if rechecks != Portions::default() {
+            if rechecks != BucketSet::default() {
                 self.notify(Notice::RecheckAll(rechecks.into()));
                 self.ring_streams();
             }
-            self.outlet.borrow_mut().flush();
+            self.sink.borrow_mut().flush();
         }
     }
 

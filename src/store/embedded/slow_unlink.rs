@@ -28,11 +28,11 @@ const PAUSE_FACTOR: u32 = 3;
 const BACKLOG_BYTES_MAX: u64 = 192 << 20;
 
 /// Its thread ends soon after it is dropped.
-pub struct Shredder {
+pub struct SlowUnlink {
     _alive: Sender<()>,
 }
 
-impl Shredder {
+impl SlowUnlink {
     pub fn start(folder: PathBuf) -> io::Result<Self> {
         let (alive, stop) = bounded::<()>(0);
         std::thread::Builder::new().name("store-shredder".into()).spawn(move || {
