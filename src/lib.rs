@@ -15,6 +15,8 @@ mod wire;
 
 mod log;
 
+mod mailbox;
+
 mod store;
 
 mod delivery;

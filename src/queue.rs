@@ -3,6 +3,7 @@
 //! Producers push a batch and then [`Queue::notify`] once, which costs a system call only if the consumer
 //! sleeps. A full queue hands the item back: nothing is dropped.
 
+use std::collections::VecDeque;
 use std::sync::atomic::{AtomicBool, Ordering, fence};
 use std::time::Duration;
 
@@ -25,6 +26,18 @@ impl<T> Queue<T> {
 
     pub fn push(&self, item: T) -> Result<(), T> {
         self.items.push(item)
+    }
+
+    /// Moves as many items as there is room for, and says how many that was.
+    pub fn push_from(&self, items: &mut VecDeque<T>) -> usize {
+        let before = items.len();
+        while let Some(item) = items.pop_front() {
+            if let Err(item) = self.push(item) {
+                items.push_front(item);
+                break;
+            }
+        }
+        before - items.len()
     }
 
     /// Sleeps until there is room. Not for shards, which never wait.

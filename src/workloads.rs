@@ -88,10 +88,10 @@ pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
         Box::new(move || Box::new(Collector(sink.clone()))),
     );
     let store =
-        Directory::open(folder).and_then(|directory| Store::open(directory, context)).expect("a store");
+        Directory::open(folder).and_then(|directory| Store::open(directory, context, 1)).expect("a store");
     let submit = move |requests: Vec<Request>, ticket| {
-        requests.into_iter().for_each(|request| store.jobs().push_or_wait(Job { request, ticket }));
-        store.jobs().notify();
+        requests.into_iter().for_each(|request| store.jobs()[0].push_or_wait(Job { request, ticket }));
+        store.jobs()[0].notify();
     };
     let addresses: Vec<_> =
         (0..devices).map(|index| Address::of(Service::Notify, &[&index.to_be_bytes()])).collect();

@@ -32,7 +32,7 @@ pub struct Flags {
     /// Holds the store and the generated secret [default: rouse-data]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<String>,
-    /// Tables of sockets, on a thread a core at most [default: one a core]
+    /// Tables of sockets, which share the threads [default: one a thread]
     #[arg(long, value_name = "N")]
     shards: Option<u16>,
     /// How shards wait on sockets [default: auto]

@@ -52,7 +52,7 @@ impl Place {
 
     fn open(&self, context: StoreContext) -> Result<Box<dyn Store>, String> {
         match self {
-            Self::Directory(path) => Ok(Box::new(embedded::Store::open(Directory::open(path)?, context)?)),
+            Self::Directory(path) => Ok(Box::new(embedded::Store::open(Directory::open(path)?, context, 1)?)),
             Self::Redis(url) => {
                 let store = redis::Store::open(url, context)?;
                 let Some(node) = store.others.first() else { return Ok(Box::new(store)) };

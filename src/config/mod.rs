@@ -88,8 +88,10 @@ settings! {
         public_url: Option<PublicUrl> = None,
         /// Holds the embedded store and the generated secret.
         data_dir: PathBuf = "rouse-data".into(),
-        /// Tables of sockets; 0 is one a core. Each has a thread, up to the number of cores.
+        /// Tables of sockets; 0 is one for each thread.
         shards: u16 = 0,
+        /// Threads that run the shards and the embedded store, at most one for each shard; 0 is one a core.
+        threads: u16 = 0,
         /// How shards wait on sockets: `uring`, `uring-fd` (with ordinary descriptors), `epoll`, or `auto`.
         io: IoBackend = IoBackend::Auto,
         /// Pins each shard thread to a core: `always`, `never`, or `auto` if there is a thread for each allowed core.
@@ -151,6 +153,17 @@ settings! {
     Embedded {
         /// Memory for recently read blocks, on top of the kernel's page cache.
         cache: Size = Size::mebibytes(1),
+        /// Memory for recent changes, in all threads together; 0 is 32 MiB, or 8 MiB a thread if that is more.
+        memory: Size = Size::of(0),
+    }
+}
+
+impl Embedded {
+    pub fn memory_for(&self, threads: usize) -> usize {
+        match self.memory.bytes() {
+            0 => Size::mebibytes((8 * threads).max(32)).bytes(),
+            bytes => bytes,
+        }
     }
 }
 
@@ -350,6 +363,7 @@ impl Settings {
         }
         let at_most = [
             ("shards", usize::from(self.shards), usize::from(SHARDS_MAX)),
+            ("threads", usize::from(self.threads), usize::from(SHARDS_MAX)),
             ("limits.http_headers", limits.http_headers, 4096),
             ("wakeup.retries", wakeup.retries.len(), 100),
         ];

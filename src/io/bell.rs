@@ -19,7 +19,7 @@ impl Bell {
         _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
     }
 
-    pub(super) fn descriptor(&self) -> RawFd {
+    pub fn descriptor(&self) -> RawFd {
         self.0.as_raw_fd()
     }
 }

@@ -5,6 +5,9 @@ use std::sync::LazyLock;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use rustix::thread::{CpuSet, disable_transparent_huge_pages, sched_getaffinity, sched_setaffinity};
 
+use crate::config::Settings;
+use crate::model::Layout;
+
 /// Descriptors for the store and the links, and for each shard.
 const FILES_SET_ASIDE: usize = 320;
 const FILES_EACH_SHARD: usize = 6;
@@ -29,20 +32,13 @@ pub fn raise_open_files() -> usize {
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
 }
 
-/// How many shards the setting `shards` stands for here.
-pub fn shard_count(setting: u16) -> usize {
+/// What the settings `shards` and `threads` stand for here.
+pub fn layout(settings: &Settings) -> Layout {
     // Read once, so that everything is sized for the same number.
     static CORES: LazyLock<usize> =
         LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from));
-    match setting {
-        0 => *CORES,
-        shards => shards.into(),
-    }
-}
-
-/// How many threads run so many shards.
-pub fn thread_count(shards: usize) -> usize {
-    shards.min(shard_count(0))
+    let threads = if settings.threads == 0 { *CORES } else { settings.threads.into() };
+    Layout::new(if settings.shards == 0 { threads } else { settings.shards.into() }, threads)
 }
 
 /// How many cores the calling thread may run on. A CPU quota does not lower this, as it does the thread count.

@@ -1,4 +1,4 @@
-//! Waits on several drivers at once, for a thread that has more than one.
+//! Waits on several drivers and bells at once.
 
 use std::io;
 use std::os::fd::RawFd;
@@ -13,10 +13,10 @@ pub struct Lookout {
 }
 
 impl Lookout {
-    pub fn new(descriptors: impl ExactSizeIterator<Item = RawFd>) -> io::Result<Self> {
+    pub fn new(descriptors: &[RawFd]) -> io::Result<Self> {
         let lookout = Self { poll: Poll::new()?, events: Events::with_capacity(descriptors.len()) };
-        for (index, descriptor) in descriptors.enumerate() {
-            lookout.poll.registry().register(&mut SourceFd(&descriptor), Token(index), Interest::READABLE)?;
+        for (index, descriptor) in descriptors.iter().enumerate() {
+            lookout.poll.registry().register(&mut SourceFd(descriptor), Token(index), Interest::READABLE)?;
         }
         Ok(lookout)
     }

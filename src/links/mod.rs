@@ -1,4 +1,4 @@
-//! What runs on the one small Tokio runtime: few, long-lived or outbound sockets, where density is no object.
+//! What runs on Tokio: few, long-lived or outbound sockets, where density is no object.
 
 pub mod accept;
 pub mod admin;
@@ -15,7 +15,7 @@ use std::io;
 
 use tokio::runtime::{Builder, Handle};
 
-/// Starts the runtime on a thread of its own, for as long as the process lives.
+/// Starts a runtime on a thread of its own, for as long as the process lives.
 pub fn start() -> io::Result<Handle> {
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
@@ -23,6 +23,13 @@ pub fn start() -> io::Result<Handle> {
         .name("links".into())
         .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
     Ok(handle)
+}
+
+/// The same for a link that carries messages, with as many threads as the shards have. Idle ones cost nothing.
+pub fn start_pool(name: &str, threads: usize) -> io::Result<Handle> {
+    let runtime =
+        Builder::new_multi_thread().worker_threads(threads).thread_name(name).enable_all().build()?;
+    Ok(Box::leak(Box::new(runtime)).handle().clone())
 }
 
 /// For a branch of `select!` that may have nothing to wait for.

@@ -14,7 +14,7 @@ use tokio::sync::{Notify, oneshot};
 use crate::model::{Clock, Stream};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::shard::LinkSink;
-use crate::store::{Answer, Job, Namespace, Refusal, Reply, Request, Ticket};
+use crate::store::{Answer, Job, Namespace, Refusal, Reply, Request, Store, Ticket};
 
 /// The tasks that are waiting on the store.
 #[derive(Default)]
@@ -49,12 +49,33 @@ impl LinkSink for Waiting {
 #[derive(Clone)]
 pub struct StoreClient {
     pub waiting: Arc<Waiting>,
+    /// One of the `queues`. Its requests stay in order because it keeps to that one.
     pub jobs: Arc<Queue<Job>>,
+    queues: Arc<[Arc<Queue<Job>>]>,
     /// The store's.
     pub clock: Clock,
 }
 
 impl StoreClient {
+    pub fn new(waiting: Arc<Waiting>, store: &dyn Store) -> Self {
+        Self {
+            waiting,
+            jobs: store.jobs()[0].clone(),
+            queues: store.jobs().into(),
+            clock: store.clock().clone(),
+        }
+    }
+
+    /// A client on a queue chosen at random, for one of many connections.
+    pub fn spread(&self) -> Self {
+        Self { jobs: self.queues[fastrand::usize(..self.queues.len())].clone(), ..self.clone() }
+    }
+
+    /// How many jobs are in the store's queues.
+    pub fn queued(&self) -> usize {
+        self.queues.iter().map(|queue| queue.depth()).sum()
+    }
+
     pub async fn ask(&self, request: Request) -> Reply {
         self.submit(request).await.await
     }

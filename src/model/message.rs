@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::{Stream, Timestamp, sha256};
 
 /// The protocol that a subscription was made in, which alone can read its payloads.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Service {
     Notify = 0,
     WebPush = 1,
@@ -39,7 +39,7 @@ impl From<Service> for Services {
 }
 
 /// What a subscription is known by: the SHA-256 of whatever its service names it with.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address {
     pub service: Service,
     pub digest: [u8; 32],

@@ -4,6 +4,7 @@ mod close;
 mod device;
 mod event;
 mod filter;
+mod layout;
 mod message;
 mod secrets;
 mod stream;
@@ -13,9 +14,10 @@ pub use close::CloseReason;
 pub use device::{DeviceId, WakeAddress};
 pub use event::{Alias, Detail, Event, Kind, Kinds, Operation, Recorded};
 pub use filter::Filter;
+pub use layout::{Layout, Stripe, Stripes};
 pub use message::{
     Address, AppEnvelope, CollapseKey, Mail, Message, MessageId, Origin, Receipt, Service, Services, Urgency,
 };
 pub use secrets::{Purpose, SecretId, Secrets, Standing, random, sha256};
 pub use stream::{Item, Position, SenderTag, Stream};
-pub use time::{Clock, Now, Tick, Timestamp};
+pub use time::{Clock, Now, Tick, Timestamp, Uptime};

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Timestamp;
 
-#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Stream {
     /// A GCM sender's upstream messages and receipts.
     Upstream(SenderTag),
@@ -14,7 +14,7 @@ pub enum Stream {
 }
 
 /// Stands for a GCM sender's id: the start of its SHA-256.
-#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SenderTag(pub [u8; 8]);
 
 /// An item's place in its stream. Places count up from 0 with no gap.

@@ -9,6 +9,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicI64, Ordering::Relaxed};
 use std::time::{Duration, Instant, SystemTime};
 
+use rustix::time::{ClockId, clock_gettime};
 use serde::{Deserialize, Serialize};
 
 /// Milliseconds since 1970.
@@ -149,6 +150,23 @@ impl Clock {
     /// Has it follow another host's calendar. Returns how far ahead of this host's that now is.
     pub fn shift_calendar(&self, by_ms: i64) -> i64 {
         self.offsets.calendar_ms.fetch_add(by_ms, Relaxed) + by_ms
+    }
+}
+
+/// A host's monotonic clock, which outlives a process. Like the store's time it stands still in a suspend.
+#[derive(Clone, Copy)]
+pub struct Uptime {
+    pub boot_id: u128,
+    pub elapsed: Duration,
+}
+
+impl Uptime {
+    pub fn of_host() -> Option<Self> {
+        let boot_id = std::fs::read_to_string("/proc/sys/kernel/random/boot_id").ok()?;
+        Some(Self {
+            boot_id: uuid::Uuid::try_parse(boot_id.trim()).ok()?.as_u128(),
+            elapsed: clock_gettime(ClockId::Monotonic).try_into().ok()?,
+        })
     }
 }
 

@@ -77,7 +77,7 @@ PING"#;
 };
 
 fn converse(input: &[u8]) {
-    let mut protocols = Protocols::new(SITE.clone(), 0, 1);
+    let mut protocols = Protocols::new(SITE.clone(), 0, crate::model::Layout::SINGLE);
     protocols.set_time(Now::at(Default::default(), Timestamp(1_800_000_000_000)));
     let (mut helo, mut changes, mut session, mut out) =
         (None, Default::default(), None::<Dialect>, Vec::new());

@@ -16,7 +16,8 @@ const NOW: Timestamp = Timestamp(1_800_000_000_000);
 
 /// The path of a push URL, as a device would be given it.
 pub fn endpoint() -> String {
-    let (mut protocols, mut out) = (Protocols::new(SITE.clone(), 0, 1), Vec::new());
+    let (mut protocols, mut out) =
+        (Protocols::new(SITE.clone(), 0, crate::model::Layout::SINGLE), Vec::new());
     let mut frame = *br#"{"messageType":"register","channelID":"d9b746444f9746aab8fa000000000001"}"#;
     let (dialect, changes) = (&mut Dialect::bare(Service::WebPush), &mut Default::default());
     let speaker = Speaker::Device { device: DeviceId([1; 16]), dialect, changes };
@@ -79,7 +80,7 @@ pub const HTTP: Probe = Probe {
         ])
     },
     run: |input| {
-        let mut protocols = Protocols::new(SITE.clone(), 0, 1);
+        let mut protocols = Protocols::new(SITE.clone(), 0, crate::model::Layout::SINGLE);
         protocols.set_time(Now::at(Default::default(), NOW));
         each_request([&frame(input)[..]].into_iter(), |request| {
             expect_http(&respond(&mut protocols, request))

@@ -100,7 +100,7 @@ mod tests {
     #[test]
     fn services_and_the_interval_leave_each_other_alone() {
         for seconds in [1, 86_400, 21 * 86_400] {
-            let mut dialect = Dialect::channel(ChannelId::new_at(0, 1), seconds);
+            let mut dialect = Dialect::channel(ChannelId::first_of(DeviceId::random()), seconds);
             assert_eq!(dialect.services(), Services::NONE);
             dialect.open(Service::WebPush);
             assert_eq!(dialect.services(), Service::WebPush.into());

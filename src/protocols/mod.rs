@@ -28,7 +28,7 @@ pub use routes::{Handling, Pending, refuse};
 pub use webpush::Broadcasts;
 
 use crate::config::{PublicUrl, Settings};
-use crate::model::{Now, Secrets};
+use crate::model::{DeviceId, Layout, Now, Secrets};
 use crate::store::Refusal;
 use crate::wire::http::Status;
 use crate::wire::json;
@@ -60,8 +60,9 @@ impl Site {
 /// One shard's protocol state. None of it belongs to a connection.
 pub struct Protocols {
     pub site: Arc<Site>,
-    /// This shard's number, and how many there are.
-    shard: (usize, usize),
+    /// This shard's number.
+    shard: usize,
+    layout: Layout,
     json: json::Parser,
     keys: notify::KeyCache,
     vapid: webpush::Verifier,
@@ -70,9 +71,10 @@ pub struct Protocols {
 }
 
 impl Protocols {
-    pub fn new(site: Arc<Site>, shard: usize, shards: usize) -> Self {
+    pub fn new(site: Arc<Site>, shard: usize, layout: Layout) -> Self {
         Self {
-            shard: (shard, shards),
+            shard,
+            layout,
             json: json::Parser::new(site.settings.limits.nesting),
             keys: notify::KeyCache::default(),
             vapid: webpush::Verifier::new(site.url.origin()),
@@ -80,6 +82,11 @@ impl Protocols {
             now: Now::default(),
             site,
         }
+    }
+
+    /// An id whose home is this shard.
+    fn new_device(&self) -> DeviceId {
+        self.layout.random_id_at(self.shard)
     }
 
     pub fn set_time(&mut self, now: Now) {

@@ -8,13 +8,13 @@ mod store;
 
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
 use self::ports::bind_link;
 pub use self::ports::{bind, bind_admin};
-use self::shards::choose_drivers;
-use self::store::open_store;
+use self::shards::{Threads, choose_drivers};
+use self::store::{Opened, open_store};
 use crate::config::{PublicUrl, Settings};
 use crate::counters::Totals;
 use crate::io::{Bell, host};
@@ -28,7 +28,7 @@ use crate::links::{self, wakeup};
 use crate::protocols::Site;
 use crate::protocols::channel::Outside;
 use crate::protocols::channel::line::Role;
-use crate::shard::{self, Node, Router, ShardMessage};
+use crate::shard::{self, Node, Routes, ShardMessage};
 use crate::wire::tls::{self, Certificate};
 
 /// How often a start or a stop that waits looks at what it waits for.
@@ -55,7 +55,8 @@ impl Server {
         is_stopped: impl FnMut() -> bool,
     ) -> Result<Option<Self>, String> {
         let settings = Arc::new(settings);
-        let shards = host::shard_count(settings.shards);
+        let layout = host::layout(&settings);
+        let shards = layout.shards();
         let secure = settings.tls.listen.or(settings.gcm.xmpp_listen);
         let tls = secure.map(|_| tls::server_config(&certificate, None)).transpose()?;
         let open_files = host::raise_open_files();
@@ -63,18 +64,25 @@ impl Server {
         let (drivers, capacity) = choose_drivers(&settings, &bells, open_files)?;
 
         let totals = Arc::new(Totals::default());
-        let inboxes: Arc<[_]> = bells.into_iter().map(shard::inbox).collect();
+        let inboxes: Arc<[_]> = bells.iter().cloned().map(shard::inbox).collect();
         let waker = wakeup::Link::new(&settings, &totals)?;
         let (coverage, wakeups) = (waker.networks.roster.coverage.clone(), waker.switchboard.clone());
         let waiting = Arc::new(Waiting::default());
-        let router = Router::new(inboxes.clone(), waker.notices.clone(), waiting.clone());
-        let watched = router.watched.clone();
-        let (store, secrets) = open_store(&settings, &totals, router)?;
-        let asker = StoreClient { waiting, jobs: store.jobs().clone(), clock: store.clock().clone() };
+        let (watched, wakes) = (Arc::<AtomicU32>::default(), waker.notices.clone());
+        let routes = Routes {
+            layout,
+            inboxes: inboxes.clone(),
+            wakes,
+            links: waiting.clone(),
+            watched: watched.clone(),
+        };
+        let Opened { store, secrets, workers } = open_store(&settings, &totals, &routes, &bells)?;
+        let threads = Threads::spawn(&settings, layout, workers, store.clock())?;
+        let asker = StoreClient::new(waiting, &*store);
         let runtime = links::start().map_err(out_of_resources)?;
         runtime.spawn(waker.run(asker.clone(), totals.enrol()));
 
-        let jobs = store.jobs().clone();
+        let jobs = store.jobs().to_vec();
         let admin = Arc::new(Admin {
             token: settings.admin.token.clone(),
             asker: asker.clone(),
@@ -106,7 +114,10 @@ impl Server {
         };
 
         let outside = Arc::new(Outside::new(&settings.channel));
-        let start = || Uplinks::start(&runtime, &settings, &outside, (&inboxes, &jobs), totals.enrol());
+        let start = || {
+            let runtime = links::start_pool("channel", layout.threads()).map_err(out_of_resources)?;
+            Uplinks::start(&runtime, &settings, &outside, (layout, &inboxes, &jobs[0]), totals.enrol())
+        };
         let uplinks = settings.channel.reaches_outside().then(start).transpose()?;
         let awaited = uplinks.as_ref().filter(|_| !settings.channel.inbound_relays.is_empty());
         if let Some(uplinks) = awaited {
@@ -135,6 +146,7 @@ impl Server {
                 outside,
                 is_ready: Arc::default(),
             }),
+            layout,
             jobs,
             clock: asker.clock.clone(),
             inboxes,
@@ -144,10 +156,10 @@ impl Server {
             admission: shard::Admission::new(&settings, &totals),
             watched,
             capacity,
-            connections: AtomicUsize::new(0),
-            buffered_bytes: AtomicUsize::new(0),
+            connections: Default::default(),
+            buffered_bytes: Default::default(),
         });
-        let backend = drivers.spawn_shards(&node, &totals)?;
+        let backend = drivers.start_shards(threads, &node, &totals);
         _ = admin.node.set(node.clone());
         admin.udp_push.iter().try_for_each(UdpPush::await_ready)?;
         on_bound(&totals);
@@ -158,8 +170,16 @@ impl Server {
         }
         let xmpp = xmpp.map(|((address, mut listener), tls)| {
             tracing::info!("XMPP on tls://{address}");
-            Xmpp::start(&runtime, (listener.remove(0), &tls), node.site.clone(), asker, totals.enrol())
+            let runtime = links::start_pool("xmpp", layout.threads()).map_err(out_of_resources)?;
+            Ok::<_, String>(Xmpp::start(
+                &runtime,
+                (listener.remove(0), &tls),
+                node.site.clone(),
+                asker,
+                totals.enrol(),
+            ))
         });
+        let xmpp = xmpp.transpose()?;
         admin.set_closed(None);
         runtime.spawn(admin.clone().keep_publishing_readiness());
         let mut server = Self { node, admin, uplinks, xmpp, runtime, listeners: Vec::new() };
@@ -239,7 +259,7 @@ impl Server {
 /// Whether the kernel allows the shards that the settings ask for. It makes their drivers, as a start does.
 pub fn check_host(settings: &Settings) -> Result<(), String> {
     let open_files = host::raise_open_files();
-    choose_drivers(settings, &bells(host::shard_count(settings.shards))?, open_files).map(drop)
+    choose_drivers(settings, &bells(host::layout(settings).shards())?, open_files).map(drop)
 }
 
 fn bells(shards: usize) -> Result<Vec<Bell>, String> {

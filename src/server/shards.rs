@@ -1,13 +1,17 @@
 //! Chooses how the shards wait on their sockets, and starts their threads.
 
+use std::io;
 use std::sync::{Arc, Barrier};
+
+use crossbeam::channel::{Sender, bounded};
 
 use super::out_of_resources;
 use crate::config::{IoBackend, Settings};
 use crate::counters::Totals;
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, epoll, host, uring};
-use crate::shard::{self, Capacity, Node, Shard};
+use crate::model::{Clock, Layout};
+use crate::shard::{self, Capacity, Node, Shard, StoreWorker};
 
 pub enum Drivers {
     Uring(Vec<uring::Uring>, Descriptors),
@@ -16,12 +20,16 @@ pub enum Drivers {
 
 impl Drivers {
     /// Names the back end, for the log.
-    pub fn spawn_shards(self, node: &Arc<Node>, totals: &Totals) -> Result<&'static str, String> {
+    pub fn start_shards(self, threads: Threads, node: &Arc<Node>, totals: &Totals) -> &'static str {
         match self {
             Self::Uring(drivers, descriptors) => {
-                spawn_shards(drivers, node, totals).map(|()| descriptors.backend_name())
+                threads.start_shards(drivers, node, totals);
+                descriptors.backend_name()
             }
-            Self::Epoll(drivers) => spawn_shards(drivers, node, totals).map(|()| "epoll"),
+            Self::Epoll(drivers) => {
+                threads.start_shards(drivers, node, totals);
+                "epoll"
+            }
         }
     }
 }
@@ -34,7 +42,7 @@ pub fn choose_drivers(
     let limit = settings.limits.connections;
     if settings.io != IoBackend::Epoll {
         let (descriptors, why_not_direct) = uring::choose_descriptors(settings.io);
-        match uring::drivers(bells, open_files, descriptors) {
+        match uring::drivers(bells, host::layout(settings), open_files, descriptors) {
             Ok(drivers) => {
                 if let Some(cause) = why_not_direct {
                     tracing::info!("{cause}");
@@ -52,37 +60,67 @@ pub fn choose_drivers(
     Ok((Drivers::Epoll(drivers), Capacity::new(in_all, 1, limit)))
 }
 
-/// Returns once every shard can be sent sockets.
-fn spawn_shards<D: Driver>(drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) -> Result<(), String> {
-    let threads = host::thread_count(drivers.len());
-    let mut crews: Vec<_> = (0..threads).map(|_| Vec::new()).collect();
-    for (index, driver) in drivers.into_iter().enumerate() {
-        crews[index % threads].push((index, driver, totals.enrol_shard()));
-    }
-    let is_pinned = host::allowed_cores().is_some_and(|cores| node.site.settings.pin.applies(threads, cores));
-    let started = Arc::new(Barrier::new(threads + 1));
-    for (thread, crew) in crews.into_iter().enumerate() {
-        let (node, started) = (node.clone(), started.clone());
-        let run = move || {
-            if is_pinned {
-                host::pin_thread(thread);
-            }
-            let shards = crew
-                .into_iter()
-                .map(|(index, driver, counters)| Shard::new(index, driver, node.clone(), counters));
-            let outcome = shards.collect::<Result<_, _>>().and_then(|shards| {
-                started.wait();
-                shard::run(shards)
-            });
-            // Its devices could be served by no other shard, so the server cannot go on without it.
-            if let Err(error) = outcome {
-                tracing::error!("a shard has failed: {error}");
-                crate::log::flush();
-                std::process::exit(1);
-            }
+/// Makes a thread's shards, and runs them.
+type RunShards = Box<dyn FnOnce(Option<StoreWorker>) -> io::Result<()> + Send>;
+
+/// The threads that are to run the shards. Until then each runs its part of the embedded store, if there is one.
+pub struct Threads(Vec<(Sender<RunShards>, Option<Bell>)>);
+
+impl Threads {
+    pub fn spawn(
+        settings: &Settings,
+        layout: Layout,
+        stores: Vec<StoreWorker>,
+        clock: &Clock,
+    ) -> Result<Self, String> {
+        let is_pinned =
+            host::allowed_cores().is_some_and(|cores| settings.pin.applies(layout.threads(), cores));
+        let mut stores = stores.into_iter();
+        let spawn = |thread| {
+            let (mut store, clock, (sender, receiver)) =
+                (stores.next(), clock.clone(), bounded::<RunShards>(1));
+            let bell = store.as_ref().map(|store| store.bell.clone());
+            let run = move || {
+                if is_pinned {
+                    host::pin_thread(thread);
+                }
+                let run_shards = match &mut store {
+                    Some(store) => {
+                        shard::run_store_until(store, &clock, || receiver.try_recv().ok()).map(Some)
+                    }
+                    None => Ok(receiver.recv().ok()),
+                };
+                // Its devices could be served by no other shard, so the server cannot go on without it.
+                if let Err(error) =
+                    run_shards.and_then(|run_shards| run_shards.map_or(Ok(()), |run| run(store)))
+                {
+                    tracing::error!("a shard has failed: {error}");
+                    crate::log::flush();
+                    std::process::exit(1);
+                }
+            };
+            std::thread::Builder::new().name(format!("shards-{thread}")).spawn(run).map(|_| (sender, bell))
         };
-        std::thread::Builder::new().name(format!("shards-{thread}")).spawn(run).map_err(out_of_resources)?;
+        (0..layout.threads()).map(spawn).collect::<Result<_, _>>().map(Self).map_err(out_of_resources)
     }
-    started.wait();
-    Ok(())
+
+    /// Returns once every shard can be sent sockets.
+    fn start_shards<D: Driver>(self, drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) {
+        let (started, mut drivers) = (Arc::new(Barrier::new(self.0.len() + 1)), drivers.into_iter());
+        for (thread, (sender, bell)) in self.0.into_iter().enumerate() {
+            let parts = node.layout.shards_of(thread).zip(drivers.by_ref());
+            let parts = Vec::from_iter(parts.map(|(index, driver)| (index, driver, totals.enrol_shard())));
+            let (node, started) = (node.clone(), started.clone());
+            _ = sender.send(Box::new(move |store| {
+                let shards = parts
+                    .into_iter()
+                    .map(|(index, driver, counters)| Shard::new(index, driver, node.clone(), counters));
+                let shards = shards.collect::<Result<_, _>>()?;
+                started.wait();
+                shard::run(shards, store)
+            }));
+            bell.iter().for_each(Bell::ring);
+        }
+        started.wait();
+    }
 }

@@ -2,32 +2,42 @@
 
 use std::sync::Arc;
 
+use super::out_of_resources;
 use crate::config::{SecretKey, Settings, StoreBackend};
 use crate::counters::Totals;
-use crate::io::host;
+use crate::io::{Bell, host};
 use crate::links::admin::metrics::RetiredUses;
 use crate::model::{Clock, Secrets};
-use crate::shard::Router;
-use crate::store::embedded::{self, Directory};
+use crate::shard::{Router, Routes, StoreWorker};
+use crate::store::embedded::{self, Directory, Host};
 use crate::store::{Store, StoreContext, redis};
+
+pub struct Opened {
+    pub store: Box<dyn Store>,
+    pub secrets: Arc<Secrets>,
+    /// One for each thread of the shards, or none for a store that has threads of its own.
+    pub workers: Vec<StoreWorker>,
+}
 
 pub fn open_store(
     settings: &Arc<Settings>,
     totals: &Totals,
-    router: Router,
-) -> Result<(Box<dyn Store>, Arc<Secrets>), String> {
+    routes: &Routes,
+    shard_bells: &[Bell],
+) -> Result<Opened, String> {
     let secrets_with = |current: &SecretKey| {
         let retired = settings.secrets.get(1..).unwrap_or_default();
         let secrets = Arc::new(Secrets::new(current, settings.next_secret.as_ref(), retired));
         totals.registry().register_collector(Box::new(RetiredUses(secrets.clone())));
         secrets
     };
+    let own_routes = routes.clone();
     let context = |secrets: &Arc<Secrets>| StoreContext {
         settings: settings.clone(),
         counters: totals.enrol(),
         clock: Clock::start(),
         secrets: Some(secrets.clone()),
-        sink: Box::new(move || Box::new(router.clone())),
+        sink: Box::new(move || Box::new(Router::new(own_routes.clone()))),
         trim_memory: host::trim_memory,
     };
     match &settings.store {
@@ -35,12 +45,31 @@ pub fn open_store(
             let directory = Directory::open(&settings.data_dir)?;
             let secrets =
                 secrets_with(&settings.secrets.first().cloned().map_or_else(|| directory.secret(), Ok)?);
-            Ok((Box::new(embedded::Store::open(directory, context(&secrets))?), secrets))
+            let layout = routes.layout;
+            let bell = |thread| match &shard_bells[layout.shards_of(thread)] {
+                [only] => Ok(only.clone()),
+                _ => Bell::new().map_err(out_of_resources),
+            };
+            let bells = (0..layout.threads()).map(bell).collect::<Result<Vec<_>, _>>()?;
+            let hosts = bells.iter().cloned().enumerate().map(|(thread, bell)| Host {
+                wake: Box::new(move || bell.ring()),
+                counters: totals.enrol(),
+                sink: Box::new(Router::on_thread(routes.clone(), thread)),
+            });
+            let (store, workers) =
+                embedded::Store::open_on(directory, context(&secrets), layout, hosts.collect())?;
+            let workers =
+                workers.into_iter().zip(bells).map(|(worker, bell)| StoreWorker { worker, bell }).collect();
+            Ok(Opened { store: Box::new(store), secrets, workers })
         }
         StoreBackend::Redis(url) => {
             let secrets =
                 secrets_with(settings.secrets.first().ok_or("a store in Redis needs secrets; set them")?);
-            Ok((Box::new(redis::Store::open(url, context(&secrets))?), secrets))
+            Ok(Opened {
+                store: Box::new(redis::Store::open(url, context(&secrets))?),
+                secrets,
+                workers: Vec::new(),
+            })
         }
     }
 }

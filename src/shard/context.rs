@@ -5,13 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
 use std::time::Duration;
 
+use crossbeam::utils::CachePadded;
+
 use super::ShardMessage;
 use super::admission::{Admission, ClientAddresses};
 use super::connection::Id;
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::delivery::{Coverage, Presence, Whereabouts};
-use crate::model::{Clock, Now, Tick};
+use crate::model::{Clock, Layout, Now, Tick};
 use crate::protocols::channel::Upward;
 use crate::protocols::{Protocols, Site};
 use crate::queue::Queue;
@@ -25,7 +27,9 @@ const UNSENT_JOBS_MAX: usize = 512;
 pub struct Node {
     /// As at the start. A shard's own `settings` and `protocols` follow reloads.
     pub site: Arc<Site>,
-    pub jobs: Arc<Queue<Job>>,
+    pub layout: Layout,
+    /// The store's queues. Each shard keeps to one, which is its own thread's if every thread has one.
+    pub jobs: Vec<Arc<Queue<Job>>>,
     /// The store's.
     pub clock: Clock,
     pub inboxes: Arc<[Arc<Queue<ShardMessage>>]>,
@@ -39,8 +43,9 @@ pub struct Node {
     /// The `Kinds` of event that some monitor records.
     pub watched: Arc<AtomicU32>,
     pub capacity: Capacity,
-    pub connections: AtomicUsize,
-    pub buffered_bytes: AtomicUsize,
+    /// These two are written often, and so kept apart from what every pass reads.
+    pub connections: CachePadded<AtomicUsize>,
+    pub buffered_bytes: CachePadded<AtomicUsize>,
 }
 
 /// How many connections are served. Up to `reserve` more are taken, only to be told to come back later.
@@ -76,6 +81,7 @@ pub struct Context {
     pub date: Date,
     /// When draining began, and the time to spread it over.
     pub drain: Option<(Tick, Duration)>,
+    store: Arc<Queue<Job>>,
     /// Jobs for the store, each with the connection that is parked until it has gone.
     jobs: VecDeque<(Job, Option<Id>)>,
     /// Waiting for room in its queue. Spools bound what devices can add, and the links never stop taking it.
@@ -91,7 +97,8 @@ impl Context {
         Self {
             index,
             settings: node.site.settings.clone(),
-            protocols: Protocols::new(node.site.clone(), index, node.inboxes.len()),
+            protocols: Protocols::new(node.site.clone(), index, node.layout),
+            store: node.jobs[node.layout.thread_of_shard(index) % node.jobs.len()].clone(),
             coverage: node.coverage.clone(),
             client_addresses: ClientAddresses::new(),
             node,
@@ -148,12 +155,7 @@ impl Context {
 
     pub fn send_upward(&mut self) {
         let Some(queue) = self.node.upward.as_ref().filter(|_| !self.upward.is_empty()) else { return };
-        while let Some(upward) = self.upward.pop_front() {
-            if let Err(upward) = queue.push(upward) {
-                self.upward.push_front(upward);
-                break;
-            }
-        }
+        queue.push_from(&mut self.upward);
         queue.notify();
     }
 
@@ -167,13 +169,13 @@ impl Context {
         let mut released = Vec::new();
         if !self.jobs.is_empty() {
             while let Some((job, parked)) = self.jobs.pop_front() {
-                if let Err(job) = self.node.jobs.push(job) {
+                if let Err(job) = self.store.push(job) {
                     self.jobs.push_front((job, parked));
                     break;
                 }
                 released.extend(parked);
             }
-            self.node.jobs.notify();
+            self.store.notify();
             self.counters.unsent_jobs.set(self.jobs.len());
         }
         released
@@ -192,7 +194,13 @@ mod tests {
 
     #[test]
     fn a_parked_connection_goes_on_when_its_own_job_does_though_others_keep_coming() {
-        let node = Node::bare(Arc::default(), Arc::new(Queue::new(1, || {})), Arc::new([]), 16);
+        let node = Node::bare(
+            Arc::default(),
+            Layout::SINGLE,
+            vec![Arc::new(Queue::new(1, || {}))],
+            Arc::new([]),
+            16,
+        );
         let mut cx = Context::new(0, node.clone(), Arc::default());
         let mut queued = 0;
         while !cx.parks() {
@@ -201,7 +209,7 @@ mod tests {
         }
         let released_after = (1..=2 * queued).find(|_| {
             cx.ask(Request::Versions);
-            node.jobs.pop();
+            node.jobs[0].pop();
             !cx.send_jobs().is_empty()
         });
         assert_eq!(released_after, Some(queued));

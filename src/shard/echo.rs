@@ -10,6 +10,7 @@ use super::{Node, Shard, ShardMessage, inbox, run};
 use crate::config::IoBackend;
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, bind_shared, epoll, uring};
+use crate::model::Layout;
 use crate::queue::Queue;
 use crate::wire::websocket::{Message, write_text};
 
@@ -33,14 +34,14 @@ fn conforms<D: Driver>(drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
     let bell = Bell::new().unwrap();
     let driver = drivers(std::slice::from_ref(&bell), SOCKETS).unwrap().remove(0);
     let (settings, jobs) = (Arc::new(toml::from_str(SETTINGS).unwrap()), Arc::new(Queue::new(1, || {})));
-    let node = Node::bare(settings, jobs, [inbox(bell)].into(), SOCKETS);
+    let node = Node::bare(settings, Layout::SINGLE, vec![jobs], [inbox(bell)].into(), SOCKETS);
     let listener = bind_shared(([127, 0, 0, 1], 0).into(), 1, Duration::from_secs(60)).unwrap().remove(0);
     let address = listener.local_addr().unwrap();
     node.inboxes[0].push_or_wait(ShardMessage::Listen(listener, None));
     std::thread::spawn(move || {
         let mut shard = Shard::new(0, driver, node, Arc::default())?;
         shard.cx.echoes = true;
-        run(vec![shard])
+        run(vec![shard], None)
     });
 
     let (reports, mut kosoku) = (TempDir::new().unwrap(), Command::new("kosoku"));
@@ -70,13 +71,15 @@ fn conforms<D: Driver>(drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_io_uring() {
-    conforms(|bells, sockets| uring::drivers(bells, sockets, uring::choose_descriptors(IoBackend::Uring).0));
+    conforms(|bells, sockets| {
+        uring::drivers(bells, Layout::SINGLE, sockets, uring::choose_descriptors(IoBackend::Uring).0)
+    });
 }
 
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_io_uring_with_ordinary_descriptors() {
-    conforms(|bells, sockets| uring::drivers(bells, sockets, Descriptors::Ordinary));
+    conforms(|bells, sockets| uring::drivers(bells, Layout::SINGLE, sockets, Descriptors::Ordinary));
 }
 
 #[test]

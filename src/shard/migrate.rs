@@ -27,7 +27,7 @@ impl<D: Driver> Shard<D> {
     /// The home shard of a connection that is signing in.
     pub(super) fn home_of(&self, slot: usize) -> Option<usize> {
         let sign_in = self.connections[slot].work.as_ref()?.sign_in.as_ref()?;
-        Some(sign_in.device.home(self.cx.node.inboxes.len()))
+        Some(self.cx.node.layout.home(sign_in.device))
     }
 
     /// Signs in a connection that is at home, in place of any older one of the same device.

@@ -39,9 +39,9 @@ use slab::Slab;
 pub use admission::Admission;
 pub use census::SocketStatus;
 pub use context::{Capacity, Node};
-pub use inbox::{LinkSink, Router, ShardMessage, inbox};
+pub use inbox::{LinkSink, Router, Routes, ShardMessage, inbox};
 pub use reload::Reload;
-pub use worker::run;
+pub use worker::{StoreWorker, run, run_store_until};
 
 use self::connection::{Connection, Id};
 use self::context::Context;

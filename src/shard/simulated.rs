@@ -7,7 +7,7 @@ use super::{Admission, Capacity, Node, Shard, ShardMessage};
 use crate::config::Settings;
 use crate::delivery::Coverage;
 use crate::io::Driver;
-use crate::model::{Clock, Now};
+use crate::model::{Clock, Layout, Now};
 use crate::protocols::Site;
 use crate::queue::Queue;
 use crate::store::Job;
@@ -16,7 +16,8 @@ impl Node {
     /// With no links, and `sockets` for each shard.
     pub fn bare(
         settings: Arc<Settings>,
-        jobs: Arc<Queue<Job>>,
+        layout: Layout,
+        jobs: Vec<Arc<Queue<Job>>>,
         inboxes: Arc<[Arc<Queue<ShardMessage>>]>,
         sockets: usize,
     ) -> Arc<Self> {
@@ -24,6 +25,7 @@ impl Node {
             coverage: Coverage::new(&settings.wakeup.networks),
             capacity: Capacity::new(sockets, inboxes.len(), 0),
             site: Site::made_up(settings).into(),
+            layout,
             jobs,
             clock: Clock::start(),
             inboxes,
@@ -31,8 +33,8 @@ impl Node {
             has_channels: false.into(),
             admission: Admission::default(),
             watched: Arc::default(),
-            connections: 0.into(),
-            buffered_bytes: 0.into(),
+            connections: Default::default(),
+            buffered_bytes: Default::default(),
         })
     }
 }

@@ -1,15 +1,15 @@
-//! The shards of one thread, and that thread's loop.
+//! The loop of a thread that runs shards, and its part of the embedded store.
 //!
-//! A crew is usually one shard. A host with a low limit on open files needs more shards than it has cores, and
-//! a thread for each would spend most of its time being woken and switched to. So there is a thread a core at
-//! most, and its shards take turns.
+//! A thread usually has one shard. A host with a low limit on open files needs more shards than it has cores, and
+//! a thread for each would spend most of its time being woken and switched to. So those take turns.
 
 use std::io;
 use std::time::{Duration, Instant};
 
 use super::Shard;
-use crate::io::{Driver, Lookout, host};
+use crate::io::{Bell, Driver, Lookout, host};
 use crate::model::Clock;
+use crate::store::embedded;
 
 /// Enough for a request to be noticed, read and answered before the next shard's turn.
 const PASSES_PER_TURN: usize = 4;
@@ -17,36 +17,83 @@ const PASSES_PER_TURN: usize = 4;
 /// Free memory is given back this long after any work.
 const TRIM_AFTER: Duration = Duration::from_secs(2);
 
+pub struct StoreWorker {
+    pub worker: embedded::Worker,
+    /// Rings when it has work. On a thread with one shard, this is that shard's.
+    pub bell: Bell,
+}
+
+/// Runs only the store until something `is_ready`, which rings the bell. The links need it before there are shards.
+pub fn run_store_until<T>(
+    store: &mut StoreWorker,
+    clock: &Clock,
+    mut is_ready: impl FnMut() -> Option<T>,
+) -> io::Result<T> {
+    let mut lookout = Lookout::new(&[store.bell.descriptor()])?;
+    loop {
+        if let Some(ready) = is_ready() {
+            return Ok(ready);
+        }
+        store.worker.pass(clock.now());
+        lookout.wait(store.worker.rest(|due| clock.until(due)))?.for_each(drop);
+    }
+}
+
 /// Runs until the process ends. It returns only if the kernel refuses to go on.
-pub fn run<D: Driver>(mut shards: Vec<Shard<D>>) -> io::Result<()> {
+pub fn run<D: Driver>(mut shards: Vec<Shard<D>>, mut store: Option<StoreWorker>) -> io::Result<()> {
     let clock = shards[0].cx.node.clock.clone();
     let descriptors = shards.iter().map(|shard| shard.driver.descriptor());
-    let mut lookout = (shards.len() > 1).then(|| Lookout::new(descriptors)).transpose()?;
+    let descriptors = Vec::from_iter(descriptors.chain(store.iter().map(|store| store.bell.descriptor())));
+    let mut lookout = (shards.len() > 1).then(|| Lookout::new(&descriptors)).transpose()?;
+    let is_in_company = lookout.is_some();
     // When each shard's next turn is, if no event comes first.
     let mut turns = vec![Some(Instant::now()); shards.len()];
     let mut trim_at = None;
+    if let Some(store) = &mut store {
+        store.worker.run();
+    }
     loop {
         let now = Instant::now();
         if trim_at.take_if(|at| *at <= now).is_some() {
             shards.iter_mut().for_each(Shard::shrink);
             host::trim_memory();
         }
-        for (shard, turn) in shards.iter_mut().zip(&mut turns) {
-            if turn.is_some_and(|at| at <= now) {
-                *turn = take_turn(shard, &clock, lookout.is_some())?.map(|rest| Instant::now() + rest);
+        let mut take_turns = |is_due: &dyn Fn(&Shard<D>, Option<Instant>) -> bool| {
+            for (shard, turn) in
+                shards.iter_mut().zip(&mut turns).filter(|(shard, turn)| is_due(shard, **turn))
+            {
+                *turn = take_turn(shard, &clock, is_in_company)?.map(|rest| Instant::now() + rest);
                 if std::mem::take(&mut shard.has_settled) {
                     trim_at.get_or_insert(now + TRIM_AFTER);
                 }
             }
+            io::Result::Ok(())
+        };
+        store.iter().for_each(|store| store.worker.awake());
+        take_turns(&|_, turn| turn.is_some_and(|at| at <= now))?;
+        let mut store_rest = None;
+        if let Some(StoreWorker { worker, .. }) = &mut store {
+            let has_freed_memory = worker.pass(clock.now());
+            // What it has for this thread's devices goes out before the thread waits.
+            take_turns(&|shard, _| shard.inbox.depth() > 0)?;
+            if has_freed_memory {
+                trim_at = Some(now);
+            }
+            store_rest = worker.rest(|due| clock.until(due));
         }
-        let timeout = turns
-            .iter()
-            .chain([&trim_at])
-            .flatten()
-            .min()
-            .map(|at| at.saturating_duration_since(Instant::now()));
+
+        let next_turn = turns.iter().chain([&trim_at]).flatten().min();
+        let timeout = next_turn
+            .map(|at| at.saturating_duration_since(Instant::now()))
+            .into_iter()
+            .chain(store_rest)
+            .min();
         match &mut lookout {
-            Some(lookout) => lookout.wait(timeout)?.for_each(|ready| turns[ready] = Some(now)),
+            Some(lookout) => {
+                for ready in lookout.wait(timeout)?.filter(|ready| *ready < shards.len()) {
+                    turns[ready] = Some(now);
+                }
+            }
             None => {
                 shards[0].driver.wait(timeout)?;
                 turns[0] = Some(now);

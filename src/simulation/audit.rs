@@ -5,7 +5,7 @@ use std::fmt;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::time::Duration;
 
-use crate::model::Service;
+use crate::model::{Item, Service};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Seen {
@@ -15,6 +15,10 @@ pub enum Seen {
     Repeated,
     Crash,
     DiskError,
+    TornWrite,
+    Checkpoint,
+    Multicast,
+    Upstream,
     FullQueue,
     LateReply,
     Replaced,
@@ -55,9 +59,10 @@ impl fmt::Display for Totals {
 
 pub struct Url {
     pub service: Service,
+    /// For GCM, a registration id or a topic.
     pub path: String,
-    /// What devices subscribe by: a WAToken or a channel id.
-    name: String,
+    /// What devices subscribe by: a WAToken, a channel id, an app or a topic.
+    pub name: String,
     /// The devices that have been given the URL.
     members: BTreeSet<usize>,
 }
@@ -104,6 +109,8 @@ pub struct Audit {
     /// Each message id that has been seen, with its letter's number.
     ids: BTreeMap<String, usize>,
     arrivals: usize,
+    /// Whether each upstream message is known to have been accepted.
+    pub upstream: Vec<bool>,
     /// Whether a reboot with a slow clock has set the store's time back, which can revive expired mail.
     pub has_time_gone_back: bool,
     pub totals: Totals,
@@ -115,7 +122,7 @@ impl Audit {
     }
 
     pub fn subscribed(&mut self, device: usize, (service, name): &(Service, String), url: &str) {
-        let path = url::Url::parse(url).unwrap().path().to_owned();
+        let path = url::Url::parse(url).map_or(url.into(), |url| url.path().to_owned());
         let index = self.urls.iter().position(|url| url.name == *name).unwrap_or_else(|| {
             self.urls.push(Url {
                 service: *service,
@@ -187,6 +194,21 @@ impl Audit {
         let others = self.letters.iter().enumerate().take_while(move |_| topic.is_some());
         let later = others.filter(move |(other, rival)| *other > number || rival.status.is_none());
         later.map(|(_, rival)| rival).filter(move |rival| (rival.url, rival.topic) == (url, topic))
+    }
+
+    /// The sender's stream holds each accepted upstream message, and none twice.
+    pub fn check_upstream(&mut self, items: &[Item]) {
+        let mut copies = vec![0; self.upstream.len()];
+        for item in items {
+            let start = item.payload.iter().position(|byte| *byte == b'{').unwrap();
+            let message: serde_json::Value = serde_json::from_slice(&item.payload[start..]).unwrap();
+            copies[message["message_id"].as_str().unwrap().parse::<usize>().unwrap()] += 1;
+        }
+        for (number, (copies, is_accepted)) in copies.into_iter().zip(&self.upstream).enumerate() {
+            assert!(copies <= 1, "upstream message {number} is stored {copies} times");
+            assert!(copies == 1 || !is_accepted, "the sender lacks message {number} from upstream");
+        }
+        self.count(Seen::Upstream, items.len());
     }
 
     /// No message came ahead of an accepted one that was sent before it, and none that was turned down came.

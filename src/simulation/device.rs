@@ -1,4 +1,4 @@
-//! A device in one of the three dialects. In a storm it is unreliable; in a calm it does as the manual says.
+//! A device in one of the three dialects; a channel also has GCM. In a storm it is unreliable; in a calm it does as the manual says.
 
 use std::io::ErrorKind;
 use std::time::Duration;
@@ -11,7 +11,7 @@ use tungstenite::{Error, Message};
 
 use super::audit::Arrival;
 use super::client::Client;
-use super::sender::SIGNER;
+use super::sender::{SIGNER, TOPIC};
 use super::world::Scene;
 use super::{every, one_in};
 use crate::model::{CloseReason, Service};
@@ -27,7 +27,7 @@ pub struct Device {
     index: usize,
     is_channel: bool,
     may_sleep: bool,
-    /// Its subscriptions, each by its WAToken or channel id.
+    /// Its subscriptions, each by its WAToken, channel id, app or topic.
     names: Vec<(Service, String)>,
     /// A UAToken, a uaid, or a channel's id and key.
     credential: String,
@@ -43,6 +43,10 @@ struct Visit {
     socket: Option<WebSocketContext>,
     /// The services that it has yet to greet, once it may.
     ungreeted: Vec<Service>,
+    /// Its GCM app's, once it has been told on this connection.
+    registration_id: Option<String>,
+    /// Upstream messages, each followed by a PING. One is accepted if its PONG comes with no NACK before it.
+    upstream: Vec<Option<usize>>,
     is_pinging: bool,
     /// It has left mail unacknowledged or held back, and must come again to get it.
     is_in_arrears: bool,
@@ -62,6 +66,12 @@ impl Device {
         if is_channel || !is_notify {
             let channel = |number| format!("00000000-0000-4000-8000-{index:06}{number:06}");
             names.extend((0..fastrand::u8(1..3)).map(|number| (Service::WebPush, channel(number))));
+        }
+        if is_channel {
+            names.push((Service::Gcm, format!("app-{index}")));
+            if may_share && !one_in(3) {
+                names.push((Service::Gcm, TOPIC.into()));
+            }
         }
         let (credential, visit, abandoned) = Default::default();
         Self {
@@ -108,6 +118,15 @@ impl Device {
         if scene.is_stormy && !self.may_sleep && visit.socket.is_some() && every(4.0) {
             self.change_urgency(&mut visit);
         }
+        if scene.is_stormy && visit.registration_id.is_some() && every(if self.may_sleep { 5.0 } else { 0.3 })
+        {
+            let number = scene.audit.upstream.len();
+            let body = json!({"messageType": "upstream", "registration_id": visit.registration_id, "message_id": number.to_string()});
+            visit.send(format!("OUT:GCM:{number}:{body}").into());
+            visit.send("PING".into());
+            visit.upstream.push(Some(number));
+            scene.audit.upstream.push(false);
+        }
         let silence = scene.now - visit.client.heard_at;
         if !std::mem::replace(&mut visit.is_pinging, silence > PING_AFTER) && visit.is_pinging {
             visit.send(Message::Ping(Default::default()));
@@ -131,6 +150,8 @@ impl Device {
             client,
             socket: None,
             ungreeted: Vec::new(),
+            registration_id: None,
+            upstream: Vec::new(),
             is_pinging: false,
             is_in_arrears: false,
             is_over: false,
@@ -182,6 +203,14 @@ impl Device {
 
     /// Subscribes right behind the greeting, with no wait for its answer.
     fn greet(&self, visit: &mut Visit, service: Service, scene: &Scene) {
+        if service == Service::Gcm {
+            let category = format!("app-{}", self.index);
+            return self.tell(
+                visit,
+                service,
+                json!({"messageType": "register", "sender": "simulated", "category": category}),
+            );
+        }
         let own = Some(&self.credential).filter(|_| !self.is_channel);
         let address = self.may_sleep.then(|| json!({"ip": "127.0.0.1", "port": self.port()}));
         let network = self.may_sleep.then(|| json!({"netid": "simulated"}));
@@ -219,8 +248,8 @@ impl Device {
     }
 
     fn tell(&self, visit: &mut Visit, service: Service, body: Value) {
-        let name = if service == Service::Notify { "NOTIFY" } else { "WEBPUSH" };
-        visit.send(if self.is_channel { format!("OUT:{name}:1:{body}") } else { body.to_string() }.into());
+        let name = ["NOTIFY", "WEBPUSH", "GCM"][service as usize];
+        visit.send(if self.is_channel { format!("OUT:{name}:x:{body}") } else { body.to_string() }.into());
     }
 
     fn on_text(&mut self, visit: &mut Visit, text: &str, scene: &mut Scene) {
@@ -228,12 +257,19 @@ impl Device {
             _ if !self.is_channel => self.on_frame(visit, self.names[0].0, text, scene),
             ["INC", "NOTIFY", body] => self.on_frame(visit, Service::Notify, body, scene),
             ["INC", "WEBPUSH", body] => self.on_frame(visit, Service::WebPush, body, scene),
+            ["INC", "GCM", body] => self.on_gcm(visit, &serde_json::from_str(body).unwrap(), scene),
+            ["OUT", "GCM", _] => visit.upstream[0] = None,
+            ["PONG"] => {
+                if let Some(number) = visit.upstream.remove(0) {
+                    scene.audit.upstream[number] = true;
+                }
+            }
             ["AUTH", "NEW", credential] if self.credential.is_empty() => {
                 self.credential = credential.into();
-                visit.ungreeted = vec![Service::Notify, Service::WebPush];
+                visit.ungreeted = vec![Service::Gcm, Service::Notify, Service::WebPush];
             }
             ["AUTH", "SUCCESS"] => {
-                visit.ungreeted = vec![Service::Notify, Service::WebPush];
+                visit.ungreeted = vec![Service::Gcm, Service::Notify, Service::WebPush];
                 fastrand::shuffle(&mut visit.ungreeted);
             }
             ["HELO", "v1"] | ["AUTH", "RETRY"] => {}
@@ -264,10 +300,38 @@ impl Device {
         }
     }
 
+    fn on_gcm(&self, visit: &mut Visit, frame: &Value, scene: &mut Scene) {
+        let (app, topic) = ((Service::Gcm, format!("app-{}", self.index)), (Service::Gcm, TOPIC.into()));
+        match (frame["messageType"].as_str().unwrap(), frame["status"].as_u64()) {
+            ("message", _) => self.on_notification(visit, Service::Gcm, frame, scene),
+            (_, Some(503)) => visit.is_over = true,
+            ("register", Some(200)) => {
+                let id = frame["registration_id"].as_str().unwrap();
+                scene.audit.subscribed(self.index, &app, id);
+                visit.registration_id = Some(id.into());
+                if self.names.contains(&topic) {
+                    self.tell(
+                        visit,
+                        Service::Gcm,
+                        json!({"messageType": "subscribe", "registration_id": id, "topic": TOPIC}),
+                    );
+                }
+            }
+            ("subscribe", Some(200)) => {
+                scene.audit.subscribed(self.index, &topic, &format!("/topics/{TOPIC}"))
+            }
+            _ => panic!("device {} did not expect {frame}", self.index),
+        }
+    }
+
     fn on_notification(&self, visit: &mut Visit, service: Service, frame: &Value, scene: &mut Scene) {
         let (number, id, ack) = if service == Service::Notify {
             let id = &frame["messageId"];
             (frame["id"].as_u64().unwrap() as usize, id, json!({"messageType": "ack", "messageId": id}))
+        } else if service == Service::Gcm {
+            let (data, id) = (&frame["data"], &frame["message_id"]);
+            let number = data[TOPIC].as_str().or(data[frame["category"].as_str().unwrap()].as_str());
+            (number.unwrap().parse().unwrap(), id, json!({"messageType": "ack", "message_id": id}))
         } else {
             let (data, id) =
                 (URL_SAFE_NO_PAD.decode(frame["data"].as_str().unwrap()).unwrap(), &frame["version"]);

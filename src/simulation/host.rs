@@ -2,8 +2,7 @@
 
 use std::time::Duration;
 
-use crate::model::Timestamp;
-use crate::store::embedded::simulated::Uptime;
+use crate::model::{Timestamp, Uptime};
 
 const EPOCH: Timestamp = Timestamp(1_800_000_000_000);
 

@@ -1,4 +1,4 @@
-//! The real shards, protocols, ledger and waker on a fake clock, network and disk, with clients that check
+//! The real shards, protocols, store and waker on a fake clock, network and disk, with clients that check
 //! the promises. Everything follows from one seed. `docs/reliability.md` tells what is tried.
 //!
 //! `SEEDS=7 cargo test --lib simulation` replays a seed with a trace, and `SEEDS=0..5000` tries many.

@@ -18,10 +18,10 @@ use crate::config::Settings;
 use crate::counters::Counters;
 use crate::delivery::Waker;
 use crate::io::simulated::{Kernel, Port};
-use crate::model::{Clock, CloseReason, DeviceId, Now, Stream};
+use crate::model::{Clock, CloseReason, DeviceId, Layout, Now, Stream};
 use crate::queue::Queue;
-use crate::shard::{self, LinkSink, Router, Shard, ShardMessage};
-use crate::store::embedded::simulated::{Disk, Store};
+use crate::shard::{self, LinkSink, Router, Routes, Shard, ShardMessage};
+use crate::store::embedded::simulated::{Disk, DiskThread, Store};
 use crate::store::{Job, Notice, NoticeSink, Reply, StoreContext, Ticket, Wake};
 
 /// A queue's way to wake its reader. Whoever is not woken does not run, so a missed ring shows.
@@ -39,7 +39,7 @@ impl Bell {
     }
 }
 
-/// Where the store's notices wait for room, as its threads would.
+/// Where the store's notices wait for room.
 #[derive(Clone, Default)]
 struct Tray(Arc<Mutex<VecDeque<Notice>>>);
 
@@ -49,6 +49,10 @@ impl NoticeSink for Tray {
     }
 
     fn flush(&mut self) {}
+
+    fn backlog(&self) -> usize {
+        self.0.lock().len()
+    }
 }
 
 struct NoLinks;
@@ -63,8 +67,9 @@ impl LinkSink for NoLinks {
 enum Part {
     Kernel,
     Shard(usize),
-    Planner,
-    Committer,
+    Store(usize),
+    Disk(usize, DiskThread),
+    Supervisor,
     Post,
     Waker,
 }
@@ -83,7 +88,8 @@ pub struct Node {
     shared: Arc<shard::Node>,
     seats: Vec<Seat>,
     store: Store,
-    store_bell: Bell,
+    /// For each of the store's threads: its bell, and when its next pass is due.
+    store_turns: Vec<(Bell, Option<Duration>)>,
     tray: Tray,
     /// In half of all nodes, as if their store were shared.
     hints: Option<Hints>,
@@ -97,6 +103,8 @@ pub struct Node {
     parts: Vec<(Part, Duration)>,
     /// The odds that the kernel gets on with an operation in a stormy step.
     pace: f32,
+    /// About how many turns a checkpoint takes in a storm.
+    checkpoint_turns: u32,
 }
 
 impl Node {
@@ -104,11 +112,21 @@ impl Node {
         let (shards, capacity) = (fastrand::usize(1..=4), 1 << fastrand::u32(1..11));
         let sockets = if one_in(3) { Device::MAX + Sender::MAX + 2 } else { 256 };
         let (kernel, bells) = (Kernel::new(shards, sockets), (0..shards).map(|_| Bell::default()));
-        let (bells, store_bell, tray) = (bells.collect::<Vec<_>>(), Bell::default(), Tray::default());
+        let (bells, tray) = (bells.collect::<Vec<_>>(), Tray::default());
+        let layout = Layout::new(shards, if one_in(2) { shards } else { fastrand::usize(1..=shards) });
+        let store_turns = Vec::from_iter((0..layout.threads()).map(|_| (Bell::default(), Some(now))));
         let inboxes: Arc<[_]> = bells.iter().map(|bell| bell.queue(capacity)).collect();
         let wakes = Bell::default().queue(capacity);
-        let router = Router::new(inboxes.clone(), wakes.clone(), Arc::new(NoLinks));
-        let shared = shard::Node::bare(settings.clone(), store_bell.queue(capacity), inboxes, sockets);
+        let routes = Routes {
+            layout,
+            inboxes: inboxes.clone(),
+            wakes: wakes.clone(),
+            links: Arc::new(NoLinks),
+            watched: Arc::default(),
+        };
+        let jobs = store_turns.iter().map(|(bell, _)| bell.queue(capacity)).collect();
+        let (router, shared) =
+            (Router::new(routes), shard::Node::bare(settings.clone(), layout, jobs, inboxes, sockets));
         let seat = |(index, bell)| {
             let counters = Arc::<Counters>::default();
             let mut shard =
@@ -119,9 +137,20 @@ impl Node {
         let sink = tray.clone();
         let context = StoreContext::bare(settings.clone(), Box::new(move || Box::new(sink.clone())));
         let clock = context.clock.clone();
-        let store =
-            Store::start(disk.clone(), context, shared.jobs.clone(), host.calendar(now), host.uptime(now));
-        let parts = [Part::Kernel, Part::Planner, Part::Committer, Part::Post, Part::Waker];
+        let read_clock = || clock.reading(Duration::ZERO, host.calendar(now));
+        let store = Store::start(
+            disk.clone(),
+            context,
+            layout,
+            shared.jobs.clone(),
+            &read_clock,
+            Some(host.uptime(now)),
+        );
+        let mut parts = vec![Part::Kernel, Part::Supervisor, Part::Post, Part::Waker];
+        for thread in 0..layout.threads() {
+            parts.push(Part::Store(thread));
+            parts.extend(DiskThread::ALL.map(|kind| Part::Disk(thread, kind)));
+        }
         Self {
             started: now,
             seats: bells.into_iter().enumerate().map(seat).collect(),
@@ -130,11 +159,12 @@ impl Node {
             unsent_claim: None,
             parts: parts.into_iter().chain((0..shards).map(Part::Shard)).map(|part| (part, now)).collect(),
             pace: fastrand::choice([0.3, 0.7, 0.95]).unwrap(),
+            checkpoint_turns: fastrand::choice([1, 30, 300]).unwrap(),
             clock,
             kernel,
             shared,
             store,
-            store_bell,
+            store_turns,
             tray,
             router,
             capacity,
@@ -160,15 +190,11 @@ impl Node {
                 _ if *stalled_until > time => {}
                 Part::Kernel => self.kernel.step(if is_stormy { self.pace } else { 1.0 }),
                 Part::Shard(index) => self.turn(index, time, now, audit),
-                Part::Planner => {
-                    for _ in 0..fastrand::u32(1..8) {
-                        if self.tray.0.lock().is_empty() {
-                            self.store.plan(now, self.store_bell.has_rung());
-                        }
-                    }
-                }
-                Part::Committer if is_stormy && !one_in(4) => {}
-                Part::Committer => self.store.commit(),
+                Part::Store(thread) => self.store_turn(thread, time, now),
+                Part::Disk(_, DiskThread::Journal) if is_stormy && !one_in(2) => {}
+                Part::Disk(_, DiskThread::Checkpoints) if is_stormy && !one_in(self.checkpoint_turns) => {}
+                Part::Disk(thread, kind) => _ = self.store.work(thread, kind),
+                Part::Supervisor => self.store.supervise(now, one_in(200)),
                 Part::Post => self.post(time, is_stormy, audit),
                 Part::Waker => datagrams.extend(self.wake(now)),
             }
@@ -183,6 +209,20 @@ impl Node {
             seat.turn_at = seat.shard.turn(now).map(|rest| time + rest);
             audit.count(Seen::FullQueue, (seat.counters.unsent_jobs.get() > 0).into());
         }
+    }
+
+    fn store_turn(&mut self, thread: usize, time: Duration, now: Now) {
+        let (worker, (bell, turn_at)) = (&mut self.store.workers[thread], &mut self.store_turns[thread]);
+        if bell.has_rung() || turn_at.is_some_and(|at| at <= time) {
+            worker.awake();
+            worker.pass(now);
+            *turn_at =
+                worker.rest(|due| due.start().saturating_sub(now.tick.start())).map(|rest| time + rest);
+        }
+    }
+
+    pub fn is_store_at_rest(&self) -> bool {
+        self.store.is_at_rest()
     }
 
     fn next_notice(&mut self, time: Duration, is_stormy: bool, audit: &mut Audit) -> Option<Notice> {
@@ -232,8 +272,8 @@ impl Node {
     }
 
     fn send_claim(&mut self) {
-        self.unsent_claim = self.unsent_claim.take().and_then(|job| self.shared.jobs.push(job).err());
-        self.shared.jobs.notify();
+        self.unsent_claim = self.unsent_claim.take().and_then(|job| self.shared.jobs[0].push(job).err());
+        self.shared.jobs[0].notify();
     }
 
     /// Names something that it holds, as it must not once every client has gone.
@@ -242,7 +282,7 @@ impl Node {
             ("sockets", self.kernel.sockets()),
             ("counted connections", self.shared.connections.load(Relaxed)),
             ("bytes of the budget", self.shared.buffered_bytes.load(Relaxed)),
-            ("jobs", self.shared.jobs.depth()),
+            ("jobs", self.shared.jobs.iter().map(|jobs| jobs.depth()).sum()),
             ("wake-ups", self.waker.backlog().0),
         ];
         let mut holdings = self.seats.iter().flat_map(|seat| seat.shard.holdings()).chain(own);
@@ -251,6 +291,7 @@ impl Node {
 
     pub fn tally(&self, audit: &mut Audit) {
         audit.count(Seen::DiskError, self.store.failures);
+        audit.count(Seen::Checkpoint, self.store.checkpoints);
         for (reason, seen) in [
             (CloseReason::Replaced, Seen::Replaced),
             (CloseReason::Silent, Seen::Silent),

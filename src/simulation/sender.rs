@@ -1,6 +1,7 @@
 //! An application server, which pipelines bursts of messages. A URL has one sender, so its order is known.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::LazyLock;
 use std::time::Duration;
 
@@ -9,9 +10,9 @@ use aws_lc_rs::rsa::{KeyPair, KeySize};
 use aws_lc_rs::signature::{KeyPair as _, RSA_PKCS1_SHA256};
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
-use serde_json::json;
+use serde_json::{Value, json};
 
-use super::audit::{Audit, Letter};
+use super::audit::{Audit, Letter, Seen};
 use super::client::Client;
 use super::world::Scene;
 use super::{every, one_in};
@@ -21,6 +22,9 @@ const PATIENCE: Duration = Duration::from_secs(6);
 
 /// Every notification has this text, and its number in the unsigned `id`.
 const TEXT: &str = "simulated";
+
+/// The one GCM topic.
+pub const TOPIC: &str = "news";
 
 /// The public key, and its signature of [`TEXT`].
 pub static SIGNER: LazyLock<(String, String)> = LazyLock::new(|| {
@@ -37,7 +41,8 @@ pub struct Sender {
     /// The mean seconds between its bursts.
     rest: f32,
     client: Option<Client>,
-    unanswered: VecDeque<usize>,
+    /// The messages of each request. Only a multicast has more than one.
+    unanswered: VecDeque<Range<usize>>,
 }
 
 impl Sender {
@@ -57,9 +62,12 @@ impl Sender {
             if client.step(scene) {
                 while let Some((status, body)) = client.response() {
                     match self.unanswered.pop_front() {
-                        Some(number) => {
-                            scene.trace(format_args!("message {number} < {status}"));
-                            scene.audit.answer(number, status);
+                        Some(numbers) => {
+                            for (index, number) in numbers.enumerate() {
+                                let status = gcm_status(&body, index).unwrap_or(status);
+                                scene.trace(format_args!("message {number} < {status}"));
+                                scene.audit.answer(number, status);
+                            }
                         }
                         None => assert_eq!(status, 503, "an answer to no request: {body}"),
                     }
@@ -75,13 +83,18 @@ impl Sender {
             let client = self.client.get_or_insert_with(|| Client::connect(scene));
             for _ in 0..if one_in(12) { fastrand::u32(50..160) } else { fastrand::u32(1..4) } {
                 let url = if one_in(2) { favourite } else { fastrand::choice(&urls).unwrap() };
-                self.unanswered.push_back(post(client, *url, scene.audit));
+                let first = scene.audit.next_number();
+                match scene.audit.urls[*url].service {
+                    Service::Gcm => post_gcm(client, *url, &urls, scene.audit),
+                    _ => post(client, *url, scene.audit),
+                }
+                self.unanswered.push_back(first..scene.audit.next_number());
             }
         }
     }
 }
 
-fn post(client: &mut Client, url: usize, audit: &mut Audit) -> usize {
+fn post(client: &mut Client, url: usize, audit: &mut Audit) {
     let (number, target) = (audit.next_number(), &audit.urls[url]);
     let mut letter = Letter::to(url);
     letter.may_expire = one_in(8);
@@ -104,5 +117,38 @@ fn post(client: &mut Client, url: usize, audit: &mut Audit) -> usize {
         client.request("POST", &target.path, &headers.concat(), &format!("{number:<size$}"));
     }
     audit.send(letter);
-    number
+}
+
+/// Sometimes it goes to all the apps among `others` too. Each finds its message's number under its own name.
+fn post_gcm(client: &mut Client, url: usize, others: &[usize], audit: &mut Audit) {
+    let is_app = |url: &usize| audit.urls[*url].service == Service::Gcm && audit.urls[*url].name != TOPIC;
+    let urls =
+        if is_app(&url) && one_in(3) { others.iter().copied().filter(is_app).collect() } else { vec![url] };
+    let numbers = urls
+        .iter()
+        .zip(audit.next_number()..)
+        .map(|(url, number)| (audit.urls[*url].name.clone(), number.to_string().into()));
+    let mut body = json!({"data": serde_json::Map::from_iter(numbers), "time_to_live": 86_400});
+    match &Vec::from_iter(urls.iter().map(|url| &*audit.urls[*url].path))[..] {
+        [only] => body["to"] = json!(only),
+        several => body["registration_ids"] = json!(several),
+    }
+    client.request(
+        "POST",
+        "/gcm/send",
+        "Authorization: key=simulated\r\nContent-Type: application/json\r\n",
+        &body.to_string(),
+    );
+    audit.count(Seen::Multicast, (urls.len() > 1).into());
+    urls.into_iter().for_each(|url| audit.send(Letter::to(url)));
+}
+
+/// GCM tells of a refusal in the body of a 200.
+fn gcm_status(body: &str, index: usize) -> Option<u16> {
+    let body: Value = serde_json::from_str(body).ok().filter(|body: &Value| body["errno"].is_null())?;
+    match body["results"][index]["error"].as_str().or(body["error"].as_str())? {
+        "Unavailable" => Some(503),
+        error if error.ends_with("RateExceeded") => Some(429),
+        _ => Some(404),
+    }
 }

@@ -60,9 +60,12 @@ pub struct World {
 fn settings(has_small_mailboxes: bool) -> Settings {
     let mailbox = if has_small_mailboxes { 20 } else { 100_000 };
     let buffers = if one_in(4) { "48KiB" } else { "64MiB" };
+    let memory = fastrand::choice(["16KiB", "128KiB", "8MiB"]).unwrap();
     let retries = vec!["2s"; 60];
     let text = format!(
         r#"
+        embedded.memory = "{memory}"
+        gcm.senders = [{{ id = "simulated", api_key = "simulated" }}]
         [limits]
         subscription_messages = {mailbox}
         device_messages = 100000
@@ -121,10 +124,14 @@ impl World {
         // What wakes nobody comes at the next sign-in, and so does what has lost its ack.
         self.devices.iter_mut().for_each(Device::call_in);
         self.settle(|world| world.audit.first_missing(|_| true));
-        self.settle(|world| {
-            Some(world.disk.mail_records()).filter(|n| *n > 0).map(|n| format!("{n} records of mail"))
+        self.settle(|world| match world.disk.mail_records() {
+            0 => (!world.node.is_store_at_rest()).then(|| "changes are not in the tables".into()),
+            count => Some(format!("{count} records of mail")),
         });
         self.audit.check_order();
+        self.audit.check_upstream(&self.disk.items());
+        self.disk.check_index();
+        self.audit.count(Seen::TornWrite, self.disk.torn_files());
 
         self.devices.drain(..).for_each(Device::vanish);
         self.senders.clear();

@@ -58,10 +58,10 @@ impl Client {
     /// They are all under way at once, and their replies are in order.
     pub fn ask_all(&self, requests: impl IntoIterator<Item = Request>) -> Vec<Reply> {
         let submit = |(index, request)| {
-            self.store.jobs().push_or_wait(Job { request, ticket: Some(Ticket::Link(index)) })
+            self.store.jobs()[0].push_or_wait(Job { request, ticket: Some(Ticket::Link(index)) })
         };
         let count = requests.into_iter().enumerate().map(submit).count();
-        self.store.jobs().notify();
+        self.store.jobs()[0].notify();
         let mut replies = Vec::from_iter(self.replies.iter().take(count));
         replies.sort_by_key(|(index, _)| *index);
         replies.into_iter().map(|(_, reply)| reply).collect()

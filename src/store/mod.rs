@@ -3,40 +3,31 @@
 //! Nobody calls a store or waits for it. Each request is one atomic change to one device, address or stream,
 //! so a back end may be a thread over local files or a script on a server. Every back end promises that:
 //!
-//! - one thread's requests about one device, address or stream take effect in the order in which they were queued;
+//! - one queue's requests about one device, address or stream take effect in the order in which they were queued;
 //! - a request marked *synced* is answered with success only once its effect is on disk;
 //! - new mail for a device that has signed in leads to a [`Notice::Mail`], or sooner or later to a recheck.
 
-mod absence;
 pub mod copy;
 pub mod embedded;
-mod metadata;
-mod profile;
 pub mod redis;
 mod request_timer;
 #[cfg(test)]
 mod tests;
-mod timeline;
 
-use std::collections::BTreeMap;
 use std::sync::Arc;
 
-use bytes::Bytes;
-
-pub use self::absence::{touch_interval, touch_lag};
-pub use self::metadata::Metadata;
-pub use self::profile::{Contents, Holding, Profile, Rest};
 pub use self::request_timer::RequestTimer;
 use crate::config::Settings;
 use crate::counters::Counters;
-use crate::model::{
-    Address, Clock, DeviceId, Event, Filter, Item, Kinds, Mail, Message, MessageId, Position, Receipt,
-    Secrets, Service, Services, Stream, Timestamp, Urgency, WakeAddress,
-};
+pub use crate::mailbox::absence::{touch_interval, touch_lag};
+pub use crate::mailbox::metadata::Metadata;
+pub use crate::mailbox::request::*;
+use crate::model::{Clock, DeviceId, Kinds, Mail, MessageId, Secrets, Stream};
 use crate::queue::Queue;
 
 pub trait Store: Send + Sync {
-    fn jobs(&self) -> &Arc<Queue<Job>>;
+    /// A queue for each of its threads. Any of them takes any request.
+    fn jobs(&self) -> &[Arc<Queue<Job>>];
 
     /// The one in its [`StoreContext`].
     fn clock(&self) -> &Clock;
@@ -77,337 +68,11 @@ pub struct Job {
     pub ticket: Option<Ticket>,
 }
 
-/// Names the asker. The store only hands it back.
+/// Names the client. The store only hands it back.
 #[derive(Clone, Copy, Debug)]
 pub enum Ticket {
     Shard { shard: u16, connection: u64, serial: u32 },
     Link(usize),
-}
-
-#[derive(Debug)]
-pub enum Request {
-    /// Answered with the first of these that is stored, as [`Answer::Device`].
-    Find { devices: Vec<DeviceId> },
-    /// The device is connected, and on a new channel no longer idle. Answered with a [`Page`] of its mail,
-    /// unless it selects no service.
-    SignIn { device: DeviceId, wake: WakeChange, selection: Selection, is_new_channel: bool },
-    /// The device is still connected, so it is neither absent nor asleep.
-    Touch { device: DeviceId },
-    /// The device's socket here has closed. Only a shared store needs to be told.
-    Leave { device: DeviceId },
-    /// Leads to a [`Notice::Disconnect`] on the node that holds the device's socket.
-    Disconnect { device: DeviceId },
-    /// Answered with a [`Page`], or refused if the device has since signed in on another node.
-    Fetch { device: DeviceId, selection: Selection },
-    /// Clears the messages named, and ignores ids that the mailbox does not hold.
-    Ack { device: DeviceId, ids: Vec<MessageId> },
-    /// Synced. Less urgent mail is kept out of pages and notices. Lowering it is answered with
-    /// [`Answer::Released`].
-    HoldBelow { device: DeviceId, urgency: Urgency },
-    /// The same for all that would not wake it, on top of that, for as long as it is idle.
-    Idle { device: DeviceId, is_idle: bool },
-    /// Synced. From now on mail causes a wake-up. Refused while mail is waiting.
-    Sleep { device: DeviceId },
-    /// If the device sleeps, starts a round of wake-ups as mail would.
-    Wake { device: DeviceId },
-    /// Says in a [`Wake`] whether an attempt to wake the device is still owed, and if it `counts`, counts it.
-    ClaimWake { device: DeviceId, counts: bool },
-    /// Counts the attempt that a claim did not, unless the device has been back since.
-    CountWake { device: DeviceId, attempts: Attempts },
-    /// Synced. With a `sender_key` the device joins the address's members, whose first key stands for all.
-    /// Without one the address is the device's own. Answered with [`Answer::Added`]: the id at which the
-    /// subscription began, which stays the same if it is made again.
-    Subscribe { device: DeviceId, address: Address, sender_key: Option<Bytes> },
-    /// Synced. Also drops the subscription's waiting mail.
-    Unsubscribe { device: DeviceId, address: Address },
-    /// Answered with [`Answer::Addresses`].
-    Subscriptions { device: DeviceId },
-    /// Synced. Drops the device, its subscriptions and its mail.
-    Forget { device: DeviceId },
-    /// Synced. Drops the device's wake-up address, and its subscriptions and mail of one service.
-    DropService { device: DeviceId, service: Service },
-    /// Answered with [`Answer::Members`]: at `most` so many of those who share the address.
-    Members { address: Address, most: usize },
-    /// Answered with [`Answer::SenderKey`].
-    SenderKey { address: Address },
-    /// Synced. Adds the message to the mailbox of each present member of its address.
-    Publish { message: Arc<Message> },
-    /// Synced, unless it is live-only. Adds the message to the mailbox of one subscription, which must have
-    /// lasted `since` that id. Answered with [`Answer::Added`].
-    Send { device: DeviceId, since: MessageId, message: Arc<Message> },
-    /// Synced. Takes a message back if it is still waiting.
-    Withdraw { device: DeviceId, id: MessageId },
-    /// Answered with [`Answer::Versions`].
-    Versions,
-    /// Synced. Sets or removes one of the [`Versions`].
-    SetVersion { name: String, version: Option<String> },
-    /// Synced, unless it stores nothing. Answered with [`Answer::Each`].
-    Multicast(Box<Multicast>),
-    /// Synced. Adds the message to the mailbox of each app that follows its address, or `only` of those with
-    /// that name. Answered with [`Answer::Added`], even if there are none.
-    Announce { message: Box<Message>, only: Option<String> },
-    /// Synced.
-    Follow { app: Box<App>, topic: Address },
-    /// Synced. Also drops the app's waiting mail of that topic.
-    Unfollow { app: Box<App>, topic: Address },
-    /// Synced. Drops the app's subscription, its topics and its mail.
-    UnregisterApp { app: Box<App> },
-    /// Synced. Adds an item to the end of a stream, if the app is still registered. Monitors get its `data`.
-    Upstream { app: Box<App>, stream: Stream, item: Item, data: Bytes },
-    /// For live-only mail, which is in no mailbox to be acknowledged.
-    Issue { receipt: Receipt },
-    /// Synced. Adds an item that comes from another store.
-    Append { stream: Stream, item: Item },
-    /// Answered with a [`Run`] of at `most` items, once those are synced. A shared store gives each of a
-    /// sender's items to one node, wherever it reads `from`, and again to one that reads from 0.
-    Read { stream: Stream, from: Position, most: usize },
-    /// Takes out the items named, and ignores positions that the stream does not hold.
-    Remove { stream: Stream, positions: Vec<Position> },
-    /// Gives items back that this node has read and cannot send, for another to read.
-    Release { stream: Stream, positions: Vec<Position> },
-    /// Takes out every item before a position, however many there are.
-    Trim { stream: Stream, before: Position },
-    /// Answered with a [`Backlog`].
-    Measure { stream: Stream },
-    /// Adds what only a shard knows to the streams of the monitors that want it.
-    Note { event: Event },
-    /// Synced. Sets or removes a monitor's watch, with its record on [`Namespace::Monitors`]. It starts unattended.
-    /// Unless it `is_restart`, a shared store leaves the record alone, and a watch that is no different.
-    Watch { monitor: u32, watch: Option<(Watch, Bytes)>, is_restart: bool },
-    /// Synced. A monitor's consumer has come or gone.
-    ClaimMonitor { monitor: u32, attendance: Attendance },
-    /// Synced. Sets or removes a record.
-    Put { namespace: Namespace, label: u128, value: Option<Bytes> },
-    /// Answered with [`Answer::Records`]: some records, in the order of their labels, or none at the end.
-    Scan { namespace: Namespace, after: Option<u128> },
-    /// Synced. Sets a record, or is refused as [`Refusal::Replaced`] if it is not the `old` one that is there.
-    Swap { namespace: Namespace, label: u128, old: Option<Bytes>, new: Bytes },
-    /// Answered with [`Answer::Metadata`].
-    Metadata,
-    /// Synced. Replaces the metadata, and sets the clock to `time`. No server may be using the store.
-    SetMetadata { metadata: Box<Metadata>, time: Timestamp },
-    /// Answered with [`Answer::Rotation`].
-    Rotation,
-    /// Answered with [`Contents`].
-    Contents { from: Option<Bytes> },
-    /// Answered with a [`Profile`].
-    Inspect { device: DeviceId, page_bytes: usize },
-    /// Answered with a [`Page`] that holds this message if it waits, held back or not, and otherwise none.
-    FindMail { device: DeviceId, id: MessageId },
-    /// Synced. Adds a device that comes from another store, with the ids that it had there.
-    Restore { device: DeviceId, profile: Box<Profile> },
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Attendance {
-    Take,
-    /// Refused as [`Refusal::Replaced`] while another node attends the monitor, as is leaving.
-    TakeIfFree,
-    Leave,
-}
-
-/// Which node sends a monitor's events.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Attendant {
-    Nobody,
-    Here,
-    Elsewhere,
-}
-
-/// A set of devices, by the first byte of their ids.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct BucketSet([u64; 4]);
-
-impl BucketSet {
-    pub const ALL: Self = Self([u64::MAX; 4]);
-
-    pub fn insert(&mut self, first_byte: u8) {
-        self.0[usize::from(first_byte / 64)] |= 1 << (first_byte % 64);
-    }
-
-    pub fn add(&mut self, others: Self) {
-        self.0.iter_mut().zip(others.0).for_each(|(own, other)| *own |= other);
-    }
-
-    pub fn includes(self, DeviceId([first_byte, ..]): DeviceId) -> bool {
-        self.0[usize::from(first_byte / 64)] & 1 << (first_byte % 64) != 0
-    }
-}
-
-/// A GCM registration: a subscription of one device, made for an app that may also follow topics.
-#[derive(Debug)]
-pub struct App {
-    pub device: DeviceId,
-    pub address: Address,
-    /// Tells this registration from every other, and from an earlier one of the same app.
-    pub since: MessageId,
-    pub name: String,
-}
-
-/// One message for several apps. Each gets it at its own address, in place of the message's.
-#[derive(Debug)]
-pub struct Multicast {
-    pub apps: Vec<App>,
-    pub message: Message,
-    pub receipt: Option<Receipt>,
-    /// Only finds out which of the apps are still registered.
-    pub is_dry_run: bool,
-}
-
-/// What the store adds to a monitor's stream.
-#[derive(Clone, Debug, serde::Deserialize, serde::Serialize)]
-pub struct Watch {
-    pub filter: Filter,
-    /// Otherwise the stream is emptied whenever the watch is set, and whenever a consumer comes or goes.
-    pub records_unattended: bool,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct Backlog {
-    /// Where the stream's next item will go.
-    pub end: Position,
-    pub waiting: u64,
-    /// The events that a monitor has lost to its bounds.
-    pub dropped: u64,
-    pub attendant: Attendant,
-}
-
-/// A link's own small records, which it reads as it starts. Their values are opaque to the store.
-#[derive(Clone, Copy, Debug)]
-pub enum Namespace {
-    UdpPush = 0,
-    Monitors = 1,
-}
-
-/// Some of a stream's unexpired items, oldest first.
-#[derive(Debug, Default)]
-pub struct Run {
-    pub items: Vec<(Position, Item)>,
-    /// Where the next run starts.
-    pub next: Position,
-    pub more: bool,
-}
-
-/// Which of a mailbox's mail a page is to hold.
-#[derive(Clone, Copy, Debug)]
-pub struct Selection {
-    pub services: Services,
-    pub after: MessageId,
-    pub through: MessageId,
-    /// Only what is less urgent than this.
-    pub below: Option<Urgency>,
-    pub page_bytes: usize,
-}
-
-impl Selection {
-    /// All the mail of these services.
-    pub fn of(services: impl Into<Services>, page_bytes: usize) -> Self {
-        let (after, through) = (MessageId(0), MessageId(u64::MAX));
-        Self { services: services.into(), after, through, below: None, page_bytes }
-    }
-
-    fn only(id: MessageId) -> Self {
-        Self { after: MessageId(id.0.saturating_sub(1)), through: id, ..Self::of(Services(u8::MAX), 0) }
-    }
-}
-
-/// The mail that a device had asked to have held back: all up to an id that is less urgent than it wanted.
-#[derive(Clone, Copy, Debug)]
-pub struct Held {
-    pub through: MessageId,
-    pub below: Urgency,
-}
-
-impl Held {
-    /// All that can have been held back.
-    pub const ANY: Self = Self { through: MessageId(u64::MAX), below: Urgency::High };
-}
-
-/// Web Push's broadcasts: names that devices can follow, each with its current version.
-pub type Versions = BTreeMap<String, String>;
-
-/// As many as a connection's slot has bits for.
-pub const VERSIONS_MAX: usize = 32;
-
-#[derive(Debug)]
-pub enum WakeChange {
-    Keep,
-    Set(Option<Box<WakeAddress>>),
-}
-
-pub type Reply = Result<Answer, Refusal>;
-
-#[derive(Debug)]
-pub enum Answer {
-    Done,
-    Device(DeviceId),
-    Page(Page),
-    Released(Held),
-    Added(MessageId),
-    /// For each app, in order.
-    Each(Vec<Result<MessageId, Refusal>>),
-    Versions(Versions),
-    Addresses(Vec<Address>),
-    Members(Vec<DeviceId>),
-    SenderKey(Bytes),
-    Run(Run),
-    Backlog(Backlog),
-    Metadata(Box<Metadata>),
-    /// Since when every server has made credentials with this one's secret. Only one of them is told.
-    Rotation(Option<Timestamp>),
-    Contents(Box<Contents>),
-    Profile(Box<Profile>),
-    Records(Vec<(u128, Bytes)>),
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Refusal {
-    /// No such subscription or device.
-    Unknown,
-    /// Another node has come between.
-    Replaced,
-    SubscriptionFull,
-    DeviceFull,
-    FanOutBehind,
-    StreamFull,
-    TooManySubscriptions,
-    TooManyFollowers,
-    TooManyVersions,
-    MailWaiting,
-    OverQuota,
-    DiskLow,
-    Unavailable,
-}
-
-impl Refusal {
-    /// Names the limit, for whoever was refused.
-    pub fn cause(self) -> &'static str {
-        match self {
-            Self::Unknown => "nobody is subscribed",
-            Self::Replaced => "another node has taken this one's place",
-            Self::SubscriptionFull => "the mailbox is at limits.subscription_messages",
-            Self::DeviceFull => "the mailbox is at limits.device_messages",
-            Self::FanOutBehind => "too many earlier broadcasts to this URL or topic are still going out",
-            Self::StreamFull => "the sender is at limits.upstream_messages",
-            Self::TooManySubscriptions => "the device is at limits.device_subscriptions",
-            Self::TooManyFollowers => "16 apps of the device follow that topic already",
-            Self::TooManyVersions => "there are 32 broadcasts already; delete one",
-            Self::MailWaiting => "mail is waiting",
-            Self::OverQuota => "the store is at limits.store_size, or Redis near its maxmemory",
-            Self::DiskLow => "free disk space is under limits.disk_reserve",
-            Self::Unavailable => "the store is unavailable",
-        }
-    }
-}
-
-/// A run of a mailbox's unexpired mail, oldest first.
-#[derive(Debug, Default)]
-pub struct Page {
-    pub mail: Vec<Mail>,
-    /// Where the next page starts. A last page goes past mail that has gone too, so that late word of it is ignored.
-    pub through: MessageId,
-    pub more: bool,
-    pub wake: Option<Box<WakeAddress>>,
 }
 
 pub enum Notice {
@@ -436,27 +101,15 @@ pub enum Notice {
     Watched(Kinds),
 }
 
-#[derive(Debug)]
-pub enum Wake {
-    /// The device sleeps and is wanted.
-    Owed(Box<WakeAddress>, Attempts),
-    /// A claim holds: send a datagram now. The attempts include it.
-    Claimed(Box<WakeAddress>, Attempts),
-    /// A claim came too late: the device is back, or its mail is gone.
-    Settled,
-}
-
-/// The datagrams sent for the mail now waiting.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, serde::Deserialize, serde::Serialize)]
-pub struct Attempts {
-    pub count: u8,
-    pub last_at: Timestamp,
-}
-
-/// Carries notices to the threads that they concern. It may make the store wait, and never drops one.
+/// Carries notices to the threads that they concern, and never drops one. Where a queue is full it either waits,
+/// or keeps a backlog.
 pub trait NoticeSink: Send {
     fn send(&mut self, notice: Notice);
 
-    /// Wakes whoever has been sent something since the last call.
+    /// Passes on what it can of the backlog, and wakes whoever has been sent something since the last call.
     fn flush(&mut self);
+
+    fn backlog(&self) -> usize {
+        0
+    }
 }

@@ -144,7 +144,7 @@ fn a_newer_format_or_a_lost_secret_is_refused_and_harms_nothing() {
     Sender::to(&server).send_all(&path, &numbered(0..3));
     server.kill();
     for (file, content, named) in
-        [("format", Some("3\n"), "format 3"), ("format", None, "format"), ("secret", None, "secret")]
+        [("format", Some("4\n"), "format 4"), ("format", None, "format"), ("secret", None, "secret")]
     {
         let file = server.path("rouse-data").join(file);
         let original = fs::read(&file).unwrap();

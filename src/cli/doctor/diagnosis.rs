@@ -238,6 +238,7 @@ impl Case<'_> {
         (sockets + tables + PROCESS_BYTES)
             .saturating_add(settings.limits.buffer_memory.bytes())
             .saturating_add(settings.embedded.cache.bytes())
+            .saturating_add(settings.embedded.memory_for(host.threads))
     }
 
     fn memory(&self) -> Finding {

@@ -10,11 +10,13 @@ use rustix::process::{Resource, getrlimit};
 use crate::config::{IoBackend, Settings};
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, host, uring};
+use crate::model::Layout;
 
 /// A value is `None` where the host does not show it, as a container may not.
 #[derive(Clone)]
 pub struct Host {
     pub shards: usize,
+    pub threads: usize,
     pub page_bytes: usize,
     /// The outcome of making the server's rings. `None` if the settings ask for epoll.
     pub rings: Option<Result<Rings, String>>,
@@ -51,13 +53,14 @@ pub struct Tracking {
 
 impl Host {
     pub fn survey(settings: &Settings) -> Self {
-        let (shards, open_files) = (host::shard_count(settings.shards), host::raise_open_files());
+        let (layout, open_files) = (host::layout(settings), host::raise_open_files());
         let memlock = getrlimit(Resource::Memlock).current;
         let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
         Self {
-            shards,
+            shards: layout.shards(),
+            threads: layout.threads(),
             page_bytes: host::page_bytes(),
-            rings: (settings.io != IoBackend::Epoll).then(|| try_rings(settings.io, shards, open_files)),
+            rings: (settings.io != IoBackend::Epoll).then(|| try_rings(settings.io, layout, open_files)),
             open_files,
             memlock_bytes: memlock.map_or(usize::MAX, |bytes| bytes as usize),
             memory_bytes: number("/proc/meminfo", 1).map(|kibibytes| kibibytes << 10),
@@ -74,11 +77,11 @@ impl Host {
 }
 
 /// Only trying tells: a seccomp filter, a sysctl, the kernel's age and memlock can each forbid them.
-fn try_rings(setting: IoBackend, shards: usize, open_files: usize) -> Result<Rings, String> {
-    let bells = (0..shards).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>();
+fn try_rings(setting: IoBackend, layout: Layout, open_files: usize) -> Result<Rings, String> {
+    let bells = (0..layout.shards()).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>();
     let bells = bells.map_err(|error| format!("cannot try io_uring: {error}"))?;
     let (descriptors, why_not_direct) = uring::choose_descriptors(setting);
-    uring::drivers(&bells, open_files, descriptors).map(|_| Rings { descriptors, why_not_direct })
+    uring::drivers(&bells, layout, open_files, descriptors).map(|_| Rings { descriptors, why_not_direct })
 }
 
 /// A file's `index`th word. The sign is dropped: a network namespace shows a table that it shares as negative.

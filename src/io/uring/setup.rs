@@ -8,6 +8,7 @@ use io_uring::{IoUring, cqueue, squeue};
 
 use super::{Descriptors, Uring, probe};
 use crate::io::{Bell, host};
+use crate::model::Layout;
 
 /// The kernel's limit on a ring's table.
 const SOCKETS_MAX: usize = 1 << 20;
@@ -37,15 +38,19 @@ fn submission_entries(shards: usize) -> u32 {
 }
 
 /// Makes a driver for each bell. The error says what stands in the way.
-pub fn drivers(bells: &[Bell], open_files: usize, descriptors: Descriptors) -> Result<Vec<Uring>, String> {
-    let (entries, threads) = (submission_entries(bells.len()), host::thread_count(bells.len()));
+pub fn drivers(
+    bells: &[Bell],
+    layout: Layout,
+    open_files: usize,
+    descriptors: Descriptors,
+) -> Result<Vec<Uring>, String> {
+    let entries = submission_entries(bells.len());
     let capacity = match descriptors {
         Descriptors::Direct => table_size(open_files),
         Descriptors::Ordinary => host::shared_table_size(open_files, bells.len()),
     };
     let make = |(index, bell): (usize, &Bell)| {
-        // Shards are dealt out to threads in turn.
-        let is_alone = index < threads && index + threads >= bells.len();
+        let is_alone = layout.shards_of(layout.thread_of_shard(index)).len() == 1;
         Uring::new(ring(entries, is_alone)?, descriptors, capacity, bell.clone())
     };
     let mut drivers = bells.iter().enumerate().map(make).collect::<io::Result<Vec<_>>>().map_err(explain)?;

@@ -67,7 +67,7 @@ impl Vitals {
             capacity: node.map_or(0, |node| node.capacity.in_all as u64),
             space: quota.filter(|_| stored > 0 || free > 0).map(|quota| [stored, quota, free]),
             queues: [
-                ("store", admin.asker.jobs.depth() as u64 + totals.sum(|all| &all.unsent_jobs)),
+                ("store", admin.asker.queued() as u64 + totals.sum(|all| &all.unsent_jobs)),
                 ("shards", shards.iter().map(|shard| shard.letters).sum()),
                 ("links", node.and_then(|node| node.upward.as_ref()).map_or(0, |queue| queue.depth() as u64)),
             ],

@@ -16,6 +16,7 @@ use super::pump::{self, Pump};
 use crate::config::{Peer, Settings};
 use crate::counters::Counters;
 use crate::links::accept::Socket;
+use crate::model::Layout;
 use crate::protocols::channel::line::{Hello, Role};
 use crate::protocols::channel::node::Hub;
 use crate::protocols::channel::{Outside, Upward};
@@ -42,7 +43,7 @@ impl Uplinks {
         runtime: &Handle,
         settings: &Arc<Settings>,
         outside: &Arc<Outside>,
-        (inboxes, jobs): (&Inboxes, &Arc<Queue<Job>>),
+        (layout, inboxes, jobs): (Layout, &Inboxes, &Arc<Queue<Job>>),
         counters: Arc<Counters>,
     ) -> Result<Self, String> {
         let channel = &settings.channel;
@@ -61,7 +62,7 @@ impl Uplinks {
             || format!("{}-{}", rustix::system::uname().nodename().to_string_lossy(), std::process::id());
         let node = channel.node.clone().unwrap_or_else(host);
 
-        let hub = watch::Sender::new(Hub::new(outside.clone(), inboxes.len(), counters));
+        let hub = watch::Sender::new(Hub::new(outside.clone(), layout, counters));
         for (role, peer) in peers {
             let (peer, node, settings, tls, hub) =
                 (peer.clone(), node.clone(), settings.clone(), tls.clone(), hub.clone());

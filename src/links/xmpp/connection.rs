@@ -18,8 +18,7 @@ use crate::config::Sender;
 use crate::counters::Stanza;
 use crate::links::door::Stranger;
 use crate::links::if_any;
-use crate::links::store_client::Submitted;
-use crate::model::Clock;
+use crate::links::store_client::{StoreClient, Submitted};
 use crate::protocols::Site;
 use crate::protocols::gcm::xmpp::{Pending, Session, Step, write_message};
 use crate::queue::RETRY_AFTER;
@@ -45,7 +44,7 @@ const STOPPING: StreamError = StreamError::new("system-shutdown", "the server is
 
 struct Connection {
     shared: Arc<Shared>,
-    clock: Clock,
+    store: StoreClient,
     input: ReadHalf<TlsStream<TcpStream>>,
     output: WriteHalf<TlsStream<TcpStream>>,
     reader: Reader,
@@ -88,13 +87,13 @@ pub async fn run(socket: TcpStream, mut stranger: Stranger, shared: Arc<Shared>)
         return stranger.greet(LINGER, connection.close()).await.unwrap_or(Ok(()));
     }
     drop(stranger);
-    shared.counters.xmpp_connections.set(shared.connections());
+    shared.count_connections();
     let outcome = match connection.serve_until(|_| false).await {
         Ok(()) => timeout(LINGER, connection.close()).await.unwrap_or(Ok(())),
         failure => failure,
     };
     drop(connection);
-    shared.counters.xmpp_connections.set(shared.connections());
+    shared.count_connections();
     outcome
 }
 
@@ -106,7 +105,7 @@ impl Connection {
         let sites = shared.site.subscribe();
         let site = sites.borrow().clone();
         Self {
-            clock: shared.asker.clock.clone(),
+            store: shared.asker.spread(),
             input,
             output,
             reader: Reader::new(site.settings.limits.nesting),
@@ -152,7 +151,7 @@ impl Connection {
         if let Some((request, pending)) = self.held.take() {
             self.submit(request, pending);
         }
-        let now = self.clock.now().time;
+        let now = self.store.clock.now().time;
         while self.may_read() {
             let step = match self.reader.next(self.session.stanza_bytes_max()) {
                 Ok(Some(event)) => self.session.handle(event, now, &mut self.writer),
@@ -195,16 +194,14 @@ impl Connection {
     fn sign_in(&mut self, sender: usize) {
         let gcm = &self.session.site.settings.gcm;
         let outbox = self.shared.outbox(&gcm.senders[sender], gcm.window);
-        if outbox.connections() >= gcm.connections {
-            return self.end(Some(TOO_MANY));
-        }
-        (self.share, self.sender) = (Some(Share::new(outbox)), Some(gcm.senders[sender].clone()));
+        let Some(share) = Share::new(outbox, gcm.connections) else { return self.end(Some(TOO_MANY)) };
+        (self.share, self.sender) = (Some(share), Some(gcm.senders[sender].clone()));
         self.session.admit(sender, &mut self.writer);
     }
 
     fn submit(&mut self, request: Request, pending: Pending) {
         let (has_room, timer) = (self.pending.len() < PENDING_MAX, RequestTimer::begin(&request));
-        match if has_room { self.shared.asker.try_submit(request) } else { Err(request) } {
+        match if has_room { self.store.try_submit(request) } else { Err(request) } {
             Ok(reply) => self.pending.push_back((reply, (pending, timer))),
             Err(request) => self.held = Some((request, pending)),
         }

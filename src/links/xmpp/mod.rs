@@ -76,10 +76,16 @@ impl Shared {
         self.outboxes.lock().values().map(|outbox| outbox.connections()).sum()
     }
 
+    /// Under the lock, so that a count cannot replace a later one.
+    fn count_connections(&self) {
+        let outboxes = self.outboxes.lock();
+        self.counters.xmpp_connections.set(outboxes.values().map(|outbox| outbox.connections()).sum());
+    }
+
     /// It starts when its sender first signs in.
     fn outbox(&self, sender: &Sender, window: usize) -> Arc<Outbox> {
         let ttl = *self.site.borrow().settings.limits.ttl;
-        let start = || Outbox::start(&Handle::current(), stream_of(sender), window, ttl, self.asker.clone());
+        let start = || Outbox::start(&Handle::current(), stream_of(sender), window, ttl, self.asker.spread());
         self.outboxes.lock().entry(sender.id.clone()).or_insert_with(start).clone()
     }
 }

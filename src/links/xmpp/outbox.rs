@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use crate::links::store_client::StoreClient;
 use crate::model::Stream;
 use crate::protocols::gcm::receipt;
-use crate::protocols::gcm::upstream::{Dealer, RequestTimer, Seat};
+use crate::protocols::gcm::upstream::{Dealer, Seat, StoreWork};
 use crate::store::{Answer, Request};
 
 const READ_AGAIN_AFTER: Duration = Duration::from_secs(1);
@@ -48,7 +48,7 @@ impl Outbox {
     async fn run(self: Arc<Self>, stream: Stream, ttl: Duration, asker: StoreClient) {
         let appended = asker.bell(stream);
         loop {
-            let RequestTimer { remove, release, read } = self.table.lock().0.poll_errand();
+            let StoreWork { remove, release, read } = self.table.lock().0.poll_store_work();
             if !remove.is_empty() {
                 asker.tell(Request::Remove { stream, positions: remove }).await;
             }
@@ -87,9 +87,11 @@ pub struct Share {
 }
 
 impl Share {
-    pub fn new(outbox: Arc<Outbox>) -> Self {
-        outbox.connections.fetch_add(1, Ordering::Relaxed);
-        Self { outbox, seat: None, bell: Arc::default() }
+    /// Gives `None` if the sender has `most` connections already.
+    pub fn new(outbox: Arc<Outbox>, most: usize) -> Option<Self> {
+        let one_more = |count| (count < most).then_some(count + 1);
+        outbox.connections.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more).ok()?;
+        Some(Self { outbox, seat: None, bell: Arc::default() })
     }
 
     /// From here on it is dealt messages.
@@ -119,8 +121,10 @@ impl Share {
     }
 
     pub fn acknowledge(&self, to: &str, message_id: &str) -> bool {
+        let is_known =
+            self.seat.is_some_and(|seat| self.outbox.table.lock().0.acknowledge(seat, to, message_id));
         self.outbox.changed.notify_one();
-        self.seat.is_some_and(|seat| self.outbox.table.lock().0.acknowledge(seat, to, message_id))
+        is_known
     }
 }
 

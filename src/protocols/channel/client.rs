@@ -85,14 +85,14 @@ fn read_helo(site: &Site, text: &str) -> Result<Helo, CloseReason> {
 }
 
 fn auth(protocols: &Protocols, helo: &mut Helo, credentials: &str, out: &mut Frames) -> Step {
-    let Protocols { site, shard: (shard, shards), .. } = protocols;
+    let site = &protocols.site;
     // Before the key is checked: it may be the other cluster's, and INVALID would make the client drop it.
     if !site.settings.channel.redirect.is_empty() {
         out.parts(&["AUTH:REDIRECT:", &site.settings.channel.redirect]);
         return Step::Close(CloseReason::Redirected);
     }
     let (id, is_new) = match fields(credentials).map(|[id, key]| check(site, ChannelId::read(id)?, key)) {
-        None if credentials.is_empty() => (ChannelId::new_at(*shard, *shards), true),
+        None if credentials.is_empty() => (ChannelId::first_of(protocols.new_device()), true),
         None => return Step::Close(CloseReason::Malformed),
         Some(Some((id, Standing::Current))) => (id, false),
         Some(Some((old, Standing::Retired))) => (old.successor(), true),

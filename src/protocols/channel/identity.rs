@@ -16,8 +16,8 @@ pub struct ChannelId(pub [u8; 16]);
 
 impl ChannelId {
     /// The id of a new device, whose home is `shard`.
-    pub fn new_at(shard: usize, shards: usize) -> Self {
-        Self::of(DeviceId::random_at(shard, shards), 0)
+    pub fn first_of(device: DeviceId) -> Self {
+        Self::of(device, 0)
     }
 
     pub fn of(DeviceId(mut id): DeviceId, generation: u8) -> Self {
@@ -64,7 +64,7 @@ mod tests {
 
     #[test]
     fn every_successor_is_the_same_device_under_another_id() {
-        let first = ChannelId::new_at(2, 3);
+        let first = ChannelId::first_of(DeviceId::random());
         let mut id = first;
         for _ in 0..600 {
             let old = id;
@@ -72,6 +72,6 @@ mod tests {
             assert!(id.succeeds(old) && id.succeeds(first) && !first.succeeds(id) && !id.succeeds(id));
             assert_eq!(id.device(), first.device());
         }
-        assert!(!id.succeeds(ChannelId::new_at(2, 3)));
+        assert!(!id.succeeds(ChannelId::first_of(DeviceId::random())));
     }
 }

@@ -65,7 +65,7 @@ struct Sent {
 }
 
 /// What a dealer wants of the store. The read must reach it last.
-pub struct RequestTimer {
+pub struct StoreWork {
     pub remove: Vec<Position>,
     pub release: Vec<Position>,
     /// From where, and how many at most.
@@ -109,7 +109,7 @@ impl Dealer {
     }
 
     /// A read must be answered, by [`Self::deal`] or [`Self::read_again_from`], before this is called again.
-    pub fn poll_errand(&mut self) -> RequestTimer {
+    pub fn poll_store_work(&mut self) -> StoreWork {
         let remove = std::mem::take(&mut self.acknowledged);
         remove.iter().for_each(|position| _ = self.dealt.remove(position));
         let room: usize = self.turns.iter().map(|seat| self.window - self.hands[*seat].len()).sum();
@@ -117,7 +117,7 @@ impl Dealer {
         if read.is_some() {
             (self.next, self.may_have_more) = (Position::MAX, false);
         }
-        RequestTimer { remove, release: std::mem::take(&mut self.released), read }
+        StoreWork { remove, release: std::mem::take(&mut self.released), read }
     }
 
     fn release(&mut self, position: Position) {
@@ -228,7 +228,7 @@ mod tests {
 
         fn serve(&mut self) {
             let Some(run) = self.run.take() else {
-                let RequestTimer { remove, read, .. } = self.dealer.poll_errand();
+                let StoreWork { remove, read, .. } = self.dealer.poll_store_work();
                 self.stored.retain(|position| !remove.contains(position));
                 let item = |at: &Position| {
                     (

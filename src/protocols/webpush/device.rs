@@ -107,7 +107,7 @@ pub fn greet(protocols: &Protocols, frame: Value, out: &mut Frames) -> Step {
 }
 
 fn sign_in_anew(protocols: &Protocols, mut hello: Box<Hello>) -> Step {
-    let device = DeviceId::random_at(protocols.shard.0, protocols.shard.1);
+    let device = protocols.new_device();
     hello.uaid = protocols.site.secrets.uaid(device);
     sign_in(device, hello)
 }

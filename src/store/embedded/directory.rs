@@ -9,14 +9,15 @@ use std::time::Duration;
 use crate::config::SecretKey;
 use crate::model::random;
 
-/// Covers everything in the directory. Raise it with any change to `records`, and migrate.
-///
-/// Format 1 lacks the metadata and devices' check-ins. Its times are the calendar's, as a new timeline's are.
-const FORMAT: u32 = 2;
+/// Covers everything in the directory. Raise it with any change to a record or to the journal, and migrate.
+const FORMAT: u32 = 3;
 
 const FORMAT_FILE: &str = "format";
 const SECRET_FILE: &str = "secret";
 const STORE_FOLDER: &str = "store";
+/// The new store, from the start of a migration until it has taken the old one's place.
+const MIGRATED_FOLDER: &str = "store.migrated";
+const JOURNAL_FOLDER: &str = "journal";
 const WATERMARK_FILE: &str = "watermark";
 
 /// A killed server holds its lock until the kernel has torn it down.
@@ -27,6 +28,7 @@ const LOCK_RETRY_AFTER: Duration = Duration::from_millis(50);
 pub struct Directory {
     path: PathBuf,
     handle: File,
+    format: u32,
 }
 
 impl Directory {
@@ -39,7 +41,8 @@ impl Directory {
             )
         };
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
-        let directory = Self { path: path.to_owned(), handle: File::open(path).map_err(unusable)? };
+        let mut directory =
+            Self { path: path.to_owned(), handle: File::open(path).map_err(unusable)?, format: FORMAT };
         if !directory.lock().map_err(unusable)? {
             return Err(format!(
                 "the data directory {} is locked: it is in use by another server; stop that one, or choose \
@@ -49,16 +52,12 @@ impl Directory {
         }
         let file = path.join(FORMAT_FILE);
         match directory.read(FORMAT_FILE).map_err(unusable)?.map(|text| text.trim().parse::<u32>()) {
-            Some(Ok(FORMAT)) => {}
+            Some(Ok(format @ 1..=FORMAT)) => directory.format = format,
             Some(Ok(newer)) if newer > FORMAT => {
                 return Err(format!(
                     "{} is in format {newer}, newer than the {FORMAT} that this rouse reads; upgrade rouse",
                     path.display()
                 ));
-            }
-            Some(Ok(1)) => {
-                directory.write_format().map_err(unusable)?;
-                tracing::info!("migrated {} from format 1 to {FORMAT}", path.display());
             }
             None if !directory.store().exists() => directory.write_format().map_err(unusable)?,
             _ => return Err(format!("{} is missing or damaged; restore it from a backup", file.display())),
@@ -74,6 +73,19 @@ impl Directory {
         self.path.join(STORE_FOLDER)
     }
 
+    pub(super) fn migrated_store(&self) -> PathBuf {
+        self.path.join(MIGRATED_FOLDER)
+    }
+
+    pub(super) fn journals(&self) -> PathBuf {
+        self.path.join(JOURNAL_FOLDER)
+    }
+
+    /// Its format, if that is older than this version's.
+    pub(super) fn old_format(&self) -> Option<u32> {
+        Some(self.format).filter(|format| *format < FORMAT)
+    }
+
     pub(super) fn watermark(&self) -> PathBuf {
         self.path.join(WATERMARK_FILE)
     }
@@ -87,7 +99,7 @@ impl Directory {
                 .try_into()
                 .map_err(|_| format!("{} is damaged; restore it from a backup", file.display()));
         }
-        if self.store().exists() {
+        if Self::holds_store(&self.path) {
             // A new secret would silently lock out every device that the store knows.
             return Err(format!(
                 "{} is missing and the store is not new; restore the file, or set secrets",
@@ -100,7 +112,7 @@ impl Directory {
     }
 
     pub fn holds_store(path: &Path) -> bool {
-        path.join(STORE_FOLDER).exists()
+        path.join(STORE_FOLDER).exists() || path.join(MIGRATED_FOLDER).exists()
     }
 
     /// Where the directory at `path` has its generated secret, if it has one.
@@ -120,7 +132,8 @@ impl Directory {
         self.handle.sync_all()
     }
 
-    fn write_format(&self) -> io::Result<()> {
+    pub(super) fn write_format(&mut self) -> io::Result<()> {
+        self.format = FORMAT;
         self.write(FORMAT_FILE, &format!("{FORMAT}\n"))
     }
 

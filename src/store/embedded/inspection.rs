@@ -6,6 +6,7 @@
 //! keyspaces/<n>/current    the number of a manifest, and its checksum
 //! keyspaces/<n>/v<n>       a manifest: each table's number and checksum
 //! keyspaces/<n>/tables/<n>
+//! keyspaces/<n>/blobs/<n>  large values, which the manifest lists too
 //! ```
 
 use std::fs::{self, File};
@@ -14,7 +15,7 @@ use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::Xxh3Default;
 
-use super::Fault;
+use super::fault::Fault;
 
 /// A file, and what its checksum should be.
 type Listed = (PathBuf, u128);
@@ -67,7 +68,7 @@ fn tables(store: &Path, is_excused: fn(&[Listed]) -> bool) -> Result<Vec<Listed>
             let (manifest, sum) = read_current(&current).map_err(|_| Fault::File(current.clone()))?;
             let manifest = keyspace.join(format!("v{manifest}"));
             let is_intact = checksum(&manifest).is_ok_and(|found| found == sum);
-            let listed = read_manifest(&manifest, &keyspace.join("tables")).ok();
+            let listed = read_manifest(&manifest, &keyspace).ok();
             let listed = listed.filter(|listed| is_intact || is_excused(listed));
             tables.extend(listed.ok_or(Fault::Mismatch(manifest, current))?);
         }
@@ -81,19 +82,27 @@ fn read_current(path: &Path) -> io::Result<(u64, u128)> {
 }
 
 /// Its tables are in runs, and those in levels.
-fn read_manifest(path: &Path, folder: &Path) -> io::Result<Vec<Listed>> {
+fn read_manifest(path: &Path, keyspace: &Path) -> io::Result<Vec<Listed>> {
     let archive = sfa::Reader::new(path).map_err(io::Error::other)?;
-    let section =
-        &mut archive.toc().section(b"tables").ok_or(io::ErrorKind::InvalidData)?.buf_reader(path)?;
+    let open = |name: &[u8]| archive.toc().section(name).ok_or(io::ErrorKind::InvalidData)?.buf_reader(path);
+    let listed = |folder, number, sum| {
+        (keyspace.join(folder).join(u64::from_le_bytes(number).to_string()), u128::from_le_bytes(sum))
+    };
+    let section = &mut open(b"tables")?;
     let mut tables = Vec::new();
     for _level in 0..u8::from_le_bytes(take(section)?) {
         for _run in 0..u8::from_le_bytes(take(section)?) {
             for _table in 0..u32::from_le_bytes(take(section)?) {
                 let (number, _kind, sum, _sequence): (_, [_; 1], _, [_; 8]) =
                     (take(section)?, take(section)?, take(section)?, take(section)?);
-                tables.push((folder.join(u64::from_le_bytes(number).to_string()), u128::from_le_bytes(sum)));
+                tables.push(listed("tables", number, sum));
             }
         }
+    }
+    let blobs = &mut open(b"blob_files")?;
+    for _blob in 0..u32::from_le_bytes(take(blobs)?) {
+        let (number, _kind, sum): (_, [_; 1], _) = (take(blobs)?, take(blobs)?, take(blobs)?);
+        tables.push(listed("blobs", number, sum));
     }
     if section.fill_buf()?.is_empty() { Ok(tables) } else { Err(io::ErrorKind::InvalidData.into()) }
 }

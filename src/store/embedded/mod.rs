@@ -1,118 +1,115 @@
-//! The store in the data directory, on fjall. Four threads run it:
+//! The store in the data directory. Each thread that runs shards also runs a *partition* of it, and so applies the
+//! rules for its own devices.
 //!
-//! - the *planner* turns requests into writes, and gathers them in a batch;
-//! - the *committer* writes and syncs the batch before that one, then answers its senders;
-//! - the *janitor* watches the disk, and gives back space and memory when things are quiet;
-//! - the *shredder* frees deleted files slowly enough that nobody waits for it.
+//! ```text
+//!                 ┌─ journal ───── its thread writes and syncs a frame, and then senders are answered
+//! jobs ─ partition ─ cache ─────── a checkpoint's thread puts the changes that last in the tables
+//!                 └─ blocked work ─ readers fetch its records from the tables
+//! ```
 //!
-//! A batch is handed over the moment the committer is free, so its size follows the load and nothing waits
-//! on a timer. The planner reads through both batches, and goes on serving devices during a sync.
+//! The tables are fjall's, and all partitions share them. Most mail is acknowledged before a checkpoint takes it,
+//! and never gets there. Recovery replays the journals into the tables, so the number of threads can change.
 
-mod apps;
-mod broadcast;
-mod collapse;
-mod committer;
-mod devices;
-mod directory;
+mod fault;
+mod keys;
+
 mod disk;
+
+mod cache;
+mod database;
+mod directory;
 mod inspection;
-mod ledger;
-mod mailbox;
+mod journal;
+mod slow_unlink;
+
+mod space;
+
+mod checkpoint;
+
+mod recovery;
+
+mod partition;
+
+mod disk_threads;
+mod watermark;
+mod worker;
+
 mod maintenance;
-mod metadata;
-mod pass;
-mod planner;
-mod recent;
-mod records;
-mod rounds;
-mod shelves;
+mod migration;
+
+mod supervisor;
+
 #[cfg(test)]
 pub mod simulated;
-mod slow_unlink;
-mod streams;
-mod subscriptions;
-mod sweep;
-mod tables;
 #[cfg(test)]
 mod tests;
-mod transfer;
-mod versions;
-mod watches;
-mod watermark;
 
-use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 
-use crossbeam::sync::{Parker, Unparker};
+use crossbeam::sync::Parker;
+use parking_lot::Mutex;
 
-pub use directory::Directory;
-
-use super::metadata::UnknownSecret;
-use super::{Job, StoreContext};
-use crate::model::Clock;
+pub use self::directory::Directory;
+use self::fault::Fault;
+use self::supervisor::Supervisor;
+use self::worker::Control;
+pub use self::worker::Worker;
+use super::{Job, NoticeSink, StoreContext};
+use crate::counters::Counters;
+use crate::model::{Clock, Layout};
 use crate::queue::Queue;
 
-const JOBS_MAX: usize = 4096;
+const JOBS_MAX: usize = 1024;
 
-#[derive(Debug, thiserror::Error)]
-enum Fault {
-    #[error("{0}")]
-    Disk(#[from] std::io::Error),
-    #[error("{0}")]
-    Engine(fjall::Error),
-    #[error("a record is damaged")]
-    Damaged,
-    #[error("{} is missing or damaged", .0.display())]
-    File(PathBuf),
-    #[error("{} or {} is missing or damaged", .0.display(), .1.display())]
-    Mismatch(PathBuf, PathBuf),
-    #[error(
-        "it has lost synced writes, so store/*.jnl or a folder in store/keyspaces is missing or damaged (to go on \
-         with what is left, delete {})", watermark.display()
-    )]
-    Shortened { watermark: PathBuf },
-    #[error("{0}")]
-    Secret(#[from] UnknownSecret),
-}
-
-impl From<fjall::Error> for Fault {
-    fn from(error: fjall::Error) -> Self {
-        match error {
-            fjall::Error::Io(error) => Self::Disk(error),
-            other => Self::Engine(other),
-        }
-    }
-}
-
-/// What the planner shares with the rest of the process.
-struct Shared {
-    jobs: Arc<Queue<Job>>,
-    planner: Unparker,
-    available: AtomicBool,
-    stopping: AtomicBool,
+/// A thread that is to run a [`Worker`].
+pub struct Host {
+    pub wake: Box<dyn Fn() + Send + Sync>,
+    pub counters: Arc<Counters>,
+    /// It must not wait, if the thread also reads what is sent to it.
+    pub sink: Box<dyn NoticeSink>,
 }
 
 pub struct Store {
-    shared: Arc<Shared>,
+    control: Arc<Control>,
     clock: Clock,
-    planner: parking_lot::Mutex<Option<JoinHandle<()>>>,
+    is_available: Arc<AtomicBool>,
+    supervisor: Mutex<Option<JoinHandle<()>>>,
 }
 
 impl Store {
-    /// Recovers the store, and returns once it can serve. The error is one line.
-    pub fn open(directory: Directory, context: StoreContext) -> Result<Self, String> {
-        let parker = Parker::new();
-        let unparker = parker.unparker().clone();
-        let shared = Arc::new(Shared {
-            jobs: Arc::new(Queue::new(JOBS_MAX, move || unparker.unpark())),
-            planner: parker.unparker().clone(),
-            available: AtomicBool::new(true),
-            stopping: AtomicBool::new(false),
-        });
+    /// Recovers the store, with a host for each thread of the layout. It serves, and can be closed, only while all
+    /// its workers are run. The error is one line.
+    pub fn open_on(
+        directory: Directory,
+        context: StoreContext,
+        layout: Layout,
+        hosts: Vec<Host>,
+    ) -> Result<(Self, Vec<Worker>), String> {
+        let parts = hosts
+            .into_iter()
+            .map(|host| (Arc::new(Queue::new(JOBS_MAX, host.wake)), host.counters, host.sink));
+        let (jobs, counters, sinks): (Vec<_>, Vec<_>, Vec<_>) = parts.collect();
+        let (end, ends) = crossbeam::channel::unbounded();
+        let (control, is_available) = (Arc::new(Control::new(jobs, end)), Arc::<AtomicBool>::default());
+        let workers = sinks
+            .into_iter()
+            .enumerate()
+            .map(|(thread, sink)| Worker::new(thread, control.clone(), sink))
+            .collect();
+
         let (path, clock) = (directory.path().to_owned(), context.clock.clone());
-        let planner = planner::start(directory, context, shared.clone(), parker).map_err(|fault| {
+        let supervisor = Supervisor {
+            directory,
+            context,
+            layout,
+            counters,
+            control: control.clone(),
+            ends,
+            is_available: is_available.clone(),
+        };
+        let supervisor = supervisor.start().map_err(|fault| {
             let cure = match (&fault, Directory::secret_file(&path)) {
                 (Fault::Secret(_), Some(file)) => {
                     format!("; the one that rouse generated is in {}", file.display())
@@ -122,13 +119,48 @@ impl Store {
             };
             format!("cannot open the store in {}: {fault}{cure}", path.display())
         })?;
-        Ok(Self { shared, clock, planner: Some(planner).into() })
+        Ok((Self { control, clock, is_available, supervisor: Some(supervisor).into() }, workers))
+    }
+
+    /// The same where there are no shards, on so many threads of its own.
+    pub fn open(directory: Directory, context: StoreContext, threads: usize) -> Result<Self, String> {
+        let parkers = Vec::from_iter(std::iter::repeat_with(Parker::new).take(threads));
+        let host = |parker: &Parker| {
+            let unparker = parker.unparker().clone();
+            Host {
+                wake: Box::new(move || unparker.unpark()),
+                counters: context.counters.clone(),
+                sink: (context.sink)(),
+            }
+        };
+        let hosts = parkers.iter().map(host).collect();
+        let (store, workers) = Self::open_on(directory, context, Layout::new(threads, threads), hosts)?;
+        for (mut worker, parker) in workers.into_iter().zip(parkers) {
+            let clock = store.clock.clone();
+            let run = move || {
+                worker.run();
+                while !worker.is_closed() {
+                    worker.awake();
+                    worker.pass(clock.now());
+                    match worker.rest(|due| clock.until(due)) {
+                        Some(rest) => parker.park_timeout(rest),
+                        None if worker.is_closed() => break,
+                        None => parker.park(),
+                    }
+                }
+            };
+            std::thread::Builder::new()
+                .name("store-worker".into())
+                .spawn(run)
+                .map_err(|error| format!("cannot start a thread: {error}"))?;
+        }
+        Ok(store)
     }
 }
 
 impl super::Store for Store {
-    fn jobs(&self) -> &Arc<Queue<Job>> {
-        &self.shared.jobs
+    fn jobs(&self) -> &[Arc<Queue<Job>>] {
+        &self.control.jobs
     }
 
     fn clock(&self) -> &Clock {
@@ -137,14 +169,14 @@ impl super::Store for Store {
 
     /// There is some from a disk error until the store has been reopened.
     fn trouble(&self) -> Option<String> {
-        (!self.shared.available.load(Ordering::Relaxed)).then(|| "the store is unavailable".into())
+        (!self.is_available.load(Ordering::Relaxed)).then(|| "the store is unavailable".into())
     }
 
     fn close(&self) {
-        self.shared.stopping.store(true, Ordering::SeqCst);
-        self.shared.planner.unpark();
-        if let Some(planner) = self.planner.lock().take() {
-            _ = planner.join();
+        self.control.stop();
+        if let Some(supervisor) = self.supervisor.lock().take() {
+            _ = supervisor.join();
         }
+        self.control.note_closed();
     }
 }

@@ -1,5 +1,6 @@
-//! The ledger on real files, with the test as its clock and its committer.
+//! The store on the simulation's disk, with the test as its clock and as all of its threads.
 
+mod journal;
 mod watches;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -8,18 +9,18 @@ use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use proptest::prelude::*;
-use tempfile::TempDir;
 
-use super::disk::Disk;
-use super::ledger::Ledger;
-use super::maintenance::Space;
-use super::records::{Device, Key};
-use super::tables::{Medium, Tables};
-use super::*;
-use crate::model::Services;
-use crate::model::{Address, DeviceId, Mail, Message, MessageId, Now, Service, Timestamp};
-use crate::store::Selection;
-use crate::store::{Answer, Notice, NoticeSink, Refusal, Reply, Request, Ticket, WakeChange};
+use super::simulated::{Disk, DiskThread, Store};
+use crate::config::Settings;
+use crate::mailbox::Key;
+use crate::mailbox::records::Device;
+use crate::model::{
+    Address, DeviceId, Layout, Mail, Message, MessageId, Now, Service, Services, Tick, Timestamp,
+};
+use crate::queue::Queue;
+use crate::store::{
+    Answer, Job, Notice, NoticeSink, Refusal, Reply, Request, Selection, StoreContext, Ticket, WakeChange,
+};
 
 const ALL: Selection = Selection {
     services: Services(u8::MAX),
@@ -38,70 +39,94 @@ impl NoticeSink for Sender<Notice> {
 }
 
 struct Bench {
-    ledger: Ledger,
+    store: Store,
+    jobs: Arc<Queue<Job>>,
     notices: Receiver<Notice>,
-    context: StoreContext,
+    settings: Arc<Settings>,
     disk: Disk,
-    _folder: TempDir,
+    now: Now,
+    /// The kinds of disk thread that take no steps.
+    stalled: Vec<DiskThread>,
 }
 
-const START: Now = Now::at(crate::model::Tick(0), Timestamp(1_800_000_000_000));
+const START: Now = Now::at(Tick(0), Timestamp(1_800_000_000_000));
 
 impl Bench {
     fn new(settings: &str) -> Self {
-        let (folder, (sink, notices)) = (TempDir::new().unwrap(), unbounded());
-        let settings = Arc::new(toml::from_str(settings).unwrap());
-        let context = StoreContext::bare(settings, Box::new(move || Box::new(sink.clone())));
-        let disk = Disk::open(folder.path(), 1 << 20).unwrap();
-        let mut bench =
-            Self { ledger: Self::open(&disk, &context, START), notices, context, disk, _folder: folder };
-        bench.commit();
-        bench
+        Self::on_threads(3, settings)
     }
 
-    fn open(disk: &Disk, context: &StoreContext, now: Now) -> Ledger {
-        let mut tables = Tables::new(disk.clone());
-        metadata::begin_run(&mut tables, context, now, None).unwrap();
-        Ledger::open(
-            tables,
-            Space::with_quota(context.settings.limits.store_size.bytes()).into(),
-            context,
-            now,
-        )
-        .unwrap()
+    fn on_threads(threads: usize, settings: &str) -> Self {
+        Self::start(threads, Arc::new(toml::from_str(settings).unwrap()), Disk::default(), START)
     }
 
-    fn commit(&mut self) {
-        self.disk.commit(&self.ledger.tables.seal(), false).unwrap();
+    fn start(threads: usize, settings: Arc<Settings>, disk: Disk, now: Now) -> Self {
+        let (sink, notices) = unbounded();
+        let context = StoreContext::bare(settings.clone(), Box::new(move || Box::new(sink.clone())));
+        let queues = Vec::from_iter((0..threads).map(|_| Arc::new(Queue::new(16, || {}))));
+        let jobs = queues[0].clone();
+        let store = Store::start(disk.clone(), context, Layout::new(threads, threads), queues, &|| now, None);
+        Self { store, jobs, notices, settings, disk, now, stalled: Vec::new() }
     }
 
-    /// Loses every write that was not committed.
+    /// Cuts the power, and starts again on any number of threads.
     fn crash(&mut self) {
-        self.ledger = Self::open(&self.disk, &self.context, self.ledger.now);
-        self.commit();
+        self.disk.lose_power();
+        *self = Self::start(fastrand::usize(1..=4), self.settings.clone(), self.disk.clone(), self.now);
     }
 
-    /// Moves the clock on, and does all the work that is due.
-    fn wait(&mut self, span: Duration) {
-        self.ledger.now = Now::at(self.ledger.now.tick + span, self.ledger.now.time + span);
-        // With a heartbeat this long, the server has run throughout.
-        self.ledger.metadata.timeline.advance(self.ledger.now.time, span, Duration::MAX);
-        self.ledger.keep_time().unwrap();
-        while !self.ledger.fan_outs.is_empty() {
-            self.ledger.fan_out_step().unwrap();
+    /// Has each thread take a step, and says whether any has more to do.
+    fn step(&mut self) -> bool {
+        self.store.workers.iter_mut().for_each(|worker| _ = worker.pass(self.now));
+        let mut has_worked = false;
+        for thread in 0..self.store.workers.len() {
+            for kind in DiskThread::ALL.into_iter().filter(|kind| !self.stalled.contains(kind)) {
+                has_worked |= self.store.work(thread, kind);
+            }
         }
-        while self.ledger.sweeper.next_due().is_some_and(|due| due <= self.ledger.now.tick) {
-            self.ledger.sweep_step().unwrap();
+        self.store.supervise(self.now, true);
+        has_worked
+            || self.store.workers.iter().any(|worker| worker.rest(|_| Duration::MAX) == Some(Duration::ZERO))
+    }
+
+    fn settle(&mut self) {
+        while self.step() {}
+    }
+
+    /// Moves the clock on, in steps that are too short to pass for an outage, and does all the work that is due.
+    fn wait(&mut self, seconds: u64) {
+        for _ in 0..seconds {
+            self.now = Now::at(Tick(self.now.tick.0 + 10), self.now.time + Duration::from_secs(1));
+            self.settle();
+        }
+    }
+
+    fn submit(&mut self, request: Request, ticket: Option<Ticket>) {
+        assert!(self.jobs.push(Job { request, ticket }).is_ok());
+    }
+
+    fn reply(&mut self) -> Option<Reply> {
+        self.notices
+            .try_iter()
+            .find_map(|notice| if let Notice::Reply(_, reply) = notice { Some(reply) } else { None })
+    }
+
+    /// Goes no further than it must for the reply.
+    fn ask(&mut self, request: Request) -> Reply {
+        self.submit(request, Some(Ticket::Link(0)));
+        loop {
+            let has_more = self.step();
+            match self.reply() {
+                Some(reply) => return reply,
+                None => assert!(has_more, "there is no reply"),
+            }
         }
     }
 
     fn call(&mut self, request: Request) -> Reply {
-        self.ledger.serve(request, Some(Ticket::Link(0))).unwrap();
-        let reply = self.notices.try_iter().find_map(|notice| match notice {
-            Notice::Reply(_, reply) => Some(reply),
-            _ => None,
-        });
-        reply.or_else(|| self.ledger.awaiting_sync.pop().map(|(_, answer)| Ok(answer))).unwrap()
+        let reply = self.ask(request);
+        self.settle();
+        reply
     }
 
     fn subscribe(&mut self, device: DeviceId, address: Address) {
@@ -109,9 +134,9 @@ impl Bench {
     }
 
     fn publish(&mut self, address: Address, text: &str, ttl_seconds: u64) -> Result<(), Refusal> {
-        let expires_at = self.ledger.now.time + Duration::from_secs(ttl_seconds);
+        let expires_at = self.now.time + Duration::from_secs(ttl_seconds);
         let message = Message::new(address, expires_at, text.to_owned());
-        self.call(Request::Publish { message: message.into() }).map(drop)
+        self.ask(Request::Publish { message: message.into() }).map(drop)
     }
 
     /// The whole mailbox, read in small pages.
@@ -137,51 +162,76 @@ impl Bench {
             .collect()
     }
 
-    /// Every record on disk, in hex.
-    fn records(&mut self) -> Vec<(String, String)> {
-        self.commit();
-        let records = self.disk.keyspaces.iter().flat_map(|keyspace| keyspace.iter());
-        records
-            .map(|record| record.into_inner().unwrap())
-            .map(|(key, value)| (hex::encode(key), hex::encode(value)))
-            .collect()
+    /// The first byte of each key, once recovery has put every record in the tables.
+    fn kinds_after_a_restart(&mut self) -> String {
+        self.wait(2);
+        self.crash();
+        self.disk.kinds()
     }
 }
+
+/// The ceiling on ids, the metadata and the run.
+const EMPTY: &str = "itu";
 
 fn address(name: u8) -> Address {
     Address { service: Service::Notify, digest: [name; 32] }
 }
 
 #[test]
-fn a_broadcast_is_three_records_and_its_fan_out_resumes_after_a_crash() {
+fn a_broadcast_is_stored_once_a_thread_and_its_fan_out_resumes_on_any_number_of_them() {
     let mut bench = Bench::new("");
     let members: Vec<_> = (0..2000).map(|_| DeviceId::random()).collect();
     members.iter().for_each(|device| bench.subscribe(*device, address(1)));
-    let before = bench.records().len();
     bench.publish(address(1), "first", 60).unwrap();
-    assert_eq!(bench.records().len(), before + 3);
     bench.publish(address(1), "second", 60).unwrap();
+    bench.crash();
     let latecomer = DeviceId([0xff; 16]);
-    bench.subscribe(latecomer, address(1));
+    bench
+        .ask(Request::Subscribe { device: latecomer, address: address(1), sender_key: Some("key".into()) })
+        .unwrap();
 
-    while !bench.ledger.fan_outs.is_empty() {
-        bench.ledger.fan_out_step().unwrap();
-        assert!(bench.notices.try_iter().count() <= 512, "a step is bounded");
-        bench.commit();
-        bench.ledger.fan_out_step().unwrap();
+    let mut crashes = 0;
+    while bench.disk.kinds().contains('f') {
+        assert!(bench.disk.kinds().matches('b').count() <= 2 * bench.store.workers.len());
+        for _ in 0..fastrand::u32(..60) {
+            bench.step();
+            assert!(
+                bench.notices.try_iter().count() <= 2 * 256 * bench.store.workers.len(),
+                "a step is bounded"
+            );
+            bench.now.tick = bench.now.tick.next();
+        }
         bench.crash();
-        bench.notices.try_iter().count();
+        crashes += 1;
     }
-    members.iter().for_each(|device| assert_eq!(bench.texts(*device), ["first", "second"]));
-    assert!(bench.texts(latecomer).is_empty());
+    assert!(crashes > 0 && bench.texts(latecomer).is_empty());
+    for device in members {
+        assert_eq!(bench.texts(device), ["first", "second"]);
+        bench.call(Request::Forget { device }).unwrap();
+    }
+    bench.call(Request::Forget { device: latecomer }).unwrap();
+    assert_eq!(bench.kinds_after_a_restart(), EMPTY);
 }
 
 #[test]
 fn a_broadcast_counts_against_the_quota_before_it_has_fanned_out() {
-    let mut bench = Bench::new("limits.store_size = '100KiB'");
+    let mut bench = Bench::on_threads(1, "");
     (0..500).for_each(|_| bench.subscribe(DeviceId::random(), address(1)));
-    let outcomes: Vec<_> = (0..4).map(|_| bench.publish(address(1), "hi", 60)).collect();
-    assert_eq!(outcomes, [Ok(()), Ok(()), Ok(()), Err(Refusal::OverQuota)]);
+    bench.wait(2);
+    let mut bench = Bench::start(
+        1,
+        Arc::new(toml::from_str("limits.store_size = '100KiB'").unwrap()),
+        bench.disk,
+        bench.now,
+    );
+    bench.call(Request::SenderKey { address: address(1) }).unwrap();
+    for _ in 0..4 {
+        let message = Message::new(address(1), Timestamp::NEVER, "hi").into();
+        bench.submit(Request::Publish { message }, Some(Ticket::Link(0)));
+    }
+    bench.settle();
+    let refusals = Vec::from_iter(std::iter::from_fn(|| bench.reply()).filter_map(Result::err));
+    assert_eq!(refusals, [Refusal::OverQuota]);
 }
 
 #[test]
@@ -196,22 +246,25 @@ fn a_full_mailbox_is_searched_for_expired_mail_once_a_second() {
 #[test]
 fn ids_that_were_never_stored_are_not_given_out_again() {
     let (mut bench, mut ids) = (Bench::new(""), BTreeSet::new());
-    for _ in 0..3 {
-        assert!(ids.insert(bench.ledger.next_id().unwrap()));
-        bench.crash();
+    for name in (0..=u8::MAX).step_by(5) {
+        let message = Message::new(address(name), Timestamp::NEVER, "").into();
+        let Ok(Answer::Added(id)) = bench.call(Request::Announce { message, only: None }) else { panic!() };
+        assert!(ids.insert(id));
+        if name % 4 == 0 {
+            bench.crash();
+        }
     }
 }
 
 #[test]
 fn a_new_device_costs_no_write() {
-    let mut bench = Bench::new("");
-    let device = DeviceId::random();
+    let (mut bench, device) = (Bench::new(""), DeviceId::random());
     bench
         .call(Request::SignIn { device, wake: WakeChange::Set(None), selection: ALL, is_new_channel: false })
         .unwrap();
     bench.call(Request::Touch { device }).unwrap();
     bench.call(Request::Ack { device, ids: vec![MessageId(1)] }).unwrap();
-    assert_eq!(bench.ledger.tables.pending_bytes(), 0);
+    assert_eq!(bench.kinds_after_a_restart(), EMPTY);
 }
 
 #[test]
@@ -222,8 +275,32 @@ fn a_drained_mailbox_is_not_scanned() {
     let mail = bench.mail(device);
     bench.call(Request::Ack { device, ids: mail[..7].iter().map(|mail| mail.id).collect() }).unwrap();
     assert_eq!(bench.mail(device).len(), 3);
-    let record: Device = bench.ledger.tables.get(Key::DEVICES.device(device)).unwrap().unwrap();
+    bench.wait(2);
+    let record: Device = postcard::from_bytes(&bench.disk.records(Key::DEVICES)[0].1).unwrap();
     assert!(record.mailbox.after >= mail[6].id);
+}
+
+#[test]
+fn a_push_that_crosses_a_change_of_members_is_not_told_that_they_are_gone() {
+    let (mut bench, [leaver, joiner]) = (Bench::new(""), [0xf0, 0x80].map(|byte| DeviceId([byte; 16])));
+    bench.subscribe(leaver, address(1));
+    bench.mail(joiner);
+    let message = Message::new(address(1), Timestamp::NEVER, "hi").into();
+    bench.submit(
+        Request::Subscribe { device: joiner, address: address(1), sender_key: Some("key".into()) },
+        None,
+    );
+    bench.submit(Request::Unsubscribe { device: leaver, address: address(1) }, None);
+    bench.submit(Request::Publish { message }, Some(Ticket::Link(0)));
+    // The address's owner takes the push at once, and then hears of the joiner before the push comes back.
+    bench.store.workers[0].pass(bench.now);
+    for _ in 0..4 {
+        bench.store.workers[1].pass(bench.now);
+        bench.store.work(1, DiskThread::Journal);
+    }
+    bench.settle();
+    assert!(bench.reply().unwrap().is_ok());
+    assert_eq!(bench.texts(joiner), ["hi"]);
 }
 
 #[derive(Clone, Debug)]
@@ -234,7 +311,6 @@ enum Action {
     Ack(u8, usize),
     Forget(u8),
     Wait(u64),
-    Commit,
     Restart,
 }
 
@@ -246,7 +322,6 @@ fn action() -> impl Strategy<Value = Action> {
         4 => (0..3u8, 0..6usize).prop_map(|(device, index)| Action::Ack(device, index)),
         1 => prop_oneof![(0..3u8).prop_map(Action::Forget), Just(Action::Restart)],
         2 => (1..4u64).prop_map(Action::Wait),
-        2 => Just(Action::Commit),
     ]
 }
 
@@ -255,7 +330,7 @@ proptest! {
 
     #[test]
     fn mailboxes_match_a_plain_model_and_leave_nothing_behind(actions in prop::collection::vec(action(), 1..250)) {
-        let mut bench = Bench::new("[limits]\nsubscription_messages = 4\ndevice_messages = 6");
+        let mut bench = Bench::new("embedded.memory = '24KiB'\n[limits]\nsubscription_messages = 4\ndevice_messages = 6\nabsence = '20m'");
         let id = |device: u8| DeviceId([device * 100; 16]);
         let mut subscriptions = BTreeSet::new();
         let mut mailboxes = BTreeMap::<u8, Vec<(u8, String, Timestamp)>>::new();
@@ -276,13 +351,13 @@ proptest! {
                         let mailbox = mailboxes.entry(*device).or_default();
                         members += 1;
                         if mailbox.len() < 6 && mailbox.iter().filter(|mail| mail.0 == name).count() < 4 {
-                            mailbox.push((name, number.to_string(), bench.ledger.now.time + Duration::from_secs(ttl)));
+                            mailbox.push((name, number.to_string(), bench.now.time + Duration::from_secs(ttl)));
                             reached += 1;
                         }
                     }
                     let accepted = bench.publish(address(name), &number.to_string(), ttl).is_ok();
                     prop_assert_eq!(accepted, members > 1 || reached == 1);
-                    bench.wait(Duration::ZERO);
+                    bench.settle();
                 }
                 Action::Ack(device, index) => {
                     if let Some(mail) = bench.mail(id(device)).get(index) {
@@ -295,19 +370,16 @@ proptest! {
                     subscriptions.retain(|(of, _)| *of != device);
                     mailboxes.remove(&device);
                 }
-                Action::Wait(seconds) => bench.wait(Duration::from_secs(seconds)),
-                Action::Commit => bench.commit(),
-                Action::Restart => {
-                    bench.commit();
-                    bench.crash();
-                }
+                Action::Wait(seconds) => bench.wait(seconds),
+                Action::Restart => _ = bench.kinds_after_a_restart(),
             }
             for (device, mailbox) in &mut mailboxes {
-                mailbox.retain(|mail| mail.2 > bench.ledger.now.time);
+                mailbox.retain(|mail| mail.2 > bench.now.time);
                 prop_assert_eq!(bench.texts(id(*device)), mailbox.iter().map(|mail| mail.1.clone()).collect::<Vec<_>>());
             }
         }
-        bench.wait(Duration::from_secs(62 * 86_400));
-        prop_assert_eq!(bench.records().len(), 2, "only the metadata and the ceiling on ids are left");
+        bench.disk.check_index();
+        bench.wait(1300);
+        prop_assert_eq!(bench.kinds_after_a_restart(), EMPTY);
     }
 }

@@ -1,75 +1,134 @@
 //! Notices a store that has lost synced writes.
 //!
-//! fjall cannot tell a journal that has been cut short from one that a crash left unfinished, and opens with
-//! what is left. So a rising number is synced into every keyspace, and only then noted in a file outside the
-//! store. A keyspace whose number is below that file's has lost something.
+//! A journal that has been cut short looks like one that a crash left unfinished, to fjall and to recovery alike. So
+//! a file outside them notes how far each was synced. For fjall's that is a rising number, which is first synced
+//! into every keyspace.
+//!
+//! The file's first line is that number. Its second is the run, each thread's last synced frame, and a checksum.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
+use std::sync::atomic::Ordering;
 
 use fjall::PersistMode;
 use parking_lot::Mutex;
+use xxhash_rust::xxh3::xxh3_64;
 
-use super::Fault;
-use super::disk::Disk;
-use super::records::Key;
+use super::database::Database;
+use super::fault::Fault;
+use super::keys;
+use super::partition::Shared;
+use super::recovery::Expected;
 use crate::log::Complaint;
 
 pub struct Watermark {
     path: PathBuf,
-    level: Mutex<u64>,
+    /// The number, and the file's text.
+    noted: Mutex<(u64, String)>,
     failure: Complaint,
 }
 
 impl Watermark {
     /// Before a store is made: there must not have been one.
     pub fn expect_none(path: &Path) -> Result<(), Fault> {
-        expect(path, 0)
+        expect(path, read(path)?.as_deref(), 0)
     }
 
-    pub fn open(path: &Path, disk: &Disk) -> Result<Self, Fault> {
-        let mut level = 0;
-        for keyspace in &disk.keyspaces {
+    /// Checks the keyspaces, and says what the journals must hold.
+    pub fn open(path: &Path, database: &Database) -> Result<(Self, Expected), Fault> {
+        let (text, mut level) = (read(path)?, 0);
+        for keyspace in &database.keyspaces {
             let found =
-                keyspace.get(Key::WATERMARK.bytes())?.and_then(|bytes| postcard::from_bytes(&bytes).ok());
-            expect(path, found.unwrap_or(0))?;
+                keyspace.get(keys::WATERMARK.bytes())?.and_then(|bytes| postcard::from_bytes(&bytes).ok());
+            expect(path, text.as_deref(), found.unwrap_or(0))?;
             level = found.unwrap_or(0).max(level);
         }
-        let watermark = Self { path: path.to_owned(), level: level.into(), failure: Complaint::default() };
-        watermark.raise(disk).map(|()| watermark)
+        let expected = text.map_or(Expected::Anything, |text| {
+            text.lines().nth(1).and_then(parse_journals).unwrap_or(Expected::Nothing)
+        });
+        Ok((
+            Self {
+                path: path.to_owned(),
+                noted: (level, String::new()).into(),
+                failure: Complaint::default(),
+            },
+            expected,
+        ))
     }
 
-    /// Syncs all that has been written.
-    pub fn raise(&self, disk: &Disk) -> Result<(), Fault> {
-        let mut level = self.level.lock();
-        *level += 1;
-        let value = postcard::to_allocvec(&*level).map_err(|_| Fault::Damaged)?;
-        let mut batch = disk.database.batch().durability(Some(PersistMode::SyncData));
-        disk.keyspaces.iter().for_each(|keyspace| batch.insert(keyspace, Key::WATERMARK.bytes(), &value[..]));
-        batch.commit()?;
-        // A file that lags only notices less.
-        if let Err(error) = self.note(*level)
-            && self.failure.is_due()
+    /// Gives a database the number that this one has reached.
+    pub fn copy_to(&self, database: &Database) -> Result<(), Fault> {
+        store(database, self.noted.lock().0)
+    }
+
+    /// Covers all that fjall has been given, and the journals.
+    pub fn raise(&self, database: &Database, shared: &Shared) -> Result<(), Fault> {
         {
-            tracing::warn!("cannot write {}: {error}; check the disk", self.path.display());
+            let (level, _) = &mut *self.noted.lock();
+            store(database, *level + 1)?;
+            *level += 1;
         }
+        self.note_journals(shared);
         Ok(())
     }
 
+    /// It syncs nothing.
+    pub fn note_journals(&self, shared: &Shared) {
+        let (level, noted) = &mut *self.noted.lock();
+        let frames = shared.inboxes.iter().map(|inbox| inbox.synced.load(Ordering::Relaxed));
+        let journals = String::from_iter(
+            [shared.run.id].into_iter().chain(frames).map(|number| format!("{number:016x} ")),
+        );
+        let text = format!("{level:020}\n{journals}{:016x}\n", xxh3_64(journals.as_bytes()));
+        if text == *noted {
+            return;
+        }
+        // A file that lags only notices less.
+        match self.write(&text) {
+            Ok(()) => *noted = text,
+            Err(error) if self.failure.is_due() => {
+                tracing::warn!("cannot write {}: {error}; check the disk", self.path.display())
+            }
+            Err(_) => {}
+        }
+    }
+
     /// In place and at one length, so that most file systems need no room for it.
-    fn note(&self, level: u64) -> io::Result<()> {
+    fn write(&self, text: &str) -> io::Result<()> {
         let file = File::options().write(true).create(true).truncate(false).mode(0o600).open(&self.path)?;
-        file.write_all_at(format!("{level:020}\n").as_bytes(), 0)
+        file.write_all_at(text.as_bytes(), 0)
+    }
+}
+
+fn store(database: &Database, level: u64) -> Result<(), Fault> {
+    let value = postcard::to_allocvec(&level)?;
+    let mut batch = database.fjall.batch().durability(Some(PersistMode::SyncData));
+    database
+        .keyspaces
+        .iter()
+        .for_each(|keyspace| batch.insert(keyspace, keys::WATERMARK.bytes(), &value[..]));
+    Ok(batch.commit()?)
+}
+
+fn read(path: &Path) -> io::Result<Option<String>> {
+    match fs::read(path) {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        bytes => Ok(Some(String::from_utf8_lossy(&bytes?).into_owned())),
     }
 }
 
 /// The file is never synced. Whatever a crash leaves of it reads as a lower number, or as none.
-fn expect(path: &Path, found: u64) -> Result<(), Fault> {
-    let noted = match fs::read(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => 0,
-        bytes => String::from_utf8_lossy(&bytes?).trim().parse().unwrap_or(0),
-    };
+fn expect(path: &Path, text: Option<&str>, found: u64) -> Result<(), Fault> {
+    let noted = text.and_then(|text| text.lines().next()?.parse().ok()).unwrap_or(0);
     if found < noted { Err(Fault::Shortened { watermark: path.to_owned() }) } else { Ok(()) }
+}
+
+fn parse_journals(line: &str) -> Option<Expected> {
+    let numbers =
+        line.split(' ').map(|number| u64::from_str_radix(number, 16).ok()).collect::<Option<Vec<_>>>()?;
+    let [run, frames @ .., checksum] = &numbers[..] else { return None };
+    let checked = &line[..=line.rfind(' ')?];
+    (xxh3_64(checked.as_bytes()) == *checksum).then(|| Expected::Synced(*run, frames.into()))
 }

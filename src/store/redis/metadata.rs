@@ -13,9 +13,9 @@ use super::lanes::Op;
 use super::lease::RENEWALS_A_LEASE;
 use super::registry::FIRST;
 use super::requests::GARBLED;
+use crate::mailbox::absence::Absence;
+use crate::mailbox::timeline::{MISSED_HEARTBEATS, STEP_MS_MIN, Timeline, describe, report_step};
 use crate::model::{Now, Timestamp};
-use crate::store::absence::Absence;
-use crate::store::timeline::{MISSED_HEARTBEATS, STEP_MS_MIN, Timeline, describe, report_step};
 use crate::store::{Answer, Metadata, Refusal, Reply};
 
 /// An answer that took longer says too little of Redis's time.

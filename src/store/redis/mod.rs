@@ -42,13 +42,13 @@ use self::lanes::Lane;
 use self::maintenance::Maintenance;
 use self::masters::Masters;
 use self::registry::{Living, Registry};
-use super::absence::Absence;
-use super::metadata::CurrentSecret;
-use super::timeline::Timeline;
 use super::{BucketSet, Job, Notice, NoticeSink, StoreContext};
 use crate::config::{RedisUrl, Settings};
 use crate::counters::Counters;
 use crate::log::Complaint;
+use crate::mailbox::absence::Absence;
+use crate::mailbox::metadata::CurrentSecret;
+use crate::mailbox::timeline::Timeline;
 use crate::model::{Clock, Secrets, Stream};
 use crate::queue::Queue;
 
@@ -157,8 +157,8 @@ impl Shared {
 }
 
 impl super::Store for Store {
-    fn jobs(&self) -> &Arc<Queue<Job>> {
-        &self.shared.jobs
+    fn jobs(&self) -> &[Arc<Queue<Job>>] {
+        std::slice::from_ref(&self.shared.jobs)
     }
 
     fn clock(&self) -> &Clock {

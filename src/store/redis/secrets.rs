@@ -1,8 +1,8 @@
 //! What a node knows of the secrets that others make credentials with.
 
 use super::Node;
+use crate::mailbox::metadata::CurrentSecret;
 use crate::model::Timestamp;
-use crate::store::metadata::CurrentSecret;
 use crate::store::{Answer, Metadata};
 
 impl Node {

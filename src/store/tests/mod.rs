@@ -1,13 +1,15 @@
 //! One suite for every store. `tests/redis` starts the servers that the ignored ones need.
 
-/// Runs each named test on fjall, on one Redis and on a Redis Cluster.
+/// Runs each named test on the embedded store, on one Redis and on a Redis Cluster.
 macro_rules! on_every_store {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
             use crate::store::tests::Place;
 
             #[test]
-            fn fjall() { super::$test(Place::directory()) }
+            fn embedded() { super::$test(Place::directory()) }
+            #[test]
+            fn embedded_on_several_threads() { super::$test(Place::directory_on(2..6)) }
             #[test]
             #[ignore = "needs the Redis that tests/run starts"]
             fn redis() { super::$test(Place::redis("TEST_REDIS")) }
@@ -22,17 +24,23 @@ mod devices;
 mod mail;
 mod streams;
 
-use std::ops::Deref;
+use std::iter::Cycle;
+use std::ops::{Deref, Range};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::copy::Client;
 use super::embedded::{self, Directory};
 use super::*;
 use crate::config::StoreBackend;
-use crate::model::{Clock, random};
+use crate::model::{
+    Address, Event, Filter, Item, Message, Position, Receipt, Service, Services, Timestamp, Urgency,
+    WakeAddress, random,
+};
 
 const PATIENCE: Duration = Duration::from_secs(60);
 
@@ -46,13 +54,21 @@ const ALL: Selection = Selection {
 
 /// An empty store, which can be opened again and again.
 enum Place {
-    Directory(TempDir),
-    Redis { url: String, prefix: String },
+    /// Each opening has another of these numbers of threads.
+    Directory(TempDir, Mutex<Cycle<Range<usize>>>),
+    Redis {
+        url: String,
+        prefix: String,
+    },
 }
 
 impl Place {
     fn directory() -> Self {
-        Self::Directory(TempDir::new().unwrap())
+        Self::directory_on(1..2)
+    }
+
+    fn directory_on(threads: Range<usize>) -> Self {
+        Self::Directory(TempDir::new().unwrap(), threads.cycle().into())
     }
 
     fn redis(variable: &str) -> Self {
@@ -61,15 +77,16 @@ impl Place {
 
     fn open(&self, settings: &str) -> Bench {
         let store = match self {
-            Self::Directory(_) => String::new(),
+            Self::Directory(..) => String::new(),
             Self::Redis { url, prefix } => {
                 format!("store = '{url}'\nredis = {{ prefix = '{prefix}', lease = '2s' }}")
             }
         };
         let settings: Arc<Settings> = Arc::new(toml::from_str(&format!("{store}\n{settings}")).unwrap());
         let client = Client::open(&settings, |context| match (self, &settings.store) {
-            (Self::Directory(folder), _) => {
-                Ok(Box::new(embedded::Store::open(Directory::open(folder.path())?, context)?))
+            (Self::Directory(folder, threads), _) => {
+                let threads = threads.lock().next().unwrap();
+                Ok(Box::new(embedded::Store::open(Directory::open(folder.path())?, context, threads)?))
             }
             (_, StoreBackend::Redis(url)) => Ok(Box::new(redis::Store::open(url, context)?)),
             _ => unreachable!(),

@@ -18,8 +18,11 @@ fn past_its_size_a_backlog_loses_its_oldest_and_says_so() {
     let mut device = Channel::new(&server);
     device.count(0..500);
     device.subscribe();
+    eventually("the backlog is cut", || {
+        server.monitor_events("recorded") == 500 && server.metric("monitor_backlog_bytes") <= 8 << 10
+    });
     let dropped = server.monitor_events("dropped");
-    assert!(dropped > 0 && server.metric("monitor_backlog_bytes") <= 8 << 10);
+    assert!(dropped > 0);
     server.await_log("monitor.backlog_size");
     assert_eq!(server.log().matches("monitor.backlog_size").count(), 1);
 

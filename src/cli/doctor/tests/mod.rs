@@ -21,6 +21,7 @@ fn working(descriptors: Descriptors) -> Option<Result<Rings, String>> {
 /// A host with the kernel's defaults for its memory, and a firewall that tracks connections.
 fn untuned(memory_bytes: usize, shards: usize) -> Host {
     Host {
+        threads: 4,
         shards,
         page_bytes: 4096,
         rings: working(Descriptors::Direct),

@@ -188,12 +188,11 @@ impl<'a> Case<'a> {
 }
 
 async fn socket_status(node: &Node, device: DeviceId) -> Option<SocketStatus> {
-    let (inbox, (callback, socket_status)) =
-        (&node.inboxes[device.home(node.inboxes.len())], oneshot::channel());
-    let mut letter =
+    let (inbox, (callback, socket_status)) = (&node.inboxes[node.layout.home(device)], oneshot::channel());
+    let mut message =
         ShardMessage::Inspect(device, Box::new(move |socket_status| _ = callback.send(socket_status)));
-    while let Err(refused) = inbox.push(letter) {
-        letter = refused;
+    while let Err(refused) = inbox.push(message) {
+        message = refused;
         tokio::time::sleep(RETRY_AFTER).await;
     }
     inbox.notify();

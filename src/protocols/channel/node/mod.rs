@@ -13,6 +13,7 @@ use super::line::{Line, News, Order, Role};
 use super::{ChannelId, Downward, LinkId, Outside, Receipt, ServiceId, Switch, Upward};
 use crate::counters::{Counters, Outcome};
 use crate::model::DeviceId;
+use crate::model::Layout;
 
 /// No more orders are started while this many tasks are waiting to be taken.
 const TASKS_AHEAD: usize = 256;
@@ -26,7 +27,7 @@ pub enum Task {
 pub struct Hub {
     outside: Arc<Outside>,
     counters: Arc<Counters>,
-    shards: usize,
+    layout: Layout,
     services: Vec<Service>,
     relays: BTreeMap<LinkId, Relay>,
     routers: BTreeMap<LinkId, Roster>,
@@ -51,10 +52,10 @@ struct Relay {
 }
 
 impl Hub {
-    pub fn new(outside: Arc<Outside>, shards: usize, counters: Arc<Counters>) -> Self {
+    pub fn new(outside: Arc<Outside>, layout: Layout, counters: Arc<Counters>) -> Self {
         let services = outside.all().map(|_| Service::default()).collect();
         let (relays, routers, tasks) = Default::default();
-        Self { outside, counters, shards, services, relays, routers, tasks, spooled_bytes: 0 }
+        Self { outside, counters, layout, services, relays, routers, tasks, spooled_bytes: 0 }
     }
 
     /// A peer has answered the hello.
@@ -108,7 +109,7 @@ impl Hub {
     pub fn poll_task(&mut self) -> Option<Task> {
         if self.tasks.is_empty() {
             for (router, roster) in &mut self.routers {
-                let ask = roster.poll_ask(self.shards);
+                let ask = roster.poll_ask(self.layout.shards());
                 self.tasks.extend(
                     ask.map(|(shard, from)| Task::Post(shard, Downward::List { router: *router, from })),
                 );
@@ -182,7 +183,7 @@ impl Hub {
     }
 
     fn post(&mut self, device: ChannelId, downward: Downward) {
-        self.tasks.push_back(Task::Post(device.device().home(self.shards), downward));
+        self.tasks.push_back(Task::Post(self.layout.home(device.device()), downward));
     }
 
     fn count(&self, outcome: Outcome) {

@@ -2,6 +2,7 @@
 
 use super::*;
 use crate::config::NetworkId;
+use crate::mailbox::records::Extent;
 use crate::model::{Detail, Event, Filter, Item, Kind, Position, Recorded, SenderTag, Stream, WakeAddress};
 use crate::store::{Backlog, Watch};
 
@@ -48,16 +49,6 @@ impl Bench {
         }
     }
 
-    /// Moves the clock on, and says how many steps the streams' sweep then took.
-    fn sweep_after(&mut self, seconds: u64) -> usize {
-        self.wait(Duration::from_secs(seconds));
-        let step = || {
-            (self.ledger.sweep_streams_at <= self.ledger.now.tick)
-                .then(|| self.ledger.sweep_streams().unwrap())
-        };
-        std::iter::from_fn(step).count()
-    }
-
     fn put_to_sleep(&mut self) {
         let address =
             WakeAddress { network: NetworkId::Named("lab".into()), target: ([127, 0, 0, 1], 1).into() };
@@ -81,11 +72,15 @@ fn a_crash_keeps_an_event_with_its_cause_or_neither() {
     let mut bench = Bench::watching("Message", "");
     bench.subscribe(DEVICE, address(1));
     bench.publish(address(1), "kept", 60).unwrap();
-    bench.commit();
-    bench.publish(address(1), "lost", 60).unwrap();
+    bench.stalled = vec![DiskThread::Journal];
+    bench.submit(
+        Request::Publish { message: Message::new(address(1), Timestamp::NEVER, "lost").into() },
+        None,
+    );
+    bench.settle();
     bench.crash();
     assert_eq!((bench.texts(DEVICE), bench.events()), (vec!["kept".into()], vec![Kind::Accepted]));
-    bench.wait(Duration::from_secs(61));
+    bench.wait(63);
     assert_eq!(bench.events(), [Kind::Expired]);
 }
 
@@ -95,12 +90,14 @@ fn a_deleted_backlog_goes_in_steps_and_a_crash_does_not_stop_that() {
     bench.note(Kind::Connected, 5000);
     bench.call(Request::Trim { stream: STREAM, before: 2500 }).unwrap();
     assert_eq!((bench.items(STREAM)[0].0, bench.backlog()), (2500, (2500, 0)));
-    bench.call(Request::Watch { monitor: 1, watch: None, is_restart: true }).unwrap();
-    assert!(bench.items(STREAM).is_empty() && bench.records().len() > 2500);
+    bench.wait(2);
+    bench.backlog();
+    bench.stalled = vec![DiskThread::Reader];
+    bench.ask(Request::Watch { monitor: 1, watch: None, is_restart: true }).unwrap();
     bench.crash();
-    assert_eq!(bench.sweep_after(0), 3);
-    let keys: Vec<_> = bench.records().into_iter().map(|(key, _)| key).collect();
-    assert_eq!(keys, [Key::ID_CEILING, Key::METADATA].map(|key| hex::encode(key.bytes())));
+    assert_eq!(bench.disk.kinds().matches('e').count(), 2500);
+    assert!(bench.items(STREAM).is_empty());
+    assert_eq!(bench.kinds_after_a_restart(), EMPTY);
 }
 
 #[test]
@@ -110,9 +107,9 @@ fn what_passes_a_bound_is_the_oldest_and_is_counted() {
     let (waiting, dropped) = bench.backlog();
     assert!((130..=10_000 / 72).contains(&waiting), "{waiting}");
     assert!(bench.items(STREAM).iter().map(|(position, _)| *position).eq(dropped..1000));
-    bench.sweep_after(50);
+    bench.wait(50);
     bench.note(Kind::Away, 1);
-    bench.sweep_after(10);
+    bench.wait(16);
     assert_eq!((bench.backlog(), bench.events()), ((1, 1000), vec![Kind::Away]));
 }
 
@@ -135,19 +132,17 @@ fn a_round_of_wake_ups_is_given_up_once_when_its_tries_or_its_mail_run_out() {
     bench.put_to_sleep();
     bench.publish(address(1), "expires", 3).unwrap();
     bench.claim();
-    bench.sweep_after(4);
+    bench.wait(6);
     assert_eq!(bench.events(), [Kind::WakeSent, Kind::WakeGivenUp]);
 
     bench.publish(address(1), "waits", 3600).unwrap();
     (0..2).for_each(|_| bench.claim());
-    bench.commit();
     bench.crash();
-    bench.sweep_after(7);
+    bench.wait(6);
     assert_eq!(bench.events(), [Kind::WakeSent; 2]);
-    bench.sweep_after(2);
-    bench.commit();
+    bench.wait(4);
     bench.crash();
-    bench.sweep_after(60);
+    bench.wait(60);
     bench.mail(DEVICE);
     assert_eq!(bench.events(), [Kind::WakeGivenUp]);
 }
@@ -159,28 +154,31 @@ proptest! {
     fn an_upstream_holds_what_a_plain_map_does(
         steps in prop::collection::vec((0..4, prop::collection::vec(0..60u64, 3), 1..40u64), 150),
     ) {
-        let (stream, mut bench) = (Stream::Upstream(SenderTag([0; 8])), Bench::new("limits.upstream_messages = 8"));
+        let (stream, mut bench) = (Stream::Upstream(SenderTag([0; 8])), Bench::new("limits.upstream_messages = 4"));
         let (mut model, mut end) = (BTreeMap::new(), 0);
         for (action, positions, seconds) in steps {
-            let item = Item { expires_at: bench.ledger.now.time + Duration::from_secs(seconds), payload: "x".into() };
+            let item = Item { expires_at: bench.now.time + Duration::from_secs(seconds), payload: "x".into() };
             match action {
                 0 => {
                     model.retain(|position, _| !positions.contains(position));
                     bench.call(Request::Remove { stream, positions }).unwrap();
                 }
-                1 => _ = bench.sweep_after(2),
+                1 => bench.wait(2),
                 _ if model.len() == 8 => {
-                    prop_assert_eq!(bench.ledger.append_item(stream, &item, true).unwrap().err(), Some(Refusal::StreamFull));
+                    prop_assert_eq!(bench.call(Request::Append { stream, item }).err(), Some(Refusal::StreamFull));
                 }
                 _ => {
-                    bench.ledger.append_item(stream, &item, true).unwrap().unwrap();
+                    bench.call(Request::Append { stream, item: item.clone() }).unwrap();
                     model.insert(end, item);
                     end += 1;
                 }
             }
-            model.retain(|_, item| item.expires_at > bench.ledger.now.time);
+            model.retain(|_, item| item.expires_at > bench.now.time);
             prop_assert_eq!(bench.items(stream), model.clone().into_iter().collect::<Vec<_>>());
-            prop_assert_eq!(bench.ledger.extent(stream).unwrap().start, model.keys().next().copied().unwrap_or(end));
         }
+        bench.crash();
+        let extent: Extent = postcard::from_bytes(&bench.disk.records(Key::EXTENTS)[0].1).unwrap();
+        let oldest = bench.disk.records(Key::ITEMS).first().map(|(key, _)| Position::from_be_bytes(key.suffix()));
+        prop_assert_eq!(extent.start, oldest.unwrap_or(end));
     }
 }

@@ -1,0 +1,104 @@
+//! What is done for a registered app: mail to it, its topics, and its messages upstream.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+use super::device_record::{load, load_subscriber, save};
+use super::events::note;
+use super::key::Key;
+use super::operation::{Effect, Upstream};
+use super::records::{Device, Member};
+use super::request::{App, Multicast, Refusal};
+use super::transaction::{Error, Transaction};
+use super::{mail, subscriptions};
+use crate::model::{Address, AppEnvelope, Detail, Kind, Message, MessageId, Origin};
+
+/// Apps of one device that may follow one topic.
+const FOLLOWERS_MAX: usize = 16;
+
+fn load_registered(tx: &Transaction, app: &App) -> Result<Device, Error> {
+    load_subscriber(tx, app.device, &app.address, app.since)
+}
+
+pub fn send(tx: &mut Transaction, multicast: &Multicast, app: &App) -> Result<MessageId, Error> {
+    if !multicast.message.is_live_only() {
+        tx.cx.room?;
+    }
+    if multicast.is_dry_run {
+        return load_registered(tx, app).map(|_| MessageId::default());
+    }
+    let envelope = AppEnvelope { app: app.name.clone(), broadcast: None, receipt: multicast.receipt.clone() };
+    let copy = Arc::new(Message { address: app.address, ..multicast.message.for_app(app.since) });
+    mail::send(tx, app.device, app.since, &copy, Origin::App(envelope.into()))
+}
+
+pub fn follow(tx: &mut Transaction, app: &App, topic: &Address) -> Result<(), Error> {
+    load_registered(tx, app)?;
+    subscriptions::subscribe(tx, app.device, topic, Some(Bytes::new()))?;
+    let key = Key::MEMBERS.address(topic).device(app.device);
+    let mut member: Member = tx.expect(key)?;
+    if member.apps.iter().any(|(since, _)| *since == app.since) {
+        return Ok(());
+    }
+    if member.apps.len() >= FOLLOWERS_MAX {
+        return Err(Refusal::TooManyFollowers.into());
+    }
+    member.apps.push((app.since, app.name.clone()));
+    tx.put(key, &member)
+}
+
+/// It passes over the mailbox once, however many topics there are.
+pub fn unfollow(tx: &mut Transaction, app: &App, topics: &[Address]) -> Result<(), Error> {
+    let (mut followed, mut emptied) = (HashSet::new(), Vec::new());
+    tx.for_each(topics, |tx, topic| {
+        let key = Key::MEMBERS.address(topic).device(app.device);
+        if let Some(mut member) = tx.get::<Member>(key)?
+            && let Some(index) = member.apps.iter().position(|(since, _)| *since == app.since)
+        {
+            member.apps.remove(index);
+            tx.put(key, &member)?;
+            followed.insert(*topic);
+            if member.apps.is_empty() {
+                emptied.push(topic);
+            }
+        }
+        Ok(())
+    })?;
+    if let Some(mut record) = load(tx, app.device)?
+        && followed.iter().any(|topic| record.mailbox.count_for(topic) > 0)
+    {
+        mail::discard(tx, app.device, &mut record.mailbox, MessageId::default(), |entry| {
+            followed.contains(&entry.address)
+                && entry.origin.envelope().is_some_and(|envelope| envelope.app == app.name)
+        })?;
+        save(tx, app.device, &record)?;
+    }
+    tx.for_each(emptied, |tx, topic| subscriptions::unsubscribe(tx, app.device, topic))
+}
+
+/// An id of an earlier registration leaves a later one alone.
+pub fn unregister(tx: &mut Transaction, app: &App) -> Result<(), Error> {
+    match load_registered(tx, app) {
+        Err(Error::Refused(_)) => return Ok(()),
+        record => record?,
+    };
+    let shared =
+        subscriptions::list(tx, app.device)?.into_iter().filter(|subscription| subscription.is_shared);
+    unfollow(tx, app, &Vec::from_iter(shared.map(|subscription| subscription.address)))?;
+    subscriptions::unsubscribe(tx, app.device, &app.address)
+}
+
+pub fn accept_upstream(
+    tx: &mut Transaction,
+    Upstream { app, stream, item, data, has_room }: &Upstream,
+) -> Result<(), Error> {
+    load_registered(tx, app)?;
+    tx.cx.room?;
+    if !has_room {
+        return Err(Refusal::StreamFull.into());
+    }
+    tx.cause(Effect::Upstream(*stream, item.clone()));
+    note(tx, app.device, Kind::Data, || Detail::upstream(data))
+}

@@ -1,0 +1,68 @@
+//! When a device's record needs a review, in a form that a store can index.
+//!
+//! A deadline is a time from the record, and not the time at which it falls due. That also depends on
+//! `limits.absence` and on outages, which change while the record does not.
+
+use std::time::Duration;
+
+use super::absence::Absence;
+use super::records::Device;
+use super::request::Rest;
+use crate::model::{Timestamp, Urgency};
+
+/// A search for expired mail reads the whole mailbox, which then rests this long for each message that it kept.
+const REST_PER_MESSAGE: Duration = Duration::from_millis(1);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Deadline {
+    /// Some mail may have expired.
+    Expiry = 0,
+    /// A device that is awake may have been away for too long.
+    Absence = 1,
+    FirstCheckIn = 2,
+    LaterCheckIn = 3,
+    /// A wake-up is owed. This matters only to a store that has just opened.
+    Waking = 4,
+}
+
+impl Deadline {
+    pub const ALL: [Self; 5] =
+        [Self::Expiry, Self::Absence, Self::FirstCheckIn, Self::LaterCheckIn, Self::Waking];
+
+    /// The record's time for this deadline, if it has one.
+    pub fn of(self, record: &Device) -> Option<Timestamp> {
+        let (mailbox, is_sleeper) = (&record.mailbox, record.rest != Rest::Awake);
+        let has_checked_in = record.check_ins.has_begun();
+        match self {
+            Self::Expiry if !mailbox.is_empty() => {
+                let rested_at = mailbox.searched_at + REST_PER_MESSAGE * mailbox.count(Urgency::VeryLow);
+                Some(mailbox.earliest_expiry.max(rested_at))
+            }
+            Self::Absence if !is_sleeper => Some(record.seen_at),
+            Self::FirstCheckIn if is_sleeper && !has_checked_in => Some(record.seen_at),
+            Self::LaterCheckIn if is_sleeper && has_checked_in => Some(record.check_ins.last_at),
+            Self::Waking if matches!(record.rest, Rest::Waking(_)) => Some(Timestamp(0)),
+            _ => None,
+        }
+    }
+
+    /// Records whose time for this deadline is no later than the result are due for a review.
+    pub fn due_through(self, absence: &Absence, now: Timestamp) -> Option<Timestamp> {
+        let ago = |span: Duration| now.0.checked_sub((Timestamp(0) + span).0).map(Timestamp);
+        match self {
+            Self::Expiry | Self::Waking => Some(now),
+            Self::Absence => (now >= absence.grace_ends).then_some(absence.cutoff),
+            Self::FirstCheckIn => ago(absence.first_check_in),
+            Self::LaterCheckIn => ago(absence.between_check_ins),
+        }
+    }
+}
+
+/// About when the record next needs a review.
+pub fn next_review(record: &Device, absence: &Absence, now: Timestamp) -> Timestamp {
+    let presence = match record.rest {
+        Rest::Awake => absence.look_at(record.seen_at, now),
+        _ => absence.check_in_at(record.seen_at, record.check_ins),
+    };
+    presence.min(Deadline::Expiry.of(record).unwrap_or(Timestamp::NEVER))
+}

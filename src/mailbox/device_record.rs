@@ -1,0 +1,45 @@
+//! Loads and saves a device's own record.
+
+use super::deadlines::next_review;
+use super::key::Key;
+use super::records::{Device, Subscription};
+use super::request::Refusal;
+use super::transaction::{Error, Transaction};
+use crate::model::{Address, DeviceId, MessageId};
+
+pub fn load(tx: &Transaction, device: DeviceId) -> Result<Option<Device>, Error> {
+    tx.get(Key::DEVICES.device(device))
+}
+
+/// A record for a device that has none. It costs no disk until there is something in it to save.
+pub fn blank(tx: &Transaction) -> Device {
+    Device { seen_at: tx.time(), ..Device::default() }
+}
+
+/// The record must have been loaded, so that the store knows what it replaces.
+pub fn save(tx: &mut Transaction, device: DeviceId, record: &Device) -> Result<(), Error> {
+    tx.review_by(next_review(record, tx.cx.absence, tx.time()));
+    tx.put(Key::DEVICES.device(device), record)
+}
+
+/// The device's record, unless its subscription has ended `since` that id.
+pub fn load_subscriber(
+    tx: &Transaction,
+    device: DeviceId,
+    address: &Address,
+    since: MessageId,
+) -> Result<Device, Error> {
+    let record = load(tx, device)?.ok_or(Refusal::Unknown)?;
+    // No two subscriptions begin at one id.
+    let has_lasted = since != MessageId(0) && record.joined_at.contains(&since)
+        || subscription(tx, device, address)?.is_some_and(|subscription| subscription.joined_at == since);
+    if has_lasted { Ok(record) } else { Err(Refusal::Unknown.into()) }
+}
+
+pub fn subscription(
+    tx: &Transaction,
+    device: DeviceId,
+    address: &Address,
+) -> Result<Option<Subscription>, Error> {
+    tx.get(Key::SUBSCRIPTIONS.device(device).address(address))
+}

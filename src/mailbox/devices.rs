@@ -1,0 +1,166 @@
+//! A device's comings and goings: signing in, what it wants held back, and being forgotten.
+
+use super::absence::touch_interval;
+use super::device_record::{blank, load, save};
+use super::events::note;
+use super::key::Key;
+use super::mail::{discard, expire};
+use super::operation::{Operation, Step};
+use super::records::Device;
+use super::request::{Answer, Attempts, Held, Page, Refusal, Request, Rest, Selection, WakeChange};
+use super::transaction::{Error, Transaction};
+use super::{pages, rounds, subscriptions};
+use crate::model::{Detail, DeviceId, Event, Kind, MessageId, Service};
+
+/// Answers with the first of these devices that is stored.
+pub fn find(tx: &Transaction, devices: &[DeviceId]) -> Result<Step, Error> {
+    for (index, device) in devices.iter().enumerate() {
+        if !tx.cx.stripes.contains(&device.stripe()) {
+            return Ok(Step::Forward(Operation::Request(Request::Find { devices: devices[index..].into() })));
+        }
+        if tx.get_bytes(Key::DEVICES.device(*device))?.is_some() {
+            return Ok(Step::Answer(Answer::Device(*device)));
+        }
+    }
+    Err(Refusal::Unknown.into())
+}
+
+pub fn sign_in(
+    tx: &mut Transaction,
+    device: DeviceId,
+    wake: &WakeChange,
+    selection: Selection,
+    is_new_channel: bool,
+) -> Result<Page, Error> {
+    let stored = load(tx, device)?;
+    // A full store takes no new device, which then simply stays connected.
+    let has_room = stored.is_some() || tx.cx.room.is_ok();
+    let mut record = stored.unwrap_or_else(|| blank(tx));
+    let mut has_changed = record.rest != Rest::Awake
+        || tx.time().since(record.seen_at) > touch_interval(*tx.cx.settings.limits.absence);
+    if let WakeChange::Set(wake) = wake {
+        let wake = wake.as_deref().filter(|_| has_room).cloned();
+        has_changed |= record.wake != wake;
+        record.wake = wake;
+    }
+    if is_new_channel && record.wanted_unless_idle.is_some() {
+        record.want(record.asked_for(), false);
+        has_changed = true;
+    }
+    rounds::note_end(tx, device, std::mem::take(&mut record.rest), Kind::WakeAnswered)?;
+    expire(tx, device, &mut record)?;
+    has_changed |= pages::raise_low_water_mark(tx, device, &mut record.mailbox)?;
+    let page = pages::page(tx, device, &record.mailbox, selection)?;
+    if has_changed {
+        record.seen_at = tx.time();
+        save(tx, device, &record)?;
+    }
+    Ok(Page { wake: record.wake.map(Box::new), ..page })
+}
+
+pub fn fetch(tx: &mut Transaction, device: DeviceId, selection: Selection) -> Result<Page, Error> {
+    let mailbox = load(tx, device)?.unwrap_or_default().mailbox;
+    pages::page(tx, device, &mailbox, selection)
+}
+
+pub fn touch(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
+    let Some(record) = load(tx, device)? else { return Ok(()) };
+    if record.rest != Rest::Awake {
+        note(tx, device, Kind::Awake, || Detail::None)?;
+    }
+    save(tx, device, &Device { seen_at: tx.time(), rest: Rest::Awake, ..record })
+}
+
+/// Records what only a shard can know.
+pub fn take_note(tx: &mut Transaction, Event { device, kind, detail }: &Event) -> Result<(), Error> {
+    // However its socket came to close, a device that will be woken is not away.
+    if *kind == Kind::Away && load(tx, *device)?.is_some_and(|record| record.rest != Rest::Awake) {
+        return Ok(());
+    }
+    note(tx, *device, *kind, || detail.clone())
+}
+
+/// Changes which of a device's mail is held back.
+pub fn change_wants(
+    tx: &mut Transaction,
+    device: DeviceId,
+    change: impl FnOnce(&mut Device),
+) -> Result<Answer, Error> {
+    let mut record = match load(tx, device)? {
+        Some(record) => record,
+        None => tx.cx.room.map(|()| blank(tx))?,
+    };
+    let (before, unless_idle) = (record.mailbox.least_wanted, record.wanted_unless_idle);
+    change(&mut record);
+    if (record.mailbox.least_wanted, record.wanted_unless_idle) != (before, unless_idle) {
+        save(tx, device, &record)?;
+    }
+    Ok(if record.mailbox.least_wanted < before {
+        Answer::Released(Held { through: tx.last_id(), below: before })
+    } else {
+        Answer::Done
+    })
+}
+
+pub fn forget(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
+    if let Some(mut record) = load(tx, device)? {
+        drop_services(tx, device, &mut record, |_| true)?;
+        tx.remove(Key::DEVICES.device(device));
+    }
+    note(tx, device, Kind::Forgotten, || Detail::None)
+}
+
+pub fn drop_service(tx: &mut Transaction, device: DeviceId, service: Service) -> Result<(), Error> {
+    let Some(mut record) = load(tx, device)? else { return Ok(()) };
+    drop_services(tx, device, &mut record, |other| other == service)?;
+    save(tx, device, &Device { wake: None, rest: Rest::Awake, ..record })
+}
+
+fn drop_services(
+    tx: &mut Transaction,
+    device: DeviceId,
+    record: &mut Device,
+    is_dropped: impl Fn(Service) -> bool,
+) -> Result<(), Error> {
+    discard(tx, device, &mut record.mailbox, MessageId::default(), |entry| {
+        is_dropped(entry.address.service)
+    })?;
+    for subscription in subscriptions::list(tx, device)? {
+        if is_dropped(subscription.address.service) {
+            subscriptions::remove(tx, device, record, &subscription)?;
+        }
+    }
+    Ok(())
+}
+
+/// Removes expired mail, has a sleeper check in, and forgets a device that has been away for too long.
+pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Result<(), Error> {
+    let Some(mut record) = load(tx, device)? else { return Ok(()) };
+    let (absence, now, is_sleeper) = (tx.cx.absence, tx.time(), record.rest != Rest::Awake);
+    let must_check_in = is_sleeper && absence.check_in_at(record.seen_at, record.check_ins) <= now;
+    // It cannot answer a wake-up that was never sent, as while its network is down.
+    let is_new_check_in = must_check_in && !record.awaits_first_datagram();
+    if is_new_check_in {
+        record.check_ins.count = record.check_ins.count.saturating_add(1);
+        record.rest = Rest::Waking(Attempts::default());
+        announces = true;
+    }
+    if absence.is_exceeded(record.seen_at, now)
+        && (!is_sleeper || is_new_check_in && record.check_ins.are_spent())
+    {
+        return forget(tx, device);
+    }
+    // A later check-in is not yet due if `limits.absence` has been raised. It must still come up again.
+    let is_put_off = is_sleeper
+        && record.check_ins.has_begun()
+        && record.check_ins.last_at + absence.between_check_ins <= now;
+    if must_check_in || is_put_off {
+        record.check_ins.last_at = now;
+        save(tx, device, &record)?;
+    }
+    expire(tx, device, &mut record)?;
+    if announces {
+        rounds::announce(tx, device, &record);
+    }
+    Ok(())
+}

@@ -1,0 +1,206 @@
+//! Hands each operation to its rule.
+
+use super::operation::{Effect, Operation, Step, Upstream};
+use super::request::{Answer, Attendance, Refusal, Request};
+use super::transaction::{Error, Signal, Transaction};
+use super::{apps, audiences, devices, fan_out, mail, settings, sleep, streams, subscriptions, transfer};
+use crate::model::{Origin, Position, Stripe};
+
+/// Carries out as much of an operation, and of its effects, as concerns the transaction's stripes.
+pub fn apply(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
+    let mut outcome = operate(tx, operation);
+    while let Ok(Step::Forward(next)) = &outcome
+        && next.stripe().is_some_and(|stripe| tx.cx.stripes.contains(&stripe))
+    {
+        outcome = operate(tx, next);
+    }
+    if let Ok(_) | Err(Error::Refused(_)) = outcome {
+        let (own, effects) = (tx.cx.stripes.clone(), tx.take_effects());
+        tx.for_each(effects, |tx, effect| {
+            if effect.concerns(&own) {
+                apply_effect(tx, &effect)?;
+            }
+            if effect.concerns(&(Stripe(0)..own.start)) || effect.concerns(&(own.end..Stripe::END)) {
+                tx.cause(effect);
+            }
+            Ok(())
+        })?;
+    }
+    outcome
+}
+
+fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
+    match operation {
+        Operation::Request(request) => return serve(tx, request),
+        &Operation::Deliver { device, since, ref message } => {
+            match mail::send(tx, device, since, message, Origin::Direct) {
+                Err(Error::Refused(Refusal::Unknown)) => {
+                    return Ok(Step::Forward(Operation::Republish {
+                        device,
+                        since,
+                        message: message.clone(),
+                    }));
+                }
+                outcome => _ = outcome?,
+            }
+        }
+        Operation::Republish { device, since, message } => {
+            return audiences::publish(tx, message, Some((*device, *since)));
+        }
+        Operation::SendToApp { multicast, index } => {
+            return Ok(Step::Answer(Answer::Added(apps::send(tx, multicast, &multicast.apps[*index])?)));
+        }
+        Operation::AcceptUpstream(upstream) => apps::accept_upstream(tx, upstream)?,
+        Operation::ListMembers { address, most, found, from } => {
+            return audiences::list_members(tx, *address, *most, found.clone(), *from);
+        }
+        Operation::FindSenderKeys { profile, unknown } => {
+            return transfer::find_sender_keys(tx, profile.clone(), unknown);
+        }
+        Operation::Apply { effects, .. } => tx.for_each(effects, |tx, effect| apply_effect(tx, effect))?,
+        Operation::FanOut(name) => fan_out::step(tx, *name)?,
+        Operation::Review { device, announces } => devices::review(tx, *device, *announces)?,
+        Operation::GiveUp { device, attempts } => sleep::give_up(tx, *device, *attempts)?,
+        Operation::Sweep(stream) => streams::sweep(tx, *stream)?,
+    }
+    Ok(Step::Answer(Answer::Done))
+}
+
+/// An effect is never refused, and has no further effects.
+fn apply_effect(tx: &mut Transaction, effect: &Effect) -> Result<(), Error> {
+    match effect {
+        Effect::Join { address, device, joined_at, sender_key } => {
+            audiences::join(tx, address, *device, *joined_at, sender_key)
+        }
+        Effect::Leave { address, device, joined_at } => audiences::leave(tx, address, *device, *joined_at),
+        Effect::Barrier(_) => Ok(()),
+        Effect::Broadcast { id, broadcast, buckets, members } => {
+            fan_out::start(tx, *id, broadcast, *buckets, *members)
+        }
+        Effect::Upstream(stream, item) => streams::append(tx, *stream, item),
+        Effect::Receipt(receipt) => match streams::issue(tx, receipt) {
+            Err(Error::Refused(_)) => Ok(()),
+            outcome => outcome,
+        },
+        Effect::Event { monitor, item } => streams::add_event(tx, *monitor, item),
+        Effect::Clear(stream) => streams::trim(tx, *stream, Position::MAX),
+    }
+}
+
+fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
+    let done = |()| Answer::Done;
+    let answer = match request {
+        Request::Find { devices } => return devices::find(tx, devices),
+        Request::SignIn { device, wake, selection, is_new_channel } => {
+            devices::sign_in(tx, *device, wake, *selection, *is_new_channel).map(Answer::Page)
+        }
+        Request::Fetch { device, selection } => devices::fetch(tx, *device, *selection).map(Answer::Page),
+        Request::Touch { device } => devices::touch(tx, *device).map(done),
+        Request::Note { event } => devices::take_note(tx, event).map(done),
+        Request::HoldBelow { device, urgency } => devices::change_wants(tx, *device, |record| {
+            record.want(*urgency, record.wanted_unless_idle.is_some())
+        }),
+        Request::Idle { device, is_idle } => {
+            devices::change_wants(tx, *device, |record| record.want(record.asked_for(), *is_idle))
+        }
+        Request::Forget { device } => devices::forget(tx, *device).map(done),
+        Request::DropService { device, service } => devices::drop_service(tx, *device, *service).map(done),
+        Request::Disconnect { device } => {
+            tx.signal(Signal::Disconnect(*device));
+            Ok(Answer::Done)
+        }
+
+        Request::Send { device, since, message } => {
+            mail::send(tx, *device, *since, message, Origin::Direct).map(Answer::Added)
+        }
+        Request::Ack { device, ids } => mail::acknowledge(tx, *device, ids).map(done),
+        Request::Withdraw { device, id } => mail::withdraw(tx, *device, *id).map(done),
+
+        Request::Sleep { device } => sleep::sleep(tx, *device).map(done),
+        Request::Wake { device } => sleep::wake(tx, *device).map(done),
+        Request::ClaimWake { device, counts } => sleep::claim_wake(tx, *device, *counts).map(done),
+        Request::CountWake { device, attempts } => sleep::count_wake(tx, *device, *attempts).map(done),
+
+        Request::Subscribe { device, address, sender_key } => {
+            subscriptions::subscribe(tx, *device, address, sender_key.clone()).map(Answer::Added)
+        }
+        Request::Unsubscribe { device, address } => {
+            subscriptions::unsubscribe(tx, *device, address).map(done)
+        }
+        Request::Subscriptions { device } => {
+            Ok(Answer::Addresses(subscriptions::list(tx, *device)?.iter().map(|one| one.address).collect()))
+        }
+
+        Request::Publish { message } => return audiences::publish(tx, message, None),
+        Request::Announce { message, only } => {
+            audiences::announce(tx, message, only.clone()).map(Answer::Added)
+        }
+        Request::SenderKey { address } => {
+            Ok(Answer::SenderKey(audiences::get(tx, address)?.ok_or(Refusal::Unknown)?.sender_key))
+        }
+        &Request::Members { address, most } => {
+            return Ok(Step::Forward(Operation::ListMembers {
+                address,
+                most,
+                found: Vec::new(),
+                from: Stripe(0),
+            }));
+        }
+
+        // See `Operation::split`.
+        Request::Multicast(_) => Err(Refusal::Unavailable.into()),
+        Request::Follow { app, topic } => apps::follow(tx, app, topic).map(done),
+        Request::Unfollow { app, topic } => apps::unfollow(tx, app, &[*topic]).map(done),
+        Request::UnregisterApp { app } => apps::unregister(tx, app).map(done),
+        Request::Upstream { app, stream, item, data } => {
+            let has_room = streams::has_room(tx, *stream, tx.cx.settings.limits.upstream_messages)?;
+            let upstream = Upstream {
+                app: *app.clone(),
+                stream: *stream,
+                item: item.clone(),
+                data: data.clone(),
+                has_room,
+            };
+            return Ok(Step::Forward(Operation::AcceptUpstream(upstream.into())));
+        }
+
+        Request::Append { stream, item } => {
+            tx.cx.room?;
+            streams::append_if_room(tx, *stream, item).map(done)
+        }
+        Request::Issue { receipt } => streams::issue(tx, receipt).map(done),
+        Request::Read { stream, from, most } => streams::read(tx, *stream, *from, *most).map(Answer::Run),
+        Request::Remove { stream, positions } => streams::remove(tx, *stream, positions).map(done),
+        Request::Trim { stream, before } => streams::trim(tx, *stream, *before).map(done),
+        Request::Measure { stream } => streams::measure(tx, *stream).map(Answer::Backlog),
+
+        Request::Versions => settings::versions(tx).map(Answer::Versions),
+        Request::SetVersion { name, version } => settings::set_version(tx, name, version.clone()).map(done),
+        Request::Watch { monitor, watch, .. } => settings::set_watch(tx, *monitor, watch.as_ref()).map(done),
+        Request::ClaimMonitor { monitor, attendance } => {
+            settings::set_attended(tx, *monitor, *attendance != Attendance::Leave).map(done)
+        }
+        Request::Put { namespace, label, value } => {
+            settings::put(tx, *namespace, *label, value.as_ref()).map(done)
+        }
+        Request::Swap { namespace, label, old, new } => {
+            settings::swap(tx, *namespace, *label, old, new).map(done)
+        }
+        Request::Scan { namespace, after } => settings::scan(tx, *namespace, *after).map(Answer::Records),
+        Request::Metadata => Ok(Answer::Metadata(tx.cx.metadata.clone().into())),
+        Request::Rotation => Ok(Answer::Rotation(tx.cx.metadata.secret.map(|secret| secret.since))),
+        Request::SetMetadata { metadata, time } => {
+            tx.signal(Signal::Metadata(metadata.clone(), *time));
+            Ok(Answer::Done)
+        }
+
+        Request::Contents { from } => Ok(Answer::Contents(transfer::contents(tx, from.as_ref())?.into())),
+        Request::Inspect { device, page_bytes } => return transfer::inspect(tx, *device, *page_bytes),
+        Request::FindMail { device, id } => transfer::find_mail(tx, *device, *id).map(Answer::Page),
+        Request::Restore { device, profile } => transfer::restore(tx, *device, profile).map(done),
+
+        // These matter only to a store that several nodes share.
+        Request::Leave { .. } | Request::Release { .. } => Ok(Answer::Done),
+    };
+    answer.map(Step::Answer)
+}

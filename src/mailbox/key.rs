@@ -1,0 +1,200 @@
+//! The keys of records. Values are in postcard's encoding, unless they are said to be plain bytes.
+//!
+//! | Key                         | Value                                                     | Owner         |
+//! |-----------------------------|-----------------------------------------------------------|---------------|
+//! | `d` device                  | `Device`                                                  | The device    |
+//! | `m` device id               | `Entry`: a waiting message, and then its payload if small | The device    |
+//! | `p` device id               | The bytes of a larger payload                             | The device    |
+//! | `c` device key              | `MessageId`: the waiting mail with that collapse key      | The device    |
+//! | `g` device group            | The same for up to four keys of a group                   | The device    |
+//! | `s` device address          | `Subscription`                                            | The device    |
+//! | `j` address device          | `Member`                                                  | The device    |
+//! | `a` address                 | `Audience`                                                | The address   |
+//! | `b` id stripe               | `Broadcast`: the copy of a partition that starts there    | The stripe    |
+//! | `n` id stripe               | `u32`: the `h` and `f` records that need that copy        | The stripe    |
+//! | `h` id stripe               | `u32`: the stripe's entries that refer to the broadcast   | The stripe    |
+//! | `f` id stripe               | `FanOut`: the members that it has yet to reach            | The stripe    |
+//! | `x` stream                  | `Extent`                                                  | The stream    |
+//! | `e` stream position         | `Item`                                                    | The stream    |
+//! | `l` namespace label         | `Bytes`, whose layout the namespace's link gives          | Stripe 0      |
+//! | `w` monitor                 | `Monitor`                                                 | Stripe 0      |
+//! | `v`                         | `Versions`                                                | Stripe 0      |
+//! | `t`                         | `Metadata`                                                | Stripe 0      |
+//!
+//! A store may keep records of its own under other first bytes.
+
+use std::fmt;
+use std::ops::Range;
+
+use super::request::Namespace;
+use crate::model::{Address, CollapseKey, DeviceId, MessageId, Position, Stream, Stripe};
+
+/// Keys are built part by part, and one that stops early is a prefix to scan. They are ordered as their bytes
+/// are, since the unused bytes are zero.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key {
+    bytes: [u8; Self::SIZE_MAX],
+    size: u8,
+}
+
+impl Key {
+    /// Above the longest key, so that every key has a [`Self::successor`].
+    const SIZE_MAX: usize = 55;
+
+    pub const DEVICES: Self = Self::of_kind(b'd');
+    pub const MAIL: Self = Self::of_kind(b'm');
+    pub const PAYLOADS: Self = Self::of_kind(b'p');
+    pub const COLLAPSING: Self = Self::of_kind(b'c');
+    pub const GROUPS: Self = Self::of_kind(b'g');
+    pub const SUBSCRIPTIONS: Self = Self::of_kind(b's');
+    pub const MEMBERS: Self = Self::of_kind(b'j');
+    pub const AUDIENCES: Self = Self::of_kind(b'a');
+    pub const BROADCASTS: Self = Self::of_kind(b'b');
+    pub const REFERENCES: Self = Self::of_kind(b'n');
+    pub const HOLDERS: Self = Self::of_kind(b'h');
+    pub const FAN_OUTS: Self = Self::of_kind(b'f');
+    pub const EXTENTS: Self = Self::of_kind(b'x');
+    pub const ITEMS: Self = Self::of_kind(b'e');
+    pub const NAMESPACES: Self = Self::of_kind(b'l');
+    pub const MONITORS: Self = Self::of_kind(b'w');
+    pub const VERSIONS: Self = Self::of_kind(b'v');
+    pub const METADATA: Self = Self::of_kind(b't');
+
+    pub const fn of_kind(kind: u8) -> Self {
+        let mut bytes = [0; Self::SIZE_MAX];
+        bytes[0] = kind;
+        Self { bytes, size: 1 }
+    }
+
+    /// Reads a stored key.
+    pub fn parse(bytes: &[u8]) -> Option<Self> {
+        let (kind, rest) = bytes.split_first().filter(|_| bytes.len() < Self::SIZE_MAX)?;
+        Some(Self::of_kind(*kind).with(rest))
+    }
+
+    #[inline]
+    pub fn with(mut self, part: &[u8]) -> Self {
+        self.bytes[self.size.into()..][..part.len()].copy_from_slice(part);
+        self.size += part.len() as u8;
+        self
+    }
+
+    pub fn device(self, device: DeviceId) -> Self {
+        self.with(&device.0)
+    }
+
+    pub fn id(self, id: MessageId) -> Self {
+        self.with(&id.0.to_be_bytes())
+    }
+
+    pub fn stripe(self, stripe: Stripe) -> Self {
+        self.with(&stripe.0.to_be_bytes())
+    }
+
+    pub fn address(self, address: &Address) -> Self {
+        self.with(&[address.service as u8]).with(&address.digest)
+    }
+
+    pub fn collapse_key(self, key: CollapseKey) -> Self {
+        self.with(&key.0)
+    }
+
+    pub fn group(self, key: CollapseKey) -> Self {
+        self.with(key.group())
+    }
+
+    pub fn stream(self, stream: Stream) -> Self {
+        match stream {
+            Stream::Upstream(sender) => self.with(b"u").with(&sender.0),
+            Stream::Monitor(id) => self.with(b"m").with(&id.to_be_bytes()),
+        }
+    }
+
+    pub fn position(self, position: Position) -> Self {
+        self.with(&position.to_be_bytes())
+    }
+
+    pub fn namespace(self, namespace: Namespace) -> Self {
+        self.with(&[namespace as u8])
+    }
+
+    pub fn label(self, label: u128) -> Self {
+        self.with(&label.to_be_bytes())
+    }
+
+    pub fn kind(&self) -> u8 {
+        self.bytes[0]
+    }
+
+    pub fn is_a(&self, kind: Self) -> bool {
+        self.kind() == kind.kind()
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.size.into()]
+    }
+
+    /// The bytes from an offset on, with zeros past the key's end.
+    pub fn part<const N: usize>(&self, offset: usize) -> [u8; N] {
+        std::array::from_fn(|index| self.bytes[offset + index])
+    }
+
+    /// The bytes that the key ends with.
+    pub fn suffix<const N: usize>(&self) -> [u8; N] {
+        self.part(usize::from(self.size).saturating_sub(N))
+    }
+
+    pub fn last_id(&self) -> MessageId {
+        MessageId(u64::from_be_bytes(self.suffix()))
+    }
+
+    /// The parts of a key that is made of an id and a stripe.
+    pub fn id_and_stripe(&self) -> (MessageId, Stripe) {
+        (MessageId(u64::from_be_bytes(self.part(1))), Stripe(u16::from_be_bytes(self.suffix())))
+    }
+
+    /// The least key that is greater.
+    pub fn successor(self) -> Self {
+        self.with(&[0])
+    }
+
+    /// A key above all that have this prefix.
+    pub fn end(mut self) -> Self {
+        self.bytes[self.size.into()..].fill(u8::MAX);
+        self.size = Self::SIZE_MAX as u8;
+        self
+    }
+
+    /// Every key with this prefix.
+    pub fn all(self) -> Range<Self> {
+        self..self.end()
+    }
+
+    /// The keys that are this prefix and then a device, from `first` up to the start of a stripe.
+    pub fn devices(self, first: DeviceId, end: Stripe) -> Range<Self> {
+        self.device(first)..end.first_device().map_or(self.end(), |device| self.device(device))
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        write!(f, "{}:{}", char::from(self.kind()), hex::encode(&self.bytes()[1..]))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn keys_are_ordered_as_their_bytes(bytes in prop::collection::vec(prop::collection::vec(0..3u8, 1..5), 2)) {
+            let [one, other] = [0, 1].map(|index| Key::parse(&bytes[index]).unwrap());
+            prop_assert_eq!(one.cmp(&other), bytes[0].cmp(&bytes[1]));
+            prop_assert_eq!(one.all().contains(&other), bytes[1].starts_with(&bytes[0]));
+            prop_assert_eq!(one < other, one.successor() <= other);
+        }
+    }
+}

@@ -1,0 +1,203 @@
+//! Adds mail to a mailbox, and takes it out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::device_record::{load, load_subscriber, save};
+use super::events::note;
+use super::key::Key;
+use super::operation::Effect;
+use super::pages::entries;
+use super::records::{Device, Entry, Mailbox, PayloadPlace};
+use super::request::Refusal;
+use super::transaction::{Error, Signal, Transaction};
+use super::{collapse, rounds, shared_payloads};
+use crate::counters::Outcome;
+use crate::model::{Address, Detail, DeviceId, Kind, Mail, Message, MessageId, Origin, Timestamp, Urgency};
+
+/// Making room in a full mailbox reads all of it, which a sender of short-lived mail must not be able to
+/// demand with every message.
+const SEARCH_AT_MOST_EVERY: Duration = Duration::from_secs(1);
+
+/// Accepts a message for a subscription that has lasted `since` that id.
+pub fn send(
+    tx: &mut Transaction,
+    device: DeviceId,
+    since: MessageId,
+    message: &Arc<Message>,
+    origin: Origin,
+) -> Result<MessageId, Error> {
+    let record = load_subscriber(tx, device, &message.address, since)?;
+    if !message.is_live_only() {
+        tx.cx.room?;
+    }
+    let id = append(tx, device, record, message, origin)?;
+    tx.count(Outcome::Accepted, 1);
+    Ok(id)
+}
+
+/// Adds a message, unless the mailbox is full.
+pub fn append(
+    tx: &mut Transaction,
+    device: DeviceId,
+    mut record: Device,
+    message: &Arc<Message>,
+    origin: Origin,
+) -> Result<MessageId, Error> {
+    let replaced = collapse::replaced_by(tx, device, &record.mailbox, message)?;
+    if let Some(id) = replaced {
+        let entry = tx.expect(Key::MAIL.device(device).id(id))?;
+        tx.count(Outcome::Replaced, 1);
+        take(tx, device, &mut record.mailbox, id, &entry, Kind::Replaced)?;
+    } else if !message.is_live_only() && check_room(tx, &record.mailbox, &message.address).is_err() {
+        if tx.time().since(record.mailbox.searched_at) >= SEARCH_AT_MOST_EVERY {
+            expire(tx, device, &mut record)?;
+        }
+        check_room(tx, &record.mailbox, &message.address)?;
+    }
+    let id = tx.ids().next();
+    note(tx, device, Kind::Accepted, || Detail::message(id, message))?;
+    if message.urgency >= record.mailbox.least_wanted {
+        tx.signal(Signal::Mail(device, Mail { id, message: message.clone(), origin: origin.clone() }));
+    }
+    if !message.is_live_only() {
+        insert(tx, device, &mut record.mailbox, id, message, origin)?;
+        rounds::start(tx, device, &mut record, message.urgency);
+    }
+    if replaced.is_some() || !message.is_live_only() {
+        rounds::end_if_needless(tx, device, &mut record)?;
+        save(tx, device, &record)?;
+    }
+    Ok(id)
+}
+
+/// Writes a message's own records. A broadcast must have been stored already.
+pub fn insert(
+    tx: &mut Transaction,
+    device: DeviceId,
+    mailbox: &mut Mailbox,
+    id: MessageId,
+    message: &Message,
+    origin: Origin,
+) -> Result<(), Error> {
+    let (entry, mut inline) = (Entry::new(message, origin), &[][..]);
+    match entry.payload_place() {
+        PayloadPlace::Inline => inline = &message.payload,
+        PayloadPlace::Separate => tx.create(Key::PAYLOADS.device(device).id(id), &(), &message.payload)?,
+        PayloadPlace::Broadcast(broadcast) => shared_payloads::add_holder(tx, broadcast, device)?,
+    }
+    collapse::add(tx, device, mailbox, id, &entry)?;
+    mailbox.count_in(id, &entry);
+    tx.create(Key::MAIL.device(device).id(id), &entry, inline)
+}
+
+fn check_room(tx: &Transaction, mailbox: &Mailbox, address: &Address) -> Result<(), Refusal> {
+    let limits = &tx.cx.settings.limits;
+    if mailbox.count_for(address) >= limits.subscription_messages {
+        Err(Refusal::SubscriptionFull)
+    } else if mailbox.count(Urgency::VeryLow) >= limits.device_messages {
+        Err(Refusal::DeviceFull)
+    } else {
+        Ok(())
+    }
+}
+
+pub fn acknowledge(tx: &mut Transaction, device: DeviceId, ids: &[MessageId]) -> Result<(), Error> {
+    clear(tx, device, ids, Outcome::Acknowledged, Kind::Acknowledged)
+}
+
+pub fn withdraw(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Result<(), Error> {
+    clear(tx, device, &[id], Outcome::Withdrawn, Kind::Withdrawn)
+}
+
+/// Takes out those of the messages named that are waiting.
+fn clear(
+    tx: &mut Transaction,
+    device: DeviceId,
+    ids: &[MessageId],
+    outcome: Outcome,
+    end: Kind,
+) -> Result<(), Error> {
+    let Some(mut record) = load(tx, device)? else { return Ok(()) };
+    let mut cleared = 0;
+    tx.for_each(ids, |tx, &id| {
+        if record.mailbox.may_hold(id)
+            && let Some(entry) = tx.get::<Entry>(Key::MAIL.device(device).id(id))?
+        {
+            take(tx, device, &mut record.mailbox, id, &entry, end)?;
+            if let (Kind::Acknowledged, Some(receipt)) = (end, entry.origin.receipt()) {
+                tx.cause(Effect::Receipt(receipt.clone()));
+            }
+            cleared += 1;
+        }
+        Ok(())
+    })?;
+    if cleared > 0 {
+        tx.count(outcome, cleared);
+        rounds::end_if_needless(tx, device, &mut record)?;
+        save(tx, device, &record)?;
+    }
+    Ok(())
+}
+
+fn take(
+    tx: &mut Transaction,
+    device: DeviceId,
+    mailbox: &mut Mailbox,
+    id: MessageId,
+    entry: &Entry,
+    end: Kind,
+) -> Result<(), Error> {
+    note(tx, device, end, || Detail::of_mail(&entry.address, id))?;
+    tx.remove(Key::MAIL.device(device).id(id));
+    mailbox.count_out(entry).ok_or(Error::Damaged)?;
+    match entry.payload_place() {
+        PayloadPlace::Inline => {}
+        PayloadPlace::Separate => tx.remove(Key::PAYLOADS.device(device).id(id)),
+        PayloadPlace::Broadcast(broadcast) => shared_payloads::remove_holder(tx, broadcast, device)?,
+    }
+    collapse::remove(tx, device, entry)
+}
+
+/// Takes out every message with an id above `after` that is `unwanted`, and says how many there were.
+pub fn discard(
+    tx: &mut Transaction,
+    device: DeviceId,
+    mailbox: &mut Mailbox,
+    after: MessageId,
+    unwanted: impl Fn(&Entry) -> bool,
+) -> Result<usize, Error> {
+    let (mut discarded, mut oldest, mut earliest_expiry) = (Vec::new(), None, Timestamp::NEVER);
+    for record in entries(tx, device, mailbox, after, usize::MAX) {
+        let (id, entry, _) = record?;
+        if unwanted(&entry) {
+            discarded.push((id, entry));
+        } else {
+            oldest.get_or_insert(id);
+            earliest_expiry = earliest_expiry.min(entry.expires_at);
+        }
+    }
+    tx.for_each(&discarded, |tx, (id, entry)| {
+        let end = if entry.expires_at <= tx.time() { Kind::Expired } else { Kind::Discarded };
+        take(tx, device, mailbox, *id, entry, end)
+    })?;
+    if let Some(oldest) = oldest.filter(|_| after == MessageId::default()) {
+        mailbox.starts_at(oldest);
+        mailbox.earliest_expiry = earliest_expiry;
+    }
+    Ok(discarded.len())
+}
+
+/// Takes out the mail whose time is up, and saves the record if any may have been.
+pub fn expire(tx: &mut Transaction, device: DeviceId, record: &mut Device) -> Result<(), Error> {
+    let now = tx.time();
+    if !record.mailbox.may_hold_expired(now) {
+        return Ok(());
+    }
+    record.mailbox.searched_at = now;
+    let expired =
+        discard(tx, device, &mut record.mailbox, MessageId::default(), |entry| entry.expires_at <= now)?;
+    tx.count(Outcome::Expired, expired);
+    rounds::end_if_needless(tx, device, record)?;
+    save(tx, device, record)
+}

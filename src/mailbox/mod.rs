@@ -1,0 +1,49 @@
+//! Every rule about mail, subscriptions, fan-out, wake-ups and streams. It has no thread, clock or disk.
+//!
+//! [`apply`] is a function of an [`Operation`], a [`Context`] and some [`Records`]. It gives writes, signals and an
+//! answer, or the keys that it lacks. Whoever runs it fetches those, and runs it again.
+//!
+//! Every record belongs to a stripe, and a transaction touches only the stripes of one owner. An operation that
+//! needs another's records is forwarded, and a change that concerns another's leaves an [`Effect`] for it.
+
+// What is asked and what is stored.
+pub mod absence;
+mod key;
+pub mod metadata;
+mod operation;
+pub mod records;
+pub mod request;
+pub mod timeline;
+mod transaction;
+
+// The rules. Each file uses only those in the groups above its own.
+mod collapse;
+mod deadlines;
+mod events;
+mod settings;
+mod shared_payloads;
+mod streams;
+
+mod audiences;
+mod device_record;
+mod pages;
+mod rounds;
+
+mod mail;
+
+mod fan_out;
+mod sleep;
+mod subscriptions;
+
+mod apps;
+mod devices;
+mod transfer;
+
+mod dispatch;
+
+pub use self::deadlines::Deadline;
+pub use self::dispatch::apply;
+pub use self::key::Key;
+pub use self::operation::{Effect, FanOutId, Operation, Step, Subject};
+pub use self::shared_payloads::repartition;
+pub use self::transaction::{Changes, Context, Error, Ids, Read, Records, Signal, Transaction, Value};

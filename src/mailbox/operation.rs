@@ -1,0 +1,288 @@
+//! The units of work: each is one atomic change to records of one owner.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::records::Broadcast;
+use super::request::{Answer, App, Attempts, BucketSet, Multicast, Profile, Refusal, Reply, Request};
+use crate::model::{Address, DeviceId, Item, Layout, Message, MessageId, Receipt, Stream, Stripe, Stripes};
+
+#[derive(Debug)]
+pub enum Operation {
+    Request(Request),
+
+    // The later steps of requests that concern several owners.
+    /// A `Publish` on its way to the only member of its address.
+    Deliver {
+        device: DeviceId,
+        since: MessageId,
+        message: Arc<Message>,
+    },
+    /// The same on its way back, since that member has left. Another may have joined meanwhile.
+    Republish {
+        device: DeviceId,
+        since: MessageId,
+        message: Arc<Message>,
+    },
+    /// One app's part of a `Multicast`.
+    SendToApp {
+        multicast: Arc<Multicast>,
+        index: usize,
+    },
+    /// An `Upstream` whose stream has been looked at.
+    AcceptUpstream(Box<Upstream>),
+    /// A `Members` that goes on at a stripe.
+    ListMembers {
+        address: Address,
+        most: usize,
+        found: Vec<DeviceId>,
+        from: Stripe,
+    },
+    /// An `Inspect` that has yet to find the sender's key for the subscriptions with these indices.
+    FindSenderKeys {
+        profile: Box<Profile>,
+        unknown: Vec<usize>,
+    },
+
+    // Work that the store starts by itself.
+    /// Other owners' changes, in order.
+    Apply {
+        source: Stripe,
+        effects: Vec<Arc<Effect>>,
+    },
+    /// Takes a broadcast to a few more members.
+    FanOut(FanOutId),
+    /// Does what is due for a device. At a start, it also `announces` a wake-up that is still owed.
+    Review {
+        device: DeviceId,
+        announces: bool,
+    },
+    /// Ends a round of wake-ups, unless the device has answered.
+    GiveUp {
+        device: DeviceId,
+        attempts: Attempts,
+    },
+    /// Removes a few more of a stream's trimmed, expired or excess items.
+    Sweep(Stream),
+}
+
+#[derive(Clone, Debug)]
+pub struct Upstream {
+    pub app: App,
+    pub stream: Stream,
+    pub item: Item,
+    pub data: Bytes,
+    pub has_room: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct FanOutId {
+    pub address: Address,
+    pub broadcast: MessageId,
+    pub start: Stripe,
+}
+
+/// Operations with one subject must take effect in the order in which they came.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Subject {
+    Device(DeviceId),
+    Address(Address),
+    Stream(Stream),
+    /// The records that there is one of.
+    Settings,
+    /// The effects that come from the owner of a stripe.
+    Source(Stripe),
+}
+
+impl Operation {
+    pub fn subject(&self) -> Subject {
+        match self {
+            Self::Request(request) => subject_of(request),
+            Self::Deliver { message, .. } | Self::Republish { message, .. } => {
+                Subject::Address(message.address)
+            }
+            Self::SendToApp { multicast, index } => Subject::Device(multicast.apps[*index].device),
+            Self::AcceptUpstream(upstream) => Subject::Device(upstream.app.device),
+            Self::ListMembers { address, .. } | Self::FanOut(FanOutId { address, .. }) => {
+                Subject::Address(*address)
+            }
+            Self::FindSenderKeys { profile, unknown } => unknown
+                .first()
+                .map_or(Subject::Settings, |index| Subject::Address(profile.subscriptions[*index].address)),
+            Self::Apply { source, .. } => Subject::Source(*source),
+            Self::Review { device, .. } | Self::GiveUp { device, .. } => Subject::Device(*device),
+            Self::Sweep(stream) => Subject::Stream(*stream),
+        }
+    }
+
+    /// The stripe whose owner must carry it out. An `Apply` is for whoever is given it.
+    pub fn stripe(&self) -> Option<Stripe> {
+        Some(match self {
+            Self::Deliver { device, .. } => device.stripe(),
+            Self::ListMembers { from, .. } => *from,
+            Self::FanOut(fan_out) => fan_out.start,
+            Self::Request(Request::Contents { from: Some(place) }) => {
+                place.first_chunk().map_or(Stripe(0), |bytes| DeviceId(*bytes).stripe())
+            }
+            _ => match self.subject() {
+                Subject::Device(device) => device.stripe(),
+                Subject::Address(address) => Stripe::of_address(&address),
+                Subject::Stream(stream) => Stripe::of_stream(stream),
+                Subject::Settings => Stripe(0),
+                Subject::Source(_) => return None,
+            },
+        })
+    }
+
+    /// Whether this answer to it must wait until all that has been written so far is durable.
+    pub fn awaits_sync(&self, answer: &Answer) -> bool {
+        let is_unstored = match self {
+            Self::Request(Request::Send { message, .. }) => !message.changes_store(),
+            Self::SendToApp { multicast, .. } => multicast.is_dry_run || !multicast.message.changes_store(),
+            _ => false,
+        };
+        match answer {
+            Answer::Done | Answer::Added(_) | Answer::Released(_) => !is_unstored,
+            Answer::Run(run) => !run.items.is_empty(),
+            _ => false,
+        }
+    }
+
+    /// A multicast is an operation for each app, since each is its own device's.
+    pub fn split(multicast: Multicast) -> impl ExactSizeIterator<Item = Self> {
+        let multicast = Arc::new(multicast);
+        (0..multicast.apps.len()).map(move |index| Self::SendToApp { multicast: multicast.clone(), index })
+    }
+
+    /// Makes one reply of the replies to the parts of a multicast.
+    pub fn merge(parts: Vec<Result<MessageId, Refusal>>) -> Reply {
+        let is_of_store = |part: &Result<_, _>| {
+            matches!(part, Err(Refusal::OverQuota | Refusal::DiskLow | Refusal::Unavailable))
+        };
+        match parts.first() {
+            Some(Err(refusal)) if parts.iter().all(is_of_store) => Err(*refusal),
+            _ => Ok(Answer::Each(parts)),
+        }
+    }
+}
+
+fn subject_of(request: &Request) -> Subject {
+    use Request::*;
+    match request {
+        SignIn { device, .. }
+        | Touch { device }
+        | Leave { device }
+        | Disconnect { device }
+        | Fetch { device, .. }
+        | Ack { device, .. }
+        | HoldBelow { device, .. }
+        | Idle { device, .. }
+        | Sleep { device }
+        | Wake { device }
+        | ClaimWake { device, .. }
+        | CountWake { device, .. }
+        | Subscribe { device, .. }
+        | Unsubscribe { device, .. }
+        | Subscriptions { device }
+        | Forget { device }
+        | DropService { device, .. }
+        | Send { device, .. }
+        | Withdraw { device, .. }
+        | Inspect { device, .. }
+        | FindMail { device, .. }
+        | Restore { device, .. } => Subject::Device(*device),
+        Follow { app, .. } | Unfollow { app, .. } | UnregisterApp { app } => Subject::Device(app.device),
+        Note { event } => Subject::Device(event.device),
+        Find { devices } => devices.first().copied().map_or(Subject::Settings, Subject::Device),
+        Members { address, .. } | SenderKey { address } => Subject::Address(*address),
+        Publish { message } => Subject::Address(message.address),
+        Announce { message, .. } => Subject::Address(message.address),
+        Issue { receipt } => Subject::Stream(receipt.stream),
+        Upstream { stream, .. }
+        | Append { stream, .. }
+        | Read { stream, .. }
+        | Remove { stream, .. }
+        | Release { stream, .. }
+        | Trim { stream, .. }
+        | Measure { stream } => Subject::Stream(*stream),
+        Multicast(_)
+        | Versions
+        | SetVersion { .. }
+        | Watch { .. }
+        | ClaimMonitor { .. }
+        | Put { .. }
+        | Scan { .. }
+        | Swap { .. }
+        | Metadata
+        | SetMetadata { .. }
+        | Rotation
+        | Contents { .. } => Subject::Settings,
+    }
+}
+
+/// What a change means for records that may have another owner. It is stored with the change, and must then be
+/// applied exactly once by each owner that it concerns.
+#[derive(Debug, Deserialize, Serialize)]
+pub enum Effect {
+    Join {
+        address: Address,
+        device: DeviceId,
+        joined_at: MessageId,
+        sender_key: Bytes,
+    },
+    Leave {
+        address: Address,
+        device: DeviceId,
+        joined_at: MessageId,
+    },
+    /// Changes nothing. Once it is applied, so is an earlier `Join` to that address.
+    Barrier(Address),
+    Broadcast {
+        id: MessageId,
+        broadcast: Broadcast,
+        buckets: BucketSet,
+        members: u64,
+    },
+    Upstream(Stream, Item),
+    Receipt(Receipt),
+    Event {
+        monitor: u32,
+        item: Item,
+    },
+    /// Takes out all of a stream's items.
+    Clear(Stream),
+}
+
+impl Effect {
+    pub fn concerns(&self, stripes: &Stripes) -> bool {
+        stripes.contains(&match self {
+            Self::Broadcast { buckets, .. } => return buckets.count_in(stripes) > 0,
+            Self::Join { address, .. } | Self::Leave { address, .. } | Self::Barrier(address) => {
+                Stripe::of_address(address)
+            }
+            Self::Upstream(stream, _) | Self::Receipt(Receipt { stream, .. }) | Self::Clear(stream) => {
+                Stripe::of_stream(*stream)
+            }
+            Self::Event { monitor, .. } => Stripe::of_stream(Stream::Monitor(*monitor)),
+        })
+    }
+
+    pub fn threads(&self, layout: Layout) -> impl Iterator<Item = usize> {
+        (0..layout.threads()).filter(move |thread| self.concerns(&layout.stripes(*thread)))
+    }
+
+    /// Whether the answer to its cause waits until it has been applied, since a next request may depend on that.
+    pub fn is_awaited(&self) -> bool {
+        !matches!(self, Self::Receipt(_) | Self::Event { .. })
+    }
+}
+
+/// How an operation ends, unless it is refused.
+#[derive(Debug)]
+pub enum Step {
+    Answer(Answer),
+    /// This operation is to give the answer. Nothing that the first has written needs to be durable before it.
+    Forward(Operation),
+}

@@ -1,0 +1,326 @@
+//! The values of records. `key.rs` says which goes under which key.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use serde::{Deserialize, Serialize};
+
+use super::absence::CheckIns;
+use super::request::{Attempts, BucketSet, Rest, Watch};
+use crate::model::{
+    Address, CollapseKey, DeviceId, Kinds, Message, MessageId, Origin, Position, Stream, Stripe, Timestamp,
+    Urgency, WakeAddress,
+};
+
+/// All that a sign-in, a push and an ack need to know of a device, in one point lookup.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Device {
+    pub seen_at: Timestamp,
+    pub subscriptions: u32,
+    pub wake: Option<WakeAddress>,
+    pub rest: Rest,
+    pub mailbox: Mailbox,
+    /// When a few of its subscriptions began, or zero. It spares a push the lookup of its subscription.
+    pub joined_at: [MessageId; 4],
+    /// While the device is idle: the least urgency that it wants otherwise.
+    pub wanted_unless_idle: Option<Urgency>,
+    pub check_ins: CheckIns,
+}
+
+impl Device {
+    pub fn join(&mut self, subscription: &Subscription) {
+        self.subscriptions += 1;
+        self.replace_joined_at(MessageId(0), subscription.joined_at);
+    }
+
+    pub fn leave(&mut self, subscription: &Subscription) {
+        self.subscriptions = self.subscriptions.saturating_sub(1);
+        self.replace_joined_at(subscription.joined_at, MessageId(0));
+    }
+
+    fn replace_joined_at(&mut self, old: MessageId, new: MessageId) {
+        if let Some(id) = self.joined_at.iter_mut().find(|id| **id == old) {
+            *id = new;
+        }
+    }
+
+    /// The least urgency that the device has asked for, whether or not it is idle.
+    pub fn asked_for(&self) -> Urgency {
+        self.wanted_unless_idle.unwrap_or(self.mailbox.least_wanted)
+    }
+
+    pub fn want(&mut self, least: Urgency, is_idle: bool) {
+        self.wanted_unless_idle = is_idle.then_some(least);
+        self.mailbox.least_wanted = if is_idle { least.max(Urgency::WAKES) } else { least };
+    }
+
+    pub fn awaits_first_datagram(&self) -> bool {
+        matches!(self.rest, Rest::Waking(Attempts { count: 0, .. }))
+    }
+}
+
+/// A summary of a device's waiting mail. An empty one is the same whatever it has held, so a message that is
+/// acknowledged soon leaves the device's record as it was.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Mailbox {
+    /// The low-water mark: all mail has a greater id, so a scan skips the tombstones up to here.
+    pub after: MessageId,
+    /// No mail has a greater id.
+    pub newest: MessageId,
+    /// Nothing expires before this.
+    pub earliest_expiry: Timestamp,
+    /// Less urgent mail is held back.
+    pub least_wanted: Urgency,
+    /// When it was last searched for expired mail.
+    pub searched_at: Timestamp,
+    /// How many messages wait, for each urgency.
+    pub by_urgency: [u32; 4],
+    /// How many messages wait, for each subscription that has any, by the start of its digest.
+    pub by_subscription: Vec<([u8; 8], u32)>,
+}
+
+impl Mailbox {
+    /// How many messages of at least this urgency wait.
+    pub fn count(&self, least: Urgency) -> u32 {
+        self.by_urgency[least as usize..].iter().sum()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.count(Urgency::VeryLow) == 0
+    }
+
+    /// Whether any mail of at least this urgency waits, other than what is held back.
+    pub fn has_wanted(&self, least: Urgency) -> bool {
+        self.count(least.max(self.least_wanted)) > 0
+    }
+
+    pub fn may_hold_expired(&self, now: Timestamp) -> bool {
+        !self.is_empty() && self.earliest_expiry <= now
+    }
+
+    pub fn may_hold(&self, id: MessageId) -> bool {
+        self.after < id && id <= self.newest
+    }
+
+    pub fn count_for(&self, address: &Address) -> u32 {
+        self.index_of(address).map_or(0, |index| self.by_subscription[index].1)
+    }
+
+    fn index_of(&self, address: &Address) -> Option<usize> {
+        self.by_subscription.iter().position(|(start, _)| address.digest.starts_with(start))
+    }
+
+    /// Raises the low-water mark to just below the oldest message, and says whether it moved.
+    pub fn starts_at(&mut self, oldest: MessageId) -> bool {
+        let after = MessageId(oldest.0.saturating_sub(1));
+        std::mem::replace(&mut self.after, after) != after
+    }
+
+    pub fn count_in(&mut self, id: MessageId, entry: &Entry) {
+        if self.is_empty() {
+            self.starts_at(id);
+            self.earliest_expiry = Timestamp::NEVER;
+        }
+        self.newest = id;
+        self.earliest_expiry = self.earliest_expiry.min(entry.expires_at);
+        self.by_urgency[entry.urgency as usize] += 1;
+        match self.index_of(&entry.address) {
+            Some(index) => self.by_subscription[index].1 += 1,
+            None => self.by_subscription.push((std::array::from_fn(|index| entry.address.digest[index]), 1)),
+        }
+    }
+
+    /// Gives `None` if the entry was never counted in.
+    pub fn count_out(&mut self, entry: &Entry) -> Option<()> {
+        let index = self.index_of(&entry.address)?;
+        for count in [&mut self.by_urgency[entry.urgency as usize], &mut self.by_subscription[index].1] {
+            *count = count.checked_sub(1)?;
+        }
+        if self.by_subscription[index].1 == 0 {
+            self.by_subscription.swap_remove(index);
+        }
+        if self.is_empty() {
+            *self = Self { least_wanted: self.least_wanted, ..Self::default() };
+        }
+        Some(())
+    }
+}
+
+/// A waiting message, without its payload.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Entry {
+    pub address: Address,
+    pub expires_at: Timestamp,
+    pub urgency: Urgency,
+    pub collapse_key: Option<CollapseKey>,
+    pub origin: Origin,
+    pub payload_bytes: usize,
+}
+
+/// Where an entry's payload is.
+#[derive(PartialEq)]
+pub enum PayloadPlace {
+    /// After the entry, in the same record.
+    Inline,
+    /// In a record of its own, which only a delivery reads and no compaction moves.
+    Separate,
+    Broadcast(MessageId),
+}
+
+impl Entry {
+    const INLINE_BYTES_MAX: usize = 512;
+
+    pub fn new(message: &Message, origin: Origin) -> Self {
+        let Message { address, expires_at, urgency, collapse_key, ref payload } = *message;
+        Self { address, expires_at, urgency, collapse_key, origin, payload_bytes: payload.len() }
+    }
+
+    pub fn payload_place(&self) -> PayloadPlace {
+        match self.origin.broadcast() {
+            Some(id) => PayloadPlace::Broadcast(id),
+            None if self.payload_bytes <= Self::INLINE_BYTES_MAX => PayloadPlace::Inline,
+            None => PayloadPlace::Separate,
+        }
+    }
+
+    pub fn message(&self, payload: Bytes) -> Message {
+        let Self { address, expires_at, urgency, collapse_key, .. } = *self;
+        Message { address, expires_at, urgency, collapse_key, payload }
+    }
+}
+
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Subscription {
+    pub address: Address,
+    /// All its mail has a greater id.
+    pub joined_at: MessageId,
+    /// Whether the device is in the address's [`Audience`].
+    pub is_shared: bool,
+}
+
+/// A device in an [`Audience`].
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Member {
+    pub joined_at: MessageId,
+    /// For a topic: the apps that follow it, each by when it was registered. Each gets a copy.
+    pub apps: Vec<(MessageId, String)>,
+}
+
+/// A summary of the devices that share an address.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Audience {
+    pub members: u64,
+    /// The XOR of the members' ids, and of the ids at which they joined. With one member it is that member.
+    sum: (DeviceId, MessageId),
+    /// Includes every member, and may include devices that have left.
+    pub buckets: BucketSet,
+    pub sender_key: Bytes,
+}
+
+impl Audience {
+    pub fn new(sender_key: Bytes) -> Self {
+        Self { members: 0, sum: (DeviceId([0; 16]), MessageId(0)), buckets: BucketSet::default(), sender_key }
+    }
+
+    pub fn add(&mut self, device: DeviceId, joined_at: MessageId) {
+        self.members += 1;
+        self.buckets.insert(device.0[0]);
+        self.toggle(device, joined_at);
+    }
+
+    pub fn remove(&mut self, device: DeviceId, joined_at: MessageId) {
+        self.members = self.members.saturating_sub(1);
+        self.toggle(device, joined_at);
+    }
+
+    fn toggle(&mut self, device: DeviceId, joined_at: MessageId) {
+        let (DeviceId(devices), MessageId(ids)) = &mut self.sum;
+        devices.iter_mut().zip(device.0).for_each(|(sum, byte)| *sum ^= byte);
+        *ids ^= joined_at.0;
+    }
+
+    /// The device and the id at which it joined.
+    pub fn only_member(&self) -> Option<(DeviceId, MessageId)> {
+        (self.members == 1).then_some(self.sum)
+    }
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Broadcast {
+    pub message: Message,
+    /// The name of the only app that is to get it.
+    pub only: Option<String>,
+}
+
+/// A range of an audience that a broadcast has yet to reach.
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct FanOut {
+    pub address: Address,
+    pub next: DeviceId,
+    pub end: Stripe,
+    /// Devices that have joined since this id do not get it.
+    pub joined_before: MessageId,
+    /// About how many members the whole range had.
+    pub members: u64,
+}
+
+/// What a stream holds.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Extent {
+    pub stream: Stream,
+    /// Its oldest item, so that a scan skips the tombstones before it.
+    pub start: Position,
+    /// Where the next item will go.
+    pub end: Position,
+    pub items: u64,
+    /// Items before this have been trimmed, and only wait to be removed.
+    pub floor: Position,
+    pub bytes: u64,
+    /// The events that a monitor has lost to its bounds.
+    pub dropped: u64,
+    /// Where a full stream is next searched for expired items.
+    pub searched: Position,
+}
+
+#[derive(Clone, Debug, Deserialize, Serialize)]
+pub struct Monitor {
+    pub watch: Watch,
+    /// Whether it has a consumer. It is stored, so that a consumer outlasts a reopening of the store.
+    pub is_attended: bool,
+}
+
+impl Monitor {
+    pub fn is_recording(&self) -> bool {
+        self.watch.records_unattended || self.is_attended
+    }
+}
+
+/// Every [`Monitor`] record. Any change may make an event, so whoever runs the rules keeps these at hand.
+#[derive(Clone, Debug, Default)]
+pub struct Monitors {
+    by_id: BTreeMap<u32, Monitor>,
+    kinds: Kinds,
+}
+
+impl Monitors {
+    pub fn get(&self, id: u32) -> Option<&Monitor> {
+        self.by_id.get(&id)
+    }
+
+    pub fn set(&mut self, id: u32, monitor: Option<Monitor>) {
+        match monitor {
+            Some(monitor) => self.by_id.insert(id, monitor),
+            None => self.by_id.remove(&id),
+        };
+        self.kinds = Kinds::union(self.recording().map(|(_, monitor)| monitor.watch.filter.kinds()));
+    }
+
+    pub fn recording(&self) -> impl Iterator<Item = (&u32, &Monitor)> {
+        self.by_id.iter().filter(|(_, monitor)| monitor.is_recording())
+    }
+
+    /// The events that some monitor is recording.
+    pub fn kinds(&self) -> Kinds {
+        self.kinds
+    }
+}

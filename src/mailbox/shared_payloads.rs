@@ -1,0 +1,103 @@
+//! Keeps one copy of a broadcast for each partition, for as long as a mailbox or a fan-out there refers to it.
+//!
+//! References are counted for each stripe, so that they can be shared out anew when the partitions change.
+
+use std::collections::BTreeMap;
+
+use super::key::Key;
+use super::records::{Broadcast, FanOut};
+use super::transaction::{Error, Transaction};
+use crate::model::{DeviceId, Layout, MessageId, Stripe};
+
+fn own(tx: &Transaction, kind: Key, id: MessageId) -> Key {
+    kind.id(id).stripe(tx.cx.stripes.start)
+}
+
+pub fn get(tx: &Transaction, id: MessageId) -> Result<Broadcast, Error> {
+    tx.expect(own(tx, Key::BROADCASTS, id))
+}
+
+pub fn is_stored(tx: &Transaction, id: MessageId) -> Result<bool, Error> {
+    Ok(tx.get_bytes(own(tx, Key::REFERENCES, id))?.is_some())
+}
+
+/// Stores a broadcast with one reference, which is the caller's to [`release`].
+pub fn store(tx: &mut Transaction, id: MessageId, broadcast: &Broadcast) -> Result<(), Error> {
+    tx.create(own(tx, Key::BROADCASTS, id), broadcast, &[])?;
+    tx.create(own(tx, Key::REFERENCES, id), &1u32, &[])
+}
+
+pub fn release(tx: &mut Transaction, id: MessageId) -> Result<(), Error> {
+    if decrement(tx, own(tx, Key::REFERENCES, id))? == 0 {
+        tx.remove(own(tx, Key::BROADCASTS, id));
+    }
+    Ok(())
+}
+
+/// The record that counts a device's references.
+pub fn holders_key(id: MessageId, device: DeviceId) -> Key {
+    Key::HOLDERS.id(id).stripe(device.stripe())
+}
+
+pub fn add_holder(tx: &mut Transaction, id: MessageId, device: DeviceId) -> Result<(), Error> {
+    if increment(tx, holders_key(id, device))? == 1 {
+        increment(tx, own(tx, Key::REFERENCES, id))?;
+    }
+    Ok(())
+}
+
+pub fn remove_holder(tx: &mut Transaction, id: MessageId, device: DeviceId) -> Result<(), Error> {
+    if decrement(tx, holders_key(id, device))? == 0 { release(tx, id) } else { Ok(()) }
+}
+
+fn increment(tx: &mut Transaction, key: Key) -> Result<u32, Error> {
+    let count = tx.get::<u32>(key)?.unwrap_or(0).saturating_add(1);
+    tx.put(key, &count).map(|()| count)
+}
+
+fn decrement(tx: &mut Transaction, key: Key) -> Result<u32, Error> {
+    let count = tx.expect::<u32>(key)?.saturating_sub(1);
+    tx.set(key, (count > 0).then_some(&count)).map(|()| count)
+}
+
+/// Shares out every broadcast and fan-out among the threads of another layout. It needs all stripes.
+pub fn repartition(tx: &mut Transaction, layout: Layout) -> Result<(), Error> {
+    // The references that each copy will have, by its id and its first stripe.
+    let mut references = BTreeMap::<(MessageId, Stripe), u32>::new();
+    let mut refer = |id, stripe| {
+        *references.entry((id, layout.stripes(layout.thread_of(stripe)).start)).or_default() += 1
+    };
+    for record in tx.scan_bytes(Key::HOLDERS.all(), usize::MAX) {
+        let (id, stripe) = record?.0.id_and_stripe();
+        refer(id, stripe);
+    }
+    for (key, fan_out) in
+        tx.scan(Key::FAN_OUTS.all(), usize::MAX).collect::<Result<Vec<(Key, FanOut)>, _>>()?
+    {
+        let (id, first) = (key.id_and_stripe().0, fan_out.next.stripe());
+        tx.remove(key);
+        for stripes in (0..layout.threads()).map(|thread| layout.stripes(thread)) {
+            let (start, end) = (stripes.start.max(first), stripes.end.min(fan_out.end));
+            let Some(next) = start.first_device().filter(|_| start < end) else { continue };
+            let members = fan_out.members * u64::from(end.0 - start.0) / u64::from(fan_out.end.0 - first.0);
+            let part = FanOut { next: next.max(fan_out.next), end, members, ..fan_out.clone() };
+            tx.put(Key::FAN_OUTS.id(id).stripe(start), &part)?;
+            refer(id, start);
+        }
+    }
+
+    let mut broadcasts = BTreeMap::new();
+    for (key, broadcast) in
+        tx.scan(Key::BROADCASTS.all(), usize::MAX).collect::<Result<Vec<(Key, Broadcast)>, _>>()?
+    {
+        let (id, stripe) = key.id_and_stripe();
+        tx.remove(key);
+        tx.remove(Key::REFERENCES.id(id).stripe(stripe));
+        broadcasts.insert(id, broadcast);
+    }
+    for ((id, stripe), count) in references {
+        tx.put(Key::BROADCASTS.id(id).stripe(stripe), broadcasts.get(&id).ok_or(Error::Damaged)?)?;
+        tx.put(Key::REFERENCES.id(id).stripe(stripe), &count)?;
+    }
+    Ok(())
+}

@@ -1,0 +1,96 @@
+//! Joins devices to addresses, and parts them.
+
+use bytes::Bytes;
+
+use super::device_record::{blank, load, save, subscription};
+use super::events::note;
+use super::key::Key;
+use super::mail::discard;
+use super::operation::Effect;
+use super::records::{Device, Member, Subscription};
+use super::request::{Holding, Refusal};
+use super::transaction::{Error, Transaction};
+use crate::model::{Address, Detail, DeviceId, Kind, MessageId};
+
+/// Gives the id at which the subscription began.
+pub fn subscribe(
+    tx: &mut Transaction,
+    device: DeviceId,
+    address: &Address,
+    sender_key: Option<Bytes>,
+) -> Result<MessageId, Error> {
+    let mut record = load(tx, device)?.unwrap_or_else(|| blank(tx));
+    if record.subscriptions > 0
+        && let Some(subscription) = subscription(tx, device, address)?
+    {
+        if subscription.is_shared {
+            // The first request may not have been answered, so its audience may not know of it yet.
+            tx.cause(Effect::Barrier(*address));
+        }
+        return Ok(subscription.joined_at);
+    }
+    if record.subscriptions >= tx.cx.settings.limits.device_subscriptions {
+        return Err(Refusal::TooManySubscriptions.into());
+    }
+    tx.cx.room?;
+    let since = tx.ids().next();
+    add(
+        tx,
+        device,
+        &mut record,
+        Holding { address: *address, since, sender_key, apps: Vec::new(), waiting: 0 },
+    )?;
+    save(tx, device, &record)?;
+    note(tx, device, Kind::Subscribed, || Detail::subscription(address))?;
+    Ok(since)
+}
+
+/// Writes a new subscription's records. The device's own record is the caller's to save.
+pub fn add(
+    tx: &mut Transaction,
+    device: DeviceId,
+    record: &mut Device,
+    holding: Holding,
+) -> Result<(), Error> {
+    let Holding { address, since: joined_at, sender_key, apps, .. } = holding;
+    let subscription = Subscription { address, joined_at, is_shared: sender_key.is_some() };
+    record.join(&subscription);
+    tx.create(Key::SUBSCRIPTIONS.device(device).address(&address), &subscription, &[])?;
+    if let Some(sender_key) = sender_key {
+        tx.create(Key::MEMBERS.address(&address).device(device), &Member { joined_at, apps }, &[])?;
+        tx.cause(Effect::Join { address, device, joined_at, sender_key });
+    }
+    Ok(())
+}
+
+pub fn unsubscribe(tx: &mut Transaction, device: DeviceId, address: &Address) -> Result<(), Error> {
+    tx.require([Key::DEVICES.device(device), Key::SUBSCRIPTIONS.device(device).address(address)])?;
+    let Some(subscription) = subscription(tx, device, address)? else { return Ok(()) };
+    let mut record = load(tx, device)?.ok_or(Error::Damaged)?;
+    if record.mailbox.count_for(address) > 0 {
+        discard(tx, device, &mut record.mailbox, subscription.joined_at, |entry| entry.address == *address)?;
+    }
+    remove(tx, device, &mut record, &subscription)?;
+    save(tx, device, &record)
+}
+
+/// Removes a subscription's records, but not its mail. The device's own record is the caller's to save.
+pub fn remove(
+    tx: &mut Transaction,
+    device: DeviceId,
+    record: &mut Device,
+    subscription: &Subscription,
+) -> Result<(), Error> {
+    let Subscription { address, joined_at, is_shared } = *subscription;
+    record.leave(subscription);
+    tx.remove(Key::SUBSCRIPTIONS.device(device).address(&address));
+    if is_shared {
+        tx.remove(Key::MEMBERS.address(&address).device(device));
+        tx.cause(Effect::Leave { address, device, joined_at });
+    }
+    note(tx, device, Kind::Unsubscribed, || Detail::subscription(&address))
+}
+
+pub fn list(tx: &Transaction, device: DeviceId) -> Result<Vec<Subscription>, Error> {
+    tx.scan(Key::SUBSCRIPTIONS.device(device).all(), usize::MAX).map(|record| Ok(record?.1)).collect()
+}

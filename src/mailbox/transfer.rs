@@ -1,0 +1,141 @@
+//! Lists what is stored, reads a device whole, and writes one that comes from another store.
+
+use bytes::Bytes;
+
+use super::device_record::{load, save};
+use super::key::Key;
+use super::operation::{Operation, Step};
+use super::records::{Broadcast, Device, Extent, Member, Subscription};
+use super::request::{Answer, Contents, Holding, Page, Profile, Refusal, Selection};
+use super::transaction::{Error, Transaction};
+use super::{audiences, mail, pages, shared_payloads, subscriptions};
+use crate::model::{DeviceId, Mail, Message, MessageId, Services, Stripe, Urgency};
+
+const DEVICES_PER_ANSWER: usize = 1024;
+
+/// A place is the first device that is yet to be listed.
+pub fn contents(tx: &Transaction, from: Option<&Bytes>) -> Result<Contents, Error> {
+    let stripes = &tx.cx.stripes;
+    let first = DeviceId(from.and_then(|place| place.first_chunk().copied()).unwrap_or_default());
+    let records = tx.scan_bytes(Key::DEVICES.devices(first, stripes.end), DEVICES_PER_ANSWER + 1);
+    let devices = records.take(DEVICES_PER_ANSWER + 1).map(|record| Ok(DeviceId(record?.0.suffix())));
+    let mut devices = devices.collect::<Result<Vec<_>, Error>>()?;
+    let next = if devices.len() > DEVICES_PER_ANSWER { devices.pop() } else { stripes.end.first_device() };
+
+    let mut streams = Vec::new();
+    if Some(first) == stripes.start.first_device() {
+        for record in tx.scan::<Extent>(Key::EXTENTS.all(), usize::MAX) {
+            let (_, Extent { stream, items, .. }) = record?;
+            if items > 0 && stripes.contains(&Stripe::of_stream(stream)) {
+                streams.push(stream);
+            }
+        }
+    }
+    let next = next.map(|device| device.0.to_vec().into());
+    Ok(Contents { devices, streams, is_fanning_out: tx.cx.has_unfinished_work, next })
+}
+
+pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Result<Step, Error> {
+    let mut record = load(tx, device)?.ok_or(Refusal::Unknown)?;
+    let mut stored = subscriptions::list(tx, device)?;
+    stored.sort_by_key(|subscription| subscription.joined_at);
+    let (mut subscriptions, mut shared) = (Vec::new(), Vec::new());
+    tx.for_each(stored, |tx, Subscription { address, joined_at: since, is_shared }| {
+        let mut apps = Vec::new();
+        if is_shared {
+            apps = tx.expect::<Member>(Key::MEMBERS.address(&address).device(device))?.apps;
+            shared.push(subscriptions.len());
+        }
+        subscriptions.push(Holding {
+            address,
+            since,
+            sender_key: None,
+            apps,
+            waiting: record.mailbox.count_for(&address),
+        });
+        Ok(())
+    })?;
+    let (least_wanted, is_idle) = (record.asked_for(), record.wanted_unless_idle.is_some());
+    record.want(Urgency::VeryLow, false);
+    let profile = Profile {
+        is_stored: true,
+        seen_at: record.seen_at,
+        node: None,
+        page: pages::page(tx, device, &record.mailbox, Selection::of(Services(u8::MAX), page_bytes))?,
+        wake: record.wake,
+        rest: record.rest,
+        least_wanted,
+        is_idle,
+        subscriptions,
+        waiting: record.mailbox.count(Urgency::VeryLow),
+        waiting_by_urgency: record.mailbox.by_urgency,
+    };
+    find_sender_keys(tx, profile.into(), &shared)
+}
+
+/// Fills in the sender's key for those of the `unknown` subscriptions whose address is owned here.
+pub fn find_sender_keys(
+    tx: &mut Transaction,
+    mut profile: Box<Profile>,
+    unknown: &[usize],
+) -> Result<Step, Error> {
+    let mut elsewhere = Vec::new();
+    tx.for_each(unknown, |tx, &index| {
+        let holding = &mut profile.subscriptions[index];
+        if tx.cx.stripes.contains(&Stripe::of_address(&holding.address)) {
+            let audience = audiences::get(tx, &holding.address)?;
+            holding.sender_key = Some(audience.map(|audience| audience.sender_key).unwrap_or_default());
+        } else {
+            elsewhere.push(index);
+        }
+        Ok(())
+    })?;
+    Ok(if elsewhere.is_empty() {
+        Step::Answer(Answer::Profile(profile))
+    } else {
+        Step::Forward(Operation::FindSenderKeys { profile, unknown: elsewhere })
+    })
+}
+
+pub fn find_mail(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Result<Page, Error> {
+    let mut record = load(tx, device)?.unwrap_or_default();
+    record.want(Urgency::VeryLow, false);
+    pages::page(tx, device, &record.mailbox, Selection::only(id))
+}
+
+pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Result<(), Error> {
+    tx.cx.room?;
+    if load(tx, device)?.is_some() {
+        return Ok(());
+    }
+    let mut record = Device {
+        seen_at: profile.seen_at,
+        wake: profile.wake.clone(),
+        rest: profile.rest,
+        ..Device::default()
+    };
+    record.want(profile.least_wanted, profile.is_idle);
+    for holding in &profile.subscriptions {
+        tx.ids().go_past(holding.since);
+        subscriptions::add(tx, device, &mut record, holding.clone())?;
+    }
+    tx.for_each(&profile.page.mail, |tx, Mail { id, message, origin }| {
+        tx.ids().go_past(*id);
+        let broadcast = origin.broadcast();
+        let unstored = match broadcast {
+            Some(broadcast) if !shared_payloads::is_stored(tx, broadcast)? => Some(broadcast),
+            _ => None,
+        };
+        if let Some(broadcast) = unstored {
+            tx.ids().go_past(broadcast);
+            shared_payloads::store(
+                tx,
+                broadcast,
+                &Broadcast { message: Message::clone(message), only: None },
+            )?;
+        }
+        mail::insert(tx, device, &mut record.mailbox, *id, message, origin.clone())?;
+        unstored.map_or(Ok(()), |broadcast| shared_payloads::release(tx, broadcast))
+    })?;
+    save(tx, device, &record)
+}

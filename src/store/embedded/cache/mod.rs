@@ -1,0 +1,8 @@
+//! One thread's records in memory: those that differ from the tables, and some that have lately been read.
+
+mod fetched;
+mod sorted_map;
+mod write_back;
+
+pub use self::fetched::{Fetched, Found, View, fetch};
+pub use self::write_back::{Cache, Change, Eviction};

@@ -1,0 +1,79 @@
+//! Operations that wait for records, each with the later ones of its subject in line behind it.
+
+use std::collections::VecDeque;
+
+use hashbrown::HashMap;
+
+use super::messages::Work;
+use crate::mailbox::Subject;
+use crate::store::embedded::cache::Fetched;
+
+/// An operation and what has been fetched for it.
+pub struct Attempt {
+    pub work: Work,
+    pub fetched: Fetched,
+    /// How many checkpoints had been written when it first asked for records.
+    generation: Option<u64>,
+}
+
+impl From<Work> for Attempt {
+    fn from(work: Work) -> Self {
+        Self { work, fetched: Fetched::default(), generation: None }
+    }
+}
+
+#[derive(Default)]
+pub struct Blocked {
+    by_subject: HashMap<Subject, (Attempt, VecDeque<Work>)>,
+    count: usize,
+    generation: u64,
+    /// How many began to wait before the last checkpoint was written.
+    stale: usize,
+}
+
+impl Blocked {
+    pub fn count(&self) -> usize {
+        self.count
+    }
+
+    /// Gives the work back, unless it must wait its turn.
+    pub fn join_line(&mut self, subject: Subject, work: Work) -> Option<Work> {
+        let Some((_, line)) = self.by_subject.get_mut(&subject) else { return Some(work) };
+        line.push_back(work);
+        self.count += 1;
+        None
+    }
+
+    pub fn insert(&mut self, subject: Subject, mut attempt: Attempt, line: VecDeque<Work>) {
+        self.stale += usize::from(*attempt.generation.get_or_insert(self.generation) < self.generation);
+        self.count += 1 + line.len();
+        self.by_subject.insert(subject, (attempt, line));
+    }
+
+    pub fn remove(&mut self, subject: &Subject) -> Option<(Attempt, VecDeque<Work>)> {
+        let (attempt, line) = self.by_subject.remove(subject)?;
+        self.stale -= usize::from(attempt.generation < Some(self.generation));
+        self.count -= 1 + line.len();
+        Some((attempt, line))
+    }
+
+    pub fn on_checkpoint(&mut self) {
+        (self.generation, self.stale) = (self.generation + 1, self.by_subject.len());
+    }
+
+    /// Whether any may hold records that the last checkpoint has replaced in the tables.
+    pub fn has_stale_reads(&self) -> bool {
+        self.stale > 0
+    }
+
+    pub fn shrink(&mut self) {
+        self.by_subject.shrink_to_fit();
+    }
+
+    /// In the order of their subjects, so that a simulation can be replayed.
+    pub fn into_work(self) -> impl Iterator<Item = Work> {
+        let mut all = Vec::from_iter(self.by_subject);
+        all.sort_by_key(|(subject, _)| *subject);
+        all.into_iter().flat_map(|(_, (attempt, line))| [attempt.work].into_iter().chain(line))
+    }
+}

@@ -1,0 +1,713 @@
+//! A partition's pass: it takes events and work, runs the rules, and acts on what they decide.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::blocked::{Attempt, Blocked};
+use super::checkpoints::{Budget, Checkpoints};
+use super::fan_outs::{Broadcasts, FanOuts};
+use super::group_commit::GroupCommit;
+use super::messages::{Event, Reader, ReplyTo, Work, refuse, refuse_client};
+use super::multicasts::Multicasts;
+use super::outbox::Outbox;
+use super::peers::{Inbox, Peers, Shared};
+use super::sweep::Sweeper;
+use super::tasks::{Executor, Fetches, Task};
+use super::timekeeper::Timekeeper;
+use crate::config::Settings;
+use crate::counters::Counters;
+use crate::mailbox::{
+    self, Changes, Context, Error, Ids, Key, Operation, Signal, Step, Subject, Transaction, Value,
+};
+use crate::model::{Clock, Layout, MessageId, Now, Stream, Stripe, Stripes, Tick, Timestamp};
+use crate::store::embedded::cache::{Cache, Fetched, Found, View};
+use crate::store::embedded::fault::Fault;
+use crate::store::embedded::keys::{self, ID_LEASE};
+use crate::store::embedded::recovery::Recovered;
+use crate::store::{Notice, NoticeSink, Refusal, Reply, Request};
+
+// Caps on the work of one pass, so that no source starves the others, nor the thread's sockets.
+const WORK_PER_PASS: usize = 256;
+const EVENTS_PER_PASS: usize = 64;
+
+// Past any of these, new work stays in its queue.
+const BLOCKED_MAX: usize = 4096;
+const OUTBOX_MAX: usize = 16_384;
+const NOTICES_MAX: usize = 1024;
+const FORWARDED_MAX: usize = 4096;
+
+/// Work that has begun cannot go back to a queue, so it is refused if the next partition is this far behind.
+const FORWARDED_LIMIT: usize = 16 * FORWARDED_MAX;
+
+/// A reader takes the records of this many operations at a time, so that a cold disk has several reads in flight.
+const FETCHES_PER_TASK: usize = 64;
+
+const WARN_EVERY: Duration = Duration::from_secs(60);
+
+pub struct Setup<'a> {
+    pub thread: usize,
+    pub shared: Arc<Shared>,
+    pub recovered: &'a Recovered,
+    pub settings: Arc<Settings>,
+    pub counters: Arc<Counters>,
+    pub clock: Clock,
+    pub executor: Box<dyn Executor>,
+}
+
+/// When the next pass is due, if nothing wakes the thread first.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Next {
+    AtOnce,
+    /// Another thread's queue is full, and will not say when it has room.
+    Soon,
+    At(Tick),
+}
+
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Phase {
+    /// It answers requests, but starts no work of its own, since no shard is there yet to hear of it.
+    Starting,
+    Running,
+    /// It takes the jobs that are queued.
+    Draining,
+    /// It takes only what other partitions have forwarded.
+    Drained,
+    /// It writes its last checkpoint.
+    Closing,
+}
+
+pub struct Partition {
+    thread: usize,
+    layout: Layout,
+    stripes: Stripes,
+    settings: Arc<Settings>,
+    counters: Arc<Counters>,
+    clock: Clock,
+    now: Now,
+    phase: Phase,
+    peers: Peers,
+    executor: Box<dyn Executor>,
+
+    cache: Cache,
+    journal: GroupCommit,
+    checkpoints: Checkpoints,
+    ids: Ids,
+    id_ceiling: MessageId,
+    /// The soonest that a changed record needs a review, which only the tables' index can bring about.
+    review_at: Timestamp,
+
+    /// A job whose partition is too far behind to be sent it.
+    held: Option<Work>,
+    /// Other partitions' effects that wait for room.
+    inbound: VecDeque<Work>,
+    blocked: Blocked,
+    fetches: Fetches,
+    outbox: Outbox,
+    multicasts: Multicasts,
+    fan_outs: FanOuts,
+    broadcasts: Broadcasts,
+    sweeper: Sweeper,
+    time: Timekeeper,
+
+    // What is passed on once a pass.
+    appended: Vec<Stream>,
+    event_bytes: (u64, u64),
+    reported_bytes: usize,
+    has_freed_memory: bool,
+
+    /// When each monitor's dropped events may next be logged.
+    warn_at: BTreeMap<u32, Tick>,
+    scratch: Vec<u8>,
+}
+
+impl Partition {
+    pub fn new(Setup { thread, shared, recovered, settings, counters, clock, executor }: Setup) -> Self {
+        let (layout, now) = (recovered.run.layout, recovered.now);
+        let stripes = layout.stripes(thread);
+        let (mut fan_outs, mut broadcasts, mut event_bytes) = (FanOuts::default(), Broadcasts::default(), 0);
+        for (fan_out, members) in &recovered.fan_outs {
+            if stripes.contains(&fan_out.start) {
+                shared.space.add_promised(fan_outs.push(*fan_out, *members));
+            }
+            if stripes.contains(&Stripe::of_address(&fan_out.address)) {
+                broadcasts.add(fan_out.address, fan_out.broadcast, 1);
+            }
+        }
+        // A reopening counts them again.
+        counters.monitors.backlog_bytes.set(0);
+        let extents =
+            recovered.extents.iter().filter(|extent| stripes.contains(&Stripe::of_stream(extent.stream)));
+        for extent in extents.clone().filter(|extent| matches!(extent.stream, Stream::Monitor(_))) {
+            event_bytes += extent.bytes;
+        }
+        Self {
+            thread,
+            layout,
+            counters,
+            clock,
+            now,
+            phase: Phase::Starting,
+            peers: Peers::new(shared),
+            executor,
+            cache: Cache::default(),
+            journal: GroupCommit::default(),
+            checkpoints: Checkpoints::new(thread, Budget::new(&settings, layout.threads()), now.tick),
+            ids: Ids { last: MessageId(recovered.last_id.0 + thread as u64), step: layout.threads() as u64 },
+            id_ceiling: MessageId(recovered.last_id.0 + ID_LEASE),
+            review_at: Timestamp::NEVER,
+            held: None,
+            inbound: VecDeque::new(),
+            blocked: Blocked::default(),
+            fetches: Vec::new(),
+            outbox: Outbox::new(thread, layout),
+            multicasts: Multicasts::default(),
+            fan_outs,
+            broadcasts,
+            sweeper: Sweeper::new(stripes.clone(), extents.map(|extent| extent.stream)),
+            time: Timekeeper::new(recovered.metadata.clone(), *settings.limits.absence, now),
+            appended: Vec::new(),
+            event_bytes: (event_bytes, 0),
+            reported_bytes: 0,
+            has_freed_memory: false,
+            warn_at: BTreeMap::new(),
+            scratch: Vec::new(),
+            stripes,
+            settings,
+        }
+    }
+
+    pub fn shared(&self) -> &Arc<Shared> {
+        &self.peers.shared
+    }
+
+    fn inbox(&self) -> &Inbox {
+        &self.peers.shared.inboxes[self.thread]
+    }
+
+    /// Lets it start work of its own.
+    pub fn run(&mut self) {
+        if self.phase == Phase::Starting {
+            self.phase = Phase::Running;
+        }
+    }
+
+    pub fn stop(&mut self) {
+        if self.phase < Phase::Draining {
+            self.phase = Phase::Draining;
+        }
+    }
+
+    /// Whether it has been stopped, and the tables hold all that it has written.
+    pub fn is_closed(&self) -> bool {
+        self.phase == Phase::Closing && self.checkpoints.is_caught_up(&self.journal)
+    }
+
+    /// Whether it has come to rest since this was last asked, and has memory for the allocator to give back.
+    pub fn take_freed_memory(&mut self) -> bool {
+        std::mem::take(&mut self.has_freed_memory)
+    }
+
+    /// After an error nothing more may be called but [`Self::abandon`].
+    pub fn pass(&mut self, now: Now, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        self.now = now;
+        if now.tick >= self.time.next_due() && self.phase < Phase::Closing {
+            self.tick()?;
+        }
+        for _ in 0..EVENTS_PER_PASS {
+            let Some(event) = self.inbox().events.pop() else { break };
+            self.on_event(event, sink)?;
+        }
+        self.take_work(sink)?;
+        self.start_own_work(sink)?;
+        self.advance_phase();
+        self.release_answers(sink);
+        self.submit_tasks();
+        self.report(sink);
+        Ok(())
+    }
+
+    /// The queue of jobs must already have been told that the thread may sleep.
+    pub fn next(&self, sink: &dyn NoticeSink) -> Next {
+        let Inbox { jobs, forwarded, events, .. } = self.inbox();
+        let has_jobs = self.phase <= Phase::Draining
+            && self.held.is_none()
+            && (jobs.depth() > 0 || self.phase == Phase::Draining);
+        let has_work = (has_jobs || !forwarded.is_empty()) && self.has_room(sink)
+            || !self.inbound.is_empty() && self.has_room_for_effects(sink)
+            || (self.fan_outs.has_step() || self.sweeper.has_work(self.now.time))
+                && self.has_room_to_spare(sink);
+        if has_work || !events.is_empty() || self.shared().has_failed() || self.may_close() {
+            Next::AtOnce
+        } else if self.held.is_some() || sink.backlog() > 0 {
+            Next::Soon
+        } else if self.phase == Phase::Closing {
+            Next::At(self.now.tick.next())
+        } else {
+            Next::At(self.journal.next_due().into_iter().fold(self.time.next_due(), Tick::min))
+        }
+    }
+
+    /// Refuses everyone who waits on it.
+    pub fn abandon(self, sink: &mut dyn NoticeSink) {
+        let unanswered =
+            self.journal.unanswered().chain(self.outbox.unanswered()).chain(self.multicasts.unanswered());
+        unanswered.for_each(|reply_to| refuse_client(reply_to, sink));
+        self.held.into_iter().chain(self.blocked.into_work()).for_each(|work| refuse(work, sink));
+    }
+
+    /// Applying effects makes no more of them, so two full outboxes cannot wait on each other.
+    fn has_room_for_effects(&self, sink: &dyn NoticeSink) -> bool {
+        self.phase < Phase::Closing
+            && self.journal.has_room()
+            && self.checkpoints.has_room(&self.cache, &self.journal)
+            && self.blocked.count() < BLOCKED_MAX
+            && sink.backlog() < NOTICES_MAX
+    }
+
+    fn has_room(&self, sink: &dyn NoticeSink) -> bool {
+        self.has_room_for_effects(sink) && self.outbox.count() < OUTBOX_MAX
+    }
+
+    fn has_room_to_spare(&self, sink: &dyn NoticeSink) -> bool {
+        self.phase == Phase::Running
+            && self.has_room(sink)
+            && self.journal.has_room_to_spare()
+            && self.outbox.count() < OUTBOX_MAX / 2
+            && sink.backlog() == 0
+    }
+
+    fn tick(&mut self) -> Result<(), Fault> {
+        self.time.tick(self.now);
+        self.sweeper.on_tick(self.now);
+        if self.review_at <= self.now.time {
+            self.review_at = Timestamp::NEVER;
+            if self.cache.changed_bytes() > 0 {
+                self.checkpoints.request_all();
+            }
+        }
+        if self.stripes.start == Stripe(0) && self.time.must_save(self.now, &self.counters) {
+            self.write_own(Key::METADATA, encode(&self.time.metadata)?);
+        }
+        Ok(())
+    }
+
+    fn on_event(&mut self, event: Event, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        match event {
+            Event::Written(synced, frame) => {
+                self.journal.on_written(synced, frame);
+                self.inbox().synced.store(synced, Ordering::Relaxed);
+            }
+            Event::Fetched(fetched) => {
+                for (reader, found) in fetched {
+                    match reader {
+                        Reader::Blocked(subject) => self.resume(subject, found, sink)?,
+                        Reader::Sweeper => found.into_iter().for_each(|found| self.sweeper.on_read(found)),
+                    }
+                }
+            }
+            Event::Checkpointed(deadlines) => {
+                self.checkpoints.on_written();
+                self.blocked.on_checkpoint();
+                self.sweeper.on_checkpoint(deadlines);
+            }
+            Event::Failed(fault) => return Err(fault),
+            Event::Effects { thread, through, effects } => {
+                let operation = Operation::Apply { source: self.layout.stripes(thread).start, effects };
+                self.inbound.push_back(Work { operation, reply_to: ReplyTo::Outbox { thread, through } });
+            }
+            Event::Applied { thread, through } => self.outbox.on_applied(thread, through),
+            Event::MulticastPart { slot, index, reply } => {
+                if let Some((reply_to, reply)) = self.multicasts.on_part(slot, index, reply) {
+                    self.reply(reply_to, reply, sink);
+                }
+            }
+            Event::FanOutFinished(fan_out) => self.broadcasts.on_finished(fan_out),
+        }
+        Ok(())
+    }
+
+    /// Work that has already begun goes ahead of new jobs.
+    fn take_work(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        if self.has_room_for_effects(sink)
+            && let Some(work) = self.inbound.pop_front()
+        {
+            self.begin(work, sink)?;
+        }
+        for _ in 0..WORK_PER_PASS {
+            let Some(work) = self.has_room(sink).then(|| self.inbox().forwarded.pop()).flatten() else {
+                break;
+            };
+            self.begin(work, sink)?;
+        }
+        for _ in 0..WORK_PER_PASS {
+            if self.phase > Phase::Draining || !self.has_room(sink) {
+                break;
+            }
+            let Some(work) = self.held.take().or_else(|| self.inbox().jobs.pop().map(Work::from)) else {
+                break;
+            };
+            if self.is_owner_behind(&work.operation) {
+                self.held = Some(work);
+                break;
+            }
+            self.route(work, sink)?;
+        }
+        Ok(())
+    }
+
+    fn owner_of(&self, operation: &Operation) -> usize {
+        match operation.stripe() {
+            Some(stripe) if !self.stripes.contains(&stripe) => self.layout.thread_of(stripe),
+            _ => self.thread,
+        }
+    }
+
+    fn is_owner_behind(&self, operation: &Operation) -> bool {
+        let is_behind = |thread| thread != self.thread && self.peers.backlog(thread) >= FORWARDED_MAX;
+        match operation {
+            Operation::Request(Request::Multicast(multicast)) => {
+                multicast.apps.iter().any(|app| is_behind(self.layout.thread_of(app.device.stripe())))
+            }
+            _ => is_behind(self.owner_of(operation)),
+        }
+    }
+
+    /// Begins work here, or forwards it to its owner.
+    fn route(&mut self, Work { operation, reply_to }: Work, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        let Operation::Request(Request::Multicast(multicast)) = operation else {
+            let (owner, work) = (self.owner_of(&operation), Work { operation, reply_to });
+            if owner == self.thread {
+                return self.begin(work, sink);
+            }
+            self.peers.forward(owner, work);
+            return Ok(());
+        };
+        let parts = Operation::split(*multicast);
+        if parts.len() == 0 {
+            self.reply(reply_to, Operation::merge(Vec::new()), sink);
+            return Ok(());
+        }
+        let (thread, slot) = (self.thread, self.multicasts.begin(reply_to, parts.len()));
+        for (index, operation) in parts.enumerate() {
+            self.route(Work { operation, reply_to: ReplyTo::Multicast { thread, slot, index } }, sink)?;
+        }
+        Ok(())
+    }
+
+    fn start_own_work(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        if self.fan_outs.has_step()
+            && self.has_room_to_spare(sink)
+            && let Some(fan_out) = self.fan_outs.begin_step()
+        {
+            self.begin(
+                Work { operation: Operation::FanOut(fan_out), reply_to: ReplyTo::FanOuts(fan_out.address) },
+                sink,
+            )?;
+        }
+        for _ in 0..WORK_PER_PASS {
+            if !self.sweeper.has_work(self.now.time) || !self.has_room_to_spare(sink) {
+                break;
+            }
+            if let Some(operation) = self.sweeper.poll_operation(self.now.time) {
+                self.begin(Work { operation, reply_to: ReplyTo::Sweeper }, sink)?;
+            } else if let Some(read) = self.sweeper.poll_read(&self.time.absence, self.now.time) {
+                self.fetches.push((Reader::Sweeper, vec![read]));
+            }
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, work: Work, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        let subject = work.operation.subject();
+        match self.blocked.join_line(subject, work) {
+            Some(work) => self.work_through(subject, work.into(), VecDeque::new(), sink),
+            None => Ok(()),
+        }
+    }
+
+    fn resume(
+        &mut self,
+        subject: Subject,
+        found: Vec<Found>,
+        sink: &mut dyn NoticeSink,
+    ) -> Result<(), Fault> {
+        let Some((mut attempt, line)) = self.blocked.remove(&subject) else { return Ok(()) };
+        found.into_iter().for_each(|found| attempt.fetched.add(found, &mut self.cache));
+        self.work_through(subject, attempt, line, sink)
+    }
+
+    /// Carries out an operation and those in line behind it, until one lacks records.
+    fn work_through(
+        &mut self,
+        subject: Subject,
+        mut attempt: Attempt,
+        mut line: VecDeque<Work>,
+        sink: &mut dyn NoticeSink,
+    ) -> Result<(), Fault> {
+        self.checkpoints.note_work(self.now.tick);
+        loop {
+            let (outcome, changes) = self.run_rules(&attempt);
+            let outcome = match outcome {
+                Ok(step) => Ok(step),
+                Err(Error::Refused(refusal)) => Err(refusal),
+                Err(Error::Missing(mut reads)) => {
+                    attempt.fetched.widen(&mut reads);
+                    self.fetches.push((Reader::Blocked(subject), reads));
+                    self.blocked.insert(subject, attempt, line);
+                    return Ok(());
+                }
+                Err(Error::Damaged) => {
+                    self.blocked.insert(subject, attempt, line);
+                    return Err(Fault::Damaged);
+                }
+            };
+            let is_awaited = changes.effects.iter().any(|effect| effect.is_awaited());
+            if let Err(fault) = self.commit(changes, &attempt, sink) {
+                self.blocked.insert(subject, attempt, line);
+                return Err(fault);
+            }
+            self.conclude(attempt.work, outcome, is_awaited, sink);
+            let Some(next) = line.pop_front() else { return Ok(()) };
+            attempt = next.into();
+        }
+    }
+
+    fn run_rules(&mut self, Attempt { work, fetched, .. }: &Attempt) -> (Result<Step, Error>, Changes) {
+        let (space, monitors) = (&self.peers.shared.space, self.peers.shared.monitors.load());
+        let context = Context {
+            now: self.now,
+            settings: &self.settings,
+            stripes: self.stripes.clone(),
+            ids: self.ids,
+            room: space.admit(),
+            has_disk_to_spare: space.has_disk_to_spare(),
+            absence: &self.time.absence,
+            metadata: &self.time.metadata,
+            monitors: &monitors,
+            unfinished_broadcasts: &|address| self.broadcasts.count(address),
+            has_unfinished_work: !self.fan_outs.is_empty() || self.outbox.count() > 0,
+        };
+        let view = View { cache: &self.cache, fetched };
+        let mut tx = Transaction::new(&context, &view, &mut self.scratch);
+        (mailbox::apply(&mut tx, &work.operation), tx.finish())
+    }
+
+    /// Puts all of a transaction in the journal's open frame, so a crash keeps all of it or none.
+    fn commit(
+        &mut self,
+        changes: Changes,
+        Attempt { work, fetched, .. }: &Attempt,
+        sink: &mut dyn NoticeSink,
+    ) -> Result<(), Fault> {
+        for (key, write) in changes.writes {
+            self.write(key, write.value, || stored_value(&key, write.is_new, fetched));
+        }
+        for effect in changes.effects {
+            self.write(keys::outbox(self.thread, self.outbox.next_serial()), encode(&effect)?, || Some(None));
+            self.outbox.push(effect, self.journal.request_sync());
+        }
+        if let ReplyTo::Outbox { thread, through } = work.reply_to {
+            self.write_own(keys::received(thread, self.thread), encode(&through)?);
+        }
+        (self.ids, self.review_at) = (changes.ids, self.review_at.min(changes.review_at));
+        if self.ids.last.0 + ID_LEASE / 2 > self.id_ceiling.0 {
+            self.id_ceiling = MessageId(self.ids.last.0 + ID_LEASE);
+            self.write_own(keys::of_thread(keys::ID_CEILINGS, self.thread), encode(&self.id_ceiling)?);
+            self.journal.request_sync();
+        }
+        if let Some(monitors) = changes.monitors {
+            sink.send(Notice::Watched(monitors.kinds()));
+            self.shared().monitors.store(monitors.into());
+        }
+        changes.signals.into_iter().try_for_each(|signal| self.on_signal(signal, sink))
+    }
+
+    fn write(&mut self, key: Key, value: Option<Value>, stored: impl FnOnce() -> Option<Option<Value>>) {
+        let frame = self.journal.log(&key, value.as_deref());
+        self.cache.write(key, value, frame, stored);
+    }
+
+    /// For a record that the rules know nothing of.
+    fn write_own(&mut self, key: Key, value: Option<Value>) {
+        self.write(key, value, || None);
+    }
+
+    fn on_signal(&mut self, signal: Signal, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        match signal {
+            Signal::Mail(device, mail) => {
+                sink.send(Notice::Mail { device, mail, previous: MessageId::default() })
+            }
+            Signal::Wake(device, wake) => sink.send(Notice::Wake(device, wake)),
+            Signal::Disconnect(device) => sink.send(Notice::Disconnect(device)),
+            Signal::Versions(versions) => sink.send(Notice::Versions(versions)),
+            Signal::Count(outcome, count) => self.counters.messages(outcome).add(count),
+            Signal::GiveUpAt(time, device, attempts) => self.sweeper.give_up_at(time, device, attempts),
+            Signal::BroadcastAccepted { address, id, buckets } => {
+                self.broadcasts.add(address, id, buckets.threads(self.layout).count())
+            }
+            Signal::FanOutStarted { fan_out, members } => {
+                self.peers.shared.space.add_promised(self.fan_outs.push(fan_out, members))
+            }
+            Signal::FanOutFinished(fan_out) => {
+                self.peers.shared.space.add_promised(-self.fan_outs.on_finished(&fan_out.address));
+                self.peers.post(
+                    self.layout.thread_of(Stripe::of_address(&fan_out.address)),
+                    Event::FanOutFinished(fan_out),
+                );
+            }
+            Signal::Appended(stream) => {
+                self.sweeper.on_appended(stream);
+                if !self.appended.contains(&stream) {
+                    self.appended.push(stream);
+                }
+            }
+            Signal::Unswept(stream) => self.sweeper.on_unswept(stream),
+            Signal::Emptied(stream) => self.sweeper.on_emptied(stream),
+            Signal::EventRecorded => self.counters.monitors.recorded.add(1),
+            Signal::EventBytes(bytes @ 0..) => self.event_bytes.0 += bytes.unsigned_abs(),
+            Signal::EventBytes(bytes) => self.event_bytes.1 += bytes.unsigned_abs(),
+            Signal::EventsDropped { monitor, count, in_all, cause } => {
+                self.counters.monitors.dropped.add(count);
+                self.warn_at.retain(|_, at| *at > self.now.tick);
+                self.warn_at.entry(monitor).or_insert_with(|| {
+                    tracing::warn!("monitor {monitor} has dropped {in_all} events so far: {cause}");
+                    self.now.tick + WARN_EVERY
+                });
+            }
+            Signal::Metadata(metadata, time) => {
+                self.time.replace(*metadata, time, &self.clock, &mut self.now);
+                self.write_own(Key::METADATA, encode(&self.time.metadata)?);
+            }
+        }
+        Ok(())
+    }
+
+    /// `is_awaited` if the answer waits until the operation's effects have been applied.
+    fn conclude(
+        &mut self,
+        Work { operation, reply_to }: Work,
+        outcome: Result<Step, Refusal>,
+        is_awaited: bool,
+        sink: &mut dyn NoticeSink,
+    ) {
+        match outcome {
+            Ok(Step::Forward(operation)) => match self.owner_of(&operation) {
+                owner if self.peers.backlog(owner) < FORWARDED_LIMIT => {
+                    self.peers.forward(owner, Work { operation, reply_to })
+                }
+                _ => self.reply(reply_to, Err(Refusal::Unavailable), sink),
+            },
+            Ok(Step::Answer(answer)) if reply_to.is_external() && is_awaited => {
+                self.outbox.answer_once_applied(reply_to, answer)
+            }
+            Ok(Step::Answer(answer)) if reply_to.is_external() && operation.awaits_sync(&answer) => {
+                self.journal.answer_once_synced(reply_to, answer);
+            }
+            Ok(Step::Answer(answer)) => self.reply(reply_to, Ok(answer), sink),
+            Err(refusal) => self.reply(reply_to, Err(refusal), sink),
+        }
+    }
+
+    fn reply(&mut self, reply_to: ReplyTo, reply: Reply, sink: &mut dyn NoticeSink) {
+        match reply_to {
+            ReplyTo::Nobody => {}
+            ReplyTo::Client(ticket) => sink.send(Notice::Reply(ticket, reply)),
+            ReplyTo::Multicast { thread, slot, index } => {
+                self.peers.post(thread, Event::MulticastPart { slot, index, reply })
+            }
+            ReplyTo::Outbox { thread, through } => {
+                self.peers.post(thread, Event::Applied { thread: self.thread, through })
+            }
+            ReplyTo::FanOuts(address) => self.fan_outs.end_step(address),
+            ReplyTo::Sweeper => self.sweeper.end_operation(),
+        }
+    }
+
+    fn release_answers(&mut self, sink: &mut dyn NoticeSink) {
+        while let Some((reply_to, answer)) = self.journal.poll_answer() {
+            self.reply(reply_to, Ok(answer), sink);
+        }
+        self.outbox.send(self.journal.synced(), &mut self.peers);
+        while let Some((serial, answer)) = self.outbox.pop_applied() {
+            self.write_own(keys::outbox(self.thread, serial), None);
+            if let Some((reply_to, answer)) = answer {
+                self.reply(reply_to, Ok(answer), sink);
+            }
+        }
+    }
+
+    fn may_close(&self) -> bool {
+        self.phase == Phase::Drained
+            && self.shared().are_all_drained()
+            && self.inbox().forwarded.is_empty()
+            && self.blocked.count() == 0
+    }
+
+    fn advance_phase(&mut self) {
+        if self.phase == Phase::Draining && self.held.is_none() && self.inbox().jobs.depth() == 0 {
+            self.phase = Phase::Drained;
+            self.shared().note_drained();
+        }
+        if self.may_close() {
+            self.phase = Phase::Closing;
+        }
+        if self.phase == Phase::Closing {
+            self.checkpoints.request_all();
+        }
+    }
+
+    fn submit_tasks(&mut self) {
+        let now = self.now.tick;
+        while !self.fetches.is_empty() {
+            let rest = self.fetches.split_off(self.fetches.len().min(FETCHES_PER_TASK));
+            self.executor.submit(Task::Fetch(std::mem::replace(&mut self.fetches, rest)));
+        }
+        if !self.blocked.has_stale_reads() {
+            self.checkpoints.on_readers_gone(&mut self.cache);
+        }
+        self.checkpoints.prepare(&self.cache, &mut self.journal, now);
+        if let Some(batch) = self.journal.poll_batch(now, self.checkpoints.durable_frame()) {
+            self.executor.submit(Task::Append(batch));
+        }
+        if let Some(checkpoint) = self.checkpoints.poll(&mut self.cache, &self.journal, now) {
+            self.executor.submit(Task::Checkpoint(checkpoint));
+        }
+        if self.checkpoints.evict(&mut self.cache, now) {
+            self.journal.shrink();
+            self.blocked.shrink();
+            self.outbox.shrink();
+            self.sweeper.shrink();
+            self.has_freed_memory = true;
+        }
+    }
+
+    fn report(&mut self, sink: &mut dyn NoticeSink) {
+        let (space, bytes) = (&self.peers.shared.space, self.cache.unwritten_bytes());
+        // All threads read that total for each request, so a small change is not worth a write to it.
+        if bytes.abs_diff(self.reported_bytes) > self.reported_bytes / 16 {
+            space.add_promised(bytes as i64 - std::mem::replace(&mut self.reported_bytes, bytes) as i64);
+        }
+        if let (added, removed) = std::mem::take(&mut self.event_bytes)
+            && added + removed > 0
+        {
+            space.add_events(added, removed);
+            self.counters.monitors.backlog_bytes.add(added as usize);
+            self.counters.monitors.backlog_bytes.subtract(removed as usize);
+        }
+        self.appended.drain(..).for_each(|stream| sink.send(Notice::Appended(stream)));
+        self.peers.flush();
+    }
+}
+
+fn encode(value: &impl Serialize) -> Result<Option<Value>, Fault> {
+    Ok(Some(postcard::to_allocvec(value)?.into()))
+}
+
+/// What the tables hold for a key that the cache does not know, if that is known.
+fn stored_value(key: &Key, is_new: bool, fetched: &Fetched) -> Option<Option<Value>> {
+    fetched.get(key).map(|value| value.cloned()).or(is_new.then_some(None))
+}

@@ -1,0 +1,121 @@
+//! Gathers writes into the journal's next frame, and holds answers until their frame is durable.
+//!
+//! A frame that somebody waits on is handed over the moment the writer is free, so its size follows the load and
+//! no answer waits on a timer.
+
+use std::collections::VecDeque;
+
+use super::messages::ReplyTo;
+use crate::mailbox::Key;
+use crate::model::Tick;
+use crate::store::Answer;
+use crate::store::embedded::journal::{Batch, Frame};
+
+/// Past either of these, new work waits for the writer.
+const FRAME_BYTES_MAX: usize = 1 << 20;
+const ANSWERS_MAX: usize = 16_384;
+
+/// A frame that nobody waits on, such as one of acks, is not synced. If the host then crashes, a message is sent
+/// again or a step of a fan-out is redone. Only so many are written in a tick, beyond those that reach this size.
+const UNSYNCED_FRAMES_PER_TICK: u32 = 8;
+const UNSYNCED_FRAME_BYTES: usize = 128 << 10;
+
+#[derive(Default)]
+pub struct GroupCommit {
+    open: Frame,
+    spare: Frame,
+    /// The last frame that has been handed over.
+    submitted: u64,
+    submitted_bytes: u64,
+    is_writing: bool,
+    synced: u64,
+    wanted_synced: u64,
+    /// How many unsynced frames have been handed over in a tick.
+    unsynced: (Tick, u32),
+    answers: VecDeque<(u64, ReplyTo, Answer)>,
+}
+
+impl GroupCommit {
+    /// Gives the number of the frame that the write is in.
+    pub fn log(&mut self, key: &Key, value: Option<&[u8]>) -> u64 {
+        self.open.push(key, value);
+        self.submitted + 1
+    }
+
+    /// The frame that the last write is in.
+    pub fn last(&self) -> u64 {
+        self.submitted + u64::from(!self.open.is_empty())
+    }
+
+    /// The last frame and the size of all frames so far, unless that frame may still grow.
+    pub fn boundary(&self) -> Option<(u64, u64)> {
+        self.open.is_empty().then_some((self.submitted, self.submitted_bytes))
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.submitted_bytes + self.open.size() as u64
+    }
+
+    pub fn synced(&self) -> u64 {
+        self.synced
+    }
+
+    pub fn has_room(&self) -> bool {
+        self.open.size() < FRAME_BYTES_MAX && self.answers.len() < ANSWERS_MAX
+    }
+
+    /// Fan-out and sweeping add to a frame only so far that they barely delay a sender's answer.
+    pub fn has_room_to_spare(&self) -> bool {
+        self.open.size() < UNSYNCED_FRAME_BYTES
+    }
+
+    /// Has all that was written so far synced, and gives the frame that will cover it.
+    pub fn request_sync(&mut self) -> u64 {
+        self.wanted_synced = self.last();
+        self.wanted_synced
+    }
+
+    pub fn answer_once_synced(&mut self, reply_to: ReplyTo, answer: Answer) {
+        let frame = self.request_sync();
+        self.answers.push_back((frame, reply_to, answer));
+    }
+
+    pub fn poll_answer(&mut self) -> Option<(ReplyTo, Answer)> {
+        let (_, reply_to, answer) = self.answers.pop_front_if(|(frame, ..)| *frame <= self.synced)?;
+        Some((reply_to, answer))
+    }
+
+    pub fn poll_batch(&mut self, now: Tick, checkpointed: u64) -> Option<Batch> {
+        let syncs = self.wanted_synced > self.synced;
+        let unsynced = if self.unsynced.0 == now { self.unsynced.1 } else { 0 };
+        let is_due =
+            !self.open.is_empty() && (unsynced < UNSYNCED_FRAMES_PER_TICK || !self.has_room_to_spare());
+        if self.is_writing || !(syncs || is_due) {
+            return None;
+        }
+        (self.submitted, self.submitted_bytes) = (self.last(), self.bytes());
+        (self.is_writing, self.unsynced) = (true, (now, unsynced + u32::from(!syncs)));
+        let frame = std::mem::replace(&mut self.open, std::mem::take(&mut self.spare));
+        Some(Batch { frame, number: self.submitted, syncs, checkpointed })
+    }
+
+    pub fn next_due(&self) -> Option<Tick> {
+        (!self.is_writing && !self.open.is_empty()).then(|| self.unsynced.0.next())
+    }
+
+    pub fn on_written(&mut self, synced: u64, mut frame: Frame) {
+        frame.clear();
+        (self.synced, self.spare, self.is_writing) = (synced, frame, false);
+    }
+
+    pub fn shrink(&mut self) {
+        if self.open.is_empty() {
+            (self.open, self.spare) = Default::default();
+        }
+        self.answers.shrink_to_fit();
+    }
+
+    pub fn unanswered(&self) -> impl Iterator<Item = ReplyTo> {
+        self.answers.iter().map(|(_, reply_to, _)| *reply_to)
+    }
+}

@@ -1,0 +1,111 @@
+//! Carries effects to the other partitions, each exactly once.
+//!
+//! An effect is journalled with its cause, and is sent only once that is durable. The other side journals the
+//! effect's serial with what it does about it, and answers once that is durable. Only then is the effect removed.
+//! After a crash, recovery applies those that are beyond the other side's serial.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::messages::{Event, ReplyTo};
+use super::peers::Peers;
+use crate::mailbox::Effect;
+use crate::model::Layout;
+use crate::store::Answer;
+
+const EFFECTS_PER_EVENT: usize = 256;
+
+struct Entry {
+    effect: Arc<Effect>,
+    /// The frame that holds it.
+    frame: u64,
+    /// The threads that it concerns, once it has been sent.
+    threads: Vec<usize>,
+    /// Its cause's answer, if that waits until it has been applied.
+    answer: Option<(ReplyTo, Answer)>,
+}
+
+pub struct Outbox {
+    thread: usize,
+    layout: Layout,
+    entries: VecDeque<Entry>,
+    /// The serial of the first entry.
+    first: u64,
+    sent: usize,
+    /// For each thread, the last serial that it has applied.
+    applied: Vec<u64>,
+}
+
+impl Outbox {
+    pub fn new(thread: usize, layout: Layout) -> Self {
+        Self {
+            thread,
+            layout,
+            entries: VecDeque::new(),
+            first: 1,
+            sent: 0,
+            applied: vec![0; layout.threads()],
+        }
+    }
+
+    pub fn count(&self) -> usize {
+        self.entries.len()
+    }
+
+    pub fn next_serial(&self) -> u64 {
+        self.first + self.entries.len() as u64
+    }
+
+    pub fn push(&mut self, effect: Effect, frame: u64) {
+        self.entries.push_back(Entry { effect: effect.into(), frame, threads: Vec::new(), answer: None });
+    }
+
+    /// The last effect's cause is answered once all effects so far have been applied.
+    pub fn answer_once_applied(&mut self, reply_to: ReplyTo, answer: Answer) {
+        if let Some(last) = self.entries.back_mut() {
+            last.answer = Some((reply_to, answer));
+        }
+    }
+
+    /// Sends the effects in the frames up to `synced`.
+    pub fn send(&mut self, synced: u64, peers: &mut Peers) {
+        while self.entries.get(self.sent).is_some_and(|entry| entry.frame <= synced) {
+            let mut by_thread = vec![Vec::new(); self.layout.threads()];
+            let durable = self.entries.range_mut(self.sent..).take_while(|entry| entry.frame <= synced);
+            for entry in durable.take(EFFECTS_PER_EVENT) {
+                entry
+                    .threads
+                    .extend(entry.effect.threads(self.layout).filter(|thread| *thread != self.thread));
+                entry.threads.iter().for_each(|thread| by_thread[*thread].push(entry.effect.clone()));
+                self.sent += 1;
+            }
+            let through = self.first + self.sent as u64 - 1;
+            for (thread, effects) in
+                by_thread.into_iter().enumerate().filter(|(_, effects)| !effects.is_empty())
+            {
+                peers.post(thread, Event::Effects { thread: self.thread, through, effects });
+            }
+        }
+    }
+
+    pub fn on_applied(&mut self, thread: usize, through: u64) {
+        self.applied[thread] = through;
+    }
+
+    /// Takes out the oldest effect if all have applied it, and gives its serial.
+    pub fn pop_applied(&mut self) -> Option<(u64, Option<(ReplyTo, Answer)>)> {
+        let is_applied =
+            |entry: &mut Entry| entry.threads.iter().all(|thread| self.applied[*thread] >= self.first);
+        let entry = self.entries.pop_front_if(|entry| self.sent > 0 && is_applied(entry))?;
+        (self.first, self.sent) = (self.first + 1, self.sent - 1);
+        Some((self.first - 1, entry.answer))
+    }
+
+    pub fn shrink(&mut self) {
+        self.entries.shrink_to_fit();
+    }
+
+    pub fn unanswered(&self) -> impl Iterator<Item = ReplyTo> {
+        self.entries.iter().filter_map(|entry| Some(entry.answer.as_ref()?.0))
+    }
+}

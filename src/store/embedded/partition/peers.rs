@@ -1,0 +1,118 @@
+//! What the partitions of one run share, and how they write to each other.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
+
+use arc_swap::ArcSwap;
+use crossbeam::queue::SegQueue;
+use crossbeam::utils::CachePadded;
+
+use super::messages::{Event, Work, refuse};
+use crate::mailbox::records::Monitors;
+use crate::queue::Queue;
+use crate::store::embedded::keys::Run;
+use crate::store::embedded::space::Space;
+use crate::store::{Job, NoticeSink};
+
+pub struct Shared {
+    pub run: Run,
+    pub inboxes: Vec<Inbox>,
+    pub space: Arc<Space>,
+    /// Only the owner of stripe 0 changes them.
+    pub monitors: ArcSwap<Monitors>,
+    has_failed: AtomicBool,
+    /// How many partitions have emptied their queue of jobs since they were told to stop.
+    drained: AtomicUsize,
+}
+
+pub struct Inbox {
+    /// Requests about any record. Its notification is also that of the queues below.
+    pub jobs: Arc<Queue<Job>>,
+    /// From other partitions, which hold back their own jobs while this is long.
+    pub forwarded: SegQueue<Work>,
+    pub events: SegQueue<Event>,
+    /// The last frame of this partition's journal that is durable.
+    pub synced: CachePadded<AtomicU64>,
+}
+
+impl Shared {
+    pub fn new(run: Run, jobs: &[Arc<Queue<Job>>], space: Arc<Space>, monitors: Monitors) -> Self {
+        let inbox = |jobs: &Arc<_>| {
+            let (forwarded, events, synced) = Default::default();
+            Inbox { jobs: Arc::clone(jobs), forwarded, events, synced }
+        };
+        let (inboxes, monitors) = (jobs.iter().map(inbox).collect(), ArcSwap::from_pointee(monitors));
+        Self { run, inboxes, space, monitors, has_failed: false.into(), drained: 0.into() }
+    }
+
+    pub fn post(&self, thread: usize, event: Event) {
+        self.inboxes[thread].events.push(event);
+        self.inboxes[thread].jobs.notify();
+    }
+
+    /// Ends the run for all partitions.
+    pub fn fail(&self) {
+        self.has_failed.store(true, Ordering::Relaxed);
+        self.notify_all();
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.has_failed.load(Ordering::Relaxed)
+    }
+
+    pub fn note_drained(&self) {
+        self.drained.fetch_add(1, Ordering::AcqRel);
+        self.notify_all();
+    }
+
+    pub fn are_all_drained(&self) -> bool {
+        self.drained.load(Ordering::Acquire) == self.inboxes.len()
+    }
+
+    fn notify_all(&self) {
+        self.inboxes.iter().for_each(|inbox| inbox.jobs.notify());
+    }
+
+    /// Once all partitions have ended: refuses what they had forwarded to each other.
+    pub fn refuse_forwarded(&self, sink: &mut dyn NoticeSink) {
+        for inbox in &self.inboxes {
+            std::iter::from_fn(|| inbox.forwarded.pop()).for_each(|work| refuse(work, sink));
+        }
+        sink.flush();
+    }
+}
+
+/// A partition's way to the others. Each is woken at most once a pass.
+pub struct Peers {
+    pub shared: Arc<Shared>,
+    written: Vec<usize>,
+}
+
+impl Peers {
+    pub fn new(shared: Arc<Shared>) -> Self {
+        Self { shared, written: Vec::new() }
+    }
+
+    pub fn backlog(&self, thread: usize) -> usize {
+        self.shared.inboxes[thread].forwarded.len()
+    }
+
+    pub fn forward(&mut self, thread: usize, work: Work) {
+        self.inbox(thread).forwarded.push(work);
+    }
+
+    pub fn post(&mut self, thread: usize, event: Event) {
+        self.inbox(thread).events.push(event);
+    }
+
+    fn inbox(&mut self, thread: usize) -> &Inbox {
+        if !self.written.contains(&thread) {
+            self.written.push(thread);
+        }
+        &self.shared.inboxes[thread]
+    }
+
+    pub fn flush(&mut self) {
+        self.written.drain(..).for_each(|thread| self.shared.inboxes[thread].jobs.notify());
+    }
+}

@@ -1,0 +1,266 @@
+//! Starts a run: it replays every journal into the tables, and finishes what the threads had begun for each other.
+//!
+//! All of that is one commit, which also names the new run and so makes the old journals void. After it nothing on
+//! disk depends on the old layout.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::cache::{Cache, Fetched, View, fetch};
+use super::checkpoint::{weigh, with_index};
+use super::disk::Disk;
+use super::fault::Fault;
+use super::journal::replay;
+use super::keys::{self, ID_LEASE, Run};
+use super::space::Space;
+use crate::mailbox::absence::Absence;
+use crate::mailbox::metadata::Metadata;
+use crate::mailbox::records::{Extent, FanOut, Monitors};
+use crate::mailbox::{self, Context, Effect, Error, FanOutId, Ids, Key, Operation, Transaction, Value};
+use crate::model::Uptime;
+use crate::model::{Layout, MessageId, Now, Stripe, Stripes, random};
+use crate::store::{StoreContext, Versions};
+
+#[derive(Clone, Copy)]
+pub enum Opening {
+    /// The first in a process checks the secrets, and sets the clock.
+    First(Option<Uptime>),
+    AfterFault,
+}
+
+/// What is known of the journals from outside them.
+pub enum Expected {
+    /// Each thread of this run had synced at least so many frames.
+    Synced(u64, Vec<u64>),
+    Nothing,
+    /// The operator has accepted the loss of whatever is damaged.
+    Anything,
+}
+
+pub struct Recovery<'a> {
+    pub disk: &'a Disk,
+    pub context: &'a StoreContext,
+    pub space: &'a Space,
+    pub layout: Layout,
+    pub opening: Opening,
+    pub expected: Expected,
+    pub read_clock: &'a dyn Fn() -> Now,
+    /// Whether each journal is read by a thread of its own.
+    pub is_parallel: bool,
+}
+
+/// What the threads of a new run start with.
+pub struct Recovered {
+    pub run: Run,
+    pub now: Now,
+    pub last_id: MessageId,
+    pub metadata: Metadata,
+    pub monitors: Monitors,
+    pub versions: Versions,
+    /// In the order in which they were accepted, each with its number of members.
+    pub fan_outs: Vec<(FanOutId, u64)>,
+    pub extents: Vec<Extent>,
+}
+
+/// A record's last value in a journal, and its value in the tables.
+type Replayed = (Key, Option<Value>, Option<Value>);
+
+impl Recovery<'_> {
+    pub fn run(&self) -> Result<Recovered, Fault> {
+        let mut pending = Pending { disk: self.disk, cache: Cache::default() };
+        let last_run: Option<Run> = pending.get(keys::RUN)?;
+        for (key, value, stored) in last_run.map_or(Ok(Vec::new()), |run| self.replay_all(run))? {
+            pending.cache.write(key, value, 0, || Some(stored));
+        }
+        let metadata = self.resume(pending.get(Key::METADATA)?)?;
+        let now = (self.read_clock)();
+        let mut monitors = Monitors::default();
+        for (key, monitor) in pending.scan(Key::MONITORS)? {
+            monitors.set(u32::from_be_bytes(key.suffix()), Some(monitor));
+        }
+        // Starting from the calendar too keeps ids apart after an old backup is restored.
+        let ceilings = pending.take_all::<MessageId>(keys::ID_CEILINGS)?.into_values();
+        let last = ceilings.fold(MessageId(now.calendar.0 << 20), MessageId::max);
+
+        let (settings, absence) =
+            (&*self.context.settings, Absence::new(*self.context.settings.limits.absence, now.time));
+        let mut context = Context {
+            now,
+            settings,
+            stripes: Stripe::ALL,
+            ids: Ids { last, step: 1 },
+            room: Ok(()),
+            has_disk_to_spare: true,
+            absence: &absence,
+            metadata: &metadata,
+            monitors: &monitors,
+            unfinished_broadcasts: &|_| 0,
+            has_unfinished_work: false,
+        };
+        let last_layout = last_run.map_or(Layout::SINGLE, |run| run.layout);
+        pending.drain_outboxes(&mut context, last_layout)?;
+        if !last_layout.has_same_stripes(self.layout) {
+            pending.transact(&mut context, Stripe::ALL, |tx| mailbox::repartition(tx, self.layout))?;
+        }
+
+        let (run, last_id) =
+            (Run { id: u64::from_ne_bytes(random()), layout: self.layout }, context.ids.last);
+        pending.take_all::<u64>(keys::CHECKPOINTS)?;
+        pending.put(keys::RUN, &run)?;
+        pending.put(keys::ID_CEILINGS, &MessageId(last_id.0 + ID_LEASE))?;
+        pending.put(Key::METADATA, &metadata)?;
+        let fan_outs = pending.scan::<FanOut>(Key::FAN_OUTS)?.into_iter().map(|(key, fan_out)| {
+            let (broadcast, start) = key.id_and_stripe();
+            (FanOutId { address: fan_out.address, broadcast, start }, fan_out.members)
+        });
+        let (fan_outs, extents) = (fan_outs.collect(), pending.scan(Key::EXTENTS)?.into_values().collect());
+        let versions = pending.get(Key::VERSIONS)?.unwrap_or_default();
+        self.commit(pending.cache)?;
+        Ok(Recovered { run, now, last_id, metadata, monitors, versions, fan_outs, extents })
+    }
+
+    fn replay_all(&self, run: Run) -> Result<Vec<Replayed>, Fault> {
+        let (disk, expected, threads) = (self.disk, &self.expected, 0..run.layout.threads());
+        let replay = move |thread| replay_one(disk, run.id, thread, expected);
+        let journals: Result<Vec<_>, Fault> = if self.is_parallel {
+            std::thread::scope(|scope| {
+                let spawn = |thread| {
+                    std::thread::Builder::new()
+                        .name("store-replay".into())
+                        .spawn_scoped(scope, move || replay(thread))
+                };
+                let replays = threads.map(spawn).collect::<Result<Vec<_>, _>>()?;
+                replays.into_iter().map(|replay| replay.join().unwrap_or(Err(Fault::Damaged))).collect()
+            })
+        } else {
+            threads.map(replay).collect()
+        };
+        Ok(journals?.into_iter().flatten().collect())
+    }
+
+    fn resume(&self, stored: Option<Metadata>) -> Result<Metadata, Fault> {
+        let Opening::First(uptime) = self.opening else { return stored.ok_or(Fault::Damaged) };
+        let now = (self.read_clock)();
+        let mut metadata = stored.unwrap_or_else(|| Metadata::new(now.calendar, now.calendar));
+        let time = metadata.timeline.resume(now.calendar, uptime);
+        if let Some(secrets) = &self.context.secrets {
+            metadata.admit(secrets, time)?;
+        }
+        self.context.clock.shift_time(time.ahead_of(now.time));
+        Ok(metadata)
+    }
+
+    fn commit(&self, mut cache: Cache) -> Result<(), Fault> {
+        let mut changes = cache.begin_checkpoint(u64::MAX);
+        changes.sort_unstable_by_key(|change| change.key);
+        self.space.add_written(changes.iter().map(|change| weigh(change, self.space)).sum());
+        self.disk.tables.commit(&with_index(changes)?.0)?;
+        let segments = &self.disk.segments;
+        Ok(segments.list()?.into_iter().try_for_each(|name| segments.remove(name))?)
+    }
+}
+
+fn replay_one(disk: &Disk, run: u64, thread: usize, expected: &Expected) -> Result<Vec<Replayed>, Fault> {
+    let checkpointed = disk.tables.get(&keys::of_thread(keys::CHECKPOINTS, thread))?;
+    let checkpointed = checkpointed.map_or(Ok(0), |value| postcard::from_bytes(&value))?;
+    let journal = replay(&*disk.segments, run, thread, checkpointed)?;
+    let synced = match expected {
+        Expected::Synced(of, frames) if *of == run => {
+            journal.synced.max(frames.get(thread).copied().unwrap_or(0))
+        }
+        Expected::Anything => 0,
+        _ => journal.synced,
+    };
+    if journal.reached < synced {
+        return Err(Fault::Journal { thread });
+    }
+    journal.writes.into_iter().map(|(key, value)| Ok((key, value, disk.tables.get(&key)?))).collect()
+}
+
+/// The records as they will be after the commit. Unlike a shard, it may wait for the disk.
+struct Pending<'a> {
+    disk: &'a Disk,
+    cache: Cache,
+}
+
+impl Pending<'_> {
+    fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Fault> {
+        let value =
+            self.cache.get(&key).map_or_else(|| self.disk.tables.get(&key), |value| Ok(value.cloned()))?;
+        Ok(value.as_deref().map(postcard::from_bytes).transpose()?)
+    }
+
+    fn scan<T: DeserializeOwned>(&self, kind: Key) -> Result<BTreeMap<Key, T>, Fault> {
+        let stored = self.disk.tables.range(&kind.all(), usize::MAX)?;
+        let mut records = BTreeMap::from_iter(stored.into_iter().map(|(key, value)| (key, Some(value))));
+        self.cache.for_each_in(&kind.all(), |key, value| _ = records.insert(key, value));
+        let present = records.into_iter().filter_map(|(key, value)| Some((key, value?)));
+        present.map(|(key, value)| Ok((key, postcard::from_bytes(&value)?))).collect()
+    }
+
+    /// Removes the records of a kind, and gives them.
+    fn take_all<T: DeserializeOwned>(&mut self, kind: Key) -> Result<BTreeMap<Key, T>, Fault> {
+        let records = self.scan(kind)?;
+        records.keys().for_each(|key| self.cache.write(*key, None, 0, || None));
+        Ok(records)
+    }
+
+    fn put(&mut self, key: Key, value: &impl Serialize) -> Result<(), Fault> {
+        self.cache.write(key, Some(postcard::to_allocvec(value)?.into()), 0, || None);
+        Ok(())
+    }
+
+    /// Applies each effect for the threads of the last run that it had yet to reach.
+    fn drain_outboxes(&mut self, context: &mut Context, layout: Layout) -> Result<(), Fault> {
+        let received = self.take_all::<u64>(keys::RECEIVED)?;
+        let outboxes = self.take_all::<Effect>(keys::OUTBOXES)?.into_iter().map(|(key, effect)| {
+            (usize::from(u16::from_be_bytes(key.part(1))), u64::from_be_bytes(key.suffix()), Arc::new(effect))
+        });
+        let outboxes = Vec::from_iter(outboxes);
+        for thread in 0..layout.threads() {
+            let stripes = layout.stripes(thread);
+            let owed = outboxes.iter().filter(|(source, serial, effect)| {
+                *source != thread
+                    && effect.concerns(&stripes)
+                    && received.get(&keys::received(*source, thread)).is_none_or(|last| last < serial)
+            });
+            let operation = Operation::Apply {
+                source: stripes.start,
+                effects: owed.map(|(.., effect)| effect.clone()).collect(),
+            };
+            self.transact(context, stripes, |tx| mailbox::apply(tx, &operation).map(drop))?;
+        }
+        Ok(())
+    }
+
+    fn transact(
+        &mut self,
+        context: &mut Context,
+        stripes: Stripes,
+        rule: impl Fn(&mut Transaction) -> Result<(), Error>,
+    ) -> Result<(), Fault> {
+        context.stripes = stripes;
+        let (mut fetched, mut scratch) = (Fetched::default(), Vec::new());
+        let changes = loop {
+            let view = View { cache: &self.cache, fetched: &fetched };
+            let mut tx = Transaction::new(context, &view, &mut scratch);
+            let mut reads = match rule(&mut tx) {
+                Ok(()) => break tx.finish(),
+                Err(Error::Missing(reads)) => reads,
+                Err(Error::Damaged | Error::Refused(_)) => return Err(Fault::Damaged),
+            };
+            fetched.widen(&mut reads);
+            for read in reads {
+                fetched.add(fetch(&*self.disk.tables, read)?, &mut self.cache);
+            }
+        };
+        context.ids = changes.ids;
+        for (key, write) in changes.writes {
+            self.cache.write(key, write.value, 0, || None);
+        }
+        Ok(())
+    }
+}

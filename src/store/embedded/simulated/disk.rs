@@ -1,0 +1,270 @@
+//! A disk in memory that fails on demand, and that a power cut leaves with any part of what was not synced.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use crate::mailbox::metadata::Metadata;
+use crate::mailbox::records::Device;
+use crate::mailbox::{Deadline, Key, Value};
+use crate::model::{DeviceId, Item, Timestamp};
+use crate::store::embedded::disk::{self, Segment, SegmentName, Segments, Tables};
+use crate::store::embedded::fault::Fault;
+use crate::store::embedded::keys::{self, DeadlineQueue};
+
+/// The most that is written whole or not at all. It is small, so that even a short frame can be torn.
+const SECTOR_BYTES: usize = 64;
+
+/// Outlives the node.
+#[derive(Clone, Default)]
+pub struct Disk(Arc<Mutex<State>>);
+
+#[derive(Default)]
+struct State {
+    records: BTreeMap<Key, Value>,
+    /// For each commit whose sync failed, the writes that would undo it.
+    unsynced: Vec<Vec<(Key, Option<Value>)>>,
+    files: BTreeMap<SegmentName, File>,
+    /// Removed since the folder was last synced.
+    unlinked: BTreeMap<SegmentName, File>,
+    /// The call that is to fail, counting from the next.
+    fails_in: Option<u32>,
+    torn_files: usize,
+    syncs: usize,
+}
+
+#[derive(Default)]
+struct File {
+    /// As a reader sees it.
+    bytes: Vec<u8>,
+    /// What the disk has in each sector that has been written since the last sync.
+    unsynced: BTreeMap<usize, Vec<u8>>,
+}
+
+impl File {
+    /// Says whether some sectors were kept and some were not.
+    fn lose_unsynced(&mut self) -> bool {
+        let (odds, count) = (fastrand::choice([0.0, 0.05, 0.5, 1.0]).unwrap(), self.unsynced.len());
+        let lost = std::mem::take(&mut self.unsynced).into_iter().filter(|_| fastrand::f32() < odds);
+        let lost = lost
+            .map(|(sector, old)| self.bytes[sector * SECTOR_BYTES..][..SECTOR_BYTES].copy_from_slice(&old));
+        (1..count).contains(&lost.count())
+    }
+}
+
+impl State {
+    fn check(&mut self) -> io::Result<()> {
+        let fails = self.fails_in == Some(0);
+        self.fails_in = self.fails_in.and_then(|count| count.checked_sub(1));
+        if fails { Err(io::Error::other("simulated")) } else { Ok(()) }
+    }
+
+    /// Gives the writes that would undo these.
+    fn apply(&mut self, writes: &[(Key, Option<Value>)]) -> Vec<(Key, Option<Value>)> {
+        let swap = |(key, value): &(Key, Option<Value>)| match value {
+            Some(value) => (*key, self.records.insert(*key, value.clone())),
+            None => (*key, self.records.remove(key)),
+        };
+        writes.iter().map(swap).collect()
+    }
+}
+
+impl Disk {
+    pub(super) fn handle(&self) -> disk::Disk {
+        disk::Disk { tables: Arc::new(self.clone()), segments: Arc::new(self.clone()) }
+    }
+
+    pub fn fail_soon(&self) {
+        self.0.lock().fails_in = Some(fastrand::u32(..8));
+    }
+
+    /// Calls off a failure that has yet to happen.
+    pub fn mend(&self) {
+        self.0.lock().fails_in = None;
+    }
+
+    pub fn lose_power(&self) {
+        let state = &mut *self.0.lock();
+        let kept = fastrand::usize(..=state.unsynced.len());
+        for undo in std::mem::take(&mut state.unsynced)[kept..].iter().rev() {
+            state.apply(undo);
+        }
+        state.files.extend(std::mem::take(&mut state.unlinked).into_iter().filter(|_| fastrand::bool()));
+        state.torn_files +=
+            state.files.values_mut().map(|file| usize::from(file.lose_unsynced())).sum::<usize>();
+    }
+
+    /// How often a power cut has left only part of a file's unsynced writes.
+    pub fn torn_files(&self) -> usize {
+        self.0.lock().torn_files
+    }
+
+    /// Of the journals.
+    pub fn syncs(&self) -> usize {
+        self.0.lock().syncs
+    }
+
+    /// Flips a bit early in each segment.
+    pub fn damage_journals(&self) {
+        self.0.lock().files.values_mut().for_each(|file| file.bytes[50] ^= 1);
+    }
+
+    /// What the calendar reads at this time of the store's, going by the steps that recovery would know of.
+    pub fn calendar_at(&self, time: Timestamp) -> Timestamp {
+        let copy = Self(Arc::new(Mutex::new(self.0.lock().without_faults())));
+        let run: keys::Run = postcard::from_bytes(&copy.records(keys::RUN)[0].1).unwrap();
+        let checkpointed = copy.records(keys::of_thread(keys::CHECKPOINTS, 0));
+        let checkpointed = checkpointed.first().map_or(0, |(_, frame)| postcard::from_bytes(frame).unwrap());
+        let journalled = crate::store::embedded::journal::replay(&copy, run.id, 0, checkpointed)
+            .unwrap()
+            .writes
+            .remove(&Key::METADATA);
+        let value = journalled.flatten().unwrap_or_else(|| copy.records(Key::METADATA).remove(0).1);
+        time.shifted(postcard::from_bytes::<Metadata>(&value).unwrap().timeline.steps_ms())
+    }
+
+    /// Those in the tables that have this prefix.
+    pub fn records(&self, prefix: Key) -> Vec<(Key, Value)> {
+        self.0.lock().records.range(prefix.all()).map(|(key, value)| (*key, value.clone())).collect()
+    }
+
+    /// The first byte of each key in the tables.
+    pub fn kinds(&self) -> String {
+        self.0.lock().records.keys().map(|key| char::from(key.kind())).collect()
+    }
+
+    /// Of all streams.
+    pub fn items(&self) -> Vec<Item> {
+        self.records(Key::ITEMS).iter().map(|(_, item)| postcard::from_bytes(item).unwrap()).collect()
+    }
+
+    fn devices(&self) -> impl Iterator<Item = (DeviceId, Device)> {
+        self.records(Key::DEVICES)
+            .into_iter()
+            .map(|(key, record)| (DeviceId(key.suffix()), postcard::from_bytes(&record).unwrap()))
+    }
+
+    /// How many records there are of mail and of what hangs from it.
+    pub fn mail_records(&self) -> usize {
+        let of_mail = self.kinds().matches(['m', 'p', 'c', 'g', 'b', 'n', 'h', 'f', 'o']).count();
+        of_mail + self.devices().filter(|(_, record)| !record.mailbox.is_empty()).count()
+    }
+
+    #[track_caller]
+    pub fn check_index(&self) {
+        let mut expected = BTreeSet::new();
+        for (device, record) in self.devices() {
+            let key = |deadline: Deadline| {
+                Some(DeadlineQueue::of(deadline, device).at(deadline.of(&record)?).device(device))
+            };
+            expected.extend(Deadline::ALL.into_iter().filter_map(key));
+        }
+        let found = self.records(keys::DEADLINES).into_iter().map(|(key, _)| key).collect();
+        assert_eq!(expected, found, "the index of deadlines does not match the devices");
+    }
+}
+
+impl State {
+    fn without_faults(&self) -> Self {
+        let files = self
+            .files
+            .iter()
+            .map(|(name, file)| (*name, File { bytes: file.bytes.clone(), ..File::default() }));
+        Self { records: self.records.clone(), files: files.collect(), ..Self::default() }
+    }
+}
+
+impl Tables for Disk {
+    fn get(&self, key: &Key) -> Result<Option<Value>, Fault> {
+        let mut state = self.0.lock();
+        state.check()?;
+        Ok(state.records.get(key).cloned())
+    }
+
+    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, Fault> {
+        let mut state = self.0.lock();
+        state.check()?;
+        Ok(state.records.range(range.clone()).take(count).map(|(key, value)| (*key, value.clone())).collect())
+    }
+
+    /// One that fails may have been written all the same.
+    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), Fault> {
+        let mut state = self.0.lock();
+        state.check()?;
+        let undo = state.apply(writes);
+        state.unsynced.push(undo);
+        state.check()?;
+        state.unsynced.clear();
+        Ok(())
+    }
+
+    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), Fault> {
+        self.commit(&Vec::from_iter(payloads.iter().map(|(key, value)| (*key, Some(value.clone())))))
+    }
+}
+
+impl Segments for Disk {
+    fn list(&self) -> io::Result<Vec<SegmentName>> {
+        Ok(self.0.lock().files.keys().copied().collect())
+    }
+
+    fn read(&self, name: SegmentName) -> io::Result<Vec<u8>> {
+        let mut state = self.0.lock();
+        state.check().map(|()| state.files[&name].bytes.clone())
+    }
+
+    fn create(&self, name: SegmentName) -> io::Result<Box<dyn Segment>> {
+        {
+            let mut state = self.0.lock();
+            state.check()?;
+            state.unlinked.clear();
+            assert!(state.files.insert(name, File::default()).is_none(), "a segment was made twice");
+        }
+        self.open(name)
+    }
+
+    fn open(&self, name: SegmentName) -> io::Result<Box<dyn Segment>> {
+        Ok(Box::new((self.clone(), name)))
+    }
+
+    fn remove(&self, name: SegmentName) -> io::Result<()> {
+        let state = &mut *self.0.lock();
+        state.check()?;
+        state.unlinked.extend(state.files.remove_entry(&name));
+        Ok(())
+    }
+}
+
+impl Segment for (Disk, SegmentName) {
+    fn write_at(&mut self, bytes: &[u8], offset: usize) -> io::Result<()> {
+        let mut state = self.0.0.lock();
+        state.check()?;
+        let (file, end) = (state.files.get_mut(&self.1).unwrap(), offset + bytes.len());
+        file.bytes.resize(file.bytes.len().max(end.next_multiple_of(SECTOR_BYTES)), 0);
+        if file.bytes[offset..end] != *bytes {
+            for sector in offset / SECTOR_BYTES..end.div_ceil(SECTOR_BYTES) {
+                file.unsynced
+                    .entry(sector)
+                    .or_insert_with(|| file.bytes[sector * SECTOR_BYTES..][..SECTOR_BYTES].into());
+            }
+            file.bytes[offset..end].copy_from_slice(bytes);
+        }
+        Ok(())
+    }
+
+    /// After a failed sync the kernel may drop what it could not write.
+    fn sync(&mut self) -> io::Result<()> {
+        let mut state = self.0.0.lock();
+        let outcome = state.check();
+        state.syncs += 1;
+        let file = state.files.get_mut(&self.1).unwrap();
+        if outcome.is_err() {
+            file.lose_unsynced();
+        }
+        file.unsynced.clear();
+        outcome
+    }
+}

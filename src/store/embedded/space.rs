@@ -1,0 +1,104 @@
+//! How full the store and its disk are. Maintenance measures that, and the threads add what they have done since.
+
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicI64, AtomicU64};
+
+use super::database::{KEYSPACES, keyspace_of};
+use crate::config::Limits;
+use crate::mailbox::Key;
+use crate::store::Refusal;
+
+/// Events take more than their size while they are in memory, and some space after they have gone, until a
+/// compaction. This much of each one's size, up to a limit in all, is kept out of the quota for that.
+const EVENT_SLACK_FACTOR: u64 = 6;
+const EVENT_SLACK_BYTES_MAX: u64 = 64 << 20;
+
+#[derive(Default)]
+pub struct Space {
+    quota: u64,
+    reserve: u64,
+    stored: AtomicU64,
+    free: AtomicU64,
+    /// By checkpoints, since the last measurement.
+    written: AtomicU64,
+    /// What is in the caches, and what accepted broadcasts will take.
+    promised: AtomicI64,
+    /// What monitors' events take now, and have taken in all. They have bounds of their own.
+    events: AtomicI64,
+    events_ever: AtomicU64,
+    /// For each keyspace, an estimate of what a compaction would give back.
+    pub garbage: [AtomicU64; KEYSPACES.len()],
+}
+
+impl Space {
+    /// The disk counts as empty until it is measured.
+    pub fn new(limits: &Limits) -> Self {
+        let (quota, reserve) = (limits.store_size.bytes() as u64, limits.disk_reserve.bytes() as u64);
+        Self { quota, reserve, free: u64::MAX.into(), ..Self::default() }
+    }
+
+    fn unmeasured(&self) -> u64 {
+        self.written.load(Relaxed).saturating_add_signed(self.promised.load(Relaxed))
+    }
+
+    /// Whether there is room for new mail, subscriptions and devices.
+    pub fn admit(&self) -> Result<(), Refusal> {
+        let slack = (EVENT_SLACK_FACTOR * self.events_ever.load(Relaxed)).min(EVENT_SLACK_BYTES_MAX);
+        if self.stored() + self.unmeasured() >= self.quota + self.event_bytes() + slack {
+            Err(Refusal::OverQuota)
+        } else if self.free() < self.reserve + self.unmeasured() {
+            Err(Refusal::DiskLow)
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn has_disk_to_spare(&self) -> bool {
+        self.free() >= 2 * self.reserve + self.unmeasured()
+    }
+
+    pub fn stored(&self) -> u64 {
+        self.stored.load(Relaxed)
+    }
+
+    pub fn free(&self) -> u64 {
+        self.free.load(Relaxed)
+    }
+
+    pub fn written(&self) -> u64 {
+        self.written.load(Relaxed)
+    }
+
+    /// All that the store holds, in its tables or on the way there.
+    pub fn used(&self) -> u64 {
+        self.stored() + self.unmeasured()
+    }
+
+    pub fn event_bytes(&self) -> u64 {
+        self.events.load(Relaxed).max(0).cast_unsigned()
+    }
+
+    /// `written` is what [`Self::written`] gave before the measurement.
+    pub fn set_measured(&self, stored: u64, free: u64, written: u64) {
+        self.stored.store(stored, Relaxed);
+        self.free.store(free, Relaxed);
+        self.written.fetch_sub(written, Relaxed);
+    }
+
+    pub fn add_written(&self, bytes: usize) {
+        self.written.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub fn add_promised(&self, bytes: i64) {
+        self.promised.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn add_events(&self, added_bytes: u64, removed_bytes: u64) {
+        self.events.fetch_add(added_bytes.wrapping_sub(removed_bytes).cast_signed(), Relaxed);
+        self.events_ever.fetch_add(added_bytes, Relaxed);
+    }
+
+    pub fn add_garbage(&self, kind: &Key, bytes: usize) {
+        self.garbage[keyspace_of(kind)].fetch_add(bytes as u64, Relaxed);
+    }
+}
