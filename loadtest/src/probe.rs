@@ -95,6 +95,16 @@ impl Probe {
         })
     }
 
+    /// What it has sent, or will cause to be sent, to the disk.
+    pub fn written_bytes(&self) -> u64 {
+        let written = |pid| {
+            read(format!("/proc/{pid}/io"))
+                .lines()
+                .find_map(|line| line.strip_prefix("write_bytes: ")?.parse::<u64>().ok())
+        };
+        self.processes.iter().filter_map(written).sum()
+    }
+
     fn sum(&self, file: &str, label: &str) -> u64 {
         self.processes.iter().filter_map(|pid| kibibytes(&read(format!("/proc/{pid}/{file}")), label)).sum()
     }

@@ -174,6 +174,10 @@ impl<'a> Run<'a> {
         Totals { time: clock::now(), cpu: self.probe.as_ref().map(Probe::cpu), counts: self.status.counts }
     }
 
+    pub fn written_bytes(&self) -> Option<u64> {
+        self.probe.as_ref().map(Probe::written_bytes)
+    }
+
     pub fn since(&self, earlier: Totals) -> Totals {
         let Totals { time, cpu, counts } = self.totals();
         let cpu = cpu.zip(earlier.cpu).map(|(now, then)| now - then);

@@ -35,15 +35,18 @@ impl BufferRing {
         let layout = Layout::new::<Memory>().align_to(page_bytes).map_err(io::Error::other)?;
         // SAFETY: the layout is not empty.
         let memory = NonNull::new(unsafe { alloc::alloc_zeroed(layout) }.cast::<Memory>());
-        let mut memory = memory.unwrap_or_else(|| alloc::handle_alloc_error(layout));
-        // Written once, so that the pages are faulted in now and not inside the first receives.
-        // SAFETY: all zeros is a valid `Memory`, and nothing else knows of this one yet.
-        unsafe { memory.as_mut() }.buffers.as_flattened_mut().fill(b' ');
+        let memory = memory.unwrap_or_else(|| alloc::handle_alloc_error(layout));
         // SAFETY: the entries are first in `Memory`, page-aligned, and live for ever.
         unsafe { submitter.register_buf_ring_with_flags(memory.as_ptr() as u64, BUFFERS, GROUP, 0)? };
         let mut ring = Self { memory, tail: 0 };
         (0..BUFFERS).for_each(|id| ring.provide(id));
         Ok(ring)
+    }
+
+    /// Faults the pages in, near the calling thread's core and not inside the first receives. None may have begun.
+    pub fn touch(&mut self) {
+        // SAFETY: all zeros is a valid `Memory`, and the kernel writes to a buffer only for a receive.
+        unsafe { &mut (*self.memory.as_ptr()).buffers }.as_flattened_mut().fill(b' ');
     }
 
     /// # Safety

@@ -95,6 +95,12 @@ pub trait Driver: Send + 'static {
     /// even if a [`Lookout`] sees nothing: at once, if there are events to take.
     fn submit(&mut self) -> io::Result<Option<Duration>>;
 
+    /// Whether a thread that is in use should call [`Self::submit`] at short intervals, rather than wait. That then
+    /// costs no system call unless there is news.
+    fn is_polled(&self) -> bool {
+        false
+    }
+
     /// What a [`Lookout`] watches.
     fn descriptor(&self) -> RawFd;
 

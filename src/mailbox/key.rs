@@ -23,15 +23,15 @@
 //!
 //! A store may keep records of its own under other first bytes.
 
+use std::cmp::Ordering;
 use std::fmt;
 use std::ops::Range;
 
 use super::request::Namespace;
 use crate::model::{Address, CollapseKey, DeviceId, MessageId, Position, Stream, Stripe};
 
-/// Keys are built part by part, and one that stops early is a prefix to scan. They are ordered as their bytes
-/// are, since the unused bytes are zero.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+/// Keys are built part by part, and one that stops early is a prefix to scan. The unused bytes are zero.
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Key {
     bytes: [u8; Self::SIZE_MAX],
     size: u8,
@@ -176,6 +176,26 @@ impl Key {
     }
 }
 
+/// The order of their bytes. It is found eight at a time, since a call of `memcmp` would take longer.
+impl Ord for Key {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        let ((words, rest), (other_words, other_rest)) = (self.bytes.as_chunks(), other.bytes.as_chunks());
+        match words.iter().zip(other_words).find(|(word, other)| word != other) {
+            Some((word, other)) => u64::from_be_bytes(*word).cmp(&u64::from_be_bytes(*other)),
+            None if rest == other_rest => self.size.cmp(&other.size),
+            None => rest.cmp(other_rest),
+        }
+    }
+}
+
+impl PartialOrd for Key {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "{}:{}", char::from(self.kind()), hex::encode(&self.bytes()[1..]))
@@ -190,7 +210,8 @@ mod tests {
 
     proptest! {
         #[test]
-        fn keys_are_ordered_as_their_bytes(bytes in prop::collection::vec(prop::collection::vec(0..3u8, 1..5), 2)) {
+        fn keys_are_ordered_as_their_bytes(bytes in prop::collection::vec(prop::collection::vec(0..3u8, 1..5), 2), shared in 0..50usize) {
+            let bytes = Vec::from_iter(bytes.into_iter().map(|end| [vec![7; shared], end].concat()));
             let [one, other] = [0, 1].map(|index| Key::parse(&bytes[index]).unwrap());
             prop_assert_eq!(one.cmp(&other), bytes[0].cmp(&bytes[1]));
             prop_assert_eq!(one.all().contains(&other), bytes[1].starts_with(&bytes[0]));

@@ -168,7 +168,7 @@ pub fn discard(
     unwanted: impl Fn(&Entry) -> bool,
 ) -> Result<usize, Error> {
     let (mut discarded, mut oldest, mut earliest_expiry) = (Vec::new(), None, Timestamp::NEVER);
-    for record in entries(tx, device, mailbox, after, usize::MAX) {
+    for record in entries(tx, device, mailbox, after, mailbox.count(Urgency::VeryLow) as usize + 1) {
         let (id, entry, _) = record?;
         if unwanted(&entry) {
             discarded.push((id, entry));

@@ -29,6 +29,8 @@ pub fn store(tx: &mut Transaction, id: MessageId, broadcast: &Broadcast) -> Resu
 
 pub fn release(tx: &mut Transaction, id: MessageId) -> Result<(), Error> {
     if decrement(tx, own(tx, Key::REFERENCES, id))? == 0 {
+        // It is read only so that the store knows how much space it leaves.
+        tx.require([own(tx, Key::BROADCASTS, id)])?;
         tx.remove(own(tx, Key::BROADCASTS, id));
     }
     Ok(())

@@ -21,6 +21,8 @@ const STEP_BYTES_MAX: usize = 1 << 20;
 /// A backlog at its bound is cut by this part of it, so that it is not searched for each new item.
 const CUT_PARTS: u64 = 64;
 
+const BACKLOG_FULL: &str = "its backlog is at monitor.backlog_size; connect its consumer, or raise that";
+
 fn cost(item: &Item) -> usize {
     item.payload.len() + ITEM_OVERHEAD_BYTES
 }
@@ -78,9 +80,16 @@ pub fn add_event(tx: &mut Transaction, monitor: u32, item: &Item) -> Result<(), 
     if !tx.monitors().get(monitor).is_some_and(Monitor::is_recording) {
         return Ok(());
     }
-    if !tx.cx.has_disk_to_spare {
-        let mut extent = extent(tx, Stream::Monitor(monitor))?;
-        count_dropped(tx, &mut extent, 1, "free disk space is under twice limits.disk_reserve");
+    let mut extent = extent(tx, Stream::Monitor(monitor))?;
+    // The sweep keeps a backlog to its bound by cutting the oldest. This is for when the sweep is far behind.
+    let limit = 2 * tx.cx.settings.monitor.backlog_size.bytes().max(STEP_BYTES_MAX) as u64;
+    if !tx.cx.has_disk_to_spare || extent.bytes > limit {
+        let cause = if extent.bytes > limit {
+            BACKLOG_FULL
+        } else {
+            "free disk space is under twice limits.disk_reserve"
+        };
+        count_dropped(tx, &mut extent, 1, cause);
         return save(tx, &extent);
     }
     tx.signal(Signal::EventRecorded);
@@ -181,12 +190,7 @@ pub fn sweep(tx: &mut Transaction, stream: Stream) -> Result<(), Error> {
         tx.signal(Signal::Unswept(stream));
     }
     count_expired(tx, &mut extent, expired);
-    count_dropped(
-        tx,
-        &mut extent,
-        cut,
-        "its backlog is at monitor.backlog_size; connect its consumer, or raise that",
-    );
+    count_dropped(tx, &mut extent, cut, BACKLOG_FULL);
     take(tx, &mut extent, &swept)?;
     if swept.is_empty() && extent.items > 0 { Ok(()) } else { save(tx, &extent) }
 }

@@ -181,7 +181,8 @@ impl Secrets {
     }
 
     pub fn seal(&self, purpose: Purpose, content: &[u8]) -> String {
-        let mut sealed = content.to_vec();
+        let mut sealed = Vec::with_capacity(1 + content.len() + AES_256_GCM_SIV.tag_len());
+        sealed.extend_from_slice(content);
         self.current.tokens[purpose as usize]
             .seal_in_place_append_tag(fixed_nonce(), Aad::from([TOKEN_VERSION]), &mut sealed)
             .expect("a token is far below the cipher's size limit");
@@ -204,7 +205,8 @@ impl Secrets {
                 Aad::from([TOKEN_VERSION]),
                 &mut content,
             );
-            let content = opened.ok()?.to_vec();
+            let size = opened.ok()?.len();
+            content.truncate(size);
             keys.count(Credential::of(purpose), standing);
             Some((content, standing))
         })

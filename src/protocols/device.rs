@@ -143,6 +143,8 @@ fn pong(out: &mut Frames) -> Step {
 
 pub fn write_mail(site: &Site, dialect: Dialect, mail: &Mail, out: &mut Vec<u8>) {
     let service = mail.message.address.service;
+    // Enough for a payload in base64, and the fields around it.
+    out.reserve(mail.message.payload.len() / 3 * 4 + 192);
     let out = &mut dialect.frames(service, out);
     match service {
         Service::Notify => out.text(|out| notify::device::write_notification(site, mail, out)),

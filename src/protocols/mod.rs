@@ -76,7 +76,7 @@ impl Protocols {
             shard,
             layout,
             json: json::Parser::new(site.settings.limits.nesting),
-            keys: notify::KeyCache::default(),
+            keys: notify::KeyCache::new(layout.shards()),
             vapid: webpush::Verifier::new(site.url.origin()),
             broadcasts: Broadcasts::default(),
             now: Now::default(),

@@ -76,7 +76,7 @@ fn split(path: &str) -> (&str, &str) {
 /// Lets a route's own methods through, and answers a browser's preflight or any other method itself.
 fn allow(head: &Head, methods: &'static str) -> Result<(), Response> {
     match head.method {
-        method if methods.split(", ").any(|allowed| allowed == method) => Ok(()),
+        method if method == methods || methods.split(", ").any(|allowed| allowed == method) => Ok(()),
         "OPTIONS" => Err(Response::new(Status::NO_CONTENT)
             .header("Access-Control-Allow-Methods", methods)
             .header("Access-Control-Allow-Headers", "Authorization, *")

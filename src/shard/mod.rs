@@ -83,6 +83,8 @@ pub struct Shard<D> {
     census: census::Census,
     /// Whether it has done anything that may have left memory to give back.
     has_settled: bool,
+    /// Since its thread last looked.
+    events_taken: usize,
 }
 
 impl<D: Driver> Shard<D> {
@@ -109,6 +111,7 @@ impl<D: Driver> Shard<D> {
             budget: budget::BufferUsage::default(),
             census: Default::default(),
             has_settled: false,
+            events_taken: 0,
         })
     }
 
@@ -134,6 +137,7 @@ impl<D: Driver> Shard<D> {
             self.on_event(event);
             events += 1;
         }
+        self.events_taken += events;
         for _ in 0..MESSAGES_PER_PASS {
             let Some(message) = self.inbox.pop() else { break };
             self.on_message(message)?;

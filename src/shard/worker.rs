@@ -14,6 +14,14 @@ use crate::store::embedded;
 /// Enough for a request to be noticed, read and answered before the next shard's turn.
 const PASSES_PER_TURN: usize = 4;
 
+/// After so many events at once, more are likely to be waiting.
+const BUSY_EVENTS: usize = 12;
+
+/// How often drivers that are polled are looked at, and for how long after their last event. Waking for each event
+/// would cost more than most events do.
+const POLL_EVERY: Duration = Duration::from_millis(1);
+const POLL_FOR: Duration = Duration::from_millis(200);
+
 /// Free memory is given back this long after any work.
 const TRIM_AFTER: Duration = Duration::from_secs(2);
 
@@ -34,7 +42,7 @@ pub fn run_store_until<T>(
         if let Some(ready) = is_ready() {
             return Ok(ready);
         }
-        store.worker.pass(clock.now());
+        store.worker.pass(clock.now(), false);
         lookout.wait(store.worker.rest(|due| clock.until(due)))?.for_each(drop);
     }
 }
@@ -49,6 +57,7 @@ pub fn run<D: Driver>(mut shards: Vec<Shard<D>>, mut store: Option<StoreWorker>)
     // When each shard's next turn is, if no event comes first.
     let mut turns = vec![Some(Instant::now()); shards.len()];
     let mut trim_at = None;
+    let (is_polled, mut poll_until) = (shards[0].driver.is_polled(), Instant::now());
     if let Some(store) = &mut store {
         store.worker.run();
     }
@@ -58,22 +67,25 @@ pub fn run<D: Driver>(mut shards: Vec<Shard<D>>, mut store: Option<StoreWorker>)
             shards.iter_mut().for_each(Shard::shrink);
             host::trim_memory();
         }
+        // Says how many events there were.
         let mut take_turns = |is_due: &dyn Fn(&Shard<D>, Option<Instant>) -> bool| {
+            let mut events = 0;
             for (shard, turn) in
                 shards.iter_mut().zip(&mut turns).filter(|(shard, turn)| is_due(shard, **turn))
             {
                 *turn = take_turn(shard, &clock, is_in_company)?.map(|rest| Instant::now() + rest);
+                events += std::mem::take(&mut shard.events_taken);
                 if std::mem::take(&mut shard.has_settled) {
                     trim_at.get_or_insert(now + TRIM_AFTER);
                 }
             }
-            io::Result::Ok(())
+            io::Result::Ok(events)
         };
         store.iter().for_each(|store| store.worker.awake());
-        take_turns(&|_, turn| turn.is_some_and(|at| at <= now))?;
+        let events = take_turns(&|_, turn| turn.is_some_and(|at| at <= now))?;
         let mut store_rest = None;
         if let Some(StoreWorker { worker, .. }) = &mut store {
-            let has_freed_memory = worker.pass(clock.now());
+            let has_freed_memory = worker.pass(clock.now(), events >= BUSY_EVENTS);
             // What it has for this thread's devices goes out before the thread waits.
             take_turns(&|shard, _| shard.inbox.depth() > 0)?;
             if has_freed_memory {
@@ -88,7 +100,20 @@ pub fn run<D: Driver>(mut shards: Vec<Shard<D>>, mut store: Option<StoreWorker>)
             .into_iter()
             .chain(store_rest)
             .min();
+        if is_polled && events > 0 {
+            poll_until = now + POLL_FOR;
+        }
         match &mut lookout {
+            _ if now < poll_until => {
+                std::thread::sleep(
+                    POLL_EVERY.saturating_sub(now.elapsed()).min(timeout.unwrap_or(POLL_EVERY)),
+                );
+                for (shard, turn) in shards.iter_mut().zip(&mut turns) {
+                    if shard.driver.submit()?.is_some() || shard.inbox.depth() > 0 {
+                        *turn = Some(now);
+                    }
+                }
+            }
             Some(lookout) => {
                 for ready in lookout.wait(timeout)?.filter(|ready| *ready < shards.len()) {
                     turns[ready] = Some(now);

@@ -215,7 +215,7 @@ impl Node {
         let (worker, (bell, turn_at)) = (&mut self.store.workers[thread], &mut self.store_turns[thread]);
         if bell.has_rung() || turn_at.is_some_and(|at| at <= time) {
             worker.awake();
-            worker.pass(now);
+            worker.pass(now, one_in(2));
             *turn_at =
                 worker.rest(|due| due.start().saturating_sub(now.tick.start())).map(|rest| time + rest);
         }

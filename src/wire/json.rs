@@ -4,6 +4,8 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::Write;
 
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 use simd_json::prelude::ValueAsScalar;
 use simd_json::{BorrowedValue, Buffers, Node, StaticNode, Tape};
 
@@ -210,6 +212,15 @@ impl Object<'_> {
     /// A string of the server's own making that needs no escapes, such as an id in hex.
     pub fn plain(&mut self, name: &'static str, text: impl Display) -> &mut Self {
         write_plain(self.name(name), text);
+        self
+    }
+
+    /// Unpadded.
+    pub fn base64url(&mut self, name: &'static str, bytes: &[u8]) -> &mut Self {
+        let out = self.name(name);
+        let start = out.len() + 1;
+        out.resize(start + (4 * bytes.len()).div_ceil(3) + 1, b'"');
+        _ = URL_SAFE_NO_PAD.encode_slice(bytes, &mut out[start..]);
         self
     }
 

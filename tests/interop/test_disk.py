@@ -5,7 +5,6 @@ import os
 import re
 import subprocess
 import uuid
-from base64 import urlsafe_b64encode
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
@@ -51,16 +50,15 @@ def test_each_message_is_written_then_synced_then_answered(tmp_path):
     try:
         with browser() as (_, _, url):
             pass
-        with traced(server, "-y", "-s", "999", "-e", "trace=write,sendto,fdatasync", "-o", trace):
+        with traced(server, "-y", "-s", "9999", "-e", "trace=write,pwrite64,sendto,fdatasync", "-o", trace):
             assert [push(url, f"message-{number:04}") for number in range(20)] == ["201"] * 20
             eventually("the trace is whole", lambda: trace.read_text().count("HTTP/1.1 201") == 20)
     finally:
         server.kill()
     lines = iter(trace.read_text().splitlines())
     for number in range(20):
-        stored = urlsafe_b64encode(f"message-{number:04}".encode()).decode()
-        written = rf"write\(\d+<.*\.jnl>.*{stored}"
-        synced = r"fdatasync(\(\d+<.*\.jnl>| resumed>)\) += 0"
+        written = rf"pwrite64\(\d+<.*/journal/.*message-{number:04}"
+        synced = r"fdatasync(\(\d+<.*/journal/.*>| resumed>)\) += 0"
         for call in [written, synced]:
             line = next(line for line in lines if re.search(call, line) or "HTTP/1.1 201" in line)
             assert re.search(call, line), f"message {number} was answered before {call}"
@@ -79,6 +77,22 @@ def test_the_device_is_served_during_a_sync_and_the_sender_only_after_it(server)
             assert socket.recv(PATIENCE) == "{}"
             assert not any(answer.done() for answer in answers)
         assert [answer.result(PATIENCE) for answer in answers] == ["201"] * 3
+
+
+def test_acks_are_written_and_cause_no_sync(server, tmp_path):
+    trace = tmp_path / "trace"
+    with browser() as (socket, _, url), traced(server, "-y", "-e", "trace=pwrite64,fdatasync", "-o", trace):
+
+        def calls(name):
+            return len(re.findall(rf"{name}\(\d+<.*/journal/", trace.read_text()))
+
+        for number in range(1, 21):
+            assert push(url) == "201"
+            writes, message = calls("pwrite64"), json.loads(socket.recv(PATIENCE))
+            socket.send(json.dumps({"messageType": "ack", "updates": [message]}))
+            eventually("the ack is written", lambda before=writes: calls("pwrite64") > before)
+            # A checkpoint syncs the acks before it, but only one falls due in this time.
+            assert calls("fdatasync") <= number + 2
 
 
 @pytest.mark.parametrize(("reserve", "cause"), [("8MiB", "limits.disk_reserve"), ("1", "unavailable")])

@@ -69,6 +69,7 @@ impl Backlog {
         run.until_quiet()?;
 
         run.phase(&format!("round {round}: pushing to absent devices"));
+        let written_before = run.written_bytes();
         let stored = self.push(run)?;
         run.report.add(
             &format!("round_{round}_stored"),
@@ -76,6 +77,15 @@ impl Backlog {
             Value::Rate(stored),
         );
         run.hold(self.absence)?;
+        run.until_quiet()?;
+        if let Some((after, before)) = run.written_bytes().zip(written_before) {
+            let each = (after - before) as f64 / (f64::from(self.setup.devices) * f64::from(self.messages));
+            run.report.add(
+                &format!("round_{round}_written"),
+                "  written to disk, a message",
+                Value::Bytes(each),
+            );
+        }
 
         run.phase(&format!("round {round}: draining"));
         let start = run.totals();

@@ -83,6 +83,8 @@ pub struct Uring {
     peers: Arc<[RawFd]>,
     capacity: usize,
     bell: Bell,
+    /// If so, the kernel also rings the bell for each completion. It may take some milliseconds to.
+    is_polled: bool,
     listeners: Vec<TcpListener>,
     /// The listener of each accept that is kept under way, and its landing if its peer matters.
     accepts: Vec<(usize, Option<&'static Landing>)>,
@@ -119,6 +121,7 @@ impl Uring {
             peers: Arc::default(),
             capacity,
             bell,
+            is_polled: false,
             listeners: Vec::new(),
             accepts: Vec::new(),
             overflow: VecDeque::new(),
@@ -268,8 +271,12 @@ impl Driver for Uring {
     }
 
     fn start(&mut self) -> io::Result<()> {
+        self.buffers.touch();
         self.ring.submitter().register_enable_rings()?;
         self.ring.submitter().register_iowq_max_workers(&mut [KERNEL_WORKERS_MAX; 2])?;
+        if self.is_polled {
+            return self.ring.submitter().register_eventfd(self.bell.descriptor());
+        }
         self.watch_bell();
         Ok(())
     }
@@ -314,7 +321,8 @@ impl Driver for Uring {
             let submission = ring.submission();
             !submission.is_empty() || submission.cq_overflow()
         };
-        if needs_call(&mut self.ring) {
+        // Deferred work that this leaves undone has completions before it, and those ring the bell again.
+        if needs_call(&mut self.ring) || self.ring.submission().taskrun() {
             self.ring.submit().or_else(passing)?;
         }
         self.check_completions()?;
@@ -323,8 +331,12 @@ impl Driver for Uring {
         Ok(is_busy.then_some(Duration::ZERO))
     }
 
+    fn is_polled(&self) -> bool {
+        self.is_polled
+    }
+
     fn descriptor(&self) -> RawFd {
-        self.ring.as_raw_fd()
+        if self.is_polled { self.bell.descriptor() } else { self.ring.as_raw_fd() }
     }
 
     fn next_event(&mut self) -> Option<Event> {

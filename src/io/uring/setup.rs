@@ -18,6 +18,9 @@ const SUBMISSIONS_IN_ALL: usize = 16_384;
 const SUBMISSIONS_EACH: (usize, usize) = (32, 512);
 const COMPLETIONS_PER_SUBMISSION: u32 = 8;
 
+/// A thread with so many shards holds enough sockets to be woken all the time, so it polls their rings instead.
+const POLLED_SHARDS_MIN: usize = 8;
+
 /// How many direct descriptors each shard holds.
 pub fn table_size(open_files: usize) -> usize {
     open_files.min(SOCKETS_MAX)
@@ -50,8 +53,11 @@ pub fn drivers(
         Descriptors::Ordinary => host::shared_table_size(open_files, bells.len()),
     };
     let make = |(index, bell): (usize, &Bell)| {
-        let is_alone = layout.shards_of(layout.thread_of_shard(index)).len() == 1;
-        Uring::new(ring(entries, is_alone)?, descriptors, capacity, bell.clone())
+        let neighbours = layout.shards_of(layout.thread_of_shard(index)).len();
+        let is_polled = neighbours >= POLLED_SHARDS_MIN;
+        let driver =
+            Uring::new(ring(entries, neighbours == 1 || is_polled)?, descriptors, capacity, bell.clone())?;
+        Ok(Uring { is_polled, ..driver })
     };
     let mut drivers = bells.iter().enumerate().map(make).collect::<io::Result<Vec<_>>>().map_err(explain)?;
     let peers: Arc<[RawFd]> = drivers.iter().map(|driver| driver.ring.as_raw_fd()).collect();
@@ -59,11 +65,11 @@ pub fn drivers(
     Ok(drivers)
 }
 
-fn ring(entries: u32, is_alone: bool) -> io::Result<IoUring> {
+fn ring(entries: u32, is_deferred: bool) -> io::Result<IoUring> {
     let mut builder = IoUring::builder();
-    // Deferred completions are the cheapest, but only a wait on that very ring notices them.
-    if is_alone {
-        builder.setup_defer_taskrun();
+    // Deferred completions are the cheapest, but only a wait on that very ring, or a poll, notices them at once.
+    if is_deferred {
+        builder.setup_defer_taskrun().setup_taskrun_flag();
     } else {
         builder.setup_coop_taskrun();
     }

@@ -1,10 +1,9 @@
 //! Senders' RSA public keys, and the signatures that they check.
 
-use std::collections::HashMap;
-
 use aws_lc_rs::rsa;
 use aws_lc_rs::signature::{ParsedPublicKey, RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY};
 use bytes::Bytes;
+use hashbrown::HashMap;
 
 use crate::model::Address;
 use crate::wire::base64;
@@ -37,25 +36,57 @@ pub fn signature(text: &str) -> Option<Vec<u8>> {
     hex::decode(text.trim()).ok().or_else(|| base64::decode(text))
 }
 
-/// Parsed keys of the addresses lately posted to. An address is a hash of its key, so none goes stale.
-#[derive(Default)]
-pub struct KeyCache(HashMap<Address, ParsedPublicKey>);
+/// The parsed keys of the addresses lately posted to. An address is a hash of its key, so none goes stale.
+///
+/// An application signs for all its users' URLs with one key. So there is room for many more addresses than keys.
+pub struct KeyCache {
+    /// Each with the index of its key. The second holds those that were in the first when that was last full.
+    addresses: [HashMap<Address, u16>; 2],
+    addresses_max: usize,
+    keys: Vec<ParsedPublicKey>,
+    indices: HashMap<Bytes, u16>,
+}
 
 impl KeyCache {
     const KEYS_MAX: usize = 224;
+    /// In each half of all shards' caches together, and of any one's at the least.
+    const ADDRESSES_IN_ALL: usize = 114_688;
+    const ADDRESSES_MIN: usize = 7168;
+
+    pub fn new(shards: usize) -> Self {
+        let (addresses, keys, indices) = Default::default();
+        Self {
+            addresses,
+            addresses_max: (Self::ADDRESSES_IN_ALL / shards).max(Self::ADDRESSES_MIN),
+            keys,
+            indices,
+        }
+    }
 
     /// Whether `signature` is right, or `None` if the address's key is not here.
     pub fn verify(&self, address: &Address, message: &[u8], signature: &[u8]) -> Option<bool> {
-        self.0.get(address).map(|key| key.verify_sig(message, signature).is_ok())
+        let index = self.addresses.iter().find_map(|half| half.get(address))?;
+        Some(self.keys[usize::from(*index)].verify_sig(message, signature).is_ok())
     }
 
     /// The floor on a key's size was applied when it was registered.
-    pub fn insert(&mut self, address: Address, stored: &[u8]) {
-        if self.0.len() >= Self::KEYS_MAX {
-            self.0.clear();
+    pub fn insert(&mut self, address: Address, stored: Bytes) {
+        let Some(index) = self.indices.get(&stored).copied().or_else(|| self.add_key(stored)) else { return };
+        if self.addresses[0].len() >= self.addresses_max {
+            self.addresses.swap(0, 1);
+            self.addresses[0].clear();
         }
-        if let Ok(key) = ParsedPublicKey::new(&RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY, stored) {
-            self.0.insert(address, key);
+        self.addresses[0].insert(address, index);
+    }
+
+    fn add_key(&mut self, stored: Bytes) -> Option<u16> {
+        let key = ParsedPublicKey::new(&RSA_PKCS1_1024_8192_SHA256_FOR_LEGACY_USE_ONLY, &stored).ok()?;
+        if self.keys.len() >= Self::KEYS_MAX {
+            (self.addresses, self.keys, self.indices) = Default::default();
         }
+        let index = self.keys.len() as u16;
+        self.keys.push(key);
+        self.indices.insert(stored, index);
+        Some(index)
     }
 }

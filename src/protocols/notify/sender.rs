@@ -49,7 +49,7 @@ pub fn post(protocols: &mut Protocols, token: &str, body: &mut [u8]) -> Handling
 pub fn resume(protocols: &mut Protocols, pending: Pending, reply: Reply) -> Handling {
     match (pending, reply) {
         (Pending::Key(notification), Ok(Answer::SenderKey(key))) => {
-            protocols.keys.insert(notification.message.address, &key);
+            protocols.keys.insert(notification.message.address, key);
             publish(protocols, *notification)
                 .unwrap_or_else(|_| Handling::Respond(bad_signature(SIGNATURE_RULE)))
         }

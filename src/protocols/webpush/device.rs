@@ -248,7 +248,10 @@ pub fn resume(
 
 pub fn write_notification(mail: &Mail, out: &mut Frames) {
     out.json(|frame| {
-        _ = frame.text("messageType", "notification").plain("version", mail.id).splice(&mail.message.payload)
+        super::payload::splice(
+            &mail.message.payload,
+            frame.text("messageType", "notification").plain("version", mail.id),
+        )
     });
 }
 

@@ -1,16 +1,12 @@
 //! `POST /wpush/…` and `DELETE /m/…`.
 
-use base64::display::Base64Display;
-use base64::engine::general_purpose::URL_SAFE_NO_PAD;
-
 use super::endpoint::{self, Endpoint};
 use super::error::{Errno, refused, try_later};
-use super::{encryption, headers};
+use super::{encryption, headers, payload};
 use crate::model::{CollapseKey, DeviceId, Message, Secrets};
 use crate::protocols::{self, Handling, Protocols, Site};
 use crate::store::{Answer, Reply, Request};
 use crate::wire::http::{Head, Response, Status};
-use crate::wire::json;
 
 pub enum Pending {
     Push { device: DeviceId, ttl_seconds: u64 },
@@ -39,18 +35,8 @@ pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> 
             .because(&format!("The body has {size} bytes; limits.webpush_payload allows {limit}")));
     }
     let ttl = headers::ttl(head, *limits.ttl)?;
-    let encryption = if body.is_empty() { None } else { Some(encryption::read(head)?) };
-
-    let mut payload = Vec::with_capacity(body.len() * 4 / 3 + 128);
-    json::write_object(&mut payload, |fields| {
-        fields.text("channelID", &channel.spelling);
-        if let Some(encryption) = encryption {
-            fields.plain("data", Base64Display::new(body, &URL_SAFE_NO_PAD));
-            fields.object("headers", |headers| {
-                encryption.iter().for_each(|(name, value)| _ = headers.text(name, value))
-            });
-        }
-    });
+    let encryption = if body.is_empty() { Vec::new() } else { encryption::read(head)? };
+    let payload = payload::write(&site.settings.store, &channel.spelling, body, &encryption);
     let message = Message {
         address: channel.address,
         expires_at: if ttl.is_zero() { Message::LIVE_ONLY } else { now.time + ttl },

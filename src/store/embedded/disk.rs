@@ -47,8 +47,15 @@ pub trait Segments: Send + Sync {
     fn remove(&self, name: SegmentName) -> io::Result<()>;
 }
 
+/// A segment that is being written, from its start.
 pub trait Segment: Send {
-    fn write_at(&mut self, bytes: &[u8], offset: usize) -> io::Result<()>;
+    /// Makes the file this long with zeros. It is a multiple of [`BLOCK_BYTES`].
+    fn grow(&mut self, bytes: usize) -> io::Result<()>;
+
+    /// It may write zeros over the rest of its last block.
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
 
     fn sync(&mut self) -> io::Result<()>;
 }
+
+pub const BLOCK_BYTES: usize = 4096;

@@ -20,8 +20,9 @@ use crate::store::{Refusal, StoreContext};
 
 const ROUND: Duration = Duration::from_millis(500);
 
-/// A round with fewer bytes written than this is quiet enough to compact in.
+/// A round with fewer bytes written and frames synced than this is quiet enough to compact in.
 const QUIET_BYTES: u64 = 128 << 10;
+const QUIET_FRAMES: u64 = 256;
 /// Less than this is not worth a flush or a compaction, unless the store is full.
 const WORTHWHILE_BYTES: u64 = 256 << 10;
 /// Between compactions it waits this many times as long as the last one took.
@@ -45,8 +46,15 @@ impl Maintenance {
         context: &StoreContext,
     ) -> Result<Self, Fault> {
         let space = shared.space.clone();
-        let mut rounds =
-            Rounds { database, watermark, shared, path, compact_after: Instant::now(), refusal: None };
+        let mut rounds = Rounds {
+            database,
+            watermark,
+            shared,
+            path,
+            compact_after: Instant::now(),
+            synced_frames: 0,
+            refusal: None,
+        };
         rounds.measure()?;
         for (keyspace, garbage) in rounds.database.keyspaces.iter().zip(&space.garbage) {
             let noted =
@@ -78,6 +86,8 @@ struct Rounds {
     shared: Arc<Shared>,
     path: PathBuf,
     compact_after: Instant,
+    /// In all journals, by the last round.
+    synced_frames: u64,
     /// The refusal last logged.
     refusal: Option<Refusal>,
 }
@@ -91,10 +101,11 @@ impl Rounds {
         } else {
             self.watermark.note_journals(&self.shared);
         }
-        // Checkpoints are seconds apart, so a busy store shows in what is on its way to the tables.
-        let space = &self.shared.space;
-        let is_quiet = space.used() - space.stored() + written < QUIET_BYTES;
-        let flushes = is_quiet && written == 0 && self.database.memtable_bytes() >= WORTHWHILE_BYTES;
+        // Checkpoints are seconds apart, so a busy store shows only in its journals. Tidying holds up its reads.
+        let synced = self.shared.inboxes.iter().map(|inbox| inbox.synced.load(Relaxed)).sum();
+        let frames = synced - std::mem::replace(&mut self.synced_frames, synced);
+        let (space, is_quiet) = (&self.shared.space, written < QUIET_BYTES && frames < QUIET_FRAMES);
+        let flushes = written + frames == 0 && self.database.memtable_bytes() >= WORTHWHILE_BYTES;
         let mut compacted = false;
         for (keyspace, garbage) in self.database.keyspaces.iter().zip(&space.garbage) {
             let estimate = garbage.load(Relaxed);

@@ -141,7 +141,7 @@ impl Store {
                 worker.run();
                 while !worker.is_closed() {
                     worker.awake();
-                    worker.pass(clock.now());
+                    worker.pass(clock.now(), false);
                     match worker.rest(|due| clock.until(due)) {
                         Some(rest) => parker.park_timeout(rest),
                         None if worker.is_closed() => break,

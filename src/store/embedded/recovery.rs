@@ -9,7 +9,7 @@ use std::sync::Arc;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::cache::{Cache, Fetched, View, fetch};
+use super::cache::{Cache, Fetched, View, fetch_all};
 use super::checkpoint::{weigh, with_index};
 use super::disk::Disk;
 use super::fault::Fault;
@@ -253,8 +253,8 @@ impl Pending<'_> {
                 Err(Error::Damaged | Error::Refused(_)) => return Err(Fault::Damaged),
             };
             fetched.widen(&mut reads);
-            for read in reads {
-                fetched.add(fetch(&*self.disk.tables, read)?, &mut self.cache);
+            for found in fetch_all(&*self.disk.tables, reads)? {
+                fetched.add(found, &mut self.cache, false);
             }
         };
         context.ids = changes.ids;

@@ -136,6 +136,10 @@ impl Supervisor {
             .enumerate()
             .for_each(|(thread, partition)| control.hand_over(thread, partition));
         self.is_available.store(true, Ordering::Relaxed);
+        // Recovery may have added items that their readers have not heard of.
+        for extent in recovered.extents.iter().filter(|extent| extent.items > 0) {
+            sink.send(Notice::Appended(extent.stream));
+        }
         Ok(Open {
             database,
             watermark,

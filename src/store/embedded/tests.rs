@@ -1,6 +1,7 @@
 //! The store on the simulation's disk, with the test as its clock and as all of its threads.
 
 mod journal;
+mod load;
 mod watches;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -63,7 +64,7 @@ impl Bench {
     fn start(threads: usize, settings: Arc<Settings>, disk: Disk, now: Now) -> Self {
         let (sink, notices) = unbounded();
         let context = StoreContext::bare(settings.clone(), Box::new(move || Box::new(sink.clone())));
-        let queues = Vec::from_iter((0..threads).map(|_| Arc::new(Queue::new(16, || {}))));
+        let queues = Vec::from_iter((0..threads).map(|_| Arc::new(Queue::new(1024, || {}))));
         let jobs = queues[0].clone();
         let store = Store::start(disk.clone(), context, Layout::new(threads, threads), queues, &|| now, None);
         Self { store, jobs, notices, settings, disk, now, stalled: Vec::new() }
@@ -77,7 +78,7 @@ impl Bench {
 
     /// Has each thread take a step, and says whether any has more to do.
     fn step(&mut self) -> bool {
-        self.store.workers.iter_mut().for_each(|worker| _ = worker.pass(self.now));
+        self.store.workers.iter_mut().for_each(|worker| _ = worker.pass(self.now, false));
         let mut has_worked = false;
         for thread in 0..self.store.workers.len() {
             for kind in DiskThread::ALL.into_iter().filter(|kind| !self.stalled.contains(kind)) {
@@ -214,27 +215,6 @@ fn a_broadcast_is_stored_once_a_thread_and_its_fan_out_resumes_on_any_number_of_
 }
 
 #[test]
-fn a_broadcast_counts_against_the_quota_before_it_has_fanned_out() {
-    let mut bench = Bench::on_threads(1, "");
-    (0..500).for_each(|_| bench.subscribe(DeviceId::random(), address(1)));
-    bench.wait(2);
-    let mut bench = Bench::start(
-        1,
-        Arc::new(toml::from_str("limits.store_size = '100KiB'").unwrap()),
-        bench.disk,
-        bench.now,
-    );
-    bench.call(Request::SenderKey { address: address(1) }).unwrap();
-    for _ in 0..4 {
-        let message = Message::new(address(1), Timestamp::NEVER, "hi").into();
-        bench.submit(Request::Publish { message }, Some(Ticket::Link(0)));
-    }
-    bench.settle();
-    let refusals = Vec::from_iter(std::iter::from_fn(|| bench.reply()).filter_map(Result::err));
-    assert_eq!(refusals, [Refusal::OverQuota]);
-}
-
-#[test]
 fn a_full_mailbox_is_searched_for_expired_mail_once_a_second() {
     let mut bench = Bench::new("limits.subscription_messages = 2");
     bench.subscribe(DeviceId::random(), address(1));
@@ -293,9 +273,9 @@ fn a_push_that_crosses_a_change_of_members_is_not_told_that_they_are_gone() {
     bench.submit(Request::Unsubscribe { device: leaver, address: address(1) }, None);
     bench.submit(Request::Publish { message }, Some(Ticket::Link(0)));
     // The address's owner takes the push at once, and then hears of the joiner before the push comes back.
-    bench.store.workers[0].pass(bench.now);
+    bench.store.workers[0].pass(bench.now, false);
     for _ in 0..4 {
-        bench.store.workers[1].pass(bench.now);
+        bench.store.workers[1].pass(bench.now, false);
         bench.store.work(1, DiskThread::Journal);
     }
     bench.settle();

@@ -82,8 +82,9 @@ impl Worker {
         self.control.jobs[self.thread].awake();
     }
 
-    /// Says whether it has freed memory that the allocator could give back.
-    pub fn pass(&mut self, now: Now) -> bool {
+    /// The thread `is_busy` if more input is likely to be waiting. Says whether it has freed memory that the allocator
+    /// could give back.
+    pub fn pass(&mut self, now: Now, is_busy: bool) -> bool {
         if self.partition.is_none() {
             self.partition = self.control.partitions[self.thread].pop();
         }
@@ -95,8 +96,11 @@ impl Worker {
             } else if self.is_running {
                 partition.run();
             }
-            let outcome =
-                if partition.shared().has_failed() { Ok(()) } else { partition.pass(now, &mut *self.sink) };
+            let outcome = if partition.shared().has_failed() {
+                Ok(())
+            } else {
+                partition.pass(now, is_busy, &mut *self.sink)
+            };
             has_freed_memory = partition.take_freed_memory();
             if outcome.is_err() {
                 partition.shared().fail();

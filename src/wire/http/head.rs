@@ -124,10 +124,10 @@ pub fn path_in(input: &[u8]) -> &str {
 
 fn path_of(target: &str) -> &str {
     let target = target.split_once('?').map_or(target, |(path, _)| path);
-    match target.split_once("://") {
-        Some((_, rest)) if !target.starts_with('/') => rest.find('/').map_or("/", |path| &rest[path..]),
-        _ => target,
+    if target.starts_with('/') {
+        return target;
     }
+    target.split_once("://").map_or(target, |(_, rest)| rest.find('/').map_or("/", |path| &rest[path..]))
 }
 
 /// Of a `Host`. A page that has rebound its own name to loopback still shows that name.

@@ -31,14 +31,28 @@ struct Body {
 
 impl Reader {
     pub fn read<'a>(&mut self, input: &'a mut [u8], limits: &Limits) -> Result<Progress<'a>, Fault> {
-        let (mut body, unfinished) = match self.0.take() {
-            Some(body) => (body, Progress::Partial),
-            None => match Self::read_head(input, limits)? {
-                Some((body, expects_continue)) => (body, Progress::AwaitingBody { expects_continue }),
-                None => return Ok(Progress::Partial),
-            },
+        let known = self.0.take();
+        let head_max = limits.http_head.bytes();
+        let within = input.len().min(head_max);
+        let start =
+            known.as_ref().map_or_else(|| head_size(&input[..within]).unwrap_or(within), |body| body.start);
+        let (head, rest) = input.split_at_mut(start);
+        let parse = || Head::parse(head, limits.http_headers).map(|parsed| parsed.map(|(head, _)| head));
+
+        let (parsed, mut body, unfinished) = match known {
+            Some(body) => (None, body, Progress::Partial),
+            None => {
+                let Some(head) = parse()? else {
+                    return if within < head_max { Ok(Progress::Partial) } else { Err(Fault::HeadTooLarge) };
+                };
+                let framing = head.framing()?;
+                if matches!(framing, Framing::Length(length) if length > limits.http_body.bytes()) {
+                    return Err(Fault::BodyTooLarge);
+                }
+                let awaiting = Progress::AwaitingBody { expects_continue: head.expects_continue()? };
+                (Some(head), Body { start, framing, chunked: Chunked::default() }, awaiting)
+            }
         };
-        let (head, rest) = input.split_at_mut(body.start);
         let (length, taken) = match body.framing {
             Framing::Length(length) if length <= rest.len() => (length, length),
             Framing::Chunked if body.chunked.decode(rest, limits.http_body.bytes())? => {
@@ -49,24 +63,20 @@ impl Reader {
                 return Ok(unfinished);
             }
         };
-        // Parsed again rather than kept, since the input may have moved while the body arrived.
-        let (head, _) = Head::parse(head, limits.http_headers)?.ok_or(Fault::HeadTooLarge)?;
-        Ok(Progress::Whole(Request { head, body: &mut rest[..length] }, body.start + taken))
+        // A head that came before its body is parsed again rather than kept, since the input may have moved.
+        let head = parsed.map_or_else(|| parse()?.ok_or(Fault::HeadTooLarge), Ok)?;
+        Ok(Progress::Whole(Request { head, body: &mut rest[..length] }, start + taken))
     }
+}
 
-    fn read_head(input: &[u8], limits: &Limits) -> Result<Option<(Body, bool)>, Fault> {
-        let head_max = limits.http_head.bytes();
-        let Some((head, start)) = Head::parse(input.get(..head_max).unwrap_or(input), limits.http_headers)?
-        else {
-            return if input.len() < head_max { Ok(None) } else { Err(Fault::HeadTooLarge) };
-        };
-        match head.framing()? {
-            Framing::Length(length) if length > limits.http_body.bytes() => Err(Fault::BodyTooLarge),
-            framing => {
-                Ok(Some((Body { start, framing, chunked: Chunked::default() }, head.expects_continue()?)))
-            }
-        }
-    }
+/// Up to the first empty line, other than those that may come before a request. A line may end with no CR.
+fn head_size(input: &[u8]) -> Option<usize> {
+    let first = input.iter().position(|byte| !matches!(byte, b'\r' | b'\n'))?;
+    memchr::memchr_iter(b'\n', &input[first..]).find_map(|end| match input[first + end + 1..] {
+        [b'\n', ..] => Some(first + end + 2),
+        [b'\r', b'\n', ..] => Some(first + end + 3),
+        _ => None,
+    })
 }
 
 #[cfg(test)]

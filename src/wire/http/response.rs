@@ -107,9 +107,12 @@ impl Response {
     pub fn header(mut self, name: &'static str, value: &str) -> Self {
         self.headers.extend_from_slice(name.as_bytes());
         self.headers.extend_from_slice(b": ");
-        value
-            .split(|character: char| character.is_ascii_control())
-            .for_each(|run| self.headers.extend_from_slice(run.as_bytes()));
+        // With no early exit, the search is vectorised.
+        if value.bytes().fold(false, |found, byte| found | byte.is_ascii_control()) {
+            self.headers.extend(value.bytes().filter(|byte| !byte.is_ascii_control()));
+        } else {
+            self.headers.extend_from_slice(value.as_bytes());
+        }
         self.headers.extend_from_slice(b"\r\n");
         self
     }
@@ -119,7 +122,7 @@ impl Response {
     }
 
     pub fn write(&self, out: &mut Vec<u8>, manner: Manner, date: &str) {
-        out.reserve(160 + self.headers.len() + self.body.len());
+        out.reserve(224 + self.headers.len() + self.body.len());
         let mut put = |parts: &[&str]| parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
         put(&["HTTP/1.1 ", itoa::Buffer::new().format(self.status.code), " ", self.status.phrase, "\r\n"]);
         if self.status.code >= 200 {
@@ -144,8 +147,11 @@ impl Response {
 
     /// A page of another origin can read only the headers that this one lists.
     fn write_exposed(&self, out: &mut Vec<u8>) {
-        let lines = self.headers.split_inclusive(|byte| *byte == b'\n');
-        let names = lines.filter_map(|line| line.split(|byte| *byte == b':').next());
+        let starts = [0].into_iter().chain(memchr::memchr_iter(b'\n', &self.headers).map(|end| end + 1));
+        let names = starts.filter_map(|start| {
+            let line = &self.headers[start..];
+            Some(&line[..memchr::memchr(b':', line)?])
+        });
         let mut names = names.filter(|name| !UNLISTED.iter().any(|start| name.starts_with(start.as_bytes())));
         let Some(first) = names.next() else { return };
         out.extend_from_slice(b"Access-Control-Expose-Headers: ");

@@ -2,6 +2,9 @@
 
 use super::{FINAL, opcode};
 
+/// Room for this much is made at once, so that a new buffer does not grow in several steps.
+const SHORT_FRAME_BYTES: usize = 64;
+
 /// Appends a text frame whose payload `fill` writes in place.
 pub fn write_text(out: &mut Vec<u8>, fill: impl FnOnce(&mut Vec<u8>)) {
     write_frame(out, opcode::TEXT, fill);
@@ -25,6 +28,7 @@ pub fn write_close(out: &mut Vec<u8>, code: u16, reason: &str) {
 /// Leaves room for the header that a notification needs, and moves the payload only if that was wrong.
 fn write_frame(out: &mut Vec<u8>, opcode: u8, fill: impl FnOnce(&mut Vec<u8>)) {
     let start = out.len();
+    out.reserve(SHORT_FRAME_BYTES);
     out.extend_from_slice(&[FINAL | opcode, 126, 0, 0]);
     fill(out);
     let extended = start + 2..start + 4;

@@ -4,7 +4,6 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use rustix::process::Signal;
 use serde_json::json;
 use tungstenite::Message;
 
@@ -14,7 +13,7 @@ use crate::harness::{Device, Mode, Sender, Server, eventually};
 
 const SETTINGS: &str = "store = 'embedded'";
 
-/// Enough for the janitor to move them to tables, and then some that stay in the journal.
+/// Enough to be moved to tables, and then some that stay in a journal.
 const IN_TABLES: usize = 100;
 const IN_ALL: usize = 110;
 
@@ -26,9 +25,13 @@ fn filled() -> (Server, String) {
     let texts: Vec<_> = (0..IN_ALL).map(noise).collect();
     Sender::to(&server).send_all(&path, &texts[..IN_TABLES]);
     eventually("the mail is in a table", || has_mail_in_tables(&server));
-    Sender::to(&server).send_all(&path, &texts[IN_TABLES..]);
-    server.signal(Signal::TERM);
-    eventually("it has stopped", || server.exit_status().is_some());
+    Sender::to(&server).send_all(&path, &texts[IN_TABLES + 1..]);
+    // A clean stop would leave nothing that only a journal has.
+    let watermark = || fs::read(server.path("rouse-data/watermark")).unwrap();
+    let before = watermark();
+    Sender::to(&server).send(&path, "last");
+    eventually("the watermark has followed", || watermark() != before);
+    server.kill();
     (server, token)
 }
 

@@ -11,14 +11,21 @@ use crate::harness::{Device, Mode, Sender, Server, length};
 const SETTINGS: &str =
     "store = 'embedded'\n[limits]\nsubscription_messages = 1000000\ndevice_messages = 1000000";
 
+/// With small caches, so that checkpoints are under way at many of the kills.
+fn configure(server: &Server) {
+    let (threads, memory) = (fastrand::u8(1..=3), fastrand::choice(["256KiB", "0"]).unwrap());
+    server.configure(&format!("threads = {threads}\nembedded.memory = '{memory}'\n{SETTINGS}"));
+}
+
 /// Starts it, and says how long that took.
 fn timed_start(server: &mut Server) -> Duration {
+    configure(server);
     let began = Instant::now();
     server.restart();
     began.elapsed()
 }
 
-fn kill_while_starting(server: &mut Server, a_start: Duration) {
+pub fn kill_while_starting(server: &mut Server, a_start: Duration) {
     server.adopt(server.command().stderr(Stdio::null()).spawn().unwrap());
     sleep(a_start.mul_f64(fastrand::f64()));
     assert_eq!(server.exit_status(), None, "it could not start");

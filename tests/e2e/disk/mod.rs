@@ -3,6 +3,7 @@
 mod damage;
 mod kills;
 mod released;
+mod threads;
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -17,7 +18,7 @@ fn files(folder: &Path) -> Vec<PathBuf> {
 }
 
 fn has_mail_in_tables(server: &Server) -> bool {
-    fs::read_dir(server.path("rouse-data/store/keyspaces/2/tables")).is_ok_and(|tables| tables.count() > 0)
+    fs::read_dir(server.path("rouse-data/store/keyspaces/3/blobs")).is_ok_and(|blobs| blobs.count() > 0)
 }
 
 #[track_caller]

@@ -5,13 +5,15 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Instant;
 
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
+use super::kills::kill_while_starting;
 use super::{files, has_mail_in_tables, run};
 use crate::gcm::{self, Ccs};
-use crate::harness::{Browser, Channel, Device, Mode, Redis, Sender, Server, eventually};
+use crate::harness::{Browser, Channel, Device, Mode, Redis, Sender, Server, eventually, length, numbered};
 use crate::monitor::{self, Consumer};
 
 /// The longest that settings allow, and so how long a fixture's mail lasts.
@@ -132,6 +134,50 @@ fn every_data_directory_opens_whole() {
     for mut server in unpacked("embedded").into_iter().chain([own]) {
         server.configure(&settings);
         check(&mut server);
+    }
+}
+
+#[test]
+fn a_migration_may_be_killed_at_any_moment() {
+    let oldest = || {
+        let server = unpacked("embedded-1").remove(0);
+        server.configure(&settings("store = 'embedded'"));
+        server
+    };
+    let (mut server, began) = (oldest(), Instant::now());
+    server.restart();
+    let a_start = began.elapsed();
+    assert!(server.log().contains("migrating rouse-data from format 1"));
+    for _ in 0..length(3, 50) {
+        let mut server = oldest();
+        (0..3).for_each(|_| kill_while_starting(&mut server, a_start));
+        check(&mut server);
+    }
+}
+
+#[test]
+fn a_fan_out_that_an_earlier_release_was_killed_in_goes_on() {
+    const MESSAGES: usize = 40;
+    let settings = settings("store = 'embedded'");
+    if std::env::var_os("SAVE_FIXTURES").is_some() {
+        let mut server = Server::start(Mode::ANY, &settings);
+        let (tokens, paths): (Vec<_>, Vec<_>) = (0..600).map(|_| Device::absent(&server, "news")).unzip();
+        Sender::to(&server).post_all(
+            &paths[0],
+            numbered(0..MESSAGES).iter().map(|text| Sender::body(text, json!({}))).collect(),
+        );
+        server.kill();
+        fs::write(server.path("notes.json"), json!(tokens).to_string()).unwrap();
+        save(&server, "killed", "rouse-data");
+    }
+    for mut server in unpacked("killed") {
+        let tokens: Vec<String> =
+            serde_json::from_slice(&fs::read(server.path("notes.json")).unwrap()).unwrap();
+        server.configure(&settings);
+        server.restart();
+        for token in tokens {
+            assert_eq!(Device::returning(&server, &token).take(MESSAGES), numbered(0..MESSAGES));
+        }
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::consumer::Consumer;
 use super::{DURABLE, number, start};
-use crate::harness::{Channel, Device, Mode, Sender, Server};
+use crate::harness::{Channel, Device, Mode, Sender, Server, eventually};
 
 #[track_caller]
 fn expect_delivery(server: &Server) {

@@ -105,7 +105,7 @@ fn write_mail(out: &mut Vec<u8>, case: &Case, mail: &Mail) {
     json::write_object(out, |object| {
         object.plain("id", mail.id).text("state", case.delay_of(mail).label());
         object.text("subscription", &alias(&message.address)).text("service", service(&message.address));
-        object.optional("app", mail.origin.envelope().map(|cover| cover.app.as_str()));
+        object.optional("app", mail.origin.envelope().map(|envelope| envelope.app.as_str()));
         object
             .text("urgency", urgency(message.urgency))
             .number("expires_at", case.now.calendar_at(message.expires_at).0);

@@ -17,8 +17,30 @@ pub enum Found {
     Range(Range<Key>, Vec<(Key, Value)>),
 }
 
+/// So many devices in the order of their ids, as a fan-out asks for, are first looked for by a scan. That takes a
+/// tenth as long for each record, and gives up if they are fewer than half of those that it passes.
+const SCANNED_DEVICES_MIN: usize = 64;
+
 /// Waits for the disk.
-pub fn fetch(tables: &dyn Tables, read: Read) -> Result<Found, Fault> {
+pub fn fetch_all(tables: &dyn Tables, reads: Vec<Read>) -> Result<Vec<Found>, Fault> {
+    let devices = reads.iter().map_while(|read| if let Read::Key(key) = read { Some(*key) } else { None });
+    let devices = Vec::from_iter(devices.take_while(|key| key.is_a(Key::DEVICES)));
+    let mut found = Vec::with_capacity(reads.len());
+    if let [first, .., last] = devices[..]
+        && devices.len() >= SCANNED_DEVICES_MIN
+        && devices.is_sorted()
+    {
+        let mut records = tables.range(&(first..last.successor()), 2 * devices.len())?.into_iter();
+        let scanned = devices.iter().map_while(|key| records.find(|(other, _)| other == key));
+        found.extend(scanned.map(|(key, value)| Found::Key(key, Some(value))));
+    }
+    for read in reads.into_iter().skip(found.len()) {
+        found.push(fetch(tables, read)?);
+    }
+    Ok(found)
+}
+
+fn fetch(tables: &dyn Tables, read: Read) -> Result<Found, Fault> {
     match read {
         Read::Key(key) => Ok(Found::Key(key, tables.get(&key)?)),
         Read::Range { mut range, count } => {
@@ -49,11 +71,11 @@ impl Fetched {
         }
     }
 
-    pub fn add(&mut self, found: Found, cache: &mut Cache) {
+    /// Also gives the cache what is likely to be used again. Of a fan-out's devices, none is.
+    pub fn add(&mut self, found: Found, cache: &mut Cache, is_of_fan_out: bool) {
         match found {
             Found::Key(key, value) => {
-                // A payload is delivered once.
-                if !key.is_a(Key::PAYLOADS) {
+                if !(key.is_a(Key::PAYLOADS) || is_of_fan_out && key.is_a(Key::DEVICES)) {
                     cache.fill(key, value.clone());
                 }
                 self.records.insert(key, value);

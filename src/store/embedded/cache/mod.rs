@@ -4,5 +4,5 @@ mod fetched;
 mod sorted_map;
 mod write_back;
 
-pub use self::fetched::{Fetched, Found, View, fetch};
+pub use self::fetched::{Fetched, Found, View, fetch_all};
 pub use self::write_back::{Cache, Change, Eviction};

@@ -9,8 +9,9 @@ use hashbrown::HashMap;
 use super::sorted_map::SortedMap;
 use crate::mailbox::{Key, Value};
 
-/// About what a record takes beside its value: its key and state, and its share of the tables and the allocator.
-const RECORD_OVERHEAD_BYTES: usize = 192;
+/// About what a record takes beside its value: its key and state, its share of the maps and the allocator, and
+/// the copies that a checkpoint makes.
+const RECORD_OVERHEAD_BYTES: usize = 320;
 
 /// Records that are scanned or used together are kept together: above all, those of one device.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -39,6 +40,8 @@ struct Slot {
     /// The checkpoint that last took it. Until that is over, the tables may still give an older value.
     checkpoint: u32,
     is_used: Cell<bool>,
+    /// Whether it was read into the cache. One that only came with a write goes if it changes back.
+    was_read: bool,
 }
 
 /// What the tables hold, once the checkpoint under way is over.
@@ -50,7 +53,7 @@ enum Stored {
 
 impl Slot {
     fn clean(value: Option<Value>) -> Self {
-        Self { value, stored: Stored::Same, frame: 0, checkpoint: 0, is_used: true.into() }
+        Self { value, stored: Stored::Same, frame: 0, checkpoint: 0, is_used: true.into(), was_read: false }
     }
 
     fn is_changed(&self) -> bool {
@@ -163,7 +166,7 @@ impl Cache {
     pub fn fill(&mut self, key: Key, value: Option<Value>) {
         let group = self.groups.entry(Group::of(&key)).or_default();
         if group.get(&key).is_none() {
-            let slot = Slot::clean(value);
+            let slot = Slot { was_read: true, ..Slot::clean(value) };
             self.usage.add(&slot);
             group.insert(key, slot);
         }
@@ -187,7 +190,10 @@ impl Cache {
         };
         self.usage.subtract(slot);
         slot.write(value, frame);
-        if slot.value.is_some() || slot.is_changed() || slot.checkpoint > self.checkpoints_over {
+        if slot.was_read && slot.value.is_some()
+            || slot.is_changed()
+            || slot.checkpoint > self.checkpoints_over
+        {
             return self.usage.add(slot);
         }
         group.remove(&key);

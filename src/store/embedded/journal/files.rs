@@ -1,11 +1,16 @@
 //! Segments as files in a folder, each named `<thread>-<number>.jnl`.
+//!
+//! They are written with `O_DIRECT` where the file system has it. They are read only after a crash, so the page cache
+//! would add nothing but the cost of writing it back.
 
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
-use crate::store::embedded::disk::{Segment, SegmentName, Segments};
+use rustix::fs::{OFlags, fcntl_setfl};
+
+use crate::store::embedded::disk::{BLOCK_BYTES, Segment, SegmentName, Segments};
 
 pub struct Folder(pub PathBuf);
 
@@ -33,11 +38,11 @@ impl Segments for Folder {
     fn create(&self, name: SegmentName) -> io::Result<Box<dyn Segment>> {
         let file = File::create(self.path(name))?;
         File::open(&self.0)?.sync_all()?;
-        Ok(Box::new(file))
+        Ok(Box::new(SegmentFile::new(file)?))
     }
 
     fn open(&self, name: SegmentName) -> io::Result<Box<dyn Segment>> {
-        Ok(Box::new(File::options().write(true).open(self.path(name))?))
+        Ok(Box::new(SegmentFile::new(File::options().write(true).open(self.path(name))?)?))
     }
 
     fn remove(&self, name: SegmentName) -> io::Result<()> {
@@ -45,12 +50,99 @@ impl Segments for Folder {
     }
 }
 
-impl Segment for File {
-    fn write_at(&mut self, bytes: &[u8], offset: usize) -> io::Result<()> {
-        self.write_all_at(bytes, offset as u64)
+/// The most that one system call writes.
+const BUFFER_BYTES: usize = 256 << 10;
+
+struct SegmentFile {
+    file: File,
+    is_direct: bool,
+    file_bytes: usize,
+    /// Where the next bytes go.
+    offset: usize,
+    /// Direct writes are of whole blocks from aligned memory. That starts with the block that `offset` is in.
+    buffer: AlignedBuffer,
+}
+
+struct AlignedBuffer(Vec<u8>);
+
+impl AlignedBuffer {
+    fn zeroed() -> Self {
+        Self(vec![0; BUFFER_BYTES + BLOCK_BYTES])
+    }
+
+    fn bytes(&mut self) -> &mut [u8] {
+        let start = self.0.as_ptr().addr().next_multiple_of(BLOCK_BYTES) - self.0.as_ptr().addr();
+        &mut self.0[start..][..BUFFER_BYTES]
+    }
+}
+
+impl SegmentFile {
+    fn new(file: File) -> io::Result<Self> {
+        let (is_direct, file_bytes) =
+            (fcntl_setfl(&file, OFlags::DIRECT).is_ok(), file.metadata()?.len() as usize);
+        Ok(Self { file, is_direct, file_bytes, offset: 0, buffer: AlignedBuffer::zeroed() })
+    }
+}
+
+/// Some file systems take the flag, and refuse only a write.
+fn write_blocks(file: &File, is_direct: &mut bool, blocks: &[u8], offset: usize) -> io::Result<()> {
+    match file.write_all_at(blocks, offset as u64) {
+        Err(error) if *is_direct && error.kind() == io::ErrorKind::InvalidInput => {
+            *is_direct = false;
+            fcntl_setfl(file, OFlags::empty())?;
+            file.write_all_at(blocks, offset as u64)
+        }
+        outcome => outcome,
+    }
+}
+
+impl Segment for SegmentFile {
+    fn grow(&mut self, bytes: usize) -> io::Result<()> {
+        let mut zeros = AlignedBuffer::zeroed();
+        while self.file_bytes < bytes {
+            let size = BUFFER_BYTES.min(bytes - self.file_bytes);
+            write_blocks(&self.file, &mut self.is_direct, &zeros.bytes()[..size], self.file_bytes)?;
+            self.file_bytes += size;
+        }
+        Ok(())
+    }
+
+    fn append(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        let buffer = self.buffer.bytes();
+        while !bytes.is_empty() {
+            let kept = self.offset % BLOCK_BYTES;
+            let (part, rest) = bytes.split_at(bytes.len().min(BUFFER_BYTES - kept));
+            let (end, blocks_end) = (kept + part.len(), (kept + part.len()).next_multiple_of(BLOCK_BYTES));
+            buffer[kept..end].copy_from_slice(part);
+            buffer[end..blocks_end].fill(0);
+            write_blocks(&self.file, &mut self.is_direct, &buffer[..blocks_end], self.offset - kept)?;
+            buffer.copy_within(end - end % BLOCK_BYTES..end, 0);
+            (self.offset, bytes) = (self.offset + part.len(), rest);
+        }
+        Ok(())
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        self.sync_data()
+        self.file.sync_data()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn appends_of_any_size_lie_end_to_end() {
+        let (temporary, name) = (tempfile::tempdir().unwrap(), SegmentName { thread: 3, number: 7 });
+        let folder = Folder(temporary.path().into());
+        let (mut segment, mut expected) = (folder.create(name).unwrap(), Vec::new());
+        segment.grow(4 * BUFFER_BYTES).unwrap();
+        for size in [1, BLOCK_BYTES - 1, BLOCK_BYTES, 100, 2 * BUFFER_BYTES + 5, BUFFER_BYTES - 105, 9] {
+            let bytes = Vec::from_iter(std::iter::repeat_with(|| fastrand::u8(1..)).take(size));
+            segment.append(&bytes).unwrap();
+            expected.extend(bytes);
+        }
+        expected.resize(4 * BUFFER_BYTES, 0);
+        assert!(folder.list().unwrap() == [name] && folder.read(name).unwrap() == expected);
     }
 }

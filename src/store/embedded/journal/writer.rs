@@ -5,12 +5,11 @@ use std::io;
 use std::sync::Arc;
 
 use super::frame::Frame;
-use crate::store::embedded::disk::{Segment, SegmentName, Segments};
+use crate::store::embedded::disk::{BLOCK_BYTES, Segment, SegmentName, Segments};
 
-/// A sync that has made a file longer must also sync the file system's own journal. So a new segment is
-/// filled with zeros this far ahead, and a page at a time, since the kernel writes back what was cached as one.
+/// A sync of a file that has grown must also sync the file system's own journal. So a new segment is filled with
+/// zeros this far ahead.
 const PREALLOCATE_BYTES: usize = 512 << 10;
-const PAGE: [u8; 4096] = [0; 4096];
 
 pub struct Batch {
     /// If it is empty, this only syncs the frames before it.
@@ -76,13 +75,11 @@ impl Writer {
         };
         let end = self.offset + bytes.len();
         if end > extent.file_bytes {
-            let wanted = (end + PREALLOCATE_BYTES).min(self.segment_bytes).max(end);
-            while extent.file_bytes < wanted {
-                file.write_at(&PAGE, extent.file_bytes)?;
-                extent.file_bytes += PAGE.len();
-            }
+            extent.file_bytes =
+                (end + PREALLOCATE_BYTES).min(self.segment_bytes).max(end).next_multiple_of(BLOCK_BYTES);
+            file.grow(extent.file_bytes)?;
         }
-        file.write_at(bytes, self.offset)?;
+        file.append(bytes)?;
         (self.offset, self.last, extent.last_frame) = (end, number, number);
         Ok(())
     }

@@ -27,6 +27,11 @@ impl Budget {
         Self { cache_bytes: (settings.embedded.memory_for(threads) / threads).max(1 << 10) }
     }
 
+    /// With more than this changed, a checkpoint takes all of it. The rest is room for changes meanwhile.
+    fn changed_bytes(self) -> usize {
+        self.cache_bytes / 8 * 5
+    }
+
     /// A routine checkpoint is due after this much has been added to the journal.
     fn checkpoint_bytes(self) -> u64 {
         self.cache_bytes as u64 / 2
@@ -99,6 +104,12 @@ impl Checkpoints {
             && journal.bytes() - self.durable.1 < self.budget.journal_bytes()
     }
 
+    /// Fan-outs and sweeps leave some of the cache to senders.
+    pub fn has_room_to_spare(&self, cache: &Cache) -> bool {
+        cache.changed_bytes() <= self.budget.changed_bytes()
+            && cache.unwritten_bytes() < self.budget.cache_bytes / 4 * 3
+    }
+
     pub fn note_work(&mut self, now: Tick) {
         self.idle_at = Some(now + IDLE_AFTER);
     }
@@ -121,7 +132,7 @@ impl Checkpoints {
         if !matches!(self.state, State::Idle) || self.durable.0 == journal.last() {
             None
         } else if self.wants_all
-            || cache.changed_bytes() > self.budget.cache_bytes / 2
+            || cache.changed_bytes() > self.budget.changed_bytes()
             || self.is_idle(now) && cache.changed_bytes() > 0
         {
             Some(Scope::All)

@@ -1,27 +1,27 @@
 //! A partition's pass: it takes events and work, runs the rules, and acts on what they decide.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use serde::Serialize;
 
 use super::blocked::{Attempt, Blocked};
 use super::checkpoints::{Budget, Checkpoints};
-use super::fan_outs::{Broadcasts, FanOuts};
+use super::fan_outs::{Broadcasts, FanOuts, promised_bytes};
 use super::group_commit::GroupCommit;
 use super::messages::{Event, Reader, ReplyTo, Work, refuse, refuse_client};
 use super::multicasts::Multicasts;
 use super::outbox::Outbox;
-use super::peers::{Inbox, Peers, Shared};
+use super::peers::{Inbox, Peers, Phase, Shared};
+use super::reporter::Reporter;
 use super::sweep::Sweeper;
 use super::tasks::{Executor, Fetches, Task};
 use super::timekeeper::Timekeeper;
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::mailbox::{
-    self, Changes, Context, Error, Ids, Key, Operation, Signal, Step, Subject, Transaction, Value,
+    self, Changes, Context, Effect, Error, Ids, Key, Operation, Signal, Step, Subject, Transaction, Value,
 };
 use crate::model::{Clock, Layout, MessageId, Now, Stream, Stripe, Stripes, Tick, Timestamp};
 use crate::store::embedded::cache::{Cache, Fetched, Found, View};
@@ -32,10 +32,11 @@ use crate::store::{Notice, NoticeSink, Refusal, Reply, Request};
 
 // Caps on the work of one pass, so that no source starves the others, nor the thread's sockets.
 const WORK_PER_PASS: usize = 256;
+const EFFECTS_PER_PASS: usize = 1024;
 const EVENTS_PER_PASS: usize = 64;
 
 // Past any of these, new work stays in its queue.
-const BLOCKED_MAX: usize = 4096;
+const BLOCKED_MAX: usize = 2048;
 const OUTBOX_MAX: usize = 16_384;
 const NOTICES_MAX: usize = 1024;
 const FORWARDED_MAX: usize = 4096;
@@ -45,8 +46,6 @@ const FORWARDED_LIMIT: usize = 16 * FORWARDED_MAX;
 
 /// A reader takes the records of this many operations at a time, so that a cold disk has several reads in flight.
 const FETCHES_PER_TASK: usize = 64;
-
-const WARN_EVERY: Duration = Duration::from_secs(60);
 
 pub struct Setup<'a> {
     pub thread: usize,
@@ -67,25 +66,11 @@ pub enum Next {
     At(Tick),
 }
 
-#[derive(Clone, Copy, PartialEq, PartialOrd)]
-enum Phase {
-    /// It answers requests, but starts no work of its own, since no shard is there yet to hear of it.
-    Starting,
-    Running,
-    /// It takes the jobs that are queued.
-    Draining,
-    /// It takes only what other partitions have forwarded.
-    Drained,
-    /// It writes its last checkpoint.
-    Closing,
-}
-
 pub struct Partition {
     thread: usize,
     layout: Layout,
     stripes: Stripes,
     settings: Arc<Settings>,
-    counters: Arc<Counters>,
     clock: Clock,
     now: Now,
     phase: Phase,
@@ -102,8 +87,8 @@ pub struct Partition {
 
     /// A job whose partition is too far behind to be sent it.
     held: Option<Work>,
-    /// Other partitions' effects that wait for room.
-    inbound: VecDeque<Work>,
+    /// Other partitions' effects that wait for room, each batch with its size.
+    inbound: VecDeque<(usize, Work)>,
     blocked: Blocked,
     fetches: Fetches,
     outbox: Outbox,
@@ -112,15 +97,8 @@ pub struct Partition {
     broadcasts: Broadcasts,
     sweeper: Sweeper,
     time: Timekeeper,
-
-    // What is passed on once a pass.
-    appended: Vec<Stream>,
-    event_bytes: (u64, u64),
-    reported_bytes: usize,
+    reporter: Reporter,
     has_freed_memory: bool,
-
-    /// When each monitor's dropped events may next be logged.
-    warn_at: BTreeMap<u32, Tick>,
     scratch: Vec<u8>,
 }
 
@@ -137,8 +115,6 @@ impl Partition {
                 broadcasts.add(fan_out.address, fan_out.broadcast, 1);
             }
         }
-        // A reopening counts them again.
-        counters.monitors.backlog_bytes.set(0);
         let extents =
             recovered.extents.iter().filter(|extent| stripes.contains(&Stripe::of_stream(extent.stream)));
         for extent in extents.clone().filter(|extent| matches!(extent.stream, Stream::Monitor(_))) {
@@ -147,7 +123,6 @@ impl Partition {
         Self {
             thread,
             layout,
-            counters,
             clock,
             now,
             phase: Phase::Starting,
@@ -169,11 +144,8 @@ impl Partition {
             broadcasts,
             sweeper: Sweeper::new(stripes.clone(), extents.map(|extent| extent.stream)),
             time: Timekeeper::new(recovered.metadata.clone(), *settings.limits.absence, now),
-            appended: Vec::new(),
-            event_bytes: (event_bytes, 0),
-            reported_bytes: 0,
+            reporter: Reporter::new(counters, event_bytes),
             has_freed_memory: false,
-            warn_at: BTreeMap::new(),
             scratch: Vec::new(),
             stripes,
             settings,
@@ -211,8 +183,8 @@ impl Partition {
         std::mem::take(&mut self.has_freed_memory)
     }
 
-    /// After an error nothing more may be called but [`Self::abandon`].
-    pub fn pass(&mut self, now: Now, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+    /// The thread `is_busy` if more input is likely to be waiting. After an error nothing more may be called but [`Self::abandon`].
+    pub fn pass(&mut self, now: Now, is_busy: bool, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
         self.now = now;
         if now.tick >= self.time.next_due() && self.phase < Phase::Closing {
             self.tick()?;
@@ -221,26 +193,28 @@ impl Partition {
             let Some(event) = self.inbox().events.pop() else { break };
             self.on_event(event, sink)?;
         }
-        self.take_work(sink)?;
+        // Its own work comes first, since jobs could take all the room there is. It takes only part.
         self.start_own_work(sink)?;
-        self.advance_phase();
+        self.take_work(sink)?;
         self.release_answers(sink);
-        self.submit_tasks();
-        self.report(sink);
+        self.advance_phase();
+        self.submit_tasks(is_busy);
+        self.reporter.flush(self.cache.unwritten_bytes(), &self.peers.shared.space, sink);
+        self.peers.flush();
         Ok(())
     }
 
     /// The queue of jobs must already have been told that the thread may sleep.
     pub fn next(&self, sink: &dyn NoticeSink) -> Next {
         let Inbox { jobs, forwarded, events, .. } = self.inbox();
-        let has_jobs = self.phase <= Phase::Draining
-            && self.held.is_none()
-            && (jobs.depth() > 0 || self.phase == Phase::Draining);
+        let has_jobs = self.phase <= Phase::Draining && self.held.is_none() && jobs.depth() > 0;
         let has_work = (has_jobs || !forwarded.is_empty()) && self.has_room(sink)
             || !self.inbound.is_empty() && self.has_room_for_effects(sink)
             || (self.fan_outs.has_step() || self.sweeper.has_work(self.now.time))
                 && self.has_room_to_spare(sink);
-        if has_work || !events.is_empty() || self.shared().has_failed() || self.may_close() {
+        let has_work =
+            has_work || self.blocked.has_search() && self.can_write() || self.journal.is_gathering();
+        if has_work || !events.is_empty() || self.shared().has_failed() || self.next_phase().is_some() {
             Next::AtOnce
         } else if self.held.is_some() || sink.backlog() > 0 {
             Next::Soon
@@ -259,23 +233,28 @@ impl Partition {
         self.held.into_iter().chain(self.blocked.into_work()).for_each(|work| refuse(work, sink));
     }
 
+    fn can_write(&self) -> bool {
+        self.journal.has_room() && self.checkpoints.has_room(&self.cache, &self.journal)
+    }
+
     /// Applying effects makes no more of them, so two full outboxes cannot wait on each other.
     fn has_room_for_effects(&self, sink: &dyn NoticeSink) -> bool {
         self.phase < Phase::Closing
-            && self.journal.has_room()
-            && self.checkpoints.has_room(&self.cache, &self.journal)
+            && self.can_write()
             && self.blocked.count() < BLOCKED_MAX
             && sink.backlog() < NOTICES_MAX
     }
 
     fn has_room(&self, sink: &dyn NoticeSink) -> bool {
-        self.has_room_for_effects(sink) && self.outbox.count() < OUTBOX_MAX
+        // By then the others may be closing, and so take no more effects.
+        self.has_room_for_effects(sink) && (self.outbox.count() < OUTBOX_MAX || self.phase == Phase::Settled)
     }
 
     fn has_room_to_spare(&self, sink: &dyn NoticeSink) -> bool {
         self.phase == Phase::Running
             && self.has_room(sink)
             && self.journal.has_room_to_spare()
+            && self.checkpoints.has_room_to_spare(&self.cache)
             && self.outbox.count() < OUTBOX_MAX / 2
             && sink.backlog() == 0
     }
@@ -289,7 +268,7 @@ impl Partition {
                 self.checkpoints.request_all();
             }
         }
-        if self.stripes.start == Stripe(0) && self.time.must_save(self.now, &self.counters) {
+        if self.stripes.start == Stripe(0) && self.time.must_save(self.now, &self.reporter.counters) {
             self.write_own(Key::METADATA, encode(&self.time.metadata)?);
         }
         Ok(())
@@ -316,8 +295,10 @@ impl Partition {
             }
             Event::Failed(fault) => return Err(fault),
             Event::Effects { thread, through, effects } => {
+                let count = effects.len();
                 let operation = Operation::Apply { source: self.layout.stripes(thread).start, effects };
-                self.inbound.push_back(Work { operation, reply_to: ReplyTo::Outbox { thread, through } });
+                self.inbound
+                    .push_back((count, Work { operation, reply_to: ReplyTo::Outbox { thread, through } }));
             }
             Event::Applied { thread, through } => self.outbox.on_applied(thread, through),
             Event::MulticastPart { slot, index, reply } => {
@@ -332,9 +313,17 @@ impl Partition {
 
     /// Work that has already begun goes ahead of new jobs.
     fn take_work(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
-        if self.has_room_for_effects(sink)
-            && let Some(work) = self.inbound.pop_front()
+        if self.can_write()
+            && let Some((subject, attempt, line)) = self.blocked.next_search()
         {
+            self.work_through(subject, attempt, line, sink)?;
+        }
+        let mut effects = 0;
+        while effects < EFFECTS_PER_PASS
+            && self.has_room_for_effects(sink)
+            && let Some((count, work)) = self.inbound.pop_front()
+        {
+            effects += count;
             self.begin(work, sink)?;
         }
         for _ in 0..WORK_PER_PASS {
@@ -436,7 +425,8 @@ impl Partition {
         sink: &mut dyn NoticeSink,
     ) -> Result<(), Fault> {
         let Some((mut attempt, line)) = self.blocked.remove(&subject) else { return Ok(()) };
-        found.into_iter().for_each(|found| attempt.fetched.add(found, &mut self.cache));
+        let is_fan_out = matches!(attempt.work.operation, Operation::FanOut(_));
+        found.into_iter().for_each(|found| attempt.fetched.add(found, &mut self.cache, is_fan_out));
         self.work_through(subject, attempt, line, sink)
     }
 
@@ -456,18 +446,19 @@ impl Partition {
                 Err(Error::Refused(refusal)) => Err(refusal),
                 Err(Error::Missing(mut reads)) => {
                     attempt.fetched.widen(&mut reads);
-                    self.fetches.push((Reader::Blocked(subject), reads));
-                    self.blocked.insert(subject, attempt, line);
+                    if self.blocked.insert(subject, attempt, line, &reads) {
+                        self.fetches.push((Reader::Blocked(subject), reads));
+                    }
                     return Ok(());
                 }
                 Err(Error::Damaged) => {
-                    self.blocked.insert(subject, attempt, line);
+                    self.blocked.insert(subject, attempt, line, &[]);
                     return Err(Fault::Damaged);
                 }
             };
             let is_awaited = changes.effects.iter().any(|effect| effect.is_awaited());
             if let Err(fault) = self.commit(changes, &attempt, sink) {
-                self.blocked.insert(subject, attempt, line);
+                self.blocked.insert(subject, attempt, line, &[]);
                 return Err(fault);
             }
             self.conclude(attempt.work, outcome, is_awaited, sink);
@@ -508,6 +499,7 @@ impl Partition {
         }
         for effect in changes.effects {
             self.write(keys::outbox(self.thread, self.outbox.next_serial()), encode(&effect)?, || Some(None));
+            self.promise_room(&effect, 1);
             self.outbox.push(effect, self.journal.request_sync());
         }
         if let ReplyTo::Outbox { thread, through } = work.reply_to {
@@ -524,6 +516,13 @@ impl Partition {
             self.shared().monitors.store(monitors.into());
         }
         changes.signals.into_iter().try_for_each(|signal| self.on_signal(signal, sink))
+    }
+
+    /// A broadcast's room is spoken for while it is in the outbox, since its fan-outs have yet to do that.
+    fn promise_room(&self, effect: &Effect, sign: i64) {
+        if let Effect::Broadcast { members, .. } = effect {
+            self.shared().space.add_promised(sign * promised_bytes(*members));
+        }
     }
 
     fn write(&mut self, key: Key, value: Option<Value>, stored: impl FnOnce() -> Option<Option<Value>>) {
@@ -544,7 +543,7 @@ impl Partition {
             Signal::Wake(device, wake) => sink.send(Notice::Wake(device, wake)),
             Signal::Disconnect(device) => sink.send(Notice::Disconnect(device)),
             Signal::Versions(versions) => sink.send(Notice::Versions(versions)),
-            Signal::Count(outcome, count) => self.counters.messages(outcome).add(count),
+            Signal::Count(outcome, count) => self.reporter.counters.messages(outcome).add(count),
             Signal::GiveUpAt(time, device, attempts) => self.sweeper.give_up_at(time, device, attempts),
             Signal::BroadcastAccepted { address, id, buckets } => {
                 self.broadcasts.add(address, id, buckets.threads(self.layout).count())
@@ -561,22 +560,14 @@ impl Partition {
             }
             Signal::Appended(stream) => {
                 self.sweeper.on_appended(stream);
-                if !self.appended.contains(&stream) {
-                    self.appended.push(stream);
-                }
+                self.reporter.on_appended(stream);
             }
             Signal::Unswept(stream) => self.sweeper.on_unswept(stream),
             Signal::Emptied(stream) => self.sweeper.on_emptied(stream),
-            Signal::EventRecorded => self.counters.monitors.recorded.add(1),
-            Signal::EventBytes(bytes @ 0..) => self.event_bytes.0 += bytes.unsigned_abs(),
-            Signal::EventBytes(bytes) => self.event_bytes.1 += bytes.unsigned_abs(),
+            Signal::EventRecorded => self.reporter.counters.monitors.recorded.add(1),
+            Signal::EventBytes(change) => self.reporter.on_event_bytes(change),
             Signal::EventsDropped { monitor, count, in_all, cause } => {
-                self.counters.monitors.dropped.add(count);
-                self.warn_at.retain(|_, at| *at > self.now.tick);
-                self.warn_at.entry(monitor).or_insert_with(|| {
-                    tracing::warn!("monitor {monitor} has dropped {in_all} events so far: {cause}");
-                    self.now.tick + WARN_EVERY
-                });
+                self.reporter.on_dropped(monitor, count, in_all, cause, self.now.tick)
             }
             Signal::Metadata(metadata, time) => {
                 self.time.replace(*metadata, time, &self.clock, &mut self.now);
@@ -632,35 +623,45 @@ impl Partition {
             self.reply(reply_to, Ok(answer), sink);
         }
         self.outbox.send(self.journal.synced(), &mut self.peers);
-        while let Some((serial, answer)) = self.outbox.pop_applied() {
+        while let Some((serial, entry)) = self.outbox.pop_applied() {
+            self.promise_room(&entry.effect, -1);
             self.write_own(keys::outbox(self.thread, serial), None);
-            if let Some((reply_to, answer)) = answer {
+            if let Some((reply_to, answer)) = entry.answer {
                 self.reply(reply_to, Ok(answer), sink);
             }
         }
     }
 
-    fn may_close(&self) -> bool {
-        self.phase == Phase::Drained
-            && self.shared().are_all_drained()
-            && self.inbox().forwarded.is_empty()
-            && self.blocked.count() == 0
+    /// The next phase of a stop, if its time has come.
+    fn next_phase(&self) -> Option<Phase> {
+        let is_idle = || self.inbox().forwarded.is_empty() && self.blocked.count() == 0;
+        let has_answered =
+            || self.journal.is_answered() && self.outbox.count() == 0 && self.multicasts.is_empty();
+        match self.phase {
+            Phase::Draining if self.held.is_none() && self.inbox().jobs.depth() == 0 => Some(Phase::Drained),
+            Phase::Drained
+                if self.shared().have_all_reached(Phase::Drained) && is_idle() && has_answered() =>
+            {
+                Some(Phase::Settled)
+            }
+            Phase::Settled if self.shared().have_all_reached(Phase::Settled) && is_idle() => {
+                Some(Phase::Closing)
+            }
+            _ => None,
+        }
     }
 
     fn advance_phase(&mut self) {
-        if self.phase == Phase::Draining && self.held.is_none() && self.inbox().jobs.depth() == 0 {
-            self.phase = Phase::Drained;
-            self.shared().note_drained();
-        }
-        if self.may_close() {
-            self.phase = Phase::Closing;
+        if let Some(phase) = self.next_phase() {
+            self.phase = phase;
+            self.shared().note_reached(phase);
         }
         if self.phase == Phase::Closing {
             self.checkpoints.request_all();
         }
     }
 
-    fn submit_tasks(&mut self) {
+    fn submit_tasks(&mut self, is_busy: bool) {
         let now = self.now.tick;
         while !self.fetches.is_empty() {
             let rest = self.fetches.split_off(self.fetches.len().min(FETCHES_PER_TASK));
@@ -670,7 +671,7 @@ impl Partition {
             self.checkpoints.on_readers_gone(&mut self.cache);
         }
         self.checkpoints.prepare(&self.cache, &mut self.journal, now);
-        if let Some(batch) = self.journal.poll_batch(now, self.checkpoints.durable_frame()) {
+        if let Some(batch) = self.journal.poll_batch(self.now, is_busy, self.checkpoints.durable_frame()) {
             self.executor.submit(Task::Append(batch));
         }
         if let Some(checkpoint) = self.checkpoints.poll(&mut self.cache, &self.journal, now) {
@@ -683,23 +684,6 @@ impl Partition {
             self.sweeper.shrink();
             self.has_freed_memory = true;
         }
-    }
-
-    fn report(&mut self, sink: &mut dyn NoticeSink) {
-        let (space, bytes) = (&self.peers.shared.space, self.cache.unwritten_bytes());
-        // All threads read that total for each request, so a small change is not worth a write to it.
-        if bytes.abs_diff(self.reported_bytes) > self.reported_bytes / 16 {
-            space.add_promised(bytes as i64 - std::mem::replace(&mut self.reported_bytes, bytes) as i64);
-        }
-        if let (added, removed) = std::mem::take(&mut self.event_bytes)
-            && added + removed > 0
-        {
-            space.add_events(added, removed);
-            self.counters.monitors.backlog_bytes.add(added as usize);
-            self.counters.monitors.backlog_bytes.subtract(removed as usize);
-        }
-        self.appended.drain(..).for_each(|stream| sink.send(Notice::Appended(stream)));
-        self.peers.flush();
     }
 }
 

@@ -13,6 +13,10 @@ const MEMBER_BYTES: u64 = 96;
 /// Steps wait for their records, so those of a few addresses are under way at once.
 const STEPS_MAX: usize = 4;
 
+pub fn promised_bytes(members: u64) -> i64 {
+    (members * MEMBER_BYTES).cast_signed()
+}
+
 /// The fan-outs to this partition's devices. One address's go in order. Addresses take turns, so a large audience
 /// delays no other.
 #[derive(Default)]
@@ -35,7 +39,7 @@ impl FanOuts {
             self.turns.push_back(fan_out.address);
         }
         self.queues.entry(fan_out.address).or_default().push_back((fan_out, members));
-        (members * MEMBER_BYTES).cast_signed()
+        promised_bytes(members)
     }
 
     pub fn has_step(&self) -> bool {
@@ -51,7 +55,7 @@ impl FanOuts {
     /// The step under way is the fan-out's last. Gives the space that was spoken for.
     pub fn on_finished(&mut self, address: &Address) -> i64 {
         let finished = self.queues.get_mut(address).and_then(VecDeque::pop_front);
-        finished.map_or(0, |(_, members)| (members * MEMBER_BYTES).cast_signed())
+        finished.map_or(0, |(_, members)| promised_bytes(members))
     }
 
     pub fn end_step(&mut self, address: Address) {

@@ -1,13 +1,14 @@
 //! Gathers writes into the journal's next frame, and holds answers until their frame is durable.
 //!
-//! A frame that somebody waits on is handed over the moment the writer is free, so its size follows the load and
-//! no answer waits on a timer.
+//! A frame that somebody waits on is handed over as soon as the writer is free and the thread has caught up with its
+//! input. So its size follows the load, and no answer waits on a timer.
 
 use std::collections::VecDeque;
+use std::time::Duration;
 
 use super::messages::ReplyTo;
 use crate::mailbox::Key;
-use crate::model::Tick;
+use crate::model::{Now, Tick, Timestamp};
 use crate::store::Answer;
 use crate::store::embedded::journal::{Batch, Frame};
 
@@ -20,6 +21,10 @@ const ANSWERS_MAX: usize = 16_384;
 const UNSYNCED_FRAMES_PER_TICK: u32 = 8;
 const UNSYNCED_FRAME_BYTES: usize = 128 << 10;
 
+/// A thread that is behind with its input goes on filling a frame, up to either of these.
+const GATHERED_ANSWERS_MAX: usize = 96;
+const GATHER_AT_MOST: Duration = Duration::from_millis(2);
+
 #[derive(Default)]
 pub struct GroupCommit {
     open: Frame,
@@ -30,6 +35,8 @@ pub struct GroupCommit {
     is_writing: bool,
     synced: u64,
     wanted_synced: u64,
+    /// Since when a sync has been put off for more input.
+    gathering_since: Option<Timestamp>,
     /// How many unsynced frames have been handed over in a tick.
     unsynced: (Tick, u32),
     answers: VecDeque<(u64, ReplyTo, Answer)>,
@@ -85,18 +92,42 @@ impl GroupCommit {
         Some((reply_to, answer))
     }
 
-    pub fn poll_batch(&mut self, now: Tick, checkpointed: u64) -> Option<Batch> {
+    /// The thread `is_busy` if more input is likely to be waiting.
+    pub fn poll_batch(
+        &mut self,
+        Now { tick: now, time, .. }: Now,
+        is_busy: bool,
+        checkpointed: u64,
+    ) -> Option<Batch> {
         let syncs = self.wanted_synced > self.synced;
         let unsynced = if self.unsynced.0 == now { self.unsynced.1 } else { 0 };
         let is_due =
             !self.open.is_empty() && (unsynced < UNSYNCED_FRAMES_PER_TICK || !self.has_room_to_spare());
+        let since = self.gathering_since.take().unwrap_or(time);
         if self.is_writing || !(syncs || is_due) {
+            return None;
+        }
+        if is_busy
+            && self.answers.len() < GATHERED_ANSWERS_MAX
+            && self.has_room_to_spare()
+            && time.since(since) < GATHER_AT_MOST
+        {
+            self.gathering_since = Some(since);
             return None;
         }
         (self.submitted, self.submitted_bytes) = (self.last(), self.bytes());
         (self.is_writing, self.unsynced) = (true, (now, unsynced + u32::from(!syncs)));
         let frame = std::mem::replace(&mut self.open, std::mem::take(&mut self.spare));
         Some(Batch { frame, number: self.submitted, syncs, checkpointed })
+    }
+
+    /// Whether it needs another poll before the thread sleeps.
+    pub fn is_gathering(&self) -> bool {
+        self.gathering_since.is_some()
+    }
+
+    pub fn is_answered(&self) -> bool {
+        self.answers.is_empty()
     }
 
     pub fn next_due(&self) -> Option<Tick> {

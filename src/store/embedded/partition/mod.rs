@@ -12,6 +12,7 @@ mod messages;
 mod multicasts;
 mod outbox;
 mod peers;
+mod reporter;
 mod sweep;
 mod tasks;
 mod timekeeper;

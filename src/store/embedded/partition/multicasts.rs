@@ -17,6 +17,10 @@ struct Multicast {
 pub struct Multicasts(Slab<Multicast>);
 
 impl Multicasts {
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
     /// Gives its slot. It must have a part.
     pub fn begin(&mut self, reply_to: ReplyTo, parts: usize) -> usize {
         self.0.insert(Multicast { reply_to, parts: vec![Err(Refusal::Unavailable); parts], missing: parts })

@@ -15,14 +15,14 @@ use crate::store::Answer;
 
 const EFFECTS_PER_EVENT: usize = 256;
 
-struct Entry {
-    effect: Arc<Effect>,
+pub struct Entry {
+    pub effect: Arc<Effect>,
     /// The frame that holds it.
     frame: u64,
     /// The threads that it concerns, once it has been sent.
     threads: Vec<usize>,
     /// Its cause's answer, if that waits until it has been applied.
-    answer: Option<(ReplyTo, Answer)>,
+    pub answer: Option<(ReplyTo, Answer)>,
 }
 
 pub struct Outbox {
@@ -93,12 +93,12 @@ impl Outbox {
     }
 
     /// Takes out the oldest effect if all have applied it, and gives its serial.
-    pub fn pop_applied(&mut self) -> Option<(u64, Option<(ReplyTo, Answer)>)> {
+    pub fn pop_applied(&mut self) -> Option<(u64, Entry)> {
         let is_applied =
             |entry: &mut Entry| entry.threads.iter().all(|thread| self.applied[*thread] >= self.first);
         let entry = self.entries.pop_front_if(|entry| self.sent > 0 && is_applied(entry))?;
         (self.first, self.sent) = (self.first + 1, self.sent - 1);
-        Some((self.first - 1, entry.answer))
+        Some((self.first - 1, entry))
     }
 
     pub fn shrink(&mut self) {

@@ -14,6 +14,22 @@ use crate::store::embedded::keys::Run;
 use crate::store::embedded::space::Space;
 use crate::store::{Job, NoticeSink};
 
+/// A partition's life, in order.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+pub enum Phase {
+    /// It answers requests, but starts no work of its own, since no shard is there yet to hear of it.
+    Starting,
+    Running,
+    /// It takes the jobs that are queued.
+    Draining,
+    /// It takes only what comes from other partitions.
+    Drained,
+    /// It has answered all that it was asked, but others may still need it.
+    Settled,
+    /// It writes its last checkpoint.
+    Closing,
+}
+
 pub struct Shared {
     pub run: Run,
     pub inboxes: Vec<Inbox>,
@@ -21,8 +37,8 @@ pub struct Shared {
     /// Only the owner of stripe 0 changes them.
     pub monitors: ArcSwap<Monitors>,
     has_failed: AtomicBool,
-    /// How many partitions have emptied their queue of jobs since they were told to stop.
-    drained: AtomicUsize,
+    /// How many partitions have reached each phase of a stop.
+    reached: [AtomicUsize; Phase::Closing as usize + 1],
 }
 
 pub struct Inbox {
@@ -42,7 +58,7 @@ impl Shared {
             Inbox { jobs: Arc::clone(jobs), forwarded, events, synced }
         };
         let (inboxes, monitors) = (jobs.iter().map(inbox).collect(), ArcSwap::from_pointee(monitors));
-        Self { run, inboxes, space, monitors, has_failed: false.into(), drained: 0.into() }
+        Self { run, inboxes, space, monitors, has_failed: false.into(), reached: Default::default() }
     }
 
     pub fn post(&self, thread: usize, event: Event) {
@@ -60,13 +76,13 @@ impl Shared {
         self.has_failed.load(Ordering::Relaxed)
     }
 
-    pub fn note_drained(&self) {
-        self.drained.fetch_add(1, Ordering::AcqRel);
+    pub fn note_reached(&self, phase: Phase) {
+        self.reached[phase as usize].fetch_add(1, Ordering::AcqRel);
         self.notify_all();
     }
 
-    pub fn are_all_drained(&self) -> bool {
-        self.drained.load(Ordering::Acquire) == self.inboxes.len()
+    pub fn have_all_reached(&self, phase: Phase) -> bool {
+        self.reached[phase as usize].load(Ordering::Acquire) == self.inboxes.len()
     }
 
     fn notify_all(&self) {

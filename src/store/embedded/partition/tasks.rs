@@ -5,10 +5,9 @@ use std::time::Instant;
 use super::messages::{Event, Reader};
 use crate::counters::Counters;
 use crate::mailbox::Read;
-use crate::store::embedded::cache::fetch;
+use crate::store::embedded::cache::fetch_all;
 use crate::store::embedded::checkpoint::Checkpoint;
 use crate::store::embedded::disk::Tables;
-use crate::store::embedded::fault::Fault;
 use crate::store::embedded::journal::{Batch, Writer};
 use crate::store::embedded::space::Space;
 
@@ -37,14 +36,8 @@ impl Task {
     }
 
     pub fn fetch(fetches: Fetches, tables: &dyn Tables) -> Event {
-        let fetch_all = |(reader, reads): (Reader, Vec<Read>)| {
-            Ok((reader, reads.into_iter().map(|read| fetch(tables, read)).collect::<Result<_, Fault>>()?))
-        };
-        fetches
-            .into_iter()
-            .map(fetch_all)
-            .collect::<Result<_, _>>()
-            .map_or_else(Event::Failed, Event::Fetched)
+        let found = fetches.into_iter().map(|(reader, reads)| Ok((reader, fetch_all(tables, reads)?)));
+        found.collect::<Result<_, _>>().map_or_else(Event::Failed, Event::Fetched)
     }
 
     pub fn checkpoint(checkpoint: Checkpoint, tables: &dyn Tables, space: &Space) -> Event {

@@ -227,7 +227,7 @@ impl Segments for Disk {
     }
 
     fn open(&self, name: SegmentName) -> io::Result<Box<dyn Segment>> {
-        Ok(Box::new((self.clone(), name)))
+        Ok(Box::new(OpenFile { disk: self.clone(), name, offset: 0 }))
     }
 
     fn remove(&self, name: SegmentName) -> io::Result<()> {
@@ -238,29 +238,37 @@ impl Segments for Disk {
     }
 }
 
-impl Segment for (Disk, SegmentName) {
-    fn write_at(&mut self, bytes: &[u8], offset: usize) -> io::Result<()> {
-        let mut state = self.0.0.lock();
+struct OpenFile {
+    disk: Disk,
+    name: SegmentName,
+    offset: usize,
+}
+
+impl Segment for OpenFile {
+    fn grow(&mut self, bytes: usize) -> io::Result<()> {
+        let mut state = self.disk.0.lock();
+        state.check().map(|()| state.files.get_mut(&self.name).unwrap().bytes.resize(bytes, 0))
+    }
+
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        let mut state = self.disk.0.lock();
         state.check()?;
-        let (file, end) = (state.files.get_mut(&self.1).unwrap(), offset + bytes.len());
-        file.bytes.resize(file.bytes.len().max(end.next_multiple_of(SECTOR_BYTES)), 0);
-        if file.bytes[offset..end] != *bytes {
-            for sector in offset / SECTOR_BYTES..end.div_ceil(SECTOR_BYTES) {
-                file.unsynced
-                    .entry(sector)
-                    .or_insert_with(|| file.bytes[sector * SECTOR_BYTES..][..SECTOR_BYTES].into());
-            }
-            file.bytes[offset..end].copy_from_slice(bytes);
+        let (file, end) = (state.files.get_mut(&self.name).unwrap(), self.offset + bytes.len());
+        for sector in self.offset / SECTOR_BYTES..end.div_ceil(SECTOR_BYTES) {
+            file.unsynced
+                .entry(sector)
+                .or_insert_with(|| file.bytes[sector * SECTOR_BYTES..][..SECTOR_BYTES].into());
         }
+        file.bytes[std::mem::replace(&mut self.offset, end)..end].copy_from_slice(bytes);
         Ok(())
     }
 
     /// After a failed sync the kernel may drop what it could not write.
     fn sync(&mut self) -> io::Result<()> {
-        let mut state = self.0.0.lock();
+        let mut state = self.disk.0.lock();
         let outcome = state.check();
         state.syncs += 1;
-        let file = state.files.get_mut(&self.1).unwrap();
+        let file = state.files.get_mut(&self.name).unwrap();
         if outcome.is_err() {
             file.lose_unsynced();
         }

@@ -153,7 +153,7 @@ impl Store {
         }
         if let Some(run) = self.run.take_if(|run| run.ended == run.threads.len()) {
             run.shared.refuse_forwarded(&mut *(self.context.sink)());
-        } else if self.run.is_none() && may_reopen {
+        } else if self.run.is_none() && may_reopen && !self.control.is_stopping() {
             self.open(Opening::AfterFault, &|| now);
         }
     }
@@ -198,6 +198,14 @@ impl Store {
         };
         shared.post(thread, event);
         true
+    }
+
+    pub fn stop(&self) {
+        self.control.stop();
+    }
+
+    pub fn is_open(&self) -> bool {
+        self.run.is_some()
     }
 
     /// Whether the tables hold every change, with no broadcast under way.

@@ -6,7 +6,7 @@ const DEVICE: DeviceId = DeviceId([7; 16]);
 
 impl Bench {
     /// Gives a way to make its messages.
-    fn subscriber(&mut self) -> impl Fn(usize) -> Request + use<> {
+    pub(super) fn subscriber(&mut self) -> impl Fn(usize) -> Request + use<> {
         let subscribe = Request::Subscribe { device: DEVICE, address: address(1), sender_key: None };
         let Ok(Answer::Added(since)) = self.call(subscribe) else { panic!() };
         move |bytes| Request::Send {

@@ -1,0 +1,87 @@
+//! A store that has more to do than it can: what still gets its turn, what stays bounded, and how it stops.
+
+use super::*;
+
+impl Bench {
+    fn with_audience(threads: usize, settings: &str, members: usize) -> (Self, Vec<DeviceId>) {
+        let mut bench = Self::on_threads(threads, "");
+        let members = Vec::from_iter(std::iter::repeat_with(DeviceId::random).take(members));
+        members.iter().for_each(|device| bench.subscribe(*device, address(9)));
+        bench.wait(2);
+        (Self::start(threads, Arc::new(toml::from_str(settings).unwrap()), bench.disk, bench.now), members)
+    }
+
+    fn submit_broadcast(&mut self) {
+        let message = Message::new(address(9), Timestamp::NEVER, "hi").into();
+        self.submit(Request::Publish { message }, Some(Ticket::Link(0)));
+    }
+
+    fn replies(&mut self) -> Vec<Reply> {
+        std::iter::from_fn(|| self.reply()).collect()
+    }
+}
+
+#[test]
+fn a_fan_out_goes_on_while_senders_keep_the_queue_full() {
+    let (mut bench, members) =
+        Bench::with_audience(1, "[limits]\nsubscription_messages = 99999\ndevice_messages = 99999", 600);
+    let (send, mut reached) = (bench.subscriber(), 0);
+    bench.submit_broadcast();
+    for _ in 0..100 {
+        (0..40).for_each(|_| _ = bench.jobs.push(Job { request: send(4000), ticket: None }));
+        bench.step();
+        let is_copy = |notice: &Notice| matches!(notice, Notice::Mail { mail, .. } if mail.origin.broadcast().is_some());
+        reached += bench.notices.try_iter().filter(is_copy).count();
+    }
+    assert_eq!(reached, members.len());
+}
+
+#[test]
+fn a_broadcast_counts_against_the_quota_from_the_moment_that_it_is_accepted() {
+    for threads in [1, 4] {
+        let (mut bench, _) = Bench::with_audience(threads, "limits.store_size = '100KiB'", 500);
+        bench.call(Request::SenderKey { address: address(9) }).unwrap();
+        (0..10).for_each(|_| bench.submit_broadcast());
+        bench.settle();
+        let refusals = Vec::from_iter(bench.replies().into_iter().filter_map(Result::err));
+        assert!(
+            (7..=8).contains(&refusals.len())
+                && refusals.iter().all(|refusal| *refusal == Refusal::OverQuota),
+            "{refusals:?}"
+        );
+    }
+}
+
+#[test]
+fn a_stop_answers_what_was_queued_even_if_that_needs_other_threads() {
+    let (mut bench, members) = Bench::with_audience(4, "", 50);
+    for device in members {
+        bench.submit(
+            Request::Subscribe { device, address: address(200), sender_key: Some("key".into()) },
+            Some(Ticket::Link(0)),
+        );
+        bench.submit_broadcast();
+    }
+    bench.store.stop();
+    bench.settle();
+    assert_eq!(bench.replies().iter().filter(|reply| reply.is_ok()).count(), 100);
+    assert!(!bench.store.is_open());
+}
+
+#[test]
+fn only_a_few_full_mailboxes_are_searched_at_once() {
+    let (mut bench, members) = Bench::with_audience(1, "", 20);
+    (0..200).for_each(|_| bench.submit_broadcast());
+    bench.settle();
+    bench.wait(2);
+    assert_eq!(bench.replies().len(), 200);
+    members.iter().for_each(|&device| bench.submit(Request::Forget { device }, Some(Ticket::Link(0))));
+    let mut answered = 0;
+    while answered < members.len() {
+        bench.step();
+        let at_once = bench.replies().len();
+        assert!(at_once <= 4, "{at_once}");
+        answered += at_once;
+    }
+    assert_eq!(bench.kinds_after_a_restart(), EMPTY);
+}
