@@ -153,7 +153,7 @@ settings! {
     Embedded {
         /// Memory for recently read blocks, on top of the kernel's page cache.
         cache: Size = Size::mebibytes(1),
-        /// Memory for recent changes, in all threads together; 0 is 32 MiB, or 8 MiB a thread if that is more.
+        /// Memory for recent changes, in all threads together; 0 is 24 MiB, or 8 MiB a thread if that is more.
         memory: Size = Size::of(0),
     }
 }
@@ -161,7 +161,7 @@ settings! {
 impl Embedded {
     pub fn memory_for(&self, threads: usize) -> usize {
         match self.memory.bytes() {
-            0 => Size::mebibytes((8 * threads).max(32)).bytes(),
+            0 => Size::mebibytes((8 * threads).max(24)).bytes(),
             bytes => bytes,
         }
     }

@@ -3,6 +3,7 @@
 //! An idle socket waits on a one-shot poll, which costs the kernel a third of an armed receive and, unlike a
 //! multishot poll, ends without being cancelled.
 
+mod hang_ups;
 mod probe;
 mod setup;
 
@@ -21,6 +22,7 @@ use slab::Slab;
 pub use probe::choose_descriptors;
 pub use setup::{drivers, locked_bytes, table_size};
 
+use self::hang_ups::HangUps;
 use super::buffer_ring::{BUFFERS, BufferRing, GROUP};
 use super::landing::Landing;
 use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer, host};
@@ -96,6 +98,7 @@ pub struct Uring {
     /// Receives wait here while as many are under way as there are buffers.
     starved: VecDeque<(Socket, Token)>,
     receiving: u16,
+    hang_ups: HangUps,
     /// Exports of ordinary descriptors that are under way.
     duplicates: Slab<(Socket, Token)>,
     /// Never dropped, since the kernel may still be reading from them.
@@ -128,6 +131,7 @@ impl Uring {
             lent: None,
             starved: VecDeque::new(),
             receiving: 0,
+            hang_ups: HangUps::default(),
             duplicates: Slab::new(),
             sends: ManuallyDrop::default(),
         })
@@ -188,6 +192,7 @@ impl Uring {
         let token = completion.user_data() & ((1 << kind::SHIFT) - 1);
         let (index, socket) = (token as usize, u32::try_from(result).ok().map(Socket));
         match (completion.user_data() >> kind::SHIFT) as u8 {
+            kind::WATCH if result > 0 && result & i32::from(libc::POLLERR) != 0 => self.hang_ups.push(token),
             kind::WATCH => return Some(Event::Readable(token)),
             kind::RECEIVE => return Some(Event::Received(token, self.complete_receive(result, flags))),
             kind::SEND => {
@@ -240,6 +245,7 @@ impl Uring {
     /// Moves what it can from `overflow` to the submission queue, submitting whenever that is full.
     fn queue_overflow(&mut self) -> io::Result<()> {
         self.return_buffer();
+        self.hang_ups.begin_batch();
         while let Some(entry) = self.overflow.pop_front() {
             if !self.try_push(&entry) {
                 self.overflow.push_front(entry);
@@ -302,7 +308,8 @@ impl Driver for Uring {
         // Deferred completions are posted only by a call that asks for at least one, so even a wait of no
         // length asks. The kernel keeps those that overflow the queue, and posts them as it drains.
         let timeout =
-            if self.overflow.is_empty() { timeout } else { Some(Duration::ZERO) }.map(Timespec::from);
+            if self.overflow.is_empty() && self.hang_ups.is_empty() { timeout } else { Some(Duration::ZERO) }
+                .map(Timespec::from);
         let arguments =
             timeout.as_ref().map_or(SubmitArgs::new(), |timeout| SubmitArgs::new().timespec(timeout));
         // An idle shard would otherwise count as iowait, and as pressure on the disks.
@@ -326,8 +333,10 @@ impl Driver for Uring {
             self.ring.submit().or_else(passing)?;
         }
         self.check_completions()?;
-        let is_busy =
-            !self.overflow.is_empty() || needs_call(&mut self.ring) || !self.ring.completion().is_empty();
+        let is_busy = !self.overflow.is_empty()
+            || !self.hang_ups.is_empty()
+            || needs_call(&mut self.ring)
+            || !self.ring.completion().is_empty();
         Ok(is_busy.then_some(Duration::ZERO))
     }
 
@@ -342,7 +351,9 @@ impl Driver for Uring {
     fn next_event(&mut self) -> Option<Event> {
         self.return_buffer();
         loop {
-            let completion = self.ring.completion().next()?;
+            let Some(completion) = self.ring.completion().next() else {
+                return self.hang_ups.pop().map(Event::Readable);
+            };
             if let Some(event) = self.complete(&completion) {
                 return Some(event);
             }
@@ -408,6 +419,7 @@ impl Driver for Uring {
     fn shrink(&mut self) {
         self.overflow.shrink_to_fit();
         self.starved.shrink_to_fit();
+        self.hang_ups.shrink();
         self.duplicates.shrink_to_fit();
         self.sends.shrink_to_fit();
     }

@@ -33,7 +33,7 @@ pub fn keyspace_of(key: &Key) -> usize {
 }
 
 /// The size at which a keyspace's writes leave memory. fjall keeps the value that it was created with.
-const MEMTABLE_BYTES: u64 = 4 << 20;
+const MEMTABLE_BYTES: u64 = 3 << 20;
 /// A compaction syncs its last table under a lock that every read needs. With fjall's 64 MiB that stops
 /// reads for up to 200 ms.
 const TABLE_BYTES: u64 = 8 << 20;

@@ -1,0 +1,66 @@
+//! Holds back the news of sockets that have been reset, while more of it keeps coming.
+//!
+//! Closing a socket costs ten times what hearing of it does. When a network drops all its devices at once, the
+//! completions of those that remain would otherwise wait behind every close.
+
+use std::collections::VecDeque;
+
+use crate::io::Token;
+
+/// So many in one batch of completions show that a flood is under way.
+const FLOOD: usize = 12;
+
+/// How many are let through for each other batch. It is more than a batch can have accepted.
+const RELEASED_PER_BATCH: usize = 32;
+
+#[derive(Default)]
+pub struct HangUps {
+    waiting: VecDeque<Token>,
+    in_batch: usize,
+    released: usize,
+}
+
+impl HangUps {
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+
+    pub fn begin_batch(&mut self) {
+        (self.in_batch, self.released) = (0, 0);
+    }
+
+    pub fn push(&mut self, token: Token) {
+        self.waiting.push_back(token);
+        self.in_batch += 1;
+    }
+
+    /// For when the batch has no more completions.
+    pub fn pop(&mut self) -> Option<Token> {
+        let token =
+            self.waiting.pop_front_if(|_| self.in_batch < FLOOD && self.released < RELEASED_PER_BATCH)?;
+        self.released += 1;
+        Some(token)
+    }
+
+    pub fn shrink(&mut self) {
+        self.waiting.shrink_to_fit();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_lone_one_goes_at_once_and_a_flood_once_it_has_ended() {
+        let mut hang_ups = HangUps::default();
+        let mut batch = |tokens: std::ops::Range<Token>| {
+            hang_ups.begin_batch();
+            tokens.for_each(|token| hang_ups.push(token));
+            Vec::from_iter(std::iter::from_fn(|| hang_ups.pop()))
+        };
+        assert_eq!(batch(0..1), [0]);
+        assert_eq!([batch(1..21), batch(21..41)], [[]; 2]);
+        assert_eq!([batch(0..0), batch(0..0)].concat(), Vec::from_iter(1..41));
+    }
+}
