@@ -8,9 +8,9 @@ use rustix::thread::{CpuSet, disable_transparent_huge_pages, sched_getaffinity, 
 use crate::config::Settings;
 use crate::model::Layout;
 
-/// Descriptors for the store and the links, and for each shard.
+/// Descriptors for the store and the links, and for each shard with its share of a thread's journal and checkpoints.
 const FILES_SET_ASIDE: usize = 320;
-const FILES_EACH_SHARD: usize = 6;
+const FILES_EACH_SHARD: usize = 10;
 
 /// The most sockets that are kept in the process's table, whatever its limit.
 const SHARED_SOCKETS_MAX: usize = 1 << 24;

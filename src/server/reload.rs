@@ -24,7 +24,7 @@ impl Server {
             inbox.push_or_wait(ShardMessage::Reload(reload.clone()));
             inbox.notify();
         }
-        // A shard drops its letter once it has acted on it.
+        // A shard drops its message once it has acted on it.
         while Arc::strong_count(&reload) > 1 {
             std::thread::sleep(CHECK_EVERY);
         }

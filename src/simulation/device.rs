@@ -1,4 +1,5 @@
-//! A device in one of the three dialects; a channel also has GCM. In a storm it is unreliable; in a calm it does as the manual says.
+//! A device in one of the three dialects, of which a channel also has GCM. In a storm it is unreliable, and in a calm
+//! it does as the manual says.
 
 use std::io::ErrorKind;
 use std::time::Duration;

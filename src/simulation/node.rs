@@ -247,8 +247,8 @@ impl Node {
                     if self.kernel.has_closed(shard.into(), connection) =>
                 {
                     audit.count(Seen::LateReply, 1);
-                    let letter = ShardMessage::Reply { connection, serial, reply };
-                    let is_misled = self.seats[usize::from(shard)].shard.is_touched_by(letter);
+                    let message = ShardMessage::Reply { connection, serial, reply };
+                    let is_misled = self.seats[usize::from(shard)].shard.is_touched_by(message);
                     assert!(!is_misled, "a reply to a closed connection reached the next in its slot");
                 }
                 notice => self.router.send(notice),

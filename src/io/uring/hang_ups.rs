@@ -60,7 +60,7 @@ mod tests {
             Vec::from_iter(std::iter::from_fn(|| hang_ups.pop()))
         };
         assert_eq!(batch(0..1), [0]);
-        assert_eq!([batch(1..21), batch(21..41)], [[]; 2]);
+        assert!(batch(1..21).is_empty() && batch(21..41).is_empty());
         assert_eq!([batch(0..0), batch(0..0)].concat(), Vec::from_iter(1..41));
     }
 }

@@ -80,9 +80,9 @@ fn histogram(Distribution { counts, micros }: Distribution) -> impl FnOnce(&mut 
     }
 }
 
-fn write_shard(out: &mut Vec<u8>, &Shard { connections, devices, delivered, letters }: &Shard) {
+fn write_shard(out: &mut Vec<u8>, &Shard { connections, devices, delivered, queued }: &Shard) {
     let all =
-        [("connections", connections), ("devices", devices), ("delivered", delivered), ("queue", letters)];
+        [("connections", connections), ("devices", devices), ("delivered", delivered), ("queue", queued)];
     json::write_object(out, counts(all));
 }
 

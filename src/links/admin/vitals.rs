@@ -27,7 +27,7 @@ pub struct Shard {
     pub connections: u64,
     pub devices: u64,
     pub delivered: u64,
-    pub letters: u64,
+    pub queued: u64,
 }
 
 pub struct Network {
@@ -47,7 +47,7 @@ impl Vitals {
                 connections: own.connections.get(),
                 devices: own.devices.get(),
                 delivered: own.messages(Outcome::Delivered).get(),
-                letters: inbox.depth() as u64,
+                queued: inbox.depth() as u64,
             }));
         }
         let roster = admin.wakeups.roster();
@@ -68,7 +68,7 @@ impl Vitals {
             space: quota.filter(|_| stored > 0 || free > 0).map(|quota| [stored, quota, free]),
             queues: [
                 ("store", admin.asker.queued() as u64 + totals.sum(|all| &all.unsent_jobs)),
-                ("shards", shards.iter().map(|shard| shard.letters).sum()),
+                ("shards", shards.iter().map(|shard| shard.queued).sum()),
                 ("links", node.and_then(|node| node.upward.as_ref()).map_or(0, |queue| queue.depth() as u64)),
             ],
             shards,

@@ -70,9 +70,12 @@ impl Courier {
             && let Some(parcel) = self.refused.take().or_else(|| hub.poll_task().map(pack))
         {
             self.refused = match parcel {
-                Parcel::ShardMessage(shard, letter) => {
+                Parcel::ShardMessage(shard, message) => {
                     written.push(shard);
-                    self.inboxes[shard].push(letter).err().map(|letter| Parcel::ShardMessage(shard, letter))
+                    self.inboxes[shard]
+                        .push(message)
+                        .err()
+                        .map(|message| Parcel::ShardMessage(shard, message))
                 }
                 Parcel::Job(_) if !self.wakes.load(Ordering::Relaxed) => None,
                 Parcel::Job(job) => self.jobs.push(job).err().map(Parcel::Job),

@@ -1,4 +1,4 @@
-//! Every monitor: read from the namespace at the start and whenever another node has changed that, and made, changed and deleted.
+//! Every monitor: read from the store at the start and whenever another node has changed that, and made, changed and deleted.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

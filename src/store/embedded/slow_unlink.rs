@@ -35,7 +35,7 @@ pub struct SlowUnlink {
 impl SlowUnlink {
     pub fn start(folder: PathBuf) -> io::Result<Self> {
         let (alive, stop) = bounded::<()>(0);
-        std::thread::Builder::new().name("store-shredder".into()).spawn(move || {
+        std::thread::Builder::new().name("store-unlink".into()).spawn(move || {
             let (mut files, mut pause) = (Files::default(), Duration::ZERO);
             let mut look_at = Instant::now();
             while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {

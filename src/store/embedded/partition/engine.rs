@@ -4,27 +4,25 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
-use serde::Serialize;
-
 use super::blocked::{Attempt, Blocked};
-use super::checkpoints::{Budget, Checkpoints};
+use super::checkpoints::Budget;
 use super::fan_outs::{Broadcasts, FanOuts, promised_bytes};
-use super::group_commit::GroupCommit;
 use super::messages::{Event, Reader, ReplyTo, Work, refuse, refuse_client};
 use super::multicasts::Multicasts;
 use super::outbox::Outbox;
 use super::peers::{Inbox, Peers, Phase, Shared};
 use super::reporter::Reporter;
+use super::storage::Storage;
 use super::sweep::Sweeper;
-use super::tasks::{Executor, Fetches, Task};
+use super::tasks::Executor;
 use super::timekeeper::Timekeeper;
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::mailbox::{
-    self, Changes, Context, Effect, Error, Ids, Key, Operation, Signal, Step, Subject, Transaction, Value,
+    self, Changes, Context, Effect, Error, Ids, Key, Operation, Signal, Step, Subject, Transaction,
 };
-use crate::model::{Clock, Layout, MessageId, Now, Stream, Stripe, Stripes, Tick, Timestamp};
-use crate::store::embedded::cache::{Cache, Fetched, Found, View};
+use crate::model::{Clock, Layout, MessageId, Now, Stream, Stripe, Stripes, Tick};
+use crate::store::embedded::cache::{Found, View};
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::keys::{self, ID_LEASE};
 use crate::store::embedded::recovery::Recovered;
@@ -43,9 +41,6 @@ const FORWARDED_MAX: usize = 4096;
 
 /// Work that has begun cannot go back to a queue, so it is refused if the next partition is this far behind.
 const FORWARDED_LIMIT: usize = 16 * FORWARDED_MAX;
-
-/// A reader takes the records of this many operations at a time, so that a cold disk has several reads in flight.
-const FETCHES_PER_TASK: usize = 64;
 
 pub struct Setup<'a> {
     pub thread: usize,
@@ -75,22 +70,15 @@ pub struct Partition {
     now: Now,
     phase: Phase,
     peers: Peers,
-    executor: Box<dyn Executor>,
-
-    cache: Cache,
-    journal: GroupCommit,
-    checkpoints: Checkpoints,
+    storage: Storage,
     ids: Ids,
     id_ceiling: MessageId,
-    /// The soonest that a changed record needs a review, which only the tables' index can bring about.
-    review_at: Timestamp,
 
     /// A job whose partition is too far behind to be sent it.
     held: Option<Work>,
     /// Other partitions' effects that wait for room, each batch with its size.
     inbound: VecDeque<(usize, Work)>,
     blocked: Blocked,
-    fetches: Fetches,
     outbox: Outbox,
     multicasts: Multicasts,
     fan_outs: FanOuts,
@@ -127,17 +115,12 @@ impl Partition {
             now,
             phase: Phase::Starting,
             peers: Peers::new(shared),
-            executor,
-            cache: Cache::default(),
-            journal: GroupCommit::default(),
-            checkpoints: Checkpoints::new(thread, Budget::new(&settings, layout.threads()), now.tick),
+            storage: Storage::new(thread, Budget::new(&settings, layout.threads()), executor, now),
             ids: Ids { last: MessageId(recovered.last_id.0 + thread as u64), step: layout.threads() as u64 },
             id_ceiling: MessageId(recovered.last_id.0 + ID_LEASE),
-            review_at: Timestamp::NEVER,
             held: None,
             inbound: VecDeque::new(),
             blocked: Blocked::default(),
-            fetches: Vec::new(),
             outbox: Outbox::new(thread, layout),
             multicasts: Multicasts::default(),
             fan_outs,
@@ -175,7 +158,7 @@ impl Partition {
 
     /// Whether it has been stopped, and the tables hold all that it has written.
     pub fn is_closed(&self) -> bool {
-        self.phase == Phase::Closing && self.checkpoints.is_caught_up(&self.journal)
+        self.phase == Phase::Closing && self.storage.is_caught_up()
     }
 
     /// Whether it has come to rest since this was last asked, and has memory for the allocator to give back.
@@ -183,7 +166,8 @@ impl Partition {
         std::mem::take(&mut self.has_freed_memory)
     }
 
-    /// The thread `is_busy` if more input is likely to be waiting. After an error nothing more may be called but [`Self::abandon`].
+    /// The thread `is_busy` if more input is likely to be waiting.
+    /// After an error nothing more may be called but [`Self::abandon`].
     pub fn pass(&mut self, now: Now, is_busy: bool, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
         self.now = now;
         if now.tick >= self.time.next_due() && self.phase < Phase::Closing {
@@ -198,8 +182,10 @@ impl Partition {
         self.take_work(sink)?;
         self.release_answers(sink);
         self.advance_phase();
-        self.submit_tasks(is_busy);
-        self.reporter.flush(self.cache.unwritten_bytes(), &self.peers.shared.space, sink);
+        if self.storage.submit_tasks(now, is_busy, self.blocked.has_stale_reads()) {
+            self.shrink();
+        }
+        self.reporter.flush(self.storage.cache.unwritten_bytes(), &self.peers.shared.space, sink);
         self.peers.flush();
         Ok(())
     }
@@ -212,8 +198,9 @@ impl Partition {
             || !self.inbound.is_empty() && self.has_room_for_effects(sink)
             || (self.fan_outs.has_step() || self.sweeper.has_work(self.now.time))
                 && self.has_room_to_spare(sink);
-        let has_work =
-            has_work || self.blocked.has_search() && self.can_write() || self.journal.is_gathering();
+        let has_work = has_work
+            || self.blocked.has_search() && self.storage.has_room()
+            || self.storage.journal.is_gathering();
         if has_work || !events.is_empty() || self.shared().has_failed() || self.next_phase().is_some() {
             Next::AtOnce
         } else if self.held.is_some() || sink.backlog() > 0 {
@@ -221,26 +208,26 @@ impl Partition {
         } else if self.phase == Phase::Closing {
             Next::At(self.now.tick.next())
         } else {
-            Next::At(self.journal.next_due().into_iter().fold(self.time.next_due(), Tick::min))
+            Next::At(self.storage.journal.next_due().into_iter().fold(self.time.next_due(), Tick::min))
         }
     }
 
     /// Refuses everyone who waits on it.
     pub fn abandon(self, sink: &mut dyn NoticeSink) {
-        let unanswered =
-            self.journal.unanswered().chain(self.outbox.unanswered()).chain(self.multicasts.unanswered());
+        let unanswered = self
+            .storage
+            .journal
+            .unanswered()
+            .chain(self.outbox.unanswered())
+            .chain(self.multicasts.unanswered());
         unanswered.for_each(|reply_to| refuse_client(reply_to, sink));
         self.held.into_iter().chain(self.blocked.into_work()).for_each(|work| refuse(work, sink));
-    }
-
-    fn can_write(&self) -> bool {
-        self.journal.has_room() && self.checkpoints.has_room(&self.cache, &self.journal)
     }
 
     /// Applying effects makes no more of them, so two full outboxes cannot wait on each other.
     fn has_room_for_effects(&self, sink: &dyn NoticeSink) -> bool {
         self.phase < Phase::Closing
-            && self.can_write()
+            && self.storage.has_room()
             && self.blocked.count() < BLOCKED_MAX
             && sink.backlog() < NOTICES_MAX
     }
@@ -253,8 +240,7 @@ impl Partition {
     fn has_room_to_spare(&self, sink: &dyn NoticeSink) -> bool {
         self.phase == Phase::Running
             && self.has_room(sink)
-            && self.journal.has_room_to_spare()
-            && self.checkpoints.has_room_to_spare(&self.cache)
+            && self.storage.has_room_to_spare()
             && self.outbox.count() < OUTBOX_MAX / 2
             && sink.backlog() == 0
     }
@@ -262,14 +248,9 @@ impl Partition {
     fn tick(&mut self) -> Result<(), Fault> {
         self.time.tick(self.now);
         self.sweeper.on_tick(self.now);
-        if self.review_at <= self.now.time {
-            self.review_at = Timestamp::NEVER;
-            if self.cache.changed_bytes() > 0 {
-                self.checkpoints.request_all();
-            }
-        }
+        self.storage.on_tick(self.now);
         if self.stripes.start == Stripe(0) && self.time.must_save(self.now, &self.reporter.counters) {
-            self.write_own(Key::METADATA, encode(&self.time.metadata)?);
+            self.storage.put(Key::METADATA, &self.time.metadata)?;
         }
         Ok(())
     }
@@ -277,7 +258,7 @@ impl Partition {
     fn on_event(&mut self, event: Event, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
         match event {
             Event::Written(synced, frame) => {
-                self.journal.on_written(synced, frame);
+                self.storage.journal.on_written(synced, frame);
                 self.inbox().synced.store(synced, Ordering::Relaxed);
             }
             Event::Fetched(fetched) => {
@@ -289,7 +270,7 @@ impl Partition {
                 }
             }
             Event::Checkpointed(deadlines) => {
-                self.checkpoints.on_written();
+                self.storage.checkpoints.on_written();
                 self.blocked.on_checkpoint();
                 self.sweeper.on_checkpoint(deadlines);
             }
@@ -313,7 +294,7 @@ impl Partition {
 
     /// Work that has already begun goes ahead of new jobs.
     fn take_work(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
-        if self.can_write()
+        if self.storage.has_room()
             && let Some((subject, attempt, line)) = self.blocked.next_search()
         {
             self.work_through(subject, attempt, line, sink)?;
@@ -404,7 +385,7 @@ impl Partition {
             if let Some(operation) = self.sweeper.poll_operation(self.now.time) {
                 self.begin(Work { operation, reply_to: ReplyTo::Sweeper }, sink)?;
             } else if let Some(read) = self.sweeper.poll_read(&self.time.absence, self.now.time) {
-                self.fetches.push((Reader::Sweeper, vec![read]));
+                self.storage.fetch(Reader::Sweeper, vec![read]);
             }
         }
         Ok(())
@@ -426,7 +407,7 @@ impl Partition {
     ) -> Result<(), Fault> {
         let Some((mut attempt, line)) = self.blocked.remove(&subject) else { return Ok(()) };
         let is_fan_out = matches!(attempt.work.operation, Operation::FanOut(_));
-        found.into_iter().for_each(|found| attempt.fetched.add(found, &mut self.cache, is_fan_out));
+        found.into_iter().for_each(|found| attempt.fetched.add(found, &mut self.storage.cache, is_fan_out));
         self.work_through(subject, attempt, line, sink)
     }
 
@@ -438,7 +419,7 @@ impl Partition {
         mut line: VecDeque<Work>,
         sink: &mut dyn NoticeSink,
     ) -> Result<(), Fault> {
-        self.checkpoints.note_work(self.now.tick);
+        self.storage.checkpoints.note_work(self.now.tick);
         loop {
             let (outcome, changes) = self.run_rules(&attempt);
             let outcome = match outcome {
@@ -447,7 +428,7 @@ impl Partition {
                 Err(Error::Missing(mut reads)) => {
                     attempt.fetched.widen(&mut reads);
                     if self.blocked.insert(subject, attempt, line, &reads) {
-                        self.fetches.push((Reader::Blocked(subject), reads));
+                        self.storage.fetch(Reader::Blocked(subject), reads);
                     }
                     return Ok(());
                 }
@@ -482,7 +463,7 @@ impl Partition {
             unfinished_broadcasts: &|address| self.broadcasts.count(address),
             has_unfinished_work: !self.fan_outs.is_empty() || self.outbox.count() > 0,
         };
-        let view = View { cache: &self.cache, fetched };
+        let view = View { cache: &self.storage.cache, fetched };
         let mut tx = Transaction::new(&context, &view, &mut self.scratch);
         (mailbox::apply(&mut tx, &work.operation), tx.finish())
     }
@@ -495,21 +476,23 @@ impl Partition {
         sink: &mut dyn NoticeSink,
     ) -> Result<(), Fault> {
         for (key, write) in changes.writes {
-            self.write(key, write.value, || stored_value(&key, write.is_new, fetched));
+            let stored = || fetched.get(&key).map(|value| value.cloned()).or(write.is_new.then_some(None));
+            self.storage.write(key, write.value, stored);
         }
         for effect in changes.effects {
-            self.write(keys::outbox(self.thread, self.outbox.next_serial()), encode(&effect)?, || Some(None));
+            self.storage.create(keys::outbox(self.thread, self.outbox.next_serial()), &effect)?;
             self.promise_room(&effect, 1);
-            self.outbox.push(effect, self.journal.request_sync());
+            self.outbox.push(effect, self.storage.journal.request_sync());
         }
         if let ReplyTo::Outbox { thread, through } = work.reply_to {
-            self.write_own(keys::received(thread, self.thread), encode(&through)?);
+            self.storage.put(keys::received(thread, self.thread), &through)?;
         }
-        (self.ids, self.review_at) = (changes.ids, self.review_at.min(changes.review_at));
+        self.storage.review_by(changes.review_at);
+        self.ids = changes.ids;
         if self.ids.last.0 + ID_LEASE / 2 > self.id_ceiling.0 {
             self.id_ceiling = MessageId(self.ids.last.0 + ID_LEASE);
-            self.write_own(keys::of_thread(keys::ID_CEILINGS, self.thread), encode(&self.id_ceiling)?);
-            self.journal.request_sync();
+            self.storage.put(keys::of_thread(keys::ID_CEILINGS, self.thread), &self.id_ceiling)?;
+            self.storage.journal.request_sync();
         }
         if let Some(monitors) = changes.monitors {
             sink.send(Notice::Watched(monitors.kinds()));
@@ -523,16 +506,6 @@ impl Partition {
         if let Effect::Broadcast { members, .. } = effect {
             self.shared().space.add_promised(sign * promised_bytes(*members));
         }
-    }
-
-    fn write(&mut self, key: Key, value: Option<Value>, stored: impl FnOnce() -> Option<Option<Value>>) {
-        let frame = self.journal.log(&key, value.as_deref());
-        self.cache.write(key, value, frame, stored);
-    }
-
-    /// For a record that the rules know nothing of.
-    fn write_own(&mut self, key: Key, value: Option<Value>) {
-        self.write(key, value, || None);
     }
 
     fn on_signal(&mut self, signal: Signal, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
@@ -571,7 +544,7 @@ impl Partition {
             }
             Signal::Metadata(metadata, time) => {
                 self.time.replace(*metadata, time, &self.clock, &mut self.now);
-                self.write_own(Key::METADATA, encode(&self.time.metadata)?);
+                self.storage.put(Key::METADATA, &self.time.metadata)?;
             }
         }
         Ok(())
@@ -596,7 +569,7 @@ impl Partition {
                 self.outbox.answer_once_applied(reply_to, answer)
             }
             Ok(Step::Answer(answer)) if reply_to.is_external() && operation.awaits_sync(&answer) => {
-                self.journal.answer_once_synced(reply_to, answer);
+                self.storage.journal.answer_once_synced(reply_to, answer);
             }
             Ok(Step::Answer(answer)) => self.reply(reply_to, Ok(answer), sink),
             Err(refusal) => self.reply(reply_to, Err(refusal), sink),
@@ -619,13 +592,13 @@ impl Partition {
     }
 
     fn release_answers(&mut self, sink: &mut dyn NoticeSink) {
-        while let Some((reply_to, answer)) = self.journal.poll_answer() {
+        while let Some((reply_to, answer)) = self.storage.journal.poll_answer() {
             self.reply(reply_to, Ok(answer), sink);
         }
-        self.outbox.send(self.journal.synced(), &mut self.peers);
+        self.outbox.send(self.storage.journal.synced(), &mut self.peers);
         while let Some((serial, entry)) = self.outbox.pop_applied() {
             self.promise_room(&entry.effect, -1);
-            self.write_own(keys::outbox(self.thread, serial), None);
+            self.storage.remove(keys::outbox(self.thread, serial));
             if let Some((reply_to, answer)) = entry.answer {
                 self.reply(reply_to, Ok(answer), sink);
             }
@@ -636,7 +609,7 @@ impl Partition {
     fn next_phase(&self) -> Option<Phase> {
         let is_idle = || self.inbox().forwarded.is_empty() && self.blocked.count() == 0;
         let has_answered =
-            || self.journal.is_answered() && self.outbox.count() == 0 && self.multicasts.is_empty();
+            || self.storage.journal.is_answered() && self.outbox.count() == 0 && self.multicasts.is_empty();
         match self.phase {
             Phase::Draining if self.held.is_none() && self.inbox().jobs.depth() == 0 => Some(Phase::Drained),
             Phase::Drained
@@ -657,41 +630,16 @@ impl Partition {
             self.shared().note_reached(phase);
         }
         if self.phase == Phase::Closing {
-            self.checkpoints.request_all();
+            self.storage.checkpoints.request_all();
         }
     }
 
-    fn submit_tasks(&mut self, is_busy: bool) {
-        let now = self.now.tick;
-        while !self.fetches.is_empty() {
-            let rest = self.fetches.split_off(self.fetches.len().min(FETCHES_PER_TASK));
-            self.executor.submit(Task::Fetch(std::mem::replace(&mut self.fetches, rest)));
-        }
-        if !self.blocked.has_stale_reads() {
-            self.checkpoints.on_readers_gone(&mut self.cache);
-        }
-        self.checkpoints.prepare(&self.cache, &mut self.journal, now);
-        if let Some(batch) = self.journal.poll_batch(self.now, is_busy, self.checkpoints.durable_frame()) {
-            self.executor.submit(Task::Append(batch));
-        }
-        if let Some(checkpoint) = self.checkpoints.poll(&mut self.cache, &self.journal, now) {
-            self.executor.submit(Task::Checkpoint(checkpoint));
-        }
-        if self.checkpoints.evict(&mut self.cache, now) {
-            self.journal.shrink();
-            self.blocked.shrink();
-            self.outbox.shrink();
-            self.sweeper.shrink();
-            self.has_freed_memory = true;
-        }
+    /// Frees what a burst made it allocate.
+    fn shrink(&mut self) {
+        self.storage.journal.shrink();
+        self.blocked.shrink();
+        self.outbox.shrink();
+        self.sweeper.shrink();
+        self.has_freed_memory = true;
     }
-}
-
-fn encode(value: &impl Serialize) -> Result<Option<Value>, Fault> {
-    Ok(Some(postcard::to_allocvec(value)?.into()))
-}
-
-/// What the tables hold for a key that the cache does not know, if that is known.
-fn stored_value(key: &Key, is_new: bool, fetched: &Fetched) -> Option<Option<Value>> {
-    fetched.get(key).map(|value| value.cloned()).or(is_new.then_some(None))
 }

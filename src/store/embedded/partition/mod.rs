@@ -13,6 +13,7 @@ mod multicasts;
 mod outbox;
 mod peers;
 mod reporter;
+mod storage;
 mod sweep;
 mod tasks;
 mod timekeeper;
