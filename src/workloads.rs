@@ -100,7 +100,8 @@ pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
         address,
         sender_key: Some(vec![0; 270].into()),
     };
-    submit(addresses.iter().map(subscribe).collect(), None);
+    submit(addresses.iter().map(subscribe).collect(), Some(Ticket::Link(0)));
+    notices.iter().filter(|notice| matches!(notice, Notice::Reply(..))).take(devices).for_each(drop);
 
     let expires_at = Clock::start().now().time + Duration::from_secs(86_400);
     move || {

@@ -3,7 +3,8 @@
 //! Nobody calls a store or waits for it. Each request is one atomic change to one device, address or stream,
 //! so a back end may be a thread over local files or a script on a server. Every back end promises that:
 //!
-//! - one queue's requests about one device, address or stream take effect in the order in which they were queued;
+//! - one queue's requests about one device, address or stream take effect in the order in which they were queued,
+//!   and a subscription is about its device: its address may not know of it until it has been answered;
 //! - a request marked *synced* is answered with success only once its effect is on disk;
 //! - new mail for a device that has signed in leads to a [`Notice::Mail`], or sooner or later to a recheck.
 
