@@ -91,7 +91,7 @@ pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
     let store =
         Directory::open(folder).and_then(|directory| Store::open(directory, context, 1)).expect("a store");
     let submit = move |requests: Vec<Request>, ticket| {
-        requests.into_iter().for_each(|request| store.jobs()[0].push_or_wait(Job { request, ticket }));
+        requests.into_iter().for_each(|request| store.jobs()[0].push_or_wait(Job::new(request, ticket)));
         store.jobs()[0].notify();
     };
     let addresses: Vec<_> =

@@ -79,6 +79,8 @@ labels! {
         StoreSize = "store_size",
         DiskReserve = "disk_reserve",
         StoreUnavailable = "store_unavailable",
+        StoreBehind = "store_behind",
+        StoreDamaged = "store_damaged",
         Connections = "connections",
     }
 }

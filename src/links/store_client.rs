@@ -95,7 +95,7 @@ impl StoreClient {
     pub fn try_submit(&self, request: Request) -> Result<Submitted, Request> {
         let (sender, reply) = oneshot::channel();
         let ticket = self.waiting.by_ticket.lock().insert(sender);
-        let pushed = self.jobs.push(Job { request, ticket: Some(Ticket::Link(ticket)) });
+        let pushed = self.jobs.push(Job::new(request, Some(Ticket::Link(ticket))));
         self.jobs.notify();
         pushed.map(|()| Submitted(reply)).map_err(|job| {
             self.waiting.by_ticket.lock().remove(ticket);
@@ -105,7 +105,7 @@ impl StoreClient {
 
     /// For a request whose outcome does not matter. It causes no sync.
     pub async fn tell(&self, request: Request) {
-        let mut job = Job { request, ticket: None };
+        let mut job = Job::new(request, None);
         while let Err(refused) = self.jobs.push(job) {
             job = refused;
             self.jobs.notify();

@@ -24,7 +24,7 @@ fn load_registered(tx: &Transaction, app: &App) -> Result<Device, Error> {
 
 pub fn send(tx: &mut Transaction, multicast: &Multicast, app: &App) -> Result<MessageId, Error> {
     if !multicast.message.is_live_only() {
-        tx.cx.room?;
+        tx.cx.room.check()?;
     }
     if multicast.is_dry_run {
         return load_registered(tx, app).map(|_| MessageId::default());
@@ -95,7 +95,7 @@ pub fn accept_upstream(
     Upstream { app, stream, item, service, data, has_room }: &Upstream,
 ) -> Result<(), Error> {
     load_registered(tx, app)?;
-    tx.cx.room?;
+    tx.cx.room.check()?;
     if !has_room {
         return Err(Refusal::StreamFull.into());
     }

@@ -59,7 +59,7 @@ pub fn publish(
     if departed.is_some() && departed == audience.only_member() {
         return Err(Refusal::Unknown.into());
     }
-    tx.cx.room?;
+    tx.cx.room.check()?;
     match audience.only_member() {
         // With a fan-out under way even a lone member's mail must queue behind it, to stay in order.
         Some((device, since)) if unfinished_broadcasts(tx, &message.address, &audience)? == 0 => {
@@ -74,7 +74,7 @@ pub fn publish(
 
 /// A message to a topic is accepted even if nobody follows it.
 pub fn announce(tx: &mut Transaction, message: &Message, only: Option<String>) -> Result<MessageId, Error> {
-    tx.cx.room?;
+    tx.cx.room.check()?;
     match get(tx, &message.address)? {
         Some(audience) => broadcast(tx, Broadcast { message: message.clone(), only }, &audience),
         None => {

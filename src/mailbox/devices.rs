@@ -35,7 +35,7 @@ pub fn sign_in(
     let stored = load(tx, device)?;
     presence::enter(tx, device)?;
     // A full store takes no new device, which then simply stays connected.
-    let has_room = stored.is_some() || tx.cx.room.is_ok();
+    let has_room = stored.is_some() || tx.cx.room.check().is_ok();
     let mut record = stored.unwrap_or_else(|| blank(tx));
     let mut has_changed = record.rest != Rest::Awake
         || tx.time().since(record.seen_at) > touch_interval(*tx.cx.settings.limits.absence);
@@ -109,7 +109,7 @@ pub fn change_wants(
     presence::check(tx, device)?;
     let mut record = match load(tx, device)? {
         Some(record) => record,
-        None => tx.cx.room.map(|()| blank(tx))?,
+        None => tx.cx.room.check().map(|()| blank(tx))?,
     };
     let (before, unless_idle) = (record.mailbox.least_wanted, record.wanted_unless_idle);
     change(&mut record);

@@ -64,7 +64,9 @@ fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
         Operation::FindSenderKeys { profile, unknown } => {
             return transfer::find_sender_keys(tx, profile.clone(), unknown);
         }
-        Operation::Apply { effects, .. } => tx.for_each(effects, |tx, effect| apply_effect(tx, effect))?,
+        Operation::Apply { effects, .. } => {
+            _ = tx.for_each_undamaged(effects, |tx, effect| apply_effect(tx, effect))?
+        }
         Operation::FanOut(name) => fan_out::step(tx, *name)?,
         Operation::Review { device, announces } => devices::review(tx, *device, *announces)?,
         Operation::GiveUp { device, attempts } => sleep::give_up(tx, *device, *attempts)?,
@@ -186,7 +188,7 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         }
 
         Request::Append { stream, item } => {
-            tx.cx.room?;
+            tx.cx.room.check()?;
             streams::append_if_room(tx, *stream, item).map(done)
         }
         Request::Issue { receipt } => streams::issue(tx, receipt).map(done),

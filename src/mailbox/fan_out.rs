@@ -80,7 +80,7 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
 
     let holders = shared_payloads::holders_keys(tx, id, members.iter().map(|(device, _)| *device));
     tx.require(members.iter().map(|(device, _)| Key::DEVICES.device(*device)).chain(holders))?;
-    tx.for_each(&members, |tx, (device, member)| {
+    let damaged = tx.for_each_undamaged(&members, |tx, (device, member)| {
         for (copy, origin) in copies(&member.apps, id, &message, only.as_deref()) {
             let record = tx.expect(Key::DEVICES.device(*device))?;
             match append(tx, *device, record, &copy, origin) {
@@ -90,6 +90,7 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
         }
         Ok(())
     })?;
+    tx.count(Outcome::Skipped, damaged);
 
     if let Some((device, _)) = next {
         fan_out.next = device;

@@ -16,6 +16,7 @@ pub mod metadata;
 mod operation;
 pub mod records;
 pub mod request;
+mod room;
 pub mod timeline;
 mod transaction;
 
@@ -52,6 +53,7 @@ pub use self::dispatch::apply;
 pub use self::fan_out::copies as copies_of_broadcast;
 pub use self::key::Key;
 pub use self::operation::{Effect, FanOutId, Operation, Step, Subject};
+pub use self::room::Room;
 pub use self::settings::{Registry, registry};
 pub use self::shared_payloads::repartition;
 pub use self::streams::cost as item_cost;

@@ -196,9 +196,7 @@ impl Operation {
 
     /// Makes one reply of the replies to the parts of a multicast.
     pub fn merge(parts: Vec<Result<MessageId, Refusal>>) -> Reply {
-        let is_of_store = |part: &Result<_, _>| {
-            matches!(part, Err(Refusal::OverQuota | Refusal::DiskLow | Refusal::Unavailable))
-        };
+        let is_of_store = |part: &Result<_, Refusal>| part.is_err_and(Refusal::is_of_store);
         match parts.first() {
             Some(Err(refusal)) if parts.iter().all(is_of_store) => Err(*refusal),
             _ => Ok(Answer::Each(parts)),

@@ -346,10 +346,22 @@ pub enum Refusal {
     MailWaiting,
     OverQuota,
     DiskLow,
+    NearlyFull,
+    ReadOnly,
+    /// It was not begun, since the store is behind.
+    Overloaded,
+    Damaged,
+    /// It may or may not have been done.
     Unavailable,
 }
 
 impl Refusal {
+    /// Whether the store's state is the reason, rather than the request or its mailbox.
+    pub fn is_of_store(self) -> bool {
+        use Refusal::*;
+        matches!(self, OverQuota | DiskLow | NearlyFull | ReadOnly | Overloaded | Damaged | Unavailable)
+    }
+
     /// Names the limit, for whoever was refused.
     pub fn cause(self) -> &'static str {
         match self {
@@ -365,6 +377,10 @@ impl Refusal {
             Self::MailWaiting => "mail is waiting",
             Self::OverQuota => "the store is at limits.store_size, or Redis near its maxmemory",
             Self::DiskLow => "free disk space is under limits.disk_reserve",
+            Self::NearlyFull => "the store is nearly full, and takes mail only for nearly empty mailboxes",
+            Self::ReadOnly => "the store's disk is full, or cannot be written",
+            Self::Overloaded => "the store is behind",
+            Self::Damaged => "a record in the store cannot be read",
             Self::Unavailable => "the store is unavailable",
         }
     }

@@ -68,8 +68,8 @@ pub fn put(
     value: Option<&Bytes>,
 ) -> Result<(), Error> {
     let key = prefix_of(tx, namespace).label(label);
-    if tx.cx.room.is_err() && value.is_some() && tx.get_bytes(key)?.is_none() {
-        tx.cx.room?;
+    if tx.cx.room.check().is_err() && value.is_some() && tx.get_bytes(key)?.is_none() {
+        tx.cx.room.check()?;
     }
     tx.set(key, value)
 }

@@ -32,7 +32,7 @@ pub fn subscribe(
     if record.subscriptions >= tx.cx.settings.limits.device_subscriptions {
         return Err(Refusal::TooManySubscriptions.into());
     }
-    tx.cx.room?;
+    tx.cx.room.check()?;
     let since = tx.ids().next();
     add(
         tx,

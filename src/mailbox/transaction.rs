@@ -1,6 +1,7 @@
 //! What the rules read from, and where they put what they decide. Nothing leaves a transaction until it ends.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -14,6 +15,7 @@ use super::metadata::Metadata;
 use super::operation::{Effect, FanOutId};
 use super::records::Monitors;
 use super::request::{Attempts, BucketSet, Refusal, Versions, Wake};
+use super::room::Room;
 use crate::config::Settings;
 use crate::counters::Outcome;
 use crate::model::{Address, DeviceId, Mail, MessageId, Now, Stream, Stripes, Timestamp};
@@ -27,6 +29,11 @@ pub trait Records {
 
     /// The first record in a range. The error is the key from which on the range is not known.
     fn first(&self, range: &Range<Key>) -> Result<Option<(Key, &[u8])>, Key>;
+
+    /// Whether a record that is not known, or a range from there on, has been fetched and could not be read.
+    fn is_unreadable(&self, _key: &Key) -> bool {
+        false
+    }
 }
 
 /// Records that must be fetched.
@@ -63,8 +70,7 @@ pub struct Context<'a> {
     /// The stripes whose records may be read and written.
     pub stripes: Stripes,
     pub ids: Ids,
-    /// Whether the store takes new mail, subscriptions and devices.
-    pub room: Result<(), Refusal>,
+    pub room: Room,
     /// Whether there is room for events, which must never be the reason that a sender is refused.
     pub has_disk_to_spare: bool,
     pub absence: &'a Absence,
@@ -183,6 +189,8 @@ pub struct Transaction<'a> {
     pub cx: &'a Context<'a>,
     records: &'a dyn Records,
     changes: Changes,
+    /// What each write has replaced, while it may have to be taken back.
+    undo_log: Option<Vec<(Key, Option<Write>)>>,
     scratch: &'a mut Vec<u8>,
 }
 
@@ -192,7 +200,7 @@ impl<'a> Transaction<'a> {
         let (writes, effects, signals, monitors) = Default::default();
         let changes =
             Changes { writes, effects, signals, ids: cx.ids, monitors, review_at: Timestamp::NEVER };
-        Self { cx, records, changes, scratch }
+        Self { cx, records, changes, undo_log: None, scratch }
     }
 
     pub fn finish(self) -> Changes {
@@ -244,8 +252,13 @@ impl<'a> Transaction<'a> {
     pub fn get_bytes(&self, key: Key) -> Result<Option<&[u8]>, Error> {
         match self.changes.writes.get(&key) {
             Some(write) => Ok(write.value.as_deref()),
-            None => self.records.get(&key).ok_or_else(|| Error::Missing(vec![Read::Key(key)])),
+            None => self.records.get(&key).ok_or_else(|| self.lack(&key, Read::Key(key))),
         }
+    }
+
+    /// The error for a `read` that starts at a key which is not at hand.
+    fn lack(&self, key: &Key, read: Read) -> Error {
+        if self.records.is_unreadable(key) { Error::Damaged } else { Error::Missing(vec![read]) }
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Error> {
@@ -259,8 +272,11 @@ impl<'a> Transaction<'a> {
 
     /// Asks for all of these that are missing at once, which saves a fetch for each.
     pub fn require(&self, keys: impl IntoIterator<Item = Key>) -> Result<(), Error> {
-        let is_missing =
-            |key: &Key| !self.changes.writes.contains_key(key) && self.records.get(key).is_none();
+        let is_missing = |key: &Key| {
+            !self.changes.writes.contains_key(key)
+                && self.records.get(key).is_none()
+                && !self.records.is_unreadable(key)
+        };
         let reads = Vec::from_iter(keys.into_iter().filter(is_missing).map(Read::Key));
         if reads.is_empty() { Ok(()) } else { Err(Error::Missing(reads)) }
     }
@@ -284,6 +300,43 @@ impl<'a> Transaction<'a> {
         if reads.is_empty() { Ok(()) } else { Err(Error::Missing(reads)) }
     }
 
+    /// The same where each item is another's, so that one's damage must not hold up the rest. Such an item is left
+    /// out, with all that it had changed. Says how many were.
+    pub fn for_each_undamaged<T>(
+        &mut self,
+        items: impl IntoIterator<Item = T>,
+        mut act: impl FnMut(&mut Self, T) -> Result<(), Error>,
+    ) -> Result<usize, Error> {
+        let (mut damaged, mut lacks_records) = (0, false);
+        let outcome = self.for_each(items, |tx, item| {
+            let (effects, signals) = (tx.changes.effects.len(), tx.changes.signals.len());
+            tx.undo_log.get_or_insert_default().clear();
+            match act(tx, item) {
+                // After a missing record, an earlier item's half-made change may have caused it.
+                Err(Error::Damaged) if !lacks_records => {
+                    tx.undo(effects, signals);
+                    damaged += 1;
+                    Ok(())
+                }
+                outcome => outcome.inspect_err(|_| lacks_records = true),
+            }
+        });
+        self.undo_log = None;
+        outcome.map(|()| damaged)
+    }
+
+    /// Takes back the logged writes, and all but so many effects and signals.
+    fn undo(&mut self, effects: usize, signals: usize) {
+        for (key, write) in self.undo_log.take().into_iter().flatten().rev() {
+            match write {
+                Some(write) => self.changes.writes.insert(key, write),
+                None => self.changes.writes.remove(&key),
+            };
+        }
+        self.changes.effects.truncate(effects);
+        self.changes.signals.truncate(signals);
+    }
+
     /// The records in a range, in order. `count` is about how many will be used.
     pub fn scan_bytes(
         &self,
@@ -301,7 +354,7 @@ impl<'a> Transaction<'a> {
                     Err(from) => {
                         let read = Read::Range { range: from..range.end, count };
                         range.start = range.end;
-                        return Some(Err(Error::Missing(vec![read])));
+                        return Some(Err(self.lack(&from, read)));
                     }
                 };
                 range.start = key.successor();
@@ -351,7 +404,16 @@ impl<'a> Transaction<'a> {
     }
 
     fn write(&mut self, key: Key, value: Option<Value>, is_new: bool) {
-        self.changes.writes.entry(key).or_insert(Write { value: None, is_new }).value = value;
+        let replaced = match self.changes.writes.entry(key) {
+            Entry::Occupied(mut write) => Some(write.insert(Write { value, is_new: write.get().is_new })),
+            Entry::Vacant(place) => {
+                place.insert(Write { value, is_new });
+                None
+            }
+        };
+        if let Some(log) = &mut self.undo_log {
+            log.push((key, replaced));
+        }
     }
 
     fn encode(&mut self, value: &impl Serialize, trailer: &[u8]) -> Result<Value, Error> {

@@ -107,7 +107,7 @@ pub fn find_mail(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Resul
 }
 
 pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Result<(), Error> {
-    tx.cx.room?;
+    tx.cx.room.check()?;
     if load(tx, device)?.is_some() {
         // The first request may not have been answered, so its audiences may not know of it yet.
         for holding in profile.subscriptions.iter().filter(|holding| holding.sender_key.is_some()) {

@@ -35,6 +35,7 @@ pub fn open_store(
     let context = |secrets: &Arc<Secrets>| StoreContext {
         settings: settings.clone(),
         counters: totals.enrol(),
+        health: Arc::default(),
         clock: Clock::start(),
         secrets: Some(secrets.clone()),
         sink: Box::new(move || Box::new(Router::new(own_routes.clone()))),

@@ -127,12 +127,12 @@ impl Context {
         self.serial = self.serial.wrapping_add(1);
         let ticket =
             Ticket::Shard { shard: self.index as u16, connection: self.current.0, serial: self.serial };
-        self.jobs.push_back((Job { request, ticket: Some(ticket) }, None));
+        self.jobs.push_back((Job::new(request, Some(ticket)), None));
         self.serial
     }
 
     pub fn tell(&mut self, request: Request) {
-        self.jobs.push_back((Job { request, ticket: None }, None));
+        self.jobs.push_back((Job::new(request, None), None));
     }
 
     /// Whether the current connection must stop until the store has taken the job that it has just queued.

@@ -211,7 +211,7 @@ impl Node {
         while self.unsent_claim.is_none()
             && let Some(request) = self.waker.poll_request(now)
         {
-            self.unsent_claim = Some(Job { request, ticket: None });
+            self.unsent_claim = Some(Job::new(request, None));
             self.send_claim();
         }
         self.send_claim();

@@ -58,7 +58,7 @@ impl Client {
     /// They are all under way at once, and their replies are in order.
     pub fn ask_all(&self, requests: impl IntoIterator<Item = Request>) -> Vec<Reply> {
         let submit = |(index, request)| {
-            self.store.jobs()[0].push_or_wait(Job { request, ticket: Some(Ticket::Link(index)) })
+            self.store.jobs()[0].push_or_wait(Job::new(request, Some(Ticket::Link(index))))
         };
         let count = requests.into_iter().enumerate().map(submit).count();
         self.store.jobs()[0].notify();

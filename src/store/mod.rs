@@ -3,13 +3,15 @@
 //! Nobody calls a store or waits for it. Each request is one atomic change to one device, address or stream,
 //! so a back end may keep its records in local files or on a server. Every back end promises that:
 //!
-//! - one queue's requests about one device, address or stream take effect in the order in which they were queued,
-//!   and a subscription is about its device: its address may not know of it until it has been answered;
+//! - one queue's requests of one [`Class`] about one device, address or stream take effect in the order in which
+//!   they were queued, and a subscription is about its device: its address may not know of it until it has been answered;
 //! - a request marked *synced* is answered with success only once its effect is on disk;
 //! - new mail for a device that has signed in leads to a [`Notice::Mail`], or sooner or later to a recheck.
 
 pub mod copy;
 pub mod embedded;
+pub mod health;
+mod job;
 pub mod redis;
 mod request_timer;
 #[cfg(test)]
@@ -17,6 +19,8 @@ mod tests;
 
 use std::sync::Arc;
 
+use self::health::Health;
+pub use self::job::{Class, Deadline, Job, Ticket};
 pub use self::request_timer::RequestTimer;
 use crate::config::Settings;
 use crate::counters::Counters;
@@ -58,6 +62,7 @@ pub struct Degraded {
 pub struct StoreContext {
     pub settings: Arc<Settings>,
     pub counters: Arc<Counters>,
+    pub health: Arc<Health>,
     /// The store sets it as it opens. Every time in a request or a notice goes by it.
     pub clock: Clock,
     /// A server's. A command that opens no credential has none.
@@ -71,22 +76,9 @@ pub struct StoreContext {
 impl StoreContext {
     /// For a store that no server is around.
     pub fn bare(settings: Arc<Settings>, sink: Box<dyn Fn() -> Box<dyn NoticeSink> + Send>) -> Self {
-        let (counters, clock) = (Arc::default(), Clock::start());
-        Self { settings, counters, clock, secrets: None, sink, trim_memory: || {} }
+        let (counters, health, clock) = (Arc::default(), Arc::default(), Clock::start());
+        Self { settings, counters, health, clock, secrets: None, sink, trim_memory: || {} }
     }
-}
-
-pub struct Job {
-    pub request: Request,
-    /// Where the reply goes, if one is wanted.
-    pub ticket: Option<Ticket>,
-}
-
-/// Names the client. The store only hands it back.
-#[derive(Clone, Copy, Debug)]
-pub enum Ticket {
-    Shard { shard: u16, connection: u64, serial: u32 },
-    Link(usize),
 }
 
 pub enum Notice {

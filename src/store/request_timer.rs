@@ -42,9 +42,11 @@ impl Refusal {
             Self::FanOutBehind => Denial::FanOutBehind,
             Self::StreamFull => Denial::UpstreamMessages,
             Self::TooManySubscriptions | Self::TooManyFollowers => Denial::DeviceSubscriptions,
-            Self::OverQuota => Denial::StoreSize,
+            Self::OverQuota | Self::NearlyFull => Denial::StoreSize,
             Self::DiskLow => Denial::DiskReserve,
-            Self::Unavailable => Denial::StoreUnavailable,
+            Self::Overloaded => Denial::StoreBehind,
+            Self::Damaged => Denial::StoreDamaged,
+            Self::ReadOnly | Self::Unavailable => Denial::StoreUnavailable,
             // These are between the server and its store.
             Self::Replaced | Self::TooManyVersions | Self::MailWaiting => return,
         };

@@ -44,6 +44,7 @@ mod load_balancer;
 mod log;
 mod monitor;
 mod observing;
+mod overload;
 mod reload;
 mod secrets;
 mod settings;

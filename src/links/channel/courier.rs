@@ -63,7 +63,7 @@ impl Courier {
             Task::Post(shard, downward) => {
                 Parcel::ShardMessage(shard, ShardMessage::Channel(Box::new(downward)))
             }
-            Task::Wake(device) => Parcel::Job(Job { request: Request::Wake { device }, ticket: None }),
+            Task::Wake(device) => Parcel::Job(Job::new(Request::Wake { device }, None)),
         };
         let (mut done, mut written) = (0, Vec::new());
         while done < WORK_PER_PASS

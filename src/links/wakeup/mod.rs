@@ -86,7 +86,7 @@ impl Link {
                     bell.notify_one();
                 });
             }
-            let job = |request| Job { request, ticket: None };
+            let job = |request| Job::new(request, None);
             while let Some(job) = unsent.take().or_else(|| waker.poll_request(now).map(job)) {
                 if let Err(job) = jobs.push(job) {
                     unsent = Some(job);

@@ -16,6 +16,8 @@ use super::fault::Fault;
 use super::keys;
 use super::partition::Shared;
 use super::watermark::Watermark;
+use crate::mailbox::Room;
+use crate::store::health::{Condition, Health};
 use crate::store::{Refusal, StoreContext};
 
 const ROUND: Duration = Duration::from_millis(500);
@@ -51,6 +53,7 @@ impl Maintenance {
             watermark,
             shared,
             path,
+            health: context.health.clone(),
             compact_after: Instant::now(),
             synced_frames: 0,
             refusal: None,
@@ -85,10 +88,11 @@ struct Rounds {
     watermark: Arc<Watermark>,
     shared: Arc<Shared>,
     path: PathBuf,
+    health: Arc<Health>,
     compact_after: Instant,
     /// In all journals, by the last round.
     synced_frames: u64,
-    /// The refusal last logged.
+    /// As of the last measurement.
     refusal: Option<Refusal>,
 }
 
@@ -151,12 +155,10 @@ impl Rounds {
             written,
         );
 
-        let refusal = space.admit().err();
-        match refusal {
-            _ if refusal == self.refusal => {}
-            Some(refusal) => tracing::warn!("refusing new mail and subscriptions: {}", refusal.cause()),
-            None => tracing::info!("accepting new mail and subscriptions again"),
-        }
+        let Room { refusal, is_nearly_full, .. } = space.room();
+        let full = refusal.map(|refusal| format!("refusing new mail and subscriptions: {}", refusal.cause()));
+        self.health.set(Condition::Full, full);
+        self.health.set(Condition::NearlyFull, is_nearly_full.then(|| Refusal::NearlyFull.cause().into()));
         self.refusal = refusal;
         Ok(written)
     }

@@ -36,6 +36,7 @@ mod worker;
 
 mod maintenance;
 mod migration;
+pub mod repair;
 
 mod supervisor;
 

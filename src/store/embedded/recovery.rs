@@ -19,7 +19,7 @@ use super::space::Space;
 use crate::mailbox::absence::Absence;
 use crate::mailbox::metadata::Metadata;
 use crate::mailbox::records::{Extent, FanOut, Monitors};
-use crate::mailbox::{self, Context, Effect, Error, FanOutId, Ids, Key, Operation, Transaction, Value};
+use crate::mailbox::{self, Context, Effect, Error, FanOutId, Ids, Key, Operation, Room, Transaction, Value};
 use crate::model::Uptime;
 use crate::model::{Layout, MessageId, Now, Stripe, Stripes, random};
 use crate::store::{StoreContext, Versions};
@@ -92,7 +92,7 @@ impl Recovery<'_> {
             settings,
             stripes: Stripe::ALL,
             ids: Ids { last, step: 1 },
-            room: Ok(()),
+            room: Room::UNLIMITED,
             has_disk_to_spare: true,
             absence: &absence,
             metadata: &metadata,

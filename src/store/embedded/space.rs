@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 
 use super::database::{KEYSPACES, keyspace_of};
 use crate::config::Limits;
-use crate::mailbox::Key;
+use crate::mailbox::{Key, Room};
 use crate::store::Refusal;
 
 /// Events take more than their size while they are in memory, and some space after they have gone, until a
@@ -41,8 +41,12 @@ impl Space {
         self.written.load(Relaxed).saturating_add_signed(self.promised.load(Relaxed))
     }
 
+    pub fn room(&self) -> Room {
+        Room { refusal: self.admit().err(), is_nearly_full: self.used() >= self.quota / 10 * 9 }
+    }
+
     /// Whether there is room for new mail, subscriptions and devices.
-    pub fn admit(&self) -> Result<(), Refusal> {
+    fn admit(&self) -> Result<(), Refusal> {
         let slack = (EVENT_SLACK_FACTOR * self.events_ever.load(Relaxed)).min(EVENT_SLACK_BYTES_MAX);
         if self.stored() + self.unmeasured() >= self.quota + self.event_bytes() + slack {
             Err(Refusal::OverQuota)
@@ -87,6 +91,10 @@ impl Space {
 
     pub fn add_written(&self, bytes: usize) {
         self.written.fetch_add(bytes as u64, Relaxed);
+    }
+
+    pub fn add_cached(&self, bytes: i64) {
+        self.promised.fetch_add(bytes, Relaxed);
     }
 
     pub fn add_promised(&self, bytes: i64) {

@@ -96,7 +96,13 @@ impl Supervisor {
             is_parallel: true,
         };
         let recovered = recovery.run()?;
-        let shared = Arc::new(Shared::new(recovered.run, &control.jobs, space, recovered.monitors.clone()));
+        let shared = Arc::new(Shared::new(
+            recovered.run,
+            &control.jobs,
+            space,
+            recovered.monitors.clone(),
+            context.health.clone(),
+        ));
         let watermark = Arc::new(watermark);
         watermark.raise(&database, &shared)?;
         let maintenance =

@@ -103,7 +103,7 @@ impl Bench {
     }
 
     fn submit(&mut self, request: Request, ticket: Option<Ticket>) {
-        assert!(self.jobs.push(Job { request, ticket }).is_ok());
+        assert!(self.jobs.push(Job::new(request, ticket)).is_ok());
     }
 
     fn reply(&mut self) -> Option<Reply> {

@@ -455,7 +455,7 @@ impl Partition {
             settings: &self.settings,
             stripes: self.stripes.clone(),
             ids: self.ids,
-            room: space.admit(),
+            room: space.room(),
             has_disk_to_spare: space.has_disk_to_spare(),
             absence: &self.time.absence,
             metadata: &self.time.metadata,

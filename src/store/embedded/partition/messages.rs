@@ -16,7 +16,7 @@ pub struct Work {
 }
 
 impl From<Job> for Work {
-    fn from(Job { request, ticket }: Job) -> Self {
+    fn from(Job { request, ticket, .. }: Job) -> Self {
         Self {
             operation: Operation::Request(request),
             reply_to: ticket.map_or(ReplyTo::Nobody, ReplyTo::Client),

@@ -4,14 +4,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 
 use arc_swap::ArcSwap;
-use crossbeam::queue::SegQueue;
+use crossbeam::queue::{ArrayQueue, SegQueue};
 use crossbeam::utils::CachePadded;
 
 use super::messages::{Event, Work, refuse};
 use crate::mailbox::records::Monitors;
 use crate::queue::Queue;
+use crate::store::embedded::fault::Fault;
 use crate::store::embedded::keys::Run;
 use crate::store::embedded::space::Space;
+use crate::store::health::Health;
 use crate::store::{Job, NoticeSink};
 
 /// A partition's life, in order.
@@ -36,6 +38,11 @@ pub struct Shared {
     pub space: Arc<Space>,
     /// Only the owner of stripe 0 changes them.
     pub monitors: ArcSwap<Monitors>,
+    pub health: Arc<Health>,
+    /// While it is set, all that must be durable is refused, and no task but a read need ever end.
+    pub is_read_only: AtomicBool,
+    /// Why a record could not be read, until the supervisor has looked into that.
+    pub read_faults: ArrayQueue<Fault>,
     has_failed: AtomicBool,
     /// How many partitions have reached each phase of a stop.
     reached: [AtomicUsize; Phase::Closing as usize + 1],
@@ -52,13 +59,29 @@ pub struct Inbox {
 }
 
 impl Shared {
-    pub fn new(run: Run, jobs: &[Arc<Queue<Job>>], space: Arc<Space>, monitors: Monitors) -> Self {
+    pub fn new(
+        run: Run,
+        jobs: &[Arc<Queue<Job>>],
+        space: Arc<Space>,
+        monitors: Monitors,
+        health: Arc<Health>,
+    ) -> Self {
         let inbox = |jobs: &Arc<_>| {
             let (forwarded, events, synced) = Default::default();
             Inbox { jobs: Arc::clone(jobs), forwarded, events, synced }
         };
         let (inboxes, monitors) = (jobs.iter().map(inbox).collect(), ArcSwap::from_pointee(monitors));
-        Self { run, inboxes, space, monitors, has_failed: false.into(), reached: Default::default() }
+        Self {
+            run,
+            inboxes,
+            space,
+            monitors,
+            health,
+            is_read_only: false.into(),
+            read_faults: ArrayQueue::new(1),
+            has_failed: false.into(),
+            reached: Default::default(),
+        }
     }
 
     pub fn post(&self, thread: usize, event: Event) {

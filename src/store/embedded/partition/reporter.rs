@@ -65,7 +65,7 @@ impl Reporter {
     pub fn flush(&mut self, unwritten_bytes: usize, space: &Space, sink: &mut dyn NoticeSink) {
         // All threads read that total for each request, so a small change is not worth a write to it.
         if unwritten_bytes.abs_diff(self.unwritten_bytes) > self.unwritten_bytes / 16 {
-            space.add_promised(unwritten_bytes as i64 - self.unwritten_bytes as i64);
+            space.add_cached(unwritten_bytes as i64 - self.unwritten_bytes as i64);
             self.unwritten_bytes = unwritten_bytes;
         }
         let (added, removed) =

@@ -111,7 +111,13 @@ impl Store {
             Ok(recovered) => recovered,
             Err(fault) => return self.count_failure(&fault),
         };
-        let shared = Arc::new(Shared::new(recovered.run, &control.jobs, space, recovered.monitors.clone()));
+        let shared = Arc::new(Shared::new(
+            recovered.run,
+            &control.jobs,
+            space,
+            recovered.monitors.clone(),
+            context.health.clone(),
+        ));
         let start = |thread| {
             let (tasks, StoreContext { settings, counters, clock, .. }) = (Tasks::default(), context);
             let (shared, settings, counters, clock) =

@@ -28,7 +28,7 @@ fn a_fan_out_goes_on_while_senders_keep_the_queue_full() {
     let (send, mut reached) = (bench.subscriber(), 0);
     bench.submit_broadcast();
     for _ in 0..100 {
-        (0..40).for_each(|_| _ = bench.jobs.push(Job { request: send(4000), ticket: None }));
+        (0..40).for_each(|_| _ = bench.jobs.push(Job::new(send(4000), None)));
         bench.step();
         let is_copy = |notice: &Notice| matches!(notice, Notice::Mail { mail, .. } if mail.origin.broadcast().is_some());
         reached += bench.notices.try_iter().filter(is_copy).count();

@@ -168,7 +168,7 @@ impl Transactor {
             settings: &node.settings,
             stripes: Stripe::of_bucket(bucket),
             ids: self.ids.above(snapshot.newest_version(), now.time, view),
-            room,
+            room: crate::mailbox::Room { refusal: room.err(), is_nearly_full: false },
             has_disk_to_spare: status.has_room_to_spare,
             absence: &view.absence,
             metadata: &view.metadata,

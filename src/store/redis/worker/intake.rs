@@ -24,7 +24,7 @@ pub async fn take_jobs(Jobs { queue, bell }: &Jobs, node: &Arc<Node>, notifier: 
     let mut stop = std::pin::pin!(node.reach(Phase::Stopping));
     loop {
         let is_stopping = node.is_stopping();
-        for Job { request, ticket } in std::iter::from_fn(|| queue.pop()).take(JOBS_PER_PASS) {
+        for Job { request, ticket, .. } in std::iter::from_fn(|| queue.pop()).take(JOBS_PER_PASS) {
             let operations = match &request {
                 Request::Multicast(multicast) => multicast.apps.len().clamp(1, OPERATIONS_MAX as usize),
                 _ => 1,

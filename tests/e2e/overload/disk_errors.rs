@@ -1,0 +1,1 @@
+//! A disk that is full, or that fails.

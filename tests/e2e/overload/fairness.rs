@@ -1,0 +1,1 @@
+//! One client that asks for too much, and the others.

@@ -1,0 +1,1 @@
+//! `rouse store repair`.

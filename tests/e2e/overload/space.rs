@@ -1,0 +1,1 @@
+//! Mail that has gone gives its space back.
