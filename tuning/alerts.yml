@@ -24,6 +24,38 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} cannot use {{ $value }} of its Redis Cluster's 256 buckets; /readyz says why"
 
+      - alert: RouseDiskStalled
+        expr: rouse_store_condition{condition="stalled"} == 1
+        for: 30s
+        labels: { severity: critical }
+        annotations:
+          summary: "The disk of {{ $labels.instance }} has stopped answering; read the kernel's log"
+
+      - alert: RouseStoreReadOnly
+        expr: rouse_store_condition{condition="read_only"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "{{ $labels.instance }} cannot write to its disk, and only delivers what it has; /readyz says why"
+
+      - alert: RouseStoreDamaged
+        expr: rouse_store_condition{condition="damaged"} == 1
+        labels: { severity: critical }
+        annotations:
+          summary: "Part of the store of {{ $labels.instance }} cannot be read; /readyz names the file for rouse store repair"
+
+      - alert: RouseStoreFull
+        expr: rouse_store_condition{condition=~"full|nearly_full"} == 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The store of {{ $labels.instance }} is {{ $labels.condition }}, and refuses mail; /readyz names the limit"
+
+      - alert: RouseStoreBehind
+        expr: avg_over_time(rouse_store_condition{condition="behind"}[5m]) > 0.5
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.instance }} is asked more than its store can do, and refuses the excess; give it a faster disk, or add a node"
+
       # Longer than a drain takes.
       - alert: RouseNotReady
         expr: rouse_ready == 0 and rouse_store_up == 1

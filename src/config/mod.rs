@@ -292,6 +292,10 @@ settings! {
         ttl: Span = Span::days(30),
         /// Memory for partial input and unsent output, all sockets together.
         buffer_memory: Size = Size::mebibytes(64),
+        /// Memory for requests that wait for the store, all sockets together.
+        store_queue: Size = Size::mebibytes(64),
+        /// Time for the store to answer a request, after which its client is told to try again later.
+        store_timeout: Span = Span::seconds(10),
         /// Open connections; 0 is what the host allows.
         connections: usize = 0,
         /// New connections a second from one client address; 0 is no limit.
@@ -353,6 +357,8 @@ impl Settings {
             ("limits.absence", !limits.absence.is_zero()),
             ("limits.ttl", !limits.ttl.is_zero()),
             ("limits.buffer_memory", limits.buffer_memory.bytes() > 0),
+            ("limits.store_queue", limits.store_queue.bytes() > 0),
+            ("limits.store_timeout", !limits.store_timeout.is_zero()),
             ("wakeup.idle_close", !wakeup.idle_close.is_zero()),
             ("wakeup.retries", wakeup.retries.iter().all(|gap| !gap.is_zero())),
             ("wakeup.address_rate", wakeup.address_rate > 0),

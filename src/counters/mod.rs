@@ -50,6 +50,10 @@ pub struct Counters {
     pub census: ByKind<Counter>,
     /// Requests that wait for room in the store's queue.
     pub unsent_jobs: Counter,
+    /// In the embedded store, for a reader or for room to write.
+    pub waiting_operations: Counter,
+    /// What counts against `limits.store_queue`.
+    pub store_queue_bytes: Counter,
     pub buffered_bytes: Counter,
     pub sign_ins: [Counter; Speech::LABELLED.len()],
     /// Devices whose socket ended with no close frame.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::pin::Pin;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, Weak};
 use std::task::{Context, Poll};
 
@@ -11,25 +11,63 @@ use parking_lot::Mutex;
 use slab::Slab;
 use tokio::sync::{Notify, oneshot};
 
-use crate::model::{Clock, Stream};
+use crate::config::Limits;
+use crate::model::{Clock, Stream, Tick};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::shard::LinkSink;
-use crate::store::{Answer, Job, Namespace, Refusal, Reply, Request, Store, Ticket};
+use crate::store::{
+    Answer, Class, Deadline, Job, Namespace, Refusal, Reply, Request, Store, Ticket, Timeouts,
+};
 
 /// The tasks that are waiting on the store.
 #[derive(Default)]
 pub struct Waiting {
-    by_ticket: Mutex<Slab<oneshot::Sender<Reply>>>,
+    by_ticket: Mutex<Slab<Asker>>,
+    /// What their requests take until the store answers them.
+    bytes: AtomicUsize,
     by_stream: Mutex<HashMap<Stream, Weak<Notify>>>,
     /// Set, and rung, when another node may have changed a monitor.
     pub monitors_are_stale: AtomicBool,
     pub monitors_bell: Notify,
 }
 
+struct Asker {
+    /// There is none once it has been told that the store is late.
+    reply_to: Option<oneshot::Sender<Reply>>,
+    answer_by: Tick,
+    bytes: usize,
+}
+
+impl Waiting {
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Ordering::Relaxed)
+    }
+
+    fn insert(&self, asker: Asker) -> usize {
+        self.bytes.fetch_add(asker.bytes, Ordering::Relaxed);
+        self.by_ticket.lock().insert(asker)
+    }
+
+    fn remove(&self, ticket: usize) -> Option<oneshot::Sender<Reply>> {
+        let asker = self.by_ticket.lock().try_remove(ticket)?;
+        self.bytes.fetch_sub(asker.bytes, Ordering::Relaxed);
+        asker.reply_to
+    }
+
+    /// Answers for the store where that is late. Such a request may still take effect.
+    pub fn refuse_overdue(&self, now: Tick) {
+        for (_, asker) in self.by_ticket.lock().iter_mut().filter(|(_, asker)| asker.answer_by <= now) {
+            if let Some(reply_to) = asker.reply_to.take() {
+                _ = reply_to.send(Err(Refusal::Unavailable));
+            }
+        }
+    }
+}
+
 impl LinkSink for Waiting {
     fn answer(&self, ticket: usize, reply: Reply) {
-        if let Some(asker) = self.by_ticket.lock().try_remove(ticket) {
-            _ = asker.send(reply);
+        if let Some(reply_to) = self.remove(ticket) {
+            _ = reply_to.send(reply);
         }
     }
 
@@ -54,15 +92,20 @@ pub struct StoreClient {
     queues: Arc<[Arc<Queue<Job>>]>,
     /// The store's.
     pub clock: Clock,
+    timeouts: Timeouts,
+    /// The links' part of `limits.store_queue`, past which senders wait.
+    bytes_max: usize,
 }
 
 impl StoreClient {
-    pub fn new(waiting: Arc<Waiting>, store: &dyn Store) -> Self {
+    pub fn new(waiting: Arc<Waiting>, store: &dyn Store, limits: &Limits) -> Self {
         Self {
             waiting,
             jobs: store.jobs()[0].clone(),
             queues: store.jobs().into(),
             clock: store.clock().clone(),
+            timeouts: Timeouts::of(limits),
+            bytes_max: limits.store_queue.bytes() / 8,
         }
     }
 
@@ -93,12 +136,30 @@ impl StoreClient {
 
     /// Hands the request back if the store's queue is full.
     pub fn try_submit(&self, request: Request) -> Result<Submitted, Request> {
-        let (sender, reply) = oneshot::channel();
-        let ticket = self.waiting.by_ticket.lock().insert(sender);
-        let pushed = self.jobs.push(Job::new(request, Some(Ticket::Link(ticket))));
+        self.try_push(Job::new(request, None), None)
+    }
+
+    /// The same for a sender's message, which takes its turn with other new mail and may be refused.
+    pub fn try_submit_mail(&self, request: Request) -> Result<Submitted, Request> {
+        if self.waiting.bytes() > self.bytes_max {
+            return Err(request);
+        }
+        let (asker, begin_by) = (Arc::new(()), self.clock.now().tick + self.timeouts.begin);
+        let deadline = Some(Deadline { begin_by, asker: Arc::downgrade(&asker), is_new: true });
+        self.try_push(Job { request, ticket: None, class: Class::Sender, deadline }, Some(asker))
+    }
+
+    fn try_push(&self, job: Job, asker: Option<Arc<()>>) -> Result<Submitted, Request> {
+        let (reply_to, reply) = oneshot::channel();
+        let ticket = self.waiting.insert(Asker {
+            reply_to: Some(reply_to),
+            answer_by: self.clock.now().tick + self.timeouts.answer,
+            bytes: Job::bytes_of(&job.request) as usize,
+        });
+        let pushed = self.jobs.push(Job { ticket: Some(Ticket::Link(ticket)), ..job });
         self.jobs.notify();
-        pushed.map(|()| Submitted(reply)).map_err(|job| {
-            self.waiting.by_ticket.lock().remove(ticket);
+        pushed.map(|()| Submitted { reply, _asker: asker }).map_err(|job| {
+            self.waiting.remove(ticket);
             job.request
         })
     }
@@ -135,12 +196,16 @@ impl StoreClient {
 }
 
 /// The reply to come.
-pub struct Submitted(oneshot::Receiver<Reply>);
+pub struct Submitted {
+    reply: oneshot::Receiver<Reply>,
+    /// See [`Deadline::asker`].
+    _asker: Option<Arc<()>>,
+}
 
 impl Submitted {
     /// The reply, if it has come.
     pub fn try_take(&mut self) -> Option<Reply> {
-        match self.0.try_recv() {
+        match self.reply.try_recv() {
             Err(oneshot::error::TryRecvError::Empty) => None,
             reply => Some(reply.unwrap_or(Err(Refusal::Unavailable))),
         }
@@ -151,6 +216,6 @@ impl Future for Submitted {
     type Output = Reply;
 
     fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Reply> {
-        Pin::new(&mut self.0).poll(cx).map(|reply| reply.unwrap_or(Err(Refusal::Unavailable)))
+        Pin::new(&mut self.reply).poll(cx).map(|reply| reply.unwrap_or(Err(Refusal::Unavailable)))
     }
 }

@@ -176,13 +176,15 @@ impl Operation {
 
     /// Whether this answer to it must wait until all that has been written so far is durable.
     pub fn awaits_sync(&self, answer: &Answer) -> bool {
-        let is_unstored = match self {
+        let needs_no_sync = match self {
             Self::Request(Request::Send { message, .. }) => !message.changes_store(),
+            // If a crash undoes an ack, its mail is only sent again.
+            Self::Request(Request::Ack { .. }) => true,
             Self::SendToApp { multicast, .. } => multicast.is_dry_run || !multicast.message.changes_store(),
             _ => false,
         };
         match answer {
-            Answer::Done | Answer::Added(_) | Answer::Released(_) => !is_unstored,
+            Answer::Done | Answer::Added(_) | Answer::Released(_) => !needs_no_sync,
             Answer::Run(run) => !run.items.is_empty(),
             _ => false,
         }

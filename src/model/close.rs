@@ -40,6 +40,7 @@ close_reasons! {
     Draining = "draining";
     Full = "full";
     StoreUnavailable = "store_unavailable";
+    StoreBehind = "store_behind";
     SecretMissing = "secret_missing";
     StoreReset = "store_reset";
     Disconnected = "disconnected";

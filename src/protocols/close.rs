@@ -42,6 +42,7 @@ close_frames! {
     Draining = 1012, "the server is stopping";
     Full = 1013, "the server is at limits.connections; try again later";
     StoreUnavailable = 1013, "the store is unavailable; try again later";
+    StoreBehind = 1013, "the store is behind; try again in 10 seconds";
     SecretMissing = 1013, Secrets::INCOMPLETE;
     StoreReset = 1012, "the store has lost its data; connect and register again";
     Disconnected = 1001, "an operator has closed this connection";

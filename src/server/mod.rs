@@ -76,9 +76,9 @@ impl Server {
             links: waiting.clone(),
             watched: watched.clone(),
         };
-        let Opened { store, secrets, workers } = open_store(&settings, &totals, &routes, &bells)?;
+        let Opened { store, health, secrets, workers } = open_store(&settings, &totals, &routes, &bells)?;
         let threads = Threads::spawn(&settings, layout, workers, store.clock())?;
-        let asker = StoreClient::new(waiting, &*store);
+        let asker = StoreClient::new(waiting, &*store, &settings.limits);
         let runtime = links::start().map_err(out_of_resources)?;
         runtime.spawn(waker.run(asker.clone(), totals.enrol()));
 
@@ -89,6 +89,7 @@ impl Server {
             monitors: Monitors::start(&runtime, settings.clone(), asker.clone(), totals.enrol())?,
             totals: totals.clone(),
             store,
+            health,
             wakeups,
             udp_push: UdpPush::start(&runtime, &settings, &asker, totals.enrol())?,
             node: Default::default(),
@@ -158,6 +159,7 @@ impl Server {
             capacity,
             connections: Default::default(),
             buffered_bytes: Default::default(),
+            store_queue_bytes: Default::default(),
         });
         let backend = drivers.start_shards(threads, &node, &totals);
         _ = admin.node.set(node.clone());
@@ -181,7 +183,7 @@ impl Server {
         });
         let xmpp = xmpp.transpose()?;
         admin.set_closed(None);
-        runtime.spawn(admin.clone().keep_publishing_readiness());
+        runtime.spawn(admin.clone().watch_store());
         let mut server = Self { node, admin, uplinks, xmpp, runtime, listeners: Vec::new() };
         if let Some(((address, listeners), config)) = secure {
             server.hand_out(listeners, Some(&config))?;

@@ -10,10 +10,12 @@ use crate::links::admin::metrics::RetiredUses;
 use crate::model::{Clock, Secrets};
 use crate::shard::{Router, Routes, StoreWorker};
 use crate::store::embedded::{self, Directory, Host};
+use crate::store::health::Health;
 use crate::store::{Store, StoreContext, redis};
 
 pub struct Opened {
     pub store: Box<dyn Store>,
+    pub health: Arc<Health>,
     pub secrets: Arc<Secrets>,
     /// One for each thread of the shards, or none for a store that has threads of its own.
     pub workers: Vec<StoreWorker>,
@@ -31,11 +33,11 @@ pub fn open_store(
         totals.registry().register_collector(Box::new(RetiredUses(secrets.clone())));
         secrets
     };
-    let own_routes = routes.clone();
+    let (own_routes, health) = (routes.clone(), Arc::<Health>::default());
     let context = |secrets: &Arc<Secrets>| StoreContext {
         settings: settings.clone(),
         counters: totals.enrol(),
-        health: Arc::default(),
+        health: health.clone(),
         clock: Clock::start(),
         secrets: Some(secrets.clone()),
         sink: Box::new(move || Box::new(Router::new(own_routes.clone()))),
@@ -61,7 +63,7 @@ pub fn open_store(
                 embedded::Store::open_on(directory, context(&secrets), layout, hosts.collect())?;
             let workers =
                 workers.into_iter().zip(bells).map(|(worker, bell)| StoreWorker { worker, bell }).collect();
-            Ok(Opened { store: Box::new(store), secrets, workers })
+            Ok(Opened { store: Box::new(store), health, secrets, workers })
         }
         StoreBackend::Redis(url) => {
             let secrets =
@@ -69,6 +71,7 @@ pub fn open_store(
             let counters = (0..routes.layout.threads()).map(|_| totals.enrol()).collect();
             Ok(Opened {
                 store: Box::new(redis::Store::open_with(url, context(&secrets), counters)?),
+                health,
                 secrets,
                 workers: Vec::new(),
             })

@@ -1,5 +1,7 @@
 //! A connection's slot, and the work that hangs from it while it is not idle.
 
+use std::sync::Arc;
+
 use super::context::Context;
 use super::exchange::{Exchange, Stage};
 use super::outside::Receipts;
@@ -104,6 +106,11 @@ pub struct Work {
     pub sign_in: Option<Box<SignIn>>,
     /// The serial of the request that a WebSocket waits on.
     pub asked: Option<(u32, Asked)>,
+    pub asked_at: Tick,
+    /// The serial of a channel's sign-in, which it does not wait for.
+    pub announced: Option<u32>,
+    /// Its requests hold the other end, by which the store sees that their answers are still wanted.
+    pub asker: Option<Arc<()>>,
     pub recalls: Recalls,
     /// When to ask again for a page that the store could not give.
     pub refill_at: Option<Tick>,
@@ -145,6 +152,7 @@ impl Work {
             && self.decoder.is_idle()
             && self.exchange.is_idle()
             && self.sign_in.is_none()
+            && self.announced.is_none()
             && self.recalls.is_empty()
             && self.refill_at.is_none()
             && self.changes.is_empty()
@@ -242,7 +250,7 @@ impl Connection {
             _ => self.enter(cx, Phase::Closing(ending)),
         }
         let work = self.work();
-        (work.input, work.decoder, work.exchange) = Default::default();
+        (work.input, work.decoder, work.exchange, work.asker, work.announced) = Default::default();
         (work.sign_in, work.asked, work.recalls, work.refill_at, work.changes, work.parked) =
             Default::default();
         if ending == Ending::Aborting {

@@ -10,6 +10,7 @@ use crossbeam::utils::CachePadded;
 use super::ShardMessage;
 use super::admission::{Admission, ClientAddresses};
 use super::connection::Id;
+use super::store_queue::StoreQueue;
 use crate::config::Settings;
 use crate::counters::Counters;
 use crate::delivery::{Coverage, Presence, Whereabouts};
@@ -17,11 +18,8 @@ use crate::model::{Clock, Layout, Now, Tick};
 use crate::protocols::channel::Upward;
 use crate::protocols::{Protocols, Site};
 use crate::queue::Queue;
-use crate::store::{Job, Request, Ticket};
+use crate::store::{Job, Request};
 use crate::wire::http::Date;
-
-/// With this many jobs waiting for room in the store's queue, a connection that adds one is parked.
-const UNSENT_JOBS_MAX: usize = 512;
 
 /// What all shards share.
 pub struct Node {
@@ -43,9 +41,10 @@ pub struct Node {
     /// The `Kinds` of event that some monitor records.
     pub watched: Arc<AtomicU32>,
     pub capacity: Capacity,
-    /// These two are written often, and so kept apart from what every pass reads.
+    /// These three are written often, and so kept apart from what every pass reads.
     pub connections: CachePadded<AtomicUsize>,
     pub buffered_bytes: CachePadded<AtomicUsize>,
+    pub store_queue_bytes: CachePadded<AtomicUsize>,
 }
 
 /// How many connections are served. Up to `reserve` more are taken, only to be told to come back later.
@@ -81,12 +80,9 @@ pub struct Context {
     pub date: Date,
     /// When draining began, and the time to spread it over.
     pub drain: Option<(Tick, Duration)>,
-    store: Arc<Queue<Job>>,
-    /// Jobs for the store, each with the connection that is parked until it has gone.
-    jobs: VecDeque<(Job, Option<Id>)>,
+    pub store: StoreQueue,
     /// Waiting for room in its queue. Spools bound what devices can add, and the links never stop taking it.
     upward: VecDeque<Upward>,
-    serial: u32,
     /// Whether WebSocket messages come straight back, as a conformance suite needs.
     #[cfg(test)]
     pub echoes: bool,
@@ -98,7 +94,7 @@ impl Context {
             index,
             settings: node.site.settings.clone(),
             protocols: Protocols::new(node.site.clone(), index, node.layout),
-            store: node.jobs[node.layout.thread_of_shard(index) % node.jobs.len()].clone(),
+            store: StoreQueue::new(index, node.clone()),
             coverage: node.coverage.clone(),
             client_addresses: ClientAddresses::new(),
             node,
@@ -109,9 +105,7 @@ impl Context {
             counters,
             date: Date::default(),
             drain: None,
-            jobs: VecDeque::new(),
             upward: VecDeque::new(),
-            serial: 0,
             #[cfg(test)]
             echoes: false,
         }
@@ -122,27 +116,13 @@ impl Context {
         self.protocols.set_time(now);
     }
 
-    /// Queues a request whose reply goes to the current connection, under the serial returned.
-    pub fn ask(&mut self, request: Request) -> u32 {
-        self.serial = self.serial.wrapping_add(1);
-        let ticket =
-            Ticket::Shard { shard: self.index as u16, connection: self.current.0, serial: self.serial };
-        self.jobs.push_back((Job::new(request, Some(ticket)), None));
-        self.serial
-    }
-
     pub fn tell(&mut self, request: Request) {
-        self.jobs.push_back((Job::new(request, None), None));
+        self.store.tell(request);
     }
 
     /// Whether the current connection must stop until the store has taken the job that it has just queued.
-    /// So a slow store holds back those who add to its work, in turn, and pings are still answered.
     pub fn parks(&mut self) -> bool {
-        let crowded = self.jobs.len() >= UNSENT_JOBS_MAX;
-        if let Some((_, parked)) = self.jobs.back_mut().filter(|_| crowded) {
-            *parked = Some(self.current);
-        }
-        crowded
+        self.store.parks(self.current)
     }
 
     pub fn has_channels(&self) -> bool {
@@ -161,57 +141,12 @@ impl Context {
 
     /// Whether anything is waiting for room in another thread's queue.
     pub fn has_unsent(&self) -> bool {
-        !(self.jobs.is_empty() && self.upward.is_empty())
-    }
-
-    /// Passes the store as many jobs as it has room for, and returns the connections that may go on.
-    pub fn send_jobs(&mut self) -> Vec<Id> {
-        let mut released = Vec::new();
-        if !self.jobs.is_empty() {
-            while let Some((job, parked)) = self.jobs.pop_front() {
-                if let Err(job) = self.store.push(job) {
-                    self.jobs.push_front((job, parked));
-                    break;
-                }
-                released.extend(parked);
-            }
-            self.store.notify();
-            self.counters.unsent_jobs.set(self.jobs.len());
-        }
-        released
+        self.store.has_unsent() || !self.upward.is_empty()
     }
 
     pub fn shrink(&mut self) {
-        self.jobs.shrink_to_fit();
+        self.store.shrink();
         self.upward.shrink_to_fit();
         self.client_addresses.shrink_to_fit();
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_parked_connection_goes_on_when_its_own_job_does_though_others_keep_coming() {
-        let node = Node::bare(
-            Arc::default(),
-            Layout::SINGLE,
-            vec![Arc::new(Queue::new(1, || {}))],
-            Arc::new([]),
-            16,
-        );
-        let mut cx = Context::new(0, node.clone(), Arc::default());
-        let mut queued = 0;
-        while !cx.parks() {
-            cx.tell(Request::Versions);
-            queued += 1;
-        }
-        let released_after = (1..=2 * queued).find(|_| {
-            cx.ask(Request::Versions);
-            node.jobs[0].pop();
-            !cx.send_jobs().is_empty()
-        });
-        assert_eq!(released_after, Some(queued));
     }
 }

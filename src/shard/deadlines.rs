@@ -68,7 +68,8 @@ impl Connection {
             }
             _ => overdue_at,
         };
-        next.min(self.drains_at(cx).unwrap_or(next)).max(now.next())
+        let others = [self.drains_at(cx), self.awaited(cx).map(|(_, until)| until)];
+        others.into_iter().flatten().fold(next, Tick::min).max(now.next())
     }
 
     fn overdue_at(&self, cx: &Context) -> Tick {
@@ -112,6 +113,7 @@ impl Connection {
             self.work().skips_linger = matches!(self.phase, Phase::Http(_));
             return self.close(cx, CloseReason::Draining);
         }
+        self.give_up_on_store(cx, read_until);
         let asked = self.work.as_ref().and_then(|work| work.asked.as_ref());
         let mut is_sleepy = false;
         // A touch would undo a request to sleep.
@@ -135,7 +137,9 @@ impl Connection {
     fn on_overdue(&mut self, cx: &mut Context) {
         let work = self.work.get_or_insert_default();
         match &mut self.phase {
+            // Time spent waiting for the store is not held against the client.
             Phase::Http(_) if !work.exchange.is_idle() => self.since = cx.now.tick,
+            Phase::Greeting(_) if work.asked.is_some() => self.since = cx.now.tick,
             Phase::Http(_) if work.input.trim_ascii().is_empty() => self.end(cx, Ending::Flushing),
             Phase::Http(_) => {
                 let (reason, detail) = ("Request timed out", "over limits.request_timeout");
@@ -150,6 +154,7 @@ impl Connection {
             Phase::Device(session) if session.dialect.is_channel() && work.is_blocked() => {
                 self.since = cx.now.tick
             }
+            Phase::Device(_) if work.asked.is_some() || work.parked => self.since = cx.now.tick,
             Phase::Device(session) if session.dialect.is_channel() => self.close(cx, CloseReason::Lapsed),
             Phase::Device(session) if session.timer_state.has(TimerState::PINGED) => {
                 self.close(cx, CloseReason::Silent)

@@ -6,6 +6,7 @@ use std::collections::VecDeque;
 use super::connection::{Connection, Ending, Phase};
 use super::context::Context;
 use super::sign_in::Greeting;
+use crate::model::Tick;
 use crate::protocols::{self, Handling, Pending, health};
 use crate::store::{Reply, RequestTimer};
 use crate::wire::http::{Manner, Problem, Progress, Reader, Request, Response, Status, path_in};
@@ -30,10 +31,13 @@ pub struct Exchange {
     turns: VecDeque<Turn>,
     /// The last request has been read: it asked for a close or an upgrade, or could not be read.
     finished: bool,
+    /// The store is busy, so the next request waits until this one has an answer.
+    is_held: bool,
 }
 
 struct Turn {
     manner: Manner,
+    since: Tick,
     state: State,
 }
 
@@ -47,10 +51,21 @@ impl Exchange {
         self.turns.is_empty()
     }
 
+    /// The serial of the request that the first turn waits on, and when that turn began.
+    pub fn oldest_asked(&self) -> Option<(u32, Tick)> {
+        match self.turns.front()? {
+            Turn { since, state: State::Asked(serial, ..), .. } => Some((*serial, *since)),
+            _ => None,
+        }
+    }
+
     pub fn is_blocked(&self) -> bool {
         let holds =
             |turn: &Turn| matches!(&turn.state, State::Asked(_, pending, _) if pending.holds_pipeline());
-        self.finished || self.turns.len() >= PIPELINE_MAX || self.turns.back().is_some_and(holds)
+        self.finished
+            || self.is_held
+            || self.turns.len() >= PIPELINE_MAX
+            || self.turns.back().is_some_and(holds)
     }
 }
 
@@ -126,21 +141,21 @@ impl Connection {
     }
 
     fn respond(&mut self, cx: &mut Context, manner: Manner, handling: Handling) {
-        let state = self.begin(cx, handling);
+        let state = self.begin(cx, handling, true);
         let upgrades =
             matches!(&state, State::Ready(response) if response.status == Status::SWITCHING_PROTOCOLS);
         let exchange = &mut self.work().exchange;
         exchange.finished |= manner.close || upgrades;
-        exchange.turns.push_back(Turn { manner, state });
+        exchange.turns.push_back(Turn { manner, since: cx.now.tick, state });
         self.write_ready(cx);
     }
 
-    fn begin(&mut self, cx: &mut Context, handling: Handling) -> State {
+    fn begin(&mut self, cx: &mut Context, handling: Handling, is_new: bool) -> State {
         match handling {
             Handling::Respond(response) => State::Ready(response),
             Handling::Ask(request, pending) => {
-                let (timer, serial) = (RequestTimer::begin(&request), cx.ask(request));
-                self.work().parked |= cx.parks();
+                let (timer, serial) = (RequestTimer::begin(&request), self.submit(cx, request, is_new));
+                self.work().exchange.is_held = cx.store.holds_pipelines();
                 State::Asked(serial, pending, timer)
             }
         }
@@ -151,12 +166,13 @@ impl Connection {
         let index =
             turns.iter().position(|turn| matches!(turn.state, State::Asked(asked, ..) if asked == serial));
         if let Some(index) = index
-            && let Some(Turn { manner, state: State::Asked(_, pending, timer) }) = turns.remove(index)
+            && let Some(Turn { manner, since, state: State::Asked(_, pending, timer) }) = turns.remove(index)
         {
             timer.end(&reply, &cx.counters);
             let handling = cx.protocols.resume_request(pending, reply);
-            let state = self.begin(cx, handling);
-            self.work().exchange.turns.insert(index, Turn { manner, state });
+            self.work().exchange.is_held = false;
+            let state = self.begin(cx, handling, false);
+            self.work().exchange.turns.insert(index, Turn { manner, since, state });
             // Time spent waiting for the store is not held against the client.
             self.since = cx.now.tick;
             self.write_ready(cx);
@@ -165,7 +181,7 @@ impl Connection {
 
     fn write_ready(&mut self, cx: &mut Context) {
         let is_ready = |turn: &mut Turn| matches!(turn.state, State::Ready(_));
-        while let Some(Turn { manner, state: State::Ready(response) }) =
+        while let Some(Turn { manner, state: State::Ready(response), .. }) =
             self.work().exchange.turns.pop_front_if(is_ready)
         {
             cx.counters.responses.count(response.status.code);

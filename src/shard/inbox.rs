@@ -22,6 +22,8 @@ pub enum ShardMessage {
     Reply {
         connection: u64,
         serial: u32,
+        /// From its ticket.
+        bytes: u32,
         reply: Reply,
     },
     Mail(DeviceId, Mail, MessageId),
@@ -125,8 +127,8 @@ fn push<T>(queue: &Queue<T>, unsent: &mut VecDeque<T>, item: T, may_wait: bool) 
 impl NoticeSink for Router {
     fn send(&mut self, notice: Notice) {
         match notice {
-            Notice::Reply(Ticket::Shard { shard, connection, serial }, reply) => {
-                self.post(shard.into(), ShardMessage::Reply { connection, serial, reply });
+            Notice::Reply(Ticket::Shard { shard, connection, serial, bytes }, reply) => {
+                self.post(shard.into(), ShardMessage::Reply { connection, serial, bytes, reply });
             }
             Notice::Reply(Ticket::Link(ticket), reply) => self.routes.links.answer(ticket, reply),
             Notice::Appended(stream) => self.routes.links.appended(stream),

@@ -6,6 +6,7 @@
 
 mod admission;
 mod announce;
+mod asking;
 mod budget;
 mod census;
 mod connection;
@@ -25,6 +26,7 @@ mod session;
 mod sign_in;
 #[cfg(test)]
 mod simulated;
+mod store_queue;
 mod throttle;
 mod transport;
 mod worker;
@@ -50,6 +52,7 @@ use crate::counters::Counters;
 use crate::io::Driver;
 use crate::model::{CloseReason, DeviceId, Now, Tick};
 use crate::queue::{Queue, RETRY_AFTER};
+use crate::store::Refusal;
 use crate::wheel::Wheel;
 
 // Caps on the work of one pass, so that no source starves the others.
@@ -130,6 +133,7 @@ impl<D: Driver> Shard<D> {
     /// Says whether work is left over that no event will announce.
     fn pass(&mut self, now: Now) -> io::Result<bool> {
         self.cx.set_time(now);
+        self.cx.store.look_at_others();
         let mut events = 0;
         while events < EVENTS_PER_PASS
             && let Some(event) = self.driver.next_event()
@@ -160,7 +164,10 @@ impl<D: Driver> Shard<D> {
 
         self.send_migrations();
         self.cx.send_upward();
-        for id in self.cx.send_jobs() {
+        for (id, serial) in self.cx.store.take_refused() {
+            self.with_id(id, |connection, cx| connection.on_reply(cx, serial, Err(Refusal::Overloaded)));
+        }
+        for id in self.cx.store.send(&self.cx.counters) {
             self.with_id(id, |connection, _| connection.work().parked = false);
         }
         self.keep_to_budget();
@@ -174,7 +181,8 @@ impl<D: Driver> Shard<D> {
 
     fn on_message(&mut self, message: ShardMessage) -> io::Result<()> {
         match message {
-            ShardMessage::Reply { connection, serial, reply } => {
+            ShardMessage::Reply { connection, serial, bytes, reply } => {
+                self.cx.store.on_reply(bytes);
                 self.with_id(Id(connection), |connection, cx| connection.on_reply(cx, serial, reply));
             }
             ShardMessage::Mail(device, mail, previous) => {

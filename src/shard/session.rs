@@ -116,7 +116,14 @@ impl Connection {
         if matches!(self.phase, Phase::Greeting(_)) {
             self.since = cx.now.tick;
         }
-        self.work().asked = Some((cx.ask(request), why));
+        let is_new = match why {
+            // A bare socket has been let in by its greeting, and a channel's later services by its first.
+            Asked::Opening { .. } => matches!(request, Request::SignIn { ends_idleness: true, .. }),
+            Asked::Page | Asked::Whereabouts => false,
+            Asked::Protocol(_) | Asked::Urgency(_) | Asked::Sleep => true,
+        };
+        let serial = self.submit(cx, request, is_new);
+        (self.work().asked, self.work().asked_at) = (Some((serial, why)), cx.now.tick);
     }
 
     /// Starts a service's mail from its oldest, and sends no other service's again.
@@ -144,8 +151,15 @@ impl Connection {
 
     pub(super) fn resume_session(&mut self, cx: &mut Context, serial: u32, mut reply: Reply) {
         let work = self.work.get_or_insert_default();
-        let Some((_, asked)) = work.asked.take_if(|(awaited, _)| *awaited == serial) else { return };
-        let is_opening = matches!(asked, Asked::Opening { .. });
+        let is_announcement = work.announced.take_if(|awaited| *awaited == serial).is_some();
+        let asked = work.asked.take_if(|(awaited, _)| *awaited == serial).map(|(_, asked)| asked);
+        let is_opening = matches!(asked, Some(Asked::Opening { .. }));
+        let is_greeting = asked.is_some() && matches!(self.phase, Phase::Greeting(_));
+        if (is_announcement || is_opening || is_greeting) && matches!(reply, Err(Refusal::Overloaded)) {
+            Refusal::Overloaded.count(&cx.counters);
+            return self.close(cx, CloseReason::StoreBehind);
+        }
+        let Some(asked) = asked else { return };
         let mut session = self.phase.session();
         match (&mut session, &reply) {
             (_, Ok(Answer::Profile(profile))) => {
@@ -173,7 +187,7 @@ impl Connection {
                 work.recalls.add(session.feed.release(session.dialect.services(), Held::ANY));
             }
             // A device stays connected while the store is away.
-            (Some(session), Err(Refusal::Unavailable)) if matches!(asked, Asked::Page) => {
+            (Some(session), Err(refusal)) if refusal.is_of_store() && matches!(asked, Asked::Page) => {
                 session.feed.doubt();
                 work.refill_at = Some(cx.now.tick + REFILL_AGAIN_AFTER);
             }

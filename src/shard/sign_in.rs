@@ -77,10 +77,9 @@ impl Connection {
             Some(opening) => self.open(cx, opening, dialect.is_channel()),
             None => {
                 let selection = Selection { through: Default::default(), ..Selection::of(Services::NONE, 0) };
-                self.tell(
-                    cx,
-                    Request::SignIn { device, wake: WakeChange::Keep, selection, ends_idleness: true },
-                );
+                let request =
+                    Request::SignIn { device, wake: WakeChange::Keep, selection, ends_idleness: true };
+                self.work().announced = Some(self.submit(cx, request, true));
             }
         }
     }

@@ -35,6 +35,7 @@ impl Node {
             watched: Arc::default(),
             connections: Default::default(),
             buffered_bytes: Default::default(),
+            store_queue_bytes: Default::default(),
         })
     }
 }
@@ -70,6 +71,7 @@ impl<D: Driver> Shard<D> {
             ("present devices", self.cx.presence.count()),
             ("counted devices", census.sum()),
             ("buffered bytes", self.cx.counters.buffered_bytes.get() as usize),
+            ("bytes of unanswered requests", self.cx.counters.store_queue_bytes.get() as usize),
             ("unsent jobs", self.cx.has_unsent().into()),
             ("sockets between shards", self.migrations.len()),
             ("handshakes", self.handshakes.len()),

@@ -190,11 +190,11 @@ impl Node {
             && let Some(notice) = self.tray.take()
         {
             match notice {
-                Notice::Reply(Ticket::Shard { shard, connection, serial }, reply)
+                Notice::Reply(Ticket::Shard { shard, connection, serial, bytes }, reply)
                     if self.kernel.has_closed(shard.into(), connection) =>
                 {
                     audit.count(Seen::LateReply, 1);
-                    let message = ShardMessage::Reply { connection, serial, reply };
+                    let message = ShardMessage::Reply { connection, serial, bytes, reply };
                     let is_misled = self.seats[usize::from(shard)].shard.is_touched_by(message);
                     assert!(!is_misled, "a reply to a closed connection reached the next in its slot");
                 }

@@ -20,7 +20,7 @@ mod tests;
 use std::sync::Arc;
 
 use self::health::Health;
-pub use self::job::{Class, Deadline, Job, Ticket};
+pub use self::job::{Class, Deadline, Job, Ticket, Timeouts};
 pub use self::request_timer::RequestTimer;
 use crate::config::Settings;
 use crate::counters::Counters;

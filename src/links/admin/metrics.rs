@@ -104,12 +104,20 @@ fn register_clients(registry: &mut Registry, totals: &Totals) {
 fn register_vitals(registry: &mut Registry, vitals: &Vitals) {
     registry.register("ready", "Whether /readyz answers 200", gauge(vitals.trouble.is_none().into()));
     registry.register("store_up", "Whether the store takes requests", gauge(vitals.is_store_up.into()));
-    let unavailable = gauge(vitals.degraded.as_ref().map_or(0, |degraded| degraded.buckets));
+    let unavailable = gauge(vitals.unavailable_buckets);
     registry.register(
         "store_buckets_unavailable",
         "Of Redis's 256 buckets, those refused while the rest are served",
         unavailable,
     );
+    registry.register(
+        "store_condition",
+        "Whether the store is in that state",
+        gauges("condition", vitals.conditions),
+    );
+    let [queued, queue_max] = vitals.store_queue.map(gauge);
+    registry.register("store_queue_bytes", "Memory held for requests that wait for the store", queued);
+    registry.register("store_queue_max_bytes", "The setting limits.store_queue", queue_max);
     registry.register("connections_max", "The sockets that there is room for", gauge(vitals.capacity));
     if let Some([stored, quota, free]) = vitals.space {
         registry.register("store_bytes", "The size of the embedded store", gauge(stored));

@@ -29,12 +29,18 @@ use super::accept::Listener;
 use super::monitor::{self, Monitors};
 use super::store_client::StoreClient;
 use crate::config::Secret;
-use crate::counters::Totals;
+use crate::counters::{Denial, Totals};
+use crate::model::Tick;
 use crate::shard::Node;
 use crate::store::Store;
+use crate::store::health::{Condition, Health};
 
 /// The longest that `/readyz` on the public ports lags behind the store.
-const PUBLISH_EVERY: Duration = Duration::from_millis(250);
+const WATCH_EVERY: Duration = Duration::from_millis(250);
+
+/// The store counts as behind until nobody has been refused for that for this long.
+const BEHIND_FOR: Duration = Duration::from_secs(5);
+const BEHIND: &str = "the store is behind, and some requests are refused; look at its disk or its Redis";
 
 const NO_SUCH_ROUTE: &str = "no such route: this is the admin port, which has /healthz, /readyz and /metrics, and for \
     a server the dashboard at / and the routes under /api that docs/observing.md lists; devices and senders use listen\n";
@@ -46,6 +52,7 @@ pub struct Admin {
     pub monitors: Arc<Monitors>,
     pub totals: Arc<Totals>,
     pub store: Box<dyn Store>,
+    pub health: Arc<Health>,
     pub wakeups: super::wakeup::Switchboard,
     pub udp_push: Option<super::udp_push::UdpPush>,
     /// Set once the shards run, which is after this port opens.
@@ -61,7 +68,22 @@ impl Admin {
     }
 
     fn trouble_while(&self, closed: Option<&str>) -> Option<String> {
-        closed.map(|why| why.trim_end().into()).or_else(|| self.store.trouble())
+        closed.map(|why| why.trim_end().into()).or_else(|| self.store_trouble())
+    }
+
+    /// Why the store takes no mail at all, in one line.
+    fn store_trouble(&self) -> Option<String> {
+        let gravest = self.health.conditions().into_iter().find(|(condition, _)| condition.ends_readiness());
+        gravest.map(|(_, cause)| cause).or_else(|| self.store.trouble())
+    }
+
+    /// What the store is refusing while it serves the rest, in one line.
+    fn degradation(&self) -> Option<String> {
+        let conditions = self.health.conditions().into_iter().map(|(_, cause)| cause);
+        let causes = Vec::from_iter(
+            self.store.degraded().map(|degraded| degraded.cause).into_iter().chain(conditions),
+        );
+        (!causes.is_empty()).then(|| causes.join("; "))
     }
 
     pub fn set_closed(&self, why: Option<&'static str>) {
@@ -80,10 +102,19 @@ impl Admin {
         trouble
     }
 
-    pub async fn keep_publishing_readiness(self: Arc<Self>) {
+    /// Keeps the shards' readiness, the links' deadlines and [`Condition::Behind`] up to date.
+    pub async fn watch_store(self: Arc<Self>) {
+        let (mut refused, mut behind_until) = (0, Tick::default());
         loop {
-            tokio::time::sleep(PUBLISH_EVERY).await;
+            tokio::time::sleep(WATCH_EVERY).await;
             self.publish_readiness();
+            let now = self.asker.clock.now().tick;
+            self.asker.waiting.refuse_overdue(now);
+            let refused_by_now = self.totals.sum(|all| all.refusals(Denial::StoreBehind));
+            if std::mem::replace(&mut refused, refused_by_now) < refused_by_now {
+                behind_until = now + BEHIND_FOR;
+            }
+            self.health.set(Condition::Behind, (now < behind_until).then(|| BEHIND.into()));
         }
     }
 }
@@ -125,8 +156,8 @@ fn health_check<T: 'static, S: Clone + Send + Sync + 'static>(
 async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
     match admin.publish_readiness() {
         Some(why) => (StatusCode::SERVICE_UNAVAILABLE, why + "\n"),
-        None => match admin.store.degraded() {
-            Some(degraded) => (StatusCode::OK, format!("ready, degraded: {}\n", degraded.cause)),
+        None => match admin.degradation() {
+            Some(causes) => (StatusCode::OK, format!("ready, degraded: {causes}\n")),
             None => (StatusCode::OK, "ready\n".into()),
         },
     }

@@ -17,7 +17,10 @@ pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
     api::object(|stats| {
         stats.text("version", env!("CARGO_PKG_VERSION")).number("time", Clock::start().now().calendar.0);
         stats.boolean("ready", vitals.trouble.is_none()).optional("trouble", vitals.trouble.as_deref());
-        stats.optional("degraded", vitals.degraded.as_ref().map(|degraded| degraded.cause.as_str()));
+        stats.optional("degraded", vitals.degradation.as_deref());
+        stats.object("conditions", counts(vitals.conditions));
+        let [queued, queue_max] = vitals.store_queue;
+        stats.object("store_queue", counts([("bytes", queued), ("max_bytes", queue_max)]));
         if let Some(Process { resident_bytes, cpu, started_at }) = Process::read() {
             stats.object("process", |process| {
                 process.number("started_at", started_at.0).number("resident_bytes", resident_bytes);

@@ -7,7 +7,7 @@ use super::Admin;
 use crate::counters::Outcome;
 use crate::io::host;
 use crate::model::{Clock, Timestamp};
-use crate::store::Degraded;
+use crate::store::health::Condition;
 
 /// The unit of times in `/proc`, on every architecture that Rust supports.
 const PROC_TICK: Duration = Duration::from_millis(10);
@@ -16,7 +16,12 @@ const PROC_TICK: Duration = Duration::from_millis(10);
 pub struct Vitals {
     pub trouble: Option<String>,
     pub is_store_up: bool,
-    pub degraded: Option<Degraded>,
+    pub degradation: Option<String>,
+    pub unavailable_buckets: u64,
+    /// Each of the store's conditions, with 1 if it holds.
+    pub conditions: [(&'static str, u64); Condition::ALL.len()],
+    /// What waits for the store's answer takes, and `limits.store_queue`.
+    pub store_queue: [u64; 2],
     pub capacity: u64,
     /// What the embedded store takes, its quota, and the free disk.
     pub space: Option<[u64; 3]>,
@@ -63,14 +68,22 @@ impl Vitals {
         }));
         let [stored, free] = [totals.sum(|all| &all.store_bytes), totals.sum(|all| &all.disk_free_bytes)];
         let quota = node.map(|node| node.site.settings.limits.store_size.bytes() as u64);
+        let (conditions, waiting) = (admin.health.conditions(), totals.sum(|all| &all.waiting_operations));
+        let holds = |condition| conditions.iter().any(|(held, _)| *held == condition);
         Self {
             trouble: admin.trouble(),
-            is_store_up: admin.store.trouble().is_none(),
-            degraded: admin.store.degraded(),
+            is_store_up: admin.store_trouble().is_none(),
+            degradation: admin.degradation(),
+            unavailable_buckets: admin.store.degraded().map_or(0, |degraded| degraded.buckets),
+            conditions: Condition::ALL.map(|condition| (condition.label(), holds(condition).into())),
+            store_queue: [
+                totals.sum(|all| &all.store_queue_bytes) + admin.asker.waiting.bytes() as u64,
+                node.map_or(0, |node| node.site.settings.limits.store_queue.bytes() as u64),
+            ],
             capacity: node.map_or(0, |node| node.capacity.in_all as u64),
             space: quota.filter(|_| stored > 0 || free > 0).map(|quota| [stored, quota, free]),
             queues: [
-                ("store", admin.asker.queued() as u64 + totals.sum(|all| &all.unsent_jobs)),
+                ("store", admin.asker.queued() as u64 + totals.sum(|all| &all.unsent_jobs) + waiting),
                 ("shards", shards.iter().map(|shard| shard.queued).sum()),
                 ("links", node.and_then(|node| node.upward.as_ref()).map_or(0, |queue| queue.depth() as u64)),
             ],

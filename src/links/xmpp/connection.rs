@@ -201,7 +201,7 @@ impl Connection {
 
     fn submit(&mut self, request: Request, pending: Pending) {
         let (has_room, timer) = (self.pending.len() < PENDING_MAX, RequestTimer::begin(&request));
-        match if has_room { self.store.try_submit(request) } else { Err(request) } {
+        match if has_room { self.store.try_submit_mail(request) } else { Err(request) } {
             Ok(reply) => self.pending.push_back((reply, (pending, timer))),
             Err(request) => self.held = Some((request, pending)),
         }

@@ -27,6 +27,8 @@
  * @property {Counts} closes
  * @property {Counts} links
  * @property {Counts} queues
+ * @property {Counts} conditions
+ * @property {{bytes: number, max_bytes: number}} store_queue
  * @property {{status: number, count: number}[]} http_responses
  * @property {Histogram} accept_time
  * @property {Histogram} commit_time

@@ -1,6 +1,7 @@
 //! What has been read from the tables for one operation, and the records as that operation sees them.
 
 use std::collections::BTreeMap;
+use std::io::ErrorKind;
 use std::ops::Range;
 
 use super::write_back::Cache;
@@ -15,13 +16,15 @@ pub enum Found {
     Key(Key, Option<Value>),
     /// All the records in a range, which may be shorter than the one that was asked for.
     Range(Range<Key>, Vec<(Key, Value)>),
+    /// The record, or the range that starts there, is in a part of a file that is damaged.
+    Unreadable(Key, Fault),
 }
 
 /// So many devices in the order of their ids, as a fan-out asks for, are first looked for by a scan. That takes a
 /// tenth as long for each record, and gives up if they are fewer than half of those that it passes.
 const SCANNED_DEVICES_MIN: usize = 64;
 
-/// Waits for the disk.
+/// Waits for the disk. An error may pass, unlike damage.
 pub fn fetch_all(tables: &dyn Tables, reads: Vec<Read>) -> Result<Vec<Found>, Fault> {
     let devices = reads.iter().map_while(|read| if let Read::Key(key) = read { Some(*key) } else { None });
     let devices = Vec::from_iter(devices.take_while(|key| key.is_a(Key::DEVICES)));
@@ -30,14 +33,30 @@ pub fn fetch_all(tables: &dyn Tables, reads: Vec<Read>) -> Result<Vec<Found>, Fa
         && devices.len() >= SCANNED_DEVICES_MIN
         && devices.is_sorted()
     {
-        let mut records = tables.range(&(first..last.successor()), 2 * devices.len())?.into_iter();
+        // If it fails, the lookups below find out whose records are the cause.
+        let mut records = tables.range(&(first..last.successor()), 2 * devices.len()).into_iter().flatten();
         let scanned = devices.iter().map_while(|key| records.find(|(other, _)| other == key));
         found.extend(scanned.map(|(key, value)| Found::Key(key, Some(value))));
     }
     for read in reads.into_iter().skip(found.len()) {
-        found.push(fetch(tables, read)?);
+        let (Read::Key(key) | Read::Range { range: Range { start: key, .. }, .. }) = read;
+        found.push(match fetch(tables, read) {
+            Err(fault) if is_damage(&fault) => Found::Unreadable(key, fault),
+            outcome => outcome?,
+        });
     }
     Ok(found)
+}
+
+/// Whether the disk gave the bytes, and they are wrong.
+fn is_damage(fault: &Fault) -> bool {
+    match fault {
+        Fault::Engine(fjall::Error::Storage(fjall::LsmError::Io(error))) => {
+            matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::InvalidData)
+        }
+        Fault::Engine(fjall::Error::Storage(_)) | Fault::Damaged => true,
+        _ => false,
+    }
 }
 
 fn fetch(tables: &dyn Tables, read: Read) -> Result<Found, Fault> {
@@ -59,6 +78,7 @@ pub struct Fetched {
     records: BTreeMap<Key, Option<Value>>,
     /// The ranges in which it has every record.
     covered: Vec<Range<Key>>,
+    unreadable: Vec<Key>,
 }
 
 impl Fetched {
@@ -71,9 +91,13 @@ impl Fetched {
         }
     }
 
-    /// Also gives the cache what is likely to be used again. Of a fan-out's devices, none is.
-    pub fn add(&mut self, found: Found, cache: &mut Cache, is_of_fan_out: bool) {
+    /// Also gives the cache what is likely to be used again. Of a fan-out's devices, none is. Gives back any damage.
+    pub fn add(&mut self, found: Found, cache: &mut Cache, is_of_fan_out: bool) -> Option<Fault> {
         match found {
+            Found::Unreadable(key, fault) => {
+                self.unreadable.push(key);
+                return Some(fault);
+            }
             Found::Key(key, value) => {
                 if !(key.is_a(Key::PAYLOADS) || is_of_fan_out && key.is_a(Key::DEVICES)) {
                     cache.fill(key, value.clone());
@@ -94,6 +118,7 @@ impl Fetched {
                 self.covered.push(range);
             }
         }
+        None
     }
 
     /// `None` if it does not know.
@@ -123,6 +148,10 @@ pub struct View<'a> {
 }
 
 impl Records for View<'_> {
+    fn is_unreadable(&self, key: &Key) -> bool {
+        self.fetched.unreadable.contains(key)
+    }
+
     fn get(&self, key: &Key) -> Option<Option<&[u8]>> {
         Some(self.cache.get(key).or_else(|| self.fetched.get(key))?.map(|value| &**value))
     }

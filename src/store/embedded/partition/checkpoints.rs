@@ -8,6 +8,7 @@ use std::time::Duration;
 use super::group_commit::GroupCommit;
 use crate::config::Settings;
 use crate::model::Tick;
+use crate::store::Class;
 use crate::store::embedded::cache::{Cache, Eviction};
 use crate::store::embedded::checkpoint::Checkpoint;
 
@@ -99,15 +100,18 @@ impl Checkpoints {
         self.durable.0
     }
 
-    pub fn has_room(&self, cache: &Cache, journal: &GroupCommit) -> bool {
-        cache.unwritten_bytes() < self.budget.cache_bytes / 8 * 7
-            && journal.bytes() - self.durable.1 < self.budget.journal_bytes()
-    }
-
-    /// Fan-outs and sweeps leave some of the cache to senders.
-    pub fn has_room_to_spare(&self, cache: &Cache) -> bool {
-        cache.changed_bytes() <= self.budget.changed_bytes()
-            && cache.unwritten_bytes() < self.budget.cache_bytes / 4 * 3
+    pub fn has_room(&self, class: Class, cache: &Cache, journal: &GroupCommit) -> bool {
+        let (Budget { cache_bytes }, journal_max) = (self.budget, self.budget.journal_bytes());
+        let (unwritten, journalled) = (cache.unwritten_bytes(), journal.bytes() - self.durable.1);
+        match class {
+            Class::Device => unwritten < cache_bytes && journalled < journal_max / 4 * 5,
+            Class::Sender => unwritten < cache_bytes / 8 * 7 && journalled < journal_max,
+            Class::Background => {
+                cache.changed_bytes() <= self.budget.changed_bytes()
+                    && unwritten < cache_bytes / 4 * 3
+                    && journalled < journal_max
+            }
+        }
     }
 
     pub fn note_work(&mut self, now: Tick) {
@@ -137,10 +141,10 @@ impl Checkpoints {
         {
             Some(Scope::All)
         } else if journal.bytes() - self.aged.1 >= self.budget.checkpoint_bytes()
-            || !self.has_room(cache, journal)
+            || !self.has_room(Class::Sender, cache, journal)
             || now >= self.routine_at && cache.changed_bytes() > 0
         {
-            Some(if self.has_room(cache, journal) { Scope::Aged } else { Scope::All })
+            Some(if self.has_room(Class::Sender, cache, journal) { Scope::Aged } else { Scope::All })
         } else {
             None
         }

@@ -25,6 +25,8 @@ pub struct FanOuts {
     queues: HashMap<Address, VecDeque<(FanOutId, u64)>>,
     /// The addresses with no step under way.
     turns: VecDeque<Address>,
+    /// Those whose last step could not read its records.
+    put_off: Vec<Address>,
     steps: usize,
 }
 
@@ -56,6 +58,16 @@ impl FanOuts {
     pub fn on_finished(&mut self, address: &Address) -> i64 {
         let finished = self.queues.get_mut(address).and_then(VecDeque::pop_front);
         finished.map_or(0, |(_, members)| promised_bytes(members))
+    }
+
+    /// The step under way has failed. It is tried again after [`Self::on_tick`], and other addresses go on meanwhile.
+    pub fn put_off(&mut self, address: Address) {
+        self.steps -= 1;
+        self.put_off.push(address);
+    }
+
+    pub fn on_tick(&mut self) {
+        self.turns.extend(self.put_off.drain(..));
     }
 
     pub fn end_step(&mut self, address: Address) {

@@ -9,12 +9,20 @@ use std::time::Duration;
 use super::messages::ReplyTo;
 use crate::mailbox::Key;
 use crate::model::{Now, Tick, Timestamp};
-use crate::store::Answer;
 use crate::store::embedded::journal::{Batch, Frame};
+use crate::store::{Answer, Class};
 
-/// Past either of these, new work waits for the writer.
+/// Past either of these, new mail waits for the writer.
 const FRAME_BYTES_MAX: usize = 1 << 20;
 const ANSWERS_MAX: usize = 16_384;
+
+/// On a slow disk frames are halved, down to this size, until one is written in the time below. Otherwise mail that
+/// has been let in would be answered after its sender has given up.
+const FRAME_BYTES_MIN: usize = 32 << 10;
+const WRITE_AT_MOST: Duration = Duration::from_millis(500);
+
+/// Devices may add this much to a frame that takes no more mail.
+const DEVICE_BYTES: usize = 2 << 20;
 
 /// A frame that nobody waits on, such as one of acks, is not synced. If the host then crashes, a message is sent
 /// again or a step of a fan-out is redone. Only so many are written in a tick, beyond those that reach this size.
@@ -32,7 +40,10 @@ pub struct GroupCommit {
     /// The last frame that has been handed over.
     submitted: u64,
     submitted_bytes: u64,
-    is_writing: bool,
+    /// When the frame that is being written was handed over.
+    writing_since: Option<Tick>,
+    /// How many times the size of a frame has been halved.
+    halvings: u32,
     synced: u64,
     wanted_synced: u64,
     /// Since when a sync has been put off for more input.
@@ -67,13 +78,14 @@ impl GroupCommit {
         self.synced
     }
 
-    pub fn has_room(&self) -> bool {
-        self.open.size() < FRAME_BYTES_MAX && self.answers.len() < ANSWERS_MAX
-    }
-
-    /// Fan-out and sweeping add to a frame only so far that they barely delay a sender's answer.
-    pub fn has_room_to_spare(&self) -> bool {
-        self.open.size() < UNSYNCED_FRAME_BYTES
+    pub fn has_room(&self, class: Class) -> bool {
+        let (size, size_max) = (self.open.size(), FRAME_BYTES_MAX >> self.halvings);
+        match class {
+            Class::Device => size < FRAME_BYTES_MAX + DEVICE_BYTES && self.answers.len() < 2 * ANSWERS_MAX,
+            Class::Sender => size < size_max && self.answers.len() < ANSWERS_MAX,
+            // Fan-out and sweeping add to a frame only so far that they barely delay a sender's answer.
+            Class::Background => size < UNSYNCED_FRAME_BYTES.min(size_max / 2),
+        }
     }
 
     /// Has all that was written so far synced, and gives the frame that will cover it.
@@ -101,22 +113,22 @@ impl GroupCommit {
     ) -> Option<Batch> {
         let syncs = self.wanted_synced > self.synced;
         let unsynced = if self.unsynced.0 == now { self.unsynced.1 } else { 0 };
-        let is_due =
-            !self.open.is_empty() && (unsynced < UNSYNCED_FRAMES_PER_TICK || !self.has_room_to_spare());
+        let is_due = !self.open.is_empty()
+            && (unsynced < UNSYNCED_FRAMES_PER_TICK || !self.has_room(Class::Background));
         let since = self.gathering_since.take().unwrap_or(time);
-        if self.is_writing || !(syncs || is_due) {
+        if self.writing_since.is_some() || !(syncs || is_due) {
             return None;
         }
         if is_busy
             && self.answers.len() < GATHERED_ANSWERS_MAX
-            && self.has_room_to_spare()
+            && self.has_room(Class::Background)
             && time.since(since) < GATHER_AT_MOST
         {
             self.gathering_since = Some(since);
             return None;
         }
         (self.submitted, self.submitted_bytes) = (self.last(), self.bytes());
-        (self.is_writing, self.unsynced) = (true, (now, unsynced + u32::from(!syncs)));
+        (self.writing_since, self.unsynced) = (Some(now), (now, unsynced + u32::from(!syncs)));
         let frame = std::mem::replace(&mut self.open, std::mem::take(&mut self.spare));
         Some(Batch { frame, number: self.submitted, syncs, checkpointed })
     }
@@ -131,12 +143,22 @@ impl GroupCommit {
     }
 
     pub fn next_due(&self) -> Option<Tick> {
-        (!self.is_writing && !self.open.is_empty()).then(|| self.unsynced.0.next())
+        (self.writing_since.is_none() && !self.open.is_empty()).then(|| self.unsynced.0.next())
     }
 
-    pub fn on_written(&mut self, synced: u64, mut frame: Frame) {
+    pub fn on_written(&mut self, synced: u64, mut frame: Frame, now: Tick) {
+        let since = self.writing_since.take().unwrap_or(now);
+        let (took, size_max) = (now.start().saturating_sub(since.start()), FRAME_BYTES_MAX >> self.halvings);
+        // A small frame's time tells little of a full one's.
+        if frame.size() >= size_max / 2 {
+            if took > WRITE_AT_MOST && size_max > FRAME_BYTES_MIN {
+                self.halvings += 1;
+            } else if took < WRITE_AT_MOST / 2 {
+                self.halvings = self.halvings.saturating_sub(1);
+            }
+        }
         frame.clear();
-        (self.synced, self.spare, self.is_writing) = (synced, frame, false);
+        (self.synced, self.spare) = (synced, frame);
     }
 
     pub fn shrink(&mut self) {

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
 use arc_swap::ArcSwap;
 use crossbeam::queue::{ArrayQueue, SegQueue};
 use crossbeam::utils::CachePadded;
+use parking_lot::Mutex;
 
 use super::messages::{Event, Work, refuse};
 use crate::mailbox::records::Monitors;
@@ -13,7 +14,7 @@ use crate::queue::Queue;
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::keys::Run;
 use crate::store::embedded::space::Space;
-use crate::store::health::Health;
+use crate::store::health::{Condition, Health};
 use crate::store::{Job, NoticeSink};
 
 /// A partition's life, in order.
@@ -39,6 +40,8 @@ pub struct Shared {
     /// Only the owner of stripe 0 changes them.
     pub monitors: ArcSwap<Monitors>,
     pub health: Arc<Health>,
+    /// What each partition's watchdog says. The lock is taken only when that changes.
+    stalls: Mutex<Vec<Option<&'static str>>>,
     /// While it is set, all that must be durable is refused, and no task but a read need ever end.
     pub is_read_only: AtomicBool,
     /// Why a record could not be read, until the supervisor has looked into that.
@@ -77,6 +80,7 @@ impl Shared {
             space,
             monitors,
             health,
+            stalls: vec![None; jobs.len()].into(),
             is_read_only: false.into(),
             read_faults: ArrayQueue::new(1),
             has_failed: false.into(),
@@ -87,6 +91,16 @@ impl Shared {
     pub fn post(&self, thread: usize, event: Event) {
         self.inboxes[thread].events.push(event);
         self.inboxes[thread].jobs.notify();
+    }
+
+    pub fn note_read_fault(&self, fault: Fault) {
+        _ = self.read_faults.push(fault);
+    }
+
+    pub fn note_stall(&self, thread: usize, stall: Option<&'static str>) {
+        let mut stalls = self.stalls.lock();
+        stalls[thread] = stall;
+        self.health.set(Condition::Stalled, stalls.iter().find_map(|stall| Some((*stall)?.into())));
     }
 
     /// Ends the run for all partitions.

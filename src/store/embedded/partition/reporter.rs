@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use super::peers::Shared;
 use crate::counters::Counters;
 use crate::model::{Stream, Tick};
 use crate::store::embedded::space::Space;
@@ -19,6 +20,9 @@ pub struct Reporter {
     removed_event_bytes: u64,
     /// What the [`Space`] was last told of the cache.
     unwritten_bytes: usize,
+    /// What the counters and the store's health were last told.
+    waiting: usize,
+    stall: Option<&'static str>,
     /// When each monitor's dropped events may next be logged.
     warn_at: BTreeMap<u32, Tick>,
 }
@@ -35,6 +39,8 @@ impl Reporter {
             added_event_bytes: event_bytes,
             removed_event_bytes,
             unwritten_bytes,
+            waiting: 0,
+            stall: None,
             warn_at,
         }
     }
@@ -60,6 +66,24 @@ impl Reporter {
             tracing::warn!("monitor {monitor} has dropped {in_all} events so far: {cause}");
             now + WARN_EVERY
         });
+    }
+
+    /// `stall` is what the partition's watchdog says.
+    pub fn note_state(
+        &mut self,
+        waiting: usize,
+        stall: Option<&'static str>,
+        thread: usize,
+        shared: &Shared,
+    ) {
+        if (waiting, stall) == (self.waiting, self.stall) {
+            return;
+        }
+        self.counters.waiting_operations.add(waiting.wrapping_sub(self.waiting));
+        if stall != self.stall {
+            shared.note_stall(thread, stall);
+        }
+        (self.waiting, self.stall) = (waiting, stall);
     }
 
     pub fn flush(&mut self, unwritten_bytes: usize, space: &Space, sink: &mut dyn NoticeSink) {

@@ -4,46 +4,47 @@ use serde::Serialize;
 
 use super::checkpoints::{Budget, Checkpoints};
 use super::group_commit::GroupCommit;
-use super::messages::Reader;
-use super::tasks::{Executor, Fetches, Task};
-use crate::mailbox::{Key, Read, Value};
-use crate::model::{Now, Timestamp};
+use super::tasks::{Executor, Fetches, READERS, Task};
+use super::watchdog::Watchdog;
+use crate::mailbox::{Key, Value};
+use crate::model::{Now, Tick, Timestamp};
+use crate::store::Class;
 use crate::store::embedded::cache::Cache;
 use crate::store::embedded::fault::Fault;
-
-/// A reader takes the records of this many operations at a time, so that a cold disk has several reads in flight.
-const FETCHES_PER_TASK: usize = 64;
+use crate::store::embedded::journal::Frame;
 
 pub struct Storage {
     pub cache: Cache,
     pub journal: GroupCommit,
     pub checkpoints: Checkpoints,
     executor: Box<dyn Executor>,
-    fetches: Fetches,
+    pub watchdog: Watchdog,
     /// The soonest that a changed record needs a review, which only the tables' index can bring about.
     review_at: Timestamp,
 }
 
 impl Storage {
-    pub fn new(thread: usize, budget: Budget, executor: Box<dyn Executor>, now: Now) -> Self {
-        let (cache, journal, fetches) = Default::default();
+    pub fn new(
+        thread: usize,
+        budget: Budget,
+        executor: Box<dyn Executor>,
+        watchdog: Watchdog,
+        now: Now,
+    ) -> Self {
+        let (cache, journal) = Default::default();
         Self {
             cache,
             journal,
             checkpoints: Checkpoints::new(thread, budget, now.tick),
             executor,
-            fetches,
+            watchdog,
             review_at: Timestamp::NEVER,
         }
     }
 
-    pub fn has_room(&self) -> bool {
-        self.journal.has_room() && self.checkpoints.has_room(&self.cache, &self.journal)
-    }
-
-    /// Whether there is room for work that no sender waits on.
-    pub fn has_room_to_spare(&self) -> bool {
-        self.journal.has_room_to_spare() && self.checkpoints.has_room_to_spare(&self.cache)
+    /// Each class leaves some to those above it, so devices are served however much mail waits for the disk.
+    pub fn has_room(&self, class: Class) -> bool {
+        self.journal.has_room(class) && self.checkpoints.has_room(class, &self.cache, &self.journal)
     }
 
     /// Whether the tables need nothing of the journal.
@@ -73,8 +74,30 @@ impl Storage {
         self.write(key, None, || None);
     }
 
-    pub fn fetch(&mut self, reader: Reader, reads: Vec<Read>) {
-        self.fetches.push((reader, reads));
+    pub fn free_readers(&self) -> usize {
+        READERS.saturating_sub(self.watchdog.fetches.count)
+    }
+
+    pub fn fetches_per_task(&self) -> usize {
+        self.executor.fetches_per_task()
+    }
+
+    /// There must be a free reader.
+    pub fn fetch(&mut self, fetches: Fetches) {
+        if !fetches.is_empty() {
+            self.watchdog.fetches.begin();
+            self.executor.submit(Task::Fetch(fetches));
+        }
+    }
+
+    pub fn on_appended(&mut self, synced: u64, frame: Frame, now: Tick) {
+        self.watchdog.appends.end();
+        self.journal.on_written(synced, frame, now);
+    }
+
+    pub fn on_checkpointed(&mut self) {
+        self.watchdog.checkpoints.end();
+        self.checkpoints.on_written();
     }
 
     pub fn review_by(&mut self, time: Timestamp) {
@@ -83,6 +106,7 @@ impl Storage {
 
     /// Is to be called every second or so.
     pub fn on_tick(&mut self, now: Now) {
+        self.watchdog.look(now.tick);
         if self.review_at <= now.time {
             self.review_at = Timestamp::NEVER;
             if self.cache.changed_bytes() > 0 {
@@ -93,18 +117,16 @@ impl Storage {
 
     /// Hands over the work for the disk that is due. Says whether the partition has just come to rest.
     pub fn submit_tasks(&mut self, now: Now, is_busy: bool, has_stale_reads: bool) -> bool {
-        while !self.fetches.is_empty() {
-            let rest = self.fetches.split_off(self.fetches.len().min(FETCHES_PER_TASK));
-            self.executor.submit(Task::Fetch(std::mem::replace(&mut self.fetches, rest)));
-        }
         if !has_stale_reads {
             self.checkpoints.on_readers_gone(&mut self.cache);
         }
         self.checkpoints.prepare(&self.cache, &mut self.journal, now.tick);
         if let Some(batch) = self.journal.poll_batch(now, is_busy, self.checkpoints.durable_frame()) {
+            self.watchdog.appends.begin();
             self.executor.submit(Task::Append(batch));
         }
         if let Some(checkpoint) = self.checkpoints.poll(&mut self.cache, &self.journal, now.tick) {
+            self.watchdog.checkpoints.begin();
             self.executor.submit(Task::Checkpoint(checkpoint));
         }
         self.checkpoints.evict(&mut self.cache, now.tick)

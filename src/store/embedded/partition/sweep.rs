@@ -166,6 +166,14 @@ impl Sweeper {
         Some(Read::Range { range: cursor.from..end, count: DEADLINES_PER_READ })
     }
 
+    /// The other queues have their turn first, and not before the next tick.
+    pub fn on_read_failed(&mut self) {
+        if self.reading.take().is_some() {
+            self.cursors.rotate_left(1);
+        }
+        self.may_have_due = false;
+    }
+
     pub fn on_read(&mut self, found: Found) {
         let (Found::Range(_, entries), Some((due, horizon)), Some(mut cursor)) =
             (found, self.reading.take(), self.cursors.pop_front())

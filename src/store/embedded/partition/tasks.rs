@@ -5,9 +5,10 @@ use std::time::Instant;
 use super::messages::{Event, Reader};
 use crate::counters::Counters;
 use crate::mailbox::Read;
-use crate::store::embedded::cache::fetch_all;
+use crate::store::embedded::cache::{Found, fetch_all};
 use crate::store::embedded::checkpoint::Checkpoint;
 use crate::store::embedded::disk::Tables;
+use crate::store::embedded::fault::Fault;
 use crate::store::embedded::journal::{Batch, Writer};
 use crate::store::embedded::space::Space;
 
@@ -19,10 +20,22 @@ pub enum Task {
 }
 
 pub type Fetches = Vec<(Reader, Vec<Read>)>;
+pub type FetchResults = Vec<(Reader, Result<Vec<Found>, Fault>)>;
+
+/// How many `Fetch` tasks a partition may have under way.
+pub const READERS: usize = 4;
+
+/// With this many operations in each, its readers can keep up with all that a pass takes.
+pub const FETCHES_PER_TASK_MAX: usize = 256;
 
 /// Has tasks done, in any order, and posts each one's event.
 pub trait Executor: Send {
     fn submit(&mut self, task: Task);
+
+    /// How many operations' records one task should fetch, so that it ends soon.
+    fn fetches_per_task(&self) -> usize {
+        FETCHES_PER_TASK_MAX
+    }
 }
 
 impl Task {
@@ -36,8 +49,9 @@ impl Task {
     }
 
     pub fn fetch(fetches: Fetches, tables: &dyn Tables) -> Event {
-        let found = fetches.into_iter().map(|(reader, reads)| Ok((reader, fetch_all(tables, reads)?)));
-        found.collect::<Result<_, _>>().map_or_else(Event::Failed, Event::Fetched)
+        Event::Fetched(
+            fetches.into_iter().map(|(reader, reads)| (reader, fetch_all(tables, reads))).collect(),
+        )
     }
 
     pub fn checkpoint(checkpoint: Checkpoint, tables: &dyn Tables, space: &Space) -> Event {

@@ -1,0 +1,269 @@
+//! Runs the rules on an operation, and puts what they decide in the journal and the cache.
+
+use std::sync::atomic::Ordering;
+
+use super::engine::Partition;
+use super::fan_outs::promised_bytes;
+use super::intake::WORK_PER_PASS;
+use super::messages::{Event, LineId, ReplyTo};
+use super::waiting::{Attempt, Line};
+use crate::mailbox::{
+    self, Changes, Context, Effect, Error, Key, Operation, Read, Signal, Step, Transaction,
+};
+use crate::model::{MessageId, Stripe};
+use crate::store::embedded::cache::{Found, View};
+use crate::store::embedded::fault::Fault;
+use crate::store::embedded::keys::{self, ID_LEASE};
+use crate::store::{Answer, Notice, NoticeSink, Page, Refusal, Request};
+
+/// How far a run of the rules has taken an operation.
+enum Progress {
+    Lacks(Vec<Read>),
+    /// `is_awaited` if its answer waits until its effects have been applied.
+    Ended {
+        outcome: Result<Step, Refusal>,
+        is_awaited: bool,
+    },
+}
+
+impl Progress {
+    fn refused(refusal: Refusal) -> Self {
+        Self::Ended { outcome: Err(refusal), is_awaited: false }
+    }
+}
+
+impl Partition {
+    /// Why nothing can be made durable for now, if that is so.
+    pub(super) fn write_refusal(&self) -> Option<Refusal> {
+        if self.shared().is_read_only.load(Ordering::Relaxed) {
+            Some(Refusal::ReadOnly)
+        } else {
+            self.storage.watchdog.are_writes_stalled().then_some(Refusal::Unavailable)
+        }
+    }
+
+    /// Goes on with a line whose first operation's reads have ended.
+    pub(super) fn resume(
+        &mut self,
+        id: LineId,
+        found: Result<Vec<Found>, Fault>,
+        sink: &mut dyn NoticeSink,
+    ) -> Result<(), Fault> {
+        let Some(mut line) = self.waiting.remove(&id) else { return Ok(()) };
+        let Attempt { work, fetched, .. } = &mut line.first;
+        match found {
+            Ok(found) => {
+                let is_fan_out = matches!(work.operation, Operation::FanOut(_));
+                for found in found {
+                    if let Some(fault) = fetched.add(found, &mut self.storage.cache, is_fan_out) {
+                        self.shared().note_read_fault(fault);
+                    }
+                }
+                self.work_through(line, sink)
+            }
+            // Effects can be neither refused nor put off, but a reopening applies them.
+            Err(fault) if work.is_of_effects() => {
+                self.waiting.await_room(line, self.now.tick);
+                Err(fault)
+            }
+            Err(fault) => {
+                self.shared().note_read_fault(fault);
+                let (failed, rest) = line.advance();
+                self.conclude(failed, Err(Refusal::Unavailable), false, sink);
+                rest.into_iter().for_each(|rest| self.waiting.await_room(rest, self.now.tick));
+                Ok(())
+            }
+        }
+    }
+
+    /// Carries out a line's first operation, and those behind it for as long as that keeps nobody else waiting.
+    pub(super) fn work_through(&mut self, mut line: Line, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        let now = self.now.tick;
+        self.storage.checkpoints.note_work(now);
+        for done in 1.. {
+            let (outcome, is_awaited) = match self.attempt(&line.first, sink) {
+                Ok(Progress::Ended { outcome, is_awaited }) => (outcome, is_awaited),
+                Ok(Progress::Lacks(mut reads)) => {
+                    line.first.fetched.widen(&mut reads);
+                    self.waiting.await_reader(line, reads, now);
+                    break;
+                }
+                Err(fault) => {
+                    self.waiting.await_room(line, now);
+                    return Err(fault);
+                }
+            };
+            let (ended, rest) = line.advance();
+            self.conclude(ended, outcome, is_awaited, sink);
+            let Some(rest) = rest else { break };
+            let next = &rest.first.work;
+            if !(next.is_of_effects() || done < WORK_PER_PASS && self.may_run_at_once(next.class, sink)) {
+                self.waiting.await_room(rest, now);
+                break;
+            }
+            line = rest;
+        }
+        Ok(())
+    }
+
+    fn attempt(&mut self, attempt: &Attempt, sink: &mut dyn NoticeSink) -> Result<Progress, Fault> {
+        let (outcome, changes) = self.run_rules(attempt);
+        let outcome = match outcome {
+            Ok(step) => Ok(step),
+            Err(Error::Refused(refusal)) => Err(refusal),
+            Err(Error::Missing(reads)) => return Ok(self.lack(attempt, reads)),
+            Err(Error::Damaged) => {
+                self.shared().note_read_fault(Fault::Damaged);
+                return Ok(Progress::refused(Refusal::Damaged));
+            }
+        };
+        let (work, is_awaited) = (&attempt.work, changes.effects.iter().any(Effect::is_awaited));
+        if let Some(refusal) = self.write_refusal().filter(|_| !work.is_own()) {
+            let needs_sync = matches!(&outcome, Ok(Step::Answer(answer))
+                if work.reply_to.is_external() && (is_awaited || work.operation.awaits_sync(answer)));
+            if needs_sync {
+                return Ok(Progress::refused(refusal));
+            }
+            // The waker has only so many claims under way, and a lost one would leave its device asleep.
+            let is_claim = matches!(work.operation, Operation::Request(Request::ClaimWake { .. }));
+            let writes = !(changes.writes.is_empty() && changes.effects.is_empty());
+            if writes && !is_claim && !self.has_room(work.class) {
+                return Ok(without_changes(outcome, refusal));
+            }
+        }
+        self.waiting.for_room.note_turn(work.class);
+        self.commit(changes, attempt, sink)?;
+        Ok(Progress::Ended { outcome, is_awaited })
+    }
+
+    /// It waits for the records that it lacks, unless that would be in vain.
+    fn lack(&mut self, attempt: &Attempt, reads: Vec<Read>) -> Progress {
+        if self.storage.watchdog.are_reads_stalled() && attempt.work.may_be_shed() {
+            Progress::refused(Refusal::Unavailable)
+        } else if self.waiting.refuses_reader(attempt, self.now.tick) {
+            Progress::refused(Refusal::Overloaded)
+        } else {
+            Progress::Lacks(reads)
+        }
+    }
+
+    fn run_rules(&mut self, Attempt { work, fetched, .. }: &Attempt) -> (Result<Step, Error>, Changes) {
+        let (space, monitors) = (&self.peers.shared.space, self.peers.shared.monitors.load());
+        let context = Context {
+            now: self.now,
+            settings: &self.settings,
+            stripes: self.stripes.clone(),
+            ids: self.ids,
+            room: space.room(),
+            has_disk_to_spare: space.has_disk_to_spare(),
+            absence: &self.time.absence,
+            metadata: &self.time.metadata,
+            monitors: &monitors,
+            unfinished_broadcasts: &|address| self.broadcasts.count(address),
+            has_unfinished_work: !self.fan_outs.is_empty() || self.outbox.count() > 0,
+            cluster: None,
+        };
+        let view = View { cache: &self.storage.cache, fetched };
+        let mut tx = Transaction::new(&context, &view, &mut self.scratch);
+        (mailbox::apply(&mut tx, &work.operation), tx.finish())
+    }
+
+    /// Puts all of a transaction in the journal's open frame, so a crash keeps all of it or none.
+    fn commit(
+        &mut self,
+        changes: Changes,
+        Attempt { work, fetched, .. }: &Attempt,
+        sink: &mut dyn NoticeSink,
+    ) -> Result<(), Fault> {
+        for (key, write) in changes.writes {
+            let stored = || fetched.get(&key).map(|value| value.cloned()).or(write.is_new.then_some(None));
+            self.storage.write(key, write.value, stored);
+        }
+        for effect in changes.effects {
+            self.storage.create(keys::outbox(self.thread, self.outbox.next_serial()), &effect)?;
+            self.promise_room(&effect, 1);
+            self.outbox.push(effect, self.storage.journal.request_sync());
+        }
+        if let ReplyTo::Outbox { thread, through } = work.reply_to {
+            self.storage.put(keys::received(thread, self.thread), &through)?;
+        }
+        self.storage.review_by(changes.review_at);
+        self.ids = changes.ids;
+        if self.ids.last.0 + ID_LEASE / 2 > self.id_ceiling.0 {
+            self.id_ceiling = MessageId(self.ids.last.0 + ID_LEASE);
+            self.storage.put(keys::of_thread(keys::ID_CEILINGS, self.thread), &self.id_ceiling)?;
+            self.storage.journal.request_sync();
+        }
+        if let Some(monitors) = changes.monitors {
+            sink.send(Notice::Watched(monitors.kinds()));
+            self.shared().monitors.store(monitors.into());
+        }
+        changes.signals.into_iter().try_for_each(|signal| self.on_signal(signal, sink))
+    }
+
+    /// A broadcast's room is spoken for while it is in the outbox, since its fan-outs have yet to do that.
+    pub(super) fn promise_room(&self, effect: &Effect, sign: i64) {
+        if let Effect::Broadcast { members, .. } = effect {
+            self.shared().space.add_promised(sign * promised_bytes(*members));
+        }
+    }
+
+    fn on_signal(&mut self, signal: Signal, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        match signal {
+            Signal::Mail(device, mail) => {
+                sink.send(Notice::Mail { device, mail, previous: MessageId::default() })
+            }
+            Signal::Wake(device, wake) => sink.send(Notice::Wake(device, wake)),
+            Signal::Disconnect(device) => sink.send(Notice::Disconnect(device)),
+            Signal::Versions(versions) => sink.send(Notice::Versions(versions)),
+            Signal::Count(outcome, count) => self.reporter.counters.messages(outcome).add(count),
+            Signal::GiveUpAt(time, device, attempts) => self.sweeper.give_up_at(time, device, attempts),
+            Signal::BroadcastAccepted { address, id, buckets } => {
+                self.broadcasts.add(address, id, buckets.threads(self.layout).count())
+            }
+            Signal::FanOutStarted { fan_out, members } => {
+                self.peers.shared.space.add_promised(self.fan_outs.push(fan_out, members))
+            }
+            Signal::FanOutFinished(fan_out) => {
+                self.peers.shared.space.add_promised(-self.fan_outs.on_finished(&fan_out.address));
+                self.peers.post(
+                    self.layout.thread_of(Stripe::of_address(&fan_out.address)),
+                    Event::FanOutFinished(fan_out),
+                );
+            }
+            Signal::Appended(stream) => {
+                self.sweeper.on_appended(stream);
+                self.reporter.on_appended(stream);
+            }
+            Signal::Unswept(stream) => self.sweeper.on_unswept(stream),
+            Signal::Emptied(stream) => self.sweeper.on_emptied(stream),
+            Signal::EventRecorded => self.reporter.counters.monitors.recorded.add(1),
+            Signal::EventBytes(change) => self.reporter.on_event_bytes(change),
+            Signal::EventsDropped { monitor, count, in_all, cause } => {
+                self.reporter.on_dropped(monitor, count, in_all, cause, self.now.tick)
+            }
+            Signal::Metadata(metadata, time) => {
+                self.time.replace(*metadata, time, &self.clock, &mut self.now);
+                self.storage.put(Key::METADATA, &self.time.metadata)?;
+            }
+            // The rules give these only to a cluster.
+            Signal::Hint(..)
+            | Signal::WakerChanged { .. }
+            | Signal::References(..)
+            | Signal::FanOutWaiting(_) => {}
+        }
+        Ok(())
+    }
+}
+
+/// How an operation ends whose changes there is no memory left for. A device still gets its mail, though the store
+/// does not learn that it has signed in, nor where it can be woken. So it is not told that it may sleep.
+fn without_changes(outcome: Result<Step, Refusal>, refusal: Refusal) -> Progress {
+    match outcome {
+        Ok(Step::Answer(Answer::Page(page))) => {
+            let outcome = Ok(Step::Answer(Answer::Page(Page { wake: None, ..page })));
+            Progress::Ended { outcome, is_awaited: false }
+        }
+        _ => Progress::refused(refusal),
+    }
+}

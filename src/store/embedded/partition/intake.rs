@@ -1,0 +1,203 @@
+//! Takes work from a partition's queues, and decides what is done now, what waits and what is refused.
+
+use super::engine::Partition;
+use super::messages::{ReplyTo, Work};
+use super::peers::Phase;
+use super::waiting::Line;
+use crate::mailbox::Operation;
+use crate::store::embedded::fault::Fault;
+use crate::store::{Class, NoticeSink, Refusal, Request};
+
+// Caps on the work of one pass, so that no source starves the others, nor the thread's sockets.
+pub const WORK_PER_PASS: usize = 256;
+const EFFECTS_PER_PASS: usize = 1024;
+
+// Past any of these, work waits.
+const OUTBOX_MAX: usize = 16_384;
+const NOTICES_MAX: usize = 1024;
+pub const FORWARDED_MAX: usize = 4096;
+
+/// The shards count what has a deadline against `limits.store_queue`. Past this much else, jobs stay in their queue.
+const UNCOUNTED_MAX: usize = 2048;
+
+impl Partition {
+    fn is_open(&self, sink: &dyn NoticeSink) -> bool {
+        self.phase < Phase::Closing && sink.backlog() < NOTICES_MAX
+    }
+
+    /// Applying effects makes no more of them, so two full outboxes cannot wait on each other.
+    fn has_room_for_effects(&self, sink: &dyn NoticeSink) -> bool {
+        self.is_open(sink) && self.storage.has_room(Class::Device)
+    }
+
+    pub(super) fn has_room(&self, class: Class) -> bool {
+        // By then the others may be closing, and so take no more effects.
+        self.storage.has_room(class) && (self.outbox.count() < OUTBOX_MAX || self.phase == Phase::Settled)
+    }
+
+    /// No room will be made while nothing can be written, so then nobody waits for it.
+    fn may_run(&self, class: Class, sink: &dyn NoticeSink) -> bool {
+        self.is_open(sink) && (self.has_room(class) || self.write_refusal().is_some())
+    }
+
+    /// Whether work of this class can be done now without passing any that waits for room.
+    pub(super) fn may_run_at_once(&self, class: Class, sink: &dyn NoticeSink) -> bool {
+        self.waiting.for_room.count(class) == 0 && self.may_run(class, sink)
+    }
+
+    fn has_room_to_spare(&self, sink: &dyn NoticeSink) -> bool {
+        self.phase == Phase::Running
+            && self.write_refusal().is_none()
+            && self.storage.has_room(Class::Background)
+            && self.outbox.count() < OUTBOX_MAX / 2
+            && sink.backlog() == 0
+    }
+
+    fn takes_more(&self, sink: &dyn NoticeSink) -> bool {
+        self.is_open(sink) && self.uncounted < UNCOUNTED_MAX
+    }
+
+    /// Whether a pass would find anything to take.
+    pub(super) fn has_work(&self, sink: &dyn NoticeSink) -> bool {
+        let inbox = self.inbox();
+        let has_jobs = self.phase <= Phase::Draining && self.held.is_none() && inbox.jobs.depth() > 0;
+        let has_turn = |class| self.waiting.for_room.count(class) > 0 && self.may_run(class, sink);
+        let has_own_work = self.fan_outs.has_step() || self.sweeper.has_work(self.now.time);
+        (has_jobs || !inbox.forwarded.is_empty()) && self.takes_more(sink)
+            || Class::ALL.into_iter().any(has_turn)
+            || !self.inbound.is_empty() && self.has_room_for_effects(sink)
+            || has_own_work && self.has_room_to_spare(sink)
+            || self.waiting.has_search() && self.may_run(Class::Device, sink)
+    }
+
+    /// Work that has already begun, or has had to wait, goes ahead of new jobs.
+    pub(super) fn take_work(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        if self.may_run(Class::Device, sink)
+            && let Some(line) = self.waiting.next_search()
+        {
+            self.work_through(line, sink)?;
+        }
+        let mut effects = 0;
+        while effects < EFFECTS_PER_PASS
+            && self.has_room_for_effects(sink)
+            && let Some((count, work)) = self.inbound.pop_front()
+        {
+            effects += count;
+            self.begin(work, sink)?;
+        }
+        self.give_turns(sink)?;
+        for _ in 0..WORK_PER_PASS {
+            let Some(work) = self.takes_more(sink).then(|| self.inbox().forwarded.pop()).flatten() else {
+                break;
+            };
+            self.begin(work, sink)?;
+        }
+        for _ in 0..WORK_PER_PASS {
+            if self.phase > Phase::Draining || !self.takes_more(sink) {
+                break;
+            }
+            let Some(work) = self.held.take().or_else(|| self.inbox().jobs.pop().map(Work::from)) else {
+                break;
+            };
+            if self.is_owner_behind(&work.operation) {
+                self.held = Some(work);
+                break;
+            }
+            self.route(work, sink)?;
+        }
+        Ok(())
+    }
+
+    fn give_turns(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        // Twice the new work that a pass takes, so that a backlog shrinks.
+        for _ in 0..4 * WORK_PER_PASS {
+            let may_run =
+                Class::ALL.map(|class| self.waiting.for_room.count(class) > 0 && self.may_run(class, sink));
+            let Some(line) = self.waiting.next_with_room(|class| may_run[class as usize]) else { break };
+            if line.first.work.is_expired(self.now.tick) {
+                let (expired, rest) = line.advance();
+                self.conclude(expired, Err(Refusal::Overloaded), false, sink);
+                rest.into_iter().for_each(|rest| self.waiting.await_room(rest, self.now.tick));
+            } else {
+                self.work_through(line, sink)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn owner_of(&self, operation: &Operation) -> usize {
+        match operation.stripe() {
+            Some(stripe) if !self.stripes.contains(&stripe) => self.layout.thread_of(stripe),
+            _ => self.thread,
+        }
+    }
+
+    fn is_owner_behind(&self, operation: &Operation) -> bool {
+        let is_behind = |thread| thread != self.thread && self.peers.backlog(thread) >= FORWARDED_MAX;
+        match operation {
+            Operation::Request(Request::Multicast(multicast)) => {
+                multicast.apps.iter().any(|app| is_behind(self.layout.thread_of(app.device.stripe())))
+            }
+            _ => is_behind(self.owner_of(operation)),
+        }
+    }
+
+    /// Begins work here, or forwards it to its owner.
+    fn route(&mut self, work: Work, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        let Work { operation: Operation::Request(Request::Multicast(multicast)), reply_to, class, deadline } =
+            work
+        else {
+            let owner = self.owner_of(&work.operation);
+            if owner == self.thread {
+                return self.begin(work, sink);
+            }
+            self.peers.forward(owner, work);
+            return Ok(());
+        };
+        let parts = Operation::split(*multicast);
+        if parts.len() == 0 {
+            self.reply(reply_to, Operation::merge(Vec::new()), sink);
+            return Ok(());
+        }
+        let (thread, slot) = (self.thread, self.multicasts.begin(reply_to, parts.len()));
+        for (index, operation) in parts.enumerate() {
+            let reply_to = ReplyTo::Multicast { thread, slot, index };
+            self.route(Work { operation, reply_to, class, deadline: deadline.clone() }, sink)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn start_own_work(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        if self.fan_outs.has_step()
+            && self.has_room_to_spare(sink)
+            && let Some(fan_out) = self.fan_outs.begin_step()
+        {
+            self.begin(Work::own(Operation::FanOut(fan_out), ReplyTo::FanOuts(fan_out.address)), sink)?;
+        }
+        for _ in 0..WORK_PER_PASS {
+            if !self.sweeper.has_work(self.now.time) || !self.has_room_to_spare(sink) {
+                break;
+            }
+            if let Some(operation) = self.sweeper.poll_operation(self.now.time) {
+                self.begin(Work::own(operation, ReplyTo::Sweeper), sink)?;
+            } else if let Some(read) = self.sweeper.poll_read(&self.time.absence, self.now.time) {
+                self.sweeper_read = Some(read);
+            }
+        }
+        Ok(())
+    }
+
+    fn begin(&mut self, work: Work, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        self.uncounted += usize::from(work.is_uncounted());
+        let Some(work) = self.waiting.join_line(work) else { return Ok(()) };
+        if work.is_own() || self.may_run_at_once(work.class, sink) {
+            return self.work_through(Line::of(work), sink);
+        }
+        if work.is_new() && self.waiting.for_room.refuses(work.class, self.now.tick) {
+            self.conclude(work, Err(Refusal::Overloaded), false, sink);
+        } else {
+            self.waiting.await_room(Line::of(work), self.now.tick);
+        }
+        Ok(())
+    }
+}
