@@ -60,7 +60,8 @@ fn estimate(setup: &Setup, workers: u32) -> u64 {
         each += KERNEL_BYTES + SERVER_BYTES + tls * SERVER_TLS_BYTES;
         fixed += EMPTY_SERVER_BYTES;
     }
-    u64::from(setup.devices) * each + fixed
+    let absent = setup.devices - setup.sockets();
+    u64::from(setup.sockets()) * each + u64::from(absent) * WORKER_BYTES + fixed
 }
 
 #[cfg(test)]

@@ -56,14 +56,20 @@ impl Cast {
         let habits = Habits { subscriptions: setup.subscriptions.unwrap_or(1), ..Habits::default() };
         Self { habits, mail, ..Self::listeners(setup) }
     }
+
+    /// Recipients that are away, except for as long as it takes to sign in and get their mail.
+    pub fn absentees(setup: &Setup, mail: Mail) -> Self {
+        let cast = Self::recipients(setup, mail);
+        Self { habits: Habits { leaves: true, ..cast.habits }, ..cast }
+    }
 }
 
 /// How many workers a run takes.
 pub fn size(setup: &Setup) -> Result<u32, String> {
     let files = host::raise_open_files();
     let room = files.saturating_sub(setup.senders + SPARE_FILES).max(1);
-    match (setup.workers, setup.devices.div_ceil(room)) {
-        (None, needed) => Ok(needed.max(setup.devices.div_ceil(DEVICES_EACH_MAX))),
+    match (setup.workers, setup.sockets().div_ceil(room)) {
+        (None, needed) => Ok(needed.max(setup.sockets().div_ceil(DEVICES_EACH_MAX))),
         (Some(workers), needed) if workers >= needed => Ok(workers.min(setup.devices)),
         (Some(_), needed) => {
             Err(format!("a process may open {files} files; use at least {needed} --workers"))
@@ -98,6 +104,7 @@ impl Fleet {
                 ping_interval: Some(setup.ping_interval).filter(|interval| !interval.is_zero()),
                 ack_delay: cast.mail.ack_delay,
                 connecting_max: worker.part(setup.connecting).max(1) as usize,
+                sockets_max: worker.part(setup.sockets()).max(1) as usize,
                 niceness: setup.nice,
                 senders: worker.part(setup.senders).max(1) as usize,
             };

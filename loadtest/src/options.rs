@@ -1,5 +1,6 @@
 //! The flags that scenarios share.
 
+use std::ffi::OsString;
 use std::fs;
 use std::net::IpAddr;
 use std::path::PathBuf;
@@ -93,9 +94,29 @@ pub struct Setup {
     /// Where to make its temporary folder, which should be on a real disk
     #[arg(long, value_name = "DIR", default_value = "/var/tmp", help_heading = "Its own server")]
     pub data_dir: PathBuf,
+
+    /// The most devices that are connected at once, in a scenario that keeps the rest away.
+    #[arg(skip)]
+    pub sockets_max: Option<u32>,
+    /// Variables for its own server.
+    #[arg(skip)]
+    pub environment: Vec<(&'static str, OsString)>,
 }
 
 impl Setup {
+    /// How many devices may be connected at once.
+    pub fn sockets(&self) -> u32 {
+        self.sockets_max.map_or(self.devices, |most| most.min(self.devices))
+    }
+
+    /// For a scenario whose devices connect only for a moment, and whose server is restarted between loads.
+    pub fn for_absent_devices(&self, sockets_max: u32) -> Self {
+        let mut setup =
+            Self { sockets_max: Some(sockets_max), ping_interval: Duration::ZERO, ..self.clone() };
+        setup.set.extend(["drain.delay=0", "drain.spread=0"].map(String::from));
+        setup
+    }
+
     pub fn uses_tls(&self) -> bool {
         self.target.as_ref().map_or(self.tls, |url| ["https", "wss"].contains(&url.scheme()))
     }

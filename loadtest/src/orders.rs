@@ -65,6 +65,8 @@ pub struct Habits {
     pub shares_url: bool,
     /// It offers an address at which it can be woken.
     pub sleeps: bool,
+    /// It leaves as soon as it has signed in and has all the mail that it is owed.
+    pub leaves: bool,
 }
 
 /// The first thing that a worker reads.
@@ -86,6 +88,7 @@ pub struct Plan {
     pub ping_interval: Option<Duration>,
     pub ack_delay: Duration,
     pub connecting_max: usize,
+    pub sockets_max: usize,
     pub senders: usize,
     pub niceness: u8,
 }
@@ -115,6 +118,8 @@ pub enum Order {
     Collect,
     /// Connect every device that is away.
     Join,
+    /// Connect those that have yet to subscribe, or are owed mail.
+    JoinIfNeeded,
     /// Cut off this share of the devices, as a failed network would.
     Leave {
         share: f64,
@@ -135,7 +140,7 @@ pub enum Order {
     EndBurst,
 }
 
-/// Operations on the devices in turn. Its figures are for all workers together.
+/// Operations on the devices. Its figures are for all workers together.
 #[derive(Clone, Copy, Deserialize, Serialize)]
 pub struct Load {
     pub operation: Operation,
@@ -143,11 +148,42 @@ pub struct Load {
     pub extent: Extent,
     /// The share of the devices that is left out: the same ones that [`Order::Leave`] takes.
     pub spared: f64,
+    pub selection: Selection,
+}
+
+impl Load {
+    /// On all the devices, in turn.
+    pub fn new(operation: Operation, pace: Pace, extent: Extent) -> Self {
+        Self { operation, pace, extent, spared: 0.0, selection: Selection::InTurn }
+    }
+}
+
+/// Which device is next. None comes round again until all have had their turn.
+#[derive(Clone, Copy, Deserialize, Serialize)]
+pub enum Selection {
+    InTurn,
+    /// A turn is so many operations.
+    InRuns(u32),
+    /// From a random start, in strides that spread any number of turns evenly over all the devices.
+    Scattered,
 }
 
 #[derive(Clone, Copy, Deserialize, Serialize)]
 pub enum Operation {
     Ping,
+    Push,
+    /// A request for an absent device, on a connection of its own. Its client hangs up after `patience`.
+    OneShot {
+        request: Request,
+        patience: Duration,
+    },
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq, Serialize, clap::ValueEnum)]
+pub enum Request {
+    /// A stored device signs in, and leaves
+    SignIn,
+    /// A sender posts to an absent device
     Push,
 }
 
@@ -170,6 +206,8 @@ pub struct Status {
     pub counts: Counts,
     pub signed_in: u64,
     pub asleep: u64,
+    /// Devices that are on their way in, or waiting for their turn.
+    pub joining: u64,
     /// Devices that are yet to be cut off.
     pub leaving: u64,
     /// Workers that are still applying a load.
@@ -190,6 +228,7 @@ impl Status {
         self.counts += other.counts;
         self.signed_in += other.signed_in;
         self.asleep += other.asleep;
+        self.joining += other.joining;
         self.leaving += other.leaving;
         self.busy += other.busy;
         self.load_ended_at = self.load_ended_at.max(other.load_ended_at);

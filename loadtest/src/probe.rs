@@ -85,6 +85,11 @@ impl Probe {
         self.sum("status", "VmHWM:")
     }
 
+    /// Lowers that mark to what is resident now. Where the kernel refuses, the mark stays too high.
+    pub fn reset_high_water(&self) {
+        self.processes.iter().for_each(|pid| _ = fs::write(format!("/proc/{pid}/clear_refs"), "5"));
+    }
+
     /// A process's own figures include threads that have exited, and io_uring's workers.
     pub fn cpu(&self) -> Cpu {
         let tick = Duration::from_secs(1) / rustix::param::clock_ticks_per_second() as u32;
@@ -97,12 +102,21 @@ impl Probe {
 
     /// What it has sent, or will cause to be sent, to the disk.
     pub fn written_bytes(&self) -> u64 {
-        let written = |pid| {
+        self.sum_io("write_bytes: ")
+    }
+
+    /// What its calls to `read` and `pread` have returned, whether from the disk or from the kernel's cache.
+    pub fn read_bytes(&self) -> u64 {
+        self.sum_io("rchar: ")
+    }
+
+    fn sum_io(&self, label: &str) -> u64 {
+        let count = |pid| {
             read(format!("/proc/{pid}/io"))
                 .lines()
-                .find_map(|line| line.strip_prefix("write_bytes: ")?.parse::<u64>().ok())
+                .find_map(|line| line.strip_prefix(label)?.parse::<u64>().ok())
         };
-        self.processes.iter().filter_map(written).sum()
+        self.processes.iter().filter_map(count).sum()
     }
 
     fn sum(&self, file: &str, label: &str) -> u64 {

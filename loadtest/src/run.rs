@@ -2,6 +2,7 @@
 //!
 //! All waiting goes through [`Run::watch`], which bounds it, keeps the timeline and guards the host's memory.
 
+mod absent;
 mod signals;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -338,8 +339,12 @@ impl<'a> Run<'a> {
 
     /// Applies a load to all the devices, and returns what it took until the last answer.
     pub fn apply(&mut self, operation: Operation, pace: Pace, extent: Extent) -> Result<Totals, String> {
-        let start = self.totals();
-        let started_at = self.start(Load { operation, pace, extent, spared: 0.0 })?;
+        self.apply_load(Load::new(operation, pace, extent))
+    }
+
+    pub fn apply_load(&mut self, load: Load) -> Result<Totals, String> {
+        let (start, Load { operation, pace, extent, .. }) = (self.totals(), load);
+        let started_at = self.start(load)?;
         match (extent, pace) {
             (Extent::Lasting(time), _) => self.hold(time)?,
             (Extent::EachDevice(times), Pace::PerSecond(rate)) => {
@@ -361,9 +366,14 @@ impl<'a> Run<'a> {
                     .iter()
                     .sum()
             },
+            Operation::OneShot { .. } => {
+                |status: &Status| status.counts[Count::Offered].saturating_sub(status.requests_in_flight)
+            }
         };
         let open = |status: &Status| status.busy + status.requests_in_flight;
-        if self.persist(self.setup.grace.max(STALL), open, answered)? {
+        let patience =
+            if let Operation::OneShot { patience, .. } = operation { patience } else { Duration::ZERO };
+        if self.persist(self.setup.grace.max(STALL) + patience, open, answered)? {
             return Ok(());
         }
         Err(format!("the server stopped answering: {}", self.trouble()))
@@ -396,13 +406,19 @@ impl<'a> Run<'a> {
 
     /// Puts the latencies so far in the report under these names, and forgets those that are not named.
     pub fn keep_latencies(&mut self, names: &[(Wait, &'static str)]) -> Result<(), String> {
-        self.order(Order::Collect)?;
-        let mut latencies = Latencies::default();
-        self.status.latencies.drain(..).for_each(|bucket| latencies.add(bucket));
+        let latencies = self.take_latencies()?;
         for (wait, name) in names {
             latencies.of(*wait).inspect(|histogram| self.report.add_latency(name, histogram));
         }
         Ok(())
+    }
+
+    /// The latencies since they were last taken or kept.
+    pub fn take_latencies(&mut self) -> Result<Latencies, String> {
+        self.order(Order::Collect)?;
+        let mut latencies = Latencies::default();
+        self.status.latencies.drain(..).for_each(|bucket| latencies.add(bucket));
+        Ok(latencies)
     }
 
     pub fn probe_proxy(&self) -> Result<Option<Probe>, String> {

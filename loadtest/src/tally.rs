@@ -30,10 +30,19 @@ pub enum Count {
     /// All that were heard, whether or not they woke a device.
     Datagrams,
     Wakeups,
+    /// One-shot requests that were begun on time. Each ends as one of the next four.
+    Offered,
+    Served,
+    /// With 503, or close 1013.
+    Shed,
+    TimedOut,
+    Failed,
+    /// One-shot requests that were due, and that the load tester could not begin on time.
+    NotOffered,
 }
 
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
-pub struct Counts([u64; Count::Wakeups as usize + 1]);
+pub struct Counts([u64; Count::NotOffered as usize + 1]);
 
 impl Index<Count> for Counts {
     type Output = u64;
@@ -71,10 +80,13 @@ pub enum Wait {
     Acceptance,
     Delivery,
     Wakeup,
+    /// A one-shot request that was served in time.
+    Service,
 }
 
 impl Wait {
-    pub const ALL: [Self; 5] = [Self::SignIn, Self::Pong, Self::Acceptance, Self::Delivery, Self::Wakeup];
+    pub const ALL: [Self; 6] =
+        [Self::SignIn, Self::Pong, Self::Acceptance, Self::Delivery, Self::Wakeup, Self::Service];
 }
 
 /// A histogram of microseconds for each [`Wait`], made when first needed.

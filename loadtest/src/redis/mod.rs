@@ -5,6 +5,7 @@ mod failover;
 mod member;
 mod sentinel;
 mod slots;
+mod throttle;
 
 use std::collections::HashMap;
 use std::path::Path;
@@ -14,6 +15,7 @@ use tempfile::TempDir;
 
 use self::bus::Bus;
 use self::member::{Member, Pause};
+pub use self::throttle::Throttle;
 use crate::port;
 use crate::server::unwritable;
 
@@ -129,6 +131,12 @@ impl Redis {
         format!("redis{}://{}", if self.members.len() > 1 { "+cluster" } else { "" }, list(&self.members))
     }
 
+    /// A way to its first member that can be slowed.
+    pub fn throttle(&self) -> Result<Throttle, String> {
+        Throttle::before(self.members[0].port)
+            .map_err(|error| format!("cannot find a free port: {error}; free some"))
+    }
+
     pub fn used_bytes(&self) -> Result<f64, String> {
         self.members.iter().map(|member| member.sum("info memory", &["used_memory"])).sum()
     }
@@ -153,6 +161,13 @@ impl Redis {
         let first_master = (1..MASTERS).filter(|master| first_slot(*master) <= slot).count();
         Ok((slot, self.moved.get(&slot).copied().unwrap_or(first_master)))
     }
+}
+
+/// A value for `secrets`, which a server on Redis has to be given.
+pub fn make_secret() -> Result<String, String> {
+    let mut secret = [0; 32];
+    aws_lc_rs::rand::fill(&mut secret).map_err(|error| format!("cannot make a secret: {error}"))?;
+    Ok(hex::encode(secret))
 }
 
 fn first_slot(master: usize) -> usize {

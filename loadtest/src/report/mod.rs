@@ -1,5 +1,6 @@
 //! What a run found, and the forms in which it is given out.
 
+mod grid;
 mod html;
 mod plots;
 mod tables;
@@ -12,6 +13,7 @@ use std::path::Path;
 use hdrhistogram::Histogram;
 use serde::{Serialize, Serializer};
 
+pub use self::grid::{Grid, Step};
 pub use self::value::Value;
 use crate::host;
 use crate::options::Output;
@@ -19,7 +21,7 @@ use crate::probe::Cpu;
 use crate::tally::{Count, Counts};
 
 /// Each count's key in JSON, and its label.
-const AUDIT: [(Count, &str, &str); 17] = [
+const AUDIT: [(Count, &str, &str); 23] = [
     (Count::Sent, "sent", "Sent"),
     (Count::Accepted, "accepted", "Accepted"),
     (Count::Refused, "refused", "Refused"),
@@ -37,6 +39,12 @@ const AUDIT: [(Count, &str, &str); 17] = [
     (Count::FailedSignIns, "failed_sign_ins", "Failed sign-ins"),
     (Count::Forgotten, "forgotten", "Refused as unknown"),
     (Count::Outstanding, "outstanding", "Outstanding"),
+    (Count::Offered, "offered", "One-shot requests offered"),
+    (Count::Served, "served", "  served in time"),
+    (Count::Shed, "shed", "  told to try again later"),
+    (Count::TimedOut, "timed_out", "  given up"),
+    (Count::Failed, "failed", "  failed otherwise"),
+    (Count::NotOffered, "not_offered", "Due, and not offered"),
 ];
 
 #[derive(Serialize)]
@@ -44,13 +52,17 @@ pub struct Report {
     scenario: &'static str,
     command: String,
     hardware: String,
-    server: String,
+    pub server: String,
     devices: u32,
     pub failure: Option<String>,
     #[serde(serialize_with = "figures_by_key")]
     figures: Vec<Figure>,
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub comparisons: Vec<Comparison>,
+    #[serde(skip_serializing_if = "Vec::is_empty", serialize_with = "grid::by_key")]
+    pub grids: Vec<Grid>,
+    #[serde(skip)]
+    pub curves: Vec<Curve>,
     #[serde(serialize_with = "counts_by_key")]
     pub audit: Counts,
     #[serde(serialize_with = "latencies_by_name")]
@@ -63,6 +75,14 @@ struct Figure {
     key: String,
     label: String,
     value: Value,
+}
+
+/// The useful rate of one kind of request, by the load that was offered.
+pub struct Curve {
+    pub name: &'static str,
+    pub title: &'static str,
+    /// The load as a multiple of what the server can do, and the rate.
+    pub points: Vec<(f64, f64)>,
 }
 
 /// One measure of a peer, and of rouse on each back end.
@@ -129,6 +149,8 @@ impl Report {
             failure: None,
             figures: Vec::new(),
             comparisons: Vec::new(),
+            grids: Vec::new(),
+            curves: Vec::new(),
             audit: Counts::default(),
             latency: Vec::new(),
             notes: Vec::new(),
@@ -171,8 +193,9 @@ impl Report {
 
     pub fn note(&mut self, text: impl Into<String>) {
         const NOTES_MAX: usize = 20;
-        if self.notes.len() < NOTES_MAX {
-            self.notes.push(text.into());
+        let text = text.into();
+        if self.notes.len() < NOTES_MAX && !self.notes.contains(&text) {
+            self.notes.push(text);
         }
     }
 

@@ -41,6 +41,8 @@ enum Across {
     Seconds,
     /// 1 is the 90th percentile, 2 the 99th.
     Nines,
+    /// Of what the server can do.
+    Multiples,
 }
 
 pub fn draw(report: &Report) -> Result<Vec<Plot>, String> {
@@ -58,6 +60,10 @@ pub fn draw(report: &Report) -> Result<Vec<Plot>, String> {
     let latencies = latencies.map(|latency| (latency.name.replace('_', " "), latency.curve.clone()));
 
     let mut plots = Vec::new();
+    for curve in &report.curves {
+        let lines = [(String::new(), [&[(0.0, 0.0)], &curve.points[..]].concat())];
+        plots.push(render(curve.name, |area| draw_lines(area, curve.title, Across::Multiples, &lines))?);
+    }
     for (name, title, across, mut lines) in [
         ("memory", "Server's resident memory, MB", Across::Seconds, vec![memory]),
         ("devices", "Devices signed in", Across::Seconds, vec![devices]),
@@ -97,9 +103,10 @@ fn draw_lines(area: &Area, title: &str, across: Across, lines: &[Line]) -> Drawn
         .margin_right(30)
         .x_label_area_size(24)
         .y_label_area_size(52)
-        .build_cartesian_2d(Axis { right, across }, 0.0..top * 1.1)?;
+        .build_cartesian_2d(Axis { right, across }, 0.0..if top > 0.0 { top * 1.1 } else { 1.0 })?;
     let x_label = |x: &f64| match across {
         Across::Seconds => format!("{} s", short(*x)),
+        Across::Multiples => format!("{}×", short(*x)),
         Across::Nines => format!("{:.*}%", (*x as usize).saturating_sub(2), 100.0 - 100.0 * 0.1_f64.powf(*x)),
     };
     let mut mesh = chart.configure_mesh();
@@ -109,6 +116,10 @@ fn draw_lines(area: &Area, title: &str, across: Across, lines: &[Line]) -> Drawn
         let style = colour.stroke_width(2);
         let series = chart.draw_series(LineSeries::new(points.iter().copied(), style))?;
         series.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], style));
+        if across == Across::Multiples {
+            // The line starts at the origin, which is no measurement.
+            chart.draw_series(points.iter().skip(1).map(|point| Circle::new(*point, 4, colour.filled())))?;
+        }
     }
     if lines.iter().any(|(name, _)| !name.is_empty()) {
         let mut legend = chart.configure_series_labels();
@@ -137,7 +148,7 @@ impl Ranged for Axis {
 
     fn key_points<Hint: KeyPointHint>(&self, hint: Hint) -> Vec<f64> {
         let mut points = RangedCoordf64::from(self.range()).key_points(hint);
-        points.retain(|x| self.across == Across::Seconds || x.fract() == 0.0);
+        points.retain(|x| self.across != Across::Nines || x.fract() == 0.0);
         points
     }
 

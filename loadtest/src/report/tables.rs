@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{AUDIT, Report, Value, printable};
+use super::{AUDIT, Grid, Report, Value, printable};
 use crate::tally::Count;
 
 /// The first row is the heading. The first column names things, and the rest are figures.
@@ -41,7 +41,7 @@ pub fn all(report: &Report) -> impl Iterator<Item = Table> {
         table(&["Latency", "count", "p50", "p90", "p99", "p99.9", "max"], latencies),
         table(&["Audit", ""], audit),
     ];
-    tables.into_iter().filter(|table| table.len() > 1)
+    report.grids.iter().map(Grid::table).chain(tables).filter(|table| table.len() > 1)
 }
 
 fn comparisons(report: &Report) -> Table {

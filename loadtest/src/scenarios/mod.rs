@@ -5,11 +5,13 @@ mod broadcast;
 mod cluster;
 mod idle;
 mod monitor;
+mod overload;
 mod peers;
 mod ping;
 mod push;
 mod reload;
 mod restart;
+mod scale;
 mod storm;
 mod wake;
 
@@ -40,6 +42,10 @@ pub enum Scenario {
     Monitor(monitor::Monitor),
     /// Push across nodes that share a Redis, while a node or Redis fails
     Cluster(cluster::Cluster),
+    /// Slow the store, offer up to ten times what it can then do, and measure the useful rate
+    Overload(overload::Overload),
+    /// Compare the cost of a start, a sign-in and a push in a store and in one ten times its size
+    Scale(scale::Scale),
     /// Compare rouse with uWebSockets and Nchan under the same loads
     Peers(peers::Peers),
 }
@@ -60,6 +66,8 @@ impl Scenario {
             Self::Restart(restart) => (&restart.setup, true, restart.misuse()),
             Self::Reload(reload) => (&reload.setup, true, reload.misuse()),
             Self::Monitor(monitor) => (&monitor.setup, false, monitor.misuse()),
+            Self::Overload(overload) => (&overload.setup, true, overload.misuse()),
+            Self::Scale(scale) => (&scale.setup, true, scale.misuse()),
             Self::Wake(wake) => (&wake.setup, true, wake.misuse()),
         };
         if is_sending && setup.subscriptions == Some(0) {
@@ -86,6 +94,8 @@ impl Scenario {
             Self::Wake(wake) => wake.perform(),
             Self::Monitor(monitor) => monitor.perform(),
             Self::Cluster(cluster) => cluster.perform(),
+            Self::Overload(overload) => overload.perform(),
+            Self::Scale(scale) => scale.perform(),
             Self::Peers(peers) => peers.perform(),
         }
     }

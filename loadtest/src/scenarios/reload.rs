@@ -43,12 +43,7 @@ impl Reload {
         run.phase("pushing before the change");
         let (start, extent) =
             (run.totals(), Extent::Lasting((self.times + 1) * self.pause + self.setup.timeout));
-        run.start(Load {
-            operation: Operation::Push,
-            pace: Pace::PerSecond(self.rate),
-            extent,
-            spared: 0.0,
-        })?;
+        run.start(Load::new(Operation::Push, Pace::PerSecond(self.rate), extent))?;
         run.hold(self.pause)?;
         run.keep_latencies(&[(Wait::Delivery, "to_deliver_before")])?;
 

@@ -49,7 +49,7 @@ impl Restart {
         run.phase("pushing before the drain");
         let (pace, extent) =
             (Pace::PerSecond(self.rate), Extent::Lasting(2 * self.duration + 3 * self.setup.timeout));
-        run.start(Load { operation: Operation::Push, pace, extent, spared: 0.0 })?;
+        run.start(Load::new(Operation::Push, pace, extent))?;
         run.hold(self.duration)?;
 
         let drained_in = run.drain_server()?;

@@ -39,7 +39,7 @@ impl Storm {
         let before = run.populate()?;
         run.phase("pushing before the storm");
         let (pace, extent) = (Pace::PerSecond(self.rate), Extent::Lasting(CALM + 2 * self.setup.timeout));
-        run.start(Load { operation: Operation::Push, pace, extent, spared: self.share })?;
+        run.start(Load { spared: self.share, ..Load::new(Operation::Push, pace, extent) })?;
         run.hold(CALM)?;
         run.keep_latencies(&[(Wait::Delivery, "to_deliver_before")])?;
 

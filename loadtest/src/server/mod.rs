@@ -1,5 +1,6 @@
 //! The server under test: one that is running already, or a rouse or a peer that the run starts.
 
+mod budgets;
 mod nodes;
 mod readiness;
 mod signals;
@@ -8,6 +9,7 @@ use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
 use std::net::{SocketAddr, TcpStream};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::process::Stdio;
 use std::time::Duration;
@@ -16,6 +18,7 @@ use rustix::process::Signal;
 use tempfile::TempDir;
 use url::{Host, Url};
 
+pub use self::budgets::memory_budgets;
 use crate::fleet::Cast;
 use crate::options::Setup;
 use crate::orders::{Dialect, Endpoint, Trust};
@@ -40,6 +43,7 @@ const TLS_NAME: &str = "localhost";
 const CERTIFICATE: &str = "cert.pem";
 const KEY: &str = "key.pem";
 const LOG: &str = "log";
+const DATA: &str = "data";
 
 pub struct Server {
     pub endpoint: Endpoint,
@@ -61,6 +65,7 @@ struct Launch {
     program: PathBuf,
     signal: Signal,
     arguments: Vec<OsString>,
+    environment: Vec<(&'static str, OsString)>,
     folder: TempDir,
 }
 
@@ -121,7 +126,7 @@ impl Server {
             "--shards",
             &shards.to_string(),
         ]);
-        launch.add(["--config".into(), settings, "--data-dir".into(), launch.file("data")]);
+        launch.add(["--config".into(), settings, "--data-dir".into(), launch.file(DATA)]);
         // The server warns of a certificate that no listener serves.
         let serves_tls = |setting: &String| ["xmpp_listen", "tls"].iter().any(|key| setting.contains(key));
         if setup.tls || setup.set.iter().any(serves_tls) {
@@ -141,9 +146,10 @@ impl Server {
 
         let backend = after(" shards on ").and_then(|rest| rest.split(',').next()).unwrap_or(&setup.io);
         let room = after("with room for ").and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
-        if let Some(room) = room.filter(|room| *room < setup.devices) {
+        if let Some(room) = room.filter(|room| *room < setup.sockets()) {
+            let flag = if setup.sockets_max.is_some() { "--sockets" } else { "--devices" };
             return Err(format!(
-                "the server has room for {room} connections on {backend}; use fewer --devices, a higher limit on \
+                "the server has room for {room} connections on {backend}; use fewer {flag}, a higher limit on \
                  open files, or more --shards on io_uring from Linux 6.13"
             ));
         }
@@ -242,6 +248,11 @@ impl Server {
         system.is_some_and(|system| system.f_type == TMPFS)
     }
 
+    /// The size of its data directory, if it is the run's own.
+    pub fn stored_bytes(&self) -> u64 {
+        self.own.as_ref().map_or(0, |own| bytes_under(&own.launch.file(DATA)))
+    }
+
     pub fn check(&mut self) -> Result<(), String> {
         self.own
             .iter_mut()
@@ -287,7 +298,8 @@ impl Launch {
     fn prepare(setup: &Setup, signal: Signal) -> Result<Self, String> {
         let folder = TempDir::with_prefix_in("rouse-loadtest-", &setup.data_dir).map_err(unwritable)?;
         let program = setup.server.clone().unwrap_or_else(|| OWN_PROGRAM.into());
-        let launch = Self { program, signal, arguments: Vec::new(), folder };
+        let launch =
+            Self { program, signal, arguments: Vec::new(), environment: setup.environment.clone(), folder };
         let made = rcgen::generate_simple_self_signed([TLS_NAME.into()])
             .map_err(|error| format!("cannot make a certificate: {error}"))?;
         fs::write(launch.file(CERTIFICATE), made.cert.pem()).map_err(unwritable)?;
@@ -325,6 +337,7 @@ impl Launch {
             {
                 command.env_remove(name);
             }
+            command.envs(self.environment.iter().cloned());
             command.args(&self.arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log)
         });
         let mut process = spawned
@@ -353,8 +366,17 @@ impl Launch {
 fn shards_for(setup: &Setup) -> u32 {
     let each = f64::from(host::raise_open_files()) * SHARD_FILL;
     let is_shared = matches!(setup.io.as_str(), "epoll" | "uring-fd");
-    let needed = if is_shared { 1 } else { (f64::from(setup.devices) / each).ceil() as u32 };
+    let needed = if is_shared { 1 } else { (f64::from(setup.sockets()) / each).ceil() as u32 };
     needed.max(host::cores())
+}
+
+/// By blocks, since some of the store's files are sparse.
+fn bytes_under(folder: &Path) -> u64 {
+    let size = |entry: fs::DirEntry| {
+        let metadata = entry.metadata().ok()?;
+        Some(if metadata.is_dir() { bytes_under(&entry.path()) } else { metadata.blocks() * 512 })
+    };
+    fs::read_dir(folder).into_iter().flatten().flatten().filter_map(size).sum()
 }
 
 /// The network in which the workers' devices sleep, and a short wait before they do.

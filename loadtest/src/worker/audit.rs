@@ -22,6 +22,7 @@ struct Stream {
     sent: u32,
     /// The highest sequence number to have arrived.
     newest: u32,
+    undelivered: u32,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -44,6 +45,10 @@ impl Audit {
         self.undelivered
     }
 
+    pub fn is_owed_mail(&self, index: u32) -> bool {
+        self.streams[index as usize].undelivered > 0
+    }
+
     /// Returns the new message's sequence number.
     pub fn send(&mut self, index: u32, counts: &mut Counts) -> u32 {
         let stream = &mut self.streams[index as usize];
@@ -61,6 +66,7 @@ impl Audit {
             entry.remove();
         } else {
             self.undelivered += 1;
+            self.streams[index as usize].undelivered += 1;
         }
     }
 
@@ -84,6 +90,7 @@ impl Audit {
             Some(State::Accepted) => {
                 self.unsettled.remove(&key);
                 self.undelivered -= 1;
+                stream.undelivered -= 1;
             }
         }
         counts[Count::Delivered] += 1;

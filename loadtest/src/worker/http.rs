@@ -33,6 +33,10 @@ impl<'a> Response<'a> {
         (200..300).contains(&self.status)
     }
 
+    pub fn is_unavailable(&self) -> bool {
+        self.status == 503
+    }
+
     pub fn describe(&self) -> String {
         format!("the server answered {} {:.200}", self.status, String::from_utf8_lossy(self.body).trim())
     }

@@ -12,7 +12,7 @@ use mio::{Interest, Registry, Token};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore};
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 use crate::orders::{Endpoint, Trust};
 
@@ -145,6 +145,11 @@ impl Link {
             }
         }
         self.flush()
+    }
+
+    /// Closes with a FIN, as a client that gives up does. Dropping a link resets it.
+    pub fn hang_up(self) {
+        _ = SockRef::from(&self.socket).set_linger(None);
     }
 
     fn flush(&mut self) -> io::Result<()> {

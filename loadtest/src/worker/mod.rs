@@ -126,6 +126,7 @@ impl<'a> Worker<'a> {
             Order::Report => self.devices.expire_attempts(now),
             Order::Collect => latencies = std::mem::take(&mut self.devices.tally.latencies).into_buckets(),
             Order::Join => self.devices.join(),
+            Order::JoinIfNeeded => self.devices.join_if_needed(),
             Order::Leave { share, returning } => self.devices.leave(portion(count, share), returning),
             Order::Start(load, start) => self.load = Some(Pacer::new(load, start, count, worker)),
             Order::Stop => self.load = None,
@@ -141,7 +142,7 @@ impl<'a> Worker<'a> {
         Status {
             busy: self.load.is_some().into(),
             load_ended_at: self.load_ended_at,
-            requests_in_flight: self.senders.in_flight() as u64,
+            requests_in_flight: (self.senders.in_flight() + self.devices.one_shots_in_flight()) as u64,
             latencies,
             ..self.devices.status()
         }
@@ -150,6 +151,8 @@ impl<'a> Worker<'a> {
     /// Does what is due, and returns when more will be.
     fn tick(&mut self) -> Option<Duration> {
         let now = clock::now();
+        // A client that gives up makes room for another, which no event will announce.
+        self.devices.expire_one_shots(now);
         let load = self.apply_load(now);
         let mut has_failed = false;
         let devices = self.devices.tick(now, &mut self.senders);
@@ -167,6 +170,7 @@ impl<'a> Worker<'a> {
             let in_flight = match pacer.operation {
                 Operation::Ping => self.devices.pings_in_flight(),
                 Operation::Push => self.senders.in_flight(),
+                Operation::OneShot { .. } => self.devices.one_shots_in_flight(),
             };
             if pacer.is_done(now) && in_flight == 0 {
                 (self.load, self.load_ended_at) = (None, now);
@@ -176,6 +180,7 @@ impl<'a> Worker<'a> {
             match pacer.operation {
                 _ if due > now => return Some(due),
                 Operation::Push => self.devices.push(index, due, &mut self.senders),
+                Operation::OneShot { request, patience } => self.devices.offer(index, request, due, patience),
                 Operation::Ping if self.devices.can_ping(index) => self.devices.ping(index),
                 // It is waited for rather than skipped, so that a round proves every device alive.
                 Operation::Ping => return None,

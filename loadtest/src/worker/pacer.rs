@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::orders::{Extent, Load, Operation, Pace, Share};
+use crate::orders::{Extent, Load, Operation, Pace, Selection, Share};
 
 /// An open loop holds back beyond this, so that a stalled server cannot fill the worker's memory. What is held
 /// back is still timed from when it was due.
@@ -42,9 +42,43 @@ pub fn portion(devices: u32, share: f64) -> u32 {
     (f64::from(devices) * share) as u32
 }
 
+/// An order in which to take some devices: each `run` turns it moves on by `stride`.
+struct Walk {
+    count: u64,
+    first: u64,
+    stride: u64,
+    run: u64,
+}
+
+impl Walk {
+    fn new(selection: Selection, count: u64) -> Self {
+        /// Multiples of the golden ratio fall more evenly round a circle than those of any other number.
+        const GOLDEN: f64 = 0.618_033_988_749_895;
+        let in_turn = Self { count, first: 0, stride: 1, run: 1 };
+        match selection {
+            Selection::InTurn => in_turn,
+            Selection::InRuns(run) => Self { run: run.max(1).into(), ..in_turn },
+            Selection::Scattered => {
+                let mut strides = (count as f64 * GOLDEN) as u64..count;
+                let stride = strides.find(|stride| are_coprime(*stride, count)).unwrap_or(1);
+                Self { first: fastrand::u64(..count.max(1)), stride, ..in_turn }
+            }
+        }
+    }
+
+    fn at(&self, turn: u64) -> u32 {
+        ((self.first + turn / self.run % self.count * self.stride) % self.count) as u32
+    }
+}
+
+fn are_coprime(one: u64, other: u64) -> bool {
+    if other == 0 { one == 1 } else { are_coprime(other, one % other) }
+}
+
 pub struct Pacer {
     pub operation: Operation,
     devices: Range<u32>,
+    walk: Walk,
     schedule: Option<Schedule>,
     in_flight_max: usize,
     turn: u64,
@@ -57,7 +91,10 @@ impl Pacer {
         let devices = portion(devices, load.spared)..devices;
         let (schedule, in_flight_max) = match load.pace {
             Pace::PerSecond(rate) => {
-                (Some(Schedule::new(start, rate.into(), worker, devices.len() as u32)), IN_FLIGHT_MAX)
+                // A one-shot request is never held back: it is offered on time, or counted as not offered.
+                let is_one_shot = matches!(load.operation, Operation::OneShot { .. });
+                let schedule = Schedule::new(start, rate.into(), worker, devices.len() as u32);
+                (Some(schedule), if is_one_shot { usize::MAX } else { IN_FLIGHT_MAX })
             }
             Pace::InFlight(total) => (None, worker.part(total).max(1) as usize),
         };
@@ -66,7 +103,8 @@ impl Pacer {
             Extent::Lasting(time) => (u64::MAX, start + time),
             Extent::EachDevice(times) => (devices.len() as u64 * u64::from(times), Duration::MAX),
         };
-        Self { operation: load.operation, devices, schedule, in_flight_max, turn: 0, turns, ends_at }
+        let walk = Walk::new(load.selection, devices.len() as u64);
+        Self { operation: load.operation, devices, walk, schedule, in_flight_max, turn: 0, turns, ends_at }
     }
 
     fn due(&self, now: Duration) -> Duration {
@@ -80,7 +118,7 @@ impl Pacer {
     /// The next device and when it is due, unless an answer has to come first.
     pub fn peek(&self, now: Duration, in_flight: usize) -> Option<(u32, Duration)> {
         let may_go = in_flight < self.in_flight_max && !self.is_done(now);
-        may_go.then(|| (self.devices.start + (self.turn % self.devices.len() as u64) as u32, self.due(now)))
+        may_go.then(|| (self.devices.start + self.walk.at(self.turn), self.due(now)))
     }
 
     pub fn advance(&mut self) {
@@ -93,7 +131,7 @@ mod tests {
     use super::*;
 
     fn pacer(pace: Pace, extent: Extent, spared: f64, index: u32) -> Pacer {
-        let load = Load { operation: Operation::Push, pace, extent, spared };
+        let load = Load { spared, ..Load::new(Operation::Push, pace, extent) };
         Pacer::new(load, Duration::ZERO, 4, Share { index, of: 2 })
     }
 
@@ -118,6 +156,24 @@ mod tests {
         let mut all: Vec<_> = (0..3).flat_map(times).collect();
         all.sort_unstable();
         assert!(all.into_iter().eq(0..30));
+    }
+
+    #[test]
+    fn a_scattered_walk_takes_each_device_once_and_soon_reaches_every_part() {
+        for count in [1, 2, 6, 101, 1000, 30_030] {
+            let walk = Walk::new(Selection::Scattered, count);
+            let mut all = Vec::from_iter((0..count).map(|turn| u64::from(walk.at(turn))));
+            let reaches = |tenth| all.iter().take(30).any(|device| device * 10 / count == tenth);
+            assert!(count < 100 || (0..10).all(reaches));
+            all.sort_unstable();
+            assert!(all.into_iter().eq(0..count));
+        }
+    }
+
+    #[test]
+    fn a_walk_in_runs_stays_with_each_device() {
+        let walk = Walk::new(Selection::InRuns(2), 3);
+        assert_eq!([0, 1, 2, 3, 4, 5, 6].map(|turn| walk.at(turn)), [0, 0, 1, 1, 2, 2, 0]);
     }
 
     #[test]

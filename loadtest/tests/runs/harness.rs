@@ -39,6 +39,12 @@ impl Report {
         self.0["figures"][name].as_f64().unwrap_or_else(|| panic!("no {name} in {:#}", self.0))
     }
 
+    /// A figure of one step in a grid.
+    pub fn cell(&self, grid: &str, step: &str, name: &str) -> f64 {
+        let cell = self.0["grids"][grid][step][name].as_f64();
+        cell.unwrap_or_else(|| panic!("no {grid}.{step}.{name} in {:#}", self.0))
+    }
+
     pub fn timed(&self, name: &str) -> u64 {
         self.0["latency"][name]["count"].as_u64().unwrap_or_else(|| panic!("no {name} in {:#}", self.0))
     }

@@ -1,6 +1,7 @@
 //! Small runs of the real binary. They check the audit and the report, and never how fast anything was.
 
 mod cluster;
+mod disk;
 mod guards;
 mod harness;
 mod monitor;

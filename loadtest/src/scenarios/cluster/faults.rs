@@ -70,7 +70,7 @@ impl Cluster {
         let (duration, pace) = (self.push.duration, self.push.pace());
         // It is stopped below, since a fault takes as long as it takes.
         let extent = Extent::Lasting(duration + run.setup.timeout);
-        let ends_at = run.start(Load { operation: Operation::Push, pace, extent, spared: 0.0 })? + duration;
+        let ends_at = run.start(Load::new(Operation::Push, pace, extent))? + duration;
         run.hold(duration / 2)?;
         run.keep_latencies(&[(Wait::Acceptance, "to_accept_before")])?;
 

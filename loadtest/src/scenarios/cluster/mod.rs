@@ -11,7 +11,7 @@ use super::push::Push;
 use crate::fleet::Cast;
 use crate::options::Setup;
 use crate::orders::{Dialect, Order};
-use crate::redis::Redis;
+use crate::redis::{Redis, make_secret};
 use crate::report::Report;
 use crate::run::{self, Run};
 use crate::tally::Count;
@@ -56,9 +56,7 @@ impl Cluster {
         run::catch_signals();
         let mut setup = self.push.setup.clone();
         let mut redis = Redis::start(self.fault.topology(), &setup.data_dir)?;
-        let mut secret = [0; 32];
-        aws_lc_rs::rand::fill(&mut secret).map_err(|error| format!("cannot make a secret: {error}"))?;
-        let values = [redis.url(), hex::encode(secret), "rouse".into(), self.replicas.to_string()];
+        let values = [redis.url(), make_secret()?, "rouse".into(), self.replicas.to_string()];
         setup.set.extend(OWN_SETTINGS.iter().zip(values).map(|(name, value)| format!("{name}{value}")));
         let cast = Cast { nodes: self.nodes, ..Cast::recipients(&setup, self.push.mail) };
         Run::perform("cluster", &setup, cast, |run| {

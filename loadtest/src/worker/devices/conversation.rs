@@ -1,6 +1,6 @@
 //! A device on its socket: the upgrade, signing in, subscribing, and pings.
 
-use std::io;
+use std::io::{self, ErrorKind};
 
 use mio::event::Event;
 
@@ -14,6 +14,12 @@ use crate::worker::websocket;
 
 /// The close code with which a server sends a device to sleep.
 const MAY_SLEEP: u16 = 4774;
+const TRY_AGAIN_LATER: u16 = 1013;
+
+/// The kind is [`ErrorKind::ResourceBusy`] if the server said to try again later.
+fn refusal(is_for_now: bool, text: String) -> io::Error {
+    io::Error::new(if is_for_now { ErrorKind::ResourceBusy } else { ErrorKind::Other }, text)
+}
 
 impl Devices<'_> {
     pub fn pings_in_flight(&self) -> usize {
@@ -42,12 +48,17 @@ impl Devices<'_> {
         let Some(link) = &mut self.all[index as usize].link else { return Ok(()) };
         let received = link.receive(event, inbox);
         let mut input = inbox.bytes.as_slice();
-        if self.all[index as usize].stage == Stage::Upgrading
+        let stage = self.all[index as usize].stage;
+        if stage.awaits_http()
             && let Some(response) = Response::read(&mut input)?
         {
+            if stage == Stage::Posting {
+                self.answer_one_shot(index, response);
+                return Ok(());
+            }
             self.greet(index, &response)?;
         }
-        while self.all[index as usize].stage != Stage::Upgrading
+        while !self.all[index as usize].stage.awaits_http()
             && let Some((opcode, payload)) = websocket::read(&mut input)
         {
             match opcode {
@@ -57,13 +68,18 @@ impl Devices<'_> {
                 _ => {}
             }
         }
+        let is_ready = self.all[index as usize].stage == Stage::Ready;
+        if self.plan.habits.leaves && is_ready && !self.audit.is_owed_mail(index) {
+            self.end_one_shot(index, Count::Served);
+            return Ok(());
+        }
         received?;
         self.all[index as usize].link.as_mut().map_or(Ok(()), |link| link.keep(input))
     }
 
     fn greet(&mut self, index: u32, response: &Response) -> io::Result<()> {
         if response.status != 101 {
-            return Err(io::Error::other(response.describe()));
+            return Err(refusal(response.is_unavailable(), response.describe()));
         }
         self.all[index as usize].stage = Stage::SigningIn;
         match self.script.greeting(self.number(index), self.credentials.get(index)) {
@@ -134,7 +150,10 @@ impl Devices<'_> {
         // On a loaded host the server's patience can end before a device has its push URL. It must go back for it.
         let can_sleep = self.plan.habits.sleeps && self.all[index as usize].stage == Stage::Ready;
         if code != MAY_SLEEP || !can_sleep {
-            return Err(io::Error::other(format!("the server closed a device with {code} {reason}")));
+            return Err(refusal(
+                code == TRY_AGAIN_LATER,
+                format!("the server closed a device with {code} {reason}"),
+            ));
         }
         self.disconnect(index, Stage::Asleep);
         Ok(())

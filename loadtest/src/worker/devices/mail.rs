@@ -93,7 +93,7 @@ impl Devices<'_> {
         self.acks.front().map(|ack| ack.due + ACK_SLACK)
     }
 
-    fn push_path(&self, index: u32) -> &str {
+    pub(super) fn push_path(&self, index: u32) -> &str {
         self.push_paths.get(index).unwrap_or_default()
     }
 }

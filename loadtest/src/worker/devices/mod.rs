@@ -2,12 +2,14 @@
 
 mod conversation;
 mod mail;
+mod one_shot;
 mod presence;
 
 use std::collections::{HashMap, VecDeque};
 use std::ops::Range;
 use std::time::Duration;
 
+use self::one_shot::OneShots;
 use super::audit::Audit;
 use super::link::{Dialer, Link};
 use super::script::Script;
@@ -40,6 +42,14 @@ enum Stage {
     SigningIn,
     Ready,
     Asleep,
+    /// The device is away, and its link is that of a one-shot push to it.
+    Posting,
+}
+
+impl Stage {
+    fn awaits_http(self) -> bool {
+        matches!(self, Self::Upgrading | Self::Posting)
+    }
 }
 
 impl Device {
@@ -75,6 +85,7 @@ pub struct Devices<'a> {
     push_paths: Texts,
     queue: VecDeque<u32>,
     attempts: HashMap<u32, Attempt>,
+    one_shots: OneShots,
     paused_until: Duration,
     signed_in_at: Duration,
     leaving: Range<u32>,
@@ -101,6 +112,7 @@ impl<'a> Devices<'a> {
             push_paths: Texts::new(plan.devices),
             queue: VecDeque::new(),
             attempts: HashMap::new(),
+            one_shots: OneShots::default(),
             paused_until: Duration::ZERO,
             signed_in_at: Duration::ZERO,
             leaving: 0..0,
@@ -121,6 +133,7 @@ impl<'a> Devices<'a> {
             counts: self.tally.counts,
             signed_in: self.ready,
             asleep: self.asleep,
+            joining: (self.queue.len() + self.attempts.len()) as u64,
             leaving: self.leaving.len() as u64,
             undelivered: self.audit.undelivered(),
             unacknowledged: self.acks.len() as u64,
@@ -132,7 +145,10 @@ impl<'a> Devices<'a> {
 
     /// Does what is due, and returns when more will be.
     pub fn tick(&mut self, now: Duration, senders: &mut Senders) -> Option<Duration> {
-        [self.acknowledge(now), self.churn(now, senders)].into_iter().flatten().min()
+        [self.acknowledge(now), self.churn(now, senders), self.one_shots.next_deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     fn number(&self, index: u32) -> u32 {

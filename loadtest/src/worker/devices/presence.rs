@@ -8,6 +8,7 @@ use mio::Token;
 use super::{Attempt, Device, Devices, Stage};
 use crate::clock;
 use crate::tally::{Count, Wait};
+use crate::worker::link::Link;
 use crate::worker::senders::{Errand, Outcome, Senders};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
@@ -24,6 +25,16 @@ impl Devices<'_> {
     pub fn join(&mut self) {
         for index in 0..self.plan.devices {
             if self.all[index as usize].stage == Stage::Away {
+                self.disconnect(index, Stage::Queued);
+            }
+        }
+    }
+
+    pub fn join_if_needed(&mut self) {
+        for index in 0..self.plan.devices {
+            let Device { stage, subscriptions, .. } = self.all[index as usize];
+            let has_need = subscriptions < self.plan.habits.subscriptions || self.audit.is_owed_mail(index);
+            if stage == Stage::Away && has_need {
                 self.disconnect(index, Stage::Queued);
             }
         }
@@ -58,7 +69,9 @@ impl Devices<'_> {
     }
 
     fn admits_at(&self) -> Option<Duration> {
-        (!self.queue.is_empty() && self.attempts.len() < self.plan.connecting_max)
+        let has_socket =
+            !self.plan.habits.leaves || self.attempts.len() + (self.ready as usize) < self.plan.sockets_max;
+        (!self.queue.is_empty() && self.attempts.len() < self.plan.connecting_max && has_socket)
             .then_some(self.paused_until)
     }
 
@@ -92,12 +105,20 @@ impl Devices<'_> {
     }
 
     fn connect(&mut self, index: u32) -> io::Result<()> {
-        let number = self.number(index);
-        let source = self.plan.sources.as_ref().map(|sources| sources.of(number));
-        let device = &mut self.all[index as usize];
-        device.stage = Stage::Upgrading;
-        let link = device.link.insert(self.dialer.dial(source, Token(index as usize))?);
-        link.send(self.script.upgrade(number).as_bytes())
+        let upgrade = self.script.upgrade(self.number(index));
+        self.dial(index, Stage::Upgrading)?.send(upgrade.as_bytes())
+    }
+
+    pub(super) fn dial(&mut self, index: u32, stage: Stage) -> io::Result<&mut Link> {
+        let mut source = self.plan.sources.as_ref().map(|sources| sources.of(self.number(index)));
+        // After a hang-up the device's own port may still be in TIME_WAIT.
+        if let Some(source) = source.as_mut().filter(|_| self.plan.habits.leaves) {
+            source.set_port(0);
+        }
+        let (link, device) =
+            (self.dialer.dial(source, Token(index as usize))?, &mut self.all[index as usize]);
+        device.stage = stage;
+        Ok(device.link.insert(link))
     }
 
     /// Starts again the attempts that the server has stopped answering.
@@ -109,7 +130,9 @@ impl Devices<'_> {
     }
 
     pub(super) fn fail(&mut self, index: u32, error: &io::Error) {
-        if self.all[index as usize].stage == Stage::Ready {
+        if self.one_shots.has(index) {
+            return self.fail_one_shot(index, error);
+        } else if self.all[index as usize].stage == Stage::Ready {
             self.tally.counts[Count::Dropped] += 1;
         } else {
             self.tally.counts[Count::FailedSignIns] += 1;

@@ -1,0 +1,70 @@
+//! The steps of scenarios whose devices are stored, and mostly away.
+
+use std::time::Duration;
+
+use super::Run;
+use crate::clock;
+use crate::orders::Order;
+use crate::probe::Probe;
+
+/// The store moves recent changes from memory into its tables after a round of half a second with no writes.
+const FLUSHED_AFTER: Duration = Duration::from_millis(1500);
+
+pub struct StartUp {
+    /// Until the server was listening.
+    pub time: Duration,
+    pub read_bytes: u64,
+    /// With what it read in the background, until it was idle.
+    pub read_bytes_until_idle: u64,
+}
+
+impl Run<'_> {
+    /// Has every device subscribe, and leave.
+    pub fn enroll(&mut self) -> Result<(), String> {
+        self.phase("storing the devices");
+        self.order(Order::JoinIfNeeded)?;
+        self.until_none("subscribed", |status| status.joining)
+    }
+
+    /// Has the devices that are owed mail return for it. What does not arrive is lost, and fails the run.
+    pub fn collect_mail(&mut self) -> Result<(), String> {
+        self.phase("collecting all accepted mail");
+        self.order(Order::JoinIfNeeded)?;
+        self.until_delivered()
+    }
+
+    /// Stops the server gently and starts it again, so that it has no device in memory. Waits until it is idle.
+    pub fn restart_cold(&mut self) -> Result<StartUp, String> {
+        self.drain_server()?;
+        let began = clock::now();
+        self.restart_server()?;
+        let (time, read_bytes) = (clock::now() - began, self.measure(Probe::read_bytes));
+        self.until_flushed()?;
+        Ok(StartUp { time, read_bytes, read_bytes_until_idle: self.measure(Probe::read_bytes) })
+    }
+
+    /// Waits until the store has written its recent changes to its tables, and is idle.
+    pub fn until_flushed(&mut self) -> Result<(), String> {
+        self.hold(FLUSHED_AFTER)?;
+        self.until_quiet()
+    }
+
+    /// Returns the server's resident bytes, and counts [`Self::resident_peak_bytes`] from them.
+    pub fn reset_resident_peak(&self) -> u64 {
+        self.probe.iter().for_each(Probe::reset_high_water);
+        self.measure(Probe::resident_bytes_roughly)
+    }
+
+    pub fn resident_peak_bytes(&self) -> u64 {
+        self.measure(Probe::high_water_bytes)
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.server.stored_bytes()
+    }
+
+    /// These steps need the run's own server, which always has a probe.
+    fn measure(&self, figure: fn(&Probe) -> u64) -> u64 {
+        self.probe.as_ref().map_or(0, figure)
+    }
+}
