@@ -86,6 +86,7 @@ pub fn run(mut reloader: Reloader) -> Result<(), String> {
         tracing::info!("stopped");
         return Ok(());
     };
+    crate::log::release_engine_lines();
     systemd::ready("serving");
 
     let signal = reloader.heed_until(&mut signals, |settings| server.reload(settings))?;

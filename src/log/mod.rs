@@ -1,6 +1,7 @@
 //! The log. A thread that logs only queues its line, so a standard error that nobody reads stalls nothing.
 
 mod complaint;
+mod engine;
 mod limiter;
 mod line;
 
@@ -18,6 +19,7 @@ use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::config::{Log, LogFormat, LogLevel};
 pub use complaint::Complaint;
+pub use engine::release_engine_lines;
 use limiter::Limiter;
 pub use line::printable;
 use line::{Line, Style};
@@ -66,6 +68,7 @@ pub fn start(settings: &Log) -> io::Result<()> {
         .name("log".into())
         .spawn(move || funnel.drain(&orders, style, io::stderr()))?;
     tracing_subscriber::registry().with(funnel).with(level).init();
+    engine::capture();
     Ok(())
 }
 
