@@ -33,7 +33,8 @@ impl Checkpoint {
     /// crash may leave only the payloads written.
     pub fn write(mut self, tables: &dyn Tables, space: &Space) -> Result<NewDeadlines, Fault> {
         self.changes.sort_unstable_by_key(|change| change.key);
-        let bytes = self.changes.iter().map(|change| weigh(change, space)).sum();
+        let bytes = self.changes.iter().map(|change| record_bytes(&change.key, &change.new)).sum();
+        let garbage = Vec::from_iter(self.changes.iter().flat_map(garbage_of));
         let is_payload = |change: &Change| change.key.is_a(Key::PAYLOADS) && change.new.is_some();
         let payloads = self.changes.iter().filter(|change| is_payload(change));
         let payloads = Vec::from_iter(payloads.filter_map(|change| Some((change.key, change.new.clone()?))));
@@ -47,28 +48,34 @@ impl Checkpoint {
             Some(postcard::to_allocvec(&self.through)?.into()),
         ));
         tables.commit(&writes)?;
+        // Any sooner, a compaction could write off this garbage without finding it.
+        garbage.iter().for_each(|(kind, bytes)| space.add_garbage(&Key::of_kind(*kind), *bytes));
         space.add_written(bytes);
         Ok(deadlines)
     }
 }
 
 /// Says about how much a change adds to the tables, and counts the garbage that it leaves there.
-pub fn weigh(Change { key, old, new }: &Change, space: &Space) -> usize {
-    let bytes = |value: &Option<Value>| {
-        RECORD_OVERHEAD_BYTES + key.bytes().len() + value.as_ref().map_or(0, |value| value.len())
-    };
-    if new.is_none() {
-        space.add_garbage(key, bytes(old));
-        // A payload is removed unread, so only its entry knows its size.
-        let entry = old
-            .as_ref()
-            .filter(|_| key.is_a(Key::MAIL))
-            .and_then(|old| postcard::from_bytes::<Entry>(old).ok());
-        if let Some(entry) = entry.filter(|entry| entry.payload_place() == PayloadPlace::Separate) {
-            space.add_garbage(&Key::PAYLOADS, entry.payload_bytes);
-        }
-    }
-    bytes(new)
+pub fn weigh(change: &Change, space: &Space) -> usize {
+    garbage_of(change).for_each(|(kind, bytes)| space.add_garbage(&Key::of_kind(kind), bytes));
+    record_bytes(&change.key, &change.new)
+}
+
+fn record_bytes(key: &Key, value: &Option<Value>) -> usize {
+    RECORD_OVERHEAD_BYTES + key.bytes().len() + value.as_ref().map_or(0, |value| value.len())
+}
+
+/// The bytes that a removal leaves in the tables, by the kind of their record.
+fn garbage_of(Change { key, old, new }: &Change) -> impl Iterator<Item = (u8, usize)> + use<> {
+    let own = new.is_none().then(|| (key.kind(), record_bytes(key, old)));
+    // A payload is removed unread, so only its entry knows its size.
+    let payload = old
+        .as_ref()
+        .filter(|_| new.is_none() && key.is_a(Key::MAIL))
+        .and_then(|old| postcard::from_bytes::<Entry>(old).ok())
+        .filter(|entry| entry.payload_place() == PayloadPlace::Separate)
+        .map(|entry| (Key::PAYLOADS.kind(), entry.payload_bytes));
+    own.into_iter().chain(payload)
 }
 
 type Writes = Vec<(Key, Option<Value>)>;

@@ -1,18 +1,20 @@
 //! fjall, set up for this store's records.
 
-use std::fs;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
+use std::{fs, io};
 
 use fjall::compaction::Leveled;
 use fjall::config::{
     BloomConstructionPolicy, FilterPolicy, FilterPolicyEntry, PartitioningPolicy, PinningPolicy,
 };
 use fjall::{
-    AbstractTree, CompressionType, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, PersistMode,
+    AbstractTree, CompressionType, Keyspace, KeyspaceCreateOptions, KvSeparationOptions, OwnedWriteBatch,
+    PersistMode, SeqNo,
 };
+use parking_lot::{Mutex, MutexGuard};
 
 use super::disk::Tables;
 use super::fault::Fault;
@@ -36,7 +38,7 @@ pub fn keyspace_of(key: &Key) -> usize {
 const MEMTABLE_BYTES: u64 = 3 << 20;
 /// A compaction syncs its last table under a lock that every read needs. With fjall's 64 MiB that stops
 /// reads for up to 200 ms.
-const TABLE_BYTES: u64 = 8 << 20;
+pub const TABLE_BYTES: u64 = 8 << 20;
 const BLOB_FILE_BYTES: u64 = 16 << 20;
 /// The least that fjall allows.
 const JOURNAL_BYTES: u64 = 64 << 20;
@@ -44,15 +46,32 @@ const OPEN_FILES_MAX: usize = 128;
 /// One to flush and one to compact each keyspace. fjall's first worker spins while all the others are busy.
 const WORKERS: usize = 1 + KEYSPACES.len();
 
-/// fjall holds back its own writes at about this many uncompacted runs, but not an ingestion.
-const UNCOMPACTED_RUNS_MAX: usize = 16;
-const COMPACTION_CHECK_EVERY: Duration = Duration::from_millis(10);
-const COMPACTION_CHECKS_MAX: usize = 500;
+/// fjall halts a commit at 30 uncompacted runs or 4 sealed memtables, and waits for good if the worker that should
+/// relieve it has failed. So writers wait here instead, far enough below both that one write cannot reach them.
+const UNCOMPACTED_RUNS_MAX: usize = 26;
+const SEALED_MEMTABLES_MAX: usize = 1;
+const BACKLOG_CHECK_EVERY: Duration = Duration::from_millis(2);
+const BACKLOG_TIMEOUT: Duration = Duration::from_secs(60);
+/// fjall looks for a compaction only after a flush, and there is none while writers wait. After this long a writer
+/// looks by itself.
+const COMPACT_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
 pub struct Database {
     pub fjall: fjall::Database,
     pub keyspaces: Vec<Keyspace>,
+    writer: Arc<Mutex<()>>,
+}
+
+/// The right to make one write. No record changes while it is held.
+pub struct WriteLock<'a> {
+    _guard: MutexGuard<'a, ()>,
+}
+
+impl WriteLock<'_> {
+    pub fn commit(self, batch: OwnedWriteBatch) -> Result<(), Fault> {
+        Ok(batch.durability(Some(PersistMode::SyncData)).commit()?)
+    }
 }
 
 impl Database {
@@ -79,7 +98,11 @@ impl Database {
             .open()?;
         let keyspaces =
             names.iter().map(|name| fjall.keyspace(name, || options(name))).collect::<Result<_, _>>()?;
-        Ok(Self { fjall, keyspaces })
+        Ok(Self::new(fjall, keyspaces))
+    }
+
+    pub fn new(fjall: fjall::Database, keyspaces: Vec<Keyspace>) -> Self {
+        Self { fjall, keyspaces, writer: Arc::default() }
     }
 
     /// What has been written and is not yet in tables.
@@ -90,9 +113,48 @@ impl Database {
         self.keyspaces.iter().map(bytes).sum()
     }
 
-    fn keyspace(&self, key: &Key) -> &Keyspace {
+    pub fn keyspace(&self, key: &Key) -> &Keyspace {
         &self.keyspaces[keyspace_of(key)]
     }
+
+    /// A compaction may drop the replaced versions of a record that are older than this.
+    pub fn oldest_snapshot(&self) -> SeqNo {
+        self.fjall.supervisor.snapshot_tracker.get_seqno_safe_to_gc()
+    }
+
+    /// Waits until fjall has room for a write, and fails if it never will.
+    pub fn lock_writes(&self) -> Result<WriteLock<'_>, Fault> {
+        self.lock_writes_within(BACKLOG_TIMEOUT)
+    }
+
+    fn lock_writes_within(&self, timeout: Duration) -> Result<WriteLock<'_>, Fault> {
+        let (guard, started) = (self.writer.lock(), Instant::now());
+        let needs_compaction = |keyspace: &Keyspace| keyspace.tree.l0_run_count() >= UNCOMPACTED_RUNS_MAX;
+        let is_behind = |keyspace: &&Keyspace| {
+            keyspace.sealed_memtable_count() > SEALED_MEMTABLES_MAX || needs_compaction(keyspace)
+        };
+        while let Some(keyspace) = self.keyspaces.iter().find(is_behind) {
+            // This is the only call that tells whether a worker has failed, and writes nothing.
+            self.fjall.persist(PersistMode::Buffer)?;
+            if started.elapsed() >= timeout {
+                let cause = format!(
+                    "flushes or compactions in {} have held up a write for {}s",
+                    keyspace.path().display(),
+                    timeout.as_secs()
+                );
+                return Err(io::Error::new(io::ErrorKind::TimedOut, cause).into());
+            }
+            if started.elapsed() >= COMPACT_AFTER && needs_compaction(keyspace) {
+                keyspace.tree.compact(strategy(), self.oldest_snapshot()).map_err(fjall::Error::from)?;
+            }
+            std::thread::sleep(BACKLOG_CHECK_EVERY);
+        }
+        Ok(WriteLock { _guard: guard })
+    }
+}
+
+fn strategy() -> Arc<Leveled> {
+    Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES))
 }
 
 fn options(keyspace: &str) -> KeyspaceCreateOptions {
@@ -103,11 +165,12 @@ fn options(keyspace: &str) -> KeyspaceCreateOptions {
     let separation = KvSeparationOptions::default()
         .separation_threshold(256)
         .file_target_size(BLOB_FILE_BYTES)
-        .age_cutoff(1.0)
+        // fjall would copy what is live in all stale files at once, whatever room there is. Maintenance does it in steps.
+        .age_cutoff(0.0)
         .compression(CompressionType::None);
     KeyspaceCreateOptions::default()
         .max_memtable_size(MEMTABLE_BYTES)
-        .compaction_strategy(Arc::new(Leveled::default().with_table_target_size(TABLE_BYTES)))
+        .compaction_strategy(strategy())
         .filter_policy(FilterPolicy::all(FilterPolicyEntry::Bloom(BloomConstructionPolicy::BitsPerKey(10.0))))
         .filter_block_pinning_policy(PinningPolicy::all(is_pinned))
         .index_block_pinning_policy(PinningPolicy::all(is_pinned))
@@ -131,28 +194,61 @@ impl Tables for Database {
     }
 
     fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), Fault> {
-        let mut batch = self.fjall.batch().durability(Some(PersistMode::SyncData));
+        let mut batch = self.fjall.batch();
         for (key, value) in writes {
             match value {
                 Some(value) => batch.insert(self.keyspace(key), key.bytes(), &**value),
                 None => batch.remove(self.keyspace(key), key.bytes()),
             }
         }
-        Ok(batch.commit()?)
+        self.lock_writes()?.commit(batch)
     }
 
     fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), Fault> {
-        let keyspace = self.keyspace(&Key::PAYLOADS);
-        // The wait has an end, since a failed compaction would never say so.
-        for _ in
-            (0..COMPACTION_CHECKS_MAX).take_while(|_| keyspace.tree.l0_run_count() >= UNCOMPACTED_RUNS_MAX)
-        {
-            std::thread::sleep(COMPACTION_CHECK_EVERY);
-        }
-        let mut ingestion = keyspace.start_ingestion()?;
+        let mut ingestion = self.keyspace(&Key::PAYLOADS).start_ingestion()?;
         for (key, value) in payloads {
             ingestion.write(key.bytes(), &**value)?;
         }
+        let _lock = self.lock_writes()?;
         Ok(ingestion.finish()?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::MessageId;
+
+    /// Commits a memtable's worth at a time, until that fails.
+    fn commit_until_failure(database: &Database) -> Fault {
+        let value = Value::from(vec![0; MEMTABLE_BYTES as usize]);
+        let commit = |id| database.commit(&[(Key::MAIL.id(MessageId(id)), Some(value.clone()))]);
+        (0..100).find_map(|id| commit(id).err()).expect("every commit succeeded")
+    }
+
+    #[test]
+    fn a_write_that_waits_for_a_flush_fails_with_it_or_at_its_deadline() {
+        let folder = tempfile::tempdir().unwrap();
+        let database = Database::open(folder.path(), 1 << 20).unwrap();
+        let mail = database.keyspace(&Key::MAIL);
+        std::thread::scope(|scope| {
+            let flush_lock = mail.tree.get_flush_lock();
+            for id in 0..=SEALED_MEMTABLES_MAX as u64 {
+                database.commit(&[(Key::MAIL.id(MessageId(id)), Some(Value::default()))]).unwrap();
+                mail.rotate_memtable().unwrap();
+            }
+            let late = database.lock_writes_within(Duration::ZERO).err();
+            assert!(matches!(late, Some(Fault::Disk(error)) if error.kind() == io::ErrorKind::TimedOut));
+
+            let commits = scope.spawn(|| commit_until_failure(&database));
+            let ingestion = scope.spawn(|| database.ingest(&[(Key::PAYLOADS, vec![0; 1000].into())]));
+            while !database.writer.is_locked() {
+                std::thread::yield_now();
+            }
+            fs::remove_dir_all(mail.path().join("tables")).unwrap();
+            drop(flush_lock);
+            assert!(matches!(commits.join().unwrap(), Fault::Engine(fjall::Error::Poisoned)));
+            assert!(matches!(ingestion.join().unwrap(), Err(Fault::Engine(fjall::Error::Poisoned))));
+        });
     }
 }

@@ -1,0 +1,114 @@
+//! Passes over keyspaces that count as large, while records come and go.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+use std::time::Duration;
+
+use fjall::AbstractTree;
+
+use super::compaction::{Pace, Sizes, Tidying, flush};
+use super::{payloads, tables};
+use crate::mailbox::{Key, Value};
+use crate::model::MessageId;
+use crate::store::embedded::database::Database;
+use crate::store::embedded::disk::Tables;
+use crate::store::embedded::fault::Fault;
+
+const STORED_BYTES: usize = 48 << 20;
+const SIZES: Sizes = Sizes { major_bytes_max: 0, move_bytes: 4 << 20 };
+
+/// Changes some records between any two steps, and notes the most disk that the keyspace has taken.
+struct Load<'a> {
+    database: &'a Database,
+    kind: Key,
+    value_bytes: usize,
+    random: fastrand::Rng,
+    expected: BTreeMap<Key, Value>,
+    peak_bytes: u64,
+}
+
+impl Load<'_> {
+    fn add(&mut self, count: usize) {
+        let mut record = |_| {
+            let mut value = vec![0; self.value_bytes];
+            self.random.fill(&mut value);
+            (self.kind.id(MessageId(self.random.u64(..))), Value::from(value))
+        };
+        let records = BTreeMap::from_iter((0..count).map(&mut record));
+        let writes = Vec::from_iter(records.iter().map(|(key, value)| (*key, Some(value.clone()))));
+        self.database.commit(&writes).unwrap();
+        self.expected.extend(records);
+    }
+
+    fn remove_one_in(&mut self, count: usize) {
+        let removed = self.expected.extract_if(.., |_, _| self.random.usize(..count) == 0);
+        self.database.commit(&Vec::from_iter(removed.map(|(key, _)| (key, None)))).unwrap();
+    }
+
+    fn disk_bytes(&self) -> u64 {
+        folder_bytes(self.database.keyspace(&self.kind).path())
+    }
+}
+
+impl Pace for Load<'_> {
+    fn after_step(&mut self, _: Duration) -> Result<bool, Fault> {
+        self.peak_bytes = self.peak_bytes.max(self.disk_bytes());
+        self.add(20);
+        self.remove_one_in(500);
+        Ok(true)
+    }
+
+    fn free_bytes(&self) -> u64 {
+        u64::MAX
+    }
+}
+
+fn folder_bytes(folder: &Path) -> u64 {
+    let entries = std::fs::read_dir(folder).unwrap().flatten();
+    let bytes = |path: &Path| {
+        if path.is_dir() { folder_bytes(path) } else { path.metadata().map_or(0, |file| file.len()) }
+    };
+    entries.map(|entry| bytes(&entry.path())).sum()
+}
+
+fn check(kind: Key, value_bytes: usize, tidy: fn(&mut Tidying) -> Result<bool, Fault>) {
+    let folder = tempfile::tempdir().unwrap();
+    let database = Database::open(folder.path(), 1 << 20).unwrap();
+    let (random, expected, keyspace) =
+        (fastrand::Rng::with_seed(1), BTreeMap::new(), database.keyspace(&kind));
+    let mut load = Load { database: &database, kind, value_bytes, random, expected, peak_bytes: 0 };
+    (0..24).for_each(|_| load.add(STORED_BYTES / 24 / value_bytes));
+    // As in a large store, nearly all is in the last level, far below its tombstones.
+    flush(&database, keyspace, 0).unwrap();
+    keyspace.tree.major_compact(2 << 20, database.oldest_snapshot()).unwrap();
+    load.remove_one_in(2);
+    flush(&database, keyspace, 0).unwrap();
+    let before = load.disk_bytes();
+
+    let mut tidying = Tidying {
+        database: &database,
+        keyspace,
+        sizes: SIZES,
+        garbage: 0,
+        garbage_parts: 8,
+        pace: &mut load,
+    };
+    assert!(tidy(&mut tidying).unwrap());
+    let (after, peak, expected) = (keyspace.disk_space(), load.peak_bytes, load.expected);
+    assert!(after < before * 6 / 10, "{before} bytes became {after}");
+    assert!(peak < before + after / 2, "{before} bytes rose to {peak}");
+
+    drop(database);
+    let records = Database::open(folder.path(), 1 << 20).unwrap().range(&kind.all(), usize::MAX).unwrap();
+    assert!(BTreeMap::from_iter(records) == expected);
+}
+
+#[test]
+fn tables_shrink_one_at_a_time_and_no_record_is_lost_or_comes_back() {
+    check(Key::MAIL, 500, tables::tidy);
+}
+
+#[test]
+fn blob_files_shrink_a_few_at_a_time_and_no_payload_is_lost_or_comes_back() {
+    check(Key::PAYLOADS, 4000, payloads::tidy);
+}
