@@ -49,7 +49,7 @@ enum Command {
     WakeupProxy(wakeup_proxy::Flags),
     /// Join the Channel Service's nodes to outside services, as their Inbound Relay and Outbound Router
     Relay(relay::Flags),
-    /// Move what a server has stored, or go on without lost data or a lost secret
+    /// Move or repair what a server has stored, or go on without lost data or a lost secret
     #[command(subcommand)]
     Store(store::Command),
     /// Say what on this host stands in the way of so many connections, and the fix

@@ -1,10 +1,11 @@
 //! `rouse store`.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use crate::config::{RedisUrl, Settings, StoreBackend};
 use crate::store::copy::{self, Client};
+use crate::store::embedded::repair::{self, Finding, Summary};
 use crate::store::embedded::{self, Directory};
 use crate::store::{Notice, NoticeSink, Request, Store, StoreContext, redis};
 
@@ -16,6 +17,13 @@ pub enum Command {
         from: String,
         /// The same. A directory is made if need be
         to: String,
+    },
+    /// Save all that can be read of a stopped node's damaged data directory to a new one, and list what cannot
+    Repair {
+        /// The data directory, which is left as it is; `store` stands for the one in the settings
+        from: String,
+        /// A new or empty directory, on a disk with room for twice the store
+        to: PathBuf,
     },
     /// Have a cluster go on without the data that its Redis has lost. Senders are then told that it is gone
     StartAfresh,
@@ -68,6 +76,7 @@ impl Place {
 pub fn run(command: &Command, settings: Settings) -> Result<(), String> {
     match command {
         Command::Copy { from, to } => copy(from, to, settings.into()),
+        Command::Repair { from, to } => repair(from, to, &settings),
         Command::StartAfresh => start_afresh(settings.into()),
         Command::ForgetSecret => forget_secret(settings.into()),
     }
@@ -131,4 +140,37 @@ fn copy(from: &str, to: &str, settings: Arc<Settings>) -> Result<(), String> {
         (None, _) => println!("Devices' tokens and push URLs need the same setting of secrets as before."),
     }
     Ok(())
+}
+
+fn repair(from: &str, to: &Path, settings: &Settings) -> Result<(), String> {
+    let (Place::Directory(from), false) =
+        (Place::read(from, settings)?, to.to_string_lossy().contains("://"))
+    else {
+        return Err(
+            "this command is for an embedded store's data directory, and not for Redis; repair that with \
+                    redis-check-aof, or restore its backup"
+                .into(),
+        );
+    };
+    // A repair goes on though nobody reads its list.
+    let mut print = |finding: Finding| _ = super::print_all(format!("{finding}\n").as_bytes());
+    let Summary { saved, findings, has_unreadable, lost_subscriptions, lost_messages } =
+        repair::repair(&from, to, settings, &mut print)?;
+    let verdict = if has_unreadable {
+        format!(
+            "Some of it could not be read. Devices' records show {lost_subscriptions} subscriptions and \
+             {lost_messages} messages as lost. Where those records were lost too, more may be, and mail that was \
+             acknowledged may come again. Senders are told that a lost subscription is gone."
+        )
+    } else if findings > 0 {
+        "No record was lost.".into()
+    } else {
+        "No damage was found.".into()
+    };
+    let (from, to) = (from.display(), to.display());
+    let advice = format!(
+        "{from} is unchanged. Start the server with --data-dir {to}, or move {from} aside and put {to} in its place. \
+         The server's user must own {to}."
+    );
+    super::print_all(format!("Saved {saved}.\n{verdict}\n{advice}\n").as_bytes())
 }

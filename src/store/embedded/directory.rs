@@ -34,14 +34,61 @@ pub struct Directory {
 impl Directory {
     /// Creates the directory if need be. One in a newer format is refused before anything is written.
     pub fn open(path: &Path) -> Result<Self, String> {
-        let unusable = |error| {
-            format!(
-                "cannot use the data directory {}: {error}; choose another with --data-dir",
-                path.display()
-            )
-        };
+        let unusable = |error| unusable(path, error);
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
-        let mut directory =
+        let mut directory = Self::locked(path)?;
+        match directory.read_format()? {
+            Some(format) => directory.format = format,
+            None if !directory.store().exists() && !path.join(FORMAT_FILE).exists() => {
+                directory.write_format().map_err(unusable)?
+            }
+            None => {
+                let file = path.join(FORMAT_FILE);
+                return Err(format!("{} is missing or damaged; restore it from a backup", file.display()));
+            }
+        }
+        Ok(directory)
+    }
+
+    /// Locks a directory for a repair to read, and writes nothing to it. Also says whether its format is unknown.
+    pub(super) fn open_damaged(path: &Path) -> Result<(Self, bool), String> {
+        if !Self::holds_store(path) && !path.join(JOURNAL_FOLDER).exists() {
+            return Err(format!("{} holds no store; give a server's data_dir", path.display()));
+        }
+        let directory = Self::locked(path)?;
+        match directory.read_format()? {
+            // The older formats had no journals, so beside those the number is only damaged.
+            Some(old @ ..FORMAT) if !directory.journals().exists() => Err(format!(
+                "{} is in format {old}, and a repair reads only format {FORMAT}; restore a backup, which a start \
+                 will migrate",
+                path.display()
+            )),
+            format => Ok((directory, format != Some(FORMAT))),
+        }
+    }
+
+    /// An empty directory for the repair of the `damaged` one to fill. It has no format until that is written.
+    pub(super) fn create_unfinished(path: &Path, damaged: &Path) -> Result<Self, String> {
+        let unusable = |error| format!("cannot use {}: {error}; give another directory", path.display());
+        let absolute = std::path::absolute(path).map_err(unusable)?;
+        let existing = absolute.ancestors().find_map(|folder| folder.canonicalize().ok());
+        if existing.zip(damaged.canonicalize().ok()).is_some_and(|(own, damaged)| own.starts_with(damaged)) {
+            return Err(format!(
+                "{} is in {}, which a repair leaves as it is; give a directory elsewhere",
+                path.display(),
+                damaged.display()
+            ));
+        }
+        DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
+        if fs::read_dir(path).map_err(unusable)?.next().is_some() {
+            return Err(format!("{} is not empty; give a new directory", path.display()));
+        }
+        Self::locked(path)
+    }
+
+    fn locked(path: &Path) -> Result<Self, String> {
+        let unusable = |error| unusable(path, error);
+        let directory =
             Self { path: path.to_owned(), handle: File::open(path).map_err(unusable)?, format: FORMAT };
         if !directory.lock().map_err(unusable)? {
             return Err(format!(
@@ -50,19 +97,19 @@ impl Directory {
                 path.display()
             ));
         }
-        let file = path.join(FORMAT_FILE);
-        match directory.read(FORMAT_FILE).map_err(unusable)?.map(|text| text.trim().parse::<u32>()) {
-            Some(Ok(format @ 1..=FORMAT)) => directory.format = format,
-            Some(Ok(newer)) if newer > FORMAT => {
-                return Err(format!(
-                    "{} is in format {newer}, newer than the {FORMAT} that this rouse reads; upgrade rouse",
-                    path.display()
-                ));
-            }
-            None if !directory.store().exists() => directory.write_format().map_err(unusable)?,
-            _ => return Err(format!("{} is missing or damaged; restore it from a backup", file.display())),
-        }
         Ok(directory)
+    }
+
+    /// `None` if the file is missing or damaged. A newer format is an error.
+    fn read_format(&self) -> Result<Option<u32>, String> {
+        let text = self.read(FORMAT_FILE).map_err(|error| unusable(&self.path, error))?;
+        match text.and_then(|text| text.trim().parse().ok()) {
+            Some(newer) if newer > FORMAT => Err(format!(
+                "{} is in format {newer}, newer than the {FORMAT} that this rouse reads; upgrade rouse",
+                self.path.display()
+            )),
+            format => Ok(format.filter(|format| *format > 0)),
+        }
     }
 
     pub fn path(&self) -> &Path {
@@ -164,4 +211,8 @@ impl Directory {
         fs::rename(draft, self.path.join(name))?;
         self.sync()
     }
+}
+
+fn unusable(path: &Path, error: io::Error) -> String {
+    format!("cannot use the data directory {}: {error}; choose another with --data-dir", path.display())
 }

@@ -1,0 +1,82 @@
+//! Finds the payloads in a blob file. Numbers are little-endian.
+//!
+//! ```text
+//! "BLOB", the XXH3 of the key and the value u128, sequence number u64, key size u16, value size u32, stored size u32,
+//! the key, the value
+//! ```
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+
+use super::Salvage;
+use super::file::OldFile;
+use super::scanner::{Format, Piece, take};
+use crate::mailbox::Key;
+use crate::store::embedded::fault::Fault;
+use crate::store::embedded::repair::report::Finding;
+use crate::store::embedded::repair::staging::Payload;
+
+const MAGIC: [u8; 4] = *b"BLOB";
+const HEADER_BYTES: usize = 38;
+
+/// Starts what follows the last blob.
+const DESCRIPTION_MAGIC: &[u8] = b"META";
+
+const FORMAT: Format = Format { unit_bytes: blob_bytes, mark: &MAGIC, mark_offset: 0 };
+
+pub fn read(salvage: &mut Salvage, file: &OldFile) -> Result<(), Fault> {
+    let (data_bytes, mut is_whole) = (file.data_bytes(), false);
+    let Salvage { scanner, staging, report, .. } = salvage;
+    let unreadable =
+        |bytes| Finding::Unreadable { file: file.path.clone(), bytes, after: None, before: None };
+    scanner.scan(file, data_bytes.unwrap_or(file.size), &FORMAT, |piece| {
+        match piece {
+            Piece::Damage(bytes) => {
+                is_whole = bytes.end == file.size;
+                if file.read(bytes.start..bytes.start + DESCRIPTION_MAGIC.len() as u64) != DESCRIPTION_MAGIC {
+                    report.add(unreadable(bytes));
+                }
+            }
+            Piece::Unit { offset, bytes, flipped_at } => {
+                let Some((key, value)) =
+                    parse(bytes).and_then(|(key, value)| Some((Key::parse(key)?, value)))
+                else {
+                    return Ok(());
+                };
+                let (end, path) = (offset + bytes.len() as u64, file.path.clone());
+                let payload = match flipped_at {
+                    Some(offset) => {
+                        report.add(Finding::FlippedBit { file: path, offset });
+                        Payload::Here(value.to_vec().into())
+                    }
+                    None => Payload::InFile {
+                        file: path,
+                        bytes: end - value.len() as u64..end,
+                        checksum: xxh3_64(value),
+                    },
+                };
+                staging.offer_payload(key, &payload)?;
+            }
+        }
+        Ok::<_, Fault>(())
+    })?;
+    if data_bytes.is_none() && !is_whole {
+        report.add(unreadable(file.size..file.size));
+    }
+    Ok(())
+}
+
+fn blob_bytes(bytes: &[u8]) -> Option<usize> {
+    parse(bytes).map(|(key, value)| HEADER_BYTES + key.len() + value.len())
+}
+
+/// The key and the value. The checksum does not cover where one ends and the other starts, but the sizes must agree.
+fn parse(mut bytes: &[u8]) -> Option<(&[u8], &[u8])> {
+    let from = &mut bytes;
+    let (magic, checksum, _sequence): (_, _, [_; 8]) = (take(from)?, take(from)?, take(from)?);
+    let (key_bytes, value_bytes, stored_bytes) = (take(from)?, take(from)?, take(from)?);
+    let key_bytes = usize::from(u16::from_le_bytes(key_bytes));
+    let body = bytes.get(..key_bytes + u32::from_le_bytes(value_bytes) as usize)?;
+    let is_sound =
+        magic == MAGIC && value_bytes == stored_bytes && xxh3_128(body) == u128::from_le_bytes(checksum);
+    is_sound.then(|| body.split_at(key_bytes))
+}

@@ -1,0 +1,76 @@
+//! A file of the damaged store, which may lie on sectors that cannot be read.
+
+use std::fs::File;
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+
+use xxhash_rust::xxh3::Xxh3Default;
+
+const PAGE_BYTES: usize = 4096;
+const CHUNK_BYTES: u64 = 1 << 20;
+
+/// A table or a blob file ends with a list of its sections. That starts with this, and then their number.
+const SECTIONS_MAGIC: &[u8] = b"TOC!";
+const SECTIONS_MAX: u32 = 64;
+
+pub struct OldFile {
+    pub path: PathBuf,
+    pub size: u64,
+    file: File,
+}
+
+impl OldFile {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        let file = File::open(path)?;
+        Ok(Self { path: path.to_owned(), size: file.metadata()?.len(), file })
+    }
+
+    /// A page that cannot be read is given as zeros, which the checksums then catch.
+    pub fn read(&self, range: Range<u64>) -> Vec<u8> {
+        let mut bytes = vec![0; range.end.min(self.size).saturating_sub(range.start) as usize];
+        if self.file.read_exact_at(&mut bytes, range.start).is_err() {
+            for (page, offset) in bytes.chunks_mut(PAGE_BYTES).zip(range.step_by(PAGE_BYTES)) {
+                if self.file.read_exact_at(page, offset).is_err() {
+                    page.fill(0);
+                }
+            }
+        }
+        bytes
+    }
+
+    fn chunks(&self) -> impl DoubleEndedIterator<Item = (u64, Vec<u8>)> {
+        let starts = (0..self.size.div_ceil(CHUNK_BYTES)).map(|index| index * CHUNK_BYTES);
+        starts.map(|start| (start, self.read(start..start + CHUNK_BYTES)))
+    }
+
+    /// As a manifest has it.
+    pub fn checksum(&self) -> u128 {
+        let mut hasher = Xxh3Default::new();
+        self.chunks().for_each(|(_, chunk)| hasher.update(&chunk));
+        hasher.digest128()
+    }
+
+    /// Without the zeros at its end.
+    pub fn written_bytes(&self) -> u64 {
+        let zeros = vec![0; CHUNK_BYTES as usize];
+        let mut written = self.chunks().rev().filter(|(_, chunk)| *chunk != zeros[..chunk.len()]);
+        let end = |(start, chunk): (u64, Vec<u8>)| {
+            Some(start + chunk.iter().rposition(|byte| *byte != 0)? as u64 + 1)
+        };
+        written.next().and_then(end).unwrap_or(0)
+    }
+
+    /// The size of the first section, which has the records, unless the list of sections is damaged.
+    pub fn data_bytes(&self) -> Option<u64> {
+        // sfa allocates for the number of sections before it looks at their checksum.
+        let tail = self.read(self.size.saturating_sub(PAGE_BYTES as u64)..self.size);
+        let count =
+            tail[memchr::memmem::rfind(&tail, SECTIONS_MAGIC)? + SECTIONS_MAGIC.len()..].first_chunk()?;
+        if u32::from_le_bytes(*count) > SECTIONS_MAX {
+            return None;
+        }
+        Some(sfa::Reader::new(&self.path).ok()?.toc().section(b"data")?.len())
+    }
+}
