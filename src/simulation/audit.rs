@@ -31,6 +31,11 @@ pub enum Seen {
     LostWrite,
     LateHint,
     LostHint,
+    SlowDisk,
+    HungDisk,
+    Overloaded,
+    GreedyRefused,
+    Bystander,
     ClockStep,
     Sleep,
     Datagram,
@@ -49,6 +54,10 @@ impl Totals {
     pub fn add(&mut self, other: &Self) {
         other.counts.iter().for_each(|(seen, count)| *self.counts.entry(*seen).or_default() += count);
         self.digest ^= other.digest;
+    }
+
+    pub fn has(&self, kind: Seen) -> bool {
+        self.counts.get(&kind).is_some_and(|count| *count > 0)
     }
 
     pub fn has_every_kind_but(&self, spared: &[Seen]) -> bool {
@@ -187,6 +196,15 @@ impl Audit {
                 Some(format!("device {device} lacks message {number}: {letter:?}"))
             },
         )
+    }
+
+    /// Of the messages `from` that number on.
+    pub fn first_unanswered(&self, from: usize) -> Option<usize> {
+        (from..self.letters.len()).find(|number| self.letters[*number].status.is_none())
+    }
+
+    pub fn first_unaccepted(&self, from: usize) -> Option<usize> {
+        (from..self.letters.len()).find(|number| !self.letters[*number].is_accepted())
     }
 
     /// Whether another has come in its place, or need not have yet.

@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tungstenite::protocol::{Role, WebSocketConfig, WebSocketContext};
 use tungstenite::{Error, Message};
 
-use super::audit::Arrival;
+use super::audit::{Arrival, Audit};
 use super::client::Client;
 use super::sender::{PUBLIC_KEY, TOPIC};
 use super::world::Scene;
@@ -86,6 +86,17 @@ impl Device {
             abandoned,
             is_asleep: false,
         }
+    }
+
+    /// One that has a single Web Push subscription, and nothing else.
+    pub fn browser(index: usize) -> Self {
+        let names = vec![(Service::WebPush, format!("00000000-0000-4000-8000-{index:06}000000"))];
+        Self { is_channel: false, may_sleep: false, names, ..Self::new(index, false) }
+    }
+
+    pub fn lacking_subscription(&self, audit: &Audit) -> Option<String> {
+        let (_, name) = self.names.iter().find(|(_, name)| !audit.is_subscribed(self.index, name))?;
+        Some(format!("device {} has yet to subscribe to {name}", self.index))
     }
 
     fn port(&self) -> u16 {

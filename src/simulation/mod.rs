@@ -7,8 +7,10 @@ mod audit;
 mod bell;
 mod client;
 mod device;
+mod greedy;
 mod host;
 mod node;
+mod overload;
 mod sender;
 mod storage;
 mod world;
@@ -35,11 +37,9 @@ fn one_in(count: u32) -> bool {
 }
 
 /// Gives nothing if a check has failed, whose panic has then been printed.
-fn run(deployment: Deployment, seed: u64) -> Option<Totals> {
+fn run(world: fn() -> Totals, seed: u64) -> Option<Totals> {
     fastrand::seed(seed);
-    std::panic::catch_unwind(|| World::new(deployment).run())
-        .inspect_err(|_| eprintln!("replay that with SEEDS={seed}"))
-        .ok()
+    std::panic::catch_unwind(world).inspect_err(|_| eprintln!("replay that with SEEDS={seed}")).ok()
 }
 
 fn seeds() -> Range<u64> {
@@ -49,29 +49,47 @@ fn seeds() -> Range<u64> {
         .map_or_else(|| number(&text)..number(&text) + 1, |(from, to)| number(from)..number(to))
 }
 
-/// The seeds must meet every kind of fault but those `spared`, which the other deployment's seeds meet.
-fn run_all(deployment: Deployment, spared: &[Seen]) {
+fn run_all(seeds: Range<u64>, world: fn() -> Totals) -> Totals {
     let mut totals = Totals::default();
-    let failed: Vec<_> = seeds()
-        .filter(|seed| run(deployment, *seed).map(|more| totals.add(&more)).is_none())
-        .take(10)
-        .collect();
+    let failed: Vec<_> =
+        seeds.filter(|seed| run(world, *seed).map(|more| totals.add(&more)).is_none()).take(10).collect();
     println!("{totals}");
     assert!(failed.is_empty(), "these seeds failed: {failed:?}");
+    totals
+}
+
+/// The seeds must meet every kind of fault but those `spared`, which another test's seeds meet.
+fn run_storms(world: fn() -> Totals, spared: &[Seen]) {
+    let totals = run_all(seeds(), world);
     if seeds().count() >= QUICK_SEEDS.count() {
-        assert!(totals.has_every_kind_but(spared), "the seeds were too gentle");
+        let spared = [spared, &[Seen::GreedyRefused, Seen::Bystander]].concat();
+        assert!(totals.has_every_kind_but(&spared), "the seeds were too gentle");
     }
 }
 
 #[test]
 fn the_promises_hold_on_one_node() {
     use Seen::*;
-    run_all(Deployment::Single, &[Conflict, LostCall, MasterAway, LostWrite, LateHint, LostHint]);
+    let spared = [Conflict, LostCall, MasterAway, LostWrite, LateHint, LostHint];
+    run_storms(|| World::new(Deployment::Single).run(), &spared);
 }
 
 #[test]
 fn the_promises_hold_in_a_cluster() {
-    run_all(Deployment::Cluster, &[Seen::DiskError, Seen::TornWrite, Seen::Checkpoint, Seen::Eviction]);
+    use Seen::*;
+    let spared = [DiskError, TornWrite, Checkpoint, Eviction, SlowDisk, HungDisk];
+    run_storms(|| World::new(Deployment::Cluster).run(), &spared);
+}
+
+/// A run takes several times as long as a storm, so it has a quarter of the seeds.
+#[test]
+fn bystanders_are_served_under_overload() {
+    let seeds = seeds().start..seeds().start + seeds().count().div_ceil(4) as u64;
+    let totals = run_all(seeds, overload::run);
+    assert!(
+        [Seen::GreedyRefused, Seen::Bystander].into_iter().all(|kind| totals.has(kind)),
+        "the seeds were too gentle"
+    );
 }
 
 /// Each run is a process of its own, since a key or a hasher that is made once would be the same for all in one.

@@ -13,16 +13,23 @@ use super::client::TLS;
 use super::device::Device;
 use super::host::Host;
 use super::sender::Sender;
-use super::storage::{Storage, Store, StoreThread};
+use super::storage::{DiskState, Storage, Store, StoreThread};
 use super::{every, one_in};
 use crate::config::Settings;
-use crate::counters::Counters;
+use crate::counters::{Counters, Denial};
 use crate::delivery::Waker;
 use crate::io::simulated::{Kernel, Port};
 use crate::model::{Clock, CloseReason, DeviceId, Layout, Now, Stream};
 use crate::queue::Queue;
 use crate::shard::{self, LinkSink, Router, Routes, Shard, ShardMessage};
+use crate::store::health::{Condition, Health};
 use crate::store::{Job, Notice, NoticeSink, Reply, StoreContext, Ticket, Wake};
+
+/// A multicast to every device, and acks, which are never refused.
+const QUEUE_SLACK_BYTES: usize = 32 << 10;
+
+/// For each partition: the operations whose reads were under way, and a step of a fan-out.
+const CACHE_SLACK_BYTES: usize = 128 << 10;
 
 /// Where the store's notices wait for room.
 #[derive(Clone, Default)]
@@ -77,6 +84,9 @@ pub struct Node {
     shared: Arc<shard::Node>,
     seats: Vec<Seat>,
     pub store: Store,
+    pub disk: DiskState,
+    store_counters: Arc<Counters>,
+    health: Arc<Health>,
     tray: Tray,
     router: Router,
     /// Of every queue.
@@ -108,7 +118,8 @@ impl Node {
         };
         let sink = tray.clone();
         let context = StoreContext::bare(settings.clone(), Box::new(move || Box::new(sink.clone())));
-        let clock = context.clock.clone();
+        let (clock, store_counters, health) =
+            (context.clock.clone(), context.counters.clone(), context.health.clone());
         let store = Store::start(storage, context, layout, capacity, host, now);
         let (router, shared) = (
             Router::new(routes),
@@ -134,6 +145,9 @@ impl Node {
             kernel,
             shared,
             store,
+            disk: DiskState::Sound,
+            store_counters,
+            health,
             tray,
             router,
             capacity,
@@ -159,6 +173,10 @@ impl Node {
             match *part {
                 _ if *stalled_until > time => {}
                 Part::Store(thread) => {
+                    if let StoreThread::Disk(_, kind) = thread {
+                        let Some(delay) = self.disk.delay_of(kind) else { continue };
+                        *stalled_until = time + delay;
+                    }
                     self.store.turn(thread, (time, time - self.started), now, host, is_stormy)
                 }
                 _ if !self.store.is_open() => {}
@@ -168,7 +186,29 @@ impl Node {
                 Part::Waker => datagrams.extend(self.wake(now)),
             }
         }
+        self.check_memory();
         datagrams
+    }
+
+    /// The budgets may be passed only by what was let in while there was room.
+    fn check_memory(&self) {
+        let settings = &self.shared.site.settings;
+        let queued = self.shared.store_queue_bytes.load(Relaxed);
+        assert!(
+            queued <= settings.limits.store_queue.bytes() + QUEUE_SLACK_BYTES,
+            "{queued} bytes wait for the store"
+        );
+        let (threads, unwritten) = (self.shared.layout.threads(), self.store.unwritten_bytes());
+        let budget = settings.embedded.memory_for(threads) + threads * CACHE_SLACK_BYTES;
+        assert!(unwritten <= budget, "{unwritten} bytes wait for the disk");
+    }
+
+    pub fn is(&self, condition: Condition) -> bool {
+        self.health.conditions().iter().any(|(held, _)| *held == condition)
+    }
+
+    pub fn has_sockets_to_spare(&self) -> bool {
+        self.shared.capacity.each_shard > 4 * Device::MAX
     }
 
     fn turn(&mut self, index: usize, time: Duration, now: Now, audit: &mut Audit) {
@@ -229,6 +269,8 @@ impl Node {
             ("sockets", self.kernel.sockets()),
             ("counted connections", self.shared.connections.load(Relaxed)),
             ("bytes of the budget", self.shared.buffered_bytes.load(Relaxed)),
+            ("bytes of limits.store_queue", self.shared.store_queue_bytes.load(Relaxed)),
+            ("waiting operations", self.store_counters.waiting_operations.get() as usize),
             ("jobs", self.shared.jobs.iter().map(|jobs| jobs.depth()).sum()),
             ("wake-ups", self.waker.backlog().0),
         ];
@@ -238,6 +280,9 @@ impl Node {
 
     pub fn tally(&self, audit: &mut Audit) {
         self.store.tally(audit);
+        let overloaded =
+            self.seats.iter().map(|seat| seat.counters.refusals(Denial::StoreBehind).get() as usize);
+        audit.count(Seen::Overloaded, overloaded.sum());
         for (reason, seen) in [
             (CloseReason::Replaced, Seen::Replaced),
             (CloseReason::Silent, Seen::Silent),

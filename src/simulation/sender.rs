@@ -80,17 +80,26 @@ impl Sender {
         if scene.is_stormy && every(self.rest) && self.unanswered.len() < 200 {
             let urls: Vec<_> = (self.index..scene.audit.urls.len()).step_by(self.of).collect();
             let Some(favourite) = fastrand::choice(&urls) else { return };
-            let client = self.client.get_or_insert_with(|| Client::connect(scene));
             for _ in 0..if one_in(12) { fastrand::u32(50..160) } else { fastrand::u32(1..4) } {
                 let url = if one_in(2) { favourite } else { fastrand::choice(&urls).unwrap() };
-                let first = scene.audit.next_number();
-                match scene.audit.urls[*url].service {
-                    Service::Gcm => post_gcm(client, *url, &urls, scene.audit),
-                    _ => post(client, *url, scene.audit),
-                }
-                self.unanswered.push_back(first..scene.audit.next_number());
+                self.post_to(*url, &urls, scene);
             }
         }
+    }
+
+    /// A message for an app may go to those among the `others` too.
+    pub fn post_to(&mut self, url: usize, others: &[usize], scene: &mut Scene) {
+        let (client, first) =
+            (self.client.get_or_insert_with(|| Client::connect(scene)), scene.audit.next_number());
+        // Its patience counts from here.
+        if self.unanswered.is_empty() {
+            client.heard_at = scene.now;
+        }
+        match scene.audit.urls[url].service {
+            Service::Gcm => post_gcm(client, url, others, scene.audit),
+            _ => post(client, url, scene.audit),
+        }
+        self.unanswered.push_back(first..scene.audit.next_number());
     }
 }
 

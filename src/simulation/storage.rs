@@ -62,6 +62,27 @@ impl Storage {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum DiskState {
+    Sound,
+    Slow,
+    WritesHang,
+    ReadsHang,
+}
+
+impl DiskState {
+    /// How long a thread is busy after each of its steps, or `None` if it can take none.
+    pub fn delay_of(self, thread: DiskThread) -> Option<Duration> {
+        match (self, thread) {
+            (Self::WritesHang, DiskThread::Journal | DiskThread::Checkpoints) => None,
+            (Self::ReadsHang, DiskThread::Reader) => None,
+            (Self::Slow, DiskThread::Reader) => Some(Duration::from_millis(20)),
+            (Self::Slow, _) => Some(Duration::from_millis(80)),
+            _ => Some(Duration::ZERO),
+        }
+    }
+}
+
 /// What would be one of a store's threads.
 #[derive(Clone, Copy)]
 pub enum StoreThread {
@@ -187,6 +208,11 @@ impl Store {
     /// Whether it holds no change that its storage lacks.
     pub fn is_at_rest(&self) -> bool {
         !matches!(self, Self::Embedded { store, .. } if !store.is_at_rest())
+    }
+
+    /// What its caches hold that cannot be evicted.
+    pub fn unwritten_bytes(&self) -> usize {
+        if let Self::Embedded { store, .. } = self { store.unwritten_bytes() } else { 0 }
     }
 
     pub fn tally(&self, audit: &mut Audit) {

@@ -6,10 +6,11 @@ use std::time::Duration;
 
 use super::audit::{Audit, Seen, Totals};
 use super::device::Device;
+use super::greedy::Greedy;
 use super::host::{EPOCH, Host};
 use super::node::Node;
 use super::sender::Sender;
-use super::storage::Storage;
+use super::storage::{DiskState, Storage};
 use super::{STEP, every, one_in, seeds};
 use crate::config::Settings;
 use crate::store::embedded::simulated::Disk;
@@ -57,25 +58,29 @@ pub enum Deployment {
 
 pub struct World {
     now: Duration,
-    is_stormy: bool,
+    pub is_stormy: bool,
     settings: Arc<Settings>,
     storage: Storage,
     /// The nodes of a cluster have the same wrong calendar, and Redis has the right one.
     host: Host,
-    nodes: Vec<Node>,
-    devices: Vec<Device>,
-    senders: Vec<Sender>,
-    audit: Audit,
+    pub nodes: Vec<Node>,
+    pub devices: Vec<Device>,
+    pub senders: Vec<Sender>,
+    pub greedy: Option<Greedy>,
+    pub audit: Audit,
     /// The mean seconds between crashes, between faults of the storage, and between steps of the calendar.
     crash_every: f32,
     fail_every: f32,
     step_every: f32,
+    /// The same between spells of a slow or hung disk.
+    slow_every: f32,
 }
 
 /// Short limits, so that a storm meets them all. The retries outlast it.
-fn settings(deployment: Deployment, has_small_mailboxes: bool) -> Settings {
+pub fn settings(deployment: Deployment, has_small_mailboxes: bool) -> Settings {
     let mailbox = if has_small_mailboxes { 20 } else { 100_000 };
     let buffers = if one_in(4) { "48KiB" } else { "64MiB" };
+    let queue = if one_in(4) { "64KiB" } else { "64MiB" };
     let memory = fastrand::choice(["16KiB", "128KiB", "8MiB"]).unwrap();
     let retries = vec!["2s"; 60];
     let store = if deployment == Deployment::Cluster { "redis+cluster://simulated" } else { "embedded" };
@@ -90,6 +95,8 @@ fn settings(deployment: Deployment, has_small_mailboxes: bool) -> Settings {
         subscription_messages = {mailbox}
         device_messages = 100000
         buffer_memory = "{buffers}"
+        store_queue = "{queue}"
+        store_timeout = "4s"
         request_timeout = "3s"
         sign_in_timeout = "3s"
         keep_alive = "4s"
@@ -108,7 +115,11 @@ impl World {
     pub fn new(deployment: Deployment) -> Self {
         // A broadcast skips a full mailbox, so small ones share no URL.
         let has_small_mailboxes = one_in(4);
-        let (settings, host) = (Arc::new(settings(deployment, has_small_mailboxes)), Host::default());
+        Self::with(deployment, settings(deployment, has_small_mailboxes), has_small_mailboxes)
+    }
+
+    pub fn with(deployment: Deployment, settings: Settings, has_small_mailboxes: bool) -> Self {
+        let (settings, host) = (Arc::new(settings), Host::default());
         let (storage, nodes) = match deployment {
             Deployment::Single => (Storage::Disk(Disk::default()), 1),
             Deployment::Cluster => (Storage::Redis(Servers::new(&settings, EPOCH)), fastrand::usize(2..=3)),
@@ -122,10 +133,12 @@ impl World {
             nodes: (0..nodes).map(|_| Node::start(&settings, &storage, &host, Duration::ZERO)).collect(),
             devices: devices.map(|index| Device::new(index, !has_small_mailboxes)).collect(),
             senders: (0..senders).map(|index| Sender::new(index, senders)).collect(),
+            greedy: None,
             audit: Audit::default(),
             crash_every: rarity(),
             fail_every: rarity(),
             step_every: rarity(),
+            slow_every: rarity(),
             settings,
             storage,
             host,
@@ -141,6 +154,12 @@ impl World {
         if let Storage::Disk(disk) = &self.storage {
             disk.mend();
         }
+        self.set_disk(DiskState::Sound);
+        self.finish()
+    }
+
+    /// Lets a calm world come right, and audits it.
+    pub fn finish(mut self) -> Totals {
         self.settle(|world| {
             world.senders.iter().any(Sender::is_waiting).then(|| "a sender has no answer".into())
         });
@@ -165,7 +184,7 @@ impl World {
     }
 
     /// Goes on until there is no `complaint`.
-    fn settle(&mut self, complaint: impl Fn(&Self) -> Option<String>) {
+    pub fn settle(&mut self, complaint: impl Fn(&Self) -> Option<String>) {
         let deadline = self.now + PATIENCE;
         while let Some(complaint) = complaint(self) {
             assert!(self.now < deadline, "still, after a calm of {PATIENCE:?}: {complaint}");
@@ -173,7 +192,26 @@ impl World {
         }
     }
 
+    pub fn set_disk(&mut self, state: DiskState) {
+        trace(self.now, format_args!("the disk is now {state:?}"));
+        self.nodes[0].disk = state;
+        match state {
+            DiskState::Sound => {}
+            DiskState::Slow => self.audit.count(Seen::SlowDisk, 1),
+            DiskState::WritesHang | DiskState::ReadsHang => self.audit.count(Seen::HungDisk, 1),
+        }
+    }
+
     fn strike(&mut self) {
+        if self.nodes[0].disk != DiskState::Sound {
+            if every(3.0) {
+                self.set_disk(DiskState::Sound);
+            }
+        } else if matches!(self.storage, Storage::Disk(_)) && every(2.0 * self.slow_every) {
+            self.set_disk(
+                fastrand::choice([DiskState::Slow, DiskState::WritesHang, DiskState::ReadsHang]).unwrap(),
+            );
+        }
         if every(self.fail_every) {
             match &self.storage {
                 Storage::Disk(disk) => disk.fail_soon(),
@@ -193,7 +231,7 @@ impl World {
         }
     }
 
-    fn crash(&mut self, index: usize) {
+    pub fn crash(&mut self, index: usize) {
         let node = self.nodes.remove(index);
         let before = node.read_clock(&self.host, self.now);
         if !one_in(4) {
@@ -217,7 +255,7 @@ impl World {
         }
     }
 
-    fn step(&mut self) {
+    pub fn step(&mut self) {
         self.now += STEP;
         let mut datagrams = Vec::new();
         for node in &mut self.nodes {
@@ -238,5 +276,13 @@ impl World {
             Scene { now: self.now, is_stormy: self.is_stormy, nodes: &self.nodes, audit: &mut self.audit };
         self.devices.iter_mut().for_each(|device| device.step(&mut scene));
         self.senders.iter_mut().for_each(|sender| sender.step(&mut scene));
+        self.greedy.iter_mut().for_each(|greedy| greedy.step(&mut scene));
+    }
+
+    /// Has the first sender post one message.
+    pub fn post_to(&mut self, url: usize) {
+        let mut scene =
+            Scene { now: self.now, is_stormy: self.is_stormy, nodes: &self.nodes, audit: &mut self.audit };
+        self.senders[0].post_to(url, &[url], &mut scene);
     }
 }

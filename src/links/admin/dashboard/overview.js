@@ -167,9 +167,12 @@ function reasons(sample) {
 function plumbing({ now }) {
   const { store, queues, links } = now;
   const hasLinks = total(links) > 0 || now.spooled_bytes > 0;
+  const conditions = Object.keys(now.conditions).filter((name) => now.conditions[name] === 1);
   return [
     facts({
       "Queued for the store": whole(queues.store),
+      "Memory for those": `${bytes(now.store_queue.bytes)} of ${bytes(now.store_queue.max_bytes)}`,
+      "The store is": conditions.length > 0 && conditions.join(", ").replaceAll("_", " "),
       "Queued for shards": whole(queues.shards),
       "Queued for links": whole(queues.links),
       Store: store && `${bytes(store.bytes)} of ${bytes(store.max_bytes)}`,

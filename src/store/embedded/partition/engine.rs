@@ -69,6 +69,7 @@ pub struct Partition {
     pub(super) waiting: Waiting,
     /// How much of what it has taken and not ended [`Work::is_uncounted`].
     pub(super) uncounted: usize,
+    pub(super) done_since_own_work: usize,
     /// One that waits for a reader.
     pub(super) sweeper_read: Option<Read>,
     /// The readers that fan-outs and sweeps are using.
@@ -117,6 +118,7 @@ impl Partition {
             inbound: VecDeque::new(),
             waiting: Waiting::new(timeouts.behind),
             uncounted: 0,
+            done_since_own_work: 0,
             sweeper_read: None,
             background_reads: 0,
             outbox: Outbox::new(thread, layout),

@@ -132,6 +132,7 @@ impl Partition {
             }
         }
         self.waiting.for_room.note_turn(work.class);
+        self.done_since_own_work += usize::from(!work.is_own());
         self.commit(changes, attempt, sink)?;
         Ok(Progress::Ended { outcome, is_awaited })
     }

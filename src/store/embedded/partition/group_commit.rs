@@ -6,20 +6,15 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
+use super::frame_limit::{self, FrameLimit};
 use super::messages::ReplyTo;
 use crate::mailbox::Key;
 use crate::model::{Now, Tick, Timestamp};
 use crate::store::embedded::journal::{Batch, Frame};
 use crate::store::{Answer, Class};
 
-/// Past either of these, new mail waits for the writer.
-const FRAME_BYTES_MAX: usize = 1 << 20;
+/// Past this many, or the [`FrameLimit`], new mail waits for the writer.
 const ANSWERS_MAX: usize = 16_384;
-
-/// On a slow disk frames are halved, down to this size, until one is written in the time below. Otherwise mail that
-/// has been let in would be answered after its sender has given up.
-const FRAME_BYTES_MIN: usize = 32 << 10;
-const WRITE_AT_MOST: Duration = Duration::from_millis(500);
 
 /// Devices may add this much to a frame that takes no more mail.
 const DEVICE_BYTES: usize = 2 << 20;
@@ -42,8 +37,7 @@ pub struct GroupCommit {
     submitted_bytes: u64,
     /// When the frame that is being written was handed over.
     writing_since: Option<Tick>,
-    /// How many times the size of a frame has been halved.
-    halvings: u32,
+    limit: FrameLimit,
     synced: u64,
     wanted_synced: u64,
     /// Since when a sync has been put off for more input.
@@ -79,9 +73,11 @@ impl GroupCommit {
     }
 
     pub fn has_room(&self, class: Class) -> bool {
-        let (size, size_max) = (self.open.size(), FRAME_BYTES_MAX >> self.halvings);
+        let (size, size_max) = (self.open.size(), self.limit.bytes());
         match class {
-            Class::Device => size < FRAME_BYTES_MAX + DEVICE_BYTES && self.answers.len() < 2 * ANSWERS_MAX,
+            Class::Device => {
+                size < frame_limit::BYTES_MAX + DEVICE_BYTES && self.answers.len() < 2 * ANSWERS_MAX
+            }
             Class::Sender => size < size_max && self.answers.len() < ANSWERS_MAX,
             // Fan-out and sweeping add to a frame only so far that they barely delay a sender's answer.
             Class::Background => size < UNSYNCED_FRAME_BYTES.min(size_max / 2),
@@ -148,15 +144,7 @@ impl GroupCommit {
 
     pub fn on_written(&mut self, synced: u64, mut frame: Frame, now: Tick) {
         let since = self.writing_since.take().unwrap_or(now);
-        let (took, size_max) = (now.start().saturating_sub(since.start()), FRAME_BYTES_MAX >> self.halvings);
-        // A small frame's time tells little of a full one's.
-        if frame.size() >= size_max / 2 {
-            if took > WRITE_AT_MOST && size_max > FRAME_BYTES_MIN {
-                self.halvings += 1;
-            } else if took < WRITE_AT_MOST / 2 {
-                self.halvings = self.halvings.saturating_sub(1);
-            }
-        }
+        self.limit.on_written(frame.size(), now.start().saturating_sub(since.start()));
         frame.clear();
         (self.synced, self.spare) = (synced, frame);
     }

@@ -12,6 +12,11 @@ use crate::store::{Class, NoticeSink, Refusal, Request};
 pub const WORK_PER_PASS: usize = 256;
 const EFFECTS_PER_PASS: usize = 1024;
 
+/// While clients want all the room, the store has a turn after so many of their operations: a step of a fan-out, and
+/// a few sweeps.
+const OWN_WORK_EVERY: usize = 64;
+const SWEEPS_PER_TURN: usize = 8;
+
 // Past any of these, work waits.
 const OUTBOX_MAX: usize = 16_384;
 const NOTICES_MAX: usize = 1024;
@@ -45,12 +50,18 @@ impl Partition {
         self.waiting.for_room.count(class) == 0 && self.may_run(class, sink)
     }
 
-    fn has_room_to_spare(&self, sink: &dyn NoticeSink) -> bool {
-        self.phase == Phase::Running
+    /// Fan-outs and sweeps take the room that clients leave, and now and then a turn even if those leave none.
+    fn may_start_own_work(&self, sink: &dyn NoticeSink) -> bool {
+        let has_room = if self.done_since_own_work >= OWN_WORK_EVERY {
+            self.storage.has_room(Class::Sender) && self.is_open(sink)
+        } else {
+            let is_wanted = self.waiting.for_room.count(Class::Sender) > 0 || sink.backlog() > 0;
+            self.storage.has_room(Class::Background) && !is_wanted
+        };
+        has_room
+            && self.phase == Phase::Running
             && self.write_refusal().is_none()
-            && self.storage.has_room(Class::Background)
             && self.outbox.count() < OUTBOX_MAX / 2
-            && sink.backlog() == 0
     }
 
     fn takes_more(&self, sink: &dyn NoticeSink) -> bool {
@@ -62,11 +73,10 @@ impl Partition {
         let inbox = self.inbox();
         let has_jobs = self.phase <= Phase::Draining && self.held.is_none() && inbox.jobs.depth() > 0;
         let has_turn = |class| self.waiting.for_room.count(class) > 0 && self.may_run(class, sink);
-        let has_own_work = self.fan_outs.has_step() || self.sweeper.has_work(self.now.time);
         (has_jobs || !inbox.forwarded.is_empty()) && self.takes_more(sink)
             || Class::ALL.into_iter().any(has_turn)
             || !self.inbound.is_empty() && self.has_room_for_effects(sink)
-            || has_own_work && self.has_room_to_spare(sink)
+            || self.has_own_work() && self.may_start_own_work(sink)
             || self.waiting.has_search() && self.may_run(Class::Device, sink)
     }
 
@@ -109,7 +119,7 @@ impl Partition {
     }
 
     fn give_turns(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
-        // Twice the new work that a pass takes, so that a backlog shrinks.
+        // Twice the work that a pass takes from its two queues, so that a backlog shrinks.
         for _ in 0..4 * WORK_PER_PASS {
             let may_run =
                 Class::ALL.map(|class| self.waiting.for_room.count(class) > 0 && self.may_run(class, sink));
@@ -168,14 +178,17 @@ impl Partition {
     }
 
     pub(super) fn start_own_work(&mut self, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
-        if self.fan_outs.has_step()
-            && self.has_room_to_spare(sink)
-            && let Some(fan_out) = self.fan_outs.begin_step()
-        {
+        if !(self.has_own_work() && self.may_start_own_work(sink)) {
+            return Ok(());
+        }
+        self.done_since_own_work = 0;
+        if let Some(fan_out) = self.fan_outs.begin_step() {
             self.begin(Work::own(Operation::FanOut(fan_out), ReplyTo::FanOuts(fan_out.address)), sink)?;
         }
-        for _ in 0..WORK_PER_PASS {
-            if !self.sweeper.has_work(self.now.time) || !self.has_room_to_spare(sink) {
+        for swept in 0..WORK_PER_PASS {
+            if !self.sweeper.has_work(self.now.time)
+                || swept >= SWEEPS_PER_TURN && !self.may_start_own_work(sink)
+            {
                 break;
             }
             if let Some(operation) = self.sweeper.poll_operation(self.now.time) {
@@ -185,6 +198,10 @@ impl Partition {
             }
         }
         Ok(())
+    }
+
+    fn has_own_work(&self) -> bool {
+        self.fan_outs.has_step() || self.sweeper.has_work(self.now.time)
     }
 
     fn begin(&mut self, work: Work, sink: &mut dyn NoticeSink) -> Result<(), Fault> {

@@ -5,6 +5,7 @@
 
 mod checkpoints;
 mod fan_outs;
+mod frame_limit;
 mod group_commit;
 mod messages;
 mod multicasts;

@@ -18,13 +18,36 @@ const HALF_LIFE: Duration = Duration::from_secs(1);
 /// A class is behind until it has refused nobody for this long.
 const BEHIND_FOR: Duration = Duration::from_secs(2);
 
+/// While both wait, one turn in this many is a newcomer's. The rest finish what has been let in.
+const NEWCOMERS_TURN_EVERY: usize = 4;
+
+/// Subjects, each with the time at which it began to wait.
+type Subjects = VecDeque<(Subject, Tick)>;
+
 #[derive(Default)]
 struct Queue {
-    /// Each with the time at which it began to wait.
-    subjects: VecDeque<(Subject, Tick)>,
+    newcomers: Subjects,
+    admitted: Subjects,
+    pops: usize,
     /// Between one and two seconds' worth.
     recent_turns: usize,
     behind_until: Tick,
+}
+
+impl Queue {
+    fn count(&self) -> usize {
+        self.newcomers.len() + self.admitted.len()
+    }
+
+    fn pop(&mut self) -> Option<Subject> {
+        self.pops = (self.pops + 1) % NEWCOMERS_TURN_EVERY;
+        let [first, second] = if self.pops == 0 {
+            [&mut self.newcomers, &mut self.admitted]
+        } else {
+            [&mut self.admitted, &mut self.newcomers]
+        };
+        first.pop_front().or_else(|| second.pop_front()).map(|(subject, _)| subject)
+    }
 }
 
 pub struct Turns {
@@ -41,17 +64,17 @@ impl Turns {
     }
 
     pub fn count(&self, class: Class) -> usize {
-        self.queues[class as usize].subjects.len()
+        self.queues[class as usize].count()
     }
 
-    pub fn push(&mut self, (subject, class): (Subject, Class), now: Tick) {
-        self.queues[class as usize].subjects.push_back((subject, now));
+    pub fn push(&mut self, (subject, class): (Subject, Class), is_new: bool, now: Tick) {
+        let queue = &mut self.queues[class as usize];
+        if is_new { &mut queue.newcomers } else { &mut queue.admitted }.push_back((subject, now));
     }
 
     /// For one that has had a turn, and needs another to finish.
     pub fn push_front(&mut self, (subject, class): (Subject, Class), now: Tick) {
-        let subjects = &mut self.queues[class as usize].subjects;
-        subjects.push_front((subject, subjects.front().map_or(now, |(_, since)| *since)));
+        self.queues[class as usize].admitted.push_front((subject, now));
     }
 
     /// The next of those whose class `is_eligible`.
@@ -60,7 +83,7 @@ impl Turns {
             let class = SCHEDULE[self.step];
             self.step = (self.step + 1) % SCHEDULE.len();
             if self.count(class) > 0 && is_eligible(class) {
-                return self.queues[class as usize].subjects.pop_front().map(|(subject, _)| (subject, class));
+                return self.queues[class as usize].pop().map(|subject| (subject, class));
             }
         }
         None
@@ -75,9 +98,10 @@ impl Turns {
     /// disk is never idle and yet all who are let in are answered while they still listen.
     pub fn refuses(&mut self, class: Class, now: Tick) -> bool {
         let queue = &mut self.queues[class as usize];
-        let Some(&(_, oldest)) = queue.subjects.front() else { return false };
+        let fronts = [queue.newcomers.front(), queue.admitted.front()];
+        let Some(oldest) = fronts.into_iter().flatten().map(|(_, since)| *since).min() else { return false };
         let is_behind = now < queue.behind_until || now >= oldest + self.delay_max;
-        let refuses = is_behind && queue.subjects.len() >= queue.recent_turns / 2;
+        let refuses = is_behind && queue.count() >= queue.recent_turns / 2;
         if refuses {
             queue.behind_until = now + BEHIND_FOR;
         }
@@ -86,7 +110,9 @@ impl Turns {
 
     pub fn retain(&mut self, mut keeps: impl FnMut((Subject, Class)) -> bool) {
         for (class, queue) in Class::ALL.into_iter().zip(&mut self.queues) {
-            queue.subjects.retain(|(subject, _)| keeps((*subject, class)));
+            for subjects in [&mut queue.admitted, &mut queue.newcomers] {
+                subjects.retain(|(subject, _)| keeps((*subject, class)));
+            }
         }
     }
 
@@ -98,7 +124,10 @@ impl Turns {
     }
 
     pub fn shrink(&mut self) {
-        self.queues.iter_mut().for_each(|queue| queue.subjects.shrink_to_fit());
+        for queue in &mut self.queues {
+            queue.newcomers.shrink_to_fit();
+            queue.admitted.shrink_to_fit();
+        }
     }
 }
 
@@ -115,17 +144,25 @@ mod tests {
     fn devices_get_most_turns_and_no_class_starves() {
         let mut turns = Turns::new(Duration::from_secs(1));
         for class in Class::ALL {
-            (0..100).for_each(|number| turns.push((device(number), class), Tick(0)));
+            (0..100).for_each(|number| turns.push((device(number), class), true, Tick(0)));
         }
         (0..70).for_each(|_| _ = turns.pop(|_| true));
         assert_eq!(Class::ALL.map(|class| 100 - turns.count(class)), [40, 20, 10]);
     }
 
     #[test]
+    fn what_has_been_let_in_goes_ahead_of_most_newcomers() {
+        let mut turns = Turns::new(Duration::from_secs(1));
+        (0..8).for_each(|number| turns.push((device(number), Device), number < 4, Tick(0)));
+        let order = Vec::from_iter(std::iter::from_fn(|| turns.pop(|_| true)).map(|(subject, _)| subject));
+        assert_eq!(order, [4, 5, 6, 0, 7, 1, 2, 3].map(device));
+    }
+
+    #[test]
     fn newcomers_are_refused_only_behind_a_long_wait_and_more_than_a_second_of_work() {
         let mut turns = Turns::new(Duration::from_secs(1));
         (0..100).for_each(|_| turns.note_turn(Sender));
-        (0..60).for_each(|number| turns.push((device(number), Sender), Tick(0)));
+        (0..60).for_each(|number| turns.push((device(number), Sender), true, Tick(0)));
         assert!(!turns.refuses(Sender, Tick(5)), "a burst is no overload");
         assert!(turns.refuses(Sender, Tick(15)));
         assert!(!turns.refuses(Device, Tick(15)), "each class is judged apart");

@@ -127,8 +127,9 @@ impl Waiting {
 
     /// It forgets what it has read, which would keep a checkpoint from ending and so from making room.
     pub fn await_room(&mut self, Line { first, rest }: Line, now: Tick) {
+        let is_new = first.work.is_new();
         let id = self.insert(Line { first: first.work.into(), rest });
-        self.for_room.push(id, now);
+        self.for_room.push(id, is_new, now);
     }
 
     /// Whether the store is so far behind with its reads that this operation should not begin to wait for one.
@@ -147,8 +148,8 @@ impl Waiting {
         }
         line.first.reads = reads;
         let has_begun = line.first.generation.is_some() || line.first.may_search;
-        let id = self.insert(line);
-        if has_begun { self.for_reader.push_front(id, now) } else { self.for_reader.push(id, now) }
+        let (is_new, id) = (line.first.work.is_new(), self.insert(line));
+        if has_begun { self.for_reader.push_front(id, now) } else { self.for_reader.push(id, is_new, now) }
     }
 
     /// Takes out the next line to get room, of those whose class `has_room`.

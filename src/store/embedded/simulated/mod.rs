@@ -26,6 +26,11 @@ impl Executor for Tasks {
     fn submit(&mut self, task: Task) {
         self.0.lock().push_back(task);
     }
+
+    /// So few that operations wait for a reader.
+    fn fetches_per_task(&self) -> usize {
+        4
+    }
 }
 
 /// The kinds of thread that wait for the disk.
@@ -153,6 +158,9 @@ impl Store {
 
     /// The supervisor's turn. After a fault it reopens the store, if it `may_reopen`.
     pub fn supervise(&mut self, now: Now, may_reopen: bool) {
+        if let Some(fault) = self.run.as_ref().and_then(|run| run.shared.read_faults.pop()) {
+            self.count_failure(&fault);
+        }
         while let Ok(fault) = self.ends.try_recv() {
             fault.inspect(|fault| self.count_failure(fault));
             self.run.iter_mut().for_each(|run| run.ended += 1);
@@ -208,6 +216,11 @@ impl Store {
 
     pub fn stop(&self) {
         self.control.stop();
+    }
+
+    /// What the caches hold that the tables do not.
+    pub fn unwritten_bytes(&self) -> usize {
+        self.run.as_ref().map_or(0, |run| (run.shared.space.used() - run.shared.space.written()) as usize)
     }
 
     pub fn is_open(&self) -> bool {

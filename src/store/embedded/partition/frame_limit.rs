@@ -1,0 +1,72 @@
+//! How large a frame of the journal may grow.
+//!
+//! On a disk that writes slowly, mail in a large frame would be answered after its sender has given up. So frames are
+//! halved until one is written in good time. But where a sync is slow whatever its size, small frames only do less.
+
+use std::time::Duration;
+
+pub const BYTES_MAX: usize = 1 << 20;
+const BYTES_MIN: usize = 32 << 10;
+const WRITE_AT_MOST: Duration = Duration::from_millis(500);
+
+/// After a halving that has saved no time, so many frames go by before the next is tried.
+const FRAMES_BETWEEN_TRIALS: u32 = 16;
+
+#[derive(Default)]
+pub struct FrameLimit {
+    halvings: u32,
+    /// How long the frame before took, if that led to a halving.
+    took_before: Option<Duration>,
+    frames_until_trial: u32,
+}
+
+impl FrameLimit {
+    pub fn bytes(&self) -> usize {
+        BYTES_MAX >> self.halvings
+    }
+
+    pub fn on_written(&mut self, size: usize, took: Duration) {
+        // One that is far from the limit tells little, and one that is well past it was filled under an earlier one.
+        let is_typical = size >= self.bytes() / 2 && size < self.bytes() * 3 / 2;
+        let is_quick = took < WRITE_AT_MOST / 2;
+        if !(is_typical || is_quick && size > self.bytes()) {
+            return;
+        }
+        self.frames_until_trial = self.frames_until_trial.saturating_sub(1);
+        let was_in_vain = self.took_before.take().is_some_and(|before| took > before * 7 / 8);
+        if is_quick || was_in_vain {
+            self.halvings = self.halvings.saturating_sub(1);
+            self.frames_until_trial = if was_in_vain { FRAMES_BETWEEN_TRIALS } else { 0 };
+        } else if took > WRITE_AT_MOST && self.bytes() > BYTES_MIN && self.frames_until_trial == 0 {
+            (self.halvings, self.took_before) = (self.halvings + 1, Some(took));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The mean size of full frames, once it has had time to settle.
+    fn settled(limit: &mut FrameLimit, time_of: impl Fn(usize) -> Duration) -> usize {
+        let write = |_| {
+            let size = limit.bytes();
+            limit.on_written(size, time_of(size));
+            size
+        };
+        let sizes = Vec::from_iter((0..120).map(write));
+        sizes[20..].iter().sum::<usize>() / 100
+    }
+
+    #[test]
+    fn frames_shrink_while_writing_is_slow_and_grow_again() {
+        let mut limit = FrameLimit::default();
+        assert_eq!(settled(&mut limit, |size| Duration::from_secs_f64(size as f64 / 300e3)), 128 << 10);
+        assert_eq!(settled(&mut limit, |_| Duration::from_millis(1)), BYTES_MAX);
+    }
+
+    #[test]
+    fn frames_stay_large_while_only_syncs_are_slow() {
+        assert!(settled(&mut FrameLimit::default(), |_| Duration::from_millis(800)) > BYTES_MAX / 10 * 9);
+    }
+}
