@@ -201,6 +201,14 @@ def test_figures_are_marked_out_of_date_while_the_server_hangs(server, tab):
     assert "Out of date" not in tab.text("#overview")
 
 
+@pytest.mark.parametrize("server", ["[limits]\ndisk_reserve = '1000TiB'"], indirect=True)
+def test_a_store_that_is_full_says_so(server, tab):
+    tab.open(ADMIN)
+    tab.await_text("#status", "degraded: refusing new mail and subscriptions")
+    tab.await_text("#overview", "The store is")
+    assert re.search(r"The store is\s*full", tab.text("#overview"))
+
+
 # Holds the answers to look-ups that are made while `window.hold` is set, until `release()`.
 HOLD = """{
     const [real, held] = [fetch, []];

@@ -54,17 +54,33 @@ def test_alerts_and_panels_use_only_series_that_exist(metrics):
             assert all(f'{label}="{value}"' in series for value in values.split("|")), (name, values)
 
 
+def expect_of_alerts(series, expected, tmp_path):
+    test = {"interval": "1m", "input_series": series, "promql_expr_test": [expected]}
+    (tmp_path / "test.yml").write_text(
+        json.dumps({"rule_files": [f"{TOP}/tuning/alerts.yml"], "tests": [test]})
+    )
+    assert "SUCCESS" in run("promtool", "test", "rules", tmp_path / "test.yml")
+
+
 def test_the_alert_for_a_certificate_fires_in_its_last_two_weeks(tmp_path):
     gauge = "rouse_certificate_expiry_timestamp_seconds"
     # promtool's clock starts at 0.
     series = [{"series": f'{gauge}{{setting="{days}"}}', "values": f"{days * 86400}x20"} for days in (13, 15)]
     firing = 'count by (setting) (ALERTS{alertname="RouseCertificateExpiring", alertstate="firing"})'
     expected = {"expr": firing, "eval_time": "15m", "exp_samples": [{"labels": '{setting="13"}', "value": 1}]}
-    test = {"interval": "1m", "input_series": series, "promql_expr_test": [expected]}
-    (tmp_path / "test.yml").write_text(
-        json.dumps({"rule_files": [f"{TOP}/tuning/alerts.yml"], "tests": [test]})
-    )
-    assert "SUCCESS" in run("promtool", "test", "rules", tmp_path / "test.yml")
+    expect_of_alerts(series, expected, tmp_path)
+
+
+def test_each_condition_of_the_store_fires_an_alert(metrics, tmp_path):
+    conditions = re.findall(r'^rouse_store_condition\{condition="(\w+)"\} 0$', metrics, re.MULTILINE)
+    assert len(conditions) == 6
+    series = [
+        {"series": f'rouse_store_condition{{condition="{name}"}}', "values": "1x20"} for name in conditions
+    ]
+    samples = [{"labels": f'{{condition="{name}"}}', "value": 1} for name in conditions]
+    firing = 'count by (condition) (ALERTS{alertstate="firing"})'
+    expected = {"expr": firing, "eval_time": "10m", "exp_samples": samples}
+    expect_of_alerts(series, expected, tmp_path)
 
 
 def test_the_manual_has_every_metric_and_alert(metrics):

@@ -18,6 +18,9 @@ const HALF_LIFE: Duration = Duration::from_secs(1);
 /// A class is behind until it has refused nobody for this long.
 const BEHIND_FOR: Duration = Duration::from_secs(2);
 
+/// So many may always wait, since a pause of the disk in a quiet store says nothing of its pace.
+const WAITING_MIN: usize = 16;
+
 /// While both wait, one turn in this many is a newcomer's. The rest finish what has been let in.
 const NEWCOMERS_TURN_EVERY: usize = 4;
 
@@ -101,7 +104,7 @@ impl Turns {
         let fronts = [queue.newcomers.front(), queue.admitted.front()];
         let Some(oldest) = fronts.into_iter().flatten().map(|(_, since)| *since).min() else { return false };
         let is_behind = now < queue.behind_until || now >= oldest + self.delay_max;
-        let refuses = is_behind && queue.count() >= queue.recent_turns / 2;
+        let refuses = is_behind && queue.count() >= (queue.recent_turns / 2).max(WAITING_MIN);
         if refuses {
             queue.behind_until = now + BEHIND_FOR;
         }
