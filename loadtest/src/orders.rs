@@ -199,6 +199,7 @@ pub enum Pace {
 pub enum Extent {
     Lasting(Duration),
     EachDevice(u32),
+    Operations(u32),
 }
 
 #[derive(Default, Deserialize, Serialize)]

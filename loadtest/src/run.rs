@@ -350,7 +350,10 @@ impl<'a> Run<'a> {
             (Extent::EachDevice(times), Pace::PerSecond(rate)) => {
                 self.hold(Duration::from_secs(u64::from(times) * u64::from(self.setup.devices)) / rate)?;
             }
-            (Extent::EachDevice(_), Pace::InFlight(_)) => {}
+            (Extent::Operations(total), Pace::PerSecond(rate)) => {
+                self.hold(Duration::from_secs(total.into()) / rate)?;
+            }
+            (_, Pace::InFlight(_)) => {}
         }
         self.until_answered(operation)?;
         // The workers know the end better than the run, which only asks now and then.

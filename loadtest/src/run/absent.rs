@@ -2,10 +2,14 @@
 
 use std::time::Duration;
 
+use rouse_loadtest::disk::SlowDisk;
+use tempfile::TempDir;
+
 use super::Run;
 use crate::clock;
 use crate::orders::Order;
 use crate::probe::Probe;
+use crate::server::unwritable;
 
 /// The store moves recent changes from memory into its tables after a round of half a second with no writes.
 const FLUSHED_AFTER: Duration = Duration::from_millis(1500);
@@ -16,6 +20,8 @@ pub struct StartUp {
     pub read_bytes: u64,
     /// With what it read in the background, until it was idle.
     pub read_bytes_until_idle: u64,
+    /// Until it was idle. Most of those bytes are of journals, which would hide a scan of the devices' records.
+    pub table_reads: u64,
 }
 
 impl Run<'_> {
@@ -34,13 +40,29 @@ impl Run<'_> {
     }
 
     /// Stops the server gently and starts it again, so that it has no device in memory. Waits until it is idle.
-    pub fn restart_cold(&mut self) -> Result<StartUp, String> {
+    pub fn restart_cold(&mut self) -> Result<(), String> {
         self.drain_server()?;
+        self.restart_server()?;
+        self.until_flushed()
+    }
+
+    /// The same, with the server's reads counted. Counting costs it CPU until its next restart.
+    pub fn measure_start_up(&mut self) -> Result<StartUp, String> {
+        let folder = TempDir::with_prefix_in("rouse-loadtest-", &self.setup.data_dir).map_err(unwritable)?;
+        let disk = SlowDisk::new(folder.path()).map_err(unwritable)?;
+        self.drain_server()?;
+        self.server.set_environment(disk.env());
         let began = clock::now();
         self.restart_server()?;
-        let (time, read_bytes) = (clock::now() - began, self.measure(Probe::read_bytes));
+        let (time, read_bytes) = (clock::now() - began, self.read_bytes());
+        self.server.set_environment(self.setup.environment.clone());
         self.until_flushed()?;
-        Ok(StartUp { time, read_bytes, read_bytes_until_idle: self.measure(Probe::read_bytes) })
+        Ok(StartUp {
+            time,
+            read_bytes,
+            read_bytes_until_idle: self.read_bytes(),
+            table_reads: disk.counts().reads,
+        })
     }
 
     /// Waits until the store has written its recent changes to its tables, and is idle.
@@ -57,6 +79,10 @@ impl Run<'_> {
 
     pub fn resident_peak_bytes(&self) -> u64 {
         self.measure(Probe::high_water_bytes)
+    }
+
+    pub fn read_bytes(&self) -> u64 {
+        self.measure(Probe::read_bytes)
     }
 
     pub fn stored_bytes(&self) -> u64 {

@@ -1,11 +1,9 @@
 //! `scale`: what a start, a sign-in and a push cost in a store, and in one with many times the devices and mail.
 
-use std::time::Duration;
-
 use clap::value_parser;
 
 use crate::fleet::Cast;
-use crate::options::{DEVICES_MAX, Mail, Setup, time};
+use crate::options::{DEVICES_MAX, Mail, Setup};
 use crate::orders::{Dialect, Extent, Load, Operation, Pace, Request, Selection};
 use crate::report::{Grid, Report, Step, Value};
 use crate::run::Run;
@@ -16,6 +14,7 @@ const FILL_IN_FLIGHT: u32 = 2048;
 
 #[derive(clap::Args)]
 #[command(mut_arg("devices", |devices| devices.default_value("50000").help("Devices in the smaller store")))]
+#[command(mut_arg("payload", |payload| payload.default_value("128")))]
 pub struct Scale {
     /// How many times as many devices the larger store has
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(2..))]
@@ -26,9 +25,15 @@ pub struct Scale {
     /// Sign-ins a second, and then pushes a second
     #[arg(long, value_name = "N", default_value_t = 2000, value_parser = value_parser!(u32).range(1..))]
     rate: u32,
-    /// How long each of those loads lasts
-    #[arg(long, value_name = "TIME", default_value = "15s", value_parser = time)]
-    duration: Duration,
+    /// Go as fast as the server answers instead, with so many awaiting their answer at once
+    #[arg(long, value_name = "N", conflicts_with = "rate", value_parser = value_parser!(u32).range(1..))]
+    in_flight: Option<u32>,
+    /// How many sign-ins, and then how many pushes
+    #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = value_parser!(u32).range(1..))]
+    operations: u32,
+    /// End with every device collecting its mail, so that the audit covers all of it
+    #[arg(long)]
+    collect: bool,
     /// The most devices that may be connected at once
     #[arg(long, value_name = "N", default_value_t = 8192, value_parser = value_parser!(u32).range(1..))]
     sockets: u32,
@@ -41,17 +46,17 @@ pub struct Scale {
 impl Scale {
     pub fn misuse(&self) -> Option<&'static str> {
         let Setup { target, dialect, devices, .. } = &self.setup;
-        let operations = f64::from(self.rate) * self.duration.as_secs_f64();
         if target.is_some() {
             Some("scale fills and restarts its own server; leave out --target")
         } else if dialect.is_some_and(|dialect| dialect != Dialect::Webpush) {
             Some("scale speaks only webpush; leave out --dialect")
         } else if devices.checked_mul(self.factor).is_none_or(|larger| i64::from(larger) > DEVICES_MAX) {
             Some("the larger store would have too many devices; give a lower --factor")
+        } else if self.in_flight.is_some_and(|in_flight| in_flight > self.sockets.min(*devices)) {
+            Some("each sign-in needs a device and a socket; give a lower --in-flight")
         } else {
-            (!(1.0..=f64::from(*devices)).contains(&operations)).then_some(
-                "a load takes each device at most once; make --rate times --duration from 1 to --devices",
-            )
+            (self.operations > *devices)
+                .then_some("a load takes each device at most once; give fewer --operations")
         }
     }
 
@@ -68,7 +73,11 @@ impl Scale {
             steps.push(larger.ratios_to(smaller));
         }
         report.grids.push(Grid { key: "stores", title: "Stores", steps });
-        report.note("Devices leave without acknowledging, so one that returns gets its mail again.");
+        report.note(if self.collect {
+            "Devices leave without acknowledging, so one that returns gets its mail again."
+        } else {
+            "Mail that no device came for counts as outstanding. With --collect, all of it is audited."
+        });
         Ok(report)
     }
 
@@ -80,7 +89,7 @@ impl Scale {
             self.fill(run, &mut step)?;
             self.measure(run, &mut step)?;
             steps.push(step);
-            run.collect_mail()
+            if self.collect { run.collect_mail() } else { Ok(()) }
         })
     }
 
@@ -101,37 +110,59 @@ impl Scale {
     }
 
     fn measure(&self, run: &mut Run, step: &mut Step) -> Result<(), String> {
-        let start_up = run.restart_cold()?;
+        run.restart_cold()?;
         step.add("stored", "On disk", Value::Bytes(run.stored_bytes() as f64));
-        step.add("start_up", "Start-up", Value::Time(start_up.time));
-        step.add("start_up_read", "  read by then", Value::Bytes(start_up.read_bytes as f64));
-        step.add("idle_read", "  read until idle", Value::Bytes(start_up.read_bytes_until_idle as f64));
-        step.add("resident", "  resident when idle", Value::Bytes(run.reset_resident_peak() as f64));
 
         // Sign-ins go first, while every device has the same mail.
         run.phase("signing in");
         let sign_in = Operation::OneShot { request: Request::SignIn, patience: self.setup.grace };
-        let (served, cpu) = self.cost(run, sign_in, Count::Served)?;
-        step.add("sign_ins", "Sign-ins, with their mail", Value::Count(served));
-        step.add("cpu_per_sign_in", "  CPU each (target 1.5)", Value::Time(cpu));
+        self.cost(run, sign_in, Count::Served, ("sign_in", "Sign-ins, with their mail"), step)?;
+        let counts = run.status.counts;
+        if let unserved @ 1.. = counts[Count::Offered] - counts[Count::Served] {
+            return Err(format!("{unserved} devices did not get all their mail: {}", run.trouble()));
+        } else if let missed @ 1.. = counts[Count::NotOffered] {
+            run.report
+                .note(format!("{missed} sign-ins could not be offered, so the loads differ. Lower --rate."));
+        }
+
+        // By now the compactions that the filling left are over.
+        let start_up = run.measure_start_up()?;
+        step.add("start_up", "Start-up", Value::Time(start_up.time));
+        step.add("start_up_read", "  read by then", Value::Bytes(start_up.read_bytes as f64));
+        step.add("idle_read", "  read until idle", Value::Bytes(start_up.read_bytes_until_idle as f64));
+        step.add("start_up_table_reads", "  reads of tables until idle", Value::Count(start_up.table_reads));
 
         run.restart_cold()?;
+        step.add("resident", "  resident when idle", Value::Bytes(run.reset_resident_peak() as f64));
         run.phase("pushing");
-        let (accepted, cpu) = self.cost(run, Operation::Push, Count::Accepted)?;
-        step.add("pushes", "Pushes", Value::Count(accepted));
-        step.add("cpu_per_push", "  CPU each (target 1.5)", Value::Time(cpu));
-        Ok(())
+        self.cost(run, Operation::Push, Count::Accepted, ("push", "Pushes"), step)
     }
 
-    /// Returns how many operations ended in `success`, and the CPU for each, with the work that was put off.
-    fn cost(&self, run: &mut Run, operation: Operation, success: Count) -> Result<(u64, Duration), String> {
-        let start = run.totals();
-        let load = Load::new(operation, Pace::PerSecond(self.rate), Extent::Lasting(self.duration));
+    /// Reports what each operation that ended in `success` cost, with the work that was put off.
+    fn cost(
+        &self,
+        run: &mut Run,
+        operation: Operation,
+        success: Count,
+        (key, label): (&str, &str),
+        step: &mut Step,
+    ) -> Result<(), String> {
+        let bytes = |run: &Run| [run.read_bytes(), run.written_bytes().unwrap_or(0)];
+        let (start, bytes_before) = (run.totals(), bytes(run));
+        let pace = self.in_flight.map_or(Pace::PerSecond(self.rate), Pace::InFlight);
+        let load = Load::new(operation, pace, Extent::Operations(self.operations));
         run.apply_load(Load { selection: Selection::Scattered, ..load })?;
         run.until_flushed()?;
-        let span = run.since(start);
-        let cpu = span.cpu_each(span.counts[success]);
-        let cpu = cpu.ok_or_else(|| format!("the server served nothing: {}", run.trouble()))?;
-        Ok((span.counts[success], cpu.total()))
+        let (span, bytes_after) = (run.since(start), bytes(run));
+        let count = span.counts[success];
+        let cpu =
+            span.cpu_each(count).ok_or_else(|| format!("the server served nothing: {}", run.trouble()))?;
+        let [read, written] = [0, 1].map(|at| (bytes_after[at] - bytes_before[at]) as f64 / count as f64);
+        step.add(&format!("{key}_count"), label, Value::Count(count));
+        step.add(&format!("cpu_per_{key}"), "  CPU each (target 1.5)", Value::Time(cpu.total()));
+        step.add(&format!("user_cpu_per_{key}"), "    in user space", Value::Time(cpu.user));
+        step.add(&format!("read_per_{key}"), "  read for each", Value::Bytes(read));
+        step.add(&format!("written_per_{key}"), "  written for each", Value::Bytes(written));
+        Ok(())
     }
 }

@@ -248,6 +248,13 @@ impl Server {
         system.is_some_and(|system| system.f_type == TMPFS)
     }
 
+    /// The variables that the run's own server gets from its next start on.
+    pub fn set_environment(&mut self, environment: Vec<(&'static str, OsString)>) {
+        if let Some(own) = &mut self.own {
+            own.launch.environment = environment;
+        }
+    }
+
     /// The size of its data directory, if it is the run's own.
     pub fn stored_bytes(&self) -> u64 {
         self.own.as_ref().map_or(0, |own| bytes_under(&own.launch.file(DATA)))

@@ -99,8 +99,9 @@ impl Pacer {
             Pace::InFlight(total) => (None, worker.part(total).max(1) as usize),
         };
         let (turns, ends_at) = match load.extent {
-            Extent::Lasting(_) if devices.is_empty() => (0, start),
+            _ if devices.is_empty() => (0, start),
             Extent::Lasting(time) => (u64::MAX, start + time),
+            Extent::Operations(total) => (worker.part(total).into(), Duration::MAX),
             Extent::EachDevice(times) => (devices.len() as u64 * u64::from(times), Duration::MAX),
         };
         let walk = Walk::new(load.selection, devices.len() as u64);

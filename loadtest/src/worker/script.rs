@@ -168,7 +168,12 @@ impl<'a> Script<'a> {
                 return out.extend(xmpp::message(path, id, &String::from_utf8_lossy(&text)).as_bytes());
             }
             Dialect::Webpush | Dialect::Channel => {
-                (path, &*format!("TTL: {TTL_SECONDS}\r\nContent-Encoding: aes128gcm"), padded(&stamp.bytes()))
+                let (start, mut body) = (stamp.bytes().len(), padded(&stamp.bytes()));
+                // This mail stays in the store's tables, which would compress padding as they cannot ciphertext.
+                if self.plan.habits.leaves {
+                    fastrand::fill(&mut body[start..]);
+                }
+                (path, &*format!("TTL: {TTL_SECONDS}\r\nContent-Encoding: aes128gcm"), body)
             }
             Dialect::Echo | Dialect::Nchan => (
                 &*format!("/pub/{}", stamp.device),

@@ -1,6 +1,7 @@
 //! Each scenario, against the load tester's own server.
 
 use std::fs;
+use std::process::Command;
 
 use tempfile::TempDir;
 
@@ -122,8 +123,12 @@ fn a_proxy_past_its_rate_loses_no_sleeper() {
     assert!(report.0["notes"].to_string().contains("429"), "{:#}", report.0);
 }
 
-/// Enough devices that the store moves them from memory into its tables, where a read is slow.
-const OVERLOAD: &str = "overload --devices 4000 --workers 2 --duration 1s --patience 2s --in-flight 4 --json";
+const OVERLOAD: &str = "overload --duration 1s --patience 2s --in-flight 4";
+
+/// With enough devices that the store moves them from memory into its tables, where a read is slow.
+fn overload(flags: &str) -> Command {
+    command(&format!("{OVERLOAD} --devices 4000 --workers 2 --json {flags}"))
+}
 
 /// Checks that each request that was offered ended in one way, and that all accepted mail arrived.
 #[track_caller]
@@ -137,8 +142,7 @@ fn assert_accounted_for(report: &Report) {
 #[test]
 fn an_overload_of_sign_ins_reads_the_disk_and_is_plotted() {
     let plots = TempDir::new_in(SCRATCH).unwrap();
-    let mut run =
-        command(&format!("{OVERLOAD} --requests sign-in --multiples 10 --read-delay 100ms --plots"));
+    let mut run = overload("--requests sign-in --multiples 10 --read-delay 100ms --plots");
     let report = Report::of(run.arg(plots.path()), 0);
     assert_accounted_for(&report);
     assert!(report.cell("sign_ins", "closed_loop", "disk_reads_per_second") > 0.0);
@@ -151,7 +155,7 @@ fn an_overload_of_sign_ins_reads_the_disk_and_is_plotted() {
 #[test]
 fn an_overload_of_pushes_loses_none_that_was_accepted() {
     let flags = "--requests push --multiples 100 --read-delay 100ms --set limits.buffer_memory=32MiB";
-    let report = Report::of(&mut command(&format!("{OVERLOAD} {flags}")), 0);
+    let report = Report::of(&mut overload(flags), 0);
     assert_accounted_for(&report);
     assert_eq!(report.count("sent"), report.count("offered"));
     assert!(report.count("accepted") >= report.count("served") && report.count("served") > 0);
@@ -162,8 +166,7 @@ fn an_overload_of_pushes_loses_none_that_was_accepted() {
 
 #[test]
 fn a_load_that_finds_no_socket_is_not_counted_as_offered() {
-    let flags = "--requests push --multiples 10 --sockets 4 --sync-delay 100ms";
-    let report = Report::of(&mut command(&format!("{OVERLOAD} {flags}")), 0);
+    let report = pass(&format!("{OVERLOAD} --requests push --multiples 10 --sockets 4 --sync-delay 100ms"));
     assert_accounted_for(&report);
     assert!(report.count("not_offered") > 0 && report.count("sent") == report.count("offered"));
     assert!(report.0["notes"].to_string().contains("could be offered"), "{:#}", report.0);
@@ -172,20 +175,19 @@ fn a_load_that_finds_no_socket_is_not_counted_as_offered() {
 #[test]
 #[ignore = "needs redis-server, which tests/run installs"]
 fn an_overload_of_redis_loses_no_push_that_was_accepted() {
-    let report =
-        Report::of(&mut command(&format!("{OVERLOAD} --store redis --requests push --multiples 10")), 0);
+    let report = Report::of(&mut overload("--store redis --requests push --multiples 10"), 0);
     assert_accounted_for(&report);
     assert!(report.count("served") > 0 && report.count("shed") + report.count("timed_out") > 0);
 }
 
 #[test]
 fn two_sizes_of_store_get_the_same_load() {
-    let report = pass("scale --factor 3 --messages 4 --rate 64 --duration 1s");
+    let report = pass("scale --factor 3 --messages 4 --operations 64 --collect");
     report.assert_delivered(4 * (DEVICES + 3 * DEVICES) + 2 * 64);
     let cells = |name| ["smaller", "larger"].map(|step| report.cell("stores", step, name));
     assert_eq!(cells("messages"), [4 * DEVICES, 12 * DEVICES].map(|count| count as f64));
-    assert_eq!([cells("sign_ins"), cells("pushes")], [[64.0; 2]; 2]);
+    assert_eq!([cells("sign_in_count"), cells("push_count")], [[64.0; 2]; 2]);
     assert_eq!(report.cell("stores", "ratio", "devices"), 3.0);
     assert!(cells("start_up_read_bytes").iter().all(|bytes| *bytes > 0.0));
-    assert!(cells("cpu_per_push_seconds").iter().all(|seconds| seconds.is_finite()));
+    assert!(cells("written_per_push_bytes").iter().all(|bytes| *bytes > 0.0));
 }
