@@ -88,14 +88,29 @@ fn a_write_error_refuses_senders_until_the_store_reopens() {
     let before: Vec<_> = (0..20).map(|number| format!("{number:1000}")).collect();
     sender.send_all(&path, &before);
 
+    let unacknowledged = |server: &Server| {
+        let mut device = Device::returning(server, &token);
+        Vec::from_iter((0..20).map(|_| device.frame()["message"].as_str().unwrap().to_owned()))
+    };
+
     let usual = getrlimit(Resource::Fsize);
     prlimit(Some(server.pid()), Resource::Fsize, Rlimit { current: Some(8192), ..usual }).unwrap();
     assert_eq!(sender.post(&path, "refused", json!({})).status, 503);
     eventually("the server is not ready", || server.admin().request("GET", "/readyz", "", "").status == 503);
+    server.await_log("the store is read-only: File too large");
     // A browser must not be given a new uaid, on which it would drop its subscriptions.
     let mut returning = Device::connect(&server, "");
     returning.send(json!({"messageType": "hello", "uaid": browser.token}));
-    assert_eq!(returning.expect_close(), 1013);
+    assert_eq!(returning.frame()["uaid"], browser.token);
+    assert_eq!(unacknowledged(&server), before);
+
+    // A start that can write nothing serves as much. The shell's unit is 512 bytes.
+    server.kill();
+    server.launch_after("trap '' XFSZ; ulimit -S -f 16");
+    assert!(server.readiness().text().contains("the store is read-only"));
+    assert_eq!(unacknowledged(&server), before);
+    let mut sender = Sender::to(&server);
+    assert_eq!(sender.post(&path, "never stored", json!({})).status, 503);
     prlimit(Some(server.pid()), Resource::Fsize, usual).unwrap();
     sender.send_until_accepted(&path, "after");
 

@@ -13,6 +13,7 @@ use std::fs::{self, File};
 use std::io::{self, BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
 
+use rustix::io::Errno;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::fault::Fault;
@@ -35,16 +36,29 @@ pub fn check_manifests(store: &Path) -> Result<(), Fault> {
 
 /// Puts a file's name to an error of fjall's, if it can. That may take a reading of every table.
 pub fn blame(store: &Path, fault: &Fault) -> Option<Fault> {
-    let is_damaged = |(path, sum): &Listed| checksum(path).is_ok_and(|found| found != *sum);
     match fault {
         Fault::Engine(fjall::Error::InvalidVersion(_)) => Some(Fault::File(store.join("version"))),
         Fault::Engine(fjall::Error::JournalRecovery(_)) => Some(Fault::File(store.join("*.jnl"))),
-        Fault::Engine(fjall::Error::Storage(_)) | Fault::Damaged => match tables(store, |_| false) {
-            Ok(tables) => tables.into_iter().find(is_damaged).map(|(path, _)| Fault::File(path)),
-            Err(fault) => Some(fault),
-        },
+        Fault::Engine(fjall::Error::Storage(_)) | Fault::Damaged if fault.is_unreadable() => {
+            damaged_files(store).map_or_else(Some, |files| files.into_iter().next().map(Fault::File))
+        }
         _ => None,
     }
+}
+
+/// Reads every table and blob file. The store may be open.
+pub fn damaged_files(store: &Path) -> Result<Vec<PathBuf>, Fault> {
+    // A compaction may replace a manifest as it is read, or delete a table that was listed.
+    let list = || tables(store, is_rewritten).or_else(|_| tables(store, is_rewritten));
+    let mut suspects = list()?;
+    suspects.retain(|(path, sum)| checksum(path).map_or_else(|error| is_loss(&error), |found| found != *sum));
+    let listed = list()?;
+    Ok(suspects.into_iter().filter(|suspect| listed.contains(suspect)).map(|(path, _)| path).collect())
+}
+
+/// Whether an error is the file's, and not one of this process's rights or limits.
+fn is_loss(error: &io::Error) -> bool {
+    Errno::from_io_error(error).is_none_or(|errno| [Errno::NOENT, Errno::IO].contains(&errno))
 }
 
 /// When syncs fail, fjall may write a manifest twice and its checksum once. The tables then vouch for it.
@@ -65,7 +79,8 @@ fn tables(store: &Path, is_excused: fn(&[Listed]) -> bool) -> Result<Vec<Listed>
         let current = keyspace.join("current");
         // One that a crash left half made has neither.
         if has_tables || current.exists() {
-            let (manifest, sum) = read_current(&current).map_err(|_| Fault::File(current.clone()))?;
+            let (manifest, sum) = read_current(&current)
+                .map_err(|error| if is_loss(&error) { Fault::File(current.clone()) } else { error.into() })?;
             let manifest = keyspace.join(format!("v{manifest}"));
             let is_intact = checksum(&manifest).is_ok_and(|found| found == sum);
             let listed = read_manifest(&manifest, &keyspace).ok();

@@ -20,11 +20,14 @@ mod database;
 mod directory;
 mod inspection;
 mod journal;
+mod overlay;
+mod page_cache;
 mod slow_unlink;
 
 mod space;
 
 mod checkpoint;
+mod compactor;
 
 mod recovery;
 
@@ -34,9 +37,15 @@ mod disk_threads;
 mod watermark;
 mod worker;
 
+mod inquiry;
 mod maintenance;
 mod migration;
+mod probe;
 pub mod repair;
+mod table_watch;
+mod torn_batch;
+
+mod launcher;
 
 mod supervisor;
 
@@ -46,15 +55,15 @@ pub mod simulated;
 mod tests;
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::thread::JoinHandle;
+use std::time::Duration;
 
+use crossbeam::channel::Receiver;
 use crossbeam::sync::Parker;
-use parking_lot::Mutex;
 
 pub use self::directory::Directory;
 use self::fault::Fault;
-use self::supervisor::Supervisor;
+use self::launcher::Launcher;
+use self::supervisor::{Supervisor, Trouble};
 use self::worker::Control;
 pub use self::worker::Worker;
 use super::{Job, NoticeSink, StoreContext};
@@ -63,6 +72,9 @@ use crate::model::{Clock, Layout};
 use crate::queue::Queue;
 
 const JOBS_MAX: usize = 1024;
+
+/// A server's stop waits so long for the disk. All that it has accepted is in the journals either way.
+const CLOSE_WITHIN: Duration = Duration::from_secs(10);
 
 /// A thread that is to run a [`Worker`].
 pub struct Host {
@@ -75,8 +87,10 @@ pub struct Host {
 pub struct Store {
     control: Arc<Control>,
     clock: Clock,
-    is_available: Arc<AtomicBool>,
-    supervisor: Mutex<Option<JoinHandle<()>>>,
+    trouble: Trouble,
+    /// Nothing is sent on it. It is disconnected once the store has been closed.
+    closed: Receiver<()>,
+    is_for_command: bool,
 }
 
 impl Store {
@@ -88,12 +102,22 @@ impl Store {
         layout: Layout,
         hosts: Vec<Host>,
     ) -> Result<(Self, Vec<Worker>), String> {
+        Self::start(directory, context, layout, hosts, false)
+    }
+
+    fn start(
+        directory: Directory,
+        context: StoreContext,
+        layout: Layout,
+        hosts: Vec<Host>,
+        is_for_command: bool,
+    ) -> Result<(Self, Vec<Worker>), String> {
         let parts = hosts
             .into_iter()
             .map(|host| (Arc::new(Queue::new(JOBS_MAX, host.wake)), host.counters, host.sink));
         let (jobs, counters, sinks): (Vec<_>, Vec<_>, Vec<_>) = parts.collect();
         let (end, ends) = crossbeam::channel::unbounded();
-        let (control, is_available) = (Arc::new(Control::new(jobs, end)), Arc::<AtomicBool>::default());
+        let (control, trouble) = (Arc::new(Control::new(jobs, end)), Trouble::default());
         let workers = sinks
             .into_iter()
             .enumerate()
@@ -101,26 +125,26 @@ impl Store {
             .collect();
 
         let (path, clock) = (directory.path().to_owned(), context.clock.clone());
-        let supervisor = Supervisor {
+        let launcher = Launcher {
             directory,
             context,
             layout,
             counters,
             control: control.clone(),
-            ends,
-            is_available: is_available.clone(),
+            is_for_command,
+            has_written: false,
         };
-        let supervisor = supervisor.start().map_err(|fault| {
+        let closed = Supervisor::new(launcher, ends, trouble.clone()).start().map_err(|fault| {
             let cure = match (&fault, Directory::secret_file(&path)) {
                 (Fault::Secret(_), Some(file)) => {
                     format!("; the one that rouse generated is in {}", file.display())
                 }
                 (Fault::Secret(_), None) => String::new(),
-                _ => "; check the disk, or restore a backup".into(),
+                _ => format!("; {}", fault.advice()),
             };
             format!("cannot open the store in {}: {fault}{cure}", path.display())
         })?;
-        Ok((Self { control, clock, is_available, supervisor: Some(supervisor).into() }, workers))
+        Ok((Self { control, clock, trouble, closed, is_for_command }, workers))
     }
 
     /// The same where there are no shards, on so many threads of its own.
@@ -135,7 +159,7 @@ impl Store {
             }
         };
         let hosts = parkers.iter().map(host).collect();
-        let (store, workers) = Self::open_on(directory, context, Layout::new(threads, threads), hosts)?;
+        let (store, workers) = Self::start(directory, context, Layout::new(threads, threads), hosts, true)?;
         for (mut worker, parker) in workers.into_iter().zip(parkers) {
             let clock = store.clock.clone();
             let run = move || {
@@ -170,13 +194,18 @@ impl super::Store for Store {
 
     /// There is some from a disk error until the store has been reopened.
     fn trouble(&self) -> Option<String> {
-        (!self.is_available.load(Ordering::Relaxed)).then(|| "the store is unavailable".into())
+        self.trouble.lock().clone()
     }
 
     fn close(&self) {
         self.control.stop();
-        if let Some(supervisor) = self.supervisor.lock().take() {
-            _ = supervisor.join();
+        // A signal ends a command at once, and one may go on to open the directory again.
+        if self.is_for_command {
+            _ = self.closed.recv();
+        } else if self.closed.recv_timeout(CLOSE_WITHIN).is_err_and(|error| error.is_timeout()) {
+            tracing::warn!(
+                "stopping without waiting longer for the disk; the next start recovers the store from its journals"
+            );
         }
         self.control.note_closed();
     }

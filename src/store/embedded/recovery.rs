@@ -15,10 +15,11 @@ use super::disk::Disk;
 use super::fault::Fault;
 use super::journal::replay;
 use super::keys::{self, ID_LEASE, Run};
+use super::overlay::Overlay;
 use super::space::Space;
 use crate::mailbox::absence::Absence;
 use crate::mailbox::metadata::Metadata;
-use crate::mailbox::records::{Extent, FanOut, Monitors};
+use crate::mailbox::records::{Device, Extent, FanOut, Monitors};
 use crate::mailbox::{self, Context, Effect, Error, FanOutId, Ids, Key, Operation, Room, Transaction, Value};
 use crate::model::Uptime;
 use crate::model::{Layout, MessageId, Now, Stripe, Stripes, random};
@@ -63,17 +64,35 @@ pub struct Recovered {
     /// In the order in which they were accepted, each with its number of members.
     pub fan_outs: Vec<(FanOutId, u64)>,
     pub extents: Vec<Extent>,
+    /// Why a record could not be read, if it went on without one.
+    pub read_fault: Option<Fault>,
 }
 
-/// A record's last value in a journal, and its value in the tables.
-type Replayed = (Key, Option<Value>, Option<Value>);
+/// A read-only run cannot note the ids that it gives out, so every other run leaves it this many.
+const READ_ONLY_IDS: u64 = ID_LEASE;
 
 impl Recovery<'_> {
     pub fn run(&self) -> Result<Recovered, Fault> {
-        let mut pending = Pending { disk: self.disk, cache: Cache::default() };
+        let (recovered, cache) = self.recover(true)?;
+        self.commit(cache).map(|()| recovered)
+    }
+
+    /// Writes nothing, and gives the tables as the commit would leave them, but for the index of deadlines. A
+    /// checkpoint of the last run may still be under way, since all that it writes is in the overlay too.
+    pub fn run_in_memory(&self) -> Result<(Recovered, Overlay), Fault> {
+        let (recovered, mut cache) = self.recover(false)?;
+        let records = cache.begin_checkpoint(u64::MAX).into_iter().map(|change| (change.key, change.new));
+        Ok((recovered, Overlay::new(self.disk.tables.clone(), records.collect())))
+    }
+
+    fn recover(&self, will_commit: bool) -> Result<(Recovered, Cache), Fault> {
+        let mut pending = Pending { disk: self.disk, cache: Cache::default(), read_fault: None };
         let last_run: Option<Run> = pending.get(keys::RUN)?;
-        for (key, value, stored) in last_run.map_or(Ok(Vec::new()), |run| self.replay_all(run))? {
-            pending.cache.write(key, value, 0, || Some(stored));
+        for journal in last_run.map_or(Ok(Vec::new()), |run| self.replay_all(run, will_commit))? {
+            for (key, value, stored) in journal.records {
+                pending.cache.write(key, value, 0, || stored);
+            }
+            pending.read_fault = pending.read_fault.or(journal.read_fault);
         }
         let metadata = self.resume(pending.get(Key::METADATA)?)?;
         let now = (self.read_clock)();
@@ -84,6 +103,7 @@ impl Recovery<'_> {
         // Starting from the calendar too keeps ids apart after an old backup is restored.
         let ceilings = pending.take_all::<MessageId>(keys::ID_CEILINGS)?.into_values();
         let last = ceilings.fold(MessageId(now.calendar.0 << 20), MessageId::max);
+        let last = MessageId(last.0 + if will_commit { READ_ONLY_IDS } else { 0 });
 
         let (settings, absence) =
             (&*self.context.settings, Absence::new(*self.context.settings.limits.absence, now.time));
@@ -119,14 +139,17 @@ impl Recovery<'_> {
         });
         let (fan_outs, extents) = (fan_outs.collect(), pending.scan(Key::EXTENTS)?.into_values().collect());
         let versions = pending.get(Key::VERSIONS)?.unwrap_or_default();
-        self.commit(pending.cache)?;
-        Ok(Recovered { run, now, last_id, metadata, monitors, versions, fan_outs, extents })
+        let Pending { cache, read_fault, .. } = pending;
+        Ok((
+            Recovered { run, now, last_id, metadata, monitors, versions, fan_outs, extents, read_fault },
+            cache,
+        ))
     }
 
-    fn replay_all(&self, run: Run) -> Result<Vec<Replayed>, Fault> {
+    fn replay_all(&self, run: Run, reads_stored: bool) -> Result<Vec<Replayed>, Fault> {
         let (disk, expected, threads) = (self.disk, &self.expected, 0..run.layout.threads());
-        let replay = move |thread| replay_one(disk, run.id, thread, expected);
-        let journals: Result<Vec<_>, Fault> = if self.is_parallel {
+        let replay = move |thread| replay_one(disk, run.id, thread, expected, reads_stored);
+        if self.is_parallel {
             std::thread::scope(|scope| {
                 let spawn = |thread| {
                     std::thread::Builder::new()
@@ -138,8 +161,7 @@ impl Recovery<'_> {
             })
         } else {
             threads.map(replay).collect()
-        };
-        Ok(journals?.into_iter().flatten().collect())
+        }
     }
 
     fn resume(&self, stored: Option<Metadata>) -> Result<Metadata, Fault> {
@@ -164,7 +186,20 @@ impl Recovery<'_> {
     }
 }
 
-fn replay_one(disk: &Disk, run: u64, thread: usize, expected: &Expected) -> Result<Vec<Replayed>, Fault> {
+#[derive(Default)]
+struct Replayed {
+    /// Each record's last value in a journal, and its value in the tables if that is known.
+    records: Vec<(Key, Option<Value>, Option<Option<Value>>)>,
+    read_fault: Option<Fault>,
+}
+
+fn replay_one(
+    disk: &Disk,
+    run: u64,
+    thread: usize,
+    expected: &Expected,
+    reads_stored: bool,
+) -> Result<Replayed, Fault> {
     let checkpointed = disk.tables.get(&keys::of_thread(keys::CHECKPOINTS, thread))?;
     let checkpointed = checkpointed.map_or(Ok(0), |value| postcard::from_bytes(&value))?;
     let journal = replay(&*disk.segments, run, thread, checkpointed)?;
@@ -178,13 +213,34 @@ fn replay_one(disk: &Disk, run: u64, thread: usize, expected: &Expected) -> Resu
     if journal.reached < synced {
         return Err(Fault::Journal { thread });
     }
-    journal.writes.into_iter().map(|(key, value)| Ok((key, value, disk.tables.get(&key)?))).collect()
+    let mut replayed = Replayed::default();
+    for (key, value) in journal.writes {
+        let stored = match reads_stored.then(|| read_stored(disk, &key)).transpose() {
+            // The journal's value replaces it. At worst the index keeps a deadline that is no longer the device's.
+            Err(fault) if fault.is_unreadable() => {
+                replayed.read_fault = Some(fault);
+                None
+            }
+            stored => stored?,
+        };
+        replayed.records.push((key, value, stored));
+    }
+    Ok(replayed)
+}
+
+fn read_stored(disk: &Disk, key: &Key) -> Result<Option<Value>, Fault> {
+    let stored = disk.tables.get(key)?;
+    if let Some(device) = stored.as_deref().filter(|_| key.is_a(Key::DEVICES)) {
+        postcard::from_bytes::<Device>(device)?;
+    }
+    Ok(stored)
 }
 
 /// The records as they will be after the commit. Unlike a shard, it may wait for the disk.
 struct Pending<'a> {
     disk: &'a Disk,
     cache: Cache,
+    read_fault: Option<Fault>,
 }
 
 impl Pending<'_> {
@@ -255,7 +311,9 @@ impl Pending<'_> {
             };
             fetched.widen(&mut reads);
             for found in fetch_all(&*self.disk.tables, reads)? {
-                fetched.add(found, &mut self.cache, false);
+                if let Some(fault) = fetched.add(found, &mut self.cache, false) {
+                    self.read_fault = Some(fault);
+                }
             }
         };
         context.ids = changes.ids;

@@ -40,14 +40,16 @@ impl Watermark {
     pub fn open(path: &Path, database: &Database) -> Result<(Self, Expected), Fault> {
         let (text, mut level) = (read(path)?, 0);
         for keyspace in &database.keyspaces {
-            let found =
-                keyspace.get(keys::WATERMARK.bytes())?.and_then(|bytes| postcard::from_bytes(&bytes).ok());
+            let stored = match keyspace.get(keys::WATERMARK.bytes()).map_err(Fault::from) {
+                // The other keyspaces, which share its journal, still tell whether that is whole.
+                Err(fault) if fault.is_unreadable() => continue,
+                stored => stored?,
+            };
+            let found = stored.and_then(|bytes| postcard::from_bytes(&bytes).ok());
             expect(path, text.as_deref(), found.unwrap_or(0))?;
             level = found.unwrap_or(0).max(level);
         }
-        let expected = text.map_or(Expected::Anything, |text| {
-            text.lines().nth(1).and_then(parse_journals).unwrap_or(Expected::Nothing)
-        });
+        let expected = parse_expected(text.as_deref());
         Ok((
             Self {
                 path: path.to_owned(),
@@ -56,6 +58,16 @@ impl Watermark {
             },
             expected,
         ))
+    }
+
+    /// What the journals must hold.
+    pub fn expected(path: &Path) -> io::Result<Expected> {
+        Ok(parse_expected(read(path)?.as_deref()))
+    }
+
+    /// The number that fjall is known to have synced, unless there is no file.
+    pub fn noted_level(path: &Path) -> io::Result<Option<u64>> {
+        Ok(read(path)?.as_deref().map(parse_level))
     }
 
     /// Gives a database the number that this one has reached.
@@ -121,8 +133,18 @@ fn read(path: &Path) -> io::Result<Option<String>> {
 
 /// The file is never synced. Whatever a crash leaves of it reads as a lower number, or as none.
 fn expect(path: &Path, text: Option<&str>, found: u64) -> Result<(), Fault> {
-    let noted = text.and_then(|text| text.lines().next()?.parse().ok()).unwrap_or(0);
+    let noted = text.map_or(0, parse_level);
     if found < noted { Err(Fault::Shortened { watermark: path.to_owned() }) } else { Ok(()) }
+}
+
+fn parse_level(text: &str) -> u64 {
+    text.lines().next().and_then(|line| line.parse().ok()).unwrap_or(0)
+}
+
+fn parse_expected(text: Option<&str>) -> Expected {
+    text.map_or(Expected::Anything, |text| {
+        text.lines().nth(1).and_then(parse_journals).unwrap_or(Expected::Nothing)
+    })
 }
 
 fn parse_journals(line: &str) -> Option<Expected> {

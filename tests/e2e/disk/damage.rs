@@ -54,7 +54,7 @@ fn delivers(server: &mut Server, token: &str) -> bool {
         while let Ok(Message::Text(text)) = device.socket.read() {
             arrived += usize::from(text.contains("messageId"));
         }
-        arrived == IN_ALL || server.log().contains("restore a backup")
+        arrived == IN_ALL || server.log().contains("run `rouse store repair`")
     });
     arrived == IN_ALL
 }

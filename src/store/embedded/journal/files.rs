@@ -4,13 +4,14 @@
 //! would add nothing but the cost of writing it back.
 
 use std::fs::{self, File};
-use std::io;
+use std::io::{self, Read};
 use std::os::unix::fs::FileExt;
 use std::path::PathBuf;
 
 use rustix::fs::{OFlags, fcntl_setfl};
 
 use crate::store::embedded::disk::{BLOCK_BYTES, Segment, SegmentName, Segments};
+use crate::store::embedded::page_cache::drop_pages;
 
 pub struct Folder(pub PathBuf);
 
@@ -32,7 +33,9 @@ impl Segments for Folder {
     }
 
     fn read(&self, name: SegmentName) -> io::Result<Vec<u8>> {
-        fs::read(self.path(name))
+        let (mut file, mut bytes) = (File::open(self.path(name))?, Vec::new());
+        drop_pages(&file)?;
+        file.read_to_end(&mut bytes).map(|_| bytes)
     }
 
     fn create(&self, name: SegmentName) -> io::Result<Box<dyn Segment>> {
