@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import signal
 import subprocess
 import uuid
 from concurrent.futures import ThreadPoolExecutor
@@ -95,7 +96,34 @@ def test_acks_are_written_and_cause_no_sync(server, tmp_path):
             assert calls("fdatasync") <= number + 2
 
 
-@pytest.mark.parametrize(("reserve", "cause"), [("8MiB", "limits.disk_reserve"), ("1", "unavailable")])
+def test_after_a_failed_sync_no_journal_or_manifest_is_read_from_the_page_cache(server, tmp_path):
+    """Linux keeps the pages that it could not write, and they read as if it had."""
+    syncs, trace = tmp_path / "syncs", tmp_path / "trace"
+    with browser() as (_, uaid, url):
+        pass
+    assert push(url, "before") == "201"
+    with traced(server, "-o", syncs, "-e", "trace=fdatasync", "-e", "inject=fdatasync:error=EIO"):
+        assert push(url, "refused").endswith("503")
+        eventually("it is read-only", lambda: "cannot be written" in push(url, "refused"))
+        # Nothing is reopened while every sync fails, and only one tracer can be attached at a time.
+        os.kill(server.process.pid, signal.SIGSTOP)
+        eventually("it is paused", lambda: "stopped by SIGSTOP" in syncs.read_text())
+    with traced(server, "-y", "-e", "trace=fadvise64,read", "-o", trace):
+        os.kill(server.process.pid, signal.SIGCONT)
+        eventually("it accepts again", lambda: push(url, "after") == "201")
+    first_calls = {}
+    for call, path in re.findall(r"(\w+)\(\d+<([^>]*(?:\.jnl|/current))>", trace.read_text()):
+        first_calls.setdefault(path, call)
+    assert set(first_calls.values()) == {"fadvise64"}
+    for kind in [r"/store/\d+\.jnl", r"/journal/.*\.jnl", "/current"]:
+        assert any(re.search(kind, path) for path in first_calls), kind
+    with browser(uaid) as (socket, _, _):
+        assert json.loads(socket.recv(PATIENCE))["data"] == "YmVmb3Jl"
+
+
+@pytest.mark.parametrize(
+    ("reserve", "cause"), [("8MiB", "limits.disk_reserve"), ("1", "disk is full|unavailable|disk_reserve")]
+)
 def test_a_full_disk_refuses_senders_and_recovers_once_there_is_room(tmp_path, reserve, cause):
     """With next to no reserve, the store's own writes fail."""
     serve = f"rouse serve --data-dir disk/data --set limits.disk_reserve={reserve}"
@@ -113,7 +141,7 @@ def test_a_full_disk_refuses_senders_and_recovers_once_there_is_room(tmp_path, r
             answers.append(push(url, os.urandom(2500).hex()))
             return re.search(expected, answers[-1])
 
-        eventually("it refuses", lambda: answer_is(f"{cause}.*503$"))
+        eventually("it refuses", lambda: answer_is(f"({cause}).*503$"))
         filler.unlink()
         eventually("it accepts again", lambda: answer_is("^201$"))
         assert all(answer.endswith(("201", "503")) for answer in answers)

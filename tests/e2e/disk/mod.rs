@@ -2,6 +2,7 @@
 
 mod damage;
 pub mod kills;
+mod power_cut;
 pub mod released;
 mod threads;
 
