@@ -1,18 +1,18 @@
 //! What is done for a registered app: mail to it, its topics, and its messages upstream.
 
-use std::collections::HashSet;
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::device_record::{load, load_subscriber, save};
+use super::cleanup::{Scope, digest_start};
+use super::device_record::{load, load_subscriber, save, subscription};
 use super::events::note;
 use super::key::Key;
 use super::operation::{Effect, Upstream};
 use super::records::{Device, Member};
 use super::request::{App, Multicast, Refusal};
 use super::transaction::{Error, Transaction};
-use super::{mail, subscriptions};
+use super::{mail, removal, subscriptions};
 use crate::model::{Address, AppEnvelope, Detail, Kind, Message, MessageId, Origin};
 
 /// Apps of one device that may follow one topic.
@@ -49,9 +49,9 @@ pub fn follow(tx: &mut Transaction, app: &App, topic: &Address) -> Result<(), Er
     tx.put(key, &member)
 }
 
-/// It passes over the mailbox once, however many topics there are.
+/// It searches the mailbox once, however many topics there are.
 pub fn unfollow(tx: &mut Transaction, app: &App, topics: &[Address]) -> Result<(), Error> {
-    let (mut followed, mut emptied) = (HashSet::new(), Vec::new());
+    let (mut followed, mut emptied) = (Vec::new(), Vec::new());
     tx.for_each(topics, |tx, topic| {
         let key = Key::MEMBERS.address(topic).device(app.device);
         if let Some(mut member) = tx.get::<Member>(key)?
@@ -59,23 +59,28 @@ pub fn unfollow(tx: &mut Transaction, app: &App, topics: &[Address]) -> Result<(
         {
             member.apps.remove(index);
             tx.put(key, &member)?;
-            followed.insert(*topic);
+            followed.push(*topic);
             if member.apps.is_empty() {
-                emptied.push(topic);
+                emptied.push(subscription(tx, app.device, topic)?.ok_or(Error::Damaged)?);
             }
         }
         Ok(())
     })?;
-    if let Some(mut record) = load(tx, app.device)?
-        && followed.iter().any(|topic| record.mailbox.count_for(topic) > 0)
-    {
-        mail::discard(tx, app.device, &mut record.mailbox, MessageId::default(), |entry| {
-            followed.contains(&entry.address)
-                && entry.origin.envelope().is_some_and(|envelope| envelope.app == app.name)
-        })?;
-        save(tx, app.device, &record)?;
+    if followed.is_empty() {
+        return Ok(());
     }
-    tx.for_each(emptied, |tx, topic| subscriptions::unsubscribe(tx, app.device, topic))
+    let mut record = load(tx, app.device)?.ok_or(Error::Damaged)?;
+    let with_mail = followed.iter().filter(|topic| record.mailbox.count_for(topic) > 0);
+    let mut topics = Vec::from_iter(with_mail.map(digest_start));
+    if !topics.is_empty() {
+        topics.sort_unstable();
+        let scope = Scope::Topics { app: app.name.clone(), topics };
+        removal::discard(tx, app.device, &mut record.mailbox, scope, MessageId(0), &[])?;
+    }
+    for subscription in &emptied {
+        subscriptions::remove(tx, app.device, &mut record, subscription)?;
+    }
+    save(tx, app.device, &record)
 }
 
 /// An id of an earlier registration leaves a later one alone.
@@ -84,8 +89,9 @@ pub fn unregister(tx: &mut Transaction, app: &App) -> Result<(), Error> {
         Err(Error::Refused(_)) => return Ok(()),
         record => record?,
     };
-    let shared =
-        subscriptions::list(tx, app.device)?.into_iter().filter(|subscription| subscription.is_shared);
+    let shared = subscriptions::list_of_service(tx, app.device, app.address.service)?
+        .into_iter()
+        .filter(|subscription| subscription.is_shared);
     unfollow(tx, app, &Vec::from_iter(shared.map(|subscription| subscription.address)))?;
     subscriptions::unsubscribe(tx, app.device, &app.address)
 }

@@ -8,14 +8,17 @@ use std::time::Duration;
 use super::absence::Absence;
 use super::records::Device;
 use super::request::Rest;
-use crate::model::{Timestamp, Urgency};
+use crate::model::Timestamp;
 
 /// A search for expired mail reads the whole mailbox, which then rests this long for each message that it kept.
 const REST_PER_MESSAGE: Duration = Duration::from_millis(1);
 
+/// The next step of an unfinished search is due at once, and comes at the pace of the store's sweep.
+const REST_PER_STEP: Duration = Duration::from_millis(1);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Deadline {
-    /// Some mail may have expired.
+    /// Some mail may have expired, or has been dropped and is yet to be removed.
     Expiry = 0,
     /// A device that is awake may have been away for too long.
     Absence = 1,
@@ -34,8 +37,9 @@ impl Deadline {
         let (mailbox, is_sleeper) = (&record.mailbox, record.rest != Rest::Awake);
         let has_checked_in = record.check_ins.has_begun();
         match self {
+            Self::Expiry if mailbox.cleanup.is_some() => Some(mailbox.searched_at + REST_PER_STEP),
             Self::Expiry if !mailbox.is_empty() => {
-                let rested_at = mailbox.searched_at + REST_PER_MESSAGE * mailbox.count(Urgency::VeryLow);
+                let rested_at = mailbox.searched_at + REST_PER_MESSAGE * mailbox.stored();
                 Some(mailbox.earliest_expiry.max(rested_at))
             }
             Self::Absence if !is_sleeper => Some(record.seen_at),

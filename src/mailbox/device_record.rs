@@ -9,7 +9,23 @@ use super::transaction::{Error, Transaction};
 use crate::model::{Address, DeviceId, MessageId};
 
 pub fn load(tx: &Transaction, device: DeviceId) -> Result<Option<Device>, Error> {
+    Ok(load_even_if_forgotten(tx, device)?.filter(|record| !record.is_forgotten()))
+}
+
+pub fn load_even_if_forgotten(tx: &Transaction, device: DeviceId) -> Result<Option<Device>, Error> {
     tx.get(Key::DEVICES.device(device))
+}
+
+/// Also says whether the device is stored. A forgotten one starts afresh, with its dropped mail still to remove.
+pub fn load_or_blank(tx: &Transaction, device: DeviceId) -> Result<(Device, bool), Error> {
+    Ok(match load_even_if_forgotten(tx, device)? {
+        Some(record) if !record.is_forgotten() => (record, true),
+        Some(Device { mut mailbox, .. }) => {
+            mailbox.cleanup.get_or_insert_default().is_forgotten = false;
+            (Device { mailbox, ..blank(tx) }, false)
+        }
+        None => (blank(tx), false),
+    })
 }
 
 /// A record for a device that has none. It costs no disk until there is something in it to save.

@@ -1,16 +1,17 @@
 //! A device's comings and goings: signing in, what it wants held back, and being forgotten.
 
 use super::absence::touch_interval;
-use super::device_record::{blank, load, save};
+use super::cleanup::Scope;
+use super::device_record::{blank, load, load_even_if_forgotten, load_or_blank, save};
 use super::events::note;
 use super::key::Key;
-use super::mail::{discard, expire};
 use super::operation::{Operation, Step};
-use super::records::Device;
+use super::records::{Device, Mailbox};
+use super::removal::{self, ENTRIES_PER_REVIEW};
 use super::request::{Answer, Attempts, Held, Page, Refusal, Request, Rest, Selection, WakeChange};
 use super::transaction::{Error, Transaction};
 use super::{pages, presence, rounds, subscriptions};
-use crate::model::{Detail, DeviceId, Event, Kind, MessageId, ServiceId, Services, Timestamp};
+use crate::model::{Detail, DeviceId, Event, Kind, MessageId, ServiceId, Services, Timestamp, Urgency};
 
 /// Answers with the first of these devices that is stored.
 pub fn find(tx: &Transaction, devices: &[DeviceId]) -> Result<Step, Error> {
@@ -18,7 +19,7 @@ pub fn find(tx: &Transaction, devices: &[DeviceId]) -> Result<Step, Error> {
         if !tx.cx.stripes.contains(&device.stripe()) {
             return Ok(Step::Forward(Operation::Request(Request::Find { devices: devices[index..].into() })));
         }
-        if tx.get_bytes(Key::DEVICES.device(*device))?.is_some() {
+        if load(tx, *device)?.is_some() {
             return Ok(Step::Answer(Answer::Device(*device)));
         }
     }
@@ -32,11 +33,10 @@ pub fn sign_in(
     selection: Selection,
     ends_idleness: bool,
 ) -> Result<Page, Error> {
-    let stored = load(tx, device)?;
+    let (mut record, is_stored) = load_or_blank(tx, device)?;
     presence::enter(tx, device)?;
     // A full store takes no new device, which then simply stays connected.
-    let has_room = stored.is_some() || tx.cx.room.check().is_ok();
-    let mut record = stored.unwrap_or_else(|| blank(tx));
+    let has_room = is_stored || tx.cx.room.check().is_ok();
     let mut has_changed = record.rest != Rest::Awake
         || tx.time().since(record.seen_at) > touch_interval(*tx.cx.settings.limits.absence);
     if let WakeChange::Set(wake) = wake {
@@ -49,8 +49,10 @@ pub fn sign_in(
         has_changed = true;
     }
     rounds::note_end(tx, device, std::mem::take(&mut record.rest), Kind::WakeAnswered)?;
-    expire(tx, device, &mut record)?;
-    has_changed |= pages::raise_low_water_mark(tx, device, &mut record.mailbox)?;
+    if is_stored && !record.mailbox.is_empty() {
+        removal::clean_if_small(tx, device, &mut record)?;
+        has_changed |= pages::skip_tombstones(tx, device, &mut record.mailbox)?;
+    }
     let page = pages::page(tx, device, &record.mailbox, selection)?;
     if has_changed {
         record.seen_at = tx.time();
@@ -107,10 +109,10 @@ pub fn change_wants(
     change: impl FnOnce(&mut Device),
 ) -> Result<Answer, Error> {
     presence::check(tx, device)?;
-    let mut record = match load(tx, device)? {
-        Some(record) => record,
-        None => tx.cx.room.check().map(|()| blank(tx))?,
-    };
+    let (mut record, is_stored) = load_or_blank(tx, device)?;
+    if !is_stored {
+        tx.cx.room.check()?;
+    }
     let (before, unless_idle) = (record.mailbox.least_wanted, record.wanted_unless_idle);
     change(&mut record);
     if (record.mailbox.least_wanted, record.wanted_unless_idle) != (before, unless_idle) {
@@ -125,40 +127,54 @@ pub fn change_wants(
 
 pub fn forget(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     if let Some(mut record) = load(tx, device)? {
-        drop_services(tx, device, &mut record, |_| true)?;
-        tx.remove(Key::DEVICES.device(device));
-        presence::set_waker(tx, device, None)?;
+        if !record.mailbox.is_empty() {
+            removal::discard(tx, device, &mut record.mailbox, Scope::All, MessageId(0), &[])?;
+        }
+        for subscription in subscriptions::list(tx, device)? {
+            subscriptions::remove(tx, device, &mut record, &subscription)?;
+        }
+        save_forgotten(tx, device, record.mailbox)?;
     }
     presence::remove_if_unused(tx, device)?;
     note(tx, device, Kind::Forgotten, || Detail::None)
 }
 
+/// A forgotten device keeps a record for as long as it has mail to remove, since only a record is reviewed.
+fn save_forgotten(tx: &mut Transaction, device: DeviceId, mut mailbox: Mailbox) -> Result<(), Error> {
+    let Some(cleanup) = &mut mailbox.cleanup else {
+        tx.remove(Key::DEVICES.device(device));
+        return presence::set_waker(tx, device, None);
+    };
+    cleanup.is_forgotten = true;
+    mailbox.least_wanted = Urgency::default();
+    let record = Device { mailbox, ..blank(tx) };
+    save(tx, device, &record)
+}
+
 pub fn drop_service(tx: &mut Transaction, device: DeviceId, service: ServiceId) -> Result<(), Error> {
     let Some(mut record) = load(tx, device)? else { return Ok(()) };
-    drop_services(tx, device, &mut record, |other| other == service)?;
+    let ended = subscriptions::list_of_service(tx, device, service)?;
+    let addresses = Vec::from_iter(ended.iter().map(|subscription| subscription.address));
+    let with_mail = ended.iter().filter(|subscription| record.mailbox.count_for(&subscription.address) > 0);
+    if let Some(after) = with_mail.map(|subscription| subscription.joined_at).min() {
+        removal::discard(tx, device, &mut record.mailbox, Scope::Service(service), after, &addresses)?;
+    }
+    for subscription in &ended {
+        subscriptions::remove(tx, device, &mut record, subscription)?;
+    }
     save(tx, device, &Device { wake: None, rest: Rest::Awake, ..record })
 }
 
-fn drop_services(
-    tx: &mut Transaction,
-    device: DeviceId,
-    record: &mut Device,
-    is_dropped: impl Fn(ServiceId) -> bool,
-) -> Result<(), Error> {
-    discard(tx, device, &mut record.mailbox, MessageId::default(), |entry| {
-        is_dropped(entry.address.service)
-    })?;
-    for subscription in subscriptions::list(tx, device)? {
-        if is_dropped(subscription.address.service) {
-            subscriptions::remove(tx, device, record, &subscription)?;
-        }
-    }
-    Ok(())
-}
-
-/// Removes expired mail, has a sleeper check in, and forgets a device that has been away for too long.
+/// Removes some expired and dropped mail, has a sleeper check in, and forgets a device that has been away for too long.
 pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Result<(), Error> {
-    let Some(mut record) = load(tx, device)? else { return presence::remove_if_unused(tx, device) };
+    let Some(mut record) = load_even_if_forgotten(tx, device)? else {
+        return presence::remove_if_unused(tx, device);
+    };
+    if record.is_forgotten() {
+        removal::clean(tx, device, &mut record, ENTRIES_PER_REVIEW)?;
+        save_forgotten(tx, device, record.mailbox)?;
+        return presence::remove_if_unused(tx, device);
+    }
     let (absence, now, is_sleeper) = (tx.cx.absence, tx.time(), record.rest != Rest::Awake);
     if !is_sleeper && absence.is_exceeded(record.seen_at, now) && presence::holder(tx, device)?.is_some() {
         // It is connected, and its touches have been lost.
@@ -187,7 +203,7 @@ pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Re
         record.check_ins.last_at = now;
         save(tx, device, &record)?;
     }
-    expire(tx, device, &mut record)?;
+    removal::clean(tx, device, &mut record, ENTRIES_PER_REVIEW)?;
     if announces {
         rounds::announce(tx, device, &record)?;
     }

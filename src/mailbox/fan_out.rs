@@ -6,9 +6,10 @@
 use std::sync::Arc;
 
 use super::key::Key;
-use super::mail::append;
+use super::mail::{append, would_search};
 use super::operation::{Effect, FanOutId};
-use super::records::{Broadcast, FanOut, Member};
+use super::records::{Broadcast, Device, FanOut, Member};
+use super::removal::ENTRIES_PER_REQUEST;
 use super::request::BucketSet;
 use super::shared_payloads;
 use super::transaction::{Error, Signal, Transaction};
@@ -19,6 +20,11 @@ const MEMBERS_PER_STEP: usize = 256;
 
 /// In a cluster a step is done again if another node changes any of its members meanwhile.
 const MEMBERS_PER_STEP_IN_CLUSTER: usize = 64;
+
+/// A step ends early once it has done this much for each member that it may have. A copy counts as one, and as one
+/// more for so many bytes of the device's record, which is rewritten. So does each entry of a search for room.
+const WORK_PER_MEMBER: usize = 2;
+const RECORD_BYTES_PER_WORK: usize = 512;
 
 fn key_of(tx: &Transaction, name: FanOutId) -> Key {
     match tx.cx.cluster {
@@ -71,18 +77,26 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
     // One more than a step's, which is where the next step starts.
     let is_current = message.expires_at > tx.time() || message.is_live_only();
     let wanted = if is_current { per_step + 1 } else { 0 };
-    let members = tx.scan(Key::MEMBERS.address(&message.address).devices(fan_out.next, fan_out.end), wanted);
     let members =
-        members.take(wanted).map(|record| record.map(|(key, member)| (DeviceId(key.suffix()), member)));
-    let mut members = members.collect::<Result<Vec<(DeviceId, Member)>, _>>()?;
-    let next = members.split_off(members.len().min(per_step)).pop();
+        tx.scan::<Member>(Key::MEMBERS.address(&message.address).devices(fan_out.next, fan_out.end), wanted);
+    let (mut members, mut next) = take_members(members.take(wanted), per_step)?;
     members.retain(|(_, member)| member.joined_at < fan_out.joined_before);
 
     let holders = shared_payloads::holders_keys(tx, id, members.iter().map(|(device, _)| *device));
     tx.require(members.iter().map(|(device, _)| Key::DEVICES.device(*device)).chain(holders))?;
+    let mut work = 0;
     let damaged = tx.for_each_undamaged(&members, |tx, (device, member)| {
+        if work >= per_step * WORK_PER_MEMBER {
+            next = Some(next.map_or(*device, |next| next.min(*device)));
+            return Ok(());
+        }
         for (copy, origin) in copies(&member.apps, id, &message, only.as_deref()) {
-            let record = tx.expect(Key::DEVICES.device(*device))?;
+            let stored = tx.get_bytes(Key::DEVICES.device(*device))?.ok_or(Error::Damaged)?;
+            let record: Device = postcard::from_bytes(stored).map_err(|_| Error::Damaged)?;
+            work += 1 + stored.len() / RECORD_BYTES_PER_WORK;
+            if would_search(tx, &record.mailbox, &copy) {
+                work += ENTRIES_PER_REQUEST.min(record.mailbox.stored() as usize);
+            }
             match append(tx, *device, record, &copy, origin) {
                 Err(Error::Refused(_)) => tx.count(Outcome::Skipped, 1),
                 outcome => _ = outcome?,
@@ -92,7 +106,7 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
     })?;
     tx.count(Outcome::Skipped, damaged);
 
-    if let Some((device, _)) = next {
+    if let Some(device) = next {
         fan_out.next = device;
         return tx.put(key, &fan_out);
     }
@@ -102,6 +116,26 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
         None => tx.signal(Signal::FanOutFinished(name)),
     }
     shared_payloads::release(tx, id)
+}
+
+/// Some members, and the one that comes next.
+type Members = (Vec<(DeviceId, Member)>, Option<DeviceId>);
+
+/// Takes members until they are owed so many copies.
+fn take_members(
+    records: impl Iterator<Item = Result<(Key, Member), Error>>,
+    copies_max: usize,
+) -> Result<Members, Error> {
+    let (mut members, mut copies) = (Vec::new(), 0);
+    for record in records {
+        let (key, member) = record?;
+        if copies >= copies_max {
+            return Ok((members, Some(DeviceId(key.suffix()))));
+        }
+        copies += member.apps.len().max(1);
+        members.push((DeviceId(key.suffix()), member));
+    }
+    Ok((members, None))
 }
 
 /// What a member with these apps is owed of a broadcast.

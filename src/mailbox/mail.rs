@@ -1,4 +1,4 @@
-//! Adds mail to a mailbox, and takes it out.
+//! Adds mail to a mailbox, and clears the messages that a device or a sender names.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,15 +7,15 @@ use super::device_record::{load, load_subscriber, save};
 use super::events::note;
 use super::key::Key;
 use super::operation::Effect;
-use super::pages::entries;
 use super::records::{Device, Entry, Mailbox, PayloadPlace};
+use super::removal::{self, ENTRIES_PER_REQUEST, take};
 use super::request::Refusal;
 use super::transaction::{Error, Transaction};
 use super::{collapse, presence, rounds, shared_payloads};
 use crate::counters::Outcome;
-use crate::model::{Address, Detail, DeviceId, Kind, Mail, Message, MessageId, Origin, Timestamp, Urgency};
+use crate::model::{Address, Detail, DeviceId, Kind, Mail, Message, MessageId, Origin};
 
-/// Making room in a full mailbox reads all of it, which a sender of short-lived mail must not be able to
+/// Making room in a full mailbox reads many entries, which a sender of short-lived mail must not be able to
 /// demand with every message.
 const SEARCH_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
@@ -50,8 +50,8 @@ pub fn append(
         tx.count(Outcome::Replaced, 1);
         take(tx, device, &mut record.mailbox, id, &entry, Kind::Replaced)?;
     } else if !message.is_live_only() && check_room(tx, &record.mailbox, &message.address).is_err() {
-        if tx.time().since(record.mailbox.searched_at) >= SEARCH_AT_MOST_EVERY {
-            expire(tx, device, &mut record)?;
+        if would_search(tx, &record.mailbox, message) {
+            removal::clean(tx, device, &mut record, ENTRIES_PER_REQUEST)?;
         }
         check_room(tx, &record.mailbox, &message.address)?;
     }
@@ -69,6 +69,14 @@ pub fn append(
         save(tx, device, &record)?;
     }
     Ok(id)
+}
+
+/// Whether [`append`] would search the mailbox to make room for this message.
+pub fn would_search(tx: &Transaction, mailbox: &Mailbox, message: &Message) -> bool {
+    mailbox.needs_cleanup(tx.time())
+        && tx.time().since(mailbox.searched_at) >= SEARCH_AT_MOST_EVERY
+        && !message.is_live_only()
+        && check_room(tx, mailbox, &message.address).is_err()
 }
 
 /// Writes a message's own records. A broadcast must have been stored already.
@@ -96,7 +104,8 @@ fn check_room(tx: &Transaction, mailbox: &Mailbox, address: &Address) -> Result<
     let limits = &tx.cx.settings.limits;
     if mailbox.count_for(address) >= limits.subscription_messages {
         Err(Refusal::SubscriptionFull)
-    } else if mailbox.count(Urgency::VeryLow) >= limits.device_messages {
+    } else if mailbox.waiting() >= limits.device_messages || mailbox.stored() / 2 >= limits.device_messages {
+        // The second bound is for a device that drops its mail faster than that can be removed.
         Err(Refusal::DeviceFull)
     } else {
         Ok(())
@@ -124,6 +133,7 @@ fn clear(
     tx.for_each(ids, |tx, &id| {
         if record.mailbox.may_hold(id)
             && let Some(entry) = tx.get::<Entry>(Key::MAIL.device(device).id(id))?
+            && !record.mailbox.is_dropped(id, &entry)
         {
             take(tx, device, &mut record.mailbox, id, &entry, end)?;
             if let (Kind::Acknowledged, Some(receipt)) = (end, entry.origin.receipt()) {
@@ -139,66 +149,4 @@ fn clear(
         save(tx, device, &record)?;
     }
     Ok(())
-}
-
-fn take(
-    tx: &mut Transaction,
-    device: DeviceId,
-    mailbox: &mut Mailbox,
-    id: MessageId,
-    entry: &Entry,
-    end: Kind,
-) -> Result<(), Error> {
-    note(tx, device, end, || Detail::of_mail(&entry.address, id))?;
-    tx.remove(Key::MAIL.device(device).id(id));
-    mailbox.count_out(entry).ok_or(Error::Damaged)?;
-    match entry.payload_place() {
-        PayloadPlace::Inline => {}
-        PayloadPlace::Separate => tx.remove(Key::PAYLOADS.device(device).id(id)),
-        PayloadPlace::Broadcast(broadcast) => shared_payloads::remove_holder(tx, broadcast, device)?,
-    }
-    collapse::remove(tx, device, entry)
-}
-
-/// Takes out every message with an id above `after` that is `unwanted`, and says how many there were.
-pub fn discard(
-    tx: &mut Transaction,
-    device: DeviceId,
-    mailbox: &mut Mailbox,
-    after: MessageId,
-    unwanted: impl Fn(&Entry) -> bool,
-) -> Result<usize, Error> {
-    let (mut discarded, mut oldest, mut earliest_expiry) = (Vec::new(), None, Timestamp::NEVER);
-    for record in entries(tx, device, mailbox, after, mailbox.count(Urgency::VeryLow) as usize + 1) {
-        let (id, entry, _) = record?;
-        if unwanted(&entry) {
-            discarded.push((id, entry));
-        } else {
-            oldest.get_or_insert(id);
-            earliest_expiry = earliest_expiry.min(entry.expires_at);
-        }
-    }
-    tx.for_each(&discarded, |tx, (id, entry)| {
-        let end = if entry.expires_at <= tx.time() { Kind::Expired } else { Kind::Discarded };
-        take(tx, device, mailbox, *id, entry, end)
-    })?;
-    if let Some(oldest) = oldest.filter(|_| after == MessageId::default()) {
-        mailbox.starts_at(oldest);
-        mailbox.earliest_expiry = earliest_expiry;
-    }
-    Ok(discarded.len())
-}
-
-/// Takes out the mail whose time is up, and saves the record if any may have been.
-pub fn expire(tx: &mut Transaction, device: DeviceId, record: &mut Device) -> Result<(), Error> {
-    let now = tx.time();
-    if !record.mailbox.may_hold_expired(now) {
-        return Ok(());
-    }
-    record.mailbox.searched_at = now;
-    let expired =
-        discard(tx, device, &mut record.mailbox, MessageId::default(), |entry| entry.expires_at <= now)?;
-    tx.count(Outcome::Expired, expired);
-    rounds::end_if_needless(tx, device, record)?;
-    save(tx, device, record)
 }

@@ -10,13 +10,16 @@
 
 // What is asked and what is stored.
 pub mod absence;
+mod cleanup;
 pub mod cluster;
+mod id_ranges;
 mod key;
 pub mod metadata;
 mod operation;
 pub mod records;
 pub mod request;
 mod room;
+mod summary;
 pub mod timeline;
 mod transaction;
 
@@ -34,6 +37,8 @@ mod claims;
 mod device_record;
 mod pages;
 mod rounds;
+
+mod removal;
 
 mod mail;
 

@@ -2,6 +2,7 @@
 
 use bytes::Bytes;
 
+use super::id_ranges::IdRange;
 use super::key::Key;
 use super::records::{Entry, Mailbox, PayloadPlace};
 use super::request::{Page, Selection};
@@ -15,33 +16,61 @@ const ENTRY_OVERHEAD_BYTES: usize = 192;
 /// About how many entries fill a page of the usual size.
 const ENTRIES_PER_PAGE: usize = 64;
 
-/// The entries with ids above `after`, oldest first, each with its payload if that is inline.
+/// The entries with ids above `after` and up to `through`, oldest first, each with its payload if that is inline.
+/// `count` is about how many will be used.
 pub fn entries<'t>(
     tx: &'t Transaction,
     device: DeviceId,
     mailbox: &Mailbox,
     after: MessageId,
+    through: MessageId,
     count: usize,
 ) -> impl Iterator<Item = Result<(MessageId, Entry, &'t [u8]), Error>> {
-    let mail = Key::MAIL.device(device);
-    let start = mail.id(after.max(mailbox.after)).successor();
-    // The range ends with the device's last key, so that what was fetched still covers it after new mail.
-    let end = if after < mailbox.newest { mail.end() } else { start };
-    tx.scan_bytes(start..end, count).map(|record| {
-        let (key, bytes) = record?;
-        let (entry, inline) = postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged)?;
-        Ok((key.last_id(), entry, inline))
+    let (mail, after) = (Key::MAIL.device(device), after.max(mailbox.after));
+    let ranges = mailbox.id_ranges().filter(move |range| after.max(range.after) < through.min(range.through));
+    let scan = move |range: IdRange| {
+        // An open range ends with the device's last key, so that what was fetched still covers it after new mail.
+        let is_to_end = !range.is_closed && range.through <= through;
+        let end = if is_to_end { mail.end() } else { mail.id(through.min(range.through)).successor() };
+        tx.scan_bytes(
+            mail.id(after.max(range.after)).successor()..end,
+            count.min(range.messages as usize + 1),
+        )
+    };
+    let later = ranges.clone();
+    let records =
+        ranges.enumerate().flat_map(move |(index, range)| scan(range).map(move |record| (index, record)));
+    records.map(move |(index, record)| match record {
+        Ok((key, bytes)) => {
+            let (entry, inline) = postcard::take_from_bytes(bytes).map_err(|_| Error::Damaged)?;
+            Ok((key.last_id(), entry, inline))
+        }
+        Err(Error::Missing(mut reads)) => {
+            // Asking for the next few ranges too saves a fetch for each.
+            let mut messages = 0;
+            for range in later.clone().skip(index + 1) {
+                if messages >= count {
+                    break;
+                }
+                messages += range.messages as usize;
+                if let Some(Err(Error::Missing(more))) = scan(range).next() {
+                    reads.extend(more);
+                }
+            }
+            Err(Error::Missing(reads))
+        }
+        Err(error) => Err(error),
     })
 }
 
-/// Says whether it moved.
-pub fn raise_low_water_mark(
-    tx: &Transaction,
-    device: DeviceId,
-    mailbox: &mut Mailbox,
-) -> Result<bool, Error> {
-    let oldest = entries(tx, device, mailbox, MessageId::default(), ENTRIES_PER_PAGE).next().transpose()?;
-    Ok(oldest.is_some_and(|(id, ..)| mailbox.starts_at(id)))
+/// Has later scans skip the tombstones around the oldest messages. Says whether that has changed the mailbox.
+pub fn skip_tombstones(tx: &Transaction, device: DeviceId, mailbox: &mut Mailbox) -> Result<bool, Error> {
+    let (start, wanted) = (MessageId(0), if mailbox.ranges.has_sparse() { ENTRIES_PER_PAGE } else { 1 });
+    let through = mailbox.ranges.scan_limit(start).unwrap_or(MessageId(u64::MAX));
+    let oldest = entries(tx, device, mailbox, start, through, ENTRIES_PER_PAGE).take(wanted);
+    let oldest = oldest.map(|record| Ok(record?.0)).collect::<Result<Vec<_>, Error>>()?;
+    let has_moved = oldest.first().is_some_and(|id| mailbox.starts_at(*id));
+    Ok(mailbox.ranges.split_sparse(&oldest) || has_moved)
 }
 
 pub fn page(
@@ -56,16 +85,19 @@ pub fn page(
     if !mailbox.has_wanted(Urgency::VeryLow) || through <= after {
         return Ok(page);
     }
+    // A copy of the store asks for the whole mailbox as one page.
+    let limit = mailbox.ranges.scan_limit(after).filter(|limit| *limit < through && page_bytes < usize::MAX);
+    if let Some(limit) = limit {
+        (page.through, page.more) = (limit, true);
+    }
     let (mut chosen, mut reached, mut bytes) = (Vec::new(), after, 0);
-    for record in entries(tx, device, mailbox, after, ENTRIES_PER_PAGE) {
+    for record in entries(tx, device, mailbox, after, limit.unwrap_or(through), ENTRIES_PER_PAGE) {
         let (id, entry, inline) = record?;
-        if id > through {
-            break;
-        }
         let is_wanted = entry.expires_at > tx.time()
             && entry.urgency >= mailbox.least_wanted
             && services.includes(entry.address.service)
-            && below.is_none_or(|below| entry.urgency < below);
+            && below.is_none_or(|below| entry.urgency < below)
+            && !mailbox.is_dropped(id, &entry);
         // What is passed over counts a little too, so that no page is a long search.
         bytes += if is_wanted { entry.payload_bytes } else { 0 } + ENTRY_OVERHEAD_BYTES;
         if bytes > page_bytes && reached > after {

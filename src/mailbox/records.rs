@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::absence::CheckIns;
 use super::cluster::NodeId;
 use super::request::{Attempts, BucketSet, Rest, Watch};
+pub use super::summary::Mailbox;
 use crate::model::{
     Address, CollapseKey, DeviceId, Kinds, Message, MessageId, Origin, Position, Stream, Stripe, Timestamp,
     Urgency, WakeAddress,
@@ -55,6 +56,11 @@ impl Device {
         self.mailbox.least_wanted = if is_idle { least.max(Urgency::WAKES) } else { least };
     }
 
+    /// Whether the record is kept only until its mail has been removed.
+    pub fn is_forgotten(&self) -> bool {
+        self.mailbox.cleanup.as_ref().is_some_and(|cleanup| cleanup.is_forgotten)
+    }
+
     pub fn awaits_first_datagram(&self) -> bool {
         matches!(self.rest, Rest::Waking(Attempts { count: 0, .. }))
     }
@@ -70,93 +76,6 @@ pub struct Presence {
     pub waker: Option<NodeId>,
     /// Its newest stored mail, even if that has gone.
     pub last_mail: MessageId,
-}
-
-/// A summary of a device's waiting mail. An empty one is the same whatever it has held, so a message that is
-/// acknowledged soon leaves the device's record as it was.
-#[derive(Debug, Default, Deserialize, Serialize)]
-pub struct Mailbox {
-    /// The low-water mark: all mail has a greater id, so a scan skips the tombstones up to here.
-    pub after: MessageId,
-    /// No mail has a greater id.
-    pub newest: MessageId,
-    /// Nothing expires before this.
-    pub earliest_expiry: Timestamp,
-    /// Less urgent mail is held back.
-    pub least_wanted: Urgency,
-    /// When it was last searched for expired mail.
-    pub searched_at: Timestamp,
-    /// How many messages wait, for each urgency.
-    pub by_urgency: [u32; 4],
-    /// How many messages wait, for each subscription that has any, by the start of its digest.
-    pub by_subscription: Vec<([u8; 8], u32)>,
-}
-
-impl Mailbox {
-    /// How many messages of at least this urgency wait.
-    pub fn count(&self, least: Urgency) -> u32 {
-        self.by_urgency[least as usize..].iter().sum()
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.count(Urgency::VeryLow) == 0
-    }
-
-    /// Whether any mail of at least this urgency waits, other than what is held back.
-    pub fn has_wanted(&self, least: Urgency) -> bool {
-        self.count(least.max(self.least_wanted)) > 0
-    }
-
-    pub fn may_hold_expired(&self, now: Timestamp) -> bool {
-        !self.is_empty() && self.earliest_expiry <= now
-    }
-
-    pub fn may_hold(&self, id: MessageId) -> bool {
-        self.after < id && id <= self.newest
-    }
-
-    pub fn count_for(&self, address: &Address) -> u32 {
-        self.index_of(address).map_or(0, |index| self.by_subscription[index].1)
-    }
-
-    fn index_of(&self, address: &Address) -> Option<usize> {
-        self.by_subscription.iter().position(|(start, _)| address.digest.starts_with(start))
-    }
-
-    /// Raises the low-water mark to just below the oldest message, and says whether it moved.
-    pub fn starts_at(&mut self, oldest: MessageId) -> bool {
-        let after = MessageId(oldest.0.saturating_sub(1));
-        std::mem::replace(&mut self.after, after) != after
-    }
-
-    pub fn count_in(&mut self, id: MessageId, entry: &Entry) {
-        if self.is_empty() {
-            self.starts_at(id);
-            self.earliest_expiry = Timestamp::NEVER;
-        }
-        self.newest = id;
-        self.earliest_expiry = self.earliest_expiry.min(entry.expires_at);
-        self.by_urgency[entry.urgency as usize] += 1;
-        match self.index_of(&entry.address) {
-            Some(index) => self.by_subscription[index].1 += 1,
-            None => self.by_subscription.push((std::array::from_fn(|index| entry.address.digest[index]), 1)),
-        }
-    }
-
-    /// Gives `None` if the entry was never counted in.
-    pub fn count_out(&mut self, entry: &Entry) -> Option<()> {
-        let index = self.index_of(&entry.address)?;
-        for count in [&mut self.by_urgency[entry.urgency as usize], &mut self.by_subscription[index].1] {
-            *count = count.checked_sub(1)?;
-        }
-        if self.by_subscription[index].1 == 0 {
-            self.by_subscription.swap_remove(index);
-        }
-        if self.is_empty() {
-            *self = Self { least_wanted: self.least_wanted, ..Self::default() };
-        }
-        Some(())
-    }
 }
 
 /// A waiting message, without its payload.

@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use super::deadlines::next_review;
-use super::device_record::load;
+use super::device_record::load_even_if_forgotten;
 use super::key::Key;
 use super::transaction::{Error, Transaction};
 use super::{fan_out, streams};
@@ -15,7 +15,7 @@ const SWEEP_STREAMS_EVERY: Duration = Duration::from_secs(5);
 
 /// For an `Operation::Review`. A device that has only ever signed in is looked at in case its node has died.
 pub fn of_device(tx: &Transaction, device: DeviceId) -> Result<Timestamp, Error> {
-    Ok(match load(tx, device)? {
+    Ok(match load_even_if_forgotten(tx, device)? {
         Some(record) => next_review(&record, tx.cx.absence, tx.time()),
         None if tx.get_bytes(Key::PRESENCES.device(device))?.is_some() => {
             tx.time() + tx.cx.absence.between_check_ins

@@ -3,8 +3,8 @@
 use super::absence::CheckIns;
 use super::device_record::{load, save};
 use super::events::note;
-use super::mail::expire;
 use super::records::Device;
+use super::removal::clean_if_small;
 use super::request::{Attempts, Refusal, Rest, Wake};
 use super::transaction::{Error, Signal, Transaction};
 use super::{presence, rounds};
@@ -13,7 +13,7 @@ use crate::model::{Detail, DeviceId, Kind, Urgency};
 pub fn sleep(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     presence::check(tx, device)?;
     let mut record = load(tx, device)?.filter(|record| record.wake.is_some()).ok_or(Refusal::Unknown)?;
-    expire(tx, device, &mut record)?;
+    clean_if_small(tx, device, &mut record)?;
     if record.mailbox.has_wanted(Urgency::VeryLow) {
         return Err(Refusal::MailWaiting.into());
     }
@@ -37,7 +37,7 @@ pub fn claim_wake(tx: &mut Transaction, device: DeviceId, counts: bool) -> Resul
     if let Some(mut record) = load(tx, device)?
         && presence::may_wake(tx, device)?
     {
-        expire(tx, device, &mut record)?;
+        clean_if_small(tx, device, &mut record)?;
         if let (Rest::Waking(sent), Some(address)) = (record.rest, &record.wake) {
             let attempts = Attempts { count: sent.count.saturating_add(1), last_at: tx.time() };
             wake = Wake::Claimed(address.clone().into(), attempts);

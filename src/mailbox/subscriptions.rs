@@ -2,15 +2,16 @@
 
 use bytes::Bytes;
 
-use super::device_record::{blank, load, save, subscription};
+use super::cleanup::Scope;
+use super::device_record::{load, load_or_blank, save, subscription};
 use super::events::note;
 use super::key::Key;
-use super::mail::discard;
 use super::operation::Effect;
 use super::records::{Device, Member, Subscription};
+use super::removal::discard;
 use super::request::{Holding, Refusal};
 use super::transaction::{Error, Transaction};
-use crate::model::{Address, Detail, DeviceId, Kind, MessageId};
+use crate::model::{Address, Detail, DeviceId, Kind, MessageId, ServiceId};
 
 /// Gives the id at which the subscription began.
 pub fn subscribe(
@@ -19,7 +20,7 @@ pub fn subscribe(
     address: &Address,
     sender_key: Option<Bytes>,
 ) -> Result<MessageId, Error> {
-    let mut record = load(tx, device)?.unwrap_or_else(|| blank(tx));
+    let (mut record, _) = load_or_blank(tx, device)?;
     if record.subscriptions > 0
         && let Some(subscription) = subscription(tx, device, address)?
     {
@@ -68,7 +69,14 @@ pub fn unsubscribe(tx: &mut Transaction, device: DeviceId, address: &Address) ->
     let Some(subscription) = subscription(tx, device, address)? else { return Ok(()) };
     let mut record = load(tx, device)?.ok_or(Error::Damaged)?;
     if record.mailbox.count_for(address) > 0 {
-        discard(tx, device, &mut record.mailbox, subscription.joined_at, |entry| entry.address == *address)?;
+        discard(
+            tx,
+            device,
+            &mut record.mailbox,
+            Scope::Address(*address),
+            subscription.joined_at,
+            &[*address],
+        )?;
     }
     remove(tx, device, &mut record, &subscription)?;
     save(tx, device, &record)
@@ -92,5 +100,17 @@ pub fn remove(
 }
 
 pub fn list(tx: &Transaction, device: DeviceId) -> Result<Vec<Subscription>, Error> {
-    tx.scan(Key::SUBSCRIPTIONS.device(device).all(), usize::MAX).map(|record| Ok(record?.1)).collect()
+    list_under(tx, Key::SUBSCRIPTIONS.device(device))
+}
+
+pub fn list_of_service(
+    tx: &Transaction,
+    device: DeviceId,
+    service: ServiceId,
+) -> Result<Vec<Subscription>, Error> {
+    list_under(tx, Key::SUBSCRIPTIONS.device(device).with(&[service.0]))
+}
+
+fn list_under(tx: &Transaction, prefix: Key) -> Result<Vec<Subscription>, Error> {
+    tx.scan(prefix.all(), usize::MAX).map(|record| Ok(record?.1)).collect()
 }

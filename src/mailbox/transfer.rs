@@ -3,7 +3,7 @@
 use bytes::Bytes;
 
 use super::cluster::NodeId;
-use super::device_record::{blank, load, save};
+use super::device_record::{blank, load, load_even_if_forgotten, save};
 use super::key::Key;
 use super::operation::{Effect, Operation, Step};
 use super::records::{Broadcast, Device, Extent, Member, Subscription};
@@ -70,8 +70,9 @@ pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Res
         least_wanted,
         is_idle,
         subscriptions,
-        waiting: record.mailbox.count(Urgency::VeryLow),
-        waiting_by_urgency: record.mailbox.by_urgency,
+        waiting: record.mailbox.waiting(),
+        // The urgencies of dropped mail are not known until it is removed.
+        waiting_by_urgency: record.mailbox.by_urgency.map(|count| count.min(record.mailbox.waiting())),
     };
     find_sender_keys(tx, profile.into(), &shared)
 }
@@ -108,7 +109,7 @@ pub fn find_mail(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Resul
 
 pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Result<(), Error> {
     tx.cx.room.check()?;
-    if load(tx, device)?.is_some() {
+    if load_even_if_forgotten(tx, device)?.is_some() {
         // The first request may not have been answered, so its audiences may not know of it yet.
         for holding in profile.subscriptions.iter().filter(|holding| holding.sender_key.is_some()) {
             tx.cause(Effect::Barrier(holding.address));

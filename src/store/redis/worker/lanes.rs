@@ -217,6 +217,16 @@ fn take_batch(queue: &mut VecDeque<Work>) -> (Vec<Operation>, Vec<Client>) {
         weight += match &operation {
             Operation::NextFanOut { .. } | Operation::Import { .. } => WEIGHT_PER_BATCH,
             Operation::Request(Request::Restore { profile, .. }) => 1 + profile.page.mail.len(),
+            Operation::Request(Request::Ack { ids, .. }) => ids.len().div_ceil(8).max(1),
+            // Each of these may search a mailbox.
+            Operation::Review { .. }
+            | Operation::Request(
+                Request::Unsubscribe { .. }
+                | Request::Forget { .. }
+                | Request::DropService { .. }
+                | Request::Unfollow { .. }
+                | Request::UnregisterApp { .. },
+            ) => WEIGHT_PER_BATCH / 8,
             // These are mostly for one stream, where larger batches mean fewer conflicts between nodes.
             Operation::Receive { effects, .. } => effects.len().div_ceil(8),
             _ => 1,
