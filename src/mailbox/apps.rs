@@ -45,6 +45,7 @@ pub fn follow(tx: &mut Transaction, app: &App, topic: &Address) -> Result<(), Er
     if member.apps.len() >= FOLLOWERS_MAX {
         return Err(Refusal::TooManyFollowers.into());
     }
+    tx.cx.room.check_spare()?;
     member.apps.push((app.since, app.name.clone()));
     tx.put(key, &member)
 }

@@ -6,7 +6,7 @@ use bytes::Bytes;
 
 use super::key::Key;
 use super::operation::{Effect, Operation, Step};
-use super::records::{Audience, Broadcast};
+use super::records::{Audience, Broadcast, Unfinished};
 use super::request::{Answer, BucketSet, Refusal};
 use super::transaction::{Error, Signal, Transaction};
 use crate::counters::Outcome;
@@ -15,8 +15,9 @@ use crate::model::{Address, DeviceId, Message, MessageId, Stripe};
 /// Broadcasts of one address that may be waiting to fan out.
 const UNFINISHED_MAX: usize = 10_000;
 
-/// About what a broadcast adds to a cluster's store for each member.
-const MEMBER_BYTES: u64 = 300;
+/// About what a broadcast adds to the store for each member.
+const MEMBER_BYTES: u64 = 96;
+const MEMBER_BYTES_IN_CLUSTER: u64 = 300;
 
 pub fn get(tx: &Transaction, address: &Address) -> Result<Option<Audience>, Error> {
     tx.get(Key::AUDIENCES.address(address))
@@ -90,12 +91,23 @@ fn broadcast(tx: &mut Transaction, broadcast: Broadcast, audience: &Audience) ->
     if unfinished >= UNFINISHED_MAX {
         return Err(Refusal::FanOutBehind.into());
     }
-    if let Some(cluster) = tx.cx.cluster {
-        if cluster.room_bytes <= (unfinished as u64 + 1) * members * MEMBER_BYTES {
-            return Err(Refusal::OverQuota.into());
+    let bytes = match tx.cx.cluster {
+        Some(_) => {
+            members * MEMBER_BYTES_IN_CLUSTER + buckets.count() * broadcast.message.payload.len() as u64
         }
-        let fan_outs = unfinished_fan_outs(tx, &address)? + buckets.count();
-        tx.put(Key::UNFINISHED.address(&address), &fan_outs)?;
+        None => members * MEMBER_BYTES,
+    };
+    if !broadcast.message.is_live_only() {
+        tx.cx.room.check_broadcast(bytes)?;
+    }
+    if unfinished > 0 {
+        tx.cx.room.check_backlog(bytes, unfinished as u64)?;
+    }
+    if tx.cx.cluster.is_some() {
+        let mut left = load_unfinished(tx, &address)?;
+        left.fan_outs += buckets.count();
+        left.promised_bytes += bytes;
+        tx.put(Key::UNFINISHED.address(&address), &left)?;
     }
     let id = tx.ids().next();
     tx.count(Outcome::Accepted, 1);
@@ -104,21 +116,22 @@ fn broadcast(tx: &mut Transaction, broadcast: Broadcast, audience: &Audience) ->
     Ok(id)
 }
 
-/// In a cluster each broadcast is a fan-out for each bucket of its audience.
-fn unfinished_fan_outs(tx: &Transaction, address: &Address) -> Result<u64, Error> {
-    Ok(tx.get(Key::UNFINISHED.address(address))?.unwrap_or(0))
+fn load_unfinished(tx: &Transaction, address: &Address) -> Result<Unfinished, Error> {
+    Ok(tx.get(Key::UNFINISHED.address(address))?.unwrap_or_default())
 }
 
 fn unfinished_broadcasts(tx: &Transaction, address: &Address, audience: &Audience) -> Result<usize, Error> {
     if tx.cx.cluster.is_none() {
         return Ok((tx.cx.unfinished_broadcasts)(address));
     }
-    Ok(unfinished_fan_outs(tx, address)?.div_ceil(audience.buckets.count().max(1)) as usize)
+    Ok(load_unfinished(tx, address)?.fan_outs.div_ceil(audience.buckets.count().max(1)) as usize)
 }
 
 pub fn end_fan_out(tx: &mut Transaction, address: &Address) -> Result<(), Error> {
-    let left = unfinished_fan_outs(tx, address)?.saturating_sub(1);
-    tx.set(Key::UNFINISHED.address(address), (left > 0).then_some(&left))
+    let mut left = load_unfinished(tx, address)?;
+    left.promised_bytes -= left.promised_bytes / left.fan_outs.max(1);
+    left.fan_outs = left.fan_outs.saturating_sub(1);
+    tx.set(Key::UNFINISHED.address(address), (left.fan_outs > 0).then_some(&left))
 }
 
 /// Adds the members that are owned here to those `found`, and asks the next owner if they are too few.

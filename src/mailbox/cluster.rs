@@ -54,8 +54,6 @@ pub type Attendants = BTreeMap<u32, NodeId>;
 pub struct Cluster<'a> {
     pub nodes: &'a Membership,
     pub attendants: &'a Attendants,
-    /// How many more bytes the store can take.
-    pub room_bytes: u64,
 }
 
 /// The place of an effect in its outbox. Later effects have greater ones.

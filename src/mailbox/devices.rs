@@ -35,8 +35,8 @@ pub fn sign_in(
 ) -> Result<Page, Error> {
     let (mut record, is_stored) = load_or_blank(tx, device)?;
     presence::enter(tx, device)?;
-    // A full store takes no new device, which then simply stays connected.
-    let has_room = is_stored || tx.cx.room.check().is_ok();
+    // A nearly full store takes no new device, which then simply stays connected.
+    let has_room = is_stored || tx.cx.room.check_spare().is_ok();
     let mut has_changed = record.rest != Rest::Awake
         || tx.time().since(record.seen_at) > touch_interval(*tx.cx.settings.limits.absence);
     if let WakeChange::Set(wake) = wake {
@@ -111,7 +111,7 @@ pub fn change_wants(
     presence::check(tx, device)?;
     let (mut record, is_stored) = load_or_blank(tx, device)?;
     if !is_stored {
-        tx.cx.room.check()?;
+        tx.cx.room.check_spare()?;
     }
     let (before, unless_idle) = (record.mailbox.least_wanted, record.wanted_unless_idle);
     change(&mut record);

@@ -175,6 +175,7 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         Request::Unfollow { app, topic } => apps::unfollow(tx, app, &[*topic]).map(done),
         Request::UnregisterApp { app } => apps::unregister(tx, app).map(done),
         Request::Upstream { app, stream, item, service, data } => {
+            streams::check_store(tx, *stream)?;
             let has_room = streams::has_room(tx, *stream, tx.cx.settings.limits.upstream_messages)?;
             let upstream = Upstream {
                 app: *app.clone(),

@@ -26,7 +26,7 @@
 //! | Key                         | Value                                                     | Owner         |
 //! |-----------------------------|-----------------------------------------------------------|---------------|
 //! | `o` device                  | `Presence`                                                | The device    |
-//! | `u` address                 | `u64`: its broadcasts' fan-outs that are unfinished       | The address   |
+//! | `u` address                 | `Unfinished`: its broadcasts that are still going out     | The address   |
 //! | `k` stream                  | `Claims`                                                  | The stream    |
 //! | `y` monitor                 | `NodeId`: the node that attends it                        | Stripe 0      |
 //! | `z`                         | `MessageId`: new at each change to a monitor              | Stripe 0      |

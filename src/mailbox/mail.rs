@@ -29,7 +29,7 @@ pub fn send(
 ) -> Result<MessageId, Error> {
     let record = load_subscriber(tx, device, &message.address, since)?;
     if !message.is_live_only() {
-        tx.cx.room.check()?;
+        tx.cx.room.check_mailbox(&record.mailbox)?;
     }
     let id = append(tx, device, record, message, origin)?;
     tx.count(Outcome::Accepted, 1);

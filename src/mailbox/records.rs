@@ -196,6 +196,14 @@ pub struct FanOut {
     pub members: u64,
 }
 
+/// In a cluster, what is left to do of an address's broadcasts. Each is a fan-out for each bucket of its audience.
+#[derive(Debug, Default, Deserialize, Serialize)]
+pub struct Unfinished {
+    pub fan_outs: u64,
+    /// About what they will add to the store.
+    pub promised_bytes: u64,
+}
+
 /// What a stream holds.
 #[derive(Debug, Deserialize, Serialize)]
 pub struct Extent {

@@ -47,6 +47,11 @@ pub fn has_room(tx: &mut Transaction, stream: Stream, most: u64) -> Result<bool,
     Ok(extent.items < most)
 }
 
+/// Refuses an upstream message if the store is nearly full and its sender does not keep up.
+pub fn check_store(tx: &Transaction, stream: Stream) -> Result<(), Error> {
+    Ok(tx.cx.room.check_stream(extent(tx, stream)?.items)?)
+}
+
 /// Receipts and copied items may use twice `limits.upstream_messages`.
 pub fn append_if_room(tx: &mut Transaction, stream: Stream, item: &Item) -> Result<(), Error> {
     if !has_room(tx, stream, tx.cx.settings.limits.upstream_messages.saturating_mul(2))? {

@@ -33,7 +33,7 @@ pub fn subscribe(
     if record.subscriptions >= tx.cx.settings.limits.device_subscriptions {
         return Err(Refusal::TooManySubscriptions.into());
     }
-    tx.cx.room.check()?;
+    tx.cx.room.check_spare()?;
     let since = tx.ids().next();
     add(
         tx,

@@ -21,7 +21,8 @@ pub struct Space {
     free: AtomicU64,
     /// By checkpoints, since the last measurement.
     written: AtomicU64,
-    /// What is in the caches, and what accepted broadcasts will take.
+    cached: AtomicI64,
+    /// What accepted broadcasts will take. It counts only against further broadcasts.
     promised: AtomicI64,
     /// What monitors' events take now, and have taken in all. They have bounds of their own.
     events: AtomicI64,
@@ -38,23 +39,29 @@ impl Space {
     }
 
     fn unmeasured(&self) -> u64 {
-        self.written.load(Relaxed).saturating_add_signed(self.promised.load(Relaxed))
+        self.written.load(Relaxed).saturating_add_signed(self.cached.load(Relaxed))
     }
 
+    fn promised(&self) -> u64 {
+        self.promised.load(Relaxed).max(0).cast_unsigned()
+    }
+
+    /// The store's capacity is its quota, or what the disk has for it above the reserve if that is less.
     pub fn room(&self) -> Room {
-        Room { refusal: self.admit().err(), is_nearly_full: self.used() >= self.quota / 10 * 9 }
-    }
-
-    /// Whether there is room for new mail, subscriptions and devices.
-    fn admit(&self) -> Result<(), Refusal> {
-        let slack = (EVENT_SLACK_FACTOR * self.events_ever.load(Relaxed)).min(EVENT_SLACK_BYTES_MAX);
-        if self.stored() + self.unmeasured() >= self.quota + self.event_bytes() + slack {
-            Err(Refusal::OverQuota)
-        } else if self.free() < self.reserve + self.unmeasured() {
-            Err(Refusal::DiskLow)
-        } else {
-            Ok(())
-        }
+        let (unmeasured, slack) = (
+            self.unmeasured(),
+            (EVENT_SLACK_FACTOR * self.events_ever.load(Relaxed)).min(EVENT_SLACK_BYTES_MAX),
+        );
+        let used = (self.stored() + unmeasured).saturating_sub(self.event_bytes() + slack);
+        let (in_quota, on_disk) =
+            (self.quota.saturating_sub(used), self.free().saturating_sub(self.reserve + unmeasured));
+        let refusal = match (in_quota, on_disk) {
+            (0, _) => Some(Refusal::OverQuota),
+            (_, 0) => Some(Refusal::DiskLow),
+            _ => None,
+        };
+        let left = in_quota.min(on_disk);
+        Room { refusal, promised_bytes: self.promised(), ..Room::new(used.saturating_add(left), left) }
     }
 
     pub fn has_disk_to_spare(&self) -> bool {
@@ -75,7 +82,7 @@ impl Space {
 
     /// All that the store holds, in its tables or on the way there.
     pub fn used(&self) -> u64 {
-        self.stored() + self.unmeasured()
+        self.stored() + self.unmeasured() + self.promised()
     }
 
     pub fn event_bytes(&self) -> u64 {
@@ -94,7 +101,7 @@ impl Space {
     }
 
     pub fn add_cached(&self, bytes: i64) {
-        self.promised.fetch_add(bytes, Relaxed);
+        self.cached.fetch_add(bytes, Relaxed);
     }
 
     pub fn add_promised(&self, bytes: i64) {

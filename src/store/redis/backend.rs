@@ -8,8 +8,9 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::hints::Batch;
 use super::keys::{self, Bucket, Keys};
+use crate::mailbox::Room;
 use crate::mailbox::cluster::NodeId;
-use crate::store::BucketSet;
+use crate::store::{BucketSet, Refusal};
 
 /// One thread's way to Redis.
 pub trait Backend {
@@ -146,8 +147,9 @@ pub struct Status {
     pub troubled: BucketSet,
     /// The first such cause, in one line.
     pub trouble: Option<String>,
-    /// How many more bytes may be stored.
+    /// How many more bytes may be stored, and how many in all, where that is tightest.
     pub room_bytes: u64,
+    pub capacity_bytes: u64,
     /// Whether there is room for what must never be the reason that a sender is refused.
     pub has_room_to_spare: bool,
     /// Whether other nodes may have yet to find a master that has restarted.
@@ -155,6 +157,12 @@ pub struct Status {
 }
 
 impl Status {
+    /// Nothing in it has been promised to broadcasts.
+    pub fn room(&self) -> Room {
+        let refusal = (self.room_bytes == 0).then_some(Refusal::OverQuota);
+        Room { refusal, ..Room::new(self.capacity_bytes, self.room_bytes) }
+    }
+
     pub fn is_reachable(&self, bucket: Bucket) -> bool {
         self.masters.get(usize::from(bucket)).is_some_and(Option::is_some)
     }

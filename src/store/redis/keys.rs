@@ -13,6 +13,7 @@
 //! | `:waking`           | zset   | A node's id and then a device's, for each round of wake-ups                |
 //! | `:outbox`           | stream | Effects that other buckets may have yet to apply                           |
 //! | `:hints`            | hash   | How many hints each node has been sent                                     |
+//! | `:promised`         | hash   | The bytes that its addresses' unfinished broadcasts will take              |
 //! | `:barrier`          | string | Nothing. Writing it gives `WAIT` something to wait for.                    |
 //! | `store`             | string | The store's id, without which the bucket counts as lost                    |
 //! | `:leases`           | hash   | Each node's lease. The first bucket of each master has them.               |
@@ -35,6 +36,7 @@ pub const DUE: &str = ":due";
 pub const WAKING: &str = ":waking";
 pub const OUTBOX: &str = ":outbox";
 pub const HINTS: &str = ":hints";
+pub const PROMISED: &str = ":promised";
 pub const BARRIER: &str = ":barrier";
 pub const STORE: &str = "store";
 pub const LEASES: &str = ":leases";
@@ -52,6 +54,8 @@ pub const ABSENT: &str = ":absent";
 /// The fields of a broadcast's hash.
 pub const BROADCAST_FIELD: &str = "broadcast";
 pub const REFERENCES_FIELD: &str = "references";
+
+pub const PROMISED_FIELD: &str = "bytes";
 
 pub fn all_buckets() -> impl Iterator<Item = Bucket> {
     0..=Bucket::MAX

@@ -16,6 +16,7 @@ pub mod simulated;
 mod caller;
 mod node;
 mod notifier;
+mod promised;
 mod records;
 mod watched;
 
@@ -149,7 +150,14 @@ async fn connect(
     context: StoreContext,
 ) -> Result<Rc<Control>, String> {
     spawn_local(Survey::start(topology.clone()).await?.keep());
-    Ok(Control::new(node, Client::start(topology), (context.sink)(), context.counters, context.secrets))
+    Ok(Control::new(
+        node,
+        Client::start(topology),
+        (context.sink)(),
+        context.counters,
+        context.health,
+        context.secrets,
+    ))
 }
 
 /// Runs it on the calling thread, and then ends every task that it has started.

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc, oneshot};
 
 use super::keys::{BUCKETS, Bucket, FIRST, Keys, all_buckets};
+use super::promised::Promised;
 use super::watched::Watched;
 use crate::config::Settings;
 use crate::mailbox::absence::Absence;
@@ -101,6 +102,7 @@ pub struct Node {
     /// How many workers have done what the phase asks of them.
     pub workers_ready: Watched<usize>,
     pub health: Mutex<Health>,
+    pub promised: Promised,
     /// The permits of jobs, and the work that each part can start by itself, bound what these hold.
     workers: Vec<mpsc::UnboundedSender<WorkerMessage>>,
     pub control: mpsc::UnboundedSender<ControlRequest>,
@@ -140,6 +142,7 @@ impl Node {
             phase: Watched::new(Phase::Opening),
             workers_ready: Watched::new(0),
             health: Mutex::default(),
+            promised: Promised::default(),
             workers,
             control,
             blocked_intakes: 0.into(),

@@ -30,7 +30,7 @@ local function run(name, key, ...)
     end
     return call('XADD', key, time .. '-*', field, value)
   elseif name == 'REFER' then
-    -- Changes a count of references, and deletes the hash once there are none.
+    -- Changes a count, as of references, and deletes the hash once that is zero.
     return call('HINCRBY', key, ...) <= 0 and call('DEL', key)
   end
   return call(name, key, ...)

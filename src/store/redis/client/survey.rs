@@ -13,6 +13,7 @@ use super::fitness::{self, Fitness, Spell};
 use super::routes::{Master, Routes, Topology};
 use super::sentinel::Nomination;
 use crate::config::RedisMode;
+use crate::mailbox::Room;
 use crate::store::redis::backend::Status;
 use crate::store::redis::keys::{BUCKETS, Bucket, all_buckets};
 
@@ -246,7 +247,10 @@ impl Survey {
         let memories = fit.iter().map(|fitness| (fitness.used_bytes, fitness.usable_bytes)).chain([in_all]);
         let left =
             |share: f64| memories.clone().map(|(used, most)| most * share - used).fold(f64::MAX, f64::min);
-        (status.room_bytes, status.has_room_to_spare) = (left(1.0) as u64, left(SPARE_UNTIL) > 0.0);
+        status.has_room_to_spare = left(SPARE_UNTIL) > 0.0;
+        let rooms = memories.clone().map(|(used, most)| (most as u64, (most - used) as u64));
+        let tightest = rooms.min_by_key(|(capacity, left)| (Room::new(*capacity, *left).spare_bytes, *left));
+        (status.capacity_bytes, status.room_bytes) = tightest.unwrap_or_default();
         status.has_just_started = fit.iter().any(|fitness| fitness.has_just_started);
         Routes { by_bucket, status: status.into() }
     }

@@ -1,25 +1,32 @@
 //! Says whether the node is ready, and logs each change of that.
 
 use std::rc::Rc;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::time::{sleep, timeout};
 
 use super::identity::{Checked, Identity};
+use crate::store::health::{self, Condition};
 use crate::store::redis::backend::Status;
 use crate::store::redis::caller::Caller;
 use crate::store::redis::keys::BUCKETS;
 use crate::store::redis::node::{Health, Node};
 use crate::store::redis::notifier::Notifier;
-use crate::store::{BucketSet, Degraded, Notice};
+use crate::store::{BucketSet, Degraded, Notice, Refusal};
 
 const CHECK_EVERY: Duration = Duration::from_millis(200);
 
 /// Looking for lost data is a call for each bucket.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_millis(500);
 
-pub async fn keep_checking(caller: Rc<Caller>, identity: Rc<Identity>, notifier: Rc<Notifier>) {
+pub async fn keep_checking(
+    caller: Rc<Caller>,
+    identity: Rc<Identity>,
+    notifier: Rc<Notifier>,
+    conditions: Arc<health::Health>,
+) {
     let (node, mut masters) = (&caller.node, caller.backend.status().masters.clone());
     loop {
         _ = timeout(CHECK_EVERY, node.check_soon.notified()).await;
@@ -46,11 +53,20 @@ pub async fn keep_checking(caller: Rc<Caller>, identity: Rc<Identity>, notifier:
         }
         let is_lost = loss.is_some();
         publish(node, loss, &status);
+        publish_room(&conditions, &status);
         if is_lost {
             node.suspects_loss.store(true, Ordering::Relaxed);
             sleep(LOOK_AGAIN_AFTER).await;
         }
     }
+}
+
+pub fn publish_room(conditions: &health::Health, status: &Status) {
+    let room = status.room();
+    let full =
+        room.refusal.map(|refusal| format!("refusing new mail and subscriptions: {}", refusal.cause()));
+    conditions.set(Condition::Full, full);
+    conditions.set(Condition::NearlyFull, room.is_nearly_full.then(|| Refusal::NearlyFull.cause().into()));
 }
 
 /// A node is ready while it can serve any bucket. If each node gave up for one master, a balancer would drop them all.

@@ -30,6 +30,7 @@ use super::notifier::Notifier;
 use crate::counters::Counters;
 use crate::mailbox::Operation;
 use crate::model::{Position, Secrets, Stream};
+use crate::store::health::Health;
 use crate::store::{Answer, Attendance, NoticeSink, Refusal, Reply, Request};
 
 /// How long a change waits for every node to have it. One that is slower gets it at its next renewal.
@@ -41,6 +42,7 @@ const SECRETS_CHECK_EVERY: Duration = Duration::from_millis(50);
 pub struct Control {
     caller: Rc<Caller>,
     notifier: Rc<Notifier>,
+    conditions: Arc<Health>,
     identity: Rc<Identity>,
     leases: Rc<Leases>,
     secrets: Rc<SecretsCheck>,
@@ -55,6 +57,7 @@ impl Control {
         backend: Rc<dyn Backend>,
         sink: Box<dyn NoticeSink>,
         counters: Arc<Counters>,
+        conditions: Arc<Health>,
         secrets: Option<Arc<Secrets>>,
     ) -> Rc<Self> {
         let (caller, notifier) = (Caller::new(node, backend), Notifier::start(sink));
@@ -68,6 +71,7 @@ impl Control {
             renewing: Mutex::new(()),
             caller,
             notifier,
+            conditions,
             identity,
             leases,
             secrets,
@@ -98,6 +102,7 @@ impl Control {
         self.await_workers().await;
         self.await_nodes_with_other_secrets().await.map_err(explain)?;
         health::publish(node, None, &self.caller.backend.status());
+        health::publish_room(&self.conditions, &self.caller.backend.status());
         node.enter(Phase::Running);
         self.notifier.flush();
         Ok(self.leases.names_of_others())
@@ -113,6 +118,7 @@ impl Control {
                 self.caller.clone(),
                 self.identity.clone(),
                 self.notifier.clone(),
+                self.conditions.clone(),
             )),
         ];
         node.reach(Phase::Stopping).await;

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use super::document::{Document, Head, SETTINGS, overflow_bounds, overflow_member};
 use super::snapshot::Snapshot;
 use crate::mailbox::cluster::NodeId;
+use crate::mailbox::records::Unfinished;
 use crate::mailbox::{Effect, Key, Signal};
 use crate::model::{DeviceId, MessageId, Stream, Timestamp};
 use crate::store::redis::backend::{Guard, Script};
@@ -15,6 +16,11 @@ use crate::store::redis::node::StoreId;
 /// A member of a bucket's index of wake-ups.
 pub fn waking_entry(node: NodeId, device: DeviceId) -> Vec<u8> {
     [&node.0.to_be_bytes()[..], &device.0].concat()
+}
+
+fn promised_by(unfinished: Option<&[u8]>) -> Result<i64, postcard::Error> {
+    let unfinished: Option<Unfinished> = unfinished.map(postcard::from_bytes).transpose()?;
+    Ok(unfinished.map_or(0, |unfinished| unfinished.promised_bytes.cast_signed()))
 }
 
 pub struct Commit<'a> {
@@ -28,6 +34,8 @@ pub struct Commit<'a> {
     references: BTreeMap<MessageId, i64>,
     /// The soonest that a document is newly due.
     pub due: Timestamp,
+    /// By how much it changes the room that is promised to broadcasts.
+    pub promised_bytes: i64,
     /// Whether it must be sent even if it changes nothing. A replica answers reads, but runs no such script.
     pub needs_master: bool,
 }
@@ -44,6 +52,7 @@ impl<'a> Commit<'a> {
             appended,
             references,
             due: Timestamp::NEVER,
+            promised_bytes: 0,
             needs_master: false,
         }
     }
@@ -110,10 +119,14 @@ impl<'a> Commit<'a> {
         let mut head = Head { version: old.version, due, overflow: old.overflow.clone(), records };
         let mut has_changed = due != old.due;
         for (key, new) in writes.entries() {
-            if new.as_deref() == old.records.get(key).or_else(|| overflow.get(key)).map(|value| &value[..]) {
+            let stored = old.records.get(key).or_else(|| overflow.get(key)).map(|value| &value[..]);
+            if new.as_deref() == stored {
                 continue;
             }
             has_changed = true;
+            if key.is_a(Key::UNFINISHED) {
+                self.promised_bytes += promised_by(new.as_deref())? - promised_by(stored)?;
+            }
             if overflow.contains_key(key) {
                 let [from, until] = overflow_bounds(name, &(*key..key.successor()));
                 self.script
@@ -175,7 +188,13 @@ impl<'a> Commit<'a> {
     /// Gives no script if there is nothing to write or to publish.
     pub fn finish(mut self, snapshot: &Snapshot, store_id: StoreId) -> Option<Script> {
         self.add_blobs(snapshot);
-        let Self { keys, bucket, mut script, hints, needs_master, .. } = self;
+        let Self { keys, bucket, mut script, hints, promised_bytes, needs_master, .. } = self;
+        if promised_bytes != 0 {
+            script
+                .add("REFER", keys.named(bucket, keys::PROMISED))
+                .arg(keys::PROMISED_FIELD)
+                .arg(promised_bytes);
+        }
         for (node, batch) in hints {
             script.add_hints(keys, bucket, node, batch);
         }

@@ -15,7 +15,7 @@ use super::snapshot::{FetchError, Snapshot};
 use crate::log::Complaint;
 use crate::mailbox::cluster::Cluster;
 use crate::mailbox::{
-    self, Context, Effect, Error, Key, Operation, Signal, Step, Subject, Transaction, schedule,
+    self, Context, Effect, Error, Key, Operation, Room, Signal, Step, Subject, Transaction, schedule,
 };
 use crate::model::{Stripe, Timestamp};
 use crate::store::Refusal;
@@ -54,6 +54,7 @@ pub struct Committed {
     pub last_effect: Option<Vec<u8>>,
     /// The soonest that one of its documents is newly due.
     pub due: Timestamp,
+    promised_bytes: i64,
 }
 
 impl Committed {
@@ -95,6 +96,7 @@ impl Transactor {
                 if let Value::Array(results) = value {
                     let last_effect = results.into_iter().take(committed.effects()).next_back();
                     committed.last_effect = last_effect.and_then(|id| redis::from_redis_value(id).ok());
+                    self.caller.node.promised.add(bucket, committed.promised_bytes);
                     return Ok(Committed { master, ..committed });
                 }
                 conflicts += 1;
@@ -155,31 +157,27 @@ impl Transactor {
         snapshot: &Snapshot,
     ) -> Context<'a> {
         let (node, now) = (&self.caller.node, self.caller.node.now());
-        let room = if status.room_bytes == 0 && node.phase() != Phase::Migrating {
-            Err(Refusal::OverQuota)
-        } else if status.unreplicated.has(bucket) {
-            // Mail that is sure to be refused is not stored, or each retry would add a copy.
-            Err(Refusal::Unavailable)
-        } else {
-            Ok(())
+        let mut room = match node.phase() {
+            Phase::Migrating => Room::UNLIMITED,
+            _ => Room { promised_bytes: node.promised.bytes(), ..status.room() },
         };
+        if status.unreplicated.has(bucket) {
+            // Mail that is sure to be refused is not stored, or each retry would add a copy.
+            room.refusal.get_or_insert(Refusal::Unavailable);
+        }
         Context {
             now,
             settings: &node.settings,
             stripes: Stripe::of_bucket(bucket),
             ids: self.ids.above(snapshot.newest_version(), now.time, view),
-            room: crate::mailbox::Room { refusal: room.err(), is_nearly_full: false },
+            room,
             has_disk_to_spare: status.has_room_to_spare,
             absence: &view.absence,
             metadata: &view.metadata,
             monitors: &view.registry.monitors,
             unfinished_broadcasts: &|_| 0,
             has_unfinished_work: false,
-            cluster: Some(Cluster {
-                nodes: &view.nodes,
-                attendants: &view.registry.attendants,
-                room_bytes: status.room_bytes,
-            }),
+            cluster: Some(Cluster { nodes: &view.nodes, attendants: &view.registry.attendants }),
         }
     }
 
@@ -210,10 +208,12 @@ impl Transactor {
             snapshot.want(lacking);
             return Ok(None);
         }
-        let (script, due) =
+        let commit =
             self.prepare(&mut cx, &view, operations, &mut decisions, snapshot).map_err(|_| GARBLED)?;
+        let Commit { due, promised_bytes, .. } = commit;
+        let script = commit.finish(snapshot, view.store_id);
         self.ids.note_used(cx.ids);
-        Ok(Some((script, Committed { decisions, master, last_effect: None, due })))
+        Ok(Some((script, Committed { decisions, master, last_effect: None, due, promised_bytes })))
     }
 
     /// After an error nothing of the operation stands.
@@ -249,7 +249,7 @@ impl Transactor {
         operations: &[Operation],
         decisions: &mut [Decision],
         snapshot: &Snapshot,
-    ) -> Result<(Option<Script>, Timestamp), postcard::Error> {
+    ) -> Result<Commit<'_>, postcard::Error> {
         let mut commit = Commit::new(&self.caller.node.keys, cx.stripes.start.first_byte(), view.nodes.own);
         decisions
             .iter()
@@ -286,8 +286,7 @@ impl Transactor {
             let signals = std::mem::take(&mut decision.signals).into_iter();
             decision.signals = signals.filter_map(|signal| commit.add_signal(signal)).collect();
         }
-        let due = commit.due;
-        Ok((commit.finish(snapshot, view.store_id), due))
+        Ok(commit)
     }
 
     /// When a document is to be due. That may be sooner than it needs.

@@ -63,7 +63,11 @@ impl Servers {
         let record = self.records().into_iter().find(|(key, _)| kinds.iter().any(|kind| key.is_a(*kind)));
         let is_remnant = |(_, name, entry): &(_, Vec<u8>, Entry)| match entry {
             Entry::Stream(effects, _) => !effects.is_empty(),
-            _ => b"PB".contains(&name[0]) || name == keys::WAKING.as_bytes(),
+            _ => {
+                b"PB".contains(&name[0])
+                    || name == keys::WAKING.as_bytes()
+                    || name == keys::PROMISED.as_bytes()
+            }
         };
         let key = || {
             self.entries().into_iter().find(is_remnant).map(|(_, name, _)| name.escape_ascii().to_string())

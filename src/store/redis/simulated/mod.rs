@@ -39,7 +39,7 @@ impl Store {
         capacity: usize,
         calendar: Timestamp,
     ) -> Self {
-        let StoreContext { settings, counters, clock, sink, .. } = context;
+        let StoreContext { settings, counters, health, clock, sink, .. } = context;
         let clocks = Arc::new(Mutex::new((Duration::ZERO, calendar)));
         // The seed decides everything, so the real clock's reading must not.
         clock.shift_time(calendar.ahead_of(clock.reading(Duration::ZERO, calendar).time));
@@ -75,7 +75,7 @@ impl Store {
         let (own_node, failure, servers, sink) =
             (node.clone(), has_failed.clone(), Rc::new(servers.clone()), sink());
         runtime.spawn_local(async move {
-            let control = Control::new(own_node, servers, sink, counters, None);
+            let control = Control::new(own_node, servers, sink, counters, health, None);
             match control.enlist().await {
                 Ok(_) => control.serve(inboxes.control).await,
                 Err(_) => failure.set(true),

@@ -178,6 +178,7 @@ impl State {
             troubled,
             trouble,
             room_bytes: u64::MAX,
+            capacity_bytes: u64::MAX,
             has_room_to_spare: true,
             ..Status::default()
         }

@@ -106,7 +106,7 @@ impl Lanes {
         committed: Committed,
         began: Instant,
     ) {
-        let (added, Committed { decisions, master, last_effect, due }) = (committed.effects(), committed);
+        let (added, Committed { decisions, master, last_effect, due, .. }) = (committed.effects(), committed);
         self.sweeper.expect_soon_after(bucket, due);
         if last_effect.is_some() {
             self.outboxes.carry_soon(bucket, added);

@@ -207,8 +207,10 @@ impl Sweeper {
         script.add("ZCARD", caller.key(bucket, keys::WAKING));
         script.add("XLEN", caller.key(bucket, keys::OUTBOX));
         script.add("HGETALL", caller.key(bucket, keys::HINTS));
-        type Found = (Vec<Vec<u8>>, Vec<(Vec<u8>, f64)>, u64, u64, Vec<([u8; 8], u64)>);
-        let (due, soonest, waking, effects, hints): Found = caller.run(bucket, script).await?;
+        script.add("HGET", caller.key(bucket, keys::PROMISED)).arg(keys::PROMISED_FIELD);
+        type Found = (Vec<Vec<u8>>, Vec<(Vec<u8>, f64)>, u64, u64, Vec<([u8; 8], u64)>, Option<i64>);
+        let (due, soonest, waking, effects, hints, promised): Found = caller.run(bucket, script).await?;
+        caller.node.promised.set(bucket, promised.unwrap_or(0));
 
         // A reader looks again in case a hint was lost, or a dead node's items are free.
         state.streams_read.take().into_iter().for_each(|stream| self.notifier.send(Notice::Appended(stream)));
