@@ -53,6 +53,9 @@ mod transfer;
 
 mod dispatch;
 
+#[cfg(test)]
+mod tests;
+
 pub use self::deadlines::Deadline;
 pub use self::dispatch::apply;
 pub use self::fan_out::copies as copies_of_broadcast;

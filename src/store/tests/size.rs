@@ -7,6 +7,7 @@ use crate::model::CollapseKey;
 
 on_every_store! {
     a_large_mailbox_matches_a_plain_model,
+    a_large_mailbox_is_dropped_at_once_and_removed_in_steps,
     a_large_audience_in_one_stripe_gets_each_broadcast_once,
 }
 
@@ -47,6 +48,38 @@ fn a_large_mailbox_matches_a_plain_model(place: Place) {
         mailbox.retain(|_| acknowledged.next() == Some(false));
     }
     assert!(bench.texts(device).is_empty());
+}
+
+fn a_large_mailbox_is_dropped_at_once_and_removed_in_steps(place: Place) {
+    let (bench, [leaver, returner]) = (place.open(""), [(); 2].map(|()| DeviceId::random()));
+    for device in [leaver, returner] {
+        let since = bench.subscribe(device, address(1), None);
+        let send = |_| Request::Send { device, since, message: message(address(1), "dropped").into() };
+        assert!(bench.ask_all((0..900).map(send)).iter().all(Result::is_ok));
+        bench.done(Request::Forget { device });
+        assert!(bench.texts(device).is_empty());
+        assert_eq!(bench.refusal(Request::Find { devices: vec![device] }), Some(Refusal::Unknown));
+    }
+    let since = bench.subscribe(returner, address(1), None);
+    bench.done(Request::Send { device: returner, since, message: message(address(1), "new").into() });
+    assert_eq!((bench.texts(returner), bench.profile(returner).waiting), (vec!["new".into()], 1));
+    drop(bench);
+
+    let bench = place.open("");
+    bench.done(sign_in(leaver, WakeChange::Keep));
+    bench.done(Request::Leave { device: leaver });
+    eventually(|| {
+        let (mut devices, mut from) = (Vec::new(), None);
+        while let Answer::Contents(contents) = bench.done(Request::Contents { from }) {
+            devices.extend(contents.devices);
+            from = contents.next;
+            if from.is_none() {
+                break;
+            }
+        }
+        devices == [returner]
+    });
+    assert_eq!(bench.texts(returner), ["new"]);
 }
 
 fn a_large_audience_in_one_stripe_gets_each_broadcast_once(place: Place) {

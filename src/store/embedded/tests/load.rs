@@ -45,8 +45,7 @@ fn a_broadcast_counts_against_the_quota_from_the_moment_that_it_is_accepted() {
         bench.settle();
         let refusals = Vec::from_iter(bench.replies().into_iter().filter_map(Result::err));
         assert!(
-            (7..=8).contains(&refusals.len())
-                && refusals.iter().all(|refusal| *refusal == Refusal::OverQuota),
+            refusals.len() == 9 && refusals.iter().all(|refusal| *refusal == Refusal::NearlyFull),
             "{refusals:?}"
         );
     }
@@ -83,5 +82,7 @@ fn only_a_few_full_mailboxes_are_searched_at_once() {
         assert!(at_once <= 4, "{at_once}");
         answered += at_once;
     }
+    // Their reviews remove the rest of their mail.
+    bench.wait(3);
     assert_eq!(bench.kinds_after_a_restart(), EMPTY);
 }

@@ -1,0 +1,342 @@
+//! How much one operation reads and writes, on records that keep every tombstone as a log-structured store may.
+
+use std::cell::Cell;
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::time::Duration;
+
+use super::absence::Absence;
+use super::metadata::Metadata;
+use super::records::{Device, Monitors};
+use super::request::{Answer, App, Refusal, Reply, Request, Selection, WakeChange};
+use super::*;
+use crate::config::Settings;
+use crate::model::{
+    Address, DeviceId, Mail, Message, MessageId, Now, ServiceId, Services, Stripe, Tick, Timestamp,
+};
+
+const DEVICE: DeviceId = DeviceId([7; 16]);
+const DAY: Duration = Duration::from_secs(86_400);
+
+#[derive(Default)]
+struct Table {
+    records: BTreeMap<Key, Option<Value>>,
+    /// Records and tombstones that have been looked at or written.
+    work: Cell<usize>,
+}
+
+impl Records for Table {
+    fn get(&self, key: &Key) -> Option<Option<&[u8]>> {
+        self.work.update(|work| work + 1);
+        Some(self.records.get(key).and_then(Option::as_deref))
+    }
+
+    fn first(&self, range: &Range<Key>) -> Result<Option<(Key, &[u8])>, Key> {
+        let mut passed = self.records.range(range.clone()).inspect(|_| self.work.update(|work| work + 1));
+        Ok(passed.find_map(|(key, value)| Some((*key, value.as_deref()?))))
+    }
+}
+
+struct Bench {
+    table: Table,
+    settings: Settings,
+    time: Timestamp,
+    ids: Ids,
+    fan_outs: Vec<FanOutId>,
+    /// The most work of one operation since this was last taken.
+    most_work: usize,
+}
+
+impl Bench {
+    fn new(limits: &str) -> Self {
+        Self {
+            table: Table::default(),
+            settings: toml::from_str(&format!("[limits]\n{limits}")).unwrap(),
+            time: Timestamp(1_800_000_000_000),
+            ids: Ids { last: MessageId(0), step: 1 },
+            fan_outs: Vec::new(),
+            most_work: 0,
+        }
+    }
+
+    fn run(&mut self, operation: Operation) -> Reply {
+        let cx = Context {
+            now: Now::at(Tick(0), self.time),
+            settings: &self.settings,
+            stripes: Stripe::ALL,
+            ids: self.ids,
+            room: Room::UNLIMITED,
+            has_disk_to_spare: true,
+            absence: &Absence::new(*self.settings.limits.absence, self.time),
+            metadata: &Metadata::new(self.time, self.time),
+            monitors: &Monitors::default(),
+            unfinished_broadcasts: &|_| 0,
+            has_unfinished_work: false,
+            cluster: None,
+        };
+        let mut scratch = Vec::new();
+        let mut tx = Transaction::new(&cx, &self.table, &mut scratch);
+        let (outcome, changes) = (apply(&mut tx, &operation), tx.finish());
+        self.most_work = self.most_work.max(self.table.work.take() + changes.writes.len());
+        self.table.records.extend(changes.writes.into_iter().map(|(key, write)| (key, write.value)));
+        self.ids = changes.ids;
+        for signal in changes.signals {
+            match signal {
+                Signal::FanOutStarted { fan_out, .. } => self.fan_outs.push(fan_out),
+                Signal::FanOutFinished(_) => _ = self.fan_outs.remove(0),
+                _ => {}
+            }
+        }
+        match outcome {
+            Ok(Step::Answer(answer)) => Ok(answer),
+            Err(Error::Refused(refusal)) => Err(refusal),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    #[track_caller]
+    fn done(&mut self, request: Request) -> Answer {
+        self.run(Operation::Request(request)).unwrap()
+    }
+
+    fn add(&mut self, request: Request) -> Result<MessageId, Refusal> {
+        let Answer::Added(id) = self.run(Operation::Request(request))? else { panic!("expected an id") };
+        Ok(id)
+    }
+
+    fn subscribe(&mut self, device: DeviceId, address: Address) -> MessageId {
+        self.add(Request::Subscribe { device, address, sender_key: None }).unwrap()
+    }
+
+    fn send(&mut self, address: Address, since: MessageId, ttl: Duration) -> Result<MessageId, Refusal> {
+        let message = Message::new(address, self.time + ttl, "").into();
+        self.add(Request::Send { device: DEVICE, since, message })
+    }
+
+    fn announce(&mut self, topic: Address, ttl: Duration) {
+        let message = Message::new(topic, self.time + ttl, "").into();
+        self.done(Request::Announce { message, only: None });
+        while let Some(fan_out) = self.fan_outs.first() {
+            self.run(Operation::FanOut(*fan_out)).unwrap();
+        }
+    }
+
+    fn follow(&mut self, device: DeviceId, name: u8, topic: Address) -> App {
+        let since = self.subscribe(device, address(name));
+        let app = App { device, address: address(name), since, name: name.to_string() };
+        self.done(Request::Follow { app: app.clone().into(), topic });
+        app
+    }
+
+    /// Signs in, and reads every page.
+    fn mail(&mut self, device: DeviceId) -> Vec<Mail> {
+        let selection = Selection::of(Services(u8::MAX), 16 << 10);
+        let mut request = Request::SignIn { device, wake: WakeChange::Keep, selection, ends_idleness: false };
+        let mut mail = Vec::new();
+        loop {
+            let Answer::Page(page) = self.done(request) else { panic!("expected a page") };
+            mail.extend(page.mail);
+            if !page.more {
+                return mail;
+            }
+            request = Request::Fetch { device, selection: Selection { after: page.through, ..selection } };
+        }
+    }
+
+    fn ids(&mut self) -> Vec<MessageId> {
+        self.mail(DEVICE).iter().map(|mail| mail.id).collect()
+    }
+
+    fn record(&self) -> Option<Device> {
+        let value = self.table.records.get(&Key::DEVICES.device(DEVICE))?.as_ref()?;
+        Some(postcard::from_bytes(value).unwrap())
+    }
+
+    /// Lets a second pass, and says whether a review was then due.
+    fn review(&mut self) -> bool {
+        self.time = self.time + Duration::from_secs(1);
+        let deadline = |bench: &Self| Deadline::Expiry.of(&bench.record()?);
+        let Some(due) = deadline(self).filter(|due| *due <= self.time) else { return false };
+        self.run(Operation::Review { device: DEVICE, announces: false }).unwrap();
+        assert_ne!(deadline(self), Some(due), "an index would not notice the next");
+        true
+    }
+
+    fn stored_mail(&self) -> usize {
+        self.table.records.range(Key::MAIL.all()).filter(|(_, value)| value.is_some()).count()
+    }
+
+    fn take_most_work(&mut self) -> usize {
+        std::mem::take(&mut self.most_work)
+    }
+}
+
+/// Those from 100 on are of a second service.
+fn address(name: u8) -> Address {
+    Address { service: ServiceId(name / 100), digest: [name; 32] }
+}
+
+#[test]
+fn a_sign_in_passes_no_gap_between_messages_that_stay() {
+    for depth in [1, 30, 900] {
+        let (mut bench, mut stuck) = (Bench::new(""), Vec::new());
+        let since = bench.subscribe(DEVICE, address(1));
+        for _ in 0..3 {
+            stuck.push(bench.send(address(1), since, DAY).unwrap());
+            for _ in 0..3600 / depth {
+                let ids = Vec::from_iter((0..depth).map(|_| bench.send(address(1), since, DAY).unwrap()));
+                bench.done(Request::Ack { device: DEVICE, ids });
+            }
+        }
+        bench.take_most_work();
+        assert_eq!(bench.ids(), stuck);
+        assert!(bench.take_most_work() < 6 * (depth + 100));
+        assert_eq!(bench.ids(), stuck);
+        assert!(bench.take_most_work() < 100);
+    }
+}
+
+#[test]
+fn mail_that_comes_and_goes_behind_a_message_that_stays_leaves_the_record_as_it_was() {
+    let mut bench = Bench::new("");
+    let since = bench.subscribe(DEVICE, address(1));
+    bench.send(address(1), since, DAY).unwrap();
+    let records = Vec::from_iter((0..100).map(|_| {
+        let id = bench.send(address(1), since, DAY).unwrap();
+        bench.done(Request::Ack { device: DEVICE, ids: vec![id] });
+        format!("{:?}", bench.record())
+    }));
+    assert_eq!(records[98], records[99]);
+}
+
+#[test]
+fn no_request_reads_a_whole_mailbox() {
+    let requests = [
+        Request::Unsubscribe { device: DEVICE, address: address(1) },
+        Request::DropService { device: DEVICE, service: ServiceId(0) },
+        Request::Forget { device: DEVICE },
+    ];
+    // With no request, the mail expires.
+    for request in requests.map(Some).into_iter().chain([None]) {
+        let mut bench = Bench::new("subscription_messages = 4000");
+        let since = bench.subscribe(DEVICE, address(1));
+        (0..4000).for_each(|_| _ = bench.send(address(1), since, DAY).unwrap());
+        match request {
+            Some(request) => _ = bench.done(request),
+            None => bench.time = bench.time + DAY,
+        }
+        assert_eq!(bench.ids(), []);
+        let since = bench.subscribe(DEVICE, address(1));
+        let new = bench.send(address(1), since, DAY).unwrap();
+        assert_eq!(bench.ids(), [new]);
+        assert!(bench.take_most_work() < 300);
+
+        while bench.review() {}
+        assert!(bench.take_most_work() < 1100);
+        assert_eq!((bench.ids(), bench.stored_mail()), (vec![new], 1));
+    }
+}
+
+#[test]
+fn an_app_that_leaves_takes_only_its_own_copies_in_steps() {
+    let (mut bench, topic) = (Bench::new("subscription_messages = 4000"), address(50));
+    let [leaver, stayer] = [1, 2].map(|name| bench.follow(DEVICE, name, topic));
+    (0..1000).for_each(|_| bench.announce(topic, DAY));
+    bench.done(Request::UnregisterApp { app: leaver.clone().into() });
+    bench.follow(DEVICE, 1, topic);
+    bench.announce(topic, DAY);
+    for stored in [1937..2002, 1002..1003] {
+        let mail = bench.mail(DEVICE);
+        let count =
+            |app: &App| mail.iter().filter(|mail| mail.origin.envelope().unwrap().app == app.name).count();
+        assert_eq!([count(&leaver), count(&stayer)], [1, 1001]);
+        assert!(stored.contains(&bench.stored_mail()), "{}", bench.stored_mail());
+        assert!(stored.len() == 1 || bench.take_most_work() < 400);
+        while bench.review() {}
+    }
+}
+
+#[test]
+fn a_device_that_drops_mail_faster_than_its_reviews_come_stays_bounded() {
+    let mut bench = Bench::new("device_messages = 2000");
+    for _ in 0..200 {
+        let since = bench.subscribe(DEVICE, address(1));
+        (0..300).for_each(|_| _ = bench.send(address(1), since, DAY));
+        bench.done(Request::Unsubscribe { device: DEVICE, address: address(1) });
+        let mailbox = bench.record().unwrap().mailbox;
+        assert!(mailbox.stored() <= 4000 && mailbox.cleanup.is_none_or(|cleanup| cleanup.scopes() < 40));
+    }
+    assert_eq!(bench.ids(), []);
+}
+
+#[test]
+fn a_step_of_a_fan_out_is_bounded_whatever_its_members_are_like() {
+    let (members, topic) = (Vec::from_iter((0..100).map(|byte| DeviceId([byte; 16]))), address(50));
+    // Each member has 16 apps.
+    let mut bench = Bench::new("subscription_messages = 128");
+    for member in &members {
+        (0..16).for_each(|name| _ = bench.follow(*member, name, topic));
+    }
+    (0..8).for_each(|_| bench.announce(topic, DAY));
+    assert!(bench.take_most_work() < 1000);
+    // Now each also has a full mailbox, whose mail has expired.
+    bench.time = bench.time + DAY;
+    bench.announce(topic, DAY);
+    assert!(bench.take_most_work() < 2000);
+    members.iter().for_each(|member| assert_eq!(bench.mail(*member).len(), 16));
+}
+
+#[test]
+fn a_deep_mailbox_matches_a_plain_model_while_its_reviews_lag() {
+    for seed in 0..6 {
+        let (mut bench, mut random) = (Bench::new(""), fastrand::Rng::with_seed(seed));
+        let mut model = Vec::<(MessageId, Address, Timestamp)>::new();
+        for round in 0..150 {
+            let address = address([1, 2, 3, 101, 102][random.usize(..5)]);
+            match random.u8(..40) {
+                0 => {
+                    bench.done(Request::Forget { device: DEVICE });
+                    model.clear();
+                }
+                1 => {
+                    bench.done(Request::DropService { device: DEVICE, service: address.service });
+                    model.retain(|(_, to, _)| to.service != address.service);
+                }
+                2..7 => {
+                    bench.done(Request::Unsubscribe { device: DEVICE, address });
+                    model.retain(|(_, to, _)| *to != address);
+                }
+                7..14 => _ = bench.review(),
+                14..20 => {
+                    let (from, odds) = (random.usize(..=model.len()), [0.3, 0.99][random.usize(..2)]);
+                    let ids = model.extract_if(from.., |_| random.f32() < odds).map(|(id, ..)| id).collect();
+                    bench.done(Request::Ack { device: DEVICE, ids });
+                }
+                _ => {
+                    let since = bench.subscribe(DEVICE, address);
+                    for _ in 0..random.usize(..150) {
+                        let ttl = Duration::from_secs([2, 9, 9999][random.usize(..3)]);
+                        if let Ok(id) = bench.send(address, since, ttl) {
+                            model.push((id, address, bench.time + ttl));
+                        }
+                    }
+                }
+            }
+            model.retain(|(.., expires_at)| *expires_at > bench.time);
+            assert_eq!(
+                bench.ids(),
+                Vec::from_iter(model.iter().map(|(id, ..)| *id)),
+                "seed {seed}, round {round}"
+            );
+        }
+        (0..60).for_each(|_| _ = bench.review());
+        model.retain(|(.., expires_at)| *expires_at > bench.time);
+        assert_eq!(bench.stored_mail(), model.len());
+        let counts = bench.record().unwrap_or_default().mailbox.by_subscription;
+        assert_eq!(counts.iter().map(|(_, count)| *count as usize).sum::<usize>(), model.len());
+
+        bench.done(Request::Forget { device: DEVICE });
+        while bench.review() {}
+        assert!(bench.table.records.values().all(Option::is_none));
+    }
+}
