@@ -44,7 +44,10 @@ impl Directory {
             }
             None => {
                 let file = path.join(FORMAT_FILE);
-                return Err(format!("{} is missing or damaged; restore it from a backup", file.display()));
+                return Err(format!(
+                    "{} is missing or damaged; restore it from a backup, or run `rouse store repair`",
+                    file.display()
+                ));
             }
         }
         Ok(directory)

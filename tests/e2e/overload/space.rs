@@ -26,12 +26,11 @@ fn folder_bytes(folder: &Path) -> u64 {
 }
 
 /// Of each 15 messages, 8 stay and 7 expire. They are mixed, so that no file holds only one sort.
-fn fill(server: &Server, payload_bytes: usize, devices: usize, ttl: Duration) -> u64 {
-    let endpoints = Vec::from_iter((0..devices).map(|_| Browser::new(server).register(1, None)));
+fn fill(server: &Server, endpoints: &[String], payload_bytes: usize, ttl: Duration) -> u64 {
     let noise = String::from_iter(std::iter::repeat_with(fastrand::alphanumeric).take(1 << 20));
     let (mut http, mut expiring) = (server.http(), 0);
     for round in 0..MESSAGES_PER_DEVICE / 50 {
-        for endpoint in &endpoints {
+        for endpoint in endpoints {
             let request = |index| {
                 let expires = (round * 50 + index) % 15 < 7;
                 expiring += u64::from(expires);
@@ -76,9 +75,11 @@ fn under_load(server: &Server, work: impl FnOnce()) {
 /// The tables must come to take no more than what is live, and a third as much again or `slack_bytes`.
 fn expect_space_back(server: &Server, payload_bytes: usize, stored_bytes: usize, slack_bytes: u64) {
     let devices = stored_bytes / payload_bytes / MESSAGES_PER_DEVICE;
-    // In the long form all is stored before any expires.
+    let register = |mut browser: Browser| (browser.register(1, None), browser.leave());
+    let (endpoints, uaids): (Vec<_>, Vec<_>) = (0..devices).map(|_| register(Browser::new(server))).unzip();
+    // In the long form most is stored before any expires.
     let ttl = Duration::from_secs(length(5, 150) as u64);
-    let (expiring, filled_at) = (fill(server, payload_bytes, devices, ttl), Instant::now());
+    let (expiring, filled_at) = (fill(server, &endpoints, payload_bytes, ttl), Instant::now());
     let live_bytes =
         ((devices * MESSAGES_PER_DEVICE) as u64 - expiring) * (payload_bytes as u64 + RECORD_BYTES);
     let mut peak_bytes = 0;
@@ -95,6 +96,14 @@ fn expect_space_back(server: &Server, payload_bytes: usize, stored_bytes: usize,
     eventually("the space is free", || measure() < live_bytes + slack_bytes.max(live_bytes / 3));
     let bytes = measure();
     eprintln!("{live_bytes} bytes are live; the tables took at most {peak_bytes}, and take {bytes}");
+
+    for uaid in uaids.iter().step_by(devices / 3) {
+        let mut browser = Browser::returning(server, uaid);
+        for _ in 0..MESSAGES_PER_DEVICE - expiring as usize / devices {
+            assert_eq!(browser.take(1)[0].len(), payload_bytes);
+        }
+        browser.expect_nothing();
+    }
 }
 
 #[test]

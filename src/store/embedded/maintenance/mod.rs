@@ -201,17 +201,16 @@ impl Rounds {
             tables::tidy(&mut tidying)
         };
 
-        let schedule = &mut self.schedules[index];
+        let (schedule, rest) = (&mut self.schedules[index], REST_MAX.min(REST_FACTOR * started.elapsed()));
         if !matches!(outcome, Ok(true)) {
-            schedule.due_at = Instant::now() + schedule.retry_after;
+            schedule.due_at = Instant::now() + schedule.retry_after.max(rest);
             if outcome.is_err() {
                 schedule.retry_after = RETRY_AFTER_MAX.min(2 * schedule.retry_after);
             }
             return outcome.map(drop);
         }
         let noted_garbage = self.shared.space.garbage[index].fetch_sub(garbage, Relaxed) - garbage;
-        let due_at = Instant::now() + REST_MAX.min(REST_FACTOR * started.elapsed());
-        *schedule = Schedule { due_at, retry_after: RETRY_AFTER, noted_garbage };
+        *schedule = Schedule { due_at: Instant::now() + rest, retry_after: RETRY_AFTER, noted_garbage };
         compaction::flush(&database, keyspace, noted_garbage)
     }
 

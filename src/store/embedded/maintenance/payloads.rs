@@ -30,9 +30,10 @@ pub fn tidy(tidying: &mut Tidying) -> Result<bool, Fault> {
         if !merge_index(tidying)? || !tidying.pace.after_step(started.elapsed())? {
             return Ok(false);
         }
-        let files = sparsest_files(tidying, &candidates)?;
+        let sparse = sparse_files(tidying, &candidates)?;
+        let files = next_step(tidying, &sparse);
         if files.is_empty() {
-            return Ok(true);
+            return Ok(sparse.is_empty());
         }
         candidates.retain(|file| !files.contains(file));
         if !move_payloads(tidying, &files)? {
@@ -67,8 +68,8 @@ fn merge_index(tidying: &Tidying) -> Result<bool, Fault> {
     tidying.flush().map(|()| true)
 }
 
-/// The candidates that are worth replacing, with the most garbage first, as far as a step goes.
-fn sparsest_files(tidying: &Tidying, candidates: &BTreeSet<u64>) -> Result<BTreeSet<u64>, Fault> {
+/// The candidates that are worth replacing, the sparsest first, each with its live bytes.
+fn sparse_files(tidying: &Tidying, candidates: &BTreeSet<u64>) -> Result<Vec<(u64, u64)>, Fault> {
     let (version, mut live) = (tidying.keyspace.tree.current_version(), BTreeMap::<u64, u64>::new());
     for table in version.iter_tables() {
         for link in table.list_blob_file_references().map_err(fjall::Error::from)?.into_iter().flatten() {
@@ -87,19 +88,23 @@ fn sparsest_files(tidying: &Tidying, candidates: &BTreeSet<u64>) -> Result<BTree
         }
     }
     sparse.sort_unstable();
+    Ok(sparse.into_iter().map(|(_, live_bytes, file)| (file, live_bytes)).collect())
+}
 
+/// As many of the sparse files as make a step, and as the disk has room for.
+fn next_step(tidying: &Tidying, sparse: &[(u64, u64)]) -> BTreeSet<u64> {
     // Each step merges the whole index, which must not be most of the work.
     let index_bytes = tidying.table_bytes();
     let room = tidying.pace.free_bytes().saturating_sub(index_bytes) / 2;
     let (step_bytes, mut files, mut bytes) =
         (tidying.sizes.move_bytes.max(2 * index_bytes), BTreeSet::new(), 0);
-    for (_, live_bytes, file) in sparse {
+    for &(file, live_bytes) in sparse {
         if bytes < step_bytes && bytes + live_bytes <= room {
             files.insert(file);
             bytes += live_bytes;
         }
     }
-    Ok(files)
+    files
 }
 
 /// Says whether to go on.

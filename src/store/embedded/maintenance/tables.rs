@@ -42,9 +42,10 @@ pub fn tidy(tidying: &mut Tidying) -> Result<bool, Fault> {
         }
     }
     if can_compact_all(tidying) {
-        tidying.major_compact()?;
+        return tidying.major_compact().map(|()| true);
     }
-    Ok(true)
+    // A small keyspace is mostly the last table, which must wait for room.
+    Ok(!tidying.is_small())
 }
 
 /// Each table's range, the oldest level's first. The watermark is written without the lock, so its table is left out.

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use fjall::AbstractTree;
@@ -17,14 +18,13 @@ use crate::store::embedded::fault::Fault;
 const STORED_BYTES: usize = 48 << 20;
 const SIZES: Sizes = Sizes { major_bytes_max: 0, move_bytes: 4 << 20 };
 
-/// Changes some records between any two steps, and notes the most disk that the keyspace has taken.
+/// Changes records at random, and knows what they should then be.
 struct Load<'a> {
     database: &'a Database,
     kind: Key,
     value_bytes: usize,
     random: fastrand::Rng,
     expected: BTreeMap<Key, Value>,
-    peak_bytes: u64,
 }
 
 impl Load<'_> {
@@ -44,17 +44,17 @@ impl Load<'_> {
         let removed = self.expected.extract_if(.., |_, _| self.random.usize(..count) == 0);
         self.database.commit(&Vec::from_iter(removed.map(|(key, _)| (key, None)))).unwrap();
     }
-
-    fn disk_bytes(&self) -> u64 {
-        folder_bytes(self.database.keyspace(&self.kind).path())
-    }
 }
 
-impl Pace for Load<'_> {
+/// Notes the most disk that a keyspace has taken.
+struct Peak<'a> {
+    folder: &'a Path,
+    bytes: u64,
+}
+
+impl Pace for Peak<'_> {
     fn after_step(&mut self, _: Duration) -> Result<bool, Fault> {
-        self.peak_bytes = self.peak_bytes.max(self.disk_bytes());
-        self.add(20);
-        self.remove_one_in(500);
+        self.bytes = self.bytes.max(folder_bytes(self.folder));
         Ok(true)
     }
 
@@ -76,14 +76,14 @@ fn check(kind: Key, value_bytes: usize, tidy: fn(&mut Tidying) -> Result<bool, F
     let database = Database::open(folder.path(), 1 << 20).unwrap();
     let (random, expected, keyspace) =
         (fastrand::Rng::with_seed(1), BTreeMap::new(), database.keyspace(&kind));
-    let mut load = Load { database: &database, kind, value_bytes, random, expected, peak_bytes: 0 };
+    let mut load = Load { database: &database, kind, value_bytes, random, expected };
     (0..24).for_each(|_| load.add(STORED_BYTES / 24 / value_bytes));
     // As in a large store, nearly all is in the last level, far below its tombstones.
     flush(&database, keyspace, 0).unwrap();
     keyspace.tree.major_compact(2 << 20, database.oldest_snapshot()).unwrap();
     load.remove_one_in(2);
     flush(&database, keyspace, 0).unwrap();
-    let before = load.disk_bytes();
+    let (before, mut peak) = (folder_bytes(keyspace.path()), Peak { folder: keyspace.path(), bytes: 0 });
 
     let mut tidying = Tidying {
         database: &database,
@@ -91,10 +91,23 @@ fn check(kind: Key, value_bytes: usize, tidy: fn(&mut Tidying) -> Result<bool, F
         sizes: SIZES,
         garbage: 0,
         garbage_parts: 8,
-        pace: &mut load,
+        pace: &mut peak,
     };
-    assert!(tidy(&mut tidying).unwrap());
-    let (after, peak, expected) = (keyspace.disk_space(), load.peak_bytes, load.expected);
+    let is_over = AtomicBool::new(false);
+    let outcome = std::thread::scope(|scope| {
+        scope.spawn(|| {
+            // Few enough in all to leave the sizes much as they are.
+            for _ in (0..300).take_while(|_| !is_over.load(Relaxed)) {
+                load.add(1);
+                load.remove_one_in(2000);
+            }
+        });
+        let outcome = tidy(&mut tidying);
+        is_over.store(true, Relaxed);
+        outcome
+    });
+    assert!(outcome.unwrap());
+    let (after, peak, expected) = (keyspace.disk_space(), peak.bytes, load.expected);
     assert!(after < before * 6 / 10, "{before} bytes became {after}");
     assert!(peak < before + after / 2, "{before} bytes rose to {peak}");
 
