@@ -140,8 +140,12 @@ impl Supervisor {
             Err(_) => (fault, None),
         };
         let outage = Outage { fault, database: Some(database), run };
-        if outage.run.is_some() {
-            self.report(&outage, &outage.fault.to_string());
+        match (&outage.run, &outage.fault) {
+            (Some(_), fault @ Fault::Uncompacted) => {
+                self.report(&outage, &format!("{fault} ({})", fault.advice()))
+            }
+            (Some(_), fault) => self.report(&outage, &fault.to_string()),
+            (None, _) => {}
         }
         State::Failed(outage)
     }
