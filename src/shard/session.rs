@@ -10,7 +10,7 @@ use crate::counters::Outcome;
 use crate::delivery::Feed;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, Services};
 use crate::protocols::channel::Upward;
-use crate::protocols::{Awaiting, Dialect, Opening, Speaker, Step, write_mail};
+use crate::protocols::{Awaiting, Dialect, Opening, Service, Speaker, Step, write_mail};
 use crate::store::{Answer, Held, Refusal, Reply, Request, Selection, WakeChange};
 use crate::wire::websocket::{self, Message};
 
@@ -33,6 +33,8 @@ pub enum Asked {
     Opening {
         then: Awaiting,
         is_of_sleep: bool,
+        /// Whether the store has yet to let the connection in.
+        is_new: bool,
     },
     Page,
     Sleep,
@@ -117,8 +119,7 @@ impl Connection {
             self.since = cx.now.tick;
         }
         let is_new = match why {
-            // A bare socket has been let in by its greeting, and a channel's later services by its first.
-            Asked::Opening { .. } => matches!(request, Request::SignIn { ends_idleness: true, .. }),
+            Asked::Opening { is_new, .. } => is_new,
             Asked::Page | Asked::Whereabouts => false,
             Asked::Protocol(_) | Asked::Urgency(_) | Asked::Sleep => true,
         };
@@ -126,12 +127,12 @@ impl Connection {
         (self.work().asked, self.work().asked_at) = (Some((serial, why)), cx.now.tick);
     }
 
-    /// Starts a service's mail from its oldest, and sends no other service's again.
+    /// Starts a service's mail from its oldest, and sends no other service's again. It `is_first` at a sign-in.
     pub(super) fn open(
         &mut self,
         cx: &mut Context,
         Opening { wake, page_bytes, then }: Opening,
-        ends_idleness: bool,
+        is_first: bool,
     ) {
         let Phase::Device(session) = &mut self.phase else { return };
         let (work, service) = (self.work.get_or_insert_default(), Services::from(then.service()));
@@ -144,9 +145,12 @@ impl Connection {
             Selection { page_bytes, ..missed }
         };
         let (device, is_of_sleep) = (session.device, wake.is_some());
+        let ends_idleness = is_first && session.dialect.is_channel();
+        // A browser's hello has asked the store already, unless it is of a new device, which costs no read.
+        let is_new = ends_idleness || is_first && then.service() != Service::WebPush;
         let request =
             Request::SignIn { device, wake: wake.unwrap_or(WakeChange::Keep), selection, ends_idleness };
-        self.ask(cx, request, Asked::Opening { then, is_of_sleep });
+        self.ask(cx, request, Asked::Opening { then, is_of_sleep, is_new });
     }
 
     pub(super) fn resume_session(&mut self, cx: &mut Context, serial: u32, mut reply: Reply) {

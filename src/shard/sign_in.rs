@@ -74,7 +74,7 @@ impl Connection {
             }
         }
         match opening {
-            Some(opening) => self.open(cx, opening, dialect.is_channel()),
+            Some(opening) => self.open(cx, opening, true),
             None => {
                 let selection = Selection { through: Default::default(), ..Selection::of(Services::NONE, 0) };
                 let request =

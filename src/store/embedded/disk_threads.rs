@@ -11,13 +11,10 @@ use crossbeam::queue::SegQueue;
 use crossbeam::sync::{Parker, Unparker};
 
 use super::checkpoint::Checkpoint;
-use super::disk::{Disk, Tables};
+use super::disk::Disk;
 use super::journal::{Batch, Writer};
-use super::partition::{Budget, Event, Executor, FETCHES_PER_TASK_MAX, Fetches, READERS, Shared, Task};
+use super::partition::{Budget, Event, Executor, Fetches, READERS, Shared, Task, TimedTables};
 use crate::counters::Counters;
-
-/// A task of reads is made about this long, since those in it are answered only once all have been read.
-const FETCH_AT_MOST: Duration = Duration::from_millis(100);
 
 /// How long a thread idles before it gives back free memory.
 const TRIM_AFTER: Duration = Duration::from_secs(1);
@@ -26,7 +23,7 @@ pub struct DiskThreads {
     journal: DiskThread<Batch>,
     checkpoints: DiskThread<Checkpoint>,
     readers: Vec<DiskThread<Fetches>>,
-    fetches_per_task: Arc<AtomicUsize>,
+    tables: Arc<TimedTables>,
 }
 
 /// Starts a partition's threads, which end once their executor has been dropped and their tasks are done.
@@ -45,13 +42,10 @@ impl Spawner<'_> {
         let journal = self.spawn("journal", move |batch| Task::append(batch, &mut writer, &counters))?;
         let checkpoints =
             self.spawn("checkpoint", move |checkpoint| Task::checkpoint(checkpoint, &*tables, &space))?;
-        let fetches_per_task = Arc::new(AtomicUsize::new(1));
-        let readers = (0..READERS).map(|_| {
-            let (tables, fetches_per_task) = (disk.tables.clone(), fetches_per_task.clone());
-            self.spawn("read", move |fetches| fetch_and_time(fetches, &*tables, &fetches_per_task))
-        });
-        let readers = readers.collect::<Result<_, _>>()?;
-        Ok(DiskThreads { journal, checkpoints, readers, fetches_per_task })
+        let tables = Arc::new(TimedTables::new(disk.tables.clone()));
+        let readers = std::iter::repeat_n(tables.clone(), READERS);
+        let readers = readers.map(|tables| self.spawn("read", move |fetches| tables.fetch(fetches)));
+        Ok(DiskThreads { journal, checkpoints, readers: readers.collect::<Result<_, _>>()?, tables })
     }
 
     fn spawn<T: Send + 'static>(
@@ -75,22 +69,13 @@ impl Spawner<'_> {
     }
 }
 
-/// Sets how many fetches would fit in a task at this one's pace. That at most doubles, since some need no disk.
-fn fetch_and_time(fetches: Fetches, tables: &dyn Tables, fetches_per_task: &AtomicUsize) -> Event {
-    let (began, count) = (Instant::now(), fetches.len());
-    let is_of_clients = fetches.first().is_some_and(|(reader, _)| !reader.is_background());
-    let event = Task::fetch(fetches, tables);
-    if is_of_clients {
-        let fitting = (FETCH_AT_MOST.div_duration_f64(began.elapsed()) * count as f64) as usize;
-        let most = (2 * fetches_per_task.load(Relaxed)).min(FETCHES_PER_TASK_MAX);
-        fetches_per_task.store(fitting.clamp(1, most), Relaxed);
-    }
-    event
-}
-
 impl Executor for DiskThreads {
     fn fetches_per_task(&self) -> usize {
-        self.fetches_per_task.load(Relaxed)
+        self.tables.fetches_per_task()
+    }
+
+    fn reads_done(&self) -> u64 {
+        self.tables.reads_done()
     }
 
     fn submit(&mut self, task: Task) {

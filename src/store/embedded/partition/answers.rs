@@ -20,12 +20,12 @@ impl Partition {
         sink: &mut dyn NoticeSink,
     ) {
         self.uncounted -= usize::from(work.is_uncounted());
-        let Work { operation, reply_to, class, deadline } = work;
+        let Work { operation, reply_to, class, deadline, retries } = work;
         match outcome {
             Ok(Step::Forward(operation)) => match self.owner_of(&operation) {
                 owner if self.peers.backlog(owner) < FORWARDED_LIMIT => {
                     let deadline = deadline.map(|deadline| Deadline { is_new: false, ..deadline });
-                    self.peers.forward(owner, Work { operation, reply_to, class, deadline })
+                    self.peers.forward(owner, Work { operation, reply_to, class, deadline, retries })
                 }
                 _ => self.reply(reply_to, Err(Refusal::Overloaded), sink),
             },

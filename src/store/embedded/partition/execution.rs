@@ -68,7 +68,10 @@ impl Partition {
             }
             Err(fault) => {
                 self.shared().note_read_fault(fault);
-                let (failed, rest) = line.advance();
+                // A fan-out tries again by itself.
+                let is_asked_again = work.may_be_shed() || matches!(work.operation, Operation::FanOut(_));
+                let line = if is_asked_again { Some(line) } else { self.waiting.await_retry(line) };
+                let Some((failed, rest)) = line.map(Line::advance) else { return Ok(()) };
                 self.conclude(failed, Err(Refusal::Unavailable), false, sink);
                 rest.into_iter().for_each(|rest| self.waiting.await_room(rest, self.now.tick));
                 Ok(())
@@ -139,7 +142,8 @@ impl Partition {
 
     /// It waits for the records that it lacks, unless that would be in vain.
     fn lack(&mut self, attempt: &Attempt, reads: Vec<Read>) -> Progress {
-        if self.storage.watchdog.are_reads_stalled() && attempt.work.may_be_shed() {
+        let is_hung = self.storage.watchdog.are_reads_stalled() && self.storage.free_readers() == 0;
+        if is_hung && attempt.work.may_be_shed() {
             Progress::refused(Refusal::Unavailable)
         } else if self.waiting.refuses_reader(attempt, self.now.tick) {
             Progress::refused(Refusal::Overloaded)

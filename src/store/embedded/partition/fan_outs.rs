@@ -25,7 +25,7 @@ pub struct FanOuts {
     queues: HashMap<Address, VecDeque<(FanOutId, u64)>>,
     /// The addresses with no step under way.
     turns: VecDeque<Address>,
-    /// Those whose last step could not read its records.
+    /// Those whose last step could not be taken.
     put_off: Vec<Address>,
     steps: usize,
 }
@@ -60,7 +60,7 @@ impl FanOuts {
         finished.map_or(0, |(_, members)| promised_bytes(members))
     }
 
-    /// The step under way has failed. It is tried again after [`Self::on_tick`], and other addresses go on meanwhile.
+    /// The step under way cannot be taken now. It is tried again after [`Self::on_tick`], and other addresses go on meanwhile.
     pub fn put_off(&mut self, address: Address) {
         self.steps -= 1;
         self.put_off.push(address);

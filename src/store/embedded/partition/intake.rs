@@ -4,7 +4,7 @@ use super::engine::Partition;
 use super::messages::{ReplyTo, Work};
 use super::peers::Phase;
 use super::waiting::Line;
-use crate::mailbox::Operation;
+use crate::mailbox::{FanOutId, Operation};
 use crate::store::embedded::fault::Fault;
 use crate::store::{Class, NoticeSink, Refusal, Request};
 
@@ -154,8 +154,13 @@ impl Partition {
 
     /// Begins work here, or forwards it to its owner.
     fn route(&mut self, work: Work, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
-        let Work { operation: Operation::Request(Request::Multicast(multicast)), reply_to, class, deadline } =
-            work
+        let Work {
+            operation: Operation::Request(Request::Multicast(multicast)),
+            reply_to,
+            class,
+            deadline,
+            ..
+        } = work
         else {
             let owner = self.owner_of(&work.operation);
             if owner == self.thread {
@@ -172,7 +177,7 @@ impl Partition {
         let (thread, slot) = (self.thread, self.multicasts.begin(reply_to, parts.len()));
         for (index, operation) in parts.enumerate() {
             let reply_to = ReplyTo::Multicast { thread, slot, index };
-            self.route(Work { operation, reply_to, class, deadline: deadline.clone() }, sink)?;
+            self.route(Work { operation, reply_to, class, deadline: deadline.clone(), retries: 0 }, sink)?;
         }
         Ok(())
     }
@@ -182,8 +187,14 @@ impl Partition {
             return Ok(());
         }
         self.done_since_own_work = 0;
-        if let Some(fan_out) = self.fan_outs.begin_step() {
-            self.begin(Work::own(Operation::FanOut(fan_out), ReplyTo::FanOuts(fan_out.address)), sink)?;
+        match self.fan_outs.begin_step() {
+            Some(FanOutId { address, .. }) if self.waiting.has_delivery(address) => {
+                self.fan_outs.put_off(address)
+            }
+            Some(step) => {
+                self.begin(Work::own(Operation::FanOut(step), ReplyTo::FanOuts(step.address)), sink)?
+            }
+            None => {}
         }
         for swept in 0..WORK_PER_PASS {
             if !self.sweeper.has_work(self.now.time)
@@ -205,7 +216,13 @@ impl Partition {
     }
 
     fn begin(&mut self, work: Work, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+        let Some(work) = self.waiting.absorb_ack(work) else { return Ok(()) };
         self.uncounted += usize::from(work.is_uncounted());
+        let is_late = work.deadline.as_ref().is_some_and(|deadline| deadline.begin_by <= self.now.tick);
+        if is_late || self.waiting.is_line_behind(&work) {
+            self.conclude(work, Err(Refusal::Overloaded), false, sink);
+            return Ok(());
+        }
         let Some(work) = self.waiting.join_line(work) else { return Ok(()) };
         if work.is_own() || self.may_run_at_once(work.class, sink) {
             return self.work_through(Line::of(work), sink);

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::tasks::FetchResults;
 use crate::mailbox::{Effect, FanOutId, Operation, Subject};
-use crate::model::{Address, Tick};
+use crate::model::{Address, MessageId, Tick};
 use crate::store::embedded::checkpoint::NewDeadlines;
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::journal::Frame;
@@ -15,6 +15,8 @@ pub struct Work {
     pub reply_to: ReplyTo,
     pub class: Class,
     pub deadline: Option<Deadline>,
+    /// How often a read for it has failed.
+    pub retries: u8,
 }
 
 /// Work with the same one is done in the order in which it came.
@@ -23,13 +25,13 @@ pub type LineId = (Subject, Class);
 impl From<Job> for Work {
     fn from(Job { request, ticket, class, deadline }: Job) -> Self {
         let reply_to = ticket.map_or(ReplyTo::Nobody, ReplyTo::Client);
-        Self { operation: Operation::Request(request), reply_to, class, deadline }
+        Self { operation: Operation::Request(request), reply_to, class, deadline, retries: 0 }
     }
 }
 
 impl Work {
     pub fn own(operation: Operation, reply_to: ReplyTo) -> Self {
-        Self { operation, reply_to, class: Class::Background, deadline: None }
+        Self { operation, reply_to, class: Class::Background, deadline: None, retries: 0 }
     }
 
     /// Whether the store has started it by itself, which it does only with room for it.
@@ -39,6 +41,14 @@ impl Work {
 
     pub fn is_of_effects(&self) -> bool {
         matches!(self.reply_to, ReplyTo::Outbox { .. })
+    }
+
+    /// Its ids, if it is an ack that nobody waits on.
+    pub fn unanswered_ack(&self) -> Option<&[MessageId]> {
+        match (&self.operation, self.reply_to) {
+            (Operation::Request(Request::Ack { ids, .. }), ReplyTo::Nobody) => Some(ids),
+            _ => None,
+        }
     }
 
     pub fn line(&self) -> LineId {

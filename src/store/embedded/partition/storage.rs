@@ -106,7 +106,7 @@ impl Storage {
 
     /// Is to be called every second or so.
     pub fn on_tick(&mut self, now: Now) {
-        self.watchdog.look(now.tick);
+        self.watchdog.look(now.tick, self.executor.reads_done());
         if self.review_at <= now.time {
             self.review_at = Timestamp::NEVER;
             if self.cache.changed_bytes() > 0 {

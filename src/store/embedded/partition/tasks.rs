@@ -32,6 +32,11 @@ pub const FETCHES_PER_TASK_MAX: usize = 256;
 pub trait Executor: Send {
     fn submit(&mut self, task: Task);
 
+    /// How many reads have ended, if it can tell before their tasks do.
+    fn reads_done(&self) -> u64 {
+        0
+    }
+
     /// How many operations' records one task should fetch, so that it ends soon.
     fn fetches_per_task(&self) -> usize {
         FETCHES_PER_TASK_MAX

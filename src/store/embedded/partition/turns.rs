@@ -19,7 +19,7 @@ const HALF_LIFE: Duration = Duration::from_secs(1);
 const BEHIND_FOR: Duration = Duration::from_secs(2);
 
 /// So many may always wait, since a pause of the disk in a quiet store says nothing of its pace.
-const WAITING_MIN: usize = 16;
+pub const WAITING_MIN: usize = 16;
 
 /// While both wait, one turn in this many is a newcomer's. The rest finish what has been let in.
 const NEWCOMERS_TURN_EVERY: usize = 4;

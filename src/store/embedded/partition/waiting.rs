@@ -6,16 +6,24 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use super::messages::{LineId, Work};
-use super::turns::Turns;
-use crate::mailbox::{Key, Read};
-use crate::model::Tick;
-use crate::store::Class;
+use super::messages::{LineId, ReplyTo, Work};
+use super::turns::{Turns, WAITING_MIN};
+use crate::mailbox::{Key, Operation, Read, Subject};
+use crate::model::{Address, Tick};
 use crate::store::embedded::cache::Fetched;
+use crate::store::{Class, Request};
 
 /// A read of more of a mailbox than this is a search, which may hold megabytes and remove thousands of records.
 const SEARCH_ENTRIES_MIN: usize = 128;
 const SEARCHES_MAX: usize = 4;
+
+/// A device's acks that wait are gathered into operations of this many ids. So many operations name more than a
+/// mailbox holds, and further acks are dropped.
+const IDS_PER_ACK_MAX: usize = 512;
+const ACKS_MAX: usize = 16;
+
+/// How often work that nobody would ask for again is tried after a read error, a tick apart.
+const READ_RETRIES_MAX: u8 = 60;
 
 /// An operation and what has been fetched for it.
 pub struct Attempt {
@@ -66,6 +74,8 @@ pub struct Waiting {
     /// These hold nothing that they have read.
     for_search: VecDeque<LineId>,
     searches: usize,
+    for_retry: Vec<LineId>,
+    delay_max: Duration,
     generation: u64,
     /// How many a reader has taken, and how many of those before the last checkpoint was written.
     reading: usize,
@@ -83,6 +93,8 @@ impl Waiting {
             for_reader: Turns::new(delay_max),
             for_search: VecDeque::new(),
             searches: 0,
+            for_retry: Vec::new(),
+            delay_max,
             generation: 0,
             reading: 0,
             stale: 0,
@@ -94,12 +106,48 @@ impl Waiting {
         self.count
     }
 
+    /// Gives the work back, unless it is an ack that has been added to one that waits, or is one too many.
+    pub fn absorb_ack(&mut self, work: Work) -> Option<Work> {
+        let Some(more) = work.unanswered_ack().filter(|_| self.count > 0) else { return Some(work) };
+        let Some(Line { rest, .. }) = self.lines.get_mut(&work.line()) else { return Some(work) };
+        if let Some(last) = rest.back_mut()
+            && let (Operation::Request(Request::Ack { ids, .. }), ReplyTo::Nobody) =
+                (&mut last.operation, last.reply_to)
+            && ids.len() < IDS_PER_ACK_MAX
+        {
+            ids.extend(more);
+            return None;
+        }
+        let is_full = |work: &&Work| work.unanswered_ack().is_some_and(|ids| ids.len() >= IDS_PER_ACK_MAX);
+        (rest.iter().rev().take_while(is_full).count() < ACKS_MAX).then_some(work)
+    }
+
+    /// Whether it is a newcomer to a line that is behind. So one subject holds only so much of the shards' budget.
+    pub fn is_line_behind(&self, work: &Work) -> bool {
+        let Some(own) = work.deadline.as_ref().filter(|deadline| deadline.is_new && self.count > 0) else {
+            return false;
+        };
+        self.lines.get(&work.line()).is_some_and(|Line { rest, .. }| {
+            let oldest = rest.front().and_then(|work| work.deadline.as_ref());
+            rest.len() >= WAITING_MIN
+                && oldest.is_some_and(|oldest| own.begin_by >= oldest.begin_by + self.delay_max)
+        })
+    }
+
     /// Gives the work back, unless it must wait behind earlier work.
     pub fn join_line(&mut self, work: Work) -> Option<Work> {
         let Some(line) = self.lines.get_mut(&work.line()) else { return Some(work) };
         line.rest.push_back(work);
         self.count += 1;
         None
+    }
+
+    /// Whether a message waits that was meant for the address's only member. A later broadcast must not pass it.
+    pub fn has_delivery(&self, address: Address) -> bool {
+        let lines =
+            Class::ALL.into_iter().filter_map(|class| self.lines.get(&(Subject::Address(address), class)));
+        let mut all = lines.flat_map(|line| [&line.first.work].into_iter().chain(&line.rest));
+        all.any(|work| matches!(work.operation, Operation::Deliver { .. }))
     }
 
     fn insert(&mut self, line: Line) -> LineId {
@@ -130,6 +178,18 @@ impl Waiting {
         let is_new = first.work.is_new();
         let id = self.insert(Line { first: first.work.into(), rest });
         self.for_room.push(id, is_new, now);
+    }
+
+    /// After a read error. Gives the line back if it has been tried too often.
+    pub fn await_retry(&mut self, Line { first, rest }: Line) -> Option<Line> {
+        let work = Work { retries: first.work.retries + 1, ..first.work };
+        let line = Line { first: work.into(), rest };
+        if line.first.work.retries > READ_RETRIES_MAX {
+            return Some(line);
+        }
+        let id = self.insert(line);
+        self.for_retry.push(id);
+        None
     }
 
     /// Whether the store is so far behind with its reads that this operation should not begin to wait for one.
@@ -196,6 +256,7 @@ impl Waiting {
     pub fn on_tick(&mut self, now: Tick) {
         self.for_room.on_tick(now);
         self.for_reader.on_tick(now);
+        self.for_retry.drain(..).for_each(|id| self.for_room.push(id, false, now));
         let already_expired = self.expired.len();
         for line in self.lines.values_mut().filter(|line| line.rest.iter().any(|work| work.is_expired(now))) {
             let (expired, kept): (VecDeque<_>, _) =

@@ -35,6 +35,7 @@ impl Tasks {
 pub struct Watchdog {
     limit: Duration,
     looked_at: Tick,
+    reads_done: u64,
     pub appends: Tasks,
     pub checkpoints: Tasks,
     pub fetches: Tasks,
@@ -43,11 +44,14 @@ pub struct Watchdog {
 impl Watchdog {
     pub fn new(limit: Duration, now: Tick) -> Self {
         let (appends, checkpoints, fetches) = Default::default();
-        Self { limit, looked_at: now, appends, checkpoints, fetches }
+        Self { limit, looked_at: now, reads_done: 0, appends, checkpoints, fetches }
     }
 
-    /// Is to be called every second or so.
-    pub fn look(&mut self, now: Tick) {
+    /// Is to be called every second or so. A task may make hundreds of reads, so each of those counts as progress.
+    pub fn look(&mut self, now: Tick, reads_done: u64) {
+        if std::mem::replace(&mut self.reads_done, reads_done) != reads_done {
+            self.fetches.silence = None;
+        }
         let elapsed = now.start().saturating_sub(self.looked_at.start()).min(LOOK_MAX);
         self.looked_at = now;
         for tasks in [&mut self.appends, &mut self.checkpoints, &mut self.fetches] {
