@@ -100,6 +100,16 @@ impl Probe {
         })
     }
 
+    /// Of the running threads that have this name.
+    pub fn cpu_of_threads(&self, name: &str) -> Duration {
+        let tasks = self.processes.iter().flat_map(|pid| fs::read_dir(format!("/proc/{pid}/task"))).flatten();
+        let named =
+            tasks.flatten().map(|task| task.path()).filter(|task| read(task.join("comm")).trim_end() == name);
+        let ticks: u64 =
+            named.flat_map(|task| fields(&read(task.join("stat")), [USER_TICKS, SYSTEM_TICKS])).sum();
+        Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64)
+    }
+
     /// What it has sent, or will cause to be sent, to the disk.
     pub fn written_bytes(&self) -> u64 {
         self.sum_io("write_bytes: ")
@@ -125,7 +135,10 @@ impl Probe {
 }
 
 fn statistics<const N: usize>(pid: u32, wanted: [usize; N]) -> [u64; N] {
-    let line = read(format!("/proc/{pid}/stat"));
+    fields(&read(format!("/proc/{pid}/stat")), wanted)
+}
+
+fn fields<const N: usize>(line: &str, wanted: [usize; N]) -> [u64; N] {
     // The name is in parentheses, and may itself hold spaces and parentheses.
     let fields = line.rsplit_once(')').map_or("", |(_, fields)| fields);
     wanted.map(|index| fields.split_whitespace().nth(index).and_then(|field| field.parse().ok()).unwrap_or(0))

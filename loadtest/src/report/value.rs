@@ -49,6 +49,7 @@ impl fmt::Display for Value {
             Self::Time(_) if number >= 1e-3 => write!(out, "{:.1} ms", number * 1e3),
             Self::Time(_) => write!(out, "{:.1} µs", number * 1e6),
             Self::Rate(_) => write!(out, "{whole}/s"),
+            Self::Ratio(_) if !number.is_finite() => write!(out, "-"),
             Self::Ratio(_) => write!(out, "{number:.2}"),
             Self::Cores(_) => write!(out, "{:.1}% of a core", number * 100.0),
         }

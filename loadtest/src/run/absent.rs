@@ -85,6 +85,11 @@ impl Run<'_> {
         self.measure(Probe::read_bytes)
     }
 
+    /// What fjall's threads have spent on flushes and compactions.
+    pub fn compaction_cpu(&self) -> Duration {
+        self.probe.as_ref().map_or(Duration::ZERO, |probe| probe.cpu_of_threads("fjall:worker"))
+    }
+
     pub fn stored_bytes(&self) -> u64 {
         self.server.stored_bytes()
     }

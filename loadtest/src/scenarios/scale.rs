@@ -6,11 +6,12 @@ use crate::fleet::Cast;
 use crate::options::{DEVICES_MAX, Mail, Setup};
 use crate::orders::{Dialect, Extent, Load, Operation, Pace, Request, Selection};
 use crate::report::{Grid, Report, Step, Value};
-use crate::run::Run;
+use crate::run::{IN_FLIGHT, Run};
 use crate::tally::Count;
 
 /// Pushes that await their answer while the store is filled. Many share each sync.
 const FILL_IN_FLIGHT: u32 = 2048;
+const TOP_UPS_MAX: u32 = 5;
 
 #[derive(clap::Args)]
 #[command(mut_arg("devices", |devices| devices.default_value("50000").help("Devices in the smaller store")))]
@@ -22,15 +23,22 @@ pub struct Scale {
     /// Messages that wait for each device
     #[arg(long, value_name = "N", default_value_t = 10, value_parser = value_parser!(u32).range(1..))]
     messages: u32,
-    /// Sign-ins a second, and then pushes a second
-    #[arg(long, value_name = "N", default_value_t = 2000, value_parser = value_parser!(u32).range(1..))]
-    rate: u32,
-    /// Go as fast as the server answers instead, with so many awaiting their answer at once
-    #[arg(long, value_name = "N", conflicts_with = "rate", value_parser = value_parser!(u32).range(1..))]
-    in_flight: Option<u32>,
-    /// How many sign-ins, and then how many pushes
+    /// How many devices sign in
     #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = value_parser!(u32).range(1..))]
-    operations: u32,
+    sign_ins: u32,
+    /// Sign-ins a second
+    #[arg(long, value_name = "N", default_value_t = 2000, value_parser = value_parser!(u32).range(1..))]
+    sign_in_rate: u32,
+    /// How many pushes follow; they should be enough for several compactions
+    #[arg(long, value_name = "N", default_value_t = 100_000, value_parser = value_parser!(u32).range(1..))]
+    pushes: u32,
+    /// Pushes a second
+    #[arg(long, value_name = "N", default_value_t = 5000, value_parser = value_parser!(u32).range(1..))]
+    push_rate: u32,
+    /// Go as fast as the server answers instead, with so many awaiting their answer at once
+    #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+    #[arg(conflicts_with_all = ["sign_in_rate", "push_rate"])]
+    in_flight: Option<u32>,
     /// End with every device collecting its mail, so that the audit covers all of it
     #[arg(long)]
     collect: bool,
@@ -55,8 +63,7 @@ impl Scale {
         } else if self.in_flight.is_some_and(|in_flight| in_flight > self.sockets.min(*devices)) {
             Some("each sign-in needs a device and a socket; give a lower --in-flight")
         } else {
-            (self.operations > *devices)
-                .then_some("a load takes each device at most once; give fewer --operations")
+            (self.sign_ins > *devices).then_some("a device signs in at most once; give fewer --sign-ins")
         }
     }
 
@@ -99,13 +106,24 @@ impl Scale {
         let load =
             Load::new(Operation::Push, Pace::InFlight(FILL_IN_FLIGHT), Extent::EachDevice(self.messages));
         // A device's messages go together, so that the server reads its record once.
-        let counts = run.apply_load(Load { selection: Selection::InRuns(self.messages), ..load })?.counts;
-        let missing = counts[Count::Sent] - counts[Count::Accepted];
-        if missing > 0 {
-            return Err(format!("{missing} messages could not be stored: {}", run.trouble()));
+        run.apply_load(Load { selection: Selection::InRuns(self.messages), ..load })?;
+        // A store that falls behind refuses some, which a gentler load makes up for.
+        let wanted = u64::from(run.setup.devices) * u64::from(self.messages);
+        for top_ups in 0.. {
+            let missing = wanted - run.status.counts[Count::Accepted];
+            if missing == 0 {
+                break;
+            } else if top_ups == TOP_UPS_MAX {
+                return Err(format!("{missing} messages could not be stored: {}", run.trouble()));
+            }
+            run.report.note(format!("{missing} messages were refused, and went to other devices instead."));
+            run.until_flushed()?;
+            let extent = Extent::Operations(missing.try_into().unwrap_or(u32::MAX));
+            let load = Load::new(Operation::Push, Pace::InFlight(IN_FLIGHT), extent);
+            run.apply_load(Load { selection: Selection::Scattered, ..load })?;
         }
         step.add("devices", "Devices", Value::Count(run.setup.devices.into()));
-        step.add("messages", "Messages", Value::Count(counts[Count::Accepted]));
+        step.add("messages", "Messages", Value::Count(wanted));
         run.until_quiet()
     }
 
@@ -116,13 +134,20 @@ impl Scale {
         // Sign-ins go first, while every device has the same mail.
         run.phase("signing in");
         let sign_in = Operation::OneShot { request: Request::SignIn, patience: self.setup.grace };
-        self.cost(run, sign_in, Count::Served, ("sign_in", "Sign-ins, with their mail"), step)?;
+        cost(
+            run,
+            self.load(sign_in, self.sign_ins, self.sign_in_rate),
+            Count::Served,
+            ("sign_in", "Sign-ins, with their mail"),
+            step,
+        )?;
         let counts = run.status.counts;
         if let unserved @ 1.. = counts[Count::Offered] - counts[Count::Served] {
             return Err(format!("{unserved} devices did not get all their mail: {}", run.trouble()));
         } else if let missed @ 1.. = counts[Count::NotOffered] {
-            run.report
-                .note(format!("{missed} sign-ins could not be offered, so the loads differ. Lower --rate."));
+            run.report.note(format!(
+                "{missed} sign-ins could not be offered, so the loads differ. Lower --sign-in-rate."
+            ));
         }
 
         // By now the compactions that the filling left are over.
@@ -135,34 +160,44 @@ impl Scale {
         run.restart_cold()?;
         step.add("resident", "  resident when idle", Value::Bytes(run.reset_resident_peak() as f64));
         run.phase("pushing");
-        self.cost(run, Operation::Push, Count::Accepted, ("push", "Pushes"), step)
+        cost(
+            run,
+            self.load(Operation::Push, self.pushes, self.push_rate),
+            Count::Accepted,
+            ("push", "Pushes"),
+            step,
+        )
     }
 
-    /// Reports what each operation that ended in `success` cost, with the work that was put off.
-    fn cost(
-        &self,
-        run: &mut Run,
-        operation: Operation,
-        success: Count,
-        (key, label): (&str, &str),
-        step: &mut Step,
-    ) -> Result<(), String> {
-        let bytes = |run: &Run| [run.read_bytes(), run.written_bytes().unwrap_or(0)];
-        let (start, bytes_before) = (run.totals(), bytes(run));
-        let pace = self.in_flight.map_or(Pace::PerSecond(self.rate), Pace::InFlight);
-        let load = Load::new(operation, pace, Extent::Operations(self.operations));
-        run.apply_load(Load { selection: Selection::Scattered, ..load })?;
-        run.until_flushed()?;
-        let (span, bytes_after) = (run.since(start), bytes(run));
-        let count = span.counts[success];
-        let cpu =
-            span.cpu_each(count).ok_or_else(|| format!("the server served nothing: {}", run.trouble()))?;
-        let [read, written] = [0, 1].map(|at| (bytes_after[at] - bytes_before[at]) as f64 / count as f64);
-        step.add(&format!("{key}_count"), label, Value::Count(count));
-        step.add(&format!("cpu_per_{key}"), "  CPU each (target 1.5)", Value::Time(cpu.total()));
-        step.add(&format!("user_cpu_per_{key}"), "    in user space", Value::Time(cpu.user));
-        step.add(&format!("read_per_{key}"), "  read for each", Value::Bytes(read));
-        step.add(&format!("written_per_{key}"), "  written for each", Value::Bytes(written));
-        Ok(())
+    fn load(&self, operation: Operation, count: u32, rate: u32) -> Load {
+        let pace = self.in_flight.map_or(Pace::PerSecond(rate), Pace::InFlight);
+        Load { selection: Selection::Scattered, ..Load::new(operation, pace, Extent::Operations(count)) }
     }
+}
+
+/// Reports what each operation that ended in `success` cost, with the work that was put off.
+fn cost(
+    run: &mut Run,
+    load: Load,
+    success: Count,
+    (key, label): (&str, &str),
+    step: &mut Step,
+) -> Result<(), String> {
+    let bytes = |run: &Run| [run.read_bytes(), run.written_bytes().unwrap_or(0)];
+    let (start, bytes_before) = (run.totals(), bytes(run));
+    let compacting_before = run.compaction_cpu();
+    run.apply_load(load)?;
+    run.until_flushed()?;
+    let (span, bytes_after) = (run.since(start), bytes(run));
+    let count = span.counts[success];
+    let cpu = span.cpu_each(count).ok_or_else(|| format!("the server served nothing: {}", run.trouble()))?;
+    let [read, written] = [0, 1].map(|at| (bytes_after[at] - bytes_before[at]) as f64 / count as f64);
+    step.add(&format!("{key}_count"), label, Value::Count(count));
+    step.add(&format!("cpu_per_{key}"), "  CPU each (target 1.5)", Value::Time(cpu.total()));
+    step.add(&format!("user_cpu_per_{key}"), "    in user space", Value::Time(cpu.user));
+    let compacting = run.compaction_cpu().saturating_sub(compacting_before).div_f64(count as f64);
+    step.add(&format!("compaction_cpu_per_{key}"), "    in flushes and compactions", Value::Time(compacting));
+    step.add(&format!("read_per_{key}"), "  read for each", Value::Bytes(read));
+    step.add(&format!("written_per_{key}"), "  written for each", Value::Bytes(written));
+    Ok(())
 }

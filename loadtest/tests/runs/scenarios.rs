@@ -182,11 +182,11 @@ fn an_overload_of_redis_loses_no_push_that_was_accepted() {
 
 #[test]
 fn two_sizes_of_store_get_the_same_load() {
-    let report = pass("scale --factor 3 --messages 4 --operations 64 --collect");
-    report.assert_delivered(4 * (DEVICES + 3 * DEVICES) + 2 * 64);
+    let report = pass("scale --factor 3 --messages 4 --sign-ins 64 --pushes 150 --collect");
+    report.assert_delivered(4 * (DEVICES + 3 * DEVICES) + 2 * 150);
     let cells = |name| ["smaller", "larger"].map(|step| report.cell("stores", step, name));
     assert_eq!(cells("messages"), [4 * DEVICES, 12 * DEVICES].map(|count| count as f64));
-    assert_eq!([cells("sign_in_count"), cells("push_count")], [[64.0; 2]; 2]);
+    assert_eq!([cells("sign_in_count"), cells("push_count")], [[64.0; 2], [150.0; 2]]);
     assert_eq!(report.cell("stores", "ratio", "devices"), 3.0);
     assert!(cells("start_up_read_bytes").iter().all(|bytes| *bytes > 0.0));
     assert!(cells("written_per_push_bytes").iter().all(|bytes| *bytes > 0.0));
