@@ -237,6 +237,7 @@ impl Case<'_> {
         let sockets = connections * (socket + waiting + tracked + ours) + self.busy_pages() * host.page_bytes;
         (sockets + tables + PROCESS_BYTES)
             .saturating_add(settings.limits.buffer_memory.bytes())
+            .saturating_add(settings.limits.store_queue.bytes())
             .saturating_add(settings.embedded.cache.bytes())
             .saturating_add(settings.embedded.memory_for(host.threads))
     }

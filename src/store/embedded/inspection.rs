@@ -10,16 +10,14 @@
 //! ```
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Read};
+use std::io::{self, BufRead, BufReader};
 use std::path::{Path, PathBuf};
 
 use rustix::io::Errno;
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::fault::Fault;
-
-/// A file, and what its checksum should be.
-type Listed = (PathBuf, u128);
+use super::manifest::{Listed, open_archive, read_current, read_manifest};
 
 /// Quick, and comes before fjall opens the store: that would delete whatever a manifest does not list.
 pub fn check_manifests(store: &Path) -> Result<(), Fault> {
@@ -27,7 +25,7 @@ pub fn check_manifests(store: &Path) -> Result<(), Fault> {
         expect(store.join(name), |path| path.exists())?;
     }
     for (table, _) in tables(store, is_rewritten)? {
-        expect(table, |path| path.exists())?;
+        expect(table, |path| !open_archive(path).is_err_and(|error| is_loss(&error)))?;
     }
     // It holds nothing, and fjall will not open without it.
     File::options().append(true).create(true).open(store.join("lock"))?;
@@ -89,42 +87,6 @@ fn tables(store: &Path, is_excused: fn(&[Listed]) -> bool) -> Result<Vec<Listed>
         }
     }
     Ok(tables)
-}
-
-fn read_current(path: &Path) -> io::Result<(u64, u128)> {
-    let file = &mut File::open(path)?;
-    Ok((u64::from_le_bytes(take(file)?), u128::from_le_bytes(take(file)?)))
-}
-
-/// Its tables are in runs, and those in levels.
-fn read_manifest(path: &Path, keyspace: &Path) -> io::Result<Vec<Listed>> {
-    let archive = sfa::Reader::new(path).map_err(io::Error::other)?;
-    let open = |name: &[u8]| archive.toc().section(name).ok_or(io::ErrorKind::InvalidData)?.buf_reader(path);
-    let listed = |folder, number, sum| {
-        (keyspace.join(folder).join(u64::from_le_bytes(number).to_string()), u128::from_le_bytes(sum))
-    };
-    let section = &mut open(b"tables")?;
-    let mut tables = Vec::new();
-    for _level in 0..u8::from_le_bytes(take(section)?) {
-        for _run in 0..u8::from_le_bytes(take(section)?) {
-            for _table in 0..u32::from_le_bytes(take(section)?) {
-                let (number, _kind, sum, _sequence): (_, [_; 1], _, [_; 8]) =
-                    (take(section)?, take(section)?, take(section)?, take(section)?);
-                tables.push(listed("tables", number, sum));
-            }
-        }
-    }
-    let blobs = &mut open(b"blob_files")?;
-    for _blob in 0..u32::from_le_bytes(take(blobs)?) {
-        let (number, _kind, sum): (_, [_; 1], _) = (take(blobs)?, take(blobs)?, take(blobs)?);
-        tables.push(listed("blobs", number, sum));
-    }
-    if section.fill_buf()?.is_empty() { Ok(tables) } else { Err(io::ErrorKind::InvalidData.into()) }
-}
-
-fn take<const N: usize>(from: &mut impl Read) -> io::Result<[u8; N]> {
-    let mut bytes = [0; N];
-    from.read_exact(&mut bytes).map(|()| bytes)
 }
 
 fn checksum(path: &Path) -> io::Result<u128> {

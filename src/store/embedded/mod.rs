@@ -20,6 +20,7 @@ mod database;
 mod directory;
 mod inspection;
 mod journal;
+mod manifest;
 mod overlay;
 mod page_cache;
 mod slow_unlink;

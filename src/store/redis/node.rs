@@ -15,7 +15,7 @@ use crate::mailbox::absence::Absence;
 use crate::mailbox::cluster::Membership;
 use crate::mailbox::{Operation, Registry};
 use crate::model::{Clock, Now, Timestamp};
-use crate::store::{BucketSet, Degraded, Metadata, Refusal, Reply, Request, Ticket};
+use crate::store::{BucketSet, Deadline, Degraded, Metadata, Refusal, Reply, Request, Ticket};
 
 /// Its first byte says how the store was founded, and the rest is random.
 pub type StoreId = [u8; 8];
@@ -64,6 +64,7 @@ pub enum Client {
     /// A job holds its permit until it is answered, wherever it goes meanwhile.
     Job {
         ticket: Option<Ticket>,
+        deadline: Option<Deadline>,
         _permit: OwnedSemaphorePermit,
     },
     Task(oneshot::Sender<Reply>),
@@ -71,6 +72,18 @@ pub enum Client {
 }
 
 impl Client {
+    pub fn deadline(&self) -> Option<&Deadline> {
+        if let Self::Job { deadline, .. } = self { deadline.as_ref() } else { None }
+    }
+
+    /// For the next step of its request.
+    pub fn admitted(mut self) -> Self {
+        if let Self::Job { deadline: Some(deadline), .. } = &mut self {
+            deadline.is_new = false;
+        }
+        self
+    }
+
     pub fn wants_reply(&self) -> bool {
         matches!(self, Self::Job { ticket: Some(_), .. } | Self::Task(_))
     }

@@ -118,6 +118,17 @@ fn a_corrupted_file_is_recovered_or_named() {
 }
 
 #[test]
+fn a_file_that_claims_billions_of_sections_is_named() {
+    check(|path| {
+        rewrite(path, |bytes| {
+            if let Some(list) = bytes.windows(4).rposition(|magic| magic == b"TOC!") {
+                bytes[list + 7] ^= 0x80;
+            }
+        })
+    });
+}
+
+#[test]
 fn a_lost_store_is_not_made_anew_until_its_watermark_is_deleted() {
     let (mut server, token) = filled();
     fs::remove_dir_all(server.path("rouse-data/store")).unwrap();

@@ -155,6 +155,22 @@ fn one_flipped_bit_in_a_table_of_devices_or_in_any_other_costs_nothing() {
 }
 
 #[test]
+fn mail_that_has_been_dropped_and_is_not_yet_removed_stays_gone() {
+    let mut server = Server::start(Mode::ANY, SETTINGS);
+    let mut browser = Browser::new(&server);
+    let ([dropped, kept], uaid) = ([1, 2].map(|channel| browser.register(channel, None)), browser.leave());
+    let mut sender = server.http();
+    sender.push_all(&dropped, "", &numbered(0..900));
+    sender.push_all(&kept, "", &["kept"]);
+    let mut browser = Browser::returning(&server, &uaid);
+    browser.send(json!({"messageType": "unregister", "channelID": Browser::channel(1)}));
+    while browser.frame()["messageType"] != "unregister" {}
+    server.kill();
+    assert!(repair(&mut server, SETTINGS).contains("Saved 1 device, 1 subscription, 1 message"));
+    assert_eq!(Browser::returning(&server, &uaid).take(1), ["kept"]);
+}
+
+#[test]
 fn a_lost_table_of_devices_is_rebuilt_from_their_subscriptions_and_mail() {
     let (mut server, users) = aged(20);
     let file = largest_file(&server, DEVICES);

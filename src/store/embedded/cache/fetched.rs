@@ -1,7 +1,6 @@
 //! What has been read from the tables for one operation, and the records as that operation sees them.
 
 use std::collections::BTreeMap;
-use std::io::ErrorKind;
 use std::ops::Range;
 
 use super::write_back::Cache;
@@ -41,22 +40,11 @@ pub fn fetch_all(tables: &dyn Tables, reads: Vec<Read>) -> Result<Vec<Found>, Fa
     for read in reads.into_iter().skip(found.len()) {
         let (Read::Key(key) | Read::Range { range: Range { start: key, .. }, .. }) = read;
         found.push(match fetch(tables, read) {
-            Err(fault) if is_damage(&fault) => Found::Unreadable(key, fault),
+            Err(fault) if fault.is_damage() => Found::Unreadable(key, fault),
             outcome => outcome?,
         });
     }
     Ok(found)
-}
-
-/// Whether the disk gave the bytes, and they are wrong.
-fn is_damage(fault: &Fault) -> bool {
-    match fault {
-        Fault::Engine(fjall::Error::Storage(fjall::LsmError::Io(error))) => {
-            matches!(error.kind(), ErrorKind::UnexpectedEof | ErrorKind::InvalidData)
-        }
-        Fault::Engine(fjall::Error::Storage(_)) | Fault::Damaged => true,
-        _ => false,
-    }
 }
 
 fn fetch(tables: &dyn Tables, read: Read) -> Result<Found, Fault> {

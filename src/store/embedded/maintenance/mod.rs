@@ -93,6 +93,7 @@ impl Maintenance {
             while rounds.wait(ROUND) {
                 match rounds.round() {
                     Ok(true) => trim_memory(),
+                    Err(fault) if fault.is_unreadable() => rounds.shared.note_read_fault(fault),
                     Err(fault) if failure.is_due() => tracing::warn!("cannot tidy the store: {fault}"),
                     _ => {}
                 }

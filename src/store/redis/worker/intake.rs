@@ -24,7 +24,7 @@ pub async fn take_jobs(Jobs { queue, bell }: &Jobs, node: &Arc<Node>, notifier: 
     let mut stop = std::pin::pin!(node.reach(Phase::Stopping));
     loop {
         let is_stopping = node.is_stopping();
-        for Job { request, ticket, .. } in std::iter::from_fn(|| queue.pop()).take(JOBS_PER_PASS) {
+        for Job { request, ticket, deadline, .. } in std::iter::from_fn(|| queue.pop()).take(JOBS_PER_PASS) {
             let operations = match &request {
                 Request::Multicast(multicast) => multicast.apps.len().clamp(1, OPERATIONS_MAX as usize),
                 _ => 1,
@@ -33,7 +33,7 @@ pub async fn take_jobs(Jobs { queue, bell }: &Jobs, node: &Arc<Node>, notifier: 
             overload.inspect(|blocked| _ = blocked.fetch_add(1, Ordering::Relaxed));
             let Ok(_permit) = permits.clone().acquire_many_owned(operations as u32).await else { return };
             overload.inspect(|blocked| _ = blocked.fetch_sub(1, Ordering::Relaxed));
-            route(request, Client::Job { ticket, _permit }, node, notifier);
+            route(request, Client::Job { ticket, deadline, _permit }, node, notifier);
         }
         if !queue.may_sleep() {
             yield_now().await;
@@ -66,6 +66,9 @@ fn route(request: Request, client: Client, node: &Arc<Node>, notifier: &Rc<Notif
 }
 
 fn send_to_each(multicast: Multicast, client: Client, node: &Node, notifier: Rc<Notifier>) {
+    if client.deadline().is_some_and(|deadline| deadline.has_passed(node.now().tick)) {
+        return notifier.reply(client, Err(Refusal::Overloaded));
+    }
     let replies = Vec::from_iter(Operation::split(multicast).map(|operation| node.ask(operation)));
     spawn_local(async move {
         let mut parts = Vec::with_capacity(replies.len());

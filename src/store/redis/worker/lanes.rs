@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep};
 
+use super::admission::Admission;
 use super::outbox::{Outboxes, parse_serial};
 use super::reporter::Reporter;
 use super::sweep::Sweeper;
@@ -23,7 +24,7 @@ use crate::store::redis::keys::{Bucket, all_buckets};
 use crate::store::redis::node::{Client, Work, bucket_of};
 use crate::store::redis::notifier::Notifier;
 use crate::store::redis::records::{Committed, Decision, Transactor};
-use crate::store::{Answer, Notice, Refusal, Request, Wake};
+use crate::store::{Answer, Notice, Refusal, Request, Timeouts, Wake};
 
 /// Redis does nothing else during a commit. An operation counts as about as many as the documents that it changes.
 const WEIGHT_PER_BATCH: usize = 64;
@@ -47,6 +48,7 @@ pub struct Lanes {
     outboxes: Rc<Outboxes>,
     sweeper: Rc<Sweeper>,
     reporter: Reporter,
+    admission: RefCell<Admission>,
     lanes: Vec<Lane>,
 }
 
@@ -60,12 +62,19 @@ impl Lanes {
         reporter: Reporter,
     ) -> Rc<Self> {
         let lanes = all_buckets().map(|_| Lane::default()).collect();
-        let lanes = Rc::new(Self { caller, transactor, notifier, outboxes, sweeper, reporter, lanes });
+        let admission = Admission::new(Timeouts::of(&caller.node.settings.limits), Instant::now()).into();
+        let lanes =
+            Rc::new(Self { caller, transactor, notifier, outboxes, sweeper, reporter, admission, lanes });
         spawn_local(lanes.clone().shed_stalled());
         lanes
     }
 
     pub fn push(self: &Rc<Self>, work: Work) {
+        if work.client.deadline().is_some_and(|deadline| deadline.is_new) && self.admission.borrow().refuses()
+        {
+            return self.notifier.reply(work.client, Err(Refusal::Overloaded));
+        }
+        self.admission.borrow_mut().on_queued();
         let bucket = bucket_of(&work.operation);
         if let Operation::Request(Request::Read { stream, .. }) = work.operation {
             self.sweeper.note_reader(bucket, stream);
@@ -81,6 +90,7 @@ impl Lanes {
     async fn drive(self: Rc<Self>, bucket: Bucket) {
         let lane = &self.lanes[usize::from(bucket)];
         loop {
+            self.drop_expired(lane);
             let (operations, clients) = take_batch(&mut lane.queue.borrow_mut());
             if operations.is_empty() {
                 lane.busy_since.set(None);
@@ -90,12 +100,30 @@ impl Lanes {
             let began = Instant::now();
             lane.busy_since.set(Some(began));
             let outcome = self.transactor.run(bucket, &operations, self.outboxes.state(bucket)).await;
+            self.admission.borrow_mut().on_ended(operations.len());
+            if outcome.is_ok() {
+                self.admission.borrow_mut().on_committed(operations.len(), began, Instant::now());
+            }
             let works =
                 operations.into_iter().zip(clients).map(|(operation, client)| Work { operation, client });
             match outcome {
                 Ok(committed) => self.conclude(bucket, works, committed, began),
                 Err(_) => works.for_each(|work| self.refuse(bucket, work, began)),
             }
+        }
+    }
+
+    /// Refuses what is at the head of a lane and past its deadline.
+    fn drop_expired(&self, lane: &Lane) {
+        let now = self.caller.node.now().tick;
+        // A channel goes on without an answer to its sign-in, and other nodes must learn where it is.
+        let is_expired = |Work { operation, client }: &mut Work| {
+            client.deadline().is_some_and(|deadline| deadline.has_passed(now))
+                && !matches!(operation, Operation::Request(Request::SignIn { selection, .. }) if selection.services == Services::NONE)
+        };
+        while let Some(work) = lane.queue.borrow_mut().pop_front_if(is_expired) {
+            self.admission.borrow_mut().on_ended(1);
+            self.notifier.reply(work.client, Err(Refusal::Overloaded));
         }
     }
 
@@ -116,7 +144,7 @@ impl Lanes {
         for (Work { operation, client }, Decision { outcome, signals, effects }) in works.zip(decisions) {
             signals.into_iter().for_each(|signal| self.reporter.act_on(bucket, signal));
             match outcome {
-                Ok(Step::Forward(next)) => self.caller.node.submit(next, client),
+                Ok(Step::Forward(next)) => self.caller.node.submit(next, client.admitted()),
                 Ok(Step::Answer(answer))
                     if client.wants_reply() && operation.awaits_sync(&answer) && !is_sweep(&operation) =>
                 {
@@ -197,6 +225,7 @@ impl Lanes {
             for (bucket, lane) in all_buckets().zip(&self.lanes) {
                 if lane.busy_since.get().is_some_and(|since| since.elapsed() >= STALLED_AFTER) {
                     let now = Instant::now();
+                    self.admission.borrow_mut().on_ended(lane.queue.borrow().len());
                     lane.queue.take().into_iter().for_each(|work| self.refuse(bucket, work, now));
                 }
             }

@@ -5,6 +5,7 @@
 //!                                   outbox, sweep ─┘
 //! ```
 
+mod admission;
 mod intake;
 mod lanes;
 mod outbox;

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Rebuild, broadcasts};
 use crate::mailbox::records::{Audience, Device, Entry, Member, PayloadPlace, Subscription};
 use crate::mailbox::{Key, Operation};
-use crate::model::{DeviceId, Mail, Urgency};
+use crate::model::{DeviceId, Mail};
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::repair::report::Finding;
 use crate::store::embedded::repair::staging::{Payload, Version};
@@ -82,9 +82,17 @@ fn restore(
         }
     }
     let record: Option<Device> = version.and_then(|version| version.decode());
+    if record.as_ref().is_some_and(Device::is_forgotten) {
+        return Ok(());
+    }
     let is_rebuilt = record.is_none();
     let record =
         record.unwrap_or_else(|| Device { seen_at: rebuild.target.context.now.time, ..Device::default() });
+
+    // Mail that has been dropped stays in the tables until a review gets to it.
+    mail.retain(|(key, version)| {
+        version.decode().is_none_or(|entry| !record.mailbox.is_dropped(key.last_id(), &entry))
+    });
 
     let (mut holdings, mut page) = (Vec::new(), Page::default());
     for (_, version) in &subscriptions {
@@ -97,7 +105,7 @@ fn restore(
     let found = [holdings.len(), page.mail.len()];
     let expected = [
         subscriptions.len().max(record.subscriptions as usize),
-        mail.len().max(record.mailbox.count(Urgency::VeryLow) as usize),
+        mail.len().max(record.mailbox.waiting() as usize),
     ];
     let profile = Box::new(Profile {
         is_stored: true,

@@ -8,12 +8,10 @@ use std::path::{Path, PathBuf};
 
 use xxhash_rust::xxh3::Xxh3Default;
 
+use crate::store::embedded::manifest::open_archive;
+
 const PAGE_BYTES: usize = 4096;
 const CHUNK_BYTES: u64 = 1 << 20;
-
-/// A table or a blob file ends with a list of its sections. That starts with this, and then their number.
-const SECTIONS_MAGIC: &[u8] = b"TOC!";
-const SECTIONS_MAX: u32 = 64;
 
 pub struct OldFile {
     pub path: PathBuf,
@@ -64,13 +62,6 @@ impl OldFile {
 
     /// The size of the first section, which has the records, unless the list of sections is damaged.
     pub fn data_bytes(&self) -> Option<u64> {
-        // sfa allocates for the number of sections before it looks at their checksum.
-        let tail = self.read(self.size.saturating_sub(PAGE_BYTES as u64)..self.size);
-        let count =
-            tail[memchr::memmem::rfind(&tail, SECTIONS_MAGIC)? + SECTIONS_MAGIC.len()..].first_chunk()?;
-        if u32::from_le_bytes(*count) > SECTIONS_MAX {
-            return None;
-        }
-        Some(sfa::Reader::new(&self.path).ok()?.toc().section(b"data")?.len())
+        Some(open_archive(&self.path).ok()?.toc().section(b"data")?.len())
     }
 }
