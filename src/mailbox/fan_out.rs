@@ -83,7 +83,10 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
     members.retain(|(_, member)| member.joined_at < fan_out.joined_before);
 
     let holders = shared_payloads::holders_keys(tx, id, members.iter().map(|(device, _)| *device));
-    tx.require(members.iter().map(|(device, _)| Key::DEVICES.device(*device)).chain(holders))?;
+    tx.require(
+        members.iter().map(|(device, _)| Key::DEVICES.device(*device)).chain(holders.iter().copied()),
+    )?;
+    shared_payloads::check_counts(tx, id, &holders)?;
     let mut work = 0;
     let damaged = tx.for_each_undamaged(&members, |tx, (device, member)| {
         if work >= per_step * WORK_PER_MEMBER {

@@ -47,13 +47,24 @@ pub fn append(
     let replaced = collapse::replaced_by(tx, device, &record.mailbox, message, &origin)?;
     if let Some(id) = replaced {
         let entry = tx.expect(Key::MAIL.device(device).id(id))?;
+        // Dropped mail counts against no limit, so to replace it makes no room.
+        if record.mailbox.is_dropped(id, &entry) && !message.is_live_only() {
+            check_room(tx, &record.mailbox, &message.address)?;
+        }
         tx.count(Outcome::Replaced, 1);
         take(tx, device, &mut record.mailbox, id, &entry, Kind::Replaced)?;
     } else if !message.is_live_only() && check_room(tx, &record.mailbox, &message.address).is_err() {
         if would_search(tx, &record.mailbox, message) {
             removal::clean(tx, device, &mut record, ENTRIES_PER_REQUEST)?;
         }
-        check_room(tx, &record.mailbox, &message.address)?;
+        // A broadcast's sender cannot be asked to try again, so it may count on the room that reviews have yet to make.
+        let may_have_room = origin.broadcast().is_some()
+            && record.mailbox.needs_cleanup(tx.time())
+            && record.mailbox.stored() as usize > ENTRIES_PER_REQUEST
+            && record.mailbox.stored() / 2 < tx.cx.settings.limits.device_messages;
+        if !may_have_room {
+            check_room(tx, &record.mailbox, &message.address)?;
+        }
     }
     let id = tx.ids().next();
     note(tx, device, Kind::Accepted, || Detail::message(id, message))?;

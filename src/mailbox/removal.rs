@@ -121,7 +121,7 @@ fn continue_pass(
 /// All the mailbox's mail has this id or less, and all that is to come a greater one.
 fn newest_id(tx: &Transaction, mailbox: &Mailbox) -> MessageId {
     // A migrated mailbox does not know its newest.
-    mailbox.newest.min(tx.last_id())
+    if mailbox.newest == MessageId(u64::MAX) { tx.last_id() } else { mailbox.newest }
 }
 
 struct Window {

@@ -56,6 +56,12 @@ pub fn holders_keys(tx: &Transaction, id: MessageId, devices: impl Iterator<Item
     keys
 }
 
+/// Fails if a count that many members share is damaged, which must not pass for damage of their own.
+pub fn check_counts(tx: &Transaction, id: MessageId, holders: &[Key]) -> Result<(), Error> {
+    let references = (!holders.is_empty()).then(|| own(tx, Key::REFERENCES, id));
+    holders.iter().copied().chain(references).try_for_each(|key| tx.get::<u32>(key).map(drop))
+}
+
 fn holders_key(id: MessageId, device: DeviceId) -> Key {
     Key::HOLDERS.id(id).stripe(device.stripe())
 }

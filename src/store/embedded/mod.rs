@@ -40,6 +40,7 @@ mod worker;
 
 mod inquiry;
 mod maintenance;
+mod measurement;
 mod migration;
 mod probe;
 pub mod repair;

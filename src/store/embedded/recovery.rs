@@ -86,7 +86,9 @@ impl Recovery<'_> {
     }
 
     fn recover(&self, will_commit: bool) -> Result<(Recovered, Cache), Fault> {
-        let mut pending = Pending { disk: self.disk, cache: Cache::default(), read_fault: None };
+        // A read-only run keeps the journals, so it loses nothing by passing over a sector that may be read again.
+        let is_lasting = if will_commit { Fault::is_damage } else { Fault::is_unreadable };
+        let mut pending = Pending { disk: self.disk, cache: Cache::default(), is_lasting, read_fault: None };
         let last_run: Option<Run> = pending.get(keys::RUN)?;
         for journal in last_run.map_or(Ok(Vec::new()), |run| self.replay_all(run, will_commit))? {
             for (key, value, stored) in journal.records {
@@ -240,6 +242,7 @@ fn read_stored(disk: &Disk, key: &Key) -> Result<Option<Value>, Fault> {
 struct Pending<'a> {
     disk: &'a Disk,
     cache: Cache,
+    is_lasting: fn(&Fault) -> bool,
     read_fault: Option<Fault>,
 }
 
@@ -310,7 +313,7 @@ impl Pending<'_> {
                 Err(Error::Damaged | Error::Refused(_)) => return Err(Fault::Damaged),
             };
             fetched.widen(&mut reads);
-            for found in fetch_all(&*self.disk.tables, reads)? {
+            for found in fetch_all(&*self.disk.tables, reads, self.is_lasting)? {
                 if let Some(fault) = fetched.add(found, &mut self.cache, false) {
                     self.read_fault = Some(fault);
                 }

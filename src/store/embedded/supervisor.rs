@@ -32,6 +32,9 @@ const REOPEN_AFTER_MIN: Duration = Duration::from_secs(1);
 const REOPEN_AFTER_MAX: Duration = Duration::from_secs(32);
 const LASTING_RUN: Duration = Duration::from_secs(30);
 
+/// A store that fjall has failed in is reopened once after this long, even if the disk is still full.
+const LEFTOVERS_AFTER: Duration = Duration::from_secs(60);
+
 /// The threads of a run that has ended are waited for so long. Any that are left are taken to hang.
 const THREADS_END_WITHIN: Duration = Duration::from_secs(2);
 
@@ -52,6 +55,8 @@ pub struct Supervisor {
     /// The last writable run's, which its maintenance holds for as long as it holds the database.
     old_watermark: Weak<Watermark>,
     reopen_after: Duration,
+    /// Whether it has reopened the store on a disk that is still full, since the last lasting run.
+    has_cleared_leftovers: bool,
 }
 
 enum State {
@@ -77,6 +82,7 @@ impl Supervisor {
             old_threads: Vec::new(),
             old_watermark: Weak::new(),
             reopen_after: Duration::ZERO,
+            has_cleared_leftovers: false,
         }
     }
 
@@ -176,7 +182,7 @@ impl Supervisor {
         let fault = fault.unwrap_or_else(|| io::Error::other("its run was ended").into());
         tracing::error!("the store failed: {fault}");
         if started.elapsed() >= LASTING_RUN {
-            self.reopen_after = Duration::ZERO;
+            (self.reopen_after, self.has_cleared_leftovers) = (Duration::ZERO, false);
         }
         self.old_watermark = Arc::downgrade(&run.watched.watermark);
         let database = run.watched.database.clone();
@@ -254,6 +260,11 @@ impl Supervisor {
                 (is_writable, probe_at) = (matches!(outcome, Ok(Ok(()))), Instant::now() + PROBE_EVERY);
                 if let Ok(Err(error)) = outcome {
                     self.report(outage, &error.to_string());
+                    // A compaction that has run out of space leaves its output, until the store is next opened.
+                    let is_overdue = Instant::now() >= reopen_at + LEFTOVERS_AFTER;
+                    if outage.fault.is_poison() && is_overdue && !self.has_cleared_leftovers {
+                        (is_writable, self.has_cleared_leftovers) = (true, true);
+                    }
                 } else if suspects_damage && !self.inquiry.has_found_damage() {
                     self.inquiry.note_urgent(io::Error::other(outage.fault.to_string()).into());
                 }

@@ -9,15 +9,15 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use fjall::{Keyspace, PersistMode};
+use fjall::PersistMode;
 
 use super::compactor::Compactor;
 use super::database::Database;
 use super::fault::Fault;
+use super::measurement::measure;
 use super::partition::Shared;
 use super::watermark::Watermark;
 use crate::counters::Counters;
-use crate::store::health::Condition;
 
 const ROUND: Duration = Duration::from_millis(500);
 
@@ -71,30 +71,10 @@ impl Watched {
         if self.compactor.is_none() {
             return Ok(self.database.fjall.persist(PersistMode::Buffer)?);
         }
-        if self.measure()? > 0 {
+        if measure(&self.database, &self.path, &self.shared, &self.counters)? > 0 {
             return self.raise_watermark();
         }
         self.watermark.note_journals(&self.shared);
         Ok(())
-    }
-
-    /// Says how much was written since the last measurement.
-    fn measure(&self) -> Result<u64, Fault> {
-        let (space, written) = (&self.shared.space, self.shared.space.written());
-        let volume = rustix::fs::statvfs(&self.path).map_err(std::io::Error::from)?;
-        let tables: u64 = self.database.keyspaces.iter().map(Keyspace::disk_space).sum();
-        space.set_measured(
-            tables + self.database.memtable_bytes(),
-            volume.f_bavail * volume.f_frsize,
-            written,
-        );
-        self.counters.store_bytes.set(space.used() as usize);
-        self.counters.disk_free_bytes.set(space.free() as usize);
-        let full = space
-            .room()
-            .refusal
-            .map(|refusal| format!("refusing new mail and subscriptions: {}", refusal.cause()));
-        self.shared.health.set(Condition::Full, full);
-        Ok(written)
     }
 }

@@ -45,7 +45,7 @@ pub fn cut_torn_batch(store: &Path, watermark: &Path) -> Result<(), Fault> {
         let is_sealed = index + 1 < journals.len();
         if let Some(noted) = noted.filter(|noted| is_sealed || level.unwrap_or(0) < *noted) {
             let mut rest = Vec::new();
-            file.take(SEARCHED_BYTES_MAX).read_to_end(&mut rest)?;
+            file.by_ref().take(SEARCHED_BYTES_MAX).read_to_end(&mut rest)?;
             // With no level before the bad batch, the one that was noted may be in an earlier journal.
             let was_synced = if is_sealed || level.is_some() {
                 rest.chunks(4096).any(|page| *page != [0; 4096][..page.len()])
@@ -57,6 +57,13 @@ pub fn cut_torn_batch(store: &Path, watermark: &Path) -> Result<(), Fault> {
             }
         }
         if is_torn {
+            // The file `watermark` is not synced, and may lag. A level is raised only once the one before is synced.
+            let mut rest = Vec::new();
+            file.seek(SeekFrom::Start(whole_bytes))?;
+            file.take(SEARCHED_BYTES_MAX).read_to_end(&mut rest)?;
+            if noted.is_some() && levels_in(&rest).count() >= 2 {
+                return Err(Fault::Batch { journal: path.clone(), watermark: watermark.to_owned() });
+            }
             let file = File::options().write(true).open(path)?;
             file.set_len(whole_bytes)?;
             file.sync_all()?;

@@ -67,13 +67,17 @@ pub enum Client {
         deadline: Option<Deadline>,
         _permit: OwnedSemaphorePermit,
     },
-    Task(oneshot::Sender<Reply>),
+    /// One that does part of a job has that job's deadline.
+    Task(oneshot::Sender<Reply>, Option<Deadline>),
     Nobody,
 }
 
 impl Client {
     pub fn deadline(&self) -> Option<&Deadline> {
-        if let Self::Job { deadline, .. } = self { deadline.as_ref() } else { None }
+        match self {
+            Self::Job { deadline, .. } | Self::Task(_, deadline) => deadline.as_ref(),
+            Self::Nobody => None,
+        }
     }
 
     /// For the next step of its request.
@@ -85,7 +89,7 @@ impl Client {
     }
 
     pub fn wants_reply(&self) -> bool {
-        matches!(self, Self::Job { ticket: Some(_), .. } | Self::Task(_))
+        matches!(self, Self::Job { ticket: Some(_), .. } | Self::Task(..))
     }
 }
 
@@ -214,8 +218,16 @@ impl Node {
 
     /// The operation is queued at once, and not when the reply is awaited.
     pub fn ask(&self, operation: Operation) -> impl Future<Output = Reply> + use<> {
+        self.ask_by(operation, None)
+    }
+
+    pub fn ask_by(
+        &self,
+        operation: Operation,
+        deadline: Option<Deadline>,
+    ) -> impl Future<Output = Reply> + use<> {
         let (sender, reply) = oneshot::channel();
-        self.submit(operation, Client::Task(sender));
+        self.submit(operation, Client::Task(sender, deadline));
         async { reply.await.unwrap_or(Err(Refusal::Unavailable)) }
     }
 

@@ -48,7 +48,7 @@ impl Notifier {
     pub fn reply(&self, client: Client, reply: Reply) {
         match client {
             Client::Job { ticket: Some(ticket), .. } => self.send(Notice::Reply(ticket, reply)),
-            Client::Task(sender) => _ = sender.send(reply),
+            Client::Task(sender, _) => _ = sender.send(reply),
             Client::Job { ticket: None, .. } | Client::Nobody => {}
         }
     }

@@ -23,8 +23,12 @@ pub enum Found {
 /// tenth as long for each record, and gives up if they are fewer than half of those that it passes.
 const SCANNED_DEVICES_MIN: usize = 64;
 
-/// Waits for the disk. An error may pass, unlike damage.
-pub fn fetch_all(tables: &dyn Tables, reads: Vec<Read>) -> Result<Vec<Found>, Fault> {
+/// Waits for the disk. A fault that `is_lasting` makes only its own record unreadable, and any other fails all.
+pub fn fetch_all(
+    tables: &dyn Tables,
+    reads: Vec<Read>,
+    is_lasting: fn(&Fault) -> bool,
+) -> Result<Vec<Found>, Fault> {
     let devices = reads.iter().map_while(|read| if let Read::Key(key) = read { Some(*key) } else { None });
     let devices = Vec::from_iter(devices.take_while(|key| key.is_a(Key::DEVICES)));
     let mut found = Vec::with_capacity(reads.len());
@@ -40,7 +44,7 @@ pub fn fetch_all(tables: &dyn Tables, reads: Vec<Read>) -> Result<Vec<Found>, Fa
     for read in reads.into_iter().skip(found.len()) {
         let (Read::Key(key) | Read::Range { range: Range { start: key, .. }, .. }) = read;
         found.push(match fetch(tables, read) {
-            Err(fault) if fault.is_damage() => Found::Unreadable(key, fault),
+            Err(fault) if is_lasting(&fault) => Found::Unreadable(key, fault),
             outcome => outcome?,
         });
     }

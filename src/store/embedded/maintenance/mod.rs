@@ -1,4 +1,4 @@
-//! Measures how full the store and its disk are, and decides when to give back the space of removed records.
+//! Follows how full the store and its disk are, and decides when to give back the space of removed records.
 //!
 //! fjall compacts by how much is written, and a removal writes next to nothing. Left to it, removed records' space
 //! would stay taken, and so would the last writes' memory once writes stop.
@@ -15,19 +15,18 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, RecvTimeoutError, Sender, bounded};
-use fjall::Keyspace;
 
 use self::compaction::{Pace, Sizes, Tidying};
 use super::database::{Database, KEYSPACES};
 use super::fault::Fault;
 use super::keys;
+use super::measurement::measure;
 use super::partition::Shared;
 use super::watermark::Watermark;
 use crate::counters::Counters;
 use crate::log::Complaint;
 use crate::mailbox::Room;
-use crate::store::health::{Condition, Health};
-use crate::store::{Refusal, StoreContext};
+use crate::store::StoreContext;
 
 const ROUND: Duration = Duration::from_millis(500);
 
@@ -70,7 +69,6 @@ impl Maintenance {
             watermark,
             shared,
             path,
-            health: context.health.clone(),
             counters: context.counters.clone(),
             stop,
             schedules: [Schedule { due_at: Instant::now(), retry_after: RETRY_AFTER, noted_garbage: 0 }; _],
@@ -108,7 +106,6 @@ struct Rounds {
     watermark: Arc<Watermark>,
     shared: Arc<Shared>,
     path: PathBuf,
-    health: Arc<Health>,
     counters: Arc<Counters>,
     stop: Receiver<()>,
     schedules: [Schedule; KEYSPACES.len()],
@@ -229,23 +226,8 @@ impl Rounds {
 
     /// Says how much was written since the last measurement.
     fn measure(&mut self) -> Result<u64, Fault> {
-        let (space, written) = (&self.shared.space, self.shared.space.written());
-        let volume = rustix::fs::statvfs(&self.path).map_err(std::io::Error::from)?;
-        let tables: u64 = self.database.keyspaces.iter().map(Keyspace::disk_space).sum();
-        space.set_measured(
-            tables + self.database.memtable_bytes(),
-            volume.f_bavail * volume.f_frsize,
-            written,
-        );
-
-        self.counters.store_bytes.set(space.used() as usize);
-        self.counters.disk_free_bytes.set(space.free() as usize);
-
-        self.room = space.room();
-        let Room { refusal, is_nearly_full, .. } = self.room;
-        let full = refusal.map(|refusal| format!("refusing new mail and subscriptions: {}", refusal.cause()));
-        self.health.set(Condition::Full, full);
-        self.health.set(Condition::NearlyFull, is_nearly_full.then(|| Refusal::NearlyFull.cause().into()));
+        let written = measure(&self.database, &self.path, &self.shared, &self.counters)?;
+        self.room = self.shared.space.room();
         Ok(written)
     }
 }

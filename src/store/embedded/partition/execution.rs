@@ -14,7 +14,7 @@ use crate::model::{MessageId, Stripe};
 use crate::store::embedded::cache::{Found, View};
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::keys::{self, ID_LEASE};
-use crate::store::{Answer, Notice, NoticeSink, Page, Refusal, Request};
+use crate::store::{Answer, Notice, NoticeSink, Refusal, Request};
 
 /// How far a run of the rules has taken an operation.
 enum Progress {
@@ -111,7 +111,7 @@ impl Partition {
 
     fn attempt(&mut self, attempt: &Attempt, sink: &mut dyn NoticeSink) -> Result<Progress, Fault> {
         let (outcome, changes) = self.run_rules(attempt);
-        let outcome = match outcome {
+        let mut outcome = match outcome {
             Ok(step) => Ok(step),
             Err(Error::Refused(refusal)) => Err(refusal),
             Err(Error::Missing(reads)) => return Ok(self.lack(attempt, reads)),
@@ -127,11 +127,20 @@ impl Partition {
             if needs_sync {
                 return Ok(Progress::refused(refusal));
             }
+            // The store may never learn where the device can be woken now, so it is not to be put to sleep.
+            let has_page = if let Ok(Step::Answer(Answer::Page(page))) = &mut outcome {
+                page.wake = None;
+                true
+            } else {
+                false
+            };
             // The waker has only so many claims under way, and a lost one would leave its device asleep.
             let is_claim = matches!(work.operation, Operation::Request(Request::ClaimWake { .. }));
             let writes = !(changes.writes.is_empty() && changes.effects.is_empty());
             if writes && !is_claim && !self.has_room(work.class) {
-                return Ok(without_changes(outcome, refusal));
+                // No memory is left for its changes, but a device still gets its mail.
+                let outcome = if has_page { outcome } else { Err(refusal) };
+                return Ok(Progress::Ended { outcome, is_awaited: false });
             }
         }
         self.waiting.for_room.note_turn(work.class);
@@ -258,17 +267,5 @@ impl Partition {
             | Signal::FanOutWaiting(_) => {}
         }
         Ok(())
-    }
-}
-
-/// How an operation ends whose changes there is no memory left for. A device still gets its mail, though the store
-/// does not learn that it has signed in, nor where it can be woken. So it is not told that it may sleep.
-fn without_changes(outcome: Result<Step, Refusal>, refusal: Refusal) -> Progress {
-    match outcome {
-        Ok(Step::Answer(Answer::Page(page))) => {
-            let outcome = Ok(Step::Answer(Answer::Page(Page { wake: None, ..page })));
-            Progress::Ended { outcome, is_awaited: false }
-        }
-        _ => Progress::refused(refusal),
     }
 }

@@ -55,7 +55,10 @@ impl Task {
 
     pub fn fetch(fetches: Fetches, tables: &dyn Tables) -> Event {
         Event::Fetched(
-            fetches.into_iter().map(|(reader, reads)| (reader, fetch_all(tables, reads))).collect(),
+            fetches
+                .into_iter()
+                .map(|(reader, reads)| (reader, fetch_all(tables, reads, Fault::is_damage)))
+                .collect(),
         )
     }
 

@@ -66,10 +66,9 @@ fn route(request: Request, client: Client, node: &Arc<Node>, notifier: &Rc<Notif
 }
 
 fn send_to_each(multicast: Multicast, client: Client, node: &Node, notifier: Rc<Notifier>) {
-    if client.deadline().is_some_and(|deadline| deadline.has_passed(node.now().tick)) {
-        return notifier.reply(client, Err(Refusal::Overloaded));
-    }
-    let replies = Vec::from_iter(Operation::split(multicast).map(|operation| node.ask(operation)));
+    let replies = Vec::from_iter(
+        Operation::split(multicast).map(|operation| node.ask_by(operation, client.deadline().cloned())),
+    );
     spawn_local(async move {
         let mut parts = Vec::with_capacity(replies.len());
         for reply in replies {

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::{Rebuild, broadcasts};
 use crate::mailbox::records::{Audience, Device, Entry, Member, PayloadPlace, Subscription};
 use crate::mailbox::{Key, Operation};
-use crate::model::{DeviceId, Mail};
+use crate::model::{DeviceId, Mail, MessageId};
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::repair::report::Finding;
 use crate::store::embedded::repair::staging::{Payload, Version};
@@ -73,26 +73,38 @@ fn restore(
     mut mail: Vec<Record>,
 ) -> Result<(), Fault> {
     let version = rebuild.staging.version(Key::DEVICES.device(device))?;
-    // What is older than the device's removal has only lost its own tombstone.
-    if let Some(Version { sequence: removed_at, value: None }) = version {
+    let mut record: Option<Device> = version.as_ref().and_then(Version::decode);
+    let is_removal =
+        |version: &Version| version.value.is_none() || record.as_ref().is_some_and(Device::is_forgotten);
+    // What is older than the device's removal has only lost its own tombstone, or has yet to get one.
+    if let Some(Version { sequence: removed_at, .. }) = version.filter(is_removal) {
         subscriptions.retain(|(_, version)| version.sequence > removed_at);
         mail.retain(|(_, version)| version.sequence > removed_at);
         if subscriptions.is_empty() && mail.is_empty() {
             return Ok(());
         }
-    }
-    let record: Option<Device> = version.and_then(|version| version.decode());
-    if record.as_ref().is_some_and(Device::is_forgotten) {
-        return Ok(());
+        record = None;
     }
     let is_rebuilt = record.is_none();
     let record =
         record.unwrap_or_else(|| Device { seen_at: rebuild.target.context.now.time, ..Device::default() });
 
     // Mail that has been dropped stays in the tables until a review gets to it.
-    mail.retain(|(key, version)| {
-        version.decode().is_none_or(|entry| !record.mailbox.is_dropped(key.last_id(), &entry))
-    });
+    let (stored, mut kept) = (mail.len(), Vec::new());
+    for (key, version) in mail {
+        let is_dropped = match version.decode::<Entry>() {
+            Some(entry) => {
+                record.mailbox.is_dropped(key.last_id(), &entry)
+                    || has_ended(rebuild, device, key.last_id(), &entry)?
+            }
+            None => false,
+        };
+        kept.extend((!is_dropped).then_some((key, version)));
+    }
+    let (dropped, mail) = (stored - kept.len(), kept);
+    if is_rebuilt && subscriptions.is_empty() && mail.is_empty() && dropped > 0 {
+        return Ok(());
+    }
 
     let (mut holdings, mut page) = (Vec::new(), Page::default());
     for (_, version) in &subscriptions {
@@ -105,7 +117,9 @@ fn restore(
     let found = [holdings.len(), page.mail.len()];
     let expected = [
         subscriptions.len().max(record.subscriptions as usize),
-        mail.len().max(record.mailbox.waiting() as usize),
+        mail.len().max(
+            record.mailbox.waiting().min(record.mailbox.stored().saturating_sub(dropped as u32)) as usize
+        ),
     ];
     let profile = Box::new(Profile {
         is_stored: true,
@@ -129,6 +143,14 @@ fn restore(
         rebuild.report.add(Finding::Device { device, is_rebuilt, subscriptions, messages });
     }
     Ok(())
+}
+
+/// Whether the message's subscription is known to have ended, which the device's record may be too damaged to say.
+fn has_ended(rebuild: &Rebuild, device: DeviceId, id: MessageId, entry: &Entry) -> Result<bool, Fault> {
+    let version = rebuild.staging.version(Key::SUBSCRIPTIONS.device(device).address(&entry.address))?;
+    Ok(version.is_some_and(|version| {
+        version.value.is_none() || version.decode().is_some_and(|later: Subscription| later.joined_at > id)
+    }))
 }
 
 /// `None` if too much of it is lost.

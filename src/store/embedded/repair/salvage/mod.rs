@@ -76,7 +76,15 @@ impl Salvage<'_, '_> {
         }
         for (name, read) in [("tables", tables::read as fn(&mut Self, &OldFile) -> _), ("blobs", blobs::read)]
         {
-            for path in numbered_files(&folder.join(name), "") {
+            // The manifest may name files in a folder that cannot be listed.
+            let mut paths = numbered_files(&folder.join(name), "");
+            if paths.is_empty() {
+                let listed = manifest.iter().flat_map(Manifest::files);
+                paths.extend(
+                    listed.filter(|path| path.starts_with(folder.join(name)) && path.exists()).cloned(),
+                );
+            }
+            for path in paths {
                 let checksum = manifest.as_ref().and_then(|manifest| manifest.checksum(&path));
                 // A file that is not listed was being written or has been replaced. It may bring back removed records.
                 if checksum.is_none() && is_complete {

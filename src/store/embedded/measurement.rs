@@ -1,0 +1,29 @@
+//! Measures how full the store and its disk are, and tells all who go by that.
+
+use std::path::Path;
+
+use fjall::Keyspace;
+
+use super::database::Database;
+use super::fault::Fault;
+use super::partition::Shared;
+use crate::counters::Counters;
+use crate::mailbox::Room;
+use crate::store::Refusal;
+use crate::store::health::Condition;
+
+/// Says how much was written since the last measurement.
+pub fn measure(database: &Database, path: &Path, shared: &Shared, counters: &Counters) -> Result<u64, Fault> {
+    let (space, written) = (&shared.space, shared.space.written());
+    let volume = rustix::fs::statvfs(path).map_err(std::io::Error::from)?;
+    let tables: u64 = database.keyspaces.iter().map(Keyspace::disk_space).sum();
+    space.set_measured(tables + database.memtable_bytes(), volume.f_bavail * volume.f_frsize, written);
+    counters.store_bytes.set(space.used() as usize);
+    counters.disk_free_bytes.set(space.free() as usize);
+
+    let Room { refusal, is_nearly_full, .. } = space.room();
+    let full = refusal.map(|refusal| format!("refusing new mail and subscriptions: {}", refusal.cause()));
+    shared.health.set(Condition::Full, full);
+    shared.health.set(Condition::NearlyFull, is_nearly_full.then(|| Refusal::NearlyFull.cause().into()));
+    Ok(written)
+}
