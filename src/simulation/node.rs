@@ -207,8 +207,9 @@ impl Node {
         self.health.conditions().iter().any(|(held, _)| *held == condition)
     }
 
-    pub fn has_sockets_to_spare(&self) -> bool {
-        self.shared.capacity.each_shard > 4 * Device::MAX
+    /// Whether a greedy client would find its store the bottleneck, rather than its sockets or its queues.
+    pub fn is_roomy(&self) -> bool {
+        self.shared.capacity.each_shard > 4 * Device::MAX && self.capacity >= 64
     }
 
     fn turn(&mut self, index: usize, time: Duration, now: Now, audit: &mut Audit) {

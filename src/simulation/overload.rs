@@ -23,8 +23,7 @@ pub fn run() -> Totals {
     settings.embedded.memory = Size::kibibytes(fastrand::choice([64, 256]).unwrap());
     let mut world = World::with(Deployment::Single, settings, false);
     (world.is_stormy, world.senders) = (false, Vec::new());
-    // Some nodes have too few sockets for the greedy client's beside the others'.
-    while !world.nodes[0].has_sockets_to_spare() {
+    while !world.nodes[0].is_roomy() {
         world.crash(0);
     }
 

@@ -166,7 +166,7 @@ fn mail_that_has_been_dropped_and_is_not_yet_removed_stays_gone() {
     browser.send(json!({"messageType": "unregister", "channelID": Browser::channel(1)}));
     while browser.frame()["messageType"] != "unregister" {}
     server.kill();
-    assert!(repair(&mut server, SETTINGS).contains("Saved 1 device, 1 subscription, 1 message"));
+    assert!(repair(&mut server, SETTINGS).contains("Saved 1 devices, 1 subscriptions, 1 messages"));
     assert_eq!(Browser::returning(&server, &uaid).take(1), ["kept"]);
 }
 

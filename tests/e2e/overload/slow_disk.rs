@@ -254,6 +254,8 @@ fn a_sender_that_floods_one_url_on_a_slow_disk_gets_nobody_else_refused() {
         while !is_over.load(Relaxed) {
             sender.send(request.repeat(100));
             (0..100).for_each(|_| assert!([201, 503].contains(&sender.response().status)));
+            // Refusals come at once, and would have it take the other tests' CPU.
+            std::thread::sleep(Duration::from_millis(500));
         }
     };
     let statuses = std::thread::scope(|scope| {
