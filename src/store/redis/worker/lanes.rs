@@ -70,7 +70,8 @@ impl Lanes {
     }
 
     pub fn push(self: &Rc<Self>, work: Work) {
-        if work.client.deadline().is_some_and(|deadline| deadline.is_new) && self.admission.borrow().refuses()
+        if work.client.deadline().is_some_and(|deadline| deadline.is_new)
+            && self.admission.borrow_mut().refuses(Instant::now())
         {
             return self.notifier.reply(work.client, Err(Refusal::Overloaded));
         }
