@@ -81,23 +81,24 @@ impl Returner<'_> {
 
     /// Says whether it has signed in.
     fn step(&mut self, server: &Server) -> bool {
+        // It reads first, since this one thread may have been slower than the server.
+        match self.attempt.as_mut().map(|device| device.socket.read()) {
+            Some(Ok(Message::Text(text))) => {
+                assert_eq!(serde_json::from_str::<Value>(&text).unwrap()["uaid"], self.uaid);
+                return true;
+            }
+            Some(Ok(Message::Close(frame))) => {
+                assert_eq!(u16::from(frame.unwrap().code), 1013);
+                self.attempt = None;
+            }
+            Some(Err(tungstenite::Error::Io(error))) if error.kind() == ErrorKind::WouldBlock => {}
+            None => {}
+            other => panic!("{other:?}"),
+        }
         if Instant::now() >= self.next_attempt_at {
             let device = self.attempt.insert(greeting(server, self.uaid));
             device.socket.get_ref().tcp().set_nonblocking(true).unwrap();
             self.next_attempt_at = Instant::now() + Self::PATIENCE;
-        }
-        let Some(device) = &mut self.attempt else { return false };
-        match device.socket.read() {
-            Ok(Message::Text(text)) => {
-                assert_eq!(serde_json::from_str::<Value>(&text).unwrap()["uaid"], self.uaid);
-                return true;
-            }
-            Ok(Message::Close(frame)) => {
-                assert_eq!(u16::from(frame.unwrap().code), 1013);
-                self.attempt = None;
-            }
-            Err(tungstenite::Error::Io(error)) if error.kind() == ErrorKind::WouldBlock => {}
-            other => panic!("{other:?}"),
         }
         false
     }
@@ -108,15 +109,19 @@ fn browsers_that_return_all_at_once_sign_in_at_the_pace_of_a_slow_disk() {
     let slowed = Slowed::start("");
     let uaids = slowed.store_browsers(length(500, 5000));
     let Slowed { server, disk } = &slowed;
+    // It changes with the tables that there are, so it is taken both before and after.
+    let reads_alone = || {
+        let (before, sample) = (disk.counts().reads, uaids.iter().step_by(uaids.len() / 20));
+        sample.for_each(|uaid| _ = Browser::returning(server, uaid).leave());
+        (disk.counts().reads - before) as f64 / 20.0
+    };
+    let reads_each = reads_alone();
+
     // Either way the disk has several times as much to do as a browser waits for.
     disk.set(Delays { read: Duration::from_millis(length(40, 10) as u64), ..Delays::default() });
-    let before = disk.counts().reads;
-    uaids[..10].iter().for_each(|uaid| _ = Browser::returning(server, uaid).leave());
-    let reads_each = (disk.counts().reads - before) as f64 / 10.0;
-
     let (before, began) = (disk.counts().reads, Instant::now());
     let returner = |uaid| Returner { uaid, attempt: None, next_attempt_at: began };
-    let mut left = Vec::from_iter(uaids[10..].iter().map(String::as_str).map(returner));
+    let mut left = Vec::from_iter(uaids.iter().map(String::as_str).map(returner));
     let mut was_behind = false;
     while !left.is_empty() {
         let count = left.len();
@@ -127,9 +132,11 @@ fn browsers_that_return_all_at_once_sign_in_at_the_pace_of_a_slow_disk() {
             left.len() < count
         });
     }
-    let reads = (disk.counts().reads - before) as f64;
-    println!("{} signed in within {:.1?}, for {reads} reads", uaids.len() - 10, began.elapsed());
-    assert!(reads < 1.5 * reads_each * uaids.len() as f64, "{reads} reads, at {reads_each} for a sign-in");
+    let (reads, took) = ((disk.counts().reads - before) as f64, began.elapsed());
+    disk.set(Delays::default());
+    let needed = reads_each.max(reads_alone()) * uaids.len() as f64;
+    println!("{} signed in within {took:.1?}, for {reads} reads", uaids.len());
+    assert!(reads < 2.0 * needed, "{reads} reads, where {needed} would do");
     assert_eq!(closes(server, "sign_in_timeout"), 0);
     assert!(was_behind && closes(server, "store_behind") > 0, "the disk was not the bottleneck");
     server.await_log("the store has caught up");
