@@ -351,7 +351,13 @@ proptest! {
                     mailboxes.remove(&device);
                 }
                 Action::Wait(seconds) => bench.wait(seconds),
-                Action::Restart => _ = bench.kinds_after_a_restart(),
+                Action::Restart => {
+                    // These sync each journal. A step that skipped a full mailbox would otherwise be redone, and find room.
+                    for device in 0..3 {
+                        bench.call(Request::Unsubscribe { device: id(device), address: address(9) }).unwrap();
+                    }
+                    bench.kinds_after_a_restart();
+                }
             }
             for (device, mailbox) in &mut mailboxes {
                 mailbox.retain(|mail| mail.2 > bench.now.time);
