@@ -34,6 +34,7 @@ mod disk;
 mod doctor;
 mod drain;
 mod durability;
+mod fleet_commands;
 mod gcm;
 mod harness;
 mod health;

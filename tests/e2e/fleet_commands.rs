@@ -1,0 +1,1 @@
+//! `rouse fleet`, and `rouse device` with an enrolment URL.
