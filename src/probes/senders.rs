@@ -77,6 +77,13 @@ pub const HTTP: Probe = Probe {
                 &format!("{key}json\r\n"),
                 r#"{"to":"/topics/news","priority":"high","restricted_package_name":"app"}"#,
             ),
+            &post(
+                "/_matrix/push/v1/notify",
+                "",
+                &format!(
+                    r#"{{"notification":{{"prio":"low","content":{{"a":["\"}}"]}},"devices":[{{"pushkey":"http://h{endpoint}"}},{{"pushkey":"x"}}]}}}}"#
+                ),
+            ),
         ])
     },
     run: |input| {

@@ -12,6 +12,7 @@ mod device;
 mod dialect;
 pub mod gcm;
 pub mod health;
+mod matrix;
 pub mod monitor;
 mod notify;
 mod routes;

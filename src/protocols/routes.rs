@@ -1,6 +1,6 @@
 //! Hands each HTTP request to the protocol that owns its path.
 
-use super::{Protocols, gcm, notify, webpush};
+use super::{Protocols, gcm, matrix, notify, webpush};
 use crate::store::{self, Reply};
 use crate::wire::http::{Head, Problem, Request, Response, Status};
 
@@ -14,6 +14,7 @@ pub enum Pending {
     Notify(notify::sender::Pending),
     WebPush(webpush::sender::Pending),
     Gcm(gcm::http::Pending),
+    Matrix(matrix::sender::Pending),
 }
 
 impl Pending {
@@ -24,6 +25,7 @@ impl Pending {
             Self::Notify(pending) => matches!(pending, notify::sender::Pending::Key(_)),
             Self::WebPush(_) => false,
             Self::Gcm(pending) => pending.is_multicast(),
+            Self::Matrix(pending) => pending.holds_pipeline(),
         }
     }
 }
@@ -42,6 +44,13 @@ impl Protocols {
             ("m", token) => {
                 allow(&head, "DELETE").and_then(|()| webpush::sender::withdraw(&self.site, token))
             }
+            ("_matrix", "push/v1/notify") => {
+                allow(&head, "GET, HEAD, POST").and_then(|()| match head.method {
+                    "POST" => matrix::sender::post(self, body),
+                    _ => Ok(Handling::Respond(matrix::discovery())),
+                })
+            }
+            ("_matrix", _) => Err(matrix::unrecognized()),
             _ => Err(Response::error(Status::NOT_FOUND, "No such route")),
         };
         handled.unwrap_or_else(Handling::Respond)
@@ -51,6 +60,7 @@ impl Protocols {
         match pending {
             Pending::Notify(pending) => notify::sender::resume(self, pending, reply),
             Pending::Gcm(pending) => Handling::Respond(gcm::http::respond(pending, Some(reply))),
+            Pending::Matrix(pending) => matrix::sender::resume(&self.site, pending, reply),
             Pending::WebPush(pending) => {
                 Handling::Respond(webpush::sender::resume(&self.site, pending, reply))
             }
@@ -62,6 +72,7 @@ impl Protocols {
 pub fn refuse(path: &str, problem: &Problem) -> Response {
     let response = match split(path) {
         ("wpush" | "m", _) => webpush::refuse(problem),
+        ("_matrix", _) => matrix::refuse(problem),
         _ => Response::error(problem.status, problem.reason).detail(problem.detail),
     };
     if problem.status == Status::UNAVAILABLE { response.retry_later() } else { response }

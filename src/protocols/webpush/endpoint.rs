@@ -44,6 +44,12 @@ impl Endpoint {
         format!("{}/wpush/{version}/{token}", site.url.as_str())
     }
 
+    /// A whole URL is judged by its token alone, since `public_url` may have changed.
+    pub fn open_url(site: &Site, url: &str) -> Option<Self> {
+        let (_, path) = url.split(['?', '#']).next()?.rsplit_once("/wpush/")?;
+        Self::open(site, path)
+    }
+
     /// Reads what follows `/wpush/`.
     pub fn open(site: &Site, path: &str) -> Option<Self> {
         let (version, token) = path.split_once('/')?;

@@ -7,7 +7,7 @@ mod encryption;
 mod endpoint;
 mod error;
 mod headers;
-mod payload;
+pub mod payload;
 pub mod sender;
 mod vapid;
 

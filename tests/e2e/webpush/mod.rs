@@ -4,6 +4,7 @@ mod broadcasts;
 mod delivery;
 mod dialect;
 mod endpoint;
+mod matrix;
 mod vapid;
 
 use crate::harness::Response;
