@@ -35,6 +35,7 @@ macro_rules! settings {
 mod address;
 mod commands;
 mod file;
+mod fleets;
 mod gcm;
 mod given;
 mod host;
@@ -61,6 +62,7 @@ use std::time::Duration;
 
 pub use address::listen_address;
 pub use commands::Daemon;
+pub use fleets::Fleet;
 pub use gcm::Sender;
 pub use host::{IoBackend, Pin};
 pub use load::load;
@@ -105,6 +107,9 @@ settings! {
         next_secret: Option<SecretKey> = None,
         /// When set, `/token` needs it as a bearer token.
         token_key: Secret = Secret::default(),
+        access: fleets::Access = fleets::Access::default(),
+        /// Groups of devices that must enrol, each with its own rules and quotas.
+        fleets: Vec<Fleet> = Vec::new(),
         tls: Tls = Tls::default(),
         load_balancer: load_balancer::LoadBalancer = load_balancer::LoadBalancer::default(),
         admin: Admin = Admin::default(),
@@ -388,6 +393,7 @@ impl Settings {
         peers::validate(self)?;
         load_balancer::validate(self)?;
         gcm::validate(self)?;
+        fleets::validate(self)?;
         redis::validate(self)?;
         self.udp_push.validate()?;
         monitor::validate(self)?;

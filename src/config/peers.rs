@@ -12,7 +12,7 @@ use super::{Settings, Span};
 pub const SERVICES_MAX: usize = 64;
 
 const NAME_BYTES_MAX: usize = 64;
-const BUILT_IN: [&str; 3] = ["NOTIFY", "WEBPUSH", "GCM"];
+pub(super) const BUILT_IN: [&str; 3] = ["NOTIFY", "WEBPUSH", "GCM"];
 
 /// What a connection's slot has room for, rounded down.
 const PING_INTERVAL_MAX: Span = Span::days(21);

@@ -10,7 +10,7 @@ const PREFACE: &str = "Every setting of rouse, at its default. A key or a table 
     variable ROUSE_TLS__CERT overrides `cert` under [tls], and `--set tls.cert=FILE` overrides both.";
 
 /// For settings that have no default. One that is not here shows its empty value.
-const EXAMPLES: [(&str, &str); 22] = [
+const EXAMPLES: [(&str, &str); 25] = [
     ("public_url", r#""https://push.example.com""#),
     ("tls.listen", r#""[::]:443""#),
     ("tls.cert", r#""/etc/rouse/fullchain.pem""#),
@@ -24,6 +24,9 @@ const EXAMPLES: [(&str, &str); 22] = [
     ("wakeup_proxy.tls_listen", r#""[::]:9443""#),
     ("wakeup_proxy.offline_file", r#""/var/lib/rouse/offline""#),
     ("channel.node", r#""push-1""#),
+    ("access.services", r#"["NOTIFY", "WEBPUSH", "GCM"]"#),
+    ("fleets.name", r#""terminals""#),
+    ("fleets.services", r#"["GCM"]"#),
     ("gcm.xmpp_listen", r#""[::]:5235""#),
     ("gcm.senders.id", r#""123""#),
     ("gcm.senders.api_key", r#""""#),

@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 
+use super::fleets::ServiceNames;
 use super::networks::Written;
 use super::{List, Network, Pin, Ranges, Secret, Size, Span};
 
@@ -149,6 +150,12 @@ impl<T: Debug> Shaped for List<T> {
 impl Shaped for Ranges {
     fn shape(&self) -> Shape {
         list(&self.0)
+    }
+}
+
+impl Shaped for ServiceNames {
+    fn shape(&self) -> Shape {
+        Shape::Value(Kind::List, None)
     }
 }
 

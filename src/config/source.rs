@@ -8,7 +8,8 @@ use super::given::Texts;
 use super::load::gather;
 
 /// What [`Source::reread`] takes from the new settings.
-const RELOADED: [&str; 5] = ["tls.cert", "tls.key", "gcm.senders", "monitor.users", "wakeup.networks"];
+const RELOADED: [&str; 7] =
+    ["tls.cert", "tls.key", "access", "fleets", "gcm.senders", "monitor.users", "wakeup.networks"];
 
 /// Where the settings came from, and what they were at the start.
 pub struct Source {
@@ -46,6 +47,7 @@ impl Source {
         let Self { given, first: new, .. } = Self::read(self.file.as_deref(), &flags)?;
         let mut settings = self.first.clone();
         (settings.tls.cert, settings.tls.key) = (new.tls.cert, new.tls.key);
+        (settings.access, settings.fleets) = (new.access, new.fleets);
         settings.gcm.senders = new.gcm.senders;
         settings.monitor.users = new.monitor.users;
         settings.wakeup.networks = new.wakeup.networks;

@@ -116,6 +116,7 @@ impl fmt::Debug for Size {
 
 /// A password or bearer token, which never prints. Empty means not set.
 #[derive(Clone, Default, Deserialize)]
+#[serde(from = "String")]
 pub struct Secret(String);
 
 impl Secret {

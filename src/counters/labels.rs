@@ -82,5 +82,13 @@ labels! {
         StoreBehind = "store_behind",
         StoreDamaged = "store_damaged",
         Connections = "connections",
+        FleetQuota = "fleet_quota",
+    }
+
+    /// What a fleet's settings can bound.
+    Quota {
+        Devices = "devices",
+        StoredBytes = "stored_bytes",
+        Rate = "rate",
     }
 }

@@ -14,8 +14,8 @@ use prometheus_client::registry::Registry;
 
 pub use self::histogram::{BOUNDS_MICROS, Distribution, Histogram};
 pub(crate) use self::labels::labels;
-pub use self::labels::{Condition, Denial, Outcome, Speech, Stanza};
-use crate::model::CloseReason;
+pub use self::labels::{Condition, Denial, Outcome, Quota, Speech, Stanza};
+use crate::model::{CloseReason, Exclusion};
 
 #[derive(Debug, Default)]
 pub struct Counter(AtomicU64);
@@ -35,6 +35,16 @@ impl Counter {
 
     pub fn get(&self) -> u64 {
         self.0.load(Ordering::Relaxed)
+    }
+}
+
+/// An array this long has no `Default` of its own.
+#[derive(Debug)]
+struct Closes([Counter; CloseReason::ALL.len()]);
+
+impl Default for Closes {
+    fn default() -> Self {
+        Self(std::array::from_fn(|_| Counter::default()))
     }
 }
 
@@ -83,8 +93,9 @@ pub struct Counters {
     pub udp_push: udp_push::UdpPush,
     pub monitors: monitor::Monitors,
     messages: [Counter; Outcome::LABELLED.len()],
-    closes: [Counter; CloseReason::ALL.len()],
+    closes: Closes,
     refusals: [Counter; Denial::LABELLED.len()],
+    exclusions: [Counter; Exclusion::ALL.len()],
 }
 
 impl Counters {
@@ -93,11 +104,15 @@ impl Counters {
     }
 
     pub fn closes(&self, reason: CloseReason) -> &Counter {
-        &self.closes[reason as usize]
+        &self.closes.0[reason as usize]
     }
 
     pub fn refusals(&self, denial: Denial) -> &Counter {
         &self.refusals[denial as usize]
+    }
+
+    pub fn exclusions(&self, exclusion: Exclusion) -> &Counter {
+        &self.exclusions[exclusion as usize]
     }
 }
 

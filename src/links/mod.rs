@@ -2,6 +2,7 @@
 
 pub mod accept;
 pub mod admin;
+pub mod census;
 pub mod channel;
 mod door;
 pub mod monitor;

@@ -8,12 +8,12 @@ use super::cleanup::{Scope, digest_start};
 use super::device_record::{load, load_subscriber, save, subscription};
 use super::events::note;
 use super::key::Key;
-use super::operation::{Effect, Upstream};
+use super::operation::Effect;
 use super::records::{Device, Member};
-use super::request::{App, Multicast, Refusal};
+use super::request::{Answer, App, AppAction, AppTask, Multicast, Recipients, Refusal, Upstream};
 use super::transaction::{Error, Transaction};
-use super::{mail, removal, subscriptions};
-use crate::model::{Address, AppEnvelope, Detail, Kind, Message, MessageId, Origin};
+use super::{enrolment, mail, outcomes, quotas, removal, subscriptions};
+use crate::model::{Address, AppEnvelope, Detail, DeviceId, Item, Kind, Message, MessageId, Origin, Receipt};
 
 /// Apps of one device that may follow one topic.
 const FOLLOWERS_MAX: usize = 16;
@@ -29,14 +29,78 @@ pub fn send(tx: &mut Transaction, multicast: &Multicast, app: &App) -> Result<Me
     if multicast.is_dry_run {
         return load_registered(tx, app).map(|_| MessageId::default());
     }
-    let envelope = AppEnvelope { app: app.name.clone(), broadcast: None, receipt: multicast.receipt.clone() };
-    let copy = Arc::new(Message { address: app.address, ..multicast.message.for_app(app.since) });
-    mail::send(tx, app.device, app.since, &copy, Origin::App(envelope.into()))
+    let (copy, origin) =
+        copy_for(app, &multicast.message, multicast.receipt.clone(), multicast.trace.is_some());
+    let id = mail::send(tx, app.device, app.since, &copy, origin)?;
+    if let Some(trace) = multicast.trace {
+        outcomes::start_trace(tx, trace.key(id), &copy, Recipients::Device(app.device, vec![id]));
+    }
+    Ok(id)
+}
+
+fn copy_for(
+    app: &App,
+    message: &Message,
+    receipt: Option<Receipt>,
+    is_traced: bool,
+) -> (Arc<Message>, Origin) {
+    let envelope = Box::new(AppEnvelope { app: app.name.clone(), broadcast: None, receipt });
+    let copy = Arc::new(Message { address: app.address, ..message.for_app(app.since) });
+    (copy, if is_traced { Origin::TracedApp(envelope) } else { Origin::App(envelope) })
+}
+
+/// Does a sender's task for each app that the device has registered with it.
+pub fn for_each_of_sender(tx: &mut Transaction, device: DeviceId, task: &AppTask) -> Result<Answer, Error> {
+    let record =
+        load(tx, device)?.filter(|record| !record.enrolment.is_superseded).ok_or(Refusal::Unknown)?;
+    let mut apps = Vec::new();
+    for subscription in subscriptions::list_of_service(tx, device, task.service)? {
+        if let Some(app) = subscription.app.filter(|app| app.sender == task.sender) {
+            apps.push(App {
+                device,
+                address: subscription.address,
+                since: subscription.joined_at,
+                name: app.name,
+            });
+        }
+    }
+    if let AppAction::Send { only: Some(only), .. } = &task.action {
+        apps.retain(|app| app.name == *only);
+    }
+    if apps.is_empty() {
+        return Err(Refusal::Unknown.into());
+    }
+    match &task.action {
+        AppAction::Follow(topic) => {
+            tx.all_or_nothing(|tx| apps.iter().try_for_each(|app| follow(tx, app, topic)))?
+        }
+        AppAction::Unfollow(topic) => apps.iter().try_for_each(|app| unfollow(tx, app, &[*topic]))?,
+        AppAction::Send { is_dry_run: true, .. } => return Ok(Answer::Added(MessageId::default())),
+        AppAction::Send { message, receipt, trace, .. } => {
+            quotas::check_message(tx, record.enrolment.fleet, message)?;
+            let send = |tx: &mut Transaction, app: &App| {
+                let receipt = receipt.as_ref().map(|(receipt, amend)| Receipt {
+                    stream: receipt.stream,
+                    payload: amend(&receipt.payload, &app.name),
+                });
+                let (copy, origin) = copy_for(app, message, receipt, trace.is_some());
+                mail::accept(tx, device, load_registered(tx, app)?, &copy, origin)
+            };
+            let ids: Vec<_> = tx.all_or_nothing(|tx| apps.iter().map(|app| send(tx, app)).collect())?;
+            quotas::charge_message(tx, record.enrolment.fleet)?;
+            let first = ids[0];
+            if let Some(trace) = trace {
+                outcomes::start_trace(tx, trace.key(first), message, Recipients::Device(device, ids));
+            }
+            return Ok(Answer::Added(first));
+        }
+    }
+    Ok(Answer::Done)
 }
 
 pub fn follow(tx: &mut Transaction, app: &App, topic: &Address) -> Result<(), Error> {
     load_registered(tx, app)?;
-    subscriptions::subscribe(tx, app.device, topic, Some(Bytes::new()))?;
+    subscriptions::subscribe(tx, app.device, topic, Some(Bytes::new()), None)?;
     let key = Key::MEMBERS.address(topic).device(app.device);
     let mut member: Member = tx.expect(key)?;
     if member.apps.iter().any(|(since, _)| *since == app.since) {
@@ -99,13 +163,16 @@ pub fn unregister(tx: &mut Transaction, app: &App) -> Result<(), Error> {
 
 pub fn accept_upstream(
     tx: &mut Transaction,
-    Upstream { app, stream, item, service, data, has_room }: &Upstream,
+    Upstream { app, stream, item, add_name, service, data }: &Upstream,
+    has_room: bool,
 ) -> Result<(), Error> {
-    load_registered(tx, app)?;
+    let record = load_registered(tx, app)?;
+    enrolment::check(&record)?;
     tx.cx.room.check()?;
     if !has_room {
         return Err(Refusal::StreamFull.into());
     }
-    tx.cause(Effect::Upstream(*stream, item.clone()));
+    let payload = record.name().map_or_else(|| item.payload.clone(), |name| add_name(&item.payload, name));
+    tx.cause(Effect::Upstream(*stream, Item { payload, ..*item }));
     note(tx, app.device, Kind::Data, || Detail::upstream(service, data))
 }

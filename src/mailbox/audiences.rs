@@ -6,11 +6,12 @@ use bytes::Bytes;
 
 use super::key::Key;
 use super::operation::{Effect, Operation, Step};
-use super::records::{Audience, Broadcast, Unfinished};
-use super::request::{Answer, BucketSet, Refusal};
+use super::records::{Audience, Broadcast, BroadcastPurpose, Unfinished};
+use super::request::{Announcement, Answer, BucketSet, Recipients, Refusal, TraceName};
 use super::transaction::{Error, Signal, Transaction};
+use super::{outcomes, quotas};
 use crate::counters::Outcome;
-use crate::model::{Address, DeviceId, Message, MessageId, Stripe};
+use crate::model::{Address, DeviceId, FleetId, Message, MessageId, Stripe};
 
 /// Broadcasts of one address that may be waiting to fan out.
 const UNFINISHED_MAX: usize = 10_000;
@@ -28,10 +29,12 @@ pub fn join(
     address: &Address,
     device: DeviceId,
     joined_at: MessageId,
+    fleet: FleetId,
     sender_key: &Bytes,
 ) -> Result<(), Error> {
     let mut audience = get(tx, address)?.unwrap_or_else(|| Audience::new(sender_key.clone()));
     audience.add(device, joined_at);
+    audience.count_in_fleet(fleet, 1);
     if tx.cx.cluster.is_some() {
         // There a broadcast is for the members that joined at a lesser id than its own.
         tx.ids().go_past(joined_at);
@@ -44,10 +47,25 @@ pub fn leave(
     address: &Address,
     device: DeviceId,
     joined_at: MessageId,
+    fleet: FleetId,
 ) -> Result<(), Error> {
     let Some(mut audience) = get(tx, address)? else { return Ok(()) };
     audience.remove(device, joined_at);
+    audience.count_in_fleet(fleet, -1);
     tx.set(Key::AUDIENCES.address(address), (audience.members > 0).then_some(&audience))
+}
+
+/// A member has joined a fleet.
+pub fn change_fleet(
+    tx: &mut Transaction,
+    address: &Address,
+    from: FleetId,
+    to: FleetId,
+) -> Result<(), Error> {
+    let Some(mut audience) = get(tx, address)? else { return Ok(()) };
+    audience.count_in_fleet(from, -1);
+    audience.count_in_fleet(to, 1);
+    tx.put(Key::AUDIENCES.address(address), &audience)
 }
 
 /// `departed` is a member that is known to have left, though the audience may not have heard yet.
@@ -67,26 +85,41 @@ pub fn publish(
             Ok(Step::Forward(Operation::Deliver { device, since, message: message.clone() }))
         }
         _ => {
-            broadcast(tx, Broadcast { message: Message::clone(message), only: None }, &audience)?;
-            Ok(Step::Answer(Answer::Done))
+            let id =
+                broadcast(tx, Broadcast::new(Message::clone(message), None), &audience, TraceName::SHARED)?;
+            Ok(Step::Answer(Answer::Added(id)))
         }
     }
 }
 
 /// A message to a topic is accepted even if nobody follows it.
-pub fn announce(tx: &mut Transaction, message: &Message, only: Option<String>) -> Result<MessageId, Error> {
+pub fn announce(
+    tx: &mut Transaction,
+    Announcement { message, only, fleets, trace }: &Announcement,
+) -> Result<MessageId, Error> {
     tx.cx.room.check()?;
-    match get(tx, &message.address)? {
-        Some(audience) => broadcast(tx, Broadcast { message: message.clone(), only }, &audience),
-        None => {
-            tx.count(Outcome::Accepted, 1);
-            Ok(tx.ids().next())
-        }
+    if let Some(audience) = get(tx, &message.address)? {
+        let own = Broadcast { fleets: fleets.clone(), ..Broadcast::new(message.clone(), only.clone()) };
+        return broadcast(tx, own, &audience, *trace);
     }
+    let (id, address, buckets) = (tx.ids().next(), message.address, BucketSet::default());
+    tx.count(Outcome::Accepted, 1);
+    outcomes::start_trace(
+        tx,
+        trace.key(id),
+        message,
+        Recipients::Members { broadcast: id, address, buckets, members: 0 },
+    );
+    Ok(id)
 }
 
-fn broadcast(tx: &mut Transaction, broadcast: Broadcast, audience: &Audience) -> Result<MessageId, Error> {
-    let (address, Audience { buckets, members, .. }) = (broadcast.message.address, audience);
+fn broadcast(
+    tx: &mut Transaction,
+    broadcast: Broadcast,
+    audience: &Audience,
+    trace: TraceName,
+) -> Result<MessageId, Error> {
+    let (address, &Audience { buckets, members, .. }) = (broadcast.message.address, audience);
     let unfinished = unfinished_broadcasts(tx, &address, audience)?;
     if unfinished >= UNFINISHED_MAX {
         return Err(Refusal::FanOutBehind.into());
@@ -103,17 +136,60 @@ fn broadcast(tx: &mut Transaction, broadcast: Broadcast, audience: &Audience) ->
     if unfinished > 0 {
         tx.cx.room.check_backlog(bytes, unfinished as u64)?;
     }
+    let fleets = Vec::from_iter(audience.fleets().filter(|fleet| broadcast.is_for(*fleet)));
+    fleets.iter().try_for_each(|fleet| quotas::check_message(tx, *fleet, &broadcast.message))?;
+    fleets.iter().try_for_each(|fleet| quotas::charge_message(tx, *fleet))?;
+
+    let id = tx.ids().next();
+    tx.count(Outcome::Accepted, 1);
+    let recipients = Recipients::Members { broadcast: id, address, buckets, members };
+    outcomes::start_trace(tx, trace.key(id), &broadcast.message, recipients);
+    hand_out(tx, id, broadcast, buckets, members, bytes).map(|()| id)
+}
+
+/// Sends a broadcast after another, to take its copies back. It frees room, so a full store takes it too.
+pub fn recall(
+    tx: &mut Transaction,
+    of: MessageId,
+    message: Message,
+    buckets: BucketSet,
+) -> Result<(), Error> {
+    let Some(audience) = get(tx, &message.address)?.filter(|_| !buckets.is_empty()) else { return Ok(()) };
+    if unfinished_broadcasts(tx, &message.address, &audience)? >= 2 * UNFINISHED_MAX {
+        return Err(Refusal::FanOutBehind.into());
+    }
+    // It must come after the other in each owner's line, which a cluster keeps in the order of ids.
+    tx.ids().go_past(of);
+    let id = tx.ids().next();
+    hand_out(
+        tx,
+        id,
+        Broadcast { purpose: BroadcastPurpose::Recall(of), ..Broadcast::new(message, None) },
+        buckets,
+        0,
+        0,
+    )
+}
+
+/// Has each owner of members start a fan-out. `bytes` is the room that those are promised.
+fn hand_out(
+    tx: &mut Transaction,
+    id: MessageId,
+    broadcast: Broadcast,
+    buckets: BucketSet,
+    members: u64,
+    bytes: u64,
+) -> Result<(), Error> {
+    let address = broadcast.message.address;
     if tx.cx.cluster.is_some() {
         let mut left = load_unfinished(tx, &address)?;
         left.fan_outs += buckets.count();
         left.promised_bytes += bytes;
         tx.put(Key::UNFINISHED.address(&address), &left)?;
     }
-    let id = tx.ids().next();
-    tx.count(Outcome::Accepted, 1);
-    tx.signal(Signal::BroadcastAccepted { address, id, buckets: *buckets });
-    tx.cause(Effect::Broadcast { id, broadcast, buckets: *buckets, members: *members });
-    Ok(id)
+    tx.signal(Signal::BroadcastAccepted { address, id, buckets });
+    tx.cause(Effect::Broadcast { id, broadcast, buckets, members });
+    Ok(())
 }
 
 fn load_unfinished(tx: &Transaction, address: &Address) -> Result<Unfinished, Error> {
@@ -160,14 +236,10 @@ pub fn find_more_members(
     buckets: BucketSet,
     from: Stripe,
 ) -> Step {
-    match buckets.iter().map(Stripe::of_bucket).find(|stripes| stripes.end > from) {
-        Some(stripes) if found.len() < most => Step::Forward(Operation::ListMembers {
-            address,
-            most,
-            found,
-            buckets,
-            from: from.max(stripes.start),
-        }),
+    match buckets.first_stripe_from(from) {
+        Some(from) if found.len() < most => {
+            Step::Forward(Operation::ListMembers { address, most, found, buckets, from })
+        }
         _ => Step::Answer(Answer::Members(found)),
     }
 }

@@ -37,12 +37,13 @@ impl Deadline {
         let (mailbox, is_sleeper) = (&record.mailbox, record.rest != Rest::Awake);
         let has_checked_in = record.check_ins.has_begun();
         match self {
+            Self::Expiry if record.awaits_emptying() => Some(record.seen_at),
             Self::Expiry if mailbox.cleanup.is_some() => Some(mailbox.searched_at + REST_PER_STEP),
             Self::Expiry if !mailbox.is_empty() => {
                 let rested_at = mailbox.searched_at + REST_PER_MESSAGE * mailbox.stored();
                 Some(mailbox.earliest_expiry.max(rested_at))
             }
-            Self::Absence if !is_sleeper => Some(record.seen_at),
+            Self::Absence if !is_sleeper && !record.outlasts_absence() => Some(record.seen_at),
             Self::FirstCheckIn if is_sleeper && !has_checked_in => Some(record.seen_at),
             Self::LaterCheckIn if is_sleeper && has_checked_in => Some(record.check_ins.last_at),
             Self::Waking if matches!(record.rest, Rest::Waking(_)) => Some(Timestamp(0)),
@@ -65,6 +66,8 @@ impl Deadline {
 /// About when the record next needs a review.
 pub fn next_review(record: &Device, absence: &Absence, now: Timestamp) -> Timestamp {
     let presence = match record.rest {
+        // Not never, since a cluster finds its devices by these times.
+        Rest::Awake if record.outlasts_absence() => now + absence.limit,
         Rest::Awake => absence.look_at(record.seen_at, now),
         _ => absence.check_in_at(record.seen_at, record.check_ins),
     };

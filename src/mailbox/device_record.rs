@@ -2,10 +2,10 @@
 
 use super::deadlines::next_review;
 use super::key::Key;
-use super::presence;
 use super::records::{Device, Subscription};
 use super::request::{Refusal, Rest};
 use super::transaction::{Error, Transaction};
+use super::{census, presence};
 use crate::model::{Address, DeviceId, MessageId};
 
 pub fn load(tx: &Transaction, device: DeviceId) -> Result<Option<Device>, Error> {
@@ -39,7 +39,14 @@ pub fn save(tx: &mut Transaction, device: DeviceId, record: &Device) -> Result<(
     if !matches!(record.rest, Rest::Waking(_)) {
         presence::set_waker(tx, device, None)?;
     }
+    census::count_record(tx, device, Some(record.start()))?;
     tx.put(Key::DEVICES.device(device), record)
+}
+
+pub fn remove(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
+    census::count_record(tx, device, None)?;
+    tx.remove(Key::DEVICES.device(device));
+    presence::set_waker(tx, device, None)
 }
 
 /// The device's record, unless its subscription has ended `since` that id.

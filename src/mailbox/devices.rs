@@ -2,15 +2,14 @@
 
 use super::absence::touch_interval;
 use super::cleanup::Scope;
-use super::device_record::{blank, load, load_even_if_forgotten, load_or_blank, save};
+use super::device_record::{self, blank, load, load_even_if_forgotten, load_or_blank, save};
 use super::events::note;
-use super::key::Key;
 use super::operation::{Operation, Step};
 use super::records::{Device, Mailbox};
 use super::removal::{self, ENTRIES_PER_REVIEW};
 use super::request::{Answer, Attempts, Held, Page, Refusal, Request, Rest, Selection, WakeChange};
 use super::transaction::{Error, Transaction};
-use super::{pages, presence, rounds, subscriptions};
+use super::{enrolment, pages, presence, rounds, subscriptions};
 use crate::model::{Detail, DeviceId, Event, Kind, MessageId, ServiceId, Services, Timestamp, Urgency};
 
 /// Answers with the first of these devices that is stored.
@@ -34,6 +33,7 @@ pub fn sign_in(
     ends_idleness: bool,
 ) -> Result<Page, Error> {
     let (mut record, is_stored) = load_or_blank(tx, device)?;
+    enrolment::check(&record)?;
     presence::enter(tx, device)?;
     // A nearly full store takes no new device, which then simply stays connected.
     let has_room = is_stored || tx.cx.room.check_spare().is_ok();
@@ -64,15 +64,22 @@ pub fn sign_in(
 pub fn sign_in_late(tx: &mut Transaction, device: DeviceId, came_at: Timestamp) -> Result<(), Error> {
     if !presence::has_moved_since(tx, device, came_at)? {
         let nothing = Selection { through: MessageId::default(), ..Selection::of(Services::NONE, 0) };
-        sign_in(tx, device, &WakeChange::Keep, nothing, true)?;
+        match sign_in(tx, device, &WakeChange::Keep, nothing, true) {
+            Err(Error::Refused(Refusal::Excluded(exclusion))) => {
+                presence::close_here(tx, device, exclusion.close_reason())
+            }
+            outcome => _ = outcome?,
+        }
     }
     Ok(())
 }
 
 pub fn fetch(tx: &mut Transaction, device: DeviceId, selection: Selection) -> Result<Page, Error> {
+    let record = load(tx, device)?.unwrap_or_default();
+    // Word of a ban may have been lost on its way to this node.
+    enrolment::check(&record)?;
     presence::confirm(tx, device)?;
-    let mailbox = load(tx, device)?.unwrap_or_default().mailbox;
-    pages::page(tx, device, &mailbox, selection)
+    pages::page(tx, device, &record.mailbox, selection)
 }
 
 pub fn touch(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
@@ -84,6 +91,10 @@ pub fn touch(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
         presence::recheck(tx, device);
     }
     let Some(record) = load(tx, device)? else { return Ok(()) };
+    if let Some(exclusion) = record.enrolment.exclusion() {
+        presence::close_here(tx, device, exclusion.close_reason());
+        return Ok(());
+    }
     if record.rest != Rest::Awake {
         note(tx, device, Kind::Awake, || Detail::None)?;
     }
@@ -125,26 +136,44 @@ pub fn change_wants(
     })
 }
 
+/// A device that is refused at sign-in keeps the record that says so.
 pub fn forget(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
-    if let Some(mut record) = load(tx, device)? {
-        if !record.mailbox.is_empty() {
-            removal::discard(tx, device, &mut record.mailbox, Scope::All, MessageId(0), &[])?;
+    match load(tx, device)? {
+        Some(mut record) if record.enrolment.exclusion().is_some() => {
+            empty(tx, device, &mut record)?;
+            save(tx, device, &record)
         }
-        for subscription in subscriptions::list(tx, device)? {
-            subscriptions::remove(tx, device, &mut record, &subscription)?;
-        }
+        record => forget_whole(tx, device, record),
+    }
+}
+
+fn forget_whole(tx: &mut Transaction, device: DeviceId, mut record: Option<Device>) -> Result<(), Error> {
+    if let Some(record) = &mut record {
+        empty(tx, device, record)?;
+        enrolment::release_name(tx, device, record);
+    }
+    // While its record still has its name.
+    note(tx, device, Kind::Forgotten, || Detail::None)?;
+    if let Some(record) = record {
         save_forgotten(tx, device, record.mailbox)?;
     }
-    presence::remove_if_unused(tx, device)?;
-    note(tx, device, Kind::Forgotten, || Detail::None)
+    presence::remove_if_unused(tx, device)
+}
+
+/// Drops its subscriptions and its mail. The record is the caller's to save.
+fn empty(tx: &mut Transaction, device: DeviceId, record: &mut Device) -> Result<(), Error> {
+    if !record.mailbox.is_empty() {
+        removal::discard(tx, device, &mut record.mailbox, Scope::All, MessageId(0), &[])?;
+    }
+    for subscription in subscriptions::list(tx, device)? {
+        subscriptions::remove(tx, device, record, &subscription)?;
+    }
+    Ok(())
 }
 
 /// A forgotten device keeps a record for as long as it has mail to remove, since only a record is reviewed.
 fn save_forgotten(tx: &mut Transaction, device: DeviceId, mut mailbox: Mailbox) -> Result<(), Error> {
-    let Some(cleanup) = &mut mailbox.cleanup else {
-        tx.remove(Key::DEVICES.device(device));
-        return presence::set_waker(tx, device, None);
-    };
+    let Some(cleanup) = &mut mailbox.cleanup else { return device_record::remove(tx, device) };
     cleanup.is_forgotten = true;
     mailbox.least_wanted = Urgency::default();
     let record = Device { mailbox, ..blank(tx) };
@@ -175,6 +204,9 @@ pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Re
         save_forgotten(tx, device, record.mailbox)?;
         return presence::remove_if_unused(tx, device);
     }
+    if record.awaits_emptying() {
+        return forget(tx, device);
+    }
     let (absence, now, is_sleeper) = (tx.cx.absence, tx.time(), record.rest != Rest::Awake);
     if !is_sleeper && absence.is_exceeded(record.seen_at, now) && presence::holder(tx, device)?.is_some() {
         // It is connected, and its touches have been lost.
@@ -192,8 +224,9 @@ pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Re
     }
     if absence.is_exceeded(record.seen_at, now)
         && (!is_sleeper || is_new_check_in && record.check_ins.are_spent())
+        && !record.outlasts_absence()
     {
-        return forget(tx, device);
+        return forget_whole(tx, device, Some(record));
     }
     // A later check-in is not yet due if `limits.absence` has been raised. It must still come up again.
     let is_put_off = is_sleeper

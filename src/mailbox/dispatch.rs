@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use super::cluster::Serial;
 use super::key::Key;
-use super::operation::{Effect, Operation, Step, Upstream};
-use super::request::{Answer, Refusal, Request};
+use super::operation::{Effect, Operation, Step};
+use super::request::{Answer, Claimant, FleetRequest, Holder, Refusal, Request};
 use super::transaction::{Error, Signal, Transaction};
 use super::{
-    apps, audiences, claims, devices, fan_out, mail, presence, settings, sleep, streams, subscriptions,
-    transfer,
+    apps, audiences, census, claims, counts, devices, enrolment, fan_out, inventory, mail, names, outcomes,
+    presence, settings, sleep, streams, subscriptions, traces, transfer,
 };
-use crate::model::{Origin, Position, Stripe};
+use crate::model::{CloseReason, Origin, Position, Stripe};
 
 /// Carries out as much of an operation, and of its effects, as concerns the transaction's stripes.
 pub fn apply(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
@@ -57,7 +57,12 @@ fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
         Operation::SendToApp { multicast, index } => {
             return Ok(Step::Answer(Answer::Added(apps::send(tx, multicast, &multicast.apps[*index])?)));
         }
-        Operation::AcceptUpstream(upstream) => apps::accept_upstream(tx, upstream)?,
+        Operation::AcceptUpstream { upstream, has_room } => apps::accept_upstream(tx, upstream, *has_room)?,
+        Operation::ForApps { device, task } => {
+            return apps::for_each_of_sender(tx, *device, task).map(Step::Answer);
+        }
+        Operation::Trace(tracing) => return traces::step(tx, tracing),
+        Operation::SweepLapses(stripe) => counts::sweep(tx, *stripe)?,
         Operation::ListMembers { address, most, found, buckets, from } => {
             return audiences::list_members(tx, *address, *most, found.clone(), *buckets, *from);
         }
@@ -96,10 +101,12 @@ fn receive(tx: &mut Transaction, source: u8, effects: &[(Serial, Arc<Effect>)]) 
 /// An effect is never refused, and has no further effects.
 fn apply_effect(tx: &mut Transaction, effect: &Effect) -> Result<(), Error> {
     match effect {
-        Effect::Join { address, device, joined_at, sender_key } => {
-            audiences::join(tx, address, *device, *joined_at, sender_key)
+        Effect::Join { address, device, joined_at, sender_key, fleet } => {
+            audiences::join(tx, address, *device, *joined_at, *fleet, sender_key)
         }
-        Effect::Leave { address, device, joined_at } => audiences::leave(tx, address, *device, *joined_at),
+        Effect::Leave { address, device, joined_at, fleet } => {
+            audiences::leave(tx, address, *device, *joined_at, *fleet)
+        }
         Effect::Barrier(_) => Ok(()),
         Effect::Broadcast { id, broadcast, buckets, members } => {
             fan_out::start(tx, *id, broadcast, *buckets, *members)
@@ -112,6 +119,11 @@ fn apply_effect(tx: &mut Transaction, effect: &Effect) -> Result<(), Error> {
         Effect::Event { monitor, item } => streams::add_event(tx, *monitor, item),
         Effect::Clear(stream) => streams::trim(tx, *stream, Position::MAX),
         Effect::FannedOut(address) => audiences::end_fan_out(tx, address),
+        Effect::ChangeFleet { address, from, to } => audiences::change_fleet(tx, address, *from, *to),
+        Effect::Name { name, fleet, device, change } => names::change(tx, *name, *fleet, *device, change),
+        Effect::IndexName { name, device, fleet } => names::index(tx, name, *device, *fleet),
+        Effect::Supersede(device) => enrolment::supersede(tx, *device),
+        Effect::Trace(key, trace) => outcomes::store_trace(tx, *key, trace),
     }
 }
 
@@ -134,13 +146,15 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         Request::Forget { device } => devices::forget(tx, *device).map(done),
         Request::DropService { device, service } => devices::drop_service(tx, *device, *service).map(done),
         Request::Leave { device } => presence::leave(tx, *device).map(done),
-        Request::Disconnect { device } => presence::disconnect(tx, *device).map(done),
+        Request::Disconnect { device } => {
+            presence::disconnect(tx, *device, CloseReason::Disconnected).map(done)
+        }
 
         Request::Send { device, since, message } => {
             mail::send(tx, *device, *since, message, Origin::Direct).map(Answer::Added)
         }
         Request::Ack { device, ids } => mail::acknowledge(tx, *device, ids).map(done),
-        Request::Withdraw { device, id } => mail::withdraw(tx, *device, *id).map(done),
+        Request::Withdraw { device, id } => mail::withdraw(tx, *device, &[*id]).map(done),
 
         Request::Sleep { device } => sleep::sleep(tx, *device).map(done),
         Request::Wake { device } => sleep::wake(tx, *device).map(done),
@@ -148,7 +162,10 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         Request::CountWake { device, attempts } => sleep::count_wake(tx, *device, *attempts).map(done),
 
         Request::Subscribe { device, address, sender_key } => {
-            subscriptions::subscribe(tx, *device, address, sender_key.clone()).map(Answer::Added)
+            subscriptions::subscribe(tx, *device, address, sender_key.clone(), None).map(Answer::Added)
+        }
+        Request::Register { device, address, app } => {
+            subscriptions::subscribe(tx, *device, address, None, Some(app)).map(Answer::Added)
         }
         Request::Unsubscribe { device, address } => {
             subscriptions::unsubscribe(tx, *device, address).map(done)
@@ -158,9 +175,7 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         }
 
         Request::Publish { message } => return audiences::publish(tx, message, None),
-        Request::Announce { message, only } => {
-            audiences::announce(tx, message, only.clone()).map(Answer::Added)
-        }
+        Request::Announce(announcement) => audiences::announce(tx, announcement).map(Answer::Added),
         Request::SenderKey { address } => {
             Ok(Answer::SenderKey(audiences::get(tx, address)?.ok_or(Refusal::Unknown)?.sender_key))
         }
@@ -174,18 +189,10 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         Request::Follow { app, topic } => apps::follow(tx, app, topic).map(done),
         Request::Unfollow { app, topic } => apps::unfollow(tx, app, &[*topic]).map(done),
         Request::UnregisterApp { app } => apps::unregister(tx, app).map(done),
-        Request::Upstream { app, stream, item, service, data } => {
-            streams::check_store(tx, *stream)?;
-            let has_room = streams::has_room(tx, *stream, tx.cx.settings.limits.upstream_messages)?;
-            let upstream = Upstream {
-                app: *app.clone(),
-                stream: *stream,
-                item: *item.clone(),
-                service,
-                data: data.clone(),
-                has_room,
-            };
-            return Ok(Step::Forward(Operation::AcceptUpstream(upstream.into())));
+        Request::Upstream(upstream) => {
+            streams::check_store(tx, upstream.stream)?;
+            let has_room = streams::has_room(tx, upstream.stream, tx.cx.settings.limits.upstream_messages)?;
+            return Ok(Step::Forward(Operation::AcceptUpstream { upstream: upstream.clone(), has_room }));
         }
 
         Request::Append { stream, item } => {
@@ -225,6 +232,46 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         Request::Inspect { device, page_bytes } => return transfer::inspect(tx, *device, *page_bytes),
         Request::FindMail { device, id } => transfer::find_mail(tx, *device, *id).map(Answer::Page),
         Request::Restore { device, profile } => transfer::restore(tx, *device, profile).map(done),
+
+        Request::Fleet(request) => return serve_fleet(tx, request),
+        Request::Trace(key, request) => return traces::begin(tx, *key, *request),
+    };
+    answer.map(Step::Answer)
+}
+
+fn serve_fleet(tx: &mut Transaction, request: &FleetRequest) -> Result<Step, Error> {
+    let done = |()| Answer::Done;
+    let answer = match *request {
+        FleetRequest::Present { device } => enrolment::present(tx, device),
+        FleetRequest::ClaimName { fleet, ref by, device, is_new, is_member } => {
+            let code = if let Claimant::Code(_, code) = by { Some(*code) } else { None };
+            let candidate = Holder { device, code, was_new: is_new };
+            Ok(Answer::Claim(names::claim(tx, fleet, by, candidate, is_member)?.into()))
+        }
+        FleetRequest::Enrol { device, fleet, ref naming, is_new, is_replacement } => {
+            enrolment::enrol(tx, device, fleet, naming.as_ref(), is_new, is_replacement)
+        }
+        FleetRequest::IssueCode { fleet, ref name, code } => {
+            names::issue_code(tx, fleet, name, code).map(done)
+        }
+        FleetRequest::Ban { device, is_banned } => enrolment::ban(tx, device, is_banned).map(done),
+        FleetRequest::ReadName { name } => {
+            Ok(Answer::Name(names::load(tx, name)?.ok_or(Refusal::UnknownName)?.into()))
+        }
+        FleetRequest::RestoreName { ref record } => names::restore(tx, record).map(done),
+        FleetRequest::ForName { name, ref fleets, ref task } => {
+            let device = names::holder(tx, name, fleets)?;
+            return Ok(Step::Forward(Operation::ForApps { device, task: task.clone() }));
+        }
+
+        FleetRequest::Census { .. } => census::read(tx).map(Answer::Census),
+        FleetRequest::List { from, until, wanted, most } => {
+            Ok(Answer::Listing(inventory::list(tx, from, until, wanted, most)?.into()))
+        }
+        FleetRequest::Describe { device } => Ok(Answer::Listing(inventory::describe(tx, device)?.into())),
+        FleetRequest::Search { ref prefix, fleet, after, most } => {
+            Ok(Answer::Matches(names::search(tx, prefix, fleet, after, most)?.into()))
+        }
     };
     answer.map(Step::Answer)
 }

@@ -2,7 +2,9 @@
 
 use std::cell::OnceCell;
 
+use super::key::Key;
 use super::operation::Effect;
+use super::records::Device;
 use super::transaction::{Error, Transaction};
 use crate::model::{Detail, DeviceId, Event, Item, Kind, Recorded};
 
@@ -30,8 +32,11 @@ fn record(tx: &mut Transaction, event: Event) -> Result<(), Error> {
     if monitors.is_empty() {
         return Ok(());
     }
-    let payload =
-        postcard::to_allocvec(&Recorded { at: tx.cx.now.calendar, event }).map_err(|_| Error::Damaged)?;
+    let record =
+        if tx.cx.fleets.is_empty() { None } else { tx.get::<Device>(Key::DEVICES.device(event.device))? };
+    let name = record.and_then(|record| Some(record.naming?.name));
+    let payload = postcard::to_allocvec(&Recorded { at: tx.cx.now.calendar, event, name })
+        .map_err(|_| Error::Damaged)?;
     let item = Item { expires_at: tx.time() + *tx.cx.settings.monitor.backlog_age, payload: payload.into() };
     for monitor in monitors {
         tx.cause(Effect::Event { monitor, item: item.clone() });

@@ -8,11 +8,12 @@ use std::sync::Arc;
 use super::key::Key;
 use super::mail::{append, would_search};
 use super::operation::{Effect, FanOutId};
-use super::records::{Broadcast, Device, FanOut, Member};
+use super::outcomes::{self, Count};
+use super::records::{Broadcast, BroadcastPurpose, Device, FanOut, Member};
 use super::removal::ENTRIES_PER_REQUEST;
 use super::request::BucketSet;
-use super::shared_payloads;
 use super::transaction::{Error, Signal, Transaction};
+use super::{recall, shared_payloads};
 use crate::counters::Outcome;
 use crate::model::{Address, AppEnvelope, DeviceId, Message, MessageId, Origin, Stripe};
 
@@ -47,9 +48,22 @@ pub fn start(
     // Outside a cluster only ids of one owner can be compared.
     let joined_before = if tx.cx.cluster.is_some() { id } else { tx.ids().next() };
     let name = FanOutId { address, broadcast: id, start: stripes.start };
+    let has_work = match broadcast.purpose {
+        BroadcastPurpose::Recall(of) => shared_payloads::mark_recalled(tx, of)?,
+        _ => true,
+    };
+    let end = if has_work { stripes.end } else { stripes.start };
     shared_payloads::store(tx, id, broadcast)?;
     tx.signal(Signal::FanOutStarted { fan_out: name, members });
-    tx.create(key_of(tx, name), &FanOut { address, next, end: stripes.end, joined_before, members }, &[])
+    tx.create(key_of(tx, name), &FanOut { address, next, end, joined_before, members }, &[])
+}
+
+/// Whether a broadcast has yet to reach some of the members here.
+pub fn is_unfinished(tx: &Transaction, id: MessageId, address: &Address) -> Result<bool, Error> {
+    Ok(match tx.cx.cluster {
+        Some(_) => tx.get_bytes(Key::QUEUED_FAN_OUTS.address(address).id(id))?.is_some(),
+        None => tx.scan_bytes(Key::FAN_OUTS.id(id).stripes(&tx.cx.stripes), 1).next().transpose()?.is_some(),
+    })
 }
 
 /// In a cluster, the oldest of an address's broadcasts that has yet to reach the members here.
@@ -71,43 +85,53 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
     let (id, key) = (name.broadcast, key_of(tx, name));
     let per_step = if tx.cx.cluster.is_some() { MEMBERS_PER_STEP_IN_CLUSTER } else { MEMBERS_PER_STEP };
     let mut fan_out: FanOut = tx.expect(key)?;
-    let Broadcast { message, only } = shared_payloads::get(tx, id)?;
-    let message = Arc::new(message);
+    let broadcast = shared_payloads::get(tx, id)?;
+    let message = Arc::new(broadcast.message.clone());
 
+    let is_current = match broadcast.purpose {
+        BroadcastPurpose::Recall(of) => shared_payloads::find(tx, of)?.is_some(),
+        _ => message.expires_at > tx.time() || message.is_live_only(),
+    };
     // One more than a step's, which is where the next step starts.
-    let is_current = message.expires_at > tx.time() || message.is_live_only();
     let wanted = if is_current { per_step + 1 } else { 0 };
     let members =
         tx.scan::<Member>(Key::MEMBERS.address(&message.address).devices(fan_out.next, fan_out.end), wanted);
     let (mut members, mut next) = take_members(members.take(wanted), per_step)?;
     members.retain(|(_, member)| member.joined_at < fan_out.joined_before);
 
-    let holders = shared_payloads::holders_keys(tx, id, members.iter().map(|(device, _)| *device));
+    let held = if let BroadcastPurpose::Recall(of) = broadcast.purpose { of } else { id };
+    let holders = shared_payloads::holders_keys(tx, held, members.iter().map(|(device, _)| *device));
     tx.require(
         members.iter().map(|(device, _)| Key::DEVICES.device(*device)).chain(holders.iter().copied()),
     )?;
-    shared_payloads::check_counts(tx, id, &holders)?;
-    let mut work = 0;
-    let damaged = tx.for_each_undamaged(&members, |tx, (device, member)| {
+    shared_payloads::check_counts(tx, held, &holders)?;
+    let (mut work, mut recipients, mut added) = (0, 0, 0);
+    tx.for_each_undamaged(&members, |tx, (device, member)| {
         if work >= per_step * WORK_PER_MEMBER {
             next = Some(next.map_or(*device, |next| next.min(*device)));
             return Ok(());
         }
-        for (copy, origin) in copies(&member.apps, id, &message, only.as_deref()) {
-            let stored = tx.get_bytes(Key::DEVICES.device(*device))?.ok_or(Error::Damaged)?;
-            let record: Device = postcard::from_bytes(stored).map_err(|_| Error::Damaged)?;
-            work += 1 + stored.len() / RECORD_BYTES_PER_WORK;
-            if would_search(tx, &record.mailbox, &copy) {
-                work += ENTRIES_PER_REQUEST.min(record.mailbox.stored() as usize);
+        let owed = copies(&member.apps, id, &message, broadcast.only.as_deref());
+        match broadcast.purpose {
+            BroadcastPurpose::Deliver => {
+                let owed = Vec::from_iter(owed);
+                recipients += owed.len();
+                added += add_copies(tx, *device, &broadcast, owed, &mut work)?;
             }
-            match append(tx, *device, record, &copy, origin) {
-                Err(Error::Refused(_)) => tx.count(Outcome::Skipped, 1),
-                outcome => _ = outcome?,
+            BroadcastPurpose::Recalled => recipients += owed.count(),
+            BroadcastPurpose::Recall(of) => {
+                recall::take_copies(tx, *device, (of, &message.address), &mut work)?
             }
         }
         Ok(())
     })?;
-    tx.count(Outcome::Skipped, damaged);
+    let (missed, outcome) = match broadcast.purpose {
+        BroadcastPurpose::Deliver => (Count::Skipped, Outcome::Skipped),
+        _ => (Count::Recalled, Outcome::Withdrawn),
+    };
+    tx.count(outcome, recipients - added);
+    outcomes::count(tx, id, message.expires_at, Count::Recipients, recipients)?;
+    outcomes::count(tx, id, message.expires_at, missed, recipients - added)?;
 
     if let Some(device) = next {
         fan_out.next = device;
@@ -119,6 +143,33 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
         None => tx.signal(Signal::FanOutFinished(name)),
     }
     shared_payloads::release(tx, id)
+}
+
+/// Says how many of them the member has taken.
+fn add_copies(
+    tx: &mut Transaction,
+    device: DeviceId,
+    broadcast: &Broadcast,
+    copies: Vec<(Arc<Message>, Origin)>,
+    work: &mut usize,
+) -> Result<usize, Error> {
+    let mut added = 0;
+    for (copy, origin) in copies {
+        let stored = tx.get_bytes(Key::DEVICES.device(device))?.ok_or(Error::Damaged)?;
+        let record: Device = postcard::from_bytes(stored).map_err(|_| Error::Damaged)?;
+        *work += 1 + stored.len() / RECORD_BYTES_PER_WORK;
+        if !broadcast.is_for(record.enrolment.fleet) {
+            break;
+        }
+        if would_search(tx, &record.mailbox, &copy) {
+            *work += ENTRIES_PER_REQUEST.min(record.mailbox.stored() as usize);
+        }
+        match append(tx, device, record, &copy, origin) {
+            Err(Error::Refused(_)) => {}
+            outcome => added += outcome.map(|_| 1)?,
+        }
+    }
+    Ok(added)
 }
 
 /// Some members, and the one that comes next.

@@ -20,8 +20,15 @@
 //! | `w` monitor                 | `Monitor`                                                 | Stripe 0      |
 //! | `v`                         | `Versions`                                                | Stripe 0      |
 //! | `t`                         | `Metadata`                                                | Stripe 0      |
+//! | `E` digest                  | `NameRecord`                                              | The digest    |
+//! | `J` name device             | `FleetId`: the index of names, in order                   | Stripe 0      |
+//! | `T` stripe fleet            | `Counts` of the fleet's devices there                     | The stripe    |
+//! | `I` digest                  | `Trace`                                                   | The digest    |
+//! | `K` id stripe               | `Counts` of what became of a message's copies             | The stripe    |
+//! | `L` stripe time key         | Nothing: that record is to be removed then                | The stripe    |
 //!
-//! A cluster has no `n`, `h` or `f` records, nor this `t`. It has these as well, and the last two once for each owner:
+//! A cluster has no `h`, `f` or `L` records, nor this `t`. Its store keeps `n` and the `Counts` itself, with one `T`
+//! for each bucket. It has these as well, and the last two once for each owner:
 //!
 //! | Key                         | Value                                                     | Owner         |
 //! |-----------------------------|-----------------------------------------------------------|---------------|
@@ -31,6 +38,7 @@
 //! | `y` monitor                 | `NodeId`: the node that attends it                        | Stripe 0      |
 //! | `z`                         | `MessageId`: new at each change to a monitor              | Stripe 0      |
 //! | `q` address id              | `FanOut`, in line behind the address's earlier ones       | The members'  |
+//! | `Q` device                  | Plain bytes, kept by the store: the next devices' ids     | The device    |
 //! | `r` group source            | `Serial`: the last effect applied from that outbox        | The receiver  |
 //!
 //! A store may keep records of its own under the first bytes that the rules do not use in it.
@@ -41,7 +49,7 @@ use std::ops::Range;
 
 use super::request::Namespace;
 use crate::model::{
-    Address, CollapseKey, DeviceId, MessageId, Position, SenderTag, ServiceId, Stream, Stripe,
+    Address, CollapseKey, DeviceId, FleetId, MessageId, Position, SenderTag, ServiceId, Stream, Stripe,
 };
 
 /// Keys are built part by part, and one that stops early is a prefix to scan. The unused bytes are zero.
@@ -79,6 +87,13 @@ impl Key {
     pub const ATTENDANTS: Self = Self::of_kind(b'y');
     pub const QUEUED_FAN_OUTS: Self = Self::of_kind(b'q');
     pub const REVISION: Self = Self::of_kind(b'z');
+    pub const NAMES: Self = Self::of_kind(b'E');
+    pub const NAME_INDEX: Self = Self::of_kind(b'J');
+    pub const CENSUS: Self = Self::of_kind(b'T');
+    pub const TRACES: Self = Self::of_kind(b'I');
+    pub const OUTCOMES: Self = Self::of_kind(b'K');
+    pub const LAPSES: Self = Self::of_kind(b'L');
+    pub const NEXT_DEVICES: Self = Self::of_kind(b'Q');
     const RECEIVED: Self = Self::of_kind(b'r');
 
     pub const fn of_kind(kind: u8) -> Self {
@@ -110,6 +125,10 @@ impl Key {
 
     pub fn stripe(self, stripe: Stripe) -> Self {
         self.with(&stripe.0.to_be_bytes())
+    }
+
+    pub fn fleet(self, fleet: FleetId) -> Self {
+        self.with(&fleet.0.to_be_bytes())
     }
 
     pub fn address(self, address: &Address) -> Self {
@@ -212,6 +231,11 @@ impl Key {
     /// Every key with this prefix.
     pub fn all(self) -> Range<Self> {
         self..self.end()
+    }
+
+    /// The keys that are this prefix and then one of these stripes.
+    pub fn stripes(self, stripes: &Range<Stripe>) -> Range<Self> {
+        self.stripe(stripes.start)..self.stripe(stripes.end)
     }
 
     /// The keys that are this prefix and then a device, from `first` up to the start of a stripe.

@@ -11,7 +11,7 @@ use super::records::{Device, Entry, Mailbox, PayloadPlace};
 use super::removal::{self, ENTRIES_PER_REQUEST, take};
 use super::request::Refusal;
 use super::transaction::{Error, Transaction};
-use super::{collapse, presence, rounds, shared_payloads};
+use super::{collapse, presence, quotas, rounds, shared_payloads};
 use crate::counters::Outcome;
 use crate::model::{Address, Detail, DeviceId, Kind, Mail, Message, MessageId, Origin};
 
@@ -28,6 +28,20 @@ pub fn send(
     origin: Origin,
 ) -> Result<MessageId, Error> {
     let record = load_subscriber(tx, device, &message.address, since)?;
+    let fleet = record.enrolment.fleet;
+    quotas::check_message(tx, fleet, message)?;
+    let id = accept(tx, device, record, message, origin)?;
+    quotas::charge_message(tx, fleet).map(|()| id)
+}
+
+/// The same, with the subscription and the fleet's quotas left to the caller.
+pub fn accept(
+    tx: &mut Transaction,
+    device: DeviceId,
+    record: Device,
+    message: &Arc<Message>,
+    origin: Origin,
+) -> Result<MessageId, Error> {
     if !message.is_live_only() {
         tx.cx.room.check_mailbox(&record.mailbox)?;
     }
@@ -67,8 +81,8 @@ pub fn append(
         }
     }
     let id = tx.ids().next();
-    note(tx, device, Kind::Accepted, || Detail::message(id, message))?;
-    if message.urgency >= record.mailbox.least_wanted {
+    note(tx, device, Kind::Accepted, || Detail::of_mail(&message.address, id, &origin))?;
+    if message.urgency >= record.mailbox.least_wanted && record.enrolment.exclusion().is_none() {
         presence::announce_mail(tx, device, Mail { id, message: message.clone(), origin: origin.clone() })?;
     }
     if !message.is_live_only() {
@@ -127,8 +141,8 @@ pub fn acknowledge(tx: &mut Transaction, device: DeviceId, ids: &[MessageId]) ->
     clear(tx, device, ids, Outcome::Acknowledged, Kind::Acknowledged)
 }
 
-pub fn withdraw(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Result<(), Error> {
-    clear(tx, device, &[id], Outcome::Withdrawn, Kind::Withdrawn)
+pub fn withdraw(tx: &mut Transaction, device: DeviceId, ids: &[MessageId]) -> Result<(), Error> {
+    clear(tx, device, ids, Outcome::Withdrawn, Kind::Withdrawn)
 }
 
 /// Takes out those of the messages named that are waiting.

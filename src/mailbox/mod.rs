@@ -12,6 +12,8 @@
 pub mod absence;
 mod cleanup;
 pub mod cluster;
+mod fleet_request;
+pub mod fleets;
 mod id_ranges;
 mod key;
 pub mod metadata;
@@ -21,13 +23,21 @@ pub mod request;
 mod room;
 mod summary;
 pub mod timeline;
+mod trace_request;
 mod transaction;
+pub mod usage;
 
 // The rules. Each file uses only those in the groups above its own.
+pub mod counts;
+
+pub mod census;
+mod outcomes;
+
 mod collapse;
 mod deadlines;
 mod events;
 mod presence;
+mod quotas;
 mod settings;
 mod shared_payloads;
 mod streams;
@@ -35,16 +45,22 @@ mod streams;
 mod audiences;
 mod claims;
 mod device_record;
+mod names;
 mod pages;
 mod rounds;
 
+mod inventory;
 mod removal;
 
 mod mail;
+mod recall;
 
 mod fan_out;
 mod sleep;
 mod subscriptions;
+
+mod enrolment;
+mod traces;
 
 mod apps;
 mod devices;
@@ -59,6 +75,7 @@ mod tests;
 pub use self::deadlines::Deadline;
 pub use self::dispatch::apply;
 pub use self::fan_out::copies as copies_of_broadcast;
+pub use self::inventory::NEXT_DEVICES_MAX;
 pub use self::key::Key;
 pub use self::operation::{Effect, FanOutId, Operation, Step, Subject};
 pub use self::room::Room;

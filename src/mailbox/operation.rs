@@ -7,10 +7,14 @@ use serde::{Deserialize, Serialize};
 
 use super::cluster::Serial;
 use super::key::Key;
-use super::records::Broadcast;
-use super::request::{Answer, App, Attempts, BucketSet, Multicast, Profile, Refusal, Reply, Request};
+use super::records::{Broadcast, BroadcastPurpose};
+use super::request::{
+    Answer, AppAction, AppTask, Attempts, BucketSet, FleetRequest, Multicast, NameChange, Profile,
+    Recipients, Refusal, Reply, Request, Trace, TraceKey, TraceRequest, Tracing, Upstream,
+};
 use crate::model::{
-    Address, DeviceId, Item, Layout, Message, MessageId, Receipt, Stream, Stripe, Stripes, Timestamp,
+    Address, DeviceId, FleetId, Item, Layout, Message, MessageId, NameDigest, Receipt, Stream, Stripe,
+    Stripes, Timestamp,
 };
 
 #[derive(Debug)]
@@ -36,7 +40,16 @@ pub enum Operation {
         index: usize,
     },
     /// An `Upstream` whose stream has been looked at.
-    AcceptUpstream(Box<Upstream>),
+    AcceptUpstream {
+        upstream: Box<Upstream>,
+        has_room: bool,
+    },
+    /// A `ForName` whose device has been found.
+    ForApps {
+        device: DeviceId,
+        task: Arc<AppTask>,
+    },
+    Trace(Box<Tracing>),
     /// A `Members` that goes on at a stripe.
     ListMembers {
         address: Address,
@@ -71,6 +84,8 @@ pub enum Operation {
     },
     /// Removes a few more of a stream's trimmed, expired or excess items.
     Sweep(Stream),
+    /// Removes a few more of a stripe's records that were kept only for a time. A cluster's store does that itself.
+    SweepLapses(Stripe),
 
     // Only in a cluster.
     /// A `SignIn` that nobody waits on, and that an outage has held up. It gives way to any other since.
@@ -98,16 +113,6 @@ pub enum Operation {
     },
 }
 
-#[derive(Clone, Debug)]
-pub struct Upstream {
-    pub app: App,
-    pub stream: Stream,
-    pub item: Item,
-    pub service: &'static str,
-    pub data: Bytes,
-    pub has_room: bool,
-}
-
 #[derive(Clone, Copy, Debug)]
 pub struct FanOutId {
     pub address: Address,
@@ -121,6 +126,10 @@ pub enum Subject {
     Device(DeviceId),
     Address(Address),
     Stream(Stream),
+    /// A name or a trace.
+    Digest([u8; 16]),
+    /// Many of a stripe's records, in no order with their own subjects.
+    Stripe(Stripe),
     /// The records that there is one of.
     Settings,
     /// The effects that come from the owner of a stripe.
@@ -135,7 +144,14 @@ impl Operation {
                 Subject::Address(message.address)
             }
             Self::SendToApp { multicast, index } => Subject::Device(multicast.apps[*index].device),
-            Self::AcceptUpstream(upstream) => Subject::Device(upstream.app.device),
+            Self::AcceptUpstream { upstream, .. } => Subject::Device(upstream.app.device),
+            Self::ForApps { device, .. } => Subject::Device(*device),
+            Self::Trace(tracing) => match (&tracing.trace.recipients, tracing.request) {
+                (Recipients::Device(device, _), _) => Subject::Device(*device),
+                (Recipients::Members { address, .. }, TraceRequest::Recall) => Subject::Address(*address),
+                _ => Subject::Stripe(tracing.stripe),
+            },
+            Self::SweepLapses(stripe) => Subject::Stripe(*stripe),
             Self::ListMembers { address, .. }
             | Self::FanOut(FanOutId { address, .. })
             | Self::NextFanOut { address, .. } => Subject::Address(*address),
@@ -168,6 +184,8 @@ impl Operation {
                 Subject::Device(device) => device.stripe(),
                 Subject::Address(address) => Stripe::of_address(&address),
                 Subject::Stream(stream) => Stripe::of_stream(stream),
+                Subject::Digest(digest) => Stripe::of_digest(digest),
+                Subject::Stripe(stripe) => stripe,
                 Subject::Settings => Stripe(0),
                 Subject::Source(_) => return None,
             },
@@ -181,10 +199,19 @@ impl Operation {
             // If a crash undoes an ack, its mail is only sent again.
             Self::Request(Request::Ack { .. }) => true,
             Self::SendToApp { multicast, .. } => multicast.is_dry_run || !multicast.message.changes_store(),
+            Self::ForApps { task, .. } => {
+                matches!(&task.action, AppAction::Send { message, is_dry_run, .. } if *is_dry_run || !message.changes_store())
+            }
+            // If a crash undoes the spending of a code, the next sign-in spends it.
+            Self::Request(Request::Fleet(request)) => matches!(**request, FleetRequest::Present { .. }),
             _ => false,
         };
         match answer {
-            Answer::Done | Answer::Added(_) | Answer::Released(_) => !needs_no_sync,
+            Answer::Done
+            | Answer::Added(_)
+            | Answer::Released(_)
+            | Answer::Enrolled(..)
+            | Answer::Claim(_) => !needs_no_sync,
             Answer::Run(run) => !run.items.is_empty(),
             _ => false,
         }
@@ -222,6 +249,7 @@ fn subject_of(request: &Request) -> Subject {
         | ClaimWake { device, .. }
         | CountWake { device, .. }
         | Subscribe { device, .. }
+        | Register { device, .. }
         | Unsubscribe { device, .. }
         | Subscriptions { device }
         | Forget { device }
@@ -236,10 +264,12 @@ fn subject_of(request: &Request) -> Subject {
         Find { devices } => devices.first().copied().map_or(Subject::Settings, Subject::Device),
         Members { address, .. } | SenderKey { address } => Subject::Address(*address),
         Publish { message } => Subject::Address(message.address),
-        Announce { message, .. } => Subject::Address(message.address),
+        Announce(announcement) => Subject::Address(announcement.message.address),
+        Fleet(request) => subject_in_fleet(request),
+        Trace(key, _) => Subject::Digest(key.0),
+        Upstream(upstream) => Subject::Stream(upstream.stream),
         Issue { receipt } => Subject::Stream(receipt.stream),
-        Upstream { stream, .. }
-        | Append { stream, .. }
+        Append { stream, .. }
         | Read { stream, .. }
         | Remove { stream, .. }
         | Release { stream, .. }
@@ -260,6 +290,22 @@ fn subject_of(request: &Request) -> Subject {
     }
 }
 
+fn subject_in_fleet(request: &FleetRequest) -> Subject {
+    use FleetRequest::*;
+    match request {
+        Present { device } | Enrol { device, .. } | Ban { device, .. } | Describe { device } => {
+            Subject::Device(*device)
+        }
+        ClaimName { by, .. } => Subject::Digest(by.name().0),
+        IssueCode { name, .. } => Subject::Digest(NameDigest::of(name).0),
+        RestoreName { record } => Subject::Digest(NameDigest::of(&record.name).0),
+        ReadName { name } | ForName { name, .. } => Subject::Digest(name.0),
+        Census { owner } => Subject::Stripe(*owner),
+        List { from, .. } => Subject::Stripe(from.stripe()),
+        Search { .. } => Subject::Stripe(Stripe(0)),
+    }
+}
+
 /// What a change means for records that may have another owner. It is stored with the change, and must then be
 /// applied exactly once by each owner that it concerns.
 #[derive(Debug, Deserialize, Serialize)]
@@ -269,11 +315,13 @@ pub enum Effect {
         device: DeviceId,
         joined_at: MessageId,
         sender_key: Bytes,
+        fleet: FleetId,
     },
     Leave {
         address: Address,
         device: DeviceId,
         joined_at: MessageId,
+        fleet: FleetId,
     },
     /// Changes nothing. Once it is applied, so is an earlier `Join` to that address.
     Barrier(Address),
@@ -293,6 +341,27 @@ pub enum Effect {
     Clear(Stream),
     /// One owner has taken a broadcast to all its members. Only a cluster stores how many have yet to.
     FannedOut(Address),
+    /// One of the address's members has joined a fleet.
+    ChangeFleet {
+        address: Address,
+        from: FleetId,
+        to: FleetId,
+    },
+    Name {
+        name: NameDigest,
+        fleet: FleetId,
+        device: DeviceId,
+        change: NameChange,
+    },
+    /// With no fleet, takes the device out of the index of names.
+    IndexName {
+        name: String,
+        device: DeviceId,
+        fleet: Option<FleetId>,
+    },
+    /// Another device has taken this one's name.
+    Supersede(DeviceId),
+    Trace(TraceKey, Trace),
 }
 
 enum Target {
@@ -322,7 +391,12 @@ impl Effect {
             Self::Join { address, .. }
             | Self::Leave { address, .. }
             | Self::Barrier(address)
+            | Self::ChangeFleet { address, .. }
             | Self::FannedOut(address) => Stripe::of_address(address),
+            Self::Name { name, .. } => Stripe::of_digest(name.0),
+            Self::IndexName { .. } => Stripe(0),
+            Self::Supersede(device) => device.stripe(),
+            Self::Trace(key, _) => key.stripe(),
             Self::Upstream(stream, _) | Self::Receipt(Receipt { stream, .. }) | Self::Clear(stream) => {
                 Stripe::of_stream(*stream)
             }
@@ -334,9 +408,15 @@ impl Effect {
         (0..layout.threads()).filter(move |thread| self.concerns(&layout.stripes(*thread)))
     }
 
-    /// Whether its cause has failed if it cannot be applied now: a subscription is of no use until its address knows.
+    /// Whether its cause has failed if it cannot be applied now: a subscription is of no use until its address knows,
+    /// and a recall until every mailbox does.
     pub fn is_needed_for_answer(&self) -> bool {
-        matches!(self, Self::Join { .. } | Self::Barrier(_))
+        matches!(
+            self,
+            Self::Join { .. }
+                | Self::Barrier(_)
+                | Self::Broadcast { broadcast: Broadcast { purpose: BroadcastPurpose::Recall(_), .. }, .. }
+        )
     }
 
     /// Whether the answer to its cause waits until it has been applied, since a next request may depend on that.

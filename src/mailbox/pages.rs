@@ -4,7 +4,7 @@ use bytes::Bytes;
 
 use super::id_ranges::IdRange;
 use super::key::Key;
-use super::records::{Entry, Mailbox, PayloadPlace};
+use super::records::{BroadcastPurpose, Entry, Mailbox, PayloadPlace};
 use super::request::{Page, Selection};
 use super::transaction::{Error, Transaction};
 use super::{presence, shared_payloads};
@@ -116,9 +116,10 @@ pub fn page(
                 let payload = tx.get_bytes(Key::PAYLOADS.device(device).id(id))?.ok_or(Error::Damaged)?;
                 entry.message(Bytes::copy_from_slice(payload))
             }
-            PayloadPlace::Broadcast(broadcast) => {
-                entry.message(shared_payloads::get(tx, broadcast)?.message.payload)
-            }
+            PayloadPlace::Broadcast(broadcast) => match shared_payloads::get(tx, broadcast)? {
+                broadcast if broadcast.purpose == BroadcastPurpose::Recalled => return Ok(()),
+                broadcast => entry.message(broadcast.message.payload),
+            },
         };
         page.mail.push(Mail { id, message: message.into(), origin: entry.origin });
         Ok(())

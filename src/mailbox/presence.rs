@@ -7,12 +7,13 @@
 
 use std::time::Duration;
 
+use super::census;
 use super::cluster::{Membership, NodeId};
 use super::key::Key;
 use super::records::Presence;
 use super::request::Refusal;
 use super::transaction::{Error, Hint, Signal, Transaction};
-use crate::model::{DeviceId, Mail, MessageId, Timestamp};
+use crate::model::{CloseReason, DeviceId, Mail, MessageId, Timestamp};
 
 const CLOCKS_AGREE_WITHIN: Duration = Duration::from_secs(1);
 
@@ -31,6 +32,7 @@ pub fn enter(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     if let Some(other) = presence.node.filter(|node| *node != nodes.own) {
         tx.signal(Signal::Hint(other, Hint::Recheck(device)));
     }
+    census::count_move(tx, device, presence.node, Some(nodes.own))?;
     save(tx, device, &Presence { node: Some(nodes.own), signed_in_at: tx.time(), ..presence })
 }
 
@@ -68,9 +70,18 @@ pub fn recheck(tx: &mut Transaction, device: DeviceId) {
     }
 }
 
+/// Has this node close the device's socket, whichever node the store has it down for.
+pub fn close_here(tx: &mut Transaction, device: DeviceId, reason: CloseReason) {
+    tx.signal(match tx.cx.cluster {
+        Some(cluster) => Signal::Hint(cluster.nodes.own, Hint::Disconnect(device, reason)),
+        None => Signal::Disconnect(device, reason),
+    });
+}
+
 pub fn leave(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     match load(tx, device)? {
         Some((nodes, presence)) if presence.node == Some(nodes.own) => {
+            census::count_move(tx, device, presence.node, None)?;
             save(tx, device, &Presence { node: None, ..presence })?;
             remove_if_unused(tx, device)
         }
@@ -100,11 +111,11 @@ pub fn remove_if_unused(tx: &mut Transaction, device: DeviceId) -> Result<(), Er
 }
 
 /// Has the node that holds the device's socket close it.
-pub fn disconnect(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
+pub fn disconnect(tx: &mut Transaction, device: DeviceId, reason: CloseReason) -> Result<(), Error> {
     match load(tx, device)? {
-        None => tx.signal(Signal::Disconnect(device)),
+        None => tx.signal(Signal::Disconnect(device, reason)),
         Some((_, Presence { node: Some(node), .. })) => {
-            tx.signal(Signal::Hint(node, Hint::Disconnect(device)))
+            tx.signal(Signal::Hint(node, Hint::Disconnect(device, reason)))
         }
         Some(_) => {}
     }

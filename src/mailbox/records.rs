@@ -7,29 +7,58 @@ use serde::{Deserialize, Serialize};
 
 use super::absence::CheckIns;
 use super::cluster::NodeId;
-use super::request::{Attempts, BucketSet, Rest, Watch};
+use super::request::{Attempts, BucketSet, Registered, Rest, Watch};
 pub use super::summary::Mailbox;
 use crate::model::{
-    Address, CollapseKey, DeviceId, Kinds, Message, MessageId, Origin, Position, Stream, Stripe, Timestamp,
-    Urgency, WakeAddress,
+    Address, CollapseKey, DeviceId, Enrolment, FleetId, Kinds, Message, MessageId, Naming, Origin, Position,
+    Stream, Stripe, Timestamp, Urgency, WakeAddress,
 };
 
 /// All that a sign-in, a push and an ack need to know of a device, in one point lookup.
 #[derive(Debug, Default, Deserialize, Serialize)]
 pub struct Device {
+    // It starts as `DeviceStart` does.
+    pub enrolment: Enrolment,
+    pub rest: Rest,
+    pub mailbox: Mailbox,
     pub seen_at: Timestamp,
     pub subscriptions: u32,
     pub wake: Option<WakeAddress>,
-    pub rest: Rest,
-    pub mailbox: Mailbox,
     /// When a few of its subscriptions began, or zero. It spares a push the lookup of its subscription.
     pub joined_at: [MessageId; 4],
     /// While the device is idle: the least urgency that it wants otherwise.
     pub wanted_unless_idle: Option<Urgency>,
     pub check_ins: CheckIns,
+    pub naming: Option<Box<Naming>>,
+}
+
+/// The first fields of a [`Device`], which are read without the rest for its fleet's counts.
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
+pub struct DeviceStart {
+    pub enrolment: Enrolment,
+    pub rest: Rest,
+    pub mail_bytes: u64,
 }
 
 impl Device {
+    pub fn start(&self) -> DeviceStart {
+        DeviceStart { enrolment: self.enrolment, rest: self.rest, mail_bytes: self.mailbox.bytes }
+    }
+
+    pub fn name(&self) -> Option<&str> {
+        self.naming.as_ref().map(|naming| naming.name.as_str())
+    }
+
+    /// Whether it stays however long it is away. A named one could not enrol again, and a ban must last.
+    pub fn outlasts_absence(&self) -> bool {
+        self.enrolment.is_banned || self.naming.is_some() && !self.enrolment.is_superseded
+    }
+
+    /// Whether it has lost its name, and has yet to lose its subscriptions and mail.
+    pub fn awaits_emptying(&self) -> bool {
+        self.enrolment.is_superseded && self.subscriptions > 0
+    }
+
     pub fn join(&mut self, subscription: &Subscription) {
         self.subscriptions += 1;
         self.replace_joined_at(MessageId(0), subscription.joined_at);
@@ -102,6 +131,11 @@ pub enum PayloadPlace {
 impl Entry {
     const INLINE_BYTES_MAX: usize = 512;
 
+    /// What a waiting message with this much payload counts for against its fleet's `max_stored`.
+    pub fn cost_of(payload_bytes: usize) -> u64 {
+        payload_bytes as u64 + 64
+    }
+
     pub fn new(message: &Message, origin: Origin) -> Self {
         let Message { address, expires_at, urgency, collapse_key, ref payload } = *message;
         Self { address, expires_at, urgency, collapse_key, origin, payload_bytes: payload.len() }
@@ -128,6 +162,8 @@ pub struct Subscription {
     pub joined_at: MessageId,
     /// Whether the device is in the address's [`Audience`].
     pub is_shared: bool,
+    /// If it is a registration. Those of format 1 have none until the app registers again.
+    pub app: Option<Registered>,
 }
 
 /// A device in an [`Audience`].
@@ -147,11 +183,26 @@ pub struct Audience {
     /// Includes every member, and may include devices that have left.
     pub buckets: BucketSet,
     pub sender_key: Bytes,
+    /// How many of the members each fleet has, which is charged for its messages.
+    fleets: Vec<(FleetId, u64)>,
 }
 
 impl Audience {
     pub fn new(sender_key: Bytes) -> Self {
-        Self { members: 0, sum: (DeviceId([0; 16]), MessageId(0)), buckets: BucketSet::default(), sender_key }
+        let sum = (DeviceId([0; 16]), MessageId(0));
+        Self { members: 0, sum, buckets: BucketSet::default(), sender_key, fleets: Vec::new() }
+    }
+
+    pub fn fleets(&self) -> impl Iterator<Item = FleetId> {
+        self.fleets.iter().map(|(fleet, _)| *fleet)
+    }
+
+    pub fn count_in_fleet(&mut self, fleet: FleetId, change: i64) {
+        match self.fleets.iter_mut().find(|(other, _)| *other == fleet) {
+            Some((_, count)) => *count = count.saturating_add_signed(change),
+            None => self.fleets.push((fleet, change.max(0).cast_unsigned())),
+        }
+        self.fleets.retain(|(fleet, count)| *count > 0 && *fleet != FleetId::ANONYMOUS);
     }
 
     pub fn add(&mut self, device: DeviceId, joined_at: MessageId) {
@@ -182,6 +233,28 @@ pub struct Broadcast {
     pub message: Message,
     /// The name of the only app that is to get it.
     pub only: Option<String>,
+    /// If there are any, only their devices get it.
+    pub fleets: Vec<FleetId>,
+    pub purpose: BroadcastPurpose,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq)]
+pub enum BroadcastPurpose {
+    Deliver,
+    /// Its copies are given out no longer, and only wait to be removed.
+    Recalled,
+    /// It is no message. It goes to the members behind that broadcast, and takes out their copies of it.
+    Recall(MessageId),
+}
+
+impl Broadcast {
+    pub fn new(message: Message, only: Option<String>) -> Self {
+        Self { message, only, fleets: Vec::new(), purpose: BroadcastPurpose::Deliver }
+    }
+
+    pub fn is_for(&self, fleet: FleetId) -> bool {
+        self.fleets.is_empty() || self.fleets.contains(&fleet)
+    }
 }
 
 /// A range of an audience that a broadcast has yet to reach.

@@ -10,7 +10,7 @@ use super::key::Key;
 use super::pages::entries;
 use super::records::{Device, Entry, Mailbox, PayloadPlace};
 use super::transaction::{Error, Transaction};
-use super::{collapse, rounds, shared_payloads};
+use super::{collapse, outcomes, rounds, shared_payloads};
 use crate::counters::Outcome;
 use crate::model::{Address, Detail, DeviceId, Kind, MessageId, Timestamp};
 
@@ -29,7 +29,8 @@ pub fn take(
     entry: &Entry,
     end: Kind,
 ) -> Result<(), Error> {
-    note(tx, device, end, || Detail::of_mail(&entry.address, id))?;
+    note(tx, device, end, || Detail::of_mail(&entry.address, id, &entry.origin))?;
+    outcomes::count_end(tx, id, entry, end)?;
     tx.remove(Key::MAIL.device(device).id(id));
     if tx.cx.cluster.is_none() {
         mailbox.note_tombstone(id).ok_or(Error::Damaged)?;

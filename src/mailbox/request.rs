@@ -6,125 +6,301 @@ use std::sync::Arc;
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
+pub use super::fleet_request::*;
 use super::metadata::Metadata;
+pub use super::trace_request::*;
 use crate::model::{
-    Address, DeviceId, Event, Filter, Item, Layout, Mail, Message, MessageId, Position, Receipt, ServiceId,
-    Services, Stream, Stripe, Stripes, Timestamp, Urgency, WakeAddress,
+    Address, DeviceId, Enrolment, Event, Exclusion, Filter, FleetId, Item, Layout, Mail, Message, MessageId,
+    NameDigest, Naming, Position, Receipt, ServiceId, Services, Stream, Stripe, Stripes, Timestamp, Urgency,
+    WakeAddress,
 };
 
 #[derive(Debug)]
 pub enum Request {
     /// Answered with the first of these that is stored, as [`Answer::Device`].
-    Find { devices: Vec<DeviceId> },
+    Find {
+        devices: Vec<DeviceId>,
+    },
     /// The device is connected, and no longer idle if this `ends_idleness`. Answered with a [`Page`] of its
     /// mail, unless it selects no service.
-    SignIn { device: DeviceId, wake: WakeChange, selection: Selection, ends_idleness: bool },
+    SignIn {
+        device: DeviceId,
+        wake: WakeChange,
+        selection: Selection,
+        ends_idleness: bool,
+    },
     /// The device is still connected, so it is neither absent nor asleep.
-    Touch { device: DeviceId },
+    Touch {
+        device: DeviceId,
+    },
     /// The device's socket here has closed. Only a shared store needs to be told.
-    Leave { device: DeviceId },
+    Leave {
+        device: DeviceId,
+    },
     /// Leads to a `Notice::Disconnect` on the node that holds the device's socket.
-    Disconnect { device: DeviceId },
+    Disconnect {
+        device: DeviceId,
+    },
     /// Answered with a [`Page`], or refused if the device has since signed in on another node.
-    Fetch { device: DeviceId, selection: Selection },
+    Fetch {
+        device: DeviceId,
+        selection: Selection,
+    },
     /// Clears the messages named, and ignores ids that the mailbox does not hold.
-    Ack { device: DeviceId, ids: Vec<MessageId> },
+    Ack {
+        device: DeviceId,
+        ids: Vec<MessageId>,
+    },
     /// Synced. Less urgent mail is kept out of pages and notices. Lowering it is answered with
     /// [`Answer::Released`].
-    HoldBelow { device: DeviceId, urgency: Urgency },
+    HoldBelow {
+        device: DeviceId,
+        urgency: Urgency,
+    },
     /// The same for all that would not wake it, on top of that, for as long as it is idle.
-    Idle { device: DeviceId, is_idle: bool },
+    Idle {
+        device: DeviceId,
+        is_idle: bool,
+    },
     /// Synced. From now on mail causes a wake-up. Refused while mail is waiting.
-    Sleep { device: DeviceId },
+    Sleep {
+        device: DeviceId,
+    },
     /// If the device sleeps, starts a round of wake-ups as mail would.
-    Wake { device: DeviceId },
+    Wake {
+        device: DeviceId,
+    },
     /// Says in a [`Wake`] whether an attempt to wake the device is still owed, and if it `counts`, counts it.
-    ClaimWake { device: DeviceId, counts: bool },
+    ClaimWake {
+        device: DeviceId,
+        counts: bool,
+    },
     /// Counts the attempt that a claim did not, unless the device has been back since.
-    CountWake { device: DeviceId, attempts: Attempts },
+    CountWake {
+        device: DeviceId,
+        attempts: Attempts,
+    },
     /// Synced. With a `sender_key` the device joins the address's members, whose first key stands for all.
     /// Without one the address is the device's own. Answered with [`Answer::Added`]: the id at which the
     /// subscription began, which stays the same if it is made again.
-    Subscribe { device: DeviceId, address: Address, sender_key: Option<Bytes> },
+    Subscribe {
+        device: DeviceId,
+        address: Address,
+        sender_key: Option<Bytes>,
+    },
+    /// The same for an address of the device's own that is an app's, so that it can be found by the device's name.
+    Register {
+        device: DeviceId,
+        address: Address,
+        app: Box<Registered>,
+    },
     /// Synced. Also drops the subscription's waiting mail.
-    Unsubscribe { device: DeviceId, address: Address },
+    Unsubscribe {
+        device: DeviceId,
+        address: Address,
+    },
     /// Answered with [`Answer::Addresses`].
-    Subscriptions { device: DeviceId },
-    /// Synced. Drops the device, its subscriptions and its mail.
-    Forget { device: DeviceId },
+    Subscriptions {
+        device: DeviceId,
+    },
+    /// Synced. Drops the device, its subscriptions and its mail. One that is refused at sign-in stays so.
+    Forget {
+        device: DeviceId,
+    },
     /// Synced. Drops the device's wake-up address, and its subscriptions and mail of one service.
-    DropService { device: DeviceId, service: ServiceId },
+    DropService {
+        device: DeviceId,
+        service: ServiceId,
+    },
     /// Answered with [`Answer::Members`]: at `most` so many of those who share the address.
-    Members { address: Address, most: usize },
+    Members {
+        address: Address,
+        most: usize,
+    },
     /// Answered with [`Answer::SenderKey`].
-    SenderKey { address: Address },
-    /// Synced. Adds the message to the mailbox of each present member of its address.
-    Publish { message: Arc<Message> },
+    SenderKey {
+        address: Address,
+    },
+    /// Synced. Adds the message to the mailbox of each present member of its address. If there are several, it is
+    /// answered with [`Answer::Added`], and traced as [`TraceName::SHARED`].
+    Publish {
+        message: Arc<Message>,
+    },
     /// Synced, unless it is live-only. Adds the message to the mailbox of one subscription, which must have
     /// lasted `since` that id. Answered with [`Answer::Added`].
-    Send { device: DeviceId, since: MessageId, message: Arc<Message> },
+    Send {
+        device: DeviceId,
+        since: MessageId,
+        message: Arc<Message>,
+    },
     /// Synced. Takes a message back if it is still waiting.
-    Withdraw { device: DeviceId, id: MessageId },
+    Withdraw {
+        device: DeviceId,
+        id: MessageId,
+    },
     /// Answered with [`Answer::Versions`].
     Versions,
     /// Synced. Sets or removes one of the [`Versions`].
-    SetVersion { name: String, version: Option<String> },
+    SetVersion {
+        name: String,
+        version: Option<String>,
+    },
     /// Synced, unless it stores nothing. Answered with [`Answer::Each`].
     Multicast(Box<Multicast>),
-    /// Synced. Adds the message to the mailbox of each app that follows its address, or `only` of those with
-    /// that name. Answered with [`Answer::Added`], even if there are none.
-    Announce { message: Box<Message>, only: Option<String> },
+    /// Synced. Answered with [`Answer::Added`], even if nobody follows the topic.
+    Announce(Box<Announcement>),
     /// Synced.
-    Follow { app: Box<App>, topic: Address },
+    Follow {
+        app: Box<App>,
+        topic: Address,
+    },
     /// Synced. Also drops the app's waiting mail of that topic.
-    Unfollow { app: Box<App>, topic: Address },
+    Unfollow {
+        app: Box<App>,
+        topic: Address,
+    },
     /// Synced. Drops the app's subscription, its topics and its mail.
-    UnregisterApp { app: Box<App> },
+    UnregisterApp {
+        app: Box<App>,
+    },
     /// Synced. Adds an item to the end of a stream, if the app is still registered. Monitors get its `data`,
     /// as sent to the `service` of that name.
-    Upstream { app: Box<App>, stream: Stream, item: Box<Item>, service: &'static str, data: Bytes },
+    Upstream(Box<Upstream>),
     /// For live-only mail, which is in no mailbox to be acknowledged.
-    Issue { receipt: Receipt },
+    Issue {
+        receipt: Receipt,
+    },
     /// Synced. Adds an item that comes from another store.
-    Append { stream: Stream, item: Item },
+    Append {
+        stream: Stream,
+        item: Item,
+    },
     /// Answered with a [`Run`] of at `most` items, once those are synced. A shared store gives each of a
     /// sender's items to one node, wherever it reads `from`, and again to one that reads from 0.
-    Read { stream: Stream, from: Position, most: usize },
+    Read {
+        stream: Stream,
+        from: Position,
+        most: usize,
+    },
     /// Takes out the items named, and ignores positions that the stream does not hold.
-    Remove { stream: Stream, positions: Vec<Position> },
+    Remove {
+        stream: Stream,
+        positions: Vec<Position>,
+    },
     /// Gives items back that this node has read and cannot send, for another to read.
-    Release { stream: Stream, positions: Vec<Position> },
+    Release {
+        stream: Stream,
+        positions: Vec<Position>,
+    },
     /// Takes out every item before a position, however many there are.
-    Trim { stream: Stream, before: Position },
+    Trim {
+        stream: Stream,
+        before: Position,
+    },
     /// Answered with a [`Backlog`].
-    Measure { stream: Stream },
+    Measure {
+        stream: Stream,
+    },
     /// Adds what only a shard knows to the streams of the monitors that want it.
-    Note { event: Event },
+    Note {
+        event: Event,
+    },
     /// Synced. Sets or removes a monitor's watch, with its record on [`Namespace::Monitors`]. It starts unattended.
     /// Unless it `is_restart`, a shared store leaves the record alone, and a watch that is no different.
-    Watch { monitor: u32, watch: Option<(Watch, Bytes)>, is_restart: bool },
+    Watch {
+        monitor: u32,
+        watch: Option<(Watch, Bytes)>,
+        is_restart: bool,
+    },
     /// Synced. A monitor's consumer has come or gone.
-    ClaimMonitor { monitor: u32, attendance: Attendance },
+    ClaimMonitor {
+        monitor: u32,
+        attendance: Attendance,
+    },
     /// Synced. Sets or removes a record.
-    Put { namespace: Namespace, label: u128, value: Option<Bytes> },
+    Put {
+        namespace: Namespace,
+        label: u128,
+        value: Option<Bytes>,
+    },
     /// Answered with [`Answer::Records`]: some records, in the order of their labels, or none at the end.
-    Scan { namespace: Namespace, after: Option<u128> },
+    Scan {
+        namespace: Namespace,
+        after: Option<u128>,
+    },
     /// Synced. Sets a record, or is refused as [`Refusal::Replaced`] if it is not the `old` one that is there.
-    Swap { namespace: Namespace, label: u128, old: Option<Bytes>, new: Bytes },
+    Swap {
+        namespace: Namespace,
+        label: u128,
+        old: Option<Bytes>,
+        new: Bytes,
+    },
     /// Answered with [`Answer::Metadata`].
     Metadata,
     /// Synced. Replaces the metadata, and sets the clock to `time`. No server may be using the store.
-    SetMetadata { metadata: Box<Metadata>, time: Timestamp },
+    SetMetadata {
+        metadata: Box<Metadata>,
+        time: Timestamp,
+    },
     /// Answered with [`Answer::Rotation`].
     Rotation,
     /// Answered with [`Contents`].
-    Contents { from: Option<Bytes> },
+    Contents {
+        from: Option<Bytes>,
+    },
     /// Answered with a [`Profile`].
-    Inspect { device: DeviceId, page_bytes: usize },
+    Inspect {
+        device: DeviceId,
+        page_bytes: usize,
+    },
     /// Answered with a [`Page`] that holds this message if it waits, held back or not, and otherwise none.
-    FindMail { device: DeviceId, id: MessageId },
+    FindMail {
+        device: DeviceId,
+        id: MessageId,
+    },
     /// Synced. Adds a device that comes from another store, with the ids that it had there.
-    Restore { device: DeviceId, profile: Box<Profile> },
+    Restore {
+        device: DeviceId,
+        profile: Box<Profile>,
+    },
+    Fleet(Box<FleetRequest>),
+    Trace(TraceKey, TraceRequest),
+}
+
+impl From<FleetRequest> for Request {
+    fn from(request: FleetRequest) -> Self {
+        Self::Fleet(request.into())
+    }
+}
+
+#[cfg(test)]
+impl Request {
+    pub fn announce(message: Message, only: Option<String>) -> Self {
+        Self::Announce(Announcement { message, only, fleets: Vec::new(), trace: TraceName::SHARED }.into())
+    }
+}
+
+/// A message for each app that follows its address.
+#[derive(Debug)]
+pub struct Announcement {
+    pub message: Message,
+    /// The name of the only app that is to get it.
+    pub only: Option<String>,
+    /// If there are any, only their devices get it.
+    pub fleets: Vec<FleetId>,
+    pub trace: TraceName,
+}
+
+/// An app's message to its sender.
+#[derive(Clone, Debug)]
+pub struct Upstream {
+    pub app: App,
+    pub stream: Stream,
+    pub item: Item,
+    /// Gives the item its device's name, if that has one.
+    pub add_name: Amend,
+    pub service: &'static str,
+    pub data: Bytes,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -197,6 +373,14 @@ impl BucketSet {
             as u64
     }
 
+    /// The first stripe `from` this one on that holds its devices.
+    pub fn first_stripe_from(self, from: Stripe) -> Option<Stripe> {
+        self.iter()
+            .map(Stripe::of_bucket)
+            .find(|stripes| stripes.end > from)
+            .map(|stripes| from.max(stripes.start))
+    }
+
     /// The threads that own its devices.
     pub fn threads(self, layout: Layout) -> impl Iterator<Item = usize> {
         (0..layout.threads()).filter(move |thread| self.count_in(&layout.stripes(*thread)) > 0)
@@ -219,6 +403,7 @@ pub struct Multicast {
     pub apps: Vec<App>,
     pub message: Message,
     pub receipt: Option<Receipt>,
+    pub trace: Option<TraceName>,
     /// Only finds out which of the apps are still registered.
     pub is_dry_run: bool,
 }
@@ -328,6 +513,13 @@ pub enum Answer {
     Contents(Box<Contents>),
     Profile(Box<Profile>),
     Records(Vec<(u128, Bytes)>),
+    Enrolled(Enrolment, Option<Box<Naming>>),
+    Claim(Box<Claim>),
+    Name(Box<NameRecord>),
+    Census(Vec<Tally>),
+    Listing(Box<Listing>),
+    Matches(Box<Matches>),
+    Status(Box<Status>),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -344,6 +536,12 @@ pub enum Refusal {
     TooManyFollowers,
     TooManyVersions,
     MailWaiting,
+    Excluded(Exclusion),
+    UnknownName,
+    /// Devices of several fleets have the name.
+    AmbiguousName,
+    FleetStored,
+    FleetRate,
     OverQuota,
     DiskLow,
     NearlyFull,
@@ -375,6 +573,13 @@ impl Refusal {
             Self::TooManyFollowers => "16 apps of the device follow that topic already",
             Self::TooManyVersions => "there are 32 broadcasts already; delete one",
             Self::MailWaiting => "mail is waiting",
+            Self::Excluded(_) => "the device is refused",
+            Self::UnknownName => "no device has that name",
+            Self::AmbiguousName => {
+                "devices of several fleets have that name; list the sender in one fleet's senders"
+            }
+            Self::FleetStored => "the fleet is at its max_stored",
+            Self::FleetRate => "the fleet is at its max_rate",
             Self::OverQuota => "the store is at limits.store_size, or Redis near its maxmemory",
             Self::DiskLow => "free disk space is under limits.disk_reserve",
             Self::NearlyFull => "the store is nearly full, and takes mail only for nearly empty mailboxes",
@@ -418,6 +623,8 @@ pub struct Attempts {
 pub struct Profile {
     /// False for a device that is connected and has never done more, which only a shared store knows of.
     pub is_stored: bool,
+    pub enrolment: Enrolment,
+    pub naming: Option<Box<Naming>>,
     pub seen_at: Timestamp,
     /// In a shared store: the name of the living node that holds its socket.
     pub node: Option<String>,
@@ -451,6 +658,8 @@ pub struct Holding {
     pub since: MessageId,
     /// If the address is shared.
     pub sender_key: Option<Bytes>,
+    /// If it is a registration.
+    pub app: Option<Registered>,
     /// For a topic: the apps that follow it, each by when it was registered.
     pub apps: Vec<(MessageId, String)>,
     /// How many messages wait for it.
@@ -461,6 +670,7 @@ pub struct Holding {
 #[derive(Debug, Default)]
 pub struct Contents {
     pub devices: Vec<DeviceId>,
+    pub names: Vec<NameDigest>,
     pub streams: Vec<Stream>,
     /// Whether it met a broadcast that has yet to reach everyone.
     pub is_fanning_out: bool,

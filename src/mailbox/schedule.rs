@@ -8,8 +8,8 @@ use super::deadlines::next_review;
 use super::device_record::load_even_if_forgotten;
 use super::key::Key;
 use super::transaction::{Error, Transaction};
-use super::{fan_out, streams};
-use crate::model::{Address, DeviceId, Stream, Timestamp};
+use super::{fan_out, names, streams};
+use crate::model::{Address, DeviceId, NameDigest, Stream, Timestamp};
 
 const SWEEP_STREAMS_EVERY: Duration = Duration::from_secs(5);
 
@@ -22,6 +22,12 @@ pub fn of_device(tx: &Transaction, device: DeviceId) -> Result<Timestamp, Error>
         }
         None => Timestamp::NEVER,
     })
+}
+
+/// A name needs no work, but the index is also how a cluster's records are listed.
+pub fn of_name(tx: &Transaction, name: NameDigest) -> Result<Timestamp, Error> {
+    const END_OF_YEAR_9999: Timestamp = Timestamp(253_402_300_799_999);
+    Ok(names::load(tx, name)?.map_or(Timestamp::NEVER, |_| END_OF_YEAR_9999))
 }
 
 /// For an `Operation::Sweep`.

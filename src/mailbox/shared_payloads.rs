@@ -8,7 +8,7 @@
 use std::collections::BTreeMap;
 
 use super::key::Key;
-use super::records::{Broadcast, FanOut};
+use super::records::{Broadcast, BroadcastPurpose, FanOut};
 use super::transaction::{Error, Signal, Transaction};
 use crate::model::{DeviceId, Layout, MessageId, Stripe};
 
@@ -18,6 +18,50 @@ fn own(tx: &Transaction, kind: Key, id: MessageId) -> Key {
 
 pub fn get(tx: &Transaction, id: MessageId) -> Result<Broadcast, Error> {
     tx.expect(own(tx, Key::BROADCASTS, id))
+}
+
+/// Gives none once nothing here refers to it.
+pub fn find(tx: &Transaction, id: MessageId) -> Result<Option<Broadcast>, Error> {
+    tx.get(own(tx, Key::BROADCASTS, id))
+}
+
+/// Hides all its copies here at once. Says whether there may be any that were not hidden before.
+pub fn mark_recalled(tx: &mut Transaction, id: MessageId) -> Result<bool, Error> {
+    let Some(broadcast) = find(tx, id)?.filter(|own| own.purpose == BroadcastPurpose::Deliver) else {
+        return Ok(false);
+    };
+    tx.put(own(tx, Key::BROADCASTS, id), &Broadcast { purpose: BroadcastPurpose::Recalled, ..broadcast })?;
+    if tx.cx.cluster.is_some() {
+        // This removes it again, if another node has meanwhile taken its last reference.
+        count_at_commit(tx, id, 0)?;
+    }
+    Ok(true)
+}
+
+/// What a cluster reads for a broadcast's status.
+pub fn keys_in_cluster(tx: &Transaction, id: MessageId) -> Vec<Key> {
+    let kinds = tx.cx.cluster.map(|_| [Key::REFERENCES, Key::OUTCOMES, Key::BROADCASTS]);
+    kinds.into_iter().flatten().map(|kind| own(tx, kind, id)).collect()
+}
+
+/// How many of its copies are in the mailboxes here.
+pub fn count_copies(tx: &Transaction, id: MessageId, is_fanning_out: bool) -> Result<u64, Error> {
+    if tx.cx.cluster.is_some() {
+        let references: u64 = tx.get(own(tx, Key::REFERENCES, id))?.unwrap_or(0);
+        return Ok(references.saturating_sub(is_fanning_out.into()));
+    }
+    let holders = tx.scan::<u32>(Key::HOLDERS.id(id).stripes(&tx.cx.stripes), usize::MAX);
+    holders.map(|record| Ok(u64::from(record?.1))).sum()
+}
+
+/// The first stripe here, `from` that one on, which may have a copy.
+pub fn first_holding(tx: &Transaction, id: MessageId, from: Stripe) -> Result<Option<Stripe>, Error> {
+    if tx.cx.cluster.is_some() {
+        return Ok(tx.get_bytes(own(tx, Key::REFERENCES, id))?.map(|_| from));
+    }
+    let first =
+        tx.scan_bytes(Key::HOLDERS.id(id).stripes(&(from..tx.cx.stripes.end)), 1).next().transpose()?;
+    Ok(first.map(|(key, _)| key.id_and_stripe().1))
 }
 
 /// A cluster does not know, and takes no harm from storing one again.

@@ -9,7 +9,7 @@ use super::key::Key;
 use super::operation::Effect;
 use super::records::{Device, Member, Subscription};
 use super::removal::discard;
-use super::request::{Holding, Refusal};
+use super::request::{Holding, Refusal, Registered};
 use super::transaction::{Error, Transaction};
 use crate::model::{Address, Detail, DeviceId, Kind, MessageId, ServiceId};
 
@@ -19,8 +19,12 @@ pub fn subscribe(
     device: DeviceId,
     address: &Address,
     sender_key: Option<Bytes>,
+    app: Option<&Registered>,
 ) -> Result<MessageId, Error> {
     let (mut record, _) = load_or_blank(tx, device)?;
+    if let Some(exclusion) = record.enrolment.exclusion().filter(|_| record.enrolment.is_superseded) {
+        return Err(Refusal::Excluded(exclusion).into());
+    }
     if record.subscriptions > 0
         && let Some(subscription) = subscription(tx, device, address)?
     {
@@ -28,7 +32,14 @@ pub fn subscribe(
             // The first request may not have been answered, so its audience may not know of it yet.
             tx.cause(Effect::Barrier(*address));
         }
-        return Ok(subscription.joined_at);
+        let since = subscription.joined_at;
+        if subscription.app.as_ref() != app {
+            tx.put(
+                Key::SUBSCRIPTIONS.device(device).address(address),
+                &Subscription { app: app.cloned(), ..subscription },
+            )?;
+        }
+        return Ok(since);
     }
     if record.subscriptions >= tx.cx.settings.limits.device_subscriptions {
         return Err(Refusal::TooManySubscriptions.into());
@@ -39,7 +50,7 @@ pub fn subscribe(
         tx,
         device,
         &mut record,
-        Holding { address: *address, since, sender_key, apps: Vec::new(), waiting: 0 },
+        Holding { address: *address, since, sender_key, app: app.cloned(), apps: Vec::new(), waiting: 0 },
     )?;
     save(tx, device, &record)?;
     note(tx, device, Kind::Subscribed, || Detail::subscription(address))?;
@@ -53,13 +64,13 @@ pub fn add(
     record: &mut Device,
     holding: Holding,
 ) -> Result<(), Error> {
-    let Holding { address, since: joined_at, sender_key, apps, .. } = holding;
-    let subscription = Subscription { address, joined_at, is_shared: sender_key.is_some() };
+    let Holding { address, since: joined_at, sender_key, app, apps, .. } = holding;
+    let subscription = Subscription { address, joined_at, is_shared: sender_key.is_some(), app };
     record.join(&subscription);
     tx.create(Key::SUBSCRIPTIONS.device(device).address(&address), &subscription, &[])?;
     if let Some(sender_key) = sender_key {
         tx.create(Key::MEMBERS.address(&address).device(device), &Member { joined_at, apps }, &[])?;
-        tx.cause(Effect::Join { address, device, joined_at, sender_key });
+        tx.cause(Effect::Join { address, device, joined_at, sender_key, fleet: record.enrolment.fleet });
     }
     Ok(())
 }
@@ -89,12 +100,12 @@ pub fn remove(
     record: &mut Device,
     subscription: &Subscription,
 ) -> Result<(), Error> {
-    let Subscription { address, joined_at, is_shared } = *subscription;
+    let Subscription { address, joined_at, is_shared, .. } = *subscription;
     record.leave(subscription);
     tx.remove(Key::SUBSCRIPTIONS.device(device).address(&address));
     if is_shared {
         tx.remove(Key::MEMBERS.address(&address).device(device));
-        tx.cause(Effect::Leave { address, device, joined_at });
+        tx.cause(Effect::Leave { address, device, joined_at, fleet: record.enrolment.fleet });
     }
     note(tx, device, Kind::Unsubscribed, || Detail::subscription(&address))
 }

@@ -13,6 +13,8 @@ use crate::model::{Address, MessageId, Timestamp, Urgency};
 /// as it was.
 #[derive(Debug, Default, Deserialize, Serialize)]
 pub struct Mailbox {
+    /// What its stored messages count for against a quota. Those of format 1 count for nothing.
+    pub bytes: u64,
     /// The low-water mark: all mail has a greater id, so a scan skips the tombstones up to here.
     pub after: MessageId,
     /// No mail has a greater id.
@@ -100,6 +102,7 @@ impl Mailbox {
             self.earliest_expiry = Timestamp::NEVER;
         }
         self.newest = id;
+        self.bytes += Entry::cost_of(entry.payload_bytes);
         self.ranges.add(id);
         self.earliest_expiry = self.earliest_expiry.min(entry.expires_at);
         if let Some(cleanup) = &mut self.cleanup {
@@ -126,6 +129,7 @@ impl Mailbox {
     pub fn count_out(&mut self, id: MessageId, entry: &Entry) -> Option<()> {
         let count = &mut self.by_urgency[entry.urgency as usize];
         *count = count.checked_sub(1)?;
+        self.bytes = self.bytes.saturating_sub(Entry::cost_of(entry.payload_bytes));
         let is_orphan = self.cleanup.as_mut().is_some_and(|cleanup| cleanup.count_out(id, entry));
         // It has no count if that was shared with a dropped address whose digest starts alike.
         if !is_orphan && let Some(index) = self.index_of(&entry.address) {

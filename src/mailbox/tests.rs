@@ -63,6 +63,7 @@ impl Bench {
         let cx = Context {
             now: Now::at(Tick(0), self.time),
             settings: &self.settings,
+            fleets: &super::fleets::FleetTable::default().load(),
             stripes: Stripe::ALL,
             ids: self.ids,
             room: Room::UNLIMITED,
@@ -114,8 +115,8 @@ impl Bench {
     }
 
     fn announce(&mut self, topic: Address, ttl: Duration) {
-        let message = Message::new(topic, self.time + ttl, "").into();
-        self.done(Request::Announce { message, only: None });
+        let message = Message::new(topic, self.time + ttl, "");
+        self.done(Request::announce(message, None));
         while let Some(fan_out) = self.fan_outs.first() {
             self.run(Operation::FanOut(*fan_out)).unwrap();
         }

@@ -10,15 +10,19 @@ use serde::{Deserialize, Serialize};
 
 use super::absence::Absence;
 use super::cluster::{Cluster, NodeId};
+use super::fleets::Fleets;
 use super::key::Key;
 use super::metadata::Metadata;
 use super::operation::{Effect, FanOutId};
 use super::records::Monitors;
-use super::request::{Attempts, BucketSet, Refusal, Versions, Wake};
+use super::request::{Attempts, BucketSet, Refusal, Tally, Versions, Wake};
 use super::room::Room;
+use super::usage::Measure;
 use crate::config::Settings;
-use crate::counters::Outcome;
-use crate::model::{Address, DeviceId, Mail, MessageId, Now, Stream, Stripes, Timestamp};
+use crate::counters::{Outcome, Quota};
+use crate::model::{
+    Address, CloseReason, DeviceId, FleetId, Mail, MessageId, Now, Stream, Stripe, Stripes, Timestamp,
+};
 
 pub type Value = Arc<[u8]>;
 
@@ -67,6 +71,7 @@ impl From<Refusal> for Error {
 pub struct Context<'a> {
     pub now: Now,
     pub settings: &'a Settings,
+    pub fleets: &'a Fleets,
     /// The stripes whose records may be read and written.
     pub stripes: Stripes,
     pub ids: Ids,
@@ -115,7 +120,7 @@ pub struct Write {
 pub enum Signal {
     Mail(DeviceId, Mail),
     Wake(DeviceId, Wake),
-    Disconnect(DeviceId),
+    Disconnect(DeviceId, CloseReason),
     Versions(Arc<Versions>),
     Count(Outcome, usize),
     /// An `Operation::GiveUp` is due at that time.
@@ -134,6 +139,8 @@ pub enum Signal {
     /// The stream needs an `Operation::Sweep` soon.
     Unswept(Stream),
     Emptied(Stream),
+    /// The stripe needs another `Operation::SweepLapses` soon.
+    MoreLapses(Stripe),
     EventRecorded,
     /// By how much monitors' backlogs have grown or shrunk.
     EventBytes(i64),
@@ -144,6 +151,9 @@ pub enum Signal {
         cause: &'static str,
     },
     Metadata(Box<Metadata>, Timestamp),
+    /// By how much a fleet's usage has changed.
+    Usage(FleetId, Measure, i64),
+    OverQuota(FleetId, Quota),
 
     // Only in a cluster.
     Hint(NodeId, Hint),
@@ -157,6 +167,14 @@ pub enum Signal {
     References(MessageId, i64),
     /// The address needs an `Operation::NextFanOut` soon.
     FanOutWaiting(Address),
+    /// The store must add this to a field of those `Counts` as it commits.
+    Add(Key, u128, i64),
+    /// The store must remove the record by itself at that time.
+    KeepUntil(Key, Timestamp),
+    /// All of the bucket's counts, with other nodes' changes.
+    Census(Vec<Tally>),
+    /// Whether the device now has a record, for the store's list of those.
+    Stored(DeviceId, bool),
 }
 
 /// What the node that holds a device's socket is told. Nodes send these to each other as they are declared here.
@@ -169,7 +187,7 @@ pub enum Hint {
         previous: MessageId,
     },
     Recheck(DeviceId),
-    Disconnect(DeviceId),
+    Disconnect(DeviceId, CloseReason),
 }
 
 /// What a transaction has decided.
@@ -323,6 +341,18 @@ impl<'a> Transaction<'a> {
         });
         self.undo_log = None;
         outcome.map(|()| damaged)
+    }
+
+    /// A refusal takes back all that `act` has changed.
+    pub fn all_or_nothing<T>(&mut self, act: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
+        let (effects, signals) = (self.changes.effects.len(), self.changes.signals.len());
+        self.undo_log = Some(Vec::new());
+        let outcome = act(self);
+        if let Err(Error::Refused(_)) = outcome {
+            self.undo(effects, signals);
+        }
+        self.undo_log = None;
+        outcome
     }
 
     /// Takes back the logged writes, and all but so many effects and signals.

@@ -9,8 +9,8 @@ use super::operation::{Effect, Operation, Step};
 use super::records::{Broadcast, Device, Extent, Member, Subscription};
 use super::request::{Answer, Contents, Holding, Page, Profile, Refusal, Rest, Selection};
 use super::transaction::{Error, Transaction};
-use super::{audiences, mail, pages, presence, shared_payloads, subscriptions};
-use crate::model::{DeviceId, Mail, Message, MessageId, Services, Stripe, Urgency};
+use super::{audiences, enrolment, mail, pages, presence, shared_payloads, subscriptions};
+use crate::model::{DeviceId, Mail, Message, MessageId, NameDigest, Services, Stripe, Urgency};
 
 const DEVICES_PER_ANSWER: usize = 1024;
 
@@ -18,10 +18,18 @@ const DEVICES_PER_ANSWER: usize = 1024;
 pub fn contents(tx: &Transaction, from: Option<&Bytes>) -> Result<Contents, Error> {
     let stripes = &tx.cx.stripes;
     let first = DeviceId(from.and_then(|place| place.first_chunk().copied()).unwrap_or_default());
-    let records = tx.scan_bytes(Key::DEVICES.devices(first, stripes.end), DEVICES_PER_ANSWER + 1);
-    let devices = records.take(DEVICES_PER_ANSWER + 1).map(|record| Ok(DeviceId(record?.0.suffix())));
-    let mut devices = devices.collect::<Result<Vec<_>, Error>>()?;
-    let next = if devices.len() > DEVICES_PER_ANSWER { devices.pop() } else { stripes.end.first_device() };
+    // A name's digest has the form of a device's id, so one place serves for both.
+    let mut end = stripes.end.first_device();
+    let [devices, names] = [Key::DEVICES, Key::NAMES].map(|kind| {
+        let records = tx.scan_bytes(kind.devices(first, stripes.end), DEVICES_PER_ANSWER + 1);
+        let ids = records.take(DEVICES_PER_ANSWER + 1).map(|record| Ok(DeviceId(record?.0.suffix())));
+        let ids = ids.collect::<Result<Vec<_>, Error>>()?;
+        end = end.into_iter().chain(ids.get(DEVICES_PER_ANSWER).copied()).min();
+        Ok::<_, Error>(ids)
+    });
+    let is_listed = |id: &DeviceId| end.is_none_or(|end| *id < end);
+    let devices = devices?.into_iter().filter(is_listed).collect();
+    let names = names?.into_iter().filter(is_listed).map(|id| NameDigest(id.0)).collect();
 
     let mut streams = Vec::new();
     if Some(first) == stripes.start.first_device() {
@@ -32,8 +40,8 @@ pub fn contents(tx: &Transaction, from: Option<&Bytes>) -> Result<Contents, Erro
             }
         }
     }
-    let next = next.map(|device| device.0.to_vec().into());
-    Ok(Contents { devices, streams, is_fanning_out: tx.cx.has_unfinished_work, next })
+    let next = end.map(|device| device.0.to_vec().into());
+    Ok(Contents { devices, names, streams, is_fanning_out: tx.cx.has_unfinished_work, next })
 }
 
 pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Result<Step, Error> {
@@ -43,7 +51,7 @@ pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Res
     let mut stored = subscriptions::list(tx, device)?;
     stored.sort_by_key(|subscription| subscription.joined_at);
     let (mut subscriptions, mut shared) = (Vec::new(), Vec::new());
-    tx.for_each(stored, |tx, Subscription { address, joined_at: since, is_shared }| {
+    tx.for_each(stored, |tx, Subscription { address, joined_at: since, is_shared, app }| {
         let mut apps = Vec::new();
         if is_shared {
             apps = tx.expect::<Member>(Key::MEMBERS.address(&address).device(device))?.apps;
@@ -53,6 +61,7 @@ pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Res
             address,
             since,
             sender_key: None,
+            app,
             apps,
             waiting: record.mailbox.count_for(&address),
         });
@@ -62,6 +71,8 @@ pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Res
     record.want(Urgency::VeryLow, false);
     let profile = Profile {
         is_stored,
+        enrolment: record.enrolment,
+        naming: record.naming.take(),
         seen_at: record.seen_at,
         node: holder.and_then(|(_, name)| name).map(str::to_owned),
         page: pages::page(tx, device, &record.mailbox, Selection::of(Services(u8::MAX), page_bytes))?,
@@ -117,6 +128,8 @@ pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Res
         return Ok(());
     }
     let mut record = Device {
+        enrolment: profile.enrolment,
+        naming: profile.naming.clone(),
         seen_at: profile.seen_at,
         wake: profile.wake.clone(),
         rest: profile.rest,
@@ -136,15 +149,12 @@ pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Res
         };
         if let Some(broadcast) = unstored {
             tx.ids().go_past(broadcast);
-            shared_payloads::store(
-                tx,
-                broadcast,
-                &Broadcast { message: Message::clone(message), only: None },
-            )?;
+            shared_payloads::store(tx, broadcast, &Broadcast::new(Message::clone(message), None))?;
         }
         mail::insert(tx, device, &mut record.mailbox, *id, message, origin.clone())?;
         unstored.map_or(Ok(()), |broadcast| shared_payloads::release(tx, broadcast))
     })?;
+    enrolment::restore_name(tx, device, &record);
     if matches!(record.rest, Rest::Waking(_)) {
         presence::set_waker(tx, device, Some(NodeId::NOBODY))?;
     }

@@ -2,7 +2,8 @@
 
 macro_rules! close_reasons {
     ($($name:ident = $label:literal;)*) => {
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        /// A new one goes last, since nodes tell each other one by its place in this list.
+        #[derive(Clone, Copy, Debug, serde::Deserialize, serde::Serialize, PartialEq, Eq)]
         pub enum CloseReason {
             $($name,)*
         }
@@ -46,4 +47,15 @@ close_reasons! {
     Disconnected = "disconnected";
     Replaced = "replaced";
     Asleep = "asleep";
+    AccessChanged = "access_changed";
+    Anonymous = "anonymous";
+    WrongKey = "wrong_key";
+    CodeExpired = "code_expired";
+    CodeSpent = "code_spent";
+    WrongCertificate = "wrong_certificate";
+    CertificateRequired = "certificate_required";
+    Banned = "banned";
+    Superseded = "superseded";
+    ServiceRefused = "service_refused";
+    FleetFull = "fleet_full";
 }

@@ -1,8 +1,8 @@
 //! What happens to devices and their mail, for monitors. The store writes these types as they are declared.
 
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 
-use super::{Address, DeviceId, Message, MessageId, ServiceId, Timestamp, sha256};
+use super::{Address, DeviceId, MessageId, Origin, ServiceId, Timestamp, sha256};
 
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Event {
@@ -16,6 +16,13 @@ pub struct Event {
 pub struct Recorded {
     pub at: Timestamp,
     pub event: Event,
+    /// The device's. The events of format 1 end before it.
+    #[serde(deserialize_with = "none_if_missing")]
+    pub name: Option<String>,
+}
+
+fn none_if_missing<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>, D::Error> {
+    Ok(Option::deserialize(from).unwrap_or_default())
 }
 
 macro_rules! kinds {
@@ -90,6 +97,8 @@ pub enum Detail {
     Message(Alias, MessageId),
     /// The datagrams sent so far in a round of wake-ups.
     Attempts(u8),
+    /// A member's copy, and the broadcast that it is of.
+    Copy(Alias, MessageId, MessageId),
 }
 
 impl Detail {
@@ -105,12 +114,11 @@ impl Detail {
         Self::Subscription(Alias::of(address))
     }
 
-    pub fn message(id: MessageId, message: &Message) -> Self {
-        Self::of_mail(&message.address, id)
-    }
-
-    pub fn of_mail(address: &Address, id: MessageId) -> Self {
-        Self::Message(Alias::of(address), id)
+    pub fn of_mail(address: &Address, id: MessageId, origin: &Origin) -> Self {
+        match origin.broadcast() {
+            Some(broadcast) => Self::Copy(Alias::of(address), id, broadcast),
+            None => Self::Message(Alias::of(address), id),
+        }
     }
 }
 

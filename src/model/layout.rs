@@ -17,7 +17,7 @@ pub type Stripes = Range<Stripe>;
 
 impl Stripe {
     const BITS: u32 = 10;
-    const COUNT: usize = 1 << Self::BITS;
+    pub const COUNT: usize = 1 << Self::BITS;
 
     /// One past the last.
     pub const END: Self = Self(Self::COUNT as u16);
@@ -25,6 +25,11 @@ impl Stripe {
 
     fn starting_with(bytes: [u8; 2]) -> Self {
         Self(u16::from_be_bytes(bytes) >> (u16::BITS - Self::BITS))
+    }
+
+    /// Of a name or a trace.
+    pub fn of_digest(digest: [u8; 16]) -> Self {
+        Self::starting_with([digest[0], digest[1]])
     }
 
     pub fn of_address(address: &Address) -> Self {

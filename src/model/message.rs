@@ -122,6 +122,14 @@ impl Message {
 pub struct MessageId(pub u64);
 
 impl MessageId {
+    /// JavaScript reads a whole number exactly only up to here.
+    pub const EXACT_BELOW: u64 = 1 << 53;
+
+    /// For a protocol that gives ids as JSON numbers.
+    pub fn number(self) -> u64 {
+        self.0 % Self::EXACT_BELOW
+    }
+
     /// Reads exactly what `Display` writes.
     pub fn parse(text: &str) -> Option<Self> {
         hex::FromHex::from_hex(text).ok().map(u64::from_be_bytes).map(Self)
@@ -150,6 +158,8 @@ pub enum Origin {
     Direct,
     Broadcast(MessageId),
     App(Box<AppEnvelope>),
+    /// Sent to one app, by a sender that can ask what became of it.
+    TracedApp(Box<AppEnvelope>),
 }
 
 impl Origin {
@@ -157,13 +167,13 @@ impl Origin {
         match self {
             Self::Direct => None,
             Self::Broadcast(id) => Some(*id),
-            Self::App(envelope) => envelope.broadcast,
+            Self::App(envelope) | Self::TracedApp(envelope) => envelope.broadcast,
         }
     }
 
     pub fn envelope(&self) -> Option<&AppEnvelope> {
         match self {
-            Self::App(envelope) => Some(envelope),
+            Self::App(envelope) | Self::TracedApp(envelope) => Some(envelope),
             _ => None,
         }
     }

@@ -4,6 +4,7 @@ mod close;
 mod device;
 mod event;
 mod filter;
+mod fleet;
 mod layout;
 mod message;
 mod secrets;
@@ -14,6 +15,7 @@ pub use close::CloseReason;
 pub use device::{DeviceId, WakeAddress};
 pub use event::{Alias, Detail, Event, Kind, Kinds, Recorded};
 pub use filter::{Filter, Topic};
+pub use fleet::{CodeId, Enrolment, Exclusion, FleetId, NAME_RULE, NameDigest, Naming, Proof, is_name};
 pub use layout::{Layout, Stripe, Stripes};
 pub use message::{
     Address, AppEnvelope, CollapseKey, Mail, Message, MessageId, Origin, Receipt, ServiceId, Services,

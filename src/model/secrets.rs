@@ -43,11 +43,13 @@ pub enum Purpose {
     BoundEndpoint,
     Message,
     Registration,
+    EnrolmentCode,
 }
 
 impl Purpose {
     /// In the order of the variants.
-    const LABELS: [&str; 5] = ["uatoken", "open endpoint", "bound endpoint", "message", "registration"];
+    const LABELS: [&str; 6] =
+        ["uatoken", "open endpoint", "bound endpoint", "message", "registration", "enrolment code"];
 }
 
 /// What a secret makes, as its uses are counted.
@@ -58,17 +60,26 @@ pub enum Credential {
     RegistrationId,
     EncryptedId,
     IdKey,
+    EnrolmentCode,
 }
 
 impl Credential {
     /// In the order of the variants.
-    const ALL: [Self; 5] = [Self::Token, Self::PushUrl, Self::RegistrationId, Self::EncryptedId, Self::IdKey];
+    const ALL: [Self; 6] = [
+        Self::Token,
+        Self::PushUrl,
+        Self::RegistrationId,
+        Self::EncryptedId,
+        Self::IdKey,
+        Self::EnrolmentCode,
+    ];
 
     fn of(purpose: Purpose) -> Self {
         match purpose {
             Purpose::DeviceToken => Self::Token,
             Purpose::OpenEndpoint | Purpose::BoundEndpoint | Purpose::Message => Self::PushUrl,
             Purpose::Registration => Self::RegistrationId,
+            Purpose::EnrolmentCode => Self::EnrolmentCode,
         }
     }
 }

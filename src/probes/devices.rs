@@ -83,8 +83,10 @@ fn converse(input: &[u8]) {
         (None, Default::default(), None::<Dialect>, Vec::new());
     for line in String::from_utf8_lossy(input).lines() {
         let speaker = match &mut session {
-            Some(dialect) => Speaker::Device { device: DEVICE, dialect, changes: &mut changes },
-            None => Speaker::Stranger(&mut helo),
+            Some(dialect) => {
+                Speaker::Device { device: DEVICE, fleet: Default::default(), dialect, changes: &mut changes }
+            }
+            None => Speaker::Stranger { helo: &mut helo, exclusion: None },
         };
         let mut step = protocols.frame(speaker, &mut line.as_bytes().to_vec(), &mut out);
         loop {
@@ -95,7 +97,12 @@ fn converse(input: &[u8]) {
                     session.get_or_insert(Dialect::bare(opening.then.service()));
                     (opening.then, Ok(Answer::Page(Page::default())))
                 }
-                Step::Auth { dialect, .. } => break session = Some(dialect),
+                Step::SignIn(mut sign_in) => {
+                    sign_in.admit(&protocols.site, sign_in.device, Default::default());
+                    session = Some(sign_in.dialect);
+                    let Some(opening) = sign_in.opening else { break };
+                    (opening.then, Ok(Answer::Page(Page::default())))
+                }
                 _ => break,
             };
             step = protocols.resume_frame(session.as_mut(), awaiting, &mut reply, &mut out);

@@ -20,7 +20,7 @@ pub fn endpoint() -> String {
         (Protocols::new(SITE.clone(), 0, crate::model::Layout::SINGLE), Vec::new());
     let mut frame = *br#"{"messageType":"register","channelID":"d9b746444f9746aab8fa000000000001"}"#;
     let (dialect, changes) = (&mut Dialect::bare(Service::WebPush), &mut Default::default());
-    let speaker = Speaker::Device { device: DeviceId([1; 16]), dialect, changes };
+    let speaker = Speaker::Device { device: DeviceId([1; 16]), fleet: Default::default(), dialect, changes };
     let protocols::Step::Ask(_, awaiting) = protocols.frame(speaker, &mut frame, &mut out) else { panic!() };
     protocols.resume_frame(None, awaiting, &mut Ok(Answer::Added(MessageId(1))), &mut out);
     let reply = String::from_utf8_lossy(&out);
@@ -143,10 +143,11 @@ fn respond(protocols: &mut Protocols, request: Request) -> Response {
     if websocket::is_upgrade(&request.head) {
         return websocket::accept(&request.head);
     }
-    let (is_taken, mut handling) = (request.body.len().is_multiple_of(2), protocols.request(request));
+    let (is_taken, mut handling) = (request.body.len().is_multiple_of(2), protocols.request(request, &[]));
     loop {
         handling = match handling {
             Handling::Respond(response) => return response,
+            Handling::Exclude(exclusion) => return protocols::exclude(exclusion),
             Handling::Ask(_, pending) if is_taken => {
                 protocols.resume_request(pending, Ok(Answer::Added(MessageId(1))))
             }

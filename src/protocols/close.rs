@@ -48,4 +48,15 @@ close_frames! {
     Disconnected = 1001, "an operator has closed this connection";
     Replaced = 4409, "this device signed in on another connection";
     Asleep = 4774, "UDP wake-up";
+    AccessChanged = 1012, "what this device may use has changed; connect again";
+    Anonymous = 4403, "only devices of a fleet may sign in; enrol through /e/<key or code>";
+    WrongKey = 4403, "the enrolment key or code is not valid for this server";
+    CodeExpired = 4403, "the enrolment code has expired; ask for a new one";
+    CodeSpent = 4403, "the enrolment code has been used, or replaced by a newer one";
+    WrongCertificate = 4403, "the client certificate is expired, not from the fleet's CA, or not for this device's name";
+    CertificateRequired = 4403, "this device enrolled with a client certificate, and must show it";
+    Banned = 4403, "this device is banned";
+    Superseded = 4403, "another device has enrolled under this one's name";
+    ServiceRefused = 4403, "this device may not use that service";
+    FleetFull = 4403, "the fleet is at its max_devices";
 }

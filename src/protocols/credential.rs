@@ -10,5 +10,6 @@ pub fn credential_label(credential: Credential) -> &'static str {
         Credential::RegistrationId => "registration_id",
         Credential::EncryptedId => "uaid",
         Credential::IdKey => "channel_key",
+        Credential::EnrolmentCode => "enrolment_code",
     }
 }

@@ -2,18 +2,24 @@
 
 use super::channel::line::News;
 use super::channel::{self, Changes, Helo, OutsideId};
-use super::{Dialect, Frames, Protocols, Service, Site, gcm, notify, webpush};
+use super::{Dialect, Frames, Protocols, Service, SignIn, Site, gcm, notify, webpush};
 use crate::counters::Outcome;
-use crate::model::{CloseReason, DeviceId, Mail};
-use crate::store::{Reply, Request, WakeChange};
+use crate::model::{CloseReason, DeviceId, Exclusion, Mail};
+use crate::store::{FleetNumber, Reply, Request, WakeChange};
 use crate::wire::json;
 
 /// Whose frame it is.
 pub enum Speaker<'a> {
-    /// Not signed in. A channel client has got as far as its `Helo`, if there is one.
-    Stranger(&'a mut Option<Helo>),
+    /// Not signed in.
+    Stranger {
+        /// A channel client has got this far, if there is one.
+        helo: &'a mut Option<Helo>,
+        /// Why it could not become a new device. It is then told only that, if its credential is no good.
+        exclusion: Option<Exclusion>,
+    },
     Device {
         device: DeviceId,
+        fleet: FleetNumber,
         dialect: &'a mut Dialect,
         changes: &'a mut Changes,
     },
@@ -29,14 +35,9 @@ pub enum Step {
     Ask(Request, Awaiting),
     /// Signs a bare connection in if it is not, and starts a service's mail again from the oldest.
     Open(DeviceId, Opening),
-    /// Signs a channel in, and then sends it the `answer`.
-    Auth {
-        device: DeviceId,
-        dialect: Dialect,
-        answer: String,
-        /// For a service that has no greeting.
-        opening: Option<Opening>,
-    },
+    SignIn(Box<SignIn>),
+    /// Closes it with no answer.
+    Exclude(Exclusion),
     /// For an outside service, whose spool has been charged for it.
     Relay(OutsideId, News),
     Close(CloseReason),
@@ -72,23 +73,23 @@ impl Protocols {
     pub fn frame(&mut self, speaker: Speaker, text: &mut [u8], out: &mut Vec<u8>) -> Step {
         match speaker {
             _ if text == b"PING" => pong(&mut Frames::plain(out)),
-            Speaker::Stranger(helo) if helo.is_some() || channel::speaks(text) => {
-                channel::greet(self, helo, text, &mut Frames::plain(out))
+            Speaker::Stranger { helo, exclusion } if helo.is_some() || channel::speaks(text) => {
+                channel::greet(self, helo, exclusion, text, &mut Frames::plain(out))
             }
-            Speaker::Stranger(_) => {
+            Speaker::Stranger { exclusion, .. } => {
                 let (document, out) = (self.json.object(text), &mut Frames::plain(out));
                 match document.as_ref().map(json::Document::root) {
                     None => notify::device::unparsable(out),
                     Some(frame) if webpush::device::speaks(frame) => webpush::device::greet(self, frame, out),
-                    Some(frame) => notify::device::frame(&self.site, None, frame, out),
+                    Some(frame) => notify::device::greet(&self.site, exclusion, frame, out),
                 }
             }
-            Speaker::Device { device, dialect, changes } => match dialect.channel_id(device) {
-                Some(id) => channel::frame(self, id, dialect, changes, text, out),
+            Speaker::Device { device, fleet, dialect, changes } => match dialect.channel_id(device) {
+                Some(id) => channel::frame(self, id, fleet, dialect, changes, text, out),
                 None if dialect.services().includes(Service::WebPush) => {
-                    self.serve(Service::WebPush, device, dialect, "", text, out)
+                    self.serve(Service::WebPush, (device, fleet), dialect, "", text, out)
                 }
-                None => self.serve(Service::Notify, device, dialect, "", text, out),
+                None => self.serve(Service::Notify, (device, fleet), dialect, "", text, out),
             },
         }
     }
@@ -97,7 +98,7 @@ impl Protocols {
     pub(super) fn serve(
         &mut self,
         service: Service,
-        device: DeviceId,
+        (device, fleet): (DeviceId, FleetNumber),
         dialect: &mut Dialect,
         id: &str,
         text: &mut [u8],
@@ -110,12 +111,10 @@ impl Protocols {
         let document = self.json.object(text);
         match (service, document.as_ref().map(json::Document::root)) {
             (Service::Notify, None) => notify::device::unparsable(out),
-            (Service::Notify, Some(frame)) => {
-                notify::device::frame(&self.site, Some((device, *dialect)), frame, out)
-            }
+            (Service::Notify, Some(frame)) => notify::device::frame(&self.site, device, *dialect, frame, out),
             (_, None) => Step::Close(CloseReason::BadJson),
             (Service::WebPush, Some(frame)) => webpush::device::frame(self, device, dialect, frame, out),
-            (Service::Gcm, Some(frame)) => gcm::device::frame(self, device, id, frame, out),
+            (Service::Gcm, Some(frame)) => gcm::device::frame(self, device, fleet, id, frame, out),
         }
     }
 

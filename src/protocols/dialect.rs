@@ -38,6 +38,11 @@ impl Dialect {
         Services(self.packed[0] & ((1 << SERVICE_BITS) - 1))
     }
 
+    /// Of a bare connection.
+    pub fn only_service(self) -> Option<Service> {
+        Service::ALL.iter().copied().find(|service| !self.is_channel() && self.services().includes(*service))
+    }
+
     pub fn open(&mut self, service: Service) {
         self.packed[0] |= Services::from(service).0;
     }

@@ -4,6 +4,7 @@
 //! what it can answer at once, and returns what should happen next. When it needs the store it returns a
 //! note of where it was, and is called again with that note and the store's reply.
 
+pub mod access;
 pub mod channel;
 mod close;
 mod clue;
@@ -17,6 +18,8 @@ pub mod monitor;
 mod notify;
 mod routes;
 mod service;
+mod sign_in;
+pub mod trace;
 pub mod udp_push;
 mod wake_address;
 pub mod wakeup_proxy;
@@ -29,25 +32,36 @@ pub use clue::Clue;
 pub use credential::credential_label;
 pub use device::{Awaiting, Opening, Speaker, Step, write_mail};
 pub use dialect::{Dialect, Frames};
-pub use routes::{Handling, Pending, refuse};
+pub use routes::{Handling, Pending, exclude, refuse};
 pub use service::Service;
+pub use sign_in::SignIn;
 pub use webpush::Broadcasts;
 
 use crate::config::{PublicUrl, Settings};
-use crate::model::{DeviceId, Layout, Now, Secrets};
-use crate::store::Refusal;
+use crate::model::{DeviceId, FleetId, Layout, Now, Secrets};
+use crate::store::{FleetNumber, Fleets, Refusal};
 use crate::wire::http::Status;
 use crate::wire::json;
+use crate::wire::tls::ClientAuthorities;
 
 /// What is the same for every shard.
 #[derive(Clone)]
 pub struct Site {
     pub settings: Arc<Settings>,
     pub secrets: Arc<Secrets>,
+    pub fleets: Arc<Fleets>,
+    pub authorities: Arc<ClientAuthorities<FleetId>>,
     pub url: PublicUrl,
     pub outside: Arc<channel::Outside>,
     /// A copy of the admin port's readiness, which a shard can read without a lock.
     pub is_ready: Arc<AtomicBool>,
+}
+
+impl Site {
+    /// Whether a fleet's devices may use the service of this name.
+    pub fn may_use(&self, fleet: FleetNumber, service: &str) -> bool {
+        self.fleets.numbered(fleet).settings.services.includes(service)
+    }
 }
 
 #[cfg(any(test, fuzzing))]
@@ -55,6 +69,8 @@ impl Site {
     pub fn made_up(settings: Arc<Settings>) -> Self {
         Self {
             secrets: Secrets::new(&crate::config::SecretKey([7; 32]), None, &[]).into(),
+            fleets: crate::store::FleetTable::default().prepare(&settings).unwrap(),
+            authorities: Arc::default(),
             url: PublicUrl::of_listener(settings.listen),
             outside: channel::Outside::new(&settings.channel).into(),
             is_ready: Arc::new(true.into()),
@@ -106,6 +122,8 @@ fn status_of(refusal: Refusal) -> Status {
         Refusal::SubscriptionFull
         | Refusal::DeviceFull
         | Refusal::FanOutBehind
+        | Refusal::FleetStored
+        | Refusal::FleetRate
         | Refusal::TooManyFollowers
         | Refusal::TooManySubscriptions => Status::TOO_MANY_REQUESTS,
         _ => Status::UNAVAILABLE,

@@ -1,12 +1,17 @@
 //! Hands each HTTP request to the protocol that owns its path.
 
+use super::access::{Admission, split_key};
 use super::{Protocols, gcm, matrix, notify, webpush};
+use crate::model::Exclusion;
 use crate::store::{self, Reply};
 use crate::wire::http::{Head, Problem, Request, Response, Status};
+use crate::wire::tls::Chain;
 
 pub enum Handling {
     Respond(Response),
     Ask(store::Request, Pending),
+    /// A device is refused. The response is [`exclude`]'s.
+    Exclude(Exclusion),
 }
 
 /// Where a route was when it turned to the store.
@@ -14,6 +19,8 @@ pub enum Pending {
     Notify(notify::sender::Pending),
     WebPush(webpush::sender::Pending),
     Gcm(gcm::http::Pending),
+    GcmManage(gcm::manage::Pending),
+    Token(Box<Admission>),
     Matrix(matrix::sender::Pending),
 }
 
@@ -23,7 +30,8 @@ impl Pending {
     pub fn holds_pipeline(&self) -> bool {
         match self {
             Self::Notify(pending) => matches!(pending, notify::sender::Pending::Key(_)),
-            Self::WebPush(_) => false,
+            Self::WebPush(_) | Self::Token(_) => false,
+            Self::GcmManage(_) => true,
             Self::Gcm(pending) => pending.is_multicast(),
             Self::Matrix(pending) => pending.holds_pipeline(),
         }
@@ -31,16 +39,27 @@ impl Pending {
 }
 
 impl Protocols {
-    pub fn request(&mut self, Request { head, body }: Request) -> Handling {
-        let handled = match split(head.path) {
+    /// `chain` is the client's certificate, if it has shown one.
+    pub fn request(&mut self, Request { head, body }: Request, chain: Chain) -> Handling {
+        let path = match split_key(head.path) {
+            Some((_, route @ ("/token" | "/push.js"))) if !self.site.fleets.is_empty() => route,
+            _ => head.path,
+        };
+        let handled = match split(path) {
             ("token", "") => allow(&head, "GET, HEAD, POST")
-                .map(|()| Handling::Respond(notify::token::issue(&self.site, &head))),
+                .map(|()| notify::token::issue(&self.site, &head, chain, self.now)),
             ("push.js", "") => allow(&head, "GET, HEAD").map(|()| Handling::Respond(notify::page::script())),
             ("notify", token) => allow(&head, "POST").map(|()| notify::sender::post(self, token, body)),
             ("wpush", endpoint) => {
                 allow(&head, "POST").and_then(|()| webpush::sender::post(self, endpoint, &head, body))
             }
             ("gcm" | "fcm", "send") => allow(&head, "POST").and_then(|()| gcm::http::post(self, &head, body)),
+            ("gcm" | "fcm", rest) if let Some(id) = rest.strip_prefix("messages/") => {
+                allow(&head, "GET, HEAD, DELETE").and_then(|()| gcm::manage::message(&self.site, &head, id))
+            }
+            ("gcm" | "fcm", rest) if let Some(member) = rest.strip_prefix("topics/") => {
+                allow(&head, "PUT, DELETE").and_then(|()| gcm::manage::topic(&self.site, &head, member))
+            }
             ("m", token) => {
                 allow(&head, "DELETE").and_then(|()| webpush::sender::withdraw(&self.site, token))
             }
@@ -60,12 +79,20 @@ impl Protocols {
         match pending {
             Pending::Notify(pending) => notify::sender::resume(self, pending, reply),
             Pending::Gcm(pending) => Handling::Respond(gcm::http::respond(pending, Some(reply))),
+            Pending::GcmManage(pending) => gcm::manage::resume(&self.site, pending, reply),
+            Pending::Token(admission) => {
+                notify::token::conclude(&self.site, admission.resume(&self.site, reply))
+            }
             Pending::Matrix(pending) => matrix::sender::resume(&self.site, pending, reply),
             Pending::WebPush(pending) => {
                 Handling::Respond(webpush::sender::resume(&self.site, pending, reply))
             }
         }
     }
+}
+
+pub fn exclude(exclusion: Exclusion) -> Response {
+    Response::error(Status::FORBIDDEN, exclusion.close_reason().text())
 }
 
 /// The response to a request for `path` that was refused before it reached its route.

@@ -1,5 +1,6 @@
 //! Puts the store, the shards and the links together, and takes them down again.
 
+mod access;
 mod ports;
 pub mod preflight;
 mod reload;
@@ -11,6 +12,9 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
+
+use self::access::Access;
 use self::ports::bind_link;
 pub use self::ports::{bind, bind_admin};
 use self::shards::{Threads, choose_drivers};
@@ -19,6 +23,7 @@ use crate::config::{PublicUrl, Settings};
 use crate::counters::Totals;
 use crate::io::{Bell, host};
 use crate::links::admin::{self, Admin};
+use crate::links::census::Census;
 use crate::links::channel::Uplinks;
 use crate::links::monitor::{self, Monitors};
 use crate::links::store_client::{StoreClient, Waiting};
@@ -29,6 +34,7 @@ use crate::protocols::Site;
 use crate::protocols::channel::Outside;
 use crate::protocols::channel::line::Role;
 use crate::shard::{self, Node, Routes, ShardMessage};
+use crate::store::FleetTable;
 use crate::wire::tls::{self, Certificate};
 
 /// How often a start or a stop that waits looks at what it waits for.
@@ -40,6 +46,8 @@ pub struct Server {
     uplinks: Option<Uplinks>,
     xmpp: Option<Xmpp>,
     runtime: tokio::runtime::Handle,
+    certificate: Arc<Certificate>,
+    access: Mutex<Access>,
     /// Copies of the shards' listeners, by which to stop them.
     listeners: Vec<TcpListener>,
 }
@@ -57,8 +65,11 @@ impl Server {
         let settings = Arc::new(settings);
         let layout = host::layout(&settings);
         let shards = layout.shards();
-        let secure = settings.tls.listen.or(settings.gcm.xmpp_listen);
-        let tls = secure.map(|_| tls::server_config(&certificate, None)).transpose()?;
+        let xmpp_tls =
+            settings.gcm.xmpp_listen.map(|_| tls::server_config(&certificate, None)).transpose()?;
+        let fleets = Arc::<FleetTable>::default();
+        let access = Access::prepare(&settings, &fleets, &certificate, None)?;
+        fleets.switch(access.fleets.clone());
         let open_files = host::raise_open_files();
         let bells = bells(shards)?;
         let (drivers, capacity) = choose_drivers(&settings, &bells, open_files)?;
@@ -76,16 +87,21 @@ impl Server {
             links: waiting.clone(),
             watched: watched.clone(),
         };
-        let Opened { store, health, secrets, workers } = open_store(&settings, &totals, &routes, &bells)?;
+        let Opened { store, health, secrets, workers } =
+            open_store(&settings, &totals, &fleets, &routes, &bells)?;
         let threads = Threads::spawn(&settings, layout, workers, store.clock())?;
         let asker = StoreClient::new(waiting, &*store, &settings.limits);
         let runtime = links::start().map_err(out_of_resources)?;
         runtime.spawn(waker.run(asker.clone(), totals.enrol()));
 
+        let census = Arc::new(Census::new(&settings, layout, fleets.clone(), asker.clone()));
+        runtime.spawn(census.clone().refresh_usage());
+
         let jobs = store.jobs().to_vec();
         let admin = Arc::new(Admin {
             token: settings.admin.token.clone(),
             asker: asker.clone(),
+            census,
             monitors: Monitors::start(&runtime, settings.clone(), asker.clone(), totals.enrol())?,
             totals: totals.clone(),
             store,
@@ -130,12 +146,12 @@ impl Server {
         }
 
         // `listen` opens last, so that a server which answers there is ready.
-        let bind_secure = |setting, address: Option<SocketAddr>, count| match address.zip(tls.clone()) {
+        let bind_secure = |setting, address: Option<SocketAddr>, tls, count| match address.zip(tls) {
             Some((address, tls)) => bind(setting, address, count, &settings).map(|bound| Some((bound, tls))),
             None => Ok(None),
         };
-        let xmpp = bind_secure("gcm.xmpp_listen", settings.gcm.xmpp_listen, 1)?;
-        let secure = bind_secure("tls.listen", settings.tls.listen, shards)?;
+        let xmpp = bind_secure("gcm.xmpp_listen", settings.gcm.xmpp_listen, xmpp_tls, 1)?;
+        let secure = bind_secure("tls.listen", settings.tls.listen, access.tls.clone(), shards)?;
         let (address, plain) = bind("listen", settings.listen, shards, &settings)?;
 
         let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
@@ -143,10 +159,13 @@ impl Server {
             site: Arc::new(Site {
                 settings: settings.clone(),
                 secrets,
+                fleets: access.fleets.clone(),
+                authorities: access.authorities.clone(),
                 url,
                 outside,
                 is_ready: Arc::default(),
             }),
+            fleets,
             layout,
             jobs,
             clock: asker.clock.clone(),
@@ -184,7 +203,16 @@ impl Server {
         let xmpp = xmpp.transpose()?;
         admin.set_closed(None);
         runtime.spawn(admin.clone().watch_store());
-        let mut server = Self { node, admin, uplinks, xmpp, runtime, listeners: Vec::new() };
+        let mut server = Self {
+            node,
+            admin,
+            uplinks,
+            xmpp,
+            runtime,
+            certificate,
+            access: access.into(),
+            listeners: Vec::new(),
+        };
         if let Some(((address, listeners), config)) = secure {
             server.hand_out(listeners, Some(&config))?;
             tracing::info!("TLS on https://{address}");

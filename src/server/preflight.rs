@@ -63,7 +63,13 @@ pub fn read_certificates(daemon: Daemon, settings: &Settings) -> Result<Findings
         found.warnings.push(format!("no listener uses tls.cert and tls.key, so there is no TLS; set {cure}"));
     }
     match daemon {
-        Daemon::Serve => found.read_networks(settings)?,
+        Daemon::Serve => {
+            found.read_networks(settings)?;
+            for (index, fleet) in settings.fleets.iter().enumerate() {
+                check_authority(&format!("fleets[{index}].client_ca"), fleet.client_ca.as_deref())?;
+            }
+            found.warnings.extend(settings.access_warnings());
+        }
         Daemon::Relay => {}
         Daemon::WakeupProxy => {
             check_authority("wakeup_proxy.client_ca", settings.wakeup_proxy.client_ca.as_deref())?;

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::access::Access;
 use super::{CHECK_EVERY, Server};
 use crate::config::Settings;
 use crate::protocols::Site;
@@ -12,10 +13,20 @@ impl Server {
     pub fn reload(&self, settings: Settings) -> Result<(), String> {
         let settings = Arc::new(settings);
         let networks = self.admin.wakeups.prepare(&settings)?;
+        let mut current = self.access.lock();
+        let access = Access::prepare(&settings, &self.node.fleets, &self.certificate, Some(&current))?;
 
         // Nothing fails from here on.
-        let site = Arc::new(Site { settings: settings.clone(), ..Site::clone(&self.node.site) });
-        let reload = Arc::new(Reload { site: site.clone(), coverage: networks.roster.coverage.clone() });
+        *current = access.clone();
+        let Access { fleets, authorities, tls } = access;
+        self.node.fleets.switch(fleets.clone());
+        let site = Arc::new(Site {
+            settings: settings.clone(),
+            fleets,
+            authorities,
+            ..Site::clone(&self.node.site)
+        });
+        let reload = Arc::new(Reload { site: site.clone(), coverage: networks.roster.coverage.clone(), tls });
         self.admin.wakeups.switch(networks);
         self.uplinks.iter().for_each(|uplinks| uplinks.reload(&settings));
         self.xmpp.iter().for_each(|xmpp| xmpp.reload(site.clone()));

@@ -11,7 +11,7 @@ use crate::model::{Clock, Secrets};
 use crate::shard::{Router, Routes, StoreWorker};
 use crate::store::embedded::{self, Directory, Host};
 use crate::store::health::Health;
-use crate::store::{Store, StoreContext, redis};
+use crate::store::{FleetTable, Store, StoreContext, redis};
 
 pub struct Opened {
     pub store: Box<dyn Store>,
@@ -24,6 +24,7 @@ pub struct Opened {
 pub fn open_store(
     settings: &Arc<Settings>,
     totals: &Totals,
+    fleets: &Arc<FleetTable>,
     routes: &Routes,
     shard_bells: &[Bell],
 ) -> Result<Opened, String> {
@@ -38,6 +39,7 @@ pub fn open_store(
         settings: settings.clone(),
         counters: totals.enrol(),
         health: health.clone(),
+        fleets: fleets.clone(),
         clock: Clock::start(),
         secrets: Some(secrets.clone()),
         sink: Box::new(move || Box::new(Router::new(own_routes.clone()))),

@@ -6,11 +6,13 @@ use super::context::Context;
 use super::exchange::{Exchange, Stage};
 use super::outside::Receipts;
 use super::session::{Asked, Session};
-use super::sign_in::{Greeting, SignIn};
+use super::sign_in::Greeting;
 use crate::config::StoreBackend;
 use crate::delivery::Recalls;
 use crate::io::{Socket, Token};
 use crate::model::{CloseReason, DeviceId, Tick};
+use crate::protocols::SignIn;
+use crate::protocols::access::Pass;
 use crate::protocols::channel::Changes;
 use crate::store::{Reply, Request};
 use crate::wire::{tls, websocket};
@@ -32,7 +34,8 @@ impl Id {
 /// All that an idle plain connection costs, beside its timer and its entry in the presence table.
 pub struct Connection {
     pub socket: Socket,
-    generation: u32,
+    /// Its low 24 bits. No reply is so late that as many connections have come to the shard since.
+    generation: [u8; 3],
     pub phase: Phase,
     /// When the phase began, or when a device was last heard. On a channel, output counts too.
     pub since: Tick,
@@ -103,6 +106,8 @@ pub struct Work {
     pub skips_linger: bool,
     pub decoder: websocket::Decoder,
     pub exchange: Exchange,
+    /// What a WebSocket has shown as it was upgraded, until it signs in.
+    pub pass: Option<Box<Pass>>,
     pub sign_in: Option<Box<SignIn>>,
     /// The serial of the request that a WebSocket waits on.
     pub asked: Option<(u32, Asked)>,
@@ -151,6 +156,7 @@ impl Work {
             && self.unsent_bytes() == 0
             && self.decoder.is_idle()
             && self.exchange.is_idle()
+            && self.pass.is_none()
             && self.sign_in.is_none()
             && self.announced.is_none()
             && self.recalls.is_empty()
@@ -163,12 +169,13 @@ impl Work {
 
 impl Connection {
     pub fn new(socket: Socket, generation: u32, phase: Phase, now: Tick) -> Self {
-        let reading = Reading::Paused { more: false };
+        let (reading, [generation @ .., _]) = (Reading::Paused { more: false }, generation.to_le_bytes());
         Self { socket, generation, phase, since: now, reading, marked: false, tls: None, work: None }
     }
 
     pub fn id(&self, slot: usize) -> Id {
-        Id((slot as u64) << 32 | u64::from(self.generation))
+        let [low, middle, high] = self.generation;
+        Id((slot as u64) << 32 | u64::from(u32::from_le_bytes([low, middle, high, 0])))
     }
 
     pub fn device(&self) -> Option<DeviceId> {
@@ -186,6 +193,7 @@ impl Connection {
         if let Some(device) = self.device() {
             cx.presence.remove(device, cx.current.slot());
             self.tell_routers(cx, false);
+            self.count_in_fleet(cx, false);
             self.note_leaving(cx);
             if matches!(cx.settings.store, StoreBackend::Redis(_)) {
                 cx.tell(Request::Leave { device });
@@ -250,7 +258,7 @@ impl Connection {
             _ => self.enter(cx, Phase::Closing(ending)),
         }
         let work = self.work();
-        (work.input, work.decoder, work.exchange, work.asker, work.announced) = Default::default();
+        (work.input, work.decoder, work.exchange, work.asker, work.announced, work.pass) = Default::default();
         (work.sign_in, work.asked, work.recalls, work.refill_at, work.changes, work.parked) =
             Default::default();
         if ending == Ending::Aborting {

@@ -18,13 +18,14 @@ use crate::model::{Clock, Layout, Now, Tick};
 use crate::protocols::channel::Upward;
 use crate::protocols::{Protocols, Site};
 use crate::queue::Queue;
-use crate::store::{Job, Request};
+use crate::store::{FleetTable, Job, Request};
 use crate::wire::http::Date;
 
 /// What all shards share.
 pub struct Node {
     /// As at the start. A shard's own `settings` and `protocols` follow reloads.
     pub site: Arc<Site>,
+    pub fleets: Arc<FleetTable>,
     pub layout: Layout,
     /// The store's queues. Each shard keeps to one, which is its own thread's if every thread has one.
     pub jobs: Vec<Arc<Queue<Job>>>,

@@ -7,6 +7,7 @@ use super::connection::{Connection, Ending, Phase};
 use super::context::Context;
 use super::sign_in::Greeting;
 use crate::model::Tick;
+use crate::protocols::access::Pass;
 use crate::protocols::{self, Handling, Pending, health};
 use crate::store::{Reply, RequestTimer};
 use crate::wire::http::{Manner, Problem, Progress, Reader, Request, Response, Status, path_in};
@@ -117,7 +118,7 @@ impl Connection {
                 let mut manner = request.head.manner();
                 let (refusal, is_last) = cx.throttle(&request.head).unzip();
                 manner.close |= cx.drain.is_some() || is_last == Some(true);
-                (size, manner, refusal.map_or_else(|| route(cx, request), Handling::Respond))
+                (size, manner, refusal.map_or_else(|| self.route(cx, request), Handling::Respond))
             }
             Err(fault) => {
                 let problem = cx.explain(input, fault);
@@ -127,6 +128,21 @@ impl Connection {
         };
         self.respond(cx, manner, handling);
         Some(size)
+    }
+
+    fn route(&mut self, cx: &mut Context, request: Request) -> Handling {
+        let chain = self.tls.as_ref().map_or(&[][..], |tls| tls.client_chain());
+        if websocket::is_upgrade(&request.head) {
+            let response = websocket::accept(&request.head);
+            if response.status == Status::SWITCHING_PROTOCOLS {
+                self.work().pass = Pass::read(&cx.protocols.site, request.head.path, chain, cx.now);
+            }
+            Handling::Respond(response)
+        } else if health::is_check(&request.head) {
+            Handling::Respond(cx.protocols.check_health(&request.head))
+        } else {
+            cx.protocols.request(request, chain)
+        }
     }
 
     /// Answers a request that will not be read to its end, after those before it, and closes.
@@ -153,6 +169,10 @@ impl Connection {
     fn begin(&mut self, cx: &mut Context, handling: Handling, is_new: bool) -> State {
         match handling {
             Handling::Respond(response) => State::Ready(response),
+            Handling::Exclude(exclusion) => {
+                cx.counters.exclusions(exclusion).add(1);
+                State::Ready(protocols::exclude(exclusion))
+            }
             Handling::Ask(request, pending) => {
                 let (timer, serial) = (RequestTimer::begin(&request), self.submit(cx, request, is_new));
                 self.work().exchange.is_held = cx.store.holds_pipelines();
@@ -198,16 +218,6 @@ impl Connection {
                 self.end(cx, Ending::Flushing);
             }
         }
-    }
-}
-
-fn route(cx: &mut Context, request: Request) -> Handling {
-    if websocket::is_upgrade(&request.head) {
-        Handling::Respond(websocket::accept(&request.head))
-    } else if health::is_check(&request.head) {
-        Handling::Respond(cx.protocols.check_health(&request.head))
-    } else {
-        cx.protocols.request(request)
     }
 }
 

@@ -10,7 +10,7 @@ use std::time::Duration;
 use super::census::StatusCallback;
 use super::migrate::MigratedSocket;
 use crate::io::Bell;
-use crate::model::{DeviceId, Layout, Mail, MessageId, Stream};
+use crate::model::{CloseReason, DeviceId, Layout, Mail, MessageId, Stream};
 use crate::protocols::channel::Downward;
 use crate::queue::Queue;
 use crate::store::{BucketSet, Notice, NoticeSink, Reply, Ticket, Versions, Wake};
@@ -29,9 +29,11 @@ pub enum ShardMessage {
     Mail(DeviceId, Mail, MessageId),
     Recheck(DeviceId),
     RecheckAll(Box<BucketSet>),
-    Disconnect(DeviceId),
+    Disconnect(DeviceId, CloseReason),
     DisconnectAll,
     Inspect(DeviceId, StatusCallback),
+    /// The callback is given those of the devices that are signed in here.
+    KeepConnected(Vec<DeviceId>, Box<dyn FnOnce(Vec<DeviceId>) + Send>),
     Versions(Arc<Versions>),
     Channel(Box<Downward>),
     MigratedSocket(Box<MigratedSocket>),
@@ -138,7 +140,9 @@ impl NoticeSink for Router {
                 self.post_home(device, ShardMessage::Mail(device, mail, previous))
             }
             Notice::Recheck(device) => self.post_home(device, ShardMessage::Recheck(device)),
-            Notice::Disconnect(device) => self.post_home(device, ShardMessage::Disconnect(device)),
+            Notice::Disconnect(device, reason) => {
+                self.post_home(device, ShardMessage::Disconnect(device, reason))
+            }
             Notice::RecheckAll(buckets) => self.post_all(|| ShardMessage::RecheckAll(buckets.clone())),
             Notice::DisconnectAll => self.post_all(|| ShardMessage::DisconnectAll),
             Notice::Versions(versions) => self.post_all(|| ShardMessage::Versions(versions.clone())),

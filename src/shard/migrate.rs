@@ -5,6 +5,7 @@
 
 use std::sync::atomic::Ordering;
 
+use super::access::eviction;
 use super::connection::{Connection, Id, Phase, Reading, Work};
 use super::{Shard, ShardMessage};
 use crate::io::{Driver, Transfer};
@@ -33,6 +34,11 @@ impl<D: Driver> Shard<D> {
     /// Signs in a connection that is at home, in place of any older one of the same device.
     pub(super) fn finish_sign_in(&mut self, slot: usize) {
         let Some(sign_in) = self.connections[slot].work().sign_in.take() else { return };
+        // A reload may have come since it was admitted.
+        if eviction(&self.cx.protocols.site, sign_in.fleet, sign_in.dialect).is_some() {
+            self.cx.current = self.connections[slot].id(slot);
+            return self.connections[slot].close(&mut self.cx, CloseReason::AccessChanged);
+        }
         let device = sign_in.device;
         if let Some(older) = self.slot_of(device) {
             self.with(older, |connection, cx| connection.close(cx, CloseReason::Replaced));

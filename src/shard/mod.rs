@@ -4,6 +4,7 @@
 //! other threads, timers) and marks the connections concerned. Then it *settles* each of those once: reads
 //! its input, sends all its output in one write, and decides what it waits for next.
 
+mod access;
 mod admission;
 mod announce;
 mod asking;
@@ -50,7 +51,7 @@ use self::context::Context;
 use self::input_watermark::InputWatermark;
 use crate::counters::Counters;
 use crate::io::Driver;
-use crate::model::{CloseReason, DeviceId, Now, Tick};
+use crate::model::{DeviceId, Now, Tick};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::store::Refusal;
 use crate::wheel::Wheel;
@@ -80,6 +81,8 @@ pub struct Shard<D> {
     /// Broadcasts that have changed, each with the slot at which telling its followers goes on.
     announcing: VecDeque<(usize, usize)>,
     rechecks: recheck::Rechecks,
+    /// After a reload: the slot from which on devices have yet to be held to the new settings.
+    evicting: Option<usize>,
     /// No slot from here up has ever been used.
     slots_used: usize,
     budget: budget::BufferUsage,
@@ -110,6 +113,7 @@ impl<D: Driver> Shard<D> {
             migrations: VecDeque::new(),
             announcing: VecDeque::new(),
             rechecks: Default::default(),
+            evicting: None,
             slots_used: 0,
             budget: budget::BufferUsage::default(),
             census: Default::default(),
@@ -155,6 +159,7 @@ impl<D: Driver> Shard<D> {
         }
         self.pace_handshakes();
         self.announce();
+        self.evict();
         let may_recheck = self.recheck();
 
         while let Some(slot) = self.marked.pop_front() {
@@ -175,6 +180,7 @@ impl<D: Driver> Shard<D> {
         self.cx.counters.devices.set(self.cx.presence.count());
         self.census.publish(&self.cx.counters);
         Ok(events == EVENTS_PER_PASS
+            || self.evicting.is_some()
             || may_recheck && !self.cx.has_unsent()
             || !(self.marked.is_empty() && self.handshakes.is_empty() && self.announcing.is_empty()))
     }
@@ -191,10 +197,14 @@ impl<D: Driver> Shard<D> {
             ShardMessage::Recheck(device) => self.with_device(device, Connection::recheck),
             ShardMessage::RecheckAll(buckets) => self.rechecks.add(*buckets),
             ShardMessage::DisconnectAll => self.rechecks.close_all(),
-            ShardMessage::Disconnect(device) => {
-                self.with_device(device, |connection, cx| connection.close(cx, CloseReason::Disconnected))
+            ShardMessage::Disconnect(device, reason) => {
+                self.with_device(device, |connection, cx| connection.close(cx, reason))
             }
             ShardMessage::Inspect(device, callback) => callback(self.socket_status(device)),
+            ShardMessage::KeepConnected(mut devices, callback) => {
+                devices.retain(|device| self.slot_of(*device).is_some());
+                callback(devices)
+            }
             ShardMessage::Versions(versions) => self.on_versions(&versions),
             ShardMessage::Channel(downward) => self.on_downward(*downward),
             ShardMessage::MigratedSocket(arrival) => self.on_migrated(*arrival),

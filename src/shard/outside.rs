@@ -9,7 +9,7 @@ use super::context::Context;
 use crate::io::Driver;
 use crate::model::CloseReason;
 use crate::protocols::Frames;
-use crate::protocols::channel::{self, ChannelId, Downward, Receipt, Upward};
+use crate::protocols::channel::{self, ChannelId, Downward, OutsideId, Receipt, Upward};
 
 /// Listed for one message, so that a list of millions is many small jobs.
 const SLOTS_PER_LIST: usize = 512;
@@ -80,7 +80,7 @@ impl<D: Driver> Shard<D> {
             Downward::Changed { service, device } => {
                 let Some(slot) = self.slot_of_channel(device) else { return };
                 self.with(slot, |connection, cx| {
-                    if connection.keeps_up(cx) {
+                    if connection.may_use(cx, service) && connection.keeps_up(cx) {
                         let (work, to) = (connection.work(), (service, cx.node.site.outside.name(service)));
                         work.changes.confirm(to, device, &mut Frames::plain(&mut work.output));
                     }
@@ -109,8 +109,13 @@ impl Connection {
         }
     }
 
+    fn may_use(&self, cx: &Context, service: OutsideId) -> bool {
+        let site = &cx.protocols.site;
+        matches!(&self.phase, Phase::Device(session) if site.may_use(session.fleet, site.outside.name(service)))
+    }
+
     fn deliver(&mut self, cx: &mut Context, receipt: Receipt, body: &str) {
-        if !self.keeps_up(cx) {
+        if !self.may_use(cx, receipt.service) || !self.keeps_up(cx) {
             return cx.pass_up(receipt.report(false));
         }
         self.stay_awake(cx);

@@ -15,14 +15,18 @@ use crate::store::Request;
 pub struct Reload {
     pub site: Arc<Site>,
     pub coverage: Coverage,
+    /// For `tls.listen`.
+    pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
 impl<D: Driver> Shard<D> {
-    /// No connection is touched. A device's network is looked up again when it is next due to sleep.
-    pub(super) fn on_reload(&mut self, Reload { site, coverage }: &Reload) {
+    /// Only devices that may no longer sign in are closed. A device's network is looked up again when it is next due to sleep.
+    pub(super) fn on_reload(&mut self, Reload { site, coverage, tls }: &Reload) {
         (self.cx.settings, self.cx.coverage) = (site.settings.clone(), coverage.clone());
         self.cx.protocols.site = site.clone();
         self.cx.whereabouts.forget(self.slots_used);
+        self.listeners.iter_mut().filter(|config| config.is_some()).for_each(|config| config.clone_from(tls));
+        self.evicting = Some(0);
     }
 }
 

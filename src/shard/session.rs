@@ -5,13 +5,13 @@ use std::time::Duration;
 use super::connection::{Connection, Phase};
 use super::context::Context;
 use super::deadlines::TimerState;
-use super::sign_in::SignIn;
 use crate::counters::Outcome;
 use crate::delivery::Feed;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, Services};
+use crate::protocols::access::{Admission, Pass};
 use crate::protocols::channel::Upward;
-use crate::protocols::{Awaiting, Dialect, Opening, Service, Speaker, Step, write_mail};
-use crate::store::{Answer, Held, Refusal, Reply, Request, Selection, WakeChange};
+use crate::protocols::{Awaiting, Dialect, Opening, Service, SignIn, Speaker, Step, write_mail};
+use crate::store::{Answer, FleetNumber, Held, Refusal, Reply, Request, Selection, WakeChange};
 use crate::wire::websocket::{self, Message};
 
 const REFILL_AGAIN_AFTER: Duration = Duration::from_secs(1);
@@ -19,6 +19,7 @@ const REFILL_AGAIN_AFTER: Duration = Duration::from_secs(1);
 /// A signed-in device. It is part of the slot, so every byte here is paid for a million times.
 pub struct Session {
     pub device: DeviceId,
+    pub fleet: FleetNumber,
     pub dialect: Dialect,
     pub feed: Feed,
     pub timer_state: TimerState,
@@ -26,6 +27,7 @@ pub struct Session {
 
 /// Why a WebSocket waits on the store.
 pub enum Asked {
+    Admission(Box<Admission>),
     Protocol(Awaiting),
     /// The same, for a change to which mail is held back.
     Urgency(Awaiting),
@@ -60,10 +62,21 @@ impl Connection {
             }
             Message::Text(text) => {
                 let (speaker, open) = match &mut self.phase {
-                    Phase::Greeting(greeting) => (Speaker::Stranger(&mut greeting.helo), Services::NONE),
-                    Phase::Device(Session { device, dialect, .. }) => {
+                    Phase::Greeting(greeting) => {
+                        let exclusion = Pass::exclusion(work.pass.as_deref(), &cx.protocols.site);
+                        (Speaker::Stranger { helo: &mut greeting.helo, exclusion }, Services::NONE)
+                    }
+                    Phase::Device(Session { device, fleet, dialect, .. }) => {
                         let open = dialect.services();
-                        (Speaker::Device { device: *device, dialect, changes: &mut work.changes }, open)
+                        (
+                            Speaker::Device {
+                                device: *device,
+                                fleet: *fleet,
+                                dialect,
+                                changes: &mut work.changes,
+                            },
+                            open,
+                        )
                     }
                     _ => return None,
                 };
@@ -96,10 +109,9 @@ impl Connection {
             }
             Step::Ask(request, then) => self.ask(cx, request, Asked::Protocol(then)),
             Step::Open(device, opening) if self.device() == Some(device) => self.open(cx, opening, false),
-            Step::Open(device, opening) => self.start_sign_in(cx, SignIn::bare(device, opening)),
-            Step::Auth { device, dialect, answer, opening } => {
-                self.start_sign_in(cx, SignIn { device, dialect, answer: Some(answer), opening })
-            }
+            Step::Open(device, opening) => self.start_sign_in(cx, SignIn::bare(device, false, opening)),
+            Step::SignIn(sign_in) => self.start_sign_in(cx, sign_in),
+            Step::Exclude(exclusion) => self.exclude(cx, exclusion),
             Step::Relay(service, news) => {
                 self.note_news(cx, service, &news);
                 cx.pass_up(Upward::News { service, news, connection: cx.current.0 })
@@ -119,6 +131,7 @@ impl Connection {
             self.since = cx.now.tick;
         }
         let is_new = match why {
+            Asked::Admission(ref admission) => admission.is_beginning(),
             Asked::Opening { is_new, .. } => is_new,
             Asked::Page | Asked::Whereabouts => false,
             Asked::Protocol(_) | Asked::Urgency(_) | Asked::Sleep => true,
@@ -147,7 +160,9 @@ impl Connection {
         let (device, is_of_sleep) = (session.device, wake.is_some());
         let ends_idleness = is_first && session.dialect.is_channel();
         // A browser's hello has asked the store already, unless it is of a new device, which costs no read.
-        let is_new = ends_idleness || is_first && then.service() != Service::WebPush;
+        // Where there are fleets, so has its admission.
+        let is_new = (ends_idleness || is_first && then.service() != Service::WebPush)
+            && cx.protocols.site.fleets.is_empty();
         let request =
             Request::SignIn { device, wake: wake.unwrap_or(WakeChange::Keep), selection, ends_idleness };
         self.ask(cx, request, Asked::Opening { then, is_of_sleep, is_new });
@@ -163,7 +178,16 @@ impl Connection {
             Refusal::Overloaded.count(&cx.counters);
             return self.close(cx, CloseReason::StoreBehind);
         }
-        let Some(asked) = asked else { return };
+        let asked = match (asked, &reply) {
+            (Some(Asked::Admission(admission)), _) => {
+                let verdict = admission.resume(&cx.protocols.site, reply);
+                return self.take_verdict(cx, verdict);
+            }
+            (None, _) if !is_announcement => return,
+            (_, Err(Refusal::Excluded(exclusion))) => return self.exclude(cx, *exclusion),
+            (None, _) => return,
+            (Some(asked), _) => asked,
+        };
         let mut session = self.phase.session();
         match (&mut session, &reply) {
             (_, Ok(Answer::Profile(profile))) => {
@@ -213,7 +237,7 @@ impl Connection {
                 cx.protocols.resume_frame(dialect.as_deref_mut(), then, &mut reply, &mut work.output)
             }
             Asked::Sleep if reply.is_ok() => Step::Close(CloseReason::Asleep),
-            Asked::Sleep | Asked::Page | Asked::Whereabouts => Step::Done,
+            Asked::Admission(_) | Asked::Sleep | Asked::Page | Asked::Whereabouts => Step::Done,
         };
         match (reply, dialect) {
             (Ok(Answer::Page(page)), Some(dialect)) => {

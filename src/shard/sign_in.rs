@@ -6,11 +6,12 @@ use super::census::speech_of;
 use super::connection::{Connection, Phase};
 use super::context::Context;
 use super::deadlines::TimerState;
-use super::session::Session;
+use super::session::{Asked, Session};
 use crate::delivery::Feed;
-use crate::model::{CloseReason, Detail, DeviceId, Kind, Services, Tick};
+use crate::model::{CloseReason, Detail, Kind, Services, Tick};
+use crate::protocols::access::{Admission, Verdict};
 use crate::protocols::channel::{self, Helo};
-use crate::protocols::{Dialect, Frames, Opening};
+use crate::protocols::{Frames, SignIn};
 use crate::store::{Request, Selection, WakeChange};
 
 /// A WebSocket that has not signed in. Packed, so that it adds no padding to a session's slot.
@@ -23,36 +24,44 @@ pub struct Greeting {
     pub is_over_capacity: bool,
 }
 
-/// A sign-in that waits until the socket is on its device's home shard.
-pub struct SignIn {
-    pub device: DeviceId,
-    pub dialect: Dialect,
-    /// To a channel's AUTH.
-    pub answer: Option<String>,
-    /// A channel without one waits for no store, so its outside services work even while there is none.
-    pub opening: Option<Opening>,
-}
-
-impl SignIn {
-    pub fn bare(device: DeviceId, opening: Opening) -> Self {
-        Self { device, dialect: Dialect::bare(opening.then.service()), answer: None, opening: Some(opening) }
-    }
-}
-
 impl Connection {
-    pub(super) fn start_sign_in(&mut self, cx: &mut Context, sign_in: SignIn) {
-        self.work().sign_in = Some(sign_in.into());
+    pub(super) fn start_sign_in(&mut self, cx: &mut Context, sign_in: Box<SignIn>) {
+        let applicant = sign_in.applicant();
+        self.work().sign_in = Some(sign_in);
         match self.phase {
             _ if cx.drain.is_some() => self.close(cx, CloseReason::Draining),
             Phase::Greeting(Greeting { is_over_capacity: true, .. }) => self.close(cx, CloseReason::Full),
-            _ => self.enter(cx, Phase::Migrating),
+            _ => {
+                let verdict = Admission::begin(&cx.protocols.site, applicant, self.work().pass.take());
+                self.take_verdict(cx, verdict)
+            }
+        }
+    }
+
+    /// It comes before the socket moves, so a device that is refused takes no other's place.
+    pub(super) fn take_verdict(&mut self, cx: &mut Context, verdict: Verdict) {
+        match verdict {
+            Verdict::Admit(device, fleet) => {
+                if let Some(sign_in) = &mut self.work().sign_in {
+                    sign_in.admit(&cx.protocols.site, device, fleet);
+                }
+                self.enter(cx, Phase::Migrating)
+            }
+            Verdict::Exclude(exclusion) => self.exclude(cx, exclusion),
+            Verdict::Ask(request, admission) => self.ask(cx, request, Asked::Admission(admission)),
+            Verdict::TryLater(None) => self.close(cx, CloseReason::SecretMissing),
+            Verdict::TryLater(Some(refusal)) => {
+                refusal.count(&cx.counters);
+                self.close(cx, CloseReason::StoreUnavailable)
+            }
         }
     }
 
     /// Tells a channel whose good AUTH is being refused to try another node.
     pub(super) fn turn_away(&mut self, reason: CloseReason) {
         let work = self.work();
-        if matches!(reason, CloseReason::Full | CloseReason::Draining)
+        use CloseReason::*;
+        if matches!(reason, Full | Draining | StoreUnavailable | StoreBehind | SecretMissing)
             && work.sign_in.as_ref().is_some_and(|sign_in| sign_in.dialect.is_channel())
         {
             channel::write_retry(&mut Frames::plain(&mut work.output));
@@ -60,10 +69,20 @@ impl Connection {
     }
 
     /// Presence is the caller's to keep.
-    pub(super) fn sign_in(&mut self, cx: &mut Context, SignIn { device, dialect, answer, opening }: SignIn) {
-        let session =
-            Session { device, dialect, feed: Feed::default(), timer_state: TimerState::new(cx, device) };
+    pub(super) fn sign_in(
+        &mut self,
+        cx: &mut Context,
+        SignIn { device, fleet, dialect, answer, opening, .. }: SignIn,
+    ) {
+        let session = Session {
+            device,
+            fleet,
+            dialect,
+            feed: Feed::default(),
+            timer_state: TimerState::new(cx, device),
+        };
         self.enter(cx, Phase::Device(session));
+        self.count_in_fleet(cx, true);
         cx.counters.sign_ins[speech_of(dialect) as usize].add(1);
         self.note(cx, Kind::Connected, |_| Detail::None);
         if let Some(answer) = answer {

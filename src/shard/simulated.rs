@@ -25,6 +25,7 @@ impl Node {
             coverage: Coverage::new(&settings.wakeup.networks),
             capacity: Capacity::new(sockets, inboxes.len(), 0),
             site: Site::made_up(settings).into(),
+            fleets: Arc::default(),
             layout,
             jobs,
             clock: Clock::start(),

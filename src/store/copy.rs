@@ -8,11 +8,11 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
 use super::{
-    Answer, Contents, Job, Metadata, Namespace, Notice, NoticeSink, Refusal, Reply, Request, Store,
-    StoreContext, Ticket,
+    Answer, Contents, FleetRequest, Job, Metadata, Namespace, Notice, NoticeSink, Refusal, Reply, Request,
+    Store, StoreContext, Ticket,
 };
 use crate::config::Settings;
-use crate::model::{DeviceId, Stream};
+use crate::model::{DeviceId, NameDigest, Stream};
 
 /// Whole mailboxes are in memory for this many at once.
 const DEVICES_AT_ONCE: usize = 256;
@@ -169,7 +169,9 @@ pub fn copy(from: &Client, to: &Client) -> Result<Copied, String> {
             .then_some(())
             .ok_or("TO is not empty; give a new directory, database or redis.prefix".to_owned())
     };
-    to.list(|contents| expect_empty(contents.devices.is_empty() && contents.streams.is_empty()))?;
+    to.list(|contents| {
+        expect_empty(contents.devices.is_empty() && contents.names.is_empty() && contents.streams.is_empty())
+    })?;
     expect_empty(to.settings()?.is_empty())?;
     // First, since every time that follows is by FROM's clock.
     if let Answer::Metadata(metadata) = from.read(from.ask(Request::Metadata))? {
@@ -189,6 +191,8 @@ pub fn copy(from: &Client, to: &Client) -> Result<Copied, String> {
             .chunks(DEVICES_AT_ONCE)
             .try_for_each(|devices| copy_devices(from, to, devices, &mut copied))
     })?;
+    // After the devices, each of which makes a record for its name that lacks the name's codes.
+    from.list(|contents| copy_names(from, to, &contents.names))?;
     for stream in streams {
         copied.items += copy_stream(from, to, stream)?;
     }
@@ -209,6 +213,18 @@ fn copy_devices(from: &Client, to: &Client, devices: &[DeviceId], copied: &mut C
             copied.subscriptions += profile.subscriptions.len();
             copied.messages += profile.page.mail.len();
             requests.push(Request::Restore { device, profile });
+        }
+    }
+    to.write(requests)
+}
+
+fn copy_names(from: &Client, to: &Client, names: &[NameDigest]) -> Result<(), String> {
+    let mut requests = Vec::new();
+    for reply in from.ask_all(names.iter().map(|&name| FleetRequest::ReadName { name }.into())) {
+        if !matches!(reply, Err(Refusal::UnknownName))
+            && let Answer::Name(record) = from.read(reply)?
+        {
+            requests.push(FleetRequest::RestoreName { record: *record }.into());
         }
     }
     to.write(requests)

@@ -3,7 +3,7 @@
 use std::sync::Weak;
 use std::time::Duration;
 
-use super::Request;
+use super::{AppAction, FleetRequest, Request};
 use crate::config::Limits;
 use crate::model::Tick;
 
@@ -29,9 +29,15 @@ impl Job {
     pub fn bytes_of(request: &Request) -> u32 {
         let (operations, content) = match request {
             Request::Publish { message } | Request::Send { message, .. } => (1, message.payload.len()),
-            Request::Announce { message, .. } => (1, message.payload.len()),
+            Request::Announce(announcement) => (1, announcement.message.payload.len()),
+            Request::Fleet(request) => match &**request {
+                FleetRequest::ForName { task, .. } if let AppAction::Send { message, .. } = &task.action => {
+                    (1, message.payload.len())
+                }
+                _ => (1, 0),
+            },
             Request::Multicast(multicast) => (multicast.apps.len().max(1), multicast.message.payload.len()),
-            Request::Upstream { data, .. } => (1, 2 * data.len()),
+            Request::Upstream(upstream) => (1, 2 * upstream.data.len()),
             Request::Ack { ids, .. } => (1, size_of_val(&ids[..])),
             _ => (1, 0),
         };

@@ -25,9 +25,11 @@ pub use self::request_timer::RequestTimer;
 use crate::config::Settings;
 use crate::counters::Counters;
 pub use crate::mailbox::absence::{touch_interval, touch_lag};
+pub use crate::mailbox::fleets::{Fleet, FleetNumber, FleetTable, Fleets};
 pub use crate::mailbox::metadata::Metadata;
 pub use crate::mailbox::request::*;
-use crate::model::{Clock, DeviceId, Kinds, Mail, MessageId, Secrets, Stream};
+pub use crate::mailbox::usage::Measure;
+use crate::model::{Clock, CloseReason, DeviceId, Kinds, Mail, MessageId, Secrets, Stream};
 use crate::queue::Queue;
 
 pub trait Store: Send + Sync {
@@ -63,6 +65,7 @@ pub struct StoreContext {
     pub settings: Arc<Settings>,
     pub counters: Arc<Counters>,
     pub health: Arc<Health>,
+    pub fleets: Arc<FleetTable>,
     /// The store sets it as it opens. Every time in a request or a notice goes by it.
     pub clock: Clock,
     /// A server's. A command that opens no credential has none.
@@ -77,7 +80,16 @@ impl StoreContext {
     /// For a store that no server is around.
     pub fn bare(settings: Arc<Settings>, sink: Box<dyn Fn() -> Box<dyn NoticeSink> + Send>) -> Self {
         let (counters, health, clock) = (Arc::default(), Arc::default(), Clock::start());
-        Self { settings, counters, health, clock, secrets: None, sink, trim_memory: || {} }
+        Self {
+            settings,
+            counters,
+            health,
+            fleets: Arc::default(),
+            clock,
+            secrets: None,
+            sink,
+            trim_memory: || {},
+        }
     }
 }
 
@@ -93,7 +105,7 @@ pub enum Notice {
     /// The device may have mail that it was not told of, or may have signed in on another node.
     Recheck(DeviceId),
     RecheckAll(Box<BucketSet>),
-    Disconnect(DeviceId),
+    Disconnect(DeviceId, CloseReason),
     /// The store has lost its data and has started afresh, so connected devices must register again.
     DisconnectAll,
     /// Another node may have changed a monitor, or who attends it.

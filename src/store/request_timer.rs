@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Answer, Refusal, Reply, Request};
+use super::{Answer, AppAction, FleetRequest, Refusal, Reply, Request};
 use crate::counters::{Counters, Denial};
 
 /// A sender's request on its way. It has read the clock only if it carries a message.
@@ -12,7 +12,9 @@ pub struct RequestTimer(Option<Instant>);
 impl RequestTimer {
     pub fn begin(request: &Request) -> Self {
         let is_message = match request {
-            Request::Publish { .. } | Request::Send { .. } | Request::Announce { .. } => true,
+            Request::Publish { .. } | Request::Send { .. } | Request::Announce(_) => true,
+            Request::Fleet(request) => matches!(&**request, FleetRequest::ForName { task, .. }
+                if matches!(task.action, AppAction::Send { is_dry_run: false, .. })),
             Request::Multicast(multicast) => !multicast.is_dry_run,
             _ => false,
         };
@@ -36,7 +38,10 @@ impl RequestTimer {
 impl Refusal {
     pub fn count(self, counters: &Counters) {
         let denial = match self {
-            Self::Unknown => Denial::NotSubscribed,
+            Self::Unknown | Self::UnknownName | Self::AmbiguousName => Denial::NotSubscribed,
+            Self::FleetStored | Self::FleetRate => Denial::FleetQuota,
+            // It is counted where its device is told.
+            Self::Excluded(_) => return,
             Self::SubscriptionFull => Denial::SubscriptionMessages,
             Self::DeviceFull => Denial::DeviceMessages,
             Self::FanOutBehind => Denial::FanOutBehind,

@@ -204,6 +204,19 @@ impl Object<'_> {
         self
     }
 
+    /// Writes `null` where [`Self::optional`] would leave the member out.
+    pub fn nullable(&mut self, name: &'static str, text: Option<&str>) -> &mut Self {
+        match text {
+            Some(text) => self.text(name, text),
+            None => self.null(name),
+        }
+    }
+
+    pub fn null(&mut self, name: &'static str) -> &mut Self {
+        self.name(name).extend_from_slice(b"null");
+        self
+    }
+
     pub fn boolean(&mut self, name: &'static str, value: bool) -> &mut Self {
         self.name(name).extend_from_slice(if value { b"true" } else { b"false" });
         self

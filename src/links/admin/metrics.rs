@@ -14,9 +14,10 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::registry::Registry;
 
 use super::exposition;
+use super::fleets::summary::Summary;
 use super::vitals::{Process, Vitals};
-use crate::counters::{Counters, Denial, Outcome, Speech, Stanza, Totals};
-use crate::model::Secrets;
+use crate::counters::{Counters, Denial, Outcome, Quota, Speech, Stanza, Totals};
+use crate::model::{Exclusion, Secrets};
 use crate::protocols::channel::line::Role;
 use crate::protocols::credential_label;
 
@@ -28,6 +29,7 @@ pub fn respond(headers: &HeaderMap, totals: &Totals, vitals: Option<&Vitals>) ->
     if let Some(vitals) = vitals {
         register_clients(&mut registry, totals);
         register_vitals(&mut registry, vitals);
+        register_fleets(&mut registry, totals, &vitals.fleets);
     }
     crate::links::udp_push::metrics::register(&mut registry, totals);
     crate::links::monitor::metrics::register(&mut registry, totals);
@@ -131,6 +133,45 @@ fn register_vitals(registry: &mut Registry, vitals: &Vitals) {
     registry.register("wakeup_network_sent", "Datagrams sent and calls accepted, by network", sent);
     let due = gauges("network", vitals.networks.iter().map(|network| (&network.name, network.due)));
     registry.register("wakeup_network_due", "Wake-ups that wait for a network's rate or proxy", due);
+}
+
+fn register_fleets(registry: &mut Registry, totals: &Totals, fleets: &[Summary]) {
+    let count = |why: &Exclusion| (why.close_reason().label(), totals.sum(|all| all.exclusions(*why)));
+    let exclusions = labelled("reason", Exclusion::ALL.iter().map(count));
+    registry.register("access_refusals", "Devices refused at sign-in or at /token, by reason", exclusions);
+
+    let [devices, quotas] = [(); 2].map(|()| Family::<[(&str, String); 2], Gauge>::default());
+    let refusals = Family::<[(&str, String); 2], Counter>::default();
+    for Summary { fleet, by_presence, .. } in fleets {
+        let labels = |name, value: &str| [("fleet", fleet.settings.name.clone()), (name, value.to_owned())];
+        for (presence, count) in by_presence {
+            devices.get_or_create(&labels("presence", presence)).set(*count as i64);
+        }
+        for (quota, label) in Quota::LABELLED {
+            refusals
+                .get_or_create(&labels("quota", label))
+                .inc_by(fleet.usage.refusals[quota as usize].get());
+            if let Some(limit) = fleet.quota(quota) {
+                quotas.get_or_create(&labels("quota", label)).set(limit as i64);
+            }
+        }
+    }
+    let each = |value: fn(&Summary) -> u64| {
+        gauges("fleet", fleets.iter().map(|one| (&one.fleet.settings.name, value(one))))
+    };
+    registry.register("fleet_devices", "Enrolled devices, by fleet and presence", devices);
+    registry.register(
+        "fleet_banned_devices",
+        "Those of a fleet's devices that are banned",
+        each(|one| one.banned),
+    );
+    registry.register(
+        "fleet_stored_bytes",
+        "What counts against a fleet's max_stored",
+        each(|one| one.stored_bytes),
+    );
+    registry.register("fleet_quota", "The quotas that a fleet has", quotas);
+    registry.register("fleet_refusals", "Messages and devices refused for a fleet's quota", refusals);
 }
 
 /// Says who still depends on a retired secret.

@@ -5,8 +5,11 @@ mod broadcasts;
 mod dashboard;
 mod devices;
 mod exposition;
+mod fleets;
 mod guard;
+mod messages;
 pub mod metrics;
+mod sockets;
 mod stats;
 mod vitals;
 
@@ -24,8 +27,10 @@ use axum::response::{IntoResponse, Response};
 use axum::routing::{MethodRouter, get};
 use parking_lot::Mutex;
 
+use self::api::Failure;
 use self::vitals::{STARTED_AT, Vitals};
 use super::accept::Listener;
+use super::census::Census;
 use super::monitor::{self, Monitors};
 use super::store_client::StoreClient;
 use crate::config::Secret;
@@ -49,6 +54,7 @@ const NO_SUCH_METHOD: &str = "this route does not take that method; use one that
 pub struct Admin {
     pub token: Secret,
     pub asker: StoreClient,
+    pub census: Arc<Census>,
     pub monitors: Arc<Monitors>,
     pub totals: Arc<Totals>,
     pub store: Box<dyn Store>,
@@ -62,6 +68,12 @@ pub struct Admin {
 }
 
 impl Admin {
+    fn running(&self) -> Result<&Node, Failure> {
+        let starting =
+            || Failure(StatusCode::SERVICE_UNAVAILABLE, "the server is starting; try again later".into());
+        self.node.get().map(|node| &**node).ok_or_else(starting)
+    }
+
     /// Why the node is not ready, in one line.
     pub fn trouble(&self) -> Option<String> {
         self.trouble_while(*self.closed.lock())

@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 use std::time::Duration;
 
 use super::Admin;
+use super::fleets::summary::Summary;
 use crate::counters::Outcome;
 use crate::io::host;
 use crate::model::{Clock, Timestamp};
@@ -28,6 +29,7 @@ pub struct Vitals {
     pub queues: [(&'static str, u64); 3],
     pub shards: Vec<Shard>,
     pub networks: Vec<Network>,
+    pub fleets: Vec<Summary>,
 }
 
 pub struct Shard {
@@ -89,6 +91,7 @@ impl Vitals {
             ],
             shards,
             networks,
+            fleets: Summary::of_all(&admin.census),
         }
     }
 }

@@ -6,9 +6,10 @@ use super::ChannelId;
 use super::changes::{self, Changes};
 use super::line::{ID_BYTES_MAX, News};
 use crate::counters::Outcome;
-use crate::model::{CloseReason, Standing};
+use crate::model::{CloseReason, Exclusion, Standing};
 use crate::protocols::Service;
-use crate::protocols::{Dialect, Frames, Protocols, Site, Step, gcm, hex_id};
+use crate::protocols::{Dialect, Frames, Protocols, SignIn, Site, Step, gcm, hex_id};
+use crate::store::FleetNumber;
 
 /// The last of these closes the socket.
 const WRONG_KEYS_MAX: u8 = 3;
@@ -53,7 +54,13 @@ fn fields<const N: usize>(text: &str) -> Option<[&str; N]> {
 }
 
 /// Takes a frame from a socket that has not signed in.
-pub fn greet(protocols: &Protocols, said: &mut Option<Helo>, text: &[u8], out: &mut Frames) -> Step {
+pub fn greet(
+    protocols: &Protocols,
+    said: &mut Option<Helo>,
+    exclusion: Option<Exclusion>,
+    text: &[u8],
+    out: &mut Frames,
+) -> Step {
     match (str::from_utf8(text).ok().and_then(fields), &mut *said) {
         (Some(["HELO", rest]), None) => match read_helo(&protocols.site, rest) {
             Ok(helo) => {
@@ -63,7 +70,7 @@ pub fn greet(protocols: &Protocols, said: &mut Option<Helo>, text: &[u8], out: &
             }
             Err(reason) => Step::Close(reason),
         },
-        (Some(["AUTH", credentials]), Some(helo)) => auth(protocols, helo, credentials, out),
+        (Some(["AUTH", credentials]), Some(helo)) => auth(protocols, helo, exclusion, credentials, out),
         (Some(_), _) if speaks(text) => Step::Close(CloseReason::OutOfOrder),
         _ => Step::Close(CloseReason::Malformed),
     }
@@ -80,14 +87,21 @@ fn read_helo(site: &Site, text: &str) -> Result<Helo, CloseReason> {
     seconds.map(|interval_seconds| Helo { interval_seconds, wrong_keys: 0 }).ok_or(CloseReason::BadInterval)
 }
 
-fn auth(protocols: &Protocols, helo: &mut Helo, credentials: &str, out: &mut Frames) -> Step {
+fn auth(
+    protocols: &Protocols,
+    helo: &mut Helo,
+    exclusion: Option<Exclusion>,
+    credentials: &str,
+    out: &mut Frames,
+) -> Step {
     let site = &protocols.site;
     // Before the key is checked: it may be the other cluster's, and INVALID would make the client drop it.
     if !site.settings.channel.redirect.is_empty() {
         out.parts(&["AUTH:REDIRECT:", &site.settings.channel.redirect]);
         return Step::Close(CloseReason::Redirected);
     }
-    let (id, is_new) = match fields(credentials).map(|[id, key]| check(site, ChannelId::read(id)?, key)) {
+    let (id, has_new_key) = match fields(credentials).map(|[id, key]| check(site, ChannelId::read(id)?, key))
+    {
         None if credentials.is_empty() => (ChannelId::first_of(protocols.new_device()), true),
         None => return Step::Close(CloseReason::Malformed),
         Some(Some((id, Standing::Current))) => (id, false),
@@ -96,6 +110,7 @@ fn auth(protocols: &Protocols, helo: &mut Helo, credentials: &str, out: &mut Fra
             write_retry(out);
             return Step::Close(CloseReason::SecretMissing);
         }
+        Some(None) if let Some(exclusion) = exclusion => return Step::Exclude(exclusion),
         Some(None) => {
             out.parts(&["AUTH:INVALID"]);
             helo.wrong_keys += 1;
@@ -103,14 +118,19 @@ fn auth(protocols: &Protocols, helo: &mut Helo, credentials: &str, out: &mut Fra
             return if is_last { Step::Close(CloseReason::BadCredential) } else { Step::Done };
         }
     };
-    let answer = if is_new {
-        format!("AUTH:NEW:{id}:{}", hex::encode(site.secrets.id_key(&id.0)))
-    } else {
-        "AUTH:SUCCESS".into()
-    };
-    let (mut dialect, opening) = (Dialect::channel(id, helo.interval_seconds), gcm::device::opening(site));
-    opening.iter().for_each(|opening| dialect.open(opening.then.service()));
-    Step::Auth { device: id.device(), dialect, answer, opening }
+    Step::SignIn(Box::new(SignIn {
+        device: id.device(),
+        is_new: credentials.is_empty(),
+        fleet: FleetNumber::ANONYMOUS,
+        dialect: Dialect::channel(id, helo.interval_seconds),
+        answer: Some(if has_new_key { new_credential(site, id) } else { "AUTH:SUCCESS".into() }),
+        opening: gcm::device::opening(site),
+    }))
+}
+
+/// The answer to an AUTH that hands out an id and its key.
+pub fn new_credential(site: &Site, id: ChannelId) -> String {
+    format!("AUTH:NEW:{id}:{}", hex::encode(site.secrets.id_key(&id.0)))
 }
 
 fn check(site: &Site, id: ChannelId, key: &str) -> Option<(ChannelId, Standing)> {
@@ -121,6 +141,7 @@ fn check(site: &Site, id: ChannelId, key: &str) -> Option<(ChannelId, Standing)>
 pub fn frame(
     protocols: &mut Protocols,
     device: ChannelId,
+    fleet: FleetNumber,
     dialect: &mut Dialect,
     changes: &mut Changes,
     bytes: &mut [u8],
@@ -134,12 +155,15 @@ pub fn frame(
             else {
                 return Step::Close(CloseReason::Malformed);
             };
+            if !protocols.site.may_use(fleet, name) {
+                return nack(name, id, &mut Frames::plain(out));
+            }
             if let Some(service) = built_in(name) {
                 let (id_at, body_at) = (text.len() - body.len() - 1 - id.len(), text.len() - body.len());
                 let (head, body) = bytes.split_at_mut(body_at);
                 let id = str::from_utf8(&head[id_at..body_at - 1]).unwrap_or_default();
                 dialect.open(service);
-                return protocols.serve(service, device.device(), dialect, id, body, out);
+                return protocols.serve(service, (device.device(), fleet), dialect, id, body, out);
             }
             let outside = &protocols.site.outside;
             if let Some(service) = outside.find(name).filter(|service| !changes.blocks(*service)) {
@@ -151,7 +175,7 @@ pub fn frame(
             nack(name, id, &mut Frames::plain(out))
         }
         Some(["DEVICECHANGE", rest]) => {
-            change(&protocols.site, device, changes, rest, &mut Frames::plain(out))
+            change(&protocols.site, device, fleet, changes, rest, &mut Frames::plain(out))
                 .unwrap_or(Step::Close(CloseReason::Malformed))
         }
         Some(["HELO" | "AUTH", _]) => Step::Close(CloseReason::OutOfOrder),
@@ -163,6 +187,7 @@ pub fn frame(
 fn change(
     site: &Site,
     device: ChannelId,
+    fleet: FleetNumber,
     changes: &mut Changes,
     text: &str,
     out: &mut Frames,
@@ -174,6 +199,8 @@ fn change(
     }
     if check(site, old, key).is_none() {
         changes::write_answer(name, if site.secrets.is_incomplete() { "NACK" } else { "INVALID" }, out);
+    } else if !site.may_use(fleet, name) {
+        changes::write_answer(name, "NACK", out);
     } else if built_in(name).is_some() {
         // Its subscriptions and mail are the new id's already.
         changes::write_answer(name, "ACK", out);

@@ -10,7 +10,7 @@ use crate::counters::Outcome;
 use crate::delivery::Feed;
 use crate::model::{DeviceId, Item, Mail, MessageId, Secrets};
 use crate::protocols::{self, Frames, Opening, Protocols, Service, Site, Step, channel, status_of};
-use crate::store::{Answer, Refusal, Reply, Request};
+use crate::store::{Answer, Fleet, FleetNumber, Refusal, Registered, Reply, Request, Upstream};
 use crate::wire::json::{Object, Value};
 
 const CATEGORY_BYTES_MAX: usize = 255;
@@ -75,14 +75,22 @@ pub fn opening(site: &Site) -> Option<Opening> {
 }
 
 /// `id` is that of the channel's frame.
-pub fn frame(protocols: &Protocols, device: DeviceId, id: &str, frame: Value, out: &mut Frames) -> Step {
+pub fn frame(
+    protocols: &Protocols,
+    device: DeviceId,
+    fleet: FleetNumber,
+    id: &str,
+    frame: Value,
+    out: &mut Frames,
+) -> Step {
+    let fleet = protocols.site.fleets.numbered(fleet);
     let outcome = match frame.get("messageType").text().unwrap_or_default() {
         "ack" => match frame.get("message_id").text_or_number() {
             Some(id) => Ok(MessageId::parse(&id)
                 .map_or(Step::Done, |id| Step::Tell(Request::Ack { device, ids: vec![id] }))),
             None => Err((400, "message_id is missing")),
         },
-        "upstream" => Ok(match upstream(protocols, device, frame) {
+        "upstream" => Ok(match upstream(protocols, device, fleet, frame) {
             Ok(request) => ask(request, Awaiting::Upstream(id.into())),
             Err(_) => channel::nack(Service::Gcm.name(), id, out),
         }),
@@ -92,9 +100,9 @@ pub fn frame(protocols: &Protocols, device: DeviceId, id: &str, frame: Value, ou
             }
             _ => Err((400, "idle must be true or false")),
         },
-        "register" => register(&protocols.site, device, frame),
+        "register" => register(&protocols.site, device, fleet, frame),
         message_type @ ("unregister" | "subscribe" | "unsubscribe") => {
-            let request = change(&protocols.site, device, message_type, frame);
+            let request = change(&protocols.site, device, fleet, message_type, frame);
             request.map(|request| ask(request, Awaiting::Answer(Call::of(frame).into())))
         }
         _ => Err((400, "messageType not recognized")),
@@ -102,30 +110,44 @@ pub fn frame(protocols: &Protocols, device: DeviceId, id: &str, frame: Value, ou
     outcome.unwrap_or_else(|error| Call::of(frame).answer(Err(error), out))
 }
 
-fn register(site: &Site, device: DeviceId, frame: Value) -> Result<Step, (u16, &'static str)> {
+fn check_sender(site: &Site, fleet: &Fleet, sender: &str) -> Result<(), (u16, &'static str)> {
+    let owners = site.fleets.reserving(sender);
+    let is_allowed = owners.is_empty() || owners.contains(&fleet.id);
+    if is_allowed { Ok(()) } else { Err((403, "sender is only for the devices of another fleet")) }
+}
+
+fn register(site: &Site, device: DeviceId, fleet: &Fleet, frame: Value) -> Result<Step, (u16, &'static str)> {
     let sender = frame.get("sender").text_or_number().ok_or((400, "sender is missing"))?;
     let category = frame.get("category").text().filter(|name| (1..=CATEGORY_BYTES_MAX).contains(&name.len()));
     let category = category.ok_or((400, "category must be the app's name, of 1 to 255 bytes"))?;
     if !site.settings.gcm.senders.iter().any(|known| known.id == sender) {
         return Err((404, "sender is not one of gcm.senders"));
     }
+    check_sender(site, fleet, &sender)?;
+    let app = Registered { sender: sender.to_string(), name: category.into() };
     let registration = Registration {
         device,
         since: MessageId::default(),
         sender: sender.into(),
         category: category.into(),
     };
-    let request = Request::Subscribe { device, address: registration.address(), sender_key: None };
+    let request = Request::Register { device, address: registration.address(), app: app.into() };
     Ok(ask(request, Awaiting::Register(registration.into())))
 }
 
 fn change(
     site: &Site,
     device: DeviceId,
+    fleet: &Fleet,
     message_type: &str,
     frame: Value,
 ) -> Result<Request, (u16, &'static str)> {
     let (_, registration) = own_registration(site, device, frame)?;
+    if message_type != "unregister" && !fleet.settings.own_topics {
+        return Err((403, "in this fleet only a sender puts a device in a topic, or takes it out"));
+    } else if message_type == "subscribe" {
+        check_sender(site, fleet, &registration.sender)?;
+    }
     let name = frame.get("topic").text().map(|name| name.strip_prefix(TOPIC_PREFIX).unwrap_or(name));
     let topic = name.and_then(|name| topic_address(&registration.sender, name)).ok_or((400, TOPIC_RULE));
     let app = registration.into_app().into();
@@ -153,9 +175,11 @@ fn own_registration<'a>(
 fn upstream(
     Protocols { site, now, .. }: &Protocols,
     device: DeviceId,
+    fleet: &Fleet,
     frame: Value,
 ) -> Result<Request, Failure> {
     let (from, registration) = own_registration(site, device, frame).map_err(|_| Failure::BadRegistration)?;
+    check_sender(site, fleet, &registration.sender).map_err(|_| Failure::OtherSender)?;
     let sender = site.settings.gcm.senders.iter().find(|sender| sender.id == registration.sender);
     let stream = stream_of(sender.ok_or(Failure::OtherSender)?);
     let message_id = payload::text(frame, "message_id", ID_BYTES_MAX)?;
@@ -166,13 +190,9 @@ fn upstream(
     }
     let expires_at = now.time + payload::time_to_live(frame, &site.settings.limits)?.max(UPSTREAM_TTL_MIN);
     let (payload, data) = upstream::message(from, &registration.category, &message_id, &data);
-    Ok(Request::Upstream {
-        app: registration.into_app().into(),
-        stream,
-        item: Item { expires_at, payload }.into(),
-        service: Service::Gcm.name(),
-        data,
-    })
+    let (app, item) = (registration.into_app(), Item { expires_at, payload });
+    let (add_name, service) = (upstream::add_name, Service::Gcm.name());
+    Ok(Request::Upstream(Upstream { app, stream, item, add_name, service, data }.into()))
 }
 
 pub fn resume(site: &Site, awaiting: Awaiting, reply: &Reply, out: &mut Frames) -> Step {

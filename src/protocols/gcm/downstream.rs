@@ -6,13 +6,17 @@ use std::borrow::Cow;
 use super::failure::Failure;
 use super::payload::{self, Data, flag};
 use super::registration::{Registration, TOPIC_PREFIX, TOPIC_RULE, topic_address};
-use super::{receipt, stream_of};
+use super::{for_name, receipt, stream_of};
 use crate::config::Sender;
 use crate::model::{Address, CollapseKey, Message, MessageId, Receipt, Standing, Timestamp, Urgency};
 use crate::protocols::Service;
 use crate::protocols::Site;
-use crate::store::{Answer, Multicast, Refusal, Reply, Request};
+use crate::store::{
+    Amend, Announcement, Answer, AppAction, Multicast, Refusal, Reply, Request, TraceName, TraceScope,
+};
 use crate::wire::json::{self, Value};
+
+const DEVICE_PREFIX: &str = "/devices/";
 
 const TARGETS_MAX: usize = 1000;
 const NAME_BYTES_MAX: usize = 256;
@@ -55,26 +59,39 @@ impl Sending {
             }
             message => message?,
         };
-        if sending.is_topic {
+        let is_traced = sending.is_topic || wants_receipt;
+        let trace = is_traced.then(|| trace_name(sender, message_id, sending.is_topic));
+        if let Some(trace) = trace.filter(|_| sending.is_topic) {
             sending.targets.push(Ok(None));
-            let request = Request::Announce { message: message.into(), only: only.map(Cow::into_owned) };
+            let (only, fleets) = (only.map(Cow::into_owned), site.fleets.reserving(&sender.id));
+            let request = Request::Announce(Announcement { message, only, fleets, trace }.into());
             let is_sent = !sending.is_dry_run;
             return Ok((sending, is_sent.then_some(request)));
+        }
+        let receipt_for = |id: &str, category: &str| {
+            let payload = receipt::write(id, category, message_id.filter(|_| wants_receipt)?, now);
+            Some(Receipt { stream: stream_of(sender), payload })
+        };
+        if let Some(to) = fields.get("to").text()
+            && let Some(name) = to.strip_prefix(DEVICE_PREFIX)
+        {
+            sending.targets.push(Ok(None));
+            let receipt = receipt_for(to, "").map(|receipt| (receipt, receipt::set_category as Amend));
+            let (only, is_dry_run) = (only.map(Cow::into_owned), sending.is_dry_run);
+            let action = AppAction::Send { message, only, receipt, trace, is_dry_run };
+            return Ok((sending, Some(for_name(site, sender, name, action))));
         }
 
         let (mut apps, mut receipt) = (Vec::with_capacity(ids.len()), None);
         for id in ids {
             sending.targets.push(open(site, sender, id, only.as_deref()).map(|(registration, standing)| {
-                receipt = message_id.filter(|_| wants_receipt).map(|message_id| Receipt {
-                    stream: stream_of(sender),
-                    payload: receipt::write(id, &registration.category, message_id, now),
-                });
+                receipt = receipt_for(id, &registration.category);
                 let canonical = (standing == Standing::Retired).then(|| registration.id(site));
                 apps.push(registration.into_app());
                 canonical
             }));
         }
-        let multicast = Multicast { apps, message, receipt, is_dry_run: sending.is_dry_run };
+        let multicast = Multicast { apps, message, receipt, trace, is_dry_run: sending.is_dry_run };
         Ok((sending, (!multicast.apps.is_empty()).then(|| Request::Multicast(multicast.into()))))
     }
 
@@ -87,16 +104,32 @@ impl Sending {
         let mut stored = match reply {
             Some(Ok(Answer::Each(outcomes))) => outcomes,
             Some(Ok(Answer::Added(id))) => vec![Ok(id)],
-            Some(Err(Refusal::FanOutBehind)) => vec![Err(Refusal::FanOutBehind)],
+            Some(Err(refusal)) if !refusal.is_of_store() => vec![Err(refusal)],
             Some(reply) => return Err(reply.err().unwrap_or(Refusal::Unavailable)),
             None => vec![Ok(MessageId::default())],
         }
         .into_iter();
+        let failure = if self.is_topic { Failure::TopicRefused } else { Failure::Refused };
         let mut sent = |canonical| {
-            let id = stored.next().unwrap_or(Err(Refusal::Unavailable)).map_err(Failure::Refused)?;
+            let id = stored.next().unwrap_or(Err(Refusal::Unavailable)).map_err(failure)?;
             Ok(Sent { id, canonical })
         };
         Ok(self.targets.into_iter().map(|target| target.and_then(&mut sent)).collect())
+    }
+}
+
+/// What HTTP calls a message that is not to a topic.
+pub fn direct_id(id: MessageId) -> String {
+    format!("0:{id}")
+}
+
+/// Over XMPP a sender is told no id, and knows the message by its own `message_id`.
+fn trace_name(sender: &Sender, message_id: Option<&str>, is_topic: bool) -> TraceName {
+    let scope = TraceScope::of_sender(&sender.id);
+    match message_id {
+        Some(own) => TraceName::Given(scope.key(own)),
+        None if is_topic => TraceName::OfId(scope, |id| id.number().to_string()),
+        None => TraceName::OfId(scope, direct_id),
     }
 }
 
@@ -121,7 +154,7 @@ fn targets(fields: Value<'_>) -> Result<Vec<&str>, Failure> {
     }
 }
 
-fn open(
+pub fn open(
     site: &Site,
     sender: &Sender,
     id: &str,

@@ -17,6 +17,8 @@ pub enum Failure {
     OtherPackage,
     TooBig,
     Refused(Refusal),
+    /// For the sake of the topic's followers, rather than the store's.
+    TopicRefused(Refusal),
     Draining,
     BadAck,
 }
@@ -36,19 +38,19 @@ impl Failure {
 
     fn errors(&self) -> (&'static str, &'static str) {
         match self {
-            Self::Invalid(_) => ("INVALID_JSON", "InvalidParameters"),
+            Self::Invalid(_) | Self::Refused(Refusal::AmbiguousName) => ("INVALID_JSON", "InvalidParameters"),
             Self::NoTarget => ("INVALID_JSON", "MissingRegistration"),
-            Self::BadRegistration => ("BAD_REGISTRATION", "InvalidRegistration"),
+            Self::BadRegistration | Self::Refused(Refusal::UnknownName) => {
+                ("BAD_REGISTRATION", "InvalidRegistration")
+            }
             Self::OtherSender => ("BAD_REGISTRATION", "MismatchSenderId"),
             Self::OtherPackage => ("BAD_REGISTRATION", "InvalidPackageName"),
             Self::TooBig => ("INVALID_JSON", "MessageTooBig"),
             Self::Refused(Refusal::Unknown) => ("DEVICE_UNREGISTERED", "NotRegistered"),
-            Self::Refused(Refusal::SubscriptionFull | Refusal::DeviceFull) => {
-                ("DEVICE_MESSAGE_RATE_EXCEEDED", "DeviceMessageRateExceeded")
-            }
-            Self::Refused(Refusal::FanOutBehind) => {
-                ("TOPICS_MESSAGE_RATE_EXCEEDED", "TopicsMessageRateExceeded")
-            }
+            Self::Refused(
+                Refusal::SubscriptionFull | Refusal::DeviceFull | Refusal::FleetStored | Refusal::FleetRate,
+            ) => ("DEVICE_MESSAGE_RATE_EXCEEDED", "DeviceMessageRateExceeded"),
+            Self::TopicRefused(_) => ("TOPICS_MESSAGE_RATE_EXCEEDED", "TopicsMessageRateExceeded"),
             Self::Refused(_) | Self::SecretMissing => ("SERVICE_UNAVAILABLE", "Unavailable"),
             Self::Draining => ("CONNECTION_DRAINING", "Unavailable"),
             Self::BadAck => ("BAD_ACK", "InvalidParameters"),
@@ -58,7 +60,7 @@ impl Failure {
     pub fn description(&self) -> &str {
         match self {
             Self::Invalid(rule) => rule,
-            Self::NoTarget => "to is missing; give a registration id, or /topics/<name>",
+            Self::NoTarget => "to is missing; give a registration id, /topics/<name> or /devices/<name>",
             Self::BadRegistration => {
                 "this server did not issue that registration id; check that it was stored whole"
             }
@@ -67,7 +69,7 @@ impl Failure {
             Self::OtherPackage => "that registration id is not of the app in restricted_package_name",
             Self::TooBig => "the keys and values of data and notification are over limits.payload",
             Self::Refused(Refusal::Unknown) => "the app has unregistered, or its device has been forgotten",
-            Self::Refused(refusal) => refusal.cause(),
+            Self::Refused(refusal) | Self::TopicRefused(refusal) => refusal.cause(),
             Self::Draining => "the server is stopping; send it again on a new connection",
             Self::BadAck => "an ack needs the message_id that it answers, and as to whom that came from",
         }

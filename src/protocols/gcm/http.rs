@@ -1,8 +1,9 @@
 //! `POST /gcm/send` and `/fcm/send`.
 
-use super::downstream::{Sending, Sent};
+use super::downstream::{Sending, Sent, direct_id};
 use super::failure::{Failure, JSON_RULE};
 use crate::config::Sender;
+use crate::model::MessageId;
 use crate::protocols::{self, Handling, Protocols, Site};
 use crate::store::Reply;
 use crate::wire::http::{Head, Response, Status};
@@ -12,9 +13,6 @@ const TEXT: &str = "text/plain; charset=utf-8";
 
 /// Some libraries ignore the status, and send again unless the body has this first word.
 const WRONG_KEY: &str = "Unauthorized: send Authorization: key=<api_key>, with the key of one of gcm.senders";
-
-/// JavaScript reads a whole number exactly only up to here.
-const EXACT_BELOW: u64 = 1 << 53;
 
 /// What a form may set beside its target and its data.
 const FORM_OPTIONS: [&str; 6] =
@@ -33,8 +31,7 @@ impl Pending {
 
 pub fn post(protocols: &mut Protocols, head: &Head, body: &mut [u8]) -> Result<Handling, Response> {
     let Protocols { site, json, now, .. } = protocols;
-    let sender = sender(site, head)
-        .ok_or_else(|| plain(Status::UNAUTHORIZED, WRONG_KEY).header("WWW-Authenticate", "key"))?;
+    let sender = authenticate(site, head)?;
     let is_form = !head.header("content-type").is_some_and(|kind| kind.to_ascii_lowercase().contains("json"));
     let mut converted = is_form.then(|| form_as_json(body));
     let document = json
@@ -47,6 +44,10 @@ pub fn post(protocols: &mut Protocols, head: &Head, body: &mut [u8]) -> Result<H
         Some(request) => Handling::Ask(request, protocols::Pending::Gcm(pending)),
         None => Handling::Respond(respond(pending, None)),
     })
+}
+
+pub(super) fn authenticate<'a>(site: &'a Site, head: &Head) -> Result<&'a Sender, Response> {
+    sender(site, head).ok_or_else(|| plain(Status::UNAUTHORIZED, WRONG_KEY).header("WWW-Authenticate", "key"))
 }
 
 fn sender<'a>(site: &'a Site, head: &Head) -> Option<&'a Sender> {
@@ -85,7 +86,7 @@ pub fn respond(Pending { sending, is_form }: Pending, reply: Option<Reply>) -> R
         Ok(results) => results,
         Err(refusal) => return plain(Status::UNAVAILABLE, refusal.cause()).retry_later(),
     };
-    let id = |sent: &Sent| if is_dry_run { "fake_message_id".into() } else { format!("0:{}", sent.id) };
+    let id = |sent: &Sent| if is_dry_run { "fake_message_id".into() } else { direct_id(sent.id) };
     let response = match &results[..] {
         [Ok(sent)] if is_form => {
             let canonical = sent.canonical.iter().map(|canonical| format!("\nregistration_id={canonical}"));
@@ -97,7 +98,7 @@ pub fn respond(Pending { sending, is_form }: Pending, reply: Option<Reply>) -> R
         }
         [result] if is_topic => Response::json(Status::OK, |body| match result {
             Ok(_) if is_dry_run => _ = body.number("message_id", -1),
-            Ok(sent) => _ = body.number("message_id", sent.id.0 % EXACT_BELOW),
+            Ok(sent) => _ = body.number("message_id", sent.id.number()),
             Err(failure) => _ = body.text("error", failure.http_error()),
         }),
         _ => Response::json(Status::OK, |body| write_results(body, &results, id)),
@@ -113,7 +114,7 @@ pub fn respond(Pending { sending, is_form }: Pending, reply: Option<Reply>) -> R
 
 fn write_results(body: &mut Object, results: &[Result<Sent, Failure>], id: impl Fn(&Sent) -> String) {
     let sent = results.iter().flatten();
-    body.number("multicast_id", fastrand::u64(1..EXACT_BELOW));
+    body.number("multicast_id", fastrand::u64(1..MessageId::EXACT_BELOW));
     body.number("success", sent.clone().count()).number("failure", results.len() - sent.clone().count());
     body.number("canonical_ids", sent.filter(|sent| sent.canonical.is_some()).count());
     body.array("results", results, |out, result| {
@@ -128,7 +129,7 @@ fn write_results(body: &mut Object, results: &[Result<Sent, Failure>], id: impl 
     });
 }
 
-fn plain(status: Status, text: &str) -> Response {
+pub(super) fn plain(status: Status, text: &str) -> Response {
     Response::new(status)
         .body(TEXT, format!("{text}\n").into_bytes())
         .header("X-Content-Type-Options", "nosniff")

@@ -30,6 +30,14 @@ pub(super) fn write(registration_id: &str, category: &str, message_id: &str, now
     text.into()
 }
 
+/// For a receipt that was written with none, before the app was known.
+pub(super) fn set_category(receipt: &[u8], category: &str) -> Bytes {
+    const EMPTY: &str = r#""category":"""#;
+    let mut member = br#""category":"#.to_vec();
+    json::write_text(&mut member, category);
+    String::from_utf8_lossy(receipt).replacen(EMPTY, &String::from_utf8_lossy(&member), 1).into()
+}
+
 /// If the item is a receipt, gives it the time at which the device acknowledged the message.
 ///
 /// The store set it to expire `ttl` after that. If `limits.ttl` has changed since, the result may be a time that

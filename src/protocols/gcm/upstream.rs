@@ -25,6 +25,12 @@ pub(super) fn message(from: &str, category: &str, message_id: &str, data: &Data)
     (text.into(), data_text.into())
 }
 
+pub(super) fn add_name(message: &[u8], name: &str) -> Bytes {
+    let mut text = Vec::new();
+    json::write_object(&mut text, |fields| _ = fields.splice(message).text("name", name));
+    text.into()
+}
+
 /// Names a connection to its sender's dealer.
 pub type Seat = usize;
 

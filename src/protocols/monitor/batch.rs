@@ -117,7 +117,8 @@ mod tests {
 
     fn run(positions: Range<Position>, text: &str, more: bool) -> Run {
         let event = Event { device: DeviceId([0; 16]), kind: Kind::Data, detail: Detail::data("CHAT", text) };
-        let payload = postcard::to_allocvec(&Recorded { at: Timestamp(0), event }).unwrap().into();
+        let payload =
+            postcard::to_allocvec(&Recorded { at: Timestamp(0), event, name: None }).unwrap().into();
         let item = Item { expires_at: Timestamp::NEVER, payload };
         Run { next: positions.end, items: positions.map(|position| (position, item.clone())).collect(), more }
     }

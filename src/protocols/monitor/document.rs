@@ -75,13 +75,21 @@ pub fn enclose(messages: &[u8], format: Format, events: u16) -> Vec<u8> {
     [start.as_bytes(), messages, end.as_bytes()].concat()
 }
 
-fn fields(Recorded { at, event }: &Recorded, subtopic: &str, mut field: impl FnMut(&'static str, Value)) {
+fn fields(
+    Recorded { at, event, name }: &Recorded,
+    subtopic: &str,
+    mut field: impl FnMut(&'static str, Value),
+) {
     field("devConnectwareId", Value::Text(subtopic.split('/').next().unwrap_or_default()));
+    if let Some(name) = name {
+        field("name", Value::Text(name));
+    }
     if event.kind != Kind::Data {
         field("state", Value::Text(event.kind.label()));
     }
-    if let Detail::Subscription(Alias { service, name }) | Detail::Message(Alias { service, name }, _) =
-        &event.detail
+    if let Detail::Subscription(Alias { service, name })
+    | Detail::Message(Alias { service, name }, _)
+    | Detail::Copy(Alias { service, name }, ..) = &event.detail
     {
         field("service", Value::Text(Service::from_id(*service).map_or("UNKNOWN", Service::name)));
         field("subscription", Value::Text(&hex::encode(name)));
@@ -100,6 +108,12 @@ fn fields(Recorded { at, event }: &Recorded, subtopic: &str, mut field: impl FnM
         }
         Detail::Subscription(_) => {}
         Detail::Message(_, id) => field("messageId", Value::Text(&id.to_string())),
+        Detail::Copy(alias, id, broadcast) => {
+            field("messageId", Value::Text(&id.to_string()));
+            let is_topic = alias.service == Service::Gcm.id();
+            let as_given = if is_topic { broadcast.number().to_string() } else { broadcast.to_string() };
+            field("broadcast", Value::Text(&as_given));
+        }
         Detail::Attempts(count) => field("attempts", Value::Number((*count).into())),
     }
 }

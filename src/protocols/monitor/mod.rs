@@ -20,6 +20,7 @@ mod window;
 
 pub use batch::{Batcher, Block};
 pub use definition::{Definition, Format, Transport};
+pub use document::date;
 pub use listing::{Row, State, Status};
 pub use markup::Fields;
 pub use window::Window;

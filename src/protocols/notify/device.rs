@@ -2,7 +2,7 @@
 
 use super::{Url, key, token};
 use crate::delivery::Feed;
-use crate::model::{Address, CloseReason, DeviceId, Mail, MessageId, Secrets};
+use crate::model::{Address, CloseReason, DeviceId, Exclusion, Mail, MessageId, Secrets};
 use crate::protocols::Service;
 use crate::protocols::{self, Dialect, Frames, Opening, Site, Step, status_of, wake_address};
 use crate::store::{Answer, Reply, Request, WakeChange};
@@ -61,9 +61,19 @@ pub fn unparsable(out: &mut Frames) -> Step {
         .send("registerUA", out)
 }
 
-pub fn frame(site: &Site, signed_in: Option<(DeviceId, Dialect)>, frame: Value, out: &mut Frames) -> Step {
+/// Takes a frame from a socket that has not signed in.
+pub fn greet(site: &Site, exclusion: Option<Exclusion>, frame: Value, out: &mut Frames) -> Step {
     let message_type = frame.get("messageType").text().unwrap_or_default();
-    obey(site, signed_in, message_type, frame).unwrap_or_else(|error| error.send(message_type, out))
+    obey(site, None, message_type, frame).unwrap_or_else(|error| match exclusion {
+        Some(exclusion) if error.close == Some(CloseReason::BadCredential) => Step::Exclude(exclusion),
+        _ => error.send(message_type, out),
+    })
+}
+
+pub fn frame(site: &Site, device: DeviceId, dialect: Dialect, frame: Value, out: &mut Frames) -> Step {
+    let message_type = frame.get("messageType").text().unwrap_or_default();
+    obey(site, Some((device, dialect)), message_type, frame)
+        .unwrap_or_else(|error| error.send(message_type, out))
 }
 
 fn obey(

@@ -54,8 +54,12 @@ pub fn resume(protocols: &mut Protocols, pending: Pending, reply: Reply) -> Hand
             publish(protocols, *notification)
                 .unwrap_or_else(|_| Handling::Respond(bad_signature(SIGNATURE_RULE)))
         }
-        (Pending::Sync, Ok(_)) => {
-            Handling::Respond(Response::json(Status::OK, |body| _ = body.text("status", "ACCEPTED")))
+        (Pending::Sync, Ok(answer)) => {
+            let response = Response::json(Status::OK, |body| _ = body.text("status", "ACCEPTED"));
+            Handling::Respond(match answer {
+                Answer::Added(broadcast) => response.header("Message-Id", &broadcast.to_string()),
+                _ => response,
+            })
         }
         (_, reply) => Handling::Respond(refused(reply.err().unwrap_or(Refusal::Unavailable))),
     }

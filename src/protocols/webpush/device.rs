@@ -7,7 +7,9 @@ use super::{URGENCY_RULE, urgency};
 use crate::counters::Outcome;
 use crate::delivery::Feed;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, WakeAddress};
-use crate::protocols::{self, Dialect, Frames, Opening, Protocols, Step, hex_id, status_of, wake_address};
+use crate::protocols::{
+    self, Dialect, Frames, Opening, Protocols, SignIn, Site, Step, hex_id, status_of, wake_address,
+};
 use crate::store::{Answer, Refusal, Reply, Request, WakeChange};
 use crate::wire::json::{Object, Value};
 
@@ -21,6 +23,15 @@ pub enum Awaiting {
     Register(Box<Endpoint>),
     Unregister(String),
     Urgency,
+}
+
+impl Awaiting {
+    /// A new device has been admitted under another id.
+    pub fn rename(&mut self, site: &Site, device: DeviceId) {
+        if let Self::SignIn(hello) = self {
+            hello.uaid = site.secrets.encrypt_id(device);
+        }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -109,16 +120,19 @@ pub fn greet(protocols: &Protocols, frame: Value, out: &mut Frames) -> Step {
 fn sign_in_anew(protocols: &Protocols, mut hello: Box<Hello>) -> Step {
     let device = protocols.new_device();
     hello.uaid = protocols.site.secrets.encrypt_id(device);
-    sign_in(device, hello)
+    sign_in(device, true, hello)
 }
 
-fn sign_in(device: DeviceId, mut hello: Box<Hello>) -> Step {
-    open(device, Some(WakeChange::Set(hello.wake.take())), hello)
+fn sign_in(device: DeviceId, is_new: bool, mut hello: Box<Hello>) -> Step {
+    Step::SignIn(SignIn::bare(device, is_new, opening(Some(WakeChange::Set(hello.wake.take())), hello)))
 }
 
-fn open(device: DeviceId, wake: Option<WakeChange>, hello: Box<Hello>) -> Step {
-    let then = protocols::Awaiting::WebPush(Awaiting::SignIn(hello));
-    Step::Open(device, Opening { wake, page_bytes: Feed::WINDOW_BYTES, then })
+fn opening(wake: Option<WakeChange>, hello: Box<Hello>) -> Opening {
+    Opening {
+        wake,
+        page_bytes: Feed::WINDOW_BYTES,
+        then: protocols::Awaiting::WebPush(Awaiting::SignIn(hello)),
+    }
 }
 
 /// Takes a frame from a device that has signed in.
@@ -185,7 +199,7 @@ pub fn frame(
         // Another service may have given the wake-up address.
         "hello" if dialect.is_channel() => {
             let mut hello = Hello::read(protocols, device.0, frame);
-            open(device, hello.wake.take().map(|wake| WakeChange::Set(Some(wake))), hello)
+            Step::Open(device, opening(hello.wake.take().map(|wake| WakeChange::Set(Some(wake))), hello))
         }
         "hello" => Step::Close(CloseReason::OutOfOrder),
         _ => call.fail(400, "messageType not recognized", out),
@@ -204,7 +218,7 @@ pub fn resume(
             return match reply {
                 Ok(Answer::Device(device)) => {
                     protocols.site.secrets.count_encrypted_id(hello.uaid, *device);
-                    sign_in(*device, hello)
+                    sign_in(*device, false, hello)
                 }
                 Err(Refusal::Unknown) if protocols.site.secrets.is_incomplete() => {
                     Step::Close(CloseReason::SecretMissing)

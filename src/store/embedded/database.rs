@@ -29,7 +29,7 @@ pub fn keyspace_of(key: &Key) -> usize {
         b'm' | b'b' => 1,
         b'p' => 2,
         b'x' | b'e' | b'o' => 4,
-        b'q' | b'c' | b'g' | b'h' | b'n' | b'f' => 5,
+        b'q' | b'c' | b'g' | b'h' | b'n' | b'f' | b'T' | b'K' => 5,
         _ => 3,
     }
 }

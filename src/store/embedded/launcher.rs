@@ -76,6 +76,14 @@ impl Executor for ReadsOnly {
             self.0.submit(task);
         }
     }
+
+    fn reads_done(&self) -> u64 {
+        self.0.reads_done()
+    }
+
+    fn fetches_per_task(&self) -> usize {
+        self.0.fetches_per_task()
+    }
 }
 
 impl Launcher {
@@ -217,6 +225,7 @@ impl Launcher {
                 shared,
                 recovered: &recovered,
                 settings,
+                fleets: context.fleets.clone(),
                 counters,
                 clock,
                 executor,

@@ -25,9 +25,12 @@ use super::inspection::check_manifests;
 use super::keys;
 use super::watermark::Watermark;
 use crate::config::Settings;
-use crate::mailbox::Key;
 use crate::mailbox::absence::CheckIns;
-use crate::mailbox::records::{Audience, Broadcast, Device, Entry, FanOut, Mailbox, Member, PayloadPlace};
+use crate::mailbox::counts::{self, Counts};
+use crate::mailbox::records::{
+    Audience, Broadcast, Device, Entry, FanOut, Mailbox, Member, PayloadPlace, Subscription,
+};
+use crate::mailbox::{Key, census};
 use crate::model::{Address, DeviceId, Message, MessageId, Origin, Stripe, Timestamp, Urgency, WakeAddress};
 use crate::store::Rest;
 
@@ -77,6 +80,7 @@ fn copy(directory: &Directory, cache_bytes: usize) -> Result<(), Fault> {
         bytes: 0,
         holders: BTreeMap::new(),
         references: BTreeMap::new(),
+        census: BTreeMap::new(),
     };
 
     let estimate = old.keyspaces.iter().map(|keyspace| keyspace.approximate_len()).sum::<usize>().max(1);
@@ -103,6 +107,7 @@ struct Copy<'a> {
     bytes: usize,
     holders: BTreeMap<Key, u32>,
     references: BTreeMap<MessageId, u32>,
+    census: BTreeMap<Key, Counts>,
 }
 
 impl Copy<'_> {
@@ -115,6 +120,10 @@ impl Copy<'_> {
             b'j' => {
                 let OldMember { joined_at, apps } = postcard::from_bytes(value)?;
                 self.put(key, &Member { joined_at, apps }, &[])
+            }
+            b's' => {
+                let (address, joined_at, is_shared) = postcard::from_bytes(value)?;
+                self.put(key, &Subscription { address, joined_at, is_shared, app: None }, &[])
             }
             // Broadcasts are copied once their holders have been counted.
             b'b' | b'h' => Ok(()),
@@ -153,11 +162,22 @@ impl Copy<'_> {
             self.entry(DeviceId(key.suffix()), entry)?;
         }
         let joined_at = std::array::from_fn(|index| joined_at.get(index).copied().unwrap_or_default());
-        self.put(
-            key,
-            &Device { seen_at, subscriptions, wake, rest, mailbox, joined_at, wanted_unless_idle, check_ins },
-            &[],
-        )
+        let record = Device {
+            seen_at,
+            subscriptions,
+            wake,
+            rest,
+            mailbox,
+            joined_at,
+            wanted_unless_idle,
+            check_ins,
+            ..Device::default()
+        };
+        let (census_key, shares) = census::counts_of(DeviceId(key.suffix()), record.start());
+        for (field, share) in shares {
+            counts::add_to(self.census.entry(census_key).or_default(), field, share);
+        }
+        self.put(key, &record, &[])
     }
 
     fn entry(&mut self, device: DeviceId, OldEntry { id, message, origin }: OldEntry) -> Result<(), Fault> {
@@ -206,10 +226,13 @@ impl Copy<'_> {
         let value =
             self.old.keyspaces[OLD_MAIL].get(Key::BROADCASTS.id(id).bytes())?.ok_or(Fault::Damaged)?;
         let OldBroadcast { message, only } = postcard::from_bytes(&value)?;
-        Ok(Broadcast { message, only })
+        Ok(Broadcast::new(message, only))
     }
 
     fn finish(mut self) -> Result<(), Fault> {
+        for (key, counts) in std::mem::take(&mut self.census) {
+            self.put(key, &counts, &[])?;
+        }
         for (key, count) in std::mem::take(&mut self.holders) {
             self.put(key, &count, &[])?;
         }

@@ -20,7 +20,9 @@ use super::space::Space;
 use crate::mailbox::absence::Absence;
 use crate::mailbox::metadata::Metadata;
 use crate::mailbox::records::{Device, Extent, FanOut, Monitors};
-use crate::mailbox::{self, Context, Effect, Error, FanOutId, Ids, Key, Operation, Room, Transaction, Value};
+use crate::mailbox::{
+    self, Context, Effect, Error, FanOutId, Ids, Key, Operation, Room, Transaction, Value, census,
+};
 use crate::model::Uptime;
 use crate::model::{Layout, MessageId, Now, Stripe, Stripes, random};
 use crate::store::{StoreContext, Versions};
@@ -112,6 +114,7 @@ impl Recovery<'_> {
         let mut context = Context {
             now,
             settings,
+            fleets: &self.context.fleets.load(),
             stripes: Stripe::ALL,
             ids: Ids { last, step: 1 },
             room: Room::UNLIMITED,
@@ -128,6 +131,8 @@ impl Recovery<'_> {
         if !last_layout.has_same_stripes(self.layout) {
             pending.transact(&mut context, Stripe::ALL, |tx| mailbox::repartition(tx, self.layout))?;
         }
+
+        self.sum_usage(&mut pending, &mut context)?;
 
         let (run, last_id) =
             (Run { id: u64::from_ne_bytes(random()), layout: self.layout }, context.ids.last);
@@ -146,6 +151,23 @@ impl Recovery<'_> {
             Recovered { run, now, last_id, metadata, monitors, versions, fan_outs, extents, read_fault },
             cache,
         ))
+    }
+
+    /// If the counts cannot be read, every fleet starts from none, and so is refused nothing for them.
+    fn sum_usage(&self, pending: &mut Pending, context: &mut Context) -> Result<(), Fault> {
+        let tallies = match pending.transact(context, Stripe::ALL, census::read) {
+            Err(Fault::Damaged) => {
+                pending.read_fault.get_or_insert(Fault::Damaged);
+                Vec::new()
+            }
+            tallies => tallies?,
+        };
+        let fleets = &self.context.fleets;
+        fleets.clear_usage();
+        tallies
+            .iter()
+            .for_each(|tally| fleets.count(tally.fleet, tally.measure, tally.count, context.now.time));
+        Ok(())
     }
 
     fn replay_all(&self, run: Run, reads_stored: bool) -> Result<Vec<Replayed>, Fault> {
@@ -296,19 +318,19 @@ impl Pending<'_> {
         Ok(())
     }
 
-    fn transact(
+    fn transact<T>(
         &mut self,
         context: &mut Context,
         stripes: Stripes,
-        rule: impl Fn(&mut Transaction) -> Result<(), Error>,
-    ) -> Result<(), Fault> {
+        rule: impl Fn(&mut Transaction) -> Result<T, Error>,
+    ) -> Result<T, Fault> {
         context.stripes = stripes;
         let (mut fetched, mut scratch) = (Fetched::default(), Vec::new());
-        let changes = loop {
+        let (outcome, changes) = loop {
             let view = View { cache: &self.cache, fetched: &fetched };
             let mut tx = Transaction::new(context, &view, &mut scratch);
             let mut reads = match rule(&mut tx) {
-                Ok(()) => break tx.finish(),
+                Ok(outcome) => break (outcome, tx.finish()),
                 Err(Error::Missing(reads)) => reads,
                 Err(Error::Damaged | Error::Refused(_)) => return Err(Fault::Damaged),
             };
@@ -321,8 +343,9 @@ impl Pending<'_> {
         };
         context.ids = changes.ids;
         for (key, write) in changes.writes {
-            self.cache.write(key, write.value, 0, || None);
+            // The index of deadlines follows from what a device's record was.
+            self.cache.write(key, write.value, 0, || fetched.get(&key).map(|value| value.cloned()));
         }
-        Ok(())
+        Ok(outcome)
     }
 }

@@ -227,8 +227,8 @@ fn a_full_mailbox_is_searched_for_expired_mail_once_a_second() {
 fn ids_that_were_never_stored_are_not_given_out_again() {
     let (mut bench, mut ids) = (Bench::new(""), BTreeSet::new());
     for name in (0..=u8::MAX).step_by(5) {
-        let message = Message::new(address(name), Timestamp::NEVER, "").into();
-        let Ok(Answer::Added(id)) = bench.call(Request::Announce { message, only: None }) else { panic!() };
+        let message = Message::new(address(name), Timestamp::NEVER, "");
+        let Ok(Answer::Added(id)) = bench.call(Request::announce(message, None)) else { panic!() };
         assert!(ids.insert(id));
         if name % 4 == 0 {
             bench.crash();

@@ -9,6 +9,10 @@
 //! | `+` that name       | zset   | The records that its head has no room for                                  |
 //! | `P` device id       | string | A message's payload, if that is large                                      |
 //! | `B` id              | hash   | A broadcast, once for the bucket, and the number of references to it       |
+//! | `T`                 | hash   | The counts of its fleets' devices and mail                                 |
+//! | `I` digest          | string | A message's trace. It expires.                                             |
+//! | `K` id              | hash   | The counts of what became of a message's copies here. It expires.          |
+//! | `:devices`          | zset   | Its devices' ids, for the inventory                                        |
 //! | `:due`              | zset   | Documents' names, by when they next need work                              |
 //! | `:waking`           | zset   | A node's id and then a device's, for each round of wake-ups                |
 //! | `:outbox`           | stream | Effects that other buckets may have yet to apply                           |
@@ -32,6 +36,7 @@ pub const BUCKETS: usize = 1 << Bucket::BITS;
 /// It has the records that there is one of.
 pub const FIRST: Bucket = 0;
 
+pub const DEVICES: &str = ":devices";
 pub const DUE: &str = ":due";
 pub const WAKING: &str = ":waking";
 pub const OUTBOX: &str = ":outbox";
@@ -102,8 +107,16 @@ impl Keys {
         self.joined(bucket, b"+", document.bytes())
     }
 
-    pub fn payload(&self, bucket: Bucket, key: &Key) -> Vec<u8> {
-        self.joined(bucket, b"P", &key.bytes()[1..])
+    /// Where a record is kept that is in no document.
+    pub fn blob(&self, bucket: Bucket, key: &Key) -> Vec<u8> {
+        match key.kind() {
+            b'p' => self.joined(bucket, b"P", &key.bytes()[1..]),
+            b'b' | b'n' => self.broadcast(bucket, key.id_and_stripe().0),
+            b'K' => self.joined(bucket, b"K", &key.part::<8>(1)),
+            b'T' => self.named(bucket, "T"),
+            b'Q' => self.named(bucket, DEVICES),
+            _ => self.named(bucket, key.bytes()),
+        }
     }
 
     pub fn broadcast(&self, bucket: Bucket, id: MessageId) -> Vec<u8> {

@@ -137,10 +137,10 @@ fn assemble(
     context: &StoreContext,
     threads: usize,
 ) -> Result<(Arc<Node>, Inboxes, Arc<Topology>), String> {
-    let (settings, clock) = (context.settings.clone(), context.clock.clone());
+    let settings = &context.settings;
     let keys = Arc::new(Keys::new(&settings.redis.prefix, url.database));
     let topology = Topology::new(url, settings.clone(), keys.clone())?;
-    let (node, inboxes) = Node::new(settings, keys, clock, Clock::now, threads);
+    let (node, inboxes) = Node::new(context, keys, Clock::now, threads);
     Ok((node, inboxes, topology))
 }
 

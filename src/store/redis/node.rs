@@ -15,7 +15,9 @@ use crate::mailbox::absence::Absence;
 use crate::mailbox::cluster::Membership;
 use crate::mailbox::{Operation, Registry};
 use crate::model::{Clock, Now, Timestamp};
-use crate::store::{BucketSet, Deadline, Degraded, Metadata, Refusal, Reply, Request, Ticket};
+use crate::store::{
+    BucketSet, Deadline, Degraded, FleetTable, Metadata, Refusal, Reply, Request, StoreContext, Ticket,
+};
 
 /// Its first byte says how the store was founded, and the rest is random.
 pub type StoreId = [u8; 8];
@@ -111,6 +113,7 @@ pub struct Inboxes {
 
 pub struct Node {
     pub settings: Arc<Settings>,
+    pub fleets: Arc<FleetTable>,
     pub keys: Arc<Keys>,
     pub clock: Clock,
     read_clock: Box<dyn Fn(&Clock) -> Now + Send + Sync>,
@@ -133,12 +136,12 @@ pub struct Node {
 
 impl Node {
     pub fn new(
-        settings: Arc<Settings>,
+        context: &StoreContext,
         keys: Arc<Keys>,
-        clock: Clock,
         read_clock: impl Fn(&Clock) -> Now + Send + Sync + 'static,
         threads: usize,
     ) -> (Arc<Self>, Inboxes) {
+        let (settings, clock) = (context.settings.clone(), context.clock.clone());
         let (workers, worker_inboxes) = (0..threads).map(|_| mpsc::unbounded_channel()).unzip();
         let (control, control_inbox) = mpsc::unbounded_channel();
         let view = View {
@@ -152,6 +155,7 @@ impl Node {
         };
         let node = Self {
             settings,
+            fleets: context.fleets.clone(),
             keys,
             clock,
             read_clock: Box::new(read_clock),

@@ -41,7 +41,7 @@ impl Notifier {
         self.send(match hint {
             Hint::Mail { device, mail, previous } => Notice::Mail { device, mail, previous },
             Hint::Recheck(device) => Notice::Recheck(device),
-            Hint::Disconnect(device) => Notice::Disconnect(device),
+            Hint::Disconnect(device, reason) => Notice::Disconnect(device, reason),
         });
     }
 

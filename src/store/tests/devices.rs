@@ -104,7 +104,8 @@ fn a_copy_there_and_back_loses_nothing(place: Place) {
     let keyed = Message { collapse_key: Some(CollapseKey::in_group("", "k")), ..message(topic, "direct") };
     let multicast = |receipt| {
         Request::Multicast(
-            Multicast { apps: vec![app()], message: keyed.clone(), receipt, is_dry_run: false }.into(),
+            Multicast { apps: vec![app()], message: keyed.clone(), receipt, trace: None, is_dry_run: false }
+                .into(),
         )
     };
     let requests = [
@@ -114,7 +115,7 @@ fn a_copy_there_and_back_loses_nothing(place: Place) {
         Request::Follow { app: app().into(), topic },
         multicast(Some(Receipt { stream, payload: "receipt".into() })),
         publish(address(1), "shared"),
-        Request::Announce { message: message(topic, "topical").into(), only: None },
+        Request::announce(message(topic, "topical"), None),
         Request::Append { stream, item: Item { expires_at: after(60.0), payload: "upstream".into() } },
         Request::SetVersion { name: "name".into(), version: Some("1".into()) },
         Request::Put { namespace: Namespace::Monitors, label: 7, value: Some("record".into()) },

@@ -159,7 +159,8 @@ fn each_app_has_its_own_copy_of_a_topic_and_four_collapse_keys(place: Place) {
         |key| Message { collapse_key: Some(CollapseKey::in_group("group", key)), ..message(topic, key) };
     for key in ["1", "2", "1", "3", "4", "5"] {
         bench.done(Request::Multicast(
-            Multicast { apps: vec![a()], message: keyed(key), receipt: None, is_dry_run: false }.into(),
+            Multicast { apps: vec![a()], message: keyed(key), receipt: None, trace: None, is_dry_run: false }
+                .into(),
         ));
     }
     assert_eq!(bench.texts(device), ["1", "3", "4", "5"]);
@@ -174,7 +175,7 @@ fn each_app_has_its_own_copy_of_a_topic_and_four_collapse_keys(place: Place) {
         )
     };
     for (key, only) in [("x", None), ("x", Some("a".into())), ("y", None)] {
-        bench.done(Request::Announce { message: keyed(key).into(), only });
+        bench.done(Request::announce(keyed(key), only));
     }
     eventually(|| copies() == ["bx", "ax", "ay", "by"]);
     bench.done(Request::UnregisterApp { app: b().into() });

@@ -47,13 +47,14 @@ fn upstream_items_stay_until_they_are_removed_or_expire(place: Place) {
     let app = bench.register(DeviceId::random(), "app");
     let send = |text: &'static str, seconds| {
         let item = Item { expires_at: after(seconds), payload: text.into() };
-        bench.refusal(Request::Upstream {
-            app: app().into(),
+        bench.refusal(Request::Upstream(Box::new(Upstream {
+            app: app(),
             stream: UPSTREAM,
-            item: item.into(),
+            item,
+            add_name: |payload, _| Bytes::copy_from_slice(payload),
             service: "APPS",
             data: Bytes::new(),
-        })
+        })))
     };
     assert_eq!(
         [send("0", 60.0), send("expired", 0.0), send("1", 60.0), send("2", 60.0), send("3", 60.0)],

@@ -5,11 +5,12 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
 use rustls::crypto::aws_lc_rs::Ticketer;
+use rustls::server::danger::ClientCertVerifier;
 use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert, WebPkiClientVerifier};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use super::{File, Identity, key_exchange};
+use super::{ClientAuthorities, File, Identity, key_exchange};
 
 /// A client certificate, from the settings `<table>.cert` and `<table>.key`.
 pub fn identity(table: &str, cert: &Path, key: &Path) -> Result<Arc<SingleCertAndKey>, String> {
@@ -52,11 +53,32 @@ pub fn server_config(
     let verifier = match authority.map(read_authority).transpose()? {
         None => WebPkiClientVerifier::no_client_auth(),
         Some(roots) => {
-            let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone());
+            let verifier = WebPkiClientVerifier::builder_with_provider(roots.into(), provider);
             verifier.allow_unauthenticated().build().map_err(|error| error.to_string())?
         }
     };
-    let builder = ServerConfig::builder_with_provider(provider).with_safe_default_protocol_versions();
+    build(certificate, verifier).map(Arc::new)
+}
+
+/// For `tls.listen`. It takes the tickets of the settings that it `replaces`.
+pub fn device_config<T: Copy>(
+    certificate: &Arc<Certificate>,
+    authorities: &ClientAuthorities<T>,
+    replaces: Option<&ServerConfig>,
+) -> Result<Arc<ServerConfig>, String> {
+    let mut config = build(certificate, authorities.for_handshakes())?;
+    if let Some(old) = replaces {
+        config.ticketer = old.ticketer.clone();
+    }
+    Ok(Arc::new(config))
+}
+
+fn build(
+    certificate: &Arc<Certificate>,
+    verifier: Arc<dyn ClientCertVerifier>,
+) -> Result<ServerConfig, String> {
+    let builder =
+        ServerConfig::builder_with_provider(key_exchange::for_server()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;
     let mut config = builder.with_client_cert_verifier(verifier).with_cert_resolver(certificate.clone());
     config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
@@ -64,7 +86,7 @@ pub fn server_config(
     config.session_storage = Arc::new(NoServerSessionStorage {});
     config.ticketer = Ticketer::new().map_err(|error| error.to_string())?;
     config.send_tls13_tickets = 1;
-    Ok(Arc::new(config))
+    Ok(config)
 }
 
 /// Trusts the authority in a file, given with the name of its setting, or else the system's. Those are

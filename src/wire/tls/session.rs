@@ -36,6 +36,11 @@ impl Session {
         self.0.is_handshaking()
     }
 
+    /// Empty if the client has shown none.
+    pub fn client_chain(&self) -> super::Chain<'_> {
+        self.0.peer_certificates().unwrap_or_default()
+    }
+
     /// Appends to `plain` the content of every whole record that has come in.
     pub fn open(&mut self, records: &mut Records, plain: &mut Vec<u8>) -> Result<Peer, Broken> {
         let mut peer = Peer::Open;

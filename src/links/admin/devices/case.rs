@@ -2,14 +2,11 @@
 
 use std::sync::Arc;
 
-use tokio::sync::oneshot;
-
 use crate::counters::Condition;
-use crate::links::admin::Admin;
+use crate::links::admin::{Admin, sockets};
 use crate::links::wakeup::Roster;
 use crate::model::{Address, DeviceId, Mail, MessageId, Now, Urgency};
-use crate::queue::RETRY_AFTER;
-use crate::shard::{Node, ShardMessage, SocketStatus};
+use crate::shard::{Node, SocketStatus};
 use crate::store::{Answer, Holding, Profile, Refusal, Request, Rest};
 
 /// How much of the oldest mail is read.
@@ -63,7 +60,7 @@ impl<'a> Case<'a> {
             Err(refusal) => return Err(refusal),
         };
         // Asked second, so that the shard has heard of all the mail in the profile.
-        let socket = socket_status(node, device).await;
+        let socket = sockets::status(node, device).await;
         Ok(Self {
             node,
             roster: admin.wakeups.roster(),
@@ -185,16 +182,4 @@ impl<'a> Case<'a> {
             None => Delay::NotConnected,
         }
     }
-}
-
-async fn socket_status(node: &Node, device: DeviceId) -> Option<SocketStatus> {
-    let (inbox, (callback, socket_status)) = (&node.inboxes[node.layout.home(device)], oneshot::channel());
-    let mut message =
-        ShardMessage::Inspect(device, Box::new(move |socket_status| _ = callback.send(socket_status)));
-    while let Err(refused) = inbox.push(message) {
-        message = refused;
-        tokio::time::sleep(RETRY_AFTER).await;
-    }
-    inbox.notify();
-    socket_status.await.ok()?
 }

@@ -12,15 +12,18 @@ use axum::http::StatusCode;
 use axum::response::Response;
 
 use self::case::Case;
-use super::Admin;
 use super::api::{self, Failure};
-use crate::model::{Address, DeviceId};
+use super::{Admin, fleets};
+use crate::model::{Address, DeviceId, NameDigest, is_name};
 use crate::protocols::Clue;
 use crate::shard::Node;
-use crate::store::{Answer, Request};
+use crate::store::{Answer, FleetRequest, Refusal, Request};
 
 /// How many of the devices that share a URL are named.
 const MEMBERS_MAX: usize = 20;
+
+const NO_CLUE: &str = "that is no device id or name, and no URL or registration id that one of this server's secrets made; \
+    check that it is whole";
 
 pub async fn show(State(admin): State<Arc<Admin>>, Path(id): Path<String>) -> Result<Response, Failure> {
     Ok(report::respond(&named(&admin, &id).await?, None, &[]))
@@ -32,16 +35,20 @@ pub async fn look_up(
     RawQuery(query): RawQuery,
     body: Body,
 ) -> Result<Response, Failure> {
-    let node = node(&admin)?;
-    let chosen =
-        query.iter().flat_map(|query| query.split('&')).find_map(|pair| pair.strip_prefix("device="));
-    let chosen = chosen.map(parse_id).transpose()?;
+    let node = admin.running()?;
+    let chosen = api::parameter(query.as_deref(), "device").as_deref().map(parse_id).transpose()?;
     let text = api::read_body(body, &node.site.settings.limits).await?;
-    let clue = Clue::read(&node.site, &String::from_utf8_lossy(&text)).ok_or_else(|| {
-        let rule = "that is no device id, and no URL or registration id that one of this server's secrets made; \
-            check that it is whole";
-        Failure(StatusCode::BAD_REQUEST, rule.into())
-    })?;
+    let text = String::from_utf8_lossy(&text);
+    let by_name = holder(&admin, text.trim(), api::parameter(query.as_deref(), "fleet")).await;
+    // A name may look like an id, but whoever chooses a name must not be able to hide the device that has that id.
+    let clue = match (Clue::read(&node.site, &text), by_name) {
+        (Some(Clue::Device(ids)), Ok(Some(named))) => Clue::Device([ids, vec![named]].concat()),
+        (Some(Clue::Shared(address)), Ok(Some(named))) if members(&admin, address).await?.is_empty() => {
+            Clue::Device(vec![named])
+        }
+        (Some(clue), _) => clue,
+        (None, named) => Clue::Device(vec![named?.ok_or_else(|| Failure::bad_request(NO_CLUE))?]),
+    };
     let (case, members) = match &clue {
         Clue::Device(candidates) => (first_known(&admin, node, candidates).await?, Vec::new()),
         // The token proves that there was such a device, so even its absence is an answer.
@@ -65,6 +72,50 @@ pub async fn look_up(
         }
     };
     Ok(report::respond(&case, Some(&clue), &members))
+}
+
+/// The device that has a name, in the fleet given or else in any.
+async fn holder(admin: &Admin, name: &str, fleet: Option<String>) -> Result<Option<DeviceId>, Failure> {
+    let wanted = fleet.map(|name| fleets::named(admin, &name)).transpose()?.map(|fleet| fleet.id);
+    if !is_name(name) || admin.census.fleets.load().is_empty() {
+        return Ok(None);
+    }
+    let entries = match admin.asker.ask(FleetRequest::ReadName { name: NameDigest::of(name) }.into()).await {
+        Ok(Answer::Name(record)) => record.entries,
+        Ok(_) | Err(Refusal::UnknownName) => return Ok(None),
+        Err(refusal) => return Err(refusal.into()),
+    };
+    let fleets = admin.census.fleets.load();
+    let is_wanted = |fleet| fleets.get(fleet).is_some() && wanted.is_none_or(|wanted| wanted == fleet);
+    let entries = Vec::from_iter(entries.iter().filter(|entry| is_wanted(entry.fleet)));
+    match Vec::from_iter(entries.iter().filter_map(|entry| entry.holder))[..] {
+        [holder] => Ok(Some(holder.device)),
+        [] if entries.is_empty() => Ok(None),
+        [] => Err(Failure(StatusCode::NOT_FOUND, "no device has enrolled under that name yet".into())),
+        _ => Err(Failure(
+            StatusCode::CONFLICT,
+            "devices of several fleets have that name; choose one with ?fleet=".into(),
+        )),
+    }
+}
+
+pub async fn ban(State(admin): State<Arc<Admin>>, Path(id): Path<String>) -> Result<StatusCode, Failure> {
+    set_ban(&admin, &id, true).await
+}
+
+pub async fn unban(State(admin): State<Arc<Admin>>, Path(id): Path<String>) -> Result<StatusCode, Failure> {
+    set_ban(&admin, &id, false).await
+}
+
+async fn set_ban(admin: &Admin, id: &str, is_banned: bool) -> Result<StatusCode, Failure> {
+    let case = named(admin, id).await?;
+    admin.asker.ask(FleetRequest::Ban { device: case.device, is_banned }.into()).await?;
+    tracing::info!(
+        "an operator has {} device {}",
+        if is_banned { "banned" } else { "lifted the ban on" },
+        case.id()
+    );
+    Ok(StatusCode::NO_CONTENT)
 }
 
 pub async fn disconnect(
@@ -96,15 +147,9 @@ pub async fn forget(State(admin): State<Arc<Admin>>, Path(id): Path<String>) -> 
     Ok(StatusCode::NO_CONTENT)
 }
 
-fn node(admin: &Admin) -> Result<&Node, Failure> {
-    let starting =
-        || Failure(StatusCode::SERVICE_UNAVAILABLE, "the server is starting; try again later".into());
-    admin.node.get().map(|node| &**node).ok_or_else(starting)
-}
-
 /// Only the very id will do, so that no slip of the hand can act on another device.
 async fn named<'a>(admin: &'a Admin, id: &str) -> Result<Case<'a>, Failure> {
-    first_known(admin, node(admin)?, &[parse_id(id)?]).await
+    first_known(admin, admin.running()?, &[parse_id(id)?]).await
 }
 
 fn parse_id(id: &str) -> Result<DeviceId, Failure> {

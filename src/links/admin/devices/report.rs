@@ -24,6 +24,13 @@ pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Respon
     api::object(|report| {
         report.plain("id", case.id()).number("time", case.now.calendar.0);
         report.text("presence", case.presence()).optional("node", profile.node.as_deref());
+        let fleets = case.node.fleets.load();
+        report.nullable("name", profile.naming.as_ref().map(|naming| naming.name.as_str()));
+        report
+            .nullable("fleet", fleets.get(profile.enrolment.fleet).map(|fleet| fleet.settings.name.as_str()));
+        report
+            .boolean("banned", profile.enrolment.is_banned)
+            .boolean("superseded", profile.enrolment.is_superseded);
         report.array("findings", findings::of(case, clue), |out, (code, text)| {
             json::write_object(out, |finding| _ = finding.text("code", code).text("text", text))
         });

@@ -25,7 +25,7 @@ use crate::store::embedded::cache::Found;
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::keys::ID_LEASE;
 use crate::store::embedded::recovery::Recovered;
-use crate::store::{Class, NoticeSink, Timeouts};
+use crate::store::{Class, FleetTable, NoticeSink, Timeouts};
 
 /// A cap on the work of one pass.
 const EVENTS_PER_PASS: usize = 64;
@@ -35,6 +35,7 @@ pub struct Setup<'a> {
     pub shared: Arc<Shared>,
     pub recovered: &'a Recovered,
     pub settings: Arc<Settings>,
+    pub fleets: Arc<FleetTable>,
     pub counters: Arc<Counters>,
     pub clock: Clock,
     pub executor: Box<dyn Executor>,
@@ -54,6 +55,7 @@ pub struct Partition {
     pub(super) layout: Layout,
     pub(super) stripes: Stripes,
     pub(super) settings: Arc<Settings>,
+    pub(super) fleets: Arc<FleetTable>,
     pub(super) clock: Clock,
     pub(super) now: Now,
     pub(super) phase: Phase,
@@ -86,7 +88,9 @@ pub struct Partition {
 }
 
 impl Partition {
-    pub fn new(Setup { thread, shared, recovered, settings, counters, clock, executor }: Setup) -> Self {
+    pub fn new(
+        Setup { thread, shared, recovered, settings, fleets, counters, clock, executor }: Setup,
+    ) -> Self {
         let (layout, now) = (recovered.run.layout, recovered.now);
         let stripes = layout.stripes(thread);
         let (mut fan_outs, mut broadcasts, mut event_bytes) = (FanOuts::default(), Broadcasts::default(), 0);
@@ -132,6 +136,7 @@ impl Partition {
             scratch: Vec::new(),
             stripes,
             settings,
+            fleets,
         }
     }
 

@@ -166,6 +166,7 @@ impl Partition {
         let context = Context {
             now: self.now,
             settings: &self.settings,
+            fleets: &self.fleets.load(),
             stripes: self.stripes.clone(),
             ids: self.ids,
             room: space.room(),
@@ -228,7 +229,10 @@ impl Partition {
                 sink.send(Notice::Mail { device, mail, previous: MessageId::default() })
             }
             Signal::Wake(device, wake) => sink.send(Notice::Wake(device, wake)),
-            Signal::Disconnect(device) => sink.send(Notice::Disconnect(device)),
+            Signal::Disconnect(device, reason) => sink.send(Notice::Disconnect(device, reason)),
+            Signal::Usage(fleet, measure, change) => self.fleets.count(fleet, measure, change, self.now.time),
+            Signal::OverQuota(fleet, quota) => self.fleets.count_refusal(fleet, quota),
+            Signal::MoreLapses(stripe) => self.sweeper.on_more_lapses(stripe),
             Signal::Versions(versions) => sink.send(Notice::Versions(versions)),
             Signal::Count(outcome, count) => self.reporter.counters.messages(outcome).add(count),
             Signal::GiveUpAt(time, device, attempts) => self.sweeper.give_up_at(time, device, attempts),
@@ -264,6 +268,10 @@ impl Partition {
             Signal::Hint(..)
             | Signal::WakerChanged { .. }
             | Signal::References(..)
+            | Signal::Add(..)
+            | Signal::Census(_)
+            | Signal::KeepUntil(..)
+            | Signal::Stored(..)
             | Signal::FanOutWaiting(_) => {}
         }
         Ok(())

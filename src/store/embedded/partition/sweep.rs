@@ -1,4 +1,5 @@
-//! Finds the work that time makes due: reviews of devices, the ends of rounds of wake-ups, and streams to clear.
+//! Finds the work that time makes due: reviews of devices, the ends of rounds of wake-ups, streams to clear, and
+//! traces that have been kept for long enough.
 //!
 //! Reads skip expired mail and items, so a late sweep delays only the freeing of their space.
 
@@ -7,7 +8,7 @@ use std::time::Duration;
 
 use crate::mailbox::absence::Absence;
 use crate::mailbox::{Deadline, Key, Operation, Read};
-use crate::model::{DeviceId, Now, Stream, Stripe, Stripes, Tick, Timestamp};
+use crate::model::{DeviceId, Now, Stream, Stripe, Stripes, Tick, Timestamp, random};
 use crate::store::Attempts;
 use crate::store::embedded::cache::Found;
 use crate::store::embedded::checkpoint::NewDeadlines;
@@ -16,6 +17,9 @@ use crate::store::embedded::keys::DeadlineQueue;
 const DEADLINES_PER_READ: usize = 256;
 const OPERATIONS_MAX: usize = 32;
 const STREAMS_EVERY: Duration = Duration::from_secs(5);
+
+/// One stripe is looked at each time, so all have their turn within about an hour and a half.
+const LAPSES_EVERY: Duration = Duration::from_secs(5);
 
 /// A read looks this far past what is due, and four times further each time that it finds nothing. Looking on to
 /// the next deadline at once would pass the tombstones of all mail that has been acknowledged early, every time.
@@ -43,6 +47,8 @@ pub struct Sweeper {
     streams: BTreeSet<Stream>,
     due_streams: BTreeSet<Stream>,
     streams_at: Tick,
+    /// The stripe whose lapsed records were last looked for, and when the next one's are.
+    lapses: (Stripe, Option<Tick>),
     operations: usize,
 }
 
@@ -65,6 +71,11 @@ impl Sweeper {
         let (reading, new_deadlines, reviews, give_ups, due_streams, streams_at, operations) =
             Default::default();
         Self {
+            // At random, so that a server which is often restarted still comes to each.
+            lapses: (
+                Stripe(stripes.start.0 + u16::from_ne_bytes(random()) % (stripes.end.0 - stripes.start.0)),
+                None,
+            ),
             stripes,
             cursors: cursors.collect(),
             may_have_due: true,
@@ -86,6 +97,20 @@ impl Sweeper {
             self.streams_at = now.tick + STREAMS_EVERY;
             self.due_streams.extend(&self.streams);
         }
+        let (last, due_at) = &mut self.lapses;
+        if now.tick >= *due_at.get_or_insert(now.tick + LAPSES_EVERY)
+            && self.reviews.len() <= DEADLINES_PER_READ
+        {
+            *last = Some(Stripe(last.0 + 1))
+                .filter(|next| *next < self.stripes.end)
+                .unwrap_or(self.stripes.start);
+            *due_at = Some(now.tick + LAPSES_EVERY);
+            self.reviews.push_back(Operation::SweepLapses(*last));
+        }
+    }
+
+    pub fn on_more_lapses(&mut self, stripe: Stripe) {
+        self.reviews.push_back(Operation::SweepLapses(stripe));
     }
 
     pub fn on_checkpoint(&mut self, deadlines: NewDeadlines) {

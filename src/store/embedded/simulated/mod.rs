@@ -136,6 +136,7 @@ impl Store {
                     shared,
                     recovered: &recovered,
                     settings,
+                    fleets: context.fleets.clone(),
                     counters,
                     clock,
                     executor,

@@ -32,6 +32,9 @@ local function run(name, key, ...)
   elseif name == 'REFER' then
     -- Changes a count, as of references, and deletes the hash once that is zero.
     return call('HINCRBY', key, ...) <= 0 and call('DEL', key)
+  elseif name == 'COUNT' then
+    -- Changes a count, and deletes its field once that is zero.
+    return call('HINCRBY', key, ...) == 0 and call('HDEL', key, (...))
   end
   return call(name, key, ...)
 end

@@ -1,4 +1,4 @@
-//! Lists what is stored, by the index of what is due. Every device is there, and every stream that has items.
+//! Lists what is stored, by the index of what is due. Every device and name is there, and every stream that has items.
 
 use bytes::Bytes;
 
@@ -26,6 +26,7 @@ pub async fn list(caller: &Caller, from: Option<Bytes>) -> Reply {
     for name in names.iter().filter_map(|(name, _)| Key::parse(name)) {
         match Kind::of(&name) {
             Kind::Device(device) => contents.devices.push(device),
+            Kind::Name(name) => contents.names.push(name),
             Kind::Stream(stream) => contents.streams.push(stream),
             Kind::FanOuts(_) => contents.is_fanning_out = true,
             Kind::Other => {}

@@ -33,7 +33,7 @@ pub async fn read_unfinished(
     let read = |entry: &Vec<u8>| {
         let entry = Packed::read(entry)?;
         let (message, only) = (entry.bytes(1)?.message(entry.bytes(2)?.0)?, entry.bytes(3)?.text()?);
-        Some((entry.bytes(0)?.id()?, Broadcast { message, only: (!only.is_empty()).then_some(only) }))
+        Some((entry.bytes(0)?.id()?, Broadcast::new(message, (!only.is_empty()).then_some(only))))
     };
     entries
         .iter()
@@ -146,7 +146,7 @@ impl Devices<'_> {
     /// Adds what a member was still owed of broadcasts, given the last that had `reached` it.
     fn add_unfinished(&self, holding: &Holding, reached: MessageId, mailbox: &mut Vec<Mail>) {
         let owed = self.unfinished.get(&holding.address).into_iter().flatten();
-        for (broadcast, Broadcast { message, only }) in
+        for (broadcast, Broadcast { message, only, .. }) in
             owed.filter(|(id, broadcast)| *id > reached && !broadcast.message.is_live_only())
         {
             for (message, origin) in crate::mailbox::copies_of_broadcast(
@@ -195,6 +195,7 @@ fn read_subscription(address: Vec<u8>, stored: &[u8]) -> Option<(Holding, Option
         address: Reader::new(address).address()?,
         since: stored.bytes(0)?.id()?,
         sender_key: None,
+        app: None,
         apps,
         waiting: 0,
     };

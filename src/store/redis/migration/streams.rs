@@ -13,7 +13,7 @@ use super::old_keys::{Error, query};
 use crate::mailbox::records::{Extent, Monitor};
 use crate::mailbox::{Key, Operation, item_cost};
 use crate::model::{
-    Detail, Event, Item, Kind, MessageId, Position, Receipt, Recorded, Stream, Stripe, sha256,
+    Alias, Detail, Event, Item, Kind, MessageId, Position, Receipt, Recorded, Stream, Stripe, sha256,
 };
 use crate::store::redis::caller::{Caller, GARBLED};
 use crate::store::redis::control::scope_of;
@@ -155,7 +155,8 @@ fn read_outbox_entry(
             let (label, device, at) = (entry.field()?.0, entry.field()?.device()?, entry.field()?.time()?);
             let kind = *Kind::ALL.iter().find(|kind| kind.label().as_bytes() == label)?;
             let event = Event { device, kind, detail: read_detail(kind, entry.field()?)? };
-            let (recorded, subtopic) = (Recorded { at: now.calendar_at(at), event }, OnceCell::new());
+            let (recorded, subtopic) =
+                (Recorded { at: now.calendar_at(at), event, name: None }, OnceCell::new());
             let item = Item {
                 expires_at: at + *settings.monitor.backlog_age,
                 payload: postcard::to_allocvec(&recorded).ok()?.into(),
@@ -179,7 +180,7 @@ fn read_detail(kind: Kind, mut text: Reader) -> Option<Detail> {
         | Kind::Replaced
         | Kind::Expired
         | Kind::Withdrawn
-        | Kind::Discarded => Detail::of_mail(&text.address()?, text.id()?),
+        | Kind::Discarded => Detail::Message(Alias::of(&text.address()?), text.id()?),
         Kind::WakeSent | Kind::WakeAnswered | Kind::WakeGivenUp => Detail::Attempts(text.byte()?),
         _ => postcard::from_bytes(&text.0).unwrap_or(Detail::None),
     })

@@ -32,6 +32,10 @@ pub struct Commit<'a> {
     hints: BTreeMap<Option<NodeId>, Batch>,
     appended: Vec<Stream>,
     references: BTreeMap<MessageId, i64>,
+    /// The changes to counts, by their record and field.
+    counts: BTreeMap<(Key, u128), i64>,
+    kept_until: BTreeMap<Key, Timestamp>,
+    now: Timestamp,
     /// The soonest that a document is newly due.
     pub due: Timestamp,
     /// By how much it changes the room that is promised to broadcasts.
@@ -41,8 +45,8 @@ pub struct Commit<'a> {
 }
 
 impl<'a> Commit<'a> {
-    pub fn new(keys: &'a Keys, bucket: Bucket, own: NodeId) -> Self {
-        let (script, hints, appended, references) = Default::default();
+    pub fn new(keys: &'a Keys, bucket: Bucket, own: NodeId, now: Timestamp) -> Self {
+        let (script, hints, appended, references, counts, kept_until) = Default::default();
         Self {
             keys,
             bucket,
@@ -51,6 +55,9 @@ impl<'a> Commit<'a> {
             hints,
             appended,
             references,
+            counts,
+            kept_until,
+            now,
             due: Timestamp::NEVER,
             promised_bytes: 0,
             needs_master: false,
@@ -61,9 +68,9 @@ impl<'a> Commit<'a> {
     ///
     /// Their serials go by the store's time. By Redis's own, a replica that takes over with a slower clock could give
     /// out serials that other buckets take for ones that they have had.
-    pub fn add_effect(&mut self, effect: &Effect, now: Timestamp) -> Result<(), postcard::Error> {
+    pub fn add_effect(&mut self, effect: &Effect) -> Result<(), postcard::Error> {
         let command = self.script.add("ENQUEUE", self.keys.named(self.bucket, keys::OUTBOX));
-        command.arg(now.0).arg("effect").bytes(postcard::to_allocvec(effect)?);
+        command.arg(self.now.0).arg("effect").bytes(postcard::to_allocvec(effect)?);
         Ok(())
     }
 
@@ -74,6 +81,14 @@ impl<'a> Commit<'a> {
                 self.publish(Some(node), Notification::Device(hint))
             }
             Signal::References(broadcast, change) => *self.references.entry(broadcast).or_default() += change,
+            Signal::Add(key, field, change) => *self.counts.entry((key, field)).or_default() += change,
+            Signal::KeepUntil(key, time) => _ = self.kept_until.insert(key, time),
+            Signal::Stored(device, true) => {
+                self.script.add("ZADD", self.keys.named(self.bucket, keys::DEVICES)).arg(0).bytes(device.0);
+            }
+            Signal::Stored(device, false) => {
+                self.script.add("ZREM", self.keys.named(self.bucket, keys::DEVICES)).bytes(device.0);
+            }
             Signal::WakerChanged { device, from, to } => {
                 if let Some(from) = from {
                     self.script
@@ -211,19 +226,26 @@ impl<'a> Commit<'a> {
     }
 
     fn add_blobs(&mut self, snapshot: &Snapshot) {
-        let Self { keys, bucket, script, references, .. } = self;
+        let Self { keys, bucket, script, references, counts, kept_until, now, .. } = self;
         for (key, write) in &snapshot.blob_writes {
             match &write.value {
                 Some(value) if key.is_a(Key::BROADCASTS) => {
                     let command = script.add("HSET", keys.broadcast(*bucket, key.id_and_stripe().0));
                     command.arg(keys::BROADCAST_FIELD).bytes(&value[..]);
                 }
-                Some(value) => _ = script.add("SET", keys.payload(*bucket, key)).bytes(&value[..]),
-                None => _ = script.add("DEL", keys.payload(*bucket, key)),
+                Some(value) => _ = script.add("SET", keys.blob(*bucket, key)).bytes(&value[..]),
+                None => _ = script.add("DEL", keys.blob(*bucket, key)),
             }
         }
         for (broadcast, change) in references {
             script.add("REFER", keys.broadcast(*bucket, *broadcast)).arg(keys::REFERENCES_FIELD).arg(*change);
+        }
+        for ((key, field), change) in counts.iter().filter(|(_, change)| **change != 0) {
+            script.add("COUNT", keys.blob(*bucket, key)).arg(*field).arg(*change);
+        }
+        // As a length of time, since Redis's clock is not the store's.
+        for (key, time) in kept_until {
+            script.add("PEXPIRE", keys.blob(*bucket, key)).arg(time.since(*now).as_millis().max(1));
         }
     }
 }

@@ -8,6 +8,8 @@
 //! | `S` stream    | `x e k`           | A stream                                                |
 //! | `N` namespace | `l`               | A link's own records                                    |
 //! | `R` group     | `r`               | How far other buckets' outboxes have been applied here  |
+//! | `E` digest    | `E`               | A device's name                                         |
+//! | `J`           | `J`               | The index of names                                      |
 //! | `C`           | `v w y z`         | The registry                                            |
 //!
 //! That string is its *head*: the version in 8 bytes, the time at which it is due, its overflow's counts, and
@@ -25,7 +27,8 @@ use bytes::Bytes;
 
 use super::key_map::KeyMap;
 use crate::mailbox::{Key, Value};
-use crate::model::{Address, DeviceId, MessageId, Stream, Timestamp};
+use crate::model::{Address, DeviceId, MessageId, NameDigest, Stream, Timestamp};
+use crate::store::NamePlace;
 
 /// An overflow costs Redis most of a kilobyte by itself, so it is not begun for less.
 const HEAD_BYTES_MAX: usize = 4096;
@@ -41,6 +44,7 @@ pub enum Kind {
     Device(DeviceId),
     Stream(Stream),
     FanOuts(Address),
+    Name(NameDigest),
     Other,
 }
 
@@ -50,12 +54,13 @@ impl Kind {
             b'D' => Self::Device(DeviceId(name.part(1))),
             b'S' => Self::Stream(name.first_stream()),
             b'G' => Self::FanOuts(name.first_address()),
+            b'E' => Self::Name(NameDigest(name.part(1))),
             _ => Self::Other,
         }
     }
 }
 
-/// The name of the document that has a key, or all the keys with a prefix. A payload or a broadcast is in none.
+/// The name of the document that has a key, or all the keys with a prefix. See `blobs.rs` for those that are in none.
 pub fn name_of(key: &Key) -> Option<Key> {
     let (kind, owner_bytes) = match key.kind() {
         b'd' | b'o' | b's' | b'm' | b'c' | b'g' => (b'D', 16),
@@ -64,6 +69,8 @@ pub fn name_of(key: &Key) -> Option<Key> {
         b'x' | b'e' | b'k' => return Some(stream_of(key.first_stream())),
         b'l' => (b'N', 9),
         b'r' => (b'R', 1),
+        b'E' => (b'E', 16),
+        b'J' => (b'J', 0),
         b'v' | b'w' | b'y' | b'z' => return Some(SETTINGS),
         _ => return None,
     };
@@ -81,6 +88,7 @@ pub fn fan_outs_of(address: &Address) -> Key {
 /// How many bytes of a key follow those that name its document.
 fn suffix_bytes(kind: u8) -> usize {
     match kind {
+        b'J' => size_of::<NamePlace>(),
         b's' => 33,
         b'c' | b'j' | b'l' | b'w' | b'y' => 16,
         b'm' | b'g' | b'q' | b'e' => 8,

@@ -1,6 +1,7 @@
 //! Runs the rules in `mailbox/` on records in Redis: it fetches them, applies the rules, and commits the outcome
 //! unless another node has changed one of them meanwhile.
 
+mod blobs;
 mod commit;
 mod document;
 mod ids;

@@ -9,6 +9,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use redis::Value;
 
+use super::blobs::{self, string};
 use super::document::{Document, Head, name_of, overflow_bounds, read_overflow_member};
 use super::key_map::KeyMap;
 use crate::mailbox::{Key, Read, Records, Write};
@@ -20,7 +21,7 @@ use crate::store::redis::node::StoreId;
 #[derive(Default)]
 pub struct Snapshot {
     pub documents: KeyMap<Document>,
-    /// Payloads and broadcasts, which never change while a document refers to them.
+    /// The records that are in no document. No commit is guarded by one, so none may decide a change that it could void.
     blobs: BTreeMap<Key, Option<Bytes>>,
     pub blob_writes: BTreeMap<Key, Write>,
     /// Every read of an overflow so far.
@@ -114,11 +115,7 @@ impl Snapshot {
             command.arg("BYLEX").arg("LIMIT").arg(0).arg((*count).min(i32::MAX as usize));
         }
         for key in &self.wanted.blobs {
-            if key.is_a(Key::BROADCASTS) {
-                script.add("HGET", keys.broadcast(bucket, key.id_and_stripe().0)).arg(keys::BROADCAST_FIELD);
-            } else {
-                script.add("GET", keys.payload(bucket, key));
-            }
+            blobs::add_read(&mut script, keys, bucket, key);
         }
         Call::Script(script)
     }
@@ -156,7 +153,7 @@ impl Snapshot {
             self.scans.push(scan);
         }
         for key in std::mem::take(&mut self.wanted.blobs) {
-            self.blobs.insert(key, string(next()?));
+            self.blobs.insert(key, blobs::record(&key, next()?));
         }
         Ok(())
     }
@@ -213,7 +210,7 @@ impl Snapshot {
 
 impl Records for Snapshot {
     fn get(&self, key: &Key) -> Option<Option<&[u8]>> {
-        if !(key.is_a(Key::PAYLOADS) || key.is_a(Key::BROADCASTS)) {
+        if !blobs::is_blob(key) {
             return self.document_of(key)?.get(key);
         }
         match self.blob_writes.get(key) {
@@ -242,8 +239,4 @@ fn add_scan(document: &mut Document, scan: &Scan, members: Vec<Value>) {
         document.overflow.insert(key, value);
     }
     document.covered.push(range);
-}
-
-fn string(value: Value) -> Option<Bytes> {
-    if let Value::BulkString(bytes) = value { Some(bytes.into()) } else { None }
 }

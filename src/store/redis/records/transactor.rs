@@ -18,11 +18,11 @@ use crate::mailbox::{
     self, Context, Effect, Error, Key, Operation, Room, Signal, Step, Subject, Transaction, schedule,
 };
 use crate::model::{Stripe, Timestamp};
-use crate::store::Refusal;
 use crate::store::redis::backend::{Call, MasterId, Response, Script, Status};
 use crate::store::redis::caller::{Caller, GARBLED};
 use crate::store::redis::keys::Bucket;
 use crate::store::redis::node::{Phase, View};
+use crate::store::{Fleets, Refusal, Request};
 
 /// After so many conflicts in a row, a batch waits a random while before it tries again.
 const CONFLICTS_BEFORE_BACKOFF: u32 = 2;
@@ -122,7 +122,8 @@ impl Transactor {
         loop {
             let outcome = {
                 let (view, status) = (self.caller.node.view.load(), self.caller.backend.status());
-                let cx = self.context(bucket, &view, &status, &snapshot);
+                let fleets = self.caller.node.fleets.load();
+                let cx = self.context(bucket, &view, &fleets, &status, &snapshot);
                 rule(&Transaction::new(&cx, &snapshot, &mut self.scratch.borrow_mut()))
             };
             match outcome {
@@ -153,6 +154,7 @@ impl Transactor {
         &'a self,
         bucket: Bucket,
         view: &'a View,
+        fleets: &'a Fleets,
         status: &Status,
         snapshot: &Snapshot,
     ) -> Context<'a> {
@@ -168,6 +170,7 @@ impl Transactor {
         Context {
             now,
             settings: &node.settings,
+            fleets,
             stripes: Stripe::of_bucket(bucket),
             ids: self.ids.above(snapshot.newest_version(), now.time, view),
             room,
@@ -192,7 +195,8 @@ impl Transactor {
         master: MasterId,
     ) -> Result<Option<(Option<Script>, Committed)>, Refusal> {
         let (view, status) = (self.caller.node.view.load(), self.caller.backend.status());
-        let mut cx = self.context(bucket, &view, &status, snapshot);
+        let fleets = self.caller.node.fleets.load();
+        let mut cx = self.context(bucket, &view, &fleets, &status, snapshot);
         let (mut decisions, mut lacking) = (Vec::with_capacity(operations.len()), Vec::new());
         snapshot.discard_writes();
         // It goes on past missing records, only to ask for those of all operations at once.
@@ -250,11 +254,12 @@ impl Transactor {
         decisions: &mut [Decision],
         snapshot: &Snapshot,
     ) -> Result<Commit<'_>, postcard::Error> {
-        let mut commit = Commit::new(&self.caller.node.keys, cx.stripes.start.first_byte(), view.nodes.own);
+        let mut commit =
+            Commit::new(&self.caller.node.keys, cx.stripes.start.first_byte(), view.nodes.own, cx.now.time);
         decisions
             .iter()
             .flat_map(|decision| &decision.effects)
-            .try_for_each(|effect| commit.add_effect(effect, cx.now.time))?;
+            .try_for_each(|effect| commit.add_effect(effect))?;
         let version = cx.ids.next();
         for (name, document) in snapshot.documents.entries() {
             let review = operations
@@ -282,7 +287,7 @@ impl Transactor {
         }
         for decision in decisions {
             // A master that has just been demoted may lack what its successor has.
-            commit.needs_master |= matches!(decision.outcome, Err(Refusal::Unknown));
+            commit.needs_master |= matches!(decision.outcome, Err(Refusal::Unknown | Refusal::UnknownName));
             let signals = std::mem::take(&mut decision.signals).into_iter();
             decision.signals = signals.filter_map(|signal| commit.add_signal(signal)).collect();
         }
@@ -304,6 +309,7 @@ impl Transactor {
             Kind::Device(device) => schedule::of_device(&tx, device),
             Kind::Stream(stream) => schedule::of_stream(&tx, stream),
             Kind::FanOuts(address) => schedule::of_fan_outs(&tx, &address),
+            Kind::Name(name) => schedule::of_name(&tx, name),
             Kind::Other => Ok(Timestamp::NEVER),
         };
         let (indexed, now) = (document.head.due, cx.now.time);
@@ -347,7 +353,8 @@ fn first_document(operation: &Operation) -> Option<Key> {
         (Operation::Receive { source, .. }, _) => name_of(&Key::received_from(*source)),
         (_, Subject::Address(address)) => name_of(&Key::AUDIENCES.address(&address)),
         (_, Subject::Stream(stream)) => Some(stream_of(stream)),
-        (_, Subject::Settings | Subject::Source(_)) => None,
+        (Operation::Request(Request::Fleet(_)), Subject::Digest(name)) => name_of(&Key::NAMES.with(&name)),
+        (_, Subject::Settings | Subject::Source(_) | Subject::Digest(_) | Subject::Stripe(_)) => None,
     }
 }
 

@@ -197,6 +197,13 @@ impl Keyspace {
                     self.delete(key);
                 }
             }
+            "COUNT" => {
+                if self.increment(key, &args[0], number(&args[1])) == 0 {
+                    entry!(self, key, Hash).remove(&args[0]);
+                }
+            }
+            // No run lasts as long as anything is kept.
+            "PEXPIRE" => assert!(self.entries.contains_key(key)),
             other => panic!("{other} is not simulated"),
         }
         Value::Int(0)

@@ -39,7 +39,7 @@ impl Store {
         capacity: usize,
         calendar: Timestamp,
     ) -> Self {
-        let StoreContext { settings, counters, health, clock, sink, .. } = context;
+        let clock = &context.clock;
         let clocks = Arc::new(Mutex::new((Duration::ZERO, calendar)));
         // The seed decides everything, so the real clock's reading must not.
         clock.shift_time(calendar.ahead_of(clock.reading(Duration::ZERO, calendar).time));
@@ -48,8 +48,8 @@ impl Store {
             let (elapsed, calendar) = *read.lock();
             clock.reading(elapsed, calendar)
         };
-        let (node, inboxes) =
-            Node::new(settings, servers.0.borrow().keys.clone(), clock, read_clock, threads);
+        let (node, inboxes) = Node::new(&context, servers.0.borrow().keys.clone(), read_clock, threads);
+        let StoreContext { counters, health, sink, .. } = context;
         let mut builder = Builder::new_current_thread();
         let runtime = builder
             .enable_time()

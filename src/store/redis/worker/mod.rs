@@ -11,6 +11,7 @@ mod lanes;
 mod outbox;
 mod reporter;
 mod sweep;
+mod usage;
 
 use std::rc::Rc;
 use std::sync::Arc;

@@ -101,7 +101,11 @@ impl Outboxes {
         effects: &[Effect],
     ) -> Option<impl Future<Output = Result<(), Refusal>> + use<>> {
         // Later requests see a broadcast by its address's own records.
-        if !effects.iter().any(|effect| effect.is_awaited() && !matches!(effect, Effect::Broadcast { .. })) {
+        let is_awaited = |effect: &Effect| match effect {
+            Effect::Broadcast { .. } => effect.is_needed_for_answer(),
+            _ => effect.is_awaited(),
+        };
+        if !effects.iter().any(is_awaited) {
             return None;
         }
         let needed = effects.iter().filter(|effect| effect.is_needed_for_answer());

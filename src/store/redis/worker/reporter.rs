@@ -4,6 +4,7 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 use super::sweep::Sweeper;
+use super::usage::UsageByBucket;
 use crate::counters::Counters;
 use crate::log::Complaint;
 use crate::mailbox::{Operation, Signal};
@@ -19,6 +20,7 @@ pub struct Reporter {
     sweeper: Rc<Sweeper>,
     pub counters: Arc<Counters>,
     drops: Complaint,
+    usage: UsageByBucket,
 }
 
 impl Reporter {
@@ -28,7 +30,8 @@ impl Reporter {
         sweeper: Rc<Sweeper>,
         counters: Arc<Counters>,
     ) -> Self {
-        Self { node, notifier, sweeper, counters, drops: Complaint::default() }
+        let usage = UsageByBucket::new(node.fleets.clone());
+        Self { node, notifier, sweeper, counters, drops: Complaint::default(), usage }
     }
 
     pub fn act_on(&self, bucket: Bucket, signal: Signal) {
@@ -37,6 +40,11 @@ impl Reporter {
             Signal::Wake(device, wake) => self.notifier.send(Notice::Wake(device, wake)),
             Signal::Appended(stream) => self.notifier.send(Notice::Appended(stream)),
             Signal::Count(outcome, count) => self.counters.messages(outcome).add(count),
+            Signal::Usage(fleet, measure, change) => {
+                self.usage.on_change(bucket, fleet, measure, change, self.node.now().time)
+            }
+            Signal::Census(tallies) => self.usage.on_reading(bucket, &tallies, self.node.now().time),
+            Signal::OverQuota(fleet, quota) => self.node.fleets.count_refusal(fleet, quota),
             Signal::EventRecorded => self.counters.monitors.recorded.add(1),
             Signal::EventsDropped { monitor, count, cause, .. } => {
                 self.counters.monitors.dropped.add(count);
@@ -55,11 +63,15 @@ impl Reporter {
             // The commit has stored these, or the control thread hears of them as every other node does.
             Signal::WakerChanged { .. }
             | Signal::References(..)
+            | Signal::Add(..)
+            | Signal::KeepUntil(..)
+            | Signal::Stored(..)
             | Signal::Versions(_)
             | Signal::Metadata(..) => {}
             // These are for a store with one user.
             Signal::Mail(..)
-            | Signal::Disconnect(_)
+            | Signal::Disconnect(..)
+            | Signal::MoreLapses(_)
             | Signal::BroadcastAccepted { .. }
             | Signal::FanOutFinished(_)
             | Signal::Emptied(_)

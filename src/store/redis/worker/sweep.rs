@@ -302,7 +302,7 @@ fn step_for(bucket: Bucket, name: &Key) -> Option<Operation> {
         Kind::FanOuts(address) => {
             Some(Operation::NextFanOut { address, owner: Stripe::of_bucket(bucket).start })
         }
-        Kind::Other => None,
+        Kind::Name(_) | Kind::Other => None,
     }
 }
 

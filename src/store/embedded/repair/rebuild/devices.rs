@@ -53,7 +53,7 @@ fn supply_subscriptions(rebuild: &mut Rebuild) -> Result<(), Fault> {
         let (key, version) = record?;
         let Some(Member { joined_at, .. }) = version.decode() else { continue };
         let (address, device) = (key.first_address(), DeviceId(key.suffix()));
-        let value = postcard::to_allocvec(&Subscription { address, joined_at, is_shared: true })?;
+        let value = postcard::to_allocvec(&Subscription { address, joined_at, is_shared: true, app: None })?;
         let key = Key::SUBSCRIPTIONS.device(device).address(&address);
         if rebuild
             .staging
@@ -123,9 +123,11 @@ fn restore(
     ];
     let profile = Box::new(Profile {
         is_stored: true,
+        enrolment: record.enrolment,
         seen_at: record.seen_at,
         least_wanted: record.asked_for(),
         is_idle: record.wanted_unless_idle.is_some(),
+        naming: record.naming,
         wake: record.wake,
         rest: record.rest,
         subscriptions: holdings,
@@ -155,10 +157,10 @@ fn has_ended(rebuild: &Rebuild, device: DeviceId, id: MessageId, entry: &Entry) 
 
 /// `None` if too much of it is lost.
 fn holding(rebuild: &Rebuild, device: DeviceId, version: &Version) -> Result<Option<Holding>, Fault> {
-    let Some(Subscription { address, joined_at: since, is_shared }) = version.decode() else {
+    let Some(Subscription { address, joined_at: since, is_shared, app }) = version.decode() else {
         return Ok(None);
     };
-    let mut holding = Holding { address, since, sender_key: None, apps: Vec::new(), waiting: 0 };
+    let mut holding = Holding { address, since, sender_key: None, app, apps: Vec::new(), waiting: 0 };
     if !is_shared {
         return Ok(Some(holding));
     }

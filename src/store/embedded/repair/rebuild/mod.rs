@@ -18,10 +18,10 @@ use crate::mailbox::metadata::Metadata;
 use crate::mailbox::records::{Monitor, Monitors};
 use crate::mailbox::{Context, Ids, Key, Room};
 use crate::model::{Clock, MessageId, Stripe, Uptime};
-use crate::store::Versions;
 use crate::store::embedded::database::Database;
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::keys::{self, ID_LEASE};
+use crate::store::{FleetTable, NameRecord, Versions};
 
 struct Rebuild<'a, 'r> {
     staging: &'a mut Staging,
@@ -54,6 +54,7 @@ pub fn rebuild(
     let context = Context {
         now,
         settings,
+        fleets: &FleetTable::default().load(),
         stripes: Stripe::ALL,
         ids: Ids { last, step: 1 },
         room: Room::UNLIMITED,
@@ -69,6 +70,7 @@ pub fn rebuild(
     rebuild.copy::<bytes::Bytes>(Key::NAMESPACES)?;
     rebuild.copy::<Monitor>(Key::MONITORS)?;
     rebuild.copy::<Versions>(Key::VERSIONS)?;
+    rebuild.copy::<NameRecord>(Key::NAMES)?;
     outboxes::supply_records(&mut rebuild)?;
     broadcasts::store_all(&mut rebuild)?;
     devices::restore_all(&mut rebuild)?;

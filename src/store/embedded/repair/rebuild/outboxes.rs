@@ -34,7 +34,9 @@ pub fn drain(rebuild: &mut Rebuild) -> Result<(), Fault> {
         let owed = owed_stripes(rebuild, &key, &effect)?;
         match effect {
             // Audiences have been made anew from their members.
-            Effect::Join { .. } | Effect::Leave { .. } | Effect::Barrier(_) => {}
+            Effect::Join { .. } | Effect::Leave { .. } | Effect::ChangeFleet { .. } | Effect::Barrier(_) => {}
+            // The counts that a trace leads to are not kept.
+            Effect::Trace(..) => {}
             Effect::Broadcast { id, broadcast, buckets, members } => {
                 let (address, joined_before) = (broadcast.message.address, rebuild.target.context.ids.next());
                 for stripes in owed {

@@ -1,0 +1,90 @@
+//! Starts a message's trace, and counts what becomes of its copies.
+//!
+//! An ack is not counted, so the usual end of a copy costs nothing. A copy has been acknowledged if it neither waits
+//! nor has ended in another way.
+
+use std::time::Duration;
+
+use super::counts;
+use super::key::Key;
+use super::operation::Effect;
+use super::records::Entry;
+use super::request::{Recipients, Status, Trace, TraceKey};
+use super::transaction::{Error, Transaction};
+use crate::model::{Kind, Message, MessageId, Origin, Timestamp};
+
+const KEPT_AFTER_EXPIRY: Duration = Duration::from_secs(86_400);
+
+/// Each is stored as its number.
+#[derive(Clone, Copy)]
+pub enum Count {
+    Recipients = 0,
+    Expired = 1,
+    Skipped = 2,
+    Recalled = 3,
+}
+
+pub fn start_trace(tx: &mut Transaction, key: TraceKey, message: &Message, recipients: Recipients) {
+    let (expires_at, kept_until) =
+        (message.expires_at, message.expires_at.max(tx.time()) + KEPT_AFTER_EXPIRY);
+    tx.cause(Effect::Trace(key, Trace { expires_at, kept_until, recipients }));
+}
+
+/// A sender that names its messages may use a name again, and the later trace then stands.
+pub fn store_trace(tx: &mut Transaction, name: TraceKey, trace: &Trace) -> Result<(), Error> {
+    let (key, stripe) = (Key::TRACES.with(&name.0), name.stripe());
+    if tx.cx.cluster.is_none()
+        && let Some(earlier) = tx.get::<Trace>(key)?
+    {
+        counts::keep(tx, key, stripe, earlier.kept_until);
+    }
+    counts::keep_until(tx, key, stripe, trace.kept_until);
+    tx.put(key, trace)
+}
+
+pub fn load_trace(tx: &Transaction, name: TraceKey) -> Result<Option<Trace>, Error> {
+    Ok(tx.get::<Trace>(Key::TRACES.with(&name.0))?.filter(|trace| trace.kept_until > tx.time()))
+}
+
+/// Counts copies here of the message with this id. Live-only mail has no counts, since its acks are not seen.
+pub fn count(
+    tx: &mut Transaction,
+    id: MessageId,
+    expires_at: Timestamp,
+    what: Count,
+    copies: usize,
+) -> Result<(), Error> {
+    if copies == 0 || expires_at == Message::LIVE_ONLY {
+        return Ok(());
+    }
+    let (key, stripe) = (Key::OUTCOMES.id(id).stripe(tx.cx.stripes.start), tx.cx.stripes.start);
+    if counts::add(tx, key, what as u128, copies as i64)? {
+        counts::keep_until(tx, key, stripe, expires_at + KEPT_AFTER_EXPIRY);
+    }
+    Ok(())
+}
+
+/// A waiting message has been taken out of its mailbox.
+pub fn count_end(tx: &mut Transaction, id: MessageId, entry: &Entry, end: Kind) -> Result<(), Error> {
+    let traced = if let Origin::TracedApp(_) = entry.origin { Some(id) } else { entry.origin.broadcast() };
+    let what = match end {
+        Kind::Acknowledged => return Ok(()),
+        Kind::Expired => Count::Expired,
+        Kind::Withdrawn => Count::Recalled,
+        _ => Count::Skipped,
+    };
+    traced.map_or(Ok(()), |id| count(tx, id, entry.expires_at, what, 1))
+}
+
+/// Adds what has been counted here.
+pub fn add_counted(tx: &Transaction, id: MessageId, status: &mut Status) -> Result<(), Error> {
+    let Status { recipients, expired, skipped, recalled, .. } = status;
+    // In the order of `Count`.
+    let mut totals = [recipients, expired, skipped, recalled];
+    for (field, count) in counts::read_own(tx, Key::OUTCOMES.id(id))? {
+        if let Some(total) = totals.get_mut(field as usize) {
+            **total = total.saturating_add_signed(count);
+        }
+    }
+    Ok(())
+}

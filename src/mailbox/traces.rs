@@ -1,0 +1,175 @@
+//! Answers what has become of a message, by asking each owner of its copies in turn.
+
+use super::device_record::{load, load_even_if_forgotten};
+use super::key::Key;
+use super::operation::{Operation, Step};
+use super::records::{BroadcastPurpose, Entry};
+use super::request::{
+    Answer, BucketSet, Listing, Recipients, Refusal, Status, TraceKey, TraceRequest, Tracing,
+};
+use super::transaction::{Error, Transaction};
+use super::{audiences, fan_out, inventory, mail, outcomes, recall, shared_payloads};
+use crate::model::{Address, DeviceId, Message, MessageId, Stripe};
+
+/// The most members that one request for those who wait looks at, and about the most entries that it reads.
+const MEMBERS_PER_LIST: usize = 1024;
+const MEMBERS_PER_LIST_IN_CLUSTER: usize = 256;
+const ENTRIES_PER_LIST: usize = 4096;
+
+pub fn begin(tx: &Transaction, key: TraceKey, request: TraceRequest) -> Result<Step, Error> {
+    let trace = outcomes::load_trace(tx, key)?.ok_or(Refusal::Unknown)?;
+    let (stripe, so_far) = (Stripe(0), Status::default());
+    let tracing = Tracing { request, trace, stripe, so_far, is_fanning_out: false, is_recalled: false };
+    Ok(match (&tracing.trace.recipients, request) {
+        (Recipients::Device(device, _), _) => forward(Tracing { stripe: device.stripe(), ..tracing }),
+        (Recipients::Members { address, .. }, TraceRequest::Recall) => {
+            forward(Tracing { stripe: Stripe::of_address(address), ..tracing })
+        }
+        (&Recipients::Members { buckets, .. }, TraceRequest::Waiting { from }) => {
+            go_on(tx, tracing, buckets, from.stripe())
+        }
+        (&Recipients::Members { buckets, .. }, TraceRequest::Status) => go_on(tx, tracing, buckets, stripe),
+    })
+}
+
+fn forward(tracing: Tracing) -> Step {
+    Step::Forward(Operation::Trace(tracing.into()))
+}
+
+/// Goes to the first owner of members `from` this stripe on, or answers if there is none.
+fn go_on(tx: &Transaction, tracing: Tracing, buckets: BucketSet, from: Stripe) -> Step {
+    match (buckets.first_stripe_from(from), tracing.request) {
+        (Some(stripe), _) => forward(Tracing { stripe, ..tracing }),
+        (None, TraceRequest::Status) => answer_status(tx, &tracing),
+        (None, _) => Step::Answer(Answer::Listing(Box::default())),
+    }
+}
+
+pub fn step(tx: &mut Transaction, tracing: &Tracing) -> Result<Step, Error> {
+    let (mut next, trace) = (tracing.clone(), &tracing.trace);
+    match (&trace.recipients, tracing.request) {
+        (Recipients::Device(device, ids), TraceRequest::Recall) => mail::withdraw(tx, *device, ids)?,
+        (Recipients::Device(device, ids), TraceRequest::Status) => {
+            next.so_far = Status { waiting: count_waiting(tx, *device, ids)?, ..Status::default() };
+            next.so_far.recipients = ids.len() as u64;
+            ids.iter().try_for_each(|id| outcomes::add_counted(tx, *id, &mut next.so_far))?;
+            return Ok(answer_status(tx, &next));
+        }
+        (&Recipients::Device(device, ref ids), TraceRequest::Waiting { from }) => {
+            let waits = device >= from && trace.expires_at > tx.time() && count_waiting(tx, device, ids)? > 0;
+            let listing = if waits { inventory::describe(tx, device)? } else { Listing::default() };
+            return Ok(Step::Answer(Answer::Listing(listing.into())));
+        }
+        (&Recipients::Members { broadcast, address, buckets, .. }, TraceRequest::Recall) => {
+            audiences::recall(tx, broadcast, Message::new(address, trace.expires_at, Vec::new()), buckets)?
+        }
+        (&Recipients::Members { broadcast, address, buckets, .. }, TraceRequest::Status) => {
+            count_members(tx, broadcast, &address, &mut next)?;
+            return Ok(go_on(tx, next, buckets, tx.cx.stripes.end));
+        }
+        (&Recipients::Members { broadcast, address, buckets, .. }, TraceRequest::Waiting { from }) => {
+            let first = shared_payloads::first_holding(tx, broadcast, tracing.stripe)?;
+            return match first.and_then(Stripe::first_device).filter(|_| trace.expires_at > tx.time()) {
+                Some(first) if !is_recalled(tx, broadcast)? => {
+                    list_waiting(tx, (broadcast, &address), first.max(from))
+                }
+                _ => Ok(go_on(tx, next, buckets, tx.cx.stripes.end)),
+            };
+        }
+    }
+    Ok(Step::Answer(Answer::Done))
+}
+
+fn count_waiting(tx: &Transaction, device: DeviceId, ids: &[MessageId]) -> Result<u64, Error> {
+    let mailbox = load_even_if_forgotten(tx, device)?.unwrap_or_default().mailbox;
+    let mut waiting = 0;
+    for id in ids.iter().filter(|id| mailbox.may_hold(**id)) {
+        // One that has been dropped still counts, until its removal counts it as skipped.
+        waiting += u64::from(tx.get::<Entry>(Key::MAIL.device(device).id(*id))?.is_some());
+    }
+    Ok(waiting)
+}
+
+fn is_recalled(tx: &Transaction, broadcast: MessageId) -> Result<bool, Error> {
+    Ok(shared_payloads::find(tx, broadcast)?.is_some_and(|own| own.purpose == BroadcastPurpose::Recalled))
+}
+
+fn count_members(
+    tx: &Transaction,
+    broadcast: MessageId,
+    address: &Address,
+    tracing: &mut Tracing,
+) -> Result<(), Error> {
+    // Read together, so that they agree.
+    tx.require(shared_payloads::keys_in_cluster(tx, broadcast))?;
+    let is_fanning_out = fan_out::is_unfinished(tx, broadcast, address)?;
+    let held = shared_payloads::count_copies(tx, broadcast, is_fanning_out)?;
+    outcomes::add_counted(tx, broadcast, &mut tracing.so_far)?;
+    tracing.is_fanning_out |= is_fanning_out;
+    if (held > 0 || is_fanning_out) && is_recalled(tx, broadcast)? {
+        tracing.is_recalled = true;
+        tracing.so_far.recalled += held;
+    } else {
+        tracing.so_far.waiting += held;
+    }
+    Ok(())
+}
+
+fn answer_status(
+    tx: &Transaction,
+    Tracing { trace, so_far, is_fanning_out, is_recalled, .. }: &Tracing,
+) -> Step {
+    let (mut status, is_live_only) = (*so_far, trace.expires_at == Message::LIVE_ONLY);
+    match trace.recipients {
+        Recipients::Members { members, .. } if *is_fanning_out || is_live_only => {
+            let unreached = members.saturating_sub(status.recipients);
+            status.recipients += unreached;
+            *(if *is_recalled { &mut status.recalled } else { &mut status.waiting }) += unreached;
+        }
+        Recipients::Device(..) if is_live_only => status.waiting = status.recipients,
+        _ => {}
+    }
+    if trace.expires_at <= tx.time() {
+        status.expired += std::mem::take(&mut status.waiting);
+    }
+    let unacknowledged = status.waiting + status.expired + status.skipped + status.recalled;
+    status.acknowledged = status.recipients.saturating_sub(unacknowledged);
+    Step::Answer(Answer::Status(status.into()))
+}
+
+/// Looks at the next few members of one stripe, or in a cluster of the bucket.
+fn list_waiting(tx: &Transaction, of: (MessageId, &Address), from: DeviceId) -> Result<Step, Error> {
+    let (end, most) = match tx.cx.cluster {
+        Some(_) => (tx.cx.stripes.end, MEMBERS_PER_LIST_IN_CLUSTER),
+        None => (Stripe(from.stripe().0 + 1), MEMBERS_PER_LIST),
+    };
+    let members = tx.scan_bytes(Key::MEMBERS.address(of.1).devices(from, end), most + 1).take(most + 1);
+    let mut members =
+        members.map(|record| Ok(DeviceId(record?.0.suffix()))).collect::<Result<Vec<_>, Error>>()?;
+    let next = if members.len() > most { members.pop() } else { end.first_device() };
+    tx.require(members.iter().map(|device| Key::DEVICES.device(*device)))?;
+
+    let (mut listing, mut work, mut missing) =
+        (Listing { devices: Vec::new(), next, read: members.len() }, 0, Vec::new());
+    for device in members {
+        if work >= ENTRIES_PER_LIST {
+            listing.next = Some(device);
+            break;
+        }
+        let Some(record) = load(tx, device)? else { continue };
+        match recall::find_copies(tx, device, &record.mailbox, of, &mut work) {
+            Ok(copies) if copies.is_empty() => {}
+            Ok(_) => listing.devices.push(inventory::listed(tx, device, record)?),
+            Err(Error::Missing(reads)) => {
+                work += record.mailbox.stored() as usize;
+                missing.extend(reads);
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    if missing.is_empty() {
+        Ok(Step::Answer(Answer::Listing(listing.into())))
+    } else {
+        Err(Error::Missing(missing))
+    }
+}

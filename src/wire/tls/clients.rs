@@ -1,0 +1,129 @@
+//! Client certificates from several authorities, on a port that other clients use too.
+//!
+//! The handshake proves only that the client has its certificate's key. The chain is checked later, when the client
+//! asks to be a device. So a sender's unrelated certificate does no harm, and a refused device is told why.
+
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustls::client::danger::HandshakeSignatureValid;
+use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
+use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::server::WebPkiClientVerifier;
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use x509_parser::prelude::{FromDer, X509Certificate};
+
+use super::{key_exchange, read_authority};
+use crate::model::Timestamp;
+
+/// A session keeps its client's chain for as long as it lasts, whether or not that is any good.
+const CHAIN_BYTES_MAX: usize = 16 << 10;
+
+pub type Chain<'a> = &'a [CertificateDer<'static>];
+
+/// Each authority, with what it stands for.
+pub struct ClientAuthorities<T>(Vec<(T, Arc<dyn ClientCertVerifier>)>);
+
+impl<T> Default for ClientAuthorities<T> {
+    fn default() -> Self {
+        Self(Vec::new())
+    }
+}
+
+impl<T: Copy> ClientAuthorities<T> {
+    /// Reads a file of CA certificates, given with the name of its setting.
+    pub fn add(&mut self, owner: T, file: (&str, &Path)) -> Result<(), String> {
+        let builder = WebPkiClientVerifier::builder_with_provider(
+            read_authority(file)?.into(),
+            key_exchange::for_server(),
+        );
+        self.0.push((owner, builder.build().map_err(|error| format!("{}: {error}", file.0))?));
+        Ok(())
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    /// The first authority that vouches for the chain at that time, and the common name that it vouches for.
+    pub fn identify(&self, chain: Chain, calendar: Timestamp) -> Option<(T, String)> {
+        let (leaf, intermediates) = chain.split_first()?;
+        let now = UnixTime::since_unix_epoch(Duration::from_millis(calendar.0));
+        let (owner, _) = self
+            .0
+            .iter()
+            .find(|(_, verifier)| verifier.verify_client_cert(leaf, intermediates, now).is_ok())?;
+        let (_, leaf) = X509Certificate::from_der(leaf).ok()?;
+        // With two, it would be anyone's guess which one the authority meant.
+        let [name] = Vec::from_iter(leaf.subject().iter_common_name())[..] else { return None };
+        Some((*owner, name.as_str().ok()?.into()))
+    }
+
+    /// What a listener asks its clients with. With no authority, it asks for nothing.
+    pub(super) fn for_handshakes(&self) -> Arc<dyn ClientCertVerifier> {
+        if self.is_empty() {
+            return WebPkiClientVerifier::no_client_auth();
+        }
+        let subjects =
+            self.0.iter().flat_map(|(_, verifier)| verifier.root_hint_subjects()).cloned().collect();
+        Arc::new(KeyHolders {
+            subjects,
+            algorithms: key_exchange::for_server().signature_verification_algorithms,
+        })
+    }
+}
+
+/// Takes any chain whose key the client has, or none.
+#[derive(Debug)]
+struct KeyHolders {
+    /// So that a browser offers its user no other certificate.
+    subjects: Vec<DistinguishedName>,
+    algorithms: WebPkiSupportedAlgorithms,
+}
+
+impl ClientCertVerifier for KeyHolders {
+    fn client_auth_mandatory(&self) -> bool {
+        false
+    }
+
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &self.subjects
+    }
+
+    fn verify_client_cert(
+        &self,
+        leaf: &CertificateDer,
+        rest: &[CertificateDer],
+        _: UnixTime,
+    ) -> Result<ClientCertVerified, Error> {
+        let bytes: usize = rest.iter().chain([leaf]).map(|der| size_of::<CertificateDer>() + der.len()).sum();
+        if bytes > CHAIN_BYTES_MAX {
+            return Err(CertificateError::ApplicationVerificationFailure.into());
+        }
+        Ok(ClientCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls12_signature(message, leaf, signed, &self.algorithms)
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        leaf: &CertificateDer,
+        signed: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, Error> {
+        verify_tls13_signature(message, leaf, signed, &self.algorithms)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.algorithms.supported_schemes()
+    }
+}
