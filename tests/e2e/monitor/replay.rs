@@ -7,7 +7,7 @@ use rustix::process::{Resource, Rlimit, getrlimit, prlimit};
 
 use super::consumer::Consumer;
 use super::{DURABLE, number, settings, start};
-use crate::harness::{Channel, Device, Mode, Server};
+use crate::harness::{Channel, Device, Mode, Server, eventually};
 
 /// Checks that the next blocks have these events, one each, and acknowledges now and then up to `last_ack`.
 /// The connection began with the event `first`.
@@ -103,8 +103,8 @@ fn a_consumer_outlasts_a_write_error_and_hears_only_what_is_on_disk() {
     let usual = getrlimit(Resource::Fsize);
     prlimit(Some(server.pid()), Resource::Fsize, Rlimit { current: Some(8192), ..usual }).unwrap();
     device.count(500..501);
-    server.await_log("the store failed");
-    assert_eq!(server.ws("GET", "Monitor", "").status, 503);
+    server.await_log("the store is read-only");
+    eventually("monitors can be read", || server.ws("GET", "Monitor", "").status == 200);
     assert_eq!(server.monitor_events("sent"), 500);
     prlimit(Some(server.pid()), Resource::Fsize, usual).unwrap();
     server.await_log("the store is open again");
