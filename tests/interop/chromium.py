@@ -13,6 +13,11 @@ from websockets.sync.client import connect
 QUIET = "--disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-sync"
 KEY_CODES = {"Tab": 9, "Enter": 13, "Escape": 27, "End": 35, "Home": 36, "ArrowLeft": 37}
 
+# The text of each cell that sticks out of its card, or out of the box that scrolls it.
+CLIPPED = """[...document.querySelectorAll("td, th, dd")].filter((cell) => cell.checkVisibility() &&
+    cell.getBoundingClientRect().right > cell.closest(".scroll, .card").getBoundingClientRect().right + 1
+).map((cell) => cell.textContent)"""
+
 
 @contextlib.contextmanager
 def chromium(folder):
@@ -35,6 +40,7 @@ class Tab:
         self.socket = socket
         self.serials = itertools.count()
         self.events = []
+        self.accepts = True
         for domain in ["Page", "Runtime", "Log", "Network"]:
             self.call(f"{domain}.enable")
 
@@ -44,14 +50,22 @@ class Tab:
         return serial
 
     def call(self, method, **params):
-        """Says yes to any dialog on the way."""
+        """Answers any dialog on the way: with yes, unless it is `declining`."""
         serial = self.send(method, **params)
         while (message := json.loads(self.socket.recv(PATIENCE))).get("id") != serial:
             self.events.append(message)
             if message.get("method") == "Page.javascriptDialogOpening":
-                self.send("Page.handleJavaScriptDialog", accept=True)
+                self.send("Page.handleJavaScriptDialog", accept=self.accepts)
         assert "error" not in message, message
         return message["result"]
+
+    @contextlib.contextmanager
+    def declining(self):
+        self.accepts = False
+        try:
+            yield
+        finally:
+            self.accepts = True
 
     def heard(self, method):
         return [event["params"] for event in self.events if event.get("method") == method]
@@ -85,6 +99,10 @@ class Tab:
         self.call("Input.insertText", text=text)
         self.key("Enter")
 
+    def choose(self, selector, value):
+        menu = "const menu = document.querySelector(given[0]); menu.value = given[1];"
+        self.evaluate(menu + "menu.dispatchEvent(new Event('change'))", selector, value)
+
     def key(self, name):
         key = {"key": name, "windowsVirtualKeyCode": KEY_CODES[name]}
         self.call("Input.dispatchKeyEvent", type="keyDown", text="\r" * (name == "Enter"), **key)
@@ -112,6 +130,9 @@ class Tab:
     def resize(self, width, height):
         size = {"width": width, "height": height}
         self.call("Emulation.setDeviceMetricsOverride", **size, deviceScaleFactor=1, mobile=False)
+
+    def clipped(self):
+        return self.script(CLIPPED)
 
     def screenshot(self, path):
         path.write_bytes(base64.b64decode(self.call("Page.captureScreenshot")["data"]))

@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import http.server
+import json
 import os
 import re
 import signal
@@ -13,6 +14,7 @@ from pathlib import Path
 
 import pytest
 
+ADMIN = "http://127.0.0.1:8081"
 PATIENCE = 60
 TOP = Path(__file__).parents[2]
 
@@ -30,6 +32,12 @@ def run(*command, **options):
     done = subprocess.run(command, capture_output=True, text=True, timeout=PATIENCE, **options)
     assert done.returncode == 0, done.stderr
     return done.stdout
+
+
+def admin(method, path, body=None):
+    """Calls the admin port's API."""
+    data = [] if body is None else ["-H", "Content-Type: application/json", "-d", json.dumps(body)]
+    return json.loads(run("curl", "-fsS", "-X", method, *data, f"{ADMIN}/api/{path}") or "null")
 
 
 @contextlib.contextmanager
@@ -132,11 +140,11 @@ def examples():
 
 
 @pytest.fixture
-def firefox(server, examples):
-    """A browser with a new profile."""
+def firefox(server, examples, request):
+    """A browser with a new profile. Its parameter, if it is given one, is the path of its push service."""
     from firefox import Firefox
 
-    browser = Firefox(server.folder / "profile")
+    browser = Firefox(server.folder / "profile", getattr(request, "param", "/"))
     yield browser
     browser.kill()
 
@@ -148,3 +156,20 @@ def chromium(tmp_path, examples):
 
     with chromium(tmp_path) as tab:
         yield tab
+
+
+@pytest.fixture(scope="module")
+def shared_chromium(tmp_path_factory):
+    from chromium import chromium
+
+    with chromium(tmp_path_factory.mktemp("chromium")) as tab:
+        yield tab
+
+
+@pytest.fixture
+def tab(shared_chromium):
+    """A blank tab of a browser that the module's tests share."""
+    shared_chromium.open("about:blank")
+    shared_chromium.events.clear()
+    shared_chromium.resize(1280, 900)
+    return shared_chromium

@@ -9,7 +9,6 @@ from marionette_driver.keys import Keys
 from marionette_driver.marionette import Marionette
 
 PREFERENCES = {
-    "dom.push.serverURL": "ws://127.0.0.1:8080/",
     "dom.push.testing.allowInsecureServerURL": True,
     # The rest stand in for a person who clicks Allow, and for a network that the namespace does not have.
     "permissions.default.desktop-notification": 1,
@@ -21,11 +20,12 @@ PREFERENCES = {
 
 
 class Firefox:
-    def __init__(self, profile):
+    def __init__(self, profile, path):
         self.profile = profile
         profile.mkdir()
+        preferences = {"dom.push.serverURL": f"ws://127.0.0.1:8080{path}", **PREFERENCES}
         lines = [
-            f"user_pref({json.dumps(name)}, {json.dumps(value)});\n" for name, value in PREFERENCES.items()
+            f"user_pref({json.dumps(name)}, {json.dumps(value)});\n" for name, value in preferences.items()
         ]
         (profile / "user.js").write_text("".join(lines))
         self.start()

@@ -10,30 +10,14 @@ import signal
 import threading
 
 import pytest
-from chromium import chromium
-from conftest import PATIENCE, Server, eventually, example, run, running
+from conftest import ADMIN, PATIENCE, Server, eventually, example, run, running
 from websockets.exceptions import ConnectionClosed
 from websockets.sync.client import connect
 
-ADMIN = "http://127.0.0.1:8081"
 MARKUP = "<img src=x onerror=window.ran=1><b>bold</b>"
 SENDER = "[[gcm.senders]]\nid = 123\napi_key = 'key'\n"
 NETID = "a_network_with_a_name_this_big"
 NETWORK = f"[[wakeup.networks]]\nnetid = '{NETID}'\nranges = ['127.0.0.0/8']"
-
-
-@pytest.fixture(scope="module")
-def browser(tmp_path_factory):
-    with chromium(tmp_path_factory.mktemp("chromium")) as tab:
-        yield tab
-
-
-@pytest.fixture
-def tab(browser):
-    browser.open("about:blank")
-    browser.events.clear()
-    browser.resize(1280, 900)
-    return browser
 
 
 @pytest.fixture
@@ -306,12 +290,6 @@ def test_a_selected_figure_stays_selected_and_current(server, tab):
         assert tab.script("String(getSelection())") == "1"
 
 
-# The text of each cell that sticks out of its card, or out of the box that scrolls it.
-CLIPPED = """[...document.querySelectorAll("td, th, dd")].filter((cell) => cell.checkVisibility() &&
-    cell.getBoundingClientRect().right > cell.closest(".scroll, .card").getBoundingClientRect().right + 1
-).map((cell) => cell.textContent)"""
-
-
 @pytest.mark.parametrize("server", [NETWORK], indirect=True)
 def test_every_column_is_in_sight_at_any_width_and_a_plot_takes_a_tap(server, tab):
     with subscriber(server) as (_, url):
@@ -320,7 +298,7 @@ def test_every_column_is_in_sight_at_any_width_and_a_plot_takes_a_tap(server, ta
         assert NETID in tab.text("#networks")
         for width in [1280, 1180, 1024, 700, 320]:
             tab.resize(width, 800)
-            assert tab.script(CLIPPED) == [], width
+            assert tab.clipped() == [], width
             assert tab.script("document.documentElement.scrollWidth") <= width
     tab.key("Escape")
     await_readings(tab, 2)

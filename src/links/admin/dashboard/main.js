@@ -2,7 +2,9 @@
 
 import { Failure, call, hasToken, setToken } from "./api.js";
 import { close, followAddress, lookUp } from "./device.js";
+import { watchFleets } from "./fleets.js";
 import { record } from "./history.js";
+import { watchList } from "./list.js";
 import { showOverview, showStale } from "./overview.js";
 import { Poller } from "./poller.js";
 import { byId, span } from "./show.js";
@@ -27,6 +29,7 @@ function setOpen(isOpen) {
   const opens = isOpen && byId("main").hidden;
   byId("gate").hidden = isOpen;
   byId("main").hidden = byId("search").hidden = !isOpen;
+  if (opens || !isOpen) [watchFleets, watchList].forEach((watch) => watch(isOpen));
   if (opens && location.hash) followAddress();
   // The token's field had the focus, and is gone.
   if (opens && hasAsked) clue.focus();

@@ -6,14 +6,17 @@ use axum::routing::get;
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
-const FILES: [(&str, &str, &str); 13] = [
+const FILES: [(&str, &str, &str); 16] = [
     ("/", "text/html; charset=utf-8", include_str!("index.html")),
     ("/dashboard/style.css", "text/css; charset=utf-8", include_str!("style.css")),
     ("/dashboard/icon.svg", "image/svg+xml", include_str!("icon.svg")),
     ("/dashboard/main.js", SCRIPT, include_str!("main.js")),
     ("/dashboard/api.js", SCRIPT, include_str!("api.js")),
     ("/dashboard/device.js", SCRIPT, include_str!("device.js")),
+    ("/dashboard/fleets.js", SCRIPT, include_str!("fleets.js")),
     ("/dashboard/history.js", SCRIPT, include_str!("history.js")),
+    ("/dashboard/list.js", SCRIPT, include_str!("list.js")),
+    ("/dashboard/name.js", SCRIPT, include_str!("name.js")),
     ("/dashboard/overview.js", SCRIPT, include_str!("overview.js")),
     ("/dashboard/plot.js", SCRIPT, include_str!("plot.js")),
     ("/dashboard/poller.js", SCRIPT, include_str!("poller.js")),

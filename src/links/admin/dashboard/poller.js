@@ -11,6 +11,8 @@ export class Poller {
   reading;
   /** Why the latest attempt failed, if it did. @type {Error | undefined} */
   error;
+  /** The pause between readings. @type {number} */
+  everyMs;
   #readAt = Date.now();
   /** Numbers the attempts, so that a slow answer cannot take the place of a later one. */
   #turn = 0;
@@ -19,7 +21,6 @@ export class Poller {
   /** @type {ReturnType<typeof setInterval> | undefined} */
   #ticker;
   #read;
-  #everyMs;
   #show;
 
   /**
@@ -29,7 +30,7 @@ export class Poller {
    */
   constructor(read, everyMs, show) {
     this.#read = read;
-    this.#everyMs = everyMs;
+    this.everyMs = everyMs;
     this.#show = show;
   }
 
@@ -39,7 +40,7 @@ export class Poller {
   }
 
   get isStale() {
-    return this.error !== undefined || this.ageMs > this.#everyMs + GRACE_MS;
+    return this.error !== undefined || this.ageMs > this.everyMs + GRACE_MS;
   }
 
   /** A browser slows or stops the timers of a tab that is out of sight. */
@@ -65,7 +66,7 @@ export class Poller {
     if (turn === this.#turn) {
       this.error = error;
       if (!error) [this.reading, this.#readAt] = [reading, askedAt];
-      this.#timer = setTimeout(() => this.poll(), this.#everyMs);
+      this.#timer = setTimeout(() => this.poll(), this.everyMs);
       this.#show();
     }
     return reading;

@@ -1,12 +1,16 @@
 // Lays out a device's report.
 
-import { bytes, facts, keyed, make, note, pill, scrolling, span, table, whole } from "./show.js";
+import { deviceName } from "./name.js";
+import { bytes, facts, finding, keyed, make, note, pill, scrolling, span, table, whole } from "./show.js";
 
 /** @import { Part } from "./show.js" */
 
 /**
  * @typedef {object} Report
  * @property {string} id
+ * @property {string | null} [name]
+ * @property {string | null} [fleet]
+ * @property {boolean} [banned]
  * @property {number} time
  * @property {string} presence
  * @property {string} [node]
@@ -36,7 +40,7 @@ const TONES = new Map(
   Object.entries({
     good: ["connected", "nothing_waiting", "queued"],
     faint: ["asleep", "elsewhere", "message_gone"],
-    bad: ["unknown", "forgotten", "unsubscribed", "outdated", "mailbox_full", "unreachable", "network_down"],
+    bad: ["unknown", "forgotten", "banned", "unsubscribed", "outdated", "mailbox_full", "unreachable", "network_down"],
   }).flatMap(([tone, names]) => names.map((name) => [name, tone])),
 );
 
@@ -46,16 +50,20 @@ const tone = (name) => TONES.get(name) ?? "warn";
 /** @param {string} text */
 const code = (text) => make("code", "", text);
 
-/** @type {(tone: string, text: string) => HTMLElement} */
-export const finding = (tone, text) => make("p", `finding ${tone}`, make("span", "", text));
-
 /** @param {Report} report */
 export const findings = (report) => report.findings.map(({ code, text }) => keyed(code, finding(tone(code), text)));
 
+/** @type {(presence: string, banned?: boolean, isStale?: boolean) => Part[]} */
+export function standing(presence, banned, isStale) {
+  /** @param {string} state */
+  const mark = (state) => (isStale ? pill("faint", `was ${state}`) : pill(tone(state), state));
+  return banned && presence !== "banned" ? [mark(presence), " ", mark("banned")] : [mark(presence)];
+}
+
 /** @type {(report: Report, isStale: boolean) => Part[]} */
-export const title = ({ id, presence }, isStale) => [
-  make("h2", "", code(id)),
-  isStale ? pill("faint", `was ${presence}`) : pill(tone(presence), presence),
+export const title = ({ id, name, presence, banned }, isStale) => [
+  make("h2", "", name ? deviceName(name) : code(id)),
+  ...standing(presence, banned, isStale),
 ];
 
 /** @type {(ids: string[] | undefined, shown: string | undefined) => Part[]} */
@@ -94,10 +102,12 @@ function lastSeen({ seen_at: seenAt, seen_lag_ms: lag, time }) {
 
 /** @param {Report} report */
 function presence(report) {
-  const { socket, wake, node, time, presence, min_urgency: urgency, idle } = report;
+  const { id, name, fleet, socket, wake, node, time, presence, min_urgency: urgency, idle } = report;
   /** @param {number | undefined} at */
   const ago = (at) => at !== undefined && moment(at, time, (span) => `${span} ago`);
   const all = facts({
+    Id: name ? code(id) : undefined,
+    Fleet: fleet ?? undefined,
     Node: node,
     Socket: socket && `${socket.dialect}${socket.tls ? " over TLS" : ""}, ${socket.state}, on shard ${socket.shard}`,
     "Open services": socket && (socket.services.join(", ") || "none"),

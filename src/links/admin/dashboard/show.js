@@ -24,6 +24,13 @@ export const note = (...parts) => make("p", "faint", ...parts);
 /** @type {(tone: string, text: string) => HTMLElement} */
 export const pill = (tone, text) => make("span", `pill ${tone}`, words(text));
 
+/** @type {(tone: string, text: string) => HTMLElement} */
+export const finding = (tone, text) => make("p", `finding ${tone}`, make("span", "", text));
+
+/** @param {Error | undefined} error Of the latest attempt to read, unless that is still under way. */
+export const outOfDate = (error) =>
+  finding("bad", `Out of date: ${error?.message ?? "the server has not answered yet"}. Trying again…`);
+
 /**
  * Names what the element stands for, so that `update` follows it when its neighbours come and go.
  * @type {<Kind extends HTMLElement>(key: string, element: Kind) => Kind}
@@ -34,14 +41,14 @@ export function keyed(key, element) {
 }
 
 /**
- * A row is known by its first cell. Each cell has its heading too, for a narrow screen to show beside it.
- * @type {(headings: string[], rows: Part[][]) => HTMLElement}
+ * A row is known by its key, or else its first cell. Each cell has its heading too, for a narrow screen to show beside it.
+ * @type {(headings: string[], rows: Part[][], keys?: string[]) => HTMLElement}
  */
-export function table(headings, rows) {
+export function table(headings, rows, keys) {
   const head = make("tr", "", ...headings.map((heading) => make("th", "", heading)));
-  const body = rows.map((row) => {
+  const body = rows.map((row, index) => {
     const cells = row.map((cell, column) => keyed(headings[column], make("td", "", cell)));
-    return keyed(cells[0].textContent ?? "", make("tr", "", ...cells));
+    return keyed(keys?.[index] ?? cells[0].textContent ?? "", make("tr", "", ...cells));
   });
   return make("table", "", make("thead", "", head), make("tbody", "", ...body));
 }
