@@ -2,6 +2,8 @@
 //
 // The tabs of one origin are one device. One of them, the leader, holds the socket; they all talk to it on a
 // BroadcastChannel. Whatever must outlive a tab is in localStorage.
+//
+// Loaded as /e/<key>/push.js, it enrols the device in a fleet. The key, or code, is in nothing stored and in no error.
 
 /** @typedef {{watoken: string, pbkbase64: string}} Application */
 /**
@@ -25,6 +27,7 @@
  * What tabs say to each other. A tab may still run an earlier version of this script, which sends no status.
  * @typedef {{kind: "claim" | "leaving" | "listening" | "replaying", tab: string}
  *   | {kind: "leading", tab: string, status?: Status}
+ *   | {kind: "enrol", key: string}
  *   | {kind: "register", request: string, application: Application}
  *   | {kind: "registered", request: string, url?: string, error?: string}
  *   | {kind: "notification", notification: PushNotification}
@@ -41,14 +44,21 @@
   const ROLL_CALL_MS = 2000;
   const RETRY_MIN_MS = 500;
   const RETRY_MAX_MS = 30_000;
+  /** Only an operator can let in a device that is denied, so it asks again seldom, even if the page insists. */
+  const DENIED_RETRY_MS = 600_000;
+  const DENIED_PAUSE_MS = 30_000;
   const REQUEST_TIMEOUT_MS = 30_000;
   const PING_AFTER_MS = 240_000;
+  const DENIED = 4403;
   const REPLACED = 4409;
   const TOKEN = /^[\w+/=-]{1,512}$/;
 
   if ("mozPush" in navigator) return;
   const script = /** @type {HTMLScriptElement} */ (document.currentScript);
-  const server = new URL(".", script.src).href;
+  const folder = new URL(".", script.src);
+  const [, root = folder.pathname, enrolmentKey = ""] = /^(.*\/)e\/([^/]+)\/$/.exec(folder.pathname) ?? [];
+  /** Without the key, so that the device is the same one with any key or none. */
+  const server = Object.assign(new URL(folder), { pathname: root }).href;
   const tokenUrl = script.dataset.tokenUrl ?? `${server}token`;
   const name = `rouse ${FORMAT} ${server}`;
 
@@ -154,6 +164,9 @@
   /** An error that waiting will not cure, so that requests fail at once. */
   class Refusal extends Error {}
 
+  /** The server does not let this device in. */
+  class Denial extends Refusal {}
+
   /** Random, so that pages do not all return at once after a restart. @param {number} longest */
   const jitter = (longest) => (longest * (1 + Math.random())) / 2;
 
@@ -169,6 +182,10 @@
     backingOff = false;
     awaitingPong = false;
     failures = 0;
+    /** When the server denied the latest attempt, if it did. @type {number | undefined} */
+    deniedAt;
+    key = enrolmentKey;
+    triedKeys = new Set([enrolmentKey]);
     /** The next reconnection, ping or verdict on a ping. @type {ReturnType<typeof setTimeout> | undefined} */
     timer;
     /** @type {ReturnType<typeof setTimeout> | undefined} */
@@ -182,19 +199,22 @@
 
     async open() {
       this.backingOff = false;
+      this.deniedAt = undefined;
       clearTimeout(this.timer);
       try {
-        const fetched = TOKEN.test(load().uatoken.trim()) ? "" : await fetchToken();
+        const fetched = TOKEN.test(load().uatoken.trim()) ? "" : await fetchToken(this.key);
         if (this.closed) return;
         // Another tab may have fetched one meanwhile.
         const uatoken = TOKEN.test(load().uatoken.trim()) ? saved.uatoken : fetched;
         save({ uatoken });
-        const socket = new WebSocket(server.replace(/^http/, "ws"), "push-notification");
+        const address = this.key ? `${server}e/${this.key}` : server;
+        const socket = new WebSocket(address.replace(/^http/, "ws"), "push-notification");
         this.socket = socket;
         socket.onopen = async () => this.onSignIn(await this.ask("registerUA", { uatoken }), uatoken === fetched);
         socket.onmessage = ({ data }) => this.receive(data);
         socket.onclose = ({ code, reason }) => {
           if (code === REPLACED) resign();
+          else if (code === DENIED) this.retry(new Denial(`${server} refused this device: ${reason}`));
           else this.retry(new Error(reason ? `${server} closed the connection: ${reason}` : `cannot reach ${server}`));
         };
         this.expectAnswer();
@@ -242,17 +262,38 @@
       if (this.closed) return;
       this.drop();
       this.backingOff = true;
-      this.after(jitter(Math.min(RETRY_MAX_MS, RETRY_MIN_MS * 2 ** this.failures++)), () => this.open());
+      const isDenied = error instanceof Denial;
+      if (isDenied) this.deniedAt = Date.now();
+      const longest = isDenied ? DENIED_RETRY_MS : Math.min(RETRY_MAX_MS, RETRY_MIN_MS * 2 ** this.failures++);
+      this.after(jitter(longest), () => this.open());
       this.state = "disconnected";
       this.error = error.message;
       const refused = error instanceof Refusal ? [...this.postponed] : [];
       refused.forEach((request) => this.postponed.delete(request));
       this.publish();
       refused.forEach((request) => say({ kind: "registered", request, error: error.message }));
+      // Requests that were under way on the socket are made again, and so learn of it too.
+      if (isDenied) say({ kind: "listening", tab });
+    }
+
+    /** Whether the server denied the device too lately to be asked again. */
+    get isPaused() {
+      return this.deniedAt !== undefined && Math.abs(Date.now() - this.deniedAt) < DENIED_PAUSE_MS;
+    }
+
+    /** Tries another tab's key once, if this tab has none or is denied. @param {string} key */
+    enrol(key) {
+      const needsKey = this.deniedAt !== undefined || (!this.key && (this.signedIn || this.backingOff));
+      if (!needsKey || this.triedKeys.has(key)) return;
+      this.triedKeys.add(key);
+      this.key = key;
+      this.drop();
+      this.open();
     }
 
     /** Finds out now whether the server is there, and not at the next retry or ping. */
     check() {
+      if (this.isPaused) return;
       if (this.backingOff) {
         this.failures = 0;
         this.open();
@@ -331,6 +372,7 @@
       // The request may come from a tab whose script is too old to have checked the key.
       const problem = keyProblem(application.pbkbase64);
       if (problem) return say({ kind: "registered", request, error: problem });
+      if (this.isPaused) return say({ kind: "registered", request, error: this.error });
       this.check();
       if (!this.signedIn) return void this.postponed.add(request);
       const { url, reason } = await this.ask("registerWA", application);
@@ -356,16 +398,22 @@
     }
   }
 
-  async function fetchToken() {
+  /** @param {string} key */
+  async function fetchToken(key) {
+    const isDirect = !script.dataset.tokenUrl;
+    const address = key && isDirect ? `${server}e/${key}/token` : tokenUrl;
     const unreachable = () => Promise.reject(new Error(`cannot reach ${tokenUrl}`));
     const signal = AbortSignal.timeout(REQUEST_TIMEOUT_MS);
-    const response = await fetch(tokenUrl, { method: "POST", signal }).catch(unreachable);
+    const response = await fetch(address, { method: "POST", signal }).catch(unreachable);
     const token = (await response.text().catch(unreachable)).trim();
     if (response.ok && TOKEN.test(token)) return token;
     if (response.ok) throw new Refusal(`${tokenUrl} gave no token; it must answer a POST with the text from /token`);
     const answered = `${tokenUrl} answered ${response.status}`;
     if ([408, 429, 500, 502, 503, 504].includes(response.status)) throw new Error(answered);
-    const needsKey = response.status === 401 && !script.dataset.tokenUrl;
+    if (response.status === 403 && isDirect) {
+      throw new Denial(`${server} refused this device: ${response.headers.get("Rouse-Detail") ?? answered}`);
+    }
+    const needsKey = response.status === 401 && isDirect;
     throw new Refusal(needsKey ? `${answered}: token_key is set, so give the script tag a data-token-url` : answered);
   }
 
@@ -424,6 +472,11 @@
         if (connection) break;
         contested = true;
         showStatus(word.status);
+        // The leader may have been loaded without a key, or with one that no longer works.
+        if (enrolmentKey) channel.postMessage({ kind: "enrol", key: enrolmentKey });
+        break;
+      case "enrol":
+        connection?.enrol(word.key);
         break;
       case "leaving":
         if (connection) break;
