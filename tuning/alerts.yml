@@ -121,6 +121,38 @@ groups:
         annotations:
           summary: "Half the devices have gone within 15 minutes; check the certificate and the load balancer"
 
+      # The share of max_devices and of max_stored in use. Each node of a cluster reports the whole fleet.
+      - record: fleet:quota_used:ratio
+        expr: >-
+          max by (job, fleet, quota) (
+            sum without (presence) (rouse_fleet_devices)
+              / ignoring (quota) group_right () (rouse_fleet_quota{quota="devices"} > 0)
+            or rouse_fleet_stored_bytes
+              / ignoring (quota) group_right () (rouse_fleet_quota{quota="stored_bytes"} > 0)
+          )
+
+      - alert: RouseFleetNearQuota
+        expr: fleet:quota_used:ratio > 0.85 < 1
+        for: 10m
+        labels: { severity: warning }
+        annotations:
+          summary: "The fleet {{ $labels.fleet }} uses {{ $value | humanizePercentage }} of its quota of {{ $labels.quota }}; raise that and reload"
+
+      - alert: RouseFleetAtQuota
+        expr: fleet:quota_used:ratio >= 1
+        for: 1m
+        labels: { severity: critical }
+        annotations:
+          summary: "The fleet {{ $labels.fleet }} is at its quota of {{ $labels.quota }}, and takes no more; raise that and reload"
+
+      # Longer than one burst stays in the range.
+      - alert: RouseFleetRefusing
+        expr: sum by (job, fleet, quota) (rate(rouse_fleet_refusals_total[5m])) > 0
+        for: 6m
+        labels: { severity: warning }
+        annotations:
+          summary: "The fleet {{ $labels.fleet }} keeps refusing for its quota of {{ $labels.quota }}; raise that, or find what uses it up"
+
       - alert: RouseCertificateExpiring
         expr: rouse_certificate_expiry_timestamp_seconds - time() < 14 * 86400
         for: 10m

@@ -17,6 +17,12 @@ ranges = ["127.0.0.1/32"]
 proxy = "http://127.0.0.1:9000"
 token = "sesame"
 """
+FLEET = """[[fleets]]
+name = "terminals"
+max_devices = 100
+max_stored = "1MiB"
+max_rate = 100
+"""
 
 
 @pytest.fixture(scope="module")
@@ -25,7 +31,7 @@ def metrics(tmp_path_factory):
         text = run("curl", "-fsS", "http://127.0.0.1:8081/metrics")
         return "rouse_store_bytes" in text and text
 
-    server = Server(tmp_path_factory.mktemp("server"), Server.url, NETWORK)
+    server = Server(tmp_path_factory.mktemp("server"), Server.url, NETWORK + FLEET)
     try:
         return eventually("the store has been measured", scrape)
     finally:
@@ -81,6 +87,31 @@ def test_each_condition_of_the_store_fires_an_alert(metrics, tmp_path):
     firing = 'count by (condition) (ALERTS{alertstate="firing"})'
     expected = {"expr": firing, "eval_time": "10m", "exp_samples": samples}
     expect_of_alerts(series, expected, tmp_path)
+
+
+def test_a_fleet_near_or_at_a_quota_fires_one_alert_however_many_nodes_report_it(tmp_path):
+    def of(name, fleet, label, values):
+        return [
+            {"series": f'rouse_fleet_{name}{{instance="{node}",fleet="{fleet}"{label}}}', "values": values}
+            for node in "ab"
+        ]
+
+    series = []
+    for fleet, used, quota in [("roomy", 80, 100), ("near", 90, 100), ("full", 100, 100), ("free", 90, 0)]:
+        for presence in ["connected", "away"]:
+            series += of("devices", fleet, f',presence="{presence}"', f"{used // 2}x20")
+        series += of("stored_bytes", fleet, "", f"{used}x20")
+        for name in ["devices", "stored_bytes"]:
+            series += of("quota", fleet, f',quota="{name}"', f"{quota}x20")
+        series += of("refusals_total", fleet, ',quota="rate"', f"0+{int(fleet == 'full')}x20")
+    alerts = [("RouseFleetRefusing", "full", "rate")]
+    for name in ["devices", "stored_bytes"]:
+        alerts += [("RouseFleetNearQuota", "near", name), ("RouseFleetAtQuota", "full", name)]
+    samples = [
+        {"labels": '{{alertname="{}",fleet="{}",quota="{}"}}'.format(*one), "value": 1} for one in alerts
+    ]
+    firing = 'count by (alertname, fleet, quota) (ALERTS{alertstate="firing"})'
+    expect_of_alerts(series, {"expr": firing, "eval_time": "15m", "exp_samples": samples}, tmp_path)
 
 
 def test_the_manual_has_every_metric_and_alert(metrics):
