@@ -1,9 +1,9 @@
-//! How `rouse device` and `rouse send` reach a server.
+//! How `rouse device`, `rouse send` and `rouse fleet` reach a server.
 
 use std::error::Error;
 use std::fmt::Display;
 use std::io::{Read, Write};
-use std::net::TcpStream;
+use std::net::{SocketAddr, TcpStream};
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
@@ -31,6 +31,19 @@ pub fn url(text: &str) -> Result<Url, &'static str> {
     url.ok_or("write a URL that starts with http:// or https://")
 }
 
+/// Hides whatever follows `/e/`, which in a server's URL is an enrolment key or code.
+pub fn without_key(text: &str) -> String {
+    let mut parts = text.split("/e/");
+    let mut shown = String::from(parts.next().unwrap_or_default());
+    for part in parts {
+        shown.push_str("/e/…");
+        shown.push_str(
+            part.trim_start_matches(|letter: char| letter.is_alphanumeric() || "-_.~%".contains(letter)),
+        );
+    }
+    shown
+}
+
 pub trait Stream: Read + Write {}
 
 impl<T: Read + Write> Stream for T {}
@@ -42,9 +55,17 @@ pub struct Client {
 
 impl Client {
     pub fn new(url: &Url, trust: &Trust) -> Result<Self, String> {
+        Self::dialling(url, None, trust)
+    }
+
+    /// With an `address`, HTTP requests go there, and the URL's host serves only to check the certificate.
+    pub fn dialling(url: &Url, address: Option<SocketAddr>, trust: &Trust) -> Result<Self, String> {
         let tls =
             tls::client_config(trust.ca.as_deref().map(|path| ("--ca", path)), url.scheme() == "https")?;
-        let http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls.clone());
+        let mut http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls.clone());
+        if let (Some(name), Some(address)) = (url.domain(), address) {
+            http = http.resolve(name, address);
+        }
         // A sleeping device holds no socket, not even the one that fetched its token.
         let http = http.pool_max_idle_per_host(0);
         let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT).build();
@@ -70,6 +91,7 @@ impl Client {
         match tungstenite::client(address, stream) {
             Ok((socket, _)) => Ok(socket),
             Err(HandshakeError::Failure(tungstenite::Error::Io(error))) => Err(tls::cause(&error).into()),
+            Err(HandshakeError::Failure(error @ tungstenite::Error::Http(_))) => Err(error.into()),
             Err(error) => Err(error.to_string().into()),
         }
     }

@@ -8,6 +8,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use reqwest::header::HeaderMap;
 use tungstenite::{Message, WebSocket};
 use url::Url;
 
@@ -24,12 +25,15 @@ const RETRY_MAX: Duration = Duration::from_secs(10);
 /// How many times at the start it tries a server that may itself be starting.
 const FIRST_ATTEMPTS: u32 = 4;
 
+/// The close code of a device that may not sign in. Like a 403, it is final.
+const REFUSED: u16 = 4403;
+
 /// Delivery is at least once, so this many ids are remembered to drop repeats.
 const REMEMBERED_IDS: usize = 4096;
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// The server [default: from the settings, so http://127.0.0.1:8080]
+    /// The server, with /e/KEY or /e/CODE behind it to join a fleet [default: from the settings, so http://127.0.0.1:8080]
     #[arg(value_parser = client::url)]
     url: Option<Url>,
     /// The sender's RSA key in PEM, public or private. It is made if it does not exist
@@ -68,6 +72,8 @@ enum Parting {
     Finished,
     Asleep,
     Lost(String),
+    /// The server will not have this device, for the reason given.
+    Refused(String),
     Failed(String),
 }
 
@@ -130,15 +136,16 @@ impl Handset<'_> {
             match parting {
                 Parting::Finished => return Ok(()),
                 Parting::Failed(error) => return Err(error),
+                Parting::Refused(reason) => return Err(self.refusal(&reason)),
                 Parting::Asleep => {
                     self.sleep().map_err(|error| format!("cannot wait for a wake-up: {error}"))?
                 }
                 Parting::Lost(cause) if self.push_url.is_none() && self.failures >= FIRST_ATTEMPTS => {
-                    return Err(client::unreachable(&self.server, &cause));
+                    return Err(client::without_key(&client::unreachable(&self.server, &cause)));
                 }
                 Parting::Lost(cause) => {
                     if self.push_url.is_some() && self.failures == 0 {
-                        eprintln!("disconnected ({}); reconnecting", printable(&cause));
+                        eprintln!("disconnected ({}); reconnecting", printable(&client::without_key(&cause)));
                     }
                     let longest = (RETRY_MIN * (1 << self.failures.min(8))).min(RETRY_MAX);
                     std::thread::sleep(longest.mul_f64(0.5 + fastrand::f64() / 2.0));
@@ -146,6 +153,19 @@ impl Handset<'_> {
                 }
             }
         }
+    }
+
+    fn has_key(&self) -> bool {
+        self.server.path().contains("/e/")
+    }
+
+    fn refusal(&self, reason: &str) -> String {
+        let cure = match (self.has_key(), &self.state.identity.uatoken) {
+            (_, None) | (false, _) => "the server's owner can give you a URL that enrols it",
+            (true, Some(_)) => "its identity is kept, so name a new file with --state to enrol as another",
+        };
+        // A proxy's reason may repeat the path.
+        format!("the server refuses this device: {}; {cure}", client::without_key(reason))
     }
 
     fn sleep(&self) -> std::io::Result<()> {
@@ -158,8 +178,12 @@ impl Handset<'_> {
 
     fn connect(&mut self) -> Result<std::convert::Infallible, Parting> {
         let uatoken = self.uatoken()?;
-        let mut socket =
-            self.client.websocket(&self.server).map_err(|error| Parting::Lost(client::cause(&*error)))?;
+        let mut socket = self.client.websocket(&self.server).map_err(|error| match error.downcast_ref() {
+            Some(tungstenite::Error::Http(answer)) if answer.status() == 403 => Parting::Refused(
+                reason_for_403(answer.headers(), answer.body().as_deref().unwrap_or_default()),
+            ),
+            _ => Parting::Lost(client::cause(&*error)),
+        })?;
         self.sign_in(&mut socket, &uatoken)?;
         let (mut parser, mut pinged) = (json::Parser::new(8), false);
         loop {
@@ -176,6 +200,7 @@ impl Handset<'_> {
                         Some((code, reason)) if code == CloseReason::Replaced.code() => {
                             Parting::Failed(reason.to_string())
                         }
+                        Some((REFUSED, reason)) => Parting::Refused(reason.to_string()),
                         Some((code, reason)) => Parting::Lost(format!("{code}: {reason}")),
                         None => Parting::Lost("closed".into()),
                     });
@@ -208,6 +233,16 @@ impl Handset<'_> {
         match response.status().as_u16() {
             200 => {}
             401 => return Err(Parting::Failed("the server wants its token_key; set ROUSE_TOKEN_KEY".into())),
+            403 => {
+                let headers = response.headers().clone();
+                return Err(Parting::Refused(reason_for_403(
+                    &headers,
+                    &response.bytes().unwrap_or_default(),
+                )));
+            }
+            404 if self.has_key() => {
+                return Err(Parting::Failed("the server has no fleets; leave /e/… off the URL".into()));
+            }
             _ => return Err(Parting::Lost(format!("/token answered {}", response.status()))),
         }
         let token = self.state.identity.uatoken.insert(response.text()?).clone();
@@ -217,7 +252,8 @@ impl Handset<'_> {
     /// Registers again on every connection, in case the server has forgotten the device meanwhile.
     fn sign_in(&self, socket: &mut Socket, uatoken: &str) -> Result<(), Parting> {
         let address = self.radio.as_ref().map(UdpSocket::local_addr).transpose()?;
-        send(socket, "registerUA", |frame| {
+        // Both frames go in one write. A second could fail on a refusal's close, and hide its reason.
+        let greeting = frame("registerUA", |frame| {
             frame.object("data", |data| {
                 data.text("uatoken", uatoken);
                 let Some(address) = address else { return };
@@ -233,6 +269,7 @@ impl Handset<'_> {
                 });
             });
         })?;
+        socket.write(greeting)?;
         let watoken = self.flags.watoken.as_ref().unwrap_or(&self.state.identity.watoken);
         send(socket, "registerWA", |frame| {
             frame.object("data", |data| _ = data.text("watoken", watoken).text("pbkbase64", &self.pbkbase64));
@@ -307,9 +344,23 @@ impl Handset<'_> {
 }
 
 fn send(socket: &mut Socket, message_type: &str, members: impl FnOnce(&mut Object)) -> Result<(), Parting> {
+    Ok(socket.send(frame(message_type, members)?)?)
+}
+
+fn frame(message_type: &str, members: impl FnOnce(&mut Object)) -> Result<Message, Parting> {
     let mut text = Vec::new();
     json::write_object(&mut text, |frame| members(frame.text("messageType", message_type)));
-    Ok(socket.send(Message::text(String::from_utf8(text)?))?)
+    Ok(Message::text(String::from_utf8(text)?))
+}
+
+/// From the server's JSON, or a proxy's line of text. A proxy's page has none worth showing.
+fn reason_for_403(headers: &HeaderMap, body: &[u8]) -> String {
+    let mut json = body.to_vec();
+    let document = json::Parser::new(8).object(&mut json);
+    let reason = document.as_ref().and_then(|document| document.root().get("reason").text());
+    let is_text = headers.get("Content-Type").is_some_and(|kind| kind.as_bytes().starts_with(b"text/plain"));
+    let line = str::from_utf8(body).ok().filter(|_| is_text).and_then(|text| text.lines().next());
+    reason.or(line).unwrap_or("403 Forbidden").into()
 }
 
 fn print(line: &str) -> Result<(), Parting> {

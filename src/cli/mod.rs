@@ -6,6 +6,7 @@ mod config;
 mod daemon;
 mod device;
 mod doctor;
+mod fleet;
 mod relay;
 mod reload;
 mod send;
@@ -45,6 +46,8 @@ enum Command {
     Device(device::Flags),
     /// Sign and send a notification
     Send(send::Flags),
+    /// List, enrol and ban the devices of a running server's fleets
+    Fleet(fleet::Flags),
     /// Turn push servers' calls into wake-up datagrams, inside a carrier's network
     WakeupProxy(wakeup_proxy::Flags),
     /// Join the Channel Service's nodes to outside services, as their Inbound Relay and Outbound Router
@@ -77,6 +80,7 @@ pub fn main() -> ExitCode {
         Command::Serve(flags) => daemon::run(Daemon::Serve, config.as_deref(), &flags.settings(), serve::run),
         Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
+        Command::Fleet(flags) => settings(&[]).and_then(|settings| fleet::run(&flags, &settings)),
         Command::WakeupProxy(flags) => {
             daemon::run(Daemon::WakeupProxy, config.as_deref(), &flags.settings(), wakeup_proxy::run)
         }

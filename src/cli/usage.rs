@@ -2,6 +2,11 @@
 
 use clap::error::{ContextKind, ContextValue, Error, ErrorKind};
 
+use super::client::without_key;
+
+/// Commands that have commands of their own.
+const GROUPS: [&str; 2] = ["store", "fleet"];
+
 const DAEMONS: [&str; 3] = ["serve", "relay", "wakeup-proxy"];
 
 /// One line in place of clap's message. `arguments` are those behind the program's name.
@@ -10,8 +15,18 @@ pub fn explain(error: &Error, arguments: &[String]) -> Option<String> {
         ContextValue::String(text) => Some(text.as_str()),
         _ => None,
     };
+    // clap would repeat the word that it could not use.
+    let blamed = [ContextKind::InvalidValue, ContextKind::InvalidArg, ContextKind::InvalidSubcommand];
+    if let Some(word) = blamed.into_iter().filter_map(context).find(|word| word.contains("/e/")) {
+        return Some(format!(
+            "cannot use `{}` there; type `rouse device https://HOST/e/KEY`",
+            without_key(word)
+        ));
+    }
     match error.kind() {
-        ErrorKind::InvalidSubcommand if !arguments.iter().any(|argument| argument == "store") => {
+        ErrorKind::InvalidSubcommand
+            if !arguments.iter().any(|argument| GROUPS.contains(&argument.as_str())) =>
+        {
             let word = context(ContextKind::InvalidSubcommand)?;
             Some(format!("there is no command `{word}`; {}", in_place_of_command(word)?))
         }
@@ -33,6 +48,7 @@ fn in_place_of_command(word: &str) -> Option<String> {
         "status" | "health" => "type `curl http://127.0.0.1:8081/readyz`",
         "check" | "validate" | "test" => "type `rouse config --check FILE`",
         "version" => "type `rouse --version`",
+        "enrol" | "enroll" | "ban" | "unban" => return Some(format!("type `rouse fleet {word}`")),
         _ if is_file(word) => return Some(format!("type `rouse serve --config {word}`")),
         _ => return None,
     };
