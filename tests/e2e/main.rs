@@ -35,6 +35,7 @@ mod doctor;
 mod drain;
 mod durability;
 mod fleet_commands;
+mod fleets;
 mod gcm;
 mod harness;
 mod health;

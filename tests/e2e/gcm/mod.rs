@@ -42,7 +42,7 @@ fn registered(server: &Server) -> (Channel, String) {
 }
 
 /// The status of a `subscribe`, `unsubscribe` or `unregister`.
-fn change(channel: &mut Channel, message_type: &str, id: &str, topic: &str) -> u64 {
+pub fn change(channel: &mut Channel, message_type: &str, id: &str, topic: &str) -> u64 {
     let reply =
         channel.ask("GCM", json!({"messageType": message_type, "registration_id": id, "topic": topic}));
     reply["status"].as_u64().unwrap()
@@ -50,7 +50,7 @@ fn change(channel: &mut Channel, message_type: &str, id: &str, topic: &str) -> u
 
 /// The next message, which it acknowledges.
 #[track_caller]
-fn receive(channel: &mut Channel) -> Value {
+pub fn receive(channel: &mut Channel) -> Value {
     let mut message = channel.incoming("GCM");
     let id = message.as_object_mut().unwrap().remove("message_id").unwrap();
     channel.tell("GCM", json!({"messageType": "ack", "message_id": id}));
@@ -59,7 +59,7 @@ fn receive(channel: &mut Channel) -> Value {
 
 /// The `n` in the data of all the messages that are waiting, which it acknowledges.
 #[track_caller]
-fn receive_all(channel: &mut Channel, count: usize) -> Vec<String> {
+pub fn receive_all(channel: &mut Channel, count: usize) -> Vec<String> {
     let texts = (0..count).map(|_| receive(channel)["data"]["n"].as_str().unwrap().into()).collect();
     channel.expect_nothing();
     texts
@@ -72,7 +72,7 @@ pub fn post_as(server: &Server, sender: &str, body: Value) -> Response {
 
 /// Sends `{"n": text}` as sender 123, with these options, and expects it to be taken.
 #[track_caller]
-fn post(server: &Server, to: &str, text: &str, mut options: Value) {
+pub fn post(server: &Server, to: &str, text: &str, mut options: Value) {
     (options["to"], options["data"]) = (to.into(), json!({"n": text}));
     let answer = post_as(server, "123", options).json();
     assert!(answer["success"] == 1 || answer["message_id"].is_number(), "{answer}");

@@ -24,6 +24,10 @@ impl DerefMut for Browser {
 }
 
 impl Browser {
+    pub fn over(device: Device) -> Self {
+        Self(device)
+    }
+
     /// Says hello with these further fields, and returns the reply too.
     pub fn hello(server: &Server, mut fields: Value) -> (Self, Value) {
         let mut browser = Self(Device::connect(server, ""));

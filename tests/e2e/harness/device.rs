@@ -12,8 +12,12 @@ pub struct Device {
 
 impl Device {
     pub fn over(stream: Box<dyn Stream>, token: &str) -> Self {
-        let socket =
-            tungstenite::client("ws://localhost/", stream).map_err(|error| error.to_string()).unwrap().0;
+        Self::at("/", stream, token)
+    }
+
+    pub fn at(path: &str, stream: Box<dyn Stream>, token: &str) -> Self {
+        let url = format!("ws://localhost{path}");
+        let socket = tungstenite::client(url, stream).map_err(|error| error.to_string()).unwrap().0;
         Self { socket, token: token.into() }
     }
 

@@ -16,6 +16,7 @@ mod redis;
 mod sender;
 mod server;
 
+use std::fmt::Debug;
 use std::time::{Duration, Instant};
 
 pub use browser::Browser;
@@ -28,16 +29,30 @@ pub use link::{Link, Peer};
 pub use port::{private_address, reserve_port};
 pub use redis::Redis;
 pub use sender::Sender;
-pub use server::{Mode, Server, Stream, rouse};
+pub use server::{Mode, Server, Stream, rouse, tls_client};
 
 /// How long anything that should happen may take on a busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const PATIENCE: Duration = Duration::from_secs(10);
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {
     let deadline = Instant::now() + PATIENCE;
     while !holds() {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(20));
+    }
+}
+
+/// Waits until `read` gives `expected`. A failure shows what it gave last.
+#[track_caller]
+pub fn eventually_eq<T: PartialEq<U> + Debug, U: Debug>(mut read: impl FnMut() -> T, expected: U) {
+    let deadline = Instant::now() + PATIENCE;
+    loop {
+        let found = read();
+        if found == expected {
+            return;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting for {expected:?}, and last had {found:?}");
         std::thread::sleep(Duration::from_millis(20));
     }
 }

@@ -6,7 +6,10 @@ use std::process::{Child, Command, ExitStatus};
 use std::sync::{Arc, LazyLock};
 
 use rustix::process::{Pid, Signal, kill_process};
-use rustls::{ClientConfig, ClientConnection, RootCertStore, StreamOwned, SupportedProtocolVersion};
+use rustls::client::WantsClientCert;
+use rustls::{
+    ClientConfig, ClientConnection, ConfigBuilder, RootCertStore, StreamOwned, SupportedProtocolVersion,
+};
 use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
@@ -283,6 +286,11 @@ impl Server {
         secure(dial(address, None), rustls::DEFAULT_VERSIONS)
     }
 
+    /// By TLS with these settings, which may hold a client certificate.
+    pub fn connect_as(&self, config: Arc<ClientConfig>) -> Box<dyn Stream> {
+        secure_with(dial(self.address, None), config)
+    }
+
     pub fn http(&self) -> Http {
         Http::over(self.connect())
     }
@@ -326,13 +334,22 @@ fn dial(address: SocketAddr, receive_buffer: Option<usize>) -> TcpStream {
     socket.into()
 }
 
-fn secure(socket: TcpStream, versions: &[&'static SupportedProtocolVersion]) -> Box<dyn Stream> {
+/// The start of a TLS client's settings, which trust the servers' certificate.
+pub fn tls_client(
+    versions: &[&'static SupportedProtocolVersion],
+) -> ConfigBuilder<ClientConfig, WantsClientCert> {
     let mut roots = RootCertStore::empty();
     roots.add(CERTIFICATE.cert.der().clone()).unwrap();
     let config = ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into());
-    let config =
-        config.with_protocol_versions(versions).unwrap().with_root_certificates(roots).with_no_client_auth();
-    let session = ClientConnection::new(Arc::new(config), "localhost".try_into().unwrap()).unwrap();
+    config.with_protocol_versions(versions).unwrap().with_root_certificates(roots)
+}
+
+fn secure(socket: TcpStream, versions: &[&'static SupportedProtocolVersion]) -> Box<dyn Stream> {
+    secure_with(socket, Arc::new(tls_client(versions).with_no_client_auth()))
+}
+
+fn secure_with(socket: TcpStream, config: Arc<ClientConfig>) -> Box<dyn Stream> {
+    let session = ClientConnection::new(config, "localhost".try_into().unwrap()).unwrap();
     Box::new(StreamOwned::new(session, socket))
 }
 
