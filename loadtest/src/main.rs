@@ -14,9 +14,9 @@ mod worker;
 // A run's parts.
 mod budget;
 mod consumer;
-mod fleet;
 mod host;
 mod options;
+mod pool;
 mod port;
 mod probe;
 mod progress;

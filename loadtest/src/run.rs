@@ -1,4 +1,4 @@
-//! One server and one fleet, and the steps that scenarios are made of.
+//! One server and one pool of workers, and the steps that scenarios are made of.
 //!
 //! All waiting goes through [`Run::watch`], which bounds it, keeps the timeline and guards the host's memory.
 
@@ -12,9 +12,9 @@ use std::time::Duration;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
 use crate::budget::Budget;
-use crate::fleet::{self, Cast, Fleet};
 use crate::options::Setup;
 use crate::orders::{Extent, Load, Operation, Order, Pace, Status};
+use crate::pool::{self, Cast, Pool};
 use crate::probe::{Cpu, Probe};
 use crate::progress::Progress;
 use crate::report::{Report, Sample, Value};
@@ -73,13 +73,13 @@ impl Totals {
     }
 }
 
-/// The fleet is declared before the server so that it ends first, and no device sees the server go.
+/// The pool is declared before the server so that it ends first, and no device sees the server go.
 pub struct Run<'a> {
     pub setup: &'a Setup,
     pub report: Report,
     /// The workers' latest answer.
     pub status: Status,
-    fleet: Fleet,
+    pool: Pool,
     server: Server,
     probe: Option<Probe>,
     budget: Budget,
@@ -100,13 +100,13 @@ impl<'a> Run<'a> {
         cast: Cast,
         scenario: impl FnOnce(&mut Self) -> Result<(), String>,
     ) -> Result<Report, String> {
-        let workers = fleet::size(setup)?;
+        let workers = pool::size(setup)?;
         let budget = Budget::admit(setup, workers)?;
         catch_signals();
         let server = Server::obtain(setup, cast)?.grow(setup, cast)?;
         let probe = server.pid.map(Probe::attach).transpose()?;
         let probe = probe.map(|probe| server.other_pids().fold(probe, Probe::and));
-        let fleet = Fleet::start(setup, cast, &server.endpoint, workers)?;
+        let pool = Pool::start(setup, cast, &server.endpoint, workers)?;
         let transport = if setup.uses_tls() { "TLS" } else { "plain" };
         let dialect = format!("{:?}", cast.dialect).to_lowercase();
         let report =
@@ -121,7 +121,7 @@ impl<'a> Run<'a> {
                 cpu: probe.as_ref().map(Probe::cpu),
                 counts: Counts::default(),
             },
-            fleet,
+            pool,
             server,
             probe,
             budget,
@@ -168,7 +168,7 @@ impl<'a> Run<'a> {
     }
 
     pub fn order(&mut self, order: Order) -> Result<(), String> {
-        self.fleet.order(order).map(|status| self.status = status)
+        self.pool.order(order).map(|status| self.status = status)
     }
 
     pub fn totals(&self) -> Totals {

@@ -1,8 +1,8 @@
 //! `broadcast`: one message for every device, set beside one ping from each.
 
-use crate::fleet::Cast;
 use crate::options::{Mail, Setup};
 use crate::orders::{Dialect, Operation, Order};
+use crate::pool::Cast;
 use crate::report::{Report, Value};
 use crate::run::Run;
 use crate::tally::{Count, Wait};

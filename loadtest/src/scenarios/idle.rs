@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use crate::fleet::Cast;
 use crate::options::{Setup, time};
+use crate::pool::Cast;
 use crate::report::{Report, Value};
 use crate::run::Run;
 use crate::tally::Wait;

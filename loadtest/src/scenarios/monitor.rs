@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use crate::clock;
 use crate::consumer::{Account, Consumer};
-use crate::fleet::Cast;
 use crate::options::Setup;
+use crate::pool::Cast;
 use crate::report::{Report, Value};
 use crate::run::Run;
 use crate::tally::Count;

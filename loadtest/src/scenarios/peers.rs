@@ -9,9 +9,9 @@ use std::time::Duration;
 use clap::value_parser;
 
 use super::{ping, push};
-use crate::fleet::Cast;
 use crate::options::{DEVICES_MAX, Mail, Setup, time};
 use crate::orders::{Dialect, Pace};
+use crate::pool::Cast;
 use crate::report::{Comparison, Entry, Report, Value};
 use crate::run::{IN_FLIGHT, Run};
 

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::fleet::Cast;
 use crate::options::{Setup, time};
 use crate::orders::{Extent, Operation, Order, Pace};
+use crate::pool::Cast;
 use crate::report::{Report, Value};
 use crate::run::{IN_FLIGHT, Run};
 use crate::tally::{Count, Wait};

@@ -4,9 +4,9 @@ use std::time::Duration;
 
 use clap::value_parser;
 
-use crate::fleet::Cast;
 use crate::options::{Mail, Setup, time};
 use crate::orders::{Extent, Operation, Pace};
+use crate::pool::Cast;
 use crate::report::{Report, Value};
 use crate::run::{IN_FLIGHT, Run};
 use crate::tally::{Count, Wait};

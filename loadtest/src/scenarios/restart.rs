@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use crate::fleet::Cast;
 use crate::options::{Mail, Setup, time};
 use crate::orders::{Extent, Load, Operation, Order, Pace};
+use crate::pool::Cast;
 use crate::report::{Report, Value};
 use crate::run::Run;
 use crate::tally::Count;

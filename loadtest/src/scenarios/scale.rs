@@ -2,9 +2,9 @@
 
 use clap::value_parser;
 
-use crate::fleet::Cast;
 use crate::options::{DEVICES_MAX, Mail, Setup};
 use crate::orders::{Dialect, Extent, Load, Operation, Pace, Request, Selection};
+use crate::pool::Cast;
 use crate::report::{Grid, Report, Step, Value};
 use crate::run::{IN_FLIGHT, Run};
 use crate::tally::Count;

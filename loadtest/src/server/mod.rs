@@ -19,9 +19,9 @@ use tempfile::TempDir;
 use url::{Host, Url};
 
 pub use self::budgets::memory_budgets;
-use crate::fleet::Cast;
 use crate::options::Setup;
 use crate::orders::{Dialect, Endpoint, Trust};
+use crate::pool::Cast;
 use crate::tether::{OWN_PROGRAM, Tethered};
 use crate::worker::{alarm, xmpp};
 use crate::{clock, host, port};

@@ -3,10 +3,10 @@
 use std::fs;
 
 use super::{CERTIFICATE, Server, unwritable};
-use crate::fleet::Cast;
 use crate::host;
 use crate::options::Setup;
 use crate::orders::Endpoint;
+use crate::pool::Cast;
 
 impl Server {
     /// Starts as many more as the cast asks for.

@@ -8,9 +8,9 @@ use clap::value_parser;
 
 use self::faults::Fault;
 use super::push::Push;
-use crate::fleet::Cast;
 use crate::options::Setup;
 use crate::orders::{Dialect, Order};
+use crate::pool::Cast;
 use crate::redis::{Redis, make_secret};
 use crate::report::Report;
 use crate::run::{self, Run};

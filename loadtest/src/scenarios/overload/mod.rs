@@ -7,9 +7,9 @@ use std::time::Duration;
 use clap::value_parser;
 
 use self::bottleneck::{Bottleneck, Slowness, Store};
-use crate::fleet::Cast;
 use crate::options::{Mail, Setup, time};
 use crate::orders::{Dialect, Extent, Load, Operation, Order, Pace, Request, Selection};
+use crate::pool::Cast;
 use crate::report::{Curve, Grid, Report, Step, Value};
 use crate::run::{self, Run, Totals};
 use crate::server::memory_budgets;

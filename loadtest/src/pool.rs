@@ -77,17 +77,17 @@ pub fn size(setup: &Setup) -> Result<u32, String> {
     }
 }
 
-pub struct Fleet {
+pub struct Pool {
     workers: Vec<(Tethered, UnixStream)>,
 }
 
-impl Fleet {
+impl Pool {
     pub fn start(setup: &Setup, cast: Cast, endpoint: &Endpoint, size: u32) -> Result<Self, String> {
         let sources = Sources::choose(&setup.source, endpoint.address.ip(), setup.devices)?;
         let payload_bytes = cast.mail.payload.into();
         let signed =
             if cast.dialect == Dialect::Notify { sign(payload_bytes)? } else { SignedText::default() };
-        let (mut fleet, epoch) = (Self { workers: Vec::new() }, clock::now());
+        let (mut pool, epoch) = (Self { workers: Vec::new() }, clock::now());
         for worker in (0..size).map(|index| Share { index, of: size }) {
             let plan = Plan {
                 worker,
@@ -111,9 +111,9 @@ impl Fleet {
             let spawned = spawn(&plan).map_err(|error| {
                 format!("cannot start a worker: {error}; raise the limits, or use fewer --workers")
             });
-            fleet.workers.push(spawned?);
+            pool.workers.push(spawned?);
         }
-        fleet.gather().map(|_| fleet)
+        pool.gather().map(|_| pool)
     }
 
     /// Gives every worker the order, and adds up their answers.
@@ -134,7 +134,7 @@ impl Fleet {
     }
 }
 
-impl Drop for Fleet {
+impl Drop for Pool {
     /// Closing a million sockets takes a while, so all start on it before any is waited for.
     fn drop(&mut self) {
         self.workers.iter_mut().for_each(|(process, _)| process.cut());
