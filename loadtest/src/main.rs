@@ -12,8 +12,10 @@ mod tally;
 mod worker;
 
 // A run's parts.
+mod api;
 mod budget;
 mod consumer;
+mod enrolment;
 mod host;
 mod options;
 mod pool;
@@ -23,6 +25,7 @@ mod progress;
 mod redis;
 mod report;
 mod server;
+mod storage;
 mod tether;
 
 mod run;

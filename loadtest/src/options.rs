@@ -36,6 +36,9 @@ pub struct Setup {
     #[arg(long, value_name = "N", default_value_t = 0, help_heading = "Devices")]
     #[arg(value_parser = value_parser!(u32).range(..=DEVICES_MAX))]
     pub offset: u32,
+    /// Enrol each by a code, as a named member of a fleet whose quotas are out of reach
+    #[arg(long, conflicts_with = "target", help_heading = "Devices")]
+    pub named: bool,
     /// Addresses or ranges to connect from [default: many in 127.0.0.0/8 for a server there]
     #[arg(long, value_name = "RANGE", value_delimiter = ',', value_parser = range, help_heading = "Devices")]
     pub source: Vec<IpNet>,
@@ -98,6 +101,9 @@ pub struct Setup {
     /// The most devices that are connected at once, in a scenario that keeps the rest away.
     #[arg(skip)]
     pub sockets_max: Option<u32>,
+    /// The shared key of a fleet, with which devices that are not named enrol.
+    #[arg(skip)]
+    pub enrolment_key: Option<&'static str>,
     /// Variables for its own server.
     #[arg(skip)]
     pub environment: Vec<(&'static str, OsString)>,

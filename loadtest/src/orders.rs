@@ -2,6 +2,7 @@
 
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
+use std::ops::Range;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -63,7 +64,9 @@ pub struct Habits {
     pub subscriptions: u16,
     /// All devices subscribe to one URL.
     pub shares_url: bool,
-    /// It offers an address at which it can be woken.
+    /// Its first GCM app follows the topic that all devices share.
+    pub follows_topic: bool,
+    /// It offers an address at which it can be woken. A GCM device does so only after [`Order::Sleep`].
     pub sleeps: bool,
     /// It leaves as soon as it has signed in and has all the mail that it is owed.
     pub leaves: bool,
@@ -83,6 +86,7 @@ pub struct Plan {
     pub dialect: Dialect,
     pub habits: Habits,
     pub token_key: Option<String>,
+    pub enrolment_key: Option<String>,
     pub signed: SignedText,
     pub payload_bytes: usize,
     pub ping_interval: Option<Duration>,
@@ -111,11 +115,29 @@ impl Share {
     }
 }
 
-#[derive(Clone, Copy, Deserialize, Serialize)]
+/// The devices whose numbers leave one of these remainders. Unlike a share, it does not depend on the workers, so
+/// the run knows exactly which devices they are.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct Subset {
+    pub modulus: u32,
+    pub remainders: Range<u32>,
+}
+
+impl Subset {
+    pub const NONE: Self = Self { modulus: 1, remainders: 0..0 };
+
+    pub fn contains(&self, device: u32) -> bool {
+        self.remainders.contains(&(device % self.modulus))
+    }
+}
+
+#[derive(Deserialize, Serialize)]
 pub enum Order {
     Report,
     /// Hand over the latencies, and start them afresh.
     Collect,
+    /// The enrolment codes of consecutive devices, from the one with this number.
+    Codes(u32, Vec<String>),
     /// Connect every device that is away.
     Join,
     /// Connect those that have yet to subscribe, or are owed mail.
@@ -125,13 +147,19 @@ pub enum Order {
         share: f64,
         returning: bool,
     },
+    /// Cut off these devices, which stay away.
+    Dismiss(Subset),
+    /// These GCM devices offer an address at which they can be woken, so that the server sends them to sleep.
+    Sleep(Subset),
     /// Start a load, counting from this time.
     Start(Load, Duration),
     Stop,
     /// Send no more pings unasked.
     Hush,
-    /// Every device is now owed one broadcast.
-    Expect,
+    /// Every device is now owed one broadcast, except those from which it will be recalled.
+    Expect {
+        recalled: Subset,
+    },
     /// The first worker posts that broadcast.
     Broadcast,
     /// The first worker pushes so many messages to its first device, which sleeps through any datagram.

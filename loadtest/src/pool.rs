@@ -1,6 +1,7 @@
 //! The worker processes: how many there are, what they need, and giving them orders.
 
 use std::io;
+use std::ops::Range;
 use std::os::fd::OwnedFd;
 use std::os::unix::net::UnixStream;
 use std::process::Stdio;
@@ -16,6 +17,7 @@ use rustix::process::Signal;
 use crate::options::{Mail, Setup};
 use crate::orders::{self, Answer, Dialect, Endpoint, Habits, Order, Plan, Share, SignedText, Status};
 use crate::sources::Sources;
+use crate::tally::Counts;
 use crate::tether::{OWN_PROGRAM, Tethered};
 use crate::{clock, host, worker};
 
@@ -77,17 +79,45 @@ pub fn size(setup: &Setup) -> Result<u32, String> {
     }
 }
 
+/// Workers whose devices play one part, and take the same orders.
+#[derive(Clone, Copy, PartialEq)]
+pub struct Group(usize);
+
+impl Group {
+    /// The devices that a run starts with. Most scenarios have no others.
+    pub const FIRST: Self = Self(0);
+}
+
+#[derive(Default)]
 pub struct Pool {
-    workers: Vec<(Tethered, UnixStream)>,
+    workers: Vec<Worker>,
+    /// Each group's, as of the latest order.
+    counts: Vec<Counts>,
+}
+
+struct Worker {
+    process: Tethered,
+    control: UnixStream,
+    group: Group,
+    /// Its devices' numbers.
+    devices: Range<u32>,
 }
 
 impl Pool {
-    pub fn start(setup: &Setup, cast: Cast, endpoint: &Endpoint, size: u32) -> Result<Self, String> {
+    /// Starts a group of `size` workers.
+    pub fn add(
+        &mut self,
+        setup: &Setup,
+        cast: Cast,
+        endpoint: &Endpoint,
+        size: u32,
+    ) -> Result<Group, String> {
         let sources = Sources::choose(&setup.source, endpoint.address.ip(), setup.devices)?;
         let payload_bytes = cast.mail.payload.into();
         let signed =
             if cast.dialect == Dialect::Notify { sign(payload_bytes)? } else { SignedText::default() };
-        let (mut pool, epoch) = (Self { workers: Vec::new() }, clock::now());
+        let (group, earlier, epoch) = (Group(self.counts.len()), self.workers.len(), clock::now());
+        self.counts.push(Counts::default());
         for worker in (0..size).map(|index| Share { index, of: size }) {
             let plan = Plan {
                 worker,
@@ -99,6 +129,7 @@ impl Pool {
                 dialect: cast.dialect,
                 habits: cast.habits,
                 token_key: setup.token_key.clone(),
+                enrolment_key: setup.enrolment_key.map(String::from),
                 signed: signed.clone(),
                 payload_bytes,
                 ping_interval: Some(setup.ping_interval).filter(|interval| !interval.is_zero()),
@@ -108,36 +139,72 @@ impl Pool {
                 niceness: setup.nice,
                 senders: worker.part(setup.senders).max(1) as usize,
             };
-            let spawned = spawn(&plan).map_err(|error| {
+            let (process, control) = spawn(&plan).map_err(|error| {
                 format!("cannot start a worker: {error}; raise the limits, or use fewer --workers")
+            })?;
+            self.workers.push(Worker {
+                process,
+                control,
+                group,
+                devices: plan.first..plan.first + plan.devices,
             });
-            pool.workers.push(spawned?);
         }
-        pool.gather().map(|_| pool)
+        self.workers[earlier..].iter().try_for_each(|worker| worker.answer().map(drop))?;
+        Ok(group)
     }
 
-    /// Gives every worker the order, and adds up their answers.
-    pub fn order(&self, order: Order) -> Result<Status, String> {
-        // A worker that has ended left its reason to be read.
-        self.workers.iter().for_each(|(_, control)| _ = orders::write(control, &order));
-        self.gather()
-    }
-
-    fn gather(&self) -> Result<Status, String> {
-        let mut sum = Status::default();
-        for (_, control) in &self.workers {
-            let answer: Answer = orders::read(control)
-                .map_err(|error| format!("a worker stopped answering: {error}; try fewer --devices"))?;
-            sum.merge(answer?);
+    /// Gives a group the order, asks the others for a report, and adds up all the answers.
+    pub fn order(&mut self, group: Group, order: &Order) -> Result<Status, String> {
+        for worker in &self.workers {
+            worker.tell(if worker.group == group { order } else { &Order::Report });
         }
+        let (mut sum, mut counts) = (Status::default(), vec![Counts::default(); self.counts.len()]);
+        for worker in &self.workers {
+            let status = worker.answer()?;
+            counts[worker.group.0] += status.counts;
+            sum.merge(status);
+        }
+        self.counts = counts;
         Ok(sum)
+    }
+
+    pub fn counts(&self, group: Group) -> Counts {
+        self.counts[group.0]
+    }
+
+    /// Hands each worker its part of the codes of consecutive devices.
+    pub fn deal_codes(&self, first: u32, codes: &[String]) -> Result<(), String> {
+        for worker in &self.workers {
+            let (start, end) =
+                (worker.devices.start.max(first), worker.devices.end.min(first + codes.len() as u32));
+            if start < end {
+                worker.tell(&Order::Codes(
+                    start,
+                    codes[(start - first) as usize..(end - first) as usize].into(),
+                ));
+                worker.answer()?;
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Worker {
+    /// A worker that has ended left its reason to be read as its answer.
+    fn tell(&self, order: &Order) {
+        _ = orders::write(&self.control, order);
+    }
+
+    fn answer(&self) -> Answer {
+        orders::read(&self.control)
+            .map_err(|error| format!("a worker stopped answering: {error}; try fewer --devices"))?
     }
 }
 
 impl Drop for Pool {
     /// Closing a million sockets takes a while, so all start on it before any is waited for.
     fn drop(&mut self) {
-        self.workers.iter_mut().for_each(|(process, _)| process.cut());
+        self.workers.iter_mut().for_each(|worker| worker.process.cut());
     }
 }
 

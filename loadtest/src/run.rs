@@ -3,6 +3,7 @@
 //! All waiting goes through [`Run::watch`], which bounds it, keeps the timeline and guards the host's memory.
 
 mod absent;
+mod fleets;
 mod signals;
 
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -14,7 +15,7 @@ use signal_hook::consts::{SIGINT, SIGTERM};
 use crate::budget::Budget;
 use crate::options::Setup;
 use crate::orders::{Extent, Load, Operation, Order, Pace, Status};
-use crate::pool::{self, Cast, Pool};
+use crate::pool::{self, Cast, Group, Pool};
 use crate::probe::{Cpu, Probe};
 use crate::progress::Progress;
 use crate::report::{Report, Sample, Value};
@@ -30,7 +31,7 @@ const SAMPLE_EVERY: Duration = Duration::from_secs(1);
 /// How long devices may make no headway in signing in or falling asleep.
 const STALL: Duration = Duration::from_secs(30);
 
-/// Long enough for a server to flush, and to give back what it used. A small fleet leaves it less to do.
+/// Long enough for a server to flush, and to give back what it used. Few devices leave it less to do.
 const SETTLE_MAX: Duration = Duration::from_secs(5);
 const SETTLE_MIN: Duration = Duration::from_millis(200);
 const SETTLE_EACH_DEVICE: Duration = Duration::from_micros(500);
@@ -106,11 +107,16 @@ impl<'a> Run<'a> {
         let server = Server::obtain(setup, cast)?.grow(setup, cast)?;
         let probe = server.pid.map(Probe::attach).transpose()?;
         let probe = probe.map(|probe| server.other_pids().fold(probe, Probe::and));
-        let pool = Pool::start(setup, cast, &server.endpoint, workers)?;
+        let mut pool = Pool::default();
+        pool.add(setup, cast, &server.endpoint, workers)?;
         let transport = if setup.uses_tls() { "TLS" } else { "plain" };
         let dialect = format!("{:?}", cast.dialect).to_lowercase();
-        let report =
-            Report::new(name, setup.devices, format!("{}; {dialect}, {transport}", server.description));
+        let named = if setup.named { ", named" } else { "" };
+        let report = Report::new(
+            name,
+            setup.devices,
+            format!("{}; {dialect}, {transport}{named}", server.description),
+        );
         let started_at = clock::now();
         let mut run = Self {
             setup,
@@ -168,7 +174,12 @@ impl<'a> Run<'a> {
     }
 
     pub fn order(&mut self, order: Order) -> Result<(), String> {
-        self.pool.order(order).map(|status| self.status = status)
+        self.order_group(Group::FIRST, order)
+    }
+
+    /// The status is still that of all groups together.
+    pub fn order_group(&mut self, group: Group, order: Order) -> Result<(), String> {
+        self.pool.order(group, &order).map(|status| self.status = status)
     }
 
     pub fn totals(&self) -> Totals {
@@ -268,6 +279,7 @@ impl<'a> Run<'a> {
 
     /// Signs every device in.
     pub fn join(&mut self) -> Result<(), String> {
+        self.issue_codes()?;
         self.phase("signing in");
         let (start, devices) = (self.totals(), self.setup.devices);
         self.order(Order::Join)?;
@@ -331,10 +343,14 @@ impl<'a> Run<'a> {
 
     /// Returns the time from which the load counts.
     pub fn start(&mut self, load: Load) -> Result<Duration, String> {
+        self.start_group(Group::FIRST, load)
+    }
+
+    pub fn start_group(&mut self, group: Group, load: Load) -> Result<Duration, String> {
         // With a lead, no worker's first operation is late for having waited on its order.
         let lead = if matches!(load.pace, Pace::PerSecond(_)) { self.poll_every } else { Duration::ZERO };
         let time = clock::now() + lead;
-        self.order(Order::Start(load, time)).map(|()| time)
+        self.order_group(group, Order::Start(load, time)).map(|()| time)
     }
 
     /// Applies a load to all the devices, and returns what it took until the last answer.

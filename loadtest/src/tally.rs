@@ -25,6 +25,10 @@ pub enum Count {
     FailedSignIns,
     /// Refusals with 404 or 410: the server no longer knows a push URL that it gave out.
     Forgotten,
+    /// Refusals with 429 and whole seconds in `Retry-After`, or XMPP's equivalent.
+    Throttled,
+    /// Sign-ins that were closed with 4403.
+    Forbidden,
     /// Accepted, and still missing when a run was cut short.
     Outstanding,
     /// All that were heard, whether or not they woke a device.

@@ -21,7 +21,7 @@ use crate::probe::Cpu;
 use crate::tally::{Count, Counts};
 
 /// Each count's key in JSON, and its label.
-const AUDIT: [(Count, &str, &str); 23] = [
+const AUDIT: [(Count, &str, &str); 25] = [
     (Count::Sent, "sent", "Sent"),
     (Count::Accepted, "accepted", "Accepted"),
     (Count::Refused, "refused", "Refused"),
@@ -38,6 +38,8 @@ const AUDIT: [(Count, &str, &str); 23] = [
     (Count::Dropped, "dropped", "Sockets dropped"),
     (Count::FailedSignIns, "failed_sign_ins", "Failed sign-ins"),
     (Count::Forgotten, "forgotten", "Refused as unknown"),
+    (Count::Throttled, "throttled", "Refused with 429"),
+    (Count::Forbidden, "forbidden", "Sign-ins refused with 4403"),
     (Count::Outstanding, "outstanding", "Outstanding"),
     (Count::Offered, "offered", "One-shot requests offered"),
     (Count::Served, "served", "  served in time"),
@@ -233,7 +235,9 @@ impl Report {
 /// A repeat breaks no promise, and neither does a refusal. But a run with only refusals has tested nothing.
 fn broken_promise(audit: &Counts) -> Option<String> {
     match (audit[Count::Misdelivered], audit[Count::OutOfOrder]) {
-        (wrong @ 1.., _) => Some(format!("{wrong} messages reached a device that they were not sent to")),
+        (wrong @ 1.., _) => Some(format!(
+            "{wrong} messages reached a device that they were not sent to, or were recalled from"
+        )),
         (_, late @ 1..) => Some(format!("{late} messages arrived out of order")),
         _ if audit[Count::Forgotten] > 0 => {
             Some(format!("{} pushes were to URLs that the server had forgotten", audit[Count::Forgotten]))

@@ -27,6 +27,7 @@ pub struct StartUp {
 impl Run<'_> {
     /// Has every device subscribe, and leave.
     pub fn enroll(&mut self) -> Result<(), String> {
+        self.issue_codes()?;
         self.phase("storing the devices");
         self.order(Order::JoinIfNeeded)?;
         self.until_none("subscribed", |status| status.joining)

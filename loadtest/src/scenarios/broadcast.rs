@@ -1,7 +1,7 @@
 //! `broadcast`: one message for every device, set beside one ping from each.
 
 use crate::options::{Mail, Setup};
-use crate::orders::{Dialect, Operation, Order};
+use crate::orders::{Dialect, Operation, Order, Subset};
 use crate::pool::Cast;
 use crate::report::{Report, Value};
 use crate::run::Run;
@@ -41,7 +41,7 @@ impl Broadcast {
         run.report.add_cpu("ping", "CPU a ping", ping);
 
         run.phase("broadcasting");
-        run.order(Order::Expect)?;
+        run.order(Order::Expect { recalled: Subset::NONE })?;
         let start = run.totals();
         run.order(Order::Broadcast)?;
         run.until_answered(Operation::Push)?;

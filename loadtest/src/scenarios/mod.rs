@@ -3,12 +3,14 @@
 mod backlog;
 mod broadcast;
 mod cluster;
+mod fleet;
 mod idle;
 mod monitor;
 mod overload;
 mod peers;
 mod ping;
 mod push;
+mod quotas;
 mod reload;
 mod restart;
 mod scale;
@@ -46,6 +48,10 @@ pub enum Scenario {
     Overload(overload::Overload),
     /// Compare the cost of a start, a sign-in and a push in a store and in one ten times its size
     Scale(scale::Scale),
+    /// Enrol named devices, page through their inventory, and trace and recall a message to all of them
+    Fleet(fleet::Fleet),
+    /// Push steadily to one fleet, while another is driven past its quotas
+    Quotas(quotas::Quotas),
     /// Compare rouse with uWebSockets and Nchan under the same loads
     Peers(peers::Peers),
 }
@@ -68,6 +74,8 @@ impl Scenario {
             Self::Monitor(monitor) => (&monitor.setup, false, monitor.misuse()),
             Self::Overload(overload) => (&overload.setup, true, overload.misuse()),
             Self::Scale(scale) => (&scale.setup, true, scale.misuse()),
+            Self::Fleet(fleet) => (&fleet.setup, true, fleet.misuse()),
+            Self::Quotas(quotas) => (&quotas.setup, true, quotas.misuse()),
             Self::Wake(wake) => (&wake.setup, true, wake.misuse()),
         };
         if is_sending && setup.subscriptions == Some(0) {
@@ -96,6 +104,8 @@ impl Scenario {
             Self::Cluster(cluster) => cluster.perform(),
             Self::Overload(overload) => overload.perform(),
             Self::Scale(scale) => scale.perform(),
+            Self::Fleet(fleet) => fleet.perform(),
+            Self::Quotas(quotas) => quotas.perform(),
             Self::Peers(peers) => peers.perform(),
         }
     }

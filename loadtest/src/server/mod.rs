@@ -2,7 +2,7 @@
 
 mod budgets;
 mod nodes;
-mod readiness;
+mod ports;
 mod signals;
 
 use std::ffi::OsString;
@@ -24,7 +24,7 @@ use crate::orders::{Dialect, Endpoint, Trust};
 use crate::pool::Cast;
 use crate::tether::{OWN_PROGRAM, Tethered};
 use crate::worker::{alarm, xmpp};
-use crate::{clock, host, port};
+use crate::{clock, enrolment, host, port};
 
 /// The name under which this program is the server.
 pub const NAME: &str = "rouse";
@@ -134,6 +134,9 @@ impl Server {
         }
         if setup.tls {
             launch.add(["--listen", "127.0.0.1:0"]);
+        }
+        if setup.named {
+            enrolment::settings().iter().for_each(|setting| launch.add(["--set", setting]));
         }
         setup.set.iter().for_each(|setting| launch.add(["--set", setting]));
         launch.add([if setup.tls { "--tls-listen" } else { "--listen" }, &port::reserve()?.to_string()]);
@@ -370,7 +373,7 @@ impl Launch {
 }
 
 /// With io_uring's direct descriptors the limit on open files is each shard's. Otherwise more would add no room.
-fn shards_for(setup: &Setup) -> u32 {
+pub fn shards_for(setup: &Setup) -> u32 {
     let each = f64::from(host::raise_open_files()) * SHARD_FILL;
     let is_shared = matches!(setup.io.as_str(), "epoll" | "uring-fd");
     let needed = if is_shared { 1 } else { (f64::from(setup.sockets()) / each).ceil() as u32 };

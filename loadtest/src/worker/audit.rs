@@ -32,6 +32,8 @@ enum State {
     Accepted,
     /// It has arrived, and its sender has yet to hear.
     Delivered,
+    /// It must never arrive.
+    Recalled,
 }
 
 impl Audit {
@@ -59,6 +61,13 @@ impl Audit {
         sequence
     }
 
+    /// Books a message that is taken back while the device is away.
+    pub fn recall(&mut self, index: u32) {
+        let stream = &mut self.streams[index as usize];
+        self.unsettled.insert((index, stream.sent), State::Recalled);
+        stream.sent += 1;
+    }
+
     pub fn accept(&mut self, index: u32, sequence: u32, counts: &mut Counts) {
         counts[Count::Accepted] += 1;
         let Entry::Occupied(mut entry) = self.unsettled.entry((index, sequence)) else { return };
@@ -84,6 +93,10 @@ impl Audit {
         match self.unsettled.get_mut(&key) {
             None | Some(State::Delivered) => {
                 counts[Count::Duplicated] += 1;
+                return None;
+            }
+            Some(State::Recalled) => {
+                counts[Count::Misdelivered] += 1;
                 return None;
             }
             Some(state @ State::Sent) => *state = State::Delivered,
@@ -162,6 +175,15 @@ mod tests {
             assert_eq!(audit.deliver(index, stamp, &mut counts), None);
         }
         assert_eq!((counts[Count::Misdelivered], counts[Count::Delivered], audit.undelivered()), (3, 0, 1));
+    }
+
+    #[test]
+    fn a_recalled_message_is_not_owed_and_is_misdelivered_if_it_arrives() {
+        let (mut audit, mut counts) = audit(0, 0);
+        audit.recall(0);
+        assert_eq!(audit.send(0, &mut counts), 1);
+        assert_eq!(audit.deliver(0, stamp(Stamp::EVERYONE, 0), &mut counts), None);
+        assert_eq!((counts[Count::Misdelivered], counts[Count::Delivered], audit.undelivered()), (1, 0, 0));
     }
 
     #[test]

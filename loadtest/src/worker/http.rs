@@ -6,6 +6,8 @@ const HEADERS_MAX: usize = 32;
 
 pub struct Response<'a> {
     pub status: u16,
+    /// Whether it tells the client to come back after some whole seconds.
+    pub has_retry_after: bool,
     pub body: &'a [u8],
 }
 
@@ -26,7 +28,9 @@ impl<'a> Response<'a> {
             .ok_or_else(|| unreadable("its Content-Length is no number"))?;
         let Some((body, rest)) = input[head_bytes..].split_at_checked(length) else { return Ok(None) };
         *input = rest;
-        Ok(Some(Self { status: head.code.unwrap_or_default(), body }))
+        let has_retry_after = header("retry-after")
+            .is_some_and(|header| !header.value.is_empty() && header.value.iter().all(u8::is_ascii_digit));
+        Ok(Some(Self { status: head.code.unwrap_or_default(), has_retry_after, body }))
     }
 
     pub fn is_success(&self) -> bool {
@@ -35,6 +39,10 @@ impl<'a> Response<'a> {
 
     pub fn is_unavailable(&self) -> bool {
         self.status == 503
+    }
+
+    pub fn is_throttled(&self) -> bool {
+        self.status == 429 && self.has_retry_after
     }
 
     pub fn describe(&self) -> String {

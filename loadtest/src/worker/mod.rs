@@ -1,4 +1,4 @@
-//! A process that plays part of the fleet, since one process may not open enough files for all of it.
+//! A process that plays some of the devices, since one process may not open enough files for all of them.
 //!
 //! It has one thread, and sleeps unless something is due. It sends only to its own devices, so it can audit
 //! their mail alone. Its standard input is a socket to the run, and it ends when that does.
@@ -11,7 +11,7 @@ pub mod link;
 mod pacer;
 mod script;
 mod senders;
-mod stamp;
+pub mod stamp;
 mod texts;
 mod websocket;
 pub mod xmpp;
@@ -104,9 +104,9 @@ struct Worker<'a> {
 
 impl<'a> Worker<'a> {
     fn new(plan: &'a Plan, script: &'a Script, dialer: &'a Dialer, to_send: Dialer) -> Self {
-        let fleet = f64::from(plan.devices) * f64::from(plan.worker.of);
+        let all = f64::from(plan.devices) * f64::from(plan.worker.of);
         let pings = |interval: Duration| {
-            Schedule::new(plan.epoch, fleet / interval.as_secs_f64(), plan.worker, plan.devices)
+            Schedule::new(plan.epoch, all / interval.as_secs_f64(), plan.worker, plan.devices)
         };
         Self {
             plan,
@@ -125,13 +125,16 @@ impl<'a> Worker<'a> {
             // These come at least once a second, which saves the attempts a timer.
             Order::Report => self.devices.expire_attempts(now),
             Order::Collect => latencies = std::mem::take(&mut self.devices.tally.latencies).into_buckets(),
+            Order::Codes(first, codes) => self.devices.take_codes(first, &codes),
             Order::Join => self.devices.join(),
             Order::JoinIfNeeded => self.devices.join_if_needed(),
             Order::Leave { share, returning } => self.devices.leave(portion(count, share), returning),
+            Order::Dismiss(devices) => self.devices.dismiss(&devices),
+            Order::Sleep(devices) => self.devices.sleep(devices),
             Order::Start(load, start) => self.load = Some(Pacer::new(load, start, count, worker)),
             Order::Stop => self.load = None,
             Order::Hush => self.heartbeat = None,
-            Order::Expect => self.devices.expect_broadcast(),
+            Order::Expect { recalled } => self.devices.expect_broadcast(&recalled),
             Order::Broadcast if worker.index == 0 => self.devices.broadcast(now, &mut self.senders),
             Order::Burst(messages) if worker.index == 0 => {
                 self.devices.burst(messages, now, &mut self.senders)

@@ -33,6 +33,7 @@ pub enum Heard<'a> {
     Subscribed {
         path: &'a str,
     },
+    FollowsTopic,
     Unexpected,
 }
 
@@ -52,17 +53,23 @@ impl<'a> Script<'a> {
         self.plan.dialect == Dialect::Notify
     }
 
-    pub fn token_request(&self) -> String {
+    /// `enrolment` is a fleet's key or the device's code, here and in the upgrade.
+    pub fn token_request(&self, enrolment: Option<&str>) -> String {
+        let prefix = enrolment.map(|secret| format!("/e/{secret}")).unwrap_or_default();
         let key = self.plan.token_key.as_ref().map(|key| format!("Authorization: Bearer {key}\r\n"));
         format!(
-            "GET /token HTTP/1.1\r\nHost: {}\r\n{}\r\n",
+            "GET {prefix}/token HTTP/1.1\r\nHost: {}\r\n{}\r\n",
             self.plan.endpoint.authority,
             key.unwrap_or_default()
         )
     }
 
-    pub fn upgrade(&self, device: u32) -> String {
-        let path = if self.plan.dialect == Dialect::Nchan { &format!("/sub/{device}") } else { "/" };
+    pub fn upgrade(&self, device: u32, enrolment: Option<&str>) -> String {
+        let path = match enrolment {
+            Some(secret) => &format!("/e/{secret}"),
+            None if self.plan.dialect == Dialect::Nchan => &format!("/sub/{device}"),
+            None => "/",
+        };
         websocket::upgrade(&self.plan.endpoint.authority, path)
     }
 
@@ -93,6 +100,11 @@ impl<'a> Script<'a> {
     /// What follows a channel's AUTH. GCM has no greeting.
     pub fn service_greeting(&self, device: u32) -> Option<String> {
         (self.plan.dialect != Dialect::Gcm).then(|| self.hello(device, None))
+    }
+
+    /// GCM has no frame for a wake-up address, but one that is given to Web Push holds for the whole device.
+    pub fn sleep_request(&self, device: u32) -> String {
+        self.hello(device, None)
     }
 
     fn hello(&self, device: u32, uaid: Option<&str>) -> String {
@@ -126,6 +138,13 @@ impl<'a> Script<'a> {
         format!(r#"{{"messageType":"registerWA","data":{{"watoken":"{owner}-{nth}","pbkbase64":"{key}"}}}}"#)
     }
 
+    pub fn topic_subscription(&self, registration_id: &str) -> String {
+        format!(
+            r#"OUT:GCM:1:{{"messageType":"subscribe","registration_id":"{registration_id}","topic":"{}"}}"#,
+            xmpp::TOPIC
+        )
+    }
+
     pub fn ping(&self) -> &'static str {
         if self.plan.dialect == Dialect::Webpush { "{}" } else { "PING" }
     }
@@ -144,7 +163,8 @@ impl<'a> Script<'a> {
 
     /// The id in a channel's frame comes back only in a refusal, which ends the connection whichever it names.
     fn framed(&self, json: String) -> String {
-        if self.plan.dialect == Dialect::Channel { format!("OUT:WEBPUSH:1:{json}") } else { json }
+        let is_channel = matches!(self.plan.dialect, Dialect::Channel | Dialect::Gcm);
+        if is_channel { format!("OUT:WEBPUSH:1:{json}") } else { json }
     }
 
     /// Appends the request that sends a message to a device's first subscription, which is at `path`.
@@ -225,6 +245,7 @@ fn hear_gcm(frame: &str) -> Option<Heard<'_>> {
     match field(frame, r#""messageType":""#)? {
         "message" => Some(mail(frame, r#""text":""#, r#""message_id":""#)),
         "register" => field(frame, r#""registration_id":""#).map(|path| Heard::Subscribed { path }),
+        "subscribe" if frame.contains(r#""status":200"#) => Some(Heard::FollowsTopic),
         _ => None,
     }
 }

@@ -10,6 +10,7 @@ use super::http::Response;
 
 pub const SENDER: &str = "123";
 pub const API_KEY: &str = "for-load-tests";
+pub const TOPIC: &str = "everyone";
 
 const HEADER: &str = "<stream:stream xmlns='jabber:client' xmlns:stream='http://etherx.jabber.org/streams'>";
 
@@ -47,9 +48,11 @@ pub fn read_answer<'a>(
     let status = match says(r#""message_type":"ack""#) {
         true => 200,
         false if says("DEVICE_UNREGISTERED") => 410,
+        false if says("_MESSAGE_RATE_EXCEEDED") => 429,
         false => 400,
     };
-    Ok(Some(Response { status, body }))
+    // A nack names no time: its error alone means "later".
+    Ok(Some(Response { status, has_retry_after: status == 429, body }))
 }
 
 fn unexpected(text: &[u8]) -> io::Error {

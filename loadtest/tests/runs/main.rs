@@ -2,6 +2,7 @@
 
 mod cluster;
 mod disk;
+mod fleets;
 mod guards;
 mod harness;
 mod monitor;

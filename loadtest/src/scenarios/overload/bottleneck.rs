@@ -10,19 +10,12 @@ use crate::options::{Setup, time};
 use crate::redis::{Redis, Throttle, Topology, make_secret};
 use crate::report::Value;
 use crate::server::unwritable;
-
-#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
-pub enum Store {
-    /// The embedded store, on a slowed disk
-    Embedded,
-    /// A redis-server that the run starts, behind a narrow link
-    Redis,
-}
+use crate::storage::Store;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The slow store")]
 pub struct Slowness {
-    /// Where the server keeps its mail
+    /// Where the server keeps its mail: on a slowed disk, or behind a narrow link
     #[arg(long, default_value = "embedded")]
     pub store: Store,
     /// Added to each read of the embedded store's tables

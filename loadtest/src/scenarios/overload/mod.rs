@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use clap::value_parser;
 
-use self::bottleneck::{Bottleneck, Slowness, Store};
+use self::bottleneck::{Bottleneck, Slowness};
 use crate::options::{Mail, Setup, time};
 use crate::orders::{Dialect, Extent, Load, Operation, Order, Pace, Request, Selection};
 use crate::pool::Cast;
 use crate::report::{Curve, Grid, Report, Step, Value};
 use crate::run::{self, Run, Totals};
 use crate::server::memory_budgets;
+use crate::storage::Store;
 use crate::tally::{Count, Latencies, Wait};
 
 /// With less than this share of a load offered, the report says so.

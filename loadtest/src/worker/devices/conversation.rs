@@ -15,6 +15,7 @@ use crate::worker::websocket;
 /// The close code with which a server sends a device to sleep.
 const MAY_SLEEP: u16 = 4774;
 const TRY_AGAIN_LATER: u16 = 1013;
+const FORBIDDEN: u16 = 4403;
 
 /// The kind is [`ErrorKind::ResourceBusy`] if the server said to try again later.
 fn refusal(is_for_now: bool, text: String) -> io::Error {
@@ -124,6 +125,12 @@ impl Devices<'_> {
                 device.subscriptions += 1;
                 self.subscribe_or_finish(index)
             }
+            (Heard::FollowsTopic, Stage::SigningIn) => {
+                device.subscriptions += 1;
+                self.subscribe_or_finish(index)
+            }
+            // It answers a request to sleep.
+            (Heard::SignedIn(None), Stage::Ready) if !self.sleepers.is_empty() => Ok(()),
             _ => Err(io::Error::other(format!("the server said {frame:.200}"))),
         }
     }
@@ -135,11 +142,19 @@ impl Devices<'_> {
             self.attempts.entry(index).and_modify(|attempt| attempt.heard_at = now);
             return self.say(index, &self.script.subscription(self.number(index), made));
         }
+        if self.plan.habits.follows_topic && made == self.plan.habits.subscriptions {
+            self.attempts.entry(index).and_modify(|attempt| attempt.heard_at = now);
+            return self.say(index, &self.script.topic_subscription(self.push_path(index)));
+        }
         device.stage = Stage::Ready;
         self.ready += 1;
         self.signed_in_at = clock::now();
         if let Some(attempt) = self.attempts.remove(&index) {
             self.tally.latencies.record(Wait::SignIn, now - attempt.started_at);
+        }
+        // A device that lost its socket before it could sleep has to ask again.
+        if self.sleepers.iter().any(|sleepers| sleepers.contains(self.number(index))) {
+            return self.say(index, &self.script.sleep_request(self.number(index)));
         }
         Ok(())
     }
@@ -147,6 +162,7 @@ impl Devices<'_> {
     fn close(&mut self, index: u32, payload: &[u8]) -> io::Result<()> {
         let (code, reason) = payload.split_first_chunk().unwrap_or((&[0; 2], &[]));
         let (code, reason) = (u16::from_be_bytes(*code), String::from_utf8_lossy(reason));
+        self.tally.counts[Count::Forbidden] += u64::from(code == FORBIDDEN);
         // On a loaded host the server's patience can end before a device has its push URL. It must go back for it.
         let can_sleep = self.plan.habits.sleeps && self.all[index as usize].stage == Stage::Ready;
         if code != MAY_SLEEP || !can_sleep {

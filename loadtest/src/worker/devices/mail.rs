@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use super::{Ack, Devices, Stage};
 use crate::clock;
+use crate::orders::Subset;
 use crate::tally::{Count, Refusals, Wait};
 use crate::worker::senders::{Errand, Outcome, Senders};
 use crate::worker::stamp::Stamp;
@@ -35,8 +36,12 @@ impl Devices<'_> {
     }
 
     /// Books the broadcast as accepted beforehand, since it can arrive before word of that does.
-    pub fn expect_broadcast(&mut self) {
+    pub fn expect_broadcast(&mut self, recalled: &Subset) {
         for index in 0..self.plan.devices {
+            if recalled.contains(self.number(index)) {
+                self.audit.recall(index);
+                continue;
+            }
             let sequence = self.audit.send(index, &mut self.tally.counts);
             self.audit.accept(index, sequence, &mut self.tally.counts);
         }
@@ -63,6 +68,7 @@ impl Devices<'_> {
             }
             Ok(response) => {
                 self.tally.counts[Count::Forgotten] += u64::from(matches!(response.status, 404 | 410));
+                self.tally.counts[Count::Throttled] += u64::from(response.is_throttled());
                 (Count::Refused, response.describe())
             }
             Err(error) => (Count::Unanswered, error.to_string()),

@@ -6,7 +6,6 @@ mod one_shot;
 mod presence;
 
 use std::collections::{HashMap, VecDeque};
-use std::ops::Range;
 use std::time::Duration;
 
 use self::one_shot::OneShots;
@@ -16,13 +15,14 @@ use super::script::Script;
 use super::senders::Senders;
 use super::texts::Texts;
 use crate::clock;
-use crate::orders::{Plan, Status};
+use crate::orders::{Plan, Status, Subset};
 use crate::tally::Tally;
 
 #[derive(Default)]
 struct Device {
     link: Option<Link>,
     stage: Stage,
+    /// A topic counts as the last.
     subscriptions: u16,
     /// Whether it awaits a pong or, while asleep, a datagram.
     is_waiting: bool,
@@ -81,6 +81,7 @@ pub struct Devices<'a> {
     script: &'a Script<'a>,
     dialer: &'a Dialer,
     all: Vec<Device>,
+    codes: Texts,
     credentials: Texts,
     push_paths: Texts,
     queue: VecDeque<u32>,
@@ -88,8 +89,10 @@ pub struct Devices<'a> {
     one_shots: OneShots,
     paused_until: Duration,
     signed_in_at: Duration,
-    leaving: Range<u32>,
+    leaving: VecDeque<u32>,
     are_returning: bool,
+    /// The devices that have been told to sleep.
+    sleepers: Vec<Subset>,
     /// The device that is sleeping through a burst.
     deaf: Option<u32>,
     acks: VecDeque<Ack>,
@@ -108,6 +111,7 @@ impl<'a> Devices<'a> {
             script,
             dialer,
             all: (0..plan.devices).map(|_| Device::default()).collect(),
+            codes: Texts::new(plan.devices),
             credentials: Texts::new(plan.devices),
             push_paths: Texts::new(plan.devices),
             queue: VecDeque::new(),
@@ -115,8 +119,9 @@ impl<'a> Devices<'a> {
             one_shots: OneShots::default(),
             paused_until: Duration::ZERO,
             signed_in_at: Duration::ZERO,
-            leaving: 0..0,
+            leaving: VecDeque::new(),
             are_returning: false,
+            sleepers: Vec::new(),
             deaf: None,
             acks: VecDeque::new(),
             ready: 0,
@@ -149,6 +154,18 @@ impl<'a> Devices<'a> {
             .into_iter()
             .flatten()
             .min()
+    }
+
+    pub fn take_codes(&mut self, first: u32, codes: &[String]) {
+        for (index, code) in (first - self.plan.first..).zip(codes) {
+            self.codes.set(index, code);
+        }
+    }
+
+    /// What the device enrols with, until it has a credential of its own.
+    fn enrolment(&self, index: u32) -> Option<&str> {
+        let secret = self.codes.get(index).or(self.plan.enrolment_key.as_deref());
+        secret.filter(|_| self.credentials.get(index).is_none())
     }
 
     fn number(&self, index: u32) -> u32 {

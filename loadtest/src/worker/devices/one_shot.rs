@@ -71,7 +71,7 @@ impl Devices<'_> {
         let (device, mut bytes) = (self.number(index), Vec::new());
         let push = match request {
             Request::SignIn => {
-                bytes = self.script.upgrade(device).into();
+                bytes = self.script.upgrade(device, self.enrolment(index)).into();
                 None
             }
             Request::Push => {

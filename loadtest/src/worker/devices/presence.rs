@@ -7,6 +7,7 @@ use mio::Token;
 
 use super::{Attempt, Device, Devices, Stage};
 use crate::clock;
+use crate::orders::Subset;
 use crate::tally::{Count, Wait};
 use crate::worker::link::Link;
 use crate::worker::senders::{Errand, Outcome, Senders};
@@ -41,7 +42,22 @@ impl Devices<'_> {
     }
 
     pub fn leave(&mut self, count: u32, returning: bool) {
-        (self.leaving, self.are_returning) = (0..count, returning);
+        (self.leaving, self.are_returning) = ((0..count).collect(), returning);
+    }
+
+    pub fn dismiss(&mut self, devices: &Subset) {
+        let leaving = (0..self.plan.devices).filter(|index| devices.contains(self.number(*index)));
+        (self.leaving, self.are_returning) = (leaving.collect(), false);
+    }
+
+    pub fn sleep(&mut self, devices: Subset) {
+        for index in 0..self.plan.devices {
+            if self.all[index as usize].stage == Stage::Ready && devices.contains(self.number(index)) {
+                let request = self.script.sleep_request(self.number(index));
+                self.say(index, &request).unwrap_or_else(|error| self.fail(index, &error));
+            }
+        }
+        self.sleepers.push(devices);
     }
 
     /// Takes a datagram for a device.
@@ -59,7 +75,7 @@ impl Devices<'_> {
     /// Cuts off or lets in a few devices, and returns when it can go on.
     pub(super) fn churn(&mut self, now: Duration, senders: &mut Senders) -> Option<Duration> {
         for _ in 0..CHURN_PER_PASS {
-            if let Some(index) = self.leaving.next() {
+            if let Some(index) = self.leaving.pop_front() {
                 self.disconnect(index, if self.are_returning { Stage::Queued } else { Stage::Away });
             } else if self.admits_at().is_some_and(|time| time <= now) {
                 self.admit(now, senders);
@@ -83,7 +99,8 @@ impl Devices<'_> {
         self.attempts.insert(index, Attempt { started_at: now, heard_at: now });
         if self.script.needs_token() && self.credentials.get(index).is_none() {
             self.all[index as usize].stage = Stage::FetchingToken;
-            senders.queue(index, Errand::Token { index }).extend(self.script.token_request().as_bytes());
+            let request = self.script.token_request(self.enrolment(index));
+            senders.queue(index, Errand::Token { index }).extend(request.as_bytes());
         } else if let Err(error) = self.connect(index) {
             self.fail(index, &error);
         }
@@ -105,7 +122,7 @@ impl Devices<'_> {
     }
 
     fn connect(&mut self, index: u32) -> io::Result<()> {
-        let upgrade = self.script.upgrade(self.number(index));
+        let upgrade = self.script.upgrade(self.number(index), self.enrolment(index));
         self.dial(index, Stage::Upgrading)?.send(upgrade.as_bytes())
     }
 
