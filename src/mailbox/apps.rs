@@ -77,7 +77,7 @@ pub fn for_each_of_sender(tx: &mut Transaction, device: DeviceId, task: &AppTask
         AppAction::Unfollow(topic) => apps.iter().try_for_each(|app| unfollow(tx, app, &[*topic]))?,
         AppAction::Send { is_dry_run: true, .. } => return Ok(Answer::Added(MessageId::default())),
         AppAction::Send { message, receipt, trace, .. } => {
-            quotas::check_message(tx, record.enrolment.fleet, message)?;
+            quotas::check_message(tx, record.enrolment.fleet, message, 0)?;
             let send = |tx: &mut Transaction, app: &App| {
                 let receipt = receipt.as_ref().map(|(receipt, amend)| Receipt {
                     stream: receipt.stream,

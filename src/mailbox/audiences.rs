@@ -5,7 +5,8 @@ use std::sync::Arc;
 use bytes::Bytes;
 
 use super::key::Key;
-use super::operation::{Effect, Operation, Step};
+use super::operation::{Effect, Operation, Reached, Step};
+use super::outcomes::Count;
 use super::records::{Audience, Broadcast, BroadcastPurpose, Unfinished};
 use super::request::{Announcement, Answer, BucketSet, Recipients, Refusal, TraceName};
 use super::transaction::{Error, Signal, Transaction};
@@ -136,9 +137,11 @@ fn broadcast(
     if unfinished > 0 {
         tx.cx.room.check_backlog(bytes, unfinished as u64)?;
     }
-    let fleets = Vec::from_iter(audience.fleets().filter(|fleet| broadcast.is_for(*fleet)));
-    fleets.iter().try_for_each(|fleet| quotas::check_message(tx, *fleet, &broadcast.message))?;
-    fleets.iter().try_for_each(|fleet| quotas::charge_message(tx, *fleet))?;
+    let fleets = Vec::from_iter(audience.fleets().filter(|(fleet, _)| broadcast.is_for(*fleet)));
+    for (fleet, members) in &fleets {
+        quotas::check_message(tx, *fleet, &broadcast.message, members * unfinished as u64)?;
+    }
+    fleets.iter().try_for_each(|(fleet, _)| quotas::charge_message(tx, *fleet))?;
 
     let id = tx.ids().next();
     tx.count(Outcome::Accepted, 1);
@@ -203,8 +206,12 @@ fn unfinished_broadcasts(tx: &Transaction, address: &Address, audience: &Audienc
     Ok(load_unfinished(tx, address)?.fan_outs.div_ceil(audience.buckets.count().max(1)) as usize)
 }
 
-pub fn end_fan_out(tx: &mut Transaction, address: &Address) -> Result<(), Error> {
+pub fn end_fan_out(tx: &mut Transaction, address: &Address, reached: Option<&Reached>) -> Result<(), Error> {
     let mut left = load_unfinished(tx, address)?;
+    if let Some(&Reached { broadcast, expires_at, recipients }) = reached {
+        outcomes::count(tx, broadcast, expires_at, Count::Recipients, recipients)?;
+        outcomes::count(tx, broadcast, expires_at, Count::FanOuts, 1)?;
+    }
     left.promised_bytes -= left.promised_bytes / left.fan_outs.max(1);
     left.fan_outs = left.fan_outs.saturating_sub(1);
     tx.set(Key::UNFINISHED.address(address), (left.fan_outs > 0).then_some(&left))

@@ -67,9 +67,9 @@ fn lapses_of(stripe: Stripe, time: Timestamp) -> Key {
     Key::LAPSES.stripe(stripe).with(&time.0.to_be_bytes())
 }
 
-/// Removes some of a stripe's records whose time has passed.
-pub fn sweep(tx: &mut Transaction, stripe: Stripe) -> Result<(), Error> {
-    let due = Key::LAPSES.stripe(stripe)..lapses_of(stripe, tx.time());
+/// Removes some of a stripe's records whose time has passed. It starts `from` a time, so as to skip what it has removed.
+pub fn sweep(tx: &mut Transaction, stripe: Stripe, from: Timestamp) -> Result<(), Error> {
+    let due = lapses_of(stripe, from.min(tx.time()))..lapses_of(stripe, tx.time());
     let prefix_bytes = due.end.bytes().len();
     let lapses = tx.scan_bytes(due, LAPSES_PER_SWEEP).take(LAPSES_PER_SWEEP).map(|record| Ok(record?.0));
     let lapses = lapses.collect::<Result<Vec<_>, Error>>()?;
@@ -79,8 +79,9 @@ pub fn sweep(tx: &mut Transaction, stripe: Stripe) -> Result<(), Error> {
             tx.remove(key);
         }
     }
-    if lapses.len() == LAPSES_PER_SWEEP {
-        tx.signal(Signal::MoreLapses(stripe));
+    if let Some(last) = lapses.get(LAPSES_PER_SWEEP - 1) {
+        let time = u64::from_be_bytes(last.part(prefix_bytes - size_of::<Timestamp>()));
+        tx.signal(Signal::MoreLapses(stripe, Timestamp(time)));
     }
     Ok(())
 }

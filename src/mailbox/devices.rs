@@ -10,7 +10,9 @@ use super::removal::{self, ENTRIES_PER_REVIEW};
 use super::request::{Answer, Attempts, Held, Page, Refusal, Request, Rest, Selection, WakeChange};
 use super::transaction::{Error, Transaction};
 use super::{enrolment, pages, presence, rounds, subscriptions};
-use crate::model::{Detail, DeviceId, Event, Kind, MessageId, ServiceId, Services, Timestamp, Urgency};
+use crate::model::{
+    Detail, DeviceId, Event, FleetId, Kind, MessageId, ServiceId, Services, Timestamp, Urgency,
+};
 
 /// Answers with the first of these devices that is stored.
 pub fn find(tx: &Transaction, devices: &[DeviceId]) -> Result<Step, Error> {
@@ -145,6 +147,17 @@ pub fn forget(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
         }
         record => forget_whole(tx, device, record),
     }
+}
+
+/// A member of a fleet stays one. Otherwise it could not sign in again, and a stolen one could hide from a ban.
+pub fn unregister(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
+    let Some(mut record) = load(tx, device)?.filter(|record| record.enrolment.fleet != FleetId::ANONYMOUS)
+    else {
+        return forget(tx, device);
+    };
+    empty(tx, device, &mut record)?;
+    record.want(Urgency::default(), false);
+    save(tx, device, &Device { wake: None, rest: Rest::Awake, ..record })
 }
 
 fn forget_whole(tx: &mut Transaction, device: DeviceId, mut record: Option<Device>) -> Result<(), Error> {

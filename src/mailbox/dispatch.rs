@@ -62,7 +62,7 @@ fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
             return apps::for_each_of_sender(tx, *device, task).map(Step::Answer);
         }
         Operation::Trace(tracing) => return traces::step(tx, tracing),
-        Operation::SweepLapses(stripe) => counts::sweep(tx, *stripe)?,
+        Operation::SweepLapses(stripe, from) => counts::sweep(tx, *stripe, *from)?,
         Operation::ListMembers { address, most, found, buckets, from } => {
             return audiences::list_members(tx, *address, *most, found.clone(), *buckets, *from);
         }
@@ -118,7 +118,7 @@ fn apply_effect(tx: &mut Transaction, effect: &Effect) -> Result<(), Error> {
         },
         Effect::Event { monitor, item } => streams::add_event(tx, *monitor, item),
         Effect::Clear(stream) => streams::trim(tx, *stream, Position::MAX),
-        Effect::FannedOut(address) => audiences::end_fan_out(tx, address),
+        Effect::FannedOut(address, reached) => audiences::end_fan_out(tx, address, reached.as_ref()),
         Effect::ChangeFleet { address, from, to } => audiences::change_fleet(tx, address, *from, *to),
         Effect::Name { name, fleet, device, change } => names::change(tx, *name, *fleet, *device, change),
         Effect::IndexName { name, device, fleet } => names::index(tx, name, *device, *fleet),
@@ -144,6 +144,7 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
             devices::change_wants(tx, *device, |record| record.want(record.asked_for(), *is_idle))
         }
         Request::Forget { device } => devices::forget(tx, *device).map(done),
+        Request::Unregister { device } => devices::unregister(tx, *device).map(done),
         Request::DropService { device, service } => devices::drop_service(tx, *device, *service).map(done),
         Request::Leave { device } => presence::leave(tx, *device).map(done),
         Request::Disconnect { device } => {

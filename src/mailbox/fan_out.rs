@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use super::key::Key;
 use super::mail::{append, would_search};
-use super::operation::{Effect, FanOutId};
+use super::operation::{Effect, FanOutId, Reached};
 use super::outcomes::{self, Count};
 use super::records::{Broadcast, BroadcastPurpose, Device, FanOut, Member};
 use super::removal::ENTRIES_PER_REQUEST;
@@ -55,7 +55,7 @@ pub fn start(
     let end = if has_work { stripes.end } else { stripes.start };
     shared_payloads::store(tx, id, broadcast)?;
     tx.signal(Signal::FanOutStarted { fan_out: name, members });
-    tx.create(key_of(tx, name), &FanOut { address, next, end, joined_before, members }, &[])
+    tx.create(key_of(tx, name), &FanOut { address, next, end, joined_before, members, recipients: 0 }, &[])
 }
 
 /// Whether a broadcast has yet to reach some of the members here.
@@ -130,8 +130,17 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
         _ => (Count::Recalled, Outcome::Withdrawn),
     };
     tx.count(outcome, recipients - added);
-    outcomes::count(tx, id, message.expires_at, Count::Recipients, recipients)?;
-    outcomes::count(tx, id, message.expires_at, missed, recipients - added)?;
+    let expires_at = message.expires_at;
+    outcomes::count(tx, id, expires_at, missed, (recipients - added) as u64)?;
+    match tx.cx.cluster {
+        // They are added up in the address's bucket, so that an acknowledged message leaves nothing in the others.
+        Some(_) => fan_out.recipients += recipients as u64,
+        None => outcomes::count(tx, id, expires_at, Count::Recipients, recipients as u64)?,
+    }
+    let is_message = !matches!(broadcast.purpose, BroadcastPurpose::Recall(_));
+    if is_message && !is_current {
+        outcomes::count(tx, id, expires_at, Count::Abandoned, 1)?;
+    }
 
     if let Some(device) = next {
         fan_out.next = device;
@@ -139,7 +148,10 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
     }
     tx.remove(key);
     match tx.cx.cluster {
-        Some(_) => tx.cause(Effect::FannedOut(name.address)),
+        Some(_) => {
+            let reached = Reached { broadcast: id, expires_at, recipients: fan_out.recipients };
+            tx.cause(Effect::FannedOut(name.address, is_message.then_some(reached)))
+        }
         None => tx.signal(Signal::FanOutFinished(name)),
     }
     shared_payloads::release(tx, id)

@@ -86,6 +86,13 @@ pub struct NameEntry {
     pub banned: Vec<DeviceId>,
 }
 
+impl NameEntry {
+    /// The device that has the name, if a certificate gave it that.
+    pub fn certificate_holder(&self) -> Option<DeviceId> {
+        self.holder.filter(|holder| holder.code.is_none()).map(|holder| holder.device)
+    }
+}
+
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq)]
 pub struct Holder {
     pub device: DeviceId,

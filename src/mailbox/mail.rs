@@ -29,7 +29,7 @@ pub fn send(
 ) -> Result<MessageId, Error> {
     let record = load_subscriber(tx, device, &message.address, since)?;
     let fleet = record.enrolment.fleet;
-    quotas::check_message(tx, fleet, message)?;
+    quotas::check_message(tx, fleet, message, 0)?;
     let id = accept(tx, device, record, message, origin)?;
     quotas::charge_message(tx, fleet).map(|()| id)
 }

@@ -63,6 +63,10 @@ pub fn claim(
     match candidate.code {
         Some(_) if entry.code != candidate.code => return refusal(Exclusion::CodeSpent),
         None if !entry.banned.is_empty() => return refusal(Exclusion::Banned),
+        // An operator has given the name to that device, perhaps to replace this certificate's.
+        None if entry.holder.is_some_and(|holder| holder.code.is_some()) => {
+            return refusal(Exclusion::Superseded);
+        }
         _ => {}
     }
     if let Some(holder) = entry.holder.filter(|holder| holder.code == candidate.code) {
@@ -99,6 +103,7 @@ pub fn change(
         record.name.clone_from(name);
     }
     let entry = entry_of(&mut record, fleet);
+    let certificate_holder = entry.certificate_holder();
     let mut set_ban = |is_banned| {
         entry.banned.retain(|other| *other != device);
         if is_banned {
@@ -106,6 +111,8 @@ pub fn change(
         }
     };
     match *change {
+        // A ban on a certificate's earlier device has spread to its holder, and ends with that one's.
+        NameChange::Banned(false) if certificate_holder == Some(device) => entry.banned.clear(),
         NameChange::Banned(is_banned) => set_ban(is_banned),
         NameChange::Restored { is_banned, by_certificate, .. } => {
             set_ban(is_banned);

@@ -85,7 +85,7 @@ pub enum Operation {
     /// Removes a few more of a stream's trimmed, expired or excess items.
     Sweep(Stream),
     /// Removes a few more of a stripe's records that were kept only for a time. A cluster's store does that itself.
-    SweepLapses(Stripe),
+    SweepLapses(Stripe, Timestamp),
 
     // Only in a cluster.
     /// A `SignIn` that nobody waits on, and that an outage has held up. It gives way to any other since.
@@ -151,7 +151,7 @@ impl Operation {
                 (Recipients::Members { address, .. }, TraceRequest::Recall) => Subject::Address(*address),
                 _ => Subject::Stripe(tracing.stripe),
             },
-            Self::SweepLapses(stripe) => Subject::Stripe(*stripe),
+            Self::SweepLapses(stripe, _) => Subject::Stripe(*stripe),
             Self::ListMembers { address, .. }
             | Self::FanOut(FanOutId { address, .. })
             | Self::NextFanOut { address, .. } => Subject::Address(*address),
@@ -253,6 +253,7 @@ fn subject_of(request: &Request) -> Subject {
         | Unsubscribe { device, .. }
         | Subscriptions { device }
         | Forget { device }
+        | Unregister { device }
         | DropService { device, .. }
         | Send { device, .. }
         | Withdraw { device, .. }
@@ -340,7 +341,7 @@ pub enum Effect {
     /// Takes out all of a stream's items.
     Clear(Stream),
     /// One owner has taken a broadcast to all its members. Only a cluster stores how many have yet to.
-    FannedOut(Address),
+    FannedOut(Address, Option<Reached>),
     /// One of the address's members has joined a fleet.
     ChangeFleet {
         address: Address,
@@ -362,6 +363,14 @@ pub enum Effect {
     /// Another device has taken this one's name.
     Supersede(DeviceId),
     Trace(TraceKey, Trace),
+}
+
+/// What one owner's fan-out adds to its message's status.
+#[derive(Debug, Deserialize, Serialize)]
+pub struct Reached {
+    pub broadcast: MessageId,
+    pub expires_at: Timestamp,
+    pub recipients: u64,
 }
 
 enum Target {
@@ -392,7 +401,7 @@ impl Effect {
             | Self::Leave { address, .. }
             | Self::Barrier(address)
             | Self::ChangeFleet { address, .. }
-            | Self::FannedOut(address) => Stripe::of_address(address),
+            | Self::FannedOut(address, _) => Stripe::of_address(address),
             Self::Name { name, .. } => Stripe::of_digest(name.0),
             Self::IndexName { .. } => Stripe(0),
             Self::Supersede(device) => device.stripe(),
@@ -421,7 +430,7 @@ impl Effect {
 
     /// Whether the answer to its cause waits until it has been applied, since a next request may depend on that.
     pub fn is_awaited(&self) -> bool {
-        !matches!(self, Self::Receipt(_) | Self::Event { .. } | Self::FannedOut(_))
+        !matches!(self, Self::Receipt(_) | Self::Event { .. } | Self::FannedOut(..))
     }
 }
 

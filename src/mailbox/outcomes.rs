@@ -9,9 +9,9 @@ use super::counts;
 use super::key::Key;
 use super::operation::Effect;
 use super::records::Entry;
-use super::request::{Recipients, Status, Trace, TraceKey};
+use super::request::{Recipients, Status, Trace, TraceKey, Tracing};
 use super::transaction::{Error, Transaction};
-use crate::model::{Kind, Message, MessageId, Origin, Timestamp};
+use crate::model::{DeviceId, Kind, Message, MessageId, Origin, Stripe, Timestamp};
 
 const KEPT_AFTER_EXPIRY: Duration = Duration::from_secs(86_400);
 
@@ -22,9 +22,17 @@ pub enum Count {
     Expired = 1,
     Skipped = 2,
     Recalled = 3,
+    /// Of fan-outs that have ended, in a cluster.
+    FanOuts = 4,
+    /// Of fan-outs that stopped short, since the message had expired.
+    Abandoned = 5,
 }
 
 pub fn start_trace(tx: &mut Transaction, key: TraceKey, message: &Message, recipients: Recipients) {
+    // A store with no room still takes live-only mail, which must then add nothing to it.
+    if message.is_live_only() && tx.cx.room.check_spare().is_err() {
+        return;
+    }
     let (expires_at, kept_until) =
         (message.expires_at, message.expires_at.max(tx.time()) + KEPT_AFTER_EXPIRY);
     tx.cause(Effect::Trace(key, Trace { expires_at, kept_until, recipients }));
@@ -52,35 +60,54 @@ pub fn count(
     id: MessageId,
     expires_at: Timestamp,
     what: Count,
-    copies: usize,
+    copies: u64,
 ) -> Result<(), Error> {
-    if copies == 0 || expires_at == Message::LIVE_ONLY {
-        return Ok(());
-    }
-    let (key, stripe) = (Key::OUTCOMES.id(id).stripe(tx.cx.stripes.start), tx.cx.stripes.start);
-    if counts::add(tx, key, what as u128, copies as i64)? {
+    count_in(tx, tx.cx.stripes.start, (id, expires_at), what, copies)
+}
+
+fn count_in(
+    tx: &mut Transaction,
+    stripe: Stripe,
+    (id, expires_at): (MessageId, Timestamp),
+    what: Count,
+    copies: u64,
+) -> Result<(), Error> {
+    let key = Key::OUTCOMES.id(id).stripe(stripe);
+    if copies > 0 && expires_at != Message::LIVE_ONLY && counts::add(tx, key, what as u128, copies as i64)? {
         counts::keep_until(tx, key, stripe, expires_at + KEPT_AFTER_EXPIRY);
     }
     Ok(())
 }
 
 /// A waiting message has been taken out of its mailbox.
-pub fn count_end(tx: &mut Transaction, id: MessageId, entry: &Entry, end: Kind) -> Result<(), Error> {
-    let traced = if let Origin::TracedApp(_) = entry.origin { Some(id) } else { entry.origin.broadcast() };
+pub fn count_end(
+    tx: &mut Transaction,
+    device: DeviceId,
+    id: MessageId,
+    entry: &Entry,
+    end: Kind,
+) -> Result<(), Error> {
     let what = match end {
         Kind::Acknowledged => return Ok(()),
         Kind::Expired => Count::Expired,
         Kind::Withdrawn => Count::Recalled,
         _ => Count::Skipped,
     };
-    traced.map_or(Ok(()), |id| count(tx, id, entry.expires_at, what, 1))
+    if let Origin::TracedApp(_) = entry.origin {
+        // Its status asks only the device's owner, which may by then start at another stripe.
+        let stripe = if tx.cx.cluster.is_some() { tx.cx.stripes.start } else { device.stripe() };
+        return count_in(tx, stripe, (id, entry.expires_at), what, 1);
+    }
+    entry.origin.broadcast().map_or(Ok(()), |id| count(tx, id, entry.expires_at, what, 1))
 }
 
 /// Adds what has been counted here.
-pub fn add_counted(tx: &Transaction, id: MessageId, status: &mut Status) -> Result<(), Error> {
-    let Status { recipients, expired, skipped, recalled, .. } = status;
+pub fn add_counted(tx: &Transaction, id: MessageId, tracing: &mut Tracing) -> Result<(), Error> {
+    let Tracing {
+        so_far: Status { recipients, expired, skipped, recalled, .. }, fan_outs, abandoned, ..
+    } = tracing;
     // In the order of `Count`.
-    let mut totals = [recipients, expired, skipped, recalled];
+    let mut totals = [recipients, expired, skipped, recalled, fan_outs, abandoned];
     for (field, count) in counts::read_own(tx, Key::OUTCOMES.id(id))? {
         if let Some(total) = totals.get_mut(field as usize) {
             **total = total.saturating_add_signed(count);

@@ -21,11 +21,19 @@ pub fn check_device(tx: &mut Transaction, id: FleetId) -> Result<(), Error> {
 }
 
 /// Whether the fleet may be sent this message. A fleet with no mail has room for any one.
-pub fn check_message(tx: &mut Transaction, id: FleetId, message: &Message) -> Result<(), Error> {
+///
+/// Earlier broadcasts have yet to store so many `pending_copies`, which are taken to be of the same size.
+pub fn check_message(
+    tx: &mut Transaction,
+    id: FleetId,
+    message: &Message,
+    pending_copies: u64,
+) -> Result<(), Error> {
     let Some(fleet) = tx.cx.fleets.get(id) else { return Ok(()) };
     if let Some(most) = fleet.quota(Quota::StoredBytes).filter(|_| !message.is_live_only()) {
-        let stored = fleet.usage.of(Measure::StoredBytes);
-        if stored > 0 && stored + Entry::cost_of(message.payload.len()) > most {
+        let cost = Entry::cost_of(message.payload.len());
+        let stored = fleet.usage.of(Measure::StoredBytes).saturating_add(pending_copies.saturating_mul(cost));
+        if stored > 0 && stored.saturating_add(cost) > most {
             return refuse(tx, id, Quota::StoredBytes, Refusal::FleetStored);
         }
     }

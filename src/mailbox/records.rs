@@ -193,8 +193,9 @@ impl Audience {
         Self { members: 0, sum, buckets: BucketSet::default(), sender_key, fleets: Vec::new() }
     }
 
-    pub fn fleets(&self) -> impl Iterator<Item = FleetId> {
-        self.fleets.iter().map(|(fleet, _)| *fleet)
+    /// Each with its number of members.
+    pub fn fleets(&self) -> impl Iterator<Item = (FleetId, u64)> {
+        self.fleets.iter().copied()
     }
 
     pub fn count_in_fleet(&mut self, fleet: FleetId, change: i64) {
@@ -267,6 +268,8 @@ pub struct FanOut {
     pub joined_before: MessageId,
     /// About how many members the whole range had.
     pub members: u64,
+    /// In a cluster, the copies that it has found to be owed so far.
+    pub recipients: u64,
 }
 
 /// In a cluster, what is left to do of an address's broadcasts. Each is a fan-out for each bucket of its audience.

@@ -30,7 +30,7 @@ pub fn take(
     end: Kind,
 ) -> Result<(), Error> {
     note(tx, device, end, || Detail::of_mail(&entry.address, id, &entry.origin))?;
-    outcomes::count_end(tx, id, entry, end)?;
+    outcomes::count_end(tx, device, id, entry, end)?;
     tx.remove(Key::MAIL.device(device).id(id));
     if tx.cx.cluster.is_none() {
         mailbox.note_tombstone(id).ok_or(Error::Damaged)?;

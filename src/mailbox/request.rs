@@ -107,6 +107,10 @@ pub enum Request {
     Forget {
         device: DeviceId,
     },
+    /// Synced. The same at the device's own wish, which takes it out of no fleet.
+    Unregister {
+        device: DeviceId,
+    },
     /// Synced. Drops the device's wake-up address, and its subscriptions and mail of one service.
     DropService {
         device: DeviceId,

@@ -85,6 +85,10 @@ pub struct Tracing {
     /// Whose owner is next.
     pub stripe: Stripe,
     pub so_far: Status,
+    /// Fan-outs that have ended, which only a cluster counts.
+    pub fan_outs: u64,
+    /// Fan-outs that the message's expiry has cut short.
+    pub abandoned: u64,
     pub is_fanning_out: bool,
     pub is_recalled: bool,
 }

@@ -18,8 +18,10 @@ const ENTRIES_PER_LIST: usize = 4096;
 
 pub fn begin(tx: &Transaction, key: TraceKey, request: TraceRequest) -> Result<Step, Error> {
     let trace = outcomes::load_trace(tx, key)?.ok_or(Refusal::Unknown)?;
-    let (stripe, so_far) = (Stripe(0), Status::default());
-    let tracing = Tracing { request, trace, stripe, so_far, is_fanning_out: false, is_recalled: false };
+    let (stripe, (so_far, fan_outs, abandoned, is_fanning_out, is_recalled)) =
+        (Stripe(0), Default::default());
+    let tracing =
+        Tracing { request, trace, stripe, so_far, fan_outs, abandoned, is_fanning_out, is_recalled };
     Ok(match (&tracing.trace.recipients, request) {
         (Recipients::Device(device, _), _) => forward(Tracing { stripe: device.stripe(), ..tracing }),
         (Recipients::Members { address, .. }, TraceRequest::Recall) => {
@@ -28,8 +30,20 @@ pub fn begin(tx: &Transaction, key: TraceKey, request: TraceRequest) -> Result<S
         (&Recipients::Members { buckets, .. }, TraceRequest::Waiting { from }) => {
             go_on(tx, tracing, buckets, from.stripe())
         }
-        (&Recipients::Members { buckets, .. }, TraceRequest::Status) => go_on(tx, tracing, buckets, stripe),
+        (&Recipients::Members { address, buckets, .. }, TraceRequest::Status) => {
+            go_on(tx, tracing, with_counts(tx, &address, buckets), stripe)
+        }
     })
+}
+
+/// The buckets that may have counts of a broadcast whose members are in these.
+fn with_counts(tx: &Transaction, address: &Address, mut buckets: BucketSet) -> BucketSet {
+    if tx.cx.cluster.is_none() {
+        // Counts stay at the first stripe of the owner that made them, and owners change with the number of threads.
+        return BucketSet::ALL;
+    }
+    buckets.insert(Stripe::of_address(address).first_byte());
+    buckets
 }
 
 fn forward(tracing: Tracing) -> Step {
@@ -52,7 +66,7 @@ pub fn step(tx: &mut Transaction, tracing: &Tracing) -> Result<Step, Error> {
         (Recipients::Device(device, ids), TraceRequest::Status) => {
             next.so_far = Status { waiting: count_waiting(tx, *device, ids)?, ..Status::default() };
             next.so_far.recipients = ids.len() as u64;
-            ids.iter().try_for_each(|id| outcomes::add_counted(tx, *id, &mut next.so_far))?;
+            ids.iter().try_for_each(|id| outcomes::add_counted(tx, *id, &mut next))?;
             return Ok(answer_status(tx, &next));
         }
         (&Recipients::Device(device, ref ids), TraceRequest::Waiting { from }) => {
@@ -65,7 +79,7 @@ pub fn step(tx: &mut Transaction, tracing: &Tracing) -> Result<Step, Error> {
         }
         (&Recipients::Members { broadcast, address, buckets, .. }, TraceRequest::Status) => {
             count_members(tx, broadcast, &address, &mut next)?;
-            return Ok(go_on(tx, next, buckets, tx.cx.stripes.end));
+            return Ok(go_on(tx, next, with_counts(tx, &address, buckets), tx.cx.stripes.end));
         }
         (&Recipients::Members { broadcast, address, buckets, .. }, TraceRequest::Waiting { from }) => {
             let first = shared_payloads::first_holding(tx, broadcast, tracing.stripe)?;
@@ -104,7 +118,7 @@ fn count_members(
     tx.require(shared_payloads::keys_in_cluster(tx, broadcast))?;
     let is_fanning_out = fan_out::is_unfinished(tx, broadcast, address)?;
     let held = shared_payloads::count_copies(tx, broadcast, is_fanning_out)?;
-    outcomes::add_counted(tx, broadcast, &mut tracing.so_far)?;
+    outcomes::add_counted(tx, broadcast, tracing)?;
     tracing.is_fanning_out |= is_fanning_out;
     if (held > 0 || is_fanning_out) && is_recalled(tx, broadcast)? {
         tracing.is_recalled = true;
@@ -115,25 +129,31 @@ fn count_members(
     Ok(())
 }
 
-fn answer_status(
-    tx: &Transaction,
-    Tracing { trace, so_far, is_fanning_out, is_recalled, .. }: &Tracing,
-) -> Step {
-    let (mut status, is_live_only) = (*so_far, trace.expires_at == Message::LIVE_ONLY);
+fn answer_status(tx: &Transaction, tracing: &Tracing) -> Step {
+    let (trace, mut status) = (&tracing.trace, tracing.so_far);
+    let is_live_only = trace.expires_at == Message::LIVE_ONLY;
     match trace.recipients {
-        Recipients::Members { members, .. } if *is_fanning_out || is_live_only => {
-            let unreached = members.saturating_sub(status.recipients);
-            status.recipients += unreached;
-            *(if *is_recalled { &mut status.recalled } else { &mut status.waiting }) += unreached;
+        Recipients::Members { members, buckets, .. } => {
+            let is_uncounted = tx.cx.cluster.is_some() && tracing.fan_outs < buckets.count();
+            if tracing.is_fanning_out || tracing.abandoned > 0 || is_uncounted || is_live_only {
+                // Those not yet counted include some that have a copy, or have had one.
+                let reached = status.recipients;
+                status.recipients = reached.max(members);
+                let accounted_for = status.waiting + status.expired + status.skipped + status.recalled;
+                let unreached =
+                    (status.recipients - reached).min(status.recipients.saturating_sub(accounted_for));
+                *(if tracing.is_recalled { &mut status.recalled } else { &mut status.waiting }) += unreached;
+            }
         }
         Recipients::Device(..) if is_live_only => status.waiting = status.recipients,
-        _ => {}
+        Recipients::Device(..) => {}
     }
     if trace.expires_at <= tx.time() {
         status.expired += std::mem::take(&mut status.waiting);
     }
     let unacknowledged = status.waiting + status.expired + status.skipped + status.recalled;
-    status.acknowledged = status.recipients.saturating_sub(unacknowledged);
+    status.recipients = status.recipients.max(unacknowledged);
+    status.acknowledged = status.recipients - unacknowledged;
     Step::Answer(Answer::Status(status.into()))
 }
 

@@ -140,7 +140,7 @@ pub enum Signal {
     Unswept(Stream),
     Emptied(Stream),
     /// The stripe needs another `Operation::SweepLapses` soon.
-    MoreLapses(Stripe),
+    MoreLapses(Stripe, Timestamp),
     EventRecorded,
     /// By how much monitors' backlogs have grown or shrunk.
     EventBytes(i64),

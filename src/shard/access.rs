@@ -4,7 +4,7 @@ use super::Shard;
 use super::connection::{Connection, Phase};
 use super::context::Context;
 use crate::io::Driver;
-use crate::model::{CloseReason, Exclusion};
+use crate::model::{CloseReason, Exclusion, FleetId};
 use crate::protocols::access::check_service;
 use crate::protocols::{Dialect, Service, Site};
 use crate::store::FleetNumber;
@@ -30,20 +30,52 @@ pub fn eviction(site: &Site, number: FleetNumber, dialect: Dialect) -> Option<Cl
     }
 }
 
+/// A pass over all slots, after a reload.
+#[derive(Default)]
+pub struct Eviction {
+    next_slot: usize,
+    /// Fleets that have lost a CA certificate. No session says which one vouched for it, so all that may have shown
+    /// a certificate must come again.
+    distrusted: Vec<FleetId>,
+}
+
+impl Eviction {
+    fn reason(&self, site: &Site, connection: &Connection) -> Option<CloseReason> {
+        let tls = connection.tls.as_ref().filter(|_| !self.distrusted.is_empty());
+        let is_distrusted = match &connection.phase {
+            Phase::Device(session) => {
+                if let Some(reason) = eviction(site, session.fleet, session.dialect) {
+                    return Some(reason);
+                }
+                tls.is_some() && self.distrusted.contains(&site.fleets.numbered(session.fleet).id)
+            }
+            // Its certificate was checked as it was upgraded.
+            Phase::Greeting(_) | Phase::Migrating => tls.is_some_and(|tls| !tls.client_chain().is_empty()),
+            _ => false,
+        };
+        is_distrusted.then_some(CloseReason::AccessChanged)
+    }
+}
+
 impl<D: Driver> Shard<D> {
-    /// After a reload, looks at a few more slots.
+    pub(super) fn start_eviction(&mut self, distrusted: Vec<FleetId>) {
+        let eviction = self.evicting.get_or_insert_default();
+        eviction.next_slot = 0;
+        eviction.distrusted.extend(distrusted);
+    }
+
+    /// Looks at a few more slots.
     pub(super) fn evict(&mut self) {
-        let Some(from) = self.evicting else { return };
-        let until = self.slots_used.min(from + SLOTS_PER_PASS);
-        self.evicting = (until < self.slots_used).then_some(until);
-        for slot in from..until {
-            if let Some(Phase::Device(session)) =
-                self.connections.get(slot).map(|connection| &connection.phase)
-                && let Some(reason) = eviction(&self.cx.protocols.site, session.fleet, session.dialect)
+        let Some(eviction) = self.evicting.take() else { return };
+        let until = self.slots_used.min(eviction.next_slot + SLOTS_PER_PASS);
+        for slot in eviction.next_slot..until {
+            if let Some(connection) = self.connections.get(slot)
+                && let Some(reason) = eviction.reason(&self.cx.protocols.site, connection)
             {
                 self.with(slot, |connection, cx| connection.close(cx, reason));
             }
         }
+        self.evicting = (until < self.slots_used).then_some(Eviction { next_slot: until, ..eviction });
     }
 }
 

@@ -82,7 +82,7 @@ pub struct Shard<D> {
     announcing: VecDeque<(usize, usize)>,
     rechecks: recheck::Rechecks,
     /// After a reload: the slot from which on devices have yet to be held to the new settings.
-    evicting: Option<usize>,
+    evicting: Option<access::Eviction>,
     /// No slot from here up has ever been used.
     slots_used: usize,
     budget: budget::BufferUsage,

@@ -23,10 +23,10 @@ impl<D: Driver> Shard<D> {
     /// Only devices that may no longer sign in are closed. A device's network is looked up again when it is next due to sleep.
     pub(super) fn on_reload(&mut self, Reload { site, coverage, tls }: &Reload) {
         (self.cx.settings, self.cx.coverage) = (site.settings.clone(), coverage.clone());
-        self.cx.protocols.site = site.clone();
+        let old = std::mem::replace(&mut self.cx.protocols.site, site.clone());
         self.cx.whereabouts.forget(self.slots_used);
         self.listeners.iter_mut().filter(|config| config.is_some()).for_each(|config| config.clone_from(tls));
-        self.evicting = Some(0);
+        self.start_eviction(old.authorities.distrusted_by(&site.authorities));
     }
 }
 

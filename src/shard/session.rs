@@ -160,9 +160,9 @@ impl Connection {
         let (device, is_of_sleep) = (session.device, wake.is_some());
         let ends_idleness = is_first && session.dialect.is_channel();
         // A browser's hello has asked the store already, unless it is of a new device, which costs no read.
-        // Where there are fleets, so has its admission.
+        // So has the admission of a fleet's device.
         let is_new = (ends_idleness || is_first && then.service() != Service::WebPush)
-            && cx.protocols.site.fleets.is_empty();
+            && session.fleet == FleetNumber::ANONYMOUS;
         let request =
             Request::SignIn { device, wake: wake.unwrap_or(WakeChange::Keep), selection, ends_idleness };
         self.ask(cx, request, Asked::Opening { then, is_of_sleep, is_new });

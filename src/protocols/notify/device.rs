@@ -128,7 +128,7 @@ fn obey(
                 Request::DropService { device, service: Service::Notify.id() },
                 Awaiting::UnregisterUa { closes: false },
             ),
-            None => ask(Request::Forget { device: current()? }, Awaiting::UnregisterUa { closes: true }),
+            None => ask(Request::Unregister { device: current()? }, Awaiting::UnregisterUa { closes: true }),
         },
         _ => Err(Error::new(400, "messageType not recognized")),
     }

@@ -218,7 +218,7 @@ impl Copy<'_> {
             reached.map_or(0, |device| u128::from_be_bytes(device.0).saturating_add(1)).to_be_bytes(),
         );
         *self.references.entry(id).or_default() += 1;
-        let fan_out = FanOut { address, next, end: Stripe::END, joined_before: id, members };
+        let fan_out = FanOut { address, next, end: Stripe::END, joined_before: id, members, recipients: 0 };
         self.put(Key::FAN_OUTS.id(id).stripe(Stripe(0)), &fan_out, &[])
     }
 

@@ -61,7 +61,7 @@ pub fn server_config(
 }
 
 /// For `tls.listen`. It takes the tickets of the settings that it `replaces`.
-pub fn device_config<T: Copy>(
+pub fn device_config<T: Copy + PartialEq>(
     certificate: &Arc<Certificate>,
     authorities: &ClientAuthorities<T>,
     replaces: Option<&ServerConfig>,

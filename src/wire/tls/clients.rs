@@ -12,7 +12,9 @@ use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_t
 use rustls::pki_types::{CertificateDer, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
-use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, Error, SignatureScheme};
+use rustls::{
+    CertificateError, DigitallySignedStruct, DistinguishedName, Error, RootCertStore, SignatureScheme,
+};
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::{key_exchange, read_authority};
@@ -21,10 +23,19 @@ use crate::model::Timestamp;
 /// A session keeps its client's chain for as long as it lasts, whether or not that is any good.
 const CHAIN_BYTES_MAX: usize = 16 << 10;
 
+/// The search for a path tries every order of them, which with a dozen made-up ones takes a second.
+const INTERMEDIATES_MAX: usize = 3;
+
 pub type Chain<'a> = &'a [CertificateDer<'static>];
 
-/// Each authority, with what it stands for.
-pub struct ClientAuthorities<T>(Vec<(T, Arc<dyn ClientCertVerifier>)>);
+pub struct ClientAuthorities<T>(Vec<Authority<T>>);
+
+struct Authority<T> {
+    /// What its certificates stand for.
+    owner: T,
+    roots: Arc<RootCertStore>,
+    verifier: Arc<dyn ClientCertVerifier>,
+}
 
 impl<T> Default for ClientAuthorities<T> {
     fn default() -> Self {
@@ -32,15 +43,23 @@ impl<T> Default for ClientAuthorities<T> {
     }
 }
 
-impl<T: Copy> ClientAuthorities<T> {
+impl<T: Copy + PartialEq> ClientAuthorities<T> {
     /// Reads a file of CA certificates, given with the name of its setting.
     pub fn add(&mut self, owner: T, file: (&str, &Path)) -> Result<(), String> {
-        let builder = WebPkiClientVerifier::builder_with_provider(
-            read_authority(file)?.into(),
-            key_exchange::for_server(),
-        );
-        self.0.push((owner, builder.build().map_err(|error| format!("{}: {error}", file.0))?));
+        let roots = Arc::new(read_authority(file)?);
+        let builder = WebPkiClientVerifier::builder_with_provider(roots.clone(), key_exchange::for_server());
+        let verifier = builder.build().map_err(|error| format!("{}: {error}", file.0))?;
+        self.0.push(Authority { owner, roots, verifier });
         Ok(())
+    }
+
+    /// The owners that have a CA certificate here, which they lack in `later`.
+    pub fn distrusted_by(&self, later: &Self) -> Vec<T> {
+        let is_kept = |old: &Authority<T>| {
+            let new = later.0.iter().find(|new| new.owner == old.owner);
+            new.is_some_and(|new| old.roots.roots.iter().all(|root| new.roots.roots.contains(root)))
+        };
+        self.0.iter().filter(|old| !is_kept(old)).map(|old| old.owner).collect()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -49,16 +68,15 @@ impl<T: Copy> ClientAuthorities<T> {
 
     /// The first authority that vouches for the chain at that time, and the common name that it vouches for.
     pub fn identify(&self, chain: Chain, calendar: Timestamp) -> Option<(T, String)> {
-        let (leaf, intermediates) = chain.split_first()?;
+        let (leaf, intermediates) =
+            chain.split_first().filter(|(_, rest)| rest.len() <= INTERMEDIATES_MAX)?;
         let now = UnixTime::since_unix_epoch(Duration::from_millis(calendar.0));
-        let (owner, _) = self
-            .0
-            .iter()
-            .find(|(_, verifier)| verifier.verify_client_cert(leaf, intermediates, now).is_ok())?;
+        let vouches = |one: &&Authority<T>| one.verifier.verify_client_cert(leaf, intermediates, now).is_ok();
+        let owner = self.0.iter().find(vouches)?.owner;
         let (_, leaf) = X509Certificate::from_der(leaf).ok()?;
         // With two, it would be anyone's guess which one the authority meant.
         let [name] = Vec::from_iter(leaf.subject().iter_common_name())[..] else { return None };
-        Some((*owner, name.as_str().ok()?.into()))
+        Some((owner, name.as_str().ok()?.into()))
     }
 
     /// What a listener asks its clients with. With no authority, it asks for nothing.
@@ -66,8 +84,7 @@ impl<T: Copy> ClientAuthorities<T> {
         if self.is_empty() {
             return WebPkiClientVerifier::no_client_auth();
         }
-        let subjects =
-            self.0.iter().flat_map(|(_, verifier)| verifier.root_hint_subjects()).cloned().collect();
+        let subjects = self.0.iter().flat_map(|one| one.roots.subjects()).collect();
         Arc::new(KeyHolders {
             subjects,
             algorithms: key_exchange::for_server().signature_verification_algorithms,

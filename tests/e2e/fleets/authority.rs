@@ -39,8 +39,9 @@ impl Authority {
 
     pub fn intermediate(&self) -> Self {
         let key = KeyPair::generate().unwrap();
-        let issuer = CertifiedIssuer::signed_by(authority("intermediate"), key, &self.issuer).unwrap();
-        Self { intermediates: vec![issuer.der().clone()], issuer }
+        let params = authority(&format!("intermediate {}", self.intermediates.len()));
+        let issuer = CertifiedIssuer::signed_by(params, key, &self.issuer).unwrap();
+        Self { intermediates: [vec![issuer.der().clone()], self.intermediates.clone()].concat(), issuer }
     }
 
     pub fn pem(&self) -> String {

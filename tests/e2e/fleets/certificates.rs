@@ -2,6 +2,7 @@
 
 use rcgen::{DnType, ExtendedKeyUsagePurpose, KeyPair, date_time_ymd};
 use rustls::version::{TLS12, TLS13};
+use serde_json::json;
 
 use super::authority::{Authority, CLIENT_CA, TLS, start_trusting};
 use super::client::{DIALECTS, Dialect, Route, absent};
@@ -154,4 +155,73 @@ fn an_authority_is_added_and_replaced_by_a_reload() {
     credential.expect_refusal(&server, &old_route, "wrong_certificate");
     Dialect::Notify.expect_refusal(&server, &old_route, "wrong_certificate");
     credential.sign_in(&server, &new_route).expect_mail(&server, &address);
+}
+
+#[test]
+fn removing_an_authority_closes_its_devices_and_adding_one_does_not() {
+    let ((server, old), new) = (start_trusting(TLS, &closed(CLIENT_CA)), Authority::new());
+    let route = old.issue("T-1").route();
+    let (mut client, mut kiosk) =
+        (Dialect::Channel.enrol(&server, &route), Dialect::Channel.enrol(&server, &Route::kiosks()));
+    std::fs::write(server.path("terminals-ca.pem"), old.pem() + &new.pem()).unwrap();
+    server.reload(&closed(CLIENT_CA));
+    client.expect_nothing();
+
+    let mut upgraded = route.socket(&server);
+    new.install(&server, "terminals");
+    server.reload(&closed(CLIENT_CA));
+    assert_eq!([client.device().expect_close().0, upgraded.expect_close().0], [1012; 2]);
+    client.credential.expect_refusal(&server, &route, "wrong_certificate");
+    kiosk.expect_nothing();
+}
+
+#[test]
+fn a_chain_of_more_than_three_intermediates_is_not_searched() {
+    let (server, root) = start_trusting(TLS, &closed(CLIENT_CA));
+    let third = root.intermediate().intermediate().intermediate();
+    Dialect::Notify.enrol(&server, &third.issue("T-1").route());
+    Dialect::Notify.expect_refusal(&server, &third.intermediate().issue("T-2").route(), "wrong_certificate");
+}
+
+#[test]
+fn a_certificate_does_not_take_its_name_back_from_a_device_that_has_it_by_a_code() {
+    let (server, authority) = start_trusting(TLS, &closed(CLIENT_CA));
+    let route = authority.issue("T-1").route();
+    let old = Dialect::Channel.enrol(&server, &route);
+    let mut new = Dialect::Channel.enrol(&server, &Route::named(&server, "T-1"));
+    old.expect_eviction();
+    for dialect in DIALECTS {
+        dialect.expect_refusal(&server, &route, "superseded");
+    }
+    new.expect_nothing();
+}
+
+#[test]
+fn a_ban_follows_a_certificate_that_has_just_moved_to_another_id() {
+    let (server, authority) = start_trusting(TLS, &open(CLIENT_CA));
+    let route = authority.issue("T-1").route();
+    let seen = Dialect::Channel.enrol(&server, &route).leave().id(&server);
+    let moved = Dialect::Channel.enrol(&server, &Route::bare()).leave().sign_in(&server, &route);
+    admin::ban(&server, &seen);
+    let moved = moved.expect_eviction();
+    moved.expect_refusal(&server, &route, "banned");
+
+    admin::unban(&server, &moved.id(&server));
+    moved.sign_in(&server, &route).leave();
+    Dialect::Channel.enrol(&server, &route);
+}
+
+#[test]
+fn a_device_that_unregisters_is_emptied_and_stays_in_its_fleet() {
+    let (server, authority) = start_trusting(TLS, &closed(CLIENT_CA));
+    for route in [authority.issue("T-1").route(), Route::named(&server, "T-2"), Route::terminals()] {
+        let mut client = Dialect::Notify.enrol(&server, &route);
+        let (address, before) = (client.subscribe(), client.credential.report(&server));
+        client.device().send(json!({"messageType": "unregisterUA"}));
+        while client.device().socket.read().is_ok() {}
+        address.expect_gone(&server);
+        let after = client.credential.report(&server);
+        assert_eq!([&after["fleet"], &after["name"]], [&before["fleet"], &before["name"]]);
+        client.credential.sign_in(&server, &route).expect_nothing();
+    }
 }

@@ -87,7 +87,27 @@ fn a_message_with_no_time_to_live_waits_for_nobody() {
     App::named(&server, "absent").following("news").leave();
     let trace = Trace::send(&server, NEWS, "live", json!({"time_to_live": 0}));
     present.expect(&["live"]);
-    trace.await_counts(&server, json!({"recipients": 2, "acknowledged": 1, "skipped": 1}));
+    trace.await_counts(&server, json!({"recipients": 2, "expired": 2}));
+}
+
+#[test]
+fn a_status_is_the_same_after_a_change_in_the_number_of_threads() {
+    let with_threads = |count| format!("threads = {count}\n{}", closed(""));
+    let mut server = start(&with_threads(1));
+    let mut traces = Vec::new();
+    for name in ["a", "b", "c", "d", "e", "f"] {
+        App::named(&server, name).following(name).leave();
+        traces.extend(
+            ["devices", "topics"].map(|to| Trace::send(&server, &format!("/{to}/{name}"), "", json!({}))),
+        );
+    }
+    for trace in &traces {
+        trace.recall(&server);
+        trace.await_counts(&server, json!({"recipients": 1, "recalled": 1}));
+    }
+    server.configure(&with_threads(3));
+    server.restart();
+    traces.iter().for_each(|trace| trace.await_counts(&server, json!({"recipients": 1, "recalled": 1})));
 }
 
 #[test]

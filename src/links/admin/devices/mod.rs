@@ -17,7 +17,7 @@ use super::{Admin, fleets};
 use crate::model::{Address, DeviceId, NameDigest, is_name};
 use crate::protocols::Clue;
 use crate::shard::Node;
-use crate::store::{Answer, FleetRequest, Refusal, Request};
+use crate::store::{Answer, FleetRequest, Listed, Refusal, Request};
 
 /// How many of the devices that share a URL are named.
 const MEMBERS_MAX: usize = 20;
@@ -109,13 +109,36 @@ pub async fn unban(State(admin): State<Arc<Admin>>, Path(id): Path<String>) -> R
 
 async fn set_ban(admin: &Admin, id: &str, is_banned: bool) -> Result<StatusCode, Failure> {
     let case = named(admin, id).await?;
-    admin.asker.ask(FleetRequest::Ban { device: case.device, is_banned }.into()).await?;
+    let ban = |device| admin.asker.ask(FleetRequest::Ban { device, is_banned }.into());
+    ban(case.device).await?;
+    // Its certificate may have moved to another id since the operator looked. From now on it cannot.
+    if let Some(successor) = certificate_successor(admin, case.device).await? {
+        ban(successor).await?;
+    }
     tracing::info!(
         "an operator has {} device {}",
         if is_banned { "banned" } else { "lifted the ban on" },
         case.id()
     );
     Ok(StatusCode::NO_CONTENT)
+}
+
+/// The device to which a certificate has taken this one's name.
+async fn certificate_successor(admin: &Admin, device: DeviceId) -> Result<Option<DeviceId>, Failure> {
+    let Answer::Listing(mut listing) = admin.asker.ask(FleetRequest::Describe { device }.into()).await?
+    else {
+        return Ok(None);
+    };
+    let superseded = listing.devices.pop().filter(|listed| listed.enrolment.is_superseded);
+    let Some(Listed { name: Some(name), enrolment, .. }) = superseded else { return Ok(None) };
+    match admin.asker.ask(FleetRequest::ReadName { name: NameDigest::of(&name) }.into()).await {
+        Ok(Answer::Name(record)) => {
+            let entry = record.entries.iter().find(|entry| entry.fleet == enrolment.fleet);
+            Ok(entry.and_then(|entry| entry.certificate_holder()))
+        }
+        Ok(_) | Err(Refusal::UnknownName) => Ok(None),
+        Err(refusal) => Err(refusal.into()),
+    }
 }
 
 pub async fn disconnect(

@@ -24,6 +24,8 @@ impl Group {
             b'e' if key.part(1) == *b"u" => (b'e', 9),
             b'e' => (b'e', 5),
             b'l' => (b'l', 1),
+            kind @ (b'f' | b'h' | b'K') => (kind, 8),
+            b'L' => (b'L', 2),
             kind => (kind, 16),
         };
         let mut prefix = key.part(1);

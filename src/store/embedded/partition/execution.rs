@@ -232,7 +232,7 @@ impl Partition {
             Signal::Disconnect(device, reason) => sink.send(Notice::Disconnect(device, reason)),
             Signal::Usage(fleet, measure, change) => self.fleets.count(fleet, measure, change, self.now.time),
             Signal::OverQuota(fleet, quota) => self.fleets.count_refusal(fleet, quota),
-            Signal::MoreLapses(stripe) => self.sweeper.on_more_lapses(stripe),
+            Signal::MoreLapses(stripe, from) => self.sweeper.on_more_lapses(stripe, from),
             Signal::Versions(versions) => sink.send(Notice::Versions(versions)),
             Signal::Count(outcome, count) => self.reporter.counters.messages(outcome).add(count),
             Signal::GiveUpAt(time, device, attempts) => self.sweeper.give_up_at(time, device, attempts),

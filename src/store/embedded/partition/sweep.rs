@@ -105,12 +105,12 @@ impl Sweeper {
                 .filter(|next| *next < self.stripes.end)
                 .unwrap_or(self.stripes.start);
             *due_at = Some(now.tick + LAPSES_EVERY);
-            self.reviews.push_back(Operation::SweepLapses(*last));
+            self.reviews.push_back(Operation::SweepLapses(*last, Timestamp(0)));
         }
     }
 
-    pub fn on_more_lapses(&mut self, stripe: Stripe) {
-        self.reviews.push_back(Operation::SweepLapses(stripe));
+    pub fn on_more_lapses(&mut self, stripe: Stripe, from: Timestamp) {
+        self.reviews.push_back(Operation::SweepLapses(stripe, from));
     }
 
     pub fn on_checkpoint(&mut self, deadlines: NewDeadlines) {

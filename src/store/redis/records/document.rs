@@ -85,6 +85,10 @@ pub fn fan_outs_of(address: &Address) -> Key {
     Key::of_kind(b'G').address(address)
 }
 
+pub fn is_of_fan_outs(name: &Key) -> bool {
+    name.kind() == b'G'
+}
+
 /// How many bytes of a key follow those that name its document.
 fn suffix_bytes(kind: u8) -> usize {
     match kind {

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use redis::Value;
 
 use super::blobs::{self, string};
-use super::document::{Document, Head, name_of, overflow_bounds, read_overflow_member};
+use super::document::{Document, Head, is_of_fan_outs, name_of, overflow_bounds, read_overflow_member};
 use super::key_map::KeyMap;
 use crate::mailbox::{Key, Read, Records, Write};
 use crate::model::MessageId;
@@ -139,6 +139,10 @@ impl Snapshot {
             self.is_contended |= document.head.version.is_some();
             // A blob that an earlier version lacked may be there now.
             self.blobs.retain(|_, blob| blob.is_some());
+            if document.head.version.is_some() && is_of_fan_outs(name) {
+                // The change may be a recall, which also marks its broadcast.
+                self.blobs.retain(|key, _| !key.is_a(Key::BROADCASTS));
+            }
             *document = match stored.map(|stored| Head::read(name, stored)) {
                 Some(None) => Document { is_damaged: true, ..Document::default() },
                 head => Document { head: head.flatten().unwrap_or_default(), ..Document::default() },

@@ -253,6 +253,7 @@ fn take_batch(queue: &mut VecDeque<Work>) -> (Vec<Operation>, Vec<Client>) {
             | Operation::Request(
                 Request::Unsubscribe { .. }
                 | Request::Forget { .. }
+                | Request::Unregister { .. }
                 | Request::DropService { .. }
                 | Request::Unfollow { .. }
                 | Request::UnregisterApp { .. },

@@ -71,7 +71,7 @@ impl Reporter {
             // These are for a store with one user.
             Signal::Mail(..)
             | Signal::Disconnect(..)
-            | Signal::MoreLapses(_)
+            | Signal::MoreLapses(..)
             | Signal::BroadcastAccepted { .. }
             | Signal::FanOutFinished(_)
             | Signal::Emptied(_)

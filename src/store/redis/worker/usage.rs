@@ -10,13 +10,10 @@ use crate::model::{FleetId, Timestamp};
 use crate::store::redis::keys::Bucket;
 use crate::store::{FleetTable, Measure, Tally};
 
-/// Other nodes' messages are taken to have come evenly over this long, which is the time between two readings.
-const READING_AGE_MS: i64 = 1000;
-
 #[derive(Default)]
 struct Known {
     counts: BTreeMap<(FleetId, Measure), i64>,
-    has_been_read: bool,
+    read_at: Option<Timestamp>,
 }
 
 pub struct UsageByBucket {
@@ -36,7 +33,7 @@ impl UsageByBucket {
     }
 
     pub fn on_reading(&self, bucket: Bucket, tallies: &[Tally], now: Timestamp) {
-        let mut read = Known { counts: BTreeMap::new(), has_been_read: true };
+        let mut read = Known { counts: BTreeMap::new(), read_at: Some(now) };
         for tally in tallies {
             *read.counts.entry((tally.fleet, tally.measure)).or_default() += tally.count;
         }
@@ -46,9 +43,10 @@ impl UsageByBucket {
             *changes.entry(of).or_default() -= count;
         }
         for ((fleet, measure), change) in changes {
-            // What was accepted before this node started is no part of the present rate.
-            if change != 0 && (measure != Measure::Accepted || old.has_been_read) {
-                self.fleets.count(fleet, measure, change, now.shifted(-READING_AGE_MS));
+            // What was accepted before this node started is no part of the present rate. The rest is taken to have come
+            // evenly since the last reading, however long ago that was.
+            if change != 0 && (measure != Measure::Accepted || old.read_at.is_some()) {
+                self.fleets.count(fleet, measure, change, old.read_at.unwrap_or(now));
             }
         }
     }

@@ -42,7 +42,8 @@ pub fn drain(rebuild: &mut Rebuild) -> Result<(), Fault> {
                 for stripes in owed {
                     let members = (members * buckets.count_in(&stripes)).div_ceil(buckets.count().max(1));
                     let Some(next) = stripes.start.first_device() else { continue };
-                    let fan_out = FanOut { address, next, end: stripes.end, joined_before, members };
+                    let fan_out =
+                        FanOut { address, next, end: stripes.end, joined_before, members, recipients: 0 };
                     broadcasts::add_fan_out(rebuild, Key::FAN_OUTS.id(id).stripe(stripes.start), &fan_out)?;
                 }
             }
