@@ -25,9 +25,11 @@ impl<D: Driver> Shard<D> {
         self.cx.presence.find(device, |slot| self.connections.get(slot)?.device())
     }
 
-    /// The home shard of a connection that is signing in.
+    /// The home shard of a connection that has been admitted, and has yet to sign in.
     pub(super) fn home_of(&self, slot: usize) -> Option<usize> {
-        let sign_in = self.connections[slot].work.as_ref()?.sign_in.as_ref()?;
+        let connection = &self.connections[slot];
+        let is_admitted = matches!(connection.phase, Phase::Migrating | Phase::Leaving);
+        let sign_in = connection.work.as_ref()?.sign_in.as_ref().filter(|_| is_admitted)?;
         Some(self.cx.node.layout.home(sign_in.device))
     }
 

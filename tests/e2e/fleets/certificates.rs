@@ -170,7 +170,7 @@ fn removing_an_authority_closes_its_devices_and_adding_one_does_not() {
     let mut upgraded = route.socket(&server);
     new.install(&server, "terminals");
     server.reload(&closed(CLIENT_CA));
-    assert_eq!([client.device().expect_close().0, upgraded.expect_close().0], [1012; 2]);
+    assert_eq!([client.device().expect_close(), upgraded.expect_close()], [1012; 2]);
     client.credential.expect_refusal(&server, &route, "wrong_certificate");
     kiosk.expect_nothing();
 }

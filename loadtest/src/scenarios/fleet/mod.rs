@@ -57,7 +57,7 @@ impl Fleet {
 
     pub fn perform(&self) -> Result<Report, String> {
         let mut setup = Setup { named: true, ..self.setup.clone() };
-        setup.set.insert(0, format!("fleets[0].senders[0]={}", crate::worker::xmpp::SENDER));
+        setup.set.insert(0, format!("fleets[0].senders={}", crate::worker::xmpp::SENDER));
         let _redis = self.storage.install(&mut setup)?;
         let mut cast =
             Cast { dialect: Dialect::Gcm, nodes: self.storage.nodes, ..Cast::recipients(&setup, self.mail) };

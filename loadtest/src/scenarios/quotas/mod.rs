@@ -96,7 +96,7 @@ impl Quotas {
     fn greedy_settings(&self) -> [String; 5] {
         [
             format!("fleets[1].name={GREEDY}"),
-            format!("fleets[1].keys[0]={GREEDY_KEY}"),
+            format!("fleets[1].keys={GREEDY_KEY}"),
             format!("fleets[1].max_devices={}", self.setup.devices),
             format!("fleets[1].max_stored={}", self.max_stored),
             format!("fleets[1].max_rate={}", self.max_rate),
