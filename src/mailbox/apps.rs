@@ -33,7 +33,7 @@ pub fn send(tx: &mut Transaction, multicast: &Multicast, app: &App) -> Result<Me
         copy_for(app, &multicast.message, multicast.receipt.clone(), multicast.trace.is_some());
     let id = mail::send(tx, app.device, app.since, &copy, origin)?;
     if let Some(trace) = multicast.trace {
-        outcomes::start_trace(tx, trace.key(id), &copy, Recipients::Device(app.device, vec![id]));
+        outcomes::start_trace(tx, trace, id, &copy, Recipients::Device(app.device, vec![id]));
     }
     Ok(id)
 }
@@ -90,7 +90,7 @@ pub fn for_each_of_sender(tx: &mut Transaction, device: DeviceId, task: &AppTask
             quotas::charge_message(tx, record.enrolment.fleet)?;
             let first = ids[0];
             if let Some(trace) = trace {
-                outcomes::start_trace(tx, trace.key(first), message, Recipients::Device(device, ids));
+                outcomes::start_trace(tx, *trace, first, message, Recipients::Device(device, ids));
             }
             return Ok(Answer::Added(first));
         }

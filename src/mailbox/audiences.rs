@@ -107,7 +107,8 @@ pub fn announce(
     tx.count(Outcome::Accepted, 1);
     outcomes::start_trace(
         tx,
-        trace.key(id),
+        *trace,
+        id,
         message,
         Recipients::Members { broadcast: id, address, buckets, members: 0 },
     );
@@ -146,7 +147,7 @@ fn broadcast(
     let id = tx.ids().next();
     tx.count(Outcome::Accepted, 1);
     let recipients = Recipients::Members { broadcast: id, address, buckets, members };
-    outcomes::start_trace(tx, trace.key(id), &broadcast.message, recipients);
+    outcomes::start_trace(tx, trace, id, &broadcast.message, recipients);
     hand_out(tx, id, broadcast, buckets, members, bytes).map(|()| id)
 }
 

@@ -69,10 +69,13 @@ fn lapses_of(stripe: Stripe, time: Timestamp) -> Key {
 
 /// Removes some of a stripe's records whose time has passed. It starts `from` a time, so as to skip what it has removed.
 pub fn sweep(tx: &mut Transaction, stripe: Stripe, from: Timestamp) -> Result<(), Error> {
-    let due = lapses_of(stripe, from.min(tx.time()))..lapses_of(stripe, tx.time());
-    let prefix_bytes = due.end.bytes().len();
-    let lapses = tx.scan_bytes(due, LAPSES_PER_SWEEP).take(LAPSES_PER_SWEEP).map(|record| Ok(record?.0));
-    let lapses = lapses.collect::<Result<Vec<_>, Error>>()?;
+    // The range must not depend on the time, or no range that had been fetched would cover the next attempt's.
+    let (range, due_before) =
+        (lapses_of(stripe, from)..Key::LAPSES.stripe(stripe).all().end, lapses_of(stripe, tx.time()));
+    let prefix_bytes = due_before.bytes().len();
+    let lapses = tx.scan_bytes(range, LAPSES_PER_SWEEP).take(LAPSES_PER_SWEEP).map(|record| Ok(record?.0));
+    let mut lapses = lapses.collect::<Result<Vec<_>, Error>>()?;
+    lapses.retain(|lapse| *lapse < due_before);
     for lapse in &lapses {
         tx.remove(*lapse);
         if let Some(key) = lapse.bytes().get(prefix_bytes..).and_then(Key::parse) {

@@ -42,6 +42,10 @@ pub fn accept(
     message: &Arc<Message>,
     origin: Origin,
 ) -> Result<MessageId, Error> {
+    // It can never sign in again, though a review has yet to end its subscriptions.
+    if record.enrolment.is_superseded {
+        return Err(Refusal::Unknown.into());
+    }
     if !message.is_live_only() {
         tx.cx.room.check_mailbox(&record.mailbox)?;
     }

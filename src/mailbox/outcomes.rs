@@ -9,7 +9,7 @@ use super::counts;
 use super::key::Key;
 use super::operation::Effect;
 use super::records::Entry;
-use super::request::{Recipients, Status, Trace, TraceKey, Tracing};
+use super::request::{Recipients, Status, Trace, TraceKey, TraceName, Tracing};
 use super::transaction::{Error, Transaction};
 use crate::model::{DeviceId, Kind, Message, MessageId, Origin, Stripe, Timestamp};
 
@@ -28,20 +28,29 @@ pub enum Count {
     Abandoned = 5,
 }
 
-pub fn start_trace(tx: &mut Transaction, key: TraceKey, message: &Message, recipients: Recipients) {
+pub fn start_trace(
+    tx: &mut Transaction,
+    name: TraceName,
+    id: MessageId,
+    message: &Message,
+    recipients: Recipients,
+) {
     // A store with no room still takes live-only mail, which must then add nothing to it.
     if message.is_live_only() && tx.cx.room.check_spare().is_err() {
         return;
     }
     let (expires_at, kept_until) =
         (message.expires_at, message.expires_at.max(tx.time()) + KEPT_AFTER_EXPIRY);
-    tx.cause(Effect::Trace(key, Trace { expires_at, kept_until, recipients }));
+    let is_named = matches!(name, TraceName::Given(_));
+    tx.cause(Effect::Trace(name.key(id), Trace { expires_at, kept_until, recipients, is_named }));
 }
 
-/// A sender that names its messages may use a name again, and the later trace then stands.
+/// A sender that names its messages may use a name again, and the later trace then stands. A key that comes
+/// from a new id must not be read: the operation would run again once it had been fetched, and take another id.
 pub fn store_trace(tx: &mut Transaction, name: TraceKey, trace: &Trace) -> Result<(), Error> {
     let (key, stripe) = (Key::TRACES.with(&name.0), name.stripe());
-    if tx.cx.cluster.is_none()
+    if trace.is_named
+        && tx.cx.cluster.is_none()
         && let Some(earlier) = tx.get::<Trace>(key)?
     {
         counts::keep(tx, key, stripe, earlier.kept_until);

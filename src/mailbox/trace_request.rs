@@ -67,6 +67,8 @@ pub struct Trace {
     pub expires_at: Timestamp,
     pub kept_until: Timestamp,
     pub recipients: Recipients,
+    /// Whether the sender chose its key, and so may have used that before.
+    pub is_named: bool,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]

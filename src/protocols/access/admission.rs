@@ -90,7 +90,7 @@ impl Admission {
         match self.stage {
             Stage::Presenting => true,
             Stage::Claiming(_) => self.applicant.is_new,
-            Stage::Enrolling => self.applicant.is_new && matches!(self.pass.offer, Offer::Key(_)),
+            Stage::Enrolling => self.applicant.is_new && matches!(self.pass.offer, Offer::Key(..)),
         }
     }
 
@@ -140,7 +140,12 @@ impl Admission {
             Offer::Nothing => return admit(self.applicant, site.fleets.anonymous()),
             Offer::Wrong(exclusion) => return Verdict::Exclude(exclusion),
             Offer::Unreadable => return Verdict::TryLater(None),
-            Offer::Key(fleet) => (fleet, None),
+            Offer::Key(fleet, key)
+                if site.fleets.get(fleet).is_some_and(|own| own.settings.has_key(&key)) =>
+            {
+                (fleet, None)
+            }
+            Offer::Key(..) => return Verdict::Exclude(Exclusion::WrongKey),
             Offer::Name(fleet, claimant) => (fleet, Some(claimant)),
         };
         let allowed = site.fleets.get(fleet).ok_or(Exclusion::WrongKey);

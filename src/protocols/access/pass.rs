@@ -21,7 +21,8 @@ pub struct Pass {
 pub(super) enum Offer {
     #[default]
     Nothing,
-    Key(FleetId),
+    /// The key is kept, since a reload may take it away before the client greets.
+    Key(FleetId, Box<str>),
     Name(FleetId, Claimant),
     Wrong(Exclusion),
     /// A code that does not open here, and may on another node.
@@ -69,7 +70,7 @@ fn read_key(site: &Site, key: &str, now: Now) -> Offer {
         return Offer::Wrong(Exclusion::WrongKey);
     }
     if let Some(fleet) = site.fleets.configured().find(|fleet| fleet.settings.has_key(key)) {
-        return Offer::Key(fleet.id);
+        return Offer::Key(fleet.id, key.into());
     }
     match Code::open(&site.secrets, key) {
         Some(code) if code.expires_at <= now.time => Offer::Wrong(Exclusion::CodeExpired),

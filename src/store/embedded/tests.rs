@@ -16,7 +16,7 @@ use crate::config::Settings;
 use crate::mailbox::Key;
 use crate::mailbox::records::Device;
 use crate::model::{
-    Address, DeviceId, Layout, Mail, Message, MessageId, Now, ServiceId, Services, Tick, Timestamp,
+    Address, DeviceId, Layout, Mail, Message, MessageId, Now, ServiceId, Services, Stripe, Tick, Timestamp,
 };
 use crate::queue::Queue;
 use crate::store::{
@@ -169,6 +169,18 @@ impl Bench {
         self.crash();
         self.disk.kinds()
     }
+
+    /// The same, once broadcasts' statuses have lapsed and the sweep has been to every stripe.
+    fn kinds_days_later(&mut self) -> String {
+        self.wait(2);
+        self.now.time = self.now.time + Duration::from_secs(2 * 86_400);
+        self.crash();
+        for _ in 0..=Stripe::COUNT / self.store.workers.len() + 1 {
+            self.now.tick.0 += 50;
+            self.wait(1);
+        }
+        self.kinds_after_a_restart()
+    }
 }
 
 /// The ceiling on ids, the metadata and the run.
@@ -211,7 +223,8 @@ fn a_broadcast_is_stored_once_a_thread_and_its_fan_out_resumes_on_any_number_of_
         bench.call(Request::Forget { device }).unwrap();
     }
     bench.call(Request::Forget { device: latecomer }).unwrap();
-    assert_eq!(bench.kinds_after_a_restart(), EMPTY);
+    assert!(bench.kinds_after_a_restart().starts_with("IIK"), "each keeps its status");
+    assert_eq!(bench.kinds_days_later(), EMPTY);
 }
 
 #[test]
@@ -274,12 +287,13 @@ fn a_push_that_crosses_a_change_of_members_is_not_told_that_they_are_gone() {
     bench.submit(Request::Publish { message }, Some(Ticket::Link(0)));
     // The address's owner takes the push at once, and then hears of the joiner before the push comes back.
     bench.store.workers[0].pass(bench.now, false);
-    for _ in 0..4 {
+    for _ in 0..8 {
         bench.store.workers[1].pass(bench.now, false);
+        bench.store.work(1, DiskThread::Reader);
         bench.store.work(1, DiskThread::Journal);
     }
     bench.settle();
-    assert!(bench.reply().unwrap().is_ok());
+    bench.reply().unwrap().unwrap();
     assert_eq!(bench.texts(joiner), ["hi"]);
 }
 
@@ -366,6 +380,7 @@ proptest! {
         }
         bench.disk.check_index();
         bench.wait(1300);
-        prop_assert_eq!(bench.kinds_after_a_restart(), EMPTY);
+        // Only broadcasts' statuses are left, for a day.
+        prop_assert_eq!(bench.kinds_after_a_restart().replace(['I', 'K', 'L'], ""), EMPTY);
     }
 }

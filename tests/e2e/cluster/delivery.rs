@@ -31,13 +31,15 @@ fn mail_from_every_node_arrives_in_order_and_leaves_nothing_behind() {
     }
     let is_lasting = |key: &str| {
         let (_, name) = key.split_once('}').unwrap();
-        // `R` is how far other buckets' outboxes have been applied.
-        name.starts_with('R')
+        // `R` is how far other buckets' outboxes have been applied. `I` and `K` are broadcasts' statuses.
+        name.starts_with(['R', 'I', 'K'])
             || ["store", "format", ":hints", ":outbox", ":leases", ":metadata"].contains(&name)
     };
     eventually("only the buckets' own keys are left", || {
         redis.ask("--no-raw KEYS *").lines().map(|line| line.trim_end_matches('"')).all(is_lasting)
     });
+    let statuses = redis.ask("--no-raw KEYS *}[IK]*").lines().count();
+    assert!(statuses >= 11 && redis.ask("INFO keyspace").contains(&format!("expires={statuses},")));
     let outboxes = redis.ask("KEYS *:outbox");
     eventually("the outboxes are empty", || {
         outboxes.lines().all(|outbox| redis.ask(&format!("XLEN {outbox}")) == "0")

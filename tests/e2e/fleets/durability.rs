@@ -9,7 +9,7 @@ use super::bans::Banned;
 use super::client::{Credential, Dialect, Route, absent};
 use super::{AWKWARD_NAME, admin, open};
 use crate::gcm;
-use crate::harness::{Redis, Server, eventually, eventually_eq, rouse};
+use crate::harness::{Channel, Redis, Server, eventually, eventually_eq, rouse};
 use crate::secrets::secrets;
 
 const EMBEDDED: &str = "store = 'embedded'";
@@ -42,7 +42,8 @@ impl Stocked {
         let (replaced, _) = absent(&server, Dialect::Channel, &Route::named(&server, AWKWARD_NAME));
         let spent_code = Route::named(&server, AWKWARD_NAME);
         let named = App::new(&server, &spent_code).leave();
-        expect_waiting(&server, &named, &[]);
+        // A code is spent once its device has come back with the credential that it was given.
+        Channel::returning(&server, &named).leave();
         let [voided_code, unused_code] = [(); 2].map(|()| Route::named(&server, "unused"));
         Self { server, banned, keyed, certified, replaced, named, spent_code, voided_code, unused_code }
     }
@@ -114,7 +115,12 @@ fn all_outlasts_a_kill_and_a_stop() {
 fn all_is_in_a_backup_and_in_a_repaired_store() {
     let mut stocked = Stocked::new(EMBEDDED);
     for [command, from, to] in [["copy", "rouse-data", "backup"], ["repair", "backup", "repaired"]] {
-        stocked.server.kill();
+        // A kill could lose the acks of the last check.
+        if command == "copy" {
+            stocked.server.kill()
+        } else {
+            stocked.stop()
+        }
         stocked.run_store([command, from, to]);
         stocked.restart_on(&format!("{EMBEDDED}\ndata_dir = '{to}'"));
         stocked.expect_intact();

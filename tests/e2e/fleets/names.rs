@@ -107,16 +107,17 @@ fn a_name_that_leads_to_no_app_is_an_error() {
 }
 
 #[test]
-fn of_two_fleets_devices_with_one_name_a_sender_reaches_the_one_that_has_its_app() {
+fn of_two_fleets_devices_with_one_name_a_sender_reaches_the_one_in_its_own_fleet() {
     let server = start(&closed("senders = ['123']"));
     let mut terminal = App::named(&server, "same");
     let code = Route::with(&admin::issue_code(&server, "kiosks", "same"));
     let mut kiosk = Dialect::Channel.enrol(&server, &code).into_channel();
     gcm::register(&mut kiosk, "456", "kiosk");
-    for sender in ["123", "456"] {
-        assert!(send_as(&server, sender, "same", json!({}))["message_id"].is_string());
-    }
-    assert_eq!([categories(&mut terminal.channel, 1), categories(&mut kiosk, 1)], [["app"], ["kiosk"]]);
+    assert!(send_as(&server, "123", "same", json!({}))["message_id"].is_string());
+    assert_eq!(categories(&mut terminal.channel, 1), ["app"]);
+    // No fleet lists this sender, so it might mean either.
+    assert_eq!(send_as(&server, "456", "same", json!({})), json!({"error": "InvalidParameters"}));
+    kiosk.expect_nothing();
 }
 
 #[test]
@@ -131,17 +132,14 @@ fn messages_to_a_name_keep_their_order() {
 }
 
 #[test]
-fn a_receipt_for_a_message_to_a_name_says_which_registration_got_it() {
+fn a_receipt_for_a_message_to_a_name_has_that_name() {
     let server = start(&closed(""));
     let (mut app, mut ccs) = (App::named(&server, "T-1"), Ccs::new(&server, "123"));
     let message = json!({"to": "/devices/T-1", "message_id": "m", "data": {"n": "hi"}, "delivery_receipt_requested": true});
     assert_eq!(ccs.tell(message).message()["message_type"], "ack");
     app.expect(&["hi"]);
     let receipt = &ccs.message()["data"];
-    assert_eq!(
-        [&receipt["original_message_id"], &receipt["device_registration_id"]],
-        ["m", &app.registration_id]
-    );
+    assert_eq!([&receipt["original_message_id"], &receipt["device_registration_id"]], ["m", "/devices/T-1"]);
 }
 
 #[test]

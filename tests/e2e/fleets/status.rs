@@ -221,7 +221,8 @@ fn only_its_own_sender_learns_of_a_message_or_recalls_it() {
         }
         assert_eq!(trace.request(&server, "POST", "").status, 405);
     }
-    let dry_run = Trace::send(&server, NEWS, "dry", json!({"dry_run": true}));
+    let dry_run = crate::gcm::post_as(&server, "123", json!({"to": NEWS, "dry_run": true})).json();
+    let dry_run = Trace::of(&dry_run["message_id"].to_string());
     for unknown in [dry_run, Trace::of("1"), Trace::of("0:junk"), Trace::of("\0")] {
         assert_eq!(["GET", "DELETE"].map(|method| unknown.request(&server, method, "").status), [404; 2]);
     }

@@ -80,7 +80,12 @@ fn a_sender_cannot_touch_a_device_that_has_no_app_of_its_own() {
             ("456", &app.registration_id),
         ] {
             let response = request_as(&server, sender, method, &format!("/fcm/topics/news/{device}"));
-            assert_eq!(response.status, 404, "{method} {device} as {sender}");
+            let is_out_already = method == "DELETE" && device == gone.registration_id;
+            assert_eq!(
+                response.status,
+                if is_out_already { 200 } else { 404 },
+                "{method} {device} as {sender}"
+            );
         }
         assert_eq!(request_as(&server, "wrong", method, "/fcm/topics/news/T-1").status, 401);
         assert_eq!(server.http().request(method, "/fcm/topics/news/T-1", "", "").status, 401);

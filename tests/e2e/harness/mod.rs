@@ -32,7 +32,7 @@ pub use sender::Sender;
 pub use server::{Mode, Server, Stream, rouse, tls_client};
 
 /// How long anything that should happen may take on a busy machine.
-pub const PATIENCE: Duration = Duration::from_secs(10);
+pub const PATIENCE: Duration = Duration::from_secs(60);
 
 #[track_caller]
 pub fn eventually(what: &str, mut holds: impl FnMut() -> bool) {

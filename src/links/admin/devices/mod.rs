@@ -47,6 +47,9 @@ pub async fn look_up(
             Clue::Device(vec![named])
         }
         (Some(clue), _) => clue,
+        (None, Ok(None)) if is_name(text.trim()) && !node.fleets.load().is_empty() => {
+            return Err(Failure(StatusCode::NOT_FOUND, NO_CLUE.into()));
+        }
         (None, named) => Clue::Device(vec![named?.ok_or_else(|| Failure::bad_request(NO_CLUE))?]),
     };
     let (case, members) = match &clue {

@@ -12,7 +12,7 @@ impl Bench {
     }
 
     fn submit_broadcast(&mut self) {
-        let message = Message::new(address(9), Timestamp::NEVER, "hi").into();
+        let message = Message::new(address(9), self.now.time + Duration::from_secs(3600), "hi").into();
         self.submit(Request::Publish { message }, Some(Ticket::Link(0)));
     }
 
@@ -84,5 +84,19 @@ fn only_a_few_full_mailboxes_are_searched_at_once() {
     }
     // Their reviews remove the rest of their mail.
     bench.wait(3);
-    assert_eq!(bench.kinds_after_a_restart(), EMPTY);
+    assert_eq!(bench.kinds_days_later(), EMPTY);
+}
+
+#[test]
+fn a_store_comes_to_rest_though_time_passes_during_each_read() {
+    let (mut bench, _) = Bench::with_audience(1, "", 5);
+    bench.submit_broadcast();
+    for _ in 0..20 {
+        bench.now.tick.0 += 10;
+        let steps = (0..1000).take_while(|_| {
+            bench.now.time.0 += 10;
+            bench.step()
+        });
+        assert!(steps.count() < 1000);
+    }
 }

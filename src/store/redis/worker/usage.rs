@@ -51,3 +51,29 @@ impl UsageByBucket {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Stripe;
+
+    #[test]
+    fn what_other_nodes_accepted_during_a_long_gap_is_no_burst() {
+        let settings = toml::from_str("fleets = [{ name = 'tills', max_rate = 10 }]").unwrap();
+        let (fleets, fleet) = (Arc::<FleetTable>::default(), FleetId::of("tills"));
+        fleets.switch(fleets.prepare(&settings).unwrap());
+        let usage = UsageByBucket::new(fleets.clone());
+        let is_within_rate_after = |count, seconds: u64| {
+            let now = Timestamp(seconds * 1000);
+            usage.on_reading(
+                0,
+                &[Tally { stripe: Stripe(0), fleet, measure: Measure::Accepted, count }],
+                now,
+            );
+            fleets.load().get(fleet).unwrap().usage.is_within_rate(10, now)
+        };
+        assert!(is_within_rate_after(5000, 100), "those came before this node started");
+        assert!(is_within_rate_after(5500, 160));
+        assert!(!is_within_rate_after(5600, 161));
+    }
+}
