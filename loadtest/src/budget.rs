@@ -11,8 +11,10 @@ const RESERVE_BYTES: u64 = 2 << 30;
 const KERNEL_BYTES: u64 = 4_600;
 const WORKER_BYTES: u64 = 300;
 const SERVER_BYTES: u64 = 200;
-const WORKER_TLS_BYTES: u64 = 12_000;
-const SERVER_TLS_BYTES: u64 = 4_200;
+const WORKER_TLS_BYTES: u64 = 500;
+const SERVER_TLS_BYTES: u64 = 300;
+/// With `tls.compact` off, or in a server other than the built-in one, which may be of any release.
+const SERVER_RUSTLS_BYTES: u64 = 4_400;
 
 const EACH_WORKER_BYTES: u64 = 4 << 20;
 const EMPTY_SERVER_BYTES: u64 = 128 << 20;
@@ -57,7 +59,12 @@ fn estimate(setup: &Setup, workers: u32) -> u64 {
     let mut each = KERNEL_BYTES + WORKER_BYTES + tls * WORKER_TLS_BYTES;
     let mut fixed = u64::from(workers) * EACH_WORKER_BYTES;
     if setup.is_on_loopback() || setup.server_pid.is_some() {
-        each += KERNEL_BYTES + SERVER_BYTES + tls * SERVER_TLS_BYTES;
+        let is_compact = setup.target.is_none()
+            && setup.server.is_none()
+            && !setup.set.iter().any(|set| set.starts_with("tls.compact"));
+        each += KERNEL_BYTES
+            + SERVER_BYTES
+            + tls * if is_compact { SERVER_TLS_BYTES } else { SERVER_RUSTLS_BYTES };
         fixed += EMPTY_SERVER_BYTES;
     }
     let absent = setup.devices - setup.sockets();
@@ -69,10 +76,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn two_million_devices_fit_a_host_of_24_gib_unless_they_use_tls() {
+    fn a_host_of_24_gib_has_room_for_fewer_tls_devices_if_their_sessions_are_not_compact() {
         let spare = (22 << 30) - RESERVE_BYTES;
-        let plain = Setup { devices: 2_000_000, ..Setup::default() };
-        assert!(estimate(&plain, 105) < spare);
-        assert!(estimate(&Setup { tls: true, ..plain }, 105) > spare);
+        assert!(estimate(&Setup { devices: 2_000_000, ..Setup::default() }, 105) < spare);
+        let compact = Setup { devices: 1_800_000, tls: true, ..Setup::default() };
+        assert!(estimate(&compact, 105) < spare);
+        assert!(estimate(&Setup { set: vec!["tls.compact=false".into()], ..compact }, 105) > spare);
     }
 }

@@ -138,6 +138,10 @@ settings! {
         cert: Option<PathBuf> = None,
         /// The certificate's private key, in PEM.
         key: Option<PathBuf> = None,
+        /// A signed-in device keeps only its session's keys, in 224 bytes. Off, it stays in rustls, in about 4 KB.
+        compact: bool = true,
+        /// Session tickets' keys come from `secrets`, and so outlast a restart and work on every node. Off, they are random.
+        shared_tickets: bool = true,
     }
 }
 

@@ -51,6 +51,12 @@ labels! {
         UpstreamAck = "upstream_ack",
     }
 
+    /// How a TLS session began.
+    Handshake {
+        Full = "full",
+        Resumed = "resumed",
+    }
+
     /// What a device's socket speaks.
     Speech {
         Notify = "notify",

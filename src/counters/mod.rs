@@ -14,7 +14,7 @@ use prometheus_client::registry::Registry;
 
 pub use self::histogram::{BOUNDS_MICROS, Distribution, Histogram};
 pub(crate) use self::labels::labels;
-pub use self::labels::{Condition, Denial, Outcome, Quota, Speech, Stanza};
+pub use self::labels::{Condition, Denial, Handshake, Outcome, Quota, Speech, Stanza};
 use crate::model::{CloseReason, Exclusion};
 
 #[derive(Debug, Default)]
@@ -68,6 +68,9 @@ pub struct Counters {
     pub sign_ins: [Counter; Speech::LABELLED.len()],
     /// Devices whose socket ended with no close frame.
     pub drops: Counter,
+    pub tls_handshakes: [Counter; Handshake::LABELLED.len()],
+    pub tls_compactions: Counter,
+    pub tls_errors: Counter,
     pub responses: responses::Responses,
     pub accept_time: Histogram,
     pub commit_time: Histogram,

@@ -11,6 +11,8 @@
 //!
 //! An id's key is for a protocol that shows the id itself. It is the first half of the HMAC-SHA-256 of the id.
 //!
+//! The keys of TLS session tickets are by HKDF too, one for each day.
+//!
 //! A secret's id is eight bytes by HKDF too, so a store can name a secret without holding it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
@@ -18,7 +20,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{AES_256, DecryptingKey, DecryptionContext, EncryptingKey, UnboundCipherKey};
 use aws_lc_rs::digest::{Context, SHA256};
-use aws_lc_rs::hkdf::{HKDF_SHA256, Salt};
+use aws_lc_rs::hkdf::{HKDF_SHA256, Prk, Salt};
 use aws_lc_rs::{constant_time, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -34,6 +36,7 @@ const TOKEN_VERSION: u8 = 1;
 const ENCRYPTED_ID_LABEL: &str = "uaid 1";
 const ID_KEY_LABEL: &str = "channel key 1";
 const SECRET_ID_LABEL: &str = "secret id 1";
+const TICKET_LABEL: &str = "session ticket 1";
 
 /// What a token is for. One made for one purpose never opens for another.
 #[derive(Clone, Copy)]
@@ -103,6 +106,7 @@ pub enum Standing {
 }
 
 struct Keys {
+    root: Prk,
     tokens: [LessSafeKey; Purpose::LABELS.len()],
     id_encryption: EncryptingKey,
     id_decryption: DecryptingKey,
@@ -131,6 +135,7 @@ impl Keys {
             id_encryption: EncryptingKey::ecb(id_cipher_key()).expect(FITS),
             id_decryption: DecryptingKey::ecb(id_cipher_key()).expect(FITS),
             id_keys: root.expand(&[ID_KEY_LABEL.as_bytes()], hmac::HMAC_SHA256).expect(FITS).into(),
+            root,
         }
     }
 
@@ -255,6 +260,15 @@ impl Secrets {
         let (keys, standing) = self.all().find(|(keys, _)| made(keys))?;
         keys.count(Credential::IdKey, standing);
         Some(standing)
+    }
+
+    /// The keys of a day's TLS session tickets. The first is the one to seal with. A retired secret has none, since a
+    /// ticket stands for a client certificate too, and one that does not open costs only a full handshake.
+    pub fn ticket_keys(&self, day: u32) -> impl Iterator<Item = LessSafeKey> {
+        std::iter::once(&self.current).chain(&self.next).filter_map(move |keys| {
+            let info = [TICKET_LABEL.as_bytes(), &day.to_be_bytes()];
+            Some(LessSafeKey::new(keys.root.expand(&info, &AES_256_GCM_SIV).ok()?.into()))
+        })
     }
 
     fn all(&self) -> impl Iterator<Item = (&Keys, Standing)> {

@@ -9,6 +9,7 @@ mod links;
 mod senders;
 #[cfg(test)]
 mod tests;
+mod tls;
 
 use std::sync::{Arc, LazyLock};
 
@@ -21,7 +22,9 @@ pub struct Probe {
     pub run: fn(&[u8]),
 }
 
-pub const PROBES: [Probe; 11] = [
+pub const PROBES: [Probe; 13] = [
+    tls::HELLO,
+    tls::RECORDS,
     devices::WEBSOCKET,
     devices::DIALECTS,
     senders::HTTP,

@@ -7,31 +7,28 @@ use rustls::ServerConfig;
 use crate::config::Settings;
 use crate::model::FleetId;
 use crate::store::{FleetTable, Fleets};
-use crate::wire::tls::{self, Certificate, ClientAuthorities};
+use crate::wire::tls::{self, Certificate, ClientAuthorities, Tickets};
 
-#[derive(Clone)]
 pub struct Access {
     pub fleets: Arc<Fleets>,
     pub authorities: Arc<ClientAuthorities<FleetId>>,
-    /// For `tls.listen`.
-    pub tls: Option<Arc<ServerConfig>>,
 }
 
 impl Access {
     /// It changes nothing.
-    pub fn prepare(
+    pub fn prepare(settings: &Settings, table: &FleetTable) -> Result<Self, String> {
+        Ok(Self { authorities: read_authorities(settings)?.into(), fleets: table.prepare(settings)? })
+    }
+
+    /// For `tls.listen`, if that is set.
+    pub fn tls_config(
+        &self,
         settings: &Settings,
-        table: &FleetTable,
         certificate: &Arc<Certificate>,
-        replaces: Option<&Self>,
-    ) -> Result<Self, String> {
-        let authorities = read_authorities(settings)?;
-        // A session that began while no certificate was asked for would be resumed without one.
-        let replaces = replaces.filter(|old| authorities.is_empty() || !old.authorities.is_empty());
-        let configure =
-            |_| tls::device_config(certificate, &authorities, replaces.and_then(|old| old.tls.as_deref()));
-        let tls = settings.tls.listen.map(configure).transpose()?;
-        Ok(Self { fleets: table.prepare(settings)?, authorities: authorities.into(), tls })
+        tickets: &Tickets,
+    ) -> Result<Option<Arc<ServerConfig>>, String> {
+        let configure = |_| tls::device_config(certificate, &self.authorities, tickets, settings.tls.compact);
+        settings.tls.listen.map(configure).transpose()
     }
 }
 

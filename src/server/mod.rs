@@ -12,8 +12,6 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use parking_lot::Mutex;
-
 use self::access::Access;
 use self::ports::bind_link;
 pub use self::ports::{bind, bind_admin};
@@ -35,7 +33,7 @@ use crate::protocols::channel::Outside;
 use crate::protocols::channel::line::Role;
 use crate::shard::{self, Node, Routes, ShardMessage};
 use crate::store::FleetTable;
-use crate::wire::tls::{self, Certificate};
+use crate::wire::tls::{self, Certificate, Tickets};
 
 /// How often a start or a stop that waits looks at what it waits for.
 pub const CHECK_EVERY: Duration = Duration::from_millis(20);
@@ -47,7 +45,7 @@ pub struct Server {
     xmpp: Option<Xmpp>,
     runtime: tokio::runtime::Handle,
     certificate: Arc<Certificate>,
-    access: Mutex<Access>,
+    tickets: Tickets,
     /// Copies of the shards' listeners, by which to stop them.
     listeners: Vec<TcpListener>,
 }
@@ -68,7 +66,7 @@ impl Server {
         let xmpp_tls =
             settings.gcm.xmpp_listen.map(|_| tls::server_config(&certificate, None)).transpose()?;
         let fleets = Arc::<FleetTable>::default();
-        let access = Access::prepare(&settings, &fleets, &certificate, None)?;
+        let access = Access::prepare(&settings, &fleets)?;
         fleets.switch(access.fleets.clone());
         let open_files = host::raise_open_files();
         let bells = bells(shards)?;
@@ -89,6 +87,12 @@ impl Server {
         };
         let Opened { store, health, secrets, workers } =
             open_store(&settings, &totals, &fleets, &routes, &bells)?;
+        let tickets = if settings.tls.shared_tickets {
+            Tickets::shared(secrets.clone())
+        } else {
+            Tickets::of_this_process()?
+        };
+        let device_tls = access.tls_config(&settings, &certificate, &tickets)?;
         let threads = Threads::spawn(&settings, layout, workers, store.clock())?;
         let asker = StoreClient::new(waiting, &*store, &settings.limits);
         let runtime = links::start().map_err(out_of_resources)?;
@@ -151,7 +155,7 @@ impl Server {
             None => Ok(None),
         };
         let xmpp = bind_secure("gcm.xmpp_listen", settings.gcm.xmpp_listen, xmpp_tls, 1)?;
-        let secure = bind_secure("tls.listen", settings.tls.listen, access.tls.clone(), shards)?;
+        let secure = bind_secure("tls.listen", settings.tls.listen, device_tls, shards)?;
         let (address, plain) = bind("listen", settings.listen, shards, &settings)?;
 
         let url = settings.public_url.clone().unwrap_or_else(|| PublicUrl::of_listener(address));
@@ -203,16 +207,8 @@ impl Server {
         let xmpp = xmpp.transpose()?;
         admin.set_closed(None);
         runtime.spawn(admin.clone().watch_store());
-        let mut server = Self {
-            node,
-            admin,
-            uplinks,
-            xmpp,
-            runtime,
-            certificate,
-            access: access.into(),
-            listeners: Vec::new(),
-        };
+        let mut server =
+            Self { node, admin, uplinks, xmpp, runtime, certificate, tickets, listeners: Vec::new() };
         if let Some(((address, listeners), config)) = secure {
             server.hand_out(listeners, Some(&config))?;
             tracing::info!("TLS on https://{address}");

@@ -13,12 +13,11 @@ impl Server {
     pub fn reload(&self, settings: Settings) -> Result<(), String> {
         let settings = Arc::new(settings);
         let networks = self.admin.wakeups.prepare(&settings)?;
-        let mut current = self.access.lock();
-        let access = Access::prepare(&settings, &self.node.fleets, &self.certificate, Some(&current))?;
+        let access = Access::prepare(&settings, &self.node.fleets)?;
+        let tls = access.tls_config(&settings, &self.certificate, &self.tickets)?;
 
         // Nothing fails from here on.
-        *current = access.clone();
-        let Access { fleets, authorities, tls } = access;
+        let Access { fleets, authorities } = access;
         self.node.fleets.switch(fleets.clone());
         let site = Arc::new(Site {
             settings: settings.clone(),

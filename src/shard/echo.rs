@@ -1,17 +1,22 @@
 //! The Autobahn suite, against the real codec, event loop and drivers. Only a test build can echo.
 
+use std::net::SocketAddr;
 use std::process::Command;
 use std::sync::Arc;
 use std::time::Duration;
 
 use tempfile::TempDir;
+use tokio::net::{TcpListener, TcpStream};
+use tokio_rustls::TlsConnector;
 
 use super::{Node, Shard, ShardMessage, inbox, run};
 use crate::config::IoBackend;
+use crate::counters::Counters;
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, bind_shared, epoll, uring};
 use crate::model::Layout;
 use crate::queue::Queue;
+use crate::simulation::TLS;
 use crate::wire::websocket::{Message, write_text};
 
 /// The others are of compression, which the server does not offer.
@@ -30,16 +35,41 @@ pub fn echo(message: &Message, out: &mut Vec<u8>) {
     out[start] += u8::from(matches!(message, Message::Binary(_)));
 }
 
-fn conforms<D: Driver>(drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
+/// The suite's runner has no TLS, so this gives it a plain port that leads to `server` through rustls.
+fn tunnel_to(server: SocketAddr) -> SocketAddr {
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build().unwrap();
+    let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
+    let address = listener.local_addr().unwrap();
+    let relay = async move |mut plain: TcpStream| {
+        let socket = TcpStream::connect(server).await?;
+        plain.set_nodelay(true).and(socket.set_nodelay(true))?;
+        let connector = TlsConnector::from(TLS.client.clone());
+        let mut secure = connector.connect("localhost".try_into().unwrap(), socket).await?;
+        tokio::io::copy_bidirectional(&mut plain, &mut secure).await
+    };
+    std::thread::spawn(move || {
+        runtime.block_on(async {
+            while let Ok((plain, _)) = listener.accept().await {
+                tokio::spawn(async move { relay(plain).await });
+            }
+        })
+    });
+    address
+}
+
+fn conforms<D: Driver>(is_tls: bool, drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
     let bell = Bell::new().unwrap();
     let driver = drivers(std::slice::from_ref(&bell), SOCKETS).unwrap().remove(0);
     let (settings, jobs) = (Arc::new(toml::from_str(SETTINGS).unwrap()), Arc::new(Queue::new(1, || {})));
     let node = Node::bare(settings, Layout::SINGLE, vec![jobs], [inbox(bell)].into(), SOCKETS);
     let listener = bind_shared(([127, 0, 0, 1], 0).into(), 1, Duration::from_secs(60)).unwrap().remove(0);
     let address = listener.local_addr().unwrap();
-    node.inboxes[0].push_or_wait(ShardMessage::Listen(listener, None));
+    let address = if is_tls { tunnel_to(address) } else { address };
+    node.inboxes[0].push_or_wait(ShardMessage::Listen(listener, is_tls.then(|| TLS.server.clone())));
+    let counters = Arc::<Counters>::default();
+    let shard_counters = counters.clone();
     std::thread::spawn(move || {
-        let mut shard = Shard::new(0, driver, node, Arc::default())?;
+        let mut shard = Shard::new(0, driver, node, shard_counters)?;
         shard.cx.echoes = true;
         run(vec![shard], None)
     });
@@ -66,12 +96,13 @@ fn conforms<D: Driver>(drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
         "{}",
         String::from_utf8_lossy(&output.stdout)
     );
+    assert_eq!(counters.tls_compactions.get() >= CASES as u64, is_tls);
 }
 
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_io_uring() {
-    conforms(|bells, sockets| {
+    conforms(false, |bells, sockets| {
         uring::drivers(bells, Layout::SINGLE, sockets, uring::choose_descriptors(IoBackend::Uring).0)
     });
 }
@@ -79,11 +110,17 @@ fn autobahn_passes_on_io_uring() {
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_io_uring_with_ordinary_descriptors() {
-    conforms(|bells, sockets| uring::drivers(bells, Layout::SINGLE, sockets, Descriptors::Ordinary));
+    conforms(false, |bells, sockets| uring::drivers(bells, Layout::SINGLE, sockets, Descriptors::Ordinary));
 }
 
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_epoll() {
-    conforms(epoll::drivers);
+    conforms(false, epoll::drivers);
+}
+
+#[test]
+#[ignore = "needs kosoku, which tests/run installs"]
+fn autobahn_passes_over_compact_tls() {
+    conforms(true, epoll::drivers);
 }

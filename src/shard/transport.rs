@@ -8,7 +8,7 @@ use super::connection::{Connection, Ending, Id, Phase, Reading};
 use super::context::Context;
 use super::deadlines::TimerState;
 use super::exchange::Stage;
-use crate::counters::Denial;
+use crate::counters::{Denial, Handshake};
 use crate::io::{Driver, Event, Received, Socket};
 use crate::wire::tls::{self, Peer};
 
@@ -66,11 +66,14 @@ impl<D: Driver> Shard<D> {
         if is_full {
             self.cx.counters.refusals(Denial::Connections).add(1);
         }
-        let tls = self.listeners[listener].clone().map(tls::Session::new).transpose();
+        let tls = self.listeners[listener].clone().map(tls::Session::new);
         let slot = self.insert(socket, Phase::Http(if is_full { Stage::OverCapacity } else { Stage::Head }));
-        self.with(slot, |connection, cx| match tls {
-            Ok(tls) if others < capacity.in_all + capacity.reserve => connection.tls = tls.map(Box::new),
-            _ => connection.end(cx, Ending::Aborting),
+        self.with(slot, |connection, cx| {
+            if others < capacity.in_all + capacity.reserve {
+                connection.tls = tls.map(Box::new);
+            } else {
+                connection.end(cx, Ending::Aborting);
+            }
         });
         if let Some(peer) = peer {
             self.cx.note_address(peer, self.listeners[listener].is_some());
@@ -163,6 +166,17 @@ impl<D: Driver> Shard<D> {
     }
 }
 
+impl Context {
+    /// Whether a connection is worth making compact.
+    fn stays_long(&self, phase: &Phase) -> bool {
+        #[cfg(test)]
+        if self.echoes && matches!(phase, Phase::Greeting(_)) {
+            return true;
+        }
+        matches!(phase, Phase::Device(_))
+    }
+}
+
 impl Connection {
     fn on_received(&mut self, cx: &mut Context, received: &Received) {
         self.reading = match received {
@@ -173,6 +187,18 @@ impl Connection {
         if let Received::Failed = received {
             self.end(cx, Ending::Aborting);
         }
+        if let (Received::End, Phase::Device(_), Some(tls)) = (received, &self.phase, &mut self.tls)
+            && tls.on_end(&mut self.work.get_or_insert_default().records).is_err()
+        {
+            self.on_broken_tls(cx);
+        }
+    }
+
+    /// Sends what is sealed already, which ends with the alert if there is one.
+    fn on_broken_tls(&mut self, cx: &mut Context) {
+        cx.counters.tls_errors.add(1);
+        self.work().records.incoming = Vec::new();
+        self.end(cx, Ending::Flushing);
     }
 
     fn take_input(&mut self, cx: &mut Context, bytes: &[u8]) {
@@ -193,13 +219,14 @@ impl Connection {
         let work = self.work.get_or_insert_default();
         let Some(tls) = &mut self.tls else { return work.input.extend_from_slice(bytes) };
         work.records.incoming.extend_from_slice(bytes);
-        match tls.open(&mut work.records, &mut work.input) {
-            Ok(Peer::Open) => {}
-            Ok(Peer::Closed) => self.reading = Reading::Ended,
-            Err(tls::Broken) => {
-                (self.tls, work.output, work.records.incoming) = Default::default();
-                self.end(cx, Ending::Flushing);
-            }
+        let was_handshaking = tls.is_handshaking();
+        let Ok(peer) = tls.open(&mut work.records, &mut work.input) else { return self.on_broken_tls(cx) };
+        if was_handshaking && !tls.is_handshaking() {
+            let kind = if tls.is_resumed() { Handshake::Resumed } else { Handshake::Full };
+            cx.counters.tls_handshakes[kind as usize].add(1);
+        }
+        if peer == Peer::Closed {
+            self.reading = Reading::Ended;
         }
     }
 
@@ -208,17 +235,31 @@ impl Connection {
         let work = self.work.as_mut().filter(|work| work.sending == 0)?;
         let is_last = matches!(self.phase, Phase::Closing(Ending::Flushing));
         let mut bytes = std::mem::take(&mut work.output);
+        let has_failed = self.tls.as_ref().is_some_and(|tls| tls.has_failed());
+        if has_failed {
+            bytes = Vec::new();
+        }
         if !bytes.is_empty() {
             work.receipts.on_sending();
             if self.phase.session().is_some_and(|session| session.dialect.is_channel()) {
                 self.since = cx.now.tick;
             }
         }
-        if let Some(tls) = self.tls.as_mut().filter(|_| is_last || !bytes.is_empty())
-            && tls.seal(&mut work.records, &std::mem::take(&mut bytes), is_last).is_err()
-        {
-            self.end(cx, Ending::Aborting);
-            return None;
+        if let Some(tls) = self.tls.as_mut().filter(|_| !has_failed && (is_last || !bytes.is_empty())) {
+            let (plain, was_compact) = (std::mem::take(&mut bytes), tls.is_compact());
+            let outcome = if cx.stays_long(&self.phase) {
+                tls.seal_and_compact(&mut work.records, &plain)
+            } else {
+                tls.seal(&mut work.records, &plain, is_last)
+            };
+            if outcome.is_err() {
+                // Nothing more is sent, so that no receipt takes what was not sealed for delivered.
+                self.end(cx, Ending::Aborting);
+                return None;
+            }
+            if tls.is_compact() && !was_compact {
+                cx.counters.tls_compactions.add(1);
+            }
         }
         if is_last {
             self.phase = Phase::Closing(Ending::Flushed);

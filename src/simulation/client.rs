@@ -14,7 +14,7 @@ use crate::io::simulated::ClientEnd;
 
 pub struct Configs {
     pub server: Arc<ServerConfig>,
-    client: Arc<ClientConfig>,
+    pub client: Arc<ClientConfig>,
 }
 
 /// TLS does not follow the seed, but only the sizes of its records matter, and with Ed25519 those are fixed.
@@ -39,7 +39,10 @@ pub static TLS: LazyLock<Configs> = LazyLock::new(|| {
         .unwrap()
         .with_no_client_auth()
         .with_single_cert(vec![certificate], key);
-    Configs { server: server.unwrap().into(), client: client.into() }
+    let mut server = server.unwrap();
+    // So that its devices' sessions are made compact.
+    server.enable_secret_extraction = true;
+    Configs { server: server.into(), client: client.into() }
 });
 
 pub struct Client {

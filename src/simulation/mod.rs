@@ -20,6 +20,7 @@ use std::process::Command;
 use std::time::Duration;
 
 use self::audit::{Seen, Totals};
+pub use self::client::TLS;
 use self::world::{Deployment, World};
 
 const QUICK_SEEDS: Range<u64> = 0..40;

@@ -53,6 +53,7 @@ mod settings;
 mod sleep;
 mod stall;
 mod systemd;
+mod tls;
 mod udp_push;
 mod wakeup_proxy;
 mod webpush;

@@ -20,12 +20,12 @@ CLIPPED = """[...document.querySelectorAll("td, th, dd")].filter((cell) => cell.
 
 
 @contextlib.contextmanager
-def chromium(folder):
+def chromium(folder, *more_flags):
     """Every name under `example` leads to loopback, as it would after DNS rebinding."""
     flags = ["--headless", "--remote-debugging-port=0", f"--user-data-dir={folder}/profile", *QUIET.split()]
     flags += ["--disable-component-update", "--host-resolver-rules=MAP *.example 127.0.0.1"]
     flags += ["--no-sandbox"] * (os.geteuid() == 0)
-    with running(folder, "chromium.log", "chromium", *flags, HOME=str(folder)) as log:
+    with running(folder, "chromium.log", "chromium", *flags, *more_flags, HOME=str(folder)) as log:
         eventually("Chromium listens", lambda: "/devtools/browser/" in log())
         address = log().split("listening on ws://")[1].split("/")[0]
         request = urllib.request.Request(f"http://{address}/json/new", method="PUT")

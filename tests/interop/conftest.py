@@ -144,7 +144,7 @@ def firefox(server, examples, request):
     """A browser with a new profile. Its parameter, if it is given one, is the path of its push service."""
     from firefox import Firefox
 
-    browser = Firefox(server.folder / "profile", getattr(request, "param", "/"))
+    browser = Firefox(server.folder / "profile", "ws://127.0.0.1:8080" + getattr(request, "param", "/"))
     yield browser
     browser.kill()
 

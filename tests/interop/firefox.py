@@ -20,10 +20,10 @@ PREFERENCES = {
 
 
 class Firefox:
-    def __init__(self, profile, path):
+    def __init__(self, profile, url):
         self.profile = profile
         profile.mkdir()
-        preferences = {"dom.push.serverURL": f"ws://127.0.0.1:8080{path}", **PREFERENCES}
+        preferences = {"dom.push.serverURL": url, **PREFERENCES}
         lines = [
             f"user_pref({json.dumps(name)}, {json.dumps(value)});\n" for name, value in preferences.items()
         ]
@@ -36,7 +36,8 @@ class Firefox:
             environment = {"HOME": self.profile, "PATH": "/usr/bin:/bin"}
             self.process = subprocess.Popen(command, stdout=output, stderr=output, env=environment)
         self.driver = Marionette("127.0.0.1", port=2828, startup_timeout=PATIENCE)
-        self.driver.start_session()
+        # The server's certificate is its own authority.
+        self.driver.start_session({"acceptInsecureCerts": True})
         self.driver.timeout.script = PATIENCE
 
     def quit(self):

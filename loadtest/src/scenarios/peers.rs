@@ -30,6 +30,9 @@ pub struct Peers {
     /// rouse's back ends
     #[arg(long, value_delimiter = ',', default_value = "uring,epoll", value_parser = ["uring", "epoll"])]
     io: Vec<String>,
+    /// Measure pings and pushes over TLS instead, on the first back end, with compact sessions and without
+    #[arg(long)]
+    tls: bool,
     /// The script that builds the peers [default: loadtest/peers/build in the checkout]
     #[arg(hide_default_value = true)]
     #[arg(long, value_name = "FILE", default_value = concat!(env!("CARGO_MANIFEST_DIR"), "/peers/build"))]
@@ -54,6 +57,8 @@ enum Trial {
     Ping,
     IdleTls,
     Push,
+    PingTls,
+    PushTls,
 }
 
 struct Peer {
@@ -63,13 +68,22 @@ struct Peer {
 }
 
 impl Trial {
-    fn peer(self) -> Peer {
+    fn peer(self) -> Option<Peer> {
         match self {
-            Self::Ping | Self::IdleTls => {
-                Peer { name: "uWebSockets", program: "uws-echo", dialect: Dialect::Echo }
+            Self::Ping | Self::IdleTls | Self::PingTls => {
+                Some(Peer { name: "uWebSockets", program: "uws-echo", dialect: Dialect::Echo })
             }
-            Self::Push => Peer { name: "Nchan", program: "nchan", dialect: Dialect::Nchan },
+            Self::Push => Some(Peer { name: "Nchan", program: "nchan", dialect: Dialect::Nchan }),
+            Self::PushTls => None,
         }
+    }
+
+    fn is_tls(self) -> bool {
+        matches!(self, Self::IdleTls | Self::PingTls | Self::PushTls)
+    }
+
+    fn pushes(self) -> bool {
+        matches!(self, Self::Push | Self::PushTls)
     }
 
     /// The figures that are compared: each one's key in a run's report, and its name.
@@ -78,6 +92,11 @@ impl Trial {
             Self::Ping => &[("cpu_per_ping", "CPU a ping"), ("user_per_device", "Bytes an idle connection")],
             Self::IdleTls => &[("user_per_device", "Bytes an idle TLS connection")],
             Self::Push => &[("cpu_per_push", "CPU a push")],
+            Self::PingTls => &[
+                ("cpu_per_ping", "CPU a ping over TLS"),
+                ("user_per_device", "Bytes an idle TLS connection"),
+            ],
+            Self::PushTls => &[("cpu_per_push", "CPU a push over TLS")],
         }
     }
 }
@@ -87,14 +106,28 @@ impl Peers {
         self.build()?;
         let mut report =
             Report::new("peers", self.devices, "rouse with one shard, and each peer with one thread".into());
-        let outcome = [Trial::Ping, Trial::IdleTls, Trial::Push].into_iter().try_for_each(|trial| {
+        let trials: &[_] = if self.tls {
+            &[Trial::PingTls, Trial::PushTls]
+        } else {
+            &[Trial::Ping, Trial::IdleTls, Trial::Push]
+        };
+        let outcome = trials.iter().try_for_each(|&trial| {
             let turns = self.take_turns(trial, &mut report)?;
-            report
-                .comparisons
-                .extend(trial.measures().iter().filter_map(|measure| compare(*measure, &turns)));
+            let groups = match turns.split_last() {
+                // Compact sessions are set beside each of the others in turn.
+                Some((compact, others)) if self.tls => {
+                    others.iter().map(|other| vec![other, compact]).collect()
+                }
+                _ => vec![Vec::from_iter(&turns)],
+            };
+            for measure in trial.measures() {
+                report.comparisons.extend(groups.iter().filter_map(|group| compare(*measure, group)));
+            }
             Ok(())
         });
-        report.note("rouse's push is synced to disk, and acknowledged 50 ms later. Nchan's is neither.");
+        if !self.tls {
+            report.note("rouse's push is synced to disk, and acknowledged 50 ms later. Nchan's is neither.");
+        }
         report.note("CPU is that of all a server's threads, the store's among them.");
         report.conclude(report.audit, outcome);
         Ok(report)
@@ -142,41 +175,61 @@ impl Peers {
     fn entrants(&self, trial: Trial) -> Vec<(&'static str, Setup)> {
         let shared = Setup {
             devices: self.devices,
-            tls: trial == Trial::IdleTls,
+            tls: trial.is_tls(),
             ping_interval: Duration::ZERO,
             // A connection for each request in flight, so that pipelining favours no server.
-            senders: if trial == Trial::Push { IN_FLIGHT } else { 1 },
+            senders: if trial.pushes() { IN_FLIGHT } else { 1 },
             // uWebSockets has a short queue for new connections, and one that overflows it waits for seconds.
             // Of TLS handshakes it serves a few a pass, the newest first, so that early ones would time out.
-            connecting: if trial == Trial::IdleTls { 8 } else { IN_FLIGHT },
+            connecting: if trial.is_tls() { 8 } else { IN_FLIGHT },
             data_dir: self.data_dir.clone(),
             ..Setup::default()
         };
-        let Peer { name, program, dialect } = trial.peer();
-        let server = Some(self.peers_dir.join(program));
-        let peer = Setup { server, dialect: Some(dialect), subscriptions: Some(0), ..shared.clone() };
-        let ours = self.io.iter().map(|io| {
+        let mut entrants = Vec::new();
+        if let Some(Peer { name, program, dialect }) = trial.peer() {
+            let server = Some(self.peers_dir.join(program));
+            entrants.push((
+                name,
+                Setup { server, dialect: Some(dialect), subscriptions: Some(0), ..shared.clone() },
+            ));
+        }
+        let ours = |io: &String, setting: Option<&str>| {
             // The notification API's ping is the very frame that the echo server gets.
-            let dialect = Some(if trial == Trial::Push { Dialect::Webpush } else { Dialect::Notify });
-            let (server, set) = (self.server.clone(), self.set.clone());
-            let setup = Setup { server, set, dialect, io: io.clone(), shards: Some(1), ..shared.clone() };
-            (if io == "uring" { "io_uring" } else { "epoll" }, setup)
-        });
-        std::iter::once((name, peer)).chain(ours).collect()
+            let dialect = Some(if trial.pushes() { Dialect::Webpush } else { Dialect::Notify });
+            let set = self.set.iter().cloned().chain(setting.map(String::from)).collect();
+            Setup {
+                server: self.server.clone(),
+                set,
+                dialect,
+                io: io.clone(),
+                shards: Some(1),
+                ..shared.clone()
+            }
+        };
+        match self.io.first() {
+            Some(io) if self.tls => {
+                entrants.push(("not compact", ours(io, Some("tls.compact=false"))));
+                entrants.push(("compact", ours(io, None)));
+            }
+            _ => {
+                let name = |io: &String| if io == "uring" { "io_uring" } else { "epoll" };
+                entrants.extend(self.io.iter().map(|io| (name(io), ours(io, None))));
+            }
+        }
+        entrants
     }
 
     fn run(&self, trial: Trial, setup: &Setup, title: &str) -> Result<Report, String> {
-        let cast = if trial == Trial::Push {
-            Cast::recipients(setup, Mail::default())
-        } else {
-            Cast::listeners(setup)
-        };
+        let cast =
+            if trial.pushes() { Cast::recipients(setup, Mail::default()) } else { Cast::listeners(setup) };
         Run::perform("peers", setup, cast, |run| {
             run.phase(title);
             match trial {
-                Trial::Ping => run.populate().and_then(|_| ping::measure(run, IN_FLIGHT, self.duration)),
+                Trial::Ping | Trial::PingTls => {
+                    run.populate().and_then(|_| ping::measure(run, IN_FLIGHT, self.duration))
+                }
                 Trial::IdleTls => run.populate().and_then(|_| run.call_roll()).map(drop),
-                Trial::Push => {
+                Trial::Push | Trial::PushTls => {
                     run.join()?;
                     run.until_quiet()?;
                     push::measure(run, Pace::InFlight(IN_FLIGHT), self.duration)
@@ -188,7 +241,7 @@ impl Peers {
 
 fn compare(
     (key, measure): (&str, &'static str),
-    turns: &[(&'static str, Vec<Report>)],
+    turns: &[&(&'static str, Vec<Report>)],
 ) -> Option<Comparison> {
     let entries = turns.iter().map(|(name, reports)| {
         let rounds: Vec<_> = reports.iter().filter_map(|report| report.figure(key)).collect();

@@ -12,12 +12,12 @@ use rustls::pki_types::CertificateDer;
 
 use super::{CERTIFICATE, CONNECT_TIMEOUT, KEY, Own, Server, TLS_NAME};
 use crate::orders::Endpoint;
-use crate::worker::link;
+use crate::worker::tls;
 
 /// The server's first certificate, which is all that the workers trust. So it signs the later ones.
 pub struct Authority {
     issuer: Issuer<'static, KeyPair>,
-    client: link::Client,
+    client: tls::Client,
 }
 
 impl Server {
@@ -44,7 +44,7 @@ impl Server {
         let key = key.map_err(|error| format!("cannot read the server's key: {error}"))?;
         Ok(Authority {
             issuer: Issuer::new(CertificateParams::default(), key),
-            client: link::configure(&launch.trust())?,
+            client: tls::configure(&launch.trust())?,
         })
     }
 

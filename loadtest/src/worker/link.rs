@@ -3,25 +3,20 @@
 use std::cell::RefCell;
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::SocketAddr;
-use std::sync::Arc;
 use std::time::Duration;
 
 use mio::event::Event;
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
-use rustls::pki_types::pem::PemObject;
-use rustls::pki_types::{CertificateDer, ServerName};
-use rustls::{ClientConfig, ClientConnection, RootCertStore};
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::orders::{Endpoint, Trust};
+use super::tls::{self, Client};
+use crate::orders::Endpoint;
 
 const READ_BYTES: usize = 32 << 10;
 
 /// Far more than any frame or response that a run asks for.
 const UNREAD_BYTES_MAX: usize = 4 << 20;
-
-pub type Client = (Arc<ClientConfig>, ServerName<'static>);
 
 /// Opens links to the server.
 pub struct Dialer {
@@ -38,7 +33,7 @@ impl Dialer {
             registry,
             nodes: [&[endpoint.address], &endpoint.others[..]].concat(),
             unused: RefCell::default(),
-            tls: endpoint.tls.as_ref().map(configure).transpose()?,
+            tls: endpoint.tls.as_ref().map(tls::configure).transpose()?,
         })
     }
 
@@ -73,37 +68,12 @@ impl Dialer {
         }
         let mut link = Link { socket: TcpStream::from_std(socket.into()), held: None };
         self.registry.register(&mut link.socket, token, Interest::READABLE | Interest::WRITABLE)?;
-        if let Some((config, name)) = &self.tls {
-            let mut session =
-                ClientConnection::new(config.clone(), name.clone()).map_err(io::Error::other)?;
-            session.set_buffer_limit(None);
-            link.held.get_or_insert_default().tls = Some(session.into());
+        if let Some(client) = &self.tls {
+            let held = link.held.get_or_insert_default();
+            held.tls = Some(tls::Session::new(client, &mut held.unsent)?.into());
         }
         Ok(link)
     }
-}
-
-pub fn configure(Trust { name, roots }: &Trust) -> Result<Client, String> {
-    let certificates = match roots {
-        Some(file) => CertificateDer::pem_file_iter(file)
-            .and_then(Iterator::collect)
-            .map_err(|error| format!("cannot read {}: {error}; give --ca a PEM file", file.display()))?,
-        None => rustls_native_certs::load_native_certs().certs,
-    };
-    let mut store = RootCertStore::empty();
-    if store.add_parsable_certificates(certificates).0 == 0 {
-        return Err("there is no certificate to trust; give --ca a PEM file that has one".into());
-    }
-    let mut config =
-        ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
-            .with_safe_default_protocol_versions()
-            .map_err(|error| format!("cannot set up TLS: {error}"))?
-            .with_root_certificates(store)
-            .with_no_client_auth();
-    // Real devices share no sessions, so each must cost the server a whole handshake.
-    config.resumption = rustls::client::Resumption::disabled();
-    let name = name.clone().try_into().map_err(|_| format!("{name} is no TLS name; correct --target"))?;
-    Ok((config.into(), name))
 }
 
 /// Where a worker's links are read to, one at a time.
@@ -125,7 +95,7 @@ pub struct Link {
 
 #[derive(Default)]
 struct Held {
-    tls: Option<Box<ClientConnection>>,
+    tls: Option<Box<tls::Session>>,
     unread: Vec<u8>,
     unsent: Vec<u8>,
 }
@@ -134,7 +104,7 @@ impl Link {
     /// Sends what the socket takes now, and the rest as it drains.
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         match self.held.as_deref_mut() {
-            Some(Held { tls: Some(session), .. }) => session.writer().write_all(bytes)?,
+            Some(Held { tls: Some(session), unsent, .. }) => session.seal(bytes, unsent)?,
             Some(held) => held.unsent.extend_from_slice(bytes),
             None => {
                 let written = write_some(&self.socket, bytes)?;
@@ -154,9 +124,6 @@ impl Link {
 
     fn flush(&mut self) -> io::Result<()> {
         let Some(Held { tls, unread, unsent }) = self.held.as_deref_mut() else { return Ok(()) };
-        while let Some(session) = tls.as_mut().filter(|session| session.wants_write()) {
-            session.write_tls(unsent)?;
-        }
         let written = write_some(&self.socket, unsent)?;
         unsent.drain(..written);
         if unsent.is_empty() {
@@ -182,9 +149,11 @@ impl Link {
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 outcome => outcome?,
             };
-            match self.held.as_mut().and_then(|held| held.tls.as_mut()) {
-                Some(session) => decrypt(session, &inbox.scratch[..count], &mut inbox.bytes)?,
-                None => inbox.bytes.extend_from_slice(&inbox.scratch[..count]),
+            match self.held.as_deref_mut() {
+                Some(Held { tls: Some(session), unsent, .. }) => {
+                    session.open(&inbox.scratch[..count], &mut inbox.bytes, unsent)?
+                }
+                _ => inbox.bytes.extend_from_slice(&inbox.scratch[..count]),
             }
             // A short read has emptied the socket, which saves the call that would say so.
             has_more = count == READ_BYTES || is_ending;
@@ -211,14 +180,4 @@ fn write_some(mut socket: &TcpStream, bytes: &[u8]) -> io::Result<usize> {
     socket
         .write(bytes)
         .or_else(|error| if error.kind() == ErrorKind::WouldBlock { Ok(0) } else { Err(error) })
-}
-
-fn decrypt(session: &mut ClientConnection, mut records: &[u8], plain: &mut Vec<u8>) -> io::Result<()> {
-    while !records.is_empty() && session.read_tls(&mut records)? > 0 {
-        let state = session.process_new_packets().map_err(io::Error::other)?;
-        let start = plain.len();
-        plain.resize(start + state.plaintext_bytes_to_read(), 0);
-        session.reader().read_exact(&mut plain[start..])?;
-    }
-    Ok(())
 }

@@ -13,6 +13,7 @@ mod script;
 mod senders;
 pub mod stamp;
 mod texts;
+pub mod tls;
 mod websocket;
 pub mod xmpp;
 

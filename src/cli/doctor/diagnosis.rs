@@ -18,7 +18,8 @@ mod bytes {
     pub const EPOLL_WATCH: usize = 224;
     pub const TRACKING_ENTRY: usize = 256;
     pub const PLAIN: usize = 90;
-    pub const TLS: usize = 4_000;
+    pub const COMPACT_TLS: usize = 320;
+    pub const RUSTLS: usize = 4_700;
 }
 
 /// An allowance for the program, its shards and its store.
@@ -232,7 +233,11 @@ impl Case<'_> {
         // A ring's table is allocated whole, a pointer a slot.
         let slots = uring::table_size(host.open_files.max(self.open_files_advised()));
         let tables = if self.has_ring_tables() { host.shards * slots * size_of::<usize>() } else { 0 };
-        let ours = if self.is_tls() { bytes::TLS } else { bytes::PLAIN };
+        let ours = match (self.is_tls(), settings.tls.compact) {
+            (false, _) => bytes::PLAIN,
+            (true, true) => bytes::COMPACT_TLS,
+            (true, false) => bytes::RUSTLS,
+        };
         let tracked = if host.tracking.is_some() && !self.is_exempt() { bytes::TRACKING_ENTRY } else { 0 };
         let sockets = connections * (socket + waiting + tracked + ours) + self.busy_pages() * host.page_bytes;
         (sockets + tables + PROCESS_BYTES)

@@ -4,13 +4,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use arc_swap::ArcSwapOption;
-use rustls::crypto::aws_lc_rs::Ticketer;
 use rustls::server::danger::ClientCertVerifier;
-use rustls::server::{ClientHello, NoServerSessionStorage, ResolvesServerCert, WebPkiClientVerifier};
+use rustls::server::{
+    ClientHello, NoServerSessionStorage, ProducesTickets, ResolvesServerCert, WebPkiClientVerifier,
+};
 use rustls::sign::{CertifiedKey, SingleCertAndKey};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 
-use super::{ClientAuthorities, File, Identity, key_exchange};
+use super::{ClientAuthorities, File, Identity, Tickets, key_exchange};
 
 /// A client certificate, from the settings `<table>.cert` and `<table>.key`.
 pub fn identity(table: &str, cert: &Path, key: &Path) -> Result<Arc<SingleCertAndKey>, String> {
@@ -57,34 +58,33 @@ pub fn server_config(
             verifier.allow_unauthenticated().build().map_err(|error| error.to_string())?
         }
     };
-    build(certificate, verifier).map(Arc::new)
+    build(certificate, verifier, Tickets::of_this_process()?.bound_to([])).map(Arc::new)
 }
 
-/// For `tls.listen`. It takes the tickets of the settings that it `replaces`.
+/// For `tls.listen`. Its sessions may be made compact if it `is_compact`.
 pub fn device_config<T: Copy + PartialEq>(
     certificate: &Arc<Certificate>,
     authorities: &ClientAuthorities<T>,
-    replaces: Option<&ServerConfig>,
+    tickets: &Tickets,
+    is_compact: bool,
 ) -> Result<Arc<ServerConfig>, String> {
-    let mut config = build(certificate, authorities.for_handshakes())?;
-    if let Some(old) = replaces {
-        config.ticketer = old.ticketer.clone();
-    }
+    let mut config = build(certificate, authorities.for_handshakes(), tickets.bound_to(authorities.roots()))?;
+    config.enable_secret_extraction = is_compact;
     Ok(Arc::new(config))
 }
 
 fn build(
     certificate: &Arc<Certificate>,
     verifier: Arc<dyn ClientCertVerifier>,
+    ticketer: Arc<dyn ProducesTickets>,
 ) -> Result<ServerConfig, String> {
     let builder =
         ServerConfig::builder_with_provider(key_exchange::for_server()).with_safe_default_protocol_versions();
     let builder = builder.map_err(|error| error.to_string())?;
     let mut config = builder.with_client_cert_verifier(verifier).with_cert_resolver(certificate.clone());
     config.alpn_protocols = vec![b"http/1.1".to_vec(), b"http/1.0".to_vec()];
-    // Tickets let a handset resume after sleep, at no cost in memory here.
     config.session_storage = Arc::new(NoServerSessionStorage {});
-    config.ticketer = Ticketer::new().map_err(|error| error.to_string())?;
+    config.ticketer = ticketer;
     config.send_tls13_tickets = 1;
     Ok(config)
 }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use rustls::client::danger::HandshakeSignatureValid;
 use rustls::crypto::{WebPkiSupportedAlgorithms, verify_tls12_signature, verify_tls13_signature};
-use rustls::pki_types::{CertificateDer, UnixTime};
+use rustls::pki_types::{CertificateDer, TrustAnchor, UnixTime};
 use rustls::server::WebPkiClientVerifier;
 use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
 use rustls::{
@@ -64,6 +64,10 @@ impl<T: Copy + PartialEq> ClientAuthorities<T> {
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub(super) fn roots(&self) -> impl Iterator<Item = &TrustAnchor<'_>> {
+        self.0.iter().flat_map(|one| &one.roots.roots)
     }
 
     /// The first authority that vouches for the chain at that time, and the common name that it vouches for.

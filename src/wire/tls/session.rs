@@ -1,130 +1,111 @@
-//! TLS 1.2 and 1.3 on rustls's unbuffered connection, which holds no buffer of its own while idle.
-//! All use of that interface is in this file, since rustls 0.24 changes it.
+//! One connection's TLS, through its life: the wait for a hello, then rustls, and for a device a compact session.
 
 use std::sync::Arc;
 
 use rustls::ServerConfig;
-use rustls::server::{ServerConnectionData, UnbufferedServerConnection};
-use rustls::unbuffered::{
-    ConnectionState, EncodeError, EncodeTlsData, EncryptError, InsufficientSizeError, UnbufferedStatus,
-};
 
-/// A connection's ciphertext in transit. It lives beside the connection, and only while not empty.
-#[derive(Default)]
-pub struct Records {
-    pub incoming: Vec<u8>,
-    pub outgoing: Vec<u8>,
+use super::compact::{Broken, Compact, Peer, Records};
+use super::unbuffered::Unbuffered;
+use super::{Chain, hello};
+
+pub struct Session(State);
+
+/// With the 90 bytes of a plain one, this is all that an idle device costs.
+const _: () = assert!(size_of::<Session>() <= 224);
+
+enum State {
+    /// rustls must be told the size of its records before it sees the hello.
+    AwaitingHello(Arc<ServerConfig>),
+    Rustls(Box<Unbuffered>),
+    Compact(Compact),
+    Failed,
 }
-
-pub enum Peer {
-    Open,
-    /// It sent `close_notify`.
-    Closed,
-}
-
-/// The session cannot go on. Any alert that says why is in [`Records::outgoing`].
-pub struct Broken;
-
-pub struct Session(UnbufferedServerConnection);
 
 impl Session {
-    pub fn new(config: Arc<ServerConfig>) -> Result<Self, Broken> {
-        UnbufferedServerConnection::new(config).map(Self).map_err(|_| Broken)
+    pub fn new(config: Arc<ServerConfig>) -> Self {
+        Self(State::AwaitingHello(config))
+    }
+
+    /// As if the hello had asked for small records, which rustls's client cannot.
+    #[cfg(test)]
+    pub fn with_small_records(config: &ServerConfig, content_bytes_max: usize) -> Self {
+        Self(State::Rustls(Unbuffered::new(config, content_bytes_max).unwrap().into()))
     }
 
     pub fn is_handshaking(&self) -> bool {
-        self.0.is_handshaking()
+        match &self.0 {
+            State::AwaitingHello(_) => true,
+            State::Rustls(session) => session.is_handshaking(),
+            State::Compact(_) | State::Failed => false,
+        }
     }
 
-    /// Empty if the client has shown none.
-    pub fn client_chain(&self) -> super::Chain<'_> {
-        self.0.peer_certificates().unwrap_or_default()
+    /// Known until the session is compact.
+    pub fn is_resumed(&self) -> bool {
+        matches!(&self.0, State::Rustls(session) if session.is_resumed())
+    }
+
+    pub fn is_compact(&self) -> bool {
+        matches!(self.0, State::Compact(_))
+    }
+
+    pub fn has_failed(&self) -> bool {
+        matches!(self.0, State::Failed)
+    }
+
+    /// Empty if the client has shown none, and once the session is compact.
+    pub fn client_chain(&self) -> Chain<'_> {
+        match &self.0 {
+            State::Rustls(session) => session.client_chain(),
+            _ => &[],
+        }
     }
 
     /// Appends to `plain` the content of every whole record that has come in.
     pub fn open(&mut self, records: &mut Records, plain: &mut Vec<u8>) -> Result<Peer, Broken> {
-        let mut peer = Peer::Open;
-        let mut taken = 0;
-        let outcome = loop {
-            let UnbufferedStatus { discard, state } =
-                self.0.process_tls_records(&mut records.incoming[taken..]);
-            taken += discard;
-            match state {
-                Ok(ConnectionState::ReadTraffic(mut traffic)) => {
-                    while let Some(Ok(record)) = traffic.next_record() {
-                        taken += record.discard;
-                        plain.extend_from_slice(record.payload);
-                    }
-                }
-                Ok(ConnectionState::EncodeTlsData(data)) => encode(data, &mut records.outgoing),
-                Ok(ConnectionState::TransmitTlsData(data)) => data.done(),
-                Ok(ConnectionState::PeerClosed | ConnectionState::Closed) => {
-                    peer = Peer::Closed;
-                    break Ok(());
-                }
-                Ok(ConnectionState::BlockedHandshake | ConnectionState::WriteTraffic(_)) => break Ok(()),
-                _ => break Err(Broken),
-            }
-        };
-        if outcome.is_err() && self.0.wants_write() {
-            let alert = self.0.process_tls_records(&mut records.incoming[taken..]).state;
-            if let Ok(ConnectionState::EncodeTlsData(alert)) = alert {
-                encode(alert, &mut records.outgoing);
-            }
+        if let State::AwaitingHello(config) = &self.0 {
+            let Some(content_bytes_max) = hello::content_bytes_max(&records.incoming) else {
+                return Ok(Peer::Open);
+            };
+            let session = Unbuffered::new(config, content_bytes_max);
+            self.0 = session.map_or(State::Failed, |session| State::Rustls(session.into()));
         }
-        records.incoming.drain(..taken);
-        outcome.map(|()| peer)
+        let outcome = match &mut self.0 {
+            State::Rustls(session) => session.open(records, plain),
+            State::Compact(session) => session.open(records, plain),
+            State::AwaitingHello(_) | State::Failed => Err(Broken),
+        };
+        outcome.inspect_err(|Broken| self.0 = State::Failed)
+    }
+
+    /// The peer has shut its socket.
+    pub fn on_end(&mut self, records: &mut Records) -> Result<(), Broken> {
+        let State::Compact(session) = &mut self.0 else { return Ok(()) };
+        session.on_end(records).inspect_err(|Broken| self.0 = State::Failed)
     }
 
     /// Encrypts `plain`, followed by `close_notify` if it is the `last` that will be sent.
     pub fn seal(&mut self, records: &mut Records, plain: &[u8], last: bool) -> Result<(), Broken> {
-        let Records { incoming, outgoing } = records;
-        loop {
-            // `open` has taken every whole record, so this discards nothing.
-            match self.0.process_tls_records(incoming).state {
-                Ok(ConnectionState::EncodeTlsData(data)) => encode(data, outgoing),
-                Ok(ConnectionState::TransmitTlsData(data)) => data.done(),
-                Ok(ConnectionState::WriteTraffic(mut traffic)) => {
-                    encrypt(outgoing, plain.len() + 64, |room| traffic.encrypt(plain, room))?;
-                    return if last {
-                        encrypt(outgoing, 64, |room| traffic.queue_close_notify(room))
-                    } else {
-                        Ok(())
-                    };
-                }
-                _ => return Err(Broken),
-            }
-        }
+        let outcome = match &mut self.0 {
+            State::Rustls(session) => session.seal(records, plain, last),
+            State::Compact(session) => session.seal(records, plain, last),
+            State::AwaitingHello(_) | State::Failed => Err(Broken),
+        };
+        outcome.inspect_err(|Broken| self.0 = State::Failed)
     }
-}
 
-fn encode(mut data: EncodeTlsData<ServerConnectionData>, out: &mut Vec<u8>) {
-    if let Err(EncodeError::InsufficientSize(InsufficientSizeError { required_size })) = data.encode(&mut [])
-    {
-        let start = out.len();
-        out.resize(start + required_size, 0);
-        let written = data.encode(&mut out[start..]).unwrap_or(0);
-        out.truncate(start + written);
-    }
-}
-
-/// Gives `write` room at the end of `out`: first a guess, then what it asks for.
-fn encrypt(
-    out: &mut Vec<u8>,
-    mut room: usize,
-    mut write: impl FnMut(&mut [u8]) -> Result<usize, EncryptError>,
-) -> Result<(), Broken> {
-    let start = out.len();
-    loop {
-        out.resize(start + room, 0);
-        let written = write(&mut out[start..]);
-        out.truncate(start + written.as_ref().map_or(0, |size| *size));
-        match written {
-            Ok(_) => return Ok(()),
-            Err(EncryptError::InsufficientSize(needed)) if needed.required_size > room => {
-                room = needed.required_size
-            }
-            Err(_) => return Err(Broken),
+    /// Encrypts `plain`, and then makes the session compact if it can. Only just after sealing is rustls sure to
+    /// hold nothing back. If part of a record has come in, it must wait for another time.
+    pub fn seal_and_compact(&mut self, records: &mut Records, plain: &[u8]) -> Result<(), Broken> {
+        self.seal(records, plain, false)?;
+        let is_ready = matches!(&self.0, State::Rustls(session) if session.may_be_compact());
+        if is_ready
+            && !plain.is_empty()
+            && records.incoming.is_empty()
+            && let State::Rustls(session) = std::mem::replace(&mut self.0, State::Failed)
+        {
+            self.0 = State::Compact(session.into_compact()?);
         }
+        Ok(())
     }
 }

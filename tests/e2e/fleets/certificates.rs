@@ -25,6 +25,20 @@ fn a_certificate_enrols_a_device_under_its_common_name() {
 }
 
 #[test]
+fn a_resumed_session_keeps_its_certificate_through_a_restart_and_is_made_compact() {
+    for version in [&TLS13, &TLS12] {
+        let (mut server, authority) = start_trusting(TLS, &closed(CLIENT_CA));
+        let route = Route::bare().with_tls(authority.issue("till").client(&[version]));
+        let id = Dialect::WebPush.enrol(&server, &route).leave().id(&server);
+        server.restart();
+        let client = Dialect::WebPush.enrol(&server, &route);
+        let counts = ["tls_handshakes_total{kind=\"resumed\"}", "tls_compactions_total"];
+        assert_eq!(counts.map(|name| server.metric(name)), [1, 1]);
+        assert_eq!(client.credential.id(&server), id);
+    }
+}
+
+#[test]
 fn a_device_that_lost_its_credential_or_renewed_its_certificate_is_the_same_device() {
     let (server, authority) = start_trusting(TLS, &closed(CLIENT_CA));
     for dialect in DIALECTS {

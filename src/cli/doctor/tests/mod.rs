@@ -81,7 +81,11 @@ fn each_shortage_is_named_alone() {
         ("fs.epoll.max_user_watches", "io = 'epoll'", Host { epoll_watches: Some(MILLION), ..on_epoll }),
         ("limits.connections", "limits.connections = 999999", roomy()),
         ("memory", "", Host { memory_bytes: Some(4 << 30), ..roomy() }),
-        ("memory", "tls.listen = '[::]:443'", Host { memory_bytes: Some(8 << 30), ..roomy() }),
+        (
+            "memory",
+            "tls = { listen = '[::]:443', compact = false }",
+            Host { memory_bytes: Some(8 << 30), ..roomy() },
+        ),
         ("cgroup memory", "", Host { cgroup_bytes: Some(4 << 30), ..roomy() }),
         ("net.ipv4.tcp_mem", "", Host { tcp_pressure_pages: Some(100_000), ..roomy() }),
         ("net.core.somaxconn", "", Host { somaxconn: Some(128), ..roomy() }),

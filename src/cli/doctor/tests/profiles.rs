@@ -90,7 +90,8 @@ fn every_key_is_the_kernels_or_may_fail_for_want_of_its_module() {
 fn each_profile_satisfies_the_doctor_in_the_ram_that_it_names() {
     for (profile, fewest_shards) in SERVERS {
         let connections = count(profile).unwrap();
-        for (index, text) in ["", "tls.listen = '[::]:443'"].into_iter().enumerate() {
+        let not_compact = "tls = { listen = '[::]:443', compact = false }";
+        for (index, text) in [(0, ""), (0, "tls.listen = '[::]:443'"), (1, not_compact)] {
             // A tenth is left for the kernel and the rest of the system.
             let memory_bytes =
                 (value(&read(profile, "sysctl.conf"), "# RAM:", index).unwrap() << 30) / 10 * 9;
