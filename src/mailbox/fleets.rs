@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use arc_swap::{ArcSwap, Guard};
 use parking_lot::Mutex;
@@ -42,7 +43,11 @@ impl Fleet {
 }
 
 /// By their numbers. Anonymous devices are the first, with `access.services` and no quotas.
-pub struct Fleets(Vec<Fleet>);
+pub struct Fleets {
+    all: Vec<Fleet>,
+    /// Whether the store has been seen to have a ban, or a device of any fleet, even of one that the settings lack.
+    may_exclude: Arc<AtomicBool>,
+}
 
 impl Fleets {
     pub fn anonymous(&self) -> &Fleet {
@@ -51,16 +56,21 @@ impl Fleets {
 
     /// A socket may come from a shard that has had a reload sooner. Until then its fleet is taken to be anonymous.
     pub fn numbered(&self, number: FleetNumber) -> &Fleet {
-        self.0.get(usize::from(number.0)).unwrap_or(&self.0[0])
+        self.all.get(usize::from(number.0)).unwrap_or(&self.all[0])
     }
 
     /// Those in the settings.
     pub fn configured(&self) -> impl Iterator<Item = &Fleet> {
-        self.0[1..].iter().filter(|fleet| fleet.may_sign_in)
+        self.all[1..].iter().filter(|fleet| fleet.may_sign_in)
     }
 
     pub fn is_empty(&self) -> bool {
         self.configured().next().is_none()
+    }
+
+    /// Whether the store must be asked about a returning device before it is let in.
+    pub fn need_admission(&self) -> bool {
+        self.may_exclude.load(Ordering::Relaxed) || !self.is_empty()
     }
 
     pub fn get(&self, id: FleetId) -> Option<&Fleet> {
@@ -91,7 +101,10 @@ impl Default for FleetTable {
         let (id, number, settings, usage) = <(_, _, _, Arc<Usage>)>::default();
         let usages = Mutex::new([(id, usage.clone())].into());
         let anonymous = Fleet { id, number, settings, may_sign_in: true, usage };
-        Self { current: ArcSwap::from_pointee(Fleets(vec![anonymous])), usages }
+        Self {
+            current: ArcSwap::from_pointee(Fleets { all: vec![anonymous], may_exclude: Arc::default() }),
+            usages,
+        }
     }
 }
 
@@ -102,7 +115,7 @@ impl FleetTable {
 
     /// What [`Self::switch`] is to be given. Each fleet keeps its number.
     pub fn prepare(&self, settings: &Settings) -> Result<Arc<Fleets>, String> {
-        let mut fleets = self.load().0.clone();
+        let mut fleets = self.load().all.clone();
         fleets.iter_mut().for_each(|fleet| fleet.may_sign_in = false);
         fleets[0].may_sign_in = settings.access.anonymous;
         fleets[0].settings.services = settings.access.services.clone();
@@ -124,7 +137,7 @@ impl FleetTable {
                 }
             }
         }
-        Ok(Fleets(fleets).into())
+        Ok(Fleets { all: fleets, may_exclude: self.load().may_exclude.clone() }.into())
     }
 
     pub fn switch(&self, fleets: Arc<Fleets>) {
@@ -143,7 +156,11 @@ impl FleetTable {
     /// Takes note of a change that the store has made.
     pub fn count(&self, id: FleetId, measure: Measure, change: i64, now: Timestamp) {
         let fleets = self.load();
-        let Some(fleet) = fleets.0.iter().find(|fleet| fleet.id == id) else {
+        let is_restricted = measure == Measure::Banned || id != FleetId::ANONYMOUS;
+        if is_restricted && change > 0 && !fleets.may_exclude.load(Ordering::Relaxed) {
+            fleets.may_exclude.store(true, Ordering::Relaxed);
+        }
+        let Some(fleet) = fleets.all.iter().find(|fleet| fleet.id == id) else {
             return self.usage(id).add(measure, change);
         };
         fleet.usage.add(measure, change);

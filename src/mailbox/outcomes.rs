@@ -103,6 +103,12 @@ pub fn count_end(
         _ => Count::Skipped,
     };
     if let Origin::TracedApp(_) = entry.origin {
+        // This very operation has added it, and so it has no counts. To read them would never end: see `store_trace`.
+        if tx.cx.cluster.is_none() && id > tx.cx.ids.last {
+            let key = Key::OUTCOMES.id(id).stripe(device.stripe());
+            counts::keep_until(tx, key, device.stripe(), entry.expires_at + KEPT_AFTER_EXPIRY);
+            return tx.put(key, &counts::Counts::from([(what as u128, 1)]));
+        }
         // Its status asks only the device's owner, which may by then start at another stripe.
         let stripe = if tx.cx.cluster.is_some() { tx.cx.stripes.start } else { device.stripe() };
         return count_in(tx, stripe, (id, entry.expires_at), what, 1);

@@ -22,8 +22,10 @@ pub fn subscribe(
     app: Option<&Registered>,
 ) -> Result<MessageId, Error> {
     let (mut record, _) = load_or_blank(tx, device)?;
-    if let Some(exclusion) = record.enrolment.exclusion().filter(|_| record.enrolment.is_superseded) {
-        return Err(Refusal::Excluded(exclusion).into());
+    // A sender may still put a banned device in a topic, which has no sender's key.
+    let is_topic = app.is_none() && sender_key.as_ref().is_some_and(Bytes::is_empty);
+    if record.enrolment.is_superseded || !is_topic {
+        super::enrolment::check(&record)?;
     }
     if record.subscriptions > 0
         && let Some(subscription) = subscription(tx, device, address)?

@@ -1,15 +1,20 @@
 //! Closes devices that may not stay, and counts those of each fleet.
 
+use std::time::Duration;
+
 use super::Shard;
 use super::connection::{Connection, Phase};
 use super::context::Context;
 use crate::io::Driver;
-use crate::model::{CloseReason, Exclusion, FleetId};
+use crate::model::{CloseReason, Exclusion, FleetId, Tick};
 use crate::protocols::access::check_service;
 use crate::protocols::{Dialect, Service, Site};
 use crate::store::FleetNumber;
 
 const SLOTS_PER_PASS: usize = 1024;
+
+/// Far longer than a connection takes from its upgrade to its sign-in.
+const DISTRUST_FOR: Duration = Duration::from_secs(300);
 
 /// Why a device that was admitted under earlier settings must go, if it must.
 pub fn eviction(site: &Site, number: FleetNumber, dialect: Dialect) -> Option<CloseReason> {
@@ -39,6 +44,22 @@ pub struct Eviction {
     distrusted: Vec<FleetId>,
 }
 
+/// Fleets that have lately lost a CA certificate, each with the time until which that counts. An [`Eviction`] misses
+/// a connection that is between two shards.
+#[derive(Default)]
+pub struct Distrust(Vec<(FleetId, Tick)>);
+
+impl Distrust {
+    /// Whether a connection that is signing in has shown a certificate which may have been good only before a reload.
+    pub fn covers(&self, cx: &Context, connection: &Connection, fleet: FleetNumber) -> bool {
+        let site = &cx.protocols.site;
+        let chain = connection.tls.as_ref().map_or(&[][..], |tls| tls.client_chain());
+        self.0.iter().any(|(id, until)| *id == site.fleets.numbered(fleet).id && *until > cx.now.tick)
+            && !chain.is_empty()
+            && site.authorities.identify(chain, cx.now.calendar).is_none()
+    }
+}
+
 impl Eviction {
     fn reason(&self, site: &Site, connection: &Connection) -> Option<CloseReason> {
         let tls = connection.tls.as_ref().filter(|_| !self.distrusted.is_empty());
@@ -59,6 +80,9 @@ impl Eviction {
 
 impl<D: Driver> Shard<D> {
     pub(super) fn start_eviction(&mut self, distrusted: Vec<FleetId>) {
+        let now = self.cx.now.tick;
+        self.distrust.0.retain(|(_, until)| *until > now);
+        self.distrust.0.extend(distrusted.iter().map(|fleet| (*fleet, now + DISTRUST_FOR)));
         let eviction = self.evicting.get_or_insert_default();
         eviction.next_slot = 0;
         eviction.distrusted.extend(distrusted);

@@ -37,7 +37,9 @@ impl<D: Driver> Shard<D> {
     pub(super) fn finish_sign_in(&mut self, slot: usize) {
         let Some(sign_in) = self.connections[slot].work().sign_in.take() else { return };
         // A reload may have come since it was admitted.
-        if eviction(&self.cx.protocols.site, sign_in.fleet, sign_in.dialect).is_some() {
+        if eviction(&self.cx.protocols.site, sign_in.fleet, sign_in.dialect).is_some()
+            || self.distrust.covers(&self.cx, &self.connections[slot], sign_in.fleet)
+        {
             self.cx.current = self.connections[slot].id(slot);
             return self.connections[slot].close(&mut self.cx, CloseReason::AccessChanged);
         }

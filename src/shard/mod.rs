@@ -83,6 +83,7 @@ pub struct Shard<D> {
     rechecks: recheck::Rechecks,
     /// After a reload: the slot from which on devices have yet to be held to the new settings.
     evicting: Option<access::Eviction>,
+    distrust: access::Distrust,
     /// No slot from here up has ever been used.
     slots_used: usize,
     budget: budget::BufferUsage,
@@ -114,6 +115,7 @@ impl<D: Driver> Shard<D> {
             announcing: VecDeque::new(),
             rechecks: Default::default(),
             evicting: None,
+            distrust: Default::default(),
             slots_used: 0,
             budget: budget::BufferUsage::default(),
             census: Default::default(),

@@ -60,6 +60,8 @@ impl<D: Driver> Shard<D> {
     pub fn is_touched_by(&mut self, message: ShardMessage) -> bool {
         let marked = self.marked.len();
         self.on_message(message).unwrap();
+        // As if it had come by the inbox, so that a pass follows.
+        self.inbox.notify();
         self.marked.len() > marked
     }
 

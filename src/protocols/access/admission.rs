@@ -12,7 +12,7 @@ use super::pass::Offer;
 use crate::model::{DeviceId, Enrolment, Exclusion, FleetId, Naming, Proof};
 use crate::protocols::channel::ChannelId;
 use crate::protocols::{Service, Site};
-use crate::store::{Answer, Fleet, FleetNumber, FleetRequest, Measure, Refusal, Reply, Request};
+use crate::store::{Answer, Fleet, FleetNumber, FleetRequest, Refusal, Reply, Request};
 
 #[derive(Clone, Copy)]
 pub struct Applicant {
@@ -67,10 +67,7 @@ fn admit(applicant: Applicant, fleet: &Fleet) -> Verdict {
 impl Admission {
     pub fn begin(site: &Site, applicant: Applicant, pass: Option<Box<Pass>>) -> Verdict {
         let anonymous = site.fleets.anonymous();
-        // The sign-in itself refuses a banned device, but a channel would be answered before that.
-        let may_be_banned =
-            applicant.service.is_none() && !applicant.is_new && anonymous.usage.of(Measure::Banned) > 0;
-        if site.fleets.is_empty() && !may_be_banned {
+        if !site.fleets.need_admission() || site.fleets.is_empty() && applicant.is_new {
             return admit(applicant, anonymous);
         }
         let admission = Box::new(Self {

@@ -246,3 +246,23 @@ fn a_ban_can_be_repeated_and_needs_a_device() {
     }
     assert_eq!(admin::listed(&server, "", "id"), [id]);
 }
+
+#[test]
+fn a_ban_holds_before_the_sign_in_once_its_fleet_has_gone() {
+    let mut server = start(&open(""));
+    let credentials = DIALECTS.map(|dialect| absent(&server, dialect, &Route::terminals()).0);
+    credentials.iter().for_each(|credential| ban(&server, &credential.id(&server)));
+    server.configure("gcm.senders = [{ id = '123', api_key = 'key' }]");
+    server.restart();
+    // In a cluster the counts come a moment after the start.
+    eventually("each is refused before it has signed in", || {
+        let sign_ins = || {
+            ["notify", "webpush", "channel"]
+                .map(|dialect| server.metric(&format!("sign_ins_total{{dialect=\"{dialect}\"}}")))
+        };
+        let before = sign_ins();
+        credentials.iter().for_each(|credential| _ = credential.try_sign_in(&server, &Route::bare()));
+        sign_ins() == before
+    });
+    credentials.iter().for_each(|credential| credential.expect_refusal(&server, &Route::bare(), "banned"));
+}

@@ -238,7 +238,8 @@ fn browsers_that_hang_up_on_hung_reads_leave_nothing_behind() {
     let before = kept();
     greet_and_hang_up(length(3000, 100_000));
     eventually("every socket has been freed", || server.metric("connections") == 0);
-    eventually("nothing more is kept", || kept() <= before);
+    // The store's own sweeps add one every few seconds.
+    eventually("nothing more is kept", || kept().0 <= before.0 + 100 && kept().1 <= before.1);
 
     disk.set(Delays::default());
     eventually("nothing is kept", || kept() == (0, 0));

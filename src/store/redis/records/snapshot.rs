@@ -102,6 +102,9 @@ impl Snapshot {
             // A change voids what was read of an overflow, so two reads might otherwise void each other for ever.
             self.wanted.scans.append(&mut self.scans);
         }
+        // A document that does not exist cannot be seen to have stayed the same, so each fetch voids the blobs that were
+        // absent. If they were not read again with it, two operations could void each other's for ever.
+        self.wanted.blobs.extend(self.blobs.iter().filter(|(_, blob)| blob.is_none()).map(|(key, _)| *key));
         let heads = self.documents.entries().iter().map(|(name, _)| keys.head(bucket, name));
         let strings = std::iter::once(keys.named(bucket, keys::STORE)).chain(heads);
         if self.wanted.scans.is_empty() && self.wanted.blobs.is_empty() {

@@ -220,7 +220,10 @@ impl Lanes {
     async fn shed_stalled(self: Rc<Self>) {
         loop {
             sleep(STALLED_AFTER).await;
-            if self.caller.node.blocked_intakes.load(Ordering::Relaxed) == 0 {
+            // With one master there are no others to make room for, and a slow moment would only lose work.
+            if self.caller.node.blocked_intakes.load(Ordering::Relaxed) == 0
+                || self.caller.backend.status().first_of_each_master().len() <= 1
+            {
                 continue;
             }
             for (bucket, lane) in all_buckets().zip(&self.lanes) {
