@@ -75,7 +75,8 @@ def test_the_steps_lead_from_serial_numbers_to_a_closed_fleet(reader):
     with reader.terminal("second", example(PAGE, "T-1002.credential")) as second:
         expect(second, "register 200")
         listed = reader.type("rouse fleet list")
-        assert "T-1001" in listed and "T-1002" in listed
+        assert "T-1001" in listed
+        assert "T-1002" in listed
         assert json.loads(reader.type("/devices/T-1001"))["success"] == 1
         expect(first, "{'hello': 'T-1001'}")
     eventually("T-1002 has left", lambda: "T-1002" in reader.shell("rouse fleet devices --presence away"))

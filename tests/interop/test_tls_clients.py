@@ -28,9 +28,9 @@ UPGRADE = (
 TEXT, PING, PONG = 0x81, 0x89, 0x8A
 
 NODE = """
-const socket = require("tls").connect({
-    port: process.argv[1], host: "127.0.0.1", maxVersion: process.argv[2], ca: require("fs").readFileSync("cert.pem"),
-});
+const [, port, maxVersion] = process.argv;
+const ca = require("fs").readFileSync("cert.pem");
+const socket = require("tls").connect({ host: "127.0.0.1", port, maxVersion, ca });
 process.stdin.pipe(socket).pipe(process.stdout);
 """
 
@@ -66,12 +66,12 @@ class Tap:
         threading.Thread(target=self.relay, daemon=True).start()
 
     def relay(self):
-        with self.listener, self.listener.accept()[0] as near, contextlib.suppress(OSError):
-            with socket.create_connection(("127.0.0.1", 8443)) as far:
-                while data := (ready := select.select([near, far], [], [])[0][0]).recv(65536):
-                    if ready is far:
-                        self.from_server += data
-                    (near if ready is far else far).sendall(data)
+        near, far = self.listener.accept()[0], socket.create_connection(("127.0.0.1", 8443))
+        with self.listener, near, far, contextlib.suppress(OSError):
+            while data := (ready := select.select([near, far], [], [])[0][0]).recv(65536):
+                if ready is far:
+                    self.from_server += data
+                (near if ready is far else far).sendall(data)
 
     def record_lengths(self):
         lengths, rest = [], self.from_server
@@ -116,7 +116,9 @@ class Device:
 
     def send(self, kind, payload):
         """With a mask of zeros, so that nothing in the frame looks like a command to the client."""
-        size = bytes([0x80 | len(payload)]) if len(payload) < 126 else b"\xfe" + len(payload).to_bytes(2, "big")
+        size = (
+            bytes([0x80 | len(payload)]) if len(payload) < 126 else b"\xfe" + len(payload).to_bytes(2, "big")
+        )
         self.process.stdin.write(bytes([kind]) + size + bytes(4) + payload)
 
     def frame(self):
@@ -257,9 +259,12 @@ def test_firefox_gets_mail_after_idling(server, examples):
 
 
 def test_chromium_gets_mail_after_idling(server, examples):
-    sender = run("sh", "-ec", example("docs/notification-api.md", "openssl genrsa"), cwd=server.folder).strip()
+    sender = run(
+        "sh", "-ec", example("docs/notification-api.md", "openssl genrsa"), cwd=server.folder
+    ).strip()
     subscribe = """
-        const script = Object.assign(document.createElement("script"), { src: "https://localhost:8443/push.js" });
+        const script = document.createElement("script");
+        script.src = "https://localhost:8443/push.js";
         await new Promise((loaded) => document.head.append(Object.assign(script, { onload: loaded })));
         navigator.mozSetMessageHandler("push-notification", ({ message }) => (window.mail = message));
         return (await navigator.mozPush.requestURL("user", given[0])).url;
