@@ -63,7 +63,10 @@ impl Census {
 
     /// Each reading of a shared store also brings this node's view of the fleets' usage up to date.
     pub async fn refresh_usage(self: Arc<Self>) {
-        while self.is_shared {
+        if !self.is_shared {
+            return;
+        }
+        loop {
             _ = self.read().await;
             let mut waited = Duration::ZERO;
             while waited.is_zero() || waited < REFRESH_EVERY_WITHOUT_FLEETS && self.fleets.load().is_empty() {

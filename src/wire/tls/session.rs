@@ -13,6 +13,7 @@ pub struct Session(State);
 /// With the 90 bytes of a plain one, this is all that an idle device costs.
 const _: () = assert!(size_of::<Session>() <= 224);
 
+#[expect(clippy::large_enum_variant, reason = "nearly every session is compact, and is in a box already")]
 enum State {
     /// rustls must be told the size of its records before it sees the hello.
     AwaitingHello(Arc<ServerConfig>),
