@@ -18,8 +18,8 @@ mod bytes {
     pub const EPOLL_WATCH: usize = 224;
     pub const TRACKING_ENTRY: usize = 256;
     pub const PLAIN: usize = 90;
-    pub const COMPACT_TLS: usize = 320;
-    pub const RUSTLS: usize = 4_700;
+    pub const COMPACT_TLS: usize = 370;
+    pub const RUSTLS: usize = 4_400;
 }
 
 /// An allowance for the program, its shards and its store.

@@ -18,10 +18,10 @@ use crate::store::{Answer, FleetRequest, Listed, Measure, NamePlace, Refusal, Ta
 use crate::wire::json;
 
 /// A page is left short once it has taken this long and has read this many devices.
-const TIME_PER_PAGE: Duration = Duration::from_millis(40);
-const READ_BEFORE_SHORT_PAGE: usize = 2048;
+const TIME_PER_PAGE: Duration = Duration::from_millis(20);
+const READ_BEFORE_SHORT_PAGE: usize = 1024;
 
-const DEVICES_PER_READ_MAX: usize = 1024;
+const DEVICES_PER_READ_MAX: usize = 256;
 
 #[derive(Clone, Copy)]
 struct Filter {
