@@ -13,17 +13,28 @@ pub mod wakeup;
 pub mod xmpp;
 
 use std::io;
+use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
+
+use crate::io::host;
+
+const TRIM_EVERY: Duration = Duration::from_secs(3);
 
 /// Starts a runtime on a thread of its own, for as long as the process lives.
 pub fn start() -> io::Result<Handle> {
     let runtime = Builder::new_current_thread().enable_all().build()?;
     let handle = runtime.handle().clone();
-    std::thread::Builder::new()
-        .name("links".into())
-        .spawn(move || runtime.block_on(std::future::pending::<()>()))?;
+    std::thread::Builder::new().name("links".into()).spawn(move || runtime.block_on(keep_trimming()))?;
     Ok(handle)
+}
+
+/// Issuing a fleet's codes takes megabytes, which the thread would otherwise keep.
+async fn keep_trimming() {
+    loop {
+        tokio::time::sleep(TRIM_EVERY).await;
+        host::trim_memory();
+    }
 }
 
 /// The same for a link that carries messages, with as many threads as the shards have. Idle ones cost nothing.

@@ -83,15 +83,17 @@ impl Fetched {
         }
     }
 
-    /// Also gives the cache what is likely to be used again. Of a fan-out's devices, none is. Gives back any damage.
-    pub fn add(&mut self, found: Found, cache: &mut Cache, is_of_fan_out: bool) -> Option<Fault> {
+    /// Also gives the cache what is likely to be used again. Gives back any damage.
+    ///
+    /// A `walk` goes once through many devices, as a fan-out or an inventory does, and would push out those in use.
+    pub fn add(&mut self, found: Found, cache: &mut Cache, is_walk: bool) -> Option<Fault> {
         match found {
             Found::Unreadable(key, fault) => {
                 self.unreadable.push(key);
                 return Some(fault);
             }
             Found::Key(key, value) => {
-                if !(key.is_a(Key::PAYLOADS) || is_of_fan_out && key.is_a(Key::DEVICES)) {
+                if !(key.is_a(Key::PAYLOADS) || is_walk && key.is_a(Key::DEVICES)) {
                     cache.fill(key, value.clone());
                 }
                 self.records.insert(key, value);

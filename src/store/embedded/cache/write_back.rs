@@ -153,9 +153,10 @@ impl Cache {
         Some((*key, slot.value.as_ref()))
     }
 
-    /// Passes over the whole cache.
+    /// For a range of one kind of record. It passes over all that the cache has of that kind.
     pub fn for_each_in(&self, range: &Range<Key>, mut visit: impl FnMut(Key, Option<Value>)) {
-        for group in self.groups.values() {
+        let Group(kind, _) = Group::of(&range.start);
+        for (_, group) in self.groups.iter().filter(|(Group(other, _), _)| *other == kind) {
             group.for_each(|key, slot| {
                 if range.contains(key) {
                     visit(*key, slot.value.clone());

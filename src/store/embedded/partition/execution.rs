@@ -14,7 +14,7 @@ use crate::model::{MessageId, Stripe};
 use crate::store::embedded::cache::{Found, View};
 use crate::store::embedded::fault::Fault;
 use crate::store::embedded::keys::{self, ID_LEASE};
-use crate::store::{Answer, Notice, NoticeSink, Refusal, Request};
+use crate::store::{Answer, FleetRequest, Notice, NoticeSink, Refusal, Request};
 
 /// How far a run of the rules has taken an operation.
 enum Progress {
@@ -53,9 +53,14 @@ impl Partition {
         let Attempt { work, fetched, .. } = &mut line.first;
         match found {
             Ok(found) => {
-                let is_fan_out = matches!(work.operation, Operation::FanOut(_));
+                let is_walk = match &work.operation {
+                    Operation::Request(Request::Fleet(request)) => {
+                        matches!(**request, FleetRequest::Describe { .. })
+                    }
+                    operation => matches!(operation, Operation::FanOut(_)),
+                };
                 for found in found {
-                    if let Some(fault) = fetched.add(found, &mut self.storage.cache, is_fan_out) {
+                    if let Some(fault) = fetched.add(found, &mut self.storage.cache, is_walk) {
                         self.shared().note_read_fault(fault);
                     }
                 }
