@@ -115,7 +115,11 @@ impl Server {
         self.folder.path().join(name)
     }
 
-    /// The command that starts this server.
+    fn settings(&self) -> String {
+        fs::read_to_string(self.path("rouse.toml")).unwrap_or_default()
+    }
+
+    /// The command that starts this server. A test of overload must set `limits.store_timeout`.
     pub fn command(&self) -> Command {
         let mut command = rouse(self.folder.path());
         command.args(["serve", "--config", "rouse.toml", "--io", self.mode.io]);
@@ -123,6 +127,10 @@ impl Server {
         self.choose_store(&mut command);
         // No load balancer watches a test, so it need not wait for one.
         command.env("ROUSE_DRAIN__DELAY", "0");
+        // On a busy machine the store falls behind, and would rightly refuse what a test expects it to take.
+        if !self.settings().contains("store_timeout") {
+            command.env("ROUSE_LIMITS__STORE_TIMEOUT", "10m");
+        }
         if self.mode.tls {
             command.args(["--tls-listen", "127.0.0.1:0", "--tls-cert", "cert.pem", "--tls-key", "key.pem"]);
         }
@@ -139,7 +147,7 @@ impl Server {
 
     /// With `TEST_STORE` set, the server has keys of its own in that Redis, unless its settings name a store.
     fn choose_store(&self, command: &mut Command) {
-        let settings = fs::read_to_string(self.path("rouse.toml")).unwrap_or_default();
+        let settings = self.settings();
         let sets = |key: &str| settings.lines().any(|line| line.starts_with(&format!("{key} =")));
         if let Some(url) = std::env::var_os("TEST_STORE").filter(|_| !sets("store")) {
             let prefix = self.folder.path().file_name().unwrap();

@@ -33,9 +33,7 @@ impl Deref for Node {
 impl Node {
     fn start(settings: &str) -> Self {
         let redis = std::env::var_os("TEST_STORE").map(|_| Redis::start(""));
-        // On a busy machine the store could fall behind, and refuse what these tests expect it to take.
-        let settings = format!("limits.store_timeout = '10m'\n{settings}");
-        let settings = redis.as_ref().map_or(settings.clone(), |redis| redis.settings(&settings));
+        let settings = redis.as_ref().map_or(settings.into(), |redis| redis.settings(settings));
         Self { server: Server::start(Mode::ANY, &settings), redis }
     }
 

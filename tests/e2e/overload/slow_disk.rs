@@ -17,7 +17,7 @@ const HUNG_SYNCS: Delays = Delays { sync: Delays::HANG, read: Duration::ZERO, wr
 const HUNG_READS: Delays = Delays { read: Delays::HANG, sync: Duration::ZERO, write_bytes_per_second: None };
 
 /// Without a cache of blocks, a small store needs the disk as often as a large one.
-const SETTINGS: &str = "store = 'embedded'\nembedded.cache = '1KiB'\n";
+const SETTINGS: &str = "store = 'embedded'\nembedded.cache = '1KiB'\nlimits.store_timeout = '10s'\n";
 
 struct Slowed {
     server: Server,

@@ -9,7 +9,7 @@ use crate::harness::{Browser, Redis, eventually, length};
 #[ignore = "needs redis-server, which tests/run installs"]
 fn clients_that_hang_up_on_a_hung_redis_leave_no_sockets_and_bounded_memory() {
     let redis = Redis::start("");
-    let [node] = redis.nodes("limits.store_queue = '4MiB'");
+    let [node] = redis.nodes("limits.store_queue = '4MiB'\nlimits.store_timeout = '10s'");
     let (uaids, paths): (Vec<_>, Vec<_>) = (0..30).map(|_| absent_browser(&node)).unzip();
     let (body, clients) = ("x".repeat(4000), length(6000, 48_000));
     node.forget_peak_memory();

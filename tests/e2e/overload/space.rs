@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use serde_json::json;
 
+use super::push;
 use crate::harness::{Browser, Device, Http, Mode, Sender, Server, eventually, length};
 
 const SETTINGS: &str = "store = 'embedded'\nlimits.store_size = '4GiB'";
@@ -124,9 +125,10 @@ fn a_flush_that_fails_is_logged_and_holds_no_write_for_good() {
     let endpoints = Vec::from_iter((0..20).map(|_| Browser::new(&server).register(1, None)));
     let (tables, aside) = (server.path("rouse-data/store/keyspaces/2/tables"), server.path("aside"));
     fs::rename(&tables, &aside).unwrap();
-    let (mut http, mut next) = (server.http(), endpoints.iter().cycle());
+    let (mut http, body) = (server.http(), "x".repeat(400));
     eventually("senders are refused", || {
-        (0..20).any(|_| http.push(next.next().unwrap(), "", &"x".repeat(400)).status == 503)
+        http.send(Vec::from_iter(endpoints.iter().flat_map(|path| push(path, &body).repeat(5))));
+        (0..5 * endpoints.len()).filter(|_| http.response().status == 503).count() > 0
     });
     server.await_log("storage engine: Flush error");
 
