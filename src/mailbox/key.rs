@@ -186,7 +186,9 @@ impl Key {
 
     /// The bytes from an offset on, with zeros past the key's end.
     pub fn part<const N: usize>(&self, offset: usize) -> [u8; N] {
-        std::array::from_fn(|index| self.bytes[offset + index])
+        let mut part = [0; N];
+        part.copy_from_slice(&self.bytes[offset..offset + N]);
+        part
     }
 
     /// The bytes that the key ends with.
