@@ -225,7 +225,7 @@ fn an_error_is_one_line_with_its_cure() {
         command
     };
     assert_fails(at_public_port(&server), "does not answer as the admin port");
-    server.kill();
+    server.kill_and_await_refusal();
     assert_fails(at_public_port(&server), "if `rouse serve` is running");
 }
 
@@ -268,7 +268,7 @@ fn the_device_enrols_and_returns_with_its_key_neither_shown_nor_saved() {
     assert!(!(first + &fs::read_to_string(server.path("state.json")).unwrap()).contains(KEY));
     assert_eq!(listed(&server, &[], 1), ["staff"]);
 
-    server.kill();
+    server.kill_and_await_refusal();
     assert_fails(device(&server, &format!("/e/{KEY}")), "cannot reach");
     let output =
         rouse(server.folder.path()).args(["device", &format!("localhost/e/{KEY}")]).output().unwrap();

@@ -229,6 +229,12 @@ impl Server {
         }
     }
 
+    /// The kernel frees a dead process's rings a little later, and until then its listeners take connections.
+    pub fn kill_and_await_refusal(&mut self) {
+        self.kill();
+        eventually("nothing listens", || TcpStream::connect(self.address).is_err());
+    }
+
     pub fn pid(&self) -> Pid {
         Pid::from_child(self.process.as_ref().unwrap())
     }
