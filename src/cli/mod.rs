@@ -1,5 +1,6 @@
 //! The command line, a file for each command.
 
+mod backup;
 mod client;
 mod completions;
 mod config;
@@ -12,9 +13,11 @@ mod reload;
 mod send;
 mod sender_key;
 mod serve;
+mod signals;
 mod state;
 mod store;
 mod systemd;
+mod upgrade;
 mod usage;
 mod wakeup_proxy;
 
@@ -42,6 +45,8 @@ struct Arguments {
 enum Command {
     /// Run the server
     Serve(serve::Flags),
+    /// Have a running server hand its sockets and its store to the binary that is now at its path
+    Upgrade(upgrade::Flags),
     /// Act as a device: print a push URL, then each notification sent to it
     Device(device::Flags),
     /// Sign and send a notification
@@ -52,7 +57,7 @@ enum Command {
     WakeupProxy(wakeup_proxy::Flags),
     /// Join the Channel Service's nodes to outside services, as their Inbound Relay and Outbound Router
     Relay(relay::Flags),
-    /// Move or repair what a server has stored, or go on without lost data or a lost secret
+    /// Back up, move or repair what a server has stored, or go on without lost data or a lost secret
     #[command(subcommand)]
     Store(store::Command),
     /// Say what on this host stands in the way of so many connections, and the fix
@@ -63,7 +68,20 @@ enum Command {
     Completions(completions::Flags),
 }
 
-/// Runs the `rouse` command. The status is 0, 1 for a failure, or 2 for wrong usage.
+struct Failed {
+    /// One line, with the cure.
+    cause: String,
+    status: u8,
+}
+
+impl From<String> for Failed {
+    fn from(cause: String) -> Self {
+        Self { cause, status: 1 }
+    }
+}
+
+/// Runs the `rouse` command. The status is 0, 1 for a failure, 2 for wrong usage, or 3 for an upgrade that needs a
+/// restart.
 pub fn main() -> ExitCode {
     crate::io::host::prepare_process();
     let Arguments { config, command } = match Arguments::try_parse() {
@@ -77,7 +95,8 @@ pub fn main() -> ExitCode {
     };
     let settings = |flags: &[_]| crate::config::load(config.as_deref(), flags);
     let outcome = match command {
-        Command::Serve(flags) => daemon::run(Daemon::Serve, config.as_deref(), &flags.settings(), serve::run),
+        Command::Serve(flags) => serve::run(&flags, config.as_deref()),
+        Command::Upgrade(flags) => return conclude(upgrade::run(&flags, config.as_deref())),
         Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
         Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
         Command::Fleet(flags) => settings(&[]).and_then(|settings| fleet::run(&flags, &settings)),
@@ -85,18 +104,20 @@ pub fn main() -> ExitCode {
             daemon::run(Daemon::WakeupProxy, config.as_deref(), &flags.settings(), wakeup_proxy::run)
         }
         Command::Relay(flags) => daemon::run(Daemon::Relay, config.as_deref(), &flags.settings(), relay::run),
-        Command::Store(command) => settings(&[]).and_then(|settings| store::run(&command, settings)),
+        Command::Store(command) => {
+            settings(&command.settings()).and_then(|settings| store::run(&command, settings))
+        }
         Command::Doctor(flags) => settings(&[]).and_then(|settings| doctor::run(&flags, &settings)),
         Command::Config(flags) => config::run(&flags, config.as_deref()),
         Command::Completions(flags) => completions::run(&flags),
     };
-    match outcome {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("rouse: {}", printable(&error));
-            ExitCode::FAILURE
-        }
-    }
+    conclude(outcome.map_err(Failed::from))
+}
+
+fn conclude(outcome: Result<(), Failed>) -> ExitCode {
+    let Err(Failed { cause, status }) = outcome else { return ExitCode::SUCCESS };
+    eprintln!("rouse: {}", printable(&cause));
+    status.into()
 }
 
 /// A reader that has had enough, as `head` does, is no failure.

@@ -61,6 +61,10 @@ impl Reloader {
         self.certificate.clone()
     }
 
+    pub fn source(&self) -> &Source {
+        &self.source
+    }
+
     /// As they were at the start.
     pub fn settings(&self) -> Settings {
         self.source.settings().clone()
@@ -93,7 +97,9 @@ impl Reloader {
                 warn(&findings.warnings);
                 self.applied.inc();
                 if !stuck.is_empty() {
-                    tracing::warn!("these changes need a restart: {}", printable(&stuck.join(", ")));
+                    let cure =
+                        if self.daemon == Daemon::Serve { "an upgrade or a restart" } else { "a restart" };
+                    tracing::warn!("these changes need {cure}: {}", printable(&stuck.join(", ")));
                 }
                 tracing::info!("reloaded");
             }

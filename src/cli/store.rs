@@ -11,6 +11,13 @@ use crate::store::{Notice, NoticeSink, Request, Store, StoreContext, redis};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
+    /// Copy a running server's store and secret to a new data directory
+    Backup {
+        /// A new or empty directory
+        to: PathBuf,
+        #[command(flatten)]
+        server: super::upgrade::Flags,
+    },
     /// Copy all that a stopped node or cluster has stored to an empty store
     Copy {
         /// A data directory or a Redis URL; `store` stands for that setting, and keeps a password out of `ps`
@@ -29,6 +36,13 @@ pub enum Command {
     StartAfresh,
     /// Let a stopped node or cluster start without the secret that it last used. All that it made is then invalid
     ForgetSecret,
+}
+
+impl Command {
+    /// The settings that its flags give, by key.
+    pub fn settings(&self) -> Vec<(&str, String)> {
+        if let Self::Backup { server, .. } = self { server.settings() } else { Vec::new() }
+    }
 }
 
 enum Place {
@@ -75,6 +89,7 @@ impl Place {
 
 pub fn run(command: &Command, settings: Settings) -> Result<(), String> {
     match command {
+        Command::Backup { to, .. } => super::backup::run(to, settings.into()),
         Command::Copy { from, to } => copy(from, to, settings.into()),
         Command::Repair { from, to } => repair(from, to, &settings),
         Command::StartAfresh => start_afresh(settings.into()),

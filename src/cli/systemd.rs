@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use super::printable;
@@ -12,6 +13,19 @@ const SEND_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// For syncing the store, after the drain.
 const STOP_MARGIN: Duration = Duration::from_secs(30);
+
+static IS_MAIN: AtomicBool = AtomicBool::new(true);
+
+/// systemd listens only to a service's main process, and logs a warning for any other.
+pub fn set_main(is_main: bool) {
+    IS_MAIN.store(is_main, Ordering::Relaxed);
+}
+
+/// Makes another process the main one.
+pub fn hand_over(process: u32) {
+    tell(&format!("MAINPID={process}\n"), "serving");
+    set_main(false);
+}
 
 /// What `systemctl status` shows.
 pub fn status(text: &str) {
@@ -29,7 +43,9 @@ pub fn stopping(status: &str, takes: Duration) {
 
 fn tell(state: &str, status: &str) {
     let Some(name) = std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else { return };
-    if let Err(error) = send(&name, &format!("{state}STATUS={}\n", printable(status))) {
+    if IS_MAIN.load(Ordering::Relaxed)
+        && let Err(error) = send(&name, &format!("{state}STATUS={}\n", printable(status)))
+    {
         tracing::warn!("cannot tell systemd at {}: {error}; check NOTIFY_SOCKET", name.display());
     }
 }

@@ -125,6 +125,7 @@ settings! {
         monitor: Monitor = Monitor::default(),
         log: Log = Log::default(),
         drain: Drain = Drain::default(),
+        upgrade: Upgrade = Upgrade::default(),
         limits: Limits = Limits::default(),
     }
 }
@@ -241,10 +242,20 @@ settings! {
 settings! {
     /// Stopping on SIGTERM.
     Drain {
-        /// How long `/readyz` fails before the ports close. Left out, it is 5s, or `spread` if that is shorter.
+        /// How long `/readyz` fails before the first device is closed. Left out, it is 5s, or `spread` if that is shorter.
         delay: Option<Span> = None,
         /// Devices are closed at random over this time, so that they do not all return at once.
         spread: Span = Span::seconds(60),
+    }
+}
+
+settings! {
+    /// Handing over to a new process, on SIGUSR2 or `rouse upgrade`.
+    Upgrade {
+        /// Time for the new process to get ready, while the old one serves.
+        start_timeout: Span = Span::seconds(20),
+        /// The longest that devices and senders wait for it to open the store, before the old one goes on.
+        pause_timeout: Span = Span::seconds(10),
     }
 }
 
@@ -368,6 +379,8 @@ impl Settings {
             ("limits.buffer_memory", limits.buffer_memory.bytes() > 0),
             ("limits.store_queue", limits.store_queue.bytes() > 0),
             ("limits.store_timeout", !limits.store_timeout.is_zero()),
+            ("upgrade.start_timeout", !self.upgrade.start_timeout.is_zero()),
+            ("upgrade.pause_timeout", !self.upgrade.pause_timeout.is_zero()),
             ("wakeup.idle_close", !wakeup.idle_close.is_zero()),
             ("wakeup.retries", wakeup.retries.iter().all(|gap| !gap.is_zero())),
             ("wakeup.address_rate", wakeup.address_rate > 0),

@@ -8,8 +8,8 @@ use super::given::Texts;
 use super::load::gather;
 
 /// What [`Source::reread`] takes from the new settings.
-const RELOADED: [&str; 7] =
-    ["tls.cert", "tls.key", "access", "fleets", "gcm.senders", "monitor.users", "wakeup.networks"];
+const RELOADED: [&str; 8] =
+    ["tls.cert", "tls.key", "access", "fleets", "gcm.senders", "monitor.users", "wakeup.networks", "upgrade"];
 
 /// Where the settings came from, and what they were at the start.
 pub struct Source {
@@ -38,11 +38,22 @@ impl Source {
         &self.first
     }
 
-    pub fn reread(&self) -> Result<Reread, String> {
-        // A pipe would block, or read as empty and so remove every sender and user.
-        if let Some(file) = self.file.as_ref().filter(|file| file.exists() && !file.is_file()) {
-            return Err(format!("{} cannot be read twice; give --config a regular file", file.display()));
+    pub fn file(&self) -> Option<&Path> {
+        self.file.as_deref()
+    }
+
+    /// A pipe would block, or read as empty and so remove every sender and user.
+    pub fn expect_regular_file(&self) -> Result<(), String> {
+        match self.file().filter(|file| file.exists() && !file.is_file()) {
+            Some(file) => {
+                Err(format!("{} cannot be read twice; give --config a regular file", file.display()))
+            }
+            None => Ok(()),
         }
+    }
+
+    pub fn reread(&self) -> Result<Reread, String> {
+        self.expect_regular_file()?;
         let flags = Vec::from_iter(self.flags.iter().map(|(key, value)| (key.as_str(), value.clone())));
         let Self { given, first: new, .. } = Self::read(self.file.as_deref(), &flags)?;
         let mut settings = self.first.clone();
@@ -51,6 +62,7 @@ impl Source {
         settings.gcm.senders = new.gcm.senders;
         settings.monitor.users = new.monitor.users;
         settings.wakeup.networks = new.wakeup.networks;
+        settings.upgrade = new.upgrade;
         settings.validate()?;
         let keys = BTreeSet::from_iter(given.keys().chain(self.given.keys()));
         let stuck = keys.into_iter().filter(|key| given.get(*key) != self.given.get(*key));

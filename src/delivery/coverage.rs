@@ -52,6 +52,10 @@ impl Whereabouts {
             .map(usize::from)
     }
 
+    pub fn forget_one(&mut self, slot: usize) {
+        self.set(slot, Self::UNKNOWN.into());
+    }
+
     pub fn forget(&mut self, slots: usize) {
         self.0 = vec![Self::UNKNOWN; slots];
     }

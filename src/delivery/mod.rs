@@ -8,7 +8,7 @@ mod rate;
 mod wake;
 
 pub use coverage::{Coverage, Whereabouts};
-pub use feed::{Feed, Recalls};
+pub use feed::{Feed, Pace, Recalls};
 pub use presence::Presence;
 pub use rate::Rate;
 pub use wake::{Verdict, Waker};

@@ -4,7 +4,8 @@
 use std::collections::{HashMap, VecDeque};
 use std::io::{self, ErrorKind, Read, Write};
 use std::net::Shutdown;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::{AsFd, AsRawFd, OwnedFd, RawFd};
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use mio::net::{TcpListener, TcpStream};
@@ -12,7 +13,11 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
 use slab::Slab;
 
-use super::{ACCEPT_PAUSE, Bell, Driver, Event, RECEIVE_BYTES, Received, Socket, Token, Transfer, host};
+use super::uring::Carrier;
+use super::{
+    ACCEPT_PAUSE, Bell, Driver, Event, Handover, Inherited, RECEIVE_BYTES, Received, Socket, Token, Transfer,
+    UnderWay, Whence, host,
+};
 
 const READINESS_PER_WAIT: usize = 1024;
 const ACCEPTS_PER_WAIT: usize = 64;
@@ -27,6 +32,7 @@ pub struct Epoll {
     capacity: usize,
     bell: Bell,
     listeners: Vec<Listener>,
+    is_accepting: bool,
     streams: Slab<Stream>,
     /// Sends that the kernel had no room for.
     blocked: HashMap<usize, Sending>,
@@ -77,6 +83,7 @@ pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Epoll>, String> 
             capacity,
             bell: bell.clone(),
             listeners: Vec::new(),
+            is_accepting: true,
             streams: Slab::with_capacity(capacity.min(1 << 20)),
             blocked: HashMap::new(),
             queue: VecDeque::new(),
@@ -96,6 +103,7 @@ impl Epoll {
     /// How long it may wait, for all that epoll will announce.
     fn patience(&self) -> Option<Duration> {
         let accept_at = self.listeners.iter().filter_map(|listener| listener.accept_at).min();
+        let accept_at = accept_at.filter(|_| self.is_accepting);
         let until_accept = accept_at.map(|at| at.saturating_duration_since(Instant::now()));
         if self.queue.is_empty() { until_accept } else { Some(Duration::ZERO) }
     }
@@ -211,7 +219,8 @@ impl Driver for Epoll {
         }
         self.readiness = readiness;
         for listener in 0..self.listeners.len() {
-            if self.listeners[listener].accept_at.is_some_and(|at| at <= Instant::now()) {
+            if self.is_accepting && self.listeners[listener].accept_at.is_some_and(|at| at <= Instant::now())
+            {
                 self.accept(listener);
             }
         }
@@ -285,5 +294,50 @@ impl Driver for Epoll {
     fn shrink(&mut self) {
         self.queue.shrink_to_fit();
         self.blocked.shrink_to_fit();
+    }
+}
+
+impl Handover for Epoll {
+    fn set_accepting(&mut self, is_accepting: bool) {
+        self.is_accepting = is_accepting;
+    }
+
+    fn set_carrier(&mut self, _: Option<Arc<Carrier>>) {}
+
+    fn copy_to_carrier(&mut self, _: Socket) {}
+
+    fn take_copy_failure(&mut self) -> Option<io::Error> {
+        None
+    }
+
+    fn cancel_sends(&mut self) {
+        for Sending { token, mut bytes, sent } in std::mem::take(&mut self.blocked).into_values() {
+            self.post(Event::Unsent { token, rest: bytes.split_off(sent) });
+        }
+    }
+
+    fn under_way(&self) -> UnderWay {
+        let is_accept = |queued: &Queued| matches!(queued, Queued::Event(Event::Accepted { .. }));
+        let is_transfer = |queued: &Queued| {
+            matches!(queued, Queued::Receive(..) | Queued::Event(Event::Sent { .. } | Event::Unsent { .. }))
+        };
+        UnderWay {
+            accepts: self.queue.iter().any(is_accept),
+            copies: false,
+            sends_or_receives: !self.blocked.is_empty() || self.queue.iter().any(is_transfer),
+        }
+    }
+
+    fn whence(&self, socket: Socket) -> Option<Whence<'_>> {
+        Some(Whence::Descriptor(self.streams[socket.0 as usize].tcp.as_ref()?.as_fd()))
+    }
+
+    fn inherit(&mut self, sockets: Inherited) -> Vec<Option<Socket>> {
+        let mut adopt = |descriptor: OwnedFd| {
+            // io_uring accepts sockets that block.
+            rustix::io::ioctl_fionbio(&descriptor, true).ok()?;
+            self.adopt(descriptor.into())
+        };
+        sockets.into_descriptors().into_iter().map(|descriptor| adopt(descriptor?)).collect()
     }
 }

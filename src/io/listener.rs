@@ -2,9 +2,10 @@
 
 use std::io;
 use std::net::{SocketAddr, TcpListener};
+use std::os::fd::AsFd;
 use std::time::{Duration, Instant};
 
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
 /// A killed server's ring keeps its listener alive for a moment.
 const IN_USE_PATIENCE: Duration = Duration::from_secs(3);
@@ -39,6 +40,16 @@ pub fn bind_shared(
     std::iter::once(Ok(first)).chain((1..count).map(|_| listen(address, true, send_timeout))).collect()
 }
 
+/// Binds a socket that shares its port with listeners that this process has, or has inherited.
+pub fn bind_beside(address: SocketAddr, send_timeout: Duration) -> io::Result<TcpListener> {
+    listen(address, true, send_timeout)
+}
+
+/// For the connections that it accepts from here on.
+pub fn set_send_timeout(listener: &impl AsFd, send_timeout: Duration) -> io::Result<()> {
+    SockRef::from(listener).set_tcp_user_timeout(Some(send_timeout.min(SEND_TIMEOUT_MAX)))
+}
+
 /// The first socket binds without `SO_REUSEPORT`, which would let it join another server's sockets in
 /// silence, and turns the option on afterwards for its siblings. Accepted sockets inherit the TCP options.
 fn listen(address: SocketAddr, joins: bool, send_timeout: Duration) -> io::Result<TcpListener> {
@@ -52,7 +63,7 @@ fn listen(address: SocketAddr, joins: bool, send_timeout: Duration) -> io::Resul
     socket.set_reuse_port(true)?;
     socket.set_tcp_nodelay(true)?;
     socket.set_tcp_notsent_lowat(UNSENT_BYTES_MAX)?;
-    socket.set_tcp_user_timeout(Some(send_timeout.min(SEND_TIMEOUT_MAX)))?;
+    set_send_timeout(&socket, send_timeout)?;
     socket.listen(BACKLOG)?;
     Ok(socket.into())
 }

@@ -1,13 +1,14 @@
 //! Sockets behind one interface, on io_uring or epoll. The crate's only `unsafe` is in this folder.
 //!
 //! The interface is shaped as io_uring is: an operation is started, and later ends in exactly one
-//! [`Event`]. Nothing is ever cancelled. To end a socket's operations early, shut it down and wait for them.
+//! [`Event`]. Only a [`Handover`] cancels any. To end a socket's operations early, shut it down and wait for them.
 
 #![allow(unsafe_code)]
 
 mod bell;
 mod buffer_ring;
 pub mod epoll;
+mod handover;
 pub mod host;
 mod landing;
 mod listener;
@@ -22,7 +23,8 @@ use std::os::fd::{OwnedFd, RawFd};
 use std::time::Duration;
 
 pub use bell::Bell;
-pub use listener::{BACKLOG, bind_shared};
+pub use handover::{Handover, Inherited, UnderWay, Whence};
+pub use listener::{BACKLOG, bind_beside, bind_shared, set_send_timeout};
 pub use lookout::Lookout;
 
 /// The most that one receive returns.
@@ -53,6 +55,11 @@ pub enum Event {
         token: Token,
         whole: bool,
     },
+    /// Ends a send that has been cancelled.
+    Unsent {
+        token: Token,
+        rest: Vec<u8>,
+    },
     ShutDown(Token),
     /// Ends an export. `None` if the other driver has no room.
     Exported(Token, Option<Transfer>),
@@ -78,7 +85,7 @@ pub enum Transfer {
 }
 
 /// One shard's sockets. A socket may have one watch or receive, one send and one shutdown under way.
-pub trait Driver: Send + 'static {
+pub trait Driver: Handover + Send + 'static {
     /// How many sockets this driver can hold.
     fn capacity(&self) -> usize;
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
 use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
 
+use super::Pause;
 use super::door::{Door, Stranger};
 
 /// A peer that may be silent for ever is probed after this long, in case it has vanished.
@@ -21,6 +23,9 @@ const PROBE_AFTER: Duration = Duration::from_secs(60);
 
 /// How long a peer has to take its last bytes and close its own side.
 pub const LINGER: Duration = Duration::from_secs(2);
+
+/// A client that has just connected as a pause begins has so long to begin its request.
+const REQUEST_GRACE: Duration = Duration::from_millis(100);
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
@@ -33,6 +38,7 @@ pub struct Listener {
     pub tls: Option<Arc<ServerConfig>>,
     /// The time to finish TLS, and whatever else makes a peer known.
     pub patience: Duration,
+    pub pause: Pause,
 }
 
 pub struct Newcomer {
@@ -54,7 +60,7 @@ impl Listener {
         self,
         greet: impl FnOnce(Socket, Newcomer) -> F + Clone + Send + 'static,
     ) -> io::Result<()> {
-        let (mut door, tls) = (Door::new(self.socket)?, self.tls.map(TlsAcceptor::from));
+        let (mut door, tls) = (Door::new(self.socket, self.pause)?, self.tls.map(TlsAcceptor::from));
         loop {
             let (socket, place) = door.accept().await;
             let Ok(address) = socket.peer_addr() else { continue };
@@ -73,12 +79,24 @@ impl Listener {
         }
     }
 
-    /// HTTP has no sign-in, so every socket stays a stranger, and has `patience` for each request's head.
+    /// HTTP has no sign-in, so every socket stays a stranger, and has `patience` for each request's head. A pause
+    /// closes each once its request has been answered.
     pub async fn serve_http(self, routes: Router) -> io::Result<()> {
         let mut http = http1::Builder::new();
         http.timer(TokioTimer::new()).header_read_timeout(self.patience);
+        let pause = self.pause.clone();
         self.run(move |socket, mut newcomer: Newcomer| async move {
-            let serving = http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes));
+            let _busy = pause.busy();
+            let mut connection =
+                pin!(http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes)));
+            let serving = async {
+                tokio::select! {
+                    _ = connection.as_mut() => return,
+                    () = async { pause.begun().await; tokio::time::sleep(REQUEST_GRACE).await } => {}
+                }
+                connection.as_mut().graceful_shutdown();
+                _ = connection.await;
+            };
             newcomer.place.greet(Duration::MAX, serving).await;
         })
         .await

@@ -10,6 +10,8 @@ use std::time::Duration;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
 
+use super::Pause;
+
 const STRANGERS_MAX: usize = 256;
 
 /// How long a listener is left alone after an accept fails for want of descriptors or memory.
@@ -17,6 +19,8 @@ const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Door {
     listener: TcpListener,
+    /// While it is on, new connections wait in the backlog.
+    pause: Pause,
     /// Oldest first.
     strangers: VecDeque<oneshot::Sender<()>>,
 }
@@ -25,15 +29,21 @@ pub struct Door {
 pub struct Stranger(oneshot::Receiver<()>);
 
 impl Door {
-    pub fn new(listener: std::net::TcpListener) -> io::Result<Self> {
-        Ok(Self { listener: TcpListener::from_std(listener)?, strangers: VecDeque::new() })
+    pub fn new(listener: std::net::TcpListener, pause: Pause) -> io::Result<Self> {
+        Ok(Self { listener: TcpListener::from_std(listener)?, pause, strangers: VecDeque::new() })
     }
 
     pub async fn accept(&mut self) -> (TcpStream, Stranger) {
         // Those accepted already get their turn first, so that a burst does not push out its own.
         tokio::task::yield_now().await;
         let socket = loop {
-            match self.listener.accept().await {
+            self.pause.ended().await;
+            let accepted = tokio::select! {
+                biased;
+                () = self.pause.begun() => continue,
+                accepted = self.listener.accept() => accepted,
+            };
+            match accepted {
                 Ok((socket, _)) => break socket,
                 Err(_) => tokio::time::sleep(ACCEPT_PAUSE).await,
             }

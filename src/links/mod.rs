@@ -7,6 +7,7 @@ pub mod channel;
 mod door;
 pub mod monitor;
 mod outbound;
+mod pause;
 pub mod store_client;
 pub mod udp_push;
 pub mod wakeup;
@@ -17,6 +18,7 @@ use std::time::Duration;
 
 use tokio::runtime::{Builder, Handle};
 
+pub use self::pause::Pause;
 use crate::io::host;
 
 const TRIM_EVERY: Duration = Duration::from_secs(3);

@@ -121,8 +121,14 @@ struct Offsets {
 
 impl Clock {
     pub fn start() -> Self {
-        let clock = Self { started: Instant::now(), offsets: Arc::default() };
-        clock.shift_time(host_calendar().ahead_of(Timestamp(0)));
+        Self::started_ago(Duration::ZERO)
+    }
+
+    /// Its ticks reach back so far, for a process that inherits timers from another.
+    pub fn started_ago(age: Duration) -> Self {
+        let now = Instant::now();
+        let clock = Self { started: now.checked_sub(age).unwrap_or(now), offsets: Arc::default() };
+        clock.shift_time(host_calendar().ahead_of(Timestamp(0) + (now - clock.started)));
         clock
     }
 

@@ -27,7 +27,7 @@ impl Access {
         certificate: &Arc<Certificate>,
         tickets: &Tickets,
     ) -> Result<Option<Arc<ServerConfig>>, String> {
-        let configure = |_| tls::device_config(certificate, &self.authorities, tickets, settings.tls.compact);
+        let configure = |_| tls::device_config(certificate, &self.authorities, tickets);
         settings.tls.listen.map(configure).transpose()
     }
 }

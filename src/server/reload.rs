@@ -30,10 +30,8 @@ impl Server {
         self.uplinks.iter().for_each(|uplinks| uplinks.reload(&settings));
         self.xmpp.iter().for_each(|xmpp| xmpp.reload(site.clone()));
         self.admin.monitors.reload(&self.runtime, settings);
-        for inbox in self.node.inboxes.iter() {
-            inbox.push_or_wait(ShardMessage::Reload(reload.clone()));
-            inbox.notify();
-        }
+        *self.site.lock() = site;
+        self.node.tell_all(|| ShardMessage::Reload(reload.clone()));
         // A shard drops its message once it has acted on it.
         while Arc::strong_count(&reload) > 1 {
             std::thread::sleep(CHECK_EVERY);

@@ -14,32 +14,62 @@ use crate::model::{Clock, Layout};
 use crate::shard::{self, Capacity, Node, Shard, StoreWorker};
 
 pub enum Drivers {
-    Uring(Vec<uring::Uring>, Descriptors),
+    Uring(Vec<uring::Uring>),
     Epoll(Vec<epoll::Epoll>),
 }
 
 impl Drivers {
-    /// Names the back end, for the log.
-    pub fn start_shards(self, threads: Threads, node: &Arc<Node>, totals: &Totals) -> &'static str {
+    pub fn start_shards(self, threads: Threads, node: &Arc<Node>, totals: &Totals) {
         match self {
-            Self::Uring(drivers, descriptors) => {
-                threads.start_shards(drivers, node, totals);
-                descriptors.backend_name()
-            }
-            Self::Epoll(drivers) => {
-                threads.start_shards(drivers, node, totals);
-                "epoll"
-            }
+            Self::Uring(drivers) => threads.start_shards(drivers, node, totals),
+            Self::Epoll(drivers) => threads.start_shards(drivers, node, totals),
         }
     }
 }
 
+/// How the shards hold their sockets.
+#[derive(Clone, Copy)]
+pub struct Backend {
+    /// `None` on epoll.
+    pub descriptors: Option<Descriptors>,
+    /// One for each shard with direct descriptors, and otherwise the process's.
+    pub tables: usize,
+    pub table_size: usize,
+    pub capacity: Capacity,
+}
+
+impl Backend {
+    pub fn name(&self) -> &'static str {
+        self.descriptors.map_or("epoll", Descriptors::backend_name)
+    }
+
+    pub fn is_direct(&self) -> bool {
+        self.descriptors == Some(Descriptors::Direct)
+    }
+}
+
+/// Whether the kernel allows the shards that the settings ask for. It makes their drivers, as a start does.
+pub fn check_host(settings: &Settings) -> Result<(), String> {
+    let open_files = host::raise_open_files();
+    choose_drivers(settings, &bells(host::layout(settings).shards())?, open_files, true).map(drop)
+}
+
+pub fn bells(shards: usize) -> Result<Vec<Bell>, String> {
+    (0..shards).map(|_| Bell::new()).collect::<Result<_, _>>().map_err(out_of_resources)
+}
+
+/// With `io = "auto"` it uses epoll where it cannot use io_uring, if it `may_fall_back`.
 pub fn choose_drivers(
     settings: &Settings,
     bells: &[Bell],
     open_files: usize,
-) -> Result<(Drivers, Capacity), String> {
-    let limit = settings.limits.connections;
+    may_fall_back: bool,
+) -> Result<(Drivers, Backend), String> {
+    let backend = |descriptors, table_size| {
+        let tables = if descriptors == Some(Descriptors::Direct) { bells.len() } else { 1 };
+        let capacity = Capacity::new(table_size, tables, settings.limits.connections);
+        Backend { descriptors, tables, table_size, capacity }
+    };
     if settings.io != IoBackend::Epoll {
         let (descriptors, why_not_direct) = uring::choose_descriptors(settings.io);
         match uring::drivers(bells, host::layout(settings), open_files, descriptors) {
@@ -47,17 +77,18 @@ pub fn choose_drivers(
                 if let Some(cause) = why_not_direct {
                     tracing::info!("{cause}");
                 }
-                let tables = if descriptors == Descriptors::Direct { bells.len() } else { 1 };
-                let capacity = Capacity::new(drivers[0].capacity(), tables, limit);
-                return Ok((Drivers::Uring(drivers, descriptors), capacity));
+                let backend = backend(Some(descriptors), drivers[0].capacity());
+                return Ok((Drivers::Uring(drivers), backend));
             }
-            Err(cause) if settings.io == IoBackend::Auto => tracing::warn!("{cause}; falling back to epoll"),
+            Err(cause) if settings.io == IoBackend::Auto && may_fall_back => {
+                tracing::warn!("{cause}; falling back to epoll")
+            }
             Err(cause) => return Err(format!("{cause}; set io = \"epoll\" to do without it")),
         }
     }
     let drivers = epoll::drivers(bells, open_files)?;
-    let in_all = drivers[0].capacity();
-    Ok((Drivers::Epoll(drivers), Capacity::new(in_all, 1, limit)))
+    let backend = backend(None, drivers[0].capacity());
+    Ok((Drivers::Epoll(drivers), backend))
 }
 
 /// Makes a thread's shards, and runs them.

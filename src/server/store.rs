@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::handover::Offer;
 use super::out_of_resources;
 use crate::config::{SecretKey, Settings, StoreBackend};
 use crate::counters::Totals;
@@ -27,6 +28,7 @@ pub fn open_store(
     fleets: &Arc<FleetTable>,
     routes: &Routes,
     shard_bells: &[Bell],
+    offer: Option<&Offer>,
 ) -> Result<Opened, String> {
     let secrets_with = |current: &SecretKey| {
         let retired = settings.secrets.get(1..).unwrap_or_default();
@@ -40,10 +42,11 @@ pub fn open_store(
         counters: totals.enrol(),
         health: health.clone(),
         fleets: fleets.clone(),
-        clock: Clock::start(),
+        clock: offer.map_or_else(Clock::start, Offer::clock),
         secrets: Some(secrets.clone()),
         sink: Box::new(move || Box::new(Router::new(own_routes.clone()))),
         trim_memory: host::trim_memory,
+        predecessor: offer.map(|offer| offer.store),
     };
     match &settings.store {
         StoreBackend::Embedded => {

@@ -12,6 +12,7 @@ use proxy_header::{ParseConfig, ProxyHeader};
 
 use super::connection::Connection;
 use super::context::Context;
+use super::handover::record::AdmissionRecord;
 use super::throttle::Throttle;
 use crate::config::{DeviceListener, Settings};
 use crate::counters::{Totals, labels};
@@ -111,6 +112,28 @@ impl Context {
     fn admit(&mut self, address: IpAddr) {
         let is_over = self.is_over(&self.node.admission.connections, address);
         let state = if is_over { AdmissionState::OverRate } else { AdmissionState::Admitted };
+        self.client_addresses.insert(self.current.slot(), ClientAddress { address, state });
+    }
+
+    /// The current connection's, for a handover.
+    pub(super) fn save_address(&self) -> Option<(IpAddr, AdmissionRecord)> {
+        let ClientAddress { address, state } = *self.client_addresses.get(&self.current.slot())?;
+        let record = match state {
+            AdmissionState::OwesHeader => AdmissionRecord::OwesHeader,
+            AdmissionState::Admitted => AdmissionRecord::Admitted,
+            AdmissionState::Checking => AdmissionRecord::Checking,
+            AdmissionState::OverRate => AdmissionRecord::OverRate,
+        };
+        Some((address, record))
+    }
+
+    pub(super) fn restore_address(&mut self, (address, record): (IpAddr, AdmissionRecord)) {
+        let state = match record {
+            AdmissionRecord::OwesHeader => AdmissionState::OwesHeader,
+            AdmissionRecord::Admitted => AdmissionState::Admitted,
+            AdmissionRecord::Checking => AdmissionState::Checking,
+            AdmissionRecord::OverRate => AdmissionState::OverRate,
+        };
         self.client_addresses.insert(self.current.slot(), ClientAddress { address, state });
     }
 

@@ -20,19 +20,23 @@ impl<D: Driver> Shard<D> {
         let Some((broadcast, from)) = self.announcing.pop_front() else { return };
         let until = self.slots_used.min(from + SLOTS_PER_PASS);
         for slot in from..until {
-            if let Some(Phase::Device(session)) =
-                self.connections.get(slot).map(|connection| &connection.phase)
-                && let dialect = session.dialect
-                && dialect.following.includes(broadcast)
-            {
-                self.with(slot, |connection, cx| {
-                    let mut out = dialect.frames(Service::WebPush, &mut connection.work().output);
-                    cx.protocols.broadcasts.announce(broadcast, &mut out);
-                });
-            }
+            self.announce_to(slot, broadcast);
         }
         if until < self.slots_used {
             self.announcing.push_front((broadcast, until));
+        }
+    }
+
+    /// Does nothing unless the slot has a follower of that broadcast.
+    pub(super) fn announce_to(&mut self, slot: usize, broadcast: usize) {
+        if let Some(Phase::Device(session)) = self.connections.get(slot).map(|connection| &connection.phase)
+            && let dialect = session.dialect
+            && dialect.following.includes(broadcast)
+        {
+            self.with(slot, |connection, cx| {
+                let mut out = dialect.frames(Service::WebPush, &mut connection.work().output);
+                cx.protocols.broadcasts.announce(broadcast, &mut out);
+            });
         }
     }
 }

@@ -204,6 +204,9 @@ impl Connection {
 
     /// Acts on as much of the input as it can.
     pub fn advance(&mut self, cx: &mut Context) {
+        if cx.is_paused {
+            return;
+        }
         let mut input = std::mem::take(&mut self.work().input);
         let mut taken = 0;
         while !self.work().is_blocked() {

@@ -81,6 +81,10 @@ pub struct Context {
     pub date: Date,
     /// When draining began, and the time to spread it over.
     pub drain: Option<(Tick, Duration)>,
+    /// Set at the end of a drain.
+    pub closes_senders: bool,
+    /// For a handover.
+    pub is_paused: bool,
     pub store: StoreQueue,
     /// Waiting for room in its queue. Spools bound what devices can add, and the links never stop taking it.
     upward: VecDeque<Upward>,
@@ -106,6 +110,8 @@ impl Context {
             counters,
             date: Date::default(),
             drain: None,
+            closes_senders: false,
+            is_paused: false,
             upward: VecDeque::new(),
             #[cfg(test)]
             echoes: false,

@@ -44,8 +44,13 @@ impl TimerState {
         self.0 = if is_set { self.0 | flag } else { self.0 & !flag };
     }
 
+    /// Puts it back in the last period.
+    pub fn owe_touch(&mut self) {
+        self.0 = self.0.wrapping_sub(Self::FLAGS + 1);
+    }
+
     /// Says whether a period has begun since the store last heard that the device is connected.
-    fn turn_period(&mut self, cx: &Context, device: DeviceId) -> bool {
+    pub fn turn_period(&mut self, cx: &Context, device: DeviceId) -> bool {
         let now = Self::new(cx, device).0 | self.0 & Self::FLAGS;
         std::mem::replace(&mut self.0, now) != now
     }
@@ -90,16 +95,15 @@ impl Connection {
         }
     }
 
-    /// While the server drains: when this connection is to go. A request under way is answered first,
-    /// and so is a sign-in, with a refusal.
+    /// While the server drains: when this connection is to go. Senders go last, and a request under way is answered
+    /// first. So is a sign-in, with a refusal.
     fn drains_at(&self, cx: &Context) -> Option<Tick> {
         let (began, spread) = cx.drain?;
         match &self.phase {
             Phase::Device(session) => {
                 Some(began + spread.mul_f64(session.device.scatter() as f64 / u64::MAX as f64))
             }
-            Phase::Http(_) if self.work.is_some() => None,
-            Phase::Http(_) => Some(began),
+            Phase::Http(_) if self.work.is_none() && cx.closes_senders => Some(began),
             Phase::Greeting(_) => Some(began + spread),
             _ => None,
         }

@@ -52,6 +52,11 @@ impl Exchange {
         self.turns.is_empty()
     }
 
+    /// See [`Reader::rewind`].
+    pub fn rewind(self, input: Vec<u8>) -> Vec<u8> {
+        self.reader.rewind(input)
+    }
+
     /// The serial of the request that the first turn waits on, and when that turn began.
     pub fn oldest_asked(&self) -> Option<(u32, Tick)> {
         match self.turns.front()? {
@@ -108,7 +113,8 @@ impl Connection {
             }
             Ok(Progress::AwaitingBody { expects_continue }) => {
                 self.enter(cx, Phase::Http(Stage::Body));
-                if expects_continue {
+                // A request that has been handed over is read again, and may have had its answer.
+                if expects_continue && stage != Stage::Body {
                     self.respond(cx, Manner::default(), Handling::Respond(Response::new(Status::CONTINUE)));
                 }
                 return None;
@@ -117,7 +123,7 @@ impl Connection {
                 self.enter(cx, Phase::Http(Stage::Idle));
                 let mut manner = request.head.manner();
                 let (refusal, is_last) = cx.throttle(&request.head).unzip();
-                manner.close |= cx.drain.is_some() || is_last == Some(true);
+                manner.close |= cx.closes_senders || is_last == Some(true);
                 (size, manner, refusal.map_or_else(|| self.route(cx, request), Handling::Respond))
             }
             Err(fault) => {

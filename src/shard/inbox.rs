@@ -39,8 +39,11 @@ pub enum ShardMessage {
     MigratedSocket(Box<MigratedSocket>),
     Listen(TcpListener, Option<Arc<rustls::ServerConfig>>),
     Reload(Arc<super::Reload>),
-    /// Close every connection, the devices' at random over this time.
+    Handover(Box<super::handover::Step>),
+    /// Close the devices at random over this time, and sign no more in.
     Drain(Duration),
+    /// Close each HTTP connection once it has no request under way.
+    CloseSenders,
 }
 
 pub fn inbox(bell: Bell) -> Arc<Queue<ShardMessage>> {

@@ -17,6 +17,7 @@ mod deadlines;
 mod echo;
 mod events;
 mod exchange;
+pub mod handover;
 mod inbox;
 mod input_watermark;
 mod migrate;
@@ -88,6 +89,7 @@ pub struct Shard<D> {
     slots_used: usize,
     budget: budget::BufferUsage,
     census: census::Census,
+    handover: handover::State,
     /// Whether it has done anything that may have left memory to give back.
     has_settled: bool,
     /// Since its thread last looked.
@@ -119,6 +121,7 @@ impl<D: Driver> Shard<D> {
             slots_used: 0,
             budget: budget::BufferUsage::default(),
             census: Default::default(),
+            handover: Default::default(),
             has_settled: false,
             events_taken: 0,
         })
@@ -131,6 +134,8 @@ impl<D: Driver> Shard<D> {
         } else if self.cx.has_unsent() || !self.migrations.is_empty() {
             // Slower with many shards, whose retries would take the time that the queue's reader needs.
             Some(RETRY_AFTER * (1 + self.cx.node.inboxes.len() as u32 / 8).min(10))
+        } else if self.cx.is_paused {
+            None
         } else {
             self.timers.next_due().into_iter().chain(self.budget.look_at).min().map(until)
         }
@@ -144,7 +149,9 @@ impl<D: Driver> Shard<D> {
         while events < EVENTS_PER_PASS
             && let Some(event) = self.driver.next_event()
         {
-            self.on_event(event);
+            if !self.handover.has_departed() {
+                self.on_event(event);
+            }
             events += 1;
         }
         self.events_taken += events;
@@ -152,18 +159,19 @@ impl<D: Driver> Shard<D> {
             let Some(message) = self.inbox.pop() else { break };
             self.on_message(message)?;
         }
-        // Handshakes that wait their turn are input too.
-        let activity = events.max(self.handshakes.len().min(1));
-        let read_until = self.input_watermark.advance(now.tick, activity, self.connections.len());
-        for _ in 0..TIMERS_PER_PASS {
-            let Some(slot) = self.timers.pop(read_until) else { break };
-            self.with(slot, |connection, cx| connection.on_timer(cx, read_until));
+        if !self.cx.is_paused {
+            self.fire_timers(events);
         }
         self.pace_handshakes();
         self.announce();
         self.evict();
         let may_recheck = self.recheck();
+        let has_walks = may_recheck || self.evicting.is_some() || !self.announcing.is_empty();
+        let is_handing_over = self.advance_handover(has_walks);
 
+        if self.handover.is_departing() {
+            self.marked.clear();
+        }
         while let Some(slot) = self.marked.pop_front() {
             self.settle(slot);
             self.has_settled = true;
@@ -182,9 +190,21 @@ impl<D: Driver> Shard<D> {
         self.cx.counters.devices.set(self.cx.presence.count());
         self.census.publish(&self.cx.counters);
         Ok(events == EVENTS_PER_PASS
+            || is_handing_over
             || self.evicting.is_some()
             || may_recheck && !self.cx.has_unsent()
             || !(self.marked.is_empty() && self.handshakes.is_empty() && self.announcing.is_empty()))
+    }
+
+    fn fire_timers(&mut self, events: usize) {
+        // Handshakes that wait their turn are input too.
+        let has_input = !self.handshakes.is_empty() || self.handover.is_resuming();
+        let activity = events.max(has_input.into());
+        let read_until = self.input_watermark.advance(self.cx.now.tick, activity, self.connections.len());
+        for _ in 0..TIMERS_PER_PASS {
+            let Some(slot) = self.timers.pop(read_until) else { break };
+            self.with(slot, |connection, cx| connection.on_timer(cx, read_until));
+        }
     }
 
     fn on_message(&mut self, message: ShardMessage) -> io::Result<()> {
@@ -215,14 +235,23 @@ impl<D: Driver> Shard<D> {
                 self.listeners.push(tls);
             }
             ShardMessage::Reload(reload) => self.on_reload(&reload),
+            ShardMessage::Handover(step) => self.on_handover(*step),
             ShardMessage::Drain(spread) => {
                 self.cx.drain = Some((self.cx.now.tick, spread));
-                for (slot, connection) in &self.connections {
-                    self.timers.hasten(slot, connection.deadline(&self.cx));
-                }
+                self.hasten_timers();
+            }
+            ShardMessage::CloseSenders => {
+                self.cx.closes_senders = true;
+                self.hasten_timers();
             }
         }
         Ok(())
+    }
+
+    fn hasten_timers(&mut self) {
+        for (slot, connection) in &self.connections {
+            self.timers.hasten(slot, connection.deadline(&self.cx));
+        }
     }
 
     /// Acts on a connection, and marks it to be settled.

@@ -32,6 +32,15 @@ impl Receipts {
         self.owed.len() * size_of::<Receipt>() + self.id_bytes
     }
 
+    pub fn iter(&self) -> impl Iterator<Item = &Receipt> {
+        self.owed.iter()
+    }
+
+    pub fn push(&mut self, receipt: Receipt) {
+        self.id_bytes += receipt.id.len();
+        self.owed.push_back(receipt);
+    }
+
     pub fn on_sending(&mut self) {
         self.sending = self.owed.len();
     }
@@ -70,13 +79,17 @@ impl<D: Driver> Shard<D> {
                 Some(slot) => self.with(slot, |connection, cx| connection.deliver(cx, receipt, &body)),
                 None => self.cx.pass_up(receipt.report(false)),
             },
-            Downward::Relayed { service, connection } => self.with_id(Id(connection), |connection, cx| {
-                let Some((id, work)) = connection.channel_id().map(|id| (id, connection.work())) else {
-                    return;
+            Downward::Relayed { service, device, connection } => {
+                let answer = |connection: &mut Connection, cx: &mut Context| {
+                    let Some(id) = connection.channel_id() else { return };
+                    let (work, to) = (connection.work(), (service, cx.node.site.outside.name(service)));
+                    work.changes.answer(to, id, true, &mut Frames::plain(&mut work.output));
                 };
-                let to = (service, cx.node.site.outside.name(service));
-                work.changes.answer(to, id, true, &mut Frames::plain(&mut work.output));
-            }),
+                match connection {
+                    Some(connection) => self.with_id(Id(connection), answer),
+                    None => self.with_device(device.device(), answer),
+                }
+            }
             Downward::Changed { service, device } => {
                 let Some(slot) = self.slot_of_channel(device) else { return };
                 self.with(slot, |connection, cx| {
@@ -96,7 +109,7 @@ impl<D: Driver> Shard<D> {
 }
 
 impl Connection {
-    fn channel_id(&self) -> Option<ChannelId> {
+    pub(super) fn channel_id(&self) -> Option<ChannelId> {
         match &self.phase {
             Phase::Device(session) => session.dialect.channel_id(session.device),
             _ => None,
@@ -122,8 +135,7 @@ impl Connection {
         let work = self.work();
         let service = cx.node.site.outside.name(receipt.service);
         channel::write_incoming(service, body, &mut Frames::plain(&mut work.output));
-        work.receipts.id_bytes += receipt.id.len();
-        work.receipts.owed.push_back(receipt);
+        work.receipts.push(receipt);
     }
 
     /// There is no mailbox to leave these messages in, so a device that falls too far behind is closed. That

@@ -36,7 +36,7 @@ impl<D: Driver> Shard<D> {
         let Rechecks { walk, is_closing, wanted } = &mut self.rechecks;
         if walk.is_none() && *wanted == BucketSet::default() {
             return false;
-        } else if self.cx.has_unsent() {
+        } else if self.cx.has_unsent() && !self.cx.is_paused {
             return true;
         }
         let (buckets, from) = walk.take().unwrap_or_else(|| (std::mem::take(wanted), 0));

@@ -26,7 +26,7 @@ impl<D: Driver> Shard<D> {
         let old = std::mem::replace(&mut self.cx.protocols.site, site.clone());
         self.cx.whereabouts.forget(self.slots_used);
         self.listeners.iter_mut().filter(|config| config.is_some()).for_each(|config| config.clone_from(tls));
-        self.start_eviction(old.authorities.distrusted_by(&site.authorities));
+        self.start_eviction(site.authorities.distrusts(&old.authorities.fingerprints()));
     }
 }
 

@@ -121,6 +121,10 @@ impl StoreQueue {
         true
     }
 
+    pub fn awaits_replies(&self) -> bool {
+        self.bytes > 0
+    }
+
     pub fn has_unsent(&self) -> bool {
         !self.unsent.is_empty()
     }

@@ -23,7 +23,9 @@ impl<D: Driver> Shard<D> {
             Event::Readable(token) => {
                 let connection = &mut self.connections[Id(token).slot()];
                 let is_closing = matches!(connection.phase, Phase::Closing(_));
-                if !is_closing && connection.tls.as_ref().is_some_and(|tls| tls.is_handshaking()) {
+                if self.cx.is_paused && !self.handover.may_read(Id(token), connection) {
+                    connection.reading = Reading::Paused { more: false };
+                } else if !is_closing && connection.tls.as_ref().is_some_and(|tls| tls.is_handshaking()) {
                     connection.reading = Reading::Queued;
                     self.handshakes.push_back(Id(token));
                 } else {
@@ -52,6 +54,7 @@ impl<D: Driver> Shard<D> {
                     }
                 })
             }
+            Event::Unsent { token, rest } => self.handover.on_unsent(Id(token).slot(), rest),
             Event::ShutDown(token) => {
                 self.with(Id(token).slot(), |connection, _| connection.work().shutting_down = false)
             }
@@ -102,8 +105,12 @@ impl<D: Driver> Shard<D> {
             if let Some(connection) =
                 self.connections.get_mut(id.slot()).filter(|found| found.id(id.slot()) == id)
             {
-                connection.reading = Reading::Started;
-                self.driver.receive(connection.socket, id.0);
+                if self.cx.is_paused && !self.handover.may_read(id, connection) {
+                    connection.reading = Reading::Paused { more: false };
+                } else {
+                    connection.reading = Reading::Started;
+                    self.driver.receive(connection.socket, id.0);
+                }
             }
         }
     }
@@ -144,7 +151,9 @@ impl<D: Driver> Shard<D> {
         if let Some(how) = connection.next_shutdown() {
             self.driver.shutdown(connection.socket, id.0, how);
         }
+        let may_read = !self.cx.is_paused || self.handover.may_read(id, connection);
         if let Reading::Paused { more } = connection.reading
+            && may_read
             && connection.wants_input()
         {
             connection.reading = Reading::Started;
@@ -173,7 +182,7 @@ impl Context {
         if self.echoes && matches!(phase, Phase::Greeting(_)) {
             return true;
         }
-        matches!(phase, Phase::Device(_))
+        matches!(phase, Phase::Device(_)) && self.settings.tls.compact
     }
 }
 

@@ -10,6 +10,7 @@
 
 pub mod copy;
 pub mod embedded;
+mod handover;
 pub mod health;
 mod job;
 pub mod redis;
@@ -17,8 +18,11 @@ mod request_timer;
 #[cfg(test)]
 mod tests;
 
+use std::io::Write;
 use std::sync::Arc;
+use std::time::Duration;
 
+pub use self::handover::{BucketProgress, HintProgress, StoreName};
 use self::health::Health;
 pub use self::job::{Class, Deadline, Job, Ticket, Timeouts};
 pub use self::request_timer::RequestTimer;
@@ -50,6 +54,24 @@ pub trait Store: Send + Sync {
     /// Finishes the jobs already queued, syncs, and lets go of what it holds. It waits for the sinks to be
     /// read, which is why dropping a store, as a failed start does, leaves it to end with the process.
     fn close(&self);
+
+    fn name(&self) -> StoreName;
+
+    /// Lets another process open the store, once the jobs that are queued are done. Later jobs wait. Whether or not it
+    /// fails, [`Self::reclaim`] or [`Self::hand_over`] must follow.
+    fn release(&self, within: Duration) -> Result<(), String>;
+
+    /// Goes on after a release. The other process must have ended.
+    fn reclaim(&self);
+
+    /// Ends for good, and leaves its place to the next process. Every notice has been sent when it returns.
+    fn hand_over(&self) -> HintProgress;
+
+    /// Starts a store that was opened with a [`StoreContext::predecessor`].
+    fn take_over(&self, progress: HintProgress);
+
+    /// Writes all that it holds at this moment, for [`embedded::backup::receive`].
+    fn back_up(&self, out: &mut dyn Write) -> Result<(), String>;
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -74,6 +96,8 @@ pub struct StoreContext {
     pub sink: Box<dyn Fn() -> Box<dyn NoticeSink> + Send>,
     /// Gives the calling thread's free memory back to the system.
     pub trim_memory: fn(),
+    /// The same store as an earlier process has it. If there is one, no work is done before [`Store::take_over`].
+    pub predecessor: Option<StoreName>,
 }
 
 impl StoreContext {
@@ -89,6 +113,7 @@ impl StoreContext {
             secrets: None,
             sink,
             trim_memory: || {},
+            predecessor: None,
         }
     }
 }

@@ -6,9 +6,9 @@ use std::time::{Duration, Instant};
 use rustix::process::Signal;
 use serde_json::json;
 
-use crate::harness::{Device, Http, Mode, Sender, Server, eventually};
+use crate::harness::{Browser, Device, Http, Mode, Sender, Server, eventually};
 
-in_every_mode! { idle_http_does_not_hold_it_up }
+in_every_mode! { idle_http_does_not_hold_it_up, mail_is_accepted_until_the_last_device_has_gone }
 
 /// So long that a device is all but sure to outlast a test.
 const SLOW: &str = "drain = { delay = 0, spread = '3000d' }";
@@ -32,6 +32,28 @@ fn idle_http_does_not_hold_it_up(mode: Mode) {
     assert!(began.elapsed() < Duration::from_millis(4900));
     used.expect_end();
     server.await_success();
+}
+
+fn mail_is_accepted_until_the_last_device_has_gone(mode: Mode) {
+    let mut server = Server::start(mode, SLOW);
+    let ((uaid, absent_path), mut last, mut kept) =
+        (Browser::absent(&server), Browser::new(&server), server.http());
+    let path = last.register(1, None);
+    server.signal(Signal::TERM);
+    server.await_log("stopping: closing");
+    kept.push_all(&absent_path, "", &["on an old connection"]);
+    server.http().push_all(&absent_path, "", &["on a new one"]);
+    last.expect_push(&server, &path, "live");
+    let mut newcomer = Device::connect(&server, "");
+    newcomer.send(json!({"messageType": "hello", "use_webpush": true}));
+    assert_eq!((newcomer.expect_close(), server.readiness().status), (1012, 503));
+    drop(newcomer);
+
+    last.leave();
+    kept.expect_end();
+    server.await_success();
+    server.restart();
+    assert_eq!(Browser::returning(&server, &uaid).take(2), ["on an old connection", "on a new one"]);
 }
 
 #[test]
@@ -66,7 +88,6 @@ fn start_with_delay(settings: &str) -> Server {
 #[test]
 fn by_default_it_is_unready_before_its_ports_close() {
     let mut server = start_with_delay("");
-    let _device = Device::new(&server);
     server.signal(Signal::TERM);
     eventually("it is not ready", || server.admin().request("GET", "/readyz", "", "").status == 503);
     assert_eq!(server.http().request("GET", "/token", "", "").status, 200);

@@ -22,6 +22,7 @@ macro_rules! in_every_mode {
 
 mod abuse;
 mod api;
+mod backup;
 mod boundaries;
 mod certificates;
 mod channel;
@@ -55,6 +56,7 @@ mod stall;
 mod systemd;
 mod tls;
 mod udp_push;
+mod upgrade;
 mod wakeup_proxy;
 mod webpush;
 mod websocket;

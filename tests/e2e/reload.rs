@@ -122,7 +122,8 @@ fn other_changes_are_named_and_wait_for_a_restart() {
     for _ in 0..2 {
         let said = server.hang_up();
         assert!(
-            said.contains("need a restart: limits.ttl, token_key\n") && !said.contains("hunter2"),
+            said.contains("need an upgrade or a restart: limits.ttl, token_key\n")
+                && !said.contains("hunter2"),
             "{said}"
         );
     }

@@ -53,3 +53,25 @@ fn a_start_that_fails_gives_its_cause_and_is_never_ready() {
         ["STATUS=starting\n".into(), error.replace("rouse: ", "STATUS=")]
     );
 }
+
+#[test]
+fn the_old_process_names_the_new_one_and_one_that_fails_says_nothing() {
+    let mut server = Server::prepare(Mode::ANY);
+    server.configure("drain.spread = 0");
+    let (socket, mut command) =
+        (UnixDatagram::bind(server.path("notify")).unwrap(), server.upgradable_command());
+    command.env("NOTIFY_SOCKET", server.path("notify"));
+    server.launch(command);
+    while !hear(&socket).starts_with("READY=1") {}
+
+    server.configure("limits.tll = 1");
+    server.signal(Signal::USR2);
+    server.await_log("not upgraded");
+    server.configure("drain.spread = 0");
+    server.upgrade();
+    let said = hear(&socket);
+    assert!(said.starts_with(&format!("MAINPID={}\n", server.pid())), "{said}");
+    server.signal(Signal::TERM);
+    assert!(hear(&socket).starts_with("STOPPING=1"));
+    server.await_success();
+}

@@ -1,7 +1,11 @@
 //! A link's TLS. Once the server has said something it keeps only its keys, as the server does, since a million of
 //! rustls's connections would not fit beside the server.
 
-#[expect(dead_code, reason = "a device does not answer the end of input")]
+#[expect(
+    dead_code,
+    unused_imports,
+    reason = "a device does not answer the end of input, nor leave its process"
+)]
 #[path = "../../../src/wire/tls/compact/mod.rs"]
 mod compact;
 

@@ -9,6 +9,8 @@
 #[cfg(test)]
 mod tests;
 
+use serde::{Deserialize, Serialize};
+
 use crate::model::{Mail, MessageId, Services};
 use crate::store::{Held, Page, Selection};
 
@@ -21,8 +23,9 @@ pub struct Feed {
     pace: Pace,
 }
 
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-enum Pace {
+/// A handover gives a variant by its place.
+#[derive(Clone, Copy, Default, Deserialize, Serialize, PartialEq, Eq)]
+pub enum Pace {
     Live,
     #[default]
     Behind,
@@ -38,6 +41,15 @@ impl Feed {
     /// While it is behind it is just above what pages leave unsent, so that stored mail keeps its turn.
     const LIVE_ONLY_BYTES_MAX: usize = 32 * Self::WINDOW_BYTES;
     const LIVE_ONLY_BYTES_MAX_BEHIND: usize = 4 * Self::WINDOW_BYTES;
+
+    /// Goes on where another process's feed was.
+    pub fn at(sent: MessageId, pace: Pace) -> Self {
+        Self { sent, pace }
+    }
+
+    pub fn pace(&self) -> Pace {
+        self.pace
+    }
 
     /// Whether to send this new mail now, given the output that the socket has yet to take.
     pub fn admits(&mut self, mail: &Mail, previous: MessageId, unsent_bytes: usize) -> bool {
@@ -125,6 +137,11 @@ pub struct Recalls(Vec<Selection>);
 impl Recalls {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    /// The next one comes last.
+    pub fn selections(&self) -> &[Selection] {
+        &self.0
     }
 
     /// It takes over any unfinished one of its kind, at the price of some repeats.

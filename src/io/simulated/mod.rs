@@ -15,7 +15,8 @@ use slab::Slab;
 
 pub use self::line::ClientEnd;
 use self::line::ServerEnd;
-use super::{Driver, Event, Socket, Token, Transfer};
+use super::uring::Carrier;
+use super::{Driver, Event, Handover, Inherited, Socket, Token, Transfer, UnderWay, Whence};
 
 /// Stands for `limits.send_timeout`: a send fails after this many steps in which the peer took nothing.
 const STALLED_STEPS_MAX: u32 = 500;
@@ -212,7 +213,7 @@ impl Driver for Port {
         let lanes = match event {
             Event::Accepted { .. } => &[],
             Event::Readable(_) | Event::Received(..) => &[Lane::Read][..],
-            Event::Sent { .. } => &[Lane::Send],
+            Event::Sent { .. } | Event::Unsent { .. } => &[Lane::Send],
             Event::ShutDown(_) => &[Lane::Shutdown],
             Event::Exported(..) => ALL_LANES,
         };
@@ -260,4 +261,31 @@ impl Driver for Port {
     }
 
     fn shrink(&mut self) {}
+}
+
+/// Its sockets cannot leave the process.
+impl Handover for Port {
+    fn set_accepting(&mut self, _: bool) {}
+
+    fn set_carrier(&mut self, _: Option<Arc<Carrier>>) {}
+
+    fn copy_to_carrier(&mut self, _: Socket) {}
+
+    fn take_copy_failure(&mut self) -> Option<io::Error> {
+        Some(io::ErrorKind::Unsupported.into())
+    }
+
+    fn cancel_sends(&mut self) {}
+
+    fn under_way(&self) -> UnderWay {
+        UnderWay::default()
+    }
+
+    fn whence(&self, _: Socket) -> Option<Whence<'_>> {
+        None
+    }
+
+    fn inherit(&mut self, _: Inherited) -> Vec<Option<Socket>> {
+        Vec::new()
+    }
 }

@@ -3,6 +3,8 @@
 //! An idle socket waits on a one-shot poll, which costs the kernel a third of an armed receive and, unlike a
 //! multishot poll, ends without being cancelled.
 
+mod carrier;
+mod handover;
 mod hang_ups;
 mod probe;
 mod setup;
@@ -19,9 +21,11 @@ use io_uring::types::{DestinationSlot, Fd, Fixed, SubmitArgs, Timespec};
 use io_uring::{EnterFlags, IoUring, cqueue, opcode, squeue};
 use slab::Slab;
 
+pub use carrier::{Carrier, CarrierName};
 pub use probe::choose_descriptors;
 pub use setup::{drivers, locked_bytes, table_size};
 
+use self::handover::Copies;
 use self::hang_ups::HangUps;
 use super::buffer_ring::{BUFFERS, BufferRing, GROUP};
 use super::landing::Landing;
@@ -56,6 +60,13 @@ mod kind {
     pub const ACCEPT_PAUSE: u8 = 7;
     pub const BELL: u8 = 8;
     pub const DUPLICATE: u8 = 9;
+    pub const COPY: u8 = 10;
+    pub const CANCEL_ACCEPT: u8 = 11;
+    pub const CANCEL_SEND: u8 = 12;
+
+    pub fn user_data(kind: u8, data: u64) -> u64 {
+        u64::from(kind) << SHIFT | data
+    }
 }
 
 /// Which table holds the sockets.
@@ -88,8 +99,9 @@ pub struct Uring {
     /// If so, the kernel also rings the bell for each completion. It may take some milliseconds to.
     is_polled: bool,
     listeners: Vec<TcpListener>,
-    /// The listener of each accept that is kept under way, and its landing if its peer matters.
-    accepts: Vec<(usize, Option<&'static Landing>)>,
+    /// Those that are kept under way, while it `is_accepting`.
+    accepts: Vec<Accept>,
+    is_accepting: bool,
     /// Started, and waiting for room in the submission queue.
     overflow: VecDeque<squeue::Entry>,
     buffers: BufferRing,
@@ -103,6 +115,18 @@ pub struct Uring {
     duplicates: Slab<(Socket, Token)>,
     /// Never dropped, since the kernel may still be reading from them.
     sends: ManuallyDrop<Slab<Sending>>,
+    is_cancelling_sends: bool,
+    copies: Copies,
+    /// How many inherited descriptors have been put in the ring's table.
+    registered: u32,
+}
+
+#[derive(Clone, Copy)]
+struct Accept {
+    listener: usize,
+    /// If its peer matters.
+    landing: Option<&'static Landing>,
+    is_under_way: bool,
 }
 
 struct Sending {
@@ -127,6 +151,7 @@ impl Uring {
             is_polled: false,
             listeners: Vec::new(),
             accepts: Vec::new(),
+            is_accepting: true,
             overflow: VecDeque::new(),
             lent: None,
             starved: VecDeque::new(),
@@ -134,11 +159,14 @@ impl Uring {
             hang_ups: HangUps::default(),
             duplicates: Slab::new(),
             sends: ManuallyDrop::default(),
+            is_cancelling_sends: false,
+            copies: Copies::default(),
+            registered: 0,
         })
     }
 
     fn push(&mut self, kind: u8, data: u64, entry: squeue::Entry) {
-        let entry = entry.user_data(u64::from(kind) << kind::SHIFT | data);
+        let entry = entry.user_data(kind::user_data(kind, data));
         if !self.overflow.is_empty() || !self.try_push(&entry) {
             self.overflow.push_back(entry);
         }
@@ -158,7 +186,11 @@ impl Uring {
     }
 
     fn accept(&mut self, index: usize) {
-        let (listener, landing) = self.accepts[index];
+        let Accept { listener, landing, is_under_way } = self.accepts[index];
+        if is_under_way || !self.is_accepting {
+            return;
+        }
+        self.accepts[index].is_under_way = true;
         let listener = Fd(self.listeners[listener].as_raw_fd());
         let (address, length) =
             landing.map_or((std::ptr::null_mut(), std::ptr::null_mut()), Landing::prepare);
@@ -198,7 +230,12 @@ impl Uring {
             kind::SEND => {
                 let sending = &mut self.sends[index];
                 sending.sent += result.max(0) as usize;
-                if result <= 0 || sending.sent == sending.bytes.len() {
+                let is_whole = sending.sent == sending.bytes.len();
+                if self.is_cancelling_sends && !is_whole && (result > 0 || result == -libc::ECANCELED) {
+                    let Sending { token, mut bytes, sent, .. } = self.sends.remove(index);
+                    return Some(Event::Unsent { token, rest: bytes.split_off(sent) });
+                }
+                if result <= 0 || is_whole {
                     return Some(Event::Sent { token: self.sends.remove(index).token, whole: result > 0 });
                 }
                 self.send_rest(index);
@@ -210,11 +247,12 @@ impl Uring {
                 return Some(Event::Exported(token, duplicate(socket).ok().map(Transfer::Descriptor)));
             }
             kind::ACCEPT => {
-                let (listener, landing) = self.accepts[index];
+                let Accept { listener, landing, .. } = self.accepts[index];
+                self.accepts[index].is_under_way = cqueue::more(flags);
                 let peer = landing.and_then(Landing::address);
                 match -result {
                     _ if cqueue::more(flags) => {}
-                    ..=0 | libc::ECONNABORTED => self.accept(index),
+                    ..=0 | libc::ECONNABORTED | libc::ECANCELED => self.accept(index),
                     // The listener has been shut down.
                     libc::EINVAL => {}
                     _ => self.push(kind::ACCEPT_PAUSE, token, opcode::Timeout::new(&ACCEPT_TIMEOUT).build()),
@@ -222,6 +260,11 @@ impl Uring {
                 return socket.map(|socket| Event::Accepted { listener, socket, peer });
             }
             kind::ACCEPT_PAUSE => self.accept(index),
+            kind::COPY => self.copies.on_completed(result),
+            kind::CANCEL_ACCEPT if result < 0 && !self.is_accepting && self.accepts[index].is_under_way => {
+                self.cancel_accept(index)
+            }
+            kind::CANCEL_SEND if result < 0 && self.sends.contains(index) => self.cancel_send(index),
             kind::BELL if !cqueue::more(flags) => self.watch_bell(),
             _ => {}
         }
@@ -297,7 +340,7 @@ impl Driver for Uring {
         for _ in 0..accepts {
             // Never freed, since the kernel may still write to it.
             let landing = needs_peers.then(|| &*Box::leak(Box::default()));
-            self.accepts.push((self.listeners.len() - 1, landing));
+            self.accepts.push(Accept { listener: self.listeners.len() - 1, landing, is_under_way: false });
             self.accept(self.accepts.len() - 1);
         }
         Ok(())
@@ -427,6 +470,7 @@ impl Driver for Uring {
     fn close(&mut self, socket: Socket) {
         match self.descriptors {
             Descriptors::Direct => {
+                self.copies.on_closed(socket);
                 let close = opcode::Close::new(Fixed(socket.0)).build();
                 self.push(kind::CLOSE, 0, close.flags(squeue::Flags::SKIP_SUCCESS));
             }

@@ -17,14 +17,17 @@ use crate::config::{Peer, Settings};
 use crate::counters::Counters;
 use crate::links::accept::Socket;
 use crate::model::Layout;
-use crate::protocols::channel::line::{Hello, Role};
+use crate::protocols::channel::line::{Hello, Line, Role};
 use crate::protocols::channel::node::Hub;
 use crate::protocols::channel::{Outside, Upward};
 use crate::queue::Queue;
 use crate::store::Job;
-use crate::wire::tls;
+use crate::wire::{json, tls};
 
 const UPWARD_MAX: usize = 1024;
+
+/// More than any line of news or order has.
+const LINE_NESTING: usize = 4;
 
 /// The gap before a redial doubles from the first to the last, and is then cut by up to half at random.
 const REDIAL_AFTER: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
@@ -36,14 +39,18 @@ pub struct Uplinks {
     pub upward: Arc<Queue<Upward>>,
     hub: watch::Sender<Hub>,
     wakes: Arc<AtomicBool>,
+    /// Rings for `upward`.
+    bell: Arc<Notify>,
+    runtime: Handle,
 }
 
 impl Uplinks {
+    /// Nothing passes between it and the shards until it is attached.
     pub fn start(
         runtime: &Handle,
         settings: &Arc<Settings>,
         outside: &Arc<Outside>,
-        (layout, inboxes, jobs): (Layout, &Inboxes, &Arc<Queue<Job>>),
+        layout: Layout,
         counters: Arc<Counters>,
     ) -> Result<Self, String> {
         let channel = &settings.channel;
@@ -71,17 +78,45 @@ impl Uplinks {
         let bell = Arc::new(Notify::new());
         let ringer = bell.clone();
         let upward = Arc::new(Queue::new(UPWARD_MAX, move || ringer.notify_one()));
-        let (jobs, wakes) = (jobs.clone(), Arc::new(AtomicBool::new(!settings.wakeup.networks.is_empty())));
-        let courier = Courier {
-            upward: upward.clone(),
-            bell,
-            inboxes: inboxes.clone(),
-            jobs,
-            wakes: wakes.clone(),
-            refused: None,
-        };
-        runtime.spawn(courier.run(hub.clone()));
-        Ok(Self { upward, hub, wakes })
+        let wakes = Arc::new(AtomicBool::new(!settings.wakeup.networks.is_empty()));
+        Ok(Self { upward, hub, wakes, bell, runtime: runtime.clone() })
+    }
+
+    pub fn attach(&self, inboxes: Inboxes, jobs: Arc<Queue<Job>>) {
+        let (upward, bell, wakes) = (self.upward.clone(), self.bell.clone(), self.wakes.clone());
+        self.runtime
+            .spawn(Courier { upward, bell, inboxes, jobs, wakes, refused: None }.run(self.hub.clone()));
+    }
+
+    /// While it is paused, routers are told of no more devices, and their orders wait.
+    pub fn set_paused(&self, is_paused: bool) {
+        self.hub.send_modify(|hub| hub.set_paused(is_paused));
+    }
+
+    /// Whether each router knows of every device.
+    pub fn is_listed(&self) -> bool {
+        self.hub.borrow().is_listed()
+    }
+
+    /// Gives up all that is spooled, that the shards have sent or that routers have ordered, as links' lines.
+    pub fn hand_over(&self) -> Vec<Vec<u8>> {
+        let mut lines = Vec::new();
+        self.hub.send_modify(|hub| {
+            std::iter::from_fn(|| self.upward.pop()).for_each(|upward| hub.handle(upward));
+            lines = hub.hand_over();
+        });
+        lines
+    }
+
+    pub fn inherit(&self, lines: Vec<Vec<u8>>) {
+        let mut parser = json::Parser::new(LINE_NESTING);
+        self.hub.send_modify(|hub| {
+            for mut text in lines {
+                let document = parser.object(&mut text);
+                let line = document.as_ref().and_then(|document| Line::read(document.root()).ok());
+                hub.inherit(line.unwrap_or(Line::Unknown));
+            }
+        });
     }
 
     pub fn reload(&self, settings: &Settings) {

@@ -54,7 +54,7 @@ async fn accept(
     tls: Option<TlsAcceptor>,
     shared: Arc<Shared>,
 ) -> std::io::Result<()> {
-    let mut door = Door::new(listener)?;
+    let mut door = Door::new(listener, Default::default())?;
     loop {
         let (socket, mut place) = door.accept().await;
         let Ok(address) = socket.peer_addr() else { continue };

@@ -5,7 +5,7 @@ mod pump;
 pub mod route;
 mod sockets;
 
-use std::net::SocketAddr;
+use std::net::{SocketAddr, UdpSocket};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +14,8 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use self::pump::Pump;
 use self::sockets::Sockets;
+pub use self::sockets::bind;
+use super::Pause;
 use super::store_client::StoreClient;
 use crate::config::{Distribution, Settings};
 use crate::counters::Counters;
@@ -48,15 +50,16 @@ pub struct UdpPush {
 }
 
 impl UdpPush {
-    /// `None` unless `udp_push.listen` is set. The error is one line, with the cause and the cure.
+    /// While the `pause` is on, datagrams wait in the socket. The error is one line, with the cause and the cure.
     pub fn start(
         runtime: &Handle,
         settings: &Arc<Settings>,
+        socket: (SocketAddr, UdpSocket),
+        pause: Pause,
         asker: &StoreClient,
         counters: Arc<Counters>,
-    ) -> Result<Option<Self>, String> {
-        let Some(listen) = settings.udp_push.listen else { return Ok(None) };
-        let sockets = Sockets::open(listen, &settings.udp_push)?;
+    ) -> Result<Self, String> {
+        let sockets = Sockets::open(socket, &settings.udp_push)?;
         let (address, stage) = (sockets.address, watch::Sender::new(Stage::Restoring));
         let _entered = runtime.enter();
         let pump =
@@ -64,15 +67,8 @@ impl UdpPush {
                 format!("cannot watch udp_push.listen: {error}; raise fs.epoll.max_user_watches")
             })?;
         let (raised, to_hub) = mpsc::channel(RAISED_MAX);
-        runtime.spawn(pump.run(to_hub, stage.clone()));
-        Ok(Some(Self {
-            address,
-            settings: settings.clone(),
-            counters,
-            runtime: runtime.clone(),
-            raised,
-            stage,
-        }))
+        runtime.spawn(pump.run(to_hub, stage.clone(), pause));
+        Ok(Self { address, settings: settings.clone(), counters, runtime: runtime.clone(), raised, stage })
     }
 
     /// Waits until what was stored is back. The shards must be running, since the store may be waiting on them.

@@ -16,8 +16,8 @@ use super::{Raiser, Stage};
 use crate::config::UdpPush;
 use crate::counters::Counters;
 use crate::counters::udp_push::Kind;
-use crate::links::if_any;
 use crate::links::store_client::{StoreClient, Submitted};
+use crate::links::{Pause, if_any};
 use crate::log::Complaint;
 use crate::model::Clock;
 use crate::protocols::udp_push::{BYTES_MAX, Event, Hub, Output, Via};
@@ -67,7 +67,14 @@ impl Pump {
         })
     }
 
-    pub async fn run(mut self, mut raised: mpsc::Receiver<(Event, Raiser)>, stage: watch::Sender<Stage>) {
+    pub async fn run(
+        mut self,
+        mut raised: mpsc::Receiver<(Event, Raiser)>,
+        stage: watch::Sender<Stage>,
+        pause: Pause,
+    ) {
+        pause.ended().await;
+        let mut busy = pause.busy();
         if let Err(refusal) = self.restore().await {
             let cause = format!("cannot read UDP push's registrations: {}; check the disk", refusal.cause());
             stage.send_replace(Stage::Failed(cause));
@@ -80,9 +87,18 @@ impl Pump {
         loop {
             let (mut reply, due) = (None, self.hub.next_due().map_or(IDLE_WAIT, |due| self.clock.until(due)));
             let wait = if self.unsubmitted.is_empty() { due } else { due.min(RETRY_AFTER) };
+            let is_reading = !pause.is_on();
+            if !is_reading && self.unsubmitted.is_empty() && self.submitted.is_empty() {
+                // All that it knows is in the store, for the next process.
+                drop(busy);
+                pause.ended().await;
+                busy = pause.busy();
+                continue;
+            }
             tokio::select! {
-                _ = self.listener.readable() => {}
-                _ = if_any(self.group.as_ref().map(UdpSocket::readable)) => {}
+                _ = self.listener.readable(), if is_reading => {}
+                _ = if_any(self.group.as_ref().map(UdpSocket::readable)), if is_reading => {}
+                () = pause.begun(), if is_reading => {}
                 first = if_any(self.submitted.front_mut()) => reply = Some(first),
                 1.. = raised.recv_many(&mut events, WORK_PER_PASS) => {}
                 Ok(()) = changes.changed() => {}
@@ -100,7 +116,9 @@ impl Pump {
                 self.hub.handle_stored(reply.map(drop));
             }
             events.drain(..).for_each(|(event, raiser)| self.hub.handle_event(event, Some(raiser)));
-            self.receive();
+            if is_reading {
+                self.receive();
+            }
             self.hub.advance();
             self.carry_out().await;
             // The store finishes what is queued as it closes.

@@ -20,13 +20,11 @@ pub struct Sockets {
 }
 
 impl Sockets {
-    /// The error is one line, with the cause and the cure.
-    pub fn open(listen: SocketAddr, UdpPush { multicast, .. }: &UdpPush) -> Result<Self, String> {
-        let (address, listener) = bind(UdpPush::canonical(listen)).map_err(|error| {
-            format!(
-                "cannot listen on {listen}: {error}; free that address, or set udp_push.listen to another"
-            )
-        })?;
+    /// The `listener` is one from [`bind`]. The error is one line, with the cause and the cure.
+    pub fn open(
+        (address, listener): (SocketAddr, UdpSocket),
+        UdpPush { multicast, .. }: &UdpPush,
+    ) -> Result<Self, String> {
         let (mut announced, mut group) = (address, None);
         if multicast.enabled {
             let own = if let IpAddr::V4(ip) = address.ip() { ip } else { Ipv4Addr::UNSPECIFIED };
@@ -51,7 +49,8 @@ impl Sockets {
 }
 
 /// `SO_BROADCAST` stays off, which is what keeps datagrams from a subnet's broadcast address.
-fn bind(address: SocketAddr) -> io::Result<(SocketAddr, UdpSocket)> {
+pub fn bind(listen: SocketAddr) -> io::Result<UdpSocket> {
+    let address = UdpPush::canonical(listen);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
     if address.is_ipv6() {
         socket.set_only_v6(false)?;
@@ -59,8 +58,7 @@ fn bind(address: SocketAddr) -> io::Result<(SocketAddr, UdpSocket)> {
     socket.set_recv_buffer_size(BUFFER_BYTES)?;
     socket.set_send_buffer_size(BUFFER_BYTES)?;
     socket.bind(&address.into())?;
-    let socket = UdpSocket::from(socket);
-    Ok((socket.local_addr()?, socket))
+    Ok(socket.into())
 }
 
 /// Gives our address towards the group, and a socket that hears the group on that interface alone.

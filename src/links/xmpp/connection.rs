@@ -268,13 +268,12 @@ impl Connection {
     }
 
     fn on_drain(&mut self) {
-        self.closes_at = *self.drain.borrow();
-        match self.closes_at {
-            Some(_) if self.share.as_ref().is_some_and(Share::is_seated) => {
-                self.session.drain(&mut self.writer)
-            }
-            Some(_) => self.end(Some(STOPPING)),
-            None => {}
+        let Some(closes_at) = *self.drain.borrow() else { return };
+        self.closes_at = Some(closes_at);
+        if self.share.as_ref().is_some_and(Share::is_seated) {
+            self.session.drain(&mut self.writer)
+        } else {
+            self.end(Some(STOPPING))
         }
     }
 

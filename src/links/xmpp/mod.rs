@@ -15,6 +15,7 @@ use tokio::time::Instant;
 use tokio_rustls::TlsAcceptor;
 
 use self::outbox::Outbox;
+use super::Pause;
 use super::door::Door;
 use super::store_client::StoreClient;
 use crate::config::Sender;
@@ -32,7 +33,9 @@ struct Shared {
     tls: TlsAcceptor,
     /// By id. One outlives its sender's removal, so that a stream never has two.
     outboxes: Mutex<HashMap<String, Arc<Outbox>>>,
-    /// Once the server is stopping: when the connections that are left will be closed.
+    /// On while it drains.
+    pause: Pause,
+    /// While it drains: when the connections that are left will be closed.
     closes_at: watch::Sender<Option<Instant>>,
 }
 
@@ -49,8 +52,15 @@ impl Xmpp {
         let mut tls = tls.clone();
         tls.alpn_protocols.clear();
         let tls = Arc::new(tls).into();
-        let shared =
-            Arc::new(Shared { site, asker, counters, tls, outboxes, closes_at: watch::Sender::new(None) });
+        let shared = Arc::new(Shared {
+            site,
+            asker,
+            counters,
+            tls,
+            outboxes,
+            pause: Pause::default(),
+            closes_at: watch::Sender::new(None),
+        });
         runtime.spawn(accept(listener, shared.clone()));
         Self(shared)
     }
@@ -62,7 +72,14 @@ impl Xmpp {
 
     /// Stops accepting, tells senders to move, and closes those that are still here after `spread`.
     pub fn drain(&self, spread: Duration) {
+        self.0.pause.set(true);
         self.0.closes_at.send_replace(Some(Instant::now() + spread));
+    }
+
+    /// Accepts again. Those that have been told to move are still closed.
+    pub fn resume(&self) {
+        self.0.closes_at.send_replace(None);
+        self.0.pause.set(false);
     }
 
     /// Those that have signed in.
@@ -91,11 +108,9 @@ impl Shared {
 }
 
 async fn accept(listener: std::net::TcpListener, shared: Arc<Shared>) -> std::io::Result<()> {
-    let (mut door, mut closes_at) = (Door::new(listener)?, shared.closes_at.subscribe());
+    let mut door = Door::new(listener, shared.pause.clone())?;
     loop {
-        tokio::select! {
-            (socket, stranger) = door.accept() => tokio::spawn(connection::run(socket, stranger, shared.clone())),
-            _ = closes_at.wait_for(Option::is_some) => return Ok(()),
-        };
+        let (socket, stranger) = door.accept().await;
+        tokio::spawn(connection::run(socket, stranger, shared.clone()));
     }
 }

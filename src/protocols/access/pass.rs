@@ -11,6 +11,8 @@ const KEY_BYTES_MAX: usize = 1024;
 
 #[derive(Default)]
 pub struct Pass {
+    /// What its path held, for another process to read again.
+    pub key: Option<Box<str>>,
     pub(super) offer: Offer,
     /// The fleet whose authority vouches for it, and its common name. The error is a certificate that none does.
     pub(super) certificate: Option<Result<(FleetId, String), ()>>,
@@ -38,7 +40,10 @@ pub fn split_key(path: &str) -> Option<(&str, &str)> {
 impl Pass {
     /// Gives none if there is nothing to show. Without fleets no path means anything.
     pub fn read(site: &Site, path: &str, chain: Chain, now: Now) -> Option<Box<Self>> {
-        let key = split_key(path).map(|(key, _)| key);
+        Self::of(site, split_key(path).map(|(key, _)| key), chain, now)
+    }
+
+    pub fn of(site: &Site, key: Option<&str>, chain: Chain, now: Now) -> Option<Box<Self>> {
         if site.fleets.is_empty() || key.is_none() && chain.is_empty() {
             return None;
         }
@@ -50,7 +55,8 @@ impl Pass {
             (Some(offer), _) => offer,
             (None, _) => Offer::Wrong(Exclusion::WrongCertificate),
         };
-        Some(Self { offer, certificate }.into())
+        let key = key.map(|key| key[..key.floor_char_boundary(KEY_BYTES_MAX)].into());
+        Some(Self { key, offer, certificate }.into())
     }
 
     /// Why its holder could not become a new device, if that is known without the store.

@@ -6,17 +6,27 @@ use crate::protocols::Frames;
 #[derive(Default)]
 pub struct Changes(Vec<Change>);
 
-struct Change {
-    service: OutsideId,
+pub struct Change {
+    pub service: OutsideId,
     /// `DEVICECHANGE` frames that are still to get an ACK or a NACK.
-    unanswered: u32,
+    pub unanswered: u32,
     /// The confirmation came by one link before the ack did by another, and waits for it.
-    is_confirmed: bool,
+    pub is_confirmed: bool,
+}
+
+impl FromIterator<Change> for Changes {
+    fn from_iter<I: IntoIterator<Item = Change>>(changes: I) -> Self {
+        Self(changes.into_iter().collect())
+    }
 }
 
 impl Changes {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Change> {
+        self.0.iter()
     }
 
     /// Whether the device must hold its messages for this service.

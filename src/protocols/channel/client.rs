@@ -18,8 +18,8 @@ const WRONG_KEYS_MAX: u8 = 3;
 #[derive(Clone, Copy)]
 #[repr(Rust, packed)]
 pub struct Helo {
-    interval_seconds: u32,
-    wrong_keys: u8,
+    pub interval_seconds: u32,
+    pub wrong_keys: u8,
 }
 
 impl Helo {

@@ -48,7 +48,9 @@ pub enum Downward {
     /// A relay has acknowledged a device change.
     Relayed {
         service: OutsideId,
-        connection: u64,
+        device: ChannelId,
+        /// There is none if the change was made in an earlier process.
+        connection: Option<u64>,
     },
     /// The service has confirmed the device's new id.
     Changed {
@@ -142,6 +144,13 @@ impl Outside {
         let has_room = service.taken.fetch_update(Relaxed, Relaxed, take).is_ok();
         service.taken_by(news).fetch_add(if has_room { news.cost() } else { 0 }, Relaxed);
         has_room
+    }
+
+    /// For a line that an earlier process had room for.
+    pub fn force_room(&self, service: OutsideId, news: &News) {
+        let service = self.get(service);
+        service.taken.fetch_add(news.cost(), Relaxed);
+        service.taken_by(news).fetch_add(news.cost(), Relaxed);
     }
 
     pub fn return_room(&self, service: OutsideId, news: &News) {

@@ -14,7 +14,11 @@ impl Following {
         self.0[place / 8] & 1 << (place % 8) != 0
     }
 
-    fn add(&mut self, place: usize) {
+    pub fn is_empty(self) -> bool {
+        self.0 == Self::default().0
+    }
+
+    pub fn add(&mut self, place: usize) {
         self.0[place / 8] |= 1 << (place % 8);
     }
 }
@@ -74,6 +78,21 @@ impl Broadcasts {
             }
         }
         changed
+    }
+
+    /// Each place's name and version.
+    pub fn places(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
+        self.0.iter().map(|place| (&*place.name, place.version.as_deref()))
+    }
+
+    /// The place and version here of a name that has followers in another process. One that has been deleted is given
+    /// a place if there is room, since it may come back.
+    pub fn place_of(&mut self, name: &str) -> Option<(usize, Option<&str>)> {
+        if self.0.len() < VERSIONS_MAX && self.0.iter().all(|place| place.name != name) {
+            self.0.push(Place { name: name.into(), version: None });
+        }
+        let place = self.0.iter().position(|place| place.name == name)?;
+        Some((place, self.0[place].version.as_deref()))
     }
 
     /// Has a device follow the names that exist, and says whether any of its claims is out of date.

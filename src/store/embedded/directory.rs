@@ -2,15 +2,16 @@
 
 use std::fs::{self, DirBuilder, File, TryLockError};
 use std::io::{self, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use crate::config::SecretKey;
 use crate::model::random;
+use crate::store::StoreName;
 
 /// Covers everything in the directory. Raise it with any change to a record or to the journal, and migrate.
-const FORMAT: u32 = 3;
+pub const FORMAT: u32 = 3;
 
 const FORMAT_FILE: &str = "format";
 const SECRET_FILE: &str = "secret";
@@ -70,16 +71,16 @@ impl Directory {
         }
     }
 
-    /// An empty directory for the repair of the `damaged` one to fill. It has no format until that is written.
-    pub(super) fn create_unfinished(path: &Path, damaged: &Path) -> Result<Self, String> {
+    /// An empty directory for a `command` to fill from the `source`. It has no format until that is written.
+    pub(super) fn create_unfinished(path: &Path, source: &Path, command: &str) -> Result<Self, String> {
         let unusable = |error| format!("cannot use {}: {error}; give another directory", path.display());
         let absolute = std::path::absolute(path).map_err(unusable)?;
         let existing = absolute.ancestors().find_map(|folder| folder.canonicalize().ok());
-        if existing.zip(damaged.canonicalize().ok()).is_some_and(|(own, damaged)| own.starts_with(damaged)) {
+        if existing.zip(source.canonicalize().ok()).is_some_and(|(own, source)| own.starts_with(source)) {
             return Err(format!(
-                "{} is in {}, which a repair leaves as it is; give a directory elsewhere",
+                "{} is in {}, which a {command} leaves as it is; give a directory elsewhere",
                 path.display(),
-                damaged.display()
+                source.display()
             ));
         }
         DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(unusable)?;
@@ -113,6 +114,15 @@ impl Directory {
             )),
             format => Ok(format.filter(|format| *format > 0)),
         }
+    }
+
+    /// What a store at `path` would be called, if there is such a directory.
+    pub fn name_at(path: &Path) -> Option<StoreName> {
+        path.metadata().ok().map(|found| name_of(&found))
+    }
+
+    pub(super) fn name(&self) -> Result<StoreName, String> {
+        self.handle.metadata().map(|found| name_of(&found)).map_err(|error| unusable(&self.path, error))
     }
 
     pub fn path(&self) -> &Path {
@@ -187,7 +197,12 @@ impl Directory {
         self.write(FORMAT_FILE, &format!("{FORMAT}\n"))
     }
 
-    fn lock(&self) -> io::Result<bool> {
+    pub(super) fn unlock(&self) {
+        // If this fails, so does the next process's lock, which says so.
+        _ = self.handle.unlock();
+    }
+
+    pub(super) fn lock(&self) -> io::Result<bool> {
         for _ in 0..LOCK_ATTEMPTS {
             match self.handle.try_lock() {
                 Ok(()) => return Ok(true),
@@ -214,6 +229,10 @@ impl Directory {
         fs::rename(draft, self.path.join(name))?;
         self.sync()
     }
+}
+
+fn name_of(directory: &fs::Metadata) -> StoreName {
+    StoreName::Embedded { format: FORMAT, device: directory.dev(), inode: directory.ino() }
 }
 
 fn unusable(path: &Path, error: io::Error) -> String {

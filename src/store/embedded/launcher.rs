@@ -142,7 +142,7 @@ impl Launcher {
         let slow_unlink = SlowUnlink::start(self.directory.store())?;
         let (table_watch, watch_thread) = TableWatch::start(watched.clone())?;
         let mut threads = vec![watch_thread];
-        self.hand_over(&disk, &shared, recovered, &mut threads)
+        self.start_partitions(&disk, &shared, recovered, &mut threads)
             .inspect_err(|_| old_threads.append(&mut threads))?;
         Ok(WritableRun {
             watched,
@@ -168,7 +168,7 @@ impl Launcher {
         let (shared, recovered_bytes) = (self.share(&mut recovered, space), overlay.bytes());
         shared.is_read_only.store(true, Ordering::Relaxed);
         let (disk, mut threads) = (self.disk(Arc::new(overlay)), Vec::new());
-        self.hand_over(&disk, &shared, recovered, &mut threads)
+        self.start_partitions(&disk, &shared, recovered, &mut threads)
             .inspect_err(|_| old_threads.append(&mut threads))?;
         Ok(ReadOnlyRun { shared, threads, recovered_bytes })
     }
@@ -188,7 +188,7 @@ impl Launcher {
             context: &self.context,
             space,
             layout: self.layout,
-            opening: if self.has_written { Opening::AfterFault } else { Opening::First(Uptime::of_host()) },
+            opening: if self.has_written { Opening::Again } else { Opening::First(Uptime::of_host()) },
             expected: Watermark::expected(&self.directory.watermark())?,
             read_clock: &|| self.context.clock.now(),
             is_parallel: true,
@@ -204,7 +204,7 @@ impl Launcher {
         Arc::new(shared)
     }
 
-    fn hand_over(
+    fn start_partitions(
         &self,
         disk: &Disk,
         shared: &Arc<Shared>,
@@ -238,7 +238,7 @@ impl Launcher {
         sink.send(Notice::Versions(recovered.versions.into()));
         sink.flush();
         for (thread, partition) in partitions.into_iter().enumerate() {
-            self.control.hand_over(thread, partition);
+            self.control.assign(thread, partition);
         }
         // Recovery may have added items that their readers have not heard of.
         for extent in recovered.extents.iter().filter(|extent| extent.items > 0) {

@@ -47,6 +47,7 @@ pub mod repair;
 mod table_watch;
 mod torn_batch;
 
+pub mod backup;
 mod launcher;
 
 mod supervisor;
@@ -56,8 +57,10 @@ pub mod simulated;
 #[cfg(test)]
 mod tests;
 
+use std::io::Write;
 use std::sync::Arc;
-use std::time::Duration;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
 
 use crossbeam::channel::Receiver;
 use crossbeam::sync::Parker;
@@ -66,12 +69,12 @@ pub use self::directory::Directory;
 use self::fault::Fault;
 use self::launcher::Launcher;
 use self::supervisor::{Supervisor, Trouble};
-use self::worker::Control;
 pub use self::worker::Worker;
-use super::{Job, NoticeSink, StoreContext};
+use self::worker::{Control, Tenure};
+use super::{HintProgress, Job, NoticeSink, StoreContext, StoreName};
 use crate::counters::Counters;
 use crate::model::{Clock, Layout};
-use crate::queue::Queue;
+use crate::queue::{Queue, RETRY_AFTER};
 
 const JOBS_MAX: usize = 1024;
 
@@ -90,6 +93,8 @@ pub struct Store {
     control: Arc<Control>,
     clock: Clock,
     trouble: Trouble,
+    name: StoreName,
+    source: backup::Source,
     /// Nothing is sent on it. It is disconnected once the store has been closed.
     closed: Receiver<()>,
     is_for_command: bool,
@@ -119,7 +124,9 @@ impl Store {
             .map(|host| (Arc::new(Queue::new(JOBS_MAX, host.wake)), host.counters, host.sink));
         let (jobs, counters, sinks): (Vec<_>, Vec<_>, Vec<_>) = parts.collect();
         let (end, ends) = crossbeam::channel::unbounded();
-        let (control, trouble) = (Arc::new(Control::new(jobs, end)), Trouble::default());
+        let tenure = if context.predecessor.is_some() { Tenure::Inherited } else { Tenure::Own };
+        let (control, trouble) = (Arc::new(Control::new(jobs, end, tenure)), Trouble::default());
+        let (name, source) = (directory.name()?, backup::Source::new(directory.journals()));
         let workers = sinks
             .into_iter()
             .enumerate()
@@ -136,17 +143,18 @@ impl Store {
             is_for_command,
             has_written: false,
         };
-        let closed = Supervisor::new(launcher, ends, trouble.clone()).start().map_err(|fault| {
-            let cure = match (&fault, Directory::secret_file(&path)) {
-                (Fault::Secret(_), Some(file)) => {
-                    format!("; the one that rouse generated is in {}", file.display())
-                }
-                (Fault::Secret(_), None) => String::new(),
-                _ => format!("; {}", fault.advice()),
-            };
-            format!("cannot open the store in {}: {fault}{cure}", path.display())
-        })?;
-        Ok((Self { control, clock, trouble, closed, is_for_command }, workers))
+        let closed =
+            Supervisor::new(launcher, ends, trouble.clone(), source.clone()).start().map_err(|fault| {
+                let cure = match (&fault, Directory::secret_file(&path)) {
+                    (Fault::Secret(_), Some(file)) => {
+                        format!("; the one that rouse generated is in {}", file.display())
+                    }
+                    (Fault::Secret(_), None) => String::new(),
+                    _ => format!("; {}", fault.advice()),
+                };
+                format!("cannot open the store in {}: {fault}{cure}", path.display())
+            })?;
+        Ok((Self { control, clock, trouble, name, source, closed, is_for_command }, workers))
     }
 
     /// The same where there are no shards, on so many threads of its own.
@@ -210,5 +218,47 @@ impl super::Store for Store {
             );
         }
         self.control.note_closed();
+    }
+
+    fn name(&self) -> StoreName {
+        self.name
+    }
+
+    fn release(&self, within: Duration) -> Result<(), String> {
+        let give_up_at = Instant::now() + within;
+        self.control.is_reclaimed.store(false, Ordering::Relaxed);
+        if !self.control.change_tenure(&[Tenure::Own], Tenure::Releasing) {
+            return Err(self.trouble().unwrap_or("the store is still being reopened; try again".into()));
+        }
+        loop {
+            match self.control.tenure() {
+                Tenure::Released => return Ok(()),
+                Tenure::Releasing if Instant::now() < give_up_at => std::thread::sleep(RETRY_AFTER),
+                Tenure::Releasing => {
+                    return Err(
+                        "the store did not close within upgrade.pause_timeout; look at its disk".into()
+                    );
+                }
+                _ => return Err("the store failed as it closed; look at its disk".into()),
+            }
+        }
+    }
+
+    fn reclaim(&self) {
+        self.control.is_reclaimed.store(true, Ordering::Relaxed);
+    }
+
+    fn hand_over(&self) -> HintProgress {
+        HintProgress::default()
+    }
+
+    fn take_over(&self, _: HintProgress) {
+        // Its run may have failed since it was opened.
+        let tenure = if self.source.has_run() { Tenure::Own } else { Tenure::Failed };
+        self.control.change_tenure(&[Tenure::Inherited], tenure);
+    }
+
+    fn back_up(&self, out: &mut dyn Write) -> Result<(), String> {
+        self.source.send(out)
     }
 }

@@ -31,7 +31,8 @@ use crate::store::{StoreContext, Versions};
 pub enum Opening {
     /// The first in a process checks the secrets, and sets the clock.
     First(Option<Uptime>),
-    AfterFault,
+    /// After a fault, or a handover that has failed.
+    Again,
 }
 
 /// What is known of the journals from outside them.
@@ -189,8 +190,15 @@ impl Recovery<'_> {
     }
 
     fn resume(&self, stored: Option<Metadata>) -> Result<Metadata, Fault> {
-        let Opening::First(uptime) = self.opening else { return stored.ok_or(Fault::Damaged) };
         let now = (self.read_clock)();
+        let Opening::First(uptime) = self.opening else {
+            let mut metadata = stored.ok_or(Fault::Damaged)?;
+            // A process that failed to take over may have noted its own secret, and has made nothing with it.
+            if let Some(secrets) = &self.context.secrets {
+                metadata.note_secret(secrets.current_id(), now.time);
+            }
+            return Ok(metadata);
+        };
         let mut metadata = stored.unwrap_or_else(|| Metadata::new(now.calendar, now.calendar));
         let time = metadata.timeline.resume(now.calendar, uptime);
         if let Some(secrets) = &self.context.secrets {

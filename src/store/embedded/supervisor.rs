@@ -5,6 +5,7 @@
 //! read-only run uses the database as it is, and needs nothing of the disk but reads.
 
 use std::io;
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 use crossbeam::channel::{Receiver, Sender, bounded};
 use parking_lot::Mutex;
 
+use super::backup::Source;
 use super::database::Database;
 use super::fault::Fault;
 use super::inquiry::Inquiry;
@@ -21,10 +23,13 @@ use super::migration::migrate;
 use super::partition::Shared;
 use super::probe::probe;
 use super::watermark::Watermark;
+use super::worker::Tenure;
 use crate::store::health::Condition;
 
 const LOOK_EVERY: Duration = Duration::from_millis(250);
 const STOP_CHECK_EVERY: Duration = Duration::from_millis(20);
+/// Devices are paused meanwhile.
+const RELEASE_CHECK_EVERY: Duration = Duration::from_millis(1);
 const PROBE_EVERY: Duration = Duration::from_secs(1);
 
 /// Some faults pass the probe and come back. So the wait before a reopening doubles, until a run has lasted.
@@ -49,10 +54,11 @@ pub struct Supervisor {
     launcher: Launcher,
     ends: Receiver<Option<Fault>>,
     trouble: Trouble,
+    source: Source,
     inquiry: Inquiry,
     /// The threads of runs that have ended. One might still write, so the store is not reopened while any is left.
     old_threads: Vec<JoinHandle<()>>,
-    /// The last writable run's, which its maintenance holds for as long as it holds the database.
+    /// The last writable run's, which its maintenance and its backups hold for as long as they hold the database.
     old_watermark: Weak<Watermark>,
     reopen_after: Duration,
     /// Whether it has reopened the store on a disk that is still full, since the last lasting run.
@@ -62,6 +68,8 @@ pub struct Supervisor {
 enum State {
     Writable(WritableRun),
     Failed(Outage),
+    /// Its run has ended in good order, for another process's sake.
+    Releasing,
 }
 
 struct Outage {
@@ -73,12 +81,13 @@ struct Outage {
 }
 
 impl Supervisor {
-    pub fn new(launcher: Launcher, ends: Receiver<Option<Fault>>, trouble: Trouble) -> Self {
+    pub fn new(launcher: Launcher, ends: Receiver<Option<Fault>>, trouble: Trouble, source: Source) -> Self {
         Self {
             inquiry: Inquiry::new(launcher.directory.store(), launcher.context.health.clone()),
             launcher,
             ends,
             trouble,
+            source,
             old_threads: Vec::new(),
             old_watermark: Weak::new(),
             reopen_after: Duration::ZERO,
@@ -114,6 +123,7 @@ impl Supervisor {
             let next = match state {
                 State::Writable(run) => self.await_fault(run),
                 State::Failed(outage) => self.await_cure(outage),
+                State::Releasing => self.await_reclaim(),
             };
             let Some(next) = next else { break };
             state = next;
@@ -123,6 +133,13 @@ impl Supervisor {
     }
 
     fn open(&mut self) -> State {
+        let state = self.start_run();
+        let tenure = if matches!(state, State::Writable(_)) { Tenure::Own } else { Tenure::Failed };
+        self.launcher.control.change_tenure(&[Tenure::Own, Tenure::Failed, Tenure::Released], tenure);
+        state
+    }
+
+    fn start_run(&mut self) -> State {
         let compaction =
             if self.inquiry.has_found_damage() { Compaction::AroundDamage } else { Compaction::ByFjall };
         let (database, watermark) = match self.launcher.open_database(compaction) {
@@ -133,6 +150,7 @@ impl Supervisor {
             Ok(run) => {
                 *self.trouble.lock() = None;
                 self.launcher.context.health.set(Condition::ReadOnly, None);
+                self.source.set(Some(&run.watched));
                 State::Writable(run)
             }
             Err(fault) => self.fall_back(database, fault),
@@ -172,22 +190,46 @@ impl Supervisor {
         let (started, shared) = (Instant::now(), run.watched.shared.clone());
         let fault = self.await_ends(&shared).or_else(|| run.table_watch.take_fault());
         self.old_threads.append(&mut run.threads);
-        if self.launcher.control.is_stopping() {
+        self.source.set(None);
+        self.old_watermark = Arc::downgrade(&run.watched.watermark);
+        let control = &self.launcher.control;
+        if control.is_stopping() || control.tenure() == Tenure::Releasing && fault.is_none() {
             run.watched.watermark.note_journals(&shared);
             if let Err(fault) = run.watched.raise_watermark() {
                 tracing::warn!("cannot close the store in good order: {fault}; its next start recovers it");
             }
-            return None;
+            return (!control.is_stopping()).then_some(State::Releasing);
         }
+        control.change_tenure(&[Tenure::Own, Tenure::Releasing], Tenure::Failed);
         let fault = fault.unwrap_or_else(|| io::Error::other("its run was ended").into());
         tracing::error!("the store failed: {fault}");
         if started.elapsed() >= LASTING_RUN {
             (self.reopen_after, self.has_cleared_leftovers) = (Duration::ZERO, false);
         }
-        self.old_watermark = Arc::downgrade(&run.watched.watermark);
         let database = run.watched.database.clone();
         drop(run);
         Some(self.fall_back(database, fault))
+    }
+
+    /// Unlocks the directory once nothing has its files open, and reopens it if the next process fails. `None` if the
+    /// store is stopped instead.
+    fn await_reclaim(&mut self) -> Option<State> {
+        let control = self.launcher.control.clone();
+        let wait_until = |holds: &mut dyn FnMut() -> bool| {
+            while !holds() {
+                if control.is_stopping() {
+                    return None;
+                }
+                std::thread::sleep(RELEASE_CHECK_EVERY);
+            }
+            Some(())
+        };
+        wait_until(&mut || !self.has_old_users())?;
+        self.launcher.directory.unlock();
+        control.change_tenure(&[Tenure::Releasing], Tenure::Released);
+        wait_until(&mut || control.is_reclaimed.load(Ordering::Relaxed))?;
+        wait_until(&mut || self.launcher.directory.lock().unwrap_or(false))?;
+        Some(self.open())
     }
 
     /// Waits until every partition has ended, and gives the first fault that any met.
@@ -196,7 +238,9 @@ impl Supervisor {
         while running > 0 {
             if let Ok(fault) = self.ends.recv_timeout(LOOK_EVERY) {
                 (running, first_fault) = (running - 1, first_fault.or(fault));
-                self.trouble.lock().get_or_insert_with(|| "the store is unavailable".into());
+                if first_fault.is_some() || self.launcher.control.tenure() != Tenure::Releasing {
+                    self.trouble.lock().get_or_insert_with(|| "the store is unavailable".into());
+                }
             }
             self.look_into_reads(shared);
         }
@@ -302,10 +346,14 @@ impl Supervisor {
 
     /// Whether anything but the read-only run would keep the database from closing at once.
     fn is_in_use(&mut self, outage: &Outage) -> bool {
-        self.old_threads.retain(|thread| !thread.is_finished());
-        !self.old_threads.is_empty()
-            || self.old_watermark.strong_count() > 0
+        self.has_old_users()
             || outage.database.as_ref().is_some_and(|database| database.fjall.active_compactions() > 0)
+    }
+
+    /// Whether a run that has ended still has a thread, its maintenance or a backup.
+    fn has_old_users(&mut self) -> bool {
+        self.old_threads.retain(|thread| !thread.is_finished());
+        !self.old_threads.is_empty() || self.old_watermark.strong_count() > 0
     }
 
     /// Says whether all have ended.

@@ -24,9 +24,12 @@ mod control;
 mod migration;
 mod worker;
 
+use std::io::Write;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::runtime::{Builder, LocalOptions};
@@ -34,10 +37,11 @@ use tokio::task::spawn_local;
 
 use self::client::{Client, Survey, Topology};
 use self::control::Control;
+pub use self::control::FORMAT;
 use self::keys::Keys;
 use self::node::{Inboxes, Node, Phase};
 use self::worker::{Jobs, Worker};
-use super::{Degraded, Job, StoreContext};
+use super::{Degraded, HintProgress, Job, StoreContext, StoreName};
 use crate::config::RedisUrl;
 use crate::counters::Counters;
 use crate::model::Clock;
@@ -50,6 +54,9 @@ const TASKS_BETWEEN_POLLS: u32 = 1024;
 
 /// More would leave each too few buckets to share out evenly, and too few ids.
 const THREADS_MAX: usize = 64;
+
+pub const NO_BACKUP: &str = "the store is in Redis, which backs itself up while it runs; use BGSAVE or a copy of its \
+    append-only files, and keep the setting of secrets with that";
 
 pub struct Store {
     node: Arc<Node>,
@@ -191,5 +198,37 @@ impl super::Store for Store {
     fn close(&self) {
         self.node.enter(Phase::Stopping);
         self.threads.lock().drain(..).for_each(|thread| _ = thread.join());
+    }
+
+    fn name(&self) -> StoreName {
+        let view = self.node.view.load();
+        StoreName::Redis { format: FORMAT, store_id: view.store_id, node: view.nodes.own.0, slot: view.slot }
+    }
+
+    /// Two processes can have it open, since the next one does nothing until it takes over.
+    fn release(&self, _: Duration) -> Result<(), String> {
+        Ok(())
+    }
+
+    /// The next process has written the lease too.
+    fn reclaim(&self) {
+        self.node.renew_soon.notify_one();
+    }
+
+    fn hand_over(&self) -> HintProgress {
+        self.node.hint_progress.lock().0.clear();
+        self.node.has_successor.store(true, Ordering::Relaxed);
+        self.close();
+        std::mem::take(&mut self.node.hint_progress.lock())
+    }
+
+    fn take_over(&self, progress: HintProgress) {
+        *self.node.hint_progress.lock() = progress;
+        self.node.enter(Phase::Running);
+        self.node.renew_soon.notify_one();
+    }
+
+    fn back_up(&self, _: &mut dyn Write) -> Result<(), String> {
+        Err(NO_BACKUP.into())
     }
 }

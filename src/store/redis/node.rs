@@ -16,7 +16,8 @@ use crate::mailbox::cluster::Membership;
 use crate::mailbox::{Operation, Registry};
 use crate::model::{Clock, Now, Timestamp};
 use crate::store::{
-    BucketSet, Deadline, Degraded, FleetTable, Metadata, Refusal, Reply, Request, StoreContext, Ticket,
+    BucketSet, Deadline, Degraded, FleetTable, HintProgress, Metadata, Refusal, Reply, Request, StoreContext,
+    StoreName, Ticket,
 };
 
 /// Its first byte says how the store was founded, and the rest is random.
@@ -41,7 +42,8 @@ pub enum Phase {
     Opening,
     /// Nothing is refused for lack of room, since each record that is written frees an old one.
     Migrating,
-    /// The node has its lease, and its workers are subscribing to hints.
+    /// The node has its lease, and its workers are subscribing to hints. One with a predecessor stays here until it
+    /// takes over.
     Enlisted,
     Running,
     /// The workers finish the jobs that are queued, and start nothing of their own.
@@ -132,6 +134,11 @@ pub struct Node {
     pub suspects_loss: AtomicBool,
     pub check_soon: Notify,
     pub renew_soon: Notify,
+    pub predecessor: Option<StoreName>,
+    /// Whether another process is to go on as this node, once it has stopped.
+    pub has_successor: AtomicBool,
+    /// From its predecessor, and in the end for its successor.
+    pub hint_progress: Mutex<HintProgress>,
 }
 
 impl Node {
@@ -170,6 +177,9 @@ impl Node {
             suspects_loss: false.into(),
             check_soon: Notify::new(),
             renew_soon: Notify::new(),
+            predecessor: context.predecessor,
+            has_successor: false.into(),
+            hint_progress: Mutex::default(),
         };
         (node.into(), Inboxes { workers: worker_inboxes, control: control_inbox })
     }

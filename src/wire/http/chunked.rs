@@ -59,6 +59,22 @@ impl Chunked {
         }
     }
 
+    /// An encoded body that would bring a new decoder to where this one is.
+    pub fn rewind(&self, body: &[u8]) -> Vec<u8> {
+        let mut encoded = Vec::new();
+        if self.decoded > 0 {
+            encoded = [format!("{:x}\r\n", self.decoded).as_bytes(), &body[..self.decoded], b"\r\n"].concat();
+        }
+        match self.expecting {
+            Part::Size => {}
+            Part::Data(size) => encoded.extend(format!("{size:x}\r\n").bytes()),
+            Part::Trailer => encoded.extend(b"0\r\n"),
+            Part::Nothing => encoded.extend(b"0\r\n\r\n"),
+        }
+        encoded.extend(&body[self.read..]);
+        encoded
+    }
+
     fn line<'a>(&mut self, body: &'a [u8]) -> Result<Option<&'a [u8]>, Fault> {
         let rest = &body[self.read..];
         let Some(end) = rest.iter().take(LINE_BYTES_MAX).position(|byte| *byte == b'\n') else {

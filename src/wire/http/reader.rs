@@ -30,6 +30,16 @@ struct Body {
 }
 
 impl Reader {
+    /// Input that would bring a new reader to where this one is. A chunked body has been changed where it lies.
+    pub fn rewind(self, input: Vec<u8>) -> Vec<u8> {
+        match self.0 {
+            Some(Body { start, framing: Framing::Chunked, chunked }) => {
+                [&input[..start], &chunked.rewind(&input[start..])].concat()
+            }
+            _ => input,
+        }
+    }
+
     pub fn read<'a>(&mut self, input: &'a mut [u8], limits: &Limits) -> Result<Progress<'a>, Fault> {
         let known = self.0.take();
         let head_max = limits.http_head.bytes();
@@ -138,6 +148,25 @@ mod tests {
     }
 
     proptest! {
+        #[test]
+        fn a_new_reader_can_take_over_anywhere(body in prop::collection::vec(any::<u8>(), 0..100), chunk in 1..40usize, step in 1..30usize) {
+            let mut stream = b"POST / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n".to_vec();
+            for data in body.chunks(chunk) {
+                stream.extend([format!("{:x};a=b\r\n", data.len()).as_bytes(), data, b"\r\n"].concat());
+            }
+            stream.extend(b"0\r\nTrailer: ignored\r\n\r\n");
+            let (mut input, mut found) = (Vec::new(), Vec::new());
+            for piece in stream.chunks(step) {
+                let mut reader = Reader::default();
+                input.extend_from_slice(piece);
+                match reader.read(&mut input, &Limits::default()).unwrap() {
+                    Progress::Whole(request, _) => found.push(request.body.to_vec()),
+                    _ => input = reader.rewind(input),
+                }
+            }
+            prop_assert_eq!(found, [body]);
+        }
+
         #[test]
         fn pipelined_requests_may_split_anywhere(body in prop::collection::vec(any::<u8>(), 0..200), chunk in 1..60usize, step in 1..300usize) {
             let mut stream = b"POST http://h/chunked?q HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: Chunked\r\n\r\n".to_vec();

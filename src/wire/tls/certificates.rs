@@ -66,10 +66,10 @@ pub fn device_config<T: Copy + PartialEq>(
     certificate: &Arc<Certificate>,
     authorities: &ClientAuthorities<T>,
     tickets: &Tickets,
-    is_compact: bool,
 ) -> Result<Arc<ServerConfig>, String> {
     let mut config = build(certificate, authorities.for_handshakes(), tickets.bound_to(authorities.roots()))?;
-    config.enable_secret_extraction = is_compact;
+    // Even where sessions stay in rustls, an upgrade needs their keys.
+    config.enable_secret_extraction = true;
     Ok(Arc::new(config))
 }
 

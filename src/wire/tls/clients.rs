@@ -18,7 +18,7 @@ use rustls::{
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 use super::{key_exchange, read_authority};
-use crate::model::Timestamp;
+use crate::model::{Timestamp, sha256};
 
 /// A session keeps its client's chain for as long as it lasts, whether or not that is any good.
 const CHAIN_BYTES_MAX: usize = 16 << 10;
@@ -53,13 +53,22 @@ impl<T: Copy + PartialEq> ClientAuthorities<T> {
         Ok(())
     }
 
-    /// The owners that have a CA certificate here, which they lack in `later`.
-    pub fn distrusted_by(&self, later: &Self) -> Vec<T> {
-        let is_kept = |old: &Authority<T>| {
-            let new = later.0.iter().find(|new| new.owner == old.owner);
-            new.is_some_and(|new| old.roots.roots.iter().all(|root| new.roots.roots.contains(root)))
+    /// Each CA certificate's owner, and a hash of its name, key and constraints.
+    pub fn fingerprints(&self) -> Vec<(T, [u8; 32])> {
+        let hash = |root: &TrustAnchor| {
+            sha256(&[
+                &root.subject,
+                &root.subject_public_key_info,
+                root.name_constraints.as_deref().unwrap_or_default(),
+            ])
         };
-        self.0.iter().filter(|old| !is_kept(old)).map(|old| old.owner).collect()
+        self.0.iter().flat_map(|one| one.roots.roots.iter().map(|root| (one.owner, hash(root)))).collect()
+    }
+
+    /// The owners of those of the `earlier` fingerprints that this lacks.
+    pub fn distrusts(&self, earlier: &[(T, [u8; 32])]) -> Vec<T> {
+        let kept = self.fingerprints();
+        earlier.iter().filter(|old| !kept.contains(old)).map(|(owner, _)| *owner).collect()
     }
 
     pub fn is_empty(&self) -> bool {

@@ -25,5 +25,5 @@ pub use compact::{Peer, Records};
 pub use errors::{UNKNOWN_AUTHORITY, WRONG_NAME, cause};
 pub use files::File;
 pub use identity::Identity;
-pub use session::Session;
+pub use session::{Saved, Session};
 pub use tickets::Tickets;

@@ -3,8 +3,10 @@
 use std::sync::Arc;
 
 use rustls::ServerConfig;
+use rustls::pki_types::CertificateDer;
+use serde::{Deserialize, Serialize};
 
-use super::compact::{Broken, Compact, Peer, Records};
+use super::compact::{Broken, Compact, Peer, Records, SavedSession};
 use super::unbuffered::Unbuffered;
 use super::{Chain, hello};
 
@@ -19,7 +21,16 @@ enum State {
     AwaitingHello(Arc<ServerConfig>),
     Rustls(Box<Unbuffered>),
     Compact(Compact),
+    /// It came from another process before it had signed in, so its client's certificates are still needed.
+    Certified(Box<(Compact, Vec<CertificateDer<'static>>)>),
     Failed,
+}
+
+/// A session on its way to another process. It is part of the handover's record, whose version covers it.
+#[derive(Deserialize, Serialize)]
+pub enum Saved {
+    AwaitingHello,
+    Established { session: SavedSession, client_chain: Vec<Vec<u8>> },
 }
 
 impl Session {
@@ -33,11 +44,46 @@ impl Session {
         Self(State::Rustls(Unbuffered::new(config, content_bytes_max).unwrap().into()))
     }
 
+    /// Fails in the middle of a handshake, and where rustls has a record that it has yet to finish reading or to send.
+    pub fn save(self, records: &Records) -> Result<Saved, Broken> {
+        let client_chain = self.client_chain().iter().map(|certificate| certificate.to_vec()).collect();
+        let session = match self.0 {
+            State::AwaitingHello(_) => return Ok(Saved::AwaitingHello),
+            State::Rustls(session) => session.into_compact_now(records)?,
+            State::Compact(session) => session,
+            State::Certified(certified) => certified.0,
+            State::Failed => return Err(Broken),
+        };
+        Ok(Saved::Established { session: session.save(), client_chain })
+    }
+
+    /// `config` is for a handshake that has yet to begin.
+    pub fn restore(saved: Saved, config: Option<&Arc<ServerConfig>>) -> Result<Self, Broken> {
+        let Saved::Established { session, client_chain } = saved else {
+            return config.cloned().map(Self::new).ok_or(Broken);
+        };
+        let (session, chain) = (Compact::restore(session)?, client_chain.into_iter().map(Into::into));
+        Ok(Self(if chain.len() == 0 {
+            State::Compact(session)
+        } else {
+            State::Certified(Box::new((session, chain.collect())))
+        }))
+    }
+
+    /// Whether its handshake has begun and not ended. Such a session cannot be saved.
+    pub fn is_mid_handshake(&self) -> bool {
+        self.is_in_rustls() && self.is_handshaking()
+    }
+
+    pub fn is_in_rustls(&self) -> bool {
+        matches!(self.0, State::Rustls(_))
+    }
+
     pub fn is_handshaking(&self) -> bool {
         match &self.0 {
             State::AwaitingHello(_) => true,
             State::Rustls(session) => session.is_handshaking(),
-            State::Compact(_) | State::Failed => false,
+            State::Compact(_) | State::Certified(_) | State::Failed => false,
         }
     }
 
@@ -58,6 +104,7 @@ impl Session {
     pub fn client_chain(&self) -> Chain<'_> {
         match &self.0 {
             State::Rustls(session) => session.client_chain(),
+            State::Certified(certified) => &certified.1,
             _ => &[],
         }
     }
@@ -74,6 +121,7 @@ impl Session {
         let outcome = match &mut self.0 {
             State::Rustls(session) => session.open(records, plain),
             State::Compact(session) => session.open(records, plain),
+            State::Certified(certified) => certified.0.open(records, plain),
             State::AwaitingHello(_) | State::Failed => Err(Broken),
         };
         outcome.inspect_err(|Broken| self.0 = State::Failed)
@@ -90,6 +138,7 @@ impl Session {
         let outcome = match &mut self.0 {
             State::Rustls(session) => session.seal(records, plain, last),
             State::Compact(session) => session.seal(records, plain, last),
+            State::Certified(certified) => certified.0.seal(records, plain, last),
             State::AwaitingHello(_) | State::Failed => Err(Broken),
         };
         outcome.inspect_err(|Broken| self.0 = State::Failed)
@@ -99,13 +148,18 @@ impl Session {
     /// hold nothing back. If part of a record has come in, it must wait for another time.
     pub fn seal_and_compact(&mut self, records: &mut Records, plain: &[u8]) -> Result<(), Broken> {
         self.seal(records, plain, false)?;
-        let is_ready = matches!(&self.0, State::Rustls(session) if session.may_be_compact());
-        if is_ready
-            && !plain.is_empty()
-            && records.incoming.is_empty()
-            && let State::Rustls(session) = std::mem::replace(&mut self.0, State::Failed)
-        {
-            self.0 = State::Compact(session.into_compact()?);
+        let is_ready = match &self.0 {
+            State::Rustls(session) => {
+                session.may_be_compact() && !plain.is_empty() && records.incoming.is_empty()
+            }
+            state => matches!(state, State::Certified(_)),
+        };
+        if is_ready {
+            self.0 = match std::mem::replace(&mut self.0, State::Failed) {
+                State::Rustls(session) => State::Compact(session.into_compact()?),
+                State::Certified(certified) => State::Compact(certified.0),
+                state => state,
+            };
         }
         Ok(())
     }

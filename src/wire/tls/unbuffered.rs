@@ -29,6 +29,8 @@ pub struct Unbuffered {
     content_bytes_max: usize,
     /// What has come in that was not content. It bounds the number of key updates, which rustls does not tell.
     overhead_bytes: usize,
+    /// Whether it has sealed a record since its handshake, so that its first key cannot be unused.
+    has_sealed: bool,
 }
 
 impl Unbuffered {
@@ -42,7 +44,7 @@ impl Unbuffered {
         config.ticketer = tickets::for_one_handshake(config.ticketer);
         config.max_fragment_size = Some(HEADER_BYTES + content_bytes_max);
         let connection = UnbufferedServerConnection::new(config.into()).map_err(|_| Broken)?;
-        Ok(Self { connection, secrets, content_bytes_max, overhead_bytes: 0 })
+        Ok(Self { connection, secrets, content_bytes_max, overhead_bytes: 0, has_sealed: false })
     }
 
     pub fn is_handshaking(&self) -> bool {
@@ -67,6 +69,19 @@ impl Unbuffered {
         let (suite, secrets) = self.connection.negotiated_cipher_suite().zip(self.secrets).ok_or(Broken)?;
         let (extracted, _) = self.connection.dangerous_into_kernel_connection().map_err(|_| Broken)?;
         Compact::new(Side::Server, suite, extracted, &secrets, self.content_bytes_max)
+    }
+
+    /// The same at any time after the handshake. It fails where rustls is holding something back.
+    pub fn into_compact_now(self, records: &Records) -> Result<Compact, Broken> {
+        // `open` leaves a whole record only if it holds part of a handshake message.
+        let length = |header: &[u8; HEADER_BYTES]| usize::from(u16::from_be_bytes([header[3], header[4]]));
+        let header = records.incoming.split_first_chunk();
+        if !self.may_be_compact() || header.is_some_and(|(header, rest)| rest.len() >= length(header)) {
+            return Err(Broken);
+        }
+        // rustls takes a new key as it is asked to, and says so only with its next content.
+        let (had_sealed, session) = (self.has_sealed, self.into_compact()?);
+        if had_sealed && session.has_unused_key() { Err(Broken) } else { Ok(session) }
     }
 
     /// Appends to `plain` the content of every whole record that has come in.
@@ -124,6 +139,7 @@ impl Unbuffered {
                 Ok(ConnectionState::TransmitTlsData(data)) => data.done(),
                 Ok(ConnectionState::WriteTraffic(mut traffic)) => {
                     encrypt(outgoing, plain.len() + 64, |room| traffic.encrypt(plain, room))?;
+                    self.has_sealed |= !plain.is_empty();
                     return if last {
                         encrypt(outgoing, 64, |room| traffic.queue_close_notify(room))
                     } else {

@@ -46,6 +46,23 @@ impl Decoder {
         self.fragments.capacity()
     }
 
+    /// Input that would bring a new decoder to where this one is: the fragments so far, as one frame.
+    pub fn rewind(self) -> Vec<u8> {
+        let Some(opcode) = self.continuing else { return Vec::new() };
+        let mut frame = vec![opcode];
+        match self.fragments.len() {
+            length @ ..=125 => frame.push(MASKED | length as u8),
+            length @ ..=0xffff => {
+                frame.extend([MASKED | 126].into_iter().chain((length as u16).to_be_bytes()))
+            }
+            length => frame.extend([MASKED | 127].into_iter().chain((length as u64).to_be_bytes())),
+        }
+        // A key of zeros masks nothing.
+        frame.extend([0; 4]);
+        frame.extend(self.fragments);
+        frame
+    }
+
     /// Reads the frame at the start of `input`, and says how many bytes it took. `None` asks for more input.
     /// A message over `limit` is refused from its frame's header.
     pub fn decode<'a>(
@@ -160,10 +177,13 @@ mod tests {
         frame
     }
 
-    /// The text messages in `stream`, fed `step` bytes at a time.
+    /// The text messages in `stream`, fed `step` bytes at a time. A new decoder takes over before every third step.
     fn texts(stream: &[u8], step: usize, limit: usize) -> Result<Vec<Vec<u8>>, CloseReason> {
         let (mut decoder, mut input, mut texts) = (Decoder::default(), Vec::new(), Vec::new());
-        for piece in stream.chunks(step) {
+        for (index, piece) in stream.chunks(step).enumerate() {
+            if index % 3 == 2 {
+                input.splice(..0, std::mem::take(&mut decoder).rewind());
+            }
             input.extend_from_slice(piece);
             while let Some((size, message)) = decoder.decode(&mut input, limit)? {
                 if let Message::Text(text) = message {

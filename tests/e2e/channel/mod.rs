@@ -7,6 +7,7 @@ mod links;
 mod outside;
 mod relay;
 mod rotation;
+mod upgrade;
 
 use std::fmt::Display;
 

@@ -23,6 +23,7 @@ mod status;
 mod strangers;
 mod topics;
 mod trace;
+mod upgrade;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 

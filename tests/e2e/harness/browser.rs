@@ -48,6 +48,13 @@ impl Browser {
         browser
     }
 
+    /// A browser that subscribed and left: its uaid, and its push URL's path.
+    pub fn absent(server: &Server) -> (String, String) {
+        let mut browser = Self::new(server);
+        let path = browser.register(1, None);
+        (browser.leave(), path)
+    }
+
     pub fn channel(number: usize) -> String {
         format!("d9b74644-4f97-46aa-b8fa-{number:012x}")
     }
@@ -85,6 +92,12 @@ impl Browser {
     pub fn take(&mut self, count: usize) -> Vec<String> {
         let notifications: Vec<_> = (0..count).map(|_| self.frame()).collect();
         notifications.iter().inspect(|notification| self.ack(notification)).map(Self::text_of).collect()
+    }
+
+    /// The same, for more than the server sends unacknowledged.
+    #[track_caller]
+    pub fn take_each(&mut self, count: usize) -> Vec<String> {
+        (0..count).flat_map(|_| self.take(1)).collect()
     }
 
     /// Shows, by a round trip through the store, that no other frame was on its way.

@@ -12,9 +12,11 @@ pub mod fixtures;
 mod http;
 mod link;
 mod port;
+mod process;
 mod redis;
 mod sender;
 mod server;
+mod traffic;
 
 use std::fmt::Debug;
 use std::time::{Duration, Instant};
@@ -30,6 +32,7 @@ pub use port::{private_address, reserve_port};
 pub use redis::Redis;
 pub use sender::Sender;
 pub use server::{Mode, Server, Stream, rouse, tls_client};
+pub use traffic::Traffic;
 
 /// How long anything that should happen may take on a busy machine.
 pub const PATIENCE: Duration = Duration::from_secs(60);

@@ -14,6 +14,7 @@ use socket2::{Domain, Socket, Type};
 use tempfile::TempDir;
 
 use super::port::Reservation;
+use super::process::Process;
 use super::{Http, PATIENCE, Response, eventually};
 
 static CERTIFICATE: LazyLock<rcgen::CertifiedKey<rcgen::KeyPair>> =
@@ -35,6 +36,10 @@ pub trait Stream: Read + Write + Send {
 
     /// Sends the last bytes, with the end of the stream right behind them. Under TLS, TCP stays open.
     fn finish_with(&mut self, bytes: &[u8]);
+
+    fn tls(&mut self) -> Option<&mut ClientConnection> {
+        None
+    }
 }
 
 impl Stream for TcpStream {
@@ -50,6 +55,10 @@ impl Stream for TcpStream {
 impl Stream for StreamOwned<ClientConnection, TcpStream> {
     fn tcp(&self) -> &TcpStream {
         &self.sock
+    }
+
+    fn tls(&mut self) -> Option<&mut ClientConnection> {
+        Some(&mut self.conn)
     }
 
     fn finish_with(&mut self, bytes: &[u8]) {
@@ -77,7 +86,7 @@ pub struct Server {
     /// Keeps `address` after the process ends, for its next start and for clients that still dial it.
     reservation: Option<Reservation>,
     admin: SocketAddr,
-    process: Option<Child>,
+    process: Option<Process>,
 }
 
 impl Server {
@@ -139,8 +148,13 @@ impl Server {
 
     /// `rouse store`, with this server's settings.
     pub fn store_command(&self, name: &str) -> Command {
+        self.tool(&["store", name])
+    }
+
+    /// Any command that acts on this server or its store.
+    pub fn tool(&self, words: &[&str]) -> Command {
         let mut command = rouse(self.folder.path());
-        command.args(["store", name, "--config", "rouse.toml"]);
+        command.args(words).args(["--config", "rouse.toml"]);
         self.choose_store(&mut command);
         command
     }
@@ -175,13 +189,18 @@ impl Server {
 
     /// Returns once the admin port is open.
     pub fn spawn(&mut self, mut command: Command) {
-        self.process = Some(command.stderr(File::create(self.path("log")).unwrap()).spawn().unwrap());
+        self.adopt(command.stderr(File::create(self.path("log")).unwrap()).spawn().unwrap());
         self.admin = self.await_address("admin on http://");
     }
 
     /// For a server whose log does not say where it listens.
     pub fn adopt(&mut self, process: Child) {
-        self.process = Some(process);
+        self.follow(Pid::from_child(&process));
+    }
+
+    /// From here on this process is the server. The last one must have ended.
+    pub fn follow(&mut self, pid: Pid) {
+        self.process = Some(Process::new(pid));
     }
 
     pub fn await_listener(&mut self) {
@@ -223,10 +242,7 @@ impl Server {
     }
 
     pub fn kill(&mut self) {
-        if let Some(mut process) = self.process.take() {
-            _ = process.kill();
-            process.wait().unwrap();
-        }
+        self.process.take().into_iter().for_each(Process::kill);
     }
 
     /// The kernel frees a dead process's rings a little later, and until then its listeners take connections.
@@ -236,7 +252,7 @@ impl Server {
     }
 
     pub fn pid(&self) -> Pid {
-        Pid::from_child(self.process.as_ref().unwrap())
+        self.process.as_ref().unwrap().pid
     }
 
     /// A line of `/proc/<pid>/status`, such as `VmRSS`, in bytes.
@@ -267,7 +283,7 @@ impl Server {
     }
 
     pub fn exit_status(&mut self) -> Option<ExitStatus> {
-        self.process.as_mut()?.try_wait().unwrap()
+        self.process.as_mut()?.exit_status()
     }
 
     pub fn log(&self) -> String {

@@ -23,6 +23,23 @@ fn the_newest_registration_gets_mail_at_once_even_after_a_kill() {
 }
 
 #[test]
+fn a_registration_outlasts_an_upgrade_and_one_that_comes_during_it_is_answered() {
+    let server = Server::upgradable(Mode::ANY, "[udp_push]\nlisten = '127.0.0.1:0'");
+    let mut node = Node { udp: server.logged_address("UDP push on udp://").unwrap(), server };
+    let early = Socket::registered(&node, 1);
+    node.server.signal(Signal::USR2);
+    let mut count = 1;
+    while !node.server.log().contains("upgraded: ") {
+        count += 1;
+        Socket::registered(&node, count);
+    }
+    node.server.follow_successor(&node.server.log());
+    node.await_metric("registrations", count.into());
+    node.raise(1, 19, &[1]);
+    assert_eq!(early.read(&node), "1|");
+}
+
+#[test]
 fn one_socket_serves_both_families() {
     let mut node = Node::on("[::ffff:127.0.0.1]:0", "");
     assert!(node.udp.is_ipv4());

@@ -34,6 +34,8 @@ pub struct Hub {
     tasks: VecDeque<Task>,
     /// Of all spools together.
     spooled_bytes: usize,
+    /// During a handover it lists nobody and starts no order.
+    is_paused: bool,
 }
 
 #[derive(Default)]
@@ -55,7 +57,17 @@ impl Hub {
     pub fn new(outside: Arc<Outside>, layout: Layout, counters: Arc<Counters>) -> Self {
         let services = outside.all().map(|_| Service::default()).collect();
         let (relays, routers, tasks) = Default::default();
-        Self { outside, counters, layout, services, relays, routers, tasks, spooled_bytes: 0 }
+        Self {
+            outside,
+            counters,
+            layout,
+            services,
+            relays,
+            routers,
+            tasks,
+            spooled_bytes: 0,
+            is_paused: false,
+        }
     }
 
     /// A peer has answered the hello.
@@ -79,6 +91,58 @@ impl Hub {
         self.spooled_bytes
     }
 
+    pub fn set_paused(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
+    }
+
+    /// Whether each router knows of every device.
+    pub fn is_listed(&self) -> bool {
+        self.routers.values().all(|roster| roster.is_listed(self.layout.shards()))
+    }
+
+    /// Gives up all that is spooled or ordered, as lines for the next process to [`Self::inherit`].
+    pub fn hand_over(&mut self) -> Vec<Vec<u8>> {
+        let mut lines = Vec::new();
+        let mut add = |write: &dyn Fn(&mut Vec<u8>)| {
+            let mut line = Vec::new();
+            write(&mut line);
+            lines.push(line);
+        };
+        for (service, Service { spool, orders, .. }) in self.outside.all().zip(&mut self.services) {
+            let name = self.outside.name(service);
+            for (Spooled { news, .. }, seq) in spool.take_all().into_iter().zip(1..) {
+                add(&|line| news.write(name, seq, line));
+            }
+            while let Some((device, order)) = orders.pop(self.outside.spool_bytes()) {
+                add(&|line| order.write(name, device, line));
+            }
+        }
+        self.set_spooled(0);
+        lines
+    }
+
+    /// A line for a service that is no longer in the settings is dropped, and counted.
+    pub fn inherit(&mut self, line: Line) {
+        match line {
+            Line::News { service, news, .. } if let Some(service) = self.outside.find(service) => {
+                match news {
+                    News::Report { .. } => self.service(service).report_bytes += news.cost(),
+                    _ => self.outside.force_room(service, &news),
+                }
+                self.spool(service, Spooled { news, connection: None });
+            }
+            Line::Order { service, device, order } => {
+                self.on_order(self.outside.find(service), device, order)
+            }
+            _ => self.count(Outcome::Dropped),
+        }
+    }
+
+    fn spool(&mut self, service: OutsideId, line: Spooled) {
+        self.set_spooled(self.spooled_bytes + line.news.cost());
+        self.service(service).spool.push(line);
+    }
+
     /// Takes word from a shard.
     pub fn handle(&mut self, upward: Upward) {
         match upward {
@@ -99,15 +163,14 @@ impl Hub {
                     News::Message { .. } => self.count(Outcome::Relayed),
                     News::DeviceChange { .. } => {}
                 }
-                self.set_spooled(self.spooled_bytes + news.cost());
-                self.service(service).spool.push(Spooled { news, connection });
+                self.spool(service, Spooled { news, connection: Some(connection) });
             }
         }
     }
 
     /// The next thing to do. Nothing of a router's is started while no relay could carry its report.
     pub fn poll_task(&mut self) -> Option<Task> {
-        if self.tasks.is_empty() {
+        if self.tasks.is_empty() && !self.is_paused {
             for (router, roster) in &mut self.routers {
                 let ask = roster.poll_ask(self.layout.shards());
                 self.tasks.extend(
@@ -148,7 +211,7 @@ impl Hub {
                 _ => self.outside.return_room(service, &news),
             }
             if let News::DeviceChange { new, .. } = news {
-                self.post(new, Downward::Relayed { service, connection });
+                self.post(new, Downward::Relayed { service, device: new, connection });
             }
         }
         Ok(())

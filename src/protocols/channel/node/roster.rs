@@ -41,6 +41,11 @@ impl Roster {
         asks.then_some(self.listed)
     }
 
+    /// Whether the router has been sent everyone on so many shards.
+    pub fn is_listed(&self, shards: usize) -> bool {
+        self.listed.0 >= shards && self.unsent.len() < DEVICES_PER_LINE
+    }
+
     pub fn on_listed(&mut self, devices: &[(ChannelId, u32)], next: Option<usize>) {
         self.unsent.extend(devices.iter().map(|(device, idle)| (*device, true, *idle)));
         self.listed = next.map_or((self.listed.0 + 1, 0), |slot| (self.listed.0, slot));

@@ -9,7 +9,7 @@ use crate::protocols::channel::{ChannelId, LinkId, WRITE_BYTES};
 pub struct Spooled {
     pub news: News,
     /// The connection that waits to hear of a device change.
-    pub connection: u64,
+    pub connection: Option<u64>,
 }
 
 /// Lines go to one relay at a time, which keeps them in order and lets one ack stand for all before it.
@@ -50,6 +50,12 @@ impl Spool {
             line.news.write(service, *sent, out);
         }
         self.highest_sent = self.highest_sent.max(*sent);
+    }
+
+    /// Takes out every line, as if it had been acknowledged.
+    pub fn take_all(&mut self) -> VecDeque<Spooled> {
+        self.acknowledged += self.lines.len() as u64;
+        std::mem::take(&mut self.lines)
     }
 
     /// Takes out the lines up to `seq`, or gives `None` if that has not been sent. A relay that is no longer

@@ -16,7 +16,7 @@ use crate::store::embedded::page_cache::drop_pages;
 pub struct Folder(pub PathBuf);
 
 impl Folder {
-    fn path(&self, SegmentName { thread, number }: SegmentName) -> PathBuf {
+    pub fn path(&self, SegmentName { thread, number }: SegmentName) -> PathBuf {
         self.0.join(format!("{thread}-{number}.jnl"))
     }
 }

@@ -57,7 +57,8 @@ impl Frame {
 pub(super) struct StoredFrame<'a> {
     pub number: u64,
     pub synced: u64,
-    body: &'a [u8],
+    /// With its header.
+    pub bytes: &'a [u8],
 }
 
 impl<'a> StoredFrame<'a> {
@@ -67,7 +68,7 @@ impl<'a> StoredFrame<'a> {
             loop {
                 segment = &segment[memchr::memmem::find(segment, &run.to_le_bytes())?..];
                 let frame = Self::read(segment, run);
-                segment = &segment[frame.as_ref().map_or(1, |frame| HEADER_BYTES + frame.body.len())..];
+                segment = &segment[frame.as_ref().map_or(1, |frame| frame.bytes.len())..];
                 if frame.is_some() {
                     return frame;
                 }
@@ -81,11 +82,11 @@ impl<'a> StoredFrame<'a> {
             std::array::from_fn(|index| u64::from_le_bytes(header.as_chunks().0[index]));
         let body = rest.get(..usize::try_from(size).ok()?)?;
         let is_whole = xxh3_64_with_seed(&bytes[CHECKED_FROM..HEADER_BYTES + body.len()], run) == checksum;
-        is_whole.then_some(Self { number, synced, body })
+        is_whole.then_some(Self { number, synced, bytes: &bytes[..HEADER_BYTES + body.len()] })
     }
 
     pub fn writes(&self) -> impl Iterator<Item = (Key, Option<&'a [u8]>)> + use<'a> {
-        let mut rest = self.body;
+        let mut rest = &self.bytes[HEADER_BYTES..];
         std::iter::from_fn(move || {
             let key_size = usize::from(*rest.split_off_first()?);
             let key = Key::parse(rest.split_off(..key_size)?)?;

@@ -10,5 +10,5 @@ mod writer;
 
 pub use self::files::Folder;
 pub use self::frame::Frame;
-pub use self::replay::replay;
+pub use self::replay::{excerpt, replay};
 pub use self::writer::{Batch, Writer};

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::ops::RangeInclusive;
 
 use super::frame::StoredFrame;
 use crate::mailbox::{Key, Value};
@@ -18,10 +19,8 @@ pub struct Replay {
 }
 
 pub fn replay(segments: &dyn Segments, run: u64, thread: usize, checkpointed: u64) -> io::Result<Replay> {
-    let names = segments.list()?.into_iter().filter(|name| name.thread == thread);
-    let files = names.map(|name| segments.read(name)).collect::<io::Result<Vec<_>>>()?;
-    let frames = files.iter().flat_map(|file| StoredFrame::find_all(file, run));
-    let frames = BTreeMap::from_iter(frames.map(|frame| (frame.number, frame)));
+    let files = read_segments(segments, thread)?;
+    let frames = frames_in(&files, run);
 
     let (mut writes, mut reached) = (BTreeMap::new(), checkpointed);
     while let Some(frame) = frames.get(&(reached + 1)) {
@@ -33,4 +32,30 @@ pub fn replay(segments: &dyn Segments, run: u64, thread: usize, checkpointed: u6
         reached,
         synced: frames.values().map(|frame| frame.synced).max().unwrap_or(0),
     })
+}
+
+/// A segment with just these frames of a journal, or `None` if one is missing.
+pub fn excerpt(
+    segments: &dyn Segments,
+    run: u64,
+    thread: usize,
+    numbers: RangeInclusive<u64>,
+) -> io::Result<Option<Vec<u8>>> {
+    let files = read_segments(segments, thread)?;
+    let frames = frames_in(&files, run);
+    let wanted = numbers.map(|number| Some(frames.get(&number)?.bytes));
+    Ok(wanted.collect::<Option<Vec<_>>>().map(|frames| frames.concat()))
+}
+
+fn read_segments(segments: &dyn Segments, thread: usize) -> io::Result<Vec<Vec<u8>>> {
+    let names = segments.list()?.into_iter().filter(|name| name.thread == thread);
+    names.map(|name| segments.read(name)).collect()
+}
+
+fn frames_in(files: &[Vec<u8>], run: u64) -> BTreeMap<u64, StoredFrame<'_>> {
+    files
+        .iter()
+        .flat_map(|file| StoredFrame::find_all(file, run))
+        .map(|frame| (frame.number, frame))
+        .collect()
 }

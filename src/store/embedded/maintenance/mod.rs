@@ -149,7 +149,9 @@ impl Rounds {
         let (database, mut has_tidied) = (self.database.clone(), flushes);
         for (index, keyspace) in database.keyspaces.iter().enumerate() {
             let (garbage, schedule) = (self.shared.space.garbage[index].load(Relaxed), self.schedules[index]);
+            // A backup keeps what it reads, so a pass would write off garbage that it cannot remove.
             if Instant::now() >= schedule.due_at
+                && self.shared.backups.load(Relaxed) == 0
                 && self.is_worth_a_pass(keyspace.disk_space(), garbage, is_quiet)
             {
                 self.pass(index, garbage)?;

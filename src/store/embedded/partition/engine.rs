@@ -253,7 +253,7 @@ impl Partition {
         match event {
             Event::Written(synced, frame) => {
                 self.storage.on_appended(synced, frame, self.now.tick);
-                self.inbox().synced.store(synced, Ordering::Relaxed);
+                self.inbox().synced.store(synced, Ordering::SeqCst);
             }
             Event::Fetched(results) => self.on_fetched(results, sink)?,
             Event::Checkpointed(deadlines) => {

@@ -46,6 +46,8 @@ pub struct Shared {
     pub is_read_only: AtomicBool,
     /// Why a record could not be read, until the supervisor has looked into that.
     pub read_faults: ArrayQueue<Fault>,
+    /// How many backups are reading the tables.
+    pub backups: AtomicUsize,
     has_failed: AtomicBool,
     /// How many partitions have reached each phase of a stop.
     reached: [AtomicUsize; Phase::Closing as usize + 1],
@@ -83,6 +85,7 @@ impl Shared {
             stalls: vec![None; jobs.len()].into(),
             is_read_only: false.into(),
             read_faults: ArrayQueue::new(1),
+            backups: 0.into(),
             has_failed: false.into(),
             reached: Default::default(),
         }

@@ -36,7 +36,7 @@ pub fn repair(
     tell: &mut dyn FnMut(Finding),
 ) -> Result<Summary, String> {
     let (old, is_format_lost) = Directory::open_damaged(from)?;
-    let mut new = Directory::create_unfinished(to, from)?;
+    let mut new = Directory::create_unfinished(to, from, "repair")?;
     let mut report = Report::new(tell);
     if is_format_lost {
         report.add(Finding::Format);

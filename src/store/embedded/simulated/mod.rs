@@ -85,7 +85,7 @@ impl Store {
         uptime: Option<Uptime>,
     ) -> Self {
         let (end, ends) = unbounded();
-        let control = Arc::new(Control::new(jobs, end));
+        let control = Arc::new(Control::new(jobs, end, super::worker::Tenure::Own));
         let mut workers = Vec::from_iter(
             (0..layout.threads()).map(|thread| Worker::new(thread, control.clone(), (context.sink)())),
         );
@@ -129,7 +129,7 @@ impl Store {
                 (shared.clone(), settings.clone(), counters.clone(), clock.clone());
             let segment_bytes = Budget::new(&settings, layout.threads()).segment_bytes();
             let executor = Box::new(tasks.clone());
-            control.hand_over(
+            control.assign(
                 thread,
                 Partition::new(Setup {
                     thread,
@@ -169,7 +169,7 @@ impl Store {
         if let Some(run) = self.run.take_if(|run| run.ended == run.threads.len()) {
             run.shared.refuse_forwarded(&mut *(self.context.sink)());
         } else if self.run.is_none() && may_reopen && !self.control.is_stopping() {
-            self.open(Opening::AfterFault, &|| now);
+            self.open(Opening::Again, &|| now);
         }
     }
 

@@ -16,12 +16,12 @@ use tokio::time::{Instant, timeout};
 use crate::counters::Counters;
 use crate::mailbox::cluster::{Membership, NodeId};
 use crate::model::{MessageId, SecretId, Timestamp, random, sha256};
-use crate::store::Refusal;
 use crate::store::redis::caller::{Caller, GARBLED};
 use crate::store::redis::hints::{Batch, Notification};
 use crate::store::redis::keys::{self, Bucket, FIRST};
 use crate::store::redis::node::WorkerMessage;
 use crate::store::redis::records::{SETTINGS, SLOTS};
+use crate::store::{Refusal, StoreName};
 
 pub const RENEWALS_A_LEASE: u32 = 5;
 
@@ -91,7 +91,12 @@ impl Leases {
     /// The clock must have been set.
     pub fn choose_id(&self) {
         let node = &self.caller.node;
-        let own = NodeId::new(node.now().time, u32::from_ne_bytes(random()));
+        let mut own = NodeId::new(node.now().time, u32::from_ne_bytes(random()));
+        if let Some(StoreName::Redis { node, slot, .. }) = node.predecessor {
+            own = NodeId(node);
+            // The last ids of that slot may be ahead of the clock.
+            self.own.borrow_mut().slot = (slot + fastrand::u16(1..SLOTS)) % SLOTS;
+        }
         let scope = scope_of(node.settings.channel.node.clone().unwrap_or_else(host_name).as_bytes());
         node.change_view(|view| view.nodes = Membership { own, scope, ..Membership::default() }.into());
     }

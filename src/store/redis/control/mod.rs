@@ -10,6 +10,7 @@ mod timekeeper;
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use tokio::sync::{Mutex, mpsc};
@@ -25,13 +26,13 @@ pub use self::timekeeper::{StoredMetadata, Timekeeper};
 use super::backend::Backend;
 use super::caller::Caller;
 use super::migration::{self, FirstBucket};
-use super::node::{ControlRequest, Node, Phase};
+use super::node::{Client, ControlRequest, Node, Phase};
 use super::notifier::Notifier;
 use crate::counters::Counters;
 use crate::mailbox::Operation;
 use crate::model::{Position, Secrets, Stream};
 use crate::store::health::Health;
-use crate::store::{Answer, Attendance, NoticeSink, Refusal, Reply, Request};
+use crate::store::{Answer, Attendance, NoticeSink, Refusal, Reply, Request, StoreName};
 
 /// How long a change waits for every node to have it. One that is slower gets it at its next renewal.
 const SPREAD_PATIENCE: Duration = Duration::from_secs(1);
@@ -88,6 +89,14 @@ impl Control {
         let (node, explain) = (&self.caller.node, |refusal| self.caller.explain(refusal));
         let first_bucket = migration::migrate_if_old(&self.caller, &self.identity, &self.timekeeper).await?;
         self.identity.open().await?;
+        if let Some(StoreName::Redis { store_id, .. }) = node.predecessor
+            && store_id != node.view.load().store_id
+        {
+            return Err(
+                "store and redis.prefix name another store than the running server's; restart it instead"
+                    .into(),
+            );
+        }
         match first_bucket {
             FirstBucket::UpToDate => self.timekeeper.begin_run().await?,
             // Only nodes that ran on a migrated store have left a copy.
@@ -103,7 +112,9 @@ impl Control {
         self.await_nodes_with_other_secrets().await.map_err(explain)?;
         health::publish(node, None, &self.caller.backend.status());
         health::publish_room(&self.conditions, &self.caller.backend.status());
-        node.enter(Phase::Running);
+        if node.predecessor.is_none() {
+            node.enter(Phase::Running);
+        }
         self.notifier.flush();
         Ok(self.leases.names_of_others())
     }
@@ -121,11 +132,28 @@ impl Control {
                 self.conditions.clone(),
             )),
         ];
+        if node.predecessor.is_some() {
+            node.reach(Phase::Running).await;
+            self.leave_monitors();
+        }
         node.reach(Phase::Stopping).await;
         self.await_workers().await;
         tasks.iter().for_each(|task| task.abort());
-        self.leases.end().await;
+        if !node.has_successor.load(Ordering::Relaxed) {
+            self.leases.end().await;
+        }
         self.notifier.flush();
+    }
+
+    /// Their consumers were connected to the last process.
+    fn leave_monitors(&self) {
+        let (node, view) = (&self.caller.node, self.caller.node.view.load());
+        for (&monitor, _) in
+            view.registry.attendants.iter().filter(|(_, attendant)| **attendant == view.nodes.own)
+        {
+            let request = Request::ClaimMonitor { monitor, attendance: Attendance::Leave };
+            node.submit(Operation::Request(request), Client::Nobody);
+        }
     }
 
     async fn await_workers(&self) {

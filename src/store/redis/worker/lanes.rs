@@ -18,6 +18,7 @@ use super::sweep::Sweeper;
 use crate::mailbox::cluster::Serial;
 use crate::mailbox::{Effect, Operation, Step};
 use crate::model::Services;
+use crate::queue::RETRY_AFTER;
 use crate::store::redis::backend::MasterId;
 use crate::store::redis::caller::Caller;
 use crate::store::redis::keys::{Bucket, all_buckets};
@@ -50,6 +51,7 @@ pub struct Lanes {
     reporter: Reporter,
     admission: RefCell<Admission>,
     lanes: Vec<Lane>,
+    is_finishing: Cell<bool>,
 }
 
 impl Lanes {
@@ -63,8 +65,17 @@ impl Lanes {
     ) -> Rc<Self> {
         let lanes = all_buckets().map(|_| Lane::default()).collect();
         let admission = Admission::new(Timeouts::of(&caller.node.settings.limits), Instant::now()).into();
-        let lanes =
-            Rc::new(Self { caller, transactor, notifier, outboxes, sweeper, reporter, admission, lanes });
+        let lanes = Rc::new(Self {
+            caller,
+            transactor,
+            notifier,
+            outboxes,
+            sweeper,
+            reporter,
+            admission,
+            lanes,
+            is_finishing: false.into(),
+        });
         spawn_local(lanes.clone().shed_stalled());
         lanes
     }
@@ -88,12 +99,20 @@ impl Lanes {
         }
     }
 
+    /// Begins no further batch, and returns once those under way have ended.
+    pub async fn finish(&self) {
+        self.is_finishing.set(true);
+        while self.lanes.iter().any(|lane| lane.busy_since.get().is_some()) {
+            sleep(RETRY_AFTER).await;
+        }
+    }
+
     async fn drive(self: Rc<Self>, bucket: Bucket) {
         let lane = &self.lanes[usize::from(bucket)];
         loop {
             self.drop_expired(lane);
             let (operations, clients) = take_batch(&mut lane.queue.borrow_mut());
-            if operations.is_empty() {
+            if operations.is_empty() || self.is_finishing.get() {
                 lane.busy_since.set(None);
                 lane.has_work.notified().await;
                 continue;

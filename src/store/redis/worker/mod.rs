@@ -15,6 +15,7 @@ mod usage;
 
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use tokio::sync::{Notify, mpsc};
 use tokio::task::spawn_local;
@@ -68,12 +69,13 @@ impl Worker {
         let transactor = Transactor::new(caller.clone(), thread);
         let lanes = Lanes::start(caller, transactor, notifier.clone(), outboxes, sweeper.clone(), reporter);
         // A migration gives it work before the node has its lease.
-        spawn_local(take_messages(inbox, lanes, sweeper.clone()));
+        spawn_local(take_messages(inbox, lanes.clone(), sweeper.clone()));
 
         node.reach(Phase::Enlisted).await;
+        let mut hints = None;
         if !node.is_stopping() {
             let heard = backend.listen(buckets, node.view.load().nodes.own);
-            spawn_local(take_hints(heard, node.clone(), notifier.clone(), sweeper.clone()));
+            hints = Some(spawn_local(take_hints(heard, node.clone(), notifier.clone(), sweeper.clone())));
             node.reach(Phase::Running).await;
             sweeper.start();
         }
@@ -81,6 +83,12 @@ impl Worker {
         notifier.flush();
         node.workers_ready.update(|count| count + 1);
         node.reach(Phase::Closed).await;
+        if node.has_successor.load(Ordering::Relaxed) {
+            // A commit that is under way may have mail for this node's own devices, which is not published.
+            lanes.finish().await;
+            hints.iter().for_each(|task| task.abort());
+            node.hint_progress.lock().0.extend(sweeper.progress());
+        }
         notifier.flush();
     }
 }
@@ -105,14 +113,22 @@ async fn take_hints(
     notifier: Rc<Notifier>,
     sweeper: Rc<Sweeper>,
 ) {
-    while let Some(heard) = heard.recv().await {
+    let mut early = Vec::new().into_iter();
+    if node.predecessor.is_some() {
+        early = hold_until_running(&mut heard, &node).await.into_iter();
+        sweeper.inherit(&node.hint_progress.lock());
+    }
+    while let Some(heard) = match early.next() {
+        None => heard.recv().await,
+        early => early,
+    } {
         match heard {
             Heard::Listening => node.workers_ready.update(|count| count + 1),
             Heard::Resubscribed(buckets) => buckets.iter().for_each(|bucket| sweeper.doubt(bucket)),
             Heard::Hints(bucket, published) => {
                 let Some((number, notifications)) = hints::read(&published) else { continue };
-                if number > 0 {
-                    sweeper.note_hint(bucket, number);
+                if number > 0 && !sweeper.note_hint(bucket, number) {
+                    continue;
                 }
                 for notification in notifications {
                     match notification {
@@ -123,6 +139,20 @@ async fn take_hints(
                     }
                 }
             }
+        }
+    }
+}
+
+/// Both processes of a handover listen for a while, so that no hint falls between them.
+async fn hold_until_running(heard: &mut mpsc::UnboundedReceiver<Heard>, node: &Node) -> Vec<Heard> {
+    let mut held = Vec::new();
+    loop {
+        tokio::select! {
+            () = node.reach(Phase::Running) => return held,
+            Some(heard) = heard.recv() => match heard {
+                Heard::Listening => node.workers_ready.update(|count| count + 1),
+                heard => held.push(heard),
+            },
         }
     }
 }

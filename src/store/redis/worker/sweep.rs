@@ -21,7 +21,7 @@ use crate::store::redis::keys::{self, Bucket, all_buckets};
 use crate::store::redis::node::Client;
 use crate::store::redis::notifier::Notifier;
 use crate::store::redis::records::{Kind, waking_entry};
-use crate::store::{BucketSet, Notice, Refusal};
+use crate::store::{BucketProgress, BucketSet, HintProgress, Notice, Refusal};
 
 const NAMES_PER_READ: usize = 32;
 
@@ -40,10 +40,15 @@ struct State {
     due: Cell<Timestamp>,
     /// A call has failed or a hint is missing, so this node may not know all that it should.
     is_in_doubt: Cell<bool>,
+    is_catching_up: Cell<bool>,
     /// Operations that have failed, to be tried again once the bucket is back.
     owed: RefCell<Vec<Operation>>,
     /// The number of the last hint from this bucket.
     heard: Cell<u64>,
+    /// The hints up to this one were for the last process. It is 0 once a later one has come.
+    inherited: Cell<u64>,
+    /// Whether it has taken up the rounds of wake-ups that the last process had.
+    has_recalled: Cell<bool>,
     /// How many it had sent at an earlier sweep, and when that was. All of those should have come by the next.
     promised: Cell<(u64, Timestamp)>,
     /// The streams that this node has read since the last sweep.
@@ -83,6 +88,8 @@ impl Sweeper {
 
     pub fn doubt(&self, bucket: Bucket) {
         self.state(bucket).is_in_doubt.set(true);
+        // Its numbers may have gone back.
+        self.state(bucket).inherited.set(0);
         self.state(bucket).has_news.notify_one();
     }
 
@@ -114,9 +121,37 @@ impl Sweeper {
         }
     }
 
-    pub fn note_hint(&self, bucket: Bucket, number: u64) {
-        if self.state(bucket).heard.replace(number) != number - 1 {
+    /// Says whether it is news.
+    pub fn note_hint(&self, bucket: Bucket, number: u64) -> bool {
+        let state = self.state(bucket);
+        if number <= state.inherited.get() {
+            return false;
+        }
+        state.inherited.set(0);
+        if state.heard.replace(number) != number - 1 {
             self.doubt(bucket);
+        }
+        true
+    }
+
+    pub fn progress(&self) -> impl Iterator<Item = BucketProgress> {
+        self.buckets.iter().map(|bucket| {
+            let State { heard, is_in_doubt, is_catching_up, .. } = self.state(bucket);
+            BucketProgress {
+                bucket,
+                heard: heard.get(),
+                is_in_doubt: is_in_doubt.get() || is_catching_up.get(),
+            }
+        })
+    }
+
+    pub fn inherit(&self, progress: &HintProgress) {
+        for &BucketProgress { bucket, heard, is_in_doubt } in &progress.0 {
+            self.state(bucket).heard.set(heard);
+            self.state(bucket).inherited.set(heard);
+            if is_in_doubt {
+                self.doubt(bucket);
+            }
         }
     }
 
@@ -171,9 +206,14 @@ impl Sweeper {
     async fn do_what_is_due(self: &Rc<Self>, bucket: Bucket) -> Result<(), Refusal> {
         let state = self.state(bucket);
         if state.is_in_doubt.take() {
-            self.catch_up(bucket).await.inspect_err(|_| state.is_in_doubt.set(true))?;
+            state.is_catching_up.set(true);
+            let outcome = self.catch_up(bucket).await;
+            state.is_catching_up.set(false);
+            outcome.inspect_err(|_| state.is_in_doubt.set(true))?;
         } else if state.due.get() <= self.caller.node.now().time {
-            self.sweep(bucket, false).await.inspect_err(|_| state.due.set(Timestamp(0)))?;
+            let recalls = self.caller.node.predecessor.is_some() && !state.has_recalled.get();
+            self.sweep(bucket, recalls).await.inspect_err(|_| state.due.set(Timestamp(0)))?;
+            state.has_recalled.set(true);
         }
         Ok(())
     }

@@ -5,12 +5,14 @@
 //! load tester builds this folder too, for its devices.
 
 mod protection;
+mod saved;
 mod secrets;
 
 use rustls::{AlertDescription, ContentType, ExtractedSecrets, Side, SupportedCipherSuite};
 
 pub use self::protection::CONTENT_BYTES_MAX;
 use self::protection::{HEADER_BYTES, Keys, OVERHEAD_BYTES_MAX, Opener, Sealer, Unusable, Version};
+pub use self::saved::SavedSession;
 pub use self::secrets::TrafficSecrets;
 
 /// The most key updates in each direction that a session may have had before it is made compact.
@@ -121,6 +123,11 @@ impl Compact {
             owes_key_update: false,
             has_refused_renegotiation: false,
         })
+    }
+
+    /// Whether its TLS 1.3 key has yet to seal a record.
+    pub fn has_unused_key(&self) -> bool {
+        self.sealer.as_ref().is_some_and(|sealer| sealer.version() == Version::Tls13 && sealer.records() == 0)
     }
 
     /// Appends to `plain` the content of every whole record that has come in.

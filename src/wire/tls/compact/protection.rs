@@ -3,13 +3,15 @@
 //!
 //! No key is ever used with the same nonce twice, for three reasons that can all be checked in this file:
 //!
-//! 1. [`Keys`] cannot be cloned, and are made only from what rustls gives up as it consumes a session.
+//! 1. [`Keys`] cannot be cloned, and are made only from what rustls gives up as it consumes a session, or from
+//!    [`SavedKeys`]. Those cannot be cloned either, and saving consumes the keys.
 //! 2. A nonce comes only from [`Keys::next_nonce`], which advances the sequence number first, and never wraps it.
 //! 3. The sequence number goes back only in [`Keys::update`], with a new key.
 
 use aws_lc_rs::aead::{self, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::{constant_time, hkdf};
 use rustls::{AlertDescription, ConnectionTrafficSecrets, ContentType};
+use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
 pub const HEADER_BYTES: usize = 5;
@@ -24,13 +26,14 @@ const SECRET_BYTES_MAX: usize = 48;
 /// The header, the tag, and the longer of an inner content type and an explicit nonce.
 pub const OVERHEAD_BYTES_MAX: usize = HEADER_BYTES + TAG_BYTES + 8;
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+/// A handover gives a variant by its place, here and in [`Cipher`].
+#[derive(Clone, Copy, Deserialize, Serialize, PartialEq, Eq)]
 pub enum Version {
     Tls12,
     Tls13,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Deserialize, Serialize, PartialEq, Eq)]
 enum Cipher {
     Aes128Gcm,
     Aes256Gcm,
@@ -174,6 +177,42 @@ impl Keys {
     }
 }
 
+/// [`Keys`] on their way to another process.
+#[derive(Deserialize, Serialize)]
+pub struct SavedKeys {
+    version: Version,
+    cipher: Cipher,
+    /// The key, the IV, and in TLS 1.3 the traffic secret.
+    material: Zeroizing<Vec<u8>>,
+    sequence: u64,
+}
+
+impl SavedKeys {
+    fn of(Keys { version, cipher, secret, key, iv, sequence }: Keys) -> Self {
+        let parts = [&key[..cipher.aead().key_len()], &iv[..], &secret[..secret_bytes(version, cipher)]];
+        Self { version, cipher, material: parts.concat().into(), sequence }
+    }
+
+    pub fn restore(self) -> Result<Keys, Unusable> {
+        let Self { version, cipher, material, sequence } = self;
+        let (key, rest) = material.split_at_checked(cipher.aead().key_len()).ok_or(Unusable)?;
+        let (iv, secret) = rest.split_at_checked(NONCE_LEN).ok_or(Unusable)?;
+        let secret = padded(secret, secret_bytes(version, cipher))?;
+        Ok(Keys {
+            version,
+            cipher,
+            secret,
+            key: padded(key, key.len())?,
+            iv: padded(iv, NONCE_LEN)?,
+            sequence,
+        })
+    }
+}
+
+fn secret_bytes(version: Version, cipher: Cipher) -> usize {
+    if version == Version::Tls13 { cipher.secret_bytes() } else { 0 }
+}
+
 pub struct Sealer(Keys);
 
 impl Sealer {
@@ -192,6 +231,10 @@ impl Sealer {
 
     pub fn update(&mut self) -> Result<(), Unusable> {
         self.0.update()
+    }
+
+    pub fn save(self) -> SavedKeys {
+        SavedKeys::of(self.0)
     }
 
     /// Appends one record to `out`, or on failure nothing.
@@ -244,6 +287,10 @@ impl Opener {
 
     pub fn update(&mut self) -> Result<(), Unusable> {
         self.0.update()
+    }
+
+    pub fn save(self) -> SavedKeys {
+        SavedKeys::of(self.0)
     }
 
     /// How many bytes follow this header. A bad one is refused before any of them are waited for.

@@ -1,0 +1,183 @@
+//! The socket by which `rouse upgrade` and `rouse store backup` reach a server on their own host.
+//!
+//! It has an abstract name that follows from the settings, so it leaves no file behind, and still works if the admin
+//! port is what an upgrade changes. Such a name has no permissions, so each side checks the other's user.
+//!
+//! A request is one line, and so is the answer to an upgrade. Commands may be of a later release than their server.
+
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::net::Shutdown;
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use rustix::net::sockopt::socket_peercred;
+use rustix::process::geteuid;
+
+use super::{CHECK_EVERY, Server};
+use crate::config::{Settings, StoreBackend};
+use crate::model::sha256;
+use crate::store::embedded::backup;
+
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+const REQUEST_BYTES_MAX: u64 = 64;
+
+/// A backup keeps the store from giving space back, so one that has stopped reading is given up.
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Command {
+    Upgrade,
+    Backup,
+}
+
+impl Command {
+    fn line(self) -> &'static str {
+        match self {
+            Self::Upgrade => "upgrade\n",
+            Self::Backup => "backup\n",
+        }
+    }
+}
+
+// The first word of the answer to an upgrade. The rest of its line is for people.
+pub const UPGRADED: &str = "upgraded";
+pub const REFUSED: &str = "refused";
+pub const NEEDS_RESTART: &str = "needs-restart";
+
+pub struct Request {
+    pub command: Command,
+    pub stream: UnixStream,
+}
+
+impl Request {
+    pub fn answer(&mut self, word: &str, text: &str) {
+        match self.command {
+            Command::Upgrade => _ = writeln!(self.stream, "{word} {}", crate::log::printable(text)),
+            Command::Backup => backup::refuse(&mut self.stream, text),
+        }
+    }
+}
+
+/// A server is known by its data directory. On Redis it has none, and is known by `listen` and by its settings file.
+fn names(settings: &Settings, file: Option<&Path>) -> Vec<String> {
+    if matches!(settings.store, StoreBackend::Embedded) {
+        let found = settings.data_dir.metadata().into_iter();
+        return found.map(|found| format!("rouse/data/{}-{}", found.dev(), found.ino())).collect();
+    }
+    let by_port = (settings.listen.port() != 0).then(|| format!("rouse/listen/{}", settings.listen));
+    let by_file = file.and_then(|file| file.canonicalize().ok()).map(|file| {
+        format!("rouse/config/{}", hex::encode(sha256::<16>(&[file.as_os_str().as_encoded_bytes()])))
+    });
+    by_port.into_iter().chain(by_file).collect()
+}
+
+/// Sends the command to the server of these settings. `None` if none is running that has such a socket.
+pub fn connect(
+    command: Command,
+    settings: &Settings,
+    file: Option<&Path>,
+) -> Result<Option<UnixStream>, String> {
+    let dial = |name: String| UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok();
+    let Some(mut stream) = names(settings, file).into_iter().find_map(dial) else { return Ok(None) };
+    let unreachable = |error: io::Error| format!("cannot reach the server: {error}; try again");
+    let peer = socket_peercred(&stream).map_err(|error| unreachable(error.into()))?;
+    let owns_store = || settings.data_dir.metadata().is_ok_and(|found| found.uid() == peer.uid.as_raw());
+    if matches!(settings.store, StoreBackend::Embedded)
+        && !(peer.uid.is_root() || peer.uid == geteuid() || owns_store())
+    {
+        return Err(format!(
+            "process {} answers for this store, and its user does not own data_dir; run this as the server's user",
+            peer.pid
+        ));
+    }
+    stream.write_all(command.line().as_bytes()).map_err(unreachable)?;
+    Ok(Some(stream))
+}
+
+/// Dropping it frees its names for the next process.
+pub struct Control(Vec<(Arc<UnixListener>, JoinHandle<()>)>);
+
+impl Control {
+    /// `take` is called on another thread. A server that can have no such socket still serves.
+    pub fn listen(
+        settings: &Settings,
+        file: Option<&Path>,
+        take: impl Fn(Request) + Clone + Send + 'static,
+    ) -> Self {
+        let start = |name: String| {
+            let listener = Arc::new(UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?);
+            let (own, take) = (listener.clone(), take.clone());
+            let thread =
+                std::thread::Builder::new().name("control".into()).spawn(move || accept(&own, take))?;
+            io::Result::Ok((listener, thread))
+        };
+        let (started, failed): (Vec<_>, Vec<_>) =
+            names(settings, file).into_iter().map(start).partition(Result::is_ok);
+        if let (None, Some(Err(error))) = (started.first(), failed.first()) {
+            tracing::warn!(
+                "`rouse upgrade` and `rouse store backup` cannot reach this server: {error}; SIGUSR2 still upgrades it"
+            );
+        }
+        Self(started.into_iter().flatten().collect())
+    }
+}
+
+impl Drop for Control {
+    fn drop(&mut self) {
+        for (listener, thread) in self.0.drain(..) {
+            if socket2::SockRef::from(&*listener).shutdown(Shutdown::Read).is_ok() {
+                _ = thread.join();
+            }
+        }
+    }
+}
+
+fn accept(listener: &UnixListener, take: impl Fn(Request)) {
+    loop {
+        match listener.accept() {
+            Ok((stream, _)) => read_request(stream).into_iter().for_each(&take),
+            // It has been shut down.
+            Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
+            Err(_) => std::thread::sleep(CHECK_EVERY),
+        }
+    }
+}
+
+fn read_request(stream: UnixStream) -> Option<Request> {
+    let user = socket_peercred(&stream).ok()?.uid;
+    let is_allowed = user.is_root() || user == geteuid();
+    // A stranger is not waited for, or it could hold up the operator.
+    stream.set_read_timeout(Some(if is_allowed { REQUEST_TIMEOUT } else { CHECK_EVERY })).ok()?;
+    stream.set_write_timeout(Some(WRITE_TIMEOUT)).ok()?;
+    let mut line = String::new();
+    BufReader::new((&stream).take(REQUEST_BYTES_MAX)).read_line(&mut line).ok()?;
+    let command = [Command::Upgrade, Command::Backup].into_iter().find(|command| command.line() == line)?;
+    let mut request = Request { command, stream };
+    if !is_allowed {
+        request.answer(REFUSED, "only root and the server's own user may ask that");
+        return None;
+    }
+    Some(request)
+}
+
+impl Server {
+    /// On a thread of its own.
+    pub fn start_backup(&self, mut request: Request) -> io::Result<JoinHandle<()>> {
+        let admin = self.admin.clone();
+        std::thread::Builder::new().name("backup".into()).spawn(move || {
+            tracing::info!("sending a backup");
+            match admin.store.back_up(&mut request.stream) {
+                Ok(()) => tracing::info!("sent a backup"),
+                Err(cause) => {
+                    tracing::warn!("a backup has failed: {cause}");
+                    request.answer(REFUSED, &cause);
+                }
+            }
+        })
+    }
+}

@@ -1,0 +1,103 @@
+//! The Unix socket between the two processes. Each message is behind its length, and may come with descriptors.
+
+use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::{BorrowedFd, OwnedFd};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::io::Errno;
+use rustix::net::{
+    RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, SendAncillaryBuffer, SendAncillaryMessage,
+    SendFlags, recvmsg, sendmsg,
+};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+use super::LOOK_EVERY;
+
+/// The kernel's limit for one message.
+pub const DESCRIPTORS_MAX: usize = 253;
+const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(DESCRIPTORS_MAX));
+
+const LENGTH_BYTES: usize = 8;
+
+/// Nearly every message fits, so its keys leave no copy behind as a buffer grows.
+const BUFFER_BYTES: usize = 96 << 10;
+
+pub struct Channel {
+    socket: UnixStream,
+    /// The shards' threads all send.
+    sending: Mutex<()>,
+}
+
+impl Channel {
+    pub fn new(socket: UnixStream) -> Self {
+        Self { socket, sending: Mutex::new(()) }
+    }
+
+    /// For each read and write, once a message has begun.
+    pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
+        self.socket.set_read_timeout(Some(timeout))?;
+        self.socket.set_write_timeout(Some(timeout))
+    }
+
+    pub fn send(&self, message: &impl Serialize, descriptors: &[BorrowedFd]) -> io::Result<()> {
+        let mut bytes = Vec::with_capacity(BUFFER_BYTES);
+        bytes.extend([0; LENGTH_BYTES]);
+        let mut bytes = Zeroizing::new(postcard::to_extend(message, bytes).map_err(io::Error::other)?);
+        let length = (bytes.len() - LENGTH_BYTES) as u64;
+        bytes[..LENGTH_BYTES].copy_from_slice(&length.to_le_bytes());
+
+        let mut space = [MaybeUninit::uninit(); CONTROL_BYTES];
+        let mut control = SendAncillaryBuffer::new(&mut space);
+        if !descriptors.is_empty() && !control.push(SendAncillaryMessage::ScmRights(descriptors)) {
+            return Err(ErrorKind::InvalidInput.into());
+        }
+        let (_alone, began) = (self.sending.lock(), Instant::now());
+        let sent = loop {
+            match sendmsg(&self.socket, &[IoSlice::new(&bytes)], &mut control, SendFlags::NOSIGNAL) {
+                Err(Errno::INTR) => {}
+                // Descriptors count against the limit on open files until they have been received.
+                Err(Errno::TOOMANYREFS)
+                    if self.socket.write_timeout()?.is_none_or(|most| began.elapsed() < most) =>
+                {
+                    std::thread::sleep(LOOK_EVERY)
+                }
+                outcome => break outcome?,
+            }
+        };
+        (&self.socket).write_all(&bytes[sent..])
+    }
+
+    /// Whether a message has begun, or the other process has gone, within this time. With none it waits for good.
+    pub fn is_readable(&self, within: Option<Duration>) -> bool {
+        let within = within.and_then(|within| within.try_into().ok());
+        poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], within.as_ref()).is_ok_and(|ready| ready > 0)
+    }
+
+    /// Descriptors that this process has no room for are missing from the end.
+    pub fn receive<T: DeserializeOwned>(&self) -> io::Result<(T, Vec<OwnedFd>)> {
+        let (mut length, mut space) = ([0; LENGTH_BYTES], [MaybeUninit::uninit(); CONTROL_BYTES]);
+        let mut control = RecvAncillaryBuffer::new(&mut space);
+        let received = rustix::io::retry_on_intr(|| {
+            recvmsg(&self.socket, &mut [IoSliceMut::new(&mut length)], &mut control, RecvFlags::CMSG_CLOEXEC)
+        })?;
+        let mut descriptors = Vec::new();
+        for message in control.drain() {
+            if let RecvAncillaryMessage::ScmRights(received) = message {
+                descriptors.extend(received);
+            }
+        }
+        (&self.socket).read_exact(&mut length[received.bytes..])?;
+        let length = u64::from_le_bytes(length);
+        let mut bytes = Zeroizing::new(Vec::with_capacity(length.min(BUFFER_BYTES as u64) as usize));
+        if ((&self.socket).take(length).read_to_end(&mut bytes)? as u64) < length {
+            return Err(ErrorKind::UnexpectedEof.into());
+        }
+        Ok((postcard::from_bytes(&bytes).map_err(|_| ErrorKind::InvalidData)?, descriptors))
+    }
+}
