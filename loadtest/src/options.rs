@@ -101,6 +101,9 @@ pub struct Setup {
     /// The most devices that are connected at once, in a scenario that keeps the rest away.
     #[arg(skip)]
     pub sockets_max: Option<u32>,
+    /// With `tls`, how many devices must use it. The rest may use the server's plain port.
+    #[arg(skip)]
+    pub tls_devices_min: Option<u32>,
     /// The shared key of a fleet, with which devices that are not named enrol.
     #[arg(skip)]
     pub enrolment_key: Option<&'static str>,
@@ -195,6 +198,10 @@ impl Output {
 pub fn time(text: &str) -> Result<Duration, &'static str> {
     let time = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
     time.ok().filter(|time| *time <= TIME_MAX).ok_or("write a time of up to a day, like 50ms, 10s or 2m")
+}
+
+pub fn fraction(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("write a number from 0 to 1")
 }
 
 fn range(text: &str) -> Result<IpNet, &'static str> {

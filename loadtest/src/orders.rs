@@ -41,6 +41,14 @@ pub struct Endpoint {
     pub tls: Option<Trust>,
     /// Where GCM's senders go instead.
     pub xmpp: Option<Box<Endpoint>>,
+    /// The same server without TLS, where some devices go instead.
+    pub plain: Option<Box<Endpoint>>,
+}
+
+impl Endpoint {
+    pub fn at(address: SocketAddr, tls: Option<Trust>) -> Self {
+        Self { address, others: Vec::new(), authority: address.to_string(), tls, xmpp: None, plain: None }
+    }
 }
 
 #[derive(Clone, Deserialize, Serialize)]

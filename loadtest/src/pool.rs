@@ -79,6 +79,13 @@ pub fn size(setup: &Setup) -> Result<u32, String> {
     }
 }
 
+/// How many of the first devices use TLS. A worker's either all do or all do not.
+pub fn tls_devices(setup: &Setup, workers: u32) -> u32 {
+    let least = if setup.uses_tls() { setup.tls_devices_min.unwrap_or(setup.devices) } else { 0 };
+    let mut starts = (0..workers).map(|index| Share { index, of: workers }.start(setup.devices));
+    starts.find(|start| *start >= least).unwrap_or(setup.devices)
+}
+
 /// Workers whose devices play one part, and take the same orders.
 #[derive(Clone, Copy, PartialEq)]
 pub struct Group(usize);
@@ -119,6 +126,8 @@ impl Pool {
         let (group, earlier, epoch) = (Group(self.counts.len()), self.workers.len(), clock::now());
         self.counts.push(Counts::default());
         for worker in (0..size).map(|index| Share { index, of: size }) {
+            let is_plain = worker.start(setup.devices) >= tls_devices(setup, size);
+            let endpoint = endpoint.plain.as_deref().filter(|_| is_plain).unwrap_or(endpoint);
             let plan = Plan {
                 worker,
                 epoch,

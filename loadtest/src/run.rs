@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+pub use self::signals::Upgraded;
 use crate::budget::Budget;
 use crate::options::Setup;
 use crate::orders::{Extent, Load, Operation, Order, Pace, Status};
@@ -109,7 +110,11 @@ impl<'a> Run<'a> {
         let probe = probe.map(|probe| server.other_pids().fold(probe, Probe::and));
         let mut pool = Pool::default();
         pool.add(setup, cast, &server.endpoint, workers)?;
-        let transport = if setup.uses_tls() { "TLS" } else { "plain" };
+        let transport = match pool::tls_devices(setup, workers) {
+            0 => "plain".into(),
+            count if count == setup.devices => "TLS".into(),
+            count => format!("{count} on TLS"),
+        };
         let dialect = format!("{:?}", cast.dialect).to_lowercase();
         let named = if setup.named { ", named" } else { "" };
         let report = Report::new(

@@ -5,10 +5,13 @@
 
 use std::ffi::OsStr;
 use std::io;
-use std::os::unix::process::{CommandExt, parent_id};
-use std::process::{Child, Command, ExitStatus};
+use std::os::unix::process::{CommandExt, ExitStatusExt, parent_id};
+use std::process::{Child, Command, ExitStatus, Stdio};
 
-use rustix::process::{Pid, Signal, kill_process, set_parent_process_death_signal};
+use rustix::process::{
+    Pid, Signal, WaitOptions, getpid, kill_process, set_child_subreaper, set_parent_process_death_signal,
+    waitpid,
+};
 
 /// The name under which this program is a tether.
 pub const NAME: &str = "rouse-loadtest-tether";
@@ -17,8 +20,11 @@ pub const NAME: &str = "rouse-loadtest-tether";
 pub const OWN_PROGRAM: &str = "/proc/self/exe";
 
 pub struct Tethered {
-    child: Child,
+    process: Pid,
+    /// Once it has been waited for, after which its id may be another's.
+    status: Option<ExitStatus>,
     signal: Signal,
+    guard: Option<Child>,
 }
 
 impl Tethered {
@@ -33,27 +39,56 @@ impl Tethered {
         command.arg0(NAME).arg(std::process::id().to_string()).arg(signal.as_raw().to_string());
         // In a group of its own it misses the terminal's Ctrl-C, so the run can still report.
         command.arg(program).arg(name).process_group(0);
-        Ok(Self { child: prepare(&mut command).spawn()?, signal })
+        let process = Pid::from_child(&prepare(&mut command).spawn()?);
+        Ok(Self { process, status: None, signal, guard: None })
     }
 
     pub fn id(&self) -> u32 {
-        self.child.id()
+        self.process.as_raw_pid() as u32
+    }
+
+    /// For a process that will start another to take its place. That one gets no parent-death signal, so a shell in
+    /// their group kills the group when its input, a pipe from this process, ends.
+    pub fn expect_successors(&mut self) -> io::Result<()> {
+        if self.guard.is_none() {
+            set_child_subreaper(Some(getpid()))?;
+            let mut shell = Command::new("/bin/sh");
+            shell.args(["-c", "read _; kill -s KILL 0"]).process_group(self.process.as_raw_pid());
+            self.guard =
+                Some(shell.stdin(Stdio::piped()).stdout(Stdio::null()).stderr(Stdio::null()).spawn()?);
+        }
+        Ok(())
+    }
+
+    /// From here on it stands for the successor of the process that has ended.
+    pub fn follow(&mut self, successor: Pid) {
+        (self.process, self.status) = (successor, None);
     }
 
     pub fn exit_status(&mut self) -> Option<ExitStatus> {
-        self.child.try_wait().ok().flatten()
+        self.wait(WaitOptions::NOHANG)
+    }
+
+    fn wait(&mut self, options: WaitOptions) -> Option<ExitStatus> {
+        if self.status.is_none() {
+            let ended = rustix::io::retry_on_intr(|| waitpid(Some(self.process), options));
+            self.status = ended.ok().flatten().map(|(_, status)| ExitStatus::from_raw(status.as_raw()));
+        }
+        self.status
     }
 
     /// Tells it to end, without waiting.
     pub fn cut(&mut self) {
         if self.exit_status().is_none() {
-            _ = kill_process(Pid::from_child(&self.child), self.signal);
+            _ = kill_process(self.process, self.signal);
         }
     }
 
     pub fn end(&mut self) {
         self.cut();
-        _ = self.child.wait();
+        self.wait(WaitOptions::empty());
+        // Waiting closes its input first.
+        _ = self.guard.take().map(|mut guard| guard.wait());
     }
 }
 

@@ -5,8 +5,22 @@ use std::time::Duration;
 use rustix::process::Signal;
 
 use super::{Run, STALL};
-use crate::clock;
 use crate::probe::Probe;
+use crate::{clock, host};
+
+/// How often an old process's memory is read. It cannot be once that has ended.
+const WEIGH_EVERY: Duration = Duration::from_millis(10);
+
+/// What one upgrade took.
+pub struct Upgraded {
+    /// From the signal until the old process had ended.
+    pub time: Duration,
+    pub pause: Duration,
+    /// The old process's peak and the new one's, added up.
+    pub resident_bytes: u64,
+    /// The most that the kernel's memory grew by.
+    pub kernel_bytes: u64,
+}
 
 impl Run<'_> {
     /// Sends SIGTERM, and returns how long the server took to exit. Any status but 0 fails the run.
@@ -44,6 +58,36 @@ impl Run<'_> {
         }
         self.probe = self.server.pid.map(Probe::attach).transpose()?;
         Ok(())
+    }
+
+    /// Sends SIGUSR2, and waits until a new process is the server.
+    pub fn upgrade_server(&mut self) -> Result<Upgraded, String> {
+        self.phase("upgrading the server");
+        let high_water = |probe: &Option<Probe>| probe.as_ref().map_or(0, Probe::high_water_bytes);
+        self.probe.iter().for_each(Probe::reset_high_water);
+        let (log, began, kernel_before) = (self.server.log(), clock::now(), host::kernel_bytes());
+        let (mut old_bytes, mut kernel_peak) = (high_water(&self.probe), kernel_before);
+        self.server.begin_upgrade()?;
+        let handover = loop {
+            old_bytes = old_bytes.max(high_water(&self.probe));
+            kernel_peak = kernel_peak.max(host::kernel_bytes());
+            let watched = self.keep_watch(began);
+            // The old process's end is no error here.
+            match self.server.finish_upgrade(&log)? {
+                Some(handover) => break handover,
+                None => watched?,
+            }
+            std::thread::sleep(WEIGH_EVERY);
+        };
+        self.probe = self.server.pid.map(Probe::attach).transpose()?;
+        let resident_bytes = old_bytes + high_water(&self.probe);
+        self.peak_bytes = self.peak_bytes.max(resident_bytes);
+        Ok(Upgraded {
+            time: clock::now() - began,
+            pause: handover.pause,
+            resident_bytes,
+            kernel_bytes: kernel_peak - kernel_before,
+        })
     }
 
     /// Changes the certificate so many `times`, each followed by a `pause`. Returns the longest that one took to

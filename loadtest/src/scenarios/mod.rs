@@ -15,6 +15,7 @@ mod reload;
 mod restart;
 mod scale;
 mod storm;
+mod upgrade;
 mod wake;
 
 use crate::orders::Dialect;
@@ -38,6 +39,8 @@ pub enum Scenario {
     Restart(restart::Restart),
     /// Change its certificate with SIGHUP, while pushing
     Reload(reload::Reload),
+    /// Hand the server over to a new process with SIGUSR2, while pushing
+    Upgrade(upgrade::Upgrade),
     /// Let devices sleep, and push to each so that a datagram wakes it
     Wake(wake::Wake),
     /// Follow every sign-in with a monitor, and count the events
@@ -71,6 +74,7 @@ impl Scenario {
             Self::Cluster(cluster) => (&cluster.push.setup, true, cluster.misuse()),
             Self::Restart(restart) => (&restart.setup, true, restart.misuse()),
             Self::Reload(reload) => (&reload.setup, true, reload.misuse()),
+            Self::Upgrade(upgrade) => (&upgrade.setup, true, upgrade.misuse()),
             Self::Monitor(monitor) => (&monitor.setup, false, monitor.misuse()),
             Self::Overload(overload) => (&overload.setup, true, overload.misuse()),
             Self::Scale(scale) => (&scale.setup, true, scale.misuse()),
@@ -99,6 +103,7 @@ impl Scenario {
             Self::Storm(storm) => storm.perform(),
             Self::Restart(restart) => restart.perform(),
             Self::Reload(reload) => reload.perform(),
+            Self::Upgrade(upgrade) => upgrade.perform(),
             Self::Wake(wake) => wake.perform(),
             Self::Monitor(monitor) => monitor.perform(),
             Self::Cluster(cluster) => cluster.perform(),

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use crate::options::{Mail, Setup};
+use crate::options::{Mail, Setup, fraction};
 use crate::orders::{Extent, Load, Operation, Order, Pace};
 use crate::pool::Cast;
 use crate::report::{Report, Value};
@@ -24,10 +24,6 @@ pub struct Storm {
     pub setup: Setup,
     #[command(flatten)]
     mail: Mail,
-}
-
-fn fraction(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("write a number from 0 to 1")
 }
 
 impl Storm {

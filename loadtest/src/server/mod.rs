@@ -92,12 +92,10 @@ impl Server {
             Some(Host::Ipv6(address)) => address.to_string(),
             _ => url.host_str().unwrap_or_default().into(),
         };
+        let tls = setup.uses_tls().then(|| Trust { name, roots: setup.ca.clone() });
         let endpoint = Endpoint {
-            address: outcome.map_err(unreachable)?,
-            others: Vec::new(),
             authority: url[url::Position::BeforeHost..url::Position::AfterPort].into(),
-            tls: setup.uses_tls().then(|| Trust { name, roots: setup.ca.clone() }),
-            xmpp: None,
+            ..Endpoint::at(outcome.map_err(unreachable)?, tls)
         };
         Ok(Self {
             endpoint,
@@ -143,9 +141,12 @@ impl Server {
 
         let (process, log) = launch.start(Launch::log_once_listening)?;
         let after = |words| log.lines().find_map(|line| Some(line.split_once(words)?.1));
-        let address = after(if setup.tls { "TLS on https://" } else { "listening on http://" });
-        let address: SocketAddr = (address.and_then(|address| address.trim().parse().ok()))
-            .ok_or("the server did not say where it listens; give --server a rouse binary")?;
+        let address_after = |words| {
+            (after(words).and_then(|address| address.trim().parse().ok()))
+                .ok_or("the server did not say where it listens; give --server a rouse binary")
+        };
+        let plain = address_after("listening on http://")?;
+        let address = if setup.tls { address_after("TLS on https://")? } else { plain };
 
         let backend = after(" shards on ").and_then(|rest| rest.split(',').next()).unwrap_or(&setup.io);
         let room = after("with room for ").and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
@@ -158,7 +159,9 @@ impl Server {
         }
         let description = format!("rouse, {shards} shard{} on {backend}", if shards == 1 { "" } else { "s" });
         let description = description + if cast.is_proxied { ", with a wake-up proxy" } else { "" };
-        Ok(Self { proxy, ..Self::owning(process, launch, address, setup.tls, description) })
+        let mut server = Self { proxy, ..Self::owning(process, launch, address, setup.tls, description) };
+        server.endpoint.plain = setup.tls_devices_min.map(|_| Endpoint::at(plain, None).into());
+        Ok(server)
     }
 
     /// Also returns what a network's table needs in order to call it.
@@ -194,9 +197,9 @@ impl Server {
         setup.set.push(format!("gcm.senders[0].api_key={}", xmpp::API_KEY));
         let mut server = Self::start_rouse(&setup, cast)?;
         let tls = server.own.as_ref().map(|own| own.launch.trust());
-        server.endpoint.xmpp = Some(
-            Endpoint { address, others: Vec::new(), authority: address.to_string(), tls, xmpp: None }.into(),
-        );
+        let xmpp = Some(Box::new(Endpoint::at(address, tls)));
+        server.endpoint.plain.iter_mut().for_each(|plain| plain.xmpp.clone_from(&xmpp));
+        server.endpoint.xmpp = xmpp;
         Ok(server)
     }
 
@@ -223,11 +226,8 @@ impl Server {
         tls: bool,
         description: String,
     ) -> Self {
-        let tls = tls.then(|| launch.trust());
-        let endpoint =
-            Endpoint { address, others: Vec::new(), authority: address.to_string(), tls, xmpp: None };
         Self {
-            endpoint,
+            endpoint: Endpoint::at(address, tls.then(|| launch.trust())),
             description,
             pid: Some(process.id()),
             own: Some(Own { process, launch }),

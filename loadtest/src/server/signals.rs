@@ -1,9 +1,10 @@
-//! What an operator does to the run's own server: stop it gently, and renew its certificate.
+//! What an operator does to the run's own server: stop it gently, upgrade it, and renew its certificate.
 
 use std::error::Error;
 use std::fs;
 use std::net::TcpStream;
 use std::process::ExitStatus;
+use std::time::Duration;
 
 use rcgen::{CertificateParams, Issuer, KeyPair};
 use rustix::process::{Pid, Signal, kill_process};
@@ -18,6 +19,22 @@ use crate::worker::tls;
 pub struct Authority {
     issuer: Issuer<'static, KeyPair>,
     client: tls::Client,
+}
+
+/// What a server has logged of its upgrade.
+pub struct Handover {
+    process: Pid,
+    pub pause: Duration,
+}
+
+impl Handover {
+    fn parse(text: &str) -> Option<Self> {
+        let number_after = |words| text.split_once(words)?.1.split(' ').next()?.parse::<u32>().ok();
+        Some(Self {
+            process: Pid::from_raw(number_after("process ")?.try_into().ok()?)?,
+            pause: Duration::from_millis(number_after("a pause of ")?.into()),
+        })
+    }
 }
 
 impl Server {
@@ -36,6 +53,28 @@ impl Server {
 
     pub fn exit_status(&mut self) -> Option<ExitStatus> {
         self.own.as_mut()?.process.exit_status()
+    }
+
+    pub fn begin_upgrade(&mut self) -> Result<(), String> {
+        let guarded = self.own()?.process.expect_successors();
+        guarded.map_err(|error| format!("cannot tie the next server to the run: {error}"))?;
+        self.signal(Signal::USR2)
+    }
+
+    /// Once the old process has ended, the new one is the server. `earlier` is the log from before the upgrade.
+    pub fn finish_upgrade(&mut self, earlier: &str) -> Result<Option<Handover>, String> {
+        let (status, log) = (self.exit_status(), self.log());
+        let after = |words| log.get(earlier.len()..)?.split_once(words)?.1.lines().next();
+        if let Some(cause) = after("not upgraded") {
+            return Err(format!("the server was not upgraded{cause}"));
+        }
+        let handover = after("upgraded: ").and_then(Handover::parse);
+        let Some(handover) = handover.filter(|_| status.is_some_and(|status| status.success())) else {
+            return if status.is_some() { self.check().map(|()| None) } else { Ok(None) };
+        };
+        self.own()?.process.follow(handover.process);
+        self.pid = Some(self.own()?.process.id());
+        Ok(Some(handover))
     }
 
     pub fn authority(&mut self) -> Result<Authority, String> {

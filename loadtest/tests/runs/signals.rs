@@ -1,4 +1,4 @@
-//! The `restart` and `reload` scenarios, and their audits.
+//! The `restart`, `reload` and `upgrade` scenarios, and their audits.
 
 use crate::harness::{DEVICES, Report, pass, refusal, small};
 
@@ -24,6 +24,23 @@ fn a_certificate_changes_with_no_socket_dropped() {
 }
 
 #[test]
+fn upgrades_drop_no_socket_and_refuse_no_sender() {
+    for variant in ["", "--io epoll --dialect gcm"] {
+        let report = pass(&format!("upgrade --times 2 --interval 300ms --rate 400 {variant}"));
+        assert_eq!((report.figure("upgrades"), report.count("dropped")), (2.0, 0));
+        assert!(report.figure("resident_both_bytes") > report.figure("resident_after_bytes"));
+        assert!(report.0.to_string().contains(&format!("{} on TLS", DEVICES.div_ceil(2))));
+        report.assert_delivered(report.count("sent").max(1));
+    }
+}
+
+#[test]
+fn an_upgrade_that_is_given_up_fails_the_run() {
+    let report = Report::of(&mut small("upgrade --interval 0 --set upgrade.pause_timeout=1ms"), 1);
+    assert!(report.0["failure"].as_str().unwrap().contains("not upgraded"), "{}", report.0);
+}
+
+#[test]
 fn mail_that_does_not_outlast_the_restart_fails_the_run() {
     let words = "restart --spread 1s --duration 500ms --grace 300ms --set limits.ttl=100ms";
     assert!(Report::of(&mut small(words), 1).count("lost") > 0);
@@ -31,7 +48,7 @@ fn mail_that_does_not_outlast_the_restart_fails_the_run() {
 
 #[test]
 fn a_running_server_is_not_signalled() {
-    for scenario in ["restart", "reload"] {
+    for scenario in ["restart", "reload", "upgrade"] {
         assert!(
             refusal(&mut small(&format!("{scenario} --target http://127.0.0.1:0")), 2).contains("--target")
         );
