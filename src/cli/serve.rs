@@ -18,7 +18,7 @@ use super::{printable, systemd};
 use crate::config::{Daemon, IoBackend, Settings, listen_address};
 use crate::counters::Totals;
 use crate::server::control::{self, Command, Control, Request};
-use crate::server::handover::{Failure, Handed, Predecessor, Program, TAKE_OVER_FLAG};
+use crate::server::handover::{DETACHED_FLAG, Failure, Handed, Predecessor, Program, TAKE_OVER_FLAG};
 use crate::server::{CHECK_EVERY, Server};
 
 /// After `drain.spread`, how long requests under way and peers that are slow to close are waited for.
@@ -62,6 +62,9 @@ pub struct Flags {
     /// Given by a server to the process that is to take its place
     #[arg(long = TAKE_OVER_FLAG, hide = true)]
     take_over: bool,
+    /// Given by that process to one that takes over for it
+    #[arg(long = DETACHED_FLAG, hide = true, requires = "take_over")]
+    detached: bool,
 }
 
 impl Flags {
@@ -84,6 +87,9 @@ impl Flags {
 }
 
 pub fn run(flags: &Flags, file: Option<&Path>) -> Result<(), String> {
+    if flags.take_over && !flags.detached && systemd::is_listening() {
+        return Program::own().detach();
+    }
     let signals = signals::catch_upgrades()?;
     let mut predecessor = flags.take_over.then(Predecessor::meet).transpose()?;
     systemd::set_main(predecessor.is_none());

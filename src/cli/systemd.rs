@@ -1,6 +1,6 @@
 //! Tells systemd how a `Type=notify` service is doing. With no `NOTIFY_SOCKET`, it does nothing.
 
-use std::ffi::OsStr;
+use std::ffi::{OsStr, OsString};
 use std::io;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
@@ -41,8 +41,16 @@ pub fn stopping(status: &str, takes: Duration) {
     tell(&format!("STOPPING=1\nEXTEND_TIMEOUT_USEC={}\n", (takes + STOP_MARGIN).as_micros()), status);
 }
 
+pub fn is_listening() -> bool {
+    socket_name().is_some()
+}
+
+fn socket_name() -> Option<OsString> {
+    std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty())
+}
+
 fn tell(state: &str, status: &str) {
-    let Some(name) = std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty()) else { return };
+    let Some(name) = socket_name() else { return };
     if IS_MAIN.load(Ordering::Relaxed)
         && let Err(error) = send(&name, &format!("{state}STATUS={}\n", printable(status)))
     {

@@ -2,6 +2,7 @@
 
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixDatagram};
+use std::process::Stdio;
 
 use rustix::process::Signal;
 
@@ -68,9 +69,18 @@ fn the_old_process_names_the_new_one_and_one_that_fails_says_nothing() {
     server.signal(Signal::USR2);
     server.await_log("not upgraded");
     server.configure("drain.spread = 0");
-    server.upgrade();
-    let said = hear(&socket);
-    assert!(said.starts_with(&format!("MAINPID={}\n", server.pid())), "{said}");
+    for _ in 0..2 {
+        let mut upgrade = server.tool(&["upgrade"]).stdout(Stdio::null()).spawn().unwrap();
+        let said = hear(&socket);
+        let main = said.strip_prefix("MAINPID=").and_then(|rest| rest.lines().next()).expect(&said);
+        // systemd lets only its own child drain, and here the test stands for it.
+        let status = std::fs::read_to_string(format!("/proc/{main}/status")).unwrap();
+        assert!(status.contains(&format!("PPid:\t{}\n", std::process::id())), "{status}");
+        let arguments = std::fs::read_to_string(format!("/proc/{main}/cmdline")).unwrap();
+        assert_eq!(arguments.matches("--detached").count(), 1);
+        assert!(upgrade.wait().unwrap().success());
+        server.follow_successor(&format!("process {main}"));
+    }
     server.signal(Signal::TERM);
     assert!(hear(&socket).starts_with("STOPPING=1"));
     server.await_success();

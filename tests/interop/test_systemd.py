@@ -19,6 +19,7 @@ ROUSE = os.environ["ROUSE"]
 SETTINGS = """
 public_url = "http://127.0.0.1:8080"
 pin = "always"
+upgrade = { start_timeout = "5m", pause_timeout = "5m" }
 drain.spread = "100ms"
 tls = { listen = "127.0.0.1:8443", cert = "cert.pem", key = "key.pem" }
 udp_push.listen = "127.0.0.1:0"
@@ -98,7 +99,9 @@ def test_the_unit_allows_every_call_that_the_server_makes(tmp_path, io, waits_by
                 assert json.loads(device.recv(PATIENCE))["messageType"] == "notification"
                 run("curl", "-fsS", "http://127.0.0.1:8081/metrics")
                 eventually("the proxy has been tried", lambda: "wake-up proxy of lab" in log())
-                pid = int(trace.read_text().split(maxsplit=1)[0])
+                run(ROUSE, "store", "backup", "backup", "--config", "rouse.toml", cwd=tmp_path)
+                pid = int(re.findall(r"process (\d+)", run(ROUSE, "upgrade", "-c", "rouse.toml", cwd=tmp_path))[0])
+                assert device.ping().wait(PATIENCE)
                 os.kill(pid, signal.SIGTERM)
             eventually(
                 "the server exits",
@@ -106,7 +109,7 @@ def test_the_unit_allows_every_call_that_the_server_makes(tmp_path, io, waits_by
             )
 
     made = set(re.findall(r"^\d+ +(\w+)\(", trace.read_text(), re.MULTILINE))
-    assert {waits_by, "fdatasync", "sched_setaffinity", "connect"} <= made
+    assert {waits_by, "fdatasync", "sched_setaffinity", "connect", "socketpair"} <= made
     assert made - allowed_calls() == set()
     families = set(re.findall(r" socket(?:pair)?\((\w+)", trace.read_text()))
     assert families <= set(values("RestrictAddressFamilies")[0].split())

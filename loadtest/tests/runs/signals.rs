@@ -29,7 +29,7 @@ fn upgrades_drop_no_socket_and_refuse_no_sender() {
         let report = pass(&format!("upgrade --times 2 --interval 300ms --rate 400 {variant}"));
         assert_eq!((report.figure("upgrades"), report.count("dropped")), (2.0, 0));
         assert!(report.figure("resident_both_bytes") > report.figure("resident_after_bytes"));
-        assert!(report.0.to_string().contains(&format!("{} on TLS", DEVICES.div_ceil(2))));
+        assert!(report.0.to_string().contains(&format!("{} on TLS", DEVICES / 2)));
         report.assert_delivered(report.count("sent").max(1));
     }
 }

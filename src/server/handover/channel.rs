@@ -79,6 +79,11 @@ impl Channel {
         poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], within.as_ref()).is_ok_and(|ready| ready > 0)
     }
 
+    /// Whether the other process still has its end.
+    pub fn is_open(&self) -> bool {
+        poll(&mut [PollFd::new(&self.socket, PollFlags::HUP)], Some(&Default::default())) == Ok(0)
+    }
+
     /// Descriptors that this process has no room for are missing from the end.
     pub fn receive<T: DeserializeOwned>(&self) -> io::Result<(T, Vec<OwnedFd>)> {
         let (mut length, mut space) = ([0; LENGTH_BYTES], [MaybeUninit::uninit(); CONTROL_BYTES]);

@@ -29,7 +29,7 @@ use crossbeam::channel::unbounded;
 
 pub use self::predecessor::Predecessor;
 pub use self::protocol::Offer;
-pub use self::successor::{Program, TAKE_OVER_FLAG};
+pub use self::successor::{DETACHED_FLAG, Program, TAKE_OVER_FLAG};
 pub use self::upgrade::Handed;
 use crate::shard::handover::{Progress, Step};
 use crate::shard::{Node, ShardMessage};

@@ -25,7 +25,7 @@ pub struct Hello {
     pub program: [u8; 5],
     pub oldest_version: u32,
     pub newest_version: u32,
-    /// It is not the old process's child if a script stands between them.
+    /// It is not the old process's child if it has detached.
     pub process: u32,
 }
 

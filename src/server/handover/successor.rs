@@ -7,10 +7,11 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use rustix::process::{Pid, Signal, kill_process};
 use serde::de::DeserializeOwned;
 
 use super::Failure;
@@ -20,15 +21,18 @@ use crate::server::CHECK_EVERY;
 
 /// Of `rouse serve`. With it, standard input is the old process. A release that cannot take over refuses it as wrong usage.
 pub const TAKE_OVER_FLAG: &str = "take-over";
+/// Added by [`Program::detach`].
+pub const DETACHED_FLAG: &str = "detached";
 const WRONG_USAGE: i32 = 2;
 
-/// How long a process that has closed its end has to exit, so that its status can be given.
+/// How long a child has to exit, once it has detached or closed its end.
 const EXIT_WITHIN: Duration = Duration::from_secs(1);
 
 /// How this process was started.
 pub struct Program {
     path: PathBuf,
-    /// With its name first.
+    name: OsString,
+    /// Without the handover's own flags.
     arguments: Vec<OsString>,
 }
 
@@ -36,9 +40,26 @@ impl Program {
     /// The path is as it was given to the kernel, so a link in it is followed anew.
     pub fn own() -> Self {
         let path = Path::new(".").join(OsStr::from_bytes(rustix::param::linux_execfn().to_bytes()));
-        let flag = OsString::from(format!("--{TAKE_OVER_FLAG}"));
-        let arguments = std::env::args_os().filter(|argument| *argument != flag && argument != "--");
-        Self { path: path.components().collect(), arguments: Vec::from_iter(arguments.chain([flag.clone()])) }
+        let left_out = [TAKE_OVER_FLAG, DETACHED_FLAG, ""].map(|flag| OsString::from(format!("--{flag}")));
+        let mut words = std::env::args_os();
+        let name = words.next().unwrap_or_default();
+        let arguments = words.filter(|word| !left_out.contains(word)).collect();
+        Self { path: path.components().collect(), name, arguments }
+    }
+
+    fn command(&self) -> Command {
+        let mut command = Command::new(&self.path);
+        command.arg0(&self.name).args(&self.arguments).arg(format!("--{TAKE_OVER_FLAG}"));
+        command
+    }
+
+    /// Has a child take over in place of this process, which must exit. The service manager then inherits that child.
+    ///
+    /// systemd waits only for a main process that was its own child when it was named. Any other gets SIGKILL right
+    /// after SIGTERM, and so could not drain.
+    pub fn detach(&self) -> Result<(), String> {
+        let started = self.command().arg(format!("--{DETACHED_FLAG}")).spawn();
+        started.map(drop).map_err(|error| format!("cannot start {}: {error}", self.path.display()))
     }
 }
 
@@ -57,12 +78,11 @@ pub struct Successor<'a> {
 }
 
 impl<'a> Successor<'a> {
-    pub fn spawn(Program { path, arguments }: &'a Program) -> Result<Self, Failure> {
+    pub fn spawn(program: &'a Program) -> Result<Self, Failure> {
+        let path = &program.path;
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
-            let mut command = Command::new(path);
-            command.arg0(&arguments[0]).args(&arguments[1..]).stdin(OwnedFd::from(theirs));
-            io::Result::Ok((command.spawn()?, ours))
+            io::Result::Ok((program.command().stdin(OwnedFd::from(theirs)).spawn()?, ours))
         };
         let (child, socket) = start().map_err(|error| {
             Failure::Refused(format!("cannot start {}: {error}; put the new binary there", path.display()))
@@ -84,6 +104,9 @@ impl<'a> Successor<'a> {
             )));
         }
         self.process = hello.process;
+        if self.process != self.child.id() {
+            self.await_child();
+        }
         self.channel.send(&VERSION, &[]).map_err(|error| self.explain(&error))
     }
 
@@ -140,27 +163,40 @@ impl<'a> Successor<'a> {
         {
             return declined(cause, needs_restart);
         }
+        match self.await_child() {
+            Some(status) if status.code() == Some(WRONG_USAGE) => Failure::NeedsRestart(format!(
+                "{path} is too old to take over, or refuses this server's flags; restart instead"
+            )),
+            // The status of one that has detached is not its own.
+            Some(status) if status.success() => {
+                Failure::Refused(format!("{path} ended before it took over; see the log"))
+            }
+            Some(status) => {
+                Failure::Refused(format!("{path} ended before it took over ({status}); see the log"))
+            }
+            None => Failure::Refused(format!("cannot talk to {path}: {error}")),
+        }
+    }
+
+    fn await_child(&mut self) -> Option<ExitStatus> {
         let give_up_at = Instant::now() + EXIT_WITHIN;
         loop {
-            return match self.child.try_wait() {
-                Ok(Some(status)) if status.code() == Some(WRONG_USAGE) => Failure::NeedsRestart(format!(
-                    "{path} is too old to take over, or refuses this server's flags; restart instead"
-                )),
-                Ok(Some(status)) => {
-                    Failure::Refused(format!("{path} ended before it took over ({status}); see the log"))
-                }
-                Ok(None) if Instant::now() < give_up_at => {
-                    std::thread::sleep(super::LOOK_EVERY);
-                    continue;
-                }
-                _ => Failure::Refused(format!("cannot talk to {path}: {error}")),
-            };
+            match self.child.try_wait() {
+                Ok(None) if Instant::now() < give_up_at => std::thread::sleep(super::LOOK_EVERY),
+                status => return status.ok().flatten(),
+            }
         }
     }
 
     /// It may be stuck in the kernel, so it is waited for on a thread of its own. Only its end frees the store's lock.
     pub fn kill(self) {
-        let Self { mut child, .. } = self;
+        let Self { mut child, process, channel, .. } = self;
+        // The id of one that has detached is its own for as long as its end of the channel is open.
+        if let Some(detached) =
+            Pid::from_raw(process as i32).filter(|_| process != child.id() && channel.is_open())
+        {
+            _ = kill_process(detached, Signal::KILL);
+        }
         _ = child.kill();
         _ = std::thread::Builder::new().name("reaper".into()).spawn(move || child.wait());
     }

@@ -17,7 +17,7 @@ const PREPARED: &str = r"printf '\1\0\0\0\0\0\0\0\1' >&0";
 const READY: &str = r"printf '\1\0\0\0\0\0\0\0\2' >&0";
 
 fn hello(version: u8) -> String {
-    format!(r"printf '\10\0\0\0\0\0\0\0rouse\{version}\{version}\1' >&0")
+    format!(r"printf '\10\0\0\0\0\0\0\0rouse\{version}\{version}\0' >&0")
 }
 
 impl Server {
