@@ -288,7 +288,10 @@ impl Driver for Epoll {
     }
 
     fn close(&mut self, socket: Socket) {
-        self.streams.remove(socket.0 as usize);
+        // Closing it is not enough while the process that handed it over still has it.
+        if let Some(mut tcp) = self.streams.remove(socket.0 as usize).tcp {
+            _ = self.poll.registry().deregister(&mut tcp);
+        }
     }
 
     fn shrink(&mut self) {

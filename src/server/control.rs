@@ -5,13 +5,14 @@
 //!
 //! A request is one line, and so is the answer to an upgrade. Commands may be of a later release than their server.
 
-use std::io::{self, BufRead, BufReader, Read, Write};
+use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
@@ -24,7 +25,7 @@ use crate::model::sha256;
 use crate::store::embedded::backup;
 
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
-const REQUEST_BYTES_MAX: u64 = 64;
+const REQUEST_BYTES_MAX: usize = 64;
 
 /// A backup keeps the store from giving space back, so one that has stopped reading is given up.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
@@ -100,7 +101,10 @@ pub fn connect(
 }
 
 /// Dropping it frees its names for the next process.
-pub struct Control(Vec<(Arc<UnixListener>, JoinHandle<()>)>);
+pub struct Control {
+    listeners: Vec<(Arc<UnixListener>, JoinHandle<()>)>,
+    is_closing: Arc<AtomicBool>,
+}
 
 impl Control {
     /// `take` is called on another thread. A server that can have no such socket still serves.
@@ -109,11 +113,13 @@ impl Control {
         file: Option<&Path>,
         take: impl Fn(Request) + Clone + Send + 'static,
     ) -> Self {
+        let is_closing = Arc::new(AtomicBool::new(false));
         let start = |name: String| {
             let listener = Arc::new(UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?);
-            let (own, take) = (listener.clone(), take.clone());
-            let thread =
-                std::thread::Builder::new().name("control".into()).spawn(move || accept(&own, take))?;
+            let (own, is_closing, take) = (listener.clone(), is_closing.clone(), take.clone());
+            let thread = std::thread::Builder::new()
+                .name("control".into())
+                .spawn(move || accept(&own, &is_closing, take))?;
             io::Result::Ok((listener, thread))
         };
         let (started, failed): (Vec<_>, Vec<_>) =
@@ -123,13 +129,14 @@ impl Control {
                 "`rouse upgrade` and `rouse store backup` cannot reach this server: {error}; SIGUSR2 still upgrades it"
             );
         }
-        Self(started.into_iter().flatten().collect())
+        Self { listeners: started.into_iter().flatten().collect(), is_closing }
     }
 }
 
 impl Drop for Control {
     fn drop(&mut self) {
-        for (listener, thread) in self.0.drain(..) {
+        self.is_closing.store(true, Ordering::Relaxed);
+        for (listener, thread) in self.listeners.drain(..) {
             if socket2::SockRef::from(&*listener).shutdown(Shutdown::Read).is_ok() {
                 _ = thread.join();
             }
@@ -137,32 +144,36 @@ impl Drop for Control {
     }
 }
 
-fn accept(listener: &UnixListener, take: impl Fn(Request)) {
-    loop {
-        match listener.accept() {
-            Ok((stream, _)) => read_request(stream).into_iter().for_each(&take),
-            // It has been shut down.
-            Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
-            Err(_) => std::thread::sleep(CHECK_EVERY),
+fn accept(listener: &UnixListener, is_closing: &AtomicBool, take: impl Fn(Request) + Clone + Send + 'static) {
+    while !is_closing.load(Ordering::Relaxed) {
+        let Ok((stream, _)) = listener.accept() else {
+            if !is_closing.load(Ordering::Relaxed) {
+                std::thread::sleep(CHECK_EVERY);
+            }
+            continue;
+        };
+        // Nobody is waited for on this thread, whose end an upgrade awaits during its pause.
+        if socket_peercred(&stream).is_ok_and(|peer| peer.uid.is_root() || peer.uid == geteuid()) {
+            let take = take.clone();
+            _ = std::thread::Builder::new()
+                .name("request".into())
+                .spawn(move || read_request(stream, REQUEST_TIMEOUT).map(take));
+        } else if let Some(mut request) = read_request(stream, CHECK_EVERY) {
+            request.answer(REFUSED, "only root and the server's own user may ask that");
         }
     }
 }
 
-fn read_request(stream: UnixStream) -> Option<Request> {
-    let user = socket_peercred(&stream).ok()?.uid;
-    let is_allowed = user.is_root() || user == geteuid();
-    // A stranger is not waited for, or it could hold up the operator.
-    stream.set_read_timeout(Some(if is_allowed { REQUEST_TIMEOUT } else { CHECK_EVERY })).ok()?;
+fn read_request(stream: UnixStream, timeout: Duration) -> Option<Request> {
+    stream.set_read_timeout(Some(timeout)).ok()?;
     stream.set_write_timeout(Some(WRITE_TIMEOUT)).ok()?;
-    let mut line = String::new();
-    BufReader::new((&stream).take(REQUEST_BYTES_MAX)).read_line(&mut line).ok()?;
-    let command = [Command::Upgrade, Command::Backup].into_iter().find(|command| command.line() == line)?;
-    let mut request = Request { command, stream };
-    if !is_allowed {
-        request.answer(REFUSED, "only root and the server's own user may ask that");
-        return None;
-    }
-    Some(request)
+    // A command writes its line at once, and a single read cannot be drawn out.
+    let mut line = [0; REQUEST_BYTES_MAX];
+    let size = (&stream).read(&mut line).ok()?;
+    let command = [Command::Upgrade, Command::Backup]
+        .into_iter()
+        .find(|command| command.line().as_bytes() == &line[..size])?;
+    Some(Request { command, stream })
 }
 
 impl Server {

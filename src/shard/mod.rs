@@ -189,6 +189,7 @@ impl<D: Driver> Shard<D> {
         self.cx.counters.connections.set(self.connections.len());
         self.cx.counters.devices.set(self.cx.presence.count());
         self.census.publish(&self.cx.counters);
+        self.report_progress();
         Ok(events == EVENTS_PER_PASS
             || is_handing_over
             || self.evicting.is_some()

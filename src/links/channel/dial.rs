@@ -93,6 +93,16 @@ impl Uplinks {
         self.hub.send_modify(|hub| hub.set_paused(is_paused));
     }
 
+    /// While it has one, only the orders that it inherits are started.
+    pub fn set_has_predecessor(&self, has_predecessor: bool) {
+        self.hub.send_modify(|hub| hub.set_has_predecessor(has_predecessor));
+    }
+
+    /// Whether it has something for a shard.
+    pub fn has_tasks(&self) -> bool {
+        self.hub.borrow().has_tasks()
+    }
+
     /// Whether each router knows of every device.
     pub fn is_listed(&self) -> bool {
         self.hub.borrow().is_listed()

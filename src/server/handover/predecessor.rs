@@ -159,6 +159,7 @@ impl Predecessor {
         uplinks: &Uplinks,
     ) -> Result<(), String> {
         uplinks.set_paused(true);
+        uplinks.set_has_predecessor(true);
         let give_up_at = Instant::now() + Duration::from_millis(self.offer.start_timeout_ms) / 2;
         while self.offer.has_peers
             && !settings.channel.inbound_relays.is_empty()
@@ -251,6 +252,7 @@ impl Predecessor {
                     _ = self.say(&FromNew::Done);
                 }
             }
+            uplinks.iter().for_each(|uplinks| uplinks.set_has_predecessor(false));
             if let Some(Err(cause)) = admin.udp_push.as_ref().map(|udp_push| udp_push.await_ready()) {
                 tracing::error!("{cause}");
             }

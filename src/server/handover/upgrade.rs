@@ -40,6 +40,13 @@ pub struct Handed {
     pub pause: Duration,
 }
 
+fn wait_until(within: Duration, holds: &dyn Fn() -> bool) {
+    let give_up_at = Instant::now() + within;
+    while !holds() && Instant::now() < give_up_at {
+        std::thread::sleep(LOOK_EVERY);
+    }
+}
+
 impl BatchSink for Channel {
     fn send(&self, batch: Batch, descriptors: &[BorrowedFd]) -> io::Result<()> {
         self.send(&FromOld::Connections(batch), descriptors)
@@ -162,12 +169,6 @@ impl Upgrade<'_> {
     /// These are few, and their clients reconnect by themselves. So they are closed politely, and not handed over.
     fn pause_links(&self) {
         let Server { pauses, xmpp, uplinks, .. } = self.server;
-        let wait_until = |within, holds: &dyn Fn() -> bool| {
-            let give_up_at = Instant::now() + within;
-            while !holds() && Instant::now() < give_up_at {
-                std::thread::sleep(LOOK_EVERY);
-            }
-        };
         pauses.ports.set(true);
         xmpp.iter().for_each(|xmpp| xmpp.drain(LINKS_GRACE));
         let have_left = || pauses.ports.is_at_rest() && xmpp.iter().all(|xmpp| xmpp.connections() == 0);
@@ -240,6 +241,9 @@ impl Upgrade<'_> {
     fn commit(&mut self, paused_at: Instant) -> Result<Handed, Failure> {
         let (node, (done, outcomes)) = (&self.server.node, unbounded());
         self.successor.send(&FromOld::Commit(self.server.store().hand_over()), &[])?;
+        // A relay's ack must either reach its connection before that is saved, or come again in the new process.
+        self.send_lines()?;
+        wait_until(LAST_ANSWERS_WITHIN, &|| self.server.uplinks.iter().all(|uplinks| !uplinks.has_tasks()));
         node.step_all(|| Step::Depart(Departure::new(self.successor.channel.clone(), done.clone())));
         let unsaved: io::Result<usize> = outcomes.iter().take(node.inboxes.len()).sum();
         let unsaved = unsaved.map_err(|error| self.successor.explain(&error))?;

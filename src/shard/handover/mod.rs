@@ -67,6 +67,7 @@ pub(super) struct State {
     stragglers: Vec<Id>,
     departure: Option<Box<Departure>>,
     has_departed: bool,
+    askers: Vec<Sender<Progress>>,
 }
 
 impl State {
@@ -121,7 +122,7 @@ impl<D: Driver> Shard<D> {
                 self.handover.copying = Some(0);
             }
             Step::Pause => self.pause(),
-            Step::Report(asker) => _ = asker.send(self.progress()),
+            Step::Report(asker) => self.handover.askers.push(asker),
             Step::Depart(departure) => {
                 self.driver.cancel_sends();
                 self.handover.departure = Some(departure.into());
@@ -153,6 +154,13 @@ impl<D: Driver> Shard<D> {
         (self.handover.copying, self.handover.stragglers) = Default::default();
         for id in std::mem::take(&mut self.handover.deferred) {
             self.with_id(id, |_, _| {});
+        }
+    }
+
+    /// At the end of a pass, since in the middle of one a shard that is only sending mail would look busy.
+    pub(super) fn report_progress(&mut self) {
+        while let Some(asker) = self.handover.askers.pop() {
+            _ = asker.send(self.progress());
         }
     }
 

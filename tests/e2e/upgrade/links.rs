@@ -1,9 +1,14 @@
 //! The connections that are closed politely, and the ports that they come back to.
 
+use std::os::linux::net::SocketAddrExt;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::{SocketAddr, UnixStream};
+
+use rustix::process::Signal;
 use serde_json::json;
 
 use crate::gcm::{self, Ccs};
-use crate::harness::{Channel, Mode, Server};
+use crate::harness::{Channel, Mode, Server, eventually};
 
 #[test]
 fn an_xmpp_sender_is_told_to_move_and_gets_what_it_had_not_acknowledged() {
@@ -31,4 +36,18 @@ fn the_admin_port_is_ready_throughout() {
     }
     server.follow_successor(&String::from_utf8(upgrade.wait_with_output().unwrap().stdout).unwrap());
     assert_eq!(server.readiness().status, 200);
+}
+
+#[test]
+fn silent_callers_on_the_control_socket_hold_nothing_up() {
+    let mut server = Server::upgradable(Mode::ANY, "store = 'embedded'");
+    let folder = server.path("rouse-data").metadata().unwrap();
+    let name =
+        SocketAddr::from_abstract_name(format!("rouse/data/{}-{}", folder.dev(), folder.ino())).unwrap();
+    let mut callers = Vec::new();
+    eventually("it has its socket", || UnixStream::connect_addr(&name).is_ok());
+    callers.resize_with(30, || UnixStream::connect_addr(&name).unwrap());
+    server.signal(Signal::USR2);
+    server.await_log("upgraded: ");
+    server.follow_successor(&server.log());
 }

@@ -3,6 +3,8 @@
 
 mod roster;
 mod spool;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
@@ -36,6 +38,8 @@ pub struct Hub {
     spooled_bytes: usize,
     /// During a handover it lists nobody and starts no order.
     is_paused: bool,
+    /// Until the last process has ended, it may pass on orders that are older than those from this one's links.
+    has_predecessor: bool,
 }
 
 #[derive(Default)]
@@ -67,6 +71,7 @@ impl Hub {
             tasks,
             spooled_bytes: 0,
             is_paused: false,
+            has_predecessor: false,
         }
     }
 
@@ -93,6 +98,14 @@ impl Hub {
 
     pub fn set_paused(&mut self, is_paused: bool) {
         self.is_paused = is_paused;
+    }
+
+    pub fn set_has_predecessor(&mut self, has_predecessor: bool) {
+        self.has_predecessor = has_predecessor;
+    }
+
+    pub fn has_tasks(&self) -> bool {
+        !self.tasks.is_empty()
     }
 
     /// Whether each router knows of every device.
@@ -131,8 +144,8 @@ impl Hub {
                 }
                 self.spool(service, Spooled { news, connection: None });
             }
-            Line::Order { service, device, order } => {
-                self.on_order(self.outside.find(service), device, order)
+            Line::Order { service, device, order } if let Some(service) = self.outside.find(service) => {
+                self.service(service).orders.inherit(device, order)
             }
             _ => self.count(Outcome::Dropped),
         }
@@ -184,10 +197,12 @@ impl Hub {
 
     /// Starts one order of each service that can, and says whether there was any.
     fn start_orders(&mut self) -> bool {
-        let (before, outside) = (self.tasks.len(), self.outside.clone());
+        let (before, outside, has_predecessor) =
+            (self.tasks.len(), self.outside.clone(), self.has_predecessor);
         for service in outside.all() {
             let Service { orders, report_bytes, .. } = self.service(service);
             if *report_bytes < outside.spool_bytes()
+                && (orders.has_inherited() || !has_predecessor)
                 && let Some((device, order)) = orders.pop(outside.spool_bytes())
             {
                 let downward = match order {
@@ -309,6 +324,9 @@ impl Switch for Hub {
     }
 
     fn stalled(&mut self) {
+        if self.is_paused || self.has_predecessor {
+            return;
+        }
         for (service, Service { orders, .. }) in self.outside.all().zip(&mut self.services) {
             if orders.bytes >= self.outside.spool_bytes() && !std::mem::replace(&mut orders.is_shedding, true)
             {

@@ -79,6 +79,8 @@ const SPARE_LINES: usize = 256;
 /// Routers' orders that wait for a relay, for room for their reports, or for room in a shard's inbox.
 #[derive(Default)]
 pub struct Orders {
+    /// From the process that has handed over. They are older than any other.
+    inherited: VecDeque<(ChannelId, Order)>,
     waiting: VecDeque<(ChannelId, Order)>,
     pub bytes: usize,
     /// It has been full for a while, so until half have gone further orders are dropped, rather than hold up
@@ -92,8 +94,17 @@ impl Orders {
         self.waiting.push_back((device, order));
     }
 
+    pub fn inherit(&mut self, device: ChannelId, order: Order) {
+        self.bytes += order.cost();
+        self.inherited.push_back((device, order));
+    }
+
+    pub fn has_inherited(&self) -> bool {
+        !self.inherited.is_empty()
+    }
+
     pub fn pop(&mut self, limit: usize) -> Option<(ChannelId, Order)> {
-        let next = self.waiting.pop_front()?;
+        let next = self.inherited.pop_front().or_else(|| self.waiting.pop_front())?;
         self.bytes -= next.1.cost();
         self.is_shedding &= self.bytes > limit / 2;
         if self.waiting.is_empty() {

@@ -147,11 +147,11 @@ impl Sweeper {
 
     pub fn inherit(&self, progress: &HintProgress) {
         for &BucketProgress { bucket, heard, is_in_doubt } in &progress.0 {
-            self.state(bucket).heard.set(heard);
-            self.state(bucket).inherited.set(heard);
             if is_in_doubt {
                 self.doubt(bucket);
             }
+            self.state(bucket).heard.set(heard);
+            self.state(bucket).inherited.set(heard);
         }
     }
 
