@@ -2,16 +2,12 @@
 
 use std::error::Error;
 use std::fmt::Display;
-use std::io::{Read, Write};
-use std::net::{SocketAddr, TcpStream};
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
 use std::time::Duration;
 
-use rustls::pki_types::ServerName;
-use rustls::{ClientConfig, ClientConnection, StreamOwned};
-use tungstenite::{HandshakeError, WebSocket};
-use url::{Host, Url};
+use rustls::ClientConfig;
+use url::Url;
 
 use crate::wire::tls;
 
@@ -22,6 +18,12 @@ pub struct Trust {
     /// Trust this PEM certificate authority rather than the system's
     #[arg(long, value_name = "FILE")]
     pub ca: Option<PathBuf>,
+}
+
+impl Trust {
+    pub fn tls_settings(&self, url: &Url) -> Result<ClientConfig, String> {
+        tls::client_config(self.ca.as_deref().map(|path| ("--ca", path)), url.scheme() == "https")
+    }
 }
 
 /// Reads a server's or a push URL. `ws` and `wss` stand for `http` and `https`.
@@ -44,56 +46,25 @@ pub fn without_key(text: &str) -> String {
     shown
 }
 
-pub trait Stream: Read + Write {}
-
-impl<T: Read + Write> Stream for T {}
-
 pub struct Client {
     pub http: reqwest::blocking::Client,
-    tls: ClientConfig,
 }
 
 impl Client {
     pub fn new(url: &Url, trust: &Trust) -> Result<Self, String> {
-        Self::dialling(url, None, trust)
+        Self::with(trust.tls_settings(url)?, url, None)
     }
 
     /// With an `address`, HTTP requests go there, and the URL's host serves only to check the certificate.
-    pub fn dialling(url: &Url, address: Option<SocketAddr>, trust: &Trust) -> Result<Self, String> {
-        let tls =
-            tls::client_config(trust.ca.as_deref().map(|path| ("--ca", path)), url.scheme() == "https")?;
-        let mut http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls.clone());
+    pub fn with(tls: ClientConfig, url: &Url, address: Option<SocketAddr>) -> Result<Self, String> {
+        let mut http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls);
         if let (Some(name), Some(address)) = (url.domain(), address) {
             http = http.resolve(name, address);
         }
         // A sleeping device holds no socket, not even the one that fetched its token.
         let http = http.pool_max_idle_per_host(0);
         let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT).build();
-        Ok(Self { http: http.map_err(|error| cause(&error))?, tls })
-    }
-
-    /// Opens a WebSocket, whose reads time out after [`TIMEOUT`].
-    pub fn websocket(&self, url: &Url) -> Result<WebSocket<Box<dyn Stream>>, Box<dyn Error>> {
-        let tcp = TcpStream::connect(&*url.socket_addrs(|| None)?)?;
-        tcp.set_nodelay(true)?;
-        tcp.set_read_timeout(Some(TIMEOUT))?;
-        let stream: Box<dyn Stream> = match url.host().filter(|_| url.scheme() == "https") {
-            None => Box::new(tcp),
-            Some(host) => {
-                let name = match host {
-                    Host::Ipv6(ip) => ServerName::from(ip),
-                    host => ServerName::try_from(host.to_string())?,
-                };
-                Box::new(StreamOwned::new(ClientConnection::new(Arc::new(self.tls.clone()), name)?, tcp))
-            }
-        };
-        let address = url.as_str().replacen("http", "ws", 1);
-        match tungstenite::client(address, stream) {
-            Ok((socket, _)) => Ok(socket),
-            Err(HandshakeError::Failure(tungstenite::Error::Io(error))) => Err(tls::cause(&error).into()),
-            Err(HandshakeError::Failure(error @ tungstenite::Error::Http(_))) => Err(error.into()),
-            Err(error) => Err(error.to_string().into()),
-        }
+        Ok(Self { http: http.map_err(|error| cause(&error))? })
     }
 }
 

@@ -71,7 +71,7 @@ pub use load::load_bytes;
 pub use load_balancer::{AddressHeader, DeviceListener};
 pub use log::{Log, LogFormat, LogLevel};
 pub use monitor::{Monitor, User};
-pub use networks::{Network, NetworkId, Proxy};
+pub use networks::{Network, NetworkId, Proxy, WakeProtocol};
 pub use peers::{Peer, SERVICES_MAX};
 pub use ranges::Ranges;
 pub use redis::{RedisMode, RedisUrl, StoreBackend};
@@ -288,6 +288,8 @@ settings! {
         silence: Span = Span::seconds(300),
         /// Time to answer that ping.
         ping_timeout: Span = Span::seconds(30),
+        /// The longest that a request to `/poll` waits for mail.
+        poll_wait: Span = Span::seconds(300),
         /// Time that output may go unacknowledged or unread before the kernel closes its socket.
         send_timeout: Span = Span::seconds(300),
         /// Output waiting for one device, past which an outside service's message closes it.

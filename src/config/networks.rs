@@ -38,8 +38,16 @@ pub struct Network {
     /// A network may be known by its codes, by a name, or by both.
     ids: Vec<NetworkId>,
     pub ranges: Ranges,
+    pub protocol: WakeProtocol,
     /// With none, this server sends the datagrams.
     pub proxy: Option<Proxy>,
+}
+
+#[derive(Clone, Copy, Debug, Deserialize, PartialEq, Eq)]
+#[serde(rename_all = "lowercase")]
+pub enum WakeProtocol {
+    Udp,
+    Tcp,
 }
 
 /// How to call a network's wake-up proxy.
@@ -89,6 +97,8 @@ settings! {
         netid: Option<String> = None,
         /// The addresses that datagrams may be sent to.
         ranges: Ranges = Ranges::default(),
+        /// How handsets are woken: by a `udp` datagram, or by a `tcp` connection to their port.
+        protocol: WakeProtocol = WakeProtocol::Udp,
         /// The URL of the carrier's wake-up proxy. Left out, this server sends the datagrams.
         proxy: Option<PublicUrl> = None,
         /// What the proxy is shown as a bearer token.
@@ -112,8 +122,21 @@ impl TryFrom<Written> for Network {
     type Error = &'static str;
 
     fn try_from(written: Written) -> Result<Self, Self::Error> {
-        let Written { mcc, mnc, netid, ranges, proxy, token, ca, cert, key, connections, timeout, poll } =
-            written;
+        let Written {
+            mcc,
+            mnc,
+            netid,
+            ranges,
+            protocol,
+            proxy,
+            token,
+            ca,
+            cert,
+            key,
+            connections,
+            timeout,
+            poll,
+        } = written;
         let mobile = match (mcc, mnc) {
             (Some(mcc), Some(mnc)) => {
                 Some(NetworkId::mobile(&mcc, &mnc).ok_or("mcc and mnc are numbers of up to three digits")?)
@@ -139,7 +162,12 @@ impl TryFrom<Written> for Network {
         if needs_tls && !proxy.as_ref().is_some_and(Proxy::is_tls) {
             return Err("ca, cert and key are for TLS: set proxy to an https:// URL");
         }
-        Ok(Self { ids: mobile.into_iter().chain(netid.map(NetworkId::Named)).collect(), ranges, proxy })
+        Ok(Self {
+            ids: mobile.into_iter().chain(netid.map(NetworkId::Named)).collect(),
+            ranges,
+            protocol,
+            proxy,
+        })
     }
 }
 

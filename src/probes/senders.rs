@@ -148,6 +148,7 @@ fn respond(protocols: &mut Protocols, request: Request) -> Response {
         handling = match handling {
             Handling::Respond(response) => return response,
             Handling::Exclude(exclusion) => return protocols::exclude(exclusion),
+            Handling::Poll(..) => return protocols::poll::answer(Vec::new()),
             Handling::Ask(_, pending) if is_taken => {
                 protocols.resume_request(pending, Ok(Answer::Added(MessageId(1))))
             }

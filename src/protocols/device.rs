@@ -39,7 +39,11 @@ pub enum Step {
     /// Closes it with no answer.
     Exclude(Exclusion),
     /// For an outside service, whose spool has been charged for it.
-    Relay(OutsideId, News),
+    Relay {
+        service: OutsideId,
+        news: News,
+        wants_ack: bool,
+    },
     Close(CloseReason),
 }
 

@@ -13,19 +13,29 @@ use crate::wire::{json, websocket};
 #[derive(Clone, Copy)]
 pub struct Dialect {
     pub following: Following,
-    /// Of a channel's id.
+    /// Of a channel's id. On a bare connection it is [`POLLING`] or 0.
     generation: u8,
     /// The open services in the low bits, and above them a channel's PINGINTERVAL, which is never 0.
     packed: [u8; 3],
 }
 
 const SERVICE_BITS: u32 = 3;
+const POLLING: u8 = 1;
 
 const _: () = assert!(Service::ALL.len() <= SERVICE_BITS as usize);
 
 impl Dialect {
     pub fn bare(service: Service) -> Self {
         Self { following: Following::default(), generation: 0, packed: [Services::from(service).0, 0, 0] }
+    }
+
+    /// The notification API, in a long poll.
+    pub fn poll() -> Self {
+        Self { generation: POLLING, ..Self::bare(Service::Notify) }
+    }
+
+    pub fn is_poll(self) -> bool {
+        self.generation == POLLING && !self.is_channel()
     }
 
     pub fn channel(id: ChannelId, interval_seconds: u32) -> Self {
@@ -64,7 +74,8 @@ impl Dialect {
 
     /// The way out for one of its services.
     pub fn frames(self, service: Service, out: &mut Vec<u8>) -> Frames<'_> {
-        Frames { out, prefix: if self.is_channel() { channel::prefix_of(service) } else { "" } }
+        let prefix = if self.is_channel() { channel::prefix_of(service) } else { "" };
+        Frames { out, prefix, is_array: self.is_poll() }
     }
 }
 
@@ -72,12 +83,14 @@ impl Dialect {
 pub struct Frames<'a> {
     out: &'a mut Vec<u8>,
     prefix: &'static str,
+    /// Each frame is an item of a JSON array, and not a WebSocket message.
+    is_array: bool,
 }
 
 impl<'a> Frames<'a> {
     /// Frames that belong to no service of a channel.
     pub fn plain(out: &'a mut Vec<u8>) -> Self {
-        Self { out, prefix: "" }
+        Self { out, prefix: "", is_array: false }
     }
 
     pub fn unprefixed(&mut self) -> Frames<'_> {
@@ -85,6 +98,10 @@ impl<'a> Frames<'a> {
     }
 
     pub fn text(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
+        if self.is_array {
+            self.out.push(if self.out.is_empty() { b'[' } else { b',' });
+            return fill(self.out);
+        }
         websocket::write_text(self.out, |out| {
             out.extend_from_slice(self.prefix.as_bytes());
             fill(out);

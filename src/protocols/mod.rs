@@ -32,6 +32,7 @@ pub use clue::Clue;
 pub use credential::credential_label;
 pub use device::{Awaiting, Opening, Speaker, Step, write_mail};
 pub use dialect::{Dialect, Frames};
+pub use notify::poll;
 pub use routes::{Handling, Pending, exclude, refuse};
 pub use service::Service;
 pub use sign_in::SignIn;

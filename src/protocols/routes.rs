@@ -1,7 +1,7 @@
 //! Hands each HTTP request to the protocol that owns its path.
 
-use super::access::{Admission, split_key};
-use super::{Protocols, gcm, matrix, notify, webpush};
+use super::access::{Admission, Pass, split_key};
+use super::{Protocols, SignIn, gcm, matrix, notify, webpush};
 use crate::model::Exclusion;
 use crate::store::{self, Reply};
 use crate::wire::http::{Head, Problem, Request, Response, Status};
@@ -12,6 +12,8 @@ pub enum Handling {
     Ask(store::Request, Pending),
     /// A device is refused. The response is [`exclude`]'s.
     Exclude(Exclusion),
+    /// The connection becomes a device's, until the poll is answered.
+    Poll(Box<SignIn>, Option<Box<Pass>>),
 }
 
 /// Where a route was when it turned to the store.
@@ -42,12 +44,13 @@ impl Protocols {
     /// `chain` is the client's certificate, if it has shown one.
     pub fn request(&mut self, Request { head, body }: Request, chain: Chain) -> Handling {
         let path = match split_key(head.path) {
-            Some((_, route @ ("/token" | "/push.js"))) if !self.site.fleets.is_empty() => route,
+            Some((_, route @ ("/token" | "/poll" | "/push.js"))) if !self.site.fleets.is_empty() => route,
             _ => head.path,
         };
         let handled = match split(path) {
             ("token", "") => allow(&head, "GET, HEAD, POST")
                 .map(|()| notify::token::issue(&self.site, &head, chain, self.now)),
+            ("poll", "") => allow(&head, "POST").and_then(|()| notify::poll::read(self, &head, body, chain)),
             ("push.js", "") => allow(&head, "GET, HEAD").map(|()| Handling::Respond(notify::page::script())),
             ("notify", token) => allow(&head, "POST").map(|()| notify::sender::post(self, token, body)),
             ("wpush", endpoint) => {

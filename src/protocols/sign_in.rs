@@ -2,6 +2,7 @@
 
 use super::access::Applicant;
 use super::channel::{self, ChannelId};
+use super::poll::Poll;
 use super::{Awaiting, Dialect, Opening, Service, Site};
 use crate::model::DeviceId;
 use crate::store::FleetNumber;
@@ -16,12 +17,17 @@ pub struct SignIn {
     pub answer: Option<String>,
     /// A channel without one waits for no store, so its outside services work even while there is none.
     pub opening: Option<Opening>,
+    pub poll: Option<Poll>,
 }
 
 impl SignIn {
     pub fn bare(device: DeviceId, is_new: bool, opening: Opening) -> Box<Self> {
         let (dialect, fleet) = (Dialect::bare(opening.then.service()), FleetNumber::ANONYMOUS);
-        Box::new(Self { device, is_new, fleet, dialect, answer: None, opening: Some(opening) })
+        Box::new(Self { device, is_new, fleet, dialect, answer: None, opening: Some(opening), poll: None })
+    }
+
+    pub fn held_bytes(&self) -> usize {
+        self.poll.as_ref().map_or(0, |poll| poll.frames.capacity())
     }
 
     pub fn applicant(&self) -> Applicant {

@@ -37,7 +37,8 @@ pub struct Connection {
     /// Its low 24 bits. No reply is so late that as many connections have come to the shard since.
     generation: [u8; 3],
     pub phase: Phase,
-    /// When the phase began, or when a device was last heard. On a channel, output counts too.
+    /// When the phase began, or when a device was last heard. On a channel, output counts too. For a long poll it
+    /// is when the wait ends.
     pub since: Tick,
     pub reading: Reading,
     pub marked: bool,
@@ -140,6 +141,8 @@ impl Work {
             + self.sending
             + self.decoder.held_bytes()
             + self.receipts.held_bytes()
+            + self.exchange.held_bytes()
+            + self.sign_in.as_ref().map_or(0, |sign_in| sign_in.held_bytes())
     }
 
     /// Whether input must wait.
@@ -224,6 +227,13 @@ impl Connection {
         match self.phase {
             Phase::Closing(_) => return,
             Phase::Migrating | Phase::Leaving => {}
+            Phase::Device(ref session) if session.dialect.is_poll() => {
+                self.refill(cx);
+                self.advance_poll(cx, taken < input.len());
+                if matches!(self.phase, Phase::Closing(_)) {
+                    return;
+                }
+            }
             _ if is_spent => return self.end(cx, Ending::Flushing),
             _ => self.refill(cx),
         }
@@ -245,6 +255,9 @@ impl Connection {
 
     pub fn close_with_code(&mut self, cx: &mut Context, reason: CloseReason, code: u16) {
         if matches!(self.phase, Phase::Greeting(_) | Phase::Migrating | Phase::Device(_)) {
+            if self.is_polling() {
+                return self.answer_poll(cx, reason);
+            }
             self.turn_away(reason);
             self.work().closed_for = Some(reason);
             websocket::write_close(&mut self.work().output, code, reason.text());
@@ -255,6 +268,9 @@ impl Connection {
 
     /// Starts to close, or hurries a close that has begun. From here on input is thrown away.
     pub fn end(&mut self, cx: &mut Context, ending: Ending) {
+        if self.is_polling() {
+            self.work().output = Vec::new();
+        }
         match self.phase {
             Phase::Leaving | Phase::Closing(Ending::Aborting | Ending::Aborted) => return,
             Phase::Closing(_) if ending != Ending::Aborting => return,

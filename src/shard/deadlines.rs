@@ -86,6 +86,7 @@ impl Connection {
                 (self.since + *limits.sign_in_timeout).min(heard + (helo.ping_interval() + PING_GRACE))
             }
             Phase::Greeting(_) | Phase::Migrating | Phase::Leaving => self.since + *limits.sign_in_timeout,
+            Phase::Device(session) if session.dialect.is_poll() => self.since,
             Phase::Device(session) => match session.dialect.ping_interval() {
                 Some(interval) => self.since + (interval + PING_GRACE),
                 None if session.timer_state.has(TimerState::PINGED) => self.since + *limits.ping_timeout,
@@ -154,6 +155,8 @@ impl Connection {
             }
             Phase::Greeting(_) | Phase::Migrating => self.close(cx, CloseReason::SignInTimeout),
             Phase::Leaving => {}
+            // It is answered as it is settled.
+            Phase::Device(session) if session.dialect.is_poll() => {}
             // Its input is not being read, so its silence proves nothing. `limits.send_timeout` still holds.
             Phase::Device(session) if session.dialect.is_channel() && work.is_blocked() => {
                 self.since = cx.now.tick

@@ -8,7 +8,7 @@ use super::context::Context;
 use super::sign_in::Greeting;
 use crate::model::Tick;
 use crate::protocols::access::Pass;
-use crate::protocols::{self, Handling, Pending, health};
+use crate::protocols::{self, Handling, Pending, SignIn, health};
 use crate::store::{Reply, RequestTimer};
 use crate::wire::http::{Manner, Problem, Progress, Reader, Request, Response, Status, path_in};
 use crate::wire::websocket;
@@ -45,11 +45,20 @@ struct Turn {
 enum State {
     Asked(u32, Pending, RequestTimer),
     Ready(Response),
+    Poll(Box<SignIn>, Option<Box<Pass>>),
 }
 
 impl Exchange {
     pub fn is_idle(&self) -> bool {
         self.turns.is_empty()
+    }
+
+    /// Of a poll that waits for its turn.
+    pub fn held_bytes(&self) -> usize {
+        match self.turns.back() {
+            Some(Turn { state: State::Poll(sign_in, _), .. }) => sign_in.held_bytes(),
+            _ => 0,
+        }
     }
 
     /// See [`Reader::rewind`].
@@ -164,8 +173,11 @@ impl Connection {
 
     fn respond(&mut self, cx: &mut Context, manner: Manner, handling: Handling) {
         let state = self.begin(cx, handling, true);
-        let upgrades =
-            matches!(&state, State::Ready(response) if response.status == Status::SWITCHING_PROTOCOLS);
+        let upgrades = match &state {
+            State::Ready(response) => response.status == Status::SWITCHING_PROTOCOLS,
+            State::Poll(..) => true,
+            State::Asked(..) => false,
+        };
         let exchange = &mut self.work().exchange;
         exchange.finished |= manner.close || upgrades;
         exchange.turns.push_back(Turn { manner, since: cx.now.tick, state });
@@ -175,6 +187,7 @@ impl Connection {
     fn begin(&mut self, cx: &mut Context, handling: Handling, is_new: bool) -> State {
         match handling {
             Handling::Respond(response) => State::Ready(response),
+            Handling::Poll(sign_in, pass) => State::Poll(sign_in, pass),
             Handling::Exclude(exclusion) => {
                 cx.counters.exclusions(exclusion).add(1);
                 State::Ready(protocols::exclude(exclusion))
@@ -206,10 +219,13 @@ impl Connection {
     }
 
     fn write_ready(&mut self, cx: &mut Context) {
-        let is_ready = |turn: &mut Turn| matches!(turn.state, State::Ready(_));
-        while let Some(Turn { manner, state: State::Ready(response), .. }) =
-            self.work().exchange.turns.pop_front_if(is_ready)
-        {
+        let is_ready = |turn: &mut Turn| !matches!(turn.state, State::Asked(..));
+        while let Some(Turn { manner, state, .. }) = self.work().exchange.turns.pop_front_if(is_ready) {
+            let response = match state {
+                State::Ready(response) => response,
+                State::Poll(sign_in, pass) => return self.start_poll(cx, sign_in, pass),
+                State::Asked(..) => return,
+            };
             cx.counters.responses.count(response.status.code);
             response.write(&mut self.work().output, manner, cx.date.at(cx.now.calendar));
             if response.status == Status::SWITCHING_PROTOCOLS {

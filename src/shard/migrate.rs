@@ -41,6 +41,8 @@ impl<D: Driver> Shard<D> {
             || self.distrust.covers(&self.cx, &self.connections[slot], sign_in.fleet)
         {
             self.cx.current = self.connections[slot].id(slot);
+            // It says how the connection is to be told.
+            self.connections[slot].work().sign_in = Some(sign_in);
             return self.connections[slot].close(&mut self.cx, CloseReason::AccessChanged);
         }
         let device = sign_in.device;

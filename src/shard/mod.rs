@@ -22,6 +22,7 @@ mod inbox;
 mod input_watermark;
 mod migrate;
 mod outside;
+mod poll;
 mod recheck;
 mod reload;
 mod session;

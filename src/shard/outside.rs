@@ -90,6 +90,14 @@ impl<D: Driver> Shard<D> {
                     None => self.with_device(device.device(), answer),
                 }
             }
+            Downward::Acknowledged { service, id, connection } => {
+                self.with_id(Id(connection), |connection, cx| {
+                    if connection.channel_id().is_some() && connection.keeps_up(cx) {
+                        let out = &mut Frames::plain(&mut connection.work().output);
+                        channel::write_ack(cx.node.site.outside.name(service), &id, out);
+                    }
+                })
+            }
             Downward::Changed { service, device } => {
                 let Some(slot) = self.slot_of_channel(device) else { return };
                 self.with(slot, |connection, cx| {

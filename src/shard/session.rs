@@ -10,7 +10,7 @@ use crate::delivery::Feed;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, Services};
 use crate::protocols::access::{Admission, Pass};
 use crate::protocols::channel::Upward;
-use crate::protocols::{Awaiting, Dialect, Opening, Service, SignIn, Speaker, Step, write_mail};
+use crate::protocols::{Awaiting, Dialect, Opening, Service, SignIn, Speaker, Step, poll, write_mail};
 use crate::store::{Answer, FleetNumber, Held, Refusal, Reply, Request, Selection, WakeChange};
 use crate::wire::websocket::{self, Message};
 
@@ -47,8 +47,14 @@ pub enum Asked {
 impl Connection {
     /// Acts on the frame at the head of `input`, and says how many bytes it took.
     pub(super) fn read_frame(&mut self, cx: &mut Context, input: &mut [u8]) -> Option<usize> {
+        let is_polling = self.is_polling();
         let work = self.work.get_or_insert_default();
-        let (size, message) = match work.decoder.decode(input, cx.settings.limits.websocket_message.bytes()) {
+        let frame = if is_polling {
+            Ok(poll::next_frame(input).map(|(size, text)| (size, Message::Text(text))))
+        } else {
+            work.decoder.decode(input, cx.settings.limits.websocket_message.bytes())
+        };
+        let (size, message) = match frame {
             Ok(frame) => frame?,
             Err(reason) => {
                 self.close(cx, reason);
@@ -112,9 +118,9 @@ impl Connection {
             Step::Open(device, opening) => self.start_sign_in(cx, SignIn::bare(device, false, opening)),
             Step::SignIn(sign_in) => self.start_sign_in(cx, sign_in),
             Step::Exclude(exclusion) => self.exclude(cx, exclusion),
-            Step::Relay(service, news) => {
+            Step::Relay { service, news, wants_ack } => {
                 self.note_news(cx, service, &news);
-                cx.pass_up(Upward::News { service, news, connection: cx.current.0 })
+                cx.pass_up(Upward::News { service, news, connection: wants_ack.then_some(cx.current.0) })
             }
             Step::Close(reason) => self.close(cx, reason),
         }
@@ -169,6 +175,7 @@ impl Connection {
     }
 
     pub(super) fn resume_session(&mut self, cx: &mut Context, serial: u32, mut reply: Reply) {
+        let is_polling = self.is_polling();
         let work = self.work.get_or_insert_default();
         let is_announcement = work.announced.take_if(|awaited| *awaited == serial).is_some();
         let asked = work.asked.take_if(|(awaited, _)| *awaited == serial).map(|(_, asked)| asked);
@@ -185,6 +192,8 @@ impl Connection {
             }
             (None, _) if !is_announcement => return,
             (_, Err(Refusal::Excluded(exclusion))) => return self.exclude(cx, *exclusion),
+            // Nothing would tell it of new mail.
+            (None, Err(_)) if is_polling => return self.close(cx, CloseReason::StoreUnavailable),
             (None, _) => return,
             (Some(asked), _) => asked,
         };

@@ -11,6 +11,7 @@ use crate::delivery::Feed;
 use crate::model::{CloseReason, Detail, Kind, Services, Tick};
 use crate::protocols::access::{Admission, Verdict};
 use crate::protocols::channel::{self, Helo};
+use crate::protocols::poll::Poll;
 use crate::protocols::{Frames, SignIn};
 use crate::store::{Request, Selection, WakeChange};
 
@@ -72,7 +73,7 @@ impl Connection {
     pub(super) fn sign_in(
         &mut self,
         cx: &mut Context,
-        SignIn { device, fleet, dialect, answer, opening, .. }: SignIn,
+        SignIn { device, fleet, dialect, answer, opening, poll, .. }: SignIn,
     ) {
         let session = Session {
             device,
@@ -91,6 +92,9 @@ impl Connection {
             if !cx.has_channels() {
                 cx.node.has_channels.store(true, Ordering::Relaxed);
             }
+        }
+        if let Some(Poll { frames, wait }) = poll {
+            (self.work().input, self.since) = (frames, cx.now.tick + wait);
         }
         match opening {
             Some(opening) => self.open(cx, opening, true),

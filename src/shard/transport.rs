@@ -211,8 +211,11 @@ impl Connection {
     }
 
     fn take_input(&mut self, cx: &mut Context, bytes: &[u8]) {
+        let is_polling = self.is_polling();
         match &mut self.phase {
             Phase::Closing(_) => return,
+            _ if is_polling && self.tls.is_none() => return,
+            _ if is_polling => {}
             Phase::Http(_) if cx.owes_proxy_header() => {
                 let rest = self.read_proxy_header(cx, bytes);
                 return rest.into_iter().for_each(|rest| self.take_input(cx, &rest));
@@ -229,7 +232,9 @@ impl Connection {
         let Some(tls) = &mut self.tls else { return work.input.extend_from_slice(bytes) };
         work.records.incoming.extend_from_slice(bytes);
         let was_handshaking = tls.is_handshaking();
-        let Ok(peer) = tls.open(&mut work.records, &mut work.input) else { return self.on_broken_tls(cx) };
+        // No request may follow a poll.
+        let plain = if is_polling { &mut Vec::new() } else { &mut work.input };
+        let Ok(peer) = tls.open(&mut work.records, plain) else { return self.on_broken_tls(cx) };
         if was_handshaking && !tls.is_handshaking() {
             let kind = if tls.is_resumed() { Handshake::Resumed } else { Handshake::Full };
             cx.counters.tls_handshakes[kind as usize].add(1);
@@ -241,9 +246,10 @@ impl Connection {
 
     /// All the output there is, as one write, unless a send is under way.
     fn next_output(&mut self, cx: &mut Context) -> Option<Vec<u8>> {
+        let is_polling = self.is_polling();
         let work = self.work.as_mut().filter(|work| work.sending == 0)?;
         let is_last = matches!(self.phase, Phase::Closing(Ending::Flushing));
-        let mut bytes = std::mem::take(&mut work.output);
+        let mut bytes = if is_polling { Vec::new() } else { std::mem::take(&mut work.output) };
         let has_failed = self.tls.as_ref().is_some_and(|tls| tls.has_failed());
         if has_failed {
             bytes = Vec::new();

@@ -36,6 +36,7 @@ pub enum Seen {
     Overloaded,
     GreedyRefused,
     Bystander,
+    AgentKilled,
     ClockStep,
     Sleep,
     Datagram,

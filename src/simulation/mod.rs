@@ -3,6 +3,7 @@
 //!
 //! `SEEDS=7 cargo test --lib simulation` replays a seed with a trace, and `SEEDS=0..5000` tries many.
 
+mod agent;
 mod audit;
 mod bell;
 mod client;
@@ -63,7 +64,7 @@ fn run_all(seeds: Range<u64>, world: fn() -> Totals) -> Totals {
 fn run_storms(world: fn() -> Totals, spared: &[Seen]) {
     let totals = run_all(seeds(), world);
     if seeds().count() >= QUICK_SEEDS.count() {
-        let spared = [spared, &[Seen::GreedyRefused, Seen::Bystander]].concat();
+        let spared = [spared, &[Seen::GreedyRefused, Seen::Bystander, Seen::AgentKilled]].concat();
         assert!(totals.has_every_kind_but(&spared), "the seeds were too gentle");
     }
 }
@@ -80,6 +81,21 @@ fn the_promises_hold_in_a_cluster() {
     use Seen::*;
     let spared = [DiskError, TornWrite, Checkpoint, Eviction, SlowDisk, HungDisk];
     run_storms(|| World::new(Deployment::Cluster).run(), &spared);
+}
+
+/// Its calm is longer than a storm's, so it has a quarter of the seeds.
+#[test]
+fn the_client_library_keeps_its_promises_though_it_is_killed() {
+    let seeds = seeds().start..seeds().start + seeds().count().div_ceil(4) as u64;
+    let totals = run_all(seeds, || {
+        World::of_agents(if one_in(3) { Deployment::Cluster } else { Deployment::Single }).run()
+    });
+    let kinds =
+        [Seen::AgentKilled, Seen::Delivered, Seen::Repeated, Seen::Upstream, Seen::Sleep, Seen::Datagram];
+    assert!(
+        self::seeds().count() < QUICK_SEEDS.count() || kinds.iter().all(|kind| totals.has(*kind)),
+        "too gentle"
+    );
 }
 
 /// A run takes several times as long as a storm, so it has a quarter of the seeds.

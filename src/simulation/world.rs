@@ -4,6 +4,7 @@ use std::fmt;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
+use super::agent::Agent;
 use super::audit::{Audit, Seen, Totals};
 use super::device::Device;
 use super::greedy::Greedy;
@@ -20,6 +21,9 @@ const STORM: Duration = Duration::from_secs(30);
 
 /// How long a calm world has to come right.
 const PATIENCE: Duration = Duration::from_secs(90);
+
+/// An agent may have backed off for minutes.
+const PATIENCE_WITH_AGENTS: Duration = Duration::from_secs(600);
 
 /// What a client can see of the world in a step.
 pub struct Scene<'a> {
@@ -65,6 +69,7 @@ pub struct World {
     host: Host,
     pub nodes: Vec<Node>,
     pub devices: Vec<Device>,
+    agents: Vec<Agent>,
     pub senders: Vec<Sender>,
     pub greedy: Option<Greedy>,
     pub audit: Audit,
@@ -118,6 +123,15 @@ impl World {
         Self::with(deployment, settings(deployment, has_small_mailboxes), has_small_mailboxes)
     }
 
+    /// Its devices all run the client library.
+    pub fn of_agents(deployment: Deployment) -> Self {
+        let has_small_mailboxes = one_in(4);
+        let world = Self::with(deployment, settings(deployment, has_small_mailboxes), has_small_mailboxes);
+        let agents =
+            (0..fastrand::usize(2..=5)).map(|index| Agent::new(index, !has_small_mailboxes)).collect();
+        Self { devices: Vec::new(), agents, ..world }
+    }
+
     pub fn with(deployment: Deployment, settings: Settings, has_small_mailboxes: bool) -> Self {
         let (settings, host) = (Arc::new(settings), Host::default());
         let (storage, nodes) = match deployment {
@@ -133,6 +147,7 @@ impl World {
             nodes: (0..nodes).map(|_| Node::start(&settings, &storage, &host, Duration::ZERO)).collect(),
             devices: devices.map(|index| Device::new(index, !has_small_mailboxes)).collect(),
             senders: (0..senders).map(|index| Sender::new(index, senders)).collect(),
+            agents: Vec::new(),
             greedy: None,
             audit: Audit::default(),
             crash_every: rarity(),
@@ -164,19 +179,24 @@ impl World {
             world.senders.iter().any(Sender::is_waiting).then(|| "a sender has no answer".into())
         });
         self.settle(|world| world.audit.first_missing(|letter| letter.wakes));
+        self.settle(|world| world.agents.iter().find_map(|agent| agent.first_unsent(&world.storage.items())));
 
         // What wakes nobody comes at the next sign-in, and so does what has lost its ack.
         self.devices.iter_mut().for_each(Device::call_in);
+        self.agents.iter_mut().for_each(Agent::call_in);
         self.settle(|world| world.audit.first_missing(|_| true));
         self.settle(|world| {
             let is_at_rest = world.nodes.iter().all(|node| node.store.is_at_rest());
             world.storage.remnant_of_mail().or((!is_at_rest).then(|| "changes are not in the tables".into()))
         });
         self.audit.check_order();
-        self.audit.check_upstream(&self.storage.items());
+        if self.agents.is_empty() {
+            self.audit.check_upstream(&self.storage.items());
+        }
         self.storage.audit(&mut self.audit);
 
         self.devices.drain(..).for_each(Device::vanish);
+        self.agents.clear();
         self.senders.clear();
         self.settle(|world| world.nodes.iter().find_map(Node::leak));
         self.nodes.iter().for_each(|node| node.tally(&mut self.audit));
@@ -185,9 +205,10 @@ impl World {
 
     /// Goes on until there is no `complaint`.
     pub fn settle(&mut self, complaint: impl Fn(&Self) -> Option<String>) {
-        let deadline = self.now + PATIENCE;
+        let patience = if self.agents.is_empty() { PATIENCE } else { PATIENCE_WITH_AGENTS };
+        let deadline = self.now + patience;
         while let Some(complaint) = complaint(self) {
-            assert!(self.now < deadline, "still, after a calm of {PATIENCE:?}: {complaint}");
+            assert!(self.now < deadline, "still, after a calm of {patience:?}: {complaint}");
             (0..50).for_each(|_| self.step());
         }
     }
@@ -271,10 +292,12 @@ impl World {
             let is_lost = self.is_stormy && one_in(3);
             self.audit.count(if is_lost { Seen::LostDatagram } else { Seen::Datagram }, 1);
             self.devices.iter_mut().filter(|_| !is_lost).for_each(|device| device.hear_datagram(port));
+            self.agents.iter_mut().filter(|_| !is_lost).for_each(|agent| agent.hear_datagram(port, self.now));
         }
         let mut scene =
             Scene { now: self.now, is_stormy: self.is_stormy, nodes: &self.nodes, audit: &mut self.audit };
         self.devices.iter_mut().for_each(|device| device.step(&mut scene));
+        self.agents.iter_mut().for_each(|agent| agent.step(&mut scene));
         self.senders.iter_mut().for_each(|sender| sender.step(&mut scene));
         self.greedy.iter_mut().for_each(|greedy| greedy.step(&mut scene));
     }

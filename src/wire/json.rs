@@ -25,12 +25,21 @@ impl Parser {
 
     /// Parses a JSON object, overwriting `text` as it undoes escapes.
     pub fn object<'a>(&mut self, text: &'a mut [u8]) -> Option<Document<'a>> {
+        self.parse(text).filter(|document| document.root().is_object())
+    }
+
+    /// The same for an array.
+    pub fn array<'a>(&mut self, text: &'a mut [u8]) -> Option<Document<'a>> {
+        self.parse(text).filter(|document| document.root().is_array())
+    }
+
+    fn parse<'a>(&mut self, text: &'a mut [u8]) -> Option<Document<'a>> {
         let oversized = text.len() > KEPT_BYTES;
         let tape = simd_json::to_tape_with_buffers(text, &mut self.buffers);
         if oversized {
             *self = Self::new(self.depth_max);
         }
-        tape.ok().filter(|tape| matches!(tape.0.first(), Some(Node::Object { .. }))).map(Document)
+        tape.ok().map(Document)
     }
 }
 

@@ -96,7 +96,7 @@ impl AdminClient {
         if HeaderValue::from_str(token.expose()).is_err() {
             return Err("admin.token has a control character, such as a line break; take that out".into());
         }
-        let client = Client::dialling(&base, address, &Trust { ca: location.ca.clone() })?;
+        let client = Client::with(Trust { ca: location.ca.clone() }.tls_settings(&base)?, &base, address)?;
         Ok(Self { http: client.http, base, token })
     }
 

@@ -12,7 +12,7 @@ use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 use reqwest::{Client, RequestBuilder};
 use tokio::sync::Notify;
 
-use crate::config::{Network, Proxy, Ranges};
+use crate::config::{Network, Proxy, Ranges, WakeProtocol};
 use crate::counters::Totals;
 use crate::delivery::{Coverage, Verdict};
 use crate::links::outbound;
@@ -50,6 +50,7 @@ pub struct Carrier {
     index: usize,
     name: String,
     ranges: Ranges,
+    protocol: WakeProtocol,
     proxy: Proxy,
     /// With a pool of its own, so that a slow proxy holds up no other.
     client: Client,
@@ -97,6 +98,7 @@ impl Carrier {
             index,
             name,
             ranges: network.ranges.clone(),
+            protocol: network.protocol,
             proxy: proxy.clone(),
             coverage: coverage.clone(),
             complaints: Default::default(),
@@ -115,7 +117,7 @@ impl Carrier {
     }
 
     pub async fn wake(&self, target: SocketAddr) -> Verdict {
-        let request = self.client.post(self.url("/wakeup")).body(call::form(target));
+        let request = self.client.post(self.url("/wakeup")).body(call::form(target, self.protocol));
         let reply = self.ask(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded")).await;
         let Err(failure) = reply else {
             self.series().calls[Outcome::Accepted as usize].inc();

@@ -10,7 +10,7 @@ mod rekey;
 use std::sync::Arc;
 use std::time::Duration;
 
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 
 pub use self::listen::Station;
 use self::networks::Networks;
@@ -18,7 +18,7 @@ pub use self::networks::{Roster, Switchboard};
 use self::radio::Radio;
 use self::rekey::rekey_sleepers;
 use super::store_client::StoreClient;
-use crate::config::Settings;
+use crate::config::{Settings, WakeProtocol};
 use crate::counters::{Counters, Totals};
 use crate::delivery::{Verdict, Waker};
 use crate::model::DeviceId;
@@ -28,6 +28,10 @@ use crate::store::{Job, Wake};
 const NOTICES_MAX: usize = 1024;
 const WORK_PER_PASS: usize = 256;
 const IDLE_WAIT: Duration = Duration::from_secs(3600);
+
+/// TCP wake-ups under way at once, to networks that have no proxy, and the time that each has.
+const KNOCKS_MAX: usize = 128;
+const KNOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Link {
     pub notices: Arc<Queue<(DeviceId, Wake)>>,
@@ -53,7 +57,7 @@ impl Link {
         let mut waker =
             Waker::new(self.networks.roster.settings.clone(), self.networks.roster.coverage.clone());
         self.networks.watch(&bell);
-        let radio = Radio::new(counters.clone());
+        let (radio, knocks) = (Radio::new(counters.clone()), Arc::new(Semaphore::new(KNOCKS_MAX)));
         // The waker bounds the calls under way, and so this too.
         let (ends, mut ended) = mpsc::unbounded_channel();
         // The store may be waiting for room in `notices`, so this must never wait for room in `jobs`.
@@ -73,6 +77,22 @@ impl Link {
                 let Some(dispatch) = waker.handle(device, wake, now) else { continue };
                 let tally = self.networks.roster.tallies[dispatch.network].clone();
                 let Some(carrier) = self.networks.carriers[dispatch.network].clone() else {
+                    if self.networks.roster.settings.wakeup.networks[dispatch.network].protocol
+                        == WakeProtocol::Tcp
+                    {
+                        // With no room it counts as lost too.
+                        if let Ok(permit) = knocks.clone().try_acquire_owned() {
+                            let (knock, counters) = (radio::knock(dispatch.address.target), counters.clone());
+                            tokio::spawn(async move {
+                                let is_sent =
+                                    matches!(tokio::time::timeout(KNOCK_TIMEOUT, knock).await, Ok(Ok(())));
+                                tally.sent.add(is_sent.into());
+                                counters.wakeups.add(is_sent.into());
+                                drop(permit);
+                            });
+                        }
+                        continue;
+                    }
                     // A failed datagram counts as a lost one, and is retried like one.
                     let sent = radio.send(dispatch.address.target).await;
                     tally.sent.add(sent.is_ok().into());

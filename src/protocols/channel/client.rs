@@ -43,7 +43,10 @@ pub fn prefix_of(service: Service) -> &'static str {
 
 /// Whether a frame starts with one of this protocol's words.
 pub fn speaks(text: &[u8]) -> bool {
-    matches!(text.split(|byte| *byte == b':').next(), Some(b"HELO" | b"AUTH" | b"OUT" | b"DEVICECHANGE"))
+    matches!(
+        text.split(|byte| *byte == b':').next(),
+        Some(b"HELO" | b"AUTH" | b"OUT" | b"SEND" | b"DEVICECHANGE")
+    )
 }
 
 /// The first `N` fields, the last of which is all the rest.
@@ -125,6 +128,7 @@ fn auth(
         dialect: Dialect::channel(id, helo.interval_seconds),
         answer: Some(if has_new_key { new_credential(site, id) } else { "AUTH:SUCCESS".into() }),
         opening: gcm::device::opening(site),
+        poll: None,
     }))
 }
 
@@ -149,7 +153,8 @@ pub fn frame(
 ) -> Step {
     let text = simdutf8::basic::from_utf8(bytes).unwrap_or_default();
     match fields(text) {
-        Some(["OUT", rest]) => {
+        Some([word @ ("OUT" | "SEND"), rest]) => {
+            let wants_ack = word == "SEND";
             let Some([name, id, body]) = fields(rest)
                 .filter(|[name, id, _]| !name.is_empty() && (1..=ID_BYTES_MAX).contains(&id.len()))
             else {
@@ -169,7 +174,7 @@ pub fn frame(
             if let Some(service) = outside.find(name).filter(|service| !changes.blocks(*service)) {
                 let message = News::Message { device, id: id.into(), body: body.into() };
                 if outside.take_room(service, &message) {
-                    return Step::Relay(service, message);
+                    return Step::Relay { service, news: message, wants_ack };
                 }
             }
             nack(name, id, &mut Frames::plain(out))
@@ -209,7 +214,7 @@ fn change(
         changes.begin(service);
         let change = News::DeviceChange { old, new };
         if site.outside.is_reachable(service) && site.outside.take_room(service, &change) {
-            return Some(Step::Relay(service, change));
+            return Some(Step::Relay { service, news: change, wants_ack: true });
         }
         changes.answer((service, name), new, false, out);
     } else {
@@ -222,6 +227,11 @@ fn change(
 pub fn nack(service: &str, id: &str, out: &mut Frames) -> Step {
     out.unprefixed().parts(&["OUT:", service, ":", id, ":NACK"]);
     Step::Count(Outcome::NotRelayed)
+}
+
+/// Tells a device that a relay has acknowledged its `SEND`.
+pub fn write_ack(service: &str, id: &str, out: &mut Frames) {
+    out.parts(&["OUT:", service, ":", id, ":ACK"]);
 }
 
 pub fn write_incoming(service: &str, body: &str, out: &mut Frames) {

@@ -16,7 +16,9 @@ pub mod relay;
 mod traffic;
 
 pub use changes::{Change, Changes};
-pub use client::{Helo, frame, greet, nack, new_credential, prefix_of, speaks, write_incoming, write_retry};
+pub use client::{
+    Helo, frame, greet, nack, new_credential, prefix_of, speaks, write_ack, write_incoming, write_retry,
+};
 pub use identity::ChannelId;
 pub use traffic::{Downward, Outside, OutsideId, Receipt, Upward};
 

@@ -26,11 +26,11 @@ pub enum Upward {
         devices: Vec<(ChannelId, u32)>,
         next: Option<usize>,
     },
-    /// The ack of a device change goes back to the `connection`.
+    /// A relay's ack goes back to the `connection`, if there is one.
     News {
         service: OutsideId,
         news: News,
-        connection: u64,
+        connection: Option<u64>,
     },
 }
 
@@ -52,6 +52,12 @@ pub enum Downward {
         /// There is none if the change was made in an earlier process.
         connection: Option<u64>,
     },
+    /// A relay has acknowledged a message.
+    Acknowledged {
+        service: OutsideId,
+        id: Box<str>,
+        connection: u64,
+    },
     /// The service has confirmed the device's new id.
     Changed {
         service: OutsideId,
@@ -69,7 +75,7 @@ pub struct Receipt {
 impl Receipt {
     pub fn report(self, is_delivered: bool) -> Upward {
         let Self { service, device, id } = self;
-        Upward::News { service, news: News::Report { device, id, is_delivered }, connection: 0 }
+        Upward::News { service, news: News::Report { device, id, is_delivered }, connection: None }
     }
 }
 

@@ -27,6 +27,8 @@ pub enum Awaiting {
     Answer(Box<Call>),
     /// With the id of the channel's frame.
     Upstream(String),
+    /// An upstream message whose device has asked for an answer.
+    Confirmation(Box<Call>),
 }
 
 /// A frame that gets an answer, with those of its fields that the answer repeats.
@@ -43,7 +45,7 @@ impl Call {
         };
         Self {
             message_type: frame.get("messageType").text().unwrap_or_default().into(),
-            repeated: ["sender", "category", "registration_id", "topic"]
+            repeated: ["sender", "category", "registration_id", "topic", "message_id"]
                 .into_iter()
                 .filter_map(field)
                 .collect(),
@@ -89,6 +91,12 @@ pub fn frame(
             Some(id) => Ok(MessageId::parse(&id)
                 .map_or(Step::Done, |id| Step::Tell(Request::Ack { device, ids: vec![id] }))),
             None => Err((400, "message_id is missing")),
+        },
+        "upstream" if frame.get("confirm").is_true() => match upstream(protocols, device, fleet, frame) {
+            Ok(request) => Ok(ask(request, Awaiting::Confirmation(Call::of(frame).into()))),
+            Err(failure) => {
+                return Call::of(frame).answer(Err(upstream_error(&protocols.site, &failure)), out);
+            }
         },
         "upstream" => Ok(match upstream(protocols, device, fleet, frame) {
             Ok(request) => ask(request, Awaiting::Upstream(id.into())),
@@ -195,6 +203,17 @@ fn upstream(
     Ok(Request::Upstream(Upstream { app, stream, item, add_name, service, data }.into()))
 }
 
+/// 400 and 413 are about the message itself, which will never be taken.
+fn upstream_error<'a>(site: &Site, failure: &'a Failure) -> (u16, &'a str) {
+    match failure {
+        Failure::BadRegistration if site.secrets.is_incomplete() => (503, Secrets::INCOMPLETE),
+        Failure::BadRegistration => (404, "registration_id is not one of this device"),
+        Failure::OtherSender => (403, "this device may not send to that sender"),
+        Failure::TooBig => (413, failure.description()),
+        _ => (400, failure.description()),
+    }
+}
+
 pub fn resume(site: &Site, awaiting: Awaiting, reply: &Reply, out: &mut Frames) -> Step {
     let outcome = reply.as_ref().map(drop).map_err(|refusal| match refusal {
         Refusal::Unknown => (404, "registration_id has been unregistered"),
@@ -203,6 +222,10 @@ pub fn resume(site: &Site, awaiting: Awaiting, reply: &Reply, out: &mut Frames) 
     match awaiting {
         Awaiting::Nothing => Step::Done,
         Awaiting::Answer(call) => call.answer(outcome, out),
+        Awaiting::Confirmation(call) => {
+            call.answer(outcome, out);
+            Step::Count(if outcome.is_ok() { Outcome::Relayed } else { Outcome::NotRelayed })
+        }
         Awaiting::Upstream(_) if outcome.is_ok() => Step::Count(Outcome::Relayed),
         Awaiting::Upstream(id) => channel::nack(Service::Gcm.name(), &id, out),
         Awaiting::Register(mut registration) => {

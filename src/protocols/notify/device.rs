@@ -72,6 +72,14 @@ pub fn greet(site: &Site, exclusion: Option<Exclusion>, frame: Value, out: &mut 
 
 pub fn frame(site: &Site, device: DeviceId, dialect: Dialect, frame: Value, out: &mut Frames) -> Step {
     let message_type = frame.get("messageType").text().unwrap_or_default();
+    // A poll has signed in already, its mail follows all replies, and it is never sent to sleep.
+    if dialect.is_poll() && message_type == "registerUA" {
+        if let Err(error) = identify(site, Some(device), frame.get("data").get("uatoken")) {
+            return error.send(message_type, out);
+        }
+        out.json(|frame| _ = status(frame, message_type, "REGISTERED", 200).text("pushMode", "poll"));
+        return Step::Done;
+    }
     obey(site, Some((device, dialect)), message_type, frame)
         .unwrap_or_else(|error| error.send(message_type, out))
 }

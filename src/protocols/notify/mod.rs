@@ -4,6 +4,7 @@
 pub mod device;
 mod key;
 pub mod page;
+pub mod poll;
 pub mod sender;
 pub mod token;
 

@@ -48,7 +48,11 @@
   const DENIED_RETRY_MS = 600_000;
   const DENIED_PAUSE_MS = 30_000;
   const REQUEST_TIMEOUT_MS = 30_000;
+  const UPGRADE_TIMEOUT_MS = 10_000;
   const PING_AFTER_MS = 240_000;
+  const POLL_WAIT_SECONDS = 25;
+  /** Mail that no handler has taken comes back at once in every poll. */
+  const POLL_PAUSE_MS = 5000;
   const DENIED = 4403;
   const REPLACED = 4409;
   const TOKEN = /^[\w+/=-]{1,512}$/;
@@ -170,8 +174,95 @@
   /** Random, so that pages do not all return at once after a restart. @param {number} longest */
   const jitter = (longest) => (longest * (1 + Math.random())) / 2;
 
+  /** Long polling, behind as much of a WebSocket's interface as a connection uses. */
+  class PollSocket {
+    /** @type {(() => void) | null} */
+    onopen = null;
+    /** @type {((event: {data: string}) => void) | null} */
+    onmessage = null;
+    /** @type {((event: {code: number, reason: string}) => void) | null} */
+    onclose = null;
+    /** Frames for the next request. @type {string[]} */
+    unsent = [];
+    /** Notifications that it has passed on, and that are not yet acknowledged. @type {Set<string>} */
+    passed = new Set();
+    /** The latest request, and whether it asks for anything but mail. @type {{asks: boolean} | undefined} */
+    request;
+    aborter = new AbortController();
+    /** @type {ReturnType<typeof setTimeout> | undefined} */
+    timer;
+
+    /** @param {string} url @param {string} uatoken */
+    constructor(url, uatoken) {
+      this.url = url;
+      this.uatoken = uatoken;
+      queueMicrotask(() => this.onopen?.());
+    }
+
+    /** @param {string} text */
+    send(text) {
+      this.unsent.push(text);
+      if (!this.request?.asks) this.pollAfter(0);
+    }
+
+    close() {
+      this.aborter.abort();
+      clearTimeout(this.timer);
+    }
+
+    /** @param {number} delay */
+    pollAfter(delay) {
+      clearTimeout(this.timer);
+      if (!this.aborter.signal.aborted) this.timer = setTimeout(() => this.poll(), delay);
+    }
+
+    /** The server ends a request that is still waiting, when this one reaches it. */
+    async poll() {
+      const texts = this.unsent.splice(0);
+      const frames = texts.filter((text) => text !== "PING").map((text) => JSON.parse(text));
+      const acks = frames.filter((frame) => frame.messageType === "ack");
+      acks.forEach((ack) => this.passed.delete(ack.messageId));
+      const mayBeOvertaken = this.request !== undefined;
+      const request = (this.request = { asks: acks.length < texts.length });
+      try {
+        const response = await fetch(`${this.url}?wait=${request.asks ? 0 : POLL_WAIT_SECONDS}`, {
+          method: "POST",
+          headers: { Authorization: `Bearer ${this.uatoken}` },
+          body: JSON.stringify(frames),
+          signal: this.aborter.signal,
+        });
+        const body = await response.json();
+        if (this.request !== request) return;
+        this.request = undefined;
+        if (response.status === 409 && mayBeOvertaken) {
+          this.unsent.unshift(...texts);
+          this.pollAfter(0);
+        } else if (response.ok) this.onAnswer(body);
+        else this.onRefusal(response.status, body.reason);
+      } catch {
+        if (this.request === request) this.onclose?.({ code: 1006, reason: "" });
+      }
+    }
+
+    /** @param {Partial<PushNotification>[]} frames */
+    onAnswer(frames) {
+      const fresh = frames.filter(({ messageId }) => !messageId || !this.passed.has(messageId));
+      for (const { messageId } of fresh) if (messageId) this.passed.add(messageId);
+      this.pollAfter(this.passed.size > 0 && this.unsent.length === 0 ? POLL_PAUSE_MS : 0);
+      for (const data of ["PONG", ...fresh.map((frame) => JSON.stringify(frame))]) this.onmessage?.({ data });
+    }
+
+    /** @param {number} status @param {string} reason */
+    onRefusal(status, reason) {
+      const signIn = { messageType: "registerUA", statusCode: status, reason };
+      if (status === 401) this.onmessage?.({ data: JSON.stringify(signIn) });
+      // After the sign-in's answer has been acted on.
+      setTimeout(() => this.onclose?.({ code: { 403: DENIED, 409: REPLACED }[status] ?? 1006, reason }));
+    }
+  }
+
   class Connection {
-    /** @type {WebSocket | undefined} */
+    /** @type {WebSocket | PollSocket | undefined} */
     socket;
     /** @type {State} */
     state = "connecting";
@@ -208,19 +299,36 @@
         const uatoken = TOKEN.test(load().uatoken.trim()) ? saved.uatoken : fetched;
         save({ uatoken });
         const address = this.key ? `${server}e/${this.key}` : server;
-        const socket = new WebSocket(address.replace(/^http/, "ws"), "push-notification");
-        this.socket = socket;
-        socket.onopen = async () => this.onSignIn(await this.ask("registerUA", { uatoken }), uatoken === fetched);
-        socket.onmessage = ({ data }) => this.receive(data);
-        socket.onclose = ({ code, reason }) => {
-          if (code === REPLACED) resign();
-          else if (code === DENIED) this.retry(new Denial(`${server} refused this device: ${reason}`));
-          else this.retry(new Error(reason ? `${server} closed the connection: ${reason}` : `cannot reach ${server}`));
+        const signIn = async () => this.onSignIn(await this.ask("registerUA", { uatoken }), uatoken === fetched);
+        // Each attempt tries a WebSocket first, and polls at once if that does not open.
+        const poll = () => {
+          this.drop();
+          this.use(new PollSocket(this.key ? `${address}/poll` : `${address}poll`, uatoken), signIn);
         };
-        this.expectAnswer();
+        const socket = new WebSocket(address.replace(/^http/, "ws"), "push-notification");
+        socket.onopen = () => {
+          this.use(socket, signIn);
+          signIn();
+        };
+        socket.onclose = poll;
+        this.socket = socket;
+        this.after(UPGRADE_TIMEOUT_MS, poll);
       } catch (error) {
         this.retry(/** @type {Error} */ (error));
       }
+    }
+
+    /** @param {WebSocket | PollSocket} socket @param {() => void} onOpen */
+    use(socket, onOpen) {
+      this.socket = socket;
+      socket.onopen = onOpen;
+      socket.onmessage = (/** @type {{data: string}} */ { data }) => this.receive(data);
+      socket.onclose = (/** @type {{code: number, reason: string}} */ { code, reason }) => {
+        if (code === REPLACED) resign();
+        else if (code === DENIED) this.retry(new Denial(`${server} refused this device: ${reason}`));
+        else this.retry(new Error(reason ? `${server} closed the connection: ${reason}` : `cannot reach ${server}`));
+      };
+      this.expectAnswer();
     }
 
     /** Tells every tab how things stand. */

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use url::form_urlencoded::Serializer;
 
-use crate::config::Ranges;
+use crate::config::{Ranges, WakeProtocol};
 use crate::counters::labels;
 use crate::wire::json;
 
@@ -59,9 +59,10 @@ impl Outcome {
 }
 
 /// The body of `POST /wakeup`.
-pub fn form(target: SocketAddr) -> String {
+pub fn form(target: SocketAddr, protocol: WakeProtocol) -> String {
     let fields = [("ip", target.ip().to_string()), ("port", target.port().to_string())];
-    Serializer::new(String::new()).extend_pairs(fields).finish()
+    let proto = (protocol == WakeProtocol::Tcp).then_some(("proto", "tcp"));
+    Serializer::new(String::new()).extend_pairs(fields).extend_pairs(proto).finish()
 }
 
 pub fn wait_in(retry_after: Option<&str>) -> Duration {

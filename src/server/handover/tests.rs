@@ -78,6 +78,7 @@ fn records() -> Vec<Record> {
         Record { tls: Some(session().into()), work: Some(work.into()), ..device(channel, Pace::InDoubt) },
         device(DialectRecord::Bare(ServiceId(0)), Pace::Live),
         device(DialectRecord::Bare(ServiceId(1)), Pace::Behind),
+        device(DialectRecord::Poll { wait_ms: 20_000 }, Pace::Live),
         Record {
             tls: Some(tls::Saved::AwaitingHello.into()),
             ..record(PhaseRecord::Greeting(greeting.into()))

@@ -143,6 +143,11 @@ impl<D: Driver> Shard<D> {
         let slot = self.insert(socket, phase);
         let connection = &mut self.connections[slot];
         (connection.since, connection.tls) = (ago(record.age_ms), tls);
+        if let PhaseRecord::Device(DeviceRecord { dialect: DialectRecord::Poll { wait_ms }, .. }) =
+            record.phase
+        {
+            connection.since = now + Duration::from_millis(wait_ms);
+        }
         if record.has_input_ended {
             connection.reading = Reading::Ended;
         }
@@ -193,6 +198,7 @@ impl DeviceRecord {
     fn session(&self, cx: &Context, places: &Places) -> Option<Session> {
         let mut dialect = match &self.dialect {
             DialectRecord::Bare(service) => Dialect::bare(Service::from_id(*service)?),
+            DialectRecord::Poll { .. } => Dialect::poll(),
             DialectRecord::Channel { generation, ping_interval_seconds, open } => {
                 let mut dialect =
                     Dialect::channel(ChannelId::of(self.id, *generation), *ping_interval_seconds);
@@ -236,10 +242,11 @@ impl Connection {
     /// What concerns an outside service that is no longer in the settings is left out.
     fn restore_work(&mut self, cx: &Context, record: WorkRecord) {
         let WorkRecord { undecrypted, input, unsent, output, backfills, device_changes, receipts } = record;
-        let (is_plain, channel, outside) = (self.tls.is_none(), self.channel_id(), &cx.node.site.outside);
+        let (channel, outside) = (self.channel_id(), &cx.node.site.outside);
+        let is_sent_as_it_is = self.tls.is_none() && !self.is_polling();
         let work = self.work();
         (work.records.incoming, work.input) = (undecrypted, input);
-        if is_plain {
+        if is_sent_as_it_is {
             work.output = [unsent, output].concat();
         } else {
             (work.records.outgoing, work.output) = (unsent, output);

@@ -91,7 +91,15 @@ pub struct DeviceRecord {
 #[derive(Deserialize, Serialize)]
 pub enum DialectRecord {
     Bare(ServiceId),
-    Channel { generation: u8, ping_interval_seconds: u32, open: Vec<ServiceId> },
+    Channel {
+        generation: u8,
+        ping_interval_seconds: u32,
+        open: Vec<ServiceId>,
+    },
+    /// With how long it has yet to wait. Its input is frames, and its output the start of an array.
+    Poll {
+        wait_ms: u64,
+    },
 }
 
 #[derive(Default, Deserialize, Serialize)]

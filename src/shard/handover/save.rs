@@ -96,12 +96,15 @@ impl<D: Driver> Shard<D> {
 impl Connection {
     /// `None` for one that is in the middle of a TLS handshake or of a sign-in, or that still waits for the store.
     fn save(self, cx: &Context, paused_at: Tick, mut unsent: Vec<u8>) -> Option<Record> {
+        let is_polling = self.is_polling();
         let Self { phase, since, reading, mut tls, mut work, .. } = self;
         if work.as_ref().is_some_and(|work| work.asked.is_some() || !work.exchange.is_idle()) {
             return None;
         }
         let is_closing = matches!(phase, Phase::Closing(_));
-        if let Some(session) = tls.as_mut().filter(|session| is_closing || session.is_in_rustls()) {
+        if let Some(session) =
+            tls.as_mut().filter(|session| is_closing || session.is_in_rustls() && !is_polling)
+        {
             let Work { output, records, .. } = &mut **work.get_or_insert_default();
             let mut plain = std::mem::take(output);
             // Only content makes rustls send what it holds back, and a pong may be sent unasked.
@@ -130,7 +133,7 @@ impl Connection {
                 is_over_capacity: greeting.is_over_capacity,
                 key: work.as_mut().and_then(|work| work.pass.take()?.key),
             })),
-            Phase::Device(session) => PhaseRecord::Device(session.save(cx)),
+            Phase::Device(session) => PhaseRecord::Device(session.save(cx, since)),
             Phase::Closing(_) => PhaseRecord::Closing,
             Phase::Migrating | Phase::Leaving => return None,
         };
@@ -150,9 +153,12 @@ impl Connection {
 }
 
 impl Session {
-    fn save(&self, cx: &Context) -> DeviceRecord {
+    fn save(&self, cx: &Context, since: Tick) -> DeviceRecord {
         let Self { device, fleet, dialect, feed, mut timer_state } = *self;
         let dialect_record = match (dialect.channel_id(device), dialect.only_service()) {
+            _ if dialect.is_poll() => DialectRecord::Poll {
+                wait_ms: since.start().saturating_sub(cx.now.tick.start()).as_millis() as u64,
+            },
             (None, Some(service)) => DialectRecord::Bare(service.id()),
             (id, _) => DialectRecord::Channel {
                 generation: id.map_or(0, |id| id.generation()),

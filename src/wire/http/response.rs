@@ -28,6 +28,7 @@ impl Status {
     pub const NOT_FOUND: Self = Self::new(404, "Not Found");
     pub const METHOD_NOT_ALLOWED: Self = Self::new(405, "Method Not Allowed");
     pub const REQUEST_TIMEOUT: Self = Self::new(408, "Request Timeout");
+    pub const CONFLICT: Self = Self::new(409, "Conflict");
     pub const GONE: Self = Self::new(410, "Gone");
     pub const CONTENT_TOO_LARGE: Self = Self::new(413, "Payload Too Large");
     pub const EXPECTATION_FAILED: Self = Self::new(417, "Expectation Failed");

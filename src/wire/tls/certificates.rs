@@ -18,6 +18,11 @@ pub fn identity(table: &str, cert: &Path, key: &Path) -> Result<Arc<SingleCertAn
     Ok(Arc::new(Identity::read(table, cert, key)?.pair.into()))
 }
 
+/// The same from two files, each given with the name of its flag.
+pub fn identity_named(cert: (&str, &Path), key: (&str, &Path)) -> Result<Arc<SingleCertAndKey>, String> {
+    Ok(Arc::new(Identity::of(&File::read(cert.0, cert.1)?, &File::read(key.0, key.1)?)?.pair.into()))
+}
+
 /// A file of CA certificates, given with the name of its setting.
 pub fn read_authority((setting, path): (&str, &Path)) -> Result<RootCertStore, String> {
     let (file, mut roots) = (File::read(setting, path)?, RootCertStore::empty());

@@ -31,8 +31,10 @@ type Parsed<'a> = (&'a CertificateDer<'static>, X509Certificate<'a>);
 impl Identity {
     /// From the settings `<table>.cert` and `<table>.key`. The error names the file at fault.
     pub fn read(table: &str, cert: &Path, key: &Path) -> Result<Self, String> {
-        let cert = File::read(&format!("{table}.cert"), cert)?;
-        let key = File::read(&format!("{table}.key"), key)?;
+        Self::of(&File::read(&format!("{table}.cert"), cert)?, &File::read(&format!("{table}.key"), key)?)
+    }
+
+    pub fn of(cert: &File, key: &File) -> Result<Self, String> {
         if cert.certificates().is_err() && cert.keys().is_ok() && key.keys().is_err() && key.chain().is_ok() {
             return Err(format!("{cert} holds the private key, and {key} the certificate; swap them"));
         }

@@ -17,7 +17,9 @@ mod tests;
 mod tickets;
 mod unbuffered;
 
-pub use certificates::{Certificate, client_config, device_config, identity, read_authority, server_config};
+pub use certificates::{
+    Certificate, client_config, device_config, identity, identity_named, read_authority, server_config,
+};
 pub use clients::{Chain, ClientAuthorities};
 #[cfg(any(test, fuzzing))]
 use compact::Broken;

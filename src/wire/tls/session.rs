@@ -144,6 +144,18 @@ impl Session {
         outcome.inspect_err(|Broken| self.0 = State::Failed)
     }
 
+    /// Makes it compact, if it can be, with nothing to seal. That fails if its client has just asked for a key update.
+    pub fn compact_now(&mut self, records: &Records) -> Result<(), Broken> {
+        self.0 = match std::mem::replace(&mut self.0, State::Failed) {
+            State::Rustls(session) if session.may_be_compact() => {
+                State::Compact(session.into_compact_now(records)?)
+            }
+            State::Certified(certified) => State::Compact(certified.0),
+            state => state,
+        };
+        Ok(())
+    }
+
     /// Encrypts `plain`, and then makes the session compact if it can. Only just after sealing is rustls sure to
     /// hold nothing back. If part of a record has come in, it must wait for another time.
     pub fn seal_and_compact(&mut self, records: &mut Records, plain: &[u8]) -> Result<(), Broken> {

@@ -3,6 +3,7 @@
 mod built_in;
 mod client;
 mod cluster;
+mod library;
 mod links;
 mod outside;
 mod relay;

@@ -27,6 +27,7 @@ mod upgrade;
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 
+pub use self::admin::issue_code;
 use crate::gcm;
 use crate::harness::{Mode, Server};
 

@@ -13,7 +13,7 @@ const TOKEN: &str = "hunter2";
 const BEARER: &str = "Authorization: Bearer hunter2\r\n";
 
 /// A proxy for 127.0.0.1 and ::1, with `settings` added to its table.
-fn proxy(settings: &str) -> Server {
+pub fn proxy(settings: &str) -> Server {
     let mut proxy = Server::prepare(Mode::ANY);
     restart(&mut proxy, settings);
     proxy
@@ -46,7 +46,7 @@ fn server_settings(networks: &str) -> String {
     format!("[wakeup]\nidle_close = '300ms'\nretries = []\n{networks}")
 }
 
-fn server(networks: &str) -> Server {
+pub fn server(networks: &str) -> Server {
     Server::start(Mode::ANY, &server_settings(networks))
 }
 

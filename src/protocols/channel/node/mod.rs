@@ -176,7 +176,7 @@ impl Hub {
                     News::Message { .. } => self.count(Outcome::Relayed),
                     News::DeviceChange { .. } => {}
                 }
-                self.spool(service, Spooled { news, connection: Some(connection) });
+                self.spool(service, Spooled { news, connection });
             }
         }
     }
@@ -225,8 +225,14 @@ impl Hub {
                 News::Report { .. } => self.service(service).report_bytes -= news.cost(),
                 _ => self.outside.return_room(service, &news),
             }
-            if let News::DeviceChange { new, .. } = news {
-                self.post(new, Downward::Relayed { service, device: new, connection });
+            match (news, connection) {
+                (News::DeviceChange { new, .. }, _) => {
+                    self.post(new, Downward::Relayed { service, device: new, connection })
+                }
+                (News::Message { device, id, .. }, Some(connection)) => {
+                    self.post(device, Downward::Acknowledged { service, id, connection })
+                }
+                _ => {}
             }
         }
         Ok(())

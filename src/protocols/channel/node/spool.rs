@@ -8,7 +8,7 @@ use crate::protocols::channel::{ChannelId, LinkId, WRITE_BYTES};
 
 pub struct Spooled {
     pub news: News,
-    /// The connection that waits to hear of a device change.
+    /// The connection that waits to hear of the relay's ack.
     pub connection: Option<u64>,
 }
 

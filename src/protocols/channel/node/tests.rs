@@ -6,7 +6,7 @@ use crate::config;
 const ROUTER: LinkId = LinkId(2);
 
 fn hub() -> Hub {
-    let channel: config::Channel = toml::from_str("services = ['CHAT']\nspool = 1000").unwrap();
+    let channel: config::Channel = toml::from_str("services = ['CHAT']\nspool = '1000'").unwrap();
     let mut hub = Hub::new(Outside::new(&channel).into(), Layout::new(1, 1), Arc::default());
     hub.join(LinkId(1), Role::Inbound, false);
     hub.join(ROUTER, Role::Outbound, false);

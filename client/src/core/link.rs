@@ -1,0 +1,250 @@
+//! When to connect: backoff, sleep, wake-ups and changes of network.
+
+use std::io::{self, ErrorKind};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use super::backoff::Backoff;
+use super::connection::Connection;
+use super::{Action, Core};
+use crate::config::Host;
+use crate::{Error, Event, Network};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
+
+/// A connection that has been signed in for so long starts the backoff again.
+const STABLE_AFTER: Duration = Duration::from_secs(30);
+
+/// However often the network changes or the application asks, attempts are this far apart.
+const ATTEMPT_GAP: Duration = Duration::from_secs(1);
+
+/// After so many failures at the host that it was redirected to, every other attempt goes to the configured one.
+const FAILURES_BEFORE_GOING_BACK: u32 = 8;
+
+const WAKE_GAP_MAX: Duration = Duration::from_secs(120);
+
+pub enum Link {
+    /// Until the next attempt.
+    Waiting(Duration),
+    Connecting {
+        host: Host,
+        until: Duration,
+    },
+    Open(Box<Connection>),
+    /// Until it checks in, or acts on the wake-up that it has had.
+    Asleep {
+        until: Duration,
+        is_woken: bool,
+    },
+    /// Until the application resumes it.
+    Halted,
+}
+
+impl Link {
+    pub fn connection(&mut self) -> Option<&mut Connection> {
+        match self {
+            Self::Open(connection) => Some(connection),
+            _ => None,
+        }
+    }
+}
+
+/// How a connection ends.
+pub enum End {
+    /// The next attempt is backed off as if there had been at least so many failures.
+    Lost(io::Error, u32),
+    /// By the client's own choice, or a redirect. It connects again with no event.
+    Renewed,
+    Asleep,
+    Halted(Error),
+}
+
+impl End {
+    pub fn lost(kind: ErrorKind, cause: impl Into<String>) -> Self {
+        Self::Lost(io::Error::new(kind, cause.into()), 0)
+    }
+
+    pub fn nonsense(what: &str) -> Self {
+        Self::lost(ErrorKind::InvalidData, format!("the server has sent {what}"))
+    }
+}
+
+/// Anyone can send a datagram. So the gap between wake-ups doubles with each that has brought no mail.
+#[derive(Default)]
+pub struct WakeLimit {
+    fruitless: u32,
+    woken_at: Option<Duration>,
+}
+
+impl WakeLimit {
+    fn next_allowed(&self) -> Duration {
+        let gap = (ATTEMPT_GAP * (1 << self.fruitless.min(16))).min(WAKE_GAP_MAX);
+        self.woken_at.map_or(Duration::ZERO, |woken_at| woken_at + gap)
+    }
+
+    pub fn on_mail(&mut self) {
+        self.fruitless = 0;
+    }
+}
+
+impl Core {
+    /// When it next needs [`super::Input::Timeout`], if ever.
+    pub fn deadline(&self) -> Option<Duration> {
+        match &self.link {
+            Link::Waiting(until) | Link::Connecting { until, .. } | Link::Asleep { until, .. } => {
+                Some(*until)
+            }
+            Link::Open(connection) => Some(self.deadline_of(connection)),
+            Link::Halted => None,
+        }
+    }
+
+    pub(super) fn on_timeout(&mut self, now: Duration) {
+        if self.deadline().is_none_or(|deadline| deadline > now) {
+            return;
+        }
+        match self.link {
+            Link::Connecting { .. } => self.end(End::lost(ErrorKind::TimedOut, "no connection in time"), now),
+            Link::Open(_) => self.with_connection(now, |core, connection| core.keep_alive(connection, now)),
+            Link::Asleep { is_woken: true, .. } => {
+                self.wake_limit = WakeLimit { fruitless: self.wake_limit.fruitless + 1, woken_at: Some(now) };
+                self.tell(Event::Woken);
+                self.connect(now);
+            }
+            _ => self.connect(now),
+        }
+    }
+
+    fn connect(&mut self, now: Duration) {
+        let (config, failures) = (&self.config, self.backoff.failures);
+        let goes_back = failures >= FAILURES_BEFORE_GOING_BACK && failures % 2 == 0;
+        let redirect =
+            self.state.redirect.as_ref().filter(|(from, _)| *from == config.host.authority && !goes_back);
+        let host = redirect
+            .and_then(|(_, to)| Host::parse(to, config.is_tls))
+            .unwrap_or_else(|| config.host.clone());
+        self.actions.push_back(Action::Connect {
+            host: host.name.clone(),
+            port: host.port,
+            is_tls: config.is_tls,
+            first_address: self.first_address,
+        });
+        (self.link, self.attempted_at) = (Link::Connecting { host, until: now + CONNECT_TIMEOUT }, Some(now));
+    }
+
+    pub(super) fn on_connected(&mut self, local: IpAddr, now: Duration) {
+        let Link::Connecting { host, .. } = &self.link else { return };
+        let network = match (&self.network_name, &self.config.sleep) {
+            (Some(name), _) | (None, Some((_, Network::Named(name)))) => name.clone(),
+            (None, Some((_, Network::Mobile(mcc, mnc)))) => format!("{mcc}-{mnc}"),
+            (None, None) => local.to_string(),
+        };
+        self.link = Link::Open(Connection::new(host.clone(), &self.config.path, local, network, now).into());
+    }
+
+    pub(super) fn on_closed(&mut self, error: io::Error, now: Duration) {
+        if matches!(self.link, Link::Connecting { .. } | Link::Open(_)) {
+            self.end(End::Lost(error, 0), now);
+        }
+    }
+
+    /// Acts on the connection, if there is one, and ends it if `act` says so.
+    pub(super) fn with_connection(
+        &mut self,
+        now: Duration,
+        act: impl FnOnce(&mut Self, &mut Connection) -> Result<(), End>,
+    ) {
+        match std::mem::replace(&mut self.link, Link::Halted) {
+            Link::Open(mut connection) => {
+                let outcome = act(self, &mut connection);
+                self.link = Link::Open(connection);
+                if let Err(end) = outcome {
+                    self.end(end, now);
+                }
+            }
+            other => self.link = other,
+        }
+    }
+
+    fn end(&mut self, end: End, now: Duration) {
+        let (mut is_woken, mut unanswered) = (false, None);
+        if let Some(connection) = self.link.connection() {
+            if connection.signed_in_at.is_some_and(|since| now >= since + STABLE_AFTER) {
+                self.backoff = Backoff::default();
+            }
+            is_woken = connection.is_woken;
+            unanswered = connection.unanswered_silence().map(|silence| (connection.network.clone(), silence));
+            // It may owe an answer to the server's close frame.
+            let last = connection.socket.take_output();
+            if !matches!(end, End::Lost(..)) && !last.is_empty() {
+                self.actions.push_back(Action::Send(last));
+            }
+        }
+        self.actions.push_back(Action::Close);
+        self.suspect_silence = None;
+        self.link = match end {
+            End::Lost(error, failures_min) => {
+                self.first_address = self.first_address.wrapping_add(1);
+                self.backoff.failures = self.backoff.failures.max(failures_min);
+                // Mail may be waiting behind a NAT that has forgotten the connection. Devices' pings are spread out
+                // already, and the first goes only after a long silence.
+                self.suspect_silence = unanswered.filter(|_| failures_min == 0);
+                let delay = match self.suspect_silence {
+                    Some(_) => Duration::ZERO,
+                    None => self.backoff.next(&mut self.random),
+                };
+                self.tell(Event::Disconnected(error));
+                Link::Waiting(now + delay)
+            }
+            End::Renewed if self.backoff.failures == 0 => {
+                self.backoff.failures = 1;
+                Link::Waiting(now)
+            }
+            End::Renewed => Link::Waiting(now + self.backoff.next(&mut self.random)),
+            End::Asleep => {
+                self.backoff = Backoff::default();
+                self.tell(Event::Asleep);
+                let rest = if self.state.outbox.is_empty() && self.state.changes.is_empty() {
+                    self.config.check_in
+                } else {
+                    self.config.check_in.min(WAKE_GAP_MAX)
+                };
+                Link::Asleep { until: now + rest.mul_f64(1.0 - self.random.f64() / 4.0), is_woken: false }
+            }
+            End::Halted(error) => {
+                self.events.push_back(Err(error));
+                Link::Halted
+            }
+        };
+        if is_woken {
+            self.on_wake_up(now);
+        }
+    }
+
+    pub(super) fn on_wake_up(&mut self, now: Duration) {
+        match &mut self.link {
+            Link::Asleep { until, is_woken } => {
+                (*until, *is_woken) = (self.wake_limit.next_allowed().max(now).min(*until), true)
+            }
+            // It may have overtaken the close frame that sends the device to sleep.
+            Link::Open(connection) if connection.signed_in_at.is_some() => connection.is_woken = true,
+            _ => {}
+        }
+    }
+
+    /// The server must hear of a new address, and an old connection may be dead with no word of it.
+    pub(super) fn on_network_changed(&mut self, name: Option<&str>) {
+        self.network_name = name.map(Into::into);
+        if !matches!(self.link, Link::Halted) {
+            self.start_again();
+        }
+    }
+
+    /// Drops any connection, and connects as soon as it may.
+    pub(super) fn start_again(&mut self) {
+        self.actions.clear();
+        self.actions.push_back(Action::Close);
+        self.suspect_silence = None;
+        self.link = Link::Waiting(self.attempted_at.map_or(Duration::ZERO, |last| last + ATTEMPT_GAP));
+    }
+}

@@ -1,0 +1,77 @@
+//! Messages for the device. One is acknowledged only once it is saved that the application has taken it.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::{Value, json};
+
+use super::Core;
+use super::connection::Connection;
+use super::link::End;
+use crate::{Event, GCM, Message, NOTIFY};
+
+/// It bounds the state, whatever a server sends.
+const ID_BYTES_MAX: usize = 128;
+
+impl Connection {
+    fn acknowledge(&mut self, service: &str, from: &str, id: &str) {
+        let frame = match service {
+            GCM => json!({"messageType": "ack", "message_id": id}),
+            NOTIFY => json!({"messageType": "ack", "messageId": id}),
+            _ => json!({"messageType": "ack", "updates": [{"channelID": from, "version": id, "code": 100}]}),
+        };
+        self.say(service, "a", &frame);
+    }
+}
+
+impl Core {
+    /// The application has taken this message. Once the state has been saved it is not shown again.
+    pub fn acknowledge(&mut self, message: &Message) {
+        let Some(id) = message.id.as_deref().filter(|id| !self.state.has_taken(id)) else { return };
+        self.state.take(id);
+        self.is_unsaved = true;
+        self.events.retain(|event| !matches!(event, Ok(Event::Message(repeat)) if repeat.id == message.id));
+        if let Some(connection) =
+            self.link.connection().filter(|connection| connection.signed_in_at.is_some())
+        {
+            connection.acknowledge(&message.service, &message.from, id);
+        }
+    }
+
+    pub(super) fn on_mail(
+        &mut self,
+        connection: &mut Connection,
+        service: &str,
+        frame: &Value,
+        text: &str,
+    ) -> Result<(), End> {
+        let field = |name: &str| frame[name].as_str().unwrap_or_default();
+        let (id, from, body) = match service {
+            GCM if frame["data"].is_null() => (field("message_id"), field("from"), b"{}".into()),
+            GCM => (field("message_id"), field("from"), frame["data"].to_string().into()),
+            NOTIFY => (field("messageId"), field("url"), field("message").into()),
+            _ => {
+                let body = URL_SAFE_NO_PAD
+                    .decode(field("data"))
+                    .map_err(|_| End::nonsense("data that is not base64"))?;
+                (field("version"), field("channelID"), body)
+            }
+        };
+        if !(1..=ID_BYTES_MAX).contains(&id.len()) {
+            return Err(End::nonsense("a message with no usable id"));
+        }
+        self.wake_limit.on_mail();
+        if self.state.has_taken(id) {
+            connection.acknowledge(service, from, id);
+        } else {
+            let (service, from, frame, id) = (service.into(), from.into(), text.into(), Some(id.into()));
+            self.tell(Event::Message(Message { service, from, body, frame, id }));
+        }
+        Ok(())
+    }
+
+    pub(super) fn on_outside_message(&mut self, service: &str, body: &str) {
+        self.wake_limit.on_mail();
+        let (service, from, frame) = (service.into(), String::new(), body.into());
+        self.tell(Event::Message(Message { service, from, body: body.into(), frame, id: None }));
+    }
+}

@@ -1,0 +1,183 @@
+//! What the device sends until the server has certainly taken it: upstream messages, and word of a new id.
+//!
+//! Each service has one thing under way at a time, which keeps its messages in order.
+
+use std::collections::BTreeSet;
+use std::io::ErrorKind;
+use std::time::Duration;
+
+use serde_json::{Map, Value, json};
+
+use super::Core;
+use super::backoff::Backoff;
+use super::connection::{ANSWER_TIMEOUT, Connection};
+use super::link::{End, Link};
+use super::state::{Credential, Upstream};
+use crate::{Error, Event, GCM, NOTIFY, WEBPUSH};
+
+const MESSAGES_MAX: usize = 1000;
+const BYTES_MAX: usize = 1 << 20;
+
+/// With its framing it fits the server's default limit.
+const BODY_BYTES_MAX: usize = 15 << 10;
+
+/// The wait after a refusal, beside the backoff's.
+const RETRY_AFTER: Duration = Duration::from_secs(1);
+
+pub struct Attempt {
+    pub again_at: Duration,
+    backoff: Backoff,
+}
+
+impl Core {
+    /// Queues an upstream message for an outside service, or a JSON object for [`GCM`], and gives its id. It has been
+    /// accepted once the state is saved. The service may get it more than once, always under that id.
+    pub fn send(&mut self, service: &str, body: &str, now: Duration) -> Result<String, Error> {
+        let problem = match service {
+            GCM if self.config.gcm.is_none() => {
+                Some("an upstream message for GCM needs a sender in the settings")
+            }
+            GCM if serde_json::from_str::<Map<_, _>>(body).is_err() => {
+                Some("GCM's data must be a JSON object")
+            }
+            NOTIFY | WEBPUSH => Some("only GCM and outside services take upstream messages"),
+            _ if service != GCM && !self.config.services.iter().any(|name| name == service) => {
+                Some("that outside service is not in the settings")
+            }
+            _ => (body.len() > BODY_BYTES_MAX).then_some("an upstream message has 15 KiB at most"),
+        };
+        if let Some(problem) = problem {
+            return Err(Error::Invalid(problem.into()));
+        }
+        let outbox = &mut self.state.outbox;
+        let bytes: usize = outbox.iter().map(|waiting| waiting.body.len()).sum();
+        if outbox.len() >= MESSAGES_MAX || bytes + body.len() > BYTES_MAX {
+            return Err(Error::OutboxFull);
+        }
+        let id = format!("{:016x}", self.random.u64(..));
+        outbox.push_back(Upstream { id: id.clone(), service: service.into(), body: body.into() });
+        self.is_unsaved = true;
+        match &mut self.link {
+            Link::Asleep { .. } => self.start_again(),
+            Link::Open(connection) if connection.signed_in_at.is_some() => {
+                let due = Attempt { again_at: now, backoff: Backoff::default() };
+                connection.attempts.entry(service.into()).or_insert(due);
+            }
+            _ => {}
+        }
+        Ok(id)
+    }
+
+    /// Takes back the message that it has just been given, if the state could not be saved with it.
+    pub fn withdraw(&mut self, id: &str) {
+        self.state.outbox.retain(|waiting| waiting.id != id);
+        self.is_unsaved = true;
+    }
+
+    /// Sends whatever is due.
+    pub(super) fn send_upstream(&mut self, connection: &mut Connection, now: Duration) {
+        let state = &self.state;
+        let Some(credential) = state.credential.as_ref().filter(|_| connection.signed_in_at.is_some()) else {
+            return;
+        };
+        let services = state.outbox.iter().map(|waiting| &waiting.service).chain(state.changes.keys());
+        let services =
+            BTreeSet::from_iter(services.filter(|name| *name != GCM || connection.registration_id.is_some()));
+        connection.attempts.retain(|service, _| services.contains(service));
+        for service in services {
+            let due = Attempt { again_at: now, backoff: Backoff::default() };
+            let attempt = connection.attempts.entry(service.clone()).or_insert(due);
+            if attempt.again_at > now {
+                continue;
+            }
+            attempt.again_at = now + ANSWER_TIMEOUT + attempt.backoff.next(&mut self.random);
+            // A service takes no message until it knows the new id.
+            if let Some(Credential { id, key }) = state.changes.get(service) {
+                connection.socket.send(format!("DEVICECHANGE:{service}:{id}:{key}:{}", credential.id));
+            } else if let Some(Upstream { id, body, .. }) =
+                state.outbox.iter().find(|next| next.service == *service)
+            {
+                if service == GCM {
+                    let frame = json!({
+                        "messageType": "upstream",
+                        "registration_id": connection.registration_id,
+                        "message_id": id,
+                        "data": serde_json::from_str::<Value>(body).unwrap_or_default(),
+                        "confirm": true,
+                    });
+                    connection.say(GCM, id, &frame);
+                } else {
+                    connection.socket.send(format!("SEND:{service}:{id}:{body}"));
+                }
+            }
+            connection.expect_answer(now);
+        }
+    }
+
+    pub(super) fn on_gcm_upstream_answer(
+        &mut self,
+        connection: &mut Connection,
+        frame: &Value,
+        now: Duration,
+    ) -> Result<(), End> {
+        let id = frame["message_id"].as_str().unwrap_or_default();
+        match frame["status"].as_u64() {
+            Some(400 | 413) => {
+                if self.remove_upstream(connection, id) {
+                    self.reject(id, frame["error"].as_str().unwrap_or_default());
+                }
+            }
+            // The next connection registers again.
+            Some(404) => {
+                return Err(End::lost(ErrorKind::NotFound, "the server has lost the app's registration"));
+            }
+            status => self.on_upstream_answer(connection, id, status == Some(200), now),
+        }
+        Ok(())
+    }
+
+    pub(super) fn on_upstream_answer(
+        &mut self,
+        connection: &mut Connection,
+        id: &str,
+        is_taken: bool,
+        now: Duration,
+    ) {
+        if is_taken {
+            if self.remove_upstream(connection, id) {
+                self.tell(Event::Sent(id.into()));
+            }
+        } else if let Some(refused) = self.state.outbox.iter().find(|waiting| waiting.id == id)
+            && let Some(attempt) = connection.attempts.get_mut(&refused.service)
+        {
+            attempt.again_at = now + RETRY_AFTER + attempt.backoff.next(&mut self.random);
+        }
+    }
+
+    fn remove_upstream(&mut self, connection: &mut Connection, id: &str) -> bool {
+        let outbox = &mut self.state.outbox;
+        let place = outbox.iter().position(|waiting| waiting.id == id);
+        let Some(removed) = place.and_then(|place| outbox.remove(place)) else { return false };
+        connection.attempts.remove(&removed.service);
+        self.is_unsaved = true;
+        true
+    }
+
+    /// The server has closed for a frame that is past its limit. Sent again, it would end every connection.
+    pub(super) fn drop_largest_upstream(&mut self, connection: &mut Connection, reason: &str) {
+        let oldest = |service: &String| self.state.outbox.iter().find(|waiting| waiting.service == *service);
+        let under_way = connection.attempts.keys().filter_map(oldest);
+        if let Some(id) = under_way.max_by_key(|waiting| waiting.body.len()).map(|largest| largest.id.clone())
+        {
+            self.remove_upstream(connection, &id);
+            self.reject(&id, reason);
+        }
+    }
+
+    pub(super) fn end_change(&mut self, connection: &mut Connection, service: &str) {
+        if self.state.changes.remove(service).is_some() {
+            connection.attempts.remove(service);
+            self.is_unsaved = true;
+        }
+    }
+}

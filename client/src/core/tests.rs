@@ -1,0 +1,356 @@
+//! The core against a scripted server, on a made-up clock.
+
+use std::io::ErrorKind;
+
+use tungstenite::handshake::derive_accept_key;
+use tungstenite::protocol::frame::FrameSocket;
+
+use super::*;
+use crate::{GCM, Network};
+
+const ID: &str = "3f2c9a1e-7b44-4c0d-9e58-1d6a0b7c4f00:5be1c07d9a3e48f2b6d40c1a7e93f825";
+const SECOND: Duration = Duration::from_secs(1);
+
+fn config() -> Config {
+    Config::new("http://push.test/e/hunter2").unwrap()
+}
+
+fn saved_identity() -> Vec<u8> {
+    let (mut state, (id, key)) = (State::new("w".into()), ID.split_once(':').unwrap());
+    state.credential = Some(state::Credential { id: id.into(), key: key.into() });
+    state.encode()
+}
+
+struct Rig {
+    core: Core,
+    now: Duration,
+    saved: Vec<u8>,
+}
+
+impl Rig {
+    fn new(config: Config) -> Self {
+        Self::restart(config, saved_identity())
+    }
+
+    fn restart(config: Config, saved: Vec<u8>) -> Self {
+        Self { core: Core::new(config, Some(&saved), 7).unwrap(), now: Duration::ZERO, saved }
+    }
+
+    fn actions(&mut self) -> Vec<Action> {
+        if let Some(state) = self.core.unsaved_state() {
+            assert!(self.core.poll_action().is_none() && self.core.poll_event().is_none());
+            self.saved = state;
+            self.core.mark_saved();
+        }
+        std::iter::from_fn(|| self.core.poll_action()).collect()
+    }
+
+    fn events(&mut self) -> String {
+        self.actions();
+        format!("{:?}", Vec::from_iter(std::iter::from_fn(|| self.core.poll_event())))
+    }
+
+    /// Lets time pass until it connects, and gives where to.
+    fn await_attempt(&mut self) -> (String, u16, u32) {
+        self.actions();
+        self.now = self.now.max(self.core.deadline().unwrap());
+        self.core.handle(Input::Timeout, self.now);
+        match self.actions().pop() {
+            Some(Action::Connect { host, port, first_address, .. }) => (host, port, first_address),
+            other => panic!("{other:?}"),
+        }
+    }
+
+    fn accept(&mut self) {
+        self.core.handle(Input::Connected { local: [127, 0, 0, 1].into() }, self.now);
+        let Some(Action::Send(request)) = self.actions().pop() else { panic!("no request") };
+        let request = String::from_utf8(request).unwrap();
+        let key = request.lines().find_map(|line| line.strip_prefix("Sec-WebSocket-Key: ")).unwrap();
+        let answer =
+            format!("HTTP/1.1 101 x\r\nSec-WebSocket-Accept: {}\r\n\r\n", derive_accept_key(key.as_bytes()));
+        self.core.handle(Input::Received(answer.as_bytes()), self.now);
+    }
+
+    fn frame(&mut self, opcode: u8, payload: &[u8]) {
+        let length = match payload.len() {
+            length @ ..126 => vec![length as u8],
+            length => [&[126][..], &(length as u16).to_be_bytes()].concat(),
+        };
+        self.core.handle(Input::Received(&[&[0x80 | opcode][..], &length, payload].concat()), self.now);
+    }
+
+    fn say(&mut self, text: &str) {
+        self.frame(1, text.as_bytes());
+    }
+
+    fn close(&mut self, code: u16, reason: &str) {
+        self.frame(8, &[&code.to_be_bytes(), reason.as_bytes()].concat());
+    }
+
+    fn answer_auth(&mut self, answer: &str) {
+        self.accept();
+        self.say("HELO:v1");
+        self.say(&format!("AUTH:{answer}"));
+    }
+
+    fn sign_in(&mut self) {
+        self.await_attempt();
+        self.answer_auth("SUCCESS");
+    }
+
+    /// The text of the frames that it has sent, but for pings.
+    fn heard(&mut self) -> Vec<String> {
+        let sent = |action| if let Action::Send(bytes) = action { bytes } else { Vec::new() };
+        let bytes = Vec::from_iter(self.actions().into_iter().flat_map(sent));
+        let mut frames = FrameSocket::new(&bytes[..]);
+        let unmask = |frame: tungstenite::protocol::frame::Frame| {
+            let mask = frame.header().mask.unwrap();
+            String::from_iter(
+                frame.payload().iter().zip(mask.iter().cycle()).map(|(byte, mask)| char::from(byte ^ mask)),
+            )
+        };
+        std::iter::from_fn(|| frames.read(None).unwrap()).map(unmask).filter(|text| text != "PING").collect()
+    }
+}
+
+#[test]
+fn a_fleet_backs_off_in_an_outage_and_is_soon_back_after_it() {
+    const MILLION: u32 = 1_000_000;
+    const OUTAGE: usize = 600;
+    let clients = if std::env::var_os("LONG_TESTS").is_some() { MILLION } else { MILLION / 20 };
+    let (mut attempts, mut last_back_at) = (vec![0; OUTAGE], Duration::ZERO);
+    let (config, mut seeds) = (config(), fastrand::Rng::with_seed(1));
+    for _ in 0..clients {
+        let mut core = Core::new(config.clone(), None, seeds.u128(..)).unwrap();
+        core.mark_saved();
+        while let Some(now) = core.deadline() {
+            core.handle(Input::Timeout, now);
+            assert!(
+                std::iter::from_fn(|| core.poll_action())
+                    .any(|action| matches!(action, Action::Connect { .. }))
+            );
+            let Some(count) = attempts.get_mut(now.as_secs() as usize) else {
+                last_back_at = last_back_at.max(now);
+                break;
+            };
+            *count += MILLION / clients;
+            core.handle(Input::Closed(ErrorKind::ConnectionRefused.into()), now);
+            assert!(matches!(core.poll_event(), Some(Ok(Event::Disconnected(_)))));
+        }
+    }
+    let peak = attempts[OUTAGE - 60..].iter().max().unwrap();
+    let back_after = last_back_at - OUTAGE as u32 * SECOND;
+    println!(
+        "{clients} clients: at most {peak} attempts a second a million in the last minute; back after {back_after:?}"
+    );
+    assert!(*peak <= 10_000 && back_after <= 300 * SECOND);
+}
+
+#[test]
+fn only_a_stable_connection_starts_the_backoff_again_and_a_new_network_is_tried_at_once() {
+    let mut rig = Rig::new(config());
+    for _ in 0..20 {
+        rig.sign_in();
+        rig.close(1001, "");
+    }
+    assert!(rig.now > 600 * SECOND);
+    rig.core.handle(Input::NetworkChanged { name: Some("café") }, rig.now);
+    assert!(rig.core.deadline().unwrap() <= rig.now + SECOND);
+    rig.sign_in();
+    rig.now += 30 * SECOND;
+    rig.close(1001, "");
+    assert!(rig.core.deadline().unwrap() <= rig.now + SECOND);
+}
+
+#[test]
+fn it_stays_away_and_keeps_its_identity_when_it_is_refused_replaced_or_unknown() {
+    let endings: [(fn(&mut Rig), &str); 3] = [
+        (|rig| rig.close(4403, "no /e/hunter2"), r#"[Err(Refused("no /e/…"))]"#),
+        (|rig| rig.close(4409, ""), "[Err(Replaced)]"),
+        (|rig| ["HELO:v1", "AUTH:INVALID"].iter().for_each(|text| rig.say(text)), "[Err(IdentityRejected)]"),
+    ];
+    for (end, events) in endings {
+        let mut rig = Rig::new(config());
+        rig.await_attempt();
+        rig.accept();
+        end(&mut rig);
+        rig.core.handle(Input::NetworkChanged { name: None }, rig.now);
+        assert_eq!((rig.events(), rig.core.deadline(), &rig.saved), (events.into(), None, &saved_identity()));
+        rig.core.resume();
+        rig.await_attempt();
+        rig.accept();
+        assert_eq!(rig.heard()[1], format!("AUTH:{ID}"));
+    }
+}
+
+#[test]
+fn it_tries_the_next_address_and_remembers_a_redirect_until_that_host_is_gone() {
+    let mut rig = Rig::new(config());
+    assert_eq!(rig.await_attempt(), ("push.test".into(), 80, 0));
+    rig.answer_auth("RETRY");
+    assert_eq!(rig.await_attempt(), ("push.test".into(), 80, 1));
+    rig.answer_auth("REDIRECT:[::1]:81");
+    rig.actions();
+    let mut rig = Rig::restart(config(), rig.saved);
+    let mut hosts = Vec::new();
+    while hosts.len() < 10 {
+        hosts.push(rig.await_attempt().0);
+        rig.core.handle(Input::Closed(ErrorKind::TimedOut.into()), rig.now);
+    }
+    assert_eq!(hosts[7..], ["::1", "push.test", "::1"]);
+    assert_eq!(
+        Rig::restart(Config::new("http://other.test").unwrap(), rig.saved).await_attempt().0,
+        "other.test"
+    );
+}
+
+#[test]
+fn a_flood_of_datagrams_wakes_it_seldom_and_it_checks_in_without_any() {
+    let mut rig = Rig::new(config().sleep("0.0.0.0:5".parse().unwrap(), Network::Named("lab".into())));
+    let sleep = |rig: &mut Rig| {
+        rig.sign_in();
+        assert!(rig.heard().last().unwrap().contains(r#""interface":{"ip":"127.0.0.1","port":5}"#));
+        rig.say(r#"INC:NOTIFY:{"messageType":"registerUA","statusCode":200,"pushMode":"udp"}"#);
+        rig.close(4774, "");
+    };
+    sleep(&mut rig);
+    assert!((3 * 3600..=4 * 3600).contains(&rig.core.deadline().unwrap().as_secs()));
+    let mut wake_ups = 0;
+    while rig.now < 3600 * SECOND {
+        rig.core.handle(Input::WakeUp, rig.now);
+        sleep(&mut rig);
+        wake_ups += 1;
+    }
+    assert!((30..40).contains(&wake_ups), "{wake_ups}");
+}
+
+#[test]
+fn a_message_is_acknowledged_only_once_it_is_saved_as_taken_and_is_then_not_shown_again() {
+    const MESSAGE: &str =
+        r#"INC:GCM:{"messageType":"message","message_id":"m1","from":"123","data":{"a":"b"}}"#;
+    const ACK: &str = r#"OUT:GCM:a:{"messageType":"ack","message_id":"m1"}"#;
+    let mut rig = Rig::new(config());
+    rig.sign_in();
+    rig.events();
+    rig.say(MESSAGE);
+    assert_eq!(rig.heard(), [""; 0]);
+    let Some(Ok(Event::Message(message))) = rig.core.poll_event() else { panic!("no message") };
+    rig.core.acknowledge(&message);
+    assert!(rig.core.unsaved_state().is_some());
+    assert_eq!(rig.heard(), [ACK]);
+
+    let mut rig = Rig::restart(config(), rig.saved);
+    rig.sign_in();
+    rig.events();
+    rig.say(MESSAGE);
+    assert_eq!((rig.heard(), rig.events()), (vec![ACK.into()], "[]".into()));
+}
+
+#[test]
+fn an_upstream_message_is_sent_again_until_it_is_taken_or_can_never_be() {
+    let mut rig = Rig::new(config().service("CHAT"));
+    let [first, second] = ["one", "two"].map(|body| rig.core.send("CHAT", body, rig.now).unwrap());
+    rig.sign_in();
+    assert_eq!(rig.heard()[2..], [format!("SEND:CHAT:{first}:one")]);
+    rig.say(&format!("OUT:CHAT:{first}:NACK"));
+    rig.now = rig.core.deadline().unwrap();
+    rig.core.handle(Input::Timeout, rig.now);
+    assert_eq!(rig.heard(), [format!("SEND:CHAT:{first}:one")]);
+    rig.say(&format!("OUT:CHAT:{first}:ACK"));
+    assert_eq!(rig.heard(), [format!("SEND:CHAT:{second}:two")]);
+    rig.close(1009, "too big");
+    assert!(rig.events().contains(&format!(r#"Sent("{first}")), Ok(Rejected {{ name: "{second}""#)));
+
+    assert!(matches!(rig.core.send(GCM, "{}", rig.now), Err(Error::Invalid(_))));
+    let outcomes = Vec::from_iter((0..1001).map(|_| rig.core.send("CHAT", "", rig.now)));
+    assert!(outcomes[999].is_ok() && matches!(outcomes[1000], Err(Error::OutboxFull)));
+}
+
+#[test]
+fn nonsense_from_the_server_neither_panics_nor_spins_nor_changes_its_identity() {
+    let frames = [
+        "HELO:v1",
+        "AUTH:SUCCESS",
+        "AUTH:NEW:x:y",
+        "AUTH:REDIRECT:a/b",
+        "OUT:GCM:c:NACK",
+        "DEVICECHANGED:CHAT:x",
+        "INC:CHAT:é",
+        r#"INC:GCM:{"messageType":"register","status":200,"registration_id":"r"}"#,
+        r#"INC:GCM:{"messageType":"upstream","status":503,"message_id":"u"}"#,
+        r#"INC:WEBPUSH:{"messageType":"notification","version":"1","data":"aGk"}"#,
+    ];
+    let (mut random, mut complaints) = (fastrand::Rng::with_seed(2), 0);
+    let mut rig = Rig::new(config().gcm("123", "app").topic("news").service("CHAT"));
+    rig.core.send(GCM, "{}", rig.now).unwrap();
+    for _ in 0..2000 {
+        rig.await_attempt();
+        rig.accept();
+        let mut script = frames[..2].iter().take(random.usize(..20)).collect::<VecDeque<_>>();
+        while matches!(rig.core.link, Link::Open(_)) {
+            let mut frame = script.pop_front().unwrap_or(random.choice(&frames).unwrap()).as_bytes().to_vec();
+            let place = random.usize(..frame.len());
+            match random.u8(..12) {
+                0 => frame.truncate(place),
+                1 => frame[place] = random.u8(..),
+                2 => rig.core.handle(Input::Received(&frame[place..]), rig.now),
+                _ => {}
+            }
+            rig.frame(1, &frame);
+            rig.now += Duration::from_millis(random.u64(..2000));
+            rig.core.handle(Input::Timeout, rig.now);
+            assert!(
+                rig.core.deadline().is_some_and(|deadline| deadline > rig.now)
+                    || rig.core.link.connection().is_none()
+            );
+        }
+        complaints += rig.events().matches("the server has sent").count();
+        if !matches!(rig.core.link, Link::Waiting(_)) {
+            rig.core.start_again();
+        }
+    }
+    assert!(complaints > 1000 && String::from_utf8(rig.saved).unwrap().contains(&ID[37..]));
+}
+
+#[test]
+fn a_state_that_is_cut_short_or_has_a_wrong_bit_never_makes_a_new_device() {
+    let saved = saved_identity();
+    let open = |bytes: &[u8]| Core::new(config(), Some(bytes), 1);
+    for place in 0..saved.len() {
+        assert!(matches!(open(&saved[..place]), Err(Error::DamagedState(_))));
+        for bit in 0..8 {
+            let mut damaged = saved.clone();
+            damaged[place] ^= 1 << bit;
+            match open(&damaged) {
+                Ok(core) => assert!(core.has_identity(), "{}", String::from_utf8_lossy(&damaged)),
+                Err(error) => assert!(!error.to_string().contains(&ID[40..50])),
+            }
+        }
+    }
+    assert!(matches!(open(br#"{"version":3}"#), Err(Error::DamagedState(why)) if why.contains("version 3")));
+}
+
+#[test]
+fn a_state_of_each_version_signs_in_as_the_same_device() {
+    let first = br#"{"version":1,"uatoken":"T","watoken":"W"}"#;
+    let second = br#"{"version":2,"uatoken":null,"watoken":"W","credential":{"id":"I","key":"K"},
+        "changes":{"CHAT":{"id":"OLD","key":"OLDKEY"}},"redirect":["push.test","next.test"],"topics":["news"],
+        "heartbeats":[["lab",{"worked_ms":60000,"failed_ms":64000}]],"taken":["m1"],
+        "outbox":[{"id":"u1","service":"CHAT","body":"hi"}]}"#;
+    let mut rig = Rig::restart(config().notify("KEY", None), first.into());
+    rig.await_attempt();
+    rig.accept();
+    let heard = rig.heard();
+    assert!(heard[0].contains(r#"{"uatoken":"T"}"#) && heard[1].contains(r#""watoken":"W""#), "{heard:?}");
+    assert!(matches!(Core::new(config().gcm("123", "app"), Some(first), 1), Err(Error::Invalid(_))));
+
+    let mut rig = Rig::restart(config(), second.into());
+    assert_eq!(rig.await_attempt().0, "next.test");
+    rig.answer_auth("SUCCESS");
+    rig.say("DEVICECHANGED:CHAT:I");
+    assert_eq!(rig.heard()[1..], ["AUTH:I:K", "DEVICECHANGE:CHAT:OLD:OLDKEY:I", "SEND:CHAT:u1:hi"]);
+    let state = &rig.core.state;
+    assert!(
+        state.has_taken("m1") && state.heartbeat("lab").interval(rig.core.config.heartbeat) == 57 * SECOND
+    );
+}

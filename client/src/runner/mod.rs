@@ -1,0 +1,263 @@
+//! Drives the core with real sockets, a file and a clock, on the application's thread.
+
+mod socket;
+mod state_file;
+mod tls;
+mod wake_port;
+
+use std::io::ErrorKind;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::AsFd;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use rustix::event::{PollFd, PollFlags, poll};
+use rustix::time::{ClockId, clock_gettime};
+
+use self::socket::{Socket, source_address};
+use self::state_file::StateFile;
+use self::wake_port::WakePort;
+use crate::core::{Action, Core, Input};
+use crate::{Config, Error, Event, Message};
+
+/// How often it looks whether its address has changed.
+const ROUTE_CHECK_EVERY: Duration = Duration::from_secs(10);
+
+/// Between tries to save the state, and between looks at a wake-up port that keeps having input.
+const PAUSE: Duration = Duration::from_secs(1);
+
+/// For the server to answer a close.
+const CLOSE_WITHIN: Duration = Duration::from_secs(2);
+
+/// A device. It does its work only within its calls, so spend most of the time in [`Client::next_event`].
+///
+/// Dropping it closes the connection in good order.
+pub struct Client {
+    core: Core,
+    file: StateFile,
+    tls: Option<Arc<rustls::ClientConfig>>,
+    socket: Option<Socket>,
+    wake_port: Option<WakePort>,
+    wake_port_rests_until: Duration,
+    /// The server's last address, and this host's address towards it.
+    route: Option<(SocketAddr, Option<IpAddr>)>,
+    route_check_at: Duration,
+    has_failed_to_save: bool,
+}
+
+/// It counts on while the device is suspended.
+fn now() -> Duration {
+    clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
+}
+
+impl Client {
+    /// Reads the device's `state`, or makes that file for a new device. It connects in [`Self::next_event`].
+    pub fn open(mut config: Config, state: impl AsRef<Path>) -> Result<Self, Error> {
+        let tls = tls::settings(&config)?;
+        let (file, saved) = StateFile::open(state.as_ref())?;
+        let mut wake_port = None;
+        if let Some((address, _)) = &mut config.sleep {
+            let bound = WakePort::bind(*address, config.wakes_by_tcp);
+            *address = wake_port.insert(bound.map_err(Error::io(format!("listen on {address}")))?).address;
+        }
+        let mut seed = [0; 16];
+        let random = rustls::crypto::aws_lc_rs::default_provider().secure_random;
+        random.fill(&mut seed).map_err(|_| Error::io("get random bytes")(ErrorKind::Unsupported.into()))?;
+        let mut client = Self {
+            core: Core::new(config, saved.as_deref(), u128::from_le_bytes(seed))?,
+            file,
+            tls,
+            socket: None,
+            wake_port,
+            wake_port_rests_until: Duration::ZERO,
+            route: None,
+            route_check_at: Duration::ZERO,
+            has_failed_to_save: false,
+        };
+        client.save().map(|()| client)
+    }
+
+    /// Works until something happens. After any error it can be called again.
+    pub fn next_event(&mut self) -> Result<Event, Error> {
+        loop {
+            if let Some(event) = self.next_event_within(Duration::MAX)? {
+                return Ok(event);
+            }
+        }
+    }
+
+    /// The same, for about this long at most. Looking a name up and connecting may take longer.
+    pub fn next_event_within(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
+        let (until, mut has_waited) = (now().saturating_add(timeout), false);
+        if self.has_failed_to_save {
+            std::thread::sleep(PAUSE.min(timeout));
+        }
+        loop {
+            self.act()?;
+            if let Some(event) = self.core.poll_event() {
+                return event.map(Some);
+            } else if has_waited && now() >= until {
+                return Ok(None);
+            }
+            self.wait(until)?;
+            has_waited = true;
+        }
+    }
+
+    /// Says that the application has taken this message. Once this has succeeded, it is not shown again.
+    pub fn acknowledge(&mut self, message: &Message) -> Result<(), Error> {
+        self.core.acknowledge(message);
+        self.act()
+    }
+
+    /// Sends an upstream message to an outside service, or a JSON object to [`crate::GCM`], and gives its id. Once this
+    /// has succeeded the message is on disk, and is sent until [`Event::Sent`] or [`Event::Rejected`] names it.
+    pub fn send(&mut self, service: &str, body: &str) -> Result<String, Error> {
+        let id = self.core.send(service, body, now())?;
+        self.save().inspect_err(|_| self.core.withdraw(&id)).map(|()| id)
+    }
+
+    /// Connects again at once. The `name`, such as an SSID, keeps what is learnt of one network apart from another's.
+    ///
+    /// It notices a change of its own IP address within ten seconds even without this.
+    pub fn network_changed(&mut self, name: Option<&str>) {
+        self.core.handle(Input::NetworkChanged { name }, now());
+    }
+
+    /// Tries again after [`Error::Refused`], [`Error::Replaced`] or [`Error::IdentityRejected`].
+    pub fn resume(&mut self) {
+        self.core.resume();
+    }
+
+    /// Becomes a new device, with new addresses and none of the old one's mail.
+    pub fn forget_identity(&mut self) -> Result<(), Error> {
+        self.core.forget_identity();
+        self.save()
+    }
+
+    /// Whether it has signed in before, or has been given a token.
+    pub fn has_identity(&self) -> bool {
+        self.core.has_identity()
+    }
+
+    /// Takes a UAToken as its identity, in place of any other. It then has the notification API alone.
+    pub fn use_token(&mut self, uatoken: &str) -> Result<(), Error> {
+        self.core.use_token(uatoken)?;
+        self.save()
+    }
+
+    /// Where it listens for wake-ups.
+    pub fn wake_address(&self) -> Option<SocketAddr> {
+        self.wake_port.as_ref().map(|port| port.address)
+    }
+
+    fn save(&mut self) -> Result<(), Error> {
+        let Some(state) = self.core.unsaved_state() else { return Ok(()) };
+        let saved = self.file.save(&state);
+        self.has_failed_to_save = saved.is_err();
+        saved.map(|()| self.core.mark_saved())
+    }
+
+    fn act(&mut self) -> Result<(), Error> {
+        self.save()?;
+        while let Some(action) = self.core.poll_action() {
+            let outcome = match (action, &mut self.socket) {
+                (Action::Connect { host, port, is_tls, first_address }, _) => {
+                    self.connect(&host, port, is_tls, first_address)
+                }
+                (Action::Send(bytes), Some(socket)) => socket.send(&bytes),
+                (Action::Send(_) | Action::Close, _) => {
+                    self.socket = None;
+                    Ok(())
+                }
+            };
+            // After a failed write, the server's last words may still be there to read.
+            if let Err(error) = outcome
+                && !(self.socket.is_some()
+                    && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset))
+            {
+                self.core.handle(Input::Closed(error), now());
+            }
+        }
+        Ok(())
+    }
+
+    fn connect(&mut self, host: &str, port: u16, is_tls: bool, first_address: u32) -> std::io::Result<()> {
+        self.socket = None;
+        let socket = Socket::connect(host, port, first_address, self.tls.as_ref().filter(|_| is_tls))?;
+        let (local, peer) = (socket.tcp.local_addr()?.ip(), socket.tcp.peer_addr()?);
+        (self.socket, self.route) = (Some(socket), Some((peer, source_address(peer))));
+        self.core.handle(Input::Connected { local }, now());
+        Ok(())
+    }
+
+    /// Waits for input or for the core's deadline, but no longer than `until`, and tells the core.
+    fn wait(&mut self, until: Duration) -> Result<(), Error> {
+        let start = now();
+        let wake_port = self.wake_port.as_ref().filter(|_| start >= self.wake_port_rests_until);
+        let rests_until = Some(self.wake_port_rests_until).filter(|until| *until > start);
+        let until = self.core.deadline().into_iter().chain(rests_until).fold(until, Duration::min);
+        let timeout = until.min(self.route_check_at).saturating_sub(start).try_into().ok();
+        let descriptors = self.socket.iter().map(|socket| socket.tcp.as_fd());
+        let descriptors = descriptors.chain(wake_port.into_iter().flat_map(WakePort::descriptors));
+        let mut polled = Vec::from_iter(descriptors.map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)));
+        match poll(&mut polled, timeout.as_ref()) {
+            Ok(_) | Err(rustix::io::Errno::INTR) => {}
+            Err(error) => return Err(Error::io("wait for input")(error.into())),
+        }
+        let mut ready = polled.iter().map(|polled| !polled.revents().is_empty());
+        let has_input = self.socket.is_some() && ready.next() == Some(true);
+        let has_wake_up = ready.any(|is_ready| is_ready);
+
+        if let Some(socket) = self.socket.as_mut().filter(|_| has_input) {
+            let mut input = Vec::new();
+            let outcome = socket.receive(&mut input);
+            if !input.is_empty() {
+                self.core.handle(Input::Received(&input), now());
+            }
+            if let Err(error) = outcome
+                && error.kind() != ErrorKind::Interrupted
+            {
+                self.socket = None;
+                self.core.handle(Input::Closed(error), now());
+            }
+        }
+        if has_wake_up {
+            self.wake_port_rests_until = now() + PAUSE;
+            if self.wake_port.as_ref().is_some_and(WakePort::take) {
+                self.core.handle(Input::WakeUp, now());
+            }
+        }
+        self.check_route();
+        self.core.handle(Input::Timeout, now());
+        Ok(())
+    }
+
+    fn check_route(&mut self) {
+        if now() < self.route_check_at {
+            return;
+        }
+        self.route_check_at = now() + ROUTE_CHECK_EVERY;
+        if let Some((peer, known)) = &mut self.route {
+            let source = source_address(*peer);
+            if std::mem::replace(known, source) != source && source.is_some() {
+                self.network_changed(None);
+            }
+        }
+    }
+}
+
+impl Drop for Client {
+    fn drop(&mut self) {
+        self.core.close();
+        if self.socket.is_none() || self.act().is_err() {
+            return;
+        }
+        let give_up_at = now() + CLOSE_WITHIN;
+        while let Some((socket, left)) = self.socket.as_mut().zip(give_up_at.checked_sub(now()))
+            && socket.tcp.set_read_timeout(Some(left)).is_ok()
+            && socket.receive(&mut Vec::new()).is_ok()
+        {}
+    }
+}
