@@ -55,7 +55,15 @@ pub struct Message {
     /// The whole frame, which has the sender's other fields.
     pub frame: String,
     /// An outside service's messages have none.
-    pub(crate) id: Option<String>,
+    pub(crate) ids: Option<Ids>,
+}
+
+#[derive(Clone, Debug)]
+pub(crate) struct Ids {
+    /// What acknowledges this copy.
+    pub copy: String,
+    /// What every repeat has in common. After a crash, the server may copy a broadcast again under a new id.
+    pub lasting: String,
 }
 
 impl Message {

@@ -78,6 +78,8 @@ pub struct Habits {
     pub sleeps: bool,
     /// It leaves as soon as it has signed in and has all the mail that it is owed.
     pub leaves: bool,
+    /// It holds one long poll in place of a WebSocket, and does nothing else.
+    pub polls: bool,
 }
 
 /// The first thing that a worker reads.

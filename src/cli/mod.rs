@@ -48,7 +48,7 @@ enum Command {
     /// Have a running server hand its sockets and its store to the binary that is now at its path
     Upgrade(upgrade::Flags),
     /// Act as a device: print a push URL, then each notification sent to it
-    Device(device::Flags),
+    Device(Box<device::Flags>),
     /// Sign and send a notification
     Send(send::Flags),
     /// List, enrol and ban the devices of a running server's fleets

@@ -173,3 +173,12 @@ def tab(shared_chromium):
     shared_chromium.events.clear()
     shared_chromium.resize(1280, 900)
     return shared_chromium
+
+
+@pytest.fixture
+def hosts(tmp_path):
+    """A push server, a carrier and a handset, each in a network namespace."""
+    from carrier import three_hosts
+
+    with three_hosts(tmp_path) as hosts:
+        yield hosts

@@ -263,3 +263,30 @@ def test_what_the_first_release_stored_is_used_and_a_private_key_in_it_is_erased
     assert browser.evaluate(REQUEST, None, key) == browser.evaluate(REQUEST, "random", key) == url
     now = {name: json.loads(json.loads(stored(browser))[f"{ITEM} {name}"]) for name in items}
     assert (now["uatoken"], now["url"], now["watokens"]) == (items["uatoken"], url, {key: "random"})
+
+
+def test_a_page_polls_where_websockets_are_blocked(server, browser, key):
+    browser.visit("web-push.html")
+    load = """
+        const Original = WebSocket;
+        window.WebSocket = function () { return new Original("ws://127.0.0.1:8079/"); };
+        const script = document.createElement("script");
+        script.src = "http://127.0.0.1:8080/push.js";
+        await new Promise((loaded) => document.head.append(Object.assign(script, { onload: loaded })));
+        window.got = [];
+    """
+    url = browser.evaluate(load + REQUEST, "user", key)
+    assert url.startswith(server.url)
+    # With no handler it is not acknowledged, and must not be asked for again and again.
+    send(server, url, "before the handler")
+    eventually("it has come", lambda: server.messages("delivered") > 0)
+    assert browser.evaluate(REQUEST, "another", key).startswith(server.url)
+    browser.evaluate("navigator.mozSetMessageHandler('push-notification', ({message}) => got.push(message))")
+    send(server, url, "live")
+    eventually("both are acknowledged", lambda: server.messages("acknowledged") == 2)
+    assert server.messages("delivered") < 10
+    server.restart()
+    send(server, url, "after a restart")
+    eventually("all have come", lambda: len(browser.evaluate("return got")) == 3)
+    assert browser.evaluate("return got") == ["before the handler", "live", "after a restart"]
+    assert server.metric('http_responses_total{status="200"}') > 1

@@ -100,7 +100,9 @@ def test_the_unit_allows_every_call_that_the_server_makes(tmp_path, io, waits_by
                 run("curl", "-fsS", "http://127.0.0.1:8081/metrics")
                 eventually("the proxy has been tried", lambda: "wake-up proxy of lab" in log())
                 run(ROUSE, "store", "backup", "backup", "--config", "rouse.toml", cwd=tmp_path)
-                pid = int(re.findall(r"process (\d+)", run(ROUSE, "upgrade", "-c", "rouse.toml", cwd=tmp_path))[0])
+                pid = int(
+                    re.findall(r"process (\d+)", run(ROUSE, "upgrade", "-c", "rouse.toml", cwd=tmp_path))[0]
+                )
                 assert device.ping().wait(PATIENCE)
                 os.kill(pid, signal.SIGTERM)
             eventually(

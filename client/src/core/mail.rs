@@ -7,6 +7,7 @@ use serde_json::{Value, json};
 use super::Core;
 use super::connection::Connection;
 use super::link::End;
+use crate::event::Ids;
 use crate::{Event, GCM, Message, NOTIFY};
 
 /// It bounds the state, whatever a server sends.
@@ -26,14 +27,23 @@ impl Connection {
 impl Core {
     /// The application has taken this message. Once the state has been saved it is not shown again.
     pub fn acknowledge(&mut self, message: &Message) {
-        let Some(id) = message.id.as_deref().filter(|id| !self.state.has_taken(id)) else { return };
-        self.state.take(id);
-        self.is_unsaved = true;
-        self.events.retain(|event| !matches!(event, Ok(Event::Message(repeat)) if repeat.id == message.id));
+        let Some(Ids { copy, lasting }) = &message.ids else { return };
+        if !self.state.has_taken(lasting) {
+            self.state.take(lasting);
+            self.is_unsaved = true;
+        }
+        let mut copies = vec![copy.clone()];
+        self.events.retain(|event| match event {
+            Ok(Event::Message(Message { ids: Some(repeat), .. })) if repeat.lasting == *lasting => {
+                copies.push(repeat.copy.clone());
+                false
+            }
+            _ => true,
+        });
         if let Some(connection) =
             self.link.connection().filter(|connection| connection.signed_in_at.is_some())
         {
-            connection.acknowledge(&message.service, &message.from, id);
+            copies.iter().for_each(|copy| connection.acknowledge(&message.service, &message.from, copy));
         }
     }
 
@@ -56,15 +66,18 @@ impl Core {
                 (field("version"), field("channelID"), body)
             }
         };
-        if !(1..=ID_BYTES_MAX).contains(&id.len()) {
+        let broadcast = frame["broadcast_id"].as_str().or(frame["broadcastId"].as_str());
+        let lasting = broadcast.map_or(id.into(), |broadcast| format!("b{broadcast}"));
+        if id.is_empty() || lasting.len() > ID_BYTES_MAX {
             return Err(End::nonsense("a message with no usable id"));
         }
         self.wake_limit.on_mail();
-        if self.state.has_taken(id) {
+        if self.state.has_taken(&lasting) {
             connection.acknowledge(service, from, id);
         } else {
-            let (service, from, frame, id) = (service.into(), from.into(), text.into(), Some(id.into()));
-            self.tell(Event::Message(Message { service, from, body, frame, id }));
+            let (service, from, frame) = (service.into(), from.into(), text.into());
+            let ids = Some(Ids { copy: id.into(), lasting });
+            self.tell(Event::Message(Message { service, from, body, frame, ids }));
         }
         Ok(())
     }
@@ -72,6 +85,6 @@ impl Core {
     pub(super) fn on_outside_message(&mut self, service: &str, body: &str) {
         self.wake_limit.on_mail();
         let (service, from, frame) = (service.into(), String::new(), body.into());
-        self.tell(Event::Message(Message { service, from, body: body.into(), frame, id: None }));
+        self.tell(Event::Message(Message { service, from, body: body.into(), frame, ids: None }));
     }
 }

@@ -164,7 +164,8 @@ fn only_a_stable_connection_starts_the_backoff_again_and_a_new_network_is_tried_
 
 #[test]
 fn it_stays_away_and_keeps_its_identity_when_it_is_refused_replaced_or_unknown() {
-    let endings: [(fn(&mut Rig), &str); 3] = [
+    type Ending = fn(&mut Rig);
+    let endings: [(Ending, &str); 3] = [
         (|rig| rig.close(4403, "no /e/hunter2"), r#"[Err(Refused("no /e/…"))]"#),
         (|rig| rig.close(4409, ""), "[Err(Replaced)]"),
         (|rig| ["HELO:v1", "AUTH:INVALID"].iter().for_each(|text| rig.say(text)), "[Err(IdentityRejected)]"),
@@ -244,6 +245,19 @@ fn a_message_is_acknowledged_only_once_it_is_saved_as_taken_and_is_then_not_show
     rig.events();
     rig.say(MESSAGE);
     assert_eq!((rig.heard(), rig.events()), (vec![ACK.into()], "[]".into()));
+}
+
+#[test]
+fn a_second_copy_of_a_broadcast_is_acknowledged_and_not_shown() {
+    let mut rig = Rig::new(config());
+    rig.sign_in();
+    rig.events();
+    let copy = |id| format!(r#"INC:GCM:{{"messageType":"message","message_id":"{id}","broadcast_id":"7"}}"#);
+    ["1", "2"].iter().for_each(|id| rig.say(&copy(id)));
+    let Some(Ok(Event::Message(first))) = rig.core.poll_event() else { panic!("no message") };
+    rig.core.acknowledge(&first);
+    rig.say(&copy(&"3"));
+    assert_eq!((rig.heard().len(), rig.events()), (3, "[]".into()));
 }
 
 #[test]

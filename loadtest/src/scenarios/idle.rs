@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use crate::options::{Setup, time};
+use crate::orders::Dialect;
 use crate::pool::Cast;
 use crate::report::{Report, Value};
 use crate::run::Run;
@@ -13,13 +14,23 @@ pub struct Idle {
     /// How long to hold them
     #[arg(long, value_name = "TIME", default_value = "10s", value_parser = time)]
     duration: Duration,
+    /// Each holds a long poll, in place of a WebSocket
+    #[arg(long, conflicts_with_all = ["dialect", "subscriptions", "ping_interval", "named", "target"])]
+    poll: bool,
     #[command(flatten)]
     pub setup: Setup,
 }
 
 impl Idle {
     pub fn perform(&self) -> Result<Report, String> {
-        Run::perform("idle", &self.setup, Cast::listeners(&self.setup), |run| {
+        let mut setup = self.setup.clone();
+        if self.poll {
+            (setup.dialect, setup.ping_interval) = (Some(Dialect::Notify), Duration::ZERO);
+            setup.set.push("limits.poll_wait=1d".into());
+        }
+        let mut cast = Cast::listeners(&setup);
+        cast.habits.polls = self.poll;
+        Run::perform("idle", &setup, cast, |run| {
             run.populate()?;
             run.phase("holding");
             let start = run.totals();
@@ -27,9 +38,19 @@ impl Idle {
             if let Some(cores) = run.since(start).cores() {
                 run.report.add("cpu_holding", "CPU while holding", Value::Cores(cores));
             }
+            if self.poll {
+                // A poll that waits says nothing, so the server is asked how many it has.
+                return run.until_equal("the waiting polls", &Some(setup.devices), connected_devices);
+            }
             run.keep_latencies(&[(Wait::Pong, "ping")])?;
             run.phase("checking that every device answers");
             run.call_roll().map(drop)
         })
     }
+}
+
+fn connected_devices(run: &Run) -> Result<Option<u32>, String> {
+    let metrics = run.admin()?.call("GET", "/metrics", "")?.body;
+    let metrics = String::from_utf8_lossy(&metrics);
+    Ok(metrics.lines().find_map(|line| line.strip_prefix("rouse_devices_connected ")?.parse().ok()))
 }

@@ -73,6 +73,13 @@ impl<'a> Script<'a> {
         websocket::upgrade(&self.plan.endpoint.authority, path)
     }
 
+    pub fn poll(&self, token: &str) -> String {
+        let host = &self.plan.endpoint.authority;
+        format!(
+            "POST /poll?wait={TTL_SECONDS} HTTP/1.1\r\nHost: {host}\r\nAuthorization: Bearer {token}\r\n\r\n"
+        )
+    }
+
     /// The first frame. A peer needs none.
     pub fn greeting(&self, device: u32, credential: Option<&str>) -> Option<String> {
         match self.plan.dialect {

@@ -191,3 +191,9 @@ fn two_sizes_of_store_get_the_same_load() {
     assert!(cells("start_up_read_bytes").iter().all(|bytes| *bytes > 0.0));
     assert!(cells("written_per_push_bytes").iter().all(|bytes| *bytes > 0.0));
 }
+
+#[test]
+fn idle_devices_can_hold_long_polls() {
+    let report = pass("idle --poll --tls --duration 100ms");
+    assert_eq!((report.count("dropped"), report.count("failed_sign_ins")), (0, 0));
+}

@@ -114,8 +114,8 @@ impl Handover for Uring {
             Descriptors::Direct => {
                 self.copies.is_copied.get(socket.0 as usize)?.then_some(Whence::Carrier(socket.0))
             }
-            // SAFETY: only `close` closes the descriptor, which cannot be called while the driver is borrowed.
             Descriptors::Ordinary => {
+                // SAFETY: only `close` closes the descriptor, which cannot be called while the driver is borrowed.
                 Some(Whence::Descriptor(unsafe { BorrowedFd::borrow_raw(socket.number().0) }))
             }
         }

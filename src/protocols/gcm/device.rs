@@ -245,6 +245,9 @@ pub fn resume(site: &Site, awaiting: Awaiting, reply: &Reply, out: &mut Frames) 
 pub fn write_message(mail: &Mail, out: &mut Frames) {
     out.json(|frame| {
         frame.text("messageType", "message").plain("message_id", mail.id);
+        if let Some(id) = mail.origin.broadcast() {
+            frame.plain("broadcast_id", id);
+        }
         frame
             .optional("category", mail.origin.envelope().map(|envelope| envelope.app.as_str()))
             .splice(&mail.message.payload);

@@ -216,6 +216,10 @@ pub fn write_notification(site: &Site, mail: &Mail, out: &mut Vec<u8>) {
     json::write_object(out, |frame| {
         frame.text("messageType", "notification").splice(&mail.message.payload);
         frame.plain("messageId", mail.id).plain("url", Url(site, &mail.message.address));
+        // A fan-out that a crash has set back gives its copies new ids, and this one stays.
+        if let Some(id) = mail.origin.broadcast() {
+            frame.plain("broadcastId", id);
+        }
     });
 }
 

@@ -10,7 +10,7 @@
  * An application with its latest URL, and an error if the server no longer has that URL.
  * @typedef {Application & {url?: string, error?: string}} Registration
  */
-/** @typedef {{messageType: string, messageId: string, message: string, url: string}} PushNotification */
+/** @typedef {{messageType: string, messageId: string, broadcastId?: string, message: string, url: string}} PushNotification */
 /** @typedef {{url: string}} PushResult */
 /** @typedef {"connecting" | "connected" | "disconnected"} State */
 /** @typedef {{state: State, error?: string, registrations: Registration[]}} Status */
@@ -162,6 +162,9 @@
     const kept = Object.entries(watokens).filter(([key]) => isKept(key));
     if (kept.length < Object.keys(watokens).length) save({ watokens: Object.fromEntries(kept) });
   }
+
+  /** What every repeat of a notification has in common. @param {PushNotification} notification */
+  const lastingId = ({ messageId, broadcastId }) => (broadcastId ? `broadcast ${broadcastId}` : messageId);
 
   // ---- The leader's connection
 
@@ -495,7 +498,7 @@
     /** @param {PushNotification} notification */
     onNotification(notification) {
       const { messageId } = notification;
-      if (load().handled.includes(messageId)) return this.send({ messageType: "ack", messageId });
+      if (load().handled.includes(lastingId(notification))) return this.send({ messageType: "ack", messageId });
       this.unhandled.set(messageId, notification);
       say({ kind: "notification", notification });
     }
@@ -744,7 +747,8 @@
         taken.set(messageId, true);
         if (taken.size > HANDLED_MAX) taken.delete(taken.keys().next().value ?? "");
         const { handled } = load();
-        if (!handled.includes(messageId)) save({ handled: [...handled.slice(1 - HANDLED_MAX), messageId] });
+        const id = lastingId(notification);
+        if (!handled.includes(id)) save({ handled: [...handled.slice(1 - HANDLED_MAX), id] });
         say({ kind: "handled", messageId });
       })
       .catch((error) => {

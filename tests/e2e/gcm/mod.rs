@@ -53,6 +53,7 @@ pub fn change(channel: &mut Channel, message_type: &str, id: &str, topic: &str) 
 pub fn receive(channel: &mut Channel) -> Value {
     let mut message = channel.incoming("GCM");
     let id = message.as_object_mut().unwrap().remove("message_id").unwrap();
+    message.as_object_mut().unwrap().remove("broadcast_id");
     channel.tell("GCM", json!({"messageType": "ack", "message_id": id}));
     message
 }

@@ -135,7 +135,7 @@ impl Devices<'_> {
         }
     }
 
-    fn subscribe_or_finish(&mut self, index: u32) -> io::Result<()> {
+    pub(super) fn subscribe_or_finish(&mut self, index: u32) -> io::Result<()> {
         let (now, device) = (clock::now(), &mut self.all[index as usize]);
         let made = device.subscriptions;
         if made < self.plan.habits.subscriptions {
