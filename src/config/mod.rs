@@ -365,6 +365,7 @@ impl Settings {
             ("limits.sign_in_timeout", !limits.sign_in_timeout.is_zero()),
             ("limits.silence", !limits.silence.is_zero()),
             ("limits.ping_timeout", !limits.ping_timeout.is_zero()),
+            ("limits.poll_wait", !limits.poll_wait.is_zero()),
             ("limits.send_timeout", !limits.send_timeout.is_zero()),
             ("limits.channel_unsent", limits.channel_unsent.bytes() > 0),
             ("limits.link_line", limits.link_line.bytes() > 0),

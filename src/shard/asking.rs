@@ -21,6 +21,7 @@ impl Connection {
     pub(super) fn awaited(&self, cx: &Context) -> Option<(u32, Tick)> {
         let (work, timeouts) = (self.work.as_ref()?, &cx.store.timeouts);
         let (serial, since) = match &work.asked {
+            _ if let Some(serial) = work.announced.filter(|_| self.is_polling()) => (serial, work.asked_at),
             Some((serial, _)) => (*serial, work.asked_at),
             None => work.exchange.oldest_asked()?,
         };

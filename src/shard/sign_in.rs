@@ -94,7 +94,7 @@ impl Connection {
             }
         }
         if let Some(Poll { frames, wait }) = poll {
-            (self.work().input, self.since) = (frames, cx.now.tick + wait);
+            (self.work().input, self.work().asked_at, self.since) = (frames, cx.now.tick, cx.now.tick + wait);
         }
         match opening {
             Some(opening) => self.open(cx, opening, true),

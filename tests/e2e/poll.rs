@@ -3,7 +3,7 @@
 use rustix::process::Signal;
 use serde_json::{Value, json};
 
-use crate::harness::{Device, Http, Mode, Response, Sender, Server, eventually_eq, numbered};
+use crate::harness::{Device, Http, Mode, Redis, Response, Sender, Server, eventually_eq, numbered};
 
 in_every_mode! {
     a_waiting_poll_gets_mail_at_once_and_again_until_it_is_acknowledged,
@@ -178,4 +178,14 @@ fn a_device_enrols_by_polling_and_a_ban_ends_its_poll() {
     assert!(server.admin().request("POST", &ban, "", "").status < 300);
     assert_eq!(waiting.response().status, 403);
     assert_eq!(server.http().send(request(&token, 0, &json!([]))).response().status, 403);
+}
+
+#[test]
+#[ignore = "needs redis-server, which tests/run installs"]
+fn a_store_that_hangs_gets_it_a_503() {
+    let redis = Redis::start("");
+    let [server] = redis.nodes("redis.timeout = '1h'\nlimits.store_timeout = '1s'");
+    let token = server.token();
+    redis.signal(Signal::STOP);
+    assert_eq!(server.http().send(request(&token, 3600, &json!([]))).response().status, 503);
 }

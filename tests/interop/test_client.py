@@ -138,3 +138,19 @@ def test_the_manuals_curl_device_gets_and_acknowledges_mail(server):
             run(ROUSE, "send", "--key", server.folder / "sender.pem", url, text)
         eventually("both are acknowledged", lambda: server.messages("acknowledged") == 2)
         assert re.findall('"message":"(\\w+)"', printed()) == ["first", "second"]
+
+
+def test_c_outlives_a_tls_connection_that_is_reset(server):
+    """Unlike Rust's, a C program dies of SIGPIPE."""
+    program = build(server.folder, "tests/interop/client_events.c", "shared")
+    request = "req -x509 -key key.pem -subj /CN=localhost -addext subjectAltName=DNS:localhost -out cert.pem"
+    run("openssl", *request.split(), "-addext", "basicConstraints=CA:FALSE", cwd=server.folder)
+    server.restart(GCM)
+    options = ["https://localhost:8443", "ca", "cert.pem", "sender", "123", "app", "till"]
+    with running(server.folder, "events", "strace", "-f", "-o", "trace", program, *options) as printed:
+        eventually("it has connected", lambda: f"\n{CONNECTED} " in printed())
+        server.restart()
+        eventually("it has connected again", lambda: printed().count(f"\n{CONNECTED} ") == 2)
+    trace = (server.folder / "trace").read_text()
+    assert "writev(" not in trace
+    assert trace.count("MSG_NOSIGNAL") > 4

@@ -47,6 +47,7 @@ pub struct Connection {
     ping: Option<Ping>,
     /// The server answers them in order.
     pub calls: VecDeque<Call>,
+    pub largest_call_bytes: usize,
     pub registration_id: Option<String>,
     pub may_sleep: bool,
     /// A wake-up has come since the server was last heard.
@@ -75,6 +76,7 @@ impl Connection {
             heard_at: now,
             ping: None,
             calls: VecDeque::new(),
+            largest_call_bytes: 0,
             registration_id: None,
             may_sleep: false,
             is_woken: false,

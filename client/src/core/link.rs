@@ -23,6 +23,9 @@ const FAILURES_BEFORE_GOING_BACK: u32 = 8;
 
 const WAKE_GAP_MAX: Duration = Duration::from_secs(120);
 
+/// It doubles with each sleep in which something is still to be sent.
+const OUTBOX_RETRY: Duration = Duration::from_secs(30);
+
 pub enum Link {
     /// Until the next attempt.
     Waiting(Duration),
@@ -169,7 +172,9 @@ impl Core {
     fn end(&mut self, end: End, now: Duration) {
         let (mut is_woken, mut unanswered) = (false, None);
         if let Some(connection) = self.link.connection() {
-            if connection.signed_in_at.is_some_and(|since| now >= since + STABLE_AFTER) {
+            if connection.calls.is_empty()
+                && connection.signed_in_at.is_some_and(|since| now >= since + STABLE_AFTER)
+            {
                 self.backoff = Backoff::default();
             }
             is_woken = connection.is_woken;
@@ -207,7 +212,8 @@ impl Core {
                 let rest = if self.state.outbox.is_empty() && self.state.changes.is_empty() {
                     self.config.check_in
                 } else {
-                    self.config.check_in.min(WAKE_GAP_MAX)
+                    self.sleeps_with_outbox = self.sleeps_with_outbox.saturating_add(1);
+                    self.config.check_in.min(OUTBOX_RETRY * (1 << self.sleeps_with_outbox.min(16)))
                 };
                 Link::Asleep { until: now + rest.mul_f64(1.0 - self.random.f64() / 4.0), is_woken: false }
             }
@@ -245,6 +251,13 @@ impl Core {
         self.actions.clear();
         self.actions.push_back(Action::Close);
         self.suspect_silence = None;
-        self.link = Link::Waiting(self.attempted_at.map_or(Duration::ZERO, |last| last + ATTEMPT_GAP));
+        // An application may resume it at once after every refusal.
+        let gap = if matches!(self.link, Link::Halted) {
+            self.backoff.next(&mut self.random)
+        } else {
+            Duration::ZERO
+        };
+        self.link =
+            Link::Waiting(self.attempted_at.map_or(Duration::ZERO, |last| last + gap.max(ATTEMPT_GAP)));
     }
 }

@@ -104,6 +104,8 @@ pub struct Core {
     /// When the latest attempt began.
     attempted_at: Option<Duration>,
     wake_limit: WakeLimit,
+    /// Since an upstream message was last taken.
+    sleeps_with_outbox: u32,
     network_name: Option<String>,
     /// A network, and a silence that a connection there did not outlast. The next attempt shows whose fault that was.
     suspect_silence: Option<(String, Duration)>,
@@ -135,6 +137,7 @@ impl Core {
             first_address: 0,
             attempted_at: None,
             wake_limit: WakeLimit::default(),
+            sleeps_with_outbox: 0,
             network_name: None,
             suspect_silence: None,
             announced: BTreeMap::new(),

@@ -159,6 +159,7 @@ impl Core {
         let place = outbox.iter().position(|waiting| waiting.id == id);
         let Some(removed) = place.and_then(|place| outbox.remove(place)) else { return false };
         connection.attempts.remove(&removed.service);
+        self.sleeps_with_outbox = 0;
         self.is_unsaved = true;
         true
     }
@@ -167,6 +168,7 @@ impl Core {
     pub(super) fn drop_largest_upstream(&mut self, connection: &mut Connection, reason: &str) {
         let oldest = |service: &String| self.state.outbox.iter().find(|waiting| waiting.service == *service);
         let under_way = connection.attempts.keys().filter_map(oldest);
+        let under_way = under_way.filter(|waiting| waiting.body.len() > connection.largest_call_bytes);
         if let Some(id) = under_way.max_by_key(|waiting| waiting.body.len()).map(|largest| largest.id.clone())
         {
             self.remove_upstream(connection, &id);

@@ -1,6 +1,7 @@
 //! Makes every subscription again on each connection, since the server may have forgotten the device meanwhile.
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::time::Duration;
 
 use serde_json::{Value, json};
@@ -27,6 +28,7 @@ impl Connection {
     fn call(&mut self, service: &'static str, message_type: &'static str, name: &str, mut frame: Value) {
         frame["messageType"] = message_type.into();
         self.say(service, Call::ID, &frame);
+        self.largest_call_bytes = self.largest_call_bytes.max(frame.to_string().len());
         self.calls.push_back(Call { service, message_type, name: name.into() });
     }
 }
@@ -39,7 +41,10 @@ impl Core {
         }
         if state.uatoken.is_some() || config.sleep.is_some() || !config.applications.is_empty() {
             let mut data = state.uatoken.as_ref().map_or(json!({}), |uatoken| json!({"uatoken": uatoken}));
-            if let Some((address, network)) = &config.sleep {
+            // A port that is bound on IPv4 hears nothing at an IPv6 address.
+            if let Some((address, network)) = &config.sleep
+                && !(address.ip() == Ipv4Addr::UNSPECIFIED && connection.local.is_ipv6())
+            {
                 let ip = if address.ip().is_unspecified() { connection.local } else { address.ip() };
                 data["interface"] = json!({"ip": ip, "port": address.port()});
                 data["mobilenetwork"] = match network {

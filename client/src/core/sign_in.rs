@@ -66,6 +66,9 @@ impl Core {
             ("AUTH", ("SUCCESS", _), true) if self.state.credential.is_some() => {}
             ("AUTH", ("NEW", text), true) => {
                 let credential = Credential::parse(text).ok_or(End::nonsense("an id that is not one"))?;
+                if self.state.credential.as_ref().is_some_and(|own| !own.is_same_device(&credential)) {
+                    return Err(End::Halted(Error::IdentityRejected));
+                }
                 let is_first = self.state.credential.is_none();
                 self.take_credential(credential);
                 // An enrolment code serves anyone who has it, until its device has signed in with its own key.
@@ -115,13 +118,10 @@ impl Core {
     }
 
     fn take_credential(&mut self, new: Credential) {
-        match self.state.credential.replace(new.clone()) {
-            Some(old) if old.is_same_device(&new) => {
-                for service in &self.config.services {
-                    self.state.changes.entry(service.clone()).or_insert_with(|| old.clone());
-                }
+        if let Some(old) = self.state.credential.replace(new) {
+            for service in &self.config.services {
+                self.state.changes.entry(service.clone()).or_insert_with(|| old.clone());
             }
-            _ => self.state.changes.clear(),
         }
         self.is_unsaved = true;
     }

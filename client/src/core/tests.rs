@@ -185,6 +185,38 @@ fn it_stays_away_and_keeps_its_identity_when_it_is_refused_replaced_or_unknown()
 }
 
 #[test]
+fn it_keeps_its_identity_if_it_is_given_another_and_backs_off_though_it_is_always_resumed() {
+    let mut rig = Rig::new(config());
+    for _ in 0..20 {
+        rig.await_attempt();
+        rig.answer_auth(&format!("NEW:0{}", &ID[1..]));
+        assert_eq!((rig.events(), &rig.saved), ("[Err(IdentityRejected)]".into(), &saved_identity()));
+        rig.core.resume();
+    }
+    assert!(rig.now > 600 * SECOND);
+}
+
+#[test]
+fn it_backs_off_from_a_server_that_signs_it_in_and_then_answers_nothing() {
+    let mut rig = Rig::new(config().gcm("123", "app"));
+    for _ in 0..20 {
+        rig.sign_in();
+        rig.now = rig.core.deadline().unwrap();
+        rig.core.handle(Input::Timeout, rig.now);
+    }
+    assert!(rig.now > 1200 * SECOND);
+}
+
+#[test]
+fn a_close_for_a_larger_frame_costs_no_upstream_message() {
+    let mut rig = Rig::new(config().service("CHAT").notify(&"k".repeat(2000), None));
+    rig.core.send("CHAT", "small", rig.now).unwrap();
+    rig.sign_in();
+    rig.close(1009, "too big");
+    assert!(!rig.events().contains("Rejected") && rig.core.state.outbox.len() == 1);
+}
+
+#[test]
 fn it_tries_the_next_address_and_remembers_a_redirect_until_that_host_is_gone() {
     let mut rig = Rig::new(config());
     assert_eq!(rig.await_attempt(), ("push.test".into(), 80, 0));

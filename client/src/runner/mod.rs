@@ -120,8 +120,9 @@ impl Client {
 
     /// Connects again at once. The `name`, such as an SSID, keeps what is learnt of one network apart from another's.
     ///
-    /// It notices a change of its own IP address within ten seconds even without this.
+    /// Once it has connected, it notices a change of its own IP address within ten seconds even without this.
     pub fn network_changed(&mut self, name: Option<&str>) {
+        self.route = self.route.map(|(peer, _)| (peer, source_address(peer)));
         self.core.handle(Input::NetworkChanged { name }, now());
     }
 
@@ -239,11 +240,8 @@ impl Client {
             return;
         }
         self.route_check_at = now() + ROUTE_CHECK_EVERY;
-        if let Some((peer, known)) = &mut self.route {
-            let source = source_address(*peer);
-            if std::mem::replace(known, source) != source && source.is_some() {
-                self.network_changed(None);
-            }
+        if self.route.is_some_and(|(peer, known)| source_address(peer) != known) {
+            self.network_changed(None);
         }
     }
 }

@@ -50,10 +50,12 @@ impl Socket {
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
         let Some(session) = &mut self.tls else { return self.tcp.write_all(bytes) };
         session.writer().write_all(bytes)?;
+        // rustls would write to the socket by `writev`, which raises SIGPIPE in a C program.
+        let mut records = Vec::new();
         while session.wants_write() {
-            session.write_tls(&mut self.tcp)?;
+            session.write_tls(&mut records)?;
         }
-        Ok(())
+        self.tcp.write_all(&records)
     }
 
     /// Appends what one read gives, even if the end of the connection follows it. That end is an error.

@@ -140,6 +140,8 @@ struct Handset<'a> {
     started_at: Instant,
     has_connected: bool,
     is_reconnecting: bool,
+    /// It has become a new device, and has yet to connect as that.
+    is_renewed: bool,
     received: u64,
     /// The ids of its upstream messages that the server has yet to take.
     unsent: Vec<String>,
@@ -164,6 +166,7 @@ pub fn run(flags: &Flags, settings: &Settings) -> Result<(), String> {
         started_at: Instant::now(),
         has_connected: false,
         is_reconnecting: false,
+        is_renewed: false,
         received: 0,
         unsent: Vec::new(),
     };
@@ -203,7 +206,7 @@ impl Handset<'_> {
             Event::Registered { address, .. } => self.announce(&address)?,
             Event::Id(id) if self.flags.service.is_some() => print(&format!("Device id: {id}"))?,
             Event::Connected { may_sleep } => {
-                self.has_connected = true;
+                (self.has_connected, self.is_renewed) = (true, false);
                 if std::mem::take(&mut self.is_reconnecting) {
                     eprintln!("connected");
                 }
@@ -242,6 +245,9 @@ impl Handset<'_> {
     }
 
     fn become_new_device(&mut self) -> Result<(), Stop> {
+        if std::mem::replace(&mut self.is_renewed, true) {
+            self.on_failure("the server does not take the token that it has just given")?;
+        }
         eprintln!("the server no longer takes this device's token, so it becomes a new device");
         if self.flags.is_channel() { Ok(self.client.forget_identity()?) } else { self.obtain_token() }
     }

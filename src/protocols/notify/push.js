@@ -51,7 +51,7 @@
   const UPGRADE_TIMEOUT_MS = 10_000;
   const PING_AFTER_MS = 240_000;
   const POLL_WAIT_SECONDS = 25;
-  /** Mail that no handler has taken comes back at once in every poll. */
+  /** Between polls that come back at once, as they do while no handler has taken some mail. */
   const POLL_PAUSE_MS = 5000;
   const DENIED = 4403;
   const REPLACED = 4409;
@@ -225,6 +225,7 @@
       const frames = texts.filter((text) => text !== "PING").map((text) => JSON.parse(text));
       const acks = frames.filter((frame) => frame.messageType === "ack");
       acks.forEach((ack) => this.passed.delete(ack.messageId));
+      const began = performance.now();
       const mayBeOvertaken = this.request !== undefined;
       const request = (this.request = { asks: acks.length < texts.length });
       try {
@@ -240,18 +241,19 @@
         if (response.status === 409 && mayBeOvertaken) {
           this.unsent.unshift(...texts);
           this.pollAfter(0);
-        } else if (response.ok) this.onAnswer(body);
+        } else if (response.ok) this.onAnswer(body, !request.asks && performance.now() - began < 1000);
         else this.onRefusal(response.status, body.reason);
       } catch {
         if (this.request === request) this.onclose?.({ code: 1006, reason: "" });
       }
     }
 
-    /** @param {Partial<PushNotification>[]} frames */
-    onAnswer(frames) {
+    /** @param {Partial<PushNotification>[]} frames @param {boolean} isEarly Whether a request to wait came back at once. */
+    onAnswer(frames, isEarly) {
       const fresh = frames.filter(({ messageId }) => !messageId || !this.passed.has(messageId));
       for (const { messageId } of fresh) if (messageId) this.passed.add(messageId);
-      this.pollAfter(this.passed.size > 0 && this.unsent.length === 0 ? POLL_PAUSE_MS : 0);
+      const wouldSpin = this.passed.size > 0 || (isEarly && frames.length === 0);
+      this.pollAfter(wouldSpin && this.unsent.length === 0 ? POLL_PAUSE_MS : 0);
       for (const data of ["PONG", ...fresh.map((frame) => JSON.stringify(frame))]) this.onmessage?.({ data });
     }
 
