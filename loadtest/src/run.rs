@@ -303,8 +303,13 @@ impl<'a> Run<'a> {
 
     /// Signs every device in, and weighs the server before and after. Returns its resident bytes after.
     pub fn populate(&mut self) -> Result<Option<u64>, String> {
+        self.populate_by(Self::join)
+    }
+
+    /// The same, with another way to sign them in.
+    pub fn populate_by(&mut self, join: fn(&mut Self) -> Result<(), String>) -> Result<Option<u64>, String> {
         let (empty, kernel_empty) = (self.weigh()?, host::kernel_bytes());
-        self.join()?;
+        join(self)?;
         let (settled, kernel) = (self.weigh()?, host::kernel_bytes());
         let Some((empty, settled)) = empty.zip(settled) else { return Ok(None) };
         let devices = f64::from(self.setup.devices);

@@ -31,7 +31,11 @@ impl Idle {
         let mut cast = Cast::listeners(&setup);
         cast.habits.polls = self.poll;
         Run::perform("idle", &setup, cast, |run| {
-            run.populate()?;
+            if self.poll {
+                run.populate_by(|run| run.join().and_then(|()| await_polls(run)))?;
+            } else {
+                run.populate()?;
+            }
             run.phase("holding");
             let start = run.totals();
             run.hold(self.duration)?;
@@ -39,14 +43,18 @@ impl Idle {
                 run.report.add("cpu_holding", "CPU while holding", Value::Cores(cores));
             }
             if self.poll {
-                // A poll that waits says nothing, so the server is asked how many it has.
-                return run.until_equal("the waiting polls", &Some(setup.devices), connected_devices);
+                return await_polls(run);
             }
             run.keep_latencies(&[(Wait::Pong, "ping")])?;
             run.phase("checking that every device answers");
             run.call_roll().map(drop)
         })
     }
+}
+
+/// A poll that waits says nothing, so the server is asked how many it has.
+fn await_polls(run: &mut Run) -> Result<(), String> {
+    run.until_equal("the waiting polls", &Some(run.setup.devices), connected_devices)
 }
 
 fn connected_devices(run: &Run) -> Result<Option<u32>, String> {

@@ -73,10 +73,16 @@ impl<'a> Script<'a> {
         websocket::upgrade(&self.plan.endpoint.authority, path)
     }
 
-    pub fn poll(&self, token: &str) -> String {
+    /// A poll that waits says nothing. So a push to nobody goes ahead of it, whose 404 comes through the store as a
+    /// sign-in's answer does, and lets the next device connect.
+    pub fn poll(&self, device: u32, token: &str) -> String {
         let host = &self.plan.endpoint.authority;
+        let body = r#"{"messageType":"notification","message":"","signature":"00"}"#;
+        let nobody = hex::encode(fastrand::Rng::with_seed(device.into()).u128(..).to_be_bytes()).repeat(2);
         format!(
-            "POST /poll?wait={TTL_SECONDS} HTTP/1.1\r\nHost: {host}\r\nAuthorization: Bearer {token}\r\n\r\n"
+            "POST /notify/{nobody} HTTP/1.1\r\nHost: {host}\r\nContent-Length: {}\r\n\r\n{body}\
+             POST /poll?wait={TTL_SECONDS} HTTP/1.1\r\nHost: {host}\r\nAuthorization: Bearer {token}\r\n\r\n",
+            body.len()
         )
     }
 

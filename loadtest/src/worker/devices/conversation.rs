@@ -59,6 +59,9 @@ impl Devices<'_> {
             }
             self.greet(index, &response)?;
         }
+        if self.plan.habits.polls && self.all[index as usize].stage == Stage::Ready && !input.is_empty() {
+            return Err(io::Error::other("a poll was answered before its time"));
+        }
         while !self.all[index as usize].stage.awaits_http()
             && let Some((opcode, payload)) = websocket::read(&mut input)
         {
@@ -79,7 +82,9 @@ impl Devices<'_> {
     }
 
     fn greet(&mut self, index: u32, response: &Response) -> io::Result<()> {
-        if response.status != 101 {
+        if self.plan.habits.polls && response.status == 404 {
+            return self.subscribe_or_finish(index);
+        } else if response.status != 101 {
             return Err(refusal(response.is_unavailable(), response.describe()));
         }
         self.all[index as usize].stage = Stage::SigningIn;
@@ -135,7 +140,7 @@ impl Devices<'_> {
         }
     }
 
-    pub(super) fn subscribe_or_finish(&mut self, index: u32) -> io::Result<()> {
+    fn subscribe_or_finish(&mut self, index: u32) -> io::Result<()> {
         let (now, device) = (clock::now(), &mut self.all[index as usize]);
         let made = device.subscriptions;
         if made < self.plan.habits.subscriptions {

@@ -123,9 +123,8 @@ impl Devices<'_> {
 
     fn connect(&mut self, index: u32) -> io::Result<()> {
         if self.plan.habits.polls {
-            let poll = self.script.poll(self.credentials.get(index).unwrap_or_default());
-            self.dial(index, Stage::SigningIn)?.send(poll.as_bytes())?;
-            return self.subscribe_or_finish(index);
+            let poll = self.script.poll(self.number(index), self.credentials.get(index).unwrap_or_default());
+            return self.dial(index, Stage::Upgrading)?.send(poll.as_bytes());
         }
         let upgrade = self.script.upgrade(self.number(index), self.enrolment(index));
         self.dial(index, Stage::Upgrading)?.send(upgrade.as_bytes())
