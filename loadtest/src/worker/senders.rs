@@ -11,7 +11,7 @@ use mio::event::Event;
 
 use super::http::Response;
 use super::link::{Dialer, Inbox, Link};
-use super::xmpp;
+use super::xmpp::{self, Answer};
 use crate::orders::Plan;
 
 /// What a request was for.
@@ -40,6 +40,17 @@ struct Lane {
     link: Option<Link>,
     requests: Vec<u8>,
     errands: VecDeque<Errand>,
+    /// The XMPP messages that were written and have no answer, in case they must move to a new connection.
+    unanswered: VecDeque<Vec<u8>>,
+    /// Requests wait for the next connection.
+    is_draining: bool,
+    /// How many of `unanswered`, at its end, the server will not take on this connection.
+    too_late: usize,
+}
+
+enum Next {
+    Stay,
+    Reconnect,
 }
 
 impl Senders {
@@ -59,9 +70,6 @@ impl Senders {
         let lane = &mut self.lanes[number];
         if lane.requests.is_empty() {
             self.loaded.push(number);
-            if self.is_xmpp && lane.link.is_none() {
-                lane.requests = xmpp::greeting().into();
-            }
         }
         self.in_flight += 1;
         lane.errands.push_back(errand);
@@ -70,7 +78,8 @@ impl Senders {
 
     pub fn flush(&mut self, mut conclude: impl FnMut(Errand, Outcome)) {
         while let Some(number) = self.loaded.pop() {
-            if let Err(error) = self.lanes[number].flush(&self.dialer, Token(self.first_token + number)) {
+            let token = Token(self.first_token + number);
+            if let Err(error) = self.lanes[number].flush(&self.dialer, token, self.is_xmpp) {
                 self.abandon(number, &error, &mut conclude);
             }
         }
@@ -82,8 +91,20 @@ impl Senders {
         let before = lane.errands.len();
         let outcome = lane.receive(event, inbox, self.is_xmpp, &mut conclude);
         self.in_flight -= before - lane.errands.len();
-        if let Err(error) = outcome {
-            self.abandon(number, &error, &mut conclude);
+        match outcome {
+            Ok(Next::Stay) => {}
+            Ok(Next::Reconnect) => self.reconnect(number),
+            Err(error) => self.abandon(number, &error, &mut conclude),
+        }
+    }
+
+    /// As XMPP senders must when the server drains. What it did not take goes first on the new connection.
+    fn reconnect(&mut self, number: usize) {
+        let lane = &mut self.lanes[number];
+        (lane.link, lane.is_draining, lane.too_late) = (None, false, 0);
+        lane.requests.splice(..0, lane.unanswered.drain(..).flatten());
+        if !lane.requests.is_empty() && !self.loaded.contains(&number) {
+            self.loaded.push(number);
         }
     }
 
@@ -96,7 +117,16 @@ impl Senders {
 }
 
 impl Lane {
-    fn flush(&mut self, dialer: &Dialer, token: Token) -> io::Result<()> {
+    fn flush(&mut self, dialer: &Dialer, token: Token, is_xmpp: bool) -> io::Result<()> {
+        if self.is_draining {
+            return Ok(());
+        }
+        if is_xmpp {
+            self.unanswered.extend(xmpp::split_messages(&self.requests).map(Vec::from));
+            if self.link.is_none() {
+                self.requests.splice(..0, xmpp::greeting().into_bytes());
+            }
+        }
         let link = match &mut self.link {
             Some(link) => link,
             closed => closed.insert(dialer.dial(None, token)?),
@@ -112,20 +142,32 @@ impl Lane {
         inbox: &mut Inbox,
         is_xmpp: bool,
         conclude: &mut impl FnMut(Errand, Outcome),
-    ) -> io::Result<()> {
-        let Some(link) = &mut self.link else { return Ok(()) };
+    ) -> io::Result<Next> {
+        let Some(link) = &mut self.link else { return Ok(Next::Stay) };
         let received = link.receive(event, inbox);
         let mut input = inbox.bytes.as_slice();
-        while let Some(response) = match self.errands.front() {
-            _ if !is_xmpp => Response::read(&mut input)?,
+        while let Some(answer) = match self.errands.front() {
+            _ if !is_xmpp => Response::read(&mut input)?.map(Answer::Response),
             Some(&Errand::Push { index, sequence, .. }) => {
                 xmpp::read_answer(&mut input, Some((index, sequence)))?
             }
             _ => xmpp::read_answer(&mut input, None)?,
         } {
-            let errand = self.errands.pop_front().ok_or_else(|| io::Error::other(response.describe()))?;
-            conclude(errand, Ok(response));
+            match answer {
+                Answer::Response(response) => {
+                    let errand =
+                        self.errands.pop_front().ok_or_else(|| io::Error::other(response.describe()))?;
+                    self.unanswered.pop_front();
+                    conclude(errand, Ok(response));
+                }
+                Answer::Draining => self.is_draining = true,
+                Answer::TooLate => self.too_late += 1,
+                Answer::Shutdown => return Ok(Next::Reconnect),
+            }
         }
-        received.and_then(|()| link.keep(input))
+        if self.is_draining && self.unanswered.len() == self.too_late {
+            return Ok(Next::Reconnect);
+        }
+        received.and_then(|()| link.keep(input)).map(|()| Next::Stay)
     }
 }

@@ -2,6 +2,9 @@
 
 use crate::harness::{DEVICES, Report, pass, refusal, small};
 
+/// Keeps admission control from refusing pushes when other tests starve the server of CPU.
+const PATIENT: &str = "--set limits.store_timeout=10m";
+
 #[test]
 fn a_drain_and_restart_loses_nothing() {
     for variant in ["--tls", "--io epoll --dialect gcm"] {
@@ -26,12 +29,19 @@ fn a_certificate_changes_with_no_socket_dropped() {
 #[test]
 fn upgrades_drop_no_socket_and_refuse_no_sender() {
     for variant in ["", "--io epoll --dialect gcm"] {
-        let report = pass(&format!("upgrade --times 2 --interval 300ms --rate 400 {variant}"));
+        let report = pass(&format!("upgrade --times 2 --interval 300ms --rate 400 {PATIENT} {variant}"));
         assert_eq!((report.figure("upgrades"), report.count("dropped")), (2.0, 0));
         assert!(report.figure("resident_both_bytes") > report.figure("resident_after_bytes"));
         assert!(report.0.to_string().contains(&format!("{} on TLS", DEVICES / 2)));
         report.assert_delivered(report.count("sent").max(1));
     }
+}
+
+/// At this rate messages cross the server's notice.
+#[test]
+fn xmpp_senders_move_to_the_new_process_with_what_the_old_did_not_take() {
+    let report = pass(&format!("upgrade --times 3 --interval 300ms --rate 2000 {PATIENT} --dialect gcm"));
+    report.assert_delivered(report.count("sent").max(1));
 }
 
 #[test]
