@@ -1,5 +1,6 @@
 //! The client library with an outside service, which the test plays.
 
+use std::process::Stdio;
 use std::time::Duration;
 
 use rouse_client::Event;
@@ -7,7 +8,7 @@ use serde_json::json;
 
 use super::Rig;
 use crate::client::{await_event, config, is_connected, message, open, until};
-use crate::harness::{Channel, Mode};
+use crate::harness::{Channel, Mode, rouse};
 
 #[test]
 fn a_send_is_answered_once_a_relay_has_acknowledged_it() {
@@ -51,4 +52,19 @@ fn a_message_outlasts_a_killed_node_and_waits_for_the_service_to_learn_a_new_id(
         again
     });
     assert_eq!(json!([again["id"], again["device"], again["body"]]), json!([sent, new, "hello"]));
+}
+
+#[test]
+fn the_device_command_talks_with_the_service() {
+    let mut rig = Rig::start(Mode::ANY, "", "");
+    let mut command = rouse(rig.server.folder.path());
+    command.args(["device", &rig.server.url(), "--service", "CHAT", "--upstream", "hello", "--count", "1"]);
+    let device = command.stdout(Stdio::piped()).spawn().unwrap();
+    let line = rig.relay.line();
+    assert_eq!(line["body"], "hello");
+    rig.relay.ack(&line);
+    let id = line["device"].as_str().unwrap();
+    rig.router.deliver(id, "d", "from outside");
+    let printed = String::from_utf8(device.wait_with_output().unwrap().stdout).unwrap();
+    assert_eq!(printed, format!("Device id: {id}\nfrom outside\n"));
 }

@@ -77,6 +77,13 @@ impl Certificate {
         Arc::new(tls_client(versions).with_client_cert_resolver(Arc::new(resolver)))
     }
 
+    /// As `device.pem` and `device.key`.
+    pub fn save(&self, server: &Server) {
+        let chain = self.chain.iter().map(|der| pem::encode(&pem::Pem::new("CERTIFICATE", der.to_vec())));
+        std::fs::write(server.path("device.pem"), String::from_iter(chain)).unwrap();
+        std::fs::write(server.path("device.key"), self.key.serialize_pem()).unwrap();
+    }
+
     /// Its later connections resume the TLS sessions of earlier ones.
     pub fn route(&self) -> Route {
         Route::bare().with_tls(self.client(rustls::DEFAULT_VERSIONS))

@@ -7,7 +7,7 @@ use serde_json::json;
 use super::authority::{Authority, CLIENT_CA, TLS, start_trusting};
 use super::client::{DIALECTS, Dialect, Route, absent};
 use super::{AWKWARD_NAME, admin, closed, open};
-use crate::harness::{Http, Mode, Server};
+use crate::harness::{Http, Mode, Server, rouse};
 
 #[test]
 fn a_certificate_enrols_a_device_under_its_common_name() {
@@ -21,6 +21,29 @@ fn a_certificate_enrols_a_device_under_its_common_name() {
             let report = credential.report(&server);
             assert_eq!([&report["fleet"], &report["name"]], ["terminals", &name]);
         }
+    }
+}
+
+#[test]
+fn the_client_library_enrols_by_certificate() {
+    use crate::client::{await_event, config, is_connected, open};
+    let (server, authority) = start_trusting(TLS, &closed(CLIENT_CA));
+    authority.intermediate().issue("T-1").save(&server);
+    let config = config(&server).certificate_files(server.path("device.pem"), server.path("device.key"));
+    await_event(&mut open(&server, config.gcm("123", "app")), is_connected);
+    assert_eq!(admin::listed(&server, "", "name"), ["T-1"]);
+}
+
+#[test]
+fn the_device_command_enrols_by_certificate_with_a_token_and_as_a_channel() {
+    let (server, authority) = start_trusting(TLS, &closed(CLIENT_CA));
+    for (name, flags) in [("T-1", &[][..]), ("T-2", &["--sender", "123"])] {
+        authority.intermediate().issue(name).save(&server);
+        let mut command = rouse(server.folder.path());
+        command.args(["device", &server.url(), "--ca", "cert.pem", "--state", name, "--count", "0"]);
+        let output = command.args(["--cert", "device.pem", "--cert-key", "device.key"]).args(flags).output();
+        assert!(output.as_ref().unwrap().status.success(), "{output:?}");
+        assert!(admin::listed(&server, "", "name").iter().any(|listed| listed == name));
     }
 }
 
