@@ -143,7 +143,9 @@ impl<D: Driver> Shard<D> {
     }
 
     /// Says whether work is left over that no event will announce.
-    fn pass(&mut self, now: Now) -> io::Result<bool> {
+    ///
+    /// Timers wait for a pass that `follows_poll` of the kernel. In any other, having no event proves no silence.
+    fn pass(&mut self, now: Now, follows_poll: bool) -> io::Result<bool> {
         self.cx.set_time(now);
         self.cx.store.look_at_others();
         let mut events = 0;
@@ -160,7 +162,7 @@ impl<D: Driver> Shard<D> {
             let Some(message) = self.inbox.pop() else { break };
             self.on_message(message)?;
         }
-        if !self.cx.is_paused {
+        if follows_poll && !self.cx.is_paused {
             self.fire_timers(events);
         }
         self.pace_handshakes();

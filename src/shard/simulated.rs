@@ -50,7 +50,7 @@ impl<D: Driver> Shard<D> {
     /// Says how long it may then rest, if no event comes and its bell does not ring.
     pub fn turn(&mut self, now: Now) -> Option<Duration> {
         self.inbox.awake();
-        if self.pass(now).unwrap() {
+        if self.pass(now, true).unwrap() {
             return Some(Duration::ZERO);
         }
         self.rest(|due| due.start().saturating_sub(now.tick.start()))

@@ -68,12 +68,13 @@ pub fn run<D: Driver>(mut shards: Vec<Shard<D>>, mut store: Option<StoreWorker>)
             host::trim_memory();
         }
         // Says how many events there were.
-        let mut take_turns = |is_due: &dyn Fn(&Shard<D>, Option<Instant>) -> bool| {
+        let mut take_turns = |is_due: &dyn Fn(&Shard<D>, Option<Instant>) -> bool, has_waited| {
             let mut events = 0;
             for (shard, turn) in
                 shards.iter_mut().zip(&mut turns).filter(|(shard, turn)| is_due(shard, **turn))
             {
-                *turn = take_turn(shard, &clock, is_in_company)?.map(|rest| Instant::now() + rest);
+                *turn =
+                    take_turn(shard, &clock, is_in_company, has_waited)?.map(|rest| Instant::now() + rest);
                 events += std::mem::take(&mut shard.events_taken);
                 if std::mem::take(&mut shard.has_settled) {
                     trim_at.get_or_insert(now + TRIM_AFTER);
@@ -82,12 +83,12 @@ pub fn run<D: Driver>(mut shards: Vec<Shard<D>>, mut store: Option<StoreWorker>)
             io::Result::Ok(events)
         };
         store.iter().for_each(|store| store.worker.awake());
-        let events = take_turns(&|_, turn| turn.is_some_and(|at| at <= now))?;
+        let events = take_turns(&|_, turn| turn.is_some_and(|at| at <= now), true)?;
         let mut store_rest = None;
         if let Some(StoreWorker { worker, .. }) = &mut store {
             let has_freed_memory = worker.pass(clock.now(), events >= BUSY_EVENTS);
             // What it has for this thread's devices goes out before the thread waits.
-            take_turns(&|shard, _| shard.inbox.depth() > 0)?;
+            take_turns(&|shard, _| shard.inbox.depth() > 0, false)?;
             if has_freed_memory {
                 trim_at = Some(now);
             }
@@ -132,15 +133,17 @@ fn take_turn<D: Driver>(
     shard: &mut Shard<D>,
     clock: &Clock,
     is_in_company: bool,
+    has_waited: bool,
 ) -> io::Result<Option<Duration>> {
     let until = |due| clock.until(due);
     shard.inbox.awake();
     if !is_in_company {
-        return Ok(if shard.pass(clock.now())? { Some(Duration::ZERO) } else { shard.rest(until) });
+        let is_behind = shard.pass(clock.now(), has_waited)?;
+        return Ok(if is_behind { Some(Duration::ZERO) } else { shard.rest(until) });
     }
     shard.driver.submit()?;
     for _ in 0..PASSES_PER_TURN {
-        let is_behind = shard.pass(clock.now())?;
+        let is_behind = shard.pass(clock.now(), true)?;
         let look_again = shard.driver.submit()?;
         if !is_behind && look_again != Some(Duration::ZERO) {
             return Ok(shard.rest(until).into_iter().chain(look_again).min());

@@ -27,8 +27,11 @@ fn input_that_waited_through_a_stall_is_read_before_anyone_is_timed_out(mode: Mo
 
     server.signal(Signal::STOP);
     std::thread::sleep(Duration::from_secs(1));
-    channels.iter_mut().for_each(|channel| channel.send("PING"));
+    // Among the first to be read, so that the store's answer gives the shard a pass while most pings are unread.
+    let (first, rest) = channels.split_at_mut(10);
+    first.iter_mut().for_each(|channel| channel.send("PING"));
     greeter.send(json!({"messageType": "hello", "uaid": uaid}));
+    rest.iter_mut().for_each(|channel| channel.send("PING"));
     sender.send("GET /token HTTP/1.1\r\nHost: localhost\r\n\r\n");
     std::thread::sleep(Duration::from_secs(5));
     server.signal(Signal::CONT);
