@@ -10,7 +10,17 @@ use crate::harness::{Browser, Channel, Device, Mode, Server};
 in_every_mode! { input_that_waited_through_a_stall_is_read_before_anyone_is_timed_out }
 
 fn input_that_waited_through_a_stall_is_read_before_anyone_is_timed_out(mode: Mode) {
-    let server = Server::with_shards(mode, 1, "[limits]\nsign_in_timeout = '4s'\nkeep_alive = '4s'");
+    stall(mode, 1);
+}
+
+#[test]
+fn shards_that_share_a_thread_read_their_input_first_too() {
+    stall(Mode::ANY, 2);
+}
+
+fn stall(mode: Mode, shards: usize) {
+    let server =
+        Server::with_shards(mode, shards, "threads = 1\n[limits]\nsign_in_timeout = '4s'\nkeep_alive = '4s'");
     let mut browser = Browser::new(&server);
     browser.register(1, None);
     let uaid = browser.leave();
