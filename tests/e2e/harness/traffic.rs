@@ -29,7 +29,8 @@ impl Traffic {
                     Ok(response) if response.status == 201 => count.store(number + 1, Ordering::SeqCst),
                     other => return Err(format!("push {number} got {other:?}")),
                 }
-                std::thread::sleep(Duration::from_millis(2));
+                // The device reads nothing meanwhile, and its mailbox holds 1,000.
+                std::thread::sleep(Duration::from_millis(if number < 800 { 2 } else { 200 }));
             }
             Ok(())
         });
