@@ -29,9 +29,12 @@ fn under_load_it_holds_all_that_was_accepted_before_it_and_not_acknowledged() {
     // Its recovery moves those into the tables, so that the journals are not all there is.
     server.restart();
     let mut reader = Browser::new(&server);
-    server.http().push_all(&reader.register(1, None), "", &["acknowledged", "kept"]);
-    assert_eq!(reader.take(1), ["acknowledged"]);
+    let path = reader.register(1, None);
+    reader.expect_push(&server, &path, "acknowledged");
+    reader.expect_nothing();
     let reader = reader.leave();
+    // A backup takes what is synced, and an ack is not until a later message is.
+    server.http().push_all(&path, "", &["kept"]);
 
     let absent = [(); 3].map(|()| Browser::absent(&server));
     let traffic = absent.each_ref().map(|(_, path)| Traffic::start(&server, path));
