@@ -7,7 +7,8 @@ mod config;
 mod model;
 
 // Data structures that several layers use.
-mod counters;
+mod metrics;
+use metrics as counters; // SHIM
 mod queue;
 mod wheel;
 

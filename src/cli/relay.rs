@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::daemon::{self, key_and_value};
 use super::reload::Reloader;
 use super::systemd;
+use crate::config::Daemon;
 use crate::config::listen_address;
-use crate::counters::Totals;
 use crate::io::host;
 use crate::links::channel::Listeners;
 use crate::links::{self, admin};
@@ -37,12 +37,12 @@ impl Flags {
 }
 
 /// SIGHUP reloads its certificate. Another signal ends it at once, since it holds nothing that its nodes do not.
-pub fn run(mut reloader: Reloader) -> Result<(), String> {
+pub fn run(reloader: Reloader) -> Result<(), String> {
     let (settings, certificate) = (Arc::new(reloader.settings()), reloader.certificate());
     let tls = tls::server_config(&certificate, None)?;
     let mut signals = daemon::begin()?;
     host::raise_open_files();
-    let (totals, runtime) = (Arc::new(Totals::default()), links::start().map_err(out_of_resources)?);
+    let (metrics, runtime) = (reloader.metrics().clone(), links::start().map_err(out_of_resources)?);
 
     // All are bound before any is logged, so that a start that fails prints its error alone.
     let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &certificate)).transpose()?;
@@ -55,12 +55,12 @@ pub fn run(mut reloader: Reloader) -> Result<(), String> {
             bound.push((bind(setting, *address, 1, &settings)?, tls.clone()));
         }
     }
-    reloader.report(&totals);
+    reloader.log_first_warnings();
     if let Some((url, listener)) = admin {
-        runtime.spawn(admin::serve_metrics(listener, totals.clone()));
+        runtime.spawn(admin::serve_metrics(listener, Daemon::Relay, metrics.clone()));
         tracing::info!("admin on {url}");
     }
-    let listeners = Listeners::start(runtime, settings.clone(), totals.enrol());
+    let listeners = Listeners::start(runtime, settings.clone(), metrics.add_writer());
     for ((address, mut listener), tls) in bound {
         let scheme = if tls.is_some() { "tls" } else { "tcp" };
         listeners.add(listener.remove(0), tls);

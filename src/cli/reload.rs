@@ -4,15 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
 use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
 
 use super::printable;
 use crate::config::{Daemon, Reread, Settings, Source};
-use crate::counters::Totals;
+use crate::metrics::{Metrics, Reload};
 use crate::server::preflight::{self, Findings};
 use crate::wire::tls::Certificate;
 
@@ -20,12 +17,10 @@ pub struct Reloader {
     daemon: Daemon,
     source: Source,
     certificate: Arc<Certificate>,
-    expiries: Family<[(&'static str, String); 1], Gauge>,
+    metrics: Arc<Metrics>,
     /// Held back until the ports are open, so that a start that fails prints its error alone.
     first_warnings: Vec<String>,
     is_asked: Arc<AtomicBool>,
-    applied: Counter,
-    refused: Counter,
 }
 
 impl Reloader {
@@ -34,8 +29,8 @@ impl Reloader {
         let is_asked = Arc::<AtomicBool>::default();
         signal_hook::flag::register(SIGHUP, is_asked.clone()).map_err(uncaught)?;
         let source = Source::read(file, flags)?;
-        let (certificate, expiries, first_warnings, applied, refused) = Default::default();
-        Ok(Self { daemon, source, certificate, expiries, first_warnings, is_asked, applied, refused })
+        let (certificate, metrics, first_warnings) = Default::default();
+        Ok(Self { daemon, source, certificate, metrics, first_warnings, is_asked })
     }
 
     /// Checks all that needs no port or store, and reads the certificates.
@@ -50,9 +45,9 @@ impl Reloader {
         if let Some(identity) = served {
             self.certificate.replace(identity);
         }
-        self.expiries.clear();
+        self.metrics.certificate_expiries.clear();
         for (setting, expiry) in expiries {
-            self.expiries.get_or_create(&[("setting", setting.clone())]).set(*expiry);
+            self.metrics.certificate_expiries.series([setting]).set(usize::try_from(*expiry).unwrap_or(0));
         }
     }
 
@@ -70,15 +65,13 @@ impl Reloader {
         self.source.settings().clone()
     }
 
-    /// Logs the start's warnings, and adds its metrics to `totals`.
-    pub fn report(&mut self, totals: &Totals) {
+    /// The process's metrics, among which are its reloads and its certificates' expiries.
+    pub fn metrics(&self) -> &Arc<Metrics> {
+        &self.metrics
+    }
+
+    pub fn log_first_warnings(&self) {
         warn(&self.first_warnings);
-        let help = "When each certificate that is in use expires, by its setting";
-        totals.registry().register("rouse_certificate_expiry_timestamp_seconds", help, self.expiries.clone());
-        let family = Family::<_, Counter>::default();
-        [self.applied, self.refused] =
-            ["applied", "refused"].map(|outcome| family.get_or_create_owned(&[("outcome", outcome)]));
-        totals.registry().register("rouse_reloads", "Reloads of the settings, by outcome", family);
     }
 
     /// Reloads if it has been asked to. `apply` must change nothing if it fails.
@@ -95,7 +88,7 @@ impl Reloader {
             Ok((findings, stuck)) => {
                 self.install(&findings);
                 warn(&findings.warnings);
-                self.applied.inc();
+                self.metrics.reloads[Reload::Applied as usize].add(1);
                 if !stuck.is_empty() {
                     let cure =
                         if self.daemon == Daemon::Serve { "an upgrade or a restart" } else { "a restart" };
@@ -104,7 +97,7 @@ impl Reloader {
                 tracing::info!("reloaded");
             }
             Err(cause) => {
-                self.refused.inc();
+                self.metrics.reloads[Reload::Refused as usize].add(1);
                 tracing::error!("not reloaded, so nothing has changed: {}", printable(&cause));
             }
         }

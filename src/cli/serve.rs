@@ -6,7 +6,6 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, unbounded};
-use prometheus_client::metrics::counter::Counter;
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
@@ -16,7 +15,6 @@ use super::reload::Reloader;
 use super::signals::{self, Order, is_hurried, is_stopped};
 use super::{printable, systemd};
 use crate::config::{Daemon, IoBackend, Settings, listen_address};
-use crate::counters::Totals;
 use crate::server::control::{self, Command, Control, Request};
 use crate::server::handover::{DETACHED_FLAG, Failure, Handed, Predecessor, Program, TAKE_OVER_FLAG};
 use crate::server::{CHECK_EVERY, Server};
@@ -104,22 +102,13 @@ pub fn run(flags: &Flags, file: Option<&Path>) -> Result<(), String> {
 }
 
 /// SIGHUP reloads, SIGUSR2 upgrades, and SIGTERM and SIGINT stop.
-fn serve(
-    mut reloader: Reloader,
-    signals: Signals,
-    predecessor: &mut Option<Predecessor>,
-) -> Result<(), String> {
+fn serve(reloader: Reloader, signals: Signals, predecessor: &mut Option<Predecessor>) -> Result<(), String> {
     let (settings, certificate, (orderer, orders)) =
         (reloader.settings(), reloader.certificate(), unbounded());
     signals::forward(signals, orderer.clone())?;
-    let upgrade_failures = Counter::default();
-    let report = |totals: &Totals| {
-        reloader.report(totals);
-        let help = "Upgrades after which this process has gone on serving";
-        totals.registry().register("rouse_upgrade_failures", help, upgrade_failures.clone());
-    };
+    let (metrics, on_bound) = (reloader.metrics().clone(), || reloader.log_first_warnings());
     let Some(server) =
-        Server::start(settings.clone(), certificate, predecessor.as_mut(), report, &is_stopped)?
+        Server::start(settings.clone(), certificate, predecessor.as_mut(), metrics, on_bound, &is_stopped)?
     else {
         tracing::info!("stopped");
         return Ok(());
@@ -138,8 +127,7 @@ fn serve(
     }
     systemd::set_main(true);
 
-    let mut running =
-        Running { server, reloader, control: Some(control), backups: Vec::new(), upgrade_failures };
+    let mut running = Running { server, reloader, control: Some(control), backups: Vec::new() };
     match running.obey(orders)? {
         Some(signal) => stop(running.server, &settings, signal == SIGTERM),
         // Nothing is to be closed, since all of it is another process's.
@@ -154,7 +142,6 @@ struct Running {
     /// There is none once a new process is taking over.
     control: Option<Control>,
     backups: Vec<JoinHandle<()>>,
-    upgrade_failures: Counter,
 }
 
 impl Running {
@@ -206,7 +193,7 @@ impl Running {
             }
             Err(Failure::Fatal(_)) => Err(text),
             Err(_) => {
-                self.upgrade_failures.inc();
+                self.reloader.metrics().upgrade_failures.add(1);
                 tracing::error!("{}", printable(&text));
                 Ok(None)
             }

@@ -8,8 +8,8 @@ use arc_swap::ArcSwap;
 use super::daemon::{self, key_and_value};
 use super::reload::Reloader;
 use super::systemd;
+use crate::config::Daemon;
 use crate::config::listen_address;
-use crate::counters::Totals;
 use crate::io::host;
 use crate::links::wakeup::Station;
 use crate::links::{self, admin};
@@ -47,7 +47,7 @@ impl Flags {
 
 /// SIGHUP reloads its certificates. Another signal ends it at once, since a server repeats any call that was
 /// not answered.
-pub fn run(mut reloader: Reloader) -> Result<(), String> {
+pub fn run(reloader: Reloader) -> Result<(), String> {
     let (settings, certificate) = (Arc::new(reloader.settings()), reloader.certificate());
     let own = &settings.wakeup_proxy;
     let authority = own.client_ca.as_deref().map(|path| ("wakeup_proxy.client_ca", path));
@@ -55,8 +55,8 @@ pub fn run(mut reloader: Reloader) -> Result<(), String> {
     let read_tls = || own.tls_listen.map(|_| tls::server_config(&certificate, authority)).transpose();
     let tls = read_tls()?.map(|config| Arc::new(ArcSwap::new(config)));
     let mut signals = daemon::begin()?;
-    let (totals, runtime) = (Arc::new(Totals::default()), links::start().map_err(out_of_resources)?);
-    let station = Arc::new(Station::new(&settings, &totals, host::raise_open_files()));
+    let (metrics, runtime) = (reloader.metrics().clone(), links::start().map_err(out_of_resources)?);
+    let station = Arc::new(Station::new(&settings, &metrics, host::raise_open_files()));
     let heed_switch = || station.set_offline(own.offline_file.as_ref().is_some_and(|file| file.exists()));
 
     // All are bound before any is logged, so that a start that fails prints its error alone.
@@ -64,10 +64,10 @@ pub fn run(mut reloader: Reloader) -> Result<(), String> {
     let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &certificate)).transpose()?;
     let secure = open("wakeup_proxy.tls_listen", own.tls_listen)?;
     let plain = open("wakeup_proxy.listen", own.plain_listen())?;
-    reloader.report(&totals);
+    reloader.log_first_warnings();
     heed_switch();
     if let Some((url, listener)) = admin {
-        runtime.spawn(admin::serve_metrics(listener, totals));
+        runtime.spawn(admin::serve_metrics(listener, Daemon::WakeupProxy, metrics));
         tracing::info!("admin on {url}");
     }
     if let Some(address) = own.listen.filter(|address| !address.ip().is_loopback()) {

@@ -7,7 +7,7 @@ use tungstenite::protocol::frame::FrameHeader;
 use super::{Probe, SITE, expect_json, same_however_split, texts};
 use crate::model::{DeviceId, MessageId, Now, Purpose, Timestamp};
 use crate::protocols::gcm::Registration;
-use crate::protocols::{Dialect, Protocols, Speaker, Step};
+use crate::protocols::{Dialect, Peer, Protocols, Step};
 use crate::store::{Answer, Page, Refusal};
 use crate::wire::websocket::Decoder;
 
@@ -82,13 +82,13 @@ fn converse(input: &[u8]) {
     let (mut helo, mut changes, mut session, mut out) =
         (None, Default::default(), None::<Dialect>, Vec::new());
     for line in String::from_utf8_lossy(input).lines() {
-        let speaker = match &mut session {
+        let peer = match &mut session {
             Some(dialect) => {
-                Speaker::Device { device: DEVICE, fleet: Default::default(), dialect, changes: &mut changes }
+                Peer::Device { device: DEVICE, fleet: Default::default(), dialect, changes: &mut changes }
             }
-            None => Speaker::Stranger { helo: &mut helo, exclusion: None },
+            None => Peer::Unauthenticated { helo: &mut helo, exclusion: None },
         };
-        let mut step = protocols.frame(speaker, &mut line.as_bytes().to_vec(), &mut out);
+        let mut step = protocols.frame(peer, &mut line.as_bytes().to_vec(), &mut out);
         loop {
             let (awaiting, mut reply) = match step {
                 Step::Ask(_, awaiting) if line.len() % 2 == 0 => (awaiting, Ok(Answer::Added(MessageId(1)))),

@@ -4,7 +4,7 @@ use super::senders::{each_request, endpoint, expect_http, frame};
 use super::{Probe, SITE, devices, expect_json, same_however_split, texts};
 use crate::config;
 use crate::model::Tick;
-use crate::protocols::Clue;
+use crate::protocols;
 use crate::protocols::channel::line::Line;
 use crate::protocols::monitor::frame::{read_connect, read_received};
 use crate::protocols::monitor::service::{Call, authenticate};
@@ -151,7 +151,7 @@ pub const CLUES: Probe = Probe {
             "/m/AAAA",
         ])
     },
-    run: |input| _ = Clue::read(&SITE, &String::from_utf8_lossy(input)),
+    run: |input| _ = protocols::look_up(&SITE, &String::from_utf8_lossy(input)),
 };
 
 pub const SETTINGS: Probe = Probe {

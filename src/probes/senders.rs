@@ -7,7 +7,7 @@ use super::{Probe, SITE, same_however_split, texts};
 use crate::config::AddressHeader;
 use crate::model::{DeviceId, MessageId, Now, Timestamp};
 use crate::protocols::gcm::xmpp::{Session, Step};
-use crate::protocols::{self, Dialect, Handling, Protocols, Service, Speaker};
+use crate::protocols::{self, Dialect, Handling, Peer, Protocols, Service};
 use crate::store::{Answer, Refusal};
 use crate::wire::http::{Manner, Progress, Reader, Request, Response};
 use crate::wire::{websocket, xmpp};
@@ -20,8 +20,8 @@ pub fn endpoint() -> String {
         (Protocols::new(SITE.clone(), 0, crate::model::Layout::SINGLE), Vec::new());
     let mut frame = *br#"{"messageType":"register","channelID":"d9b746444f9746aab8fa000000000001"}"#;
     let (dialect, changes) = (&mut Dialect::bare(Service::WebPush), &mut Default::default());
-    let speaker = Speaker::Device { device: DeviceId([1; 16]), fleet: Default::default(), dialect, changes };
-    let protocols::Step::Ask(_, awaiting) = protocols.frame(speaker, &mut frame, &mut out) else { panic!() };
+    let peer = Peer::Device { device: DeviceId([1; 16]), fleet: Default::default(), dialect, changes };
+    let protocols::Step::Ask(_, awaiting) = protocols.frame(peer, &mut frame, &mut out) else { panic!() };
     protocols.resume_frame(None, awaiting, &mut Ok(Answer::Added(MessageId(1))), &mut out);
     let reply = String::from_utf8_lossy(&out);
     reply[reply.find("/wpush/").unwrap()..].split('"').next().unwrap().into()

@@ -1,120 +1,91 @@
-//! What a signed-in socket speaks, and how its frames are written.
+//! What a signed-in connection speaks: one service with no framing, a long poll, or a channel of many services.
 
 use std::time::Duration;
 
-use super::Service;
-use super::channel::{self, ChannelId};
-use super::webpush::Following;
-use crate::model::{DeviceId, Services};
-use crate::wire::{json, websocket};
+use super::channel::ChannelId;
+use crate::model::{DeviceId, ServiceId, Services};
+use crate::store::VERSIONS_MAX;
 
-/// All that the protocols keep in a connection's slot. A bare connection has one service and no framing.
-/// A channel frames any number of them.
+/// All that the protocols keep in a connection's slot.
 #[derive(Clone, Copy)]
 pub struct Dialect {
     pub following: Following,
-    /// Of a channel's id. On a bare connection it is [`POLLING`] or 0.
+    services: Services,
+    /// The last byte of a channel's id. On a bare connection it is [`POLLING`] or 0.
     generation: u8,
-    /// The open services in the low bits, and above them a channel's PINGINTERVAL, which is never 0.
-    packed: [u8; 3],
+    /// A channel's PINGINTERVAL, which is never 0. On a bare connection it is 0.
+    ping_seconds: [u8; 3],
 }
 
-const SERVICE_BITS: u32 = 3;
 const POLLING: u8 = 1;
 
-const _: () = assert!(Service::ALL.len() <= SERVICE_BITS as usize);
-
 impl Dialect {
-    pub fn bare(service: Service) -> Self {
-        Self { following: Following::default(), generation: 0, packed: [Services::from(service).0, 0, 0] }
+    /// One service, with no framing.
+    pub fn bare(service: impl Into<ServiceId>) -> Self {
+        let services = service.into().into();
+        Self { following: Following::default(), services, generation: 0, ping_seconds: [0; 3] }
     }
 
-    /// The notification API, in a long poll.
-    pub fn poll() -> Self {
-        Self { generation: POLLING, ..Self::bare(Service::Notify) }
+    /// One service, in a long poll.
+    pub fn poll(service: impl Into<ServiceId>) -> Self {
+        Self { generation: POLLING, ..Self::bare(service) }
+    }
+
+    /// A channel with no service open yet.
+    pub fn channel(id: ChannelId, ping_seconds: u32) -> Self {
+        let [ping_seconds @ .., _] = ping_seconds.to_le_bytes();
+        Self {
+            following: Following::default(),
+            services: Services::NONE,
+            generation: id.generation(),
+            ping_seconds,
+        }
     }
 
     pub fn is_poll(self) -> bool {
         self.generation == POLLING && !self.is_channel()
     }
 
-    pub fn channel(id: ChannelId, interval_seconds: u32) -> Self {
-        let [packed @ .., _] = (interval_seconds << SERVICE_BITS).to_le_bytes();
-        Self { following: Following::default(), generation: id.generation(), packed }
-    }
-
-    /// The services whose mail the device is sent.
-    pub fn services(self) -> Services {
-        Services(self.packed[0] & ((1 << SERVICE_BITS) - 1))
-    }
-
-    /// Of a bare connection.
-    pub fn only_service(self) -> Option<Service> {
-        Service::ALL.iter().copied().find(|service| !self.is_channel() && self.services().includes(*service))
-    }
-
-    pub fn open(&mut self, service: Service) {
-        self.packed[0] |= Services::from(service).0;
-    }
-
     pub fn is_channel(self) -> bool {
         self.ping_interval().is_some()
     }
 
+    /// The services whose mail the device is sent.
+    pub fn services(self) -> Services {
+        self.services
+    }
+
+    pub fn open(&mut self, service: impl Into<ServiceId>) {
+        self.services.0 |= Services::from(service.into()).0;
+    }
+
     pub fn ping_interval(self) -> Option<Duration> {
-        let [low, middle, high] = self.packed;
-        let seconds = u32::from_le_bytes([low, middle, high, 0]) >> SERVICE_BITS;
+        let [low, middle, high] = self.ping_seconds;
+        let seconds = u32::from_le_bytes([low, middle, high, 0]);
         (seconds > 0).then(|| Duration::from_secs(seconds.into()))
     }
 
-    /// What the device is called on this channel.
+    /// The device's id on this channel. A bare connection has none.
     pub fn channel_id(self, device: DeviceId) -> Option<ChannelId> {
         self.is_channel().then(|| ChannelId::of(device, self.generation))
     }
-
-    /// The way out for one of its services.
-    pub fn frames(self, service: Service, out: &mut Vec<u8>) -> Frames<'_> {
-        let prefix = if self.is_channel() { channel::prefix_of(service) } else { "" };
-        Frames { out, prefix, is_array: self.is_poll() }
-    }
 }
 
-/// The way out to one device.
-pub struct Frames<'a> {
-    out: &'a mut Vec<u8>,
-    prefix: &'static str,
-    /// Each frame is an item of a JSON array, and not a WebSocket message.
-    is_array: bool,
-}
+/// The broadcasts that one device follows, as a bit for each place in its shard's list of them.
+#[derive(Clone, Copy, Default)]
+pub struct Following([u8; VERSIONS_MAX / 8]);
 
-impl<'a> Frames<'a> {
-    /// Frames that belong to no service of a channel.
-    pub fn plain(out: &'a mut Vec<u8>) -> Self {
-        Self { out, prefix: "", is_array: false }
+impl Following {
+    pub fn includes(self, place: usize) -> bool {
+        self.0[place / 8] & 1 << (place % 8) != 0
     }
 
-    pub fn unprefixed(&mut self) -> Frames<'_> {
-        Frames::plain(self.out)
+    pub fn is_empty(self) -> bool {
+        self.0 == Self::default().0
     }
 
-    pub fn text(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
-        if self.is_array {
-            self.out.push(if self.out.is_empty() { b'[' } else { b',' });
-            return fill(self.out);
-        }
-        websocket::write_text(self.out, |out| {
-            out.extend_from_slice(self.prefix.as_bytes());
-            fill(out);
-        });
-    }
-
-    /// One frame of these parts, end to end.
-    pub fn parts(&mut self, parts: &[&str]) {
-        self.text(|out| parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes())));
-    }
-
-    pub fn json(&mut self, members: impl FnOnce(&mut json::Object)) {
-        self.text(|out| json::write_object(out, members));
+    pub fn add(&mut self, place: usize) {
+        self.0[place / 8] |= 1 << (place % 8);
     }
 }
 
@@ -123,14 +94,14 @@ mod tests {
     use super::*;
 
     #[test]
-    fn services_and_the_interval_leave_each_other_alone() {
-        for seconds in [1, 86_400, 21 * 86_400] {
+    fn a_channel_holds_any_service_and_the_longest_interval() {
+        for (seconds, service) in [(1, ServiceId(0)), (86_400, ServiceId(3)), (21 * 86_400, ServiceId(7))] {
             let mut dialect = Dialect::channel(ChannelId::first_of(DeviceId::random()), seconds);
             assert_eq!(dialect.services(), Services::NONE);
-            dialect.open(Service::WebPush);
-            assert_eq!(dialect.services(), Service::WebPush.into());
+            dialect.open(service);
+            assert_eq!(dialect.services(), service.into());
             assert_eq!(dialect.ping_interval(), Some(Duration::from_secs(seconds.into())));
+            assert!(!Dialect::bare(service).is_channel());
         }
-        assert!(!Dialect::bare(Service::WebPush).is_channel());
     }
 }

@@ -3,8 +3,9 @@
 
 use std::sync::atomic::Ordering;
 
-use super::{Protocols, refuse};
-use crate::wire::http::{Head, Problem, Response, Status};
+use super::Protocols;
+use super::protocol::{WRONG_METHOD, plain_refusal};
+use crate::wire::http::{Head, Response, Status};
 
 const METHODS: [&str; 3] = ["GET", "HEAD", "OPTIONS"];
 const PATHS: [&str; 2] = ["/readyz", "/healthz"];
@@ -30,10 +31,7 @@ impl Protocols {
     /// For a request that [`is_check`].
     pub fn check_health(&self, head: &Head) -> Response {
         if !METHODS.contains(&head.method) {
-            let (status, reason, detail) =
-                (Status::METHOD_NOT_ALLOWED, "Method not allowed", "use one that Allow lists");
-            return refuse(head.path, &Problem { status, reason, detail })
-                .header("Allow", &METHODS.join(", "));
+            return plain_refusal(&WRONG_METHOD).header("Allow", &METHODS.join(", "));
         }
         let (status, text) = match head.path {
             "/healthz" => (Status::OK, "ok\n"),

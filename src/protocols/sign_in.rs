@@ -1,51 +1,73 @@
 //! A sign-in that a dialect has read, while it waits to be admitted and to reach its device's home shard.
+//!
+//! `A` is the continuation of the service that has read it.
 
-use super::access::Applicant;
-use super::channel::{self, ChannelId};
+use super::Dialect;
 use super::poll::Poll;
-use super::{Awaiting, Dialect, Opening, Service, Site};
-use crate::model::DeviceId;
-use crate::store::FleetNumber;
+use crate::model::{DeviceId, ServiceId};
+use crate::store::{FleetNumber, WakeChange};
 
-pub struct SignIn {
+pub struct SignIn<A> {
     pub device: DeviceId,
     /// Whether it has come with no credential.
     pub is_new: bool,
     pub fleet: FleetNumber,
     pub dialect: Dialect,
-    /// To a channel's AUTH.
+    /// The answer to a channel's AUTH.
     pub answer: Option<String>,
-    /// A channel without one waits for no store, so its outside services work even while there is none.
-    pub opening: Option<Opening>,
+    /// A channel without one does not wait for the store, so its outside services work even while the store is down.
+    pub opening: Option<Opening<A>>,
     pub poll: Option<Poll>,
 }
 
-impl SignIn {
-    pub fn bare(device: DeviceId, is_new: bool, opening: Opening) -> Box<Self> {
-        let (dialect, fleet) = (Dialect::bare(opening.then.service()), FleetNumber::ANONYMOUS);
-        Box::new(Self { device, is_new, fleet, dialect, answer: None, opening: Some(opening), poll: None })
+/// Starts a service's mail. The store replies with the first page, and whatever mail the service leaves in that
+/// reply is then sent as single frames.
+pub struct Opening<A> {
+    /// `None` if the frame says nothing of sleep, which leaves that as it is for this connection.
+    pub wake: Option<WakeChange>,
+    pub page_bytes: usize,
+    /// Whether the sign-in has had a turn at the store already, or needs no read. An overloaded store finishes
+    /// such work before it takes new.
+    pub is_under_way: bool,
+    pub then: A,
+}
+
+impl<A> SignIn<A> {
+    /// Its fleet is set when it is admitted.
+    pub fn new(device: DeviceId, is_new: bool, dialect: Dialect) -> Self {
+        Self {
+            device,
+            is_new,
+            fleet: FleetNumber::ANONYMOUS,
+            dialect,
+            answer: None,
+            opening: None,
+            poll: None,
+        }
+    }
+
+    pub fn bare(
+        service: impl Into<ServiceId>,
+        device: DeviceId,
+        is_new: bool,
+        opening: Opening<A>,
+    ) -> Box<Self> {
+        Box::new(Self { opening: Some(opening), ..Self::new(device, is_new, Dialect::bare(service)) })
     }
 
     pub fn held_bytes(&self) -> usize {
         self.poll.as_ref().map_or(0, |poll| poll.frames.capacity())
     }
 
-    pub fn applicant(&self) -> Applicant {
-        Applicant { device: self.device, is_new: self.is_new, service: self.dialect.only_service() }
+    pub(super) fn map<B>(self, wrap: impl FnOnce(A) -> B) -> SignIn<B> {
+        let Self { device, is_new, fleet, dialect, answer, opening, poll } = self;
+        SignIn { device, is_new, fleet, dialect, answer, opening: opening.map(|it| it.map(wrap)), poll }
     }
+}
 
-    /// Takes the id and the fleet that it has been admitted with.
-    pub fn admit(&mut self, site: &Site, device: DeviceId, fleet: FleetNumber) {
-        if self.device != device {
-            match &mut self.opening {
-                Some(Opening { then: Awaiting::WebPush(awaiting), .. }) => awaiting.rename(site, device),
-                _ => self.answer = Some(channel::new_credential(site, ChannelId::first_of(device))),
-            }
-        }
-        (self.device, self.fleet) = (device, fleet);
-        if self.dialect.is_channel() {
-            self.opening.take_if(|_| !site.may_use(fleet, Service::Gcm.name()));
-            self.opening.iter().for_each(|opening| self.dialect.open(opening.then.service()));
-        }
+impl<A> Opening<A> {
+    pub(super) fn map<B>(self, wrap: impl FnOnce(A) -> B) -> Opening<B> {
+        let Self { wake, page_bytes, is_under_way, then } = self;
+        Opening { wake, page_bytes, is_under_way, then: wrap(then) }
     }
 }

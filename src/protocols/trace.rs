@@ -1,6 +1,6 @@
 //! Asks the store what has become of a message, or recalls it, and writes the answer. Senders and the admin port share it.
 
-use super::hex_id;
+use super::hex_id::hex_id;
 use crate::model::DeviceId;
 use crate::store::{Answer, Listed, Refusal, Reply, Request, Status, TraceKey, TraceRequest};
 use crate::wire::json::{self, Object};

@@ -61,7 +61,7 @@ impl Server {
     }
 
     pub fn devices(&self) -> u64 {
-        self.admin.totals.sum(|all| &all.devices)
+        self.admin.metrics.sum(|all| &all.devices)
     }
 
     fn store(&self) -> &dyn Store {

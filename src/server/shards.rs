@@ -7,9 +7,9 @@ use crossbeam::channel::{Sender, bounded};
 
 use super::out_of_resources;
 use crate::config::{IoBackend, Settings};
-use crate::counters::Totals;
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, epoll, host, uring};
+use crate::metrics::Metrics;
 use crate::model::{Clock, Layout};
 use crate::shard::{self, Capacity, Node, Shard, StoreWorker};
 
@@ -19,10 +19,10 @@ pub enum Drivers {
 }
 
 impl Drivers {
-    pub fn start_shards(self, threads: Threads, node: &Arc<Node>, totals: &Totals) {
+    pub fn start_shards(self, threads: Threads, node: &Arc<Node>, metrics: &Metrics) {
         match self {
-            Self::Uring(drivers) => threads.start_shards(drivers, node, totals),
-            Self::Epoll(drivers) => threads.start_shards(drivers, node, totals),
+            Self::Uring(drivers) => threads.start_shards(drivers, node, metrics),
+            Self::Epoll(drivers) => threads.start_shards(drivers, node, metrics),
         }
     }
 }
@@ -136,11 +136,11 @@ impl Threads {
     }
 
     /// Returns once every shard can be sent sockets.
-    fn start_shards<D: Driver>(self, drivers: Vec<D>, node: &Arc<Node>, totals: &Totals) {
+    fn start_shards<D: Driver>(self, drivers: Vec<D>, node: &Arc<Node>, metrics: &Metrics) {
         let (started, mut drivers) = (Arc::new(Barrier::new(self.0.len() + 1)), drivers.into_iter());
         for (thread, (sender, bell)) in self.0.into_iter().enumerate() {
             let parts = node.layout.shards_of(thread).zip(drivers.by_ref());
-            let parts = Vec::from_iter(parts.map(|(index, driver)| (index, driver, totals.enrol_shard())));
+            let parts = Vec::from_iter(parts.map(|(index, driver)| (index, driver, metrics.add_shard())));
             let (node, started) = (node.clone(), started.clone());
             _ = sender.send(Box::new(move |store| {
                 let shards = parts

@@ -12,7 +12,6 @@ use super::shards::{Threads, bells, choose_drivers};
 use super::store::{Opened, open_store};
 use super::{CHECK_EVERY, Pauses, Server, out_of_resources};
 use crate::config::{PublicUrl, Settings};
-use crate::counters::Totals;
 use crate::io::host;
 use crate::links::admin::{self, Admin};
 use crate::links::census::Census;
@@ -22,6 +21,7 @@ use crate::links::store_client::{StoreClient, Waiting};
 use crate::links::udp_push::UdpPush;
 use crate::links::xmpp::Xmpp;
 use crate::links::{self, Pause, wakeup};
+use crate::metrics::Metrics;
 use crate::protocols::Site;
 use crate::protocols::channel::Outside;
 use crate::protocols::channel::line::Role;
@@ -37,7 +37,8 @@ impl Server {
         settings: Settings,
         certificate: Arc<Certificate>,
         mut predecessor: Option<&mut Predecessor>,
-        on_bound: impl FnOnce(&Totals),
+        metrics: Arc<Metrics>,
+        on_bound: impl FnOnce(),
         is_stopped: &dyn Fn() -> bool,
     ) -> Result<Option<Self>, String> {
         let settings = Arc::new(settings);
@@ -52,12 +53,11 @@ impl Server {
         let may_fall_back = predecessor.as_ref().is_none_or(|predecessor| !predecessor.offer.uses_io_uring);
         let (drivers, backend) = choose_drivers(&settings, &bells, open_files, may_fall_back)?;
 
-        let totals = Arc::new(Totals::default());
         let (mut ports, pauses) = (Ports::new(settings.clone(), layout.shards()), Pauses::default());
         let outside = Arc::new(Outside::new(&settings.channel));
         let dial = || {
             let runtime = links::start_pool("channel", layout.threads()).map_err(out_of_resources)?;
-            Uplinks::start(&runtime, &settings, &outside, layout, totals.enrol()).map(Arc::new)
+            Uplinks::start(&runtime, &settings, &outside, layout, metrics.add_writer()).map(Arc::new)
         };
         let mut uplinks = None;
         if let Some(predecessor) = &mut predecessor {
@@ -72,7 +72,7 @@ impl Server {
         }
 
         let inboxes: Arc<[_]> = bells.iter().cloned().map(shard::inbox).collect();
-        let waker = wakeup::Link::new(&settings, &totals)?;
+        let waker = wakeup::Link::new(&settings, &metrics)?;
         let (coverage, wakeups) = (waker.networks.roster.coverage.clone(), waker.switchboard.clone());
         let waiting = Arc::new(Waiting::default());
         let (watched, wakes) = (Arc::<AtomicU32>::default(), waker.notices.clone());
@@ -85,7 +85,7 @@ impl Server {
         };
         let offer = predecessor.as_ref().map(|predecessor| &predecessor.offer);
         let Opened { store, health, secrets, workers } =
-            open_store(&settings, &totals, &fleets, &routes, &bells, offer)?;
+            open_store(&settings, &metrics, &fleets, &routes, &bells, offer)?;
         let tickets = if settings.tls.shared_tickets {
             Tickets::shared(secrets.clone())
         } else {
@@ -95,23 +95,24 @@ impl Server {
         let threads = Threads::spawn(&settings, layout, workers, store.clock())?;
         let asker = StoreClient::new(waiting, &*store, &settings.limits);
         let runtime = links::start().map_err(out_of_resources)?;
-        runtime.spawn(waker.run(asker.clone(), totals.enrol()));
+        runtime.spawn(waker.run(asker.clone(), metrics.add_writer()));
 
         let census = Arc::new(Census::new(&settings, layout, fleets.clone(), asker.clone()));
         runtime.spawn(census.clone().refresh_usage());
 
         let jobs = store.jobs().to_vec();
         let start_udp_push = |socket| {
-            UdpPush::start(&runtime, &settings, socket, pauses.udp_push.clone(), &asker, totals.enrol())
+            UdpPush::start(&runtime, &settings, socket, pauses.udp_push.clone(), &asker, metrics.add_writer())
         };
         let admin = Arc::new(Admin {
             token: settings.admin.token.clone(),
             asker: asker.clone(),
             census,
-            monitors: Monitors::start(&runtime, settings.clone(), asker.clone(), totals.enrol())?,
-            totals: totals.clone(),
+            monitors: Monitors::start(&runtime, settings.clone(), asker.clone(), metrics.add_writer())?,
+            metrics: metrics.clone(),
             store,
             health,
+            secrets: secrets.clone(),
             wakeups,
             udp_push: ports.udp()?.map(start_udp_push).transpose()?,
             node: Default::default(),
@@ -160,14 +161,14 @@ impl Server {
             upward: uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
             has_channels: AtomicBool::new(uplinks.is_some() || !settings.channel.redirect.is_empty()),
             coverage,
-            admission: shard::Admission::new(&settings, &totals),
+            admission: shard::Admission::new(&settings),
             watched,
             capacity: backend.capacity,
             connections: Default::default(),
             buffered_bytes: Default::default(),
             store_queue_bytes: Default::default(),
         });
-        drivers.start_shards(threads, &node, &totals);
+        drivers.start_shards(threads, &node, &metrics);
         _ = admin.node.set(node.clone());
         let xmpp_runtime = xmpp.as_ref().map(|_| links::start_pool("xmpp", layout.threads()));
         let xmpp = xmpp.zip(xmpp_runtime.transpose().map_err(out_of_resources)?);
@@ -189,13 +190,13 @@ impl Server {
             None => admin.udp_push.iter().try_for_each(UdpPush::await_ready)?,
         }
 
-        on_bound(&totals);
+        on_bound();
         let (shards, room) = (layout.shards(), backend.capacity.in_all);
         tracing::info!("{shards} shards on {}, with room for {room} connections", backend.name());
         log_links();
         server.xmpp = xmpp.map(|(((address, listener), tls), runtime)| {
             tracing::info!("XMPP on tls://{address}");
-            Xmpp::start(&runtime, (listener, &tls), site.clone(), asker, totals.enrol())
+            Xmpp::start(&runtime, (listener, &tls), site.clone(), asker, metrics.add_writer())
         });
         admin.set_closed(None);
         server.runtime.spawn(admin.clone().watch_store());

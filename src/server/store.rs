@@ -5,9 +5,8 @@ use std::sync::Arc;
 use super::handover::Offer;
 use super::out_of_resources;
 use crate::config::{SecretKey, Settings, StoreBackend};
-use crate::counters::Totals;
 use crate::io::{Bell, host};
-use crate::links::admin::metrics::RetiredUses;
+use crate::metrics::Metrics;
 use crate::model::{Clock, Secrets};
 use crate::shard::{Router, Routes, StoreWorker};
 use crate::store::embedded::{self, Directory, Host};
@@ -24,7 +23,7 @@ pub struct Opened {
 
 pub fn open_store(
     settings: &Arc<Settings>,
-    totals: &Totals,
+    metrics: &Metrics,
     fleets: &Arc<FleetTable>,
     routes: &Routes,
     shard_bells: &[Bell],
@@ -32,14 +31,12 @@ pub fn open_store(
 ) -> Result<Opened, String> {
     let secrets_with = |current: &SecretKey| {
         let retired = settings.secrets.get(1..).unwrap_or_default();
-        let secrets = Arc::new(Secrets::new(current, settings.next_secret.as_ref(), retired));
-        totals.registry().register_collector(Box::new(RetiredUses(secrets.clone())));
-        secrets
+        Arc::new(Secrets::new(current, settings.next_secret.as_ref(), retired))
     };
     let (own_routes, health) = (routes.clone(), Arc::<Health>::default());
     let context = |secrets: &Arc<Secrets>| StoreContext {
         settings: settings.clone(),
-        counters: totals.enrol(),
+        counters: metrics.add_writer(),
         health: health.clone(),
         fleets: fleets.clone(),
         clock: offer.map_or_else(Clock::start, Offer::clock),
@@ -61,7 +58,7 @@ pub fn open_store(
             let bells = (0..layout.threads()).map(bell).collect::<Result<Vec<_>, _>>()?;
             let hosts = bells.iter().cloned().enumerate().map(|(thread, bell)| Host {
                 wake: Box::new(move || bell.ring()),
-                counters: totals.enrol(),
+                counters: metrics.add_writer(),
                 sink: Box::new(Router::on_thread(routes.clone(), thread)),
             });
             let (store, workers) =
@@ -73,7 +70,7 @@ pub fn open_store(
         StoreBackend::Redis(url) => {
             let secrets =
                 secrets_with(settings.secrets.first().ok_or("a store in Redis needs secrets; set them")?);
-            let counters = (0..routes.layout.threads()).map(|_| totals.enrol()).collect();
+            let counters = (0..routes.layout.threads()).map(|_| metrics.add_writer()).collect();
             Ok(Opened {
                 store: Box::new(redis::Store::open_with(url, context(&secrets), counters)?),
                 health,

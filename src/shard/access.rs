@@ -28,7 +28,7 @@ pub fn eviction(site: &Site, number: FleetNumber, dialect: Dialect) -> Option<Cl
         } else {
             CloseReason::AccessChanged
         })
-    } else if let Err(exclusion) = check_service(fleet, dialect.only_service()) {
+    } else if let Err(exclusion) = check_service(fleet, Service::of_bare(dialect).map(Service::name)) {
         Some(exclusion.close_reason())
     } else {
         Service::ALL.iter().any(is_withdrawn).then_some(CloseReason::AccessChanged)

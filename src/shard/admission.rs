@@ -6,8 +6,6 @@
 use std::collections::HashMap;
 use std::net::IpAddr;
 
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
 use proxy_header::{ParseConfig, ProxyHeader};
 
 use super::connection::Connection;
@@ -15,7 +13,7 @@ use super::context::Context;
 use super::handover::record::AdmissionRecord;
 use super::throttle::Throttle;
 use crate::config::{DeviceListener, Settings};
-use crate::counters::{Totals, labels};
+use crate::metrics::AddressRefusal;
 use crate::protocols::{self, health};
 use crate::wire::http::{Fault, Head, Problem, Response, Status};
 use crate::wire::websocket;
@@ -28,16 +26,6 @@ const SIGNATURES: [&[u8]; 2] = [b"PROXY ", b"\r\n\r\n\0"];
 pub struct Admission {
     connections: Option<Throttle>,
     requests: Option<Throttle>,
-    refusals: [Counter; Refusal::LABELLED.len()],
-}
-
-labels! {
-    Refusal {
-        ConnectionRate = "connection_rate",
-        RequestRate = "request_rate",
-        BadHeader = "bad_proxy_header",
-        UnexpectedHeader = "unexpected_proxy_header",
-    }
 }
 
 /// By slot.
@@ -59,33 +47,29 @@ enum AdmissionState {
 }
 
 impl Admission {
-    pub fn new(Settings { limits, .. }: &Settings, totals: &Totals) -> Self {
-        let family = Family::<_, Counter>::default();
-        let refusals = Refusal::LABELLED.map(|(_, reason)| family.get_or_create_owned(&[("reason", reason)]));
-        let help = "Refusals to do with a client's address, by reason";
-        totals.registry().register("rouse_address_refusals", help, family);
+    pub fn new(Settings { limits, .. }: &Settings) -> Self {
         let [connections, requests] = [limits.address_connection_rate, limits.address_request_rate]
             .map(|rate| Throttle::new(rate, *limits.address_burst));
-        Self { connections, requests, refusals }
-    }
-
-    fn refuse(&self, refusal: Refusal) -> Problem {
-        self.refusals[refusal as usize].inc();
-        let too_many =
-            |detail| Problem { status: Status::TOO_MANY_REQUESTS, reason: "Too many requests", detail };
-        let bad = |detail| Problem { status: Status::BAD_REQUEST, reason: "Bad PROXY header", detail };
-        match refusal {
-            Refusal::ConnectionRate => too_many("over limits.address_connection_rate"),
-            Refusal::RequestRate => too_many("over limits.address_request_rate"),
-            Refusal::BadHeader => bad("load_balancer.trusted must start with one, of version 1 or 2"),
-            Refusal::UnexpectedHeader => {
-                bad("only load_balancer.trusted may send one, at a listener in load_balancer.proxy_protocol")
-            }
-        }
+        Self { connections, requests }
     }
 }
 
 impl Context {
+    fn refuse_address(&self, refusal: AddressRefusal) -> Problem {
+        self.counters.address_refusals[refusal as usize].add(1);
+        let too_many =
+            |detail| Problem { status: Status::TOO_MANY_REQUESTS, reason: "Too many requests", detail };
+        let bad = |detail| Problem { status: Status::BAD_REQUEST, reason: "Bad PROXY header", detail };
+        match refusal {
+            AddressRefusal::ConnectionRate => too_many("over limits.address_connection_rate"),
+            AddressRefusal::RequestRate => too_many("over limits.address_request_rate"),
+            AddressRefusal::BadHeader => bad("load_balancer.trusted must start with one, of version 1 or 2"),
+            AddressRefusal::UnexpectedHeader => {
+                bad("only load_balancer.trusted may send one, at a listener in load_balancer.proxy_protocol")
+            }
+        }
+    }
+
     /// Whether anything depends on who connects to a listener.
     pub(super) fn needs_peers(&self, is_tls: bool) -> bool {
         self.node.admission.connections.is_some()
@@ -175,19 +159,19 @@ impl Context {
         let is_new = client != peer && websocket::is_upgrade(head);
         let refusal =
             if state == AdmissionState::OverRate || is_new && self.is_over(&admission.connections, client) {
-                Refusal::ConnectionRate
+                AddressRefusal::ConnectionRate
             } else {
-                self.is_over(&admission.requests, client).then_some(Refusal::RequestRate)?
+                self.is_over(&admission.requests, client).then_some(AddressRefusal::RequestRate)?
             };
         // The lowest rate is one a second.
-        let response = protocols::refuse(head.path, &admission.refuse(refusal)).header("Retry-After", "1");
+        let response = protocols::refuse(head.path, &self.refuse_address(refusal)).header("Retry-After", "1");
         Some((response.header("Rouse-Client", &client.to_string()), state == AdmissionState::OverRate))
     }
 
     /// Why `input` could not be read as a request.
     pub(super) fn explain(&self, input: &[u8], fault: Fault) -> Problem {
         if SIGNATURES.iter().any(|signature| input.starts_with(signature)) {
-            self.node.admission.refuse(Refusal::UnexpectedHeader)
+            self.refuse_address(AddressRefusal::UnexpectedHeader)
         } else {
             fault.into()
         }
@@ -216,7 +200,7 @@ impl Connection {
             // In the clear even where TLS was to follow, since none has begun.
             Err(_) => {
                 (*held, self.tls) = Default::default();
-                let problem = cx.node.admission.refuse(Refusal::BadHeader);
+                let problem = cx.refuse_address(AddressRefusal::BadHeader);
                 self.cut_short(cx, &problem);
             }
         }

@@ -10,7 +10,7 @@ const SLOTS_PER_PASS: usize = 256;
 
 impl<D: Driver> Shard<D> {
     pub(super) fn on_versions(&mut self, versions: &Versions) {
-        for broadcast in self.cx.protocols.broadcasts.update(versions) {
+        for broadcast in self.cx.protocols.services.webpush.broadcasts.update(versions) {
             self.announcing.retain(|(unfinished, _)| *unfinished != broadcast);
             self.announcing.push_back((broadcast, 0));
         }
@@ -34,8 +34,8 @@ impl<D: Driver> Shard<D> {
             && dialect.following.includes(broadcast)
         {
             self.with(slot, |connection, cx| {
-                let mut out = dialect.frames(Service::WebPush, &mut connection.work().output);
-                cx.protocols.broadcasts.announce(broadcast, &mut out);
+                let mut out = Service::WebPush.frames(dialect, &mut connection.work().output);
+                cx.protocols.services.webpush.broadcasts.announce(broadcast, &mut out);
             });
         }
     }

@@ -5,52 +5,46 @@ use std::time::Duration;
 use super::Shard;
 use super::connection::{Connection, Phase};
 use super::deadlines::TimerState;
-use crate::counters::{ByKind, Condition, Counters, Speech};
 use crate::io::Driver;
+use crate::metrics::{Counters, DeviceState};
 use crate::model::{DeviceId, MessageId, Services};
-use crate::protocols::Dialect;
-use crate::protocols::Service;
+use crate::protocols::DialectLabel;
 
 /// A slot has no room for what it is counted as. So a connection leaves the count when it is marked, and
 /// joins it again once it is settled: nothing changes it at any other time.
 #[derive(Default)]
-pub struct Census(ByKind<usize>);
+pub struct Census([[usize; DeviceState::LABELLED.len()]; DialectLabel::COUNT]);
 
 impl Census {
     pub fn join(&mut self, connection: &Connection) {
-        self.count_of(connection).into_iter().for_each(|count| *count += 1);
+        if let Some(count) = self.count_of(connection) {
+            *count += 1;
+        }
     }
 
     pub fn leave(&mut self, connection: &Connection) {
-        self.count_of(connection).into_iter().for_each(|count| *count = count.saturating_sub(1));
+        if let Some(count) = self.count_of(connection) {
+            *count = count.saturating_sub(1);
+        }
     }
 
     fn count_of(&mut self, connection: &Connection) -> Option<&mut usize> {
-        let (speech, condition) = connection.kind()?;
-        Some(&mut self.0[speech as usize][condition as usize])
+        let (dialect, state) = connection.kind()?;
+        Some(&mut self.0[dialect.index()][state as usize])
     }
 
     pub fn publish(&self, counters: &Counters) {
-        let pairs = counters.census.as_flattened().iter().zip(self.0.as_flattened());
-        pairs.for_each(|(counter, count)| counter.set(*count));
-    }
-}
-
-pub fn speech_of(dialect: Dialect) -> Speech {
-    if dialect.is_channel() {
-        Speech::Channel
-    } else if dialect.services().includes(Service::WebPush) {
-        Speech::WebPush
-    } else {
-        Speech::Notify
+        for (counter, count) in counters.census.as_flattened().iter().zip(self.0.as_flattened()) {
+            counter.set(*count);
+        }
     }
 }
 
 /// A device's socket, as its home shard sees it.
 pub struct SocketStatus {
     pub shard: usize,
-    pub speech: Speech,
-    pub condition: Condition,
+    pub dialect: DialectLabel,
+    pub state: DeviceState,
     /// Those whose mail it is sent.
     pub services: Services,
     pub is_tls: bool,
@@ -70,12 +64,12 @@ impl<D: Driver> Shard<D> {
         let (Phase::Device(session), work) = (&connection.phase, connection.work.as_ref()) else {
             return None;
         };
-        let (speech, condition) = connection.kind()?;
+        let (dialect, state) = connection.kind()?;
         let is_recalling = work.is_some_and(|work| !work.recalls.is_empty());
         Some(SocketStatus {
             shard: self.cx.index,
-            speech,
-            condition,
+            dialect,
+            state,
             services: session.dialect.services(),
             is_tls: connection.tls.is_some(),
             may_sleep: session.timer_state.has(TimerState::MAY_SLEEP),
@@ -87,15 +81,15 @@ impl<D: Driver> Shard<D> {
 }
 
 impl Connection {
-    fn kind(&self) -> Option<(Speech, Condition)> {
+    fn kind(&self) -> Option<(DialectLabel, DeviceState)> {
         let Phase::Device(session) = &self.phase else { return None };
-        let condition = if session.timer_state.has(TimerState::PINGED) {
-            Condition::Silent
+        let state = if session.timer_state.has(TimerState::PINGED) {
+            DeviceState::Silent
         } else if session.feed.is_live() || session.dialect.services() == Services::NONE {
-            Condition::Live
+            DeviceState::Live
         } else {
-            Condition::Behind
+            DeviceState::Behind
         };
-        Some((speech_of(session.dialect), condition))
+        Some((DialectLabel::of(session.dialect), state))
     }
 }

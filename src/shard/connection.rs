@@ -21,6 +21,9 @@ use crate::wire::{tls, websocket};
 /// that acks are still read while a backlog goes out.
 const UNSENT_BYTES_MAX: usize = 128 << 10;
 
+/// In the last byte of a slot's generation: the connection is to be settled at the end of this pass.
+const MARKED: u8 = 0x80;
+
 /// A slot and its generation, which tells the slot's successive connections apart.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Id(pub Token);
@@ -34,14 +37,14 @@ impl Id {
 /// All that an idle plain connection costs, beside its timer and its entry in the presence table.
 pub struct Connection {
     pub socket: Socket,
-    /// Its low 24 bits. No reply is so late that as many connections have come to the shard since.
-    generation: [u8; 3],
+    /// The low 23 bits of its generation, and [`MARKED`]. No reply is so late that eight million connections have come
+    /// to the shard since its request.
+    generation_and_mark: [u8; 3],
     pub phase: Phase,
     /// When the phase began, or when a device was last heard. On a channel, output counts too. For a long poll it
     /// is when the wait ends.
     pub since: Tick,
     pub reading: Reading,
-    pub marked: bool,
     pub tls: Option<Box<tls::Session>>,
     pub work: Option<Box<Work>>,
 }
@@ -172,13 +175,26 @@ impl Work {
 
 impl Connection {
     pub fn new(socket: Socket, generation: u32, phase: Phase, now: Tick) -> Self {
-        let (reading, [generation @ .., _]) = (Reading::Paused { more: false }, generation.to_le_bytes());
-        Self { socket, generation, phase, since: now, reading, marked: false, tls: None, work: None }
+        let [low, middle, high, _] = generation.to_le_bytes();
+        let (generation_and_mark, reading) = ([low, middle, high & !MARKED], Reading::Paused { more: false });
+        Self { socket, generation_and_mark, phase, since: now, reading, tls: None, work: None }
     }
 
     pub fn id(&self, slot: usize) -> Id {
-        let [low, middle, high] = self.generation;
-        Id((slot as u64) << 32 | u64::from(u32::from_le_bytes([low, middle, high, 0])))
+        let [low, middle, high] = self.generation_and_mark;
+        Id((slot as u64) << 32 | u64::from(u32::from_le_bytes([low, middle, high & !MARKED, 0])))
+    }
+
+    pub fn is_marked(&self) -> bool {
+        self.generation_and_mark[2] & MARKED != 0
+    }
+
+    pub fn mark(&mut self) {
+        self.generation_and_mark[2] |= MARKED;
+    }
+
+    pub fn unmark(&mut self) {
+        self.generation_and_mark[2] &= !MARKED;
     }
 
     pub fn device(&self) -> Option<DeviceId> {

@@ -11,9 +11,9 @@ use tokio_rustls::TlsConnector;
 
 use super::{Node, Shard, ShardMessage, inbox, run};
 use crate::config::IoBackend;
-use crate::counters::Counters;
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, bind_shared, epoll, uring};
+use crate::metrics::Counters;
 use crate::model::Layout;
 use crate::queue::Queue;
 use crate::simulation::TLS;

@@ -187,7 +187,7 @@ impl Connection {
     fn begin(&mut self, cx: &mut Context, handling: Handling, is_new: bool) -> State {
         match handling {
             Handling::Respond(response) => State::Ready(response),
-            Handling::Poll(sign_in, pass) => State::Poll(sign_in, pass),
+            Handling::Poll(device, poll, pass) => State::Poll(SignIn::by_poll(device, poll), pass),
             Handling::Exclude(exclusion) => {
                 cx.counters.exclusions(exclusion).add(1);
                 State::Ready(protocols::exclude(exclusion))

@@ -51,8 +51,8 @@ pub use worker::{StoreWorker, run, run_store_until};
 use self::connection::{Connection, Id};
 use self::context::Context;
 use self::input_watermark::InputWatermark;
-use crate::counters::Counters;
 use crate::io::Driver;
+use crate::metrics::Counters;
 use crate::model::{DeviceId, Now, Tick};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::store::Refusal;
@@ -262,7 +262,8 @@ impl<D: Driver> Shard<D> {
     fn with(&mut self, slot: usize, act: impl FnOnce(&mut Connection, &mut Context)) {
         let Some(connection) = self.connections.get_mut(slot) else { return };
         self.cx.current = connection.id(slot);
-        if !std::mem::replace(&mut connection.marked, true) {
+        if !connection.is_marked() {
+            connection.mark();
             self.marked.push_back(slot);
             self.census.leave(connection);
         }

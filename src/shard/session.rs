@@ -5,12 +5,12 @@ use std::time::Duration;
 use super::connection::{Connection, Phase};
 use super::context::Context;
 use super::deadlines::TimerState;
-use crate::counters::Outcome;
 use crate::delivery::Feed;
+use crate::metrics::Outcome;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, Services};
 use crate::protocols::access::{Admission, Pass};
 use crate::protocols::channel::Upward;
-use crate::protocols::{Awaiting, Dialect, Opening, Service, SignIn, Speaker, Step, poll, write_mail};
+use crate::protocols::{Awaiting, Dialect, Opening, Peer, SignIn, Step, poll, write_mail};
 use crate::store::{Answer, FleetNumber, Held, Refusal, Reply, Request, Selection, WakeChange};
 use crate::wire::websocket::{self, Message};
 
@@ -67,15 +67,15 @@ impl Connection {
                 super::echo::echo(&message, &mut work.output)
             }
             Message::Text(text) => {
-                let (speaker, open) = match &mut self.phase {
+                let (peer, open) = match &mut self.phase {
                     Phase::Greeting(greeting) => {
                         let exclusion = Pass::exclusion(work.pass.as_deref(), &cx.protocols.site);
-                        (Speaker::Stranger { helo: &mut greeting.helo, exclusion }, Services::NONE)
+                        (Peer::Unauthenticated { helo: &mut greeting.helo, exclusion }, Services::NONE)
                     }
                     Phase::Device(Session { device, fleet, dialect, .. }) => {
                         let open = dialect.services();
                         (
-                            Speaker::Device {
+                            Peer::Device {
                                 device: *device,
                                 fleet: *fleet,
                                 dialect,
@@ -86,7 +86,7 @@ impl Connection {
                     }
                     _ => return None,
                 };
-                let step = cx.protocols.frame(speaker, text, &mut work.output);
+                let step = cx.protocols.frame(peer, text, &mut work.output);
                 // A channel's first frame for a service starts that service's mail, whatever it says.
                 if let Phase::Device(session) = &mut self.phase
                     && session.dialect.services() != open
@@ -115,7 +115,9 @@ impl Connection {
             }
             Step::Ask(request, then) => self.ask(cx, request, Asked::Protocol(then)),
             Step::Open(device, opening) if self.device() == Some(device) => self.open(cx, opening, false),
-            Step::Open(device, opening) => self.start_sign_in(cx, SignIn::bare(device, false, opening)),
+            Step::Open(device, opening) => {
+                self.start_sign_in(cx, SignIn::bare(opening.then.service(), device, false, opening))
+            }
             Step::SignIn(sign_in) => self.start_sign_in(cx, sign_in),
             Step::Exclude(exclusion) => self.exclude(cx, exclusion),
             Step::Relay { service, news, wants_ack } => {
@@ -150,7 +152,7 @@ impl Connection {
     pub(super) fn open(
         &mut self,
         cx: &mut Context,
-        Opening { wake, page_bytes, then }: Opening,
+        Opening { wake, page_bytes, is_under_way, then }: Opening,
         is_first: bool,
     ) {
         let Phase::Device(session) = &mut self.phase else { return };
@@ -165,10 +167,8 @@ impl Connection {
         };
         let (device, is_of_sleep) = (session.device, wake.is_some());
         let ends_idleness = is_first && session.dialect.is_channel();
-        // A browser's hello has asked the store already, unless it is of a new device, which costs no read.
-        // So has the admission of a fleet's device.
-        let is_new = (ends_idleness || is_first && then.service() != Service::WebPush)
-            && session.fleet == FleetNumber::ANONYMOUS;
+        // The admission of a fleet's device has had a turn at the store too.
+        let is_new = is_first && !is_under_way && session.fleet == FleetNumber::ANONYMOUS;
         let request =
             Request::SignIn { device, wake: wake.unwrap_or(WakeChange::Keep), selection, ends_idleness };
         self.ask(cx, request, Asked::Opening { then, is_of_sleep, is_new });

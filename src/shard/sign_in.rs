@@ -2,7 +2,6 @@
 
 use std::sync::atomic::Ordering;
 
-use super::census::speech_of;
 use super::connection::{Connection, Phase};
 use super::context::Context;
 use super::deadlines::TimerState;
@@ -10,9 +9,9 @@ use super::session::{Asked, Session};
 use crate::delivery::Feed;
 use crate::model::{CloseReason, Detail, Kind, Services, Tick};
 use crate::protocols::access::{Admission, Verdict};
-use crate::protocols::channel::{self, Helo};
+use crate::protocols::channel_client::{self, Helo};
 use crate::protocols::poll::Poll;
-use crate::protocols::{Frames, SignIn};
+use crate::protocols::{DialectLabel, Frames, SignIn};
 use crate::store::{Request, Selection, WakeChange};
 
 /// A WebSocket that has not signed in. Packed, so that it adds no padding to a session's slot.
@@ -65,7 +64,7 @@ impl Connection {
         if matches!(reason, Full | Draining | StoreUnavailable | StoreBehind | SecretMissing)
             && work.sign_in.as_ref().is_some_and(|sign_in| sign_in.dialect.is_channel())
         {
-            channel::write_retry(&mut Frames::plain(&mut work.output));
+            channel_client::write_retry(&mut Frames::plain(&mut work.output));
         }
     }
 
@@ -84,7 +83,7 @@ impl Connection {
         };
         self.enter(cx, Phase::Device(session));
         self.count_in_fleet(cx, true);
-        cx.counters.sign_ins[speech_of(dialect) as usize].add(1);
+        cx.counters.sign_ins[DialectLabel::of(dialect).index()].add(1);
         self.note(cx, Kind::Connected, |_| Detail::None);
         if let Some(answer) = answer {
             Frames::plain(&mut self.work().output).parts(&[&answer]);

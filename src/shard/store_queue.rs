@@ -6,7 +6,7 @@ use std::sync::{Arc, Weak};
 
 use super::connection::Id;
 use super::context::Node;
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::model::Tick;
 use crate::queue::Queue;
 use crate::store::{Class, Deadline, Job, Request, Ticket, Timeouts};

@@ -8,8 +8,8 @@ use super::connection::{Connection, Ending, Id, Phase, Reading};
 use super::context::Context;
 use super::deadlines::TimerState;
 use super::exchange::Stage;
-use crate::counters::{Denial, Handshake};
 use crate::io::{Driver, Event, Received, Socket};
+use crate::metrics::{Denial, Handshake};
 use crate::wire::tls::{self, Peer};
 
 /// Each takes 150 µs or more, and a storm of them must not starve the devices that are signed in.
@@ -117,12 +117,13 @@ impl<D: Driver> Shard<D> {
 
     /// Does all that a connection can do for now, and leaves it waiting on the right things.
     pub(super) fn settle(&mut self, slot: usize) {
-        let Some(connection) = self.connections.get_mut(slot).filter(|connection| connection.marked) else {
+        let Some(connection) = self.connections.get_mut(slot).filter(|connection| connection.is_marked())
+        else {
             return;
         };
         let id = connection.id(slot);
         self.cx.current = id;
-        connection.marked = false;
+        connection.unmark();
         connection.advance(&mut self.cx);
         let home = self.home_of(slot);
         if home == Some(self.cx.index) {

@@ -8,7 +8,7 @@ mod exposition;
 mod fleets;
 mod guard;
 mod messages;
-pub mod metrics;
+mod metrics;
 mod sockets;
 mod stats;
 mod vitals;
@@ -33,9 +33,9 @@ use super::accept::Listener;
 use super::census::Census;
 use super::monitor::{self, Monitors};
 use super::store_client::StoreClient;
-use crate::config::Secret;
-use crate::counters::{Denial, Totals};
-use crate::model::Tick;
+use crate::config::{Daemon, Secret};
+use crate::metrics::{Denial, Metrics};
+use crate::model::{Secrets, Tick};
 use crate::shard::Node;
 use crate::store::Store;
 use crate::store::health::{Condition, Health};
@@ -56,9 +56,10 @@ pub struct Admin {
     pub asker: StoreClient,
     pub census: Arc<Census>,
     pub monitors: Arc<Monitors>,
-    pub totals: Arc<Totals>,
+    pub metrics: Arc<Metrics>,
     pub store: Box<dyn Store>,
     pub health: Arc<Health>,
+    pub secrets: Arc<Secrets>,
     pub wakeups: super::wakeup::Switchboard,
     pub udp_push: Option<super::udp_push::UdpPush>,
     /// Set once the shards run, which is after this port opens.
@@ -122,7 +123,7 @@ impl Admin {
             self.publish_readiness();
             let now = self.asker.clock.now().tick;
             self.asker.waiting.refuse_overdue(now);
-            let refused_by_now = self.totals.sum(|all| all.refusals(Denial::StoreBehind));
+            let refused_by_now = self.metrics.sum(|all| all.refusals(Denial::StoreBehind));
             if std::mem::replace(&mut refused, refused_by_now) < refused_by_now {
                 behind_until = now + BEHIND_FOR;
             }
@@ -142,10 +143,13 @@ pub async fn serve(listener: Listener, admin: Arc<Admin>) -> io::Result<()> {
 }
 
 /// The port of a command that has no store, and is ready as soon as it listens.
-pub async fn serve_metrics(listener: Listener, totals: Arc<Totals>) -> io::Result<()> {
-    let routes = Router::new()
-        .route("/readyz", health_check("ready\n"))
-        .route("/metrics", get(async move |headers: HeaderMap| metrics::respond(&headers, &totals, None)));
+pub async fn serve_metrics(listener: Listener, daemon: Daemon, metrics: Arc<Metrics>) -> io::Result<()> {
+    let routes = Router::new().route("/readyz", health_check("ready\n")).route(
+        "/metrics",
+        get(async move |headers: HeaderMap| {
+            exposition::negotiate(&headers, &metrics::scrape(daemon, &metrics))
+        }),
+    );
     open(listener, routes).await
 }
 
@@ -176,5 +180,5 @@ async fn ready(State(admin): State<Arc<Admin>>) -> impl IntoResponse {
 }
 
 async fn scrape(State(admin): State<Arc<Admin>>, headers: HeaderMap) -> Response {
-    metrics::respond(&headers, &admin.totals, Some(&Vitals::read(&admin)))
+    exposition::negotiate(&headers, &metrics::scrape_server(&admin.metrics, &Vitals::read(&admin)))
 }

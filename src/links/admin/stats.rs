@@ -8,12 +8,13 @@ use axum::response::Response;
 use super::Admin;
 use super::vitals::{Network, Process, Shard, Vitals};
 use super::{api, metrics};
-use crate::counters::{BOUNDS_MICROS, Counters, Denial, Distribution, Outcome, Speech, Totals};
+use crate::metrics::{BOUNDS_MICROS, Counters, Denial, Distribution, Metrics, Outcome};
 use crate::model::Clock;
+use crate::protocols::DialectLabel;
 use crate::wire::json::{self, Object};
 
 pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
-    let (totals, vitals) = (&admin.totals, Vitals::read(&admin));
+    let (metrics, vitals) = (&admin.metrics, Vitals::read(&admin));
     api::object(|stats| {
         stats.text("version", env!("CARGO_PKG_VERSION")).number("time", Clock::start().now().calendar.0);
         stats.boolean("ready", vitals.trouble.is_none()).optional("trouble", vitals.trouble.as_deref());
@@ -27,7 +28,7 @@ pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
                 process.number("cpu_ms", cpu.as_millis());
             });
         }
-        write_sums(stats, totals);
+        write_sums(stats, metrics);
         stats.number("connections_max", vitals.capacity);
         if let Some([stored, quota, free]) = vitals.space {
             stats.object(
@@ -40,8 +41,8 @@ pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
     })
 }
 
-fn write_sums(stats: &mut Object, totals: &Totals) {
-    let mut sum = |name, which: fn(&Counters) -> &_| _ = stats.number(name, totals.sum(which));
+fn write_sums(stats: &mut Object, metrics: &Metrics) {
+    let mut sum = |name, which: fn(&Counters) -> &_| _ = stats.number(name, metrics.sum(which));
     sum("connections", |all| &all.connections);
     sum("devices_connected", |all| &all.devices);
     sum("devices_waking", |all| &all.waking);
@@ -52,22 +53,19 @@ fn write_sums(stats: &mut Object, totals: &Totals) {
     sum("xmpp_connections", |all| &all.xmpp_connections);
     sum("cluster_nodes", |all| &all.nodes);
     stats.object("devices", |devices| {
-        for (speech, dialect) in Speech::LABELLED {
-            devices.object(dialect, counts(totals.census(speech)));
+        for dialect in DialectLabel::all() {
+            devices.object(dialect.name(), counts(metrics.census(dialect.index())));
         }
     });
-    stats.object(
-        "sign_ins",
-        counts(totals.by(Speech::LABELLED, |all, speech| &all.sign_ins[speech as usize])),
-    );
-    stats.object("messages", counts(totals.by(Outcome::LABELLED, Counters::messages)));
-    stats.object("refusals", counts(totals.by(Denial::LABELLED, Counters::refusals)));
-    stats.object("closes", counts(totals.closes())).object("links", counts(metrics::links(totals)));
-    stats.array("http_responses", totals.responses(), |out, (status, count)| {
+    stats.object("sign_ins", counts(metrics::sign_ins(metrics)));
+    stats.object("messages", counts(metrics.by(Outcome::LABELLED, Counters::messages)));
+    stats.object("refusals", counts(metrics.by(Denial::LABELLED, Counters::refusals)));
+    stats.object("closes", counts(metrics.closes())).object("links", counts(metrics::links(metrics)));
+    stats.array("http_responses", metrics.responses(), |out, (status, count)| {
         json::write_object(out, |response| _ = response.number("status", status).number("count", count))
     });
-    stats.object("accept_time", histogram(totals.distribution(|all| &all.accept_time)));
-    stats.object("commit_time", histogram(totals.distribution(|all| &all.commit_time)));
+    stats.object("accept_time", histogram(metrics.distribution(|all| &all.accept_time)));
+    stats.object("commit_time", histogram(metrics.distribution(|all| &all.commit_time)));
 }
 
 fn counts(counts: impl IntoIterator<Item = (&'static str, u64)>) -> impl FnOnce(&mut Object) {

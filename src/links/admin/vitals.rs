@@ -1,13 +1,13 @@
 //! What is read when somebody asks, and so costs nothing to keep: queues, shards, networks and the process.
 
-use std::sync::LazyLock;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use super::Admin;
 use super::fleets::summary::Summary;
-use crate::counters::Outcome;
 use crate::io::host;
-use crate::model::{Clock, Timestamp};
+use crate::metrics::Outcome;
+use crate::model::{Clock, Secrets, Timestamp};
 use crate::store::health::Condition;
 
 /// The unit of times in `/proc`, on every architecture that Rust supports.
@@ -30,6 +30,7 @@ pub struct Vitals {
     pub shards: Vec<Shard>,
     pub networks: Vec<Network>,
     pub fleets: Vec<Summary>,
+    pub secrets: Arc<Secrets>,
 }
 
 pub struct Shard {
@@ -49,10 +50,10 @@ pub struct Network {
 
 impl Vitals {
     pub fn read(admin: &Admin) -> Self {
-        let (totals, node) = (&admin.totals, admin.node.get());
+        let (metrics, node) = (&admin.metrics, admin.node.get());
         let mut shards = Vec::new();
         if let Some(node) = node {
-            shards.extend(totals.shards().iter().zip(&*node.inboxes).map(|(own, inbox)| Shard {
+            shards.extend(metrics.shards().iter().zip(&*node.inboxes).map(|(own, inbox)| Shard {
                 connections: own.connections.get(),
                 devices: own.devices.get(),
                 delivered: own.messages(Outcome::Delivered).get(),
@@ -68,9 +69,9 @@ impl Vitals {
             sent: own.sent.get(),
             due: own.due.get(),
         }));
-        let [stored, free] = [totals.sum(|all| &all.store_bytes), totals.sum(|all| &all.disk_free_bytes)];
+        let [stored, free] = [metrics.sum(|all| &all.store_bytes), metrics.sum(|all| &all.disk_free_bytes)];
         let quota = node.map(|node| node.site.settings.limits.store_size.bytes() as u64);
-        let (conditions, waiting) = (admin.health.conditions(), totals.sum(|all| &all.waiting_operations));
+        let (conditions, waiting) = (admin.health.conditions(), metrics.sum(|all| &all.waiting_operations));
         let holds = |condition| conditions.iter().any(|(held, _)| *held == condition);
         Self {
             trouble: admin.trouble(),
@@ -79,19 +80,20 @@ impl Vitals {
             unavailable_buckets: admin.store.degraded().map_or(0, |degraded| degraded.buckets),
             conditions: Condition::ALL.map(|condition| (condition.label(), holds(condition).into())),
             store_queue: [
-                totals.sum(|all| &all.store_queue_bytes) + admin.asker.waiting.bytes() as u64,
+                metrics.sum(|all| &all.store_queue_bytes) + admin.asker.waiting.bytes() as u64,
                 node.map_or(0, |node| node.site.settings.limits.store_queue.bytes() as u64),
             ],
             capacity: node.map_or(0, |node| node.capacity.in_all as u64),
             space: quota.filter(|_| stored > 0 || free > 0).map(|quota| [stored, quota, free]),
             queues: [
-                ("store", admin.asker.queued() as u64 + totals.sum(|all| &all.unsent_jobs) + waiting),
+                ("store", admin.asker.queued() as u64 + metrics.sum(|all| &all.unsent_jobs) + waiting),
                 ("shards", shards.iter().map(|shard| shard.queued).sum()),
                 ("links", node.and_then(|node| node.upward.as_ref()).map_or(0, |queue| queue.depth() as u64)),
             ],
             shards,
             networks,
             fleets: Summary::of_all(&admin.census),
+            secrets: admin.secrets.clone(),
         }
     }
 }

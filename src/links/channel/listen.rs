@@ -11,9 +11,9 @@ use tokio_rustls::TlsAcceptor;
 
 use super::pump::{self, Pump};
 use crate::config::Settings;
-use crate::counters::Counters;
 use crate::links::accept::Socket;
 use crate::links::door::Door;
+use crate::metrics::Counters;
 use crate::model::{Clock, Tick};
 use crate::protocols::channel::LinkId;
 use crate::protocols::channel::line::Role;

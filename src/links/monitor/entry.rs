@@ -6,7 +6,7 @@ use parking_lot::Mutex;
 use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::model::Stream;
 use crate::protocols::monitor::{Definition, State};
 

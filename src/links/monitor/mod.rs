@@ -4,7 +4,6 @@ mod caller;
 mod consumer;
 mod entry;
 mod greeting;
-pub mod metrics;
 mod reader;
 mod register;
 mod reload;

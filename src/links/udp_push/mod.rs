@@ -1,6 +1,5 @@
 //! The sockets and the HTTP route of Open-Xchange UDP push. One task owns the hub, and moves its bytes.
 
-pub mod metrics;
 mod pump;
 pub mod route;
 mod sockets;
@@ -18,7 +17,7 @@ pub use self::sockets::bind;
 use super::Pause;
 use super::store_client::StoreClient;
 use crate::config::{Distribution, Settings};
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::protocols::udp_push::{Declined, Event};
 
 /// Events on their way from the route to the hub.

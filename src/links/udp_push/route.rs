@@ -10,9 +10,9 @@ use axum::response::{IntoResponse, Response};
 use tokio::sync::oneshot;
 
 use crate::config::Limits;
-use crate::counters::udp_push::Refused;
 use crate::links::admin::Admin;
 use crate::links::admin::api::{Failure, read_body};
+use crate::metrics::udp_push::Refused;
 use crate::protocols::udp_push::{Declined, Event};
 use crate::wire::json;
 

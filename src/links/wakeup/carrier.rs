@@ -5,18 +5,15 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
 use reqwest::header::{CONTENT_TYPE, RETRY_AFTER};
 use reqwest::{Client, RequestBuilder};
 use tokio::sync::Notify;
 
 use crate::config::{Network, Proxy, Ranges, WakeProtocol};
-use crate::counters::Totals;
 use crate::delivery::{Coverage, Verdict};
 use crate::links::outbound;
 use crate::log::Complaint;
+use crate::metrics::{Counter, Metrics};
 use crate::protocols::wakeup_proxy::call::{self, Outcome};
 use crate::wire::tls;
 
@@ -25,26 +22,6 @@ const KEEP_IDLE: Duration = Duration::from_secs(30);
 
 /// All that a proxy can make this server hold of one reply.
 const REPLY_BYTES_MAX: usize = 256 << 10;
-
-#[derive(Clone, Default)]
-pub struct Metrics {
-    up: Family<[(&'static str, String); 1], Gauge>,
-    calls: Family<[(&'static str, String); 2], Counter>,
-}
-
-impl Metrics {
-    pub fn register(totals: &Totals) -> Self {
-        let (metrics, mut registry) = (Self::default(), totals.registry());
-        registry.register("rouse_wakeup_network_up", "Whether a network's proxy is up", metrics.up.clone());
-        registry.register("rouse_wakeup_calls", "Calls to proxies, by how they ended", metrics.calls.clone());
-        metrics
-    }
-
-    /// A network that has gone must not look as if it were up, nor raise an alarm by being down.
-    pub fn retire(&self, network: &Network) {
-        self.up.remove(&[("network", network.name())]);
-    }
-}
 
 pub struct Carrier {
     index: usize,
@@ -55,7 +32,7 @@ pub struct Carrier {
     /// With a pool of its own, so that a slow proxy holds up no other.
     client: Client,
     coverage: Coverage,
-    metrics: Metrics,
+    metrics: Arc<Metrics>,
     /// Made only once it is in use, so that a reload which is refused leaves none behind.
     series: OnceLock<Series>,
     complaints: [Complaint; Outcome::LABELLED.len()],
@@ -64,8 +41,8 @@ pub struct Carrier {
 }
 
 struct Series {
-    up: Gauge,
-    calls: [Counter; Outcome::LABELLED.len()],
+    up: Arc<Counter>,
+    calls: [Arc<Counter>; Outcome::LABELLED.len()],
 }
 
 /// Anything but a 2xx.
@@ -81,7 +58,7 @@ impl Carrier {
         network: &Network,
         proxy: &Proxy,
         coverage: &Coverage,
-        metrics: &Metrics,
+        metrics: &Arc<Metrics>,
     ) -> Result<Self, String> {
         let (name, table) = (network.name(), format!("wakeup.networks[{index}]"));
         let setting = format!("{table}.ca");
@@ -107,12 +84,10 @@ impl Carrier {
     }
 
     fn series(&self) -> &Series {
-        let label = || ("network", self.name.clone());
         self.series.get_or_init(|| Series {
-            up: self.metrics.up.get_or_create_owned(&[label()]),
-            calls: Outcome::LABELLED.map(|(_, outcome)| {
-                self.metrics.calls.get_or_create_owned(&[label(), ("outcome", outcome.into())])
-            }),
+            up: self.metrics.networks_up.series([&self.name]),
+            calls: Outcome::LABELLED
+                .map(|(_, outcome)| self.metrics.wakeup_calls.series([&self.name, outcome])),
         })
     }
 
@@ -120,10 +95,10 @@ impl Carrier {
         let request = self.client.post(self.url("/wakeup")).body(call::form(target, self.protocol));
         let reply = self.ask(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded")).await;
         let Err(failure) = reply else {
-            self.series().calls[Outcome::Accepted as usize].inc();
+            self.series().calls[Outcome::Accepted as usize].add(1);
             return Verdict::Accepted;
         };
-        self.series().calls[failure.outcome as usize].inc();
+        self.series().calls[failure.outcome as usize].add(1);
         if failure.outcome.is_outage() {
             self.go_down(&failure);
             return Verdict::Down;

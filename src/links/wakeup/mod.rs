@@ -19,8 +19,8 @@ use self::radio::Radio;
 use self::rekey::rekey_sleepers;
 use super::store_client::StoreClient;
 use crate::config::{Settings, WakeProtocol};
-use crate::counters::{Counters, Totals};
 use crate::delivery::{Verdict, Waker};
+use crate::metrics::{Counters, Metrics};
 use crate::model::DeviceId;
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::store::{Job, Wake};
@@ -41,8 +41,8 @@ pub struct Link {
 }
 
 impl Link {
-    pub fn new(settings: &Arc<Settings>, totals: &Totals) -> Result<Self, String> {
-        let (switchboard, switches) = Switchboard::new(settings, totals);
+    pub fn new(settings: &Arc<Settings>, metrics: &Arc<Metrics>) -> Result<Self, String> {
+        let (switchboard, switches) = Switchboard::new(settings, metrics);
         let ringer = switchboard.bell.clone();
         let notices = Arc::new(Queue::new(NOTICES_MAX, move || ringer.notify_one()));
         let networks = switchboard.prepare(settings)?;

@@ -6,10 +6,10 @@ use arc_swap::ArcSwap;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
-use super::carrier::{Carrier, Metrics};
+use super::carrier::Carrier;
 use crate::config::{Network, Settings};
-use crate::counters::{Counter, Totals};
 use crate::delivery::Coverage;
+use crate::metrics::{Counter, Metrics};
 
 /// The networks as the operator sees them. `coverage` and `tallies` are in the order of the settings.
 pub struct Roster {
@@ -51,18 +51,18 @@ pub struct Networks {
 pub struct Switchboard {
     pub(super) bell: Arc<Notify>,
     pub(super) roster: Arc<ArcSwap<Roster>>,
-    metrics: Metrics,
+    metrics: Arc<Metrics>,
     switches: mpsc::UnboundedSender<Networks>,
 }
 
 impl Switchboard {
     pub(super) fn new(
         settings: &Arc<Settings>,
-        totals: &Totals,
+        metrics: &Arc<Metrics>,
     ) -> (Self, mpsc::UnboundedReceiver<Networks>) {
         let (switches, receiver) = mpsc::unbounded_channel();
         let roster = Arc::new(ArcSwap::from_pointee(Roster::new(settings, None)));
-        (Self { bell: Arc::default(), roster, metrics: Metrics::register(totals), switches }, receiver)
+        (Self { bell: Arc::default(), roster, metrics: metrics.clone(), switches }, receiver)
     }
 
     pub fn roster(&self) -> Arc<Roster> {
@@ -99,7 +99,10 @@ impl Networks {
     pub(super) fn replace(&mut self, new: Self, switchboard: &Switchboard) {
         let old = std::mem::replace(self, new);
         let is_gone = |old: &&Network| self.proxied().all(|new| new.name() != old.name());
-        old.proxied().filter(is_gone).for_each(|network| switchboard.metrics.retire(network));
+        // A network that has gone must not look as if it were up, nor raise an alarm by being down.
+        for network in old.proxied().filter(is_gone) {
+            switchboard.metrics.networks_up.remove([&network.name()]);
+        }
         self.watch(&switchboard.bell);
     }
 

@@ -10,8 +10,8 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use crate::counters::Counters;
 use crate::log::Complaint;
+use crate::metrics::Counters;
 
 /// Datagrams to neighbours that do not answer ARP fill a socket for seconds. One that has no room for this long
 /// is replaced, so that they hold up nobody else.

@@ -7,8 +7,8 @@ use std::time::Duration;
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use crate::config::Settings;
-use crate::counters::Counters;
 use crate::links::store_client::StoreClient;
+use crate::metrics::Counters;
 use crate::model::{DeviceId, Timestamp};
 use crate::protocols::channel::ChannelId;
 use crate::store::{Answer, Refusal, Request, Rest};

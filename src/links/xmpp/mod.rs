@@ -19,7 +19,7 @@ use super::Pause;
 use super::door::Door;
 use super::store_client::StoreClient;
 use crate::config::Sender;
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::protocols::Site;
 use crate::protocols::gcm::stream_of;
 

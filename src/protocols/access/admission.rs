@@ -10,8 +10,8 @@
 use super::Pass;
 use super::pass::Offer;
 use crate::model::{DeviceId, Enrolment, Exclusion, FleetId, Naming, Proof};
+use crate::protocols::Site;
 use crate::protocols::channel::ChannelId;
-use crate::protocols::{Service, Site};
 use crate::store::{Answer, Fleet, FleetNumber, FleetRequest, Refusal, Reply, Request};
 
 #[derive(Clone, Copy)]
@@ -19,8 +19,8 @@ pub struct Applicant {
     pub device: DeviceId,
     /// Whether it has come with no credential, so that its id has only just been made.
     pub is_new: bool,
-    /// A channel has none, since it may use any.
-    pub service: Option<Service>,
+    /// The name of a bare connection's service. A channel has none, since it may use any.
+    pub service: Option<&'static str>,
 }
 
 pub enum Verdict {
@@ -50,9 +50,9 @@ enum Stage {
 }
 
 /// Whether a device of this fleet may use a service, or for a channel any service.
-pub fn check_service(fleet: &Fleet, service: Option<Service>) -> Result<(), Exclusion> {
+pub fn check_service(fleet: &Fleet, service: Option<&str>) -> Result<(), Exclusion> {
     let services = &fleet.settings.services;
-    let is_allowed = service.map_or(!services.is_empty(), |service| services.includes(service.name()));
+    let is_allowed = service.map_or(!services.is_empty(), |service| services.includes(service));
     if is_allowed { Ok(()) } else { Err(Exclusion::ServiceRefused) }
 }
 

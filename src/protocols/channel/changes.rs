@@ -45,7 +45,7 @@ impl Changes {
     /// Tells the device whether a relay took the change.
     pub fn answer(&mut self, to: (OutsideId, &str), id: ChannelId, is_acknowledged: bool, out: &mut Frames) {
         let Some(index) = self.find(to.0) else { return };
-        write_answer(to.1, if is_acknowledged { "ACK" } else { "NACK" }, out);
+        write_change_answer(to.1, if is_acknowledged { "ACK" } else { "NACK" }, out);
         let change = &mut self.0[index];
         change.unanswered = change.unanswered.saturating_sub(1);
         if change.is_confirmed {
@@ -59,7 +59,7 @@ impl Changes {
             Some(index) if self.0[index].unanswered > 0 => self.0[index].is_confirmed = true,
             _ => {
                 self.0.retain(|change| change.service != to.0);
-                write_confirmation(to.1, id, out);
+                write_change_confirmation(to.1, id, out);
             }
         }
     }
@@ -69,10 +69,10 @@ impl Changes {
     }
 }
 
-pub(super) fn write_answer(service: &str, answer: &str, out: &mut Frames) {
+pub fn write_change_answer(service: &str, answer: &str, out: &mut Frames) {
     out.parts(&["DEVICECHANGE:", service, ":", answer]);
 }
 
-pub(super) fn write_confirmation(service: &str, id: ChannelId, out: &mut Frames) {
+pub fn write_change_confirmation(service: &str, id: ChannelId, out: &mut Frames) {
     out.parts(&["DEVICECHANGED:", service, ":", &id.to_string()]);
 }

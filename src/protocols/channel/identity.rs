@@ -5,7 +5,7 @@ use std::fmt;
 use uuid::Uuid;
 
 use crate::model::DeviceId;
-use crate::protocols::hex_id;
+use crate::protocols::hex_id::hex_id;
 
 /// The DeviceID of the Channel Service: a [`DeviceId`] whose last byte counts the times that it has changed.
 ///

@@ -1,25 +1,24 @@
 //! The Channel Service: many services over one socket. `docs/channel-service.md` describes it.
 //!
 //! ```text
-//! device ── client ── traffic ── node ═══ line ═══ relay ═══ line ═══ service
-//!           a shard              the links' thread  `rouse relay`
+//! device ── channel_client ── traffic ── node ═══ line ═══ relay ═══ line ═══ service
+//!           a shard                      the links' thread  `rouse relay`
 //! ```
 //!
-//! Built-in services end at `client`. Outside ones go the whole way, in memory.
+//! Built-in services end at `channel_client`, which is beside this folder since it uses them. Outside ones go the whole way, in memory.
 
 mod changes;
-mod client;
 mod identity;
 pub mod line;
 pub mod node;
 pub mod relay;
+mod replies;
 mod traffic;
 
 pub use changes::{Change, Changes};
-pub use client::{
-    Helo, frame, greet, nack, new_credential, prefix_of, speaks, write_ack, write_incoming, write_retry,
-};
+pub(super) use changes::{write_change_answer, write_change_confirmation};
 pub use identity::ChannelId;
+pub use replies::{write_ack, write_incoming, write_nack};
 pub use traffic::{Downward, Outside, OutsideId, Receipt, Upward};
 
 use self::line::Line;

@@ -5,12 +5,15 @@ use std::time::Duration;
 use super::failure::Failure;
 use super::payload::{self, Data};
 use super::registration::{Registration, TOPIC_PREFIX, TOPIC_RULE, topic_address};
-use super::{ID_BYTES_MAX, stream_of, upstream};
-use crate::counters::Outcome;
+use super::{Gcm, ID_BYTES_MAX, Step, stream_of, upstream};
 use crate::delivery::Feed;
+use crate::metrics::Outcome;
 use crate::model::{DeviceId, Item, Mail, MessageId, Secrets};
-use crate::protocols::{self, Frames, Opening, Protocols, Service, Site, Step, channel, status_of};
-use crate::store::{Answer, Fleet, FleetNumber, Refusal, Registered, Reply, Request, Upstream};
+use crate::protocols::protocol::{Context, Protocol, SignedIn};
+use crate::protocols::sign_in::Opening;
+use crate::protocols::status::status_of;
+use crate::protocols::{Frames, Site, channel};
+use crate::store::{Answer, Fleet, Refusal, Registered, Reply, Request, Upstream};
 use crate::wire::json::{Object, Value};
 
 const CATEGORY_BYTES_MAX: usize = 255;
@@ -67,51 +70,40 @@ fn write_status(frame: &mut Object, message_type: &str, outcome: Result<(), (u16
 }
 
 /// The service has no greeting, so on a server that has senders its mail starts as a channel signs in.
-pub fn opening(site: &Site) -> Option<Opening> {
-    let then = protocols::Awaiting::Gcm(Awaiting::Nothing);
-    (!site.settings.gcm.senders.is_empty()).then_some(Opening {
-        wake: None,
-        page_bytes: Feed::WINDOW_BYTES,
-        then,
-    })
+pub fn opening(site: &Site) -> Option<Opening<Awaiting>> {
+    let opening =
+        Opening { wake: None, page_bytes: Feed::WINDOW_BYTES, is_under_way: false, then: Awaiting::Nothing };
+    (!site.settings.gcm.senders.is_empty()).then_some(opening)
 }
 
-/// `id` is that of the channel's frame.
-pub fn frame(
-    protocols: &Protocols,
-    device: DeviceId,
-    fleet: FleetNumber,
-    id: &str,
-    frame: Value,
-    out: &mut Frames,
-) -> Step {
-    let fleet = protocols.site.fleets.numbered(fleet);
+pub fn frame(cx: &Context, from: SignedIn, frame: Value, out: &mut Frames) -> Step {
+    let (device, fleet, id) = (from.device, cx.site.fleets.numbered(from.fleet), from.frame_id);
     let outcome = match frame.get("messageType").text().unwrap_or_default() {
         "ack" => match frame.get("message_id").text_or_number() {
             Some(id) => Ok(MessageId::parse(&id)
                 .map_or(Step::Done, |id| Step::Tell(Request::Ack { device, ids: vec![id] }))),
             None => Err((400, "message_id is missing")),
         },
-        "upstream" if frame.get("confirm").is_true() => match upstream(protocols, device, fleet, frame) {
-            Ok(request) => Ok(ask(request, Awaiting::Confirmation(Call::of(frame).into()))),
+        "upstream" if frame.get("confirm").is_true() => match upstream(cx, device, fleet, frame) {
+            Ok(request) => Ok(Step::Ask(request, Awaiting::Confirmation(Call::of(frame).into()))),
             Err(failure) => {
-                return Call::of(frame).answer(Err(upstream_error(&protocols.site, &failure)), out);
+                return Call::of(frame).answer(Err(upstream_error(cx.site, &failure)), out);
             }
         },
-        "upstream" => Ok(match upstream(protocols, device, fleet, frame) {
-            Ok(request) => ask(request, Awaiting::Upstream(id.into())),
-            Err(_) => channel::nack(Service::Gcm.name(), id, out),
+        "upstream" => Ok(match upstream(cx, device, fleet, frame) {
+            Ok(request) => Step::Ask(request, Awaiting::Upstream(id.into())),
+            Err(_) => nack(id, out),
         }),
         "idle" => match payload::flag(frame, "idle") {
             Ok(is_idle) if !frame.get("idle").is_absent() => {
-                Ok(ask(Request::Idle { device, is_idle }, Awaiting::Nothing))
+                Ok(Step::Ask(Request::Idle { device, is_idle }, Awaiting::Nothing))
             }
             _ => Err((400, "idle must be true or false")),
         },
-        "register" => register(&protocols.site, device, fleet, frame),
+        "register" => register(cx.site, device, fleet, frame),
         message_type @ ("unregister" | "subscribe" | "unsubscribe") => {
-            let request = change(&protocols.site, device, fleet, message_type, frame);
-            request.map(|request| ask(request, Awaiting::Answer(Call::of(frame).into())))
+            let request = change(cx.site, device, fleet, message_type, frame);
+            request.map(|request| Step::Ask(request, Awaiting::Answer(Call::of(frame).into())))
         }
         _ => Err((400, "messageType not recognized")),
     };
@@ -140,7 +132,7 @@ fn register(site: &Site, device: DeviceId, fleet: &Fleet, frame: Value) -> Resul
         category: category.into(),
     };
     let request = Request::Register { device, address: registration.address(), app: app.into() };
-    Ok(ask(request, Awaiting::Register(registration.into())))
+    Ok(Step::Ask(request, Awaiting::Register(registration.into())))
 }
 
 fn change(
@@ -181,7 +173,7 @@ fn own_registration<'a>(
 }
 
 fn upstream(
-    Protocols { site, now, .. }: &Protocols,
+    Context { site, now, .. }: &Context,
     device: DeviceId,
     fleet: &Fleet,
     frame: Value,
@@ -199,7 +191,7 @@ fn upstream(
     let expires_at = now.time + payload::time_to_live(frame, &site.settings.limits)?.max(UPSTREAM_TTL_MIN);
     let (payload, data) = upstream::message(from, &registration.category, &message_id, &data);
     let (app, item) = (registration.into_app(), Item { expires_at, payload });
-    let (add_name, service) = (upstream::add_name, Service::Gcm.name());
+    let (add_name, service) = (upstream::add_name, Gcm::NAME);
     Ok(Request::Upstream(Upstream { app, stream, item, add_name, service, data }.into()))
 }
 
@@ -227,7 +219,7 @@ pub fn resume(site: &Site, awaiting: Awaiting, reply: &Reply, out: &mut Frames) 
             Step::Count(if outcome.is_ok() { Outcome::Relayed } else { Outcome::NotRelayed })
         }
         Awaiting::Upstream(_) if outcome.is_ok() => Step::Count(Outcome::Relayed),
-        Awaiting::Upstream(id) => channel::nack(Service::Gcm.name(), &id, out),
+        Awaiting::Upstream(id) => nack(&id, out),
         Awaiting::Register(mut registration) => {
             out.json(|frame| {
                 write_status(frame, "register", outcome);
@@ -254,6 +246,8 @@ pub fn write_message(mail: &Mail, out: &mut Frames) {
     });
 }
 
-fn ask(request: Request, then: Awaiting) -> Step {
-    Step::Ask(request, protocols::Awaiting::Gcm(then))
+/// Tells the device that the upstream message in the channel's frame of this `id` was not taken.
+fn nack(id: &str, out: &mut Frames) -> Step {
+    channel::write_nack(Gcm::NAME, id, out);
+    Step::Count(Outcome::NotRelayed)
 }

@@ -3,14 +3,15 @@
 
 use std::borrow::Cow;
 
+use super::Gcm;
 use super::failure::Failure;
 use super::payload::{self, Data, flag};
 use super::registration::{Registration, TOPIC_PREFIX, TOPIC_RULE, topic_address};
 use super::{for_name, receipt, stream_of};
 use crate::config::Sender;
 use crate::model::{Address, CollapseKey, Message, MessageId, Receipt, Standing, Timestamp, Urgency};
-use crate::protocols::Service;
 use crate::protocols::Site;
+use crate::protocols::protocol::Protocol;
 use crate::store::{
     Amend, Announcement, Answer, AppAction, Multicast, Refusal, Reply, Request, TraceName, TraceScope,
 };
@@ -206,8 +207,7 @@ fn read(
         return Err(Failure::TooBig);
     }
 
-    let (from, address) =
-        topic.unwrap_or((&sender.id, Address { service: Service::Gcm.id(), digest: [0; 32] }));
+    let (from, address) = topic.unwrap_or((&sender.id, Address { service: Gcm::ID, digest: [0; 32] }));
     let mut payload = Vec::with_capacity(bytes + 96);
     json::write_object(&mut payload, |frame| {
         frame.text("from", from).optional("sender", topic.map(|_| sender.id.as_str()));

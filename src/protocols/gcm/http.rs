@@ -1,10 +1,12 @@
 //! `POST /gcm/send` and `/fcm/send`.
 
+use super::Handling;
 use super::downstream::{Sending, Sent, direct_id};
 use super::failure::{Failure, JSON_RULE};
 use crate::config::Sender;
 use crate::model::MessageId;
-use crate::protocols::{self, Handling, Protocols, Site};
+use crate::protocols::Site;
+use crate::protocols::protocol::Context;
 use crate::store::Reply;
 use crate::wire::http::{Head, Response, Status};
 use crate::wire::json::{self, Object};
@@ -29,8 +31,8 @@ impl Pending {
     }
 }
 
-pub fn post(protocols: &mut Protocols, head: &Head, body: &mut [u8]) -> Result<Handling, Response> {
-    let Protocols { site, json, now, .. } = protocols;
+pub fn post(cx: &mut Context, head: &Head, body: &mut [u8]) -> Result<Handling, Response> {
+    let Context { site, json, now, .. } = cx;
     let sender = authenticate(site, head)?;
     let is_form = !head.header("content-type").is_some_and(|kind| kind.to_ascii_lowercase().contains("json"));
     let mut converted = is_form.then(|| form_as_json(body));
@@ -41,7 +43,7 @@ pub fn post(protocols: &mut Protocols, head: &Head, body: &mut [u8]) -> Result<H
         .map_err(|failure| plain(Status::BAD_REQUEST, failure.description()))?;
     let pending = Pending { sending, is_form };
     Ok(match request {
-        Some(request) => Handling::Ask(request, protocols::Pending::Gcm(pending)),
+        Some(request) => Handling::Ask(request, super::Pending::Send(pending)),
         None => Handling::Respond(respond(pending, None)),
     })
 }

@@ -5,9 +5,10 @@ use std::borrow::Cow;
 use super::failure::Failure;
 use super::http::{authenticate, plain};
 use super::registration::{TOPIC_RULE, topic_address};
-use super::{downstream, for_name};
+use super::{Handling, downstream, for_name};
+use crate::protocols::Site;
+use crate::protocols::status::status_of;
 use crate::protocols::trace::{NOT_KEPT, Tracer};
-use crate::protocols::{self, Handling, Site, status_of};
 use crate::store::{AppAction, Refusal, Reply, Request, TraceScope};
 use crate::wire::http::{Head, Response, Status};
 
@@ -80,5 +81,5 @@ fn decode(segment: &str) -> Result<Cow<'_, str>, Response> {
 }
 
 fn ask(request: Request, pending: Pending) -> Handling {
-    Handling::Ask(request, protocols::Pending::GcmManage(pending))
+    Handling::Ask(request, super::Pending::Manage(pending))
 }

@@ -2,9 +2,10 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Gcm;
 use crate::model::{Address, DeviceId, MessageId, Purpose, Standing};
-use crate::protocols::Service;
 use crate::protocols::Site;
+use crate::protocols::protocol::Protocol;
 use crate::store::App;
 
 pub const TOPIC_PREFIX: &str = "/topics/";
@@ -31,7 +32,7 @@ impl Registration {
 
     /// A sender's id has no colon or slash, so no two senders share an address.
     pub fn address(&self) -> Address {
-        Address::of(Service::Gcm, &[self.sender.as_bytes(), b":", self.category.as_bytes()])
+        Address::of(Gcm::ID, &[self.sender.as_bytes(), b":", self.category.as_bytes()])
     }
 
     pub fn into_app(self) -> App {
@@ -43,5 +44,5 @@ impl Registration {
 pub fn topic_address(sender: &str, name: &str) -> Option<Address> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~%".contains(&byte);
     ((1..=900).contains(&name.len()) && name.bytes().all(is_plain))
-        .then(|| Address::of(Service::Gcm, &[sender.as_bytes(), b"/", name.as_bytes()]))
+        .then(|| Address::of(Gcm::ID, &[sender.as_bytes(), b"/", name.as_bytes()]))
 }

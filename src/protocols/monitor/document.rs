@@ -110,8 +110,9 @@ fn fields(
         Detail::Message(_, id) => field("messageId", Value::Text(&id.to_string())),
         Detail::Copy(alias, id, broadcast) => {
             field("messageId", Value::Text(&id.to_string()));
-            let is_topic = alias.service == Service::Gcm.id();
-            let as_given = if is_topic { broadcast.number().to_string() } else { broadcast.to_string() };
+            let service = Service::from_id(alias.service);
+            let as_given =
+                service.map_or_else(|| broadcast.to_string(), |service| service.broadcast_id(*broadcast));
             field("broadcast", Value::Text(&as_given));
         }
         Detail::Attempts(count) => field("attempts", Value::Number((*count).into())),

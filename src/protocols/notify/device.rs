@@ -1,10 +1,12 @@
 //! The device's side: JSON frames on a WebSocket.
 
-use super::{Url, key, token};
+use super::{Notify, Step, Url, key, token};
 use crate::delivery::Feed;
 use crate::model::{Address, CloseReason, DeviceId, Exclusion, Mail, MessageId, Secrets};
-use crate::protocols::Service;
-use crate::protocols::{self, Dialect, Frames, Opening, Site, Step, status_of, wake_address};
+use crate::protocols::protocol::Protocol;
+use crate::protocols::sign_in::Opening;
+use crate::protocols::status::status_of;
+use crate::protocols::{Dialect, Frames, Site, wake_address};
 use crate::store::{Answer, Reply, Request, WakeChange};
 use crate::wire::json::{self, Object, Value};
 
@@ -96,10 +98,10 @@ fn obey(
     let current =
         || if signed_in.is_some() { claimed() } else { Err(Error::new(401, "Send registerUA first")) };
     let sign_in = |wake, page_bytes, then| {
-        let opening = Opening { wake: Some(wake), page_bytes, then: protocols::Awaiting::Notify(then) };
+        let opening = Opening { wake: Some(wake), page_bytes, is_under_way: false, then };
         claimed().map(|device| Step::Open(device, opening))
     };
-    let ask = |request, then| Ok(Step::Ask(request, protocols::Awaiting::Notify(then)));
+    let ask = |request, then| Ok(Step::Ask(request, then));
     match message_type {
         "registerUA" => {
             let wake = wake_address::read(site, data.get("interface"), data.get("mobilenetwork"));
@@ -133,7 +135,7 @@ fn obey(
         "unregisterUA" => match channel {
             // Its other services go on.
             Some(device) => ask(
-                Request::DropService { device, service: Service::Notify.id() },
+                Request::DropService { device, service: Notify::ID },
                 Awaiting::UnregisterUa { closes: false },
             ),
             None => ask(Request::Unregister { device: current()? }, Awaiting::UnregisterUa { closes: true }),
@@ -169,7 +171,7 @@ fn application<'a>(data: Value<'a>) -> Result<(String, &'a str, Address), Error>
     let watoken = data.get("watoken").text_or_number().filter(|text| !text.is_empty());
     let watoken = watoken.ok_or_else(|| Error::new(400, "watoken is missing"))?;
     let pbkbase64 = data.get("pbkbase64").text().ok_or_else(|| Error::new(400, "pbkbase64 is missing"))?;
-    let address = Address::of(Service::Notify, &[watoken.as_bytes(), pbkbase64.as_bytes()]);
+    let address = Address::of(Notify::ID, &[watoken.as_bytes(), pbkbase64.as_bytes()]);
     Ok((watoken.into_owned(), pbkbase64, address))
 }
 
@@ -201,7 +203,7 @@ pub fn resume(site: &Site, awaiting: Awaiting, reply: &mut Reply, out: &mut Fram
                 status(frame, message_type, "UNREGISTERED", 200).plain("url", Url(site, &address))
             }
             (Awaiting::RegisteredWa, Answer::Addresses(addresses)) => {
-                let urls = addresses.iter().filter(|address| address.service == Service::Notify.id());
+                let urls = addresses.iter().filter(|address| address.service == Notify::ID);
                 status(frame, message_type, "OK", 200).array("WATokens", urls, |out, address| {
                     json::write_text(out, &Url(site, address).to_string())
                 })

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::key;
+use super::key::{self, KeyCache};
+use super::{Handling, Notify};
 use crate::config::Limits;
 use crate::model::{Address, Message, Timestamp};
-use crate::protocols::Service;
-use crate::protocols::{self, Handling, Protocols, status_of};
+use crate::protocols::protocol::{Context, Protocol};
+use crate::protocols::status::status_of;
 use crate::store::{Answer, Refusal, Reply, Request};
 use crate::wire::http::{Response, Status};
 use crate::wire::json::{self, Value};
@@ -31,28 +32,30 @@ pub struct Notification {
     signature: Vec<u8>,
 }
 
-pub fn post(protocols: &mut Protocols, token: &str, body: &mut [u8]) -> Handling {
+pub fn post(keys: &KeyCache, cx: &mut Context, token: &str, body: &mut [u8]) -> Handling {
     let Ok(digest) = hex::FromHex::from_hex(token) else {
         return Handling::Respond(refused(Refusal::Unknown));
     };
-    let address = Address { service: Service::Notify.id(), digest };
-    let notification = match protocols.json.object(body) {
-        Some(document) => read(document.root(), address, &protocols.site.settings.limits, protocols.now.time),
-        None => Err(invalid("send one JSON object, no deeper than limits.nesting")),
+    let address = Address { service: Notify::ID, digest };
+    let Some(document) = cx.json.object(body) else {
+        return Handling::Respond(invalid("send one JSON object, no deeper than limits.nesting"));
     };
-    match notification.map(|notification| publish(protocols, notification)) {
-        Ok(Ok(handling)) => handling,
-        Ok(Err(unchecked)) => ask(Request::SenderKey { address }, Pending::Key(unchecked.into())),
-        Err(response) => Handling::Respond(response),
+    let notification = match read(document.root(), address, &cx.site.settings.limits, cx.now.time) {
+        Ok(notification) => notification,
+        Err(response) => return Handling::Respond(response),
+    };
+    match notification.verify(keys) {
+        Some(is_valid) => publish(notification, is_valid),
+        None => ask(Request::SenderKey { address }, Pending::Key(notification.into())),
     }
 }
 
-pub fn resume(protocols: &mut Protocols, pending: Pending, reply: Reply) -> Handling {
+pub fn resume(keys: &mut KeyCache, pending: Pending, reply: Reply) -> Handling {
     match (pending, reply) {
         (Pending::Key(notification), Ok(Answer::SenderKey(key))) => {
-            protocols.keys.insert(notification.message.address, key);
-            publish(protocols, *notification)
-                .unwrap_or_else(|_| Handling::Respond(bad_signature(SIGNATURE_RULE)))
+            keys.insert(notification.message.address, key);
+            let is_valid = notification.verify(keys) == Some(true);
+            publish(*notification, is_valid)
         }
         (Pending::Sync, Ok(answer)) => {
             let response = Response::json(Status::OK, |body| _ = body.text("status", "ACCEPTED"));
@@ -65,18 +68,23 @@ pub fn resume(protocols: &mut Protocols, pending: Pending, reply: Reply) -> Hand
     }
 }
 
-/// Checks the signature and asks for the write. Without the key at hand it gives the notification back.
-fn publish(protocols: &Protocols, notification: Notification) -> Result<Handling, Notification> {
-    match protocols.keys.verify(&notification.message.address, &notification.signed, &notification.signature)
-    {
-        Some(true) => Ok(ask(Request::Publish { message: notification.message }, Pending::Sync)),
-        Some(false) => Ok(Handling::Respond(bad_signature(SIGNATURE_RULE))),
-        None => Err(notification),
+impl Notification {
+    /// Whether the signature is valid, or `None` if the sender's key is not in the cache.
+    fn verify(&self, keys: &KeyCache) -> Option<bool> {
+        keys.verify(&self.message.address, &self.signed, &self.signature)
+    }
+}
+
+fn publish(notification: Notification, is_signature_valid: bool) -> Handling {
+    if is_signature_valid {
+        ask(Request::Publish { message: notification.message }, Pending::Sync)
+    } else {
+        Handling::Respond(bad_signature(SIGNATURE_RULE))
     }
 }
 
 fn ask(request: Request, pending: Pending) -> Handling {
-    Handling::Ask(request, protocols::Pending::Notify(pending))
+    Handling::Ask(request, super::Pending::Notification(pending))
 }
 
 fn read(body: Value, address: Address, limits: &Limits, now: Timestamp) -> Result<Notification, Response> {

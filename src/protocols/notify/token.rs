@@ -1,8 +1,10 @@
 //! The UAToken: a device's id, sealed with the server's secret.
 
+use super::{Handling, Notify, Pending};
 use crate::model::{DeviceId, Now, Purpose, Secrets};
+use crate::protocols::Site;
 use crate::protocols::access::{Admission, Applicant, Pass, Verdict};
-use crate::protocols::{Handling, Pending, Service, Site};
+use crate::protocols::protocol::Protocol;
 use crate::store::Refusal;
 use crate::wire::http::{Head, Response, Status};
 use crate::wire::tls::Chain;
@@ -19,7 +21,7 @@ pub fn issue(site: &Site, head: &Head, chain: Chain, now: Now) -> Handling {
         let response = Response::error(Status::UNAUTHORIZED, "Send the token_key as a bearer token");
         return Handling::Respond(response.header("WWW-Authenticate", "Bearer"));
     }
-    let applicant = Applicant { device: DeviceId::random(), is_new: true, service: Some(Service::Notify) };
+    let applicant = Applicant { device: DeviceId::random(), is_new: true, service: Some(Notify::NAME) };
     match Admission::begin(site, applicant, pass) {
         // Nobody would get the token, so nobody is enrolled.
         Verdict::Ask(..) if head.method == "HEAD" => Handling::Respond(token(site, applicant.device)),

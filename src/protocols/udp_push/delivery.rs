@@ -6,7 +6,7 @@ use super::event::User;
 use super::record::Subject;
 use super::{Event, Hub, package};
 use crate::config::Distribution;
-use crate::counters::udp_push::Kind;
+use crate::metrics::udp_push::Kind;
 use crate::model::Tick;
 
 pub struct Delivery<T> {

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::outbox::{Share, Then};
 use super::record::{Record, Subject};
 use super::{Hub, package, trust};
-use crate::counters::udp_push::{Kind, Refused};
+use crate::metrics::udp_push::{Kind, Refused};
 use crate::model::Timestamp;
 
 pub(super) const DISCOVERED_MAX: usize = 256;

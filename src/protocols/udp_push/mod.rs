@@ -35,8 +35,8 @@ use self::stamps::Stamps;
 use self::table::Table;
 use self::waiting::Waiting;
 use crate::config::UdpPush;
-use crate::counters::Counters;
-use crate::counters::udp_push::Refused;
+use crate::metrics::Counters;
+use crate::metrics::udp_push::Refused;
 use crate::model::{Now, Tick};
 use crate::store::Refusal;
 

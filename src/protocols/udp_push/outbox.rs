@@ -7,7 +7,7 @@ use bytes::Bytes;
 
 use super::event::User;
 use super::record::Record;
-use crate::counters::udp_push::Kind;
+use crate::metrics::udp_push::Kind;
 use crate::store::{Namespace, Refusal, Request};
 
 /// What a write is taken to cost in memory beside its value.

@@ -6,7 +6,7 @@ use std::str::FromStr;
 use bytes::Bytes;
 
 use super::event::{Event, ID_MAX, User};
-use crate::counters::udp_push::Kind;
+use crate::metrics::udp_push::Kind;
 use crate::model::Timestamp;
 
 pub const BYTES_MAX: usize = 2048;

@@ -7,7 +7,7 @@ use super::outbox::{Share, Then};
 use super::record::{Record, Subject};
 use super::{Hub, package, trust};
 use crate::config::Distribution;
-use crate::counters::udp_push::{Kind, Refused};
+use crate::metrics::udp_push::{Kind, Refused};
 use crate::model::{Tick, Timestamp};
 
 pub struct Registration {

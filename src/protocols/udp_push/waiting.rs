@@ -6,7 +6,7 @@ use super::delivery::Delivery;
 use super::outbox::{Declined, Share, Then};
 use super::record::{Record, Subject};
 use super::{Event, Hub};
-use crate::counters::udp_push::Refused;
+use crate::metrics::udp_push::Refused;
 use crate::model::{Tick, Timestamp};
 
 /// However often it is repeated, an event waits no more than this many times `delay`.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use url::form_urlencoded::Serializer;
 
 use crate::config::{Ranges, WakeProtocol};
-use crate::counters::labels;
+use crate::metrics::labels;
 use crate::wire::json;
 
 /// A longer `Retry-After` is lowered to this.

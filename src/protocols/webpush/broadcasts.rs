@@ -2,26 +2,9 @@
 //! payload and use no mailbox, since a device says at each hello which versions it has.
 
 use crate::protocols::Frames;
+use crate::protocols::dialect::Following;
 use crate::store::{VERSIONS_MAX, Versions};
 use crate::wire::json::{Object, Value};
-
-/// The broadcasts that one device follows, as a bit for each place in its shard's [`Broadcasts`].
-#[derive(Clone, Copy, Default)]
-pub struct Following([u8; VERSIONS_MAX / 8]);
-
-impl Following {
-    pub fn includes(self, place: usize) -> bool {
-        self.0[place / 8] & 1 << (place % 8) != 0
-    }
-
-    pub fn is_empty(self) -> bool {
-        self.0 == Self::default().0
-    }
-
-    pub fn add(&mut self, place: usize) {
-        self.0[place / 8] |= 1 << (place % 8);
-    }
-}
 
 /// The versions that a device says it has.
 pub struct Claimed(Vec<(String, String)>);

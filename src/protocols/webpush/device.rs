@@ -1,15 +1,17 @@
 //! The browser's side: JSON frames on a WebSocket.
 
-use super::broadcasts::{self, Claimed};
+use super::broadcasts::{self, Broadcasts, Claimed};
 use super::endpoint::{Channel, Endpoint};
 use super::vapid::{KEY_RULE, KeyDigest};
-use super::{URGENCY_RULE, urgency};
-use crate::counters::Outcome;
+use super::{Step, URGENCY_RULE, WebPush, urgency};
 use crate::delivery::Feed;
+use crate::metrics::Outcome;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, WakeAddress};
-use crate::protocols::{
-    self, Dialect, Frames, Opening, Protocols, SignIn, Site, Step, hex_id, status_of, wake_address,
-};
+use crate::protocols::hex_id::hex_id;
+use crate::protocols::protocol::{Context, Protocol, SignedIn};
+use crate::protocols::sign_in::{Opening, SignIn};
+use crate::protocols::status::status_of;
+use crate::protocols::{Dialect, Frames, Site, wake_address};
 use crate::store::{Answer, Refusal, Reply, Request, WakeChange};
 use crate::wire::json::{Object, Value};
 
@@ -27,7 +29,7 @@ pub enum Awaiting {
 
 impl Awaiting {
     /// A new device has been admitted under another id.
-    pub fn rename(&mut self, site: &Site, device: DeviceId) {
+    pub fn reassign(&mut self, site: &Site, device: DeviceId) {
         if let Self::SignIn(hello) = self {
             hello.uaid = site.secrets.encrypt_id(device);
         }
@@ -69,21 +71,17 @@ pub struct Hello {
 }
 
 impl Hello {
-    fn read(protocols: &Protocols, uaid: [u8; 16], frame: Value) -> Box<Self> {
+    fn read(site: &Site, uaid: [u8; 16], frame: Value) -> Box<Self> {
         Box::new(Self {
             uaid,
-            wake: wake_address::read(
-                &protocols.site,
-                frame.get("wakeup_hostport"),
-                frame.get("mobilenetwork"),
-            ),
+            wake: wake_address::read(site, frame.get("wakeup_hostport"), frame.get("mobilenetwork")),
             broadcasts: Claimed::read(frame.get("broadcasts")),
         })
     }
 }
 
 /// Whether a frame from a socket that has not signed in is of this dialect.
-pub fn speaks(frame: Value) -> bool {
+pub fn is_own_frame(frame: Value) -> bool {
     let message_type = frame.get("messageType").text().unwrap_or_default();
     is_ping(frame)
         || ["hello", "register", "unregister", "nack", "urgency", "broadcast_subscribe"]
@@ -100,7 +98,7 @@ fn pong(out: &mut Frames) -> Step {
 }
 
 /// Takes a frame from a socket that has not signed in.
-pub fn greet(protocols: &Protocols, frame: Value, out: &mut Frames) -> Step {
+pub fn greet(cx: &Context, frame: Value, out: &mut Frames) -> Step {
     if is_ping(frame) {
         return pong(out);
     }
@@ -108,38 +106,45 @@ pub fn greet(protocols: &Protocols, frame: Value, out: &mut Frames) -> Step {
         return Step::Close(CloseReason::OutOfOrder);
     }
     let uaid = frame.get("uaid").text().and_then(hex_id);
-    let hello = Hello::read(protocols, uaid.unwrap_or_default(), frame);
+    let hello = Hello::read(cx.site, uaid.unwrap_or_default(), frame);
     match uaid {
         Some(uaid) => {
-            ask(Request::Find { devices: protocols.site.secrets.devices_of(uaid) }, Awaiting::Known(hello))
+            Step::Ask(Request::Find { devices: cx.site.secrets.devices_of(uaid) }, Awaiting::Known(hello))
         }
-        None => sign_in_anew(protocols, hello),
+        None => sign_in_anew(cx, hello),
     }
 }
 
-fn sign_in_anew(protocols: &Protocols, mut hello: Box<Hello>) -> Step {
-    let device = protocols.new_device();
-    hello.uaid = protocols.site.secrets.encrypt_id(device);
+fn sign_in_anew(cx: &Context, mut hello: Box<Hello>) -> Step {
+    let device = cx.new_device();
+    hello.uaid = cx.site.secrets.encrypt_id(device);
     sign_in(device, true, hello)
 }
 
 fn sign_in(device: DeviceId, is_new: bool, mut hello: Box<Hello>) -> Step {
-    Step::SignIn(SignIn::bare(device, is_new, opening(Some(WakeChange::Set(hello.wake.take())), hello)))
+    Step::SignIn(SignIn::bare(
+        WebPush::ID,
+        device,
+        is_new,
+        opening(Some(WakeChange::Set(hello.wake.take())), hello),
+    ))
 }
 
-fn opening(wake: Option<WakeChange>, hello: Box<Hello>) -> Opening {
+fn opening(wake: Option<WakeChange>, hello: Box<Hello>) -> Opening<Awaiting> {
     Opening {
         wake,
         page_bytes: Feed::WINDOW_BYTES,
-        then: protocols::Awaiting::WebPush(Awaiting::SignIn(hello)),
+        // A hello has asked the store for its uaid already, unless it is of a new device, which costs no read.
+        is_under_way: true,
+        then: Awaiting::SignIn(hello),
     }
 }
 
 /// Takes a frame from a device that has signed in.
 pub fn frame(
-    protocols: &Protocols,
-    device: DeviceId,
-    dialect: &mut Dialect,
+    site: &Site,
+    versions: &Broadcasts,
+    SignedIn { device, dialect, .. }: SignedIn,
     frame: Value,
     out: &mut Frames,
 ) -> Step {
@@ -154,7 +159,7 @@ pub fn frame(
             let ids: Vec<_> = versions.filter_map(MessageId::parse).collect();
             // A long list is much work for one request, so a device gets only one into the store's queue.
             if ids.len() > 1 {
-                ask(Request::Ack { device, ids }, Awaiting::Acks)
+                Step::Ask(Request::Ack { device, ids }, Awaiting::Acks)
             } else {
                 Step::Tell(Request::Ack { device, ids })
             }
@@ -169,7 +174,7 @@ pub fn frame(
                 return call.fail(400, &format!("key {KEY_RULE}"), out);
             }
             let request = Request::Subscribe { device, address: channel.address, sender_key: None };
-            ask(
+            Step::Ask(
                 request,
                 Awaiting::Register(
                     Endpoint { device, channel, key: digest, since: MessageId::default() }.into(),
@@ -178,27 +183,25 @@ pub fn frame(
         }
         "unregister" => match channel() {
             Some(Channel { spelling, address }) => {
-                ask(Request::Unsubscribe { device, address }, Awaiting::Unregister(spelling))
+                Step::Ask(Request::Unsubscribe { device, address }, Awaiting::Unregister(spelling))
             }
             None => call.fail(400, CHANNEL_RULE, out),
         },
         "urgency" => match frame.get("min").text().and_then(urgency) {
-            Some(urgency) => ask(Request::HoldBelow { device, urgency }, Awaiting::Urgency),
+            Some(urgency) => Step::Ask(Request::HoldBelow { device, urgency }, Awaiting::Urgency),
             None => call.fail(400, &format!("min {URGENCY_RULE}"), out),
         },
         "broadcast_subscribe" => {
             let claimed = Claimed::read(frame.get("broadcasts"));
-            if protocols.broadcasts.follow(&claimed, &mut dialect.following) {
-                broadcasts::write_frame(out, |differences| {
-                    protocols.broadcasts.write_differences(&claimed, differences)
-                });
+            if versions.follow(&claimed, &mut dialect.following) {
+                broadcasts::write_frame(out, |differences| versions.write_differences(&claimed, differences));
             }
             Step::Done
         }
         // The channel has a credential, so this uaid is only a name, and one that outlasts a change of id.
         // Another service may have given the wake-up address.
         "hello" if dialect.is_channel() => {
-            let mut hello = Hello::read(protocols, device.0, frame);
+            let mut hello = Hello::read(site, device.0, frame);
             Step::Open(device, opening(hello.wake.take().map(|wake| WakeChange::Set(Some(wake))), hello))
         }
         "hello" => Step::Close(CloseReason::OutOfOrder),
@@ -207,7 +210,8 @@ pub fn frame(
 }
 
 pub fn resume(
-    protocols: &Protocols,
+    cx: &Context,
+    versions: &Broadcasts,
     dialect: Option<&mut Dialect>,
     awaiting: Awaiting,
     reply: &Reply,
@@ -217,13 +221,13 @@ pub fn resume(
         Awaiting::Known(hello) => {
             return match reply {
                 Ok(Answer::Device(device)) => {
-                    protocols.site.secrets.count_encrypted_id(hello.uaid, *device);
+                    cx.site.secrets.count_encrypted_id(hello.uaid, *device);
                     sign_in(*device, false, hello)
                 }
-                Err(Refusal::Unknown) if protocols.site.secrets.is_incomplete() => {
+                Err(Refusal::Unknown) if cx.site.secrets.is_incomplete() => {
                     Step::Close(CloseReason::SecretMissing)
                 }
-                Err(Refusal::Unknown) => sign_in_anew(protocols, hello),
+                Err(Refusal::Unknown) => sign_in_anew(cx, hello),
                 // A new uaid would make the browser drop every subscription that it has.
                 _ => Step::Close(CloseReason::StoreUnavailable),
             };
@@ -232,11 +236,11 @@ pub fn resume(
             let (Ok(_), Some(dialect)) = (reply, dialect) else {
                 return Step::Close(CloseReason::StoreUnavailable);
             };
-            protocols.broadcasts.follow(&hello.broadcasts, &mut dialect.following);
+            versions.follow(&hello.broadcasts, &mut dialect.following);
             return Call { message_type: "hello", channel: None }.answer(200, out, |frame| {
                 frame.text("uaid", &hex::encode(hello.uaid)).boolean("use_webpush", true);
                 frame.object("broadcasts", |differences| {
-                    protocols.broadcasts.write_differences(&hello.broadcasts, differences)
+                    versions.write_differences(&hello.broadcasts, differences)
                 });
             });
         }
@@ -245,7 +249,7 @@ pub fn resume(
             if let Ok(Answer::Added(since)) = reply {
                 endpoint.since = *since;
             }
-            let url = endpoint.url(&protocols.site);
+            let url = endpoint.url(cx.site);
             ("register", Some(endpoint.channel.spelling), Some(url))
         }
         Awaiting::Unregister(channel) => ("unregister", Some(channel), None),
@@ -267,8 +271,4 @@ pub fn write_notification(mail: &Mail, out: &mut Frames) {
             frame.text("messageType", "notification").plain("version", mail.id),
         )
     });
-}
-
-fn ask(request: Request, then: Awaiting) -> Step {
-    Step::Ask(request, protocols::Awaiting::WebPush(then))
 }

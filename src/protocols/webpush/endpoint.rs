@@ -1,9 +1,11 @@
 //! The URLs that senders hold. Each is a sealed token, so it reveals nothing and needs no table.
 
+use super::WebPush;
 use super::vapid::KeyDigest;
 use crate::model::{Address, DeviceId, MessageId, Purpose};
-use crate::protocols::Service;
-use crate::protocols::{Site, hex_id};
+use crate::protocols::Site;
+use crate::protocols::hex_id::hex_id;
+use crate::protocols::protocol::Protocol;
 
 /// A subscription's name on its device: a UUID, kept as the device spelled it.
 pub struct Channel {
@@ -13,10 +15,7 @@ pub struct Channel {
 
 impl Channel {
     pub fn read(spelling: &str) -> Option<Self> {
-        Some(Self {
-            address: Address::of(Service::WebPush, &[&hex_id(spelling)?]),
-            spelling: spelling.into(),
-        })
+        Some(Self { address: Address::of(WebPush::ID, &[&hex_id(spelling)?]), spelling: spelling.into() })
     }
 }
 

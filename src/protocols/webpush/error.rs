@@ -1,6 +1,6 @@
 //! The errors that senders get. Libraries act on the status and `errno`; the message is for their developers.
 
-use crate::protocols::status_of;
+use crate::protocols::status::status_of;
 use crate::store::Refusal;
 use crate::wire::http::{Problem, Response, Status};
 

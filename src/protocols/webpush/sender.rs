@@ -2,9 +2,11 @@
 
 use super::endpoint::{self, Endpoint};
 use super::error::{Errno, refused, try_later};
-use super::{encryption, headers, payload};
+use super::vapid::Verifier;
+use super::{Handling, encryption, headers, payload};
 use crate::model::{CollapseKey, DeviceId, Message, Secrets};
-use crate::protocols::{self, Handling, Protocols, Site};
+use crate::protocols::Site;
+use crate::protocols::protocol::Context;
 use crate::store::{Answer, Reply, Request};
 use crate::wire::http::{Head, Response, Status};
 
@@ -13,8 +15,14 @@ pub enum Pending {
     Withdrawal,
 }
 
-pub fn post(protocols: &mut Protocols, path: &str, head: &Head, body: &[u8]) -> Result<Handling, Response> {
-    let Protocols { site, vapid, json, now, .. } = protocols;
+pub fn post(
+    vapid: &mut Verifier,
+    cx: &mut Context,
+    path: &str,
+    head: &Head,
+    body: &[u8],
+) -> Result<Handling, Response> {
+    let Context { site, json, now, .. } = cx;
     let Endpoint { device, since, channel, key } =
         Endpoint::open(site, path).ok_or_else(|| not_ours(site))?;
     match (key, vapid.check(head, json, now.calendar).map_err(|message| Errno::Vapid.because(&message))?) {
@@ -67,7 +75,7 @@ pub fn resume(site: &Site, pending: Pending, reply: Reply) -> Response {
 }
 
 fn ask(request: Request, pending: Pending) -> Handling {
-    Handling::Ask(request, protocols::Pending::WebPush(pending))
+    Handling::Ask(request, super::Pending::Sender(pending))
 }
 
 fn not_ours(site: &Site) -> Response {

@@ -13,7 +13,8 @@ use crate::io::uring::Carrier;
 use crate::io::{Driver, Inherited, Socket};
 use crate::model::{CloseReason, FleetId, Layout, ServiceId, Services, Tick};
 use crate::protocols::access::Pass;
-use crate::protocols::channel::{Change, ChannelId, Helo, Receipt};
+use crate::protocols::channel::{Change, ChannelId, Receipt};
+use crate::protocols::channel_client::Helo;
 use crate::protocols::{Dialect, Service};
 use crate::shard::Shard;
 use crate::shard::connection::{Connection, Ending, Phase, Reading};
@@ -94,7 +95,7 @@ impl<D: Driver> Shard<D> {
             None => Inherited::Descriptors(descriptors),
         };
         let places = Vec::from_iter(broadcasts.iter().map(|(name, version)| {
-            let (place, current) = self.cx.protocols.broadcasts.place_of(name)?;
+            let (place, current) = self.cx.protocols.services.webpush.broadcasts.place_of(name)?;
             Some((place, current != version.as_deref()))
         }));
         let (mut sockets, before, count) =
@@ -198,7 +199,7 @@ impl DeviceRecord {
     fn session(&self, cx: &Context, places: &Places) -> Option<Session> {
         let mut dialect = match &self.dialect {
             DialectRecord::Bare(service) => Dialect::bare(Service::from_id(*service)?),
-            DialectRecord::Poll { .. } => Dialect::poll(),
+            DialectRecord::Poll { .. } => Dialect::poll(Service::Notify),
             DialectRecord::Channel { generation, ping_interval_seconds, open } => {
                 let mut dialect =
                     Dialect::channel(ChannelId::of(self.id, *generation), *ping_interval_seconds);

@@ -83,7 +83,7 @@ impl<D: Driver> Shard<D> {
             Whence::Descriptor(descriptor) => Some(descriptor),
             Whence::Carrier(_) => None,
         });
-        let broadcasts = self.cx.protocols.broadcasts.places();
+        let broadcasts = self.cx.protocols.services.webpush.broadcasts.places();
         let batch = Batch {
             shard: self.cx.index as u16,
             broadcasts: broadcasts.map(|(name, version)| (name.into(), version.map(Into::into))).collect(),
@@ -155,7 +155,7 @@ impl Connection {
 impl Session {
     fn save(&self, cx: &Context, since: Tick) -> DeviceRecord {
         let Self { device, fleet, dialect, feed, mut timer_state } = *self;
-        let dialect_record = match (dialect.channel_id(device), dialect.only_service()) {
+        let dialect_record = match (dialect.channel_id(device), Service::of_bare(dialect)) {
             _ if dialect.is_poll() => DialectRecord::Poll {
                 wait_ms: since.start().saturating_sub(cx.now.tick.start()).as_millis() as u64,
             },
@@ -166,7 +166,11 @@ impl Session {
                 open: ids_of(dialect.services()),
             },
         };
-        let places = if dialect.following.is_empty() { 0 } else { cx.protocols.broadcasts.places().count() };
+        let places = if dialect.following.is_empty() {
+            0
+        } else {
+            cx.protocols.services.webpush.broadcasts.places().count()
+        };
         DeviceRecord {
             id: device,
             fleet: cx.protocols.site.fleets.numbered(fleet).id,

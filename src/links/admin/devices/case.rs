@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use crate::counters::Condition;
 use crate::links::admin::{Admin, sockets};
 use crate::links::wakeup::Roster;
+use crate::metrics::DeviceState;
 use crate::model::{Address, DeviceId, Mail, MessageId, Now, Urgency};
 use crate::shard::{Node, SocketStatus};
 use crate::store::{Answer, Holding, Profile, Refusal, Request, Rest};
@@ -160,7 +160,7 @@ impl<'a> Case<'a> {
         let closed = subscriptions.iter().filter(|holding| is_closed(&holding.address));
         let closed = (closed.map(|holding| holding.waiting as usize).sum::<usize>())
             .saturating_sub(page.mail.iter().filter(|mail| is_closed(&mail.message.address)).count());
-        let has_unsent = socket.condition == Condition::Behind || socket.sent_through <= page.through;
+        let has_unsent = socket.state == DeviceState::Behind || socket.sent_through <= page.through;
         match delay {
             Delay::ServiceClosed => closed > 0,
             Delay::Queued => wanted > closed && has_unsent,

@@ -1,8 +1,8 @@
 //! Answers "why did this device not get its message?" in words, the weightiest first.
 
 use super::case::{Case, Delay};
-use crate::counters::Condition;
-use crate::protocols::Clue;
+use crate::metrics::DeviceState;
+use crate::protocols::LookupKey;
 use crate::store::Rest;
 
 /// A code for scripts, and a sentence or two for people.
@@ -78,7 +78,7 @@ const BY_DELAY: [(Delay, &str); 6] = [
     (Delay::Elsewhere, "Another node holds its socket. Look it up there to see what it has been sent."),
 ];
 
-pub fn of(case: &Case, clue: Option<&Clue>) -> Vec<Finding> {
+pub fn of(case: &Case, clue: Option<&LookupKey>) -> Vec<Finding> {
     if !case.is_connected() && !case.profile.is_stored {
         return vec![FORGOTTEN];
     }
@@ -87,7 +87,7 @@ pub fn of(case: &Case, clue: Option<&Clue>) -> Vec<Finding> {
     findings.extend(profile.subscriptions.is_empty().then_some(NO_SUBSCRIPTIONS));
     findings.extend(of_room(case, clue));
     findings
-        .extend(case.socket.as_ref().filter(|socket| socket.condition == Condition::Silent).map(|_| SILENT));
+        .extend(case.socket.as_ref().filter(|socket| socket.state == DeviceState::Silent).map(|_| SILENT));
     findings.extend(of_absence(case));
     let occurs = |(delay, _): &(Delay, _)| case.has_delay(*delay);
     findings.extend(BY_DELAY.into_iter().filter(occurs).map(|(delay, text)| (delay.label(), text)));
@@ -97,26 +97,26 @@ pub fn of(case: &Case, clue: Option<&Clue>) -> Vec<Finding> {
     findings
 }
 
-fn of_clue(case: &Case, clue: &Clue) -> Option<Finding> {
+fn of_clue(case: &Case, clue: &LookupKey) -> Option<Finding> {
     match clue {
-        Clue::Subscription { address, since, .. } => match case.subscription(address) {
+        LookupKey::Subscription { address, since, .. } => match case.subscription(address) {
             None => Some(UNSUBSCRIBED),
             Some(current) => (current.since != *since).then_some(OUTDATED),
         },
-        Clue::Shared(address) => case.subscription(address).is_none().then_some(NOT_A_MEMBER),
-        Clue::Message { id, .. } => case.mail().all(|mail| mail.id != *id).then_some(MESSAGE_GONE),
-        Clue::Device(_) => None,
+        LookupKey::Shared(address) => case.subscription(address).is_none().then_some(NOT_A_MEMBER),
+        LookupKey::Message { id, .. } => case.mail().all(|mail| mail.id != *id).then_some(MESSAGE_GONE),
+        LookupKey::Device(_) => None,
     }
 }
 
 /// Whoever looks one subscription up is not told that it is full because another is.
-fn of_room(case: &Case, clue: Option<&Clue>) -> Option<Finding> {
+fn of_room(case: &Case, clue: Option<&LookupKey>) -> Option<Finding> {
     if case.profile.waiting >= case.node.site.settings.limits.device_messages {
         return Some(DEVICE_FULL);
     }
     let is_full = |holding| case.is_full(holding);
     match clue {
-        Some(Clue::Subscription { address, .. } | Clue::Shared(address)) => {
+        Some(LookupKey::Subscription { address, .. } | LookupKey::Shared(address)) => {
             case.subscription(address).is_some_and(is_full).then_some(SUBSCRIPTION_FULL)
         }
         _ => case.profile.subscriptions.iter().any(is_full).then_some(SOME_SUBSCRIPTION_FULL),

@@ -15,7 +15,7 @@ use self::case::Case;
 use super::api::{self, Failure};
 use super::{Admin, fleets};
 use crate::model::{Address, DeviceId, NameDigest, is_name};
-use crate::protocols::Clue;
+use crate::protocols::{self, LookupKey};
 use crate::shard::Node;
 use crate::store::{Answer, FleetRequest, Listed, Refusal, Request};
 
@@ -41,27 +41,27 @@ pub async fn look_up(
     let text = String::from_utf8_lossy(&text);
     let by_name = holder(&admin, text.trim(), api::parameter(query.as_deref(), "fleet")).await;
     // A name may look like an id, but whoever chooses a name must not be able to hide the device that has that id.
-    let clue = match (Clue::read(&node.site, &text), by_name) {
-        (Some(Clue::Device(ids)), Ok(Some(named))) => Clue::Device([ids, vec![named]].concat()),
-        (Some(Clue::Shared(address)), Ok(Some(named))) if members(&admin, address).await?.is_empty() => {
-            Clue::Device(vec![named])
+    let clue = match (protocols::look_up(&node.site, &text), by_name) {
+        (Some(LookupKey::Device(ids)), Ok(Some(named))) => LookupKey::Device([ids, vec![named]].concat()),
+        (Some(LookupKey::Shared(address)), Ok(Some(named))) if members(&admin, address).await?.is_empty() => {
+            LookupKey::Device(vec![named])
         }
         (Some(clue), _) => clue,
         (None, Ok(None)) if is_name(text.trim()) && !node.fleets.load().is_empty() => {
             return Err(Failure(StatusCode::NOT_FOUND, NO_CLUE.into()));
         }
-        (None, named) => Clue::Device(vec![named?.ok_or_else(|| Failure::bad_request(NO_CLUE))?]),
+        (None, named) => LookupKey::Device(vec![named?.ok_or_else(|| Failure::bad_request(NO_CLUE))?]),
     };
     let (case, members) = match &clue {
-        Clue::Device(candidates) => (first_known(&admin, node, candidates).await?, Vec::new()),
+        LookupKey::Device(candidates) => (first_known(&admin, node, candidates).await?, Vec::new()),
         // The token proves that there was such a device, so even its absence is an answer.
-        Clue::Subscription { device, .. } => (Case::open(&admin, node, *device).await?, Vec::new()),
-        Clue::Message { device, id } => {
+        LookupKey::Subscription { device, .. } => (Case::open(&admin, node, *device).await?, Vec::new()),
+        LookupKey::Message { device, id } => {
             let mut case = Case::open(&admin, node, *device).await?;
             case.find_mail(&admin, *id).await?;
             (case, Vec::new())
         }
-        Clue::Shared(address) => {
+        LookupKey::Shared(address) => {
             let members = members(&admin, *address).await?;
             let case = match chosen {
                 Some(device) => Case::open(&admin, node, device).await?,

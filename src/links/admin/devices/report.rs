@@ -6,10 +6,10 @@ use axum::response::Response;
 
 use super::case::Case;
 use super::findings;
-use crate::counters::{Condition, Speech};
 use crate::links::admin::api;
+use crate::metrics::DeviceState;
 use crate::model::{Address, Alias, DeviceId, Mail, Urgency};
-use crate::protocols::Clue;
+use crate::protocols::LookupKey;
 use crate::protocols::Service;
 use crate::shard::SocketStatus;
 use crate::store::{Holding, Rest, touch_lag};
@@ -19,7 +19,7 @@ use crate::wire::json::{self, Object};
 const PREVIEW_BYTES: usize = 256;
 
 /// `members` are some of those who share the URL that was looked up.
-pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Response {
+pub fn respond(case: &Case, clue: Option<&LookupKey>, members: &[DeviceId]) -> Response {
     let profile = &case.profile;
     api::object(|report| {
         report.plain("id", case.id()).number("time", case.now.calendar.0);
@@ -35,10 +35,10 @@ pub fn respond(case: &Case, clue: Option<&Clue>, members: &[DeviceId]) -> Respon
             json::write_object(out, |finding| _ = finding.text("code", code).text("text", text))
         });
         match clue {
-            Some(Clue::Subscription { address, .. } | Clue::Shared(address)) => {
+            Some(LookupKey::Subscription { address, .. } | LookupKey::Shared(address)) => {
                 report.text("sought", &alias(address))
             }
-            Some(Clue::Message { id, .. }) => report.plain("sought", id),
+            Some(LookupKey::Message { id, .. }) => report.plain("sought", id),
             _ => report,
         };
         if members.iter().any(|member| *member != case.device) {
@@ -73,8 +73,8 @@ fn seen_lag(case: &Case) -> Duration {
 }
 
 fn write_socket(object: &mut Object, socket: &SocketStatus) {
-    object.number("shard", socket.shard).text("dialect", Speech::LABELLED[socket.speech as usize].1);
-    object.text("state", Condition::LABELLED[socket.condition as usize].1);
+    object.number("shard", socket.shard).text("dialect", socket.dialect.name());
+    object.text("state", DeviceState::LABELLED[socket.state as usize].1);
     let open = Service::ALL.iter().filter(|service| socket.services.includes(**service));
     object.array("services", open, |out, service| json::write_plain(out, service.label()));
     object.boolean("tls", socket.is_tls).boolean("may_sleep", socket.may_sleep);
@@ -115,8 +115,7 @@ fn write_mail(out: &mut Vec<u8>, case: &Case, mail: &Mail) {
             .text("urgency", urgency(message.urgency))
             .number("expires_at", case.now.calendar_at(message.expires_at).0);
         object.boolean("collapsible", message.collapse_key.is_some()).number("bytes", message.payload.len());
-        // Web Push's is encrypted.
-        if message.address.service != Service::WebPush.id() {
+        if !Service::from_id(message.address.service).is_some_and(Service::is_encrypted) {
             let start = &message.payload[..message.payload.len().min(PREVIEW_BYTES)];
             object.text("preview", start.utf8_chunks().next().map_or("", |chunk| chunk.valid()));
         }

@@ -5,10 +5,10 @@ use std::sync::Arc;
 use axum::extract::State;
 use axum::response::Response;
 
-use crate::counters::Quota;
 use crate::links::admin::Admin;
 use crate::links::admin::api::{self, Failure};
 use crate::links::census::Census;
+use crate::metrics::Quota;
 use crate::store::{Fleet, Measure};
 use crate::wire::json;
 

@@ -10,9 +10,6 @@ use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use parking_lot::Mutex;
-use prometheus_client::metrics::counter::Counter;
-use prometheus_client::metrics::family::Family;
-use prometheus_client::metrics::gauge::Gauge;
 use rustls::ServerConfig;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -23,8 +20,8 @@ use self::exchange::Exchange;
 use self::lobby::Lobby;
 use super::radio::{self, Radio};
 use crate::config::{Limits, Settings, Size};
-use crate::counters::Totals;
 use crate::log::Complaint;
+use crate::metrics::Metrics;
 use crate::model::Clock;
 use crate::protocols::wakeup_proxy::{Caller, Order, Proxy, text, too_many};
 use crate::wire::http::{Response, Status};
@@ -50,40 +47,30 @@ pub struct Station {
     knocks: Arc<Semaphore>,
     knock_timeout: Duration,
     refusal: Complaint,
-    online: Gauge,
-    replies: Family<[(&'static str, u16); 1], Counter>,
-    knocked: Family<[(&'static str, &'static str); 1], Counter>,
+    metrics: Arc<Metrics>,
 }
 
 impl Station {
-    pub fn new(settings: &Arc<Settings>, totals: &Totals, open_files: usize) -> Self {
+    pub fn new(settings: &Arc<Settings>, metrics: &Arc<Metrics>, open_files: usize) -> Self {
         let (limits, knocks) = (&settings.limits, usize::from(settings.wakeup_proxy.tcp_connections));
         let room = open_files.saturating_sub(knocks + SPARE_FILES);
-        let station = Self {
+        metrics.wakeup_proxy.online.set(1);
+        Self {
             limits: Limits { http_body: BODY_MAX, ..limits.clone() },
             clock: Clock::start(),
             proxy: Proxy::new(settings.clone()).into(),
             lobby: Lobby::new(if limits.connections == 0 { room } else { room.min(limits.connections) })
                 .into(),
-            radio: Radio::new(totals.enrol()),
+            radio: Radio::new(metrics.add_writer()),
             knocks: Semaphore::new(knocks).into(),
             knock_timeout: *settings.wakeup_proxy.tcp_timeout,
             refusal: Complaint::default(),
-            online: Gauge::default(),
-            replies: Family::default(),
-            knocked: Family::default(),
-        };
-        station.online.set(1);
-        let mut registry = totals.registry();
-        let registry = registry.sub_registry_with_prefix("rouse_wakeup_proxy");
-        registry.register("online", "Whether the proxy is switched on", station.online.clone());
-        registry.register("replies", "Replies to callers, by status", station.replies.clone());
-        registry.register("tcp", "TCP wake-ups, by how they ended", station.knocked.clone());
-        station
+            metrics: metrics.clone(),
+        }
     }
 
     pub fn set_offline(&self, is_offline: bool) {
-        self.online.set((!is_offline).into());
+        self.metrics.wakeup_proxy.online.set((!is_offline).into());
         if std::mem::replace(&mut self.proxy.lock().is_offline, is_offline) != is_offline {
             tracing::info!("switched {} by wakeup_proxy.offline_file", if is_offline { "off" } else { "on" });
         }
@@ -147,12 +134,12 @@ impl Station {
                 let Ok(permit) = self.knocks.clone().try_acquire_owned() else {
                     return too_many("over wakeup_proxy.tcp_connections");
                 };
-                let (knock, knocked) =
-                    (timeout(self.knock_timeout, radio::knock(target)), self.knocked.clone());
+                let (knock, metrics) =
+                    (timeout(self.knock_timeout, radio::knock(target)), self.metrics.clone());
                 tokio::spawn(async move {
                     let outcome = knock.await.map_or("timed_out", |sent| sent.map_or("failed", |()| "sent"));
                     drop(permit);
-                    knocked.get_or_create(&[("outcome", outcome)]).inc();
+                    metrics.wakeup_proxy.tcp_wakeups.series([outcome]).add(1);
                 });
             }
         }
@@ -160,7 +147,7 @@ impl Station {
     }
 
     fn count(&self, status: Status) {
-        self.replies.get_or_create(&[("status", status.code)]).inc();
+        self.metrics.wakeup_proxy.replies.series([&status.code.to_string()]).add(1);
     }
 
     fn turn_away(&self, peer: SocketAddr, cause: &str) {

@@ -13,7 +13,7 @@ use self::roster::Roster;
 use self::spool::{Orders, Spool, Spooled};
 use super::line::{Line, News, Order, Role};
 use super::{ChannelId, Downward, LinkId, Outside, OutsideId, Receipt, Switch, Upward};
-use crate::counters::{Counters, Outcome};
+use crate::metrics::{Counters, Outcome};
 use crate::model::DeviceId;
 use crate::model::Layout;
 

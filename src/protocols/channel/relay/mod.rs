@@ -14,7 +14,7 @@ use self::directory::{Addressed, Directory};
 use super::line::{Hello, Line, News, OVERSIZED, Order, Role};
 use super::{ChannelId, LinkId, Switch, WRITE_BYTES};
 use crate::config::{Channel, SERVICES_MAX, Settings};
-use crate::counters::{Counters, Outcome};
+use crate::metrics::{Counters, Outcome};
 use crate::model::Tick;
 
 /// A service is not read while this much of its own waits for one node, or this much for unknown devices.

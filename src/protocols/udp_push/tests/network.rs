@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use super::super::*;
-use crate::counters::Totals;
+use crate::metrics::Metrics;
 use crate::model::Timestamp;
 use crate::store::Request;
 
@@ -23,7 +23,7 @@ pub fn client(user: u32) -> SocketAddr {
 
 pub struct Node {
     pub hub: Hub<()>,
-    totals: Totals,
+    metrics: Metrics,
     pub shelf: BTreeMap<u128, Bytes>,
     unwritten: VecDeque<(u128, Option<Bytes>)>,
 }
@@ -52,10 +52,10 @@ impl Network {
     }
 
     fn node(&self, index: usize, settings: &str) -> Node {
-        let (own, totals) = (addresses(index), Totals::default());
+        let (own, metrics) = (addresses(index), Metrics::default());
         let identity = Identity { announced: own[0], is_own: Box::new(move |other| own.contains(&other)) };
-        let hub = Hub::new(toml::from_str(settings).unwrap(), identity, totals.enrol(), self.now());
-        Node { hub, totals, shelf: BTreeMap::new(), unwritten: VecDeque::new() }
+        let hub = Hub::new(toml::from_str(settings).unwrap(), identity, metrics.add_writer(), self.now());
+        Node { hub, metrics, shelf: BTreeMap::new(), unwritten: VecDeque::new() }
     }
 
     /// Kills a server, and starts it on what it had stored.
@@ -100,7 +100,7 @@ impl Network {
     }
 
     pub fn refused(&self, index: usize, why: Refused) -> u64 {
-        self.nodes[index].totals.sum(|all| &all.udp_push.refused[why as usize])
+        self.nodes[index].metrics.sum(|all| &all.udp_push.refused[why as usize])
     }
 
     pub fn settle(&mut self) {

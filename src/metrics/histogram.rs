@@ -36,7 +36,9 @@ pub struct Distribution {
 
 impl Distribution {
     pub(super) fn add(mut self, histogram: &Histogram) -> Self {
-        self.counts.iter_mut().zip(&histogram.buckets).for_each(|(sum, bucket)| *sum += bucket.get());
+        for (sum, bucket) in self.counts.iter_mut().zip(&histogram.buckets) {
+            *sum += bucket.get();
+        }
         Self { micros: self.micros.wrapping_add(histogram.micros.get()), ..self }
     }
 }

@@ -1,14 +1,14 @@
-//! The device's side: Client API v1, in text frames of fields between colons.
+//! The device's side of the Channel Service: Client API v1, in text frames of fields between colons.
 
 use std::time::Duration;
 
-use super::ChannelId;
-use super::changes::{self, Changes};
-use super::line::{ID_BYTES_MAX, News};
-use crate::counters::Outcome;
+use super::channel::line::{ID_BYTES_MAX, News};
+use super::channel::{Changes, ChannelId, write_change_answer, write_change_confirmation, write_nack};
+use super::hex_id::hex_id;
+use super::protocol::{Context, SignedIn};
+use super::{Awaiting, Dialect, Frames, Protocols, Service, SignIn, Site, Step, gcm};
+use crate::metrics::Outcome;
 use crate::model::{CloseReason, Exclusion, Standing};
-use crate::protocols::Service;
-use crate::protocols::{Dialect, Frames, Protocols, SignIn, Site, Step, gcm, hex_id};
 use crate::store::FleetNumber;
 
 /// The last of these closes the socket.
@@ -28,21 +28,8 @@ impl Helo {
     }
 }
 
-fn built_in(name: &str) -> Option<Service> {
-    Service::ALL.iter().copied().find(|service| service.name() == name)
-}
-
-/// How a built-in service's frames start.
-pub fn prefix_of(service: Service) -> &'static str {
-    match service {
-        Service::Notify => "INC:NOTIFY:",
-        Service::WebPush => "INC:WEBPUSH:",
-        Service::Gcm => "INC:GCM:",
-    }
-}
-
 /// Whether a frame starts with one of this protocol's words.
-pub fn speaks(text: &[u8]) -> bool {
+pub fn is_own_frame(text: &[u8]) -> bool {
     matches!(
         text.split(|byte| *byte == b':').next(),
         Some(b"HELO" | b"AUTH" | b"OUT" | b"SEND" | b"DEVICECHANGE")
@@ -58,14 +45,14 @@ fn fields<const N: usize>(text: &str) -> Option<[&str; N]> {
 
 /// Takes a frame from a socket that has not signed in.
 pub fn greet(
-    protocols: &Protocols,
+    cx: &Context,
     said: &mut Option<Helo>,
     exclusion: Option<Exclusion>,
     text: &[u8],
     out: &mut Frames,
 ) -> Step {
     match (str::from_utf8(text).ok().and_then(fields), &mut *said) {
-        (Some(["HELO", rest]), None) => match read_helo(&protocols.site, rest) {
+        (Some(["HELO", rest]), None) => match read_helo(cx.site, rest) {
             Ok(helo) => {
                 *said = Some(helo);
                 out.parts(&["HELO:v1"]);
@@ -73,8 +60,8 @@ pub fn greet(
             }
             Err(reason) => Step::Close(reason),
         },
-        (Some(["AUTH", credentials]), Some(helo)) => auth(protocols, helo, exclusion, credentials, out),
-        (Some(_), _) if speaks(text) => Step::Close(CloseReason::OutOfOrder),
+        (Some(["AUTH", credentials]), Some(helo)) => auth(cx, helo, exclusion, credentials, out),
+        (Some(_), _) if is_own_frame(text) => Step::Close(CloseReason::OutOfOrder),
         _ => Step::Close(CloseReason::Malformed),
     }
 }
@@ -91,13 +78,13 @@ fn read_helo(site: &Site, text: &str) -> Result<Helo, CloseReason> {
 }
 
 fn auth(
-    protocols: &Protocols,
+    cx: &Context,
     helo: &mut Helo,
     exclusion: Option<Exclusion>,
     credentials: &str,
     out: &mut Frames,
 ) -> Step {
-    let site = &protocols.site;
+    let site = cx.site;
     // Before the key is checked: it may be the other cluster's, and INVALID would make the client drop it.
     if !site.settings.channel.redirect.is_empty() {
         out.parts(&["AUTH:REDIRECT:", &site.settings.channel.redirect]);
@@ -105,7 +92,7 @@ fn auth(
     }
     let (id, has_new_key) = match fields(credentials).map(|[id, key]| check(site, ChannelId::read(id)?, key))
     {
-        None if credentials.is_empty() => (ChannelId::first_of(protocols.new_device()), true),
+        None if credentials.is_empty() => (ChannelId::first_of(cx.new_device()), true),
         None => return Step::Close(CloseReason::Malformed),
         Some(Some((id, Standing::Current))) => (id, false),
         Some(Some((old, Standing::Retired))) => (old.successor(), true),
@@ -122,13 +109,9 @@ fn auth(
         }
     };
     Step::SignIn(Box::new(SignIn {
-        device: id.device(),
-        is_new: credentials.is_empty(),
-        fleet: FleetNumber::ANONYMOUS,
-        dialect: Dialect::channel(id, helo.interval_seconds),
         answer: Some(if has_new_key { new_credential(site, id) } else { "AUTH:SUCCESS".into() }),
-        opening: gcm::device::opening(site),
-        poll: None,
+        opening: gcm::device::opening(site).map(|opening| opening.map(Awaiting::Gcm)),
+        ..SignIn::new(id.device(), credentials.is_empty(), Dialect::channel(id, helo.interval_seconds))
     }))
 }
 
@@ -163,12 +146,13 @@ pub fn frame(
             if !protocols.site.may_use(fleet, name) {
                 return nack(name, id, &mut Frames::plain(out));
             }
-            if let Some(service) = built_in(name) {
+            if let Some(service) = Service::from_name(name) {
                 let (id_at, body_at) = (text.len() - body.len() - 1 - id.len(), text.len() - body.len());
                 let (head, body) = bytes.split_at_mut(body_at);
-                let id = str::from_utf8(&head[id_at..body_at - 1]).unwrap_or_default();
+                let frame_id = str::from_utf8(&head[id_at..body_at - 1]).unwrap_or_default();
                 dialect.open(service);
-                return protocols.serve(service, (device.device(), fleet), dialect, id, body, out);
+                let from = SignedIn { device: device.device(), fleet, dialect, frame_id };
+                return protocols.serve(service, from, body, out);
             }
             let outside = &protocols.site.outside;
             if let Some(service) = outside.find(name).filter(|service| !changes.blocks(*service)) {
@@ -203,13 +187,13 @@ fn change(
         return Some(Step::Done);
     }
     if check(site, old, key).is_none() {
-        changes::write_answer(name, if site.secrets.is_incomplete() { "NACK" } else { "INVALID" }, out);
+        write_change_answer(name, if site.secrets.is_incomplete() { "NACK" } else { "INVALID" }, out);
     } else if !site.may_use(fleet, name) {
-        changes::write_answer(name, "NACK", out);
-    } else if built_in(name).is_some() {
+        write_change_answer(name, "NACK", out);
+    } else if Service::from_name(name).is_some() {
         // Its subscriptions and mail are the new id's already.
-        changes::write_answer(name, "ACK", out);
-        changes::write_confirmation(name, new, out);
+        write_change_answer(name, "ACK", out);
+        write_change_confirmation(name, new, out);
     } else if let Some(service) = site.outside.find(name) {
         changes.begin(service);
         let change = News::DeviceChange { old, new };
@@ -218,24 +202,14 @@ fn change(
         }
         changes.answer((service, name), new, false, out);
     } else {
-        changes::write_answer(name, "NACK", out);
+        write_change_answer(name, "NACK", out);
     }
     Some(Step::Done)
 }
 
-/// Tells a device that its message was not taken.
-pub fn nack(service: &str, id: &str, out: &mut Frames) -> Step {
-    out.unprefixed().parts(&["OUT:", service, ":", id, ":NACK"]);
+fn nack(service: &str, id: &str, out: &mut Frames) -> Step {
+    write_nack(service, id, out);
     Step::Count(Outcome::NotRelayed)
-}
-
-/// Tells a device that a relay has acknowledged its `SEND`.
-pub fn write_ack(service: &str, id: &str, out: &mut Frames) {
-    out.parts(&["OUT:", service, ":", id, ":ACK"]);
-}
-
-pub fn write_incoming(service: &str, body: &str, out: &mut Frames) {
-    out.parts(&["INC:", service, ":", body]);
 }
 
 /// The answer to a good AUTH that the node cannot take.

@@ -57,15 +57,8 @@ labels! {
         Resumed = "resumed",
     }
 
-    /// What a device's socket speaks.
-    Speech {
-        Notify = "notify",
-        WebPush = "webpush",
-        Channel = "channel",
-    }
-
     /// How a signed-in device is doing.
-    Condition {
+    DeviceState {
         /// New mail goes straight to its socket.
         Live = "live",
         /// Its mail is being read from the store.
@@ -89,6 +82,20 @@ labels! {
         StoreDamaged = "store_damaged",
         Connections = "connections",
         FleetQuota = "fleet_quota",
+    }
+
+    /// Why a client was refused for its address.
+    AddressRefusal {
+        ConnectionRate = "connection_rate",
+        RequestRate = "request_rate",
+        BadHeader = "bad_proxy_header",
+        UnexpectedHeader = "unexpected_proxy_header",
+    }
+
+    /// How a reload of the settings ended.
+    Reload {
+        Applied = "applied",
+        Refused = "refused",
     }
 
     /// What a fleet's settings can bound.

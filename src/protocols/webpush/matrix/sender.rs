@@ -8,8 +8,11 @@ use std::time::Duration;
 use super::error::try_later;
 use super::notification::Notification;
 use crate::model::{Message, Secrets, Timestamp, Urgency};
-use crate::protocols::webpush::{Endpoint, payload};
-use crate::protocols::{self, Handling, Protocols, Site, status_of};
+use crate::protocols::Site;
+use crate::protocols::protocol::Context;
+use crate::protocols::status::status_of;
+use crate::protocols::webpush::endpoint::Endpoint;
+use crate::protocols::webpush::{self, Handling, payload};
 use crate::store::{Refusal, Reply, Request};
 use crate::wire::http::{Response, Status};
 use crate::wire::json;
@@ -57,8 +60,8 @@ impl Pending {
     }
 }
 
-pub fn post(protocols: &mut Protocols, request: &mut [u8]) -> Result<Handling, Response> {
-    let Protocols { site, json, now, .. } = protocols;
+pub fn post(cx: &mut Context, request: &mut [u8]) -> Result<Handling, Response> {
+    let Context { site, json, now, .. } = cx;
     let limits = &site.settings.limits;
     let Notification { pushkeys, urgency, body } = Notification::read(json, request, limits)?;
     let delivery = Box::new(Delivery {
@@ -96,7 +99,7 @@ impl Delivery {
                 Some(endpoint) => {
                     let request = self.request(site, endpoint);
                     let pending = Pending { pushkey, delivery: self };
-                    return Handling::Ask(request, protocols::Pending::Matrix(pending));
+                    return Handling::Ask(request, webpush::Pending::Matrix(pending));
                 }
             }
         }

@@ -3,9 +3,10 @@
 mod error;
 mod notification;
 mod salvage;
-pub mod sender;
+mod sender;
 
 pub use error::{refuse, unrecognized};
+pub use sender::{Pending, post, resume};
 
 use crate::wire::http::{Response, Status};
 

@@ -1,0 +1,70 @@
+//! What a protocol has its shard do next: a [`Step`] after a device's frame, and a [`Handling`] after an HTTP request.
+//!
+//! Each is generic in the continuation that the protocol gets back with the store's reply.
+
+use super::access::Pass;
+use super::channel::OutsideId;
+use super::channel::line::News;
+use super::poll::Poll;
+use super::sign_in::{Opening, SignIn};
+use crate::metrics::Outcome;
+use crate::model::{CloseReason, DeviceId, Exclusion};
+use crate::store::Request;
+use crate::wire::http::Response;
+
+pub enum Step<A> {
+    Done,
+    Count(Outcome),
+    /// Sends the store a request whose outcome does not matter.
+    Tell(Request),
+    /// Sends the store a request, and reads no further frame until the reply has come.
+    Ask(Request, A),
+    /// Starts a service's mail again from the oldest. A bare connection that has not signed in does so first.
+    Open(DeviceId, Opening<A>),
+    SignIn(Box<SignIn<A>>),
+    /// Refuses the device, and closes with no other answer.
+    Exclude(Exclusion),
+    /// Passes a line to an outside service, whose spool has been charged for it.
+    Relay {
+        service: OutsideId,
+        news: News,
+        wants_ack: bool,
+    },
+    Close(CloseReason),
+}
+
+impl<A> Step<A> {
+    pub(super) fn map<B>(self, wrap: impl FnOnce(A) -> B) -> Step<B> {
+        match self {
+            Self::Done => Step::Done,
+            Self::Count(outcome) => Step::Count(outcome),
+            Self::Tell(request) => Step::Tell(request),
+            Self::Ask(request, then) => Step::Ask(request, wrap(then)),
+            Self::Open(device, opening) => Step::Open(device, opening.map(wrap)),
+            Self::SignIn(sign_in) => Step::SignIn(sign_in.map(wrap).into()),
+            Self::Exclude(exclusion) => Step::Exclude(exclusion),
+            Self::Relay { service, news, wants_ack } => Step::Relay { service, news, wants_ack },
+            Self::Close(reason) => Step::Close(reason),
+        }
+    }
+}
+
+pub enum Handling<P> {
+    Respond(Response),
+    Ask(Request, P),
+    /// Refuses a device, with the response of [`super::exclude`].
+    Exclude(Exclusion),
+    /// Makes the connection a device's, until its long poll is answered.
+    Poll(DeviceId, Poll, Option<Box<Pass>>),
+}
+
+impl<P> Handling<P> {
+    pub(super) fn map<Q>(self, wrap: impl FnOnce(P) -> Q) -> Handling<Q> {
+        match self {
+            Self::Respond(response) => Handling::Respond(response),
+            Self::Ask(request, pending) => Handling::Ask(request, wrap(pending)),
+            Self::Exclude(exclusion) => Handling::Exclude(exclusion),
+            Self::Poll(device, poll, pass) => Handling::Poll(device, poll, pass),
+        }
+    }
+}
