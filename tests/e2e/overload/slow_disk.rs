@@ -324,8 +324,17 @@ fn a_device_that_floods_acks_behind_a_hung_read_holds_up_nobody_else() {
     (0..20_000).for_each(|_| flooder.ack(&notification));
     assert_eq!(flooder.call("ping", json!({})), json!({}));
     assert!(waiting() < 100);
-    // A new browser needs no read, since the filters of devices are in memory.
-    Browser::new(server);
+    // A new browser needs no read, unless the Bloom filter of devices takes its id for a stored one's. That befalls one
+    // id in a hundred, so there are three.
+    let mut newcomers = [(); 3].map(|()| greeting(server, ""));
+    for newcomer in &newcomers {
+        newcomer.socket.get_ref().tcp().set_nonblocking(true).unwrap();
+    }
+    eventually("a new browser has signed in", || {
+        newcomers
+            .iter_mut()
+            .any(|it| matches!(it.socket.read(), Ok(Message::Text(text)) if text.contains("uaid")))
+    });
     disk.set(Delays::default());
     eventually("the ack has counted", || server.messages("acknowledged") == 1);
 }
