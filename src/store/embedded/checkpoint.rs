@@ -1,37 +1,37 @@
 //! Writes changed records to the tables, and keeps the index of deadlines in step with them.
 //!
-//! The index is in no journal and no cache. It follows from the devices' records in the tables, so mail that is
-//! acknowledged before a checkpoint costs it nothing.
+//! The index is neither journalled nor cached. It is derived from the device records in the tables, so mail that is
+//! acknowledged before a checkpoint never touches it.
 
 use super::cache::Change;
 use super::disk::Tables;
-use super::fault::Fault;
+use super::error::StorageError;
 use super::keys::{self, DeadlineQueue};
 use super::space::Space;
 use crate::mailbox::records::{Device, Entry, PayloadPlace};
 use crate::mailbox::{Deadline, Key, Value};
 use crate::model::{DeviceId, Timestamp};
 
-/// Fewer payloads than this go through fjall's memory and journal, which gather them into larger files.
+/// Payloads that total less than this go through fjall's memtable and journal, which merge them into larger files.
 const INGEST_BYTES_MIN: usize = if cfg!(test) { 4 << 10 } else { 1 << 20 };
 
-/// About what the tables take for a record, beside its key and value.
+/// Roughly what the tables use for a record, in addition to its key and value.
 const RECORD_OVERHEAD_BYTES: usize = 16;
 
 pub struct Checkpoint {
     pub thread: usize,
-    /// With these changes the tables need no frame up to this one.
+    /// Once these changes are written, the journal's frames up to this one are no longer needed.
     pub through: u64,
     pub changes: Vec<Change>,
 }
 
-/// The earliest time that has been added to each of some queues.
+/// The earliest deadline that a checkpoint added to each queue that it touched.
 pub type NewDeadlines = Vec<(DeadlineQueue, Timestamp)>;
 
 impl Checkpoint {
-    /// The journal must be synced as far as it went when the changes were taken. Then it does no harm that a
-    /// crash may leave only the payloads written.
-    pub fn write(mut self, tables: &dyn Tables, space: &Space) -> Result<NewDeadlines, Fault> {
+    /// The journal must already be synced up to where it ended when the changes were taken. That makes it harmless if a
+    /// crash leaves only the payloads written.
+    pub fn write(mut self, tables: &dyn Tables, space: &Space) -> Result<NewDeadlines, StorageError> {
         self.changes.sort_unstable_by_key(|change| change.key);
         let bytes = self.changes.iter().map(|change| record_bytes(&change.key, &change.new)).sum();
         let garbage = Vec::from_iter(self.changes.iter().flat_map(garbage_of));
@@ -48,16 +48,21 @@ impl Checkpoint {
             Some(postcard::to_allocvec(&self.through)?.into()),
         ));
         tables.commit(&writes)?;
-        // Any sooner, a compaction could write off this garbage without finding it.
-        garbage.iter().for_each(|(kind, bytes)| space.add_garbage(&Key::of_kind(*kind), *bytes));
+        // Garbage is counted only after the commit. Otherwise a compaction could clear the count before the garbage
+        // exists.
+        for (kind, bytes) in &garbage {
+            space.add_garbage(&Key::of_kind(*kind), *bytes);
+        }
         space.add_written(bytes);
         Ok(deadlines)
     }
 }
 
-/// Says about how much a change adds to the tables, and counts the garbage that it leaves there.
-pub fn weigh(change: &Change, space: &Space) -> usize {
-    garbage_of(change).for_each(|(kind, bytes)| space.add_garbage(&Key::of_kind(kind), bytes));
+/// Counts the garbage that a change leaves in the tables, and returns roughly how many bytes it adds to them.
+pub fn account_for(change: &Change, space: &Space) -> usize {
+    for (kind, bytes) in garbage_of(change) {
+        space.add_garbage(&Key::of_kind(kind), bytes);
+    }
     record_bytes(&change.key, &change.new)
 }
 
@@ -65,14 +70,16 @@ fn record_bytes(key: &Key, value: &Option<Value>) -> usize {
     RECORD_OVERHEAD_BYTES + key.bytes().len() + value.as_ref().map_or(0, |value| value.len())
 }
 
-/// The bytes that a removal leaves in the tables, by the kind of their record.
+/// The garbage that a change leaves in the tables, as record kinds and bytes. Only a removal leaves any.
 fn garbage_of(Change { key, old, new }: &Change) -> impl Iterator<Item = (u8, usize)> + use<> {
-    let own = new.is_none().then(|| (key.kind(), record_bytes(key, old)));
-    // A payload is removed unread, so only its entry knows its size.
-    let payload = old
-        .as_ref()
-        .filter(|_| new.is_none() && key.is_a(Key::MAIL))
-        .and_then(|old| postcard::from_bytes::<Entry>(old).ok())
+    let is_removal = new.is_none();
+    let own = is_removal.then(|| (key.kind(), record_bytes(key, old)));
+    // A payload is removed without being read, so only its mailbox entry knows its size.
+    let removed_entry = match old {
+        Some(old) if is_removal && key.is_a(Key::MAIL) => postcard::from_bytes::<Entry>(old).ok(),
+        _ => None,
+    };
+    let payload = removed_entry
         .filter(|entry| entry.payload_place() == PayloadPlace::Separate)
         .map(|entry| (Key::PAYLOADS.kind(), entry.payload_bytes));
     own.into_iter().chain(payload)
@@ -80,10 +87,11 @@ fn garbage_of(Change { key, old, new }: &Change) -> impl Iterator<Item = (u8, us
 
 type Writes = Vec<(Key, Option<Value>)>;
 
-/// The writes that make these changes, and the index's with them.
-pub fn with_index(changes: Vec<Change>) -> Result<(Writes, NewDeadlines), Fault> {
-    let (mut writes, mut index, mut earliest) =
-        (Vec::with_capacity(changes.len() + 1), Vec::new(), NewDeadlines::new());
+/// Turns changes into writes, and adds the writes that keep the index of deadlines in step with them.
+pub fn with_index(changes: Vec<Change>) -> Result<(Writes, NewDeadlines), StorageError> {
+    let mut writes = Vec::with_capacity(changes.len() + 1);
+    let mut index = Vec::new();
+    let mut earliest = NewDeadlines::new();
     let nothing = Value::default();
     for Change { key, old, new } in changes {
         if key.is_a(Key::DEVICES) {
@@ -94,10 +102,13 @@ pub fn with_index(changes: Vec<Change>) -> Result<(Writes, NewDeadlines), Fault>
             for deadline in Deadline::ALL {
                 let queue = DeadlineQueue::of(deadline, device);
                 let [old, new] = records.each_ref().map(|record| deadline.of(record.as_ref()?));
-                if let Some(time) = old.filter(|_| old != new) {
+                if old == new {
+                    continue;
+                }
+                if let Some(time) = old {
                     index.push((queue.at(time).device(device), None));
                 }
-                if let Some(time) = new.filter(|_| old != new) {
+                if let Some(time) = new {
                     index.push((queue.at(time).device(device), Some(nothing.clone())));
                     match earliest.iter_mut().rfind(|(other, _)| *other == queue) {
                         Some((_, earliest)) => *earliest = time.min(*earliest),

@@ -1,8 +1,8 @@
 //! Flushes and compacts in place of fjall's own threads, for a store that has a damaged table.
 //!
-//! Once a compaction fails on one of those threads, fjall takes no more writes to any keyspace. Here a failed
-//! compaction is only left out. Its keyspace may then pile up uncompacted runs, and fjall's journal is never replaced,
-//! so both have a limit, at which the store becomes read-only.
+//! After a compaction fails on one of fjall's threads, fjall rejects writes to every keyspace. Here a failed compaction
+//! is just skipped. Its keyspace may then accumulate uncompacted runs, and fjall's journal is never rotated, so both
+//! have a limit at which the store becomes read-only.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -14,29 +14,30 @@ use parking_lot::Mutex;
 
 use super::database::{Database, KEYSPACES};
 use super::disk::Tables;
-use super::fault::Fault;
+use super::error::StorageError;
 use crate::mailbox::{Key, Value};
 
-/// At this many a commit would wait for a compaction.
+/// With this many runs in level 0, a commit would wait for a compaction.
 const UNCOMPACTED_RUNS_MAX: usize = 20;
 
 const MEMTABLE_BYTES: u64 = if cfg!(test) { 16 << 10 } else { 3 << 20 };
-/// For a keyspace whose last compaction failed, so that more is written before it has too many runs.
+/// The memtable size for a keyspace whose last compaction failed. It lets more be written before there are too many
+/// runs.
 const LARGE_MEMTABLE_BYTES: u64 = 5 * MEMTABLE_BYTES;
-/// A start reads all of it.
+/// The limit on fjall's journal, all of which is read at the next start.
 const JOURNAL_BYTES_MAX: u64 = 1 << 30;
 const COMPACTIONS_PER_FLUSH_MAX: usize = 8;
 const OPEN_FILES_MAX: usize = 128;
 
 pub struct Compactor {
     database: Database,
-    /// For each keyspace. The lock is held through every write, since a flush must not take part of a batch.
+    /// One state for each keyspace. The lock is held during every write, since a flush must not include half a batch.
     states: Mutex<[State; KEYSPACES.len()]>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
-    /// Nothing has been tried since the store was opened.
+    /// No compaction has been tried since the store was opened.
     Unknown,
     Compacted,
     Failed,
@@ -44,11 +45,11 @@ enum State {
 
 impl Compactor {
     /// Opens a database with no threads of its own.
-    pub fn open_database(path: &Path, cache_bytes: usize) -> Result<Database, Fault> {
+    pub fn open_database(path: &Path, cache_bytes: usize) -> Result<Database, StorageError> {
         let builder = fjall::Database::builder(path).cache_size(cache_bytes as u64);
         let fjall = builder.worker_threads_unchecked(0).max_cached_files(Some(OPEN_FILES_MAX)).open()?;
         if !KEYSPACES.iter().all(|name| fjall.keyspace_exists(name)) {
-            return Err(Fault::File(path.join("keyspaces")));
+            return Err(StorageError::DamagedFile(path.join("keyspaces")));
         }
         let keyspaces =
             KEYSPACES.iter().map(|name| fjall.keyspace(name, Default::default)).collect::<Result<_, _>>()?;
@@ -59,8 +60,11 @@ impl Compactor {
         Self { database, states: [State::Unknown; KEYSPACES.len()].into() }
     }
 
-    /// Makes room for a write, and then makes it.
-    pub fn write(&self, write: impl FnOnce(&Database) -> Result<(), Fault>) -> Result<(), Fault> {
+    /// Does any flushes and compactions that are due, and then calls `write`.
+    pub fn write(
+        &self,
+        write: impl FnOnce(&Database) -> Result<(), StorageError>,
+    ) -> Result<(), StorageError> {
         let mut states = self.states.lock();
         for (keyspace, state) in self.database.keyspaces.iter().zip(&mut *states) {
             let memtable_bytes = if *state == State::Failed { LARGE_MEMTABLE_BYTES } else { MEMTABLE_BYTES };
@@ -72,63 +76,66 @@ impl Compactor {
                 *state = compact(&self.database, keyspace)?;
             }
             if keyspace.tree.l0_run_count() >= UNCOMPACTED_RUNS_MAX {
-                return Err(Fault::Uncompacted);
+                return Err(StorageError::Uncompacted);
             }
         }
         if self.database.fjall.journal_disk_space()? >= JOURNAL_BYTES_MAX {
-            return Err(Fault::Uncompacted);
+            return Err(StorageError::Uncompacted);
         }
         write(&self.database)
     }
 }
 
 impl Tables for Compactor {
-    fn get(&self, key: &Key) -> Result<Option<Value>, Fault> {
+    fn get(&self, key: &Key) -> Result<Option<Value>, StorageError> {
         self.database.get(key)
     }
 
-    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, Fault> {
+    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, StorageError> {
         self.database.range(range, count)
     }
 
-    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), Fault> {
+    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), StorageError> {
         self.write(|database| database.commit(writes))
     }
 
-    /// As a commit, since each ingestion would add a run.
-    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), Fault> {
+    /// Uses an ordinary commit, since each ingestion would add a run.
+    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), StorageError> {
         self.commit(&Vec::from_iter(payloads.iter().map(|(key, value)| (*key, Some(value.clone())))))
     }
 }
 
-/// The store takes no snapshots, so only each record's last value is kept.
-fn flush(database: &Database, keyspace: &Keyspace) -> Result<(), Fault> {
+/// The store takes no snapshots here, so the flush keeps only the latest value of each record.
+fn flush(database: &Database, keyspace: &Keyspace) -> Result<(), StorageError> {
     let lock = keyspace.tree.get_flush_lock();
     keyspace.tree.flush(&lock, database.fjall.visible_seqno()).map_err(fjall::Error::from)?;
     Ok(())
 }
 
-fn compact_once(database: &Database, keyspace: &Keyspace) -> Result<(), Fault> {
+fn compact_once(database: &Database, keyspace: &Keyspace) -> Result<(), StorageError> {
     let strategy = keyspace.config.compaction_strategy.clone();
     Ok(keyspace.tree.compact(strategy, database.fjall.visible_seqno()).map_err(fjall::Error::from)?)
 }
 
-/// It is worth trying after a failure too: with more runs, fjall may choose tables that are whole.
-fn compact(database: &Database, keyspace: &Keyspace) -> Result<State, Fault> {
+/// Compacts until nothing changes. This is worth trying even after a failure: with more runs, fjall may choose
+/// undamaged tables.
+fn compact(database: &Database, keyspace: &Keyspace) -> Result<State, StorageError> {
     for _ in 0..COMPACTIONS_PER_FLUSH_MAX {
-        let (version, files_before) = (keyspace.tree.current_version().id(), files(keyspace));
+        let version = keyspace.tree.current_version().id();
+        let files_before = files(keyspace);
         match compact_once(database, keyspace) {
             Ok(()) if keyspace.tree.current_version().id() == version => break,
             Ok(()) => {}
-            Err(fault) if fault.is_damage() => {
-                // It failed as it read, so no manifest lists what it wrote. fjall would keep that until it is reopened.
+            Err(error) if error.is_damage() => {
+                // The compaction failed while reading, so no manifest lists its output. fjall would keep those files
+                // until it is reopened.
                 for file in files(keyspace)?.difference(&files_before?) {
                     fs::remove_file(file)?;
                 }
                 return Ok(State::Failed);
             }
-            Err(fault) if fault.is_unreadable() => return Ok(State::Failed),
-            Err(fault) => return Err(fault),
+            Err(error) if error.is_unreadable() => return Ok(State::Failed),
+            Err(error) => return Err(error),
         }
     }
     Ok(State::Compacted)
@@ -152,7 +159,7 @@ mod tests {
 
     const CACHE_BYTES: usize = 1 << 20;
 
-    /// Each round writes over the same keys, with more than a large memtable holds.
+    /// Each round overwrites the same keys, with more data than a large memtable holds.
     fn records(kind: Key, round: u8) -> Vec<(Key, Option<Value>)> {
         (0..100).map(|number| (kind.with(&[number]), Some(Value::from(&[round; 1000][..])))).collect()
     }
@@ -172,16 +179,17 @@ mod tests {
         bytes[middle] ^= 1;
         fs::write(&table, bytes).unwrap();
 
-        let (compactor, mut rounds) = (open(), 0);
+        let compactor = open();
+        let mut rounds = 0;
         let commit =
             |round| compactor.commit(&[records(Key::DEVICES, round), records(Key::MAIL, round)].concat());
-        let fault = loop {
+        let error = loop {
             match commit(rounds + 1) {
                 Ok(()) => rounds += 1,
-                Err(fault) => break fault,
+                Err(error) => break error,
             }
         };
-        assert!(matches!(fault, Fault::Uncompacted), "{fault}");
+        assert!(matches!(error, StorageError::Uncompacted), "{error}");
         assert_eq!(usize::from(rounds), UNCOMPACTED_RUNS_MAX);
         let [devices, mail, ..] = &compactor.database.keyspaces[..] else { unreachable!() };
         assert!(mail.tree.l0_run_count() < 4, "the other keyspaces are compacted");

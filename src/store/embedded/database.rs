@@ -17,12 +17,13 @@ use fjall::{
 use parking_lot::{Mutex, MutexGuard};
 
 use super::disk::Tables;
-use super::fault::Fault;
+use super::error::StorageError;
 use crate::mailbox::{Key, Value};
 
-/// Records that change at a like pace share a keyspace, so that compacting one kind leaves the others be.
+/// Records that change at a similar rate share a keyspace, so that compacting one kind does not rewrite the others.
 pub const KEYSPACES: [&str; 6] = ["devices", "mail", "payloads", "subscriptions", "streams", "indexes"];
 
+/// The index in [`KEYSPACES`] of the keyspace that holds `key`.
 pub fn keyspace_of(key: &Key) -> usize {
     match key.kind() {
         b'd' => 0,
@@ -34,26 +35,27 @@ pub fn keyspace_of(key: &Key) -> usize {
     }
 }
 
-/// The size at which a keyspace's writes leave memory. fjall keeps the value that it was created with.
+/// The size at which a memtable is flushed. A keyspace keeps the value that it was created with.
 const MEMTABLE_BYTES: u64 = 3 << 20;
 /// A compaction syncs its last table under a lock that every read needs. With fjall's 64 MiB that stops
 /// reads for up to 200 ms.
 pub const TABLE_BYTES: u64 = 8 << 20;
 const BLOB_FILE_BYTES: u64 = 16 << 20;
-/// The least that fjall allows.
+/// The smallest journal limit that fjall allows.
 const JOURNAL_BYTES: u64 = 64 << 20;
 const OPEN_FILES_MAX: usize = 128;
-/// One to flush and one to compact each keyspace. fjall's first worker spins while all the others are busy.
+/// One worker to flush, and one to compact each keyspace. fjall's first worker spins while all the others are busy.
 const WORKERS: usize = 1 + KEYSPACES.len();
 
-/// fjall halts a commit at 30 uncompacted runs or 4 sealed memtables, and waits for good if the worker that should
-/// relieve it has failed. So writers wait here instead, far enough below both that one write cannot reach them.
+/// fjall stalls a commit at 30 uncompacted runs or 4 sealed memtables, and waits forever if the worker that should
+/// clear the backlog has failed. So writers wait in [`Database::lock_writes`] instead, at limits low enough that one
+/// write cannot reach fjall's.
 const UNCOMPACTED_RUNS_MAX: usize = 26;
 const SEALED_MEMTABLES_MAX: usize = 1;
 const BACKLOG_CHECK_EVERY: Duration = Duration::from_millis(2);
 const BACKLOG_TIMEOUT: Duration = Duration::from_secs(60);
-/// fjall looks for a compaction only after a flush, and there is none while writers wait. After this long a writer
-/// looks by itself.
+/// fjall schedules a compaction only after a flush, and nothing is flushed while writers wait. So a writer that has
+/// waited this long runs a compaction itself.
 const COMPACT_AFTER: Duration = Duration::from_secs(1);
 
 #[derive(Clone)]
@@ -63,20 +65,21 @@ pub struct Database {
     writer: Arc<Mutex<()>>,
 }
 
-/// The right to make one write. No record changes while it is held.
+/// Permission to make one write. No other thread changes a record while it is held.
 pub struct WriteLock<'a> {
     _guard: MutexGuard<'a, ()>,
 }
 
 impl WriteLock<'_> {
-    pub fn commit(self, batch: OwnedWriteBatch) -> Result<(), Fault> {
+    pub fn commit(self, batch: OwnedWriteBatch) -> Result<(), StorageError> {
         Ok(batch.durability(Some(PersistMode::SyncData)).commit()?)
     }
 }
 
 impl Database {
-    /// fjall cannot open a store that it was killed while making, so one gets its name only once it is whole.
-    pub fn create(path: &Path, cache_bytes: usize) -> Result<(), Fault> {
+    /// fjall cannot open a database whose creation was interrupted, so this creates it under another name and then
+    /// renames it.
+    pub fn create(path: &Path, cache_bytes: usize) -> Result<(), StorageError> {
         let draft = path.with_extension("new");
         if draft.exists() {
             fs::remove_dir_all(&draft)?;
@@ -85,11 +88,11 @@ impl Database {
         Ok(fs::rename(draft, path)?)
     }
 
-    pub fn open(path: &Path, cache_bytes: usize) -> Result<Self, Fault> {
+    pub fn open(path: &Path, cache_bytes: usize) -> Result<Self, StorageError> {
         Self::open_keyspaces(path, cache_bytes, &KEYSPACES)
     }
 
-    pub fn open_keyspaces(path: &Path, cache_bytes: usize, names: &[&str]) -> Result<Self, Fault> {
+    pub fn open_keyspaces(path: &Path, cache_bytes: usize, names: &[&str]) -> Result<Self, StorageError> {
         let fjall = fjall::Database::builder(path)
             .cache_size(cache_bytes as u64)
             .worker_threads(WORKERS)
@@ -105,7 +108,7 @@ impl Database {
         Self { fjall, keyspaces, writer: Arc::default() }
     }
 
-    /// What has been written and is not yet in tables.
+    /// The bytes that have been written but not yet flushed to tables.
     pub fn memtable_bytes(&self) -> u64 {
         let bytes = |keyspace: &Keyspace| {
             keyspace.tree.active_memtable().size() + keyspace.sealed_memtable_count() as u64 * MEMTABLE_BYTES
@@ -117,24 +120,25 @@ impl Database {
         &self.keyspaces[keyspace_of(key)]
     }
 
-    /// A compaction may drop the replaced versions of a record that are older than this.
+    /// A compaction may drop superseded versions that are older than this sequence number.
     pub fn oldest_snapshot(&self) -> SeqNo {
         self.fjall.supervisor.snapshot_tracker.get_seqno_safe_to_gc()
     }
 
-    /// Waits until fjall has room for a write, and fails if it never will.
-    pub fn lock_writes(&self) -> Result<WriteLock<'_>, Fault> {
+    /// Waits until fjall can take a write without stalling. Fails if a worker has failed, or after a timeout.
+    pub fn lock_writes(&self) -> Result<WriteLock<'_>, StorageError> {
         self.lock_writes_within(BACKLOG_TIMEOUT)
     }
 
-    fn lock_writes_within(&self, timeout: Duration) -> Result<WriteLock<'_>, Fault> {
-        let (guard, started) = (self.writer.lock(), Instant::now());
+    fn lock_writes_within(&self, timeout: Duration) -> Result<WriteLock<'_>, StorageError> {
+        let guard = self.writer.lock();
+        let started = Instant::now();
         let needs_compaction = |keyspace: &Keyspace| keyspace.tree.l0_run_count() >= UNCOMPACTED_RUNS_MAX;
         let is_behind = |keyspace: &&Keyspace| {
             keyspace.sealed_memtable_count() > SEALED_MEMTABLES_MAX || needs_compaction(keyspace)
         };
         while let Some(keyspace) = self.keyspaces.iter().find(is_behind) {
-            // This is the only call that tells whether a worker has failed, and writes nothing.
+            // `persist` is the only call that reports a failed worker without writing anything.
             self.fjall.persist(PersistMode::Buffer)?;
             if started.elapsed() >= timeout {
                 let cause = format!(
@@ -158,14 +162,15 @@ fn strategy() -> Arc<Leveled> {
 }
 
 fn options(keyspace: &str) -> KeyspaceCreateOptions {
-    // Filters and indexes are read in pieces through the cache, so that memory does not follow the size
-    // of the store. Those of devices stay in memory, about 2 bytes each, since most requests need them.
+    // Filters and indexes are read in blocks through the cache, so that memory does not grow with the store. Those of
+    // the `devices` keyspace are pinned, at about 2 bytes a device, since most requests need them.
     let is_pinned = keyspace == KEYSPACES[keyspace_of(&Key::DEVICES)];
     // Payloads are mostly ciphertext, which does not compress.
     let separation = KvSeparationOptions::default()
         .separation_threshold(256)
         .file_target_size(BLOB_FILE_BYTES)
-        // fjall would copy what is live in all stale files at once, whatever room there is. Maintenance does it in steps.
+        // fjall would copy the live blobs of all stale files at once, regardless of free space. Maintenance does it in
+        // steps instead.
         .age_cutoff(0.0)
         .compression(CompressionType::None);
     KeyspaceCreateOptions::default()
@@ -180,20 +185,20 @@ fn options(keyspace: &str) -> KeyspaceCreateOptions {
 }
 
 impl Tables for Database {
-    fn get(&self, key: &Key) -> Result<Option<Value>, Fault> {
+    fn get(&self, key: &Key) -> Result<Option<Value>, StorageError> {
         Ok(self.keyspace(key).get(key.bytes())?.map(|value| Value::from(&*value)))
     }
 
-    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, Fault> {
+    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, StorageError> {
         let records = self.keyspace(&range.start).range(range.start.bytes()..range.end.bytes()).take(count);
         let read = |record: fjall::Guard| {
             let (key, value) = record.into_inner()?;
-            Ok((Key::parse(&key).ok_or(Fault::Damaged)?, Value::from(&*value)))
+            Ok((Key::parse(&key).ok_or(StorageError::DamagedRecord)?, Value::from(&*value)))
         };
         records.map(read).collect()
     }
 
-    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), Fault> {
+    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), StorageError> {
         let mut batch = self.fjall.batch();
         for (key, value) in writes {
             match value {
@@ -204,7 +209,7 @@ impl Tables for Database {
         self.lock_writes()?.commit(batch)
     }
 
-    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), Fault> {
+    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), StorageError> {
         let mut ingestion = self.keyspace(&Key::PAYLOADS).start_ingestion()?;
         for (key, value) in payloads {
             ingestion.write(key.bytes(), &**value)?;
@@ -220,7 +225,7 @@ mod tests {
     use crate::model::MessageId;
 
     /// Commits a memtable's worth at a time, until that fails.
-    fn commit_until_failure(database: &Database) -> Fault {
+    fn commit_until_failure(database: &Database) -> StorageError {
         let value = Value::from(vec![0; MEMTABLE_BYTES as usize]);
         let commit = |id| database.commit(&[(Key::MAIL.id(MessageId(id)), Some(value.clone()))]);
         (0..100).find_map(|id| commit(id).err()).expect("every commit succeeded")
@@ -238,7 +243,9 @@ mod tests {
                 mail.rotate_memtable().unwrap();
             }
             let late = database.lock_writes_within(Duration::ZERO).err();
-            assert!(matches!(late, Some(Fault::Disk(error)) if error.kind() == io::ErrorKind::TimedOut));
+            assert!(
+                matches!(late, Some(StorageError::Disk(error)) if error.kind() == io::ErrorKind::TimedOut)
+            );
 
             let commits = scope.spawn(|| commit_until_failure(&database));
             let ingestion = scope.spawn(|| database.ingest(&[(Key::PAYLOADS, vec![0; 1000].into())]));
@@ -247,8 +254,8 @@ mod tests {
             }
             fs::remove_dir_all(mail.path().join("tables")).unwrap();
             drop(flush_lock);
-            assert!(matches!(commits.join().unwrap(), Fault::Engine(fjall::Error::Poisoned)));
-            assert!(matches!(ingestion.join().unwrap(), Err(Fault::Engine(fjall::Error::Poisoned))));
+            assert!(matches!(commits.join().unwrap(), StorageError::Fjall(fjall::Error::Poisoned)));
+            assert!(matches!(ingestion.join().unwrap(), Err(StorageError::Fjall(fjall::Error::Poisoned))));
         });
     }
 }

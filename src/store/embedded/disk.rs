@@ -1,10 +1,11 @@
-//! What the store needs of a disk. The real one is fjall and a folder of files, and the simulation has its own.
+//! The store's interface to the disk. In production that is fjall and a folder of journal segments. The simulation has
+//! its own implementation.
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::fault::Fault;
+use super::error::StorageError;
 use crate::mailbox::{Key, Value};
 
 #[derive(Clone)]
@@ -15,16 +16,16 @@ pub struct Disk {
 
 /// The records, as of the last checkpoint.
 pub trait Tables: Send + Sync {
-    fn get(&self, key: &Key) -> Result<Option<Value>, Fault>;
+    fn get(&self, key: &Key) -> Result<Option<Value>, StorageError>;
 
-    /// The first records of a range whose keys are all of one kind.
-    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, Fault>;
+    /// Returns the first `count` records of a range. The range's keys must all be of one kind.
+    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, StorageError>;
 
-    /// Writes and syncs all of these or none. `None` removes a record.
-    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), Fault>;
+    /// Writes and syncs atomically. A value of `None` removes the record.
+    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), StorageError>;
 
-    /// Writes and syncs new payloads, given in the order of their keys. Each byte goes to the disk only once.
-    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), Fault>;
+    /// Writes and syncs new payloads, which must be sorted by key. Each byte is written to the disk only once.
+    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), StorageError>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,13 +34,13 @@ pub struct SegmentName {
     pub number: usize,
 }
 
-/// The files of all journals.
+/// The segment files of all threads' journals.
 pub trait Segments: Send + Sync {
     fn list(&self) -> io::Result<Vec<SegmentName>>;
 
     fn read(&self, name: SegmentName) -> io::Result<Vec<u8>>;
 
-    /// Makes an empty one whose name is durable.
+    /// Creates an empty segment, and makes its directory entry durable.
     fn create(&self, name: SegmentName) -> io::Result<Box<dyn Segment>>;
 
     fn open(&self, name: SegmentName) -> io::Result<Box<dyn Segment>>;
@@ -47,12 +48,12 @@ pub trait Segments: Send + Sync {
     fn remove(&self, name: SegmentName) -> io::Result<()>;
 }
 
-/// A segment that is being written, from its start.
+/// A segment that is being written sequentially from its start.
 pub trait Segment: Send {
-    /// Makes the file this long with zeros. It is a multiple of [`BLOCK_BYTES`].
+    /// Extends the file with zeros to this size, which must be a multiple of [`BLOCK_BYTES`].
     fn grow(&mut self, bytes: usize) -> io::Result<()>;
 
-    /// It may write zeros over the rest of its last block.
+    /// Writes after the previous append. This may overwrite the rest of the last block with zeros.
     fn append(&mut self, bytes: &[u8]) -> io::Result<()>;
 
     fn sync(&mut self) -> io::Result<()>;

@@ -1,5 +1,5 @@
-//! The threads that wait for the disk on a partition's behalf: one for its journal, one for its checkpoints, and a
-//! few for its reads.
+//! The threads that do a partition's blocking I/O: one for its journal, one for its checkpoints, and a few for its
+//! reads.
 
 use std::io;
 use std::sync::Arc;
@@ -16,7 +16,7 @@ use super::journal::{Batch, Writer};
 use super::partition::{Budget, Event, Executor, Fetches, READERS, Shared, Task, TimedTables};
 use crate::counters::Counters;
 
-/// How long a thread idles before it gives back free memory.
+/// How long a thread idles before it returns free memory to the system.
 const TRIM_AFTER: Duration = Duration::from_secs(1);
 
 pub struct DiskThreads {
@@ -38,7 +38,8 @@ impl Spawner<'_> {
     pub fn start(mut self, disk: &Disk, budget: Budget, counters: Arc<Counters>) -> io::Result<DiskThreads> {
         let mut writer =
             Writer::new(disk.segments.clone(), self.shared.run.id, self.thread, budget.segment_bytes());
-        let (tables, space) = (disk.tables.clone(), self.shared.space.clone());
+        let tables = disk.tables.clone();
+        let space = self.shared.space.clone();
         let journal = self.spawn("journal", move |batch| Task::append(batch, &mut writer, &counters))?;
         let checkpoints =
             self.spawn("checkpoint", move |checkpoint| Task::checkpoint(checkpoint, &*tables, &space))?;
@@ -53,10 +54,12 @@ impl Spawner<'_> {
         job: &str,
         mut work: impl FnMut(T) -> Event + Send + 'static,
     ) -> io::Result<DiskThread<T>> {
-        let (parker, queue) =
-            (Parker::new(), Arc::new(TaskQueue { tasks: SegQueue::new(), unfinished: 0.into() }));
+        let parker = Parker::new();
+        let queue = Arc::new(TaskQueue { tasks: SegQueue::new(), unfinished: 0.into() });
         let own = DiskThread { queue: queue.clone(), unparker: parker.unparker().clone() };
-        let (thread, shared, trim_memory) = (self.thread, self.shared.clone(), self.trim_memory);
+        let thread = self.thread;
+        let shared = self.shared.clone();
+        let trim_memory = self.trim_memory;
         let run = move || {
             while let Some(task) = queue.next(&parker, trim_memory) {
                 let event = work(task);
@@ -82,7 +85,7 @@ impl Executor for DiskThreads {
         match task {
             Task::Append(batch) => self.journal.submit(batch),
             Task::Checkpoint(checkpoint) => self.checkpoints.submit(checkpoint),
-            // The first that is free, so that a light load keeps to one thread's memory.
+            // Picks the first of the least busy readers, so that a light load uses only one thread's memory.
             Task::Fetch(fetches) => {
                 if let Some(reader) =
                     self.readers.iter().min_by_key(|reader| reader.queue.unfinished.load(Relaxed))
@@ -101,7 +104,7 @@ struct TaskQueue<T> {
 }
 
 impl<T> TaskQueue<T> {
-    /// A channel would spin before it sleeps, which takes the time that a shard could use.
+    /// Waits for the next task. This parks at once, where a channel would first spin and take CPU time from a shard.
     fn next(&self, parker: &Parker, trim_memory: fn()) -> Option<T> {
         let mut trim_at = Some(Instant::now() + TRIM_AFTER);
         loop {
@@ -111,7 +114,10 @@ impl<T> TaskQueue<T> {
             if trim_at.take_if(|at| *at <= Instant::now()).is_some() {
                 trim_memory();
             }
-            trim_at.map_or_else(|| parker.park(), |at| parker.park_deadline(at));
+            match trim_at {
+                Some(at) => parker.park_deadline(at),
+                None => parker.park(),
+            }
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The store's own records, beside those in `mailbox/key.rs`.
+//! The keys of the embedded store's own records. `mailbox/key.rs` has the rest.
 //!
 //! | Key                            | Value                                                           |
 //! |--------------------------------|-----------------------------------------------------------------|
@@ -6,9 +6,9 @@
 //! | `k` thread                     | `u64`: the tables hold its journal's frames up to this one      |
 //! | `i`, or `i` thread             | `MessageId`: above every id that has been given out             |
 //! | `o` thread serial              | `Effect`: one that some other thread may have yet to apply      |
-//! | `r` thread thread              | `u64`: the last of the first one's effects that the second took |
+//! | `r` thread thread              | `u64`: the first one's last effect that the second has applied  |
 //! | `q` deadline group time device | Nothing: the index of devices' deadlines                        |
-//! | `}`, in each keyspace          | `u64`: the watermark                                            |
+//! | `}`, in each keyspace          | `u64`: the watermark's level                                    |
 //! | `~`, in each keyspace          | `u64`: about how many of its bytes a compaction would free      |
 //!
 //! Recovery removes every record that names a thread.
@@ -27,13 +27,13 @@ pub const DEADLINES: Key = Key::of_kind(b'q');
 pub const WATERMARK: Key = Key::of_kind(b'}');
 pub const GARBAGE: Key = Key::of_kind(b'~');
 
-/// Ids are reserved on disk this far ahead, since mail is sent to devices before it is synced.
+/// Message ids are reserved on disk this far ahead, since mail is sent to devices before it is synced.
 pub const ID_LEASE: u64 = 1 << 32;
 
-/// The time from one recovery to the next.
+/// A run is the period from one recovery to the next.
 #[derive(Clone, Copy, Deserialize, Serialize)]
 pub struct Run {
-    /// Starts each frame of its journals. It is random, so no payload can pass for a frame.
+    /// Starts each frame of the run's journals. It is random, so a payload cannot be mistaken for a frame.
     pub id: u64,
     pub layout: Layout,
 }
@@ -50,7 +50,7 @@ pub fn received(source: usize, thread: usize) -> Key {
     of_thread(of_thread(RECEIVED, source), thread)
 }
 
-/// A part of the index of deadlines, in the order of time. A thread reads only the groups that overlap its stripes.
+/// One part of the index of deadlines, sorted by time. A thread reads only the groups that overlap its stripes.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct DeadlineQueue {
     pub deadline: Deadline,

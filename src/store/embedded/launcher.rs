@@ -10,16 +10,17 @@ use super::database::Database;
 use super::directory::Directory;
 use super::disk::{Disk, Tables};
 use super::disk_threads::Spawner;
-use super::fault::Fault;
+use super::error::StorageError;
 use super::inspection::check_manifests;
-use super::journal::Folder;
+use super::journal::SegmentFolder;
 use super::maintenance::Maintenance;
 use super::page_cache::drop_store_pages;
-use super::partition::{Budget, Executor, Partition, Setup, Shared, Task};
+use super::partition::{Budget, Executor, Partition, PartitionSetup, Shared, Task};
 use super::recovery::{Opening, Recovered, Recovery};
+use super::run_handles::RunHandles;
 use super::slow_unlink::SlowUnlink;
 use super::space::Space;
-use super::table_watch::{TableWatch, Watched};
+use super::table_watchdog::TableWatchdog;
 use super::torn_batch::cut_torn_batch;
 use super::watermark::Watermark;
 use super::worker::Control;
@@ -32,12 +33,13 @@ pub struct Launcher {
     pub directory: Directory,
     pub context: StoreContext,
     pub layout: Layout,
-    /// For each thread.
+    /// One set of counters for each thread.
     pub counters: Vec<Arc<Counters>>,
     pub control: Arc<Control>,
-    /// A command waits for unfinished broadcasts, which a read-only run would never finish.
+    /// Whether a command opened the store. A command waits for unfinished broadcasts, which a read-only run would never
+    /// finish.
     pub is_for_command: bool,
-    /// Whether the tables have been told of this process, with its clock and its secret.
+    /// Whether this process has already committed a recovery, and so has recorded its clock and its secret.
     pub has_written: bool,
 }
 
@@ -45,16 +47,16 @@ pub struct Launcher {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Compaction {
     ByFjall,
-    /// By a [`Compactor`].
+    /// A [`Compactor`] does, because a table is damaged.
     AroundDamage,
 }
 
-/// A run's threads end soon after it does, unless the disk hangs. Until then they keep the database open.
+/// A run's threads end soon after the run, unless the disk hangs. They keep the database open until then.
 type Threads = Vec<JoinHandle<()>>;
 
 pub struct WritableRun {
-    pub watched: Watched,
-    pub table_watch: TableWatch,
+    pub handles: RunHandles,
+    pub table_watchdog: TableWatchdog,
     pub threads: Threads,
     _maintenance: Option<Maintenance>,
     _slow_unlink: SlowUnlink,
@@ -63,14 +65,14 @@ pub struct WritableRun {
 pub struct ReadOnlyRun {
     pub shared: Arc<Shared>,
     pub threads: Threads,
-    /// The size of what is only in the journals.
+    /// The size of the records that exist only in the journals.
     pub recovered_bytes: usize,
 }
 
-/// Drops the tasks that would write.
-struct ReadsOnly(Box<dyn Executor>);
+/// An executor that drops every task that would write.
+struct ReadOnlyExecutor(Box<dyn Executor>);
 
-impl Executor for ReadsOnly {
+impl Executor for ReadOnlyExecutor {
     fn submit(&mut self, task: Task) {
         if !matches!(task, Task::Append(_) | Task::Checkpoint(_)) {
             self.0.submit(task);
@@ -87,9 +89,10 @@ impl Executor for ReadsOnly {
 }
 
 impl Launcher {
-    /// It needs no free space, unless the store is new.
-    pub fn open_database(&self, compaction: Compaction) -> Result<(Database, Watermark), Fault> {
-        let (path, watermark) = (self.directory.store(), self.directory.watermark());
+    /// Checks the files and opens fjall. This needs no free space, unless the store is new.
+    pub fn open_database(&self, compaction: Compaction) -> Result<(Database, Watermark), StorageError> {
+        let path = self.directory.store();
+        let watermark = self.directory.watermark();
         let cache_bytes = self.context.settings.embedded.cache.bytes();
         if !path.exists() {
             Watermark::expect_none(&watermark)?;
@@ -102,18 +105,19 @@ impl Launcher {
             Compaction::ByFjall => Database::open(&path, cache_bytes)?,
             Compaction::AroundDamage => Compactor::open_database(&path, cache_bytes)?,
         };
-        let (watermark, _) = Watermark::open(&watermark, &database)?;
+        let watermark = Watermark::open(&watermark, &database)?;
         Ok((database, watermark))
     }
 
-    /// `compaction` is what the database was opened with. A failure leaves its threads among the `old_threads`.
+    /// `compaction` must be the mode that the database was opened with. On failure, any threads that were started are
+    /// added to `old_threads`.
     pub fn start_writable(
         &mut self,
         database: Database,
         watermark: Watermark,
         compaction: Compaction,
         old_threads: &mut Threads,
-    ) -> Result<WritableRun, Fault> {
+    ) -> Result<WritableRun, StorageError> {
         std::fs::create_dir_all(self.directory.journals())?;
         self.directory.sync()?;
         let compactor =
@@ -126,8 +130,9 @@ impl Launcher {
         let mut recovered = self.recover(&disk, &space, |recovery| recovery.run())?;
         self.has_written = true;
 
-        let (shared, watermark) = (self.share(&mut recovered, space), Arc::new(watermark));
-        let watched = Watched {
+        let shared = self.new_shared(&mut recovered, space);
+        let watermark = Arc::new(watermark);
+        let handles = RunHandles {
             database: database.clone(),
             compactor,
             watermark: watermark.clone(),
@@ -135,54 +140,63 @@ impl Launcher {
             path: self.directory.store(),
             counters: self.context.counters.clone(),
         };
-        watched.raise_watermark()?;
-        let maintain =
-            || Maintenance::start(database, watermark, shared.clone(), self.directory.store(), &self.context);
-        let maintenance = (compaction == Compaction::ByFjall).then(maintain).transpose()?;
+        handles.raise_watermark()?;
+        let maintenance = match compaction {
+            Compaction::ByFjall => Some(Maintenance::start(
+                database,
+                watermark,
+                shared.clone(),
+                self.directory.store(),
+                &self.context,
+            )?),
+            Compaction::AroundDamage => None,
+        };
         let slow_unlink = SlowUnlink::start(self.directory.store())?;
-        let (table_watch, watch_thread) = TableWatch::start(watched.clone())?;
-        let mut threads = vec![watch_thread];
+        let (table_watchdog, watchdog_thread) = TableWatchdog::start(handles.clone())?;
+        let mut threads = vec![watchdog_thread];
         self.start_partitions(&disk, &shared, recovered, &mut threads)
             .inspect_err(|_| old_threads.append(&mut threads))?;
         Ok(WritableRun {
-            watched,
-            table_watch,
+            handles,
+            table_watchdog,
             threads,
             _maintenance: maintenance,
             _slow_unlink: slow_unlink,
         })
     }
 
-    /// It writes nothing, and leaves the journals for the next run.
+    /// Starts a run that writes nothing, and leaves the journals for the next run.
     pub fn start_read_only(
         &self,
         database: &Database,
         old_threads: &mut Threads,
-    ) -> Result<ReadOnlyRun, Fault> {
+    ) -> Result<ReadOnlyRun, StorageError> {
         let space = Arc::new(Space::new(&self.context.settings.limits));
         let disk = self.disk(Arc::new(database.clone()));
         let (mut recovered, overlay) = self.recover(&disk, &space, |recovery| recovery.run_in_memory())?;
         if self.is_for_command && !recovered.fan_outs.is_empty() {
-            return Err(Fault::UnfinishedBroadcast);
+            return Err(StorageError::UnfinishedBroadcast);
         }
-        let (shared, recovered_bytes) = (self.share(&mut recovered, space), overlay.bytes());
+        let shared = self.new_shared(&mut recovered, space);
+        let recovered_bytes = overlay.bytes();
         shared.is_read_only.store(true, Ordering::Relaxed);
-        let (disk, mut threads) = (self.disk(Arc::new(overlay)), Vec::new());
+        let disk = self.disk(Arc::new(overlay));
+        let mut threads = Vec::new();
         self.start_partitions(&disk, &shared, recovered, &mut threads)
             .inspect_err(|_| old_threads.append(&mut threads))?;
         Ok(ReadOnlyRun { shared, threads, recovered_bytes })
     }
 
     fn disk(&self, tables: Arc<dyn Tables>) -> Disk {
-        Disk { tables, segments: Arc::new(Folder(self.directory.journals())) }
+        Disk { tables, segments: Arc::new(SegmentFolder(self.directory.journals())) }
     }
 
     fn recover<T>(
         &self,
         disk: &Disk,
         space: &Space,
-        run: impl FnOnce(&Recovery) -> Result<T, Fault>,
-    ) -> Result<T, Fault> {
+        run: impl FnOnce(&Recovery) -> Result<T, StorageError>,
+    ) -> Result<T, StorageError> {
         run(&Recovery {
             disk,
             context: &self.context,
@@ -195,11 +209,12 @@ impl Launcher {
         })
     }
 
-    fn share(&self, recovered: &mut Recovered, space: Arc<Space>) -> Arc<Shared> {
-        let (monitors, health) = (recovered.monitors.clone(), self.context.health.clone());
+    fn new_shared(&self, recovered: &mut Recovered, space: Arc<Space>) -> Arc<Shared> {
+        let monitors = recovered.monitors.clone();
+        let health = self.context.health.clone();
         let shared = Shared::new(recovered.run, &self.control.jobs, space, monitors, health);
-        if let Some(fault) = recovered.read_fault.take() {
-            _ = shared.read_faults.push(fault);
+        if let Some(error) = recovered.read_error.take() {
+            shared.note_read_error(error);
         }
         Arc::new(shared)
     }
@@ -210,17 +225,20 @@ impl Launcher {
         shared: &Arc<Shared>,
         recovered: Recovered,
         threads: &mut Threads,
-    ) -> Result<(), Fault> {
-        let (context, mut partitions) = (&self.context, Vec::new());
+    ) -> Result<(), StorageError> {
+        let context = &self.context;
+        let mut partitions = Vec::new();
         for (thread, counters) in self.counters.iter().cloned().enumerate() {
             let spawner = Spawner { thread, shared, trim_memory: context.trim_memory, handles: threads };
             let budget = Budget::new(&context.settings, self.layout.threads());
             let mut executor: Box<dyn Executor> = Box::new(spawner.start(disk, budget, counters.clone())?);
             if shared.is_read_only.load(Ordering::Relaxed) {
-                executor = Box::new(ReadsOnly(executor));
+                executor = Box::new(ReadOnlyExecutor(executor));
             }
-            let (shared, settings, clock) = (shared.clone(), context.settings.clone(), context.clock.clone());
-            partitions.push(Partition::new(Setup {
+            let shared = shared.clone();
+            let settings = context.settings.clone();
+            let clock = context.clock.clone();
+            partitions.push(Partition::new(PartitionSetup {
                 thread,
                 shared,
                 recovered: &recovered,
@@ -231,7 +249,7 @@ impl Launcher {
                 executor,
             }));
         }
-        // It was the last run's, whose partitions can no longer say that it is over.
+        // A stall of the previous run is cleared here, since that run's partitions are gone and cannot clear it.
         context.health.set(Condition::Stalled, None);
         let mut sink = (context.sink)();
         sink.send(Notice::Watched(recovered.monitors.kinds()));
@@ -240,7 +258,7 @@ impl Launcher {
         for (thread, partition) in partitions.into_iter().enumerate() {
             self.control.assign(thread, partition);
         }
-        // Recovery may have added items that their readers have not heard of.
+        // Recovery may have appended items to streams without notifying their readers.
         for extent in recovered.extents.iter().filter(|extent| extent.items > 0) {
             sink.send(Notice::Appended(extent.stream));
         }

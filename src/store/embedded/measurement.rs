@@ -1,20 +1,26 @@
-//! Measures how full the store and its disk are, and tells all who go by that.
+//! Measures how full the store and its disk are, and updates the space accounting, the metrics and the health.
 
 use std::path::Path;
 
 use fjall::Keyspace;
 
 use super::database::Database;
-use super::fault::Fault;
+use super::error::StorageError;
 use super::partition::Shared;
 use crate::counters::Counters;
 use crate::mailbox::Room;
 use crate::store::Refusal;
 use crate::store::health::Condition;
 
-/// Says how much was written since the last measurement.
-pub fn measure(database: &Database, path: &Path, shared: &Shared, counters: &Counters) -> Result<u64, Fault> {
-    let (space, written) = (&shared.space, shared.space.written());
+/// Returns the bytes that were written since the last measurement.
+pub fn measure(
+    database: &Database,
+    path: &Path,
+    shared: &Shared,
+    counters: &Counters,
+) -> Result<u64, StorageError> {
+    let space = &shared.space;
+    let written = shared.space.written();
     let volume = rustix::fs::statvfs(path).map_err(std::io::Error::from)?;
     let tables: u64 = database.keyspaces.iter().map(Keyspace::disk_space).sum();
     space.set_measured(tables + database.memtable_bytes(), volume.f_bavail * volume.f_frsize, written);

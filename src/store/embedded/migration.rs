@@ -1,7 +1,7 @@
 //! Brings a data directory of format 1 or 2 up to date.
 //!
-//! The records are copied to a new database, and the old one is not changed. Writing the `format` file is the one
-//! step that decides: before it the directory is still the old version's, and after it only renaming is left.
+//! The records are copied to a new database, and the old one is left unchanged. Writing the `format` file is the commit
+//! point: before it the directory still belongs to the old version, and after it only a rename remains.
 //!
 //! Those formats had no journals, no index of deadlines and no partitions. A device's newest message was in its
 //! own record, every payload was in its entry, and a broadcast's holders were one count. Format 1 also lacks the
@@ -20,7 +20,7 @@ use super::checkpoint::with_index;
 use super::database::Database;
 use super::directory::Directory;
 use super::disk::Tables;
-use super::fault::Fault;
+use super::error::StorageError;
 use super::inspection::check_manifests;
 use super::keys;
 use super::watermark::Watermark;
@@ -41,9 +41,10 @@ const OLD_SUBSCRIPTIONS: usize = 2;
 const BATCH_BYTES: usize = 4 << 20;
 const REPORT_EVERY: Duration = Duration::from_secs(2);
 
-/// Does nothing to a directory that is up to date.
-pub fn migrate(directory: &mut Directory, settings: &Settings) -> Result<(), Fault> {
-    let (store, migrated) = (directory.store(), directory.migrated_store());
+/// Does nothing if the directory is up to date.
+pub fn migrate(directory: &mut Directory, settings: &Settings) -> Result<(), StorageError> {
+    let store = directory.store();
+    let migrated = directory.migrated_store();
     if let Some(format) = directory.old_format() {
         tracing::info!(
             "migrating {} from format {format}; that needs room for a copy of its store",
@@ -68,12 +69,12 @@ fn remove(folder: &Path) -> std::io::Result<()> {
     if folder.exists() { fs::remove_dir_all(folder) } else { Ok(()) }
 }
 
-fn copy(directory: &Directory, cache_bytes: usize) -> Result<(), Fault> {
+fn copy(directory: &Directory, cache_bytes: usize) -> Result<(), StorageError> {
     check_manifests(&directory.store())?;
     let old = Database::open_keyspaces(&directory.store(), cache_bytes, &OLD_KEYSPACES)?;
-    let (watermark, _) = Watermark::open(&directory.watermark(), &old)?;
+    let watermark = Watermark::open(&directory.watermark(), &old)?;
     let new = Database::open(&directory.migrated_store(), cache_bytes)?;
-    let mut copy = Copy {
+    let mut migration = Migration {
         old: &old,
         new: &new,
         changes: Vec::new(),
@@ -87,7 +88,7 @@ fn copy(directory: &Directory, cache_bytes: usize) -> Result<(), Fault> {
     let mut report_at = Instant::now() + REPORT_EVERY;
     for (count, record) in old.keyspaces.iter().flat_map(|keyspace| keyspace.iter()).enumerate() {
         let (key, value) = record.into_inner()?;
-        copy.record(Key::parse(&key).ok_or(Fault::Damaged)?, &value)?;
+        migration.record(Key::parse(&key).ok_or(StorageError::DamagedRecord)?, &value)?;
         if Instant::now() >= report_at {
             tracing::info!(
                 "migrating: {count} records copied, at least {}%",
@@ -96,11 +97,11 @@ fn copy(directory: &Directory, cache_bytes: usize) -> Result<(), Fault> {
             report_at = Instant::now() + REPORT_EVERY;
         }
     }
-    copy.finish()?;
+    migration.finish()?;
     watermark.copy_to(&new)
 }
 
-struct Copy<'a> {
+struct Migration<'a> {
     old: &'a Database,
     new: &'a Database,
     changes: Vec<Change>,
@@ -110,8 +111,8 @@ struct Copy<'a> {
     census: BTreeMap<Key, Counts>,
 }
 
-impl Copy<'_> {
-    fn record(&mut self, key: Key, value: &[u8]) -> Result<(), Fault> {
+impl Migration<'_> {
+    fn record(&mut self, key: Key, value: &[u8]) -> Result<(), StorageError> {
         match key.kind() {
             b'd' => self.device(key, postcard::from_bytes(value)?),
             b'm' => self.entry(DeviceId(key.part(1)), postcard::from_bytes(value)?),
@@ -132,7 +133,7 @@ impl Copy<'_> {
         }
     }
 
-    fn device(&mut self, key: Key, old: OldDevice) -> Result<(), Fault> {
+    fn device(&mut self, key: Key, old: OldDevice) -> Result<(), StorageError> {
         let OldDevice {
             seen_at,
             subscriptions,
@@ -154,9 +155,11 @@ impl Copy<'_> {
         } = old_mailbox;
         let mut mailbox = Mailbox { least_wanted, by_urgency, by_subscription, ..Mailbox::default() };
         if !mailbox.is_empty() {
-            // Its older mail is not looked for. New mail replaces this bound with the real one.
-            (mailbox.after, mailbox.newest) = (after, MessageId(u64::MAX));
-            (mailbox.earliest_expiry, mailbox.searched_at) = (earliest_expiry, searched_at);
+            // The mailbox's highest id is not looked up. New mail replaces this upper bound with the real one.
+            mailbox.after = after;
+            mailbox.newest = MessageId(u64::MAX);
+            mailbox.earliest_expiry = earliest_expiry;
+            mailbox.searched_at = searched_at;
         }
         if let Some(entry) = newest {
             self.entry(DeviceId(key.suffix()), entry)?;
@@ -173,15 +176,20 @@ impl Copy<'_> {
             check_ins,
             ..Device::default()
         };
-        let (census_key, shares) = census::counts_of(DeviceId(key.suffix()), record.start());
-        for (field, share) in shares {
-            counts::add_to(self.census.entry(census_key).or_default(), field, share);
+        let (census_key, amounts) = census::counts_of(DeviceId(key.suffix()), record.start());
+        for (field, amount) in amounts {
+            counts::add_to(self.census.entry(census_key).or_default(), field, amount);
         }
         self.put(key, &record, &[])
     }
 
-    fn entry(&mut self, device: DeviceId, OldEntry { id, message, origin }: OldEntry) -> Result<(), Fault> {
-        let (mut entry, mut inline) = (Entry::new(&message, origin), &[][..]);
+    fn entry(
+        &mut self,
+        device: DeviceId,
+        OldEntry { id, message, origin }: OldEntry,
+    ) -> Result<(), StorageError> {
+        let mut entry = Entry::new(&message, origin);
+        let mut inline = &[][..];
         match entry.payload_place() {
             PayloadPlace::Inline => inline = &message.payload,
             PayloadPlace::Separate => self.put(Key::PAYLOADS.device(device).id(id), &(), &message.payload)?,
@@ -196,20 +204,24 @@ impl Copy<'_> {
         self.put(Key::MAIL.device(device).id(id), &entry, inline)
     }
 
-    fn audience(&mut self, key: Key, OldAudience { sender_key, .. }: OldAudience) -> Result<(), Fault> {
+    fn audience(
+        &mut self,
+        key: Key,
+        OldAudience { sender_key, .. }: OldAudience,
+    ) -> Result<(), StorageError> {
         let mut audience = Audience::new(sender_key);
         for record in
             self.old.keyspaces[OLD_SUBSCRIPTIONS].prefix(Key::MEMBERS.with(&key.bytes()[1..]).bytes())
         {
             let (key, value) = record.into_inner()?;
-            let device = DeviceId(*key.last_chunk().ok_or(Fault::Damaged)?);
+            let device = DeviceId(*key.last_chunk().ok_or(StorageError::DamagedRecord)?);
             audience.add(device, postcard::from_bytes::<OldMember>(&value)?.joined_at);
         }
         self.put(key, &audience, &[])
     }
 
-    /// All is one partition's, until recovery shares it out.
-    fn fan_out(&mut self, id: MessageId, reached: Option<DeviceId>) -> Result<(), Fault> {
+    /// The whole fan-out is assigned to one partition, until recovery splits it up.
+    fn fan_out(&mut self, id: MessageId, reached: Option<DeviceId>) -> Result<(), StorageError> {
         let address: Address = self.broadcast(id)?.message.address;
         let audience = self.old.keyspaces[OLD_SUBSCRIPTIONS].get(Key::AUDIENCES.address(&address).bytes())?;
         let members = audience
@@ -222,14 +234,15 @@ impl Copy<'_> {
         self.put(Key::FAN_OUTS.id(id).stripe(Stripe(0)), &fan_out, &[])
     }
 
-    fn broadcast(&self, id: MessageId) -> Result<Broadcast, Fault> {
-        let value =
-            self.old.keyspaces[OLD_MAIL].get(Key::BROADCASTS.id(id).bytes())?.ok_or(Fault::Damaged)?;
+    fn broadcast(&self, id: MessageId) -> Result<Broadcast, StorageError> {
+        let value = self.old.keyspaces[OLD_MAIL]
+            .get(Key::BROADCASTS.id(id).bytes())?
+            .ok_or(StorageError::DamagedRecord)?;
         let OldBroadcast { message, only } = postcard::from_bytes(&value)?;
         Ok(Broadcast::new(message, only))
     }
 
-    fn finish(mut self) -> Result<(), Fault> {
+    fn finish(mut self) -> Result<(), StorageError> {
         for (key, counts) in std::mem::take(&mut self.census) {
             self.put(key, &counts, &[])?;
         }
@@ -243,14 +256,14 @@ impl Copy<'_> {
         self.commit()
     }
 
-    fn put(&mut self, key: Key, value: &impl Serialize, trailer: &[u8]) -> Result<(), Fault> {
+    fn put(&mut self, key: Key, value: &impl Serialize, trailer: &[u8]) -> Result<(), StorageError> {
         let value = [&postcard::to_allocvec(value)?, trailer].concat();
         self.bytes += size_of::<Change>() + value.len();
         self.changes.push(Change { key, old: None, new: Some(value.into()) });
         if self.bytes >= BATCH_BYTES { self.commit() } else { Ok(()) }
     }
 
-    fn commit(&mut self) -> Result<(), Fault> {
+    fn commit(&mut self) -> Result<(), StorageError> {
         self.bytes = 0;
         self.new.commit(&with_index(std::mem::take(&mut self.changes))?.0)
     }
@@ -311,7 +324,7 @@ struct OldAudience {
     sender_key: Bytes,
 }
 
-/// For fields at the end of a record, which it may end without.
+/// Deserializes an optional trailing field, which older records lack.
 fn default_if_missing<'de, D: Deserializer<'de>, T: Deserialize<'de> + Default>(
     from: D,
 ) -> Result<T, D::Error> {

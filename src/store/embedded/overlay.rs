@@ -1,4 +1,5 @@
-//! Tables for a run that cannot write: what recovery would have committed is kept in memory, over the real ones.
+//! The tables as a read-only run sees them: what recovery would have committed is kept in memory, on top of the real
+//! tables.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -6,12 +7,12 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::disk::Tables;
-use super::fault::Fault;
+use super::error::StorageError;
 use crate::mailbox::{Key, Value};
 
 pub struct Overlay {
     below: Arc<dyn Tables>,
-    /// `None` hides a record that is below.
+    /// A value of `None` hides the record in the tables below.
     records: BTreeMap<Key, Option<Value>>,
 }
 
@@ -20,7 +21,7 @@ impl Overlay {
         Self { below, records }
     }
 
-    /// The size of its own keys and values.
+    /// The size of the keys and values that are held in memory.
     pub fn bytes(&self) -> usize {
         let value_bytes = |value: &Option<Value>| value.as_ref().map_or(0, |value| value.len());
         self.records.iter().map(|(key, value)| key.bytes().len() + value_bytes(value)).sum()
@@ -28,17 +29,21 @@ impl Overlay {
 }
 
 impl Tables for Overlay {
-    fn get(&self, key: &Key) -> Result<Option<Value>, Fault> {
+    fn get(&self, key: &Key) -> Result<Option<Value>, StorageError> {
         self.records.get(key).map_or_else(|| self.below.get(key), |value| Ok(value.clone()))
     }
 
-    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, Fault> {
-        let (mut found, mut start) = (Vec::new(), range.start);
+    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, StorageError> {
+        let mut found = Vec::new();
+        let mut start = range.start;
         while found.len() < count && start < range.end {
             let wanted = count - found.len();
             let below = self.below.range(&(start..range.end), wanted)?;
-            let last = below.last().filter(|_| below.len() == wanted);
-            let end = last.map_or(range.end, |(key, _)| key.successor());
+            // If the tables returned as many records as were asked for, they may have more after the last one.
+            let end = match below.last() {
+                Some((key, _)) if below.len() == wanted => key.successor(),
+                _ => range.end,
+            };
             let own = self.records.range(start..end).filter_map(|(key, value)| Some((*key, value.clone()?)));
             found.extend(own.take(wanted));
             found.extend(below.into_iter().filter(|(key, _)| !self.records.contains_key(key)));
@@ -49,11 +54,11 @@ impl Tables for Overlay {
         Ok(found)
     }
 
-    fn commit(&self, _: &[(Key, Option<Value>)]) -> Result<(), Fault> {
+    fn commit(&self, _: &[(Key, Option<Value>)]) -> Result<(), StorageError> {
         Err(io::Error::from(io::ErrorKind::ReadOnlyFilesystem).into())
     }
 
-    fn ingest(&self, _: &[(Key, Value)]) -> Result<(), Fault> {
+    fn ingest(&self, _: &[(Key, Value)]) -> Result<(), StorageError> {
         self.commit(&[])
     }
 }
@@ -67,20 +72,20 @@ mod tests {
     struct Plain(BTreeMap<Key, Option<Value>>);
 
     impl Tables for Plain {
-        fn get(&self, key: &Key) -> Result<Option<Value>, Fault> {
+        fn get(&self, key: &Key) -> Result<Option<Value>, StorageError> {
             Ok(self.0.get(key).cloned().flatten())
         }
 
-        fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, Fault> {
+        fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, StorageError> {
             let present = self.0.range(range.clone()).filter_map(|(key, value)| Some((*key, value.clone()?)));
             Ok(present.take(count).collect())
         }
 
-        fn commit(&self, _: &[(Key, Option<Value>)]) -> Result<(), Fault> {
+        fn commit(&self, _: &[(Key, Option<Value>)]) -> Result<(), StorageError> {
             unreachable!()
         }
 
-        fn ingest(&self, _: &[(Key, Value)]) -> Result<(), Fault> {
+        fn ingest(&self, _: &[(Key, Value)]) -> Result<(), StorageError> {
             unreachable!()
         }
     }

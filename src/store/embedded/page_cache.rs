@@ -1,4 +1,4 @@
-//! Has recovery read what the disk holds, and not what the kernel remembers.
+//! Drops cached pages, so that recovery reads what is on the disk and not what the kernel has cached.
 //!
 //! When a sync fails, Linux marks the pages that it could not write as clean and keeps them. They read as if they had
 //! been written, and no later sync writes them.
@@ -13,7 +13,8 @@ pub fn drop_pages(file: &File) -> io::Result<()> {
     Ok(fadvise(file, 0, None, Advice::DontNeed)?)
 }
 
-/// For fjall's journals and manifests. Tables keep their pages, since no manifest lists one whose sync failed.
+/// Drops the pages of fjall's journals and manifests. Tables keep theirs, since no manifest lists a table whose sync
+/// failed.
 pub fn drop_store_pages(folder: &Path) -> io::Result<()> {
     for entry in fs::read_dir(folder)? {
         let entry = entry?;

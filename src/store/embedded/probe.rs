@@ -1,4 +1,4 @@
-//! Finds out whether a disk that has failed can be written again, while the store goes on serving reads.
+//! Tests whether a failed disk can be written again, while the store keeps serving reads.
 
 use std::fs::{self, File};
 use std::io::{self, Write};
@@ -12,7 +12,7 @@ const PROBE_FILE: &str = "probe";
 /// A smaller file might fit under a quota or a limit that a journal's first segment does not.
 const PROBE_BYTES: usize = 1 << 20;
 
-/// Checks that the disk has so much free, and then writes and syncs a file in the data directory.
+/// Checks that the disk has `needed_bytes` free, and then writes and syncs a file in the data directory.
 pub fn probe(directory: &Path, needed_bytes: u64) -> io::Result<()> {
     let volume = rustix::fs::statvfs(directory)?;
     if volume.f_bavail * volume.f_frsize < needed_bytes {

@@ -1,7 +1,8 @@
-//! Starts a run: it replays every journal into the tables, and finishes what the threads had begun for each other.
+//! Starts a run: replays every journal into the tables, and applies the effects that were still in the threads'
+//! outboxes.
 //!
-//! All of that is one commit, which also names the new run and so makes the old journals void. After it nothing on
-//! disk depends on the old layout.
+//! All of that is one commit, which also records the new run's id and so invalidates the old journals. After it,
+//! nothing on disk depends on the old layout.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -10,9 +11,9 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::cache::{Cache, Fetched, View, fetch_all};
-use super::checkpoint::{weigh, with_index};
+use super::checkpoint::{account_for, with_index};
 use super::disk::Disk;
-use super::fault::Fault;
+use super::error::StorageError;
 use super::journal::replay;
 use super::keys::{self, ID_LEASE, Run};
 use super::overlay::Overlay;
@@ -23,25 +24,25 @@ use crate::mailbox::records::{Device, Extent, FanOut, Monitors};
 use crate::mailbox::{
     self, Context, Effect, Error, FanOutId, Ids, Key, Operation, Room, Transaction, Value, census,
 };
-use crate::model::Uptime;
-use crate::model::{Layout, MessageId, Now, Stripe, Stripes, random};
+use crate::model::{Layout, MessageId, Now, Stripe, Stripes, Uptime, random};
 use crate::store::{StoreContext, Versions};
 
 #[derive(Clone, Copy)]
 pub enum Opening {
-    /// The first in a process checks the secrets, and sets the clock.
+    /// The first opening in a process, which checks the secrets and sets the clock.
     First(Option<Uptime>),
-    /// After a fault, or a handover that has failed.
+    /// A reopening, after an error or a failed handover.
     Again,
 }
 
-/// What is known of the journals from outside them.
-pub enum Expected {
-    /// Each thread of this run had synced at least so many frames.
-    Synced(u64, Vec<u64>),
-    Nothing,
-    /// The operator has accepted the loss of whatever is damaged.
-    Anything,
+/// What the `watermark` file says about how far the journals were synced.
+pub enum SyncedFrames {
+    /// Each thread of the run with this id had synced at least this many frames.
+    AtLeast { run: u64, frames: Vec<u64> },
+    /// The file has no valid line about the journals.
+    Unknown,
+    /// There is no file. Deleting it is how an operator accepts the loss of whatever is damaged.
+    LossAccepted,
 }
 
 pub struct Recovery<'a> {
@@ -50,7 +51,7 @@ pub struct Recovery<'a> {
     pub space: &'a Space,
     pub layout: Layout,
     pub opening: Opening,
-    pub expected: Expected,
+    pub expected: SyncedFrames,
     pub read_clock: &'a dyn Fn() -> Now,
     /// Whether each journal is read by a thread of its own.
     pub is_parallel: bool,
@@ -64,40 +65,42 @@ pub struct Recovered {
     pub metadata: Metadata,
     pub monitors: Monitors,
     pub versions: Versions,
-    /// In the order in which they were accepted, each with its number of members.
+    /// The unfinished fan-outs in the order of acceptance, each with its number of members.
     pub fan_outs: Vec<(FanOutId, u64)>,
     pub extents: Vec<Extent>,
-    /// Why a record could not be read, if it went on without one.
-    pub read_fault: Option<Fault>,
+    /// The error from an unreadable record that recovery skipped, if there was one.
+    pub read_error: Option<StorageError>,
 }
 
-/// A read-only run cannot note the ids that it gives out, so every other run leaves it this many.
+/// A read-only run cannot record the ids that it assigns, so every writable run skips this many to leave them free.
 const READ_ONLY_IDS: u64 = ID_LEASE;
 
 impl Recovery<'_> {
-    pub fn run(&self) -> Result<Recovered, Fault> {
+    pub fn run(&self) -> Result<Recovered, StorageError> {
         let (recovered, cache) = self.recover(true)?;
         self.commit(cache).map(|()| recovered)
     }
 
-    /// Writes nothing, and gives the tables as the commit would leave them, but for the index of deadlines. A
-    /// checkpoint of the last run may still be under way, since all that it writes is in the overlay too.
-    pub fn run_in_memory(&self) -> Result<(Recovered, Overlay), Fault> {
+    /// Recovers without writing. The overlay shows the tables as the commit would leave them, except for the index of
+    /// deadlines. A checkpoint of the previous run may still be in progress, since everything that it writes is in the
+    /// overlay too.
+    pub fn run_in_memory(&self) -> Result<(Recovered, Overlay), StorageError> {
         let (recovered, mut cache) = self.recover(false)?;
         let records = cache.begin_checkpoint(u64::MAX).into_iter().map(|change| (change.key, change.new));
         Ok((recovered, Overlay::new(self.disk.tables.clone(), records.collect())))
     }
 
-    fn recover(&self, will_commit: bool) -> Result<(Recovered, Cache), Fault> {
-        // A read-only run keeps the journals, so it loses nothing by passing over a sector that may be read again.
-        let is_lasting = if will_commit { Fault::is_damage } else { Fault::is_unreadable };
-        let mut pending = Pending { disk: self.disk, cache: Cache::default(), is_lasting, read_fault: None };
+    fn recover(&self, will_commit: bool) -> Result<(Recovered, Cache), StorageError> {
+        // A read-only run keeps the journals, so it loses nothing by skipping a sector that might be readable later.
+        let is_permanent = if will_commit { StorageError::is_damage } else { StorageError::is_unreadable };
+        let mut pending =
+            PendingRecords { disk: self.disk, cache: Cache::default(), is_permanent, read_error: None };
         let last_run: Option<Run> = pending.get(keys::RUN)?;
         for journal in last_run.map_or(Ok(Vec::new()), |run| self.replay_all(run, will_commit))? {
             for (key, value, stored) in journal.records {
                 pending.cache.write(key, value, 0, || stored);
             }
-            pending.read_fault = pending.read_fault.or(journal.read_fault);
+            pending.read_error = pending.read_error.or(journal.read_error);
         }
         let metadata = self.resume(pending.get(Key::METADATA)?)?;
         let now = (self.read_clock)();
@@ -105,13 +108,13 @@ impl Recovery<'_> {
         for (key, monitor) in pending.scan(Key::MONITORS)? {
             monitors.set(u32::from_be_bytes(key.suffix()), Some(monitor));
         }
-        // Starting from the calendar too keeps ids apart after an old backup is restored.
+        // Ids also start above the calendar time, so that none repeats after an old backup is restored.
         let ceilings = pending.take_all::<MessageId>(keys::ID_CEILINGS)?.into_values();
         let last = ceilings.fold(MessageId(now.calendar.0 << 20), MessageId::max);
         let last = MessageId(last.0 + if will_commit { READ_ONLY_IDS } else { 0 });
 
-        let (settings, absence) =
-            (&*self.context.settings, Absence::new(*self.context.settings.limits.absence, now.time));
+        let settings = &*self.context.settings;
+        let absence = Absence::new(*self.context.settings.limits.absence, now.time);
         let mut context = Context {
             now,
             settings,
@@ -135,8 +138,8 @@ impl Recovery<'_> {
 
         self.sum_usage(&mut pending, &mut context)?;
 
-        let (run, last_id) =
-            (Run { id: u64::from_ne_bytes(random()), layout: self.layout }, context.ids.last);
+        let run = Run { id: u64::from_ne_bytes(random()), layout: self.layout };
+        let last_id = context.ids.last;
         pending.take_all::<u64>(keys::CHECKPOINTS)?;
         pending.put(keys::RUN, &run)?;
         pending.put(keys::ID_CEILINGS, &MessageId(last_id.0 + ID_LEASE))?;
@@ -145,34 +148,38 @@ impl Recovery<'_> {
             let (broadcast, start) = key.id_and_stripe();
             (FanOutId { address: fan_out.address, broadcast, start }, fan_out.members)
         });
-        let (fan_outs, extents) = (fan_outs.collect(), pending.scan(Key::EXTENTS)?.into_values().collect());
+        let fan_outs = fan_outs.collect();
+        let extents = pending.scan(Key::EXTENTS)?.into_values().collect();
         let versions = pending.get(Key::VERSIONS)?.unwrap_or_default();
-        let Pending { cache, read_fault, .. } = pending;
+        let PendingRecords { cache, read_error, .. } = pending;
         Ok((
-            Recovered { run, now, last_id, metadata, monitors, versions, fan_outs, extents, read_fault },
+            Recovered { run, now, last_id, metadata, monitors, versions, fan_outs, extents, read_error },
             cache,
         ))
     }
 
-    /// If the counts cannot be read, every fleet starts from none, and so is refused nothing for them.
-    fn sum_usage(&self, pending: &mut Pending, context: &mut Context) -> Result<(), Fault> {
+    /// Loads each fleet's usage. If the counts are unreadable, every fleet starts from zero, so no quota refuses it on
+    /// their account.
+    fn sum_usage(&self, pending: &mut PendingRecords, context: &mut Context) -> Result<(), StorageError> {
         let tallies = match pending.transact(context, Stripe::ALL, census::read) {
-            Err(Fault::Damaged) => {
-                pending.read_fault.get_or_insert(Fault::Damaged);
+            Err(StorageError::DamagedRecord) => {
+                pending.read_error.get_or_insert(StorageError::DamagedRecord);
                 Vec::new()
             }
             tallies => tallies?,
         };
         let fleets = &self.context.fleets;
         fleets.clear_usage();
-        tallies
-            .iter()
-            .for_each(|tally| fleets.count(tally.fleet, tally.measure, tally.count, context.now.time));
+        for tally in &tallies {
+            fleets.count(tally.fleet, tally.measure, tally.count, context.now.time);
+        }
         Ok(())
     }
 
-    fn replay_all(&self, run: Run, reads_stored: bool) -> Result<Vec<Replayed>, Fault> {
-        let (disk, expected, threads) = (self.disk, &self.expected, 0..run.layout.threads());
+    fn replay_all(&self, run: Run, reads_stored: bool) -> Result<Vec<Replayed>, StorageError> {
+        let disk = self.disk;
+        let expected = &self.expected;
+        let threads = 0..run.layout.threads();
         let replay = move |thread| replay_one(disk, run.id, thread, expected, reads_stored);
         if self.is_parallel {
             std::thread::scope(|scope| {
@@ -182,18 +189,23 @@ impl Recovery<'_> {
                         .spawn_scoped(scope, move || replay(thread))
                 };
                 let replays = threads.map(spawn).collect::<Result<Vec<_>, _>>()?;
-                replays.into_iter().map(|replay| replay.join().unwrap_or(Err(Fault::Damaged))).collect()
+                replays
+                    .into_iter()
+                    .map(|replay| replay.join().unwrap_or(Err(StorageError::DamagedRecord)))
+                    .collect()
             })
         } else {
             threads.map(replay).collect()
         }
     }
 
-    fn resume(&self, stored: Option<Metadata>) -> Result<Metadata, Fault> {
+    /// Brings the stored metadata up to date. The first opening also checks the secrets, and sets the clock by the
+    /// timeline.
+    fn resume(&self, stored: Option<Metadata>) -> Result<Metadata, StorageError> {
         let now = (self.read_clock)();
         let Opening::First(uptime) = self.opening else {
-            let mut metadata = stored.ok_or(Fault::Damaged)?;
-            // A process that failed to take over may have noted its own secret, and has made nothing with it.
+            let mut metadata = stored.ok_or(StorageError::DamagedRecord)?;
+            // A process that failed to take over may have recorded its own secret, but has issued nothing with it.
             if let Some(secrets) = &self.context.secrets {
                 metadata.note_secret(secrets.current_id(), now.time);
             }
@@ -208,13 +220,16 @@ impl Recovery<'_> {
         Ok(metadata)
     }
 
-    fn commit(&self, mut cache: Cache) -> Result<(), Fault> {
+    fn commit(&self, mut cache: Cache) -> Result<(), StorageError> {
         let mut changes = cache.begin_checkpoint(u64::MAX);
         changes.sort_unstable_by_key(|change| change.key);
-        self.space.add_written(changes.iter().map(|change| weigh(change, self.space)).sum());
+        self.space.add_written(changes.iter().map(|change| account_for(change, self.space)).sum());
         self.disk.tables.commit(&with_index(changes)?.0)?;
         let segments = &self.disk.segments;
-        Ok(segments.list()?.into_iter().try_for_each(|name| segments.remove(name))?)
+        for name in segments.list()? {
+            segments.remove(name)?;
+        }
+        Ok(())
     }
 }
 
@@ -222,35 +237,37 @@ impl Recovery<'_> {
 struct Replayed {
     /// Each record's last value in a journal, and its value in the tables if that is known.
     records: Vec<(Key, Option<Value>, Option<Option<Value>>)>,
-    read_fault: Option<Fault>,
+    read_error: Option<StorageError>,
 }
 
 fn replay_one(
     disk: &Disk,
     run: u64,
     thread: usize,
-    expected: &Expected,
+    expected: &SyncedFrames,
     reads_stored: bool,
-) -> Result<Replayed, Fault> {
+) -> Result<Replayed, StorageError> {
     let checkpointed = disk.tables.get(&keys::of_thread(keys::CHECKPOINTS, thread))?;
     let checkpointed = checkpointed.map_or(Ok(0), |value| postcard::from_bytes(&value))?;
     let journal = replay(&*disk.segments, run, thread, checkpointed)?;
     let synced = match expected {
-        Expected::Synced(of, frames) if *of == run => {
+        SyncedFrames::AtLeast { run: noted_run, frames } if *noted_run == run => {
             journal.synced.max(frames.get(thread).copied().unwrap_or(0))
         }
-        Expected::Anything => 0,
+        SyncedFrames::LossAccepted => 0,
         _ => journal.synced,
     };
     if journal.reached < synced {
-        return Err(Fault::Journal { thread });
+        return Err(StorageError::DamagedJournal { thread });
     }
     let mut replayed = Replayed::default();
     for (key, value) in journal.writes {
-        let stored = match reads_stored.then(|| read_stored(disk, &key)).transpose() {
-            // The journal's value replaces it. At worst the index keeps a deadline that is no longer the device's.
-            Err(fault) if fault.is_unreadable() => {
-                replayed.read_fault = Some(fault);
+        let stored = if reads_stored { read_stored(disk, &key).map(Some) } else { Ok(None) };
+        let stored = match stored {
+            // The journal's value replaces the unreadable one. At worst the index keeps a deadline that the device no
+            // longer has.
+            Err(error) if error.is_unreadable() => {
+                replayed.read_error = Some(error);
                 None
             }
             stored => stored?,
@@ -260,30 +277,33 @@ fn replay_one(
     Ok(replayed)
 }
 
-fn read_stored(disk: &Disk, key: &Key) -> Result<Option<Value>, Fault> {
+/// Reads a record from the tables, and checks that it can be decoded if it is a device's.
+fn read_stored(disk: &Disk, key: &Key) -> Result<Option<Value>, StorageError> {
     let stored = disk.tables.get(key)?;
-    if let Some(device) = stored.as_deref().filter(|_| key.is_a(Key::DEVICES)) {
+    if key.is_a(Key::DEVICES)
+        && let Some(device) = &stored
+    {
         postcard::from_bytes::<Device>(device)?;
     }
     Ok(stored)
 }
 
-/// The records as they will be after the commit. Unlike a shard, it may wait for the disk.
-struct Pending<'a> {
+/// The records as they will be after the recovery's commit. Unlike a partition, this blocks on the disk.
+struct PendingRecords<'a> {
     disk: &'a Disk,
     cache: Cache,
-    is_lasting: fn(&Fault) -> bool,
-    read_fault: Option<Fault>,
+    is_permanent: fn(&StorageError) -> bool,
+    read_error: Option<StorageError>,
 }
 
-impl Pending<'_> {
-    fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Fault> {
+impl PendingRecords<'_> {
+    fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, StorageError> {
         let value =
             self.cache.get(&key).map_or_else(|| self.disk.tables.get(&key), |value| Ok(value.cloned()))?;
         Ok(value.as_deref().map(postcard::from_bytes).transpose()?)
     }
 
-    fn scan<T: DeserializeOwned>(&self, kind: Key) -> Result<BTreeMap<Key, T>, Fault> {
+    fn scan<T: DeserializeOwned>(&self, kind: Key) -> Result<BTreeMap<Key, T>, StorageError> {
         let stored = self.disk.tables.range(&kind.all(), usize::MAX)?;
         let mut records = BTreeMap::from_iter(stored.into_iter().map(|(key, value)| (key, Some(value))));
         self.cache.for_each_in(&kind.all(), |key, value| _ = records.insert(key, value));
@@ -291,20 +311,22 @@ impl Pending<'_> {
         present.map(|(key, value)| Ok((key, postcard::from_bytes(&value)?))).collect()
     }
 
-    /// Removes the records of a kind, and gives them.
-    fn take_all<T: DeserializeOwned>(&mut self, kind: Key) -> Result<BTreeMap<Key, T>, Fault> {
+    /// Removes all records of a kind, and returns them.
+    fn take_all<T: DeserializeOwned>(&mut self, kind: Key) -> Result<BTreeMap<Key, T>, StorageError> {
         let records = self.scan(kind)?;
-        records.keys().for_each(|key| self.cache.write(*key, None, 0, || None));
+        for key in records.keys() {
+            self.cache.write(*key, None, 0, || None);
+        }
         Ok(records)
     }
 
-    fn put(&mut self, key: Key, value: &impl Serialize) -> Result<(), Fault> {
+    fn put(&mut self, key: Key, value: &impl Serialize) -> Result<(), StorageError> {
         self.cache.write(key, Some(postcard::to_allocvec(value)?.into()), 0, || None);
         Ok(())
     }
 
-    /// Applies each effect for the threads of the last run that it had yet to reach.
-    fn drain_outboxes(&mut self, context: &mut Context, layout: Layout) -> Result<(), Fault> {
+    /// Applies each effect in the outboxes, for each thread of the previous run that had not yet received it.
+    fn drain_outboxes(&mut self, context: &mut Context, layout: Layout) -> Result<(), StorageError> {
         let received = self.take_all::<u64>(keys::RECEIVED)?;
         let outboxes = self.take_all::<Effect>(keys::OUTBOXES)?.into_iter().map(|(key, effect)| {
             (usize::from(u16::from_be_bytes(key.part(1))), u64::from_be_bytes(key.suffix()), Arc::new(effect))
@@ -326,32 +348,34 @@ impl Pending<'_> {
         Ok(())
     }
 
+    /// Runs a rule on the given stripes, and fetches the records that it lacks until it succeeds.
     fn transact<T>(
         &mut self,
         context: &mut Context,
         stripes: Stripes,
         rule: impl Fn(&mut Transaction) -> Result<T, Error>,
-    ) -> Result<T, Fault> {
+    ) -> Result<T, StorageError> {
         context.stripes = stripes;
-        let (mut fetched, mut scratch) = (Fetched::default(), Vec::new());
+        let mut fetched = Fetched::default();
+        let mut scratch = Vec::new();
         let (outcome, changes) = loop {
             let view = View { cache: &self.cache, fetched: &fetched };
             let mut tx = Transaction::new(context, &view, &mut scratch);
             let mut reads = match rule(&mut tx) {
                 Ok(outcome) => break (outcome, tx.finish()),
                 Err(Error::Missing(reads)) => reads,
-                Err(Error::Damaged | Error::Refused(_)) => return Err(Fault::Damaged),
+                Err(Error::Damaged | Error::Refused(_)) => return Err(StorageError::DamagedRecord),
             };
             fetched.widen(&mut reads);
-            for found in fetch_all(&*self.disk.tables, reads, self.is_lasting)? {
-                if let Some(fault) = fetched.add(found, &mut self.cache, false) {
-                    self.read_fault = Some(fault);
+            for found in fetch_all(&*self.disk.tables, reads, self.is_permanent)? {
+                if let Some(error) = fetched.add(found, &mut self.cache, false) {
+                    self.read_error = Some(error);
                 }
             }
         };
         context.ids = changes.ids;
         for (key, write) in changes.writes {
-            // The index of deadlines follows from what a device's record was.
+            // The index of deadlines is updated from a device's old record, so the cache needs that too.
             self.cache.write(key, write.value, 0, || fetched.get(&key).map(|value| value.cloned()));
         }
         Ok(outcome)

@@ -14,20 +14,21 @@ use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam::channel::{RecvTimeoutError, Sender, bounded};
 
-/// The newest are the soonest to be deleted. Each takes a descriptor, and so may as many deleted ones.
+/// How many files are kept open. The newest are chosen, as they are deleted soonest. Each takes a descriptor, and as
+/// many deleted files may be open as well.
 const FILES_MAX: usize = 32;
 
-const LOOK_EVERY: Duration = Duration::from_millis(500);
+const CHECK_EVERY: Duration = Duration::from_millis(500);
 const STEP_BYTES: u64 = 1 << 20;
 
-/// After a step it pauses this many times as long as the step took, which leaves the disk to the syncs.
+/// The pause after a step is this many times the step's duration, which leaves the disk free for syncs.
 const PAUSE_FACTOR: u32 = 3;
 
-/// With more than this to free, the space matters more than the pause. It is under the default
-/// `limits.disk_reserve`.
+/// With more than this waiting to be freed, files are freed at once, as the space matters more than the delay. It is
+/// below the default `limits.disk_reserve`.
 const BACKLOG_BYTES_MAX: u64 = 192 << 20;
 
-/// Its thread ends soon after it is dropped.
+/// The handle of the unlinking thread, which ends soon after this is dropped.
 pub struct SlowUnlink {
     _alive: Sender<()>,
 }
@@ -36,31 +37,32 @@ impl SlowUnlink {
     pub fn start(folder: PathBuf) -> io::Result<Self> {
         let (alive, stop) = bounded::<()>(0);
         std::thread::Builder::new().name("store-unlink".into()).spawn(move || {
-            let (mut files, mut pause) = (Files::default(), Duration::ZERO);
-            let mut look_at = Instant::now();
+            let mut files = Files::default();
+            let mut pause = Duration::ZERO;
+            let mut check_at = Instant::now();
             while stop.recv_timeout(pause) == Err(RecvTimeoutError::Timeout) {
-                if look_at <= Instant::now() {
-                    files.look(&folder);
-                    look_at = Instant::now() + LOOK_EVERY;
+                if check_at <= Instant::now() {
+                    files.refresh(&folder);
+                    check_at = Instant::now() + CHECK_EVERY;
                 }
                 let started = Instant::now();
-                pause = if files.shorten() { PAUSE_FACTOR * started.elapsed() } else { LOOK_EVERY };
+                pause = if files.shorten() { PAUSE_FACTOR * started.elapsed() } else { CHECK_EVERY };
             }
         })?;
         Ok(Self { _alive: alive })
     }
 }
 
-/// A failure here only means that a file is freed all at once, so none is reported.
+/// The open files. Errors are ignored, since they only mean that a file is freed all at once.
 #[derive(Default)]
 struct Files {
     held: Vec<(PathBuf, File)>,
-    /// Each with what is left of it.
+    /// Unlinked files, each with its remaining size.
     deleted: VecDeque<(File, u64)>,
 }
 
 impl Files {
-    fn look(&mut self, folder: &Path) {
+    fn refresh(&mut self, folder: &Path) {
         let mut found = Vec::new();
         find_large(folder, &mut found);
         found.sort_unstable_by(|one, other| other.cmp(one));
@@ -69,14 +71,16 @@ impl Files {
         for (path, file) in std::mem::take(&mut self.held) {
             match file.metadata() {
                 // fjall unlinks a file only once nothing reads it, and a backup's hard link counts as a link.
-                Ok(facts) if facts.nlink() == 0 => self.deleted.push_back((file, facts.len())),
+                Ok(metadata) if metadata.nlink() == 0 => self.deleted.push_back((file, metadata.len())),
                 Ok(_) if found.iter().any(|(_, wanted)| *wanted == path) => self.held.push((path, file)),
                 _ => {}
             }
         }
         for (_, path) in found {
-            if self.held.iter().all(|(held, _)| *held != path) {
-                self.held.extend(File::options().write(true).open(&path).ok().map(|file| (path, file)));
+            if self.held.iter().all(|(held, _)| *held != path)
+                && let Ok(file) = File::options().write(true).open(&path)
+            {
+                self.held.push((path, file));
             }
         }
         while self.deleted.len() > FILES_MAX
@@ -86,7 +90,7 @@ impl Files {
         }
     }
 
-    /// Says whether there was anything to do.
+    /// Frees one step of the oldest deleted file. Returns false if there is none.
     fn shorten(&mut self) -> bool {
         let Some((file, size)) = self.deleted.front_mut() else { return false };
         *size = size.saturating_sub(STEP_BYTES);
@@ -97,13 +101,15 @@ impl Files {
     }
 }
 
-/// Adds the files under `folder` that take more than one step, each with when it was last written.
+/// Collects the files under `folder` that are larger than one step, each with its modification time.
 fn find_large(folder: &Path, found: &mut Vec<(SystemTime, PathBuf)>) {
     for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
         match entry.metadata() {
-            Ok(facts) if facts.is_dir() => find_large(&entry.path(), found),
-            Ok(facts) if facts.is_file() && facts.len() > STEP_BYTES => {
-                found.extend(facts.modified().map(|at| (at, entry.path())));
+            Ok(metadata) if metadata.is_dir() => find_large(&entry.path(), found),
+            Ok(metadata) if metadata.is_file() && metadata.len() > STEP_BYTES => {
+                if let Ok(modified) = metadata.modified() {
+                    found.push((modified, entry.path()));
+                }
             }
             _ => {}
         }
@@ -116,20 +122,23 @@ mod tests {
 
     #[test]
     fn only_a_file_with_no_name_left_is_shortened() {
-        let (store, backup) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let store = tempfile::tempdir().unwrap();
+        let backup = tempfile::tempdir().unwrap();
         fs::create_dir(store.path().join("tables")).unwrap();
         let path = |name: &str| store.path().join("tables").join(name);
-        let witnesses = ["live", "deleted", "backed up"].map(|name| {
+        let handles = ["live", "deleted", "backed up"].map(|name| {
             File::create(path(name)).and_then(|file| file.set_len(3 * STEP_BYTES).map(|()| file)).unwrap()
         });
         fs::hard_link(path("backed up"), backup.path().join("copy")).unwrap();
         let mut files = Files::default();
-        files.look(store.path());
-        ["deleted", "backed up"].into_iter().for_each(|name| fs::remove_file(path(name)).unwrap());
-        files.look(store.path());
+        files.refresh(store.path());
+        for name in ["deleted", "backed up"] {
+            fs::remove_file(path(name)).unwrap();
+        }
+        files.refresh(store.path());
 
         assert!(files.shorten());
-        assert_eq!(witnesses.each_ref().map(|file| file.metadata().unwrap().len() / STEP_BYTES), [3, 2, 3]);
+        assert_eq!(handles.each_ref().map(|file| file.metadata().unwrap().len() / STEP_BYTES), [3, 2, 3]);
         assert!(files.shorten() && files.shorten() && !files.shorten());
         assert_eq!(files.held.len(), 1);
     }

@@ -1,4 +1,5 @@
-//! How full the store and its disk are. Maintenance measures that, and the threads add what they have done since.
+//! Tracks how full the store and its disk are. Maintenance measures both, and the partitions add what they have written
+//! since.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU64};
@@ -8,8 +9,8 @@ use crate::config::Limits;
 use crate::mailbox::{Key, Room};
 use crate::store::Refusal;
 
-/// Events take more than their size while they are in memory, and some space after they have gone, until a
-/// compaction. This much of each one's size, up to a limit in all, is kept out of the quota for that.
+/// Monitors' events take more than their own size while in memory, and still take space after their removal, until a
+/// compaction. To allow for that, this multiple of their size is exempt from the quota, up to a total limit.
 const EVENT_SLACK_FACTOR: u64 = 6;
 const EVENT_SLACK_BYTES_MAX: u64 = 64 << 20;
 
@@ -19,22 +20,24 @@ pub struct Space {
     reserve: u64,
     stored: AtomicU64,
     free: AtomicU64,
-    /// By checkpoints, since the last measurement.
+    /// The bytes that checkpoints have written since the last measurement.
     written: AtomicU64,
+    /// The bytes that are in the partitions' caches and not yet in the tables.
     cached: AtomicI64,
-    /// What accepted broadcasts will take. It counts only against further broadcasts.
+    /// The bytes that accepted broadcasts will take. They count only against further broadcasts.
     promised: AtomicI64,
-    /// What monitors' events take now, and have taken in all. They have bounds of their own.
+    /// The bytes that monitors' events take now, and have taken in total. Events have limits of their own.
     events: AtomicI64,
     events_ever: AtomicU64,
-    /// For each keyspace, an estimate of what a compaction would give back.
+    /// For each keyspace, an estimate of the bytes that a compaction would free.
     pub garbage: [AtomicU64; KEYSPACES.len()],
 }
 
 impl Space {
     /// The disk counts as empty until it is measured.
     pub fn new(limits: &Limits) -> Self {
-        let (quota, reserve) = (limits.store_size.bytes() as u64, limits.disk_reserve.bytes() as u64);
+        let quota = limits.store_size.bytes() as u64;
+        let reserve = limits.disk_reserve.bytes() as u64;
         Self { quota, reserve, free: u64::MAX.into(), ..Self::default() }
     }
 
@@ -46,15 +49,13 @@ impl Space {
         self.promised.load(Relaxed).max(0).cast_unsigned()
     }
 
-    /// The store's capacity is its quota, or what the disk has for it above the reserve if that is less.
+    /// The store's capacity is its quota, or the disk space above the reserve if that is less.
     pub fn room(&self) -> Room {
-        let (unmeasured, slack) = (
-            self.unmeasured(),
-            (EVENT_SLACK_FACTOR * self.events_ever.load(Relaxed)).min(EVENT_SLACK_BYTES_MAX),
-        );
+        let unmeasured = self.unmeasured();
+        let slack = (EVENT_SLACK_FACTOR * self.events_ever.load(Relaxed)).min(EVENT_SLACK_BYTES_MAX);
         let used = (self.stored() + unmeasured).saturating_sub(self.event_bytes() + slack);
-        let (in_quota, on_disk) =
-            (self.quota.saturating_sub(used), self.free().saturating_sub(self.reserve + unmeasured));
+        let in_quota = self.quota.saturating_sub(used);
+        let on_disk = self.free().saturating_sub(self.reserve + unmeasured);
         let refusal = match (in_quota, on_disk) {
             (0, _) => Some(Refusal::OverQuota),
             (_, 0) => Some(Refusal::DiskLow),
@@ -80,7 +81,7 @@ impl Space {
         self.written.load(Relaxed)
     }
 
-    /// All that the store holds, in its tables or on the way there.
+    /// The bytes that the store holds, in its tables or on the way there.
     pub fn used(&self) -> u64 {
         self.stored() + self.unmeasured() + self.promised()
     }
@@ -89,7 +90,7 @@ impl Space {
         self.events.load(Relaxed).max(0).cast_unsigned()
     }
 
-    /// `written` is what [`Self::written`] gave before the measurement.
+    /// `written` is the value of [`Self::written`] from before the measurement.
     pub fn set_measured(&self, stored: u64, free: u64, written: u64) {
         self.stored.store(stored, Relaxed);
         self.free.store(free, Relaxed);

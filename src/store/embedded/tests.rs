@@ -1,8 +1,8 @@
-//! The store on the simulation's disk, with the test as its clock and as all of its threads.
+//! Tests of the store on the simulated disk. The test supplies the clock, and runs each of the store's threads in turn.
 
 mod journal;
 mod load;
-mod watches;
+mod monitors;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -39,7 +39,7 @@ impl NoticeSink for Sender<Notice> {
     fn flush(&mut self) {}
 }
 
-struct Bench {
+struct Fixture {
     store: Store,
     jobs: Arc<Queue<Job>>,
     notices: Receiver<Notice>,
@@ -52,7 +52,7 @@ struct Bench {
 
 const START: Now = Now::at(Tick(0), Timestamp(1_800_000_000_000));
 
-impl Bench {
+impl Fixture {
     fn new(settings: &str) -> Self {
         Self::on_threads(3, settings)
     }
@@ -76,9 +76,11 @@ impl Bench {
         *self = Self::start(fastrand::usize(1..=4), self.settings.clone(), self.disk.clone(), self.now);
     }
 
-    /// Has each thread take a step, and says whether any has more to do.
+    /// Runs one step of each thread, and returns whether any has more to do.
     fn step(&mut self) -> bool {
-        self.store.workers.iter_mut().for_each(|worker| _ = worker.pass(self.now, false));
+        for worker in &mut self.store.workers {
+            worker.pass(self.now, false);
+        }
         let mut has_worked = false;
         for thread in 0..self.store.workers.len() {
             for kind in DiskThread::ALL.into_iter().filter(|kind| !self.stalled.contains(kind)) {
@@ -87,14 +89,18 @@ impl Bench {
         }
         self.store.supervise(self.now, true);
         has_worked
-            || self.store.workers.iter().any(|worker| worker.rest(|_| Duration::MAX) == Some(Duration::ZERO))
+            || self
+                .store
+                .workers
+                .iter()
+                .any(|worker| worker.prepare_to_sleep(|_| Duration::MAX) == Some(Duration::ZERO))
     }
 
     fn settle(&mut self) {
         while self.step() {}
     }
 
-    /// Moves the clock on, in steps that are too short to pass for an outage, and does all the work that is due.
+    /// Advances the clock, in steps too short to count as an outage, and does all the work that is due.
     fn wait(&mut self, seconds: u64) {
         for _ in 0..seconds {
             self.now = Now::at(Tick(self.now.tick.0 + 10), self.now.time + Duration::from_secs(1));
@@ -112,8 +118,8 @@ impl Bench {
             .find_map(|notice| if let Notice::Reply(_, reply) = notice { Some(reply) } else { None })
     }
 
-    /// Goes no further than it must for the reply.
-    fn ask(&mut self, request: Request) -> Reply {
+    /// Submits a request, and runs only until its reply arrives.
+    fn call_until_reply(&mut self, request: Request) -> Reply {
         self.submit(request, Some(Ticket::Link(0)));
         loop {
             let has_more = self.step();
@@ -124,8 +130,9 @@ impl Bench {
         }
     }
 
+    /// Submits a request, and runs until the store has nothing left to do.
     fn call(&mut self, request: Request) -> Reply {
-        let reply = self.ask(request);
+        let reply = self.call_until_reply(request);
         self.settle();
         reply
     }
@@ -137,15 +144,14 @@ impl Bench {
     fn publish(&mut self, address: Address, text: &str, ttl_seconds: u64) -> Result<(), Refusal> {
         let expires_at = self.now.time + Duration::from_secs(ttl_seconds);
         let message = Message::new(address, expires_at, text.to_owned());
-        self.ask(Request::Publish { message: message.into() }).map(drop)
+        self.call_until_reply(Request::Publish { message: message.into() }).map(drop)
     }
 
     /// The whole mailbox, read in small pages.
     fn mail(&mut self, device: DeviceId) -> Vec<Mail> {
-        let (mut mail, mut request) = (
-            Vec::new(),
-            Request::SignIn { device, wake: WakeChange::Keep, selection: ALL, ends_idleness: false },
-        );
+        let mut mail = Vec::new();
+        let mut request =
+            Request::SignIn { device, wake: WakeChange::Keep, selection: ALL, ends_idleness: false };
         loop {
             let Ok(Answer::Page(page)) = self.call(request) else { panic!("expected a page") };
             mail.extend(page.mail);
@@ -170,7 +176,7 @@ impl Bench {
         self.disk.kinds()
     }
 
-    /// The same, once broadcasts' statuses have lapsed and the sweep has been to every stripe.
+    /// The first byte of each key, once broadcasts' statuses have lapsed and the sweep has visited every stripe.
     fn kinds_days_later(&mut self) -> String {
         self.wait(2);
         self.now.time = self.now.time + Duration::from_secs(2 * 86_400);
@@ -183,7 +189,7 @@ impl Bench {
     }
 }
 
-/// The ceiling on ids, the metadata and the run.
+/// The kinds of record in an empty store: the id ceiling, the metadata and the run.
 const EMPTY: &str = "itu";
 
 fn address(name: u8) -> Address {
@@ -192,109 +198,121 @@ fn address(name: u8) -> Address {
 
 #[test]
 fn a_broadcast_is_stored_once_a_thread_and_its_fan_out_resumes_on_any_number_of_them() {
-    let mut bench = Bench::new("");
+    let mut fixture = Fixture::new("");
     let members: Vec<_> = (0..2000).map(|_| DeviceId::random()).collect();
-    members.iter().for_each(|device| bench.subscribe(*device, address(1)));
-    bench.publish(address(1), "first", 60).unwrap();
-    bench.publish(address(1), "second", 60).unwrap();
-    bench.crash();
+    for device in &members {
+        fixture.subscribe(*device, address(1));
+    }
+    fixture.publish(address(1), "first", 60).unwrap();
+    fixture.publish(address(1), "second", 60).unwrap();
+    fixture.crash();
     let latecomer = DeviceId([0xff; 16]);
-    bench
-        .ask(Request::Subscribe { device: latecomer, address: address(1), sender_key: Some("key".into()) })
+    fixture
+        .call_until_reply(Request::Subscribe {
+            device: latecomer,
+            address: address(1),
+            sender_key: Some("key".into()),
+        })
         .unwrap();
 
     let mut crashes = 0;
-    while bench.disk.kinds().contains('f') {
-        assert!(bench.disk.kinds().matches('b').count() <= 2 * bench.store.workers.len());
+    while fixture.disk.kinds().contains('f') {
+        assert!(fixture.disk.kinds().matches('b').count() <= 2 * fixture.store.workers.len());
         for _ in 0..fastrand::u32(..60) {
-            bench.step();
+            fixture.step();
             assert!(
-                bench.notices.try_iter().count() <= 2 * 256 * bench.store.workers.len(),
+                fixture.notices.try_iter().count() <= 2 * 256 * fixture.store.workers.len(),
                 "a step is bounded"
             );
-            bench.now.tick = bench.now.tick.next();
+            fixture.now.tick = fixture.now.tick.next();
         }
-        bench.crash();
+        fixture.crash();
         crashes += 1;
     }
-    assert!(crashes > 0 && bench.texts(latecomer).is_empty());
+    assert!(crashes > 0 && fixture.texts(latecomer).is_empty());
     for device in members {
-        assert_eq!(bench.texts(device), ["first", "second"]);
-        bench.call(Request::Forget { device }).unwrap();
+        assert_eq!(fixture.texts(device), ["first", "second"]);
+        fixture.call(Request::Forget { device }).unwrap();
     }
-    bench.call(Request::Forget { device: latecomer }).unwrap();
-    assert!(bench.kinds_after_a_restart().starts_with("IIK"), "each keeps its status");
-    assert_eq!(bench.kinds_days_later(), EMPTY);
+    fixture.call(Request::Forget { device: latecomer }).unwrap();
+    assert!(fixture.kinds_after_a_restart().starts_with("IIK"), "each keeps its status");
+    assert_eq!(fixture.kinds_days_later(), EMPTY);
 }
 
 #[test]
 fn a_full_mailbox_is_searched_for_expired_mail_once_a_second() {
-    let mut bench = Bench::new("limits.subscription_messages = 2");
-    bench.subscribe(DeviceId::random(), address(1));
-    bench.publish(address(1), "stays", 60).unwrap();
-    let outcomes: Vec<_> = (0..3).map(|_| bench.publish(address(1), "expired already", 0)).collect();
+    let mut fixture = Fixture::new("limits.subscription_messages = 2");
+    fixture.subscribe(DeviceId::random(), address(1));
+    fixture.publish(address(1), "stays", 60).unwrap();
+    let outcomes: Vec<_> = (0..3).map(|_| fixture.publish(address(1), "expired already", 0)).collect();
     assert_eq!(outcomes, [Ok(()), Ok(()), Err(Refusal::SubscriptionFull)]);
 }
 
 #[test]
 fn ids_that_were_never_stored_are_not_given_out_again() {
-    let (mut bench, mut ids) = (Bench::new(""), BTreeSet::new());
+    let mut fixture = Fixture::new("");
+    let mut ids = BTreeSet::new();
     for name in (0..=u8::MAX).step_by(5) {
         let message = Message::new(address(name), Timestamp::NEVER, "");
-        let Ok(Answer::Added(id)) = bench.call(Request::announce(message, None)) else { panic!() };
+        let Ok(Answer::Added(id)) = fixture.call(Request::announce(message, None)) else { panic!() };
         assert!(ids.insert(id));
         if name % 4 == 0 {
-            bench.crash();
+            fixture.crash();
         }
     }
 }
 
 #[test]
 fn a_new_device_costs_no_write() {
-    let (mut bench, device) = (Bench::new(""), DeviceId::random());
-    bench
+    let mut fixture = Fixture::new("");
+    let device = DeviceId::random();
+    fixture
         .call(Request::SignIn { device, wake: WakeChange::Set(None), selection: ALL, ends_idleness: false })
         .unwrap();
-    bench.call(Request::Touch { device }).unwrap();
-    bench.call(Request::Ack { device, ids: vec![MessageId(1)] }).unwrap();
-    assert_eq!(bench.kinds_after_a_restart(), EMPTY);
+    fixture.call(Request::Touch { device }).unwrap();
+    fixture.call(Request::Ack { device, ids: vec![MessageId(1)] }).unwrap();
+    assert_eq!(fixture.kinds_after_a_restart(), EMPTY);
 }
 
 #[test]
 fn a_drained_mailbox_is_not_scanned() {
-    let (mut bench, device) = (Bench::new(""), DeviceId::random());
-    bench.subscribe(device, address(1));
-    (0..10).for_each(|_| bench.publish(address(1), "hi", 60).unwrap());
-    let mail = bench.mail(device);
-    bench.call(Request::Ack { device, ids: mail[..7].iter().map(|mail| mail.id).collect() }).unwrap();
-    assert_eq!(bench.mail(device).len(), 3);
-    bench.wait(2);
-    let record: Device = postcard::from_bytes(&bench.disk.records(Key::DEVICES)[0].1).unwrap();
+    let mut fixture = Fixture::new("");
+    let device = DeviceId::random();
+    fixture.subscribe(device, address(1));
+    for _ in 0..10 {
+        fixture.publish(address(1), "hi", 60).unwrap();
+    }
+    let mail = fixture.mail(device);
+    fixture.call(Request::Ack { device, ids: mail[..7].iter().map(|mail| mail.id).collect() }).unwrap();
+    assert_eq!(fixture.mail(device).len(), 3);
+    fixture.wait(2);
+    let record: Device = postcard::from_bytes(&fixture.disk.records(Key::DEVICES)[0].1).unwrap();
     assert!(record.mailbox.after >= mail[6].id);
 }
 
 #[test]
-fn a_push_that_crosses_a_change_of_members_is_not_told_that_they_are_gone() {
-    let (mut bench, [leaver, joiner]) = (Bench::new(""), [0xf0, 0x80].map(|byte| DeviceId([byte; 16])));
-    bench.subscribe(leaver, address(1));
-    bench.mail(joiner);
+fn a_push_that_races_with_a_change_of_members_reaches_the_new_member() {
+    let mut fixture = Fixture::new("");
+    let [leaver, joiner] = [0xf0, 0x80].map(|byte| DeviceId([byte; 16]));
+    fixture.subscribe(leaver, address(1));
+    fixture.mail(joiner);
     let message = Message::new(address(1), Timestamp::NEVER, "hi").into();
-    bench.submit(
+    fixture.submit(
         Request::Subscribe { device: joiner, address: address(1), sender_key: Some("key".into()) },
         None,
     );
-    bench.submit(Request::Unsubscribe { device: leaver, address: address(1) }, None);
-    bench.submit(Request::Publish { message }, Some(Ticket::Link(0)));
-    // The address's owner takes the push at once, and then hears of the joiner before the push comes back.
-    bench.store.workers[0].pass(bench.now, false);
+    fixture.submit(Request::Unsubscribe { device: leaver, address: address(1) }, None);
+    fixture.submit(Request::Publish { message }, Some(Ticket::Link(0)));
+    // The address's partition takes the push at once, and learns of the new member before the push comes back.
+    fixture.store.workers[0].pass(fixture.now, false);
     for _ in 0..8 {
-        bench.store.workers[1].pass(bench.now, false);
-        bench.store.work(1, DiskThread::Reader);
-        bench.store.work(1, DiskThread::Journal);
+        fixture.store.workers[1].pass(fixture.now, false);
+        fixture.store.work(1, DiskThread::Reader);
+        fixture.store.work(1, DiskThread::Journal);
     }
-    bench.settle();
-    bench.reply().unwrap().unwrap();
-    assert_eq!(bench.texts(joiner), ["hi"]);
+    fixture.settle();
+    fixture.reply().unwrap().unwrap();
+    assert_eq!(fixture.texts(joiner), ["hi"]);
 }
 
 #[derive(Clone, Debug)]
@@ -324,63 +342,64 @@ proptest! {
 
     #[test]
     fn mailboxes_match_a_plain_model_and_leave_nothing_behind(actions in prop::collection::vec(action(), 1..250)) {
-        let mut bench = Bench::new("embedded.memory = '24KiB'\n[limits]\nsubscription_messages = 4\ndevice_messages = 6\nabsence = '20m'");
+        let mut fixture = Fixture::new("embedded.memory = '24KiB'\n[limits]\nsubscription_messages = 4\ndevice_messages = 6\nabsence = '20m'");
         let id = |device: u8| DeviceId([device * 100; 16]);
         let mut subscriptions = BTreeSet::new();
         let mut mailboxes = BTreeMap::<u8, Vec<(u8, String, Timestamp)>>::new();
         for (number, action) in actions.into_iter().enumerate() {
             match action {
                 Action::Subscribe(device, name) => {
-                    bench.subscribe(id(device), address(name));
+                    fixture.subscribe(id(device), address(name));
                     subscriptions.insert((device, name));
                 }
                 Action::Unsubscribe(device, name) => {
-                    bench.call(Request::Unsubscribe { device: id(device), address: address(name) }).unwrap();
+                    fixture.call(Request::Unsubscribe { device: id(device), address: address(name) }).unwrap();
                     subscriptions.remove(&(device, name));
                     mailboxes.entry(device).or_default().retain(|mail| mail.0 != name);
                 }
                 Action::Publish(name, ttl) => {
-                    let (mut members, mut reached) = (0, 0);
+                    let mut members = 0;
+                    let mut reached = 0;
                     for (device, _) in subscriptions.iter().filter(|(_, to)| *to == name) {
                         let mailbox = mailboxes.entry(*device).or_default();
                         members += 1;
                         if mailbox.len() < 6 && mailbox.iter().filter(|mail| mail.0 == name).count() < 4 {
-                            mailbox.push((name, number.to_string(), bench.now.time + Duration::from_secs(ttl)));
+                            mailbox.push((name, number.to_string(), fixture.now.time + Duration::from_secs(ttl)));
                             reached += 1;
                         }
                     }
-                    let accepted = bench.publish(address(name), &number.to_string(), ttl).is_ok();
+                    let accepted = fixture.publish(address(name), &number.to_string(), ttl).is_ok();
                     prop_assert_eq!(accepted, members > 1 || reached == 1);
-                    bench.settle();
+                    fixture.settle();
                 }
                 Action::Ack(device, index) => {
-                    if let Some(mail) = bench.mail(id(device)).get(index) {
-                        bench.call(Request::Ack { device: id(device), ids: vec![mail.id; 2] }).unwrap();
+                    if let Some(mail) = fixture.mail(id(device)).get(index) {
+                        fixture.call(Request::Ack { device: id(device), ids: vec![mail.id; 2] }).unwrap();
                         mailboxes.entry(device).or_default().remove(index);
                     }
                 }
                 Action::Forget(device) => {
-                    bench.call(Request::Forget { device: id(device) }).unwrap();
+                    fixture.call(Request::Forget { device: id(device) }).unwrap();
                     subscriptions.retain(|(of, _)| *of != device);
                     mailboxes.remove(&device);
                 }
-                Action::Wait(seconds) => bench.wait(seconds),
+                Action::Wait(seconds) => fixture.wait(seconds),
                 Action::Restart => {
                     // These sync each journal. A step that skipped a full mailbox would otherwise be redone, and find room.
                     for device in 0..3 {
-                        bench.call(Request::Unsubscribe { device: id(device), address: address(9) }).unwrap();
+                        fixture.call(Request::Unsubscribe { device: id(device), address: address(9) }).unwrap();
                     }
-                    bench.kinds_after_a_restart();
+                    fixture.kinds_after_a_restart();
                 }
             }
             for (device, mailbox) in &mut mailboxes {
-                mailbox.retain(|mail| mail.2 > bench.now.time);
-                prop_assert_eq!(bench.texts(id(*device)), mailbox.iter().map(|mail| mail.1.clone()).collect::<Vec<_>>());
+                mailbox.retain(|mail| mail.2 > fixture.now.time);
+                prop_assert_eq!(fixture.texts(id(*device)), mailbox.iter().map(|mail| mail.1.clone()).collect::<Vec<_>>());
             }
         }
-        bench.disk.check_index();
-        bench.wait(1300);
+        fixture.disk.check_index();
+        fixture.wait(1300);
         // Only broadcasts' statuses are left, for a day.
-        prop_assert_eq!(bench.kinds_after_a_restart().replace(['I', 'K', 'L'], ""), EMPTY);
+        prop_assert_eq!(fixture.kinds_after_a_restart().replace(['I', 'K', 'L'], ""), EMPTY);
     }
 }

@@ -1,10 +1,10 @@
-//! Notices a store that has lost synced writes.
+//! Detects a store that has lost synced writes.
 //!
-//! A journal that has been cut short looks like one that a crash left unfinished, to fjall and to recovery alike. So
-//! a file outside them notes how far each was synced. For fjall's that is a rising number, which is first synced
-//! into every keyspace.
+//! A truncated journal looks like one that a crash left unfinished, both to fjall and to recovery. So a separate file
+//! records how far each journal was synced. For fjall's journal that is a rising number, the *level*, which is first
+//! synced into every keyspace.
 //!
-//! The file's first line is that number. Its second is the run, each thread's last synced frame, and a checksum.
+//! The file's first line is the level. Its second has the run's id, each thread's last synced frame, and a checksum.
 
 use std::fs::{self, File};
 use std::io::{self, ErrorKind};
@@ -17,76 +17,73 @@ use parking_lot::Mutex;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::database::Database;
-use super::fault::Fault;
+use super::error::StorageError;
 use super::keys;
 use super::partition::Shared;
-use super::recovery::Expected;
+use super::recovery::SyncedFrames;
 use crate::log::Complaint;
 
 pub struct Watermark {
     path: PathBuf,
-    /// The number, and the file's text.
+    /// The level, and the text that was last written to the file.
     noted: Mutex<(u64, String)>,
-    failure: Complaint,
+    log_throttle: Complaint,
 }
 
 impl Watermark {
-    /// Before a store is made: there must not have been one.
-    pub fn expect_none(path: &Path) -> Result<(), Fault> {
-        expect(path, read(path)?.as_deref(), 0)
+    /// Fails if the file shows that there was a store before. Called before a new store is created.
+    pub fn expect_none(path: &Path) -> Result<(), StorageError> {
+        check_level(path, read(path)?.as_deref(), 0)
     }
 
-    /// Checks the keyspaces, and says what the journals must hold.
-    pub fn open(path: &Path, database: &Database) -> Result<(Self, Expected), Fault> {
-        let (text, mut level) = (read(path)?, 0);
+    /// Fails if a keyspace has a lower level than the file.
+    pub fn open(path: &Path, database: &Database) -> Result<Self, StorageError> {
+        let text = read(path)?;
+        let mut level = 0;
         for keyspace in &database.keyspaces {
-            let stored = match keyspace.get(keys::WATERMARK.bytes()).map_err(Fault::from) {
-                // The other keyspaces, which share its journal, still tell whether that is whole.
-                Err(fault) if fault.is_unreadable() => continue,
+            let stored = match keyspace.get(keys::WATERMARK.bytes()).map_err(StorageError::from) {
+                // The other keyspaces share the same journal, so they still show whether it is complete.
+                Err(error) if error.is_unreadable() => continue,
                 stored => stored?,
             };
             let found = stored.and_then(|bytes| postcard::from_bytes(&bytes).ok());
-            expect(path, text.as_deref(), found.unwrap_or(0))?;
+            check_level(path, text.as_deref(), found.unwrap_or(0))?;
             level = found.unwrap_or(0).max(level);
         }
-        let expected = parse_expected(text.as_deref());
-        Ok((
-            Self {
-                path: path.to_owned(),
-                noted: (level, String::new()).into(),
-                failure: Complaint::default(),
-            },
-            expected,
-        ))
+        Ok(Self {
+            path: path.to_owned(),
+            noted: (level, String::new()).into(),
+            log_throttle: Complaint::default(),
+        })
     }
 
-    /// What the journals must hold.
-    pub fn expected(path: &Path) -> io::Result<Expected> {
+    /// How far the file says that the threads' journals were synced.
+    pub fn expected(path: &Path) -> io::Result<SyncedFrames> {
         Ok(parse_expected(read(path)?.as_deref()))
     }
 
-    /// The number that fjall is known to have synced, unless there is no file.
+    /// The level that fjall is known to have synced, or `None` if there is no file.
     pub fn noted_level(path: &Path) -> io::Result<Option<u64>> {
         Ok(read(path)?.as_deref().map(parse_level))
     }
 
-    /// Gives a database the number that this one has reached.
-    pub fn copy_to(&self, database: &Database) -> Result<(), Fault> {
-        store(database, self.noted.lock().0)
+    /// Writes the current level to another database.
+    pub fn copy_to(&self, database: &Database) -> Result<(), StorageError> {
+        store_level(database, self.noted.lock().0)
     }
 
-    /// Covers all that fjall has been given, and the journals.
-    pub fn raise(&self, database: &Database, shared: &Shared) -> Result<(), Fault> {
+    /// Raises the level, so that it covers everything written to fjall so far, and records the journals' positions.
+    pub fn raise(&self, database: &Database, shared: &Shared) -> Result<(), StorageError> {
         {
             let (level, _) = &mut *self.noted.lock();
-            store(database, *level + 1)?;
+            store_level(database, *level + 1)?;
             *level += 1;
         }
         self.note_journals(shared);
         Ok(())
     }
 
-    /// It syncs nothing.
+    /// Writes the level and the journals' positions to the file, without syncing it.
     pub fn note_journals(&self, shared: &Shared) {
         let (level, noted) = &mut *self.noted.lock();
         let frames = shared.inboxes.iter().map(|inbox| inbox.synced.load(Ordering::Relaxed));
@@ -97,30 +94,29 @@ impl Watermark {
         if text == *noted {
             return;
         }
-        // A file that lags only notices less.
+        // A failure is only logged, since a file that lags just detects less.
         match self.write(&text) {
             Ok(()) => *noted = text,
-            Err(error) if self.failure.is_due() => {
+            Err(error) if self.log_throttle.is_due() => {
                 tracing::warn!("cannot write {}: {error}; check the disk", self.path.display())
             }
             Err(_) => {}
         }
     }
 
-    /// In place and at one length, so that most file systems need no room for it.
+    /// Overwrites the file in place and at a constant length, so that most file systems need no free space for it.
     fn write(&self, text: &str) -> io::Result<()> {
         let file = File::options().write(true).create(true).truncate(false).mode(0o600).open(&self.path)?;
         file.write_all_at(text.as_bytes(), 0)
     }
 }
 
-fn store(database: &Database, level: u64) -> Result<(), Fault> {
+fn store_level(database: &Database, level: u64) -> Result<(), StorageError> {
     let value = postcard::to_allocvec(&level)?;
     let mut batch = database.fjall.batch().durability(Some(PersistMode::SyncData));
-    database
-        .keyspaces
-        .iter()
-        .for_each(|keyspace| batch.insert(keyspace, keys::WATERMARK.bytes(), &value[..]));
+    for keyspace in &database.keyspaces {
+        batch.insert(keyspace, keys::WATERMARK.bytes(), &value[..]);
+    }
     Ok(batch.commit()?)
 }
 
@@ -131,26 +127,31 @@ fn read(path: &Path) -> io::Result<Option<String>> {
     }
 }
 
-/// The file is never synced. Whatever a crash leaves of it reads as a lower number, or as none.
-fn expect(path: &Path, text: Option<&str>, found: u64) -> Result<(), Fault> {
+/// Fails if the level `found` is below the file's. The file is never synced, but whatever a crash leaves of it reads as
+/// a lower level or as none.
+fn check_level(path: &Path, text: Option<&str>, found: u64) -> Result<(), StorageError> {
     let noted = text.map_or(0, parse_level);
-    if found < noted { Err(Fault::Shortened { watermark: path.to_owned() }) } else { Ok(()) }
+    if found < noted { Err(StorageError::LostWrites { watermark: path.to_owned() }) } else { Ok(()) }
 }
 
 fn parse_level(text: &str) -> u64 {
     text.lines().next().and_then(|line| line.parse().ok()).unwrap_or(0)
 }
 
-fn parse_expected(text: Option<&str>) -> Expected {
-    text.map_or(Expected::Anything, |text| {
-        text.lines().nth(1).and_then(parse_journals).unwrap_or(Expected::Nothing)
-    })
+fn parse_expected(text: Option<&str>) -> SyncedFrames {
+    let Some(text) = text else { return SyncedFrames::LossAccepted };
+    match text.lines().nth(1).and_then(parse_journals) {
+        Some((run, frames)) => SyncedFrames::AtLeast { run, frames },
+        None => SyncedFrames::Unknown,
+    }
 }
 
-fn parse_journals(line: &str) -> Option<Expected> {
+/// Parses the file's second line into the run's id and each thread's last synced frame. Returns `None` if the line is
+/// damaged.
+pub fn parse_journals(line: &str) -> Option<(u64, Vec<u64>)> {
     let numbers =
         line.split(' ').map(|number| u64::from_str_radix(number, 16).ok()).collect::<Option<Vec<_>>>()?;
     let [run, frames @ .., checksum] = &numbers[..] else { return None };
     let checked = &line[..=line.rfind(' ')?];
-    (xxh3_64(checked.as_bytes()) == *checksum).then(|| Expected::Synced(*run, frames.into()))
+    (xxh3_64(checked.as_bytes()) == *checksum).then(|| (*run, frames.into()))
 }

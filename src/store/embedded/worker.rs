@@ -1,4 +1,5 @@
-//! A thread's place in the store. It runs that thread's partition, and refuses all jobs while there is none.
+//! The part of the store that one thread runs. It drives that thread's partition, and refuses all jobs while there is
+//! none.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -8,54 +9,59 @@ use crossbeam::atomic::AtomicCell;
 use crossbeam::channel::Sender;
 use crossbeam::queue::ArrayQueue;
 
-use super::fault::Fault;
-use super::partition::{Next, Partition, refuse};
+use super::error::StorageError;
+use super::partition::{NextPass, Partition, refuse};
 use crate::model::{Now, Tick};
 use crate::queue::{Queue, RETRY_AFTER};
 use crate::store::{Job, NoticeSink};
 
 const REFUSALS_PER_PASS: usize = 256;
 
-/// Whose the store is. Unless it is `Own` or `Failed`, jobs wait in their queues.
+/// This process's hold on the store, which changes in an upgrade. Jobs wait in their queues unless it is `Owned` or
+/// `Failed`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Tenure {
-    /// It is open, but the last process still has the devices.
+pub enum Ownership {
+    /// The store is open, but the previous process still has the devices.
     Inherited,
-    Own,
-    /// It is read-only or unavailable, and so cannot be released.
+    Owned,
+    /// The store is read-only or unavailable, and so cannot be released.
     Failed,
     Releasing,
     Released,
 }
 
-/// What whoever opens the store shares with the workers.
+/// The state that the store's handle and its supervisor share with the workers.
 pub struct Control {
     pub jobs: Vec<Arc<Queue<Job>>>,
-    /// Each worker's partition of a new run, until it takes that.
+    /// For each worker, its partition of a new run, until the worker takes it.
     partitions: Vec<ArrayQueue<Partition>>,
     is_stopping: AtomicBool,
     is_closed: AtomicBool,
-    tenure: AtomicCell<Tenure>,
-    /// Set to end a release.
+    ownership: AtomicCell<Ownership>,
+    /// Set to cancel a release, so that the supervisor reopens the store.
     pub is_reclaimed: AtomicBool,
-    /// Each partition's end, with the fault that it met, if any.
-    ends: Sender<Option<Fault>>,
+    /// Gets a message when a partition exits, with its error if it failed.
+    exits: Sender<Option<StorageError>>,
 }
 
 impl Control {
-    pub fn new(jobs: Vec<Arc<Queue<Job>>>, ends: Sender<Option<Fault>>, tenure: Tenure) -> Self {
+    pub fn new(
+        jobs: Vec<Arc<Queue<Job>>>,
+        exits: Sender<Option<StorageError>>,
+        ownership: Ownership,
+    ) -> Self {
         Self {
             partitions: jobs.iter().map(|_| ArrayQueue::new(1)).collect(),
             jobs,
             is_stopping: false.into(),
             is_closed: false.into(),
-            tenure: tenure.into(),
+            ownership: ownership.into(),
             is_reclaimed: false.into(),
-            ends,
+            exits,
         }
     }
 
-    /// The last run's partition must have ended.
+    /// Hands a worker its partition of a new run. Its previous partition must have exited.
     pub fn assign(&self, thread: usize, partition: Partition) {
         self.partitions[thread].force_push(partition);
         self.jobs[thread].notify();
@@ -63,23 +69,29 @@ impl Control {
 
     pub fn stop(&self) {
         self.is_stopping.store(true, Ordering::Relaxed);
-        self.jobs.iter().for_each(|jobs| jobs.notify());
+        self.notify_workers();
     }
 
     pub fn note_closed(&self) {
         self.is_closed.store(true, Ordering::Relaxed);
-        self.jobs.iter().for_each(|jobs| jobs.notify());
+        self.notify_workers();
     }
 
-    pub fn tenure(&self) -> Tenure {
-        self.tenure.load()
+    pub fn ownership(&self) -> Ownership {
+        self.ownership.load()
     }
 
-    /// Says whether it was one of those that it may change `from`.
-    pub fn change_tenure(&self, from: &[Tenure], to: Tenure) -> bool {
-        let has_changed = self.tenure.fetch_update(|old| from.contains(&old).then_some(to)).is_ok();
-        self.jobs.iter().for_each(|jobs| jobs.notify());
+    /// Changes the ownership only if it is one of `from`, and returns whether it did.
+    pub fn change_ownership(&self, from: &[Ownership], to: Ownership) -> bool {
+        let has_changed = self.ownership.fetch_update(|old| from.contains(&old).then_some(to)).is_ok();
+        self.notify_workers();
         has_changed
+    }
+
+    fn notify_workers(&self) {
+        for jobs in &self.jobs {
+            jobs.notify();
+        }
     }
 
     pub fn is_stopping(&self) -> bool {
@@ -94,40 +106,50 @@ pub struct Worker {
     partition: Option<Partition>,
     is_running: bool,
     has_seen_stop: bool,
-    /// As of its last pass.
-    tenure: Tenure,
+    /// The ownership as of the last pass.
+    ownership: Ownership,
 }
 
 impl Worker {
     pub fn new(thread: usize, control: Arc<Control>, sink: Box<dyn NoticeSink>) -> Self {
-        let tenure = control.tenure();
-        Self { thread, control, sink, partition: None, is_running: false, has_seen_stop: false, tenure }
+        let ownership = control.ownership();
+        Self { thread, control, sink, partition: None, is_running: false, has_seen_stop: false, ownership }
     }
 
-    /// Lets it start work of its own, such as fan-outs. Until then it only answers requests.
-    pub fn run(&mut self) {
+    /// Allows background work, such as fan-outs and sweeps. Until this is called, the worker only answers requests.
+    pub fn start_background_work(&mut self) {
         self.is_running = true;
     }
 
-    /// Spares those who queue work a system call, until [`Self::rest`].
+    // SHIM
+    pub fn run(&mut self) {
+        self.start_background_work();
+    }
+
+    // SHIM
+    pub fn rest(&self, until: impl Fn(Tick) -> Duration) -> Option<Duration> {
+        self.prepare_to_sleep(until)
+    }
+
+    /// Marks the thread as awake until [`Self::prepare_to_sleep`], which saves producers the system call that wakes it.
     pub fn awake(&self) {
         self.control.jobs[self.thread].awake();
     }
 
-    /// The thread `is_busy` if more input is likely to be waiting. Says whether it has freed memory that the allocator
-    /// could give back.
+    /// Does a bounded amount of work. `is_busy` means that more input is probably waiting for the thread. Returns
+    /// whether memory was freed that the allocator could return to the system.
     pub fn pass(&mut self, now: Now, is_busy: bool) -> bool {
-        self.tenure = self.control.tenure();
-        if self.partition.is_none() && (self.takes_jobs() || self.tenure == Tenure::Releasing) {
+        self.ownership = self.control.ownership();
+        if self.partition.is_none() && (self.takes_jobs() || self.ownership == Ownership::Releasing) {
             self.partition = self.control.partitions[self.thread].pop();
         }
         self.has_seen_stop = self.control.is_stopping();
         let mut has_freed_memory = false;
         if let Some(partition) = &mut self.partition {
-            if self.has_seen_stop || self.tenure == Tenure::Releasing {
+            if self.has_seen_stop || self.ownership == Ownership::Releasing {
                 partition.stop();
             } else if self.is_running {
-                partition.run();
+                partition.allow_background_work();
             }
             let outcome = if partition.shared().has_failed() {
                 Ok(())
@@ -138,44 +160,48 @@ impl Worker {
             if outcome.is_err() {
                 partition.shared().fail();
             }
-            // Once it has ended, a handover takes it that the shards have all its notices.
-            let has_backlog = self.tenure == Tenure::Releasing && self.sink.backlog() > 0;
+            // A handover assumes that the shards have all of a partition's notices once it has exited.
+            let has_backlog = self.ownership == Ownership::Releasing && self.sink.backlog() > 0;
             let has_ended = |partition: &mut Partition| {
                 partition.shared().has_failed() || partition.is_closed() && !has_backlog
             };
             if let Some(partition) = self.partition.take_if(has_ended) {
                 partition.abandon(&mut *self.sink);
-                _ = self.control.ends.send(outcome.err());
+                _ = self.control.exits.send(outcome.err());
             }
         } else if self.sink.backlog() == 0 && self.takes_jobs() {
             let jobs = std::iter::from_fn(|| self.control.jobs[self.thread].pop()).take(REFUSALS_PER_PASS);
-            jobs.for_each(|job| refuse(job.into(), &mut *self.sink));
+            for job in jobs {
+                refuse(job.into(), &mut *self.sink);
+            }
         }
         self.sink.flush();
         has_freed_memory
     }
 
     fn takes_jobs(&self) -> bool {
-        matches!(self.tenure, Tenure::Own | Tenure::Failed)
+        matches!(self.ownership, Ownership::Owned | Ownership::Failed)
     }
 
-    /// How long it can do without a pass. From here on, new work wakes its thread.
-    pub fn rest(&self, until: impl Fn(Tick) -> Duration) -> Option<Duration> {
+    /// Returns how long the thread may sleep before the next pass, or `None` for no limit. After this call, new work
+    /// wakes the thread.
+    pub fn prepare_to_sleep(&self, until: impl Fn(Tick) -> Duration) -> Option<Duration> {
         let has_jobs = !self.control.jobs[self.thread].may_sleep();
+        if self.control.is_stopping() != self.has_seen_stop || self.control.ownership() != self.ownership {
+            return Some(Duration::ZERO);
+        }
         let next = match &self.partition {
-            _ if self.control.is_stopping() != self.has_seen_stop => Next::AtOnce,
-            _ if self.control.tenure() != self.tenure => Next::AtOnce,
-            Some(partition) if partition.is_closed() => Next::Soon,
+            Some(partition) if partition.is_closed() => NextPass::Soon,
             Some(partition) => partition.next(&*self.sink),
-            None if self.sink.backlog() > 0 => Next::Soon,
+            None if self.sink.backlog() > 0 => NextPass::Soon,
             None if !self.takes_jobs() => return None,
-            None if has_jobs || !self.control.partitions[self.thread].is_empty() => Next::AtOnce,
+            None if has_jobs || !self.control.partitions[self.thread].is_empty() => NextPass::Immediately,
             None => return None,
         };
         Some(match next {
-            Next::AtOnce => Duration::ZERO,
-            Next::Soon => RETRY_AFTER,
-            Next::At(tick) => until(tick),
+            NextPass::Immediately => Duration::ZERO,
+            NextPass::Soon => RETRY_AFTER,
+            NextPass::At(tick) => until(tick),
         })
     }
 

@@ -6,29 +6,31 @@ use std::ops::Range;
 use super::write_back::Cache;
 use crate::mailbox::{Key, Read, Records, Value};
 use crate::store::embedded::disk::Tables;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 
-/// A longer scan is a search of a whole mailbox, whose records are not about to be asked for one by one.
+/// The records of a longer scan are not cached: it is a search of a whole mailbox, and they will not be needed one by
+/// one.
 const CACHED_SCAN_MAX: usize = 1024;
 
 pub enum Found {
     Key(Key, Option<Value>),
-    /// All the records in a range, which may be shorter than the one that was asked for.
+    /// All the records in a range, which may end before the range that was requested.
     Range(Range<Key>, Vec<(Key, Value)>),
-    /// The record, or the range that starts there, is in a part of a file that is damaged.
-    Unreadable(Key, Fault),
+    /// The record with this key, or the range that starts at it, is in a damaged part of a file.
+    Unreadable(Key, StorageError),
 }
 
-/// So many devices in the order of their ids, as a fan-out asks for, are first looked for by a scan. That takes a
-/// tenth as long for each record, and gives up if they are fewer than half of those that it passes.
+/// A read of at least this many devices in id order, as a fan-out makes, is first tried as a scan. A scan costs a tenth
+/// as much for each record. It is abandoned if fewer than half of the records that it passes are wanted.
 const SCANNED_DEVICES_MIN: usize = 64;
 
-/// Waits for the disk. A fault that `is_lasting` makes only its own record unreadable, and any other fails all.
+/// Does the reads, and blocks on the disk. An error that `is_permanent` makes only its own record unreadable. Any other
+/// error fails the whole call.
 pub fn fetch_all(
     tables: &dyn Tables,
     reads: Vec<Read>,
-    is_lasting: fn(&Fault) -> bool,
-) -> Result<Vec<Found>, Fault> {
+    is_permanent: fn(&StorageError) -> bool,
+) -> Result<Vec<Found>, StorageError> {
     let devices = reads.iter().map_while(|read| if let Read::Key(key) = read { Some(*key) } else { None });
     let devices = Vec::from_iter(devices.take_while(|key| key.is_a(Key::DEVICES)));
     let mut found = Vec::with_capacity(reads.len());
@@ -36,7 +38,7 @@ pub fn fetch_all(
         && devices.len() >= SCANNED_DEVICES_MIN
         && devices.is_sorted()
     {
-        // If it fails, the lookups below find out whose records are the cause.
+        // If the scan fails, the lookups below find out which records are the cause.
         let mut records = tables.range(&(first..last.successor()), 2 * devices.len()).into_iter().flatten();
         let scanned = devices.iter().map_while(|key| records.find(|(other, _)| other == key));
         found.extend(scanned.map(|(key, value)| Found::Key(key, Some(value))));
@@ -44,19 +46,21 @@ pub fn fetch_all(
     for read in reads.into_iter().skip(found.len()) {
         let (Read::Key(key) | Read::Range { range: Range { start: key, .. }, .. }) = read;
         found.push(match fetch(tables, read) {
-            Err(fault) if is_lasting(&fault) => Found::Unreadable(key, fault),
+            Err(error) if is_permanent(&error) => Found::Unreadable(key, error),
             outcome => outcome?,
         });
     }
     Ok(found)
 }
 
-fn fetch(tables: &dyn Tables, read: Read) -> Result<Found, Fault> {
+fn fetch(tables: &dyn Tables, read: Read) -> Result<Found, StorageError> {
     match read {
         Read::Key(key) => Ok(Found::Key(key, tables.get(&key)?)),
         Read::Range { mut range, count } => {
             let records = tables.range(&range, count)?;
-            if let Some((last, _)) = records.last().filter(|_| records.len() == count) {
+            if records.len() == count
+                && let Some((last, _)) = records.last()
+            {
                 range.end = last.successor();
             }
             Ok(Found::Range(range, records))
@@ -64,17 +68,19 @@ fn fetch(tables: &dyn Tables, read: Read) -> Result<Found, Fault> {
     }
 }
 
-/// The cache may evict anything that it was given, so an operation keeps its own reads until it ends.
+/// The records that were read for one operation. The cache may evict any of them, so the operation keeps its own copies
+/// until it ends.
 #[derive(Default)]
 pub struct Fetched {
     records: BTreeMap<Key, Option<Value>>,
-    /// The ranges in which it has every record.
+    /// The ranges for which `records` is complete.
     covered: Vec<Range<Key>>,
     unreadable: Vec<Key>,
 }
 
 impl Fetched {
-    /// Has each further scan at least double what has been read, so that an operation is run again only a few times.
+    /// Enlarges each further scan to at least double what has been read, so that an operation is rerun only a few
+    /// times.
     pub fn widen(&self, reads: &mut [Read]) {
         for read in reads {
             if let Read::Range { count, .. } = read {
@@ -83,14 +89,16 @@ impl Fetched {
         }
     }
 
-    /// Also gives the cache what is likely to be used again. Gives back any damage.
+    /// Adds the result of a read, and also caches what is likely to be used again. Returns the error of an unreadable
+    /// record.
     ///
-    /// A `walk` goes once through many devices, as a fan-out or an inventory does, and would push out those in use.
-    pub fn add(&mut self, found: Found, cache: &mut Cache, is_walk: bool) -> Option<Fault> {
+    /// `is_walk` is for an operation that visits many devices once, such as a fan-out or an inventory. Its devices are
+    /// not cached, since they would evict those in use.
+    pub fn add(&mut self, found: Found, cache: &mut Cache, is_walk: bool) -> Option<StorageError> {
         match found {
-            Found::Unreadable(key, fault) => {
+            Found::Unreadable(key, error) => {
                 self.unreadable.push(key);
-                return Some(fault);
+                return Some(error);
             }
             Found::Key(key, value) => {
                 if !(key.is_a(Key::PAYLOADS) || is_walk && key.is_a(Key::DEVICES)) {
@@ -99,11 +107,13 @@ impl Fetched {
                 self.records.insert(key, value);
             }
             Found::Range(range, records) => {
-                // These are about to be acknowledged.
+                // Mail and stream items that are read are usually acknowledged soon after.
                 if (range.start.is_a(Key::MAIL) || range.start.is_a(Key::ITEMS))
                     && records.len() <= CACHED_SCAN_MAX
                 {
-                    records.iter().for_each(|(key, value)| cache.fill(*key, Some(value.clone())));
+                    for (key, value) in &records {
+                        cache.fill(*key, Some(value.clone()));
+                    }
                 }
                 self.records.extend(records.into_iter().map(|(key, value)| (key, Some(value))));
                 if !Cache::can_scan(&range) {
@@ -115,7 +125,7 @@ impl Fetched {
         None
     }
 
-    /// `None` if it does not know.
+    /// Returns `None` if the key has not been read, and `Some(None)` if the record is known not to exist.
     pub fn get(&self, key: &Key) -> Option<Option<&Value>> {
         match self.records.get(key) {
             Some(value) => Some(value.as_ref()),
@@ -123,6 +133,7 @@ impl Fetched {
         }
     }
 
+    /// The first record in a range. The error is the key from which the range has not been read.
     fn first(&self, Range { mut start, end }: Range<Key>) -> Result<Option<(Key, &[u8])>, Key> {
         while start < end {
             let known_until = self.covered.iter().find(|range| range.contains(&start)).ok_or(start)?.end;
@@ -136,6 +147,7 @@ impl Fetched {
     }
 }
 
+/// The records as one operation sees them: the cache, on top of what was fetched for it.
 pub struct View<'a> {
     pub cache: &'a Cache,
     pub fetched: &'a Fetched,

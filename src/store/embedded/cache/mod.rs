@@ -1,4 +1,4 @@
-//! One thread's records in memory: those that differ from the tables, and some that have lately been read.
+//! One thread's records in memory: those that differ from the tables, and some that were read recently.
 
 mod fetched;
 mod sorted_map;

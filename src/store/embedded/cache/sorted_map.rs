@@ -1,4 +1,4 @@
-//! An ordered map that is one small allocation while it holds little, as nearly every device's does.
+//! An ordered map that is a single small allocation while it has few entries, as it does for nearly every device.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -44,7 +44,7 @@ impl<V> SortedMap<V> {
         }
     }
 
-    /// The key must not be there.
+    /// The key must not already be in the map.
     pub fn insert(&mut self, key: Key, value: V) {
         match self {
             Self::Few(few) if few.len() < FEW_MAX => {
@@ -59,7 +59,11 @@ impl<V> SortedMap<V> {
 
     pub fn remove(&mut self, key: &Key) {
         match self {
-            Self::Few(few) => _ = search(few, key).map(|index| few.remove(index)),
+            Self::Few(few) => {
+                if let Ok(index) = search(few, key) {
+                    few.remove(index);
+                }
+            }
             Self::Many(many) => _ = many.remove(key),
         }
     }
@@ -75,8 +79,16 @@ impl<V> SortedMap<V> {
 
     pub fn for_each(&self, mut visit: impl FnMut(&Key, &V)) {
         match self {
-            Self::Few(few) => few.iter().for_each(|(key, value)| visit(key, value)),
-            Self::Many(many) => many.iter().for_each(|(key, value)| visit(key, value)),
+            Self::Few(few) => {
+                for (key, value) in few {
+                    visit(key, value);
+                }
+            }
+            Self::Many(many) => {
+                for (key, value) in many {
+                    visit(key, value);
+                }
+            }
         }
     }
 

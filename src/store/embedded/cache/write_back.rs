@@ -1,5 +1,5 @@
-//! The write-back cache. It remembers what the tables hold for each changed record, so one that changes back,
-//! as a device's does when its mail is acknowledged, is never written there.
+//! The write-back cache. It remembers what the tables hold for each changed record. So a record that changes back, as a
+//! device's does when its mail is acknowledged, is never written to them.
 
 use std::cell::Cell;
 use std::ops::Range;
@@ -9,11 +9,12 @@ use hashbrown::HashMap;
 use super::sorted_map::SortedMap;
 use crate::mailbox::{Key, Value};
 
-/// About what a record takes beside its value: its key and state, its share of the maps and the allocator, and
-/// the copies that a checkpoint makes.
+/// Roughly what a record takes in addition to its value: its key and state, its part of the maps' and the allocator's
+/// overhead, and the copies that a checkpoint makes.
 const RECORD_OVERHEAD_BYTES: usize = 320;
 
-/// Records that are scanned or used together are kept together: above all, those of one device.
+/// The key prefix of records that are scanned or used together, such as those of one device. Each group has its own
+/// map.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 struct Group(u8, [u8; 16]);
 
@@ -34,26 +35,26 @@ impl Group {
     }
 }
 
-struct Slot {
+struct Entry {
     value: Option<Value>,
     stored: Stored,
-    /// The journal's frame that last wrote it.
+    /// The journal frame that last wrote the record.
     frame: u64,
-    /// The checkpoint that last took it. Until that is over, the tables may still give an older value.
+    /// The checkpoint that last took the record. Until that has ended, the tables may still return an older value.
     checkpoint: u32,
     is_used: Cell<bool>,
-    /// Whether it was read into the cache. One that only came with a write goes if it changes back.
+    /// Whether a read put the record in the cache. One that only a write put there is dropped if it changes back.
     was_read: bool,
 }
 
-/// What the tables hold, once the checkpoint under way is over.
+/// What the tables will hold for a record once the current checkpoint has ended, relative to its cached value.
 enum Stored {
     Same,
     Other(Option<Value>),
     Unknown,
 }
 
-impl Slot {
+impl Entry {
     fn clean(value: Option<Value>) -> Self {
         Self { value, stored: Stored::Same, frame: 0, checkpoint: 0, is_used: true.into(), was_read: false }
     }
@@ -74,19 +75,20 @@ impl Slot {
             Stored::Other(stored) if *stored == self.value => self.stored = Stored::Same,
             _ => {}
         }
-        (self.frame, self.is_used) = (frame, true.into());
+        self.frame = frame;
+        self.is_used = true.into();
     }
 }
 
 /// A record for a checkpoint to write.
 pub struct Change {
     pub key: Key,
-    /// What the tables hold, if they hold anything and that is known.
+    /// The value in the tables, or `None` if there is none or it is unknown.
     pub old: Option<Value>,
     pub new: Option<Value>,
 }
 
-/// Which of the records that the tables also hold are to go.
+/// Which clean records to evict.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Eviction {
     /// Those that have not been used since the last eviction.
@@ -101,24 +103,24 @@ struct Usage {
 }
 
 impl Usage {
-    fn add(&mut self, slot: &Slot) {
-        self.all += slot.bytes();
-        self.changed += if slot.is_changed() { slot.bytes() } else { 0 };
+    fn add(&mut self, entry: &Entry) {
+        self.all += entry.bytes();
+        self.changed += if entry.is_changed() { entry.bytes() } else { 0 };
     }
 
-    fn subtract(&mut self, slot: &Slot) {
-        self.all -= slot.bytes();
-        self.changed -= if slot.is_changed() { slot.bytes() } else { 0 };
+    fn subtract(&mut self, entry: &Entry) {
+        self.all -= entry.bytes();
+        self.changed -= if entry.is_changed() { entry.bytes() } else { 0 };
     }
 }
 
 #[derive(Default)]
 pub struct Cache {
-    groups: HashMap<Group, SortedMap<Slot>>,
+    groups: HashMap<Group, SortedMap<Entry>>,
     usage: Usage,
-    /// The size of what the checkpoint under way has taken.
+    /// The size of the records that the current checkpoint has taken.
     pinned_bytes: usize,
-    checkpoints_over: u32,
+    checkpoints_ended: u32,
 }
 
 impl Cache {
@@ -130,52 +132,52 @@ impl Cache {
         self.usage.changed
     }
 
-    /// The size of what cannot be evicted.
+    /// The size of the records that cannot be evicted, because they are not yet in the tables.
     pub fn unwritten_bytes(&self) -> usize {
         self.usage.changed + self.pinned_bytes
     }
 
-    /// `None` if the cache does not know.
+    /// Returns `None` if the key is not cached, and `Some(None)` if the record is known not to exist.
     pub fn get(&self, key: &Key) -> Option<Option<&Value>> {
-        let slot = self.groups.get(&Group::of(key))?.get(key)?;
-        slot.is_used.set(true);
-        Some(slot.value.as_ref())
+        let entry = self.groups.get(&Group::of(key))?.get(key)?;
+        entry.is_used.set(true);
+        Some(entry.value.as_ref())
     }
 
-    /// Whether [`Self::first_in`] sees all of this range.
+    /// Whether the range lies within one group, so that [`Self::first_in`] sees all of it.
     pub fn can_scan(range: &Range<Key>) -> bool {
         Group::of(&range.start) == Group::of(&range.end)
     }
 
-    /// The first key in a range that the cache knows of, even if it knows that there is no such record.
+    /// The first cached key in a range, including a key whose record is known not to exist.
     pub fn first_in(&self, range: &Range<Key>) -> Option<(Key, Option<&Value>)> {
-        let (key, slot) = self.groups.get(&Group::of(&range.start))?.first_in(range)?;
-        Some((*key, slot.value.as_ref()))
+        let (key, entry) = self.groups.get(&Group::of(&range.start))?.first_in(range)?;
+        Some((*key, entry.value.as_ref()))
     }
 
-    /// For a range of one kind of record. It passes over all that the cache has of that kind.
+    /// Visits the cached keys in a range of one kind of record. This iterates over all cached records of that kind.
     pub fn for_each_in(&self, range: &Range<Key>, mut visit: impl FnMut(Key, Option<Value>)) {
         let Group(kind, _) = Group::of(&range.start);
         for (_, group) in self.groups.iter().filter(|(Group(other, _), _)| *other == kind) {
-            group.for_each(|key, slot| {
+            group.for_each(|key, entry| {
                 if range.contains(key) {
-                    visit(*key, slot.value.clone());
+                    visit(*key, entry.value.clone());
                 }
             });
         }
     }
 
-    /// Keeps what the tables hold, unless the cache knows better.
+    /// Caches a value that was read from the tables, unless the key is already cached.
     pub fn fill(&mut self, key: Key, value: Option<Value>) {
         let group = self.groups.entry(Group::of(&key)).or_default();
         if group.get(&key).is_none() {
-            let slot = Slot { was_read: true, ..Slot::clean(value) };
-            self.usage.add(&slot);
-            group.insert(key, slot);
+            let entry = Entry { was_read: true, ..Entry::clean(value) };
+            self.usage.add(&entry);
+            group.insert(key, entry);
         }
     }
 
-    /// `stored` gives what the tables hold, if that is known. It is asked only if the cache does not know.
+    /// `stored` returns what the tables hold, if that is known. It is called only if the key is not cached.
     pub fn write(
         &mut self,
         key: Key,
@@ -184,20 +186,22 @@ impl Cache {
         stored: impl FnOnce() -> Option<Option<Value>>,
     ) {
         let group = self.groups.entry(Group::of(&key)).or_default();
-        let Some(slot) = group.get_mut(&key) else {
-            let mut slot =
-                stored().map_or(Slot { stored: Stored::Unknown, ..Slot::clean(None) }, Slot::clean);
-            slot.write(value, frame);
-            self.usage.add(&slot);
-            return group.insert(key, slot);
+        let Some(entry) = group.get_mut(&key) else {
+            let mut entry =
+                stored().map_or(Entry { stored: Stored::Unknown, ..Entry::clean(None) }, Entry::clean);
+            entry.write(value, frame);
+            self.usage.add(&entry);
+            group.insert(key, entry);
+            return;
         };
-        self.usage.subtract(slot);
-        slot.write(value, frame);
-        if slot.was_read && slot.value.is_some()
-            || slot.is_changed()
-            || slot.checkpoint > self.checkpoints_over
+        self.usage.subtract(entry);
+        entry.write(value, frame);
+        if entry.was_read && entry.value.is_some()
+            || entry.is_changed()
+            || entry.checkpoint > self.checkpoints_ended
         {
-            return self.usage.add(slot);
+            self.usage.add(entry);
+            return;
         }
         group.remove(&key);
         if group.is_empty() {
@@ -205,21 +209,23 @@ impl Cache {
         }
     }
 
-    /// Takes the changes that no frame after `through` has written over. They stay here until it has ended.
+    /// Returns the changes that no frame after `through` has overwritten. They stay cached until
+    /// [`Self::end_checkpoint`].
     pub fn begin_checkpoint(&mut self, through: u64) -> Vec<Change> {
-        let (mut changes, checkpoint) = (Vec::new(), self.checkpoints_over + 1);
+        let mut changes = Vec::new();
+        let checkpoint = self.checkpoints_ended + 1;
         for group in self.groups.values_mut() {
-            group.retain(|key, slot| {
-                if slot.is_changed() && slot.frame <= through {
-                    self.usage.subtract(slot);
-                    let old = match std::mem::replace(&mut slot.stored, Stored::Same) {
+            group.retain(|key, entry| {
+                if entry.is_changed() && entry.frame <= through {
+                    self.usage.subtract(entry);
+                    let old = match std::mem::replace(&mut entry.stored, Stored::Same) {
                         Stored::Other(old) => old,
                         _ => None,
                     };
-                    changes.push(Change { key: *key, old, new: slot.value.clone() });
-                    slot.checkpoint = checkpoint;
-                    self.usage.add(slot);
-                    self.pinned_bytes += slot.bytes();
+                    changes.push(Change { key: *key, old, new: entry.value.clone() });
+                    entry.checkpoint = checkpoint;
+                    self.usage.add(entry);
+                    self.pinned_bytes += entry.bytes();
                 }
                 true
             });
@@ -227,18 +233,20 @@ impl Cache {
         changes
     }
 
-    /// The tables have its changes, and nothing that was read from them earlier is still in use.
+    /// Call this once the tables have the checkpoint's changes, and nothing that was read from them earlier is still in
+    /// use.
     pub fn end_checkpoint(&mut self) {
-        (self.checkpoints_over, self.pinned_bytes) = (self.checkpoints_over + 1, 0);
+        self.checkpoints_ended += 1;
+        self.pinned_bytes = 0;
     }
 
     pub fn evict(&mut self, eviction: Eviction) {
         self.groups.retain(|_, group| {
-            group.retain(|_, slot| {
-                let is_wanted = slot.is_used.take() && slot.value.is_some() && eviction == Eviction::Unused;
-                let stays = is_wanted || slot.is_changed() || slot.checkpoint > self.checkpoints_over;
+            group.retain(|_, entry| {
+                let is_wanted = entry.is_used.take() && entry.value.is_some() && eviction == Eviction::Unused;
+                let stays = is_wanted || entry.is_changed() || entry.checkpoint > self.checkpoints_ended;
                 if !stays {
-                    self.usage.subtract(slot);
+                    self.usage.subtract(entry);
                 }
                 stays
             });

@@ -1,7 +1,7 @@
 //! Segments as files in a folder, each named `<thread>-<number>.jnl`.
 //!
-//! They are written with `O_DIRECT` where the file system has it. They are read only after a crash, so the page cache
-//! would add nothing but the cost of writing it back.
+//! Segments are written with `O_DIRECT` where the file system supports it. They are read only after a crash or for a
+//! backup, so the page cache would add little but the cost of write-back.
 
 use std::fs::{self, File};
 use std::io::{self, Read};
@@ -13,9 +13,9 @@ use rustix::fs::{OFlags, fcntl_setfl};
 use crate::store::embedded::disk::{BLOCK_BYTES, Segment, SegmentName, Segments};
 use crate::store::embedded::page_cache::drop_pages;
 
-pub struct Folder(pub PathBuf);
+pub struct SegmentFolder(pub PathBuf);
 
-impl Folder {
+impl SegmentFolder {
     pub fn path(&self, SegmentName { thread, number }: SegmentName) -> PathBuf {
         self.0.join(format!("{thread}-{number}.jnl"))
     }
@@ -26,14 +26,15 @@ fn parse(file_name: &str) -> Option<SegmentName> {
     Some(SegmentName { thread: thread.parse().ok()?, number: number.parse().ok()? })
 }
 
-impl Segments for Folder {
+impl Segments for SegmentFolder {
     fn list(&self) -> io::Result<Vec<SegmentName>> {
         let entries = fs::read_dir(&self.0)?.collect::<io::Result<Vec<_>>>()?;
         Ok(entries.iter().filter_map(|entry| parse(entry.file_name().to_str()?)).collect())
     }
 
     fn read(&self, name: SegmentName) -> io::Result<Vec<u8>> {
-        let (mut file, mut bytes) = (File::open(self.path(name))?, Vec::new());
+        let mut file = File::open(self.path(name))?;
+        let mut bytes = Vec::new();
         drop_pages(&file)?;
         file.read_to_end(&mut bytes).map(|_| bytes)
     }
@@ -60,9 +61,9 @@ struct SegmentFile {
     file: File,
     is_direct: bool,
     file_bytes: usize,
-    /// Where the next bytes go.
+    /// The file offset of the next append.
     offset: usize,
-    /// Direct writes are of whole blocks from aligned memory. That starts with the block that `offset` is in.
+    /// Direct I/O writes whole blocks from aligned memory. The buffer starts with the block that contains `offset`.
     buffer: AlignedBuffer,
 }
 
@@ -81,13 +82,13 @@ impl AlignedBuffer {
 
 impl SegmentFile {
     fn new(file: File) -> io::Result<Self> {
-        let (is_direct, file_bytes) =
-            (fcntl_setfl(&file, OFlags::DIRECT).is_ok(), file.metadata()?.len() as usize);
+        let is_direct = fcntl_setfl(&file, OFlags::DIRECT).is_ok();
+        let file_bytes = file.metadata()?.len() as usize;
         Ok(Self { file, is_direct, file_bytes, offset: 0, buffer: AlignedBuffer::zeroed() })
     }
 }
 
-/// Some file systems take the flag, and refuse only a write.
+/// Falls back to buffered I/O on file systems that accept `O_DIRECT` but then reject the write.
 fn write_blocks(file: &File, is_direct: &mut bool, blocks: &[u8], offset: usize) -> io::Result<()> {
     match file.write_all_at(blocks, offset as u64) {
         Err(error) if *is_direct && error.kind() == io::ErrorKind::InvalidInput => {
@@ -115,12 +116,14 @@ impl Segment for SegmentFile {
         while !bytes.is_empty() {
             let kept = self.offset % BLOCK_BYTES;
             let (part, rest) = bytes.split_at(bytes.len().min(BUFFER_BYTES - kept));
-            let (end, blocks_end) = (kept + part.len(), (kept + part.len()).next_multiple_of(BLOCK_BYTES));
+            let end = kept + part.len();
+            let blocks_end = (kept + part.len()).next_multiple_of(BLOCK_BYTES);
             buffer[kept..end].copy_from_slice(part);
             buffer[end..blocks_end].fill(0);
             write_blocks(&self.file, &mut self.is_direct, &buffer[..blocks_end], self.offset - kept)?;
             buffer.copy_within(end - end % BLOCK_BYTES..end, 0);
-            (self.offset, bytes) = (self.offset + part.len(), rest);
+            self.offset += part.len();
+            bytes = rest;
         }
         Ok(())
     }
@@ -136,9 +139,11 @@ mod tests {
 
     #[test]
     fn appends_of_any_size_lie_end_to_end() {
-        let (temporary, name) = (tempfile::tempdir().unwrap(), SegmentName { thread: 3, number: 7 });
-        let folder = Folder(temporary.path().into());
-        let (mut segment, mut expected) = (folder.create(name).unwrap(), Vec::new());
+        let temporary = tempfile::tempdir().unwrap();
+        let name = SegmentName { thread: 3, number: 7 };
+        let folder = SegmentFolder(temporary.path().into());
+        let mut segment = folder.create(name).unwrap();
+        let mut expected = Vec::new();
         segment.grow(4 * BUFFER_BYTES).unwrap();
         for size in [1, BLOCK_BYTES - 1, BLOCK_BYTES, 100, 2 * BUFFER_BYTES + 5, BUFFER_BYTES - 105, 9] {
             let bytes = Vec::from_iter(std::iter::repeat_with(|| fastrand::u8(1..)).take(size));

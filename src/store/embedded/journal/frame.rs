@@ -1,12 +1,12 @@
-//! A frame's bytes. Numbers are little-endian.
+//! The format of a journal frame. Numbers are little-endian.
 //!
 //! ```text
 //! run u64, checksum u64, number u64, synced u64, size u64, and then that many bytes of writes
 //! a write: the key's size u8, the key, the value's size u32 (all ones for a removal), the value
 //! ```
 //!
-//! `synced` is the last frame that was known to be durable as this one was written. The checksum is the XXH3 of
-//! all that follows it, seeded with the run.
+//! `synced` is the last frame that was known to be durable when this one was written. The checksum is the XXH3 of
+//! everything after it, seeded with the run's id.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -29,7 +29,7 @@ impl Frame {
         self.0.is_empty()
     }
 
-    /// Keeps its memory for the next frame.
+    /// Empties the frame, and keeps its allocation for the next one.
     pub fn clear(&mut self) {
         self.0.clear();
     }
@@ -57,12 +57,12 @@ impl Frame {
 pub(super) struct StoredFrame<'a> {
     pub number: u64,
     pub synced: u64,
-    /// With its header.
+    /// The whole frame, including its header.
     pub bytes: &'a [u8],
 }
 
 impl<'a> StoredFrame<'a> {
-    /// Every whole frame of a run, wherever in a segment it is: one may lie beyond a torn or damaged one.
+    /// Finds every intact frame of a run in a segment, including those that follow a torn or damaged frame.
     pub fn find_all(mut segment: &'a [u8], run: u64) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             loop {

@@ -11,10 +11,10 @@ use crate::store::embedded::disk::Segments;
 pub struct Replay {
     /// The last write to each key.
     pub writes: BTreeMap<Key, Option<Value>>,
-    /// The last frame before the first that is missing.
+    /// The last frame before the first gap.
     pub reached: u64,
-    /// The last frame that another says was synced. If that was not `reached`, the journal is damaged. Otherwise
-    /// whatever lies beyond was torn by a crash, and nobody was told of it.
+    /// The highest frame that a later frame says was synced. If it is beyond `reached`, the journal is damaged.
+    /// Otherwise anything after `reached` was torn by a crash, and was never confirmed to a client.
     pub synced: u64,
 }
 
@@ -22,7 +22,8 @@ pub fn replay(segments: &dyn Segments, run: u64, thread: usize, checkpointed: u6
     let files = read_segments(segments, thread)?;
     let frames = frames_in(&files, run);
 
-    let (mut writes, mut reached) = (BTreeMap::new(), checkpointed);
+    let mut writes = BTreeMap::new();
+    let mut reached = checkpointed;
     while let Some(frame) = frames.get(&(reached + 1)) {
         writes.extend(frame.writes());
         reached += 1;
@@ -34,7 +35,7 @@ pub fn replay(segments: &dyn Segments, run: u64, thread: usize, checkpointed: u6
     })
 }
 
-/// A segment with just these frames of a journal, or `None` if one is missing.
+/// Returns a segment that holds just the given frames of a journal, or `None` if one of them is missing.
 pub fn excerpt(
     segments: &dyn Segments,
     run: u64,

@@ -1,4 +1,4 @@
-//! Appends frames to a journal's segments, and syncs them. It waits for the disk, so it has a thread of its own.
+//! Appends frames to a journal's segments, and syncs them. This blocks on the disk, so it has a thread of its own.
 
 use std::collections::VecDeque;
 use std::io;
@@ -12,7 +12,7 @@ use crate::store::embedded::disk::{BLOCK_BYTES, Segment, SegmentName, Segments};
 const PREALLOCATE_BYTES: usize = 512 << 10;
 
 pub struct Batch {
-    /// If it is empty, this only syncs the frames before it.
+    /// If the frame is empty, the batch only syncs the frames before it.
     pub frame: Frame,
     pub number: u64,
     pub syncs: bool,
@@ -25,22 +25,22 @@ pub struct Writer {
     run: u64,
     thread: usize,
     segment_bytes: usize,
-    /// Those that have been written, oldest first. The last is the one that is `open`.
-    written: VecDeque<Extent>,
+    /// The segments in use, oldest first. The last one is `open`.
+    written: VecDeque<SegmentInfo>,
     open: Option<Box<dyn Segment>>,
     offset: usize,
     last: u64,
     synced: u64,
 }
 
-struct Extent {
+struct SegmentInfo {
     number: usize,
     file_bytes: usize,
     last_frame: u64,
 }
 
 impl Writer {
-    /// The thread must have no segments yet.
+    /// The thread's journal must have no segments yet.
     pub fn new(segments: Arc<dyn Segments>, run: u64, thread: usize, segment_bytes: usize) -> Self {
         Self {
             segments,
@@ -55,7 +55,7 @@ impl Writer {
         }
     }
 
-    /// Gives the last frame that is durable. After an error it must not be used again.
+    /// Returns the last durable frame. The writer must not be used again after an error.
     pub fn write(&mut self, batch: &mut Batch) -> io::Result<u64> {
         if !batch.frame.is_empty() {
             if self.open.is_none() || self.offset + batch.frame.size() > self.segment_bytes {
@@ -70,41 +70,47 @@ impl Writer {
     }
 
     fn append(&mut self, bytes: &[u8], number: u64) -> io::Result<()> {
-        let (Some(file), Some(extent)) = (&mut self.open, self.written.back_mut()) else {
+        let (Some(file), Some(segment)) = (&mut self.open, self.written.back_mut()) else {
             return Err(io::ErrorKind::NotFound.into());
         };
         let end = self.offset + bytes.len();
-        if end > extent.file_bytes {
-            extent.file_bytes =
+        if end > segment.file_bytes {
+            segment.file_bytes =
                 (end + PREALLOCATE_BYTES).min(self.segment_bytes).max(end).next_multiple_of(BLOCK_BYTES);
-            file.grow(extent.file_bytes)?;
+            file.grow(segment.file_bytes)?;
         }
         file.append(bytes)?;
-        (self.offset, self.last, extent.last_frame) = (end, number, number);
+        self.offset = end;
+        self.last = number;
+        segment.last_frame = number;
         Ok(())
     }
 
     fn sync(&mut self) -> io::Result<()> {
-        if let Some(file) = self.open.as_mut().filter(|_| self.synced < self.last) {
+        if self.synced < self.last
+            && let Some(file) = &mut self.open
+        {
             file.sync()?;
             self.synced = self.last;
         }
         Ok(())
     }
 
-    /// A later sync covers only the open segment, so the last one is synced as it is left.
+    /// Moves to a reusable or new segment. The current one is synced first, since later syncs cover only the open
+    /// segment.
     fn next_segment(&mut self, checkpointed: u64) -> io::Result<()> {
         self.sync()?;
         let name = |number| SegmentName { thread: self.thread, number };
-        let (file, extent) = match self.written.pop_front_if(|oldest| oldest.last_frame <= checkpointed) {
-            Some(extent) => (self.segments.open(name(extent.number))?, extent),
+        let (file, segment) = match self.written.pop_front_if(|oldest| oldest.last_frame <= checkpointed) {
+            Some(segment) => (self.segments.open(name(segment.number))?, segment),
             None => {
                 let number = self.written.len();
-                (self.segments.create(name(number))?, Extent { number, file_bytes: 0, last_frame: 0 })
+                (self.segments.create(name(number))?, SegmentInfo { number, file_bytes: 0, last_frame: 0 })
             }
         };
-        self.written.push_back(extent);
-        (self.open, self.offset) = (Some(file), 0);
+        self.written.push_back(segment);
+        self.open = Some(file);
+        self.offset = 0;
         Ok(())
     }
 }

@@ -1,4 +1,4 @@
-//! The flushes and compactions that a pass over a keyspace is made of.
+//! The flushes and compactions that make up a garbage collection pass over a keyspace.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -7,73 +7,76 @@ use fjall::{AbstractTree, Keyspace};
 use lsm_tree::compaction::PullDown;
 
 use crate::store::embedded::database::{Database, TABLE_BYTES};
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys;
 
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(10);
 const FLUSH_CHECK_EVERY: Duration = Duration::from_millis(5);
 
-/// How often a merge is tried while one of fjall's compactions has some of its tables.
+/// How many times a merge is tried while one of fjall's own compactions holds some of its tables.
 const MERGE_ATTEMPTS: usize = 50;
 const MERGE_RETRY_AFTER: Duration = Duration::from_millis(100);
 
 #[derive(Clone, Copy)]
-pub struct Sizes {
-    /// A major compaction keeps out all others, and so in the end halts writes. This much is done long before that.
+pub struct GcLimits {
+    /// The largest keyspace that gets a major compaction. That blocks all other compactions, and so eventually stalls
+    /// writes, but this size finishes long before then.
     pub major_bytes_max: u64,
-    /// How many bytes of payloads are moved between two merges of their index, if that is small and there is room.
+    /// How many bytes of payloads are moved between two merges of their index, if the index is small and the disk has
+    /// room.
     pub move_bytes: u64,
 }
 
-impl Sizes {
-    pub const USUAL: Self = Self { major_bytes_max: 32 << 20, move_bytes: 32 << 20 };
+impl GcLimits {
+    pub const DEFAULT: Self = Self { major_bytes_max: 32 << 20, move_bytes: 32 << 20 };
 }
 
-pub trait Pace {
-    /// Leaves the disk to others for a while. Says whether to go on.
-    fn after_step(&mut self, took: Duration) -> Result<bool, Fault>;
+/// Paces a pass, so that it does not monopolise the disk.
+pub trait Throttle {
+    /// Pauses after a step that `took` so long. Returns whether the pass should continue.
+    fn after_step(&mut self, took: Duration) -> Result<bool, StorageError>;
 
-    /// On the disk, as of the last step.
+    /// The disk's free space, as of the last step.
     fn free_bytes(&self) -> u64;
 }
 
-/// A pass over a keyspace.
-pub struct Tidying<'a> {
+/// One garbage collection pass over a keyspace.
+pub struct GcPass<'a> {
     pub database: &'a Database,
     pub keyspace: &'a Keyspace,
-    pub sizes: Sizes,
-    /// The estimate that a restart is to find, until the pass is over.
+    pub limits: GcLimits,
+    /// The estimate of the keyspace's garbage, in bytes. Flushes store it, so that a restart during the pass finds it.
     pub garbage: u64,
-    /// A file is replaced if one part in this many is garbage.
-    pub garbage_parts: u64,
-    pub pace: &'a mut dyn Pace,
+    /// A file is rewritten if its garbage is more than its size divided by this.
+    pub garbage_divisor: u64,
+    pub throttle: &'a mut dyn Throttle,
 }
 
-impl Tidying<'_> {
-    pub fn flush(&self) -> Result<(), Fault> {
+impl GcPass<'_> {
+    pub fn flush(&self) -> Result<(), StorageError> {
         flush(self.database, self.keyspace, self.garbage)
     }
 
     pub fn is_worth_replacing(&self, stored_bytes: u64, live_bytes: u64) -> bool {
-        stored_bytes.saturating_sub(live_bytes) > stored_bytes / self.garbage_parts
+        stored_bytes.saturating_sub(live_bytes) > stored_bytes / self.garbage_divisor
     }
 
-    /// Without its blob files.
+    /// The size of the keyspace's tables, without its blob files.
     pub fn table_bytes(&self) -> u64 {
         self.keyspace.tree.current_version().iter_levels().map(|level| level.size()).sum()
     }
 
     pub fn is_small(&self) -> bool {
-        self.table_bytes() <= self.sizes.major_bytes_max
+        self.table_bytes() <= self.limits.major_bytes_max
     }
 
-    pub fn major_compact(&self) -> Result<(), Fault> {
+    pub fn major_compact(&self) -> Result<(), StorageError> {
         let compacted = self.keyspace.tree.major_compact(TABLE_BYTES, self.database.oldest_snapshot());
         Ok(compacted.map_err(fjall::Error::from)?)
     }
 
-    /// Merges a level into the next, beside fjall's own compactions. Says whether those let it.
-    pub fn merge_level(&self, level: u8) -> Result<bool, Fault> {
+    /// Merges a level into the next, alongside fjall's own compactions. Returns false if those kept getting in the way.
+    pub fn merge_level(&self, level: u8) -> Result<bool, StorageError> {
         let tree = &self.keyspace.tree;
         let tables =
             || tree.current_version().level(level.into()).map(|level| level.list_ids()).unwrap_or_default();
@@ -92,9 +95,9 @@ impl Tidying<'_> {
     }
 }
 
-/// Flushes the memtable, with a note of the `garbage`. fjall lets go of a memtable or a table that it has
-/// replaced only when it next rotates a memtable that is not empty, so this is done twice.
-pub fn flush(database: &Database, keyspace: &Keyspace, garbage: u64) -> Result<(), Fault> {
+/// Stores the `garbage` estimate and flushes the memtable. fjall frees a replaced memtable or table only when it next
+/// rotates a memtable that is not empty, so this is done twice.
+pub fn flush(database: &Database, keyspace: &Keyspace, garbage: u64) -> Result<(), StorageError> {
     for _ in 0..2 {
         {
             let _lock = database.lock_writes()?;

@@ -1,7 +1,8 @@
-//! Gives back the space of removed records in a keyspace that has only tables.
+//! Frees the space of removed records in a keyspace that has no blob files.
 //!
-//! fjall cannot be asked to compact a range of keys, and to compact all needs room for all that is live. So a large
-//! keyspace is done a table at a time: what is live in the table's range is written again, and the table is dropped.
+//! fjall cannot compact a chosen range of keys, and a full compaction needs room for all live records. So a large
+//! keyspace is collected a table at a time: the live records in the table's range are rewritten, and the table is
+//! dropped.
 
 use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
@@ -9,46 +10,47 @@ use std::time::Instant;
 
 use fjall::{AbstractTree, Keyspace, Slice};
 
-use super::compaction::Tidying;
+use super::compaction::GcPass;
 use crate::store::embedded::database::TABLE_BYTES;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys;
 
-/// A range with more than this in it is left alone. Only a table above the last level has so wide a one.
+/// A range with more live bytes than this is skipped. Only a table above the last level spans that much.
 const RANGE_BYTES_MAX: u64 = 4 * TABLE_BYTES;
 
-/// What is written again is in fjall's journal, in a new table, and then in a compaction's output.
+/// A rewritten byte is stored three times: in fjall's journal, in a new table, and in a compaction's output.
 const DISK_BYTES_PER_BYTE: u64 = 3;
 
 type Range = RangeInclusive<Slice>;
 
-/// Says whether it got to the end.
-pub fn tidy(tidying: &mut Tidying) -> Result<bool, Fault> {
-    let can_compact_all = |tidying: &Tidying| {
-        tidying.is_small()
-            && tidying.table_bytes().saturating_sub(tidying.garbage) < tidying.pace.free_bytes()
+/// Returns whether the pass was completed.
+pub fn collect_garbage(pass: &mut GcPass) -> Result<bool, StorageError> {
+    let can_compact_all = |pass: &GcPass| {
+        pass.is_small() && pass.table_bytes().saturating_sub(pass.garbage) < pass.throttle.free_bytes()
     };
-    tidying.flush()?;
-    if !can_compact_all(tidying) {
-        for range in ranges(tidying.keyspace) {
+    pass.flush()?;
+    if !can_compact_all(pass) {
+        for range in ranges(pass.keyspace) {
             let started = Instant::now();
-            if is_worth_rewriting(tidying, &range)? {
-                rewrite(tidying, range)?;
-                tidying.flush()?;
+            if is_worth_rewriting(pass, &range)? {
+                rewrite(pass, range)?;
+                pass.flush()?;
             }
-            if !tidying.pace.after_step(started.elapsed())? {
+            if !pass.throttle.after_step(started.elapsed())? {
                 return Ok(false);
             }
         }
     }
-    if can_compact_all(tidying) {
-        return tidying.major_compact().map(|()| true);
+    if can_compact_all(pass) {
+        return pass.major_compact().map(|()| true);
     }
-    // A small keyspace is mostly the last table, which must wait for room.
-    Ok(!tidying.is_small())
+    // A small keyspace is mostly its last table, which only a major compaction collects. So its pass is incomplete
+    // until there is room for that.
+    Ok(!pass.is_small())
 }
 
-/// Each table's range, the oldest level's first. The watermark is written without the lock, so its table is left out.
+/// Each table's key range, oldest level first. Tables that reach the watermark's key are left out, since that is
+/// written without the lock.
 fn ranges(keyspace: &Keyspace) -> Vec<Range> {
     let version = keyspace.tree.current_version();
     let ranges = version.iter_tables().map(|table| &table.metadata.key_range);
@@ -58,9 +60,10 @@ fn ranges(keyspace: &Keyspace) -> Vec<Range> {
     ranges
 }
 
-fn is_worth_rewriting(tidying: &Tidying, range: &Range) -> Result<bool, Fault> {
-    let (mut stored_bytes, mut live_bytes) = (0, 0);
-    for table in tidying.keyspace.tree.current_version().iter_tables() {
+fn is_worth_rewriting(pass: &GcPass, range: &Range) -> Result<bool, StorageError> {
+    let mut stored_bytes = 0;
+    let mut live_bytes = 0;
+    for table in pass.keyspace.tree.current_version().iter_tables() {
         let keys = &table.metadata.key_range;
         if range.contains(keys.min()) && range.contains(keys.max()) {
             for item in table.scan().map_err(fjall::Error::from)? {
@@ -71,24 +74,24 @@ fn is_worth_rewriting(tidying: &Tidying, range: &Range) -> Result<bool, Fault> {
             }
         }
     }
-    let most = RANGE_BYTES_MAX.min(tidying.pace.free_bytes() / DISK_BYTES_PER_BYTE);
-    for record in tidying.keyspace.range(range.clone()) {
+    let most = RANGE_BYTES_MAX.min(pass.throttle.free_bytes() / DISK_BYTES_PER_BYTE);
+    for record in pass.keyspace.range(range.clone()) {
         let (key, value) = record.into_inner()?;
         live_bytes += (key.len() + value.len()) as u64;
-        if live_bytes > most || !tidying.is_worth_replacing(stored_bytes, live_bytes) {
+        if live_bytes > most || !pass.is_worth_replacing(stored_bytes, live_bytes) {
             return Ok(false);
         }
     }
     Ok(stored_bytes > 0)
 }
 
-/// Puts all that the tables say of a range in the memtable, and then drops the tables that lie within it.
-fn rewrite(Tidying { database, keyspace, .. }: &Tidying, range: Range) -> Result<(), Fault> {
+/// Copies a range's live records and tombstones to the memtable, and then drops the tables that lie within the range.
+fn rewrite(GcPass { database, keyspace, .. }: &GcPass, range: Range) -> Result<(), StorageError> {
     let write_lock = database.lock_writes()?;
-    // Were the new records flushed before the drop, their table could be dropped too.
+    // If the new records were flushed before the drop, their table could be dropped too.
     let _flush_lock = keyspace.tree.get_flush_lock();
 
-    // A tombstone that is dropped may be hiding a record in a table that is not.
+    // Tombstones are copied too, since one may hide a record in a table that is not dropped.
     let mut records = BTreeMap::new();
     for table in keyspace.tree.current_version().iter_tables().filter(|table| table.tombstone_count() > 0) {
         for item in table.range(range.clone()) {

@@ -1,4 +1,4 @@
-//! Passes over keyspaces that count as large, while records come and go.
+//! Tests of garbage collection passes over keyspaces that count as large, while records are added and removed.
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -7,18 +7,18 @@ use std::time::Duration;
 
 use fjall::AbstractTree;
 
-use super::compaction::{Pace, Sizes, Tidying, flush};
+use super::compaction::{GcLimits, GcPass, Throttle, flush};
 use super::{payloads, tables};
 use crate::mailbox::{Key, Value};
 use crate::model::MessageId;
 use crate::store::embedded::database::Database;
 use crate::store::embedded::disk::Tables;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 
 const STORED_BYTES: usize = 48 << 20;
-const SIZES: Sizes = Sizes { major_bytes_max: 0, move_bytes: 4 << 20 };
+const LIMITS: GcLimits = GcLimits { major_bytes_max: 0, move_bytes: 4 << 20 };
 
-/// Changes records at random, and knows what they should then be.
+/// Adds and removes random records, and tracks what the keyspace should contain.
 struct Load<'a> {
     database: &'a Database,
     kind: Key,
@@ -46,14 +46,14 @@ impl Load<'_> {
     }
 }
 
-/// Notes the most disk that a keyspace has taken.
+/// Records the most disk space that a keyspace has used.
 struct Peak<'a> {
     folder: &'a Path,
     bytes: u64,
 }
 
-impl Pace for Peak<'_> {
-    fn after_step(&mut self, _: Duration) -> Result<bool, Fault> {
+impl Throttle for Peak<'_> {
+    fn after_step(&mut self, _: Duration) -> Result<bool, StorageError> {
         self.bytes = self.bytes.max(folder_bytes(self.folder));
         Ok(true)
     }
@@ -71,43 +71,49 @@ fn folder_bytes(folder: &Path) -> u64 {
     entries.map(|entry| bytes(&entry.path())).sum()
 }
 
-fn check(kind: Key, value_bytes: usize, tidy: fn(&mut Tidying) -> Result<bool, Fault>) {
+fn check(kind: Key, value_bytes: usize, collect_garbage: fn(&mut GcPass) -> Result<bool, StorageError>) {
     let folder = tempfile::tempdir().unwrap();
     let database = Database::open(folder.path(), 1 << 20).unwrap();
-    let (random, expected, keyspace) =
-        (fastrand::Rng::with_seed(1), BTreeMap::new(), database.keyspace(&kind));
+    let random = fastrand::Rng::with_seed(1);
+    let expected = BTreeMap::new();
+    let keyspace = database.keyspace(&kind);
     let mut load = Load { database: &database, kind, value_bytes, random, expected };
-    (0..24).for_each(|_| load.add(STORED_BYTES / 24 / value_bytes));
-    // As in a large store, nearly all is in the last level, far below its tombstones.
+    for _ in 0..24 {
+        load.add(STORED_BYTES / 24 / value_bytes);
+    }
+    // As in a large store, nearly all records are in the last level, far below their tombstones.
     flush(&database, keyspace, 0).unwrap();
     keyspace.tree.major_compact(2 << 20, database.oldest_snapshot()).unwrap();
     load.remove_one_in(2);
     flush(&database, keyspace, 0).unwrap();
-    let (before, mut peak) = (folder_bytes(keyspace.path()), Peak { folder: keyspace.path(), bytes: 0 });
+    let before = folder_bytes(keyspace.path());
+    let mut peak = Peak { folder: keyspace.path(), bytes: 0 };
 
-    let mut tidying = Tidying {
+    let mut pass = GcPass {
         database: &database,
         keyspace,
-        sizes: SIZES,
+        limits: LIMITS,
         garbage: 0,
-        garbage_parts: 8,
-        pace: &mut peak,
+        garbage_divisor: 8,
+        throttle: &mut peak,
     };
     let is_over = AtomicBool::new(false);
     let outcome = std::thread::scope(|scope| {
         scope.spawn(|| {
-            // Few enough in all to leave the sizes much as they are.
+            // These changes are few enough to leave the sizes about the same.
             for _ in (0..300).take_while(|_| !is_over.load(Relaxed)) {
                 load.add(1);
                 load.remove_one_in(2000);
             }
         });
-        let outcome = tidy(&mut tidying);
+        let outcome = collect_garbage(&mut pass);
         is_over.store(true, Relaxed);
         outcome
     });
     assert!(outcome.unwrap());
-    let (after, peak, expected) = (keyspace.disk_space(), peak.bytes, load.expected);
+    let after = keyspace.disk_space();
+    let peak = peak.bytes;
+    let expected = load.expected;
     assert!(after < before * 6 / 10, "{before} bytes became {after}");
     assert!(peak < before + after / 2, "{before} bytes rose to {peak}");
 
@@ -118,10 +124,10 @@ fn check(kind: Key, value_bytes: usize, tidy: fn(&mut Tidying) -> Result<bool, F
 
 #[test]
 fn tables_shrink_one_at_a_time_and_no_record_is_lost_or_comes_back() {
-    check(Key::MAIL, 500, tables::tidy);
+    check(Key::MAIL, 500, tables::collect_garbage);
 }
 
 #[test]
 fn blob_files_shrink_a_few_at_a_time_and_no_payload_is_lost_or_comes_back() {
-    check(Key::PAYLOADS, 4000, payloads::tidy);
+    check(Key::PAYLOADS, 4000, payloads::collect_garbage);
 }

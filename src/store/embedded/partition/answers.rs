@@ -1,4 +1,4 @@
-//! Tells whoever waits on an operation how it has ended, once that is durable if it must be.
+//! Sends an operation's reply to whoever waits for it, after the sync if the reply promises durability.
 
 use super::engine::Partition;
 use super::intake::FORWARDED_MAX;
@@ -7,12 +7,14 @@ use crate::mailbox::Step;
 use crate::store::embedded::keys;
 use crate::store::{Deadline, Notice, NoticeSink, Refusal, Reply};
 
-/// Work that has begun cannot go back to a queue, so it is refused if the next partition is this far behind.
+/// Work that has begun cannot go back to its queue, so it is refused if the partition that it must move to has this
+/// long a backlog.
 const FORWARDED_LIMIT: usize = 16 * FORWARDED_MAX;
 
 impl Partition {
-    /// `is_awaited` if the answer waits until the operation's effects have been applied.
-    pub(super) fn conclude(
+    /// Forwards, answers or refuses work whose rules have run. `is_awaited` means that the answer must wait until the
+    /// operation's effects have been applied.
+    pub(super) fn finish_work(
         &mut self,
         work: Work,
         outcome: Result<Step, Refusal>,
@@ -49,25 +51,26 @@ impl Partition {
         match reply_to {
             ReplyTo::Nobody => {}
             ReplyTo::Client(ticket) => sink.send(Notice::Reply(ticket, reply)),
-            ReplyTo::Multicast { thread, slot, index } => {
-                self.peers.post(thread, Event::MulticastPart { slot, index, reply })
+            ReplyTo::Multicast { thread, multicast_id, index } => {
+                self.peers.post(thread, Event::MulticastPart { multicast_id, index, reply })
             }
             ReplyTo::Outbox { thread, through } => {
                 self.peers.post(thread, Event::Applied { thread: self.thread, through })
             }
             ReplyTo::FanOuts(address) if reply.is_ok() => self.fan_outs.end_step(address),
-            ReplyTo::FanOuts(address) => self.fan_outs.put_off(address),
+            ReplyTo::FanOuts(address) => self.fan_outs.postpone(address),
             ReplyTo::Sweeper => self.sweeper.end_operation(),
         }
     }
 
+    /// Sends the answers and effects whose frames are synced, and the answers whose effects have been applied.
     pub(super) fn release_answers(&mut self, sink: &mut dyn NoticeSink) {
         while let Some((reply_to, answer)) = self.storage.journal.poll_answer() {
             self.reply(reply_to, Ok(answer), sink);
         }
         self.outbox.send(self.storage.journal.synced(), &mut self.peers);
         while let Some((serial, entry)) = self.outbox.pop_applied() {
-            self.promise_room(&entry.effect, -1);
+            self.reserve_space(&entry.effect, -1);
             self.storage.remove(keys::outbox(self.thread, serial));
             if let Some((reply_to, answer)) = entry.answer {
                 self.reply(reply_to, Ok(answer), sink);
@@ -77,7 +80,7 @@ impl Partition {
 
     pub(super) fn refuse_expired(&mut self, sink: &mut dyn NoticeSink) {
         for work in self.waiting.take_expired() {
-            self.conclude(work, Err(Refusal::Overloaded), false, sink);
+            self.finish_work(work, Err(Refusal::Overloaded), false, sink);
         }
     }
 }

@@ -1,7 +1,7 @@
-//! Decides when a checkpoint begins, what it takes, and when the cache evicts.
+//! Decides when a checkpoint begins, which changes it takes, and when the cache evicts.
 //!
-//! A routine checkpoint takes only the changes that were already there at the one before. Younger ones are likely
-//! to be undone by an ack, and their frames stay in the journal.
+//! A routine checkpoint takes only the changes that already existed at the previous one. Newer changes are likely to be
+//! undone by an ack, so they stay in the journal.
 
 use std::time::Duration;
 
@@ -17,7 +17,7 @@ const ROUTINE_EVERY: Duration = Duration::from_secs(5);
 /// With no work for this long, all changes are written and the cache is emptied.
 const IDLE_AFTER: Duration = Duration::from_secs(1);
 
-/// One partition's share of `embedded.memory`, and the sizes that follow from it.
+/// One partition's part of `embedded.memory`, and the limits that follow from it.
 #[derive(Clone, Copy)]
 pub struct Budget {
     cache_bytes: usize,
@@ -28,7 +28,8 @@ impl Budget {
         Self { cache_bytes: (settings.embedded.memory_for(threads) / threads).max(1 << 10) }
     }
 
-    /// With more than this changed, a checkpoint takes all of it. The rest is room for changes meanwhile.
+    /// With more changed bytes than this, a checkpoint takes all changes. The rest of the cache is for those made while
+    /// it runs.
     fn changed_bytes(self) -> usize {
         self.cache_bytes / 8 * 5
     }
@@ -38,7 +39,8 @@ impl Budget {
         self.cache_bytes as u64 / 2
     }
 
-    /// Two routine checkpoints' worth is always needed, and a third is written while one is under way.
+    /// The journal's limit. It always needs two routine checkpoints' worth, and a third is written while a checkpoint
+    /// runs.
     fn journal_bytes(self) -> u64 {
         4 * self.checkpoint_bytes()
     }
@@ -48,20 +50,29 @@ impl Budget {
     }
 }
 
-/// A frame, and the size of the journal up to its end.
-type Position = (u64, u64);
+/// A place in the journal: a frame, and the journal's size up to the end of that frame.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Position {
+    frame: u64,
+    bytes: u64,
+}
 
 enum State {
     Idle,
-    /// It may not be written before the journal is synced up to this frame.
-    Syncing(Checkpoint, Position, u64),
+    /// The checkpoint must not be written until the journal is synced up to `needs_synced`.
+    Syncing {
+        checkpoint: Checkpoint,
+        through: Position,
+        needs_synced: u64,
+    },
     Writing(Position),
-    /// Operations that read the tables before it was written may still be using what they read.
+    /// The checkpoint is written, but operations that read the tables before that may still be using the old values.
     AwaitingReaders,
 }
 
 #[derive(Clone, Copy, PartialEq)]
 enum Scope {
+    /// Only the changes that already existed when the previous checkpoint began.
     Aged,
     All,
 }
@@ -70,9 +81,9 @@ pub struct Checkpoints {
     thread: usize,
     budget: Budget,
     state: State,
-    /// The tables need nothing of the journal up to here.
+    /// The tables hold every change in the journal up to here.
     durable: Position,
-    /// The end of the journal as the last checkpoint began.
+    /// Where the journal ended when the last checkpoint began.
     aged: Position,
     routine_at: Tick,
     evict_at: Tick,
@@ -82,13 +93,14 @@ pub struct Checkpoints {
 
 impl Checkpoints {
     pub fn new(thread: usize, budget: Budget, now: Tick) -> Self {
-        let (routine_at, evict_at) = (now + ROUTINE_EVERY, now + ROUTINE_EVERY);
+        let routine_at = now + ROUTINE_EVERY;
+        let evict_at = now + ROUTINE_EVERY;
         Self {
             thread,
             budget,
             state: State::Idle,
-            durable: (0, 0),
-            aged: (0, 0),
+            durable: Position::default(),
+            aged: Position::default(),
             routine_at,
             evict_at,
             idle_at: None,
@@ -97,12 +109,14 @@ impl Checkpoints {
     }
 
     pub fn durable_frame(&self) -> u64 {
-        self.durable.0
+        self.durable.frame
     }
 
     pub fn has_room(&self, class: Class, cache: &Cache, journal: &GroupCommit) -> bool {
-        let (Budget { cache_bytes }, journal_max) = (self.budget, self.budget.journal_bytes());
-        let (unwritten, journalled) = (cache.unwritten_bytes(), journal.bytes() - self.durable.1);
+        let Budget { cache_bytes } = self.budget;
+        let journal_max = self.budget.journal_bytes();
+        let unwritten = cache.unwritten_bytes();
+        let journalled = journal.bytes() - self.durable.bytes;
         match class {
             Class::Device => unwritten < cache_bytes && journalled < journal_max / 4 * 5,
             Class::Sender => unwritten < cache_bytes / 8 * 7 && journalled < journal_max,
@@ -118,14 +132,14 @@ impl Checkpoints {
         self.idle_at = Some(now + IDLE_AFTER);
     }
 
-    /// Has the next checkpoint take every change, and begin as soon as it can.
+    /// Makes the next checkpoint take every change, and begin as soon as it can.
     pub fn request_all(&mut self) {
         self.wants_all = true;
     }
 
-    /// Whether the tables need nothing of the journal.
+    /// Whether the tables hold every change in the journal.
     pub fn is_caught_up(&self, journal: &GroupCommit) -> bool {
-        matches!(self.state, State::Idle) && self.durable.0 == journal.last()
+        matches!(self.state, State::Idle) && self.durable.frame == journal.last()
     }
 
     fn is_idle(&self, now: Tick) -> bool {
@@ -133,14 +147,14 @@ impl Checkpoints {
     }
 
     fn due(&self, cache: &Cache, journal: &GroupCommit, now: Tick) -> Option<Scope> {
-        if !matches!(self.state, State::Idle) || self.durable.0 == journal.last() {
+        if !matches!(self.state, State::Idle) || self.durable.frame == journal.last() {
             None
         } else if self.wants_all
             || cache.changed_bytes() > self.budget.changed_bytes()
             || self.is_idle(now) && cache.changed_bytes() > 0
         {
             Some(Scope::All)
-        } else if journal.bytes() - self.aged.1 >= self.budget.checkpoint_bytes()
+        } else if journal.bytes() - self.aged.bytes >= self.budget.checkpoint_bytes()
             || !self.has_room(Class::Sender, cache, journal)
             || now >= self.routine_at && cache.changed_bytes() > 0
         {
@@ -150,30 +164,34 @@ impl Checkpoints {
         }
     }
 
-    /// Comes before the journal's turn: a checkpoint can begin only between two frames.
+    /// Requests a sync if a checkpoint is due. Call this before polling the journal, since a checkpoint can begin only
+    /// between two frames.
     pub fn prepare(&self, cache: &Cache, journal: &mut GroupCommit, now: Tick) {
         if self.due(cache, journal, now).is_some() {
             journal.request_sync();
         }
     }
 
-    /// Gives a checkpoint that is ready to be written.
+    /// Begins a checkpoint if one is due, and returns it once it may be written.
     pub fn poll(&mut self, cache: &mut Cache, journal: &GroupCommit, now: Tick) -> Option<Checkpoint> {
-        if let Some((scope, end)) = self.due(cache, journal, now).zip(journal.boundary()) {
+        if let Some((scope, (frame, bytes))) = self.due(cache, journal, now).zip(journal.boundary()) {
+            let end = Position { frame, bytes };
             let through = if scope == Scope::All { end } else { self.aged };
-            (self.aged, self.routine_at, self.wants_all) = (end, now + ROUTINE_EVERY, false);
+            self.aged = end;
+            self.routine_at = now + ROUTINE_EVERY;
+            self.wants_all = false;
             if through != self.durable {
                 let checkpoint = Checkpoint {
                     thread: self.thread,
-                    through: through.0,
-                    changes: cache.begin_checkpoint(through.0),
+                    through: through.frame,
+                    changes: cache.begin_checkpoint(through.frame),
                 };
-                // A change that it leaves out has been written over, and that write must not be lost.
-                self.state = State::Syncing(checkpoint, through, end.0);
+                // The checkpoint omits changes that later frames have overwritten, so those frames must be durable first.
+                self.state = State::Syncing { checkpoint, through, needs_synced: end.frame };
             }
         }
         match std::mem::replace(&mut self.state, State::Idle) {
-            State::Syncing(checkpoint, through, frame) if frame <= journal.synced() => {
+            State::Syncing { checkpoint, through, needs_synced } if needs_synced <= journal.synced() => {
                 self.state = State::Writing(through);
                 Some(checkpoint)
             }
@@ -186,7 +204,8 @@ impl Checkpoints {
 
     pub fn on_written(&mut self) {
         if let State::Writing(through) = self.state {
-            (self.durable, self.state) = (through, State::AwaitingReaders);
+            self.durable = through;
+            self.state = State::AwaitingReaders;
         }
     }
 
@@ -197,12 +216,12 @@ impl Checkpoints {
         }
     }
 
-    /// Says whether the partition has just come to rest.
+    /// Evicts from the cache if that is due. Returns whether the partition has just become idle.
     pub fn evict(&mut self, cache: &mut Cache, now: Tick) -> bool {
         let Budget { cache_bytes } = self.budget;
-        let is_at_rest = self.is_idle(now) && cache.unwritten_bytes() == 0;
+        let is_idle_and_clean = self.is_idle(now) && cache.unwritten_bytes() == 0;
         let evictable = cache.bytes().saturating_sub(cache.unwritten_bytes());
-        if is_at_rest || cache.bytes() > cache_bytes && evictable >= cache_bytes / 8 {
+        if is_idle_and_clean || cache.bytes() > cache_bytes && evictable >= cache_bytes / 8 {
             cache.evict(Eviction::All);
         } else if now >= self.evict_at {
             cache.evict(Eviction::Unused);
@@ -210,6 +229,9 @@ impl Checkpoints {
             return false;
         }
         self.evict_at = now + ROUTINE_EVERY;
-        self.idle_at.take_if(|_| is_at_rest).is_some()
+        if is_idle_and_clean {
+            self.idle_at = None;
+        }
+        is_idle_and_clean
     }
 }

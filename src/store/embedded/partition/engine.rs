@@ -1,4 +1,4 @@
-//! A partition's pass: it takes events and work, and hands the disk its tasks.
+//! The [`Partition`] type and its pass, which takes events and work, and submits tasks to the disk threads.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -6,14 +6,14 @@ use std::sync::atomic::Ordering;
 
 use super::checkpoints::Budget;
 use super::fan_outs::{Broadcasts, FanOuts};
-use super::messages::{Event, Reader, ReplyTo, Work, refuse, refuse_client};
+use super::messages::{Event, FetchResults, ReplyTo, Requester, Work, refuse, refuse_client};
 use super::multicasts::Multicasts;
 use super::outbox::Outbox;
 use super::peers::{Inbox, Peers, Phase, Shared};
 use super::reporter::Reporter;
 use super::storage::Storage;
 use super::sweep::Sweeper;
-use super::tasks::{Executor, FetchResults};
+use super::tasks::Executor;
 use super::timekeeper::Timekeeper;
 use super::waiting::Waiting;
 use super::watchdog::Watchdog;
@@ -22,7 +22,7 @@ use crate::counters::Counters;
 use crate::mailbox::{Ids, Key, Operation, Read};
 use crate::model::{Clock, Layout, MessageId, Now, Stream, Stripe, Stripes, Tick};
 use crate::store::embedded::cache::Found;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys::ID_LEASE;
 use crate::store::embedded::recovery::Recovered;
 use crate::store::{Class, FleetTable, NoticeSink, Timeouts};
@@ -30,7 +30,7 @@ use crate::store::{Class, FleetTable, NoticeSink, Timeouts};
 /// A cap on the work of one pass.
 const EVENTS_PER_PASS: usize = 64;
 
-pub struct Setup<'a> {
+pub struct PartitionSetup<'a> {
     pub thread: usize,
     pub shared: Arc<Shared>,
     pub recovered: &'a Recovered,
@@ -43,9 +43,9 @@ pub struct Setup<'a> {
 
 /// When the next pass is due, if nothing wakes the thread first.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Next {
-    AtOnce,
-    /// Another thread's queue is full, and will not say when it has room.
+pub enum NextPass {
+    Immediately,
+    /// Another thread's queue is full, and nothing signals when it has room, so it must be polled.
     Soon,
     At(Tick),
 }
@@ -64,17 +64,18 @@ pub struct Partition {
     pub(super) ids: Ids,
     pub(super) id_ceiling: MessageId,
 
-    /// A job whose partition is too far behind to be sent it.
+    /// A job that cannot be forwarded yet, because the partition that owns it is too far behind.
     pub(super) held: Option<Work>,
-    /// Other partitions' effects that wait for room, each batch with its size.
+    /// Batches of effects from other partitions that wait for room, each with its number of effects.
     pub(super) inbound: VecDeque<(usize, Work)>,
     pub(super) waiting: Waiting,
-    /// How much of what it has taken and not ended [`Work::is_uncounted`].
+    /// How many unfinished operations are [`Work::is_uncounted`].
     pub(super) uncounted: usize,
-    pub(super) done_since_own_work: usize,
-    /// One that waits for a reader.
+    /// Clients' operations that have been done since background work last had a turn.
+    pub(super) done_since_background_work: usize,
+    /// A read of the sweeper's that is waiting for a reader thread.
     pub(super) sweeper_read: Option<Read>,
-    /// The readers that fan-outs and sweeps are using.
+    /// How many reader threads fan-outs and sweeps are using.
     pub(super) background_reads: usize,
     pub(super) outbox: Outbox,
     pub(super) multicasts: Multicasts,
@@ -89,11 +90,14 @@ pub struct Partition {
 
 impl Partition {
     pub fn new(
-        Setup { thread, shared, recovered, settings, fleets, counters, clock, executor }: Setup,
+        PartitionSetup { thread, shared, recovered, settings, fleets, counters, clock, executor }: PartitionSetup,
     ) -> Self {
-        let (layout, now) = (recovered.run.layout, recovered.now);
+        let layout = recovered.run.layout;
+        let now = recovered.now;
         let stripes = layout.stripes(thread);
-        let (mut fan_outs, mut broadcasts, mut event_bytes) = (FanOuts::default(), Broadcasts::default(), 0);
+        let mut fan_outs = FanOuts::default();
+        let mut broadcasts = Broadcasts::default();
+        let mut event_bytes = 0;
         for (fan_out, members) in &recovered.fan_outs {
             if stripes.contains(&fan_out.start) {
                 shared.space.add_promised(fan_outs.push(*fan_out, *members));
@@ -107,7 +111,8 @@ impl Partition {
         for extent in extents.clone().filter(|extent| matches!(extent.stream, Stream::Monitor(_))) {
             event_bytes += extent.bytes;
         }
-        let (budget, timeouts) = (Budget::new(&settings, layout.threads()), Timeouts::of(&settings.limits));
+        let budget = Budget::new(&settings, layout.threads());
+        let timeouts = Timeouts::of(&settings.limits);
         Self {
             thread,
             layout,
@@ -122,7 +127,7 @@ impl Partition {
             inbound: VecDeque::new(),
             waiting: Waiting::new(timeouts.behind),
             uncounted: 0,
-            done_since_own_work: 0,
+            done_since_background_work: 0,
             sweeper_read: None,
             background_reads: 0,
             outbox: Outbox::new(thread, layout),
@@ -148,8 +153,8 @@ impl Partition {
         &self.peers.shared.inboxes[self.thread]
     }
 
-    /// Lets it start work of its own.
-    pub fn run(&mut self) {
+    /// Lets the partition start fan-outs and sweeps.
+    pub fn allow_background_work(&mut self) {
         if self.phase == Phase::Starting {
             self.phase = Phase::Running;
         }
@@ -161,19 +166,20 @@ impl Partition {
         }
     }
 
-    /// Whether it has been stopped, and the tables hold all that it has written.
+    /// Whether the partition has been stopped, and the tables hold everything that it wrote.
     pub fn is_closed(&self) -> bool {
         self.phase == Phase::Closing && self.storage.is_caught_up()
     }
 
-    /// Whether it has come to rest since this was last asked, and has memory for the allocator to give back.
+    /// Whether the partition has become idle since the last call, and so has freed memory that the allocator could
+    /// return.
     pub fn take_freed_memory(&mut self) -> bool {
         std::mem::take(&mut self.has_freed_memory)
     }
 
-    /// The thread `is_busy` if more input is likely to be waiting.
-    /// After an error nothing more may be called but [`Self::abandon`].
-    pub fn pass(&mut self, now: Now, is_busy: bool, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+    /// Does a bounded amount of work. `is_busy` means that more input is probably waiting for the thread. After an
+    /// error, only [`Self::abandon`] may be called.
+    pub fn pass(&mut self, now: Now, is_busy: bool, sink: &mut dyn NoticeSink) -> Result<(), StorageError> {
         self.now = now;
         if now.tick >= self.time.next_due() && self.phase < Phase::Closing {
             self.tick()?;
@@ -182,8 +188,8 @@ impl Partition {
             let Some(event) = self.inbox().events.pop() else { break };
             self.on_event(event, sink)?;
         }
-        // Its own work comes first, since jobs could take all the room there is. It takes only part.
-        self.start_own_work(sink)?;
+        // Background work goes first, since jobs could take all the room. It takes only part of the room itself.
+        self.start_background_work(sink)?;
         self.take_work(sink)?;
         self.start_reads();
         self.refuse_expired(sink);
@@ -193,35 +199,33 @@ impl Partition {
             self.shrink();
         }
         self.reporter.flush(self.storage.cache.unwritten_bytes(), &self.peers.shared.space, sink);
-        self.reporter.note_state(
-            self.waiting.count(),
-            self.storage.watchdog.complaint().filter(|_| !self.shared().is_read_only.load(Ordering::Relaxed)),
-            self.thread,
-            &self.peers.shared,
-        );
+        let is_read_only = self.shared().is_read_only.load(Ordering::Relaxed);
+        let stall = if is_read_only { None } else { self.storage.watchdog.stall() };
+        self.reporter.note_state(self.waiting.count(), stall, self.thread, &self.peers.shared);
         self.peers.flush();
         Ok(())
     }
 
-    /// The queue of jobs must already have been told that the thread may sleep.
-    pub fn next(&self, sink: &dyn NoticeSink) -> Next {
+    /// When the next pass is due. The job queue must already have been told that the thread may sleep.
+    pub fn next(&self, sink: &dyn NoticeSink) -> NextPass {
         let has_work = self.has_work(sink) || self.storage.journal.is_gathering();
         if has_work
             || !self.inbox().events.is_empty()
             || self.shared().has_failed()
             || self.next_phase().is_some()
         {
-            Next::AtOnce
+            NextPass::Immediately
         } else if self.held.is_some() || sink.backlog() > 0 {
-            Next::Soon
+            NextPass::Soon
         } else if self.phase == Phase::Closing {
-            Next::At(self.now.tick.next())
+            NextPass::At(self.now.tick.next())
         } else {
-            Next::At(self.storage.journal.next_due().into_iter().fold(self.time.next_due(), Tick::min))
+            let tick_due = self.time.next_due();
+            NextPass::At(self.storage.journal.next_due().map_or(tick_due, |due| due.min(tick_due)))
         }
     }
 
-    /// Refuses everyone who waits on it.
+    /// Ends the partition, and refuses every request that it has not answered.
     pub fn abandon(mut self, sink: &mut dyn NoticeSink) {
         self.reporter.note_state(0, None, self.thread, &self.peers.shared);
         let unanswered = self
@@ -230,11 +234,15 @@ impl Partition {
             .unanswered()
             .chain(self.outbox.unanswered())
             .chain(self.multicasts.unanswered());
-        unanswered.for_each(|reply_to| refuse_client(reply_to, sink));
-        self.held.into_iter().chain(self.waiting.into_work()).for_each(|work| refuse(work, sink));
+        for reply_to in unanswered {
+            refuse_client(reply_to, sink);
+        }
+        for work in self.held.into_iter().chain(self.waiting.into_work()) {
+            refuse(work, sink);
+        }
     }
 
-    fn tick(&mut self) -> Result<(), Fault> {
+    fn tick(&mut self) -> Result<(), StorageError> {
         self.time.tick(self.now);
         self.sweeper.on_tick(self.now);
         self.storage.on_tick(self.now);
@@ -249,7 +257,7 @@ impl Partition {
         Ok(())
     }
 
-    fn on_event(&mut self, event: Event, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+    fn on_event(&mut self, event: Event, sink: &mut dyn NoticeSink) -> Result<(), StorageError> {
         match event {
             Event::Written(synced, frame) => {
                 self.storage.on_appended(synced, frame, self.now.tick);
@@ -261,17 +269,17 @@ impl Partition {
                 self.waiting.on_checkpoint();
                 self.sweeper.on_checkpoint(deadlines);
             }
-            Event::Failed(fault) => return Err(fault),
+            Event::Failed(error) => return Err(error),
             Event::Effects { thread, through, effects } => {
                 let count = effects.len();
                 let operation = Operation::Apply { source: self.layout.stripes(thread).start, effects };
-                let work = Work::own(operation, ReplyTo::Outbox { thread, through });
+                let work = Work::internal(operation, ReplyTo::Outbox { thread, through });
                 // Subscriptions are answered only once these have been applied.
                 self.inbound.push_back((count, Work { class: Class::Device, ..work }));
             }
             Event::Applied { thread, through } => self.outbox.on_applied(thread, through),
-            Event::MulticastPart { slot, index, reply } => {
-                if let Some((reply_to, reply)) = self.multicasts.on_part(slot, index, reply) {
+            Event::MulticastPart { multicast_id, index, reply } => {
+                if let Some((reply_to, reply)) = self.multicasts.on_part(multicast_id, index, reply) {
                     self.reply(reply_to, reply, sink);
                 }
             }
@@ -280,26 +288,27 @@ impl Partition {
         Ok(())
     }
 
-    fn on_fetched(&mut self, results: FetchResults, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+    fn on_fetched(&mut self, results: FetchResults, sink: &mut dyn NoticeSink) -> Result<(), StorageError> {
         self.storage.watchdog.fetches.end();
         self.background_reads -=
-            usize::from(results.first().is_some_and(|(reader, _)| reader.is_background()));
-        for (reader, found) in results {
-            match reader {
-                Reader::Line(id) => self.resume(id, found, sink)?,
-                Reader::Sweeper => match found.map(|mut found| found.pop()) {
-                    Ok(Some(Found::Unreadable(_, fault))) | Err(fault) => {
-                        self.shared().note_read_fault(fault);
+            usize::from(results.first().is_some_and(|(requester, _)| requester.is_background()));
+        for (requester, found) in results {
+            match requester {
+                Requester::Queue(id) => self.resume(id, found, sink)?,
+                Requester::Sweeper => match found.map(|mut found| found.pop()) {
+                    Ok(Some(Found::Unreadable(_, error))) | Err(error) => {
+                        self.shared().note_read_error(error);
                         self.sweeper.on_read_failed();
                     }
-                    Ok(found) => found.into_iter().for_each(|found| self.sweeper.on_read(found)),
+                    Ok(Some(found)) => self.sweeper.on_read(found),
+                    Ok(None) => {}
                 },
             }
         }
         Ok(())
     }
 
-    /// The next phase of a stop, if its time has come.
+    /// The next phase of a stop, if the partition is ready for it.
     fn next_phase(&self) -> Option<Phase> {
         let is_idle = || self.inbox().forwarded.is_empty() && self.waiting.count() == 0;
         let has_answered =
@@ -328,7 +337,7 @@ impl Partition {
         }
     }
 
-    /// Frees what a burst made it allocate.
+    /// Frees the memory that a burst of work allocated.
     fn shrink(&mut self) {
         self.storage.journal.shrink();
         self.waiting.shrink();

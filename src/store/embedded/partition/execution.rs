@@ -5,25 +5,23 @@ use std::sync::atomic::Ordering;
 use super::engine::Partition;
 use super::fan_outs::promised_bytes;
 use super::intake::WORK_PER_PASS;
-use super::messages::{Event, LineId, ReplyTo};
-use super::waiting::{Attempt, Line};
+use super::messages::{Event, QueueKey, ReplyTo};
+use super::waiting::{Attempt, SubjectQueue};
 use crate::mailbox::{
     self, Changes, Context, Effect, Error, Key, Operation, Read, Signal, Step, Transaction,
 };
 use crate::model::{MessageId, Stripe};
 use crate::store::embedded::cache::{Found, View};
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys::{self, ID_LEASE};
 use crate::store::{Answer, FleetRequest, Notice, NoticeSink, Refusal, Request};
 
-/// How far a run of the rules has taken an operation.
+/// The result of running the rules once on an operation.
 enum Progress {
-    Lacks(Vec<Read>),
-    /// `is_awaited` if its answer waits until its effects have been applied.
-    Ended {
-        outcome: Result<Step, Refusal>,
-        is_awaited: bool,
-    },
+    /// The operation needs these records from the tables.
+    NeedsRecords(Vec<Read>),
+    /// `is_awaited` means that the answer must wait until the operation's effects have been applied.
+    Ended { outcome: Result<Step, Refusal>, is_awaited: bool },
 }
 
 impl Progress {
@@ -33,7 +31,7 @@ impl Progress {
 }
 
 impl Partition {
-    /// Why nothing can be made durable for now, if that is so.
+    /// The refusal to give while nothing can be made durable, or `None` if writes work.
     pub(super) fn write_refusal(&self) -> Option<Refusal> {
         if self.shared().is_read_only.load(Ordering::Relaxed) {
             Some(Refusal::ReadOnly)
@@ -42,15 +40,15 @@ impl Partition {
         }
     }
 
-    /// Goes on with a line whose first operation's reads have ended.
+    /// Continues a queue whose first operation's reads have finished.
     pub(super) fn resume(
         &mut self,
-        id: LineId,
-        found: Result<Vec<Found>, Fault>,
+        id: QueueKey,
+        found: Result<Vec<Found>, StorageError>,
         sink: &mut dyn NoticeSink,
-    ) -> Result<(), Fault> {
-        let Some(mut line) = self.waiting.remove(&id) else { return Ok(()) };
-        let Attempt { work, fetched, .. } = &mut line.first;
+    ) -> Result<(), StorageError> {
+        let Some(mut queue) = self.waiting.remove(&id) else { return Ok(()) };
+        let Attempt { work, fetched, .. } = &mut queue.first;
         match found {
             Ok(found) => {
                 let is_walk = match &work.operation {
@@ -60,114 +58,127 @@ impl Partition {
                     operation => matches!(operation, Operation::FanOut(_)),
                 };
                 for found in found {
-                    if let Some(fault) = fetched.add(found, &mut self.storage.cache, is_walk) {
-                        self.shared().note_read_fault(fault);
+                    if let Some(error) = fetched.add(found, &mut self.storage.cache, is_walk) {
+                        self.shared().note_read_error(error);
                     }
                 }
-                self.work_through(line, sink)
+                self.run_queue(queue, sink)
             }
-            // Effects can be neither refused nor put off, but a reopening applies them.
-            Err(fault) if work.is_of_effects() => {
-                self.waiting.await_room(line, self.now.tick);
-                Err(fault)
+            // Effects can be neither refused nor postponed, so the run fails. Recovery then applies them.
+            Err(error) if work.applies_effects() => {
+                self.waiting.await_room(queue, self.now.tick);
+                Err(error)
             }
-            Err(fault) => {
-                self.shared().note_read_fault(fault);
-                // A fan-out tries again by itself.
-                let is_asked_again = work.may_be_shed() || matches!(work.operation, Operation::FanOut(_));
-                let line = if is_asked_again { Some(line) } else { self.waiting.await_retry(line) };
-                let Some((failed, rest)) = line.map(Line::advance) else { return Ok(()) };
-                self.conclude(failed, Err(Refusal::Unavailable), false, sink);
-                rest.into_iter().for_each(|rest| self.waiting.await_room(rest, self.now.tick));
+            Err(error) => {
+                self.shared().note_read_error(error);
+                // A client retries a refused request, and a fan-out retries by itself. Other work is retried here.
+                let is_retried_elsewhere =
+                    work.may_be_shed() || matches!(work.operation, Operation::FanOut(_));
+                let queue = if is_retried_elsewhere { Some(queue) } else { self.waiting.await_retry(queue) };
+                let Some((failed, rest)) = queue.map(SubjectQueue::advance) else { return Ok(()) };
+                self.finish_work(failed, Err(Refusal::Unavailable), false, sink);
+                if let Some(rest) = rest {
+                    self.waiting.await_room(rest, self.now.tick);
+                }
                 Ok(())
             }
         }
     }
 
-    /// Carries out a line's first operation, and those behind it for as long as that keeps nobody else waiting.
-    pub(super) fn work_through(&mut self, mut line: Line, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+    /// Runs a queue's first operation, and then those behind it for as long as no other work is kept waiting.
+    pub(super) fn run_queue(
+        &mut self,
+        mut queue: SubjectQueue,
+        sink: &mut dyn NoticeSink,
+    ) -> Result<(), StorageError> {
         let now = self.now.tick;
         self.storage.checkpoints.note_work(now);
         for done in 1.. {
-            let (outcome, is_awaited) = match self.attempt(&line.first, sink) {
+            let (outcome, is_awaited) = match self.attempt(&queue.first, sink) {
                 Ok(Progress::Ended { outcome, is_awaited }) => (outcome, is_awaited),
-                Ok(Progress::Lacks(mut reads)) => {
-                    line.first.fetched.widen(&mut reads);
-                    self.waiting.await_reader(line, reads, now);
+                Ok(Progress::NeedsRecords(mut reads)) => {
+                    queue.first.fetched.widen(&mut reads);
+                    self.waiting.await_reader(queue, reads, now);
                     break;
                 }
-                Err(fault) => {
-                    self.waiting.await_room(line, now);
-                    return Err(fault);
+                Err(error) => {
+                    self.waiting.await_room(queue, now);
+                    return Err(error);
                 }
             };
-            let (ended, rest) = line.advance();
-            self.conclude(ended, outcome, is_awaited, sink);
+            let (ended, rest) = queue.advance();
+            self.finish_work(ended, outcome, is_awaited, sink);
             let Some(rest) = rest else { break };
             let next = &rest.first.work;
-            if !(next.is_of_effects() || done < WORK_PER_PASS && self.may_run_at_once(next.class, sink)) {
+            if !(next.applies_effects() || done < WORK_PER_PASS && self.may_run_at_once(next.class, sink)) {
                 self.waiting.await_room(rest, now);
                 break;
             }
-            line = rest;
+            queue = rest;
         }
         Ok(())
     }
 
-    fn attempt(&mut self, attempt: &Attempt, sink: &mut dyn NoticeSink) -> Result<Progress, Fault> {
+    /// Runs the rules on an operation, and commits its changes unless it lacks records or must be refused.
+    fn attempt(&mut self, attempt: &Attempt, sink: &mut dyn NoticeSink) -> Result<Progress, StorageError> {
         let (outcome, changes) = self.run_rules(attempt);
         let mut outcome = match outcome {
             Ok(step) => Ok(step),
             Err(Error::Refused(refusal)) => Err(refusal),
-            Err(Error::Missing(reads)) => return Ok(self.lack(attempt, reads)),
+            Err(Error::Missing(reads)) => return Ok(self.wait_or_refuse(attempt, reads)),
             Err(Error::Damaged) => {
-                self.shared().note_read_fault(Fault::Damaged);
+                self.shared().note_read_error(StorageError::DamagedRecord);
                 return Ok(Progress::refused(Refusal::Damaged));
             }
         };
-        let (work, is_awaited) = (&attempt.work, changes.effects.iter().any(Effect::is_awaited));
-        if let Some(refusal) = self.write_refusal().filter(|_| !work.is_own()) {
+        let work = &attempt.work;
+        let is_awaited = changes.effects.iter().any(Effect::is_awaited);
+        if !work.is_internal()
+            && let Some(refusal) = self.write_refusal()
+        {
             let needs_sync = matches!(&outcome, Ok(Step::Answer(answer))
                 if work.reply_to.is_external() && (is_awaited || work.operation.awaits_sync(answer)));
             if needs_sync {
                 return Ok(Progress::refused(refusal));
             }
-            // The store may never learn where the device can be woken now, so it is not to be put to sleep.
+            // The store may never record the device's current wake-up address, so the device must not be put to sleep.
             let has_page = if let Ok(Step::Answer(Answer::Page(page))) = &mut outcome {
                 page.wake = None;
                 true
             } else {
                 false
             };
-            // The waker has only so many claims under way, and a lost one would leave its device asleep.
+            // The waker has a limited number of claims in flight, and a lost claim would leave its device asleep.
             let is_claim = matches!(work.operation, Operation::Request(Request::ClaimWake { .. }));
             let writes = !(changes.writes.is_empty() && changes.effects.is_empty());
             if writes && !is_claim && !self.has_room(work.class) {
-                // No memory is left for its changes, but a device still gets its mail.
+                // There is no memory left for the changes, so they are dropped. A device still gets its mail.
                 let outcome = if has_page { outcome } else { Err(refusal) };
                 return Ok(Progress::Ended { outcome, is_awaited: false });
             }
         }
         self.waiting.for_room.note_turn(work.class);
-        self.done_since_own_work += usize::from(!work.is_own());
+        self.done_since_background_work += usize::from(!work.is_internal());
         self.commit(changes, attempt, sink)?;
         Ok(Progress::Ended { outcome, is_awaited })
     }
 
-    /// It waits for the records that it lacks, unless that would be in vain.
-    fn lack(&mut self, attempt: &Attempt, reads: Vec<Read>) -> Progress {
+    /// Decides whether an operation may wait for the records that it lacks. It is refused if the reads are hung or far
+    /// behind.
+    fn wait_or_refuse(&mut self, attempt: &Attempt, reads: Vec<Read>) -> Progress {
         let is_hung = self.storage.watchdog.are_reads_stalled() && self.storage.free_readers() == 0;
         if is_hung && attempt.work.may_be_shed() {
             Progress::refused(Refusal::Unavailable)
         } else if self.waiting.refuses_reader(attempt, self.now.tick) {
             Progress::refused(Refusal::Overloaded)
         } else {
-            Progress::Lacks(reads)
+            Progress::NeedsRecords(reads)
         }
     }
 
     fn run_rules(&mut self, Attempt { work, fetched, .. }: &Attempt) -> (Result<Step, Error>, Changes) {
-        let (space, monitors) = (&self.peers.shared.space, self.peers.shared.monitors.load());
+        let space = &self.peers.shared.space;
+        let monitors = self.peers.shared.monitors.load();
         let context = Context {
             now: self.now,
             settings: &self.settings,
@@ -194,14 +205,14 @@ impl Partition {
         changes: Changes,
         Attempt { work, fetched, .. }: &Attempt,
         sink: &mut dyn NoticeSink,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), StorageError> {
         for (key, write) in changes.writes {
             let stored = || fetched.get(&key).map(|value| value.cloned()).or(write.is_new.then_some(None));
             self.storage.write(key, write.value, stored);
         }
         for effect in changes.effects {
             self.storage.create(keys::outbox(self.thread, self.outbox.next_serial()), &effect)?;
-            self.promise_room(&effect, 1);
+            self.reserve_space(&effect, 1);
             self.outbox.push(effect, self.storage.journal.request_sync());
         }
         if let ReplyTo::Outbox { thread, through } = work.reply_to {
@@ -218,17 +229,21 @@ impl Partition {
             sink.send(Notice::Watched(monitors.kinds()));
             self.shared().monitors.store(monitors.into());
         }
-        changes.signals.into_iter().try_for_each(|signal| self.on_signal(signal, sink))
+        for signal in changes.signals {
+            self.on_signal(signal, sink)?;
+        }
+        Ok(())
     }
 
-    /// A broadcast's room is spoken for while it is in the outbox, since its fan-outs have yet to do that.
-    pub(super) fn promise_room(&self, effect: &Effect, sign: i64) {
+    /// Reserves (`sign` 1) or releases (-1) the space for a broadcast in the outbox, whose fan-outs have not yet
+    /// reserved their own.
+    pub(super) fn reserve_space(&self, effect: &Effect, sign: i64) {
         if let Effect::Broadcast { members, .. } = effect {
             self.shared().space.add_promised(sign * promised_bytes(*members));
         }
     }
 
-    fn on_signal(&mut self, signal: Signal, sink: &mut dyn NoticeSink) -> Result<(), Fault> {
+    fn on_signal(&mut self, signal: Signal, sink: &mut dyn NoticeSink) -> Result<(), StorageError> {
         match signal {
             Signal::Mail(device, mail) => {
                 sink.send(Notice::Mail { device, mail, previous: MessageId::default() })
@@ -269,7 +284,7 @@ impl Partition {
                 self.time.replace(*metadata, time, &self.clock, &mut self.now);
                 self.storage.put(Key::METADATA, &self.time.metadata)?;
             }
-            // The rules give these only to a cluster.
+            // The rules emit these only in a cluster.
             Signal::Hint(..)
             | Signal::WakerChanged { .. }
             | Signal::References(..)

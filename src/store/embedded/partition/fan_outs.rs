@@ -1,4 +1,4 @@
-//! Unfinished broadcasts, as their address's owner and their members' owners each see them.
+//! Tracks unfinished broadcasts, both in the partition that owns the address and in those that own its members.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -10,23 +10,24 @@ use crate::model::{Address, MessageId};
 /// About what a broadcast adds to the store for each member.
 const MEMBER_BYTES: u64 = 96;
 
-/// Steps wait for their records, so those of a few addresses are under way at once.
+/// A step waits for its records, so the steps of up to this many addresses run at once.
 const STEPS_MAX: usize = 4;
 
 pub fn promised_bytes(members: u64) -> i64 {
     (members * MEMBER_BYTES).cast_signed()
 }
 
-/// The fan-outs to this partition's devices. One address's go in order. Addresses take turns, so a large audience
-/// delays no other.
+/// The fan-outs to this partition's devices. Those of one address run in order. Addresses take turns, so a large
+/// audience delays no other.
 #[derive(Default)]
 pub struct FanOuts {
-    /// Each with the number of its members.
+    /// Each address's fan-outs, with their numbers of members.
     queues: HashMap<Address, VecDeque<(FanOutId, u64)>>,
-    /// The addresses with no step under way.
-    turns: VecDeque<Address>,
-    /// Those whose last step could not be taken.
-    put_off: Vec<Address>,
+    /// The addresses that are ready for their next step.
+    ready: VecDeque<Address>,
+    /// The addresses whose last step could not be taken. They are retried at the next tick.
+    postponed: Vec<Address>,
+    /// How many steps are in progress.
     steps: usize,
 }
 
@@ -35,52 +36,56 @@ impl FanOuts {
         self.queues.is_empty()
     }
 
-    /// Gives the space that it will take, which is spoken for from now on.
+    /// Queues a fan-out, and returns the space that the caller must reserve for it.
     pub fn push(&mut self, fan_out: FanOutId, members: u64) -> i64 {
         if !self.queues.contains_key(&fan_out.address) {
-            self.turns.push_back(fan_out.address);
+            self.ready.push_back(fan_out.address);
         }
         self.queues.entry(fan_out.address).or_default().push_back((fan_out, members));
         promised_bytes(members)
     }
 
     pub fn has_step(&self) -> bool {
-        self.steps < STEPS_MAX && !self.turns.is_empty()
+        self.steps < STEPS_MAX && !self.ready.is_empty()
     }
 
     pub fn begin_step(&mut self) -> Option<FanOutId> {
-        let address = self.turns.pop_front_if(|_| self.steps < STEPS_MAX)?;
+        if self.steps >= STEPS_MAX {
+            return None;
+        }
+        let address = self.ready.pop_front()?;
         self.steps += 1;
         Some(self.queues.get(&address)?.front()?.0)
     }
 
-    /// The step under way is the fan-out's last. Gives the space that was spoken for.
+    /// Removes the fan-out whose last step is in progress, and returns the space that was reserved for it.
     pub fn on_finished(&mut self, address: &Address) -> i64 {
         let finished = self.queues.get_mut(address).and_then(VecDeque::pop_front);
         finished.map_or(0, |(_, members)| promised_bytes(members))
     }
 
-    /// The step under way cannot be taken now. It is tried again after [`Self::on_tick`], and other addresses go on meanwhile.
-    pub fn put_off(&mut self, address: Address) {
+    /// Ends a step that cannot be taken now. It is retried after [`Self::on_tick`], and other addresses continue
+    /// meanwhile.
+    pub fn postpone(&mut self, address: Address) {
         self.steps -= 1;
-        self.put_off.push(address);
+        self.postponed.push(address);
     }
 
     pub fn on_tick(&mut self) {
-        self.turns.extend(self.put_off.drain(..));
+        self.ready.extend(self.postponed.drain(..));
     }
 
     pub fn end_step(&mut self, address: Address) {
         self.steps -= 1;
         if self.queues.get(&address).is_some_and(|queue| !queue.is_empty()) {
-            self.turns.push_back(address);
+            self.ready.push_back(address);
         } else {
             self.queues.remove(&address);
         }
     }
 }
 
-/// The broadcasts to this partition's addresses, each with the number of its fan-outs that are unfinished.
+/// The broadcasts to this partition's addresses, each with its number of unfinished fan-outs.
 #[derive(Default)]
 pub struct Broadcasts(HashMap<Address, BTreeMap<MessageId, usize>>);
 

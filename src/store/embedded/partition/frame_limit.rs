@@ -1,7 +1,8 @@
-//! How large a frame of the journal may grow.
+//! Adapts the size limit of a journal frame to the disk's speed.
 //!
-//! On a disk that writes slowly, mail in a large frame would be answered after its sender has given up. So frames are
-//! halved until one is written in good time. But where a sync is slow whatever its size, small frames only do less.
+//! On a disk that writes slowly, mail in a large frame would be answered after its sender has timed out. So the limit
+//! is halved until a frame is written quickly enough. But if a sync is slow whatever its size, smaller frames only cut
+//! throughput, so a halving that saves no time is undone.
 
 use std::time::Duration;
 
@@ -9,13 +10,13 @@ pub const BYTES_MAX: usize = 1 << 20;
 const BYTES_MIN: usize = 32 << 10;
 const WRITE_AT_MOST: Duration = Duration::from_millis(500);
 
-/// After a halving that has saved no time, so many frames go by before the next is tried.
+/// After a halving that saved no time, this many frames are written before another is tried.
 const FRAMES_BETWEEN_TRIALS: u32 = 16;
 
 #[derive(Default)]
 pub struct FrameLimit {
     halvings: u32,
-    /// How long the frame before took, if that led to a halving.
+    /// How long the previous frame took, if it caused a halving.
     took_before: Option<Duration>,
     frames_until_trial: u32,
 }
@@ -26,19 +27,20 @@ impl FrameLimit {
     }
 
     pub fn on_written(&mut self, size: usize, took: Duration) {
-        // One that is far from the limit tells little, and one that is well past it was filled under an earlier one.
+        // A frame far below the limit says little, and one well above it was filled under an earlier limit.
         let is_typical = size >= self.bytes() / 2 && size < self.bytes() * 3 / 2;
         let is_quick = took < WRITE_AT_MOST / 2;
         if !(is_typical || is_quick && size > self.bytes()) {
             return;
         }
         self.frames_until_trial = self.frames_until_trial.saturating_sub(1);
-        let was_in_vain = self.took_before.take().is_some_and(|before| took > before * 7 / 8);
-        if is_quick || was_in_vain {
+        let saved_no_time = self.took_before.take().is_some_and(|before| took > before * 7 / 8);
+        if is_quick || saved_no_time {
             self.halvings = self.halvings.saturating_sub(1);
-            self.frames_until_trial = if was_in_vain { FRAMES_BETWEEN_TRIALS } else { 0 };
+            self.frames_until_trial = if saved_no_time { FRAMES_BETWEEN_TRIALS } else { 0 };
         } else if took > WRITE_AT_MOST && self.bytes() > BYTES_MIN && self.frames_until_trial == 0 {
-            (self.halvings, self.took_before) = (self.halvings + 1, Some(took));
+            self.halvings += 1;
+            self.took_before = Some(took);
         }
     }
 }
@@ -47,7 +49,7 @@ impl FrameLimit {
 mod tests {
     use super::*;
 
-    /// The mean size of full frames, once it has had time to settle.
+    /// The mean size of full frames, once the limit has converged.
     fn settled(limit: &mut FrameLimit, time_of: impl Fn(usize) -> Duration) -> usize {
         let write = |_| {
             let size = limit.bytes();

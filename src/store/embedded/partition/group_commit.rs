@@ -1,7 +1,7 @@
 //! Gathers writes into the journal's next frame, and holds answers until their frame is durable.
 //!
-//! A frame that somebody waits on is handed over as soon as the writer is free and the thread has caught up with its
-//! input. So its size follows the load, and no answer waits on a timer.
+//! A frame that an answer waits for is submitted as soon as the writer is free and the thread has caught up with its
+//! input. So frame size follows the load, and no answer waits for a timer.
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -13,18 +13,20 @@ use crate::model::{Now, Tick, Timestamp};
 use crate::store::embedded::journal::{Batch, Frame};
 use crate::store::{Answer, Class};
 
-/// Past this many, or the [`FrameLimit`], new mail waits for the writer.
+/// With this many answers waiting, or a frame at the [`FrameLimit`], new mail waits for the writer.
 const ANSWERS_MAX: usize = 16_384;
 
-/// Devices may add this much to a frame that takes no more mail.
+/// Devices' requests may add this much to a frame that is too full for new mail.
 const DEVICE_BYTES: usize = 2 << 20;
 
-/// A frame that nobody waits on, such as one of acks, is not synced. If the host then crashes, a message is sent
-/// again or a step of a fan-out is redone. Only so many are written in a tick, beyond those that reach this size.
+/// A frame that no answer waits for, such as one of acks, is not synced. If the host then crashes, a message is sent
+/// again or a fan-out step is redone. At most this many such frames are written in a tick, apart from those that reach
+/// [`UNSYNCED_FRAME_BYTES`].
 const UNSYNCED_FRAMES_PER_TICK: u32 = 8;
 const UNSYNCED_FRAME_BYTES: usize = 128 << 10;
 
-/// A thread that is behind with its input goes on filling a frame, up to either of these.
+/// A thread that is behind with its input keeps filling a frame, until it has this many answers or for
+/// [`GATHER_AT_MOST`].
 const GATHERED_ANSWERS_MAX: usize = 96;
 const GATHER_AT_MOST: Duration = Duration::from_millis(2);
 
@@ -32,34 +34,34 @@ const GATHER_AT_MOST: Duration = Duration::from_millis(2);
 pub struct GroupCommit {
     open: Frame,
     spare: Frame,
-    /// The last frame that has been handed over.
+    /// The last frame that has been submitted to the writer.
     submitted: u64,
     submitted_bytes: u64,
-    /// When the frame that is being written was handed over.
+    /// When the frame that is being written was submitted.
     writing_since: Option<Tick>,
     limit: FrameLimit,
     synced: u64,
     wanted_synced: u64,
-    /// Since when a sync has been put off for more input.
+    /// When the open frame was first held back for more input.
     gathering_since: Option<Timestamp>,
-    /// How many unsynced frames have been handed over in a tick.
+    /// A tick, and how many unsynced frames have been submitted in it.
     unsynced: (Tick, u32),
     answers: VecDeque<(u64, ReplyTo, Answer)>,
 }
 
 impl GroupCommit {
-    /// Gives the number of the frame that the write is in.
+    /// Adds a write to the open frame, and returns that frame's number.
     pub fn log(&mut self, key: &Key, value: Option<&[u8]>) -> u64 {
         self.open.push(key, value);
         self.submitted + 1
     }
 
-    /// The frame that the last write is in.
+    /// The number of the frame that holds the latest write.
     pub fn last(&self) -> u64 {
         self.submitted + u64::from(!self.open.is_empty())
     }
 
-    /// The last frame and the size of all frames so far, unless that frame may still grow.
+    /// The last frame's number and the total size of all frames, or `None` if the last frame is still open.
     pub fn boundary(&self) -> Option<(u64, u64)> {
         self.open.is_empty().then_some((self.submitted, self.submitted_bytes))
     }
@@ -73,18 +75,19 @@ impl GroupCommit {
     }
 
     pub fn has_room(&self, class: Class) -> bool {
-        let (size, size_max) = (self.open.size(), self.limit.bytes());
+        let size = self.open.size();
+        let size_max = self.limit.bytes();
         match class {
             Class::Device => {
                 size < frame_limit::BYTES_MAX + DEVICE_BYTES && self.answers.len() < 2 * ANSWERS_MAX
             }
             Class::Sender => size < size_max && self.answers.len() < ANSWERS_MAX,
-            // Fan-out and sweeping add to a frame only so far that they barely delay a sender's answer.
+            // Fan-outs and sweeps add so little to a frame that they barely delay a sender's answer.
             Class::Background => size < UNSYNCED_FRAME_BYTES.min(size_max / 2),
         }
     }
 
-    /// Has all that was written so far synced, and gives the frame that will cover it.
+    /// Requests a sync of everything written so far, and returns the frame that must be synced for that.
     pub fn request_sync(&mut self) -> u64 {
         self.wanted_synced = self.last();
         self.wanted_synced
@@ -100,7 +103,8 @@ impl GroupCommit {
         Some((reply_to, answer))
     }
 
-    /// The thread `is_busy` if more input is likely to be waiting.
+    /// Returns the next batch for the writer, if one is due. `is_busy` means that more input is probably waiting for
+    /// the thread.
     pub fn poll_batch(
         &mut self,
         Now { tick: now, time, .. }: Now,
@@ -123,13 +127,15 @@ impl GroupCommit {
             self.gathering_since = Some(since);
             return None;
         }
-        (self.submitted, self.submitted_bytes) = (self.last(), self.bytes());
-        (self.writing_since, self.unsynced) = (Some(now), (now, unsynced + u32::from(!syncs)));
+        self.submitted = self.last();
+        self.submitted_bytes = self.bytes();
+        self.writing_since = Some(now);
+        self.unsynced = (now, unsynced + u32::from(!syncs));
         let frame = std::mem::replace(&mut self.open, std::mem::take(&mut self.spare));
         Some(Batch { frame, number: self.submitted, syncs, checkpointed })
     }
 
-    /// Whether it needs another poll before the thread sleeps.
+    /// Whether a frame is being held back for more input. If so, it needs another poll before the thread sleeps.
     pub fn is_gathering(&self) -> bool {
         self.gathering_since.is_some()
     }
@@ -146,7 +152,8 @@ impl GroupCommit {
         let since = self.writing_since.take().unwrap_or(now);
         self.limit.on_written(frame.size(), now.start().saturating_sub(since.start()));
         frame.clear();
-        (self.synced, self.spare) = (synced, frame);
+        self.synced = synced;
+        self.spare = frame;
     }
 
     pub fn shrink(&mut self) {

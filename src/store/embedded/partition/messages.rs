@@ -1,12 +1,12 @@
-//! What is sent to a partition.
+//! The messages that a partition receives: work to do, and events from its disk threads and from other partitions.
 
 use std::sync::Arc;
 
-use super::tasks::FetchResults;
-use crate::mailbox::{Effect, FanOutId, Operation, Subject};
+use crate::mailbox::{Effect, FanOutId, Operation, Read, Subject};
 use crate::model::{Address, MessageId, Tick};
+use crate::store::embedded::cache::Found;
 use crate::store::embedded::checkpoint::NewDeadlines;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::journal::Frame;
 use crate::store::{Class, Deadline, Job, Notice, NoticeSink, Refusal, Reply, Request, Ticket, Wake};
 
@@ -15,12 +15,12 @@ pub struct Work {
     pub reply_to: ReplyTo,
     pub class: Class,
     pub deadline: Option<Deadline>,
-    /// How often a read for it has failed.
+    /// How many times a read for this work has failed.
     pub retries: u8,
 }
 
-/// Work with the same one is done in the order in which it came.
-pub type LineId = (Subject, Class);
+/// Work with the same subject and class is done in its order of arrival.
+pub type QueueKey = (Subject, Class);
 
 impl From<Job> for Work {
     fn from(Job { request, ticket, class, deadline }: Job) -> Self {
@@ -30,20 +30,20 @@ impl From<Job> for Work {
 }
 
 impl Work {
-    pub fn own(operation: Operation, reply_to: ReplyTo) -> Self {
+    pub fn internal(operation: Operation, reply_to: ReplyTo) -> Self {
         Self { operation, reply_to, class: Class::Background, deadline: None, retries: 0 }
     }
 
-    /// Whether the store has started it by itself, which it does only with room for it.
-    pub fn is_own(&self) -> bool {
+    /// Whether the store started this work itself, which it does only when there is room for it.
+    pub fn is_internal(&self) -> bool {
         matches!(self.reply_to, ReplyTo::Outbox { .. } | ReplyTo::FanOuts(_) | ReplyTo::Sweeper)
     }
 
-    pub fn is_of_effects(&self) -> bool {
+    pub fn applies_effects(&self) -> bool {
         matches!(self.reply_to, ReplyTo::Outbox { .. })
     }
 
-    /// Its ids, if it is an ack that nobody waits on.
+    /// The message ids, if this is an ack that wants no reply.
     pub fn unanswered_ack(&self) -> Option<&[MessageId]> {
         match (&self.operation, self.reply_to) {
             (Operation::Request(Request::Ack { ids, .. }), ReplyTo::Nobody) => Some(ids),
@@ -51,7 +51,7 @@ impl Work {
         }
     }
 
-    pub fn line(&self) -> LineId {
+    pub fn queue_key(&self) -> QueueKey {
         (self.operation.subject(), self.class)
     }
 
@@ -63,12 +63,13 @@ impl Work {
         self.deadline.as_ref().is_some_and(|deadline| deadline.has_passed(now))
     }
 
-    /// Whether only the partition can bound how much of its like waits.
+    /// Whether this is a client's work that the shards do not count, so that the partition must limit how much of it
+    /// waits.
     pub fn is_uncounted(&self) -> bool {
-        self.deadline.is_none() && !self.is_own()
+        self.deadline.is_none() && !self.is_internal()
     }
 
-    /// Whether it is better refused than kept while the disk hangs: somebody is told, or little is lost.
+    /// Whether this is better refused than kept while the disk hangs, because a client is told or little is lost.
     pub fn may_be_shed(&self) -> bool {
         use Request::*;
         matches!(self.reply_to, ReplyTo::Client(_) | ReplyTo::Multicast { .. })
@@ -79,7 +80,7 @@ impl Work {
     }
 }
 
-/// Who wants to know that an operation has ended.
+/// Who is told when an operation ends.
 #[derive(Clone, Copy)]
 pub enum ReplyTo {
     Nobody,
@@ -87,10 +88,10 @@ pub enum ReplyTo {
     /// The partition that split a multicast.
     Multicast {
         thread: usize,
-        slot: usize,
+        multicast_id: usize,
         index: usize,
     },
-    /// The partition whose effects these were, up to a serial.
+    /// The partition that sent these effects. `through` is the serial of the last one.
     Outbox {
         thread: usize,
         through: u64,
@@ -106,52 +107,56 @@ impl ReplyTo {
     }
 }
 
-/// Who has asked for records.
+/// Who a read is for.
 #[derive(Clone, Copy)]
-pub enum Reader {
-    Line(LineId),
+pub enum Requester {
+    Queue(QueueKey),
     Sweeper,
 }
 
-impl Reader {
+impl Requester {
     pub fn is_background(self) -> bool {
-        matches!(self, Self::Line((_, Class::Background)) | Self::Sweeper)
+        matches!(self, Self::Queue((_, Class::Background)) | Self::Sweeper)
     }
 }
 
-/// News that a partition always takes. There is never more of it than the work that is under way.
+pub type Fetches = Vec<(Requester, Vec<Read>)>;
+pub type FetchResults = Vec<(Requester, Result<Vec<Found>, StorageError>)>;
+
+/// A message that a partition never refuses. The number of events is bounded by the work in progress.
 pub enum Event {
-    /// The last frame that is durable, and a buffer to use again.
+    /// A batch was written. This has the last durable frame's number, and the batch's buffer for reuse.
     Written(u64, Frame),
     Fetched(FetchResults),
     Checkpointed(NewDeadlines),
-    Failed(Fault),
-    /// Effects from a thread's outbox, up to a serial.
+    Failed(StorageError),
+    /// Effects from the outbox of `thread`, up to the serial `through`.
     Effects {
         thread: usize,
         through: u64,
         effects: Vec<Arc<Effect>>,
     },
-    /// That thread has durably applied this one's effects, up to a serial.
+    /// `thread` has durably applied this partition's effects, up to the serial `through`.
     Applied {
         thread: usize,
         through: u64,
     },
     MulticastPart {
-        slot: usize,
+        multicast_id: usize,
         index: usize,
         reply: Reply,
     },
     FanOutFinished(FanOutId),
 }
 
-/// Tells whoever waits on work that it cannot be done.
+/// Tells whoever waits for the work that the store is unavailable.
 pub fn refuse(work: Work, sink: &mut dyn NoticeSink) {
     settle_claim(&work.operation, sink);
     refuse_client(work.reply_to, sink);
 }
 
-/// The waker waits for word of each claim. After a reopening the sweep finds every wake-up that is still owed.
+/// Ends a wake-up claim that will not run, since the waker waits for a notice about each. After a reopening, the sweep
+/// finds every wake-up that is still owed.
 pub fn settle_claim(operation: &Operation, sink: &mut dyn NoticeSink) {
     if let Operation::Request(Request::ClaimWake { device, .. }) = operation {
         sink.send(Notice::Wake(*device, Wake::Settled));

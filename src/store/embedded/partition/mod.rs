@@ -1,7 +1,8 @@
-//! One thread's part of the store: the records of its stripes, their cache and their journal. It never waits.
+//! One thread's part of the store: the records of its stripes, their cache and their journal. It never blocks.
 //!
-//! Whatever needs the disk is a [`Task`] for another thread, and ends in an event. An operation that lacks records, or
-//! room to write, is set aside with any later one that has the same subject, and then they take turns.
+//! Anything that needs the disk is a [`Task`] for another thread, and its result comes back as an [`Event`]. An
+//! operation that lacks records, or room to write, waits in a queue with any later ones for the same subject. Those
+//! queues take turns.
 
 mod checkpoints;
 mod fan_outs;
@@ -12,16 +13,16 @@ mod multicasts;
 mod outbox;
 mod peers;
 mod reporter;
+mod scheduler;
 mod storage;
 mod sweep;
 mod tasks;
 mod timed_tables;
 mod timekeeper;
-mod turns;
 mod waiting;
 mod watchdog;
 
-// The partition itself, by the stages of an operation.
+// These implement `Partition`, a file for each stage of an operation.
 mod answers;
 mod engine;
 mod execution;
@@ -29,8 +30,8 @@ mod intake;
 mod readers;
 
 pub use self::checkpoints::Budget;
-pub use self::engine::{Next, Partition, Setup};
-pub use self::messages::{Event, refuse};
+pub use self::engine::{NextPass, Partition, PartitionSetup};
+pub use self::messages::{Event, Fetches, refuse};
 pub use self::peers::Shared;
-pub use self::tasks::{Executor, Fetches, READERS, Task};
+pub use self::tasks::{Executor, READERS, Task};
 pub use self::timed_tables::TimedTables;

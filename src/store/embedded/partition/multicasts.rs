@@ -1,4 +1,4 @@
-//! Collects the replies to the parts of multicasts, which other partitions may give.
+//! Collects the replies to a multicast's parts, which may run on other partitions.
 
 use slab::Slab;
 
@@ -21,14 +21,14 @@ impl Multicasts {
         self.0.is_empty()
     }
 
-    /// Gives its slot. It must have a part.
+    /// Starts a multicast of at least one part, and returns its id.
     pub fn begin(&mut self, reply_to: ReplyTo, parts: usize) -> usize {
         self.0.insert(Multicast { reply_to, parts: vec![Err(Refusal::Unavailable); parts], missing: parts })
     }
 
-    /// Gives the whole reply, if this was the last part.
-    pub fn on_part(&mut self, slot: usize, index: usize, reply: Reply) -> Option<(ReplyTo, Reply)> {
-        let multicast = self.0.get_mut(slot)?;
+    /// Records one part's reply. Returns the merged reply if that was the last part.
+    pub fn on_part(&mut self, multicast_id: usize, index: usize, reply: Reply) -> Option<(ReplyTo, Reply)> {
+        let multicast = self.0.get_mut(multicast_id)?;
         multicast.parts[index] = match reply {
             Ok(Answer::Added(id)) => Ok(id),
             other => Err(other.err().unwrap_or(Refusal::Unavailable)),
@@ -37,7 +37,7 @@ impl Multicasts {
         if multicast.missing > 0 {
             return None;
         }
-        let Multicast { reply_to, parts, .. } = self.0.remove(slot);
+        let Multicast { reply_to, parts, .. } = self.0.remove(multicast_id);
         Some((reply_to, Operation::merge(parts)))
     }
 

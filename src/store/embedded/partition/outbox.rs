@@ -1,8 +1,8 @@
 //! Carries effects to the other partitions, each exactly once.
 //!
-//! An effect is journalled with its cause, and is sent only once that is durable. The other side journals the
-//! effect's serial with what it does about it, and answers once that is durable. Only then is the effect removed.
-//! After a crash, recovery applies those that are beyond the other side's serial.
+//! An effect is journalled with its cause, and is sent only once that frame is durable. The receiver journals the
+//! effect's serial with the changes that it makes, and replies once those are durable. Only then is the effect removed.
+//! After a crash, recovery applies the effects that are beyond the receiver's serial.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -17,11 +17,11 @@ const EFFECTS_PER_EVENT: usize = 256;
 
 pub struct Entry {
     pub effect: Arc<Effect>,
-    /// The frame that holds it.
+    /// The journal frame that holds the effect.
     frame: u64,
-    /// The threads that it concerns, once it has been sent.
+    /// The other threads that must apply the effect. Filled in when it is sent.
     threads: Vec<usize>,
-    /// Its cause's answer, if that waits until it has been applied.
+    /// The answer to the operation that caused the effect, if it must wait until the effect has been applied.
     pub answer: Option<(ReplyTo, Answer)>,
 }
 
@@ -31,6 +31,7 @@ pub struct Outbox {
     entries: VecDeque<Entry>,
     /// The serial of the first entry.
     first: u64,
+    /// How many of the entries have been sent.
     sent: usize,
     /// For each thread, the last serial that it has applied.
     applied: Vec<u64>,
@@ -60,7 +61,7 @@ impl Outbox {
         self.entries.push_back(Entry { effect: effect.into(), frame, threads: Vec::new(), answer: None });
     }
 
-    /// The last effect's cause is answered once all effects so far have been applied.
+    /// Holds the answer to the operation that caused the latest effect, until all effects so far have been applied.
     pub fn answer_once_applied(&mut self, reply_to: ReplyTo, answer: Answer) {
         if let Some(last) = self.entries.back_mut() {
             last.answer = Some((reply_to, answer));
@@ -76,7 +77,9 @@ impl Outbox {
                 entry
                     .threads
                     .extend(entry.effect.threads(self.layout).filter(|thread| *thread != self.thread));
-                entry.threads.iter().for_each(|thread| by_thread[*thread].push(entry.effect.clone()));
+                for thread in &entry.threads {
+                    by_thread[*thread].push(entry.effect.clone());
+                }
                 self.sent += 1;
             }
             let through = self.first + self.sent as u64 - 1;
@@ -92,12 +95,16 @@ impl Outbox {
         self.applied[thread] = through;
     }
 
-    /// Takes out the oldest effect if all have applied it, and gives its serial.
+    /// Removes the oldest effect if every thread has applied it, and returns it with its serial.
     pub fn pop_applied(&mut self) -> Option<(u64, Entry)> {
+        if self.sent == 0 {
+            return None;
+        }
         let is_applied =
             |entry: &mut Entry| entry.threads.iter().all(|thread| self.applied[*thread] >= self.first);
-        let entry = self.entries.pop_front_if(|entry| self.sent > 0 && is_applied(entry))?;
-        (self.first, self.sent) = (self.first + 1, self.sent - 1);
+        let entry = self.entries.pop_front_if(is_applied)?;
+        self.first += 1;
+        self.sent -= 1;
         Some((self.first - 1, entry))
     }
 

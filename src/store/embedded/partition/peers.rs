@@ -1,4 +1,4 @@
-//! What the partitions of one run share, and how they write to each other.
+//! The state that the partitions of one run share, and the queues between them.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering};
@@ -9,27 +9,28 @@ use crossbeam::utils::CachePadded;
 use parking_lot::Mutex;
 
 use super::messages::{Event, Work, refuse};
+use super::watchdog::Stall;
 use crate::mailbox::records::Monitors;
 use crate::queue::Queue;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys::Run;
 use crate::store::embedded::space::Space;
 use crate::store::health::{Condition, Health};
 use crate::store::{Job, NoticeSink};
 
-/// A partition's life, in order.
+/// The phases of a partition's life, in order.
 #[derive(Clone, Copy, PartialEq, PartialOrd)]
 pub enum Phase {
-    /// It answers requests, but starts no work of its own, since no shard is there yet to hear of it.
+    /// Answers requests, but starts no background work, since no shard is running yet to receive its notices.
     Starting,
     Running,
-    /// It takes the jobs that are queued.
+    /// Stopping, and takes the jobs that are still queued.
     Draining,
-    /// It takes only what comes from other partitions.
+    /// Takes only work from other partitions.
     Drained,
-    /// It has answered all that it was asked, but others may still need it.
+    /// Has answered all of its requests, but other partitions may still need it.
     Settled,
-    /// It writes its last checkpoint.
+    /// Writes its last checkpoint.
     Closing,
 }
 
@@ -37,15 +38,15 @@ pub struct Shared {
     pub run: Run,
     pub inboxes: Vec<Inbox>,
     pub space: Arc<Space>,
-    /// Only the owner of stripe 0 changes them.
+    /// Only the partition that owns stripe 0 changes the monitors.
     pub monitors: ArcSwap<Monitors>,
     pub health: Arc<Health>,
-    /// What each partition's watchdog says. The lock is taken only when that changes.
-    stalls: Mutex<Vec<Option<&'static str>>>,
-    /// While it is set, all that must be durable is refused, and no task but a read need ever end.
+    /// Each partition's stall, if it has one. The lock is taken only when that changes.
+    stalls: Mutex<Vec<Option<Stall>>>,
+    /// While this is set, every request that needs durability is refused, and only read tasks are ever completed.
     pub is_read_only: AtomicBool,
-    /// Why a record could not be read, until the supervisor has looked into that.
-    pub read_faults: ArrayQueue<Fault>,
+    /// The error of a failed read, until the supervisor takes it. Further errors are dropped meanwhile.
+    pub read_errors: ArrayQueue<StorageError>,
     /// How many backups are reading the tables.
     pub backups: AtomicUsize,
     has_failed: AtomicBool,
@@ -54,9 +55,9 @@ pub struct Shared {
 }
 
 pub struct Inbox {
-    /// Requests about any record. Its notification is also that of the queues below.
+    /// Clients' requests, for any partition's records. This queue's notification also serves the two queues below.
     pub jobs: Arc<Queue<Job>>,
-    /// From other partitions, which hold back their own jobs while this is long.
+    /// Work from other partitions, which hold back their own jobs while this queue is long.
     pub forwarded: SegQueue<Work>,
     pub events: SegQueue<Event>,
     /// The last frame of this partition's journal that is durable.
@@ -75,7 +76,8 @@ impl Shared {
             let (forwarded, events, synced) = Default::default();
             Inbox { jobs: Arc::clone(jobs), forwarded, events, synced }
         };
-        let (inboxes, monitors) = (jobs.iter().map(inbox).collect(), ArcSwap::from_pointee(monitors));
+        let inboxes = jobs.iter().map(inbox).collect();
+        let monitors = ArcSwap::from_pointee(monitors);
         Self {
             run,
             inboxes,
@@ -84,7 +86,7 @@ impl Shared {
             health,
             stalls: vec![None; jobs.len()].into(),
             is_read_only: false.into(),
-            read_faults: ArrayQueue::new(1),
+            read_errors: ArrayQueue::new(1),
             backups: 0.into(),
             has_failed: false.into(),
             reached: Default::default(),
@@ -96,14 +98,15 @@ impl Shared {
         self.inboxes[thread].jobs.notify();
     }
 
-    pub fn note_read_fault(&self, fault: Fault) {
-        _ = self.read_faults.push(fault);
+    pub fn note_read_error(&self, error: StorageError) {
+        _ = self.read_errors.push(error);
     }
 
-    pub fn note_stall(&self, thread: usize, stall: Option<&'static str>) {
+    pub fn note_stall(&self, thread: usize, stall: Option<Stall>) {
         let mut stalls = self.stalls.lock();
         stalls[thread] = stall;
-        self.health.set(Condition::Stalled, stalls.iter().find_map(|stall| Some((*stall)?.into())));
+        self.health
+            .set(Condition::Stalled, stalls.iter().flatten().next().map(|stall| stall.message().into()));
     }
 
     /// Ends the run for all partitions.
@@ -126,27 +129,31 @@ impl Shared {
     }
 
     fn notify_all(&self) {
-        self.inboxes.iter().for_each(|inbox| inbox.jobs.notify());
+        for inbox in &self.inboxes {
+            inbox.jobs.notify();
+        }
     }
 
-    /// Once all partitions have ended: refuses what they had forwarded to each other.
+    /// Refuses the work that the partitions had forwarded to each other. Call this once they have all exited.
     pub fn refuse_forwarded(&self, sink: &mut dyn NoticeSink) {
         for inbox in &self.inboxes {
-            std::iter::from_fn(|| inbox.forwarded.pop()).for_each(|work| refuse(work, sink));
+            while let Some(work) = inbox.forwarded.pop() {
+                refuse(work, sink);
+            }
         }
         sink.flush();
     }
 }
 
-/// A partition's way to the others. Each is woken at most once a pass.
+/// Sends work and events to the other partitions, and wakes each at most once a pass.
 pub struct Peers {
     pub shared: Arc<Shared>,
-    written: Vec<usize>,
+    to_wake: Vec<usize>,
 }
 
 impl Peers {
     pub fn new(shared: Arc<Shared>) -> Self {
-        Self { shared, written: Vec::new() }
+        Self { shared, to_wake: Vec::new() }
     }
 
     pub fn backlog(&self, thread: usize) -> usize {
@@ -162,13 +169,15 @@ impl Peers {
     }
 
     fn inbox(&mut self, thread: usize) -> &Inbox {
-        if !self.written.contains(&thread) {
-            self.written.push(thread);
+        if !self.to_wake.contains(&thread) {
+            self.to_wake.push(thread);
         }
         &self.shared.inboxes[thread]
     }
 
     pub fn flush(&mut self) {
-        self.written.drain(..).for_each(|thread| self.shared.inboxes[thread].jobs.notify());
+        for thread in self.to_wake.drain(..) {
+            self.shared.inboxes[thread].jobs.notify();
+        }
     }
 }

@@ -1,32 +1,32 @@
-//! Hands the reads that operations wait for to the reader threads, only as fast as those finish.
+//! Submits the reads that operations wait for, no faster than the reader threads finish them.
 //!
-//! What waits here can still be put in order, refused or dropped. What a reader has been given cannot.
+//! A read that waits here can still be reordered, refused or dropped. One that a reader has been given cannot.
 
 use super::engine::Partition;
-use super::messages::Reader;
-use super::tasks::{Fetches, READERS};
+use super::messages::{Fetches, Requester};
+use super::tasks::READERS;
 use crate::store::Class;
 
-/// A reader takes at least this many operations if so many wait, so that a light load keeps to one thread.
+/// A reader is given at least this many operations if that many wait, so that a light load uses only one thread.
 const FETCHES_PER_TASK_MIN: usize = 64;
 
-/// One step of a fan-out reads hundreds of records, so a client's read never shares a task with it. Such work gets
-/// one reader while clients wait for any, and never the last.
+/// One fan-out step reads hundreds of records, so a client's read never shares a task with it. Background work gets
+/// only one reader while clients are waiting, and never gets all of them.
 const BACKGROUND_READERS_MAX: usize = READERS - 1;
 
 impl Partition {
     pub(super) fn start_reads(&mut self) {
         while self.storage.free_readers() > 0 {
-            let turns = &self.waiting.for_reader;
-            let clients = turns.count(Class::Device) + turns.count(Class::Sender);
-            let has_background = turns.count(Class::Background) > 0 || self.sweeper_read.is_some();
+            let scheduler = &self.waiting.for_reader;
+            let clients = scheduler.count(Class::Device) + scheduler.count(Class::Sender);
+            let has_background = scheduler.count(Class::Background) > 0 || self.sweeper_read.is_some();
             let background_readers = if clients > 0 { 1 } else { BACKGROUND_READERS_MAX };
             let fetches = if has_background && self.background_reads < background_readers {
                 self.background_reads += 1;
                 self.take_background_fetches()
             } else if clients > 0 {
-                let share = clients.div_ceil(self.storage.free_readers()).max(FETCHES_PER_TASK_MIN);
-                self.take_fetches(share.min(self.storage.fetches_per_task()), |class| {
+                let per_reader = clients.div_ceil(self.storage.free_readers()).max(FETCHES_PER_TASK_MIN);
+                self.take_fetches(per_reader.min(self.storage.fetches_per_task()), |class| {
                     class != Class::Background
                 })
             } else {
@@ -38,12 +38,14 @@ impl Partition {
 
     fn take_background_fetches(&mut self) -> Fetches {
         let mut fetches = self.take_fetches(FETCHES_PER_TASK_MIN, |class| class == Class::Background);
-        fetches.extend(self.sweeper_read.take().map(|read| (Reader::Sweeper, vec![read])));
+        if let Some(read) = self.sweeper_read.take() {
+            fetches.push((Requester::Sweeper, vec![read]));
+        }
         fetches
     }
 
-    fn take_fetches(&mut self, most: usize, is_eligible: impl Fn(Class) -> bool) -> Fetches {
+    fn take_fetches(&mut self, limit: usize, is_eligible: impl Fn(Class) -> bool) -> Fetches {
         let next = std::iter::from_fn(|| self.waiting.next_to_read(&is_eligible, self.now.tick));
-        next.take(most).map(|(line, reads)| (Reader::Line(line), reads)).collect()
+        next.take(limit).map(|(queue, reads)| (Requester::Queue(queue), reads)).collect()
     }
 }

@@ -1,10 +1,12 @@
-//! Passes on what the rules have signalled to the rest of the process: as notices, counts and lines in the log.
+//! Publishes a partition's state and the rules' signals to the rest of the process, as notices, metrics and log lines.
 
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::time::Duration;
 
 use super::peers::Shared;
+use super::watchdog::Stall;
 use crate::counters::Counters;
 use crate::model::{Stream, Tick};
 use crate::store::embedded::space::Space;
@@ -12,36 +14,36 @@ use crate::store::{Notice, NoticeSink};
 
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
-/// What other threads read is gathered, and written once a pass.
+/// Accumulates the values that other threads read, and writes them once a pass.
 pub struct Reporter {
     pub counters: Arc<Counters>,
     appended: Vec<Stream>,
     added_event_bytes: u64,
     removed_event_bytes: u64,
-    /// What the [`Space`] was last told of the cache.
+    /// The cache's unwritten bytes, as last reported to [`Space`].
     unwritten_bytes: usize,
-    /// What the counters and the store's health were last told.
+    /// The number of waiting operations, as last reported to the counters.
     waiting: usize,
-    stall: Option<&'static str>,
+    /// The stall that was last reported to the store's health.
+    stall: Option<Stall>,
     /// When each monitor's dropped events may next be logged.
     warn_at: BTreeMap<u32, Tick>,
 }
 
 impl Reporter {
-    /// `event_bytes` is the size of the partition's monitors' backlogs.
+    /// `event_bytes` is the total size of the monitor backlogs that this partition owns.
     pub fn new(counters: Arc<Counters>, event_bytes: u64) -> Self {
-        // They may have been counted before a reopening.
+        // The gauge may still hold the count from before a reopening.
         counters.monitors.backlog_bytes.set(0);
-        let (appended, removed_event_bytes, unwritten_bytes, warn_at) = Default::default();
         Self {
             counters,
-            appended,
+            appended: Vec::new(),
             added_event_bytes: event_bytes,
-            removed_event_bytes,
-            unwritten_bytes,
+            removed_event_bytes: 0,
+            unwritten_bytes: 0,
             waiting: 0,
             stall: None,
-            warn_at,
+            warn_at: BTreeMap::new(),
         }
     }
 
@@ -62,20 +64,14 @@ impl Reporter {
     pub fn on_dropped(&mut self, monitor: u32, count: usize, in_all: u64, cause: &str, now: Tick) {
         self.counters.monitors.dropped.add(count);
         self.warn_at.retain(|_, at| *at > now);
-        self.warn_at.entry(monitor).or_insert_with(|| {
+        if let Entry::Vacant(entry) = self.warn_at.entry(monitor) {
             tracing::warn!("monitor {monitor} has dropped {in_all} events so far: {cause}");
-            now + WARN_EVERY
-        });
+            entry.insert(now + WARN_EVERY);
+        }
     }
 
-    /// `stall` is what the partition's watchdog says.
-    pub fn note_state(
-        &mut self,
-        waiting: usize,
-        stall: Option<&'static str>,
-        thread: usize,
-        shared: &Shared,
-    ) {
+    /// Publishes the number of waiting operations and the watchdog's verdict, if either has changed.
+    pub fn note_state(&mut self, waiting: usize, stall: Option<Stall>, thread: usize, shared: &Shared) {
         if (waiting, stall) == (self.waiting, self.stall) {
             return;
         }
@@ -83,22 +79,25 @@ impl Reporter {
         if stall != self.stall {
             shared.note_stall(thread, stall);
         }
-        (self.waiting, self.stall) = (waiting, stall);
+        self.waiting = waiting;
+        self.stall = stall;
     }
 
     pub fn flush(&mut self, unwritten_bytes: usize, space: &Space, sink: &mut dyn NoticeSink) {
-        // All threads read that total for each request, so a small change is not worth a write to it.
+        // Every thread reads the shared total for each request, so a small change is not worth a write to it.
         if unwritten_bytes.abs_diff(self.unwritten_bytes) > self.unwritten_bytes / 16 {
             space.add_cached(unwritten_bytes as i64 - self.unwritten_bytes as i64);
             self.unwritten_bytes = unwritten_bytes;
         }
-        let (added, removed) =
-            (std::mem::take(&mut self.added_event_bytes), std::mem::take(&mut self.removed_event_bytes));
+        let added = std::mem::take(&mut self.added_event_bytes);
+        let removed = std::mem::take(&mut self.removed_event_bytes);
         if added + removed > 0 {
             space.add_events(added, removed);
             self.counters.monitors.backlog_bytes.add(added as usize);
             self.counters.monitors.backlog_bytes.subtract(removed as usize);
         }
-        self.appended.drain(..).for_each(|stream| sink.send(Notice::Appended(stream)));
+        for stream in self.appended.drain(..) {
+            sink.send(Notice::Appended(stream));
+        }
     }
 }

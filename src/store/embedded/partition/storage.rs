@@ -1,16 +1,17 @@
-//! A partition's records: each write goes to the journal and the cache, and in time a checkpoint takes it.
+//! A partition's records: each write goes to the journal and the cache, and a later checkpoint puts it in the tables.
 
 use serde::Serialize;
 
 use super::checkpoints::{Budget, Checkpoints};
 use super::group_commit::GroupCommit;
-use super::tasks::{Executor, Fetches, READERS, Task};
+use super::messages::Fetches;
+use super::tasks::{Executor, READERS, Task};
 use super::watchdog::Watchdog;
 use crate::mailbox::{Key, Value};
 use crate::model::{Now, Tick, Timestamp};
 use crate::store::Class;
 use crate::store::embedded::cache::Cache;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::journal::Frame;
 
 pub struct Storage {
@@ -19,7 +20,8 @@ pub struct Storage {
     pub checkpoints: Checkpoints,
     executor: Box<dyn Executor>,
     pub watchdog: Watchdog,
-    /// The soonest that a changed record needs a review, which only the tables' index can bring about.
+    /// The earliest time at which a changed record needs a review. Reviews come from the index in the tables, so a
+    /// checkpoint is due by then.
     review_at: Timestamp,
 }
 
@@ -31,10 +33,9 @@ impl Storage {
         watchdog: Watchdog,
         now: Now,
     ) -> Self {
-        let (cache, journal) = Default::default();
         Self {
-            cache,
-            journal,
+            cache: Cache::default(),
+            journal: GroupCommit::default(),
             checkpoints: Checkpoints::new(thread, budget, now.tick),
             executor,
             watchdog,
@@ -42,30 +43,31 @@ impl Storage {
         }
     }
 
-    /// Each class leaves some to those above it, so devices are served however much mail waits for the disk.
+    /// Each class leaves some room for the classes above it, so devices are served however much mail waits for the
+    /// disk.
     pub fn has_room(&self, class: Class) -> bool {
         self.journal.has_room(class) && self.checkpoints.has_room(class, &self.cache, &self.journal)
     }
 
-    /// Whether the tables need nothing of the journal.
+    /// Whether the tables hold every change in the journal.
     pub fn is_caught_up(&self) -> bool {
         self.checkpoints.is_caught_up(&self.journal)
     }
 
-    /// `stored` gives what the tables hold, if that is known.
+    /// `stored` returns what the tables hold, if that is known.
     pub fn write(&mut self, key: Key, value: Option<Value>, stored: impl FnOnce() -> Option<Option<Value>>) {
         let frame = self.journal.log(&key, value.as_deref());
         self.cache.write(key, value, frame, stored);
     }
 
-    /// For a record of the store's own, which the tables may or may not hold.
-    pub fn put(&mut self, key: Key, value: &impl Serialize) -> Result<(), Fault> {
+    /// Writes one of the store's own records, which may or may not be in the tables.
+    pub fn put(&mut self, key: Key, value: &impl Serialize) -> Result<(), StorageError> {
         self.write(key, Some(postcard::to_allocvec(value)?.into()), || None);
         Ok(())
     }
 
-    /// For one that they do not hold.
-    pub fn create(&mut self, key: Key, value: &impl Serialize) -> Result<(), Fault> {
+    /// Writes one of the store's own records that is known not to be in the tables.
+    pub fn create(&mut self, key: Key, value: &impl Serialize) -> Result<(), StorageError> {
         self.write(key, Some(postcard::to_allocvec(value)?.into()), || Some(None));
         Ok(())
     }
@@ -82,7 +84,7 @@ impl Storage {
         self.executor.fetches_per_task()
     }
 
-    /// There must be a free reader.
+    /// Submits reads. There must be a free reader.
     pub fn fetch(&mut self, fetches: Fetches) {
         if !fetches.is_empty() {
             self.watchdog.fetches.begin();
@@ -104,9 +106,9 @@ impl Storage {
         self.review_at = self.review_at.min(time);
     }
 
-    /// Is to be called every second or so.
+    /// Call this about once a second.
     pub fn on_tick(&mut self, now: Now) {
-        self.watchdog.look(now.tick, self.executor.reads_done());
+        self.watchdog.check(now.tick, self.executor.reads_done());
         if self.review_at <= now.time {
             self.review_at = Timestamp::NEVER;
             if self.cache.changed_bytes() > 0 {
@@ -115,7 +117,7 @@ impl Storage {
         }
     }
 
-    /// Hands over the work for the disk that is due. Says whether the partition has just come to rest.
+    /// Submits the journal batch and the checkpoint that are due. Returns whether the partition has just become idle.
     pub fn submit_tasks(&mut self, now: Now, is_busy: bool, has_stale_reads: bool) -> bool {
         if !has_stale_reads {
             self.checkpoints.on_readers_gone(&mut self.cache);

@@ -1,5 +1,5 @@
-//! Finds the work that time makes due: reviews of devices, the ends of rounds of wake-ups, streams to clear, and
-//! traces that have been kept for long enough.
+//! Finds the work that becomes due with time: reviews of devices, giving up on wake-ups, clearing streams, and removing
+//! lapsed traces.
 //!
 //! Reads skip expired mail and items, so a late sweep delays only the freeing of their space.
 
@@ -18,27 +18,27 @@ const DEADLINES_PER_READ: usize = 256;
 const OPERATIONS_MAX: usize = 32;
 const STREAMS_EVERY: Duration = Duration::from_secs(5);
 
-/// One stripe is looked at each time, so all have their turn within about an hour and a half.
+/// How often one stripe is checked for lapsed records. All stripes are covered in about an hour and a half.
 const LAPSES_EVERY: Duration = Duration::from_secs(5);
 
-/// A read looks this far past what is due, and four times further each time that it finds nothing. Looking on to
-/// the next deadline at once would pass the tombstones of all mail that has been acknowledged early, every time.
+/// A read looks this far past what is due, and four times further each time that it finds nothing. Reading straight on
+/// to the next deadline would scan the tombstones of all mail that was acknowledged early, every time.
 const LOOK_AHEAD_MIN_MS: u64 = 1000;
 
 /// How far one queue of the index has been read.
 struct Cursor {
     queue: DeadlineQueue,
     from: Key,
-    /// No deadline from there on is earlier.
+    /// No deadline at or after `from` is earlier than this.
     next: Timestamp,
     look_ahead_ms: u64,
 }
 
 pub struct Sweeper {
     stripes: Stripes,
-    /// They take turns. The first is the one that is being read, if any is.
+    /// The cursors take turns. If a read is in progress, it is for the first.
     cursors: VecDeque<Cursor>,
-    /// While a read is under way: the time up to which it is due, and up to which it looks.
+    /// While a read is in progress: the time up to which deadlines are due, and the time up to which it reads.
     reading: Option<(Timestamp, Timestamp)>,
     new_deadlines: NewDeadlines,
     may_have_due: bool,
@@ -47,8 +47,9 @@ pub struct Sweeper {
     streams: BTreeSet<Stream>,
     due_streams: BTreeSet<Stream>,
     streams_at: Tick,
-    /// The stripe whose lapsed records were last looked for, and when the next one's are.
+    /// The stripe that was last checked for lapsed records, and when the next one is due.
     lapses: (Stripe, Option<Tick>),
+    /// How many of the sweeper's operations are in progress.
     operations: usize,
 }
 
@@ -56,7 +57,7 @@ impl Sweeper {
     pub fn new(stripes: Stripes, streams: impl Iterator<Item = Stream>) -> Self {
         let [first, last] = [stripes.start, Stripe(stripes.end.0 - 1)]
             .map(|stripe| DeadlineQueue::group_of(stripe.first_byte()));
-        // Wake-ups that were owed before the start come first.
+        // The order is reversed so that wake-ups that were owed before the start come first.
         let queues = Deadline::ALL
             .into_iter()
             .rev()
@@ -68,29 +69,25 @@ impl Sweeper {
             next: start,
             look_ahead_ms: LOOK_AHEAD_MIN_MS,
         });
-        let (reading, new_deadlines, reviews, give_ups, due_streams, streams_at, operations) =
-            Default::default();
+        // The first stripe is random, so that a server that restarts often still gets to every stripe.
+        let lapse_stripe = stripes.start.0 + u16::from_ne_bytes(random()) % (stripes.end.0 - stripes.start.0);
         Self {
-            // At random, so that a server which is often restarted still comes to each.
-            lapses: (
-                Stripe(stripes.start.0 + u16::from_ne_bytes(random()) % (stripes.end.0 - stripes.start.0)),
-                None,
-            ),
             stripes,
             cursors: cursors.collect(),
+            reading: None,
+            new_deadlines: NewDeadlines::new(),
             may_have_due: true,
+            reviews: VecDeque::new(),
+            give_ups: VecDeque::new(),
             streams: streams.collect(),
-            reading,
-            new_deadlines,
-            reviews,
-            give_ups,
-            due_streams,
-            streams_at,
-            operations,
+            due_streams: BTreeSet::new(),
+            streams_at: Tick::default(),
+            lapses: (Stripe(lapse_stripe), None),
+            operations: 0,
         }
     }
 
-    /// Is to be called every second or so.
+    /// Call this about once a second.
     pub fn on_tick(&mut self, now: Now) {
         self.may_have_due = true;
         if now.tick >= self.streams_at {
@@ -101,9 +98,8 @@ impl Sweeper {
         if now.tick >= *due_at.get_or_insert(now.tick + LAPSES_EVERY)
             && self.reviews.len() <= DEADLINES_PER_READ
         {
-            *last = Some(Stripe(last.0 + 1))
-                .filter(|next| *next < self.stripes.end)
-                .unwrap_or(self.stripes.start);
+            let next = Stripe(last.0 + 1);
+            *last = if next < self.stripes.end { next } else { self.stripes.start };
             *due_at = Some(now.tick + LAPSES_EVERY);
             self.reviews.push_back(Operation::SweepLapses(*last, Timestamp(0)));
         }
@@ -130,12 +126,12 @@ impl Sweeper {
         self.streams.remove(&stream);
     }
 
-    /// They come about in the order of their times.
+    /// Schedules giving up on a device's wake-ups. Calls arrive roughly in order of time, so the queue is not sorted.
     pub fn give_up_at(&mut self, time: Timestamp, device: DeviceId, attempts: Attempts) {
         self.give_ups.push_back((time, device, attempts));
     }
 
-    /// Whether a poll may give something.
+    /// Whether [`Self::poll_operation`] or [`Self::poll_read`] may return something.
     pub fn has_work(&self, now: Timestamp) -> bool {
         let has_operation = !(self.reviews.is_empty() && self.due_streams.is_empty())
             || self.give_ups.front().is_some_and(|(time, ..)| *time <= now);
@@ -146,7 +142,7 @@ impl Sweeper {
         self.may_have_due && self.reading.is_none() && self.reviews.is_empty()
     }
 
-    /// Each must be followed by [`Self::end_operation`].
+    /// Returns the next operation that is due. Call [`Self::end_operation`] when it has ended.
     pub fn poll_operation(&mut self, now: Timestamp) -> Option<Operation> {
         if self.operations >= OPERATIONS_MAX {
             return None;
@@ -166,7 +162,7 @@ impl Sweeper {
         self.operations -= 1;
     }
 
-    /// Asks for more of a queue that may have something due.
+    /// Returns the next read of a deadline queue that may have something due.
     pub fn poll_read(&mut self, absence: &Absence, now: Timestamp) -> Option<Read> {
         if !self.may_read() {
             return None;
@@ -175,7 +171,8 @@ impl Sweeper {
             self.new_deadlines.drain(..).filter(|(queue, _)| queue.deadline != Deadline::Waking)
         {
             if let Some(cursor) = self.cursors.iter_mut().find(|cursor| cursor.queue == queue) {
-                (cursor.from, cursor.next) = (cursor.from.min(queue.at(time)), cursor.next.min(time));
+                cursor.from = cursor.from.min(queue.at(time));
+                cursor.next = cursor.next.min(time);
             }
         }
         let due = self.cursors.iter().enumerate().find_map(|(index, cursor)| {
@@ -191,7 +188,7 @@ impl Sweeper {
         Some(Read::Range { range: cursor.from..end, count: DEADLINES_PER_READ })
     }
 
-    /// The other queues have their turn first, and not before the next tick.
+    /// Moves the failed queue behind the others, and reads nothing more until the next tick.
     pub fn on_read_failed(&mut self) {
         if self.reading.take().is_some() {
             self.cursors.rotate_left(1);

@@ -1,38 +1,34 @@
-//! Work that waits for the disk, and so is done away from a partition's own thread.
+//! The work that blocks on the disk, and so is done off the partition's own thread.
 
 use std::time::Instant;
 
-use super::messages::{Event, Reader};
+use super::messages::{Event, Fetches};
 use crate::counters::Counters;
-use crate::mailbox::Read;
-use crate::store::embedded::cache::{Found, fetch_all};
+use crate::store::embedded::cache::fetch_all;
 use crate::store::embedded::checkpoint::Checkpoint;
 use crate::store::embedded::disk::Tables;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::journal::{Batch, Writer};
 use crate::store::embedded::space::Space;
 
-/// A partition has at most one `Append` and one `Checkpoint` under way.
+/// A partition has at most one `Append` and one `Checkpoint` in progress.
 pub enum Task {
     Append(Batch),
     Fetch(Fetches),
     Checkpoint(Checkpoint),
 }
 
-pub type Fetches = Vec<(Reader, Vec<Read>)>;
-pub type FetchResults = Vec<(Reader, Result<Vec<Found>, Fault>)>;
-
-/// How many `Fetch` tasks a partition may have under way.
+/// How many `Fetch` tasks a partition may have in progress.
 pub const READERS: usize = 4;
 
-/// With this many operations in each, its readers can keep up with all that a pass takes.
+/// With this many operations in each task, the readers can keep up with everything that a pass takes.
 pub const FETCHES_PER_TASK_MAX: usize = 256;
 
-/// Has tasks done, in any order, and posts each one's event.
+/// Runs tasks, in any order, and posts each one's event to the partition.
 pub trait Executor: Send {
     fn submit(&mut self, task: Task);
 
-    /// How many reads have ended, if it can tell before their tasks do.
+    /// How many single reads have finished, if the executor can tell that before their tasks end.
     fn reads_done(&self) -> u64 {
         0
     }
@@ -50,14 +46,17 @@ impl Task {
         if batch.syncs {
             counters.commit_time.observe(began.elapsed());
         }
-        synced.map_or_else(|error| Event::Failed(error.into()), |synced| Event::Written(synced, batch.frame))
+        match synced {
+            Ok(synced) => Event::Written(synced, batch.frame),
+            Err(error) => Event::Failed(error.into()),
+        }
     }
 
     pub fn fetch(fetches: Fetches, tables: &dyn Tables) -> Event {
         Event::Fetched(
             fetches
                 .into_iter()
-                .map(|(reader, reads)| (reader, fetch_all(tables, reads, Fault::is_damage)))
+                .map(|(requester, reads)| (requester, fetch_all(tables, reads, StorageError::is_damage)))
                 .collect(),
         )
     }

@@ -1,4 +1,4 @@
-//! The tables as a partition's readers use them, with a measure of how fast those get on.
+//! Wraps the tables for a partition's readers, and measures how fast their reads are.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -6,13 +6,13 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 use std::time::{Duration, Instant};
 
-use super::messages::Event;
-use super::tasks::{FETCHES_PER_TASK_MAX, Fetches, Task};
+use super::messages::{Event, Fetches};
+use super::tasks::{FETCHES_PER_TASK_MAX, Task};
 use crate::mailbox::{Key, Value};
 use crate::store::embedded::disk::Tables;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 
-/// A task of reads is made about this long, since those in it are answered only once all have been read.
+/// The target duration of a fetch task. Its operations are answered only once all of its reads are done.
 const FETCH_AT_MOST: Duration = Duration::from_millis(100);
 
 pub struct TimedTables {
@@ -26,12 +26,14 @@ impl TimedTables {
         Self { tables, reads_done: 0.into(), fetches_per_task: 1.into() }
     }
 
-    /// Notes how many fetches would fit in a task at this one's pace. That at most doubles, since some need no disk.
+    /// Runs a fetch task, and sizes the next by its speed. The size at most doubles, since some fetches are fast only
+    /// because they need no disk.
     pub fn fetch(&self, fetches: Fetches) -> Event {
-        let (began, count) = (Instant::now(), fetches.len());
-        let is_of_clients = fetches.first().is_some_and(|(reader, _)| !reader.is_background());
+        let began = Instant::now();
+        let count = fetches.len();
+        let is_for_clients = fetches.first().is_some_and(|(requester, _)| !requester.is_background());
         let event = Task::fetch(fetches, self);
-        if is_of_clients {
+        if is_for_clients {
             let fitting = (FETCH_AT_MOST.div_duration_f64(began.elapsed()) * count as f64) as usize;
             let most = (2 * self.fetches_per_task()).min(FETCHES_PER_TASK_MAX);
             self.fetches_per_task.store(fitting.clamp(1, most), Relaxed);
@@ -54,19 +56,19 @@ impl TimedTables {
 }
 
 impl Tables for TimedTables {
-    fn get(&self, key: &Key) -> Result<Option<Value>, Fault> {
+    fn get(&self, key: &Key) -> Result<Option<Value>, StorageError> {
         self.count(self.tables.get(key))
     }
 
-    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, Fault> {
+    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, StorageError> {
         self.count(self.tables.range(range, count))
     }
 
-    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), Fault> {
+    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), StorageError> {
         self.tables.commit(writes)
     }
 
-    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), Fault> {
+    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), StorageError> {
         self.tables.ingest(payloads)
     }
 }

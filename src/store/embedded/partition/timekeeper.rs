@@ -1,5 +1,5 @@
-//! Follows the store's timeline, by which devices count as absent. Each partition has its own copy, and the
-//! owner of stripe 0 stores its own.
+//! Maintains the store's timeline, which decides when devices count as absent. Each partition has its own copy, and the
+//! owner of stripe 0 stores its copy.
 
 use std::time::Duration;
 
@@ -7,27 +7,26 @@ use crate::counters::Counters;
 use crate::mailbox::absence::Absence;
 use crate::mailbox::metadata::Metadata;
 use crate::mailbox::timeline::{Timeline, report_step};
-use crate::model::Uptime;
-use crate::model::{Clock, Now, Tick, Timestamp};
+use crate::model::{Clock, Now, Tick, Timestamp, Uptime};
 
-/// An idle store still looks this often for a step of the calendar, which it could not tell after a reboot.
+/// Even an idle store checks this often for a step of the calendar clock, which it could not detect after a reboot.
 const TICK_EVERY: Duration = Duration::from_secs(1);
 
 pub struct Timekeeper {
     pub metadata: Metadata,
     pub absence: Absence,
-    /// `limits.absence`.
-    setting: Duration,
+    /// The value of `limits.absence`.
+    absence_limit: Duration,
     tick_at: Tick,
     save_at: Tick,
 }
 
 impl Timekeeper {
-    pub fn new(metadata: Metadata, setting: Duration, now: Now) -> Self {
+    pub fn new(metadata: Metadata, absence_limit: Duration, now: Now) -> Self {
         Self {
             metadata,
-            absence: Absence::new(setting, now.time),
-            setting,
+            absence: Absence::new(absence_limit, now.time),
+            absence_limit,
             tick_at: now.tick,
             save_at: now.tick,
         }
@@ -39,28 +38,29 @@ impl Timekeeper {
 
     /// Brings the timeline up to now.
     pub fn tick(&mut self, now: Now) {
-        let interval = Timeline::heartbeat(self.setting).min(TICK_EVERY);
+        let interval = Timeline::heartbeat(self.absence_limit).min(TICK_EVERY);
         self.tick_at = now.tick + interval;
         self.metadata.timeline.advance(now.time, interval, self.absence.limit);
         self.absence.follow(&self.metadata.timeline);
     }
 
-    /// Looks for a step of the calendar, and says whether the metadata is to be stored now.
+    /// Checks for a step of the calendar clock, and returns whether the metadata should be stored now.
     pub fn must_save(&mut self, now: Now, counters: &Counters) -> bool {
         match self.metadata.timeline.check_calendar(now.time, now.calendar) {
             Some(step_ms) => report_step("the host's", step_ms, counters),
             None if now.tick < self.save_at => return false,
             None => {}
         }
-        self.save_at = now.tick + Timeline::heartbeat(self.setting).max(TICK_EVERY);
+        self.save_at = now.tick + Timeline::heartbeat(self.absence_limit).max(TICK_EVERY);
         true
     }
 
-    /// Takes another store's metadata and time.
+    /// Adopts another store's metadata and time.
     pub fn replace(&mut self, mut metadata: Metadata, time: Timestamp, clock: &Clock, now: &mut Now) {
         metadata.timeline.rebase(time, now.calendar, Uptime::of_host());
         clock.shift_time(time.ahead_of(now.time));
         now.time = time;
-        (self.metadata, self.absence) = (metadata, Absence::new(self.setting, time));
+        self.metadata = metadata;
+        self.absence = Absence::new(self.absence_limit, time);
     }
 }

@@ -1,4 +1,4 @@
-//! Operations that cannot go on yet. Each subject and class has a line, whose first operation waits for room to
+//! The operations that cannot run yet. Each subject and class has a queue, whose first operation waits for room to
 //! write, for a reader, or for the records that a reader is fetching.
 
 use std::collections::VecDeque;
@@ -6,33 +6,34 @@ use std::time::Duration;
 
 use hashbrown::HashMap;
 
-use super::messages::{LineId, ReplyTo, Work};
-use super::turns::{Turns, WAITING_MIN};
+use super::messages::{QueueKey, ReplyTo, Work};
+use super::scheduler::{Scheduler, WAITING_MIN};
 use crate::mailbox::{Key, Operation, Read, Subject};
 use crate::model::{Address, Tick};
 use crate::store::embedded::cache::Fetched;
 use crate::store::{Class, Request};
 
-/// A read of more of a mailbox than this is a search, which may hold megabytes and remove thousands of records.
+/// A read of more mailbox entries than this is a *search*, which may hold megabytes and remove thousands of records.
 const SEARCH_ENTRIES_MIN: usize = 128;
 const SEARCHES_MAX: usize = 4;
 
-/// A device's acks that wait are gathered into operations of this many ids. So many operations name more than a
-/// mailbox holds, and further acks are dropped.
+/// A device's waiting acks are merged into operations of this many ids. [`ACKS_MAX`] such operations name more ids than
+/// a mailbox holds, so further acks are dropped.
 const IDS_PER_ACK_MAX: usize = 512;
 const ACKS_MAX: usize = 16;
 
-/// How often work that nobody would ask for again is tried after a read error, a tick apart.
+/// How many times, a tick apart, to retry a failed read for work that nobody would request again.
 const READ_RETRIES_MAX: u8 = 60;
 
 /// An operation and what has been fetched for it.
 pub struct Attempt {
     pub work: Work,
     pub fetched: Fetched,
-    /// What it lacks, until a reader takes that.
+    /// The reads that the operation needs, until a reader takes them.
     reads: Vec<Read>,
-    /// How many checkpoints had been written when a reader first took it.
+    /// How many checkpoints had been written when a reader first took the operation's reads.
     generation: Option<u64>,
+    /// Whether the operation has been admitted as one of the [`SEARCHES_MAX`] searches.
     may_search: bool,
 }
 
@@ -43,23 +44,24 @@ impl From<Work> for Attempt {
 }
 
 impl Attempt {
-    /// Once the disk has worked for it, it is finished however late that is.
+    /// An operation whose reads have begun never expires, so that the disk's work is not wasted.
     fn is_expired(&self, now: Tick) -> bool {
         self.generation.is_none() && self.work.is_expired(now)
     }
 }
 
-pub struct Line {
+/// The waiting operations of one subject and class, in order.
+pub struct SubjectQueue {
     pub first: Attempt,
     pub rest: VecDeque<Work>,
 }
 
-impl Line {
-    pub fn of(work: Work) -> Self {
+impl SubjectQueue {
+    pub fn new(work: Work) -> Self {
         Self { first: work.into(), rest: VecDeque::new() }
     }
 
-    /// Takes out the first operation, and gives the line that is left, if any.
+    /// Removes the first operation, and returns it with the rest of the queue, if there is any.
     pub fn advance(mut self) -> (Work, Option<Self>) {
         let next = self.rest.pop_front();
         (self.first.work, next.map(|next| Self { first: next.into(), rest: self.rest }))
@@ -67,30 +69,33 @@ impl Line {
 }
 
 pub struct Waiting {
-    lines: HashMap<LineId, Line>,
+    queues: HashMap<QueueKey, SubjectQueue>,
+    /// The number of operations in all queues.
     count: usize,
-    pub for_room: Turns,
-    pub for_reader: Turns,
-    /// These hold nothing that they have read.
-    for_search: VecDeque<LineId>,
+    pub for_room: Scheduler,
+    pub for_reader: Scheduler,
+    /// The queues that wait for permission to search. They hold no fetched records.
+    for_search: VecDeque<QueueKey>,
+    /// How many searches are in progress.
     searches: usize,
-    for_retry: Vec<LineId>,
+    for_retry: Vec<QueueKey>,
     delay_max: Duration,
+    /// How many checkpoints have been written.
     generation: u64,
-    /// How many a reader has taken, and how many of those before the last checkpoint was written.
+    /// How many operations have begun their reads, and how many of those began before the last checkpoint was written.
     reading: usize,
     stale: usize,
-    /// Those that have been taken out unbegun, and have yet to be refused.
+    /// Operations that expired before they began, and have yet to be refused.
     expired: Vec<Work>,
 }
 
 impl Waiting {
     pub fn new(delay_max: Duration) -> Self {
         Self {
-            lines: HashMap::new(),
+            queues: HashMap::new(),
             count: 0,
-            for_room: Turns::new(delay_max),
-            for_reader: Turns::new(delay_max),
+            for_room: Scheduler::new(delay_max),
+            for_reader: Scheduler::new(delay_max),
             for_search: VecDeque::new(),
             searches: 0,
             for_retry: Vec::new(),
@@ -106,10 +111,15 @@ impl Waiting {
         self.count
     }
 
-    /// Gives the work back, unless it is an ack that has been added to one that waits, or is one too many.
+    /// Merges an ack into one that is waiting, or drops it if too many are. Returns the work if it did neither.
     pub fn absorb_ack(&mut self, work: Work) -> Option<Work> {
-        let Some(more) = work.unanswered_ack().filter(|_| self.count > 0) else { return Some(work) };
-        let Some(Line { rest, .. }) = self.lines.get_mut(&work.line()) else { return Some(work) };
+        if self.count == 0 {
+            return Some(work);
+        }
+        let Some(more) = work.unanswered_ack() else { return Some(work) };
+        let Some(SubjectQueue { rest, .. }) = self.queues.get_mut(&work.queue_key()) else {
+            return Some(work);
+        };
         if let Some(last) = rest.back_mut()
             && let (Operation::Request(Request::Ack { ids, .. }), ReplyTo::Nobody) =
                 (&mut last.operation, last.reply_to)
@@ -122,111 +132,120 @@ impl Waiting {
         (rest.iter().rev().take_while(is_full).count() < ACKS_MAX).then_some(work)
     }
 
-    /// Whether it is a newcomer to a line that is behind. So one subject holds only so much of the shards' budget.
-    pub fn is_line_behind(&self, work: &Work) -> bool {
-        let Some(own) = work.deadline.as_ref().filter(|deadline| deadline.is_new && self.count > 0) else {
+    /// Whether this is new work for a queue that is behind. Refusing it limits how much of the shards' budget one
+    /// subject can hold.
+    pub fn is_queue_behind(&self, work: &Work) -> bool {
+        if self.count == 0 {
             return false;
-        };
-        self.lines.get(&work.line()).is_some_and(|Line { rest, .. }| {
+        }
+        let Some(own) = work.deadline.as_ref().filter(|deadline| deadline.is_new) else { return false };
+        self.queues.get(&work.queue_key()).is_some_and(|SubjectQueue { rest, .. }| {
             let oldest = rest.front().and_then(|work| work.deadline.as_ref());
             rest.len() >= WAITING_MIN
                 && oldest.is_some_and(|oldest| own.begin_by >= oldest.begin_by + self.delay_max)
         })
     }
 
-    /// Gives the work back, unless it must wait behind earlier work.
-    pub fn join_line(&mut self, work: Work) -> Option<Work> {
-        let Some(line) = self.lines.get_mut(&work.line()) else { return Some(work) };
-        line.rest.push_back(work);
+    /// Queues the work behind earlier work for its subject. Returns it if there is none.
+    pub fn enqueue_if_blocked(&mut self, work: Work) -> Option<Work> {
+        let Some(queue) = self.queues.get_mut(&work.queue_key()) else { return Some(work) };
+        queue.rest.push_back(work);
         self.count += 1;
         None
     }
 
-    /// Whether a message waits that was meant for the address's only member. A later broadcast must not pass it.
+    /// Whether a message for the address's only member is waiting. A later broadcast must not overtake it.
     pub fn has_delivery(&self, address: Address) -> bool {
-        let lines =
-            Class::ALL.into_iter().filter_map(|class| self.lines.get(&(Subject::Address(address), class)));
-        let mut all = lines.flat_map(|line| [&line.first.work].into_iter().chain(&line.rest));
+        let queues =
+            Class::ALL.into_iter().filter_map(|class| self.queues.get(&(Subject::Address(address), class)));
+        let mut all = queues.flat_map(|queue| [&queue.first.work].into_iter().chain(&queue.rest));
         all.any(|work| matches!(work.operation, Operation::Deliver { .. }))
     }
 
-    fn insert(&mut self, line: Line) -> LineId {
-        let id = line.first.work.line();
-        if let Some(generation) = line.first.generation {
+    fn insert(&mut self, queue: SubjectQueue) -> QueueKey {
+        let id = queue.first.work.queue_key();
+        if let Some(generation) = queue.first.generation {
             self.reading += 1;
             self.stale += usize::from(generation < self.generation);
         }
-        self.searches += usize::from(line.first.may_search);
-        self.count += 1 + line.rest.len();
-        self.lines.insert(id, line);
+        self.searches += usize::from(queue.first.may_search);
+        self.count += 1 + queue.rest.len();
+        self.queues.insert(id, queue);
         id
     }
 
-    pub fn remove(&mut self, id: &LineId) -> Option<Line> {
-        let line = self.lines.remove(id)?;
-        if let Some(generation) = line.first.generation {
+    pub fn remove(&mut self, id: &QueueKey) -> Option<SubjectQueue> {
+        let queue = self.queues.remove(id)?;
+        if let Some(generation) = queue.first.generation {
             self.reading -= 1;
             self.stale -= usize::from(generation < self.generation);
         }
-        self.searches -= usize::from(line.first.may_search);
-        self.count -= 1 + line.rest.len();
-        Some(line)
+        self.searches -= usize::from(queue.first.may_search);
+        self.count -= 1 + queue.rest.len();
+        Some(queue)
     }
 
-    /// It forgets what it has read, which would keep a checkpoint from ending and so from making room.
-    pub fn await_room(&mut self, Line { first, rest }: Line, now: Tick) {
+    /// Makes a queue wait for room. Its fetched records are dropped, since they would keep a checkpoint from ending and
+    /// so from making room.
+    pub fn await_room(&mut self, SubjectQueue { first, rest }: SubjectQueue, now: Tick) {
         let is_new = first.work.is_new();
-        let id = self.insert(Line { first: first.work.into(), rest });
+        let id = self.insert(SubjectQueue { first: first.work.into(), rest });
         self.for_room.push(id, is_new, now);
     }
 
-    /// After a read error. Gives the line back if it has been tried too often.
-    pub fn await_retry(&mut self, Line { first, rest }: Line) -> Option<Line> {
+    /// Makes a queue wait for the next tick after a read error. Returns the queue if it has run out of retries.
+    pub fn await_retry(&mut self, SubjectQueue { first, rest }: SubjectQueue) -> Option<SubjectQueue> {
         let work = Work { retries: first.work.retries + 1, ..first.work };
-        let line = Line { first: work.into(), rest };
-        if line.first.work.retries > READ_RETRIES_MAX {
-            return Some(line);
+        let queue = SubjectQueue { first: work.into(), rest };
+        if queue.first.work.retries > READ_RETRIES_MAX {
+            return Some(queue);
         }
-        let id = self.insert(line);
+        let id = self.insert(queue);
         self.for_retry.push(id);
         None
     }
 
-    /// Whether the store is so far behind with its reads that this operation should not begin to wait for one.
+    /// Whether reads are so far behind that this operation should be refused rather than wait for a reader.
     pub fn refuses_reader(&mut self, Attempt { work, generation, .. }: &Attempt, now: Tick) -> bool {
         generation.is_none() && work.is_new() && self.for_reader.refuses(work.class, now)
     }
 
-    pub fn await_reader(&mut self, mut line: Line, reads: Vec<Read>, now: Tick) {
+    pub fn await_reader(&mut self, mut queue: SubjectQueue, reads: Vec<Read>, now: Tick) {
         let is_search = |read: &Read| match read {
             Read::Range { range, count } => range.start.is_a(Key::MAIL) && *count > SEARCH_ENTRIES_MIN,
             Read::Key(_) => false,
         };
-        if !line.first.may_search && reads.iter().any(is_search) {
-            let id = self.insert(Line { first: line.first.work.into(), ..line });
-            return self.for_search.push_back(id);
+        if !queue.first.may_search && reads.iter().any(is_search) {
+            let id = self.insert(SubjectQueue { first: queue.first.work.into(), ..queue });
+            self.for_search.push_back(id);
+            return;
         }
-        line.first.reads = reads;
-        let has_begun = line.first.generation.is_some() || line.first.may_search;
-        let (is_new, id) = (line.first.work.is_new(), self.insert(line));
-        if has_begun { self.for_reader.push_front(id, now) } else { self.for_reader.push(id, is_new, now) }
+        queue.first.reads = reads;
+        let has_begun = queue.first.generation.is_some() || queue.first.may_search;
+        let is_new = queue.first.work.is_new();
+        let id = self.insert(queue);
+        if has_begun {
+            self.for_reader.push_front(id, now);
+        } else {
+            self.for_reader.push(id, is_new, now);
+        }
     }
 
-    /// Takes out the next line to get room, of those whose class `has_room`.
-    pub fn next_with_room(&mut self, has_room: impl Fn(Class) -> bool) -> Option<Line> {
+    /// Removes the next queue that waits for room, among the classes for which `has_room` is true.
+    pub fn next_with_room(&mut self, has_room: impl Fn(Class) -> bool) -> Option<SubjectQueue> {
         let id = self.for_room.pop(has_room)?;
         self.remove(&id)
     }
 
-    /// Gives the reads of the next line to get a reader, of those whose class `is_eligible`.
+    /// Takes the reads of the next queue that waits for a reader, among the classes for which `is_eligible` is true.
     pub fn next_to_read(
         &mut self,
         is_eligible: impl Fn(Class) -> bool,
         now: Tick,
-    ) -> Option<(LineId, Vec<Read>)> {
+    ) -> Option<(QueueKey, Vec<Read>)> {
         loop {
             let id = self.for_reader.pop(&is_eligible)?;
-            let attempt = &mut self.lines.get_mut(&id)?.first;
+            let attempt = &mut self.queues.get_mut(&id)?.first;
             if attempt.is_expired(now) {
                 self.expire_first(id, now);
                 continue;
@@ -244,45 +263,56 @@ impl Waiting {
         self.searches < SEARCHES_MAX && !self.for_search.is_empty()
     }
 
-    /// Takes out a line whose turn it is to search.
-    pub fn next_search(&mut self) -> Option<Line> {
-        let id = self.for_search.pop_front_if(|_| self.searches < SEARCHES_MAX)?;
-        let mut line = self.remove(&id)?;
-        line.first.may_search = true;
-        Some(line)
+    /// Removes the next queue that may start its search.
+    pub fn next_search(&mut self) -> Option<SubjectQueue> {
+        if self.searches >= SEARCHES_MAX {
+            return None;
+        }
+        let id = self.for_search.pop_front()?;
+        let mut queue = self.remove(&id)?;
+        queue.first.may_search = true;
+        Some(queue)
     }
 
-    /// Sets aside all that is past its deadline. Is to be called every second or so.
+    /// Sets aside all work that is past its deadline, and requeues retries. Call this about once a second.
     pub fn on_tick(&mut self, now: Tick) {
         self.for_room.on_tick(now);
         self.for_reader.on_tick(now);
-        self.for_retry.drain(..).for_each(|id| self.for_room.push(id, false, now));
+        for id in self.for_retry.drain(..) {
+            self.for_room.push(id, false, now);
+        }
         let already_expired = self.expired.len();
-        for line in self.lines.values_mut().filter(|line| line.rest.iter().any(|work| work.is_expired(now))) {
+        for queue in
+            self.queues.values_mut().filter(|queue| queue.rest.iter().any(|work| work.is_expired(now)))
+        {
             let (expired, kept): (VecDeque<_>, _) =
-                line.rest.drain(..).partition(|work| work.is_expired(now));
+                queue.rest.drain(..).partition(|work| work.is_expired(now));
             self.count -= expired.len();
             self.expired.extend(expired);
-            line.rest = kept;
+            queue.rest = kept;
         }
-        // So that a simulation can be replayed.
-        self.expired[already_expired..].sort_by_key(Work::line);
+        // A hash map's order varies, so this sorts to keep simulations reproducible.
+        self.expired[already_expired..].sort_by_key(Work::queue_key);
 
         let mut ended = Vec::new();
-        let mut keeps = |id: LineId| {
-            let is_expired = self.lines.get(&id).is_some_and(|line| line.first.is_expired(now));
-            ended.extend(is_expired.then_some(id));
+        let mut keeps = |id: QueueKey| {
+            let is_expired = self.queues.get(&id).is_some_and(|queue| queue.first.is_expired(now));
+            if is_expired {
+                ended.push(id);
+            }
             !is_expired
         };
         self.for_room.retain(&mut keeps);
         self.for_reader.retain(&mut keeps);
         self.for_search.retain(|id| keeps(*id));
-        ended.into_iter().for_each(|id| self.expire_first(id, now));
+        for id in ended {
+            self.expire_first(id, now);
+        }
     }
 
-    /// The line must not be waiting for a turn any more.
-    fn expire_first(&mut self, id: LineId, now: Tick) {
-        let Some((first, rest)) = self.remove(&id).map(Line::advance) else { return };
+    /// The queue must already have been removed from its scheduler.
+    fn expire_first(&mut self, id: QueueKey, now: Tick) {
+        let Some((first, rest)) = self.remove(&id).map(SubjectQueue::advance) else { return };
         self.expired.push(first);
         if let Some(rest) = rest {
             self.await_room(rest, now);
@@ -294,25 +324,27 @@ impl Waiting {
     }
 
     pub fn on_checkpoint(&mut self) {
-        (self.generation, self.stale) = (self.generation + 1, self.reading);
+        self.generation += 1;
+        self.stale = self.reading;
     }
 
-    /// Whether any may hold records that the last checkpoint has replaced in the tables.
+    /// Whether any operation may hold records that the last checkpoint has replaced in the tables.
     pub fn has_stale_reads(&self) -> bool {
         self.stale > 0
     }
 
     pub fn shrink(&mut self) {
-        self.lines.shrink_to_fit();
+        self.queues.shrink_to_fit();
         self.for_room.shrink();
         self.for_reader.shrink();
     }
 
-    /// In the order of their subjects, so that a simulation can be replayed.
+    /// Returns all waiting work, sorted by subject to keep simulations reproducible.
     pub fn into_work(self) -> impl Iterator<Item = Work> {
-        let mut lines = Vec::from_iter(self.lines);
-        lines.sort_by_key(|(id, _)| *id);
-        let waiting = lines.into_iter().flat_map(|(_, line)| [line.first.work].into_iter().chain(line.rest));
+        let mut queues = Vec::from_iter(self.queues);
+        queues.sort_by_key(|(id, _)| *id);
+        let waiting =
+            queues.into_iter().flat_map(|(_, queue)| [queue.first.work].into_iter().chain(queue.rest));
         self.expired.into_iter().chain(waiting)
     }
 }

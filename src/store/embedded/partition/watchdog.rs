@@ -4,18 +4,39 @@ use std::time::Duration;
 
 use crate::model::Tick;
 
-/// The most that one look counts for. So a process that was itself suspended does not blame its disk.
-const LOOK_MAX: Duration = Duration::from_millis(1100);
+/// The most that one check adds to a task's age. So a process that was itself suspended does not blame its disk.
+const CHECK_INTERVAL_MAX: Duration = Duration::from_millis(1100);
 
 /// A checkpoint writes megabytes, so it may take this many times as long as a frame or a read.
 const CHECKPOINT_FACTOR: u32 = 6;
 
-/// The tasks of one kind that are under way.
+/// The kind of task that the disk has stopped finishing.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Stall {
+    Writes,
+    Reads,
+}
+
+impl Stall {
+    /// What to tell the operator.
+    pub fn message(self) -> &'static str {
+        match self {
+            Self::Writes => {
+                "the store's disk has stopped finishing writes; new mail is refused until it does"
+            }
+            Self::Reads => {
+                "the store's disk has stopped finishing reads; all that needs one is refused until it does"
+            }
+        }
+    }
+}
+
+/// The tasks of one kind that are in progress.
 #[derive(Default)]
 pub struct Tasks {
     pub count: usize,
-    /// How long they have been seen to go without any of them ending.
-    silence: Option<Duration>,
+    /// How long the checks have seen none of the tasks finish.
+    stalled_for: Option<Duration>,
 }
 
 impl Tasks {
@@ -24,17 +45,18 @@ impl Tasks {
     }
 
     pub fn end(&mut self) {
-        (self.count, self.silence) = (self.count.saturating_sub(1), None);
+        self.count = self.count.saturating_sub(1);
+        self.stalled_for = None;
     }
 
-    fn is_silent_for(&self, limit: Duration) -> bool {
-        self.silence.is_some_and(|silence| silence >= limit)
+    fn is_stalled_for(&self, limit: Duration) -> bool {
+        self.stalled_for.is_some_and(|stalled_for| stalled_for >= limit)
     }
 }
 
 pub struct Watchdog {
     limit: Duration,
-    looked_at: Tick,
+    checked_at: Tick,
     reads_done: u64,
     pub appends: Tasks,
     pub checkpoints: Tasks,
@@ -43,39 +65,46 @@ pub struct Watchdog {
 
 impl Watchdog {
     pub fn new(limit: Duration, now: Tick) -> Self {
-        let (appends, checkpoints, fetches) = Default::default();
-        Self { limit, looked_at: now, reads_done: 0, appends, checkpoints, fetches }
+        Self {
+            limit,
+            checked_at: now,
+            reads_done: 0,
+            appends: Tasks::default(),
+            checkpoints: Tasks::default(),
+            fetches: Tasks::default(),
+        }
     }
 
-    /// Is to be called every second or so. A task may make hundreds of reads, so each of those counts as progress.
-    pub fn look(&mut self, now: Tick, reads_done: u64) {
+    /// Call this about once a second. A fetch task may make hundreds of reads, so each finished read counts as
+    /// progress.
+    pub fn check(&mut self, now: Tick, reads_done: u64) {
         if std::mem::replace(&mut self.reads_done, reads_done) != reads_done {
-            self.fetches.silence = None;
+            self.fetches.stalled_for = None;
         }
-        let elapsed = now.start().saturating_sub(self.looked_at.start()).min(LOOK_MAX);
-        self.looked_at = now;
+        let elapsed = now.start().saturating_sub(self.checked_at.start()).min(CHECK_INTERVAL_MAX);
+        self.checked_at = now;
         for tasks in [&mut self.appends, &mut self.checkpoints, &mut self.fetches] {
             if tasks.count > 0 {
-                tasks.silence = Some(tasks.silence.map_or(Duration::ZERO, |silence| silence + elapsed));
+                tasks.stalled_for =
+                    Some(tasks.stalled_for.map_or(Duration::ZERO, |stalled_for| stalled_for + elapsed));
             }
         }
     }
 
     pub fn are_writes_stalled(&self) -> bool {
-        self.appends.is_silent_for(self.limit)
-            || self.checkpoints.is_silent_for(CHECKPOINT_FACTOR * self.limit)
+        self.appends.is_stalled_for(self.limit)
+            || self.checkpoints.is_stalled_for(CHECKPOINT_FACTOR * self.limit)
     }
 
     pub fn are_reads_stalled(&self) -> bool {
-        self.fetches.is_silent_for(self.limit)
+        self.fetches.is_stalled_for(self.limit)
     }
 
-    /// What to tell the operator, if anything has stalled.
-    pub fn complaint(&self) -> Option<&'static str> {
+    pub fn stall(&self) -> Option<Stall> {
         if self.are_writes_stalled() {
-            Some("the store's disk has stopped finishing writes; new mail is refused until it does")
+            Some(Stall::Writes)
         } else if self.are_reads_stalled() {
-            Some("the store's disk has stopped finishing reads; all that needs one is refused until it does")
+            Some(Stall::Reads)
         } else {
             None
         }

@@ -9,16 +9,16 @@ use crate::model::{DeviceId, Stream};
 use crate::store::copy::Copied;
 
 pub enum Finding {
-    // Files.
+    // Damage to files.
     FlippedBit {
         file: PathBuf,
         offset: u64,
     },
-    /// Its checksum is wrong, and all its records were read.
+    /// The file's checksum is wrong, but every needed record in it was read.
     Harmless(PathBuf),
     Missing(PathBuf),
     Manifest(PathBuf),
-    /// The records that it held lie between these two, where those are known.
+    /// The lost records lie between the keys `after` and `before`, where those are known.
     Unreadable {
         file: PathBuf,
         bytes: Range<u64>,
@@ -34,7 +34,7 @@ pub enum Finding {
     Format,
     Secret,
 
-    // What was in them.
+    // Losses among the records.
     Device {
         device: DeviceId,
         is_rebuilt: bool,
@@ -73,7 +73,7 @@ impl fmt::Display for Finding {
             ),
             Self::Unreadable { file, bytes, after, before } => {
                 write!(f, "{}: cannot read bytes {} to {}", file.display(), bytes.start, bytes.end)?;
-                match (after.map(Place), before.map(Place)) {
+                match (after.map(KeyOwner), before.map(KeyOwner)) {
                     (Some(after), Some(before)) => {
                         write!(f, ", which held the records between {after} and {before}")
                     }
@@ -123,15 +123,15 @@ impl fmt::Display for Finding {
                 f,
                 "the store's own record is lost, so its time starts again from the calendar and it takes any secret"
             ),
-            Self::Record(key) => write!(f, "cannot decode {}", Place(*key)),
+            Self::Record(key) => write!(f, "cannot decode {}", KeyOwner(*key)),
         }
     }
 }
 
-/// Says whose record a key is. Addresses are left out, since push URLs are made of them.
-struct Place(Key);
+/// Displays whose record a key is. Addresses are left out, since push URLs are made from them.
+struct KeyOwner(Key);
 
-impl fmt::Display for Place {
+impl fmt::Display for KeyOwner {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         let Self(key) = self;
         let device = hex::encode(key.part::<16>(1));
@@ -152,21 +152,21 @@ impl fmt::Display for Place {
 pub struct Summary {
     pub saved: Copied,
     pub findings: usize,
-    /// Whether anything could not be read. What was in it may have been found elsewhere.
+    /// Whether any part of the store was unreadable. Its records may still have been found elsewhere.
     pub has_unreadable: bool,
-    /// Only as far as devices' records tell.
+    /// This and `lost_messages` count only the losses that devices' records reveal.
     pub lost_subscriptions: usize,
     pub lost_messages: usize,
 }
 
 pub struct Report<'a> {
     pub summary: Summary,
-    tell: &'a mut dyn FnMut(Finding),
+    on_finding: &'a mut dyn FnMut(Finding),
 }
 
 impl<'a> Report<'a> {
-    pub fn new(tell: &'a mut dyn FnMut(Finding)) -> Self {
-        Self { summary: Summary::default(), tell }
+    pub fn new(on_finding: &'a mut dyn FnMut(Finding)) -> Self {
+        Self { summary: Summary::default(), on_finding }
     }
 
     pub fn add(&mut self, finding: Finding) {
@@ -176,6 +176,6 @@ impl<'a> Report<'a> {
             self.summary.lost_subscriptions += subscriptions;
             self.summary.lost_messages += messages;
         }
-        (self.tell)(finding);
+        (self.on_finding)(finding);
     }
 }

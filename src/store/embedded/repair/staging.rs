@@ -1,4 +1,5 @@
-//! The last known value of each record, gathered from files in any order. It is kept on disk, in a store of its own.
+//! Collects the latest known value of each record, from files read in any order. It is kept on disk, in a temporary
+//! database.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -10,12 +11,12 @@ use serde::{Deserialize, Serialize};
 use crate::mailbox::{Key, Value};
 use crate::store::embedded::database::Database;
 use crate::store::embedded::disk::Tables;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys;
 
 const BATCH_BYTES: usize = 2 << 20;
 
-/// These follow from other records, and are made anew.
+/// These kinds of record are derived from others, so they are rebuilt rather than salvaged.
 const DERIVED: [Key; 7] = [
     Key::COLLAPSING,
     Key::GROUPS,
@@ -35,7 +36,7 @@ pub struct Version {
 }
 
 impl Version {
-    /// Above all of fjall's, for what a journal has beyond the tables.
+    /// A sequence number above all of fjall's, for the journalled writes that are newer than the tables.
     pub const LATEST: u64 = u64::MAX;
 
     pub fn decode<T: DeserializeOwned>(&self) -> Option<T> {
@@ -43,11 +44,11 @@ impl Version {
     }
 }
 
-/// The value of a payload's record. Most stay where they are until they are needed.
+/// A staged payload. Most are left in their old file until they are needed.
 #[derive(Deserialize, Serialize)]
 pub enum Payload {
     Here(bytes::Bytes),
-    /// A failing disk may not give the same bytes twice, so they have a checksum.
+    /// A failing disk may not return the same bytes twice, so they have a checksum.
     InFile {
         file: PathBuf,
         bytes: Range<u64>,
@@ -66,8 +67,8 @@ impl Staging {
         Self { database, batch: BTreeMap::new(), batch_bytes: 0 }
     }
 
-    /// Keeps a record's value, unless a later one is known.
-    pub fn offer(&mut self, key: Key, sequence: u64, value: Option<&[u8]>) -> Result<(), Fault> {
+    /// Stages a version of a record, unless a later one is already known.
+    pub fn offer(&mut self, key: Key, sequence: u64, value: Option<&[u8]>) -> Result<(), StorageError> {
         let value = value.map(bytes::Bytes::copy_from_slice);
         if key.is_a(Key::PAYLOADS) {
             return value.map_or(Ok(()), |payload| self.offer_payload(key, &Payload::Here(payload)));
@@ -80,13 +81,17 @@ impl Staging {
         self.put(key, Version { sequence, value })
     }
 
-    /// A payload never changes, and is saved only if its message is. So any copy will do.
-    pub fn offer_payload(&mut self, key: Key, payload: &Payload) -> Result<(), Fault> {
+    /// Stages a payload. A payload never changes, and is saved only if its message is, so any copy will do.
+    pub fn offer_payload(&mut self, key: Key, payload: &Payload) -> Result<(), StorageError> {
         self.put(key, Version { sequence: 0, value: Some(postcard::to_allocvec(payload)?.into()) })
     }
 
-    /// Stands in for a record that is not there, or cannot be decoded.
-    pub fn supply<T: Serialize + DeserializeOwned>(&mut self, key: Key, value: &T) -> Result<(), Fault> {
+    /// Stages `value` only if the record is missing or cannot be decoded.
+    pub fn insert_if_missing<T: Serialize + DeserializeOwned>(
+        &mut self,
+        key: Key,
+        value: &T,
+    ) -> Result<(), StorageError> {
         if self.get::<T>(key)?.is_some() {
             return Ok(());
         }
@@ -96,21 +101,22 @@ impl Staging {
         )
     }
 
-    fn put(&mut self, key: Key, version: Version) -> Result<(), Fault> {
+    fn put(&mut self, key: Key, version: Version) -> Result<(), StorageError> {
         self.batch_bytes +=
             size_of::<(Key, Version)>() + version.value.as_ref().map_or(0, |value| value.len());
         self.batch.insert(key, version);
         if self.batch_bytes >= BATCH_BYTES { self.commit() } else { Ok(()) }
     }
 
-    fn commit(&mut self) -> Result<(), Fault> {
+    fn commit(&mut self) -> Result<(), StorageError> {
         self.batch_bytes = 0;
         let encode = |(key, version)| Ok((key, Some(Value::from(postcard::to_allocvec(&version)?))));
-        let writes: Result<Vec<_>, Fault> = std::mem::take(&mut self.batch).into_iter().map(encode).collect();
+        let writes: Result<Vec<_>, StorageError> =
+            std::mem::take(&mut self.batch).into_iter().map(encode).collect();
         self.database.commit(&writes?)
     }
 
-    pub fn version(&self, key: Key) -> Result<Option<Version>, Fault> {
+    pub fn version(&self, key: Key) -> Result<Option<Version>, StorageError> {
         match self.batch.get(&key) {
             Some(version) => Ok(Some(version.clone())),
             None => Ok(self.database.get(&key)?.map(|bytes| postcard::from_bytes(&bytes)).transpose()?),
@@ -118,19 +124,22 @@ impl Staging {
     }
 
     /// A record that cannot be decoded counts as lost.
-    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Fault> {
+    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, StorageError> {
         Ok(self.version(key)?.and_then(|version| version.decode()))
     }
 
-    /// The records with a prefix that have not been removed, in order.
+    /// Iterates in key order over the records with a prefix, and skips removed ones.
     pub fn scan(
         &mut self,
         prefix: Key,
-    ) -> Result<impl Iterator<Item = Result<(Key, Version), Fault>> + use<>, Fault> {
+    ) -> Result<impl Iterator<Item = Result<(Key, Version), StorageError>> + use<>, StorageError> {
         self.commit()?;
         let records = self.database.keyspace(&prefix).prefix(prefix.bytes()).map(|record| {
             let (key, value) = record.into_inner()?;
-            Ok((Key::parse(&key).ok_or(Fault::Damaged)?, postcard::from_bytes::<Version>(&value)?))
+            Ok((
+                Key::parse(&key).ok_or(StorageError::DamagedRecord)?,
+                postcard::from_bytes::<Version>(&value)?,
+            ))
         });
         Ok(records.filter(|record| !matches!(record, Ok((_, Version { value: None, .. })))))
     }

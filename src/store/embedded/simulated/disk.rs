@@ -1,4 +1,4 @@
-//! A disk in memory that fails on demand, and that a power cut leaves with any part of what was not synced.
+//! An in-memory disk that fails on demand. A power cut leaves it with a random part of what was not synced.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io;
@@ -12,13 +12,13 @@ use crate::mailbox::records::Device;
 use crate::mailbox::{Deadline, Key, Value};
 use crate::model::{DeviceId, Item, Timestamp};
 use crate::store::embedded::disk::{self, Segment, SegmentName, Segments, Tables};
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys::{self, DeadlineQueue};
 
-/// The most that is written whole or not at all. It is small, so that even a short frame can be torn.
+/// The unit of an atomic write. It is small, so that even a short frame can be torn.
 const SECTOR_BYTES: usize = 64;
 
-/// Outlives the node.
+/// The disk outlives the simulated node, so that a restart can recover from it.
 #[derive(Clone, Default)]
 pub struct Disk(Arc<Mutex<State>>);
 
@@ -28,9 +28,9 @@ struct State {
     /// For each commit whose sync failed, the writes that would undo it.
     unsynced: Vec<Vec<(Key, Option<Value>)>>,
     files: BTreeMap<SegmentName, File>,
-    /// Removed since the folder was last synced.
+    /// The files that were removed since the folder was last synced.
     unlinked: BTreeMap<SegmentName, File>,
-    /// The call that is to fail, counting from the next.
+    /// How many calls succeed before one fails.
     fails_in: Option<u32>,
     torn_files: usize,
     syncs: usize,
@@ -38,20 +38,25 @@ struct State {
 
 #[derive(Default)]
 struct File {
-    /// As a reader sees it.
+    /// The contents as a reader sees them.
     bytes: Vec<u8>,
-    /// What the disk has in each sector that has been written since the last sync.
+    /// The durable contents of each sector that has been written since the last sync.
     unsynced: BTreeMap<usize, Vec<u8>>,
 }
 
 impl File {
-    /// Says whether some sectors were kept and some were not.
+    /// Reverts random unsynced sectors. Returns whether some were kept and some were lost.
     fn lose_unsynced(&mut self) -> bool {
-        let (odds, count) = (fastrand::choice([0.0, 0.05, 0.5, 1.0]).unwrap(), self.unsynced.len());
-        let lost = std::mem::take(&mut self.unsynced).into_iter().filter(|_| fastrand::f32() < odds);
-        let lost = lost
-            .map(|(sector, old)| self.bytes[sector * SECTOR_BYTES..][..SECTOR_BYTES].copy_from_slice(&old));
-        (1..count).contains(&lost.count())
+        let odds = fastrand::choice([0.0, 0.05, 0.5, 1.0]).unwrap();
+        let count = self.unsynced.len();
+        let mut lost = 0;
+        for (sector, old) in std::mem::take(&mut self.unsynced) {
+            if fastrand::f32() < odds {
+                self.bytes[sector * SECTOR_BYTES..][..SECTOR_BYTES].copy_from_slice(&old);
+                lost += 1;
+            }
+        }
+        (1..count).contains(&lost)
     }
 }
 
@@ -62,7 +67,7 @@ impl State {
         if fails { Err(io::Error::other("simulated")) } else { Ok(()) }
     }
 
-    /// Gives the writes that would undo these.
+    /// Applies the writes, and returns the writes that would undo them.
     fn apply(&mut self, writes: &[(Key, Option<Value>)]) -> Vec<(Key, Option<Value>)> {
         let swap = |(key, value): &(Key, Option<Value>)| match value {
             Some(value) => (*key, self.records.insert(*key, value.clone())),
@@ -81,9 +86,14 @@ impl Disk {
         self.0.lock().fails_in = Some(fastrand::u32(..8));
     }
 
-    /// Calls off a failure that has yet to happen.
-    pub fn mend(&self) {
+    /// Cancels a failure that has yet to happen.
+    pub fn cancel_failure(&self) {
         self.0.lock().fails_in = None;
+    }
+
+    // SHIM
+    pub fn mend(&self) {
+        self.cancel_failure();
     }
 
     pub fn lose_power(&self) {
@@ -102,17 +112,19 @@ impl Disk {
         self.0.lock().torn_files
     }
 
-    /// Of the journals.
+    /// How many times a journal has been synced.
     pub fn syncs(&self) -> usize {
         self.0.lock().syncs
     }
 
     /// Flips a bit early in each segment.
     pub fn damage_journals(&self) {
-        self.0.lock().files.values_mut().for_each(|file| file.bytes[50] ^= 1);
+        for file in self.0.lock().files.values_mut() {
+            file.bytes[50] ^= 1;
+        }
     }
 
-    /// What the calendar reads at this time of the store's, going by the steps that recovery would know of.
+    /// Converts a store time to calendar time, using the calendar steps that recovery would know of.
     pub fn calendar_at(&self, time: Timestamp) -> Timestamp {
         let copy = Self(Arc::new(Mutex::new(self.0.lock().without_faults())));
         let run: keys::Run = postcard::from_bytes(&copy.records(keys::RUN)[0].1).unwrap();
@@ -126,7 +138,7 @@ impl Disk {
         time.shifted(postcard::from_bytes::<Metadata>(&value).unwrap().timeline.steps_ms())
     }
 
-    /// Those in the tables that have this prefix.
+    /// The records in the tables that have this prefix.
     pub fn records(&self, prefix: Key) -> Vec<(Key, Value)> {
         self.0.lock().records.range(prefix.all()).map(|(key, value)| (*key, value.clone())).collect()
     }
@@ -136,7 +148,7 @@ impl Disk {
         self.0.lock().records.keys().map(|key| char::from(key.kind())).collect()
     }
 
-    /// Of all streams.
+    /// The items of all streams.
     pub fn items(&self) -> Vec<Item> {
         self.records(Key::ITEMS).iter().map(|(_, item)| postcard::from_bytes(item).unwrap()).collect()
     }
@@ -147,7 +159,7 @@ impl Disk {
             .map(|(key, record)| (DeviceId(key.suffix()), postcard::from_bytes(&record).unwrap()))
     }
 
-    /// How many records there are of mail and of what hangs from it.
+    /// How many records hold mail, or exist only because of mail.
     pub fn mail_records(&self) -> usize {
         let of_mail = self.kinds().matches(['m', 'p', 'c', 'g', 'b', 'n', 'h', 'f', 'o']).count();
         of_mail + self.devices().filter(|(_, record)| !record.mailbox.is_empty()).count()
@@ -178,20 +190,20 @@ impl State {
 }
 
 impl Tables for Disk {
-    fn get(&self, key: &Key) -> Result<Option<Value>, Fault> {
+    fn get(&self, key: &Key) -> Result<Option<Value>, StorageError> {
         let mut state = self.0.lock();
         state.check()?;
         Ok(state.records.get(key).cloned())
     }
 
-    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, Fault> {
+    fn range(&self, range: &Range<Key>, count: usize) -> Result<Vec<(Key, Value)>, StorageError> {
         let mut state = self.0.lock();
         state.check()?;
         Ok(state.records.range(range.clone()).take(count).map(|(key, value)| (*key, value.clone())).collect())
     }
 
-    /// One that fails may have been written all the same.
-    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), Fault> {
+    /// A commit that fails may still have been written.
+    fn commit(&self, writes: &[(Key, Option<Value>)]) -> Result<(), StorageError> {
         let mut state = self.0.lock();
         state.check()?;
         let undo = state.apply(writes);
@@ -201,7 +213,7 @@ impl Tables for Disk {
         Ok(())
     }
 
-    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), Fault> {
+    fn ingest(&self, payloads: &[(Key, Value)]) -> Result<(), StorageError> {
         self.commit(&Vec::from_iter(payloads.iter().map(|(key, value)| (*key, Some(value.clone())))))
     }
 }
@@ -253,7 +265,8 @@ impl Segment for OpenFile {
     fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
         let mut state = self.disk.0.lock();
         state.check()?;
-        let (file, end) = (state.files.get_mut(&self.name).unwrap(), self.offset + bytes.len());
+        let file = state.files.get_mut(&self.name).unwrap();
+        let end = self.offset + bytes.len();
         for sector in self.offset / SECTOR_BYTES..end.div_ceil(SECTOR_BYTES) {
             file.unsynced
                 .entry(sector)

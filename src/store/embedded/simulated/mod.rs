@@ -1,4 +1,4 @@
-//! The real partitions, journals, checkpoints and recovery on a disk in memory. Its caller stands in for every thread.
+//! Runs the real partitions, journals, checkpoints and recovery on an in-memory disk. The caller drives every thread.
 
 mod disk;
 
@@ -9,12 +9,12 @@ use crossbeam::channel::{Receiver, unbounded};
 use parking_lot::Mutex;
 
 pub use self::disk::Disk;
-use super::fault::Fault;
+use super::error::StorageError;
 use super::journal::{Batch, Frame, Writer};
-use super::partition::{Budget, Event, Executor, Partition, Setup, Shared, Task};
-use super::recovery::{Expected, Opening, Recovery};
+use super::partition::{Budget, Event, Executor, Partition, PartitionSetup, Shared, Task};
+use super::recovery::{Opening, Recovery, SyncedFrames};
 use super::space::Space;
-use super::worker::{Control, Worker};
+use super::worker::{Control, Ownership, Worker};
 use crate::model::{Layout, Now, Uptime};
 use crate::queue::Queue;
 use crate::store::{Job, StoreContext};
@@ -27,7 +27,7 @@ impl Executor for Tasks {
         self.0.lock().push_back(task);
     }
 
-    /// So few that operations wait for a reader.
+    /// This is small, so that operations have to wait for a reader.
     fn fetches_per_task(&self) -> usize {
         4
     }
@@ -56,7 +56,7 @@ impl DiskThread {
 struct Run {
     shared: Arc<Shared>,
     threads: Vec<(Tasks, Writer)>,
-    /// Reads that have been made, and whose partition has yet to be told.
+    /// The results of finished reads that have not yet been posted to their partition.
     late_events: Vec<(usize, Event)>,
     ended: usize,
 }
@@ -66,16 +66,16 @@ pub struct Store {
     context: StoreContext,
     layout: Layout,
     control: Arc<Control>,
-    ends: Receiver<Option<Fault>>,
+    exits: Receiver<Option<StorageError>>,
     pub workers: Vec<Worker>,
-    /// There is none from a fault until the store is reopened.
+    /// `None` from a failure until the store is reopened.
     run: Option<Run>,
     pub failures: usize,
     pub checkpoints: usize,
 }
 
 impl Store {
-    /// A start that fails is tried again, as a service manager would.
+    /// Retries until the store has started, as a service manager would.
     pub fn start(
         disk: Disk,
         context: StoreContext,
@@ -84,14 +84,16 @@ impl Store {
         read_clock: &dyn Fn() -> Now,
         uptime: Option<Uptime>,
     ) -> Self {
-        let (end, ends) = unbounded();
-        let control = Arc::new(Control::new(jobs, end, super::worker::Tenure::Own));
+        let (exit_sender, exits) = unbounded();
+        let control = Arc::new(Control::new(jobs, exit_sender, Ownership::Owned));
         let mut workers = Vec::from_iter(
             (0..layout.threads()).map(|thread| Worker::new(thread, control.clone(), (context.sink)())),
         );
-        workers.iter_mut().for_each(Worker::run);
+        for worker in &mut workers {
+            worker.start_background_work();
+        }
         let mut store =
-            Self { disk, context, layout, control, ends, workers, run: None, failures: 0, checkpoints: 0 };
+            Self { disk, context, layout, control, exits, workers, run: None, failures: 0, checkpoints: 0 };
         while store.run.is_none() {
             store.open(Opening::First(uptime), read_clock);
         }
@@ -100,8 +102,9 @@ impl Store {
 
     fn open(&mut self, opening: Opening, read_clock: &dyn Fn() -> Now) {
         let Self { context, layout, control, .. } = &*self;
-        let (disk, space) = (self.disk.handle(), Arc::new(Space::new(&context.settings.limits)));
-        let expected = Expected::Nothing;
+        let disk = self.disk.handle();
+        let space = Arc::new(Space::new(&context.settings.limits));
+        let expected = SyncedFrames::Unknown;
         let recovery = Recovery {
             disk: &disk,
             context,
@@ -114,7 +117,7 @@ impl Store {
         };
         let recovered = match recovery.run() {
             Ok(recovered) => recovered,
-            Err(fault) => return self.count_failure(&fault),
+            Err(error) => return self.count_failure(&error),
         };
         let shared = Arc::new(Shared::new(
             recovered.run,
@@ -124,14 +127,17 @@ impl Store {
             context.health.clone(),
         ));
         let start = |thread| {
-            let (tasks, StoreContext { settings, counters, clock, .. }) = (Tasks::default(), context);
-            let (shared, settings, counters, clock) =
-                (shared.clone(), settings.clone(), counters.clone(), clock.clone());
+            let tasks = Tasks::default();
+            let StoreContext { settings, counters, clock, .. } = context;
+            let shared = shared.clone();
+            let settings = settings.clone();
+            let counters = counters.clone();
+            let clock = clock.clone();
             let segment_bytes = Budget::new(&settings, layout.threads()).segment_bytes();
             let executor = Box::new(tasks.clone());
             control.assign(
                 thread,
-                Partition::new(Setup {
+                Partition::new(PartitionSetup {
                     thread,
                     shared,
                     recovered: &recovered,
@@ -152,19 +158,23 @@ impl Store {
         });
     }
 
-    fn count_failure(&mut self, fault: &Fault) {
-        assert!(matches!(fault, Fault::Disk(_)), "the store failed: {fault}");
+    fn count_failure(&mut self, error: &StorageError) {
+        assert!(matches!(error, StorageError::Disk(_)), "the store failed: {error}");
         self.failures += 1;
     }
 
-    /// The supervisor's turn. After a fault it reopens the store, if it `may_reopen`.
+    /// Does the supervisor's work. After a failure it reopens the store, if `may_reopen` is true.
     pub fn supervise(&mut self, now: Now, may_reopen: bool) {
-        if let Some(fault) = self.run.as_ref().and_then(|run| run.shared.read_faults.pop()) {
-            self.count_failure(&fault);
+        if let Some(error) = self.run.as_ref().and_then(|run| run.shared.read_errors.pop()) {
+            self.count_failure(&error);
         }
-        while let Ok(fault) = self.ends.try_recv() {
-            fault.inspect(|fault| self.count_failure(fault));
-            self.run.iter_mut().for_each(|run| run.ended += 1);
+        while let Ok(error) = self.exits.try_recv() {
+            if let Some(error) = &error {
+                self.count_failure(error);
+            }
+            if let Some(run) = &mut self.run {
+                run.ended += 1;
+            }
         }
         if let Some(run) = self.run.take_if(|run| run.ended == run.threads.len()) {
             run.shared.refuse_forwarded(&mut *(self.context.sink)());
@@ -173,10 +183,11 @@ impl Store {
         }
     }
 
-    /// Has one of a partition's disk threads take a step, and says whether it had any to take.
+    /// Runs one step of one of a partition's disk threads, and returns whether it had anything to do.
     pub fn work(&mut self, thread: usize, kind: DiskThread) -> bool {
         let Some(Run { shared, threads, late_events, .. }) = &mut self.run else { return false };
-        let ((Tasks(tasks), writer), tables) = (&mut threads[thread], self.disk.handle().tables);
+        let (Tasks(tasks), writer) = &mut threads[thread];
+        let tables = self.disk.handle().tables;
         let mut tasks = tasks.lock();
         // There are several readers, so reads end in any order.
         let index = fastrand::choice(Vec::from_iter(
@@ -219,7 +230,7 @@ impl Store {
         self.control.stop();
     }
 
-    /// What the caches hold that the tables do not.
+    /// The bytes that the caches hold and the tables do not.
     pub fn unwritten_bytes(&self) -> usize {
         self.run.as_ref().map_or(0, |run| (run.shared.space.used() - run.shared.space.written()) as usize)
     }

@@ -1,24 +1,24 @@
-//! Keeps one of the threads' copies of each broadcast, and the fan-outs that were unfinished.
+//! Restores one copy of each broadcast, of which each thread had its own, and the unfinished fan-outs.
 //!
-//! Each is stored with one reference of the repair's own, which is given up once all others have been counted.
+//! Each broadcast starts with one reference held by the repair, which is released once all others have been counted.
 
-use super::Rebuild;
+use super::state::Rebuild;
 use crate::mailbox::Key;
 use crate::mailbox::records::{Broadcast, FanOut};
 use crate::model::{MessageId, Stripe};
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::repair::report::Finding;
 
-/// The key in a store of one partition.
+/// The key of a broadcast's record in a store that has one partition.
 pub fn key_of(kind: Key, id: MessageId) -> Key {
     kind.id(id).stripe(Stripe::ALL.start)
 }
 
-pub fn get(rebuild: &Rebuild, id: MessageId) -> Result<Option<Broadcast>, Fault> {
+pub fn get(rebuild: &Rebuild, id: MessageId) -> Result<Option<Broadcast>, StorageError> {
     rebuild.target.get(key_of(Key::BROADCASTS, id))
 }
 
-pub fn store_all(rebuild: &mut Rebuild) -> Result<(), Fault> {
+pub fn store_all(rebuild: &mut Rebuild) -> Result<(), StorageError> {
     for record in rebuild.staging.scan(Key::BROADCASTS)? {
         let (key, version) = record?;
         if let Some(broadcast) = version.decode::<Broadcast>() {
@@ -31,7 +31,7 @@ pub fn store_all(rebuild: &mut Rebuild) -> Result<(), Fault> {
     Ok(())
 }
 
-pub fn resume_fan_outs(rebuild: &mut Rebuild) -> Result<(), Fault> {
+pub fn resume_fan_outs(rebuild: &mut Rebuild) -> Result<(), StorageError> {
     for record in rebuild.staging.scan(Key::FAN_OUTS)? {
         let (key, version) = record?;
         match version.decode() {
@@ -42,7 +42,7 @@ pub fn resume_fan_outs(rebuild: &mut Rebuild) -> Result<(), Fault> {
     Ok(())
 }
 
-pub fn add_fan_out(rebuild: &mut Rebuild, key: Key, fan_out: &FanOut) -> Result<(), Fault> {
+pub fn add_fan_out(rebuild: &mut Rebuild, key: Key, fan_out: &FanOut) -> Result<(), StorageError> {
     let references = key_of(Key::REFERENCES, key.id_and_stripe().0);
     let Some(count) = rebuild.target.get::<u32>(references)? else {
         rebuild.report.add(Finding::FanOut);
@@ -56,7 +56,7 @@ pub fn add_fan_out(rebuild: &mut Rebuild, key: Key, fan_out: &FanOut) -> Result<
     Ok(())
 }
 
-pub fn release_all(rebuild: &mut Rebuild) -> Result<(), Fault> {
+pub fn release_all(rebuild: &mut Rebuild) -> Result<(), StorageError> {
     let mut last = None;
     for record in rebuild.staging.scan(Key::BROADCASTS)? {
         let (id, _) = record?.0.id_and_stripe();

@@ -1,4 +1,4 @@
-//! Restores each device from its record, its subscriptions and its mail, of which any may be lost.
+//! Restores each device from its record, its subscriptions and its mail, any of which may be lost.
 
 use std::fs::File;
 use std::iter::Peekable;
@@ -7,19 +7,20 @@ use std::os::unix::fs::FileExt;
 use bytes::Bytes;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Rebuild, broadcasts};
+use super::broadcasts;
+use super::state::Rebuild;
 use crate::mailbox::records::{Audience, Device, Entry, Member, PayloadPlace, Subscription};
 use crate::mailbox::{Key, Operation};
 use crate::model::{DeviceId, Mail, MessageId};
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::repair::report::Finding;
 use crate::store::embedded::repair::staging::{Payload, Version};
 use crate::store::{Holding, Page, Profile, Request};
 
 type Record = (Key, Version);
 
-pub fn restore_all(rebuild: &mut Rebuild) -> Result<(), Fault> {
-    supply_subscriptions(rebuild)?;
+pub fn restore_all(rebuild: &mut Rebuild) -> Result<(), StorageError> {
+    stage_missing_subscriptions(rebuild)?;
     let mut scan = |kind| rebuild.staging.scan(kind).map(Iterator::peekable);
     let mut scans = [scan(Key::DEVICES)?, scan(Key::SUBSCRIPTIONS)?, scan(Key::MAIL)?];
     loop {
@@ -38,21 +39,22 @@ pub fn restore_all(rebuild: &mut Rebuild) -> Result<(), Fault> {
 }
 
 fn next_device(
-    scan: &mut Peekable<impl Iterator<Item = Result<Record, Fault>>>,
-) -> Result<Option<DeviceId>, Fault> {
+    scan: &mut Peekable<impl Iterator<Item = Result<Record, StorageError>>>,
+) -> Result<Option<DeviceId>, StorageError> {
     scan.next_if(Result::is_err).transpose()?;
     Ok(scan.peek().and_then(|record| Some(DeviceId(record.as_ref().ok()?.0.part(1)))))
 }
 
-/// A member of a shared address says all that its subscription does.
-fn supply_subscriptions(rebuild: &mut Rebuild) -> Result<(), Fault> {
+/// Recovers lost subscriptions to shared addresses from their member records, which hold the same information.
+fn stage_missing_subscriptions(rebuild: &mut Rebuild) -> Result<(), StorageError> {
     if !rebuild.report.summary.has_unreadable {
         return Ok(());
     }
     for record in rebuild.staging.scan(Key::MEMBERS)? {
         let (key, version) = record?;
         let Some(Member { joined_at, .. }) = version.decode() else { continue };
-        let (address, device) = (key.first_address(), DeviceId(key.suffix()));
+        let address = key.first_address();
+        let device = DeviceId(key.suffix());
         let value = postcard::to_allocvec(&Subscription { address, joined_at, is_shared: true, app: None })?;
         let key = Key::SUBSCRIPTIONS.device(device).address(&address);
         if rebuild
@@ -71,12 +73,12 @@ fn restore(
     device: DeviceId,
     mut subscriptions: Vec<Record>,
     mut mail: Vec<Record>,
-) -> Result<(), Fault> {
+) -> Result<(), StorageError> {
     let version = rebuild.staging.version(Key::DEVICES.device(device))?;
     let mut record: Option<Device> = version.as_ref().and_then(Version::decode);
     let is_removal =
         |version: &Version| version.value.is_none() || record.as_ref().is_some_and(Device::is_forgotten);
-    // What is older than the device's removal has only lost its own tombstone, or has yet to get one.
+    // Records older than the device's removal have only lost their tombstones, or were still to be removed.
     if let Some(Version { sequence: removed_at, .. }) = version.filter(is_removal) {
         subscriptions.retain(|(_, version)| version.sequence > removed_at);
         mail.retain(|(_, version)| version.sequence > removed_at);
@@ -89,8 +91,9 @@ fn restore(
     let record =
         record.unwrap_or_else(|| Device { seen_at: rebuild.target.context.now.time, ..Device::default() });
 
-    // Mail that has been dropped stays in the tables until a review gets to it.
-    let (stored, mut kept) = (mail.len(), Vec::new());
+    // Dropped mail stays in the tables until a review removes it, so it is filtered out here.
+    let stored = mail.len();
+    let mut kept = Vec::new();
     for (key, version) in mail {
         let is_dropped = match version.decode::<Entry>() {
             Some(entry) => {
@@ -99,20 +102,28 @@ fn restore(
             }
             None => false,
         };
-        kept.extend((!is_dropped).then_some((key, version)));
+        if !is_dropped {
+            kept.push((key, version));
+        }
     }
-    let (dropped, mail) = (stored - kept.len(), kept);
+    let dropped = stored - kept.len();
+    let mail = kept;
     if is_rebuilt && subscriptions.is_empty() && mail.is_empty() && dropped > 0 {
         return Ok(());
     }
 
-    let (mut holdings, mut page) = (Vec::new(), Page::default());
+    let mut holdings = Vec::new();
+    let mut page = Page::default();
     for (_, version) in &subscriptions {
-        holdings.extend(holding(rebuild, device, version)?);
+        if let Some(holding) = holding(rebuild, device, version)? {
+            holdings.push(holding);
+        }
     }
     holdings.sort_by_key(|holding: &Holding| holding.since);
     for (key, version) in &mail {
-        page.mail.extend(message(rebuild, device, key, version)?);
+        if let Some(message) = message(rebuild, device, key, version)? {
+            page.mail.push(message);
+        }
     }
     let found = [holdings.len(), page.mail.len()];
     let expected = [
@@ -136,27 +147,34 @@ fn restore(
     });
     let is_restored = rebuild.target.apply(&Operation::Request(Request::Restore { device, profile }))?;
 
-    let (saved, totals) = (if is_restored { found } else { [0, 0] }, &mut rebuild.report.summary.saved);
+    let saved = if is_restored { found } else { [0, 0] };
+    let totals = &mut rebuild.report.summary.saved;
     totals.devices += usize::from(is_restored);
     totals.subscriptions += saved[0];
     totals.messages += saved[1];
     if is_rebuilt || saved != expected {
-        let (subscriptions, messages) = (expected[0] - saved[0], expected[1] - saved[1]);
+        let subscriptions = expected[0] - saved[0];
+        let messages = expected[1] - saved[1];
         rebuild.report.add(Finding::Device { device, is_rebuilt, subscriptions, messages });
     }
     Ok(())
 }
 
 /// Whether the message's subscription is known to have ended, which the device's record may be too damaged to say.
-fn has_ended(rebuild: &Rebuild, device: DeviceId, id: MessageId, entry: &Entry) -> Result<bool, Fault> {
+fn has_ended(
+    rebuild: &Rebuild,
+    device: DeviceId,
+    id: MessageId,
+    entry: &Entry,
+) -> Result<bool, StorageError> {
     let version = rebuild.staging.version(Key::SUBSCRIPTIONS.device(device).address(&entry.address))?;
     Ok(version.is_some_and(|version| {
         version.value.is_none() || version.decode().is_some_and(|later: Subscription| later.joined_at > id)
     }))
 }
 
-/// `None` if too much of it is lost.
-fn holding(rebuild: &Rebuild, device: DeviceId, version: &Version) -> Result<Option<Holding>, Fault> {
+/// Rebuilds a subscription, or returns `None` if too much of it is lost.
+fn holding(rebuild: &Rebuild, device: DeviceId, version: &Version) -> Result<Option<Holding>, StorageError> {
     let Some(Subscription { address, joined_at: since, is_shared, app }) = version.decode() else {
         return Ok(None);
     };
@@ -173,9 +191,15 @@ fn holding(rebuild: &Rebuild, device: DeviceId, version: &Version) -> Result<Opt
     Ok(is_usable.then_some(Holding { sender_key: Some(sender_key), ..holding }))
 }
 
-/// `None` if its payload is lost.
-fn message(rebuild: &Rebuild, device: DeviceId, key: &Key, version: &Version) -> Result<Option<Mail>, Fault> {
-    let (id, value) = (key.last_id(), version.value.clone().unwrap_or_default());
+/// Rebuilds a message, or returns `None` if its entry or its payload is lost.
+fn message(
+    rebuild: &Rebuild,
+    device: DeviceId,
+    key: &Key,
+    version: &Version,
+) -> Result<Option<Mail>, StorageError> {
+    let id = key.last_id();
+    let value = version.value.clone().unwrap_or_default();
     let Ok((entry, inline)) = postcard::take_from_bytes::<Entry>(&value) else { return Ok(None) };
     let payload = match entry.payload_place() {
         PayloadPlace::Inline => Some(value.slice_ref(inline)),

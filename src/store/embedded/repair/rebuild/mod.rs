@@ -1,14 +1,14 @@
-//! Makes a store of the salvaged records. Devices go in through the rules, so all that follows from them agrees with
-//! them, whatever has been lost. The result is one partition's, and the first start shares it out.
+//! Builds a store from the salvaged records. Devices are restored through the rules, so every derived record is
+//! consistent with them, whatever was lost. The result has one partition, and the first start splits it up.
 
 mod broadcasts;
 mod devices;
 mod outboxes;
+mod state;
 mod streams;
 mod target;
 
-use serde::de::DeserializeOwned;
-
+use self::state::Rebuild;
 use self::target::Target;
 use super::report::{Finding, Report};
 use super::staging::Staging;
@@ -19,22 +19,16 @@ use crate::mailbox::records::{Monitor, Monitors};
 use crate::mailbox::{Context, Ids, Key, Room};
 use crate::model::{Clock, MessageId, Stripe, Uptime};
 use crate::store::embedded::database::Database;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys::{self, ID_LEASE};
 use crate::store::{FleetTable, NameRecord, Versions};
-
-struct Rebuild<'a, 'r> {
-    staging: &'a mut Staging,
-    target: Target<'a>,
-    report: &'a mut Report<'r>,
-}
 
 pub fn rebuild(
     staging: &mut Staging,
     database: &Database,
     settings: &Settings,
     report: &mut Report,
-) -> Result<(), Fault> {
+) -> Result<(), StorageError> {
     let mut now = Clock::start().now();
     let metadata = staging.get(Key::METADATA)?.unwrap_or_else(|| {
         report.add(Finding::Metadata);
@@ -71,7 +65,7 @@ pub fn rebuild(
     rebuild.copy::<Monitor>(Key::MONITORS)?;
     rebuild.copy::<Versions>(Key::VERSIONS)?;
     rebuild.copy::<NameRecord>(Key::NAMES)?;
-    outboxes::supply_records(&mut rebuild)?;
+    outboxes::stage_missing_records(&mut rebuild)?;
     broadcasts::store_all(&mut rebuild)?;
     devices::restore_all(&mut rebuild)?;
     streams::copy_all(&mut rebuild)?;
@@ -80,22 +74,8 @@ pub fn rebuild(
     broadcasts::release_all(&mut rebuild)?;
 
     let target = &mut rebuild.target;
-    // If the ceiling was lost, devices may have seen ids above those of the mail that is left.
+    // If the id ceiling was lost, devices may have seen ids above those of the surviving mail, so a lease is skipped.
     target.put(keys::ID_CEILINGS, &MessageId(target.context.ids.last.0.saturating_add(ID_LEASE)))?;
     target.put(Key::METADATA, &metadata)?;
     target.commit()
-}
-
-impl Rebuild<'_, '_> {
-    /// For records that depend on no other.
-    fn copy<T: DeserializeOwned>(&mut self, kind: Key) -> Result<(), Fault> {
-        for record in self.staging.scan(kind)? {
-            let (key, version) = record?;
-            match version.decode::<T>() {
-                Some(_) => self.target.write(key, version.value.as_deref().map(Into::into))?,
-                None => self.report.add(Finding::Record(key)),
-            }
-        }
-        Ok(())
-    }
 }

@@ -1,14 +1,14 @@
-//! Copies streams' items to the same positions, since a monitor's consumer resumes by those, and counts them anew.
+//! Copies streams' items and recounts them. Items keep their positions, since a monitor's consumer resumes by position.
 
-use super::Rebuild;
+use super::state::Rebuild;
 use crate::mailbox::records::Extent;
 use crate::mailbox::{Key, item_cost};
 use crate::model::{Item, Position, Stream};
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::repair::report::Finding;
 
-pub fn copy_all(rebuild: &mut Rebuild) -> Result<(), Fault> {
-    supply_extents(rebuild)?;
+pub fn copy_all(rebuild: &mut Rebuild) -> Result<(), StorageError> {
+    stage_missing_extents(rebuild)?;
     for record in rebuild.staging.scan(Key::EXTENTS)? {
         let (key, version) = record?;
         match version.decode() {
@@ -19,27 +19,30 @@ pub fn copy_all(rebuild: &mut Rebuild) -> Result<(), Fault> {
     Ok(())
 }
 
-/// Gives an empty extent to each stream that has items and has lost its own.
-fn supply_extents(rebuild: &mut Rebuild) -> Result<(), Fault> {
+/// Stages an empty extent for each stream that has items but has lost its extent.
+fn stage_missing_extents(rebuild: &mut Rebuild) -> Result<(), StorageError> {
     let mut last: Option<Stream> = None;
     for record in rebuild.staging.scan(Key::ITEMS)? {
         let stream = record?.0.first_stream();
         if last.replace(stream) != Some(stream) {
             let empty =
                 Extent { stream, start: 0, end: 0, items: 0, floor: 0, bytes: 0, dropped: 0, searched: 0 };
-            rebuild.staging.supply(Key::EXTENTS.stream(stream), &empty)?;
+            rebuild.staging.insert_if_missing(Key::EXTENTS.stream(stream), &empty)?;
         }
     }
     Ok(())
 }
 
-fn copy(rebuild: &mut Rebuild, old: Extent) -> Result<(), Fault> {
-    let (mut first, mut extent) = (None, Extent { items: 0, bytes: 0, ..old });
+fn copy(rebuild: &mut Rebuild, old: Extent) -> Result<(), StorageError> {
+    let mut first = None;
+    let mut extent = Extent { items: 0, bytes: 0, ..old };
     for record in rebuild.staging.scan(Key::ITEMS.stream(old.stream))? {
         let (key, version) = record?;
         let position = Position::from_be_bytes(key.suffix());
         // An item before the start has only lost its tombstone.
-        if let Some(item) = version.decode::<Item>().filter(|_| position >= old.start) {
+        if position >= old.start
+            && let Some(item) = version.decode::<Item>()
+        {
             rebuild.target.put(key, &item)?;
             first.get_or_insert(position);
             extent.end = extent.end.max(position + 1);

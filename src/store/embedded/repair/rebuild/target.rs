@@ -1,4 +1,4 @@
-//! The new store, for the rules to run on. Writes are gathered, and committed in batches.
+//! The new store, on which the rules run. Writes are buffered, and committed in batches.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
@@ -11,11 +11,11 @@ use crate::store::embedded::cache::Change;
 use crate::store::embedded::checkpoint::with_index;
 use crate::store::embedded::database::Database;
 use crate::store::embedded::disk::Tables;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 
 const BATCH_BYTES: usize = 4 << 20;
 
-/// The least that is fetched of a range.
+/// The fewest records that a range read fetches.
 const RANGE_RECORDS_MIN: usize = 64;
 
 pub struct Target<'a> {
@@ -26,11 +26,11 @@ pub struct Target<'a> {
     bytes: usize,
 }
 
-/// What has been read or written since the last commit.
+/// The records that have been read or written since the last commit.
 #[derive(Default)]
 struct Known {
     records: BTreeMap<Key, Option<Value>>,
-    /// Every record in these is known.
+    /// The ranges for which `records` is complete.
     ranges: Vec<Range<Key>>,
 }
 
@@ -39,39 +39,45 @@ impl<'a> Target<'a> {
         Self { context, database, known: Known::default(), unwritten: BTreeSet::new(), bytes: 0 }
     }
 
-    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, Fault> {
+    pub fn get<T: DeserializeOwned>(&self, key: Key) -> Result<Option<T>, StorageError> {
         let value = self.known.records.get(&key).cloned().map_or_else(|| self.database.get(&key), Ok)?;
         Ok(value.as_deref().map(postcard::from_bytes).transpose()?)
     }
 
-    pub fn put(&mut self, key: Key, value: &impl Serialize) -> Result<(), Fault> {
+    pub fn put(&mut self, key: Key, value: &impl Serialize) -> Result<(), StorageError> {
         self.write(key, Some(postcard::to_allocvec(value)?.into()))
     }
 
-    pub fn write(&mut self, key: Key, value: Option<Value>) -> Result<(), Fault> {
+    pub fn write(&mut self, key: Key, value: Option<Value>) -> Result<(), StorageError> {
         self.bytes += size_of::<Change>() + value.as_ref().map_or(0, |value| value.len());
         self.known.records.insert(key, value);
         self.unwritten.insert(key);
         if self.bytes >= BATCH_BYTES { self.commit() } else { Ok(()) }
     }
 
-    /// Says whether the rules took it. If not, nothing has changed.
-    pub fn apply(&mut self, operation: &Operation) -> Result<bool, Fault> {
+    /// Runs the rules on an operation. Returns false, and changes nothing, if they refuse it.
+    pub fn apply(&mut self, operation: &Operation) -> Result<bool, StorageError> {
         let mut scratch = Vec::new();
         let changes = loop {
             let mut tx = Transaction::new(&self.context, &self.known, &mut scratch);
             match mailbox::apply(&mut tx, operation) {
                 Ok(_) => break tx.finish(),
-                Err(Error::Missing(reads)) => reads.into_iter().try_for_each(|read| self.fetch(read))?,
+                Err(Error::Missing(reads)) => {
+                    for read in reads {
+                        self.fetch(read)?;
+                    }
+                }
                 Err(Error::Damaged | Error::Refused(_)) => return Ok(false),
             }
         };
         self.context.ids = changes.ids;
-        changes.writes.into_iter().try_for_each(|(key, write)| self.write(key, write.value))?;
+        for (key, write) in changes.writes {
+            self.write(key, write.value)?;
+        }
         Ok(true)
     }
 
-    fn fetch(&mut self, read: Read) -> Result<(), Fault> {
+    fn fetch(&mut self, read: Read) -> Result<(), StorageError> {
         let found = match read {
             Read::Key(key) => vec![(key, self.database.get(&key)?)],
             Read::Range { range, count } => {
@@ -89,14 +95,16 @@ impl<'a> Target<'a> {
         Ok(())
     }
 
-    pub fn commit(&mut self) -> Result<(), Fault> {
-        let (mut known, mut payloads, mut changes) =
-            (std::mem::take(&mut self.known), Vec::new(), Vec::new());
+    pub fn commit(&mut self) -> Result<(), StorageError> {
+        let mut known = std::mem::take(&mut self.known);
+        let mut payloads = Vec::new();
+        let mut changes = Vec::new();
         self.bytes = 0;
         for key in std::mem::take(&mut self.unwritten) {
             match known.records.remove(&key).flatten() {
                 Some(payload) if key.is_a(Key::PAYLOADS) => payloads.push((key, payload)),
-                // Only a device's old record matters to the index, and each is written once.
+                // The index needs the old value only of a device's record, and each of those is written once, so there
+                // is none.
                 new => changes.push(Change { key, old: None, new }),
             }
         }

@@ -1,4 +1,4 @@
-//! A file of the damaged store, which may lie on sectors that cannot be read.
+//! A file of the damaged store, which may have unreadable sectors.
 
 use std::fs::File;
 use std::io;
@@ -25,7 +25,7 @@ impl OldFile {
         Ok(Self { path: path.to_owned(), size: file.metadata()?.len(), file })
     }
 
-    /// A page that cannot be read is given as zeros, which the checksums then catch.
+    /// An unreadable page is returned as zeros, which the checksums then catch.
     pub fn read(&self, range: Range<u64>) -> Vec<u8> {
         let mut bytes = vec![0; range.end.min(self.size).saturating_sub(range.start) as usize];
         if self.file.read_exact_at(&mut bytes, range.start).is_err() {
@@ -43,14 +43,16 @@ impl OldFile {
         starts.map(|start| (start, self.read(start..start + CHUNK_BYTES)))
     }
 
-    /// As a manifest has it.
+    /// The file's checksum, computed as for a manifest.
     pub fn checksum(&self) -> u128 {
         let mut hasher = Xxh3Default::new();
-        self.chunks().for_each(|(_, chunk)| hasher.update(&chunk));
+        for (_, chunk) in self.chunks() {
+            hasher.update(&chunk);
+        }
         hasher.digest128()
     }
 
-    /// Without the zeros at its end.
+    /// The file's size without its trailing zeros.
     pub fn written_bytes(&self) -> u64 {
         let zeros = vec![0; CHUNK_BYTES as usize];
         let mut written = self.chunks().rev().filter(|(_, chunk)| *chunk != zeros[..chunk.len()]);
@@ -60,7 +62,7 @@ impl OldFile {
         written.next().and_then(end).unwrap_or(0)
     }
 
-    /// The size of the first section, which has the records, unless the list of sections is damaged.
+    /// The size of the first section, which holds the records, or `None` if the list of sections is damaged.
     pub fn data_bytes(&self) -> Option<u64> {
         Some(open_archive(&self.path).ok()?.toc().section(b"data")?.len())
     }

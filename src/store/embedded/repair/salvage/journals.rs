@@ -1,42 +1,43 @@
-//! Replays the threads' journals over the tables. Unlike recovery, it goes on past frames that are lost.
+//! Replays the threads' journals on top of the tables. Unlike recovery, this continues past lost frames.
 
 use std::io;
 use std::path::Path;
 
-use xxhash_rust::xxh3::xxh3_64;
-
-use super::Salvage;
 use super::file::OldFile;
+use super::state::Salvage;
 use crate::store::embedded::disk::{Segment, SegmentName, Segments};
-use crate::store::embedded::fault::Fault;
-use crate::store::embedded::journal::{Folder, replay};
+use crate::store::embedded::error::StorageError;
+use crate::store::embedded::journal::{SegmentFolder, replay};
 use crate::store::embedded::keys::{self, Run};
 use crate::store::embedded::repair::report::Finding;
 use crate::store::embedded::repair::staging::Version;
+use crate::store::embedded::watermark::parse_journals;
 
-/// After a lost frame, this many are looked for one by one. A longer gap is taken to be all of a piece.
+/// After a lost frame, this many are looked for one by one. A longer gap is assumed to be contiguous.
 const NEAR_FRAMES: u64 = 16;
 
-/// `watermark` is that file's line about the journals.
-pub fn read(salvage: &mut Salvage, folder: &Path, watermark: &str) -> Result<(), Fault> {
-    let segments = OldSegments { folder, names: Folder(folder.to_owned()).list().unwrap_or_default() };
-    let (stored, noted) = (salvage.staging.get::<Run>(keys::RUN)?, parse_watermark(watermark));
+/// `watermark` is the line of the `watermark` file that describes the journals.
+pub fn read(salvage: &mut Salvage, folder: &Path, watermark: &str) -> Result<(), StorageError> {
+    let segments = OldSegments::list_in(folder);
+    let stored = salvage.staging.get::<Run>(keys::RUN)?;
+    let (noted_run, noted_frames) = parse_journals(watermark).unzip();
     let stored_id = stored.map(|run| run.id);
-    // Recovery removes the last run's segments, so those of another run show that the tables have lost this one's start.
+    // Recovery removes the previous run's segments. So segments of another run than the stored one mean that the tables
+    // have lost the record of its start.
     let has_lost_records = salvage.report.summary.has_unreadable;
     let found = Vec::from_iter(segments.names.iter().filter_map(|name| segments.run_of(*name)));
     let run = match stored_id {
         Some(id) if found.contains(&id) || !has_lost_records => Some(id),
-        _ => noted.first().or(found.first()).copied(),
+        _ => noted_run.or(found.first().copied()),
     };
     let Some(run) = run else { return Ok(()) };
 
-    let noted = noted.strip_prefix(&[run]).unwrap_or_default();
+    let noted = if noted_run == Some(run) { noted_frames.unwrap_or_default() } else { Vec::new() };
     let threads = segments.names.iter().map(|name| name.thread + 1).fold(noted.len(), usize::max);
     for thread in 0..threads {
         let journal = Journal { segments: &segments, run, thread };
         let checkpointed = salvage.staging.get(keys::of_thread(keys::CHECKPOINTS, thread))?;
-        let mut reached = checkpointed.filter(|_| stored_id == Some(run)).unwrap_or(0);
+        let mut reached = if stored_id == Some(run) { checkpointed.unwrap_or(0) } else { 0 };
         if has_lost_records {
             reached = journal.rewind(reached);
         }
@@ -60,41 +61,35 @@ pub fn read(salvage: &mut Salvage, folder: &Path, watermark: &str) -> Result<(),
     Ok(())
 }
 
-/// The run, and then each thread's last synced frame. It is empty if the line is damaged.
-fn parse_watermark(line: &str) -> Vec<u64> {
-    let Some(end) = line.rfind(' ') else { return Vec::new() };
-    let (numbers, checksum) = line.split_at(end + 1);
-    let parse = |number| u64::from_str_radix(number, 16).ok();
-    let is_sound = parse(checksum) == Some(xxh3_64(numbers.as_bytes()));
-    numbers.split_whitespace().filter(|_| is_sound).filter_map(parse).collect()
-}
-
 struct Journal<'a> {
-    segments: &'a OldSegments<'a>,
+    segments: &'a OldSegments,
     run: u64,
     thread: usize,
 }
 
 impl Journal<'_> {
-    /// Whether every frame after the one, and up to the other, can be read.
+    /// Whether every frame from `after + 1` to `through` can be read.
     fn has_frames(&self, after: u64, through: u64) -> bool {
         replay(self.segments, self.run, self.thread, after).is_ok_and(|replayed| replayed.reached >= through)
     }
 
-    /// How far back the frames before a checkpoint have yet to be written over. They may have what the tables have lost.
+    /// The earliest frame after which the journal is still complete up to the checkpoint. Those frames may hold records
+    /// that the tables have lost.
     fn rewind(&self, checkpointed: u64) -> u64 {
-        first_that(0, checkpointed, |after| self.has_frames(after, checkpointed))
+        partition_point(0, checkpointed, |after| self.has_frames(after, checkpointed))
     }
 
-    /// The last of the frames from `lost` on that cannot be read, up to `synced`.
+    /// The last frame of the unreadable gap that starts at `lost`. It is at most `synced`.
     fn end_of_gap(&self, lost: u64, synced: u64) -> u64 {
-        let (is_end, near) = (|frame| self.has_frames(frame, frame + 1), synced.min(lost + NEAR_FRAMES));
-        (lost..near).find(|frame| is_end(*frame)).unwrap_or_else(|| first_that(near, synced, is_end))
+        let is_end = |frame| self.has_frames(frame, frame + 1);
+        let near = synced.min(lost + NEAR_FRAMES);
+        (lost..near).find(|frame| is_end(*frame)).unwrap_or_else(|| partition_point(near, synced, is_end))
     }
 }
 
-/// The least number from `low` on for which something holds that then goes on holding, or else `high`.
-fn first_that(mut low: u64, mut high: u64, holds: impl Fn(u64) -> bool) -> u64 {
+/// A binary search for the lowest number in `low..high` for which `holds` is true, or else `high`. `holds` must stay
+/// true from there on.
+fn partition_point(mut low: u64, mut high: u64, holds: impl Fn(u64) -> bool) -> u64 {
     while low < high {
         let middle = low.midpoint(high);
         if holds(middle) { high = middle } else { low = middle + 1 }
@@ -102,24 +97,29 @@ fn first_that(mut low: u64, mut high: u64, holds: impl Fn(u64) -> bool) -> u64 {
     low
 }
 
-/// What cannot be read of them is only missing.
-struct OldSegments<'a> {
-    folder: &'a Path,
+/// The damaged store's segments. Whatever is unreadable in them is treated as missing, and not as an error.
+struct OldSegments {
+    folder: SegmentFolder,
     names: Vec<SegmentName>,
 }
 
-impl OldSegments<'_> {
-    fn file(&self, SegmentName { thread, number }: SegmentName) -> Option<OldFile> {
-        OldFile::open(&self.folder.join(format!("{thread}-{number}.jnl"))).ok()
+impl OldSegments {
+    fn list_in(folder: &Path) -> Self {
+        let folder = SegmentFolder(folder.to_owned());
+        Self { names: folder.list().unwrap_or_default(), folder }
     }
 
-    /// Each frame starts with its run.
+    fn file(&self, name: SegmentName) -> Option<OldFile> {
+        OldFile::open(&self.folder.path(name)).ok()
+    }
+
+    /// The id of the run that wrote a segment, which is at the start of each frame.
     fn run_of(&self, name: SegmentName) -> Option<u64> {
         Some(u64::from_le_bytes(self.file(name)?.read(0..8).try_into().ok()?)).filter(|run| *run != 0)
     }
 }
 
-impl Segments for OldSegments<'_> {
+impl Segments for OldSegments {
     fn list(&self) -> io::Result<Vec<SegmentName>> {
         Ok(self.names.clone())
     }

@@ -1,4 +1,4 @@
-//! The list of a keyspace's tables and blob files. `inspection.rs` shows where it is.
+//! A verified list of a keyspace's tables and blob files. `inspection.rs` shows the folder layout.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -12,7 +12,7 @@ use crate::store::embedded::manifest::{read_current, read_manifest};
 pub struct Manifest(BTreeMap<PathBuf, u128>);
 
 impl Manifest {
-    /// `None` if it is missing or damaged.
+    /// Returns `None` if the manifest is missing or damaged.
     pub fn read(keyspace: &Path) -> Option<Self> {
         let (number, checksum) = read_current(&keyspace.join("current")).ok()?;
         let path = keyspace.join(format!("v{number}"));

@@ -1,26 +1,26 @@
-//! Splits a file into its checksummed units, which lie end to end: a table's blocks, blobs, or a journal's batches.
-//! It finds its place again after damage, and corrects a unit in which one bit has flipped.
+//! Splits a file into its consecutive checksummed units: a table's blocks, blobs, or a journal's batches. It
+//! resynchronises after damage, and corrects a unit in which one bit has flipped.
 
 use std::ops::Range;
 
 use super::file::OldFile;
 
-/// The most of a file that is in memory. No unit is as long.
-const WINDOW_BYTES: u64 = 128 << 20;
+/// The most of a file that is held in memory. Every unit is shorter than this.
+const BUFFER_BYTES: u64 = 128 << 20;
 
-/// After damage, a unit is believed only if sound ones follow for this long, or to the end. A sender can put what looks
-/// like a unit in a payload, but no payload is as long.
+/// After damage, a unit is trusted only if valid units continue for this many bytes, or to the end. A sender can forge
+/// a unit inside a payload, but no payload is this long.
 const PROOF_BYTES: usize = 16 << 10;
 
 /// A correction tries each bit in turn, so its cost is the square of the unit's size.
 const CORRECTED_BYTES_MAX: usize = 16 << 10;
-/// Where so many corrections have failed, the damage is of another kind.
+/// After this many failed corrections no more are tried, since the damage is evidently not flipped bits.
 const FAILED_CORRECTIONS_MAX: usize = 64;
 
 pub struct Format {
-    /// The size of the unit that these bytes start with, if it is sound.
+    /// Returns the size of the unit at the start of the bytes, if it is valid.
     pub unit_bytes: fn(&[u8]) -> Option<usize>,
-    /// A unit may start at `mark_offset` bytes after each of these.
+    /// A unit may start `mark_offset` bytes after each occurrence of this mark.
     pub mark: &'static [u8],
     pub mark_offset: usize,
 }
@@ -36,7 +36,7 @@ pub struct Scanner {
 }
 
 impl Scanner {
-    /// Visits all of a file up to `end`, in order.
+    /// Visits each unit and each damaged range of a file up to `end`, in order.
     pub fn scan<E>(
         &mut self,
         file: &OldFile,
@@ -44,41 +44,45 @@ impl Scanner {
         format: &Format,
         mut visit: impl FnMut(Piece) -> Result<(), E>,
     ) -> Result<(), E> {
-        let (mut start, end) = (0, end.min(file.size));
+        let mut start = 0;
+        let end = end.min(file.size);
         while start < end {
-            let mut window = file.read(start..end.min(start + WINDOW_BYTES));
-            let (is_last, mut place) = (start + window.len() as u64 == end, 0);
-            while place < window.len() {
-                let (offset, rest) = (start + place as u64, &mut window[place..]);
+            let mut buffer = file.read(start..end.min(start + BUFFER_BYTES));
+            let is_last = start + buffer.len() as u64 == end;
+            let mut position = 0;
+            while position < buffer.len() {
+                let offset = start + position as u64;
+                let rest = &mut buffer[position..];
                 if let Some(size) = (format.unit_bytes)(rest) {
                     visit(Piece::Unit { offset, bytes: &rest[..size], flipped_at: None })?;
-                    place += size;
+                    position += size;
                     continue;
                 }
-                // The window may end within the unit.
-                if !is_last && place > 0 {
+                // The buffer may end in the middle of the unit, so it is refilled from here.
+                if !is_last && position > 0 {
                     break;
                 }
-                let size = format.next_sound(rest);
+                let size = format.next_valid(rest);
                 let damage = &mut rest[..size];
                 match self.correct(damage, format) {
                     Some((flipped_at, size)) => {
                         let flipped_at = Some(offset + flipped_at as u64);
                         visit(Piece::Unit { offset, bytes: &damage[..size], flipped_at })?;
-                        place += size;
+                        position += size;
                     }
                     None => {
                         visit(Piece::Damage(offset..offset + size as u64))?;
-                        place += size;
+                        position += size;
                     }
                 }
             }
-            start += place as u64;
+            start += position as u64;
         }
         Ok(())
     }
 
-    /// Flips back the one bit that makes the bytes start with a sound unit. Gives its byte, and the unit's size.
+    /// Looks for one bit whose flip makes the bytes start with a valid unit. Returns the offset of that bit's byte, and
+    /// the unit's size.
     fn correct(&mut self, bytes: &mut [u8], format: &Format) -> Option<(usize, usize)> {
         if self.failed_corrections >= FAILED_CORRECTIONS_MAX {
             return None;
@@ -98,13 +102,13 @@ impl Scanner {
 }
 
 impl Format {
-    /// Where sound units start again in bytes that start with damage, or else their end.
-    fn next_sound(&self, bytes: &[u8]) -> usize {
+    /// Given bytes that start with damage, returns the offset at which valid units resume, or else their length.
+    fn next_valid(&self, bytes: &[u8]) -> usize {
         let is_proven = |start: &usize| {
-            let mut place = *start;
-            while place < bytes.len().min(start + PROOF_BYTES) {
-                let Some(size) = (self.unit_bytes)(&bytes[place..]) else { return false };
-                place += size;
+            let mut position = *start;
+            while position < bytes.len().min(start + PROOF_BYTES) {
+                let Some(size) = (self.unit_bytes)(&bytes[position..]) else { return false };
+                position += size;
             }
             true
         };
@@ -113,7 +117,7 @@ impl Format {
     }
 }
 
-/// Takes some bytes off the front.
+/// Takes `N` bytes off the front of a slice.
 pub fn take<const N: usize>(from: &mut &[u8]) -> Option<[u8; N]> {
     from.split_off(..N)?.try_into().ok()
 }
@@ -131,14 +135,17 @@ mod tests {
     }
 
     fn unit_bytes(mut bytes: &[u8]) -> Option<usize> {
-        let (mark, size, sum) = (take(&mut bytes)?, take(&mut bytes)?, take(&mut bytes)?);
+        let mark = take(&mut bytes)?;
+        let size = take(&mut bytes)?;
+        let sum = take(&mut bytes)?;
         let body = bytes.get(..u16::from_le_bytes(size).into())?;
         (mark == *b"UNIT" && xxh3_64(body) == u64::from_le_bytes(sum)).then_some(14 + body.len())
     }
 
-    /// `None` stands for damage.
+    /// Returns each unit's bytes, and `None` for each damaged range.
     fn scan(bytes: &[u8]) -> Vec<Option<Vec<u8>>> {
-        let (file, mut pieces) = (tempfile::NamedTempFile::new().unwrap(), Vec::new());
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let mut pieces = Vec::new();
         std::fs::write(&file, bytes).unwrap();
         let visit = |piece: Piece| {
             pieces.push(if let Piece::Unit { bytes, .. } = piece { Some(bytes.to_vec()) } else { None });

@@ -1,4 +1,4 @@
-//! Reads a table block by block, so that its index, its filter and its description are not needed.
+//! Reads a table block by block, so that its index, its filter and its metadata are not needed.
 
 use std::ops::Range;
 
@@ -9,25 +9,29 @@ use lsm_tree::table::{Block, DataBlock};
 use lsm_tree::{InternalValue, ValueType};
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::Salvage;
 use super::file::OldFile;
 use super::scanner::{Format, Piece};
+use super::state::Salvage;
 use crate::mailbox::Key;
-use crate::store::embedded::fault::Fault;
+use crate::store::embedded::error::StorageError;
 use crate::store::embedded::repair::report::Finding;
 
 const FORMAT: Format = Format { unit_bytes: block_bytes, mark: &lsm_tree::file::MAGIC_BYTES, mark_offset: 0 };
 
-pub fn read(salvage: &mut Salvage, file: &OldFile) -> Result<(), Fault> {
+pub fn read(salvage: &mut Salvage, file: &OldFile) -> Result<(), StorageError> {
     let data_bytes = file.data_bytes();
-    let (mut scanner, mut last_key, mut is_past_data) = (salvage.scanner, None, false);
-    // It is reported once the key that follows it is known.
+    let mut scanner = salvage.scanner;
+    let mut last_key = None;
+    let mut is_past_data = false;
+    // Damage is reported once the key that follows it is known.
     let mut damage: Option<Range<u64>> = None;
     let unreadable =
         |bytes, after, before| Finding::Unreadable { file: file.path.clone(), bytes, after, before };
     scanner.scan(file, data_bytes.unwrap_or(file.size), &FORMAT, |piece| {
+        if is_past_data {
+            return Ok(());
+        }
         match piece {
-            _ if is_past_data => {}
             Piece::Damage(bytes) => damage.get_or_insert(bytes.clone()).end = bytes.end,
             Piece::Unit { bytes, flipped_at, .. } => {
                 if let Some(offset) = flipped_at {
@@ -40,14 +44,14 @@ pub fn read(salvage: &mut Salvage, file: &OldFile) -> Result<(), Fault> {
                     if let Some(bytes) = damage.take() {
                         salvage.report.add(unreadable(bytes, previous, last_key));
                     }
-                    // A pointer to a blob is not needed, since blobs have their keys with them.
+                    // Pointers to blobs are skipped, since each blob is stored with its key.
                     if key.value_type != ValueType::Indirection {
                         salvage.offer(&key.user_key, key.seqno, (!key.is_tombstone()).then_some(&value))?;
                     }
                 }
             }
         }
-        Ok::<_, Fault>(())
+        Ok::<_, StorageError>(())
     })?;
     salvage.scanner = scanner;
     let is_cut_short = data_bytes.is_none() && !is_past_data;
@@ -63,11 +67,12 @@ fn block_bytes(mut bytes: &[u8]) -> Option<usize> {
     (xxh3_128(body) == header.checksum.into_u128()).then_some(Header::serialized_len() + body.len())
 }
 
-/// `None` for a block that is not of records.
+/// Decodes a data block. Returns `None` for any other kind of block.
 fn items_of(mut block: &[u8]) -> Option<Vec<InternalValue>> {
     let header =
         Header::decode_from(&mut block).ok().filter(|header| header.block_type == BlockType::Data)?;
-    // Only the table's description says whether it is compressed, but plain bytes do not expand to just this size.
+    // Only the table's metadata says whether it is compressed. But uncompressed bytes would not decompress to exactly
+    // this size.
     let size = header.uncompressed_length as usize;
     let expanded = lz4_flex::decompress(block, size).ok().filter(|expanded| expanded.len() == size);
     let block = DataBlock::new(Block { header, data: expanded.as_deref().unwrap_or(block).into() });

@@ -1,34 +1,27 @@
-//! Reads one of fjall's journals, which has the writes that are not yet in tables. Numbers are little-endian.
-//!
-//! ```text
-//! a batch:  1, items u32, sequence number u64, the items, 3, the items' XXH3 u64, "FJL" 3
-//! an item:  2, type u8, compression u8, keyspace u64, key size u16, value size u32, stored size u32, key, value
-//! ```
+//! Reads one of fjall's journals, which holds the writes that are not yet in tables. `fjall_format.rs` has the format.
 
 use std::borrow::Cow;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::Salvage;
 use super::file::OldFile;
 use super::scanner::{Format, Piece, take};
-use crate::store::embedded::fault::Fault;
+use super::state::Salvage;
+use crate::store::embedded::error::StorageError;
+use crate::store::embedded::fjall_format::{END, ITEM, START, TRAILER};
 use crate::store::embedded::repair::report::Finding;
-
-const START: u8 = 1;
-const ITEM: u8 = 2;
-const END: u8 = 3;
-const TRAILER: [u8; 4] = *b"FJL\x03";
 
 const TYPE_VALUE: u8 = 0;
 const COMPRESSION_NONE: u8 = 0;
 
 const FORMAT: Format = Format { unit_bytes: batch_bytes, mark: &TRAILER, mark_offset: TRAILER.len() };
 
-pub fn read(salvage: &mut Salvage, file: &OldFile) -> Result<(), Fault> {
-    let (mut scanner, end) = (salvage.scanner, file.written_bytes());
-    // A batch is taken once the next one's sequence number is known, which is the only check on its own.
-    let (mut held, mut previous) = (Vec::new(), None);
+pub fn read(salvage: &mut Salvage, file: &OldFile) -> Result<(), StorageError> {
+    let mut scanner = salvage.scanner;
+    let end = file.written_bytes();
+    // A batch is held until the next one's sequence number is known, since no checksum covers its own.
+    let mut held = Vec::new();
+    let mut previous = None;
     scanner.scan(file, end, &FORMAT, |piece| {
         match piece {
             Piece::Damage(bytes) => salvage.report.add(Finding::Unreadable {
@@ -45,7 +38,7 @@ pub fn read(salvage: &mut Salvage, file: &OldFile) -> Result<(), Fault> {
                 bytes.clone_into(&mut held);
             }
         }
-        Ok::<_, Fault>(())
+        Ok::<_, StorageError>(())
     })?;
     salvage.scanner = scanner;
     offer(salvage, &held, &mut previous, None)
@@ -56,7 +49,7 @@ fn offer(
     batch: &[u8],
     previous: &mut Option<u64>,
     next: Option<u64>,
-) -> Result<(), Fault> {
+) -> Result<(), StorageError> {
     let Some(Batch { sequence, mut items, .. }) = Batch::parse(batch) else { return Ok(()) };
     let sequence = *previous.insert(in_order(*previous, sequence, next));
     while let Some(Item { is_removal, key, stored, expanded_bytes }) = Item::take(&mut items) {
@@ -71,7 +64,7 @@ fn offer(
     Ok(())
 }
 
-/// Sequence numbers rise, so one that does not lie between its neighbours' is damaged.
+/// Clamps a sequence number between its neighbours'. Sequence numbers rise, so one outside that range is damaged.
 fn in_order(previous: Option<u64>, own: u64, next: Option<u64>) -> u64 {
     let least = previous.map_or(0, |previous| previous.saturating_add(1));
     match next.filter(|next| *next > least) {
@@ -109,7 +102,7 @@ struct Item<'a> {
     is_removal: bool,
     key: &'a [u8],
     stored: &'a [u8],
-    /// If it is compressed.
+    /// The value's uncompressed size, if it is compressed.
     expanded_bytes: Option<usize>,
 }
 
