@@ -298,7 +298,7 @@ struct OldMailbox {
 #[derive(Deserialize)]
 struct OldEntry {
     id: MessageId,
-    /// Its payload is empty if it came by broadcast.
+    /// The payload is empty if the message came by broadcast.
     message: Message,
     origin: Origin,
 }

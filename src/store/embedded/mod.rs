@@ -3,7 +3,7 @@
 //!
 //! ```text
 //!                 ┌─ journal ───── its thread writes and syncs a frame, and then senders are answered
-//! jobs ─ partition ─ cache ─────── a checkpoint's thread puts the changes that last in the tables
+//! jobs ─ partition ─ cache ─────── a checkpoint's thread writes long-lived changes to the tables
 //!                 └─ blocked work ─ readers fetch its records from the tables
 //! ```
 //!

@@ -9,7 +9,7 @@ use rustix::io::Errno;
 
 const PROBE_FILE: &str = "probe";
 
-/// A smaller file might fit under a quota or a limit that a journal's first segment does not.
+/// The size of the probe file. A smaller one might fit under a quota or a limit that a journal's first segment does not.
 const PROBE_BYTES: usize = 1 << 20;
 
 /// Checks that the disk has `needed_bytes` free, and then writes and syncs a file in the data directory.

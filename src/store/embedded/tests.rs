@@ -385,7 +385,8 @@ proptest! {
                 }
                 Action::Wait(seconds) => fixture.wait(seconds),
                 Action::Restart => {
-                    // These sync each journal. A step that skipped a full mailbox would otherwise be redone, and find room.
+                    // These requests sync each journal. A fan-out step that skipped a full mailbox would otherwise be
+                    // redone, and find room.
                     for device in 0..3 {
                         fixture.call(Request::Unsubscribe { device: id(device), address: address(9) }).unwrap();
                     }

@@ -91,7 +91,7 @@ pub struct Change {
 /// Which clean records to evict.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Eviction {
-    /// Those that have not been used since the last eviction.
+    /// The records that have not been used since the last eviction.
     Unused,
     All,
 }

@@ -274,7 +274,7 @@ impl Partition {
                 let count = effects.len();
                 let operation = Operation::Apply { source: self.layout.stripes(thread).start, effects };
                 let work = Work::internal(operation, ReplyTo::Outbox { thread, through });
-                // Subscriptions are answered only once these have been applied.
+                // Effects get the highest class, since subscriptions are answered only once theirs have been applied.
                 self.inbound.push_back((count, Work { class: Class::Device, ..work }));
             }
             Event::Applied { thread, through } => self.outbox.on_applied(thread, through),

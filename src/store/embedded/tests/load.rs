@@ -96,7 +96,7 @@ fn only_a_few_full_mailboxes_are_searched_at_once() {
         assert!(at_once <= 4, "{at_once}");
         answered += at_once;
     }
-    // Their reviews remove the rest of their mail.
+    // The forgotten devices' reviews remove the rest of their mail.
     fixture.wait(3);
     assert_eq!(fixture.kinds_days_later(), EMPTY);
 }
