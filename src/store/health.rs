@@ -1,8 +1,9 @@
-//! What ails a store that is open. Whoever finds out says so here, and the log, `/readyz` and the metrics follow.
+//! The abnormal conditions of an open store. The code that detects one records it here, for the log, `/readyz` and
+//! the metrics.
 
 use parking_lot::Mutex;
 
-/// The gravest comes first.
+/// Ordered from the most severe to the least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Condition {
     /// The disk has not finished a read or a write for a long time.
@@ -12,9 +13,9 @@ pub enum Condition {
     /// Some records cannot be read.
     Damaged,
     Full,
-    /// More is asked than it can do, and the excess is refused.
+    /// Requests arrive faster than the store can serve them, and the excess is refused.
     Behind,
-    /// What room is left is kept for mailboxes that are nearly empty.
+    /// The remaining room is kept for mailboxes that are nearly empty.
     NearlyFull,
 }
 
@@ -22,7 +23,7 @@ impl Condition {
     pub const ALL: [Self; 6] =
         [Self::Stalled, Self::ReadOnly, Self::Damaged, Self::Full, Self::Behind, Self::NearlyFull];
 
-    /// What the metrics and the API call it.
+    /// The condition's name in the metrics and the admin API.
     pub fn label(self) -> &'static str {
         match self {
             Self::Stalled => "stalled",
@@ -52,12 +53,12 @@ impl Condition {
     }
 }
 
-/// The cause of each condition that holds, in one line.
+/// The cause of each active condition, in one line.
 #[derive(Default)]
 pub struct Health(Mutex<[Option<String>; Condition::ALL.len()]>);
 
 impl Health {
-    /// Logs the cause if it is a new one, and the condition's end if there is none.
+    /// Sets a condition, or clears it if `cause` is `None`. Only a change is logged.
     pub fn set(&self, condition: Condition, cause: Option<String>) {
         let old = std::mem::replace(&mut self.0.lock()[condition as usize], cause.clone());
         if old == cause {
@@ -72,7 +73,7 @@ impl Health {
         }
     }
 
-    /// Those that hold, the gravest first.
+    /// Returns the active conditions with their causes, the most severe first.
     pub fn conditions(&self) -> Vec<(Condition, String)> {
         let causes = self.0.lock().clone();
         Condition::ALL

@@ -1,4 +1,4 @@
-//! A request on its way to a store, with who waits for it and for how long.
+//! A request on its way to a store, with the address for its reply, its scheduling class and its deadline.
 
 use std::sync::Weak;
 use std::time::Duration;
@@ -7,7 +7,7 @@ use super::{AppAction, FleetRequest, Request};
 use crate::config::Limits;
 use crate::model::Tick;
 
-/// What an operation that waits takes beside its content.
+/// The memory that a queued operation takes, apart from its payload.
 const OPERATION_BYTES: usize = 1024;
 
 pub struct Job {
@@ -15,17 +15,17 @@ pub struct Job {
     /// Where the reply goes, if one is wanted.
     pub ticket: Option<Ticket>,
     pub class: Class,
-    /// Without one it waits for as long as it takes.
+    /// A job with no deadline waits for as long as it takes.
     pub deadline: Option<Deadline>,
 }
 
 impl Job {
-    /// For whoever bounds its own requests, and so need not be refused when the store is behind.
+    /// Makes a job that is not refused when the store is behind. The sender must bound its own requests.
     pub fn new(request: Request, ticket: Option<Ticket>) -> Self {
         Self { request, ticket, class: Class::Device, deadline: None }
     }
 
-    /// About how much memory a request takes until it is answered, in its asker and in the store together.
+    /// Estimates the memory that a request takes until it is answered, in its sender and in the store together.
     pub fn bytes_of(request: &Request) -> u32 {
         let (operations, content) = match request {
             Request::Publish { message } | Request::Send { message, .. } => (1, message.payload.len()),
@@ -45,7 +45,7 @@ impl Job {
     }
 }
 
-/// Names the client. The store only hands it back.
+/// Identifies who gets a job's reply. The store only hands it back.
 #[derive(Clone, Copy, Debug)]
 pub enum Ticket {
     /// `bytes` is what the request counts for against `limits.store_queue`.
@@ -58,12 +58,12 @@ pub enum Ticket {
     Link(usize),
 }
 
-/// Kinds of work that take turns when the store is behind. An earlier one gets more of them.
+/// Kinds of work that take turns when the store is behind. An earlier class gets more turns.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Class {
     /// Sign-ins, pages and acks, which empty the store. Also the links' few requests.
     Device,
-    /// New mail.
+    /// New mail from senders.
     Sender,
     /// What the store starts by itself: fan-outs and sweeps.
     Background,
@@ -78,11 +78,11 @@ impl Class {
 pub struct Timeouts {
     /// Once a job has waited this long, the store is behind.
     pub behind: Duration,
-    /// For a job to be begun.
+    /// How long a job may wait to be begun.
     pub begin: Duration,
-    /// For the disk to finish a read or a write.
+    /// How long the disk may take to finish a read or a write.
     pub stalled: Duration,
-    /// For a job to be answered.
+    /// How long a job may wait to be answered.
     pub answer: Duration,
 }
 
@@ -94,13 +94,14 @@ impl Timeouts {
     }
 }
 
-/// When a job that has had to wait is no longer worth beginning.
+/// When a queued job is no longer worth beginning.
 #[derive(Clone)]
 pub struct Deadline {
     pub begin_by: Tick,
-    /// Its asker holds the other end for as long as it wants the answer.
+    /// The job's sender holds the strong reference for as long as it wants the answer.
     pub asker: Weak<()>,
-    /// Whether it is the start of something, rather than its next step. A store that is behind refuses those.
+    /// Whether the job starts new work, rather than continuing work that was admitted. A store that is behind
+    /// refuses new work.
     pub is_new: bool,
 }
 

@@ -1,13 +1,16 @@
 //! The interface to whatever keeps subscriptions and mail: [`Job`]s go in, [`Notice`]s come out.
 //!
-//! Nobody calls a store or waits for it. Each request is one atomic change to one device, address or stream,
-//! so a back end may keep its records in local files or on a server. Every back end promises that:
+//! No thread that serves sockets calls a store or waits for it. Each request is one atomic change to one device,
+//! address or stream, so a back end may keep its records in local files or on a server. Every back end promises
+//! that:
 //!
-//! - one queue's requests of one [`Class`] about one device, address or stream take effect in the order in which
-//!   they were queued, and a subscription is about its device: its address may not know of it until it has been answered;
+//! - requests from one queue, of one [`Class`] and about one device, address or stream, take effect in the order in
+//!   which they were queued. A subscription counts as a request about its device: its address may not know of it
+//!   until it has been answered;
 //! - a request marked *synced* is answered with success only once its effect is on disk;
 //! - new mail for a device that has signed in leads to a [`Notice::Mail`], or sooner or later to a recheck.
 
+mod blocking;
 pub mod copy;
 pub mod embedded;
 mod handover;
@@ -22,6 +25,7 @@ use std::io::Write;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use self::blocking::BlockingClient;
 pub use self::handover::{BucketProgress, HintProgress, StoreName};
 use self::health::Health;
 pub use self::job::{Class, Deadline, Job, Ticket, Timeouts};
@@ -37,48 +41,50 @@ use crate::model::{Clock, CloseReason, DeviceId, Kinds, Mail, MessageId, Secrets
 use crate::queue::Queue;
 
 pub trait Store: Send + Sync {
-    /// A queue for each of its threads. Any of them takes any request.
+    /// Returns a queue for each of the store's threads. Any queue takes any request.
     fn jobs(&self) -> &[Arc<Queue<Job>>];
 
-    /// The one in its [`StoreContext`].
+    /// Returns the clock of the store's [`StoreContext`].
     fn clock(&self) -> &Clock;
 
-    /// Why it is refusing requests, in one line.
+    /// Returns why the store is refusing requests, in one line, if it is.
     fn trouble(&self) -> Option<String>;
 
-    /// What it is refusing requests for, while it serves the rest.
+    /// Returns the part of the store that is refusing requests while the rest is served, if there is one.
     fn degraded(&self) -> Option<Degraded> {
         None
     }
 
-    /// Finishes the jobs already queued, syncs, and lets go of what it holds. It waits for the sinks to be
-    /// read, which is why dropping a store, as a failed start does, leaves it to end with the process.
+    /// Finishes the jobs already queued, syncs, and releases the store's resources.
+    ///
+    /// It blocks until the sinks have been read. That is why there is no close on drop: a store that is dropped, as
+    /// in a failed start, ends with the process.
     fn close(&self);
 
     fn name(&self) -> StoreName;
 
-    /// Lets another process open the store, once the jobs that are queued are done. Later jobs wait. Whether or not it
+    /// Finishes the queued jobs, and then lets another process open the store. Later jobs wait. Whether or not this
     /// fails, [`Self::reclaim`] or [`Self::hand_over`] must follow.
     fn release(&self, within: Duration) -> Result<(), String>;
 
-    /// Goes on after a release. The other process must have ended.
+    /// Resumes work after [`Self::release`]. The other process must have ended.
     fn reclaim(&self);
 
-    /// Ends for good, and leaves its place to the next process. Every notice has been sent when it returns.
+    /// Stops for good, leaving the store to the new process. Every notice has been sent when this returns.
     fn hand_over(&self) -> HintProgress;
 
     /// Starts a store that was opened with a [`StoreContext::predecessor`].
     fn take_over(&self, progress: HintProgress);
 
-    /// Writes all that it holds at this moment, for [`embedded::backup::receive`].
+    /// Writes a consistent snapshot of the store, for [`embedded::backup::receive`].
     fn back_up(&self, out: &mut dyn Write) -> Result<(), String>;
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Degraded {
-    /// How many of the 256.
+    /// How many of the 256 buckets are refusing requests.
     pub buckets: u64,
-    /// In one line.
+    /// Why they are, in one line.
     pub cause: String,
 }
 
@@ -88,22 +94,25 @@ pub struct StoreContext {
     pub counters: Arc<Counters>,
     pub health: Arc<Health>,
     pub fleets: Arc<FleetTable>,
-    /// The store sets it as it opens. Every time in a request or a notice goes by it.
+    /// The store sets this clock as it opens. Every time in a request or a notice goes by it.
     pub clock: Clock,
-    /// A server's. A command that opens no credential has none.
+    /// The server's secrets. A command that opens no credential has none.
     pub secrets: Option<Arc<Secrets>>,
     /// Makes a sink for one of the store's threads.
     pub sink: Box<dyn Fn() -> Box<dyn NoticeSink> + Send>,
     /// Gives the calling thread's free memory back to the system.
     pub trim_memory: fn(),
-    /// The same store as an earlier process has it. If there is one, no work is done before [`Store::take_over`].
+    /// In an upgrade, the store as the old process has it. If this is set, no work is done before
+    /// [`Store::take_over`].
     pub predecessor: Option<StoreName>,
 }
 
 impl StoreContext {
-    /// For a store that no server is around.
+    /// Makes a context for a store that is opened by a command or a test, with no server.
     pub fn bare(settings: Arc<Settings>, sink: Box<dyn Fn() -> Box<dyn NoticeSink> + Send>) -> Self {
-        let (counters, health, clock) = (Arc::default(), Arc::default(), Clock::start());
+        let counters = Arc::default();
+        let health = Arc::default();
+        let clock = Clock::start();
         Self {
             settings,
             counters,
@@ -120,8 +129,8 @@ impl StoreContext {
 
 pub enum Notice {
     Reply(Ticket, Reply),
-    /// Sent as soon as the mail is added, without waiting for the disk. From a shared store it may be early,
-    /// late or lost, and so names the `previous` mail that may still be waiting.
+    /// New mail, sent as soon as it is added and without waiting for the disk. From a shared store this notice may
+    /// be early, late or lost, so it names the `previous` mail that may still be waiting.
     Mail {
         device: DeviceId,
         mail: Mail,
@@ -129,18 +138,19 @@ pub enum Notice {
     },
     /// The device may have mail that it was not told of, or may have signed in on another node.
     Recheck(DeviceId),
+    /// A [`Self::Recheck`] for every device in these buckets.
     RecheckAll(Box<BucketSet>),
     Disconnect(DeviceId, CloseReason),
     /// The store has lost its data and has started afresh, so connected devices must register again.
     DisconnectAll,
-    /// Another node may have changed a monitor, or who attends it.
+    /// Another node may have changed a monitor, or which node has its consumer.
     MonitorsChanged,
     Wake(DeviceId, Wake),
-    /// Sent when the store opens, and after each change.
+    /// The broadcasts' versions. Sent when the store opens, and after each change.
     Versions(Arc<Versions>),
     /// The stream has more to read.
     Appended(Stream),
-    /// The events that some monitor records. Sent when the store opens, and before a change is answered.
+    /// The kinds of event that some monitor records. Sent when the store opens, and before a change is answered.
     Watched(Kinds),
 }
 
@@ -149,7 +159,8 @@ pub enum Notice {
 pub trait NoticeSink: Send {
     fn send(&mut self, notice: Notice);
 
-    /// Passes on what it can of the backlog, and wakes whoever has been sent something since the last call.
+    /// Passes on as much of the backlog as fits, and wakes each thread that has been sent a notice since the last
+    /// call.
     fn flush(&mut self);
 
     fn backlog(&self) -> usize {

@@ -1,11 +1,11 @@
-//! Times and counts what clients ask of the store, the same for every protocol and back end.
+//! Records the latency and the refusals of senders' requests, in the same way for every protocol and back end.
 
 use std::time::Instant;
 
 use super::{Answer, AppAction, FleetRequest, Refusal, Reply, Request};
 use crate::counters::{Counters, Denial};
 
-/// A sender's request on its way. It has read the clock only if it carries a message.
+/// When a sender's request began. Only a request that carries a message is timed.
 #[derive(Clone, Copy)]
 pub struct RequestTimer(Option<Instant>);
 
@@ -24,12 +24,18 @@ impl RequestTimer {
     pub fn end(self, reply: &Reply, counters: &Counters) {
         let is_accepted = match reply {
             Ok(Answer::Each(results)) => {
-                results.iter().filter_map(|result| result.err()).for_each(|refusal| refusal.count(counters));
+                for refusal in results.iter().filter_map(|result| result.err()) {
+                    refusal.count(counters);
+                }
                 results.iter().any(Result::is_ok)
             }
-            _ => reply.as_ref().inspect_err(|refusal| refusal.count(counters)).is_ok(),
+            Ok(_) => true,
+            Err(refusal) => {
+                refusal.count(counters);
+                false
+            }
         };
-        if let Some(began) = self.0.filter(|_| is_accepted) {
+        if is_accepted && let Some(began) = self.0 {
             counters.accept_time.observe(began.elapsed());
         }
     }
@@ -40,7 +46,7 @@ impl Refusal {
         let denial = match self {
             Self::Unknown | Self::UnknownName | Self::AmbiguousName => Denial::NotSubscribed,
             Self::FleetStored | Self::FleetRate => Denial::FleetQuota,
-            // It is counted where its device is told.
+            // An exclusion is counted where it is reported to the device.
             Self::Excluded(_) => return,
             Self::SubscriptionFull => Denial::SubscriptionMessages,
             Self::DeviceFull => Denial::DeviceMessages,
@@ -52,7 +58,7 @@ impl Refusal {
             Self::Overloaded => Denial::StoreBehind,
             Self::Damaged => Denial::StoreDamaged,
             Self::ReadOnly | Self::Unavailable => Denial::StoreUnavailable,
-            // These are between the server and its store.
+            // These refusals never reach a client.
             Self::Replaced | Self::TooManyVersions | Self::MailWaiting => return,
         };
         counters.refusals(denial).add(1);

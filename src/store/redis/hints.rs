@@ -1,7 +1,7 @@
-//! What one node's commit has to tell another, as it is published.
+//! The encoding of hints: the notifications that one node's commit publishes for other nodes.
 //!
-//! Pub/sub may lose any of it, so it only saves time. Hints for one node are numbered in each bucket, and whenever
-//! one may have been missed, the devices concerned read their mailboxes again.
+//! Pub/sub may lose any hint, so hints only save time. Each bucket numbers its hints for each node, and whenever one
+//! may have been missed, the bucket's devices read their mailboxes again.
 
 use std::sync::Arc;
 
@@ -12,24 +12,25 @@ use crate::mailbox::Hint;
 use crate::mailbox::cluster::NodeId;
 use crate::model::{Mail, Message, MessageId, Stream};
 
-/// A new kind goes last. Each is behind its length, so a node that does not know a kind skips only that.
+/// A new variant goes last. Each notification has a length prefix, so an older node skips only those that it
+/// does not know.
 #[derive(Debug, Deserialize, Serialize)]
 pub enum Notification {
     Device(Hint),
-    /// For all nodes, from one.
+    /// For all nodes: this node has appended to this stream.
     Appended(NodeId, Stream),
     /// For all nodes: the registry or the leases have changed.
-    Revised,
+    ClusterChanged,
 }
 
-/// What one commit publishes on one channel. A broadcast's payload goes only with its first member.
+/// What one commit publishes on one channel. A broadcast's payload is sent only with its first recipient's hint.
 #[derive(Default)]
-pub struct Batch {
+pub struct HintBatch {
     bytes: Vec<u8>,
     broadcasts: Vec<MessageId>,
 }
 
-impl Batch {
+impl HintBatch {
     pub fn of(notification: Notification) -> Self {
         let mut batch = Self::default();
         batch.push(notification);
@@ -55,7 +56,7 @@ impl Batch {
     }
 }
 
-/// Gives the number of what was published, and the notifications in it that this version knows.
+/// Parses a published message into its sequence number and the notifications that this version knows.
 pub fn read(published: &[u8]) -> Option<(u64, impl Iterator<Item = Notification>)> {
     let (number, mut rest) = published.split_first_chunk()?;
     let parts = std::iter::from_fn(move || {
@@ -98,7 +99,7 @@ mod tests {
 
     #[test]
     fn a_hint_of_an_unknown_kind_is_skipped_alone() {
-        let known = Batch::of(Notification::Revised).into_bytes();
+        let known = HintBatch::of(Notification::ClusterChanged).into_bytes();
         let published = published(&[&known, &[0, 0, 0, 3, 99, 1, 2], &known]);
         let (number, notifications) = read(&published).unwrap();
         assert_eq!((number, notifications.count()), (7, 2));
@@ -107,16 +108,16 @@ mod tests {
     #[test]
     fn a_broadcasts_payload_is_sent_once_and_reaches_each_member() {
         let address = Address { service: ServiceId(0), digest: [1; 32] };
-        let (message, mut batch) =
-            (Arc::new(Message::new(address, Timestamp(1), vec![9; 4000])), Batch::default());
+        let message = Arc::new(Message::new(address, Timestamp(1), vec![9; 4000]));
+        let mut batch = HintBatch::default();
         for id in (2..12).map(MessageId) {
             let mail = Mail { id, message: message.clone(), origin: Origin::Broadcast(MessageId(1)) };
             batch.push(Notification::Device(Hint::Mail { device: DeviceId::random(), mail, previous: id }));
         }
         let published = published(&[&batch.into_bytes()]);
         assert!(published.len() < 6000);
-        let is_whole =
+        let is_complete =
             |hint| matches!(hint, Notification::Device(Hint::Mail { mail, .. }) if mail.message == message);
-        assert_eq!(Vec::from_iter(read(&published).unwrap().1.map(is_whole)), [true; 10]);
+        assert_eq!(Vec::from_iter(read(&published).unwrap().1.map(is_complete)), [true; 10]);
     }
 }

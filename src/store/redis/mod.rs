@@ -1,9 +1,9 @@
 //! The store in Redis or Valkey, which any number of nodes share. `docs/cluster.md` describes it.
 //!
-//! Redis only keeps records. Each node runs the rules in `mailbox/` on them, with a worker thread for each of its
-//! shards' threads, and one more thread for its place in the cluster.
+//! Redis only keeps records. Each node runs the rules in `mailbox/` on them, with a worker thread for each thread of
+//! shards, and a control thread for its membership of the cluster.
 
-// What is stored, and how Redis is asked for it.
+// What is stored, and the calls that read and write it.
 mod backend;
 mod hints;
 mod keys;
@@ -12,16 +12,16 @@ mod client;
 #[cfg(test)]
 pub mod simulated;
 
-// What a node's threads have in common.
-mod caller;
+// What the workers and the control thread both use.
+mod error;
 mod node;
 mod notifier;
-mod promised;
 mod records;
-mod watched;
+mod reserved;
+mod retrying_client;
+mod watch_cell;
 
 mod control;
-mod migration;
 mod worker;
 
 use std::io::Write;
@@ -32,15 +32,16 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::runtime::{Builder, LocalOptions};
+use tokio::runtime::{Builder, LocalOptions, LocalRuntime};
 use tokio::task::spawn_local;
 
-use self::client::{Client, Survey, Topology};
+use self::client::{Discovery, NetworkBackend, Topology};
 use self::control::Control;
-pub use self::control::FORMAT;
+pub use self::error::OpenError;
+pub use self::keys::FORMAT;
 use self::keys::Keys;
 use self::node::{Inboxes, Node, Phase};
-use self::worker::{Jobs, Worker};
+use self::worker::{JobQueue, Worker};
 use super::{Degraded, HintProgress, Job, StoreContext, StoreName};
 use crate::config::RedisUrl;
 use crate::counters::Counters;
@@ -49,10 +50,11 @@ use crate::queue::Queue;
 
 const JOBS_MAX: usize = 4096;
 
-/// A response wakes a task for each call in it, and looking at the sockets between those would find nothing.
+/// Tokio's event interval. One response wakes a task for each call in it, and polling the sockets between those
+/// would find nothing.
 const TASKS_BETWEEN_POLLS: u32 = 1024;
 
-/// More would leave each too few buckets to share out evenly, and too few ids.
+/// With more workers, each would have too few message ids, and the buckets would not divide evenly.
 const THREADS_MAX: usize = 64;
 
 pub const NO_BACKUP: &str = "the store is in Redis, which backs itself up while it runs; use BGSAVE or a copy of its \
@@ -62,24 +64,23 @@ pub struct Store {
     node: Arc<Node>,
     jobs: Vec<Arc<Queue<Job>>>,
     threads: Mutex<Vec<JoinHandle<()>>>,
-    /// The names of the other nodes that were running when it opened.
+    /// The names of the other nodes that were running when the store opened.
     pub others: Vec<String>,
 }
 
 impl Store {
-    /// For a store that no server is around.
-    pub fn open(url: &RedisUrl, context: StoreContext, threads: usize) -> Result<Self, String> {
+    /// Opens the store for a command or a test, with one set of counters for all workers.
+    pub fn open(url: &RedisUrl, context: StoreContext, threads: usize) -> Result<Self, OpenError> {
         let counters = vec![context.counters.clone(); threads];
         Self::open_with(url, context, counters)
     }
 
-    /// It has a worker for each of the `counters`. Returns once this node has its lease. The error is one line, with the
-    /// cause and the cure.
+    /// Opens the store with a worker for each of the `counters`, and returns once this node has its lease.
     pub fn open_with(
         url: &RedisUrl,
         context: StoreContext,
         mut counters: Vec<Arc<Counters>>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, OpenError> {
         counters.truncate(THREADS_MAX);
         let (node, inboxes, topology) = assemble(url, &context, counters.len())?;
         let mut store =
@@ -88,54 +89,55 @@ impl Store {
             let worker = Worker {
                 thread,
                 node: node.clone(),
-                jobs: Jobs::new(JOBS_MAX),
+                jobs: JobQueue::new(JOBS_MAX),
                 inbox,
                 sink: (context.sink)(),
                 counters,
             };
             store.jobs.push(worker.jobs.queue.clone());
             let topology = topology.clone();
-            store
-                .spawn(format!("store-{thread}"), async move || worker.run(Client::start(topology)).await)?;
+            store.spawn(format!("store-{thread}"), async move || {
+                worker.run(NetworkBackend::start(topology)).await
+            })?;
         }
         let (opened, outcome) = crossbeam::channel::bounded(1);
         store.spawn("store-control".into(), async move || {
-            let enlisting = async {
+            let joining = async {
                 let control = connect(node.clone(), topology, context).await?;
-                control.enlist().await.map(|others| (control, others))
+                control.join().await.map(|others| (control, others))
             };
-            match enlisting.await {
+            match joining.await {
                 Ok((control, others)) => {
                     _ = opened.send(Ok(others));
                     control.serve(inboxes.control).await;
                 }
                 Err(cause) => _ = opened.send(Err(cause)),
             }
-            node.enter(Phase::Closed);
+            node.enter_phase(Phase::Closed);
         })?;
-        store.others = outcome.recv().unwrap_or_else(|error| Err(error.to_string()))?;
+        store.others = outcome.recv()??;
         Ok(store)
     }
 
-    /// Has the nodes go on without what Redis has lost.
-    pub fn start_afresh(url: &RedisUrl, context: StoreContext) -> Result<(), String> {
+    /// Gives up what Redis has lost, so that the nodes go on with what is left.
+    pub fn start_afresh(url: &RedisUrl, context: StoreContext) -> Result<(), OpenError> {
         let (node, _, topology) = assemble(url, &context, 1)?;
-        run(async { connect(node, topology, context).await?.start_afresh().await })?
+        new_runtime()?.block_on(async { connect(node, topology, context).await?.start_afresh().await })
     }
 
-    fn spawn(&self, name: String, work: impl AsyncFnOnce() + Send + 'static) -> Result<(), String> {
+    /// Runs `work` on a new thread, and returns once that thread's runtime has started.
+    fn spawn(&self, name: String, work: impl AsyncFnOnce() + Send + 'static) -> Result<(), OpenError> {
         let (started, outcome) = crossbeam::channel::bounded(1);
-        let serve = move || {
-            let running = run(async {
+        let serve = move || match new_runtime() {
+            Ok(runtime) => {
                 _ = started.send(Ok(()));
-                work().await
-            });
-            _ = running.map_err(|cause| started.send(Err(cause)));
+                runtime.block_on(async { work().await });
+            }
+            Err(error) => _ = started.send(Err(error)),
         };
-        let thread =
-            std::thread::Builder::new().name(name).spawn(serve).map_err(|error| error.to_string())?;
+        let thread = std::thread::Builder::new().name(name).spawn(serve).map_err(OpenError::Thread)?;
         self.threads.lock().push(thread);
-        outcome.recv().unwrap_or_else(|error| Err(error.to_string()))
+        outcome.recv()?
     }
 }
 
@@ -143,7 +145,7 @@ fn assemble(
     url: &RedisUrl,
     context: &StoreContext,
     threads: usize,
-) -> Result<(Arc<Node>, Inboxes, Arc<Topology>), String> {
+) -> Result<(Arc<Node>, Inboxes, Arc<Topology>), OpenError> {
     let settings = &context.settings;
     let keys = Arc::new(Keys::new(&settings.redis.prefix, url.database));
     let topology = Topology::new(url, settings.clone(), keys.clone())?;
@@ -155,11 +157,11 @@ async fn connect(
     node: Arc<Node>,
     topology: Arc<Topology>,
     context: StoreContext,
-) -> Result<Rc<Control>, String> {
-    spawn_local(Survey::start(topology.clone()).await?.keep());
+) -> Result<Rc<Control>, OpenError> {
+    spawn_local(Discovery::start(topology.clone()).await?.run());
     Ok(Control::new(
         node,
-        Client::start(topology),
+        NetworkBackend::start(topology),
         (context.sink)(),
         context.counters,
         context.health,
@@ -167,15 +169,13 @@ async fn connect(
     ))
 }
 
-/// Runs it on the calling thread, and then ends every task that it has started.
-fn run<T>(work: impl Future<Output = T>) -> Result<T, String> {
-    let runtime = Builder::new_current_thread()
+/// Builds a runtime for the calling thread. Dropping it ends every task that was spawned on it.
+fn new_runtime() -> Result<LocalRuntime, OpenError> {
+    Builder::new_current_thread()
         .enable_all()
         .event_interval(TASKS_BETWEEN_POLLS)
-        .build_local(LocalOptions::default());
-    Ok(runtime
-        .map_err(|error| format!("cannot start: {error}; raise the limit on open files"))?
-        .block_on(work))
+        .build_local(LocalOptions::default())
+        .map_err(OpenError::Runtime)
 }
 
 impl super::Store for Store {
@@ -188,29 +188,36 @@ impl super::Store for Store {
     }
 
     fn trouble(&self) -> Option<String> {
-        self.node.health.lock().trouble.clone()
+        self.node.readiness.lock().failure.clone()
     }
 
     fn degraded(&self) -> Option<Degraded> {
-        self.node.health.lock().degraded.clone()
+        self.node.readiness.lock().degraded.clone()
     }
 
     fn close(&self) {
-        self.node.enter(Phase::Stopping);
-        self.threads.lock().drain(..).for_each(|thread| _ = thread.join());
+        self.node.enter_phase(Phase::Stopping);
+        for thread in self.threads.lock().drain(..) {
+            _ = thread.join();
+        }
     }
 
     fn name(&self) -> StoreName {
         let view = self.node.view.load();
-        StoreName::Redis { format: FORMAT, store_id: view.store_id, node: view.nodes.own.0, slot: view.slot }
+        StoreName::Redis {
+            format: FORMAT,
+            store_id: view.store_id,
+            node: view.nodes.own.0,
+            slot: view.node_index,
+        }
     }
 
-    /// Two processes can have it open, since the next one does nothing until it takes over.
+    /// Does nothing: two processes can have the store open, since the new one is idle until it takes over.
     fn release(&self, _: Duration) -> Result<(), String> {
         Ok(())
     }
 
-    /// The next process has written the lease too.
+    /// Renews the lease at once, since the new process has overwritten it.
     fn reclaim(&self) {
         self.node.renew_soon.notify_one();
     }
@@ -224,7 +231,7 @@ impl super::Store for Store {
 
     fn take_over(&self, progress: HintProgress) {
         *self.node.hint_progress.lock() = progress;
-        self.node.enter(Phase::Running);
+        self.node.enter_phase(Phase::Running);
         self.node.renew_soon.notify_one();
     }
 

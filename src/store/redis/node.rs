@@ -1,4 +1,4 @@
-//! What a node's threads share: its view of the cluster, and the ways to hand each other work.
+//! The state that a node's threads share: its view of the cluster, its phase, and the queues between the threads.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
@@ -7,9 +7,9 @@ use arc_swap::ArcSwap;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedSemaphorePermit, mpsc, oneshot};
 
-use super::keys::{BUCKETS, Bucket, FIRST, Keys, all_buckets};
-use super::promised::Promised;
-use super::watched::Watched;
+use super::keys::{BUCKETS, Bucket, FIRST_BUCKET, Keys, all_buckets};
+use super::reserved::ReservedRoom;
+use super::watch_cell::WatchCell;
 use crate::config::Settings;
 use crate::mailbox::absence::Absence;
 use crate::mailbox::cluster::Membership;
@@ -20,17 +20,17 @@ use crate::store::{
     StoreName, Ticket,
 };
 
-/// Its first byte says how the store was founded, and the rest is random.
+/// The first byte says how the store was created, and the rest is random.
 pub type StoreId = [u8; 8];
 
-/// Only the control thread changes it.
+/// The node's view of the cluster. Only the control thread changes it.
 #[derive(Clone)]
 pub struct View {
     pub store_id: StoreId,
     pub nodes: Arc<Membership>,
-    /// No other living node has this number, which is part of every id that this one gives out.
-    pub slot: u16,
-    /// How far ids are ahead of the store's time.
+    /// No other living node has this index, which is part of every message id that this node gives out.
+    pub node_index: u16,
+    /// How far message ids are ahead of the store's time.
     pub id_offset: u64,
     pub absence: Absence,
     pub metadata: Arc<Metadata>,
@@ -40,11 +40,11 @@ pub struct View {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {
     Opening,
-    /// Nothing is refused for lack of room, since each record that is written frees an old one.
+    /// Nothing is refused for lack of room, since each record that the migration writes frees an old one.
     Migrating,
-    /// The node has its lease, and its workers are subscribing to hints. One with a predecessor stays here until it
-    /// takes over.
-    Enlisted,
+    /// The node has its lease, and its workers are subscribing to hints. A node with a predecessor stays in this
+    /// phase until it takes over.
+    Joined,
     Running,
     /// The workers finish the jobs that are queued, and start nothing of their own.
     Stopping,
@@ -52,31 +52,31 @@ pub enum Phase {
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Health {
+pub struct Readiness {
     /// Why the node is not ready.
-    pub trouble: Option<String>,
+    pub failure: Option<String>,
     pub degraded: Option<Degraded>,
 }
 
 pub struct Work {
     pub operation: Operation,
-    pub client: Client,
+    pub requester: Requester,
 }
 
-/// Who waits on some work.
-pub enum Client {
-    /// A job holds its permit until it is answered, wherever it goes meanwhile.
+/// Whoever waits for an operation's reply.
+pub enum Requester {
+    /// A job from the store's queue. It holds its permit until it is answered, whichever threads it passes through.
     Job {
         ticket: Option<Ticket>,
         deadline: Option<Deadline>,
         _permit: OwnedSemaphorePermit,
     },
-    /// One that does part of a job has that job's deadline.
+    /// One of the store's own tasks. If it does part of a job, it has that job's deadline.
     Task(oneshot::Sender<Reply>, Option<Deadline>),
     Nobody,
 }
 
-impl Client {
+impl Requester {
     pub fn deadline(&self) -> Option<&Deadline> {
         match self {
             Self::Job { deadline, .. } | Self::Task(_, deadline) => deadline.as_ref(),
@@ -84,7 +84,7 @@ impl Client {
         }
     }
 
-    /// For the next step of its request.
+    /// Marks the request as admitted, so that its next step is not refused as new work.
     pub fn admitted(mut self) -> Self {
         if let Self::Job { deadline: Some(deadline), .. } = &mut self {
             deadline.is_new = false;
@@ -99,14 +99,14 @@ impl Client {
 
 pub enum WorkerMessage {
     Work(Work),
-    /// Other nodes may have taken this one for dead.
-    DoubtAll,
-    /// A node has died.
+    /// This node's lease ran out, so other nodes may have taken it for dead.
+    ResyncAll,
+    /// A node has died, and may have left work to take over.
     SweepAll,
 }
 
 /// A request about the cluster as a whole.
-pub struct ControlRequest(pub Request, pub Client);
+pub struct ControlRequest(pub Request, pub Requester);
 
 pub struct Inboxes {
     pub workers: Vec<mpsc::UnboundedReceiver<WorkerMessage>>,
@@ -120,24 +120,26 @@ pub struct Node {
     pub clock: Clock,
     read_clock: Box<dyn Fn(&Clock) -> Now + Send + Sync>,
     pub view: ArcSwap<View>,
-    phase: Watched<Phase>,
-    /// How many workers have done what the phase asks of them.
-    pub workers_ready: Watched<usize>,
-    pub health: Mutex<Health>,
-    pub promised: Promised,
-    /// The permits of jobs, and the work that each part can start by itself, bound what these hold.
+    phase: WatchCell<Phase>,
+    /// How many workers have finished their part of the current phase.
+    pub workers_ready: WatchCell<usize>,
+    pub readiness: Mutex<Readiness>,
+    pub reserved: ReservedRoom,
+    /// The channels are unbounded, but jobs' permits and each task's own limit on its work bound what they hold.
     workers: Vec<mpsc::UnboundedSender<WorkerMessage>>,
     pub control: mpsc::UnboundedSender<ControlRequest>,
     /// How many workers are waiting for a permit to take a job.
     pub blocked_intakes: AtomicUsize,
-    /// Whether a bucket has lacked the store's id since the store was last found whole.
+    /// Whether a bucket has lacked the store's id since the store was last found complete.
     pub suspects_loss: AtomicBool,
+    /// Wakes the health check.
     pub check_soon: Notify,
+    /// Wakes the renewal of the lease.
     pub renew_soon: Notify,
     pub predecessor: Option<StoreName>,
-    /// Whether another process is to go on as this node, once it has stopped.
+    /// Whether a new process takes over as this node once this one has stopped.
     pub has_successor: AtomicBool,
-    /// From its predecessor, and in the end for its successor.
+    /// Received from the predecessor at the start, and passed to the successor at the end.
     pub hint_progress: Mutex<HintProgress>,
 }
 
@@ -148,13 +150,14 @@ impl Node {
         read_clock: impl Fn(&Clock) -> Now + Send + Sync + 'static,
         threads: usize,
     ) -> (Arc<Self>, Inboxes) {
-        let (settings, clock) = (context.settings.clone(), context.clock.clone());
+        let settings = context.settings.clone();
+        let clock = context.clock.clone();
         let (workers, worker_inboxes) = (0..threads).map(|_| mpsc::unbounded_channel()).unzip();
         let (control, control_inbox) = mpsc::unbounded_channel();
         let view = View {
             store_id: StoreId::default(),
             nodes: Arc::default(),
-            slot: 0,
+            node_index: 0,
             id_offset: 0,
             absence: Absence::new(*settings.limits.absence, read_clock(&clock).time),
             metadata: Metadata::new(Timestamp(0), Timestamp(0)).into(),
@@ -167,10 +170,10 @@ impl Node {
             clock,
             read_clock: Box::new(read_clock),
             view: ArcSwap::from_pointee(view),
-            phase: Watched::new(Phase::Opening),
-            workers_ready: Watched::new(0),
-            health: Mutex::default(),
-            promised: Promised::default(),
+            phase: WatchCell::new(Phase::Opening),
+            workers_ready: WatchCell::new(0),
+            readiness: Mutex::default(),
+            reserved: ReservedRoom::default(),
             workers,
             control,
             blocked_intakes: 0.into(),
@@ -198,8 +201,8 @@ impl Node {
         self.phase.get()
     }
 
-    /// It never goes back.
-    pub fn enter(&self, phase: Phase) {
+    /// Does nothing if the node is already past `phase`.
+    pub fn enter_phase(&self, phase: Phase) {
         self.phase.update(|current| current.max(phase));
     }
 
@@ -207,7 +210,7 @@ impl Node {
         self.phase() >= Phase::Stopping
     }
 
-    pub async fn reach(&self, phase: Phase) {
+    pub async fn wait_for_phase(&self, phase: Phase) {
         self.phase.wait_until(|current| current >= phase).await;
     }
 
@@ -224,29 +227,31 @@ impl Node {
         all_buckets().filter(|bucket| self.owner_of(*bucket) == thread).collect()
     }
 
-    /// What one thread submits for a bucket is done in that order.
-    pub fn submit(&self, operation: Operation, client: Client) {
+    /// Queues an operation on its bucket's worker. One thread's operations on one bucket are done in order.
+    pub fn submit(&self, operation: Operation, requester: Requester) {
         let owner = &self.workers[self.owner_of(bucket_of(&operation))];
-        _ = owner.send(WorkerMessage::Work(Work { operation, client }));
+        _ = owner.send(WorkerMessage::Work(Work { operation, requester }));
     }
 
-    /// The operation is queued at once, and not when the reply is awaited.
-    pub fn ask(&self, operation: Operation) -> impl Future<Output = Reply> + use<> {
-        self.ask_by(operation, None)
+    /// Queues the operation at this call, not when the future is first polled.
+    pub fn execute(&self, operation: Operation) -> impl Future<Output = Reply> + use<> {
+        self.execute_with_deadline(operation, None)
     }
 
-    pub fn ask_by(
+    pub fn execute_with_deadline(
         &self,
         operation: Operation,
         deadline: Option<Deadline>,
     ) -> impl Future<Output = Reply> + use<> {
         let (sender, reply) = oneshot::channel();
-        self.submit(operation, Client::Task(sender, deadline));
+        self.submit(operation, Requester::Task(sender, deadline));
         async { reply.await.unwrap_or(Err(Refusal::Unavailable)) }
     }
 
-    pub fn tell_workers(&self, message: impl Fn() -> WorkerMessage) {
-        self.workers.iter().for_each(|worker| _ = worker.send(message()));
+    pub fn send_to_workers(&self, message: impl Fn() -> WorkerMessage) {
+        for worker in &self.workers {
+            _ = worker.send(message());
+        }
     }
 
     pub fn suspect_loss(&self) {
@@ -257,5 +262,5 @@ impl Node {
 }
 
 pub fn bucket_of(operation: &Operation) -> Bucket {
-    operation.stripe().map_or(FIRST, |stripe| stripe.first_byte())
+    operation.stripe().map_or(FIRST_BUCKET, |stripe| stripe.first_byte())
 }

@@ -6,27 +6,26 @@ use std::rc::Rc;
 use tokio::sync::Notify;
 use tokio::task::spawn_local;
 
-use super::node::Client;
+use super::node::Requester;
 use crate::mailbox::Hint;
 use crate::store::{BucketSet, Notice, NoticeSink, Reply};
 
 pub struct Notifier {
     sink: RefCell<Box<dyn NoticeSink>>,
-    /// The devices that are to read their mailboxes again, which the shards have yet to be told.
+    /// The buckets whose devices must read their mailboxes again. The next flush sends these to the shards.
     rechecks: Cell<BucketSet>,
-    has_news: Notify,
+    changed: Notify,
 }
 
 impl Notifier {
     pub fn start(sink: Box<dyn NoticeSink>) -> Rc<Self> {
-        let notifier =
-            Rc::new(Self { sink: sink.into(), rechecks: Cell::default(), has_news: Notify::new() });
-        let own = notifier.clone();
-        // This runs after the tasks that were ready before it, so that their notices share a wake-up.
+        let notifier = Rc::new(Self { sink: sink.into(), rechecks: Cell::default(), changed: Notify::new() });
+        let flusher = notifier.clone();
+        // This task runs after those that were ready before it, so one flush carries all their notices.
         spawn_local(async move {
             loop {
-                own.has_news.notified().await;
-                own.flush();
+                flusher.changed.notified().await;
+                flusher.flush();
             }
         });
         notifier
@@ -34,10 +33,10 @@ impl Notifier {
 
     pub fn send(&self, notice: Notice) {
         self.sink.borrow_mut().send(notice);
-        self.has_news.notify_one();
+        self.changed.notify_one();
     }
 
-    pub fn pass_on(&self, hint: Hint) {
+    pub fn send_hint(&self, hint: Hint) {
         self.send(match hint {
             Hint::Mail { device, mail, previous } => Notice::Mail { device, mail, previous },
             Hint::Recheck(device) => Notice::Recheck(device),
@@ -45,11 +44,11 @@ impl Notifier {
         });
     }
 
-    pub fn reply(&self, client: Client, reply: Reply) {
-        match client {
-            Client::Job { ticket: Some(ticket), .. } => self.send(Notice::Reply(ticket, reply)),
-            Client::Task(sender, _) => _ = sender.send(reply),
-            Client::Job { ticket: None, .. } | Client::Nobody => {}
+    pub fn reply(&self, requester: Requester, reply: Reply) {
+        match requester {
+            Requester::Job { ticket: Some(ticket), .. } => self.send(Notice::Reply(ticket, reply)),
+            Requester::Task(sender, _) => _ = sender.send(reply),
+            Requester::Job { ticket: None, .. } | Requester::Nobody => {}
         }
     }
 
@@ -57,11 +56,12 @@ impl Notifier {
         let mut rechecks = self.rechecks.get();
         rechecks.insert(bucket);
         self.rechecks.set(rechecks);
-        self.has_news.notify_one();
+        self.changed.notify_one();
     }
 
     pub fn flush(&self) {
-        let (mut sink, rechecks) = (self.sink.borrow_mut(), self.rechecks.take());
+        let mut sink = self.sink.borrow_mut();
+        let rechecks = self.rechecks.take();
         if !rechecks.is_empty() {
             sink.send(Notice::RecheckAll(rechecks.into()));
         }

@@ -1,4 +1,4 @@
-//! Presence, sleep, and a device as a whole.
+//! Tests of presence, sleep and wake-ups, and of finding, forgetting and copying a device.
 
 use super::*;
 use crate::config::NetworkId;
@@ -9,9 +9,9 @@ on_every_store! {
     held_mail_is_kept_out_of_pages_until_it_is_released,
     a_message_is_found_and_counted_at_any_depth,
     a_last_page_goes_past_mail_that_has_gone,
-    a_sleeper_is_woken_to_check_in_and_forgotten_only_once_it_has_been_sent_for,
+    a_sleeper_is_woken_to_check_in_and_forgotten_only_after_a_wake_up_was_sent,
     a_wake_up_is_owed_across_a_restart_until_the_device_is_back,
-    mail_right_after_the_last_retry_starts_a_round,
+    mail_right_after_the_last_retry_starts_a_new_round_of_wake_ups,
     a_copy_there_and_back_loses_nothing,
 }
 
@@ -22,85 +22,100 @@ fn wakeable() -> WakeChange {
     ))
 }
 
-fn next_wake(bench: &Bench) -> Wake {
-    bench.notice(|notice| if let Notice::Wake(_, wake) = notice { Some(wake) } else { None })
+fn next_wake(store: &TestStore) -> Wake {
+    store.notice(|notice| if let Notice::Wake(_, wake) = notice { Some(wake) } else { None })
 }
 
-fn a_device_is_found_only_once_it_is_stored_and_until_it_is_forgotten(place: Place) {
-    let (bench, device) = (place.open("limits.absence = '1s'"), DeviceId::random());
-    let is_found = || bench.ask(Request::Find { devices: vec![DeviceId::random(), device] }).is_ok();
-    bench.done(sign_in(device, WakeChange::Set(None)));
+fn a_device_is_found_only_once_it_is_stored_and_until_it_is_forgotten(location: Location) {
+    let store = location.open("limits.absence = '1s'");
+    let device = DeviceId::random();
+    let is_found = || store.request(Request::Find { devices: vec![DeviceId::random(), device] }).is_ok();
+    store.expect_ok(sign_in(device, WakeChange::Set(None)));
     assert!(!is_found());
-    bench.subscribe(device, address(1), Some("key"));
+    store.subscribe(device, address(1), Some("key"));
     assert!(is_found());
-    bench.done(Request::Leave { device });
+    store.expect_ok(Request::Leave { device });
     eventually(|| !is_found());
-    assert_eq!(bench.refusal(publish(address(1), "")), Some(Refusal::Unknown));
+    assert_eq!(store.refusal(publish(address(1), "")), Some(Refusal::Unknown));
 }
 
-fn held_mail_is_kept_out_of_pages_until_it_is_released(place: Place) {
-    let (bench, device) = (place.open(""), DeviceId::random());
-    let since = bench.subscribe(device, address(1), None);
-    bench.done(Request::HoldBelow { device, urgency: Urgency::Low });
-    bench.done(Request::Idle { device, is_idle: true });
+fn held_mail_is_kept_out_of_pages_until_it_is_released(location: Location) {
+    let store = location.open("");
+    let device = DeviceId::random();
+    let since = store.subscribe(device, address(1), None);
+    store.expect_ok(Request::HoldBelow { device, urgency: Urgency::Low });
+    store.expect_ok(Request::Idle { device, is_idle: true });
     for urgency in [Urgency::VeryLow, Urgency::Low, Urgency::Normal] {
-        bench.done(Request::Send {
+        store.expect_ok(Request::Send {
             device,
             since,
             message: Message { urgency, ..message(address(1), &format!("{urgency:?}")) }.into(),
         });
     }
-    assert_eq!(bench.texts(device), ["Normal"]);
-    let Answer::Released(held) = bench.done(Request::Idle { device, is_idle: false }) else { panic!() };
+    assert_eq!(store.texts(device), ["Normal"]);
+    let Answer::Released(held) = store.expect_ok(Request::Idle { device, is_idle: false }) else { panic!() };
     let selection = Selection { through: held.through, below: Some(held.below), page_bytes: 9999, ..ALL };
-    let Answer::Page(page) = bench.done(Request::Fetch { device, selection }) else { panic!() };
+    let Answer::Page(page) = store.expect_ok(Request::Fetch { device, selection }) else { panic!() };
     assert_eq!(Vec::from_iter(page.mail.iter().map(|mail| mail.message.urgency)), [Urgency::Low]);
 
-    bench.done(Request::Idle { device, is_idle: true });
-    bench.done(Request::SignIn { device, wake: WakeChange::Keep, selection: ALL, ends_idleness: true });
-    assert_eq!(bench.texts(device), ["Low", "Normal"]);
+    store.expect_ok(Request::Idle { device, is_idle: true });
+    store.expect_ok(Request::SignIn { device, wake: WakeChange::Keep, selection: ALL, ends_idleness: true });
+    assert_eq!(store.texts(device), ["Low", "Normal"]);
 }
 
-fn a_wake_up_is_owed_across_a_restart_until_the_device_is_back(place: Place) {
-    let (bench, device) = (place.open(""), DeviceId::random());
-    bench.subscribe(device, address(1), Some("key"));
-    assert_eq!(bench.refusal(Request::Sleep { device }), Some(Refusal::Unknown));
-    bench.done(sign_in(device, wakeable()));
-    bench.done(Request::Sleep { device });
-    ["one", "burst"].into_iter().for_each(|text| _ = bench.done(publish(address(1), text)));
-    assert!(matches!(next_wake(&bench), Wake::Owed(_, Attempts { count: 0, .. })));
-    bench.done(Request::ClaimWake { device, counts: false });
-    let Wake::Claimed(_, attempts) = next_wake(&bench) else { panic!("a burst is one wake-up") };
-    (0..2).for_each(|_| _ = bench.done(Request::CountWake { device, attempts }));
-    drop(bench);
+fn a_wake_up_is_owed_across_a_restart_until_the_device_is_back(location: Location) {
+    let store = location.open("");
+    let device = DeviceId::random();
+    store.subscribe(device, address(1), Some("key"));
+    assert_eq!(store.refusal(Request::Sleep { device }), Some(Refusal::Unknown));
+    store.expect_ok(sign_in(device, wakeable()));
+    store.expect_ok(Request::Sleep { device });
+    for text in ["one", "burst"] {
+        store.expect_ok(publish(address(1), text));
+    }
+    assert!(matches!(next_wake(&store), Wake::Owed(_, Attempts { count: 0, .. })));
+    store.expect_ok(Request::ClaimWake { device, counts: false });
+    let Wake::Claimed(_, attempts) = next_wake(&store) else { panic!("a burst is one wake-up") };
+    for _ in 0..2 {
+        store.expect_ok(Request::CountWake { device, attempts });
+    }
+    drop(store);
 
-    let bench = place.open("");
-    assert!(matches!(next_wake(&bench), Wake::Owed(_, owed) if owed == attempts));
-    bench.done(Request::ClaimWake { device, counts: true });
-    assert!(matches!(next_wake(&bench), Wake::Claimed(_, Attempts { count: 2, .. })));
-    assert_eq!(bench.texts(device), ["one", "burst"]);
-    bench.done(Request::ClaimWake { device, counts: true });
-    assert!(matches!(next_wake(&bench), Wake::Settled));
-    assert_eq!(bench.refusal(Request::Sleep { device }), Some(Refusal::MailWaiting));
+    let store = location.open("");
+    assert!(matches!(next_wake(&store), Wake::Owed(_, owed) if owed == attempts));
+    store.expect_ok(Request::ClaimWake { device, counts: true });
+    assert!(matches!(next_wake(&store), Wake::Claimed(_, Attempts { count: 2, .. })));
+    assert_eq!(store.texts(device), ["one", "burst"]);
+    store.expect_ok(Request::ClaimWake { device, counts: true });
+    assert!(matches!(next_wake(&store), Wake::Settled));
+    assert_eq!(store.refusal(Request::Sleep { device }), Some(Refusal::MailWaiting));
 }
 
-fn mail_right_after_the_last_retry_starts_a_round(place: Place) {
-    let (bench, device) = (place.open("wakeup.retries = ['1h']"), DeviceId::random());
-    bench.subscribe(device, address(1), Some("key"));
-    bench.done(sign_in(device, wakeable()));
-    bench.done(Request::Sleep { device });
-    bench.done(publish(address(1), "missed"));
-    (0..2).for_each(|_| _ = bench.done(Request::ClaimWake { device, counts: true }));
-    bench.done(publish(address(1), "new"));
-    assert_eq!(bench.profile(device).rest, Rest::Waking(Attempts::default()));
+fn mail_right_after_the_last_retry_starts_a_new_round_of_wake_ups(location: Location) {
+    let store = location.open("wakeup.retries = ['1h']");
+    let device = DeviceId::random();
+    store.subscribe(device, address(1), Some("key"));
+    store.expect_ok(sign_in(device, wakeable()));
+    store.expect_ok(Request::Sleep { device });
+    store.expect_ok(publish(address(1), "missed"));
+    for _ in 0..2 {
+        store.expect_ok(Request::ClaimWake { device, counts: true });
+    }
+    store.expect_ok(publish(address(1), "new"));
+    assert_eq!(store.profile(device).rest, Rest::Waking(Attempts::default()));
 }
 
-fn a_copy_there_and_back_loses_nothing(place: Place) {
-    let (first, last) = (Place::directory(), Place::directory());
-    let ([sleeper, idler], bench) = ([(); 2].map(|()| DeviceId::random()), first.open(""));
-    let (topic, stream) = (Address::of(APP_SERVICE, &[b"topic"]), Stream::Upstream(SenderTag([1; 8])));
-    [sleeper, idler].into_iter().for_each(|device| _ = bench.subscribe(device, address(1), Some("key")));
-    let app = bench.register(idler, "app");
+fn a_copy_there_and_back_loses_nothing(location: Location) {
+    let first = Location::directory();
+    let last = Location::directory();
+    let [sleeper, idler] = [(); 2].map(|()| DeviceId::random());
+    let store = first.open("");
+    let topic = Address::of(APP_SERVICE, &[b"topic"]);
+    let stream = Stream::Upstream(SenderTag([1; 8]));
+    for device in [sleeper, idler] {
+        store.subscribe(device, address(1), Some("key"));
+    }
+    let app = store.register(idler, "app");
     let keyed = Message { collapse_key: Some(CollapseKey::in_group("", "k")), ..message(topic, "direct") };
     let multicast = |receipt| {
         Request::Multicast(
@@ -120,86 +135,94 @@ fn a_copy_there_and_back_loses_nothing(place: Place) {
         Request::SetVersion { name: "name".into(), version: Some("1".into()) },
         Request::Put { namespace: Namespace::Monitors, label: 7, value: Some("record".into()) },
     ];
-    requests.into_iter().for_each(|request| _ = bench.done(request));
+    for request in requests {
+        store.expect_ok(request);
+    }
 
     let expected = copy::Copied { devices: 2, subscriptions: 4, messages: 4, items: 1 };
-    assert_eq!(copy::copy(&bench, &place.open("")), Ok(expected));
-    assert!(copy::copy(&bench, &place.open("")).is_err_and(|error| error.contains("not empty")));
+    assert_eq!(copy::copy(&store, &location.open("")), Ok(expected));
+    assert!(
+        copy::copy(&store, &location.open("")).is_err_and(|error| error.to_string().contains("not empty"))
+    );
     let copy = last.open("");
-    copy::copy(&place.open(""), &copy).unwrap();
-    // Where a last page ends is each store's own affair.
+    copy::copy(&location.open(""), &copy).unwrap();
+    // Stores may differ in where a last page ends.
     let describe = |mut profile: Profile| {
         profile.page.through = MessageId::default();
         format!("{profile:?}")
     };
     for device in [sleeper, idler] {
-        assert_eq!(describe(copy.profile(device)), describe(bench.profile(device)));
+        assert_eq!(describe(copy.profile(device)), describe(store.profile(device)));
     }
 
     // What was copied goes on working.
-    for bench in [copy, place.open("")] {
+    for store in [copy, location.open("")] {
         assert!(
-            matches!(bench.done(Request::Versions), Answer::Versions(versions) if versions["name"] == "1")
+            matches!(store.expect_ok(Request::Versions), Answer::Versions(versions) if versions["name"] == "1")
         );
         assert!(
-            matches!(bench.done(Request::Scan { namespace: Namespace::Monitors, after: None }), Answer::Records(all) if all == [(7, "record".into())])
+            matches!(store.expect_ok(Request::Scan { namespace: Namespace::Monitors, after: None }), Answer::Records(all) if all == [(7, "record".into())])
         );
-        bench.done(Request::Ack { device: idler, ids: vec![bench.mail(idler)[0].id] });
-        assert_eq!(streams::take(&bench, stream, 2), ["upstream", "receipt"]);
-        bench.done(publish(address(1), "later"));
-        eventually(|| bench.texts(sleeper) == ["shared", "later"]);
-        [sleeper, idler].into_iter().for_each(|device| bench.acknowledge_all(device));
+        store.expect_ok(Request::Ack { device: idler, ids: vec![store.mail(idler)[0].id] });
+        assert_eq!(streams::take(&store, stream, 2), ["upstream", "receipt"]);
+        store.expect_ok(publish(address(1), "later"));
+        eventually(|| store.texts(sleeper) == ["shared", "later"]);
+        for device in [sleeper, idler] {
+            store.acknowledge_all(device);
+        }
     }
 }
 
-fn a_message_is_found_and_counted_at_any_depth(place: Place) {
-    let (bench, device) = (place.open(""), DeviceId::random());
-    let since = bench.subscribe(device, address(1), None);
-    bench.subscribe(device, address(2), None);
-    bench.done(Request::HoldBelow { device, urgency: Urgency::High });
+fn a_message_is_found_and_counted_at_any_depth(location: Location) {
+    let store = location.open("");
+    let device = DeviceId::random();
+    let since = store.subscribe(device, address(1), None);
+    store.subscribe(device, address(2), None);
+    store.expect_ok(Request::HoldBelow { device, urgency: Urgency::High });
     let send = |_| Request::Send { device, since, message: message(address(1), "held back").into() };
-    let Ok(Answer::Added(id)) = bench.ask_all((0..50).map(send)).remove(40) else { panic!() };
-    let found = || match bench.done(Request::FindMail { device, id }) {
+    let Ok(Answer::Added(id)) = store.request_all((0..50).map(send)).remove(40) else { panic!() };
+    let found = || match store.expect_ok(Request::FindMail { device, id }) {
         Answer::Page(page) => Vec::from_iter(page.mail.iter().map(|mail| mail.id)),
         other => panic!("{other:?}"),
     };
     assert_eq!(found(), [id]);
-    bench.done(Request::Withdraw { device, id });
+    store.expect_ok(Request::Withdraw { device, id });
     assert_eq!(found(), []);
-    let subscriptions = bench.profile(device).subscriptions;
+    let subscriptions = store.profile(device).subscriptions;
     assert_eq!(Vec::from_iter(subscriptions.iter().map(|holding| holding.waiting)), [49, 0]);
 }
 
-fn a_last_page_goes_past_mail_that_has_gone(place: Place) {
-    let (bench, device) = (place.open(""), DeviceId::random());
-    let since = bench.subscribe(device, address(1), None);
+fn a_last_page_goes_past_mail_that_has_gone(location: Location) {
+    let store = location.open("");
+    let device = DeviceId::random();
+    let since = store.subscribe(device, address(1), None);
     let send = Request::Send { device, since, message: message(address(1), "withdrawn").into() };
-    let Answer::Added(id) = bench.done(send) else { panic!() };
-    bench.done(Request::Withdraw { device, id });
-    let Answer::Page(page) = bench.done(sign_in(device, WakeChange::Keep)) else { panic!() };
+    let Answer::Added(id) = store.expect_ok(send) else { panic!() };
+    store.expect_ok(Request::Withdraw { device, id });
+    let Answer::Page(page) = store.expect_ok(sign_in(device, WakeChange::Keep)) else { panic!() };
     assert!(page.mail.is_empty() && page.through >= id);
 }
 
-fn a_sleeper_is_woken_to_check_in_and_forgotten_only_once_it_has_been_sent_for(place: Place) {
-    let bench = place.open("limits.absence = '1s'");
-    let is_found = |device| bench.ask(Request::Find { devices: vec![device] }).is_ok();
+fn a_sleeper_is_woken_to_check_in_and_forgotten_only_after_a_wake_up_was_sent(location: Location) {
+    let store = location.open("limits.absence = '1s'");
+    let is_found = |device| store.request(Request::Find { devices: vec![device] }).is_ok();
     let [reachable, stranded] = [(); 2].map(|()| DeviceId::random());
-    // The stranded one has the longer to be forgotten in.
+    // The stranded device leaves first, so it would be forgotten first if absence alone were enough.
     for device in [stranded, reachable] {
-        bench.done(sign_in(device, wakeable()));
-        bench.done(Request::Sleep { device });
-        bench.done(Request::Leave { device });
+        store.expect_ok(sign_in(device, wakeable()));
+        store.expect_ok(Request::Sleep { device });
+        store.expect_ok(Request::Leave { device });
     }
     let mut check_ins = 0;
     eventually(|| {
-        for notice in bench.notices.try_iter() {
+        for notice in store.notices.try_iter() {
             if matches!(notice, Notice::Wake(device, Wake::Owed(..)) if device == reachable) {
-                bench.done(Request::ClaimWake { device: reachable, counts: true });
+                store.expect_ok(Request::ClaimWake { device: reachable, counts: true });
                 check_ins += 1;
             }
         }
         !is_found(reachable)
     });
     assert!(check_ins >= 4, "{check_ins}");
-    assert_eq!(bench.profile(stranded).rest, Rest::Waking(Attempts::default()));
+    assert_eq!(store.profile(stranded).rest, Rest::Waking(Attempts::default()));
 }

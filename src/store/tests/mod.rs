@@ -1,21 +1,21 @@
-//! One suite for every store. `tests/redis` starts the servers that the ignored ones need.
+//! One test suite for every store. `tests/redis` starts the servers that the ignored tests need.
 
 /// Runs each named test on the embedded store, on one Redis and on a Redis Cluster.
 macro_rules! on_every_store {
     ($($test:ident),* $(,)?) => {$(
         mod $test {
-            use crate::store::tests::Place;
+            use crate::store::tests::Location;
 
             #[test]
-            fn embedded() { super::$test(Place::directory()) }
+            fn embedded() { super::$test(Location::directory()) }
             #[test]
-            fn embedded_on_several_threads() { super::$test(Place::directory_on(2..6)) }
+            fn embedded_on_several_threads() { super::$test(Location::directory_on(2..6)) }
             #[test]
             #[ignore = "needs the Redis that tests/run starts"]
-            fn redis() { super::$test(Place::redis("TEST_REDIS")) }
+            fn redis() { super::$test(Location::redis("TEST_REDIS")) }
             #[test]
             #[ignore = "needs the Redis Cluster that tests/run starts"]
-            fn redis_cluster() { super::$test(Place::redis("TEST_REDIS_CLUSTER")) }
+            fn redis_cluster() { super::$test(Location::redis("TEST_REDIS_CLUSTER")) }
         }
     )*};
 }
@@ -34,7 +34,6 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
-use super::copy::Client;
 use super::embedded::{self, Directory};
 use super::*;
 use crate::config::StoreBackend;
@@ -43,7 +42,7 @@ use crate::model::{
     WakeAddress, random,
 };
 
-const PATIENCE: Duration = Duration::from_secs(60);
+const TIMEOUT: Duration = Duration::from_secs(60);
 
 const PLAIN_SERVICE: ServiceId = ServiceId(0);
 /// The service of apps and their topics.
@@ -57,9 +56,9 @@ const ALL: Selection = Selection {
     page_bytes: 500,
 };
 
-/// An empty store, which can be opened again and again.
-enum Place {
-    /// Each opening has another of these numbers of threads.
+/// Where a test's store is kept. It starts empty, and can be opened many times.
+enum Location {
+    /// Each opening takes the next number of threads from the cycle.
     Directory(TempDir, Mutex<Cycle<Range<usize>>>),
     Redis {
         url: String,
@@ -67,7 +66,7 @@ enum Place {
     },
 }
 
-impl Place {
+impl Location {
     fn directory() -> Self {
         Self::directory_on(1..2)
     }
@@ -80,7 +79,7 @@ impl Place {
         Self::Redis { url: std::env::var(variable).expect(variable), prefix: hex::encode(random::<8>()) }
     }
 
-    fn open(&self, settings: &str) -> Bench {
+    fn open(&self, settings: &str) -> TestStore {
         let store = match self {
             Self::Directory(..) => String::new(),
             Self::Redis { url, prefix } => {
@@ -88,58 +87,63 @@ impl Place {
             }
         };
         let settings: Arc<Settings> = Arc::new(toml::from_str(&format!("{store}\n{settings}")).unwrap());
-        let client = Client::open(&settings, |context| match (self, &settings.store) {
-            (Self::Directory(folder, threads), _) => {
-                let threads = threads.lock().next().unwrap();
-                Ok(Box::new(embedded::Store::open(Directory::open(folder.path())?, context, threads)?))
+        let client = BlockingClient::open::<Box<dyn std::error::Error>>(&settings, |context| {
+            match (self, &settings.store) {
+                (Self::Directory(folder, threads), _) => {
+                    let threads = threads.lock().next().unwrap();
+                    Ok(Box::new(embedded::Store::open(Directory::open(folder.path())?, context, threads)?))
+                }
+                (_, StoreBackend::Redis(url)) => {
+                    Ok(Box::new(redis::Store::open(url, context, fastrand::usize(1..4))?))
+                }
+                _ => unreachable!(),
             }
-            (_, StoreBackend::Redis(url)) => {
-                Ok(Box::new(redis::Store::open(url, context, fastrand::usize(1..4))?))
-            }
-            _ => unreachable!(),
         });
-        Bench(client.unwrap())
+        TestStore(client.unwrap())
     }
 }
 
-struct Bench(Client);
+struct TestStore(BlockingClient);
 
-impl Deref for Bench {
-    type Target = Client;
+impl Deref for TestStore {
+    type Target = BlockingClient;
 
-    fn deref(&self) -> &Client {
+    fn deref(&self) -> &BlockingClient {
         &self.0
     }
 }
 
-impl Bench {
+impl TestStore {
+    /// Makes a request that must succeed.
     #[track_caller]
-    fn done(&self, request: Request) -> Answer {
-        self.ask(request).unwrap()
+    fn expect_ok(&self, request: Request) -> Answer {
+        self.request(request).unwrap()
     }
 
     fn refusal(&self, request: Request) -> Option<Refusal> {
-        self.ask(request).err()
+        self.request(request).err()
     }
 
     fn subscribe(&self, device: DeviceId, address: Address, sender_key: Option<&'static str>) -> MessageId {
-        match self.done(Request::Subscribe { device, address, sender_key: sender_key.map(Into::into) }) {
+        match self.expect_ok(Request::Subscribe { device, address, sender_key: sender_key.map(Into::into) }) {
             Answer::Added(since) => since,
             other => panic!("{other:?}"),
         }
     }
 
     fn register(&self, device: DeviceId, name: &str) -> impl Fn() -> App + use<> {
-        let (address, name) = (Address::of(APP_SERVICE, &[name.as_bytes()]), name.to_owned());
+        let address = Address::of(APP_SERVICE, &[name.as_bytes()]);
+        let name = name.to_owned();
         let since = self.subscribe(device, address, None);
         move || App { device, address, since, name: name.clone() }
     }
 
     /// Signs the device in, and reads its whole mailbox in small pages.
     fn mail(&self, device: DeviceId) -> Vec<Mail> {
-        let (mut mail, mut request) = (Vec::new(), sign_in(device, WakeChange::Keep));
+        let mut mail = Vec::new();
+        let mut request = sign_in(device, WakeChange::Keep);
         loop {
-            let Answer::Page(page) = self.done(request) else { panic!("expected a page") };
+            let Answer::Page(page) = self.expect_ok(request) else { panic!("expected a page") };
             mail.extend(page.mail);
             if !page.more {
                 return mail;
@@ -153,26 +157,26 @@ impl Bench {
     }
 
     fn acknowledge_all(&self, device: DeviceId) {
-        self.done(Request::Ack { device, ids: self.mail(device).iter().map(|mail| mail.id).collect() });
+        self.expect_ok(Request::Ack { device, ids: self.mail(device).iter().map(|mail| mail.id).collect() });
     }
 
     fn profile(&self, device: DeviceId) -> Profile {
-        match self.done(Request::Inspect { device, page_bytes: usize::MAX }) {
+        match self.expect_ok(Request::Inspect { device, page_bytes: usize::MAX }) {
             Answer::Profile(profile) => *profile,
             other => panic!("{other:?}"),
         }
     }
 
-    /// Waits for the next notice that `pick` makes something of.
+    /// Waits for the next notice for which `pick` returns `Some`.
     #[track_caller]
     fn notice<T>(&self, pick: impl FnMut(Notice) -> Option<T>) -> T {
-        std::iter::from_fn(|| self.notices.recv_timeout(PATIENCE).ok()).find_map(pick).unwrap()
+        std::iter::from_fn(|| self.notices.recv_timeout(TIMEOUT).ok()).find_map(pick).unwrap()
     }
 }
 
 #[track_caller]
 fn eventually(mut holds: impl FnMut() -> bool) {
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TIMEOUT;
     while !holds() {
         assert!(Instant::now() < deadline, "gave up waiting");
         std::thread::sleep(Duration::from_millis(10));

@@ -1,7 +1,6 @@
-//! One connection to one server.
+//! One connection to a Redis server or a Sentinel, and how it is made.
 
 use std::cell::Cell;
-use std::error::Error;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -10,6 +9,7 @@ use redis::{
     AsyncConnectionConfig, Cmd, FromRedisValue, Pipeline, ProtocolVersion, PushInfo, RedisConnectionInfo,
     Value,
 };
+use rustls::CertificateError;
 use rustls::pki_types::ServerName;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
@@ -19,16 +19,15 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 use tokio_rustls::client::TlsStream;
 
+use super::error::{Redacted, ServerError, TlsSettingsError, TransportError};
 use crate::config::{Peer, RedisUrl, Secret, Settings};
 use crate::wire::tls;
-
-const NO_ANSWER: &str = "no answer within redis.timeout";
 
 /// Where a server is.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Endpoint {
     pub peer: Peer,
-    /// The name that a member of a cluster announces beside its address.
+    /// The host name that a cluster member advertises beside its address.
     pub host_name: Option<String>,
 }
 
@@ -38,28 +37,28 @@ impl From<Peer> for Endpoint {
     }
 }
 
-/// What it takes to connect to any server of one kind.
+/// The credentials, TLS settings and time limit for connecting to Redis servers, or to Sentinels.
 #[derive(Clone)]
 pub struct Dialer {
-    /// What errors call those servers.
+    /// "Redis" or "Sentinel", for error messages.
     kind: &'static str,
     credentials: RedisConnectionInfo,
     tls: TlsConnector,
-    /// The hosts in the setting. Clusters and Sentinels give out addresses, where certificates mostly have only names.
+    /// The host names in the `store` URL. Clusters and Sentinels give out IP addresses, but most certificates have
+    /// only names.
     known_names: Vec<String>,
-    patience: Duration,
+    time_limit: Duration,
 }
 
 impl Dialer {
-    pub fn new(url: &RedisUrl, settings: &Settings) -> Result<Self, String> {
+    pub fn new(url: &RedisUrl, settings: &Settings) -> Result<Self, TlsSettingsError> {
         let redis = &settings.redis;
-        let (authority, is_tls) = (
-            redis.ca.as_deref().map(|path| ("redis.ca", path)),
-            url.servers.iter().any(|server| server.is_tls),
-        );
-        let mut config = tls::client_config(authority, is_tls)?;
+        let ca = redis.ca.as_deref().map(|path| ("redis.ca", path));
+        let is_tls = url.servers.iter().any(|server| server.is_tls);
+        let mut config = tls::client_config(ca, is_tls).map_err(TlsSettingsError::new)?;
         if let (Some(cert), Some(key)) = (&redis.cert, &redis.key) {
-            config.client_auth_cert_resolver = tls::identity("redis", cert, key)?;
+            config.client_auth_cert_resolver =
+                tls::identity("redis", cert, key).map_err(TlsSettingsError::new)?;
         }
         let hosts = url.servers.iter().map(|server| server.host.clone());
         Ok(Self {
@@ -67,7 +66,7 @@ impl Dialer {
             credentials: credentials(&url.user, &url.password).set_db(url.database.into()),
             tls: Arc::new(config).into(),
             known_names: hosts.filter(|host| host.parse::<std::net::IpAddr>().is_err()).collect(),
-            patience: *redis.timeout,
+            time_limit: *redis.timeout,
         })
     }
 
@@ -76,75 +75,92 @@ impl Dialer {
         Self { kind: "Sentinel", credentials, ..self.clone() }
     }
 
-    /// What is published to the connection goes to `pushes`.
+    /// Connects and authenticates. Pub/sub messages that arrive on the connection go to `pushes`.
     pub async fn dial(
         &self,
         endpoint: &Endpoint,
         pushes: Option<mpsc::UnboundedSender<PushInfo>>,
-    ) -> Result<Connection, String> {
+    ) -> Result<Connection, ServerError> {
         let mut config = AsyncConnectionConfig::new().set_response_timeout(None);
         if let Some(pushes) = pushes {
             config = config.set_push_sender(pushes);
         }
         let dialing = async {
-            if endpoint.peer.is_tls {
-                self.greet(self.connect_securely(endpoint).await?, config).await
+            let started = if endpoint.peer.is_tls {
+                self.handshake(self.connect_tls(endpoint).await?, config).await
             } else {
-                self.greet(connect(&endpoint.peer).await?, config).await
-            }
+                self.handshake(connect(&endpoint.peer).await?, config).await
+            };
+            started.map_err(|error| self.explain(endpoint, &error))
         };
         let name = format!("{} at {}", self.kind, endpoint.peer);
-        let dialed = timeout(self.patience, dialing).await.unwrap_or_else(|_| Err(NO_ANSWER.into()));
-        let (commands, driver) =
-            dialed.map_err(|cause| format!("cannot reach {name}: {}", self.explain(endpoint, &*cause)))?;
-        Ok(Connection { name, commands, driver, patience: self.patience, is_closed: Cell::new(false) })
-    }
-
-    fn explain(&self, endpoint: &Endpoint, error: &(dyn Error + 'static)) -> String {
-        let cause = quote(&error);
-        // Under TLS 1.3 a server that wants a client's certificate says so only after the handshake, by closing.
-        let may_want_certificate =
-            endpoint.peer.is_tls && !self.tls.config().client_auth_cert_resolver.has_certs();
-        match error.downcast_ref::<redis::RedisError>() {
-            Some(error) if error.is_io_error() && may_want_certificate => {
-                "it closed the connection; if it wants a client certificate, set redis.cert and redis.key"
-                    .into()
-            }
-            Some(error) if error.is_io_error() && endpoint.peer.is_tls => {
-                "it closed the connection; check that it trusts the authority of redis.cert".into()
-            }
-            _ => cause,
+        match timeout(self.time_limit, dialing).await.unwrap_or(Err(TransportError::Timeout)) {
+            Ok((commands, driver)) => Ok(Connection {
+                name,
+                commands,
+                driver,
+                time_limit: self.time_limit,
+                is_closed: Cell::new(false),
+            }),
+            Err(cause) => Err(ServerError::Unreachable { server: name, cause }),
         }
     }
 
-    /// The certificate must be for the host itself, the name that it announces, or a name in the setting.
-    async fn connect_securely(
+    /// Names the likely cause of a failed Redis handshake.
+    fn explain(&self, endpoint: &Endpoint, error: &redis::RedisError) -> TransportError {
+        // Under TLS 1.3 a server rejects a missing or untrusted client certificate only after the TLS handshake, by
+        // closing.
+        if !(error.is_io_error() && endpoint.peer.is_tls) {
+            TransportError::Protocol(Redacted::of(error))
+        } else if self.tls.config().client_auth_cert_resolver.has_certs() {
+            TransportError::ClosedWithCertificate
+        } else {
+            TransportError::ClosedWithoutCertificate
+        }
+    }
+
+    /// Accepts a certificate for the name that the server advertises, for its host, or for a name in the `store`
+    /// URL.
+    async fn connect_tls(
         &self,
         Endpoint { peer, host_name }: &Endpoint,
-    ) -> Result<TlsStream<TcpStream>, Box<dyn Error>> {
+    ) -> Result<TlsStream<TcpStream>, TransportError> {
         let mut names = host_name
             .iter()
             .chain([&peer.host])
             .chain(self.known_names.iter().filter(|name| **name != peer.host))
             .peekable();
-        loop {
-            let name = ServerName::try_from(names.next().ok_or("it has no name")?.clone())?;
-            match self.tls.connect(name, connect(peer).await?).await.map_err(|error| tls::cause(&error)) {
-                Err(cause) if cause == tls::WRONG_NAME && names.peek().is_some() => {}
-                outcome => return Ok(outcome?),
+        while let Some(name) = names.next() {
+            let name = ServerName::try_from(name.clone())
+                .map_err(|error| TransportError::Tls(Redacted::of(&error)))?;
+            match self.tls.connect(name, connect(peer).await?).await {
+                Ok(stream) => return Ok(stream),
+                Err(error) if is_name_mismatch(&error) && names.peek().is_some() => {}
+                Err(error) => return Err(TransportError::Tls(Redacted::of(&tls::cause(&error)))),
             }
         }
+        Err(TransportError::NoServerName)
     }
 
-    async fn greet(
+    /// Makes the Redis handshake, and spawns the task that drives the connection.
+    async fn handshake(
         &self,
         stream: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         config: AsyncConnectionConfig,
-    ) -> Result<(MultiplexedConnection, AbortHandle), Box<dyn Error>> {
+    ) -> redis::RedisResult<(MultiplexedConnection, AbortHandle)> {
         let (commands, driver) =
             MultiplexedConnection::new_with_config(&self.credentials, stream, config).await?;
         Ok((commands, spawn_local(driver).abort_handle()))
     }
+}
+
+fn is_name_mismatch(error: &std::io::Error) -> bool {
+    matches!(
+        error.get_ref().and_then(|inner| inner.downcast_ref()),
+        Some(rustls::Error::InvalidCertificate(
+            CertificateError::NotValidForName | CertificateError::NotValidForNameContext { .. }
+        ))
+    )
 }
 
 fn credentials(user: &str, password: &Secret) -> RedisConnectionInfo {
@@ -159,24 +175,20 @@ fn credentials(user: &str, password: &Secret) -> RedisConnectionInfo {
     credentials
 }
 
-async fn connect(peer: &Peer) -> std::io::Result<TcpStream> {
-    let socket = TcpStream::connect((peer.host.as_str(), peer.port)).await?;
-    socket.set_nodelay(true)?;
+async fn connect(peer: &Peer) -> Result<TcpStream, TransportError> {
+    let failed = |error: std::io::Error| TransportError::Socket(Redacted::of(&error));
+    let socket = TcpStream::connect((peer.host.as_str(), peer.port)).await.map_err(failed)?;
+    socket.set_nodelay(true).map_err(failed)?;
     Ok(socket)
 }
 
-/// Redis repeats the arguments of a command that it does not know, and those may be a password or mail.
-fn quote(error: &impl ToString) -> String {
-    error.to_string().split(", with args").next().unwrap_or_default().replace('\n', " ")
-}
-
-/// It never reconnects or sends a command again, so no write is made twice. Its errors are one line each.
+/// A connection that never reconnects or sends a command again, so no write is made twice.
 pub struct Connection {
     /// Such as "Redis at host:6379".
     pub name: String,
     commands: MultiplexedConnection,
     driver: AbortHandle,
-    patience: Duration,
+    time_limit: Duration,
     is_closed: Cell<bool>,
 }
 
@@ -185,30 +197,37 @@ impl Connection {
         self.is_closed.get() || self.driver.is_finished()
     }
 
-    /// Gives a value or a server's error for each command. Otherwise any of them may or may not have been carried out.
-    pub async fn send_all(&self, pipeline: &Pipeline) -> Result<Vec<Value>, String> {
+    /// Returns a value or a server's error for each command. After an `Err` the connection is closed, and any of the
+    /// commands may or may not have been carried out.
+    pub async fn send_all(&self, pipeline: &Pipeline) -> Result<Vec<Value>, ServerError> {
         let mut commands = self.commands.clone();
-        let cause =
-            match timeout(self.patience, commands.send_packed_commands(pipeline, 0, pipeline.len())).await {
-                Ok(Ok(values)) => return Ok(values),
-                Ok(Err(error)) => quote(&error),
-                Err(_) => NO_ANSWER.into(),
-            };
-        self.is_closed.set(true);
-        self.driver.abort();
-        Err(format!("lost {}: {cause}", self.name))
+        let sending = commands.send_packed_commands(pipeline, 0, pipeline.len());
+        let outcome = match timeout(self.time_limit, sending).await {
+            Ok(outcome) => outcome.map_err(|error| TransportError::Protocol(Redacted::of(&error))),
+            Err(_) => Err(TransportError::Timeout),
+        };
+        outcome.map_err(|cause| {
+            self.is_closed.set(true);
+            self.driver.abort();
+            ServerError::ConnectionLost { server: self.name.clone(), cause }
+        })
     }
 
-    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, String> {
+    pub async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T, ServerError> {
         match self.send_all(redis::pipe().add_command(command.clone())).await?.pop().unwrap_or(Value::Nil) {
-            Value::ServerError(error) => Err(self.refusal(&error)),
-            value => T::from_redis_value(value)
-                .map_err(|_| format!("{} gave an answer of the wrong shape", self.name)),
+            Value::ServerError(error) => Err(self.rejection(&error)),
+            value => {
+                T::from_redis_value(value).map_err(|_| ServerError::BadReply { server: self.name.clone() })
+            }
         }
     }
 
-    pub fn refusal(&self, error: &redis::ServerError) -> String {
-        format!("{} says {} {}", self.name, error.code(), quote(&error.details().unwrap_or_default()))
+    pub fn rejection(&self, error: &redis::ServerError) -> ServerError {
+        ServerError::Rejected {
+            server: self.name.clone(),
+            code: error.code().into(),
+            details: Redacted::of(&error.details().unwrap_or_default()),
+        }
     }
 }
 

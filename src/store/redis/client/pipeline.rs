@@ -6,7 +6,7 @@
 use std::rc::Rc;
 use std::sync::Arc;
 
-use redis::{Cmd, ServerError, Value};
+use redis::{Cmd, Value};
 use tokio::sync::{mpsc, oneshot};
 use tokio::task::yield_now;
 
@@ -14,18 +14,18 @@ use super::connection::Connection;
 use super::routes::{Master, Topology};
 use super::script;
 use crate::config::RedisMode;
-use crate::store::redis::backend::{Call, Failure, Response};
+use crate::store::redis::backend::{Call, CallError, Response};
 use crate::store::redis::keys::Bucket;
 
 const CALLS_PER_PIPELINE: usize = 1024;
 
-/// Redis does nothing else during a command.
+/// Bounds one command, during which Redis does nothing else.
 const CALLS_PER_COMMAND: usize = 32;
 
 pub struct QueuedCall {
     pub bucket: Bucket,
     pub call: Rc<Call>,
-    pub caller: oneshot::Sender<Result<Response, Failure>>,
+    pub reply_to: oneshot::Sender<Result<Response, CallError>>,
 }
 
 pub async fn send_calls(
@@ -33,22 +33,27 @@ pub async fn send_calls(
     master: Arc<Master>,
     mut queue: mpsc::UnboundedReceiver<QueuedCall>,
 ) {
-    let (mut connection, mut calls) = (None, Vec::new());
+    let mut connection = None;
+    let mut calls = Vec::new();
     while let Some(first) = queue.recv().await {
         // Other tasks that are ready may have calls too.
         yield_now().await;
-        let dialed = keep_connected(&topology, &master, &mut connection).await;
+        let dialed = ensure_connected(&topology, &master, &mut connection).await;
         calls.push(first);
         calls.extend(std::iter::from_fn(|| queue.try_recv().ok()).take(CALLS_PER_PIPELINE - 1));
         match dialed {
             Some(connection) => send(&topology, &master, connection, &mut calls).await,
-            None => calls.drain(..).for_each(|call| _ = call.caller.send(Err(Failure::PutOff))),
+            None => {
+                for call in calls.drain(..) {
+                    _ = call.reply_to.send(Err(CallError::Retryable));
+                }
+            }
         }
     }
 }
 
-/// Connects if need be, and loads the script.
-pub async fn keep_connected<'a>(
+/// Returns the open connection, first connecting and loading the script if there is none.
+pub async fn ensure_connected<'a>(
     topology: &Topology,
     master: &Master,
     connection: &'a mut Option<Connection>,
@@ -63,16 +68,18 @@ pub async fn keep_connected<'a>(
     connection.as_ref()
 }
 
-/// Calls that are under way at once depend on no order among them.
+/// Sends the calls as one pipeline. It may reorder them, since calls that are under way at once never depend on
+/// each other.
 async fn send(topology: &Topology, master: &Master, connection: &Connection, calls: &mut Vec<QueuedCall>) {
     let kind = |queued: &QueuedCall| std::mem::discriminant(&*queued.call);
     let may_share = |one: &QueuedCall, next: &QueuedCall| {
         topology.url.mode != RedisMode::Cluster
             && kind(one) == kind(next)
-            && !matches!(*one.call, Call::Plain(_))
+            && !matches!(*one.call, Call::Keyless(_))
     };
     calls.sort_by_key(|queued| matches!(*queued.call, Call::Get(_)));
-    let (mut pipeline, mut sizes) = (redis::pipe(), Vec::new());
+    let mut pipeline = redis::pipe();
+    let mut sizes = Vec::new();
     for group in calls.chunk_by(may_share).flat_map(|alike| alike.chunks(CALLS_PER_COMMAND)) {
         pipeline.add_command(command_for(topology, group));
         sizes.push(group.len());
@@ -91,18 +98,26 @@ async fn send(topology: &Topology, master: &Master, connection: &Connection, cal
     for (size, value) in sizes.into_iter().zip(values) {
         let group = calls.by_ref().take(size);
         let Value::ServerError(error) = &value else {
-            share_out(value, group, master);
+            distribute_reply(value, group, master);
             continue;
         };
-        for QueuedCall { call, caller, .. } in group {
-            let failure = judge(topology, master, connection, error, matches!(*call, Call::Plain(_)));
-            _ = caller
-                .send(failure.map_or_else(|| Ok(Response { value: value.clone(), master: master.id }), Err));
+        for QueuedCall { call, reply_to, .. } in group {
+            let outcome = match classify_error(
+                topology,
+                master,
+                connection,
+                error,
+                matches!(*call, Call::Keyless(_)),
+            ) {
+                Some(failure) => Err(failure),
+                None => Ok(Response { value: value.clone(), master: master.id }),
+            };
+            _ = reply_to.send(outcome);
         }
     }
 }
 
-/// The calls are all of one kind.
+/// Builds the one command for a group of calls, which must all be of one kind.
 fn command_for(topology: &Topology, group: &[QueuedCall]) -> Cmd {
     let calls = group.iter().map(|queued| &*queued.call);
     match &*group[0].call {
@@ -114,16 +129,16 @@ fn command_for(topology: &Topology, group: &[QueuedCall]) -> Cmd {
                 calls.filter_map(|call| if let Call::Script(script) = call { Some(script) } else { None });
             script::evaluate(scripts, topology.absent_key(group[0].bucket).as_deref())
         }
-        Call::Plain(command) => command.clone(),
+        Call::Keyless(command) => command.clone(),
     }
 }
 
 /// Gives each call its part of a command's answer.
-fn share_out(mut value: Value, group: impl Iterator<Item = QueuedCall>, master: &Master) {
+fn distribute_reply(mut value: Value, group: impl Iterator<Item = QueuedCall>, master: &Master) {
     let mut parts = None;
-    for QueuedCall { call, caller, .. } in group {
+    for QueuedCall { call, reply_to, .. } in group {
         let mut take_value = || std::mem::replace(&mut value, Value::Nil);
-        let own = if let Call::Plain(_) = *call {
+        let own = if let Call::Keyless(_) = *call {
             Some(take_value())
         } else {
             let parts =
@@ -133,32 +148,36 @@ fn share_out(mut value: Value, group: impl Iterator<Item = QueuedCall>, master: 
                 _ => parts.next().map(script::answer),
             }
         };
-        _ = caller.send(own.map(|value| Response { value, master: master.id }).ok_or(Failure::Unknown));
+        _ = reply_to
+            .send(own.map(|value| Response { value, master: master.id }).ok_or(CallError::OutcomeUnknown));
     }
 }
 
-/// Gives nothing for a refusal that the caller `expects`, and that is no sign of trouble.
-fn judge(
+/// Classifies a server's error, and reports it to discovery. Returns `None` if the error is the call's own
+/// reply: the call `expects_rejection` rejections, and this one is no sign of an outage.
+fn classify_error(
     topology: &Topology,
     master: &Master,
     connection: &Connection,
-    error: &ServerError,
-    expects: bool,
-) -> Option<Failure> {
+    error: &redis::ServerError,
+    expects_rejection: bool,
+) -> Option<CallError> {
     match error.code() {
-        "NOSCRIPT" => Some(Failure::PutOff),
+        "NOSCRIPT" => Some(CallError::Retryable),
         "MOVED" | "ASK" | "TRYAGAIN" => {
-            topology.survey_soon.notify_one();
-            Some(Failure::PutOff)
+            topology.probe_soon.notify_one();
+            Some(CallError::Retryable)
         }
         "CLUSTERDOWN" | "LOADING" | "READONLY" | "BUSY" | "MASTERDOWN" => {
-            topology.note_failure(master, connection.refusal(error));
-            Some(Failure::PutOff)
+            topology.note_failure(master, connection.rejection(error));
+            Some(CallError::Retryable)
         }
-        _ if expects => None,
         _ => {
-            topology.note_failure(master, connection.refusal(error));
-            Some(Failure::Unknown)
+            if expects_rejection {
+                return None;
+            }
+            topology.note_failure(master, connection.rejection(error));
+            Some(CallError::OutcomeUnknown)
         }
     }
 }

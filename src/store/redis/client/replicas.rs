@@ -1,7 +1,8 @@
 //! Waits for a master's replicas.
 //!
-//! A wait holds up its whole connection, so it has one of its own. Redis waits only for what that connection has
-//! written, and replicates in order, so each wait follows a small write. All who ask meanwhile share the next.
+//! `WAIT` blocks its whole connection, so waits have a connection of their own. Redis waits only for what that
+//! connection has written, and replicates in order, so each wait follows a small write. Waiters that arrive during
+//! one wait share the next.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -11,7 +12,8 @@ use redis::Value;
 use tokio::sync::{mpsc, oneshot};
 
 use super::connection::Connection;
-use super::pipeline::keep_connected;
+use super::error::ServerError;
+use super::pipeline::ensure_connected;
 use super::routes::{Master, Topology};
 use super::script;
 use crate::store::redis::backend::Script;
@@ -34,24 +36,26 @@ pub async fn confirm_writes(
     master: Arc<Master>,
     mut queue: mpsc::UnboundedReceiver<Waiter>,
 ) {
-    let (mut connection, mut waiters) = (None, Vec::new());
+    let mut connection = None;
+    let mut waiters = Vec::new();
     while queue.recv_many(&mut waiters, usize::MAX).await > 0 {
         let mut is_confirmed = false;
-        if let Some(connection) = keep_connected(&topology, &master, &mut connection).await {
+        if let Some(connection) = ensure_connected(&topology, &master, &mut connection).await {
             let until =
-                if master.waits_for_disks.load(Ordering::Relaxed) { Until::OnDisk } else { Until::InMemory };
-            let patience = *topology.settings.redis.timeout / 2;
-            // Any bucket of the master's will do, unless its slot has just begun to move.
+                if master.uses_waitaof.load(Ordering::Relaxed) { Until::OnDisk } else { Until::InMemory };
+            let time_limit = *topology.settings.redis.timeout / 2;
+            // Any of the master's buckets will do for the write, unless its hash slot has just begun to move. So a
+            // second is tried.
             let buckets = [waiters[0].0, waiters[waiters.len() - 1].0];
-            let mut outcome = wait(&topology, connection, buckets[0], until, patience).await;
+            let mut outcome = wait(&topology, connection, buckets[0], until, time_limit).await;
             if outcome.is_err() {
                 _ = connection.query::<()>(&script::load()).await;
-                outcome = wait(&topology, connection, buckets[1], until, patience).await;
+                outcome = wait(&topology, connection, buckets[1], until, time_limit).await;
             }
-            is_confirmed = outcome == Ok(true);
-            if outcome == Ok(false) {
-                master.doubts_disks.store(true, Ordering::Relaxed);
-                topology.survey_soon.notify_one();
+            is_confirmed = matches!(outcome, Ok(true));
+            if matches!(outcome, Ok(false)) {
+                master.needs_sync_test.store(true, Ordering::Relaxed);
+                topology.probe_soon.notify_one();
                 if master.unconfirmed.is_due() {
                     tracing::error!(
                         "fewer than redis.replicas of the replicas of {} had a write within half of redis.timeout, so its \
@@ -61,14 +65,17 @@ pub async fn confirm_writes(
                 }
             }
         }
-        waiters.drain(..).for_each(|(_, waiter)| _ = waiter.send(is_confirmed));
+        for (_, waiter) in waiters.drain(..) {
+            _ = waiter.send(is_confirmed);
+        }
     }
 }
 
-/// Finds out whether enough replicas sync each write. Gives nothing while they do not answer at all.
+/// Tests whether enough replicas sync each write. Returns `None` if they do not answer at all.
 pub async fn sync_each_write(topology: &Topology, connection: &Connection, bucket: Bucket) -> Option<bool> {
     connection.query::<()>(&script::load()).await.ok()?;
-    let (mut slow, mut was_prompt) = (0, false);
+    let mut slow = 0;
+    let mut was_prompt = false;
     while slow < SLOW_SYNCS_MAX {
         let is_prompt = wait(topology, connection, bucket, Until::OnDisk, PROMPT_SYNC).await.ok()?;
         if is_prompt && was_prompt {
@@ -77,35 +84,40 @@ pub async fn sync_each_write(topology: &Topology, connection: &Connection, bucke
         if !is_prompt && !wait(topology, connection, bucket, Until::InMemory, PROMPT_SYNC).await.ok()? {
             return None;
         }
-        (slow, was_prompt) = (slow + u32::from(!is_prompt), is_prompt);
+        if !is_prompt {
+            slow += 1;
+        }
+        was_prompt = is_prompt;
     }
     Some(false)
 }
 
+/// Makes a small write, and returns whether `redis.replicas` replicas had it in time.
 async fn wait(
     topology: &Topology,
     connection: &Connection,
     bucket: Bucket,
     until: Until,
-    patience: Duration,
-) -> Result<bool, String> {
-    let (mut barrier, wanted) = (Script::default(), topology.settings.redis.replicas);
+    time_limit: Duration,
+) -> Result<bool, ServerError> {
+    let mut barrier = Script::default();
+    let wanted = topology.settings.redis.replicas;
     barrier.add("SET", topology.keys.named(bucket, keys::BARRIER)).arg("");
     let mut pipeline = redis::pipe();
     pipeline.add_command(script::evaluate([&barrier].into_iter(), topology.absent_key(bucket).as_deref()));
-    let patience_ms = patience.min(*topology.settings.redis.timeout / 2).as_millis() as u64;
+    let patience_ms = time_limit.min(*topology.settings.redis.timeout / 2).as_millis() as u64;
     let half_ms = patience_ms.div_ceil(2);
     match until {
         Until::InMemory => pipeline.cmd("WAIT").arg(wanted).arg(patience_ms),
-        // Each wait has the replicas report at once. One that is asked along with the write reports before it has
-        // synced that, and not again for a second. So the first wait only sees to it that the second asks later.
+        // Each wait makes the replicas report at once. A replica that is asked along with the write reports before
+        // it has synced, and not again for a second. The `WAIT` is there only to make `WAITAOF` ask later.
         Until::OnDisk => {
             pipeline.cmd("WAIT").arg(wanted).arg(half_ms).cmd("WAITAOF").arg(0).arg(wanted).arg(half_ms)
         }
     };
     let count = match &connection.send_all(&pipeline).await?[..] {
         [Value::ServerError(error), ..] | [.., Value::ServerError(error)] => {
-            return Err(connection.refusal(error));
+            return Err(connection.rejection(error));
         }
         [.., Value::Array(counts)] => counts.last().cloned(),
         other => other.last().cloned(),

@@ -1,24 +1,26 @@
 #!lua flags=allow-oom
--- Makes changes, each at once and only if its guards hold. It knows nothing of mail: the rules run on the nodes.
--- A full Redis must still take acks, so it is the nodes that refuse what would add to it.
+-- Applies a list of changes, each atomically and only if its guards hold. It knows nothing of mail: the rules run on
+-- the nodes. It has allow-oom since a full Redis must still take acks, so the nodes refuse what would add to it.
 --
 -- KEYS: for each change, each guard's key and then each command's. On a cluster one more follows, which is never used.
--- ARGV: for each change, the numbers of its guards and of its commands. Then for each guard, the first eight bytes that
--- its key must have, or nothing if there must be no such key; and that key's new value, or nothing. Then for each
--- command its name, the number of its arguments, and those.
+-- ARGV: for each change,
+--   * the number of its guards, and the number of its commands;
+--   * for each guard, the first eight bytes that its value must have ('' if the key must not exist), and then its new
+--     value ('' to leave it unchanged);
+--   * for each command, its name, the number of its arguments, and the arguments.
 --
--- It returns, for each change, nil if a guard has failed, or else the results of its commands, or 1 if it has none.
+-- Returns for each change: nil if a guard has failed, or else its commands' results, or 1 if it has no commands.
 
 local call, KEYS, ARGV = redis.call, KEYS, ARGV
 
 local function run(name, key, ...)
   if name == 'HINT' then
-    -- Publishes a text behind its number, which counts up in a field of the hash. With no field that is 0.
+    -- Publishes a message after its sequence number, which is counted in a field of the hash. With no field it is 0.
     local field, channel, text = ...
     local number = field == '' and 0 or call('HINCRBY', key, field, '1')
     return call('SPUBLISH', channel, struct.pack('>I8', number) .. text)
   elseif name == 'ENQUEUE' then
-    -- Adds to a stream at the given time, or at that of its last entry if that is later.
+    -- Appends to a stream with the given time as its id, or with the last entry's time if that is later.
     local time, field, value = ...
     local id = redis.pcall('XADD', key, time .. '-*', field, value)
     if type(id) == 'string' then
@@ -30,10 +32,10 @@ local function run(name, key, ...)
     end
     return call('XADD', key, time .. '-*', field, value)
   elseif name == 'REFER' then
-    -- Changes a count, as of references, and deletes the hash once that is zero.
+    -- Adds to a reference count, and deletes the whole hash once the count is zero or less.
     return call('HINCRBY', key, ...) <= 0 and call('DEL', key)
   elseif name == 'COUNT' then
-    -- Changes a count, and deletes its field once that is zero.
+    -- Adds to a count, and deletes only its field once the count is zero.
     return call('HINCRBY', key, ...) == 0 and call('HDEL', key, (...))
   end
   return call(name, key, ...)

@@ -1,4 +1,4 @@
-//! Writes calls as commands. Every change is made by `script.lua`, which declares each key that it touches.
+//! Encodes calls as Redis commands. Every write is made by `script.lua`, with each key that it touches declared.
 
 use std::sync::LazyLock;
 
@@ -24,8 +24,10 @@ pub fn get_all<'a>(keys: impl Iterator<Item = &'a Vec<u8>> + Clone) -> Cmd {
     command
 }
 
-/// On a cluster the script also declares a key that is `absent`. Redis then puts the whole call off while its slot is
-/// moving, and can never stop it halfway at a key that has gone.
+/// Builds one `EVALSHA` for several scripts.
+///
+/// On a cluster it also declares the `absent` key, which never exists. Redis then rejects the whole call while
+/// its hash slot is moving, and can never stop it halfway at a key that has already moved.
 pub fn evaluate<'a>(scripts: impl Iterator<Item = &'a Script> + Clone, absent: Option<&'a [u8]>) -> Cmd {
     let keys = scripts.clone().flat_map(Script::keys).chain(absent);
     let key_count = keys.clone().count();
@@ -38,7 +40,9 @@ pub fn evaluate<'a>(scripts: impl Iterator<Item = &'a Script> + Clone, absent: O
     for Script { guards, commands } in scripts {
         command.arg(guards.len()).arg(commands.len());
         for guard in guards {
-            command.arg(guard.start.as_ref().map_or(&[][..], |start| &start[..])).arg(&guard.replacement[..]);
+            command
+                .arg(guard.prefix.as_ref().map_or(&[][..], |start| &start[..]))
+                .arg(&guard.replacement[..]);
         }
         for inner in commands {
             command.arg(inner.name).arg(inner.args.len());
@@ -50,7 +54,7 @@ pub fn evaluate<'a>(scripts: impl Iterator<Item = &'a Script> + Clone, absent: O
     command
 }
 
-/// Makes one change's outcome the answer to its call.
+/// Converts one change's result to its call's reply. `script.lua` returns 1 in place of an empty list.
 pub fn answer(outcome: Value) -> Value {
     if let Value::Int(_) = outcome { Value::Array(Vec::new()) } else { outcome }
 }

@@ -1,6 +1,7 @@
 //! Keeps one thread subscribed to its buckets' hints, each on the master that has the bucket.
 //!
-//! These are shard channels, so a hint stays on its own master and that one's replicas, and more masters carry more.
+//! These are sharded pub/sub channels, so a hint stays on its own master and that master's replicas, and capacity
+//! grows with the number of masters.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -14,22 +15,23 @@ use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{MissedTickBehavior, interval, sleep};
 
 use super::connection::Connection;
+use super::error::ServerError;
 use super::routes::{Master, Topology};
 use crate::mailbox::cluster::NodeId;
 use crate::store::BucketSet;
-use crate::store::redis::backend::{Heard, MasterId};
+use crate::store::redis::backend::{MasterId, SubscriptionEvent};
 use crate::store::redis::keys::Bucket;
 
 const PING_EVERY: Duration = Duration::from_secs(1);
-const TRY_AGAIN_AFTER: Duration = Duration::from_millis(100);
+const RETRY_INTERVAL: Duration = Duration::from_millis(100);
 
 pub struct Subscriptions {
     topology: Arc<Topology>,
     buckets: BucketSet,
     node: NodeId,
     by_channel: HashMap<Vec<u8>, Bucket>,
-    heard: mpsc::UnboundedSender<Heard>,
-    /// How many of the first masters have yet to be tried. Until then no device can have missed a hint.
+    events: mpsc::UnboundedSender<SubscriptionEvent>,
+    /// How many masters have yet to be tried for the first time. Until all have, no device can have missed a hint.
     untried: Cell<usize>,
 }
 
@@ -38,7 +40,7 @@ impl Subscriptions {
         topology: Arc<Topology>,
         buckets: BucketSet,
         node: NodeId,
-        heard: mpsc::UnboundedSender<Heard>,
+        events: mpsc::UnboundedSender<SubscriptionEvent>,
     ) -> Rc<Self> {
         let channels = buckets.iter().flat_map(|bucket| {
             [None, Some(node)].map(|node| (topology.keys.channel(bucket, node).into(), bucket))
@@ -48,15 +50,16 @@ impl Subscriptions {
             topology,
             buckets,
             node,
-            heard,
+            events,
             untried: Cell::new(0),
         })
     }
 
-    pub async fn keep(self: Rc<Self>) {
-        let (mut routes, mut tasks) =
-            (self.topology.routes.subscribe(), Vec::<(MasterId, JoinHandle<()>)>::new());
-        for is_first in std::iter::once(true).chain(std::iter::repeat(false)) {
+    pub async fn run(self: Rc<Self>) {
+        let mut routes = self.topology.routes.subscribe();
+        let mut tasks = Vec::<(MasterId, JoinHandle<()>)>::new();
+        let mut is_first = true;
+        loop {
             let current = routes.borrow_and_update().clone();
             let masters = Vec::from_iter(self.buckets.iter().filter_map(|bucket| current.master_of(bucket)));
             for (_, task) in tasks.extract_if(.., |(id, _)| masters.iter().all(|master| master.id != *id)) {
@@ -64,12 +67,17 @@ impl Subscriptions {
             }
             for master in masters {
                 if tasks.iter().all(|(id, _)| *id != master.id) {
-                    let first_try = is_first.then(|| FirstTry::new(self.clone()));
-                    tasks.push((master.id, spawn_local(self.clone().keep_on(master.clone(), first_try))));
+                    let first_try = if is_first { Some(FirstTry::new(self.clone())) } else { None };
+                    tasks.push((
+                        master.id,
+                        spawn_local(self.clone().run_on_master(master.clone(), first_try)),
+                    ));
                 }
             }
             if is_first {
+                // This reports that the thread is subscribed if there is no master to try.
                 drop(FirstTry::new(self.clone()));
+                is_first = false;
             }
             if routes.changed().await.is_err() {
                 return;
@@ -77,22 +85,23 @@ impl Subscriptions {
         }
     }
 
-    async fn keep_on(self: Rc<Self>, master: Arc<Master>, mut first_try: Option<FirstTry>) {
+    async fn run_on_master(self: Rc<Self>, master: Arc<Master>, mut first_try: Option<FirstTry>) {
         loop {
             if let Err(cause) = self.listen(&master, &mut first_try).await {
                 self.topology.note_failure(&master, cause);
             }
             first_try = None;
-            sleep(TRY_AGAIN_AFTER).await;
+            sleep(RETRY_INTERVAL).await;
         }
     }
 
     /// Returns once the connection has ended.
-    async fn listen(&self, master: &Master, first_try: &mut Option<FirstTry>) -> Result<(), String> {
+    async fn listen(&self, master: &Master, first_try: &mut Option<FirstTry>) -> Result<(), ServerError> {
         let (sender, mut pushes) = mpsc::unbounded_channel();
         let connection = self.topology.dialer.dial(&master.endpoint, Some(sender)).await?;
-        let (mut routes, mut pings, mut subscribed) =
-            (self.topology.routes.subscribe(), interval(PING_EVERY), BucketSet::default());
+        let mut routes = self.topology.routes.subscribe();
+        let mut pings = interval(PING_EVERY);
+        let mut subscribed = BucketSet::default();
         pings.set_missed_tick_behavior(MissedTickBehavior::Delay);
         loop {
             let current = routes.borrow_and_update().clone();
@@ -104,7 +113,7 @@ impl Subscriptions {
             let added = self.subscribe(&connection, missing.collect()).await?;
             subscribed.add(added);
             if first_try.take().is_none() && !added.is_empty() {
-                _ = self.heard.send(Heard::Resubscribed(added));
+                _ = self.events.send(SubscriptionEvent::Resubscribed(added));
             }
             loop {
                 tokio::select! {
@@ -120,9 +129,14 @@ impl Subscriptions {
         }
     }
 
-    /// Gives the buckets that it could subscribe to. Another's slot has moved.
-    async fn subscribe(&self, connection: &Connection, buckets: Vec<Bucket>) -> Result<BucketSet, String> {
-        let (mut pipeline, mut added) = (redis::pipe(), BucketSet::default());
+    /// Returns the buckets that were subscribed to. It leaves out those whose hash slots have moved.
+    async fn subscribe(
+        &self,
+        connection: &Connection,
+        buckets: Vec<Bucket>,
+    ) -> Result<BucketSet, ServerError> {
+        let mut pipeline = redis::pipe();
+        let mut added = BucketSet::default();
         for bucket in &buckets {
             for node in [None, Some(self.node)] {
                 pipeline.cmd("SSUBSCRIBE").arg(self.topology.keys.channel(*bucket, node));
@@ -136,7 +150,7 @@ impl Subscriptions {
             {
                 None => added.insert(bucket),
                 Some(error) if matches!(error.code(), "MOVED" | "ASK" | "TRYAGAIN") => {}
-                Some(error) => return Err(connection.refusal(error)),
+                Some(error) => return Err(connection.rejection(error)),
             }
         }
         Ok(added)
@@ -148,19 +162,19 @@ impl Subscriptions {
         let Some(&bucket) = self.by_channel.get(&channel) else { return };
         match (kind, data.next()) {
             (PushKind::SMessage, Some(Value::BulkString(published))) => {
-                _ = self.heard.send(Heard::Hints(bucket, published))
+                _ = self.events.send(SubscriptionEvent::Hints(bucket, published))
             }
-            // Its slot has moved.
+            // Redis ends a subscription when its hash slot moves.
             (PushKind::SUnsubscribe, _) => {
                 *subscribed = subscribed.iter().filter(|other| *other != bucket).collect();
-                self.topology.survey_soon.notify_one();
+                self.topology.probe_soon.notify_one();
             }
             _ => {}
         }
     }
 }
 
-/// The thread is listening once each of these has been dropped.
+/// Counts one master's first attempt. Dropping the last of these sends [`SubscriptionEvent::Subscribed`].
 struct FirstTry(Rc<Subscriptions>);
 
 impl FirstTry {
@@ -174,7 +188,7 @@ impl Drop for FirstTry {
     fn drop(&mut self) {
         self.0.untried.update(|count| count - 1);
         if self.0.untried.get() == 0 {
-            _ = self.0.heard.send(Heard::Listening);
+            _ = self.0.events.send(SubscriptionEvent::Subscribed);
         }
     }
 }

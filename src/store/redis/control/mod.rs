@@ -1,12 +1,14 @@
-//! A node's life in the cluster: it enlists, keeps its lease and its copy of the registry, and leaves.
+//! The control thread. It joins the cluster, keeps the node's lease and its copy of the registry up to date, answers
+//! requests about the whole cluster, and leaves.
 
+mod clock_sync;
 mod contents;
 mod health;
 mod identity;
 mod leases;
+mod migration;
 mod registry;
 mod secrets;
-mod timekeeper;
 
 use std::rc::Rc;
 use std::sync::Arc;
@@ -17,37 +19,37 @@ use tokio::sync::{Mutex, mpsc};
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
-pub use self::identity::{FORMAT, Identity};
+use self::clock_sync::ClockSync;
+use self::identity::Identity;
 use self::leases::Leases;
-pub use self::leases::scope_of;
+use self::migration::FirstBucket;
 use self::registry::RegistryCopy;
 use self::secrets::SecretsCheck;
-pub use self::timekeeper::{StoredMetadata, Timekeeper};
 use super::backend::Backend;
-use super::caller::Caller;
-use super::migration::{self, FirstBucket};
-use super::node::{Client, ControlRequest, Node, Phase};
+use super::error::OpenError;
+use super::node::{ControlRequest, Node, Phase, Requester};
 use super::notifier::Notifier;
+use super::retrying_client::RetryingClient;
 use crate::counters::Counters;
 use crate::mailbox::Operation;
 use crate::model::{Position, Secrets, Stream};
 use crate::store::health::Health;
 use crate::store::{Answer, Attendance, NoticeSink, Refusal, Reply, Request, StoreName};
 
-/// How long a change waits for every node to have it. One that is slower gets it at its next renewal.
-const SPREAD_PATIENCE: Duration = Duration::from_secs(1);
-const SPREAD_CHECK_EVERY: Duration = Duration::from_millis(5);
+/// How long a change to the registry waits for every node to have it. A slower node gets it at its next renewal.
+const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(1);
+const PROPAGATION_CHECK_EVERY: Duration = Duration::from_millis(5);
 
 const SECRETS_CHECK_EVERY: Duration = Duration::from_millis(50);
 
 pub struct Control {
-    caller: Rc<Caller>,
+    client: Rc<RetryingClient>,
     notifier: Rc<Notifier>,
     conditions: Arc<Health>,
     identity: Rc<Identity>,
     leases: Rc<Leases>,
     secrets: Rc<SecretsCheck>,
-    timekeeper: Timekeeper,
+    clock_sync: ClockSync,
     registry: RegistryCopy,
     renewing: Mutex<()>,
 }
@@ -61,16 +63,17 @@ impl Control {
         conditions: Arc<Health>,
         secrets: Option<Arc<Secrets>>,
     ) -> Rc<Self> {
-        let (caller, notifier) = (Caller::new(node, backend), Notifier::start(sink));
+        let client = RetryingClient::new(node, backend);
+        let notifier = Notifier::start(sink);
         let secret_ids = secrets.as_ref().map(|secrets| secrets.used_ids()).unwrap_or_default();
-        let leases = Rc::new(Leases::new(caller.clone(), counters.clone(), secret_ids));
+        let leases = Rc::new(Leases::new(client.clone(), counters.clone(), secret_ids));
         let secrets = Rc::new(SecretsCheck::new(secrets, leases.clone()));
-        let identity = Rc::new(Identity::new(caller.clone()));
+        let identity = Rc::new(Identity::new(client.clone()));
         Rc::new(Self {
-            timekeeper: Timekeeper::new(caller.clone(), identity.clone(), secrets.clone(), counters),
-            registry: RegistryCopy::new(caller.clone(), notifier.clone()),
+            clock_sync: ClockSync::new(client.clone(), identity.clone(), secrets.clone(), counters),
+            registry: RegistryCopy::new(client.clone(), notifier.clone()),
             renewing: Mutex::new(()),
-            caller,
+            client,
             notifier,
             conditions,
             identity,
@@ -79,41 +82,39 @@ impl Control {
         })
     }
 
-    /// Has the nodes go on without what Redis has lost.
-    pub async fn start_afresh(&self) -> Result<(), String> {
+    /// Gives up what Redis has lost, so that the nodes go on with what is left.
+    pub async fn start_afresh(&self) -> Result<(), OpenError> {
         self.identity.start_afresh().await
     }
 
-    /// Returns once the workers are running, with the names of the other nodes. The error has the cause and the cure.
-    pub async fn enlist(&self) -> Result<Vec<String>, String> {
-        let (node, explain) = (&self.caller.node, |refusal| self.caller.explain(refusal));
-        let first_bucket = migration::migrate_if_old(&self.caller, &self.identity, &self.timekeeper).await?;
+    /// Joins the cluster. Returns the names of the other nodes once the workers are ready.
+    pub async fn join(&self) -> Result<Vec<String>, OpenError> {
+        let node = &self.client.node;
+        let explain = |refusal| self.client.explain(refusal);
+        let first_bucket = migration::migrate_if_old(&self.client, &self.identity, &self.clock_sync).await?;
         self.identity.open().await?;
         if let Some(StoreName::Redis { store_id, .. }) = node.predecessor
             && store_id != node.view.load().store_id
         {
-            return Err(
-                "store and redis.prefix name another store than the running server's; restart it instead"
-                    .into(),
-            );
+            return Err(OpenError::NotPredecessorsStore);
         }
         match first_bucket {
-            FirstBucket::UpToDate => self.timekeeper.begin_run().await?,
-            // Only nodes that ran on a migrated store have left a copy.
-            FirstBucket::Away(cause) => {
+            FirstBucket::UpToDate => self.clock_sync.start().await?,
+            // A copy exists only if nodes have run on an up-to-date store, so finding one settles the format.
+            FirstBucket::Unreachable(cause) => {
                 let (stored, bucket) = self.registry.start_from_copy().await?.ok_or(cause)?;
-                self.timekeeper.begin_run_from_copy(stored, bucket).await?;
+                self.clock_sync.start_from_copy(stored, bucket).await?;
             }
         }
         self.leases.choose_id();
         self.renew().await.map_err(explain)?;
-        node.enter(Phase::Enlisted);
+        node.enter_phase(Phase::Joined);
         self.await_workers().await;
         self.await_nodes_with_other_secrets().await.map_err(explain)?;
-        health::publish(node, None, &self.caller.backend.status());
-        health::publish_room(&self.conditions, &self.caller.backend.status());
+        health::publish(node, None, &self.client.backend.status());
+        health::publish_room(&self.conditions, &self.client.backend.status());
         if node.predecessor.is_none() {
-            node.enter(Phase::Running);
+            node.enter_phase(Phase::Running);
         }
         self.notifier.flush();
         Ok(self.leases.names_of_others())
@@ -121,57 +122,61 @@ impl Control {
 
     /// Returns once the store has been told to stop, and has done every job.
     pub async fn serve(self: Rc<Self>, requests: mpsc::UnboundedReceiver<ControlRequest>) {
-        let node = &self.caller.node;
+        let node = &self.client.node;
         let tasks = [
-            spawn_local(self.clone().keep_lease()),
-            spawn_local(self.clone().take_requests(requests)),
-            spawn_local(health::keep_checking(
-                self.caller.clone(),
+            spawn_local(self.clone().run_renewals()),
+            spawn_local(self.clone().receive_requests(requests)),
+            spawn_local(health::run_checks(
+                self.client.clone(),
                 self.identity.clone(),
                 self.notifier.clone(),
                 self.conditions.clone(),
             )),
         ];
         if node.predecessor.is_some() {
-            node.reach(Phase::Running).await;
+            node.wait_for_phase(Phase::Running).await;
             self.leave_monitors();
         }
-        node.reach(Phase::Stopping).await;
+        node.wait_for_phase(Phase::Stopping).await;
         self.await_workers().await;
-        tasks.iter().for_each(|task| task.abort());
+        for task in &tasks {
+            task.abort();
+        }
         if !node.has_successor.load(Ordering::Relaxed) {
             self.leases.end().await;
         }
         self.notifier.flush();
     }
 
-    /// Their consumers were connected to the last process.
+    /// Gives up this node's claims on monitors, whose consumers were connected to the old process.
     fn leave_monitors(&self) {
-        let (node, view) = (&self.caller.node, self.caller.node.view.load());
-        for (&monitor, _) in
-            view.registry.attendants.iter().filter(|(_, attendant)| **attendant == view.nodes.own)
-        {
-            let request = Request::ClaimMonitor { monitor, attendance: Attendance::Leave };
-            node.submit(Operation::Request(request), Client::Nobody);
+        let node = &self.client.node;
+        let view = self.client.node.view.load();
+        for (&monitor, &attendant) in &view.registry.attendants {
+            if attendant == view.nodes.own {
+                let request = Request::ClaimMonitor { monitor, attendance: Attendance::Leave };
+                node.submit(Operation::Request(request), Requester::Nobody);
+            }
         }
     }
 
     async fn await_workers(&self) {
-        let node = &self.caller.node;
+        let node = &self.client.node;
         node.workers_ready.wait_until(|count| count >= node.threads()).await;
         node.workers_ready.update(|_| 0);
     }
 
-    async fn keep_lease(self: Rc<Self>) {
+    async fn run_renewals(self: Rc<Self>) {
         loop {
-            _ = timeout(self.leases.renewal_interval(), self.caller.node.renew_soon.notified()).await;
+            _ = timeout(self.leases.renewal_interval(), self.client.node.renew_soon.notified()).await;
             _ = self.renew().await;
         }
     }
 
-    /// Renews the lease, and brings all that this node has a copy of up to date.
+    /// Renews the lease, and refreshes this node's copies of the registry and the metadata.
     async fn renew(&self) -> Result<(), Refusal> {
-        let (_alone, patience) = (self.renewing.lock().await, self.leases.renewal_interval());
+        let _guard = self.renewing.lock().await;
+        let time_limit = self.leases.renewal_interval();
         loop {
             let renewal = self.leases.renew(self.registry.revision()).await?;
             self.secrets.compare();
@@ -182,18 +187,22 @@ impl Control {
             if is_lease_stale {
                 continue;
             }
-            // The first bucket's master may hang while the others need this node's lease.
-            if renewal.revision.is_some() && timeout(patience, self.timekeeper.keep()).await == Ok(Ok(())) {
-                _ = timeout(patience, self.registry.share_copy()).await;
+            // These have time limits, since the first bucket's master may hang while the other masters still need
+            // the lease renewed.
+            if renewal.revision.is_some()
+                && timeout(time_limit, self.clock_sync.sync()).await.is_ok_and(|synced| synced.is_ok())
+            {
+                _ = timeout(time_limit, self.registry.write_copies()).await;
             }
             return Ok(());
         }
     }
 
-    /// Waits until each node with other secrets has heard of this one's, or has turned out to be dead. Until then
-    /// either could take the other's credentials for forgeries, or withhold a verdict for a node that is gone.
+    /// Waits until each node with different secrets has seen this node's, or has turned out to be dead. Until then
+    /// either node could reject the other's credentials as forged, or defer a rejection because of a node that is
+    /// gone.
     async fn await_nodes_with_other_secrets(&self) -> Result<(), Refusal> {
-        let give_up_at = Instant::now() + 2 * *self.caller.node.settings.redis.lease;
+        let give_up_at = Instant::now() + 2 * *self.client.node.settings.redis.lease;
         while self.leases.has_unaware_node() && Instant::now() < give_up_at {
             sleep(SECRETS_CHECK_EVERY).await;
             self.renew().await?;
@@ -201,48 +210,51 @@ impl Control {
         Ok(())
     }
 
-    async fn take_requests(self: Rc<Self>, mut requests: mpsc::UnboundedReceiver<ControlRequest>) {
-        while let Some(ControlRequest(request, client)) = requests.recv().await {
+    async fn receive_requests(self: Rc<Self>, mut requests: mpsc::UnboundedReceiver<ControlRequest>) {
+        while let Some(ControlRequest(request, requester)) = requests.recv().await {
             let control = self.clone();
-            spawn_local(async move { control.notifier.reply(client, control.answer(request).await) });
+            spawn_local(async move { control.notifier.reply(requester, control.answer(request).await) });
         }
     }
 
     async fn answer(&self, request: Request) -> Reply {
         match request {
-            Request::Metadata => self.timekeeper.stored_metadata().await,
+            Request::Metadata => self.clock_sync.stored_metadata().await,
             Request::SetMetadata { metadata, time } => {
-                let _alone = self.renewing.lock().await;
-                self.timekeeper.set_metadata(*metadata, time).await
+                let _guard = self.renewing.lock().await;
+                self.clock_sync.set_metadata(*metadata, time).await
             }
-            Request::Rotation => Ok(Answer::Rotation(self.secrets.rotated_at(&self.caller.node))),
-            Request::Contents { from } => contents::list(&self.caller, from).await,
-            request => self.revise(request).await,
+            Request::Rotation => Ok(Answer::Rotation(self.secrets.rotated_at(&self.client.node))),
+            Request::Contents { from } => contents::list(&self.client, from).await,
+            request => self.change_registry(request).await,
         }
     }
 
     /// Changes the registry, and waits until every node has the change.
-    async fn revise(&self, request: Request) -> Reply {
-        let node = &self.caller.node;
+    async fn change_registry(&self, request: Request) -> Reply {
+        let node = &self.client.node;
         let stopped = match request {
             Request::Watch { monitor, watch: None, .. }
             | Request::ClaimMonitor { monitor, attendance: Attendance::Leave } => Some(monitor),
             _ => None,
         };
-        let answer = node.ask(Operation::Request(request)).await?;
-        let give_up_at = Instant::now() + SPREAD_PATIENCE;
+        let answer = node.execute(Operation::Request(request)).await?;
+        let give_up_at = Instant::now() + PROPAGATION_TIMEOUT;
         while self.renew().await.is_ok()
             && !self.leases.all_have(self.registry.revision())
             && Instant::now() < give_up_at
         {
-            sleep(SPREAD_CHECK_EVERY).await;
+            sleep(PROPAGATION_CHECK_EVERY).await;
         }
-        // Other nodes went on recording until they had heard.
+        // Other nodes went on recording the monitor's events until they saw the change, so drop those.
         if let Some(id) = stopped
             && !node.view.load().registry.monitors.get(id).is_some_and(|monitor| monitor.is_recording())
         {
             _ = node
-                .ask(Operation::Request(Request::Trim { stream: Stream::Monitor(id), before: Position::MAX }))
+                .execute(Operation::Request(Request::Trim {
+                    stream: Stream::Monitor(id),
+                    before: Position::MAX,
+                }))
                 .await;
         }
         Ok(answer)

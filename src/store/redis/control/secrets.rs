@@ -1,4 +1,4 @@
-//! What a node knows of the secrets that others make credentials with.
+//! Compares this node's secrets with those that the other nodes make credentials with, and tracks a rotation.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -9,13 +9,14 @@ use super::leases::Leases;
 use crate::mailbox::metadata::CurrentSecret;
 use crate::model::{SecretId, Secrets, Timestamp};
 use crate::store::Metadata;
+use crate::store::redis::error::OpenError;
 use crate::store::redis::node::Node;
 
 pub struct SecretsCheck {
-    /// A command has none.
+    /// A command has no secrets.
     secrets: Option<Arc<Secrets>>,
     leases: Rc<Leases>,
-    /// As last read from the metadata.
+    /// The current secret, as last read from the metadata.
     stored: Cell<Option<CurrentSecret>>,
 }
 
@@ -24,10 +25,10 @@ impl SecretsCheck {
         Self { secrets, leases, stored: Cell::new(None) }
     }
 
-    /// Lets the node start only if it can open what the last one made.
-    pub fn admit(&self, metadata: &mut Metadata, time: Timestamp) -> Result<(), String> {
+    /// Fails unless this node has the secret that the store's credentials were made with.
+    pub fn admit(&self, metadata: &mut Metadata, time: Timestamp) -> Result<(), OpenError> {
         let Some(secrets) = &self.secrets else { return Ok(()) };
-        metadata.admit(secrets, time).map_err(|cause| format!("cannot use the store in Redis: {cause}"))
+        metadata.admit(secrets, time).map_err(OpenError::UnknownSecret)
     }
 
     pub fn note_stored(&self, metadata: &Metadata) {
@@ -35,13 +36,13 @@ impl SecretsCheck {
         self.compare();
     }
 
-    /// Finds out whether this node lacks the stored secret, or one of a living node's.
+    /// Marks this node's secrets as incomplete if it lacks the stored secret, or one that a living node has.
     pub fn compare(&self) {
         let Some(secrets) = &self.secrets else { return };
         let living = self.leases.living();
         let other = living.values().find(|lease| !lease.secret_ids.iter().all(|id| secrets.includes(*id)));
         let lacks_stored = self.stored.get().is_some_and(|stored| !secrets.includes(stored.id));
-        // A node that has yet to take its lease is about to refuse to start.
+        // With no living nodes this one has yet to take its lease, and `admit` is about to refuse its start.
         let is_incomplete = other.is_some() || lacks_stored && !living.is_empty();
         if is_incomplete && !secrets.is_incomplete() {
             tracing::warn!(
@@ -59,17 +60,20 @@ impl SecretsCheck {
         match &mut metadata.secret {
             // A rotation is under way, and the old secret may be used until the next renewal at least.
             Some(stored) if !self.all_use(secrets.current_id()) => stored.since = time + lease,
-            // What that made is still out there, though its node has gone.
+            // Credentials made with the stored secret are still in use, though the node that had it has gone.
             Some(stored) if !secrets.includes(stored.id) => {}
             _ => metadata.note_secret(secrets.current_id(), time),
         }
     }
 
-    /// Since when every node has made credentials with the stored secret. Only the oldest node is told.
+    /// Returns since when every node has made credentials with the stored secret. Only the oldest node gets `Some`.
     pub fn rotated_at(&self, node: &Node) -> Option<Timestamp> {
         let oldest =
             self.leases.living().iter().find(|(_, lease)| !lease.secret_ids.is_empty()).map(|(id, _)| *id);
-        let stored = self.stored.get().filter(|_| oldest == Some(node.view.load().nodes.own))?;
+        if oldest != Some(node.view.load().nodes.own) {
+            return None;
+        }
+        let stored = self.stored.get()?;
         (self.all_use(stored.id) && stored.since <= node.now().time).then_some(stored.since)
     }
 

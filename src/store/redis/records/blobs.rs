@@ -1,5 +1,5 @@
-//! Reads the records that are in no document, and so have no version: payloads, broadcasts, traces, and what Redis
-//! counts or lists itself. Each is given to the rules in the form that they expect.
+//! Reads *blobs*, the records that are in no document and so have no version: payloads, broadcasts, traces, and the
+//! counts and lists that Redis maintains itself. Each is converted to the form that the rules expect.
 
 use bytes::Bytes;
 use redis::Value;
@@ -37,14 +37,17 @@ pub fn add_read(script: &mut Script, keys: &Keys, bucket: Bucket, key: &Key) {
     }
 }
 
-/// The record, given the result of its read.
+/// Converts the result of [`add_read`]'s command to the record.
 pub fn record(key: &Key, result: Value) -> Option<Bytes> {
     match (key.kind(), result) {
         (b'n', count) => postcard::to_allocvec(&number::<u64>(count)?).ok().map(Bytes::from),
         (b'T' | b'K', Value::Array(results)) => {
-            let (mut results, mut counts) = (results.into_iter(), Counts::new());
+            let mut results = results.into_iter();
+            let mut counts = Counts::new();
             while let Some((field, count)) = results.next().zip(results.next()) {
-                counts.extend(number(field).zip(number(count)));
+                if let (Some(field), Some(count)) = (number(field), number(count)) {
+                    counts.push((field, count));
+                }
             }
             postcard::to_allocvec(&counts).ok().map(Bytes::from)
         }

@@ -2,23 +2,23 @@
 
 use std::collections::BTreeMap;
 
-use super::document::{Document, Head, SETTINGS, overflow_bounds, overflow_member};
+use super::document::{Document, Head, REGISTRY, overflow_bounds, overflow_member};
 use super::snapshot::Snapshot;
 use crate::mailbox::cluster::NodeId;
 use crate::mailbox::records::Unfinished;
 use crate::mailbox::{Effect, Key, Signal};
 use crate::model::{DeviceId, MessageId, Stream, Timestamp};
 use crate::store::redis::backend::{Guard, Script};
-use crate::store::redis::hints::{Batch, Notification};
+use crate::store::redis::hints::{HintBatch, Notification};
 use crate::store::redis::keys::{self, Bucket, Keys};
 use crate::store::redis::node::StoreId;
 
-/// A member of a bucket's index of wake-ups.
+/// Returns a member of a bucket's `:waking` index.
 pub fn waking_entry(node: NodeId, device: DeviceId) -> Vec<u8> {
     [&node.0.to_be_bytes()[..], &device.0].concat()
 }
 
-fn promised_by(unfinished: Option<&[u8]>) -> Result<i64, postcard::Error> {
+fn reserved_by(unfinished: Option<&[u8]>) -> Result<i64, postcard::Error> {
     let unfinished: Option<Unfinished> = unfinished.map(postcard::from_bytes).transpose()?;
     Ok(unfinished.map_or(0, |unfinished| unfinished.promised_bytes.cast_signed()))
 }
@@ -28,19 +28,20 @@ pub struct Commit<'a> {
     bucket: Bucket,
     own: NodeId,
     script: Script,
-    /// For each other node, or for all.
-    hints: BTreeMap<Option<NodeId>, Batch>,
+    /// The hints for each other node, and under `None` those for all nodes.
+    hints: BTreeMap<Option<NodeId>, HintBatch>,
     appended: Vec<Stream>,
     references: BTreeMap<MessageId, i64>,
     /// The changes to counts, by their record and field.
     counts: BTreeMap<(Key, u128), i64>,
     kept_until: BTreeMap<Key, Timestamp>,
     now: Timestamp,
-    /// The soonest that a document is newly due.
+    /// The earliest time at which the commit schedules a document.
     pub due: Timestamp,
-    /// By how much it changes the room that is promised to broadcasts.
-    pub promised_bytes: i64,
-    /// Whether it must be sent even if it changes nothing. A replica answers reads, but runs no such script.
+    /// The commit's change to the room that is reserved for broadcasts.
+    pub reserved_bytes: i64,
+    /// Whether the script must be sent even if it changes nothing, to prove that the server is still the master. A
+    /// replica answers reads, but rejects the script.
     pub needs_master: bool,
 }
 
@@ -59,22 +60,23 @@ impl<'a> Commit<'a> {
             kept_until,
             now,
             due: Timestamp::NEVER,
-            promised_bytes: 0,
+            reserved_bytes: 0,
             needs_master: false,
         }
     }
 
-    /// Effects go first, so that the script's first results are their places in the outbox.
+    /// Adds an effect to the outbox. Effects must be added first, so that the script's first results are their
+    /// serials.
     ///
-    /// Their serials go by the store's time. By Redis's own, a replica that takes over with a slower clock could give
-    /// out serials that other buckets take for ones that they have had.
+    /// Serials go by the store's time. If they went by Redis's, a replica with a slower clock could take over and
+    /// give out serials that other buckets would skip as already applied.
     pub fn add_effect(&mut self, effect: &Effect) -> Result<(), postcard::Error> {
         let command = self.script.add("ENQUEUE", self.keys.named(self.bucket, keys::OUTBOX));
         command.arg(self.now.0).arg("effect").bytes(postcard::to_allocvec(effect)?);
         Ok(())
     }
 
-    /// Gives the signal back if this node is to act on it too, once the commit has been made.
+    /// Adds what a signal stores or publishes. Returns the signal if this node must also act on it after the commit.
     pub fn add_signal(&mut self, signal: Signal) -> Option<Signal> {
         match signal {
             Signal::Hint(node, hint) if node != self.own => {
@@ -121,7 +123,8 @@ impl<'a> Commit<'a> {
         self.script.guard(self.keys.head(self.bucket, name), version)
     }
 
-    /// The same, and writes the document if it has changed, or is to be `due` at another time.
+    /// Guards the commit by a document's version, and writes the document if its records or its `due` time have
+    /// changed.
     pub fn add_document(
         &mut self,
         name: &Key,
@@ -140,7 +143,7 @@ impl<'a> Commit<'a> {
             }
             has_changed = true;
             if key.is_a(Key::UNFINISHED) {
-                self.promised_bytes += promised_by(new.as_deref())? - promised_by(stored)?;
+                self.reserved_bytes += reserved_by(new.as_deref())? - reserved_by(stored)?;
             }
             if overflow.contains_key(key) {
                 let [from, until] = overflow_bounds(name, &(*key..key.successor()));
@@ -171,8 +174,8 @@ impl<'a> Commit<'a> {
         if due != old.due {
             self.schedule(name, due);
         }
-        if *name == SETTINGS {
-            self.publish(None, Notification::Revised);
+        if *name == REGISTRY {
+            self.publish(None, Notification::ClusterChanged);
         }
         Ok(())
     }
@@ -200,15 +203,15 @@ impl<'a> Commit<'a> {
         self.due = self.due.min(due);
     }
 
-    /// Gives no script if there is nothing to write or to publish.
+    /// Returns `None` if there is nothing to write or to publish, unless `needs_master` is set.
     pub fn finish(mut self, snapshot: &Snapshot, store_id: StoreId) -> Option<Script> {
         self.add_blobs(snapshot);
-        let Self { keys, bucket, mut script, hints, promised_bytes, needs_master, .. } = self;
-        if promised_bytes != 0 {
+        let Self { keys, bucket, mut script, hints, reserved_bytes, needs_master, .. } = self;
+        if reserved_bytes != 0 {
             script
                 .add("REFER", keys.named(bucket, keys::PROMISED))
                 .arg(keys::PROMISED_FIELD)
-                .arg(promised_bytes);
+                .arg(reserved_bytes);
         }
         for (node, batch) in hints {
             script.add_hints(keys, bucket, node, batch);
@@ -218,8 +221,9 @@ impl<'a> Commit<'a> {
         if is_idle && !needs_master {
             return None;
         }
-        // A document that is as it was shows by itself that the bucket has not been emptied.
-        if script.guards.iter().all(|guard| guard.start.is_none()) {
+        // A guard on an existing document already proves that the bucket has not been emptied. Otherwise guard by
+        // the store's id.
+        if script.guards.iter().all(|guard| guard.prefix.is_none()) {
             script.guard(keys.named(bucket, keys::STORE), Some(store_id));
         }
         Some(script)
@@ -243,7 +247,7 @@ impl<'a> Commit<'a> {
         for ((key, field), change) in counts.iter().filter(|(_, change)| **change != 0) {
             script.add("COUNT", keys.blob(*bucket, key)).arg(*field).arg(*change);
         }
-        // As a length of time, since Redis's clock is not the store's.
+        // Expiry is sent as a duration, since Redis's clock is not the store's.
         for (key, time) in kept_until {
             script.add("PEXPIRE", keys.blob(*bucket, key)).arg(time.since(*now).as_millis().max(1));
         }

@@ -12,9 +12,9 @@
 //! | `J`           | `J`               | The index of names                                      |
 //! | `C`           | `v w y z`         | The registry                                            |
 //!
-//! That string is its *head*: the version in 8 bytes, the time at which it is due, its overflow's counts, and
-//! records. A record there is a *field*, which is its key without what the name says, and then its value behind its
-//! length. Numbers are postcard's varints.
+//! That string is the document's *head*. It holds the version in 8 bytes, the time at which the document is due, the
+//! counts of its overflow, and then records. Each record is a *field*, which is its key without the bytes that are
+//! in the document's name, followed by the value's length and the value. Numbers are postcard's varints.
 //!
 //! When a head outgrows [`HEAD_BYTES_MAX`], the records of its largest kind move to its *overflow*, a sorted set whose
 //! members are a field, a zero byte and the value. So a push to a small mailbox is one read and one write, and one
@@ -30,17 +30,17 @@ use crate::mailbox::{Key, Value};
 use crate::model::{Address, DeviceId, MessageId, NameDigest, Stream, Timestamp};
 use crate::store::NamePlace;
 
-/// An overflow costs Redis most of a kilobyte by itself, so it is not begun for less.
+/// An overflow costs Redis most of a kilobyte by itself, so a head may grow to this size before it gets one.
 const HEAD_BYTES_MAX: usize = 4096;
 
-/// Once there is one, a smaller head makes each change cheaper.
+/// Once a document has an overflow, a smaller head makes each change cheaper.
 const HEAD_BYTES_MAX_WITH_OVERFLOW: usize = 1024;
 
-pub const SETTINGS: Key = Key::of_kind(b'C');
+pub const REGISTRY: Key = Key::of_kind(b'C');
 
-/// What a document is about, if that can fall due.
+/// What a document is about. Documents that are never due are all `Other`.
 #[derive(Clone, Copy)]
-pub enum Kind {
+pub enum DocumentKind {
     Device(DeviceId),
     Stream(Stream),
     FanOuts(Address),
@@ -48,7 +48,7 @@ pub enum Kind {
     Other,
 }
 
-impl Kind {
+impl DocumentKind {
     pub fn of(name: &Key) -> Self {
         match name.kind() {
             b'D' => Self::Device(DeviceId(name.part(1))),
@@ -60,32 +60,32 @@ impl Kind {
     }
 }
 
-/// The name of the document that has a key, or all the keys with a prefix. See `blobs.rs` for those that are in none.
-pub fn name_of(key: &Key) -> Option<Key> {
+/// Returns the name of the document that holds a key, or all the keys with a prefix. Returns `None` for a blob.
+pub fn document_name(key: &Key) -> Option<Key> {
     let (kind, owner_bytes) = match key.kind() {
         b'd' | b'o' | b's' | b'm' | b'c' | b'g' => (b'D', 16),
         b'a' | b'u' => (b'A', 33),
         b'j' | b'q' => (b'G', 33),
-        b'x' | b'e' | b'k' => return Some(stream_of(key.first_stream())),
+        b'x' | b'e' | b'k' => return Some(stream_document(key.first_stream())),
         b'l' => (b'N', 9),
         b'r' => (b'R', 1),
         b'E' => (b'E', 16),
         b'J' => (b'J', 0),
-        b'v' | b'w' | b'y' | b'z' => return Some(SETTINGS),
+        b'v' | b'w' | b'y' | b'z' => return Some(REGISTRY),
         _ => return None,
     };
     Some(Key::of_kind(kind).with(key.bytes().get(1..=owner_bytes)?))
 }
 
-pub fn stream_of(stream: Stream) -> Key {
+pub fn stream_document(stream: Stream) -> Key {
     Key::of_kind(b'S').stream(stream)
 }
 
-pub fn fan_outs_of(address: &Address) -> Key {
+pub fn fan_outs_document(address: &Address) -> Key {
     Key::of_kind(b'G').address(address)
 }
 
-pub fn is_of_fan_outs(name: &Key) -> bool {
+pub fn is_fan_outs_document(name: &Key) -> bool {
     name.kind() == b'G'
 }
 
@@ -106,13 +106,13 @@ fn write_field(name: &Key, key: &Key, out: &mut Vec<u8>) {
     out.extend(key.bytes().get(name.bytes().len()..).unwrap_or_default());
 }
 
-/// Gives the key, and what follows the field.
+/// Returns the field's key, and the bytes that follow the field.
 fn read_field<'a>(name: &Key, bytes: &'a [u8]) -> Option<(Key, &'a [u8])> {
     let (kind, rest) = bytes.split_first()?;
     let (suffix, rest) = rest.split_at_checked(suffix_bytes(*kind))?;
     let owner = Key::of_kind(*kind).with(&name.bytes()[1..]);
-    // The longest suffix would not fit behind the longest name.
-    (name_of(&owner) == Some(*name)).then(|| (owner.with(suffix), rest))
+    // Check the kind first: the longest suffix would not fit in a key after the longest name.
+    (document_name(&owner) == Some(*name)).then(|| (owner.with(suffix), rest))
 }
 
 pub fn overflow_member(name: &Key, key: &Key, value: &[u8]) -> Vec<u8> {
@@ -128,12 +128,13 @@ pub fn read_overflow_member(name: &Key, member: Bytes) -> Option<(Key, Bytes)> {
     Some((key, member.slice_ref(rest.strip_prefix(&[0])?)))
 }
 
-/// The bounds by which Redis finds the members of an overflow whose keys are in a range.
+/// Returns the `BYLEX` bounds of the overflow's members whose keys are in `range`.
 pub fn overflow_bounds(name: &Key, range: &Range<Key>) -> [Vec<u8>; 2] {
     [(b'[', range.start), (b'(', range.end)].map(|(bracket, key)| {
         let mut bound = vec![bracket];
         write_field(name, &key, &mut bound);
-        // What is longer than a key comes after that key, whatever value follows it.
+        // A bound that is longer than a whole key must sort after that key's member, whatever its value. A member
+        // has a zero byte there.
         let whole = 2 + suffix_bytes(key.kind());
         if bound.len() > whole {
             bound.truncate(whole);
@@ -146,9 +147,9 @@ pub fn overflow_bounds(name: &Key, range: &Range<Key>) -> [Vec<u8>; 2] {
 /// A document's head.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Head<V> {
-    /// An id above all that the document has held, and new at each change. A document that is not there has none.
+    /// An id above all that the document has held, and new at each change. `None` if the document does not exist.
     pub version: Option<MessageId>,
-    /// Its place in the bucket's index of what is due.
+    /// The document's score in the bucket's `:due` index.
     pub due: Timestamp,
     /// How many records of each kind are in the overflow, for the kinds that have any.
     pub overflow: Vec<(u8, u64)>,
@@ -178,7 +179,7 @@ impl Head<Bytes> {
             version,
             due: due.unwrap_or(Timestamp::NEVER),
             overflow,
-            records: KeyMap::of_sorted(records)?,
+            records: KeyMap::from_sorted(records)?,
         })
     }
 }
@@ -197,13 +198,13 @@ impl Head<&[u8]> {
         Ok(out)
     }
 
-    /// About how much of the head the records of some kinds take.
+    /// Estimates how many of the head's bytes the records of some kinds take.
     fn bytes_of(&self, is_counted: impl Fn(u8) -> bool) -> usize {
         let counted = self.records.entries().iter().filter(|(key, _)| is_counted(key.kind()));
         counted.map(|(key, value)| 3 + suffix_bytes(key.kind()) + value.len()).sum()
     }
 
-    /// The kind of record that is to move to the overflow, while the head is too large.
+    /// If the head is too large, returns the kind of record to move to the overflow.
     pub fn kind_to_spill(&self) -> Option<u8> {
         let most = if self.overflow.is_empty() { HEAD_BYTES_MAX } else { HEAD_BYTES_MAX_WITH_OVERFLOW };
         if self.bytes_of(|_| true) <= most {
@@ -236,12 +237,13 @@ pub struct Document {
     /// The ranges in which all of the overflow has been fetched.
     pub covered: Vec<Range<Key>>,
     pub writes: KeyMap<Option<Value>>,
-    /// Whether something in it could not be read.
+    /// Whether any part of the document could not be parsed.
     pub is_damaged: bool,
 }
 
 impl Document {
-    /// `None` if it is not known whether there is such a record.
+    /// Returns `None` if too little has been fetched to know whether the record exists, and `Some(None)` if it does
+    /// not.
     pub fn get(&self, key: &Key) -> Option<Option<&[u8]>> {
         if let Some(write) = self.writes.get(key) {
             return Some(write.as_deref());
@@ -253,7 +255,7 @@ impl Document {
         }
     }
 
-    /// The first record in a range. The error is the key from which on the range is not known.
+    /// Returns the first record in a range. The error is the key from which the range has yet to be fetched.
     pub fn first(&self, range: &Range<Key>) -> Result<Option<(Key, &[u8])>, Key> {
         let Range { mut start, end } = *range;
         while start < end {
@@ -291,27 +293,28 @@ mod tests {
     }
 
     proptest! {
-        #[test]
-        fn bounds_select_the_members_whose_keys_are_in_the_range(
-            ids in prop::array::uniform3(prop_oneof![0..3u64, u64::MAX - 1..=u64::MAX]),
-            value in prop::collection::vec(prop_oneof![Just(0u8), Just(255)], 0..60),
-            shapes in prop::array::uniform2(0..4),
-        ) {
-            let name = name_of(&mail(0)).unwrap();
-            let prefix = Key::MAIL.device(DEVICE);
-            let [start, end] = [0, 1].map(|side| {
-                [mail(ids[side]), mail(ids[side]).successor(), prefix, prefix.end()][shapes[side] as usize]
-            });
-            let ([from, until], member) = (overflow_bounds(&name, &(start..end)), overflow_member(&name, &mail(ids[2]), &value));
-            prop_assert_eq!(from[1..] <= member[..] && member[..] < until[1..], (start..end).contains(&mail(ids[2])));
-            prop_assert_eq!(read_overflow_member(&name, member.into()), Some((mail(ids[2]), value.into())));
-        }
+            #[test]
+            fn bounds_select_the_members_whose_keys_are_in_the_range(
+                ids in prop::array::uniform3(prop_oneof![0..3u64, u64::MAX - 1..=u64::MAX]),
+                value in prop::collection::vec(prop_oneof![Just(0u8), Just(255)], 0..60),
+                shapes in prop::array::uniform2(0..4),
+            ) {
+                let name = document_name(&mail(0)).unwrap();
+                let prefix = Key::MAIL.device(DEVICE);
+                let [start, end] = [0, 1].map(|side| {
+                    [mail(ids[side]), mail(ids[side]).successor(), prefix, prefix.end()][shapes[side] as usize]
+                });
+    let [from, until] = overflow_bounds(&name, &(start..end));
+    let member = overflow_member(&name, &mail(ids[2]), &value);
+                prop_assert_eq!(from[1..] <= member[..] && member[..] < until[1..], (start..end).contains(&mail(ids[2])));
+                prop_assert_eq!(read_overflow_member(&name, member.into()), Some((mail(ids[2]), value.into())));
+            }
 
-        #[test]
-        fn no_stored_bytes_make_a_head_panic(kind in prop::sample::select(b"DAGSNRC".to_vec()), stored in any::<Vec<u8>>()) {
-            let name = Key::of_kind(kind).with(&[0; 33]);
-            let head = Head::read(&name, [&[0; 10], &stored[..]].concat().into());
-            prop_assert!(head.is_none_or(|head| head.records.entries().iter().all(|(key, _)| name_of(key) == Some(name))));
+            #[test]
+            fn no_stored_bytes_make_a_head_panic(kind in prop::sample::select(b"DAGSNRC".to_vec()), stored in any::<Vec<u8>>()) {
+                let name = Key::of_kind(kind).with(&[0; 33]);
+                let head = Head::read(&name, [&[0; 10], &stored[..]].concat().into());
+                prop_assert!(head.is_none_or(|head| head.records.entries().iter().all(|(key, _)| document_name(key) == Some(name))));
+            }
         }
-    }
 }

@@ -1,4 +1,5 @@
-//! An ordered map in one allocation. Most hold one to three entries, for which a B-tree's node is large.
+//! An ordered map in one allocation. Most of these maps hold one to three entries, for which a B-tree's node is
+//! large.
 
 use crate::mailbox::Key;
 
@@ -12,8 +13,8 @@ impl<V> Default for KeyMap<V> {
 }
 
 impl<V> KeyMap<V> {
-    /// Gives nothing unless they are in the order of their keys, with none twice.
-    pub fn of_sorted(entries: Vec<(Key, V)>) -> Option<Self> {
+    /// Returns `None` unless the keys are strictly ascending.
+    pub fn from_sorted(entries: Vec<(Key, V)>) -> Option<Self> {
         entries.is_sorted_by(|(one, _), (next, _)| one < next).then_some(Self(entries))
     }
 
@@ -41,7 +42,7 @@ impl<V> KeyMap<V> {
         self.position(key).ok().map(|index| &mut self.0[index].1)
     }
 
-    /// The least key that is no less than this one.
+    /// Returns the least key that is no less than `key`.
     pub fn first_from(&self, key: &Key) -> Option<&Key> {
         let (Ok(index) | Err(index)) = self.position(key);
         self.0.get(index).map(|(key, _)| key)
@@ -68,7 +69,7 @@ impl<V> KeyMap<V> {
         self.0.clear();
     }
 
-    /// It has room for so many `more`.
+    /// Converts each value into a new map, which has capacity for `more` further entries.
     pub fn map<'a, W>(&'a self, more: usize, convert: impl Fn(&'a V) -> W) -> KeyMap<W> {
         let mut entries = Vec::with_capacity(self.0.len() + more);
         entries.extend(self.0.iter().map(|(key, value)| (*key, convert(value))));

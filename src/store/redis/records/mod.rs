@@ -11,9 +11,9 @@ mod snapshot;
 mod transactor;
 
 pub use self::commit::waking_entry;
+pub use self::document::{DocumentKind, REGISTRY, fan_outs_document, stream_document};
 #[cfg(test)]
 pub use self::document::{Head, read_overflow_member};
-pub use self::document::{Kind, SETTINGS, fan_outs_of, stream_of};
-pub use self::ids::{IDS_PER_MS, SLOTS};
+pub use self::ids::{IDS_PER_MS, NODES_MAX};
 pub use self::outbox_state::OutboxState;
 pub use self::transactor::{Committed, Decision, Transactor};

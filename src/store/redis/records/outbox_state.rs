@@ -1,22 +1,24 @@
-//! Keeps an outbox from growing by what is of no use while it cannot be carried.
+//! Keeps an outbox that cannot be forwarded from filling with effects that would be useless.
 
 use crate::mailbox::{Context, Effect, Signal};
 use crate::store::{BucketSet, Refusal};
 
-/// A nearly full store drops events as they reach their monitor, or at once if this many effects have yet to be carried.
+/// A nearly full store drops an event when it reaches its monitor's bucket, or at its source if the outbox there
+/// holds this many effects.
 const BACKLOG_WHEN_FULL: usize = 64;
 
 /// What a node knows of a bucket's outbox.
 #[derive(Clone, Copy, Default)]
 pub struct OutboxState {
-    /// The buckets that have failed to take an effect. Later ones for them are passed over, to keep their order.
+    /// The buckets that have failed to apply an effect. Later effects for them are skipped, to keep their order.
     pub stuck: BucketSet,
-    /// About how many effects it holds.
+    /// About how many effects the outbox holds.
     pub backlog: usize,
 }
 
 impl OutboxState {
-    /// Refuses an operation whose effects are sure to fail it, and drops events that have no room.
+    /// Refuses an operation whose answer needs an effect on a stuck bucket, and drops events that there is no room
+    /// for.
     pub fn admit(
         &mut self,
         cx: &Context,

@@ -1,6 +1,6 @@
 //! The records of one bucket that a batch of operations has needed so far.
 //!
-//! Each fetch reads every head again, in the same atomic step as whatever else it reads. So all that is here was
+//! Each fetch reads every head again, in the same atomic step as whatever else it reads. So the whole snapshot was
 //! true at one moment, and an answer that writes nothing needs no further check.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,7 +10,9 @@ use bytes::Bytes;
 use redis::Value;
 
 use super::blobs::{self, string};
-use super::document::{Document, Head, is_of_fan_outs, name_of, overflow_bounds, read_overflow_member};
+use super::document::{
+    Document, Head, document_name, is_fan_outs_document, overflow_bounds, read_overflow_member,
+};
 use super::key_map::KeyMap;
 use crate::mailbox::{Key, Read, Records, Write};
 use crate::model::MessageId;
@@ -21,7 +23,8 @@ use crate::store::redis::node::StoreId;
 #[derive(Default)]
 pub struct Snapshot {
     pub documents: KeyMap<Document>,
-    /// The records that are in no document. No commit is guarded by one, so none may decide a change that it could void.
+    /// The records that are in no document. No guard covers them, so the rules must not base a write on a blob whose
+    /// concurrent change would make that write wrong.
     blobs: BTreeMap<Key, Option<Bytes>>,
     pub blob_writes: BTreeMap<Key, Write>,
     /// Every read of an overflow so far.
@@ -47,27 +50,29 @@ struct Scan {
 }
 
 pub enum FetchError {
-    /// The bucket lacks the store's id.
+    /// The bucket lacks the store's id, so its data is lost.
     Lost,
-    Garbled,
+    BadReply,
 }
 
 impl Snapshot {
-    /// Its first fetch brings these documents.
+    /// Makes a snapshot whose first fetch reads these documents.
     pub fn of(names: impl Iterator<Item = Key>) -> Self {
         let mut snapshot = Self::default();
-        names.for_each(|name| snapshot.documents.insert(name, Document::default()));
+        for name in names {
+            snapshot.documents.insert(name, Document::default());
+        }
         snapshot
     }
 
-    /// Has the next fetch bring what the rules lack.
+    /// Adds the records that the rules lack to the next fetch.
     pub fn want(&mut self, reads: Vec<Read>) {
         for read in reads {
             let (range, count) = match read {
                 Read::Key(key) => (key..key.successor(), 1),
                 Read::Range { range, count } => (range, count),
             };
-            let Some(name) = name_of(&range.start) else {
+            let Some(name) = document_name(&range.start) else {
                 self.wanted.blobs.insert(range.start);
                 continue;
             };
@@ -88,22 +93,24 @@ impl Snapshot {
         }
     }
 
-    /// Has the next fetch read everything again.
+    /// Makes every later fetch repeat the earlier scans.
     pub fn note_conflict(&mut self) {
         self.is_contended = true;
     }
 
-    /// Must be followed by [`Self::end_fetch`].
+    /// Returns the call that fetches what is wanted. Its reply must be passed to [`Self::end_fetch`].
     pub fn begin_fetch(&mut self, keys: &Keys, bucket: Bucket) -> Call {
         for name in std::mem::take(&mut self.wanted.documents) {
             self.documents.insert(name, Document::default());
         }
         if self.is_contended {
-            // A change voids what was read of an overflow, so two reads might otherwise void each other for ever.
+            // A change to a document invalidates its scans. Unless all are repeated together, each fetch could
+            // invalidate the last one's for ever.
             self.wanted.scans.append(&mut self.scans);
         }
-        // A document that does not exist cannot be seen to have stayed the same, so each fetch voids the blobs that were
-        // absent. If they were not read again with it, two operations could void each other's for ever.
+        // A document that does not exist has no version to show that it is unchanged, so each fetch invalidates the
+        // blobs that were absent. Unless they are all read again, two operations could invalidate each other's blobs
+        // for ever.
         self.wanted.blobs.extend(self.blobs.iter().filter(|(_, blob)| blob.is_none()).map(|(key, _)| *key));
         let heads = self.documents.entries().iter().map(|(name, _)| keys.head(bucket, name));
         let strings = std::iter::once(keys.named(bucket, keys::STORE)).chain(heads);
@@ -111,7 +118,9 @@ impl Snapshot {
             return Call::Get(strings.collect());
         }
         let mut script = Script::default();
-        strings.for_each(|key| _ = script.add("GET", key));
+        for key in strings {
+            script.add("GET", key);
+        }
         for Scan { document, range, count } in &self.wanted.scans {
             let [from, until] = overflow_bounds(document, range);
             let command = script.add("ZRANGE", keys.overflow(bucket, document)).bytes(from).bytes(until);
@@ -124,9 +133,9 @@ impl Snapshot {
     }
 
     pub fn end_fetch(&mut self, value: Value, store_id: StoreId) -> Result<(), FetchError> {
-        let Value::Array(results) = value else { return Err(FetchError::Garbled) };
+        let Value::Array(results) = value else { return Err(FetchError::BadReply) };
         let mut results = results.into_iter();
-        let mut next = || results.next().ok_or(FetchError::Garbled);
+        let mut next = || results.next().ok_or(FetchError::BadReply);
         if string(next()?).as_deref() != Some(&store_id) {
             return Err(FetchError::Lost);
         }
@@ -142,19 +151,22 @@ impl Snapshot {
             self.is_contended |= document.head.version.is_some();
             // A blob that an earlier version lacked may be there now.
             self.blobs.retain(|_, blob| blob.is_some());
-            if document.head.version.is_some() && is_of_fan_outs(name) {
+            if document.head.version.is_some() && is_fan_outs_document(name) {
                 // The change may be a recall, which also marks its broadcast.
                 self.blobs.retain(|key, _| !key.is_a(Key::BROADCASTS));
             }
-            *document = match stored.map(|stored| Head::read(name, stored)) {
-                Some(None) => Document { is_damaged: true, ..Document::default() },
-                head => Document { head: head.flatten().unwrap_or_default(), ..Document::default() },
+            *document = match stored {
+                None => Document::default(),
+                Some(stored) => match Head::read(name, stored) {
+                    Some(head) => Document { head, ..Document::default() },
+                    None => Document { is_damaged: true, ..Document::default() },
+                },
             };
         }
         for scan in std::mem::take(&mut self.wanted.scans) {
             let (Value::Array(members), Some(document)) = (next()?, self.documents.get_mut(&scan.document))
             else {
-                return Err(FetchError::Garbled);
+                return Err(FetchError::BadReply);
             };
             add_scan(document, &scan, members);
             self.scans.push(scan);
@@ -165,7 +177,7 @@ impl Snapshot {
         Ok(())
     }
 
-    /// An id that is no less than any in these documents.
+    /// Returns an id that is no less than any in these documents.
     pub fn newest_version(&self) -> MessageId {
         self.documents
             .entries()
@@ -175,18 +187,19 @@ impl Snapshot {
             .unwrap_or_default()
     }
 
-    /// Whether the rules lack one of these only because its document cannot be read.
+    /// Whether any of the `reads` is of a damaged document, so that fetching it again would not help.
     pub fn is_damaged(&self, reads: &[Read]) -> bool {
         reads.iter().any(|(Read::Key(key) | Read::Range { range: Range { start: key, .. }, .. })| {
-            name_of(key)
+            document_name(key)
                 .and_then(|name| self.documents.get(&name))
                 .is_some_and(|document| document.is_damaged)
         })
     }
 
-    /// What must be fetched before these can be made. A write must know if it replaces a record in an overflow.
+    /// Returns what must be fetched before the `writes` can be made. A write must know if it replaces a record in an
+    /// overflow.
     pub fn reads_before(&self, writes: &BTreeMap<Key, Write>) -> Vec<Read> {
-        let is_known = |key: &Key, write: &Write| match name_of(key) {
+        let is_known = |key: &Key, write: &Write| match document_name(key) {
             Some(_) => {
                 self.document_of(key).is_some_and(|document| write.is_new || document.get(key).is_some())
             }
@@ -195,10 +208,10 @@ impl Snapshot {
         writes.iter().filter(|(key, write)| !is_known(key, write)).map(|(key, _)| Read::Key(*key)).collect()
     }
 
-    /// Later operations see these.
+    /// Applies writes to the snapshot, where the batch's later operations see them.
     pub fn write(&mut self, writes: BTreeMap<Key, Write>) {
         for (key, write) in writes {
-            match name_of(&key).and_then(|name| self.documents.get_mut(&name)) {
+            match document_name(&key).and_then(|name| self.documents.get_mut(&name)) {
                 Some(document) => document.writes.insert(key, write.value),
                 None => _ = self.blob_writes.insert(key, write),
             }
@@ -207,11 +220,13 @@ impl Snapshot {
 
     pub fn discard_writes(&mut self) {
         self.blob_writes.clear();
-        self.documents.iter_mut().for_each(|(_, document)| document.writes.clear());
+        for (_, document) in self.documents.iter_mut() {
+            document.writes.clear();
+        }
     }
 
     fn document_of(&self, key: &Key) -> Option<&Document> {
-        self.documents.get(&name_of(key)?).filter(|document| !document.is_damaged)
+        self.documents.get(&document_name(key)?).filter(|document| !document.is_damaged)
     }
 }
 
@@ -232,7 +247,8 @@ impl Records for Snapshot {
 }
 
 fn add_scan(document: &mut Document, scan: &Scan, members: Vec<Value>) {
-    let (mut range, is_cut_short) = (scan.range.clone(), members.len() == scan.count);
+    let mut range = scan.range.clone();
+    let is_truncated = members.len() == scan.count;
     for member in members {
         let Some((key, value)) =
             string(member).and_then(|member| read_overflow_member(&scan.document, member))
@@ -240,7 +256,7 @@ fn add_scan(document: &mut Document, scan: &Scan, members: Vec<Value>) {
             document.is_damaged = true;
             return;
         };
-        if is_cut_short {
+        if is_truncated {
             range.end = key.successor();
         }
         document.overflow.insert(key, value);

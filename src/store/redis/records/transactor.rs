@@ -8,7 +8,7 @@ use redis::Value;
 use tokio::time::{Instant, sleep};
 
 use super::commit::Commit;
-use super::document::{Document, Kind, fan_outs_of, name_of, stream_of};
+use super::document::{Document, DocumentKind, document_name, fan_outs_document, stream_document};
 use super::ids::IdSource;
 use super::outbox_state::OutboxState;
 use super::snapshot::{FetchError, Snapshot};
@@ -19,9 +19,9 @@ use crate::mailbox::{
 };
 use crate::model::{Stripe, Timestamp};
 use crate::store::redis::backend::{Call, MasterId, Response, Script, Status};
-use crate::store::redis::caller::{Caller, GARBLED};
 use crate::store::redis::keys::Bucket;
 use crate::store::redis::node::{Phase, View};
+use crate::store::redis::retrying_client::{BAD_REPLY, RetryingClient};
 use crate::store::{Fleets, Refusal, Request};
 
 /// After so many conflicts in a row, a batch waits a random while before it tries again.
@@ -31,30 +31,30 @@ const BACKOFF_MAX: Duration = Duration::from_millis(16);
 /// Reads skip expired mail, so this delays only the freeing of its memory.
 const REVIEW_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
-/// A document that is needed only a little later keeps its time, which spares most changes a write to the index. One
-/// whose mailbox has been emptied is put off at once, since that write costs less than a needless review.
-const PUT_OFF_BY_AT_LEAST: Duration = Duration::from_secs(3600);
+/// A document's due time is postponed only by more than this, which spares most changes a write to the index.
+/// Emptying a mailbox postpones it at once, since that write costs less than a needless review.
+const POSTPONE_BY_AT_LEAST: Duration = Duration::from_secs(3600);
 
 /// A document that is due and cannot be read is left alone for this long.
-const DAMAGED_FOR: Duration = Duration::from_secs(3600);
+const SKIP_DAMAGED_FOR: Duration = Duration::from_secs(3600);
 
 /// What became of one operation.
 pub struct Decision {
     pub outcome: Result<Step, Refusal>,
-    /// For this node to act on.
+    /// The signals that this node must act on.
     pub signals: Vec<Signal>,
-    /// What it has put in the outbox.
+    /// The effects that the operation has put in the outbox.
     pub effects: Vec<Effect>,
 }
 
 pub struct Committed {
     pub decisions: Vec<Decision>,
     pub master: MasterId,
-    /// The place of the batch's last effect in the outbox, as Redis writes it.
+    /// The stream id of the batch's last effect in the outbox.
     pub last_effect: Option<Vec<u8>>,
-    /// The soonest that one of its documents is newly due.
+    /// The earliest time at which the batch has scheduled a document.
     pub due: Timestamp,
-    promised_bytes: i64,
+    reserved_bytes: i64,
 }
 
 impl Committed {
@@ -63,18 +63,18 @@ impl Committed {
     }
 }
 
-/// One thread's.
+/// Runs one thread's transactions.
 pub struct Transactor {
-    caller: Rc<Caller>,
+    client: Rc<RetryingClient>,
     ids: IdSource,
     scratch: RefCell<Vec<u8>>,
     damage: Complaint,
 }
 
 impl Transactor {
-    pub fn new(caller: Rc<Caller>, thread: usize) -> Self {
-        let ids = IdSource::new(thread, caller.node.threads());
-        Self { caller, ids, scratch: RefCell::default(), damage: Complaint::default() }
+    pub fn new(client: Rc<RetryingClient>, thread: usize) -> Self {
+        let ids = IdSource::new(thread, client.node.threads());
+        Self { client, ids, scratch: RefCell::default(), damage: Complaint::default() }
     }
 
     /// Carries the operations out in order, all or none.
@@ -84,19 +84,20 @@ impl Transactor {
         operations: &[Operation],
         outbox: OutboxState,
     ) -> Result<Committed, Refusal> {
-        let (mut snapshot, mut conflicts) = (Snapshot::of(operations.iter().filter_map(first_document)), 0);
-        let give_up_at = Instant::now() + *self.caller.node.settings.redis.timeout;
+        let mut snapshot = Snapshot::of(operations.iter().filter_map(first_document));
+        let mut conflicts = 0;
+        let give_up_at = Instant::now() + *self.client.node.settings.redis.timeout;
         loop {
             let master = self.fetch(bucket, &mut snapshot).await?;
             if let Some((script, mut committed)) =
                 self.decide(bucket, operations, outbox, &mut snapshot, master)?
             {
                 let Some(script) = script else { return Ok(committed) };
-                let Response { value, master } = self.caller.call(bucket, Call::Script(script)).await?;
+                let Response { value, master } = self.client.call(bucket, Call::Script(script)).await?;
                 if let Value::Array(results) = value {
                     let last_effect = results.into_iter().take(committed.effects()).next_back();
                     committed.last_effect = last_effect.and_then(|id| redis::from_redis_value(id).ok());
-                    self.caller.node.promised.add(bucket, committed.promised_bytes);
+                    self.client.node.reserved.add(bucket, committed.reserved_bytes);
                     return Ok(Committed { master, ..committed });
                 }
                 conflicts += 1;
@@ -112,7 +113,7 @@ impl Transactor {
         }
     }
 
-    /// Gives what a rule that writes nothing makes of a bucket's records.
+    /// Runs a read-only rule on a bucket, fetching records until it has all that it needs.
     pub async fn read<T>(
         &self,
         bucket: Bucket,
@@ -121,8 +122,9 @@ impl Transactor {
         let mut snapshot = Snapshot::default();
         loop {
             let outcome = {
-                let (view, status) = (self.caller.node.view.load(), self.caller.backend.status());
-                let fleets = self.caller.node.fleets.load();
+                let view = self.client.node.view.load();
+                let status = self.client.backend.status();
+                let fleets = self.client.node.fleets.load();
                 let cx = self.context(bucket, &view, &fleets, &status, &snapshot);
                 rule(&Transaction::new(&cx, &snapshot, &mut self.scratch.borrow_mut()))
             };
@@ -137,12 +139,12 @@ impl Transactor {
     }
 
     async fn fetch(&self, bucket: Bucket, snapshot: &mut Snapshot) -> Result<MasterId, Refusal> {
-        let node = &self.caller.node;
+        let node = &self.client.node;
         let Response { value, master } =
-            self.caller.call(bucket, snapshot.begin_fetch(&node.keys, bucket)).await?;
+            self.client.call(bucket, snapshot.begin_fetch(&node.keys, bucket)).await?;
         match snapshot.end_fetch(value, node.view.load().store_id) {
             Ok(()) => Ok(master),
-            Err(FetchError::Garbled) => Err(GARBLED),
+            Err(FetchError::BadReply) => Err(BAD_REPLY),
             Err(FetchError::Lost) => {
                 node.suspect_loss();
                 Err(Refusal::Unavailable)
@@ -158,10 +160,11 @@ impl Transactor {
         status: &Status,
         snapshot: &Snapshot,
     ) -> Context<'a> {
-        let (node, now) = (&self.caller.node, self.caller.node.now());
+        let node = &self.client.node;
+        let now = self.client.node.now();
         let mut room = match node.phase() {
             Phase::Migrating => Room::UNLIMITED,
-            _ => Room { promised_bytes: node.promised.bytes(), ..status.room() },
+            _ => Room { promised_bytes: node.reserved.bytes(), ..status.room() },
         };
         if status.unreplicated.has(bucket) {
             // Mail that is sure to be refused is not stored, or each retry would add a copy.
@@ -184,8 +187,8 @@ impl Transactor {
         }
     }
 
-    /// Runs the rules on what this `master` has given. It gives the script to run, if any, and what stands once that
-    /// has succeeded; or nothing if records are lacking, which the snapshot then wants.
+    /// Runs the rules on the snapshot, which `master` has served. Returns the script to run, if any, and the result
+    /// if that script succeeds. Returns `None` if records are missing, and adds those to the snapshot's next fetch.
     fn decide(
         &self,
         bucket: Bucket,
@@ -194,33 +197,35 @@ impl Transactor {
         snapshot: &mut Snapshot,
         master: MasterId,
     ) -> Result<Option<(Option<Script>, Committed)>, Refusal> {
-        let (view, status) = (self.caller.node.view.load(), self.caller.backend.status());
-        let fleets = self.caller.node.fleets.load();
+        let view = self.client.node.view.load();
+        let status = self.client.backend.status();
+        let fleets = self.client.node.fleets.load();
         let mut cx = self.context(bucket, &view, &fleets, &status, snapshot);
-        let (mut decisions, mut lacking) = (Vec::with_capacity(operations.len()), Vec::new());
+        let mut decisions = Vec::with_capacity(operations.len());
+        let mut missing = Vec::new();
         snapshot.discard_writes();
-        // It goes on past missing records, only to ask for those of all operations at once.
+        // Go on past an operation whose records are missing, so that one fetch brings those of all the operations.
         for operation in operations {
             match self.apply(&mut cx, operation, &mut outbox, snapshot) {
                 Ok(decision) => decisions.push(decision),
-                Err(Error::Missing(reads)) if !snapshot.is_damaged(&reads) => lacking.extend(reads),
+                Err(Error::Missing(reads)) if !snapshot.is_damaged(&reads) => missing.extend(reads),
                 Err(Error::Refused(refusal)) => decisions.push(Decision::refused(refusal)),
                 Err(_) => decisions.push(Decision::refused(self.report_damage(bucket))),
             }
         }
-        if !lacking.is_empty() {
-            snapshot.want(lacking);
+        if !missing.is_empty() {
+            snapshot.want(missing);
             return Ok(None);
         }
         let commit =
-            self.prepare(&mut cx, &view, operations, &mut decisions, snapshot).map_err(|_| GARBLED)?;
-        let Commit { due, promised_bytes, .. } = commit;
+            self.prepare(&mut cx, &view, operations, &mut decisions, snapshot).map_err(|_| BAD_REPLY)?;
+        let Commit { due, reserved_bytes, .. } = commit;
         let script = commit.finish(snapshot, view.store_id);
         self.ids.note_used(cx.ids);
-        Ok(Some((script, Committed { decisions, master, last_effect: None, due, promised_bytes })))
+        Ok(Some((script, Committed { decisions, master, last_effect: None, due, reserved_bytes })))
     }
 
-    /// After an error nothing of the operation stands.
+    /// Runs one operation on the snapshot. After an error none of its changes is kept.
     fn apply(
         &self,
         cx: &mut Context,
@@ -255,11 +260,10 @@ impl Transactor {
         snapshot: &Snapshot,
     ) -> Result<Commit<'_>, postcard::Error> {
         let mut commit =
-            Commit::new(&self.caller.node.keys, cx.stripes.start.first_byte(), view.nodes.own, cx.now.time);
-        decisions
-            .iter()
-            .flat_map(|decision| &decision.effects)
-            .try_for_each(|effect| commit.add_effect(effect))?;
+            Commit::new(&self.client.node.keys, cx.stripes.start.first_byte(), view.nodes.own, cx.now.time);
+        for effect in decisions.iter().flat_map(|decision| &decision.effects) {
+            commit.add_effect(effect)?;
+        }
         let version = cx.ids.next();
         for (name, document) in snapshot.documents.entries() {
             let review = operations
@@ -268,7 +272,7 @@ impl Transactor {
                 .find(|(operation, _)| reviewed_by(operation) == Some(*name));
             match review {
                 Some((_, Decision { outcome: Err(_), .. })) => {
-                    commit.schedule(name, cx.now.time + DAMAGED_FOR)
+                    commit.schedule(name, cx.now.time + SKIP_DAMAGED_FOR)
                 }
                 Some(_) if document.head.version.is_none() => commit.schedule(name, Timestamp::NEVER),
                 _ => {}
@@ -286,7 +290,8 @@ impl Transactor {
             }
         }
         for decision in decisions {
-            // A master that has just been demoted may lack what its successor has.
+            // "Unknown" must come from the current master: one that has just been demoted may lack what its
+            // successor has.
             commit.needs_master |= matches!(decision.outcome, Err(Refusal::Unknown | Refusal::UnknownName));
             let signals = std::mem::take(&mut decision.signals).into_iter();
             decision.signals = signals.filter_map(|signal| commit.add_signal(signal)).collect();
@@ -294,7 +299,7 @@ impl Transactor {
         Ok(commit)
     }
 
-    /// When a document is to be due. That may be sooner than it needs.
+    /// Returns a document's next due time, which may be sooner than it needs.
     fn due(
         &self,
         cx: &Context,
@@ -305,20 +310,21 @@ impl Transactor {
     ) -> Timestamp {
         let mut scratch = self.scratch.borrow_mut();
         let tx = Transaction::new(cx, snapshot, &mut scratch);
-        let needed = match Kind::of(name) {
-            Kind::Device(device) => schedule::of_device(&tx, device),
-            Kind::Stream(stream) => schedule::of_stream(&tx, stream),
-            Kind::FanOuts(address) => schedule::of_fan_outs(&tx, &address),
-            Kind::Name(name) => schedule::of_name(&tx, name),
-            Kind::Other => Ok(Timestamp::NEVER),
+        let needed = match DocumentKind::of(name) {
+            DocumentKind::Device(device) => schedule::of_device(&tx, device),
+            DocumentKind::Stream(stream) => schedule::of_stream(&tx, stream),
+            DocumentKind::FanOuts(address) => schedule::of_fan_outs(&tx, &address),
+            DocumentKind::Name(name) => schedule::of_name(&tx, name),
+            DocumentKind::Other => Ok(Timestamp::NEVER),
         };
-        let (indexed, now) = (document.head.due, cx.now.time);
+        let indexed = document.head.due;
+        let now = cx.now.time;
         match needed {
             Ok(Timestamp::NEVER) => Timestamp::NEVER,
             Ok(needed) if is_reviewed && indexed <= now => needed.max(now + REVIEW_AT_MOST_EVERY),
-            Ok(needed) if needed < indexed || needed.since(indexed) > PUT_OFF_BY_AT_LEAST => needed,
+            Ok(needed) if needed < indexed || needed.since(indexed) > POSTPONE_BY_AT_LEAST => needed,
             Ok(_) => indexed,
-            // The records that it goes by are in the overflow, and were not written. Its review will read them.
+            // The records that decide the time are in the overflow, and were not written. The review will read them.
             Err(_) if indexed == Timestamp::NEVER => now,
             Err(_) => indexed,
         }
@@ -326,7 +332,7 @@ impl Transactor {
 
     fn report_damage(&self, bucket: Bucket) -> Refusal {
         if self.damage.is_due() {
-            let tag = self.caller.node.keys.hashed_part(bucket);
+            let tag = self.client.node.keys.hashed_part(bucket);
             tracing::error!(
                 "a record under {{{tag}}} in Redis is damaged, so requests that need it are refused; restore a backup"
             );
@@ -341,29 +347,31 @@ impl Decision {
     }
 }
 
-/// The document that an operation is sure to need, if there is one. The rules ask for any others.
+/// Returns the document that an operation is sure to need, if there is one. The rules report any others as missing.
 fn first_document(operation: &Operation) -> Option<Key> {
     match (operation, operation.subject()) {
         (&Operation::Deliver { device, .. }, _) | (_, Subject::Device(device)) => {
-            name_of(&Key::DEVICES.device(device))
+            document_name(&Key::DEVICES.device(device))
         }
         (Operation::NextFanOut { address, .. } | Operation::ListMembers { address, .. }, _) => {
-            Some(fan_outs_of(address))
+            Some(fan_outs_document(address))
         }
-        (Operation::Receive { source, .. }, _) => name_of(&Key::received_from(*source)),
-        (_, Subject::Address(address)) => name_of(&Key::AUDIENCES.address(&address)),
-        (_, Subject::Stream(stream)) => Some(stream_of(stream)),
-        (Operation::Request(Request::Fleet(_)), Subject::Digest(name)) => name_of(&Key::NAMES.with(&name)),
+        (Operation::Receive { source, .. }, _) => document_name(&Key::received_from(*source)),
+        (_, Subject::Address(address)) => document_name(&Key::AUDIENCES.address(&address)),
+        (_, Subject::Stream(stream)) => Some(stream_document(stream)),
+        (Operation::Request(Request::Fleet(_)), Subject::Digest(name)) => {
+            document_name(&Key::NAMES.with(&name))
+        }
         (_, Subject::Settings | Subject::Source(_) | Subject::Digest(_) | Subject::Stripe(_)) => None,
     }
 }
 
-/// The document whose time in the index has an operation for its purpose.
+/// Returns the document that an operation reviews, if it is one of those that run when a document is due.
 fn reviewed_by(operation: &Operation) -> Option<Key> {
     match operation {
-        Operation::Review { device, .. } => name_of(&Key::DEVICES.device(*device)),
-        Operation::Sweep(stream) => Some(stream_of(*stream)),
-        Operation::NextFanOut { address, .. } => Some(fan_outs_of(address)),
+        Operation::Review { device, .. } => document_name(&Key::DEVICES.device(*device)),
+        Operation::Sweep(stream) => Some(stream_document(*stream)),
+        Operation::NextFanOut { address, .. } => Some(fan_outs_document(address)),
         _ => None,
     }
 }

@@ -1,4 +1,4 @@
-//! Looks at what the simulated servers hold.
+//! Lets the simulation inspect what the simulated servers hold.
 
 use bytes::Bytes;
 
@@ -10,7 +10,7 @@ use crate::store::redis::keys::{self, Bucket};
 use crate::store::redis::records::{Head, read_overflow_member};
 
 impl Servers {
-    /// Each key's bucket, name and entry.
+    /// Returns each key's bucket, name and value.
     fn entries(&self) -> Vec<(Bucket, Vec<u8>, Entry)> {
         let state = self.0.borrow();
         let entries = state.masters.iter().flat_map(|master| &master.keyspace.entries);
@@ -21,9 +21,11 @@ impl Servers {
             .collect()
     }
 
-    /// Every document's records. It checks that each head agrees with its overflow, and with the index of what is due.
+    /// Returns every document's records, after checking that each head agrees with its overflow and with the `:due`
+    /// index.
     fn records(&self) -> Vec<(Key, Bytes)> {
-        let (entries, mut records) = (self.entries(), Vec::new());
+        let entries = self.entries();
+        let mut records = Vec::new();
         let members = |bucket, name: &[u8]| {
             let found = entries.iter().find(|(of, other, _)| *of == bucket && other == name);
             if let Some((.., Entry::SortedSet(members))) = found { members.clone() } else { [].into() }
@@ -57,7 +59,7 @@ impl Servers {
         records
     }
 
-    /// Names something that must go once all mail has been acknowledged.
+    /// Returns the name of a record or key that should be gone once all mail has been acknowledged, if any is left.
     pub fn remnant_of_mail(&self) -> Option<String> {
         let kinds = [Key::MAIL, Key::COLLAPSING, Key::GROUPS, Key::QUEUED_FAN_OUTS, Key::UNFINISHED];
         let record = self.records().into_iter().find(|(key, _)| kinds.iter().any(|kind| key.is_a(*kind)));

@@ -1,4 +1,5 @@
-//! The keys of one master, the few commands that a running node uses, and a failover's loss of the latest writes.
+//! One simulated master's keys. It supports the few commands that a running node uses, and can lose its latest
+//! writes as in a failover.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -13,24 +14,24 @@ type Bytes = Vec<u8>;
 pub enum Entry {
     String(Bytes),
     Hash(BTreeMap<Bytes, Bytes>),
-    /// Each member behind its score.
+    /// Each member after its score.
     SortedSet(BTreeSet<(u64, Bytes)>),
-    /// With the last id that it has given.
+    /// The entries, and the last id that the stream has given out.
     Stream(BTreeMap<Serial, Bytes>, Serial),
 }
 
 #[derive(Default)]
 pub struct Keyspace {
     pub entries: BTreeMap<Bytes, Entry>,
-    /// What each write that the replica lacks has replaced, with the number of its script.
+    /// The undo log of the writes that the replica lacks: each one's script number, key and old value.
     unreplicated: VecDeque<(u64, Bytes, Option<Entry>)>,
     /// How many scripts have run.
     pub offset: u64,
-    /// Each channel with its text, for the caller to take.
+    /// The messages that have been published and not yet delivered, each after its channel.
     pub published: Vec<(Bytes, Bytes)>,
 }
 
-/// The entry of one kind under a key, which is made empty if there is none.
+/// Returns the value of a key for writing, and creates an empty one of this kind if there is none.
 macro_rules! entry {
     ($keyspace:expr, $key:expr, $kind:ident) => {
         match $keyspace.change($key, Entry::$kind(Default::default())) {
@@ -57,7 +58,7 @@ fn string(bytes: Option<&Bytes>) -> Value {
     bytes.cloned().map_or(Value::Nil, Value::BulkString)
 }
 
-/// Whether a member is within bounds as `BYLEX` takes them.
+/// Whether a member is within bounds that are written as for `BYLEX`.
 fn is_between(member: &[u8], from: &[u8], until: &[u8]) -> bool {
     let is_after = from == b"-" || member > &from[1..] || from[0] == b'[' && member == &from[1..];
     is_after && (until == b"+" || member < &until[1..] || until[0] == b'[' && member == &until[1..])
@@ -76,11 +77,11 @@ impl Keyspace {
         self.string(key).map_or(&[], |bytes| &bytes[..8])
     }
 
-    /// As `client/script.lua` does it.
+    /// Runs a script as `client/script.lua` does.
     pub fn run(&mut self, Script { guards, commands }: &Script) -> Value {
         if guards
             .iter()
-            .any(|guard| self.first_eight(&guard.key) != guard.start.as_ref().map_or(&[][..], |start| start))
+            .any(|guard| self.first_eight(&guard.key) != guard.prefix.as_ref().map_or(&[][..], |start| start))
         {
             return Value::Nil;
         }
@@ -103,7 +104,7 @@ impl Keyspace {
         Value::Array(results.collect())
     }
 
-    /// Gives nothing for a command that writes.
+    /// Runs a command that reads. Returns `None` for any other.
     fn read(&self, Command { name, key, args }: &Command) -> Option<Value> {
         let (no_fields, no_members, no_entries) = Default::default();
         let (fields, members, entries) = match self.entries.get(key) {
@@ -127,18 +128,16 @@ impl Keyspace {
                 fields.iter().flat_map(|(field, value)| [field, value].map(Some).map(string)).collect(),
             ),
             "ZCARD" => Value::Int(members.len() as i64),
-            "ZRANGE" => match &args[2][..] {
-                b"BYLEX" => first(&|_, member| is_between(member, &args[0], &args[1])),
-                _ if args[0] == b"-inf" => first(&|score, _| score <= number(&args[1]) as u64),
-                _ => {
-                    let next = members.iter().find(|(score, _)| *score >= number(&args[0]) as u64);
-                    Value::Array(
-                        next.into_iter()
-                            .flat_map(|(score, member)| [string(Some(member)), text(score)])
-                            .collect(),
-                    )
-                }
-            },
+            "ZRANGE" if args[2] == b"BYLEX" => first(&|_, member| is_between(member, &args[0], &args[1])),
+            "ZRANGE" if args[0] == b"-inf" => first(&|score, _| score <= number(&args[1]) as u64),
+            "ZRANGE" => {
+                let next = members.iter().find(|(score, _)| *score >= number(&args[0]) as u64);
+                Value::Array(
+                    next.into_iter()
+                        .flat_map(|(score, member)| [string(Some(member)), text(score)])
+                        .collect(),
+                )
+            }
             "XLEN" => Value::Int(entries.len() as i64),
             "XRANGE" => {
                 let later =
@@ -179,7 +178,9 @@ impl Keyspace {
                     panic!("no stream")
                 };
                 if *name == "XDEL" {
-                    args.iter().for_each(|id| _ = entries.remove(&serial(id)));
+                    for id in args {
+                        entries.remove(&serial(id));
+                    }
                 } else {
                     *last = (number(&args[0]) as u64, 0).max((last.0, last.1 + 1));
                     entries.insert(*last, args[2].clone());
@@ -202,7 +203,7 @@ impl Keyspace {
                     entry!(self, key, Hash).remove(&args[0]);
                 }
             }
-            // No run lasts as long as anything is kept.
+            // No simulation runs long enough for a key to expire.
             "PEXPIRE" => assert!(self.entries.contains_key(key)),
             other => panic!("{other} is not simulated"),
         }
@@ -225,12 +226,12 @@ impl Keyspace {
         self.unreplicated.push_back((self.offset, key.clone(), self.entries.remove(key)));
     }
 
-    /// The replica has every script up to this one.
+    /// Notes that the replica has every script up to `offset`.
     pub fn replicate(&mut self, offset: u64) {
         self.unreplicated.retain(|(script, ..)| *script > offset);
     }
 
-    /// Goes back to what the replica has, and says how many writes that loses.
+    /// Undoes the writes that the replica lacks, and returns how many there were.
     pub fn roll_back(&mut self) -> usize {
         let lost = self.unreplicated.len();
         for (_, key, old) in std::mem::take(&mut self.unreplicated).into_iter().rev() {

@@ -1,4 +1,5 @@
-//! A node's real workers, leases and commits, on servers in memory. Its caller stands in for every thread and the clock.
+//! Runs a node's real workers, leases and commits against servers in memory. The simulation drives all its threads
+//! and its clock.
 
 mod inspection;
 mod keyspace;
@@ -16,16 +17,16 @@ use tokio::task::yield_now;
 pub use self::servers::{Faults, Servers};
 use super::control::Control;
 use super::node::{Node, Phase};
-use super::worker::{Jobs, Worker};
+use super::worker::{JobQueue, Worker};
 use crate::model::{Clock, Timestamp};
 use crate::queue::Queue;
 use crate::store::{Job, StoreContext};
 
-/// What is left of its calls when it is dropped may still reach the servers, as after a crash.
+/// One simulated node. Calls that are in flight when it is dropped may still reach the servers, as after a crash.
 pub struct Store {
     pub jobs: Vec<Arc<Queue<Job>>>,
     node: Arc<Node>,
-    /// The time since it started, and its host's calendar.
+    /// The time since the node started, and its host's calendar.
     clocks: Arc<Mutex<(Duration, Timestamp)>>,
     has_failed: Rc<Cell<bool>>,
     runtime: LocalRuntime,
@@ -41,7 +42,7 @@ impl Store {
     ) -> Self {
         let clock = &context.clock;
         let clocks = Arc::new(Mutex::new((Duration::ZERO, calendar)));
-        // The seed decides everything, so the real clock's reading must not.
+        // Cancel out the real clock's reading, so that only the seed decides a run.
         clock.shift_time(calendar.ahead_of(clock.reading(Duration::ZERO, calendar).time));
         let read = clocks.clone();
         let read_clock = move |clock: &Clock| {
@@ -63,7 +64,7 @@ impl Store {
             let worker = Worker {
                 thread,
                 node: node.clone(),
-                jobs: Jobs::new(capacity),
+                jobs: JobQueue::new(capacity),
                 inbox,
                 sink: sink(),
                 counters: counters.clone(),
@@ -72,11 +73,13 @@ impl Store {
             runtime.spawn_local(worker.run(Rc::new(servers.clone())));
         }
         let has_failed = Rc::new(Cell::new(false));
-        let (own_node, failure, servers, sink) =
-            (node.clone(), has_failed.clone(), Rc::new(servers.clone()), sink());
+        let control_node = node.clone();
+        let failure = has_failed.clone();
+        let servers = Rc::new(servers.clone());
+        let sink = sink();
         runtime.spawn_local(async move {
-            let control = Control::new(own_node, servers, sink, counters, health, None);
-            match control.enlist().await {
+            let control = Control::new(control_node, servers, sink, counters, health, None);
+            match control.join().await {
                 Ok(_) => control.serve(inboxes.control).await,
                 Err(_) => failure.set(true),
             }
@@ -84,7 +87,7 @@ impl Store {
         Self { jobs, node, clocks, has_failed, runtime }
     }
 
-    /// Lets its threads run until they all wait, this long after it started.
+    /// Advances the time to `elapsed` since the node's start, and runs its tasks until they all wait.
     pub fn run(&self, elapsed: Duration, calendar: Timestamp) {
         let (before, _) = std::mem::replace(&mut *self.clocks.lock(), (elapsed, calendar));
         let panics = panics();
@@ -99,13 +102,14 @@ impl Store {
         self.node.phase() == Phase::Running
     }
 
-    /// Whether its start has been refused, as when Redis is away.
+    /// Whether the node has failed to start, as it does when Redis is unreachable.
     pub fn has_failed(&self) -> bool {
         self.has_failed.get()
     }
 }
 
-/// How many there have been on this thread. The runtime catches those of its tasks, which would go unnoticed.
+/// Returns how many panics there have been on this thread. The runtime catches its tasks' panics, which would
+/// otherwise go unnoticed.
 fn panics() -> u64 {
     static HOOK: std::sync::Once = std::sync::Once::new();
     thread_local!(static PANICS: Cell<u64> = const { Cell::new(0) });

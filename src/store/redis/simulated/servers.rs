@@ -1,4 +1,5 @@
-//! A Redis Cluster in memory, and the network to it. Calls and hints are late or lost, and masters go away and fail over.
+//! A Redis Cluster in memory, and the network to it. Calls and hints can be late or lost, and masters go down and
+//! fail over.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -13,12 +14,12 @@ use crate::config::Settings;
 use crate::mailbox::cluster::NodeId;
 use crate::model::Timestamp;
 use crate::store::BucketSet;
-use crate::store::redis::backend::{Backend, Call, Failure, Heard, MasterId, Response, Status};
+use crate::store::redis::backend::{Backend, Call, CallError, MasterId, Response, Status, SubscriptionEvent};
 use crate::store::redis::keys::{Bucket, Keys, all_buckets};
 
 const MASTERS: usize = 3;
 
-/// What has gone wrong so far.
+/// Counts of the faults so far.
 #[derive(Clone, Copy, Default)]
 pub struct Faults {
     pub conflicts: usize,
@@ -32,19 +33,19 @@ pub struct Faults {
 #[derive(Default)]
 pub struct Master {
     pub keyspace: Keyspace,
-    /// It has none while it is away.
+    /// `None` while the master is down.
     id: Option<MasterId>,
     returns_at: Timestamp,
-    /// Each with the offset that the replica must reach.
+    /// Those that wait for the replica, each with the offset that it must reach.
     waiters: Vec<(u64, oneshot::Sender<bool>)>,
 }
 
-type Caller = oneshot::Sender<Result<Response, Failure>>;
+type ReplySender = oneshot::Sender<Result<Response, CallError>>;
 
 struct Subscriber {
     buckets: BucketSet,
     node: NodeId,
-    heard: mpsc::UnboundedSender<Heard>,
+    events: mpsc::UnboundedSender<SubscriptionEvent>,
 }
 
 pub struct State {
@@ -53,17 +54,17 @@ pub struct State {
     pub faults: Faults,
     has_replicas: bool,
     time: Timestamp,
-    spells: u64,
+    terms: u64,
     status: Arc<Status>,
-    /// Each on its way there, with the master that it was sent to.
-    calls: Vec<(Bucket, MasterId, Rc<Call>, Caller)>,
-    responses: Vec<(Response, Caller)>,
+    /// The calls in flight, each with the master that it was sent to.
+    calls: Vec<(Bucket, MasterId, Rc<Call>, ReplySender)>,
+    responses: Vec<(Response, ReplySender)>,
     subscribers: Vec<Subscriber>,
-    /// Each with when it arrives.
-    hints: Vec<(Timestamp, Heard, mpsc::UnboundedSender<Heard>)>,
+    /// The hints in flight, each with its time of arrival.
+    hints: Vec<(Timestamp, SubscriptionEvent, mpsc::UnboundedSender<SubscriptionEvent>)>,
 }
 
-/// Every node's threads have a clone.
+/// A handle to the cluster. Every thread of every node has a clone.
 #[derive(Clone)]
 pub struct Servers(pub(super) Rc<RefCell<State>>);
 
@@ -73,15 +74,16 @@ pub fn master_of(bucket: Bucket) -> usize {
 
 impl Servers {
     pub fn new(settings: &Settings, time: Timestamp) -> Self {
-        let (masters, faults, spells, status, calls, responses, subscribers, hints) = Default::default();
-        let (keys, has_replicas) = (Keys::new(&settings.redis.prefix, 0).into(), settings.redis.replicas > 0);
+        let (masters, faults, terms, status, calls, responses, subscribers, hints) = Default::default();
+        let keys = Keys::new(&settings.redis.prefix, 0).into();
+        let has_replicas = settings.redis.replicas > 0;
         let mut state = State {
             keys,
             masters,
             faults,
             has_replicas,
             time,
-            spells,
+            terms,
             status,
             calls,
             responses,
@@ -96,58 +98,60 @@ impl Servers {
         self.0.borrow().faults
     }
 
-    /// One master is away for a while. If senders wait for replicas, the one that returns lacks what its replica did.
+    /// Takes a random master down for a while. If senders wait for replicas, it returns without the writes that its
+    /// replica lacked.
     pub fn fail_master(&self, absence: Duration) {
         let state = &mut *self.0.borrow_mut();
         let master = &mut state.masters[fastrand::usize(..MASTERS)];
-        (master.id, master.returns_at) = (None, state.time + absence);
+        master.id = None;
+        master.returns_at = state.time + absence;
         master.waiters.clear();
         state.faults.outages += 1;
         state.faults.lost_writes += master.keyspace.roll_back();
         state.update_status();
     }
 
-    /// Gets on with some of what is under way, or in a calm with all of it.
+    /// Advances the calls, responses and hints in flight: all of them, or with `is_stormy` a random part, of which a
+    /// few are lost.
     pub fn step(&self, time: Timestamp, is_stormy: bool) {
         let state = &mut *self.0.borrow_mut();
-        let gets_on = || !is_stormy || fastrand::u8(..4) > 0;
+        let advances = || !is_stormy || fastrand::u8(..4) > 0;
         let is_lost = || is_stormy && fastrand::u16(..400) == 0;
         state.time = time;
         state.bring_masters_back();
 
-        let mut calls = Vec::from_iter(state.calls.extract_if(.., |_| gets_on()));
+        let mut calls = Vec::from_iter(state.calls.extract_if(.., |_| advances()));
         fastrand::shuffle(&mut calls);
-        for (bucket, master, call, caller) in calls {
+        for (bucket, master, call, reply_to) in calls {
             if state.masters[master_of(bucket)].id != Some(master) || is_lost() {
                 state.faults.lost_calls += 1;
                 continue;
             }
             let value = state.serve(bucket, &call);
             state.publish(bucket, is_stormy);
-            state.responses.push((Response { value, master }, caller));
+            state.responses.push((Response { value, master }, reply_to));
         }
-        for (response, caller) in state.responses.extract_if(.., |_| gets_on()) {
+        for (response, reply_to) in state.responses.extract_if(.., |_| advances()) {
             if is_lost() {
                 state.faults.lost_calls += 1;
             } else {
-                _ = caller.send(Ok(response));
+                _ = reply_to.send(Ok(response));
             }
         }
+        let replica_lags = is_stormy && state.has_replicas;
         for master in &mut state.masters {
-            if !(is_stormy && state.has_replicas) || fastrand::u8(..16) == 0 {
-                let offset = master.keyspace.offset.saturating_sub(if is_stormy && state.has_replicas {
-                    fastrand::u64(..3)
-                } else {
-                    0
-                });
+            if !replica_lags || fastrand::u8(..16) == 0 {
+                let lag = if replica_lags { fastrand::u64(..3) } else { 0 };
+                let offset = master.keyspace.offset.saturating_sub(lag);
                 master.keyspace.replicate(offset);
-                master
-                    .waiters
-                    .extract_if(.., |(wanted, _)| *wanted <= offset)
-                    .for_each(|(_, waiter)| _ = waiter.send(true));
+                for (_, waiter) in master.waiters.extract_if(.., |(wanted, _)| *wanted <= offset) {
+                    _ = waiter.send(true);
+                }
             }
         }
-        state.hints.extract_if(.., |(due, ..)| *due <= time).for_each(|(_, heard, to)| _ = to.send(heard));
+        for (_, event, subscriber) in state.hints.extract_if(.., |(due, ..)| *due <= time) {
+            _ = subscriber.send(event);
+        }
     }
 }
 
@@ -157,11 +161,11 @@ impl State {
             if self.masters[index].id.is_some() || self.masters[index].returns_at > self.time {
                 continue;
             }
-            self.spells += 1;
-            self.masters[index].id = Some(MasterId(self.spells));
+            self.terms += 1;
+            self.masters[index].id = Some(MasterId(self.terms));
             self.update_status();
-            for Subscriber { buckets, heard, .. } in &self.subscribers {
-                _ = heard.send(Heard::Resubscribed(
+            for Subscriber { buckets, events, .. } in &self.subscribers {
+                _ = events.send(SubscriptionEvent::Resubscribed(
                     buckets.iter().filter(|bucket| master_of(*bucket) == index).collect(),
                 ));
             }
@@ -170,13 +174,13 @@ impl State {
 
     fn update_status(&mut self) {
         let masters = Vec::from_iter(all_buckets().map(|bucket| self.masters[master_of(bucket)].id));
-        let troubled =
+        let failing_buckets =
             BucketSet::from_iter(all_buckets().filter(|bucket| masters[usize::from(*bucket)].is_none()));
-        let trouble = (!troubled.is_empty()).then(|| "a master is away".into());
+        let failure = (!failing_buckets.is_empty()).then(|| "a master is away".into());
         self.status = Status {
             masters,
-            troubled,
-            trouble,
+            failing_buckets,
+            failure,
             room_bytes: u64::MAX,
             capacity_bytes: u64::MAX,
             has_room_to_spare: true,
@@ -192,10 +196,15 @@ impl State {
         };
         match call {
             Call::Get(keys) => {
-                Value::Array(keys.iter().inspect(|key| check(key)).map(|key| keyspace.get(key)).collect())
+                for key in keys {
+                    check(key);
+                }
+                Value::Array(keys.iter().map(|key| keyspace.get(key)).collect())
             }
             Call::Script(script) => {
-                script.keys().for_each(check);
+                for key in script.keys() {
+                    check(key);
+                }
                 let value = keyspace.run(script);
                 if !self.has_replicas {
                     keyspace.replicate(keyspace.offset);
@@ -203,18 +212,19 @@ impl State {
                 self.faults.conflicts += usize::from(value == Value::Nil);
                 value
             }
-            Call::Plain(command) if command.get_packed_command().ends_with(b"TIME\r\n") => Value::Array(
+            Call::Keyless(command) if command.get_packed_command().ends_with(b"TIME\r\n") => Value::Array(
                 [self.time.0 / 1000, self.time.0 % 1000 * 1000].map(|part| Value::Int(part as i64)).into(),
             ),
-            // The only other question is who listens, and this store never loses its data or steps its clock.
-            Call::Plain(_) => Value::Array(Vec::new()),
+            // The only other keyless command is `PUBSUB`. Its reply does not matter, since this store never loses
+            // its data or steps its clock.
+            Call::Keyless(_) => Value::Array(Vec::new()),
         }
     }
 
     fn publish(&mut self, bucket: Bucket, is_stormy: bool) {
         for (channel, text) in std::mem::take(&mut self.masters[master_of(bucket)].keyspace.published) {
-            self.subscribers.retain(|subscriber| !subscriber.heard.is_closed());
-            for Subscriber { buckets, node, heard } in &self.subscribers {
+            self.subscribers.retain(|subscriber| !subscriber.events.is_closed());
+            for Subscriber { buckets, node, events } in &self.subscribers {
                 if !buckets.has(bucket)
                     || ![None, Some(*node)]
                         .iter()
@@ -233,8 +243,8 @@ impl State {
                 self.faults.late_hints += usize::from(delay_ms > 0);
                 self.hints.push((
                     self.time + Duration::from_millis(delay_ms),
-                    Heard::Hints(bucket, text.clone()),
-                    heard.clone(),
+                    SubscriptionEvent::Hints(bucket, text.clone()),
+                    events.clone(),
                 ));
             }
         }
@@ -242,28 +252,29 @@ impl State {
 }
 
 impl Backend for Servers {
-    fn call(&self, bucket: Bucket, call: &Rc<Call>) -> oneshot::Receiver<Result<Response, Failure>> {
-        let (state, (caller, result)) = (&mut *self.0.borrow_mut(), oneshot::channel());
+    fn call(&self, bucket: Bucket, call: &Rc<Call>) -> oneshot::Receiver<Result<Response, CallError>> {
+        let state = &mut *self.0.borrow_mut();
+        let (reply_to, result) = oneshot::channel();
         match state.masters[master_of(bucket)].id {
-            Some(master) => state.calls.push((bucket, master, call.clone(), caller)),
-            None => _ = caller.send(Err(Failure::PutOff)),
+            Some(master) => state.calls.push((bucket, master, call.clone(), reply_to)),
+            None => _ = reply_to.send(Err(CallError::Retryable)),
         }
         result
     }
 
     fn await_replicas(&self, bucket: Bucket, id: MasterId) -> oneshot::Receiver<bool> {
-        let (master, (waiter, confirmation)) =
-            (&mut self.0.borrow_mut().masters[master_of(bucket)], oneshot::channel());
+        let master = &mut self.0.borrow_mut().masters[master_of(bucket)];
+        let (waiter, confirmation) = oneshot::channel();
         if master.id == Some(id) {
             master.waiters.push((master.keyspace.offset, waiter));
         }
         confirmation
     }
 
-    fn listen(&self, buckets: BucketSet, node: NodeId) -> mpsc::UnboundedReceiver<Heard> {
-        let (heard, receiver) = mpsc::unbounded_channel();
-        _ = heard.send(Heard::Listening);
-        self.0.borrow_mut().subscribers.push(Subscriber { buckets, node, heard });
+    fn listen(&self, buckets: BucketSet, node: NodeId) -> mpsc::UnboundedReceiver<SubscriptionEvent> {
+        let (events, receiver) = mpsc::unbounded_channel();
+        _ = events.send(SubscriptionEvent::Subscribed);
+        self.0.borrow_mut().subscribers.push(Subscriber { buckets, node, events });
         receiver
     }
 

@@ -12,13 +12,14 @@ use crate::store::Notice;
 use crate::store::redis::keys::Bucket;
 use crate::store::redis::node::Node;
 use crate::store::redis::notifier::Notifier;
-use crate::store::redis::records::{fan_outs_of, stream_of};
+use crate::store::redis::records::{fan_outs_document, stream_document};
 
 pub struct Reporter {
     node: Arc<Node>,
     notifier: Rc<Notifier>,
     sweeper: Rc<Sweeper>,
     pub counters: Arc<Counters>,
+    /// Throttles the warning about dropped events.
     drops: Complaint,
     usage: UsageByBucket,
 }
@@ -34,9 +35,9 @@ impl Reporter {
         Self { node, notifier, sweeper, counters, drops: Complaint::default(), usage }
     }
 
-    pub fn act_on(&self, bucket: Bucket, signal: Signal) {
+    pub fn handle_signal(&self, bucket: Bucket, signal: Signal) {
         match signal {
-            Signal::Hint(_, hint) => self.notifier.pass_on(hint),
+            Signal::Hint(_, hint) => self.notifier.send_hint(hint),
             Signal::Wake(device, wake) => self.notifier.send(Notice::Wake(device, wake)),
             Signal::Appended(stream) => self.notifier.send(Notice::Appended(stream)),
             Signal::Count(outcome, count) => self.counters.messages(outcome).add(count),
@@ -56,11 +57,11 @@ impl Reporter {
                 .sweeper
                 .submit_after(time.since(self.node.now().time), Operation::GiveUp { device, attempts }),
             Signal::FanOutStarted { fan_out, .. } => {
-                self.sweeper.work_on(bucket, fan_outs_of(&fan_out.address))
+                self.sweeper.work_on(bucket, fan_outs_document(&fan_out.address))
             }
-            Signal::FanOutWaiting(address) => self.sweeper.work_on(bucket, fan_outs_of(&address)),
-            Signal::Unswept(stream) => self.sweeper.work_on(bucket, stream_of(stream)),
-            // The commit has stored these, or the control thread hears of them as every other node does.
+            Signal::FanOutWaiting(address) => self.sweeper.work_on(bucket, fan_outs_document(&address)),
+            Signal::Unswept(stream) => self.sweeper.work_on(bucket, stream_document(stream)),
+            // The commit has stored these, or else the control thread learns of them as it does on every other node.
             Signal::WakerChanged { .. }
             | Signal::References(..)
             | Signal::Add(..)
@@ -68,7 +69,7 @@ impl Reporter {
             | Signal::Stored(..)
             | Signal::Versions(_)
             | Signal::Metadata(..) => {}
-            // These are for a store with one user.
+            // These are only for the embedded store.
             Signal::Mail(..)
             | Signal::Disconnect(..)
             | Signal::MoreLapses(..)

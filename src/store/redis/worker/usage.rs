@@ -1,6 +1,7 @@
 //! Keeps this node's view of each fleet's usage in step with the counts in Redis.
 //!
-//! A bucket's commits and its readings come in order, so what a reading differs by is other nodes' doing.
+//! A bucket's commits and readings come in order, so any difference between a reading and the known counts is other
+//! nodes' work.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -43,8 +44,8 @@ impl UsageByBucket {
             *changes.entry(of).or_default() -= count;
         }
         for ((fleet, measure), change) in changes {
-            // What was accepted before this node started is no part of the present rate. The rest is taken to have come
-            // evenly since the last reading, however long ago that was.
+            // Messages accepted before this node started are no part of the present rate. Later ones are taken to
+            // have come evenly since the last reading, however long ago that was.
             if change != 0 && (measure != Measure::Accepted || old.read_at.is_some()) {
                 self.fleets.count(fleet, measure, change, old.read_at.unwrap_or(now));
             }
@@ -60,7 +61,8 @@ mod tests {
     #[test]
     fn what_other_nodes_accepted_during_a_long_gap_is_no_burst() {
         let settings = toml::from_str("fleets = [{ name = 'tills', max_rate = 10 }]").unwrap();
-        let (fleets, fleet) = (Arc::<FleetTable>::default(), FleetId::of("tills"));
+        let fleets = Arc::<FleetTable>::default();
+        let fleet = FleetId::of("tills");
         fleets.switch(fleets.prepare(&settings).unwrap());
         let usage = UsageByBucket::new(fleets.clone());
         let is_within_rate_after = |count, seconds: u64| {

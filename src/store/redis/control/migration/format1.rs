@@ -1,4 +1,4 @@
-//! Reads the values of format 1, which a function inside Redis wrote. Behind a bucket's tag its keys were:
+//! Parses the values of format 1, which a Lua function inside Redis wrote. After a bucket's tag, its keys were:
 //!
 //! | Name            | Type   | Held                                                                      |
 //! |-----------------|--------|---------------------------------------------------------------------------|
@@ -30,10 +30,10 @@ use crate::model::{
 
 const TIME_BYTES: usize = 6;
 
-/// The bits of an id below its number.
+/// The low bits of an id, below its sequence number.
 pub const BUCKET_BITS: u32 = 10;
 
-/// Whether a key with this name is of format 1 alone.
+/// Whether a key with this name exists only in format 1.
 pub fn is_old(name: &[u8]) -> bool {
     let is_kept = [&b"store"[..], b"format", b"founding", b"lost"].contains(&name);
     name.first().is_some_and(u8::is_ascii_lowercase) && !is_kept
@@ -52,12 +52,14 @@ pub struct Packed(Vec<Value>);
 
 impl Packed {
     pub fn read(mut bytes: &[u8]) -> Option<Self> {
-        let values =
-            std::iter::from_fn(|| (!bytes.is_empty()).then(|| rmpv::decode::read_value(&mut bytes).ok()));
-        values.collect::<Option<_>>().map(Self)
+        let mut values = Vec::new();
+        while !bytes.is_empty() {
+            values.push(rmpv::decode::read_value(&mut bytes).ok()?);
+        }
+        Some(Self(values))
     }
 
-    /// Lua's `false`, like a value that is not there, gives nothing.
+    /// Returns `None` for Lua's `false`, as for a missing value.
     pub fn bytes(&self, index: usize) -> Option<Reader> {
         Reader::of_value(self.0.get(index)?)
     }
@@ -76,7 +78,7 @@ impl Packed {
     }
 }
 
-/// Each of its methods gives `None` for bytes that the function would not have written.
+/// A cursor over stored bytes. Each method returns `None` for bytes that format 1 would not have written.
 pub struct Reader(pub Bytes);
 
 impl Reader {
@@ -97,10 +99,10 @@ impl Reader {
         self.0.try_get_u8().ok()
     }
 
-    /// One of several strings, each behind its length.
+    /// Reads a string that has a length prefix.
     pub fn field(&mut self) -> Option<Self> {
         let size = self.0.try_get_u32().ok()? as usize;
-        (size <= self.0.len()).then(|| Self(self.0.split_to(size)))
+        if size <= self.0.len() { Some(Self(self.0.split_to(size))) } else { None }
     }
 
     pub fn text(self) -> Option<String> {
@@ -123,7 +125,7 @@ impl Reader {
         Some(Address { service: ServiceId(self.byte()?), digest: self.array()? })
     }
 
-    /// The whole of what is left.
+    /// Reads a stream's name, which must take all the remaining bytes.
     pub fn stream(mut self) -> Option<Stream> {
         let stream = match self.byte()? {
             b'u' => Stream::Upstream(SenderTag(self.array()?)),
@@ -137,9 +139,11 @@ impl Reader {
         Some((self.id()?.0, Item { expires_at: self.time()?, payload: self.0 }))
     }
 
-    /// From a message's head: its expiry, its urgency, its address, and its collapse key if it has one.
+    /// Reads a message's head: its expiry, its urgency, its address, and its collapse key if it has one.
     pub fn message(mut self, payload: Bytes) -> Option<Message> {
-        let (expires_at, urgency, address) = (self.time()?, urgency(self.byte()?.into())?, self.address()?);
+        let expires_at = self.time()?;
+        let urgency = urgency(self.byte()?.into())?;
+        let address = self.address()?;
         Some(Message { address, expires_at, urgency, collapse_key: self.array().map(CollapseKey), payload })
     }
 }

@@ -1,4 +1,4 @@
-//! Whether a server is fit to keep mail.
+//! Checks that a master is safe to keep mail on, and reads its memory use and the state of its replicas.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -9,22 +9,23 @@ use redis::{InfoDict, Value};
 use tokio::time::Instant;
 
 use super::connection::{Connection, Endpoint};
+use super::error::{ServerError, UnsuitableError};
 use super::replicas;
 use super::routes::{Master, Topology};
 use crate::config::RedisMode;
 use crate::store::redis::keys::Bucket;
 
-/// A master counts as full at this share of its `maxmemory`. The rest is for sign-ins, acks and fan-outs.
+/// A master counts as full at this fraction of its `maxmemory`. The rest is for sign-ins, acks and fan-outs.
 const FULL_AT: f64 = 0.9;
 
 const JUST_STARTED_SECONDS: u64 = 2;
 
-/// How often replicas that did not sync each write are tried again.
-const TRY_DISKS_EVERY: Duration = Duration::from_secs(60);
+/// How often replicas that did not sync each write are tested again.
+const SYNC_TEST_EVERY: Duration = Duration::from_secs(60);
 
-/// What a fit master has last said of itself.
+/// The result of the last check of a usable master.
 #[derive(Clone)]
-pub struct Fitness {
+pub struct MasterState {
     pub master: Arc<Master>,
     pub used_bytes: f64,
     pub usable_bytes: f64,
@@ -32,47 +33,57 @@ pub struct Fitness {
     pub has_just_started: bool,
 }
 
-/// What is known of a master for as long as it stays fit, on one connection.
-pub struct Spell {
+/// What is known of a master for as long as it stays usable on one connection.
+pub struct MasterTerm {
     master: Arc<Master>,
-    /// Whether it has `WAITAOF`, and is not known to sync less often than for each write.
-    may_wait_for_disks: bool,
-    /// The replicas that were last tried, when, and whether they synced each write.
-    tried: Option<(Vec<String>, Instant, bool)>,
+    /// Whether the master has `WAITAOF`, and is not known to sync less often than for each write.
+    may_use_waitaof: bool,
+    last_sync_test: Option<SyncTest>,
 }
 
-pub async fn read_info(connection: &Connection) -> Result<InfoDict, String> {
-    // Redis 6 takes one section at most, and must get as far as saying its version.
+/// A test of whether a master's replicas sync each write.
+struct SyncTest {
+    replicas: Vec<String>,
+    at: Instant,
+    passed: bool,
+}
+
+pub async fn read_info(connection: &Connection) -> Result<InfoDict, ServerError> {
+    // No sections are named, since Redis 6 rejects more than one, and then its version could not be reported.
     let info = InfoDict::new(&connection.query::<String>(&redis::cmd("INFO")).await?);
     let version: String = info.get("redis_version").unwrap_or_default();
     if version.split('.').next().and_then(|major| major.parse().ok()).is_none_or(|major: u32| major < 7) {
-        return Err(format!("{} is version {version:?}; use 7.0 or later, or Valkey", connection.name));
+        return Err(ServerError::Unsuitable {
+            server: connection.name.clone(),
+            cause: UnsuitableError::OldVersion(version),
+        });
     }
     Ok(info)
 }
 
-/// `bucket` is one of the server's. After an error its `spell` must be ended.
-pub async fn examine(
+/// Checks a master. `bucket` is any one of its buckets. After an error the caller must clear `term`.
+pub async fn check(
     topology: &Topology,
     connection: &Connection,
     (endpoint, bucket): (&Endpoint, Bucket),
     info: &InfoDict,
-    spell: &mut Option<Spell>,
-) -> Result<Fitness, String> {
-    check(&topology.url.mode, &connection.name, info)?;
-    let spell = match spell {
-        Some(spell) => spell,
-        None => spell.insert(Spell::begin(connection, endpoint, info).await),
+    term: &mut Option<MasterTerm>,
+) -> Result<MasterState, ServerError> {
+    check_suitable(&topology.url.mode, info)
+        .map_err(|cause| ServerError::Unsuitable { server: connection.name.clone(), cause })?;
+    let term = match term {
+        Some(term) => term,
+        None => term.insert(MasterTerm::begin(connection, endpoint, info).await),
     };
     let replicas = online_replicas(info, *topology.settings.redis.timeout / 2);
-    if spell.may_wait_for_disks && (1..=replicas.len()).contains(&topology.settings.redis.replicas.into()) {
-        spell.try_disks(topology, connection, bucket, &replicas).await;
+    if term.may_use_waitaof && (1..=replicas.len()).contains(&topology.settings.redis.replicas.into()) {
+        term.test_replica_sync(topology, connection, bucket, &replicas).await;
     }
-    let [used_bytes, most] = ["used_memory", "maxmemory"].map(|name| info.get(name).unwrap_or(0.0));
-    Ok(Fitness {
-        master: spell.master.clone(),
+    let [used_bytes, maxmemory] = ["used_memory", "maxmemory"].map(|name| info.get(name).unwrap_or(0.0));
+    Ok(MasterState {
+        master: term.master.clone(),
         used_bytes,
-        usable_bytes: if most > 0.0 { most * FULL_AT } else { f64::MAX },
+        usable_bytes: if maxmemory > 0.0 { maxmemory * FULL_AT } else { f64::MAX },
         replicas: replicas.len(),
         has_just_started: info
             .get("uptime_in_seconds")
@@ -80,32 +91,32 @@ pub async fn examine(
     })
 }
 
-fn check(mode: &RedisMode, name: &str, info: &InfoDict) -> Result<(), String> {
+fn check_suitable(mode: &RedisMode, info: &InfoDict) -> Result<(), UnsuitableError> {
     let [role, policy, kind] =
         ["role", "maxmemory_policy", "redis_mode"].map(|name| info.get::<String>(name).unwrap_or_default());
-    let problem = if info.get("cluster_enabled") == Some(1) && *mode != RedisMode::Cluster {
-        "is part of a cluster; start store with redis+cluster://".into()
-    } else if kind == "sentinel" || info.get("sentinel_masters").is_some_and(|_: u32| true) {
-        "is a Sentinel; write store as redis+sentinel://host:port/master-name".into()
+    if info.get("cluster_enabled") == Some(1) && *mode != RedisMode::Cluster {
+        Err(UnsuitableError::ClusterMember)
+    } else if kind == "sentinel" || info.get::<u32>("sentinel_masters").is_some() {
+        Err(UnsuitableError::Sentinel)
     } else if role != "master" && *mode == RedisMode::Single {
-        "is a replica; have store name its master".into()
+        Err(UnsuitableError::Replica)
     } else if role != "master" {
-        "is a replica now, and its new master is not yet known".into()
+        Err(UnsuitableError::Demoted)
     } else if policy != "noeviction" && !policy.starts_with("volatile-") {
         // The volatile policies evict only keys that expire, and none that holds mail does.
-        format!("may evict keys, by {policy:?}; set its maxmemory-policy to noeviction")
+        Err(UnsuitableError::EvictionPolicy(policy))
     } else if info.get("loading") == Some(1) {
-        "is still loading its data".into()
+        Err(UnsuitableError::Loading)
     } else {
-        return Ok(());
-    };
-    Err(format!("{name} {problem}"))
+        Ok(())
+    }
 }
 
-/// Each by its address. One that hangs stays online for a minute, so it is left out once it is `patience` late.
-fn online_replicas(info: &InfoDict, patience: Duration) -> Vec<String> {
+/// Returns the address of each online replica. Redis lists a hung replica as online for a minute, so one that
+/// lags by more than `time_limit` is left out.
+fn online_replicas(info: &InfoDict, time_limit: Duration) -> Vec<String> {
     // A replica reports once a second, and its lag is in whole seconds.
-    let lag_max = 2 + patience.as_secs();
+    let lag_max = 2 + time_limit.as_secs();
     let address = |replica: String| {
         let (address, rest) = replica.split_once(",state=online")?;
         let lag = rest.split(',').find_map(|field| field.strip_prefix("lag=")?.parse().ok());
@@ -114,12 +125,13 @@ fn online_replicas(info: &InfoDict, patience: Duration) -> Vec<String> {
     (0..).map_while(|index| info.get(&format!("slave{index}"))).filter_map(address).collect()
 }
 
-impl Spell {
+impl MasterTerm {
     async fn begin(connection: &Connection, endpoint: &Endpoint, info: &InfoDict) -> Self {
         let name = &connection.name;
         // Managed services have no CONFIG, and the manual's ACL does not allow it.
-        let ask = redis::cmd("CONFIG").arg("GET").arg("appendfsync").arg("no-appendfsync-on-rewrite").take();
-        let config = connection.query::<HashMap<String, String>>(&ask).await.unwrap_or_default();
+        let command =
+            redis::cmd("CONFIG").arg("GET").arg("appendfsync").arg("no-appendfsync-on-rewrite").take();
+        let config = connection.query::<HashMap<String, String>>(&command).await.unwrap_or_default();
         let [fsync, pauses] =
             ["appendfsync", "no-appendfsync-on-rewrite"].map(|name| config.get(name).map(String::as_str));
         let may_sync = info.get("aof_enabled") == Some(1) && fsync.is_none_or(|when| when == "always");
@@ -144,35 +156,38 @@ impl Spell {
             described.is_ok_and(|described| described.iter().any(|command| *command != Value::Nil));
         Self {
             master: Master::new(endpoint.clone()),
-            may_wait_for_disks: may_sync && has_command,
-            tried: None,
+            may_use_waitaof: may_sync && has_command,
+            last_sync_test: None,
         }
     }
 
-    /// A wait for replicas that sync once a second would take that long, and one for those with no file for ever.
-    async fn try_disks(
+    /// Tests whether the replicas sync each write, and so whether writes should use `WAITAOF`. That would take a
+    /// second with replicas that sync once a second, and would never end with those that have no append-only file.
+    async fn test_replica_sync(
         &mut self,
         topology: &Topology,
         connection: &Connection,
         bucket: Bucket,
         replicas: &[String],
     ) {
-        let is_doubted = self.master.doubts_disks.swap(false, Ordering::Relaxed);
-        let is_known = self.tried.as_ref().is_some_and(|(tried, at, syncs)| {
-            tried == replicas && (*syncs || at.elapsed() < TRY_DISKS_EVERY)
+        let is_requested = self.master.needs_sync_test.swap(false, Ordering::Relaxed);
+        let is_known = self.last_sync_test.as_ref().is_some_and(|test| {
+            test.replicas == replicas && (test.passed || test.at.elapsed() < SYNC_TEST_EVERY)
         });
-        if is_known && !is_doubted {
+        if is_known && !is_requested {
             return;
         }
         let Some(syncs) = replicas::sync_each_write(topology, connection, bucket).await else { return };
-        self.master.waits_for_disks.store(syncs, Ordering::Relaxed);
-        match (self.tried.replace((replicas.into(), Instant::now(), syncs)), syncs) {
-            (None | Some((.., true)), false) => tracing::warn!(
+        self.master.uses_waitaof.store(syncs, Ordering::Relaxed);
+        let test = SyncTest { replicas: replicas.into(), at: Instant::now(), passed: syncs };
+        let synced_before = self.last_sync_test.replace(test).map(|previous| previous.passed);
+        match (synced_before, syncs) {
+            (None | Some(true), false) => tracing::warn!(
                 "the replicas of {} do not sync each write, so senders wait only until a write is in their memory; give \
                  them appendonly yes and appendfsync always",
                 connection.name
             ),
-            (Some((.., false)), true) => {
+            (Some(false), true) => {
                 tracing::info!("the replicas of {} now sync each write", connection.name)
             }
             _ => {}

@@ -1,5 +1,5 @@
-//! Moves the devices of format 1. Each is written as a copy between stores would write it, and then its old keys go.
-//! So a migration that is cut short goes on with the rest, and Redis never holds much twice.
+//! Moves the devices of format 1. Each is restored as in a copy between stores, and then its old keys are deleted.
+//! So an interrupted migration resumes with the remaining devices, and Redis never holds much data twice.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -9,12 +9,13 @@ use bytes::Bytes;
 use futures_util::future::try_join_all;
 
 use super::format1::{Packed, Reader, address_name, urgency};
-use super::old_keys::{Error, query};
+use super::old_keys::{StepError, query};
 use crate::mailbox::records::Broadcast;
 use crate::mailbox::{Ids, Operation};
 use crate::model::{Address, AppEnvelope, DeviceId, Mail, Message, MessageId, Origin, Timestamp};
-use crate::store::redis::caller::Caller;
+use crate::store::redis::error::DamageError;
 use crate::store::redis::keys::Bucket;
+use crate::store::redis::retrying_client::RetryingClient;
 use crate::store::{Attempts, Holding, Profile, Request, Rest};
 
 const DEVICES_PER_STEP: usize = 64;
@@ -24,68 +25,67 @@ const PAYLOADS_PER_READ: usize = 256;
 pub type Unfinished = BTreeMap<Address, Vec<(MessageId, Broadcast)>>;
 
 pub async fn read_unfinished(
-    caller: &Caller,
+    client: &RetryingClient,
     bucket: Bucket,
     address: &Address,
-) -> Result<Vec<(MessageId, Broadcast)>, Error> {
+) -> Result<Vec<(MessageId, Broadcast)>, StepError> {
     let entries: Vec<Vec<u8>> =
-        query(caller, bucket, "LRANGE", &[b"f", &address_name(address)], &["0", "-1"]).await?;
+        query(client, bucket, "LRANGE", &[b"f", &address_name(address)], &["0", "-1"]).await?;
     let read = |entry: &Vec<u8>| {
         let entry = Packed::read(entry)?;
-        let (message, only) = (entry.bytes(1)?.message(entry.bytes(2)?.0)?, entry.bytes(3)?.text()?);
+        let message = entry.bytes(1)?.message(entry.bytes(2)?.0)?;
+        let only = entry.bytes(3)?.text()?;
         Some((entry.bytes(0)?.id()?, Broadcast::new(message, (!only.is_empty()).then_some(only))))
     };
-    entries
-        .iter()
-        .map(read)
-        .collect::<Option<_>>()
-        .ok_or_else(|| Error::Damaged(format!("a broadcast in bucket {bucket}")))
+    entries.iter().map(read).collect::<Option<_>>().ok_or(StepError::Damaged(DamageError::Broadcast(bucket)))
 }
 
-pub struct Devices<'a> {
-    pub caller: &'a Caller,
+pub struct DeviceMover<'a> {
+    pub client: &'a RetryingClient,
     pub unfinished: Unfinished,
-    /// For the copies of those broadcasts.
+    /// Ids for the copies of the unfinished broadcasts.
     pub ids: Cell<Ids>,
     pub moved: Cell<usize>,
 }
 
-impl Devices<'_> {
-    pub async fn move_bucket(&self, bucket: Bucket) -> Result<(), Error> {
-        let (caller, last) = (self.caller, (DEVICES_PER_STEP - 1).to_string());
+impl DeviceMover<'_> {
+    pub async fn move_bucket(&self, bucket: Bucket) -> Result<(), StepError> {
+        let client = self.client;
+        let last = (DEVICES_PER_STEP - 1).to_string();
         loop {
-            let names: Vec<Vec<u8>> = query(caller, bucket, "ZRANGE", &[b"due"], &["0", &last]).await?;
+            let names: Vec<Vec<u8>> = query(client, bucket, "ZRANGE", &[b"due"], &["0", &last]).await?;
             if names.is_empty() {
                 return Ok(());
             }
             let devices =
                 names.iter().filter_map(|name| Some(DeviceId(name.strip_prefix(b"d")?.try_into().ok()?)));
             let old_keys = try_join_all(devices.map(|device| self.move_device(bucket, device))).await?;
-            let mut script = caller.script(bucket);
+            let mut script = client.script(bucket);
             for name in old_keys.into_iter().flatten() {
-                script.add("UNLINK", caller.node.keys.named(bucket, name));
+                script.add("UNLINK", client.node.keys.named(bucket, name));
             }
-            script.add("ZREM", caller.key(bucket, "due")).args = names;
-            caller.run::<()>(bucket, script).await?;
+            script.add("ZREM", client.key(bucket, "due")).args = names;
+            client.run::<()>(bucket, script).await?;
         }
     }
 
-    /// Gives the names of its old keys.
-    async fn move_device(&self, bucket: Bucket, device: DeviceId) -> Result<Vec<Vec<u8>>, Error> {
-        let (caller, name) = (self.caller, |letter: &[u8]| [letter, &device.0].concat());
-        let damaged = || Error::Damaged(format!("the device {}", uuid::Uuid::from_bytes(device.0)));
-        let mut script = caller.script(bucket);
-        script.add("GET", caller.node.keys.named(bucket, name(b"d")));
-        script.add("HGETALL", caller.node.keys.named(bucket, name(b"s")));
-        script.add("ZRANGE", caller.node.keys.named(bucket, name(b"m"))).arg(0).arg(-1);
+    /// Restores one device in the new format, and returns the names of its old keys.
+    async fn move_device(&self, bucket: Bucket, device: DeviceId) -> Result<Vec<Vec<u8>>, StepError> {
+        let client = self.client;
+        let name = |letter: &[u8]| [letter, &device.0].concat();
+        let damaged = || StepError::Damaged(DamageError::Device(uuid::Uuid::from_bytes(device.0)));
+        let mut script = client.script(bucket);
+        script.add("GET", client.node.keys.named(bucket, name(b"d")));
+        script.add("HGETALL", client.node.keys.named(bucket, name(b"s")));
+        script.add("ZRANGE", client.node.keys.named(bucket, name(b"m"))).arg(0).arg(-1);
         type Stored = (Option<Vec<u8>>, Vec<(Vec<u8>, Vec<u8>)>, Vec<Vec<u8>>);
-        let (record, subscriptions, heads): Stored = caller.run(bucket, script).await?;
+        let (record, subscriptions, heads): Stored = client.run(bucket, script).await?;
         let payload_names = Vec::from_iter(
             heads.iter().map(|head| [&name(b"p"), head.get(..8).unwrap_or_default()].concat()),
         );
 
         let record = record.map(|record| Packed::read(&record).ok_or_else(damaged)).transpose()?;
-        // One that had only ever signed in has nothing to keep.
+        // A device that has only ever signed in has nothing to keep.
         if let Some(record) = record.filter(|record| record.is_true(0)) {
             let mut profile = read_record(&record).ok_or_else(damaged)?;
             profile.page.mail = self.read_mail(bucket, heads, &payload_names).await?.ok_or_else(damaged)?;
@@ -93,14 +93,14 @@ impl Devices<'_> {
                 let (mut holding, reached) = read_subscription(address, &subscription).ok_or_else(damaged)?;
                 if let Some(reached) = reached {
                     let key: Option<Vec<u8>> = query(
-                        caller,
+                        client,
                         holding.address.digest[0],
                         "GET",
                         &[b"k", &address_name(&holding.address)],
                         &[],
                     )
                     .await?;
-                    // One that was never answered may have no key, and then nobody can send to it.
+                    // A subscription that was never answered may have no key, and then nobody can send to it.
                     let Some(key) = key else { continue };
                     holding.sender_key = Some(key.into());
                     self.add_unfinished(&holding, reached, &mut profile.page.mail);
@@ -108,24 +108,30 @@ impl Devices<'_> {
                 profile.subscriptions.push(holding);
             }
             profile.subscriptions.sort_by_key(|holding| holding.since);
-            caller.node.ask(Operation::Request(Request::Restore { device, profile: profile.into() })).await?;
+            client
+                .node
+                .execute(Operation::Request(Request::Restore { device, profile: profile.into() }))
+                .await?;
             self.moved.update(|moved| moved + 1);
         }
         Ok([b"d", b"s", b"m", b"c"].into_iter().map(|letter| name(letter)).chain(payload_names).collect())
     }
 
-    /// Gives nothing if any of it is damaged.
+    /// Returns `None` if any message is damaged.
     async fn read_mail(
         &self,
         bucket: Bucket,
         heads: Vec<Vec<u8>>,
         names: &[Vec<u8>],
-    ) -> Result<Option<Vec<Mail>>, Error> {
-        let (caller, mut stored) = (self.caller, Vec::new());
+    ) -> Result<Option<Vec<Mail>>, StepError> {
+        let client = self.client;
+        let mut stored = Vec::new();
         for names in names.chunks(PAYLOADS_PER_READ) {
-            let mut script = caller.script(bucket);
-            names.iter().for_each(|name| _ = script.add("GET", caller.node.keys.named(bucket, name)));
-            stored.extend(caller.run::<Vec<Option<Vec<u8>>>>(bucket, script).await?);
+            let mut script = client.script(bucket);
+            for name in names {
+                script.add("GET", client.node.keys.named(bucket, name));
+            }
+            stored.extend(client.run::<Vec<Option<Vec<u8>>>>(bucket, script).await?);
         }
         let mut mailbox = Vec::new();
         for (head, stored) in heads.into_iter().zip(stored) {
@@ -134,7 +140,7 @@ impl Devices<'_> {
             };
             if let Some(broadcast) = mail.origin.broadcast() {
                 let payload: Option<Vec<u8>> =
-                    query(caller, bucket, "HGET", &[b"b", &broadcast.0.to_be_bytes()], &["payload"]).await?;
+                    query(client, bucket, "HGET", &[b"b", &broadcast.0.to_be_bytes()], &["payload"]).await?;
                 let Some(payload) = payload else { return Ok(None) };
                 Arc::make_mut(&mut mail.message).payload = Bytes::from(payload);
             }
@@ -143,11 +149,11 @@ impl Devices<'_> {
         Ok(Some(mailbox))
     }
 
-    /// Adds what a member was still owed of broadcasts, given the last that had `reached` it.
+    /// Adds to a member's mailbox the unfinished broadcasts that come after `reached`, the last one that it had got.
     fn add_unfinished(&self, holding: &Holding, reached: MessageId, mailbox: &mut Vec<Mail>) {
-        let owed = self.unfinished.get(&holding.address).into_iter().flatten();
+        let to_retry = self.unfinished.get(&holding.address).into_iter().flatten();
         for (broadcast, Broadcast { message, only, .. }) in
-            owed.filter(|(id, broadcast)| *id > reached && !broadcast.message.is_live_only())
+            to_retry.filter(|(id, broadcast)| *id > reached && !broadcast.message.is_live_only())
         {
             for (message, origin) in crate::mailbox::copies_of_broadcast(
                 &holding.apps,
@@ -172,7 +178,8 @@ fn read_record(record: &Packed) -> Option<Profile> {
         1 => Rest::Asleep,
         _ => Rest::Waking(Attempts { count: record.number(6)? as u8, last_at: Timestamp(record.number(7)?) }),
     };
-    let (wake, wanted_unless_idle) = (record.bytes(4)?.0, record.number(10));
+    let wake = record.bytes(4)?.0;
+    let wanted_unless_idle = record.number(10);
     Some(Profile {
         is_stored: true,
         seen_at: Timestamp(record.number(1)?),
@@ -184,7 +191,7 @@ fn read_record(record: &Packed) -> Option<Profile> {
     })
 }
 
-/// For a shared address it also gives the last broadcast that had reached the device.
+/// Parses a subscription. For a shared address it also returns the last broadcast that had reached the device.
 fn read_subscription(address: Vec<u8>, stored: &[u8]) -> Option<(Holding, Option<MessageId>)> {
     let stored = Packed::read(stored)?;
     let apps = stored
@@ -202,10 +209,13 @@ fn read_subscription(address: Vec<u8>, stored: &[u8]) -> Option<(Holding, Option
     Some((holding, stored.bytes(1).and_then(|mut reached| reached.id())))
 }
 
-/// A broadcast's payload is left empty.
+/// Parses a message. A broadcast's payload is left empty, since it is stored apart.
 fn read_message(head: Vec<u8>, stored: &[u8]) -> Option<Mail> {
-    let (mut head, stored) = (Reader::new(head), Packed::read(stored)?);
-    let (id, broadcast, app) = (head.id()?, stored.bytes(1)?.id(), stored.bytes(2)?.text()?);
+    let mut head = Reader::new(head);
+    let stored = Packed::read(stored)?;
+    let id = head.id()?;
+    let broadcast = stored.bytes(1)?.id();
+    let app = stored.bytes(2)?.text()?;
     let message: Message = head.message(stored.bytes(0)?.0)?;
     let origin = if app.is_empty() {
         broadcast.map_or(Origin::Direct, Origin::Broadcast)

@@ -1,14 +1,15 @@
-//! A value that tasks on any thread can wait on. Tokio's `watch` wakes them in random order, which no seed could replay.
+//! A value that tasks on any thread can wait on. Tokio's `watch` wakes its tasks in random order, which a seeded
+//! simulation could not replay.
 
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-pub struct Watched<T> {
+pub struct WatchCell<T> {
     value: Mutex<T>,
     has_changed: Notify,
 }
 
-impl<T: Copy> Watched<T> {
+impl<T: Copy> WatchCell<T> {
     pub fn new(value: T) -> Self {
         Self { value: value.into(), has_changed: Notify::new() }
     }
