@@ -47,6 +47,7 @@ mod limits;
 mod load_balancer;
 mod log;
 mod monitor;
+mod names;
 mod observing;
 mod overload;
 mod poll;

@@ -8,8 +8,8 @@ use std::process::Command;
 
 use super::{Mode, Server};
 
-fn folder() -> PathBuf {
-    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures")
+pub fn path(name: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name)
 }
 
 pub fn is_saving() -> bool {
@@ -21,14 +21,14 @@ pub fn save(server: &Server, name: &str, data: &str) {
     if is_saving() {
         let mut tar = Command::new("tar");
         tar.args(["--sparse", "--owner=0", "--group=0", "--numeric-owner", "-czf"]);
-        tar.arg(folder().join(format!("{name}-new.tar.gz"))).args([data, "notes.json"]);
+        tar.arg(path(&format!("{name}-new.tar.gz"))).args([data, "notes.json"]);
         assert!(tar.current_dir(&server.folder).status().unwrap().success());
     }
 }
 
 /// A folder for each archive whose name starts so, with that unpacked in it.
 pub fn unpacked(name: &str) -> Vec<Server> {
-    let archives = fs::read_dir(folder()).unwrap().map(Result::unwrap);
+    let archives = fs::read_dir(path("")).unwrap().map(Result::unwrap);
     let unpack = |archive: fs::DirEntry| {
         let (server, mut tar) = (Server::prepare(Mode::ANY), Command::new("tar"));
         assert!(tar.arg("-xzf").arg(archive.path()).current_dir(&server.folder).status().unwrap().success());
