@@ -1,4 +1,4 @@
-# Prometheus rules for rouse: add this file to rule_files, and name the scrape job "rouse".
+# Prometheus alerting rules for rouse: add this file to rule_files, and name the scrape job "rouse".
 # The thresholds are starting points. docs/observing.md lists the metrics.
 groups:
   - name: rouse
@@ -56,7 +56,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} is asked more than its store can do, and refuses the excess; give it a faster disk, or add a node"
 
-      # Longer than a drain takes.
+      # The 5 minutes outlast a graceful shutdown, during which a node is not ready.
       - alert: RouseNotReady
         expr: rouse_ready == 0 and rouse_store_up == 1
         for: 5m
@@ -111,7 +111,7 @@ groups:
         annotations:
           summary: "{{ $labels.instance }} has closed sockets to keep within limits.buffer_memory; raise that"
 
-      # A node that drains passes its devices to the others, so this is of all nodes together.
+      # This sums all nodes, since the devices of a node that shuts down move to the others.
       - alert: RouseDevicesLost
         expr: >-
           sum by (job) (rouse_devices_connected) < 0.5 * sum by (job) (rouse_devices_connected offset 15m)
@@ -121,7 +121,7 @@ groups:
         annotations:
           summary: "Half the devices have gone within 15 minutes; check the certificate and the load balancer"
 
-      # The share of max_devices and of max_stored in use. Each node of a cluster reports the whole fleet.
+      # The fraction of max_devices and of max_stored that a fleet uses. Each node of a cluster reports the whole fleet.
       - record: fleet:quota_used:ratio
         expr: >-
           max by (job, fleet, quota) (
@@ -145,7 +145,7 @@ groups:
         annotations:
           summary: "The fleet {{ $labels.fleet }} is at its quota of {{ $labels.quota }}, and takes no more; raise that and reload"
 
-      # Longer than one burst stays in the range.
+      # A single burst stays in the 5-minute range for less than the 6 minutes, so it does not fire this alert.
       - alert: RouseFleetRefusing
         expr: sum by (job, fleet, quota) (rate(rouse_fleet_refusals_total[5m])) > 0
         for: 6m
