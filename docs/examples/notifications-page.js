@@ -2,13 +2,13 @@
 
 const RETRY_MS = 2000;
 
-/** What /push.js adds has no type declarations. @type {any} */
+/** The members that /push.js adds to `navigator` have no type declarations. @type {any} */
 const browser = navigator;
 
 /** @param {string} id */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
-/** /push.js comes from the server, so it is missing while that is down. */
+/** Retries loading /push.js, which fails while the push server is down. */
 async function loadScript() {
   await new Promise((resolve) => addEventListener("DOMContentLoaded", resolve));
   const { src, dataset } = /** @type {HTMLScriptElement} */ (byId("push-js"));
