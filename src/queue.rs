@@ -1,4 +1,4 @@
-//! The bounded lock-free queue by which threads talk: many producers, one consumer.
+//! A bounded lock-free queue between threads, with many producers and one consumer.
 //!
 //! Producers push a batch and then [`Queue::notify`] once, which costs a system call only if the consumer
 //! sleeps. A full queue hands the item back: nothing is dropped.
@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
 
-/// How long a producer leaves a full queue alone before it tries again.
+/// How long a producer waits before it retries a full queue.
 pub const RETRY_AFTER: Duration = Duration::from_millis(1);
 
 pub struct Queue<T> {
@@ -19,7 +19,7 @@ pub struct Queue<T> {
 }
 
 impl<T> Queue<T> {
-    /// `wake` must end the consumer's sleep, or its next one if it has not begun.
+    /// `wake` must wake the consumer. If the consumer is not asleep yet, it must cut its next sleep short.
     pub fn new(capacity: usize, wake: impl Fn() + Send + Sync + 'static) -> Self {
         Self { items: ArrayQueue::new(capacity), asleep: AtomicBool::new(false), wake: Box::new(wake) }
     }
@@ -28,7 +28,7 @@ impl<T> Queue<T> {
         self.items.push(item)
     }
 
-    /// Moves as many items as there is room for, and says how many that was.
+    /// Moves as many items as there is room for, and returns how many it moved.
     pub fn push_from(&self, items: &mut VecDeque<T>) -> usize {
         let before = items.len();
         while let Some(item) = items.pop_front() {
@@ -40,7 +40,7 @@ impl<T> Queue<T> {
         before - items.len()
     }
 
-    /// Sleeps until there is room. Not for shards, which never wait.
+    /// Sleeps until there is room. Shards must not call this, since they never block.
     pub fn push_or_wait(&self, mut item: T) {
         while let Err(refused) = self.push(item) {
             item = refused;
@@ -49,8 +49,9 @@ impl<T> Queue<T> {
         }
     }
 
+    /// Wakes the consumer if it is asleep.
     pub fn notify(&self) {
-        // With the fence in `may_sleep`: either the consumer sees the item, or this sees it asleep.
+        // Pairs with the fence in `may_sleep`: either the consumer sees the item, or this thread sees it asleep.
         fence(Ordering::SeqCst);
         if self.asleep.load(Ordering::Relaxed) && self.asleep.swap(false, Ordering::Relaxed) {
             (self.wake)();
@@ -65,7 +66,7 @@ impl<T> Queue<T> {
         self.items.len()
     }
 
-    /// The consumer calls this before it sleeps, and stays awake on `false`.
+    /// The consumer calls this before it sleeps, and must stay awake if it returns `false`.
     pub fn may_sleep(&self) -> bool {
         self.asleep.store(true, Ordering::Relaxed);
         fence(Ordering::SeqCst);

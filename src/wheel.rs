@@ -12,7 +12,7 @@ const LEVELS: usize = u32::BITS.div_ceil(SLOT_BITS) as usize;
 
 /// The end of a list, and the `previous` of a key with no timer.
 const NONE: u32 = u32::MAX;
-/// The first of a list has this plus the list's index as its `previous`. Keys stay below it.
+/// The head of a list has this plus the list's index as its `previous`. Keys must stay below this value.
 const FIRST_OF: u32 = NONE - (LEVELS * SLOTS) as u32;
 
 #[derive(Clone, Copy)]
@@ -88,12 +88,12 @@ impl Wheel {
         }
     }
 
-    /// When to call [`Self::pop`] next. It is never later than the earliest deadline.
+    /// When to call [`Self::pop`] next. The result is never later than the earliest deadline.
     pub fn next_due(&self) -> Option<Tick> {
         self.first_list().map(|(_, starts)| Tick(starts))
     }
 
-    /// Takes one key whose deadline has come.
+    /// Removes and returns one key whose deadline has passed.
     pub fn pop(&mut self, now: Tick) -> Option<usize> {
         loop {
             let (list, starts) = self.first_list().filter(|(_, starts)| *starts <= now.0)?;

@@ -1,14 +1,21 @@
 //! Gets stored mail to devices: finds a device's socket, paces its mail, and wakes it when it sleeps.
 //! Nothing here touches a socket, a clock or a disk.
 
-mod coverage;
 mod feed;
+mod leaky_bucket;
+mod networks;
 mod presence;
-mod rate;
 mod wake;
 
-pub use coverage::{Coverage, Whereabouts};
-pub use feed::{Feed, Pace, Recalls};
+pub use feed::{Backfills, Feed, FeedState};
+pub use leaky_bucket::LeakyBucket;
+pub use networks::{NetworkBySlot, NetworkHealth};
 pub use presence::Presence;
-pub use rate::Rate;
-pub use wake::{Verdict, Waker};
+pub use wake::{CallOutcome, WakeScheduler};
+
+// SHIM
+#[allow(unused_imports)]
+pub use self::{
+    Backfills as Recalls, CallOutcome as Verdict, FeedState as Pace, LeakyBucket as Rate,
+    NetworkBySlot as Whereabouts, NetworkHealth as Coverage, WakeScheduler as Waker,
+};

@@ -4,8 +4,8 @@ use hashbrown::HashTable;
 
 use crate::model::DeviceId;
 
-/// Holds slot numbers only, five bytes a bucket. The ids are in the slots, and `device_at` reads them.
-/// They are random and of the server's choosing, so they are their own hash.
+/// A hash table from device id to slot. It stores only slot numbers, at five bytes an entry, and `device_at` reads
+/// the id from the slot. The server chooses ids at random, so they need no keyed hash.
 #[derive(Default)]
 pub struct Presence(HashTable<u32>);
 

@@ -1,30 +1,21 @@
-//! When a device that stays away is forgotten.
+//! Decides when a device that stays offline is forgotten.
 //!
-//! A sleeper was told to stay away, so its silence proves nothing. From half of `limits.absence` on it is woken
-//! to check in, and it is forgotten only if it has let several of those pass.
+//! A sleeping device was told to stay offline, so its silence proves nothing. From half of `limits.absence` on it
+//! is woken to check in, and it is forgotten only after it has missed several check-ins.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use super::timeline::Timeline;
-use crate::model::{Tick, Timestamp};
+pub use super::touch::{touch_interval, touch_lag}; // SHIM
+use crate::model::Timestamp;
 
-/// So many are spread over the second half of the limit.
+/// How many check-ins are spread over the second half of `limits.absence`.
 const CHECK_INS: u8 = 4;
 
-/// After a start devices get this long to return, in case the limit has just been lowered.
+/// The longest grace period after a start. It lets devices return in case the limit has just been lowered.
 const GRACE_MAX: Duration = Duration::from_secs(86_400);
-
-/// How often a connected device is touched, given how long one may be absent.
-pub fn touch_interval(absence: Duration) -> Duration {
-    (absence / 128).max(2 * Tick::LENGTH)
-}
-
-/// The most by which a connected device's `seen_at` lags.
-pub fn touch_lag(absence: Duration) -> Duration {
-    3 * touch_interval(absence)
-}
 
 /// The check-ins that have fallen due since a device went to sleep.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize)]
@@ -38,18 +29,20 @@ impl CheckIns {
         self.last_at != Timestamp(0)
     }
 
-    /// Whether the last that it is allowed has been followed by another.
-    pub fn are_spent(self) -> bool {
+    /// Whether the device has missed all its check-ins, and one more has fallen due.
+    pub fn are_exhausted(self) -> bool {
         self.count > CHECK_INS
     }
 }
 
+/// The times that follow from `limits.absence`.
 #[derive(Clone, Copy)]
 pub struct Absence {
     /// `limits.absence`, plus the [`touch_lag`].
     pub limit: Duration,
-    /// Devices last seen by then have been away for that long while a server ran.
+    /// A device that was last seen by this time has been offline for `limit`, not counting the server's outages.
     pub cutoff: Timestamp,
+    /// No device is forgotten before this time.
     pub grace_ends: Timestamp,
     pub first_check_in: Duration,
     pub between_check_ins: Duration,
@@ -66,6 +59,7 @@ impl Absence {
         }
     }
 
+    /// Recomputes `cutoff` from the timeline.
     pub fn follow(&mut self, timeline: &Timeline) {
         self.cutoff = timeline.cutoff(self.limit);
     }
@@ -74,12 +68,13 @@ impl Absence {
         seen_at <= self.cutoff && now >= self.grace_ends
     }
 
-    /// When to see whether it [`Self::is_exceeded`]. After an outage that takes more than one look.
-    pub fn look_at(&self, seen_at: Timestamp, now: Timestamp) -> Timestamp {
+    /// When next to test [`Self::is_exceeded`]. After an outage it takes more than one test.
+    pub fn next_test_at(&self, seen_at: Timestamp, now: Timestamp) -> Timestamp {
         let remaining = seen_at.since(self.cutoff).min(self.between_check_ins);
         (seen_at + self.limit).max(now + remaining).max(self.grace_ends)
     }
 
+    /// When a sleeping device's next check-in is due.
     pub fn check_in_at(&self, seen_at: Timestamp, check_ins: CheckIns) -> Timestamp {
         (seen_at + self.first_check_in).max(check_ins.last_at + self.between_check_ins)
     }

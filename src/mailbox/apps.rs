@@ -1,21 +1,22 @@
-//! What is done for a registered app: mail to it, its topics, and its messages upstream.
+//! The rules for registered apps: mail to them, the topics that they follow, and their upstream messages.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
-use super::cleanup::{Scope, digest_start};
 use super::device_record::{load, load_subscriber, save, subscription};
-use super::events::note;
+use super::effect::Effect;
+use super::events::emit;
 use super::key::Key;
-use super::operation::Effect;
-use super::records::{Device, Member};
+use super::records::{Device, Member, Scope, digest_prefix};
 use super::request::{Answer, App, AppAction, AppTask, Multicast, Recipients, Refusal, Upstream};
 use super::transaction::{Error, Transaction};
-use super::{enrolment, mail, outcomes, quotas, removal, subscriptions};
-use crate::model::{Address, AppEnvelope, Detail, DeviceId, Item, Kind, Message, MessageId, Origin, Receipt};
+use super::{mail, outcomes, quotas, removal, subscriptions};
+use crate::model::{
+    Address, AppEnvelope, DeviceId, EventDetail, EventKind, Item, Message, MessageId, Origin, Receipt,
+};
 
-/// Apps of one device that may follow one topic.
+/// How many apps of one device may follow one topic.
 const FOLLOWERS_MAX: usize = 16;
 
 fn load_registered(tx: &Transaction, app: &App) -> Result<Device, Error> {
@@ -49,7 +50,7 @@ fn copy_for(
     (copy, if is_traced { Origin::TracedApp(envelope) } else { Origin::App(envelope) })
 }
 
-/// Does a sender's task for each app that the device has registered with it.
+/// Runs a sender's task for each app that the device has registered with that sender.
 pub fn for_each_of_sender(tx: &mut Transaction, device: DeviceId, task: &AppTask) -> Result<Answer, Error> {
     let record =
         load(tx, device)?.filter(|record| !record.enrolment.is_superseded).ok_or(Refusal::Unknown)?;
@@ -71,17 +72,24 @@ pub fn for_each_of_sender(tx: &mut Transaction, device: DeviceId, task: &AppTask
         return Err(Refusal::Unknown.into());
     }
     match &task.action {
-        AppAction::Follow(topic) => {
-            tx.all_or_nothing(|tx| apps.iter().try_for_each(|app| follow(tx, app, topic)))?
+        AppAction::Follow(topic) => tx.all_or_nothing(|tx| {
+            for app in &apps {
+                follow(tx, app, topic)?;
+            }
+            Ok(())
+        })?,
+        AppAction::Unfollow(topic) => {
+            for app in &apps {
+                unfollow(tx, app, &[*topic])?;
+            }
         }
-        AppAction::Unfollow(topic) => apps.iter().try_for_each(|app| unfollow(tx, app, &[*topic]))?,
         AppAction::Send { is_dry_run: true, .. } => return Ok(Answer::Added(MessageId::default())),
         AppAction::Send { message, receipt, trace, .. } => {
             quotas::check_message(tx, record.enrolment.fleet, message, 0)?;
             let send = |tx: &mut Transaction, app: &App| {
-                let receipt = receipt.as_ref().map(|(receipt, amend)| Receipt {
+                let receipt = receipt.as_ref().map(|(receipt, insert_name)| Receipt {
                     stream: receipt.stream,
-                    payload: amend(&receipt.payload, &app.name),
+                    payload: insert_name(&receipt.payload, &app.name),
                 });
                 let (copy, origin) = copy_for(app, message, receipt, trace.is_some());
                 mail::accept(tx, device, load_registered(tx, app)?, &copy, origin)
@@ -109,12 +117,12 @@ pub fn follow(tx: &mut Transaction, app: &App, topic: &Address) -> Result<(), Er
     if member.apps.len() >= FOLLOWERS_MAX {
         return Err(Refusal::TooManyFollowers.into());
     }
-    tx.cx.room.check_spare()?;
+    tx.cx.room.check_outside_reserve()?;
     member.apps.push((app.since, app.name.clone()));
     tx.put(key, &member)
 }
 
-/// It searches the mailbox once, however many topics there are.
+/// Removes the app from these topics, and drops its waiting mail from them. It scans the mailbox only once.
 pub fn unfollow(tx: &mut Transaction, app: &App, topics: &[Address]) -> Result<(), Error> {
     let (mut followed, mut emptied) = (Vec::new(), Vec::new());
     tx.for_each(topics, |tx, topic| {
@@ -136,7 +144,7 @@ pub fn unfollow(tx: &mut Transaction, app: &App, topics: &[Address]) -> Result<(
     }
     let mut record = load(tx, app.device)?.ok_or(Error::Damaged)?;
     let with_mail = followed.iter().filter(|topic| record.mailbox.count_for(topic) > 0);
-    let mut topics = Vec::from_iter(with_mail.map(digest_start));
+    let mut topics = Vec::from_iter(with_mail.map(digest_prefix));
     if !topics.is_empty() {
         topics.sort_unstable();
         let scope = Scope::Topics { app: app.name.clone(), topics };
@@ -148,7 +156,7 @@ pub fn unfollow(tx: &mut Transaction, app: &App, topics: &[Address]) -> Result<(
     save(tx, app.device, &record)
 }
 
-/// An id of an earlier registration leaves a later one alone.
+/// Removes a registration with its topics and mail. A stale id leaves the app's later registration alone.
 pub fn unregister(tx: &mut Transaction, app: &App) -> Result<(), Error> {
     match load_registered(tx, app) {
         Err(Error::Refused(_)) => return Ok(()),
@@ -167,12 +175,12 @@ pub fn accept_upstream(
     has_room: bool,
 ) -> Result<(), Error> {
     let record = load_registered(tx, app)?;
-    enrolment::check(&record)?;
+    record.check_access()?;
     tx.cx.room.check()?;
     if !has_room {
         return Err(Refusal::StreamFull.into());
     }
     let payload = record.name().map_or_else(|| item.payload.clone(), |name| add_name(&item.payload, name));
-    tx.cause(Effect::Upstream(*stream, Item { payload, ..*item }));
-    note(tx, app.device, Kind::Data, || Detail::upstream(service, data))
+    tx.add_effect(Effect::Upstream(*stream, Item { payload, ..*item }));
+    emit(tx, app.device, EventKind::Data, || EventDetail::upstream(service, data))
 }

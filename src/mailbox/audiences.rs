@@ -1,20 +1,22 @@
-//! Keeps a summary of the devices that share an address, and decides how a message is to reach them.
+//! Maintains the audience of each shared address, and decides whether a message to it is sent directly or fanned out.
 
 use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::effect::{Effect, FanOutTotal};
 use super::key::Key;
-use super::operation::{Effect, Operation, Reached, Step};
+use super::operation::{Operation, Step};
 use super::outcomes::Count;
 use super::records::{Audience, Broadcast, BroadcastPurpose, Unfinished};
-use super::request::{Announcement, Answer, BucketSet, Recipients, Refusal, TraceName};
-use super::transaction::{Error, Signal, Transaction};
+use super::request::{Answer, BucketSet, Recipients, Refusal, TopicMessage, TraceName};
+use super::signal::Signal;
+use super::transaction::{Error, Transaction};
 use super::{outcomes, quotas};
 use crate::counters::Outcome;
 use crate::model::{Address, DeviceId, FleetId, Message, MessageId, Stripe};
 
-/// Broadcasts of one address that may be waiting to fan out.
+/// How many broadcasts to one address may be waiting to fan out.
 const UNFINISHED_MAX: usize = 10_000;
 
 /// About what a broadcast adds to the store for each member.
@@ -37,7 +39,7 @@ pub fn join(
     audience.add(device, joined_at);
     audience.count_in_fleet(fleet, 1);
     if tx.cx.cluster.is_some() {
-        // There a broadcast is for the members that joined at a lesser id than its own.
+        // In a cluster, a broadcast reaches the members that joined at a lower id than its own.
         tx.ids().go_past(joined_at);
     }
     tx.put(Key::AUDIENCES.address(address), &audience)
@@ -56,7 +58,7 @@ pub fn leave(
     tx.set(Key::AUDIENCES.address(address), (audience.members > 0).then_some(&audience))
 }
 
-/// A member has joined a fleet.
+/// Moves one member from one fleet's count to another's.
 pub fn change_fleet(
     tx: &mut Transaction,
     address: &Address,
@@ -69,7 +71,7 @@ pub fn change_fleet(
     tx.put(Key::AUDIENCES.address(address), &audience)
 }
 
-/// `departed` is a member that is known to have left, though the audience may not have heard yet.
+/// Sends a message to a shared address. `departed` is a member that has left, though the audience may still count it.
 pub fn publish(
     tx: &mut Transaction,
     message: &Arc<Message>,
@@ -93,25 +95,22 @@ pub fn publish(
     }
 }
 
-/// A message to a topic is accepted even if nobody follows it.
-pub fn announce(
+/// Broadcasts to the apps that follow a topic. The message is accepted even if there are none.
+pub fn publish_to_topic(
     tx: &mut Transaction,
-    Announcement { message, only, fleets, trace }: &Announcement,
+    TopicMessage { message, only, fleets, trace }: &TopicMessage,
 ) -> Result<MessageId, Error> {
     tx.cx.room.check()?;
     if let Some(audience) = get(tx, &message.address)? {
-        let own = Broadcast { fleets: fleets.clone(), ..Broadcast::new(message.clone(), only.clone()) };
-        return broadcast(tx, own, &audience, *trace);
+        let to_topic = Broadcast { fleets: fleets.clone(), ..Broadcast::new(message.clone(), only.clone()) };
+        return broadcast(tx, to_topic, &audience, *trace);
     }
-    let (id, address, buckets) = (tx.ids().next(), message.address, BucketSet::default());
+    let id = tx.ids().next();
+    let address = message.address;
+    let buckets = BucketSet::default();
     tx.count(Outcome::Accepted, 1);
-    outcomes::start_trace(
-        tx,
-        *trace,
-        id,
-        message,
-        Recipients::Members { broadcast: id, address, buckets, members: 0 },
-    );
+    let recipients = Recipients::Members { broadcast: id, address, buckets, members: 0 };
+    outcomes::start_trace(tx, *trace, id, message, recipients);
     Ok(id)
 }
 
@@ -121,7 +120,8 @@ fn broadcast(
     audience: &Audience,
     trace: TraceName,
 ) -> Result<MessageId, Error> {
-    let (address, &Audience { buckets, members, .. }) = (broadcast.message.address, audience);
+    let address = broadcast.message.address;
+    let &Audience { buckets, members, .. } = audience;
     let unfinished = unfinished_broadcasts(tx, &address, audience)?;
     if unfinished >= UNFINISHED_MAX {
         return Err(Refusal::FanOutBehind.into());
@@ -142,41 +142,41 @@ fn broadcast(
     for (fleet, members) in &fleets {
         quotas::check_message(tx, *fleet, &broadcast.message, members * unfinished as u64)?;
     }
-    fleets.iter().try_for_each(|(fleet, _)| quotas::charge_message(tx, *fleet))?;
+    for (fleet, _) in &fleets {
+        quotas::charge_message(tx, *fleet)?;
+    }
 
     let id = tx.ids().next();
     tx.count(Outcome::Accepted, 1);
     let recipients = Recipients::Members { broadcast: id, address, buckets, members };
     outcomes::start_trace(tx, trace, id, &broadcast.message, recipients);
-    hand_out(tx, id, broadcast, buckets, members, bytes).map(|()| id)
+    start_fan_outs(tx, id, broadcast, buckets, members, bytes)?;
+    Ok(id)
 }
 
-/// Sends a broadcast after another, to take its copies back. It frees room, so a full store takes it too.
+/// Starts a fan-out that removes the copies of the broadcast `recalled`. It frees space, so a full store accepts it.
 pub fn recall(
     tx: &mut Transaction,
-    of: MessageId,
+    recalled: MessageId,
     message: Message,
     buckets: BucketSet,
 ) -> Result<(), Error> {
-    let Some(audience) = get(tx, &message.address)?.filter(|_| !buckets.is_empty()) else { return Ok(()) };
+    let Some(audience) = get(tx, &message.address)? else { return Ok(()) };
+    if buckets.is_empty() {
+        return Ok(());
+    }
     if unfinished_broadcasts(tx, &message.address, &audience)? >= 2 * UNFINISHED_MAX {
         return Err(Refusal::FanOutBehind.into());
     }
-    // It must come after the other in each owner's line, which a cluster keeps in the order of ids.
-    tx.ids().go_past(of);
+    // The recall must follow the broadcast in each owner's queue, which a cluster orders by id.
+    tx.ids().go_past(recalled);
     let id = tx.ids().next();
-    hand_out(
-        tx,
-        id,
-        Broadcast { purpose: BroadcastPurpose::Recall(of), ..Broadcast::new(message, None) },
-        buckets,
-        0,
-        0,
-    )
+    let recall = Broadcast { purpose: BroadcastPurpose::Recall(recalled), ..Broadcast::new(message, None) };
+    start_fan_outs(tx, id, recall, buckets, 0, 0)
 }
 
-/// Has each owner of members start a fan-out. `bytes` is the room that those are promised.
-fn hand_out(
+/// Makes each owner of members start a fan-out. `bytes` is the space to reserve for all of them.
+fn start_fan_outs(
     tx: &mut Transaction,
     id: MessageId,
     broadcast: Broadcast,
@@ -192,7 +192,7 @@ fn hand_out(
         tx.put(Key::UNFINISHED.address(&address), &left)?;
     }
     tx.signal(Signal::BroadcastAccepted { address, id, buckets });
-    tx.cause(Effect::Broadcast { id, broadcast, buckets, members });
+    tx.add_effect(Effect::Broadcast { id, broadcast, buckets, members });
     Ok(())
 }
 
@@ -207,9 +207,14 @@ fn unfinished_broadcasts(tx: &Transaction, address: &Address, audience: &Audienc
     Ok(load_unfinished(tx, address)?.fan_outs.div_ceil(audience.buckets.count().max(1)) as usize)
 }
 
-pub fn end_fan_out(tx: &mut Transaction, address: &Address, reached: Option<&Reached>) -> Result<(), Error> {
+/// In a cluster, records that one bucket has finished its fan-out.
+pub fn end_fan_out(
+    tx: &mut Transaction,
+    address: &Address,
+    reached: Option<&FanOutTotal>,
+) -> Result<(), Error> {
     let mut left = load_unfinished(tx, address)?;
-    if let Some(&Reached { broadcast, expires_at, recipients }) = reached {
+    if let Some(&FanOutTotal { broadcast, expires_at, recipients }) = reached {
         outcomes::count(tx, broadcast, expires_at, Count::Recipients, recipients)?;
         outcomes::count(tx, broadcast, expires_at, Count::FanOuts, 1)?;
     }
@@ -218,7 +223,7 @@ pub fn end_fan_out(tx: &mut Transaction, address: &Address, reached: Option<&Rea
     tx.set(Key::UNFINISHED.address(address), (left.fan_outs > 0).then_some(&left))
 }
 
-/// Adds the members that are owned here to those `found`, and asks the next owner if they are too few.
+/// Appends the members that are owned here to `found`, and forwards to the next owner if that is not yet enough.
 pub fn list_members(
     tx: &Transaction,
     address: Address,
@@ -227,16 +232,19 @@ pub fn list_members(
     buckets: BucketSet,
     from: Stripe,
 ) -> Result<Step, Error> {
-    let (end, wanted) = (tx.cx.stripes.end, most.saturating_sub(found.len()));
+    let end = tx.cx.stripes.end;
+    let scan_count = most.saturating_sub(found.len());
     if let Some(first) = from.first_device() {
-        for record in tx.scan_bytes(Key::MEMBERS.address(&address).devices(first, end), wanted).take(wanted) {
+        for record in
+            tx.scan_bytes(Key::MEMBERS.address(&address).devices(first, end), scan_count).take(scan_count)
+        {
             found.push(DeviceId(record?.0.suffix()));
         }
     }
     Ok(find_more_members(address, most, found, buckets, end))
 }
 
-/// Goes on at the first of the audience's `buckets` that has a stripe `from` here on, unless enough are `found`.
+/// Forwards to the first stripe at or after `from` that is in `buckets`. Answers if there is none, or `found` is full.
 pub fn find_more_members(
     address: Address,
     most: usize,

@@ -1,24 +1,25 @@
 //! Counts each fleet's devices and their mail, stripe by stripe, with every change to a device's record.
 //!
-//! So a start reads no device to know a fleet's usage, and the inventory passes over stripes that have none of the
-//! devices that it is looking for.
+//! With these counts a start reads no device to learn a fleet's usage, and a listing skips the stripes that have no
+//! matching device.
 
 use super::cluster::NodeId;
 use super::counts::{self, Counts};
 use super::key::Key;
-use super::records::{DeviceStart, Presence};
-use super::request::{Rest, Tally};
-use super::transaction::{Error, Signal, Transaction};
+use super::records::{DeviceHeader, Presence};
+use super::request::{FleetCount, SleepState};
+use super::signal::Signal;
+use super::transaction::{Error, Transaction};
 use super::usage::Measure;
 use crate::model::{DeviceId, FleetId, Stripe};
 
-/// What one count is of.
+/// Identifies one count.
 #[derive(Clone, Copy)]
 struct Field {
     stripe: Stripe,
     fleet: FleetId,
     measure: Measure,
-    /// For [`Measure::Connected`]. A node's death then needs no write.
+    /// Set only for [`Measure::Connected`], which is counted for each node so that a node's death needs no write.
     node: NodeId,
 }
 
@@ -38,39 +39,39 @@ impl Field {
     }
 }
 
-/// What a record adds to its fleet's counts. Anonymous mail is left out, which spares it a write.
-fn shares(DeviceStart { enrolment, rest, mail_bytes }: DeviceStart) -> [(Measure, i64); 4] {
+/// What a device's record adds to its fleet's counts. Anonymous devices' mail is not counted, which saves a write.
+fn contributions(DeviceHeader { enrolment, rest, mail_bytes }: DeviceHeader) -> [(Measure, i64); 4] {
     let is_counted = !enrolment.is_superseded;
     let bytes = if is_counted && enrolment.fleet != FleetId::ANONYMOUS { mail_bytes } else { 0 };
     [
         (Measure::Devices, is_counted.into()),
-        (Measure::Asleep, (is_counted && rest != Rest::Awake).into()),
+        (Measure::Asleep, (is_counted && rest != SleepState::Awake).into()),
         (Measure::Banned, (is_counted && enrolment.is_banned).into()),
         (Measure::StoredBytes, bytes.cast_signed()),
     ]
 }
 
-/// The fleet whose connected devices it counts among, in a cluster.
-fn connected_in(record: Option<DeviceStart>) -> Option<FleetId> {
+/// In a cluster, the fleet whose count of connected devices includes this device, if any.
+fn connected_in(record: Option<DeviceHeader>) -> Option<FleetId> {
     let enrolment = record?.enrolment;
     (enrolment.fleet != FleetId::ANONYMOUS && !enrolment.is_superseded).then_some(enrolment.fleet)
 }
 
-/// Comes before a device's record is replaced by the `new` one, or removed.
-pub fn count_record(tx: &mut Transaction, device: DeviceId, new: Option<DeviceStart>) -> Result<(), Error> {
-    let old: Option<DeviceStart> = tx.get(Key::DEVICES.device(device))?;
+/// Updates the counts for a device's record that is about to be replaced by `new`, or removed.
+pub fn count_record(tx: &mut Transaction, device: DeviceId, new: Option<DeviceHeader>) -> Result<(), Error> {
+    let old = tx.device_header(device)?;
     let stripe = device.stripe();
     match (old, new) {
         (Some(old), Some(new)) if old.enrolment.fleet == new.enrolment.fleet => {
-            for ((measure, before), (_, after)) in shares(old).into_iter().zip(shares(new)) {
+            for ((measure, before), (_, after)) in contributions(old).into_iter().zip(contributions(new)) {
                 add(tx, stripe, new.enrolment.fleet, measure, after - before)?;
             }
         }
         _ => {
             for (record, sign) in [(old, -1), (new, 1)] {
                 let Some(record) = record else { continue };
-                for (measure, share) in shares(record) {
-                    add(tx, stripe, record.enrolment.fleet, measure, sign * share)?;
+                for (measure, amount) in contributions(record) {
+                    add(tx, stripe, record.enrolment.fleet, measure, sign * amount)?;
                 }
             }
         }
@@ -87,14 +88,14 @@ pub fn count_record(tx: &mut Transaction, device: DeviceId, new: Option<DeviceSt
     Ok(())
 }
 
-/// In a cluster, the node that holds the device's socket has changed.
+/// In a cluster, updates the counts of connected devices when a device's socket moves between nodes.
 pub fn count_move(
     tx: &mut Transaction,
     device: DeviceId,
     from: Option<NodeId>,
     to: Option<NodeId>,
 ) -> Result<(), Error> {
-    let fleet = connected_in(tx.get(Key::DEVICES.device(device))?);
+    let fleet = connected_in(tx.device_header(device)?);
     count_socket(tx, device.stripe(), fleet.zip(from), fleet.zip(to))
 }
 
@@ -104,15 +105,18 @@ fn count_socket(
     old: Option<(FleetId, NodeId)>,
     new: Option<(FleetId, NodeId)>,
 ) -> Result<(), Error> {
+    if old == new {
+        return Ok(());
+    }
     for (socket, change) in [(old, -1), (new, 1)] {
-        if let Some((fleet, node)) = socket.filter(|_| old != new) {
+        if let Some((fleet, node)) = socket {
             store(tx, Field { stripe, fleet, measure: Measure::Connected, node }, change)?;
         }
     }
     Ok(())
 }
 
-/// Counts a message against its fleet's rate. Other nodes need to know of it, and a restart does not.
+/// Counts a message against its fleet's rate. Only a cluster stores the count, since other nodes need it.
 pub fn count_accepted(tx: &mut Transaction, fleet: FleetId) -> Result<(), Error> {
     if tx.cx.cluster.is_some() {
         return add(tx, tx.cx.stripes.start, fleet, Measure::Accepted, 1);
@@ -148,27 +152,29 @@ fn key_of(field: Field) -> Key {
 }
 
 /// The counts of the stripes that are owned here.
-pub fn read(tx: &mut Transaction) -> Result<Vec<Tally>, Error> {
+pub fn read(tx: &mut Transaction) -> Result<Vec<FleetCount>, Error> {
     let cluster = tx.cx.cluster;
     let is_dead = |node| node != NodeId::NOBODY && cluster.is_some_and(|cluster| cluster.nodes.is_dead(node));
     let counts = counts::read_own(tx, Key::CENSUS)?;
     let fields = counts.into_iter().filter_map(|(field, count)| Some((Field::unpack(field)?, count)));
     let living = fields.filter(|(field, _)| !is_dead(field.node));
-    let tally = |(Field { stripe, fleet, measure, .. }, count)| Tally { stripe, fleet, measure, count };
-    let tallies = Vec::from_iter(living.map(tally));
+    let to_count =
+        |(Field { stripe, fleet, measure, .. }, count)| FleetCount { stripe, fleet, measure, count };
+    let fleet_counts = Vec::from_iter(living.map(to_count));
     if cluster.is_some() {
-        tx.signal(Signal::Census(tallies.clone()));
+        tx.signal(Signal::Census(fleet_counts.clone()));
     }
-    Ok(tallies)
+    Ok(fleet_counts)
 }
 
-/// For a migration, which writes devices' records without the rules. Gives the counts to add, under their key.
-pub fn counts_of(device: DeviceId, record: DeviceStart) -> (Key, Counts) {
-    let (stripe, fleet) = (device.stripe(), record.enrolment.fleet);
+/// The counts to add for one device, and their key. It is for migrations, which write records without the rules.
+pub fn counts_of(device: DeviceId, record: DeviceHeader) -> (Key, Counts) {
+    let stripe = device.stripe();
+    let fleet = record.enrolment.fleet;
     let field = |measure| Field { stripe, fleet, measure, node: NodeId::NOBODY };
     (
         key_of(field(Measure::Devices)),
-        shares(record).map(|(measure, share)| (field(measure).pack(), share)).into(),
+        contributions(record).map(|(measure, amount)| (field(measure).pack(), amount)).into(),
     )
 }
 
@@ -179,9 +185,10 @@ mod tests {
     use crate::model::Enrolment;
 
     #[test]
-    fn the_start_of_a_devices_record_is_read_without_the_rest() {
+    fn the_header_of_a_devices_record_is_read_without_the_rest() {
         let enrolment = Enrolment { fleet: FleetId(70_000), is_banned: true, is_superseded: false };
-        let mut record = Device { enrolment, rest: Rest::Asleep, subscriptions: 3, ..Device::default() };
+        let mut record =
+            Device { enrolment, rest: SleepState::Asleep, subscriptions: 3, ..Device::default() };
         record.mailbox.bytes = 4096;
         assert_eq!(postcard::from_bytes(&postcard::to_allocvec(&record).unwrap()), Ok(record.start()));
     }

@@ -1,22 +1,23 @@
-//! Gives each item of a sender's stream to one node of a cluster, since each node may have a reader.
+//! Assigns each item of a sender's stream to one node of a cluster, since every node may have a reader.
 //!
-//! A node holds what it has read until it removes that, releases it, or dies. A monitor's stream has one reader in
-//! the whole cluster, and so is read in place, as every stream is outside a cluster.
+//! A node holds the items that it has read until it removes them, releases them, or dies. A monitor's stream has
+//! one reader in the whole cluster, so it needs no claims. Nor does any stream outside a cluster.
 
 use std::collections::BTreeSet;
 
 use super::cluster::Membership;
 use super::key::Key;
 use super::records::Claims;
-use super::request::Run;
+use super::request::ItemPage;
+use super::signal::Signal;
 use super::streams;
-use super::transaction::{Error, Signal, Transaction};
+use super::transaction::{Error, Transaction};
 use crate::model::{Item, Position, Stream};
 
 /// The most released items that one read looks at.
 const RELEASED_PER_READ: usize = 256;
 
-/// Gives nothing for a stream that is read in place.
+/// Returns `None` for a stream that needs no claims.
 fn load<'a>(tx: &Transaction<'a>, stream: Stream) -> Result<Option<(&'a Membership, Claims)>, Error> {
     let (Some(cluster), Stream::Upstream(_)) = (tx.cx.cluster, stream) else { return Ok(None) };
     Ok(Some((cluster.nodes, tx.get(Key::CLAIMS.stream(stream))?.unwrap_or_default())))
@@ -27,8 +28,8 @@ fn save(tx: &mut Transaction, stream: Stream, mut claims: Claims) -> Result<(), 
     tx.set(Key::CLAIMS.stream(stream), (claims.frontier > 0).then_some(&claims))
 }
 
-/// A node that reads `from` 0 is given again what it holds.
-pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -> Result<Run, Error> {
+/// Reads items and claims them for this node. A read `from` 0 also returns the items that the node already holds.
+pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -> Result<ItemPage, Error> {
     let Some((nodes, mut claims)) = load(tx, stream)? else { return streams::read(tx, stream, from, most) };
     for (node, positions) in &mut claims.held {
         if nodes.is_dead(*node) || *node == nodes.own && from == 0 {
@@ -36,10 +37,13 @@ pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -
         }
     }
 
-    let (mut items, released) = (Vec::new(), std::iter::from_fn(|| claims.released.pop_first()));
+    let mut items = Vec::new();
+    let released = std::iter::from_fn(|| claims.released.pop_first());
     tx.for_each(released.take(most.min(RELEASED_PER_READ)), |tx, position| {
         let item = tx.get::<Item>(Key::ITEMS.stream(stream).position(position))?;
-        if let Some(item) = item.filter(|item| item.expires_at > tx.time()) {
+        if let Some(item) = item
+            && item.expires_at > tx.time()
+        {
             items.push((position, item));
         }
         Ok(())
@@ -53,19 +57,24 @@ pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -
 
     claims.held.entry(nodes.own).or_default().extend(items.iter().map(|(position, _)| position));
     save(tx, stream, claims)?;
-    // Items are given out wherever they are, so the reader has nothing to go back for.
-    Ok(Run { items, next: Position::MAX, more })
+    // The claims decide what is read next, so the reader needs no position to resume from.
+    Ok(ItemPage { items, next: Position::MAX, more })
 }
 
-/// An item that another node has taken over is left to that one.
+/// Removes items that this node holds or that are released. An item that another node holds is left alone.
 pub fn remove(tx: &mut Transaction, stream: Stream, positions: &[Position]) -> Result<(), Error> {
     let Some((nodes, mut claims)) = load(tx, stream)? else { return streams::remove(tx, stream, positions) };
     let mut own = take_held(&mut claims, nodes, positions);
-    own.extend(positions.iter().filter(|position| claims.released.remove(position)));
+    for position in positions {
+        if claims.released.remove(position) {
+            own.insert(*position);
+        }
+    }
     streams::remove(tx, stream, &Vec::from_iter(own))?;
     save(tx, stream, claims)
 }
 
+/// Gives up this node's claims on these items, so that any node can read them.
 pub fn release(tx: &mut Transaction, stream: Stream, positions: &[Position]) -> Result<(), Error> {
     let Some((nodes, mut claims)) = load(tx, stream)? else { return Ok(()) };
     let mut own = take_held(&mut claims, nodes, positions);
@@ -74,7 +83,7 @@ pub fn release(tx: &mut Transaction, stream: Stream, positions: &[Position]) -> 
     save(tx, stream, claims)
 }
 
-/// Takes out those of the positions that this node holds.
+/// Removes these positions from this node's claims, and returns the ones that it held.
 fn take_held(claims: &mut Claims, nodes: &Membership, positions: &[Position]) -> BTreeSet<Position> {
     let held = claims.held.entry(nodes.own).or_default();
     positions.iter().copied().filter(|position| held.remove(position)).collect()

@@ -1,4 +1,4 @@
-//! What the rules know of the nodes that share a store. A store with one user has none of this.
+//! What the rules know about the nodes that share a store. An embedded store uses none of this.
 
 use std::collections::BTreeMap;
 
@@ -6,14 +6,14 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::Timestamp;
 
-/// Names one run of one node. Later runs have greater ids.
+/// Identifies one run of one node. Later runs have greater ids.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NodeId(pub u64);
 
 impl NodeId {
     const RANDOM_BITS: u32 = 20;
 
-    /// A node that has always been dead, so that any other takes over what it is given.
+    /// A node that always counts as dead, so that any live node takes over the work assigned to it.
     pub const NOBODY: Self = Self(0);
 
     pub fn new(started_at: Timestamp, random: u32) -> Self {
@@ -25,17 +25,17 @@ impl NodeId {
     }
 }
 
-/// The nodes, as one of them last saw their leases.
+/// One node's view of the cluster, from its last reading of the leases.
 #[derive(Clone, Debug, Default)]
 pub struct Membership {
     pub own: NodeId,
-    /// Sets this node's local records apart from others'. It stays the same from run to run.
+    /// Separates this node's local records from other nodes'. It stays the same across restarts.
     pub scope: [u8; 8],
-    /// Those with a lease, each with its name.
+    /// The nodes that hold a lease, with their names.
     pub living: BTreeMap<NodeId, String>,
-    /// Those whose lease has ended lately.
+    /// The nodes whose lease has expired recently.
     pub expired: Vec<NodeId>,
-    /// A node that started since may only have yet to take its lease.
+    /// `living` is complete for nodes that started before this time. A newer node may not have taken its lease yet.
     pub complete_before: Timestamp,
 }
 
@@ -47,14 +47,14 @@ impl Membership {
     }
 }
 
-/// The node that each attended monitor's consumer is on.
-pub type Attendants = BTreeMap<u32, NodeId>;
+/// For each monitor that has a consumer, the node that the consumer is connected to.
+pub type ConsumerNodes = BTreeMap<u32, NodeId>;
 
 #[derive(Clone, Copy)]
 pub struct Cluster<'a> {
     pub nodes: &'a Membership,
-    pub attendants: &'a Attendants,
+    pub attendants: &'a ConsumerNodes,
 }
 
-/// The place of an effect in its outbox. Later effects have greater ones.
+/// An effect's sequence number in its outbox.
 pub type Serial = (u64, u64);

@@ -1,7 +1,7 @@
 //! Finds the waiting message that a new one replaces.
 //!
-//! Most mail has a record for each key. An app's mail keeps only a few keys of a group, and so has one
-//! for each group: counting them by a scan would mean passing the tombstone of every key that was ever used.
+//! Most mail has one record for each collapse key. An app's mail keeps only a few keys of each group, so it has one
+//! record for each group. Counting a group's keys by a scan would read the tombstone of every key ever used.
 
 use super::key::Key;
 use super::records::{Entry, Mailbox};
@@ -10,9 +10,10 @@ use crate::model::{CollapseKey, DeviceId, Message, MessageId, Origin};
 
 const GROUP_KEYS_MAX: usize = 4;
 
-/// Oldest first.
+/// A group's waiting messages, oldest first.
 type Group = Vec<(CollapseKey, MessageId)>;
 
+/// The waiting message that `message` replaces: the one with the same key, or else the oldest of a full group.
 pub fn replaced_by(
     tx: &Transaction,
     device: DeviceId,
@@ -20,16 +21,21 @@ pub fn replaced_by(
     message: &Message,
     origin: &Origin,
 ) -> Result<Option<MessageId>, Error> {
-    let Some(key) = message.collapse_key.filter(|_| !mailbox.is_empty()) else { return Ok(None) };
+    let Some(key) = message.collapse_key else { return Ok(None) };
+    if mailbox.is_empty() {
+        return Ok(None);
+    }
     if origin.envelope().is_none() {
         return tx.get(Key::COLLAPSING.device(device).collapse_key(key));
     }
     let group: Group = tx.get(Key::GROUPS.device(device).group(key))?.unwrap_or_default();
-    let oldest = group.first().filter(|_| group.len() >= GROUP_KEYS_MAX && !message.is_live_only());
+    let evicts_oldest = group.len() >= GROUP_KEYS_MAX && !message.is_live_only();
+    let oldest = if evicts_oldest { group.first() } else { None };
     Ok(group.iter().find(|(waiting, _)| *waiting == key).or(oldest).map(|(_, id)| *id))
 }
 
-/// Comes before the entry is counted into the mailbox, and after the one that it replaces is removed.
+/// Indexes an entry by its collapse key. Call it after removing the entry that it replaces, and before
+/// `Mailbox::count_in`.
 pub fn add(
     tx: &mut Transaction,
     device: DeviceId,

@@ -1,20 +1,20 @@
 //! When a device's record needs a review, in a form that a store can index.
 //!
-//! A deadline is a time from the record, and not the time at which it falls due. That also depends on
-//! `limits.absence` and on outages, which change while the record does not.
+//! A deadline is a time taken from the record, not the time at which the review falls due. The due time also
+//! depends on `limits.absence` and on outages, which can change while the record does not.
 
 use std::time::Duration;
 
 use super::absence::Absence;
 use super::records::Device;
-use super::request::Rest;
+use super::request::SleepState;
 use crate::model::Timestamp;
 
-/// A search for expired mail reads the whole mailbox, which then rests this long for each message that it kept.
-const REST_PER_MESSAGE: Duration = Duration::from_millis(1);
+/// A search for expired mail reads the whole mailbox, so the next one waits this long for each message that is left.
+const PAUSE_PER_MESSAGE: Duration = Duration::from_millis(1);
 
-/// The next step of an unfinished search is due at once, and comes at the pace of the store's sweep.
-const REST_PER_STEP: Duration = Duration::from_millis(1);
+/// The next step of an unfinished search is due almost at once, so the store's sweep sets its pace.
+const PAUSE_PER_STEP: Duration = Duration::from_millis(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Deadline {
@@ -22,7 +22,9 @@ pub enum Deadline {
     Expiry = 0,
     /// A device that is awake may have been away for too long.
     Absence = 1,
+    /// A sleeping device may be due for its first check-in.
     FirstCheckIn = 2,
+    /// A sleeping device may be due for another check-in.
     LaterCheckIn = 3,
     /// A wake-up is owed. This matters only to a store that has just opened.
     Waking = 4,
@@ -34,19 +36,20 @@ impl Deadline {
 
     /// The record's time for this deadline, if it has one.
     pub fn of(self, record: &Device) -> Option<Timestamp> {
-        let (mailbox, is_sleeper) = (&record.mailbox, record.rest != Rest::Awake);
+        let mailbox = &record.mailbox;
+        let is_sleeper = record.rest != SleepState::Awake;
         let has_checked_in = record.check_ins.has_begun();
         match self {
-            Self::Expiry if record.awaits_emptying() => Some(record.seen_at),
-            Self::Expiry if mailbox.cleanup.is_some() => Some(mailbox.searched_at + REST_PER_STEP),
+            Self::Expiry if record.needs_emptying() => Some(record.seen_at),
+            Self::Expiry if mailbox.cleanup.is_some() => Some(mailbox.searched_at + PAUSE_PER_STEP),
             Self::Expiry if !mailbox.is_empty() => {
-                let rested_at = mailbox.searched_at + REST_PER_MESSAGE * mailbox.stored();
-                Some(mailbox.earliest_expiry.max(rested_at))
+                let pause_ends = mailbox.searched_at + PAUSE_PER_MESSAGE * mailbox.stored();
+                Some(mailbox.earliest_expiry.max(pause_ends))
             }
-            Self::Absence if !is_sleeper && !record.outlasts_absence() => Some(record.seen_at),
+            Self::Absence if !is_sleeper && !record.is_exempt_from_absence() => Some(record.seen_at),
             Self::FirstCheckIn if is_sleeper && !has_checked_in => Some(record.seen_at),
             Self::LaterCheckIn if is_sleeper && has_checked_in => Some(record.check_ins.last_at),
-            Self::Waking if matches!(record.rest, Rest::Waking(_)) => Some(Timestamp(0)),
+            Self::Waking if matches!(record.rest, SleepState::Waking(_)) => Some(Timestamp(0)),
             _ => None,
         }
     }
@@ -66,9 +69,9 @@ impl Deadline {
 /// About when the record next needs a review.
 pub fn next_review(record: &Device, absence: &Absence, now: Timestamp) -> Timestamp {
     let presence = match record.rest {
-        // Not never, since a cluster finds its devices by these times.
-        Rest::Awake if record.outlasts_absence() => now + absence.limit,
-        Rest::Awake => absence.look_at(record.seen_at, now),
+        // It must still have a time, because a cluster lists its devices from the index of these times.
+        SleepState::Awake if record.is_exempt_from_absence() => now + absence.limit,
+        SleepState::Awake => absence.next_test_at(record.seen_at, now),
         _ => absence.check_in_at(record.seen_at, record.check_ins),
     };
     presence.min(Deadline::Expiry.of(record).unwrap_or(Timestamp::NEVER))

@@ -1,17 +1,16 @@
-//! A device's comings and goings: signing in, what it wants held back, and being forgotten.
+//! A device's life cycle: signing in, setting its minimum urgency, and being reviewed and forgotten.
 
-use super::absence::touch_interval;
-use super::cleanup::Scope;
 use super::device_record::{self, blank, load, load_even_if_forgotten, load_or_blank, save};
-use super::events::note;
+use super::events::emit;
 use super::operation::{Operation, Step};
-use super::records::{Device, Mailbox};
+use super::records::{Device, Mailbox, Scope};
 use super::removal::{self, ENTRIES_PER_REVIEW};
-use super::request::{Answer, Attempts, Held, Page, Refusal, Request, Rest, Selection, WakeChange};
+use super::request::{Answer, Attempts, HeldBack, Page, Refusal, Request, Selection, SleepState, WakeChange};
+use super::touch::touch_interval;
 use super::transaction::{Error, Transaction};
-use super::{enrolment, pages, presence, rounds, subscriptions};
+use super::{enrolment, pages, presence, subscriptions, wake_rounds};
 use crate::model::{
-    Detail, DeviceId, Event, FleetId, Kind, MessageId, ServiceId, Services, Timestamp, Urgency,
+    DeviceId, Event, EventDetail, EventKind, FleetId, MessageId, ServiceId, Services, Timestamp, Urgency,
 };
 
 /// Answers with the first of these devices that is stored.
@@ -35,22 +34,22 @@ pub fn sign_in(
     ends_idleness: bool,
 ) -> Result<Page, Error> {
     let (mut record, is_stored) = load_or_blank(tx, device)?;
-    enrolment::check(&record)?;
+    record.check_access()?;
     presence::enter(tx, device)?;
     // A nearly full store takes no new device, which then simply stays connected.
-    let has_room = is_stored || tx.cx.room.check_spare().is_ok();
-    let mut has_changed = record.rest != Rest::Awake
+    let has_room = is_stored || tx.cx.room.check_outside_reserve().is_ok();
+    let mut has_changed = record.rest != SleepState::Awake
         || tx.time().since(record.seen_at) > touch_interval(*tx.cx.settings.limits.absence);
     if let WakeChange::Set(wake) = wake {
-        let wake = wake.as_deref().filter(|_| has_room).cloned();
+        let wake = if has_room { wake.as_deref().cloned() } else { None };
         has_changed |= record.wake != wake;
         record.wake = wake;
     }
     if ends_idleness && record.wanted_unless_idle.is_some() {
-        record.want(record.asked_for(), false);
+        record.set_min_urgency(record.asked_for(), false);
         has_changed = true;
     }
-    rounds::note_end(tx, device, std::mem::take(&mut record.rest), Kind::WakeAnswered)?;
+    wake_rounds::emit_end(tx, device, std::mem::take(&mut record.rest), EventKind::WakeAnswered)?;
     if is_stored && !record.mailbox.is_empty() {
         removal::clean_if_small(tx, device, &mut record)?;
         has_changed |= pages::skip_tombstones(tx, device, &mut record.mailbox)?;
@@ -63,23 +62,26 @@ pub fn sign_in(
     Ok(Page { wake: record.wake.map(Box::new), ..page })
 }
 
+/// Records a sign-in that an outage has delayed, unless the device has since signed in on another node.
 pub fn sign_in_late(tx: &mut Transaction, device: DeviceId, came_at: Timestamp) -> Result<(), Error> {
-    if !presence::has_moved_since(tx, device, came_at)? {
-        let nothing = Selection { through: MessageId::default(), ..Selection::of(Services::NONE, 0) };
-        match sign_in(tx, device, &WakeChange::Keep, nothing, true) {
-            Err(Error::Refused(Refusal::Excluded(exclusion))) => {
-                presence::close_here(tx, device, exclusion.close_reason())
-            }
-            outcome => _ = outcome?,
-        }
+    if presence::has_moved_since(tx, device, came_at)? {
+        return Ok(());
     }
-    Ok(())
+    let nothing = Selection { through: MessageId::default(), ..Selection::of(Services::NONE, 0) };
+    match sign_in(tx, device, &WakeChange::Keep, nothing, true) {
+        Ok(_) => Ok(()),
+        Err(Error::Refused(Refusal::Excluded(exclusion))) => {
+            presence::close_here(tx, device, exclusion.close_reason());
+            Ok(())
+        }
+        Err(error) => Err(error),
+    }
 }
 
 pub fn fetch(tx: &mut Transaction, device: DeviceId, selection: Selection) -> Result<Page, Error> {
     let record = load(tx, device)?.unwrap_or_default();
-    // Word of a ban may have been lost on its way to this node.
-    enrolment::check(&record)?;
+    // The hint about a ban may have been lost on its way to this node.
+    record.check_access()?;
     presence::confirm(tx, device)?;
     pages::page(tx, device, &record.mailbox, selection)
 }
@@ -97,26 +99,26 @@ pub fn touch(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
         presence::close_here(tx, device, exclusion.close_reason());
         return Ok(());
     }
-    if record.rest != Rest::Awake {
-        note(tx, device, Kind::Awake, || Detail::None)?;
+    if record.rest != SleepState::Awake {
+        emit(tx, device, EventKind::Awake, || EventDetail::None)?;
     }
-    save(tx, device, &Device { seen_at: tx.time(), rest: Rest::Awake, ..record })
+    save(tx, device, &Device { seen_at: tx.time(), rest: SleepState::Awake, ..record })
 }
 
-/// Records what only a shard can know.
-pub fn take_note(tx: &mut Transaction, Event { device, kind, detail }: &Event) -> Result<(), Error> {
-    // However its socket came to close, a device that will be woken is not away, nor is one with a newer socket.
-    if *kind == Kind::Away
-        && (load(tx, *device)?.is_some_and(|record| record.rest != Rest::Awake)
+/// Records an event that a shard has observed.
+pub fn record_event(tx: &mut Transaction, Event { device, kind, detail }: &Event) -> Result<(), Error> {
+    // A sleeping device is not away, however its socket closed. Nor is one that has a newer socket on another node.
+    if *kind == EventKind::Away
+        && (load(tx, *device)?.is_some_and(|record| record.rest != SleepState::Awake)
             || presence::is_elsewhere(tx, *device)?)
     {
         return Ok(());
     }
-    note(tx, *device, *kind, || detail.clone())
+    emit(tx, *device, *kind, || detail.clone())
 }
 
-/// Changes which of a device's mail is held back.
-pub fn change_wants(
+/// Applies `change` to the device's minimum urgency. If that lowers it, the answer says which mail was held back.
+pub fn change_min_urgency(
     tx: &mut Transaction,
     device: DeviceId,
     change: impl FnOnce(&mut Device),
@@ -124,21 +126,22 @@ pub fn change_wants(
     presence::check(tx, device)?;
     let (mut record, is_stored) = load_or_blank(tx, device)?;
     if !is_stored {
-        tx.cx.room.check_spare()?;
+        tx.cx.room.check_outside_reserve()?;
     }
-    let (before, unless_idle) = (record.mailbox.least_wanted, record.wanted_unless_idle);
+    let before = record.mailbox.least_wanted;
+    let unless_idle = record.wanted_unless_idle;
     change(&mut record);
     if (record.mailbox.least_wanted, record.wanted_unless_idle) != (before, unless_idle) {
         save(tx, device, &record)?;
     }
     Ok(if record.mailbox.least_wanted < before {
-        Answer::Released(Held { through: presence::last_id(tx, device)?, below: before })
+        Answer::Released(HeldBack { through: presence::last_id(tx, device)?, below: before })
     } else {
         Answer::Done
     })
 }
 
-/// A device that is refused at sign-in keeps the record that says so.
+/// Drops a device's subscriptions and mail. A banned or superseded device keeps its record, so it stays refused.
 pub fn forget(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     match load(tx, device)? {
         Some(mut record) if record.enrolment.exclusion().is_some() => {
@@ -149,15 +152,16 @@ pub fn forget(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     }
 }
 
-/// A member of a fleet stays one. Otherwise it could not sign in again, and a stolen one could hide from a ban.
+/// Like [`forget`], but a fleet's device stays enrolled. Otherwise it could not sign in again, and a stolen device
+/// could evade a ban.
 pub fn unregister(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     let Some(mut record) = load(tx, device)?.filter(|record| record.enrolment.fleet != FleetId::ANONYMOUS)
     else {
         return forget(tx, device);
     };
     empty(tx, device, &mut record)?;
-    record.want(Urgency::default(), false);
-    save(tx, device, &Device { wake: None, rest: Rest::Awake, ..record })
+    record.set_min_urgency(Urgency::default(), false);
+    save(tx, device, &Device { wake: None, rest: SleepState::Awake, ..record })
 }
 
 fn forget_whole(tx: &mut Transaction, device: DeviceId, mut record: Option<Device>) -> Result<(), Error> {
@@ -165,15 +169,15 @@ fn forget_whole(tx: &mut Transaction, device: DeviceId, mut record: Option<Devic
         empty(tx, device, record)?;
         enrolment::release_name(tx, device, record);
     }
-    // While its record still has its name.
-    note(tx, device, Kind::Forgotten, || Detail::None)?;
+    // The event takes the device's name from the record, so it must come before the record is removed.
+    emit(tx, device, EventKind::Forgotten, || EventDetail::None)?;
     if let Some(record) = record {
         save_forgotten(tx, device, record.mailbox)?;
     }
     presence::remove_if_unused(tx, device)
 }
 
-/// Drops its subscriptions and its mail. The record is the caller's to save.
+/// Drops a device's subscriptions and mail. The caller must save the record.
 fn empty(tx: &mut Transaction, device: DeviceId, record: &mut Device) -> Result<(), Error> {
     if !record.mailbox.is_empty() {
         removal::discard(tx, device, &mut record.mailbox, Scope::All, MessageId(0), &[])?;
@@ -184,7 +188,7 @@ fn empty(tx: &mut Transaction, device: DeviceId, record: &mut Device) -> Result<
     Ok(())
 }
 
-/// A forgotten device keeps a record for as long as it has mail to remove, since only a record is reviewed.
+/// Removes a forgotten device's record, unless it still has mail to clean up. Only a device with a record is reviewed.
 fn save_forgotten(tx: &mut Transaction, device: DeviceId, mut mailbox: Mailbox) -> Result<(), Error> {
     let Some(cleanup) = &mut mailbox.cleanup else { return device_record::remove(tx, device) };
     cleanup.is_forgotten = true;
@@ -204,10 +208,11 @@ pub fn drop_service(tx: &mut Transaction, device: DeviceId, service: ServiceId) 
     for subscription in &ended {
         subscriptions::remove(tx, device, &mut record, subscription)?;
     }
-    save(tx, device, &Device { wake: None, rest: Rest::Awake, ..record })
+    save(tx, device, &Device { wake: None, rest: SleepState::Awake, ..record })
 }
 
-/// Removes some expired and dropped mail, has a sleeper check in, and forgets a device that has been away for too long.
+/// Does a device's periodic work: removes some expired and dropped mail, wakes a sleeping device to check in, and
+/// forgets a device that has been offline for too long.
 pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Result<(), Error> {
     let Some(mut record) = load_even_if_forgotten(tx, device)? else {
         return presence::remove_if_unused(tx, device);
@@ -217,41 +222,44 @@ pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Re
         save_forgotten(tx, device, record.mailbox)?;
         return presence::remove_if_unused(tx, device);
     }
-    if record.awaits_emptying() {
+    if record.needs_emptying() {
         return forget(tx, device);
     }
-    let (absence, now, is_sleeper) = (tx.cx.absence, tx.time(), record.rest != Rest::Awake);
+    let absence = tx.cx.absence;
+    let now = tx.time();
+    let is_sleeper = record.rest != SleepState::Awake;
     if !is_sleeper && absence.is_exceeded(record.seen_at, now) && presence::holder(tx, device)?.is_some() {
-        // It is connected, and its touches have been lost.
+        // The device is connected, so its touches must have been lost.
         record.seen_at = now;
         save(tx, device, &record)?;
     }
     announces = announces && presence::may_wake(tx, device)?;
     let must_check_in = is_sleeper && absence.check_in_at(record.seen_at, record.check_ins) <= now;
-    // It cannot answer a wake-up that was never sent, as while its network is down.
+    // A device cannot miss a check-in whose wake-up was never sent, as when its network is down.
     let is_new_check_in = must_check_in && !record.awaits_first_datagram();
     if is_new_check_in {
         record.check_ins.count = record.check_ins.count.saturating_add(1);
-        record.rest = Rest::Waking(Attempts::default());
+        record.rest = SleepState::Waking(Attempts::default());
         announces = true;
     }
     if absence.is_exceeded(record.seen_at, now)
-        && (!is_sleeper || is_new_check_in && record.check_ins.are_spent())
-        && !record.outlasts_absence()
+        && (!is_sleeper || is_new_check_in && record.check_ins.are_exhausted())
+        && !record.is_exempt_from_absence()
     {
         return forget_whole(tx, device, Some(record));
     }
-    // A later check-in is not yet due if `limits.absence` has been raised. It must still come up again.
-    let is_put_off = is_sleeper
+    // If `limits.absence` has been raised, a later check-in is not due yet. Move its deadline so that it comes up
+    // again.
+    let is_postponed = is_sleeper
         && record.check_ins.has_begun()
         && record.check_ins.last_at + absence.between_check_ins <= now;
-    if must_check_in || is_put_off {
+    if must_check_in || is_postponed {
         record.check_ins.last_at = now;
         save(tx, device, &record)?;
     }
     removal::clean(tx, device, &mut record, ENTRIES_PER_REVIEW)?;
     if announces {
-        rounds::announce(tx, device, &record)?;
+        wake_rounds::signal_owed(tx, device, &record)?;
     }
     Ok(())
 }

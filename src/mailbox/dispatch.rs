@@ -3,17 +3,19 @@
 use std::sync::Arc;
 
 use super::cluster::Serial;
+use super::effect::Effect;
 use super::key::Key;
-use super::operation::{Effect, Operation, Step};
-use super::request::{Answer, Claimant, FleetRequest, Holder, Refusal, Request};
-use super::transaction::{Error, Signal, Transaction};
+use super::operation::{Operation, Step};
+use super::request::{Answer, FleetRequest, Holder, NameCredential, Refusal, Request};
+use super::signal::Signal;
+use super::transaction::{Error, Transaction};
 use super::{
-    apps, audiences, census, claims, counts, devices, enrolment, fan_out, inventory, mail, names, outcomes,
-    presence, settings, sleep, streams, subscriptions, traces, transfer,
+    apps, audiences, census, claims, counts, devices, enrolment, fan_out, inventory, mail, monitors, names,
+    namespaces, outcomes, presence, sleep, streams, subscriptions, traces, transfer, versions,
 };
 use crate::model::{CloseReason, Origin, Position, Stripe};
 
-/// Carries out as much of an operation, and of its effects, as concerns the transaction's stripes.
+/// Runs an operation and applies its effects, as far as they concern the transaction's stripes.
 pub fn apply(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
     let mut outcome = operate(tx, operation);
     while let Ok(Step::Forward(next)) = &outcome
@@ -22,13 +24,14 @@ pub fn apply(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error>
         outcome = operate(tx, next);
     }
     if let Ok(_) | Err(Error::Refused(_)) = outcome {
-        let (own, effects) = (tx.cx.stripes.clone(), tx.take_effects());
+        let own = tx.cx.stripes.clone();
+        let effects = tx.take_effects();
         tx.for_each(effects, |tx, effect| {
             if effect.concerns(&own) {
                 apply_effect(tx, &effect)?;
             }
             if effect.concerns(&(Stripe(0)..own.start)) || effect.concerns(&(own.end..Stripe::END)) {
-                tx.cause(effect);
+                tx.add_effect(effect);
             }
             Ok(())
         })?;
@@ -48,7 +51,8 @@ fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
                         message: message.clone(),
                     }));
                 }
-                outcome => _ = outcome?,
+                Err(error) => return Err(error),
+                Ok(_) => {}
             }
         }
         Operation::Republish { device, since, message } => {
@@ -61,7 +65,7 @@ fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
         Operation::ForApps { device, task } => {
             return apps::for_each_of_sender(tx, *device, task).map(Step::Answer);
         }
-        Operation::Trace(tracing) => return traces::step(tx, tracing),
+        Operation::Trace(query) => return traces::step(tx, query),
         Operation::SweepLapses(stripe, from) => counts::sweep(tx, *stripe, *from)?,
         Operation::ListMembers { address, most, found, buckets, from } => {
             return audiences::list_members(tx, *address, *most, found.clone(), *buckets, *from);
@@ -70,16 +74,16 @@ fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
             return transfer::find_sender_keys(tx, profile.clone(), unknown);
         }
         Operation::Apply { effects, .. } => {
-            _ = tx.for_each_undamaged(effects, |tx, effect| apply_effect(tx, effect))?
+            tx.for_each_undamaged(effects, |tx, effect| apply_effect(tx, effect))?;
         }
-        Operation::FanOut(name) => fan_out::step(tx, *name)?,
+        Operation::FanOut(id) => fan_out::step(tx, *id)?,
         Operation::Review { device, announces } => devices::review(tx, *device, *announces)?,
         Operation::GiveUp { device, attempts } => sleep::give_up(tx, *device, *attempts)?,
         Operation::Sweep(stream) => streams::sweep(tx, *stream)?,
         Operation::LateSignIn { device, came_at } => devices::sign_in_late(tx, *device, *came_at)?,
         Operation::Receive { source, effects, .. } => receive(tx, *source, effects)?,
         Operation::NextFanOut { address, .. } => fan_out::next_step(tx, *address)?,
-        Operation::ReviewAttendants => settings::review_attendants(tx)?,
+        Operation::ReviewAttendants => monitors::release_dead_consumers(tx)?,
         Operation::Import { records, .. } => {
             for (key, value) in records {
                 tx.put_bytes(*key, value);
@@ -112,7 +116,7 @@ fn apply_effect(tx: &mut Transaction, effect: &Effect) -> Result<(), Error> {
             fan_out::start(tx, *id, broadcast, *buckets, *members)
         }
         Effect::Upstream(stream, item) => streams::append(tx, *stream, item),
-        Effect::Receipt(receipt) => match streams::issue(tx, receipt) {
+        Effect::Receipt(receipt) => match streams::append_receipt(tx, receipt) {
             Err(Error::Refused(_)) => Ok(()),
             outcome => outcome,
         },
@@ -136,13 +140,13 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         }
         Request::Fetch { device, selection } => devices::fetch(tx, *device, *selection).map(Answer::Page),
         Request::Touch { device } => devices::touch(tx, *device).map(done),
-        Request::Note { event } => devices::take_note(tx, event).map(done),
-        Request::HoldBelow { device, urgency } => devices::change_wants(tx, *device, |record| {
-            record.want(*urgency, record.wanted_unless_idle.is_some())
+        Request::Note { event } => devices::record_event(tx, event).map(done),
+        Request::HoldBelow { device, urgency } => devices::change_min_urgency(tx, *device, |record| {
+            record.set_min_urgency(*urgency, record.wanted_unless_idle.is_some())
         }),
-        Request::Idle { device, is_idle } => {
-            devices::change_wants(tx, *device, |record| record.want(record.asked_for(), *is_idle))
-        }
+        Request::Idle { device, is_idle } => devices::change_min_urgency(tx, *device, |record| {
+            record.set_min_urgency(record.asked_for(), *is_idle)
+        }),
         Request::Forget { device } => devices::forget(tx, *device).map(done),
         Request::Unregister { device } => devices::unregister(tx, *device).map(done),
         Request::DropService { device, service } => devices::drop_service(tx, *device, *service).map(done),
@@ -176,7 +180,7 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         }
 
         Request::Publish { message } => return audiences::publish(tx, message, None),
-        Request::Announce(announcement) => audiences::announce(tx, announcement).map(Answer::Added),
+        Request::Announce(topic_message) => audiences::publish_to_topic(tx, topic_message).map(Answer::Added),
         Request::SenderKey { address } => {
             Ok(Answer::SenderKey(audiences::get(tx, address)?.ok_or(Refusal::Unknown)?.sender_key))
         }
@@ -185,7 +189,7 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
             return Ok(audiences::find_more_members(address, most, Vec::new(), buckets, Stripe(0)));
         }
 
-        // See `Operation::split`.
+        // The store must split a multicast with `Operation::split` before it gets here.
         Request::Multicast(_) => Err(Refusal::Unavailable.into()),
         Request::Follow { app, topic } => apps::follow(tx, app, topic).map(done),
         Request::Unfollow { app, topic } => apps::unfollow(tx, app, &[*topic]).map(done),
@@ -200,28 +204,28 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
             tx.cx.room.check()?;
             streams::append_if_room(tx, *stream, item).map(done)
         }
-        Request::Issue { receipt } => streams::issue(tx, receipt).map(done),
+        Request::Issue { receipt } => streams::append_receipt(tx, receipt).map(done),
         Request::Read { stream, from, most } => claims::read(tx, *stream, *from, *most).map(Answer::Run),
         Request::Remove { stream, positions } => claims::remove(tx, *stream, positions).map(done),
         Request::Release { stream, positions } => claims::release(tx, *stream, positions).map(done),
         Request::Trim { stream, before } => streams::trim(tx, *stream, *before).map(done),
         Request::Measure { stream } => streams::measure(tx, *stream).map(Answer::Backlog),
 
-        Request::Versions => settings::versions(tx).map(Answer::Versions),
-        Request::SetVersion { name, version } => settings::set_version(tx, name, version.clone()).map(done),
+        Request::Versions => versions::load(tx).map(Answer::Versions),
+        Request::SetVersion { name, version } => versions::set(tx, name, version.clone()).map(done),
         Request::Watch { monitor, watch, is_restart } => {
-            settings::set_watch(tx, *monitor, watch.as_ref(), *is_restart).map(done)
+            monitors::set_watch(tx, *monitor, watch.as_ref(), *is_restart).map(done)
         }
         Request::ClaimMonitor { monitor, attendance } => {
-            settings::claim_monitor(tx, *monitor, *attendance).map(done)
+            monitors::claim_monitor(tx, *monitor, *attendance).map(done)
         }
         Request::Put { namespace, label, value } => {
-            settings::put(tx, *namespace, *label, value.as_ref()).map(done)
+            namespaces::put(tx, *namespace, *label, value.as_ref()).map(done)
         }
         Request::Swap { namespace, label, old, new } => {
-            settings::swap(tx, *namespace, *label, old, new).map(done)
+            namespaces::swap(tx, *namespace, *label, old, new).map(done)
         }
-        Request::Scan { namespace, after } => settings::scan(tx, *namespace, *after).map(Answer::Records),
+        Request::Scan { namespace, after } => namespaces::scan(tx, *namespace, *after).map(Answer::Records),
         Request::Metadata => Ok(Answer::Metadata(tx.cx.metadata.clone().into())),
         Request::Rotation => Ok(Answer::Rotation(tx.cx.metadata.secret.map(|secret| secret.since))),
         Request::SetMetadata { metadata, time } => {
@@ -243,9 +247,9 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
 fn serve_fleet(tx: &mut Transaction, request: &FleetRequest) -> Result<Step, Error> {
     let done = |()| Answer::Done;
     let answer = match *request {
-        FleetRequest::Present { device } => enrolment::present(tx, device),
+        FleetRequest::Present { device } => enrolment::authenticate(tx, device),
         FleetRequest::ClaimName { fleet, ref by, device, is_new, is_member } => {
-            let code = if let Claimant::Code(_, code) = by { Some(*code) } else { None };
+            let code = if let NameCredential::Code(_, code) = by { Some(*code) } else { None };
             let candidate = Holder { device, code, was_new: is_new };
             Ok(Answer::Claim(names::claim(tx, fleet, by, candidate, is_member)?.into()))
         }

@@ -1,21 +1,17 @@
-//! Makes a device a member of a fleet, bans it, and retires it once another has its name.
+//! Enrols a device in a fleet, bans it, and shuts it out once another device has taken its name.
 
 use super::device_record::{load, load_or_blank, save};
-use super::operation::Effect;
+use super::effect::Effect;
 use super::records::Device;
-use super::request::{Answer, NameChange, Refusal, Rest};
+use super::request::{Answer, NameChange, Refusal, SleepState};
 use super::transaction::{Error, Transaction};
 use super::{presence, quotas, subscriptions};
-use crate::model::{CloseReason, DeviceId, Exclusion, FleetId, NameDigest, Naming, Proof};
+use crate::model::{AccessDenial, CloseReason, DeviceId, FleetId, NameDigest, Naming, Proof};
 
-/// Refuses a device that is banned or superseded.
-pub fn check(record: &Device) -> Result<(), Refusal> {
-    record.enrolment.exclusion().map_or(Ok(()), |exclusion| Err(Refusal::Excluded(exclusion)))
-}
-
-pub fn present(tx: &mut Transaction, device: DeviceId) -> Result<Answer, Error> {
+/// Checks a device that has presented its own credential, and spends the code that it enrolled with.
+pub fn authenticate(tx: &mut Transaction, device: DeviceId) -> Result<Answer, Error> {
     let mut record = load(tx, device)?.unwrap_or_default();
-    check(&record)?;
+    record.check_access()?;
     if let Some(Naming { proof: proof @ Proof::Code(_), .. }) = record.naming.as_deref_mut() {
         *proof = Proof::SpentCode;
         save(tx, device, &record)?;
@@ -23,7 +19,7 @@ pub fn present(tx: &mut Transaction, device: DeviceId) -> Result<Answer, Error> 
     Ok(Answer::Enrolled(record.enrolment, record.naming))
 }
 
-/// A device that `is_new` has come with no credential of its own.
+/// Makes a device a member of a fleet. `is_new` means that it came with no credential of its own.
 pub fn enrol(
     tx: &mut Transaction,
     device: DeviceId,
@@ -33,17 +29,17 @@ pub fn enrol(
     is_replacement: bool,
 ) -> Result<Answer, Error> {
     let (mut record, is_stored) = load_or_blank(tx, device)?;
-    check(&record)?;
+    record.check_access()?;
     let from = record.enrolment.fleet;
     if from == fleet && (naming.is_none() || record.naming.is_some()) {
-        // It has enrolled before, and the answer may have been lost.
+        // The device has already enrolled, and may be retrying because the answer was lost.
         if is_new && record.naming.as_deref() != naming {
-            return Err(Refusal::Excluded(Exclusion::CodeSpent).into());
+            return Err(Refusal::Excluded(AccessDenial::CodeSpent).into());
         }
         return Ok(Answer::Enrolled(record.enrolment, record.naming));
     }
     if !is_stored {
-        tx.cx.room.check_spare()?;
+        tx.cx.room.check_outside_reserve()?;
     }
     if from != fleet && !is_replacement {
         quotas::check_device(tx, fleet)?;
@@ -51,38 +47,41 @@ pub fn enrol(
 
     if from != fleet && record.subscriptions > 0 {
         for subscription in subscriptions::list(tx, device)?.iter().filter(|one| one.is_shared) {
-            tx.cause(Effect::ChangeFleet { address: subscription.address, from, to: fleet });
+            tx.add_effect(Effect::ChangeFleet { address: subscription.address, from, to: fleet });
         }
     }
     release_name(tx, device, &record);
-    (record.enrolment.fleet, record.naming) = (fleet, naming.cloned().map(Box::new));
+    record.enrolment.fleet = fleet;
+    record.naming = naming.cloned().map(Box::new);
     if let Some(Naming { name, proof }) = record.naming.as_deref_mut() {
         if matches!(proof, Proof::Code(_)) && !is_new {
             *proof = Proof::SpentCode;
         }
-        tx.cause(Effect::IndexName { name: name.clone(), device, fleet: Some(fleet) });
+        tx.add_effect(Effect::IndexName { name: name.clone(), device, fleet: Some(fleet) });
     }
     record.seen_at = tx.time();
     save(tx, device, &record)?;
     Ok(Answer::Enrolled(record.enrolment, record.naming))
 }
 
-/// Its mail waits, since the ban may be lifted.
+/// Bans a device or lifts its ban. Its mail is kept, since the ban may be lifted.
 pub fn ban(tx: &mut Transaction, device: DeviceId, is_banned: bool) -> Result<(), Error> {
     let (mut record, is_stored) = load_or_blank(tx, device)?;
     if !is_stored && !is_banned {
         return Ok(());
     }
     record.enrolment.is_banned = is_banned;
-    tell_name(tx, device, &record, NameChange::Banned(is_banned));
+    update_name_record(tx, device, &record, NameChange::Banned(is_banned));
     if is_banned { shut_out(tx, device, record, CloseReason::Banned) } else { save(tx, device, &record) }
 }
 
-/// An effect can have none of its own, so the device's subscriptions are left to its next review.
+/// Shuts out a device whose name another has taken. This runs as an effect, which can cause no further effects, so
+/// the device's next review removes its subscriptions.
 pub fn supersede(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
-    // It gets a record even if it has none, since its own `Enrol` may be still on its way.
+    // Create the record if there is none, since the device's own `Enrol` may still be in flight.
     let (mut record, _) = load_or_blank(tx, device)?;
-    (record.enrolment.is_superseded, record.seen_at) = (true, tx.time());
+    record.enrolment.is_superseded = true;
+    record.seen_at = tx.time();
     shut_out(tx, device, record, CloseReason::Superseded)
 }
 
@@ -92,30 +91,39 @@ fn shut_out(
     record: Device,
     reason: CloseReason,
 ) -> Result<(), Error> {
-    save(tx, device, &Device { wake: None, rest: Rest::Awake, ..record })?;
+    save(tx, device, &Device { wake: None, rest: SleepState::Awake, ..record })?;
     presence::disconnect(tx, device, reason)
 }
 
 /// Frees the name of a device that is being forgotten, or is changing its fleet.
 pub fn release_name(tx: &mut Transaction, device: DeviceId, record: &Device) {
-    if let Some(name) = record.name().filter(|_| !record.enrolment.is_superseded) {
-        tx.cause(Effect::IndexName { name: name.into(), device, fleet: None });
-        tell_name(tx, device, record, NameChange::Released);
-    }
-}
-
-/// Makes all that follows from the name of a device that comes from another store.
-pub fn restore_name(tx: &mut Transaction, device: DeviceId, record: &Device) {
-    if let Some(Naming { name, proof }) = record.naming.as_deref().filter(|_| !record.enrolment.is_superseded)
+    if let Some(name) = record.name()
+        && !record.enrolment.is_superseded
     {
-        tx.cause(Effect::IndexName { name: name.clone(), device, fleet: Some(record.enrolment.fleet) });
-        let (is_banned, by_certificate) = (record.enrolment.is_banned, *proof == Proof::Certificate);
-        tell_name(tx, device, record, NameChange::Restored { name: name.clone(), is_banned, by_certificate });
+        tx.add_effect(Effect::IndexName { name: name.into(), device, fleet: None });
+        update_name_record(tx, device, record, NameChange::Released);
     }
 }
 
-fn tell_name(tx: &mut Transaction, device: DeviceId, record: &Device, change: NameChange) {
+/// Rebuilds the name's record and index entry for a device that is copied from another store.
+pub fn restore_name(tx: &mut Transaction, device: DeviceId, record: &Device) {
+    if let Some(Naming { name, proof }) = record.naming.as_deref()
+        && !record.enrolment.is_superseded
+    {
+        tx.add_effect(Effect::IndexName { name: name.clone(), device, fleet: Some(record.enrolment.fleet) });
+        let is_banned = record.enrolment.is_banned;
+        let by_certificate = *proof == Proof::Certificate;
+        update_name_record(
+            tx,
+            device,
+            record,
+            NameChange::Restored { name: name.clone(), is_banned, by_certificate },
+        );
+    }
+}
+
+fn update_name_record(tx: &mut Transaction, device: DeviceId, record: &Device, change: NameChange) {
     if let Some(name) = record.name().map(NameDigest::of) {
-        tx.cause(Effect::Name { name, fleet: record.enrolment.fleet, device, change });
+        tx.add_effect(Effect::Name { name, fleet: record.enrolment.fleet, device, change });
     }
 }

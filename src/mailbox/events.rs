@@ -1,20 +1,20 @@
-//! Makes an event for each monitor that wants one. It is stored with its cause, so a crash keeps both or neither.
+//! Emits events to the monitors that want them. An event is stored with its cause, so a crash keeps both or neither.
 
 use std::cell::OnceCell;
 
+use super::effect::Effect;
 use super::key::Key;
-use super::operation::Effect;
 use super::records::Device;
 use super::transaction::{Error, Transaction};
-use crate::model::{Detail, DeviceId, Event, Item, Kind, Recorded};
+use crate::model::{DeviceId, Event, EventDetail, EventKind, Item, RecordedEvent};
 
-/// Costs a load and a branch unless some monitor records events of this kind.
+/// Emits an event. If no monitor records this kind, it costs only a load and a branch.
 #[inline]
-pub fn note(
+pub fn emit(
     tx: &mut Transaction,
     device: DeviceId,
-    kind: Kind,
-    detail: impl FnOnce() -> Detail,
+    kind: EventKind,
+    detail: impl FnOnce() -> EventDetail,
 ) -> Result<(), Error> {
     if tx.monitors().kinds().includes(kind) {
         record(tx, Event { device, kind, detail: detail() })
@@ -26,20 +26,20 @@ pub fn note(
 #[inline(never)]
 fn record(tx: &mut Transaction, event: Event) -> Result<(), Error> {
     let subtopic = OnceCell::new();
-    let wanting =
+    let matching =
         tx.monitors().recording().filter(|(_, monitor)| monitor.watch.filter.admits(&event, &subtopic));
-    let monitors = Vec::from_iter(wanting.map(|(id, _)| *id));
+    let monitors = Vec::from_iter(matching.map(|(id, _)| *id));
     if monitors.is_empty() {
         return Ok(());
     }
     let record =
         if tx.cx.fleets.is_empty() { None } else { tx.get::<Device>(Key::DEVICES.device(event.device))? };
     let name = record.and_then(|record| Some(record.naming?.name));
-    let payload = postcard::to_allocvec(&Recorded { at: tx.cx.now.calendar, event, name })
+    let payload = postcard::to_allocvec(&RecordedEvent { at: tx.cx.now.calendar, event, name })
         .map_err(|_| Error::Damaged)?;
     let item = Item { expires_at: tx.time() + *tx.cx.settings.monitor.backlog_age, payload: payload.into() };
     for monitor in monitors {
-        tx.cause(Effect::Event { monitor, item: item.clone() });
+        tx.add_effect(Effect::Event { monitor, item: item.clone() });
     }
     Ok(())
 }

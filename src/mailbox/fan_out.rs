@@ -1,40 +1,44 @@
-//! Takes a broadcast to the members that are owned here, a few at a time.
+//! Delivers a broadcast to the members that are owned here, a batch at a time.
 //!
-//! Each step stores its place with the mail that it adds, so after a crash the fan-out resumes with no member
-//! missed and none served twice.
+//! Each step stores its cursor with the mail that it adds, so after a crash the fan-out resumes without missing a
+//! member or serving one twice.
 
 use std::sync::Arc;
 
+use super::effect::{Effect, FanOutTotal};
 use super::key::Key;
 use super::mail::{append, would_search};
-use super::operation::{Effect, FanOutId, Reached};
+use super::operation::FanOutId;
 use super::outcomes::{self, Count};
-use super::records::{Broadcast, BroadcastPurpose, Device, FanOut, Member};
+use super::records::{Broadcast, BroadcastPurpose, FanOut, Member};
 use super::removal::ENTRIES_PER_REQUEST;
 use super::request::BucketSet;
-use super::transaction::{Error, Signal, Transaction};
+use super::signal::Signal;
+use super::transaction::{Error, Transaction};
 use super::{recall, shared_payloads};
 use crate::counters::Outcome;
 use crate::model::{Address, AppEnvelope, DeviceId, Message, MessageId, Origin, Stripe};
 
 const MEMBERS_PER_STEP: usize = 256;
 
-/// In a cluster a step is done again if another node changes any of its members meanwhile.
+/// Smaller, because a cluster repeats a step if another node changes any of its members meanwhile.
 const MEMBERS_PER_STEP_IN_CLUSTER: usize = 64;
 
-/// A step ends early once it has done this much for each member that it may have. A copy counts as one, and as one
-/// more for so many bytes of the device's record, which is rewritten. So does each entry of a search for room.
+/// A step's budget, in units of work for each member that it may take. The step ends early once that is spent. A
+/// copy costs one unit, and so does each entry that is read in a search for room in the mailbox.
 const WORK_PER_MEMBER: usize = 2;
+
+/// A copy rewrites the device's record, and costs one more unit of work for this many bytes of it.
 const RECORD_BYTES_PER_WORK: usize = 512;
 
-fn key_of(tx: &Transaction, name: FanOutId) -> Key {
+fn key_of(tx: &Transaction, fan_out_id: FanOutId) -> Key {
     match tx.cx.cluster {
-        Some(_) => Key::QUEUED_FAN_OUTS.address(&name.address).id(name.broadcast),
-        None => Key::FAN_OUTS.id(name.broadcast).stripe(name.start),
+        Some(_) => Key::QUEUED_FAN_OUTS.address(&fan_out_id.address).id(fan_out_id.broadcast),
+        None => Key::FAN_OUTS.id(fan_out_id.broadcast).stripe(fan_out_id.start),
     }
 }
 
-/// `members` is the size of the whole audience, which is in these `buckets`.
+/// Stores a broadcast and starts its fan-out here. `members` is the size of the whole audience, which is in `buckets`.
 pub fn start(
     tx: &mut Transaction,
     id: MessageId,
@@ -42,20 +46,25 @@ pub fn start(
     buckets: BucketSet,
     members: u64,
 ) -> Result<(), Error> {
-    let (address, stripes) = (broadcast.message.address, tx.cx.stripes.clone());
+    let address = broadcast.message.address;
+    let stripes = tx.cx.stripes.clone();
     let members = (members * buckets.count_in(&stripes)).div_ceil(buckets.count_in(&Stripe::ALL).max(1));
     let next = stripes.start.first_device().ok_or(Error::Damaged)?;
-    // Outside a cluster only ids of one owner can be compared.
+    // Outside a cluster, ids from different owners cannot be compared.
     let joined_before = if tx.cx.cluster.is_some() { id } else { tx.ids().next() };
-    let name = FanOutId { address, broadcast: id, start: stripes.start };
+    let fan_out_id = FanOutId { address, broadcast: id, start: stripes.start };
     let has_work = match broadcast.purpose {
-        BroadcastPurpose::Recall(of) => shared_payloads::mark_recalled(tx, of)?,
+        BroadcastPurpose::Recall(recalled) => shared_payloads::mark_recalled(tx, recalled)?,
         _ => true,
     };
     let end = if has_work { stripes.end } else { stripes.start };
     shared_payloads::store(tx, id, broadcast)?;
-    tx.signal(Signal::FanOutStarted { fan_out: name, members });
-    tx.create(key_of(tx, name), &FanOut { address, next, end, joined_before, members, recipients: 0 }, &[])
+    tx.signal(Signal::FanOutStarted { fan_out: fan_out_id, members });
+    tx.create(
+        key_of(tx, fan_out_id),
+        &FanOut { address, next, end, joined_before, members, recipients: 0 },
+        &[],
+    )
 }
 
 /// Whether a broadcast has yet to reach some of the members here.
@@ -72,6 +81,7 @@ pub fn first_queued(tx: &Transaction, address: &Address) -> Result<Option<Messag
     Ok(first.map(|(key, _)| key.last_id()))
 }
 
+/// In a cluster, runs one step of the address's oldest unfinished fan-out.
 pub fn next_step(tx: &mut Transaction, address: Address) -> Result<(), Error> {
     let Some(broadcast) = first_queued(tx, &address)? else { return Ok(()) };
     step(tx, FanOutId { address, broadcast, start: tx.cx.stripes.start })?;
@@ -81,31 +91,37 @@ pub fn next_step(tx: &mut Transaction, address: Address) -> Result<(), Error> {
     Ok(())
 }
 
-pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
-    let (id, key) = (name.broadcast, key_of(tx, name));
+/// Delivers to, or recalls from, the next batch of members.
+pub fn step(tx: &mut Transaction, fan_out_id: FanOutId) -> Result<(), Error> {
+    let id = fan_out_id.broadcast;
+    let key = key_of(tx, fan_out_id);
     let per_step = if tx.cx.cluster.is_some() { MEMBERS_PER_STEP_IN_CLUSTER } else { MEMBERS_PER_STEP };
     let mut fan_out: FanOut = tx.expect(key)?;
     let broadcast = shared_payloads::get(tx, id)?;
     let message = Arc::new(broadcast.message.clone());
 
     let is_current = match broadcast.purpose {
-        BroadcastPurpose::Recall(of) => shared_payloads::find(tx, of)?.is_some(),
+        BroadcastPurpose::Recall(recalled) => shared_payloads::find(tx, recalled)?.is_some(),
         _ => message.expires_at > tx.time() || message.is_live_only(),
     };
-    // One more than a step's, which is where the next step starts.
-    let wanted = if is_current { per_step + 1 } else { 0 };
-    let members =
-        tx.scan::<Member>(Key::MEMBERS.address(&message.address).devices(fan_out.next, fan_out.end), wanted);
-    let (mut members, mut next) = take_members(members.take(wanted), per_step)?;
+    // Read one member more than the step takes, to learn where the next step starts.
+    let scan_count = if is_current { per_step + 1 } else { 0 };
+    let members = tx.scan::<Member>(
+        Key::MEMBERS.address(&message.address).devices(fan_out.next, fan_out.end),
+        scan_count,
+    );
+    let (mut members, mut next) = take_members(members.take(scan_count), per_step)?;
     members.retain(|(_, member)| member.joined_at < fan_out.joined_before);
 
-    let held = if let BroadcastPurpose::Recall(of) = broadcast.purpose { of } else { id };
-    let holders = shared_payloads::holders_keys(tx, held, members.iter().map(|(device, _)| *device));
+    let payload_id = if let BroadcastPurpose::Recall(recalled) = broadcast.purpose { recalled } else { id };
+    let holders = shared_payloads::holders_keys(tx, payload_id, members.iter().map(|(device, _)| *device));
     tx.require(
         members.iter().map(|(device, _)| Key::DEVICES.device(*device)).chain(holders.iter().copied()),
     )?;
-    shared_payloads::check_counts(tx, held, &holders)?;
-    let (mut work, mut recipients, mut added) = (0, 0, 0);
+    shared_payloads::check_counts(tx, payload_id, &holders)?;
+    let mut work = 0;
+    let mut recipients = 0;
+    let mut added = 0;
     tx.for_each_undamaged(&members, |tx, (device, member)| {
         if work >= per_step * WORK_PER_MEMBER {
             next = Some(next.map_or(*device, |next| next.min(*device)));
@@ -119,8 +135,8 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
                 added += add_copies(tx, *device, &broadcast, owed, &mut work)?;
             }
             BroadcastPurpose::Recalled => recipients += owed.count(),
-            BroadcastPurpose::Recall(of) => {
-                recall::take_copies(tx, *device, (of, &message.address), &mut work)?
+            BroadcastPurpose::Recall(recalled) => {
+                recall::take_copies(tx, *device, (recalled, &message.address), &mut work)?
             }
         }
         Ok(())
@@ -133,7 +149,7 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
     let expires_at = message.expires_at;
     outcomes::count(tx, id, expires_at, missed, (recipients - added) as u64)?;
     match tx.cx.cluster {
-        // They are added up in the address's bucket, so that an acknowledged message leaves nothing in the others.
+        // The total goes to the address's bucket at the end, so an acknowledged message leaves no record in the others.
         Some(_) => fan_out.recipients += recipients as u64,
         None => outcomes::count(tx, id, expires_at, Count::Recipients, recipients as u64)?,
     }
@@ -149,15 +165,15 @@ pub fn step(tx: &mut Transaction, name: FanOutId) -> Result<(), Error> {
     tx.remove(key);
     match tx.cx.cluster {
         Some(_) => {
-            let reached = Reached { broadcast: id, expires_at, recipients: fan_out.recipients };
-            tx.cause(Effect::FannedOut(name.address, is_message.then_some(reached)))
+            let total = FanOutTotal { broadcast: id, expires_at, recipients: fan_out.recipients };
+            tx.add_effect(Effect::FannedOut(fan_out_id.address, is_message.then_some(total)))
         }
-        None => tx.signal(Signal::FanOutFinished(name)),
+        None => tx.signal(Signal::FanOutFinished(fan_out_id)),
     }
     shared_payloads::release(tx, id)
 }
 
-/// Says how many of them the member has taken.
+/// Adds copies to one member's mailbox, and returns how many the mailbox accepted.
 fn add_copies(
     tx: &mut Transaction,
     device: DeviceId,
@@ -167,9 +183,8 @@ fn add_copies(
 ) -> Result<usize, Error> {
     let mut added = 0;
     for (copy, origin) in copies {
-        let stored = tx.get_bytes(Key::DEVICES.device(device))?.ok_or(Error::Damaged)?;
-        let record: Device = postcard::from_bytes(stored).map_err(|_| Error::Damaged)?;
-        *work += 1 + stored.len() / RECORD_BYTES_PER_WORK;
+        let (record, record_bytes) = tx.get_device_and_size(device)?.ok_or(Error::Damaged)?;
+        *work += 1 + record_bytes / RECORD_BYTES_PER_WORK;
         if !broadcast.is_for(record.enrolment.fleet) {
             break;
         }
@@ -177,17 +192,18 @@ fn add_copies(
             *work += ENTRIES_PER_REQUEST.min(record.mailbox.stored() as usize);
         }
         match append(tx, device, record, &copy, origin) {
+            Ok(_) => added += 1,
             Err(Error::Refused(_)) => {}
-            outcome => added += outcome.map(|_| 1)?,
+            Err(error) => return Err(error),
         }
     }
     Ok(added)
 }
 
-/// Some members, and the one that comes next.
+/// A batch of members, and the first member of the next batch.
 type Members = (Vec<(DeviceId, Member)>, Option<DeviceId>);
 
-/// Takes members until they are owed so many copies.
+/// Takes members until they need `copies_max` copies in all.
 fn take_members(
     records: impl Iterator<Item = Result<(Key, Member), Error>>,
     copies_max: usize,
@@ -204,16 +220,16 @@ fn take_members(
     Ok((members, None))
 }
 
-/// What a member with these apps is owed of a broadcast.
+/// The copies of a broadcast for one member: one for each of its `apps`, or a single copy if it has none.
 pub fn copies(
     apps: &[(MessageId, String)],
     id: MessageId,
     message: &Arc<Message>,
     only: Option<&str>,
 ) -> impl Iterator<Item = (Arc<Message>, Origin)> {
-    let own = apps.is_empty().then(|| (message.clone(), Origin::Broadcast(id)));
+    let single = apps.is_empty().then(|| (message.clone(), Origin::Broadcast(id)));
     let apps = apps.iter().filter(move |(_, name)| only.is_none_or(|only| only == name));
-    own.into_iter().chain(apps.map(move |(since, name)| {
+    single.into_iter().chain(apps.map(move |(since, name)| {
         let envelope = AppEnvelope { app: name.clone(), broadcast: Some(id), receipt: None };
         (message.for_app(*since).into(), Origin::App(envelope.into()))
     }))

@@ -1,4 +1,4 @@
-//! The fleets as the settings have them now, each with its usage. Shards and the store go by the same table.
+//! The table of configured fleets, each with its usage. The shards and the store share it.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -12,7 +12,7 @@ use crate::config::{self, Settings};
 use crate::counters::Quota;
 use crate::model::{FleetId, Timestamp};
 
-/// Stands for a fleet in a connection's slot, for as long as the process lives.
+/// A fleet's one-byte index, as kept in a connection's slot. It is stable for the life of the process.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct FleetNumber(u8);
 
@@ -25,13 +25,13 @@ pub struct Fleet {
     pub id: FleetId,
     pub number: FleetNumber,
     pub settings: config::Fleet,
-    /// False for one that a reload has removed, and for anonymous devices on a closed server.
+    /// False for a fleet that a reload has removed, and for anonymous devices if `access.anonymous` is off.
     pub may_sign_in: bool,
     pub usage: Arc<Usage>,
 }
 
 impl Fleet {
-    /// `None` is no limit.
+    /// The fleet's limit for this quota, or `None` if it is unlimited.
     pub fn quota(&self, quota: Quota) -> Option<u64> {
         let limit = match quota {
             Quota::Devices => self.settings.max_devices,
@@ -42,11 +42,12 @@ impl Fleet {
     }
 }
 
-/// By their numbers. Anonymous devices are the first, with `access.services` and no quotas.
+/// All fleets, indexed by [`FleetNumber`]. The first stands for anonymous devices, with `access.services` and no
+/// quotas.
 pub struct Fleets {
     all: Vec<Fleet>,
-    /// Whether the store has been seen to have a ban, or a device of any fleet, even of one that the settings lack.
-    may_exclude: Arc<AtomicBool>,
+    /// Whether the store is known to hold a ban or a fleet's device, even of a fleet that is not in the settings.
+    may_deny_access: Arc<AtomicBool>,
 }
 
 impl Fleets {
@@ -54,12 +55,12 @@ impl Fleets {
         self.numbered(FleetNumber::ANONYMOUS)
     }
 
-    /// A socket may come from a shard that has had a reload sooner. Until then its fleet is taken to be anonymous.
+    /// An unknown number gives the anonymous fleet. A socket may arrive from a shard that has applied a reload first.
     pub fn numbered(&self, number: FleetNumber) -> &Fleet {
         self.all.get(usize::from(number.0)).unwrap_or(&self.all[0])
     }
 
-    /// Those in the settings.
+    /// The fleets that are in the settings.
     pub fn configured(&self) -> impl Iterator<Item = &Fleet> {
         self.all[1..].iter().filter(|fleet| fleet.may_sign_in)
     }
@@ -70,7 +71,7 @@ impl Fleets {
 
     /// Whether the store must be asked about a returning device before it is let in.
     pub fn need_admission(&self) -> bool {
-        self.may_exclude.load(Ordering::Relaxed) || !self.is_empty()
+        self.may_deny_access.load(Ordering::Relaxed) || !self.is_empty()
     }
 
     pub fn get(&self, id: FleetId) -> Option<&Fleet> {
@@ -81,28 +82,53 @@ impl Fleets {
         self.configured().find(|fleet| fleet.settings.name == name)
     }
 
-    /// Those that keep a GCM sender for their own devices. With none, any device may use it.
+    /// The fleets that reserve this sender for their own devices. If there are none, any device may use it.
     pub fn reserving(&self, sender: &str) -> Vec<FleetId> {
-        let fleets = self.configured().filter(|fleet| fleet.settings.senders.iter().any(|own| own == sender));
+        let fleets = self
+            .configured()
+            .filter(|fleet| fleet.settings.senders.iter().any(|configured| configured == sender));
         fleets.map(|fleet| fleet.id).collect()
+    }
+}
+
+/// Why the fleets in the settings cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum FleetTableError {
+    #[error("fleets[{index}].name has the same hash as another fleet's; change it")]
+    HashCollision { index: usize },
+    #[error("fleets: too many have come and gone since the start; restart")]
+    OutOfNumbers,
+}
+
+// SHIM
+impl From<FleetTableError> for String {
+    fn from(error: FleetTableError) -> Self {
+        error.to_string()
     }
 }
 
 /// The process's current [`Fleets`].
 pub struct FleetTable {
     current: ArcSwap<Fleets>,
-    /// Also of fleets that only the store knows, since a reload may bring one back.
+    /// Includes fleets that only the store knows, since a reload may bring one back.
     usages: Mutex<BTreeMap<FleetId, Arc<Usage>>>,
 }
 
-/// With no fleet, and open to anyone.
+/// A table with no fleets, which admits anonymous devices.
 impl Default for FleetTable {
     fn default() -> Self {
-        let (id, number, settings, usage) = <(_, _, _, Arc<Usage>)>::default();
+        let id = FleetId::ANONYMOUS;
+        let usage = Arc::<Usage>::default();
         let usages = Mutex::new([(id, usage.clone())].into());
-        let anonymous = Fleet { id, number, settings, may_sign_in: true, usage };
+        let anonymous = Fleet {
+            id,
+            number: FleetNumber::ANONYMOUS,
+            settings: config::Fleet::default(),
+            may_sign_in: true,
+            usage,
+        };
         Self {
-            current: ArcSwap::from_pointee(Fleets { all: vec![anonymous], may_exclude: Arc::default() }),
+            current: ArcSwap::from_pointee(Fleets { all: vec![anonymous], may_deny_access: Arc::default() }),
             usages,
         }
     }
@@ -113,31 +139,34 @@ impl FleetTable {
         self.current.load()
     }
 
-    /// What [`Self::switch`] is to be given. Each fleet keeps its number.
-    pub fn prepare(&self, settings: &Settings) -> Result<Arc<Fleets>, String> {
+    /// Builds the table for new settings, to be passed to [`Self::switch`]. Each fleet keeps its number.
+    pub fn prepare(&self, settings: &Settings) -> Result<Arc<Fleets>, FleetTableError> {
         let mut fleets = self.load().all.clone();
-        fleets.iter_mut().for_each(|fleet| fleet.may_sign_in = false);
+        for fleet in &mut fleets {
+            fleet.may_sign_in = false;
+        }
         fleets[0].may_sign_in = settings.access.anonymous;
         fleets[0].settings.services = settings.access.services.clone();
-        for (index, own) in settings.fleets.iter().enumerate() {
-            let id = FleetId::of(&own.name);
+        for (index, configured) in settings.fleets.iter().enumerate() {
+            let id = FleetId::of(&configured.name);
             match fleets.iter_mut().find(|fleet| fleet.id == id) {
-                Some(fleet) if fleet.settings.name != own.name => {
-                    return Err(format!(
-                        "fleets[{index}].name has the same hash as another fleet's; change it"
-                    ));
+                Some(fleet) if fleet.settings.name != configured.name => {
+                    return Err(FleetTableError::HashCollision { index });
                 }
-                Some(fleet) => (fleet.settings, fleet.may_sign_in) = (own.clone(), true),
+                Some(fleet) => {
+                    fleet.settings = configured.clone();
+                    fleet.may_sign_in = true;
+                }
                 None => {
-                    let number = fleets.len().try_into().map(FleetNumber);
                     let number =
-                        number.map_err(|_| "fleets: too many have come and gone since the start; restart")?;
-                    let (settings, usage) = (own.clone(), self.usage(id));
+                        FleetNumber(fleets.len().try_into().map_err(|_| FleetTableError::OutOfNumbers)?);
+                    let settings = configured.clone();
+                    let usage = self.usage(id);
                     fleets.push(Fleet { id, number, settings, may_sign_in: true, usage });
                 }
             }
         }
-        Ok(Fleets { all: fleets, may_exclude: self.load().may_exclude.clone() }.into())
+        Ok(Fleets { all: fleets, may_deny_access: self.load().may_deny_access.clone() }.into())
     }
 
     pub fn switch(&self, fleets: Arc<Fleets>) {
@@ -148,17 +177,19 @@ impl FleetTable {
         self.usages.lock().entry(id).or_default().clone()
     }
 
-    /// For a store that is about to count everything afresh.
+    /// Resets all usage, for a store that is about to count everything again.
     pub fn clear_usage(&self) {
-        self.usages.lock().values().for_each(|usage| usage.clear());
+        for usage in self.usages.lock().values() {
+            usage.clear();
+        }
     }
 
-    /// Takes note of a change that the store has made.
+    /// Applies a change in usage that the store has made.
     pub fn count(&self, id: FleetId, measure: Measure, change: i64, now: Timestamp) {
         let fleets = self.load();
         let is_restricted = measure == Measure::Banned || id != FleetId::ANONYMOUS;
-        if is_restricted && change > 0 && !fleets.may_exclude.load(Ordering::Relaxed) {
-            fleets.may_exclude.store(true, Ordering::Relaxed);
+        if is_restricted && change > 0 && !fleets.may_deny_access.load(Ordering::Relaxed) {
+            fleets.may_deny_access.store(true, Ordering::Relaxed);
         }
         let Some(fleet) = fleets.all.iter().find(|fleet| fleet.id == id) else {
             return self.usage(id).add(measure, change);

@@ -3,26 +3,26 @@
 use super::device_record::load;
 use super::key::Key;
 use super::presence;
-use super::records::{Device, DeviceStart};
-use super::request::{Listed, Listing, Rest, Wanted};
+use super::records::{Device, DeviceHeader};
+use super::request::{DeviceFilter, ListedDevice, Listing, SleepState};
 use super::transaction::{Error, Transaction};
 use crate::model::{DeviceId, Stripe};
 
-/// How many ids a cluster's store gives under a key of `Key::NEXT_DEVICES`, if the bucket has as many.
+/// The most device ids that a cluster's store returns for one `Key::NEXT_DEVICES` key.
 pub const NEXT_DEVICES_MAX: usize = 256;
 
-/// Reads at `most` so many records, of the stripes that are owned here and come before `until`.
+/// Reads up to `limit` records from the stripes that are owned here and come before `until`.
 pub fn list(
     tx: &Transaction,
     from: DeviceId,
     until: Stripe,
-    wanted: Wanted,
+    wanted: DeviceFilter,
     most: usize,
 ) -> Result<Listing, Error> {
     let until = until.min(tx.cx.stripes.end);
-    let is_wanted = |record: &[u8]| {
-        let start = postcard::from_bytes::<DeviceStart>(record);
-        start.is_ok_and(|start| wanted.includes(start.enrolment, start.rest != Rest::Awake))
+    let matches = |record: &[u8]| {
+        let header = postcard::from_bytes::<DeviceHeader>(record);
+        header.is_ok_and(|header| wanted.includes(header.enrolment, header.rest != SleepState::Awake))
     };
     let mut listing = Listing { next: until.first_device(), ..Listing::default() };
     let records = match tx.cx.cluster {
@@ -37,8 +37,8 @@ pub fn list(
         }
     };
     listing.read = records.len();
-    // A damaged record is left out, so that it hides no other.
-    for (key, record) in records.into_iter().filter(|(_, record)| is_wanted(record)) {
+    // A damaged record is skipped, so that it does not hide the others.
+    for (key, record) in records.into_iter().filter(|(_, record)| matches(record)) {
         if let Some(record) =
             postcard::from_bytes::<Device>(record).ok().filter(|record| !record.is_forgotten())
         {
@@ -48,7 +48,7 @@ pub fn list(
     Ok(listing)
 }
 
-/// Takes so many ids, and if there are as many, leaves the last for `next`.
+/// Reads the records of the next `count` devices in a cluster. If there are that many, the last goes in `next` instead.
 fn next_in_cluster<'t>(
     tx: &'t Transaction,
     from: DeviceId,
@@ -74,11 +74,11 @@ pub fn describe(tx: &Transaction, device: DeviceId) -> Result<Listing, Error> {
     Ok(Listing { devices: Vec::from_iter(listed), next: None, read: 1 })
 }
 
-pub fn listed(tx: &Transaction, device: DeviceId, record: Device) -> Result<Listed, Error> {
-    Ok(Listed {
+pub fn listed(tx: &Transaction, device: DeviceId, record: Device) -> Result<ListedDevice, Error> {
+    Ok(ListedDevice {
         device,
         enrolment: record.enrolment,
-        is_asleep: record.rest != Rest::Awake,
+        is_asleep: record.rest != SleepState::Awake,
         is_connected: presence::holder(tx, device)?.is_some(),
         seen_at: record.seen_at,
         waiting: record.mailbox.waiting(),

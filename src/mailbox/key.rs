@@ -6,7 +6,7 @@
 //! | `m` device id               | `Entry`: a waiting message, and then its payload if small | The device    |
 //! | `p` device id               | The bytes of a larger payload                             | The device    |
 //! | `c` device key              | `MessageId`: the waiting mail with that collapse key      | The device    |
-//! | `g` device group            | The same for up to four keys of a group                   | The device    |
+//! | `g` device group            | Up to four collapse keys of a group, each with its mail   | The device    |
 //! | `s` device address          | `Subscription`                                            | The device    |
 //! | `j` address device          | `Member`                                                  | The device    |
 //! | `a` address                 | `Audience`                                                | The address   |
@@ -16,7 +16,7 @@
 //! | `f` id stripe               | `FanOut`: the members that it has yet to reach            | The stripe    |
 //! | `x` stream                  | `Extent`                                                  | The stream    |
 //! | `e` stream position         | `Item`                                                    | The stream    |
-//! | `l` namespace label         | `Bytes`, whose layout the namespace's link gives          | Stripe 0      |
+//! | `l` namespace label         | `Bytes`, in a layout that the link defines                | Stripe 0      |
 //! | `w` monitor                 | `Monitor`                                                 | Stripe 0      |
 //! | `v`                         | `Versions`                                                | Stripe 0      |
 //! | `t`                         | `Metadata`                                                | Stripe 0      |
@@ -25,17 +25,17 @@
 //! | `T` stripe fleet            | `Counts` of the fleet's devices there                     | The stripe    |
 //! | `I` digest                  | `Trace`                                                   | The digest    |
 //! | `K` id stripe               | `Counts` of what became of a message's copies             | The stripe    |
-//! | `L` stripe time key         | Nothing: that record is to be removed then                | The stripe    |
+//! | `L` stripe time key         | Empty: the record with that key expires at that time      | The stripe    |
 //!
-//! A cluster has no `h`, `f` or `L` records, nor this `t`. Its store keeps `n` and the `Counts` itself, with one `T`
-//! for each bucket. It has these as well, and the last two once for each owner:
+//! A cluster has no `h`, `f`, `L` or `t` records. Its store maintains `n` and the `Counts` itself, with one `T` for
+//! each bucket. It also has the records below, of which the last two exist once for each owner:
 //!
 //! | Key                         | Value                                                     | Owner         |
 //! |-----------------------------|-----------------------------------------------------------|---------------|
 //! | `o` device                  | `Presence`                                                | The device    |
 //! | `u` address                 | `Unfinished`: its broadcasts that are still going out     | The address   |
 //! | `k` stream                  | `Claims`                                                  | The stream    |
-//! | `y` monitor                 | `NodeId`: the node that attends it                        | Stripe 0      |
+//! | `y` monitor                 | `NodeId`: the node that has its consumer                  | Stripe 0      |
 //! | `z`                         | `MessageId`: new at each change to a monitor              | Stripe 0      |
 //! | `q` address id              | `FanOut`, in line behind the address's earlier ones       | The members'  |
 //! | `Q` device                  | Plain bytes, kept by the store: the next devices' ids     | The device    |
@@ -60,7 +60,7 @@ pub struct Key {
 }
 
 impl Key {
-    /// Above the longest key, so that every key has a [`Self::successor`].
+    /// Greater than the longest key's size, so that every key has a [`Self::successor`].
     const SIZE_MAX: usize = 55;
 
     pub const DEVICES: Self = Self::of_kind(b'd');
@@ -84,7 +84,7 @@ impl Key {
     pub const PRESENCES: Self = Self::of_kind(b'o');
     pub const UNFINISHED: Self = Self::of_kind(b'u');
     pub const CLAIMS: Self = Self::of_kind(b'k');
-    pub const ATTENDANTS: Self = Self::of_kind(b'y');
+    pub const CONSUMER_NODES: Self = Self::of_kind(b'y');
     pub const QUEUED_FAN_OUTS: Self = Self::of_kind(b'q');
     pub const REVISION: Self = Self::of_kind(b'z');
     pub const NAMES: Self = Self::of_kind(b'E');
@@ -92,7 +92,7 @@ impl Key {
     pub const CENSUS: Self = Self::of_kind(b'T');
     pub const TRACES: Self = Self::of_kind(b'I');
     pub const OUTCOMES: Self = Self::of_kind(b'K');
-    pub const LAPSES: Self = Self::of_kind(b'L');
+    pub const EXPIRIES: Self = Self::of_kind(b'L');
     pub const NEXT_DEVICES: Self = Self::of_kind(b'Q');
     const RECEIVED: Self = Self::of_kind(b'r');
 
@@ -104,8 +104,11 @@ impl Key {
 
     /// Reads a stored key.
     pub fn parse(bytes: &[u8]) -> Option<Self> {
-        let (kind, rest) = bytes.split_first().filter(|_| bytes.len() < Self::SIZE_MAX)?;
-        Some(Self::of_kind(*kind).with(rest))
+        if bytes.len() >= Self::SIZE_MAX {
+            return None;
+        }
+        let (kind, tail) = bytes.split_first()?;
+        Some(Self::of_kind(*kind).with(tail))
     }
 
     #[inline]
@@ -158,7 +161,7 @@ impl Key {
         self.with(&[namespace as u8])
     }
 
-    /// In a cluster, where each node has local records of its own.
+    /// A namespace's prefix in a cluster, where `scope` separates each node's local records.
     pub fn scoped_namespace(self, namespace: Namespace, scope: [u8; 8]) -> Self {
         self.namespace(namespace).with(&if matches!(namespace, Namespace::Local) { scope } else { [0; 8] })
     }
@@ -167,7 +170,8 @@ impl Key {
         self.with(&label.to_be_bytes())
     }
 
-    /// Outboxes are in groups of 32, whose records a store can keep together.
+    /// The key of the last serial received from an outbox. Outboxes are in groups of 32, which a store can keep
+    /// together.
     pub fn received_from(source: u8) -> Self {
         Self::RECEIVED.with(&[source / 32, source])
     }
@@ -218,7 +222,7 @@ impl Key {
         (MessageId(u64::from_be_bytes(self.part(1))), Stripe(u16::from_be_bytes(self.suffix())))
     }
 
-    /// The least key that is greater.
+    /// The next key in order.
     pub fn successor(self) -> Self {
         self.with(&[0])
     }
@@ -235,26 +239,27 @@ impl Key {
         self..self.end()
     }
 
-    /// The keys that are this prefix and then one of these stripes.
+    /// The range of keys that have this prefix followed by one of these stripes.
     pub fn stripes(self, stripes: &Range<Stripe>) -> Range<Self> {
         self.stripe(stripes.start)..self.stripe(stripes.end)
     }
 
-    /// The keys that are this prefix and then a device, from `first` up to the start of a stripe.
+    /// The range of keys that have this prefix followed by a device, from `first` up to the start of the stripe `end`.
     pub fn devices(self, first: DeviceId, end: Stripe) -> Range<Self> {
         self.device(first)..end.first_device().map_or(self.end(), |device| self.device(device))
     }
 }
 
-/// The order of their bytes. It is found eight at a time, since a call of `memcmp` would take longer.
+/// Keys are ordered by their bytes. They are compared eight bytes at a time, which is faster than calling `memcmp`.
 impl Ord for Key {
     #[inline]
     fn cmp(&self, other: &Self) -> Ordering {
-        let ((words, rest), (other_words, other_rest)) = (self.bytes.as_chunks(), other.bytes.as_chunks());
+        let (words, tail) = self.bytes.as_chunks();
+        let (other_words, other_tail) = other.bytes.as_chunks();
         match words.iter().zip(other_words).find(|(word, other)| word != other) {
             Some((word, other)) => u64::from_be_bytes(*word).cmp(&u64::from_be_bytes(*other)),
-            None if rest == other_rest => self.size.cmp(&other.size),
-            None => rest.cmp(other_rest),
+            None if tail == other_tail => self.size.cmp(&other.size),
+            None => tail.cmp(other_tail),
         }
     }
 }

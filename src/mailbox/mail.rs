@@ -4,22 +4,22 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::device_record::{load, load_subscriber, save};
-use super::events::note;
+use super::effect::Effect;
+use super::events::emit;
 use super::key::Key;
-use super::operation::Effect;
 use super::records::{Device, Entry, Mailbox, PayloadPlace};
 use super::removal::{self, ENTRIES_PER_REQUEST, take};
 use super::request::Refusal;
 use super::transaction::{Error, Transaction};
-use super::{collapse, presence, quotas, rounds, shared_payloads};
+use super::{collapse, presence, quotas, shared_payloads, wake_rounds};
 use crate::counters::Outcome;
-use crate::model::{Address, Detail, DeviceId, Kind, Mail, Message, MessageId, Origin};
+use crate::model::{Address, DeviceId, EventDetail, EventKind, Mail, Message, MessageId, Origin};
 
-/// Making room in a full mailbox reads many entries, which a sender of short-lived mail must not be able to
-/// demand with every message.
+/// Searching a full mailbox for expired mail reads many entries. This interval keeps a sender of short-lived mail
+/// from causing a search with every message.
 const SEARCH_AT_MOST_EVERY: Duration = Duration::from_secs(1);
 
-/// Accepts a message for a subscription that has lasted `since` that id.
+/// Accepts a message for the subscription that began at id `since`, within its fleet's quotas.
 pub fn send(
     tx: &mut Transaction,
     device: DeviceId,
@@ -31,10 +31,11 @@ pub fn send(
     let fleet = record.enrolment.fleet;
     quotas::check_message(tx, fleet, message, 0)?;
     let id = accept(tx, device, record, message, origin)?;
-    quotas::charge_message(tx, fleet).map(|()| id)
+    quotas::charge_message(tx, fleet)?;
+    Ok(id)
 }
 
-/// The same, with the subscription and the fleet's quotas left to the caller.
+/// Accepts a message if the store has space. The caller must check the subscription and the fleet's quotas.
 pub fn accept(
     tx: &mut Transaction,
     device: DeviceId,
@@ -42,7 +43,7 @@ pub fn accept(
     message: &Arc<Message>,
     origin: Origin,
 ) -> Result<MessageId, Error> {
-    // It can never sign in again, though a review has yet to end its subscriptions.
+    // A superseded device can never sign in again, even if no review has ended its subscriptions yet.
     if record.enrolment.is_superseded {
         return Err(Refusal::Unknown.into());
     }
@@ -65,17 +66,17 @@ pub fn append(
     let replaced = collapse::replaced_by(tx, device, &record.mailbox, message, &origin)?;
     if let Some(id) = replaced {
         let entry = tx.expect(Key::MAIL.device(device).id(id))?;
-        // Dropped mail counts against no limit, so to replace it makes no room.
+        // Dropped mail counts against no limit, so replacing it frees no room.
         if record.mailbox.is_dropped(id, &entry) && !message.is_live_only() {
             check_room(tx, &record.mailbox, &message.address)?;
         }
         tx.count(Outcome::Replaced, 1);
-        take(tx, device, &mut record.mailbox, id, &entry, Kind::Replaced)?;
+        take(tx, device, &mut record.mailbox, id, &entry, EventKind::Replaced)?;
     } else if !message.is_live_only() && check_room(tx, &record.mailbox, &message.address).is_err() {
         if would_search(tx, &record.mailbox, message) {
             removal::clean(tx, device, &mut record, ENTRIES_PER_REQUEST)?;
         }
-        // A broadcast's sender cannot be asked to try again, so it may count on the room that reviews have yet to make.
+        // A broadcast's sender cannot be asked to retry, so its copy may use the room that pending reviews will free.
         let may_have_room = origin.broadcast().is_some()
             && record.mailbox.needs_cleanup(tx.time())
             && record.mailbox.stored() as usize > ENTRIES_PER_REQUEST
@@ -85,16 +86,16 @@ pub fn append(
         }
     }
     let id = tx.ids().next();
-    note(tx, device, Kind::Accepted, || Detail::of_mail(&message.address, id, &origin))?;
+    emit(tx, device, EventKind::Accepted, || EventDetail::of_mail(&message.address, id, &origin))?;
     if message.urgency >= record.mailbox.least_wanted && record.enrolment.exclusion().is_none() {
-        presence::announce_mail(tx, device, Mail { id, message: message.clone(), origin: origin.clone() })?;
+        presence::notify_mail(tx, device, Mail { id, message: message.clone(), origin: origin.clone() })?;
     }
     if !message.is_live_only() {
         insert(tx, device, &mut record.mailbox, id, message, origin)?;
-        rounds::start(tx, device, &mut record, message.urgency)?;
+        wake_rounds::start(tx, device, &mut record, message.urgency)?;
     }
     if replaced.is_some() || !message.is_live_only() {
-        rounds::end_if_needless(tx, device, &mut record)?;
+        wake_rounds::end_if_no_mail(tx, device, &mut record)?;
         save(tx, device, &record)?;
     }
     Ok(id)
@@ -108,7 +109,7 @@ pub fn would_search(tx: &Transaction, mailbox: &Mailbox, message: &Message) -> b
         && check_room(tx, mailbox, &message.address).is_err()
 }
 
-/// Writes a message's own records. A broadcast must have been stored already.
+/// Writes a message's records. For a copy of a broadcast, the shared payload must be stored already.
 pub fn insert(
     tx: &mut Transaction,
     device: DeviceId,
@@ -117,7 +118,8 @@ pub fn insert(
     message: &Message,
     origin: Origin,
 ) -> Result<(), Error> {
-    let (entry, mut inline) = (Entry::new(message, origin), &[][..]);
+    let entry = Entry::new(message, origin);
+    let mut inline = &[][..];
     match entry.payload_place() {
         PayloadPlace::Inline => inline = &message.payload,
         PayloadPlace::Separate => tx.create(Key::PAYLOADS.device(device).id(id), &(), &message.payload)?,
@@ -125,7 +127,7 @@ pub fn insert(
     }
     collapse::add(tx, device, mailbox, id, &entry)?;
     mailbox.count_in(id, &entry);
-    presence::note_stored(tx, device, id)?;
+    presence::set_last_mail(tx, device, id)?;
     tx.create(Key::MAIL.device(device).id(id), &entry, inline)
 }
 
@@ -142,20 +144,20 @@ fn check_room(tx: &Transaction, mailbox: &Mailbox, address: &Address) -> Result<
 }
 
 pub fn acknowledge(tx: &mut Transaction, device: DeviceId, ids: &[MessageId]) -> Result<(), Error> {
-    clear(tx, device, ids, Outcome::Acknowledged, Kind::Acknowledged)
+    clear(tx, device, ids, Outcome::Acknowledged, EventKind::Acknowledged)
 }
 
 pub fn withdraw(tx: &mut Transaction, device: DeviceId, ids: &[MessageId]) -> Result<(), Error> {
-    clear(tx, device, ids, Outcome::Withdrawn, Kind::Withdrawn)
+    clear(tx, device, ids, Outcome::Withdrawn, EventKind::Withdrawn)
 }
 
-/// Takes out those of the messages named that are waiting.
+/// Removes those of the given messages that are still waiting.
 fn clear(
     tx: &mut Transaction,
     device: DeviceId,
     ids: &[MessageId],
     outcome: Outcome,
-    end: Kind,
+    end: EventKind,
 ) -> Result<(), Error> {
     let Some(mut record) = load(tx, device)? else { return Ok(()) };
     let mut cleared = 0;
@@ -165,8 +167,8 @@ fn clear(
             && !record.mailbox.is_dropped(id, &entry)
         {
             take(tx, device, &mut record.mailbox, id, &entry, end)?;
-            if let (Kind::Acknowledged, Some(receipt)) = (end, entry.origin.receipt()) {
-                tx.cause(Effect::Receipt(receipt.clone()));
+            if let (EventKind::Acknowledged, Some(receipt)) = (end, entry.origin.receipt()) {
+                tx.add_effect(Effect::Receipt(receipt.clone()));
             }
             cleared += 1;
         }
@@ -174,7 +176,7 @@ fn clear(
     })?;
     if cleared > 0 {
         tx.count(outcome, cleared);
-        rounds::end_if_needless(tx, device, &mut record)?;
+        wake_rounds::end_if_no_mail(tx, device, &mut record)?;
         save(tx, device, &record)?;
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! What a store keeps about itself, so that a server with the wrong time or the wrong secret can tell.
+//! The store's record about itself, by which a server detects that it has the wrong time or the wrong secret.
 
 use serde::{Deserialize, Serialize};
 
@@ -9,7 +9,7 @@ use crate::model::{SecretId, Secrets, Timestamp};
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Metadata {
     pub timeline: Timeline,
-    /// There is none until a server has run, and after `rouse store forget-secret`.
+    /// `None` until a server has run, and after `rouse store forget-secret`.
     pub secret: Option<CurrentSecret>,
 }
 
@@ -17,7 +17,7 @@ pub struct Metadata {
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct CurrentSecret {
     pub id: SecretId,
-    /// No other has made any since.
+    /// No other secret has made a credential since this time.
     pub since: Timestamp,
 }
 
@@ -33,7 +33,7 @@ impl Metadata {
         Self { timeline: Timeline::new(time, calendar), secret: None }
     }
 
-    /// Lets a server start only if it can open what the last one made.
+    /// Checks that a starting server has the secret that the last one used, and records its current secret.
     pub fn admit(&mut self, secrets: &Secrets, time: Timestamp) -> Result<(), UnknownSecret> {
         if self.secret.is_some_and(|secret| !secrets.includes(secret.id)) {
             return Err(UnknownSecret);

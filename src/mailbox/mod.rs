@@ -1,36 +1,40 @@
 //! Every rule about mail, subscriptions, fan-out, wake-ups and streams. It has no thread, clock or disk.
 //!
-//! [`apply`] is a function of an [`Operation`], a [`Context`] and some [`Records`]. It gives writes, signals and an
-//! answer, or the keys that it lacks. Whoever runs it fetches those, and runs it again.
+//! [`apply`] is a function of an [`Operation`], a [`Context`] and some [`Records`]. It produces writes, signals and
+//! an answer, or else the keys that it lacks. The store then fetches those, and runs it again.
 //!
-//! Every record belongs to a stripe, and a transaction touches only the stripes of one owner. An operation that
-//! needs another's records is forwarded, and a change that concerns another's leaves an [`Effect`] for it.
+//! Every record belongs to a stripe, and a transaction touches only the stripes of one *owner*: a partition of the
+//! embedded store, or a bucket in a cluster. "Here" means those stripes. An operation that needs another owner's
+//! records is forwarded, and a change that concerns another owner leaves an [`Effect`] for it.
 //!
 //! The same rules serve a cluster, whose nodes run them on records that they share. `Context::cluster` is then set.
 
-// What is asked and what is stored.
+// Requests, records and transactions.
 pub mod absence;
-mod cleanup;
+mod bucket_set;
+mod capacity;
 pub mod cluster;
-mod fleet_request;
+mod context;
+mod effect;
 pub mod fleets;
-mod id_ranges;
 mod key;
 pub mod metadata;
 mod operation;
 pub mod records;
 pub mod request;
-mod room;
-mod summary;
+mod signal;
 pub mod timeline;
-mod trace_request;
+pub mod touch;
 mod transaction;
 pub mod usage;
 
 // The rules. Each file uses only those in the groups above its own.
 pub mod counts;
+mod namespaces;
+mod versions;
 
 pub mod census;
+mod monitors;
 mod outcomes;
 
 mod collapse;
@@ -38,7 +42,7 @@ mod deadlines;
 mod events;
 mod presence;
 mod quotas;
-mod settings;
+mod registry;
 mod shared_payloads;
 mod streams;
 
@@ -47,7 +51,7 @@ mod claims;
 mod device_record;
 mod names;
 mod pages;
-mod rounds;
+mod wake_rounds;
 
 mod inventory;
 mod removal;
@@ -72,16 +76,21 @@ mod dispatch;
 #[cfg(test)]
 mod tests;
 
+pub use self::capacity::Capacity;
+pub use self::context::{Context, IdSequence};
 pub use self::deadlines::Deadline;
 pub use self::dispatch::apply;
+pub use self::effect::Effect;
 pub use self::fan_out::copies as copies_of_broadcast;
 pub use self::inventory::NEXT_DEVICES_MAX;
 pub use self::key::Key;
-pub use self::operation::{Effect, FanOutId, Operation, Step, Subject};
-pub use self::room::Room;
-pub use self::settings::{Registry, registry};
+pub use self::operation::{FanOutId, Operation, Step, Subject};
+pub use self::registry::{Registry, registry};
 pub use self::shared_payloads::repartition;
+pub use self::signal::{Hint, Signal};
 pub use self::streams::cost as item_cost;
-pub use self::transaction::{
-    Changes, Context, Error, Hint, Ids, Read, Records, Signal, Transaction, Value, Write,
-};
+pub use self::transaction::{Changes, Error, Read, Records, Transaction, Value, Write};
+
+// SHIM
+#[allow(unused_imports)]
+pub use self::{Capacity as Room, IdSequence as Ids};

@@ -1,21 +1,16 @@
-//! The units of work: each is one atomic change to records of one owner.
+//! Operations, the store's units of work. Each is one atomic change to the records of one owner.
 
 use std::sync::Arc;
 
-use bytes::Bytes;
-use serde::{Deserialize, Serialize};
-
+use super::bucket_set::BucketSet;
 use super::cluster::Serial;
+use super::effect::Effect;
 use super::key::Key;
-use super::records::{Broadcast, BroadcastPurpose};
 use super::request::{
-    Answer, AppAction, AppTask, Attempts, BucketSet, FleetRequest, Multicast, NameChange, Profile,
-    Recipients, Refusal, Reply, Request, Trace, TraceKey, TraceRequest, Tracing, Upstream,
+    Answer, AppAction, AppTask, Attempts, FleetRequest, Multicast, Profile, Recipients, Refusal, Reply,
+    Request, TraceQuery, TraceRequest, Upstream,
 };
-use crate::model::{
-    Address, DeviceId, FleetId, Item, Layout, Message, MessageId, NameDigest, Receipt, Stream, Stripe,
-    Stripes, Timestamp,
-};
+use crate::model::{Address, DeviceId, Message, MessageId, NameDigest, Stream, Stripe, Timestamp};
 
 #[derive(Debug)]
 pub enum Operation {
@@ -28,7 +23,7 @@ pub enum Operation {
         since: MessageId,
         message: Arc<Message>,
     },
-    /// The same on its way back, since that member has left. Another may have joined meanwhile.
+    /// A `Deliver` that returns to its address because the member has left. Another may have joined meanwhile.
     Republish {
         device: DeviceId,
         since: MessageId,
@@ -39,7 +34,7 @@ pub enum Operation {
         multicast: Arc<Multicast>,
         index: usize,
     },
-    /// An `Upstream` whose stream has been looked at.
+    /// An `Upstream` whose stream has been checked for room.
     AcceptUpstream {
         upstream: Box<Upstream>,
         has_room: bool,
@@ -49,8 +44,8 @@ pub enum Operation {
         device: DeviceId,
         task: Arc<AppTask>,
     },
-    Trace(Box<Tracing>),
-    /// A `Members` that goes on at a stripe.
+    Trace(Box<TraceQuery>),
+    /// A `Members` that continues at the stripe `from`.
     ListMembers {
         address: Address,
         most: usize,
@@ -65,14 +60,15 @@ pub enum Operation {
     },
 
     // Work that the store starts by itself.
-    /// Other owners' changes, in order.
+    /// Applies the effects of another owner's changes, in order.
     Apply {
         source: Stripe,
         effects: Vec<Arc<Effect>>,
     },
-    /// Takes a broadcast to a few more members.
+    /// Runs the next step of a fan-out.
     FanOut(FanOutId),
-    /// Does what is due for a device. At a start, it also `announces` a wake-up that is still owed.
+    /// Does what is due for a device. With `resumes_wake`, as after a start, it also reports a wake-up that is
+    /// still owed.
     Review {
         device: DeviceId,
         announces: bool,
@@ -84,27 +80,27 @@ pub enum Operation {
     },
     /// Removes a few more of a stream's trimmed, expired or excess items.
     Sweep(Stream),
-    /// Removes a few more of a stripe's records that were kept only for a time. A cluster's store does that itself.
+    /// Removes a batch of a stripe's expired records, from a time on. A cluster's store does that itself.
     SweepLapses(Stripe, Timestamp),
 
     // Only in a cluster.
-    /// A `SignIn` that nobody waits on, and that an outage has held up. It gives way to any other since.
+    /// A `SignIn` that an outage has delayed, and whose answer nobody awaits. Any later sign-in takes precedence.
     LateSignIn {
         device: DeviceId,
         came_at: Timestamp,
     },
-    /// Effects from the outbox of another bucket, in order. Any node may bring them, and bring them again.
+    /// Effects from another bucket's outbox, in order. Any node may deliver them, and more than once.
     Receive {
         source: u8,
         target: Stripe,
         effects: Vec<(Serial, Arc<Effect>)>,
     },
-    /// Takes an address's oldest unfinished broadcast to a few more of the members that a stripe's owner has.
+    /// Runs the next step of an address's oldest unfinished fan-out, for the members of one owner.
     NextFanOut {
         address: Address,
         owner: Stripe,
     },
-    /// Frees the monitors that dead nodes attended.
+    /// Releases the monitors whose consumers were on nodes that have died.
     ReviewAttendants,
     /// Writes records that were read from an earlier format.
     Import {
@@ -113,6 +109,7 @@ pub enum Operation {
     },
 }
 
+/// Identifies one owner's part of a broadcast.
 #[derive(Clone, Copy, Debug)]
 pub struct FanOutId {
     pub address: Address,
@@ -120,7 +117,7 @@ pub struct FanOutId {
     pub start: Stripe,
 }
 
-/// Operations with one subject must take effect in the order in which they came.
+/// What an operation is about. Operations with the same subject must take effect in their order of arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub enum Subject {
     Device(DeviceId),
@@ -128,9 +125,9 @@ pub enum Subject {
     Stream(Stream),
     /// A name or a trace.
     Digest([u8; 16]),
-    /// Many of a stripe's records, in no order with their own subjects.
+    /// Many records of one stripe. Such an operation is not ordered with those on the individual records.
     Stripe(Stripe),
-    /// The records that there is one of.
+    /// The records that belong to the whole store, such as monitors and metadata.
     Settings,
     /// The effects that come from the owner of a stripe.
     Source(Stripe),
@@ -146,10 +143,10 @@ impl Operation {
             Self::SendToApp { multicast, index } => Subject::Device(multicast.apps[*index].device),
             Self::AcceptUpstream { upstream, .. } => Subject::Device(upstream.app.device),
             Self::ForApps { device, .. } => Subject::Device(*device),
-            Self::Trace(tracing) => match (&tracing.trace.recipients, tracing.request) {
+            Self::Trace(query) => match (&query.trace.recipients, query.request) {
                 (Recipients::Device(device, _), _) => Subject::Device(*device),
                 (Recipients::Members { address, .. }, TraceRequest::Recall) => Subject::Address(*address),
-                _ => Subject::Stripe(tracing.stripe),
+                _ => Subject::Stripe(query.stripe),
             },
             Self::SweepLapses(stripe, _) => Subject::Stripe(*stripe),
             Self::ListMembers { address, .. }
@@ -168,7 +165,7 @@ impl Operation {
         }
     }
 
-    /// The stripe whose owner must carry it out. An `Apply` is for whoever is given it.
+    /// The stripe whose owner must run the operation. An `Apply` has none: whoever receives it runs it.
     pub fn stripe(&self) -> Option<Stripe> {
         Some(match self {
             Self::Deliver { device, .. } => device.stripe(),
@@ -192,16 +189,28 @@ impl Operation {
         })
     }
 
-    /// Whether this answer to it must wait until all that has been written so far is durable.
+    /// Whether the operation is part of a single pass over many devices, as a fan-out or an inventory is. Caching
+    /// those devices' records would evict the ones in use.
+    #[allow(dead_code)] // SHIM
+    pub fn is_walk(&self) -> bool {
+        match self {
+            Self::Request(Request::Fleet(request)) => matches!(**request, FleetRequest::Describe { .. }),
+            Self::FanOut(_) => true,
+            _ => false,
+        }
+    }
+
+    /// Whether `answer` must be held until everything written so far is durable.
     pub fn awaits_sync(&self, answer: &Answer) -> bool {
         let needs_no_sync = match self {
             Self::Request(Request::Send { message, .. }) => !message.changes_store(),
             // If a crash undoes an ack, its mail is only sent again.
             Self::Request(Request::Ack { .. }) => true,
             Self::SendToApp { multicast, .. } => multicast.is_dry_run || !multicast.message.changes_store(),
-            Self::ForApps { task, .. } => {
-                matches!(&task.action, AppAction::Send { message, is_dry_run, .. } if *is_dry_run || !message.changes_store())
-            }
+            Self::ForApps { task, .. } => match &task.action {
+                AppAction::Send { message, is_dry_run, .. } => *is_dry_run || !message.changes_store(),
+                AppAction::Follow(_) | AppAction::Unfollow(_) => false,
+            },
             // If a crash undoes the spending of a code, the next sign-in spends it.
             Self::Request(Request::Fleet(request)) => matches!(**request, FleetRequest::Present { .. }),
             _ => false,
@@ -217,13 +226,13 @@ impl Operation {
         }
     }
 
-    /// A multicast is an operation for each app, since each is its own device's.
+    /// Splits a multicast into an operation for each app, since their devices may have different owners.
     pub fn split(multicast: Multicast) -> impl ExactSizeIterator<Item = Self> {
         let multicast = Arc::new(multicast);
         (0..multicast.apps.len()).map(move |index| Self::SendToApp { multicast: multicast.clone(), index })
     }
 
-    /// Makes one reply of the replies to the parts of a multicast.
+    /// Merges the replies to a multicast's parts. If the store's state refused every part, the whole is refused.
     pub fn merge(parts: Vec<Result<MessageId, Refusal>>) -> Reply {
         let is_of_store = |part: &Result<_, Refusal>| part.is_err_and(Refusal::is_of_store);
         match parts.first() {
@@ -265,7 +274,7 @@ fn subject_of(request: &Request) -> Subject {
         Find { devices } => devices.first().copied().map_or(Subject::Settings, Subject::Device),
         Members { address, .. } | SenderKey { address } => Subject::Address(*address),
         Publish { message } => Subject::Address(message.address),
-        Announce(announcement) => Subject::Address(announcement.message.address),
+        Announce(topic_message) => Subject::Address(topic_message.message.address),
         Fleet(request) => subject_in_fleet(request),
         Trace(key, _) => Subject::Digest(key.0),
         Upstream(upstream) => Subject::Stream(upstream.stream),
@@ -307,137 +316,10 @@ fn subject_in_fleet(request: &FleetRequest) -> Subject {
     }
 }
 
-/// What a change means for records that may have another owner. It is stored with the change, and must then be
-/// applied exactly once by each owner that it concerns.
-#[derive(Debug, Deserialize, Serialize)]
-pub enum Effect {
-    Join {
-        address: Address,
-        device: DeviceId,
-        joined_at: MessageId,
-        sender_key: Bytes,
-        fleet: FleetId,
-    },
-    Leave {
-        address: Address,
-        device: DeviceId,
-        joined_at: MessageId,
-        fleet: FleetId,
-    },
-    /// Changes nothing. Once it is applied, so is an earlier `Join` to that address.
-    Barrier(Address),
-    Broadcast {
-        id: MessageId,
-        broadcast: Broadcast,
-        buckets: BucketSet,
-        members: u64,
-    },
-    Upstream(Stream, Item),
-    Receipt(Receipt),
-    Event {
-        monitor: u32,
-        item: Item,
-    },
-    /// Takes out all of a stream's items.
-    Clear(Stream),
-    /// One owner has taken a broadcast to all its members. Only a cluster stores how many have yet to.
-    FannedOut(Address, Option<Reached>),
-    /// One of the address's members has joined a fleet.
-    ChangeFleet {
-        address: Address,
-        from: FleetId,
-        to: FleetId,
-    },
-    Name {
-        name: NameDigest,
-        fleet: FleetId,
-        device: DeviceId,
-        change: NameChange,
-    },
-    /// With no fleet, takes the device out of the index of names.
-    IndexName {
-        name: String,
-        device: DeviceId,
-        fleet: Option<FleetId>,
-    },
-    /// Another device has taken this one's name.
-    Supersede(DeviceId),
-    Trace(TraceKey, Trace),
-}
-
-/// What one owner's fan-out adds to its message's status.
-#[derive(Debug, Deserialize, Serialize)]
-pub struct Reached {
-    pub broadcast: MessageId,
-    pub expires_at: Timestamp,
-    pub recipients: u64,
-}
-
-enum Target {
-    Stripe(Stripe),
-    Buckets(BucketSet),
-}
-
-impl Effect {
-    pub fn concerns(&self, stripes: &Stripes) -> bool {
-        match self.target() {
-            Target::Stripe(stripe) => stripes.contains(&stripe),
-            Target::Buckets(buckets) => buckets.count_in(stripes) > 0,
-        }
-    }
-
-    /// The buckets that it concerns.
-    pub fn buckets(&self) -> BucketSet {
-        match self.target() {
-            Target::Stripe(stripe) => BucketSet::from_iter([stripe.first_byte()]),
-            Target::Buckets(buckets) => buckets,
-        }
-    }
-
-    fn target(&self) -> Target {
-        Target::Stripe(match self {
-            Self::Broadcast { buckets, .. } => return Target::Buckets(*buckets),
-            Self::Join { address, .. }
-            | Self::Leave { address, .. }
-            | Self::Barrier(address)
-            | Self::ChangeFleet { address, .. }
-            | Self::FannedOut(address, _) => Stripe::of_address(address),
-            Self::Name { name, .. } => Stripe::of_digest(name.0),
-            Self::IndexName { .. } => Stripe(0),
-            Self::Supersede(device) => device.stripe(),
-            Self::Trace(key, _) => key.stripe(),
-            Self::Upstream(stream, _) | Self::Receipt(Receipt { stream, .. }) | Self::Clear(stream) => {
-                Stripe::of_stream(*stream)
-            }
-            Self::Event { monitor, .. } => Stripe::of_stream(Stream::Monitor(*monitor)),
-        })
-    }
-
-    pub fn threads(&self, layout: Layout) -> impl Iterator<Item = usize> {
-        (0..layout.threads()).filter(move |thread| self.concerns(&layout.stripes(*thread)))
-    }
-
-    /// Whether its cause has failed if it cannot be applied now: a subscription is of no use until its address knows,
-    /// and a recall until every mailbox does.
-    pub fn is_needed_for_answer(&self) -> bool {
-        matches!(
-            self,
-            Self::Join { .. }
-                | Self::Barrier(_)
-                | Self::Broadcast { broadcast: Broadcast { purpose: BroadcastPurpose::Recall(_), .. }, .. }
-        )
-    }
-
-    /// Whether the answer to its cause waits until it has been applied, since a next request may depend on that.
-    pub fn is_awaited(&self) -> bool {
-        !matches!(self, Self::Receipt(_) | Self::Event { .. } | Self::FannedOut(..))
-    }
-}
-
 /// How an operation ends, unless it is refused.
 #[derive(Debug)]
 pub enum Step {
     Answer(Answer),
-    /// This operation is to give the answer. Nothing that the first has written needs to be durable before it.
+    /// Another operation will give the answer. It need not wait for this one's writes to be durable.
     Forward(Operation),
 }

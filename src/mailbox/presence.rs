@@ -1,7 +1,7 @@
 //! Which node of a cluster holds a device's socket, and which is waking it.
 //!
-//! While one node holds the socket, no other can read the device's mail, hold that back, put it to sleep or say that
-//! it has left. A node's death writes nothing here, since its id is simply no longer among the living.
+//! While one node holds the socket, no other can read the device's mail, hold it back, put the device to sleep or
+//! report that it has left. A node's death needs no write here, since its id just drops out of the membership.
 //!
 //! Outside a cluster there is no such record, and each function here does what is right for a single node.
 
@@ -12,7 +12,8 @@ use super::cluster::{Membership, NodeId};
 use super::key::Key;
 use super::records::Presence;
 use super::request::Refusal;
-use super::transaction::{Error, Hint, Signal, Transaction};
+use super::signal::{Hint, Signal};
+use super::transaction::{Error, Transaction};
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, Timestamp};
 
 const CLOCKS_AGREE_WITHIN: Duration = Duration::from_secs(1);
@@ -26,7 +27,7 @@ fn save(tx: &mut Transaction, device: DeviceId, presence: &Presence) -> Result<(
     tx.put(Key::PRESENCES.device(device), presence)
 }
 
-/// The device has signed in here. The node that had it is told to close its socket.
+/// Records that the device has signed in on this node. The node that had it is told to close its socket.
 pub fn enter(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     let Some((nodes, presence)) = load(tx, device)? else { return Ok(()) };
     if let Some(other) = presence.node.filter(|node| *node != nodes.own) {
@@ -36,7 +37,7 @@ pub fn enter(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     save(tx, device, &Presence { node: Some(nodes.own), signed_in_at: tx.time(), ..presence })
 }
 
-/// Whether a sign-in here that `came_at` that time, and was held up, has been followed by one elsewhere.
+/// Whether the device has signed in on another node since a delayed sign-in here, which arrived at `came_at`.
 pub fn has_moved_since(tx: &Transaction, device: DeviceId, came_at: Timestamp) -> Result<bool, Error> {
     Ok(load(tx, device)?.is_some_and(|(nodes, presence)| {
         presence.node != Some(nodes.own)
@@ -49,12 +50,12 @@ pub fn is_elsewhere(tx: &Transaction, device: DeviceId) -> Result<bool, Error> {
     Ok(load(tx, device)?.is_some_and(|(nodes, presence)| presence.node.is_some_and(|node| node != nodes.own)))
 }
 
-/// Refuses a node whose socket has been replaced by one on another node.
+/// Refuses the request if the device's socket is on another node.
 pub fn check(tx: &Transaction, device: DeviceId) -> Result<(), Error> {
     if is_elsewhere(tx, device)? { Err(Refusal::Replaced.into()) } else { Ok(()) }
 }
 
-/// The same, and makes up for a sign-in that was lost in an outage or a failover. Says whether one was.
+/// Like [`check`], but also redoes a sign-in that was lost in an outage or a failover. Returns whether it did.
 pub fn confirm(tx: &mut Transaction, device: DeviceId) -> Result<bool, Error> {
     match load(tx, device)? {
         Some((_, Presence { node: None, .. })) => enter(tx, device).map(|()| true),
@@ -63,14 +64,14 @@ pub fn confirm(tx: &mut Transaction, device: DeviceId) -> Result<bool, Error> {
     }
 }
 
-/// Has this node's socket read the mailbox again, which closes it if the device is elsewhere.
+/// Makes this node's connection read the mailbox again, which closes it if the device is on another node.
 pub fn recheck(tx: &mut Transaction, device: DeviceId) {
     if let Some(cluster) = tx.cx.cluster {
         tx.signal(Signal::Hint(cluster.nodes.own, Hint::Recheck(device)));
     }
 }
 
-/// Has this node close the device's socket, whichever node the store has it down for.
+/// Makes this node close the device's socket, whichever node the store has on record.
 pub fn close_here(tx: &mut Transaction, device: DeviceId, reason: CloseReason) {
     tx.signal(match tx.cx.cluster {
         Some(cluster) => Signal::Hint(cluster.nodes.own, Hint::Disconnect(device, reason)),
@@ -89,7 +90,7 @@ pub fn leave(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     }
 }
 
-/// The living node that holds the device's socket, with its name if this node has heard that.
+/// The live node that holds the device's socket, with its name if this node knows it.
 pub fn holder<'a>(
     tx: &Transaction<'a>,
     device: DeviceId,
@@ -99,7 +100,7 @@ pub fn holder<'a>(
     Ok(node.map(|node| (node, nodes.living.get(&node).map(String::as_str))))
 }
 
-/// The record lasts for as long as the device is stored or connected.
+/// Removes the presence record of a device that is neither stored nor connected.
 pub fn remove_if_unused(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     if tx.cx.cluster.is_some()
         && tx.get_bytes(Key::DEVICES.device(device))?.is_none()
@@ -110,7 +111,7 @@ pub fn remove_if_unused(tx: &mut Transaction, device: DeviceId) -> Result<(), Er
     Ok(())
 }
 
-/// Has the node that holds the device's socket close it.
+/// Makes the node that holds the device's socket close it.
 pub fn disconnect(tx: &mut Transaction, device: DeviceId, reason: CloseReason) -> Result<(), Error> {
     match load(tx, device)? {
         None => tx.signal(Signal::Disconnect(device, reason)),
@@ -122,8 +123,8 @@ pub fn disconnect(tx: &mut Transaction, device: DeviceId, reason: CloseReason) -
     Ok(())
 }
 
-/// Passes new mail to the device's socket. It comes before [`note_stored`].
-pub fn announce_mail(tx: &mut Transaction, device: DeviceId, mail: Mail) -> Result<(), Error> {
+/// Passes new mail to the device's socket. Call it before [`set_last_mail`].
+pub fn notify_mail(tx: &mut Transaction, device: DeviceId, mail: Mail) -> Result<(), Error> {
     match load(tx, device)? {
         None => tx.signal(Signal::Mail(device, mail)),
         Some((_, Presence { node: Some(node), last_mail: previous, .. })) => {
@@ -134,32 +135,38 @@ pub fn announce_mail(tx: &mut Transaction, device: DeviceId, mail: Mail) -> Resu
     Ok(())
 }
 
-pub fn note_stored(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Result<(), Error> {
+pub fn set_last_mail(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Result<(), Error> {
     let Some((_, presence)) = load(tx, device)? else { return Ok(()) };
     save(tx, device, &Presence { last_mail: id, ..presence })
 }
 
-/// All the device's mail so far has this id or less, and all that is to come a greater one.
+/// An id that is at least that of all the device's mail so far, and less than that of all its future mail.
 pub fn last_id(tx: &Transaction, device: DeviceId) -> Result<MessageId, Error> {
     Ok(load(tx, device)?.map_or(tx.last_id(), |(_, presence)| presence.last_mail))
 }
 
-/// One node runs a round of wake-ups, so that each datagram is sent once. Says whether this one does, or may.
+/// Whether this node runs, or may take over, the device's round of wake-ups. Only one does, so no datagram is sent
+/// twice.
 pub fn may_wake(tx: &Transaction, device: DeviceId) -> Result<bool, Error> {
     Ok(load(tx, device)?.is_none_or(|(nodes, presence)| {
-        presence.waker.is_none_or(|waker| waker == nodes.own || nodes.is_dead(waker))
+        presence.waking_node.is_none_or(|waking_node| waking_node == nodes.own || nodes.is_dead(waking_node))
     }))
 }
 
-pub fn own_round(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
-    set_waker(tx, device, tx.cx.cluster.map(|cluster| cluster.nodes.own))
+/// Makes this node the one that runs the device's round of wake-ups.
+pub fn take_over_round(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
+    set_waking_node(tx, device, tx.cx.cluster.map(|cluster| cluster.nodes.own))
 }
 
-pub fn set_waker(tx: &mut Transaction, device: DeviceId, waker: Option<NodeId>) -> Result<(), Error> {
+pub fn set_waking_node(
+    tx: &mut Transaction,
+    device: DeviceId,
+    waking_node: Option<NodeId>,
+) -> Result<(), Error> {
     match load(tx, device)? {
-        Some((_, presence)) if presence.waker != waker => {
-            tx.signal(Signal::WakerChanged { device, from: presence.waker, to: waker });
-            save(tx, device, &Presence { waker, ..presence })
+        Some((_, presence)) if presence.waking_node != waking_node => {
+            tx.signal(Signal::WakerChanged { device, from: presence.waking_node, to: waking_node });
+            save(tx, device, &Presence { waking_node, ..presence })
         }
         _ => Ok(()),
     }

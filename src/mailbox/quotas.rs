@@ -1,28 +1,30 @@
-//! Holds each fleet to its quotas.
+//! Enforces each fleet's quotas.
 //!
-//! A check goes by the usage that has been committed, so requests that are under way together can pass a quota by
-//! their own number. A rate makes up for that afterwards.
+//! A check uses the committed usage, so concurrent requests can together exceed a quota by their own number. The
+//! rate limit compensates for that afterwards.
 
 use super::census;
 use super::records::Entry;
 use super::request::Refusal;
-use super::transaction::{Error, Signal, Transaction};
+use super::signal::Signal;
+use super::transaction::{Error, Transaction};
 use super::usage::Measure;
 use crate::counters::Quota;
-use crate::model::{Exclusion, FleetId, Message};
+use crate::model::{AccessDenial, FleetId, Message};
 
-/// Whether the fleet may have one more device.
+/// Refuses if the fleet is at its `max_devices`.
 pub fn check_device(tx: &mut Transaction, id: FleetId) -> Result<(), Error> {
     let Some(fleet) = tx.cx.fleets.get(id) else { return Ok(()) };
     if fleet.quota(Quota::Devices).is_some_and(|most| fleet.usage.of(Measure::Devices) >= most) {
-        return refuse(tx, id, Quota::Devices, Refusal::Excluded(Exclusion::FleetFull));
+        return refuse(tx, id, Quota::Devices, Refusal::Excluded(AccessDenial::FleetFull));
     }
     Ok(())
 }
 
-/// Whether the fleet may be sent this message. A fleet with no mail has room for any one.
+/// Refuses if the message would exceed the fleet's `max_stored` or `max_rate`. A fleet with no mail has room for
+/// any one message.
 ///
-/// Earlier broadcasts have yet to store so many `pending_copies`, which are taken to be of the same size.
+/// `pending_copies` is how many copies earlier broadcasts have yet to store. They are assumed to be of the same size.
 pub fn check_message(
     tx: &mut Transaction,
     id: FleetId,
@@ -30,7 +32,9 @@ pub fn check_message(
     pending_copies: u64,
 ) -> Result<(), Error> {
     let Some(fleet) = tx.cx.fleets.get(id) else { return Ok(()) };
-    if let Some(most) = fleet.quota(Quota::StoredBytes).filter(|_| !message.is_live_only()) {
+    if let Some(most) = fleet.quota(Quota::StoredBytes)
+        && !message.is_live_only()
+    {
         let cost = Entry::cost_of(message.payload.len());
         let stored = fleet.usage.of(Measure::StoredBytes).saturating_add(pending_copies.saturating_mul(cost));
         if stored > 0 && stored.saturating_add(cost) > most {
@@ -43,7 +47,7 @@ pub fn check_message(
     Ok(())
 }
 
-/// The fleet has been sent a message.
+/// Counts an accepted message against the fleet's `max_rate`.
 pub fn charge_message(tx: &mut Transaction, id: FleetId) -> Result<(), Error> {
     match tx.cx.fleets.get(id) {
         Some(fleet) if fleet.settings.max_rate > 0 => census::count_accepted(tx, id),

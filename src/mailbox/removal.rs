@@ -1,39 +1,39 @@
-//! Takes mail out of a mailbox, a bounded number of messages at a time.
+//! Removes mail from a mailbox, a bounded number of messages at a time.
 //!
-//! Mail that has expired or been dropped is left out of every page at once. A request removes only a little of it, and
-//! the rest goes with the device's reviews, which fall due for as long as its record has a `Cleanup`.
+//! Expired and dropped mail is hidden from pages at once. A request removes only a little of it. The device's
+//! reviews remove the rest, and keep falling due while its record has a `Cleanup`.
 
-use super::cleanup::Scope;
 use super::device_record::save;
-use super::events::note;
+use super::events::emit;
 use super::key::Key;
 use super::pages::entries;
-use super::records::{Device, Entry, Mailbox, PayloadPlace};
+use super::records::{Device, Entry, Mailbox, PayloadPlace, Scope};
 use super::transaction::{Error, Transaction};
-use super::{collapse, outcomes, rounds, shared_payloads};
+use super::{collapse, outcomes, shared_payloads, wake_rounds};
 use crate::counters::Outcome;
-use crate::model::{Address, Detail, DeviceId, Kind, MessageId, Timestamp};
+use crate::model::{Address, DeviceId, EventDetail, EventKind, MessageId, Timestamp};
 
 /// The most entries that one step reads.
 pub const ENTRIES_PER_REQUEST: usize = 128;
 pub const ENTRIES_PER_REVIEW: usize = 512;
 
-/// With more dropped scopes than this, each further one pays for a review's step. That bounds the device's record.
+/// Beyond this many dropped scopes, each new one also runs a step of the cleanup. That bounds the record's size.
 const SCOPES_MAX: usize = 16;
 
+/// Removes one message's records, and reports `end` as its outcome. The caller must save the device's record.
 pub fn take(
     tx: &mut Transaction,
     device: DeviceId,
     mailbox: &mut Mailbox,
     id: MessageId,
     entry: &Entry,
-    end: Kind,
+    end: EventKind,
 ) -> Result<(), Error> {
-    note(tx, device, end, || Detail::of_mail(&entry.address, id, &entry.origin))?;
+    emit(tx, device, end, || EventDetail::of_mail(&entry.address, id, &entry.origin))?;
     outcomes::count_end(tx, device, id, entry, end)?;
     tx.remove(Key::MAIL.device(device).id(id));
     if tx.cx.cluster.is_none() {
-        mailbox.note_tombstone(id).ok_or(Error::Damaged)?;
+        mailbox.count_tombstone(id).ok_or(Error::Damaged)?;
     }
     mailbox.count_out(id, entry).ok_or(Error::Damaged)?;
     match entry.payload_place() {
@@ -44,8 +44,8 @@ pub fn take(
     collapse::remove(tx, device, entry)
 }
 
-/// Drops a scope's mail, which all has ids above `after`, and includes all of the subscriptions that have `ended`.
-/// The device's record is the caller's to save.
+/// Drops the mail in `scope`, all of which has ids above `after`. `ended` lists the subscriptions that the scope
+/// covers whole. The caller must save the device's record.
 pub fn discard(
     tx: &mut Transaction,
     device: DeviceId,
@@ -59,7 +59,7 @@ pub fn discard(
     if mailbox.cleanup.as_ref().is_some_and(|cleanup| cleanup.scopes() > SCOPES_MAX) {
         return continue_pass(tx, device, mailbox, ENTRIES_PER_REVIEW);
     }
-    let Window { mut found, stopped_at } = read(tx, device, mailbox, (after, newest), ENTRIES_PER_REQUEST)?;
+    let Batch { mut found, stopped_at } = read(tx, device, mailbox, (after, newest), ENTRIES_PER_REQUEST)?;
     found.retain(|(id, entry)| mailbox.is_dropped(*id, entry));
     take_all(tx, device, mailbox, &found)?;
     if let (Some(cleanup), None) = (&mut mailbox.cleanup, stopped_at) {
@@ -77,13 +77,13 @@ pub fn clean_if_small(tx: &mut Transaction, device: DeviceId, record: &mut Devic
     clean(tx, device, record, ENTRIES_PER_REQUEST)
 }
 
-/// Reads at `most` so many more entries for expired and dropped mail, and saves the record, if there may be any.
+/// If the mailbox may have expired or dropped mail, searches up to `limit` more entries for it and saves the record.
 pub fn clean(tx: &mut Transaction, device: DeviceId, record: &mut Device, most: usize) -> Result<(), Error> {
     if !record.mailbox.needs_cleanup(tx.time()) {
         return Ok(());
     }
     continue_pass(tx, device, &mut record.mailbox, most)?;
-    rounds::end_if_needless(tx, device, record)?;
+    wake_rounds::end_if_no_mail(tx, device, record)?;
     save(tx, device, record)
 }
 
@@ -93,9 +93,10 @@ fn continue_pass(
     mailbox: &mut Mailbox,
     most: usize,
 ) -> Result<(), Error> {
-    let (now, newest) = (tx.time(), newest_id(tx, mailbox));
+    let now = tx.time();
+    let newest = newest_id(tx, mailbox);
     let (after, through) = mailbox.cleanup.get_or_insert_default().begin_step(newest);
-    let Window { found, stopped_at } = read(tx, device, mailbox, (after, through), most)?;
+    let Batch { found, stopped_at } = read(tx, device, mailbox, (after, through), most)?;
     let (unwanted, kept): (Vec<_>, Vec<_>) =
         found.into_iter().partition(|(id, entry)| entry.expires_at <= now || mailbox.is_dropped(*id, entry));
     let expired = unwanted.iter().filter(|(id, entry)| !mailbox.is_dropped(*id, entry)).count();
@@ -107,10 +108,12 @@ fn continue_pass(
         if let Some(earliest_expiry) = cleanup.end_step(stopped_at, earliest_kept) {
             mailbox.earliest_expiry = earliest_expiry;
         }
-        // If the step began at the low-water mark, nothing older than what it has kept is left.
+        // If the step began at the low-water mark, nothing is left below the oldest message that it kept.
         if after <= mailbox.after {
             match kept.first() {
-                Some((oldest, _)) => _ = mailbox.starts_at(*oldest),
+                Some((oldest, _)) => {
+                    mailbox.set_oldest(*oldest);
+                }
                 None => mailbox.after = stopped_at.unwrap_or(mailbox.after),
             }
         }
@@ -119,15 +122,16 @@ fn continue_pass(
     Ok(())
 }
 
-/// All the mailbox's mail has this id or less, and all that is to come a greater one.
+/// An id that is at least that of all the mailbox's mail, and less than that of all its future mail.
 fn newest_id(tx: &Transaction, mailbox: &Mailbox) -> MessageId {
-    // A migrated mailbox does not know its newest.
+    // A migrated mailbox does not know its newest id.
     if mailbox.newest == MessageId(u64::MAX) { tx.last_id() } else { mailbox.newest }
 }
 
-struct Window {
+/// The entries that one step has read.
+struct Batch {
     found: Vec<(MessageId, Entry)>,
-    /// Where the next is to start, unless this one has reached the end.
+    /// The id after which the next step starts. `None` at the end.
     stopped_at: Option<MessageId>,
 }
 
@@ -137,18 +141,18 @@ fn read(
     mailbox: &Mailbox,
     (after, through): (MessageId, MessageId),
     most: usize,
-) -> Result<Window, Error> {
-    let limit = mailbox.ranges.scan_limit(after).filter(|limit| *limit < through);
-    let mut window = Window { found: Vec::new(), stopped_at: limit };
-    for record in entries(tx, device, mailbox, after, limit.unwrap_or(through), most + 1) {
+) -> Result<Batch, Error> {
+    let scan_end = mailbox.ranges.scan_limit(after).filter(|scan_end| *scan_end < through);
+    let mut batch = Batch { found: Vec::new(), stopped_at: scan_end };
+    for record in entries(tx, device, mailbox, after, scan_end.unwrap_or(through), most + 1) {
         let (id, entry, _) = record?;
-        if window.found.len() == most {
-            window.stopped_at = window.found.last().map(|(id, _)| *id);
+        if batch.found.len() == most {
+            batch.stopped_at = batch.found.last().map(|(id, _)| *id);
             break;
         }
-        window.found.push((id, entry));
+        batch.found.push((id, entry));
     }
-    Ok(window)
+    Ok(batch)
 }
 
 fn take_all(
@@ -158,7 +162,7 @@ fn take_all(
     unwanted: &[(MessageId, Entry)],
 ) -> Result<(), Error> {
     tx.for_each(unwanted, |tx, (id, entry)| {
-        let end = if entry.expires_at <= tx.time() { Kind::Expired } else { Kind::Discarded };
+        let end = if entry.expires_at <= tx.time() { EventKind::Expired } else { EventKind::Discarded };
         take(tx, device, mailbox, *id, entry, end)
     })
 }

@@ -1,6 +1,6 @@
-//! When the records of a cluster next need work that no request asks for.
+//! Computes when a cluster's records next need background work.
 //!
-//! No node can keep that in memory, since it may die. The store indexes these times, and any node does what is due.
+//! No node can keep these times in memory, since it may die. The store indexes them, and any node does what is due.
 
 use std::time::Duration;
 
@@ -13,7 +13,7 @@ use crate::model::{Address, DeviceId, NameDigest, Stream, Timestamp};
 
 const SWEEP_STREAMS_EVERY: Duration = Duration::from_secs(5);
 
-/// For an `Operation::Review`. A device that has only ever signed in is looked at in case its node has died.
+/// When a device needs an `Operation::Review`. One that has only signed in is reviewed in case its node has died.
 pub fn of_device(tx: &Transaction, device: DeviceId) -> Result<Timestamp, Error> {
     Ok(match load_even_if_forgotten(tx, device)? {
         Some(record) => next_review(&record, tx.cx.absence, tx.time()),
@@ -24,18 +24,18 @@ pub fn of_device(tx: &Transaction, device: DeviceId) -> Result<Timestamp, Error>
     })
 }
 
-/// A name needs no work, but the index is also how a cluster's records are listed.
+/// A name needs no work, but gets a far-off time because a cluster also lists its records from this index.
 pub fn of_name(tx: &Transaction, name: NameDigest) -> Result<Timestamp, Error> {
     const END_OF_YEAR_9999: Timestamp = Timestamp(253_402_300_799_999);
     Ok(names::load(tx, name)?.map_or(Timestamp::NEVER, |_| END_OF_YEAR_9999))
 }
 
-/// For an `Operation::Sweep`.
+/// When a stream needs an `Operation::Sweep`.
 pub fn of_stream(tx: &Transaction, stream: Stream) -> Result<Timestamp, Error> {
     Ok(if streams::is_empty(tx, stream)? { Timestamp::NEVER } else { tx.time() + SWEEP_STREAMS_EVERY })
 }
 
-/// For an `Operation::NextFanOut`, in case the node that is taking those steps dies.
+/// When an address needs an `Operation::NextFanOut`, in case the node that runs its fan-out dies.
 pub fn of_fan_outs(tx: &Transaction, address: &Address) -> Result<Timestamp, Error> {
     let is_unfinished = fan_out::first_queued(tx, address)?.is_some();
     Ok(if is_unfinished { tx.time() + *tx.cx.settings.redis.lease } else { Timestamp::NEVER })

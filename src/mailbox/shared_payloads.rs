@@ -1,96 +1,111 @@
 //! Keeps one copy of a broadcast for each partition, for as long as a mailbox or a fan-out there refers to it.
 //!
-//! References are counted for each stripe, so that they can be shared out anew when the partitions change.
+//! References are counted for each stripe, so that they can be redistributed when the partitions change.
 //!
-//! In a cluster they are counted by the store as it commits. If they were records, every ack of a broadcast would
-//! conflict with those on other nodes.
+//! In a cluster the store counts references as it commits. If the counts were records, every ack of a broadcast
+//! would conflict with acks on other nodes.
 
 use std::collections::BTreeMap;
 
 use super::key::Key;
 use super::records::{Broadcast, BroadcastPurpose, FanOut};
-use super::transaction::{Error, Signal, Transaction};
+use super::signal::Signal;
+use super::transaction::{Error, Transaction};
 use crate::model::{DeviceId, Layout, MessageId, Stripe};
 
-fn own(tx: &Transaction, kind: Key, id: MessageId) -> Key {
+/// The key of this owner's record of a kind for the broadcast `id`.
+fn own_key(tx: &Transaction, kind: Key, id: MessageId) -> Key {
     kind.id(id).stripe(tx.cx.stripes.start)
 }
 
 pub fn get(tx: &Transaction, id: MessageId) -> Result<Broadcast, Error> {
-    tx.expect(own(tx, Key::BROADCASTS, id))
+    tx.expect(own_key(tx, Key::BROADCASTS, id))
 }
 
-/// Gives none once nothing here refers to it.
+/// Like [`get`], but returns `None` once nothing here refers to the broadcast.
 pub fn find(tx: &Transaction, id: MessageId) -> Result<Option<Broadcast>, Error> {
-    tx.get(own(tx, Key::BROADCASTS, id))
+    tx.get(own_key(tx, Key::BROADCASTS, id))
 }
 
-/// Hides all its copies here at once. Says whether there may be any that were not hidden before.
+/// Hides all of a broadcast's copies here at once. Returns whether any may have been visible until now.
 pub fn mark_recalled(tx: &mut Transaction, id: MessageId) -> Result<bool, Error> {
-    let Some(broadcast) = find(tx, id)?.filter(|own| own.purpose == BroadcastPurpose::Deliver) else {
+    let Some(broadcast) = find(tx, id)?.filter(|broadcast| broadcast.purpose == BroadcastPurpose::Deliver)
+    else {
         return Ok(false);
     };
-    tx.put(own(tx, Key::BROADCASTS, id), &Broadcast { purpose: BroadcastPurpose::Recalled, ..broadcast })?;
+    tx.put(
+        own_key(tx, Key::BROADCASTS, id),
+        &Broadcast { purpose: BroadcastPurpose::Recalled, ..broadcast },
+    )?;
     if tx.cx.cluster.is_some() {
-        // This removes it again, if another node has meanwhile taken its last reference.
-        count_at_commit(tx, id, 0)?;
+        // A change of 0 makes the commit delete the record again if another node has meanwhile released its last
+        // reference.
+        count_at_commit(tx, id, 0);
     }
     Ok(true)
 }
 
-/// What a cluster reads for a broadcast's status.
+/// The keys that a cluster reads for a broadcast's status. Outside a cluster there are none.
 pub fn keys_in_cluster(tx: &Transaction, id: MessageId) -> Vec<Key> {
-    let kinds = tx.cx.cluster.map(|_| [Key::REFERENCES, Key::OUTCOMES, Key::BROADCASTS]);
-    kinds.into_iter().flatten().map(|kind| own(tx, kind, id)).collect()
+    if tx.cx.cluster.is_none() {
+        return Vec::new();
+    }
+    [Key::REFERENCES, Key::OUTCOMES, Key::BROADCASTS].map(|kind| own_key(tx, kind, id)).into()
 }
 
-/// How many of its copies are in the mailboxes here.
+/// How many of a broadcast's copies are in the mailboxes here.
 pub fn count_copies(tx: &Transaction, id: MessageId, is_fanning_out: bool) -> Result<u64, Error> {
     if tx.cx.cluster.is_some() {
-        let references: u64 = tx.get(own(tx, Key::REFERENCES, id))?.unwrap_or(0);
+        let references: u64 = tx.get(own_key(tx, Key::REFERENCES, id))?.unwrap_or(0);
         return Ok(references.saturating_sub(is_fanning_out.into()));
     }
     let holders = tx.scan::<u32>(Key::HOLDERS.id(id).stripes(&tx.cx.stripes), usize::MAX);
     holders.map(|record| Ok(u64::from(record?.1))).sum()
 }
 
-/// The first stripe here, `from` that one on, which may have a copy.
-pub fn first_holding(tx: &Transaction, id: MessageId, from: Stripe) -> Result<Option<Stripe>, Error> {
+/// The first stripe here, at or after `from`, that may have a copy.
+pub fn first_stripe_with_copies(
+    tx: &Transaction,
+    id: MessageId,
+    from: Stripe,
+) -> Result<Option<Stripe>, Error> {
     if tx.cx.cluster.is_some() {
-        return Ok(tx.get_bytes(own(tx, Key::REFERENCES, id))?.map(|_| from));
+        return Ok(tx.get_bytes(own_key(tx, Key::REFERENCES, id))?.map(|_| from));
     }
     let first =
         tx.scan_bytes(Key::HOLDERS.id(id).stripes(&(from..tx.cx.stripes.end)), 1).next().transpose()?;
     Ok(first.map(|(key, _)| key.id_and_stripe().1))
 }
 
-/// A cluster does not know, and takes no harm from storing one again.
+/// Whether the broadcast is known to be stored here. A cluster always says no, and can safely store it again.
 pub fn is_stored(tx: &Transaction, id: MessageId) -> Result<bool, Error> {
-    Ok(tx.cx.cluster.is_none() && tx.get_bytes(own(tx, Key::REFERENCES, id))?.is_some())
+    Ok(tx.cx.cluster.is_none() && tx.get_bytes(own_key(tx, Key::REFERENCES, id))?.is_some())
 }
 
-/// Stores a broadcast with one reference, which is the caller's to [`release`].
+/// Stores a broadcast with one reference, which the caller must [`release`].
 pub fn store(tx: &mut Transaction, id: MessageId, broadcast: &Broadcast) -> Result<(), Error> {
-    tx.create(own(tx, Key::BROADCASTS, id), broadcast, &[])?;
+    tx.create(own_key(tx, Key::BROADCASTS, id), broadcast, &[])?;
     if tx.cx.cluster.is_some() {
-        return count_at_commit(tx, id, 1);
+        count_at_commit(tx, id, 1);
+        return Ok(());
     }
-    tx.create(own(tx, Key::REFERENCES, id), &1u32, &[])
+    tx.create(own_key(tx, Key::REFERENCES, id), &1u32, &[])
 }
 
 pub fn release(tx: &mut Transaction, id: MessageId) -> Result<(), Error> {
     if tx.cx.cluster.is_some() {
-        return count_at_commit(tx, id, -1);
+        count_at_commit(tx, id, -1);
+        return Ok(());
     }
-    if decrement(tx, own(tx, Key::REFERENCES, id))? == 0 {
-        // It is read only so that the store knows how much space it leaves.
-        tx.require([own(tx, Key::BROADCASTS, id)])?;
-        tx.remove(own(tx, Key::BROADCASTS, id));
+    if decrement(tx, own_key(tx, Key::REFERENCES, id))? == 0 {
+        // The record is fetched only so that the store knows how much space its removal frees.
+        tx.require([own_key(tx, Key::BROADCASTS, id)])?;
+        tx.remove(own_key(tx, Key::BROADCASTS, id));
     }
     Ok(())
 }
 
-/// The records that count these devices' references.
+/// The keys of the records that count these devices' references.
 pub fn holders_keys(tx: &Transaction, id: MessageId, devices: impl Iterator<Item = DeviceId>) -> Vec<Key> {
     if tx.cx.cluster.is_some() {
         return Vec::new();
@@ -100,10 +115,15 @@ pub fn holders_keys(tx: &Transaction, id: MessageId, devices: impl Iterator<Item
     keys
 }
 
-/// Fails if a count that many members share is damaged, which must not pass for damage of their own.
+/// Fails if a count that many members share is damaged. Otherwise that would look like damage to each member.
 pub fn check_counts(tx: &Transaction, id: MessageId, holders: &[Key]) -> Result<(), Error> {
-    let references = (!holders.is_empty()).then(|| own(tx, Key::REFERENCES, id));
-    holders.iter().copied().chain(references).try_for_each(|key| tx.get::<u32>(key).map(drop))
+    for key in holders {
+        tx.get::<u32>(*key)?;
+    }
+    if !holders.is_empty() {
+        tx.get::<u32>(own_key(tx, Key::REFERENCES, id))?;
+    }
+    Ok(())
 }
 
 fn holders_key(id: MessageId, device: DeviceId) -> Key {
@@ -112,10 +132,11 @@ fn holders_key(id: MessageId, device: DeviceId) -> Key {
 
 pub fn add_holder(tx: &mut Transaction, id: MessageId, device: DeviceId) -> Result<(), Error> {
     if tx.cx.cluster.is_some() {
-        return count_at_commit(tx, id, 1);
+        count_at_commit(tx, id, 1);
+        return Ok(());
     }
     if increment(tx, holders_key(id, device))? == 1 {
-        increment(tx, own(tx, Key::REFERENCES, id))?;
+        increment(tx, own_key(tx, Key::REFERENCES, id))?;
     }
     Ok(())
 }
@@ -128,22 +149,23 @@ pub fn remove_holder(tx: &mut Transaction, id: MessageId, device: DeviceId) -> R
     }
 }
 
-fn count_at_commit(tx: &mut Transaction, id: MessageId, change: i64) -> Result<(), Error> {
+fn count_at_commit(tx: &mut Transaction, id: MessageId, change: i64) {
     tx.signal(Signal::References(id, change));
-    Ok(())
 }
 
 fn increment(tx: &mut Transaction, key: Key) -> Result<u32, Error> {
     let count = tx.get::<u32>(key)?.unwrap_or(0).saturating_add(1);
-    tx.put(key, &count).map(|()| count)
+    tx.put(key, &count)?;
+    Ok(count)
 }
 
 fn decrement(tx: &mut Transaction, key: Key) -> Result<u32, Error> {
     let count = tx.expect::<u32>(key)?.saturating_sub(1);
-    tx.set(key, (count > 0).then_some(&count)).map(|()| count)
+    tx.set(key, (count > 0).then_some(&count))?;
+    Ok(count)
 }
 
-/// Shares out every broadcast and fan-out among the threads of another layout. It needs all stripes.
+/// Redistributes every broadcast and fan-out among the threads of a new layout. The transaction must own all stripes.
 pub fn repartition(tx: &mut Transaction, layout: Layout) -> Result<(), Error> {
     // The references that each copy will have, by its id and its first stripe.
     let mut references = BTreeMap::<(MessageId, Stripe), u32>::new();
@@ -157,11 +179,16 @@ pub fn repartition(tx: &mut Transaction, layout: Layout) -> Result<(), Error> {
     for (key, fan_out) in
         tx.scan(Key::FAN_OUTS.all(), usize::MAX).collect::<Result<Vec<(Key, FanOut)>, _>>()?
     {
-        let (id, first) = (key.id_and_stripe().0, fan_out.next.stripe());
+        let id = key.id_and_stripe().0;
+        let first = fan_out.next.stripe();
         tx.remove(key);
         for stripes in (0..layout.threads()).map(|thread| layout.stripes(thread)) {
-            let (start, end) = (stripes.start.max(first), stripes.end.min(fan_out.end));
-            let Some(next) = start.first_device().filter(|_| start < end) else { continue };
+            let start = stripes.start.max(first);
+            let end = stripes.end.min(fan_out.end);
+            if start >= end {
+                continue;
+            }
+            let Some(next) = start.first_device() else { continue };
             let members = fan_out.members * u64::from(end.0 - start.0) / u64::from(fan_out.end.0 - first.0);
             let part = FanOut { next: next.max(fan_out.next), end, members, ..fan_out.clone() };
             tx.put(Key::FAN_OUTS.id(id).stripe(start), &part)?;

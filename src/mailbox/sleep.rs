@@ -2,33 +2,32 @@
 
 use super::absence::CheckIns;
 use super::device_record::{load, save};
-use super::events::note;
+use super::events::emit;
 use super::records::Device;
 use super::removal::clean_if_small;
-use super::request::{Attempts, Refusal, Rest, Wake};
-use super::transaction::{Error, Signal, Transaction};
-use super::{presence, rounds};
-use crate::model::{Detail, DeviceId, Kind, Urgency};
+use super::request::{Attempts, Refusal, SleepState, Wake};
+use super::signal::Signal;
+use super::transaction::{Error, Transaction};
+use super::{presence, wake_rounds};
+use crate::model::{DeviceId, EventDetail, EventKind, Urgency};
 
 pub fn sleep(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     presence::check(tx, device)?;
     let mut record = load(tx, device)?.filter(|record| record.wake.is_some()).ok_or(Refusal::Unknown)?;
     clean_if_small(tx, device, &mut record)?;
-    if record.mailbox.has_wanted(Urgency::VeryLow) {
+    if record.mailbox.has_deliverable(Urgency::VeryLow) {
         return Err(Refusal::MailWaiting.into());
     }
-    save(
-        tx,
-        device,
-        &Device { seen_at: tx.time(), rest: Rest::Asleep, check_ins: CheckIns::default(), ..record },
-    )?;
-    note(tx, device, Kind::Asleep, || Detail::None)
+    let asleep =
+        Device { seen_at: tx.time(), rest: SleepState::Asleep, check_ins: CheckIns::default(), ..record };
+    save(tx, device, &asleep)?;
+    emit(tx, device, EventKind::Asleep, || EventDetail::None)
 }
 
 pub fn wake(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     let Some(mut record) = load(tx, device)? else { return Ok(()) };
     let before = record.rest;
-    rounds::start(tx, device, &mut record, Urgency::High)?;
+    wake_rounds::start(tx, device, &mut record, Urgency::High)?;
     if record.rest == before { Ok(()) } else { save(tx, device, &record) }
 }
 
@@ -38,7 +37,7 @@ pub fn claim_wake(tx: &mut Transaction, device: DeviceId, counts: bool) -> Resul
         && presence::may_wake(tx, device)?
     {
         clean_if_small(tx, device, &mut record)?;
-        if let (Rest::Waking(sent), Some(address)) = (record.rest, &record.wake) {
+        if let (SleepState::Waking(sent), Some(address)) = (record.rest, &record.wake) {
             let attempts = Attempts { count: sent.count.saturating_add(1), last_at: tx.time() };
             wake = Wake::Claimed(address.clone().into(), attempts);
             if counts {
@@ -52,15 +51,15 @@ pub fn claim_wake(tx: &mut Transaction, device: DeviceId, counts: bool) -> Resul
 
 pub fn count_wake(tx: &mut Transaction, device: DeviceId, attempts: Attempts) -> Result<(), Error> {
     let Some(record) = load(tx, device)? else { return Ok(()) };
-    if matches!(record.rest, Rest::Waking(sent) if sent.count.saturating_add(1) == attempts.count)
+    if matches!(record.rest, SleepState::Waking(sent) if sent.count.saturating_add(1) == attempts.count)
         && record.seen_at <= attempts.last_at
     {
         count_datagram(tx, device, record, attempts)?;
-    } else if record.rest == Rest::Awake {
-        // The device was quicker than the proxy's reply. Its sign-in knew of any earlier attempt.
-        note(tx, device, Kind::WakeSent, || Detail::Attempts(attempts.count))?;
+    } else if record.rest == SleepState::Awake {
+        // The device reconnected before the proxy replied. Its sign-in has already reported any earlier attempt.
+        emit(tx, device, EventKind::WakeSent, || EventDetail::Attempts(attempts.count))?;
         if attempts.count == 1 {
-            rounds::note_end(tx, device, Rest::Waking(attempts), Kind::WakeAnswered)?;
+            wake_rounds::emit_end(tx, device, SleepState::Waking(attempts), EventKind::WakeAnswered)?;
         }
     }
     Ok(())
@@ -72,15 +71,15 @@ fn count_datagram(
     record: Device,
     attempts: Attempts,
 ) -> Result<(), Error> {
-    rounds::note_datagram(tx, device, attempts)?;
-    save(tx, device, &Device { rest: Rest::Waking(attempts), ..record })
+    wake_rounds::on_datagram_sent(tx, device, attempts)?;
+    save(tx, device, &Device { rest: SleepState::Waking(attempts), ..record })
 }
 
-/// By now new mail would start a new round, so a device that is put down as merely asleep loses nothing.
+/// Ends an unanswered round. By now new mail would start a new round anyway, so the device loses nothing.
 pub fn give_up(tx: &mut Transaction, device: DeviceId, attempts: Attempts) -> Result<(), Error> {
-    let Some(record) = load(tx, device)?.filter(|record| record.rest == Rest::Waking(attempts)) else {
+    let Some(record) = load(tx, device)?.filter(|record| record.rest == SleepState::Waking(attempts)) else {
         return Ok(());
     };
-    rounds::note_end(tx, device, record.rest, Kind::WakeGivenUp)?;
-    save(tx, device, &Device { rest: Rest::Asleep, ..record })
+    wake_rounds::emit_end(tx, device, record.rest, EventKind::WakeGivenUp)?;
+    save(tx, device, &Device { rest: SleepState::Asleep, ..record })
 }

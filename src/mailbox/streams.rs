@@ -1,25 +1,26 @@
-//! Adds items to a stream, reads them in order, and takes them out.
+//! Appends items to a stream, reads them in order, and removes them.
 //!
-//! A trim only raises the stream's floor, which hides what is below it at once. The items go a step at a time,
-//! and since the floor is stored, the sweep finishes that after a crash too.
+//! A trim only raises the stream's floor, which hides the items below it at once. The sweep then removes them in
+//! steps. The floor is stored, so the sweep also finishes after a crash.
 
 use super::key::Key;
 use super::records::{Extent, Monitor};
-use super::request::{Attendant, Backlog, Refusal, Run};
-use super::transaction::{Error, Signal, Transaction};
+use super::request::{Backlog, ConsumerLocation, ItemPage, Refusal};
+use super::signal::Signal;
+use super::transaction::{Error, Transaction};
 use crate::counters::Outcome;
 use crate::model::{Item, Position, Receipt, Stream};
 
-/// What an item is taken to cost beside its payload, in a frame and on disk.
+/// The assumed size of an item apart from its payload, in a frame and on disk.
 const ITEM_OVERHEAD_BYTES: usize = 48;
 
-/// The most that one read, or one step of a trim or a sweep, looks at.
+/// The most items that one read, or one step of a sweep, examines.
 const ITEMS_PER_STEP: usize = 1024;
 const ITEMS_PER_SEARCH: usize = 64;
 const STEP_BYTES_MAX: usize = 1 << 20;
 
-/// A backlog at its bound is cut by this part of it, so that it is not searched for each new item.
-const CUT_PARTS: u64 = 64;
+/// A backlog at its limit is cut by an extra 1/64 of the limit, so that each new item does not cause another cut.
+const CUT_DIVISOR: u64 = 64;
 
 const POSITIONS_PER_MS: u64 = 1024;
 
@@ -29,13 +30,13 @@ pub fn cost(item: &Item) -> usize {
     item.payload.len() + ITEM_OVERHEAD_BYTES
 }
 
-/// Whether a sender's stream holds fewer than `most` items, once some expired ones have been looked for.
+/// Whether a sender's stream holds fewer than `limit` items. If it is full, this first removes some expired ones.
 pub fn has_room(tx: &mut Transaction, stream: Stream, most: u64) -> Result<bool, Error> {
     let mut extent = extent(tx, stream)?;
     if matches!(stream, Stream::Monitor(_)) || extent.items < most {
         return Ok(true);
     }
-    // The sweep stops at the first item that has not expired, so this looks a little further each time.
+    // The sweep stops at the first unexpired item, so each call here searches a little further into the stream.
     let found = items(tx, &extent, extent.searched, ITEMS_PER_SEARCH).take(ITEMS_PER_SEARCH);
     let found = found.collect::<Result<Vec<_>, _>>()?;
     extent.searched = found.get(ITEMS_PER_SEARCH - 1).map_or(0, |(position, _)| position + 1);
@@ -52,7 +53,7 @@ pub fn check_store(tx: &Transaction, stream: Stream) -> Result<(), Error> {
     Ok(tx.cx.room.check_stream(extent(tx, stream)?.items)?)
 }
 
-/// Receipts and copied items may use twice `limits.upstream_messages`.
+/// Appends a receipt or a copied item. These may use twice `limits.upstream_messages`.
 pub fn append_if_room(tx: &mut Transaction, stream: Stream, item: &Item) -> Result<(), Error> {
     if !has_room(tx, stream, tx.cx.settings.limits.upstream_messages.saturating_mul(2))? {
         return Err(Refusal::StreamFull.into());
@@ -83,28 +84,27 @@ pub fn append(tx: &mut Transaction, stream: Stream, item: &Item) -> Result<(), E
     save(tx, &extent)
 }
 
-/// A full store still takes a receipt, since it had room for it in the message that has gone.
-pub fn issue(tx: &mut Transaction, Receipt { stream, payload }: &Receipt) -> Result<(), Error> {
+/// Appends a receipt. A full store still takes it, since the removed message that held it has freed the space.
+pub fn append_receipt(tx: &mut Transaction, Receipt { stream, payload }: &Receipt) -> Result<(), Error> {
     let item = Item { expires_at: tx.time() + *tx.cx.settings.limits.ttl, payload: payload.clone() };
     append_if_room(tx, *stream, &item).inspect_err(|_| tx.count(Outcome::Skipped, 1))
 }
 
-/// The monitor may have stopped recording while the event was on its way.
+/// Appends an event, unless the monitor has stopped recording while the event was in flight.
 pub fn add_event(tx: &mut Transaction, monitor: u32, item: &Item) -> Result<(), Error> {
     if !tx.monitors().get(monitor).is_some_and(Monitor::is_recording) {
         return Ok(());
     }
     let mut extent = extent(tx, Stream::Monitor(monitor))?;
-    // The sweep keeps a backlog to its bound by cutting the oldest. This is for when the sweep is far behind.
+    // The sweep normally enforces the limit by cutting the oldest events. This check is for when it is far behind.
     let limit = 2 * tx.cx.settings.monitor.backlog_size.bytes().max(STEP_BYTES_MAX) as u64;
     if !tx.cx.has_disk_to_spare || extent.bytes > limit {
         let cause = if extent.bytes > limit {
             BACKLOG_FULL
+        } else if tx.cx.cluster.is_some() {
+            "the store is 80% full"
         } else {
-            match tx.cx.cluster {
-                Some(_) => "the store is 80% full",
-                None => "free disk space is under twice limits.disk_reserve",
-            }
+            "free disk space is under twice limits.disk_reserve"
         };
         count_dropped(tx, &mut extent, 1, cause);
         return save(tx, &extent);
@@ -113,21 +113,23 @@ pub fn add_event(tx: &mut Transaction, monitor: u32, item: &Item) -> Result<(), 
     append(tx, Stream::Monitor(monitor), item)
 }
 
-pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -> Result<Run, Error> {
+pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -> Result<ItemPage, Error> {
     let mut extent = extent(tx, stream)?;
-    let (mut run, mut expired, mut bytes) = (Run { next: extent.end, ..Run::default() }, Vec::new(), 0);
+    let mut page = ItemPage { next: extent.end, ..ItemPage::default() };
+    let mut expired = Vec::new();
+    let mut bytes = 0;
     for record in items(tx, &extent, from.max(extent.floor), most.min(ITEMS_PER_STEP) + 1) {
         let (position, item) = record?;
-        if run.items.len() >= most
-            || run.items.len() + expired.len() >= ITEMS_PER_STEP
+        if page.items.len() >= most
+            || page.items.len() + expired.len() >= ITEMS_PER_STEP
             || bytes >= STEP_BYTES_MAX
         {
-            (run.next, run.more) = (position, true);
+            (page.next, page.more) = (position, true);
             break;
         }
         bytes += item.payload.len();
         if item.expires_at > tx.time() {
-            run.items.push((position, item));
+            page.items.push((position, item));
         } else {
             expired.push((position, cost(&item)));
         }
@@ -137,10 +139,10 @@ pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -
         take(tx, &mut extent, &expired)?;
         save(tx, &extent)?;
     }
-    Ok(run)
+    Ok(page)
 }
 
-/// Takes out those of the items named that are there.
+/// Removes those of the given items that are in the stream.
 pub fn remove(tx: &mut Transaction, stream: Stream, positions: &[Position]) -> Result<(), Error> {
     let mut found = Vec::new();
     tx.for_each(positions, |tx, position| {
@@ -172,16 +174,20 @@ pub fn measure(tx: &Transaction, stream: Stream) -> Result<Backlog, Error> {
     let Extent { start, floor, end, items, dropped, .. } = extent(tx, stream)?;
     let attendant = match stream {
         Stream::Monitor(id) => attendant(tx, id),
-        Stream::Upstream(_) => Attendant::Nobody,
+        Stream::Upstream(_) => ConsumerLocation::Nowhere,
     };
     Ok(Backlog { end, waiting: items.saturating_sub(floor.saturating_sub(start)), dropped, attendant })
 }
 
-fn attendant(tx: &Transaction, id: u32) -> Attendant {
+fn attendant(tx: &Transaction, id: u32) -> ConsumerLocation {
+    if !tx.monitors().get(id).is_some_and(|monitor| monitor.is_attended) {
+        return ConsumerLocation::Nowhere;
+    }
     match tx.cx.cluster {
-        _ if !tx.monitors().get(id).is_some_and(|monitor| monitor.is_attended) => Attendant::Nobody,
-        Some(cluster) if cluster.attendants.get(&id) != Some(&cluster.nodes.own) => Attendant::Elsewhere,
-        _ => Attendant::Here,
+        Some(cluster) if cluster.attendants.get(&id) != Some(&cluster.nodes.own) => {
+            ConsumerLocation::Elsewhere
+        }
+        _ => ConsumerLocation::Here,
     }
 }
 
@@ -189,12 +195,16 @@ pub fn is_empty(tx: &Transaction, stream: Stream) -> Result<bool, Error> {
     Ok(extent(tx, stream)?.items == 0)
 }
 
-/// Takes from the front some of what is trimmed, expired or over a monitor's bound.
+/// Removes a batch of items from the front that are trimmed, expired or over a monitor's size limit.
 pub fn sweep(tx: &mut Transaction, stream: Stream) -> Result<(), Error> {
     let mut extent = extent(tx, stream)?;
     let excess = excess_bytes(tx, &extent);
     let expected = extent.floor.saturating_sub(extent.start) + excess / ITEM_OVERHEAD_BYTES as u64;
-    let (mut swept, mut bytes, mut expired, mut cut, mut is_unfinished) = (Vec::new(), 0, 0, 0, false);
+    let mut swept = Vec::new();
+    let mut bytes = 0;
+    let mut expired = 0;
+    let mut cut = 0;
+    let mut is_unfinished = false;
     for record in items(tx, &extent, 0, ITEMS_PER_STEP.min(expected as usize) + 1) {
         let (position, item) = record?;
         if swept.len() >= ITEMS_PER_STEP || bytes >= STEP_BYTES_MAX {
@@ -227,7 +237,7 @@ fn excess_bytes(tx: &Transaction, extent: &Extent) -> u64 {
     let bound = tx.cx.settings.monitor.backlog_size.bytes() as u64;
     match extent.stream {
         Stream::Monitor(_) if extent.bytes > bound => {
-            extent.bytes - bound + (bound / CUT_PARTS).min((ITEMS_PER_STEP * ITEM_OVERHEAD_BYTES) as u64)
+            extent.bytes - bound + (bound / CUT_DIVISOR).min((ITEMS_PER_STEP * ITEM_OVERHEAD_BYTES) as u64)
         }
         _ => 0,
     }
@@ -245,7 +255,7 @@ fn count_expired(tx: &mut Transaction, extent: &mut Extent, count: usize) {
     }
 }
 
-/// For events that their consumer has not acknowledged, and now never will.
+/// Counts events that a monitor loses before its consumer has acknowledged them.
 fn count_dropped(tx: &mut Transaction, extent: &mut Extent, count: usize, cause: &'static str) {
     if let (Stream::Monitor(monitor), 1..) = (extent.stream, count) {
         extent.dropped += count as u64;
@@ -253,9 +263,10 @@ fn count_dropped(tx: &mut Transaction, extent: &mut Extent, count: usize, cause:
     }
 }
 
-/// Removes items that are there, given in order and each with its cost. The extent is the caller's to save.
+/// Removes items, given in order as `(position, cost)`. They must all exist. The caller must save the extent.
 fn take(tx: &mut Transaction, extent: &mut Extent, taken: &[(Position, usize)]) -> Result<(), Error> {
-    let (mut bytes, start) = (0, extent.start);
+    let mut bytes = 0;
+    let start = extent.start;
     for (position, cost) in taken {
         tx.remove(Key::ITEMS.stream(extent.stream).position(*position));
         extent.start += u64::from(*position == extent.start);
@@ -279,7 +290,7 @@ fn extent(tx: &Transaction, stream: Stream) -> Result<Extent, Error> {
     Ok(tx.get(Key::EXTENTS.stream(stream))?.unwrap_or(empty))
 }
 
-/// A deleted monitor's extent goes with its last item.
+/// Saves an extent. A deleted monitor's extent is removed with its last item.
 fn save(tx: &mut Transaction, extent: &Extent) -> Result<(), Error> {
     let is_deleted =
         matches!(extent.stream, Stream::Monitor(monitor) if tx.monitors().get(monitor).is_none());
@@ -289,14 +300,15 @@ fn save(tx: &mut Transaction, extent: &Extent) -> Result<(), Error> {
     tx.set(Key::EXTENTS.stream(extent.stream), (extent.items > 0 || !is_deleted).then_some(extent))
 }
 
-/// The items at `from` and later, oldest first. `count` is about how many will be used.
+/// The items at `from` and later, oldest first. `count` estimates how many the caller will use.
 fn items<'t>(
     tx: &'t Transaction,
     extent: &Extent,
     from: Position,
     count: usize,
 ) -> impl Iterator<Item = Result<(Position, Item), Error>> + use<'t> {
-    let (prefix, from) = (Key::ITEMS.stream(extent.stream), from.max(extent.start));
+    let prefix = Key::ITEMS.stream(extent.stream);
+    let from = from.max(extent.start);
     let end = if extent.items > 0 && from < extent.end { prefix.end() } else { prefix };
     tx.scan(prefix.position(from)..end, count)
         .map(|record| record.map(|(key, item)| (Position::from_be_bytes(key.suffix()), item)))

@@ -1,4 +1,4 @@
-//! How much one operation reads and writes, on records that keep every tombstone as a log-structured store may.
+//! Tests how much one operation reads and writes, on records that keep every tombstone as a log-structured store may.
 
 use std::cell::Cell;
 use std::collections::BTreeMap;
@@ -37,23 +37,23 @@ impl Records for Table {
     }
 }
 
-struct Bench {
+struct Fixture {
     table: Table,
     settings: Settings,
     time: Timestamp,
-    ids: Ids,
+    ids: IdSequence,
     fan_outs: Vec<FanOutId>,
-    /// The most work of one operation since this was last taken.
+    /// The most work that one operation has done since `take_most_work`.
     most_work: usize,
 }
 
-impl Bench {
+impl Fixture {
     fn new(limits: &str) -> Self {
         Self {
             table: Table::default(),
             settings: toml::from_str(&format!("[limits]\n{limits}")).unwrap(),
             time: Timestamp(1_800_000_000_000),
-            ids: Ids { last: MessageId(0), step: 1 },
+            ids: IdSequence { last: MessageId(0), step: 1 },
             fan_outs: Vec::new(),
             most_work: 0,
         }
@@ -66,7 +66,7 @@ impl Bench {
             fleets: &super::fleets::FleetTable::default().load(),
             stripes: Stripe::ALL,
             ids: self.ids,
-            room: Room::UNLIMITED,
+            room: Capacity::UNLIMITED,
             has_disk_to_spare: true,
             absence: &Absence::new(*self.settings.limits.absence, self.time),
             metadata: &Metadata::new(self.time, self.time),
@@ -84,7 +84,9 @@ impl Bench {
         for signal in changes.signals {
             match signal {
                 Signal::FanOutStarted { fan_out, .. } => self.fan_outs.push(fan_out),
-                Signal::FanOutFinished(_) => _ = self.fan_outs.remove(0),
+                Signal::FanOutFinished(_) => {
+                    self.fan_outs.remove(0);
+                }
                 _ => {}
             }
         }
@@ -115,7 +117,7 @@ impl Bench {
         self.add(Request::Send { device: DEVICE, since, message })
     }
 
-    fn announce(&mut self, topic: Address, ttl: Duration) {
+    fn publish_to_topic(&mut self, topic: Address, ttl: Duration) {
         let message = Message::new(topic, self.time + ttl, "");
         self.done(Request::announce(message, None));
         while let Some(fan_out) = self.fan_outs.first() {
@@ -154,10 +156,10 @@ impl Bench {
         Some(postcard::from_bytes(value).unwrap())
     }
 
-    /// Lets a second pass, and says whether a review was then due.
+    /// Lets a second pass, and runs a review if one is then due. Returns whether one was.
     fn review(&mut self) -> bool {
         self.time = self.time + Duration::from_secs(1);
-        let deadline = |bench: &Self| Deadline::Expiry.of(&bench.record()?);
+        let deadline = |fixture: &Self| Deadline::Expiry.of(&fixture.record()?);
         let Some(due) = deadline(self).filter(|due| *due <= self.time) else { return false };
         self.run(Operation::Review { device: DEVICE, announces: false }).unwrap();
         assert_ne!(deadline(self), Some(due), "an index would not notice the next");
@@ -173,7 +175,7 @@ impl Bench {
     }
 }
 
-/// Those from 100 on are of a second service.
+/// A test address. Names from 100 on belong to a second service.
 fn address(name: u8) -> Address {
     Address { service: ServiceId(name / 100), digest: [name; 32] }
 }
@@ -181,32 +183,32 @@ fn address(name: u8) -> Address {
 #[test]
 fn a_sign_in_passes_no_gap_between_messages_that_stay() {
     for depth in [1, 30, 900] {
-        let (mut bench, mut stuck) = (Bench::new(""), Vec::new());
-        let since = bench.subscribe(DEVICE, address(1));
+        let (mut fixture, mut stuck) = (Fixture::new(""), Vec::new());
+        let since = fixture.subscribe(DEVICE, address(1));
         for _ in 0..3 {
-            stuck.push(bench.send(address(1), since, DAY).unwrap());
+            stuck.push(fixture.send(address(1), since, DAY).unwrap());
             for _ in 0..3600 / depth {
-                let ids = Vec::from_iter((0..depth).map(|_| bench.send(address(1), since, DAY).unwrap()));
-                bench.done(Request::Ack { device: DEVICE, ids });
+                let ids = Vec::from_iter((0..depth).map(|_| fixture.send(address(1), since, DAY).unwrap()));
+                fixture.done(Request::Ack { device: DEVICE, ids });
             }
         }
-        bench.take_most_work();
-        assert_eq!(bench.ids(), stuck);
-        assert!(bench.take_most_work() < 6 * (depth + 100));
-        assert_eq!(bench.ids(), stuck);
-        assert!(bench.take_most_work() < 100);
+        fixture.take_most_work();
+        assert_eq!(fixture.ids(), stuck);
+        assert!(fixture.take_most_work() < 6 * (depth + 100));
+        assert_eq!(fixture.ids(), stuck);
+        assert!(fixture.take_most_work() < 100);
     }
 }
 
 #[test]
 fn mail_that_comes_and_goes_behind_a_message_that_stays_leaves_the_record_as_it_was() {
-    let mut bench = Bench::new("");
-    let since = bench.subscribe(DEVICE, address(1));
-    bench.send(address(1), since, DAY).unwrap();
+    let mut fixture = Fixture::new("");
+    let since = fixture.subscribe(DEVICE, address(1));
+    fixture.send(address(1), since, DAY).unwrap();
     let records = Vec::from_iter((0..100).map(|_| {
-        let id = bench.send(address(1), since, DAY).unwrap();
-        bench.done(Request::Ack { device: DEVICE, ids: vec![id] });
-        format!("{:?}", bench.record())
+        let id = fixture.send(address(1), since, DAY).unwrap();
+        fixture.done(Request::Ack { device: DEVICE, ids: vec![id] });
+        format!("{:?}", fixture.record())
     }));
     assert_eq!(records[98], records[99]);
 }
@@ -220,140 +222,161 @@ fn no_request_reads_a_whole_mailbox() {
     ];
     // With no request, the mail expires.
     for request in requests.map(Some).into_iter().chain([None]) {
-        let mut bench = Bench::new("subscription_messages = 4000");
-        let since = bench.subscribe(DEVICE, address(1));
-        (0..4000).for_each(|_| _ = bench.send(address(1), since, DAY).unwrap());
-        match request {
-            Some(request) => _ = bench.done(request),
-            None => bench.time = bench.time + DAY,
+        let mut fixture = Fixture::new("subscription_messages = 4000");
+        let since = fixture.subscribe(DEVICE, address(1));
+        for _ in 0..4000 {
+            fixture.send(address(1), since, DAY).unwrap();
         }
-        assert_eq!(bench.ids(), []);
-        let since = bench.subscribe(DEVICE, address(1));
-        let new = bench.send(address(1), since, DAY).unwrap();
-        assert_eq!(bench.ids(), [new]);
-        assert!(bench.take_most_work() < 300);
+        match request {
+            Some(request) => {
+                fixture.done(request);
+            }
+            None => fixture.time = fixture.time + DAY,
+        }
+        assert_eq!(fixture.ids(), []);
+        let since = fixture.subscribe(DEVICE, address(1));
+        let new = fixture.send(address(1), since, DAY).unwrap();
+        assert_eq!(fixture.ids(), [new]);
+        assert!(fixture.take_most_work() < 300);
 
-        while bench.review() {}
-        assert!(bench.take_most_work() < 1100);
-        assert_eq!((bench.ids(), bench.stored_mail()), (vec![new], 1));
+        while fixture.review() {}
+        assert!(fixture.take_most_work() < 1100);
+        assert_eq!((fixture.ids(), fixture.stored_mail()), (vec![new], 1));
     }
 }
 
 #[test]
 fn an_app_that_leaves_takes_only_its_own_copies_in_steps() {
-    let (mut bench, topic) = (Bench::new("subscription_messages = 4000"), address(50));
-    let [leaver, stayer] = [1, 2].map(|name| bench.follow(DEVICE, name, topic));
-    (0..1000).for_each(|_| bench.announce(topic, DAY));
-    bench.done(Request::UnregisterApp { app: leaver.clone().into() });
-    bench.follow(DEVICE, 1, topic);
-    bench.announce(topic, DAY);
+    let (mut fixture, topic) = (Fixture::new("subscription_messages = 4000"), address(50));
+    let [leaver, stayer] = [1, 2].map(|name| fixture.follow(DEVICE, name, topic));
+    for _ in 0..1000 {
+        fixture.publish_to_topic(topic, DAY);
+    }
+    fixture.done(Request::UnregisterApp { app: leaver.clone().into() });
+    fixture.follow(DEVICE, 1, topic);
+    fixture.publish_to_topic(topic, DAY);
     for stored in [1937..2002, 1002..1003] {
-        let mail = bench.mail(DEVICE);
+        let mail = fixture.mail(DEVICE);
         let count =
             |app: &App| mail.iter().filter(|mail| mail.origin.envelope().unwrap().app == app.name).count();
         assert_eq!([count(&leaver), count(&stayer)], [1, 1001]);
-        assert!(stored.contains(&bench.stored_mail()), "{}", bench.stored_mail());
-        let work = bench.take_most_work();
+        assert!(stored.contains(&fixture.stored_mail()), "{}", fixture.stored_mail());
+        let work = fixture.take_most_work();
         assert!(stored.len() == 1 || work < 500, "{work}");
-        while bench.review() {}
+        while fixture.review() {}
     }
 }
 
 #[test]
 fn a_device_that_drops_mail_faster_than_its_reviews_come_stays_bounded() {
-    let mut bench = Bench::new("device_messages = 2000");
+    let mut fixture = Fixture::new("device_messages = 2000");
     for _ in 0..200 {
-        let since = bench.subscribe(DEVICE, address(1));
-        (0..300).for_each(|_| _ = bench.send(address(1), since, DAY));
-        bench.done(Request::Unsubscribe { device: DEVICE, address: address(1) });
-        let mailbox = bench.record().unwrap().mailbox;
+        let since = fixture.subscribe(DEVICE, address(1));
+        for _ in 0..300 {
+            _ = fixture.send(address(1), since, DAY);
+        }
+        fixture.done(Request::Unsubscribe { device: DEVICE, address: address(1) });
+        let mailbox = fixture.record().unwrap().mailbox;
         assert!(mailbox.stored() <= 4000 && mailbox.cleanup.is_none_or(|cleanup| cleanup.scopes() < 40));
     }
-    assert_eq!(bench.ids(), []);
+    assert_eq!(fixture.ids(), []);
 }
 
 #[test]
 fn a_step_of_a_fan_out_is_bounded_whatever_its_members_are_like() {
     let (members, topic) = (Vec::from_iter((0..100).map(|byte| DeviceId([byte; 16]))), address(50));
     // Each member has 16 apps.
-    let mut bench = Bench::new("subscription_messages = 128");
+    let mut fixture = Fixture::new("subscription_messages = 128");
     for member in &members {
-        (0..16).for_each(|name| _ = bench.follow(*member, name, topic));
+        for name in 0..16 {
+            fixture.follow(*member, name, topic);
+        }
     }
-    (0..8).for_each(|_| bench.announce(topic, DAY));
-    assert!(bench.take_most_work() < 1000);
+    for _ in 0..8 {
+        fixture.publish_to_topic(topic, DAY);
+    }
+    assert!(fixture.take_most_work() < 1000);
     // Now each also has a full mailbox, whose mail has expired.
-    bench.time = bench.time + DAY;
-    bench.announce(topic, DAY);
-    assert!(bench.take_most_work() < 2000);
-    members.iter().for_each(|member| assert_eq!(bench.mail(*member).len(), 16));
+    fixture.time = fixture.time + DAY;
+    fixture.publish_to_topic(topic, DAY);
+    assert!(fixture.take_most_work() < 2000);
+    for member in &members {
+        assert_eq!(fixture.mail(*member).len(), 16);
+    }
 }
 
 #[test]
 fn a_deep_mailbox_matches_a_plain_model_while_its_reviews_lag() {
     for seed in 0..6 {
-        let (mut bench, mut random) = (Bench::new(""), fastrand::Rng::with_seed(seed));
+        let (mut fixture, mut random) = (Fixture::new(""), fastrand::Rng::with_seed(seed));
         let mut model = Vec::<(MessageId, Address, Timestamp)>::new();
         for round in 0..150 {
             let address = address([1, 2, 3, 101, 102][random.usize(..5)]);
             match random.u8(..40) {
                 0 => {
-                    bench.done(Request::Forget { device: DEVICE });
+                    fixture.done(Request::Forget { device: DEVICE });
                     model.clear();
                 }
                 1 => {
-                    bench.done(Request::DropService { device: DEVICE, service: address.service });
+                    fixture.done(Request::DropService { device: DEVICE, service: address.service });
                     model.retain(|(_, to, _)| to.service != address.service);
                 }
                 2..7 => {
-                    bench.done(Request::Unsubscribe { device: DEVICE, address });
+                    fixture.done(Request::Unsubscribe { device: DEVICE, address });
                     model.retain(|(_, to, _)| *to != address);
                 }
-                7..14 => _ = bench.review(),
+                7..14 => {
+                    fixture.review();
+                }
                 14..20 => {
                     let (from, odds) = (random.usize(..=model.len()), [0.3, 0.99][random.usize(..2)]);
                     let ids = model.extract_if(from.., |_| random.f32() < odds).map(|(id, ..)| id).collect();
-                    bench.done(Request::Ack { device: DEVICE, ids });
+                    fixture.done(Request::Ack { device: DEVICE, ids });
                 }
                 _ => {
-                    let since = bench.subscribe(DEVICE, address);
+                    let since = fixture.subscribe(DEVICE, address);
                     for _ in 0..random.usize(..150) {
                         let ttl = Duration::from_secs([2, 9, 9999][random.usize(..3)]);
-                        if let Ok(id) = bench.send(address, since, ttl) {
-                            model.push((id, address, bench.time + ttl));
+                        if let Ok(id) = fixture.send(address, since, ttl) {
+                            model.push((id, address, fixture.time + ttl));
                         }
                     }
                 }
             }
-            model.retain(|(.., expires_at)| *expires_at > bench.time);
+            model.retain(|(.., expires_at)| *expires_at > fixture.time);
             assert_eq!(
-                bench.ids(),
+                fixture.ids(),
                 Vec::from_iter(model.iter().map(|(id, ..)| *id)),
                 "seed {seed}, round {round}"
             );
         }
-        (0..60).for_each(|_| _ = bench.review());
-        model.retain(|(.., expires_at)| *expires_at > bench.time);
-        assert_eq!(bench.stored_mail(), model.len());
-        let counts = bench.record().unwrap_or_default().mailbox.by_subscription;
+        for _ in 0..60 {
+            fixture.review();
+        }
+        model.retain(|(.., expires_at)| *expires_at > fixture.time);
+        assert_eq!(fixture.stored_mail(), model.len());
+        let counts = fixture.record().unwrap_or_default().mailbox.by_subscription;
         assert_eq!(counts.iter().map(|(_, count)| *count as usize).sum::<usize>(), model.len());
 
-        bench.done(Request::Forget { device: DEVICE });
-        while bench.review() {}
-        assert!(bench.table.records.values().all(Option::is_none));
+        fixture.done(Request::Forget { device: DEVICE });
+        while fixture.review() {}
+        assert!(fixture.table.records.values().all(Option::is_none));
     }
 }
 
 #[test]
 fn members_that_an_expired_broadcast_never_reached_count_as_expired() {
-    let (mut bench, topic) = (Bench::new(""), address(50));
-    (0..600).for_each(|_| _ = bench.follow(DeviceId::random(), 1, topic));
-    let id = bench.add(Request::announce(Message::new(topic, bench.time + DAY, ""), None)).unwrap();
-    bench.run(Operation::FanOut(bench.fan_outs[0])).unwrap();
-    bench.time = bench.time + DAY;
-    bench.run(Operation::FanOut(bench.fan_outs[0])).unwrap();
-    assert!(bench.fan_outs.is_empty());
-    let Answer::Status(status) = bench.done(Request::Trace(TraceName::SHARED.key(id), TraceRequest::Status))
+    let (mut fixture, topic) = (Fixture::new(""), address(50));
+    for _ in 0..600 {
+        fixture.follow(DeviceId::random(), 1, topic);
+    }
+    let id = fixture.add(Request::announce(Message::new(topic, fixture.time + DAY, ""), None)).unwrap();
+    fixture.run(Operation::FanOut(fixture.fan_outs[0])).unwrap();
+    fixture.time = fixture.time + DAY;
+    fixture.run(Operation::FanOut(fixture.fan_outs[0])).unwrap();
+    assert!(fixture.fan_outs.is_empty());
+    let Answer::Status(status) =
+        fixture.done(Request::Trace(TraceName::SHARED.key(id), TraceRequest::Status))
     else {
         panic!("expected a status")
     };

@@ -1,17 +1,17 @@
-//! A store's own time. What is stored expires by it, so that setting a clock destroys nothing.
+//! Keeps store time, by which all stored data expires, so that setting the host's clock destroys nothing.
 //!
-//! While a server runs, the store's time follows a monotonic clock. While none does it follows the calendar, so
-//! mail goes on ageing. Devices do not: none is absent during an outage.
+//! While a server runs, store time follows a monotonic clock. While none runs it follows the calendar, so mail
+//! keeps ageing. An outage does not count towards any device's absence.
 
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::absence::touch_interval;
+use super::touch::touch_interval;
 use crate::counters::Counters;
 use crate::model::{Timestamp, Uptime};
 
-/// A calendar that moves by more than this against the store's time has been set.
+/// A calendar that moves by more than this against store time is taken to have stepped.
 pub const STEP_MS_MIN: u64 = 2000;
 
 const HEARTBEAT_MAX: Duration = Duration::from_secs(60);
@@ -23,13 +23,13 @@ const OUTAGES_MAX: usize = 32;
 
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Timeline {
-    /// The sum of the calendar's steps, which is how far ahead of the store's time that is.
+    /// The sum of the calendar's steps, which is how far it is ahead of store time.
     steps_ms: i64,
     /// When a server was last known to run.
     running_until: Timestamp,
-    /// When none did, oldest first, as far back as a device's absence can reach.
+    /// The periods in which no server ran, oldest first, as far back as a device's absence can reach.
     outages: Vec<Outage>,
-    /// The id of the last server's boot, and the store's time at that boot.
+    /// The boot id of the last server's host, and the store time at that boot.
     boot: Option<(u128, Timestamp)>,
 }
 
@@ -40,7 +40,7 @@ struct Outage {
 }
 
 impl Timeline {
-    /// Nothing is known of when servers ran before, so no earlier absence counts.
+    /// A new timeline treats all earlier time as an outage, since it cannot know when servers ran.
     pub fn new(time: Timestamp, calendar: Timestamp) -> Self {
         let outages = vec![Outage { from: Timestamp(0), until: time }];
         Self { steps_ms: calendar.ahead_of(time), running_until: time, outages, boot: None }
@@ -60,7 +60,7 @@ impl Timeline {
         self.steps_ms
     }
 
-    /// Whether it knows of a step that `known` does not. An older copy, as from a backup, does not count.
+    /// Whether this timeline has a step that `known` lacks. An older copy, as from a backup, does not count.
     pub fn has_stepped_since(&self, known: &Self) -> bool {
         self.steps_ms != known.steps_ms && self.running_until > known.running_until
     }
@@ -70,7 +70,7 @@ impl Timeline {
         calendar.shifted(self.steps_ms.saturating_neg())
     }
 
-    /// The store's time as a server starts. Across a reboot, only a step back can be told from an outage.
+    /// Returns the store time as a server starts. After a reboot, a forward step cannot be told from an outage.
     pub fn resume(&mut self, calendar: Timestamp, uptime: Option<Uptime>) -> Timestamp {
         let by_calendar = self.time_at(calendar);
         let by_uptime = self.boot.zip(uptime).filter(|((id, _), uptime)| *id == uptime.boot_id);
@@ -81,7 +81,7 @@ impl Timeline {
         time
     }
 
-    /// Moves it to another store, whose own clocks read `calendar` and `uptime` at this `time`.
+    /// Adapts the timeline to another store, whose clocks read `calendar` and `uptime` at this `time`.
     pub fn rebase(&mut self, time: Timestamp, calendar: Timestamp, uptime: Option<Uptime>) {
         self.check_calendar(time, calendar);
         self.note_boot(time, uptime);
@@ -91,7 +91,7 @@ impl Timeline {
         self.boot = uptime.map(|uptime| (uptime.boot_id, before(time, uptime.elapsed)));
     }
 
-    /// Takes note of a step of the calendar, and returns its size, if there has been one.
+    /// If the calendar has stepped, records the step and returns its size in milliseconds.
     pub fn check_calendar(&mut self, time: Timestamp, calendar: Timestamp) -> Option<i64> {
         let step_ms = self.time_at(calendar).ahead_of(time);
         if step_ms.unsigned_abs() <= STEP_MS_MIN {
@@ -101,7 +101,8 @@ impl Timeline {
         Some(step_ms)
     }
 
-    /// Takes note that a server runs. A long gap is an outage, whether it was stopped, frozen or cut off.
+    /// Records that a server is running. A long gap counts as an outage, whether the server was stopped, frozen or
+    /// cut off.
     pub fn advance(&mut self, time: Timestamp, heartbeat: Duration, absence: Duration) {
         if time.since(self.running_until) <= heartbeat * MISSED_HEARTBEATS {
             self.running_until = self.running_until.max(time);
@@ -116,7 +117,7 @@ impl Timeline {
         }
     }
 
-    /// Moving an outage later can only spare a device.
+    /// Merges the shortest outage into the next one. Moving an outage later can only delay forgetting a device.
     fn merge_shortest_outage(&mut self) {
         let length = |index: &usize| self.outages[*index].until.since(self.outages[*index].from);
         if let Some(index) = (0..self.outages.len() - 1).min_by_key(length) {
@@ -126,7 +127,7 @@ impl Timeline {
         }
     }
 
-    /// Servers have surely run for `span` since this moment. It is 0 if there is no such moment.
+    /// The latest moment since which servers have certainly run for `span`. It is 0 if there is none.
     pub fn cutoff(&self, span: Duration) -> Timestamp {
         let mut cutoff = before(self.running_until, span);
         for outage in self.outages.iter().rev() {
@@ -142,7 +143,7 @@ fn before(time: Timestamp, span: Duration) -> Timestamp {
     Timestamp(time.0.saturating_sub((Timestamp(0) + span).0))
 }
 
-/// Such as "1h 5s forward", to the nearest second.
+/// Formats a signed duration to the nearest second, such as "1h 5s forward".
 pub fn describe(ms: i64, [positive, negative]: [&str; 2]) -> String {
     let seconds = (ms.unsigned_abs() + 500) / 1000;
     let units =
@@ -169,7 +170,9 @@ mod tests {
     const ABSENCE: Duration = Duration::from_secs(100 * 3600);
 
     fn run(timeline: &mut Timeline, hours: u32) {
-        (0..hours).for_each(|_| timeline.advance(timeline.running_until + HOUR, HOUR, ABSENCE));
+        for _ in 0..hours {
+            timeline.advance(timeline.running_until + HOUR, HOUR, ABSENCE);
+        }
     }
 
     fn stop(timeline: &mut Timeline, hours: u32) {
@@ -207,7 +210,7 @@ mod tests {
     }
 
     #[test]
-    fn a_step_is_told_once_and_leaves_the_time_alone_across_a_reboot() {
+    fn a_step_is_reported_once_and_leaves_the_time_alone_across_a_reboot() {
         let (mut timeline, calendar) = (Timeline::new(START, START), START + HOUR * 2160);
         assert_eq!(timeline.check_calendar(START, START + Duration::from_secs(1)), None);
         assert_eq!(timeline.check_calendar(START, calendar), Some(2160 * 3_600_000));

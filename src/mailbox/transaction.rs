@@ -1,40 +1,34 @@
-//! What the rules read from, and where they put what they decide. Nothing leaves a transaction until it ends.
+//! The transaction through which the rules read and write records. No change is visible outside it until it ends.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
 use std::ops::Range;
 use std::sync::Arc;
 
+use serde::Serialize;
 use serde::de::DeserializeOwned;
-use serde::{Deserialize, Serialize};
 
-use super::absence::Absence;
-use super::cluster::{Cluster, NodeId};
-use super::fleets::Fleets;
+use super::context::{Context, IdSequence};
+use super::effect::Effect;
 use super::key::Key;
-use super::metadata::Metadata;
-use super::operation::{Effect, FanOutId};
-use super::records::Monitors;
-use super::request::{Attempts, BucketSet, Refusal, Tally, Versions, Wake};
-use super::room::Room;
-use super::usage::Measure;
-use crate::config::Settings;
-use crate::counters::{Outcome, Quota};
-use crate::model::{
-    Address, CloseReason, DeviceId, FleetId, Mail, MessageId, Now, Stream, Stripe, Stripes, Timestamp,
-};
+use super::records::{Device, DeviceHeader, Monitors};
+use super::request::Refusal;
+use super::signal::Signal;
+use crate::counters::Outcome;
+use crate::model::{DeviceId, MessageId, Timestamp};
 
 pub type Value = Arc<[u8]>;
 
-/// The records that are at hand.
+/// The records that a store has in memory for a transaction.
 pub trait Records {
-    /// `None` if it is not known whether there is such a record.
+    /// Returns `None` if the key has not been fetched, and `Some(None)` if it is known to have no record.
     fn get(&self, key: &Key) -> Option<Option<&[u8]>>;
 
-    /// The first record in a range. The error is the key from which on the range is not known.
+    /// The first record in a range. The error is the first key of the part of the range that has not been fetched.
     fn first(&self, range: &Range<Key>) -> Result<Option<(Key, &[u8])>, Key>;
 
-    /// Whether a record that is not known, or a range from there on, has been fetched and could not be read.
+    /// Whether a fetch of this key, or of a range that starts at it, has failed because the data cannot be read.
     fn is_unreadable(&self, _key: &Key) -> bool {
         false
     }
@@ -44,7 +38,7 @@ pub trait Records {
 #[derive(Debug)]
 pub enum Read {
     Key(Key),
-    /// `count` is about how many of the range's first records will be used.
+    /// `count` estimates how many of the range's first records will be used.
     Range {
         range: Range<Key>,
         count: usize,
@@ -53,9 +47,9 @@ pub enum Read {
 
 #[derive(Debug)]
 pub enum Error {
-    /// What has been written so far stands.
+    /// The request is refused, but the writes so far are committed.
     Refused(Refusal),
-    /// Nothing stands. Fetch these records, and try again.
+    /// Nothing is committed. Fetch these records, and run the operation again.
     Missing(Vec<Read>),
     /// A record cannot be read, or contradicts another.
     Damaged,
@@ -67,47 +61,6 @@ impl From<Refusal> for Error {
     }
 }
 
-/// Everything beside records that the rules depend on.
-pub struct Context<'a> {
-    pub now: Now,
-    pub settings: &'a Settings,
-    pub fleets: &'a Fleets,
-    /// The stripes whose records may be read and written.
-    pub stripes: Stripes,
-    pub ids: Ids,
-    pub room: Room,
-    /// Whether there is room for events, which must never be the reason that a sender is refused.
-    pub has_disk_to_spare: bool,
-    pub absence: &'a Absence,
-    pub metadata: &'a Metadata,
-    pub monitors: &'a Monitors,
-    /// How many broadcasts to an address that is owned here have yet to reach everyone.
-    pub unfinished_broadcasts: &'a dyn Fn(&Address) -> usize,
-    /// Whether any work of this owner's has yet to reach other records.
-    pub has_unfinished_work: bool,
-    /// If other nodes share the store. The last two are then not used, since no one node can know them.
-    pub cluster: Option<Cluster<'a>>,
-}
-
-/// A rising sequence of ids. Each owner has a different remainder by `step`, so no two give out the same id.
-#[derive(Clone, Copy, Debug)]
-pub struct Ids {
-    pub last: MessageId,
-    pub step: u64,
-}
-
-impl Ids {
-    pub fn next(&mut self) -> MessageId {
-        self.last.0 += self.step;
-        self.last
-    }
-
-    /// Makes later ids greater than one from another store.
-    pub fn go_past(&mut self, id: MessageId) {
-        self.last.0 += id.0.saturating_sub(self.last.0).next_multiple_of(self.step);
-    }
-}
-
 pub struct Write {
     /// `None` removes the record.
     pub value: Option<Value>,
@@ -115,91 +68,16 @@ pub struct Write {
     pub is_new: bool,
 }
 
-/// News for whoever runs the rules, to act on or to pass on. None of it is stored.
-#[derive(Debug)]
-pub enum Signal {
-    Mail(DeviceId, Mail),
-    Wake(DeviceId, Wake),
-    Disconnect(DeviceId, CloseReason),
-    Versions(Arc<Versions>),
-    Count(Outcome, usize),
-    /// An `Operation::GiveUp` is due at that time.
-    GiveUpAt(Timestamp, DeviceId, Attempts),
-    BroadcastAccepted {
-        address: Address,
-        id: MessageId,
-        buckets: BucketSet,
-    },
-    FanOutStarted {
-        fan_out: FanOutId,
-        members: u64,
-    },
-    FanOutFinished(FanOutId),
-    Appended(Stream),
-    /// The stream needs an `Operation::Sweep` soon.
-    Unswept(Stream),
-    Emptied(Stream),
-    /// The stripe needs another `Operation::SweepLapses` soon.
-    MoreLapses(Stripe, Timestamp),
-    EventRecorded,
-    /// By how much monitors' backlogs have grown or shrunk.
-    EventBytes(i64),
-    EventsDropped {
-        monitor: u32,
-        count: usize,
-        in_all: u64,
-        cause: &'static str,
-    },
-    Metadata(Box<Metadata>, Timestamp),
-    /// By how much a fleet's usage has changed.
-    Usage(FleetId, Measure, i64),
-    OverQuota(FleetId, Quota),
-
-    // Only in a cluster.
-    Hint(NodeId, Hint),
-    /// For the index by which nodes find their own rounds of wake-ups, and those of the dead.
-    WakerChanged {
-        device: DeviceId,
-        from: Option<NodeId>,
-        to: Option<NodeId>,
-    },
-    /// The store must count this change in the references to a broadcast as it commits, and remove that at zero.
-    References(MessageId, i64),
-    /// The address needs an `Operation::NextFanOut` soon.
-    FanOutWaiting(Address),
-    /// The store must add this to a field of those `Counts` as it commits.
-    Add(Key, u128, i64),
-    /// The store must remove the record by itself at that time.
-    KeepUntil(Key, Timestamp),
-    /// All of the bucket's counts, with other nodes' changes.
-    Census(Vec<Tally>),
-    /// Whether the device now has a record, for the store's list of those.
-    Stored(DeviceId, bool),
-}
-
-/// What the node that holds a device's socket is told. Nodes send these to each other as they are declared here.
-#[derive(Debug, Deserialize, Serialize)]
-pub enum Hint {
-    /// `previous` is the device's last stored mail before this.
-    Mail {
-        device: DeviceId,
-        mail: Mail,
-        previous: MessageId,
-    },
-    Recheck(DeviceId),
-    Disconnect(DeviceId, CloseReason),
-}
-
 /// What a transaction has decided.
 pub struct Changes {
     pub writes: BTreeMap<Key, Write>,
-    /// For other owners.
+    /// The effects that other owners must apply.
     pub effects: Vec<Effect>,
     pub signals: Vec<Signal>,
-    pub ids: Ids,
-    /// Replaces the context's.
+    pub ids: IdSequence,
+    /// If set, replaces the context's monitors.
     pub monitors: Option<Box<Monitors>>,
-    /// The soonest that a device that it has written needs an `Operation::Review`.
+    /// The earliest time at which a device that was written needs an `Operation::Review`.
     pub review_at: Timestamp,
 }
 
@@ -207,18 +85,26 @@ pub struct Transaction<'a> {
     pub cx: &'a Context<'a>,
     records: &'a dyn Records,
     changes: Changes,
-    /// What each write has replaced, while it may have to be taken back.
+    /// What each write has replaced, while the writes may still be rolled back.
     undo_log: Option<Vec<(Key, Option<Write>)>>,
+    /// The header of the device record that was read last, until any device record is written. Saving a record
+    /// needs its old header, and this saves a second lookup.
+    last_device: Cell<Option<(DeviceId, DeviceHeader)>>,
     scratch: &'a mut Vec<u8>,
 }
 
 impl<'a> Transaction<'a> {
     /// `scratch` is only a buffer to reuse.
     pub fn new(cx: &'a Context<'a>, records: &'a dyn Records, scratch: &'a mut Vec<u8>) -> Self {
-        let (writes, effects, signals, monitors) = Default::default();
-        let changes =
-            Changes { writes, effects, signals, ids: cx.ids, monitors, review_at: Timestamp::NEVER };
-        Self { cx, records, changes, undo_log: None, scratch }
+        let changes = Changes {
+            writes: BTreeMap::new(),
+            effects: Vec::new(),
+            signals: Vec::new(),
+            ids: cx.ids,
+            monitors: None,
+            review_at: Timestamp::NEVER,
+        };
+        Self { cx, records, changes, undo_log: None, last_device: Cell::new(None), scratch }
     }
 
     pub fn finish(self) -> Changes {
@@ -229,7 +115,7 @@ impl<'a> Transaction<'a> {
         self.cx.now.time
     }
 
-    pub fn ids(&mut self) -> &mut Ids {
+    pub fn ids(&mut self) -> &mut IdSequence {
         &mut self.changes.ids
     }
 
@@ -259,7 +145,7 @@ impl<'a> Transaction<'a> {
         self.changes.review_at = self.changes.review_at.min(time);
     }
 
-    pub fn cause(&mut self, effect: Effect) {
+    pub fn add_effect(&mut self, effect: Effect) {
         self.changes.effects.push(effect);
     }
 
@@ -270,12 +156,12 @@ impl<'a> Transaction<'a> {
     pub fn get_bytes(&self, key: Key) -> Result<Option<&[u8]>, Error> {
         match self.changes.writes.get(&key) {
             Some(write) => Ok(write.value.as_deref()),
-            None => self.records.get(&key).ok_or_else(|| self.lack(&key, Read::Key(key))),
+            None => self.records.get(&key).ok_or_else(|| self.missing(&key, Read::Key(key))),
         }
     }
 
-    /// The error for a `read` that starts at a key which is not at hand.
-    fn lack(&self, key: &Key, read: Read) -> Error {
+    /// The error for a `read` that starts at a key which has not been fetched.
+    fn missing(&self, key: &Key, read: Read) -> Error {
         if self.records.is_unreadable(key) { Error::Damaged } else { Error::Missing(vec![read]) }
     }
 
@@ -283,12 +169,39 @@ impl<'a> Transaction<'a> {
         self.get_bytes(key)?.map(decode).transpose()
     }
 
-    /// For a record that another refers to.
+    /// Reads a device's record, and remembers its header for [`Self::device_header`].
+    pub fn get_device(&self, device: DeviceId) -> Result<Option<Device>, Error> {
+        self.get_bytes(Key::DEVICES.device(device))?
+            .map(|bytes| self.decode_device(device, bytes))
+            .transpose()
+    }
+
+    /// Like [`Self::get_device`], and also returns the record's encoded size.
+    pub fn get_device_and_size(&self, device: DeviceId) -> Result<Option<(Device, usize)>, Error> {
+        let Some(bytes) = self.get_bytes(Key::DEVICES.device(device))? else { return Ok(None) };
+        Ok(Some((self.decode_device(device, bytes)?, bytes.len())))
+    }
+
+    fn decode_device(&self, device: DeviceId, bytes: &[u8]) -> Result<Device, Error> {
+        let record: Device = decode(bytes)?;
+        self.last_device.set(Some((device, record.start())));
+        Ok(record)
+    }
+
+    /// The header of a device's record. It needs no lookup if that record was the last one read.
+    pub fn device_header(&self, device: DeviceId) -> Result<Option<DeviceHeader>, Error> {
+        match self.last_device.get() {
+            Some((last, header)) if last == device => Ok(Some(header)),
+            _ => self.get(Key::DEVICES.device(device)),
+        }
+    }
+
+    /// Reads a record that must exist, because another refers to it.
     pub fn expect<T: DeserializeOwned>(&self, key: Key) -> Result<T, Error> {
         self.get(key)?.ok_or(Error::Damaged)
     }
 
-    /// Asks for all of these that are missing at once, which saves a fetch for each.
+    /// Asks for all of these keys that have not been fetched, in one fetch.
     pub fn require(&self, keys: impl IntoIterator<Item = Key>) -> Result<(), Error> {
         let is_missing = |key: &Key| {
             !self.changes.writes.contains_key(key)
@@ -299,7 +212,7 @@ impl<'a> Transaction<'a> {
         if reads.is_empty() { Ok(()) } else { Err(Error::Missing(reads)) }
     }
 
-    /// Acts on each item. It goes on past missing records, only to ask for those of all items at once.
+    /// Runs `act` on each item. It continues past missing records, so as to ask for those of all items in one fetch.
     pub fn for_each<T>(
         &mut self,
         items: impl IntoIterator<Item = T>,
@@ -311,15 +224,15 @@ impl<'a> Transaction<'a> {
                 Ok(()) => {}
                 Err(Error::Missing(more)) => reads.extend(more),
                 Err(error) if reads.is_empty() => return Err(error),
-                // An earlier item's half-made change may have caused it.
+                // This error may come from an earlier item's half-made change.
                 Err(_) => break,
             }
         }
         if reads.is_empty() { Ok(()) } else { Err(Error::Missing(reads)) }
     }
 
-    /// The same where each item is another's, so that one's damage must not hold up the rest. Such an item is left
-    /// out, with all that it had changed. Says how many were.
+    /// Like [`Self::for_each`], for independent items: one with a damaged record is rolled back and skipped, so
+    /// that it does not block the others. Returns how many were skipped.
     pub fn for_each_undamaged<T>(
         &mut self,
         items: impl IntoIterator<Item = T>,
@@ -327,25 +240,31 @@ impl<'a> Transaction<'a> {
     ) -> Result<usize, Error> {
         let (mut damaged, mut lacks_records) = (0, false);
         let outcome = self.for_each(items, |tx, item| {
-            let (effects, signals) = (tx.changes.effects.len(), tx.changes.signals.len());
+            let effects = tx.changes.effects.len();
+            let signals = tx.changes.signals.len();
             tx.undo_log.get_or_insert_default().clear();
             match act(tx, item) {
-                // After a missing record, an earlier item's half-made change may have caused it.
+                // After a missing record, the damage may come from an earlier item's half-made change.
                 Err(Error::Damaged) if !lacks_records => {
                     tx.undo(effects, signals);
                     damaged += 1;
                     Ok(())
                 }
-                outcome => outcome.inspect_err(|_| lacks_records = true),
+                Err(error) => {
+                    lacks_records = true;
+                    Err(error)
+                }
+                Ok(()) => Ok(()),
             }
         });
         self.undo_log = None;
         outcome.map(|()| damaged)
     }
 
-    /// A refusal takes back all that `act` has changed.
+    /// Runs `act`, and rolls back all its changes if it is refused.
     pub fn all_or_nothing<T>(&mut self, act: impl FnOnce(&mut Self) -> Result<T, Error>) -> Result<T, Error> {
-        let (effects, signals) = (self.changes.effects.len(), self.changes.signals.len());
+        let effects = self.changes.effects.len();
+        let signals = self.changes.signals.len();
         self.undo_log = Some(Vec::new());
         let outcome = act(self);
         if let Err(Error::Refused(_)) = outcome {
@@ -355,9 +274,10 @@ impl<'a> Transaction<'a> {
         outcome
     }
 
-    /// Takes back the logged writes, and all but so many effects and signals.
+    /// Rolls back the logged writes, and truncates the effects and signals to these lengths.
     fn undo(&mut self, effects: usize, signals: usize) {
-        for (key, write) in self.undo_log.take().into_iter().flatten().rev() {
+        self.last_device.set(None);
+        for (key, write) in self.undo_log.take().unwrap_or_default().into_iter().rev() {
             match write {
                 Some(write) => self.changes.writes.insert(key, write),
                 None => self.changes.writes.remove(&key),
@@ -367,7 +287,7 @@ impl<'a> Transaction<'a> {
         self.changes.signals.truncate(signals);
     }
 
-    /// The records in a range, in order. `count` is about how many will be used.
+    /// The records in a range, in order. `count` estimates how many the caller will use.
     pub fn scan_bytes(
         &self,
         mut range: Range<Key>,
@@ -384,7 +304,7 @@ impl<'a> Transaction<'a> {
                     Err(from) => {
                         let read = Read::Range { range: from..range.end, count };
                         range.start = range.end;
-                        return Some(Err(self.lack(&from, read)));
+                        return Some(Err(self.missing(&from, read)));
                     }
                 };
                 range.start = key.successor();
@@ -414,8 +334,8 @@ impl<'a> Transaction<'a> {
         self.write(key, Some(value.into()), false);
     }
 
-    /// For a key that has no record, unless this transaction has read or removed one. The value is followed by
-    /// `trailer` as it is. If the record is soon removed, the disk never hears of either.
+    /// Writes the value, followed by the raw bytes of `trailer`. The key must have no record, unless this
+    /// transaction has read or removed it. If the new record is soon removed, the store can skip both writes.
     pub fn create(&mut self, key: Key, value: &impl Serialize, trailer: &[u8]) -> Result<(), Error> {
         let value = self.encode(value, trailer)?;
         self.write(key, Some(value), true);
@@ -434,6 +354,9 @@ impl<'a> Transaction<'a> {
     }
 
     fn write(&mut self, key: Key, value: Option<Value>, is_new: bool) {
+        if key.is_a(Key::DEVICES) {
+            self.last_device.set(None);
+        }
         let replaced = match self.changes.writes.entry(key) {
             Entry::Occupied(mut write) => Some(write.insert(Write { value, is_new: write.get().is_new })),
             Entry::Vacant(place) => {

@@ -1,32 +1,37 @@
-//! Lists what is stored, reads a device whole, and writes one that comes from another store.
+//! Lists a store's contents, reads a whole device, and restores a device that is copied from another store.
 
 use bytes::Bytes;
 
 use super::cluster::NodeId;
 use super::device_record::{blank, load, load_even_if_forgotten, save};
+use super::effect::Effect;
 use super::key::Key;
-use super::operation::{Effect, Operation, Step};
+use super::operation::{Operation, Step};
 use super::records::{Broadcast, Device, Extent, Member, Subscription};
-use super::request::{Answer, Contents, Holding, Page, Profile, Refusal, Rest, Selection};
+use super::request::{Answer, Contents, Page, Profile, Refusal, Selection, SleepState, SubscriptionInfo};
 use super::transaction::{Error, Transaction};
 use super::{audiences, enrolment, mail, pages, presence, shared_payloads, subscriptions};
 use crate::model::{DeviceId, Mail, Message, MessageId, NameDigest, Services, Stripe, Urgency};
 
 const DEVICES_PER_ANSWER: usize = 1024;
 
-/// A place is the first device that is yet to be listed.
+/// Lists the next page of contents. The cursor `from` is the first device id that has not been listed.
 pub fn contents(tx: &Transaction, from: Option<&Bytes>) -> Result<Contents, Error> {
     let stripes = &tx.cx.stripes;
     let first = DeviceId(from.and_then(|place| place.first_chunk().copied()).unwrap_or_default());
-    // A name's digest has the form of a device's id, so one place serves for both.
+    // A name's digest has the form of a device's id, so one cursor serves for both.
     let mut end = stripes.end.first_device();
-    let [devices, names] = [Key::DEVICES, Key::NAMES].map(|kind| {
+    let mut read_ids = |kind: Key| -> Result<Vec<DeviceId>, Error> {
         let records = tx.scan_bytes(kind.devices(first, stripes.end), DEVICES_PER_ANSWER + 1);
         let ids = records.take(DEVICES_PER_ANSWER + 1).map(|record| Ok(DeviceId(record?.0.suffix())));
         let ids = ids.collect::<Result<Vec<_>, Error>>()?;
-        end = end.into_iter().chain(ids.get(DEVICES_PER_ANSWER).copied()).min();
-        Ok::<_, Error>(ids)
-    });
+        if let Some(&next) = ids.get(DEVICES_PER_ANSWER) {
+            end = Some(end.map_or(next, |end| end.min(next)));
+        }
+        Ok(ids)
+    };
+    let devices = read_ids(Key::DEVICES);
+    let names = read_ids(Key::NAMES);
     let is_listed = |id: &DeviceId| end.is_none_or(|end| *id < end);
     let devices = devices?.into_iter().filter(is_listed).collect();
     let names = names?.into_iter().filter(is_listed).map(|id| NameDigest(id.0)).collect();
@@ -45,7 +50,8 @@ pub fn contents(tx: &Transaction, from: Option<&Bytes>) -> Result<Contents, Erro
 }
 
 pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Result<Step, Error> {
-    let (record, holder) = (load(tx, device)?, presence::holder(tx, device)?);
+    let record = load(tx, device)?;
+    let holder = presence::holder(tx, device)?;
     let is_stored = record.is_some();
     let mut record = record.or_else(|| holder.map(|_| blank(tx))).ok_or(Refusal::Unknown)?;
     let mut stored = subscriptions::list(tx, device)?;
@@ -57,7 +63,7 @@ pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Res
             apps = tx.expect::<Member>(Key::MEMBERS.address(&address).device(device))?.apps;
             shared.push(subscriptions.len());
         }
-        subscriptions.push(Holding {
+        subscriptions.push(SubscriptionInfo {
             address,
             since,
             sender_key: None,
@@ -67,8 +73,9 @@ pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Res
         });
         Ok(())
     })?;
-    let (least_wanted, is_idle) = (record.asked_for(), record.wanted_unless_idle.is_some());
-    record.want(Urgency::VeryLow, false);
+    let least_wanted = record.asked_for();
+    let is_idle = record.wanted_unless_idle.is_some();
+    record.set_min_urgency(Urgency::VeryLow, false);
     let profile = Profile {
         is_stored,
         enrolment: record.enrolment,
@@ -96,10 +103,10 @@ pub fn find_sender_keys(
 ) -> Result<Step, Error> {
     let mut elsewhere = Vec::new();
     tx.for_each(unknown, |tx, &index| {
-        let holding = &mut profile.subscriptions[index];
-        if tx.cx.stripes.contains(&Stripe::of_address(&holding.address)) {
-            let audience = audiences::get(tx, &holding.address)?;
-            holding.sender_key = Some(audience.map(|audience| audience.sender_key).unwrap_or_default());
+        let info = &mut profile.subscriptions[index];
+        if tx.cx.stripes.contains(&Stripe::of_address(&info.address)) {
+            let audience = audiences::get(tx, &info.address)?;
+            info.sender_key = Some(audience.map(|audience| audience.sender_key).unwrap_or_default());
         } else {
             elsewhere.push(index);
         }
@@ -114,16 +121,16 @@ pub fn find_sender_keys(
 
 pub fn find_mail(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Result<Page, Error> {
     let mut record = load(tx, device)?.unwrap_or_default();
-    record.want(Urgency::VeryLow, false);
+    record.set_min_urgency(Urgency::VeryLow, false);
     pages::page(tx, device, &record.mailbox, Selection::only(id))
 }
 
 pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Result<(), Error> {
     tx.cx.room.check()?;
     if load_even_if_forgotten(tx, device)?.is_some() {
-        // The first request may not have been answered, so its audiences may not know of it yet.
-        for holding in profile.subscriptions.iter().filter(|holding| holding.sender_key.is_some()) {
-            tx.cause(Effect::Barrier(holding.address));
+        // This may be a retry, and the first request's `Join`s may not have reached their audiences yet.
+        for info in profile.subscriptions.iter().filter(|info| info.sender_key.is_some()) {
+            tx.add_effect(Effect::Barrier(info.address));
         }
         return Ok(());
     }
@@ -135,10 +142,10 @@ pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Res
         rest: profile.rest,
         ..Device::default()
     };
-    record.want(profile.least_wanted, profile.is_idle);
-    for holding in &profile.subscriptions {
-        tx.ids().go_past(holding.since);
-        subscriptions::add(tx, device, &mut record, holding.clone())?;
+    record.set_min_urgency(profile.least_wanted, profile.is_idle);
+    for info in &profile.subscriptions {
+        tx.ids().go_past(info.since);
+        subscriptions::add(tx, device, &mut record, info.clone())?;
     }
     tx.for_each(&profile.page.mail, |tx, Mail { id, message, origin }| {
         tx.ids().go_past(*id);
@@ -152,11 +159,14 @@ pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Res
             shared_payloads::store(tx, broadcast, &Broadcast::new(Message::clone(message), None))?;
         }
         mail::insert(tx, device, &mut record.mailbox, *id, message, origin.clone())?;
-        unstored.map_or(Ok(()), |broadcast| shared_payloads::release(tx, broadcast))
+        if let Some(broadcast) = unstored {
+            shared_payloads::release(tx, broadcast)?;
+        }
+        Ok(())
     })?;
     enrolment::restore_name(tx, device, &record);
-    if matches!(record.rest, Rest::Waking(_)) {
-        presence::set_waker(tx, device, Some(NodeId::NOBODY))?;
+    if matches!(record.rest, SleepState::Waking(_)) {
+        presence::set_waking_node(tx, device, Some(NodeId::NOBODY))?;
     }
     save(tx, device, &record)
 }

@@ -1,7 +1,7 @@
 //! How much of its quotas a fleet is using, as every thread of a node sees it.
 //!
-//! The store keeps the same counts, by stripe. These are their sums: set when an embedded store opens, or every second
-//! from a shared one, and moved at once by each change that this node makes.
+//! The store keeps the same counts for each stripe, and these are their sums. They are set when an embedded store
+//! opens, or every second in a cluster, and each change that this node makes updates them at once.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
@@ -16,7 +16,7 @@ const NANOS_PER_MILLI: u64 = 1_000_000;
 /// A fleet that has been quiet may use this much of its rate at once.
 const BURST_NANOS: u64 = 1_000_000_000;
 
-/// What is counted of a fleet. Each is stored as its number.
+/// What is counted for a fleet. Each variant is stored as its number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Measure {
     Devices = 0,
@@ -25,7 +25,7 @@ pub enum Measure {
     StoredBytes = 3,
     /// Stored only in a cluster, for each node.
     Connected = 4,
-    /// Messages, ever. Stored only in a cluster, and only while the fleet has a `max_rate`.
+    /// All messages ever accepted. Stored only in a cluster, and only while the fleet has a `max_rate`.
     Accepted = 5,
 }
 
@@ -36,7 +36,7 @@ impl Measure {
 
 pub struct Usage {
     measures: CachePadded<[AtomicI64; Measure::ALL.len()]>,
-    /// When the messages so far would all have been accepted, had they come at the fleet's rate. In nanoseconds.
+    /// The rate limiter's state, in nanoseconds: when all messages so far would have been accepted at the fleet's rate.
     paid_at: CachePadded<AtomicU64>,
     /// The devices that are signed in on this node, for each stripe.
     sockets: [AtomicU32; Stripe::COUNT],
@@ -45,13 +45,17 @@ pub struct Usage {
 
 impl Default for Usage {
     fn default() -> Self {
-        let (measures, paid_at, refusals) = Default::default();
-        Self { measures, paid_at, sockets: std::array::from_fn(|_| 0.into()), refusals }
+        Self {
+            measures: Default::default(),
+            paid_at: Default::default(),
+            sockets: std::array::from_fn(|_| 0.into()),
+            refusals: Default::default(),
+        }
     }
 }
 
 impl Usage {
-    /// One change may be seen before another that came first, so a count can be below zero for a moment.
+    /// The current count, clamped at zero. Changes can arrive out of order, so the sum may briefly be negative.
     pub fn of(&self, measure: Measure) -> u64 {
         self.measures[measure as usize].load(Relaxed).max(0).cast_unsigned()
     }
@@ -61,7 +65,9 @@ impl Usage {
     }
 
     pub fn clear(&self) {
-        self.measures.iter().for_each(|measure| measure.store(0, Relaxed));
+        for measure in self.measures.iter() {
+            measure.store(0, Relaxed);
+        }
     }
 
     /// Whether one more message now would keep within `rate` a second.
@@ -81,13 +87,13 @@ impl Usage {
     pub fn note_socket(&self, stripe: Stripe, is_open: bool) {
         let count = &self.sockets[usize::from(stripe.0)];
         if is_open {
-            count.fetch_add(1, Relaxed)
+            count.fetch_add(1, Relaxed);
         } else {
-            count.fetch_sub(1, Relaxed)
-        };
+            count.fetch_sub(1, Relaxed);
+        }
     }
 
-    /// For each stripe, in order.
+    /// The number of devices that are signed in on this node, for each stripe in order.
     pub fn sockets(&self) -> impl Iterator<Item = u64> {
         self.sockets.iter().map(|count| count.load(Relaxed).into())
     }
@@ -105,8 +111,12 @@ mod tests {
     fn a_rate_allows_a_burst_of_one_second_and_then_keeps_its_pace() {
         let usage = Usage::default();
         let accept_all = |now| {
-            let accept = || usage.is_within_rate(100, now).then(|| usage.spend_rate(1, 100, now));
-            std::iter::from_fn(accept).count()
+            let mut accepted = 0;
+            while usage.is_within_rate(100, now) {
+                usage.spend_rate(1, 100, now);
+                accepted += 1;
+            }
+            accepted
         };
         assert_eq!(
             [1000, 1000, 1005, 1010, 1500, 60_000].map(Timestamp).map(accept_all),

@@ -1,8 +1,8 @@
-//! Why a device's connection ends. `protocols/close.rs` has what the device is told of each reason.
+//! The reasons for which a device's connection ends. `protocols/close.rs` maps each to what the device is told.
 
 macro_rules! close_reasons {
     ($($name:ident = $label:literal;)*) => {
-        /// A new one goes last, since nodes tell each other one by its place in this list.
+        /// Add new variants last: nodes send each other a variant by its index.
         #[derive(Clone, Copy, Debug, serde::Deserialize, serde::Serialize, PartialEq, Eq)]
         pub enum CloseReason {
             $($name,)*
@@ -11,7 +11,7 @@ macro_rules! close_reasons {
         impl CloseReason {
             pub const ALL: &[Self] = &[$(Self::$name,)*];
 
-            /// What the metrics call it.
+            /// The reason's label in the metrics.
             pub const fn label(self) -> &'static str {
                 match self { $(Self::$name => $label,)* }
             }

@@ -4,10 +4,10 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::random;
+use super::crypto::random;
 use crate::config::{Network, NetworkId};
 
-/// A random UUID that only the server chooses. Not a secret: the credential that carries it is.
+/// A random UUID that only the server chooses. The id is not secret, but the credential that carries it is.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct DeviceId(pub [u8; 16]);
 
@@ -16,15 +16,15 @@ impl DeviceId {
         Self(uuid::Builder::from_random_bytes(random()).into_uuid().into_bytes())
     }
 
-    /// Bits for hashing that are independent of those that choose the home shard. They are mixed, since
-    /// some at each end are the same in every id.
+    /// A hash that is independent of the bits that choose the home shard. It mixes the id's low half, since a UUID
+    /// has fixed bits in it.
     pub fn scatter(self) -> u64 {
         let product = u128::from(u128::from_be_bytes(self.0) as u64) * 0x9e37_79b9_7f4a_7c15;
         (product >> 64) as u64 ^ product as u64
     }
 }
 
-/// Where a sleeping device says that it listens for a datagram.
+/// The address at which a sleeping device says that it listens for a wake-up datagram.
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct WakeAddress {
     pub network: NetworkId,
@@ -32,7 +32,7 @@ pub struct WakeAddress {
 }
 
 impl WakeAddress {
-    /// Which of the configured networks reaches this address. With none, nothing may be sent to it.
+    /// The index of the configured network that reaches this address. If there is none, nothing may be sent to it.
     pub fn route(&self, networks: &[Network]) -> Option<usize> {
         networks.iter().position(|network| network.reaches(&self.network, self.target))
     }

@@ -1,4 +1,5 @@
-//! What happens to devices and their mail, for monitors. The store writes these types as they are declared.
+//! Events about devices and their mail, for monitors. These types are stored, so their fields and variants must
+//! keep their order.
 
 use serde::{Deserialize, Deserializer, Serialize};
 
@@ -7,16 +8,16 @@ use super::{Address, DeviceId, MessageId, Origin, ServiceId, Timestamp, sha256};
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Event {
     pub device: DeviceId,
-    pub kind: Kind,
-    pub detail: Detail,
+    pub kind: EventKind,
+    pub detail: EventDetail,
 }
 
 /// The payload of an item in a monitor's stream.
 #[derive(Debug, Deserialize, Serialize)]
-pub struct Recorded {
+pub struct RecordedEvent {
     pub at: Timestamp,
     pub event: Event,
-    /// The device's. The events of format 1 end before it.
+    /// The device's name. Events stored in format 1 lack this field.
     #[serde(deserialize_with = "none_if_missing")]
     pub name: Option<String>,
 }
@@ -27,13 +28,13 @@ fn none_if_missing<'de, D: Deserializer<'de>>(from: D) -> Result<Option<String>,
 
 macro_rules! kinds {
     ($($(#[$doc:meta])* $name:ident = $label:literal;)*) => {
-        /// A new one goes last, since each is stored as its place in this list.
+        /// Add new variants last: each is stored as its index.
         #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
-        pub enum Kind {
+        pub enum EventKind {
             $($(#[$doc])* $name,)*
         }
 
-        impl Kind {
+        impl EventKind {
             pub const ALL: &[Self] = &[$(Self::$name,)*];
 
             pub const fn label(self) -> &'static str {
@@ -46,7 +47,7 @@ macro_rules! kinds {
 kinds! {
     Connected = "connected";
     Asleep = "asleep";
-    /// Traffic came just as it was put to sleep, so it keeps its socket after all.
+    /// Traffic arrived just as the device was put to sleep, so it keeps its socket.
     Awake = "awake";
     Away = "away";
     Forgotten = "forgotten";
@@ -58,26 +59,26 @@ kinds! {
     Replaced = "replaced";
     Expired = "expired";
     Withdrawn = "withdrawn";
-    /// It went with its subscription or its device.
+    /// The message was dropped along with its subscription or its device.
     Discarded = "discarded";
     WakeSent = "sent";
     WakeAnswered = "answered";
     WakeGivenUp = "given up";
 }
 
-/// A set of kinds.
+/// A set of event kinds.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
-pub struct Kinds(pub u32);
+pub struct EventKinds(pub u32);
 
-const _: () = assert!(Kind::ALL.len() <= u32::BITS as usize);
+const _: () = assert!(EventKind::ALL.len() <= u32::BITS as usize);
 
-impl Kinds {
-    pub fn includes(self, kind: Kind) -> bool {
+impl EventKinds {
+    pub fn includes(self, kind: EventKind) -> bool {
         self.0 & 1 << kind as u8 != 0
     }
 
-    pub fn such_that(holds: impl Fn(Kind) -> bool) -> Self {
-        Self::union(Kind::ALL.iter().filter(|kind| holds(**kind)).map(|kind| Self(1 << *kind as u8)))
+    pub fn such_that(predicate: impl Fn(EventKind) -> bool) -> Self {
+        Self::union(EventKind::ALL.iter().filter(|kind| predicate(**kind)).map(|kind| Self(1 << *kind as u8)))
     }
 
     pub fn union(sets: impl Iterator<Item = Self>) -> Self {
@@ -86,7 +87,7 @@ impl Kinds {
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
-pub enum Detail {
+pub enum EventDetail {
     None,
     /// What a device has sent to a service.
     Data {
@@ -97,11 +98,11 @@ pub enum Detail {
     Message(Alias, MessageId),
     /// The datagrams sent so far in a round of wake-ups.
     Attempts(u8),
-    /// A member's copy, and the broadcast that it is of.
+    /// A member's copy of a broadcast: the copy's id, and then the broadcast's.
     Copy(Alias, MessageId, MessageId),
 }
 
-impl Detail {
+impl EventDetail {
     pub fn data(service: &str, text: &str) -> Self {
         Self::Data { service: service.into(), text: text.into() }
     }
@@ -122,7 +123,7 @@ impl Detail {
     }
 }
 
-/// Names a subscription in events. Its address cannot, since a digest may be the token of a push URL.
+/// Identifies a subscription in events. The address must not appear there, since its digest may be a push URL's token.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Alias {
     pub service: ServiceId,
@@ -136,11 +137,11 @@ impl Alias {
 }
 
 impl Event {
-    /// What a filter matches a prefix against: the device's id, and for data the service.
+    /// The text that a filter's prefix is matched against: the device's id, followed by the service for a data event.
     pub fn subtopic(&self) -> String {
         let id = uuid::Uuid::from_bytes(self.device.0);
         match &self.detail {
-            Detail::Data { service, .. } => format!("{id}/{service}"),
+            EventDetail::Data { service, .. } => format!("{id}/{service}"),
             _ => id.to_string(),
         }
     }

@@ -4,33 +4,36 @@ use std::cell::OnceCell;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Event, Kinds};
+use super::{Event, EventKinds};
 
-/// The default lets nothing through.
+/// Matches an event if any of its topics does. The default matches nothing.
 #[derive(Clone, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Filter(pub Vec<Topic>);
 
-/// Lets through the events of some kinds.
+/// Matches events of some kinds.
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Topic {
-    pub kinds: Kinds,
-    /// The start of the subtopic.
+    pub kinds: EventKinds,
+    /// The event's subtopic must start with this.
     pub prefix: String,
 }
 
 impl Filter {
-    /// Lets through every event of these kinds.
+    /// A filter that matches every event of these kinds.
     #[cfg(test)]
-    pub fn of(kinds: &[super::Kind]) -> Self {
-        Self(vec![Topic { kinds: Kinds::such_that(|kind| kinds.contains(&kind)), prefix: String::new() }])
+    pub fn of(kinds: &[super::EventKind]) -> Self {
+        Self(vec![Topic {
+            kinds: EventKinds::such_that(|kind| kinds.contains(&kind)),
+            prefix: String::new(),
+        }])
     }
 
-    /// The kinds of which it may let some through.
-    pub fn kinds(&self) -> Kinds {
-        Kinds::union(self.0.iter().map(|topic| topic.kinds))
+    /// The kinds of event that this filter can match.
+    pub fn kinds(&self) -> EventKinds {
+        EventKinds::union(self.0.iter().map(|topic| topic.kinds))
     }
 
-    /// `subtopic` is the event's. It is made for the first filter that needs it, and kept for the others.
+    /// `subtopic` caches the event's subtopic, so that several filters compute it at most once.
     pub fn admits(&self, event: &Event, subtopic: &OnceCell<String>) -> bool {
         self.0.iter().any(|Topic { kinds, prefix }| {
             kinds.includes(event.kind)

@@ -1,4 +1,4 @@
-//! A device's place in a fleet. The store writes these types as they are declared here.
+//! A device's fleet and name. These types are stored, so their fields and variants must keep their order.
 
 use serde::{Deserialize, Serialize};
 
@@ -6,12 +6,12 @@ use super::{CloseReason, sha256};
 
 pub const NAME_RULE: &str = "a name is 1 to 255 bytes, with no control character and no space at either end";
 
-/// What a fleet is stored as: a hash of its name.
+/// A fleet's stored id: a hash of its name.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FleetId(pub u32);
 
 impl FleetId {
-    /// Of devices that belong to no fleet.
+    /// The id for devices that belong to no fleet.
     pub const ANONYMOUS: Self = Self(0);
 
     pub fn of(name: &str) -> Self {
@@ -19,7 +19,7 @@ impl FleetId {
     }
 }
 
-/// What a device's name is found by, in whichever fleets have it.
+/// The lookup key of a device name. It is the same in every fleet.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct NameDigest(pub [u8; 16]);
 
@@ -29,31 +29,32 @@ impl NameDigest {
     }
 }
 
-/// Whether it keeps to [`NAME_RULE`].
+/// Whether `text` satisfies [`NAME_RULE`].
 pub fn is_name(text: &str) -> bool {
     (1..=255).contains(&text.len()) && text.trim() == text && !text.contains(char::is_control)
 }
 
+/// A device's fleet, and whether the device is shut out.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Enrolment {
     pub fleet: FleetId,
     pub is_banned: bool,
-    /// Another device has taken its name.
+    /// Another device has taken this device's name.
     pub is_superseded: bool,
 }
 
 impl Enrolment {
-    /// Why its credential is refused, whatever the settings say.
-    pub fn exclusion(self) -> Option<Exclusion> {
+    /// Why the device is denied access whatever the settings say, if it is.
+    pub fn exclusion(self) -> Option<AccessDenial> {
         match self {
-            Self { is_banned: true, .. } => Some(Exclusion::Banned),
-            Self { is_superseded: true, .. } => Some(Exclusion::Superseded),
+            Self { is_banned: true, .. } => Some(AccessDenial::Banned),
+            Self { is_superseded: true, .. } => Some(AccessDenial::Superseded),
             _ => None,
         }
     }
 }
 
-/// A device's name, and how it came by it.
+/// A device's name, and how the device proved its right to it.
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Naming {
     pub name: String,
@@ -62,26 +63,27 @@ pub struct Naming {
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub enum Proof {
-    /// The device must show one at every sign-in.
+    /// A client certificate, which the device must present at every sign-in.
     Certificate,
+    /// An enrolment code, which is still valid for a retry.
     Code(CodeId),
-    /// The device has used its own credential since.
+    /// An enrolment code that is spent, because the device has since signed in with its own credential.
     SpentCode,
 }
 
-/// Tells the codes for one name apart.
+/// Distinguishes the enrolment codes that were issued for one name.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct CodeId(pub [u8; 8]);
 
-macro_rules! exclusions {
+macro_rules! access_denials {
     ($($name:ident,)*) => {
-        /// Why a device is refused. Each has the close reason of the same name.
+        /// Why a device is denied access. Each variant has a [`CloseReason`] of the same name.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Exclusion {
+        pub enum AccessDenial {
             $($name,)*
         }
 
-        impl Exclusion {
+        impl AccessDenial {
             pub const ALL: &[Self] = &[$(Self::$name,)*];
 
             pub const fn close_reason(self) -> CloseReason {
@@ -91,7 +93,7 @@ macro_rules! exclusions {
     };
 }
 
-exclusions! {
+access_denials! {
     Anonymous,
     WrongKey,
     CodeExpired,

@@ -1,7 +1,7 @@
 //! Which thread owns a record, and which shard holds a device's socket.
 //!
-//! Ids are random, so a range of them is an even share. A thread owns one range, and can scan its own records
-//! without passing another's.
+//! Ids are random, so equal ranges of ids carry equal load. A thread owns one range, and can scan its own records
+//! without reading another thread's.
 
 use std::ops::Range;
 
@@ -9,7 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Address, DeviceId, Stream, random};
 
-/// The least that a thread can own: all devices, addresses and streams whose ids start with the same ten bits.
+/// The unit of ownership: all devices, addresses and streams whose ids start with the same ten bits.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Stripe(pub u16);
 
@@ -19,7 +19,7 @@ impl Stripe {
     const BITS: u32 = 10;
     pub const COUNT: usize = 1 << Self::BITS;
 
-    /// One past the last.
+    /// One past the last stripe.
     pub const END: Self = Self(Self::COUNT as u16);
     pub const ALL: Stripes = Self(0)..Self::END;
 
@@ -27,7 +27,7 @@ impl Stripe {
         Self(u16::from_be_bytes(bytes) >> (u16::BITS - Self::BITS))
     }
 
-    /// Of a name or a trace.
+    /// The stripe of a name's or a trace's digest.
     pub fn of_digest(digest: [u8; 16]) -> Self {
         Self::starting_with([digest[0], digest[1]])
     }
@@ -39,23 +39,24 @@ impl Stripe {
     pub fn of_stream(stream: Stream) -> Self {
         match stream {
             Stream::Upstream(sender) => Self::starting_with([sender.0[0], sender.0[1]]),
-            // Monitors are numbered in turn, so their low bits differ.
+            // Monitor ids are sequential, so only their low bits differ.
             Stream::Monitor(id) => Self::starting_with((id as u16).reverse_bits().to_be_bytes()),
         }
     }
 
-    /// The least id in it. [`Self::END`] has none.
+    /// The lowest device id in this stripe. [`Self::END`] has none.
     pub fn first_device(self) -> Option<DeviceId> {
         (self < Self::END).then(|| DeviceId((u128::from(self.0) << (u128::BITS - Self::BITS)).to_be_bytes()))
     }
 
-    /// Those of all ids with this first byte.
+    /// The stripes of a bucket, which is all ids with this first byte.
     pub fn of_bucket(first_byte: u8) -> Stripes {
-        let (first, shift) = (u16::from(first_byte), Self::BITS - u8::BITS);
+        let first = u16::from(first_byte);
+        let shift = Self::BITS - u8::BITS;
         Self(first << shift)..Self((first + 1) << shift)
     }
 
-    /// The first byte of the ids in it.
+    /// The first byte of this stripe's ids, which is its bucket.
     pub fn first_byte(self) -> u8 {
         (self.0 >> (Self::BITS - u8::BITS)) as u8
     }
@@ -67,7 +68,7 @@ impl DeviceId {
     }
 }
 
-/// How many shards there are, on how many threads. Each thread has neighbouring shards, and stripes in proportion.
+/// The numbers of shards and threads. Each thread runs consecutive shards, and owns stripes in proportion to them.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq)]
 pub struct Layout {
     shards: usize,
@@ -77,7 +78,7 @@ pub struct Layout {
 impl Layout {
     pub const SINGLE: Self = Self { shards: 1, threads: 1 };
 
-    /// There is at least one shard for each thread, and one stripe for each shard.
+    /// Clamps the numbers so that each thread has at least one shard, and each shard at least one stripe.
     pub fn new(shards: usize, threads: usize) -> Self {
         let shards = shards.clamp(1, Stripe::COUNT);
         Self { shards, threads: threads.clamp(1, shards) }
@@ -96,9 +97,9 @@ impl Layout {
     }
 
     pub fn stripes(self, thread: usize) -> Stripes {
-        let (Range { start, end }, first) =
-            (self.shards_of(thread), |shard| shard * Stripe::COUNT / self.shards);
-        Stripe(first(start) as u16)..Stripe(first(end) as u16)
+        let shards = self.shards_of(thread);
+        let first_stripe = |shard| Stripe((shard * Stripe::COUNT / self.shards) as u16);
+        first_stripe(shards.start)..first_stripe(shards.end)
     }
 
     pub fn has_same_stripes(self, other: Self) -> bool {
@@ -117,7 +118,8 @@ impl Layout {
     /// The shard that holds this device's socket whenever it is signed in.
     pub fn home(self, device: DeviceId) -> usize {
         let thread = self.thread_of(device.stripe());
-        let (shards, prefixes) = (self.shards_of(thread), self.prefixes(thread));
+        let shards = self.shards_of(thread);
+        let prefixes = self.prefixes(thread);
         let offset = (u128::from_be_bytes(device.0) >> 96) as u64 - prefixes.start;
         shards.start + (offset * shards.len() as u64 / (prefixes.end - prefixes.start)) as usize
     }
@@ -125,20 +127,22 @@ impl Layout {
     /// A random id whose home is `shard`, so that the socket that asked for it need not move.
     pub fn random_id_at(self, shard: usize) -> DeviceId {
         let thread = self.thread_of_shard(shard);
-        let (shards, prefixes) = (self.shards_of(thread), self.prefixes(thread));
+        let shards = self.shards_of(thread);
+        let prefixes = self.prefixes(thread);
         let [start, end] = [shard, shard + 1].map(|shard| {
-            let share = (shard - shards.start) as u64 * (prefixes.end - prefixes.start);
-            prefixes.start + share.div_ceil(shards.len() as u64)
+            let offset = (shard - shards.start) as u64 * (prefixes.end - prefixes.start);
+            prefixes.start + offset.div_ceil(shards.len() as u64)
         });
         let mut id = DeviceId::random();
-        id.0[..4]
-            .copy_from_slice(&((start + u64::from_ne_bytes(random()) % (end - start)) as u32).to_be_bytes());
+        let prefix = start + u64::from_ne_bytes(random()) % (end - start);
+        id.0[..4].copy_from_slice(&(prefix as u32).to_be_bytes());
         id
     }
 
-    /// The first 32 bits of a thread's ids.
+    /// The range of the first 32 bits of a thread's ids.
     fn prefixes(self, thread: usize) -> Range<u64> {
-        let (Range { start, end }, shift) = (self.stripes(thread), u32::BITS - Stripe::BITS);
+        let Range { start, end } = self.stripes(thread);
+        let shift = u32::BITS - Stripe::BITS;
         u64::from(start.0) << shift..u64::from(end.0) << shift
     }
 }

@@ -1,4 +1,4 @@
-//! What senders send and mailboxes hold. The store writes these types as they are declared here.
+//! Messages and their addresses. These types are stored, so their fields and variants must keep their order.
 
 use std::fmt;
 use std::sync::Arc;
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Stream, Timestamp, sha256};
 
-/// Numbers the protocol that a subscription was made in, which alone can read its payloads.
+/// Identifies the service in which a subscription was made. Only that service can decode its payloads.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct ServiceId(pub u8);
 
@@ -34,7 +34,7 @@ impl From<ServiceId> for Services {
     }
 }
 
-/// What a subscription is known by: the SHA-256 of whatever its service names it with.
+/// Identifies a subscription: its service, and the SHA-256 of the service's name for it.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Address {
     pub service: ServiceId,
@@ -52,12 +52,12 @@ impl Address {
 pub struct CollapseKey(pub [u8; 16]);
 
 impl CollapseKey {
-    /// Each subscription has names of its own.
+    /// A key that is scoped to one subscription.
     pub fn of(address: &Address, name: &str) -> Self {
         Self(sha256(&[&address.digest, name.as_bytes()]))
     }
 
-    /// One of a group's keys, of which a device keeps only a few.
+    /// A key that belongs to a group. A mailbox keeps messages for only a few keys of each group.
     pub fn in_group(group: &str, name: &str) -> Self {
         let [group, name] = [group, name].map(|text| u64::from_be_bytes(sha256(&[text.as_bytes()])));
         Self((u128::from(group) << 64 | u128::from(name)).to_be_bytes())
@@ -78,7 +78,7 @@ pub enum Urgency {
 }
 
 impl Urgency {
-    /// The least urgency that is worth waking a device for.
+    /// The lowest urgency that wakes a sleeping device.
     pub const WAKES: Self = Self::Normal;
 }
 
@@ -101,7 +101,8 @@ impl Message {
         Self { address, expires_at, urgency: Urgency::Normal, collapse_key: None, payload: payload.into() }
     }
 
-    /// The copy for the app that was registered at `since`, whose collapse keys are a group of their own.
+    /// Copies the message for the app that was registered at id `since`. The copy's collapse key is moved into a
+    /// group that only this app uses.
     pub fn for_app(&self, since: MessageId) -> Self {
         let own = |key: CollapseKey| (u128::from_be_bytes(key.0) ^ u128::from(since.0) << 64).to_be_bytes();
         Self { collapse_key: self.collapse_key.map(own).map(CollapseKey), ..self.clone() }
@@ -111,21 +112,21 @@ impl Message {
         self.expires_at == Self::LIVE_ONLY
     }
 
-    /// A live-only message is not stored, though the removal of one that it replaces is.
+    /// Whether sending it may write to the store. A live-only message is not stored, but may replace one that is.
     pub fn changes_store(&self) -> bool {
         !self.is_live_only() || self.collapse_key.is_some()
     }
 }
 
-/// Orders a mailbox, and never repeats.
+/// Gives the order of the mail in a mailbox. No id is ever reused.
 #[derive(Clone, Copy, Debug, Default, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct MessageId(pub u64);
 
 impl MessageId {
-    /// JavaScript reads a whole number exactly only up to here.
+    /// JavaScript represents integers exactly only below this.
     pub const EXACT_BELOW: u64 = 1 << 53;
 
-    /// For a protocol that gives ids as JSON numbers.
+    /// The id as a number that is safe in JSON.
     pub fn number(self) -> u64 {
         self.0 % Self::EXACT_BELOW
     }
@@ -158,7 +159,7 @@ pub enum Origin {
     Direct,
     Broadcast(MessageId),
     App(Box<AppEnvelope>),
-    /// Sent to one app, by a sender that can ask what became of it.
+    /// Like `App`, for a message whose sender can query its status.
     TracedApp(Box<AppEnvelope>),
 }
 
@@ -183,7 +184,7 @@ impl Origin {
     }
 }
 
-/// What one app's copy of a message has of its own, so that the payload can be shared.
+/// The fields that differ between apps' copies of a message. They are kept apart so that the payload can be shared.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct AppEnvelope {
     pub app: String,
@@ -191,7 +192,7 @@ pub struct AppEnvelope {
     pub receipt: Option<Receipt>,
 }
 
-/// What to add to a stream when the device acknowledges the message.
+/// A delivery receipt: the item to append to a stream when the device acknowledges the message.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Receipt {
     pub stream: Stream,

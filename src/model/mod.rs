@@ -1,6 +1,7 @@
-//! The words that every layer shares, as plain data.
+//! The types that every layer shares, as plain data that belongs to no protocol.
 
 mod close;
+mod crypto;
 mod device;
 mod event;
 mod filter;
@@ -12,15 +13,23 @@ mod stream;
 mod time;
 
 pub use close::CloseReason;
+pub use crypto::{random, sha256};
 pub use device::{DeviceId, WakeAddress};
-pub use event::{Alias, Detail, Event, Kind, Kinds, Recorded};
+pub use event::{Alias, Event, EventDetail, EventKind, EventKinds, RecordedEvent};
 pub use filter::{Filter, Topic};
-pub use fleet::{CodeId, Enrolment, Exclusion, FleetId, NAME_RULE, NameDigest, Naming, Proof, is_name};
+pub use fleet::{AccessDenial, CodeId, Enrolment, FleetId, NAME_RULE, NameDigest, Naming, Proof, is_name};
 pub use layout::{Layout, Stripe, Stripes};
 pub use message::{
     Address, AppEnvelope, CollapseKey, Mail, Message, MessageId, Origin, Receipt, ServiceId, Services,
     Urgency,
 };
-pub use secrets::{Credential, Purpose, SecretId, Secrets, Standing, random, sha256};
+pub use secrets::{Credential, Purpose, SecretId, SecretStatus, Secrets};
 pub use stream::{Item, Position, SenderTag, Stream};
 pub use time::{Clock, Now, Tick, Timestamp, Uptime};
+
+// SHIM
+#[allow(unused_imports)]
+pub use self::{
+    AccessDenial as Exclusion, EventDetail as Detail, EventKind as Kind, EventKinds as Kinds,
+    RecordedEvent as Recorded, SecretStatus as Standing,
+};

@@ -9,17 +9,15 @@
 //! block. It is a credential only together with the store: a forged one decrypts to an id that the store does
 //! not have.
 //!
-//! An id's key is for a protocol that shows the id itself. It is the first half of the HMAC-SHA-256 of the id.
+//! An id key is for a protocol that sends the id in the clear. It is the first half of the id's HMAC-SHA-256.
 //!
-//! The keys of TLS session tickets are by HKDF too, one for each day.
-//!
-//! A secret's id is eight bytes by HKDF too, so a store can name a secret without holding it.
+//! HKDF also derives each day's key for TLS session tickets, and an eight-byte id by which a store can name a
+//! secret without holding it.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use aws_lc_rs::aead::{AES_256_GCM_SIV, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey};
 use aws_lc_rs::cipher::{AES_256, DecryptingKey, DecryptionContext, EncryptingKey, UnboundCipherKey};
-use aws_lc_rs::digest::{Context, SHA256};
 use aws_lc_rs::hkdf::{HKDF_SHA256, Prk, Salt};
 use aws_lc_rs::{constant_time, hmac};
 use base64::Engine;
@@ -31,8 +29,8 @@ use crate::config::SecretKey;
 
 const TOKEN_VERSION: u8 = 1;
 
-// These have no byte for their version, so that is in the label of their key. A change to any label in this
-// file voids every credential made with it.
+// These credentials have no version byte, so the version is in their key's label. Changing any label in this file
+// invalidates every credential that was made with it.
 const ENCRYPTED_ID_LABEL: &str = "uaid 1";
 const ID_KEY_LABEL: &str = "channel key 1";
 const SECRET_ID_LABEL: &str = "secret id 1";
@@ -50,12 +48,12 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    /// In the order of the variants.
+    /// The HKDF label of each purpose, in the order of the variants.
     const LABELS: [&str; 6] =
         ["uatoken", "open endpoint", "bound endpoint", "message", "registration", "enrolment code"];
 }
 
-/// What a secret makes, as its uses are counted.
+/// The kinds of credential, by which the uses of a retired secret are counted.
 #[derive(Clone, Copy)]
 pub enum Credential {
     Token,
@@ -92,19 +90,20 @@ pub struct SecretId([u8; 8]);
 
 pub struct Secrets {
     current: Keys,
-    /// Like the retired ones it opens tokens, and seals none.
+    /// The secret that will become current. Like the retired ones, it opens tokens but seals none.
     next: Option<Keys>,
     retired: Vec<Keys>,
     is_incomplete: AtomicBool,
 }
 
-/// What kind of secret made a credential. The next secret counts as current.
+/// Whether the secret that made a credential is current or retired. The next secret counts as current.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum SecretStatus {
     Current,
     Retired,
 }
 
+/// The keys that are derived from one secret.
 struct Keys {
     root: Prk,
     tokens: [LessSafeKey; Purpose::LABELS.len()],
@@ -112,7 +111,7 @@ struct Keys {
     id_decryption: DecryptingKey,
     id_keys: hmac::Key,
     id: SecretId,
-    /// Counted only for a retired secret, since every shard would write here otherwise.
+    /// Counted only for a retired secret. For the current one, every shard would contend on these counters.
     uses: [AtomicU64; Credential::ALL.len()],
 }
 
@@ -139,8 +138,8 @@ impl Keys {
         }
     }
 
-    fn count(&self, credential: Credential, standing: Standing) {
-        if standing == Standing::Retired {
+    fn count(&self, credential: Credential, status: SecretStatus) {
+        if status == SecretStatus::Retired {
             self.uses[credential as usize].fetch_add(1, Relaxed);
         }
     }
@@ -157,7 +156,7 @@ impl Keys {
 }
 
 impl Secrets {
-    /// What a client is told while they are [incomplete](Self::is_incomplete).
+    /// The error text for a client while the secrets are [incomplete](Self::is_incomplete).
     pub const INCOMPLETE: &str = "this node lacks a secret that another has; try again later";
 
     pub fn new(current: &SecretKey, next: Option<&SecretKey>, retired: &[SecretKey]) -> Self {
@@ -182,8 +181,8 @@ impl Secrets {
         self.all().any(|(keys, _)| keys.id == id)
     }
 
-    /// Whether another node has a secret that this one lacks. Then a credential that does not open here may
-    /// well be good, and its holder must be told to try again, not that it is invalid.
+    /// Whether another node has a secret that this one lacks. If so, a credential that does not open here may still
+    /// be valid, and its holder must be told to retry, not that it is invalid.
     pub fn is_incomplete(&self) -> bool {
         self.is_incomplete.load(Relaxed)
     }
@@ -215,10 +214,10 @@ impl Secrets {
         self.open_with_standing(purpose, token).map(|(content, _)| content)
     }
 
-    pub fn open_with_standing(&self, purpose: Purpose, token: &str) -> Option<(Vec<u8>, Standing)> {
+    pub fn open_with_standing(&self, purpose: Purpose, token: &str) -> Option<(Vec<u8>, SecretStatus)> {
         let token = URL_SAFE_NO_PAD.decode(token).ok()?;
         let sealed = token.strip_prefix(&[TOKEN_VERSION])?;
-        self.all().find_map(|(keys, standing)| {
+        self.all().find_map(|(keys, status)| {
             let mut content = sealed.to_vec();
             let opened = keys.tokens[purpose as usize].open_in_place(
                 fixed_nonce(),
@@ -227,8 +226,8 @@ impl Secrets {
             );
             let size = opened.ok()?.len();
             content.truncate(size);
-            keys.count(Credential::of(purpose), standing);
-            Some((content, standing))
+            keys.count(Credential::of(purpose), status);
+            Some((content, status))
         })
     }
 
@@ -238,7 +237,7 @@ impl Secrets {
         block
     }
 
-    /// The id that an encrypted id stands for under each secret.
+    /// Decrypts an encrypted id with each secret. Only the store can tell which result is a real device.
     pub fn devices_of(&self, encrypted: [u8; 16]) -> Vec<DeviceId> {
         self.all().filter_map(|(keys, _)| keys.device_of(encrypted)).collect()
     }
@@ -246,7 +245,7 @@ impl Secrets {
     /// Counts the use of an encrypted id, once the store has said which of [`Self::devices_of`] it stands for.
     pub fn count_encrypted_id(&self, encrypted: [u8; 16], device: DeviceId) {
         if let Some(keys) = self.retired.iter().find(|keys| keys.device_of(encrypted) == Some(device)) {
-            keys.count(Credential::EncryptedId, Standing::Retired);
+            keys.count(Credential::EncryptedId, SecretStatus::Retired);
         }
     }
 
@@ -254,16 +253,16 @@ impl Secrets {
         self.current.id_key(id)
     }
 
-    /// `None` if no secret gives this id this key.
-    pub fn check_id_key(&self, id: &[u8; 16], key: &[u8; 16]) -> Option<Standing> {
-        let made = |keys: &Keys| constant_time::verify_slices_are_equal(&keys.id_key(id), key).is_ok();
-        let (keys, standing) = self.all().find(|(keys, _)| made(keys))?;
-        keys.count(Credential::IdKey, standing);
-        Some(standing)
+    /// Verifies an id key. Returns `None` if no secret derives this key from this id.
+    pub fn check_id_key(&self, id: &[u8; 16], key: &[u8; 16]) -> Option<SecretStatus> {
+        let derives_key = |keys: &Keys| constant_time::verify_slices_are_equal(&keys.id_key(id), key).is_ok();
+        let (keys, status) = self.all().find(|(keys, _)| derives_key(keys))?;
+        keys.count(Credential::IdKey, status);
+        Some(status)
     }
 
-    /// The keys of a day's TLS session tickets. The first is the one to seal with. A retired secret has none, since a
-    /// ticket stands for a client certificate too, and one that does not open costs only a full handshake.
+    /// The keys for a day's TLS session tickets. Seal with the first. Retired secrets are left out, since a ticket
+    /// also stands in for a client certificate, and a ticket that does not open costs only a full handshake.
     pub fn ticket_keys(&self, day: u32) -> impl Iterator<Item = LessSafeKey> {
         std::iter::once(&self.current).chain(&self.next).filter_map(move |keys| {
             let info = [TICKET_LABEL.as_bytes(), &day.to_be_bytes()];
@@ -271,37 +270,15 @@ impl Secrets {
         })
     }
 
-    fn all(&self) -> impl Iterator<Item = (&Keys, Standing)> {
-        let current = std::iter::once(&self.current).chain(&self.next).map(|keys| (keys, Standing::Current));
-        current.chain(self.retired.iter().map(|keys| (keys, Standing::Retired)))
+    fn all(&self) -> impl Iterator<Item = (&Keys, SecretStatus)> {
+        let current =
+            std::iter::once(&self.current).chain(&self.next).map(|keys| (keys, SecretStatus::Current));
+        current.chain(self.retired.iter().map(|keys| (keys, SecretStatus::Retired)))
     }
 }
 
 fn fixed_nonce() -> Nonce {
     Nonce::assume_unique_for_key([0; NONCE_LEN])
-}
-
-/// In unit tests they follow the thread's seed, so that a simulation can be replayed.
-#[cfg(test)]
-pub fn random<const N: usize>() -> [u8; N] {
-    std::array::from_fn(|_| fastrand::u8(..))
-}
-
-/// Bytes from the system's secure generator.
-#[cfg(not(test))]
-pub fn random<const N: usize>() -> [u8; N] {
-    let mut bytes = [0; N];
-    aws_lc_rs::rand::fill(&mut bytes).expect("AWS-LC aborts rather than fail to make random bytes");
-    bytes
-}
-
-/// The first `N` bytes of the SHA-256 of `parts`, end to end.
-pub fn sha256<const N: usize>(parts: &[&[u8]]) -> [u8; N] {
-    const { assert!(N <= 32) };
-    let mut hash = Context::new(&SHA256);
-    parts.iter().for_each(|part| hash.update(part));
-    let digest = hash.finish();
-    std::array::from_fn(|index| digest.as_ref()[index])
 }
 
 #[cfg(test)]

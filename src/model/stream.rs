@@ -1,4 +1,4 @@
-//! Durable queues that flow the other way from mail: from devices and the server, to a link's reader.
+//! Streams: durable queues that carry items from devices and the server to a reader on a link.
 
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
@@ -13,11 +13,11 @@ pub enum Stream {
     Monitor(u32),
 }
 
-/// Stands for a sender's id: the start of its SHA-256.
+/// Identifies a sender: the first bytes of the SHA-256 of its id.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SenderTag(pub [u8; 8]);
 
-/// An item's place in its stream. Later items have greater ones, and a monitor's count up from 0 with no gap.
+/// An item's position in its stream. Positions increase, and a monitor's count up from 0 with no gaps.
 pub type Position = u64;
 
 #[derive(Clone, Debug, Deserialize, Serialize, PartialEq, Eq)]

@@ -1,8 +1,8 @@
 //! Three kinds of time:
 //!
-//! - the *calendar's* is for people and peers, and steps whenever a clock is set;
-//! - the *store's* is for all that expires. It starts as the calendar's, but never steps;
-//! - *ticks* are coarse, start with the process, and are for timers.
+//! - *calendar time* is the wall clock. It is for people and peers, and steps whenever the clock is set;
+//! - *store time* decides all expiry. It starts equal to calendar time, but never steps;
+//! - *ticks* are coarse, start with the process, and drive timers.
 
 use std::ops::Add;
 use std::sync::Arc;
@@ -42,7 +42,7 @@ impl Add<Duration> for Timestamp {
     }
 }
 
-/// Tenths of a second since a [`Clock`] started, which lasts for 13 years.
+/// Tenths of a second since a [`Clock`] started. The counter lasts for 13 years.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Tick(pub u32);
 
@@ -67,20 +67,20 @@ impl Tick {
 impl Add<Duration> for Tick {
     type Output = Self;
 
-    /// The first tick by which `span` has surely passed since any moment within this one.
+    /// The first tick by which `span` has certainly passed, counted from any moment within this tick.
     fn add(self, span: Duration) -> Self {
-        // In 64 bits, since every pass over a connection does this, and wider division is a call.
+        // Divide in 64 bits: this runs on every pass over a connection, and 128-bit division is a function call.
         let ticks =
             u64::try_from(span.as_millis()).unwrap_or(u64::MAX).div_ceil(Self::LENGTH.as_millis() as u64);
         Self(self.0.saturating_add(ticks.try_into().unwrap_or(u32::MAX))).next()
     }
 }
 
-/// One reading of a [`Clock`]. Loops take one a pass and hand it to the code that they call.
+/// One reading of a [`Clock`]. An event loop takes one for each pass, and hands it to the code that it calls.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Now {
     pub tick: Tick,
-    /// The store's time, if the clock is a store's.
+    /// Store time, if a store has set the clock.
     pub time: Timestamp,
     pub calendar: Timestamp,
 }
@@ -92,8 +92,8 @@ impl Now {
         Self { tick, time, calendar: time }
     }
 
-    /// What the calendar calls a moment of the store's time. The two are taken to differ by whole seconds, so
-    /// that each reading gives the same answer.
+    /// Converts store time to calendar time. Their offset is rounded to whole seconds, so that every reading gives
+    /// the same result.
     pub fn calendar_at(self, time: Timestamp) -> Timestamp {
         time.shifted((self.calendar.ahead_of(self.time) + 500).div_euclid(1000) * 1000)
     }
@@ -104,7 +104,7 @@ impl Now {
     }
 }
 
-/// A store sets its clock, and whoever hands it a time reads a clone.
+/// The source of all three kinds of time. The store adjusts it, and every clone sees the adjustment.
 #[derive(Clone)]
 pub struct Clock {
     started: Instant,
@@ -124,7 +124,7 @@ impl Clock {
         Self::started_ago(Duration::ZERO)
     }
 
-    /// Its ticks reach back so far, for a process that inherits timers from another.
+    /// A clock whose ticks began `age` ago, for a process that inherits timers from another.
     pub fn started_ago(age: Duration) -> Self {
         let now = Instant::now();
         let clock = Self { started: now.checked_sub(age).unwrap_or(now), offsets: Arc::default() };
@@ -136,7 +136,7 @@ impl Clock {
         self.reading(self.started.elapsed(), host_calendar())
     }
 
-    /// What it reads this long after it started, while the host has this `calendar`.
+    /// The reading at `elapsed` after the clock started, given the host's `calendar` time.
     pub fn reading(&self, elapsed: Duration, calendar: Timestamp) -> Now {
         Now {
             tick: Tick::containing(elapsed),
@@ -153,13 +153,13 @@ impl Clock {
         self.offsets.time_ms.fetch_add(by_ms, Relaxed);
     }
 
-    /// Has it follow another host's calendar. Returns how far ahead of this host's that now is.
+    /// Shifts calendar time, to follow another host's. Returns the total offset from this host's, in milliseconds.
     pub fn shift_calendar(&self, by_ms: i64) -> i64 {
         self.offsets.calendar_ms.fetch_add(by_ms, Relaxed) + by_ms
     }
 }
 
-/// A host's monotonic clock, which outlives a process. Like the store's time it stands still in a suspend.
+/// The host's monotonic clock, which outlives a process. Like store time, it stops during a suspend.
 #[derive(Clone, Copy)]
 pub struct Uptime {
     pub boot_id: u128,

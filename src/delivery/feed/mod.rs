@@ -1,10 +1,10 @@
-//! Makes one stream, with no gap and no repeat, of a device's backlog and its live mail.
+//! Merges a device's stored backlog and its live mail into one sequence, with no gaps and no duplicates.
 //!
 //! A feed is *live* while the device keeps up, and new mail goes straight out. Otherwise it is *behind*:
 //! new mail is ignored, since it is in the store, and is read from there a page at a time as the socket
 //! drains. So a slow device costs a cursor, not a queue.
 //!
-//! Word of new mail may pass a page on its way, or overtake earlier word. Either sends the feed back to the store.
+//! A hint of new mail may overtake a page in flight, or an earlier hint. In both cases the feed reads the store again.
 
 #[cfg(test)]
 mod tests;
@@ -12,24 +12,24 @@ mod tests;
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Mail, MessageId, Services};
-use crate::store::{Held, Page, Selection};
+use crate::store::{HeldBack, Page, Selection};
 
-/// Packed, since one of these is in every connection's slot.
+/// A connection's cursor in its device's mailbox. It is packed because every slot holds one.
 #[derive(Clone, Copy, Default)]
 #[repr(Rust, packed)]
 pub struct Feed {
     /// All mail up to here has been sent on this connection.
     sent: MessageId,
-    pace: Pace,
+    pace: FeedState,
 }
 
-/// A handover gives a variant by its place.
+/// Do not reorder: the handover encodes a variant by its index.
 #[derive(Clone, Copy, Default, Deserialize, Serialize, PartialEq, Eq)]
-pub enum Pace {
+pub enum FeedState {
     Live,
     #[default]
     Behind,
-    /// Behind, and even a last page that has been asked for may not be the last.
+    /// Behind, and mail may have arrived since the page in flight was read. Another page must follow that one.
     InDoubt,
 }
 
@@ -37,30 +37,29 @@ impl Feed {
     /// The size of a page, and the unsent output at which a device counts as not keeping up.
     pub const WINDOW_BYTES: usize = 16 << 10;
 
-    /// The unsent output at which live-only mail is dropped. While the feed is live it allows for a burst.
-    /// While it is behind it is just above what pages leave unsent, so that stored mail keeps its turn.
+    /// Live-only mail is dropped once a live feed has this much unsent output. It allows for a burst.
     const LIVE_ONLY_BYTES_MAX: usize = 32 * Self::WINDOW_BYTES;
+
+    /// Live-only mail is dropped once a feed that is behind has this much unsent output. It is just above what
+    /// pages leave unsent, so that live-only mail cannot starve stored mail.
     const LIVE_ONLY_BYTES_MAX_BEHIND: usize = 4 * Self::WINDOW_BYTES;
 
-    /// Goes on where another process's feed was.
-    pub fn at(sent: MessageId, pace: Pace) -> Self {
+    /// Restores a feed that another process has handed over.
+    pub fn at(sent: MessageId, pace: FeedState) -> Self {
         Self { sent, pace }
     }
 
-    pub fn pace(&self) -> Pace {
+    pub fn pace(&self) -> FeedState {
         self.pace
     }
 
-    /// Whether to send this new mail now, given the output that the socket has yet to take.
+    /// Decides whether to send new mail now, and advances the cursor if so. `previous` is the id of the mail before it.
     pub fn admits(&mut self, mail: &Mail, previous: MessageId, unsent_bytes: usize) -> bool {
-        // It is in no mailbox, so it goes now or never, even ahead of a backlog.
+        // Live-only mail is not stored, so it goes now or never, even ahead of a backlog.
         if mail.message.is_live_only() {
-            return unsent_bytes
-                < if self.pace == Pace::Live {
-                    Self::LIVE_ONLY_BYTES_MAX
-                } else {
-                    Self::LIVE_ONLY_BYTES_MAX_BEHIND
-                };
+            let max =
+                if self.is_live() { Self::LIVE_ONLY_BYTES_MAX } else { Self::LIVE_ONLY_BYTES_MAX_BEHIND };
+            return unsent_bytes < max;
         }
         if unsent_bytes >= Self::WINDOW_BYTES && mail.id > { self.sent } {
             self.doubt();
@@ -68,9 +67,10 @@ impl Feed {
         self.pass(mail, previous)
     }
 
-    /// Goes past new mail if it is the next, and says whether it was. Otherwise it is to come in a page.
+    /// Moves the cursor past new mail if it is next in sequence, and returns whether it was. If not, a page will
+    /// bring it.
     pub fn pass(&mut self, mail: &Mail, previous: MessageId) -> bool {
-        let is_next = self.pace == Pace::Live && (previous..mail.id).contains(&{ self.sent });
+        let is_next = self.pace == FeedState::Live && (previous..mail.id).contains(&{ self.sent });
         if is_next {
             self.sent = mail.id;
         } else if mail.id > { self.sent } {
@@ -80,79 +80,88 @@ impl Feed {
     }
 
     pub fn is_live(&self) -> bool {
-        self.pace == Pace::Live
+        self.pace == FeedState::Live
     }
 
     pub fn sent(&self) -> MessageId {
         self.sent
     }
 
+    /// Forces another read of the mailbox, after any page that is in flight.
     pub fn doubt(&mut self) {
-        self.pace = Pace::InDoubt;
+        self.pace = FeedState::InDoubt;
     }
 
-    /// Takes note of a page that is about to be sent.
+    /// Moves the cursor past a page that is about to be sent.
     pub fn turn(&mut self, page: &Page) {
-        let pace = match self.pace {
-            Pace::InDoubt => Pace::InDoubt,
-            _ if page.more => Pace::Behind,
-            _ => Pace::Live,
+        let pace = if self.pace == FeedState::InDoubt {
+            FeedState::InDoubt
+        } else if page.more {
+            FeedState::Behind
+        } else {
+            FeedState::Live
         };
         *self = Self { sent: page.through, pace };
     }
 
-    /// The next page to ask for, while the feed is behind. With no service open, that only asks after the device.
+    /// The next page to fetch, if the feed is behind. With no service open the selection is empty, so the fetch
+    /// only checks that the device may stay connected.
     pub fn next_page(&mut self, services: Services) -> Option<Selection> {
-        let is_wanted = self.pace == Pace::InDoubt || self.pace == Pace::Behind && services != Services::NONE;
-        is_wanted.then(|| {
-            self.pace = Pace::Behind;
-            let all = Selection { after: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) };
-            if services == Services::NONE { Selection { through: self.sent, ..all } } else { all }
-        })
+        let needs_page =
+            self.pace == FeedState::InDoubt || self.pace == FeedState::Behind && services != Services::NONE;
+        if !needs_page {
+            return None;
+        }
+        self.pace = FeedState::Behind;
+        let all = Selection { after: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) };
+        Some(if services == Services::NONE { Selection { through: self.sent, ..all } } else { all })
     }
 
-    /// The device wants all the mail of further services. What the feed has yet to pass will come in its
-    /// turn, and the rest must be gone back for. The feed waits for that, so each subscription stays in order.
+    /// Opens further services, and returns the backfill for their mail up to the cursor. The feed pauses until the
+    /// backfill is done, so each subscription's mail stays in order.
     pub fn open(&mut self, services: Services) -> Selection {
-        self.pace = Pace::Behind;
+        self.pace = FeedState::Behind;
         Selection { through: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) }
     }
 
-    /// The same for mail that was held back, which may be overtaken. What is held back beyond the cursor comes
-    /// in the feed's own pages. The cursor cannot skip to it, since word of other mail there may yet arrive.
-    pub fn release(&mut self, services: Services, held: Held) -> Selection {
+    /// Returns the backfill for held-back mail up to the cursor. Live mail may overtake that backfill.
+    ///
+    /// Held-back mail beyond the cursor comes in the feed's own pages. The cursor must not skip ahead to it, since
+    /// hints of other mail in that range may still arrive.
+    pub fn release(&mut self, services: Services, held: HeldBack) -> Selection {
         if held.through > { self.sent } {
             self.doubt();
         }
-        let (through, below) = (held.through.min(self.sent), Some(held.below));
+        let through = held.through.min(self.sent);
+        let below = Some(held.below);
         Selection { through, below, ..Selection::of(services, Self::WINDOW_BYTES) }
     }
 }
 
-/// Further readings of the mailbox, for mail that the feed has gone past. They come before the feed's own
-/// pages. There is at most one for each service, and one for what was held back.
+/// Pending reads of mail that the feed's cursor has already passed. They run before the feed's own pages. There is
+/// at most one for each service, and one for held-back mail.
 #[derive(Default)]
-pub struct Recalls(Vec<Selection>);
+pub struct Backfills(Vec<Selection>);
 
-impl Recalls {
+impl Backfills {
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    /// The next one comes last.
+    /// The pending backfills. The last one runs first.
     pub fn selections(&self) -> &[Selection] {
         &self.0
     }
 
-    /// It takes over any unfinished one of its kind, at the price of some repeats.
+    /// Adds a backfill. It replaces an unfinished one of the same kind, which may send some mail twice.
     pub fn add(&mut self, mut new: Selection) {
         self.0.retain(|old| {
-            let is_alike = old.below.is_some() == new.below.is_some()
+            let is_same_kind = old.below.is_some() == new.below.is_some()
                 && (new.below.is_some() || old.services == new.services);
-            if is_alike {
+            if is_same_kind {
                 new.below = new.below.max(old.below);
             }
-            !is_alike
+            !is_same_kind
         });
         self.0.push(new);
     }
@@ -161,9 +170,12 @@ impl Recalls {
         self.0.last().copied()
     }
 
-    /// Takes note of the page that [`Self::next_page`] asked for.
+    /// Advances the current backfill past the page that [`Self::next_page`] selected, or ends it.
     pub fn turn(&mut self, page: &Page) {
-        let rest = self.0.pop().filter(|_| page.more);
-        self.0.extend(rest.map(|selection| Selection { after: page.through, ..selection }));
+        if let Some(selection) = self.0.pop()
+            && page.more
+        {
+            self.0.push(Selection { after: page.through, ..selection });
+        }
     }
 }

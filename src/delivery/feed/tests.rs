@@ -9,25 +9,25 @@ const SERVICES: Services = Services(u8::MAX);
 const MESSAGES_PER_PAGE: usize = 2;
 
 #[derive(Default)]
-struct Rig {
+struct Fixture {
     mailbox: Vec<Mail>,
     least_wanted: Urgency,
-    /// On their way from the store, each with the id of the mail before it.
+    /// Hints in flight from the store, each with the id of the mail before it.
     hints: Vec<(Mail, MessageId)>,
     page: Option<Page>,
     feed: Feed,
-    recalls: Recalls,
+    backfills: Backfills,
     received: Vec<u64>,
 }
 
-impl Rig {
+impl Fixture {
     fn live(least_wanted: Urgency) -> Self {
-        let mut rig = Self { least_wanted, ..Self::default() };
-        rig.catch_up();
-        rig
+        let mut fixture = Self { least_wanted, ..Self::default() };
+        fixture.catch_up();
+        fixture
     }
 
-    /// Ids count from 1.
+    /// Adds a message to the mailbox. Ids count from 1.
     fn post(&mut self, urgency: Urgency) {
         let message = Message::new(Address::of(ServiceId(1), &[]), Timestamp::NEVER, "");
         let previous = MessageId(self.mailbox.len() as u64);
@@ -46,17 +46,17 @@ impl Rig {
         }
     }
 
-    fn want(&mut self, least: Urgency) {
-        let below = std::mem::replace(&mut self.least_wanted, least);
-        if least < below {
-            let held = Held { through: MessageId(self.mailbox.len() as u64), below };
-            self.recalls.add(self.feed.release(SERVICES, held));
+    fn set_min_urgency(&mut self, min_urgency: Urgency) {
+        let below = std::mem::replace(&mut self.least_wanted, min_urgency);
+        if min_urgency < below {
+            let held = HeldBack { through: MessageId(self.mailbox.len() as u64), below };
+            self.backfills.add(self.feed.release(SERVICES, held));
         }
     }
 
-    /// Says whether the feed wanted a page.
+    /// Reads the next page, if the feed wants one. Returns whether it did.
     fn fetch(&mut self) -> bool {
-        let Some(selection) = self.recalls.next_page().or_else(|| self.feed.next_page(SERVICES)) else {
+        let Some(selection) = self.backfills.next_page().or_else(|| self.feed.next_page(SERVICES)) else {
             return false;
         };
         let mut range =
@@ -76,10 +76,10 @@ impl Rig {
 
     fn deliver_page(&mut self) {
         let Some(page) = self.page.take() else { return };
-        if self.recalls.is_empty() {
+        if self.backfills.is_empty() {
             self.feed.turn(&page);
         } else {
-            self.recalls.turn(&page);
+            self.backfills.turn(&page);
         }
         self.received.extend(page.mail.iter().map(|mail| mail.id.0));
     }
@@ -94,47 +94,49 @@ impl Rig {
 
 #[test]
 fn live_mail_goes_out_with_no_reading_of_the_mailbox() {
-    let mut rig = Rig::live(Urgency::VeryLow);
+    let mut fixture = Fixture::live(Urgency::VeryLow);
     for _ in 0..3 {
-        rig.post(Urgency::Normal);
-        rig.deliver_hint(0, 0);
+        fixture.post(Urgency::Normal);
+        fixture.deliver_hint(0, 0);
     }
-    assert!(!rig.fetch());
-    assert_eq!(rig.received, [1, 2, 3]);
+    assert!(!fixture.fetch());
+    assert_eq!(fixture.received, [1, 2, 3]);
 }
 
 #[test]
 fn a_hint_that_overtakes_another_waits_for_a_page() {
-    let mut rig = Rig::live(Urgency::VeryLow);
-    (0..2).for_each(|_| rig.post(Urgency::Normal));
-    rig.deliver_hint(1, 0);
-    assert!(rig.received.is_empty());
-    rig.catch_up();
-    rig.deliver_hint(0, 0);
-    assert_eq!(rig.received, [1, 2]);
+    let mut fixture = Fixture::live(Urgency::VeryLow);
+    for _ in 0..2 {
+        fixture.post(Urgency::Normal);
+    }
+    fixture.deliver_hint(1, 0);
+    assert!(fixture.received.is_empty());
+    fixture.catch_up();
+    fixture.deliver_hint(0, 0);
+    assert_eq!(fixture.received, [1, 2]);
 }
 
 #[test]
 fn a_hint_that_passes_the_last_page_leads_to_another() {
-    let mut rig = Rig::default();
-    rig.fetch();
-    rig.post(Urgency::Normal);
-    rig.deliver_hint(0, 0);
-    rig.catch_up();
-    assert_eq!(rig.received, [1]);
+    let mut fixture = Fixture::default();
+    fixture.fetch();
+    fixture.post(Urgency::Normal);
+    fixture.deliver_hint(0, 0);
+    fixture.catch_up();
+    assert_eq!(fixture.received, [1]);
 }
 
 #[test]
 fn a_release_skips_no_mail_whose_hint_is_on_its_way() {
-    let mut rig = Rig::live(Urgency::Normal);
-    rig.post(Urgency::Normal);
-    rig.post(Urgency::Low);
-    rig.want(Urgency::VeryLow);
-    rig.catch_up();
-    rig.deliver_hint(0, 0);
-    rig.post(Urgency::Normal);
-    rig.deliver_hint(0, 0);
-    assert_eq!(rig.received, [1, 2, 3]);
+    let mut fixture = Fixture::live(Urgency::Normal);
+    fixture.post(Urgency::Normal);
+    fixture.post(Urgency::Low);
+    fixture.set_min_urgency(Urgency::VeryLow);
+    fixture.catch_up();
+    fixture.deliver_hint(0, 0);
+    fixture.post(Urgency::Normal);
+    fixture.deliver_hint(0, 0);
+    assert_eq!(fixture.received, [1, 2, 3]);
 }
 
 #[derive(Clone, Debug)]
@@ -165,38 +167,40 @@ proptest! {
     fn all_mail_arrives_and_what_is_never_held_back_arrives_once_and_in_order(
         actions in prop::collection::vec(action(), 1..120),
     ) {
-        let (mut rig, mut has_lost_a_hint) = (Rig::default(), false);
+        let (mut fixture, mut has_lost_a_hint) = (Fixture::default(), false);
         for action in actions {
             // A connection has one request under way at most.
-            let is_free = rig.page.is_none();
+            let is_free = fixture.page.is_none();
             match action {
-                Action::Post(urgency) => rig.post(urgency),
-                Action::DeliverHint { index, is_socket_full } if index < rig.hints.len() => {
-                    rig.deliver_hint(index, if is_socket_full { Feed::WINDOW_BYTES } else { 0 });
+                Action::Post(urgency) => fixture.post(urgency),
+                Action::DeliverHint { index, is_socket_full } if index < fixture.hints.len() => {
+                    fixture.deliver_hint(index, if is_socket_full { Feed::WINDOW_BYTES } else { 0 });
                 }
-                Action::LoseHint(index) if index < rig.hints.len() => {
-                    rig.hints.remove(index);
+                Action::LoseHint(index) if index < fixture.hints.len() => {
+                    fixture.hints.remove(index);
                     has_lost_a_hint = true;
                 }
-                Action::Want(least) if is_free => rig.want(least),
-                Action::Fetch if is_free => _ = rig.fetch(),
-                Action::DeliverPage => rig.deliver_page(),
+                Action::Want(min_urgency) if is_free => fixture.set_min_urgency(min_urgency),
+                Action::Fetch if is_free => {
+                    fixture.fetch();
+                }
+                Action::DeliverPage => fixture.deliver_page(),
                 _ => {}
             }
         }
-        rig.deliver_page();
-        rig.want(Urgency::Low);
-        while !rig.hints.is_empty() {
-            rig.deliver_hint(0, 0);
+        fixture.deliver_page();
+        fixture.set_min_urgency(Urgency::Low);
+        while !fixture.hints.is_empty() {
+            fixture.deliver_hint(0, 0);
         }
-        // A store notices the loss of a hint sooner or later, and has the device read its mailbox again.
+        // A real store eventually notices a lost hint, and makes the device read its mailbox again.
         if has_lost_a_hint {
-            rig.feed.doubt();
+            fixture.feed.doubt();
         }
-        rig.catch_up();
+        fixture.catch_up();
 
-        prop_assert!(rig.mailbox.iter().all(|mail| rig.received.contains(&mail.id.0)), "{:?}", rig.received);
-        let is_normal = |id: &&u64| rig.mailbox[**id as usize - 1].message.urgency == Urgency::Normal;
-        prop_assert!(rig.received.iter().filter(is_normal).is_sorted_by(|one, next| one < next));
+        prop_assert!(fixture.mailbox.iter().all(|mail| fixture.received.contains(&mail.id.0)), "{:?}", fixture.received);
+        let is_normal = |id: &&u64| fixture.mailbox[**id as usize - 1].message.urgency == Urgency::Normal;
+        prop_assert!(fixture.received.iter().filter(is_normal).is_sorted_by(|one, next| one < next));
     }
 }

@@ -1,12 +1,12 @@
-//! Limits how often something happens.
+//! A rate limiter.
 
 use std::time::Duration;
 
-/// A leaky bucket, as the time at which it will be empty.
+/// A leaky bucket. Its only state is the time at which it will be empty.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Rate(Duration);
+pub struct LeakyBucket(Duration);
 
-impl Rate {
+impl LeakyBucket {
     pub fn allows(self, now: Duration, burst: Duration) -> bool {
         self.0 < now + burst
     }

@@ -1,20 +1,22 @@
-//! The ranges of ids in which a mailbox's messages are, so that a scan skips the tombstones between them.
+//! The id ranges that hold a mailbox's messages, so that a scan can skip the tombstones between them.
 //!
-//! A message that stays holds the low-water mark down, while any number may come and go after it. So a range takes no
-//! more mail once some has been removed from it, and is forgotten with its last message. A mailbox that only fills,
-//! or is emptied at once, has no ranges.
+//! One old message holds the low-water mark down, while any number of later ones may come and go. So a range is
+//! closed to new mail after enough removals, and is dropped with its last message. A mailbox that only fills, or is
+//! emptied all at once, has no ranges.
 
 use serde::{Deserialize, Serialize};
 
 use crate::model::MessageId;
 
-/// A range is closed after this many removals, or so many for each range if that is more. Both the number of ranges
-/// and the tombstones in each then grow only as the square root of all the mail that has been removed.
+/// A range is closed after `REMOVED_MAX` removals, or `REMOVED_MAX_PER_RANGE` times the number of ranges if that is
+/// more. Both the number of ranges and the tombstones in each then grow as the square root of all removals.
 const REMOVED_MAX: u32 = 64;
 const REMOVED_MAX_PER_RANGE: u32 = 16;
 
-/// About how many tombstones one scan may pass beyond its first range, and how many a further range counts as.
+/// About how many tombstones one scan may pass beyond its first range.
 const TOMBSTONES_PER_SCAN: u32 = 2048;
+
+/// The cost of seeking to a further range, in tombstones.
 const TOMBSTONES_PER_RANGE: u32 = 16;
 
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
@@ -22,9 +24,9 @@ pub struct IdRange {
     pub after: MessageId,
     pub through: MessageId,
     pub messages: u32,
-    /// No fewer than its tombstones.
+    /// An upper bound on the range's tombstones.
     removed: u32,
-    /// Whether it takes no new mail. Otherwise there is no tombstone past its end.
+    /// Whether the range takes no new mail. An open range has no tombstone past its end.
     pub is_closed: bool,
 }
 
@@ -38,7 +40,7 @@ impl IdRange {
     }
 }
 
-/// In order, and none of them empty.
+/// Non-empty ranges, in id order.
 #[derive(Debug, Default, Deserialize, Serialize)]
 pub struct IdRanges(Vec<IdRange>);
 
@@ -59,12 +61,14 @@ impl IdRanges {
             last.messages += 1;
         } else {
             let next = IdRange::only(id);
-            (last.through, last.is_closed) = (last.through.min(next.after), true);
+            last.through = last.through.min(next.after);
+            last.is_closed = true;
             self.0.push(next);
         }
     }
 
-    /// `whole` is the mailbox's one range, in case none has been stored. Gives `None` if no range has the id.
+    /// Counts a removal. `whole` is the range to start from if none is stored yet. Returns `None` if no range has
+    /// the id.
     pub fn remove(&mut self, id: MessageId, whole: IdRange) -> Option<()> {
         if self.0.is_empty() {
             self.0.push(whole);
@@ -81,13 +85,15 @@ impl IdRanges {
 
     /// Where a scan from `after` must stop, if it would pass too many tombstones on its way to the end.
     pub fn scan_limit(&self, after: MessageId) -> Option<MessageId> {
-        let (ahead, mut tombstones) =
-            (&self.0[self.0.partition_point(|range| range.through <= after)..], 0u32);
-        let last = ahead.windows(2).find(|pair| {
+        let ahead = &self.0[self.0.partition_point(|range| range.through <= after)..];
+        let mut tombstones = 0u32;
+        for pair in ahead.windows(2) {
             tombstones = tombstones.saturating_add(pair[1].removed).saturating_add(TOMBSTONES_PER_RANGE);
-            tombstones > TOMBSTONES_PER_SCAN
-        });
-        last.map(|pair| pair[0].through)
+            if tombstones > TOMBSTONES_PER_SCAN {
+                return Some(pair[0].through);
+            }
+        }
+        None
     }
 
     /// Whether a range is nearly all tombstones.
@@ -95,9 +101,11 @@ impl IdRanges {
         self.0.iter().any(|range| is_sparse(range, self.removed_max()))
     }
 
-    /// Gives each message of a sparse range its own, if they are all among the `oldest`. Says whether it did.
+    /// Splits each sparse range into one range for each message, if all its messages are among `oldest`. Returns
+    /// whether any range was split.
     pub fn split_sparse(&mut self, oldest: &[MessageId]) -> bool {
-        let (removed_max, mut has_split) = (self.removed_max(), false);
+        let removed_max = self.removed_max();
+        let mut has_split = false;
         for range in std::mem::take(&mut self.0) {
             let [start, end] =
                 [range.after, range.through].map(|bound| oldest.partition_point(|id| *id <= bound));
@@ -126,7 +134,9 @@ mod tests {
     fn after_traffic(count: u64, depth: usize, stays: impl Fn(u64) -> bool) -> IdRanges {
         let mut ranges = IdRanges(vec![IdRange::only(MessageId(1))]);
         for batch in Vec::from_iter(2..=count).chunks(depth) {
-            batch.iter().for_each(|id| ranges.add(MessageId(*id)));
+            for id in batch {
+                ranges.add(MessageId(*id));
+            }
             for id in batch.iter().filter(|id| !stays(**id)) {
                 ranges.remove(MessageId(*id), IdRange::only(MessageId(0))).unwrap();
             }

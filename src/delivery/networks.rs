@@ -1,4 +1,5 @@
-//! Which networks can wake their handsets now. A device is put to sleep only in one that can.
+//! Tracks which networks can wake their devices, and which network each device is in. A device is put to sleep only
+//! in a network that is up.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -6,12 +7,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use crate::config::Network;
 use crate::model::WakeAddress;
 
-/// A flag for each of `wakeup.networks`, shared by the shards and the links.
+/// Whether each of `wakeup.networks` is up. The shards and the links share these flags.
 #[derive(Clone)]
-pub struct Coverage(Arc<[AtomicBool]>);
+pub struct NetworkHealth(Arc<[AtomicBool]>);
 
-impl Coverage {
-    /// A network with a proxy is down until that has answered.
+impl NetworkHealth {
+    /// A network that has a proxy starts as down, until the proxy has answered.
     pub fn new(networks: &[Network]) -> Self {
         Self(networks.iter().map(|network| network.proxy.is_none().into()).collect())
     }
@@ -25,31 +26,30 @@ impl Coverage {
     }
 }
 
-/// The network of each of a shard's devices that may sleep, by slot. The slot itself has no byte to spare.
+/// The network index of each device on a shard that may sleep. It is kept here because the slot has no spare byte.
 #[derive(Default)]
-pub struct Whereabouts(Vec<u16>);
+pub struct NetworkBySlot(Vec<u16>);
 
-impl Whereabouts {
+impl NetworkBySlot {
     const UNKNOWN: u16 = u16::MAX;
 
     pub fn set(&mut self, slot: usize, network: usize) {
-        // The first network goes without saying, so a server with only one pays nothing.
+        // Slots past the end count as network 0, so a server with one network allocates nothing.
         if self.of(slot) != Some(network) {
             self.0.resize(self.0.len().max(slot + 1), 0);
             self.0[slot] = network as u16;
         }
     }
 
-    /// A device that no network reaches is put in one past the last, which is never up.
+    /// Records the network that reaches `address`. If none does, records the index past the last, which is never up.
     pub fn locate(&mut self, slot: usize, address: Option<&WakeAddress>, networks: &[Network]) {
         self.set(slot, address.and_then(|address| address.route(networks)).unwrap_or(networks.len()));
     }
 
-    /// `None` if the networks have been reloaded since it was set.
+    /// Returns `None` if the entry has been invalidated since it was set, as by a reload.
     pub fn of(&self, slot: usize) -> Option<usize> {
-        Some(self.0.get(slot).copied().unwrap_or(0))
-            .filter(|network| *network != Self::UNKNOWN)
-            .map(usize::from)
+        let network = self.0.get(slot).copied().unwrap_or(0);
+        (network != Self::UNKNOWN).then_some(network.into())
     }
 
     pub fn forget_one(&mut self, slot: usize) {

@@ -1,22 +1,22 @@
-//! What can be asked of a store about a message that it has accepted, and what it answers.
+//! Requests about the status of an accepted message, and their answers.
 
 use serde::{Deserialize, Serialize};
 
-use super::request::BucketSet;
+use crate::mailbox::bucket_set::BucketSet;
 use crate::model::{Address, DeviceId, MessageId, Stripe, Timestamp, sha256};
 
-/// Each is refused as `Refusal::Unknown` if no trace has that key.
+/// A request about one traced message. It is refused as `Refusal::Unknown` if no trace has the key.
 #[derive(Clone, Copy, Debug)]
 pub enum TraceRequest {
     /// Answered with a [`Status`].
     Status,
-    /// Answered with a `Listing` of those among the next few recipients for whom it waits.
+    /// Answered with a `Listing` of those among the next few recipients for whom the message still waits.
     Waiting { from: DeviceId },
-    /// Synced. Once it is answered, no mailbox gives the message out.
+    /// Synced. Withdraws the message. Once this is answered, no mailbox delivers it.
     Recall,
 }
 
-/// Whose messages a key is among: one sender's, or those to shared addresses.
+/// The namespace of a trace key: one sender's messages, or by default the messages to shared addresses.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct TraceScope([u8; 16]);
 
@@ -45,12 +45,12 @@ impl TraceKey {
 pub enum TraceName {
     /// The sender has named the message.
     Given(TraceKey),
-    /// The sender will be told its id, as this function writes that.
+    /// The key derives from the message's id, which this function formats as the sender will see it.
     OfId(TraceScope, fn(MessageId) -> String),
 }
 
 impl TraceName {
-    /// For a message to an address that devices share.
+    /// The name for a message to a shared address.
     pub const SHARED: Self = Self::OfId(TraceScope([0; 16]), |id| id.to_string());
 
     pub fn key(self, id: MessageId) -> TraceKey {
@@ -61,30 +61,30 @@ impl TraceName {
     }
 }
 
-/// Where a message's copies are to be found. It never changes.
+/// Where a message's copies can be found. A trace never changes once it is stored.
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub struct Trace {
     pub expires_at: Timestamp,
     pub kept_until: Timestamp,
     pub recipients: Recipients,
-    /// Whether the sender chose its key, and so may have used that before.
+    /// Whether the sender chose the trace's key, and so may have used it before.
     pub is_named: bool,
 }
 
 #[derive(Clone, Debug, Deserialize, Serialize)]
 pub enum Recipients {
-    /// With the audience as it was then.
+    /// The members of a shared address, as they were when the message was accepted.
     Members { broadcast: MessageId, address: Address, buckets: BucketSet, members: u64 },
-    /// With a copy for each app.
+    /// One device, with the id of each app's copy.
     Device(DeviceId, Vec<MessageId>),
 }
 
-/// A request whose trace has been read, on its way to the owners of the copies.
+/// A [`TraceRequest`] in progress. Its trace has been read, and it visits the owners of the copies in turn.
 #[derive(Clone, Debug)]
-pub struct Tracing {
+pub struct TraceQuery {
     pub request: TraceRequest,
     pub trace: Trace,
-    /// Whose owner is next.
+    /// The stripe whose owner is visited next.
     pub stripe: Stripe,
     pub so_far: Status,
     /// Fan-outs that have ended, which only a cluster counts.
@@ -95,14 +95,14 @@ pub struct Tracing {
     pub is_recalled: bool,
 }
 
-/// What has become of a message's copies. The last five add up to the first.
+/// What has become of a message's copies. The other fields add up to `recipients`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Status {
     pub recipients: u64,
     pub acknowledged: u64,
     pub waiting: u64,
     pub expired: u64,
-    /// Passed over, replaced by a later message, or dropped with a subscription.
+    /// Refused by a mailbox, replaced by a later message, or dropped with a subscription.
     pub skipped: u64,
     pub recalled: u64,
 }

@@ -1,8 +1,8 @@
-//! How far the removal of a mailbox's dropped and expired mail has got, while that takes several steps.
+//! Tracks the removal of a mailbox's dropped and expired mail, which can take several steps.
 
 use serde::{Deserialize, Serialize};
 
-use super::records::Entry;
+use super::entry::Entry;
 use crate::model::{Address, MessageId, ServiceId, Timestamp};
 
 /// Which mail is dropped.
@@ -11,7 +11,7 @@ pub enum Scope {
     All,
     Service(ServiceId),
     Address(Address),
-    /// An app's copies of some topics, which are given by the start of their digests, in order.
+    /// One app's copies of some topics. `topics` is the sorted [`digest_prefix`] of each.
     Topics {
         app: String,
         topics: Vec<[u8; 8]>,
@@ -26,44 +26,44 @@ impl Scope {
             Self::Address(address) => entry.address == *address,
             Self::Topics { app, topics } => {
                 entry.origin.envelope().is_some_and(|envelope| envelope.app == *app)
-                    && topics.binary_search(&digest_start(&entry.address)).is_ok()
+                    && topics.binary_search(&digest_prefix(&entry.address)).is_ok()
             }
         }
     }
 
-    /// Only then is the number of its messages known beforehand.
+    /// Whether the scope covers whole subscriptions. Only then is its number of messages known in advance.
     fn is_whole_subscriptions(&self) -> bool {
         !matches!(self, Self::Topics { .. })
     }
 }
 
-/// What stands for an address within one device's record.
-pub fn digest_start(address: &Address) -> [u8; 8] {
+/// The first bytes of an address's digest, which identify the address within one device's record.
+pub fn digest_prefix(address: &Address) -> [u8; 8] {
     std::array::from_fn(|index| address.digest[index])
 }
 
 #[derive(Debug, Deserialize, Serialize)]
 struct Dropped {
     scope: Scope,
-    /// Later mail is for a later subscription.
+    /// The scope covers mail up to this id. Later mail belongs to a new subscription.
     through: MessageId,
-    /// Whether it was dropped before the pass under way began, which therefore removes all of it.
+    /// Whether the scope was dropped before the current pass began. If so, that pass removes all of its mail.
     is_in_pass: bool,
 }
 
-/// One reading of the mailbox, from its oldest message on.
+/// One scan of the mailbox, starting at its oldest message.
 #[derive(Clone, Copy, Debug, Deserialize, Serialize)]
 struct Pass {
     after: MessageId,
     through: MessageId,
-    /// Of the mail that it has kept, and of all that has come since it began.
+    /// The earliest expiry among the mail that the pass has kept, and the mail that has arrived since it began.
     earliest_expiry: Timestamp,
 }
 
 #[derive(Debug, Default, Deserialize, Serialize)]
 pub struct Cleanup {
     dropped: Vec<Dropped>,
-    /// How many stored messages count for no subscription any longer.
+    /// How many stored messages belong to subscriptions that have ended.
     orphans: u32,
     pass: Option<Pass>,
     /// Whether the device's record is kept only until its mail has been removed.
@@ -88,7 +88,7 @@ impl Cleanup {
         self.orphans += orphans;
     }
 
-    /// All the mail of the scope that was added last is known to have been removed.
+    /// Forgets the scope that was added last, once all its mail is known to have been removed.
     pub fn end_last_scope(&mut self) {
         self.dropped.pop();
     }
@@ -102,13 +102,14 @@ impl Cleanup {
         self.scopes_of(id, entry).next().is_some()
     }
 
+    /// Accounts for a message that was added to the mailbox.
     pub fn count_in(&mut self, entry: &Entry) {
         if let Some(pass) = &mut self.pass {
             pass.earliest_expiry = pass.earliest_expiry.min(entry.expires_at);
         }
     }
 
-    /// Says whether the entry was an orphan.
+    /// Accounts for a message that was removed from the mailbox. Returns whether it was an orphan.
     pub fn count_out(&mut self, id: MessageId, entry: &Entry) -> bool {
         let is_orphan = self.scopes_of(id, entry).any(Scope::is_whole_subscriptions);
         self.orphans = self.orphans.saturating_sub(is_orphan.into());
@@ -124,16 +125,19 @@ impl Cleanup {
         }
     }
 
-    /// The ids that the pass has yet to read: above the first, and up to the second. A new one ends at `newest`.
+    /// Returns the ids that the pass has yet to read, as `(after, through)`. If no pass is under way, it starts one
+    /// that ends at `newest`.
     pub fn begin_step(&mut self, newest: MessageId) -> (MessageId, MessageId) {
         let pass = self.pass.get_or_insert_with(|| {
-            self.dropped.iter_mut().for_each(|dropped| dropped.is_in_pass = true);
+            for dropped in &mut self.dropped {
+                dropped.is_in_pass = true;
+            }
             Pass { after: MessageId(0), through: newest, earliest_expiry: Timestamp::NEVER }
         });
         (pass.after, pass.through)
     }
 
-    /// The step has `stopped_at` an id, or else ended the pass. In that case it gives the mailbox's earliest expiry.
+    /// Records where a step has stopped. `None` ends the pass, and then this returns the mailbox's earliest expiry.
     pub fn end_step(&mut self, stopped_at: Option<MessageId>, earliest_kept: Timestamp) -> Option<Timestamp> {
         let pass = self.pass.take()?;
         let earliest_expiry = pass.earliest_expiry.min(earliest_kept);
