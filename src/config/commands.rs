@@ -1,8 +1,9 @@
-//! The rules that hold for only one of the long-running commands, since one file may serve them all.
+//! The checks that apply to only one of the long-running commands, since one settings file may serve them all.
 
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 
+use super::errors::ValidationError;
 use super::{Relay, Settings, StoreBackend, WakeupProxy};
 
 /// A command that runs until it is stopped.
@@ -32,53 +33,51 @@ struct Port {
 impl Daemon {
     pub const ALL: [Self; 3] = [Self::Serve, Self::Relay, Self::WakeupProxy];
 
-    /// Whether the settings seem meant for it. The server has no table of its own to go by.
+    /// Whether the settings seem meant for this command. `serve` has no table of its own, so it always counts.
     pub fn is_configured(self, Settings { relay, wakeup_proxy, .. }: &Settings) -> bool {
         let differs =
             |given: &dyn fmt::Debug, default: &dyn fmt::Debug| format!("{given:?}") != format!("{default:?}");
         match self {
             Self::Serve => true,
             Self::Relay => differs(relay, &Relay::default()),
-            // A secret does not print.
+            // `Debug` hides the token, so that is checked separately.
             Self::WakeupProxy => {
                 differs(wakeup_proxy, &WakeupProxy::default()) || wakeup_proxy.has_credentials()
             }
         }
     }
 
-    /// Whether it has a listener that serves `tls.cert`.
+    /// Whether this command has a listener that serves `tls.cert`.
     pub fn serves_tls(self, settings: &Settings) -> bool {
         self.ports(settings).iter().any(|port| port.is_tls)
     }
 
-    /// The error names the setting and the cure.
-    pub fn validate(self, settings: &Settings) -> Result<(), String> {
+    /// Checks this command's own settings, and that its ports can all be opened.
+    pub fn validate(self, settings: &Settings) -> Result<(), ValidationError> {
         match self {
             Self::Serve => validate_server(settings)?,
             Self::Relay => validate_relay(settings)?,
-            Self::WakeupProxy => settings.wakeup_proxy.check()?,
+            Self::WakeupProxy => settings.wakeup_proxy.validate()?,
         }
         let ports = self.ports(settings);
-        for (index, Port { setting, address, is_tls }) in ports.iter().enumerate() {
-            if *is_tls && (settings.tls.cert.is_none() || settings.tls.key.is_none()) {
-                return Err(format!(
-                    "{setting} needs a certificate: set tls.cert and tls.key to its PEM files"
-                ));
+        for (index, &Port { setting, address, is_tls }) in ports.iter().enumerate() {
+            if is_tls && !settings.tls.has_certificate() {
+                return Err(ValidationError::NeedsCertificate(setting));
             }
             if address.ip().to_canonical().is_multicast() {
-                return Err(format!("{setting} is a multicast address; give it one of this host's own"));
+                return Err(ValidationError::MulticastListener(setting));
             }
-            if let Some(other) = ports[..index].iter().find(|other| overlap(other.address, *address)) {
-                return Err(format!(
-                    "{} ({}) and {setting} ({address}) are the same port; set one of them to another",
-                    other.setting, other.address
-                ));
+            if let Some(other) = ports[..index].iter().find(|other| overlap(other.address, address)) {
+                return Err(ValidationError::SamePort {
+                    first: (other.setting, other.address),
+                    second: (setting, address),
+                });
             }
         }
         Ok(())
     }
 
-    /// Those of TCP that it opens.
+    /// The TCP ports that this command opens.
     fn ports(self, settings: &Settings) -> Vec<Port> {
         let Settings { tls, admin, gcm, monitor, relay, wakeup_proxy, .. } = settings;
         let mut ports = match self {
@@ -100,44 +99,37 @@ impl Daemon {
                 ("wakeup_proxy.tls_listen", wakeup_proxy.tls_listen, true),
             ],
         };
-        let of_admin = if self == Self::Serve { Some(admin.of_server()) } else { admin.listen };
-        ports.push(("admin.listen", of_admin, admin.tls));
+        let admin_address = if self == Self::Serve { Some(admin.of_server()) } else { admin.listen };
+        ports.push(("admin.listen", admin_address, admin.tls));
         let port =
             |(setting, address, is_tls): (_, Option<_>, _)| Some(Port { setting, address: address?, is_tls });
         ports.into_iter().filter_map(port).collect()
     }
 }
 
-fn validate_server(Settings { store, secrets, udp_push, .. }: &Settings) -> Result<(), String> {
+fn validate_server(Settings { store, secrets, udp_push, .. }: &Settings) -> Result<(), ValidationError> {
     if matches!(store, StoreBackend::Redis(_)) && secrets.is_empty() {
-        return Err(
-            "nodes that share Redis must share their secrets; make one with `openssl rand -hex 32`, and \
-                    set secrets"
-                .into(),
-        );
+        return Err(ValidationError::RedisNeedsSecrets);
     }
     let group = udp_push.multicast.group.into();
     if udp_push.multicast.enabled && udp_push.listen.is_some_and(|listen| overlap(listen, group)) {
-        return Err(
-            "udp_push.listen and udp_push.multicast.group are the same port; set one of them to another"
-                .into(),
-        );
+        return Err(ValidationError::MulticastGroupOnListenPort);
     }
     Ok(())
 }
 
-fn validate_relay(Settings { relay, channel, .. }: &Settings) -> Result<(), String> {
+fn validate_relay(Settings { relay, channel, .. }: &Settings) -> Result<(), ValidationError> {
     let mut addresses = relay.listen.iter().chain(relay.tls_listen.iter()).peekable();
     if addresses.peek().is_none() {
-        return Err("the relay has nowhere to listen: set relay.listen or relay.tls_listen".into());
+        return Err(ValidationError::RelayHasNoListener);
     }
     match addresses.find(|address| !address.ip().is_loopback() && channel.token.is_empty()) {
-        Some(address) => Err(format!("{address} is not a loopback address: set channel.token")),
+        Some(&address) => Err(ValidationError::NeedsAuthentication { address, settings: "channel.token" }),
         None => Ok(()),
     }
 }
 
-/// Whether the kernel would refuse to bind both. `[::]` takes IPv4 too.
+/// Whether the kernel would refuse to bind both addresses. `[::]` covers IPv4 too.
 fn overlap(first: SocketAddr, second: SocketAddr) -> bool {
     let covers =
         |wide: IpAddr, ip: IpAddr| wide == ip || wide.is_unspecified() && (wide.is_ipv6() || ip.is_ipv4());

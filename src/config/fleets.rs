@@ -4,7 +4,9 @@ use std::path::PathBuf;
 
 use serde::Deserialize;
 
+use super::errors::{FleetError, ValidationError};
 use super::peers::BUILT_IN;
+use super::schema::{HasShape, Kind, Shape};
 use super::{List, Secret, Settings, Size, Span};
 
 /// A connection's slot has one byte for its fleet, and fleets that a reload removes keep their numbers.
@@ -17,11 +19,11 @@ const KEY_BYTES_MAX: usize = 256;
 const KEY_BYTES_ADVISED: usize = 16;
 
 settings! {
-    /// Devices that belong to no fleet.
+    /// Access for anonymous devices, which belong to no fleet.
     Access {
-        /// Whether they may sign in. If not, only devices of a fleet may.
+        /// Whether devices may sign in without authentication. If false, only the devices of a fleet may.
         anonymous: bool = true,
-        /// The services that they may use, built-in or outside. Left out, it is all.
+        /// The services, built-in or outside, that anonymous devices may use. If unset, they may use all.
         services: ServiceNames = ServiceNames::default(),
     }
 }
@@ -29,30 +31,31 @@ settings! {
 settings! {
     /// One `[[fleets]]` table.
     Fleet {
-        /// What the API and the metrics call it. Its devices are stored under this, so a new name is a new fleet.
+        /// The fleet's name in the API and the metrics. Its devices are stored under it, so a new name is a new fleet.
         name: String = String::new(),
-        /// Shared enrolment keys. A device gives one in its URL, as `/e/<key>`.
+        /// Authentication by shared enrolment keys. A device presents one in its URL, as `/e/<key>`.
         keys: List<Secret> = List::default(),
         /// The CA certificate file, in PEM, whose client certificates enrol a device under their common name.
         client_ca: Option<PathBuf> = None,
-        /// The services that its devices may use, built-in or outside. Left out, it is all.
+        /// The services, built-in or outside, that the fleet's devices may use. If unset, they may use all.
         services: ServiceNames = ServiceNames::default(),
-        /// The ids of GCM senders that only its devices may register with.
+        /// The ids of GCM senders that only this fleet's devices may register with.
         senders: List<String> = List::default(),
-        /// Whether its devices choose their GCM topics. If not, only a sender puts a device in a topic.
+        /// Whether the fleet's devices may choose their GCM topics. If false, only a sender subscribes a device to
+        /// a topic.
         own_topics: bool = true,
-        /// How long an enrolment code can be used.
+        /// How long an enrolment code stays valid.
         code_ttl: Span = Span::days(30),
-        /// Enrolled devices; 0 is no limit.
+        /// The quota of enrolled devices; 0 is no limit.
         max_devices: u64 = 0,
-        /// Mail that waits for its devices; 0 is no limit.
+        /// The quota on the size of the messages that are queued for the fleet's devices; 0 is no limit.
         max_stored: Size = Size::of(0),
-        /// Messages accepted a second; 0 is no limit.
+        /// The rate limit for the fleet, in messages accepted per second; 0 is no limit.
         max_rate: u32 = 0,
     }
 }
 
-/// Some services, or with no list all of them.
+/// A list of services' names. `None` stands for every service.
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(from = "List<String>")]
 pub struct ServiceNames(Option<List<String>>);
@@ -60,6 +63,12 @@ pub struct ServiceNames(Option<List<String>>);
 impl From<List<String>> for ServiceNames {
     fn from(names: List<String>) -> Self {
         Self(Some(names))
+    }
+}
+
+impl HasShape for ServiceNames {
+    fn shape(&self) -> Shape {
+        Shape::Value(Kind::List, None)
     }
 }
 
@@ -79,54 +88,50 @@ impl ServiceNames {
     }
 }
 
-const SERVICES_RULE: &str =
-    "services may list NOTIFY, WEBPUSH, GCM and those in channel.services, in capitals as there";
-
-pub(super) fn validate(settings: &Settings) -> Result<(), String> {
+pub(super) fn validate(settings: &Settings) -> Result<(), ValidationError> {
     if !settings.access.services.are_known(settings) {
-        return Err(format!("access.{SERVICES_RULE}"));
+        return Err(ValidationError::UnknownAnonymousService);
     }
     if settings.fleets.len() > FLEETS_MAX {
-        return Err(format!("fleets: use {FLEETS_MAX} at most"));
+        return Err(ValidationError::ListTooLong { setting: "fleets", max: FLEETS_MAX });
     }
     for (index, fleet) in settings.fleets.iter().enumerate() {
-        if let Some(fault) = fault_of(fleet, &settings.fleets[..index], settings) {
-            return Err(format!("fleets[{index}].{fault}"));
-        }
+        validate_fleet(fleet, &settings.fleets[..index], settings)
+            .map_err(|error| ValidationError::Fleet { index, error })?;
     }
     Ok(())
 }
 
-fn fault_of(fleet: &Fleet, earlier: &[Fleet], settings: &Settings) -> Option<&'static str> {
+fn validate_fleet(fleet: &Fleet, earlier: &[Fleet], settings: &Settings) -> Result<(), FleetError> {
     let is_made_of = |text: &str, marks: &[u8]| {
         text.bytes().any(|byte| byte.is_ascii_alphanumeric())
             && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || marks.contains(&byte))
     };
     let has_key = |other: &Fleet| other.keys.iter().any(|key| fleet.has_key(key.expose()));
     let is_sender = |id: &String| settings.gcm.senders.iter().any(|sender| sender.id == *id);
-    Some(if fleet.name.len() > NAME_BYTES_MAX || !is_made_of(&fleet.name, b"-_.") {
-        "name must be 1 to 64 letters, digits, dots, dashes or underscores"
+    if fleet.name.len() > NAME_BYTES_MAX || !is_made_of(&fleet.name, b"-_.") {
+        Err(FleetError::MalformedName)
     } else if earlier.iter().any(|other| other.name == fleet.name) {
-        "name is an earlier fleet's too; give each its own"
+        Err(FleetError::DuplicateName)
     } else if !fleet.keys.iter().all(|key| is_made_of(key.expose(), b"-_.~")) {
-        "keys go in URLs, so each must be letters, digits or any of -_.~; make one with `openssl rand -hex 16`"
+        Err(FleetError::MalformedKey)
     } else if fleet.keys.iter().any(|key| key.expose().len() > KEY_BYTES_MAX) {
-        "keys must each be 256 bytes at most"
+        Err(FleetError::KeyTooLong)
     } else if earlier.iter().any(has_key) {
-        "keys has an earlier fleet's key; give each its own"
+        Err(FleetError::DuplicateKey)
     } else if fleet.client_ca.is_some() && settings.tls.listen.is_none() {
-        "client_ca needs this server to end TLS: set tls.listen"
+        Err(FleetError::ClientCaNeedsTls)
     } else if fleet.client_ca.is_some() && earlier.iter().any(|other| other.client_ca == fleet.client_ca) {
-        "client_ca is an earlier fleet's too; a certificate's authority decides its fleet, so give each its own"
+        Err(FleetError::DuplicateClientCa)
     } else if !fleet.services.are_known(settings) {
-        SERVICES_RULE
+        Err(FleetError::UnknownService)
     } else if !fleet.senders.iter().all(is_sender) {
-        "senders may list only ids from gcm.senders"
+        Err(FleetError::UnknownSender)
     } else if fleet.code_ttl.is_zero() {
-        "code_ttl must be more than 0"
+        Err(FleetError::ZeroCodeTtl)
     } else {
-        return None;
-    })
+        Ok(())
+    }
 }
 
 impl Fleet {
@@ -136,13 +141,15 @@ impl Fleet {
 }
 
 impl Settings {
-    /// What is allowed and is probably a mistake, each as one line.
+    /// A one-line warning for each access setting that is allowed but is probably a mistake.
     pub fn access_warnings(&self) -> Vec<String> {
         let mut warnings = Vec::new();
         let listeners = [("listen", Some(self.listen)), ("tls.listen", self.tls.listen)];
         let public =
             listeners.iter().find(|(_, at)| at.is_some_and(|at| !at.ip().to_canonical().is_loopback()));
-        if let Some((setting, _)) = public.filter(|_| self.access.anonymous) {
+        if self.access.anonymous
+            && let Some((setting, _)) = public
+        {
             warnings.push(format!(
                 "{setting} is not a loopback address, and anyone who reaches it can sign in as an anonymous device; \
                  to keep strangers out, add a fleet and set access.anonymous = false"

@@ -1,4 +1,4 @@
-//! The values of the settings that say how the server uses its host.
+//! The values of the `io` and `pin` settings.
 
 use serde::Deserialize;
 
@@ -7,7 +7,7 @@ use serde::Deserialize;
 pub enum IoBackend {
     /// io_uring where the kernel allows it, otherwise epoll.
     Auto,
-    /// With direct descriptors where the kernel frees them promptly, otherwise as `UringFd`.
+    /// io_uring with direct descriptors where the kernel frees them promptly, otherwise as `UringFd`.
     Uring,
     /// io_uring with ordinary descriptors.
     UringFd,
@@ -30,8 +30,8 @@ pub enum Pin {
 }
 
 impl Pin {
-    /// With fewer threads than allowed cores, as under a CPU quota, every server on the host would pin its
-    /// threads to the same first cores and leave the rest idle.
+    /// Whether to pin threads. `Auto` does not with fewer threads than allowed cores, as under a CPU quota: every
+    /// server on the host would pin its threads to the same first cores and leave the rest idle.
     pub fn applies(self, threads: usize, allowed_cores: usize) -> bool {
         match self {
             Self::Auto => threads == allowed_cores,

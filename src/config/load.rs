@@ -1,9 +1,11 @@
-//! Gathers settings from their sources. From weakest to strongest: default, file, environment, flag.
+//! Loads settings from their sources. From lowest to highest precedence: default, file, environment, flag.
 
 use std::ffi::OsString;
 use std::path::Path;
 
-use super::given::{Given, Origin, Texts};
+use super::assignments::{Assignments, RawValues};
+use super::load_error::LoadError;
+use super::origin::Origin;
 use super::schema::Table;
 use super::service_links::is_service_link;
 use super::{Settings, file};
@@ -13,21 +15,23 @@ const PREFIX: &str = "ROUSE_";
 /// The variable that names the settings file, and so is not a setting itself.
 const FILE_VARIABLE: &str = "ROUSE_CONFIG";
 
-/// Reads the settings. `flags` pairs a dotted key with its value. The error is one line.
-pub fn load(file: Option<&Path>, flags: &[(&str, String)]) -> Result<Settings, String> {
-    gather(file, flags).map(|(settings, _)| settings)
+/// Reads and validates the settings. `flags` pairs a dotted key with its value.
+pub fn load(file: Option<&Path>, flags: &[(&str, String)]) -> Result<Settings, LoadError> {
+    load_with_raw_values(file, flags).map(|(settings, _)| settings)
 }
 
-pub(super) fn gather(file: Option<&Path>, flags: &[(&str, String)]) -> Result<(Settings, Texts), String> {
+pub(super) fn load_with_raw_values(
+    file: Option<&Path>,
+    flags: &[(&str, String)],
+) -> Result<(Settings, RawValues), LoadError> {
     let name = file.map(Path::to_string_lossy).unwrap_or_default();
-    let bytes = file.map(std::fs::read).transpose().map_err(|error| {
-        format!("cannot read {name}: {error}; name a settings file that this user can read")
-    })?;
+    let bytes = file.map(std::fs::read).transpose();
+    let bytes = bytes.map_err(|error| LoadError::Unreadable { file: name.to_string(), error })?;
     merge(bytes.map(|bytes| (&*name, bytes)), std::env::vars_os(), flags)
 }
 
 #[cfg(any(test, fuzzing))]
-pub fn load_bytes(file: &[u8]) -> Result<Settings, String> {
+pub fn load_bytes(file: &[u8]) -> Result<Settings, LoadError> {
     merge(Some(("rouse.toml", file.into())), std::iter::empty(), &[]).map(|(settings, _)| settings)
 }
 
@@ -35,25 +39,29 @@ fn merge(
     file: Option<(&str, Vec<u8>)>,
     variables: impl Iterator<Item = (OsString, OsString)>,
     flags: &[(&str, String)],
-) -> Result<(Settings, Texts), String> {
+) -> Result<(Settings, RawValues), LoadError> {
     let schema = Settings::schema();
-    let mut given = Given::new(&schema);
+    let mut assignments = Assignments::new(&schema);
     if let Some((name, bytes)) = file {
-        file::read(name, bytes, &mut given)?;
+        file::read(name, bytes, &mut assignments)?;
     }
     for (name, value) in variables.filter(|(name, value)| name != FILE_VARIABLE && !value.is_empty()) {
         let name = name.to_string_lossy();
         let Some(key) = name.strip_prefix(PREFIX) else { continue };
-        let value = value.to_str().ok_or_else(|| format!("{name}: not UTF-8; set it again"))?;
+        let value = value.to_str().ok_or_else(|| LoadError::VariableNotUtf8(name.to_string()))?;
         if is_service_link(key, value) {
             continue;
         }
-        given.add_text(&key.to_lowercase().replace("__", "."), value, Origin::Variable(name.to_string()))?;
+        assignments.add_text(
+            &key.to_lowercase().replace("__", "."),
+            value,
+            Origin::Variable(name.to_string()),
+        )?;
     }
     for (key, value) in flags {
-        given.add_text(key, value, Origin::Flag)?;
+        assignments.add_text(key, value, Origin::Flag)?;
     }
-    Ok((given.settings()?, given.texts()))
+    Ok((assignments.settings()?, assignments.raw_values()))
 }
 
 #[cfg(test)]
@@ -61,7 +69,7 @@ pub mod tests {
     use super::*;
     use crate::config::{NetworkId, Size, Span};
 
-    pub fn from_file(text: &str) -> Result<Settings, String> {
+    pub fn from_file(text: &str) -> Result<Settings, LoadError> {
         from_all(text, &[], &[])
     }
 
@@ -69,7 +77,7 @@ pub mod tests {
         text: &str,
         variables: &[(&str, &str)],
         flags: &[(&str, String)],
-    ) -> Result<Settings, String> {
+    ) -> Result<Settings, LoadError> {
         let variables = variables.iter().map(|(name, value)| (name.into(), value.into()));
         merge(Some(("rouse.toml", text.into())), variables, flags).map(|(settings, _)| settings)
     }
@@ -123,7 +131,7 @@ pub mod tests {
             ("[[wakeup.networks]]\nnetid = 'a'\nranges = '::1'\ntoken = 'hunter2'", "set proxy"),
             ("[[wakeup.networks]]\nnetid = 'a'\nranges = '::1'\nproxy = 'http://a'\nca = 'a'", "https"),
         ] {
-            let error = from_file(file).unwrap_err();
+            let error = from_file(file).unwrap_err().to_string();
             assert!(error.contains(named) && !error.contains("hunter2") && !error.contains('\n'), "{error}");
         }
     }
@@ -188,26 +196,29 @@ pub mod tests {
             ("[[wakeup.networks]]", "netid"),
             ("listen = '127.0.0.1:2'", "duplicate"),
         ] {
-            let error = from_file(&format!("listen = '127.0.0.1:1'\r\n\r\n{line}\r\n")).unwrap_err();
+            let error =
+                from_file(&format!("listen = '127.0.0.1:1'\r\n\r\n{line}\r\n")).unwrap_err().to_string();
             assert!(error.starts_with("rouse.toml: line 3: ") && error.contains(cure), "{line}: {error}");
         }
-        let error = from_file("[[wakeup.networks]]\nnetid = 'a'\nranges = ['::1', 'b']").unwrap_err();
+        let error =
+            from_file("[[wakeup.networks]]\nnetid = 'a'\nranges = ['::1', 'b']").unwrap_err().to_string();
         assert!(error.starts_with("rouse.toml: line 3: wakeup.networks[0].ranges: "), "{error}");
     }
 
     #[test]
     fn a_mistake_names_the_source_that_won() {
-        let error = from_all("shards = 1", &[("ROUSE_SHARDS", "2000")], &[]).unwrap_err();
+        let error = from_all("shards = 1", &[("ROUSE_SHARDS", "2000")], &[]).unwrap_err().to_string();
         assert!(error.starts_with("ROUSE_SHARDS: "), "{error}");
-        let error = from_all("", &[("ROUSE_TLS_CERT", "a")], &[]).unwrap_err();
+        let error = from_all("", &[("ROUSE_TLS_CERT", "a")], &[]).unwrap_err().to_string();
         assert!(error.ends_with("did you mean ROUSE_TLS__CERT?"), "{error}");
     }
 
     #[test]
     fn no_setting_repeats_a_secret_that_was_put_in_it() {
         for key in Settings::schema().keys() {
-            let error = from_all("", &[], &[(&key, "hunter2".into())]).err().unwrap_or_default();
-            assert!(!error.contains("hunter2"), "{error}");
+            if let Err(error) = from_all("", &[], &[(&key, "hunter2".into())]) {
+                assert!(!error.to_string().contains("hunter2"), "{error}");
+            }
         }
     }
 }

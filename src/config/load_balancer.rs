@@ -1,17 +1,19 @@
-//! Who may say what a client's address is, and how.
+//! The `[load_balancer]` table: which proxies are trusted to report a client's address, and how they report it.
 
 use serde::Deserialize;
 
+use super::errors::{ValidationError, ValueError};
 use super::{List, Ranges, Settings, Span};
 
 settings! {
-    /// What stands in front of `listen` and `tls.listen`.
+    /// A load balancer or reverse proxy in front of `listen` and `tls.listen`.
     LoadBalancer {
-        /// The addresses that its connections come from. Nobody else is believed about a client's address.
+        /// The address ranges that the load balancer connects from. Only these are trusted to report a client's
+        /// address.
         trusted: Ranges = Ranges::default(),
-        /// The listeners, of "listen" and "tls.listen", at which it starts with a PROXY header.
+        /// The listeners at which the load balancer sends a PROXY protocol header: "listen", "tls.listen", or both.
         proxy_protocol: List<DeviceListener> = List::default(),
-        /// The HTTP header to which it adds the client's address: "x-forwarded-for" or "forwarded".
+        /// The HTTP header in which the load balancer reports the client's address: "x-forwarded-for" or "forwarded".
         header: Option<AddressHeader> = None,
     }
 }
@@ -24,18 +26,19 @@ pub enum DeviceListener {
 }
 
 impl TryFrom<String> for DeviceListener {
-    type Error = &'static str;
+    type Error = ValueError;
 
     fn try_from(name: String) -> Result<Self, Self::Error> {
         match name.as_str() {
             "listen" => Ok(Self::Plain),
             "tls.listen" => Ok(Self::Tls),
-            _ => Err("use \"listen\" or \"tls.listen\""),
+            _ => Err(ValueError::NotAListener),
         }
     }
 }
 
-/// Only one is read, since a proxy passes the other on just as the client wrote it.
+/// The header that carries a client's address. Only one is read, since a proxy passes the other on as the client
+/// wrote it.
 #[derive(Clone, Copy, Debug, Deserialize)]
 #[serde(try_from = "String")]
 pub enum AddressHeader {
@@ -44,28 +47,29 @@ pub enum AddressHeader {
 }
 
 impl TryFrom<String> for AddressHeader {
-    type Error = &'static str;
+    type Error = ValueError;
 
     fn try_from(name: String) -> Result<Self, Self::Error> {
         match name.to_ascii_lowercase().as_str() {
             "x-forwarded-for" => Ok(Self::XForwardedFor),
             "forwarded" => Ok(Self::Forwarded),
-            _ => Err("use \"x-forwarded-for\" or \"forwarded\""),
+            _ => Err(ValueError::NotAnAddressHeader),
         }
     }
 }
 
-pub(super) fn validate(Settings { load_balancer, limits, .. }: &Settings) -> Result<(), String> {
+pub(super) fn validate(Settings { load_balancer, limits, .. }: &Settings) -> Result<(), ValidationError> {
     let LoadBalancer { trusted, proxy_protocol, header } = load_balancer;
-    Err(match (trusted.is_empty(), proxy_protocol.is_empty() && header.is_none()) {
-        (true, false) => "no proxy would be believed: set load_balancer.trusted to its addresses",
-        (false, true) => {
-            "load_balancer.trusted does nothing alone: set load_balancer.proxy_protocol or load_balancer.header"
-        }
-        _ if *limits.address_burst < *Span::seconds(1) => "limits.address_burst must be 1s or more",
-        _ => return Ok(()),
+    let reads_addresses = !proxy_protocol.is_empty() || header.is_some();
+    if reads_addresses && trusted.is_empty() {
+        Err(ValidationError::NoTrustedProxy)
+    } else if !reads_addresses && !trusted.is_empty() {
+        Err(ValidationError::UnusedTrustedProxy)
+    } else if *limits.address_burst < *Span::seconds(1) {
+        Err(ValidationError::TimeTooShort { setting: "limits.address_burst", min: "1s" })
+    } else {
+        Ok(())
     }
-    .into())
 }
 
 #[cfg(test)]
@@ -80,7 +84,10 @@ mod tests {
             ("load_balancer.trusted = ['::1']", "set load_balancer.proxy_protocol"),
             ("limits.address_burst = '10ms'", "limits.address_burst"),
         ] {
-            assert!(validate(&toml::from_str(file).unwrap()).unwrap_err().contains(named), "{file}");
+            assert!(
+                validate(&toml::from_str(file).unwrap()).unwrap_err().to_string().contains(named),
+                "{file}"
+            );
         }
     }
 }

@@ -3,11 +3,11 @@
 use serde::Deserialize;
 
 settings! {
-    /// What `serve`, `relay` and `wakeup-proxy` write to standard error.
+    /// The log, which `serve`, `relay` and `wakeup-proxy` write to standard error.
     Log {
-        /// `text`, or `json` for an object a line.
+        /// The log format: `text`, or `json` for one object per line.
         format: LogFormat = LogFormat::Text,
-        /// The least that is logged: `error`, `warn`, `info` or `debug`.
+        /// The lowest level that is logged: `error`, `warn`, `info` or `debug`.
         level: LogLevel = LogLevel::Info,
     }
 }

@@ -1,4 +1,4 @@
-//! Monitors' settings, and the rules for them.
+//! The settings of monitors, and their validation.
 
 use std::net::SocketAddr;
 use std::path::PathBuf;
@@ -6,28 +6,30 @@ use std::path::PathBuf;
 use serde::Deserialize;
 use url::{Host, Url};
 
+use super::errors::{ValidationError, ValueError, require_positive};
 use super::{List, Secret, Settings, Size, Span};
 
 settings! {
-    /// Streams of events for operators and applications.
+    /// Monitors: streams of events for operators and applications.
     Monitor {
-        /// Where consumers connect. Off until set.
+        /// The address and port where consumers of events connect, without TLS. If unset, there is no such listener.
         listen: Option<SocketAddr> = None,
-        /// The same behind TLS, with `tls.cert` and `tls.key`.
+        /// The address and port where consumers of events connect over TLS, with `tls.cert` and `tls.key`.
         tls_listen: Option<SocketAddr> = None,
-        /// Who may make monitors and read them.
+        /// The users who may create monitors and read their events.
         users: Vec<User> = Vec::new(),
-        /// The monitors that one user may have.
+        /// The maximum number of monitors of one user.
         per_user: usize = 100,
-        /// How long an event waits for its consumer.
+        /// How long an event is kept for a consumer that has not acknowledged it.
         backlog_age: Span = Span::days(2),
-        /// The events that may wait for one monitor. Past it the oldest are dropped.
+        /// The maximum size of one monitor's queued events. Past it, the oldest are dropped.
         backlog_size: Size = Size::mebibytes(256),
-        /// What HTTP monitors may call, each as `host` or `host:port`. With none, no call is ever made.
+        /// The hosts that HTTP monitors (webhooks) may call, each as `host` or `host:port`. With none, no call is
+        /// ever made.
         http_hosts: List<HttpHost> = List::default(),
-        /// The certificate authority of those hosts, in PEM. Left out, the system's are trusted.
+        /// The CA certificate file for `http_hosts`, in PEM. If unset, the system's CAs are trusted.
         ca: Option<PathBuf> = None,
-        /// The gaps between an HTTP monitor's tries. The last one repeats.
+        /// The delays between an HTTP monitor's retries. The last delay repeats.
         retries: List<Span> = [1, 2, 4, 8, 15, 30, 60, 120, 240, 480, 960].map(Span::seconds).into(),
         /// How long an HTTP monitor may fail before it is disabled.
         disable_after: Span = Span::days(1),
@@ -37,7 +39,7 @@ settings! {
 settings! {
     /// One `[[monitor.users]]` table.
     User {
-        /// What the user signs in as, with no colon.
+        /// The user name for authentication. It cannot contain a colon.
         name: String = String::new(),
         /// The user's password. Required.
         password: Secret = Secret::default(),
@@ -48,32 +50,40 @@ settings! {
 #[serde(try_from = "String")]
 pub struct HttpHost {
     host: Host,
-    /// Left out, any will do.
+    /// `None` allows any port.
     port: Option<u16>,
 }
 
 impl TryFrom<String> for HttpHost {
-    type Error = &'static str;
+    type Error = ValueError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        let read = |text: &str| {
-            let (host, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
-                Some((host, port)) => (host, Some(port.parse().ok().filter(|port| *port > 0)?)),
-                None => (text, None),
-            };
-            Host::parse(host).ok().filter(|_| !host.contains('*')).map(|host| Self { host, port })
+        Self::parse(text.trim()).ok_or(ValueError::NotAnHttpHost)
+    }
+}
+
+impl HttpHost {
+    fn parse(text: &str) -> Option<Self> {
+        if text.contains('*') {
+            return None;
+        }
+        let (host, port) = match text.rsplit_once(':') {
+            Some((host, port)) if !text.ends_with(']') => {
+                (host, Some(port.parse().ok().filter(|port| *port > 0)?))
+            }
+            _ => (text, None),
         };
-        read(text.trim()).ok_or("write a host or host:port, with no scheme, path or wildcard")
+        Some(Self { host: Host::parse(host).ok()?, port })
     }
 }
 
 impl Monitor {
-    /// For a name, and for a password.
+    /// The longest user name, and the longest password.
     pub const CREDENTIAL_BYTES_MAX: usize = 1024;
 
-    /// Takes as long whichever of the two is wrong.
+    /// Finds the user with this name and password. It takes the same time whichever of the two is wrong.
     pub fn authenticate(&self, name: &[u8], password: &[u8]) -> Option<&User> {
-        // Digests, so that the time does not tell the lengths either.
+        // Comparing digests keeps the timing from revealing the lengths too.
         let same = |given: &[u8], known: &str| {
             let [given, known] = [given, known.as_bytes()]
                 .map(|text| aws_lc_rs::digest::digest(&aws_lc_rs::digest::SHA256, text));
@@ -92,35 +102,30 @@ impl Monitor {
     }
 }
 
-pub(super) fn validate(Settings { monitor, tls, admin, .. }: &Settings) -> Result<(), String> {
-    let positive = [
-        ("per_user", monitor.per_user > 0),
-        ("backlog_age", !monitor.backlog_age.is_zero()),
-        ("backlog_size", monitor.backlog_size.bytes() > 0),
-        ("retries", !monitor.retries.is_empty() && monitor.retries.iter().all(|gap| !gap.is_zero())),
-        ("disable_after", !monitor.disable_after.is_zero()),
-    ];
-    if let Some((name, _)) = positive.iter().find(|(_, holds)| !holds) {
-        return Err(format!("monitor.{name} must be more than 0"));
-    }
+pub(super) fn validate(Settings { monitor, tls, admin, .. }: &Settings) -> Result<(), ValidationError> {
+    require_positive(&[
+        ("monitor.per_user", monitor.per_user > 0),
+        ("monitor.backlog_age", !monitor.backlog_age.is_zero()),
+        ("monitor.backlog_size", monitor.backlog_size.bytes() > 0),
+        ("monitor.retries", !monitor.retries.is_empty() && monitor.retries.iter().all(|gap| !gap.is_zero())),
+        ("monitor.disable_after", !monitor.disable_after.is_zero()),
+    ])?;
     for (setting, is_set) in [("monitor.tls_listen", monitor.tls_listen.is_some()), ("admin.tls", admin.tls)]
     {
-        if is_set && (tls.cert.is_none() || tls.key.is_none()) {
-            return Err(format!("{setting} needs a certificate: set tls.cert and tls.key to its PEM files"));
+        if is_set && !tls.has_certificate() {
+            return Err(ValidationError::NeedsCertificate(setting));
         }
     }
-    let most = Monitor::CREDENTIAL_BYTES_MAX;
+    let bytes_max = Monitor::CREDENTIAL_BYTES_MAX;
     for (index, User { name, password }) in monitor.users.iter().enumerate() {
         // HTTP Basic ends the name at the first colon.
         if name.contains(':')
-            || [name, password.expose()].iter().any(|text| !(1..=most).contains(&text.len()))
+            || [name, password.expose()].iter().any(|text| !(1..=bytes_max).contains(&text.len()))
         {
-            return Err(format!(
-                "monitor.users[{index}]: give it a name with no colon and a password, of 1 to {most} bytes each"
-            ));
+            return Err(ValidationError::MonitorCredentials { index, bytes_max });
         }
         if monitor.users[..index].iter().any(|user| user.name == *name) {
-            return Err(format!("monitor.users lists {name:?} twice; remove one"));
+            return Err(ValidationError::DuplicateMonitorUser(name.clone()));
         }
     }
     Ok(())
@@ -161,7 +166,7 @@ mod tests {
             (user("ops:1", "hunter2"), "colon"),
             (user("ops", "hunter2").repeat(2), "twice"),
         ] {
-            let error = validate(&toml::from_str(&file).unwrap()).unwrap_err();
+            let error = validate(&toml::from_str(&file).unwrap()).unwrap_err().to_string();
             assert!(error.contains(named) && !error.contains("hunter2"), "{error}");
         }
     }

@@ -6,6 +6,8 @@ use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
 
+use super::errors::{NetworkError, ValidationError};
+use super::schema::{Schema, Table};
 use super::{PublicUrl, Ranges, Secret, Span};
 
 /// How a device names the network that it is in.
@@ -33,7 +35,7 @@ impl fmt::Display for NetworkId {
 }
 
 #[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "Written")]
+#[serde(try_from = "NetworkTable")]
 pub struct Network {
     /// A network may be known by its codes, by a name, or by both.
     ids: Vec<NetworkId>,
@@ -75,11 +77,12 @@ impl Network {
         self.ids.contains(id) && self.ranges.reach(target)
     }
 
+    /// Whether the two have an id in common.
     pub fn is_same(&self, other: &Self) -> bool {
         self.ids.iter().any(|id| other.ids.contains(id))
     }
 
-    /// For logs and metrics: its `netid` or else its codes, with nothing that needs an escape.
+    /// The network's name for logs and metrics: its `netid` or else its codes, with nothing that needs escaping.
     pub fn name(&self) -> String {
         let name = self.ids.last().map(NetworkId::to_string).unwrap_or_default();
         name.replace(|character: char| character.is_control() || matches!(character, '"' | '\\'), "_")
@@ -88,41 +91,47 @@ impl Network {
 
 settings! {
     /// One `[[wakeup.networks]]` table.
-    Written {
-        /// The mobile country code.
+    NetworkTable {
+        /// The network's mobile country code (MCC).
         mcc: Option<String> = None,
-        /// The mobile network code.
+        /// The network's mobile network code (MNC).
         mnc: Option<String> = None,
-        /// A name, for a network that has no codes.
+        /// A name for the network, in place of `mcc` and `mnc` or as well as them.
         netid: Option<String> = None,
-        /// The addresses that datagrams may be sent to.
+        /// The address ranges of the network's devices. No wake-up is sent to any other address. Required.
         ranges: Ranges = Ranges::default(),
-        /// How handsets are woken: by a `udp` datagram, or by a `tcp` connection to their port.
+        /// How devices are woken: by a `udp` datagram, or by a `tcp` connection to their port.
         protocol: WakeProtocol = WakeProtocol::Udp,
-        /// The URL of the carrier's wake-up proxy. Left out, this server sends the datagrams.
+        /// The URL of the carrier's wake-up proxy. If unset, this server sends the wake-ups itself.
         proxy: Option<PublicUrl> = None,
-        /// What the proxy is shown as a bearer token.
+        /// Authentication to the proxy: the bearer token to present.
         token: Secret = Secret::default(),
-        /// The authority of the proxy's certificate, in PEM. Left out, the system's are trusted.
+        /// The CA certificate file for the proxy, in PEM. If unset, the system's CAs are trusted.
         ca: Option<PathBuf> = None,
-        /// A client certificate's chain to show the proxy, in PEM.
+        /// The client certificate chain file to present to the proxy, in PEM.
         cert: Option<PathBuf> = None,
-        /// Its private key, in PEM.
+        /// The private key file for `cert`, in PEM.
         key: Option<PathBuf> = None,
-        /// Calls under way at once, each on a connection that is kept.
+        /// The maximum number of concurrent calls to the proxy, each on a keep-alive connection.
         connections: u16 = 64,
-        /// The time that a call has.
+        /// The timeout of one call to the proxy.
         timeout: Span = Span::seconds(5),
-        /// The gap between polls of the proxy's `/status`.
+        /// The interval between health checks of the proxy's `/status`.
         poll: Span = Span::seconds(1),
     }
 }
 
-impl TryFrom<Written> for Network {
-    type Error = &'static str;
+impl Table for Network {
+    fn schema() -> Schema {
+        NetworkTable::schema()
+    }
+}
 
-    fn try_from(written: Written) -> Result<Self, Self::Error> {
-        let Written {
+impl TryFrom<NetworkTable> for Network {
+    type Error = NetworkError;
+
+    fn try_from(table: NetworkTable) -> Result<Self, Self::Error> {
+        let NetworkTable {
             mcc,
             mnc,
             netid,
@@ -136,31 +145,33 @@ impl TryFrom<Written> for Network {
             connections,
             timeout,
             poll,
-        } = written;
+        } = table;
         let mobile = match (mcc, mnc) {
             (Some(mcc), Some(mnc)) => {
-                Some(NetworkId::mobile(&mcc, &mnc).ok_or("mcc and mnc are numbers of up to three digits")?)
+                Some(NetworkId::mobile(&mcc, &mnc).ok_or(NetworkError::MalformedCodes)?)
             }
             (None, None) if netid.is_some() => None,
-            _ => return Err("a network needs both mcc and mnc, or a netid"),
+            _ => return Err(NetworkError::NoId),
         };
-        if ranges.0.is_empty() {
-            return Err("a network needs ranges, the addresses that its handsets have");
+        if ranges.is_empty() {
+            return Err(NetworkError::NoRanges);
         }
         if cert.is_some() != key.is_some() {
-            return Err("a client certificate needs both cert and key");
+            return Err(NetworkError::CertificateIncomplete);
         }
         if connections == 0 || timeout.is_zero() || poll.is_zero() {
-            return Err("connections, timeout and poll must be more than 0");
+            return Err(NetworkError::Zero);
         }
         if proxy.is_none() && !token.is_empty() {
-            return Err("token is for a wake-up proxy: set proxy to its URL");
+            return Err(NetworkError::TokenNeedsProxy);
         }
-        check_token(&token)?;
+        if !token.fits_in_header() {
+            return Err(NetworkError::Token);
+        }
         let (needs_tls, identity) = (ca.is_some() || cert.is_some(), cert.zip(key));
         let proxy = proxy.map(|url| Proxy { url, token, ca, identity, connections, timeout, poll });
         if needs_tls && !proxy.as_ref().is_some_and(Proxy::is_tls) {
-            return Err("ca, cert and key are for TLS: set proxy to an https:// URL");
+            return Err(NetworkError::NeedsHttps);
         }
         Ok(Self {
             ids: mobile.into_iter().chain(netid.map(NetworkId::Named)).collect(),
@@ -171,22 +182,15 @@ impl TryFrom<Written> for Network {
     }
 }
 
-pub(super) fn check_token(token: &Secret) -> Result<(), &'static str> {
-    let fits_a_header = token.expose().bytes().all(|byte| byte.is_ascii_graphic());
-    fits_a_header.then_some(()).ok_or("token must be ASCII with no spaces; try `openssl rand -hex 32`")
-}
-
-pub(super) fn validate(networks: &[Network]) -> Result<(), String> {
+pub(super) fn validate(networks: &[Network]) -> Result<(), ValidationError> {
     // A shard has two bytes for a device's network.
     if networks.len() > usize::from(u16::MAX) {
-        return Err(format!("wakeup.networks: use {} at most", u16::MAX));
+        return Err(ValidationError::ListTooLong { setting: "wakeup.networks", max: u16::MAX.into() });
     }
     for (later, network) in networks.iter().enumerate() {
         let same = |earlier: &Network| earlier.is_same(network);
         if let Some(earlier) = networks[..later].iter().position(same) {
-            return Err(format!(
-                "wakeup.networks[{earlier}] and [{later}] are the same network; list all its ranges in one"
-            ));
+            return Err(ValidationError::DuplicateNetwork { earlier, later });
         }
     }
     Ok(())

@@ -1,4 +1,4 @@
-//! The Channel Service's relays and routers, and the rules for its settings.
+//! The addresses of the Channel Service's relays and routers, and the validation of its settings.
 
 use std::fmt;
 use std::net::IpAddr;
@@ -6,18 +6,19 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::errors::{ServiceNameError, ValidationError, ValueError};
 use super::{Settings, Span};
 
-/// Outside services of one node. Each has a spool, so their number bounds its memory.
+/// The most outside services of one node. Each has a spool, so their number bounds the node's memory.
 pub const SERVICES_MAX: usize = 64;
 
 const NAME_BYTES_MAX: usize = 64;
 pub(super) const BUILT_IN: [&str; 3] = ["NOTIFY", "WEBPUSH", "GCM"];
 
-/// What a connection's slot has room for, rounded down.
+/// The longest ping interval that fits in a connection's slot, rounded down.
 const PING_INTERVAL_MAX: Span = Span::days(21);
 
-/// A relay or router to dial.
+/// A server to connect to: a relay, a router or Redis.
 #[derive(Clone, Debug, Deserialize, PartialEq, Eq)]
 #[serde(try_from = "String")]
 pub struct Peer {
@@ -33,7 +34,7 @@ impl Peer {
 }
 
 impl TryFrom<String> for Peer {
-    type Error = &'static str;
+    type Error = ValueError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let read = || {
@@ -46,7 +47,7 @@ impl TryFrom<String> for Peer {
             let port = port.parse().ok().filter(|port| *port > 0)?;
             matches!(scheme, "tcp" | "tls").then_some(Self { host, port, is_tls: scheme == "tls" })
         };
-        read().ok_or("write a peer as host:port or tls://host:port")
+        read().ok_or(ValueError::NotAPeer)
     }
 }
 
@@ -63,58 +64,51 @@ impl fmt::Display for Peer {
 }
 
 impl super::Channel {
-    /// Whether an outside service may have this name. The error says what is wrong with it.
-    pub fn check_service(name: &str) -> Result<(), String> {
+    /// Checks that an outside service may have this name.
+    pub fn check_service(name: &str) -> Result<(), ServiceNameError> {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
         if !(1..=NAME_BYTES_MAX).contains(&name.len()) || !name.bytes().all(is_plain) {
-            Err(format!(
-                "a service's name is 1 to {NAME_BYTES_MAX} letters, digits, dots, dashes or underscores"
-            ))
+            Err(ServiceNameError::Malformed { bytes_max: NAME_BYTES_MAX })
         } else if BUILT_IN.contains(&name) {
-            Err(format!("{name} is the name of a built-in service"))
+            Err(ServiceNameError::BuiltIn(name.into()))
         } else {
             Ok(())
         }
     }
 
-    /// Whether there is anything for a node's links to do.
+    /// Whether any outside service or relay is configured, so that a node needs its links.
     pub fn reaches_outside(&self) -> bool {
         !(self.services.is_empty() && self.inbound_relays.is_empty())
     }
 }
 
-pub(super) fn validate(Settings { channel, limits, .. }: &Settings) -> Result<(), String> {
+pub(super) fn validate(Settings { channel, limits, .. }: &Settings) -> Result<(), ValidationError> {
     for (index, name) in channel.services.iter().enumerate() {
-        super::Channel::check_service(name).map_err(|rule| format!("channel.services: {rule}"))?;
+        super::Channel::check_service(name).map_err(ValidationError::ServiceName)?;
         if channel.services[..index].contains(name) {
-            return Err(format!("channel.services lists {name} twice; remove one"));
+            return Err(ValidationError::DuplicateService(name.clone()));
         }
     }
     if channel.services.len() > SERVICES_MAX {
-        return Err(format!("channel.services: use {SERVICES_MAX} at most"));
+        return Err(ValidationError::ListTooLong { setting: "channel.services", max: SERVICES_MAX });
     }
     if channel.inbound_relays.is_empty() != channel.outbound_routers.is_empty() {
-        return Err("a node needs a peer of each kind: set both channel.inbound_relays and \
-                    channel.outbound_routers, which may name the same `rouse relay`"
-            .into());
+        return Err(ValidationError::MissingPeerKind);
     }
     let mut peers = channel.inbound_relays.iter().chain(channel.outbound_routers.iter());
     if let Some(peer) = peers.find(|peer| !peer.is_loopback() && channel.token.is_empty()) {
-        return Err(format!("the peer {peer} is not on loopback: set channel.token"));
+        return Err(ValidationError::PeerNeedsToken { peer: peer.to_string() });
     }
     if !(Duration::from_secs(1)..=*PING_INTERVAL_MAX).contains(&*channel.max_ping_interval) {
-        return Err("channel.max_ping_interval must be from 1s to 21d".into());
+        return Err(ValidationError::PingIntervalOutOfRange);
     }
     if channel.redirect.contains(|character: char| character.is_whitespace() || character.is_control()) {
-        return Err("channel.redirect must be a host name, such as \"cluster35.example.com\"".into());
+        return Err(ValidationError::RedirectNotAHost);
     }
-    // A line that its peer refuses would be sent again for ever. An escape takes up to six bytes.
+    // A line that the peer refuses as too long would be resent for ever. JSON escapes a byte in up to six.
     let longest = 6 * limits.websocket_message.bytes() + 1024;
     if channel.reaches_outside() && limits.link_line.bytes() < longest {
-        return Err(format!(
-            "a message of limits.websocket_message may not fit in limits.link_line; set that to {longest} or \
-             more, on relays too"
-        ));
+        return Err(ValidationError::LinkLineTooShort { min: longest });
     }
     Ok(())
 }

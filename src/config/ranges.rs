@@ -1,4 +1,4 @@
-//! Address ranges, as the settings give them.
+//! Lists of IP address ranges, in CIDR notation or as single addresses.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -6,14 +6,15 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::List;
+use super::errors::ValueError;
 
 #[derive(Clone, Debug, Default, Deserialize)]
 #[serde(try_from = "List<String>")]
 pub struct Ranges(pub Vec<IpNet>);
 
 impl Ranges {
-    /// Whether `target` is one host within them. An IPv4 address in IPv6 form never is, since the kernel
-    /// would send to the IPv4 one, which an IPv6 range says nothing about.
+    /// Whether `target` is a unicast address within the ranges, with a port. An IPv4-mapped IPv6 address never is,
+    /// since the kernel would send to the IPv4 address, which an IPv6 range says nothing about.
     pub fn reach(&self, target: SocketAddr) -> bool {
         let ip = target.ip();
         let one_host = !ip.is_multicast() && !ip.is_unspecified() && ip != IpAddr::from([255; 4]);
@@ -28,7 +29,7 @@ impl Ranges {
         self.0.is_empty()
     }
 
-    /// The first of them that `others` do not wholly cover.
+    /// The first range that `others` do not wholly cover.
     pub fn beyond(&self, others: &Self) -> Option<IpNet> {
         let covered = IpNet::aggregate(&others.0);
         self.0.iter().copied().find(|range| !covered.iter().any(|other| other.contains(range)))
@@ -36,12 +37,12 @@ impl Ranges {
 }
 
 impl TryFrom<List<String>> for Ranges {
-    type Error = String;
+    type Error = ValueError;
 
-    fn try_from(texts: List<String>) -> Result<Self, String> {
-        let range = |(text, place): (&String, usize)| {
+    fn try_from(texts: List<String>) -> Result<Self, ValueError> {
+        let range = |(text, item): (&String, usize)| {
             let range = text.trim().parse().or_else(|_| text.trim().parse::<IpAddr>().map(IpNet::from));
-            range.map_err(|_| format!("item {place} is not an address range like \"10.0.0.0/8\""))
+            range.map_err(|_| ValueError::NotARange { item })
         };
         texts.iter().zip(1..).map(range).collect::<Result<_, _>>().map(Self)
     }

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+use super::errors::{ValidationError, ValueError};
 use super::{Peer, Secret, Settings, Span};
 
 const PORT: u16 = 6379;
@@ -14,23 +15,24 @@ const SENTINEL_PORT: u16 = 26379;
 settings! {
     /// A store in Redis or Valkey, which makes a cluster of the nodes that share it.
     Redis {
-        /// The start of every key, so that several clusters can share one Redis.
+        /// The prefix of every Redis key, so that several clusters can share one Redis.
         prefix: String = "rouse".into(),
-        /// Replicas that must have a write before its sender is answered.
+        /// The number of Redis replicas that must have a write before its sender is answered.
         replicas: u8 = 0,
-        /// How long Redis may take to answer, replicas included, before it counts as away.
+        /// The timeout for Redis to answer, replicas included, after which it counts as unavailable.
         timeout: Span = Span::seconds(5),
-        /// How long a node may be silent before the others take over its work.
+        /// The failover timeout: how long a node may be silent before the others take over its work.
         lease: Span = Span::seconds(10),
-        /// The CA certificate file for `rediss://`. Left out, the system's are trusted.
+        /// The CA certificate file for `rediss://`. If unset, the system's CAs are trusted.
         ca: Option<PathBuf> = None,
-        /// The client certificate file, for a Redis that asks for one.
+        /// The client certificate file, for a Redis that requires mutual TLS.
         cert: Option<PathBuf> = None,
-        /// That certificate's private key file.
+        /// The private key file for `redis.cert`.
         key: Option<PathBuf> = None,
-        /// The user for the Sentinels of `redis+sentinel://`. The one in the URL is for their master.
+        /// The user name for authentication to the Sentinels of `redis+sentinel://`. The one in the URL is for the
+        /// master.
         sentinel_user: String = String::new(),
-        /// The password for those Sentinels.
+        /// The password for authentication to the Sentinels.
         sentinel_password: Secret = Secret::default(),
     }
 }
@@ -46,15 +48,15 @@ pub enum StoreBackend {
 pub enum RedisMode {
     Single,
     Cluster,
-    /// With the name by which the Sentinels know the master.
+    /// Holds the name by which the Sentinels know the master.
     Sentinel(String),
 }
 
-/// It prints without its credentials.
+/// A parsed `redis://` URL. `Display` leaves out its credentials.
 #[derive(Clone, Debug)]
 pub struct RedisUrl {
     pub mode: RedisMode,
-    /// For a cluster, those to ask for the rest. For Sentinels, those.
+    /// The one server, a cluster's seed nodes, or the Sentinels.
     pub servers: Vec<Peer>,
     pub user: String,
     pub password: Secret,
@@ -62,26 +64,26 @@ pub struct RedisUrl {
 }
 
 impl TryFrom<String> for StoreBackend {
-    type Error = &'static str;
+    type Error = ValueError;
 
-    /// The refusal leaves the value out, since it can hold a password.
     fn try_from(text: String) -> Result<Self, Self::Error> {
         match text.trim() {
             "embedded" => Ok(Self::Embedded),
-            url => RedisUrl::read(url).map(Self::Redis).ok_or(
-                "write \"embedded\", redis://[user:password@]host[:port][/database], redis+cluster://host1,host2 \
-                 or redis+sentinel://host1,host2/master-name, with rediss for TLS",
-            ),
+            url => RedisUrl::parse(url).map(Self::Redis).ok_or(ValueError::NotAStore),
         }
     }
 }
 
 impl RedisUrl {
-    fn read(text: &str) -> Option<Self> {
+    fn parse(text: &str) -> Option<Self> {
         let (scheme, rest) = text.split_once("://")?;
         let (scheme, kind) =
             scheme.split_once('+').map_or((scheme, None), |(scheme, kind)| (scheme, Some(kind)));
-        let is_tls = ["redis", "rediss"].iter().position(|known| *known == scheme)? == 1;
+        let is_tls = match scheme {
+            "redis" => false,
+            "rediss" => true,
+            _ => return None,
+        };
         let (credentials, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
         let (user, password) = credentials.split_once(':').unwrap_or(("", credentials));
         let (hosts, path) = rest.split_once('/').unwrap_or((rest, ""));
@@ -123,16 +125,16 @@ impl fmt::Display for RedisUrl {
     }
 }
 
-pub(super) fn validate(Settings { redis, .. }: &Settings) -> Result<(), String> {
+pub(super) fn validate(Settings { redis, .. }: &Settings) -> Result<(), ValidationError> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.:".contains(&byte);
     if !(1..=64).contains(&redis.prefix.len()) || !redis.prefix.bytes().all(is_plain) {
-        Err("redis.prefix must be 1 to 64 letters, digits or any of -_.:".into())
+        Err(ValidationError::RedisPrefix)
     } else if redis.cert.is_some() != redis.key.is_some() {
-        Err("redis.cert and redis.key go together; set both, or neither".into())
+        Err(ValidationError::RedisCertificateIncomplete)
     } else if *redis.timeout < Duration::from_millis(100) {
-        Err("redis.timeout must be 100ms or more".into())
+        Err(ValidationError::TimeTooShort { setting: "redis.timeout", min: "100ms" })
     } else if *redis.lease < Duration::from_secs(1) {
-        Err("redis.lease must be 1s or more".into())
+        Err(ValidationError::TimeTooShort { setting: "redis.lease", min: "1s" })
     } else {
         Ok(())
     }
@@ -144,16 +146,16 @@ mod tests {
 
     #[test]
     fn a_url_gives_servers_and_credentials() {
-        let url = RedisUrl::read("rediss+cluster://me:p%40ss/w@rd@a,[::1],b:7000").unwrap();
+        let url = RedisUrl::parse("rediss+cluster://me:p%40ss/w@rd@a,[::1],b:7000").unwrap();
         assert_eq!(url.to_string(), "tls://a:6379,tls://[::1]:6379,tls://b:7000");
         assert_eq!(
             (url.user.as_str(), url.password.expose(), url.mode),
             ("me", "p@ss/w@rd", RedisMode::Cluster)
         );
-        let url = RedisUrl::read("redis+sentinel://a,b:5000/my%20master/2").unwrap();
+        let url = RedisUrl::parse("redis+sentinel://a,b:5000/my%20master/2").unwrap();
         assert_eq!(url.to_string(), "a:26379,b:5000");
         assert_eq!((url.mode, url.database), (RedisMode::Sentinel("my master".into()), 2));
-        assert_eq!(RedisUrl::read("redis://localhost/3").unwrap().database, 3);
+        assert_eq!(RedisUrl::parse("redis://localhost/3").unwrap().database, 3);
         for text in [
             "redis://",
             "redis://a,b",
@@ -164,7 +166,7 @@ mod tests {
             "redis+sentinel://a",
             "redis+://a",
         ] {
-            assert!(RedisUrl::read(text).is_none(), "{text}");
+            assert!(RedisUrl::parse(text).is_none(), "{text}");
         }
     }
 }

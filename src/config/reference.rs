@@ -1,15 +1,16 @@
-//! Every setting with its meaning and default, as a settings file.
+//! Renders what `rouse config` prints: every setting with its help and default, as a settings file.
 
 use super::Settings;
 use super::schema::{Schema, Setting, Shape, Table};
 
 const WIDTH: usize = 100;
 
-const PREFACE: &str = "Every setting of rouse, at its default. A key or a table right behind a # is an example, \
-    and is not set. Times are written like \"500ms\", \"10s\" or \"60d\", and sizes like 4096 or \"64MiB\". The \
-    variable ROUSE_TLS__CERT overrides `cert` under [tls], and `--set tls.cert=FILE` overrides both.";
+const PREFACE: &str = "Every setting of rouse, at its default. A key or a table that directly follows a # is an \
+    example, and is not set. Times are written like \"500ms\", \"10s\" or \"60d\", and sizes like 4096 or \"64MiB\". \
+    The environment variable ROUSE_TLS__CERT overrides `cert` under [tls], and the flag `--set tls.cert=FILE` \
+    overrides both.";
 
-/// For settings that have no default. One that is not here shows its empty value.
+/// Example values for settings that have no default. Any other such setting is shown with an empty value.
 const EXAMPLES: [(&str, &str); 25] = [
     ("public_url", r#""https://push.example.com""#),
     ("tls.listen", r#""[::]:443""#),
@@ -43,7 +44,7 @@ pub fn reference() -> String {
     comment(PREFACE) + &table(&Settings::schema(), "", "")
 }
 
-/// `mark` starts each line of TOML: `#` inside an example.
+/// Renders one table. `mark` starts each line of TOML, and is `#` inside an example.
 fn table(schema: &Schema, prefix: &str, mark: &str) -> String {
     // In TOML, a table's values all come before the tables inside it.
     let (mut values, mut tables) = (String::new(), String::new());
@@ -84,7 +85,7 @@ mod tests {
     use super::*;
     use crate::config::load::tests::from_file;
 
-    /// The keys that hold values, with no index.
+    /// The key of every setting that holds a value, without array indexes.
     fn settings() -> Vec<String> {
         let schema = Settings::schema();
         let is_value = |key: &String| matches!(schema.find(key).unwrap().shape, Shape::Value(..));
@@ -92,12 +93,12 @@ mod tests {
     }
 
     #[test]
-    fn it_loads_to_exactly_the_defaults() {
+    fn the_reference_loads_to_exactly_the_defaults() {
         assert_eq!(format!("{:#?}", from_file(&reference()).unwrap()), format!("{:#?}", Settings::default()));
     }
 
     #[test]
-    fn its_examples_load_once_their_secrets_are_filled_in() {
+    fn the_examples_load_once_their_secrets_are_filled_in() {
         let text = reference().replace("#api_key = \"", "#api_key = \"a");
         let text = text.replace("#password = \"", "#password = \"a");
         let lines = text.lines().filter(|line| !line.starts_with("# ") && !line.ends_with("\"\""));
@@ -109,14 +110,14 @@ mod tests {
     }
 
     #[test]
-    fn every_line_of_it_has_its_meaning_above() {
+    fn every_line_of_the_reference_has_its_help_above() {
         let text = reference();
         for [above, line] in text.lines().collect::<Vec<_>>().array_windows() {
             assert!(line.is_empty() || line.starts_with("# ") || above.starts_with("# "), "{line}");
         }
     }
 
-    /// A page names a setting in full, or without its table if it also names that.
+    /// A page must name the setting's full key, or both its table and its name.
     #[test]
     fn every_setting_is_in_the_manual() {
         let paths = fs::read_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/docs")).unwrap();

@@ -1,10 +1,9 @@
-//! What `settings!` records of each declaration, for the reference and for finding mistakes.
+//! The name, help, shape and default that `settings!` records for each setting. `rouse config` prints them, and
+//! loading checks keys and values against them.
 
 use std::fmt::Debug;
 
-use super::fleets::ServiceNames;
-use super::networks::Written;
-use super::{List, Network, Pin, Ranges, Secret, Size, Span};
+use super::{List, Pin, Ranges, Secret, Size, Span};
 
 /// One table of settings.
 pub struct Schema {
@@ -19,19 +18,19 @@ pub struct Setting {
 }
 
 pub enum Shape {
-    /// With its default as TOML, if it has one.
+    /// A single setting, with its default as TOML if it has one.
     Value(Kind, Option<String>),
     Table(Schema),
-    /// `[[name]]`, any number of times.
+    /// An array of tables: `[[name]]`, any number of times.
     Tables(Schema),
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Kind {
-    Whole,
-    Flag,
-    /// A choice of words, two of which may also be written as a flag.
-    FlagOrWord,
+    Integer,
+    Boolean,
+    /// A choice of words, two of which may also be written as `true` and `false`.
+    BooleanOrWord,
     /// A time or a size, whose unit may be left out.
     Amount,
     List,
@@ -40,12 +39,6 @@ pub enum Kind {
 
 pub trait Table {
     fn schema() -> Schema;
-}
-
-impl Table for Network {
-    fn schema() -> Schema {
-        Written::schema()
-    }
 }
 
 impl Schema {
@@ -82,32 +75,32 @@ impl Schema {
     }
 }
 
-/// A setting's default. `shape` is the inherent method for a type that is [`Shaped`], and otherwise
-/// [`Plain`]'s, so a new number, address or choice of words needs no code here.
-pub struct Declared<T>(pub T);
+/// Wraps a setting's default to find its [`Shape`]. Method resolution picks the inherent `shape` for a type that is
+/// [`HasShape`], and falls back on [`FallbackShape`] for any other. So a new number, address or enum needs no code here.
+pub struct DefaultValue<T>(pub T);
 
-impl<T: Shaped> Declared<T> {
+impl<T: HasShape> DefaultValue<T> {
     pub fn shape(&self) -> Shape {
         self.0.shape()
     }
 }
 
-pub trait Plain {
+pub trait FallbackShape {
     fn shape(&self) -> Shape;
 }
 
-impl<T: Debug> Plain for Declared<T> {
+impl<T: Debug> FallbackShape for DefaultValue<T> {
     fn shape(&self) -> Shape {
         let (kind, default) = literal(&self.0);
         Shape::Value(kind, Some(default))
     }
 }
 
-/// A value as TOML, going by how it prints.
+/// A value's kind and its TOML literal, both inferred from its `Debug` output.
 fn literal(value: &impl Debug) -> (Kind, String) {
     match format!("{value:?}") {
-        text if text.parse::<u64>().is_ok() => (Kind::Whole, text),
-        text if text.parse::<bool>().is_ok() => (Kind::Flag, text),
+        text if text.parse::<u64>().is_ok() => (Kind::Integer, text),
+        text if text.parse::<bool>().is_ok() => (Kind::Boolean, text),
         text if text.starts_with('"') => (Kind::Text, text),
         text if text.starts_with(char::is_uppercase) => (Kind::Text, format!("{:?}", text.to_lowercase())),
         text => (Kind::Text, format!("{text:?}")),
@@ -119,65 +112,59 @@ fn list(items: &[impl Debug]) -> Shape {
     Shape::Value(Kind::List, Some(format!("[{}]", items.join(", "))))
 }
 
-pub trait Shaped {
+pub trait HasShape {
     fn shape(&self) -> Shape;
 }
 
-impl<T: Table> Shaped for T {
+impl<T: Table> HasShape for T {
     fn shape(&self) -> Shape {
         Shape::Table(T::schema())
     }
 }
 
-impl<T: Table> Shaped for Vec<T> {
+impl<T: Table> HasShape for Vec<T> {
     fn shape(&self) -> Shape {
         Shape::Tables(T::schema())
     }
 }
 
-impl<T: Debug> Shaped for Option<T> {
+impl<T: Debug> HasShape for Option<T> {
     fn shape(&self) -> Shape {
         Shape::Value(Kind::Text, self.as_ref().map(|value| literal(value).1))
     }
 }
 
-impl<T: Debug> Shaped for List<T> {
+impl<T: Debug> HasShape for List<T> {
     fn shape(&self) -> Shape {
         list(self)
     }
 }
 
-impl Shaped for Ranges {
+impl HasShape for Ranges {
     fn shape(&self) -> Shape {
         list(&self.0)
     }
 }
 
-impl Shaped for ServiceNames {
-    fn shape(&self) -> Shape {
-        Shape::Value(Kind::List, None)
-    }
-}
-
-impl Shaped for Secret {
+impl HasShape for Secret {
     fn shape(&self) -> Shape {
         Shape::Value(Kind::Text, Some("\"\"".into()))
     }
 }
 
-impl Shaped for Pin {
+impl HasShape for Pin {
     fn shape(&self) -> Shape {
-        Shape::Value(Kind::FlagOrWord, Some(literal(self).1))
+        Shape::Value(Kind::BooleanOrWord, Some(literal(self).1))
     }
 }
 
-impl Shaped for Span {
+impl HasShape for Span {
     fn shape(&self) -> Shape {
         Shape::Value(Kind::Amount, Some(literal(self).1))
     }
 }
 
-impl Shaped for Size {
+impl HasShape for Size {
     fn shape(&self) -> Shape {
         Shape::Value(Kind::Amount, Some(literal(self).1))
     }

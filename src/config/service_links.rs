@@ -1,5 +1,5 @@
-//! The variables that Kubernetes gives a container for each service in its namespace, as Docker does for a link.
-//! For a service named `rouse` or `rouse-admin` they start as ours do.
+//! Recognizes the environment variables that Kubernetes sets for each service in a namespace, as Docker does for a
+//! link. For a service named `rouse` or `rouse-admin` they start with `ROUSE_`, but are not settings.
 
 /// `name` is what follows `ROUSE_`. No setting has a name of these forms.
 pub fn is_service_link(name: &str, value: &str) -> bool {
@@ -15,6 +15,6 @@ pub fn is_service_link(name: &str, value: &str) -> bool {
         ["PORT", port, "TCP" | "UDP" | "SCTP", "PROTO" | "PORT" | "ADDR"] => is_port(port),
         _ => false,
     });
-    // Two underscores are meant for one of our tables.
+    // A name with two underscores is meant as a setting in a table.
     has_form && !name.contains("__")
 }

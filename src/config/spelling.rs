@@ -7,7 +7,7 @@ const SUGGESTIONS_MAX: usize = 3;
 /// What other servers call `listen`.
 const LISTEN: [&str; 5] = ["port", "host", "bind", "address", "addr"];
 
-/// The likeliest keys, if any is likely: one spelt nearly alike, or one of that name in another table.
+/// The keys that `key` most likely stands for, if any: one with nearly its spelling, or its name in another table.
 pub fn suggest(schema: &Schema, key: &str) -> Vec<String> {
     let listen =
         LISTEN.iter().find_map(|word| key.strip_suffix(word)).map(|table| table.to_owned() + "listen");
@@ -15,20 +15,21 @@ pub fn suggest(schema: &Schema, key: &str) -> Vec<String> {
         return vec![listen];
     }
     let index = key.find('[').zip(key.find(']')).and_then(|(open, close)| key.get(open..=close));
-    // Case and separators are the commonest slips, as in ROUSE_TLS_CERT.
+    // Case and separators are the commonest typos, as in ROUSE_TLS_CERT.
     let plain = |key: &str| key.to_lowercase().replace(index.unwrap_or("[0]"), "").replace(['.', '-'], "_");
     let name = |key: &str| plain(key.rsplit('.').next().unwrap_or(key));
-    let slips_max = (name(key).len() / 3).clamp(1, 3);
+    let typos_max = (name(key).len() / 3).clamp(1, 3);
+    // A lower rank is a better match.
     let rank = |known: &str| {
         let whole = strsim::osa_distance(&plain(key), &plain(known));
         let by_name = strsim::osa_distance(&name(key), &name(known));
-        // As `certificate` is for `cert`.
+        // One key may be a prefix of the other, as `cert` is of `certificate`.
         let (own, other) = (plain(key), plain(known));
         let is_longer_or_shorter = own.starts_with(&other) || other.starts_with(&own);
         let table = |key: &str| key.rsplit_once('.').map(|(table, _)| plain(table));
         [
-            (whole <= slips_max).then_some(2 * whole),
-            (by_name <= slips_max).then_some(2 * by_name + 1),
+            (whole <= typos_max).then_some(2 * whole),
+            (by_name <= typos_max).then_some(2 * by_name + 1),
             (is_longer_or_shorter && table(key) == table(known)).then_some(4),
         ]
         .into_iter()
@@ -52,7 +53,7 @@ mod tests {
     use crate::config::schema::Table;
 
     #[test]
-    fn a_slip_finds_its_setting() {
+    fn a_typo_finds_its_setting() {
         for (key, meant) in [
             ("lisen", "listen"),
             ("limts", "limits"),

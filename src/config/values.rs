@@ -10,6 +10,8 @@ use serde::de::value::{SeqAccessDeserializer, StrDeserializer};
 use serde::de::{Error, SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer};
 
+use super::errors::ValueError;
+
 /// A length of time, such as `"10s"` or `"60d"`. A bare number is seconds.
 #[derive(Clone, Copy, Deserialize, PartialEq, Eq)]
 #[serde(try_from = "String")]
@@ -37,18 +39,18 @@ impl Deref for Span {
 }
 
 impl TryFrom<String> for Span {
-    type Error = &'static str;
+    type Error = ValueError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let text = text.trim();
         if text.split(|letter: char| !letter.is_alphabetic()).any(|unit| unit == "M") {
-            return Err("M could be minutes or months; write m for minutes, or d for days");
+            return Err(ValueError::AmbiguousTimeUnit);
         }
         let seconds = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
         match seconds.or_else(|| humantime::parse_duration(text).ok()) {
             Some(span) if span <= *Self::MAX => Ok(Self(span)),
-            Some(_) => Err("too long; use ten years at most"),
-            None => Err("not a length of time; write it like \"10s\" or \"5m\""),
+            Some(_) => Err(ValueError::TimeTooLong),
+            None => Err(ValueError::NotATime),
         }
     }
 }
@@ -62,7 +64,7 @@ impl fmt::Debug for Span {
     }
 }
 
-/// Writes an amount as a settings file would have it, with nothing rounded.
+/// Writes an amount in the largest of `units` that divides it exactly, or else in the unit `least`.
 fn in_largest_unit(f: &mut fmt::Formatter, count: u64, units: [(u64, &str); 3], least: &str) -> fmt::Result {
     let fits = |(size, _): &(u64, _)| count > 0 && count.is_multiple_of(*size);
     let (size, unit) = units.into_iter().find(fits).unwrap_or((1, least));
@@ -93,17 +95,17 @@ impl Size {
 }
 
 impl TryFrom<String> for Size {
-    type Error = &'static str;
+    type Error = ValueError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         // "4.096" is four thousand in much of the world, and would be read as four.
         if text.contains('.') && !text.contains(|letter| "kmgtKMGT".contains(letter)) {
-            return Err("not a whole number of bytes; write it like 4096 or \"1.5MiB\"");
+            return Err(ValueError::FractionalSize);
         }
         let bytes = text.trim().parse::<bytesize::ByteSize>().ok().map(|size| size.as_u64());
         match bytes.and_then(|bytes| usize::try_from(bytes).ok()) {
             Some(bytes) if bytes <= usize::MAX / 8 => Ok(Self(bytes)),
-            _ => Err("not a size; write it like 4096 or \"64MiB\""),
+            _ => Err(ValueError::NotASize),
         }
     }
 }
@@ -128,9 +130,14 @@ impl Secret {
         &self.0
     }
 
-    /// Takes constant time.
+    /// Compares in constant time.
     pub fn matches(&self, text: &str) -> bool {
         aws_lc_rs::constant_time::verify_slices_are_equal(text.as_bytes(), self.0.as_bytes()).is_ok()
+    }
+
+    /// Whether an HTTP header can carry it: it is printable ASCII with no spaces.
+    pub(super) fn fits_in_header(&self) -> bool {
+        self.0.bytes().all(|byte| byte.is_ascii_graphic())
     }
 
     /// Whether an `Authorization` header holds this secret as a bearer token.
@@ -158,12 +165,10 @@ impl fmt::Debug for Secret {
 pub struct SecretKey(pub [u8; 32]);
 
 impl TryFrom<String> for SecretKey {
-    type Error = &'static str;
+    type Error = ValueError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
-        hex::FromHex::from_hex(text.trim())
-            .map(Self)
-            .map_err(|_| "a secret is 64 hex digits; make one with `openssl rand -hex 32`")
+        hex::FromHex::from_hex(text.trim()).map(Self).map_err(|_| ValueError::NotASecretKey)
     }
 }
 
@@ -201,14 +206,14 @@ impl PublicUrl {
         &self.0
     }
 
-    /// The scheme, the host, and the port unless it is the scheme's own.
+    /// The scheme, the host, and the port unless it is the scheme's default.
     pub fn origin(&self) -> String {
         url::Url::parse(&self.0).map_or_else(|_| self.0.clone(), |url| url.origin().ascii_serialization())
     }
 }
 
 impl TryFrom<String> for PublicUrl {
-    type Error = &'static str;
+    type Error = ValueError;
 
     fn try_from(text: String) -> Result<Self, Self::Error> {
         let plain = |url: &url::Url| {
@@ -219,12 +224,12 @@ impl TryFrom<String> for PublicUrl {
         };
         match url::Url::parse(text.trim()) {
             Ok(url) if plain(&url) => Ok(Self(url.as_str().trim_end_matches('/').into())),
-            _ => Err("write a URL like \"https://push.example.com\", with no password or query"),
+            _ => Err(ValueError::NotAPublicUrl),
         }
     }
 }
 
-/// An array, or one string with commas between the items, as an environment variable has it.
+/// A list setting: an array, or one comma-separated string as in an environment variable.
 #[derive(Clone, Debug)]
 pub struct List<T>(Vec<T>);
 
