@@ -6,19 +6,19 @@ use std::collections::BTreeMap;
 use log::{Level, LevelFilter, Metadata, Record};
 use parking_lot::Mutex;
 
-use super::Complaint;
+use super::LogThrottle;
 
 const CRATES: [&str; 3] = ["fjall", "lsm_tree", "sfa"];
 
-/// A message is cut at any of these, which is how their `Debug` output starts a key or a value.
+/// A message is cut at any of these, which start a key or a value in those crates' `Debug` output.
 const RECORD_MARKS: [&str; 5] = ["key:", "Slice", "InternalValue", "KeyRange", "["];
 
 static BRIDGE: Bridge = Bridge { sites: Mutex::new(BTreeMap::new()), held: Mutex::new(Some(Vec::new())) };
 
 struct Bridge {
-    /// By module and line, so that a storm of failed reads does not hide a failed compaction.
-    sites: Mutex<BTreeMap<(String, Option<u32>), Complaint>>,
-    /// Lines from before the server had started.
+    /// A throttle for each module and line, so that a storm of failed reads does not hide a failed compaction.
+    sites: Mutex<BTreeMap<(String, Option<u32>), LogThrottle>>,
+    /// The lines that are held back until the server has started, and `None` after that.
     held: Mutex<Option<Vec<(Level, String)>>>,
 }
 
@@ -28,10 +28,13 @@ pub fn capture() {
     }
 }
 
-/// For when the server has started. Until then lines are held back, since a start that fails says why in one line.
+/// Call this once the server has started. Until then the engine's lines are held back, so that a failed start
+/// prints only its one-line error.
 pub fn release_engine_lines() {
     let held = BRIDGE.held.lock().take();
-    held.into_iter().flatten().for_each(|(level, text)| write(level, &text));
+    for (level, text) in held.unwrap_or_default() {
+        write(level, &text);
+    }
 }
 
 impl log::Log for Bridge {

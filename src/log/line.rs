@@ -1,4 +1,4 @@
-//! One line of the log, as text or as JSON. Whatever a peer put in it stays inside it.
+//! One line of the log, as text or as JSON. Text from a peer is escaped, so it cannot forge another line.
 
 use std::fmt::Debug;
 use std::time::SystemTime;
@@ -8,7 +8,7 @@ use tracing::{Event, Level};
 
 use crate::wire::json;
 
-/// For the message, and for each other field.
+/// The longest message, and the longest value of any other field.
 const TEXT_BYTES_MAX: usize = 2048;
 
 #[derive(Clone, Copy)]
@@ -43,7 +43,8 @@ impl Line {
         line
     }
 
-    pub fn counting(level: Level, message: String, name: &'static str, count: u64) -> Self {
+    /// A line with one numeric field.
+    pub fn with_count(level: Level, message: String, name: &'static str, count: u64) -> Self {
         Self { count: Some((name, count)), ..Self::new(level, message) }
     }
 
@@ -61,8 +62,12 @@ impl Line {
 
     fn text(&self, colour: &str, reset: &str) -> Vec<u8> {
         let mut text = self.message.clone();
-        text.extend(self.fields.iter().map(|(name, value)| format!(" {name}={value}")));
-        text.extend(self.count.map(|(name, count)| format!(" {name}={count}")));
+        for (name, value) in &self.fields {
+            text += &format!(" {name}={value}");
+        }
+        if let Some((name, count)) = self.count {
+            text += &format!(" {name}={count}");
+        }
         let time = humantime::format_rfc3339_micros(self.time);
         format!("{time} {colour}{:>5}{reset} {}", self.level.as_str(), printable(&text)).into()
     }
@@ -72,8 +77,12 @@ impl Line {
         json::write_object(&mut out, |line| {
             line.plain("time", humantime::format_rfc3339_micros(self.time));
             line.plain("level", self.level.as_str().to_lowercase()).text("message", &self.message);
-            self.fields.iter().for_each(|(name, value)| _ = line.text(name, value));
-            self.count.into_iter().for_each(|(name, count)| _ = line.number(name, count));
+            for (name, value) in &self.fields {
+                line.text(name, value);
+            }
+            if let Some((name, count)) = self.count {
+                line.number(name, count);
+            }
         });
         out
     }
@@ -87,7 +96,7 @@ fn shortened(text: String) -> String {
     }
 }
 
-/// Escapes control characters, so that others' text stays on its line and cannot drive the terminal.
+/// Escapes control characters, so that untrusted text stays on its line and cannot drive the terminal.
 pub fn printable(text: &str) -> String {
     let mut shown = String::with_capacity(text.len());
     for character in text.chars() {

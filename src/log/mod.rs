@@ -1,9 +1,9 @@
 //! The log. A thread that logs only queues its line, so a standard error that nobody reads stalls nothing.
 
-mod complaint;
 mod engine;
 mod limiter;
 mod line;
+mod throttle;
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::OnceLock;
@@ -18,36 +18,39 @@ use tracing_subscriber::layer::{Context, Layer, SubscriberExt};
 use tracing_subscriber::util::SubscriberInitExt;
 
 use crate::config::{Log, LogFormat, LogLevel};
-pub use complaint::Complaint;
 pub use engine::release_engine_lines;
 use limiter::Limiter;
 pub use line::printable;
 use line::{Line, Style};
+pub use throttle::LogThrottle;
+pub use throttle::LogThrottle as Complaint; // SHIM
 
 const QUEUED_LINES_MAX: usize = 1024;
 
-/// How often the writer looks for counts to report.
+/// How often the writer thread checks for held-back or dropped lines to report.
 const REPORT_EVERY: Duration = Duration::from_secs(1);
 
 /// How long an exit waits for standard error.
 const FLUSH_TIMEOUT: Duration = Duration::from_secs(2);
 
-static FUNNEL: OnceLock<Funnel> = OnceLock::new();
+static LOGGER: OnceLock<Logger> = OnceLock::new();
 
-enum Order {
+enum Command {
     Write(Line),
-    /// Answered once all before it is written.
+    /// The writer answers once every earlier line is written.
     Flush(Sender<()>),
 }
 
-struct Funnel {
+/// The `tracing` layer: it rate-limits events and queues them for the writer thread.
+struct Logger {
     /// Never held across a write.
     limiter: Mutex<Limiter>,
-    queue: Sender<Order>,
-    /// Lines that found the queue full.
+    queue: Sender<Command>,
+    /// The number of lines that were dropped because the queue was full.
     dropped: AtomicU64,
 }
 
+/// Starts the writer thread, and routes `tracing` and the storage engine's log to it.
 pub fn start(settings: &Log) -> io::Result<()> {
     let style = match settings.format {
         LogFormat::Json => Style::Json,
@@ -62,80 +65,89 @@ pub fn start(settings: &Log) -> io::Result<()> {
         LogLevel::Info => LevelFilter::INFO,
         LogLevel::Debug => LevelFilter::DEBUG,
     };
-    let (funnel, orders) = Funnel::new();
-    let funnel = FUNNEL.get_or_init(|| funnel);
+    let (logger, commands) = Logger::new();
+    let logger = LOGGER.get_or_init(|| logger);
     std::thread::Builder::new()
         .name("log".into())
-        .spawn(move || funnel.drain(&orders, style, io::stderr()))?;
-    tracing_subscriber::registry().with(funnel).with(level).init();
+        .spawn(move || logger.run_writer(&commands, style, io::stderr()))?;
+    tracing_subscriber::registry().with(logger).with(level).init();
     engine::capture();
     Ok(())
 }
 
-/// Writes all that is queued or counted, before the process ends. Says whether standard error took it in time.
+/// Writes the queued lines and the counts of omitted ones, before the process ends. Returns whether standard error
+/// took them within the timeout.
 pub fn flush() -> bool {
-    let (deadline, (done, is_done)) = (Instant::now() + FLUSH_TIMEOUT, channel::bounded(1));
-    FUNNEL.get().is_none_or(|funnel| {
-        funnel.queue.send_deadline(Order::Flush(done), deadline).is_ok()
-            && is_done.recv_deadline(deadline).is_ok()
-    })
+    let Some(logger) = LOGGER.get() else { return true };
+    let deadline = Instant::now() + FLUSH_TIMEOUT;
+    let (done, is_done) = channel::bounded(1);
+    logger.queue.send_deadline(Command::Flush(done), deadline).is_ok()
+        && is_done.recv_deadline(deadline).is_ok()
 }
 
-impl<S: Subscriber> Layer<S> for &'static Funnel {
+impl<S: Subscriber> Layer<S> for &'static Logger {
     fn on_event(&self, event: &Event, _: Context<S>) {
         let is_admitted = self.limiter.lock().admit(event.metadata(), Instant::now());
         if is_admitted {
-            self.offer(Line::of(event));
+            self.enqueue(Line::of(event));
         }
     }
 }
 
-impl Funnel {
-    fn new() -> (Self, Receiver<Order>) {
-        let (queue, orders) = channel::bounded(QUEUED_LINES_MAX);
-        (Self { limiter: Mutex::default(), queue, dropped: AtomicU64::new(0) }, orders)
+impl Logger {
+    fn new() -> (Self, Receiver<Command>) {
+        let (queue, commands) = channel::bounded(QUEUED_LINES_MAX);
+        (Self { limiter: Mutex::default(), queue, dropped: AtomicU64::new(0) }, commands)
     }
 
-    fn offer(&self, line: Line) {
-        if self.queue.try_send(Order::Write(line)).is_err() {
+    fn enqueue(&self, line: Line) {
+        if self.queue.try_send(Command::Write(line)).is_err() {
             self.dropped.fetch_add(1, Ordering::Relaxed);
         }
     }
 
-    fn drain(&self, orders: &Receiver<Order>, style: Style, mut out: impl Write) {
+    /// The writer thread's loop.
+    fn run_writer(&self, commands: &Receiver<Command>, style: Style, mut out: impl Write) {
         // A failed write has nowhere to be reported.
         let mut write = |line: Line| _ = out.write_all(&line.render(style));
         loop {
-            let flush = match orders.recv_timeout(REPORT_EVERY) {
-                Ok(Order::Write(line)) => {
+            let flush = match commands.recv_timeout(REPORT_EVERY) {
+                Ok(Command::Write(line)) => {
                     write(line);
                     None
                 }
-                Ok(Order::Flush(done)) => Some(done),
+                Ok(Command::Flush(done)) => Some(done),
                 Err(_) => None,
             };
             let until = Instant::now() + if flush.is_some() { limiter::WINDOW } else { Duration::ZERO };
-            self.reports(until).into_iter().for_each(&mut write);
-            flush.into_iter().for_each(|done| _ = done.send(()));
+            for line in self.reports(until) {
+                write(line);
+            }
+            if let Some(done) = flush {
+                _ = done.send(());
+            }
         }
     }
 
-    /// Counts of what was not logged, in the windows that have ended by `until`.
+    /// Lines that count what was not logged: held back in the windows that end by `until`, or dropped.
     fn reports(&self, until: Instant) -> Vec<Line> {
         let held = self.limiter.lock().take_held(until);
-        let held = held.into_iter().map(|(site, count)| {
+        let mut lines = Vec::new();
+        for (site, count) in held {
             let place = format!("{}:{}", site.target(), site.line().unwrap_or_default());
-            Line::counting(*site.level(), format!("held back more lines from {place}"), "held", count)
-        });
-        let dropped = Some(self.dropped.swap(0, Ordering::Relaxed)).filter(|count| *count > 0).map(|count| {
-            Line::counting(
-                Level::WARN,
-                "lost lines while standard error was not read".into(),
-                "dropped",
+            lines.push(Line::with_count(
+                *site.level(),
+                format!("held back more lines from {place}"),
+                "held",
                 count,
-            )
-        });
-        held.chain(dropped).collect()
+            ));
+        }
+        let dropped = self.dropped.swap(0, Ordering::Relaxed);
+        if dropped > 0 {
+            let message = "lost lines while standard error was not read".into();
+            lines.push(Line::with_count(Level::WARN, message, "dropped", dropped));
+        }
+        lines
     }
 }
 
@@ -145,9 +157,11 @@ mod tests {
 
     #[test]
     fn a_full_queue_drops_lines_and_counts_them() {
-        let (funnel, _unread) = Funnel::new();
-        (0..QUEUED_LINES_MAX + 7).for_each(|_| funnel.offer(Line::counting(Level::INFO, "a".into(), "b", 0)));
-        assert!(funnel.reports(Instant::now()).remove(0).render(Style::Text).ends_with(b" dropped=7\n"));
-        assert!(funnel.reports(Instant::now()).is_empty());
+        let (logger, _unread) = Logger::new();
+        for _ in 0..QUEUED_LINES_MAX + 7 {
+            logger.enqueue(Line::with_count(Level::INFO, "a".into(), "b", 0));
+        }
+        assert!(logger.reports(Instant::now()).remove(0).render(Style::Text).ends_with(b" dropped=7\n"));
+        assert!(logger.reports(Instant::now()).is_empty());
     }
 }

@@ -1,4 +1,4 @@
-//! Reads base64 however a client has written it.
+//! Decodes base64 leniently, since clients write it in every variant.
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_NO_PAD;

@@ -12,7 +12,7 @@ use simd_json::{BorrowedValue, Buffers, Node, StaticNode, Tape};
 /// The parser's buffers are kept for input up to this size, and freed after anything larger.
 const KEPT_BYTES: usize = 8 * 1024;
 
-/// One a thread, since it owns the working memory.
+/// A JSON parser. Each thread has its own, since it owns the working memory.
 pub struct Parser {
     buffers: Buffers,
     depth_max: usize,
@@ -28,7 +28,7 @@ impl Parser {
         self.parse(text).filter(|document| document.root().is_object())
     }
 
-    /// The same for an array.
+    /// Parses a JSON array, overwriting `text` as it undoes escapes.
     pub fn array<'a>(&mut self, text: &'a mut [u8]) -> Option<Document<'a>> {
         self.parse(text).filter(|document| document.root().is_array())
     }
@@ -56,7 +56,7 @@ impl Document<'_> {
 pub struct Value<'a>(&'a [Node<'a>]);
 
 impl<'a> Value<'a> {
-    /// The member `name`. Of several, the last counts, as in JavaScript.
+    /// The member `name`. If it is repeated, the last one counts, as in JavaScript.
     pub fn get(self, name: &str) -> Self {
         self.members().filter(|(key, _)| *key == name).last().map_or(Self(&[]), |(_, value)| value)
     }
@@ -76,6 +76,7 @@ impl<'a> Value<'a> {
         })
     }
 
+    /// Splits a run of tape nodes into values. A container's `count` is the number of nodes inside it.
     fn siblings(mut nodes: &'a [Node<'a>]) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let inside = match nodes.first()? {
@@ -107,6 +108,7 @@ impl<'a> Value<'a> {
         matches!(self.0, [Node::Static(StaticNode::Bool(true))])
     }
 
+    /// The value, if it is an integer of 0 or more.
     pub fn whole(self) -> Option<u64> {
         match self.0 {
             [Node::Static(number)] => number.as_u64(),
@@ -128,7 +130,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// A string, or a number as a string: clients write either for the other.
+    /// A string, or a number as a string, since clients send either where the other is expected.
     pub fn text_or_number(self) -> Option<Cow<'a, str>> {
         match self.0 {
             [Node::Static(StaticNode::Null | StaticNode::Bool(_))] => None,
@@ -146,7 +148,7 @@ impl<'a> Value<'a> {
         })
     }
 
-    /// The parser has bounded the depth.
+    /// Writes the value as JSON. The recursion is safe, since the parser has bounded the depth.
     fn write(self, out: &mut Vec<u8>) {
         match self.0 {
             [] => out.extend_from_slice(b"null"),
@@ -154,13 +156,15 @@ impl<'a> Value<'a> {
             [Node::Static(scalar), ..] => _ = simd_json::to_writer(out, &BorrowedValue::Static(*scalar)),
             [Node::Array { .. }, ..] => write_array(out, self.items(), |out, item| item.write(out)),
             [Node::Object { .. }, ..] => write_object(out, |object| {
-                self.members().for_each(|(name, value)| value.write(object.foreign_name(name)))
+                for (name, value) in self.members() {
+                    value.write(object.escaped_name(name));
+                }
             }),
         }
     }
 }
 
-/// Writes one object's members. Names are the program's own, and are not escaped.
+/// Writes one object's members. A `'static` name is written without escaping.
 pub struct Object<'a> {
     out: &'a mut Vec<u8>,
     empty: bool,
@@ -194,22 +198,24 @@ impl Object<'_> {
         self
     }
 
-    fn foreign_name(&mut self, name: &str) -> &mut Vec<u8> {
+    fn escaped_name(&mut self, name: &str) -> &mut Vec<u8> {
         self.separate();
         write_text(self.out, name);
         self.out.push(b':');
         self.out
     }
 
-    /// A member whose name is not the program's own.
+    /// A string member whose name comes from input, and so is escaped.
     pub fn entry(&mut self, name: &str, text: &str) -> &mut Self {
-        write_text(self.foreign_name(name), text);
+        write_text(self.escaped_name(name), text);
         self
     }
 
     /// Leaves the member out if there is no text.
     pub fn optional(&mut self, name: &'static str, text: Option<&str>) -> &mut Self {
-        text.into_iter().for_each(|text| write_text(self.name(name), text));
+        if let Some(text) = text {
+            write_text(self.name(name), text);
+        }
         self
     }
 
@@ -231,13 +237,13 @@ impl Object<'_> {
         self
     }
 
-    /// A string of the server's own making that needs no escapes, such as an id in hex.
+    /// A string member that is written without escaping. The server must have made the text, such as an id in hex.
     pub fn plain(&mut self, name: &'static str, text: impl Display) -> &mut Self {
         write_plain(self.name(name), text);
         self
     }
 
-    /// Unpadded.
+    /// A string member that holds `bytes` in unpadded base64url.
     pub fn base64url(&mut self, name: &'static str, bytes: &[u8]) -> &mut Self {
         let out = self.name(name);
         let start = out.len() + 1;
@@ -251,7 +257,8 @@ impl Object<'_> {
         self
     }
 
-    /// Copies a string, number or boolean as the kind that it is. Anything else is left out.
+    /// Copies a string, number, boolean or `null`, keeping its type. An array, an object or a missing value is left
+    /// out.
     pub fn scalar(&mut self, name: &'static str, value: Value) -> &mut Self {
         if value.0.is_empty() || value.is_container() { self } else { self.copy(name, value) }
     }
@@ -308,7 +315,7 @@ pub fn write_text(out: &mut Vec<u8>, text: &str) {
     _ = simd_json::to_writer(out, text);
 }
 
-/// Appends a string of the server's own making that needs no escapes.
+/// Appends a JSON string without escaping. The server must have made the text.
 pub fn write_plain(out: &mut Vec<u8>, text: impl Display) {
     _ = write!(out, "\"{text}\"");
 }

@@ -1,4 +1,4 @@
-//! Bytes in, frames out, and back. Nothing here knows a socket, a clock or a protocol above it.
+//! The wire formats: bytes in, frames out, and back. Nothing here uses a socket or knows a protocol above it.
 
 pub mod base64;
 pub mod http;

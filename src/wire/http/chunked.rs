@@ -1,14 +1,14 @@
 //! Decodes a chunked body in place: each chunk's data moves down to join the data before it.
 
-use super::Fault;
+use super::RequestError;
 
 const LINE_BYTES_MAX: usize = 4096;
 
 #[derive(Default)]
 pub(super) struct Chunked {
-    /// How much of the encoded body has been read.
+    /// How many bytes of the encoded body have been read.
     pub read: usize,
-    /// How much decoded data lies at its start.
+    /// How many bytes of decoded data lie at the start of the body.
     pub decoded: usize,
     expecting: Part,
 }
@@ -19,23 +19,23 @@ enum Part {
     Size,
     Data(usize),
     Trailer,
-    Nothing,
+    Done,
 }
 
 impl Chunked {
-    /// Goes on from where the last call stopped, and says whether the body is whole.
-    pub fn decode(&mut self, body: &mut [u8], limit: usize) -> Result<bool, Fault> {
+    /// Continues from where the last call stopped, and returns whether the body is complete.
+    pub fn decode(&mut self, body: &mut [u8], limit: usize) -> Result<bool, RequestError> {
         loop {
-            // Tiny chunks and trailers may add to the size, though not without end.
+            // Tiny chunks and trailers make the encoded body larger than the limit, but that is bounded too.
             if self.read > 2 * limit + LINE_BYTES_MAX {
-                return Err(Fault::BodyTooLarge);
+                return Err(RequestError::BodyTooLarge);
             }
             self.expecting = match self.expecting {
                 Part::Size => {
                     let Some(line) = self.line(body)? else { return Ok(false) };
                     match chunk_size(line)? {
                         0 => Part::Trailer,
-                        size if size > limit - self.decoded => return Err(Fault::BodyTooLarge),
+                        size if size > limit - self.decoded => return Err(RequestError::BodyTooLarge),
                         size => Part::Data(size),
                     }
                 }
@@ -44,17 +44,17 @@ impl Chunked {
                     match body.get(end..end + 2) {
                         None => return Ok(false),
                         Some(b"\r\n") => body.copy_within(self.read..end, self.decoded),
-                        Some(_) => return Err(Fault::Malformed("a chunk is longer than its size")),
+                        Some(_) => return Err(RequestError::Malformed("a chunk is longer than its size")),
                     }
                     (self.read, self.decoded) = (end + 2, self.decoded + size);
                     Part::Size
                 }
                 Part::Trailer => match self.line(body)? {
                     None => return Ok(false),
-                    Some([]) => Part::Nothing,
+                    Some([]) => Part::Done,
                     Some(_) => Part::Trailer,
                 },
-                Part::Nothing => return Ok(true),
+                Part::Done => return Ok(true),
             };
         }
     }
@@ -69,35 +69,35 @@ impl Chunked {
             Part::Size => {}
             Part::Data(size) => encoded.extend(format!("{size:x}\r\n").bytes()),
             Part::Trailer => encoded.extend(b"0\r\n"),
-            Part::Nothing => encoded.extend(b"0\r\n\r\n"),
+            Part::Done => encoded.extend(b"0\r\n\r\n"),
         }
         encoded.extend(&body[self.read..]);
         encoded
     }
 
-    fn line<'a>(&mut self, body: &'a [u8]) -> Result<Option<&'a [u8]>, Fault> {
+    fn line<'a>(&mut self, body: &'a [u8]) -> Result<Option<&'a [u8]>, RequestError> {
         let rest = &body[self.read..];
         let Some(end) = rest.iter().take(LINE_BYTES_MAX).position(|byte| *byte == b'\n') else {
             return if rest.len() < LINE_BYTES_MAX {
                 Ok(None)
             } else {
-                Err(Fault::Malformed("a chunk's line is too long"))
+                Err(RequestError::Malformed("a chunk's line is too long"))
             };
         };
         self.read += end + 1;
         match rest[..end].strip_suffix(b"\r") {
             Some(line) if !line.contains(&b'\r') => Ok(Some(line)),
-            _ => Err(Fault::Malformed("a chunk's line must end in CRLF")),
+            _ => Err(RequestError::Malformed("a chunk's line must end in CRLF")),
         }
     }
 }
 
-fn chunk_size(line: &[u8]) -> Result<usize, Fault> {
+fn chunk_size(line: &[u8]) -> Result<usize, RequestError> {
     let digits = line.split(|byte| *byte == b';').next().unwrap_or_default().trim_ascii_end();
     match str::from_utf8(digits) {
         Ok(text) if !text.is_empty() && digits.iter().all(u8::is_ascii_hexdigit) => {
-            usize::from_str_radix(text, 16).map_err(|_| Fault::BodyTooLarge)
+            usize::from_str_radix(text, 16).map_err(|_| RequestError::BodyTooLarge)
         }
-        _ => Err(Fault::Malformed("a chunk's size must be in hex")),
+        _ => Err(RequestError::Malformed("a chunk's size must be in hex")),
     }
 }

@@ -9,13 +9,14 @@ use super::Head;
 use crate::config::{AddressHeader, Ranges};
 
 impl Head<'_> {
-    /// The nearest address that is not `trusted`, from `peer` back. If a proxy names nobody, it is that proxy's.
+    /// The client's address: walking back from `peer` through the header's hops, the first that is not `trusted`.
+    /// If a trusted proxy reports no usable address, the result is that proxy's own.
     pub fn client(&self, peer: IpAddr, header: AddressHeader, trusted: &Ranges) -> IpAddr {
         let (name, read): (_, fn(&[u8]) -> _) = match header {
             AddressHeader::XForwardedFor => ("x-forwarded-for", address_in),
             AddressHeader::Forwarded => ("forwarded", address_for),
         };
-        let hops = self.lines(name).rev().flat_map(|line| last_first(line, b','));
+        let hops = self.lines(name).rev().flat_map(|line| rsplit_unquoted(line, b','));
         let (mut hops, mut client) = (hops.filter(|hop| !hop.is_empty()), peer);
         while trusted.covers(client)
             && let Some(address) = hops.next().and_then(read)
@@ -26,8 +27,8 @@ impl Head<'_> {
     }
 }
 
-/// Splits at each `separator` that is not in quotes.
-fn last_first(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
+/// Splits at each `separator` that is not in quotes, and yields the parts from last to first.
+fn rsplit_unquoted(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
     let (mut at, mut is_quoted) = (text.len(), false);
     let parts = text.rsplit(move |byte| {
         at -= 1;
@@ -37,12 +38,13 @@ fn last_first(text: &[u8], separator: u8) -> impl Iterator<Item = &[u8]> {
     parts.map(<[u8]>::trim_ascii)
 }
 
+/// The address in the `for=` parameter of one element of `Forwarded`.
 fn address_for(element: &[u8]) -> Option<IpAddr> {
-    let mut pairs = last_first(element, b';').filter_map(|pair| pair.split_at_checked(4));
+    let mut pairs = rsplit_unquoted(element, b';').filter_map(|pair| pair.split_at_checked(4));
     address_in(pairs.find(|(name, _)| name.eq_ignore_ascii_case(b"for="))?.1)
 }
 
-/// With or without quotes, brackets and a port, which `Forwarded` may hide behind `_`.
+/// Parses an address with or without quotes, brackets and a port. `Forwarded` may obfuscate the port as `_name`.
 fn address_in(node: &[u8]) -> Option<IpAddr> {
     let node = str::from_utf8(node).ok()?.trim_matches('"');
     let node = node.split_once(":_").map_or(node, |(host, _)| host);
@@ -56,7 +58,7 @@ mod tests {
 
     use super::*;
 
-    /// 10.0.0.0/8 is trusted.
+    /// The client's address for a request with these header lines, when 10.0.0.0/8 is trusted.
     fn client(peer: &str, header: AddressHeader, lines: &[u8]) -> String {
         let request = [b"GET / HTTP/1.1\r\n", lines, b"\r\n\r\n"].concat();
         let (head, _) = Head::parse(&request, 16).unwrap().unwrap();

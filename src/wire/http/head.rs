@@ -2,9 +2,10 @@
 
 use httparse::{EMPTY_HEADER, Header, Status};
 
-use super::{Fault, Manner};
+use super::{RequestError, ResponseOptions};
 
-/// Room for this many is tried first, since room for `limits.http_headers` takes longer to make than to fill.
+/// Parsing is first tried with room for this many headers, since setting up room for `limits.http_headers` takes
+/// longer than parsing a usual request.
 const USUAL_HEADERS: usize = 16;
 
 pub struct Head<'a> {
@@ -24,21 +25,21 @@ pub(super) enum Framing {
 
 impl<'a> Head<'a> {
     /// Parses the head at the start of `input`, and gives its size. `None` asks for more input.
-    pub(super) fn parse(input: &'a [u8], headers_max: usize) -> Result<Option<(Self, usize)>, Fault> {
+    pub(super) fn parse(input: &'a [u8], headers_max: usize) -> Result<Option<(Self, usize)>, RequestError> {
         match Self::parse_within(input, headers_max.min(USUAL_HEADERS)) {
-            Err(Fault::TooManyHeaders) => Self::parse_within(input, headers_max),
+            Err(RequestError::TooManyHeaders) => Self::parse_within(input, headers_max),
             outcome => outcome,
         }
     }
 
-    fn parse_within(input: &'a [u8], headers_max: usize) -> Result<Option<(Self, usize)>, Fault> {
+    fn parse_within(input: &'a [u8], headers_max: usize) -> Result<Option<(Self, usize)>, RequestError> {
         let mut headers = vec![EMPTY_HEADER; headers_max];
         let mut request = httparse::Request::new(&mut headers);
         let size = match request.parse(input) {
             Ok(Status::Complete(size)) => size,
             Ok(Status::Partial) => return Ok(None),
-            Err(httparse::Error::TooManyHeaders) => return Err(Fault::TooManyHeaders),
-            Err(_) => return Err(Fault::Malformed("not an HTTP/1.1 request line and headers")),
+            Err(httparse::Error::TooManyHeaders) => return Err(RequestError::TooManyHeaders),
+            Err(_) => return Err(RequestError::Malformed("not an HTTP/1.1 request line and headers")),
         };
         let (method, target) = (request.method.unwrap_or_default(), request.path.unwrap_or_default());
         let (is_http_1_0, count) = (request.version == Some(0), request.headers.len());
@@ -66,23 +67,25 @@ impl<'a> Head<'a> {
         self.values(name).flat_map(|value| value.split(',')).map(str::trim_ascii)
     }
 
+    /// Whether the comma-separated header `name` includes `token`, in any case.
     pub fn lists(&self, name: &str, token: &str) -> bool {
         self.items(name).any(|item| item.eq_ignore_ascii_case(token))
     }
 
-    pub fn manner(&self) -> Manner {
+    pub fn manner(&self) -> ResponseOptions {
         let keep_alive = !self.is_http_1_0 || self.lists("connection", "keep-alive");
-        Manner {
+        ResponseOptions {
             close: !keep_alive || self.lists("connection", "close"),
-            announce_keep_alive: self.is_http_1_0,
+            send_keep_alive: self.is_http_1_0,
             omit_body: self.method == "HEAD",
         }
     }
 
-    /// Refuses whatever a proxy in front could read another way, which is how requests are smuggled.
-    pub(super) fn framing(&self) -> Result<Framing, Fault> {
+    /// How the body is delimited. Refuses whatever a proxy in front could read another way, to prevent request
+    /// smuggling.
+    pub(super) fn framing(&self) -> Result<Framing, RequestError> {
         if !self.is_http_1_0 && self.values("host").count() != 1 {
-            return Err(Fault::Malformed("send one Host header"));
+            return Err(RequestError::Malformed("send one Host header"));
         }
         let mut lengths = self.items("content-length");
         let mut codings = self.items("transfer-encoding");
@@ -91,24 +94,31 @@ impl<'a> Head<'a> {
             (Some(length), None) => {
                 let digits = !length.is_empty() && length.bytes().all(|byte| byte.is_ascii_digit());
                 if !digits || lengths.any(|other| other != length) {
-                    return Err(Fault::Malformed("Content-Length must be one whole number"));
+                    return Err(RequestError::Malformed("Content-Length must be one whole number"));
                 }
-                length.parse().map(Framing::Length).map_err(|_| Fault::BodyTooLarge)
+                length.parse().map(Framing::Length).map_err(|_| RequestError::BodyTooLarge)
             }
-            (None, Some(_)) if self.is_http_1_0 => Err(Fault::Malformed("HTTP/1.0 has no Transfer-Encoding")),
+            (None, Some(_)) if self.is_http_1_0 => {
+                Err(RequestError::Malformed("HTTP/1.0 has no Transfer-Encoding"))
+            }
             (None, Some(coding)) if coding.eq_ignore_ascii_case("chunked") && codings.next().is_none() => {
                 Ok(Framing::Chunked)
             }
-            (None, Some(_)) => Err(Fault::UnknownCoding),
-            (Some(_), Some(_)) => Err(Fault::Malformed("send Content-Length or Transfer-Encoding, not both")),
+            (None, Some(_)) => Err(RequestError::UnknownCoding),
+            (Some(_), Some(_)) => {
+                Err(RequestError::Malformed("send Content-Length or Transfer-Encoding, not both"))
+            }
         }
     }
 
-    pub(super) fn expects_continue(&self) -> Result<bool, Fault> {
-        match self.header("expect").filter(|expectation| !expectation.is_empty() && !self.is_http_1_0) {
-            None => Ok(false),
+    pub(super) fn expects_continue(&self) -> Result<bool, RequestError> {
+        if self.is_http_1_0 {
+            return Ok(false);
+        }
+        match self.header("expect") {
+            None | Some("") => Ok(false),
             Some(expectation) if expectation.eq_ignore_ascii_case("100-continue") => Ok(true),
-            Some(_) => Err(Fault::UnknownExpectation),
+            Some(_) => Err(RequestError::UnknownExpectation),
         }
     }
 }
@@ -130,7 +140,7 @@ fn path_of(target: &str) -> &str {
     target.split_once("://").map_or(target, |(_, rest)| rest.find('/').map_or("/", |path| &rest[path..]))
 }
 
-/// Of a `Host`. A page that has rebound its own name to loopback still shows that name.
+/// Whether a `Host` header names loopback. A page that uses DNS rebinding to reach loopback still sends its own name.
 pub fn is_loopback(host: &str) -> bool {
     let name =
         host.rsplit_once(':').filter(|(_, port)| port.parse::<u16>().is_ok()).map_or(host, |(name, _)| name);

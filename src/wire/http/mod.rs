@@ -8,11 +8,12 @@ mod response;
 
 pub use head::{Head, is_loopback, path_in};
 pub use reader::{Progress, Reader, Request};
-pub use response::{Date, Manner, Response, Status};
+pub use response::{Date, Response, ResponseOptions, Status};
+pub use {self::RequestError as Fault, response::ResponseOptions as Manner}; // SHIM
 
 /// A request that cannot be read. The connection cannot go on after one, since its end is unknown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Fault {
+pub enum RequestError {
     Malformed(&'static str),
     HeadTooLarge,
     TooManyHeaders,
@@ -21,26 +22,30 @@ pub enum Fault {
     UnknownExpectation,
 }
 
-/// Why a request was refused before it reached its route, which puts that in its protocol's form.
+/// Why a request was refused before it reached its route. The route's protocol turns this into its own error body.
 pub struct Problem {
     pub status: Status,
     pub reason: &'static str,
     pub detail: &'static str,
 }
 
-impl From<Fault> for Problem {
-    fn from(fault: Fault) -> Self {
-        let (status, reason, detail) = match fault {
-            Fault::Malformed(detail) => (Status::BAD_REQUEST, "Malformed HTTP request", detail),
-            Fault::HeadTooLarge => (Status::HEADERS_TOO_LARGE, "Head too big", "over limits.http_head"),
-            Fault::TooManyHeaders => {
+impl From<RequestError> for Problem {
+    fn from(error: RequestError) -> Self {
+        let (status, reason, detail) = match error {
+            RequestError::Malformed(detail) => (Status::BAD_REQUEST, "Malformed HTTP request", detail),
+            RequestError::HeadTooLarge => {
+                (Status::HEADERS_TOO_LARGE, "Head too big", "over limits.http_head")
+            }
+            RequestError::TooManyHeaders => {
                 (Status::HEADERS_TOO_LARGE, "Too many headers", "over limits.http_headers")
             }
-            Fault::BodyTooLarge => (Status::CONTENT_TOO_LARGE, "Body too big", "over limits.http_body"),
-            Fault::UnknownCoding => {
+            RequestError::BodyTooLarge => {
+                (Status::CONTENT_TOO_LARGE, "Body too big", "over limits.http_body")
+            }
+            RequestError::UnknownCoding => {
                 (Status::NOT_IMPLEMENTED, "Unknown Transfer-Encoding", "use chunked alone")
             }
-            Fault::UnknownExpectation => {
+            RequestError::UnknownExpectation => {
                 (Status::EXPECTATION_FAILED, "Unknown Expect", "use 100-continue alone")
             }
         };

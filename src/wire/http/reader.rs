@@ -2,7 +2,7 @@
 
 use super::chunked::Chunked;
 use super::head::Framing;
-use super::{Fault, Head};
+use super::{Head, RequestError};
 use crate::config::Limits;
 
 pub struct Request<'a> {
@@ -13,7 +13,7 @@ pub struct Request<'a> {
 pub enum Progress<'a> {
     /// The head or the body needs more input.
     Partial,
-    /// The head has just ended, and the body has not. Comes once a request at most.
+    /// The head is complete, and the body is not. This comes at most once per request.
     AwaitingBody { expects_continue: bool },
     /// A request, and the number of bytes that it took.
     Whole(Request<'a>, usize),
@@ -30,7 +30,8 @@ struct Body {
 }
 
 impl Reader {
-    /// Input that would bring a new reader to where this one is. A chunked body has been changed where it lies.
+    /// Returns input that would bring a new reader to this one's state, for a handover. A chunked body must be
+    /// encoded again, since it has been decoded in place.
     pub fn rewind(self, input: Vec<u8>) -> Vec<u8> {
         match self.0 {
             Some(Body { start, framing: Framing::Chunked, chunked }) => {
@@ -40,7 +41,8 @@ impl Reader {
         }
     }
 
-    pub fn read<'a>(&mut self, input: &'a mut [u8], limits: &Limits) -> Result<Progress<'a>, Fault> {
+    /// Parses the request at the start of `input`. Call it again with the same input and more until that is complete.
+    pub fn read<'a>(&mut self, input: &'a mut [u8], limits: &Limits) -> Result<Progress<'a>, RequestError> {
         let known = self.0.take();
         let head_max = limits.http_head.bytes();
         let within = input.len().min(head_max);
@@ -53,11 +55,15 @@ impl Reader {
             Some(body) => (None, body, Progress::Partial),
             None => {
                 let Some(head) = parse()? else {
-                    return if within < head_max { Ok(Progress::Partial) } else { Err(Fault::HeadTooLarge) };
+                    return if within < head_max {
+                        Ok(Progress::Partial)
+                    } else {
+                        Err(RequestError::HeadTooLarge)
+                    };
                 };
                 let framing = head.framing()?;
                 if matches!(framing, Framing::Length(length) if length > limits.http_body.bytes()) {
-                    return Err(Fault::BodyTooLarge);
+                    return Err(RequestError::BodyTooLarge);
                 }
                 let awaiting = Progress::AwaitingBody { expects_continue: head.expects_continue()? };
                 (Some(head), Body { start, framing, chunked: Chunked::default() }, awaiting)
@@ -74,12 +80,15 @@ impl Reader {
             }
         };
         // A head that came before its body is parsed again rather than kept, since the input may have moved.
-        let head = parsed.map_or_else(|| parse()?.ok_or(Fault::HeadTooLarge), Ok)?;
+        let head = match parsed {
+            Some(head) => head,
+            None => parse()?.ok_or(RequestError::HeadTooLarge)?,
+        };
         Ok(Progress::Whole(Request { head, body: &mut rest[..length] }, start + taken))
     }
 }
 
-/// Up to the first empty line, other than those that may come before a request. A line may end with no CR.
+/// The size of the head: up to its first empty line, ignoring any before the request line. A line may end in a bare LF.
 fn head_size(input: &[u8]) -> Option<usize> {
     let first = input.iter().position(|byte| !matches!(byte, b'\r' | b'\n'))?;
     memchr::memchr_iter(b'\n', &input[first..]).find_map(|end| match input[first + end + 1..] {
@@ -96,7 +105,7 @@ mod tests {
     use super::*;
 
     /// The path and body of each request in `stream`, fed `step` bytes at a time.
-    fn requests(stream: &[u8], step: usize) -> Result<Vec<(String, Vec<u8>)>, Fault> {
+    fn requests(stream: &[u8], step: usize) -> Result<Vec<(String, Vec<u8>)>, RequestError> {
         let (mut reader, mut input, mut found) = (Reader::default(), Vec::new(), Vec::new());
         for piece in stream.chunks(step) {
             input.extend_from_slice(piece);
@@ -106,6 +115,16 @@ mod tests {
             }
         }
         Ok(found)
+    }
+
+    /// Encodes `body` in chunks of `chunk_bytes`, each after its `size_line`, and ends it with a trailer.
+    fn chunked(body: &[u8], chunk_bytes: usize, size_line: fn(usize) -> String) -> Vec<u8> {
+        let mut encoded = Vec::new();
+        for data in body.chunks(chunk_bytes) {
+            encoded.extend([size_line(data.len()).as_bytes(), data, b"\r\n"].concat());
+        }
+        encoded.extend(b"0\r\nTrailer: ignored\r\n\r\n");
+        encoded
     }
 
     #[test]
@@ -123,7 +142,7 @@ mod tests {
             "Transfer-Encoding: chunked\r\n\r\n1\r\nxyz",
         ] {
             let stream = format!("POST / HTTP/1.1\r\nHost: h\r\n{rest}");
-            assert!(matches!(requests(stream.as_bytes(), 1), Err(Fault::Malformed(_))), "{rest:?}");
+            assert!(matches!(requests(stream.as_bytes(), 1), Err(RequestError::Malformed(_))), "{rest:?}");
         }
     }
 
@@ -136,7 +155,7 @@ mod tests {
             "Transfer-Encoding: chunked\r\n\r\nffffffffffffffff\r\n",
         ] {
             let stream = format!("POST / HTTP/1.1\r\nHost: h\r\n{rest}");
-            assert_eq!(requests(stream.as_bytes(), 1), Err(Fault::BodyTooLarge), "{rest:?}");
+            assert_eq!(requests(stream.as_bytes(), 1), Err(RequestError::BodyTooLarge), "{rest:?}");
         }
     }
 
@@ -144,17 +163,14 @@ mod tests {
     fn trailers_cannot_go_on_for_ever() {
         let head = "POST / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n0\r\n";
         let stream = head.to_owned() + &"Trailer: again\r\n".repeat(200_000);
-        assert_eq!(requests(stream.as_bytes(), 4096), Err(Fault::BodyTooLarge));
+        assert_eq!(requests(stream.as_bytes(), 4096), Err(RequestError::BodyTooLarge));
     }
 
     proptest! {
         #[test]
         fn a_new_reader_can_take_over_anywhere(body in prop::collection::vec(any::<u8>(), 0..100), chunk in 1..40usize, step in 1..30usize) {
             let mut stream = b"POST / HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: chunked\r\n\r\n".to_vec();
-            for data in body.chunks(chunk) {
-                stream.extend([format!("{:x};a=b\r\n", data.len()).as_bytes(), data, b"\r\n"].concat());
-            }
-            stream.extend(b"0\r\nTrailer: ignored\r\n\r\n");
+            stream.extend(chunked(&body, chunk, |size| format!("{size:x};a=b\r\n")));
             let (mut input, mut found) = (Vec::new(), Vec::new());
             for piece in stream.chunks(step) {
                 let mut reader = Reader::default();
@@ -170,10 +186,7 @@ mod tests {
         #[test]
         fn pipelined_requests_may_split_anywhere(body in prop::collection::vec(any::<u8>(), 0..200), chunk in 1..60usize, step in 1..300usize) {
             let mut stream = b"POST http://h/chunked?q HTTP/1.1\r\nHost: h\r\nTransfer-Encoding: Chunked\r\n\r\n".to_vec();
-            for data in body.chunks(chunk) {
-                stream.extend([format!("{:X};name=value\r\n", data.len()).as_bytes(), data, b"\r\n"].concat());
-            }
-            stream.extend(b"0\r\nTrailer: ignored\r\n\r\n");
+            stream.extend(chunked(&body, chunk, |size| format!("{size:X};name=value\r\n")));
             stream.extend(format!("\r\nPOST /sized HTTP/1.0\r\ncontent-length: {}\r\n\r\n", body.len()).as_bytes());
             stream.extend(&body);
             prop_assert_eq!(requests(&stream, step), Ok(vec![("/chunked".into(), body.clone()), ("/sized".into(), body)]));

@@ -6,8 +6,9 @@ use std::time::{Duration, SystemTime};
 use crate::model::Timestamp;
 use crate::wire::json;
 
-/// How the names begin of headers that any page can read, or that are for the browser alone.
-const UNLISTED: [&str; 6] =
+/// Prefixes of the headers that `Access-Control-Expose-Headers` leaves out: any page can read them, or only the
+/// browser needs them.
+const NOT_EXPOSED: [&str; 6] =
     ["Content-Type", "Cache-Control", "Connection", "Access-Control-", "Cross-Origin-", "X-Content-Type-"];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -43,17 +44,18 @@ impl Status {
     }
 }
 
-/// What a request asks of the form of its response.
+/// How a response is written, as its request's method, version and `Connection` header decide.
 #[derive(Clone, Copy, Default)]
-pub struct Manner {
+pub struct ResponseOptions {
     pub close: bool,
-    /// HTTP/1.0 takes a connection to be closing unless it is told otherwise.
-    pub announce_keep_alive: bool,
+    /// Sends `Connection: keep-alive`, without which an HTTP/1.0 client expects the connection to close.
+    pub send_keep_alive: bool,
     pub omit_body: bool,
 }
 
-impl Manner {
-    pub const LAST: Self = Self { close: true, announce_keep_alive: false, omit_body: false };
+impl ResponseOptions {
+    /// For the last response on a connection.
+    pub const LAST: Self = Self { close: true, send_keep_alive: false, omit_body: false };
 }
 
 /// The `Date` header's value, formatted once a second.
@@ -90,12 +92,12 @@ impl Response {
         Self::new(status).body("application/json", body)
     }
 
-    /// The form of error that the port uses unless a protocol has its own.
+    /// The default JSON error response, for routes whose protocol defines none.
     pub fn error(status: Status, reason: &str) -> Self {
         Self::json(status, |body| _ = body.text("status", "ERROR").text("reason", reason))
     }
 
-    /// Says which field or limit was at fault, where a protocol fixes the wording of the body.
+    /// Adds `Rouse-Detail`, which names the field or limit at fault where a protocol fixes the wording of the body.
     pub fn detail(self, detail: &str) -> Self {
         self.header("Rouse-Detail", detail)
     }
@@ -104,7 +106,7 @@ impl Response {
         self.header("Retry-After", "10")
     }
 
-    /// Control characters are left out, so no value can start another header.
+    /// Adds a header. Control characters are left out of the value, so it cannot inject another header.
     pub fn header(mut self, name: &'static str, value: &str) -> Self {
         self.headers.extend_from_slice(name.as_bytes());
         self.headers.extend_from_slice(b": ");
@@ -122,9 +124,13 @@ impl Response {
         Self { body: body.into(), ..self.header("Content-Type", content_type) }
     }
 
-    pub fn write(&self, out: &mut Vec<u8>, manner: Manner, date: &str) {
+    pub fn write(&self, out: &mut Vec<u8>, options: ResponseOptions, date: &str) {
         out.reserve(224 + self.headers.len() + self.body.len());
-        let mut put = |parts: &[&str]| parts.iter().for_each(|part| out.extend_from_slice(part.as_bytes()));
+        let mut put = |parts: &[&str]| {
+            for part in parts {
+                out.extend_from_slice(part.as_bytes());
+            }
+        };
         put(&["HTTP/1.1 ", itoa::Buffer::new().format(self.status.code), " ", self.status.phrase, "\r\n"]);
         if self.status.code >= 200 {
             // No route uses cookies, so every one is open to pages of any origin.
@@ -132,28 +138,29 @@ impl Response {
             if self.status != Status::NO_CONTENT {
                 put(&["Content-Length: ", itoa::Buffer::new().format(self.body.len()), "\r\n"]);
             }
-            if manner.close {
+            if options.close {
                 put(&["Connection: close\r\n"]);
-            } else if manner.announce_keep_alive {
+            } else if options.send_keep_alive {
                 put(&["Connection: keep-alive\r\n"]);
             }
             self.write_exposed(out);
         }
         out.extend_from_slice(&self.headers);
         out.extend_from_slice(b"\r\n");
-        if !manner.omit_body {
+        if !options.omit_body {
             out.extend_from_slice(&self.body);
         }
     }
 
-    /// A page of another origin can read only the headers that this one lists.
+    /// Writes `Access-Control-Expose-Headers`, since a page of another origin can read only the headers listed there.
     fn write_exposed(&self, out: &mut Vec<u8>) {
         let starts = [0].into_iter().chain(memchr::memchr_iter(b'\n', &self.headers).map(|end| end + 1));
         let names = starts.filter_map(|start| {
             let line = &self.headers[start..];
             Some(&line[..memchr::memchr(b':', line)?])
         });
-        let mut names = names.filter(|name| !UNLISTED.iter().any(|start| name.starts_with(start.as_bytes())));
+        let mut names =
+            names.filter(|name| !NOT_EXPOSED.iter().any(|start| name.starts_with(start.as_bytes())));
         let Some(first) = names.next() else { return };
         out.extend_from_slice(b"Access-Control-Expose-Headers: ");
         out.extend_from_slice(first);

@@ -1,4 +1,4 @@
-//! Tells what a DER structure is from its shape, since files' names and PEM labels are often wrong.
+//! Identifies a DER structure by its shape, since files' names and PEM labels are often wrong.
 
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use x509_parser::asn1_rs::{Any, FromBer, FromDer, Tag};
@@ -14,12 +14,12 @@ const ED448: &[u8] = b"\x2b\x65\x71";
 pub enum Item {
     Certificate(CertificateDer<'static>),
     Key(PrivateKeyDer<'static>),
-    Other(Other),
+    Unsupported(Unsupported),
 }
 
-/// What people have in place of a certificate or a key.
+/// What people supply by mistake in place of a certificate or a key.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Other {
+pub enum Unsupported {
     Pkcs12,
     JavaKeyStore,
     EncryptedKey,
@@ -29,19 +29,19 @@ pub enum Other {
     Request,
     RevocationList,
     Parameters,
-    /// OpenSSL's own form of a certificate, with rules behind it that may forbid its use.
+    /// OpenSSL's `TRUSTED CERTIFICATE`, which carries trust rules that may forbid its use.
     TrustRules,
     Archive,
 }
 
-/// `None` if it is cut short, or is nothing known.
+/// The items in `der`, or `None` if it is truncated or of no known kind.
 pub fn identify(der: &[u8]) -> Option<Vec<Item>> {
     let (rest, whole) = Any::from_ber(der).ok().filter(|(_, whole)| whole.tag() == Tag::Sequence)?;
     let members = members(whole.data);
     let item = match Vec::from_iter(members.iter().map(Any::tag))[..] {
         [Tag::Sequence, Tag::Sequence, Tag::BitString] => {
             if X509Certificate::from_der(der).is_ok() {
-                // A file of DER can have several, one behind another.
+                // A DER file can hold several certificates, one after another.
                 let mut items = vec![Item::Certificate(der[..der.len() - rest.len()].to_vec().into())];
                 let mut rest = rest;
                 while !rest.trim_ascii().is_empty() {
@@ -51,16 +51,18 @@ pub fn identify(der: &[u8]) -> Option<Vec<Item>> {
                 }
                 return Some(items);
             } else if X509CertificationRequest::from_der(der).is_ok() {
-                Item::Other(Other::Request)
+                Item::Unsupported(Unsupported::Request)
             } else {
                 CertificateRevocationList::from_der(der).ok()?;
-                Item::Other(Other::RevocationList)
+                Item::Unsupported(Unsupported::RevocationList)
             }
         }
         [Tag::Oid, _] => return pkcs7_certificates(&members[1]),
-        [Tag::Integer, Tag::Sequence, ..] if members[0].data == [3] => Item::Other(Other::Pkcs12),
-        [Tag::Sequence, Tag::OctetString] => Item::Other(Other::EncryptedKey),
-        [Tag::Sequence, Tag::BitString] | [Tag::Integer, Tag::Integer] => Item::Other(Other::PublicKey),
+        [Tag::Integer, Tag::Sequence, ..] if members[0].data == [3] => Item::Unsupported(Unsupported::Pkcs12),
+        [Tag::Sequence, Tag::OctetString] => Item::Unsupported(Unsupported::EncryptedKey),
+        [Tag::Sequence, Tag::BitString] | [Tag::Integer, Tag::Integer] => {
+            Item::Unsupported(Unsupported::PublicKey)
+        }
         _ => Item::Key(PrivateKeyDer::try_from(der[..der.len() - rest.len()].to_vec()).ok()?),
     };
     Some(vec![item])
@@ -75,21 +77,21 @@ fn members(mut contents: &[u8]) -> Vec<Any<'_>> {
     members
 }
 
-/// The members of the one structure that `der` is.
-fn open(der: &[u8]) -> Vec<Any<'_>> {
+/// The members of the outermost structure in `der`.
+fn outer_members(der: &[u8]) -> Vec<Any<'_>> {
     Any::from_ber(der).map(|(_, whole)| members(whole.data)).unwrap_or_default()
 }
 
-/// They are the fourth member of a `SignedData` (RFC 2315, section 9.1).
+/// The certificates in PKCS #7, which are the fourth member of a `SignedData` (RFC 2315, section 9.1).
 fn pkcs7_certificates(content: &Any) -> Option<Vec<Item>> {
-    let certificates = open(content.data).get(3)?.data;
+    let certificates = outer_members(content.data).get(3)?.data;
     X509Certificate::from_der(certificates).ok()?;
     identify(certificates)
 }
 
-/// What kind of key it is, for one that cannot be used.
+/// Describes a key that cannot be used, for an error message.
 pub fn describe_key(key: &PrivateKeyDer) -> String {
-    let members = open(key.secret_der());
+    let members = outer_members(key.secret_der());
     let rsa = |members: &[Any]| match members {
         // DSA's own format starts as RSA's does, and is shorter.
         [_, _, _, _, _, _] => Some("a DSA key".into()),
@@ -105,7 +107,7 @@ pub fn describe_key(key: &PrivateKeyDer) -> String {
         (PrivateKeyDer::Pkcs1(_), _) => rsa(&members),
         (PrivateKeyDer::Sec1(_), _) => Some(curve.into()),
         (_, [_, algorithm, inner, ..]) => match Any::from_ber(algorithm.data).map(|(_, oid)| oid.data) {
-            Ok(RSA) => rsa(&open(inner.data)),
+            Ok(RSA) => rsa(&outer_members(inner.data)),
             Ok(RSA_PSS) => Some("a key for RSA-PSS alone".into()),
             Ok(DSA) => Some("a DSA key".into()),
             Ok(ELLIPTIC) => Some(curve.into()),

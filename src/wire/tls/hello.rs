@@ -1,7 +1,7 @@
 //! Reads from a ClientHello how large a record the client can take, which rustls ignores.
 //!
-//! rustls does not confirm either extension, so the client is still free to send records of any size. It also
-//! judges the hello: one that makes no sense here just has no limit.
+//! rustls acknowledges neither extension, so the client is still free to send records of any size. Validating the
+//! hello is left to rustls too: one that does not parse here just has no limit.
 
 use rustls::{ContentType, HandshakeType};
 
@@ -15,9 +15,9 @@ const RECORD_SIZE_LIMIT_MIN: usize = 64;
 const SUPPORTED_VERSIONS: usize = 43;
 const TLS_13: [u8; 2] = [3, 4];
 
-/// How much input is waited for. A hello that is longer, with its records' headers, is not from a small device.
+/// The most input that is waited for. A longer hello, counting its records' headers, is not from a small device.
 const INPUT_BYTES_MAX: usize = 16 << 10;
-/// Each read goes through them all again.
+/// The most records that a hello may span, since each read parses them all again.
 const RECORDS_MAX: usize = 64;
 
 /// The most content that a record to this client may have, or `None` until the whole hello is in `input`.
@@ -31,7 +31,7 @@ pub fn content_bytes_max(input: &[u8]) -> Option<usize> {
 
 enum Message {
     Incomplete,
-    /// Without its type and length.
+    /// A ClientHello, without its type and length.
     Hello(Vec<u8>),
     Other,
 }
@@ -99,7 +99,7 @@ impl<'a> Reader<'a> {
         Some(self.take(bytes)?.iter().fold(0, |number, byte| number << 8 | usize::from(*byte)))
     }
 
-    /// What follows its own length.
+    /// Reads a TLS vector: a length of `length_bytes` bytes, and then that much content.
     fn vector(&mut self, length_bytes: usize) -> Option<Self> {
         let length = self.number(length_bytes)?;
         self.take(length).map(Self)

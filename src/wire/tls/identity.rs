@@ -1,5 +1,5 @@
-//! A certificate chain with its private key: which certificate is the key's, in what order the rest go, and what
-//! clients will hold against it.
+//! Pairs a certificate chain with its private key. It finds the key's certificate, orders the chain, and warns of
+//! what would make clients refuse it.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -16,12 +16,13 @@ use x509_parser::prelude::{ASN1Time, FromDer, GeneralName, X509Certificate};
 
 use super::der::describe_key;
 use super::files::File;
+use super::setup_error::{LeafError, SetupError};
 
 /// How many of a certificate's names a warning lists.
 const NAMES_SHOWN: usize = 5;
 
 pub struct Identity {
-    /// The setting and the path of its chain.
+    /// The setting and the path of the certificate file, for messages.
     name: String,
     pub(super) pair: Arc<CertifiedKey>,
 }
@@ -29,46 +30,47 @@ pub struct Identity {
 type Parsed<'a> = (&'a CertificateDer<'static>, X509Certificate<'a>);
 
 impl Identity {
-    /// From the settings `<table>.cert` and `<table>.key`. The error names the file at fault.
-    pub fn read(table: &str, cert: &Path, key: &Path) -> Result<Self, String> {
+    /// Reads the files of the settings `<table>.cert` and `<table>.key`.
+    pub fn read(table: &str, cert: &Path, key: &Path) -> Result<Self, SetupError> {
         Self::of(&File::read(&format!("{table}.cert"), cert)?, &File::read(&format!("{table}.key"), key)?)
     }
 
-    pub fn of(cert: &File, key: &File) -> Result<Self, String> {
+    /// Uses the first key in `key` that has a certificate in `cert`. If none has, the error is about the first key.
+    pub fn of(cert: &File, key: &File) -> Result<Self, SetupError> {
         if cert.certificates().is_err() && cert.keys().is_ok() && key.keys().is_err() && key.chain().is_ok() {
-            return Err(format!("{cert} holds the private key, and {key} the certificate; swap them"));
+            return Err(SetupError::Swapped { cert: cert.to_string(), key: key.to_string() });
         }
         let certificates = cert.chain()?;
         let all = parse(&certificates);
-        let mut faults = Vec::new();
+        let mut errors = Vec::new();
         for private in key.keys()? {
             let Ok(signer) = any_supported_type(private) else {
-                faults.push(format!(
-                    "{key} is {}; get a certificate for RSA of 2048 to 8192 bits, ECDSA on P-256, P-384 or \
-                     P-521, or Ed25519",
-                    describe_key(private)
-                ));
+                errors.push(SetupError::UnsupportedKey { key: key.to_string(), kind: describe_key(private) });
                 continue;
             };
             match find_leaf(&all, &*signer) {
                 Ok(leaf) => {
-                    let pair = Arc::new(CertifiedKey::new(order(leaf, &all), signer));
+                    let pair = Arc::new(CertifiedKey::new(order_chain(leaf, &all), signer));
                     return Ok(Self { name: cert.to_string(), pair });
                 }
-                Err(cause) => faults.push(format!("{key} does not serve {cert}: {cause}")),
+                Err(error) => errors.push(SetupError::KeyMismatch {
+                    key: key.to_string(),
+                    cert: cert.to_string(),
+                    error,
+                }),
             }
         }
-        Err(faults.swap_remove(0))
+        Err(errors.swap_remove(0))
     }
 
-    /// When its own certificate expires, in seconds since 1970.
+    /// When the leaf certificate expires, in seconds since 1970.
     pub fn expiry(&self) -> i64 {
         parse(&self.pair.cert[..1]).first().map_or(0, |(_, leaf)| leaf.validity().not_after.timestamp())
     }
 
-    /// A line for each certificate of the chain that is not valid now.
+    /// A warning for each certificate of the chain that has expired or is not valid yet.
     pub fn lapses(&self) -> Vec<String> {
-        let (now, mut lapses) = (ASN1Time::now(), Vec::new());
+        let (now, mut warnings) = (ASN1Time::now(), Vec::new());
         for (index, (_, certificate)) in parse(&self.pair.cert).iter().enumerate() {
             let (which, cure) = match index {
                 0 => (self.name.clone(), "renew it"),
@@ -79,16 +81,16 @@ impl Identity {
             };
             let validity = certificate.validity();
             if validity.not_after < now {
-                lapses.push(format!("{which} expired at {}; {cure}", date(validity.not_after)));
+                warnings.push(format!("{which} expired at {}; {cure}", date(validity.not_after)));
             } else if now < validity.not_before {
                 let from = date(validity.not_before);
-                lapses.push(format!("{which} is not valid until {from}; check this host's clock"));
+                warnings.push(format!("{which} is not valid until {from}; check this host's clock"));
             }
         }
-        lapses
+        warnings
     }
 
-    /// A line, if a client that connects to `public_url` would refuse its names.
+    /// A warning, if the certificate does not cover the host of `public_url`.
     pub fn mismatch(&self, public_url: &str) -> Option<String> {
         let host = Url::parse(public_url).ok()?.host()?.to_owned();
         let name = match &host {
@@ -110,7 +112,7 @@ impl Identity {
     }
 }
 
-/// [`File`] gives only certificates that parse.
+/// Parses each certificate. None is dropped, since [`File`] gives only certificates that parse.
 fn parse<'a>(certificates: &'a [CertificateDer<'static>]) -> Vec<Parsed<'a>> {
     certificates.iter().filter_map(|der| Some((der, X509Certificate::from_der(der).ok()?.1))).collect()
 }
@@ -120,26 +122,24 @@ fn issued(issuer: &X509Certificate, other: &X509Certificate) -> bool {
         && other.issuer().as_raw() != other.subject().as_raw()
 }
 
-/// The certificate of this key. Where a renewal was added to the file, it is the first that is valid now.
-fn find_leaf<'a>(all: &'a [Parsed<'a>], signer: &dyn SigningKey) -> Result<&'a Parsed<'a>, String> {
+/// The certificate of this key. If a renewal was added to the file, it is the first one that is valid now.
+fn find_leaf<'a>(all: &'a [Parsed<'a>], signer: &dyn SigningKey) -> Result<&'a Parsed<'a>, LeafError> {
     let public = signer.public_key();
     let own = all.iter().filter(|(_, found)| public.as_deref() == Some(found.public_key().raw));
     let is_authority = |found: &X509Certificate| all.iter().any(|(_, other)| issued(found, other));
     match own.min_by_key(|(_, found)| !found.validity().is_valid()) {
         Some((_, found)) if is_authority(found) => {
-            Err(format!("it is the key of the authority {}; give the certificate's own", found.subject()))
+            Err(LeafError::CaKey { subject: found.subject().to_string() })
         }
         Some(leaf) => Ok(leaf),
-        None if all.iter().any(|(_, found)| has_unusual_curve_form(found)) => Err(
-            "a certificate there has its curve spelt out or its point compressed, which clients refuse; get one \
-             for a key from `openssl ecparam -genkey -name prime256v1`"
-                .into(),
-        ),
-        None => Err("no certificate there was made for that key; give the two that belong together".into()),
+        None if all.iter().any(|(_, found)| has_unusual_curve_form(found)) => {
+            Err(LeafError::UnusualCurveForm)
+        }
+        None => Err(LeafError::NotFound),
     }
 }
 
-/// Such a certificate cannot be compared with a key, even its own.
+/// Whether an EC certificate has explicit curve parameters or a compressed point. It then matches no key, even its own.
 fn has_unusual_curve_form(certificate: &X509Certificate) -> bool {
     const UNCOMPRESSED: u8 = 4;
     let key = certificate.public_key();
@@ -148,8 +148,8 @@ fn has_unusual_curve_form(certificate: &X509Certificate) -> bool {
         && !(is_named && key.subject_public_key.data.starts_with(&[UNCOMPRESSED]))
 }
 
-/// The leaf, each one's issuer in turn, and then the rest, which may be another path to a root.
-fn order(leaf: &Parsed, all: &[Parsed]) -> Vec<CertificateDer<'static>> {
+/// Orders a chain: the leaf, each certificate's issuer in turn, and then the rest, which may be another path to a root.
+fn order_chain(leaf: &Parsed, all: &[Parsed]) -> Vec<CertificateDer<'static>> {
     let mut rest = Vec::from_iter(all.iter().filter(|(_, other)| other.public_key() != leaf.1.public_key()));
     let (mut chain, mut last) = (vec![leaf.0.clone()], &leaf.1);
     while !rest.is_empty() {

@@ -13,11 +13,12 @@ use rustls::server::ClientHello;
 use rustls::{NamedGroup, ProtocolVersion};
 
 thread_local! {
-    /// Of the hello being read. rustls asks for the certificate and then chooses the group within one call.
+    /// Whether the hello being read prefers a curve other than P-384. A thread-local is enough, since rustls asks
+    /// for the certificate and then chooses the group within one call.
     static PREFERS_ANOTHER: Cell<bool> = const { Cell::new(false) };
 }
 
-/// To be called as the certificate is chosen, which is the one place where rustls shows the hello.
+/// Call this as the certificate is chosen, which is the one place where rustls shows the hello.
 pub fn note_preference(hello: &ClientHello) {
     let curves = [NamedGroup::X25519, NamedGroup::secp256r1, NamedGroup::secp384r1];
     let first = hello.named_groups().unwrap_or_default().iter().find(|group| curves.contains(group));

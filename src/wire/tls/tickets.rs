@@ -17,13 +17,14 @@ use rustls::pki_types::TrustAnchor;
 use rustls::server::ProducesTickets;
 use zeroize::Zeroizing;
 
+use super::SetupError;
 use crate::model::{Secrets, sha256};
 
-/// It stands for rustls's encoding of a session too, so a rustls that changes that needs a new one.
+/// The ticket format's version. It covers rustls's encoding of a session too, so raise it if rustls changes that.
 const VERSION: u8 = 1;
 const HEADER_BYTES: usize = 5;
 
-const SECONDS_A_DAY: u32 = 86_400;
+const SECONDS_PER_DAY: u32 = 86_400;
 
 /// The most that TLS 1.3 allows.
 const LIFETIME_DAYS: u32 = 7;
@@ -33,17 +34,19 @@ const LIFETIME_DAYS: u32 = 7;
 pub struct Tickets(Arc<dyn ProducesTickets>);
 
 impl Tickets {
+    /// Keys that are derived from the server's secrets, so tickets work after a restart and on every node.
     pub fn shared(secrets: Arc<Secrets>) -> Self {
-        Self(Arc::new(Shared(secrets)))
+        Self(Arc::new(SharedKeys(secrets)))
     }
 
     /// Random keys, which rustls replaces every six hours and forgets after twelve.
-    pub fn of_this_process() -> Result<Self, String> {
-        Ticketer::new().map(Self).map_err(|error| error.to_string())
+    pub fn of_this_process() -> Result<Self, SetupError> {
+        Ok(Self(Ticketer::new()?))
     }
 
-    /// For handshakes that ask for a certificate from one of these `authorities`. A resumed session has only the
-    /// certificate that its first handshake asked for, so a ticket is good only while they are the same.
+    /// A ticketer for handshakes that ask for a certificate from one of these `authorities`. A resumed session has
+    /// only the certificate that its first handshake asked for, so a ticket is valid only while the CAs are the
+    /// same.
     pub(super) fn bound_to<'a>(
         &self,
         authorities: impl IntoIterator<Item = &'a TrustAnchor<'a>>,
@@ -53,25 +56,25 @@ impl Tickets {
         let mut parts = Vec::from_iter(parts);
         parts.sort_unstable();
         parts.dedup();
-        Arc::new(Bound { keys: self.0.clone(), context: sha256(parts.as_flattened()) })
+        Arc::new(BoundToCas { keys: self.0.clone(), context: sha256(parts.as_flattened()) })
     }
 }
 
-/// A resumed session gets a new ticket, which would let one proof of a client's key serve for ever. So the new one
-/// takes over the old one's age.
+/// Wraps `keys` for one handshake, so that a resumed session's new ticket inherits the old ticket's age. Otherwise
+/// one proof of a client's key would serve for ever.
 pub(super) fn for_one_handshake(keys: Arc<dyn ProducesTickets>) -> Arc<dyn ProducesTickets> {
-    Arc::new(Aged { keys, now: unix_seconds(), began_at: OnceLock::new() })
+    Arc::new(AgeLimited { keys, now: unix_seconds(), began_at: OnceLock::new() })
 }
 
 #[derive(Debug)]
-struct Aged {
+struct AgeLimited {
     keys: Arc<dyn ProducesTickets>,
     now: u64,
-    /// The time of the full handshake, if this one has been shown a ticket.
+    /// The time of the original full handshake, if this handshake was given a ticket.
     began_at: OnceLock<u64>,
 }
 
-impl ProducesTickets for Aged {
+impl ProducesTickets for AgeLimited {
     fn enabled(&self) -> bool {
         self.keys.enabled()
     }
@@ -89,7 +92,7 @@ impl ProducesTickets for Aged {
         let content = Zeroizing::new(self.keys.decrypt(ticket)?);
         let (began_at, state) = content.split_first_chunk()?;
         let began_at = u64::from_be_bytes(*began_at);
-        if self.now.saturating_sub(began_at) >= u64::from(LIFETIME_DAYS * SECONDS_A_DAY) {
+        if self.now.saturating_sub(began_at) >= u64::from(LIFETIME_DAYS * SECONDS_PER_DAY) {
             return None;
         }
         self.began_at.get_or_init(|| began_at);
@@ -98,12 +101,13 @@ impl ProducesTickets for Aged {
 }
 
 #[derive(Debug)]
-struct Bound {
+struct BoundToCas {
     keys: Arc<dyn ProducesTickets>,
+    /// A digest of the CAs, which starts each ticket's content.
     context: [u8; 8],
 }
 
-impl ProducesTickets for Bound {
+impl ProducesTickets for BoundToCas {
     fn enabled(&self) -> bool {
         true
     }
@@ -122,9 +126,10 @@ impl ProducesTickets for Bound {
     }
 }
 
-struct Shared(Arc<Secrets>);
+/// Seals tickets under a key for each day, derived from the server's secrets.
+struct SharedKeys(Arc<Secrets>);
 
-impl Shared {
+impl SharedKeys {
     fn seal(&self, today: u32, state: &[u8]) -> Option<Vec<u8>> {
         let header = [&[VERSION][..], &today.to_be_bytes()].concat();
         let mut nonce = [0; NONCE_LEN];
@@ -142,7 +147,7 @@ impl Shared {
             return None;
         };
         let (nonce, sealed) = rest.split_first_chunk()?;
-        // Another node's day may have begun a moment before this one's.
+        // Tomorrow's tickets are accepted, since another node's day may begin a moment before this one's.
         let day = u32::from_be_bytes([a, b, c, d]);
         if !(today.saturating_sub(LIFETIME_DAYS)..=today.saturating_add(1)).contains(&day) {
             return None;
@@ -158,13 +163,13 @@ impl Shared {
     }
 }
 
-impl ProducesTickets for Shared {
+impl ProducesTickets for SharedKeys {
     fn enabled(&self) -> bool {
         true
     }
 
     fn lifetime(&self) -> u32 {
-        LIFETIME_DAYS * SECONDS_A_DAY
+        LIFETIME_DAYS * SECONDS_PER_DAY
     }
 
     fn encrypt(&self, state: &[u8]) -> Option<Vec<u8>> {
@@ -176,9 +181,9 @@ impl ProducesTickets for Shared {
     }
 }
 
-impl fmt::Debug for Shared {
+impl fmt::Debug for SharedKeys {
     fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.debug_struct("Shared").finish_non_exhaustive()
+        formatter.debug_struct("SharedKeys").finish_non_exhaustive()
     }
 }
 
@@ -187,7 +192,7 @@ fn unix_seconds() -> u64 {
 }
 
 fn today() -> Option<u32> {
-    (unix_seconds() / u64::from(SECONDS_A_DAY)).try_into().ok()
+    (unix_seconds() / u64::from(SECONDS_PER_DAY)).try_into().ok()
 }
 
 #[cfg(test)]
@@ -199,8 +204,8 @@ mod tests {
     const NEW: SecretKey = SecretKey([2; 32]);
     const DAY: u32 = 20_000;
 
-    fn node(current: &SecretKey, next: Option<&SecretKey>, retired: &[SecretKey]) -> Shared {
-        Shared(Secrets::new(current, next, retired).into())
+    fn node(current: &SecretKey, next: Option<&SecretKey>, retired: &[SecretKey]) -> SharedKeys {
+        SharedKeys(Secrets::new(current, next, retired).into())
     }
 
     #[test]
@@ -215,7 +220,8 @@ mod tests {
     #[test]
     fn resuming_does_not_make_a_session_last_longer() {
         let keys = Tickets::of_this_process().unwrap().0;
-        let on_day = |day: u64| Aged { keys: keys.clone(), now: day * 86_400, began_at: OnceLock::new() };
+        let on_day =
+            |day: u64| AgeLimited { keys: keys.clone(), now: day * 86_400, began_at: OnceLock::new() };
         let mut ticket = on_day(0).encrypt(b"state").unwrap();
         for handshake in (1..7).map(on_day) {
             assert_eq!(handshake.decrypt(&ticket).unwrap(), b"state");

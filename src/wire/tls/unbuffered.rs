@@ -9,10 +9,10 @@ use rustls::unbuffered::{
 };
 use rustls::{HandshakeKind, ServerConfig, Side};
 
-use super::compact::{Broken, Compact, EARLIER_UPDATES_MAX, Peer, Records, TrafficSecrets};
+use super::compact::{Compact, EARLIER_UPDATES_MAX, PeerState, Records, SessionError, TrafficSecrets};
 use super::tickets;
 
-/// rustls's `max_fragment_size` takes in a record's header.
+/// The size of a record's header, which rustls's `max_fragment_size` includes.
 const HEADER_BYTES: usize = 5;
 
 /// A KeyUpdate's record has at least this many bytes, and none is content.
@@ -24,18 +24,18 @@ const UNREAD_BYTES_MAX: usize = 96 << 10;
 
 pub struct Unbuffered {
     connection: UnbufferedServerConnection,
-    /// Only if it may be made compact.
+    /// `None` if the session cannot be made compact.
     secrets: Option<Arc<TrafficSecrets>>,
     content_bytes_max: usize,
-    /// What has come in that was not content. It bounds the number of key updates, which rustls does not tell.
+    /// The bytes received that were not content. They bound the number of key updates, which rustls does not report.
     overhead_bytes: usize,
-    /// Whether it has sealed a record since its handshake, so that its first key cannot be unused.
+    /// Whether a record has been sealed since the handshake. If so, an unused key must come from a key update.
     has_sealed: bool,
 }
 
 impl Unbuffered {
-    /// It may be made compact if `config` lets its secrets be extracted.
-    pub fn new(config: &ServerConfig, content_bytes_max: usize) -> Result<Self, Broken> {
+    /// The session can later be made compact if `config` enables secret extraction.
+    pub fn new(config: &ServerConfig, content_bytes_max: usize) -> Result<Self, SessionError> {
         let mut config = config.clone();
         let secrets = config.enable_secret_extraction.then(Arc::<TrafficSecrets>::default);
         if let Some(secrets) = &secrets {
@@ -43,7 +43,7 @@ impl Unbuffered {
         }
         config.ticketer = tickets::for_one_handshake(config.ticketer);
         config.max_fragment_size = Some(HEADER_BYTES + content_bytes_max);
-        let connection = UnbufferedServerConnection::new(config.into()).map_err(|_| Broken)?;
+        let connection = UnbufferedServerConnection::new(config.into()).map_err(|_| SessionError)?;
         Ok(Self { connection, secrets, content_bytes_max, overhead_bytes: 0, has_sealed: false })
     }
 
@@ -63,30 +63,33 @@ impl Unbuffered {
         self.secrets.is_some() && !self.is_handshaking()
     }
 
+    /// Takes the keys out of rustls.
+    ///
     /// rustls drops whatever it still holds: part of a handshake message, or its answer to a KeyUpdate. So nothing
     /// may be left in [`Records::incoming`], and content must have been sealed since the last [`Self::open`].
-    pub fn into_compact(self) -> Result<Compact, Broken> {
-        let (suite, secrets) = self.connection.negotiated_cipher_suite().zip(self.secrets).ok_or(Broken)?;
-        let (extracted, _) = self.connection.dangerous_into_kernel_connection().map_err(|_| Broken)?;
+    pub fn into_compact(self) -> Result<Compact, SessionError> {
+        let (suite, secrets) =
+            self.connection.negotiated_cipher_suite().zip(self.secrets).ok_or(SessionError)?;
+        let (extracted, _) = self.connection.dangerous_into_kernel_connection().map_err(|_| SessionError)?;
         Compact::new(Side::Server, suite, extracted, &secrets, self.content_bytes_max)
     }
 
-    /// The same at any time after the handshake. It fails where rustls is holding something back.
-    pub fn into_compact_now(self, records: &Records) -> Result<Compact, Broken> {
+    /// Like [`Self::into_compact`], but at any time after the handshake. It fails if rustls is holding something back.
+    pub fn into_compact_now(self, records: &Records) -> Result<Compact, SessionError> {
         // `open` leaves a whole record only if it holds part of a handshake message.
         let length = |header: &[u8; HEADER_BYTES]| usize::from(u16::from_be_bytes([header[3], header[4]]));
         let header = records.incoming.split_first_chunk();
         if !self.may_be_compact() || header.is_some_and(|(header, rest)| rest.len() >= length(header)) {
-            return Err(Broken);
+            return Err(SessionError);
         }
-        // rustls takes a new key as it is asked to, and says so only with its next content.
+        // rustls switches keys as soon as the peer asks, but sends its KeyUpdate only with its next content.
         let (had_sealed, session) = (self.has_sealed, self.into_compact()?);
-        if had_sealed && session.has_unused_key() { Err(Broken) } else { Ok(session) }
+        if had_sealed && session.has_unused_key() { Err(SessionError) } else { Ok(session) }
     }
 
     /// Appends to `plain` the content of every whole record that has come in.
-    pub fn open(&mut self, records: &mut Records, plain: &mut Vec<u8>) -> Result<Peer, Broken> {
-        let mut peer = Peer::Open;
+    pub fn open(&mut self, records: &mut Records, plain: &mut Vec<u8>) -> Result<PeerState, SessionError> {
+        let mut peer = PeerState::Open;
         let (mut taken, plain_before) = (0, plain.len());
         let outcome = loop {
             let UnbufferedStatus { discard, state } =
@@ -102,12 +105,12 @@ impl Unbuffered {
                 Ok(ConnectionState::EncodeTlsData(data)) => encode(data, &mut records.outgoing),
                 Ok(ConnectionState::TransmitTlsData(data)) => data.done(),
                 Ok(ConnectionState::PeerClosed | ConnectionState::Closed) => {
-                    // A compact session would not know.
-                    (peer, self.secrets) = (Peer::Closed, None);
+                    // A compact session would not know that the peer has closed, so this one stays in rustls.
+                    (peer, self.secrets) = (PeerState::Closed, None);
                     break Ok(());
                 }
                 Ok(ConnectionState::BlockedHandshake | ConnectionState::WriteTraffic(_)) => break Ok(()),
-                _ => break Err(Broken),
+                _ => break Err(SessionError),
             }
         };
         // Other records may be queued before the alert. With none left, rustls would read the bad one again.
@@ -124,13 +127,13 @@ impl Unbuffered {
             self.secrets = None;
         }
         if records.incoming.len() > UNREAD_BYTES_MAX {
-            return Err(Broken);
+            return Err(SessionError);
         }
         outcome.map(|()| peer)
     }
 
     /// Encrypts `plain`, followed by `close_notify` if it is the `last` that will be sent.
-    pub fn seal(&mut self, records: &mut Records, plain: &[u8], last: bool) -> Result<(), Broken> {
+    pub fn seal(&mut self, records: &mut Records, plain: &[u8], last: bool) -> Result<(), SessionError> {
         let Records { incoming, outgoing } = records;
         loop {
             // `open` has taken every whole record, so this discards nothing.
@@ -146,7 +149,7 @@ impl Unbuffered {
                         Ok(())
                     };
                 }
-                _ => return Err(Broken),
+                _ => return Err(SessionError),
             }
         }
     }
@@ -162,12 +165,12 @@ fn encode(mut data: EncodeTlsData<ServerConnectionData>, out: &mut Vec<u8>) {
     }
 }
 
-/// Gives `write` room at the end of `out`: first a guess, then what it asks for.
+/// Gives `write` room at the end of `out`: first the guess `room`, then as much as it asks for.
 fn encrypt(
     out: &mut Vec<u8>,
     mut room: usize,
     mut write: impl FnMut(&mut [u8]) -> Result<usize, EncryptError>,
-) -> Result<(), Broken> {
+) -> Result<(), SessionError> {
     let start = out.len();
     loop {
         out.resize(start + room, 0);
@@ -178,7 +181,7 @@ fn encrypt(
             Err(EncryptError::InsufficientSize(needed)) if needed.required_size > room => {
                 room = needed.required_size
             }
-            Err(_) => return Err(Broken),
+            Err(_) => return Err(SessionError),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Reads a client's frames, unmasking them where they lie.
+//! Decodes a client's frames, unmasking them in place.
 
 use super::{FINAL, opcode};
 use crate::model::CloseReason;
@@ -19,10 +19,10 @@ pub enum Message<'a> {
     Fragment,
 }
 
-/// Holds memory only while a fragmented message is under way.
+/// Reassembles messages from frames. It holds memory only while a fragmented message is incomplete.
 #[derive(Default)]
 pub struct Decoder {
-    /// The opcode of the message under way.
+    /// The opcode of the incomplete fragmented message.
     continuing: Option<u8>,
     fragments: Vec<u8>,
     /// How much of `fragments` is known to be UTF-8.
@@ -33,7 +33,7 @@ struct Header {
     is_final: bool,
     opcode: u8,
     length: u64,
-    /// Where the masking key starts.
+    /// The header's size without the masking key, which follows it.
     size: usize,
 }
 
@@ -46,7 +46,7 @@ impl Decoder {
         self.fragments.capacity()
     }
 
-    /// Input that would bring a new decoder to where this one is: the fragments so far, as one frame.
+    /// Returns input that would bring a new decoder to this one's state: the fragments so far, as one frame.
     pub fn rewind(self) -> Vec<u8> {
         let Some(opcode) = self.continuing else { return Vec::new() };
         let mut frame = vec![opcode];
@@ -144,7 +144,9 @@ fn unmask(payload: &mut [u8], key: [u8; 4]) {
     for word in words {
         *word = (u32::from_ne_bytes(*word) ^ u32::from_ne_bytes(key)).to_ne_bytes();
     }
-    tail.iter_mut().zip(key).for_each(|(byte, mask)| *byte ^= mask);
+    for (byte, mask) in tail.iter_mut().zip(key) {
+        *byte ^= mask;
+    }
 }
 
 fn close_code(payload: &[u8]) -> Result<Option<u16>, CloseReason> {

@@ -2,7 +2,7 @@
 
 use super::{FINAL, opcode};
 
-/// Room for this much is made at once, so that a new buffer does not grow in several steps.
+/// This much is reserved up front, so that a new buffer does not grow in several steps.
 const SHORT_FRAME_BYTES: usize = 64;
 
 /// Appends a text frame whose payload `fill` writes in place.
@@ -25,7 +25,7 @@ pub fn write_close(out: &mut Vec<u8>, code: u16, reason: &str) {
     });
 }
 
-/// Leaves room for the header that a notification needs, and moves the payload only if that was wrong.
+/// Leaves room for a 16-bit length, which a usual notification needs, and moves the payload only for other sizes.
 fn write_frame(out: &mut Vec<u8>, opcode: u8, fill: impl FnOnce(&mut Vec<u8>)) {
     let start = out.len();
     out.reserve(SHORT_FRAME_BYTES);

@@ -3,12 +3,13 @@
 mod reader;
 mod writer;
 
+pub use self::Namespace as Space; // SHIM
 pub use reader::Reader;
 pub use writer::Writer;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Event {
-    /// A stream begins, perhaps inside an older one.
+    /// A stream header, which begins the stream or restarts it.
     Header,
     Stanza(Element),
     End,
@@ -16,11 +17,11 @@ pub enum Event {
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Element {
-    pub space: Space,
+    pub space: Namespace,
     pub name: String,
     attributes: Vec<(String, String)>,
     pub children: Vec<Element>,
-    /// All the text directly inside it.
+    /// All the text directly inside the element.
     pub text: String,
 }
 
@@ -29,15 +30,15 @@ impl Element {
         self.attributes.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
-    pub fn child(&self, space: Space, name: &str) -> Option<&Self> {
+    pub fn child(&self, space: Namespace, name: &str) -> Option<&Self> {
         self.children.iter().find(|child| child.space == space && child.name == name)
     }
 }
 
-/// The namespaces that mean something here. An element keeps no copy of any other, which a client could
-/// make as long as a stanza and then give to thousands of children.
+/// The XML namespaces that the server knows. An element keeps no copy of any other URI, which a client could make
+/// as long as a stanza and then give to thousands of children.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Space {
+pub enum Namespace {
     Client,
     Gcm,
     Stream,
@@ -51,7 +52,7 @@ pub enum Space {
     Other,
 }
 
-impl Space {
+impl Namespace {
     /// In the order of the variants.
     const URIS: [(Self, &str); 10] = [
         (Self::Client, "jabber:client"),
@@ -75,7 +76,7 @@ impl Space {
     }
 }
 
-/// Why a stream cannot go on: one of the RFC's conditions, and the cause.
+/// A stream error, which ends the stream: one of the RFC's conditions, and a description.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct StreamError {
     pub condition: &'static str,

@@ -1,4 +1,4 @@
-//! Reads a stream as it arrives. quick-xml takes the tokens that are whole, and the stanza grows from them.
+//! Parses an XMPP stream as it arrives. quick-xml yields the complete tokens, and a stanza is built from them.
 
 use quick_xml::XmlVersion;
 use quick_xml::errors::{Error, SyntaxError};
@@ -6,9 +6,10 @@ use quick_xml::escape::resolve_xml_entity;
 use quick_xml::events::{BytesRef, BytesStart, Event as Token};
 use quick_xml::name::{NamespaceResolver, ResolveResult};
 
-use super::{Element, Event, Space, StreamError};
+use super::{Element, Event, Namespace, StreamError};
 
-const BROKEN: StreamError = StreamError::new("not-well-formed", "the stream is not well-formed XML in UTF-8");
+const NOT_WELL_FORMED: StreamError =
+    StreamError::new("not-well-formed", "the stream is not well-formed XML in UTF-8");
 const RESTRICTED: StreamError =
     StreamError::new("restricted-xml", "send no DTD, comment, processing instruction or entity of your own");
 const TOO_BIG: StreamError =
@@ -18,7 +19,7 @@ const TOO_DEEP: StreamError =
 const NO_HEADER: StreamError =
     StreamError::new("invalid-namespace", "start with a stream header, in http://etherx.jabber.org/streams");
 
-const TOO_MANY: StreamError =
+const TOO_MANY_PARTS: StreamError =
     StreamError::new("policy-violation", "the stanza has over 256 elements and attributes");
 const PARTS_MAX: usize = 256;
 
@@ -26,19 +27,20 @@ const CDATA: &[u8] = b"<![CDATA[";
 const BYTE_ORDER_MARK: &str = "\u{feff}";
 
 pub struct Reader {
-    /// What has arrived. Those who read the socket add to it.
+    /// The bytes that have arrived. The code that reads the socket appends to this.
     pub input: Vec<u8>,
+    /// How many bytes of `input` have been parsed.
     taken: usize,
-    /// No `>` has arrived after this, or none that ended a token.
+    /// How many bytes of `input` are known to hold no `>` that ends a token still to be parsed.
     searched: usize,
     depth_max: usize,
     names: NamespaceResolver,
-    /// The stream's tag, once it has begun.
+    /// The name of the stream's root tag, once the stream has begun.
     root: Option<String>,
-    /// The elements that have yet to end, each with its tag.
+    /// The elements that are still open, each with its tag's name as written.
     open: Vec<(String, Element)>,
     stanza_bytes: usize,
-    /// Its elements and attributes, each of which takes many times its size in memory.
+    /// The current stanza's elements and attributes, each of which takes many times its size in memory.
     stanza_parts: usize,
 }
 
@@ -58,7 +60,7 @@ impl Reader {
         }
     }
 
-    /// `None` asks for more input.
+    /// The next event, or `None` if that needs more input. A stanza over `bytes_max` is an error.
     pub fn next(&mut self, bytes_max: usize) -> Result<Option<Event>, StreamError> {
         let input = std::mem::take(&mut self.input);
         let event = self.read(&input, bytes_max);
@@ -74,7 +76,7 @@ impl Reader {
     }
 
     fn read(&mut self, input: &[u8], bytes_max: usize) -> Result<Option<Event>, StreamError> {
-        // Every stanza ends with one, and no character is split by one.
+        // Parse only up to the last `>`: every stanza ends with one, and cutting there splits no UTF-8 character.
         let whole = memchr::memrchr(b'>', &input[self.searched..]).map_or(0, |at| self.searched + at + 1);
         loop {
             self.skip_to_token(&input[self.taken..])?;
@@ -88,7 +90,7 @@ impl Reader {
                 Err(Error::Syntax(unclosed)) if unclosed != SyntaxError::InvalidBangMarkup => {
                     return Ok(None);
                 }
-                Err(_) => return Err(BROKEN),
+                Err(_) => return Err(NOT_WELL_FORMED),
             };
             let size = tokens.buffer_position() as usize;
             self.taken += size;
@@ -96,7 +98,7 @@ impl Reader {
             if self.stanza_bytes > bytes_max {
                 return Err(TOO_BIG);
             }
-            let event = self.take(token)?;
+            let event = self.on_token(token)?;
             if self.open.is_empty() {
                 (self.stanza_bytes, self.stanza_parts) = (0, 0);
             }
@@ -106,19 +108,19 @@ impl Reader {
         }
     }
 
-    /// Passes keep-alives, and refuses at once what could only become an error.
+    /// Skips whitespace keep-alives and byte-order marks, and refuses at once input that can only become an error.
     fn skip_to_token(&mut self, mut rest: &[u8]) -> Result<(), StreamError> {
         let (before, is_between_stanzas) = (rest.len(), self.open.is_empty());
         loop {
             rest = if is_between_stanzas { rest.trim_ascii_start() } else { rest };
-            // quick-xml would drop a mark at the start of its input, even one that is text.
+            // quick-xml would drop a byte-order mark at the start of its input, even one that is part of the text.
             let Some(after) = rest.strip_prefix(BYTE_ORDER_MARK.as_bytes()) else { break };
             self.add_text(BYTE_ORDER_MARK)?;
             self.stanza_bytes += BYTE_ORDER_MARK.len();
             rest = after;
         }
         if is_between_stanzas && !(rest.starts_with(b"<") || BYTE_ORDER_MARK.as_bytes().starts_with(rest)) {
-            return Err(BROKEN);
+            return Err(NOT_WELL_FORMED);
         }
         self.taken += before - rest.len();
         let is_restricted =
@@ -126,10 +128,10 @@ impl Reader {
         if is_restricted { Err(RESTRICTED) } else { Ok(()) }
     }
 
-    fn take(&mut self, token: Token) -> Result<Option<Event>, StreamError> {
+    fn on_token(&mut self, token: Token) -> Result<Option<Event>, StreamError> {
         match token {
             Token::Start(tag) => self.start(&tag),
-            // The specification prints a header that closes itself.
+            // The GCM specification shows a self-closing stream header, so that counts as an open one.
             Token::Empty(tag) => match self.start(&tag)? {
                 None => self.end(tag.name().into_inner()),
                 header => Ok(header),
@@ -140,7 +142,7 @@ impl Reader {
             Token::CData(text) if !self.open.is_empty() => self.add_text(&text).map(|()| None),
             Token::GeneralRef(name) => self.add_reference(&name).map(|()| None),
             Token::Comment(_) | Token::PI(_) | Token::DocType(_) => Err(RESTRICTED),
-            _ => Err(BROKEN),
+            _ => Err(NOT_WELL_FORMED),
         }
     }
 
@@ -150,40 +152,42 @@ impl Reader {
         }
         self.stanza_parts += 1 + tag.attributes().with_checks(false).take(PARTS_MAX).count();
         if self.stanza_parts > PARTS_MAX {
-            return Err(TOO_MANY);
+            return Err(TOO_MANY_PARTS);
         }
         let element = self.element(tag)?;
         let written = tag.name().into_inner().to_owned();
-        if self.open.is_empty() && (element.space, element.name.as_str()) == (Space::Stream, "stream") {
+        if self.open.is_empty() && (element.space, element.name.as_str()) == (Namespace::Stream, "stream") {
             self.names = NamespaceResolver::default();
-            self.names.push(tag).map_err(|_| BROKEN)?;
+            self.names.push(tag).map_err(|_| NOT_WELL_FORMED)?;
             self.root = Some(written);
             return Ok(Some(Event::Header));
         }
-        self.root.as_ref().ok_or(NO_HEADER)?;
+        if self.root.is_none() {
+            return Err(NO_HEADER);
+        }
         self.open.push((written, element));
         Ok(None)
     }
 
     fn element(&mut self, tag: &BytesStart) -> Result<Element, StreamError> {
-        self.names.push(tag).map_err(|_| BROKEN)?;
+        self.names.push(tag).map_err(|_| NOT_WELL_FORMED)?;
         let (space, name) = self.names.resolve_element(tag.name());
         let space = match space {
-            ResolveResult::Bound(uri) => Space::of(uri.into_inner()),
-            ResolveResult::Unbound => Space::Client,
-            ResolveResult::Unknown(_) => return Err(BROKEN),
+            ResolveResult::Bound(uri) => Namespace::of(uri.into_inner()),
+            ResolveResult::Unbound => Namespace::Client,
+            ResolveResult::Unknown(_) => return Err(NOT_WELL_FORMED),
         };
         let mut attributes = Vec::new();
         for attribute in tag.attributes() {
-            let attribute = attribute.map_err(|_| BROKEN)?;
-            let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| BROKEN)?;
+            let attribute = attribute.map_err(|_| NOT_WELL_FORMED)?;
+            let value = attribute.normalized_value(XmlVersion::Implicit1_0).map_err(|_| NOT_WELL_FORMED)?;
             if attribute.value.contains('<') || !is_name(attribute.key.into_inner()) || !is_text(&value) {
-                return Err(BROKEN);
+                return Err(NOT_WELL_FORMED);
             } else if attribute.key.as_namespace_binding().is_none() {
                 attributes.push((attribute.key.into_inner().into(), value.into()));
             }
         }
-        let name = Some(name.into_inner()).filter(|name| is_name(name)).ok_or(BROKEN)?.into();
+        let name = Some(name.into_inner()).filter(|name| is_name(name)).ok_or(NOT_WELL_FORMED)?.into();
         Ok(Element { space, name, attributes, children: Vec::new(), text: String::new() })
     }
 
@@ -196,12 +200,12 @@ impl Reader {
                 parent.children.push(child);
                 Ok(None)
             }
-            _ => Err(BROKEN),
+            _ => Err(NOT_WELL_FORMED),
         }
     }
 
     fn add_reference(&mut self, name: &BytesRef) -> Result<(), StreamError> {
-        match name.resolve_char_ref().map_err(|_| BROKEN)? {
+        match name.resolve_char_ref().map_err(|_| NOT_WELL_FORMED)? {
             Some(character) => self.add_text(character.encode_utf8(&mut [0; 4])),
             None => self.add_text(resolve_xml_entity(name).ok_or(RESTRICTED)?),
         }
@@ -209,12 +213,14 @@ impl Reader {
 
     /// Outside a stanza there is only ever a byte-order mark to add, which is dropped.
     fn add_text(&mut self, text: &str) -> Result<(), StreamError> {
-        self.open.last_mut().into_iter().for_each(|(_, element)| element.text.push_str(text));
-        if is_text(text) { Ok(()) } else { Err(BROKEN) }
+        if let Some((_, element)) = self.open.last_mut() {
+            element.text.push_str(text);
+        }
+        if is_text(text) { Ok(()) } else { Err(NOT_WELL_FORMED) }
     }
 }
 
-/// Whether XML can hold it. quick-xml does not check, and what is read here may be written back.
+/// Whether XML allows all these characters. quick-xml does not check, and what is read here may be written back.
 fn is_text(text: &str) -> bool {
     text.chars().all(|character| matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..))
 }
@@ -259,8 +265,8 @@ mod tests {
             let [Event::Header, Event::Header, Event::Stanza(message), Event::End] = &events[..] else {
                 panic!("{events:?}")
             };
-            assert_eq!((message.space, message.attribute("id")), (Space::Client, Some("a>&b")));
-            assert_eq!(message.child(Space::Gcm, "gcm").unwrap().text, "\u{feff}é><😀<&]");
+            assert_eq!((message.space, message.attribute("id")), (Namespace::Client, Some("a>&b")));
+            assert_eq!(message.child(Namespace::Gcm, "gcm").unwrap().text, "\u{feff}é><😀<&]");
         }
     }
 

@@ -1,12 +1,12 @@
-//! Writes a stream. Only what is `'static` goes out as markup, so all that came from a client is escaped.
+//! Writes an XMPP stream. Only `'static` strings go out as markup, so everything from a client is escaped.
 
 use quick_xml::escape::{escape, partial_escape};
 
-use super::{Space, StreamError};
+use super::{Namespace, StreamError};
 
 #[derive(Default)]
 pub struct Writer {
-    /// What has yet to be sent. Those who write the socket take from it.
+    /// The bytes still to be sent. The code that writes the socket drains this.
     pub output: Vec<u8>,
 }
 
@@ -16,13 +16,14 @@ impl Writer {
         self
     }
 
-    /// It must hold only characters that XML can, as all that the reader returns does.
+    /// Writes escaped text. It must hold only characters that XML allows, as everything from the reader does.
     pub fn text(&mut self, text: &str) -> &mut Self {
         self.output.extend_from_slice(escape(text).as_bytes());
         self
     }
 
-    /// JSON has escaped its control characters. Two more are beyond XML, and get JSON's escapes here.
+    /// Writes JSON as an element's text. JSON has escaped its control characters, but XML also forbids U+FFFE and
+    /// U+FFFF, so those get JSON escapes here.
     pub fn json(&mut self, json: &[u8]) -> &mut Self {
         let mut text = partial_escape(String::from_utf8_lossy(json));
         if !text.is_ascii() {
@@ -39,11 +40,11 @@ impl Writer {
         }
     }
 
-    pub fn open(&mut self, name: &'static str, space: Space) -> &mut Self {
+    pub fn open(&mut self, name: &'static str, space: Namespace) -> &mut Self {
         self.markup("<").markup(name).attribute("xmlns", Some(space.uri())).markup(">")
     }
 
-    pub fn empty(&mut self, name: &'static str, space: Space) -> &mut Self {
+    pub fn empty(&mut self, name: &'static str, space: Namespace) -> &mut Self {
         self.markup("<").markup(name).attribute("xmlns", Some(space.uri())).markup("/>")
     }
 
@@ -65,14 +66,14 @@ impl Writer {
 
     pub fn header(&mut self, from: &str, id: &str) {
         self.markup("<stream:stream").attribute("from", Some(from)).attribute("id", Some(id));
-        self.attribute("version", Some("1.0")).attribute("xmlns:stream", Some(Space::Stream.uri()));
-        self.attribute("xmlns", Some(Space::Client.uri())).markup(">");
+        self.attribute("version", Some("1.0")).attribute("xmlns:stream", Some(Namespace::Stream.uri()));
+        self.attribute("xmlns", Some(Namespace::Client.uri())).markup(">");
     }
 
     pub fn end(&mut self, error: Option<StreamError>) {
         if let Some(StreamError { condition, text }) = error {
-            self.markup("<stream:error>").empty(condition, Space::StreamErrors);
-            self.open("text", Space::StreamErrors).text(text).markup("</text></stream:error>");
+            self.markup("<stream:error>").empty(condition, Namespace::StreamErrors);
+            self.open("text", Namespace::StreamErrors).text(text).markup("</text></stream:error>");
         }
         self.markup("</stream:stream>");
     }

@@ -1,8 +1,8 @@
 //! A TLS 1.3 or 1.2 session after its handshake, in 224 bytes: keys, sequence numbers and traffic secrets.
 //!
-//! This file says what records mean, after RFC 8446 sections 4.6.3, 5.1, 5.5 and 6, and RFC 5246 sections 6.2.1
-//! and 7.2. `protection` seals and opens them. There is no I/O here, and nothing from the rest of the crate: the
-//! load tester builds this folder too, for its devices.
+//! This file handles what records contain, after RFC 8446 sections 4.6.3, 5.1, 5.5 and 6, and RFC 5246 sections
+//! 6.2.1 and 7.2. `protection` seals and opens them. The folder does no I/O and imports nothing from the rest of
+//! the crate, since the load tester also builds it, for its devices.
 
 mod protection;
 mod saved;
@@ -11,9 +11,11 @@ mod secrets;
 use rustls::{AlertDescription, ContentType, ExtractedSecrets, Side, SupportedCipherSuite};
 
 pub use self::protection::CONTENT_BYTES_MAX;
-use self::protection::{HEADER_BYTES, Keys, OVERHEAD_BYTES_MAX, Opener, Sealer, Unusable, Version};
+use self::protection::{CryptoError, HEADER_BYTES, Keys, OVERHEAD_BYTES_MAX, Opener, Sealer, Version};
 pub use self::saved::SavedSession;
 pub use self::secrets::TrafficSecrets;
+#[allow(unused_imports)] // SHIM
+pub use self::{PeerState as Peer, SessionError as Broken}; // SHIM
 
 /// The most key updates in each direction that a session may have had before it is made compact.
 pub const EARLIER_UPDATES_MAX: usize = 2048;
@@ -21,7 +23,7 @@ pub const EARLIER_UPDATES_MAX: usize = 2048;
 /// Empty records, warnings and key updates cost work and carry nothing, so only this many may come in a row.
 const RECORDS_WITHOUT_DATA_MAX: u8 = 32;
 
-/// What data leaves of a key's limit: for a key update, or else for a warning and a last alert.
+/// The records under a key's limit that data may not use. They are for a key update, or for a warning and a last alert.
 const RESERVED_RECORDS: u64 = 2;
 
 /// A KeyUpdate up to its one byte of content, which says whether the peer must update too.
@@ -35,52 +37,54 @@ const HELLOS: [u8; 2] = [0, 1];
 const WARNING: u8 = 1;
 const FATAL: u8 = 2;
 
-/// A connection's ciphertext in transit. It lives beside the connection, and only while not empty. Content is
-/// sealed once, so a send that is tried again takes the same bytes from `outgoing`.
+/// A connection's ciphertext in transit. It is kept outside the session, and only while it is not empty. Content is
+/// sealed once, so a retried send takes the same bytes from `outgoing`.
 #[derive(Default)]
 pub struct Records {
     pub incoming: Vec<u8>,
     pub outgoing: Vec<u8>,
 }
 
+/// Whether the peer may still send.
 #[derive(Debug, PartialEq, Eq)]
-pub enum Peer {
+pub enum PeerState {
     Open,
-    /// It sent `close_notify`.
+    /// The peer has sent `close_notify`.
     Closed,
 }
 
-/// The session cannot go on. Any alert that says why is in [`Records::outgoing`].
+/// The session has failed. Any alert that says why is in [`Records::outgoing`].
 #[derive(Debug, PartialEq, Eq)]
-pub struct Broken;
+pub struct SessionError;
 
-impl From<Unusable> for Broken {
-    fn from(Unusable: Unusable) -> Self {
+impl From<CryptoError> for SessionError {
+    fn from(CryptoError: CryptoError) -> Self {
         Self
     }
 }
 
 /// Why input ends a session.
-enum Fault {
+enum InputError {
     /// The peer must be sent this alert.
-    Found(AlertDescription),
+    SendAlert(AlertDescription),
     /// The peer has sent a fatal alert, which gets no answer.
-    Reported,
+    PeerAborted,
 }
 
-impl From<AlertDescription> for Fault {
+impl From<AlertDescription> for InputError {
     fn from(alert: AlertDescription) -> Self {
-        Self::Found(alert)
+        Self::SendAlert(alert)
     }
 }
 
-impl From<Unusable> for Fault {
-    fn from(Unusable: Unusable) -> Self {
-        Self::Found(AlertDescription::InternalError)
+impl From<CryptoError> for InputError {
+    fn from(CryptoError: CryptoError) -> Self {
+        Self::SendAlert(AlertDescription::InternalError)
     }
 }
 
-/// Each direction's keys are wiped as soon as it has ended, and both on any failure.
+/// An established session without rustls. Each direction's keys are wiped as soon as that direction has ended, and
+/// both on any failure.
 pub struct Compact {
     sealer: Option<Sealer>,
     opener: Option<Opener>,
@@ -88,7 +92,7 @@ pub struct Compact {
     records_max: u64,
     /// The most content that a record to the peer may have.
     content_bytes_max: u16,
-    /// How much of a KeyUpdate has come, which may be split between records.
+    /// How many bytes of a KeyUpdate have arrived, since one may be split between records.
     key_update_bytes: u8,
     records_without_data: u8,
     /// The peer has asked for a key update, which must go before any more data.
@@ -97,18 +101,19 @@ pub struct Compact {
 }
 
 impl Compact {
-    /// Goes on from a session that rustls has given up, which must have had nothing left to read or to send.
+    /// Continues a session from the secrets that rustls has extracted. rustls must have had nothing left to read or
+    /// send.
     pub fn new(
         side: Side,
         suite: SupportedCipherSuite,
         ExtractedSecrets { tx, rx }: ExtractedSecrets,
         secrets: &TrafficSecrets,
         content_bytes_max: usize,
-    ) -> Result<Self, Broken> {
+    ) -> Result<Self, SessionError> {
         let (common, sealing, opening) = match suite {
             SupportedCipherSuite::Tls12(suite) => (&suite.common, Keys::for_tls12(tx)?, Keys::for_tls12(rx)?),
             SupportedCipherSuite::Tls13(suite) => {
-                let (ours, theirs) = secrets.of(side).ok_or(Broken)?;
+                let (ours, theirs) = secrets.of(side).ok_or(SessionError)?;
                 let sealing = Keys::for_tls13(tx, ours, EARLIER_UPDATES_MAX)?;
                 (&suite.common, sealing, Keys::for_tls13(rx, theirs, EARLIER_UPDATES_MAX)?)
             }
@@ -125,13 +130,13 @@ impl Compact {
         })
     }
 
-    /// Whether its TLS 1.3 key has yet to seal a record.
+    /// Whether the TLS 1.3 sending key has not yet sealed a record.
     pub fn has_unused_key(&self) -> bool {
         self.sealer.as_ref().is_some_and(|sealer| sealer.version() == Version::Tls13 && sealer.records() == 0)
     }
 
     /// Appends to `plain` the content of every whole record that has come in.
-    pub fn open(&mut self, records: &mut Records, plain: &mut Vec<u8>) -> Result<Peer, Broken> {
+    pub fn open(&mut self, records: &mut Records, plain: &mut Vec<u8>) -> Result<PeerState, SessionError> {
         let mut unread = &mut records.incoming[..];
         let left = loop {
             // Whatever follows `close_notify` is ignored.
@@ -145,22 +150,22 @@ impl Compact {
             let (record, rest) = unread.split_at_mut(size);
             unread = rest;
             let version = opener.version();
-            let opened = opener.open(header, &mut record[HEADER_BYTES..]).map_err(Fault::from);
-            if let Err(fault) =
+            let opened = opener.open(header, &mut record[HEADER_BYTES..]).map_err(InputError::from);
+            if let Err(error) =
                 opened.and_then(|record| self.on_record(version, record, plain, &mut records.outgoing))
             {
-                break Err(fault);
+                break Err(error);
             }
         };
         match left {
             Ok(left) => drop(records.incoming.drain(..records.incoming.len() - left)),
-            Err(fault) => return Err(self.fail(fault, records)),
+            Err(error) => return Err(self.fail(error, records)),
         }
-        Ok(if self.opener.is_some() { Peer::Open } else { Peer::Closed })
+        Ok(if self.opener.is_some() { PeerState::Open } else { PeerState::Closed })
     }
 
-    /// The peer has shut its socket, which is an error in the middle of a record or a handshake message.
-    pub fn on_end(&mut self, records: &mut Records) -> Result<(), Broken> {
+    /// Call this when the peer has shut its socket. That is an error in the middle of a record or a handshake message.
+    pub fn on_end(&mut self, records: &mut Records) -> Result<(), SessionError> {
         if records.incoming.is_empty() && self.key_update_bytes == 0 {
             return Ok(());
         }
@@ -168,7 +173,7 @@ impl Compact {
     }
 
     /// Encrypts `plain`, followed by `close_notify` if it is the `last` that will be sent.
-    pub fn seal(&mut self, records: &mut Records, plain: &[u8], last: bool) -> Result<(), Broken> {
+    pub fn seal(&mut self, records: &mut Records, plain: &[u8], last: bool) -> Result<(), SessionError> {
         let outcome = self.seal_data(plain, &mut records.outgoing);
         if outcome.is_err() {
             return Err(self.fail(AlertDescription::InternalError.into(), records));
@@ -179,15 +184,20 @@ impl Compact {
         Ok(())
     }
 
-    /// The keys are dropped where they lie. Taking them out would wipe only the copy.
-    fn seal_last(&mut self, level: u8, alert: AlertDescription, out: &mut Vec<u8>) -> Result<(), Unusable> {
+    /// Seals a final alert, and drops the sending keys in place: moving them out first would wipe only the copy.
+    fn seal_last(
+        &mut self,
+        level: u8,
+        alert: AlertDescription,
+        out: &mut Vec<u8>,
+    ) -> Result<(), CryptoError> {
         let outcome = self.sealer.as_mut().map(|sealer| seal_alert(sealer, level, alert, out));
         self.sealer = None;
-        outcome.unwrap_or(Err(Unusable))
+        outcome.unwrap_or(Err(CryptoError))
     }
 
-    fn seal_data(&mut self, plain: &[u8], out: &mut Vec<u8>) -> Result<(), Unusable> {
-        let sealer = self.sealer.as_mut().ok_or(Unusable)?;
+    fn seal_data(&mut self, plain: &[u8], out: &mut Vec<u8>) -> Result<(), CryptoError> {
+        let sealer = self.sealer.as_mut().ok_or(CryptoError)?;
         let contents = plain.chunks(self.content_bytes_max.into());
         out.reserve(plain.len() + contents.len() * OVERHEAD_BYTES_MAX);
         for content in contents {
@@ -195,7 +205,7 @@ impl Compact {
             if is_spent || self.owes_key_update {
                 // TLS 1.2 has no way to a new key but a new connection.
                 if sealer.version() == Version::Tls12 {
-                    return Err(Unusable);
+                    return Err(CryptoError);
                 }
                 let [kind, high, middle, low] = KEY_UPDATE_HEADER;
                 sealer.seal(ContentType::Handshake, &[kind, high, middle, low, UPDATE_NOT_REQUESTED], out)?;
@@ -213,7 +223,7 @@ impl Compact {
         (kind, content): (ContentType, &[u8]),
         plain: &mut Vec<u8>,
         out: &mut Vec<u8>,
-    ) -> Result<(), Fault> {
+    ) -> Result<(), InputError> {
         let is_data = kind == ContentType::ApplicationData;
         self.records_without_data =
             if is_data && !content.is_empty() { 0 } else { self.records_without_data + 1 };
@@ -236,25 +246,26 @@ impl Compact {
         }
     }
 
-    fn on_alert(&mut self, version: Version, content: &[u8]) -> Result<(), Fault> {
+    fn on_alert(&mut self, version: Version, content: &[u8]) -> Result<(), InputError> {
         let &[level, description] = content else { return Err(AlertDescription::DecodeError.into()) };
         match (AlertDescription::from(description), level, version) {
             (_, level, _) if level != WARNING && level != FATAL => {
                 Err(AlertDescription::IllegalParameter.into())
             }
             // In TLS 1.2 the level says whether an alert is fatal, and in TLS 1.3 the description does.
-            (_, FATAL, Version::Tls12) => Err(Fault::Reported),
+            (_, FATAL, Version::Tls12) => Err(InputError::PeerAborted),
             (AlertDescription::CloseNotify, _, _) => {
                 self.opener = None;
                 Ok(())
             }
             (AlertDescription::UserCanceled, _, _) | (_, _, Version::Tls12) => Ok(()),
-            (_, _, Version::Tls13) => Err(Fault::Reported),
+            (_, _, Version::Tls13) => Err(InputError::PeerAborted),
         }
     }
 
-    /// No other handshake message may come: the server never asks for a certificate this late.
-    fn on_key_update(&mut self, content: &[u8]) -> Result<(), Fault> {
+    /// Handles a TLS 1.3 handshake record. Only a KeyUpdate is allowed, since the server never asks for a
+    /// certificate after the handshake.
+    fn on_key_update(&mut self, content: &[u8]) -> Result<(), InputError> {
         let expected = &KEY_UPDATE_HEADER[self.key_update_bytes.into()..];
         let (header, body) = content.split_at(expected.len().min(content.len()));
         if self.key_update_bytes == 0 && header.first() != expected.first() {
@@ -266,7 +277,7 @@ impl Compact {
         match body {
             [] => self.key_update_bytes += header.len() as u8,
             [request @ (UPDATE_NOT_REQUESTED | UPDATE_REQUESTED)] => {
-                self.opener.as_mut().ok_or(Unusable)?.update()?;
+                self.opener.as_mut().ok_or(CryptoError)?.update()?;
                 self.key_update_bytes = 0;
                 self.owes_key_update |= *request == UPDATE_REQUESTED;
             }
@@ -277,8 +288,8 @@ impl Compact {
         Ok(())
     }
 
-    /// The first try gets a warning, after which the peer may go on. Anything more is fatal.
-    fn refuse_renegotiation(&mut self, content: &[u8], out: &mut Vec<u8>) -> Result<(), Fault> {
+    /// Handles a TLS 1.2 handshake record. The first attempt to renegotiate gets a warning, and a second is fatal.
+    fn refuse_renegotiation(&mut self, content: &[u8], out: &mut Vec<u8>) -> Result<(), InputError> {
         if self.has_refused_renegotiation || !content.first().is_some_and(|kind| HELLOS.contains(kind)) {
             return Err(AlertDescription::UnexpectedMessage.into());
         }
@@ -289,14 +300,14 @@ impl Compact {
         Ok(())
     }
 
-    fn fail(&mut self, fault: Fault, records: &mut Records) -> Broken {
-        if let Fault::Found(alert) = fault {
+    fn fail(&mut self, error: InputError, records: &mut Records) -> SessionError {
+        if let InputError::SendAlert(alert) = error {
             // The session ends whether or not the peer can be told why.
             _ = self.seal_last(FATAL, alert, &mut records.outgoing);
         }
         (self.sealer, self.opener) = (None, None);
         records.incoming.clear();
-        Broken
+        SessionError
     }
 }
 
@@ -305,6 +316,6 @@ fn seal_alert(
     level: u8,
     alert: AlertDescription,
     out: &mut Vec<u8>,
-) -> Result<(), Unusable> {
+) -> Result<(), CryptoError> {
     sealer.seal(ContentType::Alert, &[level, alert.into()], out)
 }

@@ -26,7 +26,7 @@ const SECRET_BYTES_MAX: usize = 48;
 /// The header, the tag, and the longer of an inner content type and an explicit nonce.
 pub const OVERHEAD_BYTES_MAX: usize = HEADER_BYTES + TAG_BYTES + 8;
 
-/// A handover gives a variant by its place, here and in [`Cipher`].
+/// The handover format encodes a variant by its position, here and in [`Cipher`], so never reorder them.
 #[derive(Clone, Copy, Deserialize, Serialize, PartialEq, Eq)]
 pub enum Version {
     Tls12,
@@ -49,7 +49,7 @@ impl Cipher {
         }
     }
 
-    /// Of the one TLS 1.3 suite that has this cipher.
+    /// The hash of the one TLS 1.3 suite that has this cipher.
     fn hkdf(self) -> hkdf::Algorithm {
         match self {
             Self::Aes128Gcm | Self::ChaCha20Poly1305 => hkdf::HKDF_SHA256,
@@ -62,16 +62,17 @@ impl Cipher {
     }
 }
 
-/// A primitive has failed, or a key's sequence numbers have run out.
-pub struct Unusable;
+/// A cryptographic primitive has failed, or the keys are malformed, gone or out of sequence numbers.
+pub struct CryptoError;
 
-impl From<aws_lc_rs::error::Unspecified> for Unusable {
+impl From<aws_lc_rs::error::Unspecified> for CryptoError {
     fn from(_: aws_lc_rs::error::Unspecified) -> Self {
         Self
     }
 }
 
-/// One direction of a session. Its key is expanded anew for each record, which would take 580 bytes to keep.
+/// The keys of one direction of a session. The AEAD key is expanded anew for each record, since keeping it expanded
+/// would take 580 bytes.
 pub struct Keys {
     version: Version,
     cipher: Cipher,
@@ -79,17 +80,17 @@ pub struct Keys {
     secret: Zeroizing<[u8; SECRET_BYTES_MAX]>,
     key: Zeroizing<[u8; KEY_BYTES_MAX]>,
     iv: Zeroizing<[u8; NONCE_LEN]>,
-    /// Of the next record.
+    /// The sequence number of the next record.
     sequence: u64,
 }
 
 impl Keys {
-    pub fn for_tls12((sequence, extracted): (u64, ConnectionTrafficSecrets)) -> Result<Self, Unusable> {
+    pub fn for_tls12((sequence, extracted): (u64, ConnectionTrafficSecrets)) -> Result<Self, CryptoError> {
         let (cipher, key, iv) = match &extracted {
             ConnectionTrafficSecrets::Aes128Gcm { key, iv } => (Cipher::Aes128Gcm, key, iv),
             ConnectionTrafficSecrets::Aes256Gcm { key, iv } => (Cipher::Aes256Gcm, key, iv),
             ConnectionTrafficSecrets::Chacha20Poly1305 { key, iv } => (Cipher::ChaCha20Poly1305, key, iv),
-            _ => return Err(Unusable),
+            _ => return Err(CryptoError),
         };
         Ok(Self {
             version: Version::Tls12,
@@ -101,13 +102,13 @@ impl Keys {
         })
     }
 
-    /// rustls gives the current key, but only the first traffic secret. So that is updated, at most `updates_max`
-    /// times, until it gives this key.
+    /// rustls gives the current key, but only the first traffic secret. So the secret is updated, at most
+    /// `updates_max` times, until it derives that key.
     pub fn for_tls13(
         extracted: (u64, ConnectionTrafficSecrets),
         first_secret: &[u8],
         updates_max: usize,
-    ) -> Result<Self, Unusable> {
+    ) -> Result<Self, CryptoError> {
         let mut keys = Self { version: Version::Tls13, ..Self::for_tls12(extracted)? };
         let cipher = keys.cipher;
         keys.secret = padded(first_secret, cipher.secret_bytes())?;
@@ -118,13 +119,13 @@ impl Keys {
             }
             keys.secret = expand(cipher, &keys.secret, "traffic upd", cipher.secret_bytes())?;
         }
-        Err(Unusable)
+        Err(CryptoError)
     }
 
-    /// RFC 8446 sections 7.2 and 7.3. On failure it changes nothing.
-    fn update(&mut self) -> Result<(), Unusable> {
+    /// Moves to the next traffic secret (RFC 8446 sections 7.2 and 7.3). On failure it changes nothing.
+    fn update(&mut self) -> Result<(), CryptoError> {
         if self.version != Version::Tls13 {
-            return Err(Unusable);
+            return Err(CryptoError);
         }
         let cipher = self.cipher;
         let secret = expand(cipher, &self.secret, "traffic upd", cipher.secret_bytes())?;
@@ -134,12 +135,12 @@ impl Keys {
         Ok(())
     }
 
-    /// The next record's sequence number, and the IV with that mixed in: RFC 8446 section 5.3 and RFC 7905
-    /// section 2. RFC 5288 leaves the last eight bytes to the sender, and rustls fills them in this same way, so
-    /// those that it has sent cannot come again.
-    fn next_nonce(&mut self) -> Result<([u8; 8], [u8; NONCE_LEN]), Unusable> {
+    /// The next record's sequence number, and its nonce: the IV XORed with that number (RFC 8446 section 5.3, RFC
+    /// 7905 section 2). RFC 5288 leaves the last eight bytes to the sender. rustls fills them in this same way, so
+    /// the nonces that it has already sent are not repeated.
+    fn next_nonce(&mut self) -> Result<([u8; 8], [u8; NONCE_LEN]), CryptoError> {
         let sequence = self.sequence.to_be_bytes();
-        self.sequence = self.sequence.checked_add(1).ok_or(Unusable)?;
+        self.sequence = self.sequence.checked_add(1).ok_or(CryptoError)?;
         let mut nonce = *self.iv;
         for (byte, mask) in nonce[NONCE_LEN - sequence.len()..].iter_mut().zip(sequence) {
             *byte ^= mask;
@@ -147,7 +148,7 @@ impl Keys {
         Ok((sequence, nonce))
     }
 
-    /// How much of the nonce's end a record carries.
+    /// How many of the nonce's last bytes a record carries explicitly.
     fn explicit_nonce_bytes(&self) -> usize {
         if self.version == Version::Tls12 && self.cipher != Cipher::ChaCha20Poly1305 { 8 } else { 0 }
     }
@@ -171,7 +172,7 @@ impl Keys {
         }
     }
 
-    fn expanded(&self) -> Result<LessSafeKey, Unusable> {
+    fn expanded(&self) -> Result<LessSafeKey, CryptoError> {
         let aead = self.cipher.aead();
         Ok(LessSafeKey::new(UnboundKey::new(aead, &self.key[..aead.key_len()])?))
     }
@@ -193,10 +194,10 @@ impl SavedKeys {
         Self { version, cipher, material: parts.concat().into(), sequence }
     }
 
-    pub fn restore(self) -> Result<Keys, Unusable> {
+    pub fn restore(self) -> Result<Keys, CryptoError> {
         let Self { version, cipher, material, sequence } = self;
-        let (key, rest) = material.split_at_checked(cipher.aead().key_len()).ok_or(Unusable)?;
-        let (iv, secret) = rest.split_at_checked(NONCE_LEN).ok_or(Unusable)?;
+        let (key, rest) = material.split_at_checked(cipher.aead().key_len()).ok_or(CryptoError)?;
+        let (iv, secret) = rest.split_at_checked(NONCE_LEN).ok_or(CryptoError)?;
         let secret = padded(secret, secret_bytes(version, cipher))?;
         Ok(Keys {
             version,
@@ -213,6 +214,7 @@ fn secret_bytes(version: Version, cipher: Cipher) -> usize {
     if version == Version::Tls13 { cipher.secret_bytes() } else { 0 }
 }
 
+/// Encrypts outgoing records.
 pub struct Sealer(Keys);
 
 impl Sealer {
@@ -229,7 +231,7 @@ impl Sealer {
         self.0.sequence
     }
 
-    pub fn update(&mut self) -> Result<(), Unusable> {
+    pub fn update(&mut self) -> Result<(), CryptoError> {
         self.0.update()
     }
 
@@ -238,9 +240,9 @@ impl Sealer {
     }
 
     /// Appends one record to `out`, or on failure nothing.
-    pub fn seal(&mut self, kind: ContentType, content: &[u8], out: &mut Vec<u8>) -> Result<(), Unusable> {
+    pub fn seal(&mut self, kind: ContentType, content: &[u8], out: &mut Vec<u8>) -> Result<(), CryptoError> {
         if content.len() > CONTENT_BYTES_MAX {
-            return Err(Unusable);
+            return Err(CryptoError);
         }
         let keys = &mut self.0;
         let key = keys.expanded()?;
@@ -273,7 +275,7 @@ impl Sealer {
     }
 }
 
-/// Its errors are the alerts to send.
+/// Decrypts incoming records. Its errors are the alerts to send.
 pub struct Opener(Keys);
 
 impl Opener {
@@ -285,7 +287,7 @@ impl Opener {
         self.0.version
     }
 
-    pub fn update(&mut self) -> Result<(), Unusable> {
+    pub fn update(&mut self) -> Result<(), CryptoError> {
         self.0.update()
     }
 
@@ -293,7 +295,7 @@ impl Opener {
         SavedKeys::of(self.0)
     }
 
-    /// How many bytes follow this header. A bad one is refused before any of them are waited for.
+    /// Returns how many bytes follow this header. A bad header is refused before its body is waited for.
     pub fn check_header(&self, header: [u8; HEADER_BYTES]) -> Result<usize, AlertDescription> {
         let [kind, _, _, high, low] = header;
         let (is_expected, expansion_max) = match (self.0.version, ContentType::from(kind)) {
@@ -320,8 +322,9 @@ impl Opener {
         body: &'a mut [u8],
     ) -> Result<(ContentType, &'a [u8]), AlertDescription> {
         let keys = &mut self.0;
-        let key = keys.expanded().map_err(|Unusable| AlertDescription::InternalError)?;
-        let (sequence, mut nonce) = keys.next_nonce().map_err(|Unusable| AlertDescription::InternalError)?;
+        let key = keys.expanded().map_err(|CryptoError| AlertDescription::InternalError)?;
+        let (sequence, mut nonce) =
+            keys.next_nonce().map_err(|CryptoError| AlertDescription::InternalError)?;
         let (explicit_nonce, sealed) =
             body.split_at_mut_checked(keys.explicit_nonce_bytes()).ok_or(AlertDescription::BadRecordMac)?;
         nonce[NONCE_LEN - explicit_nonce.len()..].copy_from_slice(explicit_nonce);
@@ -334,7 +337,7 @@ impl Opener {
         match keys.version {
             Version::Tls12 if plaintext.len() > CONTENT_BYTES_MAX => Err(AlertDescription::RecordOverflow),
             Version::Tls12 => Ok((header[0].into(), plaintext)),
-            // The limit takes in the padding, and the content type is the last byte that is not padding.
+            // The limit includes the padding, and the content type is the last byte that is not padding.
             Version::Tls13 if plaintext.len() > CONTENT_BYTES_MAX + 1 => {
                 Err(AlertDescription::RecordOverflow)
             }
@@ -346,10 +349,13 @@ impl Opener {
     }
 }
 
-/// `bytes` and then zeros, if there are as many as `expected`.
-fn padded<const N: usize>(bytes: &[u8], expected: usize) -> Result<Zeroizing<[u8; N]>, Unusable> {
+/// Copies `bytes` into a zero-padded array. Fails unless their length is `expected`.
+fn padded<const N: usize>(bytes: &[u8], expected: usize) -> Result<Zeroizing<[u8; N]>, CryptoError> {
+    if bytes.len() != expected {
+        return Err(CryptoError);
+    }
     let mut array = Zeroizing::new([0; N]);
-    array.get_mut(..expected).filter(|_| bytes.len() == expected).ok_or(Unusable)?.copy_from_slice(bytes);
+    array.get_mut(..expected).ok_or(CryptoError)?.copy_from_slice(bytes);
     Ok(array)
 }
 
@@ -359,7 +365,7 @@ fn expand<const N: usize>(
     secret: &[u8; SECRET_BYTES_MAX],
     label: &str,
     length: usize,
-) -> Result<Zeroizing<[u8; N]>, Unusable> {
+) -> Result<Zeroizing<[u8; N]>, CryptoError> {
     struct Length(usize);
     impl hkdf::KeyType for Length {
         fn len(&self) -> usize {
@@ -372,6 +378,6 @@ fn expand<const N: usize>(
     let mut output = Zeroizing::new([0; N]);
     hkdf::Prk::new_less_safe(cipher.hkdf(), &secret[..cipher.secret_bytes()])
         .expand(&info, Length(length))?
-        .fill(output.get_mut(..length).ok_or(Unusable)?)?;
+        .fill(output.get_mut(..length).ok_or(CryptoError)?)?;
     Ok(output)
 }

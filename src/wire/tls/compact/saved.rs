@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::protection::{CONTENT_BYTES_MAX, Opener, SavedKeys, Sealer};
-use super::{Broken, Compact, KEY_UPDATE_HEADER, RECORDS_WITHOUT_DATA_MAX};
+use super::{Compact, KEY_UPDATE_HEADER, RECORDS_WITHOUT_DATA_MAX, SessionError};
 
 /// Part of the handover's record, whose version covers it.
 #[derive(Deserialize, Serialize)]
@@ -32,12 +32,12 @@ impl Compact {
         }
     }
 
-    pub fn restore(saved: SavedSession) -> Result<Self, Broken> {
-        let is_sound = (1..=CONTENT_BYTES_MAX).contains(&saved.content_bytes_max.into())
+    pub fn restore(saved: SavedSession) -> Result<Self, SessionError> {
+        let is_valid = (1..=CONTENT_BYTES_MAX).contains(&saved.content_bytes_max.into())
             && usize::from(saved.key_update_bytes) <= KEY_UPDATE_HEADER.len()
             && saved.records_without_data <= RECORDS_WITHOUT_DATA_MAX;
-        if !is_sound {
-            return Err(Broken);
+        if !is_valid {
+            return Err(SessionError);
         }
         Ok(Self {
             sealer: saved.sealing.map(SavedKeys::restore).transpose()?.map(Sealer::new),

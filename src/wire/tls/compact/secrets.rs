@@ -9,7 +9,7 @@ use zeroize::Zeroizing;
 const CLIENT_LABEL: &str = "CLIENT_TRAFFIC_SECRET_0";
 const SERVER_LABEL: &str = "SERVER_TRAFFIC_SECRET_0";
 
-/// The key log of one session. It writes nothing anywhere.
+/// The key log of one session. It keeps the two secrets in memory, and writes them nowhere.
 #[derive(Default)]
 pub struct TrafficSecrets {
     client: OnceLock<Zeroizing<Vec<u8>>>,
@@ -17,7 +17,7 @@ pub struct TrafficSecrets {
 }
 
 impl TrafficSecrets {
-    /// The first secrets that this side seals with and opens with.
+    /// The first traffic secrets that `side` seals with and opens with, in that order.
     pub(super) fn of(&self, side: Side) -> Option<(&[u8], &[u8])> {
         let (client, server) = (self.client.get()?, self.server.get()?);
         Some(match side {

@@ -18,12 +18,12 @@ use rustls::{
 
 pub use self::suites::{Opened, Shape};
 use self::suites::{PLACEHOLDER, TAP};
-use super::{Broken, Peer, Records, Session, key_exchange};
+use super::{PeerState, Records, Session, SessionError, key_exchange};
 
 /// The records that a key may seal under [`Suite::limited`].
 pub const LOWERED_LIMIT: u64 = 24;
 
-/// One of each version and cipher that the server offers. Those for RSA protect records in the same ways.
+/// One suite for each version and cipher that the server offers. The RSA suites protect records in the same ways.
 pub static SUITES: LazyLock<Vec<Suite>> = LazyLock::new(|| {
     let offered = key_exchange::for_server().cipher_suites.clone().into_iter();
     offered
@@ -36,7 +36,7 @@ pub struct Suite {
     pub is_tls13: bool,
     client: Arc<ClientConfig>,
     pub server: Arc<ServerConfig>,
-    /// The server's, with [`LOWERED_LIMIT`].
+    /// The server's configuration, with [`LOWERED_LIMIT`].
     pub limited: Arc<ServerConfig>,
 }
 
@@ -79,7 +79,7 @@ pub struct Pair {
 }
 
 impl Pair {
-    /// After the handshake.
+    /// Connects a client to `server`, and completes the handshake.
     pub fn connect(suite: &Suite, server: Session) -> Self {
         TAP.take();
         let mut client =
@@ -99,7 +99,7 @@ impl Pair {
         pair
     }
 
-    /// With a compact server, and nothing in transit.
+    /// A connected pair whose server is compact, with nothing in transit.
     pub fn compact(suite: &Suite, config: &Arc<ServerConfig>) -> Self {
         let mut pair = Self::connect(suite, Session::new(config.clone()));
         pair.server.seal_and_compact(&mut pair.records, b"welcome").unwrap();
@@ -109,7 +109,7 @@ impl Pair {
         pair
     }
 
-    /// For all that the client seals from now on.
+    /// Sets the shape of every record that the client seals from now on.
     pub fn shape(&mut self, shape: Shape) {
         TAP.with_borrow_mut(|tap| tap.shape = shape);
     }
@@ -124,7 +124,7 @@ impl Pair {
         self.client_writes(b"?");
     }
 
-    /// The client's next key is used from here on, whatever `message` says.
+    /// Sends `message` as a KeyUpdate. The client switches to its next key, whatever the message holds.
     pub fn client_updates_key(&mut self, message: &[u8]) {
         TAP.with_borrow_mut(|tap| tap.substitute = Some((22, message.into())));
         self.client.refresh_traffic_keys().unwrap();
@@ -147,12 +147,12 @@ impl Pair {
         output
     }
 
-    pub fn server_reads(&mut self, bytes: &[u8]) -> Result<Peer, Broken> {
+    pub fn server_reads(&mut self, bytes: &[u8]) -> Result<PeerState, SessionError> {
         self.records.incoming.extend_from_slice(bytes);
         self.server.open(&mut self.records, &mut self.server_got)
     }
 
-    pub fn server_reads_all(&mut self) -> Result<Peer, Broken> {
+    pub fn server_reads_all(&mut self) -> Result<PeerState, SessionError> {
         let bytes = self.client_output();
         self.server_reads(&bytes)
     }

@@ -15,7 +15,7 @@ use rustls::{
     Tls13CipherSuite,
 };
 
-/// The type of an empty record that rustls sends in place of the first of [`Tap::sealed`].
+/// The type of an empty record that rustls sends as a stand-in. `Pair` replaces it with the first of [`Tap::sealed`].
 pub const PLACEHOLDER: u8 = 0xff;
 
 thread_local! {
@@ -27,7 +27,7 @@ pub struct Tap {
     pub shape: Shape,
     /// A type and content to send instead of the client's next message.
     pub substitute: Option<(u8, Vec<u8>)>,
-    /// The records of each message.
+    /// The sealed records of each message that the client has yet to send.
     pub sealed: VecDeque<Vec<u8>>,
     pub opened: Vec<Opened>,
     nonces: HashSet<(Vec<u8>, Vec<u8>)>,
@@ -37,7 +37,7 @@ pub struct Tap {
 pub struct Shape {
     /// Each message is cut into records with this much content.
     pub content_bytes: Option<usize>,
-    /// Only in TLS 1.3.
+    /// The padding of each record. Only TLS 1.3 has any.
     pub padding_bytes: usize,
 }
 
@@ -49,7 +49,7 @@ pub struct Opened {
     pub content: Vec<u8>,
 }
 
-/// The same suite for a client, through the tap.
+/// Wraps `suite` for a client, so that its records go through the tap.
 pub fn tapped(suite: SupportedCipherSuite) -> SupportedCipherSuite {
     match suite {
         SupportedCipherSuite::Tls13(suite) => SupportedCipherSuite::Tls13(leak(Tls13CipherSuite {
@@ -65,7 +65,7 @@ pub fn tapped(suite: SupportedCipherSuite) -> SupportedCipherSuite {
     }
 }
 
-/// The same suite, with a key that may seal only so many records.
+/// A copy of `suite` whose keys may each seal only `confidentiality_limit` records.
 pub fn limited(suite: SupportedCipherSuite, confidentiality_limit: u64) -> SupportedCipherSuite {
     match suite {
         SupportedCipherSuite::Tls13(suite) => {
@@ -132,7 +132,7 @@ impl Tls12AeadAlgorithm for Tapped<dyn Tls12AeadAlgorithm> {
 
 struct Shaper {
     inner: Box<dyn MessageEncrypter>,
-    /// Its own, since it makes more records than rustls knows of.
+    /// The shaper's own sequence number, since it makes more records than rustls knows of.
     sequence: u64,
     can_pad: bool,
 }

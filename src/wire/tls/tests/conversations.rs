@@ -7,7 +7,7 @@ use rustls::ContentType;
 
 use super::{DATA, key_update};
 use crate::wire::tls::simulated::{LOWERED_LIMIT, Pair, SUITES, Shape};
-use crate::wire::tls::{Peer, Session};
+use crate::wire::tls::{PeerState, Session};
 
 const FULL: usize = 1 << 14;
 
@@ -19,7 +19,7 @@ enum Step {
         requests_answer: bool,
         shape: Shape,
     },
-    /// At most this many of the bytes in transit.
+    /// The server reads at most this many of the bytes in transit.
     ServerReads(usize),
     ServerWrites(usize),
     SignsIn,
@@ -58,7 +58,7 @@ struct Conversation {
 }
 
 impl Conversation {
-    fn take(&mut self, step: Step) {
+    fn apply(&mut self, step: Step) {
         match step {
             Step::ClientWrites(size, shape) => {
                 let content = Vec::from_iter((0..size).map(|_| fastrand::u8(..4)));
@@ -85,8 +85,10 @@ impl Conversation {
             Step::ClientSendsEmptyRecord | Step::ClientUpdatesKey { .. } => {}
             Step::ServerReads(size) => {
                 let bytes = Vec::from_iter(self.in_transit.drain(..size.min(self.in_transit.len())));
-                assert_eq!(self.pair.server_reads(&bytes), Ok(Peer::Open));
-                self.requests.iter_mut().for_each(|left| *left = left.saturating_sub(bytes.len()));
+                assert_eq!(self.pair.server_reads(&bytes), Ok(PeerState::Open));
+                for left in &mut self.requests {
+                    *left = left.saturating_sub(bytes.len());
+                }
             }
             Step::ServerWrites(size) => self.server_writes(size),
             Step::SignsIn => self.is_signed_in = true,
@@ -150,13 +152,15 @@ proptest! {
             [Step::SignsIn, all.clone(), Step::ServerWrites(1)],
             [Step::ClientWrites(1, Shape::default()), all, Step::ServerWrites(1)],
         ];
-        steps.into_iter().chain(ending.concat()).for_each(|step| conversation.take(step));
+        for step in steps.into_iter().chain(ending.concat()) {
+            conversation.apply(step);
+        }
 
         let Conversation { mut pair, client_wrote, server_wrote, .. } = conversation;
         prop_assert!(pair.server.is_compact());
         prop_assert!(pair.server_got == client_wrote && pair.client_got == server_wrote);
         pair.client.send_close_notify();
-        prop_assert_eq!(pair.server_reads_all(), Ok(Peer::Closed));
+        prop_assert_eq!(pair.server_reads_all(), Ok(PeerState::Closed));
         pair.server.seal(&mut pair.records, &[], true).unwrap();
         pair.client_reads().unwrap();
         prop_assert!(pair.client.process_new_packets().unwrap().peer_has_closed());

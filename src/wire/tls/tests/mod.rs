@@ -1,8 +1,8 @@
 //! Sessions against rustls's client, in every suite.
 
+mod bad_input;
 mod conversations;
-mod faults;
-mod life;
+mod lifecycle;
 
 const ALERT: u8 = 21;
 const HANDSHAKE: u8 = 22;

@@ -1,4 +1,4 @@
-//! Says in plain words why a connection failed. rustls gives the names of its variants.
+//! Says in plain words why a connection failed, since rustls's errors print only the names of their variants.
 
 use std::error::Error;
 use std::io;
@@ -8,7 +8,7 @@ use rustls::{AlertDescription, CertificateError};
 pub const UNKNOWN_AUTHORITY: &str = "its certificate is not from a trusted authority";
 pub const WRONG_NAME: &str = "its certificate does not have that host in its subjectAltName";
 
-/// The innermost error, which is the one that says what happened.
+/// Describes the innermost error of a chain, which is the one that says what happened.
 pub fn cause(error: &(dyn Error + 'static)) -> String {
     if let Some(error) = error.downcast_ref() {
         return explain(error);

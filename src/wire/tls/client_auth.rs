@@ -1,4 +1,4 @@
-//! Client certificates from several authorities, on a port that other clients use too.
+//! Authenticates devices by client certificates from several CAs, on a port that other clients use too.
 //!
 //! The handshake proves only that the client has its certificate's key. The chain is checked later, when the client
 //! asks to be a device. So a sender's unrelated certificate does no harm, and a refused device is told why.
@@ -17,21 +17,23 @@ use rustls::{
 };
 use x509_parser::prelude::{FromDer, X509Certificate};
 
-use super::{key_exchange, read_authority};
+use super::{SetupError, key_exchange, read_ca_certificates};
 use crate::model::{Timestamp, sha256};
 
-/// A session keeps its client's chain for as long as it lasts, whether or not that is any good.
+/// The largest chain that a client may present. A session holds the chain in memory, whether or not it is valid.
 const CHAIN_BYTES_MAX: usize = 16 << 10;
 
-/// The search for a path tries every order of them, which with a dozen made-up ones takes a second.
+/// Path building tries every order of the intermediates, which takes a second with a dozen made-up ones.
 const INTERMEDIATES_MAX: usize = 3;
 
+/// A client's certificates, with its own first.
 pub type Chain<'a> = &'a [CertificateDer<'static>];
 
+/// The CAs whose client certificates are trusted, each with an owner of type `T`, such as a fleet.
 pub struct ClientAuthorities<T>(Vec<Authority<T>>);
 
 struct Authority<T> {
-    /// What its certificates stand for.
+    /// What a certificate from this CA admits a client to.
     owner: T,
     roots: Arc<RootCertStore>,
     verifier: Arc<dyn ClientCertVerifier>,
@@ -45,10 +47,11 @@ impl<T> Default for ClientAuthorities<T> {
 
 impl<T: Copy + PartialEq> ClientAuthorities<T> {
     /// Reads a file of CA certificates, given with the name of its setting.
-    pub fn add(&mut self, owner: T, file: (&str, &Path)) -> Result<(), String> {
-        let roots = Arc::new(read_authority(file)?);
+    pub fn add(&mut self, owner: T, file: (&str, &Path)) -> Result<(), SetupError> {
+        let roots = Arc::new(read_ca_certificates(file)?);
         let builder = WebPkiClientVerifier::builder_with_provider(roots.clone(), key_exchange::for_server());
-        let verifier = builder.build().map_err(|error| format!("{}: {error}", file.0))?;
+        let verifier =
+            builder.build().map_err(|error| SetupError::UnusableCa { setting: file.0.into(), error })?;
         self.0.push(Authority { owner, roots, verifier });
         Ok(())
     }
@@ -62,10 +65,10 @@ impl<T: Copy + PartialEq> ClientAuthorities<T> {
                 root.name_constraints.as_deref().unwrap_or_default(),
             ])
         };
-        self.0.iter().flat_map(|one| one.roots.roots.iter().map(|root| (one.owner, hash(root)))).collect()
+        self.0.iter().flat_map(|ca| ca.roots.roots.iter().map(|root| (ca.owner, hash(root)))).collect()
     }
 
-    /// The owners of those of the `earlier` fingerprints that this lacks.
+    /// The owners of the `earlier` fingerprints that are not trusted any more.
     pub fn distrusts(&self, earlier: &[(T, [u8; 32])]) -> Vec<T> {
         let kept = self.fingerprints();
         earlier.iter().filter(|old| !kept.contains(old)).map(|(owner, _)| *owner).collect()
@@ -76,44 +79,44 @@ impl<T: Copy + PartialEq> ClientAuthorities<T> {
     }
 
     pub(super) fn roots(&self) -> impl Iterator<Item = &TrustAnchor<'_>> {
-        self.0.iter().flat_map(|one| &one.roots.roots)
+        self.0.iter().flat_map(|ca| &ca.roots.roots)
     }
 
-    /// The first authority that vouches for the chain at that time, and the common name that it vouches for.
+    /// The owner of the first CA that validates the chain at the time `calendar`, and the leaf's common name.
     pub fn identify(&self, chain: Chain, calendar: Timestamp) -> Option<(T, String)> {
         let (leaf, intermediates) =
             chain.split_first().filter(|(_, rest)| rest.len() <= INTERMEDIATES_MAX)?;
         let now = UnixTime::since_unix_epoch(Duration::from_millis(calendar.0));
-        let vouches = |one: &&Authority<T>| one.verifier.verify_client_cert(leaf, intermediates, now).is_ok();
-        let owner = self.0.iter().find(vouches)?.owner;
+        let validates = |ca: &&Authority<T>| ca.verifier.verify_client_cert(leaf, intermediates, now).is_ok();
+        let owner = self.0.iter().find(validates)?.owner;
         let (_, leaf) = X509Certificate::from_der(leaf).ok()?;
-        // With two, it would be anyone's guess which one the authority meant.
+        // A certificate with two common names is ambiguous, and identifies nobody.
         let [name] = Vec::from_iter(leaf.subject().iter_common_name())[..] else { return None };
         Some((owner, name.as_str().ok()?.into()))
     }
 
-    /// What a listener asks its clients with. With no authority, it asks for nothing.
+    /// The verifier for a listener's handshakes. With no CA, it asks for no client certificate.
     pub(super) fn for_handshakes(&self) -> Arc<dyn ClientCertVerifier> {
         if self.is_empty() {
             return WebPkiClientVerifier::no_client_auth();
         }
-        let subjects = self.0.iter().flat_map(|one| one.roots.subjects()).collect();
-        Arc::new(KeyHolders {
+        let subjects = self.0.iter().flat_map(|ca| ca.roots.subjects()).collect();
+        Arc::new(AnyChain {
             subjects,
             algorithms: key_exchange::for_server().signature_verification_algorithms,
         })
     }
 }
 
-/// Takes any chain whose key the client has, or none.
+/// Accepts any chain whose private key the client has, or no chain.
 #[derive(Debug)]
-struct KeyHolders {
-    /// So that a browser offers its user no other certificate.
+struct AnyChain {
+    /// The CAs' names, sent as hints so that a browser offers its user no other certificate.
     subjects: Vec<DistinguishedName>,
     algorithms: WebPkiSupportedAlgorithms,
 }
 
-impl ClientCertVerifier for KeyHolders {
+impl ClientCertVerifier for AnyChain {
     fn client_auth_mandatory(&self) -> bool {
         false
     }

@@ -7,7 +7,7 @@ use rustls::ContentType;
 
 use super::{ALERT, DATA, HANDSHAKE, key_update};
 use crate::wire::tls::simulated::{Pair, SUITES, Shape, Suite};
-use crate::wire::tls::{Broken, Peer};
+use crate::wire::tls::{PeerState, SessionError};
 
 const FULL: usize = 1 << 14;
 
@@ -31,10 +31,10 @@ fn alerts(pair: &mut Pair) -> Vec<Vec<u8>> {
 
 /// The session must end with this alert or none, and must neither read nor write again.
 #[track_caller]
-fn assert_ends(pair: &mut Pair, outcome: Result<Peer, Broken>, alert: Option<AlertDescription>) {
-    assert_eq!(outcome, Err(Broken));
-    assert_eq!(pair.server.seal(&mut pair.records, b"more", true), Err(Broken));
-    assert_eq!(pair.server_reads(&[]), Err(Broken));
+fn assert_ends(pair: &mut Pair, outcome: Result<PeerState, SessionError>, alert: Option<AlertDescription>) {
+    assert_eq!(outcome, Err(SessionError));
+    assert_eq!(pair.server.seal(&mut pair.records, b"more", true), Err(SessionError));
+    assert_eq!(pair.server_reads(&[]), Err(SessionError));
     assert_eq!(alerts(pair), Vec::from_iter(alert.map(|alert| vec![2, alert.into()])));
 }
 
@@ -53,12 +53,14 @@ fn expect(
     }
 }
 
-/// A type and content.
+/// A record's type and content.
 type Record<'a> = (u8, &'a [u8]);
 
-fn made_up(records: &[Record]) -> impl Fn(&mut Pair) -> Vec<u8> {
-    |pair| {
-        records.iter().for_each(|(kind, content)| pair.client_makes_up(*kind, content));
+fn raw_records(records: &[Record]) -> impl Fn(&mut Pair) -> Vec<u8> {
+    move |pair| {
+        for (kind, content) in records {
+            pair.client_makes_up(*kind, content);
+        }
         pair.client_output()
     }
 }
@@ -73,7 +75,7 @@ fn no_changed_bit_goes_unnoticed() {
     for suite in all() {
         for at in 0.. {
             let mut pair = Pair::compact(suite, &suite.server);
-            let mut bytes = made_up(&[(DATA, b"ping")])(&mut pair);
+            let mut bytes = raw_records(&[(DATA, b"ping")])(&mut pair);
             let Some(byte) = bytes.get_mut(at) else { break };
             *byte ^= 1;
             // Enough for a record that has been made longer.
@@ -88,7 +90,7 @@ fn no_changed_bit_goes_unnoticed() {
 
 #[test]
 fn a_record_that_is_replayed_dropped_or_reflected_does_not_open() {
-    let ping = made_up(&[(DATA, b"ping")]);
+    let ping = raw_records(&[(DATA, b"ping")]);
     expect(all(), BadRecordMac, |pair| ping(pair).repeat(2));
     expect(all(), BadRecordMac, |pair| {
         ping(pair);
@@ -114,9 +116,9 @@ fn a_record_that_the_end_of_input_cuts_short_is_an_error() {
     for (suite, kept) in all().flat_map(|suite| [1, 5, 20].map(|kept| (suite, kept))) {
         let mut pair = Pair::compact(suite, &suite.server);
         assert_eq!(pair.server.on_end(&mut pair.records), Ok(()));
-        let bytes = made_up(&[(DATA, b"ping")])(&mut pair);
-        assert_eq!(pair.server_reads(&bytes[..kept]), Ok(Peer::Open));
-        let outcome = pair.server.on_end(&mut pair.records).map(|()| Peer::Open);
+        let bytes = raw_records(&[(DATA, b"ping")])(&mut pair);
+        assert_eq!(pair.server_reads(&bytes[..kept]), Ok(PeerState::Open));
+        let outcome = pair.server.on_end(&mut pair.records).map(|()| PeerState::Open);
         assert_ends(&mut pair, outcome, Some(DecodeError));
     }
 }
@@ -126,10 +128,10 @@ fn an_oversized_record_is_refused_by_its_header_or_its_content() {
     let header = |length: usize| move |_: &mut Pair| vec![DATA, 3, 3, (length >> 8) as u8, length as u8];
     expect(tls13(), RecordOverflow, header(FULL + 257));
     expect(tls12(), RecordOverflow, header(FULL + 2049));
-    expect(all(), RecordOverflow, made_up(&[(DATA, &[1; FULL + 1])]));
+    expect(all(), RecordOverflow, raw_records(&[(DATA, &[1; FULL + 1])]));
     expect(tls13(), RecordOverflow, |pair| {
         pair.shape(Shape { content_bytes: None, padding_bytes: 1 });
-        made_up(&[(DATA, &[1; FULL])])(pair)
+        raw_records(&[(DATA, &[1; FULL])])(pair)
     });
 }
 
@@ -147,7 +149,7 @@ fn a_record_of_the_wrong_type_is_unexpected() {
         (ALERT, &[]),
         (HANDSHAKE, &[]),
     ] {
-        expect(all(), UnexpectedMessage, made_up(&[record]));
+        expect(all(), UnexpectedMessage, raw_records(&[record]));
     }
 }
 
@@ -166,16 +168,16 @@ fn a_key_update_must_be_well_formed_and_end_its_record() {
         (&[(HANDSHAKE, &twice[..5]), (DATA, b"late")], BadRecordMac),
     ];
     for (records, alert) in cases {
-        expect(tls13(), alert, made_up(records));
+        expect(tls13(), alert, raw_records(records));
     }
-    expect(tls12(), UnexpectedMessage, made_up(&[(HANDSHAKE, &twice[..5])]));
+    expect(tls12(), UnexpectedMessage, raw_records(&[(HANDSHAKE, &twice[..5])]));
 }
 
 #[test]
 fn a_malformed_alert_is_answered_and_a_fatal_one_is_not() {
-    expect(all(), DecodeError, made_up(&[(ALERT, &[1])]));
-    expect(all(), DecodeError, made_up(&[(ALERT, &[1, 90, 1, 0])]));
-    expect(all(), IllegalParameter, made_up(&[(ALERT, &[3, 0])]));
+    expect(all(), DecodeError, raw_records(&[(ALERT, &[1])]));
+    expect(all(), DecodeError, raw_records(&[(ALERT, &[1, 90, 1, 0])]));
+    expect(all(), IllegalParameter, raw_records(&[(ALERT, &[3, 0])]));
     // In TLS 1.3 an alert is fatal whatever its level, and so is one that is unknown.
     let fatal = all().map(|suite| (suite, [2, 80]));
     for (suite, alert) in fatal.chain(tls13().flat_map(|suite| [(suite, [1, 80]), (suite, [1, 200])])) {
@@ -197,8 +199,10 @@ fn only_so_many_records_in_a_row_may_carry_no_data() {
         expect(all().filter(|suite| suite.is_tls13 || index < 2), UnexpectedMessage, |pair| {
             for _ in 0..2 {
                 pair.client_writes(b"ping");
-                (0..32).for_each(|_| send(pair));
-                assert_eq!(pair.server_reads_all(), Ok(Peer::Open));
+                for _ in 0..32 {
+                    send(pair);
+                }
+                assert_eq!(pair.server_reads_all(), Ok(PeerState::Open));
             }
             send(pair);
             pair.client_output()
@@ -208,10 +212,10 @@ fn only_so_many_records_in_a_row_may_carry_no_data() {
 
 #[test]
 fn renegotiation_is_refused_once_with_a_warning_and_then_for_good() {
-    let hello = made_up(&[(HANDSHAKE, &[1, 0, 0, 2, 3, 3])]);
+    let hello = raw_records(&[(HANDSHAKE, &[1, 0, 0, 2, 3, 3])]);
     expect(tls12(), UnexpectedMessage, |pair| {
-        let bytes = [hello(pair), made_up(&[(DATA, b"ping")])(pair)].concat();
-        assert_eq!(pair.server_reads(&bytes), Ok(Peer::Open));
+        let bytes = [hello(pair), raw_records(&[(DATA, b"ping")])(pair)].concat();
+        assert_eq!(pair.server_reads(&bytes), Ok(PeerState::Open));
         assert_eq!(pair.server_got, b"ping");
         assert_eq!(alerts(pair), [[1, AlertDescription::NoRenegotiation.into()]]);
         hello(pair)
@@ -222,11 +226,11 @@ fn renegotiation_is_refused_once_with_a_warning_and_then_for_good() {
 fn nothing_is_read_or_written_after_close_notify() {
     for suite in all() {
         let mut pair = Pair::compact(suite, &suite.server);
-        let bytes = made_up(&[(DATA, b"before"), (ALERT, &[1, 0]), (DATA, b"after")])(&mut pair);
-        assert_eq!(pair.server_reads(&[&bytes[..], b"junk"].concat()), Ok(Peer::Closed));
+        let bytes = raw_records(&[(DATA, b"before"), (ALERT, &[1, 0]), (DATA, b"after")])(&mut pair);
+        assert_eq!(pair.server_reads(&[&bytes[..], b"junk"].concat()), Ok(PeerState::Closed));
         assert_eq!((pair.server.on_end(&mut pair.records), &pair.server_got[..]), (Ok(()), &b"before"[..]));
         pair.server.seal(&mut pair.records, &[], true).unwrap();
-        assert_eq!(pair.server.seal(&mut pair.records, b"more", false), Err(Broken));
+        assert_eq!(pair.server.seal(&mut pair.records, b"more", false), Err(SessionError));
         assert_eq!(alerts(&mut pair), [[1, 0]]);
     }
 }

@@ -1,4 +1,4 @@
-//! When a session becomes compact, and what happens as its key wears out.
+//! When a session becomes compact, and what happens as its key reaches its limit.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use rustls::ContentType;
 
 use super::{DATA, HANDSHAKE, key_update};
 use crate::wire::tls::simulated::{LOWERED_LIMIT, Pair, SUITES, Shape, Suite};
-use crate::wire::tls::{Broken, Peer, Session};
+use crate::wire::tls::{PeerState, Session, SessionError};
 
 fn tls13() -> &'static Suite {
     SUITES.iter().find(|suite| suite.is_tls13).unwrap()
@@ -16,7 +16,7 @@ fn connect() -> Pair {
     Pair::connect(tls13(), Session::new(tls13().server.clone()))
 }
 
-/// Whether the session is compact after an answer to its device.
+/// Sends the device an answer, and returns whether the session is then compact.
 fn answer(pair: &mut Pair) -> bool {
     pair.server.seal_and_compact(&mut pair.records, b"answer").unwrap();
     pair.client_reads().unwrap();
@@ -38,9 +38,9 @@ fn a_session_waits_while_rustls_has_part_of_a_key_update() {
     pair.client_updates_key(&key_update(true));
     let bytes = pair.client_output();
     let (first_record, rest) = bytes.split_at(5 + 3 + 1 + 16);
-    assert_eq!(pair.server_reads(first_record), Ok(Peer::Open));
+    assert_eq!(pair.server_reads(first_record), Ok(PeerState::Open));
     assert!(!answer(&mut pair));
-    assert_eq!(pair.server_reads(rest), Ok(Peer::Open));
+    assert_eq!(pair.server_reads(rest), Ok(PeerState::Open));
     assert!(answer(&mut pair));
 }
 
@@ -49,13 +49,15 @@ fn a_session_goes_on_from_as_many_key_updates_as_fit_and_otherwise_stays_in_rust
     for (rounds, is_compact) in [(60, true), (70, false)] {
         let mut pair = connect();
         for _ in 0..rounds {
-            (0..30).for_each(|_| pair.client_updates_key(&key_update(false)));
+            for _ in 0..30 {
+                pair.client_updates_key(&key_update(false));
+            }
             pair.client_makes_up(DATA, b"x");
-            assert_eq!(pair.server_reads_all(), Ok(Peer::Open));
+            assert_eq!(pair.server_reads_all(), Ok(PeerState::Open));
         }
         assert_eq!(answer(&mut pair), is_compact);
         pair.client_writes(b"last");
-        assert_eq!(pair.server_reads_all(), Ok(Peer::Open));
+        assert_eq!(pair.server_reads_all(), Ok(PeerState::Open));
         assert!(pair.server_got.ends_with(b"xlast"));
     }
 }
@@ -63,9 +65,13 @@ fn a_session_goes_on_from_as_many_key_updates_as_fit_and_otherwise_stays_in_rust
 #[test]
 fn many_requests_for_a_key_update_get_one_answer() {
     let mut pair = Pair::compact(tls13(), &tls13().server);
-    (0..5).for_each(|_| pair.client_updates_key(&key_update(true)));
-    assert_eq!(pair.server_reads_all(), Ok(Peer::Open));
-    (0..2).for_each(|_| pair.server.seal(&mut pair.records, b"mail", false).unwrap());
+    for _ in 0..5 {
+        pair.client_updates_key(&key_update(true));
+    }
+    assert_eq!(pair.server_reads_all(), Ok(PeerState::Open));
+    for _ in 0..2 {
+        pair.server.seal(&mut pair.records, b"mail", false).unwrap();
+    }
     let contents = Vec::from_iter(pair.client_reads().unwrap().into_iter().map(|record| record.content));
     assert_eq!(contents, [&key_update(false)[..], b"mail", b"mail"]);
 }
@@ -78,7 +84,7 @@ fn a_key_at_its_limit_is_updated_in_tls13_and_ends_the_session_in_tls12() {
         let opened = pair.client_reads().unwrap();
         assert!(opened.iter().all(|record| record.sequence < LOWERED_LIMIT));
         let updates = opened.iter().filter(|record| record.kind == ContentType::Handshake).count();
-        assert_eq!((outcome, updates), if suite.is_tls13 { (Ok(()), 4) } else { (Err(Broken), 0) });
+        assert_eq!((outcome, updates), if suite.is_tls13 { (Ok(()), 4) } else { (Err(SessionError), 0) });
     }
 }
 
@@ -87,7 +93,7 @@ fn rustls_sends_its_alert_behind_what_it_had_queued() {
     let mut pair = connect();
     pair.client_updates_key(&key_update(true));
     let forged = [pair.client_output(), vec![DATA, 3, 3, 0, 20], vec![0; 20]].concat();
-    assert_eq!(pair.server_reads(&forged), Err(Broken));
+    assert_eq!(pair.server_reads(&forged), Err(SessionError));
     let contents = Vec::from_iter(pair.client_reads().unwrap().into_iter().map(|record| record.content));
     assert_eq!(contents, [&key_update(false)[..], &[2, 20]]);
 }
