@@ -1,4 +1,4 @@
-//! What a device is to do.
+//! A device's configuration: its server, its subscriptions, and how it sleeps.
 
 use std::net::{Ipv6Addr, SocketAddr};
 use std::path::PathBuf;
@@ -22,14 +22,14 @@ use crate::Error;
 pub struct Config {
     pub(crate) host: Host,
     pub(crate) is_tls: bool,
-    /// It may hold an enrolment key or code.
+    /// The URL's path, which may hold an enrolment key or code.
     pub(crate) path: String,
     /// The sender and the app.
     pub(crate) gcm: Option<(String, String)>,
     pub(crate) topics: Vec<String>,
-    /// Each sender's key, with the WAToken.
+    /// The notification API's subscriptions: each sender's key, with its WAToken.
     pub(crate) applications: Vec<(String, Option<String>)>,
-    /// Each channel id, with the VAPID key.
+    /// The Web Push subscriptions: each channel id, with its VAPID key.
     pub(crate) channels: Vec<(String, Option<String>)>,
     pub(crate) services: Vec<String>,
     pub(crate) sleep: Option<(SocketAddr, Network)>,
@@ -51,7 +51,7 @@ pub enum Network {
 }
 
 impl Config {
-    /// `url` is the server's, with `/e/<key or code>` behind it to enrol in a fleet.
+    /// `url` is the server's URL. End it with `/e/<key or code>` to enrol in a fleet.
     pub fn new(url: &str) -> Result<Self, Error> {
         let invalid = || Error::Invalid("write the server's URL like https://push.example.com".into());
         let (scheme, rest) = url.trim().split_once("://").ok_or_else(invalid)?;
@@ -88,25 +88,25 @@ impl Config {
         Self { gcm: Some((sender.into(), app.into())), ..self }
     }
 
-    /// Follows one of the GCM sender's topics. One that is no longer given is left.
+    /// Subscribes to one of the GCM sender's topics. The client unsubscribes from any that a later start omits.
     pub fn topic(mut self, name: &str) -> Self {
         self.topics.push(name.into());
         self
     }
 
-    /// Subscribes to signed notifications. Without a WAToken it makes a random one, and keeps it.
+    /// Subscribes to signed notifications. Without a WAToken the client makes a random one, and keeps it.
     pub fn notify(mut self, pbkbase64: &str, watoken: Option<&str>) -> Self {
         self.applications.push((pbkbase64.into(), watoken.map(Into::into)));
         self
     }
 
-    /// Subscribes to Web Push under a UUID of the application's choice, perhaps for one VAPID key alone.
+    /// Subscribes to Web Push under a UUID of the application's choice, optionally restricted to one VAPID key.
     pub fn web_push(mut self, channel_id: &str, vapid_key: Option<&str>) -> Self {
         self.channels.push((channel_id.into(), vapid_key.map(Into::into)));
         self
     }
 
-    /// Names an outside service that the device uses, so that it is told when the device's id changes.
+    /// Names an outside service that the device uses. The service is told when the device's id changes.
     pub fn service(mut self, name: &str) -> Self {
         self.services.push(name.into());
         self
@@ -123,12 +123,13 @@ impl Config {
         Self { wakes_by_tcp: true, ..self }
     }
 
-    /// The longest that it sleeps without connecting, in case a wake-up was lost. The default is four hours.
+    /// The longest that the device sleeps without connecting, in case a wake-up was lost. The default is four hours.
     pub fn check_in(self, every: Duration) -> Self {
         Self { check_in: every, ..self }
     }
 
-    /// The range in which it looks for the longest silence that a network allows. The default is 30 s to 28 minutes.
+    /// The range of ping intervals, in which the client searches for the longest that a network allows. The default
+    /// is 30 s to 28 minutes.
     pub fn heartbeat(self, shortest: Duration, longest: Duration) -> Self {
         Self { heartbeat: (shortest, longest), ..self }
     }
@@ -138,7 +139,7 @@ impl Config {
         Self { ca_file: Some(path.into()), ..self }
     }
 
-    /// Shows this client certificate, which can enrol the device. Both files are PEM.
+    /// Presents this client certificate, which can enrol the device. Both files are PEM.
     pub fn certificate_files(self, chain: impl Into<PathBuf>, key: impl Into<PathBuf>) -> Self {
         Self { certificate_files: Some((chain.into(), key.into())), ..self }
     }
@@ -167,8 +168,9 @@ impl Config {
         Err(Error::Invalid(problem.into()))
     }
 
-    /// For text from a server or a proxy, which may repeat the path.
-    pub(crate) fn without_key(&self, text: &str) -> String {
+    /// Makes text from a server or a proxy safe to show. It hides the enrolment key, in case the text repeats the
+    /// path, drops control characters, and bounds the length.
+    pub(crate) fn sanitize(&self, text: &str) -> String {
         let key = self.path.split_once("/e/").and_then(|(_, rest)| rest.split('/').next());
         let text = match key {
             Some(key) if !key.is_empty() => text.replace(key, "…"),
@@ -184,7 +186,7 @@ pub(crate) struct Host {
     /// An IPv6 address has no brackets here.
     pub name: String,
     pub port: u16,
-    /// As it was written, for the `Host` header.
+    /// The host and port as they were written, for the `Host` header.
     pub authority: String,
 }
 

@@ -1,4 +1,4 @@
-//! What can go wrong. A lost connection is no error, since the client mends that itself.
+//! The library's error type. A lost connection is not an error, since the client reconnects by itself.
 
 /// Why a call has failed. Its text is one line, and never holds a key or a code.
 #[derive(Debug, thiserror::Error)]
@@ -18,7 +18,7 @@ pub enum Error {
     /// A file or a port cannot be used. If the state cannot be saved, the client does nothing more until it can.
     #[error("cannot {action}: {source}")]
     Io {
-        /// What it was doing.
+        /// What the client was doing.
         action: String,
         /// What the system said.
         source: std::io::Error,
@@ -26,13 +26,13 @@ pub enum Error {
     /// Too many upstream messages are waiting. This one has not been accepted.
     #[error("too many upstream messages are waiting for the server")]
     OutboxFull,
-    /// The server does not let this device in. It stays away until it is resumed.
+    /// The server does not let this device in. The client stays offline until it is resumed.
     #[error("the server refuses this device: {0}")]
     Refused(String),
-    /// The same identity has signed in elsewhere. It stays away until it is resumed.
+    /// The same identity has signed in elsewhere. The client stays offline until it is resumed.
     #[error("this device signed in on another connection")]
     Replaced,
-    /// The server does not know this identity. It stays away until it is resumed, or told to forget that.
+    /// The server does not know this identity. The client stays offline until it is resumed or forgets the identity.
     #[error("the server no longer takes this device's identity")]
     IdentityRejected,
 }

@@ -1,4 +1,4 @@
-//! What the application is told.
+//! The events that the client reports to the application.
 
 use std::borrow::Cow;
 
@@ -6,7 +6,7 @@ use std::borrow::Cow;
 #[derive(Debug)]
 #[non_exhaustive]
 pub enum Event {
-    /// Acknowledge it once the application has taken it. Until then it may come again.
+    /// A message. Acknowledge it once the application has taken it; until then it may come again.
     Message(Message),
     /// Where senders reach a subscription. It comes once in each run, and again if the address changes.
     Registered {
@@ -19,21 +19,21 @@ pub enum Event {
     },
     /// The device's public id, which outside services know it by. It comes once in each run, and again if it changes.
     Id(String),
-    /// It has signed in, and the server has answered for each subscription.
+    /// The device has signed in, and the server has answered for each subscription.
     Connected {
-        /// Whether the server can wake it, and so will send it to sleep.
+        /// Whether the server can wake the device, and so will put it to sleep.
         may_sleep: bool,
     },
-    /// A connection or an attempt has failed, and it will try again. A server that has sent nonsense gives
-    /// [`std::io::ErrorKind::InvalidData`].
+    /// A connection or an attempt has failed, and the client will retry. If the server broke the protocol, the kind
+    /// is [`std::io::ErrorKind::InvalidData`].
     Disconnected(std::io::Error),
-    /// It has no connection, and waits to be woken.
+    /// The device has no connection, and waits to be woken.
     Asleep,
-    /// It has been woken, and is connecting.
+    /// The device has been woken, and is connecting.
     Woken,
     /// The server has the upstream message with this id.
     Sent(String),
-    /// The server will never take a subscription or an upstream message. All else goes on.
+    /// The server has refused a subscription or an upstream message for good. The connection stays up.
     Rejected {
         /// The subscription's name or topic, or the upstream message's id.
         name: String,
@@ -54,16 +54,16 @@ pub struct Message {
     pub body: Vec<u8>,
     /// The whole frame, which has the sender's other fields.
     pub frame: String,
-    /// An outside service's messages have none.
+    /// `None` for an outside service's messages, which are not acknowledged.
     pub(crate) ids: Option<Ids>,
 }
 
 #[derive(Clone, Debug)]
 pub(crate) struct Ids {
-    /// What acknowledges this copy.
+    /// The id that acknowledges this copy of the message.
     pub copy: String,
-    /// What every repeat has in common. After a crash, the server may copy a broadcast again under a new id.
-    pub lasting: String,
+    /// The id that every duplicate shares. After a crash, the server may copy a broadcast again under a new id.
+    pub dedup: String,
 }
 
 impl Message {

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 const FIRST: Duration = Duration::from_secs(1);
 
-/// A million devices then make 8,300 attempts a second in an outage, and are all back four minutes after it.
+/// With this cap, a million devices make 8,300 attempts a second in an outage, and are all back four minutes after it.
 const LONGEST: Duration = Duration::from_secs(240);
 
 /// Exponential, with full jitter.
@@ -14,7 +14,7 @@ pub struct Backoff {
 }
 
 impl Backoff {
-    /// Counts a failure.
+    /// Counts a failure, and returns the delay before the next attempt.
     pub fn next(&mut self, random: &mut fastrand::Rng) -> Duration {
         let ceiling = (FIRST * (1 << self.failures.min(16))).min(LONGEST);
         self.failures = self.failures.saturating_add(1);

@@ -1,7 +1,7 @@
 //! Finds the longest silence that a network's NAT allows.
 //!
 //! The interval grows by half at each ping that is answered, until one is not. It then bisects between the longest
-//! silence that has worked and the shortest that has failed, and settles a little under the former.
+//! silence that has worked and the shortest that has failed, and settles a little under the one that has worked.
 
 use std::time::Duration;
 
@@ -12,10 +12,10 @@ const GROWTH: f64 = 1.5;
 /// The search ends when its bounds are within this ratio.
 const CLOSE_ENOUGH: f64 = 1.1;
 
-/// A NAT's timer is not exact.
+/// The interval settles at this fraction of what has worked, since a NAT's timer is not exact.
 const MARGIN: f64 = 0.95;
 
-/// A ping may have been lost by chance, so after this many answers in a row it tries for more again.
+/// A ping may have been lost by chance, so the search starts again after this many answers in a row.
 const ANSWERS_BEFORE_NEW_SEARCH: u32 = 200;
 
 /// What is known of one network.
@@ -43,7 +43,7 @@ impl Heartbeat {
         interval.min(longest).max(shortest)
     }
 
-    /// A ping was answered after this `silence`. Says whether that has changed what is worth saving.
+    /// A ping was answered after this `silence`. Returns whether the saved fields have changed.
     pub fn on_answer(&mut self, silence: Duration) -> bool {
         let before = (self.worked_ms, self.failed_ms);
         self.answers += 1;
@@ -54,10 +54,10 @@ impl Heartbeat {
         before != (self.worked_ms, self.failed_ms)
     }
 
-    /// The connection did not outlast this `silence`, though the server was there.
+    /// The connection did not survive this `silence`, though the server was up.
     pub fn on_failure(&mut self, silence: Duration) {
         (self.failed_ms, self.answers) = (Some(millis(silence)), 0);
-        // The network has changed its mind.
+        // A silence that had worked has failed, so the network's timeout has become shorter.
         if millis(silence) <= self.worked_ms {
             self.worked_ms = 0;
         }
@@ -75,30 +75,31 @@ mod tests {
 
     const RANGE: (Duration, Duration) = (Duration::from_secs(30), Duration::from_secs(1680));
 
-    /// Gives how many of so many pings failed.
+    /// Pings `times` times through a NAT, and returns how many pings failed.
     fn ping(heartbeat: &mut Heartbeat, nat_timeout: Duration, times: usize) -> usize {
-        let fails = |_: &usize| {
+        let mut failures = 0;
+        for _ in 0..times {
             let silence = heartbeat.interval(RANGE);
             if silence < nat_timeout {
                 heartbeat.on_answer(silence);
             } else {
                 heartbeat.on_failure(silence);
+                failures += 1;
             }
-            silence >= nat_timeout
-        };
-        (0..times).filter(fails).count()
+        }
+        failures
     }
 
     #[test]
-    fn it_settles_just_under_any_timeout_and_follows_a_change() {
+    fn the_interval_settles_just_under_any_timeout_and_follows_a_change() {
         for (first, second) in (35..1700).step_by(7).map(|first| (first, 1735 - first)) {
             let mut heartbeat = Heartbeat::default();
             for (timeout, pings) in [(first, 20), (second, ANSWERS_BEFORE_NEW_SEARCH as usize + 20)] {
                 let timeout = Duration::from_secs(timeout);
                 assert!(ping(&mut heartbeat, timeout, pings) <= 10, "{first}, {second}");
                 ping(&mut heartbeat, timeout, 5);
-                let share = heartbeat.interval(RANGE).div_duration_f64(timeout);
-                assert!((0.8..1.0).contains(&share), "{share} of {timeout:?}, after {first}");
+                let ratio = heartbeat.interval(RANGE).div_duration_f64(timeout);
+                assert!((0.8..1.0).contains(&ratio), "{ratio} of {timeout:?}, after {first}");
             }
         }
     }

@@ -6,40 +6,41 @@ use std::time::Duration;
 
 use super::backoff::Backoff;
 use super::connection::Connection;
+use super::disconnect::Disconnect;
 use super::{Action, Core};
 use crate::config::Host;
-use crate::{Error, Event, Network};
+use crate::{Event, Network};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(60);
 
-/// A connection that has been signed in for so long starts the backoff again.
+/// A connection that has been signed in for this long resets the backoff.
 const STABLE_AFTER: Duration = Duration::from_secs(30);
 
-/// However often the network changes or the application asks, attempts are this far apart.
+/// The least time between attempts, however often the network changes or the application asks.
 const ATTEMPT_GAP: Duration = Duration::from_secs(1);
 
-/// After so many failures at the host that it was redirected to, every other attempt goes to the configured one.
+/// After this many failures at a redirect's host, every other attempt goes to the configured host.
 const FAILURES_BEFORE_GOING_BACK: u32 = 8;
 
 const WAKE_GAP_MAX: Duration = Duration::from_secs(120);
 
-/// It doubles with each sleep in which something is still to be sent.
+/// The base of the sleep while something is still to be sent. It doubles with each such sleep.
 const OUTBOX_RETRY: Duration = Duration::from_secs(30);
 
 pub enum Link {
-    /// Until the next attempt.
+    /// Waiting until this time for the next attempt.
     Waiting(Duration),
     Connecting {
         host: Host,
         until: Duration,
     },
     Open(Box<Connection>),
-    /// Until it checks in, or acts on the wake-up that it has had.
+    /// Sleeping until the next check-in, or until a wake-up that has come may be acted on.
     Asleep {
         until: Duration,
         is_woken: bool,
     },
-    /// Until the application resumes it.
+    /// Offline until the application resumes the client.
     Halted,
 }
 
@@ -52,46 +53,27 @@ impl Link {
     }
 }
 
-/// How a connection ends.
-pub enum End {
-    /// The next attempt is backed off as if there had been at least so many failures.
-    Lost(io::Error, u32),
-    /// By the client's own choice, or a redirect. It connects again with no event.
-    Renewed,
-    Asleep,
-    Halted(Error),
-}
-
-impl End {
-    pub fn lost(kind: ErrorKind, cause: impl Into<String>) -> Self {
-        Self::Lost(io::Error::new(kind, cause.into()), 0)
-    }
-
-    pub fn nonsense(what: &str) -> Self {
-        Self::lost(ErrorKind::InvalidData, format!("the server has sent {what}"))
-    }
-}
-
-/// Anyone can send a datagram. So the gap between wake-ups doubles with each that has brought no mail.
+/// Rate-limits wake-ups, since anyone can send a datagram. The gap between them doubles with each one that brings
+/// no mail.
 #[derive(Default)]
 pub struct WakeLimit {
-    fruitless: u32,
+    without_mail: u32,
     woken_at: Option<Duration>,
 }
 
 impl WakeLimit {
     fn next_allowed(&self) -> Duration {
-        let gap = (ATTEMPT_GAP * (1 << self.fruitless.min(16))).min(WAKE_GAP_MAX);
+        let gap = (ATTEMPT_GAP * (1 << self.without_mail.min(16))).min(WAKE_GAP_MAX);
         self.woken_at.map_or(Duration::ZERO, |woken_at| woken_at + gap)
     }
 
     pub fn on_mail(&mut self) {
-        self.fruitless = 0;
+        self.without_mail = 0;
     }
 }
 
 impl Core {
-    /// When it next needs [`super::Input::Timeout`], if ever.
+    /// When the core next needs [`super::Input::Timeout`], if ever.
     pub fn deadline(&self) -> Option<Duration> {
         match &self.link {
             Link::Waiting(until) | Link::Connecting { until, .. } | Link::Asleep { until, .. } => {
@@ -107,11 +89,14 @@ impl Core {
             return;
         }
         match self.link {
-            Link::Connecting { .. } => self.end(End::lost(ErrorKind::TimedOut, "no connection in time"), now),
+            Link::Connecting { .. } => {
+                self.end(Disconnect::lost(ErrorKind::TimedOut, "no connection in time"), now)
+            }
             Link::Open(_) => self.with_connection(now, |core, connection| core.keep_alive(connection, now)),
             Link::Asleep { is_woken: true, .. } => {
-                self.wake_limit = WakeLimit { fruitless: self.wake_limit.fruitless + 1, woken_at: Some(now) };
-                self.tell(Event::Woken);
+                self.wake_limit =
+                    WakeLimit { without_mail: self.wake_limit.without_mail + 1, woken_at: Some(now) };
+                self.emit(Event::Woken);
                 self.connect(now);
             }
             _ => self.connect(now),
@@ -147,15 +132,15 @@ impl Core {
 
     pub(super) fn on_closed(&mut self, error: io::Error, now: Duration) {
         if matches!(self.link, Link::Connecting { .. } | Link::Open(_)) {
-            self.end(End::Lost(error, 0), now);
+            self.end(Disconnect::Lost(error, 0), now);
         }
     }
 
-    /// Acts on the connection, if there is one, and ends it if `act` says so.
+    /// Runs `act` on the open connection, if there is one, and ends the connection if `act` returns an error.
     pub(super) fn with_connection(
         &mut self,
         now: Duration,
-        act: impl FnOnce(&mut Self, &mut Connection) -> Result<(), End>,
+        act: impl FnOnce(&mut Self, &mut Connection) -> Result<(), Disconnect>,
     ) {
         match std::mem::replace(&mut self.link, Link::Halted) {
             Link::Open(mut connection) => {
@@ -169,7 +154,7 @@ impl Core {
         }
     }
 
-    fn end(&mut self, end: End, now: Duration) {
+    fn end(&mut self, end: Disconnect, now: Duration) {
         let (mut is_woken, mut unanswered) = (false, None);
         if let Some(connection) = self.link.connection() {
             if connection.calls.is_empty()
@@ -179,36 +164,38 @@ impl Core {
             }
             is_woken = connection.is_woken;
             unanswered = connection.unanswered_silence().map(|silence| (connection.network.clone(), silence));
-            // It may owe an answer to the server's close frame.
+            // The client may still owe an answer to the server's close frame.
             let last = connection.socket.take_output();
-            if !matches!(end, End::Lost(..)) && !last.is_empty() {
+            if !matches!(end, Disconnect::Lost(..)) && !last.is_empty() {
                 self.actions.push_back(Action::Send(last));
             }
         }
         self.actions.push_back(Action::Close);
         self.suspect_silence = None;
         self.link = match end {
-            End::Lost(error, failures_min) => {
+            Disconnect::Lost(error, failures_min) => {
                 self.first_address = self.first_address.wrapping_add(1);
                 self.backoff.failures = self.backoff.failures.max(failures_min);
-                // Mail may be waiting behind a NAT that has forgotten the connection. Devices' pings are spread out
-                // already, and the first goes only after a long silence.
-                self.suspect_silence = unanswered.filter(|_| failures_min == 0);
-                let delay = match self.suspect_silence {
-                    Some(_) => Duration::ZERO,
-                    None => self.backoff.next(&mut self.random),
+                // After an unanswered heartbeat, reconnect at once: mail may be waiting behind a NAT that has
+                // forgotten the connection. That makes no stampede, since devices' pings are spread out and follow
+                // a long silence.
+                let delay = if failures_min == 0 && unanswered.is_some() {
+                    self.suspect_silence = unanswered;
+                    Duration::ZERO
+                } else {
+                    self.backoff.next(&mut self.random)
                 };
-                self.tell(Event::Disconnected(error));
+                self.emit(Event::Disconnected(error));
                 Link::Waiting(now + delay)
             }
-            End::Renewed if self.backoff.failures == 0 => {
+            Disconnect::Renewed if self.backoff.failures == 0 => {
                 self.backoff.failures = 1;
                 Link::Waiting(now)
             }
-            End::Renewed => Link::Waiting(now + self.backoff.next(&mut self.random)),
-            End::Asleep => {
+            Disconnect::Renewed => Link::Waiting(now + self.backoff.next(&mut self.random)),
+            Disconnect::Asleep => {
                 self.backoff = Backoff::default();
-                self.tell(Event::Asleep);
+                self.emit(Event::Asleep);
                 let rest = if self.state.outbox.is_empty() && self.state.changes.is_empty() {
                     self.config.check_in
                 } else {
@@ -217,7 +204,7 @@ impl Core {
                 };
                 Link::Asleep { until: now + rest.mul_f64(1.0 - self.random.f64() / 4.0), is_woken: false }
             }
-            End::Halted(error) => {
+            Disconnect::Halted(error) => {
                 self.events.push_back(Err(error));
                 Link::Halted
             }
@@ -232,26 +219,26 @@ impl Core {
             Link::Asleep { until, is_woken } => {
                 (*until, *is_woken) = (self.wake_limit.next_allowed().max(now).min(*until), true)
             }
-            // It may have overtaken the close frame that sends the device to sleep.
+            // The wake-up may have overtaken the close frame that puts the device to sleep.
             Link::Open(connection) if connection.signed_in_at.is_some() => connection.is_woken = true,
             _ => {}
         }
     }
 
-    /// The server must hear of a new address, and an old connection may be dead with no word of it.
+    /// Reconnects, since the server must learn the new address and the old connection may have died silently.
     pub(super) fn on_network_changed(&mut self, name: Option<&str>) {
         self.network_name = name.map(Into::into);
         if !matches!(self.link, Link::Halted) {
-            self.start_again();
+            self.reconnect();
         }
     }
 
-    /// Drops any connection, and connects as soon as it may.
-    pub(super) fn start_again(&mut self) {
+    /// Drops any connection, and connects again as soon as the gap between attempts allows.
+    pub(super) fn reconnect(&mut self) {
         self.actions.clear();
         self.actions.push_back(Action::Close);
         self.suspect_silence = None;
-        // An application may resume it at once after every refusal.
+        // A halted client backs off, since an application may resume it at once after every refusal.
         let gap = if matches!(self.link, Link::Halted) {
             self.backoff.next(&mut self.random)
         } else {

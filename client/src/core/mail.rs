@@ -1,4 +1,4 @@
-//! Messages for the device. One is acknowledged only once it is saved that the application has taken it.
+//! Messages for the device. A message is acknowledged only once the saved state shows that the application took it.
 
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
@@ -6,11 +6,11 @@ use serde_json::{Value, json};
 
 use super::Core;
 use super::connection::Connection;
-use super::link::End;
+use super::disconnect::Disconnect;
 use crate::event::Ids;
 use crate::{Event, GCM, Message, NOTIFY};
 
-/// It bounds the state, whatever a server sends.
+/// The longest message id. It bounds the saved state's size, whatever a server sends.
 const ID_BYTES_MAX: usize = 128;
 
 impl Connection {
@@ -20,21 +20,21 @@ impl Connection {
             NOTIFY => json!({"messageType": "ack", "messageId": id}),
             _ => json!({"messageType": "ack", "updates": [{"channelID": from, "version": id, "code": 100}]}),
         };
-        self.say(service, "a", &frame);
+        self.send_built_in(service, "a", &frame);
     }
 }
 
 impl Core {
-    /// The application has taken this message. Once the state has been saved it is not shown again.
+    /// Records that the application has taken this message. Once the state is saved, the message is not shown again.
     pub fn acknowledge(&mut self, message: &Message) {
-        let Some(Ids { copy, lasting }) = &message.ids else { return };
-        if !self.state.has_taken(lasting) {
-            self.state.take(lasting);
+        let Some(Ids { copy, dedup }) = &message.ids else { return };
+        if !self.state.has_taken(dedup) {
+            self.state.take(dedup);
             self.is_unsaved = true;
         }
         let mut copies = vec![copy.clone()];
         self.events.retain(|event| match event {
-            Ok(Event::Message(Message { ids: Some(repeat), .. })) if repeat.lasting == *lasting => {
+            Ok(Event::Message(Message { ids: Some(repeat), .. })) if repeat.dedup == *dedup => {
                 copies.push(repeat.copy.clone());
                 false
             }
@@ -43,7 +43,9 @@ impl Core {
         if let Some(connection) =
             self.link.connection().filter(|connection| connection.signed_in_at.is_some())
         {
-            copies.iter().for_each(|copy| connection.acknowledge(&message.service, &message.from, copy));
+            for copy in &copies {
+                connection.acknowledge(&message.service, &message.from, copy);
+            }
         }
     }
 
@@ -53,7 +55,7 @@ impl Core {
         service: &str,
         frame: &Value,
         text: &str,
-    ) -> Result<(), End> {
+    ) -> Result<(), Disconnect> {
         let field = |name: &str| frame[name].as_str().unwrap_or_default();
         let (id, from, body) = match service {
             GCM if frame["data"].is_null() => (field("message_id"), field("from"), b"{}".into()),
@@ -62,22 +64,22 @@ impl Core {
             _ => {
                 let body = URL_SAFE_NO_PAD
                     .decode(field("data"))
-                    .map_err(|_| End::nonsense("data that is not base64"))?;
+                    .map_err(|_| Disconnect::protocol_error("data that is not base64"))?;
                 (field("version"), field("channelID"), body)
             }
         };
         let broadcast = frame["broadcast_id"].as_str().or(frame["broadcastId"].as_str());
-        let lasting = broadcast.map_or(id.into(), |broadcast| format!("b{broadcast}"));
-        if id.is_empty() || lasting.len() > ID_BYTES_MAX {
-            return Err(End::nonsense("a message with no usable id"));
+        let dedup = broadcast.map_or(id.into(), |broadcast| format!("b{broadcast}"));
+        if id.is_empty() || dedup.len() > ID_BYTES_MAX {
+            return Err(Disconnect::protocol_error("a message with no usable id"));
         }
         self.wake_limit.on_mail();
-        if self.state.has_taken(&lasting) {
+        if self.state.has_taken(&dedup) {
             connection.acknowledge(service, from, id);
         } else {
             let (service, from, frame) = (service.into(), from.into(), text.into());
-            let ids = Some(Ids { copy: id.into(), lasting });
-            self.tell(Event::Message(Message { service, from, body, frame, ids }));
+            let ids = Some(Ids { copy: id.into(), dedup });
+            self.emit(Event::Message(Message { service, from, body, frame, ids }));
         }
         Ok(())
     }
@@ -85,6 +87,6 @@ impl Core {
     pub(super) fn on_outside_message(&mut self, service: &str, body: &str) {
         self.wake_limit.on_mail();
         let (service, from, frame) = (service.into(), String::new(), body.into());
-        self.tell(Event::Message(Message { service, from, body: body.into(), frame, ids: None }));
+        self.emit(Event::Message(Message { service, from, body: body.into(), frame, ids: None }));
     }
 }

@@ -1,14 +1,14 @@
 //! The client with no socket, file or clock. Bytes, wake-ups and the time go in, and actions and events come out.
 //!
-//! After each call, its driver does these in order:
+//! After each call into the core, its driver does the following, in order:
 //!
 //! 1. If there is [`Core::unsaved_state`], it stores that durably and calls [`Core::mark_saved`]. Nothing else comes
-//!    out until it has, so the server never hears of anything that a crash could undo.
+//!    out until then, so the server never learns of anything that a crash could undo.
 //! 2. It carries out each of [`Core::poll_action`].
 //! 3. It gives the application each of [`Core::poll_event`], before it reads any more from the connection.
 //! 4. It waits for input until [`Core::deadline`], and gives what has come ahead of [`Input::Timeout`].
 //!
-//! Times are from any fixed start, and should count on while the device is suspended.
+//! Times are measured from any fixed start, and should keep counting while the device is suspended.
 //!
 //! ```
 //! use std::time::Duration;
@@ -28,7 +28,10 @@
 
 mod backoff;
 mod connection;
+mod disconnect;
+mod frames;
 mod heartbeat;
+mod keep_alive;
 mod link;
 mod mail;
 mod outbox;
@@ -52,20 +55,20 @@ use crate::{Config, Error, Event};
 /// What a driver tells the core.
 #[non_exhaustive]
 pub enum Input<'a> {
-    /// The connection that it asked for is open.
+    /// The connection that [`Action::Connect`] asked for is open.
     Connected {
         /// This end's address.
         local: IpAddr,
     },
-    /// From the connection, after any TLS.
+    /// Bytes from the connection, decrypted if it uses TLS.
     Received(&'a [u8]),
     /// The connection has ended, or could not be made.
     Closed(io::Error),
-    /// Anything has come to the wake-up port.
+    /// A datagram or a connection has come to the wake-up port.
     WakeUp,
     /// The device is on another network, or has another address.
     NetworkChanged {
-        /// What tells this network from others, such as an SSID. Without one the local address serves.
+        /// A name that tells this network from others, such as an SSID. Without one, the local address is used.
         name: Option<&'a str>,
     },
     /// [`Core::deadline`] may have passed.
@@ -79,20 +82,20 @@ pub enum Action {
     Connect {
         /// A name or an IP address.
         host: String,
-        /// Its TCP port.
+        /// The TCP port.
         port: u16,
         /// Whether to use TLS.
         is_tls: bool,
         /// Which of the host's addresses to try first, modulo their number.
         first_address: u32,
     },
-    /// Write all of this.
+    /// Write all these bytes to the connection.
     Send(Vec<u8>),
-    /// Drop the connection or the attempt, and report no more of it.
+    /// Drop the connection or the attempt, and report no more input from it.
     Close,
 }
 
-/// One device.
+/// The protocol logic and state of one device.
 pub struct Core {
     config: Config,
     state: State,
@@ -104,13 +107,14 @@ pub struct Core {
     /// When the latest attempt began.
     attempted_at: Option<Duration>,
     wake_limit: WakeLimit,
-    /// Since an upstream message was last taken.
+    /// How many times the device has slept with something unsent, since an upstream message last left the outbox.
     sleeps_with_outbox: u32,
     network_name: Option<String>,
-    /// A network, and a silence that a connection there did not outlast. The next attempt shows whose fault that was.
+    /// A network, and a silence that a connection there did not survive. If the next attempt signs in, the network
+    /// was at fault and not the server.
     suspect_silence: Option<(String, Duration)>,
-    /// The id and the addresses that the application has been told in this run.
-    announced: BTreeMap<(&'static str, String), String>,
+    /// The device id and the addresses that have been reported to the application in this run.
+    reported: BTreeMap<(&'static str, String), String>,
     actions: VecDeque<Action>,
     events: VecDeque<Result<Event, Error>>,
 }
@@ -125,7 +129,7 @@ impl Core {
             None => State::new(format!("{seed:032x}")),
         };
         if state.uatoken.is_some() {
-            sign_in::check_suits_token(&config)?;
+            sign_in::check_config_for_token(&config)?;
         }
         Ok(Self {
             config,
@@ -140,13 +144,13 @@ impl Core {
             sleeps_with_outbox: 0,
             network_name: None,
             suspect_silence: None,
-            announced: BTreeMap::new(),
+            reported: BTreeMap::new(),
             actions: VecDeque::new(),
             events: VecDeque::new(),
         })
     }
 
-    /// Takes what has happened.
+    /// Handles one input from the driver.
     pub fn handle(&mut self, input: Input, now: Duration) {
         match input {
             Input::Connected { local } => self.on_connected(local, now),
@@ -163,7 +167,7 @@ impl Core {
         self.is_unsaved.then(|| self.state.encode())
     }
 
-    /// The state that it has just given is stored.
+    /// Records that the driver has stored the latest [`Self::unsaved_state`].
     pub fn mark_saved(&mut self) {
         self.is_unsaved = false;
     }
@@ -179,19 +183,19 @@ impl Core {
         })
     }
 
-    /// The next event. An error is one after which the device stays away.
+    /// The next event. After an error, the device stays offline until it is resumed.
     pub fn poll_event(&mut self) -> Option<Result<Event, Error>> {
         if self.is_unsaved { None } else { self.events.pop_front() }
     }
 
-    /// Whether it has signed in before, or has been given a token.
+    /// Whether the device has signed in before, or has been given a token.
     pub fn has_identity(&self) -> bool {
         self.state.uatoken.is_some() || self.state.credential.is_some()
     }
 
-    /// Takes a UAToken as its identity, in place of any other. It then has the notification API alone.
+    /// Makes a UAToken the device's identity, in place of any other. The device can then use only the notification API.
     pub fn use_token(&mut self, uatoken: &str) -> Result<(), Error> {
-        sign_in::check_suits_token(&self.config)?;
+        sign_in::check_config_for_token(&self.config)?;
         self.forget_identity();
         self.state.uatoken = Some(uatoken.into());
         Ok(())
@@ -201,18 +205,18 @@ impl Core {
     pub fn forget_identity(&mut self) {
         self.state.forget_identity();
         self.is_unsaved = true;
-        self.start_again();
+        self.reconnect();
     }
 
-    /// Tries again after an error that has kept it away.
+    /// Connects again after an error that has kept the device offline.
     pub fn resume(&mut self) {
         if matches!(self.link, Link::Halted) {
-            self.start_again();
+            self.reconnect();
         }
     }
 
-    /// Ends the connection in good order, so that the server has read every ack once it closes its side. The device then
-    /// stays away until it is resumed.
+    /// Closes the connection cleanly, so that the server has read every ack once it closes its side. The device
+    /// then stays offline until it is resumed.
     pub fn close(&mut self) {
         if let Some(connection) = self.link.connection() {
             connection.socket.close();
@@ -221,12 +225,12 @@ impl Core {
         self.link = Link::Halted;
     }
 
-    fn tell(&mut self, event: Event) {
+    fn emit(&mut self, event: Event) {
         self.events.push_back(Ok(event));
     }
 
-    /// Says whether the application has yet to hear this value.
-    fn is_news(&mut self, kind: &'static str, name: &str, value: &str) -> bool {
-        self.announced.insert((kind, name.into()), value.into()).as_deref() != Some(value)
+    /// Records `value` as reported to the application, and returns whether it differs from the last one reported.
+    fn mark_reported(&mut self, kind: &'static str, name: &str, value: &str) -> bool {
+        self.reported.insert((kind, name.into()), value.into()).as_deref() != Some(value)
     }
 }

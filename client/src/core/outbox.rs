@@ -1,6 +1,6 @@
-//! What the device sends until the server has certainly taken it: upstream messages, and word of a new id.
+//! What the device resends until the server confirms it: upstream messages, and changes of its id.
 //!
-//! Each service has one thing under way at a time, which keeps its messages in order.
+//! Each service has one item in flight at a time, which keeps its messages in order.
 
 use std::collections::BTreeSet;
 use std::io::ErrorKind;
@@ -9,46 +9,26 @@ use std::time::Duration;
 use serde_json::{Map, Value, json};
 
 use super::Core;
-use super::backoff::Backoff;
-use super::connection::{ANSWER_TIMEOUT, Connection};
-use super::link::{End, Link};
+use super::connection::{ANSWER_TIMEOUT, Attempt, Connection};
+use super::disconnect::Disconnect;
+use super::link::Link;
 use super::state::{Credential, Upstream};
 use crate::{Error, Event, GCM, NOTIFY, WEBPUSH};
 
 const MESSAGES_MAX: usize = 1000;
 const BYTES_MAX: usize = 1 << 20;
 
-/// With its framing it fits the server's default limit.
+/// The largest upstream message. With its framing, it fits the server's default `limits.websocket_message`.
 const BODY_BYTES_MAX: usize = 15 << 10;
 
-/// The wait after a refusal, beside the backoff's.
+/// The wait after a refusal, on top of the backoff.
 const RETRY_AFTER: Duration = Duration::from_secs(1);
-
-pub struct Attempt {
-    pub again_at: Duration,
-    backoff: Backoff,
-}
 
 impl Core {
     /// Queues an upstream message for an outside service, or a JSON object for [`GCM`], and gives its id. It has been
     /// accepted once the state is saved. The service may get it more than once, always under that id.
     pub fn send(&mut self, service: &str, body: &str, now: Duration) -> Result<String, Error> {
-        let problem = match service {
-            GCM if self.config.gcm.is_none() => {
-                Some("an upstream message for GCM needs a sender in the settings")
-            }
-            GCM if serde_json::from_str::<Map<_, _>>(body).is_err() => {
-                Some("GCM's data must be a JSON object")
-            }
-            NOTIFY | WEBPUSH => Some("only GCM and outside services take upstream messages"),
-            _ if service != GCM && !self.config.services.iter().any(|name| name == service) => {
-                Some("that outside service is not in the settings")
-            }
-            _ => (body.len() > BODY_BYTES_MAX).then_some("an upstream message has 15 KiB at most"),
-        };
-        if let Some(problem) = problem {
-            return Err(Error::Invalid(problem.into()));
-        }
+        self.check_upstream(service, body)?;
         let outbox = &mut self.state.outbox;
         let bytes: usize = outbox.iter().map(|waiting| waiting.body.len()).sum();
         if outbox.len() >= MESSAGES_MAX || bytes + body.len() > BYTES_MAX {
@@ -58,17 +38,33 @@ impl Core {
         outbox.push_back(Upstream { id: id.clone(), service: service.into(), body: body.into() });
         self.is_unsaved = true;
         match &mut self.link {
-            Link::Asleep { .. } => self.start_again(),
+            Link::Asleep { .. } => self.reconnect(),
             Link::Open(connection) if connection.signed_in_at.is_some() => {
-                let due = Attempt { again_at: now, backoff: Backoff::default() };
-                connection.attempts.entry(service.into()).or_insert(due);
+                connection.attempts.entry(service.into()).or_insert(Attempt::due(now));
             }
             _ => {}
         }
         Ok(id)
     }
 
-    /// Takes back the message that it has just been given, if the state could not be saved with it.
+    fn check_upstream(&self, service: &str, body: &str) -> Result<(), Error> {
+        let problem = if service == GCM && self.config.gcm.is_none() {
+            "an upstream message for GCM needs a sender in the settings"
+        } else if service == GCM && serde_json::from_str::<Map<_, _>>(body).is_err() {
+            "GCM's data must be a JSON object"
+        } else if matches!(service, NOTIFY | WEBPUSH) {
+            "only GCM and outside services take upstream messages"
+        } else if service != GCM && !self.config.services.iter().any(|name| name == service) {
+            "that outside service is not in the settings"
+        } else if body.len() > BODY_BYTES_MAX {
+            "an upstream message has 15 KiB at most"
+        } else {
+            return Ok(());
+        };
+        Err(Error::Invalid(problem.into()))
+    }
+
+    /// Removes a message that [`Self::send`] has just queued. Call it if the state could not be saved with the message.
     pub fn withdraw(&mut self, id: &str) {
         self.state.outbox.retain(|waiting| waiting.id != id);
         self.is_unsaved = true;
@@ -76,17 +72,17 @@ impl Core {
 
     /// Sends whatever is due.
     pub(super) fn send_upstream(&mut self, connection: &mut Connection, now: Duration) {
-        let state = &self.state;
-        let Some(credential) = state.credential.as_ref().filter(|_| connection.signed_in_at.is_some()) else {
+        if connection.signed_in_at.is_none() {
             return;
-        };
+        }
+        let state = &self.state;
+        let Some(credential) = &state.credential else { return };
         let services = state.outbox.iter().map(|waiting| &waiting.service).chain(state.changes.keys());
         let services =
             BTreeSet::from_iter(services.filter(|name| *name != GCM || connection.registration_id.is_some()));
         connection.attempts.retain(|service, _| services.contains(service));
         for service in services {
-            let due = Attempt { again_at: now, backoff: Backoff::default() };
-            let attempt = connection.attempts.entry(service.clone()).or_insert(due);
+            let attempt = connection.attempts.entry(service.clone()).or_insert(Attempt::due(now));
             if attempt.again_at > now {
                 continue;
             }
@@ -105,7 +101,7 @@ impl Core {
                         "data": serde_json::from_str::<Value>(body).unwrap_or_default(),
                         "confirm": true,
                     });
-                    connection.say(GCM, id, &frame);
+                    connection.send_built_in(GCM, id, &frame);
                 } else {
                     connection.socket.send(format!("SEND:{service}:{id}:{body}"));
                 }
@@ -119,7 +115,7 @@ impl Core {
         connection: &mut Connection,
         frame: &Value,
         now: Duration,
-    ) -> Result<(), End> {
+    ) -> Result<(), Disconnect> {
         let id = frame["message_id"].as_str().unwrap_or_default();
         match frame["status"].as_u64() {
             Some(400 | 413) => {
@@ -129,7 +125,10 @@ impl Core {
             }
             // The next connection registers again.
             Some(404) => {
-                return Err(End::lost(ErrorKind::NotFound, "the server has lost the app's registration"));
+                return Err(Disconnect::lost(
+                    ErrorKind::NotFound,
+                    "the server has lost the app's registration",
+                ));
             }
             status => self.on_upstream_answer(connection, id, status == Some(200), now),
         }
@@ -145,7 +144,7 @@ impl Core {
     ) {
         if is_taken {
             if self.remove_upstream(connection, id) {
-                self.tell(Event::Sent(id.into()));
+                self.emit(Event::Sent(id.into()));
             }
         } else if let Some(refused) = self.state.outbox.iter().find(|waiting| waiting.id == id)
             && let Some(attempt) = connection.attempts.get_mut(&refused.service)
@@ -164,7 +163,8 @@ impl Core {
         true
     }
 
-    /// The server has closed for a frame that is past its limit. Sent again, it would end every connection.
+    /// Rejects the largest upstream message in flight, after the server has closed for a frame over its limit.
+    /// Resending that message would end every connection.
     pub(super) fn drop_largest_upstream(&mut self, connection: &mut Connection, reason: &str) {
         let oldest = |service: &String| self.state.outbox.iter().find(|waiting| waiting.service == *service);
         let under_way = connection.attempts.keys().filter_map(oldest);
@@ -176,7 +176,7 @@ impl Core {
         }
     }
 
-    pub(super) fn end_change(&mut self, connection: &mut Connection, service: &str) {
+    pub(super) fn finish_id_change(&mut self, connection: &mut Connection, service: &str) {
         if self.state.changes.remove(service).is_some() {
             connection.attempts.remove(service);
             self.is_unsaved = true;

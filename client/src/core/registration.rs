@@ -1,4 +1,4 @@
-//! Makes every subscription again on each connection, since the server may have forgotten the device meanwhile.
+//! Registers every subscription again on each connection, since the server may have forgotten the device meanwhile.
 
 use std::io;
 use std::net::Ipv4Addr;
@@ -7,31 +7,9 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::Core;
-use super::connection::{Connection, FAILURES_FOR_OVERLOAD};
-use super::link::End;
+use super::connection::{Call, Connection};
+use super::disconnect::{Disconnect, FAILURES_FOR_OVERLOAD};
 use crate::{Error, Event, GCM, NOTIFY, Network, WEBPUSH};
-
-/// A frame that awaits its reply.
-pub struct Call {
-    service: &'static str,
-    message_type: &'static str,
-    /// What the application knows it by.
-    name: String,
-}
-
-impl Call {
-    /// The id of each call's frame in a channel.
-    pub const ID: &str = "c";
-}
-
-impl Connection {
-    fn call(&mut self, service: &'static str, message_type: &'static str, name: &str, mut frame: Value) {
-        frame["messageType"] = message_type.into();
-        self.say(service, Call::ID, &frame);
-        self.largest_call_bytes = self.largest_call_bytes.max(frame.to_string().len());
-        self.calls.push_back(Call { service, message_type, name: name.into() });
-    }
-}
 
 impl Core {
     pub(super) fn register_all(&mut self, connection: &mut Connection) {
@@ -65,7 +43,7 @@ impl Core {
         for (channel_id, key) in &config.channels {
             connection.call(WEBPUSH, "register", channel_id, json!({"channelID": channel_id, "key": key}));
         }
-        self.announce_if_done(connection);
+        self.emit_connected_if_done(connection);
     }
 
     pub(super) fn on_reply(
@@ -73,23 +51,24 @@ impl Core {
         connection: &mut Connection,
         frame: &Value,
         now: Duration,
-    ) -> Result<(), End> {
-        // Anything else is of a kind that this client does not ask for.
+    ) -> Result<(), Disconnect> {
+        // A frame that does not answer the oldest request is ignored.
         let Some(call) = connection.calls.pop_front_if(|call| frame["messageType"] == call.message_type)
         else {
             return Ok(());
         };
         let status = frame["statusCode"].as_u64().or(frame["status"].as_u64());
-        let reason = self
-            .config
-            .without_key(frame["reason"].as_str().or(frame["error"].as_str()).unwrap_or("no reason"));
-        match status.ok_or(End::nonsense("a reply with no status"))? {
+        let reason =
+            self.config.sanitize(frame["reason"].as_str().or(frame["error"].as_str()).unwrap_or("no reason"));
+        match status.ok_or(Disconnect::protocol_error("a reply with no status"))? {
             200 => self.on_success(connection, &call, frame, now)?,
-            401 if connection.signed_in_at.is_none() => return Err(End::Halted(Error::IdentityRejected)),
+            401 if connection.signed_in_at.is_none() => {
+                return Err(Disconnect::Halted(Error::IdentityRejected));
+            }
             400..500 if connection.signed_in_at.is_some() => self.reject(&call.name, &reason),
-            _ => return Err(End::Lost(io::Error::other(reason), FAILURES_FOR_OVERLOAD / 2)),
+            _ => return Err(Disconnect::Lost(io::Error::other(reason), FAILURES_FOR_OVERLOAD / 2)),
         }
-        self.announce_if_done(connection);
+        self.emit_connected_if_done(connection);
         Ok(())
     }
 
@@ -99,7 +78,7 @@ impl Core {
         call: &Call,
         frame: &Value,
         now: Duration,
-    ) -> Result<(), End> {
+    ) -> Result<(), Disconnect> {
         let field = match (call.service, call.message_type) {
             (GCM, "register") => "registration_id",
             (NOTIFY, "registerWA") => "url",
@@ -118,22 +97,24 @@ impl Core {
             }
             _ => return Ok(()),
         };
-        let address = frame[field].as_str().ok_or(End::nonsense("a registration with no address"))?;
+        let address =
+            frame[field].as_str().ok_or(Disconnect::protocol_error("a registration with no address"))?;
         let service = call.service;
-        // Several applications may have one WAToken, and differ by their keys.
-        let place = if service == NOTIFY { address } else { &call.name };
-        if self.is_news(service, place, address) {
-            self.tell(Event::Registered { service, name: call.name.clone(), address: address.into() });
+        // Several applications may share one WAToken and differ only by their keys, so their URLs tell them apart.
+        let key = if service == NOTIFY { address } else { &call.name };
+        if self.mark_reported(service, key, address) {
+            self.emit(Event::Registered { service, name: call.name.clone(), address: address.into() });
         }
         if service == GCM {
             connection.registration_id = Some(address.into());
-            self.follow_topics(connection, address);
+            self.sync_topics(connection, address);
         }
         Ok(())
     }
 
-    /// A topic is saved before it is asked for, so that it is left later even if no reply is seen.
-    fn follow_topics(&mut self, connection: &mut Connection, registration_id: &str) {
+    /// Subscribes to the configured topics, and unsubscribes from saved ones that are not configured. A topic is
+    /// saved before it is requested, so that it can be unsubscribed later even if no reply arrives.
+    fn sync_topics(&mut self, connection: &mut Connection, registration_id: &str) {
         for topic in &self.config.topics {
             if !self.state.topics.contains(topic) {
                 self.state.topics.push(topic.clone());
@@ -154,17 +135,17 @@ impl Core {
     pub(super) fn on_call_refused(&mut self, connection: &mut Connection, reason: &str) {
         if let Some(call) = connection.calls.pop_front() {
             self.reject(&call.name, reason);
-            self.announce_if_done(connection);
+            self.emit_connected_if_done(connection);
         }
     }
 
     pub(super) fn reject(&mut self, name: &str, reason: &str) {
-        self.tell(Event::Rejected { name: name.into(), reason: self.config.without_key(reason) });
+        self.emit(Event::Rejected { name: name.into(), reason: self.config.sanitize(reason) });
     }
 
-    fn announce_if_done(&mut self, connection: &Connection) {
+    fn emit_connected_if_done(&mut self, connection: &Connection) {
         if connection.calls.is_empty() {
-            self.tell(Event::Connected { may_sleep: connection.may_sleep });
+            self.emit(Event::Connected { may_sleep: connection.may_sleep });
         }
     }
 }

@@ -4,13 +4,14 @@ use std::io::{self, ErrorKind};
 use std::time::Duration;
 
 use super::Core;
-use super::connection::{Connection, FAILURES_FOR_OVERLOAD};
-use super::link::End;
+use super::connection::Connection;
+use super::disconnect::{Disconnect, FAILURES_FOR_OVERLOAD};
 use super::state::Credential;
 use crate::config::Host;
 use crate::{Config, Error, Event};
 
-pub fn check_suits_token(config: &Config) -> Result<(), Error> {
+/// Refuses a configuration that needs more than the notification API, which is all that a UAToken gives.
+pub fn check_config_for_token(config: &Config) -> Result<(), Error> {
     if config.gcm.is_some() || !config.channels.is_empty() || !config.services.is_empty() {
         let problem = "this device's identity is a UAToken, which serves only the notification API; use a new state file";
         return Err(Error::Invalid(problem.into()));
@@ -37,12 +38,12 @@ impl Credential {
 }
 
 impl Core {
-    pub(super) fn greet(&mut self, connection: &mut Connection) {
+    pub(super) fn start_sign_in(&mut self, connection: &mut Connection) {
         if self.state.uatoken.is_some() {
             connection.is_channel = false;
             return self.register_all(connection);
         }
-        // The server closes a channel that is silent for longer.
+        // The server closes a channel that is silent for longer than this ping interval.
         let seconds = self.config.heartbeat.1.mul_f64(1.1).as_secs() + 1;
         connection.socket.send(format!("HELO:v1:{seconds}"));
         connection.socket.send(match &self.state.credential {
@@ -57,7 +58,7 @@ impl Core {
         word: &str,
         rest: &str,
         now: Duration,
-    ) -> Result<(), End> {
+    ) -> Result<(), Disconnect> {
         match (word, rest.split_once(':').unwrap_or((rest, "")), connection.has_helo) {
             ("HELO", ("v1", _), false) => {
                 connection.has_helo = true;
@@ -65,39 +66,40 @@ impl Core {
             }
             ("AUTH", ("SUCCESS", _), true) if self.state.credential.is_some() => {}
             ("AUTH", ("NEW", text), true) => {
-                let credential = Credential::parse(text).ok_or(End::nonsense("an id that is not one"))?;
+                let credential =
+                    Credential::parse(text).ok_or(Disconnect::protocol_error("an id that is not one"))?;
                 if self.state.credential.as_ref().is_some_and(|own| !own.is_same_device(&credential)) {
-                    return Err(End::Halted(Error::IdentityRejected));
+                    return Err(Disconnect::Halted(Error::IdentityRejected));
                 }
                 let is_first = self.state.credential.is_none();
                 self.take_credential(credential);
-                // An enrolment code serves anyone who has it, until its device has signed in with its own key.
+                // Anyone can use an enrolment code until its device has signed in with its own key, so do that at once.
                 if is_first && self.config.path.contains("/e/") {
-                    return Err(End::Renewed);
+                    return Err(Disconnect::Renewed);
                 }
             }
             ("AUTH", ("INVALID", _), true) if self.state.credential.is_some() => {
-                return Err(End::Halted(Error::IdentityRejected));
+                return Err(Disconnect::Halted(Error::IdentityRejected));
             }
             ("AUTH", ("RETRY", _), true) => {
                 let error = io::Error::new(ErrorKind::ResourceBusy, "the server is full or stopping");
-                return Err(End::Lost(error, FAILURES_FOR_OVERLOAD / 2));
+                return Err(Disconnect::Lost(error, FAILURES_FOR_OVERLOAD / 2));
             }
             ("AUTH", ("REDIRECT", to), true) => {
                 Host::parse(to, self.config.is_tls)
-                    .ok_or(End::nonsense("a redirect to something that is no host"))?;
+                    .ok_or(Disconnect::protocol_error("a redirect to something that is no host"))?;
                 self.set_redirect(Some((self.config.host.authority.clone(), to.into())));
-                return Err(End::Renewed);
+                return Err(Disconnect::Renewed);
             }
-            _ => return Err(End::nonsense("something else than an answer to the sign-in")),
+            _ => return Err(Disconnect::protocol_error("something else than an answer to the sign-in")),
         }
         if connection.host == self.config.host {
             self.set_redirect(None);
         }
         if let Some(Credential { id, .. }) = self.state.credential.clone()
-            && self.is_news("", "", &id)
+            && self.mark_reported("", "", &id)
         {
-            self.tell(Event::Id(id));
+            self.emit(Event::Id(id));
         }
         self.on_signed_in(connection, now);
         self.register_all(connection);
@@ -106,7 +108,7 @@ impl Core {
 
     pub(super) fn on_signed_in(&mut self, connection: &mut Connection, now: Duration) {
         connection.signed_in_at = Some(now);
-        // The server is there, so it was the network that had dropped the last connection.
+        // The server is up, so it was the network that dropped the last connection.
         if let Some((network, silence)) =
             self.suspect_silence.take().filter(|(name, _)| *name == connection.network)
         {

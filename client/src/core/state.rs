@@ -1,4 +1,4 @@
-//! What outlasts a run, and its format.
+//! The state that is saved between runs, and its JSON format.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::heartbeat::Heartbeat;
 use crate::Error;
 
-/// Version 1 is what `rouse device` wrote: a `uatoken` and a `watoken`, and nothing else.
+/// The format's version. Version 1 has only a `uatoken` and a `watoken`.
 const VERSION: u32 = 2;
 
 const TAKEN_MAX: usize = 1024;
@@ -16,19 +16,19 @@ const NETWORKS_MAX: usize = 16;
 #[derive(Default, Deserialize, Serialize)]
 pub struct State {
     version: u32,
-    /// With one, the device speaks the notification API alone.
+    /// If set, the device uses only the notification API.
     pub uatoken: Option<String>,
-    /// For applications that are given none.
+    /// The WAToken for subscriptions that are configured without one.
     pub watoken: String,
     pub credential: Option<Credential>,
-    /// For each outside service that has yet to confirm a new id: the one that it knows.
+    /// For each outside service that has not confirmed the device's new id, the old credential that it knows.
     #[serde(default)]
     pub changes: BTreeMap<String, Credential>,
-    /// The configured host, and where that has redirected it.
+    /// The configured host, and the host that it has redirected the device to.
     pub redirect: Option<(String, String)>,
     #[serde(default)]
     pub topics: Vec<String>,
-    /// By network, with the latest last.
+    /// What is known of each network's NAT, with the most recently updated last.
     #[serde(default)]
     heartbeats: Vec<(String, Heartbeat)>,
     /// The ids of the latest messages that the application has taken.
@@ -67,7 +67,7 @@ impl State {
         if !(1..=VERSION).contains(&version) {
             return Err(Error::DamagedState(format!("it is of version {version}")));
         }
-        // A damaged name must not make a device look new.
+        // A field whose name is damaged would read as absent, and must not make the device look new.
         let fields: BTreeMap<String, serde::de::IgnoredAny> =
             serde_json::from_slice(bytes).map_err(damaged)?;
         let needed =

@@ -1,4 +1,4 @@
-//! The core against a scripted server, on a made-up clock.
+//! Tests of the core against a scripted server, on a fake clock.
 
 use std::io::ErrorKind;
 
@@ -21,13 +21,13 @@ fn saved_identity() -> Vec<u8> {
     state.encode()
 }
 
-struct Rig {
+struct Fixture {
     core: Core,
     now: Duration,
     saved: Vec<u8>,
 }
 
-impl Rig {
+impl Fixture {
     fn new(config: Config) -> Self {
         Self::restart(config, saved_identity())
     }
@@ -50,7 +50,7 @@ impl Rig {
         format!("{:?}", Vec::from_iter(std::iter::from_fn(|| self.core.poll_event())))
     }
 
-    /// Lets time pass until it connects, and gives where to.
+    /// Advances the clock to the next connection attempt, and returns its host, port and first address.
     fn await_attempt(&mut self) -> (String, u16, u32) {
         self.actions();
         self.now = self.now.max(self.core.deadline().unwrap());
@@ -79,7 +79,7 @@ impl Rig {
         self.core.handle(Input::Received(&[&[0x80 | opcode][..], &length, payload].concat()), self.now);
     }
 
-    fn say(&mut self, text: &str) {
+    fn server_sends(&mut self, text: &str) {
         self.frame(1, text.as_bytes());
     }
 
@@ -89,8 +89,8 @@ impl Rig {
 
     fn answer_auth(&mut self, answer: &str) {
         self.accept();
-        self.say("HELO:v1");
-        self.say(&format!("AUTH:{answer}"));
+        self.server_sends("HELO:v1");
+        self.server_sends(&format!("AUTH:{answer}"));
     }
 
     fn sign_in(&mut self) {
@@ -98,8 +98,8 @@ impl Rig {
         self.answer_auth("SUCCESS");
     }
 
-    /// The text of the frames that it has sent, but for pings.
-    fn heard(&mut self) -> Vec<String> {
+    /// The text of the frames that the client has sent, without its pings.
+    fn sent_frames(&mut self) -> Vec<String> {
         let sent = |action| if let Action::Send(bytes) = action { bytes } else { Vec::new() };
         let bytes = Vec::from_iter(self.actions().into_iter().flat_map(sent));
         let mut frames = FrameSocket::new(&bytes[..]);
@@ -148,110 +148,120 @@ fn a_fleet_backs_off_in_an_outage_and_is_soon_back_after_it() {
 
 #[test]
 fn only_a_stable_connection_starts_the_backoff_again_and_a_new_network_is_tried_at_once() {
-    let mut rig = Rig::new(config());
+    let mut fixture = Fixture::new(config());
     for _ in 0..20 {
-        rig.sign_in();
-        rig.close(1001, "");
+        fixture.sign_in();
+        fixture.close(1001, "");
     }
-    assert!(rig.now > 600 * SECOND);
-    rig.core.handle(Input::NetworkChanged { name: Some("café") }, rig.now);
-    assert!(rig.core.deadline().unwrap() <= rig.now + SECOND);
-    rig.sign_in();
-    rig.now += 30 * SECOND;
-    rig.close(1001, "");
-    assert!(rig.core.deadline().unwrap() <= rig.now + SECOND);
+    assert!(fixture.now > 600 * SECOND);
+    fixture.core.handle(Input::NetworkChanged { name: Some("café") }, fixture.now);
+    assert!(fixture.core.deadline().unwrap() <= fixture.now + SECOND);
+    fixture.sign_in();
+    fixture.now += 30 * SECOND;
+    fixture.close(1001, "");
+    assert!(fixture.core.deadline().unwrap() <= fixture.now + SECOND);
 }
 
 #[test]
-fn it_stays_away_and_keeps_its_identity_when_it_is_refused_replaced_or_unknown() {
-    type Ending = fn(&mut Rig);
+fn the_client_stays_offline_and_keeps_its_identity_when_it_is_refused_replaced_or_unknown() {
+    type Ending = fn(&mut Fixture);
     let endings: [(Ending, &str); 3] = [
-        (|rig| rig.close(4403, "no /e/hunter2"), r#"[Err(Refused("no /e/…"))]"#),
-        (|rig| rig.close(4409, ""), "[Err(Replaced)]"),
-        (|rig| ["HELO:v1", "AUTH:INVALID"].iter().for_each(|text| rig.say(text)), "[Err(IdentityRejected)]"),
+        (|fixture| fixture.close(4403, "no /e/hunter2"), r#"[Err(Refused("no /e/…"))]"#),
+        (|fixture| fixture.close(4409, ""), "[Err(Replaced)]"),
+        (
+            |fixture| {
+                fixture.server_sends("HELO:v1");
+                fixture.server_sends("AUTH:INVALID");
+            },
+            "[Err(IdentityRejected)]",
+        ),
     ];
     for (end, events) in endings {
-        let mut rig = Rig::new(config());
-        rig.await_attempt();
-        rig.accept();
-        end(&mut rig);
-        rig.core.handle(Input::NetworkChanged { name: None }, rig.now);
-        assert_eq!((rig.events(), rig.core.deadline(), &rig.saved), (events.into(), None, &saved_identity()));
-        rig.core.resume();
-        rig.await_attempt();
-        rig.accept();
-        assert_eq!(rig.heard()[1], format!("AUTH:{ID}"));
+        let mut fixture = Fixture::new(config());
+        fixture.await_attempt();
+        fixture.accept();
+        end(&mut fixture);
+        fixture.core.handle(Input::NetworkChanged { name: None }, fixture.now);
+        assert_eq!(
+            (fixture.events(), fixture.core.deadline(), &fixture.saved),
+            (events.into(), None, &saved_identity())
+        );
+        fixture.core.resume();
+        fixture.await_attempt();
+        fixture.accept();
+        assert_eq!(fixture.sent_frames()[1], format!("AUTH:{ID}"));
     }
 }
 
 #[test]
-fn it_keeps_its_identity_if_it_is_given_another_and_backs_off_though_it_is_always_resumed() {
-    let mut rig = Rig::new(config());
+fn the_client_keeps_its_identity_if_it_is_given_another_and_backs_off_though_it_is_always_resumed() {
+    let mut fixture = Fixture::new(config());
     for _ in 0..20 {
-        rig.await_attempt();
-        rig.answer_auth(&format!("NEW:0{}", &ID[1..]));
-        assert_eq!((rig.events(), &rig.saved), ("[Err(IdentityRejected)]".into(), &saved_identity()));
-        rig.core.resume();
+        fixture.await_attempt();
+        fixture.answer_auth(&format!("NEW:0{}", &ID[1..]));
+        assert_eq!((fixture.events(), &fixture.saved), ("[Err(IdentityRejected)]".into(), &saved_identity()));
+        fixture.core.resume();
     }
-    assert!(rig.now > 600 * SECOND);
+    assert!(fixture.now > 600 * SECOND);
 }
 
 #[test]
-fn it_backs_off_from_a_server_that_signs_it_in_and_then_answers_nothing() {
-    let mut rig = Rig::new(config().gcm("123", "app"));
+fn the_client_backs_off_from_a_server_that_signs_it_in_and_then_answers_nothing() {
+    let mut fixture = Fixture::new(config().gcm("123", "app"));
     for _ in 0..20 {
-        rig.sign_in();
-        rig.now = rig.core.deadline().unwrap();
-        rig.core.handle(Input::Timeout, rig.now);
+        fixture.sign_in();
+        fixture.now = fixture.core.deadline().unwrap();
+        fixture.core.handle(Input::Timeout, fixture.now);
     }
-    assert!(rig.now > 1200 * SECOND);
+    assert!(fixture.now > 1200 * SECOND);
 }
 
 #[test]
 fn a_close_for_a_larger_frame_costs_no_upstream_message() {
-    let mut rig = Rig::new(config().service("CHAT").notify(&"k".repeat(2000), None));
-    rig.core.send("CHAT", "small", rig.now).unwrap();
-    rig.sign_in();
-    rig.close(1009, "too big");
-    assert!(!rig.events().contains("Rejected") && rig.core.state.outbox.len() == 1);
+    let mut fixture = Fixture::new(config().service("CHAT").notify(&"k".repeat(2000), None));
+    fixture.core.send("CHAT", "small", fixture.now).unwrap();
+    fixture.sign_in();
+    fixture.close(1009, "too big");
+    assert!(!fixture.events().contains("Rejected") && fixture.core.state.outbox.len() == 1);
 }
 
 #[test]
-fn it_tries_the_next_address_and_remembers_a_redirect_until_that_host_is_gone() {
-    let mut rig = Rig::new(config());
-    assert_eq!(rig.await_attempt(), ("push.test".into(), 80, 0));
-    rig.answer_auth("RETRY");
-    assert_eq!(rig.await_attempt(), ("push.test".into(), 80, 1));
-    rig.answer_auth("REDIRECT:[::1]:81");
-    rig.actions();
-    let mut rig = Rig::restart(config(), rig.saved);
+fn the_client_tries_the_next_address_and_remembers_a_redirect_until_that_host_is_gone() {
+    let mut fixture = Fixture::new(config());
+    assert_eq!(fixture.await_attempt(), ("push.test".into(), 80, 0));
+    fixture.answer_auth("RETRY");
+    assert_eq!(fixture.await_attempt(), ("push.test".into(), 80, 1));
+    fixture.answer_auth("REDIRECT:[::1]:81");
+    fixture.actions();
+    let mut fixture = Fixture::restart(config(), fixture.saved);
     let mut hosts = Vec::new();
     while hosts.len() < 10 {
-        hosts.push(rig.await_attempt().0);
-        rig.core.handle(Input::Closed(ErrorKind::TimedOut.into()), rig.now);
+        hosts.push(fixture.await_attempt().0);
+        fixture.core.handle(Input::Closed(ErrorKind::TimedOut.into()), fixture.now);
     }
     assert_eq!(hosts[7..], ["::1", "push.test", "::1"]);
     assert_eq!(
-        Rig::restart(Config::new("http://other.test").unwrap(), rig.saved).await_attempt().0,
+        Fixture::restart(Config::new("http://other.test").unwrap(), fixture.saved).await_attempt().0,
         "other.test"
     );
 }
 
 #[test]
 fn a_flood_of_datagrams_wakes_it_seldom_and_it_checks_in_without_any() {
-    let mut rig = Rig::new(config().sleep("0.0.0.0:5".parse().unwrap(), Network::Named("lab".into())));
-    let sleep = |rig: &mut Rig| {
-        rig.sign_in();
-        assert!(rig.heard().last().unwrap().contains(r#""interface":{"ip":"127.0.0.1","port":5}"#));
-        rig.say(r#"INC:NOTIFY:{"messageType":"registerUA","statusCode":200,"pushMode":"udp"}"#);
-        rig.close(4774, "");
+    let mut fixture =
+        Fixture::new(config().sleep("0.0.0.0:5".parse().unwrap(), Network::Named("lab".into())));
+    let sleep = |fixture: &mut Fixture| {
+        fixture.sign_in();
+        assert!(fixture.sent_frames().last().unwrap().contains(r#""interface":{"ip":"127.0.0.1","port":5}"#));
+        fixture.server_sends(r#"INC:NOTIFY:{"messageType":"registerUA","statusCode":200,"pushMode":"udp"}"#);
+        fixture.close(4774, "");
     };
-    sleep(&mut rig);
-    assert!((3 * 3600..=4 * 3600).contains(&rig.core.deadline().unwrap().as_secs()));
+    sleep(&mut fixture);
+    assert!((3 * 3600..=4 * 3600).contains(&fixture.core.deadline().unwrap().as_secs()));
     let mut wake_ups = 0;
-    while rig.now < 3600 * SECOND {
-        rig.core.handle(Input::WakeUp, rig.now);
-        sleep(&mut rig);
+    while fixture.now < 3600 * SECOND {
+        fixture.core.handle(Input::WakeUp, fixture.now);
+        sleep(&mut fixture);
         wake_ups += 1;
     }
     assert!((30..40).contains(&wake_ups), "{wake_ups}");
@@ -262,58 +272,59 @@ fn a_message_is_acknowledged_only_once_it_is_saved_as_taken_and_is_then_not_show
     const MESSAGE: &str =
         r#"INC:GCM:{"messageType":"message","message_id":"m1","from":"123","data":{"a":"b"}}"#;
     const ACK: &str = r#"OUT:GCM:a:{"messageType":"ack","message_id":"m1"}"#;
-    let mut rig = Rig::new(config());
-    rig.sign_in();
-    rig.events();
-    rig.say(MESSAGE);
-    assert_eq!(rig.heard(), [""; 0]);
-    let Some(Ok(Event::Message(message))) = rig.core.poll_event() else { panic!("no message") };
-    rig.core.acknowledge(&message);
-    assert!(rig.core.unsaved_state().is_some());
-    assert_eq!(rig.heard(), [ACK]);
+    let mut fixture = Fixture::new(config());
+    fixture.sign_in();
+    fixture.events();
+    fixture.server_sends(MESSAGE);
+    assert_eq!(fixture.sent_frames(), [""; 0]);
+    let Some(Ok(Event::Message(message))) = fixture.core.poll_event() else { panic!("no message") };
+    fixture.core.acknowledge(&message);
+    assert!(fixture.core.unsaved_state().is_some());
+    assert_eq!(fixture.sent_frames(), [ACK]);
 
-    let mut rig = Rig::restart(config(), rig.saved);
-    rig.sign_in();
-    rig.events();
-    rig.say(MESSAGE);
-    assert_eq!((rig.heard(), rig.events()), (vec![ACK.into()], "[]".into()));
+    let mut fixture = Fixture::restart(config(), fixture.saved);
+    fixture.sign_in();
+    fixture.events();
+    fixture.server_sends(MESSAGE);
+    assert_eq!((fixture.sent_frames(), fixture.events()), (vec![ACK.into()], "[]".into()));
 }
 
 #[test]
 fn a_second_copy_of_a_broadcast_is_acknowledged_and_not_shown() {
-    let mut rig = Rig::new(config());
-    rig.sign_in();
-    rig.events();
+    let mut fixture = Fixture::new(config());
+    fixture.sign_in();
+    fixture.events();
     let copy = |id| format!(r#"INC:GCM:{{"messageType":"message","message_id":"{id}","broadcast_id":"7"}}"#);
-    ["1", "2"].iter().for_each(|id| rig.say(&copy(id)));
-    let Some(Ok(Event::Message(first))) = rig.core.poll_event() else { panic!("no message") };
-    rig.core.acknowledge(&first);
-    rig.say(&copy(&"3"));
-    assert_eq!((rig.heard().len(), rig.events()), (3, "[]".into()));
+    fixture.server_sends(&copy("1"));
+    fixture.server_sends(&copy("2"));
+    let Some(Ok(Event::Message(first))) = fixture.core.poll_event() else { panic!("no message") };
+    fixture.core.acknowledge(&first);
+    fixture.server_sends(&copy("3"));
+    assert_eq!((fixture.sent_frames().len(), fixture.events()), (3, "[]".into()));
 }
 
 #[test]
 fn an_upstream_message_is_sent_again_until_it_is_taken_or_can_never_be() {
-    let mut rig = Rig::new(config().service("CHAT"));
-    let [first, second] = ["one", "two"].map(|body| rig.core.send("CHAT", body, rig.now).unwrap());
-    rig.sign_in();
-    assert_eq!(rig.heard()[2..], [format!("SEND:CHAT:{first}:one")]);
-    rig.say(&format!("OUT:CHAT:{first}:NACK"));
-    rig.now = rig.core.deadline().unwrap();
-    rig.core.handle(Input::Timeout, rig.now);
-    assert_eq!(rig.heard(), [format!("SEND:CHAT:{first}:one")]);
-    rig.say(&format!("OUT:CHAT:{first}:ACK"));
-    assert_eq!(rig.heard(), [format!("SEND:CHAT:{second}:two")]);
-    rig.close(1009, "too big");
-    assert!(rig.events().contains(&format!(r#"Sent("{first}")), Ok(Rejected {{ name: "{second}""#)));
+    let mut fixture = Fixture::new(config().service("CHAT"));
+    let [first, second] = ["one", "two"].map(|body| fixture.core.send("CHAT", body, fixture.now).unwrap());
+    fixture.sign_in();
+    assert_eq!(fixture.sent_frames()[2..], [format!("SEND:CHAT:{first}:one")]);
+    fixture.server_sends(&format!("OUT:CHAT:{first}:NACK"));
+    fixture.now = fixture.core.deadline().unwrap();
+    fixture.core.handle(Input::Timeout, fixture.now);
+    assert_eq!(fixture.sent_frames(), [format!("SEND:CHAT:{first}:one")]);
+    fixture.server_sends(&format!("OUT:CHAT:{first}:ACK"));
+    assert_eq!(fixture.sent_frames(), [format!("SEND:CHAT:{second}:two")]);
+    fixture.close(1009, "too big");
+    assert!(fixture.events().contains(&format!(r#"Sent("{first}")), Ok(Rejected {{ name: "{second}""#)));
 
-    assert!(matches!(rig.core.send(GCM, "{}", rig.now), Err(Error::Invalid(_))));
-    let outcomes = Vec::from_iter((0..1001).map(|_| rig.core.send("CHAT", "", rig.now)));
+    assert!(matches!(fixture.core.send(GCM, "{}", fixture.now), Err(Error::Invalid(_))));
+    let outcomes = Vec::from_iter((0..1001).map(|_| fixture.core.send("CHAT", "", fixture.now)));
     assert!(outcomes[999].is_ok() && matches!(outcomes[1000], Err(Error::OutboxFull)));
 }
 
 #[test]
-fn nonsense_from_the_server_neither_panics_nor_spins_nor_changes_its_identity() {
+fn garbage_from_the_server_neither_panics_nor_spins_nor_changes_its_identity() {
     let frames = [
         "HELO:v1",
         "AUTH:SUCCESS",
@@ -326,36 +337,36 @@ fn nonsense_from_the_server_neither_panics_nor_spins_nor_changes_its_identity() 
         r#"INC:GCM:{"messageType":"upstream","status":503,"message_id":"u"}"#,
         r#"INC:WEBPUSH:{"messageType":"notification","version":"1","data":"aGk"}"#,
     ];
-    let (mut random, mut complaints) = (fastrand::Rng::with_seed(2), 0);
-    let mut rig = Rig::new(config().gcm("123", "app").topic("news").service("CHAT"));
-    rig.core.send(GCM, "{}", rig.now).unwrap();
+    let (mut random, mut protocol_errors) = (fastrand::Rng::with_seed(2), 0);
+    let mut fixture = Fixture::new(config().gcm("123", "app").topic("news").service("CHAT"));
+    fixture.core.send(GCM, "{}", fixture.now).unwrap();
     for _ in 0..2000 {
-        rig.await_attempt();
-        rig.accept();
+        fixture.await_attempt();
+        fixture.accept();
         let mut script = frames[..2].iter().take(random.usize(..20)).collect::<VecDeque<_>>();
-        while matches!(rig.core.link, Link::Open(_)) {
+        while matches!(fixture.core.link, Link::Open(_)) {
             let mut frame = script.pop_front().unwrap_or(random.choice(&frames).unwrap()).as_bytes().to_vec();
             let place = random.usize(..frame.len());
             match random.u8(..12) {
                 0 => frame.truncate(place),
                 1 => frame[place] = random.u8(..),
-                2 => rig.core.handle(Input::Received(&frame[place..]), rig.now),
+                2 => fixture.core.handle(Input::Received(&frame[place..]), fixture.now),
                 _ => {}
             }
-            rig.frame(1, &frame);
-            rig.now += Duration::from_millis(random.u64(..2000));
-            rig.core.handle(Input::Timeout, rig.now);
+            fixture.frame(1, &frame);
+            fixture.now += Duration::from_millis(random.u64(..2000));
+            fixture.core.handle(Input::Timeout, fixture.now);
             assert!(
-                rig.core.deadline().is_some_and(|deadline| deadline > rig.now)
-                    || rig.core.link.connection().is_none()
+                fixture.core.deadline().is_some_and(|deadline| deadline > fixture.now)
+                    || fixture.core.link.connection().is_none()
             );
         }
-        complaints += rig.events().matches("the server has sent").count();
-        if !matches!(rig.core.link, Link::Waiting(_)) {
-            rig.core.start_again();
+        protocol_errors += fixture.events().matches("the server has sent").count();
+        if !matches!(fixture.core.link, Link::Waiting(_)) {
+            fixture.core.reconnect();
         }
     }
-    assert!(complaints > 1000 && String::from_utf8(rig.saved).unwrap().contains(&ID[37..]));
+    assert!(protocol_errors > 1000 && String::from_utf8(fixture.saved).unwrap().contains(&ID[37..]));
 }
 
 #[test]
@@ -383,20 +394,24 @@ fn a_state_of_each_version_signs_in_as_the_same_device() {
         "changes":{"CHAT":{"id":"OLD","key":"OLDKEY"}},"redirect":["push.test","next.test"],"topics":["news"],
         "heartbeats":[["lab",{"worked_ms":60000,"failed_ms":64000}]],"taken":["m1"],
         "outbox":[{"id":"u1","service":"CHAT","body":"hi"}]}"#;
-    let mut rig = Rig::restart(config().notify("KEY", None), first.into());
-    rig.await_attempt();
-    rig.accept();
-    let heard = rig.heard();
-    assert!(heard[0].contains(r#"{"uatoken":"T"}"#) && heard[1].contains(r#""watoken":"W""#), "{heard:?}");
+    let mut fixture = Fixture::restart(config().notify("KEY", None), first.into());
+    fixture.await_attempt();
+    fixture.accept();
+    let sent_frames = fixture.sent_frames();
+    assert!(
+        sent_frames[0].contains(r#"{"uatoken":"T"}"#) && sent_frames[1].contains(r#""watoken":"W""#),
+        "{sent_frames:?}"
+    );
     assert!(matches!(Core::new(config().gcm("123", "app"), Some(first), 1), Err(Error::Invalid(_))));
 
-    let mut rig = Rig::restart(config(), second.into());
-    assert_eq!(rig.await_attempt().0, "next.test");
-    rig.answer_auth("SUCCESS");
-    rig.say("DEVICECHANGED:CHAT:I");
-    assert_eq!(rig.heard()[1..], ["AUTH:I:K", "DEVICECHANGE:CHAT:OLD:OLDKEY:I", "SEND:CHAT:u1:hi"]);
-    let state = &rig.core.state;
+    let mut fixture = Fixture::restart(config(), second.into());
+    assert_eq!(fixture.await_attempt().0, "next.test");
+    fixture.answer_auth("SUCCESS");
+    fixture.server_sends("DEVICECHANGED:CHAT:I");
+    assert_eq!(fixture.sent_frames()[1..], ["AUTH:I:K", "DEVICECHANGE:CHAT:OLD:OLDKEY:I", "SEND:CHAT:u1:hi"]);
+    let state = &fixture.core.state;
     assert!(
-        state.has_taken("m1") && state.heartbeat("lab").interval(rig.core.config.heartbeat) == 57 * SECOND
+        state.has_taken("m1")
+            && state.heartbeat("lab").interval(fixture.core.config.heartbeat) == 57 * SECOND
     );
 }

@@ -1,4 +1,4 @@
-//! A WebSocket over two buffers.
+//! The client's side of a WebSocket, on an input and an output buffer in place of a socket.
 
 use std::io::{self, ErrorKind, Read, Write};
 
@@ -23,9 +23,24 @@ pub enum Incoming {
     Close(u16, String),
 }
 
+/// What the server has sent that breaks the protocol. Each message completes "the server has sent …".
+#[derive(Debug, thiserror::Error)]
+pub enum ProtocolError {
+    #[error("TLS, to a URL that is not https")]
+    UnexpectedTls,
+    #[error("an answer that is not HTTP")]
+    NotHttp,
+    #[error("a wrong answer to the WebSocket upgrade")]
+    WrongAcceptKey,
+    #[error("a binary frame")]
+    BinaryFrame,
+    #[error(transparent)]
+    Frame(Box<tungstenite::Error>),
+}
+
 pub struct WebSocket {
     key: String,
-    /// There is none until the upgrade has been answered.
+    /// `None` until the upgrade has been answered.
     context: Option<WebSocketContext>,
     buffers: Buffers,
 }
@@ -54,12 +69,12 @@ impl WebSocket {
         std::mem::take(&mut self.buffers.output)
     }
 
-    /// The error says how the server has broken the protocol.
-    pub fn read(&mut self) -> Result<Option<Incoming>, String> {
+    /// The next thing that the server has sent, or `None` if that needs more input.
+    pub fn read(&mut self) -> Result<Option<Incoming>, ProtocolError> {
         let Some(context) = &mut self.context else { return self.read_answer() };
         loop {
             let message = context.read(&mut self.buffers);
-            // It may owe a pong or a close.
+            // Reading may have queued a pong or a close frame.
             _ = context.flush(&mut self.buffers);
             return match message {
                 Ok(Message::Text(text)) => Ok(Some(Incoming::Text(text))),
@@ -67,23 +82,25 @@ impl WebSocket {
                 Ok(Message::Close(Some(frame))) => {
                     Ok(Some(Incoming::Close(frame.code.into(), frame.reason.to_string())))
                 }
-                Ok(Message::Binary(_)) => Err("a binary frame".into()),
+                Ok(Message::Binary(_)) => Err(ProtocolError::BinaryFrame),
                 Ok(_) => continue,
                 Err(tungstenite::Error::Io(_)) => Ok(None),
-                Err(error) => Err(error.to_string()),
+                Err(error) => Err(ProtocolError::Frame(error.into())),
             };
         }
     }
 
-    fn read_answer(&mut self) -> Result<Option<Incoming>, String> {
+    fn read_answer(&mut self) -> Result<Option<Incoming>, ProtocolError> {
         let (mut headers, input) = ([httparse::EMPTY_HEADER; 64], &self.buffers.input);
         let mut answer = httparse::Response::new(&mut headers);
         let size = match answer.parse(input) {
             Ok(httparse::Status::Complete(size)) => size,
             Ok(httparse::Status::Partial) if input.len() < HEAD_BYTES_MAX => return Ok(None),
-            // The first byte of a TLS alert.
-            _ if input.starts_with(&[21]) => return Err("TLS, to a URL that is not https".into()),
-            _ => return Err("an answer that is not HTTP".into()),
+            _ => {
+                const TLS_ALERT: u8 = 21;
+                let is_tls = input.starts_with(&[TLS_ALERT]);
+                return Err(if is_tls { ProtocolError::UnexpectedTls } else { ProtocolError::NotHttp });
+            }
         };
         let header = |name: &str| {
             let found = answer.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
@@ -93,13 +110,12 @@ impl WebSocket {
             let body = String::from_utf8_lossy(&input[size..]);
             let is_text = header("content-type").is_some_and(|kind| kind.starts_with("text/plain"));
             let json = serde_json::from_str::<serde_json::Value>(&body).unwrap_or_default();
-            let reason = header("rouse-detail")
-                .or(json["reason"].as_str())
-                .or(body.lines().next().filter(|_| is_text));
+            let first_line = if is_text { body.lines().next() } else { None };
+            let reason = header("rouse-detail").or(json["reason"].as_str()).or(first_line);
             return Ok(Some(Incoming::Declined(answer.code.unwrap_or_default(), reason.map(Into::into))));
         }
         if header("sec-websocket-accept") != Some(&derive_accept_key(self.key.as_bytes())) {
-            return Err("a wrong answer to the WebSocket upgrade".into());
+            return Err(ProtocolError::WrongAcceptKey);
         }
         self.buffers.input.drain(..size);
         let limits = WebSocketConfig::default()
@@ -111,7 +127,7 @@ impl WebSocket {
         Ok(Some(Incoming::Opened))
     }
 
-    /// Does nothing unless it is open.
+    /// Queues a text frame. It does nothing unless the WebSocket is open.
     pub fn send(&mut self, text: impl Into<Utf8Bytes>) {
         self.write(Message::Text(text.into()));
     }
@@ -121,8 +137,10 @@ impl WebSocket {
     }
 
     fn write(&mut self, message: Message) {
-        if let Some(context) = &mut self.context {
-            _ = context.write(&mut self.buffers, message).and_then(|()| context.flush(&mut self.buffers));
+        if let Some(context) = &mut self.context
+            && context.write(&mut self.buffers, message).is_ok()
+        {
+            _ = context.flush(&mut self.buffers);
         }
     }
 }

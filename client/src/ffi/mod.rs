@@ -23,7 +23,7 @@ thread_local! {
 /// `rouse_client`.
 struct Handle {
     client: Client,
-    /// A panic has left it in an unknown state.
+    /// Whether a panic has left the client in an unknown state.
     is_broken: bool,
     message: Option<Message>,
     event: CEvent,
@@ -44,7 +44,8 @@ struct CEvent {
 }
 
 impl Handle {
-    fn show(&mut self, event: Option<Event>) {
+    /// Stores `event` in the form that C reads. The kinds are those of `rouse.h`.
+    fn set_event(&mut self, event: Option<Event>) {
         let (kind, service, name, text, frame): (_, &str, &str, &[u8], &str) = match &event {
             None => (0, "", "", b"", ""),
             Some(Event::Message(message)) => {
@@ -84,19 +85,21 @@ fn code_of(error: &Error) -> c_int {
 }
 
 fn fail(code: c_int, text: &str) -> c_int {
-    // It may be called while the thread ends.
+    // This may run while the thread ends, when the thread-local is gone.
     _ = FAILURE.try_with(|failure| {
         failure.replace((code, CString::new(text.replace('\0', "")).unwrap_or_default()))
     });
     code
 }
 
-/// No panic gets past it.
+/// Runs `call`, and turns an error or a panic into a code. No panic may unwind into C.
 fn guard(call: impl FnOnce() -> Result<(), Error>) -> c_int {
-    match catch_unwind(AssertUnwindSafe(call)) {
-        Ok(Ok(())) => OK,
-        Ok(Err(error)) => fail(code_of(&error), &error.to_string()),
-        Err(_) => fail(BUG, "the library has panicked"),
+    let Ok(outcome) = catch_unwind(AssertUnwindSafe(call)) else {
+        return fail(BUG, "the library has panicked");
+    };
+    match outcome {
+        Ok(()) => OK,
+        Err(error) => fail(code_of(&error), &error.to_string()),
     }
 }
 
@@ -105,7 +108,7 @@ fn null(what: &str) -> Error {
 }
 
 unsafe fn with_client(client: *mut Handle, call: impl FnOnce(&mut Handle) -> Result<(), Error>) -> c_int {
-    // SAFETY: It is NULL or from `rouse_open`, and no other thread is using it.
+    // SAFETY: `client` is NULL or from `rouse_open`, and no other thread is using it.
     match unsafe { client.as_mut() } {
         None => guard(|| Err(null("the client"))),
         Some(handle) if handle.is_broken => fail(BUG, "the library has panicked before; close this client"),
@@ -118,12 +121,15 @@ unsafe fn with_client(client: *mut Handle, call: impl FnOnce(&mut Handle) -> Res
 }
 
 unsafe fn bytes<'a>(pointer: *const c_char, what: &str) -> Result<&'a [u8], Error> {
-    // SAFETY: It is not NULL, and so is a string that outlasts the call.
-    (!pointer.is_null()).then(|| unsafe { CStr::from_ptr(pointer) }.to_bytes()).ok_or_else(|| null(what))
+    if pointer.is_null() {
+        return Err(null(what));
+    }
+    // SAFETY: `pointer` is not NULL, and so is a string that outlasts the call.
+    Ok(unsafe { CStr::from_ptr(pointer) }.to_bytes())
 }
 
 unsafe fn text<'a>(pointer: *const c_char, what: &str) -> Result<&'a str, Error> {
-    // SAFETY: The caller's promise is the same.
+    // SAFETY: `pointer` is NULL or a string that outlasts the call, which is what `bytes` needs.
     str::from_utf8(unsafe { bytes(pointer, what) }?)
         .map_err(|_| Error::Invalid(format!("{what} is not UTF-8")))
 }
@@ -167,8 +173,8 @@ unsafe extern "C" fn rouse_next(client: *mut Handle, timeout_ms: c_int, event: *
             Ok(next) => (next, Ok(())),
             Err(error) => (None, Err(error)),
         };
-        handle.show(shown);
-        // SAFETY: It is not NULL, and so can be written.
+        handle.set_event(shown);
+        // SAFETY: `event` is not NULL, and so can be written.
         unsafe { event.write(&raw const handle.event) };
         outcome
     };
@@ -194,14 +200,14 @@ unsafe extern "C" fn rouse_send(
     id: *mut c_char,
 ) -> c_int {
     let send = |handle: &mut Handle| {
-        // SAFETY: Both are strings. They are copied, since they may be the latest event's.
+        // SAFETY: `service` and `body` are NULL or strings. They are copied, since they may be the latest event's.
         let (service, body) =
             unsafe { (text(service, "the service")?.to_owned(), text(body, "the body")?.to_owned()) };
         let mut given = handle.client.send(&service, &body)?.into_bytes();
         given.resize(ID_SIZE - 1, 0);
         given.push(0);
         if !id.is_null() {
-            // SAFETY: It has room for `ID_SIZE` bytes.
+            // SAFETY: `id` is not NULL, and so has room for `ID_SIZE` bytes.
             unsafe { id.copy_from_nonoverlapping(given.as_ptr().cast(), ID_SIZE) };
         }
         Ok(())
@@ -213,8 +219,8 @@ unsafe extern "C" fn rouse_send(
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rouse_network_changed(client: *mut Handle, name: *const c_char) -> c_int {
     let change = |handle: &mut Handle| {
-        // SAFETY: It is not NULL, and so is a string.
-        let name = (!name.is_null()).then(|| unsafe { text(name, "the name") }).transpose()?;
+        // SAFETY: `name` is read only if it is not NULL, and then it is a string.
+        let name = if name.is_null() { None } else { Some(unsafe { text(name, "the name") }?) };
         handle.client.network_changed(name);
         Ok(())
     };
@@ -241,7 +247,7 @@ unsafe extern "C" fn rouse_forget_identity(client: *mut Handle) -> c_int {
 #[unsafe(no_mangle)]
 unsafe extern "C" fn rouse_close(client: *mut Handle) {
     if !client.is_null() {
-        // SAFETY: It is from `rouse_open`, and is not used again.
+        // SAFETY: `client` is from `rouse_open`, and is not used again.
         let handle = unsafe { Box::from_raw(client) };
         _ = catch_unwind(AssertUnwindSafe(|| drop(handle)));
     }

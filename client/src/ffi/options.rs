@@ -15,8 +15,12 @@ pub fn read(url: &str, options: &[(&str, &str)]) -> Result<Config, Error> {
             "service" => config.service(value),
             "notify" => config.notify(first, second),
             "web_push" => config.web_push(first, second),
-            _ if single.insert(name, value).is_some() => return Err(invalid(name, "is given twice")),
-            _ => config,
+            _ => {
+                if single.insert(name, value).is_some() {
+                    return Err(invalid(name, "is given twice"));
+                }
+                config
+            }
         };
     }
     let mut take = |name| single.remove(name);
@@ -56,7 +60,10 @@ pub fn read(url: &str, options: &[(&str, &str)]) -> Result<Config, Error> {
                 Duration::from_secs(text.parse().map_err(|_| invalid(name, "is a whole number of seconds"))?);
         }
     }
-    single.into_keys().next().map_or(Ok(config), |name| Err(invalid(name, "is not known")))
+    match single.into_keys().next() {
+        Some(name) => Err(invalid(name, "is not known")),
+        None => Ok(config),
+    }
 }
 
 fn invalid(name: &str, problem: &str) -> Error {

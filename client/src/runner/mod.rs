@@ -21,32 +21,32 @@ use self::wake_port::WakePort;
 use crate::core::{Action, Core, Input};
 use crate::{Config, Error, Event, Message};
 
-/// How often it looks whether its address has changed.
+/// How often the client checks whether its own IP address has changed.
 const ROUTE_CHECK_EVERY: Duration = Duration::from_secs(10);
 
-/// Between tries to save the state, and between looks at a wake-up port that keeps having input.
+/// The pause between attempts to save the state, and between polls of a wake-up port that keeps having input.
 const PAUSE: Duration = Duration::from_secs(1);
 
-/// For the server to answer a close.
-const CLOSE_WITHIN: Duration = Duration::from_secs(2);
+/// The timeout for the server to answer a close frame.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// A device. It does its work only within its calls, so spend most of the time in [`Client::next_event`].
 ///
-/// Dropping it closes the connection in good order.
+/// Dropping it closes the connection cleanly.
 pub struct Client {
     core: Core,
     file: StateFile,
     tls: Option<Arc<rustls::ClientConfig>>,
     socket: Option<Socket>,
     wake_port: Option<WakePort>,
-    wake_port_rests_until: Duration,
+    wake_port_paused_until: Duration,
     /// The server's last address, and this host's address towards it.
     route: Option<(SocketAddr, Option<IpAddr>)>,
     route_check_at: Duration,
     has_failed_to_save: bool,
 }
 
-/// It counts on while the device is suspended.
+/// The time since boot, which keeps counting while the device is suspended.
 fn now() -> Duration {
     clock_gettime(ClockId::Boottime).try_into().unwrap_or_default()
 }
@@ -70,7 +70,7 @@ impl Client {
             tls,
             socket: None,
             wake_port,
-            wake_port_rests_until: Duration::ZERO,
+            wake_port_paused_until: Duration::ZERO,
             route: None,
             route_check_at: Duration::ZERO,
             has_failed_to_save: false,
@@ -78,7 +78,7 @@ impl Client {
         client.save().map(|()| client)
     }
 
-    /// Works until something happens. After any error it can be called again.
+    /// Blocks until the next event. After any error it can be called again.
     pub fn next_event(&mut self) -> Result<Event, Error> {
         loop {
             if let Some(event) = self.next_event_within(Duration::MAX)? {
@@ -87,14 +87,14 @@ impl Client {
         }
     }
 
-    /// The same, for about this long at most. Looking a name up and connecting may take longer.
+    /// Like [`Self::next_event`], but returns `None` after about `timeout`. A DNS lookup or connecting may take longer.
     pub fn next_event_within(&mut self, timeout: Duration) -> Result<Option<Event>, Error> {
         let (until, mut has_waited) = (now().saturating_add(timeout), false);
         if self.has_failed_to_save {
             std::thread::sleep(PAUSE.min(timeout));
         }
         loop {
-            self.act()?;
+            self.run_actions()?;
             if let Some(event) = self.core.poll_event() {
                 return event.map(Some);
             } else if has_waited && now() >= until {
@@ -105,10 +105,10 @@ impl Client {
         }
     }
 
-    /// Says that the application has taken this message. Once this has succeeded, it is not shown again.
+    /// Records that the application has taken this message. Once this has succeeded, the message is not shown again.
     pub fn acknowledge(&mut self, message: &Message) -> Result<(), Error> {
         self.core.acknowledge(message);
-        self.act()
+        self.run_actions()
     }
 
     /// Sends an upstream message to an outside service, or a JSON object to [`crate::GCM`], and gives its id. Once this
@@ -120,7 +120,7 @@ impl Client {
 
     /// Connects again at once. The `name`, such as an SSID, keeps what is learnt of one network apart from another's.
     ///
-    /// Once it has connected, it notices a change of its own IP address within ten seconds even without this.
+    /// Once it has connected, the client notices a change of its own IP address within ten seconds even without this.
     pub fn network_changed(&mut self, name: Option<&str>) {
         self.route = self.route.map(|(peer, _)| (peer, source_address(peer)));
         self.core.handle(Input::NetworkChanged { name }, now());
@@ -137,18 +137,18 @@ impl Client {
         self.save()
     }
 
-    /// Whether it has signed in before, or has been given a token.
+    /// Whether the device has signed in before, or has been given a token.
     pub fn has_identity(&self) -> bool {
         self.core.has_identity()
     }
 
-    /// Takes a UAToken as its identity, in place of any other. It then has the notification API alone.
+    /// Makes a UAToken the device's identity, in place of any other. The device can then use only the notification API.
     pub fn use_token(&mut self, uatoken: &str) -> Result<(), Error> {
         self.core.use_token(uatoken)?;
         self.save()
     }
 
-    /// Where it listens for wake-ups.
+    /// The address where the device listens for wake-ups.
     pub fn wake_address(&self) -> Option<SocketAddr> {
         self.wake_port.as_ref().map(|port| port.address)
     }
@@ -157,10 +157,13 @@ impl Client {
         let Some(state) = self.core.unsaved_state() else { return Ok(()) };
         let saved = self.file.save(&state);
         self.has_failed_to_save = saved.is_err();
-        saved.map(|()| self.core.mark_saved())
+        saved?;
+        self.core.mark_saved();
+        Ok(())
     }
 
-    fn act(&mut self) -> Result<(), Error> {
+    /// Saves the state, and then carries out the core's actions.
+    fn run_actions(&mut self) -> Result<(), Error> {
         self.save()?;
         while let Some(action) = self.core.poll_action() {
             let outcome = match (action, &mut self.socket) {
@@ -173,7 +176,7 @@ impl Client {
                     Ok(())
                 }
             };
-            // After a failed write, the server's last words may still be there to read.
+            // After a failed write, the server's close frame may still be there to read.
             if let Err(error) = outcome
                 && !(self.socket.is_some()
                     && matches!(error.kind(), ErrorKind::BrokenPipe | ErrorKind::ConnectionReset))
@@ -186,7 +189,8 @@ impl Client {
 
     fn connect(&mut self, host: &str, port: u16, is_tls: bool, first_address: u32) -> std::io::Result<()> {
         self.socket = None;
-        let socket = Socket::connect(host, port, first_address, self.tls.as_ref().filter(|_| is_tls))?;
+        let tls = if is_tls { self.tls.as_ref() } else { None };
+        let socket = Socket::connect(host, port, first_address, tls)?;
         let (local, peer) = (socket.tcp.local_addr()?.ip(), socket.tcp.peer_addr()?);
         (self.socket, self.route) = (Some(socket), Some((peer, source_address(peer))));
         self.core.handle(Input::Connected { local }, now());
@@ -196,9 +200,13 @@ impl Client {
     /// Waits for input or for the core's deadline, but no longer than `until`, and tells the core.
     fn wait(&mut self, until: Duration) -> Result<(), Error> {
         let start = now();
-        let wake_port = self.wake_port.as_ref().filter(|_| start >= self.wake_port_rests_until);
-        let rests_until = Some(self.wake_port_rests_until).filter(|until| *until > start);
-        let until = self.core.deadline().into_iter().chain(rests_until).fold(until, Duration::min);
+        let is_paused = start < self.wake_port_paused_until;
+        let (wake_port, paused_until) = if is_paused {
+            (None, Some(self.wake_port_paused_until))
+        } else {
+            (self.wake_port.as_ref(), None)
+        };
+        let until = self.core.deadline().into_iter().chain(paused_until).fold(until, Duration::min);
         let timeout = until.min(self.route_check_at).saturating_sub(start).try_into().ok();
         let descriptors = self.socket.iter().map(|socket| socket.tcp.as_fd());
         let descriptors = descriptors.chain(wake_port.into_iter().flat_map(WakePort::descriptors));
@@ -211,7 +219,7 @@ impl Client {
         let has_input = self.socket.is_some() && ready.next() == Some(true);
         let has_wake_up = ready.any(|is_ready| is_ready);
 
-        if let Some(socket) = self.socket.as_mut().filter(|_| has_input) {
+        if has_input && let Some(socket) = &mut self.socket {
             let mut input = Vec::new();
             let outcome = socket.receive(&mut input);
             if !input.is_empty() {
@@ -225,7 +233,7 @@ impl Client {
             }
         }
         if has_wake_up {
-            self.wake_port_rests_until = now() + PAUSE;
+            self.wake_port_paused_until = now() + PAUSE;
             if self.wake_port.as_ref().is_some_and(WakePort::take) {
                 self.core.handle(Input::WakeUp, now());
             }
@@ -249,10 +257,10 @@ impl Client {
 impl Drop for Client {
     fn drop(&mut self) {
         self.core.close();
-        if self.socket.is_none() || self.act().is_err() {
+        if self.socket.is_none() || self.run_actions().is_err() {
             return;
         }
-        let give_up_at = now() + CLOSE_WITHIN;
+        let give_up_at = now() + CLOSE_TIMEOUT;
         while let Some((socket, left)) = self.socket.as_mut().zip(give_up_at.checked_sub(now()))
             && socket.tcp.set_read_timeout(Some(left)).is_ok()
             && socket.receive(&mut Vec::new()).is_ok()

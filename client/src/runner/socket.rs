@@ -11,7 +11,7 @@ use rustls::{ClientConfig, ClientConnection};
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// So that an attempt ends in good time, however many addresses a host has.
+/// Bounds the time of an attempt, however many addresses a host has.
 const ADDRESSES_PER_ATTEMPT: usize = 3;
 
 pub struct Socket {
@@ -58,7 +58,7 @@ impl Socket {
         self.tcp.write_all(&records)
     }
 
-    /// Appends what one read gives, even if the end of the connection follows it. That end is an error.
+    /// Appends what one read gives, even if the end of the connection follows it. The end is returned as an error.
     pub fn receive(&mut self, input: &mut Vec<u8>) -> io::Result<()> {
         let ended = || io::Error::new(ErrorKind::UnexpectedEof, "the server has closed the connection");
         let Some(session) = &mut self.tls else {

@@ -1,4 +1,5 @@
-//! The state on disk. It is replaced whole, so a crash leaves the old one or the new, and is locked while its client runs.
+//! The state file. It is replaced atomically, so a crash leaves the old state or the new, and it is locked while
+//! its client runs.
 
 use std::fs::{self, File, TryLockError};
 use std::io::{self, ErrorKind, Read, Write};
@@ -14,7 +15,7 @@ pub struct StateFile {
 }
 
 impl StateFile {
-    /// Also gives what it holds, unless there is no such file.
+    /// Opens and locks the file, and returns its contents too, or `None` if there is no such file.
     pub fn open(path: &Path) -> Result<(Self, Option<Vec<u8>>), Error> {
         let unreadable = || Error::io(format!("read {}", path.display()));
         let mut file = match File::open(path) {
@@ -29,7 +30,7 @@ impl StateFile {
         lock(&file, path)?;
         let mut bytes = Vec::new();
         file.read_to_end(&mut bytes).map_err(unreadable())?;
-        // A link stays a link.
+        // The path is resolved, so that saving replaces a symbolic link's target and not the link.
         Ok((Self { path: path.canonicalize().map_err(unreadable())?, file: Some(file) }, Some(bytes)))
     }
 
@@ -57,7 +58,7 @@ impl StateFile {
     }
 }
 
-/// Its holder may have put another file at the path since this one was opened.
+/// Locks `file`, and checks that it is still the one at `path`: the lock's last holder may have replaced it.
 fn lock(file: &File, path: &Path) -> Result<(), Error> {
     let is_current = || io::Result::Ok(file.metadata()?.ino() == path.metadata()?.ino());
     match file.try_lock() {

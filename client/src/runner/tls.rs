@@ -9,7 +9,7 @@ use rustls::{ClientConfig, RootCertStore};
 
 use crate::{Config, Error};
 
-/// There are none for a server with no TLS.
+/// The TLS configuration to connect with. A server without TLS needs none.
 pub fn settings(config: &Config) -> Result<Option<Arc<ClientConfig>>, Error> {
     if !config.is_tls && config.certificate_files.is_some() {
         return Err(Error::Invalid("a client certificate needs an https:// URL".into()));
