@@ -11,6 +11,10 @@ use crate::wire::tls::{PeerState, Session};
 
 const FULL: usize = 1 << 14;
 
+/// The most that headers, tags and padding may add to the client's data before the session is compact. A session
+/// that has had 54 KiB that is not content stays in rustls, since all of it might have been key updates.
+const EARLY_OVERHEAD_BYTES_MAX: usize = 32 << 10;
+
 #[derive(Clone, Debug)]
 enum Step {
     ClientWrites(usize, Shape),
@@ -55,6 +59,7 @@ struct Conversation {
     /// For each key update that wants an answer, how many bytes must still arrive before the server has it.
     requests: Vec<usize>,
     records_without_data: usize,
+    early_overhead_bytes: usize,
 }
 
 impl Conversation {
@@ -62,6 +67,7 @@ impl Conversation {
         match step {
             Step::ClientWrites(size, shape) => {
                 let content = Vec::from_iter((0..size).map(|_| fastrand::u8(..4)));
+                let shape = self.within_overhead(size, shape);
                 self.pair.shape(shape);
                 self.pair.client_writes(&content);
                 self.client_wrote.extend(content);
@@ -94,6 +100,21 @@ impl Conversation {
             Step::SignsIn => self.is_signed_in = true,
         }
         self.in_transit.extend(self.pair.client_output());
+    }
+
+    /// `shape`, or the default one if `size` bytes in that shape would keep the session from becoming compact.
+    fn within_overhead(&mut self, size: usize, shape: Shape) -> Shape {
+        const RECORD_OVERHEAD_BYTES: usize = 29;
+        if self.pair.server.is_compact() {
+            return shape;
+        }
+        let records = size.div_ceil(shape.content_bytes.unwrap_or(FULL));
+        let overhead = self.early_overhead_bytes + records * (RECORD_OVERHEAD_BYTES + shape.padding_bytes);
+        if overhead > EARLY_OVERHEAD_BYTES_MAX {
+            return Shape::default();
+        }
+        self.early_overhead_bytes = overhead;
+        shape
     }
 
     fn server_writes(&mut self, size: usize) {
@@ -146,6 +167,7 @@ proptest! {
             in_transit: Vec::new(),
             requests: Vec::new(),
             records_without_data: 0,
+            early_overhead_bytes: 0,
         };
         let all = Step::ServerReads(usize::MAX);
         let ending = [
