@@ -146,13 +146,14 @@ impl File<'_> {
 
 /// Turns a value into text, so that it means the same with and without quotes. `written` is its source text.
 fn scalar(kind: Kind, value: &DeValue, written: &str) -> Result<String, FormError> {
+    let is_decimal = written.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
     match (value, kind) {
         (DeValue::String(text), _) => Ok(text.to_string()),
         (DeValue::Array(_) | DeValue::Table(_), _) => Err(FormError::ExpectedScalar),
         (DeValue::Boolean(_), Kind::Boolean | Kind::BooleanOrWord | Kind::Integer | Kind::Amount) => {
             Ok(written.into())
         }
-        _ if written.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') => Ok(written.into()),
+        (DeValue::Integer(_) | DeValue::Float(_), _) if is_decimal => Ok(written.into()),
         // `token = false` is not meant as a password, and `0x10` might be meant as either "0x10" or "16".
         (_, Kind::Text) | (DeValue::Boolean(_) | DeValue::Datetime(_), _) => Err(FormError::ExpectedText),
         (DeValue::Integer(number), _) => i128::from_str_radix(number.as_str(), number.radix())

@@ -148,9 +148,9 @@ impl MessageEncrypter for Shaper {
         let mut sealed = Vec::new();
         for part in parts {
             // rustls puts the type last, so the last zero of the padding is given to it as the type.
-            let (payload, kind) = match shape.padding_bytes.checked_sub(1).filter(|_| self.can_pad) {
-                Some(zeros) => ([part, &[kind], &vec![0; zeros]].concat(), 0),
-                None => (part.into(), kind),
+            let (payload, kind) = match shape.padding_bytes.checked_sub(1) {
+                Some(zeros) if self.can_pad => ([part, &[kind], &vec![0; zeros]].concat(), 0),
+                _ => (part.into(), kind),
             };
             let record = OutboundPlainMessage { typ: kind.into(), payload: payload[..].into(), ..message };
             sealed.extend(self.inner.encrypt(record, self.sequence)?.encode());
