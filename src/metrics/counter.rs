@@ -1,4 +1,4 @@
-//! The one kind of number that is kept: it serves as a counter or as a gauge.
+//! An atomic number, which serves as a counter or as a gauge.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 

@@ -1,12 +1,12 @@
 //! The counters that each shard, and each other busy thread, has to itself.
 
-use super::labels::{AddressRefusal, Denial, DeviceState, Handshake, Outcome, Stanza};
+use super::labels::{AddressRefusal, DeviceState, Handshake, Outcome, RefusalReason, Stanza};
 use super::responses::Responses;
 use super::udp_push::UdpPush;
 use super::{Counter, Histogram};
 use crate::model::{CloseReason, Exclusion};
 
-/// An array this long has no `Default` of its own.
+/// A counter for each close reason. It is a newtype since an array this long has no `Default`.
 #[derive(Debug)]
 struct Closes([Counter; CloseReason::ALL.len()]);
 
@@ -16,7 +16,7 @@ impl Default for Closes {
     }
 }
 
-/// A channel, and each service that there can be.
+/// The most dialects that there can be: one for each bit of `Services`, and channels.
 const DIALECTS_MAX: usize = 1 + u8::BITS as usize;
 
 /// One writer's counters, on cache lines of their own.
@@ -31,9 +31,10 @@ pub struct Counters {
     pub unsent_jobs: Counter,
     /// Operations that wait in the embedded store, for a read or for room to write.
     pub waiting_operations: Counter,
-    /// What counts against `limits.store_queue`.
+    /// The bytes that count against `limits.store_queue`.
     pub store_queue_bytes: Counter,
     pub buffered_bytes: Counter,
+    /// Sign-ins, by dialect.
     pub sign_ins: [Counter; DIALECTS_MAX],
     /// Devices whose socket ended with no close frame.
     pub drops: Counter,
@@ -48,7 +49,7 @@ pub struct Counters {
     pub store_bytes: Counter,
     pub disk_free_bytes: Counter,
     pub wakeups: Counter,
-    /// Sleepers with a wake-up still to come.
+    /// Sleeping devices with a wake-up still to come.
     pub waking: Counter,
     pub spooled_bytes: Counter,
     /// The Channel Service's open links, by role.
@@ -57,7 +58,7 @@ pub struct Counters {
     pub nodes: Counter,
     /// Steps of the host's clock, or in a cluster of Redis's.
     pub clock_steps: Counter,
-    /// The difference between the host's clock and Redis's, either way.
+    /// The absolute difference between the host's clock and Redis's.
     pub clock_skew_ms: Counter,
     /// Channel devices that have slept since before the secret was rotated.
     pub sleepers_to_rekey: Counter,
@@ -67,7 +68,7 @@ pub struct Counters {
     pub monitors: Monitors,
     messages: [Counter; Outcome::LABELLED.len()],
     closes: Closes,
-    refusals: [Counter; Denial::LABELLED.len()],
+    refusals: [Counter; RefusalReason::LABELLED.len()],
     exclusions: [Counter; Exclusion::ALL.len()],
 }
 
@@ -80,8 +81,8 @@ impl Counters {
         &self.closes.0[reason as usize]
     }
 
-    pub fn refusals(&self, denial: Denial) -> &Counter {
-        &self.refusals[denial as usize]
+    pub fn refusals(&self, reason: RefusalReason) -> &Counter {
+        &self.refusals[reason as usize]
     }
 
     pub fn exclusions(&self, exclusion: Exclusion) -> &Counter {
@@ -91,6 +92,7 @@ impl Counters {
 
 #[derive(Debug, Default)]
 pub struct Monitors {
+    /// The number of monitors in each status.
     pub by_status: [Counter; 5],
     pub backlog_bytes: Counter,
     /// This, `sent` and `dropped` count an event once for each monitor.

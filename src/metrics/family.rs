@@ -7,12 +7,12 @@ use parking_lot::Mutex;
 
 use super::Counter;
 
-/// It takes a lock, so shards do not use it.
+/// A family takes a lock, so shards do not use one.
 #[derive(Debug, Default)]
 pub struct Family<const LABELS: usize>(Mutex<BTreeMap<[String; LABELS], Arc<Counter>>>);
 
 impl<const LABELS: usize> Family<LABELS> {
-    /// A new series starts at 0.
+    /// The counter for these label values. A new one starts at 0.
     pub fn series(&self, labels: [&str; LABELS]) -> Arc<Counter> {
         self.0.lock().entry(labels.map(String::from)).or_default().clone()
     }

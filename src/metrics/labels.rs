@@ -1,5 +1,6 @@
 //! The values of labels. Each enum also indexes an array of counters.
 
+/// Defines enums whose `LABELLED` lists each variant with its label, in order.
 macro_rules! labels {
     ($($(#[$doc:meta])* $name:ident { $($(#[$note:meta])* $variant:ident = $label:literal,)* })*) => {$(
         $(#[$doc])*
@@ -28,7 +29,7 @@ labels! {
         Skipped = "skipped",
         Replaced = "replaced",
         Withdrawn = "withdrawn",
-        /// A browser got it, and its application then failed on it.
+        /// A browser got the message, and its application then failed to handle it.
         Nacked = "nacked",
         /// From a device, and taken for an outside service or a GCM sender.
         Relayed = "relayed",
@@ -41,7 +42,7 @@ labels! {
         Dropped = "dropped",
     }
 
-    /// What has passed on GCM's XMPP connections.
+    /// The kinds of stanza that are counted on GCM's XMPP connections.
     Stanza {
         Ack = "ack",
         /// A nack, or a stanza error in its place.
@@ -57,18 +58,18 @@ labels! {
         Resumed = "resumed",
     }
 
-    /// How a signed-in device is doing.
+    /// The state of a signed-in device's connection.
     DeviceState {
         /// New mail goes straight to its socket.
         Live = "live",
-        /// Its mail is being read from the store.
+        /// The device's mail is being read from the store.
         Behind = "behind",
-        /// It owes an answer to a ping.
+        /// The device has yet to answer a ping.
         Silent = "silent",
     }
 
-    /// Why a well-formed request was turned down. Most are named for their limit.
-    Denial {
+    /// Why a well-formed request was refused. Most are named for their limit.
+    RefusalReason {
         NotSubscribed = "not_subscribed",
         SubscriptionMessages = "subscription_messages",
         DeviceMessages = "device_messages",
@@ -98,7 +99,7 @@ labels! {
         Refused = "refused",
     }
 
-    /// What a fleet's settings can bound.
+    /// The quotas that a fleet's settings can set.
     Quota {
         Devices = "devices",
         StoredBytes = "stored_bytes",

@@ -18,6 +18,9 @@ pub use self::counters::Counters;
 pub use self::family::Family;
 pub use self::histogram::{BOUNDS_MICROS, Distribution, Histogram};
 pub(crate) use self::labels::labels;
-pub use self::labels::{AddressRefusal, Denial, DeviceState, Handshake, Outcome, Quota, Reload, Stanza};
+pub use self::labels::{
+    AddressRefusal, DeviceState, Handshake, Outcome, Quota, RefusalReason, Reload, Stanza,
+};
 pub use self::process::Metrics;
 pub use self::scrape::Scrape;
+pub use RefusalReason as Denial; // SHIM

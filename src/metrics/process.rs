@@ -16,9 +16,9 @@ pub struct Metrics {
     shards: Mutex<Vec<Arc<Counters>>>,
     pub reloads: [Counter; Reload::LABELLED.len()],
     pub upgrade_failures: Counter,
-    /// Seconds since 1970, by the certificate's setting.
+    /// When each certificate expires, in seconds since 1970, by the name of its setting.
     pub certificate_expiries: Family<1>,
-    /// 1 or 0, for each wake-up network that has a proxy.
+    /// Whether each wake-up network that has a proxy is up, as 1 or 0.
     pub networks_up: Family<1>,
     /// Calls to wake-up proxies, by network and outcome.
     pub wakeup_calls: Family<2>,
@@ -29,9 +29,9 @@ pub struct Metrics {
 #[derive(Debug, Default)]
 pub struct WakeupProxy {
     pub online: Counter,
-    /// By HTTP status.
+    /// The proxy's replies, by HTTP status.
     pub replies: Family<1>,
-    /// By outcome.
+    /// Wake-ups over TCP, by outcome.
     pub tcp_wakeups: Family<1>,
 }
 
@@ -43,7 +43,7 @@ impl Metrics {
         counters
     }
 
-    /// Shards must be added in the order of their numbers.
+    /// Counters for one more shard. Shards must be added in the order of their numbers.
     pub fn add_shard(&self) -> Arc<Counters> {
         let counters = self.add_writer();
         self.shards.lock().push(counters.clone());
@@ -54,11 +54,12 @@ impl Metrics {
         self.shards.lock().clone()
     }
 
+    /// Sums one counter over all writers.
     pub fn sum(&self, which: impl Fn(&Counters) -> &Counter) -> u64 {
         self.writers.lock().iter().map(|counters| which(counters).get()).sum()
     }
 
-    /// Each label with its sum.
+    /// Sums a counter over all writers, for each value of a label.
     pub fn by<K: Copy, const N: usize>(
         &self,
         labelled: [(K, &'static str); N],

@@ -5,22 +5,22 @@ use super::labels::labels;
 
 labels! {
     /// Why a datagram was ignored, or an event refused.
-    Refused {
+    Rejection {
         Malformed = "malformed",
-        /// Its source may not send that action.
+        /// The datagram's source may not send that action.
         Untrusted = "untrusted",
-        /// It would have datagrams sent where they may not go.
+        /// The package names an address to which datagrams may not be sent.
         Target = "target",
         RegistrationsFull = "registrations_full",
         EventsFull = "events_full",
         HostsFull = "hosts_full",
-        /// Too much is on its way to the store.
+        /// Too many writes are on their way to the store.
         Busy = "busy",
         Store = "store",
     }
 
-    /// What a datagram is.
-    Kind {
+    /// The type of a datagram.
+    PackageKind {
         Register = "register",
         RegisterSync = "register_sync",
         PushSync = "push_sync",
@@ -30,6 +30,8 @@ labels! {
     }
 }
 
+pub use {PackageKind as Kind, Rejection as Refused}; // SHIM
+
 #[derive(Debug, Default)]
 pub struct UdpPush {
     pub registrations: Counter,
@@ -38,7 +40,7 @@ pub struct UdpPush {
     pub events: Counter,
     pub events_merged: Counter,
     pub send_errors: Counter,
-    pub received: [Counter; Kind::LABELLED.len()],
-    pub sent: [Counter; Kind::LABELLED.len()],
-    pub refused: [Counter; Refused::LABELLED.len()],
+    pub received: [Counter; PackageKind::LABELLED.len()],
+    pub sent: [Counter; PackageKind::LABELLED.len()],
+    pub refused: [Counter; Rejection::LABELLED.len()],
 }

@@ -11,10 +11,10 @@ use crate::metrics::Outcome;
 use crate::model::{CloseReason, Exclusion, Standing};
 use crate::store::FleetNumber;
 
-/// The last of these closes the socket.
+/// The socket is closed at this many AUTH frames with a wrong key.
 const WRONG_KEYS_MAX: u8 = 3;
 
-/// A client that has said HELO, and has yet to sign in. Packed, since it is kept in the connection's slot.
+/// The state of a client between its HELO and its sign-in. Packed, since it is kept in the connection's slot.
 #[derive(Clone, Copy)]
 #[repr(Rust, packed)]
 pub struct Helo {
@@ -28,7 +28,7 @@ impl Helo {
     }
 }
 
-/// Whether a frame starts with one of this protocol's words.
+/// Whether a frame starts with one of this protocol's commands.
 pub fn is_own_frame(text: &[u8]) -> bool {
     matches!(
         text.split(|byte| *byte == b':').next(),
@@ -36,7 +36,7 @@ pub fn is_own_frame(text: &[u8]) -> bool {
     )
 }
 
-/// The first `N` fields, the last of which is all the rest.
+/// Splits a frame into `N` fields. The last holds all the remaining text. Returns `None` if there are fewer.
 fn fields<const N: usize>(text: &str) -> Option<[&str; N]> {
     let mut fields = text.splitn(N, ':');
     let taken = [(); N].map(|()| fields.next());
@@ -46,15 +46,15 @@ fn fields<const N: usize>(text: &str) -> Option<[&str; N]> {
 /// Takes a frame from a socket that has not signed in.
 pub fn greet(
     cx: &Context,
-    said: &mut Option<Helo>,
+    helo_state: &mut Option<Helo>,
     exclusion: Option<Exclusion>,
     text: &[u8],
     out: &mut Frames,
 ) -> Step {
-    match (str::from_utf8(text).ok().and_then(fields), &mut *said) {
+    match (str::from_utf8(text).ok().and_then(fields), &mut *helo_state) {
         (Some(["HELO", rest]), None) => match read_helo(cx.site, rest) {
             Ok(helo) => {
-                *said = Some(helo);
+                *helo_state = Some(helo);
                 out.parts(&["HELO:v1"]);
                 Step::Done
             }
@@ -72,9 +72,12 @@ fn read_helo(site: &Site, text: &str) -> Result<Helo, CloseReason> {
         return Err(CloseReason::BadVersion);
     }
     let allowed = 1..=site.settings.channel.max_ping_interval.as_secs();
-    let seconds = interval.parse::<u32>().ok().filter(|_| !interval.starts_with('+'));
-    let seconds = seconds.filter(|seconds| allowed.contains(&u64::from(*seconds)));
-    seconds.map(|interval_seconds| Helo { interval_seconds, wrong_keys: 0 }).ok_or(CloseReason::BadInterval)
+    match interval.parse::<u32>() {
+        Ok(seconds) if !interval.starts_with('+') && allowed.contains(&u64::from(seconds)) => {
+            Ok(Helo { interval_seconds: seconds, wrong_keys: 0 })
+        }
+        _ => Err(CloseReason::BadInterval),
+    }
 }
 
 fn auth(
@@ -85,27 +88,19 @@ fn auth(
     out: &mut Frames,
 ) -> Step {
     let site = cx.site;
-    // Before the key is checked: it may be the other cluster's, and INVALID would make the client drop it.
+    // Redirect before checking the key. It may be the other cluster's, and INVALID would make the client drop it.
     if !site.settings.channel.redirect.is_empty() {
         out.parts(&["AUTH:REDIRECT:", &site.settings.channel.redirect]);
         return Step::Close(CloseReason::Redirected);
     }
-    let (id, has_new_key) = match fields(credentials).map(|[id, key]| check(site, ChannelId::read(id)?, key))
-    {
-        None if credentials.is_empty() => (ChannelId::first_of(cx.new_device()), true),
-        None => return Step::Close(CloseReason::Malformed),
-        Some(Some((id, Standing::Current))) => (id, false),
-        Some(Some((old, Standing::Retired))) => (old.successor(), true),
-        Some(None) if site.secrets.is_incomplete() => {
-            write_retry(out);
-            return Step::Close(CloseReason::SecretMissing);
-        }
-        Some(None) if let Some(exclusion) = exclusion => return Step::Exclude(exclusion),
-        Some(None) => {
-            out.parts(&["AUTH:INVALID"]);
-            helo.wrong_keys += 1;
-            let is_last = helo.wrong_keys == WRONG_KEYS_MAX;
-            return if is_last { Step::Close(CloseReason::BadCredential) } else { Step::Done };
+    let (id, has_new_key) = if credentials.is_empty() {
+        (ChannelId::first_of(cx.new_device()), true)
+    } else {
+        let Some([id, key]) = fields(credentials) else { return Step::Close(CloseReason::Malformed) };
+        match ChannelId::read(id).and_then(|id| Some((id, check_key(site, id, key)?))) {
+            Some((id, Standing::Current)) => (id, false),
+            Some((old, Standing::Retired)) => (old.successor(), true),
+            None => return refuse_key(site, helo, exclusion, out),
         }
     };
     Step::SignIn(Box::new(SignIn {
@@ -115,13 +110,28 @@ fn auth(
     }))
 }
 
+/// Answers an AUTH whose id and key do not match.
+fn refuse_key(site: &Site, helo: &mut Helo, exclusion: Option<Exclusion>, out: &mut Frames) -> Step {
+    if site.secrets.is_incomplete() {
+        write_retry(out);
+        return Step::Close(CloseReason::SecretMissing);
+    }
+    if let Some(exclusion) = exclusion {
+        return Step::Exclude(exclusion);
+    }
+    out.parts(&["AUTH:INVALID"]);
+    helo.wrong_keys += 1;
+    if helo.wrong_keys == WRONG_KEYS_MAX { Step::Close(CloseReason::BadCredential) } else { Step::Done }
+}
+
 /// The answer to an AUTH that hands out an id and its key.
 pub fn new_credential(site: &Site, id: ChannelId) -> String {
     format!("AUTH:NEW:{id}:{}", hex::encode(site.secrets.id_key(&id.0)))
 }
 
-fn check(site: &Site, id: ChannelId, key: &str) -> Option<(ChannelId, Standing)> {
-    Some((id, site.secrets.check_id_key(&id.0, &hex_id(key)?)?))
+/// Whether the current secret or a retired one made this key for `id`. Returns `None` if neither did.
+fn check_key(site: &Site, id: ChannelId, key: &str) -> Option<Standing> {
+    site.secrets.check_id_key(&id.0, &hex_id(key)?)
 }
 
 /// Takes a frame from a device that has signed in.
@@ -164,7 +174,7 @@ pub fn frame(
             nack(name, id, &mut Frames::plain(out))
         }
         Some(["DEVICECHANGE", rest]) => {
-            change(&protocols.site, device, fleet, changes, rest, &mut Frames::plain(out))
+            device_change(&protocols.site, device, fleet, changes, rest, &mut Frames::plain(out))
                 .unwrap_or(Step::Close(CloseReason::Malformed))
         }
         Some(["HELO" | "AUTH", _]) => Step::Close(CloseReason::OutOfOrder),
@@ -172,8 +182,8 @@ pub fn frame(
     }
 }
 
-/// `None` if the frame is malformed.
-fn change(
+/// Handles the fields of a `DEVICECHANGE`. Returns `None` if they are malformed.
+fn device_change(
     site: &Site,
     device: ChannelId,
     fleet: FleetNumber,
@@ -186,12 +196,12 @@ fn change(
     if new != device || !new.succeeds(old) {
         return Some(Step::Done);
     }
-    if check(site, old, key).is_none() {
+    if check_key(site, old, key).is_none() {
         write_change_answer(name, if site.secrets.is_incomplete() { "NACK" } else { "INVALID" }, out);
     } else if !site.may_use(fleet, name) {
         write_change_answer(name, "NACK", out);
     } else if Service::from_name(name).is_some() {
-        // Its subscriptions and mail are the new id's already.
+        // A built-in service knows the device by its first id, so there is nothing to move.
         write_change_answer(name, "ACK", out);
         write_change_confirmation(name, new, out);
     } else if let Some(service) = site.outside.find(name) {
@@ -212,7 +222,7 @@ fn nack(service: &str, id: &str, out: &mut Frames) -> Step {
     Step::Count(Outcome::NotRelayed)
 }
 
-/// The answer to a good AUTH that the node cannot take.
+/// Answers an AUTH that this node cannot accept at present, although its key may be valid.
 pub fn write_retry(out: &mut Frames) {
     out.parts(&["AUTH:RETRY"]);
 }

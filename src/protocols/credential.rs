@@ -2,7 +2,7 @@
 
 use crate::model::Credential;
 
-/// What the metrics call it.
+/// The credential's label in metrics.
 pub fn credential_label(credential: Credential) -> &'static str {
     match credential {
         Credential::Token => "token",

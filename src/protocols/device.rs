@@ -12,9 +12,9 @@ use crate::store::{FleetNumber, Reply};
 /// The socket that a frame has come from.
 pub enum Peer<'a> {
     Unauthenticated {
-        /// What it has said in a channel's HELO, if it has sent one.
+        /// The client's HELO, if it has sent one.
         helo: &'a mut Option<Helo>,
-        /// Why it could not become a new device. If its credential is no good, it is told only this.
+        /// Why the client may not sign in as a new device. If its credential is invalid, it is told only this.
         exclusion: Option<Exclusion>,
     },
     Device {
@@ -26,7 +26,7 @@ pub enum Peer<'a> {
 }
 
 impl Protocols {
-    /// Takes one text message.
+    /// Handles one text message.
     pub fn frame(&mut self, peer: Peer, text: &mut [u8], out: &mut Vec<u8>) -> Step {
         if text == b"PING" {
             Frames::plain(out).parts(&["PONG"]);
@@ -48,7 +48,8 @@ impl Protocols {
         }
     }
 
-    /// Until a device has signed in, each frame shows its own dialect. The notification API answers one that shows none.
+    /// Before sign-in, the dialect is detected from each frame. The notification API answers a frame that no
+    /// dialect recognises.
     fn greet(
         &mut self,
         helo: &mut Option<Helo>,
@@ -85,6 +86,7 @@ impl Protocols {
     }
 }
 
+/// Appends a frame that delivers `mail`, in the format of its service.
 pub fn write_mail(site: &Site, dialect: Dialect, mail: &Mail, out: &mut Vec<u8>) {
     let Some(service) = Service::from_id(mail.message.address.service) else { return };
     // Enough for a payload in base64, and the fields around it.
@@ -103,7 +105,7 @@ impl SignIn {
         Applicant { device: self.device, is_new: self.is_new, service }
     }
 
-    /// Takes the id and the fleet that it has been admitted with.
+    /// Records the id and the fleet that the device was admitted with.
     pub fn admit(&mut self, site: &Site, device: DeviceId, fleet: FleetNumber) {
         let is_reassigned = self.device != device;
         (self.device, self.fleet) = (device, fleet);
@@ -111,6 +113,7 @@ impl SignIn {
             if is_reassigned {
                 self.answer = Some(channel_client::new_credential(site, ChannelId::first_of(device)));
             }
+            // A channel opens a service at sign-in only if the fleet may use it.
             self.opening.take_if(|opening| !site.may_use(fleet, opening.then.service().name()));
             if let Some(opening) = &self.opening {
                 self.dialect.open(opening.then.service());

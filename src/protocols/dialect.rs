@@ -71,21 +71,21 @@ impl Dialect {
     }
 }
 
-/// The broadcasts that one device follows, as a bit for each place in its shard's list of them.
+/// The broadcasts that one device follows, as a bit for each index in its shard's list of broadcasts.
 #[derive(Clone, Copy, Default)]
 pub struct Following([u8; VERSIONS_MAX / 8]);
 
 impl Following {
-    pub fn includes(self, place: usize) -> bool {
-        self.0[place / 8] & 1 << (place % 8) != 0
+    pub fn includes(self, index: usize) -> bool {
+        self.0[index / 8] & 1 << (index % 8) != 0
     }
 
     pub fn is_empty(self) -> bool {
         self.0 == Self::default().0
     }
 
-    pub fn add(&mut self, place: usize) {
-        self.0[place / 8] |= 1 << (place % 8);
+    pub fn add(&mut self, index: usize) {
+        self.0[index / 8] |= 1 << (index % 8);
     }
 }
 

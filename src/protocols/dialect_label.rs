@@ -4,7 +4,7 @@ use super::{Dialect, Service};
 
 #[derive(Clone, Copy)]
 pub enum DialectLabel {
-    /// A long poll counts as this too.
+    /// A connection with one service. Long polls are counted here too.
     Bare(Service),
     Channel,
 }
@@ -22,7 +22,7 @@ impl DialectLabel {
         Service::of_bare(dialect).map_or(Self::Channel, Self::Bare)
     }
 
-    /// Its place in an array of counters.
+    /// The label's index in an array of counters.
     pub fn index(self) -> usize {
         match self {
             Self::Bare(service) => service as usize,

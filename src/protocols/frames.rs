@@ -25,10 +25,12 @@ impl<'a> Frames<'a> {
         Self { out, prefix: "", is_array: true }
     }
 
+    /// A writer to the same connection, for frames of the channel itself.
     pub fn unprefixed(&mut self) -> Frames<'_> {
         Frames::plain(self.out)
     }
 
+    /// Writes one frame, whose text `fill` appends.
     pub fn text(&mut self, fill: impl FnOnce(&mut Vec<u8>)) {
         if self.is_array {
             self.out.push(if self.out.is_empty() { b'[' } else { b',' });
@@ -40,7 +42,7 @@ impl<'a> Frames<'a> {
         });
     }
 
-    /// One frame of these parts, end to end.
+    /// Writes one frame that is the concatenation of `parts`.
     pub fn parts(&mut self, parts: &[&str]) {
         self.text(|out| {
             for part in parts {

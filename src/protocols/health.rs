@@ -16,27 +16,30 @@ pub fn is_check(head: &Head) -> bool {
 
 /// Whether a connection's first bytes are those of a health check, or `None` if it is too early to say.
 pub fn starts_check(input: &[u8]) -> Option<bool> {
-    let mut verdict = Some(false);
+    let mut is_check = Some(false);
     for start in METHODS.iter().flat_map(|method| PATHS.map(|path| format!("{method} {path}"))) {
-        match input.strip_prefix(start.as_bytes()) {
-            Some([b' ' | b'?', ..]) => return Some(true),
-            _ if start.as_bytes().starts_with(input) => verdict = None,
-            _ => {}
+        if let Some([b' ' | b'?', ..]) = input.strip_prefix(start.as_bytes()) {
+            return Some(true);
+        }
+        if start.as_bytes().starts_with(input) {
+            is_check = None;
         }
     }
-    verdict
+    is_check
 }
 
 impl Protocols {
-    /// For a request that [`is_check`].
+    /// Answers a request for which [`is_check`] is true.
     pub fn check_health(&self, head: &Head) -> Response {
         if !METHODS.contains(&head.method) {
             return plain_refusal(&WRONG_METHOD).header("Allow", &METHODS.join(", "));
         }
-        let (status, text) = match head.path {
-            "/healthz" => (Status::OK, "ok\n"),
-            _ if self.site.is_ready.load(Ordering::Relaxed) => (Status::OK, "ready\n"),
-            _ => (Status::UNAVAILABLE, "not ready\n"),
+        let (status, text) = if head.path == "/healthz" {
+            (Status::OK, "ok\n")
+        } else if self.site.is_ready.load(Ordering::Relaxed) {
+            (Status::OK, "ready\n")
+        } else {
+            (Status::UNAVAILABLE, "not ready\n")
         };
         Response::new(status).header("Cache-Control", "no-store").body("text/plain", text.as_bytes())
     }

@@ -6,7 +6,7 @@
 //!
 //! A protocol for devices is a *service*: a folder that implements `protocol::Protocol`, and a row in `services.rs`.
 
-// What every protocol builds on.
+// The parts that every protocol builds on.
 pub mod access;
 mod close;
 mod credential;
@@ -29,7 +29,7 @@ mod notify;
 mod services;
 mod webpush;
 
-// What hands a shard's frames and requests to the services.
+// Dispatch of a shard's frames and requests to the services.
 pub mod channel_client;
 mod device;
 mod dialect_label;

@@ -8,25 +8,27 @@ use crate::wire::http::{Response, Status};
 /// Ends each of a poll's frames. JSON text cannot hold it.
 pub(super) const END_OF_FRAME: u8 = 0;
 
-/// What a poll brings beside its credential.
+/// The content of a long poll's request.
 pub struct Poll {
+    /// The request's frames, each followed by [`END_OF_FRAME`].
     pub frames: Vec<u8>,
+    /// How long to hold the request if there is nothing to answer.
     pub wait: Duration,
 }
 
-/// The first of [`Poll::frames`], and how many bytes it takes there.
+/// Returns how many bytes of [`Poll::frames`] the first frame takes up, and that frame.
 pub fn next_frame(frames: &mut [u8]) -> Option<(usize, &mut [u8])> {
     memchr::memchr(END_OF_FRAME, frames).map(|end| (end + 1, &mut frames[..end]))
 }
 
-/// `items` is the array so far, without its closing bracket.
+/// The response to a poll. `items` is the JSON array so far, without its closing bracket.
 pub fn answer(mut items: Vec<u8>) -> Response {
     items.extend_from_slice(if items.is_empty() { b"[]" } else { b"]" });
     Response::new(Status::OK).header("Cache-Control", "no-store").body("application/json", items)
 }
 
-/// The answer to a poll that ends for a `reason` that would close a WebSocket.
-pub fn conclude(reason: CloseReason, items: Vec<u8>) -> Response {
+/// The response to a poll that ends for a `reason` that would close a WebSocket.
+pub fn close_response(reason: CloseReason, items: Vec<u8>) -> Response {
     match (reason, reason.code()) {
         (CloseReason::TooBig, _) => Response::error(Status::CONTENT_TOO_LARGE, "Body too big")
             .detail("the replies are over 128 KiB, so later frames were not read; send fewer at once"),
@@ -36,6 +38,8 @@ pub fn conclude(reason: CloseReason, items: Vec<u8>) -> Response {
         _ => unavailable(reason.text()),
     }
 }
+
+pub use close_response as conclude; // SHIM
 
 pub(super) fn unavailable(detail: &str) -> Response {
     Response::error(Status::UNAVAILABLE, "Try again later").detail(detail).retry_later()

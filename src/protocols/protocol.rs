@@ -13,15 +13,16 @@ use crate::wire::tls::Chain;
 /// Every service can be used in a channel, and by senders over HTTP. It can also have WebSockets to itself, which are
 /// called *bare*: see [`Self::HAS_BARE_DIALECT`].
 pub trait Protocol {
-    /// It is stored in every subscription's address, so it never changes. Ids count up from 0.
+    /// The id is stored in every subscription's address, so it never changes. Ids count up from 0.
     const ID: ServiceId;
-    /// Its name in channels' frames, in settings and in monitors' events.
+    /// The service's name in channels' frames, in settings and in monitors' events.
     const NAME: &str;
-    /// Its name in the admin API and in metrics.
+    /// The service's name in the admin API and in metrics.
     const LABEL: &str;
-    /// Whether its payloads are ciphertext, of which the dashboard shows no preview.
+    /// Whether the service's payloads are ciphertext, of which the dashboard shows no preview.
     const IS_ENCRYPTED: bool;
-    /// Whether a device can sign in with its frames alone. If so it needs [`Self::is_greeting`] and [`Self::greet`].
+    /// Whether a device can sign in to this service without a channel. If so, the service must implement
+    /// [`Self::is_greeting`] and [`Self::greet`].
     const HAS_BARE_DIALECT: bool;
 
     /// The continuation of a device's frame that waits for the store.
@@ -36,7 +37,8 @@ pub trait Protocol {
         false
     }
 
-    /// Takes such a frame. `exclusion` is why the socket could not become a new device, if it could not.
+    /// Handles a frame that [`Self::is_greeting`] recognised. `exclusion` is set if the client may not sign in
+    /// as a new device.
     fn greet(
         _cx: &Context,
         _exclusion: Option<Exclusion>,
@@ -46,7 +48,7 @@ pub trait Protocol {
         Step::Close(CloseReason::OutOfOrder)
     }
 
-    /// Amends a bare sign-in whose new device has been admitted under another id, as one that enrols by name may be.
+    /// Updates a bare sign-in whose new device was admitted under another id. That can happen when it enrols by name.
     fn reassign(_site: &Site, _awaiting: &mut Self::Awaiting, _device: DeviceId) {}
 
     /// Takes a frame from a device that has signed in.
@@ -68,9 +70,10 @@ pub trait Protocol {
         out: &mut Frames,
     ) -> Step<Self::Awaiting>;
 
+    /// Writes the frame that delivers `mail` to its device.
     fn write_mail(site: &Site, mail: &Mail, out: &mut Frames);
 
-    /// Takes an HTTP request, or gives `None` if its path is not this service's. An error is a response too.
+    /// Takes an HTTP request, or returns `None` if its path is not this service's. An `Err` is sent as the response.
     fn route(
         &mut self,
         cx: &mut Context,
@@ -89,7 +92,8 @@ pub trait Protocol {
     /// or to bound the work that one connection has under way.
     fn holds_pipeline(pending: &Self::Pending) -> bool;
 
-    /// Words an error for a path of this service that starts with `segment`, if its senders expect a form of their own.
+    /// Formats an error for a path that starts with `segment`. Returns `None` if the path is not this service's, or
+    /// if the default format will do.
     fn refuse(_segment: &str, _problem: &Problem) -> Option<Response> {
         None
     }
@@ -97,7 +101,7 @@ pub trait Protocol {
     /// Reads a URL or a token of this service, for an operator who looks its device up.
     fn look_up(site: &Site, text: &str) -> Option<LookupKey>;
 
-    /// A broadcast's id as its sender was given it.
+    /// Formats a broadcast's id in the way that its sender was given it.
     fn broadcast_id(id: MessageId) -> String {
         id.to_string()
     }
@@ -113,7 +117,7 @@ pub struct Context<'a> {
 }
 
 impl Context<'_> {
-    /// An id whose home is this shard.
+    /// Makes a random device id whose home is this shard.
     pub fn new_device(&self) -> DeviceId {
         self.layout.random_id_at(self.shard)
     }
@@ -139,7 +143,8 @@ pub struct Route<'a> {
 }
 
 impl Route<'_> {
-    /// Lets a route's own methods through. The error answers a browser's preflight, or refuses any other method.
+    /// Checks the request's method against `methods`, a list in the form of an `Allow` header. The `Err` is the
+    /// response to a CORS preflight, or a 405.
     pub fn allow<P: Protocol>(&self, methods: &'static str) -> Result<(), Response> {
         let method = self.head.method;
         if method == methods || methods.split(", ").any(|allowed| allowed == method) {
@@ -163,7 +168,7 @@ pub const WRONG_METHOD: Problem = Problem {
     detail: "use one that Allow lists",
 };
 
-/// An error in the form of a path that has none of its own.
+/// An error response in the default format, for a path whose service has no format of its own.
 pub fn plain_refusal(problem: &Problem) -> Response {
     Response::error(problem.status, problem.reason).detail(problem.detail)
 }

@@ -9,7 +9,7 @@ use crate::wire::http::{Problem, Request, Response, Status};
 use crate::wire::tls::Chain;
 
 impl Protocols {
-    /// `chain` is the client's certificate, if it has shown one.
+    /// Handles an HTTP request. `chain` is the client's certificate, if it has shown one.
     pub fn request(&mut self, Request { head, body }: Request, chain: Chain) -> Handling {
         // A device's routes are also served below its enrolment key.
         let path = match split_key(head.path) {
@@ -27,6 +27,7 @@ impl Protocols {
     }
 }
 
+/// The response to a device that may not sign in.
 pub fn exclude(exclusion: Exclusion) -> Response {
     Response::error(Status::FORBIDDEN, exclusion.close_reason().text())
 }
@@ -39,7 +40,7 @@ pub fn refuse(path: &str, problem: &Problem) -> Response {
     if problem.status == Status::UNAVAILABLE { response.retry_later() } else { response }
 }
 
-/// A path's first segment, and the rest.
+/// Splits a path into its first segment and the rest.
 fn split(path: &str) -> (&str, &str) {
     let path = path.strip_prefix('/').unwrap_or_default();
     path.split_once('/').unwrap_or((path, ""))

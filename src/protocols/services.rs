@@ -19,7 +19,10 @@ pub type Opening = sign_in::Opening<Awaiting>;
 pub type SignIn = sign_in::SignIn<Awaiting>;
 pub type Handling = step::Handling<Pending>;
 
-/// Writes the enums, and a `match` that passes on each item of [`Protocol`].
+/// Generates the code that dispatches to the services. Each row is `Variant => field: Type;`.
+///
+/// It defines [`Service`], [`Awaiting`], [`Pending`] and [`States`], with a variant or a field for each row. Their
+/// methods only forward to the item of [`Protocol`] that has the same name, and that is documented there.
 macro_rules! services {
     ($($service:ident => $field:ident: $protocol:ty;)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,70 +40,109 @@ macro_rules! services {
             $($service(<$protocol as Protocol>::Pending),)*
         }
 
-        /// One shard's value of each service.
+        /// The state that each service keeps on one shard.
         pub struct States {
             $(pub $field: $protocol,)*
         }
 
-        $(const _: () = assert!(<$protocol>::ID.0 == Service::$service as u8, "rows must be in the order of their ids");)*
+        const _: () = {
+            $(assert!(
+                <$protocol>::ID.0 == Service::$service as u8,
+                "rows must be in the order of their ids",
+            );)*
+        };
 
         impl Service {
             pub const ALL: &[Self] = &[$(Self::$service,)*];
 
             pub const fn name(self) -> &'static str {
-                match self { $(Self::$service => <$protocol>::NAME,)* }
+                match self {
+                    $(Self::$service => <$protocol>::NAME,)*
+                }
             }
 
             pub const fn label(self) -> &'static str {
-                match self { $(Self::$service => <$protocol>::LABEL,)* }
+                match self {
+                    $(Self::$service => <$protocol>::LABEL,)*
+                }
             }
 
             pub const fn is_encrypted(self) -> bool {
-                match self { $(Self::$service => <$protocol>::IS_ENCRYPTED,)* }
+                match self {
+                    $(Self::$service => <$protocol>::IS_ENCRYPTED,)*
+                }
             }
 
             pub const fn has_bare_dialect(self) -> bool {
-                match self { $(Self::$service => <$protocol>::HAS_BARE_DIALECT,)* }
+                match self {
+                    $(Self::$service => <$protocol>::HAS_BARE_DIALECT,)*
+                }
             }
 
             pub fn broadcast_id(self, id: MessageId) -> String {
-                match self { $(Self::$service => <$protocol>::broadcast_id(id),)* }
+                match self {
+                    $(Self::$service => <$protocol>::broadcast_id(id),)*
+                }
             }
 
             pub(super) fn is_greeting(self, frame: json::Value) -> bool {
-                match self { $(Self::$service => <$protocol>::is_greeting(frame),)* }
+                match self {
+                    $(Self::$service => <$protocol>::is_greeting(frame),)*
+                }
             }
 
-            pub(super) fn greet(self, cx: &Context, exclusion: Option<Exclusion>, frame: json::Value, out: &mut Frames) -> Step {
-                match self { $(Self::$service => <$protocol>::greet(cx, exclusion, frame, out).map(Awaiting::$service),)* }
+            pub(super) fn greet(
+                self,
+                cx: &Context,
+                exclusion: Option<Exclusion>,
+                frame: json::Value,
+                out: &mut Frames,
+            ) -> Step {
+                match self {
+                    $(Self::$service => {
+                        <$protocol>::greet(cx, exclusion, frame, out).map(Awaiting::$service)
+                    })*
+                }
             }
 
             pub(super) fn write_mail(self, site: &Site, mail: &Mail, out: &mut Frames) {
-                match self { $(Self::$service => <$protocol>::write_mail(site, mail, out),)* }
+                match self {
+                    $(Self::$service => <$protocol>::write_mail(site, mail, out),)*
+                }
             }
 
             pub(super) fn refuse(self, segment: &str, problem: &Problem) -> Option<Response> {
-                match self { $(Self::$service => <$protocol>::refuse(segment, problem),)* }
+                match self {
+                    $(Self::$service => <$protocol>::refuse(segment, problem),)*
+                }
             }
 
             fn look_up(self, site: &Site, text: &str) -> Option<LookupKey> {
-                match self { $(Self::$service => <$protocol>::look_up(site, text),)* }
+                match self {
+                    $(Self::$service => <$protocol>::look_up(site, text),)*
+                }
             }
         }
 
         impl Awaiting {
             pub fn service(&self) -> Service {
-                match self { $(Self::$service(_) => Service::$service,)* }
+                match self {
+                    $(Self::$service(_) => Service::$service,)*
+                }
             }
 
             pub(super) fn reassign(&mut self, site: &Site, device: DeviceId) {
-                match self { $(Self::$service(awaiting) => <$protocol>::reassign(site, awaiting, device),)* }
+                match self {
+                    $(Self::$service(awaiting) => <$protocol>::reassign(site, awaiting, device),)*
+                }
             }
         }
 
         impl Pending {
             pub fn holds_pipeline(&self) -> bool {
-                match self { $(Self::$service(pending) => <$protocol>::holds_pipeline(pending),)* }
+                match self {
+                    $(Self::$service(pending) => <$protocol>::holds_pipeline(pending),)*
+                }
             }
         }
 
@@ -109,25 +151,55 @@ macro_rules! services {
                 Self { $($field: Protocol::new(site, layout),)* }
             }
 
-            pub(super) fn frame(&mut self, service: Service, cx: &mut Context, from: SignedIn, text: &mut [u8], out: &mut Frames) -> Step {
-                match service { $(Service::$service => self.$field.frame(cx, from, text, out).map(Awaiting::$service),)* }
-            }
-
-            pub(super) fn resume_frame(&mut self, cx: &Context, dialect: Option<&mut Dialect>, awaiting: Awaiting, reply: &mut Reply, out: &mut Frames) -> Step {
-                match awaiting {
-                    $(Awaiting::$service(then) => self.$field.resume_frame(cx, dialect, then, reply, out).map(Awaiting::$service),)*
+            pub(super) fn frame(
+                &mut self,
+                service: Service,
+                cx: &mut Context,
+                from: SignedIn,
+                text: &mut [u8],
+                out: &mut Frames,
+            ) -> Step {
+                match service {
+                    $(Service::$service => self.$field.frame(cx, from, text, out).map(Awaiting::$service),)*
                 }
             }
 
+            pub(super) fn resume_frame(
+                &mut self,
+                cx: &Context,
+                dialect: Option<&mut Dialect>,
+                awaiting: Awaiting,
+                reply: &mut Reply,
+                out: &mut Frames,
+            ) -> Step {
+                match awaiting {
+                    $(Awaiting::$service(awaiting) => {
+                        self.$field.resume_frame(cx, dialect, awaiting, reply, out).map(Awaiting::$service)
+                    })*
+                }
+            }
+
+            /// Offers the request to each service in the table's order. Returns `None` if none owns its path.
             pub(super) fn route(&mut self, cx: &mut Context, request: &mut Route) -> Option<Handling> {
-                $(if let Some(handled) = self.$field.route(cx, request) {
-                    return Some(handled.map_or_else(Handling::Respond, |handling| handling.map(Pending::$service)));
+                $(match self.$field.route(cx, request) {
+                    Some(Ok(handling)) => return Some(handling.map(Pending::$service)),
+                    Some(Err(response)) => return Some(Handling::Respond(response)),
+                    None => {}
                 })*
                 None
             }
 
-            pub(super) fn resume_request(&mut self, cx: &Context, pending: Pending, reply: Reply) -> Handling {
-                match pending { $(Pending::$service(then) => self.$field.resume_request(cx, then, reply).map(Pending::$service),)* }
+            pub(super) fn resume_request(
+                &mut self,
+                cx: &Context,
+                pending: Pending,
+                reply: Reply,
+            ) -> Handling {
+                match pending {
+                    $(Pending::$service(pending) => {
+                        self.$field.resume_request(cx, pending, reply).map(Pending::$service)
+                    })*
+                }
             }
         }
     };
@@ -155,7 +227,7 @@ impl Service {
         Self::ALL.iter().copied().find(|service| service.name() == name)
     }
 
-    /// The one service of a bare connection. A channel has none.
+    /// The one service of a bare connection. Returns `None` for a channel.
     pub fn of_bare(dialect: Dialect) -> Option<Self> {
         if dialect.is_channel() {
             None
@@ -164,7 +236,7 @@ impl Service {
         }
     }
 
-    /// Where this service writes its frames, on a connection of that dialect.
+    /// A writer for this service's frames, in the framing of `dialect`.
     pub fn frames(self, dialect: Dialect, out: &mut Vec<u8>) -> Frames<'_> {
         static PREFIXES: LazyLock<Vec<String>> =
             LazyLock::new(|| Service::ALL.iter().map(|service| format!("INC:{}:", service.name())).collect());
@@ -190,10 +262,10 @@ impl From<Service> for Services {
     }
 }
 
-/// Reads whatever an operator may have that leads to a device. A URL is judged by its path alone, since `public_url`
-/// may have changed.
+/// Parses any id, token or URL by which an operator looks a device up. Only a URL's path counts, since
+/// `public_url` may have changed.
 pub fn look_up(site: &Site, text: &str) -> Option<LookupKey> {
-    // It may have been copied from a log or a JSON file.
+    // The text may have been copied from a log or a JSON file.
     let text = text.trim().trim_matches(['"', '\'', '<', '>', ',']).replace("\\/", "/");
     let text = text.split(['?', '#']).next()?.trim_end_matches('/');
     if let Some(id) = hex_id(text) {
@@ -224,12 +296,13 @@ impl Protocols {
         self.now = now;
     }
 
+    /// Borrows the services and their context at the same time.
     pub(super) fn split(&mut self) -> (&mut States, Context<'_>) {
         let Self { site, services, json, now, shard, layout } = self;
         (services, Context { site, json, now: *now, shard: *shard, layout: *layout })
     }
 
-    /// Takes what a signed-in device says to a service, bare or in a channel.
+    /// Handles a signed-in device's frame for one service, on a bare connection or in a channel.
     pub(super) fn serve(
         &mut self,
         service: Service,

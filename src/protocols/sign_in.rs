@@ -9,13 +9,14 @@ use crate::store::{FleetNumber, WakeChange};
 
 pub struct SignIn<A> {
     pub device: DeviceId,
-    /// Whether it has come with no credential.
+    /// Whether the device came with no credential, so that its id has just been made.
     pub is_new: bool,
     pub fleet: FleetNumber,
     pub dialect: Dialect,
     /// The answer to a channel's AUTH.
     pub answer: Option<String>,
-    /// A channel without one does not wait for the store, so its outside services work even while the store is down.
+    /// The service whose mail starts at once. A channel with none does not wait for the store, so its outside
+    /// services work even while the store is down.
     pub opening: Option<Opening<A>>,
     pub poll: Option<Poll>,
 }
@@ -23,17 +24,19 @@ pub struct SignIn<A> {
 /// Starts a service's mail. The store replies with the first page, and whatever mail the service leaves in that
 /// reply is then sent as single frames.
 pub struct Opening<A> {
-    /// `None` if the frame says nothing of sleep, which leaves that as it is for this connection.
+    /// The change to the device's wake-up address. With `None`, whether this connection may sleep is left as it is.
     pub wake: Option<WakeChange>,
+    /// The size limit of the first page of mail.
     pub page_bytes: usize,
     /// Whether the sign-in has had a turn at the store already, or needs no read. An overloaded store finishes
     /// such work before it takes new.
     pub is_under_way: bool,
+    /// The continuation that gets the store's reply.
     pub then: A,
 }
 
 impl<A> SignIn<A> {
-    /// Its fleet is set when it is admitted.
+    /// The fleet stays anonymous until the device is admitted.
     pub fn new(device: DeviceId, is_new: bool, dialect: Dialect) -> Self {
         Self {
             device,
@@ -55,6 +58,7 @@ impl<A> SignIn<A> {
         Box::new(Self { opening: Some(opening), ..Self::new(device, is_new, Dialect::bare(service)) })
     }
 
+    /// The memory that counts against `limits.buffer_memory` while the sign-in waits.
     pub fn held_bytes(&self) -> usize {
         self.poll.as_ref().map_or(0, |poll| poll.frames.capacity())
     }

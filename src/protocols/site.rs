@@ -9,7 +9,7 @@ use crate::model::{FleetId, Secrets};
 use crate::store::{FleetNumber, Fleets};
 use crate::wire::tls::ClientAuthorities;
 
-/// A reload replaces it as a whole.
+/// The configuration that all shards share. A reload replaces it as a whole.
 #[derive(Clone)]
 pub struct Site {
     pub settings: Arc<Settings>,

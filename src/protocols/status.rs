@@ -3,7 +3,7 @@
 use crate::store::Refusal;
 use crate::wire::http::Status;
 
-/// For a refusal that may pass: 429 if the client's own limits are the cause, and 503 if the server's are.
+/// The status for a temporary refusal: 429 if the client's own limits are the cause, and 503 if the server's are.
 pub fn status_of(refusal: Refusal) -> Status {
     match refusal {
         Refusal::SubscriptionFull

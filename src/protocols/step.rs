@@ -2,7 +2,7 @@
 //!
 //! Each is generic in the continuation that the protocol gets back with the store's reply.
 
-use super::access::Pass;
+use super::access::Credentials;
 use super::channel::OutsideId;
 use super::channel::line::News;
 use super::poll::Poll;
@@ -14,6 +14,7 @@ use crate::wire::http::Response;
 
 pub enum Step<A> {
     Done,
+    /// Counts a message's outcome in the metrics.
     Count(Outcome),
     /// Sends the store a request whose outcome does not matter.
     Tell(Request),
@@ -21,6 +22,7 @@ pub enum Step<A> {
     Ask(Request, A),
     /// Starts a service's mail again from the oldest. A bare connection that has not signed in does so first.
     Open(DeviceId, Opening<A>),
+    /// Admits the device, and moves its socket to its home shard.
     SignIn(Box<SignIn<A>>),
     /// Refuses the device, and closes with no other answer.
     Exclude(Exclusion),
@@ -51,11 +53,12 @@ impl<A> Step<A> {
 
 pub enum Handling<P> {
     Respond(Response),
+    /// Sends the store a request, and calls the protocol again with the reply.
     Ask(Request, P),
     /// Refuses a device, with the response of [`super::exclude`].
     Exclude(Exclusion),
     /// Makes the connection a device's, until its long poll is answered.
-    Poll(DeviceId, Poll, Option<Box<Pass>>),
+    Poll(DeviceId, Poll, Option<Box<Credentials>>),
 }
 
 impl<P> Handling<P> {
@@ -64,7 +67,7 @@ impl<P> Handling<P> {
             Self::Respond(response) => Handling::Respond(response),
             Self::Ask(request, pending) => Handling::Ask(request, wrap(pending)),
             Self::Exclude(exclusion) => Handling::Exclude(exclusion),
-            Self::Poll(device, poll, pass) => Handling::Poll(device, poll, pass),
+            Self::Poll(device, poll, credentials) => Handling::Poll(device, poll, credentials),
         }
     }
 }

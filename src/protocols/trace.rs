@@ -11,9 +11,29 @@ pub const NOT_KEPT: &str = "no status is kept under that id; it is kept for a br
 const LIMIT_DEFAULT: usize = 100;
 const LIMIT_MAX: usize = 1000;
 
-/// Each reads about a thousand members at most. A page that needs more is left short.
+/// The most store requests for one page. Each reads up to about a thousand members. A page that needs more
+/// requests is left short.
 const STEPS_PER_PAGE: usize = 64;
 
+/// What is wrong with a query string.
+#[derive(Debug, thiserror::Error)]
+pub enum QueryError {
+    #[error("limit must be a number from 1 to {LIMIT_MAX}")]
+    Limit,
+    #[error("after must be an earlier page's next")]
+    After,
+    #[error("the only list is waiting")]
+    List,
+}
+
+// SHIM
+impl From<QueryError> for String {
+    fn from(error: QueryError) -> Self {
+        error.to_string()
+    }
+}
+
+/// One status query or recall, which may take several requests to the store.
 pub struct Tracer {
     key: TraceKey,
     status: Status,
@@ -29,25 +49,28 @@ struct Waiting {
 }
 
 /// The size of a page, from a query's `limit`.
-pub fn page_limit(text: &str) -> Result<usize, &'static str> {
-    let limit =
-        if text.is_empty() { Some(LIMIT_DEFAULT) } else { text.parse().ok().filter(|limit| *limit > 0) };
-    limit.map(|limit| limit.min(LIMIT_MAX)).ok_or("limit must be a number from 1 to 1000")
+pub fn page_limit(text: &str) -> Result<usize, QueryError> {
+    if text.is_empty() {
+        return Ok(LIMIT_DEFAULT);
+    }
+    match text.parse::<usize>() {
+        Ok(limit @ 1..) => Ok(limit.min(LIMIT_MAX)),
+        _ => Err(QueryError::Limit),
+    }
 }
 
 impl Tracer {
-    /// The error says what is wrong with the query.
-    pub fn begin(key: TraceKey, is_recall: bool, query: &str) -> Result<(Self, Request), &'static str> {
+    /// Parses the query string, and returns the tracer with its first request.
+    pub fn begin(key: TraceKey, is_recall: bool, query: &str) -> Result<(Self, Request), QueryError> {
         let given = |name| {
             url::form_urlencoded::parse(query.as_bytes()).find(|(key, _)| key == name).unwrap_or_default().1
         };
         let waiting = match &*given("list") {
             "" => None,
             "waiting" => {
-                let after = Some(given("after")).filter(|after| !after.is_empty());
-                let from = after
-                    .map_or(Some([0; 16]), |after| hex_id(&after))
-                    .ok_or("after must be an earlier page's next")?;
+                let after = given("after");
+                let from =
+                    if after.is_empty() { [0; 16] } else { hex_id(&after).ok_or(QueryError::After)? };
                 Some(Waiting {
                     devices: Vec::new(),
                     next: Some(DeviceId(from)),
@@ -55,13 +78,13 @@ impl Tracer {
                     steps: 0,
                 })
             }
-            _ => return Err("the only list is waiting"),
+            _ => return Err(QueryError::List),
         };
         let first = if is_recall { TraceRequest::Recall } else { TraceRequest::Status };
         Ok((Self { key, status: Status::default(), waiting }, Request::Trace(key, first)))
     }
 
-    /// Gives the next request, until it is ready to be written.
+    /// Takes the store's reply. Returns the next request, or `None` once the answer is ready for [`Self::write`].
     pub fn resume(&mut self, reply: Reply) -> Result<Option<Request>, Refusal> {
         match (reply?, &mut self.waiting) {
             (Answer::Status(status), _) => self.status = *status,

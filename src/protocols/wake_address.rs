@@ -7,8 +7,8 @@ use crate::config::NetworkId;
 use crate::model::WakeAddress;
 use crate::wire::json::Value;
 
-/// From `{ip, port}` and `{mcc, mnc}` or `{netid}`. An address that cannot be read, or that no configured
-/// network reaches, is no error: the device just stays connected.
+/// `interface` is `{ip, port}`, and `network` is `{mcc, mnc}` or `{netid}`. An address that cannot be parsed, or
+/// that no configured network reaches, is not an error: the device just stays connected.
 pub fn read(site: &Site, interface: Value, network: Value) -> Option<Box<WakeAddress>> {
     let ip = interface.get("ip").text()?.trim().parse::<IpAddr>().ok()?.to_canonical();
     let target = SocketAddr::new(ip, interface.get("port").text_or_number()?.trim().parse().ok()?);

@@ -2,50 +2,53 @@
 //!
 //! ```text
 //! own credential ── Present ──┬── a member ───────────────────────────────┬── admitted
-//!                             └──┬── no offer, on an open server ─────────┤
+//!                             └──┬── no key or code, on an open server ───┤
 //! no credential ─────────────────┼── key ─────────────────────── Enrol ───┤
 //!                                └── code, certificate ── ClaimName ── Enrol
 //! ```
 
-use super::Pass;
-use super::pass::Offer;
+use super::Credentials;
+use super::credentials::{Certificate, EnrolmentMethod};
 use crate::model::{DeviceId, Enrolment, Exclusion, FleetId, Naming, Proof};
 use crate::protocols::Site;
 use crate::protocols::channel::ChannelId;
 use crate::store::{Answer, Fleet, FleetNumber, FleetRequest, Refusal, Reply, Request};
 
+/// The device that wants to sign in.
 #[derive(Clone, Copy)]
 pub struct Applicant {
     pub device: DeviceId,
-    /// Whether it has come with no credential, so that its id has only just been made.
+    /// Whether the device came with no credential, so that its id has only just been made.
     pub is_new: bool,
     /// The name of a bare connection's service. A channel has none, since it may use any.
     pub service: Option<&'static str>,
 }
 
-pub enum Verdict {
-    /// A new device may be given another id than the one that it applied with.
+pub enum Decision {
+    /// The device may sign in. A new device may be given an id other than the one that it applied with.
     Admit(DeviceId, FleetNumber),
     Exclude(Exclusion),
-    /// The reply goes to [`Admission::resume`].
+    /// The store must be asked first. Its reply goes to [`Admission::resume`].
     Ask(Request, Box<Admission>),
-    /// The store's state is the reason, or with none, a secret that this node lacks.
+    /// No decision is possible at present. The cause is the store's refusal or, with `None`, a secret that this
+    /// node lacks.
     TryLater(Option<Refusal>),
 }
 
 /// An admission that waits for the store.
 pub struct Admission {
     applicant: Applicant,
-    pass: Box<Pass>,
+    credentials: Box<Credentials>,
     stage: Stage,
-    /// The fleet that it is in already, if it is only asking for a name there.
+    /// The fleet that the device is in already, if it is only asking for a name there.
     member_of: Option<FleetId>,
 }
 
+/// The store request that an admission waits for.
 #[derive(Clone, Copy)]
 enum Stage {
-    Presenting,
-    Claiming(FleetId),
+    ReadingRecord,
+    ClaimingName(FleetId),
     Enrolling,
 }
 
@@ -56,98 +59,108 @@ pub fn check_service(fleet: &Fleet, service: Option<&str>) -> Result<(), Exclusi
     if is_allowed { Ok(()) } else { Err(Exclusion::ServiceRefused) }
 }
 
-fn admit(applicant: Applicant, fleet: &Fleet) -> Verdict {
+fn admit(applicant: Applicant, fleet: &Fleet) -> Decision {
+    if !fleet.may_sign_in {
+        return Decision::Exclude(Exclusion::Anonymous);
+    }
     match check_service(fleet, applicant.service) {
-        _ if !fleet.may_sign_in => Verdict::Exclude(Exclusion::Anonymous),
-        Ok(()) => Verdict::Admit(applicant.device, fleet.number),
-        Err(exclusion) => Verdict::Exclude(exclusion),
+        Ok(()) => Decision::Admit(applicant.device, fleet.number),
+        Err(exclusion) => Decision::Exclude(exclusion),
     }
 }
 
 impl Admission {
-    pub fn begin(site: &Site, applicant: Applicant, pass: Option<Box<Pass>>) -> Verdict {
+    pub fn begin(site: &Site, applicant: Applicant, credentials: Option<Box<Credentials>>) -> Decision {
         let anonymous = site.fleets.anonymous();
         if !site.fleets.need_admission() || site.fleets.is_empty() && applicant.is_new {
             return admit(applicant, anonymous);
         }
         let admission = Box::new(Self {
             applicant,
-            pass: pass.unwrap_or_default(),
-            stage: Stage::Presenting,
+            credentials: credentials.unwrap_or_default(),
+            stage: Stage::ReadingRecord,
             member_of: None,
         });
         if applicant.is_new {
-            return admission.take_offer(site);
+            return admission.try_enrol(site);
         }
-        Verdict::Ask(FleetRequest::Present { device: applicant.device }.into(), admission)
+        Decision::Ask(FleetRequest::Present { device: applicant.device }.into(), admission)
     }
 
-    /// Whether its request is the start of something, rather than its next step.
+    /// Whether the pending request is this admission's first. An overloaded store serves later steps before those.
     pub fn is_beginning(&self) -> bool {
         match self.stage {
-            Stage::Presenting => true,
-            Stage::Claiming(_) => self.applicant.is_new,
-            Stage::Enrolling => self.applicant.is_new && matches!(self.pass.offer, Offer::Key(..)),
+            Stage::ReadingRecord => true,
+            Stage::ClaimingName(_) => self.applicant.is_new,
+            Stage::Enrolling => {
+                self.applicant.is_new && matches!(self.credentials.method, EnrolmentMethod::Key(..))
+            }
         }
     }
 
-    pub fn resume(mut self: Box<Self>, site: &Site, reply: Reply) -> Verdict {
+    pub fn resume(mut self: Box<Self>, site: &Site, reply: Reply) -> Decision {
         match (self.stage, reply) {
-            (Stage::Presenting, Ok(Answer::Enrolled(enrolment, naming))) => {
-                self.judge(site, enrolment, naming.as_deref())
+            (Stage::ReadingRecord, Ok(Answer::Enrolled(enrolment, naming))) => {
+                self.check_record(site, enrolment, naming.as_deref())
             }
-            (Stage::Claiming(fleet), Ok(Answer::Claim(claim))) => {
+            (Stage::ClaimingName(fleet), Ok(Answer::Claim(claim))) => {
                 self.applicant.device = claim.device;
                 self.enrol(fleet, Some(claim.naming), claim.is_replacement)
             }
             (Stage::Enrolling, Ok(Answer::Enrolled(enrolment, _))) => self.admit_to(site, enrolment.fleet),
-            // Its own credential is good, whatever is wrong with the code that it has come with.
-            (Stage::Claiming(_), Err(_)) if let Some(fleet) = self.member_of => self.admit_to(site, fleet),
-            (_, Err(Refusal::Excluded(exclusion))) => Verdict::Exclude(exclusion),
-            (_, reply) => Verdict::TryLater(Some(reply.err().unwrap_or(Refusal::Unavailable))),
+            // The device's own credential is valid, whatever is wrong with the code that it came with.
+            (Stage::ClaimingName(_), Err(_)) if let Some(fleet) = self.member_of => {
+                self.admit_to(site, fleet)
+            }
+            (_, Err(Refusal::Excluded(exclusion))) => Decision::Exclude(exclusion),
+            (_, reply) => Decision::TryLater(Some(reply.err().unwrap_or(Refusal::Unavailable))),
         }
     }
 
-    /// Goes by a device's record. One whose fleet is no longer in the settings is in none.
-    fn judge(
+    /// Decides by the device's stored record. A device whose fleet is not in the settings counts as in no fleet.
+    fn check_record(
         mut self: Box<Self>,
         site: &Site,
         Enrolment { fleet, .. }: Enrolment,
         naming: Option<&Naming>,
-    ) -> Verdict {
+    ) -> Decision {
         if site.fleets.get(fleet).is_none() {
-            return self.take_offer(site);
+            return self.try_enrol(site);
         }
-        match (naming, &self.pass.certificate) {
+        match (naming, &self.credentials.certificate) {
             (Some(Naming { proof: Proof::Certificate, name }), certificate) => match certificate {
-                Some(Ok((by, shown))) if *by == fleet && shown == name => self.admit_to(site, fleet),
-                Some(_) => Verdict::Exclude(Exclusion::WrongCertificate),
-                None => Verdict::Exclude(Exclusion::CertificateRequired),
+                Certificate::Valid(issuer, shown) if *issuer == fleet && shown == name => {
+                    self.admit_to(site, fleet)
+                }
+                Certificate::Absent => Decision::Exclude(Exclusion::CertificateRequired),
+                _ => Decision::Exclude(Exclusion::WrongCertificate),
             },
-            (None, _) if matches!(self.pass.offer, Offer::Name(offered, _) if offered == fleet) => {
+            (None, _) if matches!(self.credentials.method, EnrolmentMethod::Name(offered, _) if offered == fleet) =>
+            {
                 self.member_of = Some(fleet);
-                self.take_offer(site)
+                self.try_enrol(site)
             }
             _ => self.admit_to(site, fleet),
         }
     }
 
-    fn take_offer(mut self: Box<Self>, site: &Site) -> Verdict {
-        let (fleet, claimant) = match self.pass.offer.clone() {
-            Offer::Nothing => return admit(self.applicant, site.fleets.anonymous()),
-            Offer::Wrong(exclusion) => return Verdict::Exclude(exclusion),
-            Offer::Unreadable => return Verdict::TryLater(None),
-            Offer::Key(fleet, key)
+    /// Enrols the device by the key, code or certificate that it presented. With none, it is anonymous.
+    fn try_enrol(mut self: Box<Self>, site: &Site) -> Decision {
+        let (fleet, claimant) = match self.credentials.method.clone() {
+            EnrolmentMethod::Anonymous => return admit(self.applicant, site.fleets.anonymous()),
+            EnrolmentMethod::Invalid(exclusion) => return Decision::Exclude(exclusion),
+            EnrolmentMethod::Unreadable => return Decision::TryLater(None),
+            EnrolmentMethod::Key(fleet, key)
                 if site.fleets.get(fleet).is_some_and(|own| own.settings.has_key(&key)) =>
             {
                 (fleet, None)
             }
-            Offer::Key(..) => return Verdict::Exclude(Exclusion::WrongKey),
-            Offer::Name(fleet, claimant) => (fleet, Some(claimant)),
+            EnrolmentMethod::Key(..) => return Decision::Exclude(Exclusion::WrongKey),
+            EnrolmentMethod::Name(fleet, claimant) => (fleet, Some(claimant)),
         };
         let allowed = site.fleets.get(fleet).ok_or(Exclusion::WrongKey);
         if let Err(exclusion) = allowed.and_then(|fleet| check_service(fleet, self.applicant.service)) {
-            return Verdict::Exclude(exclusion);
+            return Decision::Exclude(exclusion);
         }
         let Some(by) = claimant else { return self.enrol(fleet, None, false) };
         let Applicant { mut device, is_new, .. } = self.applicant;
@@ -155,18 +168,18 @@ impl Admission {
             // The name's next claimant may be given this id too, and may be a channel.
             device = ChannelId::first_of(device).device();
         }
-        self.stage = Stage::Claiming(fleet);
+        self.stage = Stage::ClaimingName(fleet);
         let is_member = self.member_of.is_some();
-        Verdict::Ask(FleetRequest::ClaimName { fleet, by, device, is_new, is_member }.into(), self)
+        Decision::Ask(FleetRequest::ClaimName { fleet, by, device, is_new, is_member }.into(), self)
     }
 
-    fn enrol(mut self: Box<Self>, fleet: FleetId, naming: Option<Naming>, is_replacement: bool) -> Verdict {
+    fn enrol(mut self: Box<Self>, fleet: FleetId, naming: Option<Naming>, is_replacement: bool) -> Decision {
         let Applicant { device, is_new, .. } = self.applicant;
         self.stage = Stage::Enrolling;
-        Verdict::Ask(FleetRequest::Enrol { device, fleet, naming, is_new, is_replacement }.into(), self)
+        Decision::Ask(FleetRequest::Enrol { device, fleet, naming, is_new, is_replacement }.into(), self)
     }
 
-    fn admit_to(&self, site: &Site, fleet: FleetId) -> Verdict {
+    fn admit_to(&self, site: &Site, fleet: FleetId) -> Decision {
         admit(self.applicant, site.fleets.get(fleet).unwrap_or(site.fleets.anonymous()))
     }
 }

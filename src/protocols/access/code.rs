@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::model::{CodeId, FleetId, NameDigest, Purpose, Secrets, Timestamp};
 
-/// What a code holds, in postcard's encoding.
+/// The content of a code, in postcard's encoding.
 #[derive(Deserialize, Serialize)]
 pub struct Code {
     pub fleet: FleetId,

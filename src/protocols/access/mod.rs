@@ -2,8 +2,9 @@
 
 mod admission;
 mod code;
-mod pass;
+mod credentials;
 
-pub use admission::{Admission, Applicant, Verdict, check_service};
+pub use admission::{Admission, Applicant, Decision, check_service};
 pub use code::Code;
-pub use pass::{Pass, split_key};
+pub use credentials::{Credentials, split_key};
+pub use {Credentials as Pass, Decision as Verdict}; // SHIM

@@ -8,9 +8,9 @@ pub struct Changes(Vec<Change>);
 
 pub struct Change {
     pub service: OutsideId,
-    /// `DEVICECHANGE` frames that are still to get an ACK or a NACK.
+    /// How many `DEVICECHANGE` frames are still to get an ACK or a NACK.
     pub unanswered: u32,
-    /// The confirmation came by one link before the ack did by another, and waits for it.
+    /// The service's confirmation overtook the relay's ack on another link, and is held until that ack comes.
     pub is_confirmed: bool,
 }
 
@@ -34,7 +34,7 @@ impl Changes {
         self.find(service).is_some()
     }
 
-    /// Takes note of a `DEVICECHANGE`, whose outcome must follow.
+    /// Records a `DEVICECHANGE`. A call to [`Self::answer`] must follow.
     pub fn begin(&mut self, service: OutsideId) {
         match self.find(service) {
             Some(index) => self.0[index].unanswered += 1,
@@ -42,7 +42,7 @@ impl Changes {
         }
     }
 
-    /// Tells the device whether a relay took the change.
+    /// Tells the device whether a relay took the change. `to` is the service's id and name.
     pub fn answer(&mut self, to: (OutsideId, &str), id: ChannelId, is_acknowledged: bool, out: &mut Frames) {
         let Some(index) = self.find(to.0) else { return };
         write_change_answer(to.1, if is_acknowledged { "ACK" } else { "NACK" }, out);

@@ -15,7 +15,7 @@ use crate::protocols::hex_id::hex_id;
 pub struct ChannelId(pub [u8; 16]);
 
 impl ChannelId {
-    /// The id of a new device, whose home is `shard`.
+    /// A device's id on a channel before it has ever changed.
     pub fn first_of(device: DeviceId) -> Self {
         Self::of(device, 0)
     }
@@ -25,7 +25,7 @@ impl ChannelId {
         Self(id)
     }
 
-    /// Whether the store's id can be a channel's. One in 256 of other devices' ids looks so too.
+    /// Whether a stored id can belong to a channel device. It is also true for one in 256 of other devices.
     pub fn may_be(device: DeviceId) -> bool {
         Self(device.0).generation() == 0
     }
@@ -42,11 +42,12 @@ impl ChannelId {
         self.0[15]
     }
 
-    /// The id that takes this one's place. The count skips 0 as it wraps, which only a first id has.
+    /// The id that replaces this one. The generation skips 0 as it wraps, since 0 marks a first id.
     pub fn successor(self) -> Self {
         Self::of(self.device(), self.generation() % u8::MAX + 1)
     }
 
+    /// Whether this id can have replaced `old`.
     pub fn succeeds(self, old: Self) -> bool {
         self.generation() > 0 && self != old && self.device() == old.device()
     }

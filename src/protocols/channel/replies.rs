@@ -1,4 +1,4 @@
-//! The frames that tell a channel's device of its messages, and bring it those of outside services.
+//! Writes the channel's own frames: acks and nacks of a device's messages, and messages from outside services.
 
 use crate::protocols::Frames;
 
@@ -12,6 +12,7 @@ pub fn write_ack(service: &str, id: &str, out: &mut Frames) {
     out.parts(&["OUT:", service, ":", id, ":ACK"]);
 }
 
+/// Delivers a message from an outside service.
 pub fn write_incoming(service: &str, body: &str, out: &mut Frames) {
     out.parts(&["INC:", service, ":", body]);
 }

@@ -4,9 +4,9 @@
 use std::borrow::Cow;
 
 use super::Gcm;
-use super::failure::Failure;
+use super::error::{FieldError, SendError};
 use super::payload::{self, Data, flag};
-use super::registration::{Registration, TOPIC_PREFIX, TOPIC_RULE, topic_address};
+use super::registration::{Registration, TOPIC_PREFIX, topic_address};
 use super::{for_name, receipt, stream_of};
 use crate::config::Sender;
 use crate::model::{Address, CollapseKey, Message, MessageId, Receipt, Standing, Timestamp, Urgency};
@@ -24,45 +24,47 @@ const NAME_BYTES_MAX: usize = 256;
 
 /// A message on its way through the store.
 pub struct Sending {
-    /// For each target: why it has failed already, or else its new id if the one used is outdated.
-    targets: Vec<Result<Option<String>, Failure>>,
+    /// For each target, either why it has failed already, or its canonical id if the sender used an outdated one.
+    targets: Vec<Result<Option<String>, SendError>>,
     pub is_topic: bool,
     pub is_dry_run: bool,
 }
 
 pub struct Sent {
     pub id: MessageId,
-    /// The registration id to use from now on.
+    /// The canonical id: the registration id that the sender should use from here on.
     pub canonical: Option<String>,
 }
 
 impl Sending {
-    /// `message_id` is XMPP's. The request is `None` if there is nothing to ask the store.
+    /// Parses a message. Only XMPP has a `message_id`. The request is `None` if there is nothing to ask the store.
     pub fn begin(
         site: &Site,
         sender: &Sender,
         fields: Value,
         message_id: Option<&str>,
         now: Timestamp,
-    ) -> Result<(Self, Option<Request>), Failure> {
+    ) -> Result<(Self, Option<Request>), SendError> {
         let ids = targets(fields)?;
         let topic = fields.get("to").text().and_then(|to| Some((to, to.strip_prefix(TOPIC_PREFIX)?)));
         let address =
-            topic.map(|(_, name)| topic_address(&sender.id, name).ok_or_else(bad_topic)).transpose()?;
+            topic.map(|(_, name)| topic_address(&sender.id, name).ok_or(FieldError::Topic)).transpose()?;
         let only = payload::text(fields, "restricted_package_name", NAME_BYTES_MAX)?;
         let wants_receipt = flag(fields, "delivery_receipt_requested")?;
         let mut sending =
             Self { targets: Vec::new(), is_topic: topic.is_some(), is_dry_run: flag(fields, "dry_run")? };
         let message = match read(site, sender, fields, topic.map(|(to, _)| to).zip(address), now) {
-            Err(Failure::TooBig) => {
-                sending.targets = vec![Err(Failure::TooBig); ids.len()];
+            Err(SendError::TooBig) => {
+                sending.targets = vec![Err(SendError::TooBig); ids.len()];
                 return Ok((sending, None));
             }
             message => message?,
         };
         let is_traced = sending.is_topic || wants_receipt;
         let trace = is_traced.then(|| trace_name(sender, message_id, sending.is_topic));
-        if let Some(trace) = trace.filter(|_| sending.is_topic) {
+        if sending.is_topic
+            && let Some(trace) = trace
+        {
             sending.targets.push(Ok(None));
             let (only, fleets) = (only.map(Cow::into_owned), site.fleets.reserving(&sender.id));
             let request = Request::Announce(Announcement { message, only, fleets, trace }.into());
@@ -70,7 +72,10 @@ impl Sending {
             return Ok((sending, is_sent.then_some(request)));
         }
         let receipt_for = |id: &str, category: &str| {
-            let payload = receipt::write(id, category, message_id.filter(|_| wants_receipt)?, now);
+            if !wants_receipt {
+                return None;
+            }
+            let payload = receipt::write(id, category, message_id?, now);
             Some(Receipt { stream: stream_of(sender), payload })
         };
         if let Some(to) = fields.get("to").text()
@@ -85,12 +90,15 @@ impl Sending {
 
         let (mut apps, mut receipt) = (Vec::with_capacity(ids.len()), None);
         for id in ids {
-            sending.targets.push(open(site, sender, id, only.as_deref()).map(|(registration, standing)| {
-                receipt = receipt_for(id, &registration.category);
-                let canonical = (standing == Standing::Retired).then(|| registration.id(site));
-                apps.push(registration.into_app());
-                canonical
-            }));
+            match open(site, sender, id, only.as_deref()) {
+                Ok((registration, standing)) => {
+                    receipt = receipt_for(id, &registration.category);
+                    let canonical = (standing == Standing::Retired).then(|| registration.id(site));
+                    apps.push(registration.into_app());
+                    sending.targets.push(Ok(canonical));
+                }
+                Err(error) => sending.targets.push(Err(error)),
+            }
         }
         let multicast = Multicast { apps, message, receipt, trace, is_dry_run: sending.is_dry_run };
         Ok((sending, (!multicast.apps.is_empty()).then(|| Request::Multicast(multicast.into()))))
@@ -100,8 +108,9 @@ impl Sending {
         self.targets.len() > 1
     }
 
-    /// Takes the reply, if there was a request. The error is a refusal of the whole message.
-    pub fn finish(self, reply: Option<Reply>) -> Result<Vec<Result<Sent, Failure>>, Refusal> {
+    /// Takes the store's reply, if there was a request, and returns each target's outcome. The outer error is a
+    /// refusal of the whole message.
+    pub fn finish(self, reply: Option<Reply>) -> Result<Vec<Result<Sent, SendError>>, Refusal> {
         let mut stored = match reply {
             Some(Ok(Answer::Each(outcomes))) => outcomes,
             Some(Ok(Answer::Added(id))) => vec![Ok(id)],
@@ -110,21 +119,21 @@ impl Sending {
             None => vec![Ok(MessageId::default())],
         }
         .into_iter();
-        let failure = if self.is_topic { Failure::TopicRefused } else { Failure::Refused };
+        let error = if self.is_topic { SendError::TopicRefused } else { SendError::Refused };
         let mut sent = |canonical| {
-            let id = stored.next().unwrap_or(Err(Refusal::Unavailable)).map_err(failure)?;
+            let id = stored.next().unwrap_or(Err(Refusal::Unavailable)).map_err(error)?;
             Ok(Sent { id, canonical })
         };
         Ok(self.targets.into_iter().map(|target| target.and_then(&mut sent)).collect())
     }
 }
 
-/// What HTTP calls a message that is not to a topic.
+/// The id that the HTTP interface gives a message that is not to a topic.
 pub fn direct_id(id: MessageId) -> String {
     format!("0:{id}")
 }
 
-/// Over XMPP a sender is told no id, and knows the message by its own `message_id`.
+/// The name under which a message's status is kept. An XMPP sender is told no id, and uses its own `message_id`.
 fn trace_name(sender: &Sender, message_id: Option<&str>, is_topic: bool) -> TraceName {
     let scope = TraceScope::of_sender(&sender.id);
     match message_id {
@@ -134,40 +143,39 @@ fn trace_name(sender: &Sender, message_id: Option<&str>, is_topic: bool) -> Trac
     }
 }
 
-fn bad_topic() -> Failure {
-    Failure::invalid(format!("to: {TOPIC_RULE}"))
-}
-
-/// What `to` or `registration_ids` names. A target that is missing is an empty one.
-fn targets(fields: Value<'_>) -> Result<Vec<&str>, Failure> {
+/// The targets that `to` or `registration_ids` names. With neither, there is one target, which is empty.
+fn targets(fields: Value<'_>) -> Result<Vec<&str>, FieldError> {
     let [to, ids, condition] = ["to", "registration_ids", "condition"].map(|name| fields.get(name));
     if !condition.is_absent() {
-        return Err(Failure::invalid("condition is not supported; send to each topic"));
+        return Err(FieldError::Condition);
     }
     let listed = ids.items().take(TARGETS_MAX + 1).map(Value::text).collect::<Option<Vec<_>>>();
-    let listed = listed.filter(|listed| (ids.is_array() || ids.is_absent()) && listed.len() <= TARGETS_MAX);
-    match listed.ok_or_else(|| Failure::invalid("registration_ids must be a list of up to 1000 strings"))? {
-        listed if to.is_absent() => Ok(if listed.is_empty() { vec![""] } else { listed }),
-        listed if listed.is_empty() => {
-            Ok(vec![to.text().ok_or_else(|| Failure::invalid("to must be a string"))?])
-        }
-        _ => Err(Failure::invalid("give to or registration_ids, not both")),
+    let listed = listed.ok_or(FieldError::RegistrationIds)?;
+    if !(ids.is_array() || ids.is_absent()) || listed.len() > TARGETS_MAX {
+        return Err(FieldError::RegistrationIds);
+    }
+    match (to.is_absent(), listed.is_empty()) {
+        (true, true) => Ok(vec![""]),
+        (true, false) => Ok(listed),
+        (false, true) => Ok(vec![to.text().ok_or(FieldError::To)?]),
+        (false, false) => Err(FieldError::BothTargets),
     }
 }
 
+/// Decrypts a registration id, and checks that it is this sender's. `only` is `restricted_package_name`.
 pub fn open(
     site: &Site,
     sender: &Sender,
     id: &str,
     only: Option<&str>,
-) -> Result<(Registration, Standing), Failure> {
+) -> Result<(Registration, Standing), SendError> {
     match Registration::open(site, id) {
-        None if id.is_empty() => Err(Failure::NoTarget),
-        None if site.secrets.is_incomplete() => Err(Failure::SecretMissing),
-        None => Err(Failure::BadRegistration),
-        Some((registration, _)) if registration.sender != sender.id => Err(Failure::OtherSender),
+        None if id.is_empty() => Err(SendError::NoTarget),
+        None if site.secrets.is_incomplete() => Err(SendError::SecretMissing),
+        None => Err(SendError::BadRegistration),
+        Some((registration, _)) if registration.sender != sender.id => Err(SendError::OtherSender),
         Some((registration, _)) if only.is_some_and(|only| only != registration.category) => {
-            Err(Failure::OtherPackage)
+            Err(SendError::OtherPackage)
         }
         Some(opened) => Ok(opened),
     }
@@ -180,14 +188,11 @@ fn read(
     fields: Value,
     topic: Option<(&str, Address)>,
     now: Timestamp,
-) -> Result<Message, Failure> {
+) -> Result<Message, SendError> {
     let limits = &site.settings.limits;
     let (data, notification) = (Data::read(fields)?, payload::object(fields, "notification")?);
     if let Some(key) = data.reserved_key() {
-        let key: String = key.chars().take(64).collect();
-        return Err(Failure::invalid(format!(
-            "data: the key {key:?} is reserved, as are from and all that start with google"
-        )));
+        return Err(FieldError::ReservedKey(key.chars().take(64).collect()).into());
     }
     let collapse_key = payload::text(fields, "collapse_key", NAME_BYTES_MAX)?;
     let ttl = payload::time_to_live(fields, limits)?;
@@ -195,7 +200,7 @@ fn read(
         "null" => None,
         "normal" | "5" => Some(("normal", Urgency::Normal)),
         "high" | "10" => Some(("high", Urgency::High)),
-        _ => return Err(Failure::invalid("priority must be normal or high")),
+        _ => return Err(FieldError::Priority.into()),
     };
     let (priority, urgency) = priority.unzip();
     let urgency =
@@ -204,7 +209,7 @@ fn read(
     let shown = notification.members().map(|(key, value)| (key.len() + value.to_text().len()).max(1));
     let bytes = data.bytes() + shown.sum::<usize>();
     if bytes > limits.payload.bytes() {
-        return Err(Failure::TooBig);
+        return Err(SendError::TooBig);
     }
 
     let (from, address) = topic.unwrap_or((&sender.id, Address { service: Gcm::ID, digest: [0; 32] }));

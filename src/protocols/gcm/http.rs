@@ -1,8 +1,8 @@
-//! `POST /gcm/send` and `/fcm/send`.
+//! The HTTP interface for senders: `POST /gcm/send` and `/fcm/send`, with a JSON body or a form.
 
 use super::Handling;
 use super::downstream::{Sending, Sent, direct_id};
-use super::failure::{Failure, JSON_RULE};
+use super::error::{FieldError, SendError};
 use crate::config::Sender;
 use crate::model::MessageId;
 use crate::protocols::Site;
@@ -13,7 +13,7 @@ use crate::wire::json::{self, Object};
 
 const TEXT: &str = "text/plain; charset=utf-8";
 
-/// Some libraries ignore the status, and send again unless the body has this first word.
+/// The body of a 401. Some libraries ignore the status, and retry unless the body starts with `Unauthorized`.
 const WRONG_KEY: &str = "Unauthorized: send Authorization: key=<api_key>, with the key of one of gcm.senders";
 
 /// What a form may set beside its target and its data.
@@ -38,9 +38,9 @@ pub fn post(cx: &mut Context, head: &Head, body: &mut [u8]) -> Result<Handling, 
     let mut converted = is_form.then(|| form_as_json(body));
     let document = json
         .object(converted.as_deref_mut().unwrap_or(body))
-        .ok_or_else(|| plain(Status::BAD_REQUEST, JSON_RULE))?;
+        .ok_or_else(|| plain(Status::BAD_REQUEST, &FieldError::NotJson.to_string()))?;
     let (sending, request) = Sending::begin(site, sender, document.root(), None, now.time)
-        .map_err(|failure| plain(Status::BAD_REQUEST, failure.description()))?;
+        .map_err(|error| plain(Status::BAD_REQUEST, &error.to_string()))?;
     let pending = Pending { sending, is_form };
     Ok(match request {
         Some(request) => Handling::Ask(request, super::Pending::Send(pending)),
@@ -54,12 +54,13 @@ pub(super) fn authenticate<'a>(site: &'a Site, head: &Head) -> Result<&'a Sender
 
 fn sender<'a>(site: &'a Site, head: &Head) -> Option<&'a Sender> {
     let (scheme, key) = head.header("authorization")?.split_once('=')?;
-    let mut senders = site.settings.gcm.senders.iter();
-    senders
-        .find(|sender| sender.api_key.matches(key.trim()))
-        .filter(|_| scheme.trim().eq_ignore_ascii_case("key"))
+    if !scheme.trim().eq_ignore_ascii_case("key") {
+        return None;
+    }
+    site.settings.gcm.senders.iter().find(|sender| sender.api_key.matches(key.trim()))
 }
 
+/// Converts a form into the equivalent JSON message, so that one parser serves both.
 fn form_as_json(body: &[u8]) -> Vec<u8> {
     let (fields, mut text) = (url::form_urlencoded::parse(body.trim_ascii()), Vec::new());
     json::write_object(&mut text, |message| {
@@ -74,14 +75,16 @@ fn form_as_json(body: &[u8]) -> Vec<u8> {
         }
         message.object("data", |data| {
             for (name, value) in fields {
-                name.strip_prefix("data.").into_iter().for_each(|key| _ = data.entry(key, &value));
+                if let Some(key) = name.strip_prefix("data.") {
+                    data.entry(key, &value);
+                }
             }
         });
     });
     text
 }
 
-/// Takes the store's reply, if it was asked. No 200 has a `Retry-After`, on which pyfcm would send again.
+/// Takes the store's reply, if it was asked. A 200 never has `Retry-After`, which would make pyfcm send again.
 pub fn respond(Pending { sending, is_form }: Pending, reply: Option<Reply>) -> Response {
     let (is_topic, is_dry_run) = (sending.is_topic, sending.is_dry_run);
     let results = match sending.finish(reply) {
@@ -91,30 +94,38 @@ pub fn respond(Pending { sending, is_form }: Pending, reply: Option<Reply>) -> R
     let id = |sent: &Sent| if is_dry_run { "fake_message_id".into() } else { direct_id(sent.id) };
     let response = match &results[..] {
         [Ok(sent)] if is_form => {
-            let canonical = sent.canonical.iter().map(|canonical| format!("\nregistration_id={canonical}"));
-            Response::new(Status::OK)
-                .body(TEXT, format!("id={}{}", id(sent), String::from_iter(canonical)).into_bytes())
+            let mut text = format!("id={}", id(sent));
+            if let Some(canonical) = &sent.canonical {
+                text.extend(["\nregistration_id=", canonical]);
+            }
+            Response::new(Status::OK).body(TEXT, text.into_bytes())
         }
-        [Err(failure)] if is_form => {
-            Response::new(Status::OK).body(TEXT, format!("Error={}", failure.http_error()).into_bytes())
+        [Err(error)] if is_form => {
+            Response::new(Status::OK).body(TEXT, format!("Error={}", error.http_code()).into_bytes())
         }
         [result] if is_topic => Response::json(Status::OK, |body| match result {
-            Ok(_) if is_dry_run => _ = body.number("message_id", -1),
-            Ok(sent) => _ = body.number("message_id", sent.id.number()),
-            Err(failure) => _ = body.text("error", failure.http_error()),
+            Ok(_) if is_dry_run => {
+                body.number("message_id", -1);
+            }
+            Ok(sent) => {
+                body.number("message_id", sent.id.number());
+            }
+            Err(error) => {
+                body.text("error", error.http_code());
+            }
         }),
         _ => Response::json(Status::OK, |body| write_results(body, &results, id)),
     };
     match results.iter().find_map(|result| result.as_ref().err()) {
-        Some(Failure::NoTarget) if is_form => {
+        Some(SendError::NoTarget) if is_form => {
             response.detail("registration_id is missing; for JSON, send Content-Type: application/json")
         }
-        Some(failure) => response.detail(failure.description()),
+        Some(error) => response.detail(&error.to_string()),
         None => response,
     }
 }
 
-fn write_results(body: &mut Object, results: &[Result<Sent, Failure>], id: impl Fn(&Sent) -> String) {
+fn write_results(body: &mut Object, results: &[Result<Sent, SendError>], id: impl Fn(&Sent) -> String) {
     let sent = results.iter().flatten();
     body.number("multicast_id", fastrand::u64(1..MessageId::EXACT_BELOW));
     body.number("success", sent.clone().count()).number("failure", results.len() - sent.clone().count());
@@ -125,7 +136,7 @@ fn write_results(body: &mut Object, results: &[Result<Sent, Failure>], id: impl 
                 Ok(sent) => fields
                     .text("message_id", &id(sent))
                     .optional("registration_id", sent.canonical.as_deref()),
-                Err(failure) => fields.text("error", failure.http_error()),
+                Err(error) => fields.text("error", error.http_code()),
             };
         })
     });

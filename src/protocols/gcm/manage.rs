@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use super::failure::Failure;
+use super::error::SendError;
 use super::http::{authenticate, plain};
 use super::registration::{TOPIC_RULE, topic_address};
 use super::{Handling, downstream, for_name};
@@ -17,14 +17,16 @@ pub enum Pending {
     Topic,
 }
 
+/// Reports a message's status, or with `DELETE` recalls the message.
 pub fn message(site: &Site, head: &Head, id: &str) -> Result<Handling, Response> {
     let key = TraceScope::of_sender(&authenticate(site, head)?.id).key(&decode(id)?);
     let (tracer, request) = Tracer::begin(key, head.method == "DELETE", head.query)
-        .map_err(|rule| plain(Status::BAD_REQUEST, rule))?;
+        .map_err(|error| plain(Status::BAD_REQUEST, &error.to_string()))?;
     Ok(ask(request, Pending::Trace(tracer.into())))
 }
 
-/// The topic is taken as it is written, since a percent sign is a letter of its name.
+/// Adds a device to a topic with `PUT`, or removes it. The topic is not percent-decoded, since its name may
+/// contain `%`.
 pub fn topic(site: &Site, head: &Head, path: &str) -> Result<Handling, Response> {
     let (sender, follows) = (authenticate(site, head)?, head.method == "PUT");
     let (topic, device) = path.split_once('/').ok_or_else(|| {
@@ -37,7 +39,7 @@ pub fn topic(site: &Site, head: &Head, path: &str) -> Result<Handling, Response>
             let app = registration.into_app().into();
             if follows { Request::Follow { app, topic } } else { Request::Unfollow { app, topic } }
         }
-        Err(failure @ Failure::OtherSender) => return Err(plain(Status::NOT_FOUND, failure.description())),
+        Err(error @ SendError::OtherSender) => return Err(plain(Status::NOT_FOUND, &error.to_string())),
         Err(_) => for_name(
             site,
             sender,
@@ -58,12 +60,12 @@ pub fn resume(site: &Site, pending: Pending, reply: Reply) -> Handling {
         },
         Pending::Topic => match reply {
             Ok(_) => Response::json(Status::OK, |_| {}),
-            // It may be a registration id that another node could open.
+            // The name may be a registration id that another node could decrypt.
             Err(Refusal::UnknownName) if site.secrets.is_incomplete() => {
-                plain(Status::UNAVAILABLE, Failure::SecretMissing.description()).retry_later()
+                plain(Status::UNAVAILABLE, &SendError::SecretMissing.to_string()).retry_later()
             }
             Err(refusal @ (Refusal::Unknown | Refusal::UnknownName)) => {
-                plain(Status::NOT_FOUND, Failure::Refused(refusal).description())
+                plain(Status::NOT_FOUND, &SendError::Refused(refusal).to_string())
             }
             Err(refusal @ Refusal::AmbiguousName) => plain(Status::BAD_REQUEST, refusal.cause()),
             Err(refusal) => refused(refusal),

@@ -11,7 +11,7 @@
 
 pub mod device;
 mod downstream;
-mod failure;
+mod error;
 mod http;
 mod manage;
 mod payload;
@@ -31,10 +31,10 @@ use crate::wire::http::Response;
 type Step = step::Step<device::Awaiting>;
 type Handling = step::Handling<Pending>;
 
-/// Whom receipts come from, and the host that clients expect to reach.
+/// The `from` of receipts, and the host that clients expect to reach.
 const DOMAIN: &str = "gcm.googleapis.com";
 
-/// A message's id, as a sender or a device gives it.
+/// The limit on a `message_id` that a sender or a device chooses.
 const ID_BYTES_MAX: usize = 1024;
 
 pub struct Gcm;
@@ -109,17 +109,18 @@ impl Protocol for Gcm {
         Some(LookupKey::Subscription { device: app.device, address: app.address(), since: app.since })
     }
 
-    /// A message to a topic is given a number.
+    /// The sender of a message to a topic is given its id as a number.
     fn broadcast_id(id: MessageId) -> String {
         id.number().to_string()
     }
 }
 
+/// The stream that holds a sender's upstream messages and receipts.
 pub fn stream_of(sender: &Sender) -> Stream {
     Stream::Upstream(SenderTag(sha256(&[sender.id.as_bytes()])))
 }
 
-/// For each app that the device of this name has registered with the sender.
+/// A request that applies `action` to each app that the device of this name has registered with the sender.
 fn for_name(site: &Site, sender: &Sender, name: &str, action: AppAction) -> Request {
     let task = AppTask { service: Gcm::ID, sender: sender.id.clone(), action };
     FleetRequest::ForName {

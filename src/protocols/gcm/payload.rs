@@ -4,7 +4,7 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use super::failure::Failure;
+use super::error::FieldError;
 use crate::config::Limits;
 use crate::wire::json::{Object, Value};
 
@@ -14,7 +14,7 @@ const TTL_MAX: Duration = Duration::from_secs(28 * 86_400);
 pub struct Data<'a>(BTreeMap<&'a str, Cow<'a, str>>);
 
 impl<'a> Data<'a> {
-    pub fn read(message: Value<'a>) -> Result<Self, Failure> {
+    pub fn read(message: Value<'a>) -> Result<Self, FieldError> {
         Ok(Self(object(message, "data")?.members().map(|(key, value)| (key, value.to_text())).collect()))
     }
 
@@ -27,37 +27,49 @@ impl<'a> Data<'a> {
     }
 
     pub fn write(&self, members: &mut Object) {
-        self.0.iter().for_each(|(key, value)| _ = members.entry(key, value));
+        for (key, value) in &self.0 {
+            members.entry(key, value);
+        }
     }
 }
 
-pub fn object<'a>(message: Value<'a>, name: &str) -> Result<Value<'a>, Failure> {
-    let value = Some(message.get(name)).filter(|value| value.is_absent() || value.is_object());
-    value.ok_or_else(|| Failure::invalid(format!("{name} must be an object")))
+/// Reads an optional member that must be an object.
+pub fn object<'a>(message: Value<'a>, name: &'static str) -> Result<Value<'a>, FieldError> {
+    let value = message.get(name);
+    if value.is_absent() || value.is_object() { Ok(value) } else { Err(FieldError::NotObject(name)) }
 }
 
-/// An empty string counts as none.
-pub fn text<'a>(message: Value<'a>, name: &str, bytes_max: usize) -> Result<Option<Cow<'a, str>>, Failure> {
+/// Reads an optional member that must be a string or a number. An empty string counts as absent.
+pub fn text<'a>(
+    message: Value<'a>,
+    name: &'static str,
+    bytes_max: usize,
+) -> Result<Option<Cow<'a, str>>, FieldError> {
     let value = message.get(name);
     match value.text_or_number() {
-        Some(text) if text.len() <= bytes_max => Ok(Some(text).filter(|text| !text.is_empty())),
+        Some(text) if text.is_empty() => Ok(None),
+        Some(text) if text.len() <= bytes_max => Ok(Some(text)),
         None if value.is_absent() => Ok(None),
-        _ => Err(Failure::invalid(format!("{name} must be a string of at most {bytes_max} bytes"))),
+        _ => Err(FieldError::NotText { name, bytes_max }),
     }
 }
 
-pub fn flag(message: Value, name: &str) -> Result<bool, Failure> {
+/// Reads an optional boolean, which clients also write as a string or a number. An absent one is false.
+pub fn flag(message: Value, name: &'static str) -> Result<bool, FieldError> {
     match message.get(name).to_text().to_ascii_lowercase().as_str() {
         "true" | "1" => Ok(true),
         "false" | "0" | "null" => Ok(false),
-        _ => Err(Failure::invalid(format!("{name} must be true or false"))),
+        _ => Err(FieldError::NotBoolean(name)),
     }
 }
 
-pub fn time_to_live(message: Value, limits: &Limits) -> Result<Duration, Failure> {
+/// Reads `time_to_live`, and caps it at `limits.ttl`. An absent one is GCM's maximum of four weeks.
+pub fn time_to_live(message: Value, limits: &Limits) -> Result<Duration, FieldError> {
     let value = message.get("time_to_live");
     let seconds = value.text_or_number().and_then(|text| text.trim().parse().ok());
     let ttl = if value.is_absent() { Some(TTL_MAX) } else { seconds.map(Duration::from_secs) };
-    let ttl = ttl.filter(|ttl| *ttl <= TTL_MAX).map(|ttl| ttl.min(*limits.ttl));
-    ttl.ok_or_else(|| Failure::invalid("time_to_live must be whole seconds, from 0 to 2419200"))
+    match ttl {
+        Some(ttl) if ttl <= TTL_MAX => Ok(ttl.min(*limits.ttl)),
+        _ => Err(FieldError::TimeToLive),
+    }
 }

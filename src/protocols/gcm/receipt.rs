@@ -8,16 +8,17 @@ use super::DOMAIN;
 use crate::model::{Item, Now, Timestamp};
 use crate::wire::json;
 
-/// How a receipt's JSON begins, and no upstream message's.
+/// The start of every receipt's JSON. No upstream message starts like this.
 const START: &str = r#"{"message_type":"receipt""#;
 
-/// What comes before the time, which is the last member of `data`. Inside a string its quotes would be escaped.
+/// The text before the time, which is the last member of `data`. It cannot occur inside a string, where its
+/// quotes would be escaped.
 const BEFORE_TIME: &str = r#","message_sent_timestamp":""#;
 
 /// How far the store's clock may be ahead of this node's.
 const CLOCK_ERROR: Duration = Duration::from_secs(60);
 
-/// Until [`date`] corrects it, its time is that at which the message was accepted, by the store's clock.
+/// Builds a receipt. Until [`date`] corrects it, its time is when the message was accepted, by the store's clock.
 pub(super) fn write(registration_id: &str, category: &str, message_id: &str, now: Timestamp) -> Bytes {
     let mut text = Vec::new();
     json::write_object(&mut text, |fields| {
@@ -30,7 +31,7 @@ pub(super) fn write(registration_id: &str, category: &str, message_id: &str, now
     text.into()
 }
 
-/// For a receipt that was written with none, before the app was known.
+/// Fills in the category of a receipt that was written before the app was known.
 pub(super) fn set_category(receipt: &[u8], category: &str) -> Bytes {
     const EMPTY: &str = r#""category":"""#;
     let mut member = br#""category":"#.to_vec();
@@ -40,8 +41,9 @@ pub(super) fn set_category(receipt: &[u8], category: &str) -> Bytes {
 
 /// If the item is a receipt, gives it the time at which the device acknowledged the message.
 ///
-/// The store set it to expire `ttl` after that. If `limits.ttl` has changed since, the result may be a time that
-/// cannot be right, and the time of acceptance stays. Receipts of earlier releases have none.
+/// That time is worked out from the item's expiry, which the store set `ttl` after the ack. If `limits.ttl` has
+/// changed since, the result may be impossible, and then the time of acceptance stays. A receipt that an earlier
+/// release stored has no time of acceptance.
 pub fn date(item: &mut Item, ttl: Duration, now: Now) {
     let text = str::from_utf8(&item.payload).ok().filter(|text| text.starts_with(START));
     let Some(unclosed) = text.and_then(|text| text.strip_suffix("}}")) else { return };

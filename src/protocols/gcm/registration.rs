@@ -11,7 +11,7 @@ use crate::store::App;
 pub const TOPIC_PREFIX: &str = "/topics/";
 pub const TOPIC_RULE: &str = "a topic's name is 1 to 900 letters, digits or any of -_.~%";
 
-/// What an id holds, in postcard's encoding.
+/// The content of a registration id, in postcard's encoding.
 #[derive(Deserialize, Serialize)]
 pub struct Registration {
     pub device: DeviceId,
@@ -40,7 +40,7 @@ impl Registration {
     }
 }
 
-/// `None` if the name breaks [`TOPIC_RULE`].
+/// The address of a sender's topic, or `None` if the name breaks [`TOPIC_RULE`].
 pub fn topic_address(sender: &str, name: &str) -> Option<Address> {
     let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~%".contains(&byte);
     ((1..=900).contains(&name.len()) && name.bytes().all(is_plain))

@@ -1,7 +1,7 @@
 //! What flows to a sender: devices' messages and receipts, each stored as JSON for the sender.
 //!
-//! A [`Dealer`] spreads one sender's stream over its connections. Nothing waits in memory: it reads only as
-//! much as their windows have room for, and when a connection closes it reads that one's share again.
+//! A [`Dispatcher`] spreads one sender's stream over its connections. Nothing waits in memory: it reads only as
+//! much as their windows have room for, and when a connection closes it reads that connection's items again.
 
 use std::collections::{HashSet, VecDeque};
 
@@ -14,49 +14,59 @@ use crate::model::Position;
 use crate::store::Run;
 use crate::wire::json;
 
-/// Gives the JSON of its data too.
+/// Builds an upstream message. Returns its JSON, and the JSON of its `data` alone.
 pub(super) fn message(from: &str, category: &str, message_id: &str, data: &Data) -> (Bytes, Bytes) {
     let (mut text, mut data_text) = (Vec::new(), Vec::new());
     json::write_object(&mut data_text, |members| data.write(members));
     json::write_object(&mut text, |fields| {
         fields.text("from", from).text("category", category).text("message_id", message_id);
-        fields.object("data", |members| _ = members.splice(&data_text));
+        fields.object("data", |members| {
+            members.splice(&data_text);
+        });
     });
     (text.into(), data_text.into())
 }
 
+/// Adds the device's name to an upstream message's JSON.
 pub(super) fn add_name(message: &[u8], name: &str) -> Bytes {
     let mut text = Vec::new();
-    json::write_object(&mut text, |fields| _ = fields.splice(message).text("name", name));
+    json::write_object(&mut text, |fields| {
+        fields.splice(message).text("name", name);
+    });
     text.into()
 }
 
-/// Names a connection to its sender's dealer.
-pub type Seat = usize;
+pub use {ConnectionId as Seat, Dispatcher as Dealer, StoreRequests as StoreWork}; // SHIM
 
-pub struct Dealer {
-    window: usize,
-    hands: Slab<Hand>,
-    /// The hands that have room, in the order of their turns.
-    turns: VecDeque<Seat>,
-    /// Everything before this is in a hand, or has been acknowledged.
+/// Identifies one of a sender's connections to its dispatcher.
+pub type ConnectionId = usize;
+
+pub struct Dispatcher {
+    /// The most items that one connection may hold unacknowledged.
+    window_size: usize,
+    windows: Slab<Window>,
+    /// The connections whose windows have room, in round-robin order.
+    turns: VecDeque<ConnectionId>,
+    /// Every item before this position is in a window, or has been acknowledged.
     next: Position,
     may_have_more: bool,
-    /// What a read must pass over: all that is in a hand, and all that is in `acknowledged`.
-    dealt: HashSet<Position>,
+    /// The items that a read must skip: those in a window, and those in `acknowledged`.
+    dispatched: HashSet<Position>,
+    /// Items that the sender has acknowledged, and that the store has yet to be told to remove.
     acknowledged: Vec<Position>,
-    /// Read and in no hand, which a shared store must be told.
+    /// Items that were read but are in no window. A store that nodes share must be told to release them.
     released: Vec<Position>,
     json: json::Parser,
 }
 
+/// The items that one connection holds.
 #[derive(Default)]
-struct Hand {
+struct Window {
     unsent: VecDeque<(Position, Bytes)>,
     unacknowledged: VecDeque<Sent>,
 }
 
-impl Hand {
+impl Window {
     fn len(&self) -> usize {
         self.unsent.len() + self.unacknowledged.len()
     }
@@ -70,41 +80,42 @@ struct Sent {
     is_receipt: bool,
 }
 
-/// What a dealer wants of the store. The read must reach it last.
-pub struct StoreWork {
+/// The requests that a dispatcher has for the store. The read must be sent last.
+pub struct StoreRequests {
     pub remove: Vec<Position>,
     pub release: Vec<Position>,
-    /// From where, and how many at most.
+    /// The position to read from, and the most items to read.
     pub read: Option<(Position, usize)>,
 }
 
-impl Dealer {
-    pub fn new(window: usize) -> Self {
+impl Dispatcher {
+    pub fn new(window_size: usize) -> Self {
         Self {
-            window,
-            hands: Slab::new(),
+            window_size,
+            windows: Slab::new(),
             turns: VecDeque::new(),
             next: 0,
             may_have_more: true,
-            dealt: HashSet::new(),
+            dispatched: HashSet::new(),
             acknowledged: Vec::new(),
             released: Vec::new(),
             json: json::Parser::new(4),
         }
     }
 
-    pub fn join(&mut self) -> Seat {
-        let seat = self.hands.insert(Hand::default());
-        self.turns.push_back(seat);
-        seat
+    pub fn join(&mut self) -> ConnectionId {
+        let connection = self.windows.insert(Window::default());
+        self.turns.push_back(connection);
+        connection
     }
 
-    pub fn leave(&mut self, seat: Seat) {
-        let Some(Hand { unsent, unacknowledged }) = self.hands.try_remove(seat) else { return };
-        self.turns.retain(|other| *other != seat);
+    /// Removes a connection. The items that it held will be read again.
+    pub fn leave(&mut self, connection: ConnectionId) {
+        let Some(Window { unsent, unacknowledged }) = self.windows.try_remove(connection) else { return };
+        self.turns.retain(|other| *other != connection);
         let unsent = unsent.into_iter().map(|(position, _)| position);
         for position in unsent.chain(unacknowledged.into_iter().map(|sent| sent.position)) {
-            self.dealt.remove(&position);
+            self.dispatched.remove(&position);
             self.release(position);
         }
     }
@@ -114,16 +125,20 @@ impl Dealer {
         self.may_have_more = true;
     }
 
-    /// A read must be answered, by [`Self::deal`] or [`Self::read_again_from`], before this is called again.
-    pub fn poll_store_work(&mut self) -> StoreWork {
+    /// Takes the pending requests. A read must be answered, by [`Self::deal`] or [`Self::read_again_from`],
+    /// before this is called again.
+    pub fn poll_store_work(&mut self) -> StoreRequests {
         let remove = std::mem::take(&mut self.acknowledged);
-        remove.iter().for_each(|position| _ = self.dealt.remove(position));
-        let room: usize = self.turns.iter().map(|seat| self.window - self.hands[*seat].len()).sum();
+        for position in &remove {
+            self.dispatched.remove(position);
+        }
+        let room: usize =
+            self.turns.iter().map(|connection| self.window_size - self.windows[*connection].len()).sum();
         let read = (room > 0 && self.may_have_more).then_some((self.next, room));
         if read.is_some() {
             (self.next, self.may_have_more) = (Position::MAX, false);
         }
-        StoreWork { remove, release: std::mem::take(&mut self.released), read }
+        StoreRequests { remove, release: std::mem::take(&mut self.released), read }
     }
 
     fn release(&mut self, position: Position) {
@@ -135,31 +150,34 @@ impl Dealer {
         (self.next, self.may_have_more) = (self.next.min(position), true);
     }
 
-    /// Takes what a read brought, and calls `alert` for each connection that now has something to send.
-    pub fn deal(&mut self, run: Run, mut alert: impl FnMut(Seat)) {
+    /// Shares out the items of a read, and calls `wake` for each connection that now has something to send.
+    pub fn deal(&mut self, run: Run, mut wake: impl FnMut(ConnectionId)) {
         self.next = self.next.min(run.next);
         self.may_have_more |= run.more;
         for (position, item) in run.items {
-            if self.dealt.contains(&position) {
+            if self.dispatched.contains(&position) {
                 continue;
             }
             // If a connection closed during the read, what it held is older, and goes first.
-            let Some(seat) = self.turns.pop_front_if(|_| position < self.next) else {
+            let turn = if position < self.next { self.turns.pop_front() } else { None };
+            let Some(connection) = turn else {
                 self.release(position);
                 continue;
             };
-            let hand = &mut self.hands[seat];
-            hand.unsent.push_back((position, item.payload));
-            self.dealt.insert(position);
-            self.turns.extend((hand.len() < self.window).then_some(seat));
-            alert(seat);
+            let window = &mut self.windows[connection];
+            window.unsent.push_back((position, item.payload));
+            self.dispatched.insert(position);
+            if window.len() < self.window_size {
+                self.turns.push_back(connection);
+            }
+            wake(connection);
         }
     }
 
     /// The JSON to send next on this connection.
-    pub fn poll_message(&mut self, seat: Seat) -> Option<Bytes> {
-        let hand = self.hands.get_mut(seat)?;
-        let (position, payload) = hand.unsent.pop_front()?;
+    pub fn poll_message(&mut self, connection: ConnectionId) -> Option<Bytes> {
+        let window = self.windows.get_mut(connection)?;
+        let (position, payload) = window.unsent.pop_front()?;
         let mut text = payload.to_vec();
         let document = self.json.object(&mut text)?;
         let fields = document.root();
@@ -168,20 +186,23 @@ impl Dealer {
             if is_receipt { fields.get("data").get("device_registration_id") } else { fields.get("from") };
         let [message_id, device] =
             [fields.get("message_id"), device].map(|value| value.to_text().into_owned());
-        hand.unacknowledged.push_back(Sent { position, message_id, device, is_receipt });
+        window.unacknowledged.push_back(Sent { position, message_id, device, is_receipt });
         Some(payload)
     }
 
-    /// Clears the oldest such message that this connection carried, and says whether there was one.
-    pub fn acknowledge(&mut self, seat: Seat, to: &str, message_id: &str) -> bool {
-        let Some(hand) = self.hands.get_mut(seat) else { return false };
+    /// Clears the oldest matching message that this connection sent. Returns whether there was one.
+    pub fn acknowledge(&mut self, connection: ConnectionId, to: &str, message_id: &str) -> bool {
+        let Some(window) = self.windows.get_mut(connection) else { return false };
         let is_named = |sent: &Sent| {
             sent.message_id == message_id && (sent.device == to || sent.is_receipt && to == DOMAIN)
         };
-        let index = hand.unacknowledged.iter().position(is_named);
-        let Some(sent) = index.and_then(|index| hand.unacknowledged.remove(index)) else { return false };
+        let index = window.unacknowledged.iter().position(is_named);
+        let Some(sent) = index.and_then(|index| window.unacknowledged.remove(index)) else { return false };
         self.acknowledged.push(sent.position);
-        self.turns.extend((hand.len() + 1 == self.window).then_some(seat));
+        let was_full = window.len() + 1 == self.window_size;
+        if was_full {
+            self.turns.push_back(connection);
+        }
         true
     }
 }
@@ -199,33 +220,35 @@ mod tests {
     const WINDOW: usize = 3;
 
     /// Plays the store, whose reads are answered late, and the sender's connections.
-    struct Table {
-        dealer: Dealer,
+    struct Fixture {
+        dispatcher: Dispatcher,
         stored: BTreeSet<Position>,
         end: Position,
         run: Option<Run>,
-        held: BTreeMap<Seat, Vec<Position>>,
+        held: BTreeMap<ConnectionId, Vec<Position>>,
         acknowledged: BTreeSet<Position>,
     }
 
-    impl Table {
+    impl Fixture {
         fn step(&mut self, kind: u8, choice: usize) {
-            let seat = self.held.keys().nth(choice % self.held.len().max(1)).copied();
-            match (kind, seat) {
+            let connection = self.held.keys().nth(choice % self.held.len().max(1)).copied();
+            match (kind, connection) {
                 (0, _) => {
                     self.stored.insert(self.end);
                     self.end += 1;
-                    self.dealer.on_appended();
+                    self.dispatcher.on_appended();
                 }
-                (1, _) => _ = self.held.insert(self.dealer.join(), Vec::new()),
-                (2, Some(seat)) => {
-                    self.dealer.leave(seat);
-                    self.held.remove(&seat);
+                (1, _) => {
+                    self.held.insert(self.dispatcher.join(), Vec::new());
                 }
-                (3, Some(seat)) if !self.held[&seat].is_empty() => {
-                    let held = self.held.get_mut(&seat).unwrap();
+                (2, Some(connection)) => {
+                    self.dispatcher.leave(connection);
+                    self.held.remove(&connection);
+                }
+                (3, Some(connection)) if !self.held[&connection].is_empty() => {
+                    let held = self.held.get_mut(&connection).unwrap();
                     let position = held.remove(choice % held.len());
-                    assert!(self.dealer.acknowledge(seat, DOMAIN, &format!("dr2:{position}")));
+                    assert!(self.dispatcher.acknowledge(connection, DOMAIN, &format!("dr2:{position}")));
                     self.acknowledged.insert(position);
                 }
                 _ => self.serve(),
@@ -234,7 +257,7 @@ mod tests {
 
         fn serve(&mut self) {
             let Some(run) = self.run.take() else {
-                let StoreWork { remove, read, .. } = self.dealer.poll_store_work();
+                let StoreRequests { remove, read, .. } = self.dispatcher.poll_store_work();
                 self.stored.retain(|position| !remove.contains(position));
                 let item = |at: &Position| {
                     (
@@ -252,34 +275,37 @@ mod tests {
                 });
                 return;
             };
-            let mut alerted = Vec::new();
-            self.dealer.deal(run, |seat| alerted.push(seat));
-            for seat in alerted {
+            let mut woken = Vec::new();
+            self.dispatcher.deal(run, |connection| woken.push(connection));
+            for connection in woken {
                 let text: serde_json::Value =
-                    serde_json::from_slice(&self.dealer.poll_message(seat).unwrap()).unwrap();
+                    serde_json::from_slice(&self.dispatcher.poll_message(connection).unwrap()).unwrap();
                 let position = text["data"]["original_message_id"].as_str().unwrap().parse().unwrap();
                 let is_repeat =
                     self.held.values().flatten().chain(&self.acknowledged).any(|other| *other == position);
-                assert!(!is_repeat && self.held[&seat].len() < WINDOW);
-                self.held.get_mut(&seat).unwrap().push(position);
+                assert!(!is_repeat && self.held[&connection].len() < WINDOW);
+                self.held.get_mut(&connection).unwrap().push(position);
             }
         }
     }
 
     proptest! {
         #[test]
-        fn each_item_is_in_one_hand_at_a_time_until_it_is_acknowledged(
+        fn each_item_is_in_one_window_at_a_time_until_it_is_acknowledged(
             steps in prop::collection::vec((0..7u8, 0..12usize), 0..200)
         ) {
             let (stored, held, acknowledged) = Default::default();
-            let mut table = Table { dealer: Dealer::new(WINDOW), stored, end: 0, run: None, held, acknowledged };
-            steps.into_iter().for_each(|(kind, choice)| table.step(kind, choice));
-            table.step(1, 0);
-            for round in 0..1000 {
-                table.step(3, round);
-                table.serve();
+            let dispatcher = Dispatcher::new(WINDOW);
+            let mut fixture = Fixture { dispatcher, stored, end: 0, run: None, held, acknowledged };
+            for (kind, choice) in steps {
+                fixture.step(kind, choice);
             }
-            prop_assert_eq!((table.acknowledged.len() as u64, table.stored.len()), (table.end, 0));
+            fixture.step(1, 0);
+            for round in 0..1000 {
+                fixture.step(3, round);
+                fixture.serve();
+            }
+            prop_assert_eq!((fixture.acknowledged.len() as u64, fixture.stored.len()), (fixture.end, 0));
         }
     }
 }

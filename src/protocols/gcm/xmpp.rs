@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use super::downstream::Sending;
-use super::failure::{Failure, JSON_RULE};
+use super::error::{FieldError, SendError};
 use super::{DOMAIN, ID_BYTES_MAX, payload};
 use crate::model::{Timestamp, random};
 use crate::protocols::Site;
@@ -12,33 +12,35 @@ use crate::wire::base64;
 use crate::wire::json::{self, Object, Value};
 use crate::wire::xmpp::{Element, Event, Space, StreamError, Writer};
 
-/// All that a stranger can make the server hold.
-const STRANGER_STANZA_BYTES: usize = 8 << 10;
+/// The limit on a stanza before sign-in, which bounds the memory that an unauthenticated client can take.
+const UNAUTHENTICATED_STANZA_BYTES: usize = 8 << 10;
 
 const RESOURCE_BYTES_MAX: usize = 256;
 
 pub struct Session {
-    /// May be replaced until it signs in.
+    /// A reload may replace this until the sender has signed in.
     pub site: Arc<Site>,
     json: json::Parser,
-    /// Which of `gcm.senders` has signed in.
+    /// The index in `gcm.senders` of the sender that has signed in.
     sender: Option<usize>,
     /// Whether the stream that began last has had its header. Signing in begins a new one.
     is_open: bool,
     is_draining: bool,
 }
 
-/// What an event leads to, beside what has been written.
+/// What the link must do after an event, beside sending what has been written.
 pub enum Step {
     Done,
-    /// This one of `gcm.senders` has given its key. It must be answered with [`Session::admit`].
+    /// The sender at this index of `gcm.senders` has given its key. Answer it with [`Session::admit`].
     SignIn(usize),
     /// The sender can take upstream messages from here on.
     Bound,
     Ask(Request, Pending),
+    /// A message has been answered with an ack, or with a nack or a stanza error.
     Answered {
         is_ack: bool,
     },
+    /// The sender has acknowledged an upstream message or a receipt.
     Acknowledge {
         to: String,
         message_id: String,
@@ -64,7 +66,7 @@ impl Session {
         if self.sender.is_some() {
             self.site.settings.limits.xmpp_stanza.bytes()
         } else {
-            STRANGER_STANZA_BYTES
+            UNAUTHENTICATED_STANZA_BYTES
         }
     }
 
@@ -119,12 +121,14 @@ impl Session {
         let (id, key) =
             (parts.next().and_then(|name| name.split('@').next()), parts.next().unwrap_or_default());
         let mut senders = self.site.settings.gcm.senders.iter();
-        let condition =
-            match senders.position(|sender| Some(sender.id.as_str()) == id && sender.api_key.matches(key)) {
-                _ if auth.attribute("mechanism") != Some("PLAIN") => "<invalid-mechanism/>",
-                Some(sender) => return Step::SignIn(sender),
-                None => "<not-authorized/>",
-            };
+        let sender = senders.position(|sender| Some(sender.id.as_str()) == id && sender.api_key.matches(key));
+        let condition = if auth.attribute("mechanism") != Some("PLAIN") {
+            "<invalid-mechanism/>"
+        } else if let Some(sender) = sender {
+            return Step::SignIn(sender);
+        } else {
+            "<not-authorized/>"
+        };
         out.open("failure", Space::Sasl).markup(condition).markup("</failure>");
         Step::End(None)
     }
@@ -150,9 +154,11 @@ impl Session {
                 out.markup("<jid>").text(&jid).markup("</jid></bind>");
                 step = Step::Bound;
             }
-            Some((Space::Ping | Space::Session, ..)) => _ = out.stanza("iq", "result", id, from),
+            Some((Space::Ping | Space::Session, ..)) => {
+                out.stanza("iq", "result", id, from);
+            }
             Some((Space::Roster, "get", _)) => {
-                _ = out.stanza("iq", "result", id, from).empty("query", Space::Roster)
+                out.stanza("iq", "result", id, from).empty("query", Space::Roster);
             }
             _ => {
                 out.stanza("iq", "error", id, from).markup("<error code=\"503\" type=\"cancel\">");
@@ -174,46 +180,55 @@ impl Session {
         let mut text = gcm.text.clone().into_bytes();
         let Some(document) = self.json.object(&mut text) else {
             // Some clients crash or hang on a stanza error, and half an emoji in the data is enough to get here.
-            return match salvage(&gcm.text, "message_id") {
-                Some(id) => {
-                    nack(salvage(&gcm.text, "to").unwrap_or_default(), id, &Failure::invalid(JSON_RULE), out)
-                }
-                None => bad_request(&stanza, JSON_RULE, out),
+            return match find_member(&gcm.text, "message_id") {
+                Some(id) => nack(
+                    find_member(&gcm.text, "to").unwrap_or_default(),
+                    id,
+                    &FieldError::NotJson.into(),
+                    out,
+                ),
+                None => bad_request(&stanza, &FieldError::NotJson.to_string(), out),
             };
         };
         let fields = document.root();
         let (to, message_type) = (fields.get("to").text().unwrap_or_default(), fields.get("message_type"));
         let message_id = fields.get("message_id").text_or_number().unwrap_or_default();
-        let failure = match message_type.text() {
-            Some("ack") if to.is_empty() || message_id.is_empty() => Failure::BadAck,
-            Some("ack") => return Step::Acknowledge { to: to.into(), message_id: message_id.into() },
-            _ if message_id.is_empty() => {
-                return bad_request(&stanza, "JSON_PARSING_ERROR: Missing Required Field: message_id", out);
+        if message_type.text() == Some("ack") {
+            if to.is_empty() || message_id.is_empty() {
+                return nack(to, &message_id, &SendError::BadAck, out);
             }
-            _ if !message_type.is_absent() => Failure::invalid("message_type must be ack, or be left out"),
-            _ if self.is_draining => Failure::Draining,
-            _ => match self.begin(sender, fields, now) {
-                Ok((sending, request)) => {
-                    let pending = Pending { sending, to: to.into(), message_id: message_id.into() };
-                    return match request {
-                        Some(request) => Step::Ask(request, pending),
-                        None => pending.answer(None, out),
-                    };
+            return Step::Acknowledge { to: to.into(), message_id: message_id.into() };
+        }
+        if message_id.is_empty() {
+            return bad_request(&stanza, "JSON_PARSING_ERROR: Missing Required Field: message_id", out);
+        }
+        match self.begin(sender, fields, now) {
+            Ok((sending, request)) => {
+                let pending = Pending { sending, to: to.into(), message_id: message_id.into() };
+                match request {
+                    Some(request) => Step::Ask(request, pending),
+                    None => pending.answer(None, out),
                 }
-                Err(failure) => failure,
-            },
-        };
-        nack(to, &message_id, &failure, out)
+            }
+            Err(error) => nack(to, &message_id, &error, out),
+        }
     }
 
+    /// Parses a downstream message.
     fn begin(
         &self,
         sender: usize,
         fields: Value,
         now: Timestamp,
-    ) -> Result<(Sending, Option<Request>), Failure> {
+    ) -> Result<(Sending, Option<Request>), SendError> {
+        if !fields.get("message_type").is_absent() {
+            return Err(FieldError::MessageType.into());
+        }
+        if self.is_draining {
+            return Err(SendError::Draining);
+        }
         if !fields.get("registration_ids").is_absent() {
-            return Err(Failure::invalid("registration_ids is for HTTP; send one message to each, with to"));
+            return Err(FieldError::RegistrationIdsOverXmpp.into());
         }
         let message_id = payload::text(fields, "message_id", ID_BYTES_MAX)?;
         Sending::begin(
@@ -229,11 +244,11 @@ impl Session {
     pub fn drain(&mut self, out: &mut Writer) {
         self.is_draining = true;
         write_json(out, |fields| {
-            _ = fields.text("message_type", "control").text("control_type", "CONNECTION_DRAINING")
+            fields.text("message_type", "control").text("control_type", "CONNECTION_DRAINING");
         });
     }
 
-    /// An error needs a stream to be in, even if the client has yet to begin one.
+    /// Ends the stream. An error must be inside a stream, so a header is written first if none has been.
     pub fn end(&self, error: Option<StreamError>, out: &mut Writer) {
         if !self.is_open && self.sender.is_none() {
             self.write_header(out);
@@ -246,8 +261,8 @@ impl Pending {
     /// Takes the store's reply, if it was asked.
     pub fn answer(self, reply: Option<Reply>, out: &mut Writer) -> Step {
         let Self { sending, to, message_id } = self;
-        let results = sending.finish(reply).map_err(Failure::Refused);
-        match results.and_then(|mut results| results.pop().unwrap_or(Err(Failure::NoTarget))) {
+        let results = sending.finish(reply).map_err(SendError::Refused);
+        match results.and_then(|mut results| results.pop().unwrap_or(Err(SendError::NoTarget))) {
             Ok(sent) => {
                 write_json(out, |fields| {
                     fields.text("message_type", "ack").text("from", &to).text("message_id", &message_id);
@@ -255,29 +270,29 @@ impl Pending {
                 });
                 Step::Answered { is_ack: true }
             }
-            Err(failure) => nack(&to, &message_id, &failure, out),
+            Err(error) => nack(&to, &message_id, &error, out),
         }
     }
 }
 
-/// A member's text from JSON that does not parse, if it has no escapes and there is no other of that name.
-fn salvage<'a>(json: &'a str, name: &str) -> Option<&'a str> {
+/// Finds a string member in JSON that does not parse, if it has no escapes and its name occurs only once.
+fn find_member<'a>(json: &'a str, name: &str) -> Option<&'a str> {
     let quoted = format!("\"{name}\"");
     let [after] = Vec::from_iter(json.split(&quoted).skip(1).take(2))[..] else { return None };
     let (text, _) = after.trim_start().strip_prefix(':')?.trim_start().strip_prefix('"')?.split_once('"')?;
     Some(text).filter(|text| !text.is_empty() && !text.contains('\\'))
 }
 
-/// Clients crash on a nack that lacks any of these.
-fn nack(to: &str, message_id: &str, failure: &Failure, out: &mut Writer) -> Step {
+/// Writes a nack. Clients crash on one that lacks any of these fields.
+fn nack(to: &str, message_id: &str, error: &SendError, out: &mut Writer) -> Step {
     write_json(out, |fields| {
         fields.text("message_type", "nack").text("from", to).text("message_id", message_id);
-        fields.text("error", failure.xmpp_error()).text("error_description", failure.description());
+        fields.text("error", error.xmpp_code()).text("error_description", &error.to_string());
     });
     Step::Answered { is_ack: false }
 }
 
-/// For a message that has no id by which to nack it.
+/// Writes a stanza error, for a message that has no id by which to nack it.
 fn bad_request(stanza: &Element, text: &str, out: &mut Writer) -> Step {
     out.stanza("message", "error", stanza.attribute("id"), None)
         .markup("<error code=\"400\" type=\"modify\">");
@@ -292,7 +307,7 @@ fn write_json(out: &mut Writer, members: impl FnOnce(&mut Object)) {
     write_message(&text, out);
 }
 
-/// Some clients take the first child for the payload, and look for this very prefix.
+/// Wraps JSON in a stanza. Some clients take the first child for the payload, and require the prefix `data:`.
 pub fn write_message(json: &[u8], out: &mut Writer) {
     out.markup("<message><data:gcm xmlns:data=\"google:mobile:data\">")
         .json(json)

@@ -30,11 +30,12 @@ pub struct Batcher {
     duration: Duration,
     format: Format,
     is_compressed: bool,
-    /// Events before this were there before the consumer.
+    /// Events before this position were stored before the consumer connected, and are marked as replayed.
     live_from: Position,
-    /// Read from the store, and not yet written.
+    /// Events that have been read from the store, and not yet added to a block.
     items: VecDeque<(Position, Item)>,
     store_has_more: bool,
+    /// The encoded events of the block that is being filled. `events` counts them.
     messages: Vec<u8>,
     events: u16,
     end: Position,
@@ -63,18 +64,19 @@ impl Batcher {
         self.store_has_more = run.more;
     }
 
-    /// When the block that has been started is to go, full or not.
+    /// When the current block is to be sent, full or not. It has no deadline while the store has more to read.
     pub fn due(&self) -> Option<Tick> {
-        self.due.filter(|_| !self.store_has_more)
+        if self.store_has_more { None } else { self.due }
     }
 
-    /// `None` means that it has used all that it was given.
+    /// Returns the next block that is full or due. `None` means that every event read so far has been used.
     pub fn poll_block(&mut self, now: Now) -> Option<Block> {
         while self.events < self.size && self.messages.len() < BLOCK_BYTES_MAX {
             let Some((position, item)) = self.items.pop_front() else {
-                return self.due().is_some_and(|due| due <= now.tick).then(|| self.finish());
+                let is_due = self.due().is_some_and(|due| due <= now.tick);
+                return if is_due { Some(self.finish()) } else { None };
             };
-            // A newer server's kind of event is passed over.
+            // An event of a kind that only a newer server knows is skipped.
             let Ok(recorded) = postcard::from_bytes::<Recorded>(&item.payload) else { continue };
             let is_replayed = position < self.live_from;
             document::write_event(&mut self.messages, self.format, &recorded, is_replayed);

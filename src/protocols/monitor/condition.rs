@@ -1,16 +1,17 @@
-//! A list's `condition`, such as `monTopic like 'Data%' and (monId > 7 or monStatus = 'ACTIVE')`.
+//! Parses and evaluates the `condition` that filters a list of monitors, such as
+//! `monTopic like 'Data%' and (monId > 7 or monStatus = 'ACTIVE')`.
 
 use std::cmp::Ordering::{self, Equal, Greater, Less};
 
-use super::Row;
+use super::Properties;
 
 /// These bound the work for each monitor, which for a pattern grows with its length times the text's.
 const COMPARISONS_MAX: usize = 64;
 const PATTERN_BYTES_MAX: usize = 256;
 const DEPTH_MAX: usize = 16;
 
-/// Each sign comes before any that it starts with.
-const SIGNS: [(&str, &[Ordering]); 7] = [
+/// Each operator with the orderings that satisfy it. `<=` must be tried before `<`, and so on.
+const OPERATORS: [(&str, &[Ordering]); 7] = [
     ("<=", &[Less, Equal]),
     (">=", &[Greater, Equal]),
     ("<>", &[Less, Greater]),
@@ -20,41 +21,61 @@ const SIGNS: [(&str, &[Ordering]); 7] = [
     (">", &[Greater]),
 ];
 
+#[derive(Debug, thiserror::Error)]
+pub enum ConditionError {
+    #[error("join comparisons with `and` or `or`")]
+    TrailingText,
+    #[error("use at most {COMPARISONS_MAX} comparisons, in {DEPTH_MAX} levels of parentheses")]
+    TooComplex,
+    #[error("a parenthesis is not closed")]
+    Unclosed,
+    #[error("{0:?} is not a field that can be read")]
+    UnknownField(String),
+    #[error("use at most {PATTERN_BYTES_MAX} bytes of patterns")]
+    PatternsTooLong,
+    #[error("follow {field} with =, <, > or like")]
+    NoOperator { field: &'static str },
+    #[error("put each value between single quotes")]
+    NoValue,
+}
+
 #[derive(Debug)]
 pub enum Condition {
     Any(Vec<Self>),
     All(Vec<Self>),
-    Compare { field: &'static str, orders: &'static [Ordering], value: String },
+    Compare { field: &'static str, orderings: &'static [Ordering], value: String },
     Like { field: &'static str, pattern: String },
 }
 
 impl Condition {
-    /// Empty text holds for every monitor.
-    pub fn parse(text: &str) -> Result<Self, String> {
+    /// Empty text gives a condition that every monitor meets.
+    pub fn parse(text: &str) -> Result<Self, ConditionError> {
         let mut parser = Parser { rest: text.trim(), comparisons: 0, pattern_bytes: 0 };
         let condition = if parser.rest.is_empty() { Self::All(Vec::new()) } else { parser.any(0)? };
-        if parser.rest.is_empty() { Ok(condition) } else { Err("join comparisons with `and` or `or`".into()) }
+        if parser.rest.is_empty() { Ok(condition) } else { Err(ConditionError::TrailingText) }
     }
 
     /// Whole numbers are compared as numbers. A field with no value meets no comparison.
-    pub fn holds(&self, row: &Row) -> bool {
+    pub fn holds(&self, properties: &Properties) -> bool {
         match self {
-            Self::Any(parts) => parts.iter().any(|part| part.holds(row)),
-            Self::All(parts) => parts.iter().all(|part| part.holds(row)),
-            Self::Compare { field, orders, value } => row.get(field).is_some_and(|found| {
-                orders.contains(&match (found.parse::<i128>(), value.parse::<i128>()) {
+            Self::Any(parts) => parts.iter().any(|part| part.holds(properties)),
+            Self::All(parts) => parts.iter().all(|part| part.holds(properties)),
+            Self::Compare { field, orderings, value } => properties.get(field).is_some_and(|found| {
+                orderings.contains(&match (found.parse::<i128>(), value.parse::<i128>()) {
                     (Ok(found), Ok(value)) => found.cmp(&value),
                     _ => found.cmp(value),
                 })
             }),
-            Self::Like { field, pattern } => row.get(field).is_some_and(|found| is_like(found, pattern)),
+            Self::Like { field, pattern } => {
+                properties.get(field).is_some_and(|found| is_like(found, pattern))
+            }
         }
     }
 }
 
-/// `%` stands for any text, and `_` for any character.
+/// SQL's `like`: `%` stands for any text, and `_` for any character.
 fn is_like(text: &str, pattern: &str) -> bool {
-    // For each start of the text, whether the pattern so far matches it.
+    // For each prefix of the text, whether the pattern so far matches it.
     let text: Vec<char> = text.chars().collect();
     let mut matches: Vec<bool> = (0..=text.len()).map(|length| length == 0).collect();
     for wanted in pattern.chars() {
@@ -74,14 +95,15 @@ fn is_like(text: &str, pattern: &str) -> bool {
 }
 
 struct Parser<'a> {
-    /// It never starts with a space.
+    /// The text that is still to be parsed. It never starts with a space.
     rest: &'a str,
     comparisons: usize,
     pattern_bytes: usize,
 }
 
 impl<'a> Parser<'a> {
-    fn any(&mut self, depth: usize) -> Result<Condition, String> {
+    /// Parses terms that are joined by `and` and `or`, of which `and` binds more tightly.
+    fn any(&mut self, depth: usize) -> Result<Condition, ConditionError> {
         let all = |parser: &mut Self| parser.joined("and", |parser| parser.term(depth)).map(Condition::All);
         self.joined("or", all).map(Condition::Any)
     }
@@ -89,8 +111,8 @@ impl<'a> Parser<'a> {
     fn joined(
         &mut self,
         keyword: &str,
-        part: impl Fn(&mut Self) -> Result<Condition, String>,
-    ) -> Result<Vec<Condition>, String> {
+        part: impl Fn(&mut Self) -> Result<Condition, ConditionError>,
+    ) -> Result<Vec<Condition>, ConditionError> {
         let mut parts = vec![part(self)?];
         while self.word().eq_ignore_ascii_case(keyword) {
             self.take(self.word());
@@ -99,56 +121,58 @@ impl<'a> Parser<'a> {
         Ok(parts)
     }
 
-    fn term(&mut self, depth: usize) -> Result<Condition, String> {
+    fn term(&mut self, depth: usize) -> Result<Condition, ConditionError> {
         if depth > DEPTH_MAX || self.comparisons == COMPARISONS_MAX {
-            return Err(format!(
-                "use at most {COMPARISONS_MAX} comparisons, in {DEPTH_MAX} levels of parentheses"
-            ));
+            return Err(ConditionError::TooComplex);
         }
         if self.take("(") {
             let inside = self.any(depth + 1)?;
-            return if self.take(")") { Ok(inside) } else { Err("a parenthesis is not closed".into()) };
+            return if self.take(")") { Ok(inside) } else { Err(ConditionError::Unclosed) };
         }
         let name = self.word();
-        let field = Row::names()
+        let field = Properties::names()
             .find(|known| *known == name)
-            .ok_or_else(|| format!("{name:?} is not a field that can be read"))?;
+            .ok_or_else(|| ConditionError::UnknownField(name.into()))?;
         self.take(name);
         self.comparisons += 1;
         if self.word().eq_ignore_ascii_case("like") {
             self.take(self.word());
             let pattern = self.value()?;
             self.pattern_bytes += pattern.len();
-            let too_long = || format!("use at most {PATTERN_BYTES_MAX} bytes of patterns");
-            return (self.pattern_bytes <= PATTERN_BYTES_MAX)
-                .then_some(Condition::Like { field, pattern })
-                .ok_or_else(too_long);
+            if self.pattern_bytes > PATTERN_BYTES_MAX {
+                return Err(ConditionError::PatternsTooLong);
+            }
+            return Ok(Condition::Like { field, pattern });
         }
-        let sign = SIGNS.into_iter().find(|(sign, _)| self.take(sign));
-        let (_, orders) = sign.ok_or_else(|| format!("follow {field} with =, <, > or like"))?;
-        Ok(Condition::Compare { field, orders, value: self.value()? })
+        let operator = OPERATORS.into_iter().find(|(operator, _)| self.take(operator));
+        let (_, orderings) = operator.ok_or(ConditionError::NoOperator { field })?;
+        Ok(Condition::Compare { field, orderings, value: self.value()? })
     }
 
-    /// A word, or text in single quotes, where two of those stand for one.
-    fn value(&mut self) -> Result<String, String> {
+    /// Parses a word, or text in single quotes. Inside the quotes, two single quotes stand for one.
+    fn value(&mut self) -> Result<String, ConditionError> {
         let (word, mut pieces) = (self.word(), Vec::new());
         while let Some((piece, rest)) = self.rest.strip_prefix('\'').and_then(|rest| rest.split_once('\'')) {
             pieces.push(piece);
             self.rest = rest;
         }
         if pieces.is_empty() && word.is_empty() {
-            return Err("put each value between single quotes".into());
+            return Err(ConditionError::NoValue);
         }
         self.take(word);
         Ok(pieces.join("'") + word)
     }
 
+    /// The next word, which is not consumed.
     fn word(&self) -> &'a str {
         self.rest.split(|character: char| !character.is_ascii_alphanumeric()).next().unwrap_or_default()
     }
 
+    /// Consumes `start` and the spaces after it. Returns whether the text started with it.
     fn take(&mut self, start: &str) -> bool {
-        self.rest.strip_prefix(start).map(|rest| self.rest = rest.trim_start()).is_some()
+        let Some(rest) = self.rest.strip_prefix(start) else { return false };
+        self.rest = rest.trim_start();
+        true
     }
 }
 
@@ -159,12 +183,12 @@ mod tests {
     use super::*;
 
     fn holds(condition: &str) -> bool {
-        let row = Row(vec![
+        let properties = Properties(vec![
             ("monId", "10".into()),
             ("monTopic", "A,B".into()),
             ("monDescription", "it's é".into()),
         ]);
-        Condition::parse(condition).unwrap().holds(&row)
+        Condition::parse(condition).unwrap().holds(&properties)
     }
 
     #[test]
@@ -225,7 +249,7 @@ mod tests {
 
         #[test]
         fn any_text_is_read_or_refused_in_one_line(text in r"(monId|like|and|or|[()'=<>1é \n]){0,12}") {
-            prop_assert!(!Condition::parse(&text).is_err_and(|error| error.contains('\n')));
+            prop_assert!(!Condition::parse(&text).is_err_and(|error| error.to_string().contains('\n')));
         }
     }
 }

@@ -4,8 +4,8 @@ use std::io::Write;
 use std::time::{Duration, SystemTime};
 
 use super::Format;
-use super::markup::{write_element, write_escaped, write_field};
 use super::topic::{Operation, operation_of, resource_of};
+use super::xml::{write_element, write_escaped, write_field};
 use crate::model::{Alias, Detail, Kind, Recorded, Timestamp};
 use crate::protocols::Service;
 use crate::wire::json;
@@ -18,6 +18,7 @@ enum Value<'a> {
     Number(u64),
 }
 
+/// Formats a time in RFC 3339, with milliseconds.
 pub fn date(time: Timestamp) -> String {
     let time = SystemTime::UNIX_EPOCH + Duration::from_millis(time.0.min(TIMESTAMP_MAX));
     humantime::format_rfc3339_millis(time).to_string()
@@ -33,7 +34,9 @@ pub fn write_event(out: &mut Vec<u8>, format: Format, recorded: &Recorded, is_re
         Operation::Deletion => ("DELETION", "delete"),
     };
     if format == Format::Json {
-        out.extend((!out.is_empty()).then_some(b','));
+        if !out.is_empty() {
+            out.push(b',');
+        }
         return json::write_object(out, |message| {
             message
                 .text("timestamp", &timestamp)
@@ -45,8 +48,12 @@ pub fn write_event(out: &mut Vec<u8>, format: Format, recorded: &Recorded, is_re
             }
             message.object(resource_of(kind), |body| {
                 fields(recorded, &subtopic, |name, value| match value {
-                    Value::Text(text) => _ = body.text(name, text),
-                    Value::Number(number) => _ = body.number(name, number),
+                    Value::Text(text) => {
+                        body.text(name, text);
+                    }
+                    Value::Number(number) => {
+                        body.number(name, number);
+                    }
                 });
             });
         });
@@ -65,7 +72,7 @@ pub fn write_event(out: &mut Vec<u8>, format: Format, recorded: &Recorded, is_re
     out.extend_from_slice(b"</Msg>");
 }
 
-/// Encloses so many `events` that [`write_event`] wrote.
+/// Wraps `messages`, which [`write_event`] wrote, in a `Document`. `events` is their number.
 pub fn enclose(messages: &[u8], format: Format, events: u16) -> Vec<u8> {
     let (start, end) = match (format, events) {
         (Format::Xml, _) => ("<Document>", "</Document>"),
@@ -75,6 +82,7 @@ pub fn enclose(messages: &[u8], format: Format, events: u16) -> Vec<u8> {
     [start.as_bytes(), messages, end.as_bytes()].concat()
 }
 
+/// Calls `field` with each name and value of an event's body, in order.
 fn fields(
     Recorded { at, event, name }: &Recorded,
     subtopic: &str,

@@ -15,7 +15,7 @@ pub const BAD_REQUEST: u16 = 400;
 pub const FORBIDDEN: u16 = 403;
 pub const UNAVAILABLE: u16 = 503;
 
-/// All that a stranger can make the server hold.
+/// The limit on a ConnectRequest, which bounds the memory that an unauthenticated client can take.
 const CONNECT_BYTES_MAX: usize = 10 + 2 * config::Monitor::CREDENTIAL_BYTES_MAX;
 
 #[derive(Debug, PartialEq)]
@@ -31,8 +31,47 @@ pub struct Received {
     pub status: u16,
 }
 
-/// A frame with the bytes that it took, `None` until it is whole, or what is wrong with it.
-pub type Read<T> = Result<Option<(T, usize)>, &'static str>;
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum FrameError {
+    #[error("the first frame is not a ConnectRequest; a client that speaks TLS needs monitor.tls_listen")]
+    NotConnect,
+    #[error("the ConnectRequest is too long")]
+    ConnectTooLong,
+    #[error("the only version is 1")]
+    Version,
+    #[error("the ConnectRequest's lengths do not add up")]
+    ConnectLengths,
+    #[error("a frame is not a PublishMessageReceived")]
+    NotReceived,
+    #[error("a PublishMessageReceived has a wrong length, or no status")]
+    BadReceived,
+}
+
+// SHIM begin
+fn error_text(error: FrameError) -> &'static str {
+    match error {
+        FrameError::NotConnect => {
+            "the first frame is not a ConnectRequest; a client that speaks TLS needs monitor.tls_listen"
+        }
+        FrameError::ConnectTooLong => "the ConnectRequest is too long",
+        FrameError::Version => "the only version is 1",
+        FrameError::ConnectLengths => "the ConnectRequest's lengths do not add up",
+        FrameError::NotReceived => "a frame is not a PublishMessageReceived",
+        FrameError::BadReceived => "a PublishMessageReceived has a wrong length, or no status",
+    }
+}
+
+pub fn read_connect(input: &[u8]) -> Result<Option<(Connect<'_>, usize)>, &'static str> {
+    parse_connect(input).map_err(error_text)
+}
+
+pub fn read_received(input: &[u8]) -> Result<Option<(Received, usize)>, &'static str> {
+    parse_received(input).map_err(error_text)
+}
+// SHIM end
+
+/// A frame and its size in bytes, or `None` if more input is needed.
+pub type Parsed<T> = Result<Option<(T, usize)>, FrameError>;
 
 fn take<const N: usize>(input: &mut &[u8]) -> Option<[u8; N]> {
     input.split_off(..N)?.try_into().ok()
@@ -47,38 +86,37 @@ fn take_text<'a>(input: &mut &'a [u8]) -> Option<&'a [u8]> {
     input.split_off(..size.into())
 }
 
-pub fn read_connect(mut input: &[u8]) -> Read<Connect<'_>> {
+pub fn parse_connect(mut input: &[u8]) -> Parsed<Connect<'_>> {
     if take_u16(&mut input).is_some_and(|kind| kind != CONNECT_REQUEST) {
-        return Err(
-            "the first frame is not a ConnectRequest; a client that speaks TLS needs monitor.tls_listen",
-        );
+        return Err(FrameError::NotConnect);
     }
     let Some(size) = take(&mut input).map(|size| u32::from_be_bytes(size) as usize) else { return Ok(None) };
     if size > CONNECT_BYTES_MAX {
-        return Err("the ConnectRequest is too long");
+        return Err(FrameError::ConnectTooLong);
     }
     let Some(mut body) = input.get(..size) else { return Ok(None) };
     if take_u16(&mut body) != Some(VERSION) {
-        return Err("the only version is 1");
+        return Err(FrameError::Version);
     }
     match (take_text(&mut body), take_text(&mut body), take(&mut body).map(u32::from_be_bytes), body) {
         (Some(user), Some(password), Some(monitor), []) => {
             Ok(Some((Connect { user, password, monitor }, 6 + size)))
         }
-        _ => Err("the ConnectRequest's lengths do not add up"),
+        _ => Err(FrameError::ConnectLengths),
     }
 }
 
-/// Digi's Python clients leave out the length. As a body it would have the status 4, which is none.
-pub fn read_received(mut input: &[u8]) -> Read<Received> {
+/// Parses a PublishMessageReceived, with or without its length, since Digi's Python clients leave that out.
+/// The two forms cannot be confused: read as a body, the length would have the invalid status 4.
+pub fn parse_received(mut input: &[u8]) -> Parsed<Received> {
     let whole = input.len();
     if take_u16(&mut input).is_some_and(|kind| kind != PUBLISH_MESSAGE_RECEIVED) {
-        return Err("a frame is not a PublishMessageReceived");
+        return Err(FrameError::NotReceived);
     }
     input = input.strip_prefix(&4u32.to_be_bytes()).unwrap_or(input);
     match (take_u16(&mut input), take_u16(&mut input)) {
         (Some(block), Some(status @ 100..600)) => Ok(Some((Received { block, status }, whole - input.len()))),
-        (Some(_), Some(_)) => Err("a PublishMessageReceived has a wrong length, or no status"),
+        (Some(_), Some(_)) => Err(FrameError::BadReceived),
         _ => Ok(None),
     }
 }
@@ -114,11 +152,11 @@ mod tests {
             let [user_size, password_size] = [&user, &password].map(|text| (text.len() as u16).to_be_bytes());
             let bytes = frame(1, &[&[0, 1], &user_size, &user, &password_size, &password, &monitor.to_be_bytes()]);
             for cut in 0..bytes.len() {
-                prop_assert_eq!(read_connect(&bytes[..cut]), Ok(None));
+                prop_assert_eq!(parse_connect(&bytes[..cut]), Ok(None));
             }
             let followed = [&bytes[..], &[0, 4]].concat();
             let expected = Connect { user: &user, password: &password, monitor };
-            prop_assert_eq!(read_connect(&followed), Ok(Some((expected, bytes.len()))));
+            prop_assert_eq!(parse_connect(&followed), Ok(Some((expected, bytes.len()))));
         }
 
         #[test]
@@ -131,7 +169,7 @@ mod tests {
             let (mut input, mut read) = (Vec::new(), Vec::new());
             for piece in acks.iter().flat_map(write).collect::<Vec<_>>().chunks(step) {
                 input.extend(piece);
-                while let Some((received, size)) = read_received(&input).unwrap() {
+                while let Some((received, size)) = parse_received(&input).unwrap() {
                     read.push(received);
                     input.drain(..size);
                 }
@@ -143,8 +181,8 @@ mod tests {
         fn no_frame_takes_more_than_there_is(
             bytes in vec(prop_oneof![8 => Just(0), 4 => 0..5u8, 1 => any::<u8>()], 0..24),
         ) {
-            let connect = read_connect(&bytes).map(|read| read.unzip().1);
-            let sizes = [connect, read_received(&bytes).map(|read| read.unzip().1)];
+            let connect = parse_connect(&bytes).map(|read| read.unzip().1);
+            let sizes = [connect, parse_received(&bytes).map(|read| read.unzip().1)];
             prop_assert!(sizes.into_iter().flatten().flatten().all(|size| (6..=bytes.len()).contains(&size)));
         }
     }

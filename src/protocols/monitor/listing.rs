@@ -1,23 +1,14 @@
-//! A monitor as its user sees it.
+//! A monitor's status, and the properties by which the web service lists it.
 
+use serde::{Serialize, Serializer};
+
+use super::definition::REPORTED;
 use super::document::date;
 use super::{Definition, Format, Transport};
 use crate::model::Timestamp;
 use crate::store::Backlog;
 
-/// The fields that the server fills in.
-pub const REPORTED: [&str; 8] = [
-    "monId",
-    "cstId",
-    "monStatus",
-    "monLastConnect",
-    "monLastSent",
-    "monLastError",
-    "monWaitingEvents",
-    "monDroppedEvents",
-];
-
-/// The user's own. `monTransportToken` is not among them, so no answer or condition can give it away.
+/// The fields that the user sets. `monTransportToken` is left out, so no answer or condition can give it away.
 const DEFINED: [&str; 13] = [
     "monTopic",
     "monDescription",
@@ -56,7 +47,7 @@ impl Status {
 #[derive(Clone, Default)]
 pub struct State {
     pub definition: Definition,
-    /// Its consumer is connected, or its endpoint took the last block.
+    /// Whether the consumer is connected, or the HTTP endpoint took the last block.
     pub is_active: bool,
     pub last_connect: Option<Timestamp>,
     pub last_sent: Option<Timestamp>,
@@ -65,20 +56,30 @@ pub struct State {
 
 impl State {
     pub fn status(&self) -> Status {
-        match self.definition {
-            Definition { is_disabled: true, .. } => Status::Disabled,
-            _ if self.is_active => Status::Active,
-            Definition { transport: Transport::Http, .. } => Status::Connecting,
-            Definition { replays: true, .. } => Status::Suspended,
-            _ => Status::Inactive,
+        if self.definition.is_disabled {
+            Status::Disabled
+        } else if self.is_active {
+            Status::Active
+        } else if self.definition.transport == Transport::Http {
+            Status::Connecting
+        } else if self.definition.replays {
+            Status::Suspended
+        } else {
+            Status::Inactive
         }
     }
 }
 
-/// The fields that have a value.
-pub struct Row(pub Vec<(&'static str, String)>);
+/// Names and values, in the order in which they are written. A field with no value is left out.
+pub struct Properties(pub Vec<(&'static str, String)>);
 
-impl Row {
+impl Serialize for Properties {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_map(self.0.iter().map(|(name, value)| (name, value)))
+    }
+}
+
+impl Properties {
     pub fn names() -> impl Iterator<Item = &'static str> {
         REPORTED.into_iter().chain(DEFINED)
     }
@@ -86,10 +87,10 @@ impl Row {
     pub fn new(id: u32, state: &State, backlog: Backlog) -> Self {
         let monitor = &state.definition;
         let is_http = monitor.transport == Transport::Http;
-        let either = |holds: bool, yes: &str, no: &str| Some(if holds { yes } else { no }.to_owned());
+        let either = |holds: bool, yes: &str, no: &str| if holds { yes } else { no }.to_owned();
         let reported: [_; REPORTED.len()] = [
             Some(id.to_string()),
-            // Digi's customer, with which every topic starts.
+            // Digi's customer id, which is also the start of every topic.
             Some("1".into()),
             Some(state.status().name().into()),
             state.last_connect.map(date),
@@ -101,15 +102,15 @@ impl Row {
         let defined: [_; DEFINED.len()] = [
             Some(monitor.topic.clone()),
             Some(monitor.description.clone()).filter(|text| !text.is_empty()),
-            either(is_http, "http", "tcp"),
-            either(monitor.format == Format::Json, "json", "xml"),
+            Some(either(is_http, "http", "tcp")),
+            Some(either(monitor.format == Format::Json, "json", "xml")),
             Some(monitor.batch_size.to_string()),
             Some(monitor.batch_seconds.to_string()),
-            either(monitor.is_compressed, "zlib", "none"),
-            either(monitor.awaits_acks, "explicit", "off").filter(|_| !is_http),
+            Some(either(monitor.is_compressed, "zlib", "none")),
+            (!is_http).then(|| either(monitor.awaits_acks, "explicit", "off")),
             Some(monitor.replays.to_string()),
             is_http.then(|| monitor.url.clone()),
-            either(monitor.is_posted, "POST", "PUT").filter(|_| is_http),
+            is_http.then(|| either(monitor.is_posted, "POST", "PUT")),
             is_http.then(|| monitor.connect_timeout_ms.to_string()),
             is_http.then(|| monitor.response_timeout_ms.to_string()),
         ];

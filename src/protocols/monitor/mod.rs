@@ -5,7 +5,7 @@
 //!                              └── HTTP ═══ endpoint
 //! ```
 //!
-//! `service` is `/ws/Monitor`, where a user keeps each monitor's `definition`.
+//! `service` is the web service at `/ws/Monitor`, where a user creates and changes each monitor's `definition`.
 
 mod batch;
 mod condition;
@@ -13,14 +13,16 @@ mod definition;
 mod document;
 pub mod frame;
 mod listing;
-mod markup;
 pub mod service;
+mod shim; // SHIM
 mod topic;
 mod window;
+mod xml;
 
+pub use Properties as Row; // SHIM
 pub use batch::{Batcher, Block};
-pub use definition::{Definition, Format, Transport};
+pub use definition::{Definition, EndpointError, Format, Transport};
 pub use document::date;
-pub use listing::{Row, State, Status};
-pub use markup::Fields;
+pub use listing::{Properties, State, Status};
 pub use window::Window;
+pub use xml::Fields;

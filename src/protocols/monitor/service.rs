@@ -1,17 +1,23 @@
 //! The web service under `/ws`: what a request asks for, and the documents that answer it.
 
+use serde::Serialize;
+
 use super::condition::Condition;
-use super::markup::{read_fields, write_element, write_field};
-use super::{Fields, Format, Row};
+use super::definition::DefinitionError;
+use super::xml::{read_fields, write_element, write_field};
+use super::{Fields, Format, Properties};
 use crate::config::{self, User};
 use crate::store::Refusal;
-use crate::wire::{base64, json};
+use crate::wire::base64;
+
+pub use {HttpError as Problem, single_field as remark}; // SHIM
 
 const PAGE_SIZE_MAX: usize = 1000;
 
+/// A parsed request to the web service.
 pub enum Call {
     List(Option<u32>, Query),
-    /// Clients check their credentials with it. The server keeps no list of devices.
+    /// `GET /ws/DeviceCore`, with which clients check their credentials. The list is always empty.
     Devices(Query),
     Create(Fields),
     Update(u32, Fields),
@@ -24,10 +30,10 @@ pub struct Query {
     pub condition: Condition,
 }
 
-/// An HTTP status, and the cause and the cure.
-pub struct Problem(pub u16, pub String);
+/// An error response: its HTTP status, and a text that gives the cause and the cure.
+pub struct HttpError(pub u16, pub String);
 
-impl Problem {
+impl HttpError {
     pub fn bad_request(cause: String) -> Self {
         Self(400, cause)
     }
@@ -38,14 +44,20 @@ impl Problem {
     }
 }
 
-impl From<Refusal> for Problem {
+impl From<Refusal> for HttpError {
     fn from(refusal: Refusal) -> Self {
         Self(503, refusal.cause().into())
     }
 }
 
+impl From<DefinitionError> for HttpError {
+    fn from(error: DefinitionError) -> Self {
+        Self::bad_request(error.to_string())
+    }
+}
+
 /// The user that an `Authorization` header proves.
-pub fn authenticate<'a>(settings: &'a config::Monitor, header: Option<&str>) -> Result<&'a User, Problem> {
+pub fn authenticate<'a>(settings: &'a config::Monitor, header: Option<&str>) -> Result<&'a User, HttpError> {
     let basic = header
         .and_then(|header| header.split_once(' '))
         .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("basic"));
@@ -54,7 +66,7 @@ pub fn authenticate<'a>(settings: &'a config::Monitor, header: Option<&str>) -> 
     let user =
         parts.next().zip(parts.next()).and_then(|(name, password)| settings.authenticate(name, password));
     user.ok_or_else(|| {
-        Problem(401, "send the name and password of one of monitor.users, with HTTP Basic".into())
+        HttpError(401, "send the name and password of one of monitor.users, with HTTP Basic".into())
     })
 }
 
@@ -69,15 +81,15 @@ pub fn negotiate<'a>(path: &'a str, accept: Option<&str>) -> (&'a str, Format) {
 }
 
 impl Call {
-    pub fn read(method: &str, path: &str, query: &str, body: &[u8]) -> Result<Self, Problem> {
-        let fields = || read_fields(body).map_err(Problem::bad_request);
+    pub fn read(method: &str, path: &str, query: &str, body: &[u8]) -> Result<Self, HttpError> {
+        let fields = || read_fields(body).map_err(|error| HttpError::bad_request(error.to_string()));
         let id = match path.trim_end_matches('/').split('/').collect::<Vec<_>>()[..] {
             ["", "ws", "DeviceCore"] if method == "GET" => {
                 return Query::read(query, false).map(Self::Devices);
             }
             ["", "ws", "Monitor"] => None,
-            ["", "ws", "Monitor", id] => Some(id.parse().map_err(|_| Problem::unknown_monitor())?),
-            _ => return Err(Problem(404, "there is only /ws/Monitor, and GET /ws/DeviceCore".into())),
+            ["", "ws", "Monitor", id] => Some(id.parse().map_err(|_| HttpError::unknown_monitor())?),
+            _ => return Err(HttpError(404, "there is only /ws/Monitor, and GET /ws/DeviceCore".into())),
         };
         match (method, id) {
             ("GET" | "HEAD", id) => Ok(Self::List(id, Query::read(query, true)?)),
@@ -89,13 +101,13 @@ impl Call {
                 match (id, named) {
                     (Some(id), None) | (None, Some(Some(id))) => Ok(Self::Update(id, fields)),
                     (Some(id), Some(named)) if named == Some(id) => Ok(Self::Update(id, fields)),
-                    _ => Err(Problem::bad_request(
+                    _ => Err(HttpError::bad_request(
                         "monId: name one monitor, in the path or in the body".into(),
                     )),
                 }
             }
             ("DELETE", Some(id)) => Ok(Self::Delete(id)),
-            _ => Err(Problem(
+            _ => Err(HttpError(
                 405,
                 "use GET, POST or PUT on /ws/Monitor, and GET, PUT or DELETE on one monitor".into(),
             )),
@@ -104,16 +116,16 @@ impl Call {
 }
 
 impl Query {
-    fn read(text: &str, is_of_monitors: bool) -> Result<Self, Problem> {
+    fn read(text: &str, is_of_monitors: bool) -> Result<Self, HttpError> {
         let mut query = Self { start: 0, size: PAGE_SIZE_MAX, condition: Condition::All(Vec::new()) };
         for (name, value) in url::form_urlencoded::parse(text.as_bytes()) {
-            let wrong = |rule: &str| Problem::bad_request(format!("{name}: {rule}"));
+            let wrong = |rule: &str| HttpError::bad_request(format!("{name}: {rule}"));
             let number = || value.parse::<usize>().map_err(|_| wrong("write a whole number"));
             match &*name {
                 "start" => query.start = number()?,
                 "size" => query.size = number()?.min(PAGE_SIZE_MAX),
                 "condition" if is_of_monitors => {
-                    query.condition = Condition::parse(&value).map_err(|rule| wrong(&rule))?
+                    query.condition = Condition::parse(&value).map_err(|error| wrong(&error.to_string()))?
                 }
                 _ => {}
             }
@@ -121,44 +133,73 @@ impl Query {
         Ok(query)
     }
 
-    /// Its page of all the `rows` that meet its condition.
-    pub fn page(&self, format: Format, rows: &[Row]) -> Vec<u8> {
-        let rest = rows.get(self.start..).unwrap_or_default();
+    /// Encodes the page that was asked for. `monitors` are all the monitors that meet the condition.
+    pub fn page(&self, format: Format, monitors: &[Properties]) -> Vec<u8> {
+        let rest = monitors.get(self.start..).unwrap_or_default();
         let (page, later) = rest.split_at(self.size.min(rest.len()));
         let counts = [
-            ("resultTotalRows", rows.len()),
+            ("resultTotalRows", monitors.len()),
             ("requestedStartRow", self.start),
             ("resultSize", page.len()),
             ("requestedSize", self.size),
             ("remainingSize", later.len()),
         ];
-        result(format, &Row(counts.map(|(name, count)| (name, count.to_string())).into()), Some(page))
+        let head = Properties(counts.map(|(name, count)| (name, count.to_string())).into());
+        ResultDocument { head: &head, items: Some(page) }.encode(format)
     }
 }
 
 /// An answer with one field.
-pub fn remark(format: Format, name: &'static str, text: String) -> Vec<u8> {
-    result(format, &Row(vec![(name, text)]), None)
+pub fn single_field(format: Format, name: &'static str, text: String) -> Vec<u8> {
+    ResultDocument { head: &Properties(vec![(name, text)]), items: None }.encode(format)
 }
 
-fn result(format: Format, head: &Row, items: Option<&[Row]>) -> Vec<u8> {
-    let mut out = Vec::new();
-    let in_xml =
-        |out: &mut Vec<u8>, row: &Row| row.0.iter().for_each(|(name, text)| write_field(out, name, text));
-    let in_json = |object: &mut json::Object, row: &Row| {
-        row.0.iter().for_each(|(name, text)| _ = object.text(name, text))
-    };
-    match format {
-        Format::Xml => write_element(&mut out, "result", |out| {
-            in_xml(out, head);
-            items.into_iter().flatten().for_each(|row| write_element(out, "Monitor", |out| in_xml(out, row)));
-        }),
-        Format::Json => json::write_object(&mut out, |result| {
-            in_json(result, head);
-            if let Some(items) = items {
-                result.array("items", items, |out, row| json::write_object(out, |item| in_json(item, row)));
-            }
-        }),
+/// The body of every answer: some fields, and for a list its monitors.
+#[derive(Serialize)]
+struct ResultDocument<'a> {
+    #[serde(flatten)]
+    head: &'a Properties,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    items: Option<&'a [Properties]>,
+}
+
+impl ResultDocument<'_> {
+    fn encode(&self, format: Format) -> Vec<u8> {
+        match format {
+            Format::Xml => self.to_xml(),
+            // Writing strings to a `Vec` cannot fail.
+            Format::Json => serde_json::to_vec(self).unwrap_or_default(),
+        }
     }
-    out
+
+    fn to_xml(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        write_element(&mut out, "result", |out| {
+            write_properties(out, self.head);
+            for item in self.items.unwrap_or_default() {
+                write_element(out, "Monitor", |out| write_properties(out, item));
+            }
+        });
+        out
+    }
+}
+
+fn write_properties(out: &mut Vec<u8>, properties: &Properties) {
+    for (name, text) in &properties.0 {
+        write_field(out, name, text);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_json_answer_keeps_its_fields_in_order() {
+        let item = Properties(vec![("monId", "7".into()), ("cstId", "\"é\u{1f}".into())]);
+        let head = Properties(vec![("resultSize", "1".into())]);
+        let list = ResultDocument { head: &head, items: Some(&[item]) }.encode(Format::Json);
+        assert_eq!(list, r#"{"resultSize":"1","items":[{"monId":"7","cstId":"\"é\u001f"}]}"#.as_bytes());
+        assert_eq!(single_field(Format::Json, "error", "why".into()), br#"{"error":"why"}"#);
+    }
 }

@@ -2,11 +2,11 @@
 
 use crate::model::{Filter, Kind, Kinds, Topic};
 
-/// Each event is held against each of them, on the store's thread.
+/// The limit on one monitor's topics, since the store's thread matches every event against each.
 const TOPICS_MAX: usize = 64;
 
-/// Digi Remote Manager's other resources. A client written for it may ask for them, and hears nothing.
-const SILENT: [&str; 19] = [
+/// Digi Remote Manager's other resources. A client written for it may ask for them, and gets no events.
+const UNSUPPORTED: [&str; 19] = [
     "Alarm",
     "AlarmStatus",
     "AlarmTemplate",
@@ -27,6 +27,18 @@ const SILENT: [&str; 19] = [
     "XbeeCore",
     "XbeeEventDataCore",
 ];
+
+#[derive(Debug, thiserror::Error)]
+pub enum TopicError {
+    #[error("list {TOPICS_MAX} topics at most")]
+    TooMany,
+    #[error("write a topic's one filter like DataPoint[U] or [operation=C,U]DataPoint")]
+    BadFilter,
+    #[error("{:?} is not a resource; use {}", .0, resources().join(", "))]
+    UnknownResource(String),
+    #[error("{0:?} is not an operation; use C, U or D")]
+    UnknownOperation(String),
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
@@ -51,6 +63,13 @@ pub fn resource_of(kind: Kind) -> &'static str {
     }
 }
 
+/// The resources that have events.
+fn resources() -> Vec<&'static str> {
+    let mut resources: Vec<_> = Kind::ALL.iter().map(|kind| resource_of(*kind)).collect();
+    resources.dedup();
+    resources
+}
+
 pub fn operation_of(kind: Kind) -> Operation {
     match kind {
         Kind::Connected
@@ -70,8 +89,8 @@ pub fn operation_of(kind: Kind) -> Operation {
     }
 }
 
-/// Reads a list like `DeviceCore,DataPoint/5d1f[U],[operation=C,D]Message`. The error says what is wrong.
-pub fn parse(text: &str) -> Result<Filter, String> {
+/// Reads a list like `DeviceCore,DataPoint/5d1f[U],[operation=C,D]Message`.
+pub fn parse(text: &str) -> Result<Filter, TopicError> {
     let mut is_bracketed = false;
     let topics = text.split(|character| {
         is_bracketed = character == '[' || is_bracketed && character != ']';
@@ -79,25 +98,23 @@ pub fn parse(text: &str) -> Result<Filter, String> {
     });
     let topics = topics.take(TOPICS_MAX + 1).map(read_topic).collect::<Result<Vec<_>, _>>()?;
     if topics.len() > TOPICS_MAX {
-        return Err(format!("list {TOPICS_MAX} topics at most"));
+        return Err(TopicError::TooMany);
     }
     Ok(Filter(topics))
 }
 
-fn read_topic(text: &str) -> Result<Topic, String> {
+fn read_topic(text: &str) -> Result<Topic, TopicError> {
     let (path, operations) = match text.split_once('[').map(|(before, rest)| (before, rest.split_once(']'))) {
         Some((before, Some((inside, after)))) => ([before.trim(), after.trim()].concat(), Some(inside)),
         _ => (text.trim().into(), None),
     };
     if path.contains(['[', ']']) {
-        return Err("write a topic's one filter like DataPoint[U] or [operation=C,U]DataPoint".into());
+        return Err(TopicError::BadFilter);
     }
     let operations = operations.map(read_operations).transpose()?;
     let (resource, prefix) = path.split_once('/').unwrap_or((&path, ""));
-    let mut known: Vec<_> = Kind::ALL.iter().map(|kind| resource_of(*kind)).collect();
-    if !known.iter().chain(&SILENT).any(|name| name.eq_ignore_ascii_case(resource)) {
-        known.dedup();
-        return Err(format!("{resource:?} is not a resource; use {}", known.join(", ")));
+    if !resources().iter().chain(&UNSUPPORTED).any(|name| name.eq_ignore_ascii_case(resource)) {
+        return Err(TopicError::UnknownResource(resource.into()));
     }
     // Digi's own example expects insertions from `DataPoint[U]`.
     let is_wanted = |kind: Kind, wanted: &Vec<Operation>| {
@@ -107,20 +124,20 @@ fn read_topic(text: &str) -> Result<Topic, String> {
         resource_of(kind).eq_ignore_ascii_case(resource)
             && operations.as_ref().is_none_or(|wanted| is_wanted(kind, wanted))
     });
-    // Ids are in lower case, and services' names are as they are.
+    // A device id matches in either case, but a service's name is case-sensitive.
     let (id, service) = prefix.split_at(prefix.find('/').unwrap_or(prefix.len()));
     let service = if kinds.includes(Kind::Data) { service } else { service.trim_end_matches('/') };
     Ok(Topic { kinds, prefix: id.to_ascii_lowercase() + service })
 }
 
-fn read_operations(text: &str) -> Result<Vec<Operation>, String> {
+fn read_operations(text: &str) -> Result<Vec<Operation>, TopicError> {
     let letters =
         text.split_once('=').filter(|(key, _)| key.trim() == "operation").map_or(text, |(_, rest)| rest);
     let read = |letter: &str| match letter.trim() {
         "C" | "c" => Ok(Operation::Insertion),
         "U" | "u" => Ok(Operation::Update),
         "D" | "d" => Ok(Operation::Deletion),
-        other => Err(format!("{other:?} is not an operation; use C, U or D")),
+        other => Err(TopicError::UnknownOperation(other.into())),
     };
     letters.split(',').map(read).collect()
 }
@@ -136,7 +153,7 @@ mod tests {
 
     const ID: &str = "abababab-abab-abab-abab-abababababab";
 
-    /// What it lets through of one event of each kind.
+    /// The kinds of event that the filter for `topics` lets through.
     fn admitted(topics: &str) -> Vec<Kind> {
         let filter = parse(topics).unwrap();
         let admits = |kind: &Kind| {
@@ -182,7 +199,7 @@ mod tests {
             ("[C]Message[D]", "one filter"),
             (&["Message"; TOPICS_MAX + 1].join(","), "64 topics"),
         ] {
-            let error = parse(topics).unwrap_err();
+            let error = parse(topics).unwrap_err().to_string();
             assert!(error.contains(says), "{topics}: {error}");
         }
     }
@@ -201,7 +218,7 @@ mod tests {
 
         #[test]
         fn any_text_is_read_or_refused_in_one_line(text in r"(Message|operation|[\[\],/=CUé \n]){0,12}") {
-            prop_assert!(!parse(&text).is_err_and(|error| error.contains('\n')));
+            prop_assert!(!parse(&text).is_err_and(|error| error.to_string().contains('\n')));
         }
     }
 }

@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use crate::model::Position;
 
-/// Half of the ids, so that an ack that is repeated cannot be taken for one of a later block.
+/// The window holds at most half of the 16-bit ids, so that a repeated ack cannot be taken for a later block's.
 const BLOCKS_MAX: usize = 1 << 15;
 
 #[derive(Default)]
@@ -19,13 +19,13 @@ impl Window {
         self.ends.len() < BLOCKS_MAX
     }
 
-    /// Gives a block its id. They start at 1, and wrap to 0.
+    /// Adds a block, and returns its id. Ids start at 1, and wrap to 0.
     pub fn add(&mut self, end: Position) -> u16 {
         self.ends.push_back(end);
         self.last_acknowledged.wrapping_add(self.ends.len() as u16)
     }
 
-    /// Clears this block and all before it, and says where it ends. One that is not waiting is ignored.
+    /// Clears this block and all before it, and returns where it ends. An id that is not in the window is ignored.
     pub fn acknowledge(&mut self, id: u16) -> Option<Position> {
         let count = usize::from(id.wrapping_sub(self.last_acknowledged));
         let end = *self.ends.get(count.checked_sub(1)?)?;
@@ -47,7 +47,7 @@ mod tests {
         #[test]
         fn acks_are_cumulative_across_the_wrap(rounds in prop::collection::vec((1..50_000u64, 0.0..1.0), 12)) {
             let (mut window, mut sent, mut acknowledged) = (Window::default(), 0, 0);
-            for (blocks, share) in rounds {
+            for (blocks, fraction) in rounds {
                 for _ in 0..blocks.min(BLOCKS_MAX as u64 - (sent - acknowledged)) {
                     sent += 1;
                     assert!(window.has_room() && window.add(10 * sent) == sent as u16);
@@ -56,7 +56,7 @@ mod tests {
                 for stray in [acknowledged, acknowledged.saturating_sub(30_000), sent + 1] {
                     prop_assert_eq!(window.acknowledge(stray as u16), None);
                 }
-                acknowledged += 1 + ((sent - acknowledged - 1) as f64 * share) as u64;
+                acknowledged += 1 + ((sent - acknowledged - 1) as f64 * fraction) as u64;
                 prop_assert_eq!(window.acknowledge(acknowledged as u16), Some(10 * acknowledged));
             }
         }

@@ -93,7 +93,7 @@ impl Protocol for Notify {
     fn resume_request(&mut self, cx: &Context, pending: Pending, reply: Reply) -> Handling {
         match pending {
             Pending::Notification(pending) => sender::resume(&mut self.keys, pending, reply),
-            Pending::Token(admission) => token::conclude(cx.site, admission.resume(cx.site, reply)),
+            Pending::Token(admission) => token::respond(cx.site, admission.resume(cx.site, reply)),
         }
     }
 

@@ -4,28 +4,30 @@ use std::time::Duration;
 
 use super::{Handling, token};
 use crate::model::Secrets;
-use crate::protocols::access::Pass;
+use crate::protocols::access::Credentials;
 use crate::protocols::poll::{END_OF_FRAME, Poll, unavailable};
 use crate::protocols::protocol::Context;
 use crate::wire::http::{Head, Response, Status};
 use crate::wire::tls::Chain;
 
-/// For a request that names no `wait`. It is under the idle timeout of most proxies.
+/// The wait of a request that gives no `wait`. It is under the idle timeout of most proxies.
 const DEFAULT_WAIT: Duration = Duration::from_secs(25);
 
 pub fn read(cx: &mut Context, head: &Head, body: &mut [u8], chain: Chain) -> Result<Handling, Response> {
     let Context { site, json, now, .. } = cx;
-    let pass = Pass::read(site, head.path, chain, *now);
+    let credentials = Credentials::read(site, head.path, chain, *now);
     let bearer = head.header("authorization").and_then(|header| header.split_once(' '));
     let bearer = bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
     let Some(device) = bearer.and_then(|(_, text)| token::device_of(site, text)) else {
         if site.secrets.is_incomplete() {
             return Err(unavailable(Secrets::INCOMPLETE));
         }
-        return Pass::exclusion(pass.as_deref(), site).map(Handling::Exclude).ok_or_else(|| {
-            Response::error(Status::UNAUTHORIZED, "Send a UAToken of this server as a bearer token")
-                .header("WWW-Authenticate", "Bearer")
-        });
+        return Credentials::exclusion(credentials.as_deref(), site).map(Handling::Exclude).ok_or_else(
+            || {
+                Response::error(Status::UNAUTHORIZED, "Send a UAToken of this server as a bearer token")
+                    .header("WWW-Authenticate", "Bearer")
+            },
+        );
     };
     let limits = &site.settings.limits;
     let wait = match url::form_urlencoded::parse(head.query.as_bytes()).find(|(name, _)| name == "wait") {
@@ -51,5 +53,5 @@ pub fn read(cx: &mut Context, head: &Head, body: &mut [u8], chain: Chain) -> Res
             frames.extend(text.bytes().chain([END_OF_FRAME]));
         }
     }
-    Ok(Handling::Poll(device, Poll { frames, wait: wait.min(*limits.poll_wait) }, pass))
+    Ok(Handling::Poll(device, Poll { frames, wait: wait.min(*limits.poll_wait) }, credentials))
 }

@@ -3,7 +3,7 @@
 // The tabs of one origin are one device. One of them, the leader, holds the socket; they all talk to it on a
 // BroadcastChannel. Whatever must outlive a tab is in localStorage.
 //
-// Loaded as /e/<key>/push.js, it enrols the device in a fleet. The key, or code, is in nothing stored and in no error.
+// Loaded as /e/<key>/push.js, it enrols the device in a fleet. The key or code is never stored or put in an error.
 
 /** @typedef {{watoken: string, pbkbase64: string}} Application */
 /**
@@ -24,35 +24,38 @@
  * @property {string[]} handled The ids of the latest notifications handled, to drop repeats.
  */
 /**
- * What tabs say to each other. A tab may still run an earlier version of this script, which sends no status.
+ * A message between tabs. A tab may still run an earlier version of this script, which sends no status.
  * @typedef {{kind: "claim" | "leaving" | "listening" | "replaying", tab: string}
  *   | {kind: "leading", tab: string, status?: Status}
  *   | {kind: "enrol", key: string}
  *   | {kind: "register", request: string, application: Application}
  *   | {kind: "registered", request: string, url?: string, error?: string}
  *   | {kind: "notification", notification: PushNotification}
- *   | {kind: "handled", messageId: string}} Word
+ *   | {kind: "handled", messageId: string}} TabMessage
  */
 
 (() => {
   "use strict";
 
   const FORMAT = 1;
-  /** As many as can wait for one device, by default. */
+  /** How many handled ids are remembered: as many messages as can wait for one device, by default. */
   const HANDLED_MAX = 5000;
   const ELECTION_MS = 200;
-  const ROLL_CALL_MS = 2000;
+  const CLAIM_EVERY_MS = 2000;
   const RETRY_MIN_MS = 500;
   const RETRY_MAX_MS = 30_000;
-  /** Only an operator can let in a device that is denied, so it asks again seldom, even if the page insists. */
+  /** Only an operator can let in a device that is denied, so it seldom retries, even if the page asks it to. */
   const DENIED_RETRY_MS = 600_000;
   const DENIED_PAUSE_MS = 30_000;
   const REQUEST_TIMEOUT_MS = 30_000;
   const UPGRADE_TIMEOUT_MS = 10_000;
   const PING_AFTER_MS = 240_000;
   const POLL_WAIT_SECONDS = 25;
-  /** Between polls that come back at once, as they do while no handler has taken some mail. */
+  /** The pause between polls that come back at once, as they do while some mail has not been handled. */
   const POLL_PAUSE_MS = 5000;
+  /** The requests whose answers a connection waits for. */
+  const ANSWERED_TYPES = ["registerUA", "registerWA", "getRegisteredWA"];
+  /** WebSocket close codes. */
   const DENIED = 4403;
   const REPLACED = 4409;
   const TOKEN = /^[\w+/=-]{1,512}$/;
@@ -61,7 +64,7 @@
   const script = /** @type {HTMLScriptElement} */ (document.currentScript);
   const folder = new URL(".", script.src);
   const [, root = folder.pathname, enrolmentKey = ""] = /^(.*\/)e\/([^/]+)\/$/.exec(folder.pathname) ?? [];
-  /** Without the key, so that the device is the same one with any key or none. */
+  /** The server's URL leaves out the key, so that the device is the same one with any key or none. */
   const server = Object.assign(new URL(folder), { pathname: root }).href;
   const tokenUrl = script.dataset.tokenUrl ?? `${server}token`;
   const name = `rouse ${FORMAT} ${server}`;
@@ -81,7 +84,7 @@
   /** A sequence that opens with a version number. */
   const PRIVATE_DER = /^30(81..|82....|..)0201/;
 
-  /** Reads base64 as leniently as the server does. Gives nothing for other text. @param {string} text */
+  /** Reads base64 as leniently as the server does. Returns "" for any other text. @param {string} text */
   function decode(text) {
     try {
       return atob(text.replace(/[\s=]/g, "").replaceAll("-", "+").replaceAll("_", "/"));
@@ -98,7 +101,7 @@
     return btoa(`-----BEGIN ${label}-----\n${lines}-----END ${label}-----\n`);
   }
 
-  /** Why this must not be sent, if it must not. @param {string} pbkbase64 */
+  /** Why this key must not be sent to the server, or undefined if it may be. @param {string} pbkbase64 */
   function keyProblem(pbkbase64) {
     const file = decode(pbkbase64);
     const pem = PEM.exec(file);
@@ -112,7 +115,7 @@
 
   // ---- Storage
 
-  /** Stands in for localStorage where a browser withholds it. @type {Saved} */
+  /** A copy in memory, which serves alone where a browser blocks localStorage. @type {Saved} */
   const saved = { uatoken: "", url: "", applications: [], watokens: {}, handled: [] };
 
   /** Each field is an item of its own, so that tabs which write different ones cannot undo each other. */
@@ -143,7 +146,7 @@
   /** @param {Application} one @returns {(other: Application) => boolean} */
   const sameAs = (one) => (other) => other.watoken === one.watoken && other.pbkbase64 === one.pbkbase64;
 
-  /** Earlier versions of this script kept the last URL only. @returns {Registration[]} */
+  /** Also reads what earlier versions of this script saved, which had only the last URL. @returns {Registration[]} */
   function loadRegistrations() {
     const { applications, url } = load();
     return applications.map((one, index) => (url && index === applications.length - 1 ? { url, ...one } : one));
@@ -163,16 +166,16 @@
     if (kept.length < Object.keys(watokens).length) save({ watokens: Object.fromEntries(kept) });
   }
 
-  /** What every repeat of a notification has in common. @param {PushNotification} notification */
-  const lastingId = ({ messageId, broadcastId }) => (broadcastId ? `broadcast ${broadcastId}` : messageId);
+  /** An id that is the same in every redelivery of a notification. @param {PushNotification} notification */
+  const stableId = ({ messageId, broadcastId }) => (broadcastId ? `broadcast ${broadcastId}` : messageId);
 
   // ---- The leader's connection
 
   /** An error that waiting will not cure, so that requests fail at once. */
-  class Refusal extends Error {}
+  class PermanentError extends Error {}
 
   /** The server does not let this device in. */
-  class Denial extends Refusal {}
+  class DeniedError extends PermanentError {}
 
   /** Random, so that pages do not all return at once after a restart. @param {number} longest */
   const jitter = (longest) => (longest * (1 + Math.random())) / 2;
@@ -187,9 +190,9 @@
     onclose = null;
     /** Frames for the next request. @type {string[]} */
     unsent = [];
-    /** Notifications that it has passed on, and that are not yet acknowledged. @type {Set<string>} */
+    /** The ids of notifications that have been passed on and not yet acknowledged. @type {Set<string>} */
     passed = new Set();
-    /** The latest request, and whether it asks for anything but mail. @type {{asks: boolean} | undefined} */
+    /** The latest request, and whether it asks for anything but mail. @type {{expectsAnswer: boolean} | undefined} */
     request;
     aborter = new AbortController();
     /** @type {ReturnType<typeof setTimeout> | undefined} */
@@ -205,7 +208,7 @@
     /** @param {string} text */
     send(text) {
       this.unsent.push(text);
-      if (!this.request?.asks) this.pollAfter(0);
+      if (!this.request?.expectsAnswer) this.pollAfter(0);
     }
 
     close() {
@@ -219,7 +222,7 @@
       if (!this.aborter.signal.aborted) this.timer = setTimeout(() => this.poll(), delay);
     }
 
-    /** The server ends a request that is still waiting, when this one reaches it. */
+    /** Sends the next request. When that arrives, the server ends any earlier one that is still waiting. */
     async poll() {
       const texts = this.unsent.splice(0);
       const frames = texts.filter((text) => text !== "PING").map((text) => JSON.parse(text));
@@ -227,9 +230,9 @@
       acks.forEach((ack) => this.passed.delete(ack.messageId));
       const began = performance.now();
       const mayBeOvertaken = this.request !== undefined;
-      const request = (this.request = { asks: acks.length < texts.length });
+      const request = (this.request = { expectsAnswer: acks.length < texts.length });
       try {
-        const response = await fetch(`${this.url}?wait=${request.asks ? 0 : POLL_WAIT_SECONDS}`, {
+        const response = await fetch(`${this.url}?wait=${request.expectsAnswer ? 0 : POLL_WAIT_SECONDS}`, {
           method: "POST",
           headers: { Authorization: `Bearer ${this.uatoken}` },
           body: JSON.stringify(frames),
@@ -241,7 +244,7 @@
         if (response.status === 409 && mayBeOvertaken) {
           this.unsent.unshift(...texts);
           this.pollAfter(0);
-        } else if (response.ok) this.onAnswer(body, !request.asks && performance.now() - began < 1000);
+        } else if (response.ok) this.onAnswer(body, !request.expectsAnswer && performance.now() - began < 1000);
         else this.onRefusal(response.status, body.reason);
       } catch {
         if (this.request === request) this.onclose?.({ code: 1006, reason: "" });
@@ -261,7 +264,7 @@
     onRefusal(status, reason) {
       const signIn = { messageType: "registerUA", statusCode: status, reason };
       if (status === 401) this.onmessage?.({ data: JSON.stringify(signIn) });
-      // After the sign-in's answer has been acted on.
+      // The close is deferred until the sign-in's answer has been acted on.
       setTimeout(() => this.onclose?.({ code: { 403: DENIED, 409: REPLACED }[status] ?? 1006, reason }));
     }
   }
@@ -271,7 +274,7 @@
     socket;
     /** @type {State} */
     state = "connecting";
-    /** Why it is disconnected. @type {string | undefined} */
+    /** Why the connection is down. @type {string | undefined} */
     error;
     signedIn = false;
     closed = false;
@@ -282,12 +285,12 @@
     deniedAt;
     key = enrolmentKey;
     triedKeys = new Set([enrolmentKey]);
-    /** The next reconnection, ping or verdict on a ping. @type {ReturnType<typeof setTimeout> | undefined} */
+    /** The timer of the next reconnection, ping or timeout. @type {ReturnType<typeof setTimeout> | undefined} */
     timer;
     /** @type {ReturnType<typeof setTimeout> | undefined} */
     renewalTimer;
-    /** The server answers in order, so this says whose each answer is. @type {((answer: Answer) => void)[]} */
-    asked = [];
+    /** A callback for each unanswered request. The server answers in order. @type {((answer: Answer) => void)[]} */
+    pending = [];
     /** The requests that wait for a sign-in. @type {Set<string>} */
     postponed = new Set();
     /** @type {Map<string, PushNotification>} */
@@ -304,7 +307,7 @@
         const uatoken = TOKEN.test(load().uatoken.trim()) ? saved.uatoken : fetched;
         save({ uatoken });
         const address = this.key ? `${server}e/${this.key}` : server;
-        const signIn = async () => this.onSignIn(await this.ask("registerUA", { uatoken }), uatoken === fetched);
+        const signIn = async () => this.onSignIn(await this.request("registerUA", { uatoken }), uatoken === fetched);
         // Each attempt tries a WebSocket first, and polls at once if that does not open.
         const poll = () => {
           this.drop();
@@ -330,13 +333,13 @@
       socket.onmessage = (/** @type {{data: string}} */ { data }) => this.receive(data);
       socket.onclose = (/** @type {{code: number, reason: string}} */ { code, reason }) => {
         if (code === REPLACED) resign();
-        else if (code === DENIED) this.retry(new Denial(`${server} refused this device: ${reason}`));
+        else if (code === DENIED) this.retry(new DeniedError(`${server} refused this device: ${reason}`));
         else this.retry(new Error(reason ? `${server} closed the connection: ${reason}` : `cannot reach ${server}`));
       };
       this.expectAnswer();
     }
 
-    /** Tells every tab how things stand. */
+    /** Sends every tab the connection's status. */
     publish() {
       if (this.closed) return;
       const status = { state: this.state, error: this.error, registrations: loadRegistrations() };
@@ -359,7 +362,7 @@
       this.socket?.close();
       this.socket = undefined;
       this.signedIn = this.awaitingPong = false;
-      this.asked = [];
+      this.pending = [];
       this.unhandled.clear();
       clearTimeout(this.renewalTimer);
     }
@@ -375,21 +378,21 @@
       if (this.closed) return;
       this.drop();
       this.backingOff = true;
-      const isDenied = error instanceof Denial;
+      const isDenied = error instanceof DeniedError;
       if (isDenied) this.deniedAt = Date.now();
       const longest = isDenied ? DENIED_RETRY_MS : Math.min(RETRY_MAX_MS, RETRY_MIN_MS * 2 ** this.failures++);
       this.after(jitter(longest), () => this.open());
       this.state = "disconnected";
       this.error = error.message;
-      const refused = error instanceof Refusal ? [...this.postponed] : [];
+      const refused = error instanceof PermanentError ? [...this.postponed] : [];
       refused.forEach((request) => this.postponed.delete(request));
       this.publish();
-      refused.forEach((request) => say({ kind: "registered", request, error: error.message }));
-      // Requests that were under way on the socket are made again, and so learn of it too.
-      if (isDenied) say({ kind: "listening", tab });
+      refused.forEach((request) => broadcast({ kind: "registered", request, error: error.message }));
+      // Requests that were under way on the socket are made again, and so learn of the denial too.
+      if (isDenied) broadcast({ kind: "listening", tab });
     }
 
-    /** Whether the server denied the device too lately to be asked again. */
+    /** Whether the server denied the device too recently to be asked again. */
     get isPaused() {
       return this.deniedAt !== undefined && Math.abs(Date.now() - this.deniedAt) < DENIED_PAUSE_MS;
     }
@@ -404,7 +407,7 @@
       this.open();
     }
 
-    /** Finds out now whether the server is there, and not at the next retry or ping. */
+    /** Checks at once whether the server is reachable, without waiting for the next retry or ping. */
     check() {
       if (this.isPaused) return;
       if (this.backingOff) {
@@ -423,14 +426,14 @@
     }
 
     /**
-     * Never settles if the socket is lost first.
+     * Sends a request, and returns its answer. The promise never settles if the socket is lost first.
      * @param {string} messageType
      * @param {object} [data]
      * @returns {Promise<Answer>}
      */
-    ask(messageType, data) {
+    request(messageType, data) {
       this.send({ messageType, data });
-      return new Promise((resolve) => this.asked.push(resolve));
+      return new Promise((resolve) => this.pending.push(resolve));
     }
 
     /** @param {string} text */
@@ -439,19 +442,21 @@
       this.after(PING_AFTER_MS, () => this.check());
       const frame = text === "PONG" ? {} : JSON.parse(text);
       if (frame.messageType === "notification") this.onNotification(frame);
-      else if (["registerUA", "registerWA", "getRegisteredWA"].includes(frame.messageType)) this.asked.shift()?.(frame);
+      else if (ANSWERED_TYPES.includes(frame.messageType)) this.pending.shift()?.(frame);
     }
 
     /** @param {Answer} answer @param {boolean} isNewToken */
     onSignIn({ statusCode, reason }, isNewToken) {
       if (statusCode === 401) save({ uatoken: "" });
-      if (statusCode === 401 && isNewToken) return this.retry(new Refusal(`${tokenUrl} gave a bad token: ${reason}`));
+      if (statusCode === 401 && isNewToken) {
+        return this.retry(new PermanentError(`${tokenUrl} gave a bad token: ${reason}`));
+      }
       if (statusCode !== 200) return this.retry(new Error(`${server} refused the sign-in: ${reason}`));
       this.signedIn = true;
       this.failures = 0;
       this.postponed.clear();
       this.renewAll();
-      say({ kind: "listening", tab });
+      broadcast({ kind: "listening", tab });
     }
 
     /** The connection counts as made only once the saved URLs have been checked. */
@@ -464,14 +469,14 @@
       this.publish();
     }
 
-    /** Registers an application again, and gives the server's status code. @param {Registration} registration */
+    /** Registers an application again, and returns the server's status code. @param {Registration} registration */
     async renew({ watoken, pbkbase64, url: known }) {
       const application = { watoken, pbkbase64 };
-      const { statusCode, reason, url: renewed } = await this.ask("registerWA", application);
+      const { statusCode, reason, url: renewed } = await this.request("registerWA", application);
       let url = renewed;
       if (!url) {
         // The server may still have a registration that it would not take today.
-        const { WATokens: urls } = await this.ask("getRegisteredWA");
+        const { WATokens: urls } = await this.request("getRegisteredWA");
         if (!urls || (!known && urls.length > 0)) return statusCode;
         url = urls.find((other) => other.split("/").at(-1) === known?.split("/").at(-1));
       }
@@ -484,25 +489,25 @@
     async register(request, application) {
       // The request may come from a tab whose script is too old to have checked the key.
       const problem = keyProblem(application.pbkbase64);
-      if (problem) return say({ kind: "registered", request, error: problem });
-      if (this.isPaused) return say({ kind: "registered", request, error: this.error });
+      if (problem) return broadcast({ kind: "registered", request, error: problem });
+      if (this.isPaused) return broadcast({ kind: "registered", request, error: this.error });
       this.check();
       if (!this.signedIn) return void this.postponed.add(request);
-      const { url, reason } = await this.ask("registerWA", application);
+      const { url, reason } = await this.request("registerWA", application);
       if (url) {
         const others = loadRegistrations().filter((other) => !sameAs(application)(other));
         saveRegistrations([...others, { ...application, url }]);
         this.publish();
       }
-      say({ kind: "registered", request, url, error: reason });
+      broadcast({ kind: "registered", request, url, error: reason });
     }
 
     /** @param {PushNotification} notification */
     onNotification(notification) {
       const { messageId } = notification;
-      if (load().handled.includes(lastingId(notification))) return this.send({ messageType: "ack", messageId });
+      if (load().handled.includes(stableId(notification))) return this.send({ messageType: "ack", messageId });
       this.unhandled.set(messageId, notification);
-      say({ kind: "notification", notification });
+      broadcast({ kind: "notification", notification });
     }
 
     /** @param {string} messageId */
@@ -520,21 +525,24 @@
     const response = await fetch(address, { method: "POST", signal }).catch(unreachable);
     const token = (await response.text().catch(unreachable)).trim();
     if (response.ok && TOKEN.test(token)) return token;
-    if (response.ok) throw new Refusal(`${tokenUrl} gave no token; it must answer a POST with the text from /token`);
+    if (response.ok) {
+      throw new PermanentError(`${tokenUrl} gave no token; it must answer a POST with the text from /token`);
+    }
     const answered = `${tokenUrl} answered ${response.status}`;
     if ([408, 429, 500, 502, 503, 504].includes(response.status)) throw new Error(answered);
     if (response.status === 403 && isDirect) {
-      throw new Denial(`${server} refused this device: ${response.headers.get("Rouse-Detail") ?? answered}`);
+      throw new DeniedError(`${server} refused this device: ${response.headers.get("Rouse-Detail") ?? answered}`);
     }
     const needsKey = response.status === 401 && isDirect;
-    throw new Refusal(needsKey ? `${answered}: token_key is set, so give the script tag a data-token-url` : answered);
+    const advice = needsKey ? ": token_key is set, so give the script tag a data-token-url" : "";
+    throw new PermanentError(`${answered}${advice}`);
   }
 
   // ---- Choosing the leader
   //
-  // Web Locks would do this, but a page on plain HTTP has none. Each other tab claims the place now and then.
-  // It gets it unless the leader answers, or a tab with a lower id claims it too. Should two
-  // lead all the same, the server closes the older socket, and that tab resigns.
+  // Web Locks would do this, but a page on plain HTTP has none. Each tab that is not the leader claims the
+  // leadership at intervals. It wins unless the leader answers, or a tab with a lower id claims it too. If two
+  // tabs lead anyway, the server closes the older socket, and that tab resigns.
 
   const channel = new BroadcastChannel(name);
   /** @type {Connection | undefined} */
@@ -543,25 +551,25 @@
   /** @type {ReturnType<typeof setTimeout> | undefined} */
   let electionTimer;
 
-  /** Tells every tab, this one too. @param {Word} word */
-  function say(word) {
-    channel.postMessage(word);
-    hear(word);
+  /** Sends a message to every tab, including this one. @param {TabMessage} message */
+  function broadcast(message) {
+    channel.postMessage(message);
+    onTabMessage(message);
   }
 
   /** @param {number} delay */
-  function standAfter(delay) {
+  function claimLeadershipAfter(delay) {
     clearTimeout(electionTimer);
     electionTimer = setTimeout(() => {
       contested = false;
       channel.postMessage({ kind: "claim", tab });
       electionTimer = setTimeout(() => {
-        if (contested) return standAfter(ROLL_CALL_MS);
+        if (contested) return claimLeadershipAfter(CLAIM_EVERY_MS);
         connection = new Connection();
         connection.open();
         connection.publish();
-        // Requests made before now went unheard, and must learn of it if the sign-in is refused.
-        say({ kind: "listening", tab });
+        // Requests made while there was no leader are sent again, so that they fail if the sign-in is refused.
+        broadcast({ kind: "listening", tab });
       }, ELECTION_MS);
     }, delay);
   }
@@ -569,53 +577,55 @@
   function resign() {
     connection?.close();
     connection = undefined;
-    standAfter(ROLL_CALL_MS);
+    claimLeadershipAfter(CLAIM_EVERY_MS);
     showStatus(undefined);
   }
 
-  /** @param {Word} word */
-  function hear(word) {
-    switch (word.kind) {
+  /** @param {TabMessage} message */
+  function onTabMessage(message) {
+    switch (message.kind) {
       case "claim":
         if (connection) connection.publish();
-        else contested ||= word.tab < tab;
+        else contested ||= message.tab < tab;
         break;
       case "leading":
-        if (connection && word.tab < tab) resign();
+        if (connection && message.tab < tab) resign();
         if (connection) break;
         contested = true;
-        showStatus(word.status);
+        showStatus(message.status);
         // The leader may have been loaded without a key, or with one that no longer works.
         if (enrolmentKey) channel.postMessage({ kind: "enrol", key: enrolmentKey });
         break;
       case "enrol":
-        connection?.enrol(word.key);
+        connection?.enrol(message.key);
         break;
       case "leaving":
         if (connection) break;
-        standAfter(0);
+        claimLeadershipAfter(0);
         showStatus(undefined);
         break;
       case "listening":
-        // A tab is newly able to take part: whatever has been waiting for one is said again.
-        if (connection) say({ kind: "replaying", tab });
-        for (const notification of connection?.unhandled.values() ?? []) say({ kind: "notification", notification });
-        for (const [request, { application }] of requests) say({ kind: "register", request, application });
+        // A tab has become able to take part, so waiting notifications and requests are sent again.
+        if (connection) broadcast({ kind: "replaying", tab });
+        for (const notification of connection?.unhandled.values() ?? []) {
+          broadcast({ kind: "notification", notification });
+        }
+        for (const [request, { application }] of requests) broadcast({ kind: "register", request, application });
         break;
       case "replaying":
-        inStep = true;
+        hasSeenReplay = true;
         break;
       case "register":
-        connection?.register(word.request, word.application);
+        connection?.register(message.request, message.application);
         break;
       case "registered":
-        requests.get(word.request)?.settle(word.url, word.error);
+        requests.get(message.request)?.settle(message.url, message.error);
         break;
       case "notification":
-        deliver(word.notification);
+        deliver(message.notification);
         break;
       case "handled":
-        connection?.onHandled(word.messageId);
+        connection?.onHandled(message.messageId);
     }
   }
 
@@ -692,29 +702,29 @@
       const giveUp = () => settle(undefined, status?.error ?? `no answer from ${server}`);
       const timeout = setTimeout(giveUp, REQUEST_TIMEOUT_MS);
       requests.set(request, { application, settle });
-      say({ kind: "register", request, application });
+      broadcast({ kind: "register", request, application });
     });
   }
 
   /** @returns {Promise<PushResult>} */
   async function currentUrl() {
-    // What the leader says can reach this tab before what it has stored does.
+    // The leader's status can reach this tab before its writes to localStorage do.
     const last = (status?.registrations ?? loadRegistrations()).at(-1);
     if (last?.error) throw new Error(last.error);
     if (!last?.url) throw new Error("no URL has been requested");
     return { url: last.url };
   }
 
-  /** The leader's latest, while this tab knows of a leader. @type {Status | undefined} */
+  /** The leader's latest status, while this tab knows of a leader. @type {Status | undefined} */
   let status;
   /** The registrations as this page last heard of them. */
-  let announced = loadRegistrations();
+  let knownRegistrations = loadRegistrations();
 
   /** Raises an event for whatever has changed. @param {Status | undefined} latest */
   function showStatus(latest) {
     status = latest;
-    const before = announced;
-    const registrations = (announced = latest?.registrations ?? before);
+    const before = knownRegistrations;
+    const registrations = (knownRegistrations = latest?.registrations ?? before);
     const state = latest?.state ?? "connecting";
     const hasChanged = state !== mozPush.state || latest?.error !== mozPush.error?.message;
     if (hasChanged) Object.assign(mozPush, { state, error: latest?.error ? new Error(latest.error) : undefined });
@@ -730,28 +740,31 @@
 
   /** @type {((notification: PushNotification) => unknown) | undefined} */
   let handler;
-  /** Each id that this tab has taken on, with whether its handler has finished. @type {Map<string, boolean>} */
+  /** Each id given to this tab's handler, with whether the handler has finished. @type {Map<string, boolean>} */
   const taken = new Map();
   /** A new handler starts from the leader's next replay, and not from whatever is already on its way. */
-  let inStep = false;
-  let inTurn = Promise.resolve();
+  let hasSeenReplay = false;
+  let handlerQueue = Promise.resolve();
 
-  /** Runs the handler on one notification at a time. One that it fails on comes again. @param {PushNotification} notification */
+  /**
+   * Runs the handler on one notification at a time. If the handler throws, that notification comes again.
+   * @param {PushNotification} notification
+   */
   function deliver(notification) {
     const { messageId } = notification;
     const handle = handler;
-    if (taken.get(messageId)) return say({ kind: "handled", messageId });
-    if (!handle || !inStep || taken.has(messageId)) return;
+    if (taken.get(messageId)) return broadcast({ kind: "handled", messageId });
+    if (!handle || !hasSeenReplay || taken.has(messageId)) return;
     taken.set(messageId, false);
-    inTurn = inTurn
+    handlerQueue = handlerQueue
       .then(() => handle({ ...notification }))
       .then(() => {
         taken.set(messageId, true);
         if (taken.size > HANDLED_MAX) taken.delete(taken.keys().next().value ?? "");
         const { handled } = load();
-        const id = lastingId(notification);
+        const id = stableId(notification);
         if (!handled.includes(id)) save({ handled: [...handled.slice(1 - HANDLED_MAX), id] });
-        say({ kind: "handled", messageId });
+        broadcast({ kind: "handled", messageId });
       })
       .catch((error) => {
         taken.delete(messageId);
@@ -776,12 +789,12 @@
     mozSetMessageHandler(type, callback) {
       if (type !== "push-notification") return;
       handler = callback ?? undefined;
-      inStep = false;
-      say({ kind: "listening", tab });
+      hasSeenReplay = false;
+      broadcast({ kind: "listening", tab });
     },
   });
 
-  channel.onmessage = ({ data }) => hear(data);
+  channel.onmessage = ({ data }) => onTabMessage(data);
   addEventListener("pagehide", () => {
     // The page may come back from the browser's cache, long after its status was true.
     if (!connection) return showStatus(undefined);
@@ -796,5 +809,5 @@
   });
   // Earlier versions of this script kept whatever they were given, private keys too.
   forgetKeys((key) => keyProblem(key) !== undefined);
-  standAfter(0);
+  claimLeadershipAfter(0);
 })();

@@ -1,4 +1,4 @@
-//! `POST /notify/<AppToken>`.
+//! `POST /notify/<AppToken>`: checks a sender's signed notification, and publishes it.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,7 +13,7 @@ use crate::store::{Answer, Refusal, Reply, Request};
 use crate::wire::http::{Response, Status};
 use crate::wire::json::{self, Value};
 
-/// They reach the device as they were sent.
+/// The fields that reach the device just as the sender wrote them.
 const PASSED_ON: [&str; 3] = ["id", "timestamp", "priority"];
 const PASSED_ON_BYTES_MAX: usize = 256;
 
@@ -21,8 +21,10 @@ const SIGNATURE_RULE: &str =
     "sign message alone, with RSASSA-PKCS1-v1_5 and SHA-256, by the key that the device registered";
 
 pub enum Pending {
+    /// The sender's key was not cached, and is being read from the store.
     Key(Box<Notification>),
-    Sync,
+    /// The notification is being stored.
+    Publish,
 }
 
 /// A well-formed notification whose signature is yet to be checked.
@@ -57,8 +59,10 @@ pub fn resume(keys: &mut KeyCache, pending: Pending, reply: Reply) -> Handling {
             let is_valid = notification.verify(keys) == Some(true);
             publish(*notification, is_valid)
         }
-        (Pending::Sync, Ok(answer)) => {
-            let response = Response::json(Status::OK, |body| _ = body.text("status", "ACCEPTED"));
+        (Pending::Publish, Ok(answer)) => {
+            let response = Response::json(Status::OK, |body| {
+                body.text("status", "ACCEPTED");
+            });
             Handling::Respond(match answer {
                 Answer::Added(broadcast) => response.header("Message-Id", &broadcast.to_string()),
                 _ => response,
@@ -77,7 +81,7 @@ impl Notification {
 
 fn publish(notification: Notification, is_signature_valid: bool) -> Handling {
     if is_signature_valid {
-        ask(Request::Publish { message: notification.message }, Pending::Sync)
+        ask(Request::Publish { message: notification.message }, Pending::Publish)
     } else {
         Handling::Respond(bad_signature(SIGNATURE_RULE))
     }
@@ -101,19 +105,17 @@ fn read(body: Value, address: Address, limits: &Limits, now: Timestamp) -> Resul
     }
     let text = text.ok_or_else(|| invalid("message must be a string"))?;
     for name in PASSED_ON {
-        match body.get(name) {
-            value if value.is_container() => {
-                return Err(invalid(&format!("{name} must be a string or a number")));
-            }
-            value if value.text().is_some_and(|text| text.len() > PASSED_ON_BYTES_MAX) => {
-                return Err(too_big(&format!("{name} is over {PASSED_ON_BYTES_MAX} bytes")));
-            }
-            _ => {}
+        let value = body.get(name);
+        if value.is_container() {
+            return Err(invalid(&format!("{name} must be a string or a number")));
+        }
+        if value.text().is_some_and(|text| text.len() > PASSED_ON_BYTES_MAX) {
+            return Err(too_big(&format!("{name} is over {PASSED_ON_BYTES_MAX} bytes")));
         }
     }
     let ttl = ttl(body.get("ttl"), *limits.ttl)
         .ok_or_else(|| invalid("ttl must be a number of seconds, 0 or more"))?;
-    // It would be held outside `limits.buffer_memory` while the store is asked for the key.
+    // The signature is bounded, since it is held outside `limits.buffer_memory` while the store reads the key.
     let signature = signature.text().and_then(key::signature).unwrap_or_default();
     if signature.len() > key::SIGNATURE_BYTES_MAX {
         return Err(bad_signature(
@@ -133,7 +135,7 @@ fn read(body: Value, address: Address, limits: &Limits, now: Timestamp) -> Resul
     })
 }
 
-/// Absent or 0 means the longest allowed.
+/// Parses `ttl`, which is in seconds. An absent one or 0 means `longest`. Returns `None` if it is invalid.
 fn ttl(value: Value, longest: Duration) -> Option<Duration> {
     if value.is_absent() || value.text() == Some("") {
         return Some(longest);

@@ -3,7 +3,7 @@
 use super::{Handling, Notify, Pending};
 use crate::model::{DeviceId, Now, Purpose, Secrets};
 use crate::protocols::Site;
-use crate::protocols::access::{Admission, Applicant, Pass, Verdict};
+use crate::protocols::access::{Admission, Applicant, Credentials, Decision};
 use crate::protocols::protocol::Protocol;
 use crate::store::Refusal;
 use crate::wire::http::{Head, Response, Status};
@@ -12,29 +12,30 @@ use crate::wire::tls::Chain;
 /// Answers `/token`. The id is random rather than of this shard: a provisioning script that fetches a
 /// fleet's tokens over one connection would otherwise put the whole fleet on one shard.
 pub fn issue(site: &Site, head: &Head, chain: Chain, now: Now) -> Handling {
-    let (pass, key) = (Pass::read(site, head.path, chain, now), &site.settings.token_key);
-    if let Some(exclusion) = Pass::exclusion(pass.as_deref(), site) {
+    let (credentials, key) = (Credentials::read(site, head.path, chain, now), &site.settings.token_key);
+    if let Some(exclusion) = Credentials::exclusion(credentials.as_deref(), site) {
         return Handling::Exclude(exclusion);
     }
-    // A key, a code or a certificate stands in for the token_key.
-    if pass.is_none() && !key.is_empty() && !key.authorizes(head.header("authorization")) {
+    // An enrolment key, a code or a certificate takes the place of the token_key.
+    if credentials.is_none() && !key.is_empty() && !key.authorizes(head.header("authorization")) {
         let response = Response::error(Status::UNAUTHORIZED, "Send the token_key as a bearer token");
         return Handling::Respond(response.header("WWW-Authenticate", "Bearer"));
     }
     let applicant = Applicant { device: DeviceId::random(), is_new: true, service: Some(Notify::NAME) };
-    match Admission::begin(site, applicant, pass) {
+    match Admission::begin(site, applicant, credentials) {
         // Nobody would get the token, so nobody is enrolled.
-        Verdict::Ask(..) if head.method == "HEAD" => Handling::Respond(token(site, applicant.device)),
-        verdict => conclude(site, verdict),
+        Decision::Ask(..) if head.method == "HEAD" => Handling::Respond(token(site, applicant.device)),
+        decision => respond(site, decision),
     }
 }
 
-pub fn conclude(site: &Site, verdict: Verdict) -> Handling {
-    match verdict {
-        Verdict::Admit(device, _) => Handling::Respond(token(site, device)),
-        Verdict::Exclude(exclusion) => Handling::Exclude(exclusion),
-        Verdict::Ask(request, admission) => Handling::Ask(request, Pending::Token(admission)),
-        Verdict::TryLater(refusal) => {
+/// Answers `/token` by the admission's decision, or passes its next request to the store.
+pub fn respond(site: &Site, decision: Decision) -> Handling {
+    match decision {
+        Decision::Admit(device, _) => Handling::Respond(token(site, device)),
+        Decision::Exclude(exclusion) => Handling::Exclude(exclusion),
+        Decision::Ask(request, admission) => Handling::Ask(request, Pending::Token(admission)),
+        Decision::TryLater(refusal) => {
             let cause = refusal.map_or(Secrets::INCOMPLETE, Refusal::cause);
             Handling::Respond(
                 Response::error(Status::UNAVAILABLE, "Try again later").detail(cause).retry_later(),
@@ -48,6 +49,7 @@ fn token(site: &Site, device: DeviceId) -> Response {
     Response::new(Status::OK).header("Cache-Control", "no-store").body("text/plain", token.into_bytes())
 }
 
+/// The device that a UAToken names, if this server issued the token.
 pub fn device_of(site: &Site, token: &str) -> Option<DeviceId> {
     site.secrets.open(Purpose::DeviceToken, token.trim())?.try_into().ok().map(DeviceId)
 }

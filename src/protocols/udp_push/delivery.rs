@@ -6,16 +6,18 @@ use super::event::User;
 use super::record::Subject;
 use super::{Event, Hub, package};
 use crate::config::Distribution;
-use crate::metrics::udp_push::Kind;
+use crate::metrics::udp_push::PackageKind;
 use crate::model::Tick;
 
+/// An event that is being sent.
 pub struct Delivery<T> {
     event: Arc<Event>,
     is_from_peer: bool,
     is_stored: bool,
     raiser: Option<T>,
-    /// How many of the users have been looked up here, and how many passed on.
+    /// How many of the event's users have been looked up among this server's clients.
     pushed: usize,
+    /// How many of the event's users have been passed on to the peers.
     forwarded: usize,
 }
 
@@ -27,52 +29,59 @@ impl<T> Delivery<T> {
 }
 
 impl<T> Hub<T> {
-    /// Says whether it took a step.
+    /// Takes one step for the oldest urgent event. Returns whether there was one.
     pub(super) fn deliver_urgent(&mut self) -> bool {
         let Some(delivery) = self.urgent.pop_front() else {
             return false;
         };
-        self.step(delivery).into_iter().for_each(|rest| self.urgent.push_front(rest));
+        if let Some(unfinished) = self.step(delivery) {
+            self.urgent.push_front(unfinished);
+        }
         true
     }
 
-    /// Says whether it took a step.
-    pub(super) fn deliver_ripe(&mut self) -> bool {
-        let delivery = self.ripe.take().or_else(|| {
+    /// Takes one step for an event whose delay is over. Returns whether there was one.
+    pub(super) fn deliver_due(&mut self) -> bool {
+        let delivery = self.due_delivery.take().or_else(|| {
             let (event, waiting) =
                 self.waiting.pop(if self.is_stopping { Tick(u32::MAX) } else { self.now.tick })?;
             let (is_from_peer, is_stored) = (waiting.is_from_peer, waiting.is_stored);
             Some(Delivery { event, is_from_peer, is_stored, raiser: None, pushed: 0, forwarded: 0 })
         });
         let Some(delivery) = delivery else { return false };
-        self.ripe = self.step(delivery);
+        self.due_delivery = self.step(delivery);
         true
     }
 
-    /// Hands the delivery back unless it is over.
+    /// Sends to one user, or one package to the peers. Returns the delivery unless it is finished.
     fn step(&mut self, mut delivery: Delivery<T>) -> Option<Delivery<T>> {
         let event = &*delivery.event;
         if let Some(&id) = event.users().get(delivery.pushed) {
             if let Some(client) = self.client_of(User { id, context: event.context }) {
-                self.outbox.send(client, package::push(event.folder), Kind::Push);
+                self.outbox.send(client, package::push(event.folder), PackageKind::Push);
             }
             delivery.pushed += 1;
             return Some(delivery);
         }
         let forwards = !delivery.is_from_peer && self.settings.distribution == Distribution::Event;
         if forwards && delivery.forwarded < event.users().len() && self.has_peers() {
-            let (package, users) =
-                package::push_sync(event, delivery.forwarded, self.stamps.next(self.now.calendar));
-            self.tell_peers(&package, Kind::PushSync);
+            let (package, users) = package::push_sync(
+                event,
+                delivery.forwarded,
+                self.duplicates.next_timestamp(self.now.calendar),
+            );
+            self.send_to_peers(&package, PackageKind::PushSync);
             delivery.forwarded += users;
             return Some(delivery);
         }
         self.event_bytes -= event.bytes();
         // An equal event that has come since has taken over the record.
         if delivery.is_stored && !self.waiting.get(event).is_some_and(|waiting| waiting.is_stored) {
-            self.outbox.discard(Subject::Event(event).label());
+            self.outbox.delete(Subject::Event(event).label());
         }
-        delivery.raiser.into_iter().for_each(|raiser| self.outbox.answer(raiser, Ok(())));
+        if let Some(raiser) = delivery.raiser {
+            self.outbox.answer(raiser, Ok(()));
+        }
         None
     }
 }

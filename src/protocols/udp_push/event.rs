@@ -8,6 +8,7 @@ use crate::wire::json::Value;
 pub const ID_MAX: u32 = i32::MAX as u32;
 
 const USERS_MAX: usize = 100_000;
+/// Open-Xchange's number for the mail module.
 const MAIL: u32 = 19;
 
 /// What an event is taken to cost in memory beside its users.
@@ -25,8 +26,17 @@ pub struct Event {
     pub folder: u32,
     pub module: u32,
     pub context: u32,
-    /// In order and each once, so that equal events are equal here and nobody is told twice.
+    /// Sorted and without duplicates, so that equivalent events compare equal and no user is told twice.
     users: Box<[u32]>,
+}
+
+/// What is wrong with an event's JSON.
+#[derive(Debug, thiserror::Error)]
+pub enum FieldError {
+    #[error("{0} must be a whole number from 0 to {ID_MAX}")]
+    NotId(&'static str),
+    #[error("users must be an array of 1 to {USERS_MAX} ids, each from 0 to {ID_MAX}")]
+    Users,
 }
 
 impl Event {
@@ -36,17 +46,19 @@ impl Event {
         Self { folder, module, context, users: users.into() }
     }
 
-    /// The error names the field.
-    pub fn from_json(body: Value) -> Result<Self, String> {
+    /// Reads the body of `POST /api/udp-push/events`.
+    pub fn read(body: Value) -> Result<Self, FieldError> {
         let id = |value: Value| u32::try_from(value.whole()?).ok().filter(|id| *id <= ID_MAX);
-        let [folder, module, context] = ["folder", "module", "context"].map(|name| {
-            id(body.get(name)).ok_or_else(|| format!("{name} must be a whole number from 0 to {ID_MAX}"))
-        });
+        let field = |name| id(body.get(name)).ok_or(FieldError::NotId(name));
+        let (folder, module, context) = (field("folder")?, field("module")?, field("context")?);
         let users: Option<Vec<_>> = body.get("users").items().take(USERS_MAX + 1).map(id).collect();
-        let users = users.filter(|users| (1..=USERS_MAX).contains(&users.len())).ok_or_else(|| {
-            format!("users must be an array of 1 to {USERS_MAX} ids, each from 0 to {ID_MAX}")
-        });
-        Ok(Self::new(folder?, module?, context?, users?))
+        let users = users.filter(|users| (1..=USERS_MAX).contains(&users.len())).ok_or(FieldError::Users)?;
+        Ok(Self::new(folder, module, context, users))
+    }
+
+    // SHIM
+    pub fn from_json(body: Value) -> Result<Self, String> {
+        Self::read(body).map_err(|error| error.to_string())
     }
 
     pub fn users(&self) -> &[u32] {

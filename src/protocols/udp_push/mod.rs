@@ -1,17 +1,17 @@
 //! Open-Xchange UDP push: clients register by datagram, and are sent the id of each folder that changes.
 //!
-//! The [`Hub`] is one server's part. It is handed datagrams, events, the store's replies and the time, and
+//! The [`Hub`] is one server's state machine. It is handed datagrams, events, the store's replies and the time, and
 //! gives [`Output`]s, which are to be carried out in order.
 
+mod deadline_map;
 mod delivery;
+mod duplicates;
 mod event;
 mod hosts;
 mod outbox;
 mod package;
 mod record;
 mod registry;
-mod stamps;
-mod table;
 #[cfg(test)]
 mod tests;
 mod trust;
@@ -23,20 +23,21 @@ use std::sync::Arc;
 
 pub use self::event::Event;
 pub use self::hosts::Identity;
-pub use self::outbox::{Declined, Output};
+pub use self::outbox::{Output, RaiseError};
 pub use self::package::{BYTES_MAX, Package};
+pub use {RaiseError as Declined, ReceivedOn as Via}; // SHIM
 
+use self::deadline_map::DeadlineMap;
 use self::delivery::Delivery;
+use self::duplicates::DuplicateFilter;
 use self::event::User;
-use self::outbox::{Outbox, Share, Then};
+use self::outbox::{Outbox, Waiter, WriteLimit};
 use self::record::Record;
 use self::registry::Registration;
-use self::stamps::Stamps;
-use self::table::Table;
 use self::waiting::Waiting;
 use crate::config::UdpPush;
 use crate::metrics::Counters;
-use crate::metrics::udp_push::Refused;
+use crate::metrics::udp_push::Rejection;
 use crate::model::{Now, Tick};
 use crate::store::Refusal;
 
@@ -48,52 +49,53 @@ const OUTPUTS_PER_PASS: usize = 256;
 
 /// The socket that a datagram came in on.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Via {
+pub enum ReceivedOn {
     Listener,
     Group,
 }
 
+/// `T` is the link's handle for whoever raised an event, and waits for the answer.
 pub struct Hub<T> {
     settings: UdpPush,
     identity: Identity,
     counters: Arc<Counters>,
     now: Now,
-    registrations: Table<User, Registration>,
-    /// The configured peers, in order and each once.
-    listed: Vec<SocketAddr>,
-    discovered: Table<SocketAddr, ()>,
+    registrations: DeadlineMap<User, Registration>,
+    /// The configured peers, sorted and without duplicates.
+    configured: Vec<SocketAddr>,
+    discovered: DeadlineMap<SocketAddr, ()>,
     announce_at: Option<Tick>,
-    waiting: Table<Arc<Event>, Waiting>,
+    waiting: DeadlineMap<Arc<Event>, Waiting>,
     /// The one event whose wait is over. The next stays in `waiting`, where it can still merge.
-    ripe: Option<Delivery<T>>,
+    due_delivery: Option<Delivery<T>>,
     /// Events that do not wait.
     urgent: VecDeque<Delivery<T>>,
-    /// Of all three.
+    /// The memory that the events in `waiting`, `due_delivery` and `urgent` take.
     event_bytes: usize,
-    stamps: Stamps,
+    duplicates: DuplicateFilter,
     is_stopping: bool,
     outbox: Outbox<T>,
 }
 
 impl<T> Hub<T> {
     pub fn new(settings: UdpPush, identity: Identity, counters: Arc<Counters>, now: Now) -> Self {
-        let mut listed: Vec<_> = settings.peers.iter().copied().map(UdpPush::canonical).collect();
-        listed.sort();
-        listed.dedup();
+        let mut configured: Vec<_> = settings.peers.iter().copied().map(UdpPush::canonical).collect();
+        configured.sort();
+        configured.dedup();
         Self {
             announce_at: settings.multicast.enabled.then_some(now.tick),
             settings,
             identity,
             counters,
             now,
-            registrations: Table::new(),
-            listed,
-            discovered: Table::new(),
-            waiting: Table::new(),
-            ripe: None,
+            registrations: DeadlineMap::new(),
+            configured,
+            discovered: DeadlineMap::new(),
+            waiting: DeadlineMap::new(),
+            due_delivery: None,
             urgent: VecDeque::new(),
             event_bytes: 0,
-            stamps: Stamps::default(),
+            duplicates: DuplicateFilter::default(),
             is_stopping: false,
             outbox: Outbox::new(),
         }
@@ -103,14 +105,14 @@ impl<T> Hub<T> {
         self.now = now;
     }
 
-    /// Takes back a stored record, and says whether its age and today's settings allowed that. `None` is for
-    /// one that cannot be read.
+    /// Loads a stored record at the start. Returns false if it has expired or the settings forbid it, and `None`
+    /// if it cannot be decoded.
     pub fn restore(&mut self, value: &[u8]) -> Option<bool> {
         Some(match Record::decode(value)? {
             Record::Registration { user, client, is_from_peer, at } => {
-                self.enrol(user, client.parse().ok()?, is_from_peer, at).is_ok()
+                self.add_registration(user, client.parse().ok()?, is_from_peer, at).is_ok()
             }
-            Record::Host { host, at } => self.discover(host.parse().ok()?, at).is_ok(),
+            Record::Host { host, at } => self.add_host(host.parse().ok()?, at).is_ok(),
             Record::Event { event, is_from_peer, first_at, last_at } => {
                 self.resume(event, is_from_peer, first_at, last_at);
                 true
@@ -118,58 +120,74 @@ impl<T> Hub<T> {
         })
     }
 
-    pub fn handle_datagram(&mut self, datagram: &[u8], source: SocketAddr, via: Via) {
-        let package = Package::parse(datagram).ok_or(Refused::Malformed);
-        let kind = package.as_ref().ok().map(Package::kind);
-        if let Err(why) =
-            package.and_then(|package| self.on_package(package, UdpPush::canonical(source), via))
-        {
-            self.count(why);
+    pub fn handle_datagram(&mut self, datagram: &[u8], source: SocketAddr, socket: ReceivedOn) {
+        let Some(package) = Package::parse(datagram) else { return self.count(Rejection::Malformed) };
+        let kind = package.kind();
+        if let Err(reason) = self.on_package(package, UdpPush::canonical(source), socket) {
+            self.count(reason);
         }
-        kind.into_iter().for_each(|kind| self.counters.udp_push.received[kind as usize].add(1));
+        self.counters.udp_push.received[kind as usize].add(1);
     }
 
-    fn on_package(&mut self, package: Package, source: SocketAddr, via: Via) -> Result<(), Refused> {
-        if via == Via::Group && !matches!(package, Package::HostRegister(_)) {
-            return Err(Refused::Untrusted);
+    fn on_package(
+        &mut self,
+        package: Package,
+        source: SocketAddr,
+        socket: ReceivedOn,
+    ) -> Result<(), Rejection> {
+        if socket == ReceivedOn::Group && !matches!(package, Package::HostRegister(_)) {
+            return Err(Rejection::Untrusted);
+        }
+        // Only a client's registration may come from a source that is not a peer.
+        if !matches!(package, Package::Register(_)) {
+            if !trust::is_peer(&self.settings, source.ip()) {
+                return Err(Rejection::Untrusted);
+            }
+            // This is checked for each package, since an address can move to this host or away from it.
+            if (self.identity.is_own)(source) {
+                return Ok(());
+            }
         }
         match package {
             Package::Register(user) => self.register(user, source, false),
-            _ if !trust::is_peer(&self.settings, source.ip()) => Err(Refused::Untrusted),
-            // Asked each time, since an address can move to this host or from it.
-            _ if (self.identity.is_own)(source) => Ok(()),
-            Package::RegisterSync(user, named) => {
-                self.register(user, trust::client_named(named, source).ok_or(Refused::Target)?, true)
+
+            Package::RegisterSync(user, host_port) => {
+                self.register(user, trust::client_address(host_port, source).ok_or(Rejection::Target)?, true)
             }
-            Package::PushSync(event, stamp) => {
-                if !stamp.is_some_and(|stamp| {
-                    self.is_urgent(&event) && self.stamps.is_copy(&event, stamp, self.now)
-                }) {
+            Package::PushSync(event, timestamp) => {
+                let is_duplicate = match timestamp {
+                    Some(timestamp) if self.is_urgent(&event) => {
+                        self.duplicates.is_duplicate(&event, timestamp, self.now)
+                    }
+                    _ => false,
+                };
+                if !is_duplicate {
                     self.handle_event(event, None);
                 }
                 Ok(())
             }
-            Package::HostRegister(named) => self.on_announcement(trust::host_named(named, source)),
+            Package::HostRegister(host_port) => self.on_announcement(trust::host_address(host_port, source)),
         }
     }
 
-    /// The reply to the oldest [`Output::Store`] that has had none.
+    /// Takes the reply to the oldest [`Output::Store`] that has had none.
     pub fn handle_stored(&mut self, reply: Result<(), Refusal>) {
         if reply.is_err() {
-            self.count(Refused::Store);
+            self.count(Rejection::Store);
         }
         match self.outbox.written() {
-            Some(Then::Client(user, client)) if reply.is_ok() => self.confirm(user, client),
-            Some(Then::Raiser(raiser)) => self.outbox.answer(raiser, reply.map_err(Declined::Store)),
+            Some(Waiter::Client(user, client)) if reply.is_ok() => self.confirm(user, client),
+            Some(Waiter::Raiser(raiser)) => self.outbox.answer(raiser, reply.map_err(RaiseError::Store)),
             _ => {}
         }
     }
 
-    /// Does some of what is due.
+    /// Does a bounded amount of the work that is due.
     pub fn advance(&mut self) {
-        self.tend_hosts();
+        self.maintain_hosts();
         for _ in 0..STEPS_PER_PASS {
-            let has_worked = self.deliver_urgent() | self.deliver_ripe() | self.expire_registration();
+            // `|` does not short-circuit, so each of the three gets a step.
+            let has_worked = self.deliver_urgent() | self.deliver_due() | self.expire_registration();
             if !has_worked || self.outbox.outputs.len() >= OUTPUTS_PER_PASS {
                 break;
             }
@@ -186,31 +204,35 @@ impl<T> Hub<T> {
 
     /// When to [`Self::advance`] next, if nothing is handed in before.
     pub fn next_due(&self) -> Option<Tick> {
-        if self.ripe.is_some() || !self.urgent.is_empty() || (self.is_stopping && self.unsent_events() > 0) {
+        if self.due_delivery.is_some()
+            || !self.urgent.is_empty()
+            || (self.is_stopping && self.unsent_events() > 0)
+        {
             return Some(self.now.tick);
         }
-        let expiry = self.registrations.next_due().filter(|_| self.outbox.has_room(Share::Expiry));
+        let may_expire = self.outbox.has_room(WriteLimit::Expiry);
+        let expiry = if may_expire { self.registrations.next_due() } else { None };
         [expiry, self.waiting.next_due(), self.discovered.next_due(), self.announce_at]
             .into_iter()
             .flatten()
             .min()
     }
 
-    /// From now on no event waits.
+    /// Begins a shutdown: every waiting event becomes due, and new ones do not wait.
     pub fn stop(&mut self) {
         self.is_stopping = true;
     }
 
-    /// Whether it has been stopped, and has given out every event.
+    /// Whether the hub has been stopped, and has output every event.
     pub fn is_done(&self) -> bool {
         self.is_stopping && self.unsent_events() == 0 && self.outbox.outputs.is_empty()
     }
 
     fn unsent_events(&self) -> usize {
-        self.waiting.len() + self.urgent.len() + usize::from(self.ripe.is_some())
+        self.waiting.len() + self.urgent.len() + usize::from(self.due_delivery.is_some())
     }
 
-    fn count(&self, why: Refused) {
-        self.counters.udp_push.refused[why as usize].add(1);
+    fn count(&self, reason: Rejection) {
+        self.counters.udp_push.refused[reason as usize].add(1);
     }
 }

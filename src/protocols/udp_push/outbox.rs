@@ -1,4 +1,4 @@
-//! What the hub wants done, in order, and what it will do when the store has answered.
+//! The hub's queue of outputs, and its writes that wait for the store's reply.
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
@@ -7,47 +7,49 @@ use bytes::Bytes;
 
 use super::event::User;
 use super::record::Record;
-use crate::metrics::udp_push::Kind;
+use crate::metrics::udp_push::PackageKind;
 use crate::store::{Namespace, Refusal, Request};
 
 /// What a write is taken to cost in memory beside its value.
 const WRITE_OVERHEAD_BYTES: usize = 256;
 
-/// `T` is how the link knows whoever raised an event.
+/// Something for the link to do. `T` is the link's handle for whoever raised an event.
 pub enum Output<T> {
-    Datagram(SocketAddr, Bytes, Kind),
-    /// Each is answered through [`super::Hub::handle_stored`], in order.
+    Datagram(SocketAddr, Bytes, PackageKind),
+    /// Each request must be answered through [`super::Hub::handle_stored`], in order.
     Store(Request),
-    Answer(T, Result<(), Declined>),
+    Answer(T, Result<(), RaiseError>),
 }
 
 /// Why an event was not accepted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Declined {
+pub enum RaiseError {
+    /// Waiting events are at `udp_push.event_memory`.
     Full,
+    /// Too many writes are on their way to the store.
     Busy,
     Store(Refusal),
 }
 
 /// Who waits for a write.
-pub enum Then<T> {
+pub enum Waiter<T> {
     Nobody,
     Client(User, SocketAddr),
     Raiser(T),
 }
 
-/// The KiB of writes under way past which each kind stops. So a flood of registrations leaves room for the
-/// rest, and a wave of expiries leaves room for registrations.
+/// Each kind of write pauses while this many KiB of writes are under way. So a flood of registrations leaves
+/// room for other writes, and a wave of expiries leaves room for registrations.
 #[derive(Clone, Copy)]
-pub enum Share {
+pub enum WriteLimit {
     Expiry = 512,
     Registration = 2048,
-    Whole = 8192,
+    Other = 8192,
 }
 
 pub struct Outbox<T> {
     pub outputs: VecDeque<Output<T>>,
-    writes: VecDeque<(usize, Then<T>)>,
+    writes: VecDeque<(usize, Waiter<T>)>,
     write_bytes: usize,
 }
 
@@ -56,38 +58,38 @@ impl<T> Outbox<T> {
         Self { outputs: VecDeque::new(), writes: VecDeque::new(), write_bytes: 0 }
     }
 
-    pub fn send(&mut self, to: SocketAddr, bytes: Bytes, kind: Kind) {
+    pub fn send(&mut self, to: SocketAddr, bytes: Bytes, kind: PackageKind) {
         self.outputs.push_back(Output::Datagram(to, bytes, kind));
     }
 
-    pub fn answer(&mut self, raiser: T, outcome: Result<(), Declined>) {
+    pub fn answer(&mut self, raiser: T, outcome: Result<(), RaiseError>) {
         self.outputs.push_back(Output::Answer(raiser, outcome));
     }
 
-    pub fn has_room(&self, share: Share) -> bool {
-        self.write_bytes < (share as usize) << 10
+    pub fn has_room(&self, limit: WriteLimit) -> bool {
+        self.write_bytes < (limit as usize) << 10
     }
 
-    pub fn keep(&mut self, label: u128, record: &Record, then: Then<T>) {
-        self.write(label, Some(record.encode()), then);
+    pub fn put(&mut self, label: u128, record: &Record, waiter: Waiter<T>) {
+        self.write(label, Some(record.encode()), waiter);
     }
 
-    /// Needs no room, since there is one at most for each record.
-    pub fn discard(&mut self, label: u128) {
-        self.write(label, None, Then::Nobody);
+    /// Deletes a record. It needs no check for room, since each record is deleted once at most.
+    pub fn delete(&mut self, label: u128) {
+        self.write(label, None, Waiter::Nobody);
     }
 
-    fn write(&mut self, label: u128, value: Option<Bytes>, then: Then<T>) {
+    fn write(&mut self, label: u128, value: Option<Bytes>, waiter: Waiter<T>) {
         let bytes = WRITE_OVERHEAD_BYTES + value.as_ref().map_or(0, Bytes::len);
         self.write_bytes += bytes;
-        self.writes.push_back((bytes, then));
+        self.writes.push_back((bytes, waiter));
         self.outputs.push_back(Output::Store(Request::Put { namespace: Namespace::Local, label, value }));
     }
 
-    /// The oldest write is over.
-    pub fn written(&mut self) -> Option<Then<T>> {
-        let (bytes, then) = self.writes.pop_front()?;
+    /// Marks the oldest write as finished, and returns who was waiting for it.
+    pub fn written(&mut self) -> Option<Waiter<T>> {
+        let (bytes, waiter) = self.writes.pop_front()?;
         self.write_bytes -= bytes;
-        Some(then)
+        Some(waiter)
     }
 }

@@ -6,31 +6,32 @@ use std::str::FromStr;
 use bytes::Bytes;
 
 use super::event::{Event, ID_MAX, User};
-use crate::metrics::udp_push::Kind;
+use crate::metrics::udp_push::PackageKind;
 use crate::model::Timestamp;
 
 pub const BYTES_MAX: usize = 2048;
 
-/// Neither this nor a push parses as a package, so no two servers can be set to answering each other.
+/// The answer to a registration. Neither it nor a push parses as a package, so two servers cannot be made to
+/// answer each other in a loop.
 pub const OK: Bytes = Bytes::from_static(b"OK\x01");
 
 const SEPARATOR: u8 = 1;
 
-/// What the longest frame and the other fields leave for an event's users.
+/// The room for an event's users in a package, after its header and other fields.
 const USER_BYTES_MAX: usize = BYTES_MAX - 80;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Package {
     Register(User),
-    RegisterSync(User, Named),
+    RegisterSync(User, HostPort),
     PushSync(Event, Option<Timestamp>),
-    HostRegister(Named),
+    HostRegister(HostPort),
 }
 
 /// An address as a package gives it.
 #[derive(Debug, PartialEq, Eq)]
-pub struct Named {
-    /// `None` for a host name. Looking it up would itself be a datagram that a stranger aims.
+pub struct HostPort {
+    /// `None` for a host name. Names are not resolved, since that would let any sender cause DNS queries.
     pub ip: Option<IpAddr>,
     pub port: u16,
 }
@@ -46,23 +47,23 @@ impl Package {
         let mut next = || tokens.next().unwrap_or_default();
         Some(match number(next())? {
             1u8 => Self::Register(user(next(), next())?),
-            2 => Self::RegisterSync(user(next(), next())?, named(next(), next())?),
+            2 => Self::RegisterSync(user(next(), next())?, host_port(next(), next())?),
             3 => {
                 let (folder, module, context) = (id(next())?, id(next())?, id(next())?);
                 let users = next().split(|byte| *byte == b',').map(id).collect::<Option<_>>()?;
                 Self::PushSync(Event::new(folder, module, context, users), number(next()).map(Timestamp))
             }
-            4 => Self::HostRegister(named(next(), next())?),
+            4 => Self::HostRegister(host_port(next(), next())?),
             _ => return None,
         })
     }
 
-    pub fn kind(&self) -> Kind {
+    pub fn kind(&self) -> PackageKind {
         match self {
-            Self::Register(..) => Kind::Register,
-            Self::RegisterSync(..) => Kind::RegisterSync,
-            Self::PushSync(..) => Kind::PushSync,
-            Self::HostRegister(..) => Kind::HostRegister,
+            Self::Register(..) => PackageKind::Register,
+            Self::RegisterSync(..) => PackageKind::RegisterSync,
+            Self::PushSync(..) => PackageKind::PushSync,
+            Self::HostRegister(..) => PackageKind::HostRegister,
         }
     }
 }
@@ -79,9 +80,9 @@ fn user(user: &[u8], context: &[u8]) -> Option<User> {
     Some(User { id: id(user)?, context: id(context)? })
 }
 
-fn named(host: &[u8], port: &[u8]) -> Option<Named> {
+fn host_port(host: &[u8], port: &[u8]) -> Option<HostPort> {
     let host = str::from_utf8(host).ok().filter(|host| !host.is_empty())?;
-    Some(Named { ip: host.parse().ok().map(|ip: IpAddr| ip.to_canonical()), port: number(port)? })
+    Some(HostPort { ip: host.parse().ok().map(|ip: IpAddr| ip.to_canonical()), port: number(port)? })
 }
 
 fn frame(body: &str) -> Bytes {
@@ -96,7 +97,7 @@ pub fn register_sync(User { id, context }: User, client: SocketAddr) -> Bytes {
     frame(&format!("2\x01{id}\x01{context}\x01{}\x01{}\x01false\x01", client.ip(), client.port()))
 }
 
-/// A package for as many of the event's users as fit, starting at `from`, and how many that is.
+/// Builds a package with as many of the event's users as fit, from index `from`. Also returns how many did.
 pub fn push_sync(event: &Event, from: usize, Timestamp(time): Timestamp) -> (Bytes, usize) {
     let (mut users, mut count, mut digits) = (String::new(), 0, itoa::Buffer::new());
     for user in event.users().iter().skip(from) {
@@ -162,10 +163,10 @@ mod tests {
         #[test]
         fn addresses_read_as_they_were_written(address in any::<SocketAddr>(), id in 0..=ID_MAX) {
             let user = User { id, context: ID_MAX - id };
-            let named = || Named { ip: Some(address.ip().to_canonical()), port: address.port() };
-            prop_assert_eq!(Package::parse(&host_register(address)), Some(Package::HostRegister(named())));
+            let host_port = || HostPort { ip: Some(address.ip().to_canonical()), port: address.port() };
+            prop_assert_eq!(Package::parse(&host_register(address)), Some(Package::HostRegister(host_port())));
             let sync = register_sync(user, address);
-            prop_assert_eq!(Package::parse(&sync), Some(Package::RegisterSync(user, named())));
+            prop_assert_eq!(Package::parse(&sync), Some(Package::RegisterSync(user, host_port())));
         }
 
         #[test]

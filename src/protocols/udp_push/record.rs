@@ -1,4 +1,4 @@
-//! What outlives the process. A value is a version byte, then a [`Record`] in postcard.
+//! The records that the hub keeps in the store. A value is a version byte, then a [`Record`] in postcard.
 
 use std::net::SocketAddr;
 
@@ -29,7 +29,7 @@ impl Record {
     }
 }
 
-/// What a record is about. There is one record of each at most.
+/// What a record is about. Its hash is the record's key, so each subject has one record at most.
 #[derive(Serialize)]
 pub enum Subject<'a> {
     Registration(User),

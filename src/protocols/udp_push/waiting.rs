@@ -3,41 +3,42 @@
 use std::sync::Arc;
 
 use super::delivery::Delivery;
-use super::outbox::{Declined, Share, Then};
+use super::outbox::{RaiseError, Waiter, WriteLimit};
 use super::record::{Record, Subject};
 use super::{Event, Hub};
-use crate::metrics::udp_push::Refused;
+use crate::metrics::udp_push::Rejection;
 use crate::model::{Tick, Timestamp};
 
 /// However often it is repeated, an event waits no more than this many times `delay`.
 const DELAYS_MAX: u32 = 5;
 
-/// On top of `event_memory`, so that events which wait cannot keep mail out.
+/// Urgent events may use this much beyond `event_memory`, so that waiting events cannot keep mail events out.
 const URGENT_RESERVE_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Copy)]
 pub struct Waiting {
-    /// Until it is also raised here.
+    /// Whether only peers have sent the event. It turns false if the event is also raised here.
     pub is_from_peer: bool,
     pub is_stored: bool,
     first_at: Timestamp,
+    /// The deadline past which repeats cannot put the event off.
     latest: Tick,
 }
 
 impl<T> Hub<T> {
-    /// `raiser` is `None` for a peer's event. It is answered once the event is stored, or, if that does not
-    /// wait, once it is sent.
+    /// Accepts an event. `raiser` is `None` for a peer's event. It is answered once the event is stored or, for an
+    /// urgent event, once that is sent.
     pub fn handle_event(&mut self, event: Event, raiser: Option<T>) {
         let is_urgent = self.is_urgent(&event);
-        let earlier = self.waiting.get(&event).copied().filter(|_| !is_urgent);
+        let earlier = if is_urgent { None } else { self.waiting.get(&event).copied() };
         let room = self.settings.event_memory.bytes() + if is_urgent { URGENT_RESERVE_BYTES } else { 0 };
         if earlier.is_none() && self.event_bytes + event.bytes() > room {
-            return self.decline(raiser, Refused::EventsFull, Declined::Full);
+            return self.refuse_event(raiser, Rejection::EventsFull, RaiseError::Full);
         }
         // A peer's event cannot be sent again, so with the store behind it is better held in memory alone.
-        let may_store = self.outbox.has_room(Share::Whole);
+        let may_store = self.outbox.has_room(WriteLimit::Other);
         if !is_urgent && !may_store && raiser.is_some() {
-            return self.decline(raiser, Refused::Busy, Declined::Busy);
+            return self.refuse_event(raiser, Rejection::Busy, RaiseError::Busy);
         }
         self.counters.udp_push.events.add(1);
         match earlier {
@@ -57,16 +58,16 @@ impl<T> Hub<T> {
             waiting.is_stored = true;
             let Waiting { is_from_peer, first_at, .. } = waiting;
             let record = Record::Event { event: event.clone(), is_from_peer, first_at, last_at: now.time };
-            self.outbox.keep(
+            self.outbox.put(
                 Subject::Event(&event).label(),
                 &record,
-                raiser.map_or(Then::Nobody, Then::Raiser),
+                raiser.map_or(Waiter::Nobody, Waiter::Raiser),
             );
         }
         self.waiting.set(Arc::new(event), waiting, waiting.latest.min(now.tick + delay));
     }
 
-    /// Goes on with a stored event's wait. It was accepted, so no limit applies.
+    /// Resumes a stored event's wait after a restart. The event was accepted earlier, so no limit applies.
     pub(super) fn resume(
         &mut self,
         event: Event,
@@ -86,8 +87,10 @@ impl<T> Hub<T> {
         event.is_mail() || self.settings.delay.is_zero() || self.is_stopping
     }
 
-    fn decline(&mut self, raiser: Option<T>, why: Refused, declined: Declined) {
-        self.count(why);
-        raiser.into_iter().for_each(|raiser| self.outbox.answer(raiser, Err(declined)));
+    fn refuse_event(&mut self, raiser: Option<T>, reason: Rejection, error: RaiseError) {
+        self.count(reason);
+        if let Some(raiser) = raiser {
+            self.outbox.answer(raiser, Err(error));
+        }
     }
 }

@@ -1,6 +1,6 @@
-//! The browser's side: JSON frames on a WebSocket.
+//! The browser's side of Web Push: JSON frames on a WebSocket.
 
-use super::broadcasts::{self, Broadcasts, Claimed};
+use super::broadcasts::{self, Broadcasts, DeviceVersions};
 use super::endpoint::{Channel, Endpoint};
 use super::vapid::{KEY_RULE, KeyDigest};
 use super::{Step, URGENCY_RULE, WebPush, urgency};
@@ -18,8 +18,8 @@ use crate::wire::json::{Object, Value};
 const CHANNEL_RULE: &str = "channelID must be a UUID";
 
 pub enum Awaiting {
-    /// Whether the uaid is of a stored device.
-    Known(Box<Hello>),
+    /// The store is being asked whether the hello's uaid belongs to a stored device.
+    FindDevice(Box<Hello>),
     SignIn(Box<Hello>),
     Acks,
     Register(Box<Endpoint>),
@@ -28,7 +28,7 @@ pub enum Awaiting {
 }
 
 impl Awaiting {
-    /// A new device has been admitted under another id.
+    /// Gives a new device the uaid of the id that it was admitted under.
     pub fn reassign(&mut self, site: &Site, device: DeviceId) {
         if let Self::SignIn(hello) = self {
             hello.uaid = site.secrets.encrypt_id(device);
@@ -36,6 +36,7 @@ impl Awaiting {
     }
 }
 
+/// The fields of a browser's request that its reply repeats.
 #[derive(Clone, Copy)]
 struct Call<'a> {
     message_type: &'a str,
@@ -47,7 +48,7 @@ impl Call<'_> {
     fn answer(self, status: u16, out: &mut Frames, rest: impl FnOnce(&mut Object)) -> Step {
         out.json(|frame| {
             frame.text("messageType", self.message_type).number("status", status);
-            self.channel.into_iter().for_each(|channel| _ = frame.text("channelID", channel));
+            frame.optional("channelID", self.channel);
             rest(frame);
         });
         Step::Done
@@ -56,7 +57,7 @@ impl Call<'_> {
     fn fail(self, status: u16, error: &str, out: &mut Frames) -> Step {
         self.answer(status, out, |frame| {
             frame.text("error", error);
-            // Sunup cannot parse the reply without it.
+            // Sunup, a UnifiedPush distributor, cannot parse the reply without `pushEndpoint`.
             if self.message_type == "register" {
                 frame.text("pushEndpoint", "");
             }
@@ -67,7 +68,7 @@ impl Call<'_> {
 pub struct Hello {
     uaid: [u8; 16],
     wake: Option<Box<WakeAddress>>,
-    broadcasts: Claimed,
+    broadcasts: DeviceVersions,
 }
 
 impl Hello {
@@ -75,7 +76,7 @@ impl Hello {
         Box::new(Self {
             uaid,
             wake: wake_address::read(site, frame.get("wakeup_hostport"), frame.get("mobilenetwork")),
-            broadcasts: Claimed::read(frame.get("broadcasts")),
+            broadcasts: DeviceVersions::read(frame.get("broadcasts")),
         })
     }
 }
@@ -108,14 +109,15 @@ pub fn greet(cx: &Context, frame: Value, out: &mut Frames) -> Step {
     let uaid = frame.get("uaid").text().and_then(hex_id);
     let hello = Hello::read(cx.site, uaid.unwrap_or_default(), frame);
     match uaid {
-        Some(uaid) => {
-            Step::Ask(Request::Find { devices: cx.site.secrets.devices_of(uaid) }, Awaiting::Known(hello))
-        }
-        None => sign_in_anew(cx, hello),
+        Some(uaid) => Step::Ask(
+            Request::Find { devices: cx.site.secrets.devices_of(uaid) },
+            Awaiting::FindDevice(hello),
+        ),
+        None => sign_in_as_new(cx, hello),
     }
 }
 
-fn sign_in_anew(cx: &Context, mut hello: Box<Hello>) -> Step {
+fn sign_in_as_new(cx: &Context, mut hello: Box<Hello>) -> Step {
     let device = cx.new_device();
     hello.uaid = cx.site.secrets.encrypt_id(device);
     sign_in(device, true, hello)
@@ -148,6 +150,9 @@ pub fn frame(
     frame: Value,
     out: &mut Frames,
 ) -> Step {
+    if is_ping(frame) {
+        return pong(out);
+    }
     let call = Call {
         message_type: frame.get("messageType").text().unwrap_or_default(),
         channel: frame.get("channelID").text(),
@@ -164,7 +169,6 @@ pub fn frame(
                 Step::Tell(Request::Ack { device, ids })
             }
         }
-        _ if is_ping(frame) => pong(out),
         "nack" => Step::Count(Outcome::Nacked),
         "register" => {
             let Some(channel) = channel() else { return call.fail(400, CHANNEL_RULE, out) };
@@ -192,14 +196,16 @@ pub fn frame(
             None => call.fail(400, &format!("min {URGENCY_RULE}"), out),
         },
         "broadcast_subscribe" => {
-            let claimed = Claimed::read(frame.get("broadcasts"));
-            if versions.follow(&claimed, &mut dialect.following) {
-                broadcasts::write_frame(out, |differences| versions.write_differences(&claimed, differences));
+            let device_versions = DeviceVersions::read(frame.get("broadcasts"));
+            if versions.follow(&device_versions, &mut dialect.following) {
+                broadcasts::write_frame(out, |differences| {
+                    versions.write_differences(&device_versions, differences)
+                });
             }
             Step::Done
         }
-        // The channel has a credential, so this uaid is only a name, and one that outlasts a change of id.
-        // Another service may have given the wake-up address.
+        // The channel has authenticated the device, so this uaid is only a name, which outlasts a change of the
+        // channel's id. A hello with no wake-up address leaves the one that another service may have given.
         "hello" if dialect.is_channel() => {
             let mut hello = Hello::read(site, device.0, frame);
             Step::Open(device, opening(hello.wake.take().map(|wake| WakeChange::Set(Some(wake))), hello))
@@ -218,7 +224,7 @@ pub fn resume(
     out: &mut Frames,
 ) -> Step {
     let (message_type, channel, endpoint) = match awaiting {
-        Awaiting::Known(hello) => {
+        Awaiting::FindDevice(hello) => {
             return match reply {
                 Ok(Answer::Device(device)) => {
                     cx.site.secrets.count_encrypted_id(hello.uaid, *device);
@@ -227,7 +233,7 @@ pub fn resume(
                 Err(Refusal::Unknown) if cx.site.secrets.is_incomplete() => {
                     Step::Close(CloseReason::SecretMissing)
                 }
-                Err(Refusal::Unknown) => sign_in_anew(cx, hello),
+                Err(Refusal::Unknown) => sign_in_as_new(cx, hello),
                 // A new uaid would make the browser drop every subscription that it has.
                 _ => Step::Close(CloseReason::StoreUnavailable),
             };
@@ -257,9 +263,9 @@ pub fn resume(
     };
     let call = Call { message_type, channel: channel.as_deref() };
     match reply {
-        Ok(_) => {
-            call.answer(200, out, |frame| endpoint.iter().for_each(|url| _ = frame.text("pushEndpoint", url)))
-        }
+        Ok(_) => call.answer(200, out, |frame| {
+            frame.optional("pushEndpoint", endpoint.as_deref());
+        }),
         Err(refusal) => call.fail(status_of(*refusal).code, refusal.cause(), out),
     }
 }

@@ -16,20 +16,30 @@ const PASSED_ON_BYTES_MAX: usize = 3072;
 /// Firefox splits a header at these, even inside quotes.
 const DELIMITERS: &AsciiSet = &CONTROLS.add(b';').add(b',').add(b'"');
 
-/// Gives them by the names that they have in a notification.
+#[derive(Debug, thiserror::Error)]
+enum AesGcmError {
+    #[error("aesgcm needs the header Encryption: salt=<base64url>")]
+    NoSalt,
+    #[error("With aesgcm, Crypto-Key needs dh=<base64url>")]
+    NoKey,
+    #[error("Encryption and Crypto-Key are over 3 KiB together; send one salt and one dh")]
+    TooLong,
+}
+
+/// Returns the headers that decrypt the body, under the names that they have in a notification.
 pub fn read(head: &Head) -> Result<Vec<(&'static str, String)>, Response> {
     let coding = single(head, "Content-Encoding", Errno::Encryption)?.map(str::to_ascii_lowercase);
     match coding.as_deref() {
         Some("aes128gcm") => Ok(vec![("encoding", "aes128gcm".into())]),
-        Some("aesgcm") => aesgcm(head).map_err(|message| Errno::Encryption.because(message)),
+        Some("aesgcm") => aesgcm(head).map_err(|error| Errno::Encryption.because(&error.to_string())),
         _ => Err(Errno::Encryption
             .because("A body must be encrypted, with Content-Encoding: aes128gcm, or aesgcm")),
     }
 }
 
-fn aesgcm(head: &Head) -> Result<Vec<(&'static str, String)>, &'static str> {
+fn aesgcm(head: &Head) -> Result<Vec<(&'static str, String)>, AesGcmError> {
     let layer = first_layer(head);
-    let salt = base64url(&layer, "salt").ok_or("aesgcm needs the header Encryption: salt=<base64url>")?;
+    let salt = base64url(&layer, "salt").ok_or(AesGcmError::NoSalt)?;
     let encryption = join([key_id(&layer), Some(salt), base64url(&layer, "rs")]);
     let mut headers = vec![("encoding", "aesgcm".into()), ("encryption", encryption)];
     if head.header("crypto-key").is_some() {
@@ -37,8 +47,8 @@ fn aesgcm(head: &Head) -> Result<Vec<(&'static str, String)>, &'static str> {
             entries(head, "crypto-key").filter_map(|entry| Some((key_id(entry), base64url(entry, "dh")?)));
         let mut keys = Vec::from_iter(keys);
         match &mut keys[..] {
-            [] => return Err("With aesgcm, Crypto-Key needs dh=<base64url>"),
-            // The only key is the one that is meant, but Firefox would not find it under no name.
+            [] => return Err(AesGcmError::NoKey),
+            // A single key must be the right one, but Firefox would not find it without the salt's `keyid`.
             [(id @ None, _)] => *id = key_id(&layer),
             _ => {}
         }
@@ -46,7 +56,7 @@ fn aesgcm(head: &Head) -> Result<Vec<(&'static str, String)>, &'static str> {
         headers.push(("crypto_key", keys.join(",")));
     }
     if headers.iter().map(|(_, value)| value.len()).sum::<usize>() > PASSED_ON_BYTES_MAX {
-        return Err("Encryption and Crypto-Key are over 3 KiB together; send one salt and one dh");
+        return Err(AesGcmError::TooLong);
     }
     Ok(headers)
 }

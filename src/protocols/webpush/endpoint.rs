@@ -43,7 +43,7 @@ impl Endpoint {
         format!("{}/wpush/{version}/{token}", site.url.as_str())
     }
 
-    /// A whole URL is judged by its token alone, since `public_url` may have changed.
+    /// Parses a whole URL. Only its token counts, since `public_url` may have changed.
     pub fn open_url(site: &Site, url: &str) -> Option<Self> {
         let (_, path) = url.split(['?', '#']).next()?.rsplit_once("/wpush/")?;
         Self::open(site, path)

@@ -19,6 +19,7 @@ pub enum Errno {
 }
 
 impl Errno {
+    /// The response for this error, with its usual HTTP status.
     pub fn because(self, message: &str) -> Response {
         match self {
             Self::NotOurToken => self.response(Status::NOT_FOUND, message),
@@ -37,6 +38,7 @@ impl Errno {
     }
 }
 
+/// The response to a refusal by the store.
 pub fn refused(refusal: Refusal) -> Response {
     if refusal == Refusal::Unknown {
         return Errno::Unsubscribed.because("The device has unsubscribed; delete this subscription");
@@ -48,6 +50,7 @@ pub fn try_later(status: Status, cause: &str) -> Response {
     Errno::TryLater.response(status, &format!("Send it again after Retry-After: {cause}")).retry_later()
 }
 
+/// The response to a request that was refused before it reached its route.
 pub fn refuse(problem: &Problem) -> Response {
     let errno = match problem.status {
         Status::CONTENT_TOO_LARGE => Errno::TooLarge,

@@ -29,7 +29,7 @@ pub fn parameter_in<'a>(text: &'a str, name: &str) -> Option<&'a str> {
     parameters(text).find(|(found, _)| found.eq_ignore_ascii_case(name)).map(|(_, value)| value)
 }
 
-/// The same over every line of `header`.
+/// The first value of the parameter `name` in any line of `header`.
 pub fn parameter<'a>(head: &Head<'a>, header: &str, name: &str) -> Option<&'a str> {
     head.values(header).find_map(|line| parameter_in(line, name))
 }
@@ -42,13 +42,14 @@ fn unquoted(value: &str) -> &str {
 pub fn single<'a>(head: &Head<'a>, name: &str, errno: Errno) -> Result<Option<&'a str>, Response> {
     let mut values = head.items(name).map(unquoted).filter(|value| !value.is_empty());
     let first = values.next();
-    match values.all(|other| Some(other) == first) {
-        true => Ok(first),
-        false => Err(errno.because(&format!("{name} has several values; send one"))),
+    if values.all(|other| Some(other) == first) {
+        Ok(first)
+    } else {
+        Err(errno.because(&format!("{name} has several values; send one")))
     }
 }
 
-/// Lowered to `longest`.
+/// Parses the `TTL` header, and caps it at `longest`.
 pub fn ttl(head: &Head, longest: Duration) -> Result<Duration, Response> {
     let is_number = |text: &str| !text.is_empty() && text.bytes().all(|byte| byte.is_ascii_digit());
     match single(head, "TTL", Errno::Header)? {

@@ -6,7 +6,7 @@
 use crate::config::StoreBackend;
 use crate::wire::json::{self, Object};
 
-/// `headers` are those that decrypt the body, if there is one.
+/// Builds the stored form of a message. `headers` are those that decrypt the body, if there is one.
 pub fn write(
     store: &StoreBackend,
     channel: &str,
@@ -19,7 +19,9 @@ pub fn write(
         fields.text("channelID", channel);
         if !body.is_empty() {
             fields.object("headers", |fields| {
-                headers.iter().for_each(|(name, value)| _ = fields.text(name, value))
+                for (name, value) in headers {
+                    fields.text(name, value);
+                }
             });
             if is_shared {
                 fields.base64url("data", body);
@@ -33,7 +35,7 @@ pub fn write(
     payload
 }
 
-/// Adds its fields to a notification.
+/// Adds the fields of a stored `payload` to a notification frame.
 pub fn splice(payload: &[u8], frame: &mut Object) {
     match memchr::memchr(0, payload) {
         Some(end) => frame.splice(&payload[..end]).base64url("data", &payload[end + 1..]),

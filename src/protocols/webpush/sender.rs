@@ -1,4 +1,4 @@
-//! `POST /wpush/…` and `DELETE /m/…`.
+//! The sender's side of Web Push: `POST /wpush/…` sends a message, and `DELETE /m/…` withdraws one.
 
 use super::endpoint::{self, Endpoint};
 use super::error::{Errno, refused, try_later};
@@ -25,17 +25,9 @@ pub fn post(
     let Context { site, json, now, .. } = cx;
     let Endpoint { device, since, channel, key } =
         Endpoint::open(site, path).ok_or_else(|| not_ours(site))?;
-    match (key, vapid.check(head, json, now.calendar).map_err(|message| Errno::Vapid.because(&message))?) {
-        (Some(_), None) => {
-            return Err(Errno::Vapid
-                .because("This subscription needs VAPID; send Authorization: vapid t=<JWT>, k=<key>"));
-        }
-        (Some(bound), Some(proved)) if bound != proved => {
-            return Err(Errno::Vapid
-                .because("The VAPID key is not the applicationServerKey that the device subscribed with"));
-        }
-        _ => {}
-    }
+    vapid
+        .authorize(key, head, json, now.calendar)
+        .map_err(|error| Errno::Vapid.because(&error.to_string()))?;
     let limits = &site.settings.limits;
     if body.len() > limits.webpush_payload.bytes() {
         let (size, limit) = (body.len(), limits.webpush_payload.bytes());
@@ -78,6 +70,7 @@ fn ask(request: Request, pending: Pending) -> Handling {
     Handling::Ask(request, super::Pending::Sender(pending))
 }
 
+/// The response for a URL whose token cannot be decrypted.
 fn not_ours(site: &Site) -> Response {
     if site.secrets.is_incomplete() {
         return try_later(Status::UNAVAILABLE, Secrets::INCOMPLETE);

@@ -12,13 +12,47 @@ use crate::wire::{base64, json};
 const LIFETIME_SECONDS_MAX: f64 = 86_400.0;
 const CLOCK_ERROR_SECONDS: f64 = 300.0;
 
+/// The cache of verified JWTs is emptied when it has this many.
 const VERIFIED_MAX: usize = 1792;
 
 const POINT_BYTES: usize = 65;
 const WRAPPED_POINT_BYTES: usize = 91;
 pub const KEY_RULE: &str = "must be a P-256 public key, as an uncompressed point in base64url";
 
-/// Stands for a public key, however it was written.
+/// Why a request's VAPID is refused. Each text tells the sender what to change.
+#[derive(Debug, thiserror::Error)]
+pub enum VapidError {
+    #[error("This subscription needs VAPID; send Authorization: vapid t=<JWT>, k=<key>")]
+    Required,
+    #[error("The VAPID key is not the applicationServerKey that the device subscribed with")]
+    OtherKey,
+    #[error("Authorization must be: vapid t=<JWT>, k=<key>")]
+    MissingParameter,
+    #[error("That form of Authorization needs Crypto-Key: p256ecdsa=<key>")]
+    MissingCryptoKey,
+    #[error("Authorization has an unknown scheme; send: vapid t=<JWT>, k=<key>")]
+    UnknownScheme,
+    #[error(
+        "The JWT in Authorization must be a JSON header, JSON claims and a signature, in base64url with dots between"
+    )]
+    Malformed,
+    #[error("The JWT's alg must be ES256")]
+    Algorithm,
+    #[error("The JWT's aud claim must be {origin}")]
+    Audience { origin: String },
+    #[error("The JWT needs an exp claim: a number of seconds since 1970")]
+    NoExpiry,
+    #[error("The JWT has expired: its exp claim is in the past")]
+    Expired,
+    #[error("The JWT's exp claim is more than 24 hours ahead; it is in seconds since 1970")]
+    ExpiresTooLate,
+    #[error("The VAPID key {KEY_RULE}")]
+    BadKey,
+    #[error("The JWT's signature does not match the VAPID key; ES256 is 64 bytes, r and then s")]
+    BadSignature,
+}
+
+/// A hash that identifies a public key, whichever encoding it came in.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct KeyDigest(pub [u8; 16]);
 
@@ -40,7 +74,8 @@ fn read_key(text: &str) -> Option<(KeyDigest, ParsedPublicKey)> {
 pub struct Verifier {
     /// What a JWT must name as its audience.
     origin: String,
-    /// By a hash of the JWT and its key. Senders reuse one for hours, and a signature costs more than a push.
+    /// A cache, by a hash of the JWT and its key. Senders reuse a JWT for hours, and checking a signature costs
+    /// more than a push.
     verified: HashMap<[u8; 32], Verified>,
 }
 
@@ -55,27 +90,38 @@ impl Verifier {
         Self { origin, verified: HashMap::new() }
     }
 
-    /// The key that a request proves it holds, or `None` if it offers none. The error says what to change.
-    pub fn check(
+    /// Checks the request's VAPID, if it has any. A subscription that is `bound` to a key requires that key.
+    pub fn authorize(
+        &mut self,
+        bound: Option<KeyDigest>,
+        head: &Head,
+        json: &mut json::Parser,
+        now: Timestamp,
+    ) -> Result<(), VapidError> {
+        match (bound, self.proven_key(head, json, now)?) {
+            (Some(_), None) => Err(VapidError::Required),
+            (Some(bound), Some(proven)) if bound != proven => Err(VapidError::OtherKey),
+            _ => Ok(()),
+        }
+    }
+
+    /// The key that a request proves it holds, or `None` if it has no `Authorization`.
+    fn proven_key(
         &mut self,
         head: &Head,
         json: &mut json::Parser,
         now: Timestamp,
-    ) -> Result<Option<KeyDigest>, String> {
+    ) -> Result<Option<KeyDigest>, VapidError> {
         let Some((jwt, key)) = credentials(head)? else { return Ok(None) };
         let name = sha256(&[&jwt.len().to_be_bytes(), jwt.as_bytes(), key.as_bytes()]);
         let known = self.verified.get(&name).copied();
         let verified = known.map_or_else(|| self.verify(jwt, key, json), Ok)?;
-        match verified.expires_at - now.0 as f64 / 1000.0 {
-            left if left < -CLOCK_ERROR_SECONDS => {
-                return Err("The JWT has expired: its exp claim is in the past".into());
-            }
-            left if left > LIFETIME_SECONDS_MAX + CLOCK_ERROR_SECONDS => {
-                return Err(
-                    "The JWT's exp claim is more than 24 hours ahead; it is in seconds since 1970".into()
-                );
-            }
-            _ => {}
+        let seconds_left = verified.expires_at - now.0 as f64 / 1000.0;
+        if seconds_left < -CLOCK_ERROR_SECONDS {
+            return Err(VapidError::Expired);
+        }
+        if seconds_left > LIFETIME_SECONDS_MAX + CLOCK_ERROR_SECONDS {
+            return Err(VapidError::ExpiresTooLate);
         }
         if known.is_none() {
             if self.verified.len() >= VERIFIED_MAX {
@@ -86,19 +132,18 @@ impl Verifier {
         Ok(Some(verified.key))
     }
 
-    fn verify(&self, jwt: &str, key: &str, json: &mut json::Parser) -> Result<Verified, String> {
-        const MALFORMED: &str = "The JWT in Authorization must be a JSON header, JSON claims and a signature, in base64url with dots between";
-        let (signed, signature) = jwt.rsplit_once('.').ok_or(MALFORMED)?;
-        let (header, claims) = signed.split_once('.').ok_or(MALFORMED)?;
+    fn verify(&self, jwt: &str, key: &str, json: &mut json::Parser) -> Result<Verified, VapidError> {
+        let (signed, signature) = jwt.rsplit_once('.').ok_or(VapidError::Malformed)?;
+        let (header, claims) = signed.split_once('.').ok_or(VapidError::Malformed)?;
         let [Some(mut header), Some(mut claims), Some(signature)] =
             [header, claims, signature].map(base64::decode)
         else {
-            return Err(MALFORMED.into());
+            return Err(VapidError::Malformed);
         };
-        if json.object(&mut header).ok_or(MALFORMED)?.root().get("alg").text() != Some("ES256") {
-            return Err("The JWT's alg must be ES256".into());
+        if json.object(&mut header).ok_or(VapidError::Malformed)?.root().get("alg").text() != Some("ES256") {
+            return Err(VapidError::Algorithm);
         }
-        let claims = json.object(&mut claims).ok_or(MALFORMED)?;
+        let claims = json.object(&mut claims).ok_or(VapidError::Malformed)?;
         let audience = claims.root().get("aud");
         if !audience
             .items()
@@ -106,28 +151,22 @@ impl Verifier {
             .filter_map(json::Value::text)
             .any(|audience| self.is_origin(audience))
         {
-            return Err(format!("The JWT's aud claim must be {}", self.origin));
+            return Err(VapidError::Audience { origin: self.origin.clone() });
         }
-        let expires_at = claims
-            .root()
-            .get("exp")
-            .number()
-            .ok_or("The JWT needs an exp claim: a number of seconds since 1970")?;
-        let (digest, key) = read_key(key).ok_or_else(|| format!("The VAPID key {KEY_RULE}"))?;
-        key.verify_sig(signed.as_bytes(), &signature).map_err(
-            |_| "The JWT's signature does not match the VAPID key; ES256 is 64 bytes, r and then s",
-        )?;
+        let expires_at = claims.root().get("exp").number().ok_or(VapidError::NoExpiry)?;
+        let (digest, key) = read_key(key).ok_or(VapidError::BadKey)?;
+        key.verify_sig(signed.as_bytes(), &signature).map_err(|_| VapidError::BadSignature)?;
         Ok(Verified { key: digest, expires_at })
     }
 
-    /// Allows for what a URL may vary in: a final slash, a default port, the case of its host.
+    /// Whether `audience` is this server's origin, ignoring a final slash, a default port and the host's case.
     fn is_origin(&self, audience: &str) -> bool {
         url::Url::parse(audience).is_ok_and(|url| url.as_str().strip_suffix('/') == Some(&self.origin))
     }
 }
 
 /// The JWT and the key, from the standard's one header or the drafts' two.
-fn credentials<'a>(head: &Head<'a>) -> Result<Option<(&'a str, &'a str)>, &'static str> {
+fn credentials<'a>(head: &Head<'a>) -> Result<Option<(&'a str, &'a str)>, VapidError> {
     let Some(header) = head.header("authorization").filter(|header| !header.is_empty()) else {
         return Ok(None);
     };
@@ -135,13 +174,13 @@ fn credentials<'a>(head: &Head<'a>) -> Result<Option<(&'a str, &'a str)>, &'stat
     let found = match scheme.to_ascii_lowercase().as_str() {
         "vapid" => {
             let both = parameter_in(rest, "t").zip(parameter_in(rest, "k"));
-            both.ok_or("Authorization must be: vapid t=<JWT>, k=<key>")?
+            both.ok_or(VapidError::MissingParameter)?
         }
         "webpush" | "bearer" => {
             let key = parameter(head, "crypto-key", "p256ecdsa");
-            (rest.trim(), key.ok_or("That form of Authorization needs Crypto-Key: p256ecdsa=<key>")?)
+            (rest.trim(), key.ok_or(VapidError::MissingCryptoKey)?)
         }
-        _ => return Err("Authorization has an unknown scheme; send: vapid t=<JWT>, k=<key>"),
+        _ => return Err(VapidError::UnknownScheme),
     };
     Ok(Some(found))
 }

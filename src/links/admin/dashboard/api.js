@@ -37,11 +37,11 @@
  * @property {{name: string, proxy: boolean, up: boolean, sent: number, due: number}[]} networks
  */
 
-const PATIENCE_MS = 10_000;
-const ITEM = "rouse-admin-token";
+const TIMEOUT_MS = 10_000;
+const TOKEN_STORAGE_KEY = "rouse-admin-token";
 
-/** An answer with an error's status. */
-export class Failure extends Error {
+/** A response with an HTTP error status. */
+export class HttpError extends Error {
   /** @param {number} status @param {string} cause */
   constructor(status, cause) {
     super(cause);
@@ -51,9 +51,9 @@ export class Failure extends Error {
 
 let token = "";
 try {
-  token = sessionStorage.getItem(ITEM) ?? "";
+  token = sessionStorage.getItem(TOKEN_STORAGE_KEY) ?? "";
 } catch {
-  // Where storage is blocked, a reload asks again.
+  // Where storage is blocked, a reload asks for the token again.
 }
 
 export const hasToken = () => token !== "";
@@ -63,9 +63,9 @@ export function setToken(text) {
   // A header holds bytes, and the server compares them with the token's UTF-8.
   token = String.fromCharCode(...new TextEncoder().encode(text));
   try {
-    sessionStorage.setItem(ITEM, token);
+    sessionStorage.setItem(TOKEN_STORAGE_KEY, token);
   } catch {
-    // As above.
+    // Where storage is blocked, the token lasts until the page is reloaded.
   }
 }
 
@@ -77,12 +77,12 @@ export function setToken(text) {
  */
 export async function call(method, path, body) {
   const headers = new Headers(token ? { Authorization: `Bearer ${token}` } : {});
-  const signal = AbortSignal.timeout(PATIENCE_MS);
+  const signal = AbortSignal.timeout(TIMEOUT_MS);
   const unanswered = () => Promise.reject(new Error("the server does not answer"));
   const response = await fetch(`api/${path}`, { method, headers, body, signal }).catch(unanswered);
   if (response.ok) return response.status === 204 ? undefined : response.json().catch(unanswered);
-  // Anything but plain text is a reverse proxy's page.
+  // The server's errors are plain text. Anything else is a reverse proxy's error page.
   const isOwn = response.headers.get("Content-Type")?.startsWith("text/plain");
   const cause = isOwn ? (await response.text().catch(unanswered)).trim().slice(0, 300) : "";
-  throw new Failure(response.status, cause || `the server answers ${response.status}`);
+  throw new HttpError(response.status, cause || `the server answers ${response.status}`);
 }

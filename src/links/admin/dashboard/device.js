@@ -1,6 +1,6 @@
 // The device look-up: keeps one report current, and acts on its device.
 
-import { Failure, call } from "./api.js";
+import { HttpError, call } from "./api.js";
 import { listName, refreshList } from "./list.js";
 import { quotedName } from "./name.js";
 import { Poller } from "./poller.js";
@@ -14,45 +14,45 @@ const READ_EVERY_MS = 2000;
 
 const panel = byId("device");
 
-/** The device, for a dialog. @param {Report} report */
+/** Names the device in a dialog. @param {Report} report */
 const describe = ({ id, name, fleet }) => `${name ? `${quotedName(name)} (${id})` : id}${fleet ? ` of the fleet ${fleet}` : ""}`;
 
 class LookUp {
-  /** What has been done to the device. @type {HTMLElement | undefined} */
-  news;
+  /** The result of the last action on the device. @type {HTMLElement | undefined} */
+  notice;
   isActing = false;
 
   /**
-   * @param {string} clue
-   * @param {string} [id] The device that it leads to. Once known it stays, though a shared URL's devices change.
+   * @param {string} query
+   * @param {string} [id] The device that the query finds. Once known it is kept, though a shared URL's devices change.
    * @param {string[]} [sharedBy]
    */
-  constructor(clue, id, sharedBy) {
-    this.clue = clue;
+  constructor(query, id, sharedBy) {
+    this.query = query;
     this.id = id;
     this.sharedBy = sharedBy;
     this.poller = new Poller(() => this.read(), READ_EVERY_MS, () => this.show());
   }
 
-  /** That there is no such device is an answer too, and takes the report's place. @returns {Promise<Report | Failure>} */
+  /** If no device is found, the error is returned in place of a report. @returns {Promise<Report | HttpError>} */
   read() {
-    return call("POST", this.id ? `lookup?device=${this.id}` : "lookup", this.clue).catch((error) => {
-      if (error instanceof Failure && [400, 404, 413].includes(error.status)) return error;
-      if (!(error instanceof Failure && error.status === 409)) throw error;
-      if (this === current && !this.poller.reading) listName(this.clue.trim());
-      return new Failure(409, "several fleets have a device of that name; choose one from the list of devices");
+    return call("POST", this.id ? `lookup?device=${this.id}` : "lookup", this.query).catch((error) => {
+      if (error instanceof HttpError && [400, 404, 413].includes(error.status)) return error;
+      if (!(error instanceof HttpError && error.status === 409)) throw error;
+      if (this === current && !this.poller.reading) listName(this.query.trim());
+      return new HttpError(409, "several fleets have a device of that name; choose one from the list of devices");
     });
   }
 
   get report() {
-    return this.poller.reading instanceof Failure ? undefined : this.poller.reading;
+    return this.poller.reading instanceof HttpError ? undefined : this.poller.reading;
   }
 
   show() {
     const { report } = this;
     const { reading, error, isStale, ageMs } = this.poller;
     if (reading) [this.id, this.sharedBy] = [report?.id ?? this.id, report?.shared_by];
-    setAddress(this.id);
+    setUrl(this.id);
     const cause = error?.message ?? "the server has not answered yet";
     const age = reading ? `Read ${span(ageMs)} ago` : "Looking…";
     const warning = reading ? outOfDate(error) : finding("bad", `${sentence(cause)} Trying again…`);
@@ -60,12 +60,13 @@ class LookUp {
     update(byId("device-title"), ...(report ? title(report, isStale) : [make("h2", "", "Look-up")]));
     update(byId("device-age"), age);
     update(byId("device-warning"), ...(isStale ? [warning] : []));
-    update(byId("device-news"), ...(this.news ? [this.news.cloneNode(true)] : []));
+    update(byId("device-news"), ...(this.notice ? [this.notice.cloneNode(true)] : []));
     update(byId("device-sharers"), ...sharers(this.sharedBy, this.id));
-    const absence = reading instanceof Failure ? [finding(this.news ? "faint" : "bad", sentence(reading.message))] : [];
+    const tone = this.notice ? "faint" : "bad";
+    const absence = reading instanceof HttpError ? [finding(tone, sentence(reading.message))] : [];
     update(byId("device-findings"), ...(report ? findings(report) : absence));
     update(byId("device-details"), ...(report ? details(report) : []));
-    // A button that was really disabled would lose the focus.
+    // These use aria-disabled, since a button with `disabled` would lose the focus.
     byId("disconnect").ariaDisabled = String(this.isActing || report?.presence !== "connected");
     byId("forget").ariaDisabled = String(this.isActing || !report || report.presence === "unknown");
     byId("ban").ariaDisabled = String(this.isActing || !report || (report.presence === "unknown" && !report.banned));
@@ -74,8 +75,8 @@ class LookUp {
   }
 
   /** @param {string} tone @param {string} text */
-  tell(tone, text) {
-    this.news = finding(tone, `${clock(Date.now())}: ${text}`);
+  setNotice(tone, text) {
+    this.notice = finding(tone, `${clock(Date.now())}: ${text}`);
   }
 
   /** @param {() => Promise<void>} action */
@@ -85,8 +86,8 @@ class LookUp {
     try {
       await action();
     } catch (error) {
-      if (error instanceof Failure) this.tell("bad", `That failed: ${error.message}.`);
-      else this.tell("bad", "The server did not answer, so that may or may not have been done.");
+      if (error instanceof HttpError) this.setNotice("bad", `That failed: ${error.message}.`);
+      else this.setNotice("bad", "The server did not answer, so that may or may not have been done.");
     }
     refreshList();
     if (this === current) await this.poller.poll();
@@ -96,14 +97,14 @@ class LookUp {
 
   async disconnect() {
     await call("POST", `devices/${this.id}/disconnect`);
-    this.tell("good", "Disconnected. It is free to connect again.");
+    this.setNotice("good", "Disconnected. It is free to connect again.");
   }
 
   async forget() {
     const report = await this.poller.poll();
     if (this !== current) return;
-    if (!report || report instanceof Failure) {
-      return this.tell("bad", "Nothing was forgotten, since the device could not be read again first.");
+    if (!report || report instanceof HttpError) {
+      return this.setNotice("bad", "Nothing was forgotten, since the device could not be read again first.");
     }
     const question = [
       `Forget ${describe(report)}? These go with it for good, as does any mail that comes before you answer.`,
@@ -113,7 +114,7 @@ class LookUp {
     if (!confirm(question.join("\n\n"))) return;
     await call("DELETE", `devices/${report.id}`);
     const outlook = report.banned ? "It stays banned." : "If it is running, it may return at once and subscribe again.";
-    this.tell("good", `Forgotten. ${outlook}`);
+    this.setNotice("good", `Forgotten. ${outlook}`);
   }
 
   /** Does what the button says: bans the device, or lifts its ban. */
@@ -122,7 +123,7 @@ class LookUp {
     if (!report) return;
     if (report.banned) {
       await call("DELETE", `devices/${report.id}/ban`);
-      return this.tell("good", "The ban is lifted. It may sign in again.");
+      return this.setNotice("good", "The ban is lifted. It may sign in again.");
     }
     const question = [
       `Ban ${describe(report)}?`,
@@ -131,7 +132,7 @@ class LookUp {
     ];
     if (!confirm(question.join("\n\n"))) return;
     await call("POST", `devices/${report.id}/ban`);
-    this.tell("good", "Banned. It cannot sign in until the ban is lifted.");
+    this.setNotice("good", "Banned. It cannot sign in until the ban is lifted.");
   }
 }
 
@@ -141,17 +142,17 @@ let current;
 /** The link in the list that opened the report, which gets the focus back. @type {HTMLElement | undefined} */
 let opener;
 
-/** What was last put in the address, or `null` if the address has changed since. @type {string | null | undefined} */
-let addressed;
+/** The id last put in the page's URL, or `null` if the URL has changed since. @type {string | null | undefined} */
+let idInUrl;
 
 /**
- * The address names the device, so that it can be passed on. It never has the clue, which may be a secret.
+ * Puts the device's id in the page's URL, so that the link can be shared. The query may be a secret, so it stays out.
  * @param {string | undefined} id
  */
-function setAddress(id) {
-  // Only on a change, or it could undo a link that has just been followed.
-  if (id === addressed) return;
-  addressed = id;
+function setUrl(id) {
+  // Writing an unchanged id could undo a link that has just been followed.
+  if (id === idInUrl) return;
+  idInUrl = id;
   history.replaceState(null, "", id ? `#${id}` : location.pathname);
 }
 
@@ -164,19 +165,19 @@ function open(lookUp) {
   lookUp.poller.poll();
 }
 
-/** @param {string} clue */
-export function lookUp(clue) {
+/** @param {string} query */
+export function lookUp(query) {
   opener = undefined;
-  open(new LookUp(clue));
+  open(new LookUp(query));
 }
 
-/** Shows the device that the address names. */
-export function followAddress() {
+/** Shows the device that the page's URL names. */
+export function followUrl() {
   const id = location.hash.slice(1);
   if (id === current?.id) return;
-  addressed = null;
+  idInUrl = null;
   if (!id) close();
-  else if (current?.sharedBy?.includes(id)) open(new LookUp(current.clue, id, current.sharedBy));
+  else if (current?.sharedBy?.includes(id)) open(new LookUp(current.query, id, current.sharedBy));
   else open(new LookUp(id, /^[\da-f]{8}(-[\da-f]{4}){3}-[\da-f]{12}$/.test(id) ? id : undefined));
 }
 
@@ -187,7 +188,7 @@ export function close() {
   panel.hidden = true;
   if (hadFocus) (opener?.isConnected && opener.checkVisibility() ? opener : byId("clue")).focus();
   opener = undefined;
-  setAddress(undefined);
+  setUrl(undefined);
 }
 
 byId("refresh").onclick = () => current?.poller.poll();
@@ -197,7 +198,7 @@ byId("list-table").onclick = (event) => {
   if (!link || event.ctrlKey || event.metaKey || event.shiftKey) return;
   event.preventDefault();
   location.hash = link.hash;
-  followAddress();
+  followUrl();
   opener = link;
   // The report is above the list, and may be out of sight.
   panel.focus();

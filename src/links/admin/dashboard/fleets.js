@@ -22,7 +22,7 @@ import { update } from "./update.js";
 
 const READ_EVERY_MS = 2000;
 
-/** The share of a quota at which tuning/alerts.yml warns too. */
+/** The fraction of a quota at which tuning/alerts.yml warns too. */
 const NEAR_QUOTA = 0.85;
 
 const HEADINGS = ["Fleet", "Devices", "Connected", "Asleep", "Away", "Banned", "Stored", "Rate limit"];

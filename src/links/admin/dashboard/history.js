@@ -7,7 +7,7 @@ const KEPT_MS = 600_000;
 /** Rates and percentiles are taken over about this long, so that they do not flicker. */
 const WINDOW_MS = 3000;
 
-/** Readings that are further apart, as while the server or the tab was away, give no rate and no line. */
+/** Readings that are further apart, as after the server or the tab was paused, give no rate and no line. */
 export const GAP_MS = 5000;
 
 /** @param {Counts} counts */
@@ -25,7 +25,7 @@ export class Sample {
   }
 
   /**
-   * By the second. NaN for a first reading, and where a reload has zeroed the total.
+   * The growth of a total per second. It is NaN for a first reading, and where a reload has zeroed the total.
    * @param {(stats: Stats) => number} count
    */
   rate(count) {
@@ -34,14 +34,14 @@ export class Sample {
   }
 
   /**
-   * In microseconds, placed within its bucket as Prometheus does. NaN if nothing happened.
+   * A percentile in microseconds, interpolated within its bucket as in Prometheus. It is NaN if nothing happened.
    * @param {(stats: Stats) => Histogram} histogram
-   * @param {number} share
+   * @param {number} fraction
    */
-  percentile(histogram, share) {
+  percentile(histogram, fraction) {
     const { bounds_us: bounds, counts } = histogram(this.now);
     const recent = counts.map((count, bucket) => count - histogram(this.before).counts[bucket]);
-    let rank = share * recent.reduce((sum, count) => sum + count);
+    let rank = fraction * recent.reduce((sum, count) => sum + count);
     for (const [bucket, count] of recent.entries()) {
       if (count > 0 && rank <= count) {
         const low = bounds[bucket - 1] ?? 0;
@@ -58,8 +58,9 @@ export const samples = [];
 
 /** @param {Stats} now */
 export function record(now) {
-  // A restart zeroes the totals, and a clock that is set back leaves no order.
+  // If the server's clock was set back, the history is out of order and is dropped.
   if (samples.some((old) => old.now.time >= now.time)) samples.length = 0;
+  // A restart zeroes the totals, so only readings of the same process are compared.
   const run = samples
     .map((old) => old.now)
     .filter((old) => old.process?.started_at === now.process?.started_at && now.time - old.time <= GAP_MS);

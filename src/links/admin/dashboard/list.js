@@ -3,7 +3,7 @@
 import { call } from "./api.js";
 import { deviceName } from "./name.js";
 import { Poller } from "./poller.js";
-import { standing } from "./report.js";
+import { presencePills } from "./report.js";
 import { byId, keyed, make, outOfDate, scrolling, table, whole } from "./show.js";
 import { update } from "./update.js";
 
@@ -21,13 +21,13 @@ import { update } from "./update.js";
 
 const PAGE_ROWS = 50;
 
-/** A filter that few devices pass could otherwise read the whole store for one page. */
+/** The most requests for one page. A filter that few devices pass could otherwise read the whole store. */
 const REQUESTS_MAX = 50;
 
 const READ_EVERY_MS = 3000;
 
 /** A page that is slow to find is read again only after this many times as long. */
-const REST_FACTOR = 20;
+const PAUSE_FACTOR = 20;
 
 const TYPING_PAUSE_MS = 250;
 
@@ -64,7 +64,7 @@ class Listing {
       page.devices.push(...devices);
       page.next = next;
     }
-    this.poller.everyMs = Math.max(READ_EVERY_MS, REST_FACTOR * (performance.now() - startedAt));
+    this.poller.everyMs = Math.max(READ_EVERY_MS, PAUSE_FACTOR * (performance.now() - startedAt));
     return page;
   }
 
@@ -104,14 +104,14 @@ function row({ id, name, fleet, presence, seen_at: seenAt, waiting, banned }) {
   return [
     Object.assign(make("a", "", name ? deviceName(name) : make("code", "", id)), { href: `#${id}` }),
     fleet ? make("span", "free", fleet) : make("span", "faint", "none"),
-    make("span", "", ...standing(presence, banned)),
+    make("span", "", ...presencePills(presence, banned)),
     lastSeen(presence, seenAt),
     whole(waiting),
   ];
 }
 
 /**
- * The store notes a connected device only now and then, so one that is away may have stayed for longer.
+ * The store records a connected device only at intervals, so one that is away may have left after `seenAt`.
  * @type {(presence: string, seenAt: Device["seen_at"]) => HTMLElement | string}
  */
 function lastSeen(presence, seenAt) {
@@ -166,13 +166,13 @@ export function listFleet(fleet) {
   nameField.focus();
 }
 
-/** Offers these as filters. The list opens by itself once there is a fleet. @param {string[]} names */
+/** Offers these fleets as filters. The list opens by itself once there is a fleet. @param {string[]} names */
 export function setFleets(names) {
   const chosen = fleetField.value;
   if (fleetField.hidden && names.length > 0) panel.open = true;
   fleetField.hidden = names.length === 0;
   update(fleetField, ...["", ...names].map((name) => keyed(name, new Option(name || "Any fleet", name))));
-  // Only on a change, which would disturb a menu that is open.
+  // Setting the value would disturb an open menu, so it is set only if it has changed.
   if (fleetField.value === chosen) return;
   fleetField.value = names.includes(chosen) ? chosen : "";
   if (current && !fleetField.value) search();

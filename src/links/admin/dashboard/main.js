@@ -1,7 +1,7 @@
 // Reads the figures once a second, and asks for the token when the server does.
 
-import { Failure, call, hasToken, setToken } from "./api.js";
-import { close, followAddress, lookUp } from "./device.js";
+import { HttpError, call, hasToken, setToken } from "./api.js";
+import { close, followUrl, lookUp } from "./device.js";
 import { watchFleets } from "./fleets.js";
 import { record } from "./history.js";
 import { watchList } from "./list.js";
@@ -14,11 +14,11 @@ import { update } from "./update.js";
 
 const READ_EVERY_MS = 1000;
 
-const [clue, token] = ["clue", "token"].map((id) => /** @type {HTMLInputElement} */ (byId(id)));
+const [query, token] = ["clue", "token"].map((id) => /** @type {HTMLInputElement} */ (byId(id)));
 
 /** @type {(tone: string, text: string) => void} */
 function setStatus(tone, text) {
-  // A screen reader speaks each change.
+  // Unchanged text is left alone, since a screen reader speaks each change.
   if (byId("status").textContent === text) return;
   Object.assign(byId("status"), { className: `pill ${tone}`, textContent: text });
   document.title = `${tone === "bad" ? "⚠ " : ""}rouse on ${location.host}`;
@@ -30,9 +30,9 @@ function setOpen(isOpen) {
   byId("gate").hidden = isOpen;
   byId("main").hidden = byId("search").hidden = !isOpen;
   if (opens || !isOpen) [watchFleets, watchList].forEach((watch) => watch(isOpen));
-  if (opens && location.hash) followAddress();
+  if (opens && location.hash) followUrl();
   // The token's field had the focus, and is gone.
-  if (opens && hasAsked) clue.focus();
+  if (opens && hasAskedForToken) query.focus();
 }
 
 /** @type {Poller<Stats>} */
@@ -40,11 +40,11 @@ const poller = new Poller(() => call("GET", "stats"), READ_EVERY_MS, show);
 
 /** The latest reading in the history. @type {Stats | undefined} */
 let recorded;
-let hasAsked = false;
+let hasAskedForToken = false;
 
 function show() {
   const { reading: stats, error, isStale, ageMs } = poller;
-  if (error instanceof Failure && error.status === 401) return askForToken();
+  if (error instanceof HttpError && error.status === 401) return askForToken();
   if (stats && stats !== recorded) {
     recorded = stats;
     setOpen(true);
@@ -62,7 +62,7 @@ function show() {
 function askForToken() {
   poller.stop();
   poller.error = undefined;
-  hasAsked = true;
+  hasAskedForToken = true;
   setOpen(false);
   update(byId("about"));
   setStatus("warn", "locked");
@@ -82,17 +82,17 @@ byId("gate").onsubmit = (event) => {
 
 byId("search").onsubmit = (event) => {
   event.preventDefault();
-  lookUp(clue.value);
+  lookUp(query.value);
 };
 
 addEventListener("keydown", (event) => {
   if (event.key === "Escape") close();
   if (event.key === "/" && !(event.target instanceof HTMLInputElement)) {
     event.preventDefault();
-    clue.select();
+    query.select();
   }
 });
 addEventListener("hashchange", () => {
-  if (!byId("main").hidden) followAddress();
+  if (!byId("main").hidden) followUrl();
 });
 poller.poll();

@@ -1,4 +1,4 @@
-// Shows a device's name. It is a user's text, and must neither disturb its neighbours nor pass for another name.
+// Shows a device's name. A name is untrusted text, and must neither disturb the text around it nor pass for another.
 
 import { keyed, make } from "./show.js";
 

@@ -14,8 +14,8 @@ const LOSSES = ["expired", "skipped", "nacked", "not_relayed", "not_connected", 
 /** @type {(outcome: string) => (sample: Sample) => number} */
 const messages = (outcome) => (sample) => sample.rate((stats) => stats.messages[outcome]);
 
-/** @type {(share: number) => (sample: Sample) => number} */
-const acceptTime = (share) => (sample) => sample.percentile((stats) => stats.accept_time, share);
+/** @type {(fraction: number) => (sample: Sample) => number} */
+const acceptTime = (fraction) => (sample) => sample.percentile((stats) => stats.accept_time, fraction);
 
 /** @param {Sample} sample */
 const cpu = (sample) => sample.rate((stats) => stats.process?.cpu_ms ?? NaN) / 1000;
@@ -51,7 +51,7 @@ const plots = [
     "wake-ups sent": (sample) => sample.rate((stats) => stats.wakeups),
   }),
   new Plot("Memory", bytes, { resident, buffers: ({ now }) => now.buffered_bytes + now.spooled_bytes }, 1024),
-  new Plot("CPU", (share) => percent(share / 100), { "of one core": (sample) => 100 * cpu(sample) }),
+  new Plot("CPU", (fraction) => percent(fraction / 100), { "of one core": (sample) => 100 * cpu(sample) }),
 ];
 byId("plots").append(...plots.map((plot) => plot.element));
 
@@ -63,7 +63,7 @@ export function showOverview(sample) {
   }
 }
 
-/** @param {number | undefined} ageMs Of the figures, if they are out of date. */
+/** @param {number | undefined} ageMs The age of the figures, if they are out of date. */
 export function showStale(ageMs) {
   const isStale = ageMs !== undefined;
   byId("overview").classList.toggle("stale", isStale);
@@ -139,11 +139,11 @@ function networks(sample) {
 }
 
 /**
- * Everything that has gone wrong or ended, by name.
+ * The counts of refusals, HTTP errors, lost mail and closed connections, by name.
  * @param {Stats} stats
  * @returns {Map<string, number>}
  */
-function mishaps(stats) {
+function failureCounts(stats) {
   /** @type {(kind: string, counts: [string, number][]) => [string, number][]} */
   const named = (kind, counts) => counts.map(([label, count]) => [`${kind}: ${words(label)}`, count]);
   const errors = stats.http_responses.filter(({ status }) => status >= 400);
@@ -157,9 +157,9 @@ function mishaps(stats) {
 
 /** @param {Sample} sample */
 function reasons(sample) {
-  const rows = [...mishaps(sample.now)]
+  const rows = [...failureCounts(sample.now)]
     .filter(([, count]) => count > 0)
-    .map(([name, count]) => [name, rate(sample.rate((stats) => mishaps(stats).get(name) ?? 0)), whole(count)]);
+    .map(([name, count]) => [name, rate(sample.rate((stats) => failureCounts(stats).get(name) ?? 0)), whole(count)]);
   return [rows.length > 0 ? table(["Reason", "A second", "In all"], rows) : note("None since the server started.")];
 }
 

@@ -41,7 +41,7 @@ export class Plot {
    * @param {string} title
    * @param {(value: number) => string} format
    * @param {Record<string, (sample: Sample) => number>} series
-   * @param {number} base Of the format's units.
+   * @param {number} base The ratio between the format's units, such as 1024 for bytes.
    */
   constructor(title, format, series, base = 1000) {
     this.format = format;

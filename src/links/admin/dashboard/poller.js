@@ -1,4 +1,4 @@
-// Reads something again and again, and knows how old the last reading is.
+// Repeats a request at intervals, and tracks the age of the last reading.
 
 /** A reading is stale once the next one is this late. */
 const GRACE_MS = 3000;
@@ -7,7 +7,7 @@ const TICK_MS = 1000;
 
 /** @template Reading */
 export class Poller {
-  /** The latest that succeeded. @type {Reading | undefined} */
+  /** The latest reading that succeeded. @type {Reading | undefined} */
   reading;
   /** Why the latest attempt failed, if it did. @type {Error | undefined} */
   error;
@@ -15,7 +15,7 @@ export class Poller {
   everyMs;
   #readAt = Date.now();
   /** Numbers the attempts, so that a slow answer cannot take the place of a later one. */
-  #turn = 0;
+  #attempt = 0;
   /** @type {ReturnType<typeof setTimeout> | undefined} */
   #timer;
   /** @type {ReturnType<typeof setInterval> | undefined} */
@@ -34,7 +34,7 @@ export class Poller {
     this.#show = show;
   }
 
-  /** By the calendar, which unlike `performance.now` goes on while the machine sleeps. */
+  /** The reading's age by the wall clock, which unlike `performance.now` keeps running while the machine sleeps. */
   get ageMs() {
     return Date.now() - this.#readAt;
   }
@@ -43,27 +43,27 @@ export class Poller {
     return this.error !== undefined || this.ageMs > this.everyMs + GRACE_MS;
   }
 
-  /** A browser slows or stops the timers of a tab that is out of sight. */
+  /** A browser slows or stops the timers of a hidden tab, so it is refreshed once it is visible. */
   #onVisibilityChange = () => {
     if (document.hidden) return;
     this.#show();
     this.poll();
   };
 
-  /** Reads now, and goes on until stopped. Gives the reading, unless that failed. */
+  /** Reads now, and repeats until stopped. Returns the reading, or undefined if it failed. */
   async poll() {
-    const turn = ++this.#turn;
+    const attempt = ++this.#attempt;
     clearTimeout(this.#timer);
     this.#ticker ??= setInterval(() => document.hidden || this.#show(), TICK_MS);
     document.addEventListener("visibilitychange", this.#onVisibilityChange);
-    // An answer may wait unread while the tab is frozen, so its age counts from the question.
+    // An answer may wait unread while the tab is frozen, so its age counts from the request.
     const askedAt = Date.now();
     /** @type {{reading?: Reading, error?: Error}} */
     const { reading, error } = await this.#read().then(
       (reading) => ({ reading }),
       (error) => ({ error }),
     );
-    if (turn === this.#turn) {
+    if (attempt === this.#attempt) {
       this.error = error;
       if (!error) [this.reading, this.#readAt] = [reading, askedAt];
       this.#timer = setTimeout(() => this.poll(), this.everyMs);
@@ -73,7 +73,7 @@ export class Poller {
   }
 
   stop() {
-    this.#turn++;
+    this.#attempt++;
     clearTimeout(this.#timer);
     clearInterval(this.#ticker);
     this.#ticker = undefined;

@@ -32,10 +32,10 @@ import { bytes, facts, finding, keyed, make, note, pill, scrolling, span, table,
  *   bytes: number, preview?: string}[]} mail
  */
 
-/** The server names no more than this. */
+/** The server lists at most this many of the devices that share a URL. */
 const SHARERS_MAX = 20;
 
-/** Of presences, findings and the states of mail. Any other is a warning. */
+/** The colour of each presence, finding and state of mail. Any that is not listed is shown as a warning. */
 const TONES = new Map(
   Object.entries({
     good: ["connected", "nothing_waiting", "queued"],
@@ -54,7 +54,7 @@ const code = (text) => make("code", "", text);
 export const findings = (report) => report.findings.map(({ code, text }) => keyed(code, finding(tone(code), text)));
 
 /** @type {(presence: string, banned?: boolean, isStale?: boolean) => Part[]} */
-export function standing(presence, banned, isStale) {
+export function presencePills(presence, banned, isStale) {
   /** @param {string} state */
   const mark = (state) => (isStale ? pill("faint", `was ${state}`) : pill(tone(state), state));
   return banned && presence !== "banned" ? [mark(presence), " ", mark("banned")] : [mark(presence)];
@@ -63,7 +63,7 @@ export function standing(presence, banned, isStale) {
 /** @type {(report: Report, isStale: boolean) => Part[]} */
 export const title = ({ id, name, presence, banned }, isStale) => [
   make("h2", "", name ? deviceName(name) : code(id)),
-  ...standing(presence, banned, isStale),
+  ...presencePills(presence, banned, isStale),
 ];
 
 /** @type {(ids: string[] | undefined, shown: string | undefined) => Part[]} */
@@ -89,7 +89,7 @@ function moment(at, now, text) {
 }
 
 /**
- * The store notes a connected device only now and then, so it may have stayed for a while after `seen_at`.
+ * The store records a connected device only at intervals, so it may have stayed for a while after `seen_at`.
  * @param {Report} report
  */
 function lastSeen({ seen_at: seenAt, seen_lag_ms: lag, time }) {

@@ -27,12 +27,12 @@ export const pill = (tone, text) => make("span", `pill ${tone}`, words(text));
 /** @type {(tone: string, text: string) => HTMLElement} */
 export const finding = (tone, text) => make("p", `finding ${tone}`, make("span", "", text));
 
-/** @param {Error | undefined} error Of the latest attempt to read, unless that is still under way. */
+/** @param {Error | undefined} error The error of the latest attempt to read, unless that is still under way. */
 export const outOfDate = (error) =>
   finding("bad", `Out of date: ${error?.message ?? "the server has not answered yet"}. Trying again…`);
 
 /**
- * Names what the element stands for, so that `update` follows it when its neighbours come and go.
+ * Gives the element a key, so that `update` keeps track of it when its neighbours come and go.
  * @type {<Kind extends HTMLElement>(key: string, element: Kind) => Kind}
  */
 export function keyed(key, element) {
@@ -41,7 +41,8 @@ export function keyed(key, element) {
 }
 
 /**
- * A row is known by its key, or else its first cell. Each cell has its heading too, for a narrow screen to show beside it.
+ * A row's key is its entry in `keys`, or else its first cell.
+ * Each cell carries its heading too, which a narrow screen shows beside it.
  * @type {(headings: string[], rows: Part[][], keys?: string[]) => HTMLElement}
  */
 export function table(headings, rows, keys) {
@@ -58,7 +59,7 @@ export const scrolling = (name, content) =>
   Object.assign(make("div", "scroll", content), { tabIndex: 0, role: "group", ariaLabel: name });
 
 /**
- * Those with no value are left out.
+ * A list of names and values. An entry with no value is left out.
  * @param {Record<string, Part | false | undefined>} all
  */
 export function facts(all) {
@@ -78,7 +79,7 @@ export const clock = (time) => new Date(time).toLocaleTimeString();
 export const words = (label) => label.replaceAll("_", " ");
 
 /**
- * Three digits, in the largest unit that fits.
+ * Makes a formatter that gives three significant digits, in the largest unit that fits.
  * @type {(units: [number, string][]) => (value: number) => string}
  */
 const scaled = (units) => (value) => {
@@ -97,8 +98,8 @@ export const latency = scaled([[1e6, " s"], [1e3, " ms"], [1, " µs"]]);
 /** @param {number} value */
 export const whole = (value) => value.toLocaleString("en");
 
-/** @param {number} share */
-export const percent = (share) => (Number.isFinite(share) ? `${Math.round(share * 100)}%` : "–");
+/** @param {number} fraction */
+export const percent = (fraction) => (Number.isFinite(fraction) ? `${Math.round(fraction * 100)}%` : "–");
 
 /** @param {number} ms */
 export function span(ms) {

@@ -2,18 +2,20 @@
 
 /** @import { Part } from "./show.js" */
 
-/** Nodes with one key stand for one thing. @param {Node} node */
+/** An old node and a new one with the same key are taken for the same thing. @param {Node} node */
 const keyOf = (node) => `${node.nodeName} ${node instanceof Element ? node.getAttribute("data-key") : ""}`;
 
 /**
- * Makes the element's children like these parts.
+ * Changes the element's children in place until they match these parts.
  * @param {Element} element
  * @param {Part[]} parts
  */
 export function update(element, ...parts) {
   const wanted = parts.map((part) => (typeof part === "string" ? new Text(part) : part));
   const keys = new Set(wanted.map(keyOf));
-  [...element.childNodes].filter((old) => !keys.has(keyOf(old))).forEach((old) => old.remove());
+  for (const old of [...element.childNodes]) {
+    if (!keys.has(keyOf(old))) old.remove();
+  }
   for (const [index, node] of wanted.entries()) {
     const old = element.childNodes.item(index);
     if (!old || keyOf(old) !== keyOf(node)) element.insertBefore(node, old);
@@ -28,7 +30,9 @@ export function update(element, ...parts) {
 
 /** @type {(old: Element, wanted: Element) => void} */
 function copyAttributes(old, wanted) {
-  old.getAttributeNames().forEach((name) => wanted.hasAttribute(name) || old.removeAttribute(name));
+  for (const name of old.getAttributeNames()) {
+    if (!wanted.hasAttribute(name)) old.removeAttribute(name);
+  }
   for (const { name, value } of wanted.attributes) {
     if (old.getAttribute(name) === value) continue;
     // The content security policy allows a style only by way of the CSSOM.
@@ -38,7 +42,7 @@ function copyAttributes(old, wanted) {
 }
 
 /**
- * A selected figure stays both current and selected.
+ * Replaces a node's text, and keeps any selection in it.
  * @type {(node: Text, text: string) => void}
  */
 function setText(node, text) {

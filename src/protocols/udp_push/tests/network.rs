@@ -24,7 +24,7 @@ pub fn client(user: u32) -> SocketAddr {
 pub struct Node {
     pub hub: Hub<()>,
     metrics: Metrics,
-    pub shelf: BTreeMap<u128, Bytes>,
+    pub records: BTreeMap<u128, Bytes>,
     unwritten: VecDeque<(u128, Option<Bytes>)>,
 }
 
@@ -35,8 +35,8 @@ pub struct Network {
     /// `None` while the store does not answer.
     pub store: Option<Result<(), Refusal>>,
     /// What was sent to anyone but the hubs, with `|` for the separator.
-    pub strays: Vec<(SocketAddr, String)>,
-    pub answers: Vec<Result<(), Declined>>,
+    pub sent_outside: Vec<(SocketAddr, String)>,
+    pub answers: Vec<Result<(), RaiseError>>,
 }
 
 impl Network {
@@ -55,18 +55,18 @@ impl Network {
         let (own, metrics) = (addresses(index), Metrics::default());
         let identity = Identity { announced: own[0], is_own: Box::new(move |other| own.contains(&other)) };
         let hub = Hub::new(toml::from_str(settings).unwrap(), identity, metrics.add_writer(), self.now());
-        Node { hub, metrics, shelf: BTreeMap::new(), unwritten: VecDeque::new() }
+        Node { hub, metrics, records: BTreeMap::new(), unwritten: VecDeque::new() }
     }
 
     /// Kills a server, and starts it on what it had stored.
     pub fn restart(&mut self, index: usize, settings: &str) {
-        let mut node = Node { shelf: self.nodes[index].shelf.clone(), ..self.node(index, settings) };
-        node.shelf.retain(|_, value| node.hub.restore(value).unwrap());
+        let mut node = Node { records: self.nodes[index].records.clone(), ..self.node(index, settings) };
+        node.records.retain(|_, value| node.hub.restore(value).unwrap());
         self.nodes[index] = node;
         self.settle();
     }
 
-    /// Says whether it is done.
+    /// Stops a hub, and returns whether it has output everything.
     pub fn stop(&mut self, index: usize) -> bool {
         self.nodes[index].hub.stop();
         self.settle();
@@ -75,14 +75,14 @@ impl Network {
 
     pub fn send(&mut self, index: usize, source: SocketAddr, body: &str) {
         let datagram = format!("1337|{}|{body}", body.len()).replace('|', "\x01");
-        self.nodes[index].hub.handle_datagram(datagram.as_bytes(), source, Via::Listener);
+        self.nodes[index].hub.handle_datagram(datagram.as_bytes(), source, ReceivedOn::Listener);
         self.settle();
     }
 
-    /// Says whether the client got its `OK`.
+    /// Registers a user, and returns whether the client got its `OK`.
     pub fn register(&mut self, index: usize, user: u32) -> bool {
         self.send(index, client(user), &format!("1|{user}|1|"));
-        self.strays.pop_if(|last| *last == (client(user), "OK|".into())).is_some()
+        self.sent_outside.pop_if(|last| *last == (client(user), "OK|".into())).is_some()
     }
 
     pub fn raise(&mut self, index: usize, folder: u32, module: u32, users: &[u32]) {
@@ -90,8 +90,8 @@ impl Network {
         self.settle();
     }
 
-    /// A hub is advanced only when it has asked to be, as its link would.
-    pub fn pass(&mut self, span: Duration) {
+    /// Lets time pass. A hub is advanced only when it has asked to be, as its link would.
+    pub fn advance(&mut self, span: Duration) {
         let end = Tick::containing(self.tick.start() + span);
         while self.tick < end {
             self.tick = self.nodes.iter().filter_map(|node| node.hub.next_due()).fold(end, Tick::min);
@@ -99,27 +99,30 @@ impl Network {
         }
     }
 
-    pub fn refused(&self, index: usize, why: Refused) -> u64 {
-        self.nodes[index].metrics.sum(|all| &all.udp_push.refused[why as usize])
+    pub fn refused(&self, index: usize, reason: Rejection) -> u64 {
+        self.nodes[index].metrics.sum(|all| &all.udp_push.refused[reason as usize])
     }
 
     pub fn settle(&mut self) {
         let now = self.now();
-        self.nodes.iter_mut().for_each(|node| node.hub.set_time(now));
+        for node in &mut self.nodes {
+            node.hub.set_time(now);
+        }
         let is_quiet = |_| (0..self.nodes.len()).filter(|index| self.turn(*index)).count() == 0;
         assert!((0..10_000).any(is_quiet), "the servers keep each other busy");
     }
 
-    /// Says whether anything happened.
+    /// Runs one hub for a pass, and returns whether anything happened.
     fn turn(&mut self, index: usize) -> bool {
         let node = &mut self.nodes[index];
         while let Some(reply) = self.store
             && let Some((label, value)) = node.unwritten.pop_front()
         {
-            match value {
-                _ if reply.is_err() => {}
-                Some(value) => _ = node.shelf.insert(label, value),
-                None => _ = node.shelf.remove(&label),
+            if reply.is_ok() {
+                match value {
+                    Some(value) => node.records.insert(label, value),
+                    None => node.records.remove(&label),
+                };
             }
             node.hub.handle_stored(reply);
         }
@@ -140,11 +143,20 @@ impl Network {
     }
 
     fn carry(&mut self, source: SocketAddr, to: SocketAddr, bytes: &[u8]) {
-        let via = if to == UdpPush::default().multicast.group.into() { Via::Group } else { Via::Listener };
-        let nodes = self.nodes.iter_mut().enumerate();
-        let reached = nodes.filter(|(index, _)| via == Via::Group || addresses(*index).contains(&to));
-        if reached.map(|(_, node)| node.hub.handle_datagram(bytes, source, via)).fold(true, |_, ()| false) {
-            self.strays.push((to, String::from_utf8_lossy(bytes).replace('\x01', "|")));
+        let socket = if to == UdpPush::default().multicast.group.into() {
+            ReceivedOn::Group
+        } else {
+            ReceivedOn::Listener
+        };
+        let mut has_reached_a_hub = false;
+        for (index, node) in self.nodes.iter_mut().enumerate() {
+            if socket == ReceivedOn::Group || addresses(index).contains(&to) {
+                node.hub.handle_datagram(bytes, source, socket);
+                has_reached_a_hub = true;
+            }
+        }
+        if !has_reached_a_hub {
+            self.sent_outside.push((to, String::from_utf8_lossy(bytes).replace('\x01', "|")));
         }
     }
 }

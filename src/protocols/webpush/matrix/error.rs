@@ -37,5 +37,7 @@ fn of_status(status: Status, message: &str) -> Response {
 }
 
 fn error(status: Status, code: &str, message: &str) -> Response {
-    Response::json(status, |body| _ = body.text("errcode", code).text("error", message))
+    Response::json(status, |body| {
+        body.text("errcode", code).text("error", message);
+    })
 }

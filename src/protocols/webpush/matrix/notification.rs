@@ -1,7 +1,7 @@
 //! Reads a homeserver's request, and writes the body that its devices get.
 
+use super::content;
 use super::error::{bad_json, not_json, too_large};
-use super::salvage;
 use crate::config::Limits;
 use crate::model::Urgency;
 use crate::wire::http::Response;
@@ -15,13 +15,13 @@ const DEVICES_MAX: usize = 100;
 const PUSHKEY_BYTES_MAX: usize = 1024;
 
 pub struct Notification {
-    /// In the request's order, each once.
+    /// The pushkeys in the request's order, without duplicates.
     pub pushkeys: Vec<String>,
     pub urgency: Urgency,
     pub body: Vec<u8>,
 }
 
-/// How much of a notification the body has. `devices` is never in it, since a pushkey is a secret.
+/// How much of a notification goes in the body. `devices` never does, since a pushkey is a secret.
 #[derive(Clone, Copy)]
 enum Form {
     Whole,
@@ -49,13 +49,13 @@ impl Notification {
         if let Some(document) = parser.object(&mut request.to_vec()) {
             return Self::of(document.root(), &[Form::Whole, Form::WithoutContent, Form::IdsOnly], bytes_max);
         }
-        let content = salvage::find_content(request).ok_or_else(not_json)?;
-        request[content].fill(b' ');
+        let range = content::find_content(request).ok_or_else(not_json)?;
+        request[range].fill(b' ');
         let document = parser.object(request).ok_or_else(not_json)?;
         Self::of(document.root(), &[Form::WithoutContent, Form::IdsOnly], bytes_max)
     }
 
-    /// The body takes the first of `forms` that fits.
+    /// Builds the body in the first of `forms` that fits in `bytes_max`.
     fn of(root: Value, forms: &[Form], bytes_max: usize) -> Result<Self, Response> {
         let notification = root.get("notification");
         let pushkeys = pushkeys(notification.get("devices"))?;

@@ -32,7 +32,7 @@ struct Delivery {
     expires_at: Timestamp,
     remaining: std::vec::IntoIter<String>,
     rejected: Vec<(String, Rejection)>,
-    /// The status and cause of the first failure that may pass.
+    /// The status and cause of the first temporary failure.
     retry: Option<(Status, &'static str)>,
 }
 
@@ -54,7 +54,7 @@ impl Rejection {
 }
 
 impl Pending {
-    /// Whether a write may still follow, or it holds more than one pushkey.
+    /// Whether a write may still follow, or the request holds more than one pushkey in memory.
     pub fn holds_pipeline(&self) -> bool {
         self.delivery.remaining.len() + self.delivery.rejected.len() > 0
     }
@@ -79,12 +79,14 @@ pub fn resume(site: &Site, Pending { pushkey, mut delivery }: Pending, reply: Re
     match reply {
         Ok(_) => {}
         Err(Refusal::Unknown) => delivery.reject(site, pushkey, Rejection::Gone),
-        // To go on would add to the work of a store that is in trouble.
+        // Going on would add to the load on a store that is failing or overloaded.
         Err(refusal) if refusal.is_of_store() => {
             return Handling::Respond(try_later(status_of(refusal), refusal.cause()));
         }
         // One full mailbox must not keep the notification from the devices after it.
-        Err(refusal) => _ = delivery.retry.get_or_insert((status_of(refusal), refusal.cause())),
+        Err(refusal) => {
+            delivery.retry.get_or_insert((status_of(refusal), refusal.cause()));
+        }
     }
     delivery.advance(site)
 }

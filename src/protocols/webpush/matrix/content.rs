@@ -8,7 +8,7 @@ use std::ops::Range;
 /// The notification's members are inside the request's braces and its own.
 const MEMBER_DEPTH: usize = 2;
 
-/// What is between the braces of `content`. Only strings and brackets are followed: the parser checks the rest.
+/// The range between the braces of `content`. Only strings and brackets are tracked here: the parser checks the rest.
 pub fn find_content(request: &[u8]) -> Option<Range<usize>> {
     let (mut at, mut depth, mut last_string, mut start) = (0, 0usize, &[][..], None);
     while let Some(&byte) = request.get(at) {
