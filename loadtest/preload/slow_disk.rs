@@ -67,14 +67,18 @@ fn delay(nanoseconds: &AtomicU64) {
 }
 
 fn before_read(fd: c_int) {
-    if let Some(control) = CONTROL.filter(|_| is_on_disk(fd)) {
+    if let Some(control) = *CONTROL
+        && is_on_disk(fd)
+    {
         control.reads.fetch_add(1, Relaxed);
         delay(&control.read_nanoseconds);
     }
 }
 
 fn before_sync(fd: c_int) {
-    if let Some(control) = CONTROL.filter(|_| is_on_disk(fd)) {
+    if let Some(control) = *CONTROL
+        && is_on_disk(fd)
+    {
         control.syncs.fetch_add(1, Relaxed);
         delay(&control.sync_nanoseconds);
     }

@@ -1,5 +1,7 @@
 //! Keeps a run from using up the host's memory.
 
+use anyhow::{Result, anyhow, bail};
+
 use crate::host;
 use crate::options::Setup;
 use crate::report::Value;
@@ -7,13 +9,13 @@ use crate::report::Value;
 /// What a run leaves for everything else.
 const RESERVE_BYTES: u64 = 2 << 30;
 
-/// For one end of a connection: its socket, file and port, and the waiting on it.
+/// Estimates for one connection. The kernel's is for one end: its socket, file, port and epoll or ring entry.
 const KERNEL_BYTES: u64 = 4_600;
 const WORKER_BYTES: u64 = 300;
 const SERVER_BYTES: u64 = 200;
 const WORKER_TLS_BYTES: u64 = 500;
 const SERVER_TLS_BYTES: u64 = 300;
-/// With `tls.compact` off, or in a server other than the built-in one, which may be of any release.
+/// A whole rustls session: with `tls.compact` off, or in a `--server` or `--target`, which may be of any release.
 const SERVER_RUSTLS_BYTES: u64 = 4_400;
 
 const EACH_WORKER_BYTES: u64 = 4 << 20;
@@ -26,14 +28,14 @@ pub struct Budget {
 
 impl Budget {
     /// Refuses a run that would not leave the reserve free.
-    pub fn admit(setup: &Setup, workers: u32) -> Result<Self, String> {
+    pub fn admit(setup: &Setup, workers: u32) -> Result<Self> {
         let (needed, available) = (estimate(setup, workers), host::available_bytes(0));
         let spare = available.saturating_sub(RESERVE_BYTES);
         if needed <= spare {
             return Ok(Self { reclaimable_bytes: host::reclaimable_slab_bytes() });
         }
         let fitting = u128::from(setup.devices) * u128::from(spare) / u128::from(needed);
-        Err(format!(
+        Err(anyhow!(
             "{} devices need about {} of memory, and {} can be had while leaving 2 GiB free; use at most about \
          {fitting} --devices",
             setup.devices,
@@ -42,13 +44,13 @@ impl Budget {
         ))
     }
 
-    /// Stops a run that has reached the reserve all the same.
-    pub fn check(&self) -> Result<(), String> {
+    /// Fails if free memory has fallen below the reserve, despite the estimate.
+    pub fn check(&self) -> Result<()> {
         // The kernel counts a socket's inode as available, though it cannot be freed while the socket is open.
         // That is gigabytes with millions of devices.
         let pinned = host::reclaimable_slab_bytes().saturating_sub(self.reclaimable_bytes);
         if host::available_bytes(pinned) < RESERVE_BYTES {
-            return Err("stopped with under 2 GiB of memory free; use fewer --devices".into());
+            bail!("stopped with under 2 GiB of memory free; use fewer --devices");
         }
         Ok(())
     }

@@ -13,7 +13,7 @@ use std::time::Duration;
 const LIBRARY: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/slow_disk.so"));
 const LIBRARY_FILE: &str = "slow-disk.so";
 
-/// It holds the library's `Control`: the three delays, then the two counts, each a native `u64`.
+/// This file holds the library's `Control`: the three delays, then the two counts, each a native `u64`.
 const CONTROL_FILE: &str = "slow-disk.control";
 const READS_OFFSET: u64 = 24;
 const SYNCS_OFFSET: u64 = 32;
@@ -53,7 +53,7 @@ impl SlowDisk {
             let why = "LD_PRELOAD cannot name a path with a space or a colon";
             return Err(io::Error::new(io::ErrorKind::InvalidInput, why));
         }
-        // Writing over the files of another would crash a process that has them mapped.
+        // Writing over another `SlowDisk`'s files would crash a process that has them mapped.
         let control = File::create_new(folder.join(CONTROL_FILE))?;
         control.set_len(CONTROL_BYTES)?;
         fs::write(folder.join(LIBRARY_FILE), LIBRARY)?;

@@ -1,4 +1,4 @@
-//! What this host is, and what it has to spare.
+//! Reads this host's hardware, free memory and limits from `/proc` and `/sys`.
 
 use std::fs;
 use std::path::Path;

@@ -1,19 +1,21 @@
 //! rouse's load tester. `docs/load-testing.md` is its manual.
 //!
-//! A scenario directs a `Run`, which starts or finds a server, watches it through `/proc`, and gives orders
-//! to worker processes. Those play the devices and their senders.
+//! A scenario directs a `Run`, which starts or finds a server, measures it through `/proc`, and sends commands
+//! to worker processes. The workers simulate the devices and their senders.
 
 // What a run and its workers share.
 mod clock;
-mod orders;
+mod control;
 mod sources;
 mod tally;
+mod wake_network;
 
 mod worker;
 
 // A run's parts.
 mod api;
 mod budget;
+mod child;
 mod consumer;
 mod enrolment;
 mod host;
@@ -26,7 +28,6 @@ mod redis;
 mod report;
 mod server;
 mod storage;
-mod tether;
 
 mod run;
 
@@ -35,12 +36,13 @@ mod scenarios;
 use std::ffi::CStr;
 use std::process::ExitCode;
 
+use anyhow::{Result, anyhow};
 use clap::Parser;
 
 use crate::options::Output;
 use crate::scenarios::Scenario;
 
-/// The server's own, since this program can be the server.
+/// The allocator that the server uses, since this program can run as the server.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
@@ -60,31 +62,34 @@ struct Arguments {
 fn main() -> ExitCode {
     // A run starts this same program under other names, so that it needs no second file.
     match std::env::args_os().next().unwrap_or_default().to_str() {
-        Some(server::NAME) => play(c"rouse", rouse::main),
-        Some(worker::NAME) => play(c"loadtest-worker", worker::main),
-        Some(tether::NAME) => conclude(Err(tether::main())),
-        _ => conclude(test(&Arguments::parse())),
+        Some(server::NAME) => run_as(c"rouse", rouse::main),
+        Some(worker::NAME) => run_as(c"loadtest-worker", worker::main),
+        Some(child::NAME) => exit_code(Err(child::main())),
+        _ => exit_code(run_scenario(&Arguments::parse())),
     }
 }
 
 /// Without a name of its own, `top` and `perf` would list each part as "exe".
-fn play(name: &CStr, part: fn() -> ExitCode) -> ExitCode {
+fn run_as(name: &CStr, part: fn() -> ExitCode) -> ExitCode {
     _ = rustix::thread::set_name(name);
     part()
 }
 
-fn test(Arguments { scenario, output }: &Arguments) -> Result<(), String> {
-    if let Some(misuse) = scenario.misuse() {
-        clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{misuse}\n")).exit();
+fn run_scenario(Arguments { scenario, output }: &Arguments) -> Result<()> {
+    if let Some(usage_error) = scenario.usage_error() {
+        clap::Error::raw(clap::error::ErrorKind::ArgumentConflict, format!("{usage_error}\n")).exit();
     }
     output.check()?;
-    let report = scenario.perform()?;
+    let report = scenario.execute()?;
     report.publish(output)?;
-    report.failure.map_or(Ok(()), Err)
+    match report.failure {
+        Some(failure) => Err(anyhow!(failure)),
+        None => Ok(()),
+    }
 }
 
-fn conclude(outcome: Result<(), String>) -> ExitCode {
+fn exit_code(outcome: Result<()>) -> ExitCode {
     let Err(error) = outcome else { return ExitCode::SUCCESS };
-    eprintln!("rouse-loadtest: {}", report::printable(&error));
+    eprintln!("rouse-loadtest: {}", report::printable(&error.to_string()));
     ExitCode::FAILURE
 }

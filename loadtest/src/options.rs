@@ -6,13 +6,15 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow};
 use clap::{Args, Parser, value_parser};
 use ipnet::IpNet;
 use url::{Host, Url};
 
-use crate::orders::Dialect;
+use crate::control::{Dialect, GcmNames};
+use crate::wake_network::WakeNetwork;
 
-/// With as much again for `--offset`, device numbers stay clear of the one that means everyone.
+/// The most for `--devices`, and for `--offset`. Their sum stays below `u32::MAX`, which marks a broadcast.
 pub const DEVICES_MAX: i64 = 1_000_000_000;
 
 const TIME_MAX: Duration = Duration::from_secs(86_400);
@@ -106,7 +108,11 @@ pub struct Setup {
     pub tls_devices_min: Option<u32>,
     /// The shared key of a fleet, with which devices that are not named enrol.
     #[arg(skip)]
-    pub enrolment_key: Option<&'static str>,
+    pub enrolment_key: Option<String>,
+    #[arg(skip)]
+    pub gcm: GcmNames,
+    #[arg(skip)]
+    pub wake_network: WakeNetwork,
     /// Variables for its own server.
     #[arg(skip)]
     pub environment: Vec<(&'static str, OsString)>,
@@ -127,7 +133,7 @@ impl Setup {
     }
 
     pub fn uses_tls(&self) -> bool {
-        self.target.as_ref().map_or(self.tls, |url| ["https", "wss"].contains(&url.scheme()))
+        self.target.as_ref().map_or(self.tls, is_tls)
     }
 
     pub fn is_on_loopback(&self) -> bool {
@@ -148,7 +154,7 @@ impl Default for Setup {
 
 #[derive(Args, Clone, Copy)]
 #[command(next_help_heading = "Messages")]
-pub struct Mail {
+pub struct MessageOptions {
     /// The size of each message
     #[arg(long, value_name = "BYTES", default_value_t = Self::default().payload)]
     #[arg(value_parser = value_parser!(u16).range(24..))]
@@ -158,7 +164,7 @@ pub struct Mail {
     pub ack_delay: Duration,
 }
 
-impl Default for Mail {
+impl Default for MessageOptions {
     fn default() -> Self {
         Self { payload: 256, ack_delay: Duration::from_millis(50) }
     }
@@ -179,37 +185,41 @@ pub struct Output {
 }
 
 impl Output {
-    /// Finds out before a long run that its report could not be written.
-    pub fn check(&self) -> Result<(), String> {
+    /// Checks that the report's files can be written, so that a long run does not fail at its end.
+    pub fn check(&self) -> Result<()> {
         if let Some(folder) = &self.plots {
             fs::create_dir_all(folder).map_err(|error| {
-                format!("cannot make {}: {error}; give --plots another", folder.display())
+                anyhow!("cannot make {}: {error}; give --plots another", folder.display())
             })?;
         }
         if let Some(file) = &self.html {
             (fs::File::options().create(true).append(true).open(file))
-                .map_err(|error| format!("cannot write {}: {error}; give --html another", file.display()))?;
+                .map_err(|error| anyhow!("cannot write {}: {error}; give --html another", file.display()))?;
         }
         Ok(())
     }
 }
 
+pub fn is_tls(url: &Url) -> bool {
+    ["https", "wss"].contains(&url.scheme())
+}
+
 /// Reads a time as the server's settings do: with a unit, or in seconds.
-pub fn time(text: &str) -> Result<Duration, &'static str> {
+pub fn time(text: &str) -> Result<Duration> {
     let time = text.parse().map(Duration::from_secs).or_else(|_| humantime::parse_duration(text));
-    time.ok().filter(|time| *time <= TIME_MAX).ok_or("write a time of up to a day, like 50ms, 10s or 2m")
+    time.ok().filter(|time| *time <= TIME_MAX).context("write a time of up to a day, like 50ms, 10s or 2m")
 }
 
-pub fn fraction(text: &str) -> Result<f64, &'static str> {
-    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).ok_or("write a number from 0 to 1")
+pub fn fraction(text: &str) -> Result<f64> {
+    text.parse().ok().filter(|share| (0.0..=1.0).contains(share)).context("write a number from 0 to 1")
 }
 
-fn range(text: &str) -> Result<IpNet, &'static str> {
+pub fn range(text: &str) -> Result<IpNet> {
     let range = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
-    range.map_err(|_| "write an address, or a range like 10.1.0.0/24")
+    range.ok().context("write an address, or a range like 10.1.0.0/24")
 }
 
-fn url(text: &str) -> Result<Url, &'static str> {
+pub fn url(text: &str) -> Result<Url> {
     let url = Url::parse(text).ok().filter(|url| ["http", "https", "ws", "wss"].contains(&url.scheme()));
-    url.ok_or("write a URL like http://127.0.0.1:8080")
+    url.context("write a URL like http://127.0.0.1:8080")
 }

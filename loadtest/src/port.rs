@@ -4,6 +4,7 @@ use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::sync::{Mutex, PoisonError};
 
+use anyhow::{Result, anyhow};
 use socket2::{Domain, Socket, Type};
 
 /// Kept until the run ends, since clients go on dialling a server that has been killed.
@@ -13,8 +14,8 @@ static RESERVED: Mutex<Vec<Socket>> = Mutex::new(Vec::new());
 ///
 /// Linux gives a port that any socket is bound to neither to a bind to port 0 nor to an outgoing connection. The server
 /// can still listen on it, since both sockets have `SO_REUSEADDR` and this one does not listen.
-pub fn reserve() -> Result<SocketAddr, String> {
-    let (socket, address) = bind().map_err(|error| format!("cannot find a free port: {error}; free some"))?;
+pub fn reserve() -> Result<SocketAddr> {
+    let (socket, address) = bind().map_err(|error| anyhow!("cannot find a free port: {error}; free some"))?;
     RESERVED.lock().unwrap_or_else(PoisonError::into_inner).push(socket);
     Ok(address)
 }

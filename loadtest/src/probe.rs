@@ -4,6 +4,8 @@ use std::fs;
 use std::ops::Sub;
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
+
 use crate::host::{kibibytes, read};
 
 /// Fields of `/proc/<pid>/stat`, counted from the one after the name.
@@ -41,9 +43,9 @@ pub struct Probe {
 }
 
 impl Probe {
-    pub fn attach(pid: u32) -> Result<Self, String> {
+    pub fn attach(pid: u32) -> Result<Self> {
         fs::read(format!("/proc/{pid}/smaps_rollup")).map_err(|error| {
-            format!("cannot measure process {pid}: {error}; name a running process of this user")
+            anyhow!("cannot measure process {pid}: {error}; name a running process of this user")
         })?;
         let mut probe = Self { processes: vec![pid], servers: 1 };
         probe.find_descendants();
@@ -51,7 +53,7 @@ impl Probe {
     }
 
     /// Counts another node of the same cluster too.
-    pub fn and(mut self, pid: u32) -> Self {
+    pub fn with_node(mut self, pid: u32) -> Self {
         self.processes.insert(0, pid);
         self.servers += 1;
         self
@@ -70,7 +72,7 @@ impl Probe {
         }
     }
 
-    /// Exact, and all of it: heap, stacks, rings, and the code that has run. It walks the page tables.
+    /// All resident memory, exactly: heap, stacks, rings, and the code that has run. Reading it walks the page tables.
     pub fn resident_bytes(&self) -> u64 {
         self.sum("smaps_rollup", "Rss:")
     }
@@ -85,12 +87,14 @@ impl Probe {
         self.sum("status", "VmHWM:")
     }
 
-    /// Lowers that mark to what is resident now. Where the kernel refuses, the mark stays too high.
+    /// Lowers the high-water mark to what is resident now. Where the kernel refuses, the mark stays too high.
     pub fn reset_high_water(&self) {
-        self.processes.iter().for_each(|pid| _ = fs::write(format!("/proc/{pid}/clear_refs"), "5"));
+        for pid in &self.processes {
+            _ = fs::write(format!("/proc/{pid}/clear_refs"), "5");
+        }
     }
 
-    /// A process's own figures include threads that have exited, and io_uring's workers.
+    /// The CPU time so far, including that of threads that have exited, and io_uring's workers.
     pub fn cpu(&self) -> Cpu {
         let tick = Duration::from_secs(1) / rustix::param::clock_ticks_per_second() as u32;
         let ticks = self.processes.iter().map(|pid| statistics(*pid, [USER_TICKS, SYSTEM_TICKS]));
@@ -100,7 +104,7 @@ impl Probe {
         })
     }
 
-    /// Of the running threads that have this name.
+    /// The CPU time of the running threads that have this name.
     pub fn cpu_of_threads(&self, name: &str) -> Duration {
         let tasks = self.processes.iter().flat_map(|pid| fs::read_dir(format!("/proc/{pid}/task"))).flatten();
         let named =
@@ -110,12 +114,12 @@ impl Probe {
         Duration::from_secs_f64(ticks as f64 / rustix::param::clock_ticks_per_second() as f64)
     }
 
-    /// What it has sent, or will cause to be sent, to the disk.
+    /// The bytes that the server has sent, or will cause to be sent, to the disk.
     pub fn written_bytes(&self) -> u64 {
         self.sum_io("write_bytes: ")
     }
 
-    /// What its calls to `read` and `pread` have returned, whether from the disk or from the kernel's cache.
+    /// The bytes that the server's calls to `read` and `pread` have returned, from the disk or the kernel's cache.
     pub fn read_bytes(&self) -> u64 {
         self.sum_io("rchar: ")
     }

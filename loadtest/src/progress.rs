@@ -53,6 +53,8 @@ impl Progress {
 
 impl Drop for Progress {
     fn drop(&mut self) {
-        self.live.iter().for_each(ProgressBar::finish_and_clear);
+        if let Some(bar) = &self.live {
+            bar.finish_and_clear();
+        }
     }
 }

@@ -4,6 +4,7 @@
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
+use anyhow::{Result, bail};
 use ipnet::IpNet;
 use serde::{Deserialize, Serialize};
 
@@ -20,7 +21,7 @@ pub struct Sources(Vec<IpAddr>);
 impl Sources {
     /// With no ranges, a server on IPv4 loopback is reached from many loopback addresses, and any other from
     /// whichever address the kernel picks.
-    pub fn choose(ranges: &[IpNet], server: IpAddr, devices: u32) -> Result<Option<Self>, String> {
+    pub fn choose(ranges: &[IpNet], server: IpAddr, devices: u32) -> Result<Option<Self>> {
         let addresses: Vec<_> = match ranges {
             [] if server.is_ipv4() && server.is_loopback() => {
                 let first = Ipv4Addr::new(127, 1, 0, 1).to_bits();
@@ -30,13 +31,11 @@ impl Sources {
             _ => ranges.iter().flat_map(IpNet::hosts).take(ADDRESSES_MAX).collect(),
         };
         if let Some(odd) = addresses.iter().find(|address| address.is_ipv4() != server.is_ipv4()) {
-            return Err(format!(
-                "{odd} cannot reach {server}; give --source addresses of the server's family"
-            ));
+            bail!("{odd} cannot reach {server}; give --source addresses of the server's family");
         }
         let needed = u64::from(devices).div_ceil(PORTS);
         if needed > addresses.len() as u64 {
-            return Err(format!("{devices} devices need {needed} source addresses; give more with --source"));
+            bail!("{devices} devices need {needed} source addresses; give more with --source");
         }
         Ok(Some(Self(addresses)))
     }

@@ -1,5 +1,7 @@
 //! The flags that put a scenario's server on Redis.
 
+use anyhow::Result;
+
 use crate::options::Setup;
 use crate::redis::{Redis, Topology, make_secret};
 use crate::run;
@@ -24,13 +26,13 @@ pub struct Storage {
 }
 
 impl Storage {
-    pub fn misuse(&self) -> Option<&'static str> {
+    pub fn usage_error(&self) -> Option<&'static str> {
         (self.nodes > 1 && self.store != Store::Redis)
             .then_some("nodes need a store to share; give --store redis")
     }
 
     /// Starts Redis if it is wanted, and has `setup` use it. It ends when it is dropped.
-    pub fn install(&self, setup: &mut Setup) -> Result<Option<Redis>, String> {
+    pub fn install(&self, setup: &mut Setup) -> Result<Option<Redis>> {
         if self.store == Store::Embedded {
             return Ok(None);
         }

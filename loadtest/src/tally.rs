@@ -31,13 +31,13 @@ pub enum Count {
     Forbidden,
     /// Accepted, and still missing when a run was cut short.
     Outstanding,
-    /// All that were heard, whether or not they woke a device.
+    /// All wake-up datagrams that arrived, whether or not they woke a device.
     Datagrams,
     Wakeups,
     /// One-shot requests that were begun on time. Each ends as one of the next four.
     Offered,
     Served,
-    /// With 503, or close 1013.
+    /// One-shot requests that were refused with 503, or close 1013.
     Shed,
     TimedOut,
     Failed,
@@ -64,7 +64,9 @@ impl IndexMut<Count> for Counts {
 
 impl AddAssign for Counts {
     fn add_assign(&mut self, other: Self) {
-        self.0.iter_mut().zip(other.0).for_each(|(sum, count)| *sum += count);
+        for (sum, count) in self.0.iter_mut().zip(other.0) {
+            *sum += count;
+        }
     }
 }
 
@@ -76,50 +78,59 @@ impl Sub for Counts {
     }
 }
 
-/// What is waited for.
+/// What a latency is the wait for.
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize)]
-pub enum Wait {
+pub enum LatencyKind {
     SignIn,
     Pong,
     Acceptance,
     Delivery,
+    /// A delivery to a device that [`crate::control::Command::Sleep`] has chosen.
+    DeliveryToSleeper,
     Wakeup,
     /// A one-shot request that was served in time.
     Service,
 }
 
-impl Wait {
-    pub const ALL: [Self; 6] =
-        [Self::SignIn, Self::Pong, Self::Acceptance, Self::Delivery, Self::Wakeup, Self::Service];
+impl LatencyKind {
+    pub const ALL: [Self; 7] = [
+        Self::SignIn,
+        Self::Pong,
+        Self::Acceptance,
+        Self::Delivery,
+        Self::DeliveryToSleeper,
+        Self::Wakeup,
+        Self::Service,
+    ];
 }
 
-/// A histogram of microseconds for each [`Wait`], made when first needed.
+/// A histogram of microseconds for each [`LatencyKind`], made when first needed.
 #[derive(Default)]
-pub struct Latencies([Option<Histogram<u32>>; Wait::ALL.len()]);
+pub struct Latencies([Option<Histogram<u32>>; LatencyKind::ALL.len()]);
 
-/// So many waits of one kind took so many microseconds.
-pub type Bucket = (Wait, u64, u32);
+/// One bucket of a histogram: the kind of latency, its microseconds, and how often it occurred.
+pub type Bucket = (LatencyKind, u64, u32);
 
 impl Latencies {
     const MICROSECONDS_MAX: u64 = 3_600_000_000;
 
-    pub fn record(&mut self, wait: Wait, time: Duration) {
-        self.add((wait, time.as_micros() as u64, 1));
+    pub fn record(&mut self, kind: LatencyKind, time: Duration) {
+        self.add((kind, time.as_micros() as u64, 1));
     }
 
-    pub fn add(&mut self, (wait, microseconds, count): Bucket) {
+    pub fn add(&mut self, (kind, microseconds, count): Bucket) {
         let new = || Histogram::new_with_max(Self::MICROSECONDS_MAX, 3).expect("the bounds are constants");
-        self.0[wait as usize].get_or_insert_with(new).saturating_record_n(microseconds, count);
+        self.0[kind as usize].get_or_insert_with(new).saturating_record_n(microseconds, count);
     }
 
-    pub fn of(&self, wait: Wait) -> Option<&Histogram<u32>> {
-        self.0[wait as usize].as_ref()
+    pub fn of(&self, kind: LatencyKind) -> Option<&Histogram<u32>> {
+        self.0[kind as usize].as_ref()
     }
 
     pub fn into_buckets(self) -> Vec<Bucket> {
-        let recorded = Wait::ALL.into_iter().filter_map(|wait| Some((wait, self.of(wait)?)));
-        let buckets = recorded.flat_map(|(wait, histogram)| {
-            histogram.iter_recorded().map(move |step| (wait, step.value_iterated_to(), step.count_at_value()))
+        let recorded = LatencyKind::ALL.into_iter().filter_map(|kind| Some((kind, self.of(kind)?)));
+        let buckets = recorded.flat_map(|(kind, histogram)| {
+            histogram.iter_recorded().map(move |step| (kind, step.value_iterated_to(), step.count_at_value()))
         });
         buckets.collect()
     }
@@ -139,12 +150,26 @@ impl Refusals {
     }
 }
 
-/// One worker's books.
+/// A refusal of a device that is due to the server's settings, so that trying again will not help.
+#[derive(Clone, Deserialize, Serialize)]
+pub enum Rejection {
+    /// Its socket was closed with 4403.
+    SignIn { reason: String },
+    /// Its GCM `register` got a 4xx status.
+    Registration { status: u16, error: String },
+    /// Its frame for a service of the channel got `NACK`.
+    Service { name: String },
+}
+
+/// All that one worker has counted and timed.
 #[derive(Default)]
 pub struct Tally {
     pub counts: Counts,
     pub latencies: Latencies,
     pub refusals: Refusals,
     /// The latest thing to go wrong, kept to explain a run that stalls.
-    pub trouble: Option<String>,
+    pub last_error: Option<String>,
+    pub rejection: Option<Rejection>,
+    /// Whether the server has forbidden a device to follow the topic by itself.
+    pub is_topic_forbidden: bool,
 }

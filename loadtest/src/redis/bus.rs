@@ -9,7 +9,7 @@ use std::thread;
 /// No member has this port.
 const NOBODY: u16 = 0;
 
-/// Members are named by their client ports. Its threads end with the process.
+/// The relays of all members, which are named by their client ports. The relays' threads end with the process.
 #[derive(Clone, Default)]
 pub struct Bus {
     isolated: Arc<AtomicU16>,
@@ -24,7 +24,7 @@ impl Bus {
         Ok(port)
     }
 
-    /// The same, for a member that announces the port of `listener`.
+    /// Relays connections from `listener`, whose port `member` announces, to its real `bus_port`.
     pub fn relay_from(&self, listener: TcpListener, member: u16, bus_port: u16) {
         let bus = self.clone();
         thread::spawn(move || {

@@ -11,13 +11,14 @@ use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
 use tempfile::TempDir;
 
 use self::bus::Bus;
-use self::member::{Member, Pause};
+use self::member::{Member, Sleep};
 pub use self::throttle::Throttle;
 use crate::port;
-use crate::server::unwritable;
+use crate::server::write_error;
 
 const MASTERS: usize = 3;
 const SLOTS: usize = 16_384;
@@ -29,10 +30,10 @@ const CLUSTER_SETTINGS: &str = "cluster-enabled yes\ncluster-node-timeout 2000\n
 pub enum Topology {
     Single,
     Masters,
-    /// Each serves its own slots even while another is away.
+    /// Masters that each serve their own slots even while another is away.
     IndependentMasters,
     MastersWithReplicas,
-    /// The same, with the cluster's bus passing through this process, which can cut it.
+    /// Masters with replicas, whose cluster bus passes through this process, which can cut it.
     RelayedMastersWithReplicas,
     Sentinels,
 }
@@ -49,8 +50,8 @@ pub struct Redis {
 }
 
 impl Redis {
-    pub fn start(topology: Topology, data_dir: &Path) -> Result<Self, String> {
-        let folder = TempDir::with_prefix_in("rouse-loadtest-", data_dir).map_err(unwritable)?;
+    pub fn start(topology: Topology, data_dir: &Path) -> Result<Self> {
+        let folder = TempDir::with_prefix_in("rouse-loadtest-", data_dir).map_err(write_error)?;
         let mut redis = Self {
             members: Vec::new(),
             sentinels: Vec::new(),
@@ -58,41 +59,43 @@ impl Redis {
             moved: HashMap::new(),
             folder,
         };
-        let pause: Pause = &mut |time| {
+        let sleep: Sleep = &mut |time| {
             std::thread::sleep(time);
             Ok(())
         };
         match topology {
-            Topology::Single => redis.add("", pause)?,
+            Topology::Single => redis.add("", sleep)?,
             Topology::Masters | Topology::IndependentMasters => {
-                redis.form_cluster(MASTERS, topology, pause)?
+                redis.form_cluster(MASTERS, topology, sleep)?
             }
             Topology::MastersWithReplicas | Topology::RelayedMastersWithReplicas => {
-                redis.form_cluster(2 * MASTERS, topology, pause)?;
+                redis.form_cluster(2 * MASTERS, topology, sleep)?;
             }
-            Topology::Sentinels => redis.form_group(pause)?,
+            Topology::Sentinels => redis.form_group(sleep)?,
         }
         Ok(redis)
     }
 
-    fn add(&mut self, settings: &str, pause: Pause) -> Result<(), String> {
-        self.add_on(port::reserve()?.port(), settings, pause)
+    fn add(&mut self, settings: &str, sleep: Sleep) -> Result<()> {
+        self.add_on(port::reserve()?.port(), settings, sleep)
     }
 
-    fn add_on(&mut self, port: u16, settings: &str, pause: Pause) -> Result<(), String> {
+    fn add_on(&mut self, port: u16, settings: &str, sleep: Sleep) -> Result<()> {
         let folder = self.folder.path().join(self.members.len().to_string());
         let mut member = Member::start(folder, port, settings)?;
-        member.until("ping", "PONG", pause).map(|()| self.members.push(member))
+        member.until("ping", "PONG", sleep)?;
+        self.members.push(member);
+        Ok(())
     }
 
-    fn form_cluster(&mut self, size: usize, topology: Topology, pause: Pause) -> Result<(), String> {
+    fn form_cluster(&mut self, size: usize, topology: Topology, sleep: Sleep) -> Result<()> {
         let coverage = if topology == Topology::IndependentMasters { "no" } else { "yes" };
         for index in 0..size {
             let (port, bus) = (port::reserve()?.port(), port::reserve()?.port());
             let announced = if topology == Topology::RelayedMastersWithReplicas {
                 self.bus
                     .relay(port, bus)
-                    .map_err(|error| format!("cannot find a free port: {error}; free some"))?
+                    .map_err(|error| anyhow!("cannot find a free port: {error}; free some"))?
             } else {
                 bus
             };
@@ -100,24 +103,26 @@ impl Redis {
                 "{CLUSTER_SETTINGS}cluster-require-full-coverage {coverage}\ncluster-port {bus}\n\
                  cluster-announce-bus-port {announced}\n"
             );
-            self.add_on(port, &settings, pause)?;
+            self.add_on(port, &settings, sleep)?;
             let (member, earlier) = (&self.members[index], &self.members[..index]);
-            member.ask(&format!("cluster set-config-epoch {}", index + 1))?;
+            member.query(&format!("cluster set-config-epoch {}", index + 1))?;
             if index < MASTERS {
                 let (first, last) = (first_slot(index), first_slot(index + 1) - 1);
-                member.ask(&format!("cluster addslotsrange {first} {last}"))?;
+                member.query(&format!("cluster addslotsrange {first} {last}"))?;
             }
             // Gossip would introduce them too, but takes seconds.
             for other in earlier {
-                other.ask(&format!("cluster meet 127.0.0.1 {port} {announced}"))?;
+                other.query(&format!("cluster meet 127.0.0.1 {port} {announced}"))?;
             }
         }
-        (MASTERS..size).try_for_each(|replica| self.attach(replica, replica - MASTERS, pause))?;
-        self.until_serving(pause)
+        for replica in MASTERS..size {
+            self.attach(replica, replica - MASTERS, sleep)?;
+        }
+        self.until_serving(sleep)
     }
 
-    fn until_serving(&mut self, pause: Pause) -> Result<(), String> {
-        self.members.iter_mut().try_for_each(|member| member.until("cluster info", "cluster_state:ok", pause))
+    fn until_serving(&mut self, sleep: Sleep) -> Result<()> {
+        self.members.iter_mut().try_for_each(|member| member.until("cluster info", "cluster_state:ok", sleep))
     }
 
     /// The value of `store`.
@@ -131,42 +136,42 @@ impl Redis {
         format!("redis{}://{}", if self.members.len() > 1 { "+cluster" } else { "" }, list(&self.members))
     }
 
-    /// A way to its first member that can be slowed.
-    pub fn throttle(&self) -> Result<Throttle, String> {
+    /// Starts a relay to the first member, whose bandwidth can be limited.
+    pub fn throttle(&self) -> Result<Throttle> {
         Throttle::before(self.members[0].port)
-            .map_err(|error| format!("cannot find a free port: {error}; free some"))
+            .map_err(|error| anyhow!("cannot find a free port: {error}; free some"))
     }
 
-    pub fn used_bytes(&self) -> Result<f64, String> {
+    pub fn used_bytes(&self) -> Result<f64> {
         self.members.iter().map(|member| member.sum("info memory", &["used_memory"])).sum()
     }
 
-    /// With that of the children that have rewritten its files.
-    pub fn cpu(&self) -> Result<Duration, String> {
+    /// The CPU time of all members, with that of the child processes that have rewritten their files.
+    pub fn cpu(&self) -> Result<Duration> {
         let names = ["used_cpu_user", "used_cpu_sys", "used_cpu_user_children", "used_cpu_sys_children"];
         self.members.iter().map(|member| member.sum("info cpu", &names).map(Duration::from_secs_f64)).sum()
     }
 
     /// Kills the first member without warning, and starts it again on its files after `absence`.
-    pub fn crash(&mut self, absence: Duration, pause: Pause) -> Result<(), String> {
+    pub fn crash(&mut self, absence: Duration, sleep: Sleep) -> Result<()> {
         self.members[0].kill();
-        pause(absence)?;
-        self.members[0].restart(pause)
+        sleep(absence)?;
+        self.members[0].restart(sleep)
     }
 
     /// The slot of one of rouse's hash tags, and the master that has it.
-    fn locate(&self, bucket: u8) -> Result<(usize, usize), String> {
-        let slot = self.members[0].ask(&format!("cluster keyslot {{rouse:{bucket}}}"))?;
-        let slot = slot.parse().map_err(|_| format!("Redis gave {slot:?} as a slot; use 7.0 or later"))?;
+    fn locate(&self, bucket: u8) -> Result<(usize, usize)> {
+        let slot = self.members[0].query(&format!("cluster keyslot {{rouse:{bucket}}}"))?;
+        let slot = slot.parse().map_err(|_| anyhow!("Redis gave {slot:?} as a slot; use 7.0 or later"))?;
         let first_master = (1..MASTERS).filter(|master| first_slot(*master) <= slot).count();
         Ok((slot, self.moved.get(&slot).copied().unwrap_or(first_master)))
     }
 }
 
 /// A value for `secrets`, which a server on Redis has to be given.
-pub fn make_secret() -> Result<String, String> {
+pub fn make_secret() -> Result<String> {
     let mut secret = [0; 32];
-    aws_lc_rs::rand::fill(&mut secret).map_err(|error| format!("cannot make a secret: {error}"))?;
+    aws_lc_rs::rand::fill(&mut secret).map_err(|error| anyhow!("cannot make a secret: {error}"))?;
     Ok(hex::encode(secret))
 }
 

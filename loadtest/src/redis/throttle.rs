@@ -11,7 +11,7 @@ use crate::clock;
 /// Connections take turns in pieces of this size, so that a long pipeline does not hold up a lease's renewal.
 const PIECE_BYTES: usize = 2 << 10;
 
-/// Its threads end with the process.
+/// A handle to the relay, whose threads end with the process.
 #[derive(Clone)]
 pub struct Throttle {
     port: u16,

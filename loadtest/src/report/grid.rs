@@ -1,21 +1,20 @@
-//! The same figures for each of several steps, side by side.
+//! A grid: a table with a column for each step of a scenario, and the same figures in each column.
 
 use serde::{Serialize, Serializer};
 
-use super::tables::Table;
 use super::{Figure, Value, figures_by_key};
 
 pub struct Grid {
     pub key: &'static str,
     pub title: &'static str,
-    /// All have the same figures, in the same order.
+    /// All steps have the same figures, in the same order.
     pub steps: Vec<Step>,
 }
 
 pub struct Step {
     key: String,
-    label: String,
-    figures: Vec<Figure>,
+    pub(super) label: String,
+    pub(super) figures: Vec<Figure>,
 }
 
 impl Step {
@@ -34,18 +33,6 @@ impl Step {
             ratios.add(&figure.key, &figure.label, Value::Ratio(figure.value.number() / base.value.number()));
         }
         ratios
-    }
-}
-
-impl Grid {
-    /// A column for each step, and a row for each figure.
-    pub(super) fn table(&self) -> Table {
-        let row = |name: &str, cell: &dyn Fn(&Step) -> String| {
-            std::iter::once(name.to_owned()).chain(self.steps.iter().map(cell)).collect()
-        };
-        let figures = self.steps.iter().take(1).flat_map(|step| &step.figures).enumerate();
-        let rows = figures.map(|(at, figure)| row(&figure.label, &|step| step.figures[at].value.to_string()));
-        std::iter::once(row(self.title, &|step| step.label.clone())).chain(rows).collect()
     }
 }
 

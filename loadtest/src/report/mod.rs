@@ -1,4 +1,4 @@
-//! What a run found, and the forms in which it is given out.
+//! A run's results, and their output as tables, JSON, an HTML page and SVG plots.
 
 mod grid;
 mod html;
@@ -10,6 +10,7 @@ use std::fs;
 use std::io::Write;
 use std::path::Path;
 
+use anyhow::{Result, anyhow};
 use hdrhistogram::Histogram;
 use serde::{Serialize, Serializer};
 
@@ -113,7 +114,7 @@ struct Latency {
     p99_ms: f64,
     p999_ms: f64,
     max_ms: f64,
-    /// Milliseconds by the number of nines in the percentile.
+    /// Points to plot: the number of nines in a percentile (2 for the 99th), and its milliseconds.
     #[serde(skip)]
     curve: Vec<(f64, f64)>,
 }
@@ -177,10 +178,10 @@ impl Report {
     }
 
     pub fn add_latency(&mut self, name: &'static str, microseconds: &Histogram<u32>) {
-        const STEPS_A_NINE: f64 = 10.0;
+        const STEPS_PER_NINE: f64 = 10.0;
         let at = |quantile| microseconds.value_at_quantile(quantile) as f64 / 1e3;
-        let steps = ((microseconds.len() as f64).log10() * STEPS_A_NINE).ceil() as u32;
-        let nines = (0..=steps).map(|step| f64::from(step) / STEPS_A_NINE);
+        let steps = ((microseconds.len() as f64).log10() * STEPS_PER_NINE).ceil() as u32;
+        let nines = (0..=steps).map(|step| f64::from(step) / STEPS_PER_NINE);
         self.latency.push(Latency {
             name,
             count: microseconds.len(),
@@ -206,14 +207,14 @@ impl Report {
     }
 
     /// Takes the audit and the scenario's own outcome, and decides whether the run failed.
-    pub fn conclude(&mut self, audit: Counts, outcome: Result<(), String>) {
+    pub fn set_outcome(&mut self, audit: Counts, outcome: Result<()>) {
         self.audit = audit;
-        self.failure = outcome.err().or_else(|| broken_promise(&audit));
+        self.failure = outcome.err().map(|error| error.to_string()).or_else(|| audit_failure(&audit));
     }
 
-    pub fn publish(&self, output: &Output) -> Result<(), String> {
+    pub fn publish(&self, output: &Output) -> Result<()> {
         let text = if output.json {
-            serde_json::to_string_pretty(self).map_err(|error| format!("cannot write JSON: {error}"))? + "\n"
+            serde_json::to_string_pretty(self).map_err(|error| anyhow!("cannot write JSON: {error}"))? + "\n"
         } else {
             tables::text(self)
         };
@@ -228,29 +229,32 @@ impl Report {
                 save(&folder.join(format!("{}-{}.svg", self.scenario, plot.name)), &plot.svg)?;
             }
         }
-        printed.map_err(|error| format!("cannot print the report: {error}"))
+        printed.map_err(|error| anyhow!("cannot print the report: {error}"))
     }
 }
 
-/// A repeat breaks no promise, and neither does a refusal. But a run with only refusals has tested nothing.
-fn broken_promise(audit: &Counts) -> Option<String> {
-    match (audit[Count::Misdelivered], audit[Count::OutOfOrder]) {
-        (wrong @ 1.., _) => Some(format!(
-            "{wrong} messages reached a device that they were not sent to, or were recalled from"
-        )),
-        (_, late @ 1..) => Some(format!("{late} messages arrived out of order")),
-        _ if audit[Count::Forgotten] > 0 => {
-            Some(format!("{} pushes were to URLs that the server had forgotten", audit[Count::Forgotten]))
-        }
-        _ if audit[Count::Sent] > 0 && audit[Count::Accepted] == 0 => {
-            Some("the server accepted no message; the report's notes say why".into())
-        }
-        _ => None,
+/// Why the audit fails the run, if it does. Duplicates and refusals are allowed, but a run with only refusals has
+/// tested nothing.
+fn audit_failure(audit: &Counts) -> Option<String> {
+    let [misdelivered, late, forgotten] =
+        [Count::Misdelivered, Count::OutOfOrder, Count::Forgotten].map(|count| audit[count]);
+    if misdelivered > 0 {
+        Some(format!(
+            "{misdelivered} messages reached a device that they were not sent to, or were recalled from"
+        ))
+    } else if late > 0 {
+        Some(format!("{late} messages arrived out of order"))
+    } else if forgotten > 0 {
+        Some(format!("{forgotten} pushes were to URLs that the server had forgotten"))
+    } else if audit[Count::Sent] > 0 && audit[Count::Accepted] == 0 {
+        Some("the server accepted no message; the report's notes say why".into())
+    } else {
+        None
     }
 }
 
-fn save(file: &Path, text: &str) -> Result<(), String> {
-    fs::write(file, text).map_err(|error| format!("cannot write {}: {error}", file.display()))
+fn save(file: &Path, text: &str) -> Result<()> {
+    fs::write(file, text).map_err(|error| anyhow!("cannot write {}: {error}", file.display()))
 }
 
 /// The command, without its secrets, since reports get passed around.
@@ -297,9 +301,9 @@ mod tests {
     fn a_forgotten_subscription_fails_a_run_and_another_refusal_does_not() {
         let mut audit = Counts::default();
         (audit[Count::Sent], audit[Count::Accepted], audit[Count::Refused]) = (2, 1, 1);
-        assert_eq!(broken_promise(&audit), None);
+        assert_eq!(audit_failure(&audit), None);
         audit[Count::Forgotten] = 1;
-        assert!(broken_promise(&audit).is_some_and(|why| why.contains("forgotten")));
+        assert!(audit_failure(&audit).is_some_and(|why| why.contains("forgotten")));
     }
 
     #[test]
@@ -316,7 +320,7 @@ mod tests {
         let fails = |count| {
             let mut audit = Counts::default();
             audit[count] = 1;
-            broken_promise(&audit).is_some()
+            audit_failure(&audit).is_some()
         };
         assert_eq!(
             [Count::OutOfOrder, Count::Misdelivered, Count::Duplicated].map(fails),

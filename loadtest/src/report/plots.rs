@@ -1,7 +1,6 @@
 //! Draws a report's plots as SVG.
 
-use std::error::Error;
-
+use anyhow::{Result, anyhow};
 use plotters::coord::Shift;
 use plotters::coord::ranged1d::{DefaultFormatting, KeyPointHint};
 use plotters::coord::types::RangedCoordf64;
@@ -15,7 +14,7 @@ const TITLE_FONT: (&str, u32) = ("sans-serif", 19);
 const FONT: (&str, u32) = ("sans-serif", 15);
 const GRID: RGBColor = RGBColor(228, 231, 235);
 
-/// These stay apart for colour-blind readers.
+/// Colour-blind readers can tell these apart.
 const COLOURS: [RGBColor; 5] = [
     RGBColor(0, 114, 178),
     RGBColor(230, 159, 0),
@@ -33,19 +32,19 @@ pub struct Plot {
 }
 
 type Area<'a> = DrawingArea<SVGBackend<'a>, Shift>;
-type Drawn = Result<(), Box<dyn Error>>;
+type DrawResult = Result<()>;
 type Line = (String, Vec<(f64, f64)>);
 
 #[derive(Clone, Copy, PartialEq)]
-enum Across {
+enum XUnit {
     Seconds,
     /// 1 is the 90th percentile, 2 the 99th.
     Nines,
-    /// Of what the server can do.
+    /// Multiples of the rate that the server can sustain.
     Multiples,
 }
 
-pub fn draw(report: &Report) -> Result<Vec<Plot>, String> {
+pub fn draw(report: &Report) -> Result<Vec<Plot>> {
     let over_time = |name: &str, value: &dyn Fn(&Sample) -> Option<f64>| {
         let samples = report.timeline.iter().step_by(report.timeline.len().div_ceil(POINTS_MAX).max(1));
         (name.to_owned(), samples.filter_map(|sample| Some((sample.seconds, value(sample)?))).collect())
@@ -62,18 +61,18 @@ pub fn draw(report: &Report) -> Result<Vec<Plot>, String> {
     let mut plots = Vec::new();
     for curve in &report.curves {
         let lines = [(String::new(), [&[(0.0, 0.0)], &curve.points[..]].concat())];
-        plots.push(render(curve.name, |area| draw_lines(area, curve.title, Across::Multiples, &lines))?);
+        plots.push(render(curve.name, |area| draw_lines(area, curve.title, XUnit::Multiples, &lines))?);
     }
-    for (name, title, across, mut lines) in [
-        ("memory", "Server's resident memory, MB", Across::Seconds, vec![memory]),
-        ("devices", "Devices signed in", Across::Seconds, vec![devices]),
-        ("rate", "Operations a second", Across::Seconds, rates.collect()),
-        ("cpu", "Server's CPU, % of a core", Across::Seconds, vec![cpu]),
-        ("latency", "Latency by percentile, ms", Across::Nines, latencies.collect()),
+    for (name, title, unit, mut lines) in [
+        ("memory", "Server's resident memory, MB", XUnit::Seconds, vec![memory]),
+        ("devices", "Devices signed in", XUnit::Seconds, vec![devices]),
+        ("rate", "Operations a second", XUnit::Seconds, rates.collect()),
+        ("cpu", "Server's CPU, % of a core", XUnit::Seconds, vec![cpu]),
+        ("latency", "Latency by percentile, ms", XUnit::Nines, latencies.collect()),
     ] {
         lines.retain(|(_, points): &Line| points.iter().any(|(_, y)| *y > 0.0));
         if !lines.is_empty() {
-            plots.push(render(name, |area| draw_lines(area, title, across, &lines))?);
+            plots.push(render(name, |area| draw_lines(area, title, unit, &lines))?);
         }
     }
     if !report.comparisons.is_empty() {
@@ -82,19 +81,19 @@ pub fn draw(report: &Report) -> Result<Vec<Plot>, String> {
     Ok(plots)
 }
 
-fn render(name: &'static str, draw: impl FnOnce(&Area) -> Drawn) -> Result<Plot, String> {
+fn render(name: &'static str, draw: impl FnOnce(&Area) -> DrawResult) -> Result<Plot> {
     let mut svg = String::new();
-    let paint = |area: Area| -> Drawn {
+    let paint = |area: Area| -> DrawResult {
         area.fill(&WHITE)?;
         draw(&area)?;
         Ok(area.present()?)
     };
     paint(SVGBackend::with_string(&mut svg, SIZE).into_drawing_area())
-        .map_err(|error| format!("cannot draw the {name} plot: {error}"))?;
+        .map_err(|error| anyhow!("cannot draw the {name} plot: {error}"))?;
     Ok(Plot { name, svg })
 }
 
-fn draw_lines(area: &Area, title: &str, across: Across, lines: &[Line]) -> Drawn {
+fn draw_lines(area: &Area, title: &str, unit: XUnit, lines: &[Line]) -> DrawResult {
     let points = lines.iter().flat_map(|(_, points)| points);
     let (right, top) = points.fold((1.0, 0.0), |(right, top), (x, y)| (x.max(right), y.max(top)));
     let mut chart = ChartBuilder::on(area)
@@ -103,11 +102,11 @@ fn draw_lines(area: &Area, title: &str, across: Across, lines: &[Line]) -> Drawn
         .margin_right(30)
         .x_label_area_size(24)
         .y_label_area_size(52)
-        .build_cartesian_2d(Axis { right, across }, 0.0..if top > 0.0 { top * 1.1 } else { 1.0 })?;
-    let x_label = |x: &f64| match across {
-        Across::Seconds => format!("{} s", short(*x)),
-        Across::Multiples => format!("{}×", short(*x)),
-        Across::Nines => format!("{:.*}%", (*x as usize).saturating_sub(2), 100.0 - 100.0 * 0.1_f64.powf(*x)),
+        .build_cartesian_2d(Axis { right, unit }, 0.0..if top > 0.0 { top * 1.1 } else { 1.0 })?;
+    let x_label = |x: &f64| match unit {
+        XUnit::Seconds => format!("{} s", short(*x)),
+        XUnit::Multiples => format!("{}×", short(*x)),
+        XUnit::Nines => format!("{:.*}%", (*x as usize).saturating_sub(2), 100.0 - 100.0 * 0.1_f64.powf(*x)),
     };
     let mut mesh = chart.configure_mesh();
     mesh.x_labels(8).y_labels(6).max_light_lines(0).bold_line_style(GRID).label_style(FONT);
@@ -116,7 +115,7 @@ fn draw_lines(area: &Area, title: &str, across: Across, lines: &[Line]) -> Drawn
         let style = colour.stroke_width(2);
         let series = chart.draw_series(LineSeries::new(points.iter().copied(), style))?;
         series.label(name).legend(move |(x, y)| PathElement::new([(x, y), (x + 18, y)], style));
-        if across == Across::Multiples {
+        if unit == XUnit::Multiples {
             // The line starts at the origin, which is no measurement.
             chart.draw_series(points.iter().skip(1).map(|point| Circle::new(*point, 4, colour.filled())))?;
         }
@@ -132,10 +131,10 @@ fn draw_lines(area: &Area, title: &str, across: Across, lines: &[Line]) -> Drawn
     Ok(())
 }
 
-/// A horizontal axis from zero, whose marks are at whole nines where it counts those.
+/// A horizontal axis from zero. One of percentiles has its marks only at 90%, 99% and so on.
 struct Axis {
     right: f64,
-    across: Across,
+    unit: XUnit,
 }
 
 impl Ranged for Axis {
@@ -148,7 +147,7 @@ impl Ranged for Axis {
 
     fn key_points<Hint: KeyPointHint>(&self, hint: Hint) -> Vec<f64> {
         let mut points = RangedCoordf64::from(self.range()).key_points(hint);
-        points.retain(|x| self.across != Across::Nines || x.fract() == 0.0);
+        points.retain(|x| self.unit != XUnit::Nines || x.fract() == 0.0);
         points
     }
 
@@ -158,7 +157,7 @@ impl Ranged for Axis {
 }
 
 /// A bar for each back end under each measure, and a line where rouse would equal the peer.
-fn draw_ratios(area: &Area, comparisons: &[Comparison]) -> Drawn {
+fn draw_ratios(area: &Area, comparisons: &[Comparison]) -> DrawResult {
     let entries = comparisons.iter().flat_map(|comparison| &comparison.rouse);
     let right = entries.map(|entry| entry.ratio).filter(|ratio| ratio.is_finite()).fold(1.0, f64::max) * 1.4;
     let rows = comparisons.len() as f64;

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use super::{AUDIT, Grid, Report, Value, printable};
+use super::{AUDIT, Grid, Report, Step, Value, printable};
 use crate::tally::Count;
 
 /// The first row is the heading. The first column names things, and the rest are figures.
@@ -28,11 +28,11 @@ pub fn all(report: &Report) -> impl Iterator<Item = Table> {
             .chain(times)
             .collect()
     });
-    // Where messages were sent, a zero among their counts is news. Elsewhere it is clutter.
-    let is_news = |count: Count| {
+    // A count of zero is shown only if it is about messages, and some were sent.
+    let is_shown = |count: Count| {
         report.audit[count] > 0 || (report.audit[Count::Sent] > 0 && count as usize <= Count::Lost as usize)
     };
-    let audit = AUDIT.into_iter().filter(|(count, ..)| is_news(*count));
+    let audit = AUDIT.into_iter().filter(|(count, ..)| is_shown(*count));
     let audit =
         audit.map(|(count, _, label)| vec![label.into(), Value::Count(report.audit[count]).to_string()]);
     let tables = [
@@ -41,7 +41,17 @@ pub fn all(report: &Report) -> impl Iterator<Item = Table> {
         table(&["Latency", "count", "p50", "p90", "p99", "p99.9", "max"], latencies),
         table(&["Audit", ""], audit),
     ];
-    report.grids.iter().map(Grid::table).chain(tables).filter(|table| table.len() > 1)
+    report.grids.iter().map(grid).chain(tables).filter(|table| table.len() > 1)
+}
+
+/// A column for each step, and a row for each figure.
+fn grid(grid: &Grid) -> Table {
+    let row = |name: &str, cell: &dyn Fn(&Step) -> String| {
+        std::iter::once(name.to_owned()).chain(grid.steps.iter().map(cell)).collect()
+    };
+    let figures = grid.steps.iter().take(1).flat_map(|step| &step.figures).enumerate();
+    let rows = figures.map(|(at, figure)| row(&figure.label, &|step| step.figures[at].value.to_string()));
+    std::iter::once(row(grid.title, &|step| step.label.clone())).chain(rows).collect()
 }
 
 fn comparisons(report: &Report) -> Table {

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
 use rouse_loadtest::disk::SlowDisk;
 use tempfile::TempDir;
 
 use super::Run;
 use crate::clock;
-use crate::orders::Order;
+use crate::control::Command;
 use crate::probe::Probe;
-use crate::server::unwritable;
+use crate::server::write_error;
 
 /// The store moves recent changes from memory into its tables after a round of half a second with no writes.
 const FLUSHED_AFTER: Duration = Duration::from_millis(1500);
@@ -18,39 +19,39 @@ pub struct StartUp {
     /// Until the server was listening.
     pub time: Duration,
     pub read_bytes: u64,
-    /// With what it read in the background, until it was idle.
+    /// The bytes read until it was idle, those in the background too.
     pub read_bytes_until_idle: u64,
-    /// Until it was idle. Most of those bytes are of journals, which would hide a scan of the devices' records.
+    /// Reads of tables until it was idle. Most bytes read are of journals, and would hide a scan of the records.
     pub table_reads: u64,
 }
 
 impl Run<'_> {
     /// Has every device subscribe, and leave.
-    pub fn enroll(&mut self) -> Result<(), String> {
-        self.issue_codes()?;
+    pub fn store_devices(&mut self) -> Result<()> {
+        self.issue_codes_if_named()?;
         self.phase("storing the devices");
-        self.order(Order::JoinIfNeeded)?;
+        self.command(Command::JoinIfNeeded)?;
         self.until_none("subscribed", |status| status.joining)
     }
 
     /// Has the devices that are owed mail return for it. What does not arrive is lost, and fails the run.
-    pub fn collect_mail(&mut self) -> Result<(), String> {
+    pub fn collect_mail(&mut self) -> Result<()> {
         self.phase("collecting all accepted mail");
-        self.order(Order::JoinIfNeeded)?;
+        self.command(Command::JoinIfNeeded)?;
         self.until_delivered()
     }
 
     /// Stops the server gently and starts it again, so that it has no device in memory. Waits until it is idle.
-    pub fn restart_cold(&mut self) -> Result<(), String> {
+    pub fn restart_cold(&mut self) -> Result<()> {
         self.drain_server()?;
         self.restart_server()?;
         self.until_flushed()
     }
 
-    /// The same, with the server's reads counted. Counting costs it CPU until its next restart.
-    pub fn measure_start_up(&mut self) -> Result<StartUp, String> {
-        let folder = TempDir::with_prefix_in("rouse-loadtest-", &self.setup.data_dir).map_err(unwritable)?;
-        let disk = SlowDisk::new(folder.path()).map_err(unwritable)?;
+    /// Restarts the server with its reads counted. Counting costs it CPU until its next restart.
+    pub fn measure_start_up(&mut self) -> Result<StartUp> {
+        let folder = TempDir::with_prefix_in("rouse-loadtest-", &self.setup.data_dir).map_err(write_error)?;
+        let disk = SlowDisk::new(folder.path()).map_err(write_error)?;
         self.drain_server()?;
         self.server.set_environment(disk.env());
         let began = clock::now();
@@ -67,14 +68,16 @@ impl Run<'_> {
     }
 
     /// Waits until the store has written its recent changes to its tables, and is idle.
-    pub fn until_flushed(&mut self) -> Result<(), String> {
+    pub fn until_flushed(&mut self) -> Result<()> {
         self.hold(FLUSHED_AFTER)?;
         self.until_quiet()
     }
 
     /// Returns the server's resident bytes, and counts [`Self::resident_peak_bytes`] from them.
     pub fn reset_resident_peak(&self) -> u64 {
-        self.probe.iter().for_each(Probe::reset_high_water);
+        if let Some(probe) = &self.probe {
+            probe.reset_high_water();
+        }
         self.measure(Probe::resident_bytes_roughly)
     }
 

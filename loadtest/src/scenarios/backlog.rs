@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
 use clap::value_parser;
 
-use crate::options::{Mail, Setup, time};
-use crate::orders::{Extent, Operation, Order, Pace};
-use crate::pool::Cast;
+use crate::control::{Command, Extent, Operation, Pace};
+use crate::options::{MessageOptions, Setup, time};
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::{IN_FLIGHT, Run};
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, LatencyKind};
 
 #[derive(clap::Args)]
 pub struct Backlog {
@@ -28,18 +29,18 @@ pub struct Backlog {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 impl Backlog {
-    pub fn perform(&self) -> Result<Report, String> {
-        Run::perform("backlog", &self.setup, Cast::recipients(&self.setup, self.mail), |run| {
-            run.populate()?;
+    pub fn execute(&self) -> Result<Report> {
+        Run::execute("backlog", &self.setup, Workload::recipients(&self.setup, self.mail), |run| {
+            run.join_and_measure_memory()?;
             run.phase("pushing to present devices");
             let live = self.push(run)?;
             run.drain()?;
             run.report.add("live", "Accepted for present devices", Value::Rate(live));
-            run.keep_latencies(&[(Wait::Acceptance, "to_accept_live")])?;
+            run.keep_latencies(&[(LatencyKind::Acceptance, "to_accept_live")])?;
 
             let rates =
                 (1..=self.rounds).map(|round| self.round(run, round)).collect::<Result<Vec<_>, _>>()?;
@@ -56,15 +57,15 @@ impl Backlog {
                     Value::Ratio(last / first),
                 );
             }
-            run.keep_latencies(&[(Wait::Acceptance, "to_accept_absent")])
+            run.keep_latencies(&[(LatencyKind::Acceptance, "to_accept_absent")])
         })
     }
 
     /// Returns the rate at which mail was stored.
-    fn round(&self, run: &mut Run, round: u32) -> Result<f64, String> {
+    fn round(&self, run: &mut Run, round: u32) -> Result<f64> {
         // A reset would destroy any acks that the server has yet to read.
-        run.call_roll()?;
-        run.order(Order::Leave { share: 1.0, returning: false })?;
+        run.ping_all()?;
+        run.command(Command::Leave { fraction: 1.0, returning: false })?;
         run.until_none("left", |status| status.leaving)?;
         run.until_quiet()?;
 
@@ -89,7 +90,7 @@ impl Backlog {
 
         run.phase(&format!("round {round}: draining"));
         let start = run.totals();
-        run.order(Order::Join)?;
+        run.command(Command::Join)?;
         run.until_signed_in()?;
         run.drain()?;
         let drained = Value::Rate(run.since(start).rate(Count::Delivered));
@@ -97,7 +98,7 @@ impl Backlog {
         Ok(stored)
     }
 
-    fn push(&self, run: &mut Run) -> Result<f64, String> {
+    fn push(&self, run: &mut Run) -> Result<f64> {
         let span =
             run.apply(Operation::Push, Pace::InFlight(self.in_flight), Extent::EachDevice(self.messages))?;
         Ok(span.rate(Count::Accepted))

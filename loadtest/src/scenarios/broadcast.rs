@@ -1,11 +1,13 @@
 //! `broadcast`: one message for every device, set beside one ping from each.
 
-use crate::options::{Mail, Setup};
-use crate::orders::{Dialect, Operation, Order, Subset};
-use crate::pool::Cast;
+use anyhow::{Result, bail};
+
+use crate::control::{Command, Dialect, Operation, Subset};
+use crate::options::{MessageOptions, Setup};
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::Run;
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, LatencyKind};
 
 #[derive(clap::Args)]
 pub struct Broadcast {
@@ -15,38 +17,39 @@ pub struct Broadcast {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 impl Broadcast {
-    pub fn misuse(&self) -> Option<&'static str> {
+    pub fn usage_error(&self) -> Option<&'static str> {
         let is_other = self.setup.dialect.is_some_and(|dialect| dialect != Dialect::Notify);
         is_other.then_some("only the notification API has URLs that devices share; use --dialect notify")
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
-        let mut cast = Cast { dialect: Dialect::Notify, ..Cast::recipients(&self.setup, self.mail) };
-        cast.habits.shares_url = true;
-        Run::perform("broadcast", &self.setup, cast, |run| self.play(run))
+    pub fn execute(&self) -> Result<Report> {
+        let mut workload =
+            Workload { dialect: Dialect::Notify, ..Workload::recipients(&self.setup, self.mail) };
+        workload.behaviour.shares_url = true;
+        Run::execute("broadcast", &self.setup, workload, |run| self.drive(run))
     }
 
-    fn play(&self, run: &mut Run) -> Result<(), String> {
+    fn drive(&self, run: &mut Run) -> Result<()> {
         let devices = u64::from(self.setup.devices);
-        run.populate()?;
+        run.join_and_measure_memory()?;
         // From here on, all the server's work is what is being measured.
-        run.order(Order::Hush)?;
+        run.command(Command::StopPings)?;
         run.phase("pinging every device");
-        let pings = run.call_roll()?;
+        let pings = run.ping_all()?;
         let ping = pings.cpu_each(pings.counts[Count::Pongs]);
         run.report.add_cpu("ping", "CPU a ping", ping);
 
         run.phase("broadcasting");
-        run.order(Order::Expect { recalled: Subset::NONE })?;
+        run.command(Command::ExpectBroadcast { excluded: Subset::NONE })?;
         let start = run.totals();
-        run.order(Order::Broadcast)?;
+        run.command(Command::Broadcast)?;
         run.until_answered(Operation::Push)?;
         if run.status.counts[Count::Refused] + run.status.counts[Count::Unanswered] > 0 {
-            return Err(format!("the broadcast was not accepted: {}", run.trouble()));
+            bail!("the broadcast was not accepted: {}", run.last_error());
         }
         if self.kill {
             let reached = run.status.counts[Count::Delivered];
@@ -57,7 +60,7 @@ impl Broadcast {
         run.report.add("all_reached", "All reached after", Value::Time(run.since(start).time));
         run.drain()?;
         if self.kill {
-            run.call_roll()?;
+            run.ping_all()?;
         } else {
             run.until_quiet()?;
             let copy = run.since(start).cpu_each(devices);
@@ -67,6 +70,6 @@ impl Broadcast {
                 run.report.add("ratio_to_ping", "As a multiple of a ping", Value::Ratio(ratio));
             }
         }
-        run.keep_latencies(&[(Wait::Acceptance, "to_accept"), (Wait::Delivery, "to_deliver")])
+        run.keep_latencies(&[(LatencyKind::Acceptance, "to_accept"), (LatencyKind::Delivery, "to_deliver")])
     }
 }

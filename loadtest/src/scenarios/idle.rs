@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
+
+use crate::control::Dialect;
 use crate::options::{Setup, time};
-use crate::orders::Dialect;
-use crate::pool::Cast;
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::Run;
-use crate::tally::Wait;
+use crate::tally::LatencyKind;
 
 #[derive(clap::Args)]
 pub struct Idle {
@@ -22,19 +24,19 @@ pub struct Idle {
 }
 
 impl Idle {
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         let mut setup = self.setup.clone();
         if self.poll {
             (setup.dialect, setup.ping_interval) = (Some(Dialect::Notify), Duration::ZERO);
             setup.set.push("limits.poll_wait=1d".into());
         }
-        let mut cast = Cast::listeners(&setup);
-        cast.habits.polls = self.poll;
-        Run::perform("idle", &setup, cast, |run| {
+        let mut workload = Workload::idle(&setup);
+        workload.behaviour.polls = self.poll;
+        Run::execute("idle", &setup, workload, |run| {
             if self.poll {
-                run.populate_by(|run| run.join().and_then(|()| await_polls(run)))?;
+                run.measure_memory_around(|run| run.join().and_then(|()| await_polls(run)))?;
             } else {
-                run.populate()?;
+                run.join_and_measure_memory()?;
             }
             run.phase("holding");
             let start = run.totals();
@@ -45,19 +47,19 @@ impl Idle {
             if self.poll {
                 return await_polls(run);
             }
-            run.keep_latencies(&[(Wait::Pong, "ping")])?;
+            run.keep_latencies(&[(LatencyKind::Pong, "ping")])?;
             run.phase("checking that every device answers");
-            run.call_roll().map(drop)
+            run.ping_all().map(drop)
         })
     }
 }
 
-/// A poll that waits says nothing, so the server is asked how many it has.
-fn await_polls(run: &mut Run) -> Result<(), String> {
+/// A device cannot tell that its long poll is waiting, so this asks the server how many it holds.
+fn await_polls(run: &mut Run) -> Result<()> {
     run.until_equal("the waiting polls", &Some(run.setup.devices), connected_devices)
 }
 
-fn connected_devices(run: &Run) -> Result<Option<u32>, String> {
+fn connected_devices(run: &Run) -> Result<Option<u32>> {
     let metrics = run.admin()?.call("GET", "/metrics", "")?.body;
     let metrics = String::from_utf8_lossy(&metrics);
     Ok(metrics.lines().find_map(|line| line.strip_prefix("rouse_devices_connected ")?.parse().ok()))

@@ -11,19 +11,23 @@ mod peers;
 mod ping;
 mod push;
 mod quotas;
+mod rehearse;
 mod reload;
 mod restart;
 mod scale;
 mod storm;
+mod topic;
 mod upgrade;
 mod wake;
 
-use crate::orders::Dialect;
+use anyhow::Result;
+
+use crate::control::Dialect;
 use crate::report::Report;
 
 #[derive(clap::Subcommand)]
 pub enum Scenario {
-    /// Hold devices that only ping, and weigh them
+    /// Hold devices that only ping, and measure their memory
     Idle(idle::Idle),
     /// Ping as fast as the server answers, for the CPU that a ping takes
     Ping(ping::Ping),
@@ -53,6 +57,8 @@ pub enum Scenario {
     Scale(scale::Scale),
     /// Enrol named devices, page through their inventory, and trace and recall a message to all of them
     Fleet(fleet::Fleet),
+    /// Rehearse a fleet on your running server: enrol, register with GCM, and send a topic to sleepers
+    Rehearse(rehearse::Rehearse),
     /// Push steadily to one fleet, while another is driven past its quotas
     Quotas(quotas::Quotas),
     /// Compare rouse with uWebSockets and Nchan under the same loads
@@ -60,8 +66,8 @@ pub enum Scenario {
 }
 
 impl Scenario {
-    /// What is wrong with flags that are each right alone.
-    pub fn misuse(&self) -> Option<&'static str> {
+    /// Why the flags do not fit together, if they do not.
+    pub fn usage_error(&self) -> Option<&'static str> {
         let (setup, is_sending, own) = match self {
             Self::Peers(_) => return None,
             Self::Idle(idle::Idle { setup, .. }) | Self::Ping(ping::Ping { setup, .. }) => {
@@ -70,21 +76,23 @@ impl Scenario {
             Self::Push(push::Push { setup, .. })
             | Self::Backlog(backlog::Backlog { setup, .. })
             | Self::Storm(storm::Storm { setup, .. }) => (setup, true, None),
-            Self::Broadcast(broadcast) => (&broadcast.setup, true, broadcast.misuse()),
-            Self::Cluster(cluster) => (&cluster.push.setup, true, cluster.misuse()),
-            Self::Restart(restart) => (&restart.setup, true, restart.misuse()),
-            Self::Reload(reload) => (&reload.setup, true, reload.misuse()),
-            Self::Upgrade(upgrade) => (&upgrade.setup, true, upgrade.misuse()),
-            Self::Monitor(monitor) => (&monitor.setup, false, monitor.misuse()),
-            Self::Overload(overload) => (&overload.setup, true, overload.misuse()),
-            Self::Scale(scale) => (&scale.setup, true, scale.misuse()),
-            Self::Fleet(fleet) => (&fleet.setup, true, fleet.misuse()),
-            Self::Quotas(quotas) => (&quotas.setup, true, quotas.misuse()),
-            Self::Wake(wake) => (&wake.setup, true, wake.misuse()),
+            Self::Broadcast(broadcast) => (&broadcast.setup, true, broadcast.usage_error()),
+            Self::Cluster(cluster) => (&cluster.push.setup, true, cluster.usage_error()),
+            Self::Restart(restart) => (&restart.setup, true, restart.usage_error()),
+            Self::Reload(reload) => (&reload.setup, true, reload.usage_error()),
+            Self::Upgrade(upgrade) => (&upgrade.setup, true, upgrade.usage_error()),
+            Self::Monitor(monitor) => (&monitor.setup, false, monitor.usage_error()),
+            Self::Overload(overload) => (&overload.setup, true, overload.usage_error()),
+            Self::Scale(scale) => (&scale.setup, true, scale.usage_error()),
+            Self::Fleet(fleet) => (&fleet.setup, true, fleet.usage_error()),
+            Self::Rehearse(rehearse) => (&rehearse.setup, true, rehearse.usage_error()),
+            Self::Quotas(quotas) => (&quotas.setup, true, quotas.usage_error()),
+            Self::Wake(wake) => (&wake.setup, true, wake.usage_error()),
         };
         if is_sending && setup.subscriptions == Some(0) {
             Some("a message needs a subscription; give --subscriptions 1 or more")
         } else if setup.dialect == Some(Dialect::Gcm)
+            && !matches!(self, Self::Rehearse(_))
             && (setup.target.is_some() || matches!(self, Self::Wake(_)))
         {
             Some("gcm needs the run's own server, and devices that stay awake; use another --dialect")
@@ -93,25 +101,26 @@ impl Scenario {
         }
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         match self {
-            Self::Idle(idle) => idle.perform(),
-            Self::Ping(ping) => ping.perform(),
-            Self::Push(push) => push.perform(),
-            Self::Broadcast(broadcast) => broadcast.perform(),
-            Self::Backlog(backlog) => backlog.perform(),
-            Self::Storm(storm) => storm.perform(),
-            Self::Restart(restart) => restart.perform(),
-            Self::Reload(reload) => reload.perform(),
-            Self::Upgrade(upgrade) => upgrade.perform(),
-            Self::Wake(wake) => wake.perform(),
-            Self::Monitor(monitor) => monitor.perform(),
-            Self::Cluster(cluster) => cluster.perform(),
-            Self::Overload(overload) => overload.perform(),
-            Self::Scale(scale) => scale.perform(),
-            Self::Fleet(fleet) => fleet.perform(),
-            Self::Quotas(quotas) => quotas.perform(),
-            Self::Peers(peers) => peers.perform(),
+            Self::Idle(idle) => idle.execute(),
+            Self::Ping(ping) => ping.execute(),
+            Self::Push(push) => push.execute(),
+            Self::Broadcast(broadcast) => broadcast.execute(),
+            Self::Backlog(backlog) => backlog.execute(),
+            Self::Storm(storm) => storm.execute(),
+            Self::Restart(restart) => restart.execute(),
+            Self::Reload(reload) => reload.execute(),
+            Self::Upgrade(upgrade) => upgrade.execute(),
+            Self::Wake(wake) => wake.execute(),
+            Self::Monitor(monitor) => monitor.execute(),
+            Self::Cluster(cluster) => cluster.execute(),
+            Self::Overload(overload) => overload.execute(),
+            Self::Scale(scale) => scale.execute(),
+            Self::Fleet(fleet) => fleet.execute(),
+            Self::Rehearse(rehearse) => rehearse.execute(),
+            Self::Quotas(quotas) => quotas.execute(),
+            Self::Peers(peers) => peers.execute(),
         }
     }
 }

@@ -1,4 +1,4 @@
-//! `peers`: rouse beside the best at each job, one thread each, under the same load.
+//! `peers`: compares rouse with uWebSockets and Nchan, with one thread each and under the same load.
 //!
 //! A shared host's speed drifts, so the servers take turns and each is given its median.
 
@@ -6,12 +6,13 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
+use anyhow::{Result, anyhow, bail};
 use clap::value_parser;
 
 use super::{ping, push};
-use crate::options::{DEVICES_MAX, Mail, Setup, time};
-use crate::orders::{Dialect, Pace};
-use crate::pool::Cast;
+use crate::control::{Dialect, Pace};
+use crate::options::{DEVICES_MAX, MessageOptions, Setup, time};
+use crate::pool::Workload;
 use crate::report::{Comparison, Entry, Report, Value};
 use crate::run::{IN_FLIGHT, Run};
 
@@ -102,7 +103,7 @@ impl Trial {
 }
 
 impl Peers {
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         self.build()?;
         let mut report =
             Report::new("peers", self.devices, "rouse with one shard, and each peer with one thread".into());
@@ -112,7 +113,7 @@ impl Peers {
             &[Trial::Ping, Trial::IdleTls, Trial::Push]
         };
         let outcome = trials.iter().try_for_each(|&trial| {
-            let turns = self.take_turns(trial, &mut report)?;
+            let turns = self.run_rounds(trial, &mut report)?;
             let groups = match turns.split_last() {
                 // Compact sessions are set beside each of the others in turn.
                 Some((compact, others)) if self.tls => {
@@ -129,50 +130,50 @@ impl Peers {
             report.note("rouse's push is synced to disk, and acknowledged 50 ms later. Nchan's is neither.");
         }
         report.note("CPU is that of all a server's threads, the store's among them.");
-        report.conclude(report.audit, outcome);
+        report.set_outcome(report.audit, outcome);
         Ok(report)
     }
 
-    fn build(&self) -> Result<(), String> {
+    fn build(&self) -> Result<()> {
         let script = self.build.display();
         let mut command = Command::new(&self.build);
         // Standard output is the report's.
         command.arg(&self.peers_dir).stdin(Stdio::null()).stdout(std::io::stderr());
         match command.status() {
             Ok(status) if status.success() => Ok(()),
-            Ok(status) => Err(format!("{script} failed ({status}); see its output above")),
+            Ok(status) => Err(anyhow!("{script} failed ({status}); see its output above")),
             Err(error) => {
-                Err(format!("cannot run {script}: {error}; give --build the path of loadtest/peers/build"))
+                Err(anyhow!("cannot run {script}: {error}; give --build the path of loadtest/peers/build"))
             }
         }
     }
 
     /// Returns each server's name and reports, the peer's first.
-    fn take_turns(
-        &self,
-        trial: Trial,
-        whole: &mut Report,
-    ) -> Result<Vec<(&'static str, Vec<Report>)>, String> {
-        let entrants = self.entrants(trial);
-        let mut turns: Vec<_> = entrants.iter().map(|(name, _)| (*name, Vec::new())).collect();
+    fn run_rounds(&self, trial: Trial, whole: &mut Report) -> Result<Vec<(&'static str, Vec<Report>)>> {
+        let servers = self.servers(trial);
+        let mut turns: Vec<_> = servers.iter().map(|(name, _)| (*name, Vec::new())).collect();
         // Memory hardly varies from run to run.
         let rounds = if trial == Trial::IdleTls { 1 } else { self.rounds };
         for round in 1..=rounds {
-            for ((name, setup), (_, reports)) in entrants.iter().zip(&mut turns) {
+            for ((name, setup), (_, reports)) in servers.iter().zip(&mut turns) {
                 let report = self.run(trial, setup, &format!("{name}, round {round} of {rounds}"))?;
                 whole.audit += report.audit;
-                // What went wrong is worth keeping. How a figure was taken is the same in every run.
+                // The first round's notes stand for all rounds. The one on kernel memory is about a figure not shown.
                 let notes =
                     report.notes.iter().filter(|note| round == 1 && !note.starts_with("Kernel memory"));
-                notes.for_each(|note| whole.note(format!("{name}: {note}")));
-                report.failure.as_ref().map_or(Ok(()), |why| Err(format!("{name}: {why}")))?;
+                for note in notes {
+                    whole.note(format!("{name}: {note}"));
+                }
+                if let Some(why) = &report.failure {
+                    bail!("{name}: {why}");
+                }
                 reports.push(report);
             }
         }
         Ok(turns)
     }
 
-    fn entrants(&self, trial: Trial) -> Vec<(&'static str, Setup)> {
+    fn servers(&self, trial: Trial) -> Vec<(&'static str, Setup)> {
         let shared = Setup {
             devices: self.devices,
             tls: trial.is_tls(),
@@ -185,10 +186,10 @@ impl Peers {
             data_dir: self.data_dir.clone(),
             ..Setup::default()
         };
-        let mut entrants = Vec::new();
+        let mut servers = Vec::new();
         if let Some(Peer { name, program, dialect }) = trial.peer() {
             let server = Some(self.peers_dir.join(program));
-            entrants.push((
+            servers.push((
                 name,
                 Setup { server, dialect: Some(dialect), subscriptions: Some(0), ..shared.clone() },
             ));
@@ -208,27 +209,30 @@ impl Peers {
         };
         match self.io.first() {
             Some(io) if self.tls => {
-                entrants.push(("not compact", ours(io, Some("tls.compact=false"))));
-                entrants.push(("compact", ours(io, None)));
+                servers.push(("not compact", ours(io, Some("tls.compact=false"))));
+                servers.push(("compact", ours(io, None)));
             }
             _ => {
                 let name = |io: &String| if io == "uring" { "io_uring" } else { "epoll" };
-                entrants.extend(self.io.iter().map(|io| (name(io), ours(io, None))));
+                servers.extend(self.io.iter().map(|io| (name(io), ours(io, None))));
             }
         }
-        entrants
+        servers
     }
 
-    fn run(&self, trial: Trial, setup: &Setup, title: &str) -> Result<Report, String> {
-        let cast =
-            if trial.pushes() { Cast::recipients(setup, Mail::default()) } else { Cast::listeners(setup) };
-        Run::perform("peers", setup, cast, |run| {
+    fn run(&self, trial: Trial, setup: &Setup, title: &str) -> Result<Report> {
+        let workload = if trial.pushes() {
+            Workload::recipients(setup, MessageOptions::default())
+        } else {
+            Workload::idle(setup)
+        };
+        Run::execute("peers", setup, workload, |run| {
             run.phase(title);
             match trial {
                 Trial::Ping | Trial::PingTls => {
-                    run.populate().and_then(|_| ping::measure(run, IN_FLIGHT, self.duration))
+                    run.join_and_measure_memory().and_then(|_| ping::measure(run, IN_FLIGHT, self.duration))
                 }
-                Trial::IdleTls => run.populate().and_then(|_| run.call_roll()).map(drop),
+                Trial::IdleTls => run.join_and_measure_memory().and_then(|_| run.ping_all()).map(drop),
                 Trial::Push | Trial::PushTls => {
                     run.join()?;
                     run.until_quiet()?;

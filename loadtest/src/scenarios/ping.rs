@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
+
+use crate::control::{Command, Extent, Operation, Pace};
 use crate::options::{Setup, time};
-use crate::orders::{Extent, Operation, Order, Pace};
-use crate::pool::Cast;
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::{IN_FLIGHT, Run};
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, LatencyKind};
 
 #[derive(clap::Args)]
 pub struct Ping {
@@ -22,19 +24,19 @@ pub struct Ping {
 }
 
 impl Ping {
-    pub fn perform(&self) -> Result<Report, String> {
-        Run::perform("ping", &self.setup, Cast::listeners(&self.setup), |run| {
-            run.populate()?;
+    pub fn execute(&self) -> Result<Report> {
+        Run::execute("ping", &self.setup, Workload::idle(&self.setup), |run| {
+            run.join_and_measure_memory()?;
             measure(run, self.in_flight, self.duration)
         })
     }
 }
 
-pub fn measure(run: &mut Run, in_flight: u32, duration: Duration) -> Result<(), String> {
+pub fn measure(run: &mut Run, in_flight: u32, duration: Duration) -> Result<()> {
     run.phase("pinging");
-    run.order(Order::Hush)?;
+    run.command(Command::StopPings)?;
     let span = run.apply(Operation::Ping, Pace::InFlight(in_flight), Extent::Lasting(duration))?;
     run.report.add("pings", "Pings", Value::Rate(span.rate(Count::Pongs)));
     run.report.add_cpu("ping", "CPU a ping", span.cpu_each(span.counts[Count::Pongs]));
-    run.keep_latencies(&[(Wait::Pong, "ping")])
+    run.keep_latencies(&[(LatencyKind::Pong, "ping")])
 }

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use anyhow::Result;
 use clap::value_parser;
 
-use crate::options::{Mail, Setup, time};
-use crate::orders::{Extent, Operation, Pace};
-use crate::pool::Cast;
+use crate::control::{Extent, Operation, Pace};
+use crate::options::{MessageOptions, Setup, time};
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::{IN_FLIGHT, Run};
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, LatencyKind};
 
 #[derive(clap::Args)]
 pub struct Push {
@@ -25,7 +26,7 @@ pub struct Push {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    pub mail: Mail,
+    pub mail: MessageOptions,
 }
 
 impl Push {
@@ -33,17 +34,17 @@ impl Push {
         self.in_flight.map_or(Pace::PerSecond(self.rate), |most| Pace::InFlight(most.unwrap_or(IN_FLIGHT)))
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
-        Run::perform("push", &self.setup, Cast::recipients(&self.setup, self.mail), |run| {
-            run.populate()?;
+    pub fn execute(&self) -> Result<Report> {
+        Run::execute("push", &self.setup, Workload::recipients(&self.setup, self.mail), |run| {
+            run.join_and_measure_memory()?;
             measure(run, self.pace(), self.duration)?;
             run.phase("checking that every device answers");
-            run.call_roll().map(drop)
+            run.ping_all().map(drop)
         })
     }
 }
 
-pub fn measure(run: &mut Run, pace: Pace, duration: Duration) -> Result<(), String> {
+pub fn measure(run: &mut Run, pace: Pace, duration: Duration) -> Result<()> {
     run.phase("pushing");
     let start = run.totals();
     let sending = run.apply(Operation::Push, pace, Extent::Lasting(duration))?;
@@ -63,8 +64,8 @@ pub fn measure(run: &mut Run, pace: Pace, duration: Duration) -> Result<(), Stri
         }
     }
     run.keep_latencies(&[
-        (Wait::Acceptance, "to_accept"),
-        (Wait::Delivery, "to_deliver"),
-        (Wait::Pong, "ping"),
+        (LatencyKind::Acceptance, "to_accept"),
+        (LatencyKind::Delivery, "to_deliver"),
+        (LatencyKind::Pong, "ping"),
     ])
 }

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
 use clap::value_parser;
 
-use crate::options::{Mail, Setup, time};
-use crate::orders::{Extent, Load, Operation, Order, Pace};
-use crate::pool::Cast;
+use crate::control::{Command, Extent, Load, Operation, Pace};
+use crate::options::{MessageOptions, Setup, time};
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::Run;
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, LatencyKind};
 
 #[derive(clap::Args)]
 pub struct Reload {
@@ -25,41 +26,41 @@ pub struct Reload {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 impl Reload {
-    pub fn misuse(&self) -> Option<&'static str> {
-        self.setup.target.as_ref().map(|_| "only the run's own server can be reloaded; leave out --target")
+    pub fn usage_error(&self) -> Option<&'static str> {
+        self.setup.target.is_some().then_some("only the run's own server can be reloaded; leave out --target")
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         let setup = Setup { tls: true, ..self.setup.clone() };
-        Run::perform("reload", &setup, Cast::recipients(&setup, self.mail), |run| self.play(run))
+        Run::execute("reload", &setup, Workload::recipients(&setup, self.mail), |run| self.drive(run))
     }
 
-    fn play(&self, run: &mut Run) -> Result<(), String> {
+    fn drive(&self, run: &mut Run) -> Result<()> {
         run.join()?;
         run.phase("pushing before the change");
         let (start, extent) =
             (run.totals(), Extent::Lasting((self.times + 1) * self.pause + self.setup.timeout));
         run.start(Load::new(Operation::Push, Pace::PerSecond(self.rate), extent))?;
         run.hold(self.pause)?;
-        run.keep_latencies(&[(Wait::Delivery, "to_deliver_before")])?;
+        run.keep_latencies(&[(LatencyKind::Delivery, "to_deliver_before")])?;
 
         let longest = run.renew_certificates(self.times, self.pause)?;
         run.report.add("certificates", "New certificates served", Value::Count(self.times.into()));
         run.report.add("renewal", "  the slowest after", Value::Time(longest));
-        run.order(Order::Stop)?;
+        run.command(Command::Stop)?;
         run.until_answered(Operation::Push)?;
         run.drain()?;
-        run.keep_latencies(&[(Wait::Delivery, "to_deliver_during")])?;
+        run.keep_latencies(&[(LatencyKind::Delivery, "to_deliver_during")])?;
         run.phase("checking that every device answers");
-        run.call_roll()?;
+        run.ping_all()?;
         match [Count::Dropped, Count::Unanswered].map(|count| run.since(start).counts[count]) {
             [0, 0] => Ok(()),
             [devices, pushes] => {
-                Err(format!("{devices} devices and {pushes} pushes lost their socket: {}", run.trouble()))
+                Err(anyhow!("{devices} devices and {pushes} pushes lost their socket: {}", run.last_error()))
             }
         }
     }

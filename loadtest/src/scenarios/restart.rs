@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use crate::options::{Mail, Setup, time};
-use crate::orders::{Extent, Load, Operation, Order, Pace};
-use crate::pool::Cast;
+use anyhow::Result;
+
+use crate::control::{Command, Extent, Load, Operation, Pace};
+use crate::options::{MessageOptions, Setup, time};
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::Run;
 use crate::tally::Count;
 
-/// The share of the devices that is away until after the restart, so that there is mail for it to keep.
+/// The fraction of the devices that is away until after the restart, so that there is mail for it to keep.
 const AWAY: f64 = 0.25;
 
 #[derive(clap::Args)]
@@ -26,25 +28,28 @@ pub struct Restart {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 impl Restart {
-    pub fn misuse(&self) -> Option<&'static str> {
-        self.setup.target.as_ref().map(|_| "only the run's own server can be restarted; leave out --target")
+    pub fn usage_error(&self) -> Option<&'static str> {
+        self.setup
+            .target
+            .is_some()
+            .then_some("only the run's own server can be restarted; leave out --target")
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         let mut setup = self.setup.clone();
-        // No load balancer is there to wait for. It goes first, so that --set can ask for a delay.
+        // There is no load balancer to wait for. This setting goes first, so that --set can override it.
         setup.set.insert(0, "drain.delay=0".into());
         setup.set.push(format!("drain.spread={}", self.spread.as_secs_f64()));
-        Run::perform("restart", &setup, Cast::recipients(&setup, self.mail), |run| self.play(run))
+        Run::execute("restart", &setup, Workload::recipients(&setup, self.mail), |run| self.drive(run))
     }
 
-    fn play(&self, run: &mut Run) -> Result<(), String> {
+    fn drive(&self, run: &mut Run) -> Result<()> {
         run.join()?;
-        run.order(Order::Leave { share: AWAY, returning: false })?;
+        run.command(Command::Leave { fraction: AWAY, returning: false })?;
         run.until_none("left", |status| status.leaving)?;
         run.phase("pushing before the drain");
         let (pace, extent) =
@@ -54,7 +59,7 @@ impl Restart {
 
         let drained_in = run.drain_server()?;
         run.report.add("drain", "Exited with 0 after", Value::Time(drained_in));
-        run.order(Order::Report)?;
+        run.command(Command::Report)?;
         run.report.add(
             "carried_over",
             "Accepted, and waiting at the restart",
@@ -64,13 +69,13 @@ impl Restart {
         run.until_none("seen their socket close", |status| status.signed_in)?;
         let start = run.totals();
         run.restart_server()?;
-        run.order(Order::Join)?;
+        run.command(Command::Join)?;
         run.until_signed_in()?;
         run.report.add("all_back", "All signed in again after", Value::Time(run.since(start).time));
 
         run.phase("pushing after the restart");
         run.hold(self.duration)?;
-        run.order(Order::Stop)?;
+        run.command(Command::Stop)?;
         run.until_answered(Operation::Push)?;
         run.report.add(
             "accepted_after",
@@ -80,6 +85,6 @@ impl Restart {
         run.report.note("Pushes that found no server listening count as unanswered, and are not sent again.");
         run.drain()?;
         run.phase("checking that every device answers");
-        run.call_roll().map(drop)
+        run.ping_all().map(drop)
     }
 }

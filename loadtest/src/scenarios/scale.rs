@@ -1,10 +1,11 @@
 //! `scale`: what a start, a sign-in and a push cost in a store, and in one with many times the devices and mail.
 
+use anyhow::{Result, anyhow, bail};
 use clap::value_parser;
 
-use crate::options::{DEVICES_MAX, Mail, Setup};
-use crate::orders::{Dialect, Extent, Load, Operation, Pace, Request, Selection};
-use crate::pool::Cast;
+use crate::control::{Dialect, Extent, Load, Operation, Pace, Request, Selection};
+use crate::options::{DEVICES_MAX, MessageOptions, Setup};
+use crate::pool::Workload;
 use crate::report::{Grid, Report, Step, Value};
 use crate::run::{IN_FLIGHT, Run};
 use crate::tally::Count;
@@ -48,11 +49,11 @@ pub struct Scale {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 impl Scale {
-    pub fn misuse(&self) -> Option<&'static str> {
+    pub fn usage_error(&self) -> Option<&'static str> {
         let Setup { target, dialect, devices, .. } = &self.setup;
         if target.is_some() {
             Some("scale fills and restarts its own server; leave out --target")
@@ -67,7 +68,7 @@ impl Scale {
         }
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         let mut steps = Vec::new();
         let smaller = self.run("smaller", self.setup.devices, &mut steps)?;
         if smaller.failure.is_some() {
@@ -75,7 +76,9 @@ impl Scale {
         }
         let mut report = self.run("larger", self.setup.devices * self.factor, &mut steps)?;
         report.audit += smaller.audit;
-        smaller.notes.into_iter().for_each(|note| report.note(note));
+        for note in smaller.notes {
+            report.note(note);
+        }
         if let [smaller, larger] = &steps[..] {
             steps.push(larger.ratios_to(smaller));
         }
@@ -88,10 +91,10 @@ impl Scale {
         Ok(report)
     }
 
-    fn run(&self, name: &str, devices: u32, steps: &mut Vec<Step>) -> Result<Report, String> {
+    fn run(&self, name: &str, devices: u32, steps: &mut Vec<Step>) -> Result<Report> {
         // The sockets decide the numbers of shards and workers, which must be the same for both sizes.
         let setup = Setup { devices, ..self.setup.for_absent_devices(self.sockets.min(self.setup.devices)) };
-        Run::perform("scale", &setup, Cast::absentees(&setup, self.mail), |run| {
+        Run::execute("scale", &setup, Workload::absent_recipients(&setup, self.mail), |run| {
             let mut step = Step::new(name, name);
             self.fill(run, &mut step)?;
             self.measure(run, &mut step)?;
@@ -100,8 +103,8 @@ impl Scale {
         })
     }
 
-    fn fill(&self, run: &mut Run, step: &mut Step) -> Result<(), String> {
-        run.enroll()?;
+    fn fill(&self, run: &mut Run, step: &mut Step) -> Result<()> {
+        run.store_devices()?;
         run.phase("storing their mail");
         let load =
             Load::new(Operation::Push, Pace::InFlight(FILL_IN_FLIGHT), Extent::EachDevice(self.messages));
@@ -114,7 +117,7 @@ impl Scale {
             if missing == 0 {
                 break;
             } else if top_ups == TOP_UPS_MAX {
-                return Err(format!("{missing} messages could not be stored: {}", run.trouble()));
+                bail!("{missing} messages could not be stored: {}", run.last_error());
             }
             run.report.note(format!("{missing} messages were refused, and went to other devices instead."));
             run.until_flushed()?;
@@ -127,7 +130,7 @@ impl Scale {
         run.until_quiet()
     }
 
-    fn measure(&self, run: &mut Run, step: &mut Step) -> Result<(), String> {
+    fn measure(&self, run: &mut Run, step: &mut Step) -> Result<()> {
         run.restart_cold()?;
         step.add("stored", "On disk", Value::Bytes(run.stored_bytes() as f64));
 
@@ -143,14 +146,14 @@ impl Scale {
         )?;
         let counts = run.status.counts;
         if let unserved @ 1.. = counts[Count::Offered] - counts[Count::Served] {
-            return Err(format!("{unserved} devices did not get all their mail: {}", run.trouble()));
+            bail!("{unserved} devices did not get all their mail: {}", run.last_error());
         } else if let missed @ 1.. = counts[Count::NotOffered] {
             run.report.note(format!(
                 "{missed} sign-ins could not be offered, so the loads differ. Lower --sign-in-rate."
             ));
         }
 
-        // By now the compactions that the filling left are over.
+        // By this point the compactions that filling the store caused are over.
         let start_up = run.measure_start_up()?;
         step.add("start_up", "Start-up", Value::Time(start_up.time));
         step.add("start_up_read", "  read by then", Value::Bytes(start_up.read_bytes as f64));
@@ -182,7 +185,7 @@ fn cost(
     success: Count,
     (key, label): (&str, &str),
     step: &mut Step,
-) -> Result<(), String> {
+) -> Result<()> {
     let bytes = |run: &Run| [run.read_bytes(), run.written_bytes().unwrap_or(0)];
     let (start, bytes_before) = (run.totals(), bytes(run));
     let compacting_before = run.compaction_cpu();
@@ -190,7 +193,8 @@ fn cost(
     run.until_flushed()?;
     let (span, bytes_after) = (run.since(start), bytes(run));
     let count = span.counts[success];
-    let cpu = span.cpu_each(count).ok_or_else(|| format!("the server served nothing: {}", run.trouble()))?;
+    let cpu =
+        span.cpu_each(count).ok_or_else(|| anyhow!("the server served nothing: {}", run.last_error()))?;
     let [read, written] = [0, 1].map(|at| (bytes_after[at] - bytes_before[at]) as f64 / count as f64);
     step.add(&format!("{key}_count"), label, Value::Count(count));
     step.add(&format!("cpu_per_{key}"), "  CPU each (target 1.5)", Value::Time(cpu.total()));

@@ -2,12 +2,14 @@
 
 use std::time::Duration;
 
-use crate::options::{Mail, Setup, fraction};
-use crate::orders::{Extent, Load, Operation, Order, Pace};
-use crate::pool::Cast;
+use anyhow::Result;
+
+use crate::control::{Command, Extent, Load, Operation, Pace};
+use crate::options::{MessageOptions, Setup, fraction};
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::Run;
-use crate::tally::Wait;
+use crate::tally::LatencyKind;
 
 /// Pushes run alone for this long first, to show what the storm does to them.
 const CALM: Duration = Duration::from_secs(2);
@@ -23,36 +25,41 @@ pub struct Storm {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 impl Storm {
-    pub fn perform(&self) -> Result<Report, String> {
-        Run::perform("storm", &self.setup, Cast::recipients(&self.setup, self.mail), |run| self.play(run))
+    pub fn execute(&self) -> Result<Report> {
+        Run::execute("storm", &self.setup, Workload::recipients(&self.setup, self.mail), |run| {
+            self.drive(run)
+        })
     }
 
-    fn play(&self, run: &mut Run) -> Result<(), String> {
-        let before = run.populate()?;
+    fn drive(&self, run: &mut Run) -> Result<()> {
+        let before = run.join_and_measure_memory()?;
         run.phase("pushing before the storm");
         let (pace, extent) = (Pace::PerSecond(self.rate), Extent::Lasting(CALM + 2 * self.setup.timeout));
-        run.start(Load { spared: self.share, ..Load::new(Operation::Push, pace, extent) })?;
+        run.start(Load { skipped_fraction: self.share, ..Load::new(Operation::Push, pace, extent) })?;
         run.hold(CALM)?;
-        run.keep_latencies(&[(Wait::Delivery, "to_deliver_before")])?;
+        run.keep_latencies(&[(LatencyKind::Delivery, "to_deliver_before")])?;
 
         run.phase("dropping and returning");
         run.take_peak_bytes();
         let start = run.totals();
-        run.order(Order::Leave { share: self.share, returning: true })?;
+        run.command(Command::Leave { fraction: self.share, returning: true })?;
         run.until_none("left", |status| status.leaving)?;
         run.until_signed_in()?;
         run.report.add("all_back", "All signed in again after", Value::Time(run.since(start).time));
-        run.order(Order::Stop)?;
+        run.command(Command::Stop)?;
         run.until_answered(Operation::Push)?;
         run.drain()?;
-        run.keep_latencies(&[(Wait::Delivery, "to_deliver_during"), (Wait::SignIn, "sign_in_again")])?;
+        run.keep_latencies(&[
+            (LatencyKind::Delivery, "to_deliver_during"),
+            (LatencyKind::SignIn, "sign_in_again"),
+        ])?;
 
         let peak = run.take_peak_bytes();
-        if let Some((before, after)) = before.zip(run.weigh()?) {
+        if let Some((before, after)) = before.zip(run.settled_memory()?) {
             run.report.add("resident_storm", "Resident, most in the storm", Value::Bytes(peak as f64));
             run.report.add("resident_after", "Resident, after it", Value::Bytes(after as f64));
             run.report.add(
@@ -62,6 +69,6 @@ impl Storm {
             );
         }
         run.phase("checking that every device answers");
-        run.call_roll().map(drop)
+        run.ping_all().map(drop)
     }
 }

@@ -2,14 +2,15 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
 use clap::value_parser;
 
-use crate::options::{Mail, Setup, fraction, time};
-use crate::orders::{Extent, Load, Operation, Order, Pace, Selection};
-use crate::pool::Cast;
+use crate::control::{Command, Extent, Load, Operation, Pace, Selection};
+use crate::options::{MessageOptions, Setup, fraction, time};
+use crate::pool::Workload;
 use crate::report::{Report, Value};
 use crate::run::{Run, Upgraded};
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, LatencyKind};
 
 #[derive(clap::Args)]
 pub struct Upgrade {
@@ -28,32 +29,32 @@ pub struct Upgrade {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 impl Upgrade {
-    pub fn misuse(&self) -> Option<&'static str> {
-        self.setup.target.as_ref().map(|_| "only the run's own server can be upgraded; leave out --target")
+    pub fn usage_error(&self) -> Option<&'static str> {
+        self.setup.target.is_some().then_some("only the run's own server can be upgraded; leave out --target")
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         let mut setup = self.setup.clone();
         if !setup.tls && self.tls_share > 0.0 {
             setup.tls = true;
             setup.tls_devices_min = Some((f64::from(setup.devices) * self.tls_share).ceil() as u32);
         }
-        Run::perform("upgrade", &setup, Cast::recipients(&setup, self.mail), |run| self.play(run))
+        Run::execute("upgrade", &setup, Workload::recipients(&setup, self.mail), |run| self.drive(run))
     }
 
-    fn play(&self, run: &mut Run) -> Result<(), String> {
-        run.populate()?;
+    fn drive(&self, run: &mut Run) -> Result<()> {
+        run.join_and_measure_memory()?;
         run.phase("pushing before the upgrade");
         let (start, extent) =
             (run.totals(), Extent::Lasting((self.times + 1) * (self.interval + self.setup.timeout)));
         let load = Load::new(Operation::Push, Pace::PerSecond(self.rate), extent);
         run.start(Load { selection: Selection::Scattered, ..load })?;
         run.hold(self.interval)?;
-        run.keep_latencies(&[(Wait::Delivery, "to_deliver_before")])?;
+        run.keep_latencies(&[(LatencyKind::Delivery, "to_deliver_before")])?;
 
         let mut upgrades = Vec::new();
         for _ in 0..self.times {
@@ -62,21 +63,24 @@ impl Upgrade {
             run.hold(self.interval)?;
         }
         report(&mut run.report, &upgrades);
-        run.order(Order::Stop)?;
+        run.command(Command::Stop)?;
         run.until_answered(Operation::Push)?;
         run.drain()?;
-        run.keep_latencies(&[(Wait::Acceptance, "to_accept_during"), (Wait::Delivery, "to_deliver_during")])?;
+        run.keep_latencies(&[
+            (LatencyKind::Acceptance, "to_accept_during"),
+            (LatencyKind::Delivery, "to_deliver_during"),
+        ])?;
         run.phase("checking that every device answers");
-        run.call_roll()?;
-        if let Some(bytes) = run.weigh()? {
+        run.ping_all()?;
+        if let Some(bytes) = run.settled_memory()? {
             run.report.add("resident_after", "Resident, after the upgrades", Value::Bytes(bytes as f64));
         }
         match [Count::Dropped, Count::Unanswered, Count::Refused].map(|count| run.since(start).counts[count])
         {
             [0, 0, 0] => Ok(()),
-            [devices, unanswered, refused] => Err(format!(
+            [devices, unanswered, refused] => Err(anyhow!(
                 "{devices} devices and {unanswered} pushes lost their socket, and {refused} were refused: {}",
-                run.trouble()
+                run.last_error()
             )),
         }
     }

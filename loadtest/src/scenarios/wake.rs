@@ -2,15 +2,17 @@
 
 use std::time::Duration;
 
-use crate::options::{Mail, Setup};
-use crate::orders::{Extent, Operation, Order, Pace};
-use crate::pool::Cast;
+use anyhow::{Result, bail};
+
+use crate::control::{Command, Extent, Operation, Pace};
+use crate::options::{MessageOptions, Setup};
+use crate::pool::Workload;
 use crate::probe::Probe;
 use crate::report::{Report, Value};
 use crate::run::{Run, Totals};
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, LatencyKind};
 
-/// How long after a burst's first datagram a second is listened for: several turns of an address's rate.
+/// How long to listen for a second datagram after a burst's first. `wakeup.address_rate` would allow several.
 const BURST_WATCH: Duration = Duration::from_millis(500);
 
 #[derive(clap::Args)]
@@ -27,32 +29,32 @@ pub struct Wake {
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 impl Wake {
-    pub fn misuse(&self) -> Option<&'static str> {
+    pub fn usage_error(&self) -> Option<&'static str> {
         (!self.setup.is_on_loopback())
             .then_some("devices sleep at loopback addresses; give a --target on loopback")
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
-        let mut cast = Cast::recipients(&self.setup, self.mail);
-        (cast.habits.sleeps, cast.is_proxied) = (true, self.proxy);
-        Run::perform("wake", &self.setup, cast, |run| self.play(run))
+    pub fn execute(&self) -> Result<Report> {
+        let mut workload = Workload::recipients(&self.setup, self.mail);
+        (workload.behaviour.sleeps, workload.is_proxied) = (true, self.proxy);
+        Run::execute("wake", &self.setup, workload, |run| self.drive(run))
     }
 
-    fn play(&self, run: &mut Run) -> Result<(), String> {
+    fn drive(&self, run: &mut Run) -> Result<()> {
         // A ping would put off a device's sleep.
-        run.order(Order::Hush)?;
+        run.command(Command::StopPings)?;
         run.join()?;
         self.until_asleep(run)?;
-        if let Some(bytes) = run.weigh()? {
+        if let Some(bytes) = run.settled_memory()? {
             run.report.add("resident_asleep", "Resident, with all asleep", Value::Bytes(bytes as f64));
         }
 
         if self.burst > 0 {
-            self.play_burst(run)?;
+            self.send_burst(run)?;
         }
 
         run.phase("waking");
@@ -73,32 +75,29 @@ impl Wake {
             run.report.add("proxy_resident_peak", "The proxy, resident at its peak", peak);
         }
         run.keep_latencies(&[
-            (Wait::Acceptance, "to_accept"),
-            (Wait::Wakeup, "to_datagram"),
-            (Wait::Delivery, "to_deliver"),
+            (LatencyKind::Acceptance, "to_accept"),
+            (LatencyKind::Wakeup, "to_datagram"),
+            (LatencyKind::Delivery, "to_deliver"),
         ])
     }
 
-    fn until_asleep(&self, run: &mut Run) -> Result<(), String> {
+    fn until_asleep(&self, run: &mut Run) -> Result<()> {
         run.phase("falling asleep");
         run.until_none("been sent to sleep", |status| u64::from(self.setup.devices) - status.asleep)
     }
 
-    fn play_burst(&self, run: &mut Run) -> Result<(), String> {
+    fn send_burst(&self, run: &mut Run) -> Result<()> {
         run.phase("a burst for one device");
-        run.order(Order::Burst(self.burst))?;
+        run.command(Command::Burst(self.burst))?;
         run.until_answered(Operation::Push)?;
         run.until_none("had a datagram for a burst", |status| (status.counts[Count::Datagrams] == 0).into())?;
         run.hold(BURST_WATCH)?;
         let datagrams = run.status.counts[Count::Datagrams];
         run.report.add("burst_datagrams", "Datagrams for the burst", Value::Count(datagrams));
         if datagrams > 1 {
-            return Err(format!(
-                "a burst of {} messages for one device sent {datagrams} datagrams",
-                self.burst
-            ));
+            bail!("a burst of {} messages for one device sent {datagrams} datagrams", self.burst);
         }
-        run.order(Order::EndBurst)?;
+        run.command(Command::EndBurst)?;
         run.drain()?;
         self.until_asleep(run)?;
         run.keep_latencies(&[])

@@ -3,24 +3,25 @@
 use std::os::unix::process::CommandExt;
 use std::process::Command;
 
+use anyhow::{Result, anyhow};
 use bytesize::ByteSize;
 
 use super::NAME;
+use crate::child::OWN_PROGRAM;
 use crate::host;
 use crate::options::Setup;
-use crate::tether::OWN_PROGRAM;
 
 const EMBEDDED_MEMORY: &str = "embedded.memory";
 const SETTINGS: [&str; 4] = ["limits.store_queue", "limits.buffer_memory", EMBEDDED_MEMORY, "embedded.cache"];
 
 /// Each setting's name and bytes. The defaults are the server's own, which may be another version that lacks some.
-pub fn memory_budgets(setup: &Setup) -> Result<Vec<(&'static str, u64)>, String> {
+pub fn memory_budgets(setup: &Setup) -> Result<Vec<(&'static str, u64)>> {
     let program = setup.server.clone().unwrap_or_else(|| OWN_PROGRAM.into());
     let output = Command::new(&program).arg0(NAME).arg("config").output().ok();
     let defaults =
         output.and_then(|output| String::from_utf8(output.stdout).ok()?.parse::<toml::Table>().ok());
     let defaults = defaults.ok_or_else(|| {
-        format!("{} did not print its settings; give --server a rouse binary", program.display())
+        anyhow!("{} did not print its settings; give --server a rouse binary", program.display())
     })?;
     let budget = |name: &'static str| {
         let (table, key) = name.split_once('.')?;

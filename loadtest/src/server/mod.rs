@@ -1,29 +1,32 @@
 //! The server under test: one that is running already, or a rouse or a peer that the run starts.
 
 mod budgets;
+mod launch;
 mod nodes;
 mod ports;
 mod signals;
+mod target;
 
 use std::ffi::OsString;
-use std::fs::{self, File};
+use std::fs;
 use std::io;
 use std::net::{SocketAddr, TcpStream};
 use std::os::unix::fs::MetadataExt;
-use std::path::{Path, PathBuf};
-use std::process::Stdio;
+use std::path::Path;
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow, bail};
 use rustix::process::Signal;
-use tempfile::TempDir;
-use url::{Host, Url};
+use url::Url;
 
 pub use self::budgets::memory_budgets;
+use self::launch::{Launch, OwnProcess};
+pub use self::target::locate;
+use crate::child::ChildProcess;
+use crate::control::{Dialect, Endpoint, OWN_API_KEY, OWN_SENDER};
 use crate::options::Setup;
-use crate::orders::{Dialect, Endpoint, Trust};
-use crate::pool::Cast;
-use crate::tether::{OWN_PROGRAM, Tethered};
-use crate::worker::{alarm, xmpp};
+use crate::pool::Workload;
+use crate::wake_network::{LOOPBACK_RANGE, TEST_MCC, TEST_MNC};
 use crate::{clock, enrolment, host, port};
 
 /// The name under which this program is the server.
@@ -31,9 +34,8 @@ pub const NAME: &str = "rouse";
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// It covers recovering a large store.
+/// Long enough to recover a large store.
 const START_TIMEOUT: Duration = Duration::from_secs(120);
-const START_CHECK_EVERY: Duration = Duration::from_millis(10);
 const RESTART_PAUSE: Duration = Duration::from_secs(1);
 
 /// Devices do not fall evenly on shards, and a shard needs some files for itself.
@@ -42,63 +44,31 @@ const SHARD_FILL: f64 = 0.9;
 const TLS_NAME: &str = "localhost";
 const CERTIFICATE: &str = "cert.pem";
 const KEY: &str = "key.pem";
-const LOG: &str = "log";
 const DATA: &str = "data";
 
 pub struct Server {
     pub endpoint: Endpoint,
     pub description: String,
     pub pid: Option<u32>,
-    own: Option<Own>,
-    proxy: Option<Own>,
+    own: Option<OwnProcess>,
+    proxy: Option<OwnProcess>,
     /// The other nodes of a cluster.
-    others: Vec<Own>,
-}
-
-/// The process is declared first, so that it has ended before its folder is removed.
-struct Own {
-    process: Tethered,
-    launch: Launch,
-}
-
-struct Launch {
-    program: PathBuf,
-    signal: Signal,
-    arguments: Vec<OsString>,
-    environment: Vec<(&'static str, OsString)>,
-    folder: TempDir,
+    others: Vec<OwnProcess>,
 }
 
 impl Server {
-    pub fn obtain(setup: &Setup, cast: Cast) -> Result<Self, String> {
-        match (&setup.target, cast.dialect) {
-            (None, Dialect::Gcm) => Self::start_with_xmpp(setup, cast),
+    pub fn start_or_find(setup: &Setup, workload: Workload) -> Result<Self> {
+        match (&setup.target, workload.dialect) {
             (Some(url), _) => Self::find(url, setup),
-            (None, Dialect::Echo | Dialect::Nchan) => Self::start_peer(setup, cast.dialect),
-            (None, _) => Self::start_rouse(setup, cast),
+            (None, Dialect::Gcm) => Self::start_with_xmpp(setup, workload),
+            (None, Dialect::Echo | Dialect::Nchan) => Self::start_peer(setup, workload.dialect),
+            (None, _) => Self::start_rouse(setup, workload),
         }
     }
 
-    fn find(url: &Url, setup: &Setup) -> Result<Self, String> {
-        let unreachable =
-            |error| format!("cannot reach {url}: {error}; start the server, or correct --target");
-        let addresses = url.socket_addrs(|| None).map_err(unreachable)?;
-        let mut outcome = Err(io::Error::other("it has no address"));
-        for address in addresses {
-            outcome =
-                outcome.or_else(|_| TcpStream::connect_timeout(&address, CONNECT_TIMEOUT).map(|_| address));
-        }
-        let name = match url.host() {
-            Some(Host::Ipv6(address)) => address.to_string(),
-            _ => url.host_str().unwrap_or_default().into(),
-        };
-        let tls = setup.uses_tls().then(|| Trust { name, roots: setup.ca.clone() });
-        let endpoint = Endpoint {
-            authority: url[url::Position::BeforeHost..url::Position::AfterPort].into(),
-            ..Endpoint::at(outcome.map_err(unreachable)?, tls)
-        };
+    fn find(url: &Url, setup: &Setup) -> Result<Self> {
         Ok(Self {
-            endpoint,
+            endpoint: locate(url, "--target", setup.ca.as_deref())?,
             description: url.origin().ascii_serialization(),
             pid: setup.server_pid,
             own: None,
@@ -107,13 +77,16 @@ impl Server {
         })
     }
 
-    fn start_rouse(setup: &Setup, cast: Cast) -> Result<Self, String> {
-        let (proxy, route) = cast.is_proxied.then(|| Self::start_proxy(setup)).transpose()?.unzip();
+    fn start_rouse(setup: &Setup, workload: Workload) -> Result<Self> {
+        let (proxy, route) = if workload.is_proxied { Some(Self::start_proxy(setup)?) } else { None }.unzip();
         let mut launch = Launch::prepare(setup, Signal::KILL)?;
         let settings = launch.file("rouse.toml");
-        let text =
-            if cast.habits.sleeps { sleep_settings() + &route.unwrap_or_default() } else { String::new() };
-        fs::write(&settings, text).map_err(unwritable)?;
+        let text = if workload.behaviour.sleeps {
+            sleep_settings() + &route.unwrap_or_default()
+        } else {
+            String::new()
+        };
+        fs::write(&settings, text).map_err(write_error)?;
         let shards = setup.shards.map_or_else(|| shards_for(setup), u32::from);
         launch.add([
             "serve",
@@ -134,16 +107,16 @@ impl Server {
             launch.add(["--listen", "127.0.0.1:0"]);
         }
         if setup.named {
-            enrolment::settings().iter().for_each(|setting| launch.add(["--set", setting]));
+            launch.add_settings(&enrolment::settings());
         }
-        setup.set.iter().for_each(|setting| launch.add(["--set", setting]));
+        launch.add_settings(&setup.set);
         launch.add([if setup.tls { "--tls-listen" } else { "--listen" }, &port::reserve()?.to_string()]);
 
         let (process, log) = launch.start(Launch::log_once_listening)?;
         let after = |words| log.lines().find_map(|line| Some(line.split_once(words)?.1));
         let address_after = |words| {
             (after(words).and_then(|address| address.trim().parse().ok()))
-                .ok_or("the server did not say where it listens; give --server a rouse binary")
+                .context("the server did not say where it listens; give --server a rouse binary")
         };
         let plain = address_after("listening on http://")?;
         let address = if setup.tls { address_after("TLS on https://")? } else { plain };
@@ -152,23 +125,25 @@ impl Server {
         let room = after("with room for ").and_then(|rest| rest.split(' ').next()?.parse::<u32>().ok());
         if let Some(room) = room.filter(|room| *room < setup.sockets()) {
             let flag = if setup.sockets_max.is_some() { "--sockets" } else { "--devices" };
-            return Err(format!(
+            bail!(
                 "the server has room for {room} connections on {backend}; use fewer {flag}, a higher limit on \
                  open files, or more --shards on io_uring from Linux 6.13"
-            ));
+            );
         }
         let description = format!("rouse, {shards} shard{} on {backend}", if shards == 1 { "" } else { "s" });
-        let description = description + if cast.is_proxied { ", with a wake-up proxy" } else { "" };
+        let description = description + if workload.is_proxied { ", with a wake-up proxy" } else { "" };
         let mut server = Self { proxy, ..Self::owning(process, launch, address, setup.tls, description) };
-        server.endpoint.plain = setup.tls_devices_min.map(|_| Endpoint::at(plain, None).into());
+        if setup.tls_devices_min.is_some() {
+            server.endpoint.plain = Some(Endpoint::at(plain, None).into());
+        }
         Ok(server)
     }
 
-    /// Also returns what a network's table needs in order to call it.
-    fn start_proxy(setup: &Setup) -> Result<(Own, String), String> {
+    /// Starts a wake-up proxy. Also returns the lines with which a `[[wakeup.networks]]` table calls it.
+    fn start_proxy(setup: &Setup) -> Result<(OwnProcess, String)> {
         let mut launch = Launch::prepare(setup, Signal::KILL)?;
         let mut token = [0; 16];
-        aws_lc_rs::rand::fill(&mut token).map_err(|error| format!("cannot make a token: {error}"))?;
+        aws_lc_rs::rand::fill(&mut token).map_err(|error| anyhow!("cannot make a token: {error}"))?;
         let token = format!("token = '{:x}'\n", u128::from_le_bytes(token));
         let (mut own, mut route) = (format!("[wakeup_proxy]\n{token}"), token);
         if setup.tls {
@@ -179,33 +154,34 @@ impl Server {
             own += "listen = '127.0.0.1:0'\n";
         }
         let settings = launch.file("rouse.toml");
-        fs::write(&settings, own).map_err(unwritable)?;
-        launch.add(["wakeup-proxy", "--ranges", alarm::RANGE, "--config"]);
+        fs::write(&settings, own).map_err(write_error)?;
+        launch.add(["wakeup-proxy", "--ranges", &LOOPBACK_RANGE.to_string(), "--config"]);
         launch.add([settings]);
-        let settings = setup.set.iter().filter(|setting| setting.starts_with("wakeup_proxy."));
-        settings.for_each(|setting| launch.add(["--set", setting]));
+        launch.add_settings(setup.set.iter().filter(|setting| setting.starts_with("wakeup_proxy.")));
         let (process, log) = launch.start(Launch::log_once_listening)?;
         let url = log.lines().find_map(|line| Some(line.split_once("listening on ")?.1)).unwrap_or_default();
         let url = if setup.tls { url.replace("127.0.0.1", TLS_NAME) } else { url.into() };
-        Ok((Own { process, launch }, format!("proxy = '{url}'\n{route}")))
+        Ok((OwnProcess { process, launch }, format!("proxy = '{url}'\n{route}")))
     }
 
-    fn start_with_xmpp(setup: &Setup, cast: Cast) -> Result<Self, String> {
+    fn start_with_xmpp(setup: &Setup, workload: Workload) -> Result<Self> {
         let (mut setup, address) = (setup.clone(), port::reserve()?);
         setup.set.push(format!("gcm.xmpp_listen={address}"));
-        setup.set.push(format!("gcm.senders[0].id={}", xmpp::SENDER));
-        setup.set.push(format!("gcm.senders[0].api_key={}", xmpp::API_KEY));
-        let mut server = Self::start_rouse(&setup, cast)?;
+        setup.set.push(format!("gcm.senders[0].id={OWN_SENDER}"));
+        setup.set.push(format!("gcm.senders[0].api_key={OWN_API_KEY}"));
+        let mut server = Self::start_rouse(&setup, workload)?;
         let tls = server.own.as_ref().map(|own| own.launch.trust());
         let xmpp = Some(Box::new(Endpoint::at(address, tls)));
-        server.endpoint.plain.iter_mut().for_each(|plain| plain.xmpp.clone_from(&xmpp));
+        if let Some(plain) = &mut server.endpoint.plain {
+            plain.xmpp.clone_from(&xmpp);
+        }
         server.endpoint.xmpp = xmpp;
         Ok(server)
     }
 
     /// `setup.server` is one of the programs that `peers/build` makes.
-    fn start_peer(setup: &Setup, dialect: Dialect) -> Result<Self, String> {
-        // nginx has to be asked, or its worker would outlive it.
+    fn start_peer(setup: &Setup, dialect: Dialect) -> Result<Self> {
+        // nginx needs SIGTERM: after SIGKILL its worker would outlive it.
         let mut launch = Launch::prepare(setup, Signal::TERM)?;
         let address = port::reserve()?;
         launch.add([address.port().to_string()]);
@@ -220,7 +196,7 @@ impl Server {
     }
 
     fn owning(
-        process: Tethered,
+        process: ChildProcess,
         launch: Launch,
         address: SocketAddr,
         tls: bool,
@@ -230,7 +206,7 @@ impl Server {
             endpoint: Endpoint::at(address, tls.then(|| launch.trust())),
             description,
             pid: Some(process.id()),
-            own: Some(Own { process, launch }),
+            own: Some(OwnProcess { process, launch }),
             proxy: None,
             others: Vec::new(),
         }
@@ -245,7 +221,7 @@ impl Server {
     }
 
     /// Whether its store is in memory, where a sync costs nothing.
-    pub fn lacks_disk(&self) -> bool {
+    pub fn is_store_in_memory(&self) -> bool {
         const TMPFS: rustix::fs::FsWord = 0x0102_1994;
         let system = self.own.as_ref().and_then(|own| rustix::fs::statfs(own.launch.folder.path()).ok());
         system.is_some_and(|system| system.f_type == TMPFS)
@@ -263,7 +239,7 @@ impl Server {
         self.own.as_ref().map_or(0, |own| bytes_under(&own.launch.file(DATA)))
     }
 
-    pub fn check(&mut self) -> Result<(), String> {
+    pub fn check(&mut self) -> Result<()> {
         self.own
             .iter_mut()
             .chain(&mut self.proxy)
@@ -271,108 +247,44 @@ impl Server {
             .try_for_each(|own| own.launch.check(&mut own.process))
     }
 
-    /// Kills it without warning, and starts it again on the same port and data. Like a service manager it keeps
+    /// Kills the server without warning, and starts it again on the same port and data. Like a service manager it keeps
     /// trying, since the kernel may still be closing the old sockets. Returns why a try failed, if one did.
-    pub fn crash(&mut self) -> Result<Option<String>, String> {
-        let own = self.own.as_mut().ok_or("only the run's own server can be killed; leave out --target")?;
-        own.process.end();
-        let (deadline, mut setback) = (clock::now() + START_TIMEOUT, None);
+    pub fn crash(&mut self) -> Result<Option<anyhow::Error>> {
+        let own = self.own.as_mut().context("only the run's own server can be killed; leave out --target")?;
+        own.process.stop();
+        let (deadline, mut earlier_error) = (clock::now() + START_TIMEOUT, None);
         (own.process, _) = loop {
             match own.launch.start(Launch::log_once_listening) {
-                Err(why) if clock::now() < deadline => setback = Some(why),
+                Err(why) if clock::now() < deadline => earlier_error = Some(why),
                 outcome => break outcome?,
             }
             std::thread::sleep(RESTART_PAUSE);
         };
         self.pid = Some(own.process.id());
-        Ok(setback)
+        Ok(earlier_error)
     }
 
-    /// Empty unless it is the run's own.
+    /// The server's log, which is empty unless the run started it.
     pub fn log(&self) -> String {
         self.own.as_ref().map(|own| own.launch.log()).unwrap_or_default()
     }
 
-    /// The warnings and errors that it has logged.
-    pub fn complaints(&self) -> Vec<String> {
+    /// The warnings and errors in the logs of all processes that the run started.
+    pub fn logged_warnings(&self) -> Vec<String> {
         let log: String =
             self.own.iter().chain(&self.proxy).chain(&self.others).map(|own| own.launch.log()).collect();
-        let complaints =
+        let logged_warnings =
             log.lines().filter_map(|line| line.split_once(" WARN ").or(line.split_once(" ERROR ")));
-        // Senders here use only a URL's path.
-        complaints.map(|(_, text)| text.to_owned()).filter(|text| !text.contains("set public_url")).collect()
+        // `public_url` does not matter, since the run's senders use only a URL's path.
+        logged_warnings
+            .map(|(_, text)| text.to_owned())
+            .filter(|text| !text.contains("set public_url"))
+            .collect()
     }
 }
 
-impl Launch {
-    fn prepare(setup: &Setup, signal: Signal) -> Result<Self, String> {
-        let folder = TempDir::with_prefix_in("rouse-loadtest-", &setup.data_dir).map_err(unwritable)?;
-        let program = setup.server.clone().unwrap_or_else(|| OWN_PROGRAM.into());
-        let launch =
-            Self { program, signal, arguments: Vec::new(), environment: setup.environment.clone(), folder };
-        let made = rcgen::generate_simple_self_signed([TLS_NAME.into()])
-            .map_err(|error| format!("cannot make a certificate: {error}"))?;
-        fs::write(launch.file(CERTIFICATE), made.cert.pem()).map_err(unwritable)?;
-        fs::write(launch.file(KEY), made.signing_key.serialize_pem()).map_err(unwritable)?;
-        Ok(launch)
-    }
-
-    fn add(&mut self, arguments: impl IntoIterator<Item: Into<OsString>>) {
-        self.arguments.extend(arguments.into_iter().map(Into::into));
-    }
-
-    fn file(&self, name: impl AsRef<Path>) -> PathBuf {
-        self.folder.path().join(name)
-    }
-
-    fn trust(&self) -> Trust {
-        Trust { name: TLS_NAME.into(), roots: Some(self.file(CERTIFICATE)) }
-    }
-
-    fn log(&self) -> String {
-        host::read(self.file(LOG))
-    }
-
-    fn log_once_listening(&self) -> Option<String> {
-        Some(self.log()).filter(|log| log.contains("listening on ") && log.ends_with('\n'))
-    }
-
-    /// Starts the process, and waits until `ready` has something to show for it.
-    fn start<T>(&self, ready: impl Fn(&Self) -> Option<T>) -> Result<(Tethered, T), String> {
-        let log = File::create(self.file(LOG)).map_err(unwritable)?;
-        let spawned = Tethered::spawn(&self.program, NAME, self.signal, |command| {
-            // Settings meant for a real server must not steer this one to that one's store.
-            for (name, _) in
-                std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"ROUSE_"))
-            {
-                command.env_remove(name);
-            }
-            command.envs(self.environment.iter().cloned());
-            command.args(&self.arguments).stdin(Stdio::null()).stdout(Stdio::null()).stderr(log)
-        });
-        let mut process = spawned
-            .map_err(|error| format!("cannot start the server: {error}; raise the limit on processes"))?;
-        let deadline = clock::now() + START_TIMEOUT;
-        while clock::now() < deadline {
-            self.check(&mut process)?;
-            if let Some(proof) = ready(self) {
-                return Ok((process, proof));
-            }
-            std::thread::sleep(START_CHECK_EVERY);
-        }
-        Err(format!("{} did not start listening; try it by hand", self.program.display()))
-    }
-
-    fn check(&self, process: &mut Tethered) -> Result<(), String> {
-        let Some(status) = process.exit_status() else { return Ok(()) };
-        let log = self.log();
-        let telling = log.lines().find(|line| line.starts_with("error:") || line.contains("panicked"));
-        let words = telling.or(log.lines().last()).unwrap_or("it logged nothing");
-        Err(format!("the server ended ({status}): {words}"))
-    }
-}
-
-/// With io_uring's direct descriptors the limit on open files is each shard's. Otherwise more would add no room.
+/// How many shards the devices need. With io_uring's direct descriptors each shard has its own limit on open files.
+/// On the other back ends they share one limit, so more shards would add no room.
 pub fn shards_for(setup: &Setup) -> u32 {
     let each = f64::from(host::raise_open_files()) * SHARD_FILL;
     let is_shared = matches!(setup.io.as_str(), "epoll" | "uring-fd");
@@ -380,7 +292,7 @@ pub fn shards_for(setup: &Setup) -> u32 {
     needed.max(host::cores())
 }
 
-/// By blocks, since some of the store's files are sparse.
+/// The size of a folder in disk blocks, since some of the store's files are sparse.
 fn bytes_under(folder: &Path) -> u64 {
     let size = |entry: fs::DirEntry| {
         let metadata = entry.metadata().ok()?;
@@ -391,12 +303,12 @@ fn bytes_under(folder: &Path) -> u64 {
 
 /// The network in which the workers' devices sleep, and a short wait before they do.
 fn sleep_settings() -> String {
-    let (mcc, mnc, range) = (alarm::MCC, alarm::MNC, alarm::RANGE);
+    let (mcc, mnc, range) = (TEST_MCC, TEST_MNC, LOOPBACK_RANGE);
     format!(
         "[wakeup]\nidle_close = '1s'\n[[wakeup.networks]]\nmcc = '{mcc}'\nmnc = '{mnc}'\nranges = ['{range}']\n"
     )
 }
 
-pub fn unwritable(error: io::Error) -> String {
-    format!("cannot write the server's files: {error}; give --data-dir a folder with room")
+pub fn write_error(error: io::Error) -> anyhow::Error {
+    anyhow!("cannot write the server's files: {error}; give --data-dir a folder with room")
 }

@@ -2,34 +2,39 @@
 
 use std::fs;
 
-use super::{CERTIFICATE, Server, unwritable};
+use anyhow::Result;
+
+use super::{CERTIFICATE, Server, write_error};
+use crate::control::Endpoint;
 use crate::host;
 use crate::options::Setup;
-use crate::orders::Endpoint;
-use crate::pool::Cast;
+use crate::pool::Workload;
 
 impl Server {
-    /// Starts as many more as the cast asks for.
-    pub fn grow(mut self, setup: &Setup, cast: Cast) -> Result<Self, String> {
-        let Some(first) = self.own.as_ref().filter(|_| cast.nodes > 1) else { return Ok(self) };
-        for _ in 1..cast.nodes {
-            let Self { endpoint, own, .. } = Self::obtain(setup, cast)?;
+    /// Starts the other nodes that the workload asks for.
+    pub fn add_nodes(mut self, setup: &Setup, workload: Workload) -> Result<Self> {
+        if workload.nodes == 1 {
+            return Ok(self);
+        }
+        let Some(first) = &self.own else { return Ok(self) };
+        for _ in 1..workload.nodes {
+            let Self { endpoint, own, .. } = Self::start_or_find(setup, workload)?;
             self.endpoint.others.push(endpoint.address);
             if let Some((ours, theirs)) = self.endpoint.xmpp.as_mut().zip(endpoint.xmpp) {
                 ours.others.push(theirs.address);
             }
             self.others.extend(own);
         }
-        // Each has a certificate of its own.
+        // Each node has a certificate of its own, and the workers must trust them all.
         let certificates =
             self.others.iter().chain([first]).map(|own| host::read(own.launch.file(CERTIFICATE)));
         let roots = first.launch.file("roots.pem");
-        fs::write(&roots, String::from_iter(certificates)).map_err(unwritable)?;
+        fs::write(&roots, String::from_iter(certificates)).map_err(write_error)?;
         let Endpoint { tls, xmpp, .. } = &mut self.endpoint;
         for trust in tls.iter_mut().chain(xmpp.iter_mut().flat_map(|xmpp| &mut xmpp.tls)) {
             trust.roots = Some(roots.clone());
         }
-        self.description = format!("{} nodes of {}", cast.nodes, self.description);
+        self.description = format!("{} nodes of {}", workload.nodes, self.description);
         Ok(self)
     }
 
@@ -37,7 +42,7 @@ impl Server {
         self.others.iter().map(|own| own.process.id())
     }
 
-    /// Kills the last one without warning, for good.
+    /// Kills the last node without warning, for good.
     pub fn kill_node(&mut self) {
         self.others.pop();
     }

@@ -27,10 +27,10 @@ struct Stream {
 
 #[derive(Clone, Copy, PartialEq)]
 enum State {
-    /// It was promised to nobody, but may arrive: even a refused message can have been stored.
+    /// Sent, and not accepted so far. It may still arrive, since even a refused message can have been stored.
     Sent,
     Accepted,
-    /// It has arrived, and its sender has yet to hear.
+    /// It has arrived, and its sender has no answer yet.
     Delivered,
     /// It must never arrive.
     Recalled,
@@ -61,7 +61,7 @@ impl Audit {
         sequence
     }
 
-    /// Books a message that is taken back while the device is away.
+    /// Records a broadcast that this device must never get, such as one that is recalled while it is away.
     pub fn recall(&mut self, index: u32) {
         let stream = &mut self.streams[index as usize];
         self.unsettled.insert((index, stream.sent), State::Recalled);
@@ -79,7 +79,7 @@ impl Audit {
         }
     }
 
-    /// Takes what reached the device at `index`. Returns the stamp if this is the message's first arrival.
+    /// Records what reached the device at `index`. Returns the stamp if this is the message's first arrival.
     pub fn deliver(&mut self, index: u32, stamp: Option<Stamp>, counts: &mut Counts) -> Option<Stamp> {
         let stream = &mut self.streams[index as usize];
         let is_ours = |stamp: &Stamp| {
@@ -124,8 +124,12 @@ mod tests {
     /// An audit of two devices, the first of which has been sent `sent` messages and promised `accepted`.
     fn audit(sent: u32, accepted: u32) -> (Audit, Counts) {
         let (mut audit, mut counts) = (Audit::new(FIRST, 2), Counts::default());
-        (0..sent).for_each(|sequence| assert_eq!(audit.send(0, &mut counts), sequence));
-        (0..accepted).for_each(|sequence| audit.accept(0, sequence, &mut counts));
+        for sequence in 0..sent {
+            assert_eq!(audit.send(0, &mut counts), sequence);
+        }
+        for sequence in 0..accepted {
+            audit.accept(0, sequence, &mut counts);
+        }
         (audit, counts)
     }
 

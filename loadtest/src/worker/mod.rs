@@ -1,47 +1,46 @@
-//! A process that plays some of the devices, since one process may not open enough files for all of them.
+//! A worker process, which simulates some of the devices, since one process may not open enough files for all of them.
 //!
 //! It has one thread, and sleeps unless something is due. It sends only to its own devices, so it can audit
 //! their mail alone. Its standard input is a socket to the run, and it ends when that does.
 
-pub mod alarm;
 mod audit;
+mod codec;
+pub mod connection;
 mod devices;
 pub mod http;
-pub mod link;
 mod pacer;
-mod script;
+mod packed_strings;
 mod senders;
 pub mod stamp;
-mod texts;
 pub mod tls;
+mod wake;
 mod websocket;
 pub mod xmpp;
 
-use std::error::Error;
 use std::io::{self, ErrorKind};
 use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::net::UnixStream;
 use std::process::ExitCode;
 use std::time::Duration;
 
+use anyhow::Result;
 use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll, Token};
 
-use self::alarm::Alarm;
+use self::codec::Codec;
+use self::connection::{Dialer, ReadBuffer};
 use self::devices::Devices;
-use self::link::{Dialer, Inbox};
-use self::pacer::{Pacer, Schedule, portion};
-use self::script::Script;
+use self::pacer::{Pacer, Schedule, fraction_of};
 use self::senders::Senders;
+use self::wake::WakeListener;
 use crate::clock;
-use crate::orders::{self, Answer, Operation, Order, Plan, Status};
+use crate::control::{self, Command, Operation, Plan, Reply, Status, Subset};
 
 /// The name under which this program is a worker.
 pub const NAME: &str = "rouse-loadtest-worker";
 
-/// A device's token is its index, and the senders' follow.
+/// The token of the socket to the run. A device's token is its index, and the senders' tokens follow those.
 const CONTROL: Token = Token(usize::MAX);
-const ALARM: Token = Token(usize::MAX - 1);
 
 const EVENTS_PER_PASS: usize = 256;
 const OPERATIONS_PER_PASS: usize = 256;
@@ -54,24 +53,25 @@ pub fn main() -> ExitCode {
         return ExitCode::FAILURE;
     };
     let Err(error) = serve(&control);
-    _ = orders::write(&control, &Answer::Err(error.to_string()));
+    _ = control::write(&control, &Reply::Fatal { message: error.to_string() });
     ExitCode::FAILURE
 }
 
-fn serve(control: &UnixStream) -> Result<std::convert::Infallible, Box<dyn Error>> {
-    let plan: Plan = orders::read(control)?;
+fn serve(control: &UnixStream) -> Result<std::convert::Infallible> {
+    let plan: Plan = control::read(control)?;
     rustix::process::nice(plan.niceness.into())?;
     let mut poll = Poll::new()?;
     poll.registry().register(&mut SourceFd(&control.as_raw_fd()), CONTROL, Interest::READABLE)?;
-    let alarm = plan.habits.sleeps.then(|| Alarm::open(poll.registry(), ALARM)).transpose()?;
+    let wake_listener =
+        if plan.behaviour.sleeps { Some(WakeListener::open(poll.registry(), &plan)?) } else { None };
     let dialer = Dialer::new(poll.registry().try_clone()?, &plan.endpoint)?;
-    let to_send =
+    let sender_dialer =
         Dialer::new(poll.registry().try_clone()?, plan.endpoint.xmpp.as_deref().unwrap_or(&plan.endpoint))?;
-    let script = Script::new(&plan, alarm.as_ref().map(|alarm| alarm.port));
-    let mut worker = Worker::new(&plan, &script, &dialer, to_send);
-    orders::write(control, &Answer::Ok(Status::default()))?;
+    let codec = Codec::new(&plan, wake_listener.as_ref());
+    let mut worker = Worker::new(&plan, &codec, &dialer, sender_dialer);
+    control::write(control, &Reply::Status(Box::default()))?;
 
-    let (mut events, mut inbox) = (Events::with_capacity(EVENTS_PER_PASS), Inbox::new());
+    let (mut events, mut buffer) = (Events::with_capacity(EVENTS_PER_PASS), ReadBuffer::new());
     loop {
         let timeout = worker.tick().map(|due| due.saturating_sub(clock::now()));
         match poll.poll(&mut events, timeout) {
@@ -81,13 +81,19 @@ fn serve(control: &UnixStream) -> Result<std::convert::Infallible, Box<dyn Error
         for event in &events {
             let Worker { devices, senders, .. } = &mut worker;
             match event.token() {
-                // One order is sent at a time, and whole, so this does not wait.
-                CONTROL => orders::write(control, &Answer::Ok(worker.obey(orders::read(control)?)))?,
-                ALARM => {
-                    alarm.iter().flat_map(|alarm| alarm.rings(plan.first)).for_each(|at| devices.wake(at))
+                CONTROL => {
+                    // One command is sent at a time, and whole, so this read does not wait.
+                    let status = worker.execute(control::read(control)?);
+                    control::write(control, &Reply::Status(status.into()))?;
                 }
-                Token(index) if index < plan.devices as usize => devices.handle(event, &mut inbox),
-                _ => senders.handle(event, &mut inbox, |errand, outcome| devices.conclude(errand, outcome)),
+                token @ Token(wake::FIRST_TOKEN..) => {
+                    if let Some(listener) = &wake_listener {
+                        listener.receive(token, |index| devices.wake(index));
+                    }
+                }
+                Token(index) if index < plan.devices as usize => devices.handle(event, &mut buffer),
+                _ => senders
+                    .handle(event, &mut buffer, |pending, outcome| devices.finish_request(pending, outcome)),
             }
         }
     }
@@ -100,54 +106,64 @@ struct Worker<'a> {
     load: Option<Pacer>,
     load_ended_at: Duration,
     /// When each routine ping is due, and whose turn is next.
-    heartbeat: Option<(Schedule, u64)>,
+    routine_pings: Option<(Schedule, u64)>,
 }
 
 impl<'a> Worker<'a> {
-    fn new(plan: &'a Plan, script: &'a Script, dialer: &'a Dialer, to_send: Dialer) -> Self {
+    fn new(plan: &'a Plan, codec: &'a Codec, dialer: &'a Dialer, sender_dialer: Dialer) -> Self {
         let all = f64::from(plan.devices) * f64::from(plan.worker.of);
         let pings = |interval: Duration| {
             Schedule::new(plan.epoch, all / interval.as_secs_f64(), plan.worker, plan.devices)
         };
         Self {
             plan,
-            devices: Devices::new(plan, script, dialer),
-            senders: Senders::new(plan, to_send),
+            devices: Devices::new(plan, codec, dialer),
+            senders: Senders::new(plan, sender_dialer),
             load: None,
             load_ended_at: Duration::ZERO,
-            heartbeat: plan.ping_interval.map(|interval| (pings(interval), 0)),
+            routine_pings: plan.ping_interval.map(|interval| (pings(interval), 0)),
         }
     }
 
-    fn obey(&mut self, order: Order) -> Status {
+    fn execute(&mut self, command: Command) -> Status {
         let (now, count, worker) = (clock::now(), self.plan.devices, self.plan.worker);
-        let mut latencies = Vec::new();
-        match order {
-            // These come at least once a second, which saves the attempts a timer.
-            Order::Report => self.devices.expire_attempts(now),
-            Order::Collect => latencies = std::mem::take(&mut self.devices.tally.latencies).into_buckets(),
-            Order::Codes(first, codes) => self.devices.take_codes(first, &codes),
-            Order::Join => self.devices.join(),
-            Order::JoinIfNeeded => self.devices.join_if_needed(),
-            Order::Leave { share, returning } => self.devices.leave(portion(count, share), returning),
-            Order::Dismiss(devices) => self.devices.dismiss(&devices),
-            Order::Sleep(devices) => self.devices.sleep(devices),
-            Order::Start(load, start) => self.load = Some(Pacer::new(load, start, count, worker)),
-            Order::Stop => self.load = None,
-            Order::Hush => self.heartbeat = None,
-            Order::Expect { recalled } => self.devices.expect_broadcast(&recalled),
-            Order::Broadcast if worker.index == 0 => self.devices.broadcast(now, &mut self.senders),
-            Order::Burst(messages) if worker.index == 0 => {
+        let (mut latencies, mut ids) = (Vec::new(), Vec::new());
+        match command {
+            // A report is asked for at least once a second, so sign-in attempts need no timer of their own.
+            Command::Report => self.devices.expire_attempts(now),
+            Command::TakeLatencies => {
+                latencies = std::mem::take(&mut self.devices.tally.latencies).into_buckets()
+            }
+            Command::Codes(first, codes) => self.devices.set_codes(first, &codes),
+            Command::Join => self.devices.join(&Subset::Range(0..u32::MAX)),
+            Command::JoinSubset(devices) => self.devices.join(&devices),
+            Command::StopJoining => self.devices.stop_joining(),
+            Command::ListDeviceIds => ids = self.devices.device_ids(),
+            Command::ListRegistrationIds => ids = self.devices.registration_ids(),
+            Command::TimeWakeups(since) => self.devices.time_wakeups(since),
+            Command::JoinIfNeeded => self.devices.join_if_needed(),
+            Command::Leave { fraction, returning } => {
+                self.devices.leave(fraction_of(count, fraction), returning)
+            }
+            Command::Disconnect(devices) => self.devices.disconnect_subset(&devices),
+            Command::Sleep(devices) => self.devices.sleep(devices),
+            Command::Start(load, start) => self.load = Some(Pacer::new(load, start, count, worker)),
+            Command::Stop => self.load = None,
+            Command::StopPings => self.routine_pings = None,
+            Command::ExpectBroadcast { excluded } => self.devices.expect_broadcast(&excluded),
+            Command::Broadcast if worker.index == 0 => self.devices.broadcast(now, &mut self.senders),
+            Command::Burst(messages) if worker.index == 0 => {
                 self.devices.burst(messages, now, &mut self.senders)
             }
-            Order::EndBurst => self.devices.end_burst(),
-            Order::Broadcast | Order::Burst(_) => {}
+            Command::EndBurst => self.devices.end_burst(),
+            Command::Broadcast | Command::Burst(_) => {}
         }
         Status {
             busy: self.load.is_some().into(),
             load_ended_at: self.load_ended_at,
             requests_in_flight: (self.senders.in_flight() + self.devices.one_shots_in_flight()) as u64,
             latencies,
+            ids,
             ..self.devices.status()
         }
     }
@@ -155,17 +171,17 @@ impl<'a> Worker<'a> {
     /// Does what is due, and returns when more will be.
     fn tick(&mut self) -> Option<Duration> {
         let now = clock::now();
-        // A client that gives up makes room for another, which no event will announce.
+        // Expiry goes first: a client that gives up makes room for another, and no event signals that.
         self.devices.expire_one_shots(now);
         let load = self.apply_load(now);
         let mut has_failed = false;
         let devices = self.devices.tick(now, &mut self.senders);
-        self.senders.flush(|errand, outcome| {
+        self.senders.flush(|pending, outcome| {
             has_failed = true;
-            self.devices.conclude(errand, outcome);
+            self.devices.finish_request(pending, outcome);
         });
-        // A request that failed has made room for another, which no event will announce.
-        [load, devices, self.beat(now), has_failed.then_some(now)].into_iter().flatten().min()
+        // A failed request makes room for another, and no event signals that, so the next pass is due at once.
+        [load, devices, self.send_routine_pings(now), has_failed.then_some(now)].into_iter().flatten().min()
     }
 
     fn apply_load(&mut self, now: Duration) -> Option<Duration> {
@@ -181,12 +197,14 @@ impl<'a> Worker<'a> {
                 return None;
             }
             let (index, due) = pacer.peek(now, in_flight)?;
+            if due > now {
+                return Some(due);
+            }
             match pacer.operation {
-                _ if due > now => return Some(due),
                 Operation::Push => self.devices.push(index, due, &mut self.senders),
                 Operation::OneShot { request, patience } => self.devices.offer(index, request, due, patience),
                 Operation::Ping if self.devices.can_ping(index) => self.devices.ping(index),
-                // It is waited for rather than skipped, so that a round proves every device alive.
+                // A device that cannot ping yet is waited for, so that a round proves every device alive.
                 Operation::Ping => return None,
             }
             pacer.advance();
@@ -194,13 +212,13 @@ impl<'a> Worker<'a> {
         Some(now)
     }
 
-    fn beat(&mut self, now: Duration) -> Option<Duration> {
-        let (schedule, turn) = self.heartbeat.as_mut()?;
+    fn send_routine_pings(&mut self, now: Duration) -> Option<Duration> {
+        let (schedule, turn) = self.routine_pings.as_mut()?;
         if schedule.due(*turn) + PING_BATCH <= now {
             for due_turn in (*turn..).take(OPERATIONS_PER_PASS).take_while(|turn| schedule.due(*turn) <= now)
             {
                 let index = (due_turn % u64::from(self.plan.devices)) as u32;
-                if self.devices.can_ping(index) {
+                if self.devices.can_ping(index) && self.devices.sends_routine_pings(index) {
                     self.devices.ping(index);
                 }
                 *turn += 1;

@@ -1,9 +1,9 @@
-//! Says which device's turn it is under a load, and when.
+//! Paces a load: it decides which device's operation is next, and when that is due.
 
 use std::ops::Range;
 use std::time::Duration;
 
-use crate::orders::{Extent, Load, Operation, Pace, Selection, Share};
+use crate::control::{Extent, Load, Operation, Pace, Selection, WorkerPosition};
 
 /// An open loop holds back beyond this, so that a stalled server cannot fill the worker's memory. What is held
 /// back is still timed from when it was due.
@@ -12,45 +12,45 @@ const IN_FLIGHT_MAX: usize = 8192;
 /// How long one worker has a schedule to itself.
 const SHIFT: Duration = Duration::from_millis(20);
 
-/// One worker's part of a series of evenly spaced times. Workers take it in shifts, so that few are awake at
-/// once. With one time each in turn, waking them would cost a small host more than the server does.
+/// One worker's part of a series of evenly spaced times. Workers take the series in shifts, so that few are awake at
+/// once. If they alternated after each operation, waking them would cost a small host more CPU than the server uses.
 #[derive(Clone, Copy)]
 pub struct Schedule {
     start: Duration,
     /// Between one time and the next, of all workers together.
     gap_seconds: f64,
-    turns_a_shift: u64,
-    worker: Share,
+    turns_per_shift: u64,
+    worker: WorkerPosition,
 }
 
 impl Schedule {
     /// A shift has no more turns than the worker has `devices`.
-    pub fn new(start: Duration, per_second: f64, worker: Share, devices: u32) -> Self {
-        let turns_a_shift = ((SHIFT.as_secs_f64() * per_second) as u64).min(devices.into()).max(1);
-        Self { start, gap_seconds: per_second.recip(), turns_a_shift, worker }
+    pub fn new(start: Duration, per_second: f64, worker: WorkerPosition, devices: u32) -> Self {
+        let turns_per_shift = ((SHIFT.as_secs_f64() * per_second) as u64).min(devices.into()).max(1);
+        Self { start, gap_seconds: per_second.recip(), turns_per_shift, worker }
     }
 
     pub fn due(self, turn: u64) -> Duration {
-        let shift = turn / self.turns_a_shift * u64::from(self.worker.of) + u64::from(self.worker.index);
-        let place = shift * self.turns_a_shift + turn % self.turns_a_shift;
+        let shift = turn / self.turns_per_shift * u64::from(self.worker.of) + u64::from(self.worker.index);
+        let place = shift * self.turns_per_shift + turn % self.turns_per_shift;
         self.start + Duration::from_secs_f64(self.gap_seconds * place as f64)
     }
 }
 
-/// How many of `devices` make up `share` of them.
-pub fn portion(devices: u32, share: f64) -> u32 {
-    (f64::from(devices) * share) as u32
+/// That fraction of `devices`, rounded down.
+pub fn fraction_of(devices: u32, fraction: f64) -> u32 {
+    (f64::from(devices) * fraction) as u32
 }
 
 /// An order in which to take some devices: each `run` turns it moves on by `stride`.
-struct Walk {
+struct DeviceSequence {
     count: u64,
     first: u64,
     stride: u64,
     run: u64,
 }
 
-impl Walk {
+impl DeviceSequence {
     fn new(selection: Selection, count: u64) -> Self {
         /// Multiples of the golden ratio fall more evenly round a circle than those of any other number.
         const GOLDEN: f64 = 0.618_033_988_749_895;
@@ -78,7 +78,7 @@ fn are_coprime(one: u64, other: u64) -> bool {
 pub struct Pacer {
     pub operation: Operation,
     devices: Range<u32>,
-    walk: Walk,
+    sequence: DeviceSequence,
     schedule: Option<Schedule>,
     in_flight_max: usize,
     turn: u64,
@@ -87,8 +87,8 @@ pub struct Pacer {
 }
 
 impl Pacer {
-    pub fn new(load: Load, start: Duration, devices: u32, worker: Share) -> Self {
-        let devices = portion(devices, load.spared)..devices;
+    pub fn new(load: Load, start: Duration, devices: u32, worker: WorkerPosition) -> Self {
+        let devices = fraction_of(devices, load.skipped_fraction)..devices;
         let (schedule, in_flight_max) = match load.pace {
             Pace::PerSecond(rate) => {
                 // A one-shot request is never held back: it is offered on time, or counted as not offered.
@@ -99,13 +99,22 @@ impl Pacer {
             Pace::InFlight(total) => (None, worker.part(total).max(1) as usize),
         };
         let (turns, ends_at) = match load.extent {
-            _ if devices.is_empty() => (0, start),
             Extent::Lasting(time) => (u64::MAX, start + time),
             Extent::Operations(total) => (worker.part(total).into(), Duration::MAX),
             Extent::EachDevice(times) => (devices.len() as u64 * u64::from(times), Duration::MAX),
         };
-        let walk = Walk::new(load.selection, devices.len() as u64);
-        Self { operation: load.operation, devices, walk, schedule, in_flight_max, turn: 0, turns, ends_at }
+        let (turns, ends_at) = if devices.is_empty() { (0, start) } else { (turns, ends_at) };
+        let sequence = DeviceSequence::new(load.selection, devices.len() as u64);
+        Self {
+            operation: load.operation,
+            devices,
+            sequence,
+            schedule,
+            in_flight_max,
+            turn: 0,
+            turns,
+            ends_at,
+        }
     }
 
     fn due(&self, now: Duration) -> Duration {
@@ -119,7 +128,7 @@ impl Pacer {
     /// The next device and when it is due, unless an answer has to come first.
     pub fn peek(&self, now: Duration, in_flight: usize) -> Option<(u32, Duration)> {
         let may_go = in_flight < self.in_flight_max && !self.is_done(now);
-        may_go.then(|| (self.devices.start + self.walk.at(self.turn), self.due(now)))
+        may_go.then(|| (self.devices.start + self.sequence.at(self.turn), self.due(now)))
     }
 
     pub fn advance(&mut self) {
@@ -131,9 +140,9 @@ impl Pacer {
 mod tests {
     use super::*;
 
-    fn pacer(pace: Pace, extent: Extent, spared: f64, index: u32) -> Pacer {
-        let load = Load { spared, ..Load::new(Operation::Push, pace, extent) };
-        Pacer::new(load, Duration::ZERO, 4, Share { index, of: 2 })
+    fn pacer(pace: Pace, extent: Extent, skipped_fraction: f64, index: u32) -> Pacer {
+        let load = Load { skipped_fraction, ..Load::new(Operation::Push, pace, extent) };
+        Pacer::new(load, Duration::ZERO, 4, WorkerPosition { index, of: 2 })
     }
 
     fn turns(mut pacer: Pacer, now: Duration) -> Vec<(u32, u128)> {
@@ -150,7 +159,7 @@ mod tests {
 
     #[test]
     fn workers_shifts_make_one_even_series() {
-        let schedule = |index| Schedule::new(Duration::ZERO, 250.0, Share { index, of: 3 }, 1000);
+        let schedule = |index| Schedule::new(Duration::ZERO, 250.0, WorkerPosition { index, of: 3 }, 1000);
         let times =
             |index| (0..10).map(move |turn| (schedule(index).due(turn).as_secs_f64() * 250.0).round() as u32);
         assert_eq!(times(1).collect::<Vec<_>>(), [5, 6, 7, 8, 9, 20, 21, 22, 23, 24]);
@@ -162,8 +171,8 @@ mod tests {
     #[test]
     fn a_scattered_walk_takes_each_device_once_and_soon_reaches_every_part() {
         for count in [1, 2, 6, 101, 1000, 30_030] {
-            let walk = Walk::new(Selection::Scattered, count);
-            let mut all = Vec::from_iter((0..count).map(|turn| u64::from(walk.at(turn))));
+            let sequence = DeviceSequence::new(Selection::Scattered, count);
+            let mut all = Vec::from_iter((0..count).map(|turn| u64::from(sequence.at(turn))));
             let reaches = |tenth| all.iter().take(30).any(|device| device * 10 / count == tenth);
             assert!(count < 100 || (0..10).all(reaches));
             all.sort_unstable();
@@ -173,8 +182,8 @@ mod tests {
 
     #[test]
     fn a_walk_in_runs_stays_with_each_device() {
-        let walk = Walk::new(Selection::InRuns(2), 3);
-        assert_eq!([0, 1, 2, 3, 4, 5, 6].map(|turn| walk.at(turn)), [0, 0, 1, 1, 2, 2, 0]);
+        let sequence = DeviceSequence::new(Selection::InRuns(2), 3);
+        assert_eq!([0, 1, 2, 3, 4, 5, 6].map(|turn| sequence.at(turn)), [0, 0, 1, 1, 2, 2, 0]);
     }
 
     #[test]

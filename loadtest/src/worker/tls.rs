@@ -1,5 +1,5 @@
-//! A link's TLS. Once the server has said something it keeps only its keys, as the server does, since a million of
-//! rustls's connections would not fit beside the server.
+//! TLS for a worker's connections. After the server's first answer a session keeps only its keys, as the server's
+//! compact sessions do, since a million of rustls's connections would not fit in memory beside the server.
 
 #[expect(
     dead_code,
@@ -12,40 +12,41 @@ mod compact;
 use std::io::{self, Read, Write};
 use std::sync::Arc;
 
+use anyhow::{Result, anyhow, bail};
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, Side};
 
 use self::compact::{Broken, CONTENT_BYTES_MAX, Compact, Peer, Records, TrafficSecrets};
-use crate::orders::Trust;
+use crate::control::TlsTrust;
 
 pub type Client = (Arc<ClientConfig>, ServerName<'static>);
 
-pub fn configure(Trust { name, roots }: &Trust) -> Result<Client, String> {
+pub fn configure(TlsTrust { name, roots }: &TlsTrust) -> Result<Client> {
     let certificates = match roots {
         Some(file) => CertificateDer::pem_file_iter(file)
             .and_then(Iterator::collect)
-            .map_err(|error| format!("cannot read {}: {error}; give --ca a PEM file", file.display()))?,
+            .map_err(|error| anyhow!("cannot read {}: {error}; give --ca a PEM file", file.display()))?,
         None => rustls_native_certs::load_native_certs().certs,
     };
     let mut store = RootCertStore::empty();
     if store.add_parsable_certificates(certificates).0 == 0 {
-        return Err("there is no certificate to trust; give --ca a PEM file that has one".into());
+        bail!("there is no certificate to trust; give --ca a PEM file that has one");
     }
     let mut config =
         ClientConfig::builder_with_provider(rustls::crypto::aws_lc_rs::default_provider().into())
             .with_safe_default_protocol_versions()
-            .map_err(|error| format!("cannot set up TLS: {error}"))?
+            .map_err(|error| anyhow!("cannot set up TLS: {error}"))?
             .with_root_certificates(store)
             .with_no_client_auth();
     // Real devices share no sessions, so each must cost the server a whole handshake.
     config.resumption = rustls::client::Resumption::disabled();
-    let name = name.clone().try_into().map_err(|_| format!("{name} is no TLS name; correct --target"))?;
+    let name = name.clone().try_into().map_err(|_| anyhow!("{name} is no TLS name; correct --target"))?;
     Ok((config.into(), name))
 }
 
 pub struct Session {
-    /// It has none after a failure.
+    /// `None` after a failure.
     state: Option<State>,
     /// The start of a record.
     partial: Vec<u8>,
@@ -132,7 +133,7 @@ fn whole_records(bytes: &[u8]) -> usize {
     end
 }
 
-/// Returns whether the server has yet to close.
+/// Returns whether the session is still open.
 fn decrypt(connection: &mut ClientConnection, mut records: &[u8], plain: &mut Vec<u8>) -> io::Result<bool> {
     let mut is_open = true;
     while !records.is_empty() && connection.read_tls(&mut records)? > 0 {

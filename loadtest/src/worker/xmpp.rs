@@ -7,17 +7,14 @@ use base64::engine::general_purpose::STANDARD;
 use memchr::memmem::find;
 
 use super::http::Response;
-
-pub const SENDER: &str = "123";
-pub const API_KEY: &str = "for-load-tests";
-pub const TOPIC: &str = "everyone";
+use crate::control::{OWN_API_KEY, OWN_SENDER};
 
 const END: &[u8] = b"</message>";
 const HEADER: &str = "<stream:stream xmlns='jabber:client' xmlns:stream='http://etherx.jabber.org/streams'>";
 
-/// The whole of signing in. No answer is awaited, since none changes what comes next.
+/// All that a sender writes to sign in. No answer is awaited, since none changes what comes next.
 pub fn greeting() -> String {
-    let plain = STANDARD.encode(format!("\0{SENDER}\0{API_KEY}"));
+    let plain = STANDARD.encode(format!("\0{OWN_SENDER}\0{OWN_API_KEY}"));
     format!(
         "{HEADER}<auth xmlns='urn:ietf:params:xml:ns:xmpp-sasl' mechanism='PLAIN'>{plain}</auth>\
          {HEADER}<iq type='set' id='1'><bind xmlns='urn:ietf:params:xml:ns:xmpp-bind'/></iq>"
@@ -29,7 +26,7 @@ pub fn message(to: &str, (index, sequence): (u32, u32), text: &str) -> String {
     format!("<message><gcm xmlns='google:mobile:data'>{json}</gcm></message>")
 }
 
-/// Each of a run of [`message`]s.
+/// Splits concatenated [`message`]s.
 pub fn split_messages(mut stanzas: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || stanzas.split_off(..find(stanzas, END)? + END.len()))
 }
@@ -39,7 +36,7 @@ pub enum Answer<'a> {
     Response(Response<'a>),
     /// The server wants this connection closed, once it has answered what it has taken.
     Draining,
-    /// A message came after that notice, and is not stored. This may overtake the acks of earlier ones.
+    /// A message came after the notice of draining, and is not stored. This may overtake the acks of earlier ones.
     TooLate,
     /// The server has answered all that it took, and has ended the stream because it is stopping.
     Shutdown,

@@ -12,7 +12,7 @@ const VARIANTS: [&str; 4] =
     ["--dialect notify --tls", "--dialect webpush --io epoll", "--dialect channel", "--dialect gcm"];
 
 #[test]
-fn idle_devices_keep_their_sockets_and_are_weighed() {
+fn idle_devices_keep_their_sockets_and_their_memory_is_measured() {
     for variant in VARIANTS {
         let report = pass(&format!("idle --duration 300ms --ping-interval 100ms {variant}"));
         assert!(report.count("pongs") > DEVICES, "only the last round of pings was answered");

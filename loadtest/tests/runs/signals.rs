@@ -3,7 +3,7 @@
 use crate::harness::{DEVICES, Report, pass, refusal, small};
 
 /// Keeps admission control from refusing pushes when other tests starve the server of CPU.
-const PATIENT: &str = "--set limits.store_timeout=10m";
+const LONG_STORE_TIMEOUT: &str = "--set limits.store_timeout=10m";
 
 #[test]
 fn a_drain_and_restart_loses_nothing() {
@@ -29,7 +29,8 @@ fn a_certificate_changes_with_no_socket_dropped() {
 #[test]
 fn upgrades_drop_no_socket_and_refuse_no_sender() {
     for variant in ["", "--io epoll --dialect gcm"] {
-        let report = pass(&format!("upgrade --times 2 --interval 300ms --rate 400 {PATIENT} {variant}"));
+        let report =
+            pass(&format!("upgrade --times 2 --interval 300ms --rate 400 {LONG_STORE_TIMEOUT} {variant}"));
         assert_eq!((report.figure("upgrades"), report.count("dropped")), (2.0, 0));
         assert!(report.figure("resident_both_bytes") > report.figure("resident_after_bytes"));
         assert!(report.0.to_string().contains(&format!("{} on TLS", DEVICES / 2)));
@@ -40,7 +41,8 @@ fn upgrades_drop_no_socket_and_refuse_no_sender() {
 /// At this rate messages cross the server's notice.
 #[test]
 fn xmpp_senders_move_to_the_new_process_with_what_the_old_did_not_take() {
-    let report = pass(&format!("upgrade --times 3 --interval 300ms --rate 2000 {PATIENT} --dialect gcm"));
+    let report =
+        pass(&format!("upgrade --times 3 --interval 300ms --rate 2000 {LONG_STORE_TIMEOUT} --dialect gcm"));
     report.assert_delivered(report.count("sent").max(1));
 }
 

@@ -1,51 +1,13 @@
 //! Runs against a server that is already there.
 
-use std::fs::{self, File};
-use std::os::unix::process::CommandExt;
-use std::process::{Child, Command};
+use crate::harness::{Report, command, small};
+use crate::server::Server;
 
-use tempfile::TempDir;
-
-use crate::harness::{PROGRAM, Report, SCRATCH, command, eventually, small};
-
-struct Server {
-    process: Child,
-    folder: TempDir,
-}
-
-impl Server {
-    fn start() -> Self {
-        let folder = TempDir::new_in(SCRATCH).unwrap();
-        let made = rcgen::generate_simple_self_signed(["127.0.0.1".into()]).unwrap();
-        fs::write(folder.path().join("cert.pem"), made.cert.pem()).unwrap();
-        fs::write(folder.path().join("key.pem"), made.signing_key.serialize_pem()).unwrap();
-        let words = "serve --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0 --tls-listen 127.0.0.1:0 \
-                     --tls-cert cert.pem --tls-key key.pem --set token_key=sesame";
-        let log = File::create(folder.path().join("log")).unwrap();
-        let mut server = Command::new(PROGRAM);
-        server.arg0("rouse").args(words.split_whitespace()).current_dir(folder.path()).stderr(log);
-        Self { process: server.spawn().unwrap(), folder }
-    }
-
-    fn url(&self, label: &str) -> String {
-        eventually(|| {
-            let log = fs::read_to_string(self.folder.path().join("log")).unwrap();
-            log.contains("listening on").then_some(())?;
-            Some(log.split_once(label)?.1.split_once('\n')?.0.to_owned())
-        })
-    }
-}
-
-impl Drop for Server {
-    fn drop(&mut self) {
-        _ = self.process.kill();
-        _ = self.process.wait();
-    }
-}
+const SETTINGS: &str = "token_key = 'sesame'";
 
 #[test]
 fn two_generators_share_a_server() {
-    let server = Server::start();
+    let server = Server::start(SETTINGS);
     let words = "push --rate 256 --duration 1s --dialect notify --token-key sesame --target";
     let mut plain =
         small(&format!("{words} {} --server-pid {}", server.url("listening on "), server.process.id()));
@@ -67,7 +29,7 @@ fn two_generators_share_a_server() {
 
 #[test]
 fn devices_that_cannot_sign_in_fail_the_run_with_the_reason() {
-    let server = Server::start();
+    let server = Server::start(SETTINGS);
     let words = format!(
         "idle --devices 5 --dialect notify --timeout 2s --json --target {}",
         server.url("listening on ")

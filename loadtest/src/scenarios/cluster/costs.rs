@@ -1,18 +1,20 @@
 //! With no fault: the CPU that a push takes across nodes, and Redis's memory for a device and a message.
 
-use crate::orders::{Extent, Operation, Pace};
+use anyhow::Result;
+
+use crate::control::{Extent, Operation, Pace};
 use crate::redis::Redis;
 use crate::report::Value;
 use crate::run::{IN_FLIGHT, Run};
 use crate::scenarios::push::{self, Push};
 use crate::tally::Count;
 
-/// Enough that a mailbox's own keys are a small part of each.
+/// Messages for each absent device: enough that its mailbox's own keys are a small part of a message's memory.
 const WAITING_EACH: u32 = 5;
 
-pub fn measure(run: &mut Run, redis: &Redis, push: &Push) -> Result<(), String> {
+pub fn measure(run: &mut Run, redis: &Redis, push: &Push) -> Result<()> {
     let empty = redis.used_bytes()?;
-    run.populate()?;
+    run.join_and_measure_memory()?;
     let each = (redis.used_bytes()? - empty) / f64::from(run.setup.devices);
     run.report.add("redis_per_device", "Redis's memory a device", Value::Bytes(each));
 
@@ -25,10 +27,10 @@ pub fn measure(run: &mut Run, redis: &Redis, push: &Push) -> Result<(), String> 
     run.report.add("total_cpu_per_push", "CPU a push, nodes and Redis", Value::Time(in_nodes + in_redis));
     run.report
         .note("Memory and CPU are those of all the nodes together, and without Redis unless it is named.");
-    weigh_mail(run, redis)
+    measure_mail_memory(run, redis)
 }
 
-fn weigh_mail(run: &mut Run, redis: &Redis) -> Result<(), String> {
+fn measure_mail_memory(run: &mut Run, redis: &Redis) -> Result<()> {
     super::send_away(run, 1.0)?;
     run.until_quiet()?;
     run.phase("pushing to absent devices");
@@ -36,6 +38,6 @@ fn weigh_mail(run: &mut Run, redis: &Redis) -> Result<(), String> {
     let span = run.apply(Operation::Push, Pace::InFlight(IN_FLIGHT), Extent::EachDevice(WAITING_EACH))?;
     let each = (redis.used_bytes()? - before) / span.counts[Count::Accepted].max(1) as f64;
     run.report.add("redis_per_message", "Redis's memory a waiting message", Value::Bytes(each));
-    super::call_back(run)?;
+    super::let_absent_return(run)?;
     run.drain()
 }

@@ -2,16 +2,19 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
+
 use super::{Cluster, master};
 use crate::clock;
-use crate::orders::{Extent, Load, Operation, Order};
+use crate::control::{Command, Extent, Load, Operation};
 use crate::redis::{Redis, Topology};
 use crate::report::Value;
 use crate::run::Run;
-use crate::tally::{Count, Wait};
+use crate::tally::{Count, LatencyKind};
 
-/// A connected device gets its mail by a hint, whatever Redis then forgets. So this share stays away. Pushes go
-/// round the fleet in order, and by default are halfway round at the fault.
+/// The fraction of devices that stays away, so that their mail must come from Redis. A connected device gets its
+/// mail straight from the nodes, whatever Redis then forgets. Pushes take the devices in order, and by default are
+/// halfway through them at the fault.
 const ABSENT: f64 = 0.75;
 
 /// Longer than a node holds a push back in the hope that Redis returns.
@@ -63,28 +66,28 @@ impl Fault {
 }
 
 impl Cluster {
-    pub(super) fn endure(&self, run: &mut Run, redis: &mut Redis) -> Result<(), String> {
+    pub(super) fn push_through_fault(&self, run: &mut Run, redis: &mut Redis) -> Result<()> {
         run.join()?;
         super::send_away(run, ABSENT)?;
         run.phase("pushing before the fault");
         let (duration, pace) = (self.push.duration, self.push.pace());
-        // It is stopped below, since a fault takes as long as it takes.
+        // The load is stopped below, since the fault's length is not known in advance.
         let extent = Extent::Lasting(duration + run.setup.timeout);
         let ends_at = run.start(Load::new(Operation::Push, pace, extent))? + duration;
         run.hold(duration / 2)?;
-        run.keep_latencies(&[(Wait::Acceptance, "to_accept_before")])?;
+        run.keep_latencies(&[(LatencyKind::Acceptance, "to_accept_before")])?;
 
-        self.cause_fault(run, redis, ends_at)?;
+        self.inject_fault(run, redis, ends_at)?;
         run.phase("pushing after the fault");
         until_recovered(run)?;
         run.hold(ends_at.saturating_sub(clock::now()))?;
-        run.order(Order::Stop)?;
+        run.command(Command::Stop)?;
         run.until_answered(Operation::Push)?;
         let refused_for = run.status.refusals.length();
         run.report.add("refused_for", "Senders were refused for", Value::Time(refused_for));
-        run.keep_latencies(&[(Wait::Acceptance, "to_accept_after")])?;
+        run.keep_latencies(&[(LatencyKind::Acceptance, "to_accept_after")])?;
 
-        super::call_back(run)?;
+        super::let_absent_return(run)?;
         match run.drain() {
             Err(_) if run.lost > 0 && self.fault.promotes_a_replica() && self.replicas == 0 => {
                 run.report.note("What the replica lacked is lost, as it may be without --replicas 1.");
@@ -94,7 +97,7 @@ impl Cluster {
         }
     }
 
-    fn cause_fault(&self, run: &mut Run, redis: &mut Redis, ends_at: Duration) -> Result<(), String> {
+    fn inject_fault(&self, run: &mut Run, redis: &mut Redis, ends_at: Duration) -> Result<()> {
         match self.fault {
             Fault::None => {}
             Fault::Node => run.kill_node(),
@@ -109,7 +112,7 @@ impl Cluster {
                 report_failover(run, takeover);
             }
             Fault::Partition => self.partition(run, redis)?,
-            Fault::Master => master::endure_absence(run, redis, self.push.duration / 2)?,
+            Fault::Master => master::kill_and_restart(run, redis, self.push.duration / 2)?,
             Fault::Sentinel => {
                 run.phase("cutting the replicas off, and killing their master");
                 let takeover = redis.fail_over_by_sentinel(REPLICA_LAG, &mut |time| run.hold(time))?;
@@ -119,15 +122,15 @@ impl Cluster {
         Ok(())
     }
 
-    fn partition(&self, run: &mut Run, redis: &mut Redis) -> Result<(), String> {
+    fn partition(&self, run: &mut Run, redis: &mut Redis) -> Result<()> {
         run.phase("cutting a master off from its peers");
         let takeover = redis.partition(&mut |time| run.hold(time))?;
         run.report.add("takeover", "Its replica took over after", Value::Time(takeover));
         if self.replicas == 0 {
-            // Once it has healed, the old master itself would send the nodes on.
+            // The nodes must recover before the healing, after which the old master would redirect them itself.
             until_recovered(run)?;
         } else {
-            // The new master has no replica until then.
+            // The new master has no replica until the healing, so it cannot accept pushes before that.
             run.hold(PARTITION_AFTER_TAKEOVER)?;
         }
         run.phase("healing the partition");
@@ -140,7 +143,7 @@ fn report_failover(run: &mut Run, takeover: Duration) {
     run.report.add("takeover", "It took over after", Value::Time(takeover));
 }
 
-fn move_slots(run: &mut Run, redis: &mut Redis, ends_at: Duration) -> Result<(), String> {
+fn move_slots(run: &mut Run, redis: &mut Redis, ends_at: Duration) -> Result<()> {
     run.phase("moving slots");
     let (mut slots, mut keys) = (0, 0);
     while slots == 0 || clock::now() < ends_at {
@@ -155,7 +158,7 @@ fn move_slots(run: &mut Run, redis: &mut Redis, ends_at: Duration) -> Result<(),
 }
 
 /// Refusals fail no audit, so without this a node that never recovered would pass.
-fn until_recovered(run: &mut Run) -> Result<(), String> {
+fn until_recovered(run: &mut Run) -> Result<()> {
     let deadline = clock::now() + RECOVERY_MAX;
     while clock::now() < deadline {
         let start = run.totals();
@@ -165,5 +168,5 @@ fn until_recovered(run: &mut Run) -> Result<(), String> {
             return Ok(());
         }
     }
-    Err(format!("senders were still refused long after the fault: {}", run.trouble()))
+    Err(anyhow!("senders were still refused long after the fault: {}", run.last_error()))
 }

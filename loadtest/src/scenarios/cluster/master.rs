@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, bail};
+
 use crate::clock;
 use crate::redis::Redis;
 use crate::report::Value;
@@ -14,13 +16,13 @@ const CHECK_EVERY: Duration = Duration::from_millis(100);
 
 const EXPECTED_SHARE: f64 = 2.0 / 3.0;
 
-/// Buckets do not fall evenly on masters, and some pushes are unanswered as the absence ends.
+/// The fixed tolerance: buckets do not fall evenly on masters, and some pushes are unanswered as the absence ends.
 const MARGIN: f64 = 0.05;
 
-/// Nor do devices fall evenly on buckets.
+/// The tolerance for chance, since devices fall on buckets at random.
 const STANDARD_DEVIATIONS: f64 = 4.0;
 
-pub fn endure_absence(run: &mut Run, redis: &mut Redis, absence: Duration) -> Result<(), String> {
+pub fn kill_and_restart(run: &mut Run, redis: &mut Redis, absence: Duration) -> Result<()> {
     run.phase("killing a master");
     redis.kill_master()?;
     let start = run.totals();
@@ -39,15 +41,15 @@ pub fn endure_absence(run: &mut Run, redis: &mut Redis, absence: Duration) -> Re
     let devices = offered.min(run.setup.devices.into()) as f64;
     let deviation = (EXPECTED_SHARE * (1.0 - EXPECTED_SHARE) / devices).sqrt();
     if (share - EXPECTED_SHARE).abs() > MARGIN + STANDARD_DEVIATIONS * deviation {
-        return Err(format!(
+        bail!(
             "{accepted} of {offered} pushes were accepted with one master of three dead, not about two thirds: {}",
-            run.trouble()
-        ));
+            run.last_error()
+        );
     }
     Ok(())
 }
 
-fn hold(run: &mut Run, time: Duration, readiness: &mut Result<(), String>) -> Result<(), String> {
+fn hold(run: &mut Run, time: Duration, readiness: &mut Result<()>) -> Result<()> {
     let end = clock::now() + time;
     while let Some(left) = end.checked_sub(clock::now()) {
         run.hold(left.min(CHECK_EVERY))?;

@@ -4,13 +4,14 @@ mod costs;
 mod faults;
 mod master;
 
+use anyhow::{Result, anyhow};
 use clap::value_parser;
 
 use self::faults::Fault;
 use super::push::Push;
+use crate::control::{Command, Dialect};
 use crate::options::Setup;
-use crate::orders::{Dialect, Order};
-use crate::pool::Cast;
+use crate::pool::Workload;
 use crate::redis::{Redis, make_secret};
 use crate::report::Report;
 use crate::run::{self, Run};
@@ -35,7 +36,7 @@ pub struct Cluster {
 }
 
 impl Cluster {
-    pub fn misuse(&self) -> Option<&'static str> {
+    pub fn usage_error(&self) -> Option<&'static str> {
         let Setup { target, set, dialect, .. } = &self.push.setup;
         if target.is_some() {
             Some("cluster starts its own nodes and Redis; leave out --target")
@@ -52,23 +53,23 @@ impl Cluster {
         }
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         run::catch_signals();
         let mut setup = self.push.setup.clone();
         let mut redis = Redis::start(self.fault.topology(), &setup.data_dir)?;
         let values = [redis.url(), make_secret()?, "rouse".into(), self.replicas.to_string()];
         setup.set.extend(OWN_SETTINGS.iter().zip(values).map(|(name, value)| format!("{name}{value}")));
-        let cast = Cast { nodes: self.nodes, ..Cast::recipients(&setup, self.push.mail) };
-        Run::perform("cluster", &setup, cast, |run| {
+        let workload = Workload { nodes: self.nodes, ..Workload::recipients(&setup, self.push.mail) };
+        Run::execute("cluster", &setup, workload, |run| {
             match self.fault {
                 Fault::None => costs::measure(run, &redis, &self.push)?,
-                _ => self.endure(run, &mut redis)?,
+                _ => self.push_through_fault(run, &mut redis)?,
             }
             run.phase("checking that every device answers");
-            run.call_roll()?;
+            run.ping_all()?;
             match run.status.counts[Count::Dropped] {
                 dropped @ 1.. if self.fault != Fault::Node => {
-                    Err(format!("{dropped} devices were dropped, though no node died: {}", run.trouble()))
+                    Err(anyhow!("{dropped} devices were dropped, though no node died: {}", run.last_error()))
                 }
                 _ => Ok(()),
             }
@@ -76,15 +77,15 @@ impl Cluster {
     }
 }
 
-fn send_away(run: &mut Run, share: f64) -> Result<(), String> {
+fn send_away(run: &mut Run, fraction: f64) -> Result<()> {
     // A reset would destroy any acks that a node has yet to read.
-    run.call_roll()?;
-    run.order(Order::Leave { share, returning: false })?;
+    run.ping_all()?;
+    run.command(Command::Leave { fraction, returning: false })?;
     run.until_none("left", |status| status.leaving)
 }
 
-fn call_back(run: &mut Run) -> Result<(), String> {
+fn let_absent_return(run: &mut Run) -> Result<()> {
     run.phase("letting the absent devices return");
-    run.order(Order::Join)?;
+    run.command(Command::Join)?;
     run.until_signed_in()
 }

@@ -1,9 +1,11 @@
-//! Times pages of `/api/devices`, and checks their rows against the census.
+//! Times pages of `/api/devices`, and checks their rows against the fleet's known state.
 
 use std::time::Duration;
 
-use super::census::{Census, Presence};
-use super::paging::{Listing, ROWS_MAX, Row, Walk};
+use anyhow::Result;
+
+use super::paging::{Listing, Pass, ROWS_MAX, Row};
+use super::state::{FleetState, Presence};
 use crate::api::Api;
 use crate::enrolment::{self, FLEET};
 use crate::report::{Grid, Step, Value};
@@ -55,11 +57,11 @@ impl Query {
         format!("/api/devices?fleet={fleet}&presence={presence}&name={}", self.prefix)
     }
 
-    fn matches(&self, census: &Census, device: u32) -> bool {
+    fn matches(&self, state: &FleetState, device: u32) -> bool {
         let passes = match self.filter {
             Filter::None | Filter::Fleet => true,
-            Filter::Presence(presence) => census.presence(device) == presence,
-            Filter::Banned => census.banned.contains(device),
+            Filter::Presence(presence) => state.presence(device) == presence,
+            Filter::Banned => state.banned.contains(device),
         };
         passes && (self.prefix.is_empty() || enrolment::name(device).starts_with(&self.prefix))
     }
@@ -76,16 +78,16 @@ impl Inventory {
         Self { admin, page_rows, slowest_page: Duration::ZERO }
     }
 
-    /// Of all the surveys.
+    /// The slowest page of all the queries that have been timed.
     pub fn slowest_page(&self) -> Duration {
         self.slowest_page
     }
 
-    /// Waits until `/api/fleets` agrees with the census.
-    pub fn until_counted(&self, run: &mut Run, census: &Census) -> Result<(), String> {
-        let count = |presence| census.count(presence);
+    /// Waits until `/api/fleets` agrees with `state`.
+    pub fn until_counted(&self, run: &mut Run, state: &FleetState) -> Result<()> {
+        let count = |presence| state.count(presence);
         let expected = [
-            census.devices.len() as u64,
+            state.devices.len() as u64,
             count(Presence::Connected),
             count(Presence::Asleep),
             count(Presence::Away),
@@ -101,31 +103,31 @@ impl Inventory {
     }
 
     /// Adds a grid with this key and title, and a step for each query.
-    pub fn survey(
+    pub fn time_queries(
         &mut self,
         run: &mut Run,
-        census: &Census,
+        state: &FleetState,
         (key, title): (&'static str, &'static str),
         queries: &[Query],
-    ) -> Result<(), String> {
+    ) -> Result<()> {
         run.phase("paging through the inventory");
-        self.until_counted(run, census)?;
-        let steps = queries.iter().map(|query| self.measure(run, census, query)).collect::<Result<_, _>>()?;
+        self.until_counted(run, state)?;
+        let steps = queries.iter().map(|query| self.measure(run, state, query)).collect::<Result<_, _>>()?;
         run.report.grids.push(Grid { key, title, steps });
         Ok(())
     }
 
     /// Bans the devices that are away, adds their list to the latest grid, and lifts the bans.
-    pub fn survey_bans(&mut self, run: &mut Run, census: Census) -> Result<(), String> {
+    pub fn time_ban_query(&mut self, run: &mut Run, state: FleetState) -> Result<()> {
         let mut bans = Vec::new();
-        self.listing(&census, &Query::by(Presence::Away), ROWS_MAX).walk(run, usize::MAX, |_, row| {
+        self.listing(&state, &Query::by(Presence::Away), ROWS_MAX).read(run, usize::MAX, |_, row| {
             bans.push(format!("/api/devices/{}/ban", row.id));
             true
         })?;
         bans.iter().try_for_each(|path| self.admin.call("POST", path, "").map(drop))?;
-        let census = Census { banned: census.away.clone(), ..census };
+        let state = FleetState { banned: state.away.clone(), ..state };
         let step =
-            self.measure(run, &census, &Query { filter: Filter::Banned, ..Query::new("banned", "banned") })?;
+            self.measure(run, &state, &Query { filter: Filter::Banned, ..Query::new("banned", "banned") })?;
         if let Some(grid) = run.report.grids.last_mut() {
             grid.steps.push(step);
         }
@@ -133,34 +135,34 @@ impl Inventory {
     }
 
     /// Reads every device, in the largest pages.
-    pub fn read_whole(&self, run: &mut Run, census: &Census) -> Result<(), String> {
+    pub fn read_whole(&self, run: &mut Run, state: &FleetState) -> Result<()> {
         run.phase("reading the whole inventory");
-        let listing = self.listing(census, &Query::new("", ""), ROWS_MAX);
-        let walk = listing.walk(run, usize::MAX, |device, row| agrees(census, device, row))?;
-        run.report.add("whole_inventory", "The whole inventory, by 1,000 rows", Value::Time(walk.time()));
-        run.report.add("whole_inventory_worst_page", "  its worst page", Value::Time(walk.worst_page()));
+        let listing = self.listing(state, &Query::new("", ""), ROWS_MAX);
+        let pass = listing.read(run, usize::MAX, |device, row| agrees(state, device, row))?;
+        run.report.add("whole_inventory", "The whole inventory, by 1,000 rows", Value::Time(pass.time()));
+        run.report.add("whole_inventory_worst_page", "  its worst page", Value::Time(pass.worst_page()));
         Ok(())
     }
 
-    fn listing(&self, census: &Census, query: &Query, page_rows: u32) -> Listing<'_> {
+    fn listing(&self, state: &FleetState, query: &Query, page_rows: u32) -> Listing<'_> {
         Listing {
             api: &self.admin,
             path: query.path(),
             page_rows,
-            expected: census.devices.clone().filter(|device| query.matches(census, *device)).collect(),
+            expected: state.devices.clone().filter(|device| query.matches(state, *device)).collect(),
             is_by_name: !query.prefix.is_empty(),
         }
     }
 
-    fn measure(&mut self, run: &mut Run, census: &Census, query: &Query) -> Result<Step, String> {
-        let listing = self.listing(census, query, self.page_rows);
+    fn measure(&mut self, run: &mut Run, state: &FleetState, query: &Query) -> Result<Step> {
+        let listing = self.listing(state, query, self.page_rows);
         let rows_max = PAGES * self.page_rows as usize;
-        let mut walk = || listing.walk(run, rows_max, |device, row| agrees(census, device, row));
-        // The first is the one that no cache has been warmed for.
-        let first: Walk = walk()?;
+        let mut pass = || listing.read(run, rows_max, |device, row| agrees(state, device, row));
+        // The first pass is reported by itself, since it finds no cache warm.
+        let first: Pass = pass()?;
         let mut pages = first.pages.clone();
         while pages.len() < PAGES {
-            pages.extend(walk()?.pages);
+            pages.extend(pass()?.pages);
         }
         pages.sort_unstable();
         let (matching, worst) = (listing.expected.len(), pages[pages.len() - 1]);
@@ -177,9 +179,9 @@ impl Inventory {
     }
 }
 
-fn agrees(census: &Census, device: u32, row: &Row) -> bool {
+fn agrees(state: &FleetState, device: u32, row: &Row) -> bool {
     row.fleet.as_deref() == Some(FLEET)
-        && row.presence == Some(census.presence(device))
-        && row.waiting == Some(census.waiting(device))
-        && row.banned == Some(census.banned.contains(device))
+        && row.presence == Some(state.presence(device))
+        && row.waiting == Some(state.waiting(device))
+        && row.banned == Some(state.banned.contains(device))
 }

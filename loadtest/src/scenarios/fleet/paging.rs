@@ -2,9 +2,10 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, anyhow, bail};
 use serde::Deserialize;
 
-use super::census::Presence;
+use super::state::Presence;
 use crate::api::{self, Api, Timed};
 use crate::run::Run;
 use crate::{clock, enrolment};
@@ -12,7 +13,7 @@ use crate::{clock, enrolment};
 /// The most rows that the server gives in a page.
 pub const ROWS_MAX: u32 = 1000;
 
-/// A message's list has only the first two fields.
+/// A device in a list. The list of a message's waiting devices has only the first two fields.
 #[derive(Debug, Deserialize)]
 pub struct Row {
     pub id: String,
@@ -31,7 +32,7 @@ struct Page {
 
 pub struct Listing<'a> {
     pub api: &'a Api,
-    /// With a query, to which more can be added.
+    /// The list's path. It must have a query, to which the paging parameters are added.
     pub path: String,
     pub page_rows: u32,
     /// The numbers of the devices that it should have, in ascending order.
@@ -39,13 +40,13 @@ pub struct Listing<'a> {
     pub is_by_name: bool,
 }
 
-pub struct Walk {
-    /// The time of each.
+pub struct Pass {
+    /// The time that each page took.
     pub pages: Vec<Duration>,
     pub rows: usize,
 }
 
-impl Walk {
+impl Pass {
     pub fn time(&self) -> Duration {
         self.pages.iter().sum()
     }
@@ -57,25 +58,25 @@ impl Walk {
 
 impl Listing<'_> {
     /// Reads until the list ends or has given `rows_max`. `is_right` judges each row, given its device's number.
-    pub fn walk(
+    pub fn read(
         &self,
         run: &mut Run,
         rows_max: usize,
         mut is_right: impl FnMut(u32, &Row) -> bool,
-    ) -> Result<Walk, String> {
+    ) -> Result<Pass> {
         let (mut checklist, mut pages) = (Checklist::new(&self.expected, self.is_by_name), Vec::new());
         let (mut after, began) = (String::new(), clock::now());
-        let wrong = |why: String| format!("GET {} {why}", self.path);
+        let wrong = |why: anyhow::Error| anyhow!("GET {} {why}", self.path);
         while checklist.rows < rows_max {
             let path = format!("{}&limit={}{after}", self.path, self.page_rows);
             let Timed { body: Page { devices, next }, time } = self.api.json("GET", &path, "")?;
             pages.push(time);
             if devices.len() > self.page_rows as usize {
-                return Err(wrong(format!("gave {} rows in a page of {}", devices.len(), self.page_rows)));
+                return Err(wrong(anyhow!("gave {} rows in a page of {}", devices.len(), self.page_rows)));
             }
             for row in &devices {
-                if !is_right(checklist.tick(&row.name).map_err(wrong)?, row) {
-                    return Err(wrong(format!("gave a wrong row: {row:?}")));
+                if !is_right(checklist.mark_seen(&row.name).map_err(wrong)?, row) {
+                    return Err(wrong(anyhow!("gave a wrong row: {row:?}")));
                 }
             }
             let Some(next) = next else {
@@ -84,11 +85,11 @@ impl Listing<'_> {
             };
             let next = format!("&after={}", api::escape(&next));
             if std::mem::replace(&mut after, next) == after {
-                return Err(wrong("gave the same `next` twice".into()));
+                return Err(wrong(anyhow!("gave the same `next` twice")));
             }
-            run.keep_watch(began)?;
+            run.poll_if_due(began)?;
         }
-        Ok(Walk { pages, rows: checklist.rows })
+        Ok(Pass { pages, rows: checklist.rows })
     }
 }
 
@@ -105,22 +106,22 @@ impl<'a> Checklist<'a> {
     }
 
     /// Returns the device's number.
-    fn tick(&mut self, name: &str) -> Result<u32, String> {
+    fn mark_seen(&mut self, name: &str) -> Result<u32> {
         let place = enrolment::number(name).and_then(|device| self.expected.binary_search(&device).ok());
-        let place = place.ok_or_else(|| format!("gave {name}, which does not belong there"))?;
+        let place = place.ok_or_else(|| anyhow!("gave {name}, which does not belong there"))?;
         if std::mem::replace(&mut self.seen[place], true) {
-            return Err(format!("gave {name} twice"));
+            bail!("gave {name} twice");
         } else if self.is_ordered && place != self.rows {
-            return Err(format!("gave {name} before {}", enrolment::name(self.expected[self.rows])));
+            bail!("gave {name} before {}", enrolment::name(self.expected[self.rows]));
         }
         self.rows += 1;
         Ok(self.expected[place])
     }
 
-    fn finish(&self) -> Result<(), String> {
+    fn finish(&self) -> Result<()> {
         let Some(place) = self.seen.iter().position(|seen| !seen) else { return Ok(()) };
         let missing = enrolment::name(self.expected[place]);
-        Err(format!("gave {} of {} devices, and not {missing}", self.rows, self.expected.len()))
+        Err(anyhow!("gave {} of {} devices, and not {missing}", self.rows, self.expected.len()))
     }
 }
 
@@ -128,24 +129,26 @@ impl<'a> Checklist<'a> {
 mod tests {
     use super::*;
 
-    fn check(listed: &[u32], is_ordered: bool) -> Result<(), String> {
+    /// The failure's text, if there is one.
+    fn failure(listed: &[u32], is_ordered: bool) -> Option<String> {
         let mut checklist = Checklist::new(&[3, 5, 8], is_ordered);
-        listed.iter().try_for_each(|device| checklist.tick(&enrolment::name(*device)).map(drop))?;
-        checklist.finish()
+        let marked =
+            listed.iter().try_for_each(|device| checklist.mark_seen(&enrolment::name(*device)).map(drop));
+        marked.and_then(|()| checklist.finish()).err().map(|error| error.to_string())
     }
 
     #[test]
     fn a_list_must_have_each_expected_device_once_and_no_other() {
-        assert_eq!(check(&[8, 3, 5], false), Ok(()));
-        for (listed, fault) in [(&[3, 5][..], "2 of 3"), (&[3, 5, 5, 8], "twice"), (&[3, 4, 5, 8], "belong")]
+        assert_eq!(failure(&[8, 3, 5], false), None);
+        for (listed, cause) in [(&[3, 5][..], "2 of 3"), (&[3, 5, 5, 8], "twice"), (&[3, 4, 5, 8], "belong")]
         {
-            assert!(check(listed, false).is_err_and(|why| why.contains(fault)), "{listed:?}");
+            assert!(failure(listed, false).is_some_and(|why| why.contains(cause)), "{listed:?}");
         }
     }
 
     #[test]
     fn a_list_by_name_must_be_in_order() {
-        assert_eq!(check(&[3, 5, 8], true), Ok(()));
-        assert!(check(&[3, 8, 5], true).is_err_and(|why| why.contains("before")));
+        assert_eq!(failure(&[3, 5, 8], true), None);
+        assert!(failure(&[3, 8, 5], true).is_some_and(|why| why.contains("before")));
     }
 }

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow};
 use bytesize::ByteSize;
 use rouse_loadtest::disk::{Delays, SlowDisk};
 use tempfile::TempDir;
@@ -9,12 +10,12 @@ use tempfile::TempDir;
 use crate::options::{Setup, time};
 use crate::redis::{Redis, Throttle, Topology, make_secret};
 use crate::report::Value;
-use crate::server::unwritable;
+use crate::server::write_error;
 use crate::storage::Store;
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "The slow store")]
-pub struct Slowness {
+pub struct BottleneckOptions {
     /// Where the server keeps its mail: on a slowed disk, or behind a narrow link
     #[arg(long, default_value = "embedded")]
     pub store: Store,
@@ -32,43 +33,47 @@ pub struct Slowness {
     redis_bandwidth: u64,
 }
 
-fn bandwidth(text: &str) -> Result<u64, &'static str> {
+fn bandwidth(text: &str) -> Result<u64> {
     let bytes = text.parse().map(|size: ByteSize| size.as_u64());
-    bytes.ok().filter(|bytes| *bytes >= 1000).ok_or("write a size of 1KB or more, like 100KB or 2MiB")
+    bytes.ok().filter(|bytes| *bytes >= 1000).context("write a size of 1KB or more, like 100KB or 2MiB")
 }
 
 pub enum Bottleneck {
     Disk { disk: SlowDisk, delays: Delays, _folder: TempDir },
-    Link { throttle: Throttle, bytes_per_second: u64, _redis: Redis },
+    Connection { throttle: Throttle, bytes_per_second: u64, _redis: Redis },
 }
 
 impl Bottleneck {
-    /// Has `setup` put the server behind it. It is not yet slow.
-    pub fn install(slowness: &Slowness, setup: &mut Setup) -> Result<Self, String> {
-        if slowness.store == Store::Redis {
+    /// Changes `setup` so that the server's store is behind the bottleneck, which is not slow until [`Self::set_slow`].
+    pub fn install(options: &BottleneckOptions, setup: &mut Setup) -> Result<Self> {
+        if options.store == Store::Redis {
             let redis = Redis::start(Topology::Single, &setup.data_dir)?;
             let throttle = redis.throttle()?;
             setup.set.extend([format!("store={}", throttle.url()), format!("secrets={}", make_secret()?)]);
-            return Ok(Self::Link { throttle, bytes_per_second: slowness.redis_bandwidth, _redis: redis });
+            return Ok(Self::Connection {
+                throttle,
+                bytes_per_second: options.redis_bandwidth,
+                _redis: redis,
+            });
         }
-        let folder = TempDir::with_prefix_in("rouse-loadtest-", &setup.data_dir).map_err(unwritable)?;
-        let disk = SlowDisk::new(folder.path()).map_err(unwritable)?;
+        let folder = TempDir::with_prefix_in("rouse-loadtest-", &setup.data_dir).map_err(write_error)?;
+        let disk = SlowDisk::new(folder.path()).map_err(write_error)?;
         setup.environment = disk.env();
-        // Otherwise its 1 MiB would hold a good part of a run's devices, as it would not of a large store's.
+        // The default cache of 1 MiB would hold a good part of a run's devices, unlike those of a large store.
         setup.set.insert(0, "embedded.cache=16KiB".into());
-        let Slowness { read_delay: read, sync_delay: sync, write_bandwidth, .. } = *slowness;
+        let BottleneckOptions { read_delay: read, sync_delay: sync, write_bandwidth, .. } = *options;
         let delays = Delays { read, sync, write_bytes_per_second: write_bandwidth };
         Ok(Self::Disk { disk, delays, _folder: folder })
     }
 
-    /// The dynamic loader only warns of a library that it cannot load. A server that has stored anything has synced.
-    pub fn check(&self) -> Result<(), String> {
+    /// Checks that the slow disk was loaded, since the dynamic loader only warns if it was not. Call it once the server
+    /// has stored something, and so has synced.
+    pub fn check(&self) -> Result<()> {
         match self {
-            Self::Disk { disk, .. } if disk.counts().syncs == 0 => {
-                Err("cannot slow the server's disk; give \
+            Self::Disk { disk, .. } if disk.counts().syncs == 0 => Err(anyhow!(
+                "cannot slow the server's disk; give \
                 --server a dynamically linked binary, and --data-dir a folder that is not mounted noexec"
-                    .into())
-            }
+            )),
             _ => Ok(()),
         }
     }
@@ -76,7 +81,7 @@ impl Bottleneck {
     pub fn set_slow(&self, is_slow: bool) {
         match self {
             Self::Disk { disk, delays, .. } => disk.set(if is_slow { *delays } else { Delays::default() }),
-            Self::Link { throttle, bytes_per_second, .. } => {
+            Self::Connection { throttle, bytes_per_second, .. } => {
                 throttle.set(is_slow.then_some(*bytes_per_second))
             }
         }
@@ -85,7 +90,7 @@ impl Bottleneck {
     pub fn disk_reads(&self) -> Option<u64> {
         match self {
             Self::Disk { disk, .. } => Some(disk.counts().reads),
-            Self::Link { .. } => None,
+            Self::Connection { .. } => None,
         }
     }
 
@@ -101,7 +106,7 @@ impl Bottleneck {
                     writes.unwrap_or_default()
                 )
             }
-            Self::Link { bytes_per_second, .. } => {
+            Self::Connection { bytes_per_second, .. } => {
                 format!("Redis at {}/s", Value::Bytes(bytes_per_second as f64))
             }
         }

@@ -4,19 +4,20 @@ mod bottleneck;
 
 use std::time::Duration;
 
+use anyhow::{Result, bail};
 use clap::value_parser;
 
-use self::bottleneck::{Bottleneck, Slowness};
-use crate::options::{Mail, Setup, time};
-use crate::orders::{Dialect, Extent, Load, Operation, Order, Pace, Request, Selection};
-use crate::pool::Cast;
+use self::bottleneck::{Bottleneck, BottleneckOptions};
+use crate::control::{Command, Dialect, Extent, Load, Operation, Pace, Request, Selection};
+use crate::options::{MessageOptions, Setup, time};
+use crate::pool::Workload;
 use crate::report::{Curve, Grid, Report, Step, Value};
 use crate::run::{self, Run, Totals};
 use crate::server::memory_budgets;
 use crate::storage::Store;
-use crate::tally::{Count, Latencies, Wait};
+use crate::tally::{Count, Latencies, LatencyKind};
 
-/// With less than this share of a load offered, the report says so.
+/// With less than this fraction of a load offered, the report says so.
 const OFFERED_MIN: f64 = 0.95;
 
 #[derive(clap::Args)]
@@ -43,11 +44,11 @@ pub struct Overload {
     #[arg(long, value_name = "N", default_value_t = 30_000, value_parser = value_parser!(u32).range(1..))]
     sockets: u32,
     #[command(flatten)]
-    slowness: Slowness,
+    bottleneck_options: BottleneckOptions,
     #[command(flatten)]
     pub setup: Setup,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 /// What came of one load, once it was steady.
@@ -60,7 +61,7 @@ struct Outcome {
 }
 
 impl Overload {
-    pub fn misuse(&self) -> Option<&'static str> {
+    pub fn usage_error(&self) -> Option<&'static str> {
         let Setup { target, dialect, set, .. } = &self.setup;
         if target.is_some() {
             Some("overload slows and restarts its own server; leave out --target")
@@ -78,13 +79,13 @@ impl Overload {
         }
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         run::catch_signals();
         let mut setup = self.setup.for_absent_devices(self.sockets);
-        let bottleneck = Bottleneck::install(&self.slowness, &mut setup)?;
-        Run::perform("overload", &setup, Cast::absentees(&setup, self.mail), |run| {
+        let bottleneck = Bottleneck::install(&self.bottleneck_options, &mut setup)?;
+        Run::execute("overload", &setup, Workload::absent_recipients(&setup, self.mail), |run| {
             run.report.server += &format!("; {}", bottleneck.describe());
-            run.enroll()?;
+            run.store_devices()?;
             bottleneck.check()?;
             let mut growth_bytes = 0;
             // Sign-ins go first, while the devices have no mail.
@@ -99,12 +100,7 @@ impl Overload {
     }
 
     /// Returns the most that the server's memory grew by.
-    fn offer_each_multiple(
-        &self,
-        run: &mut Run,
-        bottleneck: &Bottleneck,
-        request: Request,
-    ) -> Result<u64, String> {
+    fn offer_each_multiple(&self, run: &mut Run, bottleneck: &Bottleneck, request: Request) -> Result<u64> {
         let (key, title, plot, plot_title) = match request {
             Request::SignIn => {
                 ("sign_ins", "Sign-ins", "sign-ins", "Useful sign-ins a second, by the load offered")
@@ -114,7 +110,7 @@ impl Overload {
         let closed = self.offer(run, bottleneck, request, Pace::InFlight(self.in_flight))?;
         let capacity = closed.span.rate(Count::Served);
         if closed.span.counts[Count::Served] == 0 {
-            return Err(format!("nothing was served in time ({}); make the store less slow", run.trouble()));
+            bail!("nothing was served in time ({}); make the store less slow", run.last_error());
         }
         let mut steps = vec![closed.describe(Step::new("closed_loop", "closed loop"), capacity)];
         let (mut points, mut growth_bytes) = (Vec::new(), closed.growth_bytes);
@@ -148,16 +144,10 @@ impl Overload {
     }
 
     /// Offers one load to a server that has just started, so that no load finds another's devices in memory.
-    fn offer(
-        &self,
-        run: &mut Run,
-        bottleneck: &Bottleneck,
-        request: Request,
-        pace: Pace,
-    ) -> Result<Outcome, String> {
+    fn offer(&self, run: &mut Run, bottleneck: &Bottleneck, request: Request, pace: Pace) -> Result<Outcome> {
         run.restart_cold()?;
         let (idle_bytes, start) = (run.reset_resident_peak(), run.totals());
-        // Until its queue is as long as their patience, even a server that will collapse serves clients in time.
+        // A load needs a warm-up: even a server that will collapse answers in time until its queue outlasts --patience.
         let (load, warm_up) = match pace {
             Pace::PerSecond(rate) => (Value::Rate(rate.into()).to_string(), self.patience),
             Pace::InFlight(count) => (format!("{count} at a time"), self.patience / 5),
@@ -180,7 +170,7 @@ impl Overload {
             growth_bytes: run.resident_peak_bytes().saturating_sub(idle_bytes),
         };
 
-        run.order(Order::Stop)?;
+        run.command(Command::Stop)?;
         bottleneck.set_slow(false);
         run.until_answered(operation)?;
         let whole = run.since(start).counts;
@@ -193,9 +183,11 @@ impl Overload {
         Ok(outcome)
     }
 
-    fn compare_memory(&self, run: &mut Run, growth_bytes: u64) -> Result<(), String> {
+    fn compare_memory(&self, run: &mut Run, growth_bytes: u64) -> Result<()> {
         let mut budgets = memory_budgets(run.setup)?;
-        budgets.retain(|(name, _)| self.slowness.store == Store::Embedded || !name.starts_with("embedded."));
+        budgets.retain(|(name, _)| {
+            self.bottleneck_options.store == Store::Embedded || !name.starts_with("embedded.")
+        });
         let total: u64 = budgets.iter().map(|(_, bytes)| bytes).sum();
         run.report.add("growth_peak", "Memory growth, at its peak", Value::Bytes(growth_bytes as f64));
         run.report.add("budgets", "Memory budgets, together", Value::Bytes(total as f64));
@@ -210,7 +202,7 @@ impl Outcome {
     fn describe(&self, mut step: Step, capacity: f64) -> Step {
         let rate = |count| Value::Rate(self.span.rate(count));
         let latency = |quantile| {
-            let served = self.latencies.of(Wait::Service);
+            let served = self.latencies.of(LatencyKind::Service);
             Value::Time(Duration::from_micros(served.map_or(0, |served| served.value_at_quantile(quantile))))
         };
         step.add("offered", "Offered", rate(Count::Offered));

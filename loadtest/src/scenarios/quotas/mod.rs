@@ -4,14 +4,15 @@ mod phase;
 
 use std::time::Duration;
 
+use anyhow::{Context, Result, anyhow, bail};
 use bytesize::ByteSize;
 use clap::value_parser;
 
-use self::phase::{Phase, Pressure};
+use self::phase::{Phase, PhaseKind};
 use crate::budget::Budget;
-use crate::options::{Mail, Setup, time};
-use crate::orders::{Dialect, Extent, Load, Operation, Order, Pace, Request, Selection};
-use crate::pool::{self, Cast, Group};
+use crate::control::{Command, Dialect, Extent, Load, Operation, Pace, Request, Selection};
+use crate::options::{MessageOptions, Setup, time};
+use crate::pool::{self, Group, Workload};
 use crate::report::{Report, Value};
 use crate::run::Run;
 use crate::storage::Storage;
@@ -22,7 +23,7 @@ use crate::{clock, enrolment, server};
 const GREEDY: &str = "greedy";
 const GREEDY_KEY: &str = "for-load-tests-only";
 
-/// The share of `max_rate` that A is offered while it keeps within it.
+/// The fraction of `max_rate` that A is offered while it keeps within it.
 const WITHIN_QUOTA: f64 = 0.9;
 
 /// The server's first pushes to a device cost more than later ones, which would count against B alone.
@@ -56,40 +57,40 @@ pub struct Quotas {
     #[command(flatten)]
     storage: Storage,
     #[command(flatten)]
-    mail: Mail,
+    mail: MessageOptions,
 }
 
 /// The groups of workers beside B's.
 #[derive(Clone, Copy)]
-struct Greedy {
+struct FleetAGroups {
     members: Group,
     /// Devices that have A's key, and for which it has no room.
     surplus: Group,
 }
 
 impl Quotas {
-    pub fn misuse(&self) -> Option<&'static str> {
+    pub fn usage_error(&self) -> Option<&'static str> {
         let own =
             self.setup.target.is_some().then_some("quotas needs the run's own server; leave out --target");
-        own.or(self.storage.misuse())
+        own.or(self.storage.usage_error())
     }
 
-    pub fn perform(&self) -> Result<Report, String> {
+    pub fn execute(&self) -> Result<Report> {
         let mut setup = Setup { named: true, ..self.setup.clone() };
         // The host and the server need room for all three groups.
         let all = Setup { devices: 2 * setup.devices + self.enrol_rate, ..setup.clone() };
         Budget::admit(&all, pool::size(&Setup { workers: None, ..all.clone() })?)
-            .map_err(|why| format!("{why}, in both fleets together"))?;
+            .map_err(|why| anyhow!("{why}, in both fleets together"))?;
         setup.shards.get_or_insert_with(|| server::shards_for(&all).try_into().unwrap_or(u16::MAX));
         setup.set.splice(..0, self.greedy_settings());
         let _redis = self.storage.install(&mut setup)?;
-        let cast = Cast { nodes: self.storage.nodes, ..Cast::recipients(&setup, self.mail) };
-        Run::perform("quotas", &setup, cast, |run| {
+        let workload = Workload { nodes: self.storage.nodes, ..Workload::recipients(&setup, self.mail) };
+        Run::execute("quotas", &setup, workload, |run| {
             let mut phases = Vec::new();
-            let outcome = self.play(run, cast, &mut phases);
+            let outcome = self.drive(run, workload, &mut phases);
             phase::report(&mut run.report, &phases, self.max_rate);
             outcome?;
-            phases.iter().try_for_each(|phase| phase.judge(self.max_rate, self.storage.nodes))
+            phases.iter().try_for_each(|phase| phase.check(self.max_rate, self.storage.nodes))
         })
     }
 
@@ -103,20 +104,20 @@ impl Quotas {
         ]
     }
 
-    fn play(&self, run: &mut Run, cast: Cast, phases: &mut Vec<Phase>) -> Result<(), String> {
+    fn drive(&self, run: &mut Run, workload: Workload, phases: &mut Vec<Phase>) -> Result<()> {
         run.join()?;
-        let greedy = self.enrol_greedy(run, cast)?;
+        let greedy = self.enrol_greedy(run, workload)?;
         run.phase("warming up");
         run.apply_load(pushes(self.rate, self.duration.min(WARM_UP_MAX)))?;
         run.drain()?;
         run.keep_latencies(&[])?;
 
-        for pressure in [Pressure::Alone, Pressure::WithinQuotas, Pressure::PastRate] {
-            phases.push(self.measure(run, greedy, pressure)?);
+        for kind in [PhaseKind::Alone, PhaseKind::WithinQuotas, PhaseKind::PastRate] {
+            phases.push(self.measure(run, greedy, kind)?);
             run.drain()?;
         }
         self.fill(run, greedy.members)?;
-        phases.push(self.measure(run, greedy, Pressure::Full)?);
+        phases.push(self.measure(run, greedy, PhaseKind::Full)?);
         let usage = enrolment::usage(&run.admin()?, GREEDY)?;
         let share = usage.stored_bytes as f64 / self.max_stored as f64;
         run.report.add("stored_to_quota", "A's waiting mail, over max_stored", Value::Ratio(share));
@@ -125,16 +126,16 @@ impl Quotas {
         self.join(run, greedy.members)?;
         run.drain()?;
         run.until_quiet()?;
-        phases.push(self.measure(run, greedy, Pressure::AloneAgain)?);
+        phases.push(self.measure(run, greedy, PhaseKind::AloneAgain)?);
         run.drain()
     }
 
-    fn enrol_greedy(&self, run: &mut Run, cast: Cast) -> Result<Greedy, String> {
+    fn enrol_greedy(&self, run: &mut Run, workload: Workload) -> Result<FleetAGroups> {
         run.phase("enrolling fleet A");
         let Setup { devices, offset, .. } = self.setup;
         let members = Setup {
             named: false,
-            enrolment_key: Some(GREEDY_KEY),
+            enrolment_key: Some(GREEDY_KEY.into()),
             offset: offset + devices,
             ..self.setup.clone()
         };
@@ -145,24 +146,25 @@ impl Quotas {
             ..members.for_absent_devices(self.enrol_rate)
         };
         // A one-shot sign-in has no step in which to fetch a token.
-        let surplus_cast = Cast { dialect: Dialect::Webpush, ..Cast::absentees(&surplus, self.mail) };
-        let greedy = Greedy {
-            members: run.add_group(&members, cast)?,
-            surplus: run.add_group(&surplus, surplus_cast)?,
+        let surplus_workload =
+            Workload { dialect: Dialect::Webpush, ..Workload::absent_recipients(&surplus, self.mail) };
+        let greedy = FleetAGroups {
+            members: run.add_group(&members, workload)?,
+            surplus: run.add_group(&surplus, surplus_workload)?,
         };
         self.join(run, greedy.members).map(|()| greedy)
     }
 
-    fn join(&self, run: &mut Run, members: Group) -> Result<(), String> {
-        run.order_group(members, Order::Join)?;
+    fn join(&self, run: &mut Run, members: Group) -> Result<()> {
+        run.command_group(members, Command::Join)?;
         let both_fleets = 2 * u64::from(self.setup.devices);
         run.until_none("signed in", |status| both_fleets.saturating_sub(status.signed_in))
     }
 
     /// Sends A's devices away, and pushes to them until it is at `max_stored`.
-    fn fill(&self, run: &mut Run, members: Group) -> Result<(), String> {
+    fn fill(&self, run: &mut Run, members: Group) -> Result<()> {
         run.phase("filling fleet A");
-        run.order_group(members, Order::Leave { share: 1.0, returning: false })?;
+        run.command_group(members, Command::Leave { fraction: 1.0, returning: false })?;
         run.until_none("left", |status| status.leaving)?;
         let (admin, began, start) = (run.admin()?, clock::now(), run.counts_of(members));
         // A node goes on for about a second before it sees what the others have stored.
@@ -175,32 +177,30 @@ impl Quotas {
             let earlier = std::mem::replace(&mut accepted, (run.counts_of(members) - start)[Count::Accepted]);
             let stored = enrolment::usage(&admin, GREEDY)?.stored_bytes;
             if accepted > messages_max {
-                return Err(format!(
-                    "fleet A was let store {accepted} messages, which is past its max_stored"
-                ));
+                bail!("fleet A was let store {accepted} messages, which is past its max_stored");
             } else if accepted > earlier {
                 accepted_at = clock::now();
             } else if stored >= self.max_stored / 10 * 9 {
                 return Ok(());
             } else if clock::now() > accepted_at + self.setup.grace {
-                return Err(format!("fleet A is refused with only {stored} bytes stored: {}", run.trouble()));
+                bail!("fleet A is refused with only {stored} bytes stored: {}", run.last_error());
             }
-            run.keep_watch(began)?;
+            run.poll_if_due(began)?;
         }
     }
 
-    fn measure(&self, run: &mut Run, greedy: Greedy, pressure: Pressure) -> Result<Phase, String> {
-        run.phase(&format!("pushing to fleet B: {}", pressure.label()));
+    fn measure(&self, run: &mut Run, greedy: FleetAGroups, kind: PhaseKind) -> Result<Phase> {
+        run.phase(&format!("pushing to fleet B: {}", kind.label()));
         run.keep_latencies(&[])?;
         let groups = [Group::FIRST, greedy.members, greedy.surplus];
         let (start, before) = (run.totals(), groups.map(|group| run.counts_of(group)));
-        match pressure {
-            Pressure::Alone | Pressure::AloneAgain => {}
-            Pressure::WithinQuotas => {
+        match kind {
+            PhaseKind::Alone | PhaseKind::AloneAgain => {}
+            PhaseKind::WithinQuotas => {
                 let rate = (f64::from(self.max_rate) * WITHIN_QUOTA) as u32;
                 run.start_group(greedy.members, pushes(rate, self.duration))?;
             }
-            Pressure::PastRate | Pressure::Full => {
+            PhaseKind::PastRate | PhaseKind::Full => {
                 run.start_group(greedy.members, pushes(self.multiple * self.max_rate, self.duration))?;
                 let sign_in = Operation::OneShot { request: Request::SignIn, patience: ENROLMENT_PATIENCE };
                 let load =
@@ -217,7 +217,7 @@ impl Quotas {
         let latencies = run.take_latencies()?;
         let [steady, greedy, surplus] = [0, 1, 2].map(|at| run.counts_of(groups[at]) - before[at]);
         Ok(Phase {
-            pressure,
+            kind,
             time: time.max(self.duration),
             time_at_most: span.time,
             cores: span.cores(),
@@ -234,11 +234,14 @@ fn pushes(rate: u32, time: Duration) -> Load {
     Load { selection: Selection::Scattered, ..load }
 }
 
-fn duration(text: &str) -> Result<Duration, &'static str> {
-    time(text).ok().filter(|time| !time.is_zero()).ok_or("write a time above zero and up to a day, like 10s")
+fn duration(text: &str) -> Result<Duration> {
+    time(text)
+        .ok()
+        .filter(|time| !time.is_zero())
+        .context("write a time above zero and up to a day, like 10s")
 }
 
-fn size(text: &str) -> Result<u64, &'static str> {
+fn size(text: &str) -> Result<u64> {
     let bytes = text.parse().map(|size: ByteSize| size.as_u64());
-    bytes.ok().filter(|bytes| *bytes >= 10_000).ok_or("write a size of 10KB or more, like 4MiB")
+    bytes.ok().filter(|bytes| *bytes >= 10_000).context("write a size of 10KB or more, like 4MiB")
 }

@@ -2,23 +2,25 @@
 
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
+
 use crate::report::{Grid, Report, Step, Value};
-use crate::tally::{Count, Counts, Latencies, Wait};
+use crate::tally::{Count, Counts, Latencies, LatencyKind};
 
 /// What fleet A is doing.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Pressure {
+pub enum PhaseKind {
     Alone,
-    /// It shows how much of any slowing is due to the load that A is entitled to.
+    /// Within its quotas. This shows how much of B's slowing is due to the load that A is entitled to.
     WithinQuotas,
     PastRate,
     /// At `max_stored` too, so that all is refused.
     Full,
-    /// It shows how far B's figures move by themselves.
+    /// Idle again. This shows how far B's figures move by themselves.
     AloneAgain,
 }
 
-impl Pressure {
+impl PhaseKind {
     fn key(self) -> &'static str {
         match self {
             Self::Alone => "alone",
@@ -41,13 +43,13 @@ impl Pressure {
 }
 
 pub struct Phase {
-    pub pressure: Pressure,
+    pub kind: PhaseKind,
     /// Until the last answer.
     pub time: Duration,
-    /// With the orders before it and the wait after, so that it surely covers all that the server accepted.
+    /// `time` with the commands before and the wait after, so that it surely covers all that the server accepted.
     pub time_at_most: Duration,
     pub cores: Option<f64>,
-    /// Fleet B's.
+    /// Fleet B's latencies.
     pub latencies: Latencies,
     /// The counts of B, of A, and of the devices that A has no room for.
     pub steady: Counts,
@@ -56,18 +58,18 @@ pub struct Phase {
 }
 
 impl Phase {
-    /// Latency is left to the reader, since it depends on the host.
-    pub fn judge(&self, max_rate: u32, nodes: u8) -> Result<(), String> {
+    /// Fails if the quotas' promises were broken. Latency is not checked, since it depends on the host.
+    pub fn check(&self, max_rate: u32, nodes: u8) -> Result<()> {
         let Self { steady, greedy, surplus, .. } = self;
         let (failed, accepted) = (steady[Count::Sent] - steady[Count::Accepted], greedy[Count::Accepted]);
         let otherwise = greedy[Count::Sent] - accepted - greedy[Count::Throttled];
         // A node allows a burst of one second, and sees the others' use about a second late.
         let seconds = self.time_at_most.as_secs_f64() + 2.0 * f64::from(nodes) - 1.0;
-        let allowed = match self.pressure {
-            Pressure::Full => greedy[Count::Sent] / 100,
+        let allowed = match self.kind {
+            PhaseKind::Full => greedy[Count::Sent] / 100,
             _ => (f64::from(max_rate) * seconds).ceil() as u64,
         };
-        let fault = if failed > 0 {
+        let violation = if failed > 0 {
             format!("{failed} pushes to fleet B were not accepted")
         } else if steady[Count::Dropped] > 0 {
             format!("{} of fleet B's devices were dropped", steady[Count::Dropped])
@@ -83,16 +85,16 @@ impl Phase {
         } else {
             return Ok(());
         };
-        Err(format!("{fault}, with {}", self.pressure.label()))
+        Err(anyhow!("{violation}, with {}", self.kind.label()))
     }
 
-    fn latency(&self, wait: Wait, quantile: f64) -> Duration {
-        let histogram = self.latencies.of(wait);
+    fn latency(&self, kind: LatencyKind, quantile: f64) -> Duration {
+        let histogram = self.latencies.of(kind);
         Duration::from_micros(histogram.map_or(0, |histogram| histogram.value_at_quantile(quantile)))
     }
 
     fn step(&self) -> Step {
-        Step::new(self.pressure.key(), self.pressure.label())
+        Step::new(self.kind.key(), self.kind.label())
     }
 
     fn steady_step(&self) -> Step {
@@ -103,11 +105,12 @@ impl Phase {
             "Refused, or unanswered",
             Value::Count(counts[Count::Sent] - counts[Count::Accepted]),
         );
-        for (wait, key, label) in
-            [(Wait::Acceptance, "accept", "To accept"), (Wait::Delivery, "deliver", "To deliver")]
-        {
+        for (latency_kind, key, label) in [
+            (LatencyKind::Acceptance, "accept", "To accept"),
+            (LatencyKind::Delivery, "deliver", "To deliver"),
+        ] {
             for (name, quantile) in [("p50", 0.5), ("p90", 0.9), ("p99", 0.99), ("max", 1.0)] {
-                let time = Value::Time(self.latency(wait, quantile));
+                let time = Value::Time(self.latency(latency_kind, quantile));
                 step.add(&format!("{key}_{name}"), &format!("{label}, {name}"), time);
             }
         }
@@ -139,8 +142,8 @@ impl Phase {
 }
 
 pub fn report(report: &mut Report, phases: &[Phase], max_rate: u32) {
-    let is_alone = |phase: &&Phase| matches!(phase.pressure, Pressure::Alone | Pressure::AloneAgain);
-    let is_pressed = |phase: &&Phase| matches!(phase.pressure, Pressure::PastRate | Pressure::Full);
+    let is_alone = |phase: &&Phase| matches!(phase.kind, PhaseKind::Alone | PhaseKind::AloneAgain);
+    let is_pressed = |phase: &&Phase| matches!(phase.kind, PhaseKind::PastRate | PhaseKind::Full);
     let steady = phases.iter().map(Phase::steady_step).collect();
     let greedy =
         phases.iter().filter(|phase| !is_alone(phase)).map(|phase| phase.greedy_step(max_rate)).collect();
@@ -148,7 +151,7 @@ pub fn report(report: &mut Report, phases: &[Phase], max_rate: u32) {
     report.grids.push(Grid { key: "fleet_a", title: "Fleet A", steps: greedy });
 
     for (name, quantile) in [("p50", 0.5), ("p99", 0.99)] {
-        let latency = |phase: &Phase| phase.latency(Wait::Delivery, quantile);
+        let latency = |phase: &Phase| phase.latency(LatencyKind::Delivery, quantile);
         let alone = Vec::from_iter(phases.iter().filter(is_alone).map(latency));
         if let Some(worst) = phases.iter().filter(is_pressed).map(latency).max() {
             let mean = alone.iter().sum::<Duration>().div_f64(alone.len() as f64);
@@ -163,33 +166,33 @@ mod tests {
     use super::*;
 
     /// Ten seconds at five times a `max_rate` of 100.
-    fn judge(pressure: Pressure, change: impl FnOnce(&mut Phase)) -> Result<(), String> {
+    fn check(kind: PhaseKind, change: impl FnOnce(&mut Phase)) -> Result<()> {
         let [mut steady, mut greedy, mut surplus] = [Counts::default(); 3];
         (steady[Count::Sent], steady[Count::Accepted]) = (50, 50);
         (greedy[Count::Sent], greedy[Count::Accepted], greedy[Count::Throttled]) = (5000, 1100, 3900);
         (surplus[Count::Offered], surplus[Count::Forbidden]) = (20, 20);
         let (time, latencies) = (Duration::from_secs(10), Latencies::default());
         let mut phase =
-            Phase { pressure, time, time_at_most: time, cores: None, latencies, steady, greedy, surplus };
+            Phase { kind, time, time_at_most: time, cores: None, latencies, steady, greedy, surplus };
         change(&mut phase);
-        phase.judge(100, 1)
+        phase.check(100, 1)
     }
 
     #[test]
     fn a_fleet_may_have_its_rate_and_a_burst_but_no_more_and_nothing_when_full() {
-        assert_eq!(judge(Pressure::PastRate, |_| {}), Ok(()));
+        check(PhaseKind::PastRate, |_| {}).unwrap();
         let more = |phase: &mut Phase| {
             (phase.greedy[Count::Accepted], phase.greedy[Count::Throttled]) = (1200, 3800)
         };
-        assert!(judge(Pressure::PastRate, more).is_err_and(|why| why.contains("quotas allow")));
-        assert!(judge(Pressure::Full, |_| {}).is_err_and(|why| why.contains("quotas allow")));
+        assert!(check(PhaseKind::PastRate, more).is_err_and(|why| why.to_string().contains("quotas allow")));
+        assert!(check(PhaseKind::Full, |_| {}).is_err_and(|why| why.to_string().contains("quotas allow")));
     }
 
     #[test]
     fn a_refusal_of_the_other_fleet_or_of_the_wrong_kind_fails_the_run() {
-        let fault = |change: fn(&mut Phase)| judge(Pressure::PastRate, change).unwrap_err();
-        assert!(fault(|phase| phase.steady[Count::Accepted] -= 1).contains("fleet B"));
-        assert!(fault(|phase| phase.greedy[Count::Throttled] -= 1).contains("Retry-After"));
-        assert!(fault(|phase| phase.surplus[Count::Forbidden] -= 1).contains("4403"));
+        let violation = |change: fn(&mut Phase)| check(PhaseKind::PastRate, change).unwrap_err().to_string();
+        assert!(violation(|phase| phase.steady[Count::Accepted] -= 1).contains("fleet B"));
+        assert!(violation(|phase| phase.greedy[Count::Throttled] -= 1).contains("Retry-After"));
+        assert!(violation(|phase| phase.surplus[Count::Forbidden] -= 1).contains("4403"));
     }
 }

@@ -1,12 +1,12 @@
-//! A message's way round: sent, answered, delivered and acknowledged, with the audit told at each step.
+//! Sends messages, handles their answers and deliveries, and acknowledges them. Each step is recorded in the audit.
 
 use std::time::Duration;
 
 use super::{Ack, Devices, Stage};
 use crate::clock;
-use crate::orders::Subset;
-use crate::tally::{Count, Refusals, Wait};
-use crate::worker::senders::{Errand, Outcome, Senders};
+use crate::control::Subset;
+use crate::tally::{Count, LatencyKind, Refusals};
+use crate::worker::senders::{Outcome, PendingRequest, Senders};
 use crate::worker::stamp::Stamp;
 
 /// How late an ack may be, so that it can share a wake-up with other work.
@@ -19,26 +19,29 @@ impl Devices<'_> {
             device.start_waiting(due);
         }
         let sequence = self.audit.send(index, &mut self.tally.counts);
-        let request = senders.queue(index, Errand::Push { index, sequence, due });
-        self.script.push(self.push_path(index), Stamp { device: self.number(index), sequence, due }, request);
+        let request = senders.queue(index, PendingRequest::Push { index, sequence, due });
+        self.codec.push(self.push_path(index), Stamp { device: self.number(index), sequence, due }, request);
     }
 
-    /// A device that woke at the first datagram would take the rest live, and prove nothing.
+    /// Pushes many messages to the first device, which ignores datagrams until [`Self::end_burst`]. If it woke at the
+    /// first one, it would get the rest while connected, and they could cause no second datagram.
     pub fn burst(&mut self, messages: u16, due: Duration, senders: &mut Senders) {
-        self.deaf = Some(0);
-        (0..messages).for_each(|_| self.push(0, due, senders));
+        self.ignores_wakeups = Some(0);
+        for _ in 0..messages {
+            self.push(0, due, senders);
+        }
     }
 
     pub fn end_burst(&mut self) {
-        if let Some(index) = self.deaf.take() {
+        if let Some(index) = self.ignores_wakeups.take() {
             self.disconnect(index, Stage::Queued);
         }
     }
 
-    /// Books the broadcast as accepted beforehand, since it can arrive before word of that does.
-    pub fn expect_broadcast(&mut self, recalled: &Subset) {
+    /// Records a broadcast as accepted before it is sent, since its copies can arrive before this worker could be told.
+    pub fn expect_broadcast(&mut self, excluded: &Subset) {
         for index in 0..self.plan.devices {
-            if recalled.contains(self.number(index)) {
+            if excluded.contains(self.number(index)) {
                 self.audit.recall(index);
                 continue;
             }
@@ -48,23 +51,26 @@ impl Devices<'_> {
     }
 
     pub fn broadcast(&self, due: Duration, senders: &mut Senders) {
-        let request = senders.queue(0, Errand::Broadcast { due });
-        self.script.push(self.push_path(0), Stamp { device: Stamp::EVERYONE, sequence: 0, due }, request);
+        let request = senders.queue(0, PendingRequest::Broadcast { due });
+        self.codec.push(self.push_path(0), Stamp { device: Stamp::EVERYONE, sequence: 0, due }, request);
     }
 
-    /// Takes the end of a sender's request.
-    pub fn conclude(&mut self, errand: Errand, outcome: Outcome) {
-        let (due, message) = match errand {
-            Errand::Token { index } => return self.take_token(index, outcome),
-            Errand::Push { index, sequence, due } => (due, Some((index, sequence))),
-            Errand::Broadcast { due } => (due, None),
+    /// Handles the answer to a sender's request, or its failure.
+    pub fn finish_request(&mut self, pending: PendingRequest, outcome: Outcome) {
+        let (due, message) = match pending {
+            PendingRequest::Token { index } => return self.receive_token(index, outcome),
+            PendingRequest::Push { index, sequence, due } => (due, Some((index, sequence))),
+            PendingRequest::Broadcast { due } => (due, None),
         };
-        let (count, trouble) = match outcome {
+        let (count, last_error) = match outcome {
             Ok(response) if response.is_success() => {
                 if let Some((index, sequence)) = message {
                     self.audit.accept(index, sequence, &mut self.tally.counts);
                 }
-                return self.tally.latencies.record(Wait::Acceptance, clock::now().saturating_sub(due));
+                return self
+                    .tally
+                    .latencies
+                    .record(LatencyKind::Acceptance, clock::now().saturating_sub(due));
             }
             Ok(response) => {
                 self.tally.counts[Count::Forgotten] += u64::from(matches!(response.status, 404 | 410));
@@ -75,16 +81,19 @@ impl Devices<'_> {
         };
         self.tally.counts[count] += 1;
         self.tally.refusals.merge(Refusals(Some((due, clock::now()))));
-        self.tally.trouble = Some(trouble);
+        self.tally.last_error = Some(last_error);
     }
 
-    pub(super) fn take_mail(&mut self, index: u32, stamp: Option<Stamp>, receipt: Option<&str>) {
+    pub(super) fn receive_mail(&mut self, index: u32, stamp: Option<Stamp>, receipt: Option<&str>) {
         let now = clock::now();
         if let Some(stamp) = self.audit.deliver(index, stamp, &mut self.tally.counts) {
-            self.tally.latencies.record(Wait::Delivery, now.saturating_sub(stamp.due));
+            let kind =
+                if self.is_sleeper(index) { LatencyKind::DeliveryToSleeper } else { LatencyKind::Delivery };
+            self.tally.latencies.record(kind, now.saturating_sub(stamp.due));
         }
-        let due = now + self.plan.ack_delay;
-        self.acks.extend(receipt.map(|receipt| Ack { due, index, receipt: receipt.into() }));
+        if let Some(receipt) = receipt {
+            self.acks.push_back(Ack { due: now + self.plan.ack_delay, index, receipt: receipt.into() });
+        }
     }
 
     /// Sends the acks that are due, and returns when the next must go.
@@ -92,8 +101,10 @@ impl Devices<'_> {
         while let Some(Ack { index, receipt, .. }) = self.acks.pop_front_if(|ack| ack.due <= now) {
             // A device that has lost its socket gets the message again, and acknowledges that.
             if self.all[index as usize].stage == Stage::Ready {
-                let ack = self.script.ack(self.number(index), &receipt);
-                self.say(index, &ack).unwrap_or_else(|error| self.fail(index, &error));
+                let ack = self.codec.ack(self.number(index), &receipt);
+                if let Err(error) = self.send_text(index, &ack) {
+                    self.fail(index, &error);
+                }
             }
         }
         self.acks.front().map(|ack| ack.due + ACK_SLACK)

@@ -6,20 +6,20 @@ use std::time::Duration;
 
 use super::{Devices, Stage};
 use crate::clock;
-use crate::orders::Request;
-use crate::tally::{Count, Wait};
+use crate::control::Request;
+use crate::tally::{Count, LatencyKind};
 use crate::worker::http::Response;
-use crate::worker::senders::Errand;
+use crate::worker::senders::PendingRequest;
 use crate::worker::stamp::Stamp;
 
-/// A request that would begin later than this share of its patience is not the load that was asked for.
+/// A request that would begin late by more than this fraction of its patience counts as not offered.
 const LATENESS_MAX: f64 = 0.1;
 
 #[derive(Default)]
 pub struct OneShots {
     /// By the device's index.
     open: HashMap<u32, OneShot>,
-    /// In order, since a load has one patience. An entry stays behind when its request ends.
+    /// Sorted by deadline, since all of a load's requests have the same patience. An entry outlives its request.
     deadlines: VecDeque<(Duration, u32)>,
 }
 
@@ -27,7 +27,7 @@ pub struct OneShots {
 struct OneShot {
     due: Duration,
     deadline: Duration,
-    push: Option<Errand>,
+    push: Option<PendingRequest>,
 }
 
 impl OneShots {
@@ -71,30 +71,35 @@ impl Devices<'_> {
         let (device, mut bytes) = (self.number(index), Vec::new());
         let push = match request {
             Request::SignIn => {
-                bytes = self.script.upgrade(device, self.enrolment(index)).into();
+                bytes = self.codec.upgrade(device, self.enrolment(index)).into();
                 None
             }
             Request::Push => {
                 let sequence = self.audit.send(index, &mut self.tally.counts);
-                self.script.push(self.push_path(index), Stamp { device, sequence, due }, &mut bytes);
-                Some(Errand::Push { index, sequence, due })
+                self.codec.push(self.push_path(index), Stamp { device, sequence, due }, &mut bytes);
+                Some(PendingRequest::Push { index, sequence, due })
             }
         };
         let deadline = due + patience;
         self.one_shots.open.insert(index, OneShot { due, deadline, push });
         self.one_shots.deadlines.push_back((deadline, index));
-        if let Some(Err(error)) = self.all[index as usize].link.as_mut().map(|link| link.send(&bytes)) {
+        if let Some(Err(error)) =
+            self.all[index as usize].connection.as_mut().map(|connection| connection.send(&bytes))
+        {
             self.fail_one_shot(index, &error);
         }
     }
 
     pub fn expire_one_shots(&mut self, now: Duration) {
         while let Some((index, OneShot { push, .. })) = self.one_shots.next_expired(now) {
-            if let Some(link) = self.all[index as usize].link.take() {
-                link.hang_up();
+            if let Some(connection) = self.all[index as usize].connection.take() {
+                connection.hang_up();
             }
-            if let Some(errand) = push {
-                self.conclude(errand, Err(&io::Error::other("a sender gave up waiting for its answer")));
+            if let Some(pending) = push {
+                self.finish_request(
+                    pending,
+                    Err(&io::Error::other("a sender gave up waiting for its answer")),
+                );
             }
             self.end_one_shot(index, Count::TimedOut);
         }
@@ -108,34 +113,34 @@ impl Devices<'_> {
         } else {
             Count::Failed
         };
-        if let Some(errand) = self.push_of(index) {
-            self.conclude(errand, Ok(response));
+        if let Some(pending) = self.push_of(index) {
+            self.finish_request(pending, Ok(response));
         }
         self.end_one_shot(index, outcome);
     }
 
     pub(super) fn fail_one_shot(&mut self, index: u32, error: &io::Error) {
         match self.push_of(index) {
-            Some(errand) => self.conclude(errand, Err(error)),
-            None => self.tally.trouble = Some(error.to_string()),
+            Some(pending) => self.finish_request(pending, Err(error)),
+            None => self.tally.last_error = Some(error.to_string()),
         }
         let is_shed = error.kind() == ErrorKind::ResourceBusy;
         self.end_one_shot(index, if is_shed { Count::Shed } else { Count::Failed });
     }
 
-    /// Closes the device's link, and counts its request if it had one.
+    /// Closes the device's connection, and counts its request if it had one.
     pub(super) fn end_one_shot(&mut self, index: u32, outcome: Count) {
         self.disconnect(index, Stage::Away);
         let Some(OneShot { due, deadline, .. }) = self.one_shots.open.remove(&index) else { return };
         let now = clock::now();
         let outcome = if now > deadline { Count::TimedOut } else { outcome };
         if matches!(outcome, Count::Served) {
-            self.tally.latencies.record(Wait::Service, now.saturating_sub(due));
+            self.tally.latencies.record(LatencyKind::Service, now.saturating_sub(due));
         }
         self.tally.counts[outcome] += 1;
     }
 
-    fn push_of(&self, index: u32) -> Option<Errand> {
+    fn push_of(&self, index: u32) -> Option<PendingRequest> {
         self.one_shots.open.get(&index)?.push
     }
 }

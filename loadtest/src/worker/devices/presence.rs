@@ -1,4 +1,4 @@
-//! Devices' comings and goings. Only so many are on their way in at once, and one that is cut off comes back.
+//! Connects and disconnects devices. Only a limited number sign in at once, and one that loses its socket reconnects.
 
 use std::io;
 use std::time::Duration;
@@ -7,15 +7,15 @@ use mio::Token;
 
 use super::{Attempt, Device, Devices, Stage};
 use crate::clock;
-use crate::orders::Subset;
-use crate::tally::{Count, Wait};
-use crate::worker::link::Link;
-use crate::worker::senders::{Errand, Outcome, Senders};
+use crate::control::Subset;
+use crate::tally::{Count, LatencyKind};
+use crate::worker::connection::Connection;
+use crate::worker::senders::{Outcome, PendingRequest, Senders};
 
 const STEP_TIMEOUT: Duration = Duration::from_secs(20);
 
-/// After a failed attempt the whole worker waits, so that a server which is down is not hammered. It is not
-/// down, but one node of several, while other devices have just got in.
+/// After a failed attempt the whole worker pauses, so that a server which is down is not hammered. There is no pause
+/// if another device has signed in within `UP_FOR`, since then only one node of several is down.
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const UP_FOR: Duration = Duration::from_secs(1);
 
@@ -23,9 +23,13 @@ const UP_FOR: Duration = Duration::from_secs(1);
 const CHURN_PER_PASS: usize = 32;
 
 impl Devices<'_> {
-    pub fn join(&mut self) {
+    pub fn stop_joining(&mut self) {
+        self.may_join = false;
+    }
+
+    pub fn join(&mut self, devices: &Subset) {
         for index in 0..self.plan.devices {
-            if self.all[index as usize].stage == Stage::Away {
+            if self.all[index as usize].stage == Stage::Away && devices.contains(self.number(index)) {
                 self.disconnect(index, Stage::Queued);
             }
         }
@@ -34,7 +38,8 @@ impl Devices<'_> {
     pub fn join_if_needed(&mut self) {
         for index in 0..self.plan.devices {
             let Device { stage, subscriptions, .. } = self.all[index as usize];
-            let has_need = subscriptions < self.plan.habits.subscriptions || self.audit.is_owed_mail(index);
+            let has_need =
+                subscriptions < self.plan.behaviour.subscriptions || self.audit.is_owed_mail(index);
             if stage == Stage::Away && has_need {
                 self.disconnect(index, Stage::Queued);
             }
@@ -45,7 +50,7 @@ impl Devices<'_> {
         (self.leaving, self.are_returning) = ((0..count).collect(), returning);
     }
 
-    pub fn dismiss(&mut self, devices: &Subset) {
+    pub fn disconnect_subset(&mut self, devices: &Subset) {
         let leaving = (0..self.plan.devices).filter(|index| devices.contains(self.number(*index)));
         (self.leaving, self.are_returning) = (leaving.collect(), false);
     }
@@ -53,27 +58,43 @@ impl Devices<'_> {
     pub fn sleep(&mut self, devices: Subset) {
         for index in 0..self.plan.devices {
             if self.all[index as usize].stage == Stage::Ready && devices.contains(self.number(index)) {
-                let request = self.script.sleep_request(self.number(index));
-                self.say(index, &request).unwrap_or_else(|error| self.fail(index, &error));
+                let request = self.codec.sleep_request(self.number(index));
+                if let Err(error) = self.send_text(index, &request) {
+                    self.fail(index, &error);
+                }
             }
         }
         self.sleepers.push(devices);
     }
 
-    /// Takes a datagram for a device.
+    pub fn time_wakeups(&mut self, since: Duration) {
+        for device in &mut self.all {
+            if device.stage == Stage::Asleep {
+                device.start_waiting(since);
+            }
+        }
+    }
+
+    /// Handles a wake-up datagram for a device.
     pub fn wake(&mut self, index: u32) {
         self.tally.counts[Count::Datagrams] += 1;
-        let hears = |device: &&mut Device| device.stage == Stage::Asleep && self.deaf != Some(index);
-        let Some(device) = self.all.get_mut(index as usize).filter(hears) else { return };
+        let Some(device) = self.all.get_mut(index as usize) else { return };
+        if device.stage != Stage::Asleep || self.ignores_wakeups == Some(index) {
+            return;
+        }
         self.tally.counts[Count::Wakeups] += 1;
         if let Some(time) = device.stop_waiting() {
-            self.tally.latencies.record(Wait::Wakeup, time);
+            self.tally.latencies.record(LatencyKind::Wakeup, time);
         }
         self.disconnect(index, Stage::Queued);
     }
 
     /// Cuts off or lets in a few devices, and returns when it can go on.
-    pub(super) fn churn(&mut self, now: Duration, senders: &mut Senders) -> Option<Duration> {
+    pub(super) fn connect_and_disconnect(
+        &mut self,
+        now: Duration,
+        senders: &mut Senders,
+    ) -> Option<Duration> {
         for _ in 0..CHURN_PER_PASS {
             if let Some(index) = self.leaving.pop_front() {
                 self.disconnect(index, if self.are_returning { Stage::Queued } else { Stage::Away });
@@ -84,10 +105,14 @@ impl Devices<'_> {
         if self.leaving.is_empty() { self.admits_at() } else { Some(now) }
     }
 
+    /// When the next device may connect, or `None` if that waits on something other than time.
     fn admits_at(&self) -> Option<Duration> {
-        let has_socket =
-            !self.plan.habits.leaves || self.attempts.len() + (self.ready as usize) < self.plan.sockets_max;
-        (!self.queue.is_empty() && self.attempts.len() < self.plan.connecting_max && has_socket)
+        let has_socket = !self.plan.behaviour.leaves
+            || self.attempts.len() + (self.ready as usize) < self.plan.sockets_max;
+        (self.may_join
+            && !self.queue.is_empty()
+            && self.attempts.len() < self.plan.connecting_max
+            && has_socket)
             .then_some(self.paused_until)
     }
 
@@ -96,17 +121,17 @@ impl Devices<'_> {
         if self.all[index as usize].stage != Stage::Queued {
             return;
         }
-        self.attempts.insert(index, Attempt { started_at: now, heard_at: now });
-        if self.script.needs_token() && self.credentials.get(index).is_none() {
+        self.attempts.insert(index, Attempt { started_at: now, last_frame_at: now });
+        if self.codec.needs_token() && self.credentials.get(index).is_none() {
             self.all[index as usize].stage = Stage::FetchingToken;
-            let request = self.script.token_request(self.enrolment(index));
-            senders.queue(index, Errand::Token { index }).extend(request.as_bytes());
+            let request = self.codec.token_request(self.enrolment(index));
+            senders.queue(index, PendingRequest::Token { index }).extend(request.as_bytes());
         } else if let Err(error) = self.connect(index) {
             self.fail(index, &error);
         }
     }
 
-    pub(super) fn take_token(&mut self, index: u32, outcome: Outcome) {
+    pub(super) fn receive_token(&mut self, index: u32, outcome: Outcome) {
         if self.all[index as usize].stage != Stage::FetchingToken {
             return;
         }
@@ -118,33 +143,37 @@ impl Devices<'_> {
             Ok(response) => Err(io::Error::other(response.describe())),
             Err(error) => Err(io::Error::other(error.to_string())),
         };
-        connected.unwrap_or_else(|error| self.fail(index, &error));
+        if let Err(error) = connected {
+            self.fail(index, &error);
+        }
     }
 
     fn connect(&mut self, index: u32) -> io::Result<()> {
-        if self.plan.habits.polls {
-            let poll = self.script.poll(self.number(index), self.credentials.get(index).unwrap_or_default());
+        if self.plan.behaviour.polls {
+            let poll = self.codec.poll(self.number(index), self.credentials.get(index).unwrap_or_default());
             return self.dial(index, Stage::Upgrading)?.send(poll.as_bytes());
         }
-        let upgrade = self.script.upgrade(self.number(index), self.enrolment(index));
+        let upgrade = self.codec.upgrade(self.number(index), self.enrolment(index));
         self.dial(index, Stage::Upgrading)?.send(upgrade.as_bytes())
     }
 
-    pub(super) fn dial(&mut self, index: u32, stage: Stage) -> io::Result<&mut Link> {
+    pub(super) fn dial(&mut self, index: u32, stage: Stage) -> io::Result<&mut Connection> {
         let mut source = self.plan.sources.as_ref().map(|sources| sources.of(self.number(index)));
         // After a hang-up the device's own port may still be in TIME_WAIT.
-        if let Some(source) = source.as_mut().filter(|_| self.plan.habits.leaves) {
+        if self.plan.behaviour.leaves
+            && let Some(source) = &mut source
+        {
             source.set_port(0);
         }
-        let (link, device) =
+        let (connection, device) =
             (self.dialer.dial(source, Token(index as usize))?, &mut self.all[index as usize]);
         device.stage = stage;
-        Ok(device.link.insert(link))
+        Ok(device.connection.insert(connection))
     }
 
     /// Starts again the attempts that the server has stopped answering.
     pub fn expire_attempts(&mut self, now: Duration) {
-        let expired = self.attempts.iter().filter(|(_, attempt)| attempt.heard_at + STEP_TIMEOUT < now);
+        let expired = self.attempts.iter().filter(|(_, attempt)| attempt.last_frame_at + STEP_TIMEOUT < now);
         for index in expired.map(|(index, _)| *index).collect::<Vec<_>>() {
             self.fail(index, &io::Error::other("the server did not answer a device that was signing in"));
         }
@@ -161,7 +190,7 @@ impl Devices<'_> {
                 self.paused_until = clock::now() + RETRY_PAUSE;
             }
         }
-        self.tally.trouble = Some(error.to_string());
+        self.tally.last_error = Some(error.to_string());
         self.disconnect(index, Stage::Queued);
     }
 

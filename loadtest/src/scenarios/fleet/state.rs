@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use serde::Deserialize;
 
-use crate::orders::Subset;
+use crate::control::Subset;
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
 #[serde(rename_all = "lowercase")]
@@ -24,7 +24,7 @@ impl Presence {
     }
 }
 
-pub struct Census {
+pub struct FleetState {
     pub devices: Range<u32>,
     pub asleep: Subset,
     pub away: Subset,
@@ -33,7 +33,7 @@ pub struct Census {
     pub waiting_for_away: u64,
 }
 
-impl Census {
+impl FleetState {
     pub fn all_connected(devices: Range<u32>) -> Self {
         Self { devices, asleep: Subset::NONE, away: Subset::NONE, banned: Subset::NONE, waiting_for_away: 0 }
     }
@@ -52,7 +52,7 @@ impl Census {
         if self.away.contains(device) { self.waiting_for_away } else { 0 }
     }
 
-    /// In order of number, which is also that of name.
+    /// The devices with this presence, in order of number, which is also the order of their names.
     pub fn with(&self, presence: Presence) -> impl Iterator<Item = u32> {
         self.devices.clone().filter(move |device| self.presence(*device) == presence)
     }

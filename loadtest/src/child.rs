@@ -8,26 +8,27 @@ use std::io;
 use std::os::unix::process::{CommandExt, ExitStatusExt, parent_id};
 use std::process::{Child, Command, ExitStatus, Stdio};
 
+use anyhow::anyhow;
 use rustix::process::{
     Pid, Signal, WaitOptions, getpid, kill_process, set_child_subreaper, set_parent_process_death_signal,
     waitpid,
 };
 
-/// The name under which this program is a tether.
+/// The name under which this program is the launcher that then becomes the child.
 pub const NAME: &str = "rouse-loadtest-tether";
 
 /// This program, even if its file has been rebuilt since it started.
 pub const OWN_PROGRAM: &str = "/proc/self/exe";
 
-pub struct Tethered {
+pub struct ChildProcess {
     process: Pid,
-    /// Once it has been waited for, after which its id may be another's.
+    /// Set once the process has been waited for, after which its id may belong to another.
     status: Option<ExitStatus>,
     signal: Signal,
     guard: Option<Child>,
 }
 
-impl Tethered {
+impl ChildProcess {
     /// Runs `program` under `name`, once `prepare` has given it arguments and streams. `signal` ends it.
     pub fn spawn(
         program: impl AsRef<OsStr>,
@@ -47,8 +48,8 @@ impl Tethered {
         self.process.as_raw_pid() as u32
     }
 
-    /// For a process that will start another to take its place. That one gets no parent-death signal, so a shell in
-    /// their group kills the group when its input, a pipe from this process, ends.
+    /// Prepares for a process that starts another to take its place, as in an upgrade. The successor gets no
+    /// parent-death signal. So a shell joins their process group, and kills it when its pipe from this process closes.
     pub fn expect_successors(&mut self) -> io::Result<()> {
         if self.guard.is_none() {
             set_child_subreaper(Some(getpid()))?;
@@ -60,7 +61,7 @@ impl Tethered {
         Ok(())
     }
 
-    /// From here on it stands for the successor of the process that has ended.
+    /// Tracks the successor in place of the process that has ended.
     pub fn follow(&mut self, successor: Pid) {
         (self.process, self.status) = (successor, None);
     }
@@ -77,41 +78,43 @@ impl Tethered {
         self.status
     }
 
-    /// Tells it to end, without waiting.
-    pub fn cut(&mut self) {
+    /// Sends the signal that ends the process, without waiting.
+    pub fn begin_stop(&mut self) {
         if self.exit_status().is_none() {
             _ = kill_process(self.process, self.signal);
         }
     }
 
-    pub fn end(&mut self) {
-        self.cut();
+    pub fn stop(&mut self) {
+        self.begin_stop();
         self.wait(WaitOptions::empty());
-        // Waiting closes its input first.
-        _ = self.guard.take().map(|mut guard| guard.wait());
+        if let Some(mut guard) = self.guard.take() {
+            // `wait` first closes the shell's input, on which it kills the group.
+            _ = guard.wait();
+        }
     }
 }
 
-impl Drop for Tethered {
+impl Drop for ChildProcess {
     fn drop(&mut self) {
-        self.end();
+        self.stop();
     }
 }
 
-/// Returns only if it cannot become the child, with the reason.
-pub fn main() -> String {
+/// The launcher. It returns only if it cannot become the child.
+pub fn main() -> anyhow::Error {
     let arguments: Vec<_> = std::env::args_os().skip(1).collect();
     let [parent, signal, program, name, rest @ ..] = arguments.as_slice() else {
-        return format!("{NAME} is for the load tester's own use");
+        return anyhow!("{NAME} is for the load tester's own use");
     };
     let signal = signal.to_str().and_then(|number| Signal::from_named_raw(number.parse().ok()?));
     if let Err(error) = set_parent_process_death_signal(signal) {
-        return format!("cannot tie a process to the run: {error}");
+        return anyhow!("cannot tie a process to the run: {error}");
     }
     // A parent that was already gone will send no signal.
     if *parent != *parent_id().to_string() {
-        return "the run has ended".into();
+        return anyhow!("the run has ended");
     }
     let error = Command::new(program).arg0(name).args(rest).exec();
-    format!("cannot run {}: {error}", program.display())
+    anyhow!("cannot run {}: {error}", program.display())
 }

@@ -1,14 +1,14 @@
-//! A short text for each device, packed into one allocation.
+//! A short string for each device, packed into one allocation.
 
 use std::ops::Range;
 
-pub struct Texts {
+pub struct PackedStrings {
     packed: String,
     spans: Vec<Range<u32>>,
     devices: usize,
 }
 
-impl Texts {
+impl PackedStrings {
     pub fn new(devices: u32) -> Self {
         Self { packed: String::new(), spans: Vec::new(), devices: devices as usize }
     }

@@ -1,24 +1,24 @@
-//! What devices and senders say in each dialect, and what the server's frames mean.
+//! Writes the frames and requests of devices and senders in each dialect, and parses the server's frames.
 //!
 //! Frames are searched for their few fields rather than parsed, since the load shares its cores with the
 //! server. That relies on compact JSON, and on values that need no escapes.
 
-use std::net::SocketAddr;
 use std::time::Duration;
 
-use super::alarm::{MCC, MNC};
 use super::stamp::Stamp;
+use super::wake::WakeListener;
 use super::{websocket, xmpp};
-use crate::orders::{Dialect, Plan, SignedText};
+use crate::control::{Dialect, Plan, SignedText};
+use crate::tally::Rejection;
 
-/// Longer than any run.
+/// A message's time to live, and a long poll's wait: longer than any run.
 const TTL_SECONDS: u32 = 86_400;
 
-/// The longest that a Channel Service node takes by default.
+/// The longest ping interval that a Channel Service node accepts by default.
 const SILENCE_MAX: Duration = Duration::from_secs(86_400);
 
 #[derive(Debug, PartialEq)]
-pub enum Heard<'a> {
+pub enum ServerFrame<'a> {
     Pong,
     /// `receipt` is what acknowledges it, in a dialect that does so.
     Mail {
@@ -34,18 +34,20 @@ pub enum Heard<'a> {
         path: &'a str,
     },
     FollowsTopic,
+    /// The device's fleet lets only a sender put it in a topic.
+    TopicForbidden,
     Unexpected,
 }
 
-pub struct Script<'a> {
+pub struct Codec<'a> {
     plan: &'a Plan,
-    /// Where a device that sleeps listens.
-    alarm_port: Option<u16>,
+    /// Where devices listen while they sleep, if they do.
+    wake_listener: Option<&'a WakeListener<'a>>,
 }
 
-impl<'a> Script<'a> {
-    pub fn new(plan: &'a Plan, alarm_port: Option<u16>) -> Self {
-        Self { plan, alarm_port }
+impl<'a> Codec<'a> {
+    pub fn new(plan: &'a Plan, wake_listener: Option<&'a WakeListener>) -> Self {
+        Self { plan, wake_listener }
     }
 
     /// Whether a device needs a credential from `/token` before it connects.
@@ -73,8 +75,8 @@ impl<'a> Script<'a> {
         websocket::upgrade(&self.plan.endpoint.authority, path)
     }
 
-    /// A poll that waits says nothing. So a push to nobody goes ahead of it, whose 404 comes through the store as a
-    /// sign-in's answer does, and lets the next device connect.
+    /// A long poll gets no answer while it waits, so the worker cannot tell when to connect the next device. So a push
+    /// to an unknown URL goes ahead of it. Its 404 comes through the store, as the answer to a sign-in does.
     pub fn poll(&self, device: u32, token: &str) -> String {
         let host = &self.plan.endpoint.authority;
         let body = r#"{"messageType":"notification","message":"","signature":"00"}"#;
@@ -127,26 +129,23 @@ impl<'a> Script<'a> {
     }
 
     fn wake_offer(&self, device: u32, field: &str) -> String {
-        let address = self.alarm_port.map(|port| SocketAddr::from((super::alarm::address_of(device), port)));
-        address.map_or_else(String::new, |address| {
-            let (ip, port) = (address.ip(), address.port());
-            format!(
-                r#","{field}":{{"ip":"{ip}","port":{port}}},"mobilenetwork":{{"mcc":"{MCC}","mnc":"{MNC}"}}"#
-            )
-        })
+        let Some(listener) = self.wake_listener else { return String::new() };
+        let address = listener.address_of(device);
+        let (ip, port, network) = (address.ip(), address.port(), self.plan.wake_network.id_json());
+        format!(r#","{field}":{{"ip":"{ip}","port":{port}}},"mobilenetwork":{network}"#)
     }
 
     pub fn subscription(&self, device: u32, nth: u16) -> String {
         if self.plan.dialect == Dialect::Gcm {
             return format!(
                 r#"OUT:GCM:1:{{"messageType":"register","sender":"{}","category":"app{nth}"}}"#,
-                xmpp::SENDER
+                self.plan.gcm.sender
             );
         } else if self.plan.dialect != Dialect::Notify {
             return self
                 .framed(format!(r#"{{"messageType":"register","channelID":"{}"}}"#, channel(device, nth)));
         }
-        let owner = if self.plan.habits.shares_url { Stamp::EVERYONE } else { device };
+        let owner = if self.plan.behaviour.shares_url { Stamp::EVERYONE } else { device };
         let key = &self.plan.signed.pbkbase64;
         format!(r#"{{"messageType":"registerWA","data":{{"watoken":"{owner}-{nth}","pbkbase64":"{key}"}}}}"#)
     }
@@ -154,7 +153,7 @@ impl<'a> Script<'a> {
     pub fn topic_subscription(&self, registration_id: &str) -> String {
         format!(
             r#"OUT:GCM:1:{{"messageType":"subscribe","registration_id":"{registration_id}","topic":"{}"}}"#,
-            xmpp::TOPIC
+            self.plan.gcm.topic
         )
     }
 
@@ -174,7 +173,8 @@ impl<'a> Script<'a> {
         ))
     }
 
-    /// The id in a channel's frame comes back only in a refusal, which ends the connection whichever it names.
+    /// Wraps Web Push's JSON in a channel's frame where needed. The frame's id is always 1: it comes back only in a
+    /// `NACK`, after which the device reconnects in any case.
     fn framed(&self, json: String) -> String {
         let is_channel = matches!(self.plan.dialect, Dialect::Channel | Dialect::Gcm);
         if is_channel { format!("OUT:WEBPUSH:1:{json}") } else { json }
@@ -203,7 +203,7 @@ impl<'a> Script<'a> {
             Dialect::Webpush | Dialect::Channel => {
                 let (start, mut body) = (stamp.bytes().len(), padded(&stamp.bytes()));
                 // This mail stays in the store's tables, which would compress padding as they cannot ciphertext.
-                if self.plan.habits.leaves {
+                if self.plan.behaviour.leaves {
                     fastrand::fill(&mut body[start..]);
                 }
                 (path, &*format!("TTL: {TTL_SECONDS}\r\nContent-Encoding: aes128gcm"), body)
@@ -221,67 +221,83 @@ impl<'a> Script<'a> {
         out.extend_from_slice(&body);
     }
 
-    pub fn hear<'b>(&self, frame: &'b str) -> Heard<'b> {
-        let heard = match (self.plan.dialect, frame) {
-            (Dialect::Echo, "PING") | (Dialect::Webpush, "{}") | (_, "PONG") => Some(Heard::Pong),
+    pub fn parse<'b>(&self, frame: &'b str) -> ServerFrame<'b> {
+        let parsed = match (self.plan.dialect, frame) {
+            (Dialect::Echo, "PING") | (Dialect::Webpush, "{}") | (_, "PONG") => Some(ServerFrame::Pong),
             (Dialect::Echo, _) => None,
-            (Dialect::Nchan, _) => Some(Heard::Mail { stamp: Stamp::read(frame), receipt: None }),
-            (Dialect::Notify, _) => hear_notify(frame),
-            (Dialect::Webpush, _) => hear_webpush(frame),
+            (Dialect::Nchan, _) => Some(ServerFrame::Mail { stamp: Stamp::read(frame), receipt: None }),
+            (Dialect::Notify, _) => parse_notify(frame),
+            (Dialect::Webpush, _) => parse_webpush(frame),
             (Dialect::Channel | Dialect::Gcm, _) => {
-                frame.strip_prefix("INC:GCM:").map_or_else(|| hear_channel(frame), hear_gcm)
+                frame.strip_prefix("INC:GCM:").map_or_else(|| parse_channel(frame), parse_gcm)
             }
         };
-        heard.unwrap_or(Heard::Unexpected)
+        parsed.unwrap_or(ServerFrame::Unexpected)
     }
 }
 
-fn hear_notify(frame: &str) -> Option<Heard<'_>> {
+/// The rejection that an unexpected frame of the Channel Service holds, if it holds one.
+pub fn parse_rejection(frame: &str) -> Option<Rejection> {
+    if let Some(name) = frame.strip_prefix("OUT:").and_then(|rest| rest.strip_suffix(":1:NACK")) {
+        return Some(Rejection::Service { name: name.into() });
+    }
+    let answer: serde_json::Value = serde_json::from_str(frame.strip_prefix("INC:GCM:")?).ok()?;
+    let (status, error) = (u16::try_from(answer["status"].as_u64()?).ok()?, answer["error"].as_str()?);
+    let is_rejection = answer["messageType"] == "register" && (400..500).contains(&status);
+    is_rejection.then(|| Rejection::Registration { status, error: error.into() })
+}
+
+fn parse_notify(frame: &str) -> Option<ServerFrame<'_>> {
     match field(frame, r#""messageType":""#)? {
         "notification" => Some(mail(frame, r#""id":""#, r#""messageId":""#)),
-        "registerUA" if frame.contains(r#""statusCode":200"#) => Some(Heard::SignedIn(None)),
+        "registerUA" if frame.contains(r#""statusCode":200"#) => Some(ServerFrame::SignedIn(None)),
         "registerWA" => subscribed(field(frame, r#""url":""#)?),
         _ => None,
     }
 }
 
-fn hear_webpush(frame: &str) -> Option<Heard<'_>> {
+fn parse_webpush(frame: &str) -> Option<ServerFrame<'_>> {
     match field(frame, r#""messageType":""#)? {
         "notification" => Some(mail(frame, r#""data":""#, r#""version":""#)),
-        "hello" if frame.contains(r#""status":200"#) => Some(Heard::SignedIn(field(frame, r#""uaid":""#))),
+        "hello" if frame.contains(r#""status":200"#) => {
+            Some(ServerFrame::SignedIn(field(frame, r#""uaid":""#)))
+        }
         "register" => subscribed(field(frame, r#""pushEndpoint":""#)?),
         _ => None,
     }
 }
 
-fn hear_gcm(frame: &str) -> Option<Heard<'_>> {
+fn parse_gcm(frame: &str) -> Option<ServerFrame<'_>> {
     match field(frame, r#""messageType":""#)? {
         "message" => Some(mail(frame, r#""text":""#, r#""message_id":""#)),
-        "register" => field(frame, r#""registration_id":""#).map(|path| Heard::Subscribed { path }),
-        "subscribe" if frame.contains(r#""status":200"#) => Some(Heard::FollowsTopic),
+        "register" => field(frame, r#""registration_id":""#).map(|path| ServerFrame::Subscribed { path }),
+        "subscribe" if frame.contains(r#""status":200"#) => Some(ServerFrame::FollowsTopic),
+        "subscribe" if frame.contains(r#""status":403"#) => Some(ServerFrame::TopicForbidden),
         _ => None,
     }
 }
 
-fn hear_channel(frame: &str) -> Option<Heard<'_>> {
-    match frame.strip_prefix("INC:WEBPUSH:").map(hear_webpush) {
+fn parse_channel(frame: &str) -> Option<ServerFrame<'_>> {
+    match frame.strip_prefix("INC:WEBPUSH:").map(parse_webpush) {
         // The channel's credential is the one that counts.
-        Some(Some(Heard::SignedIn(_))) => Some(Heard::SignedIn(None)),
-        Some(heard) => heard,
-        None if frame == "HELO:v1" => Some(Heard::Helo),
-        None if frame == "AUTH:SUCCESS" => Some(Heard::Authenticated(None)),
-        None => frame.strip_prefix("AUTH:NEW:").map(|credential| Heard::Authenticated(Some(credential))),
+        Some(Some(ServerFrame::SignedIn(_))) => Some(ServerFrame::SignedIn(None)),
+        Some(parsed) => parsed,
+        None if frame == "HELO:v1" => Some(ServerFrame::Helo),
+        None if frame == "AUTH:SUCCESS" => Some(ServerFrame::Authenticated(None)),
+        None => {
+            frame.strip_prefix("AUTH:NEW:").map(|credential| ServerFrame::Authenticated(Some(credential)))
+        }
     }
 }
 
-fn mail<'a>(frame: &'a str, stamp: &str, receipt: &str) -> Heard<'a> {
-    Heard::Mail { stamp: field(frame, stamp).and_then(Stamp::read), receipt: field(frame, receipt) }
+fn mail<'a>(frame: &'a str, stamp: &str, receipt: &str) -> ServerFrame<'a> {
+    ServerFrame::Mail { stamp: field(frame, stamp).and_then(Stamp::read), receipt: field(frame, receipt) }
 }
 
 /// Only the path is kept: senders go to the server under test, whatever public name it gives itself.
-fn subscribed(url: &str) -> Option<Heard<'_>> {
+fn subscribed(url: &str) -> Option<ServerFrame<'_>> {
     let (_, rest) = url.split_once("://")?;
-    Some(Heard::Subscribed { path: &rest[rest.find('/')?..] })
+    Some(ServerFrame::Subscribed { path: &rest[rest.find('/')?..] })
 }
 
 /// The string that follows `opening`, which is a name, a colon and a quote.

@@ -5,30 +5,31 @@ use std::io::{self, ErrorKind, Read, Write};
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use anyhow::Result;
 use mio::event::Event;
 use mio::net::TcpStream;
 use mio::{Interest, Registry, Token};
 use socket2::{Domain, SockRef, Socket, Type};
 
 use super::tls::{self, Client};
-use crate::orders::Endpoint;
+use crate::control::Endpoint;
 
 const READ_BYTES: usize = 32 << 10;
 
 /// Far more than any frame or response that a run asks for.
 const UNREAD_BYTES_MAX: usize = 4 << 20;
 
-/// Opens links to the server.
+/// Opens connections to the server.
 pub struct Dialer {
     registry: Registry,
     nodes: Vec<SocketAddr>,
-    /// Those that have yet to be dialed in this round.
+    /// The nodes that have yet to be dialed in this round.
     unused: RefCell<Vec<SocketAddr>>,
     tls: Option<Client>,
 }
 
 impl Dialer {
-    pub fn new(registry: Registry, endpoint: &Endpoint) -> Result<Self, String> {
+    pub fn new(registry: Registry, endpoint: &Endpoint) -> Result<Self> {
         Ok(Self {
             registry,
             nodes: [&[endpoint.address], &endpoint.others[..]].concat(),
@@ -37,7 +38,8 @@ impl Dialer {
         })
     }
 
-    /// Each node once a round, dead or alive. In a fixed order, a device and its sender could always meet on one.
+    /// Picks each node once a round, dead or alive, in random order. In a fixed order, a device and its sender could
+    /// always land on the same node.
     fn next_node(&self) -> SocketAddr {
         let mut unused = self.unused.borrow_mut();
         if unused.is_empty() {
@@ -47,7 +49,7 @@ impl Dialer {
         unused.swap_remove(pick)
     }
 
-    pub fn dial(&self, source: Option<SocketAddr>, token: Token) -> io::Result<Link> {
+    pub fn dial(&self, source: Option<SocketAddr>, token: Token) -> io::Result<Connection> {
         let server = self.next_node();
         let socket = Socket::new(Domain::for_address(server), Type::STREAM.nonblocking(), None)?;
         socket.set_tcp_nodelay(true)?;
@@ -66,50 +68,51 @@ impl Dialer {
             }
             _ => {}
         }
-        let mut link = Link { socket: TcpStream::from_std(socket.into()), held: None };
-        self.registry.register(&mut link.socket, token, Interest::READABLE | Interest::WRITABLE)?;
+        let mut connection = Connection { socket: TcpStream::from_std(socket.into()), buffers: None };
+        self.registry.register(&mut connection.socket, token, Interest::READABLE | Interest::WRITABLE)?;
         if let Some(client) = &self.tls {
-            let held = link.held.get_or_insert_default();
-            held.tls = Some(tls::Session::new(client, &mut held.unsent)?.into());
+            let buffers = connection.buffers.get_or_insert_default();
+            buffers.tls = Some(tls::Session::new(client, &mut buffers.unsent)?.into());
         }
-        Ok(link)
+        Ok(connection)
     }
 }
 
-/// Where a worker's links are read to, one at a time.
-pub struct Inbox {
+/// The buffer that all of a worker's connections share, and read into one at a time.
+pub struct ReadBuffer {
     scratch: Box<[u8]>,
     pub bytes: Vec<u8>,
 }
 
-impl Inbox {
+impl ReadBuffer {
     pub fn new() -> Self {
         Self { scratch: vec![0; READ_BYTES].into(), bytes: Vec::new() }
     }
 }
 
-pub struct Link {
+pub struct Connection {
     socket: TcpStream,
-    held: Option<Box<Held>>,
+    buffers: Option<Box<Buffers>>,
 }
 
+/// What a connection holds between events. It is allocated only for TLS, or while there are bytes to keep.
 #[derive(Default)]
-struct Held {
+struct Buffers {
     tls: Option<Box<tls::Session>>,
     unread: Vec<u8>,
     unsent: Vec<u8>,
 }
 
-impl Link {
+impl Connection {
     /// Sends what the socket takes now, and the rest as it drains.
     pub fn send(&mut self, bytes: &[u8]) -> io::Result<()> {
-        match self.held.as_deref_mut() {
-            Some(Held { tls: Some(session), unsent, .. }) => session.seal(bytes, unsent)?,
-            Some(held) => held.unsent.extend_from_slice(bytes),
+        match self.buffers.as_deref_mut() {
+            Some(Buffers { tls: Some(session), unsent, .. }) => session.seal(bytes, unsent)?,
+            Some(buffers) => buffers.unsent.extend_from_slice(bytes),
             None => {
                 let written = write_some(&self.socket, bytes)?;
                 if written < bytes.len() {
-                    self.held.get_or_insert_default().unsent = bytes[written..].into();
+                    self.buffers.get_or_insert_default().unsent = bytes[written..].into();
                 }
                 return Ok(());
             }
@@ -117,43 +120,43 @@ impl Link {
         self.flush()
     }
 
-    /// Closes with a FIN, as a client that gives up does. Dropping a link resets it.
+    /// Closes with a FIN, as a client that gives up does. Dropping a connection resets it.
     pub fn hang_up(self) {
         _ = SockRef::from(&self.socket).set_linger(None);
     }
 
     fn flush(&mut self) -> io::Result<()> {
-        let Some(Held { tls, unread, unsent }) = self.held.as_deref_mut() else { return Ok(()) };
+        let Some(Buffers { tls, unread, unsent }) = self.buffers.as_deref_mut() else { return Ok(()) };
         let written = write_some(&self.socket, unsent)?;
         unsent.drain(..written);
         if unsent.is_empty() {
             *unsent = Vec::new();
             if tls.is_none() && unread.is_empty() {
-                self.held = None;
+                self.buffers = None;
             }
         }
         Ok(())
     }
 
-    /// Fills `inbox` with all that is unread. After an error it still holds what came before, which may say why.
-    pub fn receive(&mut self, event: &Event, inbox: &mut Inbox) -> io::Result<()> {
-        inbox.bytes.clear();
-        if let Some(held) = &mut self.held {
-            inbox.bytes.extend(std::mem::take(&mut held.unread));
+    /// Fills `buffer` with all that is unread. After an error it still holds what came before, which may say why.
+    pub fn receive(&mut self, event: &Event, buffer: &mut ReadBuffer) -> io::Result<()> {
+        buffer.bytes.clear();
+        if let Some(buffers) = &mut self.buffers {
+            buffer.bytes.extend(std::mem::take(&mut buffers.unread));
         }
         let is_ending = event.is_read_closed() || event.is_error();
         let mut has_more = event.is_readable() || is_ending;
         while has_more {
-            let count = match self.socket.read(&mut inbox.scratch) {
+            let count = match self.socket.read(&mut buffer.scratch) {
                 Ok(0) => return Err(io::Error::other("the server closed the connection")),
                 Err(error) if error.kind() == ErrorKind::WouldBlock => break,
                 outcome => outcome?,
             };
-            match self.held.as_deref_mut() {
-                Some(Held { tls: Some(session), unsent, .. }) => {
-                    session.open(&inbox.scratch[..count], &mut inbox.bytes, unsent)?
+            match self.buffers.as_deref_mut() {
+                Some(Buffers { tls: Some(session), unsent, .. }) => {
+                    session.open(&buffer.scratch[..count], &mut buffer.bytes, unsent)?
                 }
-                _ => inbox.bytes.extend_from_slice(&inbox.scratch[..count]),
+                _ => buffer.bytes.extend_from_slice(&buffer.scratch[..count]),
             }
             // A short read has emptied the socket, which saves the call that would say so.
             has_more = count == READ_BYTES || is_ending;
@@ -167,7 +170,7 @@ impl Link {
             return Err(io::Error::other("the server's reply has no end"));
         }
         if !unread.is_empty() {
-            self.held.get_or_insert_default().unread = unread.into();
+            self.buffers.get_or_insert_default().unread = unread.into();
         }
         Ok(())
     }

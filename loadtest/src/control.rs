@@ -1,4 +1,5 @@
-//! What a run tells its workers, and what they answer. Every order gets one answer, at once.
+//! The protocol between a run and its workers. A worker reads its [`Plan`], and then replies at once to each
+//! [`Command`].
 
 use std::io::{self, Read, Write};
 use std::net::SocketAddr;
@@ -10,7 +11,25 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::sources::Sources;
-use crate::tally::{Bucket, Counts, Refusals};
+use crate::tally::{Bucket, Counts, Refusals, Rejection};
+use crate::wake_network::WakeNetwork;
+
+/// The GCM sender that a run's own server is given.
+pub const OWN_SENDER: &str = "123";
+pub const OWN_API_KEY: &str = "for-load-tests";
+
+/// The GCM sender with which devices register, and the topic that they may follow.
+#[derive(Clone, Deserialize, Serialize)]
+pub struct GcmNames {
+    pub sender: String,
+    pub topic: String,
+}
+
+impl Default for GcmNames {
+    fn default() -> Self {
+        Self { sender: OWN_SENDER.into(), topic: "everyone".into() }
+    }
+}
 
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq, Serialize, clap::ValueEnum)]
 pub enum Dialect {
@@ -38,7 +57,7 @@ pub struct Endpoint {
     pub others: Vec<SocketAddr>,
     /// For the `Host` header.
     pub authority: String,
-    pub tls: Option<Trust>,
+    pub tls: Option<TlsTrust>,
     /// Where GCM's senders go instead.
     pub xmpp: Option<Box<Endpoint>>,
     /// The same server without TLS, where some devices go instead.
@@ -46,13 +65,13 @@ pub struct Endpoint {
 }
 
 impl Endpoint {
-    pub fn at(address: SocketAddr, tls: Option<Trust>) -> Self {
+    pub fn at(address: SocketAddr, tls: Option<TlsTrust>) -> Self {
         Self { address, others: Vec::new(), authority: address.to_string(), tls, xmpp: None, plain: None }
     }
 }
 
 #[derive(Clone, Deserialize, Serialize)]
-pub struct Trust {
+pub struct TlsTrust {
     pub name: String,
     /// With none, the system's roots are used.
     pub roots: Option<PathBuf>,
@@ -68,14 +87,18 @@ pub struct SignedText {
 
 /// What each device does once it has signed in.
 #[derive(Clone, Copy, Default, Deserialize, Serialize)]
-pub struct Habits {
+pub struct Behaviour {
     pub subscriptions: u16,
     /// All devices subscribe to one URL.
     pub shares_url: bool,
     /// Its first GCM app follows the topic that all devices share.
     pub follows_topic: bool,
-    /// It offers an address at which it can be woken. A GCM device does so only after [`Order::Sleep`].
+    /// It carries on if its fleet forbids it to follow the topic, since the sender can put it there.
+    pub topic_may_be_forbidden: bool,
+    /// It offers an address at which it can be woken. A GCM device does so only after [`Command::Sleep`].
     pub sleeps: bool,
+    /// Once [`Command::Sleep`] has chosen it, it sends no routine pings, each of which would put off its sleep.
+    pub is_quiet_sleeper: bool,
     /// It leaves as soon as it has signed in and has all the mail that it is owed.
     pub leaves: bool,
     /// It holds one long poll in place of a WebSocket, and does nothing else.
@@ -85,8 +108,8 @@ pub struct Habits {
 /// The first thing that a worker reads.
 #[derive(Clone, Deserialize, Serialize)]
 pub struct Plan {
-    pub worker: Share,
-    /// What all workers count their routine pings from.
+    pub worker: WorkerPosition,
+    /// The time from which all workers schedule their routine pings.
     pub epoch: Duration,
     /// The number of the worker's first device, among those of all hosts.
     pub first: u32,
@@ -94,9 +117,11 @@ pub struct Plan {
     pub endpoint: Endpoint,
     pub sources: Option<Sources>,
     pub dialect: Dialect,
-    pub habits: Habits,
+    pub behaviour: Behaviour,
     pub token_key: Option<String>,
     pub enrolment_key: Option<String>,
+    pub gcm: GcmNames,
+    pub wake_network: WakeNetwork,
     pub signed: SignedText,
     pub payload_bytes: usize,
     pub ping_interval: Option<Duration>,
@@ -107,14 +132,14 @@ pub struct Plan {
     pub niceness: u8,
 }
 
-/// One worker's place among all.
+/// A worker's position among all workers, which decides its part of any total.
 #[derive(Clone, Copy, Deserialize, Serialize)]
-pub struct Share {
+pub struct WorkerPosition {
     pub index: u32,
     pub of: u32,
 }
 
-impl Share {
+impl WorkerPosition {
     /// Where its part of `total` starts.
     pub fn start(self, total: u32) -> u32 {
         (u64::from(total) * u64::from(self.index) / u64::from(self.of)) as u32
@@ -125,56 +150,82 @@ impl Share {
     }
 }
 
-/// The devices whose numbers leave one of these remainders. Unlike a share, it does not depend on the workers, so
-/// the run knows exactly which devices they are.
+/// Some devices, chosen by number. Unlike a fraction, which each worker takes of its own devices, a subset lets the
+/// run know exactly which they are.
 #[derive(Clone, Deserialize, Serialize)]
-pub struct Subset {
-    pub modulus: u32,
-    pub remainders: Range<u32>,
+pub enum Subset {
+    Range(Range<u32>),
+    /// The devices whose numbers leave one of these remainders.
+    Remainders {
+        modulus: u32,
+        remainders: Range<u32>,
+    },
+    /// `count` devices at even intervals in a range, starting with its first.
+    Spread {
+        among: Range<u32>,
+        count: u32,
+    },
 }
 
 impl Subset {
-    pub const NONE: Self = Self { modulus: 1, remainders: 0..0 };
+    pub const NONE: Self = Self::Range(0..0);
 
     pub fn contains(&self, device: u32) -> bool {
-        self.remainders.contains(&(device % self.modulus))
+        match self {
+            Self::Range(range) => range.contains(&device),
+            Self::Remainders { modulus, remainders } => remainders.contains(&(device % modulus)),
+            Self::Spread { among, count } => {
+                let (count, total) = (u64::from(*count), among.len() as u64);
+                among.contains(&device) && u64::from(device - among.start) * count % total < count
+            }
+        }
     }
 }
 
 #[derive(Deserialize, Serialize)]
-pub enum Order {
+pub enum Command {
     Report,
-    /// Hand over the latencies, and start them afresh.
-    Collect,
+    /// Reply with the latencies, and start them afresh.
+    TakeLatencies,
     /// The enrolment codes of consecutive devices, from the one with this number.
     Codes(u32, Vec<String>),
     /// Connect every device that is away.
     Join,
-    /// Connect those that have yet to subscribe, or are owed mail.
+    /// Connect these devices, if they are away.
+    JoinSubset(Subset),
+    /// Connect the devices that have yet to subscribe, or are owed mail.
     JoinIfNeeded,
-    /// Cut off this share of the devices, as a failed network would.
+    /// Connect no device from here on. Those that are signing in may finish.
+    StopJoining,
+    /// Reply with the Channel Service's id of each device that has one.
+    ListDeviceIds,
+    /// Reply with the first GCM registration id of each device that has one.
+    ListRegistrationIds,
+    /// Count the wait for each sleeping device's datagram from this time.
+    TimeWakeups(Duration),
+    /// Cut off this fraction of the devices, as a failed network would.
     Leave {
-        share: f64,
+        fraction: f64,
         returning: bool,
     },
     /// Cut off these devices, which stay away.
-    Dismiss(Subset),
+    Disconnect(Subset),
     /// These GCM devices offer an address at which they can be woken, so that the server sends them to sleep.
     Sleep(Subset),
     /// Start a load, counting from this time.
     Start(Load, Duration),
     Stop,
-    /// Send no more pings unasked.
-    Hush,
-    /// Every device is now owed one broadcast, except those from which it will be recalled.
-    Expect {
-        recalled: Subset,
+    /// Send no more routine pings.
+    StopPings,
+    /// Every device is owed one more broadcast, except those that must never get it.
+    ExpectBroadcast {
+        excluded: Subset,
     },
     /// The first worker posts that broadcast.
     Broadcast,
     /// The first worker pushes so many messages to its first device, which sleeps through any datagram.
     Burst(u16),
-    /// That device wakes.
+    /// The device that slept through a burst wakes.
     EndBurst,
 }
 
@@ -184,15 +235,15 @@ pub struct Load {
     pub operation: Operation,
     pub pace: Pace,
     pub extent: Extent,
-    /// The share of the devices that is left out: the same ones that [`Order::Leave`] takes.
-    pub spared: f64,
+    /// The fraction of the devices that is left out: the same ones that [`Command::Leave`] takes.
+    pub skipped_fraction: f64,
     pub selection: Selection,
 }
 
 impl Load {
     /// On all the devices, in turn.
     pub fn new(operation: Operation, pace: Pace, extent: Extent) -> Self {
-        Self { operation, pace, extent, spared: 0.0, selection: Selection::InTurn }
+        Self { operation, pace, extent, skipped_fraction: 0.0, selection: Selection::InTurn }
     }
 }
 
@@ -200,7 +251,7 @@ impl Load {
 #[derive(Clone, Copy, Deserialize, Serialize)]
 pub enum Selection {
     InTurn,
-    /// A turn is so many operations.
+    /// In turn, with this many operations for each device.
     InRuns(u32),
     /// From a random start, in strides that spread any number of turns evenly over all the devices.
     Scattered,
@@ -251,7 +302,7 @@ pub struct Status {
     pub leaving: u64,
     /// Workers that are still applying a load.
     pub busy: u64,
-    /// When the last of them had its last answer.
+    /// When the latest load got its last answer.
     pub load_ended_at: Duration,
     pub requests_in_flight: u64,
     /// Messages that were accepted and have yet to arrive.
@@ -259,7 +310,11 @@ pub struct Status {
     pub unacknowledged: u64,
     pub refusals: Refusals,
     pub latencies: Vec<Bucket>,
-    pub trouble: Option<String>,
+    pub last_error: Option<String>,
+    pub rejection: Option<Rejection>,
+    pub is_topic_forbidden: bool,
+    /// The reply to a command that lists ids.
+    pub ids: Vec<String>,
 }
 
 impl Status {
@@ -276,12 +331,21 @@ impl Status {
         self.unacknowledged += other.unacknowledged;
         self.refusals.merge(other.refusals);
         self.latencies.extend(other.latencies);
-        self.trouble = self.trouble.take().or(other.trouble);
+        self.last_error = self.last_error.take().or(other.last_error);
+        self.rejection = self.rejection.take().or(other.rejection);
+        self.is_topic_forbidden |= other.is_topic_forbidden;
+        self.ids.extend(other.ids);
     }
 }
 
-/// The error is why the worker cannot go on.
-pub type Answer = Result<Status, String>;
+#[derive(Deserialize, Serialize)]
+pub enum Reply {
+    Status(Box<Status>),
+    /// The worker cannot go on, and is ending.
+    Fatal {
+        message: String,
+    },
+}
 
 pub fn write(mut stream: impl Write, value: &impl Serialize) -> io::Result<()> {
     let body = postcard::to_allocvec(value).map_err(io::Error::other)?;
