@@ -13,10 +13,10 @@ use mio::unix::SourceFd;
 use mio::{Events, Interest, Poll};
 use slab::Slab;
 
-use super::uring::Carrier;
+use super::driver::{ACCEPT_PAUSE, RECEIVE_BYTES};
 use super::{
-    ACCEPT_PAUSE, Bell, Driver, Event, Handover, Inherited, RECEIVE_BYTES, Received, Socket, Token, Transfer,
-    UnderWay, Whence, host,
+    Driver, DriverError, Event, Handover, HandoverRing, InFlight, Inherited, Received, Socket,
+    SocketLocation, Token, Transfer, Waker, host,
 };
 
 const READINESS_PER_WAIT: usize = 1024;
@@ -24,13 +24,13 @@ const ACCEPTS_PER_WAIT: usize = 64;
 
 /// mio's tokens: sockets count up from 0, and listeners from here.
 const FIRST_LISTENER: usize = 1 << 31;
-const BELL: usize = usize::MAX;
+const WAKER: usize = usize::MAX;
 
 pub struct Epoll {
     poll: Poll,
     readiness: Events,
     capacity: usize,
-    bell: Bell,
+    waker: Waker,
     listeners: Vec<Listener>,
     is_accepting: bool,
     streams: Slab<Stream>,
@@ -46,17 +46,19 @@ pub struct Epoll {
 struct Listener {
     socket: TcpListener,
     needs_peers: bool,
-    /// When to try to accept; `None` until epoll says.
+    /// When to try to accept. `None` until epoll reports the listener readable.
     accept_at: Option<Instant>,
 }
 
 struct Stream {
     /// `None` once exported.
     tcp: Option<TcpStream>,
+    /// The token of the watch, if the stream is watched.
     token: Token,
     watched: bool,
     /// Readiness comes as edges, so it is remembered until a read empties the socket.
     readable: bool,
+    /// Whether epoll has reported a hang-up or an error.
     ended: bool,
 }
 
@@ -68,20 +70,20 @@ struct Sending {
 
 enum Queued {
     Event(Event),
-    /// Done only when its turn comes, so that one buffer serves all.
+    /// A read that is done only as its event is taken, so that one buffer serves all sockets.
     Receive(Socket, Token),
 }
 
-/// Makes a driver for each bell.
-pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Epoll>, String> {
-    let capacity = host::shared_table_size(open_files, bells.len());
-    let driver = |bell: &Bell| {
+#[rustfmt::skip] pub fn drivers(wakers: &[Waker], open_files: usize) -> Result<Vec<Epoll>, String> { create_drivers(wakers, open_files).map_err(|error| error.to_string()) } // SHIM
+/// Makes a driver for each waker.
+pub fn create_drivers(wakers: &[Waker], open_files: usize) -> Result<Vec<Epoll>, DriverError> {
+    let capacity = host::shared_table_size(open_files, wakers.len());
+    let driver = |waker: &Waker| {
         Ok(Epoll {
-            poll: Poll::new()
-                .map_err(|error| format!("cannot use epoll: {error}; raise the limit on open files"))?,
+            poll: Poll::new().map_err(DriverError::Epoll)?,
             readiness: Events::with_capacity(READINESS_PER_WAIT),
             capacity,
-            bell: bell.clone(),
+            waker: waker.clone(),
             listeners: Vec::new(),
             is_accepting: true,
             streams: Slab::with_capacity(capacity.min(1 << 20)),
@@ -92,7 +94,7 @@ pub fn drivers(bells: &[Bell], open_files: usize) -> Result<Vec<Epoll>, String> 
             filled: 0,
         })
     };
-    bells.iter().map(driver).collect()
+    wakers.iter().map(driver).collect()
 }
 
 impl Epoll {
@@ -100,15 +102,19 @@ impl Epoll {
         self.queue.push_back(Queued::Event(event));
     }
 
-    /// How long it may wait, for all that epoll will announce.
-    fn patience(&self) -> Option<Duration> {
-        let accept_at = self.listeners.iter().filter_map(|listener| listener.accept_at).min();
-        let accept_at = accept_at.filter(|_| self.is_accepting);
-        let until_accept = accept_at.map(|at| at.saturating_duration_since(Instant::now()));
-        if self.queue.is_empty() { until_accept } else { Some(Duration::ZERO) }
+    /// How long the driver may wait before it has work that epoll will not report.
+    fn max_wait(&self) -> Option<Duration> {
+        if !self.queue.is_empty() {
+            Some(Duration::ZERO)
+        } else if self.is_accepting {
+            let accept_at = self.listeners.iter().filter_map(|listener| listener.accept_at).min()?;
+            Some(accept_at.saturating_duration_since(Instant::now()))
+        } else {
+            None
+        }
     }
 
-    fn adopt(&mut self, mut tcp: TcpStream) -> Option<Socket> {
+    fn register(&mut self, mut tcp: TcpStream) -> Option<Socket> {
         let slot = self.streams.vacant_entry();
         let key = slot.key();
         self.poll
@@ -123,7 +129,7 @@ impl Epoll {
         for _ in 0..ACCEPTS_PER_WAIT {
             match self.listeners[listener].socket.accept().map_err(|error| error.kind()) {
                 Ok((tcp, peer)) => {
-                    if let Some(socket) = self.adopt(tcp) {
+                    if let Some(socket) = self.register(tcp) {
                         let peer = self.listeners[listener].needs_peers.then(|| peer.ip());
                         self.post(Event::Accepted { listener, socket, peer });
                     }
@@ -144,7 +150,7 @@ impl Epoll {
         let Some(tcp) = &mut stream.tcp else { return Received::Failed };
         let outcome = tcp.read(&mut self.buffer[..]).map_err(|error| error.kind());
         self.filled = outcome.unwrap_or(0);
-        // A short read has emptied the socket, though an end that was already announced is still to be read.
+        // A short read has emptied the socket, though an end that was already reported is still to be read.
         stream.readable =
             self.filled == RECEIVE_BYTES || stream.ended || outcome == Err(ErrorKind::Interrupted);
         match outcome {
@@ -160,15 +166,18 @@ impl Epoll {
             match tcp.write(rest).map_err(|error| error.kind()) {
                 Ok(written @ 1..) => sending.sent += written,
                 Err(ErrorKind::Interrupted) => {}
-                Err(ErrorKind::WouldBlock) => return drop(self.blocked.insert(key, sending)),
+                Err(ErrorKind::WouldBlock) => {
+                    self.blocked.insert(key, sending);
+                    return;
+                }
                 _ => break,
             }
         }
         self.post(Event::Sent { token: sending.token, whole: sending.sent == sending.bytes.len() });
     }
 
-    /// Carries on whatever waited for this socket.
-    fn ready(&mut self, key: usize, readable: bool, ended: bool) {
+    /// Ends the socket's watch if it is readable, and retries its blocked send.
+    fn on_ready(&mut self, key: usize, readable: bool, ended: bool) {
         let Some(stream) = self.streams.get_mut(key) else { return };
         stream.ended |= ended;
         stream.readable |= readable || ended;
@@ -188,8 +197,8 @@ impl Driver for Epoll {
 
     fn start(&mut self) -> io::Result<()> {
         self.poll.registry().register(
-            &mut SourceFd(&self.bell.descriptor()),
-            mio::Token(BELL),
+            &mut SourceFd(&self.waker.descriptor()),
+            mio::Token(WAKER),
             Interest::READABLE,
         )
     }
@@ -204,17 +213,19 @@ impl Driver for Epoll {
 
     fn wait(&mut self, timeout: Option<Duration>) -> io::Result<()> {
         let mut readiness = std::mem::replace(&mut self.readiness, Events::with_capacity(0));
-        match self.poll.poll(&mut readiness, timeout.into_iter().chain(self.patience()).min()) {
+        match self.poll.poll(&mut readiness, timeout.into_iter().chain(self.max_wait()).min()) {
             Err(error) if error.kind() != ErrorKind::Interrupted => return Err(error),
             _ => {}
         }
         for event in &readiness {
             match event.token().0 {
-                BELL => {}
+                WAKER => {}
                 key @ ..FIRST_LISTENER => {
-                    self.ready(key, event.is_readable(), event.is_read_closed() || event.is_error())
+                    self.on_ready(key, event.is_readable(), event.is_read_closed() || event.is_error())
                 }
-                key => _ = self.listeners[key - FIRST_LISTENER].accept_at.get_or_insert_with(Instant::now),
+                key => {
+                    self.listeners[key - FIRST_LISTENER].accept_at.get_or_insert_with(Instant::now);
+                }
             }
         }
         self.readiness = readiness;
@@ -231,7 +242,7 @@ impl Driver for Epoll {
     fn submit(&mut self) -> io::Result<Option<Duration>> {
         self.wait(Some(Duration::ZERO))?;
         let has_more = self.readiness.iter().count() == READINESS_PER_WAIT;
-        Ok(if has_more { Some(Duration::ZERO) } else { self.patience() })
+        Ok(if has_more { Some(Duration::ZERO) } else { self.max_wait() })
     }
 
     fn descriptor(&self) -> RawFd {
@@ -270,7 +281,7 @@ impl Driver for Epoll {
         if let Some(tcp) = &self.streams[socket.0 as usize].tcp {
             _ = tcp.shutdown(how);
         }
-        self.ready(socket.0 as usize, false, how == Shutdown::Both);
+        self.on_ready(socket.0 as usize, false, how == Shutdown::Both);
         self.post(Event::ShutDown(token));
     }
 
@@ -282,13 +293,13 @@ impl Driver for Epoll {
 
     fn import(&mut self, transfer: Transfer) -> Option<Socket> {
         match transfer {
-            Transfer::Descriptor(descriptor) => self.adopt(descriptor.into()),
+            Transfer::Descriptor(descriptor) => self.register(descriptor.into()),
             Transfer::Direct(_) => None,
         }
     }
 
     fn close(&mut self, socket: Socket) {
-        // Closing it is not enough while the process that handed it over still has it.
+        // Closing does not deregister a socket while the process that handed it over still has it open.
         if let Some(mut tcp) = self.streams.remove(socket.0 as usize).tcp {
             _ = self.poll.registry().deregister(&mut tcp);
         }
@@ -305,9 +316,9 @@ impl Handover for Epoll {
         self.is_accepting = is_accepting;
     }
 
-    fn set_carrier(&mut self, _: Option<Arc<Carrier>>) {}
+    fn set_handover_ring(&mut self, _: Option<Arc<HandoverRing>>) {}
 
-    fn copy_to_carrier(&mut self, _: Socket) {}
+    fn copy_to_handover_ring(&mut self, _: Socket) {}
 
     fn take_copy_failure(&mut self) -> Option<io::Error> {
         None
@@ -319,27 +330,27 @@ impl Handover for Epoll {
         }
     }
 
-    fn under_way(&self) -> UnderWay {
+    fn in_flight(&self) -> InFlight {
         let is_accept = |queued: &Queued| matches!(queued, Queued::Event(Event::Accepted { .. }));
         let is_transfer = |queued: &Queued| {
             matches!(queued, Queued::Receive(..) | Queued::Event(Event::Sent { .. } | Event::Unsent { .. }))
         };
-        UnderWay {
+        InFlight {
             accepts: self.queue.iter().any(is_accept),
             copies: false,
             sends_or_receives: !self.blocked.is_empty() || self.queue.iter().any(is_transfer),
         }
     }
 
-    fn whence(&self, socket: Socket) -> Option<Whence<'_>> {
-        Some(Whence::Descriptor(self.streams[socket.0 as usize].tcp.as_ref()?.as_fd()))
+    fn locate(&self, socket: Socket) -> Option<SocketLocation<'_>> {
+        Some(SocketLocation::Descriptor(self.streams[socket.0 as usize].tcp.as_ref()?.as_fd()))
     }
 
     fn inherit(&mut self, sockets: Inherited) -> Vec<Option<Socket>> {
         let mut adopt = |descriptor: OwnedFd| {
-            // io_uring accepts sockets that block.
+            // Sockets that io_uring has accepted are in blocking mode.
             rustix::io::ioctl_fionbio(&descriptor, true).ok()?;
-            self.adopt(descriptor.into())
+            self.register(descriptor.into())
         };
         sockets.into_descriptors().into_iter().map(|descriptor| adopt(descriptor?)).collect()
     }

@@ -8,7 +8,7 @@ use rustix::thread::{CpuSet, disable_transparent_huge_pages, sched_getaffinity, 
 use crate::config::Settings;
 use crate::model::Layout;
 
-/// Descriptors for the store and the links, and for each shard with its share of a thread's journal and checkpoints.
+/// Descriptors for the store and the links, and for each shard with its part of a thread's journal and checkpoints.
 const FILES_SET_ASIDE: usize = 320;
 const FILES_EACH_SHARD: usize = 10;
 
@@ -32,7 +32,7 @@ pub fn raise_open_files() -> usize {
     getrlimit(Resource::Nofile).current.map_or(usize::MAX, |limit| limit as usize)
 }
 
-/// What the settings `shards` and `threads` stand for here.
+/// The numbers of shards and threads that the settings give on this host.
 pub fn layout(settings: &Settings) -> Layout {
     // Read once, so that everything is sized for the same number.
     static CORES: LazyLock<usize> =
@@ -46,7 +46,7 @@ pub fn allowed_cores() -> Option<usize> {
     sched_getaffinity(None).ok().map(|allowed| allowed.count() as usize)
 }
 
-/// Pins the calling thread to the `index`th of the cores that it may use, counting round.
+/// Pins the calling thread to the `index`th of the cores that it may use, wrapping around.
 pub fn pin_thread(index: usize) {
     let Ok(allowed) = sched_getaffinity(None) else { return };
     if let Some(core) = (0..CpuSet::MAX_CPU).filter(|core| allowed.is_set(*core)).cycle().nth(index) {
@@ -75,7 +75,7 @@ extern "C" fn refuse_huge_pages() {
 static BEFORE_MAIN: extern "C" fn() = refuse_huge_pages;
 
 /// Has the allocator hand a page back to the system as soon as all of it is free. Otherwise it reuses such
-/// pages while they are still resident, and one small long-lived object then keeps a whole page so.
+/// pages while they are still resident, and one small long-lived object then keeps a whole page resident.
 /// Call it before any thread is started.
 pub fn prepare_process() {
     /// `mi_option_purge_delay`, which the bindings do not name.

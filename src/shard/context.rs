@@ -1,77 +1,29 @@
-//! What a connection can reach while it is being served.
+//! What a connection can reach while it is being served: everything in its shard but the driver and other connections.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, AtomicUsize, Ordering};
+use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use crossbeam::utils::CachePadded;
-
-use super::ShardMessage;
-use super::admission::{Admission, ClientAddresses};
-use super::connection::Id;
+use super::node::Node;
+use super::state::{ClientAddresses, ConnectionId};
 use super::store_queue::StoreQueue;
 use crate::config::Settings;
 use crate::delivery::{Coverage, Presence, Whereabouts};
 use crate::metrics::Counters;
-use crate::model::{Clock, Layout, Now, Tick};
+use crate::model::{Now, Tick};
+use crate::protocols::Protocols;
 use crate::protocols::channel::Upward;
-use crate::protocols::{Protocols, Site};
-use crate::queue::Queue;
-use crate::store::{FleetTable, Job, Request};
 use crate::wire::http::Date;
 
-/// What all shards share.
-pub struct Node {
-    /// As at the start. A shard's own `settings` and `protocols` follow reloads.
-    pub site: Arc<Site>,
-    pub fleets: Arc<FleetTable>,
-    pub layout: Layout,
-    /// The store's queues. Each shard keeps to one, which is its own thread's if every thread has one.
-    pub jobs: Vec<Arc<Queue<Job>>>,
-    /// The store's.
-    pub clock: Clock,
-    pub inboxes: Arc<[Arc<Queue<ShardMessage>>]>,
-    /// To the Channel Service's links, if there are any.
-    pub upward: Option<Arc<Queue<Upward>>>,
-    /// Whether a channel client has signed in, or the settings expect one.
-    pub has_channels: AtomicBool,
-    /// As at the start.
-    pub coverage: Coverage,
-    pub admission: Admission,
-    /// The `Kinds` of event that some monitor records.
-    pub watched: Arc<AtomicU32>,
-    pub capacity: Capacity,
-    /// These three are written often, and so kept apart from what every pass reads.
-    pub connections: CachePadded<AtomicUsize>,
-    pub buffered_bytes: CachePadded<AtomicUsize>,
-    pub store_queue_bytes: CachePadded<AtomicUsize>,
-}
-
-/// How many connections are served. Up to `reserve` more are taken, only to be told to come back later.
-#[derive(Clone, Copy)]
-pub struct Capacity {
-    pub in_all: usize,
-    pub each_shard: usize,
-    pub reserve: usize,
-}
-
-impl Capacity {
-    /// From the size and number of the tables that hold descriptors, and `limits.connections`.
-    pub fn new(table_size: usize, tables: usize, limit: usize) -> Self {
-        let reserve = (table_size / 16).min(256);
-        let (each_shard, in_all) = (table_size - reserve, (table_size - reserve) * tables);
-        Self { in_all: if limit == 0 { in_all } else { in_all.min(limit) }, each_shard, reserve }
-    }
-}
-
 pub struct Context {
+    /// The shard's number.
     pub index: usize,
     pub node: Arc<Node>,
     pub settings: Arc<Settings>,
     pub now: Now,
     /// The connection being served.
-    pub current: Id,
+    pub current: ConnectionId,
     pub protocols: Protocols,
     pub presence: Presence,
     pub whereabouts: Whereabouts,
@@ -79,18 +31,26 @@ pub struct Context {
     pub client_addresses: ClientAddresses,
     pub counters: Arc<Counters>,
     pub date: Date,
-    /// When draining began, and the time to spread it over.
-    pub drain: Option<(Tick, Duration)>,
-    /// Set at the end of a drain.
+    pub drain: Option<Drain>,
+    /// Whether HTTP connections are closed as they fall idle, which is the last step of a drain.
     pub closes_senders: bool,
-    /// For a handover.
+    /// Whether the shard is paused for a handover.
     pub is_paused: bool,
     pub store: StoreQueue,
-    /// Waiting for room in its queue. Spools bound what devices can add, and the links never stop taking it.
-    upward: VecDeque<Upward>,
-    /// Whether WebSocket messages come straight back, as a conformance suite needs.
+    /// Messages that wait for room in the queue to the Channel Service's links. Spools bound what devices can add, and
+    /// the links never stop reading.
+    unsent_to_links: VecDeque<Upward>,
+    /// Whether WebSocket messages are sent straight back, as a conformance suite needs.
     #[cfg(test)]
     pub echoes: bool,
+}
+
+/// The closing of all devices before the server stops.
+#[derive(Clone, Copy)]
+pub struct Drain {
+    pub began: Tick,
+    /// The time over which the closes are spread.
+    pub spread: Duration,
 }
 
 impl Context {
@@ -101,10 +61,10 @@ impl Context {
             protocols: Protocols::new(node.site.clone(), index, node.layout),
             store: StoreQueue::new(index, node.clone()),
             coverage: node.coverage.clone(),
-            client_addresses: ClientAddresses::new(),
+            client_addresses: ClientAddresses::default(),
             node,
             now: Now::default(),
-            current: Id(0),
+            current: ConnectionId(0),
             presence: Presence::default(),
             whereabouts: Whereabouts::default(),
             counters,
@@ -112,7 +72,7 @@ impl Context {
             drain: None,
             closes_senders: false,
             is_paused: false,
-            upward: VecDeque::new(),
+            unsent_to_links: VecDeque::new(),
             #[cfg(test)]
             echoes: false,
         }
@@ -123,37 +83,42 @@ impl Context {
         self.protocols.set_time(now);
     }
 
-    pub fn tell(&mut self, request: Request) {
-        self.store.tell(request);
-    }
-
-    /// Whether the current connection must stop until the store has taken the job that it has just queued.
-    pub fn parks(&mut self) -> bool {
-        self.store.parks(self.current)
-    }
-
     pub fn has_channels(&self) -> bool {
         self.node.has_channels.load(Ordering::Relaxed)
     }
 
-    pub fn pass_up(&mut self, upward: Upward) {
-        self.upward.extend(self.node.upward.is_some().then_some(upward));
+    pub fn set_has_channels(&self) {
+        // Every shard reads the flag's cache line, so it is written only once.
+        if !self.has_channels() {
+            self.node.has_channels.store(true, Ordering::Relaxed);
+        }
     }
 
-    pub fn send_upward(&mut self) {
-        let Some(queue) = self.node.upward.as_ref().filter(|_| !self.upward.is_empty()) else { return };
-        queue.push_from(&mut self.upward);
-        queue.notify();
+    /// Queues a message for the Channel Service's links, or drops it if there are none.
+    pub fn send_to_links(&mut self, message: Upward) {
+        if self.node.upward.is_some() {
+            self.unsent_to_links.push_back(message);
+        }
     }
 
-    /// Whether anything is waiting for room in another thread's queue.
+    /// Passes the links as many messages as they have room for.
+    pub fn flush_to_links(&mut self) {
+        if let Some(queue) = &self.node.upward
+            && !self.unsent_to_links.is_empty()
+        {
+            queue.push_from(&mut self.unsent_to_links);
+            queue.notify();
+        }
+    }
+
+    /// Whether anything is waiting for room in the store's queue or the links'.
     pub fn has_unsent(&self) -> bool {
-        self.store.has_unsent() || !self.upward.is_empty()
+        self.store.has_unsent() || !self.unsent_to_links.is_empty()
     }
 
     pub fn shrink(&mut self) {
         self.store.shrink();
-        self.upward.shrink_to_fit();
-        self.client_addresses.shrink_to_fit();
+        self.unsent_to_links.shrink_to_fit();
+        self.client_addresses.shrink();
     }
 }

@@ -12,14 +12,14 @@ use tokio_rustls::TlsConnector;
 use super::{Node, Shard, ShardMessage, inbox, run};
 use crate::config::IoBackend;
 use crate::io::uring::Descriptors;
-use crate::io::{Bell, Driver, bind_shared, epoll, uring};
+use crate::io::{Driver, DriverError, Waker, bind_shared, epoll, uring};
 use crate::metrics::Counters;
 use crate::model::Layout;
 use crate::queue::Queue;
 use crate::simulation::TLS;
 use crate::wire::websocket::{Message, write_text};
 
-/// The others are of compression, which the server does not offer.
+/// The suite's other groups test compression, which the server does not offer.
 const GROUPS: [u8; 9] = [1, 2, 3, 4, 5, 6, 7, 9, 10];
 const CASES: usize = 301;
 
@@ -27,6 +27,7 @@ const SETTINGS: &str =
     "[limits]\nwebsocket_message = '16MiB'\nbuffer_memory = '1GiB'\nsign_in_timeout = '1h'";
 const SOCKETS: usize = 1024;
 
+/// Writes a message back as it came.
 pub fn echo(message: &Message, out: &mut Vec<u8>) {
     let (Message::Text(payload) | Message::Binary(payload)) = message else { return };
     let start = out.len();
@@ -57,11 +58,11 @@ fn tunnel_to(server: SocketAddr) -> SocketAddr {
     address
 }
 
-fn conforms<D: Driver>(is_tls: bool, drivers: fn(&[Bell], usize) -> Result<Vec<D>, String>) {
-    let bell = Bell::new().unwrap();
-    let driver = drivers(std::slice::from_ref(&bell), SOCKETS).unwrap().remove(0);
+fn run_suite<D: Driver>(is_tls: bool, drivers: fn(&[Waker], usize) -> Result<Vec<D>, DriverError>) {
+    let waker = Waker::new().unwrap();
+    let driver = drivers(std::slice::from_ref(&waker), SOCKETS).unwrap().remove(0);
     let (settings, jobs) = (Arc::new(toml::from_str(SETTINGS).unwrap()), Arc::new(Queue::new(1, || {})));
-    let node = Node::bare(settings, Layout::SINGLE, vec![jobs], [inbox(bell)].into(), SOCKETS);
+    let node = Node::bare(settings, Layout::SINGLE, vec![jobs], [inbox(waker)].into(), SOCKETS);
     let listener = bind_shared(([127, 0, 0, 1], 0).into(), 1, Duration::from_secs(60)).unwrap().remove(0);
     let address = listener.local_addr().unwrap();
     let address = if is_tls { tunnel_to(address) } else { address };
@@ -70,7 +71,7 @@ fn conforms<D: Driver>(is_tls: bool, drivers: fn(&[Bell], usize) -> Result<Vec<D
     let shard_counters = counters.clone();
     std::thread::spawn(move || {
         let mut shard = Shard::new(0, driver, node, shard_counters)?;
-        shard.cx.echoes = true;
+        shard.enable_echo();
         run(vec![shard], None)
     });
 
@@ -81,17 +82,17 @@ fn conforms<D: Driver>(is_tls: bool, drivers: fn(&[Bell], usize) -> Result<Vec<D
     let index = std::fs::read(reports.path().join("index.json")).unwrap_or_else(|_| panic!("{output:?}"));
     let index: serde_json::Map<_, _> = serde_json::from_slice(&index).unwrap();
     let cases: Vec<_> = index.values().flat_map(|agent| agent.as_object().unwrap()).collect();
-    let with = |verdicts: &[&str]| {
+    let count = |verdicts: &[&str]| {
         let has = |case: &serde_json::Value, part: &str| verdicts.contains(&case[part].as_str().unwrap());
         cases.iter().filter(|(_, case)| has(case, "behavior") && has(case, "behaviorClose")).count()
     };
     println!(
         "{} are strictly right, and {} informational",
-        with(&["OK"]),
-        with(&["OK", "INFORMATIONAL"]) - with(&["OK"])
+        count(&["OK"]),
+        count(&["OK", "INFORMATIONAL"]) - count(&["OK"])
     );
     assert_eq!(
-        with(&["OK", "INFORMATIONAL", "NON-STRICT"]),
+        count(&["OK", "INFORMATIONAL", "NON-STRICT"]),
         CASES,
         "{}",
         String::from_utf8_lossy(&output.stdout)
@@ -102,25 +103,27 @@ fn conforms<D: Driver>(is_tls: bool, drivers: fn(&[Bell], usize) -> Result<Vec<D
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_io_uring() {
-    conforms(false, |bells, sockets| {
-        uring::drivers(bells, Layout::SINGLE, sockets, uring::choose_descriptors(IoBackend::Uring).0)
+    run_suite(false, |wakers, sockets| {
+        uring::create_drivers(wakers, Layout::SINGLE, sockets, uring::choose_descriptors(IoBackend::Uring).0)
     });
 }
 
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_io_uring_with_ordinary_descriptors() {
-    conforms(false, |bells, sockets| uring::drivers(bells, Layout::SINGLE, sockets, Descriptors::Ordinary));
+    run_suite(false, |wakers, sockets| {
+        uring::create_drivers(wakers, Layout::SINGLE, sockets, Descriptors::Ordinary)
+    });
 }
 
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_on_epoll() {
-    conforms(false, epoll::drivers);
+    run_suite(false, epoll::create_drivers);
 }
 
 #[test]
 #[ignore = "needs kosoku, which tests/run installs"]
 fn autobahn_passes_over_compact_tls() {
-    conforms(true, epoll::drivers);
+    run_suite(true, epoll::create_drivers);
 }

@@ -1,182 +1,92 @@
-//! What other threads send to shards.
+//! What other threads send to a shard.
 
-use std::collections::VecDeque;
 use std::net::TcpListener;
-use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
 use std::time::Duration;
 
-use super::census::StatusCallback;
-use super::migrate::MigratedSocket;
-use crate::io::Bell;
-use crate::model::{CloseReason, DeviceId, Layout, Mail, MessageId, Stream};
+use super::handover::HandoverCommand;
+use super::state::{ReadState, Work};
+use crate::delivery::Coverage;
+use crate::io::{Transfer, Waker};
+use crate::metrics::DeviceState;
+use crate::model::{CloseReason, DeviceId, Mail, MessageId, Services};
 use crate::protocols::channel::Downward;
+use crate::protocols::{DialectLabel, Site};
 use crate::queue::Queue;
-use crate::store::{BucketSet, Notice, NoticeSink, Reply, Ticket, Versions, Wake};
+use crate::store::{BucketSet, Reply, Versions};
+use crate::wire::tls;
 
-/// One inbox a shard, whoever writes to it, so memory grows with the shards and not with their square.
+/// A shard has one inbox, whoever writes to it, so memory grows with the shards and not with their square.
 const MESSAGES_MAX: usize = 1024;
 
+pub fn inbox(waker: Waker) -> Arc<Queue<ShardMessage>> {
+    Arc::new(Queue::new(MESSAGES_MAX, move || waker.wake()))
+}
+
+/// The callbacks run on the shard's thread, and so must not block.
 pub enum ShardMessage {
+    /// The store's reply to a connection's request.
     Reply {
         connection: u64,
         serial: u32,
-        /// From its ticket.
+        /// What the request was charged against `limits.store_queue`.
         bytes: u32,
         reply: Reply,
     },
+    /// New mail for a device, with the id of the mail before it.
     Mail(DeviceId, Mail, MessageId),
+    /// Have the device read its mailbox again.
     Recheck(DeviceId),
+    /// Have every device in these buckets read its mailbox again.
     RecheckAll(Box<BucketSet>),
     Disconnect(DeviceId, CloseReason),
+    /// The store has lost its data, so close every device.
     DisconnectAll,
-    Inspect(DeviceId, StatusCallback),
-    /// The callback is given those of the devices that are signed in here.
+    /// The callback gets the status of the device's socket, if it has one here.
+    Inspect(DeviceId, Box<dyn FnOnce(Option<SocketStatus>) + Send>),
+    /// The callback gets those of the devices that are signed in here.
     KeepConnected(Vec<DeviceId>, Box<dyn FnOnce(Vec<DeviceId>) + Send>),
+    /// The current versions of the Web Push broadcasts.
     Versions(Arc<Versions>),
+    /// From the Channel Service's links.
     Channel(Box<Downward>),
     MigratedSocket(Box<MigratedSocket>),
     Listen(TcpListener, Option<Arc<rustls::ServerConfig>>),
-    Reload(Arc<super::Reload>),
-    Handover(Box<super::handover::Step>),
+    Reload(Arc<Reload>),
+    Handover(Box<HandoverCommand>),
     /// Close the devices at random over this time, and sign no more in.
     Drain(Duration),
-    /// Close each HTTP connection once it has no request under way.
+    /// Close each HTTP connection once it has no request in flight.
     CloseSenders,
 }
 
-pub fn inbox(bell: Bell) -> Arc<Queue<ShardMessage>> {
-    Arc::new(Queue::new(MESSAGES_MAX, move || bell.ring()))
+/// A connection on its way to its device's home shard.
+pub struct MigratedSocket {
+    pub(super) transfer: Transfer,
+    pub(super) reading: ReadState,
+    pub(super) tls: Option<Box<tls::Session>>,
+    pub(super) work: Option<Box<Work>>,
 }
 
-/// Takes the store's notices to the links' tasks.
-pub trait LinkSink: Send + Sync {
-    fn answer(&self, ticket: usize, reply: Reply);
-
-    fn appended(&self, stream: Stream);
-
-    fn monitors_changed(&self);
+/// New settings, and what has been built from them.
+pub struct Reload {
+    pub site: Arc<Site>,
+    pub coverage: Coverage,
+    /// The settings for `tls.listen`.
+    pub tls: Option<Arc<rustls::ServerConfig>>,
 }
 
-/// Takes each of the store's notices to the thread that it concerns.
-#[derive(Clone)]
-pub struct Routes {
-    pub layout: Layout,
-    pub inboxes: Arc<[Arc<Queue<ShardMessage>>]>,
-    pub wakes: Arc<Queue<(DeviceId, Wake)>>,
-    pub links: Arc<dyn LinkSink>,
-    /// The `Kinds` of event that some monitor records, for every shard to read.
-    pub watched: Arc<AtomicU32>,
-}
-
-/// One thread's use of the [`Routes`].
-pub struct Router {
-    routes: Routes,
-    /// The shards that this thread runs. If there are any it never waits, and looks at their inboxes unprompted.
-    own_shards: Range<usize>,
-    /// For each shard, what its inbox has had no room for.
-    unsent: Vec<VecDeque<ShardMessage>>,
-    unsent_wakes: VecDeque<(DeviceId, Wake)>,
-    /// The shards that have been written to since the last flush, or have something unsent.
-    written: Vec<usize>,
-    backlog: usize,
-}
-
-impl Router {
-    /// For a thread that runs no shards, and so may wait for room.
-    pub fn new(routes: Routes) -> Self {
-        let unsent = routes.inboxes.iter().map(|_| VecDeque::new()).collect();
-        Self {
-            routes,
-            own_shards: 0..0,
-            unsent,
-            unsent_wakes: VecDeque::new(),
-            written: Vec::new(),
-            backlog: 0,
-        }
-    }
-
-    pub fn on_thread(routes: Routes, thread: usize) -> Self {
-        Self { own_shards: routes.layout.shards_of(thread), ..Self::new(routes) }
-    }
-
-    fn post(&mut self, shard: usize, message: ShardMessage) {
-        let may_wait = self.own_shards.is_empty();
-        self.backlog += push(&self.routes.inboxes[shard], &mut self.unsent[shard], message, may_wait);
-        if !self.written.contains(&shard) {
-            self.written.push(shard);
-        }
-    }
-
-    fn post_home(&mut self, device: DeviceId, message: ShardMessage) {
-        self.post(self.routes.layout.home(device), message);
-    }
-
-    fn post_all(&mut self, message: impl Fn() -> ShardMessage) {
-        (0..self.unsent.len()).for_each(|shard| self.post(shard, message()));
-    }
-}
-
-/// Says how many items it has added to those `unsent`.
-fn push<T>(queue: &Queue<T>, unsent: &mut VecDeque<T>, item: T, may_wait: bool) -> usize {
-    if may_wait {
-        queue.push_or_wait(item);
-        return 0;
-    }
-    let Err(item) = (if unsent.is_empty() { queue.push(item) } else { Err(item) }) else { return 0 };
-    unsent.push_back(item);
-    1
-}
-
-impl NoticeSink for Router {
-    fn send(&mut self, notice: Notice) {
-        match notice {
-            Notice::Reply(Ticket::Shard { shard, connection, serial, bytes }, reply) => {
-                self.post(shard.into(), ShardMessage::Reply { connection, serial, bytes, reply });
-            }
-            Notice::Reply(Ticket::Link(ticket), reply) => self.routes.links.answer(ticket, reply),
-            Notice::Appended(stream) => self.routes.links.appended(stream),
-            Notice::MonitorsChanged => self.routes.links.monitors_changed(),
-            Notice::Watched(kinds) => self.routes.watched.store(kinds.0, Ordering::Relaxed),
-            Notice::Mail { device, mail, previous } => {
-                self.post_home(device, ShardMessage::Mail(device, mail, previous))
-            }
-            Notice::Recheck(device) => self.post_home(device, ShardMessage::Recheck(device)),
-            Notice::Disconnect(device, reason) => {
-                self.post_home(device, ShardMessage::Disconnect(device, reason))
-            }
-            Notice::RecheckAll(buckets) => self.post_all(|| ShardMessage::RecheckAll(buckets.clone())),
-            Notice::DisconnectAll => self.post_all(|| ShardMessage::DisconnectAll),
-            Notice::Versions(versions) => self.post_all(|| ShardMessage::Versions(versions.clone())),
-            Notice::Wake(device, wake) => {
-                self.backlog += push(
-                    &self.routes.wakes,
-                    &mut self.unsent_wakes,
-                    (device, wake),
-                    self.own_shards.is_empty(),
-                );
-                self.routes.wakes.notify();
-            }
-        }
-    }
-
-    fn flush(&mut self) {
-        self.written.retain(|shard| {
-            let (inbox, unsent) = (&self.routes.inboxes[*shard], &mut self.unsent[*shard]);
-            self.backlog -= inbox.push_from(unsent);
-            if !self.own_shards.contains(shard) {
-                inbox.notify();
-            }
-            !unsent.is_empty()
-        });
-        if !self.unsent_wakes.is_empty() {
-            self.backlog -= self.routes.wakes.push_from(&mut self.unsent_wakes);
-            self.routes.wakes.notify();
-        }
-    }
-
-    fn backlog(&self) -> usize {
-        self.backlog
-    }
+/// A device's socket, as its home shard sees it.
+pub struct SocketStatus {
+    pub shard: usize,
+    pub dialect: DialectLabel,
+    pub state: DeviceState,
+    /// The services whose mail the device is sent.
+    pub services: Services,
+    pub is_tls: bool,
+    pub may_sleep: bool,
+    pub quiet_for: Duration,
+    pub unsent_bytes: usize,
+    /// All the mail that the device wants has been written to the socket, up to this id.
+    pub sent_through: MessageId,
 }

@@ -4,8 +4,8 @@ use std::collections::VecDeque;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 
-use super::connection::Id;
-use super::context::Node;
+use super::node::Node;
+use super::state::ConnectionId;
 use crate::metrics::Counters;
 use crate::model::Tick;
 use crate::queue::Queue;
@@ -17,18 +17,20 @@ const UNSENT_JOBS_MAX: usize = 512;
 /// The node's total is brought up to date once a pass, and sooner after this much.
 const UNPUBLISHED_BYTES_MAX: usize = 64 << 10;
 
-// How many eighths of `limits.store_queue` may be taken. The last is the links'.
+// How many eighths of `limits.store_queue` may be in use before each kind of request is held back or refused. The last
+// eighth is kept for the links.
 const PIPELINE_EIGHTHS: usize = 3;
 const SENDER_EIGHTHS: usize = 5;
 const DEVICE_EIGHTHS: usize = 6;
 const NEXT_STEP_EIGHTHS: usize = 7;
 
-/// Who asks.
-pub struct Asker {
-    pub connection: Id,
+/// The connection that makes a request, and how the store is to rank that.
+pub struct Requester {
+    pub connection: ConnectionId,
     /// See [`Deadline::asker`].
     pub handle: Weak<()>,
     pub class: Class,
+    /// Whether the request starts something. The next step of what has been let in is the last to be refused.
     pub is_new: bool,
 }
 
@@ -37,14 +39,16 @@ pub struct StoreQueue {
     node: Arc<Node>,
     store: Arc<Queue<Job>>,
     pub timeouts: Timeouts,
-    /// Each with the connection that is parked until it has gone.
-    unsent: VecDeque<(Job, Option<Id>)>,
+    /// Jobs that wait for room in the store's queue, each with the connection that is parked until it has been sent.
+    unsent: VecDeque<(Job, Option<ConnectionId>)>,
     /// The connections and serials of requests that there was no room for.
-    refused: Vec<(Id, u32)>,
+    refused: Vec<(ConnectionId, u32)>,
     serial: u32,
-    /// What its requests take until the store answers them, whether or not their askers are still there.
+    /// The memory of this shard's unanswered requests, whether or not their connections are still there.
     bytes: usize,
+    /// How much of `bytes` has been added to the node's total.
     published_bytes: usize,
+    /// The other shards' part of the node's total, when that was last read.
     others_bytes: usize,
 }
 
@@ -64,28 +68,28 @@ impl StoreQueue {
         }
     }
 
-    fn has_taken(&self, eighths: usize) -> bool {
+    fn is_fuller_than(&self, eighths: usize) -> bool {
         self.bytes + self.others_bytes > self.node.site.settings.limits.store_queue.bytes() / 8 * eighths
     }
 
-    /// Whether a connection that waits for one answer should ask no more until then. So those who ask much are
-    /// slowed down before anyone is refused.
-    pub fn holds_pipelines(&self) -> bool {
-        self.has_taken(PIPELINE_EIGHTHS)
+    /// Whether an HTTP connection should have only one request in the store at a time. That slows heavy senders
+    /// down before anyone is refused.
+    pub fn throttles_pipelines(&self) -> bool {
+        self.is_fuller_than(PIPELINE_EIGHTHS)
     }
 
-    /// Queues a request, and gives the serial under which its reply will come.
-    pub fn ask(&mut self, request: Request, asker: Asker, now: Tick) -> u32 {
-        let Asker { connection, handle, class, is_new } = asker;
+    /// Queues a request, and returns the serial under which its reply will come.
+    pub fn submit(&mut self, request: Request, requester: Requester, now: Tick) -> u32 {
+        let Requester { connection, handle, class, is_new } = requester;
         self.serial = self.serial.wrapping_add(1);
-        let eighths = match class {
-            _ if !is_new => NEXT_STEP_EIGHTHS,
-            Class::Device => DEVICE_EIGHTHS,
-            _ => SENDER_EIGHTHS,
+        let eighths = match (is_new, class) {
+            (false, _) => NEXT_STEP_EIGHTHS,
+            (true, Class::Device) => DEVICE_EIGHTHS,
+            (true, _) => SENDER_EIGHTHS,
         };
-        // An ack makes room, and nobody would send it again.
+        // An ack is never refused or dropped: it makes room, and nobody would send it again.
         let is_ack = matches!(request, Request::Ack { .. });
-        if !is_ack && self.has_taken(eighths) {
+        if !is_ack && self.is_fuller_than(eighths) {
             self.refused.push((connection, self.serial));
             return self.serial;
         }
@@ -102,7 +106,8 @@ impl StoreQueue {
         self.serial
     }
 
-    pub fn tell(&mut self, request: Request) {
+    /// Queues a request that gets no reply.
+    pub fn submit_one_way(&mut self, request: Request) {
         self.unsent.push_back((Job::new(request, None), None));
     }
 
@@ -110,15 +115,16 @@ impl StoreQueue {
         self.bytes = self.bytes.saturating_sub(bytes as usize);
     }
 
-    /// Whether a connection must stop until the store has taken the job that it has just queued.
-    /// So a slow store holds back those who add to its work, in turn, and pings are still answered.
-    pub fn parks(&mut self, connection: Id) -> bool {
-        let is_crowded = self.unsent.len() >= UNSENT_JOBS_MAX;
-        match self.unsent.back_mut() {
-            Some((_, parked @ None)) if is_crowded => *parked = Some(connection),
-            _ => return false,
+    /// If many jobs are unsent, parks a connection until the store has taken the job that it has just queued, and
+    /// returns true. So a slow store holds back only those who add to its work, and others' pings are still answered.
+    pub fn park_if_crowded(&mut self, connection: ConnectionId) -> bool {
+        if self.unsent.len() >= UNSENT_JOBS_MAX
+            && let Some((_, parked @ None)) = self.unsent.back_mut()
+        {
+            *parked = Some(connection);
+            return true;
         }
-        true
+        false
     }
 
     pub fn awaits_replies(&self) -> bool {
@@ -129,12 +135,12 @@ impl StoreQueue {
         !self.unsent.is_empty()
     }
 
-    pub fn take_refused(&mut self) -> Vec<(Id, u32)> {
+    pub fn take_refused(&mut self) -> Vec<(ConnectionId, u32)> {
         std::mem::take(&mut self.refused)
     }
 
-    /// Passes the store as many jobs as it has room for, and returns the connections that may go on.
-    pub fn send(&mut self, counters: &Counters) -> Vec<Id> {
+    /// Passes the store as many jobs as it has room for, and returns the connections to unpark.
+    pub fn flush(&mut self, counters: &Counters) -> Vec<ConnectionId> {
         let mut released = Vec::new();
         if !self.unsent.is_empty() {
             while let Some((job, parked)) = self.unsent.pop_front() {
@@ -142,7 +148,9 @@ impl StoreQueue {
                     self.unsent.push_front((job, parked));
                     break;
                 }
-                released.extend(parked);
+                if let Some(connection) = parked {
+                    released.push(connection);
+                }
             }
             self.store.notify();
             counters.unsent_jobs.set(self.unsent.len());
@@ -154,14 +162,15 @@ impl StoreQueue {
         released
     }
 
+    /// Brings the node's total up to date, and reads the other shards' part of it.
     fn publish(&mut self) {
         let change = self.bytes.wrapping_sub(self.published_bytes);
         let before = self.node.store_queue_bytes.fetch_add(change, Ordering::Relaxed);
         (self.others_bytes, self.published_bytes) = (before - self.published_bytes, self.bytes);
     }
 
-    /// Comes before a pass, since the others may have given back what they had taken.
-    pub fn look_at_others(&mut self) {
+    /// Called before each pass, since other shards' requests may have been answered meanwhile.
+    pub fn read_node_total(&mut self) {
         self.others_bytes = self.node.store_queue_bytes.load(Ordering::Relaxed) - self.published_bytes;
     }
 
@@ -181,14 +190,14 @@ mod tests {
         let node = Node::bare(Arc::default(), Layout::SINGLE, jobs, Arc::new([]), 16);
         let (mut queue, counters) = (StoreQueue::new(0, node.clone()), Counters::default());
         let mut queued = 0;
-        while !queue.parks(Id(0)) {
-            queue.tell(Request::Versions);
+        while !queue.park_if_crowded(ConnectionId(0)) {
+            queue.submit_one_way(Request::Versions);
             queued += 1;
         }
         let released_after = (1..=2 * queued).find(|_| {
-            queue.tell(Request::Versions);
+            queue.submit_one_way(Request::Versions);
             node.jobs[0].pop();
-            !queue.send(&counters).is_empty()
+            !queue.flush(&counters).is_empty()
         });
         assert_eq!(released_after, Some(queued));
     }

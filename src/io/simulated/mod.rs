@@ -1,7 +1,7 @@
 //! A kernel in memory. It ends operations late, in any order and a few bytes at a time, and it panics when a
 //! shard breaks a rule of [`Driver`].
 
-mod line;
+mod tcp;
 
 use std::collections::BTreeSet;
 use std::io;
@@ -13,12 +13,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use slab::Slab;
 
-pub use self::line::ClientEnd;
-use self::line::ServerEnd;
-use super::uring::Carrier;
-use super::{Driver, Event, Handover, Inherited, Socket, Token, Transfer, UnderWay, Whence};
+pub use self::tcp::ClientEnd;
+use self::tcp::ServerEnd;
+use super::{
+    Driver, Event, Handover, HandoverRing, InFlight, Inherited, Socket, SocketLocation, Token, Transfer,
+};
 
-/// Stands for `limits.send_timeout`: a send fails after this many steps in which the peer took nothing.
+/// In place of `limits.send_timeout`: a send fails after this many steps in which the peer took nothing.
 const STALLED_STEPS_MAX: u32 = 500;
 
 /// A table of sockets for each shard.
@@ -30,7 +31,7 @@ struct Table {
     capacity: usize,
     backlog: Vec<(usize, ServerEnd)>,
     sockets: Slab<Entry>,
-    /// Each with its socket, and with the bytes that it received.
+    /// Events that have not been taken, each with its socket and any bytes received.
     events: Vec<(usize, Event, Vec<u8>)>,
     closed: BTreeSet<Token>,
 }
@@ -38,9 +39,9 @@ struct Table {
 struct Entry {
     end: Arc<ServerEnd>,
     token: Option<Token>,
-    /// Not yet done.
+    /// Operations that have been started, and have not ended.
     operations: Vec<Operation>,
-    /// By [`Lane`]: whether an operation has begun whose event has not been taken.
+    /// By [`OperationKind`]: whether an operation has begun whose event has not been taken.
     is_busy: [bool; 3],
 }
 
@@ -53,7 +54,7 @@ enum Operation {
 }
 
 #[derive(Clone, Copy, Debug)]
-enum Lane {
+enum OperationKind {
     Read,
     Send,
     Shutdown,
@@ -62,7 +63,10 @@ enum Lane {
 impl Table {
     fn adopt(&mut self, end: Arc<ServerEnd>) -> Option<Socket> {
         let entry = Entry { end, token: None, operations: Vec::new(), is_busy: [false; 3] };
-        (self.sockets.len() < self.capacity).then(|| Socket(self.sockets.insert(entry) as u32))
+        if self.sockets.len() >= self.capacity {
+            return None;
+        }
+        Some(Socket(self.sockets.insert(entry) as u32))
     }
 }
 
@@ -72,18 +76,18 @@ impl Kernel {
         Self(Arc::new(Mutex::new((0..shards).map(table).collect())))
     }
 
-    pub fn driver(&self, shard: usize) -> Port {
-        Port { kernel: self.clone(), shard, received: Vec::new() }
+    pub fn driver(&self, shard: usize) -> SimulatedDriver {
+        SimulatedDriver { kernel: self.clone(), shard, received: Vec::new() }
     }
 
     pub fn connect(&self, listener: usize) -> ClientEnd {
-        let ((client, server), mut tables) = (line::connect(), self.0.lock());
+        let ((client, server), mut tables) = (tcp::connect(), self.0.lock());
         let shard = fastrand::usize(..tables.len());
         tables[shard].backlog.push((listener, server));
         client
     }
 
-    /// Carries on with each operation, at these odds.
+    /// Advances each accept and each operation, with a probability of `odds`.
     pub fn step(&self, odds: f32) {
         let tables = &mut *self.0.lock();
         for shard in 0..tables.len() {
@@ -100,8 +104,10 @@ impl Kernel {
                 let (end, token) = (entry.end.clone(), entry.token.unwrap_or_default());
                 let mut operations = std::mem::take(&mut entry.operations);
                 operations.retain_mut(|operation| {
-                    let ended = (fastrand::f32() < odds).then(|| operation.advance(&end, token, tables));
-                    let Some((event, bytes)) = ended.flatten() else { return true };
+                    if fastrand::f32() >= odds {
+                        return true;
+                    }
+                    let Some((event, bytes)) = operation.advance(&end, token, tables) else { return true };
                     tables[shard].events.push((key, event, bytes));
                     false
                 });
@@ -124,11 +130,14 @@ impl Kernel {
 
     /// Leaves every client's connection half open.
     pub fn lose_power(&self) {
-        self.0.lock().iter().flat_map(|table| &table.sockets).for_each(|(_, entry)| entry.end.cut());
+        for (_, entry) in self.0.lock().iter().flat_map(|table| &table.sockets) {
+            entry.end.cut();
+        }
     }
 }
 
 impl Operation {
+    /// If the operation ends, returns its event and any bytes received.
     fn advance(
         &mut self,
         end: &Arc<ServerEnd>,
@@ -161,28 +170,29 @@ impl Operation {
     }
 }
 
+pub type Port = SimulatedDriver; // SHIM
 /// One shard's driver.
-pub struct Port {
+pub struct SimulatedDriver {
     kernel: Kernel,
     shard: usize,
     received: Vec<u8>,
 }
 
-impl Port {
-    fn begin(&mut self, socket: Socket, token: Token, lanes: &[Lane], operation: Operation) {
+impl SimulatedDriver {
+    fn begin(&mut self, socket: Socket, token: Token, kinds: &[OperationKind], operation: Operation) {
         let mut tables = self.kernel.0.lock();
         let entry = tables[self.shard].sockets.get_mut(socket.0 as usize).expect("a closed socket was used");
         assert_eq!(*entry.token.get_or_insert(token), token, "two connections used one socket");
-        for lane in lanes {
-            assert!(!std::mem::replace(&mut entry.is_busy[*lane as usize], true), "a {lane:?} was under way");
+        for kind in kinds {
+            assert!(!std::mem::replace(&mut entry.is_busy[*kind as usize], true), "a {kind:?} was under way");
         }
         entry.operations.push(operation);
     }
 }
 
-const ALL_LANES: &[Lane] = &[Lane::Read, Lane::Send, Lane::Shutdown];
+const ALL_KINDS: &[OperationKind] = &[OperationKind::Read, OperationKind::Send, OperationKind::Shutdown];
 
-impl Driver for Port {
+impl Driver for SimulatedDriver {
     fn capacity(&self) -> usize {
         self.kernel.0.lock()[self.shard].capacity
     }
@@ -210,14 +220,16 @@ impl Driver for Port {
     fn next_event(&mut self) -> Option<Event> {
         let table = &mut self.kernel.0.lock()[self.shard];
         let (key, event, bytes) = table.events.swap_remove(fastrand::choice(0..table.events.len())?);
-        let lanes = match event {
+        let kinds = match event {
             Event::Accepted { .. } => &[],
-            Event::Readable(_) | Event::Received(..) => &[Lane::Read][..],
-            Event::Sent { .. } | Event::Unsent { .. } => &[Lane::Send],
-            Event::ShutDown(_) => &[Lane::Shutdown],
-            Event::Exported(..) => ALL_LANES,
+            Event::Readable(_) | Event::Received(..) => &[OperationKind::Read][..],
+            Event::Sent { .. } | Event::Unsent { .. } => &[OperationKind::Send],
+            Event::ShutDown(_) => &[OperationKind::Shutdown],
+            Event::Exported(..) => ALL_KINDS,
         };
-        lanes.iter().for_each(|lane| table.sockets[key].is_busy[*lane as usize] = false);
+        for kind in kinds {
+            table.sockets[key].is_busy[*kind as usize] = false;
+        }
         self.received = bytes;
         Some(event)
     }
@@ -227,23 +239,28 @@ impl Driver for Port {
     }
 
     fn watch(&mut self, socket: Socket, token: Token) {
-        self.begin(socket, token, &[Lane::Read], Operation::Watch);
+        self.begin(socket, token, &[OperationKind::Read], Operation::Watch);
     }
 
     fn receive(&mut self, socket: Socket, token: Token) {
-        self.begin(socket, token, &[Lane::Read], Operation::Receive);
+        self.begin(socket, token, &[OperationKind::Read], Operation::Receive);
     }
 
     fn send(&mut self, socket: Socket, token: Token, bytes: Vec<u8>) {
-        self.begin(socket, token, &[Lane::Send], Operation::Send { bytes, sent: 0, stalled_steps: 0 });
+        self.begin(
+            socket,
+            token,
+            &[OperationKind::Send],
+            Operation::Send { bytes, sent: 0, stalled_steps: 0 },
+        );
     }
 
     fn shutdown(&mut self, socket: Socket, token: Token, how: Shutdown) {
-        self.begin(socket, token, &[Lane::Shutdown], Operation::Shutdown(how));
+        self.begin(socket, token, &[OperationKind::Shutdown], Operation::Shutdown(how));
     }
 
     fn export(&mut self, socket: Socket, token: Token, to: usize) {
-        self.begin(socket, token, ALL_LANES, Operation::Export(to));
+        self.begin(socket, token, ALL_KINDS, Operation::Export(to));
     }
 
     fn import(&mut self, transfer: Transfer) -> Option<Socket> {
@@ -256,20 +273,22 @@ impl Driver for Port {
     fn close(&mut self, socket: Socket) {
         let table = &mut self.kernel.0.lock()[self.shard];
         let entry = table.sockets.remove(socket.0 as usize);
-        table.closed.extend(entry.token);
+        if let Some(token) = entry.token {
+            table.closed.insert(token);
+        }
         assert_eq!(entry.is_busy, [false; 3], "a socket was closed with an operation under way");
     }
 
     fn shrink(&mut self) {}
 }
 
-/// Its sockets cannot leave the process.
-impl Handover for Port {
+/// Simulated sockets cannot leave the process.
+impl Handover for SimulatedDriver {
     fn set_accepting(&mut self, _: bool) {}
 
-    fn set_carrier(&mut self, _: Option<Arc<Carrier>>) {}
+    fn set_handover_ring(&mut self, _: Option<Arc<HandoverRing>>) {}
 
-    fn copy_to_carrier(&mut self, _: Socket) {}
+    fn copy_to_handover_ring(&mut self, _: Socket) {}
 
     fn take_copy_failure(&mut self) -> Option<io::Error> {
         Some(io::ErrorKind::Unsupported.into())
@@ -277,11 +296,11 @@ impl Handover for Port {
 
     fn cancel_sends(&mut self) {}
 
-    fn under_way(&self) -> UnderWay {
-        UnderWay::default()
+    fn in_flight(&self) -> InFlight {
+        InFlight::default()
     }
 
-    fn whence(&self, _: Socket) -> Option<Whence<'_>> {
+    fn locate(&self, _: Socket) -> Option<SocketLocation<'_>> {
         None
     }
 

@@ -12,17 +12,17 @@ use std::time::Duration;
 use io_uring::types::{Fixed, SubmitArgs, Timespec};
 use io_uring::{IoUring, opcode, squeue};
 
-use super::Descriptors;
+use super::ring::Descriptors;
 use crate::config::IoBackend;
 
 /// What the probe's ring counts against `RLIMIT_MEMLOCK`, for a moment after it is closed too.
 pub const LOCKED_PAGES: usize = 2;
 
-/// A sound kernel has freed the socket by the time the submission returns, so a busy host cannot make it
-/// late. This is only for a future kernel that frees it in the background.
+/// How long the probe waits. A sound kernel has freed the socket by the time the submission returns, so a
+/// busy host cannot make it late. This is only for a future kernel that frees it in the background.
 const GRACE: Duration = Duration::from_millis(100);
 
-/// The descriptors that the setting `io` stands for here, and the reason if they are not those it asks for.
+/// The descriptors that the setting `io` gives on this kernel, and a warning if they are not those that it asks for.
 pub fn choose_descriptors(setting: IoBackend) -> (Descriptors, Option<String>) {
     if setting == IoBackend::UringFd {
         return (Descriptors::Ordinary, None);
@@ -36,18 +36,20 @@ pub fn choose_descriptors(setting: IoBackend) -> (Descriptors, Option<String>) {
     }
 }
 
-fn check_direct_descriptors() -> Result<(), String> {
-    // A ring that is torn down interrupts the threads that used it, so the caller's is not one of them.
-    let outcome = std::thread::Builder::new()
-        .spawn(frees_closed_socket)
-        .and_then(|thread| thread.join().unwrap_or_else(|_| Err(io::Error::other("the probe panicked"))));
-    match outcome {
-        Ok(true) => Ok(()),
-        Ok(false) => {
-            Err("this kernel is slow to free io_uring's direct descriptors, as Linux is before 6.13".into())
-        }
-        Err(error) => Err(format!("cannot try io_uring's direct descriptors: {error}")),
-    }
+/// Why direct descriptors cannot be used.
+#[derive(Debug, thiserror::Error)]
+enum ProbeError {
+    #[error("this kernel is slow to free io_uring's direct descriptors, as Linux is before 6.13")]
+    SlowToFree,
+    #[error("cannot try io_uring's direct descriptors: {0}")]
+    Io(#[from] io::Error),
+}
+
+fn check_direct_descriptors() -> Result<(), ProbeError> {
+    // A ring that is torn down interrupts the threads that used it, so the probe has a thread of its own.
+    let thread = std::thread::Builder::new().spawn(frees_closed_socket)?;
+    let is_freed = thread.join().unwrap_or_else(|_| Err(io::Error::other("the probe panicked")))?;
+    if is_freed { Ok(()) } else { Err(ProbeError::SlowToFree) }
 }
 
 /// Polls one end of a connection and then closes the other. The poll ends only if that end is really freed.

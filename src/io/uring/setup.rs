@@ -1,13 +1,15 @@
 //! Sizes the shards' rings, and makes them.
 
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::RawFd;
 use std::sync::Arc;
 
 use io_uring::{IoUring, cqueue, squeue};
 
-use super::{Descriptors, Uring, probe};
-use crate::io::{Bell, host};
+use super::driver::Uring;
+use super::probe;
+use super::ring::Descriptors;
+use crate::io::{DriverError, Waker, host};
 use crate::model::Layout;
 
 /// The kernel's limit on a ring's table.
@@ -40,32 +42,34 @@ fn submission_entries(shards: usize) -> u32 {
     1 << (SUBMISSIONS_IN_ALL / shards).clamp(SUBMISSIONS_EACH.0, SUBMISSIONS_EACH.1).ilog2()
 }
 
-/// Makes a driver for each bell. The error says what stands in the way.
-pub fn drivers(
-    bells: &[Bell],
+/// Makes a driver for each waker.
+pub fn create_drivers(
+    wakers: &[Waker],
     layout: Layout,
     open_files: usize,
     descriptors: Descriptors,
-) -> Result<Vec<Uring>, String> {
-    let entries = submission_entries(bells.len());
+) -> Result<Vec<Uring>, DriverError> {
+    let entries = submission_entries(wakers.len());
     let capacity = match descriptors {
         Descriptors::Direct => table_size(open_files),
-        Descriptors::Ordinary => host::shared_table_size(open_files, bells.len()),
+        Descriptors::Ordinary => host::shared_table_size(open_files, wakers.len()),
     };
-    let make = |(index, bell): (usize, &Bell)| {
-        let neighbours = layout.shards_of(layout.thread_of_shard(index)).len();
-        let is_polled = neighbours >= POLLED_SHARDS_MIN;
-        let driver =
-            Uring::new(ring(entries, neighbours == 1 || is_polled)?, descriptors, capacity, bell.clone())?;
-        Ok(Uring { is_polled, ..driver })
+    let make = |(index, waker): (usize, &Waker)| {
+        let shards_on_thread = layout.shards_of(layout.thread_of_shard(index)).len();
+        let is_polled = shards_on_thread >= POLLED_SHARDS_MIN;
+        let ring = build_ring(entries, shards_on_thread == 1 || is_polled)?;
+        Uring::new(ring, descriptors, capacity, waker.clone(), is_polled)
     };
-    let mut drivers = bells.iter().enumerate().map(make).collect::<io::Result<Vec<_>>>().map_err(explain)?;
-    let peers: Arc<[RawFd]> = drivers.iter().map(|driver| driver.ring.as_raw_fd()).collect();
-    drivers.iter_mut().for_each(|driver| driver.peers = peers.clone());
+    let mut drivers =
+        wakers.iter().enumerate().map(make).collect::<io::Result<Vec<_>>>().map_err(DriverError::Uring)?;
+    let shard_rings: Arc<[RawFd]> = drivers.iter().map(|driver| driver.ring.descriptor()).collect();
+    for driver in &mut drivers {
+        driver.shard_rings = shard_rings.clone();
+    }
     Ok(drivers)
 }
 
-fn ring(entries: u32, is_deferred: bool) -> io::Result<IoUring> {
+fn build_ring(entries: u32, is_deferred: bool) -> io::Result<IoUring> {
     let mut builder = IoUring::builder();
     // Deferred completions are the cheapest, but only a wait on that very ring, or a poll, notices them at once.
     if is_deferred {
@@ -80,16 +84,4 @@ fn ring(entries: u32, is_deferred: bool) -> io::Result<IoUring> {
         .setup_submit_all()
         .setup_cqsize(entries * COMPLETIONS_PER_SUBMISSION)
         .build(entries)
-}
-
-fn explain(error: io::Error) -> String {
-    let cause = match error.raw_os_error() {
-        Some(libc::EPERM | libc::EACCES | libc::ENOSYS) => {
-            "a container or kernel.io_uring_disabled blocks it"
-        }
-        Some(libc::EINVAL) => "it needs Linux 6.1 or later",
-        Some(libc::ENOMEM) => "RLIMIT_MEMLOCK is too low for this many shards",
-        _ => "the kernel refused",
-    };
-    format!("cannot use io_uring: {error}; most likely {cause}")
 }

@@ -23,9 +23,10 @@ pub struct Batch {
 
 #[derive(Deserialize, Serialize)]
 pub struct Record {
-    /// In its shard's carrier. With none, the socket is the next descriptor that came with the batch.
+    /// The socket's slot in the old shard's handover ring. With none, it is the next descriptor that came with the
+    /// batch.
     pub carrier_slot: Option<u32>,
-    /// Of its phase, or of a device's silence, as the pause began.
+    /// How long the phase, or a device's silence, had lasted when the pause began.
     pub age_ms: u64,
     pub phase: PhaseRecord,
     pub tls: Option<Box<tls::Saved>>,
@@ -42,7 +43,7 @@ pub enum PhaseRecord {
     },
     Greeting(Box<GreetingRecord>),
     Device(DeviceRecord),
-    /// It has only its unsent bytes left to send.
+    /// Only the unsent bytes are left to send.
     Closing,
 }
 
@@ -68,7 +69,7 @@ pub struct GreetingRecord {
     pub helo: Option<(u32, u8)>,
     pub silent_ms: u64,
     pub is_over_capacity: bool,
-    /// The enrolment key or code in its path.
+    /// The enrolment key or code from the path of its upgrade request.
     pub key: Option<Box<str>>,
 }
 
@@ -77,14 +78,14 @@ pub struct DeviceRecord {
     pub id: DeviceId,
     pub fleet: FleetId,
     pub dialect: DialectRecord,
-    /// Indexes of [`Batch::broadcasts`].
+    /// The broadcasts that the device follows, as indexes into [`Batch::broadcasts`].
     pub follows: Vec<u16>,
     /// All its mail up to here has been sent, or is among its unsent bytes.
     pub sent_through: MessageId,
     pub pace: Pace,
     pub may_sleep: bool,
     pub owes_pong: bool,
-    /// The store is due to hear that it is still connected.
+    /// Whether the store is due to be told that the device is still connected.
     pub owes_touch: bool,
 }
 
@@ -96,7 +97,7 @@ pub enum DialectRecord {
         ping_interval_seconds: u32,
         open: Vec<ServiceId>,
     },
-    /// With how long it has yet to wait. Its input is frames, and its output the start of an array.
+    /// A long poll, with how long it has yet to wait. Its input is frames, and its output the start of a JSON array.
     Poll {
         wait_ms: u64,
     },
@@ -107,9 +108,9 @@ pub struct WorkRecord {
     /// Part of a TLS record, or of a PROXY header.
     pub undecrypted: Vec<u8>,
     pub input: Vec<u8>,
-    /// As it is to go on the wire.
+    /// Output as it is to go on the wire.
     pub unsent: Vec<u8>,
-    /// What follows that, and has yet to be encrypted.
+    /// Output that follows `unsent`, and has yet to be encrypted.
     pub output: Vec<u8>,
     pub backfills: Vec<BackfillRecord>,
     /// An outside service, how many device changes it has yet to answer, and whether it has confirmed one.
