@@ -1,4 +1,4 @@
-//! Times the parts of the server that every message passes through, each beside a peer where it has one.
+//! Times the parts of the server that every message passes through, each beside a well-known alternative.
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
@@ -80,7 +80,9 @@ fn queues(criterion: &mut Criterion) {
     let (sender, receiver) = std::sync::mpsc::sync_channel(BATCH);
     group.bench_function("sync_channel", |bencher| {
         bencher.iter(|| {
-            (0..BATCH).for_each(|item| sender.send([item; 8]).unwrap());
+            for item in 0..BATCH {
+                sender.send([item; 8]).unwrap();
+            }
             receiver.try_iter().map(black_box).count()
         });
     });
@@ -94,7 +96,7 @@ fn store(criterion: &mut Criterion) {
         group.throughput(Throughput::Elements(batch as u64));
         let mut push = workloads::push_and_ack(folder.path(), batch);
         group.bench_function(format!("{batch}/rouse"), |bencher| bencher.iter(&mut push));
-        // The floor: the same payloads, appended to a file and synced once.
+        // The lower bound: the same payloads, appended to a file and synced once.
         let mut file = tempfile::tempfile_in(folder.path()).unwrap();
         group.bench_function(format!("{batch}/bare file"), |bencher| {
             bencher

@@ -1,6 +1,6 @@
-//! What `benches/` times. Each function sets a part of the server up, and returns one repeatable operation.
+//! The operations that `benches/` times. Each function sets a part of the server up, and returns one repeatable operation.
 //!
-//! They are here so that the parts themselves can stay private, and change.
+//! They are in the library so that the parts themselves can stay private.
 
 use std::hint::black_box;
 use std::path::Path;
@@ -18,7 +18,7 @@ use crate::store::{Job, Notice, NoticeSink, Request, Store as _, StoreContext, T
 use crate::wheel::Wheel;
 use crate::wire::{json, websocket};
 
-/// Copies, unmasks and checks one of a client's `frame`s.
+/// Copies, unmasks and checks a client's WebSocket `frame`.
 pub fn decode_frame(frame: &[u8]) -> impl FnMut() {
     let (mut decoder, mut input) = (websocket::Decoder::default(), frame.to_vec());
     move || {
@@ -27,7 +27,7 @@ pub fn decode_frame(frame: &[u8]) -> impl FnMut() {
     }
 }
 
-/// Writes `text` as one of the server's frames.
+/// Writes `text` as a server's WebSocket frame.
 pub fn encode_frame(text: &[u8]) -> impl FnMut() {
     let mut output = Vec::new();
     move || {
@@ -51,7 +51,9 @@ pub fn parse_json(text: &[u8]) -> impl FnMut() {
 pub fn fire_timer(count: usize) -> impl FnMut() {
     const PERIOD_TICKS: u32 = 3000;
     let (mut wheel, mut now) = (Wheel::with_capacity(count), Tick(0));
-    (0..count).for_each(|key| wheel.set(key, Tick(fastrand::u32(..PERIOD_TICKS))));
+    for key in 0..count {
+        wheel.set(key, Tick(fastrand::u32(..PERIOD_TICKS)));
+    }
     move || loop {
         match wheel.pop(now) {
             Some(key) => return wheel.set(key, Tick(now.0 + PERIOD_TICKS)),
@@ -64,15 +66,17 @@ pub fn fire_timer(count: usize) -> impl FnMut() {
 pub fn pass_through_queue(count: usize) -> impl FnMut() {
     let queue = Queue::new(count, || {});
     move || {
-        (0..count).for_each(|item| queue.push_or_wait([item; 8]));
+        for item in 0..count {
+            queue.push_or_wait([item; 8]);
+        }
         queue.notify();
         assert_eq!(std::iter::from_fn(|| black_box(queue.pop())).count(), count);
     }
 }
 
-struct Collector(Sender<Notice>);
+struct ChannelSink(Sender<Notice>);
 
-impl NoticeSink for Collector {
+impl NoticeSink for ChannelSink {
     fn send(&mut self, notice: Notice) {
         _ = self.0.send(notice);
     }
@@ -86,12 +90,14 @@ pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
     let (sink, notices) = unbounded();
     let context = StoreContext::bare(
         Arc::new(Settings::default()),
-        Box::new(move || Box::new(Collector(sink.clone()))),
+        Box::new(move || Box::new(ChannelSink(sink.clone()))),
     );
     let store =
         Directory::open(folder).and_then(|directory| Store::open(directory, context, 1)).expect("a store");
     let submit = move |requests: Vec<Request>, ticket| {
-        requests.into_iter().for_each(|request| store.jobs()[0].push_or_wait(Job::new(request, ticket)));
+        for request in requests {
+            store.jobs()[0].push_or_wait(Job::new(request, ticket));
+        }
         store.jobs()[0].notify();
     };
     let addresses: Vec<_> =
@@ -102,13 +108,15 @@ pub fn push_and_ack(folder: &Path, devices: usize) -> impl FnMut() {
         sender_key: Some(vec![0; 270].into()),
     };
     submit(addresses.iter().map(subscribe).collect(), Some(Ticket::Link(0)));
-    notices.iter().filter(|notice| matches!(notice, Notice::Reply(..))).take(devices).for_each(drop);
+    // Waits until every subscription has been answered.
+    for _reply in notices.iter().filter(|notice| matches!(notice, Notice::Reply(..))).take(devices) {}
 
     let expires_at = Clock::start().now().time + Duration::from_secs(86_400);
     move || {
         let message = |address| Message::new(address, expires_at, vec![b'x'; 256]);
         let publish = |&address| Request::Publish { message: message(address).into() };
         submit(addresses.iter().map(publish).collect(), Some(Ticket::Link(0)));
+        // Each message produces two notices: its delivery, and the reply once it is synced.
         let acks = notices.iter().take(2 * devices).filter_map(|notice| match notice {
             Notice::Mail { device, mail, .. } => Some(Request::Ack { device, ids: vec![mail.id] }),
             Notice::Reply(_, Err(refusal)) => panic!("{}", refusal.cause()),

@@ -1,4 +1,4 @@
-//! What a device sends.
+//! Probes for what a device sends: WebSocket frames, and the device protocols inside them.
 
 use std::io::Cursor;
 
@@ -22,16 +22,16 @@ pub const WEBSOCKET: Probe = Probe {
     },
     run: |input| {
         same_however_split(input, |pieces| {
-            let (mut decoder, mut held, mut messages) = (Decoder::default(), Vec::new(), Vec::new());
+            let (mut decoder, mut buffered, mut messages) = (Decoder::default(), Vec::new(), Vec::new());
             for piece in pieces {
-                held.extend_from_slice(piece);
+                buffered.extend_from_slice(piece);
                 while let Some((size, message)) =
-                    decoder.decode(&mut held, 200).map_err(|why| (messages.clone(), why))?
+                    decoder.decode(&mut buffered, 200).map_err(|error| (messages.clone(), error))?
                 {
                     messages.push(format!("{message:?}"));
-                    held.drain(..size);
+                    buffered.drain(..size);
                 }
-                assert!(held.len() < 200 + 14 && decoder.held_bytes() <= 2 * 200);
+                assert!(buffered.len() < 200 + 14 && decoder.held_bytes() <= 2 * 200);
             }
             Ok::<_, (Vec<_>, _)>(messages)
         })
@@ -47,7 +47,7 @@ pub fn token() -> String {
     SITE.secrets.seal(Purpose::DeviceToken, &DEVICE.0)
 }
 
-/// Each line is a text message of one connection.
+/// Each line of the input is a text message of one connection.
 pub const DIALECTS: Probe = Probe {
     name: "dialects",
     samples: || {
@@ -73,14 +73,17 @@ DEVICECHANGE:CHAT:d9b746444f9746aab8fa000000000001:d9b746444f9746aab8fa000000000
 PING"#;
         texts(&[&notify.replace("TOKEN", &token()), web_push, &channel.replace("APP", &registration())])
     },
-    run: converse,
+    run: run_session,
 };
 
-fn converse(input: &[u8]) {
+/// Handles each line as a frame, and answers its store requests with success or refusal by the line's length.
+fn run_session(input: &[u8]) {
     let mut protocols = Protocols::new(SITE.clone(), 0, crate::model::Layout::SINGLE);
     protocols.set_time(Now::at(Default::default(), Timestamp(1_800_000_000_000)));
-    let (mut helo, mut changes, mut session, mut out) =
-        (None, Default::default(), None::<Dialect>, Vec::new());
+    let mut helo = None;
+    let mut changes = Default::default();
+    let mut session = None::<Dialect>;
+    let mut out = Vec::new();
     for line in String::from_utf8_lossy(input).lines() {
         let peer = match &mut session {
             Some(dialect) => {
@@ -111,7 +114,7 @@ fn converse(input: &[u8]) {
     expect_frames(&out);
 }
 
-/// Whole frames of UTF-8, in which a built-in service speaks JSON.
+/// Checks that the output is whole frames of UTF-8, and that a built-in service's frames are valid JSON.
 fn expect_frames(mut out: &[u8]) {
     while !out.is_empty() {
         let mut cursor = Cursor::new(out);

@@ -1,5 +1,5 @@
-//! Every parser behind one signature: bytes in, and a panic if it misbehaves. `tests/fuzz` feeds them with
-//! libFuzzer, and the test here with seeded mutations of their samples.
+//! Fuzz targets. A probe feeds bytes to one parser, and panics if the parser misbehaves. `tests/fuzz` drives the probes
+//! with libFuzzer, and `tests.rs` with seeded mutations of their samples.
 //!
 //! A probe goes as far as it can without a store. It checks that a stream reads the same however it is split,
 //! and that what the server writes back is well formed.
@@ -17,7 +17,7 @@ use crate::protocols::Site;
 
 pub struct Probe {
     pub name: &'static str,
-    /// Good input, for mutation to start from.
+    /// Valid inputs, for mutation to start from.
     pub samples: fn() -> Vec<Vec<u8>>,
     pub run: fn(&[u8]),
 }
@@ -50,7 +50,7 @@ wakeup_proxy.ranges = ["127.0.0.0/8"]
 static SITE: LazyLock<Arc<Site>> =
     LazyLock::new(|| Site::made_up(crate::config::load_bytes(SETTINGS.as_bytes()).unwrap().into()).into());
 
-/// Has `read` take the input whole, and then a byte at a time.
+/// Checks that `read` gives the same result for the whole input as for one byte at a time.
 fn same_however_split<T: PartialEq + std::fmt::Debug>(
     input: &[u8],
     read: impl Fn(std::slice::Chunks<u8>) -> T,

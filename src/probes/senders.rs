@@ -1,4 +1,4 @@
-//! What an application server sends.
+//! Probes for what an application server sends: HTTP requests and XMPP streams.
 
 use quick_xml::events::Event;
 
@@ -27,7 +27,7 @@ pub fn endpoint() -> String {
     reply[reply.find("/wpush/").unwrap()..].split('"').next().unwrap().into()
 }
 
-/// The body comes last and is not declared, so that it can change size: see [`frame`].
+/// The samples have no `Content-Length`, so that mutation can resize their bodies. [`frame`] adds the header.
 pub const HTTP: Probe = Probe {
     name: "http",
     samples: || {
@@ -94,19 +94,20 @@ pub const HTTP: Probe = Probe {
         });
         same_however_split(input, |pieces| {
             let mut requests = Vec::new();
-            let is_whole = each_request(pieces, |Request { head, body }| {
+            let is_valid = each_request(pieces, |Request { head, body }| {
                 requests.push((head.path.to_owned(), body.to_vec()))
             });
-            (requests, is_whole)
+            (requests, is_valid)
         });
     },
 };
 
-/// Declares all that follows the first head as its body, unless that is chunked.
+/// Adds a `Content-Length` that covers everything after the first head, unless the request is chunked.
 pub fn frame(input: &[u8]) -> Vec<u8> {
-    match memchr::memmem::find(input, b"\r\n\r\n")
-        .filter(|_| memchr::memmem::find(input, b"chunked").is_none())
-    {
+    if memchr::memmem::find(input, b"chunked").is_some() {
+        return input.into();
+    }
+    match memchr::memmem::find(input, b"\r\n\r\n") {
         Some(end) => [
             &input[..end],
             format!("\r\nContent-Length: {}", input.len() - end - 4).as_bytes(),
@@ -117,16 +118,16 @@ pub fn frame(input: &[u8]) -> Vec<u8> {
     }
 }
 
-/// Says whether the stream is sound so far.
-pub fn each_request<'a>(pieces: impl Iterator<Item = &'a [u8]>, mut take: impl FnMut(Request)) -> bool {
-    let (mut reader, mut held) = (Reader::default(), Vec::new());
+/// Calls `handle` for each complete request. Returns false if the stream is malformed.
+pub fn each_request<'a>(pieces: impl Iterator<Item = &'a [u8]>, mut handle: impl FnMut(Request)) -> bool {
+    let (mut reader, mut buffered) = (Reader::default(), Vec::new());
     for piece in pieces {
-        held.extend_from_slice(piece);
+        buffered.extend_from_slice(piece);
         loop {
-            match reader.read(&mut held, &SITE.settings.limits) {
+            match reader.read(&mut buffered, &SITE.settings.limits) {
                 Ok(Progress::Whole(request, size)) => {
-                    take(request);
-                    held.drain(..size);
+                    handle(request);
+                    buffered.drain(..size);
                 }
                 Ok(_) => break,
                 Err(_) => return false,
@@ -143,13 +144,13 @@ fn respond(protocols: &mut Protocols, request: Request) -> Response {
     if websocket::is_upgrade(&request.head) {
         return websocket::accept(&request.head);
     }
-    let (is_taken, mut handling) = (request.body.len().is_multiple_of(2), protocols.request(request, &[]));
+    let (is_accepted, mut handling) = (request.body.len().is_multiple_of(2), protocols.request(request, &[]));
     loop {
         handling = match handling {
             Handling::Respond(response) => return response,
             Handling::Exclude(exclusion) => return protocols::exclude(exclusion),
             Handling::Poll(..) => return protocols::poll::answer(Vec::new()),
-            Handling::Ask(_, pending) if is_taken => {
+            Handling::Ask(_, pending) if is_accepted => {
                 protocols.resume_request(pending, Ok(Answer::Added(MessageId(1))))
             }
             Handling::Ask(_, pending) => protocols.resume_request(pending, Err(Refusal::DeviceFull)),
@@ -157,7 +158,7 @@ fn respond(protocols: &mut Protocols, request: Request) -> Response {
     }
 }
 
-/// One response, whose head ends where its body begins.
+/// Checks that the response parses, and that its `Content-Length` matches its body.
 pub fn expect_http(response: &Response) {
     let (mut out, mut headers) = (Vec::new(), [httparse::EMPTY_HEADER; 16]);
     response.write(&mut out, Manner::default(), "Thu, 01 Jan 1970 00:00:00 GMT");
@@ -211,7 +212,7 @@ pub const XMPP: Probe = Probe {
     },
 };
 
-/// No stray markup: each end tag matches, and only streams are left open.
+/// Checks that the output has no stray markup: each end tag matches, and only streams are left open.
 fn expect_xml(out: &[u8]) {
     let (mut reader, mut open) = (quick_xml::Reader::from_str(str::from_utf8(out).unwrap()), 0);
     loop {

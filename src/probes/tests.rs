@@ -1,4 +1,4 @@
-//! The same mutations on every run. `tests/fuzz/run` goes further.
+//! Runs each probe on seeded mutations of its samples, the same on every run. `tests/fuzz/run` searches further.
 
 use super::PROBES;
 
@@ -45,7 +45,9 @@ fn no_parser_misbehaves() {
         for seed in 0..MUTATIONS {
             let mut random = fastrand::Rng::with_seed(seed);
             let mut input = samples[seed as usize % samples.len()].clone();
-            (0..random.u8(..4)).for_each(|_| mutate(&mut input, &samples, &mut random));
+            for _ in 0..random.u8(..4) {
+                mutate(&mut input, &samples, &mut random);
+            }
             let outcome = std::panic::catch_unwind(|| (probe.run)(&input));
             assert!(outcome.is_ok(), "{} fails on b\"{}\"", probe.name, input.escape_ascii());
         }

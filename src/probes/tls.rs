@@ -1,4 +1,4 @@
-//! What the server reads of TLS itself: a hello's limits, and a compact session's records.
+//! Probes for the TLS that the server parses itself: the limits in a ClientHello, and a compact session's records.
 
 use rustls::ContentType;
 
@@ -11,7 +11,7 @@ const KEY_UPDATE: u8 = 1;
 const SHAPE: u8 = 2;
 const SERVER_WRITES: u8 = 3;
 
-/// The input is a script for a client that has the keys, so that it gets past the tags. Its first byte chooses the
+/// The input is a script for a client that has the keys, so that its records authenticate. Its first byte chooses the
 /// suite. Each step is then an action, a length, and that many bytes. Any other action is a record's type.
 pub const RECORDS: Probe = Probe {
     name: "tls-records",
@@ -25,11 +25,12 @@ pub const RECORDS: Probe = Probe {
         let suites = 0..SUITES.len() as u8;
         suites.flat_map(|suite| scripts.map(|script| [&[suite], script].concat())).collect()
     },
-    run: |input| assert_eq!(converse(input, usize::MAX), converse(input, 1)),
+    run: |input| assert_eq!(run_script(input, usize::MAX), run_script(input, 1)),
 };
 
-/// What the server has read, and the records that the client has had, when the server reads so much at a time.
-fn converse(input: &[u8], read_bytes: usize) -> (Vec<u8>, Vec<(ContentType, Vec<u8>)>) {
+/// Runs a script while the server reads `read_bytes` at a time. Returns the data that the server decrypted, and the
+/// records that the client received.
+fn run_script(input: &[u8], read_bytes: usize) -> (Vec<u8>, Vec<(ContentType, Vec<u8>)>) {
     let Some((suite, mut script)) = input.split_first() else { return Default::default() };
     let suite = &SUITES[usize::from(*suite) % SUITES.len()];
     let mut pair = Pair::compact(suite, &suite.limited);

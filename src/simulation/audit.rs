@@ -1,4 +1,4 @@
-//! What senders were told and what devices got, held against the promises.
+//! Records what senders were answered and what devices received, and checks that against the server's promises.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -8,8 +8,9 @@ use std::time::Duration;
 use crate::model::Item;
 use crate::protocols::Service;
 
+/// A kind of event that runs count, to show that the seeds exercise it. `LostDatagram` must stay last.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Seen {
+pub enum Occurrence {
     Accepted,
     Refused,
     Delivered,
@@ -43,27 +44,29 @@ pub enum Seen {
     LostDatagram,
 }
 
-/// What runs have been through.
+/// The counts of one or more runs.
 #[derive(Debug, Default, PartialEq)]
 pub struct Totals {
-    counts: BTreeMap<Seen, usize>,
-    /// Of every arrival and its time.
+    counts: BTreeMap<Occurrence, usize>,
+    /// A hash of every arrival and its time, which shows whether two runs were identical.
     digest: u64,
 }
 
 impl Totals {
     pub fn add(&mut self, other: &Self) {
-        other.counts.iter().for_each(|(seen, count)| *self.counts.entry(*seen).or_default() += count);
+        for (kind, count) in &other.counts {
+            *self.counts.entry(*kind).or_default() += count;
+        }
         self.digest ^= other.digest;
     }
 
-    pub fn has(&self, kind: Seen) -> bool {
+    pub fn has(&self, kind: Occurrence) -> bool {
         self.counts.get(&kind).is_some_and(|count| *count > 0)
     }
 
-    pub fn has_every_kind_but(&self, spared: &[Seen]) -> bool {
-        let seen = self.counts.iter().filter(|(kind, count)| **count > 0 && !spared.contains(kind));
-        seen.count() + spared.len() == Seen::LostDatagram as usize + 1
+    pub fn has_every_kind_except(&self, exempt: &[Occurrence]) -> bool {
+        let occurred = self.counts.iter().filter(|(kind, count)| **count > 0 && !exempt.contains(kind));
+        occurred.count() + exempt.len() == Occurrence::LostDatagram as usize + 1
     }
 }
 
@@ -75,7 +78,7 @@ impl fmt::Display for Totals {
 
 pub struct Url {
     pub service: Service,
-    /// For GCM, a registration id or a topic.
+    /// The URL's path or, for GCM, a registration id or a topic.
     pub path: String,
     /// What devices subscribe by: a WAToken, a channel id, an app or a topic.
     pub name: String,
@@ -84,7 +87,7 @@ pub struct Url {
 }
 
 #[derive(Debug, Default)]
-pub struct Letter {
+pub struct SentMessage {
     url: usize,
     pub topic: Option<u8>,
     pub wakes: bool,
@@ -93,12 +96,12 @@ pub struct Letter {
     /// The URL's members when it was sent.
     owed_to: BTreeSet<usize>,
     status: Option<u16>,
-    /// For each device, when it first came, as a count of arrivals.
+    /// For each device, the position of this message's first arrival among all arrivals.
     arrivals: BTreeMap<usize, usize>,
     acknowledged_by: BTreeSet<usize>,
 }
 
-impl Letter {
+impl SentMessage {
     pub fn to(url: usize) -> Self {
         Self { url, wakes: true, ..Self::default() }
     }
@@ -111,8 +114,8 @@ impl Letter {
 /// A notification, as a device got it.
 pub struct Arrival<'a> {
     pub device: usize,
-    /// The names of the device's subscriptions.
-    pub names: &'a [(Service, String)],
+    /// The service and name of each of the device's subscriptions.
+    pub subscriptions: &'a [(Service, String)],
     pub number: usize,
     pub id: &'a str,
     pub is_acknowledged: bool,
@@ -121,8 +124,8 @@ pub struct Arrival<'a> {
 #[derive(Default)]
 pub struct Audit {
     pub urls: Vec<Url>,
-    letters: Vec<Letter>,
-    /// Each message id that has been seen, with its letter's number.
+    messages: Vec<SentMessage>,
+    /// Each message id that has been seen, with that message's number.
     ids: BTreeMap<String, usize>,
     arrivals: usize,
     /// Whether each upstream message is known to have been accepted.
@@ -133,8 +136,8 @@ pub struct Audit {
 }
 
 impl Audit {
-    pub fn count(&mut self, seen: Seen, count: usize) {
-        *self.totals.counts.entry(seen).or_default() += count;
+    pub fn count(&mut self, kind: Occurrence, count: usize) {
+        *self.totals.counts.entry(kind).or_default() += count;
     }
 
     pub fn subscribed(&mut self, device: usize, (service, name): &(Service, String), url: &str) {
@@ -157,71 +160,85 @@ impl Audit {
     }
 
     pub fn next_number(&self) -> usize {
-        self.letters.len()
+        self.messages.len()
     }
 
-    pub fn send(&mut self, letter: Letter) {
-        self.letters.push(Letter { owed_to: self.urls[letter.url].members.clone(), ..letter });
+    pub fn send(&mut self, message: SentMessage) {
+        self.messages.push(SentMessage { owed_to: self.urls[message.url].members.clone(), ..message });
     }
 
     pub fn answer(&mut self, number: usize, status: u16) {
-        let letter = &mut self.letters[number];
-        assert!(matches!(status, 200 | 201 | 408 | 429 | 503), "message {number} got a {status}: {letter:?}");
-        letter.status = Some(status);
-        let seen = if letter.is_accepted() { Seen::Accepted } else { Seen::Refused };
-        self.count(seen, 1);
+        let message = &mut self.messages[number];
+        assert!(
+            matches!(status, 200 | 201 | 408 | 429 | 503),
+            "message {number} got a {status}: {message:?}"
+        );
+        message.status = Some(status);
+        let kind = if message.is_accepted() { Occurrence::Accepted } else { Occurrence::Refused };
+        self.count(kind, 1);
     }
 
-    pub fn arrive(&mut self, Arrival { device, names, number, id, is_acknowledged }: Arrival, now: Duration) {
-        let letter = &mut self.letters[number];
-        let is_its_own = names.iter().any(|(_, name)| *name == self.urls[letter.url].name);
-        assert!(is_its_own, "device {device} got message {number}, which is another's");
+    pub fn arrive(
+        &mut self,
+        Arrival { device, subscriptions, number, id, is_acknowledged }: Arrival,
+        now: Duration,
+    ) {
+        let message = &mut self.messages[number];
+        let is_subscribed = subscriptions.iter().any(|(_, name)| *name == self.urls[message.url].name);
+        assert!(is_subscribed, "device {device} got message {number}, which is another's");
         assert_eq!(*self.ids.entry(id.into()).or_insert(number), number, "two messages have the id {id}");
         self.arrivals += 1;
-        let is_first = *letter.arrivals.entry(device).or_insert(self.arrivals) == self.arrivals;
-        letter.acknowledged_by.extend(is_acknowledged.then_some(device));
-        self.count(if is_first { Seen::Delivered } else { Seen::Repeated }, 1);
+        let is_first = *message.arrivals.entry(device).or_insert(self.arrivals) == self.arrivals;
+        if is_acknowledged {
+            message.acknowledged_by.insert(device);
+        }
+        self.count(if is_first { Occurrence::Delivered } else { Occurrence::Repeated }, 1);
         let mut hasher = DefaultHasher::new();
         (self.totals.digest, device, number, id, now).hash(&mut hasher);
         self.totals.digest = hasher.finish();
     }
 
-    /// Names an accepted message that a device has yet to acknowledge, of those that are `due`.
-    pub fn first_missing(&self, due: impl Fn(&Letter) -> bool) -> Option<String> {
-        let letters = self.letters.iter().enumerate();
-        letters.filter(|(_, letter)| letter.is_accepted() && !letter.may_expire).find_map(
-            |(number, letter)| {
-                let mut lacking = letter.owed_to.difference(&letter.acknowledged_by);
-                let device =
-                    lacking.find(|device| due(letter) && !self.is_replaced(number, **device, &due))?;
-                Some(format!("device {device} lacks message {number}: {letter:?}"))
+    /// Describes the first accepted message that is `due` and that a device has yet to acknowledge.
+    pub fn first_missing(&self, due: impl Fn(&SentMessage) -> bool) -> Option<String> {
+        let messages = self.messages.iter().enumerate();
+        messages.filter(|(_, message)| message.is_accepted() && !message.may_expire).find_map(
+            |(number, message)| {
+                let mut unacknowledged = message.owed_to.difference(&message.acknowledged_by);
+                let device = unacknowledged
+                    .find(|device| due(message) && !self.is_replaced(number, **device, &due))?;
+                Some(format!("device {device} lacks message {number}: {message:?}"))
             },
         )
     }
 
-    /// Of the messages `from` that number on.
+    /// The number of the first message, from number `from` on, that has had no answer.
     pub fn first_unanswered(&self, from: usize) -> Option<usize> {
-        (from..self.letters.len()).find(|number| self.letters[*number].status.is_none())
+        (from..self.messages.len()).find(|number| self.messages[*number].status.is_none())
     }
 
     pub fn first_unaccepted(&self, from: usize) -> Option<usize> {
-        (from..self.letters.len()).find(|number| !self.letters[*number].is_accepted())
+        (from..self.messages.len()).find(|number| !self.messages[*number].is_accepted())
     }
 
-    /// Whether another has come in its place, or need not have yet.
-    fn is_replaced(&self, number: usize, device: usize, due: impl Fn(&Letter) -> bool) -> bool {
-        self.rivals(number).any(|rival| rival.acknowledged_by.contains(&device) || !due(rival))
+    /// Whether a message that may have replaced this one has been acknowledged by the device, or is not yet `due`.
+    fn is_replaced(&self, number: usize, device: usize, due: impl Fn(&SentMessage) -> bool) -> bool {
+        self.possible_replacements(number)
+            .any(|other_message| other_message.acknowledged_by.contains(&device) || !due(other_message))
     }
 
-    /// Those that may have replaced it. An earlier one that was never answered may have been read late.
-    fn rivals(&self, number: usize) -> impl Iterator<Item = &Letter> {
-        let Letter { url, topic, .. } = self.letters[number];
-        let others = self.letters.iter().enumerate().take_while(move |_| topic.is_some());
-        let later = others.filter(move |(other, rival)| *other > number || rival.status.is_none());
-        later.map(|(_, rival)| rival).filter(move |rival| (rival.url, rival.topic) == (url, topic))
+    /// The messages with the same URL and topic that may have replaced this one: later ones, and unanswered earlier
+    /// ones, which the server may have read late.
+    fn possible_replacements(&self, number: usize) -> impl Iterator<Item = &SentMessage> {
+        let SentMessage { url, topic, .. } = self.messages[number];
+        let others = self.messages.iter().enumerate().take_while(move |_| topic.is_some());
+        let later =
+            others.filter(move |(other, other_message)| *other > number || other_message.status.is_none());
+        later
+            .map(|(_, other_message)| other_message)
+            .filter(move |other_message| (other_message.url, other_message.topic) == (url, topic))
     }
 
-    /// The sender's stream holds each accepted upstream message, and none twice.
+    /// Checks that the sender's stream holds each accepted upstream message, and none twice.
     pub fn check_upstream(&mut self, items: &[Item]) {
         let mut copies = vec![0; self.upstream.len()];
         for item in items {
@@ -233,27 +250,31 @@ impl Audit {
             assert!(copies <= 1, "upstream message {number} is stored {copies} times");
             assert!(copies == 1 || !is_accepted, "the sender lacks message {number} from upstream");
         }
-        self.count(Seen::Upstream, items.len());
+        self.count(Occurrence::Upstream, items.len());
     }
 
-    /// No message came ahead of an accepted one that was sent before it, and none that was turned down came.
+    /// Checks that no message overtook an accepted one that was sent before it, and that no rejected message arrived.
     pub fn check_order(&self) {
         let mut latest = BTreeMap::new();
-        for (number, letter) in self.letters.iter().enumerate() {
-            let is_turned_down = matches!(letter.status, Some(408 | 429));
-            assert!(!is_turned_down || letter.arrivals.is_empty(), "message {number} came: {letter:?}");
-            for (device, arrival) in letter.arrivals.iter().filter(|_| !letter.is_live_only) {
-                let (earlier_arrival, earlier) = latest.entry((letter.url, device)).or_insert((0, 0));
-                let (both, name) = ([letter, &self.letters[*earlier]], &self.urls[letter.url].name);
+        for (number, message) in self.messages.iter().enumerate() {
+            let is_rejected = matches!(message.status, Some(408 | 429));
+            assert!(!is_rejected || message.arrivals.is_empty(), "message {number} came: {message:?}");
+            if message.is_live_only {
+                continue;
+            }
+            for (device, arrival) in &message.arrivals {
+                let (earlier_arrival, earlier) = latest.entry((message.url, device)).or_insert((0, 0));
+                let (both, name) = ([message, &self.messages[*earlier]], &self.urls[message.url].name);
                 assert!(
                     *earlier_arrival < *arrival,
                     "device {device} got {number} before {earlier} at {name}: {both:?}"
                 );
-                // What is held back may be overtaken, and so may what comes back when its replacement is lost.
-                if letter.is_accepted()
-                    && letter.wakes
-                    && !(letter.may_expire && self.has_time_gone_back)
-                    && !self.rivals(number).any(|rival| !rival.is_accepted())
+                // Mail that is held back may be overtaken. So may mail that reappears, because its replacement was lost
+                // or time went back.
+                if message.is_accepted()
+                    && message.wakes
+                    && !(message.may_expire && self.has_time_gone_back)
+                    && !self.possible_replacements(number).any(|other_message| !other_message.is_accepted())
                 {
                     (*earlier_arrival, *earlier) = (*arrival, number);
                 }

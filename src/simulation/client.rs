@@ -1,90 +1,66 @@
-//! A client's connection: rustls, httparse and tungstenite over a line in memory.
+//! A simulated client's connection: HTTP, and sometimes TLS, over an in-memory socket that suffers network faults.
 
 use std::io::{self, ErrorKind, Read, Write};
-use std::sync::{Arc, LazyLock};
+
 use std::time::Duration;
 
-use rustls::crypto::aws_lc_rs::default_provider;
-use rustls::pki_types::PrivatePkcs8KeyDer;
-use rustls::{ClientConfig, ClientConnection, RootCertStore, ServerConfig};
+use rustls::ClientConnection;
 
-use super::world::Scene;
-use super::{every, one_in};
+use super::context::StepContext;
+use super::random::{every, one_in};
+use super::tls::TLS;
 use crate::io::simulated::ClientEnd;
-
-pub struct Configs {
-    pub server: Arc<ServerConfig>,
-    pub client: Arc<ClientConfig>,
-}
-
-/// TLS does not follow the seed, but only the sizes of its records matter, and with Ed25519 those are fixed.
-pub static TLS: LazyLock<Configs> = LazyLock::new(|| {
-    let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
-    let mut terms = rcgen::CertificateParams::new(["localhost".into()]).unwrap();
-    terms.serial_number = Some(1.into());
-    let certificate = terms.self_signed(&key).unwrap().der().clone();
-    let mut roots = RootCertStore::empty();
-    roots.add(certificate.clone()).unwrap();
-    let client = ClientConfig::builder_with_provider(default_provider().into());
-    let mut client = client
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_root_certificates(roots)
-        .with_no_client_auth();
-    client.resumption = rustls::client::Resumption::disabled();
-    let key = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
-    let server = ServerConfig::builder_with_provider(default_provider().into());
-    let server = server
-        .with_safe_default_protocol_versions()
-        .unwrap()
-        .with_no_client_auth()
-        .with_single_cert(vec![certificate], key);
-    let mut server = server.unwrap();
-    // So that its devices' sessions are made compact.
-    server.enable_secret_extraction = true;
-    Configs { server: server.into(), client: client.into() }
-});
 
 pub struct Client {
     pub end: ClientEnd,
     tls: Option<ClientConnection>,
     input: Vec<u8>,
     pub is_closed: bool,
-    pub heard_at: Duration,
-    /// It reads nothing until then.
+    pub last_input_at: Duration,
+    /// The client reads nothing until this time.
     busy_until: Duration,
 }
 
 impl Client {
-    pub fn connect(scene: &Scene) -> Self {
-        let secure = || ClientConnection::new(TLS.client.clone(), "localhost".try_into().unwrap()).unwrap();
-        let mut tls = one_in(4).then(secure);
-        tls.iter_mut().for_each(|tls| tls.set_buffer_limit(None));
-        let end = scene.choose_node().kernel.connect(tls.is_some().into());
-        Self { end, tls, input: Vec::new(), is_closed: false, heard_at: scene.now, busy_until: scene.now }
+    pub fn connect(context: &StepContext) -> Self {
+        let new_tls = || ClientConnection::new(TLS.client.clone(), "localhost".try_into().unwrap()).unwrap();
+        let mut tls = one_in(4).then(new_tls);
+        if let Some(tls) = &mut tls {
+            tls.set_buffer_limit(None);
+        }
+        let end = context.choose_node().kernel.connect(tls.is_some().into());
+        Self {
+            end,
+            tls,
+            input: Vec::new(),
+            is_closed: false,
+            last_input_at: context.now,
+            busy_until: context.now,
+        }
     }
 
-    /// Suffers the network's faults, and reads. Says whether there is anything new.
-    pub fn step(&mut self, scene: &Scene) -> bool {
-        if scene.is_stormy && every(8.0) {
+    /// Injects network faults, and reads. Returns whether input has arrived or the connection has closed.
+    pub fn step(&mut self, context: &StepContext) -> bool {
+        if context.injects_faults && every(8.0) {
             match fastrand::u8(..4) {
                 0 => self.end.cut(),
                 1 => self.end.reset(),
-                _ => self.busy_until = scene.now + Duration::from_millis(fastrand::u64(..4000)),
+                _ => self.busy_until = context.now + Duration::from_millis(fastrand::u64(..4000)),
             }
         }
-        if self.busy_until > scene.now {
+        if self.busy_until > context.now {
             return false;
         }
-        let (size, outcome) = (self.input.len(), self.receive());
+        let size = self.input.len();
+        let outcome = self.receive();
         self.is_closed |= !outcome.is_err_and(|error| error.kind() == ErrorKind::WouldBlock);
         if self.input.len() > size {
-            self.heard_at = scene.now;
+            self.last_input_at = context.now;
         }
         self.input.len() > size || self.is_closed
     }
 
-    /// Reads until the end, or an error.
+    /// Reads until the stream ends or fails. An open stream with no more input fails with `WouldBlock`.
     fn receive(&mut self) -> io::Result<usize> {
         let Some(tls) = &mut self.tls else { return self.end.read_to_end(&mut self.input) };
         loop {

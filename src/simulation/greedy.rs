@@ -1,9 +1,9 @@
-//! A client that mails one URL of its own much faster than a slow disk can take, and never waits to be refused.
+//! A sender that posts to one URL much faster than a slow disk can take, and ignores refusals.
 
-use super::audit::Seen;
+use super::audit::Occurrence;
 use super::client::Client;
-use super::every;
-use super::world::Scene;
+use super::context::StepContext;
+use super::random::every;
 
 const CONNECTIONS: usize = 8;
 const REQUESTS_PER_STEP: usize = 4;
@@ -15,7 +15,7 @@ const HEADERS: &str = "Content-Encoding: aes128gcm\r\nTTL: 1\r\nTopic: greedy\r\
 
 pub struct Greedy {
     path: String,
-    /// Each with the number of its unanswered requests.
+    /// Each connection, with the number of its unanswered requests.
     connections: Vec<(Client, usize)>,
 }
 
@@ -24,19 +24,19 @@ impl Greedy {
         Self { path, connections: Vec::new() }
     }
 
-    pub fn step(&mut self, scene: &mut Scene) {
+    pub fn step(&mut self, context: &mut StepContext) {
         for (client, unanswered) in &mut self.connections {
-            client.step(scene);
+            client.step(context);
             while let Some((status, body)) = client.response() {
                 assert!(matches!(status, 201 | 503), "{status}: {body}");
-                scene.audit.count(Seen::GreedyRefused, (status == 503).into());
+                context.audit.count(Occurrence::GreedyRefused, (status == 503).into());
                 *unanswered = unanswered.saturating_sub(1);
             }
         }
-        // It hangs up on what it has asked, too.
+        // It also closes connections that still have unanswered requests.
         self.connections.retain(|(client, _)| !client.is_closed && !every(5.0));
         if self.connections.len() < CONNECTIONS {
-            self.connections.push((Client::connect(scene), 0));
+            self.connections.push((Client::connect(context), 0));
         }
         let chosen = fastrand::usize(..self.connections.len());
         let (client, unanswered) = &mut self.connections[chosen];

@@ -1,4 +1,5 @@
-//! The server between a start and a crash. What would be its threads take turns in random order, and stall.
+//! One server process, from its start to its crash. Its threads are simulated: they take turns in random order, and
+//! sometimes stall.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -7,14 +8,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
-use super::audit::{Audit, Seen};
-use super::bell::Bell;
-use super::client::TLS;
-use super::device::Device;
+use super::audit::{Audit, Occurrence};
 use super::host::Host;
-use super::sender::Sender;
+use super::tls::TLS;
+use super::wake_flag::WakeFlag;
+
+use super::random::{every, one_in};
 use super::storage::{DiskState, Storage, Store, StoreThread};
-use super::{every, one_in};
 use crate::config::Settings;
 use crate::delivery::Waker;
 use crate::io::simulated::{Kernel, Port};
@@ -25,23 +25,26 @@ use crate::shard::{self, LinkSink, Router, Routes, Shard, ShardMessage};
 use crate::store::health::{Condition, Health};
 use crate::store::{Job, Notice, NoticeSink, Reply, StoreContext, Ticket, Wake};
 
-/// A multicast to every device, and acks, which are never refused.
+pub const DEVICES_MAX: usize = 12;
+pub const SENDERS_MAX: usize = 6;
+
+/// How far `limits.store_queue` may be exceeded: by a multicast to every device, and by acks, which are never refused.
 const QUEUE_SLACK_BYTES: usize = 32 << 10;
 
-/// For each partition: the operations whose reads were under way, and a step of a fan-out.
+/// How far each partition may exceed its cache: by operations whose reads were under way, and one step of a fan-out.
 const CACHE_SLACK_BYTES: usize = 128 << 10;
 
-/// Where the store's notices wait for room.
+/// Holds the store's notices until the shards' queues have room.
 #[derive(Clone, Default)]
-struct Tray(Arc<Mutex<VecDeque<Notice>>>);
+struct NoticeBuffer(Arc<Mutex<VecDeque<Notice>>>);
 
-impl Tray {
-    fn take(&self) -> Option<Notice> {
+impl NoticeBuffer {
+    fn pop(&self) -> Option<Notice> {
         self.0.lock().pop_front()
     }
 }
 
-impl NoticeSink for Tray {
+impl NoticeSink for NoticeBuffer {
     fn send(&mut self, notice: Notice) {
         self.0.lock().push_back(notice);
     }
@@ -62,19 +65,20 @@ impl LinkSink for NoLinks {
 }
 
 #[derive(Clone, Copy)]
-enum Part {
+enum Thread {
     Kernel,
     Shard(usize),
     Store(StoreThread),
-    Post,
+    Router,
     Waker,
 }
 
-struct Seat {
+/// A shard, and what decides when it gets a turn.
+struct ShardRunner {
     shard: Shard<Port>,
-    bell: Bell,
+    wake_flag: WakeFlag,
     counters: Arc<Counters>,
-    turn_at: Option<Duration>,
+    next_turn_at: Option<Duration>,
 }
 
 pub struct Node {
@@ -82,33 +86,35 @@ pub struct Node {
     started: Duration,
     clock: Clock,
     shared: Arc<shard::Node>,
-    seats: Vec<Seat>,
+    runners: Vec<ShardRunner>,
     pub store: Store,
     pub disk: DiskState,
     store_counters: Arc<Counters>,
     health: Arc<Health>,
-    tray: Tray,
+    notices: NoticeBuffer,
     router: Router,
-    /// Of every queue.
+    /// The capacity of each of the node's queues.
     capacity: usize,
     waker: Waker,
     wakes: Arc<Queue<(DeviceId, Wake)>>,
     unsent_claim: Option<Job>,
-    /// Each with the time until which it is stalled.
-    parts: Vec<(Part, Duration)>,
-    /// The odds that the kernel gets on with an operation in a stormy step.
-    pace: f32,
+    /// Each thread, with the time until which it is stalled.
+    threads: Vec<(Thread, Duration)>,
+    /// The probability that the kernel advances an operation in a step, while faults are injected.
+    kernel_pace: f32,
 }
 
 impl Node {
     pub fn start(settings: &Arc<Settings>, storage: &Storage, host: &Host, now: Duration) -> Self {
-        let (shards, capacity) = (fastrand::usize(1..=4), 1 << fastrand::u32(1..11));
-        let sockets = if one_in(3) { Device::MAX + Sender::MAX + 2 } else { 256 };
-        let (kernel, bells) = (Kernel::new(shards, sockets), (0..shards).map(|_| Bell::default()));
-        let (bells, tray) = (bells.collect::<Vec<_>>(), Tray::default());
+        let shards = fastrand::usize(1..=4);
+        let capacity = 1 << fastrand::u32(1..11);
+        let sockets = if one_in(3) { DEVICES_MAX + SENDERS_MAX + 2 } else { 256 };
+        let kernel = Kernel::new(shards, sockets);
+        let wake_flags: Vec<_> = (0..shards).map(|_| WakeFlag::default()).collect();
+        let notices = NoticeBuffer::default();
         let layout = Layout::new(shards, if one_in(2) { shards } else { fastrand::usize(1..=shards) });
-        let inboxes: Arc<[_]> = bells.iter().map(|bell| bell.queue(capacity)).collect();
-        let wakes = Bell::default().queue(capacity);
+        let inboxes: Arc<[_]> = wake_flags.iter().map(|wake_flag| wake_flag.queue(capacity)).collect();
+        let wakes = WakeFlag::default().queue(capacity);
         let routes = Routes {
             layout,
             inboxes: inboxes.clone(),
@@ -116,39 +122,41 @@ impl Node {
             links: Arc::new(NoLinks),
             watched: Arc::default(),
         };
-        let sink = tray.clone();
+        let sink = notices.clone();
         let context = StoreContext::bare(settings.clone(), Box::new(move || Box::new(sink.clone())));
         let (clock, store_counters, health) =
             (context.clock.clone(), context.counters.clone(), context.health.clone());
         let store = Store::start(storage, context, layout, capacity, host, now);
-        let (router, shared) = (
-            Router::new(routes),
-            shard::Node::bare(settings.clone(), layout, store.jobs(), inboxes, sockets),
-        );
-        let seat = |(index, bell)| {
+        let router = Router::new(routes);
+        let shared = shard::Node::bare(settings.clone(), layout, store.jobs(), inboxes, sockets);
+        let runner = |(index, wake_flag)| {
             let counters = Arc::<Counters>::default();
             let mut shard =
                 Shard::new(index, kernel.driver(index), shared.clone(), counters.clone()).unwrap();
             shard.pretend_to_listen(TLS.server.clone());
-            Seat { shard, bell, counters, turn_at: Some(now) }
+            ShardRunner { shard, wake_flag, counters, next_turn_at: Some(now) }
         };
-        let mut parts = vec![Part::Kernel, Part::Post, Part::Waker];
-        parts.extend(store.threads().into_iter().map(Part::Store));
+        let mut threads = vec![Thread::Kernel, Thread::Router, Thread::Waker];
+        threads.extend(store.threads().into_iter().map(Thread::Store));
         Self {
             started: now,
-            seats: bells.into_iter().enumerate().map(seat).collect(),
+            runners: wake_flags.into_iter().enumerate().map(runner).collect(),
             waker: Waker::new(settings.clone(), shared.coverage.clone()),
             unsent_claim: None,
-            parts: parts.into_iter().chain((0..shards).map(Part::Shard)).map(|part| (part, now)).collect(),
-            pace: fastrand::choice([0.3, 0.7, 0.95]).unwrap(),
+            threads: threads
+                .into_iter()
+                .chain((0..shards).map(Thread::Shard))
+                .map(|thread| (thread, now))
+                .collect(),
+            kernel_pace: fastrand::choice([0.3, 0.7, 0.95]).unwrap(),
             clock,
             kernel,
             shared,
             store,
-            disk: DiskState::Sound,
+            disk: DiskState::Healthy,
             store_counters,
             health,
-            tray,
+            notices,
             router,
             capacity,
             wakes,
@@ -159,38 +167,43 @@ impl Node {
         self.clock.reading(time - self.started, host.calendar(time))
     }
 
-    /// Gives the ports that datagrams were sent to.
-    pub fn step(&mut self, host: &Host, time: Duration, is_stormy: bool, audit: &mut Audit) -> Vec<u16> {
+    /// Gives each thread about three turns. Returns the ports that wake-up datagrams were sent to.
+    pub fn step(&mut self, host: &Host, time: Duration, injects_faults: bool, audit: &mut Audit) -> Vec<u16> {
         let mut datagrams = Vec::new();
-        for _ in 0..3 * self.parts.len() {
+        for _ in 0..3 * self.threads.len() {
             // A node of a cluster sets its clock as it runs.
             let now = self.read_clock(host, time);
-            let index = fastrand::usize(..self.parts.len());
-            let (part, stalled_until) = &mut self.parts[index];
-            if is_stormy && *stalled_until <= time && every(40.0) {
+            let index = fastrand::usize(..self.threads.len());
+            let (thread, stalled_until) = &mut self.threads[index];
+            if injects_faults && *stalled_until <= time && every(40.0) {
                 *stalled_until = time + Duration::from_millis(1 << fastrand::u32(5..12));
             }
-            match *part {
-                _ if *stalled_until > time => {}
-                Part::Store(thread) => {
+            if *stalled_until > time {
+                continue;
+            }
+            if !matches!(thread, Thread::Store(_)) && !self.store.is_open() {
+                continue;
+            }
+            match *thread {
+                Thread::Store(thread) => {
                     if let StoreThread::Disk(_, kind) = thread {
                         let Some(delay) = self.disk.delay_of(kind) else { continue };
                         *stalled_until = time + delay;
                     }
-                    self.store.turn(thread, (time, time - self.started), now, host, is_stormy)
+                    self.store.turn(thread, (time, time - self.started), now, host, injects_faults)
                 }
-                _ if !self.store.is_open() => {}
-                Part::Kernel => self.kernel.step(if is_stormy { self.pace } else { 1.0 }),
-                Part::Shard(index) => self.turn(index, time, now, audit),
-                Part::Post => self.post(audit),
-                Part::Waker => datagrams.extend(self.wake(now)),
+
+                Thread::Kernel => self.kernel.step(if injects_faults { self.kernel_pace } else { 1.0 }),
+                Thread::Shard(index) => self.turn(index, time, now, audit),
+                Thread::Router => self.route_notices(audit),
+                Thread::Waker => datagrams.extend(self.wake(now)),
             }
         }
         self.check_memory();
         datagrams
     }
 
-    /// The budgets may be passed only by what was let in while there was room.
+    /// A memory budget may be exceeded only by work that was admitted while there was room.
     fn check_memory(&self) {
         let settings = &self.shared.site.settings;
         let queued = self.shared.store_queue_bytes.load(Relaxed);
@@ -203,21 +216,23 @@ impl Node {
         assert!(unwritten <= budget, "{unwritten} bytes wait for the disk");
     }
 
-    pub fn is(&self, condition: Condition) -> bool {
+    pub fn has_condition(&self, condition: Condition) -> bool {
         self.health.conditions().iter().any(|(held, _)| *held == condition)
     }
 
-    /// Whether a greedy client would find its store the bottleneck, rather than its sockets or its queues.
-    pub fn is_roomy(&self) -> bool {
-        self.shared.capacity.each_shard > 4 * Device::MAX && self.capacity >= 64
+    /// Whether the node has so many sockets and such long queues that a greedy sender's bottleneck is the store.
+    pub fn has_spare_capacity(&self) -> bool {
+        self.shared.capacity.each_shard > 4 * DEVICES_MAX && self.capacity >= 64
     }
 
     fn turn(&mut self, index: usize, time: Duration, now: Now, audit: &mut Audit) {
-        let seat = &mut self.seats[index];
-        if seat.bell.has_rung() || self.kernel.has_events(index) || seat.turn_at.is_some_and(|at| at <= time)
+        let runner = &mut self.runners[index];
+        if runner.wake_flag.take()
+            || self.kernel.has_events(index)
+            || runner.next_turn_at.is_some_and(|at| at <= time)
         {
-            seat.turn_at = seat.shard.turn(now).map(|rest| time + rest);
-            audit.count(Seen::FullQueue, (seat.counters.unsent_jobs.get() > 0).into());
+            runner.next_turn_at = runner.shard.turn(now).map(|rest| time + rest);
+            audit.count(Occurrence::FullQueue, (runner.counters.unsent_jobs.get() > 0).into());
         }
     }
 
@@ -226,18 +241,18 @@ impl Node {
         depths.chain([self.wakes.depth()]).all(|depth| depth < self.capacity)
     }
 
-    fn post(&mut self, audit: &mut Audit) {
+    fn route_notices(&mut self, audit: &mut Audit) {
         while self.has_room()
-            && let Some(notice) = self.tray.take()
+            && let Some(notice) = self.notices.pop()
         {
             match notice {
                 Notice::Reply(Ticket::Shard { shard, connection, serial, bytes }, reply)
                     if self.kernel.has_closed(shard.into(), connection) =>
                 {
-                    audit.count(Seen::LateReply, 1);
+                    audit.count(Occurrence::LateReply, 1);
                     let message = ShardMessage::Reply { connection, serial, bytes, reply };
-                    let is_misled = self.seats[usize::from(shard)].shard.is_touched_by(message);
-                    assert!(!is_misled, "a reply to a closed connection reached the next in its slot");
+                    let is_misdelivered = self.runners[usize::from(shard)].shard.is_touched_by(message);
+                    assert!(!is_misdelivered, "a reply to a closed connection reached the next in its slot");
                 }
                 notice => self.router.send(notice),
             }
@@ -264,9 +279,9 @@ impl Node {
         self.shared.jobs[0].notify();
     }
 
-    /// Names something that it holds, as it must not once every client has gone.
+    /// Describes a resource that the node still holds. It must hold none once every client has gone.
     pub fn leak(&self) -> Option<String> {
-        let own = [
+        let node_wide = [
             ("sockets", self.kernel.sockets()),
             ("counted connections", self.shared.connections.load(Relaxed)),
             ("bytes of the budget", self.shared.buffered_bytes.load(Relaxed)),
@@ -275,23 +290,25 @@ impl Node {
             ("jobs", self.shared.jobs.iter().map(|jobs| jobs.depth()).sum()),
             ("wake-ups", self.waker.backlog().0),
         ];
-        let mut holdings = self.seats.iter().flat_map(|seat| seat.shard.holdings()).chain(own);
+        let mut holdings = self.runners.iter().flat_map(|runner| runner.shard.holdings()).chain(node_wide);
         holdings.find(|(_, count)| *count > 0).map(|(name, count)| format!("{count} {name} are held"))
     }
 
-    pub fn tally(&self, audit: &mut Audit) {
-        self.store.tally(audit);
+    pub fn record_totals(&self, audit: &mut Audit) {
+        self.store.record_totals(audit);
         let overloaded =
-            self.seats.iter().map(|seat| seat.counters.refusals(Denial::StoreBehind).get() as usize);
-        audit.count(Seen::Overloaded, overloaded.sum());
-        for (reason, seen) in [
-            (CloseReason::Replaced, Seen::Replaced),
-            (CloseReason::Silent, Seen::Silent),
-            (CloseReason::Asleep, Seen::Sleep),
-            (CloseReason::OverBudget, Seen::Eviction),
+            self.runners.iter().map(|runner| runner.counters.refusals(Denial::StoreBehind).get() as usize);
+        audit.count(Occurrence::Overloaded, overloaded.sum());
+        for (reason, occurrence) in [
+            (CloseReason::Replaced, Occurrence::Replaced),
+            (CloseReason::Silent, Occurrence::Silent),
+            (CloseReason::Asleep, Occurrence::Sleep),
+            (CloseReason::OverBudget, Occurrence::Eviction),
         ] {
-            audit
-                .count(seen, self.seats.iter().map(|seat| seat.counters.closes(reason).get() as usize).sum());
+            audit.count(
+                occurrence,
+                self.runners.iter().map(|runner| runner.counters.closes(reason).get() as usize).sum(),
+            );
         }
     }
 }

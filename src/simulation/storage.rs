@@ -1,19 +1,19 @@
-//! Where a world's records are kept, and a node's part in that.
+//! The simulated disk or Redis that holds a world's records, and each node's store on top of it.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::audit::{Audit, Seen};
-use super::bell::Bell;
+use super::audit::{Audit, Occurrence};
 use super::host::Host;
-use super::one_in;
+use super::random::one_in;
+use super::wake_flag::WakeFlag;
 use crate::model::{Item, Layout, Now};
 use crate::queue::Queue;
 use crate::store::embedded::simulated::{self as embedded, Disk, DiskThread};
 use crate::store::redis::simulated::{self as redis, Faults, Servers};
 use crate::store::{Job, StoreContext};
 
-/// It outlives the nodes.
+/// The durable state, which outlives the nodes.
 pub enum Storage {
     /// For one node.
     Disk(Disk),
@@ -22,12 +22,13 @@ pub enum Storage {
 }
 
 impl Storage {
-    /// Names something that must go once all mail has been acknowledged.
-    pub fn remnant_of_mail(&self) -> Option<String> {
+    /// Describes records of mail that are still stored. None may remain once all mail has been acknowledged.
+    pub fn leftover_mail(&self) -> Option<String> {
         match self {
-            Self::Disk(disk) => Some(disk.mail_records())
-                .filter(|count| *count > 0)
-                .map(|count| format!("{count} records of mail")),
+            Self::Disk(disk) => match disk.mail_records() {
+                0 => None,
+                count => Some(format!("{count} records of mail")),
+            },
             Self::Redis(servers) => {
                 servers.remnant_of_mail().map(|remnant| format!("records of mail, such as {remnant}"))
             }
@@ -41,22 +42,22 @@ impl Storage {
         }
     }
 
-    /// Checks what it can of itself, and counts what it has been through.
+    /// Checks the disk's index, and adds the faults that the storage has had to the totals.
     pub fn audit(&self, audit: &mut Audit) {
         match self {
             Self::Disk(disk) => {
                 disk.check_index();
-                audit.count(Seen::TornWrite, disk.torn_files());
+                audit.count(Occurrence::TornWrite, disk.torn_files());
             }
             Self::Redis(servers) => {
                 let Faults { conflicts, lost_calls, late_hints, lost_hints, outages, lost_writes } =
                     servers.faults();
-                audit.count(Seen::Conflict, conflicts);
-                audit.count(Seen::LostCall, lost_calls);
-                audit.count(Seen::LateHint, late_hints);
-                audit.count(Seen::LostHint, lost_hints);
-                audit.count(Seen::MasterAway, outages);
-                audit.count(Seen::LostWrite, lost_writes);
+                audit.count(Occurrence::Conflict, conflicts);
+                audit.count(Occurrence::LostCall, lost_calls);
+                audit.count(Occurrence::LateHint, late_hints);
+                audit.count(Occurrence::LostHint, lost_hints);
+                audit.count(Occurrence::MasterAway, outages);
+                audit.count(Occurrence::LostWrite, lost_writes);
             }
         }
     }
@@ -64,14 +65,14 @@ impl Storage {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum DiskState {
-    Sound,
+    Healthy,
     Slow,
     WritesHang,
     ReadsHang,
 }
 
 impl DiskState {
-    /// How long a thread is busy after each of its steps, or `None` if it can take none.
+    /// How long a disk thread is busy after each of its steps, or `None` if it hangs.
     pub fn delay_of(self, thread: DiskThread) -> Option<Duration> {
         match (self, thread) {
             (Self::WritesHang, DiskThread::Journal | DiskThread::Checkpoints) => None,
@@ -83,13 +84,13 @@ impl DiskState {
     }
 }
 
-/// What would be one of a store's threads.
+/// A thread of the real store, which the simulation runs in turns.
 #[derive(Clone, Copy)]
 pub enum StoreThread {
     Partition(usize),
     Disk(usize, DiskThread),
     Supervisor,
-    /// All those of a node in a cluster.
+    /// All of a cluster node's store threads, run as one.
     Redis,
 }
 
@@ -97,16 +98,16 @@ pub enum Store {
     Embedded {
         store: Box<embedded::Store>,
         jobs: Vec<Arc<Queue<Job>>>,
-        /// For each partition: its bell, and when its next pass is due.
-        turns: Vec<(Bell, Option<Duration>)>,
-        /// About how many turns a checkpoint takes in a storm.
-        checkpoint_turns: u32,
+        /// For each partition: its wake flag, and when its next pass is due.
+        turns: Vec<(WakeFlag, Option<Duration>)>,
+        /// About how many turns a checkpoint takes while faults are injected.
+        turns_per_checkpoint: u32,
     },
     Redis(redis::Store),
 }
 
 impl Store {
-    /// Its queues have this `capacity`.
+    /// `capacity` is that of each job queue.
     pub fn start(
         storage: &Storage,
         context: StoreContext,
@@ -117,11 +118,9 @@ impl Store {
     ) -> Self {
         match storage {
             Storage::Disk(disk) => {
-                let turns = Vec::from_iter((0..layout.threads()).map(|_| (Bell::default(), Some(now))));
-                let (jobs, clock) = (
-                    Vec::from_iter(turns.iter().map(|(bell, _)| bell.queue(capacity))),
-                    context.clock.clone(),
-                );
+                let turns = Vec::from_iter((0..layout.threads()).map(|_| (WakeFlag::default(), Some(now))));
+                let jobs = Vec::from_iter(turns.iter().map(|(wake_flag, _)| wake_flag.queue(capacity)));
+                let clock = context.clock.clone();
                 let read_clock = || clock.reading(Duration::ZERO, host.calendar(now));
                 let store = embedded::Store::start(
                     disk.clone(),
@@ -135,7 +134,7 @@ impl Store {
                     store: store.into(),
                     jobs,
                     turns,
-                    checkpoint_turns: fastrand::choice([1, 30, 300]).unwrap(),
+                    turns_per_checkpoint: fastrand::choice([1, 30, 300]).unwrap(),
                 }
             }
             Storage::Redis(servers) => Self::Redis(redis::Store::start(
@@ -164,39 +163,42 @@ impl Store {
         threads
     }
 
-    /// Gives a thread a turn at this `time` of the world's, this long after its node started.
+    /// Gives a thread a turn. `time` is the world's, and `elapsed` counts from the node's start.
     pub fn turn(
         &mut self,
         thread: StoreThread,
         (time, elapsed): (Duration, Duration),
         now: Now,
         host: &Host,
-        is_stormy: bool,
+        injects_faults: bool,
     ) {
-        let (store, turns, checkpoint_turns) = match self {
-            Self::Embedded { store, turns, checkpoint_turns, .. } => (store, turns, *checkpoint_turns),
+        let (store, turns, turns_per_checkpoint) = match self {
+            Self::Embedded { store, turns, turns_per_checkpoint, .. } => {
+                (store, turns, *turns_per_checkpoint)
+            }
             Self::Redis(store) => return store.run(elapsed, host.calendar(time)),
         };
         match thread {
             StoreThread::Partition(thread) => {
-                let (worker, (bell, turn_at)) = (&mut store.workers[thread], &mut turns[thread]);
-                if bell.has_rung() || turn_at.is_some_and(|at| at <= time) {
+                let (worker, (wake_flag, next_turn_at)) = (&mut store.workers[thread], &mut turns[thread]);
+                if wake_flag.take() || next_turn_at.is_some_and(|at| at <= time) {
                     worker.awake();
                     worker.pass(now, one_in(2));
-                    *turn_at = worker
+                    *next_turn_at = worker
                         .rest(|due| due.start().saturating_sub(now.tick.start()))
                         .map(|rest| time + rest);
                 }
             }
-            StoreThread::Disk(_, DiskThread::Journal) if is_stormy && !one_in(2) => {}
-            StoreThread::Disk(_, DiskThread::Checkpoints) if is_stormy && !one_in(checkpoint_turns) => {}
+            StoreThread::Disk(_, DiskThread::Journal) if injects_faults && !one_in(2) => {}
+            StoreThread::Disk(_, DiskThread::Checkpoints)
+                if injects_faults && !one_in(turns_per_checkpoint) => {}
             StoreThread::Disk(thread, kind) => _ = store.work(thread, kind),
             StoreThread::Supervisor => store.supervise(now, one_in(200)),
             StoreThread::Redis => unreachable!(),
         }
     }
 
-    /// Whether its node may serve.
+    /// Whether the store is running, so that its node may serve.
     pub fn is_open(&self) -> bool {
         !matches!(self, Self::Redis(store) if !store.is_running())
     }
@@ -205,20 +207,20 @@ impl Store {
         matches!(self, Self::Redis(store) if store.has_failed())
     }
 
-    /// Whether it holds no change that its storage lacks.
+    /// Whether every change has been written to the storage.
     pub fn is_at_rest(&self) -> bool {
         !matches!(self, Self::Embedded { store, .. } if !store.is_at_rest())
     }
 
-    /// What its caches hold that cannot be evicted.
+    /// The bytes in the caches that cannot be evicted until they are written.
     pub fn unwritten_bytes(&self) -> usize {
         if let Self::Embedded { store, .. } = self { store.unwritten_bytes() } else { 0 }
     }
 
-    pub fn tally(&self, audit: &mut Audit) {
+    pub fn record_totals(&self, audit: &mut Audit) {
         if let Self::Embedded { store, .. } = self {
-            audit.count(Seen::DiskError, store.failures);
-            audit.count(Seen::Checkpoint, store.checkpoints);
+            audit.count(Occurrence::DiskError, store.failures);
+            audit.count(Occurrence::Checkpoint, store.checkpoints);
         }
     }
 }

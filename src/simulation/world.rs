@@ -1,56 +1,29 @@
-//! One run: a storm of faults, a calm, and an audit.
+//! One run: a phase of random faults, a phase without faults in which the system must recover, and an audit.
 
-use std::fmt;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
-use super::agent::Agent;
-use super::audit::{Audit, Seen, Totals};
+use super::audit::{Audit, Occurrence, Totals};
+use super::context::{StepContext, trace};
 use super::device::Device;
 use super::greedy::Greedy;
 use super::host::{EPOCH, Host};
-use super::node::Node;
+use super::library_device::LibraryDevice;
+use super::node::{DEVICES_MAX, Node, SENDERS_MAX};
+use super::random::{STEP, every, one_in};
 use super::sender::Sender;
 use super::storage::{DiskState, Storage};
-use super::{STEP, every, one_in, seeds};
 use crate::config::Settings;
 use crate::store::embedded::simulated::Disk;
 use crate::store::redis::simulated::Servers;
 
-const STORM: Duration = Duration::from_secs(30);
+const FAULT_PHASE: Duration = Duration::from_secs(30);
 
-/// How long a calm world has to come right.
-const PATIENCE: Duration = Duration::from_secs(90);
+/// How long the system has to reach an expected state, once the faults have stopped.
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(90);
 
-/// An agent may have backed off for minutes.
-const PATIENCE_WITH_AGENTS: Duration = Duration::from_secs(600);
-
-/// What a client can see of the world in a step.
-pub struct Scene<'a> {
-    pub now: Duration,
-    pub is_stormy: bool,
-    nodes: &'a [Node],
-    pub audit: &'a mut Audit,
-}
-
-impl Scene<'_> {
-    /// As a load balancer would.
-    pub fn choose_node(&self) -> &Node {
-        let ready = Vec::from_iter(self.nodes.iter().filter(|node| node.store.is_open()));
-        fastrand::choice(ready).unwrap_or(&self.nodes[0])
-    }
-
-    pub fn trace(&self, what: fmt::Arguments) {
-        trace(self.now, what);
-    }
-}
-
-fn trace(now: Duration, what: fmt::Arguments) {
-    static IS_ONE_SEED: LazyLock<bool> = LazyLock::new(|| seeds().count() == 1);
-    if *IS_ONE_SEED {
-        println!("{now:.2?} {what}");
-    }
-}
+/// The client library may have backed off for minutes.
+const SETTLE_TIMEOUT_WITH_LIBRARY: Duration = Duration::from_secs(600);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Deployment {
@@ -62,26 +35,25 @@ pub enum Deployment {
 
 pub struct World {
     now: Duration,
-    pub is_stormy: bool,
+    pub injects_faults: bool,
     settings: Arc<Settings>,
     storage: Storage,
-    /// The nodes of a cluster have the same wrong calendar, and Redis has the right one.
+    /// All nodes of a cluster share this host's wall clock, which may be wrong. Redis has the true time.
     host: Host,
     pub nodes: Vec<Node>,
     pub devices: Vec<Device>,
-    agents: Vec<Agent>,
+    library_devices: Vec<LibraryDevice>,
     pub senders: Vec<Sender>,
     pub greedy: Option<Greedy>,
     pub audit: Audit,
-    /// The mean seconds between crashes, between faults of the storage, and between steps of the calendar.
+    // The mean seconds between faults of each kind.
     crash_every: f32,
-    fail_every: f32,
-    step_every: f32,
-    /// The same between spells of a slow or hung disk.
-    slow_every: f32,
+    storage_fault_every: f32,
+    clock_step_every: f32,
+    slow_disk_every: f32,
 }
 
-/// Short limits, so that a storm meets them all. The retries outlast it.
+/// Settings with limits so low that a run reaches them all. The wake-up retries outlast the fault phase.
 pub fn settings(deployment: Deployment, has_small_mailboxes: bool) -> Settings {
     let mailbox = if has_small_mailboxes { 20 } else { 100_000 };
     let buffers = if one_in(4) { "48KiB" } else { "64MiB" };
@@ -118,18 +90,19 @@ pub fn settings(deployment: Deployment, has_small_mailboxes: bool) -> Settings {
 
 impl World {
     pub fn new(deployment: Deployment) -> Self {
-        // A broadcast skips a full mailbox, so small ones share no URL.
+        // A broadcast skips a full mailbox, so devices with small mailboxes share no URL.
         let has_small_mailboxes = one_in(4);
         Self::with(deployment, settings(deployment, has_small_mailboxes), has_small_mailboxes)
     }
 
-    /// Its devices all run the client library.
-    pub fn of_agents(deployment: Deployment) -> Self {
+    /// A world whose devices all run the client library.
+    pub fn with_library_devices(deployment: Deployment) -> Self {
         let has_small_mailboxes = one_in(4);
         let world = Self::with(deployment, settings(deployment, has_small_mailboxes), has_small_mailboxes);
-        let agents =
-            (0..fastrand::usize(2..=5)).map(|index| Agent::new(index, !has_small_mailboxes)).collect();
-        Self { devices: Vec::new(), agents, ..world }
+        let library_devices = (0..fastrand::usize(2..=5))
+            .map(|index| LibraryDevice::new(index, !has_small_mailboxes))
+            .collect();
+        Self { devices: Vec::new(), library_devices, ..world }
     }
 
     pub fn with(deployment: Deployment, settings: Settings, has_small_mailboxes: bool) -> Self {
@@ -138,22 +111,22 @@ impl World {
             Deployment::Single => (Storage::Disk(Disk::default()), 1),
             Deployment::Cluster => (Storage::Redis(Servers::new(&settings, EPOCH)), fastrand::usize(2..=3)),
         };
-        let senders = fastrand::usize(1..=Sender::MAX);
-        let devices = 0..fastrand::usize(2..=Device::MAX);
-        let rarity = || fastrand::choice([3.0, 10.0, f32::INFINITY]).unwrap();
+        let senders = fastrand::usize(1..=SENDERS_MAX);
+        let devices = 0..fastrand::usize(2..=DEVICES_MAX);
+        let mean_interval = || fastrand::choice([3.0, 10.0, f32::INFINITY]).unwrap();
         Self {
             now: Duration::ZERO,
-            is_stormy: true,
+            injects_faults: true,
             nodes: (0..nodes).map(|_| Node::start(&settings, &storage, &host, Duration::ZERO)).collect(),
             devices: devices.map(|index| Device::new(index, !has_small_mailboxes)).collect(),
             senders: (0..senders).map(|index| Sender::new(index, senders)).collect(),
-            agents: Vec::new(),
+            library_devices: Vec::new(),
             greedy: None,
             audit: Audit::default(),
-            crash_every: rarity(),
-            fail_every: rarity(),
-            step_every: rarity(),
-            slow_every: rarity(),
+            crash_every: mean_interval(),
+            storage_fault_every: mean_interval(),
+            clock_step_every: mean_interval(),
+            slow_disk_every: mean_interval(),
             settings,
             storage,
             host,
@@ -161,55 +134,74 @@ impl World {
     }
 
     pub fn run(mut self) -> Totals {
-        while self.now < STORM {
-            self.strike();
+        while self.now < FAULT_PHASE {
+            self.inject_faults();
             self.step();
         }
-        self.is_stormy = false;
+        self.injects_faults = false;
         if let Storage::Disk(disk) = &self.storage {
             disk.mend();
         }
-        self.set_disk(DiskState::Sound);
+        self.set_disk(DiskState::Healthy);
         self.finish()
     }
 
-    /// Lets a calm world come right, and audits it.
+    /// Runs without faults until all mail has been delivered and removed, and checks the promises.
     pub fn finish(mut self) -> Totals {
         self.settle(|world| {
             world.senders.iter().any(Sender::is_waiting).then(|| "a sender has no answer".into())
         });
-        self.settle(|world| world.audit.first_missing(|letter| letter.wakes));
-        self.settle(|world| world.agents.iter().find_map(|agent| agent.first_unsent(&world.storage.items())));
+        self.settle(|world| world.audit.first_missing(|message| message.wakes));
+        self.settle(|world| {
+            world.library_devices.iter().find_map(|device| device.first_unsent(&world.storage.items()))
+        });
 
-        // What wakes nobody comes at the next sign-in, and so does what has lost its ack.
-        self.devices.iter_mut().for_each(Device::call_in);
-        self.agents.iter_mut().for_each(Agent::call_in);
+        // Mail that wakes no device is delivered at the next sign-in, and so is mail whose ack was lost.
+        self.reconnect_devices();
+
         self.settle(|world| world.audit.first_missing(|_| true));
         self.settle(|world| {
             let is_at_rest = world.nodes.iter().all(|node| node.store.is_at_rest());
-            world.storage.remnant_of_mail().or((!is_at_rest).then(|| "changes are not in the tables".into()))
+            world.storage.leftover_mail().or((!is_at_rest).then(|| "changes are not in the tables".into()))
         });
         self.audit.check_order();
-        if self.agents.is_empty() {
+        if self.library_devices.is_empty() {
             self.audit.check_upstream(&self.storage.items());
         }
         self.storage.audit(&mut self.audit);
 
-        self.devices.drain(..).for_each(Device::vanish);
-        self.agents.clear();
+        for device in self.devices.drain(..) {
+            device.disconnect();
+        }
+        self.library_devices.clear();
         self.senders.clear();
         self.settle(|world| world.nodes.iter().find_map(Node::leak));
-        self.nodes.iter().for_each(|node| node.tally(&mut self.audit));
+        for node in &self.nodes {
+            node.record_totals(&mut self.audit);
+        }
         self.audit.totals
     }
 
-    /// Goes on until there is no `complaint`.
-    pub fn settle(&mut self, complaint: impl Fn(&Self) -> Option<String>) {
-        let patience = if self.agents.is_empty() { PATIENCE } else { PATIENCE_WITH_AGENTS };
-        let deadline = self.now + patience;
-        while let Some(complaint) = complaint(self) {
-            assert!(self.now < deadline, "still, after a calm of {patience:?}: {complaint}");
-            (0..50).for_each(|_| self.step());
+    /// Makes every device sign in again, including those that are asleep.
+    pub fn reconnect_devices(&mut self) {
+        for device in &mut self.devices {
+            device.reconnect();
+        }
+        for device in &mut self.library_devices {
+            device.reconnect();
+        }
+    }
+
+    /// Steps until `problem` returns `None`, and fails with its text if that takes too long.
+    pub fn settle(&mut self, problem: impl Fn(&Self) -> Option<String>) {
+        let timeout =
+            if self.library_devices.is_empty() { SETTLE_TIMEOUT } else { SETTLE_TIMEOUT_WITH_LIBRARY };
+        let deadline = self.now + timeout;
+        while let Some(problem) = problem(self) {
+            assert!(self.now < deadline, "still, after a calm of {timeout:?}: {problem}");
+            for _ in 0..50 {
+                self.step();
+            }
         }
     }
 
@@ -217,23 +209,23 @@ impl World {
         trace(self.now, format_args!("the disk is now {state:?}"));
         self.nodes[0].disk = state;
         match state {
-            DiskState::Sound => {}
-            DiskState::Slow => self.audit.count(Seen::SlowDisk, 1),
-            DiskState::WritesHang | DiskState::ReadsHang => self.audit.count(Seen::HungDisk, 1),
+            DiskState::Healthy => {}
+            DiskState::Slow => self.audit.count(Occurrence::SlowDisk, 1),
+            DiskState::WritesHang | DiskState::ReadsHang => self.audit.count(Occurrence::HungDisk, 1),
         }
     }
 
-    fn strike(&mut self) {
-        if self.nodes[0].disk != DiskState::Sound {
+    fn inject_faults(&mut self) {
+        if self.nodes[0].disk != DiskState::Healthy {
             if every(3.0) {
-                self.set_disk(DiskState::Sound);
+                self.set_disk(DiskState::Healthy);
             }
-        } else if matches!(self.storage, Storage::Disk(_)) && every(2.0 * self.slow_every) {
+        } else if matches!(self.storage, Storage::Disk(_)) && every(2.0 * self.slow_disk_every) {
             self.set_disk(
                 fastrand::choice([DiskState::Slow, DiskState::WritesHang, DiskState::ReadsHang]).unwrap(),
             );
         }
-        if every(self.fail_every) {
+        if every(self.storage_fault_every) {
             match &self.storage {
                 Storage::Disk(disk) => disk.fail_soon(),
                 Storage::Redis(servers) => {
@@ -242,9 +234,9 @@ impl World {
                 }
             }
         }
-        if every(self.step_every) {
+        if every(self.clock_step_every) {
             self.host.step_calendar();
-            self.audit.count(Seen::ClockStep, 1);
+            self.audit.count(Occurrence::ClockStep, 1);
             trace(self.now, format_args!("the calendar steps to {:?}", self.host.calendar(self.now)));
         }
         if every(self.crash_every) {
@@ -263,10 +255,10 @@ impl World {
             }
             trace(self.now, format_args!("the host of node {index} loses power"));
         }
-        self.audit.count(Seen::Crash, 1);
-        node.tally(&mut self.audit);
+        self.audit.count(Occurrence::Crash, 1);
+        node.record_totals(&mut self.audit);
         drop(node);
-        // Of three nodes one may stay dead, which leaves its work to the others alone.
+        // One node of three may stay down, so that the others must take over its work.
         if self.nodes.len() < 2 || one_in(2) {
             self.nodes.insert(index, Node::start(&self.settings, &self.storage, &self.host, self.now));
             let after = self.nodes[index].read_clock(&self.host, self.now);
@@ -283,29 +275,52 @@ impl World {
             if node.store.has_failed_to_open() {
                 *node = Node::start(&self.settings, &self.storage, &self.host, self.now);
             }
-            datagrams.extend(node.step(&self.host, self.now, self.is_stormy, &mut self.audit));
+            datagrams.extend(node.step(&self.host, self.now, self.injects_faults, &mut self.audit));
             if let Storage::Redis(servers) = &self.storage {
-                servers.step(EPOCH + self.now, self.is_stormy);
+                servers.step(EPOCH + self.now, self.injects_faults);
             }
         }
         for port in datagrams {
-            let is_lost = self.is_stormy && one_in(3);
-            self.audit.count(if is_lost { Seen::LostDatagram } else { Seen::Datagram }, 1);
-            self.devices.iter_mut().filter(|_| !is_lost).for_each(|device| device.hear_datagram(port));
-            self.agents.iter_mut().filter(|_| !is_lost).for_each(|agent| agent.hear_datagram(port, self.now));
+            let is_lost = self.injects_faults && one_in(3);
+            self.audit.count(if is_lost { Occurrence::LostDatagram } else { Occurrence::Datagram }, 1);
+            if is_lost {
+                continue;
+            }
+            for device in &mut self.devices {
+                device.on_datagram(port);
+            }
+            for device in &mut self.library_devices {
+                device.on_datagram(port, self.now);
+            }
         }
-        let mut scene =
-            Scene { now: self.now, is_stormy: self.is_stormy, nodes: &self.nodes, audit: &mut self.audit };
-        self.devices.iter_mut().for_each(|device| device.step(&mut scene));
-        self.agents.iter_mut().for_each(|agent| agent.step(&mut scene));
-        self.senders.iter_mut().for_each(|sender| sender.step(&mut scene));
-        self.greedy.iter_mut().for_each(|greedy| greedy.step(&mut scene));
+        let mut context = StepContext {
+            now: self.now,
+            injects_faults: self.injects_faults,
+            nodes: &self.nodes,
+            audit: &mut self.audit,
+        };
+        for device in &mut self.devices {
+            device.step(&mut context);
+        }
+        for device in &mut self.library_devices {
+            device.step(&mut context);
+        }
+        for sender in &mut self.senders {
+            sender.step(&mut context);
+        }
+        if let Some(greedy) = &mut self.greedy {
+            greedy.step(&mut context);
+        }
     }
 
-    /// Has the first sender post one message.
+    /// Makes the first sender post one message.
     pub fn post_to(&mut self, url: usize) {
-        let mut scene =
-            Scene { now: self.now, is_stormy: self.is_stormy, nodes: &self.nodes, audit: &mut self.audit };
-        self.senders[0].post_to(url, &[url], &mut scene);
+        let mut context = StepContext {
+            now: self.now,
+            injects_faults: self.injects_faults,
+            nodes: &self.nodes,
+            audit: &mut self.audit,
+        };
+        self.senders[0].post_to(url, &[url], &mut context);
     }
 }
