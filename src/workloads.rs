@@ -1,4 +1,5 @@
-//! The operations that `benches/` times. Each function sets a part of the server up, and returns one repeatable operation.
+//! The operations that `benches/` times. Each function sets a part of the server up, and returns one repeatable
+//! operation.
 //!
 //! They are in the library so that the parts themselves can stay private.
 

@@ -1,4 +1,4 @@
-//! How `rouse device`, `rouse send` and `rouse fleet` reach a server.
+//! The HTTP client with which `rouse device`, `rouse send` and `rouse fleet` reach a server, and its error messages.
 
 use std::error::Error;
 use std::fmt::Display;
@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+use anyhow::{Result, anyhow};
 use rustls::ClientConfig;
 use url::Url;
 
@@ -15,65 +16,60 @@ pub const TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(clap::Args)]
 pub struct Trust {
-    /// Trust this PEM certificate authority rather than the system's
+    /// Trust the CA certificate in this PEM file instead of the system's
     #[arg(long, value_name = "FILE")]
     pub ca: Option<PathBuf>,
 }
 
 impl Trust {
-    pub fn tls_settings(&self, url: &Url) -> Result<ClientConfig, String> {
+    pub fn tls_settings(&self, url: &Url) -> Result<ClientConfig> {
         tls::client_config(self.ca.as_deref().map(|path| ("--ca", path)), url.scheme() == "https")
+            .map_err(anyhow::Error::msg)
     }
 }
 
-/// Reads a server's or a push URL. `ws` and `wss` stand for `http` and `https`.
-pub fn url(text: &str) -> Result<Url, &'static str> {
+/// Parses a server's URL or a push URL. `ws` and `wss` stand for `http` and `https`.
+pub fn url(text: &str) -> Result<Url> {
     let text = text.strip_prefix("ws").map_or(text.into(), |rest| format!("http{rest}"));
     let url = Url::parse(&text).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    url.ok_or("write a URL that starts with http:// or https://")
+    url.ok_or_else(|| anyhow!("write a URL that starts with http:// or https://"))
 }
 
 /// Hides whatever follows `/e/`, which in a server's URL is an enrolment key or code.
-pub fn without_key(text: &str) -> String {
+pub fn redact_key(text: &str) -> String {
     let mut parts = text.split("/e/");
     let mut shown = String::from(parts.next().unwrap_or_default());
     for part in parts {
         shown.push_str("/e/…");
-        shown.push_str(
-            part.trim_start_matches(|letter: char| letter.is_alphanumeric() || "-_.~%".contains(letter)),
-        );
+        shown.push_str(part.trim_start_matches(|character: char| {
+            character.is_alphanumeric() || "-_.~%".contains(character)
+        }));
     }
     shown
 }
 
-pub struct Client {
-    pub http: reqwest::blocking::Client,
+/// With an `address`, HTTP requests go there, and the URL's host serves only to check the certificate.
+pub fn http_client(
+    tls: ClientConfig,
+    url: &Url,
+    address: Option<SocketAddr>,
+) -> Result<reqwest::blocking::Client> {
+    let mut http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls);
+    if let (Some(name), Some(address)) = (url.domain(), address) {
+        http = http.resolve(name, address);
+    }
+    // A sleeping device holds no socket, not even the one that fetched its token.
+    let http = http.pool_max_idle_per_host(0);
+    let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT).build();
+    http.map_err(|error| anyhow!(cause(&error)))
 }
 
-impl Client {
-    pub fn new(url: &Url, trust: &Trust) -> Result<Self, String> {
-        Self::with(trust.tls_settings(url)?, url, None)
-    }
-
-    /// With an `address`, HTTP requests go there, and the URL's host serves only to check the certificate.
-    pub fn with(tls: ClientConfig, url: &Url, address: Option<SocketAddr>) -> Result<Self, String> {
-        let mut http = reqwest::blocking::Client::builder().tls_backend_preconfigured(tls);
-        if let (Some(name), Some(address)) = (url.domain(), address) {
-            http = http.resolve(name, address);
-        }
-        // A sleeping device holds no socket, not even the one that fetched its token.
-        let http = http.pool_max_idle_per_host(0);
-        let http = http.no_proxy().redirect(reqwest::redirect::Policy::none()).timeout(TIMEOUT).build();
-        Ok(Self { http: http.map_err(|error| cause(&error))? })
-    }
-}
-
-/// The innermost error, which is the one that says what happened.
+/// The message of the innermost error, which is the most specific.
 pub fn cause(error: &dyn Error) -> String {
     error.source().map_or_else(|| error.to_string(), tls::cause)
 }
 
-/// The error of a command that gives up, with the likely cure.
+/// The message for a server that cannot be reached, with the likely cure.
 pub fn unreachable(server: impl Display, cause: &str) -> String {
     let cure = if cause == tls::UNKNOWN_AUTHORITY {
         "name its authority with --ca"

@@ -1,7 +1,8 @@
-//! What the commands that run until they are stopped have in common.
+//! The start-up code of the commands that run until they are stopped: `serve`, `relay` and `wakeup-proxy`.
 
 use std::path::Path;
 
+use anyhow::{Result, anyhow, bail};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
@@ -16,11 +17,12 @@ pub fn run(
     daemon: Daemon,
     file: Option<&Path>,
     flags: &[(&str, String)],
-    command: impl FnOnce(Reloader) -> Result<(), String>,
-) -> Result<(), String> {
-    let mut reloader = Reloader::begin(daemon, file, flags)?;
-    log::start(&reloader.settings().log).map_err(out_of_resources)?;
-    // A process with a dead thread must not look alive, even if nobody reads its standard error.
+    command: impl FnOnce(Reloader) -> Result<()>,
+) -> Result<()> {
+    let mut reloader = Reloader::load(daemon, file, flags)?;
+    log::start(&reloader.settings().log).map_err(out_of_resources).map_err(anyhow::Error::msg)?;
+    // A panic in any thread aborts the process, so that it cannot look alive with a dead thread. The panic is printed
+    // only if the log could be flushed, since otherwise a write to standard error might block for ever.
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
         if log::flush() {
@@ -29,23 +31,30 @@ pub fn run(
         std::process::abort();
     }));
     systemd::status("starting");
-    let outcome =
-        reloader.prepare().and_then(|()| command(reloader)).inspect_err(|error| systemd::status(error));
+    let outcome = reloader.preflight().and_then(|()| command(reloader));
+    if let Err(error) = &outcome {
+        systemd::status(&error.to_string());
+    }
     log::flush();
     outcome
 }
 
-/// Catches the signals to stop.
+// SHIM
 pub fn begin() -> Result<Signals, String> {
-    Signals::new([SIGINT, SIGTERM]).map_err(|error| format!("cannot catch signals: {error}"))
+    catch_stop_signals().map_err(|error| error.to_string())
 }
 
-/// Reads the value of `--set`.
-pub fn key_and_value(text: &str) -> Result<(String, String), &'static str> {
-    text.split_once('=').map(|(key, value)| (key.into(), value.into())).ok_or("write it as KEY=VALUE")
+pub fn catch_stop_signals() -> Result<Signals> {
+    Signals::new([SIGINT, SIGTERM]).map_err(|error| anyhow!("cannot catch signals: {error}"))
 }
 
-/// The settings that `--set` gives, and then those of the `named` flags that were used, which are stronger.
+/// Parses the value of `--set`.
+pub fn key_and_value(text: &str) -> Result<(String, String)> {
+    let Some((key, value)) = text.split_once('=') else { bail!("write it as KEY=VALUE") };
+    Ok((key.into(), value.into()))
+}
+
+/// The settings from `--set`, followed by those of the `named` flags that were given. A later one takes precedence.
 pub fn overrides<'a>(
     set: &'a [(String, String)],
     named: impl IntoIterator<Item = (&'a str, Option<String>)>,

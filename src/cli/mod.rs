@@ -1,10 +1,14 @@
-//! The command line, a file for each command.
+//! The command line: parses the arguments, runs a command, and prints its error. Each command has a module.
+//!
+//! An error's message is one line that gives the cause and the cure. Only the outermost error is printed, so
+//! `anyhow`'s `context` would hide the cause.
 
 mod backup;
 mod client;
 mod completions;
 mod config;
 mod daemon;
+mod data_dir;
 mod device;
 mod doctor;
 mod fleet;
@@ -16,17 +20,20 @@ mod serve;
 mod signals;
 mod state;
 mod store;
+mod store_location;
 mod systemd;
 mod upgrade;
 mod usage;
 mod wakeup_proxy;
 
 use std::io::{ErrorKind, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
+use anyhow::{Result, bail};
 use clap::{Parser, Subcommand};
 
+use self::upgrade::UpgradeError;
 use crate::config::Daemon;
 use crate::log::printable;
 
@@ -45,7 +52,7 @@ struct Arguments {
 enum Command {
     /// Run the server
     Serve(serve::Flags),
-    /// Have a running server hand its sockets and its store to the binary that is now at its path
+    /// Switch a running server to the binary that is now at its path, without dropping connections
     Upgrade(upgrade::Flags),
     /// Act as a device: print a push URL, then each notification sent to it
     Device(Box<device::Flags>),
@@ -53,79 +60,84 @@ enum Command {
     Send(send::Flags),
     /// List, enrol and ban the devices of a running server's fleets
     Fleet(fleet::Flags),
-    /// Turn push servers' calls into wake-up datagrams, inside a carrier's network
+    /// Run the wake-up proxy inside a carrier's network, which turns push servers' calls into wake-up datagrams
     WakeupProxy(wakeup_proxy::Flags),
-    /// Join the Channel Service's nodes to outside services, as their Inbound Relay and Outbound Router
+    /// Run the Channel Service's Inbound Relay and Outbound Router, which connect nodes to outside services
     Relay(relay::Flags),
-    /// Back up, move or repair what a server has stored, or go on without lost data or a lost secret
+    /// Back up, copy or repair a store, or recover from lost data or a lost secret
     #[command(subcommand)]
     Store(store::Command),
-    /// Say what on this host stands in the way of so many connections, and the fix
+    /// Check whether this host can handle a given load, and print the fixes that it needs
     Doctor(doctor::Flags),
     /// Print every setting with its default and meaning, or check a file
     Config(config::Flags),
-    /// Print a script that completes rouse's commands and flags in a shell
+    /// Print a shell completion script
     Completions(completions::Flags),
 }
 
-struct Failed {
-    /// One line, with the cure.
-    cause: String,
-    status: u8,
-}
+const FAILURE_STATUS: u8 = 1;
+const USAGE_STATUS: u8 = 2;
+/// Tells a package's scripts that a restart would succeed where the upgrade could not.
+const NEEDS_RESTART_STATUS: u8 = 3;
 
-impl From<String> for Failed {
-    fn from(cause: String) -> Self {
-        Self { cause, status: 1 }
-    }
-}
-
-/// Runs the `rouse` command. The status is 0, 1 for a failure, 2 for wrong usage, or 3 for an upgrade that needs a
+/// Runs the `rouse` command. The exit status is 0, 1 for a failure, 2 for wrong usage, or 3 for an upgrade that needs a
 /// restart.
 pub fn main() -> ExitCode {
     crate::io::host::prepare_process();
     let Arguments { config, command } = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         Err(error) => {
-            let typed = Vec::from_iter(std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()));
-            let Some(line) = usage::explain(&error, &typed) else { error.exit() };
+            let words = Vec::from_iter(std::env::args_os().skip(1).map(|word| word.to_string_lossy().into()));
+            let Some(line) = usage::explain(&error, &words) else { error.exit() };
             eprintln!("rouse: {}", printable(&line));
-            return ExitCode::from(2);
+            return USAGE_STATUS.into();
         }
     };
-    let settings = |flags: &[_]| crate::config::load(config.as_deref(), flags);
-    let outcome = match command {
-        Command::Serve(flags) => serve::run(&flags, config.as_deref()),
-        Command::Upgrade(flags) => return conclude(upgrade::run(&flags, config.as_deref())),
-        Command::Device(flags) => settings(&[]).and_then(|settings| device::run(&flags, &settings)),
-        Command::Send(flags) => settings(&[]).and_then(|_| send::run(&flags)),
-        Command::Fleet(flags) => settings(&[]).and_then(|settings| fleet::run(&flags, &settings)),
+    let Err(error) = run(command, config.as_deref()) else { return ExitCode::SUCCESS };
+    eprintln!("rouse: {}", printable(&error.to_string()));
+    match error.downcast_ref() {
+        Some(UpgradeError::NoServer | UpgradeError::NeedsRestart { .. }) => NEEDS_RESTART_STATUS.into(),
+        _ => FAILURE_STATUS.into(),
+    }
+}
+
+fn run(command: Command, file: Option<&Path>) -> Result<()> {
+    let load_settings = |overrides: &[_]| crate::config::load(file, overrides).map_err(anyhow::Error::msg);
+    match command {
+        Command::Serve(flags) => serve::run(&flags, file),
+        Command::Upgrade(flags) => upgrade::run(&load_settings(&flags.settings())?, file),
+        Command::Device(flags) => device::run(&flags, &load_settings(&[])?),
+        Command::Send(flags) => {
+            // `send` uses no setting, but reports invalid ones as every command does.
+            load_settings(&[])?;
+            send::run(&flags)
+        }
+        Command::Fleet(flags) => fleet::run(&flags, &load_settings(&[])?),
         Command::WakeupProxy(flags) => {
-            daemon::run(Daemon::WakeupProxy, config.as_deref(), &flags.settings(), wakeup_proxy::run)
+            daemon::run(Daemon::WakeupProxy, file, &flags.settings(), |reloader| {
+                wakeup_proxy::run(reloader).map_err(anyhow::Error::msg)
+            })
         }
-        Command::Relay(flags) => daemon::run(Daemon::Relay, config.as_deref(), &flags.settings(), relay::run),
-        Command::Store(command) => {
-            settings(&command.settings()).and_then(|settings| store::run(&command, settings))
-        }
-        Command::Doctor(flags) => settings(&[]).and_then(|settings| doctor::run(&flags, &settings)),
-        Command::Config(flags) => config::run(&flags, config.as_deref()),
+        Command::Relay(flags) => daemon::run(Daemon::Relay, file, &flags.settings(), |reloader| {
+            relay::run(reloader).map_err(anyhow::Error::msg)
+        }),
+        Command::Store(command) => store::run(&command, load_settings(&command.settings())?),
+        Command::Doctor(flags) => doctor::run(&flags, &load_settings(&[])?).map_err(anyhow::Error::msg),
+        Command::Config(flags) => config::run(&flags, file),
         Command::Completions(flags) => completions::run(&flags),
-    };
-    conclude(outcome.map_err(Failed::from))
+    }
 }
 
-fn conclude(outcome: Result<(), Failed>) -> ExitCode {
-    let Err(Failed { cause, status }) = outcome else { return ExitCode::SUCCESS };
-    eprintln!("rouse: {}", printable(&cause));
-    status.into()
+/// Writes to standard output. It is not an error if the reader has closed the pipe, as `head` does.
+fn print_all(text: &[u8]) -> Result<()> {
+    print_unless_closed(text).map(drop)
 }
 
-/// A reader that has had enough, as `head` does, is no failure.
-fn print_all(text: &[u8]) -> Result<(), String> {
+/// Writes to standard output. Returns false if the reader has closed the pipe.
+fn print_unless_closed(text: &[u8]) -> Result<bool> {
     match std::io::stdout().write_all(text) {
-        Err(error) if error.kind() != ErrorKind::BrokenPipe => {
-            Err(format!("cannot write to standard output: {error}"))
-        }
-        _ => Ok(()),
+        Ok(()) => Ok(true),
+        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(false),
+        Err(error) => bail!("cannot write to standard output: {error}"),
     }
 }

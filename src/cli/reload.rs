@@ -4,11 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use anyhow::{Result, anyhow};
 use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
 
-use super::printable;
 use crate::config::{Daemon, Reread, Settings, Source};
+use crate::log::printable;
 use crate::metrics::{Metrics, Reload};
 use crate::server::preflight::{self, Findings};
 use crate::wire::tls::Certificate;
@@ -18,26 +19,34 @@ pub struct Reloader {
     source: Source,
     certificate: Arc<Certificate>,
     metrics: Arc<Metrics>,
-    /// Held back until the ports are open, so that a start that fails prints its error alone.
-    first_warnings: Vec<String>,
-    is_asked: Arc<AtomicBool>,
+    /// Not logged until the ports are open, so that a failed start prints nothing but its error.
+    startup_warnings: Vec<String>,
+    /// Set by the SIGHUP handler.
+    is_requested: Arc<AtomicBool>,
 }
 
 impl Reloader {
-    /// Reads the settings. A SIGHUP from here on kills nothing, and is heeded once the start is over.
-    pub fn begin(daemon: Daemon, file: Option<&Path>, flags: &[(&str, String)]) -> Result<Self, String> {
-        let is_asked = Arc::<AtomicBool>::default();
-        signal_hook::flag::register(SIGHUP, is_asked.clone()).map_err(uncaught)?;
+    /// Reads the settings, and keeps SIGHUP from killing the process. One that arrives during start-up is handled
+    /// afterwards.
+    pub fn load(daemon: Daemon, file: Option<&Path>, flags: &[(&str, String)]) -> Result<Self> {
+        let is_requested = Arc::<AtomicBool>::default();
+        signal_hook::flag::register(SIGHUP, is_requested.clone()).map_err(registration_error)?;
         let source = Source::read(file, flags)?;
-        let (certificate, metrics, first_warnings) = Default::default();
-        Ok(Self { daemon, source, certificate, metrics, first_warnings, is_asked })
+        Ok(Self {
+            daemon,
+            source,
+            certificate: Arc::default(),
+            metrics: Arc::default(),
+            startup_warnings: Vec::new(),
+            is_requested,
+        })
     }
 
-    /// Checks all that needs no port or store, and reads the certificates.
-    pub fn prepare(&mut self) -> Result<(), String> {
-        let findings = preflight::check(self.daemon, self.source.settings())?;
+    /// Makes every check that needs no port and no store, and reads the certificates.
+    pub fn preflight(&mut self) -> Result<()> {
+        let findings = preflight::check(self.daemon, self.source.settings()).map_err(anyhow::Error::msg)?;
         self.install(&findings);
-        self.first_warnings = findings.warnings;
+        self.startup_warnings = findings.warnings;
         Ok(())
     }
 
@@ -51,7 +60,7 @@ impl Reloader {
         }
     }
 
-    /// What every listener behind TLS serves. It follows reloads.
+    /// The certificate of every TLS listener. A reload replaces its contents.
     pub fn certificate(&self) -> Arc<Certificate> {
         self.certificate.clone()
     }
@@ -60,30 +69,32 @@ impl Reloader {
         &self.source
     }
 
-    /// As they were at the start.
+    /// The settings as they were at start-up.
     pub fn settings(&self) -> Settings {
         self.source.settings().clone()
     }
 
-    /// The process's metrics, among which are its reloads and its certificates' expiries.
+    /// The process's metrics, which include its reloads and its certificates' expiries.
     pub fn metrics(&self) -> &Arc<Metrics> {
         &self.metrics
     }
 
-    pub fn log_first_warnings(&self) {
-        warn(&self.first_warnings);
+    pub fn log_startup_warnings(&self) {
+        warn(&self.startup_warnings);
     }
 
-    /// Reloads if it has been asked to. `apply` must change nothing if it fails.
-    pub fn heed(&self, apply: impl FnOnce(Settings) -> Result<(), String>) {
-        if !self.is_asked.swap(false, Ordering::SeqCst) {
+    /// Reloads if a SIGHUP has arrived. `apply` must change nothing if it fails.
+    pub fn reload_if_requested(&self, apply: impl FnOnce(Settings) -> Result<()>) {
+        if !self.is_requested.swap(false, Ordering::SeqCst) {
             return;
         }
-        let reloaded = self.source.reread().and_then(|Reread { settings, stuck }| {
-            let findings = preflight::read_certificates(self.daemon, &settings)?;
-            apply(settings)?;
-            Ok((findings, stuck))
-        });
+        let reloaded =
+            self.source.reread().map_err(anyhow::Error::msg).and_then(|Reread { settings, stuck }| {
+                let findings =
+                    preflight::read_certificates(self.daemon, &settings).map_err(anyhow::Error::msg)?;
+                apply(settings)?;
+                Ok((findings, stuck))
+            });
         match reloaded {
             Ok((findings, stuck)) => {
                 self.install(&findings);
@@ -96,29 +107,49 @@ impl Reloader {
                 }
                 tracing::info!("reloaded");
             }
-            Err(cause) => {
+            Err(error) => {
                 self.metrics.reloads[Reload::Refused as usize].add(1);
-                tracing::error!("not reloaded, so nothing has changed: {}", printable(&cause));
+                tracing::error!("not reloaded, so nothing has changed: {}", printable(&error.to_string()));
             }
         }
     }
 
-    /// Heeds each SIGHUP until one of `signals` comes, and returns that. SIGHUP is then among them.
-    pub fn heed_until(
+    /// Adds SIGHUP to `signals`, and reloads on each one until another of them arrives. Returns that signal.
+    pub fn reload_until_stopped(
         &self,
         signals: &mut Signals,
-        apply: impl Fn(Settings) -> Result<(), String>,
-    ) -> Result<i32, String> {
-        // Handlers run in the order that they were added, so the flag is set before the wait ends.
-        signals.add_signal(SIGHUP).map_err(uncaught)?;
+        apply: impl Fn(Settings) -> Result<()>,
+    ) -> Result<i32> {
+        // Handlers run in the order in which they were added, so the flag is set before the wait ends.
+        signals.add_signal(SIGHUP).map_err(registration_error)?;
         let mut stop = signals.pending().find(|signal| *signal != SIGHUP);
         loop {
             if let Some(signal) = stop {
                 return Ok(signal);
             }
-            self.heed(&apply);
+            self.reload_if_requested(&apply);
             stop = signals.wait().find(|signal| *signal != SIGHUP);
         }
+    }
+}
+
+// SHIM
+impl Reloader {
+    pub fn log_first_warnings(&self) {
+        self.log_startup_warnings();
+    }
+
+    pub fn heed(&self, apply: impl FnOnce(Settings) -> Result<(), String>) {
+        self.reload_if_requested(|settings| apply(settings).map_err(anyhow::Error::msg));
+    }
+
+    pub fn heed_until(
+        &self,
+        signals: &mut Signals,
+        apply: impl Fn(Settings) -> Result<(), String>,
+    ) -> Result<i32, String> {
+        self.reload_until_stopped(signals, |settings| apply(settings).map_err(anyhow::Error::msg))
+            .map_err(|error| error.to_string())
     }
 }
 
@@ -128,6 +159,6 @@ fn warn(warnings: &[String]) {
     }
 }
 
-fn uncaught(error: std::io::Error) -> String {
-    format!("cannot catch SIGHUP: {error}")
+fn registration_error(error: std::io::Error) -> anyhow::Error {
+    anyhow!("cannot catch SIGHUP: {error}")
 }

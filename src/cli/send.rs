@@ -1,8 +1,10 @@
-//! `rouse send`.
+//! `rouse send`: signs a notification and posts it to a push URL.
 
 use std::path::PathBuf;
 
-use super::client::{self, Client, Trust};
+use anyhow::{Result, anyhow, bail};
+
+use super::client::{self, Trust};
 use super::sender_key;
 use crate::config::Span;
 use crate::model::{Clock, random};
@@ -22,17 +24,17 @@ pub struct Flags {
     /// How long the message may wait for its device, as in 90 or 2h [default: the server's limit]
     #[arg(long, value_name = "TIME", value_parser = |text: &str| Span::try_from(text.to_owned()))]
     ttl: Option<Span>,
-    /// An id for the device to see [default: random]
+    /// An id that is passed on to the device [default: random]
     #[arg(long)]
     id: Option<String>,
-    /// A priority for the device to see
+    /// A priority that is passed on to the device
     #[arg(long)]
     priority: Option<String>,
     #[command(flatten)]
     trust: Trust,
 }
 
-pub fn run(flags: &Flags) -> Result<(), String> {
+pub fn run(flags: &Flags) -> Result<()> {
     let signature =
         sender_key::sign(&flags.key.clone().unwrap_or_else(sender_key::default_path), &flags.message)?;
     let mut body = Vec::new();
@@ -51,9 +53,10 @@ pub fn run(flags: &Flags) -> Result<(), String> {
         }
     });
 
-    let request = Client::new(&flags.url, &flags.trust)?.http.post(flags.url.clone());
+    let request =
+        client::http_client(flags.trust.tls_settings(&flags.url)?, &flags.url, None)?.post(flags.url.clone());
     let response = request.header("Content-Type", "application/json").body(body).send().map_err(|error| {
-        client::unreachable(flags.url.origin().ascii_serialization(), &client::cause(&error))
+        anyhow!(client::unreachable(flags.url.origin().ascii_serialization(), &client::cause(&error)))
     })?;
     let status = response.status();
     let detail = response.headers().get("Rouse-Detail").and_then(|detail| detail.to_str().ok());
@@ -62,10 +65,7 @@ pub fn run(flags: &Flags) -> Result<(), String> {
     let document = json::Parser::new(8).object(&mut body);
     let field = |name| document.as_ref().and_then(|document| document.root().get(name).text());
     if field("status") != Some("ACCEPTED") {
-        return Err(format!(
-            "refused with {status}: {}{detail}",
-            field("reason").unwrap_or("is that a push URL?")
-        ));
+        bail!("refused with {status}: {}{detail}", field("reason").unwrap_or("is that a push URL?"));
     }
     println!("ACCEPTED");
     Ok(())

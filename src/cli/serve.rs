@@ -1,10 +1,11 @@
-//! `rouse serve`.
+//! `rouse serve`: starts the server, handles reloads, backups and upgrades on the main thread, and drains at a stop.
 
 use std::net::SocketAddr;
 use std::path::Path;
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use anyhow::{Result, anyhow};
 use crossbeam::channel::{Receiver, unbounded};
 use rustix::process::{Pid, Signal, kill_process};
 use signal_hook::consts::{SIGHUP, SIGTERM, SIGUSR2};
@@ -12,55 +13,56 @@ use signal_hook::iterator::Signals;
 
 use super::daemon::{self, key_and_value};
 use super::reload::Reloader;
-use super::signals::{self, Order, is_hurried, is_stopped};
-use super::{printable, systemd};
+use super::signals::{self, MainEvent, is_stop_forced, is_stopping};
+use super::systemd;
 use crate::config::{Daemon, IoBackend, Settings, listen_address};
+use crate::log::printable;
 use crate::server::control::{self, Command, Control, Request};
 use crate::server::handover::{DETACHED_FLAG, Failure, Handed, Predecessor, Program, TAKE_OVER_FLAG};
 use crate::server::{CHECK_EVERY, Server};
 
-/// After `drain.spread`, how long requests under way and peers that are slow to close are waited for.
-const STRAGGLERS_WITHIN: Duration = Duration::from_secs(10);
+/// How long to wait, after `drain.spread`, for requests in flight and for peers that are slow to close.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// The least that XMPP senders have to acknowledge what they hold, unless `drain.spread` is shorter.
+/// The least time that XMPP senders have to acknowledge what they hold, unless `drain.spread` is shorter.
 const XMPP_GRACE: Duration = Duration::from_secs(5);
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// Where devices and senders connect [default: 127.0.0.1:8080]
+    /// The address for devices and senders [default: 127.0.0.1:8080]
     #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     listen: Option<SocketAddr>,
-    /// The start of every push URL [default: from --listen]
+    /// The base of every push URL [default: from --listen]
     #[arg(long, value_name = "URL")]
     public_url: Option<String>,
-    /// Holds the store and the generated secret [default: rouse-data]
+    /// The directory for the store and the generated secret [default: rouse-data]
     #[arg(long, value_name = "DIR")]
     data_dir: Option<String>,
-    /// Tables of sockets, which share the threads [default: one a thread]
+    /// The number of connection tables, which are spread over the threads [default: one per thread]
     #[arg(long, value_name = "N")]
     shards: Option<u16>,
-    /// How shards wait on sockets [default: auto]
+    /// The I/O back end [default: auto]
     #[arg(long, value_parser = IoBackend::NAMES)]
     io: Option<String>,
-    /// Where health checks and metrics are served [default: 127.0.0.1:8081]
+    /// The address for health checks, metrics and the admin API [default: 127.0.0.1:8081]
     #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     admin_listen: Option<SocketAddr>,
-    /// A second listener, behind TLS
+    /// The address of a second listener, which uses TLS
     #[arg(long, value_name = "ADDRESS", value_parser = listen_address)]
     tls_listen: Option<SocketAddr>,
-    /// Its certificate chain, in PEM
+    /// The TLS certificate chain, in PEM
     #[arg(long, value_name = "FILE")]
     tls_cert: Option<String>,
-    /// Its private key, in PEM
+    /// The TLS private key, in PEM
     #[arg(long, value_name = "FILE")]
     tls_key: Option<String>,
     /// Any other setting, as in --set limits.ttl=7d
     #[arg(long, value_name = "KEY=VALUE", value_parser = key_and_value)]
     set: Vec<(String, String)>,
-    /// Given by a server to the process that is to take its place
+    /// Passed by a server to the process that will replace it in an upgrade
     #[arg(long = TAKE_OVER_FLAG, hide = true)]
     take_over: bool,
-    /// Given by that process to one that takes over for it
+    /// Passed under systemd by the replacing process to the detached copy of itself that takes over
     #[arg(long = DETACHED_FLAG, hide = true, requires = "take_over")]
     detached: bool,
 }
@@ -84,39 +86,46 @@ impl Flags {
     }
 }
 
-pub fn run(flags: &Flags, file: Option<&Path>) -> Result<(), String> {
+pub fn run(flags: &Flags, file: Option<&Path>) -> Result<()> {
     if flags.take_over && !flags.detached && systemd::is_listening() {
-        return Program::own().detach();
+        return Program::own().detach().map_err(anyhow::Error::msg);
     }
     let signals = signals::catch_upgrades()?;
-    let mut predecessor = flags.take_over.then(Predecessor::meet).transpose()?;
+    let mut predecessor =
+        if flags.take_over { Some(Predecessor::meet().map_err(anyhow::Error::msg)?) } else { None };
     systemd::set_main(predecessor.is_none());
     let outcome = daemon::run(Daemon::Serve, file, &flags.settings(), |reloader| {
         serve(reloader, signals, &mut predecessor)
     });
-    match (&outcome, predecessor) {
-        // The log is the old process's too, and that gives the cause.
-        (Err(cause), Some(predecessor)) if predecessor.decline(cause) => std::process::exit(1),
-        _ => outcome,
+    if let (Err(error), Some(predecessor)) = (&outcome, predecessor) {
+        let is_reported = predecessor.decline(&error.to_string());
+        if is_reported {
+            // The old process writes the cause to the log, which both share.
+            std::process::exit(1);
+        }
     }
+    outcome
 }
 
 /// SIGHUP reloads, SIGUSR2 upgrades, and SIGTERM and SIGINT stop.
-fn serve(reloader: Reloader, signals: Signals, predecessor: &mut Option<Predecessor>) -> Result<(), String> {
-    let (settings, certificate, (orderer, orders)) =
-        (reloader.settings(), reloader.certificate(), unbounded());
-    signals::forward(signals, orderer.clone())?;
-    let (metrics, on_bound) = (reloader.metrics().clone(), || reloader.log_first_warnings());
+fn serve(reloader: Reloader, signals: Signals, predecessor: &mut Option<Predecessor>) -> Result<()> {
+    let settings = reloader.settings();
+    let certificate = reloader.certificate();
+    let (event_sender, events) = unbounded();
+    signals::forward(signals, event_sender.clone())?;
+    let metrics = reloader.metrics().clone();
+    let on_bound = || reloader.log_startup_warnings();
     let Some(server) =
-        Server::start(settings.clone(), certificate, predecessor.as_mut(), metrics, on_bound, &is_stopped)?
+        Server::start(settings.clone(), certificate, predecessor.as_mut(), metrics, on_bound, &is_stopping)
+            .map_err(anyhow::Error::msg)?
     else {
         tracing::info!("stopped");
         return Ok(());
     };
     crate::log::release_engine_lines();
     let control = Control::listen(&settings, reloader.source().file(), move |request| {
-        if let Err(Order::Request(mut request)) =
-            orderer.send(Order::Request(request)).map_err(|unsent| unsent.0)
+        if let Err(MainEvent::Request(mut request)) =
+            event_sender.send(MainEvent::Request(request)).map_err(|unsent| unsent.0)
         {
             request.answer(control::REFUSED, "the server is stopping");
         }
@@ -127,51 +136,58 @@ fn serve(reloader: Reloader, signals: Signals, predecessor: &mut Option<Predeces
     }
     systemd::set_main(true);
 
-    let mut running = Running { server, reloader, control: Some(control), backups: Vec::new() };
-    match running.obey(orders)? {
+    let mut running = RunningServer { server, reloader, control: Some(control), backups: Vec::new() };
+    match running.handle_events(events)? {
         Some(signal) => stop(running.server, &settings, signal == SIGTERM),
-        // Nothing is to be closed, since all of it is another process's.
+        // The sockets and the store belong to the new process, so nothing may be closed.
         None => std::mem::forget(running),
     }
     Ok(())
 }
 
-struct Running {
+struct RunningServer {
     server: Server,
     reloader: Reloader,
-    /// There is none once a new process is taking over.
+    /// `None` once a new process is taking over.
     control: Option<Control>,
     backups: Vec<JoinHandle<()>>,
 }
 
-impl Running {
-    /// Returns the signal to stop, or `None` once a new process has taken over.
-    fn obey(&mut self, orders: Receiver<Order>) -> Result<Option<i32>, String> {
+impl RunningServer {
+    /// Handles events until a stop signal arrives, and returns that signal. Returns `None` once a new process has
+    /// taken over.
+    fn handle_events(&mut self, events: Receiver<MainEvent>) -> Result<Option<i32>> {
         loop {
-            self.reloader.heed(|settings| self.server.reload(settings));
-            let request = match orders.recv().map_err(|error| error.to_string())? {
-                Order::Signal(SIGHUP) => continue,
-                Order::Signal(SIGUSR2) => None,
-                Order::Signal(signal) => return Ok(Some(signal)),
-                Order::Request(request @ Request { command: Command::Backup, .. }) => {
+            self.reloader
+                .reload_if_requested(|settings| self.server.reload(settings).map_err(anyhow::Error::msg));
+            let request = match events.recv()? {
+                MainEvent::Signal(SIGHUP) => continue,
+                MainEvent::Signal(SIGUSR2) => None,
+                MainEvent::Signal(signal) => return Ok(Some(signal)),
+                MainEvent::Request(request @ Request { command: Command::Backup, .. }) => {
                     self.backups.retain(|backup| !backup.is_finished());
-                    self.backups.extend(self.server.start_backup(request).ok());
+                    if let Ok(backup) = self.server.start_backup(request) {
+                        self.backups.push(backup);
+                    }
                     continue;
                 }
-                Order::Request(request) => Some(request),
+                MainEvent::Request(request) => Some(request),
             };
             if let Some(process) = self.upgrade(request)? {
-                orders.try_iter().for_each(|order| pass_on(order, process));
+                for event in events.try_iter() {
+                    forward_to_successor(event, process);
+                }
                 return Ok(None);
             }
         }
     }
 
-    /// Gives the new process's id, if that has taken over.
-    fn upgrade(&mut self, mut request: Option<Request>) -> Result<Option<u32>, String> {
+    /// Returns the new process's id if it has taken over, and `None` if this one goes on serving. `request` is `None`
+    /// for an upgrade by SIGUSR2.
+    fn upgrade(&mut self, mut request: Option<Request>) -> Result<Option<u32>> {
         tracing::info!("upgrading");
         let outcome = self.try_upgrade();
-        let (word, text) = match &outcome {
+        let (status, text) = match &outcome {
             Ok(handed) => (control::UPGRADED, describe(handed)),
             Err(Failure::Refused(cause)) => {
                 (control::REFUSED, format!("not upgraded, so the server goes on as it was: {cause}"))
@@ -184,14 +200,16 @@ impl Running {
                 format!("the new process failed as it took over, so the server has stopped: {cause}"),
             ),
         };
-        request.iter_mut().for_each(|request| request.answer(word, &text));
+        if let Some(request) = &mut request {
+            request.answer(status, &text);
+        }
         match outcome {
             Ok(handed) => {
-                // The command waits for the socket to close, and so for this process to end.
+                // `rouse upgrade` waits for this socket to close, so it stays open until the process ends.
                 std::mem::forget(request);
                 Ok(Some(handed.process))
             }
-            Err(Failure::Fatal(_)) => Err(text),
+            Err(Failure::Fatal(_)) => Err(anyhow!(text)),
             Err(_) => {
                 self.reloader.metrics().upgrade_failures.add(1);
                 tracing::error!("{}", printable(&text));
@@ -209,7 +227,7 @@ impl Running {
             systemd::hand_over(handed.process);
             tracing::info!("upgraded: {}", describe(handed));
         };
-        self.server.upgrade(&Program::own(), &is_stopped, || self.control = None, on_serving)
+        self.server.upgrade(&Program::own(), &is_stopping, || self.control = None, on_serving)
     }
 }
 
@@ -225,35 +243,36 @@ fn describe(Handed { process, connections, dropped, pause }: &Handed) -> String 
     )
 }
 
-/// What came during an upgrade was meant for the server, whichever process that is.
-fn pass_on(order: Order, process: u32) {
-    match order {
-        Order::Signal(SIGUSR2) => {}
-        Order::Signal(signal) => {
+/// Passes a signal that arrived during an upgrade on to the new process, and refuses a request.
+fn forward_to_successor(event: MainEvent, process: u32) {
+    match event {
+        MainEvent::Signal(SIGUSR2) => {}
+        MainEvent::Signal(signal) => {
             if let Some((process, signal)) = Pid::from_raw(process as i32).zip(Signal::from_named_raw(signal))
             {
                 _ = kill_process(process, signal);
             }
         }
-        Order::Request(mut request) => {
+        MainEvent::Request(mut request) => {
             request.answer(control::REFUSED, "the server was being upgraded; try again")
         }
     }
 }
 
-/// If it `is_gentle`, it waits for `drain.delay` and then drains over `drain.spread`. A second signal ends the drain.
-fn stop(server: Server, settings: &Settings, is_gentle: bool) {
+/// A graceful stop waits for `drain.delay`, and then drains over `drain.spread`. A second signal ends the
+/// drain.delay` and then drains over `drain.spread`. A second signal ends the drain.
+fn stop(server: Server, settings: &Settings, is_graceful: bool) {
     let Settings { drain, channel, .. } = settings;
-    let (delay, spread) = if is_gentle { (drain.delay(), *drain.spread) } else { Default::default() };
-    let wait_while = |holds: &dyn Fn() -> bool, until: Instant| {
-        while holds() && !is_hurried() && Instant::now() < until {
+    let (delay, spread) = if is_graceful { (drain.delay(), *drain.spread) } else { Default::default() };
+    let wait_while = |condition: &dyn Fn() -> bool, until: Instant| {
+        while condition() && !is_stop_forced() && Instant::now() < until {
             std::thread::sleep(CHECK_EVERY);
         }
     };
     server.announce_stop();
     systemd::stopping(
         &format!("closing {} connections", server.connections()),
-        delay + spread + STRAGGLERS_WITHIN + *channel.link_timeout,
+        delay + spread + CLOSE_TIMEOUT + *channel.link_timeout,
     );
     if !delay.is_zero() {
         tracing::info!("stopping: not ready, and serving for {} more", humantime::format_duration(delay));
@@ -268,10 +287,10 @@ fn stop(server: Server, settings: &Settings, is_gentle: bool) {
     server.drain_devices(spread);
     wait_while(&|| server.devices() > 0, end_at);
     server.drain_senders(end_at.saturating_duration_since(Instant::now()).max(XMPP_GRACE.min(spread)));
-    wait_while(&|| server.connections() > 0, end_at + STRAGGLERS_WITHIN);
+    wait_while(&|| server.connections() > 0, end_at + CLOSE_TIMEOUT);
     if server.connections() > 0 {
         tracing::warn!("cutting off {} connections", server.connections());
     }
-    server.stop(is_hurried);
+    server.stop(is_stop_forced);
     tracing::info!("stopped");
 }

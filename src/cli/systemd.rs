@@ -1,4 +1,4 @@
-//! Tells systemd how a `Type=notify` service is doing. With no `NOTIFY_SOCKET`, it does nothing.
+//! Reports a `Type=notify` service's state to systemd. Without `NOTIFY_SOCKET`, it does nothing.
 
 use std::ffi::{OsStr, OsString};
 use std::io;
@@ -7,11 +7,11 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use super::printable;
+use crate::log::printable;
 
 const SEND_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// For syncing the store, after the drain.
+/// Extra time to stop in, for syncing the store after the drain.
 const STOP_MARGIN: Duration = Duration::from_secs(30);
 
 static IS_MAIN: AtomicBool = AtomicBool::new(true);
@@ -21,24 +21,24 @@ pub fn set_main(is_main: bool) {
     IS_MAIN.store(is_main, Ordering::Relaxed);
 }
 
-/// Makes another process the main one.
+/// Makes `process` the service's main process.
 pub fn hand_over(process: u32) {
-    tell(&format!("MAINPID={process}\n"), "serving");
+    notify(&format!("MAINPID={process}\n"), "serving");
     set_main(false);
 }
 
-/// What `systemctl status` shows.
+/// Sets the text that `systemctl status` shows.
 pub fn status(text: &str) {
-    tell("", text);
+    notify("", text);
 }
 
 pub fn ready(status: &str) {
-    tell("READY=1\n", status);
+    notify("READY=1\n", status);
 }
 
-/// Asks for the time that it `takes`, so that no `drain.spread` is cut short by the unit's `TimeoutStopSec`.
-pub fn stopping(status: &str, takes: Duration) {
-    tell(&format!("STOPPING=1\nEXTEND_TIMEOUT_USEC={}\n", (takes + STOP_MARGIN).as_micros()), status);
+/// Asks for `duration` to stop in, so that the unit's `TimeoutStopSec` does not cut a long `drain.spread` short.
+pub fn stopping(status: &str, duration: Duration) {
+    notify(&format!("STOPPING=1\nEXTEND_TIMEOUT_USEC={}\n", (duration + STOP_MARGIN).as_micros()), status);
 }
 
 pub fn is_listening() -> bool {
@@ -49,7 +49,7 @@ fn socket_name() -> Option<OsString> {
     std::env::var_os("NOTIFY_SOCKET").filter(|name| !name.is_empty())
 }
 
-fn tell(state: &str, status: &str) {
+fn notify(state: &str, status: &str) {
     let Some(name) = socket_name() else { return };
     if IS_MAIN.load(Ordering::Relaxed)
         && let Err(error) = send(&name, &format!("{state}STATUS={}\n", printable(status)))

@@ -1,45 +1,47 @@
-//! Says what to type, for the slips on which clap would be silent or would point to the wrong command.
+//! Suggests what to type after common mistakes, for which clap would suggest nothing or the wrong command.
 
 use clap::error::{ContextKind, ContextValue, Error, ErrorKind};
 
-use super::client::without_key;
+use super::client::redact_key;
 
-/// Commands that have commands of their own.
+/// The commands that have subcommands.
 const GROUPS: [&str; 2] = ["store", "fleet"];
 
 const DAEMONS: [&str; 3] = ["serve", "relay", "wakeup-proxy"];
 
-/// One line in place of clap's message. `arguments` are those behind the program's name.
+/// Returns a line to print instead of clap's message, if there is a better one. `arguments` excludes the program's
+/// name.
 pub fn explain(error: &Error, arguments: &[String]) -> Option<String> {
     let context = |kind| match error.get(kind)? {
         ContextValue::String(text) => Some(text.as_str()),
         _ => None,
     };
-    // clap would repeat the word that it could not use.
-    let blamed = [ContextKind::InvalidValue, ContextKind::InvalidArg, ContextKind::InvalidSubcommand];
-    if let Some(word) = blamed.into_iter().filter_map(context).find(|word| word.contains("/e/")) {
+    // clap would quote the argument that it rejects, which may hold an enrolment key.
+    let quoted_kinds = [ContextKind::InvalidValue, ContextKind::InvalidArg, ContextKind::InvalidSubcommand];
+    if let Some(word) = quoted_kinds.into_iter().filter_map(context).find(|word| word.contains("/e/")) {
         return Some(format!(
             "cannot use `{}` there; type `rouse device https://HOST/e/KEY`",
-            without_key(word)
+            redact_key(word)
         ));
     }
     match error.kind() {
-        ErrorKind::InvalidSubcommand
-            if !arguments.iter().any(|argument| GROUPS.contains(&argument.as_str())) =>
-        {
+        ErrorKind::InvalidSubcommand => {
+            if arguments.iter().any(|argument| GROUPS.contains(&argument.as_str())) {
+                return None;
+            }
             let word = context(ContextKind::InvalidSubcommand)?;
-            Some(format!("there is no command `{word}`; {}", in_place_of_command(word)?))
+            Some(format!("there is no command `{word}`; {}", hint_for_command(word)?))
         }
         ErrorKind::UnknownArgument => {
             let word = context(ContextKind::InvalidArg)?;
             let daemon = arguments.iter().find(|argument| DAEMONS.contains(&argument.as_str()))?;
-            Some(format!("`rouse {daemon}` {}", in_place_of_argument(word, daemon)?))
+            Some(format!("`rouse {daemon}` {}", hint_for_argument(word, daemon)?))
         }
         _ => None,
     }
 }
 
-fn in_place_of_command(word: &str) -> Option<String> {
+fn hint_for_command(word: &str) -> Option<String> {
     let cure = match word {
         "start" | "run" | "up" | "daemon" => "type `rouse serve`",
         "stop" | "down" => "send the server SIGTERM, as `systemctl stop rouse` does",
@@ -55,7 +57,7 @@ fn in_place_of_command(word: &str) -> Option<String> {
     Some(cure.into())
 }
 
-fn in_place_of_argument(word: &str, daemon: &str) -> Option<String> {
+fn hint_for_argument(word: &str, daemon: &str) -> Option<String> {
     Some(match word {
         "--port" | "-p" | "--host" | "--bind" | "--address" | "--addr" => {
             format!("has no {word}; give the address and the port together, as in `--listen 127.0.0.1:9080`")

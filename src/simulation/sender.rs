@@ -1,4 +1,5 @@
-//! An application server that pipelines bursts of messages. Each URL has one sender, so the order of its messages is known.
+//! An application server that pipelines bursts of messages. Each URL has one sender, so the order of its messages is
+//! known.
 
 use std::collections::VecDeque;
 use std::ops::Range;
@@ -154,7 +155,8 @@ fn post_gcm(client: &mut Client, url: usize, others: &[usize], audit: &mut Audit
     }
 }
 
-/// GCM reports a refusal in the body of a 200. This returns the equivalent HTTP status, if recipient `index` was refused.
+/// GCM reports a refusal in the body of a 200. This returns the equivalent HTTP status, if recipient `index` was
+/// refused.
 fn gcm_status(body: &str, index: usize) -> Option<u16> {
     let body: Value = serde_json::from_str(body).ok().filter(|body: &Value| body["errno"].is_null())?;
     match body["results"][index]["error"].as_str().or(body["error"].as_str())? {

@@ -11,7 +11,8 @@ pub struct Configs {
     pub client: Arc<ClientConfig>,
 }
 
-/// TLS's randomness does not come from the seed. Only the sizes of its records affect a run, and Ed25519 keeps those fixed.
+/// TLS's randomness does not come from the seed. Only the sizes of its records affect a run, and Ed25519 keeps those
+/// fixed.
 pub static TLS: LazyLock<Configs> = LazyLock::new(|| {
     let key = rcgen::KeyPair::generate_for(&rcgen::PKCS_ED25519).unwrap();
     let mut params = rcgen::CertificateParams::new(["localhost".into()]).unwrap();

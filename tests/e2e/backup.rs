@@ -1,5 +1,7 @@
 //! `rouse store backup`.
 
+mod as_root;
+
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 

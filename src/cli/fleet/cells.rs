@@ -1,16 +1,16 @@
-//! Keeps a name from being taken for anything but text, by a spreadsheet or by a terminal.
+//! Escapes device names, so that neither a spreadsheet nor a terminal interprets them.
 
 use crate::log::printable;
 
-/// A spreadsheet runs a cell that starts with one of these. East Asian versions take the wide forms too.
+/// A spreadsheet evaluates a cell that starts with one of these. East Asian versions accept the full-width forms too.
 const FORMULA_STARTS: [char; 8] = ['=', '+', '-', '@', '＝', '＋', '－', '＠'];
 
-/// Leading apostrophes are looked past, so that [`from_csv`] can tell a name's own from the one that was added.
+/// Skips leading apostrophes, so that [`from_csv`] can tell a name's own apostrophe from the one added as an escape.
 fn is_formula(text: &str) -> bool {
     text.trim_start_matches('\'').starts_with(FORMULA_STARTS)
 }
 
-/// Appends a line of CSV. Put a name first: a spreadsheet that splits at `;` heeds quotes only there.
+/// Appends a line of CSV. A name belongs in the first cell: a spreadsheet that splits at `;` honours quotes only there.
 pub fn push_csv_row(out: &mut String, cells: &[&str]) {
     for (index, cell) in cells.iter().enumerate() {
         if index > 0 {
@@ -18,7 +18,7 @@ pub fn push_csv_row(out: &mut String, cells: &[&str]) {
         }
         let cell = printable(cell);
         let cell = if is_formula(&cell) { format!("'{cell}") } else { cell };
-        // The csv crate would quote for its own separator alone.
+        // The csv crate would quote only cells that contain its own separator.
         if cell.contains([',', ';', '|', '"']) {
             out.push_str(&format!("\"{}\"", cell.replace('"', "\"\"")));
         } else {
@@ -28,14 +28,14 @@ pub fn push_csv_row(out: &mut String, cells: &[&str]) {
     out.push('\n');
 }
 
-/// Undoes the guard of [`push_csv_row`], and the `="007"` with which other programs keep leading zeros.
+/// Undoes the formula escape of [`push_csv_row`], and the `="007"` with which other programs keep leading zeros.
 pub fn from_csv(cell: &str) -> &str {
-    let guarded = cell.strip_prefix('\'').filter(|rest| is_formula(rest));
+    let unescaped = cell.strip_prefix('\'').filter(|rest| is_formula(rest));
     let literal = || cell.strip_prefix("=\"")?.strip_suffix('"').filter(|text| !text.contains('"'));
-    guarded.or_else(literal).unwrap_or(cell)
+    unescaped.or_else(literal).unwrap_or(cell)
 }
 
-/// Spells out what would move the cursor, reverse the line, or hide a difference between two names.
+/// Escapes characters that would move the cursor, reverse the line, or hide a difference between two names.
 pub fn for_terminal(text: &str) -> String {
     let mut shown = String::new();
     for character in printable(text).chars() {
@@ -68,7 +68,7 @@ mod tests {
     }
 
     #[test]
-    fn a_name_cannot_steer_a_terminal() {
+    fn a_name_cannot_control_a_terminal() {
         assert_eq!(for_terminal("é\x1b[2J\u{202e}1-T"), r"é\u{1b}[2J\u{202e}1-T");
     }
 }

@@ -1,29 +1,30 @@
-//! `rouse fleet devices`. It prints a page at a time, since a fleet may have millions.
+//! `rouse fleet devices`: lists devices. It prints a page at a time, since a fleet may have millions.
 
-use std::io::{Write, stdout};
 use std::time::{Duration, UNIX_EPOCH};
 
+use anyhow::Result;
 use reqwest::Method;
 use serde::Deserialize;
 
 use super::admin::AdminClient;
-use super::{cells, reader_has_left};
+use super::cells;
+use crate::cli::print_unless_closed;
 
-/// The most that the server gives at once.
-const PAGE: &str = "1000";
+/// The most devices that the server returns in one page.
+const PAGE_SIZE: &str = "1000";
 
 /// The last second that RFC 3339 can write.
 const YEAR_9999: Duration = Duration::from_secs(253_402_300_799);
 
 #[derive(clap::Args)]
 pub struct Flags {
-    /// Only this fleet's
+    /// Only the devices of this fleet
     #[arg(long)]
     fleet: Option<String>,
-    /// Only those in this state
+    /// Only devices in this state
     #[arg(long, value_parser = ["connected", "asleep", "away", "banned"])]
     presence: Option<String>,
-    /// Only those whose name starts with this, in the order of their names
+    /// Only devices whose name starts with this, sorted by name
     #[arg(long, value_name = "PREFIX", allow_hyphen_values = true)]
     name: Option<String>,
     /// Write CSV that is safe to open in a spreadsheet
@@ -54,7 +55,7 @@ enum Format {
     Table { fleet_width: usize },
 }
 
-pub fn run(flags: &Flags, admin: &AdminClient) -> Result<(), String> {
+pub fn run(flags: &Flags, admin: &AdminClient) -> Result<()> {
     let fleets = admin.fleets()?;
     if let Some(fleet) = &flags.fleet {
         fleets.require(fleet)?;
@@ -68,13 +69,14 @@ pub fn run(flags: &Flags, admin: &AdminClient) -> Result<(), String> {
             ("presence", flags.presence.as_deref()),
             ("name", flags.name.as_deref()),
             ("after", after.as_deref()),
-            ("limit", Some(PAGE)),
+            ("limit", Some(PAGE_SIZE)),
         ];
-        let page: Page = admin.ask(Method::GET, admin.url(&["devices"], &query), Vec::new())?;
+        let page: Page = admin.request_json(Method::GET, admin.url(&["devices"], &query), Vec::new())?;
         for device in &page.devices {
             format.push_row(&mut text, device);
         }
-        if reader_has_left(stdout().write_all(text.as_bytes()))? || page.next.is_none() {
+        let is_open = print_unless_closed(text.as_bytes())?;
+        if !is_open || page.next.is_none() {
             return Ok(());
         }
         text.clear();
@@ -112,7 +114,7 @@ impl Format {
     }
 }
 
-/// The name is last, so that one of any width leaves the columns straight.
+/// The name is last, so that a long one does not push the other columns out of line.
 fn table_row(row: [&str; 6], fleet_width: usize) -> String {
     let [id, presence, seen, waiting, fleet, name] = row.map(cells::for_terminal);
     format!("{id:36}  {presence:9}  {seen:20}  {waiting:>7}  {fleet:fleet_width$}  {name}\n")

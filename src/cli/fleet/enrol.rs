@@ -1,21 +1,22 @@
-//! `rouse fleet enrol`.
+//! `rouse fleet enrol`: issues an enrolment code for each name in a file, and writes the codes as CSV.
 
 use std::fs::{self, File};
 use std::io::{self, IsTerminal, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
+use anyhow::{Result, anyhow};
 use reqwest::{Method, StatusCode};
 use serde::Deserialize;
 
-use super::admin::{AdminClient, Failure};
+use super::admin::{AdminClient, AdminError};
 use super::cells;
 use super::names::{self, Layout, Name};
 use crate::cli::print_all;
 use crate::log::printable;
 use crate::wire::json;
 
-/// So many of the longest names fit the default `limits.http_body`.
+/// This many names of the maximum length fit in the default `limits.http_body`.
 const BATCH_MAX: usize = 2000;
 
 #[derive(clap::Args)]
@@ -46,12 +47,12 @@ struct Code {
     expires_at: String,
 }
 
-pub fn run(flags: &Flags, admin: &AdminClient) -> Result<(), String> {
+pub fn run(flags: &Flags, admin: &AdminClient) -> Result<()> {
     if !flags.dry_run {
         admin.fleets()?.require(&flags.fleet)?;
     }
-    let (source, bytes) = read(flags.file.as_deref())?;
-    let list = names::read(&bytes, &flags.layout).map_err(|error| format!("{source}: {error}"))?;
+    let (source, bytes) = read_input(flags.file.as_deref())?;
+    let list = names::read(&bytes, &flags.layout).map_err(|error| anyhow!("{source}: {error}"))?;
     let count = list.names.len();
     let done = if flags.dry_run {
         print_all(
@@ -61,7 +62,7 @@ pub fn run(flags: &Flags, admin: &AdminClient) -> Result<(), String> {
         "would issue"
     } else {
         let output: &mut dyn Write = match &flags.output {
-            Some(path) => &mut create(path)?,
+            Some(path) => &mut create_output(path)?,
             None => &mut io::stdout(),
         };
         issue_all(admin, &flags.fleet, &list.names, output)?;
@@ -73,12 +74,12 @@ pub fn run(flags: &Flags, admin: &AdminClient) -> Result<(), String> {
     Ok(())
 }
 
-/// What to call the input, and all of it.
-fn read(file: Option<&Path>) -> Result<(String, Vec<u8>), String> {
+/// Returns the input's name, for messages, and its contents.
+fn read_input(file: Option<&Path>) -> Result<(String, Vec<u8>)> {
     if let Some(path) = file.filter(|path| *path != Path::new("-")) {
         let source = path.display().to_string();
         let bytes = fs::read(path).map_err(|error| {
-            format!("cannot read {source}: {error}; name a file of names, or give them on standard input")
+            anyhow!("cannot read {source}: {error}; name a file of names, or give them on standard input")
         })?;
         return Ok((source, bytes));
     }
@@ -86,37 +87,37 @@ fn read(file: Option<&Path>) -> Result<(String, Vec<u8>), String> {
         eprintln!("type a name on each line, then Ctrl-D");
     }
     let mut bytes = Vec::new();
-    io::stdin().read_to_end(&mut bytes).map_err(|error| format!("cannot read standard input: {error}"))?;
+    io::stdin().read_to_end(&mut bytes).map_err(|error| anyhow!("cannot read standard input: {error}"))?;
     Ok(("standard input".into(), bytes))
 }
 
-/// Never over another file, whose codes the server cannot show again.
-fn create(path: &Path) -> Result<File, String> {
+/// Never overwrites a file, since the server cannot show its codes again.
+fn create_output(path: &Path) -> Result<File> {
     let file = File::options().write(true).create_new(true).mode(0o600).open(path);
-    file.map_err(|error| format!("cannot create {}: {error}; give --output a new file", path.display()))
+    file.map_err(|error| anyhow!("cannot create {}: {error}; give --output a new file", path.display()))
 }
 
 /// Writes each batch as it comes, so that a failure loses no code that was issued before it.
-fn issue_all(admin: &AdminClient, fleet: &str, names: &[Name], output: &mut dyn Write) -> Result<(), String> {
+fn issue_all(admin: &AdminClient, fleet: &str, names: &[Name], output: &mut dyn Write) -> Result<()> {
     let mut write = |text: &str| {
         let written = output.write_all(text.as_bytes()).and_then(|()| output.flush());
-        written.map_err(|error| format!("cannot write the codes: {error}"))
+        written.map_err(|error| anyhow!("cannot write the codes: {error}"))
     };
     // A new code voids an older one, so none is issued unless the output can be written.
     write("name,code,expires_at\n")?;
     let (mut done, mut batch_max) = (0, BATCH_MAX);
     while let Some(batch) = names[done..].chunks(batch_max).next() {
         let written = match issue(admin, fleet, batch) {
-            Err(failure) if failure.status == Some(StatusCode::PAYLOAD_TOO_LARGE) && batch.len() > 1 => {
+            Err(AdminError::Refused { status: StatusCode::PAYLOAD_TOO_LARGE, .. }) if batch.len() > 1 => {
                 batch_max = batch.len() / 2;
                 continue;
             }
-            Err(failure) => Err(failure.into()),
+            Err(error) => Err(error.into()),
             Ok(rows) => write(&rows),
         };
         written.map_err(|cause| match done {
             0 => cause,
-            _ => format!(
+            _ => anyhow!(
                 "{cause}; the first {done} codes were written, so enrol the names from line {} on again",
                 batch[0].line
             ),
@@ -127,12 +128,13 @@ fn issue_all(admin: &AdminClient, fleet: &str, names: &[Name], output: &mut dyn 
 }
 
 /// Returns the codes as rows of CSV.
-fn issue(admin: &AdminClient, fleet: &str, names: &[Name]) -> Result<String, Failure> {
+fn issue(admin: &AdminClient, fleet: &str, names: &[Name]) -> Result<String, AdminError> {
     let mut body = Vec::new();
     json::write_object(&mut body, |fields| {
         fields.array("names", names, |out, name| json::write_text(out, &name.text));
     });
-    let Issued { codes } = admin.ask(Method::POST, admin.url(&["fleets", fleet, "codes"], &[]), body)?;
+    let Issued { codes } =
+        admin.request_json(Method::POST, admin.url(&["fleets", fleet, "codes"], &[]), body)?;
     let mut rows = String::new();
     for Code { name, code, expires_at } in &codes {
         cells::push_csv_row(&mut rows, &[name, code, expires_at]);

@@ -1,5 +1,6 @@
-//! `rouse fleet list`.
+//! `rouse fleet list`: prints a table of the fleets, with their counts and quotas.
 
+use anyhow::Result;
 use bytesize::ByteSize;
 
 use super::admin::{AdminClient, Fleet};
@@ -19,7 +20,7 @@ const HEADER: [&str; 10] = [
     "MAX_RATE",
 ];
 
-pub fn run(admin: &AdminClient) -> Result<(), String> {
+pub fn run(admin: &AdminClient) -> Result<()> {
     let answer = admin.fleets()?;
     let rows = Vec::from_iter([HEADER.map(String::from)].into_iter().chain(answer.fleets.iter().map(row)));
     let widths: [usize; HEADER.len()] =
@@ -40,7 +41,7 @@ pub fn run(admin: &AdminClient) -> Result<(), String> {
 }
 
 fn row(fleet: &Fleet) -> [String; HEADER.len()] {
-    // With no space, so that each figure is one field to awk.
+    // The space is removed, so that each figure is one field to awk.
     let size = |bytes| ByteSize(bytes).to_string().replace(' ', "");
     let quota = |quota: Option<String>| quota.unwrap_or("-".into());
     [
@@ -51,8 +52,8 @@ fn row(fleet: &Fleet) -> [String; HEADER.len()] {
         fleet.away.to_string(),
         fleet.banned.to_string(),
         size(fleet.stored_bytes),
-        quota(fleet.max_devices.map(|most| most.to_string())),
+        quota(fleet.max_devices.map(|max| max.to_string())),
         quota(fleet.max_stored.map(size)),
-        quota(fleet.max_rate.map(|most| format!("{most}/s"))),
+        quota(fleet.max_rate.map(|max| format!("{max}/s"))),
     ]
 }

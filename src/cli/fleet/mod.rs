@@ -1,4 +1,4 @@
-//! `rouse fleet`: clients of the admin port's API.
+//! `rouse fleet`: the subcommands that manage fleets through the admin API.
 
 mod admin;
 mod ban;
@@ -8,7 +8,7 @@ mod enrol;
 mod list;
 mod names;
 
-use std::io::{self, ErrorKind};
+use anyhow::Result;
 
 use self::admin::{AdminClient, Location};
 use self::ban::Change;
@@ -31,13 +31,13 @@ enum Command {
     /// Issue an enrolment code for each name in a text or CSV file
     #[command(alias = "enroll")]
     Enrol(enrol::Flags),
-    /// Close a device's socket, and refuse it from now on
+    /// Disconnect a device, and refuse it until it is unbanned
     Ban(ban::Flags),
     /// Lift a device's ban
     Unban(ban::Flags),
 }
 
-pub fn run(flags: &Flags, settings: &Settings) -> Result<(), String> {
+pub fn run(flags: &Flags, settings: &Settings) -> Result<()> {
     let admin = AdminClient::new(&flags.location, settings)?;
     match &flags.command {
         Command::List => list::run(&admin),
@@ -45,14 +45,5 @@ pub fn run(flags: &Flags, settings: &Settings) -> Result<(), String> {
         Command::Enrol(flags) => enrol::run(flags, &admin),
         Command::Ban(flags) => ban::run(flags, Change::Ban, &admin),
         Command::Unban(flags) => ban::run(flags, Change::Unban, &admin),
-    }
-}
-
-/// Whether a write to standard output found its reader gone, as `head` is once it has had enough.
-fn reader_has_left(written: io::Result<()>) -> Result<bool, String> {
-    match written {
-        Ok(()) => Ok(false),
-        Err(error) if error.kind() == ErrorKind::BrokenPipe => Ok(true),
-        Err(error) => Err(format!("cannot write to standard output: {error}")),
     }
 }

@@ -9,7 +9,7 @@ struct Arguments {
     layout: Layout,
 }
 
-fn names(file: impl AsRef<[u8]>, flags: &str) -> Result<Vec<String>, String> {
+fn names(file: impl AsRef<[u8]>, flags: &str) -> Result<Vec<String>> {
     let Arguments { layout } = Arguments::parse_from(["enrol"].into_iter().chain(flags.split_whitespace()));
     Ok(read(file.as_ref(), &layout)?.names.into_iter().map(|name| name.text).collect())
 }
@@ -52,7 +52,8 @@ fn every_layout_gives_the_same_names() {
         ("Lieferung 12\nNummer\n007\nT-2\n", "--column nummer"),
         ("Nummer\n007\nT-2\n", "--header"),
     ] {
-        assert_eq!(names(file, flags), Ok(vec!["007".into(), "T-2".into()]), "{file:?}");
+        let found = names(file, flags).unwrap_or_else(|error| panic!("{file:?}: {error}"));
+        assert_eq!(found, ["007", "T-2"], "{file:?}");
     }
 }
 
@@ -92,19 +93,19 @@ fn a_file_that_is_wrong_or_ambiguous_is_refused_with_the_line() {
         ("Nummer\n007\nT-2", "", "line 1: \"Nummer\" looks like a heading"),
         ("Delivery 12\nserial\n007", "", "line 2: \"serial\" looks like a heading"),
     ] {
-        let said = names(file, flags).unwrap_err();
-        assert!(said.contains(error), "{file:?}: {said}");
+        let message = names(file, flags).unwrap_err().to_string();
+        assert!(message.contains(error), "{file:?}: {message}");
     }
 }
 
 proptest! {
     #[test]
     fn the_codes_file_is_read_back(written in prop::collection::btree_set("[-=+@＝'\",;|é0 a]{0,6}[\"'a=]", 1..8)) {
-        let written = Vec::from_iter(written.into_iter().filter(|name| fault(name).is_none()).chain(["name".into()]));
+        let written = Vec::from_iter(written.into_iter().filter(|name| name_problem(name).is_none()).chain(["name".into()]));
         let mut file = String::from("name,code,expires_at\n");
         for name in &written {
             cells::push_csv_row(&mut file, &[name, "code", "2030-01-01T00:00:00Z"]);
         }
-        prop_assert_eq!(names(file, ""), Ok(written));
+        prop_assert_eq!(names(file, "").unwrap(), written);
     }
 }
