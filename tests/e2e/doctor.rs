@@ -2,7 +2,9 @@
 
 use std::process::Command;
 
-use crate::harness::{Mode, Server, rouse};
+use rustix::thread::{CpuSet, sched_getcpu, sched_setaffinity};
+
+use crate::harness::{Device, Mode, Server, rouse};
 
 const OPEN_FILES: usize = 700;
 
@@ -15,10 +17,14 @@ fn limited(server: &Server, command: &Command) -> Command {
     shell
 }
 
-/// The exit status, and all that was printed.
 fn doctor(server: &Server, connections: &str) -> (i32, String) {
+    doctor_with(server, &["--connections", connections])
+}
+
+/// The exit status, and all that was printed.
+fn doctor_with(server: &Server, flags: &[&str]) -> (i32, String) {
     let mut command = rouse(server.folder.path());
-    command.args(["doctor", "--config", "rouse.toml", "--connections", connections]);
+    command.args(["doctor", "--config", "rouse.toml"]).args(flags);
     command.env("ROUSE_SHARDS", "3").env("ROUSE_IO", server.mode.io);
     let output = limited(server, &command).output().unwrap();
     (output.status.code().unwrap(), String::from_utf8([output.stdout, output.stderr].concat()).unwrap())
@@ -77,5 +83,72 @@ fn it_reads_a_count_and_leaves_no_file_behind() {
     assert_eq!(files(), before);
     for wrong in ["0", "many"] {
         assert_eq!(doctor(&server, wrong).0, 2);
+    }
+}
+
+/// The report's line for a finding and the advice under it, with single spaces.
+#[track_caller]
+fn finding(report: &str, name: &str) -> String {
+    let mut lines =
+        report.lines().skip_while(|line| !line.get(7..).is_some_and(|rest| rest.starts_with(name)));
+    let first = lines.next().unwrap_or_else(|| panic!("{report}"));
+    let advice = lines.next().filter(|line| line.starts_with(' ')).unwrap_or_default();
+    Vec::from_iter(first.split_whitespace().chain(advice.split_whitespace())).join(" ")
+}
+
+#[test]
+fn it_judges_a_rate_by_the_cores_that_it_may_run_on() {
+    let server = Server::prepare(Mode::ANY);
+    server.configure("");
+    // A child inherits the affinity of the thread that starts it, and this thread ends with the test.
+    let mut one_core = CpuSet::new();
+    one_core.set(sched_getcpu());
+    sched_setaffinity(None, &one_core).unwrap();
+
+    let (status, report) = doctor_with(&server, &["--connections", "10", "--rate", "100"]);
+    assert_eq!(status, 0, "{report}");
+    assert!(report.contains("Nothing stands in the way of 10."), "{report}");
+    assert!(report.contains("The cores are an estimate"), "{report}");
+
+    let (status, report) = doctor_with(&server, &["--connections", "10", "--rate", "20k"]);
+    assert_eq!(status, 1, "{report}");
+    let cores = finding(&report, "cores");
+    assert!(cores.starts_with("SHORT") && cores.contains(" 1.21 fix: "), "{report}");
+    assert!(report.contains("10 connections and 20,000 pushes a second do not fit, for want of cores;"));
+    assert_eq!(doctor_with(&server, &["--rate", "fast"]).0, 2);
+}
+
+#[test]
+fn it_times_the_disk_beside_a_running_server_and_leaves_its_directory_alone() {
+    // The usual temporary folder may be in RAM.
+    let data_dir = tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap();
+    let settings = format!("store = 'embedded'\ndata_dir = '{}'", data_dir.path().display());
+    let server = Server::start(Mode::ANY, &settings);
+    let token = Device::absent(&server, "app").0;
+    let files =
+        || Vec::from_iter(data_dir.path().read_dir().unwrap().map(|entry| entry.unwrap().file_name()));
+    let before = files();
+    let (status, report) = doctor(&server, "10");
+    let sync_time = finding(&report, "disk sync time");
+    let is_timed = [" ms under 10 ms", "timed out"].iter().any(|text| sync_time.contains(text));
+    assert!(status == 0 && is_timed, "{report}");
+    assert_eq!(files(), before);
+    Device::returning(&server, &token);
+}
+
+#[test]
+fn a_disk_that_it_cannot_time_is_only_a_note() {
+    let server = Server::prepare(Mode::ANY);
+    for (settings, expected) in [
+        ("data_dir = '/dev/shm/not/made/yet'", "a reboot loses all mail"),
+        ("data_dir = 'cert.pem/data'", "cannot write in cert.pem/data: Not a directory"),
+        // Not even root can make a file there.
+        ("data_dir = '/proc/rouse-data'", "cannot write in /proc: "),
+        (&format!("store = 'redis://127.0.0.1:1'\n{}", crate::secrets::secrets("1")), "Redis syncs the mail"),
+    ] {
+        server.configure(settings);
+        let (status, report) = doctor(&server, "10");
+        let sync_time = finding(&report, "disk sync time");
+        assert!(status == 0 && sync_time.starts_with("note") && sync_time.contains(expected), "{report}");
     }
 }

@@ -2,25 +2,29 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use bytesize::ByteSize;
-
-use super::diagnosis::Case;
-use super::finding::{Finding, Value, Verdict};
+use super::diagnosis::Diagnosis;
+use super::finding::{Finding, Verdict, grouped};
+use super::throughput::CpuEstimate;
 use crate::io::uring::Descriptors;
 
-/// Hosts write "no limit" as one of several numbers near the top of 64 bits.
-const UNLIMITED: usize = 1 << 62;
-
-pub struct Report<'a>(pub &'a Case<'a>, pub &'a [Finding]);
+pub struct Report<'a> {
+    pub diagnosis: &'a Diagnosis<'a>,
+    pub findings: &'a [Finding],
+}
 
 impl Display for Report<'_> {
     fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        let Self(case, findings) = *self;
-        let (connections, shards) = (grouped(case.connections), case.host.shards);
-        let kind = if case.is_tls() { "TLS" } else { "plain" };
-        let backend = case.ring_descriptors().map_or("epoll", Descriptors::backend_name);
+        let Self { diagnosis, findings } = *self;
+        let (connections, rate) = (grouped(diagnosis.load.connections), diagnosis.load.rate_clause());
+        let kind = if diagnosis.is_tls() { "TLS" } else { "plain" };
+        let backend = diagnosis.ring_descriptors().map_or("epoll", Descriptors::backend_name);
+        let shards = diagnosis.host.shards;
         let plural = if shards == 1 { "" } else { "s" };
-        writeln!(out, "For {connections} {kind} connections, with {shards} shard{plural} on {backend}:\n")?;
+        writeln!(
+            out,
+            "For {connections} {kind} connections{rate}, with {shards} shard{plural} on {backend}:\n"
+        )?;
+
         writeln!(out, "{:33}{:>14}{:>14}", "", "current", "needed")?;
         for Finding { name, current, needed, verdict } in findings {
             let (label, advice) = match verdict {
@@ -33,29 +37,25 @@ impl Display for Report<'_> {
                 writeln!(out, "{:9}{advice}", "")?;
             }
         }
-        writeln!(out, "\nOpen files and settings leave room for {} connections.", grouped(case.room()))?;
+
+        let CpuEstimate { push_micros, ping_micros, ping_interval } = CpuEstimate::new(diagnosis.settings);
+        let interval = humantime::format_duration(ping_interval);
+        write!(
+            out,
+            "\nThe cores are an estimate: {ping_micros} µs to ping each connection every {interval}"
+        )?;
+        match diagnosis.load.rate {
+            Some(_) => writeln!(out, ", and {push_micros} µs a push.")?,
+            None => writeln!(out, ". Give --rate to add pushes.")?,
+        }
+        writeln!(
+            out,
+            "Open files and settings leave room for {} connections.",
+            grouped(diagnosis.capacity())
+        )?;
         if !findings.iter().any(Finding::is_obstacle) {
             writeln!(out, "Nothing stands in the way of {connections}.")?;
         }
         Ok(())
-    }
-}
-
-impl Display for Value {
-    fn fmt(&self, out: &mut Formatter) -> fmt::Result {
-        match *self {
-            Self::Count(UNLIMITED..) | Self::Bytes(UNLIMITED..) => out.pad("unlimited"),
-            Self::Count(count) => out.pad(&grouped(count)),
-            Self::Bytes(bytes) => out.pad(&ByteSize(bytes as u64).to_string()),
-            Self::Word(word) => out.pad(word),
-        }
-    }
-}
-
-/// With commas between thousands.
-pub fn grouped(number: usize) -> String {
-    match number {
-        ..1000 => number.to_string(),
-        _ => format!("{},{:03}", grouped(number / 1000), number % 1000),
     }
 }

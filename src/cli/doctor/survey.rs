@@ -1,13 +1,14 @@
 //! Reads what the host would allow a server that was started in this process's place.
 
 use std::fs;
-use std::io::ErrorKind;
 use std::path::Path;
-use std::process::Command;
 
 use rustix::process::{Resource, getrlimit};
 
-use crate::config::{IoBackend, Settings};
+use super::cgroup::Cgroups;
+use super::conntrack;
+use super::disk::{self, SyncTime};
+use crate::config::{IoBackend, Settings, StoreBackend};
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, host, uring};
 use crate::model::Layout;
@@ -18,13 +19,12 @@ pub struct Host {
     pub shards: usize,
     pub threads: usize,
     pub page_bytes: usize,
-    /// The outcome of making the server's rings. `None` if the settings ask for epoll.
-    pub rings: Option<Result<Rings, String>>,
-    /// The limit once it has been raised as the server raises it.
+    pub rings: Rings,
+    /// The limit on open files, once it has been raised as the server raises it.
     pub open_files: usize,
     pub memlock_bytes: usize,
     pub memory_bytes: Option<usize>,
-    /// The tightest limit of this process's cgroup and those above it.
+    /// The tightest limit on memory of this process's cgroup and those above it.
     pub cgroup_bytes: Option<usize>,
     pub nr_open: Option<usize>,
     pub file_max: Option<usize>,
@@ -34,20 +34,35 @@ pub struct Host {
     pub tcp_buckets: Option<usize>,
     pub somaxconn: Option<usize>,
     /// `None` if no connection is being tracked.
-    pub tracking: Option<Tracking>,
+    pub conntrack: Option<Conntrack>,
+    /// The cores that this process's affinity lets it run on.
+    pub allowed_cores: Option<usize>,
+    /// The tightest CPU quota of this process's cgroup and those above it, in thousandths of a core.
+    pub quota_millicores: Option<usize>,
+    /// `None` if the store is in Redis.
+    pub sync_time: Option<SyncTime>,
 }
 
+/// The outcome of making the server's io_uring rings.
 #[derive(Clone)]
-pub struct Rings {
-    pub descriptors: Descriptors,
-    /// Why the descriptors are ordinary, if the settings did not ask for that.
-    pub why_not_direct: Option<String>,
+pub enum Rings {
+    /// The settings ask for epoll.
+    NotTried,
+    Made {
+        descriptors: Descriptors,
+        /// Why the descriptors are ordinary, if the settings did not ask for that.
+        why_not_direct: Option<String>,
+    },
+    Failed {
+        cause: String,
+    },
 }
 
+/// The firewall's connection tracking.
 #[derive(Clone)]
-pub struct Tracking {
+pub struct Conntrack {
     pub entries_max: usize,
-    /// The ports that `tuning/notrack.nft` exempts. `None` without the right to ask.
+    /// The ports that `tuning/notrack.nft` exempts. `None` if this process may not ask.
     pub exempt_ports: Option<Vec<u16>>,
 }
 
@@ -55,79 +70,64 @@ impl Host {
     pub fn survey(settings: &Settings) -> Self {
         let (layout, open_files) = (host::layout(settings), host::raise_open_files());
         let memlock = getrlimit(Resource::Memlock).current;
-        let groups = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+        let membership = fs::read_to_string("/proc/self/cgroup").unwrap_or_default();
+        let cgroups = Cgroups { mount: Path::new("/sys/fs/cgroup"), membership: &membership };
         Self {
             shards: layout.shards(),
             threads: layout.threads(),
             page_bytes: host::page_bytes(),
-            rings: (settings.io != IoBackend::Epoll).then(|| try_rings(settings.io, layout, open_files)),
+            rings: try_rings(settings.io, layout, open_files),
             open_files,
             memlock_bytes: memlock.map_or(usize::MAX, |bytes| bytes as usize),
-            memory_bytes: number("/proc/meminfo", 1).map(|kibibytes| kibibytes << 10),
-            cgroup_bytes: cgroup_limit(Path::new("/sys/fs/cgroup"), &groups),
+            memory_bytes: read_number("/proc/meminfo", 1).map(|kibibytes| kibibytes << 10),
+            cgroup_bytes: cgroups.memory_limit(),
             nr_open: sysctl("fs.nr_open", 0),
             file_max: sysctl("fs.file-max", 0),
             epoll_watches: sysctl("fs.epoll.max_user_watches", 0),
             tcp_pressure_pages: sysctl("net.ipv4.tcp_mem", 1),
             tcp_buckets: sysctl("net.ipv4.tcp_ehash_entries", 0),
             somaxconn: sysctl("net.core.somaxconn", 0),
-            tracking: tracking(),
+            conntrack: conntrack_in_use(),
+            allowed_cores: host::allowed_cores(),
+            quota_millicores: cgroups.cpu_quota(),
+            sync_time: match settings.store {
+                StoreBackend::Embedded => Some(disk::time_syncs(&settings.data_dir)),
+                StoreBackend::Redis(_) => None,
+            },
         }
     }
 }
 
-/// Only trying tells: a seccomp filter, a sysctl, the kernel's age and memlock can each forbid them.
-fn try_rings(setting: IoBackend, layout: Layout, open_files: usize) -> Result<Rings, String> {
-    let bells = (0..layout.shards()).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>();
-    let bells = bells.map_err(|error| format!("cannot try io_uring: {error}"))?;
+/// Really makes the rings, since a seccomp filter, a sysctl, the kernel's age and memlock can each forbid them.
+fn try_rings(setting: IoBackend, layout: Layout, open_files: usize) -> Rings {
+    if setting == IoBackend::Epoll {
+        return Rings::NotTried;
+    }
+    let wakers = match (0..layout.shards()).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>() {
+        Ok(wakers) => wakers,
+        Err(error) => return Rings::Failed { cause: format!("cannot try io_uring: {error}") },
+    };
     let (descriptors, why_not_direct) = uring::choose_descriptors(setting);
-    uring::drivers(&bells, layout, open_files, descriptors).map(|_| Rings { descriptors, why_not_direct })
+    match uring::drivers(&wakers, layout, open_files, descriptors) {
+        Ok(_) => Rings::Made { descriptors, why_not_direct: why_not_direct.map(|cause| cause.to_string()) },
+        Err(error) => Rings::Failed { cause: error.to_string() },
+    }
 }
 
 /// A file's `index`th word. The sign is dropped: a network namespace shows a table that it shares as negative.
-fn number(path: impl AsRef<Path>, index: usize) -> Option<usize> {
+fn read_number(path: impl AsRef<Path>, index: usize) -> Option<usize> {
     fs::read_to_string(path).ok()?.split_whitespace().nth(index)?.trim_start_matches('-').parse().ok()
 }
 
 fn sysctl(key: &str, index: usize) -> Option<usize> {
-    number(Path::new("/proc/sys").join(key.replace('.', "/")), index)
+    read_number(Path::new("/proc/sys").join(key.replace('.', "/")), index)
 }
 
-/// `groups` is `/proc/self/cgroup`. A container sees its own group as the root, where the walk up ends.
-pub fn cgroup_limit(mount: &Path, groups: &str) -> Option<usize> {
-    let limit = |line: &str| {
-        let (controllers, group) = line.split_once(':')?.1.split_once(':')?;
-        let (root, file) = match controllers {
-            "" => (mount.to_owned(), "memory.max"),
-            "memory" => (mount.join("memory"), "memory.limit_in_bytes"),
-            _ => return None,
-        };
-        let groups = Path::new(group.trim_start_matches('/')).ancestors();
-        groups.filter_map(|group| number(root.join(group).join(file), 0)).min()
-    };
-    groups.lines().filter_map(limit).min()
-}
-
-/// That the module is loaded says little: it tracks nothing until a firewall rule needs it to.
-fn tracking() -> Option<Tracking> {
+/// Goes by the count of entries, since the loaded module tracks nothing until a firewall rule needs it to.
+fn conntrack_in_use() -> Option<Conntrack> {
     sysctl("net.netfilter.nf_conntrack_count", 0).filter(|count| *count > 0)?;
-    Some(Tracking { entries_max: sysctl("net.netfilter.nf_conntrack_max", 0)?, exempt_ports: exempt_ports() })
-}
-
-fn exempt_ports() -> Option<Vec<u16>> {
-    let mut nft = Command::new("nft");
-    match nft.args(["list", "set", "inet", "rouse", "ports"]).env("LC_ALL", "C").output() {
-        Ok(output) if output.status.success() => Some(set_elements(&String::from_utf8_lossy(&output.stdout))),
-        Ok(output) => String::from_utf8_lossy(&output.stderr).contains("No such file").then(Vec::new),
-        // Other users often lack sbin in their path, so for them its absence proves nothing.
-        Err(error) => {
-            (error.kind() == ErrorKind::NotFound && rustix::process::geteuid().is_root()).then(Vec::new)
-        }
-    }
-}
-
-/// The ports in nft's listing of a set.
-pub fn set_elements(listing: &str) -> Vec<u16> {
-    let elements = listing.split_once("elements = {").and_then(|(_, rest)| rest.split('}').next());
-    elements.unwrap_or_default().split(',').filter_map(|port| port.trim().parse().ok()).collect()
+    Some(Conntrack {
+        entries_max: sysctl("net.netfilter.nf_conntrack_max", 0)?,
+        exempt_ports: conntrack::exempt_ports(),
+    })
 }

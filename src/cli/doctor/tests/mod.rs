@@ -1,21 +1,24 @@
 //! The doctor's judgement, on made-up hosts.
 
 mod profiles;
+mod throughput;
 
-use std::fs;
+use std::time::Duration;
 
-use super::count;
-use super::diagnosis::Case;
+use super::diagnosis::Diagnosis;
+use super::disk::SyncTime;
 use super::finding::{Finding, Value, Verdict};
+use super::parse_count;
 use super::report::Report;
-use super::survey::{Host, Rings, Tracking, cgroup_limit, set_elements};
+use super::survey::{Conntrack, Host, Rings};
+use super::throughput::Load;
 use crate::config::Settings;
 use crate::io::uring::Descriptors;
 
 const MILLION: usize = 1_000_000;
 
-fn working(descriptors: Descriptors) -> Option<Result<Rings, String>> {
-    Some(Ok(Rings { descriptors, why_not_direct: None }))
+fn working(descriptors: Descriptors) -> Rings {
+    Rings::Made { descriptors, why_not_direct: None }
 }
 
 /// A host with the kernel's defaults for its memory, and a firewall that tracks connections.
@@ -35,13 +38,16 @@ fn untuned(memory_bytes: usize, shards: usize) -> Host {
         tcp_pressure_pages: Some(memory_bytes / 4096 / 16),
         tcp_buckets: Some(1 << 19),
         somaxconn: Some(4096),
-        tracking: Some(Tracking { entries_max: 65_536, exempt_ports: Some(Vec::new()) }),
+        conntrack: Some(Conntrack { entries_max: 65_536, exempt_ports: Some(Vec::new()) }),
+        allowed_cores: Some(4),
+        quota_millicores: None,
+        sync_time: Some(SyncTime::Median(Duration::from_millis(1))),
     }
 }
 
 /// A host with room for a million.
 fn roomy() -> Host {
-    Host { open_files: 1 << 20, memlock_bytes: 8 << 20, tracking: None, ..untuned(32 << 30, 8) }
+    Host { open_files: 1 << 20, memlock_bytes: 8 << 20, conntrack: None, ..untuned(32 << 30, 8) }
 }
 
 fn settings(text: &str) -> Settings {
@@ -49,7 +55,7 @@ fn settings(text: &str) -> Settings {
 }
 
 fn findings(host: &Host, text: &str, connections: usize) -> Vec<Finding> {
-    Case { connections, settings: &settings(text), host }.findings()
+    Diagnosis { load: Load { connections, rate: None }, settings: &settings(text), host }.findings()
 }
 
 fn obstacles(host: &Host, text: &str, connections: usize) -> Vec<&'static str> {
@@ -73,7 +79,7 @@ fn advised(finding: &Finding, text: &str) -> usize {
 #[test]
 fn each_shortage_is_named_alone() {
     assert!(findings(&roomy(), "", MILLION).iter().all(|found| found.verdict == Verdict::Fine));
-    let on_epoll = Host { rings: None, ..roomy() };
+    let on_epoll = Host { rings: Rings::NotTried, ..roomy() };
     for (name, text, host) in [
         ("open files", "", Host { open_files: 100_000, ..roomy() }),
         ("fs.nr_open", "", Host { nr_open: Some(100_000), ..roomy() }),
@@ -89,7 +95,7 @@ fn each_shortage_is_named_alone() {
         ("cgroup memory", "", Host { cgroup_bytes: Some(4 << 30), ..roomy() }),
         ("net.ipv4.tcp_mem", "", Host { tcp_pressure_pages: Some(100_000), ..roomy() }),
         ("net.core.somaxconn", "", Host { somaxconn: Some(128), ..roomy() }),
-        ("conntrack entries", "", Host { tracking: untuned(0, 1).tracking, ..roomy() }),
+        ("conntrack entries", "", Host { conntrack: untuned(0, 1).conntrack, ..roomy() }),
     ] {
         assert_eq!(obstacles(&host, text, MILLION), [name]);
     }
@@ -99,15 +105,15 @@ fn each_shortage_is_named_alone() {
 fn open_files_count_for_each_ring_but_once_on_epoll() {
     let host = Host { open_files: 20_000, shards: 64, ..roomy() };
     assert!(obstacles(&host, "", MILLION).is_empty());
-    let found = finding(&Host { rings: None, ..host }, MILLION, "open files");
+    let found = finding(&Host { rings: Rings::NotTried, ..host }, MILLION, "open files");
     assert!(matches!(found.needed, Value::Count(MILLION..)), "{found:?}");
     assert!(matches!(found.verdict, Verdict::Short(fix) if !fix.contains("shards")));
 }
 
 #[test]
 fn a_kernel_that_holds_direct_descriptors_is_noted_and_more_shards_are_no_cure() {
-    let rings = Rings { descriptors: Descriptors::Ordinary, why_not_direct: Some("too old".into()) };
-    let host = Host { rings: Some(Ok(rings)), epoll_watches: Some(0), shards: 64, ..roomy() };
+    let rings = Rings::Made { descriptors: Descriptors::Ordinary, why_not_direct: Some("too old".into()) };
+    let host = Host { rings, epoll_watches: Some(0), shards: 64, ..roomy() };
     assert_eq!(finding(&host, MILLION, "io_uring").verdict, Verdict::Note("too old".into()));
     for text in ["", "io = 'uring'"] {
         assert!(obstacles(&host, text, MILLION).is_empty());
@@ -150,14 +156,15 @@ fn either_fix_for_open_files_leaves_a_margin() {
 fn no_limit_on_open_files_makes_a_table_larger_than_it_can_be() {
     let host = Host { open_files: 1 << 30, ..roomy() };
     assert_eq!(advised(&finding(&host, 10 * MILLION, "socket tables"), "shards = "), 10);
-    let on_epoll = Host { rings: None, ..host };
+    let on_epoll = Host { rings: Rings::NotTried, ..host };
     assert!(!obstacles(&on_epoll, "", 10 * MILLION).contains(&"socket tables"));
     assert!(obstacles(&on_epoll, "", 20 * MILLION).contains(&"socket tables"));
 }
 
 #[test]
 fn failed_rings_stand_in_the_way_only_if_epoll_will_not_do() {
-    let host = Host { rings: Some(Err("no memory".into())), memlock_bytes: 64 << 10, ..roomy() };
+    let host =
+        Host { rings: Rings::Failed { cause: "no memory".into() }, memlock_bytes: 64 << 10, ..roomy() };
     assert!(obstacles(&host, "", MILLION).is_empty());
     assert_eq!(obstacles(&host, "io = 'uring'", MILLION), ["io_uring", "memlock"]);
     assert_eq!(obstacles(&host, "io = 'uring-fd'", MILLION), ["io_uring", "memlock"]);
@@ -170,7 +177,7 @@ fn failed_rings_stand_in_the_way_only_if_epoll_will_not_do() {
 #[test]
 fn tracking_is_excused_only_for_the_port_that_devices_use() {
     let exempting =
-        |exempt_ports| Host { tracking: Some(Tracking { entries_max: 9, exempt_ports }), ..roomy() };
+        |exempt_ports| Host { conntrack: Some(Conntrack { entries_max: 9, exempt_ports }), ..roomy() };
     let (tls, short) = ("tls.listen = '[::]:443'", ["conntrack entries"]);
     assert!(obstacles(&exempting(Some(vec![443])), tls, MILLION).is_empty());
     assert_eq!(obstacles(&exempting(Some(vec![8080])), tls, MILLION), short);
@@ -180,8 +187,9 @@ fn tracking_is_excused_only_for_the_port_that_devices_use() {
 #[test]
 fn the_report_gives_each_value_its_need_and_its_fix() {
     let host = Host { somaxconn: Some(128), tcp_pressure_pages: None, file_max: Some(usize::MAX), ..roomy() };
-    let case = Case { connections: 1_200_000, settings: &settings(""), host: &host };
-    let report = Report(&case, &case.findings()).to_string();
+    let diagnosis =
+        Diagnosis { load: Load { connections: 1_200_000, rate: None }, settings: &settings(""), host: &host };
+    let report = Report { diagnosis: &diagnosis, findings: &diagnosis.findings() }.to_string();
     let words = report.split_whitespace().collect::<Vec<_>>().join(" ");
     for expected in [
         "SHORT net.core.somaxconn 128 2,500 fix: sysctl -w net.core.somaxconn=2500",
@@ -196,26 +204,9 @@ fn the_report_gives_each_value_its_need_and_its_fix() {
 #[test]
 fn a_count_may_be_grouped_or_scaled() {
     for text in ["1000000", "1_000_000", "1,000,000", "1000k", "1M"] {
-        assert_eq!(count(text), Ok(MILLION));
+        assert_eq!(parse_count(text), Ok(MILLION));
     }
     for text in ["", "0", "-1", "1.5m", "k", "1km", "1001m", "18446744073709551615k"] {
-        assert!(count(text).is_err(), "{text}");
+        assert!(parse_count(text).is_err(), "{text}");
     }
-}
-
-#[test]
-fn the_tightest_cgroup_above_a_process_is_its_limit() {
-    let mount = tempfile::tempdir().unwrap();
-    for (file, limit) in [
-        ("slice/memory.max", "2000\n"),
-        ("slice/unit/memory.max", "max\n"),
-        ("slice/unit/leaf/memory.max", "3000\n"),
-        ("memory/memory.limit_in_bytes", "1000\n"),
-    ] {
-        let path = mount.path().join(file);
-        fs::create_dir_all(path.parent().unwrap()).and_then(|()| fs::write(&path, limit)).unwrap();
-    }
-    assert_eq!(cgroup_limit(mount.path(), "0::/slice/unit/leaf\n"), Some(2000));
-    assert_eq!(cgroup_limit(mount.path(), "4:memory:/docker/unseen\n1:cpu:/slice\n0::/\n"), Some(1000));
-    assert_eq!(cgroup_limit(mount.path(), "0::/other\n"), None);
 }

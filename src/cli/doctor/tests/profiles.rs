@@ -1,7 +1,9 @@
 //! Keeps the files in `tuning/` true to the kernel and to what the doctor asks for.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
+use super::super::conntrack::ports_in_set;
 use super::*;
 
 /// Each server profile's folder, which names its size, and the fewest shards that it is meant for.
@@ -52,7 +54,7 @@ fn tuned(profile: &str, host: Host) -> Host {
         tcp_pressure_pages: value(&sysctl, "net.ipv4.tcp_mem", 1).or(host.tcp_pressure_pages),
         tcp_buckets: value(&sysctl, "# Also boot with thash_entries", 0).or(host.tcp_buckets),
         somaxconn: value(&sysctl, "net.core.somaxconn", 0).or(host.somaxconn),
-        tracking: Some(Tracking { entries_max, exempt_ports: None }),
+        conntrack: Some(Conntrack { entries_max, exempt_ports: None }),
         ..host
     }
 }
@@ -89,7 +91,7 @@ fn every_key_is_the_kernels_or_may_fail_for_want_of_its_module() {
 #[test]
 fn each_profile_satisfies_the_doctor_in_the_ram_that_it_names() {
     for (profile, fewest_shards) in SERVERS {
-        let connections = count(profile).unwrap();
+        let connections = parse_count(profile).unwrap();
         let not_compact = "tls = { listen = '[::]:443', compact = false }";
         for (index, text) in [(0, ""), (0, "tls.listen = '[::]:443'"), (1, not_compact)] {
             // A tenth is left for the kernel and the rest of the system.
@@ -101,8 +103,8 @@ fn each_profile_satisfies_the_doctor_in_the_ram_that_it_names() {
                 (64, direct),
                 (1, ordinary.clone()),
                 (64, ordinary),
-                (1, None),
-                (64, None),
+                (1, Rings::NotTried),
+                (64, Rings::NotTried),
             ] {
                 let before = Host { rings, ..untuned(memory_bytes, shards) };
                 let after = tuned(profile, before.clone());
@@ -127,5 +129,5 @@ fn a_service_gets_the_same_limits_as_a_login() {
 
 #[test]
 fn the_rules_exempt_the_default_port() {
-    assert!(set_elements(&read("", "notrack.nft")).contains(&Settings::default().listen.port()));
+    assert!(ports_in_set(&read("", "notrack.nft")).contains(&Settings::default().listen.port()));
 }
