@@ -38,6 +38,7 @@ mod drain;
 mod durability;
 mod fleet_commands;
 mod fleets;
+mod formats;
 mod gcm;
 mod harness;
 mod health;

@@ -1,4 +1,4 @@
-//! Data that a release wrote opens whole.
+//! Data that the first release wrote opens whole, even if its migration is killed. `formats` checks every kind of record.
 
 use std::fs;
 use std::time::Instant;
@@ -113,11 +113,13 @@ fn a_migration_may_be_killed_at_any_moment() {
     };
     let (mut server, began) = (oldest(), Instant::now());
     server.restart();
-    let a_start = began.elapsed();
+    let start_time = began.elapsed();
     assert!(server.log().contains("migrating rouse-data from format 1"));
     for _ in 0..length(3, 50) {
         let mut server = oldest();
-        (0..3).for_each(|_| kill_while_starting(&mut server, a_start));
+        for _ in 0..3 {
+            kill_while_starting(&mut server, start_time);
+        }
         check(&mut server);
     }
 }

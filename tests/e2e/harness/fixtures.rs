@@ -1,6 +1,4 @@
-//! The archives in `tests/fixtures`, each of what a release had stored.
-//!
-//! To add some for a new format, run the tests with `SAVE_FIXTURES=1`, and rename the archives that they leave.
+//! Reads and writes the files in `tests/fixtures`, whose `README.md` says what each holds and how to make more.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -26,7 +24,7 @@ pub fn save(server: &Server, name: &str, data: &str) {
     }
 }
 
-/// A folder for each archive whose name starts so, with that unpacked in it.
+/// For each archive whose name starts with `name`, a server that has yet to start, with the archive unpacked in its folder.
 pub fn unpacked(name: &str) -> Vec<Server> {
     let archives = fs::read_dir(path("")).unwrap().map(Result::unwrap);
     let unpack = |archive: fs::DirEntry| {
