@@ -28,7 +28,7 @@ pub struct Flags {
 }
 
 impl Flags {
-    /// The settings that the flags give, by key.
+    /// Returns the settings that the flags override, by key.
     pub fn settings(&self) -> Vec<(&str, String)> {
         let listen = self.listen.iter().map(SocketAddr::to_string).reduce(|all, next| all + "," + &next);
         let named = [("relay.listen", listen), ("admin.listen", self.admin_listen.map(|at| at.to_string()))];
@@ -36,7 +36,8 @@ impl Flags {
     }
 }
 
-/// SIGHUP reloads its certificate. Another signal ends it at once, since it holds nothing that its nodes do not.
+/// Runs the relay. SIGHUP reloads its certificate. A signal to stop ends it at once, since its nodes keep a copy of
+/// every line that it holds.
 pub fn run(reloader: Reloader) -> Result<(), String> {
     let (settings, certificate) = (Arc::new(reloader.settings()), reloader.certificate());
     let tls = tls::server_config(&certificate, None)?;
@@ -44,7 +45,7 @@ pub fn run(reloader: Reloader) -> Result<(), String> {
     host::raise_open_files();
     let (metrics, runtime) = (reloader.metrics().clone(), links::start().map_err(out_of_resources)?);
 
-    // All are bound before any is logged, so that a start that fails prints its error alone.
+    // Every port is bound before any is logged, so that a start that fails prints only its error.
     let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &certificate)).transpose()?;
     let mut bound = Vec::new();
     for (setting, addresses, tls) in [

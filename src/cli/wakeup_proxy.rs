@@ -11,7 +11,8 @@ use super::systemd;
 use crate::config::Daemon;
 use crate::config::listen_address;
 use crate::io::host;
-use crate::links::wakeup::Station;
+use crate::links::accept::Acceptor;
+use crate::links::wakeup::ProxyServer;
 use crate::links::{self, admin};
 use crate::model::Tick;
 use crate::server::{bind, bind_admin, out_of_resources};
@@ -34,7 +35,7 @@ pub struct Flags {
 }
 
 impl Flags {
-    /// The settings that the flags give, by key.
+    /// Returns the settings that the flags override, by key.
     pub fn settings(&self) -> Vec<(&str, String)> {
         let named = [
             ("wakeup_proxy.listen", self.listen.map(|at| at.to_string())),
@@ -45,43 +46,46 @@ impl Flags {
     }
 }
 
-/// SIGHUP reloads its certificates. Another signal ends it at once, since a server repeats any call that was
-/// not answered.
+/// Runs the proxy. SIGHUP reloads its certificates. A signal to stop ends it at once, since a server repeats any
+/// call that was not answered.
 pub fn run(reloader: Reloader) -> Result<(), String> {
     let (settings, certificate) = (Arc::new(reloader.settings()), reloader.certificate());
-    let own = &settings.wakeup_proxy;
-    let authority = own.client_ca.as_deref().map(|path| ("wakeup_proxy.client_ca", path));
-    // All of it is made anew at a reload, so that no session is resumed under an authority that has gone.
-    let read_tls = || own.tls_listen.map(|_| tls::server_config(&certificate, authority)).transpose();
+    let proxy_settings = &settings.wakeup_proxy;
+    let client_ca = proxy_settings.client_ca.as_deref().map(|path| ("wakeup_proxy.client_ca", path));
+    // A reload builds the whole TLS configuration again, so that no session is resumed under a CA that has been
+    // removed.
+    let read_tls =
+        || proxy_settings.tls_listen.map(|_| tls::server_config(&certificate, client_ca)).transpose();
     let tls = read_tls()?.map(|config| Arc::new(ArcSwap::new(config)));
     let mut signals = daemon::begin()?;
     let (metrics, runtime) = (reloader.metrics().clone(), links::start().map_err(out_of_resources)?);
-    let station = Arc::new(Station::new(&settings, &metrics, host::raise_open_files()));
-    let heed_switch = || station.set_offline(own.offline_file.as_ref().is_some_and(|file| file.exists()));
+    let server = Arc::new(ProxyServer::new(&settings, &metrics, host::raise_open_files()));
+    let check_offline_file =
+        || server.set_offline(proxy_settings.offline_file.as_ref().is_some_and(|file| file.exists()));
 
-    // All are bound before any is logged, so that a start that fails prints its error alone.
+    // Every port is bound before any is logged, so that a start that fails prints only its error.
     let open = |setting, address: Option<_>| address.map(|at| bind(setting, at, 1, &settings)).transpose();
     let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &certificate)).transpose()?;
-    let secure = open("wakeup_proxy.tls_listen", own.tls_listen)?;
-    let plain = open("wakeup_proxy.listen", own.plain_listen())?;
+    let secure = open("wakeup_proxy.tls_listen", proxy_settings.tls_listen)?;
+    let plain = open("wakeup_proxy.listen", proxy_settings.plain_listen())?;
     reloader.log_first_warnings();
-    heed_switch();
+    check_offline_file();
     if let Some((url, listener)) = admin {
         runtime.spawn(admin::serve_metrics(listener, Daemon::WakeupProxy, metrics));
         tracing::info!("admin on {url}");
     }
-    if let Some(address) = own.listen.filter(|address| !address.ip().is_loopback()) {
+    if let Some(address) = proxy_settings.listen.filter(|address| !address.ip().is_loopback()) {
         tracing::warn!("the token crosses the network unencrypted to {address}; use wakeup_proxy.tls_listen");
     }
     for (bound, scheme, tls) in [(secure, "https", tls.clone()), (plain, "http", None)] {
         let Some((address, mut listener)) = bound else { continue };
-        runtime.spawn(station.clone().accept(listener.remove(0), tls));
+        runtime.spawn(server.clone().serve(Acceptor::with_reloadable_tls(listener.remove(0), tls)));
         tracing::info!("listening on {scheme}://{address}");
     }
     systemd::ready("taking calls");
     while signals.pending().next().is_none() {
         std::thread::sleep(Tick::LENGTH);
-        heed_switch();
+        check_offline_file();
         reloader.heed(|_| {
             if let Some((tls, config)) = tls.as_ref().zip(read_tls()?) {
                 tls.store(config);

@@ -1,114 +1,244 @@
-//! A listener that may be plain or behind TLS, for monitors and for the admin port.
+//! The accept loop that every TCP listener of the links uses, and the limit on connections that have not authenticated.
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::SocketAddr;
-use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::Router;
-use hyper::server::conn::http1;
-use hyper_util::rt::{TokioIo, TokioTimer};
-use hyper_util::service::TowerToHyperService;
+use arc_swap::ArcSwap;
+use parking_lot::Mutex;
 use rustls::ServerConfig;
+use socket2::{SockRef, TcpKeepalive};
 use tokio::io::{AsyncRead, AsyncWrite, AsyncWriteExt};
-use tokio::time::Instant;
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+use tokio::time::timeout;
 use tokio_rustls::TlsAcceptor;
 
 use super::Pause;
-use super::door::{Door, Stranger};
 
-/// A peer that may be silent for ever is probed after this long, in case it has vanished.
-const PROBE_AFTER: Duration = Duration::from_secs(60);
+/// The default limit on a listener's unauthenticated connections.
+const UNAUTHENTICATED_MAX: usize = 256;
 
-/// How long a peer has to take its last bytes and close its own side.
+/// The wait after an accept fails for lack of descriptors or memory.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(100);
+
+/// The idle time before a TCP keepalive probe, and the interval between probes.
+const KEEPALIVE_AFTER: Duration = Duration::from_secs(60);
+
+/// How long a peer has to read the last bytes and close its own side.
 pub const LINGER: Duration = Duration::from_secs(2);
-
-/// A client that has just connected as a pause begins has so long to begin its request.
-const REQUEST_GRACE: Duration = Duration::from_millis(100);
 
 pub trait Duplex: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Duplex for T {}
 
+/// A connection that is either plain or behind TLS.
 pub type Socket = Box<dyn Duplex>;
 
-pub struct Listener {
-    pub socket: std::net::TcpListener,
-    pub tls: Option<Arc<ServerConfig>>,
-    /// The time to finish TLS, and whatever else makes a peer known.
-    pub patience: Duration,
-    pub pause: Pause,
+/// A listening socket, and how its connections are accepted.
+pub struct Acceptor {
+    listener: std::net::TcpListener,
+    tls: Option<Arc<ArcSwap<ServerConfig>>>,
+    pause: Pause,
+    unauthenticated: Arc<ConnectionLimit>,
 }
 
-pub struct Newcomer {
-    pub address: SocketAddr,
-    pub place: Stranger,
-    deadline: Instant,
-}
-
-impl Newcomer {
-    /// Runs a step of its sign-in, or gives `None` if it is out of time or has lost its place.
-    pub async fn greet<T>(&mut self, step: impl Future<Output = T>) -> Option<T> {
-        self.place.greet(self.deadline.saturating_duration_since(Instant::now()), step).await
+impl Acceptor {
+    pub fn new(listener: std::net::TcpListener, tls: Option<Arc<ServerConfig>>) -> Self {
+        Self::with_reloadable_tls(listener, tls.map(|config| Arc::new(ArcSwap::new(config))))
     }
-}
 
-impl Listener {
-    /// Runs `greet` in a task of its own for each socket.
-    pub async fn run<F: Future<Output = ()> + Send>(
-        self,
-        greet: impl FnOnce(Socket, Newcomer) -> F + Clone + Send + 'static,
-    ) -> io::Result<()> {
-        let (mut door, tls) = (Door::new(self.socket, self.pause)?, self.tls.map(TlsAcceptor::from));
-        loop {
-            let (socket, place) = door.accept().await;
-            let Ok(address) = socket.peer_addr() else { continue };
-            let probes = socket2::TcpKeepalive::new().with_time(PROBE_AFTER).with_interval(PROBE_AFTER);
-            _ = socket2::SockRef::from(&socket).set_tcp_keepalive(&probes);
-            let mut newcomer = Newcomer { address, place, deadline: Instant::now() + self.patience };
-            let (tls, greet) = (tls.clone(), greet.clone());
-            tokio::spawn(async move {
-                let socket: Socket = match tls {
-                    Some(tls) => Box::new(newcomer.greet(tls.accept(socket)).await?.ok()?),
-                    None => Box::new(socket),
-                };
-                greet(socket, newcomer).await;
-                Some(())
-            });
+    /// Each connection uses the configuration that `tls` holds when the connection is accepted.
+    pub fn with_reloadable_tls(
+        listener: std::net::TcpListener,
+        tls: Option<Arc<ArcSwap<ServerConfig>>>,
+    ) -> Self {
+        Self {
+            listener,
+            tls,
+            pause: Pause::default(),
+            unauthenticated: ConnectionLimit::new(UNAUTHENTICATED_MAX),
         }
     }
 
-    /// HTTP has no sign-in, so every socket stays a stranger, and has `patience` for each request's head. A pause
-    /// closes each once its request has been answered.
-    pub async fn serve_http(self, routes: Router) -> io::Result<()> {
-        let mut http = http1::Builder::new();
-        http.timer(TokioTimer::new()).header_read_timeout(self.patience);
-        let pause = self.pause.clone();
-        self.run(move |socket, mut newcomer: Newcomer| async move {
-            let _busy = pause.busy();
-            let mut connection =
-                pin!(http.serve_connection(TokioIo::new(socket), TowerToHyperService::new(routes)));
-            let serving = async {
-                tokio::select! {
-                    _ = connection.as_mut() => return,
-                    () = async { pause.begun().await; tokio::time::sleep(REQUEST_GRACE).await } => {}
-                }
-                connection.as_mut().graceful_shutdown();
-                _ = connection.await;
+    /// While `pause` is on, new connections wait in the kernel's backlog.
+    pub fn with_pause(self, pause: Pause) -> Self {
+        Self { pause, ..self }
+    }
+
+    /// Replaces the limit on unauthenticated connections. Several listeners may share one.
+    pub fn with_limit(self, unauthenticated: Arc<ConnectionLimit>) -> Self {
+        Self { unauthenticated, ..self }
+    }
+
+    pub fn pause(&self) -> &Pause {
+        &self.pause
+    }
+
+    /// Accepts for ever, and runs `serve` in a new task for each connection.
+    pub async fn run<F>(self, serve: impl Fn(Incoming, Unauthenticated) -> F) -> io::Result<()>
+    where
+        F: Future<Output: Send> + Send + 'static,
+    {
+        let listener = TcpListener::from_std(self.listener)?;
+        loop {
+            // Connections that are already accepted run first, so that a burst does not evict its own members.
+            tokio::task::yield_now().await;
+            self.pause.ended().await;
+            let accepted = tokio::select! {
+                biased;
+                () = self.pause.begun() => continue,
+                accepted = listener.accept() => accepted,
             };
-            newcomer.place.greet(Duration::MAX, serving).await;
-        })
-        .await
+            let Ok((tcp, _)) = accepted else {
+                tokio::time::sleep(ACCEPT_BACKOFF).await;
+                continue;
+            };
+            // This fails if the peer has already reset the connection.
+            let Ok(peer) = tcp.peer_addr() else { continue };
+            let tls = self.tls.as_ref().map(|config| config.load_full().into());
+            let permit = self.unauthenticated.admit();
+            tokio::spawn(serve(Incoming { tcp, tls }, Unauthenticated { peer, permit }));
+        }
     }
 }
 
-/// Closing with input unread would send a reset, which can destroy the `last` bytes before they are read.
+/// An accepted socket, before its TLS handshake.
+pub struct Incoming {
+    pub tcp: TcpStream,
+    tls: Option<TlsAcceptor>,
+}
+
+/// A socket that is ready for its protocol.
+pub struct Established {
+    pub socket: Socket,
+    pub has_client_certificate: bool,
+}
+
+impl Incoming {
+    /// Has the kernel notice a peer that vanishes, for protocols whose peers may stay silent for ever.
+    pub fn enable_keepalive(&self) {
+        let keepalive = TcpKeepalive::new().with_time(KEEPALIVE_AFTER).with_interval(KEEPALIVE_AFTER);
+        _ = SockRef::from(&self.tcp).set_tcp_keepalive(&keepalive);
+    }
+
+    /// Does the TLS handshake, if the listener is behind TLS.
+    pub async fn establish(self) -> io::Result<Established> {
+        let Some(tls) = self.tls else {
+            return Ok(Established { socket: Box::new(self.tcp), has_client_certificate: false });
+        };
+        let stream = tls.accept(self.tcp).await?;
+        let has_client_certificate = stream.get_ref().1.peer_certificates().is_some();
+        Ok(Established { socket: Box::new(stream), has_client_certificate })
+    }
+}
+
+/// Counts a connection against its listener's limit. The connection's task drops it once the peer has authenticated.
+pub struct Unauthenticated {
+    pub peer: SocketAddr,
+    permit: Permit,
+}
+
+impl Unauthenticated {
+    /// Runs a step of the sign-in. Returns `None` if that takes over `limit`, or if the connection is evicted.
+    pub async fn within<T>(&mut self, limit: Duration, step: impl Future<Output = T>) -> Option<T> {
+        if self.permit.eviction.is_terminated() {
+            return None;
+        }
+        tokio::select! {
+            outcome = timeout(limit, step) => outcome.ok(),
+            () = self.evicted() => None,
+        }
+    }
+
+    pub async fn evicted(&mut self) {
+        self.permit.evicted().await;
+    }
+}
+
+/// Limits a set of connections by evicting the oldest. Refusing the newest would let stalled connections lock out
+/// peers that can authenticate.
+pub struct ConnectionLimit {
+    max: usize,
+    permits: Mutex<Permits>,
+}
+
+#[derive(Default)]
+struct Permits {
+    last_serial: u64,
+    /// Dropping a sender evicts its connection.
+    by_serial: BTreeMap<u64, oneshot::Sender<()>>,
+}
+
+impl ConnectionLimit {
+    pub fn new(max: usize) -> Arc<Self> {
+        Arc::new(Self { max, permits: Mutex::default() })
+    }
+
+    /// Adds a connection. If the set is full, the oldest is evicted.
+    pub fn admit(self: &Arc<Self>) -> Permit {
+        let mut permits = self.permits.lock();
+        if permits.by_serial.len() >= self.max {
+            permits.by_serial.pop_first();
+        }
+        permits.last_serial += 1;
+        let serial = permits.last_serial;
+        let (sender, eviction) = oneshot::channel();
+        permits.by_serial.insert(serial, sender);
+        Permit { limit: self.clone(), serial, eviction }
+    }
+}
+
+/// A connection's membership of a [`ConnectionLimit`], which ends when this is dropped.
+pub struct Permit {
+    limit: Arc<ConnectionLimit>,
+    serial: u64,
+    eviction: oneshot::Receiver<()>,
+}
+
+impl Permit {
+    /// Returns once a newer connection has evicted this one, which must then close.
+    pub async fn evicted(&mut self) {
+        if !self.eviction.is_terminated() {
+            _ = (&mut self.eviction).await;
+        }
+    }
+}
+
+impl Drop for Permit {
+    fn drop(&mut self) {
+        self.limit.permits.lock().by_serial.remove(&self.serial);
+    }
+}
+
+/// Writes the `last` bytes, and reads until the peer closes. Closing with input unread would send a reset, which can
+/// destroy those bytes before the peer reads them.
 pub async fn close(mut socket: impl AsyncRead + AsyncWrite + Unpin, last: &[u8]) {
     let closing = async {
         socket.write_all(last).await?;
         socket.shutdown().await?;
         tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
     };
-    _ = tokio::time::timeout(LINGER, closing).await;
+    _ = timeout(LINGER, closing).await;
+}
+
+#[cfg(test)]
+mod tests {
+    use futures_util::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn a_full_limit_evicts_its_oldest_open_connection() {
+        let limit = ConnectionLimit::new(2);
+        let mut oldest = limit.admit();
+        drop(limit.admit());
+        let mut newer = limit.admit();
+        assert!(oldest.evicted().now_or_never().is_none());
+        let _newest = limit.admit();
+        assert!(oldest.evicted().now_or_never().is_some() && oldest.evicted().now_or_never().is_some());
+        assert!(newer.evicted().now_or_never().is_none());
+    }
 }

@@ -1,4 +1,4 @@
-//! Reads the store's counts of each fleet's devices and mail, and on Redis has them read again and again.
+//! Reads the store's counts of each fleet's devices and mail. On Redis it does so periodically.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -10,58 +10,64 @@ use crate::store::{Answer, FleetRequest, FleetTable, Measure, Refusal, Tally};
 
 const REFRESH_EVERY: Duration = Duration::from_secs(1);
 
-/// Without fleets, all that a node learns is whether any device is banned.
+/// Without fleets, a refresh only shows whether any device is banned, so it can be less frequent.
 const REFRESH_EVERY_WITHOUT_FLEETS: Duration = Duration::from_secs(5);
 
 pub struct Census {
     pub fleets: Arc<FleetTable>,
     /// Whether other nodes use the store, which then counts connected devices too.
     pub is_shared: bool,
-    asker: StoreClient,
-    /// A stripe of each.
+    store: StoreClient,
+    /// One stripe of each Redis bucket or embedded partition, by which a request is routed there.
     owners: Vec<Stripe>,
 }
 
 impl Census {
-    pub fn new(settings: &Settings, layout: Layout, fleets: Arc<FleetTable>, asker: StoreClient) -> Self {
+    pub fn new(settings: &Settings, layout: Layout, fleets: Arc<FleetTable>, store: StoreClient) -> Self {
         let is_shared = matches!(settings.store, StoreBackend::Redis(_));
         let owners = if is_shared {
             (0..=u8::MAX).map(|bucket| Stripe::of_bucket(bucket).start).collect()
         } else {
             (0..layout.threads()).map(|thread| layout.stripes(thread).start).collect()
         };
-        Self { fleets, is_shared, asker, owners }
+        Self { fleets, is_shared, store, owners }
     }
 
-    /// Anonymous devices have no count of those that are connected.
+    /// Returns the counts for each fleet and stripe. Connected anonymous devices are not counted.
     pub async fn read(&self) -> Result<Vec<Tally>, Refusal> {
-        let (mut replies, mut tallies) = (Vec::new(), Vec::new());
+        let (mut replies, mut counts) = (Vec::new(), Vec::new());
         for owner in &self.owners {
-            replies.push(self.asker.submit(FleetRequest::Census { owner: *owner }.into()).await);
+            replies.push(self.store.submit(FleetRequest::Census { owner: *owner }.into()).await);
         }
         let mut refusal = None;
         for reply in replies {
             match reply.await {
-                Ok(Answer::Census(more)) => tallies.extend(more),
+                Ok(Answer::Census(more)) => counts.extend(more),
                 other => refusal = other.err(),
             }
         }
-        for fleet in self.fleets.load().configured().filter(|_| !self.is_shared) {
-            for (stripe, count) in
-                (0..).map(Stripe).zip(fleet.usage.sockets()).filter(|(_, count)| *count > 0)
-            {
-                tallies.push(Tally {
-                    stripe,
-                    fleet: fleet.id,
-                    measure: Measure::Connected,
-                    count: count as i64,
-                });
-            }
+        if !self.is_shared {
+            self.count_local_sockets(&mut counts);
         }
-        refusal.map_or(Ok(tallies), Err)
+        refusal.map_or(Ok(counts), Err)
     }
 
-    /// Each reading of a shared store also brings this node's view of the fleets' usage up to date.
+    fn count_local_sockets(&self, counts: &mut Vec<Tally>) {
+        for fleet in self.fleets.load().configured() {
+            for (stripe, count) in (0..).map(Stripe).zip(fleet.usage.sockets()) {
+                if count > 0 {
+                    counts.push(Tally {
+                        stripe,
+                        fleet: fleet.id,
+                        measure: Measure::Connected,
+                        count: count as i64,
+                    });
+                }
+            }
+        }
+    }
+
+    /// Reads a shared store's counts for ever, since each read updates this node's view of the fleets' usage.
     pub async fn refresh_usage(self: Arc<Self>) {
         if !self.is_shared {
             return;

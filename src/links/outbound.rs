@@ -1,11 +1,12 @@
-//! What the links' HTTP calls have in common.
+//! The HTTP client settings that monitors and calls to wake-up proxies share.
 
 use reqwest::{Client, ClientBuilder, Response, redirect};
 use rustls::ClientConfig;
 
 use crate::wire::tls;
 
-/// A call goes to its URL and nowhere else: a redirect or a proxy would take its credentials past the settings.
+/// Starts a client that follows no redirect and uses no proxy. Either could send credentials to a host that the
+/// settings do not name.
 pub fn client(tls: ClientConfig) -> ClientBuilder {
     Client::builder().tls_backend_preconfigured(tls).no_proxy().redirect(redirect::Policy::none())
 }
@@ -15,7 +16,8 @@ pub fn cause(error: &reqwest::Error) -> String {
     tls::cause(error)
 }
 
-/// About so much of the body. Only one that is read to its end lets its connection be used again.
+/// Reads the body until it ends or has reached `bytes`. A connection is reused only if the body was read to its
+/// end.
 pub async fn read_up_to(response: &mut Response, bytes: usize) -> Vec<u8> {
     let mut body = Vec::new();
     while body.len() < bytes

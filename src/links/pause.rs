@@ -1,15 +1,15 @@
-//! Holds links back during a handover, and tells when they have come to rest.
+//! Pauses links during a handover, and shows when their work in progress has ended.
 
 use tokio::sync::watch;
 
-/// It starts off. Its clones are the same pause.
+/// A switch that is off at first. Clones share their state.
 #[derive(Clone, Default)]
 pub struct Pause {
     is_on: watch::Sender<bool>,
     busy: watch::Sender<()>,
 }
 
-/// Work that a pause waits for, until this is dropped.
+/// Marks work in progress. [`Pause::is_idle`] is false until this is dropped.
 pub struct Busy {
     _counted: watch::Receiver<()>,
 }
@@ -35,7 +35,7 @@ impl Pause {
         Busy { _counted: self.busy.subscribe() }
     }
 
-    pub fn is_at_rest(&self) -> bool {
+    pub fn is_idle(&self) -> bool {
         self.busy.receiver_count() == 0
     }
 }

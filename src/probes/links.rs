@@ -1,6 +1,8 @@
-//! What comes from peers, consumers and operators.
+//! Probes of the input that comes from the links' peers, from monitors' consumers and from operators.
 
-use super::senders::{each_request, endpoint, expect_http, frame};
+use hyper::header::HeaderValue;
+
+use super::senders::{each_request, endpoint, frame};
 use super::{Probe, SITE, devices, expect_json, same_however_split, texts};
 use crate::config;
 use crate::model::Tick;
@@ -10,10 +12,11 @@ use crate::protocols::monitor::frame::{read_connect, read_received};
 use crate::protocols::monitor::service::{Call, authenticate};
 use crate::protocols::monitor::{Definition, Row};
 use crate::protocols::udp_push::{Event, Package};
-use crate::protocols::wakeup_proxy::{Caller, Decision, Proxy, call, tracking_id};
+use crate::protocols::wakeup_proxy::{Caller, Decision, Proxy, TRACKING_ID, call, tracking_id};
+use crate::wire::http::Request;
 use crate::wire::json::Parser;
 
-/// A line that is read is written so that it reads the same.
+/// Any line that parses is written in a form that parses to the same line.
 pub const LINES: Probe = Probe {
     name: "lines",
     samples: || {
@@ -28,7 +31,7 @@ pub const LINES: Probe = Probe {
         let rewrite = |mut text: Vec<u8>| {
             let mut out = Vec::new();
             Line::read(Parser::new(8).object(&mut text)?.root()).ok()?.write(&mut out);
-            // A line of an unknown type is passed over.
+            // A line of an unknown type is written as nothing.
             Some(out).filter(|out| !out.is_empty())
         };
         if let Some(written) = rewrite(input.into()) {
@@ -67,7 +70,7 @@ pub const MONITOR_FRAMES: Probe = Probe {
     },
 };
 
-/// A method, a path, a query and a body, each on a line.
+/// The input is a method, a path, a query and a body, each on its own line.
 pub const MONITOR_SERVICE: Probe = Probe {
     name: "monitor_service",
     samples: || {
@@ -123,21 +126,30 @@ pub const WAKEUP_PROXY: Probe = Probe {
         ])
     },
     run: |input| {
-        call::ranges_in(&mut input.to_vec());
-        call::wait_in(str::from_utf8(input).ok());
+        call::parse_ranges(input);
+        call::parse_retry_after(str::from_utf8(input).ok());
         let mut proxy = Proxy::new(SITE.settings.clone());
         each_request([&frame(input)[..]].into_iter(), |request| {
-            match proxy.decide(&request, &mut Caller::default(), Tick(0)) {
-                Decision::Wake(order) => {
-                    assert!(order.target().ip().is_loopback() && order.target().port() != 0)
-                }
-                Decision::Respond(response) => {
-                    expect_http(&response.header("x-tracking-id", &tracking_id(Some(&request.head))))
-                }
+            let Some(request) = to_hyper(&request) else { return };
+            assert!(HeaderValue::try_from(tracking_id(request.headers())).is_ok());
+            if let Decision::Wake(wakeup) = proxy.decide(&request, &mut Caller::default(), Tick(0)) {
+                assert!(wakeup.target().ip().is_loopback() && wakeup.target().port() != 0);
             }
         });
     },
 };
+
+/// Converts a request, with the headers that the wake-up proxy reads. Returns `None` if hyper would refuse it.
+fn to_hyper(Request { head, body }: &Request) -> Option<hyper::Request<Vec<u8>>> {
+    let mut request =
+        hyper::Request::builder().method(head.method).uri(format!("{}?{}", head.path, head.query));
+    for name in ["authorization", "host", "origin", "referer", "sec-fetch-site", "user-agent", TRACKING_ID] {
+        for value in head.values(name) {
+            request = request.header(name, value);
+        }
+    }
+    request.body(body.to_vec()).ok()
+}
 
 pub const CLUES: Probe = Probe {
     name: "clues",

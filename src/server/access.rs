@@ -1,9 +1,10 @@
-//! Makes what decides who may sign in of the settings, at a start and at each reload.
+//! Builds the fleets and their CA certificates, which decide who may sign in. A start and each reload do this.
 
 use std::sync::Arc;
 
 use rustls::ServerConfig;
 
+use super::error::ServerError;
 use crate::config::Settings;
 use crate::model::FleetId;
 use crate::store::{FleetTable, Fleets};
@@ -15,24 +16,26 @@ pub struct Access {
 }
 
 impl Access {
-    /// It changes nothing.
-    pub fn prepare(settings: &Settings, table: &FleetTable) -> Result<Self, String> {
-        Ok(Self { authorities: read_authorities(settings)?.into(), fleets: table.prepare(settings)? })
+    /// Builds them from the settings, without installing them.
+    pub fn prepare(settings: &Settings, table: &FleetTable) -> Result<Self, ServerError> {
+        let authorities = read_authorities(settings)?.into();
+        let fleets = table.prepare(settings).map_err(|error| ServerError::Fleets(error.into()))?;
+        Ok(Self { fleets, authorities })
     }
 
-    /// For `tls.listen`, if that is set.
+    /// Returns the TLS configuration for `tls.listen`, if that is set.
     pub fn tls_config(
         &self,
         settings: &Settings,
         certificate: &Arc<Certificate>,
         tickets: &Tickets,
-    ) -> Result<Option<Arc<ServerConfig>>, String> {
+    ) -> Result<Option<Arc<ServerConfig>>, ServerError> {
         let configure = |_| tls::device_config(certificate, &self.authorities, tickets);
-        settings.tls.listen.map(configure).transpose()
+        Ok(settings.tls.listen.map(configure).transpose()?)
     }
 }
 
-fn read_authorities(settings: &Settings) -> Result<ClientAuthorities<FleetId>, String> {
+fn read_authorities(settings: &Settings) -> Result<ClientAuthorities<FleetId>, ServerError> {
     let mut authorities = ClientAuthorities::default();
     for (index, fleet) in settings.fleets.iter().enumerate() {
         if let Some(path) = &fleet.client_ca {

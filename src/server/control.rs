@@ -1,7 +1,7 @@
 //! The socket by which `rouse upgrade` and `rouse store backup` reach a server on their own host.
 //!
-//! It has an abstract name that follows from the settings, so it leaves no file behind, and still works if the admin
-//! port is what an upgrade changes. Such a name has no permissions, so each side checks the other's user.
+//! The socket has an abstract name that is derived from the settings. So it leaves no file behind, and still works
+//! when an upgrade changes the admin port. Such a name has no permissions, so each side checks the other's user.
 //!
 //! A request is one line, and so is the answer to an upgrade. Commands may be of a later release than their server.
 
@@ -17,7 +17,7 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use rustix::net::sockopt::socket_peercred;
-use rustix::process::geteuid;
+use rustix::process::{Pid, geteuid};
 
 use super::{CHECK_EVERY, Server};
 use crate::config::{Settings, StoreBackend};
@@ -27,7 +27,7 @@ use crate::store::embedded::backup;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 const REQUEST_BYTES_MAX: usize = 64;
 
-/// A backup keeps the store from giving space back, so one that has stopped reading is given up.
+/// A backup stops the store from freeing space, so it is abandoned if its reader stalls for this long.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
 #[derive(Clone, Copy, PartialEq)]
@@ -50,6 +50,18 @@ pub const UPGRADED: &str = "upgraded";
 pub const REFUSED: &str = "refused";
 pub const NEEDS_RESTART: &str = "needs-restart";
 
+/// Why a command cannot be sent to a server.
+#[derive(Debug, thiserror::Error)]
+pub enum ControlError {
+    #[error("cannot reach the server: {0}; try again")]
+    Unreachable(#[from] io::Error),
+    #[error(
+        "process {process} answers for this store, and its user does not own data_dir; run this as the server's user"
+    )]
+    WrongUser { process: Pid },
+}
+
+/// A command that a server has received, and the connection on which to answer it.
 pub struct Request {
     pub command: Command,
     pub stream: UnixStream,
@@ -64,7 +76,8 @@ impl Request {
     }
 }
 
-/// A server is known by its data directory. On Redis it has none, and is known by `listen` and by its settings file.
+/// Returns a server's socket names. One with the embedded store is named by its data directory. One on Redis is
+/// named both by `listen` and by its settings file.
 fn names(settings: &Settings, file: Option<&Path>) -> Vec<String> {
     if matches!(settings.store, StoreBackend::Embedded) {
         let found = settings.data_dir.metadata().into_iter();
@@ -77,49 +90,56 @@ fn names(settings: &Settings, file: Option<&Path>) -> Vec<String> {
     by_port.into_iter().chain(by_file).collect()
 }
 
-/// Sends the command to the server of these settings. `None` if none is running that has such a socket.
+// SHIM
 pub fn connect(
     command: Command,
     settings: &Settings,
     file: Option<&Path>,
 ) -> Result<Option<UnixStream>, String> {
+    Ok(try_connect(command, settings, file)?)
+}
+
+/// Sends the command to the server that runs with these settings. Returns `None` if no such server is listening.
+pub fn try_connect(
+    command: Command,
+    settings: &Settings,
+    file: Option<&Path>,
+) -> Result<Option<UnixStream>, ControlError> {
     let dial = |name: String| UnixStream::connect_addr(&SocketAddr::from_abstract_name(name).ok()?).ok();
     let Some(mut stream) = names(settings, file).into_iter().find_map(dial) else { return Ok(None) };
-    let unreachable = |error: io::Error| format!("cannot reach the server: {error}; try again");
-    let peer = socket_peercred(&stream).map_err(|error| unreachable(error.into()))?;
+
+    let peer = socket_peercred(&stream).map_err(io::Error::from)?;
     let owns_store = || settings.data_dir.metadata().is_ok_and(|found| found.uid() == peer.uid.as_raw());
     if matches!(settings.store, StoreBackend::Embedded)
         && !(peer.uid.is_root() || peer.uid == geteuid() || owns_store())
     {
-        return Err(format!(
-            "process {} answers for this store, and its user does not own data_dir; run this as the server's user",
-            peer.pid
-        ));
+        return Err(ControlError::WrongUser { process: peer.pid });
     }
-    stream.write_all(command.line().as_bytes()).map_err(unreachable)?;
+    stream.write_all(command.line().as_bytes())?;
     Ok(Some(stream))
 }
 
-/// Dropping it frees its names for the next process.
+/// The server's end of the socket. Dropping this frees its names for the next process.
 pub struct Control {
     listeners: Vec<(Arc<UnixListener>, JoinHandle<()>)>,
     is_closing: Arc<AtomicBool>,
 }
 
 impl Control {
-    /// `take` is called on another thread. A server that can have no such socket still serves.
+    /// Calls `handle`, on another thread, for each request. If no socket can be opened, that is logged and the
+    /// server runs without one.
     pub fn listen(
         settings: &Settings,
         file: Option<&Path>,
-        take: impl Fn(Request) + Clone + Send + 'static,
+        handle: impl Fn(Request) + Clone + Send + 'static,
     ) -> Self {
         let is_closing = Arc::new(AtomicBool::new(false));
         let start = |name: String| {
             let listener = Arc::new(UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?)?);
-            let (own, is_closing, take) = (listener.clone(), is_closing.clone(), take.clone());
+            let (own, is_closing, handle) = (listener.clone(), is_closing.clone(), handle.clone());
             let thread = std::thread::Builder::new()
                 .name("control".into())
-                .spawn(move || accept(&own, &is_closing, take))?;
+                .spawn(move || accept(&own, &is_closing, handle))?;
             io::Result::Ok((listener, thread))
         };
         let (started, failed): (Vec<_>, Vec<_>) =
@@ -144,7 +164,11 @@ impl Drop for Control {
     }
 }
 
-fn accept(listener: &UnixListener, is_closing: &AtomicBool, take: impl Fn(Request) + Clone + Send + 'static) {
+fn accept(
+    listener: &UnixListener,
+    is_closing: &AtomicBool,
+    handle: impl Fn(Request) + Clone + Send + 'static,
+) {
     while !is_closing.load(Ordering::Relaxed) {
         let Ok((stream, _)) = listener.accept() else {
             if !is_closing.load(Ordering::Relaxed) {
@@ -152,12 +176,12 @@ fn accept(listener: &UnixListener, is_closing: &AtomicBool, take: impl Fn(Reques
             }
             continue;
         };
-        // Nobody is waited for on this thread, whose end an upgrade awaits during its pause.
+        // Requests are read on their own threads, since an upgrade waits for this thread to end during its pause.
         if socket_peercred(&stream).is_ok_and(|peer| peer.uid.is_root() || peer.uid == geteuid()) {
-            let take = take.clone();
+            let handle = handle.clone();
             _ = std::thread::Builder::new()
                 .name("request".into())
-                .spawn(move || read_request(stream, REQUEST_TIMEOUT).map(take));
+                .spawn(move || read_request(stream, REQUEST_TIMEOUT).map(handle));
         } else if let Some(mut request) = read_request(stream, CHECK_EVERY) {
             request.answer(REFUSED, "only root and the server's own user may ask that");
         }
@@ -167,7 +191,7 @@ fn accept(listener: &UnixListener, is_closing: &AtomicBool, take: impl Fn(Reques
 fn read_request(stream: UnixStream, timeout: Duration) -> Option<Request> {
     stream.set_read_timeout(Some(timeout)).ok()?;
     stream.set_write_timeout(Some(WRITE_TIMEOUT)).ok()?;
-    // A command writes its line at once, and a single read cannot be drawn out.
+    // A command writes its whole line at once, and a slow client cannot prolong a single read.
     let mut line = [0; REQUEST_BYTES_MAX];
     let size = (&stream).read(&mut line).ok()?;
     let command = [Command::Upgrade, Command::Backup]
@@ -177,12 +201,12 @@ fn read_request(stream: UnixStream, timeout: Duration) -> Option<Request> {
 }
 
 impl Server {
-    /// On a thread of its own.
+    /// Sends a backup from a new thread.
     pub fn start_backup(&self, mut request: Request) -> io::Result<JoinHandle<()>> {
-        let admin = self.admin.clone();
+        let store = self.store.clone();
         std::thread::Builder::new().name("backup".into()).spawn(move || {
             tracing::info!("sending a backup");
-            match admin.store.back_up(&mut request.stream) {
+            match store.back_up(&mut request.stream) {
                 Ok(()) => tracing::info!("sent a backup"),
                 Err(cause) => {
                     tracing::warn!("a backup has failed: {cause}");

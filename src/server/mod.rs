@@ -2,14 +2,17 @@
 
 mod access;
 pub mod control;
+mod error;
 pub mod handover;
 mod ports;
 pub mod preflight;
 mod reload;
 mod shards;
+mod shim; // SHIM
 mod start;
 mod stop;
 mod store;
+mod store_watch;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
@@ -20,35 +23,46 @@ use parking_lot::Mutex;
 use self::ports::Ports;
 pub use self::ports::{bind, bind_admin};
 use self::shards::Backend;
-pub use self::shards::check_host;
+pub use self::shim::{check_host, out_of_resources}; // SHIM
 use crate::links::Pause;
-use crate::links::admin::Admin;
 use crate::links::channel::Uplinks;
+use crate::links::monitor::Monitors;
+use crate::links::readiness::Readiness;
+use crate::links::udp_push::UdpPush;
+use crate::links::wakeup::NetworksHandle;
 use crate::links::xmpp::Xmpp;
+use crate::metrics::Metrics;
 use crate::protocols::Site;
 use crate::shard::{Node, ShardMessage};
 use crate::store::Store;
 use crate::wire::tls::{Certificate, Tickets};
 
-/// How often a start or a stop that waits looks at what it waits for.
+/// The polling interval of a start, a reload or a stop that is waiting for something.
 pub const CHECK_EVERY: Duration = Duration::from_millis(20);
 
+/// A running push server. It owns the store, the shards, the links and the ports.
 pub struct Server {
+    store: Arc<dyn Store>,
+    readiness: Arc<Readiness>,
+    metrics: Arc<Metrics>,
     node: Arc<Node>,
-    /// As of the last reload.
+    /// The site as of the last reload. `node.site` stays as it was at the start.
     site: Mutex<Arc<Site>>,
     backend: Backend,
-    admin: Arc<Admin>,
+    /// The runtime of the admin port, monitors, wake-ups and UDP push.
+    runtime: tokio::runtime::Handle,
+    monitors: Arc<Monitors>,
+    networks: NetworksHandle,
+    udp_push: Option<Arc<UdpPush>>,
     uplinks: Option<Arc<Uplinks>>,
     xmpp: Option<Xmpp>,
-    runtime: tokio::runtime::Handle,
     certificate: Arc<Certificate>,
     tickets: Tickets,
     ports: Ports,
     pauses: Pauses,
 }
 
-/// UDP push pauses later than the ports, since its events come by the admin port.
+/// In a handover UDP push pauses after the admin and monitor ports, since its events come by the admin port.
 #[derive(Default)]
 struct Pauses {
     ports: Pause,
@@ -61,25 +75,20 @@ impl Server {
     }
 
     pub fn devices(&self) -> u64 {
-        self.admin.metrics.sum(|all| &all.devices)
-    }
-
-    fn store(&self) -> &dyn Store {
-        &*self.admin.store
+        self.metrics.sum(|all| &all.devices)
     }
 }
 
 impl Node {
-    fn tell(&self, shard: usize, message: ShardMessage) {
+    /// Sends a shard a message, and blocks while its inbox is full.
+    fn send(&self, shard: usize, message: ShardMessage) {
         self.inboxes[shard].push_or_wait(message);
         self.inboxes[shard].notify();
     }
 
-    fn tell_all(&self, mut message: impl FnMut() -> ShardMessage) {
-        (0..self.inboxes.len()).for_each(|shard| self.tell(shard, message()));
+    fn broadcast(&self, mut message: impl FnMut() -> ShardMessage) {
+        for shard in 0..self.inboxes.len() {
+            self.send(shard, message());
+        }
     }
-}
-
-pub fn out_of_resources(error: std::io::Error) -> String {
-    format!("cannot start: {error}; raise the limits on open files and threads, or use fewer shards")
 }

@@ -7,14 +7,15 @@ use std::sync::Arc;
 
 use socket2::SockRef;
 
-use super::out_of_resources;
+use super::error::ServerError;
 use crate::config::Settings;
 use crate::io::{bind_beside, bind_shared, set_send_timeout};
-use crate::links::accept::Listener;
+use crate::links::accept::Acceptor;
+use crate::links::admin::AdminListener;
 use crate::links::{Pause, udp_push};
 use crate::wire::tls::{self, Certificate};
 
-// The settings that name a port. A handover gives them by these names.
+// The settings that name a port. A handover identifies ports by these names.
 pub const PLAIN: &str = "listen";
 pub const TLS: &str = "tls.listen";
 pub const ADMIN: &str = "admin.listen";
@@ -25,7 +26,7 @@ pub const UDP_PUSH: &str = "udp_push.listen";
 
 pub struct Port {
     pub setting: String,
-    /// As in the settings, where its port may be 0.
+    /// The address in the settings, whose port number may be 0.
     pub address: SocketAddr,
     pub sockets: Vec<OwnedFd>,
 }
@@ -37,7 +38,7 @@ impl Port {
     }
 }
 
-/// A server's ports. It keeps a descriptor of each socket, by which to stop it or to hand it over.
+/// A server's ports. This keeps a descriptor of each socket, in order to shut it down or hand it over.
 pub struct Ports {
     settings: Arc<Settings>,
     shards: usize,
@@ -64,21 +65,23 @@ impl Ports {
     }
 
     /// Keeps those of the last process's ports that the settings still name, and opens the others.
-    pub fn inherit(&mut self, mut inherited: Vec<Port>) -> Result<(), String> {
+    pub fn inherit(&mut self, mut inherited: Vec<Port>) -> Result<(), ServerError> {
         let tcp_ports = inherited.iter().filter(|port| port.setting != UDP_PUSH);
-        let taken = Vec::from_iter(tcp_ports.filter_map(|port| Some(port.local_address().ok()?.port())));
+        let inherited_numbers =
+            Vec::from_iter(tcp_ports.filter_map(|port| Some(port.local_address().ok()?.port())));
         for setting in [PLAIN, TLS, ADMIN, XMPP, MONITOR, MONITOR_TLS, UDP_PUSH] {
             let Some(address) = self.configured(setting) else { continue };
             let is_same = |port: &Port| {
-                let is_alike = address.port() != 0 && (port.setting == UDP_PUSH) == (setting == UDP_PUSH);
-                port.address == address && (port.setting == setting || is_alike)
+                let is_same_transport =
+                    address.port() != 0 && (port.setting == UDP_PUSH) == (setting == UDP_PUSH);
+                port.address == address && (port.setting == setting || is_same_transport)
             };
             let sockets = match inherited.iter().position(is_same) {
                 Some(index) => inherited.swap_remove(index).sockets,
-                // Only its IP address has changed.
-                None if setting != UDP_PUSH && taken.contains(&address.port()) => {
+                // Only the IP address has changed, so the new socket must be bound beside the old one.
+                None if setting != UDP_PUSH && inherited_numbers.contains(&address.port()) => {
                     let bound = bind_beside(address, *self.settings.limits.send_timeout);
-                    vec![bound.map_err(|error| explain(setting, address, &error))?.into()]
+                    vec![bound.map_err(|error| bind_error(setting, address, error))?.into()]
                 }
                 None => self.bind(setting, address)?,
             };
@@ -87,9 +90,9 @@ impl Ports {
         Ok(())
     }
 
-    fn bind(&self, setting: &str, address: SocketAddr) -> Result<Vec<OwnedFd>, String> {
+    fn bind(&self, setting: &str, address: SocketAddr) -> Result<Vec<OwnedFd>, ServerError> {
         if setting == UDP_PUSH {
-            let socket = udp_push::bind(address).map_err(|error| explain(setting, address, &error))?;
+            let socket = udp_push::bind(address).map_err(|error| bind_error(setting, address, error))?;
             return Ok(vec![socket.into()]);
         }
         let count = if matches!(setting, PLAIN | TLS) { self.shards } else { 1 };
@@ -100,54 +103,64 @@ impl Ports {
         self.all.iter().find(|port| port.setting == setting)
     }
 
-    /// Opens it unless it is open, and says where that is. `None` if it is not in the settings.
-    pub fn open(&mut self, setting: &str) -> Result<Option<SocketAddr>, String> {
-        if let Some(address) = self.configured(setting).filter(|_| self.find(setting).is_none()) {
+    /// Opens a port unless it is open, and returns its bound address. Returns `None` if the setting is not set.
+    pub fn open(&mut self, setting: &str) -> Result<Option<SocketAddr>, ServerError> {
+        if let Some(address) = self.configured(setting)
+            && self.find(setting).is_none()
+        {
             let sockets = self.bind(setting, address)?;
             self.all.push(Port { setting: setting.into(), address, sockets });
         }
-        self.find(setting).map(Port::local_address).transpose().map_err(out_of_resources)
+        self.find(setting).map(Port::local_address).transpose().map_err(ServerError::OutOfResources)
     }
 
-    /// Copies of an open port's sockets.
-    fn copies<T: From<OwnedFd>>(&self, setting: &str) -> Result<Vec<T>, String> {
+    /// Duplicates the descriptors of an open port's sockets.
+    fn duplicate_sockets<T: From<OwnedFd>>(&self, setting: &str) -> Result<Vec<T>, ServerError> {
         let sockets = self.find(setting).into_iter().flat_map(|port| &port.sockets);
         sockets
             .map(|socket| socket.try_clone().map(T::from))
             .collect::<Result<_, _>>()
-            .map_err(out_of_resources)
+            .map_err(ServerError::OutOfResources)
     }
 
-    /// At least one for each shard, if it can. More are kept, since closing one would reset those who wait in it.
-    pub fn shards_listeners(&mut self, setting: &str) -> Result<Vec<TcpListener>, String> {
+    /// Returns a public port's listeners: one for each shard, if that many can be bound. Any extra ones are kept,
+    /// since closing one would reset the connections in its backlog.
+    pub fn shards_listeners(&mut self, setting: &str) -> Result<Vec<TcpListener>, ServerError> {
         let send_timeout = *self.settings.limits.send_timeout;
         if let Some(port) = self.all.iter_mut().find(|port| port.setting == setting) {
-            port.sockets.iter().for_each(|socket| _ = set_send_timeout(socket, send_timeout));
-            // A shard with none still gets its devices from the others.
+            for socket in &port.sockets {
+                _ = set_send_timeout(socket, send_timeout);
+            }
+            // A shard without a listener still gets its devices from the other shards.
             while port.sockets.len() < self.shards
                 && let Ok(more) = port.local_address().and_then(|address| bind_beside(address, send_timeout))
             {
                 port.sockets.push(more.into());
             }
         }
-        self.copies(setting)
+        self.duplicate_sockets(setting)
     }
 
-    /// Opens a port of the links. It has several listeners only if it was the shards' in an earlier process.
-    pub fn tcp(&mut self, setting: &str) -> Result<Option<(SocketAddr, TcpListener)>, String> {
+    /// Opens a port of the links, which need one listener. It has several only if the shards had it in an earlier
+    /// process.
+    pub fn tcp(&mut self, setting: &str) -> Result<Option<(SocketAddr, TcpListener)>, ServerError> {
         let address = self.open(setting)?;
-        self.all.iter_mut().filter(|port| port.setting == setting).for_each(|port| port.sockets.truncate(1));
-        Ok(address.zip(self.copies(setting)?.pop()))
+        if let Some(port) = self.all.iter_mut().find(|port| port.setting == setting) {
+            port.sockets.truncate(1);
+        }
+        Ok(address.zip(self.duplicate_sockets(setting)?.pop()))
     }
 
-    pub fn udp(&mut self) -> Result<Option<(SocketAddr, UdpSocket)>, String> {
-        Ok(self.open(UDP_PUSH)?.zip(self.copies(UDP_PUSH)?.pop()))
+    pub fn udp(&mut self) -> Result<Option<(SocketAddr, UdpSocket)>, ServerError> {
+        Ok(self.open(UDP_PUSH)?.zip(self.duplicate_sockets(UDP_PUSH)?.pop()))
     }
 
-    /// Has the kernel refuse devices and senders.
+    /// Has the kernel refuse new connections from devices and senders.
     pub fn shut_down_public(&self) {
         for port in [PLAIN, TLS, XMPP].into_iter().filter_map(|setting| self.find(setting)) {
-            port.sockets.iter().for_each(|socket| _ = SockRef::from(socket).shutdown(Shutdown::Read));
+            for socket in &port.sockets {
+                _ = SockRef::from(socket).shutdown(Shutdown::Read);
+            }
         }
     }
 }
@@ -157,49 +170,47 @@ pub fn bind(
     address: SocketAddr,
     count: usize,
     settings: &Settings,
-) -> Result<(SocketAddr, Vec<TcpListener>), String> {
+) -> Result<(SocketAddr, Vec<TcpListener>), ServerError> {
     let bound = bind_shared(address, count, *settings.limits.send_timeout)
         .and_then(|listeners| Ok((listeners[0].local_addr()?, listeners)));
-    bound.map_err(|error| explain(setting, address, &error))
+    bound.map_err(|error| bind_error(setting, address, error))
 }
 
-fn explain(setting: &str, address: SocketAddr, error: &io::Error) -> String {
-    let cure = match error.kind() {
-        ErrorKind::PermissionDenied => "a port below 1024 needs CAP_NET_BIND_SERVICE, so grant that",
-        ErrorKind::AddrNotAvailable => "give this host that address",
-        _ if error.raw_os_error() == Some(libc::EAFNOSUPPORT) => "turn IPv6 on",
-        _ => "free that address",
-    };
-    format!("cannot listen on {address}: {error}; {cure}, or set {setting} to another")
+fn bind_error(setting: &str, address: SocketAddr, error: io::Error) -> ServerError {
+    ServerError::Bind { setting: setting.into(), address, error }
 }
 
-/// A listener for the links' thread. With a `certificate` it is behind TLS.
-pub fn link_listener(
+/// Prepares a listener for the links' thread. With a `certificate` it is behind TLS.
+pub fn acceptor(
     socket: TcpListener,
     certificate: Option<&Arc<Certificate>>,
-    settings: &Settings,
     pause: Pause,
-) -> Result<Listener, String> {
+) -> Result<Acceptor, ServerError> {
     let tls = certificate.map(|certificate| tls::server_config(certificate, None)).transpose()?;
-    Ok(Listener { socket, tls, patience: *settings.limits.sign_in_timeout, pause })
+    Ok(Acceptor::new(socket, tls).with_pause(pause))
+}
+
+pub fn admin_listener(
+    socket: TcpListener,
+    settings: &Settings,
+    certificate: &Arc<Certificate>,
+    pause: Pause,
+) -> Result<AdminListener, ServerError> {
+    let acceptor = acceptor(socket, settings.admin.tls.then_some(certificate), pause)?;
+    Ok(AdminListener { acceptor, timeout: *settings.limits.sign_in_timeout })
 }
 
 pub fn admin_url(address: SocketAddr, settings: &Settings) -> String {
     format!("{}://{address}", if settings.admin.tls { "https" } else { "http" })
 }
 
-/// For a command other than the server. Gives the port's URL too.
+/// Opens the admin port of a relay or a wake-up proxy, and returns its URL too.
 pub fn bind_admin(
     address: SocketAddr,
     settings: &Settings,
     certificate: &Arc<Certificate>,
-) -> Result<(String, Listener), String> {
+) -> Result<(String, AdminListener), ServerError> {
     let (address, mut sockets) = bind(ADMIN, address, 1, settings)?;
-    let listener = link_listener(
-        sockets.remove(0),
-        settings.admin.tls.then_some(certificate),
-        settings,
-        Pause::default(),
-    )?;
+    let listener = admin_listener(sockets.remove(0), settings, certificate, Pause::default())?;
     Ok((admin_url(address, settings), listener))
 }

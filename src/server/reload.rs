@@ -3,16 +3,22 @@
 use std::sync::Arc;
 
 use super::access::Access;
+use super::error::ServerError;
 use super::{CHECK_EVERY, Server};
 use crate::config::Settings;
 use crate::protocols::Site;
 use crate::shard::{Reload, ShardMessage};
 
 impl Server {
-    /// Returns once no new request or handshake can meet the old settings.
+    // SHIM
     pub fn reload(&self, settings: Settings) -> Result<(), String> {
+        Ok(self.try_reload(settings)?)
+    }
+
+    /// Returns once every new request and handshake uses the new settings.
+    pub fn try_reload(&self, settings: Settings) -> Result<(), ServerError> {
         let settings = Arc::new(settings);
-        let networks = self.admin.wakeups.prepare(&settings)?;
+        let networks = self.networks.prepare(&settings)?;
         let access = Access::prepare(&settings, &self.node.fleets)?;
         let tls = access.tls_config(&settings, &self.certificate, &self.tickets)?;
 
@@ -25,13 +31,17 @@ impl Server {
             authorities,
             ..Site::clone(&self.node.site)
         });
-        let reload = Arc::new(Reload { site: site.clone(), coverage: networks.roster.coverage.clone(), tls });
-        self.admin.wakeups.switch(networks);
-        self.uplinks.iter().for_each(|uplinks| uplinks.reload(&settings));
-        self.xmpp.iter().for_each(|xmpp| xmpp.reload(site.clone()));
-        self.admin.monitors.reload(&self.runtime, settings);
+        let reload = Arc::new(Reload { site: site.clone(), coverage: networks.table.coverage.clone(), tls });
+        self.networks.install(networks);
+        if let Some(uplinks) = &self.uplinks {
+            uplinks.reload(&settings);
+        }
+        if let Some(xmpp) = &self.xmpp {
+            xmpp.reload(site.clone());
+        }
+        self.monitors.reload(&self.runtime, settings);
         *self.site.lock() = site;
-        self.node.tell_all(|| ShardMessage::Reload(reload.clone()));
+        self.node.broadcast(|| ShardMessage::Reload(reload.clone()));
         // A shard drops its message once it has acted on it.
         while Arc::strong_count(&reload) > 1 {
             std::thread::sleep(CHECK_EVERY);

@@ -5,7 +5,7 @@ use std::sync::{Arc, Barrier};
 
 use crossbeam::channel::{Sender, bounded};
 
-use super::out_of_resources;
+use super::error::ServerError;
 use crate::config::{IoBackend, Settings};
 use crate::io::uring::Descriptors;
 use crate::io::{Bell, Driver, epoll, host, uring};
@@ -32,7 +32,8 @@ impl Drivers {
 pub struct Backend {
     /// `None` on epoll.
     pub descriptors: Option<Descriptors>,
-    /// One for each shard with direct descriptors, and otherwise the process's.
+    /// The number of descriptor tables: one for each shard with direct descriptors, and otherwise the process's
+    /// one.
     pub tables: usize,
     pub table_size: usize,
     pub capacity: Capacity,
@@ -48,23 +49,23 @@ impl Backend {
     }
 }
 
-/// Whether the kernel allows the shards that the settings ask for. It makes their drivers, as a start does.
-pub fn check_host(settings: &Settings) -> Result<(), String> {
+/// Checks that the kernel allows the shards that the settings ask for, by creating their drivers as a start does.
+pub fn check_host(settings: &Settings) -> Result<(), ServerError> {
     let open_files = host::raise_open_files();
     choose_drivers(settings, &bells(host::layout(settings).shards())?, open_files, true).map(drop)
 }
 
-pub fn bells(shards: usize) -> Result<Vec<Bell>, String> {
-    (0..shards).map(|_| Bell::new()).collect::<Result<_, _>>().map_err(out_of_resources)
+pub fn bells(shards: usize) -> Result<Vec<Bell>, ServerError> {
+    (0..shards).map(|_| Bell::new()).collect::<Result<_, _>>().map_err(ServerError::OutOfResources)
 }
 
-/// With `io = "auto"` it uses epoll where it cannot use io_uring, if it `may_fall_back`.
+/// Creates the shards' drivers. With `io = "auto"` and `may_fall_back`, it uses epoll if io_uring is unavailable.
 pub fn choose_drivers(
     settings: &Settings,
     bells: &[Bell],
     open_files: usize,
     may_fall_back: bool,
-) -> Result<(Drivers, Backend), String> {
+) -> Result<(Drivers, Backend), ServerError> {
     let backend = |descriptors, table_size| {
         let tables = if descriptors == Some(Descriptors::Direct) { bells.len() } else { 1 };
         let capacity = Capacity::new(table_size, tables, settings.limits.connections);
@@ -83,15 +84,15 @@ pub fn choose_drivers(
             Err(cause) if settings.io == IoBackend::Auto && may_fall_back => {
                 tracing::warn!("{cause}; falling back to epoll")
             }
-            Err(cause) => return Err(format!("{cause}; set io = \"epoll\" to do without it")),
+            Err(cause) => return Err(ServerError::IoUring(cause.into())),
         }
     }
-    let drivers = epoll::drivers(bells, open_files)?;
+    let drivers = epoll::drivers(bells, open_files).map_err(|error| ServerError::Epoll(error.into()))?;
     let backend = backend(None, drivers[0].capacity());
     Ok((Drivers::Epoll(drivers), backend))
 }
 
-/// Makes a thread's shards, and runs them.
+/// A closure that creates one thread's shards and runs them.
 type RunShards = Box<dyn FnOnce(Option<StoreWorker>) -> io::Result<()> + Send>;
 
 /// The threads that are to run the shards. Until then each runs its part of the embedded store, if there is one.
@@ -103,7 +104,7 @@ impl Threads {
         layout: Layout,
         stores: Vec<StoreWorker>,
         clock: &Clock,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, ServerError> {
         let is_pinned =
             host::allowed_cores().is_some_and(|cores| settings.pin.applies(layout.threads(), cores));
         let mut stores = stores.into_iter();
@@ -121,7 +122,7 @@ impl Threads {
                     }
                     None => Ok(receiver.recv().ok()),
                 };
-                // Its devices could be served by no other shard, so the server cannot go on without it.
+                // No other shard could serve this thread's devices, so the server cannot go on without it.
                 if let Err(error) =
                     run_shards.and_then(|run_shards| run_shards.map_or(Ok(()), |run| run(store)))
                 {
@@ -132,7 +133,11 @@ impl Threads {
             };
             std::thread::Builder::new().name(format!("shards-{thread}")).spawn(run).map(|_| (sender, bell))
         };
-        (0..layout.threads()).map(spawn).collect::<Result<_, _>>().map(Self).map_err(out_of_resources)
+        (0..layout.threads())
+            .map(spawn)
+            .collect::<Result<_, _>>()
+            .map(Self)
+            .map_err(ServerError::OutOfResources)
     }
 
     /// Returns once every shard can be sent sockets.
@@ -150,7 +155,9 @@ impl Threads {
                 started.wait();
                 shard::run(shards, store)
             }));
-            bell.iter().for_each(Bell::ring);
+            if let Some(bell) = bell {
+                bell.ring();
+            }
         }
         started.wait();
     }

@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use super::error::ServerError;
 use super::handover::Offer;
-use super::out_of_resources;
 use crate::config::{SecretKey, Settings, StoreBackend};
 use crate::io::{Bell, host};
+use crate::links::BoxedError;
 use crate::metrics::Metrics;
 use crate::model::{Clock, Secrets};
 use crate::shard::{Router, Routes, StoreWorker};
@@ -14,7 +15,7 @@ use crate::store::health::Health;
 use crate::store::{FleetTable, Store, StoreContext, redis};
 
 pub struct Opened {
-    pub store: Box<dyn Store>,
+    pub store: Arc<dyn Store>,
     pub health: Arc<Health>,
     pub secrets: Arc<Secrets>,
     /// One for each thread of the shards, or none for a store that has threads of its own.
@@ -28,7 +29,7 @@ pub fn open_store(
     routes: &Routes,
     shard_bells: &[Bell],
     offer: Option<&Offer>,
-) -> Result<Opened, String> {
+) -> Result<Opened, ServerError> {
     let secrets_with = |current: &SecretKey| {
         let retired = settings.secrets.get(1..).unwrap_or_default();
         Arc::new(Secrets::new(current, settings.next_secret.as_ref(), retired))
@@ -47,13 +48,15 @@ pub fn open_store(
     };
     match &settings.store {
         StoreBackend::Embedded => {
-            let directory = Directory::open(&settings.data_dir)?;
-            let secrets =
-                secrets_with(&settings.secrets.first().cloned().map_or_else(|| directory.secret(), Ok)?);
+            let directory = Directory::open(&settings.data_dir).map_err(open_error)?;
+            let secrets = match settings.secrets.first() {
+                Some(current) => secrets_with(current),
+                None => secrets_with(&directory.secret().map_err(open_error)?),
+            };
             let layout = routes.layout;
             let bell = |thread| match &shard_bells[layout.shards_of(thread)] {
                 [only] => Ok(only.clone()),
-                _ => Bell::new().map_err(out_of_resources),
+                _ => Bell::new().map_err(ServerError::OutOfResources),
             };
             let bells = (0..layout.threads()).map(bell).collect::<Result<Vec<_>, _>>()?;
             let hosts = bells.iter().cloned().enumerate().map(|(thread, bell)| Host {
@@ -62,21 +65,27 @@ pub fn open_store(
                 sink: Box::new(Router::on_thread(routes.clone(), thread)),
             });
             let (store, workers) =
-                embedded::Store::open_on(directory, context(&secrets), layout, hosts.collect())?;
+                embedded::Store::open_on(directory, context(&secrets), layout, hosts.collect())
+                    .map_err(open_error)?;
             let workers =
                 workers.into_iter().zip(bells).map(|(worker, bell)| StoreWorker { worker, bell }).collect();
-            Ok(Opened { store: Box::new(store), health, secrets, workers })
+            Ok(Opened { store: Arc::new(store), health, secrets, workers })
         }
         StoreBackend::Redis(url) => {
-            let secrets =
-                secrets_with(settings.secrets.first().ok_or("a store in Redis needs secrets; set them")?);
+            let secrets = secrets_with(settings.secrets.first().ok_or(ServerError::NoSecrets)?);
             let counters = (0..routes.layout.threads()).map(|_| metrics.add_writer()).collect();
             Ok(Opened {
-                store: Box::new(redis::Store::open_with(url, context(&secrets), counters)?),
+                store: Arc::new(
+                    redis::Store::open_with(url, context(&secrets), counters).map_err(open_error)?,
+                ),
                 health,
                 secrets,
                 workers: Vec::new(),
             })
         }
     }
+}
+
+fn open_error(error: impl Into<BoxedError>) -> ServerError {
+    ServerError::OpenStore(error.into())
 }

@@ -7,46 +7,42 @@ use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
 
 use super::Admin;
-use super::api::{Failure, object};
+use super::api::{self, OrderedMap};
+use super::error::ApiError;
 use crate::store::{Answer, Request};
 
 const NAME_BYTES_MAX: usize = 128;
 
-pub async fn list(State(admin): State<Arc<Admin>>) -> Result<Response, Failure> {
-    ask(&admin, Request::Versions).await
+pub async fn list(State(admin): State<Arc<Admin>>) -> Result<Response, ApiError> {
+    respond(&admin, Request::Versions).await
 }
 
 pub async fn set(
     State(admin): State<Arc<Admin>>,
     Path(name): Path<String>,
     version: String,
-) -> Result<Response, Failure> {
+) -> Result<Response, ApiError> {
     let version = version.trim();
-    // "errors" is where the protocol lists the names that it does not know.
+    // Web Push lists the names that it does not know under the key "errors", so that name is reserved.
     if name == "errors" || name.len() > NAME_BYTES_MAX || !(1..=NAME_BYTES_MAX).contains(&version.len()) {
-        let rule = format!(
-            "the body is the version; it and the name have 1 to {NAME_BYTES_MAX} bytes, and the name is not \"errors\""
-        );
-        return Err(Failure(StatusCode::BAD_REQUEST, rule));
+        return Err(ApiError::MalformedBroadcast { bytes_max: NAME_BYTES_MAX });
     }
-    ask(&admin, Request::SetVersion { name, version: Some(version.into()) }).await
+    respond(&admin, Request::SetVersion { name, version: Some(version.into()) }).await
 }
 
-/// Deleting twice is no error, so only a header tells of a misspelt name.
-pub async fn delete(State(admin): State<Arc<Admin>>, Path(name): Path<String>) -> Result<Response, Failure> {
-    let listed = admin.asker.ask(Request::Versions).await?;
+/// Deleting is idempotent, so only the `Rouse-Detail` header shows that a name was misspelt.
+pub async fn delete(State(admin): State<Arc<Admin>>, Path(name): Path<String>) -> Result<Response, ApiError> {
+    let listed = admin.store.request(Request::Versions).await?;
     let existed = matches!(listed, Answer::Versions(all) if all.iter().any(|(known, _)| *known == name));
-    let done = ask(&admin, Request::SetVersion { name, version: None }).await?;
+    let done = respond(&admin, Request::SetVersion { name, version: None }).await?;
     let detail =
         if existed { "deleted" } else { "no broadcast has that name; GET /api/broadcasts lists them" };
     Ok(([("Rouse-Detail", detail)], done).into_response())
 }
 
-async fn ask(admin: &Admin, request: Request) -> Result<Response, Failure> {
-    Ok(match admin.asker.ask(request).await? {
-        Answer::Versions(versions) => {
-            object(|all| versions.iter().for_each(|(name, version)| _ = all.entry(name, version)))
-        }
+async fn respond(admin: &Admin, request: Request) -> Result<Response, ApiError> {
+    Ok(match admin.store.request(request).await? {
+        Answer::Versions(versions) => api::json(&OrderedMap::from_iter(versions)),
         _ => StatusCode::NO_CONTENT.into_response(),
     })
 }

@@ -9,7 +9,7 @@ use crate::metrics::Scrape;
 const OPEN_METRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 const CLASSIC: &str = "text/plain; version=0.0.4; charset=utf-8";
 
-/// Only a client that asks for OpenMetrics gets that.
+/// Answers in OpenMetrics if `Accept` lists it, and otherwise in the classic Prometheus format.
 pub fn negotiate(headers: &HeaderMap, scrape: &Scrape) -> Response {
     let ranges =
         headers.get_all(ACCEPT).iter().flat_map(|accept| accept.to_str()).flat_map(|all| all.split(','));

@@ -1,7 +1,8 @@
-//! Keeps strangers and other sites' pages out of `/api`, and the dashboard out of their frames.
+//! Keeps unauthenticated clients and other sites' pages out of `/api`, and stops other sites from framing the
+//! dashboard.
 //!
-//! Without a token the port is on loopback, where any page in the operator's browser can still reach it. The
-//! browser gives such a page away: in `Sec-Fetch-Site`, in `Origin`, or in `Host` if it has rebound its own name.
+//! Without a token the port is on loopback, where any page in the operator's browser can still reach it. Such a
+//! page's request is recognized by `Sec-Fetch-Site`, by `Origin`, or after DNS rebinding by `Host`.
 
 use std::sync::Arc;
 
@@ -14,12 +15,13 @@ use axum::response::{IntoResponse, Response};
 use super::Admin;
 use crate::wire::http::is_loopback;
 
-/// Only the page's own files run, no string can become markup, and nothing may frame it.
+/// The content security policy: only the dashboard's own files run, no string can become markup, and nothing may
+/// frame it.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'; trusted-types 'none'";
 
-const SHIELD: [(&str, &str); 6] = [
+const SECURITY_HEADERS: [(&str, &str); 6] = [
     ("content-security-policy", POLICY),
     ("x-frame-options", "DENY"),
     ("x-content-type-options", "nosniff"),
@@ -28,9 +30,9 @@ const SHIELD: [(&str, &str); 6] = [
     ("cache-control", "no-store"),
 ];
 
-/// For every response of the port.
-pub async fn shield(mut response: Response) -> Response {
-    for (name, value) in SHIELD {
+/// Middleware for every response of the admin port.
+pub async fn add_security_headers(mut response: Response) -> Response {
+    for (name, value) in SECURITY_HEADERS {
         response.headers_mut().insert(name, HeaderValue::from_static(value));
     }
     response
@@ -40,7 +42,7 @@ pub async fn guard(State(admin): State<Arc<Admin>>, request: Request, next: Next
     let headers = request.headers();
     let authorization = headers.get(AUTHORIZATION).and_then(|value| str::from_utf8(value.as_bytes()).ok());
     if admin.token.is_empty() {
-        if let Some(rule) = objection(headers) {
+        if let Some(rule) = browser_refusal(headers) {
             return (StatusCode::FORBIDDEN, rule).into_response();
         }
     } else if !admin.token.authorizes(authorization) {
@@ -51,8 +53,9 @@ pub async fn guard(State(admin): State<Arc<Admin>>, request: Request, next: Next
     next.run(request).await
 }
 
-/// Clients other than browsers send neither `Origin` nor `Sec-Fetch-Site`.
-fn objection(headers: &HeaderMap) -> Option<&'static str> {
+/// Returns why a request is refused, if it may come from another site's page. Clients other than browsers send
+/// neither `Origin` nor `Sec-Fetch-Site`.
+fn browser_refusal(headers: &HeaderMap) -> Option<&'static str> {
     let host = headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default();
     let is_own = |origin: &HeaderValue| {
         origin.to_str().ok().and_then(|origin| origin.split_once("://")).is_some_and(|(_, site)| site == host)
@@ -60,7 +63,7 @@ fn objection(headers: &HeaderMap) -> Option<&'static str> {
     if !is_loopback(host) {
         Some("use localhost as the host, or set admin.token\n")
     } else if !headers.get_all(ORIGIN).iter().all(is_own)
-        // "none" is the operator, typing the address.
+        // "none" means that the operator typed the address.
         || headers.get_all("sec-fetch-site").iter().any(|site| site != "same-origin" && site != "none")
     {
         Some("another site's page may not use this API; set admin.token and send that\n")

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::fleets::summary::Summary;
-use super::vitals::{Process, Vitals};
+use super::snapshot::{Process, Snapshot, StoreQueue, StoreSpace};
 use crate::config::Daemon;
 use crate::metrics::udp_push::{Kind, Refused};
 use crate::metrics::{
@@ -26,14 +26,14 @@ pub fn scrape(daemon: Daemon, metrics: &Metrics) -> Scrape {
     scrape
 }
 
-pub fn scrape_server(metrics: &Metrics, vitals: &Vitals) -> Scrape {
+pub fn scrape_server(metrics: &Metrics, snapshot: &Snapshot) -> Scrape {
     let mut scrape = scrape(Daemon::Serve, metrics);
-    add_devices(&mut scrape, metrics, vitals);
+    add_devices(&mut scrape, metrics, snapshot);
     add_requests(&mut scrape, metrics);
-    add_server(&mut scrape, metrics, vitals);
-    add_store(&mut scrape, metrics, vitals);
-    add_wakeups(&mut scrape, metrics, vitals);
-    add_fleets(&mut scrape, metrics, &vitals.fleets);
+    add_server(&mut scrape, metrics, snapshot);
+    add_store(&mut scrape, metrics, snapshot);
+    add_wakeups(&mut scrape, metrics, snapshot);
+    add_fleets(&mut scrape, metrics, &snapshot.fleets);
     scrape
 }
 
@@ -141,7 +141,7 @@ fn add_wakeup_proxy(scrape: &mut Scrape, Metrics { wakeup_proxy: proxy, .. }: &M
     );
 }
 
-fn add_devices(scrape: &mut Scrape, metrics: &Metrics, vitals: &Vitals) {
+fn add_devices(scrape: &mut Scrape, metrics: &Metrics, snapshot: &Snapshot) {
     let devices = DialectLabel::all().flat_map(|dialect| {
         metrics.census(dialect.index()).map(|(state, count)| ([dialect.name(), state], count))
     });
@@ -151,7 +151,7 @@ fn add_devices(scrape: &mut Scrape, metrics: &Metrics, vitals: &Vitals) {
         ["dialect", "state"],
         devices,
     );
-    let by_shard = vitals.shards.iter().map(|shard| shard.devices).enumerate();
+    let by_shard = snapshot.shards.iter().map(|shard| shard.devices).enumerate();
     scrape.gauges("shard_devices", "Devices that are signed in, by shard", "shard", by_shard);
     scrape.counters("sign_ins", "Devices that have signed in, by dialect", "dialect", sign_ins(metrics));
     let mut gauge = |name, help, which: fn(&Counters) -> &_| scrape.gauge(name, help, metrics.sum(which));
@@ -189,10 +189,10 @@ fn add_requests(scrape: &mut Scrape, metrics: &Metrics) {
     scrape.histogram("accept_seconds", "From a checked message to its sender's answer", accepts);
 }
 
-fn add_server(scrape: &mut Scrape, metrics: &Metrics, vitals: &Vitals) {
-    scrape.gauge("ready", "Whether /readyz answers 200", vitals.trouble.is_none().into());
-    scrape.gauge("connections_max", "The sockets that there is room for", vitals.capacity);
-    scrape.gauges("queue_depth", "What waits for another thread", "queue", vitals.queues);
+fn add_server(scrape: &mut Scrape, metrics: &Metrics, snapshot: &Snapshot) {
+    scrape.gauge("ready", "Whether /readyz answers 200", snapshot.unready_cause.is_none().into());
+    scrape.gauge("connections_max", "The sockets that there is room for", snapshot.capacity);
+    scrape.gauges("queue_depth", "What waits for another thread", "queue", snapshot.queues);
     let failures = metrics.upgrade_failures.get();
     scrape.counter("upgrade_failures", "Upgrades after which this process has gone on serving", failures);
     let steps = metrics.sum(|all| &all.clock_steps);
@@ -203,7 +203,7 @@ fn add_server(scrape: &mut Scrape, metrics: &Metrics, vitals: &Vitals) {
         "How far the host's clock is from Redis's, either way",
         skew,
     );
-    let uses = vitals.secrets.retired_uses();
+    let uses = snapshot.secrets.retired_uses();
     let uses = uses.map(|(secret, credential, count)| {
         ([secret.to_string(), credential_label(credential).into()], count)
     });
@@ -211,15 +211,15 @@ fn add_server(scrape: &mut Scrape, metrics: &Metrics, vitals: &Vitals) {
     scrape.counter_family("retired_secret_uses", help, ["secret", "credential"], uses);
 }
 
-fn add_store(scrape: &mut Scrape, metrics: &Metrics, vitals: &Vitals) {
-    scrape.gauge("store_up", "Whether the store takes requests", vitals.is_store_up.into());
+fn add_store(scrape: &mut Scrape, metrics: &Metrics, snapshot: &Snapshot) {
+    scrape.gauge("store_up", "Whether the store takes requests", snapshot.is_store_up.into());
     let help = "Of Redis's 256 buckets, those refused while the rest are served";
-    scrape.gauge("store_buckets_unavailable", help, vitals.unavailable_buckets);
-    scrape.gauges("store_condition", "Whether the store is in that state", "condition", vitals.conditions);
-    let [queued, queue_max] = vitals.store_queue;
+    scrape.gauge("store_buckets_unavailable", help, snapshot.unavailable_buckets);
+    scrape.gauges("store_condition", "Whether the store is in that state", "condition", snapshot.conditions);
+    let StoreQueue { bytes: queued, max_bytes: queue_max } = snapshot.store_queue;
     scrape.gauge("store_queue_bytes", "Memory held for requests that wait for the store", queued);
     scrape.gauge("store_queue_max_bytes", "The setting limits.store_queue", queue_max);
-    if let Some([stored, quota, free]) = vitals.space {
+    if let Some(StoreSpace { bytes: stored, max_bytes: quota, disk_free_bytes: free }) = snapshot.space {
         scrape.gauge("store_bytes", "The size of the embedded store", stored);
         scrape.gauge("store_max_bytes", "The setting limits.store_size", quota);
         scrape.gauge("disk_free_bytes", "Free space where data_dir is", free);
@@ -228,7 +228,7 @@ fn add_store(scrape: &mut Scrape, metrics: &Metrics, vitals: &Vitals) {
     scrape.histogram("commit_seconds", "The time that the store takes to make a batch durable", commits);
 }
 
-fn add_wakeups(scrape: &mut Scrape, metrics: &Metrics, Vitals { networks, .. }: &Vitals) {
+fn add_wakeups(scrape: &mut Scrape, metrics: &Metrics, Snapshot { networks, .. }: &Snapshot) {
     let sent = networks.iter().map(|network| (&network.name, network.sent));
     scrape.counters("wakeup_network_sent", "Datagrams sent and calls accepted, by network", "network", sent);
     let due = networks.iter().map(|network| (&network.name, network.due));

@@ -10,7 +10,7 @@ use crate::shard::{Node, ShardMessage, SocketStatus};
 
 pub async fn status(node: &Node, device: DeviceId) -> Option<SocketStatus> {
     let (callback, status) = oneshot::channel();
-    post(
+    send_to_shard(
         node,
         node.layout.home(device),
         ShardMessage::Inspect(device, Box::new(move |status| _ = callback.send(status))),
@@ -19,15 +19,21 @@ pub async fn status(node: &Node, device: DeviceId) -> Option<SocketStatus> {
     status.await.ok()?
 }
 
-/// Those of the devices that are signed in on this node.
+/// Returns those of `devices` that are signed in on this node.
 pub async fn connected(node: &Node, devices: impl Iterator<Item = DeviceId>) -> HashSet<DeviceId> {
     let mut by_home = BTreeMap::<_, Vec<_>>::new();
-    devices.for_each(|device| by_home.entry(node.layout.home(device)).or_default().push(device));
+    for device in devices {
+        by_home.entry(node.layout.home(device)).or_default().push(device);
+    }
     let (mut answers, mut connected) = (Vec::new(), HashSet::new());
     for (home, devices) in by_home {
         let (callback, answer) = oneshot::channel();
-        post(node, home, ShardMessage::KeepConnected(devices, Box::new(move |kept| _ = callback.send(kept))))
-            .await;
+        send_to_shard(
+            node,
+            home,
+            ShardMessage::KeepConnected(devices, Box::new(move |kept| _ = callback.send(kept))),
+        )
+        .await;
         answers.push(answer);
     }
     for answer in answers {
@@ -36,7 +42,7 @@ pub async fn connected(node: &Node, devices: impl Iterator<Item = DeviceId>) -> 
     connected
 }
 
-async fn post(node: &Node, shard: usize, mut message: ShardMessage) {
+async fn send_to_shard(node: &Node, shard: usize, mut message: ShardMessage) {
     let inbox = &node.inboxes[shard];
     while let Err(refused) = inbox.push(message) {
         message = refused;

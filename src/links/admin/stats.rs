@@ -1,96 +1,123 @@
-//! `GET /api/stats`: one reading of all that the dashboard plots. Rates are the reader's to work out.
+//! `GET /api/stats`: one reading of all that the dashboard plots. The reader works out rates from two readings.
 
 use std::sync::Arc;
 
 use axum::extract::State;
 use axum::response::Response;
+use serde::Serialize;
 
-use super::Admin;
-use super::vitals::{Network, Process, Shard, Vitals};
-use super::{api, metrics};
-use crate::metrics::{BOUNDS_MICROS, Counters, Denial, Distribution, Metrics, Outcome};
+use super::api::{self, Counts, OrderedMap};
+use super::snapshot::{Network, Process, Shard, Snapshot, StoreQueue, StoreSpace};
+use super::{Admin, metrics};
+use crate::metrics::{BOUNDS_MICROS, Counters, Denial, Distribution, Outcome};
 use crate::model::Clock;
 use crate::protocols::DialectLabel;
-use crate::wire::json::{self, Object};
 
-pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
-    let (metrics, vitals) = (&admin.metrics, Vitals::read(&admin));
-    api::object(|stats| {
-        stats.text("version", env!("CARGO_PKG_VERSION")).number("time", Clock::start().now().calendar.0);
-        stats.boolean("ready", vitals.trouble.is_none()).optional("trouble", vitals.trouble.as_deref());
-        stats.optional("degraded", vitals.degradation.as_deref());
-        stats.object("conditions", counts(vitals.conditions));
-        let [queued, queue_max] = vitals.store_queue;
-        stats.object("store_queue", counts([("bytes", queued), ("max_bytes", queue_max)]));
-        if let Some(Process { resident_bytes, cpu, started_at }) = Process::read() {
-            stats.object("process", |process| {
-                process.number("started_at", started_at.0).number("resident_bytes", resident_bytes);
-                process.number("cpu_ms", cpu.as_millis());
-            });
-        }
-        write_sums(stats, metrics);
-        stats.number("connections_max", vitals.capacity);
-        if let Some([stored, quota, free]) = vitals.space {
-            stats.object(
-                "store",
-                counts([("bytes", stored), ("max_bytes", quota), ("disk_free_bytes", free)]),
-            );
-        }
-        stats.object("queues", counts(vitals.queues));
-        stats.array("shards", &vitals.shards, write_shard).array("networks", &vitals.networks, write_network);
-    })
+#[derive(Serialize)]
+struct Stats {
+    version: &'static str,
+    time: u64,
+    ready: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trouble: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    degraded: Option<String>,
+    conditions: Counts,
+    store_queue: StoreQueue,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    process: Option<ProcessStats>,
+    connections: u64,
+    devices_connected: u64,
+    devices_waking: u64,
+    drops: u64,
+    wakeups: u64,
+    buffered_bytes: u64,
+    spooled_bytes: u64,
+    xmpp_connections: u64,
+    cluster_nodes: u64,
+    /// By dialect, and then by state.
+    devices: OrderedMap<&'static str, Counts>,
+    sign_ins: Counts,
+    messages: Counts,
+    refusals: Counts,
+    closes: Counts,
+    links: Counts,
+    http_responses: Vec<ResponseCount>,
+    accept_time: Histogram,
+    commit_time: Histogram,
+    connections_max: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    store: Option<StoreSpace>,
+    queues: Counts,
+    shards: Vec<Shard>,
+    networks: Vec<Network>,
 }
 
-fn write_sums(stats: &mut Object, metrics: &Metrics) {
-    let mut sum = |name, which: fn(&Counters) -> &_| _ = stats.number(name, metrics.sum(which));
-    sum("connections", |all| &all.connections);
-    sum("devices_connected", |all| &all.devices);
-    sum("devices_waking", |all| &all.waking);
-    sum("drops", |all| &all.drops);
-    sum("wakeups", |all| &all.wakeups);
-    sum("buffered_bytes", |all| &all.buffered_bytes);
-    sum("spooled_bytes", |all| &all.spooled_bytes);
-    sum("xmpp_connections", |all| &all.xmpp_connections);
-    sum("cluster_nodes", |all| &all.nodes);
-    stats.object("devices", |devices| {
-        for dialect in DialectLabel::all() {
-            devices.object(dialect.name(), counts(metrics.census(dialect.index())));
-        }
-    });
-    stats.object("sign_ins", counts(metrics::sign_ins(metrics)));
-    stats.object("messages", counts(metrics.by(Outcome::LABELLED, Counters::messages)));
-    stats.object("refusals", counts(metrics.by(Denial::LABELLED, Counters::refusals)));
-    stats.object("closes", counts(metrics.closes())).object("links", counts(metrics::links(metrics)));
-    stats.array("http_responses", metrics.responses(), |out, (status, count)| {
-        json::write_object(out, |response| _ = response.number("status", status).number("count", count))
-    });
-    stats.object("accept_time", histogram(metrics.distribution(|all| &all.accept_time)));
-    stats.object("commit_time", histogram(metrics.distribution(|all| &all.commit_time)));
+#[derive(Serialize)]
+struct ProcessStats {
+    started_at: u64,
+    resident_bytes: u64,
+    cpu_ms: u128,
 }
 
-fn counts(counts: impl IntoIterator<Item = (&'static str, u64)>) -> impl FnOnce(&mut Object) {
-    |object| counts.into_iter().for_each(|(name, count)| _ = object.number(name, count))
+#[derive(Serialize)]
+struct ResponseCount {
+    status: u16,
+    count: u64,
 }
 
-fn histogram(Distribution { counts, micros }: Distribution) -> impl FnOnce(&mut Object) {
-    let number = |out: &mut Vec<u8>, number: u64| out.extend(itoa::Buffer::new().format(number).bytes());
-    move |object| {
-        object
-            .array("bounds_us", BOUNDS_MICROS, number)
-            .array("counts", counts, number)
-            .number("sum_us", micros);
+#[derive(Serialize)]
+struct Histogram {
+    bounds_us: &'static [u64],
+    counts: Vec<u64>,
+    sum_us: u64,
+}
+
+impl From<Distribution> for Histogram {
+    fn from(Distribution { counts, micros }: Distribution) -> Self {
+        Self { bounds_us: &BOUNDS_MICROS, counts: counts.into(), sum_us: micros }
     }
 }
 
-fn write_shard(out: &mut Vec<u8>, &Shard { connections, devices, delivered, queued }: &Shard) {
-    let all =
-        [("connections", connections), ("devices", devices), ("delivered", delivered), ("queue", queued)];
-    json::write_object(out, counts(all));
-}
-
-fn write_network(out: &mut Vec<u8>, network: &Network) {
-    json::write_object(out, |object| {
-        object.text("name", &network.name).boolean("proxy", network.has_proxy).boolean("up", network.is_up);
-        object.number("sent", network.sent).number("due", network.due);
-    });
+pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
+    let (metrics, snapshot) = (&admin.metrics, Snapshot::read(&admin));
+    api::json(&Stats {
+        version: env!("CARGO_PKG_VERSION"),
+        time: Clock::start().now().calendar.0,
+        ready: snapshot.unready_cause.is_none(),
+        trouble: snapshot.unready_cause,
+        degraded: snapshot.degradation,
+        conditions: Counts::from_iter(snapshot.conditions),
+        store_queue: snapshot.store_queue,
+        process: Process::read().map(|Process { resident_bytes, cpu, started_at }| ProcessStats {
+            started_at: started_at.0,
+            resident_bytes,
+            cpu_ms: cpu.as_millis(),
+        }),
+        connections: metrics.sum(|all| &all.connections),
+        devices_connected: metrics.sum(|all| &all.devices),
+        devices_waking: metrics.sum(|all| &all.waking),
+        drops: metrics.sum(|all| &all.drops),
+        wakeups: metrics.sum(|all| &all.wakeups),
+        buffered_bytes: metrics.sum(|all| &all.buffered_bytes),
+        spooled_bytes: metrics.sum(|all| &all.spooled_bytes),
+        xmpp_connections: metrics.sum(|all| &all.xmpp_connections),
+        cluster_nodes: metrics.sum(|all| &all.nodes),
+        devices: DialectLabel::all()
+            .map(|dialect| (dialect.name(), Counts::from_iter(metrics.census(dialect.index()))))
+            .collect(),
+        sign_ins: metrics::sign_ins(metrics).collect(),
+        messages: Counts::from_iter(metrics.by(Outcome::LABELLED, Counters::messages)),
+        refusals: Counts::from_iter(metrics.by(Denial::LABELLED, Counters::refusals)),
+        closes: metrics.closes().collect(),
+        links: metrics::links(metrics).collect(),
+        http_responses: metrics.responses().map(|(status, count)| ResponseCount { status, count }).into(),
+        accept_time: metrics.distribution(|all| &all.accept_time).into(),
+        commit_time: metrics.distribution(|all| &all.commit_time).into(),
+        connections_max: snapshot.capacity,
+        store: snapshot.space,
+        queues: Counts::from_iter(snapshot.queues),
+        shards: snapshot.shards,
+        networks: snapshot.networks,
+    })
 }

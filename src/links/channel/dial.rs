@@ -1,4 +1,4 @@
-//! A node's links: it dials each relay and router for ever.
+//! A node's links: it dials each relay and router, and redials whenever a link ends.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -11,9 +11,10 @@ use tokio::sync::{Notify, watch};
 use tokio::time::{Instant, sleep, timeout};
 use tokio_rustls::TlsConnector;
 
-use super::courier::{Courier, Inboxes};
-use super::pump::{self, Pump};
+use super::pump::{self, Pump, PumpError};
+use super::shard_bridge::{Inboxes, ShardBridge};
 use crate::config::{Peer, Settings};
+
 use crate::links::accept::Socket;
 use crate::metrics::Counters;
 use crate::model::Layout;
@@ -26,26 +27,42 @@ use crate::wire::{json, tls};
 
 const UPWARD_MAX: usize = 1024;
 
-/// More than any line of news or order has.
+/// Deeper than the JSON of any event or command.
 const LINE_NESTING: usize = 4;
 
-/// The gap before a redial doubles from the first to the last, and is then cut by up to half at random.
-const REDIAL_AFTER: (Duration, Duration) = (Duration::from_millis(50), Duration::from_secs(2));
+/// The wait before a redial doubles from the minimum to the maximum. Each wait is shortened by up to half at
+/// random.
+const BACKOFF_MIN: Duration = Duration::from_millis(50);
+const BACKOFF_MAX: Duration = Duration::from_secs(2);
 
 /// While a peer keeps failing in the same way, that is logged this often.
 const WARN_EVERY: Duration = Duration::from_secs(60);
 
+/// Why an attempt to link to a peer has failed.
+#[derive(Debug, thiserror::Error)]
+enum DialError {
+    #[error("{}", tls::cause(.0))]
+    Connect(std::io::Error),
+    #[error("no hello within channel.link_timeout")]
+    TimedOut,
+    #[error("it closed the link at our hello, as it would for a wrong token; check channel.token")]
+    ClosedAtHello,
+    #[error(transparent)]
+    Pump(#[from] PumpError),
+}
+
+/// A node's handle on its hub, and on the links to its relays and routers.
 pub struct Uplinks {
     pub upward: Arc<Queue<Upward>>,
     hub: watch::Sender<Hub>,
-    wakes: Arc<AtomicBool>,
-    /// Rings for `upward`.
-    bell: Arc<Notify>,
+    has_wakeup_networks: Arc<AtomicBool>,
+    /// Notified when a shard pushes to `upward`.
+    upward_ready: Arc<Notify>,
     runtime: Handle,
 }
 
 impl Uplinks {
-    /// Nothing passes between it and the shards until it is attached.
+    /// Starts dialling. Nothing passes between the hub and the shards until [`Self::attach`].
     pub fn start(
         runtime: &Handle,
         settings: &Arc<Settings>,
@@ -60,11 +77,9 @@ impl Uplinks {
         if peers.is_empty() {
             tracing::warn!("channel.services can be reached through no relay; set channel.inbound_relays");
         }
-        let authority = channel.ca.as_deref().map(|path| ("channel.ca", path));
-        let tls = TlsConnector::from(Arc::new(tls::client_config(
-            authority,
-            peers.iter().any(|(_, peer)| peer.is_tls),
-        )?));
+        let ca = channel.ca.as_deref().map(|path| ("channel.ca", path));
+        let needs_tls = peers.iter().any(|(_, peer)| peer.is_tls);
+        let tls = TlsConnector::from(Arc::new(tls::client_config(ca, needs_tls)?));
         let host =
             || format!("{}-{}", rustix::system::uname().nodename().to_string_lossy(), std::process::id());
         let node = channel.node.clone().unwrap_or_else(host);
@@ -75,30 +90,33 @@ impl Uplinks {
                 (peer.clone(), node.clone(), settings.clone(), tls.clone(), hub.clone());
             runtime.spawn(Dialler { role, peer, node, settings, tls, hub }.run());
         }
-        let bell = Arc::new(Notify::new());
-        let ringer = bell.clone();
-        let upward = Arc::new(Queue::new(UPWARD_MAX, move || ringer.notify_one()));
-        let wakes = Arc::new(AtomicBool::new(!settings.wakeup.networks.is_empty()));
-        Ok(Self { upward, hub, wakes, bell, runtime: runtime.clone() })
+        let upward_ready = Arc::new(Notify::new());
+        let on_push = upward_ready.clone();
+        let upward = Arc::new(Queue::new(UPWARD_MAX, move || on_push.notify_one()));
+        let has_wakeup_networks = Arc::new(AtomicBool::new(!settings.wakeup.networks.is_empty()));
+        Ok(Self { upward, hub, has_wakeup_networks, upward_ready, runtime: runtime.clone() })
     }
 
     pub fn attach(&self, inboxes: Inboxes, jobs: Arc<Queue<Job>>) {
-        let (upward, bell, wakes) = (self.upward.clone(), self.bell.clone(), self.wakes.clone());
-        self.runtime
-            .spawn(Courier { upward, bell, inboxes, jobs, wakes, refused: None }.run(self.hub.clone()));
+        let (upward, upward_ready, has_wakeup_networks) =
+            (self.upward.clone(), self.upward_ready.clone(), self.has_wakeup_networks.clone());
+        self.runtime.spawn(
+            ShardBridge { upward, upward_ready, inboxes, jobs, has_wakeup_networks, refused: None }
+                .run(self.hub.clone()),
+        );
     }
 
-    /// While it is paused, routers are told of no more devices, and their orders wait.
+    /// While the hub is paused, routers are told of no more devices, and their commands wait.
     pub fn set_paused(&self, is_paused: bool) {
         self.hub.send_modify(|hub| hub.set_paused(is_paused));
     }
 
-    /// While it has one, only the orders that it inherits are started.
+    /// While the previous process still runs, only the commands that it passes on are started.
     pub fn set_has_predecessor(&self, has_predecessor: bool) {
         self.hub.send_modify(|hub| hub.set_has_predecessor(has_predecessor));
     }
 
-    /// Whether it has something for a shard.
+    /// Whether the hub has work for a shard or the store.
     pub fn has_tasks(&self) -> bool {
         self.hub.borrow().has_tasks()
     }
@@ -108,11 +126,13 @@ impl Uplinks {
         self.hub.borrow().is_listed()
     }
 
-    /// Gives up all that is spooled, that the shards have sent or that routers have ordered, as links' lines.
+    /// Removes all that is spooled, that the shards have sent or that routers have queued, and returns it as lines.
     pub fn hand_over(&self) -> Vec<Vec<u8>> {
         let mut lines = Vec::new();
         self.hub.send_modify(|hub| {
-            std::iter::from_fn(|| self.upward.pop()).for_each(|upward| hub.handle(upward));
+            while let Some(upward) = self.upward.pop() {
+                hub.handle(upward);
+            }
             lines = hub.hand_over();
         });
         lines
@@ -130,12 +150,12 @@ impl Uplinks {
     }
 
     pub fn reload(&self, settings: &Settings) {
-        self.wakes.store(!settings.wakeup.networks.is_empty(), Ordering::Relaxed);
+        self.has_wakeup_networks.store(!settings.wakeup.networks.is_empty(), Ordering::Relaxed);
     }
 
-    /// The kind of peer that the node has none of.
-    pub fn lacks(&self) -> Option<Role> {
-        self.hub.borrow().lacks()
+    /// Returns a role for which the node has no link, if there is one.
+    pub fn missing_peer(&self) -> Option<Role> {
+        self.hub.borrow().missing_peer()
     }
 
     pub fn spooled_bytes(&self) -> usize {
@@ -155,54 +175,53 @@ struct Dialler {
 impl Dialler {
     async fn run(self) {
         let kind = if self.role == Role::Inbound { "inbound relay" } else { "outbound router" };
-        let (patience, peer) = (*self.settings.channel.link_timeout, &self.peer);
-        let (mut gap, mut warned) = (REDIAL_AFTER.0, None);
+        let (link_timeout, peer) = (*self.settings.channel.link_timeout, &self.peer);
+        let (mut backoff, mut last_warning) = (BACKOFF_MIN, None);
         loop {
-            let greeted = timeout(patience, self.connect()).await;
-            match greeted.unwrap_or_else(|_| Err("no hello within channel.link_timeout".into())) {
+            let connected = timeout(link_timeout, self.connect()).await;
+            match connected.unwrap_or(Err(DialError::TimedOut)) {
                 Ok((pump, hints)) => {
                     tracing::info!("linked to the {kind} {peer}");
                     let (link, since) = (pump::next_link(), Instant::now());
                     self.hub.send_modify(|hub| hub.join(link, self.role, hints));
-                    let cause = pump.run(link, &self.hub, Some(patience)).await;
+                    let cause = pump.run(link, &self.hub, Some(link_timeout)).await;
                     tracing::warn!("the link to the {kind} {peer} has ended: {cause}");
-                    warned = None;
-                    if since.elapsed() > REDIAL_AFTER.1 {
-                        gap = REDIAL_AFTER.0;
+                    last_warning = None;
+                    if since.elapsed() > BACKOFF_MAX {
+                        backoff = BACKOFF_MIN;
                     }
                 }
-                Err(cause) => {
-                    let is_known =
-                        |(said, at): &(String, Instant)| *said == cause && at.elapsed() < WARN_EVERY;
-                    if !warned.as_ref().is_some_and(is_known) {
+                Err(error) => {
+                    let cause = error.to_string();
+                    let is_repeat =
+                        |(logged, at): &(String, Instant)| *logged == cause && at.elapsed() < WARN_EVERY;
+                    if !last_warning.as_ref().is_some_and(is_repeat) {
                         tracing::warn!("cannot link to the {kind} {peer}: {cause}; still trying");
-                        warned = Some((cause, Instant::now()));
+                        last_warning = Some((cause, Instant::now()));
                     }
                 }
             }
-            sleep(gap.mul_f64(1.0 - fastrand::f64() / 2.0)).await;
-            gap = REDIAL_AFTER.1.min(2 * gap);
+            sleep(backoff.mul_f64(1.0 - fastrand::f64() / 2.0)).await;
+            backoff = BACKOFF_MAX.min(2 * backoff);
         }
     }
 
-    /// Also says whether the peer gives hints.
-    async fn connect(&self) -> Result<(Pump, bool), String> {
-        let mut pump = Pump::new(self.open().await.map_err(|error| tls::cause(&error))?, &self.settings);
+    /// Connects and exchanges hellos. Also returns whether the peer gives hints.
+    async fn connect(&self) -> Result<(Pump, bool), DialError> {
+        let mut pump = Pump::new(self.open().await.map_err(DialError::Connect)?, &self.settings);
         let token = self.settings.channel.token.expose();
-        pump.say_hello(Hello { role: Some(self.role), node: &self.node, service: "", token, hints: true })
+        pump.send_hello(Hello { role: Some(self.role), node: &self.node, service: "", token, hints: true })
             .await?;
         match pump.await_hello(|hello| Ok(hello.hints)).await {
-            Err(cause) if cause == pump::CLOSED => {
-                Err("it closed the link at our hello, as it would for a wrong token; check channel.token"
-                    .into())
-            }
-            hints => Ok((pump, hints?)),
+            Ok(hints) => Ok((pump, hints)),
+            Err(PumpError::Closed) => Err(DialError::ClosedAtHello),
+            Err(error) => Err(error.into()),
         }
     }
 
     async fn open(&self) -> std::io::Result<Socket> {
         let socket = TcpStream::connect((self.peer.host.as_str(), self.peer.port)).await?;
-        pump::prepare(&socket, &self.settings)?;
+        pump::set_socket_options(&socket, &self.settings)?;
         if !self.peer.is_tls {
             return Ok(Box::new(socket));
         }

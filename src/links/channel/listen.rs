@@ -1,23 +1,34 @@
 //! A relay's links: it accepts nodes and services on any of its listeners.
 
+use std::io;
 use std::sync::Arc;
 
 use rustls::ServerConfig;
-use tokio::net::TcpStream;
+
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::interval;
-use tokio_rustls::TlsAcceptor;
 
-use super::pump::{self, Pump};
+use super::pump::{self, Pump, PumpError};
 use crate::config::Settings;
-use crate::links::accept::Socket;
-use crate::links::door::Door;
+use crate::links::accept::{Acceptor, Incoming, Unauthenticated};
 use crate::metrics::Counters;
 use crate::model::{Clock, Tick};
 use crate::protocols::channel::LinkId;
 use crate::protocols::channel::line::Role;
 use crate::protocols::channel::relay::Relay;
+use crate::wire::tls;
+
+/// Why a connection did not become a link.
+#[derive(Debug, thiserror::Error)]
+enum JoinError {
+    #[error("TLS failed: {}", tls::cause(.0))]
+    Tls(io::Error),
+    #[error("no hello within limits.sign_in_timeout")]
+    TimedOut,
+    #[error(transparent)]
+    Pump(#[from] PumpError),
+}
 
 pub struct Listeners {
     runtime: Handle,
@@ -32,16 +43,18 @@ struct Shared {
 impl Listeners {
     pub fn start(runtime: Handle, settings: Arc<Settings>, counters: Arc<Counters>) -> Self {
         let relay = watch::Sender::new(Relay::new(settings.clone(), counters));
-        runtime.spawn(keep_time(relay.clone()));
+        runtime.spawn(tick_relay(relay.clone()));
         Self { runtime, shared: Arc::new(Shared { settings, relay }) }
     }
 
     pub fn add(&self, listener: std::net::TcpListener, tls: Option<Arc<ServerConfig>>) {
-        self.runtime.spawn(accept(listener, tls.map(TlsAcceptor::from), self.shared.clone()));
+        let shared = self.shared.clone();
+        let serve = move |incoming, unauthenticated| shared.clone().serve(incoming, unauthenticated);
+        self.runtime.spawn(Acceptor::new(listener, tls).run(serve));
     }
 }
 
-async fn keep_time(relay: watch::Sender<Relay>) {
+async fn tick_relay(relay: watch::Sender<Relay>) {
     let (clock, mut ticks) = (Clock::start(), interval(Tick::LENGTH));
     loop {
         ticks.tick().await;
@@ -49,54 +62,30 @@ async fn keep_time(relay: watch::Sender<Relay>) {
     }
 }
 
-async fn accept(
-    listener: std::net::TcpListener,
-    tls: Option<TlsAcceptor>,
-    shared: Arc<Shared>,
-) -> std::io::Result<()> {
-    let mut door = Door::new(listener, Default::default())?;
-    loop {
-        let (socket, mut place) = door.accept().await;
-        let Ok(address) = socket.peer_addr() else { continue };
-        let (shared, tls) = (shared.clone(), tls.clone());
-        tokio::spawn(async move {
-            let link = pump::next_link();
-            let greeted =
-                place.greet(*shared.settings.limits.sign_in_timeout, shared.greet(link, socket, tls)).await;
-            drop(place);
-            match greeted.unwrap_or_else(|| Err("no hello within limits.sign_in_timeout".into())) {
-                Ok((pump, who)) => {
-                    tracing::info!("linked to {who} at {address}");
-                    let cause = pump.run(link, &shared.relay, None).await;
-                    tracing::warn!("the link to {who} at {address} has ended: {cause}");
-                }
-                // A load balancer's health check says nothing, and is no news.
-                Err(cause) if cause == pump::CLOSED => {}
-                Err(cause) => tracing::warn!("refused a link from {address}: {cause}"),
-            }
-        });
-    }
-}
-
 impl Shared {
-    /// Joins the peer to the relay, and says who it is.
-    async fn greet(
-        &self,
-        link: LinkId,
-        socket: TcpStream,
-        tls: Option<TlsAcceptor>,
-    ) -> Result<(Pump, String), String> {
-        pump::prepare(&socket, &self.settings).map_err(|error| error.to_string())?;
-        let stream: Socket = match tls {
-            Some(tls) => Box::new(
-                tls.accept(socket)
-                    .await
-                    .map_err(|error| format!("TLS failed: {}", crate::wire::tls::cause(&error)))?,
-            ),
-            None => Box::new(socket),
-        };
-        let mut pump = Pump::new(stream, &self.settings);
-        let greeted = pump.await_hello(|hello| {
+    async fn serve(self: Arc<Self>, incoming: Incoming, mut unauthenticated: Unauthenticated) {
+        let (link, address) = (pump::next_link(), unauthenticated.peer);
+        let joined =
+            unauthenticated.within(*self.settings.limits.sign_in_timeout, self.join(link, incoming)).await;
+        drop(unauthenticated);
+        match joined.unwrap_or(Err(JoinError::TimedOut)) {
+            Ok((pump, peer)) => {
+                tracing::info!("linked to {peer} at {address}");
+                let cause = pump.run(link, &self.relay, None).await;
+                tracing::warn!("the link to {peer} at {address} has ended: {cause}");
+            }
+            // A load balancer's health check closes without sending anything, and is not worth logging.
+            Err(JoinError::Pump(PumpError::Closed)) => {}
+            Err(error) => tracing::warn!("refused a link from {address}: {error}"),
+        }
+    }
+
+    /// Reads the peer's hello and adds its link to the relay. Also returns a description of the peer, for the log.
+    async fn join(&self, link: LinkId, incoming: Incoming) -> Result<(Pump, String), JoinError> {
+        pump::set_socket_options(&incoming.tcp, &self.settings).map_err(PumpError::Io)?;
+        let established = incoming.establish().await.map_err(JoinError::Tls)?;
+        let mut pump = Pump::new(established.socket, &self.settings);
+        let joining = pump.await_hello(|hello| {
             let mut outcome = Ok(());
             self.relay.send_modify(|relay| outcome = relay.join(link, hello));
             outcome.map(|()| match hello.role {
@@ -106,7 +95,7 @@ impl Shared {
                 _ => format!("the service {}", hello.service),
             })
         });
-        let who = greeted.await?;
-        Ok((pump, who))
+        let peer = joining.await?;
+        Ok((pump, peer))
     }
 }

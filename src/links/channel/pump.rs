@@ -1,7 +1,8 @@
-//! Moves one link's lines between its socket and a [`Switch`].
+//! Moves one link's lines between its socket and an [`Endpoint`].
 //!
-//! The switch lives in a watch channel: whoever changes it wakes every link, and each looks whether it now
-//! has something to write or room to read. Links are few, and a change covers a whole batch of lines.
+//! The endpoint lives in a watch channel. Each change to it wakes every link, which then checks whether it has
+//! something to write or room to read. That is cheap, since links are few and a change covers a whole batch of
+//! lines.
 
 use std::convert::Infallible;
 use std::io;
@@ -16,20 +17,36 @@ use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::config::Settings;
 use crate::links::accept::Socket;
-use crate::protocols::channel::line::{Hello, Line, OVERSIZED};
-use crate::protocols::channel::{LinkId, Switch};
+use crate::protocols::channel::line::{Hello, Line, LineError};
+use crate::protocols::channel::{Endpoint, LinkError, LinkId};
 use crate::wire::json;
 
-/// So many are sent within `channel.link_timeout`.
-const PINGS: u32 = 3;
+/// The number of pings that are sent within `channel.link_timeout`.
+const PINGS_PER_TIMEOUT: u32 = 3;
 
 const READ_BYTES: usize = 64 << 10;
 
-/// All that a stranger can make a relay hold.
+/// The most input that is buffered for an unauthenticated peer.
 const HELLO_BYTES_MAX: usize = 4 << 10;
 
-/// How long a link waits for room before its switch is told.
+/// How long a link waits for room before [`Endpoint::on_stall`] is called.
 const STALL_AFTER: Duration = Duration::from_secs(2);
+
+/// Why a link has ended, or could not start.
+#[derive(Debug, thiserror::Error)]
+pub enum PumpError {
+    /// The ordinary end of a link.
+    #[error("the peer closed it")]
+    Closed,
+    #[error(transparent)]
+    Io(#[from] io::Error),
+    #[error(transparent)]
+    Protocol(#[from] LinkError),
+    #[error("an oversized line: a hello has {HELLO_BYTES_MAX} bytes at most")]
+    OversizedHello,
+    #[error("no answer to a ping within channel.link_timeout")]
+    PingTimeout,
+}
 
 pub fn next_link() -> LinkId {
     static LAST: AtomicU64 = AtomicU64::new(0);
@@ -37,12 +54,12 @@ pub fn next_link() -> LinkId {
 }
 
 /// Has the kernel close the link if its peer vanishes or stops reading, whether or not anyone pings.
-pub fn prepare(socket: &TcpStream, settings: &Settings) -> io::Result<()> {
-    let patience = settings.channel.link_timeout.clamp(Duration::from_secs(3), Duration::from_secs(3600));
+pub fn set_socket_options(socket: &TcpStream, settings: &Settings) -> io::Result<()> {
+    let link_timeout = settings.channel.link_timeout.clamp(Duration::from_secs(3), Duration::from_secs(3600));
     socket.set_nodelay(true)?;
     let socket = SockRef::from(socket);
-    socket.set_tcp_user_timeout(Some(patience))?;
-    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(patience / 3).with_interval(patience / 3))
+    socket.set_tcp_user_timeout(Some(link_timeout))?;
+    socket.set_tcp_keepalive(&TcpKeepalive::new().with_time(link_timeout / 3).with_interval(link_timeout / 3))
 }
 
 pub struct Pump {
@@ -54,7 +71,7 @@ struct Input {
     stream: ReadHalf<Socket>,
     parser: json::Parser,
     bytes: Vec<u8>,
-    /// Where the next line starts, and up to where it is known not to end.
+    /// `start` is where the next line starts in `bytes`. There is no newline between that and `searched`.
     start: usize,
     searched: usize,
     line_bytes_max: usize,
@@ -71,100 +88,108 @@ impl Pump {
         }
     }
 
-    pub async fn say_hello(&mut self, hello: Hello<'_>) -> Result<(), String> {
+    pub async fn send_hello(&mut self, hello: Hello<'_>) -> Result<(), PumpError> {
         let mut line = Vec::new();
         Line::Hello(hello).write(&mut line);
         write(&mut self.output, &line).await
     }
 
-    /// Hands the peer's first line to `take`.
+    /// Reads the peer's hello and passes it to `handle`. Blank lines and lines of unknown types are skipped.
     pub async fn await_hello<T>(
         &mut self,
-        mut take: impl FnMut(&Hello) -> Result<T, String>,
-    ) -> Result<T, String> {
+        mut handle: impl FnMut(&Hello) -> Result<T, LinkError>,
+    ) -> Result<T, PumpError> {
         loop {
             let outcome = self.input.next_line(|line| match line {
-                Line::Hello(hello) => take(&hello).map(Some),
+                Line::Hello(hello) => handle(&hello).map(Some),
                 Line::Unknown => Ok(None),
-                _ => Err("a malformed start: its first line must be a hello".into()),
+                _ => Err(LinkError::NoHello),
             });
             match outcome? {
-                Some(Some(taken)) => return Ok(taken),
+                Some(Some(value)) => return Ok(value),
                 Some(None) => {}
                 None if self.input.bytes.len() - self.input.start >= HELLO_BYTES_MAX => {
-                    return Err(format!("an oversized line: a hello has {HELLO_BYTES_MAX} bytes at most"));
+                    return Err(PumpError::OversizedHello);
                 }
                 None => self.input.fill(HELLO_BYTES_MAX).await?,
             }
         }
     }
 
-    /// Runs a link that has joined the switch, and returns why it ended. With `patience` it pings, and gives
-    /// up on a peer that is silent for so long.
-    pub async fn run<S: Switch>(
+    /// Runs a link that has joined the endpoint, and returns why it ended. Given a `link_timeout`, it sends pings,
+    /// and gives up on a peer that is silent for that long.
+    pub async fn run<S: Endpoint>(
         mut self,
         link: LinkId,
-        switch: &watch::Sender<S>,
-        patience: Option<Duration>,
-    ) -> String {
+        endpoint: &watch::Sender<S>,
+        link_timeout: Option<Duration>,
+    ) -> PumpError {
         let pongs_owed = AtomicUsize::new(0);
-        let Err(cause) = tokio::select! {
-            ended = read_lines(&mut self.input, link, switch, &pongs_owed, patience) => ended,
-            ended = write_lines(&mut self.output, link, switch, &pongs_owed, patience.map(|span| span / PINGS)) => ended,
+        let Err(error) = tokio::select! {
+            ended = read_lines(&mut self.input, link, endpoint, &pongs_owed, link_timeout) => ended,
+            ended = write_lines(&mut self.output, link, endpoint, &pongs_owed, link_timeout.map(|span| span / PINGS_PER_TIMEOUT)) => ended,
         };
-        switch.send_modify(|switch| switch.leave(link));
-        cause
+        endpoint.send_modify(|endpoint| endpoint.leave(link));
+        error
     }
 }
 
-async fn read_lines<S: Switch>(
+async fn read_lines<S: Endpoint>(
     input: &mut Input,
     link: LinkId,
-    switch: &watch::Sender<S>,
+    endpoint: &watch::Sender<S>,
     pongs_owed: &AtomicUsize,
-    patience: Option<Duration>,
-) -> Result<Infallible, String> {
-    let mut changes = switch.subscribe();
+    link_timeout: Option<Duration>,
+) -> Result<Infallible, PumpError> {
+    let mut changes = endpoint.subscribe();
     loop {
         let mut outcome = Ok(Some(()));
-        switch.send_modify(|switch| {
+        endpoint.send_modify(|endpoint| {
             while let Ok(Some(())) = outcome {
                 outcome = input.next_line(|line| match line {
-                    Line::Ping => Ok(_ = pongs_owed.fetch_add(1, Ordering::Relaxed)),
-                    line => switch.take(link, line),
+                    Line::Ping => {
+                        pongs_owed.fetch_add(1, Ordering::Relaxed);
+                        Ok(())
+                    }
+                    line => endpoint.handle_line(link, line),
                 });
             }
         });
         outcome?;
-        while timeout(STALL_AFTER, changes.wait_for(|switch| switch.has_room(link))).await.is_err() {
-            switch.send_modify(S::stalled);
+        while timeout(STALL_AFTER, changes.wait_for(|endpoint| endpoint.has_room(link))).await.is_err() {
+            endpoint.send_modify(S::on_stall);
         }
         // Silence is counted in pings, so that a stall of this process costs the peer only one of them.
         let mut unanswered = 0;
         loop {
-            match timeout(patience.map_or(Duration::MAX, |span| span / PINGS), input.fill(READ_BYTES)).await {
+            match timeout(
+                link_timeout.map_or(Duration::MAX, |span| span / PINGS_PER_TIMEOUT),
+                input.fill(READ_BYTES),
+            )
+            .await
+            {
                 Ok(filled) => break filled?,
-                Err(_) if unanswered + 1 < PINGS => unanswered += 1,
-                Err(_) => return Err("no answer to a ping within channel.link_timeout".into()),
+                Err(_) if unanswered + 1 < PINGS_PER_TIMEOUT => unanswered += 1,
+                Err(_) => return Err(PumpError::PingTimeout),
             }
         }
     }
 }
 
-async fn write_lines<S: Switch>(
+async fn write_lines<S: Endpoint>(
     output: &mut WriteHalf<Socket>,
     link: LinkId,
-    switch: &watch::Sender<S>,
+    endpoint: &watch::Sender<S>,
     pongs_owed: &AtomicUsize,
     ping_every: Option<Duration>,
-) -> Result<Infallible, String> {
-    let mut changes = switch.subscribe();
+) -> Result<Infallible, PumpError> {
+    let mut changes = endpoint.subscribe();
     let mut ping_at = ping_every.map(|gap| Instant::now() + gap);
     loop {
         changes.mark_unchanged();
         let (mut lines, mut outcome) = (Vec::new(), Ok(()));
-        switch.send_if_modified(|switch| {
-            outcome = switch.give(link, &mut lines);
+        endpoint.send_if_modified(|endpoint| {
+            outcome = endpoint.write_lines(link, &mut lines);
             !lines.is_empty()
         });
         outcome?;
@@ -176,47 +201,49 @@ async fn write_lines<S: Switch>(
             ping_at = ping_every.map(|gap| Instant::now() + gap);
             Line::Ping.write(&mut lines);
         }
-        match ping_at {
-            _ if !lines.is_empty() => write(output, &lines).await?,
-            Some(at) => _ = timeout_at(at, changes.changed()).await,
-            None => _ = changes.changed().await,
+        if !lines.is_empty() {
+            write(output, &lines).await?;
+        } else if let Some(at) = ping_at {
+            _ = timeout_at(at, changes.changed()).await;
+        } else {
+            _ = changes.changed().await;
         }
     }
 }
 
-async fn write(output: &mut WriteHalf<Socket>, bytes: &[u8]) -> Result<(), String> {
-    output.write_all(bytes).await.map_err(|error| error.to_string())?;
-    output.flush().await.map_err(|error| error.to_string())
+async fn write(output: &mut WriteHalf<Socket>, bytes: &[u8]) -> Result<(), PumpError> {
+    output.write_all(bytes).await?;
+    Ok(output.flush().await?)
 }
 
 impl Input {
-    /// Hands `take` the next line, if a whole one has been read.
-    fn next_line<T>(&mut self, take: impl FnOnce(Line) -> Result<T, String>) -> Result<Option<T>, String> {
+    /// Passes the next line to `handle`, or returns `None` if no whole line has been read.
+    fn next_line<T>(
+        &mut self,
+        handle: impl FnOnce(Line) -> Result<T, LinkError>,
+    ) -> Result<Option<T>, LinkError> {
         let end = memchr::memchr(b'\n', &self.bytes[self.searched..]).map(|at| self.searched + at);
         self.searched = end.map_or(self.bytes.len(), |end| end + 1);
         if end.unwrap_or(self.searched) - self.start > self.line_bytes_max {
-            return Err(OVERSIZED.into());
+            return Err(LinkError::Oversized);
         }
         let Some(end) = end else { return Ok(None) };
         let text = &mut self.bytes[std::mem::replace(&mut self.start, end + 1)..end];
         if text.trim_ascii().is_empty() {
-            return take(Line::Unknown).map(Some);
+            return handle(Line::Unknown).map(Some);
         }
-        let document = self.parser.object(text).ok_or("a malformed line: it is not one JSON object")?;
-        take(Line::read(document.root())?).map(Some)
+        let document = self.parser.object(text).ok_or(LineError::NotAnObject)?;
+        handle(Line::read(document.root())?).map(Some)
     }
 
-    async fn fill(&mut self, bytes: usize) -> Result<(), String> {
+    async fn fill(&mut self, bytes: usize) -> Result<(), PumpError> {
         self.bytes.drain(..self.start);
         (self.start, self.searched) = (0, self.searched - self.start);
         self.bytes.reserve(bytes);
         match (&mut self.stream).take(bytes as u64).read_buf(&mut self.bytes).await {
             Ok(1..) => Ok(()),
-            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error.to_string()),
-            _ => Err(CLOSED.into()),
+            Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => Err(error.into()),
+            _ => Err(PumpError::Closed),
         }
     }
 }
-
-/// Why a link ends when nothing is wrong with it.
-pub const CLOSED: &str = "the peer closed it";

@@ -9,11 +9,11 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::Monitors;
-use super::entry::{Entry, Stop};
+use super::context::Context;
+use super::entry::{Entry, StopReason, StopSignal};
 use super::reader::Reader;
-use crate::links::accept::Socket;
-use crate::links::accept::close;
+use crate::links::BoxedError;
+use crate::links::accept::{Socket, close};
 use crate::model::Position;
 use crate::protocols::monitor::Window;
 use crate::protocols::monitor::frame::{self, Received};
@@ -21,70 +21,79 @@ use crate::store::{Attendance, Refusal, Request};
 
 const READ_BYTES: usize = 4 << 10;
 
-/// The acks of this long are one request to the store.
+/// The acks that come within this time become one request to the store.
 const TRIM_EVERY: Duration = Duration::from_millis(2);
 
-/// Acks that were sent before a connection ended may not have been read yet. They get this long.
+/// When the server ends a connection, it goes on reading acks for this long, since some may be in flight.
 const LAST_ACKS_WITHIN: Duration = Duration::from_millis(50);
 
 pub struct Consumer {
-    monitors: Arc<Monitors>,
+    context: Arc<Context>,
     entry: Arc<Entry>,
     awaits_acks: bool,
     window: watch::Sender<Window>,
-    /// Every event before this has been received.
+    /// The consumer has received every event before this position.
     received: watch::Sender<Position>,
 }
 
+/// Why a consumer's connection ends.
+#[derive(Debug, thiserror::Error)]
 enum Ending {
-    /// All its input has been read.
-    Left(String),
-    BadFrame(&'static str),
-    Cut(String),
+    #[error("it closed the connection")]
+    Closed,
+    #[error(transparent)]
+    ReadFailed(io::Error),
+    #[error("it answered block {block} with {status}")]
+    BlockRefused { block: u16, status: u16 },
+    #[error(transparent)]
+    BadFrame(BoxedError),
+    #[error(transparent)]
+    WriteFailed(io::Error),
+    #[error(transparent)]
+    Stopped(StopReason),
 }
 
 impl Consumer {
-    /// Once this returns, every event is recorded for it.
-    pub async fn attend(monitors: &Arc<Monitors>, entry: &Arc<Entry>) -> Result<(Self, Reader), Refusal> {
+    /// Claims the monitor for a new consumer. Once this returns, the store records every event for it.
+    pub async fn claim(context: &Arc<Context>, entry: &Arc<Entry>) -> Result<(Self, Reader), Refusal> {
         let definition = entry.definition();
-        let reader = Reader::open(monitors, entry, definition.replays).await?;
-        monitors.asker.ask(Request::ClaimMonitor { monitor: entry.id, attendance: Attendance::Take }).await?;
-        entry.change(|state| {
-            (state.is_active, state.last_connect) = (true, Some(monitors.clock.now().calendar))
+        let reader = Reader::open(context, entry, definition.replays).await?;
+        context
+            .store
+            .request(Request::ClaimMonitor { monitor: entry.id, attendance: Attendance::Take })
+            .await?;
+        entry.update(|state| {
+            (state.is_active, state.last_connect) = (true, Some(context.clock.now().calendar))
         });
-        let (monitors, entry, (window, received)) = (monitors.clone(), entry.clone(), Default::default());
-        Ok((Self { monitors, entry, awaits_acks: definition.awaits_acks, window, received }, reader))
+        let (context, entry, (window, received)) = (context.clone(), entry.clone(), Default::default());
+        Ok((Self { context, entry, awaits_acks: definition.awaits_acks, window, received }, reader))
     }
 
-    /// `input` came behind the ConnectRequest.
-    pub async fn run(self, reader: Reader, socket: Socket, mut input: Vec<u8>, stop: Stop) {
+    /// Serves the consumer until its connection ends. `input` is what has been read after the ConnectRequest.
+    pub async fn run(self, reader: Reader, socket: Socket, mut input: Vec<u8>, stop: StopSignal) {
         let (mut incoming, mut outgoing) = tokio::io::split(socket);
         let mut unsent = Cursor::new(frame::connect_response(frame::OK));
         let ending = tokio::select! {
             biased;
-            why = stop => Ending::Cut(why.unwrap_or_default().into()),
+            reason = stop => Ending::Stopped(reason.unwrap_or(StopReason::Deleted)),
             never = self.trim() => match never {},
             ending = self.receive(&mut incoming, &mut input) => ending,
-            Err(error) = self.send(reader, &mut outgoing, &mut unsent) => Ending::Cut(error.to_string()),
+            Err(error) = self.send(reader, &mut outgoing, &mut unsent) => Ending::WriteFailed(error),
         };
-        // A frame that has been begun is finished, so that what follows it can be read.
+        // A partly written frame is finished, so that the consumer can parse what follows it.
         let mut last = unsent.get_ref()[unsent.position() as usize..].to_vec();
-        let cause = match ending {
-            Ending::Left(cause) => cause,
-            Ending::BadFrame(cause) => {
-                last.extend(frame::connect_response(frame::BAD_REQUEST));
-                cause.into()
-            }
-            Ending::Cut(cause) => {
+        match ending {
+            Ending::Closed | Ending::ReadFailed(_) | Ending::BlockRefused { .. } => {}
+            Ending::BadFrame(_) => last.extend(frame::connect_response(frame::BAD_REQUEST)),
+            Ending::WriteFailed(_) | Ending::Stopped(_) => {
                 _ = timeout(LAST_ACKS_WITHIN, self.receive(&mut incoming, &mut input)).await;
-                cause
             }
-        };
-        let (asker, monitor, before) = (&self.monitors.asker, self.entry.id, *self.received.borrow());
-        asker.tell(Request::Trim { stream: self.entry.stream(), before }).await;
-        asker.tell(Request::ClaimMonitor { monitor, attendance: Attendance::Leave }).await;
-        self.entry.change(|state| state.is_active = false);
-        tracing::info!("monitor {monitor} has lost its consumer: {cause}");
+        }
+        let (store, monitor, before) = (&self.context.store, self.entry.id, *self.received.borrow());
+        store.send(Request::Trim { stream: self.entry.stream(), before }).await;
+        store.send(Request::ClaimMonitor { monitor, attendance: Attendance::Leave }).await;
+        self.entry.update(|state| state.is_active = false);
+        tracing::info!("monitor {monitor} has lost its consumer: {ending}");
         tokio::spawn(async move { close(incoming.unsplit(outgoing), &last).await });
     }
 
@@ -105,8 +114,8 @@ impl Consumer {
             if !self.awaits_acks {
                 self.acknowledge(id);
             }
-            self.monitors.counters.monitors.sent.add(block.events.into());
-            self.entry.change(|state| state.last_sent = Some(self.monitors.clock.now().calendar));
+            self.context.counters.monitors.sent.add(block.events.into());
+            self.entry.update(|state| state.last_sent = Some(self.context.clock.now().calendar));
         }
     }
 
@@ -117,15 +126,17 @@ impl Consumer {
                 let (Received { block, status }, size) = match frame::read_received(&input[taken..]) {
                     Ok(Some(read)) => read,
                     Ok(None) => break None,
-                    Err(cause) => break Some(Ending::BadFrame(cause)),
+                    Err(error) => break Some(Ending::BadFrame(error.into())),
                 };
                 taken += size;
-                match status {
-                    _ if !self.awaits_acks => {}
-                    frame::OK => self.acknowledge(block),
-                    // A later ack would cover the block that it has failed on.
-                    _ => break Some(Ending::Left(format!("it answered block {block} with {status}"))),
+                if !self.awaits_acks {
+                    continue;
                 }
+                if status != frame::OK {
+                    // The connection must end, since a later ack would also cover the block that has failed.
+                    break Some(Ending::BlockRefused { block, status });
+                }
+                self.acknowledge(block);
             };
             input.drain(..taken);
             if let Some(ending) = ending {
@@ -135,16 +146,18 @@ impl Consumer {
             match socket.read_buf(input).await {
                 Ok(1..) => tokio::task::yield_now().await,
                 Err(error) if error.kind() != io::ErrorKind::UnexpectedEof => {
-                    return Ending::Left(error.to_string());
+                    return Ending::ReadFailed(error);
                 }
-                _ => return Ending::Left("it closed the connection".into()),
+                _ => return Ending::Closed,
             }
         }
     }
 
     fn acknowledge(&self, block: u16) {
         self.window.send_if_modified(|window| {
-            window.acknowledge(block).map(|end| self.received.send_replace(end)).is_some()
+            let Some(end) = window.acknowledge(block) else { return false };
+            self.received.send_replace(end);
+            true
         });
     }
 
@@ -153,14 +166,14 @@ impl Consumer {
         loop {
             _ = received.changed().await;
             let before = *received.borrow_and_update();
-            self.monitors.asker.tell(Request::Trim { stream: self.entry.stream(), before }).await;
+            self.context.store.send(Request::Trim { stream: self.entry.stream(), before }).await;
             sleep(TRIM_EVERY).await;
         }
     }
 }
 
-/// One frame to a write, and so to its own TLS records: Digi's client waits for the socket between frames,
-/// and would not see one that its TLS library had already read.
+/// Writes one frame and flushes, so that each frame has its own TLS records. Digi's client waits on the socket
+/// between frames, and would miss one that its TLS library had already read.
 async fn write(socket: &mut WriteHalf<Socket>, unsent: &mut Cursor<Vec<u8>>) -> io::Result<()> {
     socket.write_all_buf(unsent).await?;
     *unsent = Cursor::default();

@@ -12,41 +12,56 @@ use crate::protocols::monitor::{Definition, State};
 
 pub struct Entry {
     pub id: u32,
-    /// Held through each change, and while a consumer takes its place.
-    pub seat: tokio::sync::Mutex<Seat>,
+    /// Locked throughout each change to the monitor, and while one consumer replaces another.
+    pub sender: tokio::sync::Mutex<SenderTask>,
     state: Mutex<State>,
     counters: Arc<Counters>,
 }
 
+/// The task that sends a monitor's events, if one is running: a TCP consumer's, or the one that calls its endpoint.
 #[derive(Default)]
-pub struct Seat {
+pub struct SenderTask {
     pub is_deleted: bool,
-    task: Option<(oneshot::Sender<&'static str>, JoinHandle<()>)>,
+    task: Option<(oneshot::Sender<StopReason>, JoinHandle<()>)>,
 }
 
-/// Tells a task to end, and why.
-pub type Stop = oneshot::Receiver<&'static str>;
+/// Tells a monitor's task to end.
+pub type StopSignal = oneshot::Receiver<StopReason>;
+
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+pub enum StopReason {
+    #[error("another has taken its place")]
+    Replaced,
+    #[error("the monitor was changed")]
+    Changed,
+    #[error("the monitor was changed on another node")]
+    ChangedElsewhere,
+    #[error("the monitor was deleted")]
+    Deleted,
+    #[error("its user has changed in monitor.users")]
+    UserChanged,
+}
 
 impl Entry {
     pub fn new(id: u32, definition: Definition, counters: Arc<Counters>) -> Self {
         let state = State { definition, ..State::default() };
         counters.monitors.by_status[state.status() as usize].add(1);
-        Self { id, seat: Default::default(), state: state.into(), counters }
+        Self { id, sender: Default::default(), state: state.into(), counters }
     }
 
     pub fn stream(&self) -> Stream {
         Stream::Monitor(self.id)
     }
 
-    pub fn look<T>(&self, look: impl FnOnce(&State) -> T) -> T {
-        look(&self.state.lock())
+    pub fn inspect<T>(&self, inspect: impl FnOnce(&State) -> T) -> T {
+        inspect(&self.state.lock())
     }
 
     pub fn definition(&self) -> Definition {
-        self.look(|state| state.definition.clone())
+        self.inspect(|state| state.definition.clone())
     }
 
-    pub fn change(&self, change: impl FnOnce(&mut State)) {
+    pub fn update(&self, change: impl FnOnce(&mut State)) {
         let (mut state, by_status) = (self.state.lock(), &self.counters.monitors.by_status);
         by_status[state.status() as usize].subtract(1);
         change(&mut state);
@@ -60,21 +75,22 @@ impl Drop for Entry {
     }
 }
 
-impl Seat {
-    pub fn is_filled(&self) -> bool {
+impl SenderTask {
+    pub fn is_running(&self) -> bool {
         self.task.as_ref().is_some_and(|(_, task)| !task.is_finished())
     }
 
-    /// It must be empty.
-    pub fn fill<F: Future<Output = ()> + Send + 'static>(&mut self, task: impl FnOnce(Stop) -> F) {
+    /// Starts a task. Any earlier one must have been stopped.
+    pub fn start<F: Future<Output = ()> + Send + 'static>(&mut self, task: impl FnOnce(StopSignal) -> F) {
         let (stopper, stop) = oneshot::channel();
         self.task = Some((stopper, tokio::spawn(task(stop))));
     }
 
-    /// Returns once the task has queued its last request, so that the next one starts where it left off.
-    pub async fn empty(&mut self, why: &'static str) {
+    /// Stops the task, and returns once that has queued its last request to the store. So the next task starts
+    /// where it left off.
+    pub async fn stop(&mut self, reason: StopReason) {
         if let Some((stopper, task)) = self.task.take() {
-            _ = stopper.send(why);
+            _ = stopper.send(reason);
             _ = task.await;
         }
     }

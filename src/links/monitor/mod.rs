@@ -1,14 +1,16 @@
-//! Monitors' sockets and tasks. The store records their events, and each is read here by one task at most.
+//! Monitors' sockets and tasks. The store records each monitor's events, and at most one task here reads and sends
+//! them.
 
-mod caller;
 mod consumer;
+mod context;
 mod entry;
-mod greeting;
+mod http_sender;
+mod listen;
 mod reader;
-mod register;
+mod registry;
 mod reload;
 mod routes;
 
-pub use greeting::listen;
-pub use register::Monitors;
+pub use listen::listen;
+pub use registry::Monitors;
 pub use routes::routes;

@@ -6,9 +6,8 @@ use std::time::Duration;
 use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
-use super::Monitors;
+use super::context::{Context, STORE_RETRY_AFTER};
 use super::entry::Entry;
-use super::register::ASK_AGAIN_AFTER;
 use crate::model::{Position, Stream};
 use crate::protocols::monitor::{Batcher, Block};
 use crate::store::{Answer, Refusal, Request};
@@ -19,9 +18,9 @@ const EVENTS_PER_READ: usize = 1024;
 const GATHER_FOR: Duration = Duration::from_millis(10);
 
 pub struct Reader {
-    monitors: Arc<Monitors>,
+    context: Arc<Context>,
     stream: Stream,
-    bell: Arc<Notify>,
+    appended: Arc<Notify>,
     batcher: Batcher,
     gathers: bool,
     next: Position,
@@ -29,14 +28,14 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// If it `replays`, what the stream holds by now is marked as such.
-    pub async fn open(monitors: &Arc<Monitors>, entry: &Entry, replays: bool) -> Result<Self, Refusal> {
+    /// Opens a monitor's stream. With `replays`, the events that it already holds are marked as a replay.
+    pub async fn open(context: &Arc<Context>, entry: &Entry, replays: bool) -> Result<Self, Refusal> {
         let (stream, definition) = (entry.stream(), entry.definition());
-        let live_from = if replays { monitors.measure(stream).await?.end } else { 0 };
+        let live_from = if replays { context.measure(stream).await?.end } else { 0 };
         Ok(Self {
-            monitors: monitors.clone(),
+            context: context.clone(),
             stream,
-            bell: monitors.asker.bell(stream),
+            appended: context.store.subscribe(stream),
             batcher: Batcher::new(&definition, live_from),
             gathers: definition.batch_seconds > 0 && definition.batch_size > 1,
             next: 0,
@@ -45,7 +44,7 @@ impl Reader {
     }
 
     pub async fn next_block(&mut self) -> Block {
-        let clock = self.monitors.clock.clone();
+        let clock = self.context.clock.clone();
         // However much is ready, the thread's other tasks get a turn between blocks.
         tokio::task::yield_now().await;
         loop {
@@ -54,8 +53,8 @@ impl Reader {
             } else if self.has_more {
                 self.read().await;
             } else {
-                let patience = self.batcher.due().map_or(Duration::MAX, |due| clock.until(due));
-                self.has_more = timeout(patience, self.bell.notified()).await.is_ok();
+                let until_due = self.batcher.due().map_or(Duration::MAX, |due| clock.until(due));
+                self.has_more = timeout(until_due, self.appended.notified()).await.is_ok();
                 if self.has_more && self.gathers {
                     sleep(GATHER_FOR).await;
                 }
@@ -65,10 +64,10 @@ impl Reader {
 
     async fn read(&mut self) {
         let request = Request::Read { stream: self.stream, from: self.next, most: EVENTS_PER_READ };
-        let Ok(Answer::Run(run)) = self.monitors.asker.ask(request).await else {
-            return sleep(ASK_AGAIN_AFTER).await;
+        let Ok(Answer::Run(run)) = self.context.store.request(request).await else {
+            return sleep(STORE_RETRY_AFTER).await;
         };
-        // An empty run is not synced, so a store that fails could yet go back on where it ends.
+        // An empty read is not synced, so its end position could still be lost if the store fails.
         if !run.items.is_empty() {
             self.next = run.next;
         }

@@ -1,52 +1,61 @@
-//! Brings monitors into line with a new `monitor.users`.
+//! Applies a reloaded `monitor.users` to the monitors.
 
 use std::sync::Arc;
 
 use tokio::runtime::Handle;
 
 use super::Monitors;
-use super::register::ASK_AGAIN_AFTER;
+use super::context::STORE_RETRY_AFTER;
+use super::entry::StopReason;
 use crate::config::{Settings, User};
 use crate::protocols::monitor::Transport;
 use crate::store::Refusal;
 
 impl Monitors {
-    /// The new names and passwords hold at once. Their monitors follow as soon as the store allows.
+    /// The new names and passwords take effect at once. The users' monitors are updated as soon as the store
+    /// allows.
     pub fn reload(self: &Arc<Self>, runtime: &Handle, new: Arc<Settings>) {
-        let old = self.latest.swap(new.clone());
+        let old = self.context.latest.swap(new.clone());
         let [old, new] = [&old.monitor.users, &new.monitor.users];
-        let namesake =
+        let same_name =
             |user: &User, others: &[User]| others.iter().find(|other| other.name == user.name).cloned();
-        let changed = old.iter().filter_map(|user| match namesake(user, new) {
+        let changed = old.iter().filter_map(|user| match same_name(user, new) {
             Some(now) => (!now.password.matches(user.password.expose())).then_some((user, true)),
             None => Some((user, false)),
         });
-        let added = new.iter().filter(|user| namesake(user, old).is_none()).map(|user| (user, false));
+        let added = new.iter().filter(|user| same_name(user, old).is_none()).map(|user| (user, false));
         for (user, is_only_password) in changed.chain(added) {
             let (monitors, name) = (self.clone(), user.name.clone());
             runtime.spawn(async move {
-                while monitors.review(&name, is_only_password).await.is_err() {
-                    tokio::time::sleep(ASK_AGAIN_AFTER).await;
+                while monitors.apply_user_change(&name, is_only_password).await.is_err() {
+                    tokio::time::sleep(STORE_RETRY_AFTER).await;
                 }
             });
         }
     }
 
-    /// Cuts off a user's consumers, and has the monitors record and call only if the user is listed.
-    async fn review(self: &Arc<Self>, user: &str, is_only_password: bool) -> Result<(), Refusal> {
-        let _read = self.refreshed().await?;
+    /// Disconnects a user's consumers. Unless only the password has changed, it then restarts the user's monitors,
+    /// which record and send only if the user is still listed.
+    async fn apply_user_change(self: &Arc<Self>, user: &str, is_only_password: bool) -> Result<(), Refusal> {
+        let _loaded = self.refreshed().await?;
         let entries = self.owned_by(user);
-        let is_concerned = |transport| !is_only_password || transport == Transport::Tcp;
-        let entries = entries.iter().filter(|entry| is_concerned(entry.definition().transport));
-        // All are cut off before the store is asked, since that may fail.
+        let is_affected = |transport| !is_only_password || transport == Transport::Tcp;
+        let entries = entries.iter().filter(|entry| is_affected(entry.definition().transport));
+        // Every task is stopped before the store is asked anything, since that may fail.
         for entry in entries.clone() {
-            entry.seat.lock().await.empty("its user has changed in monitor.users").await;
+            entry.sender.lock().await.stop(StopReason::UserChanged).await;
         }
-        for entry in entries.filter(|_| !is_only_password) {
-            let mut seat = entry.seat.lock().await;
-            seat.empty("its user has changed in monitor.users").await;
-            self.asker.ask(self.watch(entry.id, Some(&entry.definition()), false)).await?;
-            self.resume(entry, &mut seat, false);
+        if is_only_password {
+            return Ok(());
+        }
+        for entry in entries {
+            let mut sender = entry.sender.lock().await;
+            sender.stop(StopReason::UserChanged).await;
+            self.context
+                .store
+                .request(self.context.watch(entry.id, Some(&entry.definition()), false))
+                .await?;
+            self.resume(entry, &mut sender, false);
         }
         Ok(())
     }

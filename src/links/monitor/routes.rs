@@ -1,4 +1,4 @@
-//! The admin port's `/ws`.
+//! The monitors' web service, at `/ws` on the admin port.
 
 use std::sync::Arc;
 
@@ -17,7 +17,7 @@ use crate::store::Attendant;
 
 const BODY_BYTES_MAX: usize = 64 << 10;
 
-/// A status, a further header and a body.
+/// A response's status, optional extra header and body.
 type Answer = (u16, Option<(HeaderName, String)>, Vec<u8>);
 
 pub fn routes<S>(monitors: Arc<Monitors>) -> Router<S> {
@@ -28,10 +28,10 @@ async fn respond(State(monitors): State<Arc<Monitors>>, request: Request) -> Res
     let accept = request.headers().get(ACCEPT).and_then(|accept| accept.to_str().ok());
     let (path, format) = service::negotiate(request.uri().path(), accept);
     let path = path.to_owned();
-    // In a task of its own, so that a client that hangs up leaves no change half made.
+    // This runs in its own task, so that a client that hangs up leaves no change half made.
     let outcome = tokio::spawn(async move {
         let (user, call) = read(&monitors, &path, request).await?;
-        obey(&monitors, &user, call, format).await
+        execute(&monitors, &user, call, format).await
     });
     let outcome = outcome.await.unwrap_or_else(|error| Err(Problem(500, error.to_string())));
     let (status, header, body) = outcome.unwrap_or_else(|Problem(status, cause)| {
@@ -47,11 +47,12 @@ async fn respond(State(monitors): State<Arc<Monitors>>, request: Request) -> Res
 }
 
 async fn read(monitors: &Monitors, path: &str, request: Request) -> Result<(String, Call), Problem> {
-    let ((head, body), settings) = (request.into_parts(), &monitors.settings);
-    // Read even from a stranger, whose refusal a close with input unread could destroy.
+    let ((head, body), settings) = (request.into_parts(), &monitors.context.settings);
+    // The body is read before authentication, since closing with input unread could destroy the 401 before the
+    // client reads it.
     let body = timeout(*settings.limits.request_timeout, axum::body::to_bytes(body, BODY_BYTES_MAX)).await;
     let authorization = head.headers.get(AUTHORIZATION).and_then(|header| header.to_str().ok());
-    let latest = monitors.latest.load_full();
+    let latest = monitors.context.latest.load_full();
     let user = service::authenticate(&latest.monitor, authorization)?;
     // A browser that remembers the password would add it to any page's POST.
     if head.method != Method::GET && head.headers.contains_key(ORIGIN) {
@@ -66,7 +67,12 @@ async fn read(monitors: &Monitors, path: &str, request: Request) -> Result<(Stri
     ))
 }
 
-async fn obey(monitors: &Arc<Monitors>, user: &str, call: Call, format: Format) -> Result<Answer, Problem> {
+async fn execute(
+    monitors: &Arc<Monitors>,
+    user: &str,
+    call: Call,
+    format: Format,
+) -> Result<Answer, Problem> {
     let body = match call {
         Call::Devices(query) => query.page(format, &[]),
         Call::List(id, query) => {
@@ -76,11 +82,13 @@ async fn obey(monitors: &Arc<Monitors>, user: &str, call: Call, format: Format) 
             };
             let mut rows = Vec::new();
             for entry in entries {
-                let backlog = monitors.measure(entry.stream()).await?;
-                let mut state = entry.look(Clone::clone);
+                let backlog = monitors.context.measure(entry.stream()).await?;
+                let mut state = entry.inspect(Clone::clone);
                 state.is_active |= backlog.attendant == Attendant::Elsewhere;
                 let row = Row::new(entry.id, &state, backlog);
-                rows.extend(query.condition.holds(&row).then_some(row));
+                if query.condition.holds(&row) {
+                    rows.push(row);
+                }
             }
             query.page(format, &rows)
         }

@@ -1,4 +1,4 @@
-//! The task that hands the hub datagrams, events, replies and the time, and does as it says.
+//! The task that feeds the hub with datagrams, events, the store's replies and the time, and acts on its outputs.
 
 use std::collections::VecDeque;
 use std::io;
@@ -12,10 +12,10 @@ use tokio::task::yield_now;
 use tokio::time::sleep;
 
 use super::sockets::Sockets;
-use super::{Raiser, Stage};
+use super::{ReplySender, Stage};
 use crate::config::UdpPush;
-use crate::links::store_client::{StoreClient, Submitted};
-use crate::links::{Pause, if_any};
+use crate::links::store_client::{PendingReply, StoreClient};
+use crate::links::{Pause, or_pending};
 use crate::log::Complaint;
 use crate::metrics::Counters;
 use crate::metrics::udp_push::Kind;
@@ -24,60 +24,61 @@ use crate::protocols::udp_push::{BYTES_MAX, Event, Hub, Output, Via};
 use crate::queue::RETRY_AFTER;
 use crate::store::{Namespace, Refusal, Request};
 
-/// Of each kind of input, before the thread's other tasks have a turn.
+/// The most inputs of each kind that are handled before the thread's other tasks get a turn.
 const WORK_PER_PASS: usize = 64;
 
-/// A long event is many full packages, and a peer's buffer holds only a few dozen.
+/// Sending pauses after this many bytes. A long event is many full packages, and a peer's buffer holds only a few
+/// dozen.
 const BURST_BYTES: usize = 16 << 10;
 const BURST_GAP: Duration = Duration::from_millis(2);
 
 const IDLE_WAIT: Duration = Duration::from_secs(3600);
 
 pub struct Pump {
-    hub: Hub<Raiser>,
+    hub: Hub<ReplySender>,
     clock: Clock,
     counters: Arc<Counters>,
     listener: UdpSocket,
     group: Option<UdpSocket>,
-    asker: StoreClient,
-    /// The hub's writes, which it bounds: those that the store's queue has yet to take, and those that it has.
+    store: StoreClient,
+    /// The hub's writes that wait for room in the store's queue, and those that await a reply. The hub limits their
+    /// number.
     unsubmitted: VecDeque<Request>,
-    submitted: VecDeque<Submitted>,
-    failure: Complaint,
+    submitted: VecDeque<PendingReply>,
+    failure_log: Complaint,
 }
 
 impl Pump {
     pub fn new(
         sockets: Sockets,
         settings: &UdpPush,
-        asker: StoreClient,
+        store: StoreClient,
         counters: Arc<Counters>,
     ) -> io::Result<Self> {
-        let clock = asker.clock.clone();
+        let clock = store.clock.clone();
         Ok(Self {
             hub: Hub::new(settings.clone(), sockets.identity, counters.clone(), clock.now()),
             clock,
             counters,
             listener: UdpSocket::from_std(sockets.listener)?,
             group: sockets.group.map(UdpSocket::from_std).transpose()?,
-            asker,
+            store,
             unsubmitted: VecDeque::new(),
             submitted: VecDeque::new(),
-            failure: Complaint::default(),
+            failure_log: Complaint::default(),
         })
     }
 
     pub async fn run(
         mut self,
-        mut raised: mpsc::Receiver<(Event, Raiser)>,
+        mut submissions: mpsc::Receiver<(Event, ReplySender)>,
         stage: watch::Sender<Stage>,
         pause: Pause,
     ) {
         pause.ended().await;
         let mut busy = pause.busy();
         if let Err(refusal) = self.restore().await {
-            let cause = format!("cannot read UDP push's registrations: {}; check the disk", refusal.cause());
-            stage.send_replace(Stage::Failed(cause));
+            stage.send_replace(Stage::Failed(refusal));
             return;
         }
         self.hub.advance();
@@ -89,7 +90,7 @@ impl Pump {
             let wait = if self.unsubmitted.is_empty() { due } else { due.min(RETRY_AFTER) };
             let is_reading = !pause.is_on();
             if !is_reading && self.unsubmitted.is_empty() && self.submitted.is_empty() {
-                // All that it knows is in the store, for the next process.
+                // The hub's whole state is in the store, where the next process can read it.
                 drop(busy);
                 pause.ended().await;
                 busy = pause.busy();
@@ -97,10 +98,10 @@ impl Pump {
             }
             tokio::select! {
                 _ = self.listener.readable(), if is_reading => {}
-                _ = if_any(self.group.as_ref().map(UdpSocket::readable)), if is_reading => {}
+                _ = or_pending(self.group.as_ref().map(UdpSocket::readable)), if is_reading => {}
                 () = pause.begun(), if is_reading => {}
-                first = if_any(self.submitted.front_mut()) => reply = Some(first),
-                1.. = raised.recv_many(&mut events, WORK_PER_PASS) => {}
+                first = or_pending(self.submitted.front_mut()) => reply = Some(first),
+                1.. = submissions.recv_many(&mut events, WORK_PER_PASS) => {}
                 Ok(()) = changes.changed() => {}
                 () = async { if !wait.is_zero() { sleep(wait).await } } => {}
             }
@@ -109,18 +110,20 @@ impl Pump {
                 self.hub.stop();
             }
             for _ in 0..WORK_PER_PASS {
-                let Some(reply) = reply.take().or_else(|| self.submitted.front_mut()?.try_take()) else {
+                let Some(reply) = reply.take().or_else(|| self.submitted.front_mut()?.try_reply()) else {
                     break;
                 };
                 self.submitted.pop_front();
                 self.hub.handle_stored(reply.map(drop));
             }
-            events.drain(..).for_each(|(event, raiser)| self.hub.handle_event(event, Some(raiser)));
+            for (event, reply_to) in events.drain(..) {
+                self.hub.handle_event(event, Some(reply_to));
+            }
             if is_reading {
                 self.receive();
             }
             self.hub.advance();
-            self.carry_out().await;
+            self.handle_outputs().await;
             // The store finishes what is queued as it closes.
             if self.hub.is_done() && self.unsubmitted.is_empty() && *stage.borrow() == Stage::Stopping {
                 stage.send_replace(Stage::Done);
@@ -131,12 +134,12 @@ impl Pump {
 
     async fn restore(&mut self) -> Result<(), Refusal> {
         let (namespace, mut unreadable) = (Namespace::Local, 0);
-        for records in self.asker.browse(namespace).await?.chunks(WORK_PER_PASS) {
+        for records in self.store.scan(namespace).await?.chunks(WORK_PER_PASS) {
             self.hub.set_time(self.clock.now());
             for &(label, ref value) in records {
                 match self.hub.restore(value) {
                     Some(true) => {}
-                    Some(false) => self.asker.tell(Request::Put { namespace, label, value: None }).await,
+                    Some(false) => self.store.send(Request::Put { namespace, label, value: None }).await,
                     None => unreadable += 1,
                 }
             }
@@ -151,7 +154,7 @@ impl Pump {
     }
 
     fn receive(&mut self) {
-        // One more, so that a datagram that is too long is not cut to fit.
+        // The extra byte shows that a datagram is too long, which would otherwise be truncated to fit.
         let mut buffer = [0; BYTES_MAX + 1];
         let group = self.group.as_ref().map(|group| (group, Via::Group));
         for (socket, via) in std::iter::once((&self.listener, Via::Listener)).chain(group) {
@@ -162,7 +165,7 @@ impl Pump {
         }
     }
 
-    async fn carry_out(&mut self) {
+    async fn handle_outputs(&mut self) {
         let mut burst_bytes = 0;
         while let Some(output) = self.hub.poll_output() {
             match output {
@@ -171,7 +174,7 @@ impl Pump {
                     burst_bytes += bytes.len();
                 }
                 Output::Store(request) => self.unsubmitted.push_back(request),
-                Output::Answer(raiser, outcome) => _ = raiser.send(outcome),
+                Output::Answer(reply_to, outcome) => _ = reply_to.send(outcome),
             }
             if burst_bytes >= BURST_BYTES {
                 burst_bytes = 0;
@@ -180,7 +183,7 @@ impl Pump {
         }
         // Datagrams must not wait for room in the store's queue.
         while let Some(request) = self.unsubmitted.pop_front() {
-            match self.asker.try_submit(request) {
+            match self.store.try_submit(request) {
                 Ok(submitted) => self.submitted.push_back(submitted),
                 Err(request) => return self.unsubmitted.push_front(request),
             }
@@ -192,7 +195,7 @@ impl Pump {
             return self.counters.udp_push.sent[kind as usize].add(1);
         };
         self.counters.udp_push.send_errors.add(1);
-        if self.failure.is_due() {
+        if self.failure_log.is_due() {
             tracing::warn!(
                 "cannot send UDP push to {to}: {error}; check the route there from udp_push.listen"
             );

@@ -1,40 +1,39 @@
-//! Opens the register socket and the multicast group's, and works out which addresses are our own.
+//! Opens the socket of `udp_push.listen` and the multicast group's socket, and works out which addresses are this
+//! server's.
 
 use std::io;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, UdpSocket};
 
 use socket2::{Domain, SockRef, Socket, Type};
 
+use super::UdpPushError;
 use crate::config::UdpPush;
 use crate::protocols::udp_push::Identity;
 
-/// A burst that overflows a buffer is lost. The kernel lowers this to `net.core.rmem_max` and `wmem_max`.
+/// The size of the socket's buffers, beyond which a burst is lost. The kernel lowers this to `net.core.rmem_max`
+/// and `wmem_max`.
 const BUFFER_BYTES: usize = 4 << 20;
 
 pub struct Sockets {
     pub address: SocketAddr,
-    /// Everything is sent from this one, so that a NAT lets pushes through and peers know the source.
+    /// Every datagram is sent from this socket, so that a NAT lets pushes through and peers know the source.
     pub listener: UdpSocket,
     pub group: Option<UdpSocket>,
     pub identity: Identity,
 }
 
 impl Sockets {
-    /// The `listener` is one from [`bind`]. The error is one line, with the cause and the cure.
+    /// Joins the multicast group, if that is enabled. `listener` must come from [`bind`].
     pub fn open(
         (address, listener): (SocketAddr, UdpSocket),
         UdpPush { multicast, .. }: &UdpPush,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, UdpPushError> {
         let (mut announced, mut group) = (address, None);
         if multicast.enabled {
             let own = if let IpAddr::V4(ip) = address.ip() { ip } else { Ipv4Addr::UNSPECIFIED };
             let (to, interface) = (multicast.group, multicast.interface.unwrap_or(own));
-            let (ip, socket) = join(&listener, to, interface).map_err(|error| {
-                format!(
-                    "cannot join {to}: {error}; set udp_push.multicast.interface to this host's address on \
-                     the servers' network, and leave the group's port free"
-                )
-            })?;
+            let (ip, socket) =
+                join(&listener, to, interface).map_err(|error| UdpPushError::Join { group: to, error })?;
             group = Some(socket);
             if own.is_unspecified() {
                 announced.set_ip(ip);
@@ -48,7 +47,8 @@ impl Sockets {
     }
 }
 
-/// `SO_BROADCAST` stays off, which is what keeps datagrams from a subnet's broadcast address.
+/// Opens the socket of `udp_push.listen`. `SO_BROADCAST` stays off, so that nothing can be sent to a subnet's
+/// broadcast address.
 pub fn bind(listen: SocketAddr) -> io::Result<UdpSocket> {
     let address = UdpPush::canonical(listen);
     let socket = Socket::new(Domain::for_address(address), Type::DGRAM.nonblocking(), None)?;
@@ -61,7 +61,8 @@ pub fn bind(listen: SocketAddr) -> io::Result<UdpSocket> {
     Ok(socket.into())
 }
 
-/// Gives our address towards the group, and a socket that hears the group on that interface alone.
+/// Returns this host's source address towards the group, and a socket that receives the group's datagrams on that
+/// interface only.
 fn join(listener: &UdpSocket, group: SocketAddrV4, interface: Ipv4Addr) -> io::Result<(IpAddr, UdpSocket)> {
     let socket = Socket::new(Domain::IPV4, Type::DGRAM.nonblocking(), None)?;
     // Every server on this host binds the same port.
@@ -73,14 +74,14 @@ fn join(listener: &UdpSocket, group: SocketAddrV4, interface: Ipv4Addr) -> io::R
     Ok((source_towards(group.into(), interface.into())?, socket.into()))
 }
 
-/// Whether the address is one of this host's. IPv4 routes only from an address that is, and IPv6 picks a
-/// destination that is as its own source. A bind alone would be fooled by `ip_nonlocal_bind`.
+/// Whether the address is one of this host's. IPv4 routes only from a local address, and IPv6 chooses a local
+/// destination as its own source. A bind alone would be fooled by `ip_nonlocal_bind`.
 fn is_local(address: SocketAddr) -> bool {
     let from = if address.is_ipv4() { address.ip() } else { Ipv6Addr::UNSPECIFIED.into() };
     source_towards(address, from).is_ok_and(|source| source == address.ip())
 }
 
-/// Asks the routing table. Nothing is sent.
+/// Returns the source address that the routing table chooses for `to`. Nothing is sent.
 fn source_towards(to: SocketAddr, from: IpAddr) -> io::Result<IpAddr> {
     let probe = UdpSocket::bind((from, 0))?;
     probe.connect(to)?;

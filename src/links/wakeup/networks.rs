@@ -1,4 +1,4 @@
-//! The networks of one reading of the settings, and the change from one reading to the next.
+//! The wake-up networks that the settings list, and their replacement at a reload.
 
 use std::sync::Arc;
 
@@ -6,107 +6,108 @@ use arc_swap::ArcSwap;
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinSet;
 
-use super::carrier::Carrier;
+use super::proxy_client::{ProxyClient, ProxySetupError};
 use crate::config::{Network, Settings};
 use crate::delivery::Coverage;
 use crate::metrics::{Counter, Metrics};
 
-/// The networks as the operator sees them. `coverage` and `tallies` are in the order of the settings.
-pub struct Roster {
+/// The networks' settings, health and counters. Each list is in the order of the settings.
+pub struct NetworkTable {
     pub settings: Arc<Settings>,
     pub coverage: Coverage,
-    pub tallies: Vec<Arc<Tally>>,
+    pub counters: Vec<Arc<NetworkCounters>>,
 }
 
-/// It lasts as long as the network keeps its name.
+/// A network's counters, which survive a reload that keeps the network's name.
 #[derive(Default)]
-pub struct Tally {
+pub struct NetworkCounters {
     pub sent: Counter,
-    /// Wake-ups whose time has come, and which wait for the network's rate or its proxy.
+    /// The wake-ups that are due, and wait for the network's rate limit or its proxy.
     pub due: Counter,
 }
 
-impl Roster {
+impl NetworkTable {
     fn new(settings: &Arc<Settings>, old: Option<&Self>) -> Self {
         let kept = |network: &Network| {
-            let mut olds = old?.settings.wakeup.networks.iter().zip(&old?.tallies);
-            olds.find(|(old, _)| old.name() == network.name()).map(|(_, tally)| tally.clone())
+            let mut olds = old?.settings.wakeup.networks.iter().zip(&old?.counters);
+            olds.find(|(old, _)| old.name() == network.name())
+                .map(|(_, network_counters)| network_counters.clone())
         };
         let networks = &settings.wakeup.networks;
-        let tallies = networks.iter().map(|network| kept(network).unwrap_or_default()).collect();
-        Self { settings: settings.clone(), coverage: Coverage::new(networks), tallies }
+        let counters = networks.iter().map(|network| kept(network).unwrap_or_default()).collect();
+        Self { settings: settings.clone(), coverage: Coverage::new(networks), counters }
     }
 }
 
 pub struct Networks {
-    pub roster: Arc<Roster>,
-    /// For each network, if it has a proxy.
-    pub(super) carriers: Vec<Option<Arc<Carrier>>>,
-    /// They end when this is dropped. Calls under way do not.
-    polls: JoinSet<()>,
+    pub table: Arc<NetworkTable>,
+    /// The client for each network's proxy, if it has one.
+    pub(super) proxies: Vec<Option<Arc<ProxyClient>>>,
+    /// Dropping this ends the health checks, but not the calls in progress.
+    health_checks: JoinSet<()>,
 }
 
-/// The way to give a running link other networks.
+/// Reads and replaces the networks of a running link.
 #[derive(Clone)]
-pub struct Switchboard {
-    pub(super) bell: Arc<Notify>,
-    pub(super) roster: Arc<ArcSwap<Roster>>,
+pub struct NetworksHandle {
+    pub(super) notify: Arc<Notify>,
+    pub(super) table: Arc<ArcSwap<NetworkTable>>,
     metrics: Arc<Metrics>,
-    switches: mpsc::UnboundedSender<Networks>,
+    replacements: mpsc::UnboundedSender<Networks>,
 }
 
-impl Switchboard {
+impl NetworksHandle {
     pub(super) fn new(
         settings: &Arc<Settings>,
         metrics: &Arc<Metrics>,
     ) -> (Self, mpsc::UnboundedReceiver<Networks>) {
-        let (switches, receiver) = mpsc::unbounded_channel();
-        let roster = Arc::new(ArcSwap::from_pointee(Roster::new(settings, None)));
-        (Self { bell: Arc::default(), roster, metrics: metrics.clone(), switches }, receiver)
+        let (replacements, receiver) = mpsc::unbounded_channel();
+        let table = Arc::new(ArcSwap::from_pointee(NetworkTable::new(settings, None)));
+        (Self { notify: Arc::default(), table, metrics: metrics.clone(), replacements }, receiver)
     }
 
-    pub fn roster(&self) -> Arc<Roster> {
-        self.roster.load_full()
+    pub fn table(&self) -> Arc<NetworkTable> {
+        self.table.load_full()
     }
 
-    /// Reads their certificates, and changes nothing. Every proxy starts as down, so that no device sleeps on
-    /// the strength of a token or a certificate that has yet to be tried.
-    pub fn prepare(&self, settings: &Arc<Settings>) -> Result<Networks, String> {
-        let roster = Arc::new(Roster::new(settings, Some(&self.roster())));
-        let carriers = settings.wakeup.networks.iter().enumerate().map(|(index, network)| {
-            let carrier =
-                |proxy| Carrier::new(index, network, proxy, &roster.coverage, &self.metrics).map(Arc::new);
-            network.proxy.as_ref().map(carrier).transpose()
+    /// Builds the networks of new settings and reads their certificates, without installing them. Every proxy
+    /// starts as down, so that no device is put to sleep before the token or certificate has been tried.
+    pub fn prepare(&self, settings: &Arc<Settings>) -> Result<Networks, ProxySetupError> {
+        let table = Arc::new(NetworkTable::new(settings, Some(&self.table())));
+        let proxies = settings.wakeup.networks.iter().enumerate().map(|(index, network)| {
+            let client =
+                |proxy| ProxyClient::new(index, network, proxy, &table.coverage, &self.metrics).map(Arc::new);
+            network.proxy.as_ref().map(client).transpose()
         });
-        let carriers = carriers.collect::<Result<_, _>>()?;
-        Ok(Networks { roster, carriers, polls: JoinSet::new() })
+        let proxies = proxies.collect::<Result<_, _>>()?;
+        Ok(Networks { table, proxies, health_checks: JoinSet::new() })
     }
 
-    pub fn switch(&self, networks: Networks) {
-        self.roster.store(networks.roster.clone());
-        _ = self.switches.send(networks);
-        self.bell.notify_one();
+    pub fn install(&self, networks: Networks) {
+        self.table.store(networks.table.clone());
+        _ = self.replacements.send(networks);
+        self.notify.notify_one();
     }
 }
 
 impl Networks {
-    pub(super) fn watch(&mut self, bell: &Arc<Notify>) {
-        for carrier in self.carriers.iter().flatten() {
-            self.polls.spawn(carrier.clone().watch(bell.clone()));
+    pub(super) fn start_health_checks(&mut self, notify: &Arc<Notify>) {
+        for client in self.proxies.iter().flatten() {
+            self.health_checks.spawn(client.clone().poll_health(notify.clone()));
         }
     }
 
-    pub(super) fn replace(&mut self, new: Self, switchboard: &Switchboard) {
+    pub(super) fn replace(&mut self, new: Self, handle: &NetworksHandle) {
         let old = std::mem::replace(self, new);
         let is_gone = |old: &&Network| self.proxied().all(|new| new.name() != old.name());
-        // A network that has gone must not look as if it were up, nor raise an alarm by being down.
+        // A network that has been removed must neither look up, nor raise an alert by looking down.
         for network in old.proxied().filter(is_gone) {
-            switchboard.metrics.networks_up.remove([&network.name()]);
+            handle.metrics.networks_up.remove([&network.name()]);
         }
-        self.watch(&switchboard.bell);
+        self.start_health_checks(&handle.notify);
     }
 
     fn proxied(&self) -> impl Iterator<Item = &Network> {
-        self.roster.settings.wakeup.networks.iter().filter(|network| network.proxy.is_some())
+        self.table.settings.wakeup.networks.iter().filter(|network| network.proxy.is_some())
     }
 }

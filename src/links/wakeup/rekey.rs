@@ -1,5 +1,5 @@
-//! Wakes the channel devices that have slept since before the secret was rotated, so that each gets a new key
-//! while its old one still opens. The credentials of other dialects cannot be replaced by the server.
+//! Wakes the channel devices that have slept since before the secret was rotated, so that each gets a new key while
+//! its old one is still valid. The server cannot replace the credentials of other dialects.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,18 +13,18 @@ use crate::model::{DeviceId, Timestamp};
 use crate::protocols::channel::ChannelId;
 use crate::store::{Answer, Refusal, Request, Rest};
 
-/// These wake-ups take no more than this part of `wakeup.network_rate`, so that mail's are not held up.
+/// These wake-ups use at most `wakeup.network_rate` divided by this, so that they do not delay wake-ups for mail.
 const RATE_DIVISOR: u32 = 100;
 
-/// How often it asks whether the rotation has reached every node.
-const ASK_EVERY: Duration = Duration::from_secs(2);
+/// How often to check whether the rotation has reached every node.
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
 
-/// The pause after each pass over the store is four times the last, within these.
+/// The bounds on the pause between passes over the store. Each pause is four times the last.
 const PAUSE_MIN: Duration = Duration::from_secs(10);
 const PAUSE_MAX: Duration = Duration::from_secs(86_400);
 
 /// Returns once no sleeper is left with an old key.
-pub async fn rekey_sleepers(settings: Arc<Settings>, asker: StoreClient, counters: Arc<Counters>) {
+pub async fn rekey_sleepers(settings: Arc<Settings>, store: StoreClient, counters: Arc<Counters>) {
     let has_retired_secrets = settings.secrets.len() > 1;
     if !has_retired_secrets {
         return;
@@ -32,12 +32,12 @@ pub async fn rekey_sleepers(settings: Arc<Settings>, asker: StoreClient, counter
     let gap = Duration::from_secs(RATE_DIVISOR.into()) / settings.wakeup.network_rate.max(RATE_DIVISOR);
     let mut pause = PAUSE_MIN;
     loop {
-        let Ok(Answer::Rotation(Some(rotated_at))) = asker.ask(Request::Rotation).await else {
+        let Ok(Answer::Rotation(Some(rotated_at))) = store.request(Request::Rotation).await else {
             counters.sleepers_to_rekey.set(0);
-            sleep(ASK_EVERY).await;
+            sleep(POLL_INTERVAL).await;
             continue;
         };
-        if let Ok(count) = wake_all(&asker, rotated_at, gap, &counters).await {
+        if let Ok(count) = wake_all(&store, rotated_at, gap, &counters).await {
             counters.sleepers_to_rekey.set(count);
             if count == 0 {
                 return;
@@ -49,23 +49,23 @@ pub async fn rekey_sleepers(settings: Arc<Settings>, asker: StoreClient, counter
     }
 }
 
-/// Wakes one each `gap`, and says how many there were.
+/// Wakes each device that may have an old key, one every `gap`, and returns their number.
 async fn wake_all(
-    asker: &StoreClient,
+    store: &StoreClient,
     rotated_at: Timestamp,
     gap: Duration,
     counters: &Counters,
 ) -> Result<usize, Refusal> {
-    let (mut from, mut count, mut turns) = (None, 0, interval(gap));
-    turns.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let (mut from, mut count, mut ticks) = (None, 0, interval(gap));
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     loop {
-        let Answer::Contents(contents) = asker.ask(Request::Contents { from }).await? else {
+        let Answer::Contents(contents) = store.request(Request::Contents { from }).await? else {
             return Ok(count);
         };
         for device in contents.devices.into_iter().filter(|device| ChannelId::may_be(*device)) {
-            if has_slept_since(asker, device, rotated_at).await? {
-                turns.tick().await;
-                asker.tell(Request::Wake { device }).await;
+            if has_slept_since(store, device, rotated_at).await? {
+                ticks.tick().await;
+                store.send(Request::Wake { device }).await;
                 count += 1;
                 counters.sleepers_to_rekey.set(count.max(counters.sleepers_to_rekey.get() as usize));
             }
@@ -77,8 +77,8 @@ async fn wake_all(
     }
 }
 
-async fn has_slept_since(asker: &StoreClient, device: DeviceId, time: Timestamp) -> Result<bool, Refusal> {
-    match asker.ask(Request::Inspect { device, page_bytes: 0 }).await {
+async fn has_slept_since(store: &StoreClient, device: DeviceId, time: Timestamp) -> Result<bool, Refusal> {
+    match store.request(Request::Inspect { device, page_bytes: 0 }).await {
         Ok(Answer::Profile(profile)) => Ok(profile.rest != Rest::Awake && profile.seen_at < time),
         Ok(_) | Err(Refusal::Unknown) => Ok(false),
         Err(refusal) => Err(refusal),

@@ -1,4 +1,5 @@
-//! The Cloud Connection Server's sockets: a task for each connection, and one for each sender's stream.
+//! GCM's XMPP port, the Cloud Connection Server. There is a task for each connection, and one for each sender's
+//! upstream messages.
 
 mod connection;
 mod outbox;
@@ -12,11 +13,10 @@ use rustls::ServerConfig;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio::time::Instant;
-use tokio_rustls::TlsAcceptor;
 
 use self::outbox::Outbox;
 use super::Pause;
-use super::door::Door;
+use super::accept::Acceptor;
 use super::store_client::StoreClient;
 use crate::config::Sender;
 use crate::metrics::Counters;
@@ -28,14 +28,15 @@ pub struct Xmpp(Arc<Shared>);
 struct Shared {
     /// Replaced at each reload.
     site: watch::Sender<Arc<Site>>,
-    asker: StoreClient,
+    store: StoreClient,
     counters: Arc<Counters>,
-    tls: TlsAcceptor,
-    /// By id. One outlives its sender's removal, so that a stream never has two.
+
+    /// By sender id. An outbox outlives its sender's removal from the settings, so that a stream never has two
+    /// readers.
     outboxes: Mutex<HashMap<String, Arc<Outbox>>>,
-    /// On while it drains.
+    /// On during a drain, so that no connection is accepted.
     pause: Pause,
-    /// While it drains: when the connections that are left will be closed.
+    /// During a drain, the time at which the remaining connections are closed.
     closes_at: watch::Sender<Option<Instant>>,
 }
 
@@ -44,25 +45,28 @@ impl Xmpp {
         runtime: &Handle,
         (listener, tls): (std::net::TcpListener, &ServerConfig),
         site: Arc<Site>,
-        asker: StoreClient,
+        store: StoreClient,
         counters: Arc<Counters>,
     ) -> Self {
         let (site, outboxes) = (watch::Sender::new(site), Mutex::default());
-        // A client that offers protocols, none of them the server's, would be refused.
+        // With ALPN on, a client that offers only other protocols would be refused.
         let mut tls = tls.clone();
         tls.alpn_protocols.clear();
-        let tls = Arc::new(tls).into();
+
         let shared = Arc::new(Shared {
             site,
-            asker,
+            store,
             counters,
-            tls,
             outboxes,
             pause: Pause::default(),
             closes_at: watch::Sender::new(None),
         });
-        runtime.spawn(accept(listener, shared.clone()));
-        Self(shared)
+        let acceptor = Acceptor::new(listener, Some(Arc::new(tls))).with_pause(shared.pause.clone());
+        let xmpp = Self(shared.clone());
+        runtime.spawn(acceptor.run(move |incoming, unauthenticated| {
+            connection::run(incoming, unauthenticated, shared.clone())
+        }));
+        xmpp
     }
 
     /// Ends the streams of senders whose id and key are no longer listed.
@@ -70,19 +74,19 @@ impl Xmpp {
         self.0.site.send_replace(site);
     }
 
-    /// Stops accepting, tells senders to move, and closes those that are still here after `spread`.
+    /// Stops accepting, tells senders to move, and closes the connections that remain after `spread`.
     pub fn drain(&self, spread: Duration) {
         self.0.pause.set(true);
         self.0.closes_at.send_replace(Some(Instant::now() + spread));
     }
 
-    /// Accepts again. Those that have been told to move are still closed.
+    /// Accepts connections again. Those that have been told to move are still closed.
     pub fn resume(&self) {
         self.0.closes_at.send_replace(None);
         self.0.pause.set(false);
     }
 
-    /// Those that have signed in.
+    /// Counts the connections that have signed in.
     pub fn connections(&self) -> usize {
         self.0.connections()
     }
@@ -93,24 +97,18 @@ impl Shared {
         self.outboxes.lock().values().map(|outbox| outbox.connections()).sum()
     }
 
-    /// Under the lock, so that a count cannot replace a later one.
-    fn count_connections(&self) {
+    /// Sets the gauge under the lock, so that an older count cannot overwrite a newer one.
+    fn publish_connection_count(&self) {
         let outboxes = self.outboxes.lock();
         self.counters.xmpp_connections.set(outboxes.values().map(|outbox| outbox.connections()).sum());
     }
 
-    /// It starts when its sender first signs in.
+    /// Returns the sender's outbox, which is started at the sender's first sign-in.
     fn outbox(&self, sender: &Sender, window: usize) -> Arc<Outbox> {
         let ttl = *self.site.borrow().settings.limits.ttl;
-        let start = || Outbox::start(&Handle::current(), stream_of(sender), window, ttl, self.asker.spread());
+        let start = || {
+            Outbox::start(&Handle::current(), stream_of(sender), window, ttl, self.store.on_random_queue())
+        };
         self.outboxes.lock().entry(sender.id.clone()).or_insert_with(start).clone()
-    }
-}
-
-async fn accept(listener: std::net::TcpListener, shared: Arc<Shared>) -> std::io::Result<()> {
-    let mut door = Door::new(listener, shared.pause.clone())?;
-    loop {
-        let (socket, stranger) = door.accept().await;
-        tokio::spawn(connection::run(socket, stranger, shared.clone()));
     }
 }

@@ -1,4 +1,5 @@
-//! Joins one sender's [`Dealer`] to the store and to that sender's connections.
+//! Reads one sender's upstream messages from the store, and has its [`Dealer`] assign them to that sender's
+//! connections.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -16,12 +17,12 @@ use crate::protocols::gcm::receipt;
 use crate::protocols::gcm::upstream::{Dealer, Seat, StoreWork};
 use crate::store::{Answer, Request};
 
-const READ_AGAIN_AFTER: Duration = Duration::from_secs(1);
+const RETRY_READ_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Outbox {
-    /// With the bell of each seat.
-    table: Mutex<(Dealer, HashMap<Seat, Arc<Notify>>)>,
-    /// Rings when a connection has made room, or has gone.
+    /// The assignments, and how to wake each connection that receives messages.
+    dispatch: Mutex<(Dealer, HashMap<Seat, Arc<Notify>>)>,
+    /// Notified when a connection has acknowledged a message, or has started or stopped receiving.
     changed: Notify,
     connections: AtomicUsize,
 }
@@ -33,11 +34,11 @@ impl Outbox {
         stream: Stream,
         window: usize,
         ttl: Duration,
-        asker: StoreClient,
+        store: StoreClient,
     ) -> Arc<Self> {
-        let table = Mutex::new((Dealer::new(window), HashMap::new()));
-        let outbox = Arc::new(Self { table, changed: Notify::new(), connections: AtomicUsize::new(0) });
-        runtime.spawn(outbox.clone().run(stream, ttl, asker));
+        let dispatch = Mutex::new((Dealer::new(window), HashMap::new()));
+        let outbox = Arc::new(Self { dispatch, changed: Notify::new(), connections: AtomicUsize::new(0) });
+        runtime.spawn(outbox.clone().run(stream, ttl, store));
         outbox
     }
 
@@ -45,92 +46,97 @@ impl Outbox {
         self.connections.load(Ordering::Relaxed)
     }
 
-    async fn run(self: Arc<Self>, stream: Stream, ttl: Duration, asker: StoreClient) {
-        let appended = asker.bell(stream);
+    async fn run(self: Arc<Self>, stream: Stream, ttl: Duration, store: StoreClient) {
+        let appended = store.subscribe(stream);
         loop {
-            let StoreWork { remove, release, read } = self.table.lock().0.poll_store_work();
+            let StoreWork { remove, release, read } = self.dispatch.lock().0.poll_store_work();
             if !remove.is_empty() {
-                asker.tell(Request::Remove { stream, positions: remove }).await;
+                store.send(Request::Remove { stream, positions: remove }).await;
             }
             if !release.is_empty() {
-                asker.tell(Request::Release { stream, positions: release }).await;
+                store.send(Request::Release { stream, positions: release }).await;
             }
-            let Some((from, most)) = read else {
+            let Some((from, limit)) = read else {
                 tokio::select! {
-                    () = appended.notified() => self.table.lock().0.on_appended(),
+                    () = appended.notified() => self.dispatch.lock().0.on_appended(),
                     () = self.changed.notified() => {}
                 }
                 continue;
             };
-            if let Ok(Answer::Run(mut run)) = asker.ask(Request::Read { stream, from, most }).await {
-                let now = asker.clock.now();
+            if let Ok(Answer::Run(mut run)) = store.request(Request::Read { stream, from, most: limit }).await
+            {
+                let now = store.clock.now();
                 for (_, item) in &mut run.items {
                     receipt::date(item, ttl, now);
                 }
-                let (dealer, bells) = &mut *self.table.lock();
-                dealer.deal(run, |seat| bells.get(&seat).into_iter().for_each(|bell| bell.notify_one()));
+                let (dealer, notifiers) = &mut *self.dispatch.lock();
+                dealer.deal(run, |id| {
+                    if let Some(assigned) = notifiers.get(&id) {
+                        assigned.notify_one();
+                    }
+                });
             } else {
                 // A store that has failed may also have lost removals, so all that it holds is read again.
-                self.table.lock().0.read_again_from(0);
-                tokio::time::sleep(READ_AGAIN_AFTER).await;
+                self.dispatch.lock().0.read_again_from(0);
+                tokio::time::sleep(RETRY_READ_AFTER).await;
             }
         }
     }
 }
 
-/// One connection's part in its sender's outbox. Dropping it hands back what is unacknowledged.
-pub struct Share {
+/// One connection's handle on its sender's outbox. Dropping it returns the unacknowledged messages to the outbox.
+pub struct OutboxReader {
     outbox: Arc<Outbox>,
-    seat: Option<Seat>,
-    /// Rings when it has been dealt something.
-    pub bell: Arc<Notify>,
+    id: Option<Seat>,
+    /// Notified when a message has been assigned to the connection.
+    pub assigned: Arc<Notify>,
 }
 
-impl Share {
-    /// Gives `None` if the sender has `most` connections already.
-    pub fn new(outbox: Arc<Outbox>, most: usize) -> Option<Self> {
-        let one_more = |count| (count < most).then_some(count + 1);
+impl OutboxReader {
+    /// Returns `None` if the sender already has `limit` connections.
+    pub fn new(outbox: Arc<Outbox>, limit: usize) -> Option<Self> {
+        let one_more = |count| (count < limit).then_some(count + 1);
         outbox.connections.fetch_update(Ordering::Relaxed, Ordering::Relaxed, one_more).ok()?;
-        Some(Self { outbox, seat: None, bell: Arc::default() })
+        Some(Self { outbox, id: None, assigned: Arc::default() })
     }
 
-    /// From here on it is dealt messages.
-    pub fn sit(&mut self) {
-        if self.seat.is_none() {
-            let (dealer, bells) = &mut *self.outbox.table.lock();
-            bells.insert(*self.seat.insert(dealer.join()), self.bell.clone());
+    /// Has the outbox start assigning messages to this connection.
+    pub fn start_receiving(&mut self) {
+        if self.id.is_none() {
+            let (dealer, notifiers) = &mut *self.outbox.dispatch.lock();
+            notifiers.insert(*self.id.insert(dealer.join()), self.assigned.clone());
             self.outbox.changed.notify_one();
         }
     }
 
-    pub fn is_seated(&self) -> bool {
-        self.seat.is_some()
+    pub fn is_receiving(&self) -> bool {
+        self.id.is_some()
     }
 
-    pub fn stand(&mut self) {
-        if let Some(seat) = self.seat.take() {
-            let (dealer, bells) = &mut *self.outbox.table.lock();
-            dealer.leave(seat);
-            bells.remove(&seat);
+    pub fn stop_receiving(&mut self) {
+        if let Some(id) = self.id.take() {
+            let (dealer, notifiers) = &mut *self.outbox.dispatch.lock();
+            dealer.leave(id);
+            notifiers.remove(&id);
             self.outbox.changed.notify_one();
         }
     }
 
     pub fn poll_message(&self) -> Option<Bytes> {
-        self.outbox.table.lock().0.poll_message(self.seat?)
+        self.outbox.dispatch.lock().0.poll_message(self.id?)
     }
 
     pub fn acknowledge(&self, to: &str, message_id: &str) -> bool {
         let is_known =
-            self.seat.is_some_and(|seat| self.outbox.table.lock().0.acknowledge(seat, to, message_id));
+            self.id.is_some_and(|id| self.outbox.dispatch.lock().0.acknowledge(id, to, message_id));
         self.outbox.changed.notify_one();
         is_known
     }
 }
 
-impl Drop for Share {
+impl Drop for OutboxReader {
     fn drop(&mut self) {
-        self.stand();
+        self.stop_receiving();
         self.outbox.connections.fetch_sub(1, Ordering::Relaxed);
     }
 }

@@ -1,14 +1,16 @@
 //! The lines of a link, one JSON object each. Nodes and relays both read and write them here.
 
-use super::ChannelId;
-use crate::wire::json::{self, Value};
+use serde::{Serialize, Serializer};
 
-pub const OVERSIZED: &str = "an oversized line: it is over limits.link_line";
+use super::ChannelId;
+use crate::wire::json::Value;
+
+pub use self::ServiceEvent as News; // SHIM
 
 const VERSION: u64 = 1;
 
-/// A `deliver`'s id comes back in its report, which must never be too long a line. A device's ids have the
-/// same limit, so that a service can answer under them.
+/// The limit on a `deliver`'s id, which comes back in its report and must not make that line too long. A device's
+/// message ids have the same limit, so that a service can answer under them.
 pub const ID_BYTES_MAX: usize = 256;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,33 +32,33 @@ impl Role {
     }
 }
 
-/// Whoever dials gives a role. Fields that are left out are empty.
+/// A link's first line. Only the side that dials gives a role. Fields that are left out are empty.
 #[derive(Default, PartialEq)]
 pub struct Hello<'a> {
     pub role: Option<Role>,
     pub node: &'a str,
     pub service: &'a str,
     pub token: &'a str,
-    /// It understands `services`, `withdraw`, `wake` and `idle`, which nobody else is sent.
+    /// Whether the sender understands `services`, `withdraw`, `wake` and `idle`. No other peer is sent those.
     pub hints: bool,
 }
 
-/// On its way from a node to a service, which acknowledges it.
+/// What a node tells a service. The service acknowledges each event.
 #[derive(Clone, Debug, PartialEq)]
-pub enum News {
+pub enum ServiceEvent {
     Message { device: ChannelId, id: Box<str>, body: Box<str> },
     DeviceChange { old: ChannelId, new: ChannelId },
     Report { device: ChannelId, id: Box<str>, is_delivered: bool },
 }
 
-/// On its way from a service to a node.
+/// What a service asks a node to do for a device.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Order {
+pub enum Command {
     Deliver { id: Box<str>, body: Box<str> },
     DeviceChanged,
 }
 
-/// `service` is empty where it was left out, as a service may do of itself.
+/// A line of any type. `service` is empty if it was left out, which a service may do on its own lines.
 #[derive(PartialEq)]
 pub enum Line<'a> {
     Hello(Hello<'a>),
@@ -68,19 +70,19 @@ pub enum Line<'a> {
         idle: Vec<u32>,
         is_connected: bool,
     },
-    News {
+    Event {
         service: &'a str,
         seq: u64,
-        news: News,
+        event: ServiceEvent,
     },
     Ack {
         service: &'a str,
         seq: u64,
     },
-    Order {
+    Command {
         service: &'a str,
         device: ChannelId,
-        order: Order,
+        command: Command,
     },
     /// The services that a relay can reach.
     Services(Vec<&'a str>),
@@ -88,14 +90,26 @@ pub enum Line<'a> {
     Withdraw {
         service: &'a str,
     },
-    /// A service wants a device that is on no node.
+    /// A service has a message for a device that is on no node, and which may be asleep.
     Wake {
         device: ChannelId,
     },
     Unknown,
 }
 
-impl News {
+/// Why a line is malformed. A message names the field at fault, and quotes none of the line's values.
+#[derive(Debug, thiserror::Error)]
+pub enum LineError {
+    #[error("a malformed line: it is not one JSON object")]
+    NotAnObject,
+    #[error("a malformed line: it has no type")]
+    NoType,
+    #[error("a malformed {kind} line: {name} must be {rule}")]
+    Field { kind: String, name: &'static str, rule: &'static str },
+}
+
+impl ServiceEvent {
+    /// Returns the bytes that this counts for while it is queued.
     pub fn cost(&self) -> usize {
         super::LINE_OVERHEAD_BYTES
             + match self {
@@ -106,28 +120,20 @@ impl News {
     }
 
     pub fn write(&self, service: &str, seq: u64, out: &mut Vec<u8>) {
-        let kind = match self {
-            Self::Message { .. } => "message",
-            Self::DeviceChange { .. } => "device_change",
-            Self::Report { .. } => "report",
+        let line = match *self {
+            Self::Message { device, ref id, ref body } => Encoded::Message { seq, service, device, id, body },
+            Self::DeviceChange { old, new } => Encoded::DeviceChange { seq, service, old, new },
+            Self::Report { device, ref id, is_delivered } => {
+                let status = if is_delivered { "delivered" } else { "not_connected" };
+                Encoded::Report { seq, service, device, id, status }
+            }
         };
-        write(kind, out, |line| {
-            line.number("seq", seq).text("service", service);
-            match self {
-                Self::Message { device, id, body } => {
-                    line.plain("device", device).text("id", id).text("body", body)
-                }
-                Self::DeviceChange { old, new } => line.plain("old", old).plain("new", new),
-                Self::Report { device, id, is_delivered } => {
-                    let status = if *is_delivered { "delivered" } else { "not_connected" };
-                    line.plain("device", device).text("id", id).text("status", status)
-                }
-            };
-        });
+        line.write(out);
     }
 }
 
-impl Order {
+impl Command {
+    /// Returns the bytes that this counts for while it is queued.
     pub fn cost(&self) -> usize {
         match self {
             Self::Deliver { id, body } => super::LINE_OVERHEAD_BYTES + id.len() + body.len(),
@@ -135,37 +141,41 @@ impl Order {
         }
     }
 
-    /// Whether its line is longer than `limit`. Only one that might be is written to find out.
+    /// Whether the command's line is longer than `limit`. The line is written out only if it might be.
     pub fn exceeds(&self, limit: usize, service: &str) -> bool {
-        6 * self.cost() > limit && {
-            let mut line = Vec::new();
-            self.write(service, ChannelId([0; 16]), &mut line);
-            line.len() - 1 > limit
+        // JSON's longest escape turns one byte into six.
+        if 6 * self.cost() <= limit {
+            return false;
         }
+        let mut line = Vec::new();
+        self.write(service, ChannelId([0; 16]), &mut line);
+        line.len() - 1 > limit
     }
 
     pub fn write(&self, service: &str, device: ChannelId, out: &mut Vec<u8>) {
-        write(if let Self::Deliver { .. } = self { "deliver" } else { "device_changed" }, out, |line| {
-            line.plain("device", device).text("service", service);
-            if let Self::Deliver { id, body } = self {
-                line.text("id", id).text("body", body);
-            }
-        });
+        match self {
+            Self::Deliver { id, body } => Encoded::Deliver { device, service, id, body }.write(out),
+            Self::DeviceChanged => Encoded::DeviceChanged { device, service }.write(out),
+        }
     }
 }
 
 impl<'a> Line<'a> {
-    /// The error names the field at fault, and quotes nothing.
-    pub fn read(line: Value<'a>) -> Result<Self, String> {
-        let kind = line.get("type").text().ok_or("a malformed line: it has no type")?;
-        Self::read_kind(kind, Fields(line))
-            .map_err(|(name, rule)| format!("a malformed {kind} line: {name} must be {rule}"))
+    /// Interprets a parsed JSON object. A line of an unknown type is not an error.
+    pub fn read(line: Value<'a>) -> Result<Self, LineError> {
+        let kind = line.get("type").text().ok_or(LineError::NoType)?;
+        Self::read_kind(kind, Fields(line)).map_err(|(name, rule)| LineError::Field {
+            kind: kind.into(),
+            name,
+            rule,
+        })
     }
 
-    fn read_kind(kind: &str, fields: Fields<'a>) -> Result<Self, Fault> {
+    fn read_kind(kind: &str, fields: Fields<'a>) -> Result<Self, FieldError> {
         let service = || fields.optional("service");
-        let news = |news| Ok(Self::News { service: service()?, seq: fields.whole("seq")?, news });
-        let order = |order| Ok(Self::Order { service: service()?, device: fields.device("device")?, order });
+        let event = |event| Ok(Self::Event { service: service()?, seq: fields.whole("seq")?, event });
+        let command =
+            |command| Ok(Self::Command { service: service()?, device: fields.device("device")?, command });
         match kind {
             "hello" if fields.whole("version")? != VERSION => Err(("version", "1")),
             "hello" => {
@@ -190,15 +200,15 @@ impl<'a> Line<'a> {
                     .collect(),
                 is_connected: kind == "connected",
             }),
-            "message" => news(News::Message {
+            "message" => event(ServiceEvent::Message {
                 device: fields.device("device")?,
                 id: fields.id()?,
                 body: fields.text("body")?.into(),
             }),
             "device_change" => {
-                news(News::DeviceChange { old: fields.device("old")?, new: fields.device("new")? })
+                event(ServiceEvent::DeviceChange { old: fields.device("old")?, new: fields.device("new")? })
             }
-            "report" => news(News::Report {
+            "report" => event(ServiceEvent::Report {
                 device: fields.device("device")?,
                 id: fields.id()?,
                 is_delivered: match fields.text("status")? {
@@ -210,9 +220,9 @@ impl<'a> Line<'a> {
             "ack" => Ok(Self::Ack { service: service()?, seq: fields.whole("seq")? }),
             "deliver" => match fields.id()? {
                 id if id.len() > ID_BYTES_MAX => Err(("id", "256 bytes at most")),
-                id => order(Order::Deliver { id, body: fields.text("body")?.into() }),
+                id => command(Command::Deliver { id, body: fields.text("body")?.into() }),
             },
-            "device_changed" => order(Order::DeviceChanged),
+            "device_changed" => command(Command::DeviceChanged),
             "services" => fields.list("services", "a list of names", Some).map(Self::Services),
             "withdraw" => Ok(Self::Withdraw { service: service()? }),
             "wake" => Ok(Self::Wake { device: fields.device("device")? }),
@@ -221,74 +231,149 @@ impl<'a> Line<'a> {
     }
 
     pub fn write(&self, out: &mut Vec<u8>) {
-        match self {
-            Self::Hello(Hello { role, node, service, token, hints }) => write("hello", out, |line| {
-                line.number("version", VERSION);
-                if let Some(role) = role {
-                    let (whose, name) =
-                        if *role == Role::Service { ("service", service) } else { ("node", node) };
-                    line.text(whose, name).text("role", role.name()).text("token", token);
-                }
-                if *hints {
-                    line.boolean("hints", true);
-                }
-            }),
-            Self::Ping => write("ping", out, |_| {}),
-            Self::Pong => write("pong", out, |_| {}),
-            Self::Presence { devices, idle, is_connected } => {
-                write(if *is_connected { "connected" } else { "disconnected" }, out, |line| {
-                    line.array("devices", devices, json::write_plain);
-                    if !idle.is_empty() {
-                        line.array("idle", idle, |out, seconds| {
-                            out.extend(itoa::Buffer::new().format(*seconds).bytes())
-                        });
-                    }
-                });
+        let line = match *self {
+            Self::Hello(Hello { role, node, service, token, hints }) => {
+                let (node, service, token) = match role {
+                    Some(Role::Service) => (None, Some(service), Some(token)),
+                    Some(Role::Inbound | Role::Outbound) => (Some(node), None, Some(token)),
+                    None => (None, None, None),
+                };
+                Encoded::Hello { version: VERSION, node, service, role: role.map(Role::name), token, hints }
             }
-            Self::News { service, seq, news } => news.write(service, *seq, out),
-            Self::Ack { service, seq } => {
-                write("ack", out, |line| _ = line.text("service", service).number("seq", *seq))
+            Self::Ping => Encoded::Ping,
+            Self::Pong => Encoded::Pong,
+            Self::Presence { ref devices, ref idle, is_connected: true } => {
+                Encoded::Connected { devices, idle }
             }
-            Self::Order { service, device, order } => order.write(service, *device, out),
-            Self::Services(names) => write("services", out, |line| {
-                _ = line.array("services", names.iter().copied(), json::write_text)
-            }),
-            Self::Withdraw { service } => write("withdraw", out, |line| _ = line.text("service", service)),
-            Self::Wake { device } => write("wake", out, |line| _ = line.plain("device", device)),
-            Self::Unknown => {}
-        }
+            Self::Presence { ref devices, ref idle, is_connected: false } => {
+                Encoded::Disconnected { devices, idle }
+            }
+            Self::Event { service, seq, ref event } => return event.write(service, seq, out),
+            Self::Ack { service, seq } => Encoded::Ack { service, seq },
+            Self::Command { service, device, ref command } => return command.write(service, device, out),
+            Self::Services(ref services) => Encoded::Services { services },
+            Self::Withdraw { service } => Encoded::Withdraw { service },
+            Self::Wake { device } => Encoded::Wake { device },
+            Self::Unknown => return,
+        };
+        line.write(out);
     }
 }
 
-fn write(kind: &str, out: &mut Vec<u8>, fields: impl FnOnce(&mut json::Object)) {
-    json::write_object(out, |line| fields(line.text("type", kind)));
-    out.push(b'\n');
+/// A line as it is written. The names and the order of the fields are the released format.
+#[derive(Serialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+enum Encoded<'a> {
+    Hello {
+        version: u64,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        node: Option<&'a str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        service: Option<&'a str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        role: Option<&'a str>,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        token: Option<&'a str>,
+        #[serde(skip_serializing_if = "std::ops::Not::not")]
+        hints: bool,
+    },
+    Ping,
+    Pong,
+    Connected {
+        devices: &'a [ChannelId],
+        #[serde(skip_serializing_if = "<[_]>::is_empty")]
+        idle: &'a [u32],
+    },
+    Disconnected {
+        devices: &'a [ChannelId],
+        #[serde(skip_serializing_if = "<[_]>::is_empty")]
+        idle: &'a [u32],
+    },
+    Message {
+        seq: u64,
+        service: &'a str,
+        device: ChannelId,
+        id: &'a str,
+        body: &'a str,
+    },
+    DeviceChange {
+        seq: u64,
+        service: &'a str,
+        old: ChannelId,
+        new: ChannelId,
+    },
+    Report {
+        seq: u64,
+        service: &'a str,
+        device: ChannelId,
+        id: &'a str,
+        status: &'a str,
+    },
+    Ack {
+        service: &'a str,
+        seq: u64,
+    },
+    Deliver {
+        device: ChannelId,
+        service: &'a str,
+        id: &'a str,
+        body: &'a str,
+    },
+    DeviceChanged {
+        device: ChannelId,
+        service: &'a str,
+    },
+    Services {
+        services: &'a [&'a str],
+    },
+    Withdraw {
+        service: &'a str,
+    },
+    Wake {
+        device: ChannelId,
+    },
+}
+
+impl Encoded<'_> {
+    fn write(&self, out: &mut Vec<u8>) {
+        // Writing these types to a `Vec` cannot fail.
+        _ = serde_json::to_writer(&mut *out, self);
+        out.push(b'\n');
+    }
+}
+
+impl Serialize for ChannelId {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.collect_str(self)
+    }
 }
 
 /// A field's name, and what it must be.
-type Fault = (&'static str, &'static str);
+type FieldError = (&'static str, &'static str);
 
+/// A parsed line. Its fields are read one by one, since a derived `Deserialize` would refuse a repeated field, and
+/// could not say which rule a field breaks.
 #[derive(Clone, Copy)]
 struct Fields<'a>(Value<'a>);
 
 impl<'a> Fields<'a> {
-    fn text(self, name: &'static str) -> Result<&'a str, Fault> {
+    fn text(self, name: &'static str) -> Result<&'a str, FieldError> {
         self.0.get(name).text().ok_or((name, "a string"))
     }
 
-    fn optional(self, name: &'static str) -> Result<&'a str, Fault> {
+    fn optional(self, name: &'static str) -> Result<&'a str, FieldError> {
         if self.0.get(name).is_absent() { Ok("") } else { self.text(name) }
     }
 
-    fn id(self) -> Result<Box<str>, Fault> {
+    fn id(self) -> Result<Box<str>, FieldError> {
         self.0.get("id").text_or_number().map(Box::from).ok_or(("id", "a string"))
     }
 
-    fn whole(self, name: &'static str) -> Result<u64, Fault> {
+    fn whole(self, name: &'static str) -> Result<u64, FieldError> {
         self.0.get(name).whole().ok_or((name, "a whole number"))
     }
 
-    fn device(self, name: &'static str) -> Result<ChannelId, Fault> {
+    fn device(self, name: &'static str) -> Result<ChannelId, FieldError> {
         self.0.get(name).text().and_then(ChannelId::read).ok_or((name, "a device id"))
     }
 
@@ -297,10 +382,12 @@ impl<'a> Fields<'a> {
         name: &'static str,
         rule: &'static str,
         read: impl Fn(&'a str) -> Option<T>,
-    ) -> Result<Vec<T>, Fault> {
+    ) -> Result<Vec<T>, FieldError> {
         let list = self.0.get(name);
-        let items = list.items().map(|item| item.text().and_then(&read)).collect::<Option<_>>();
-        items.filter(|_| list.is_array()).ok_or((name, rule))
+        if !list.is_array() {
+            return Err((name, rule));
+        }
+        list.items().map(|item| item.text().and_then(&read)).collect::<Option<_>>().ok_or((name, rule))
     }
 }
 
@@ -309,6 +396,43 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
+    use crate::wire::json;
+
+    #[test]
+    fn every_line_is_written_in_the_released_format() {
+        let released = [
+            r#"{"type":"hello","version":1}"#,
+            r#"{"type":"hello","version":1,"node":"n","role":"inbound","token":"","hints":true}"#,
+            r#"{"type":"hello","version":1,"service":"S","role":"service","token":"t"}"#,
+            r#"{"type":"ping"}"#,
+            r#"{"type":"pong"}"#,
+            r#"{"type":"connected","devices":["@","@"],"idle":[0,7]}"#,
+            r#"{"type":"disconnected","devices":["@"]}"#,
+            r#"{"type":"message","seq":1,"service":"S","device":"@","id":"i","body":"\"\\/\b\f\n\r\t\u001fé"}"#,
+            r#"{"type":"device_change","seq":2,"service":"S","old":"@","new":"@"}"#,
+            r#"{"type":"report","seq":3,"service":"S","device":"@","id":"i","status":"not_connected"}"#,
+            r#"{"type":"ack","service":"S","seq":3}"#,
+            r#"{"type":"deliver","device":"@","service":"S","id":"i","body":""}"#,
+            r#"{"type":"device_changed","device":"@","service":"S"}"#,
+            r#"{"type":"services","services":["S","T"]}"#,
+            r#"{"type":"withdraw","service":"S"}"#,
+            r#"{"type":"wake","device":"@"}"#,
+        ];
+        for line in released {
+            let line = line.replace('@', &ChannelId([7; 16]).to_string()) + "\n";
+            let (mut input, mut written) = (line.clone().into_bytes(), Vec::new());
+            Line::read(json::Parser::new(4).object(&mut input).unwrap().root()).unwrap().write(&mut written);
+            assert_eq!(String::from_utf8(written).unwrap(), line);
+        }
+    }
+
+    #[test]
+    fn strings_are_escaped_as_on_the_shards() {
+        let text: String = ('\0'..='\u{2030}').collect();
+        let mut escaped = Vec::new();
+        json::write_text(&mut escaped, &text);
+        assert_eq!(serde_json::to_vec(&text).unwrap(), escaped);
+    }
 
     proptest! {
         #[test]
@@ -320,12 +444,12 @@ mod tests {
                 Line::Ping,
                 Line::Pong,
                 Line::Presence { devices: vec![device; 2], idle: vec![seq as u32; 2 * usize::from(flag)], is_connected: flag },
-                Line::News { service, seq, news: News::Message { device, id: boxed(), body: boxed() } },
-                Line::News { service, seq, news: News::DeviceChange { old: device, new: device.successor() } },
-                Line::News { service, seq, news: News::Report { device, id: boxed(), is_delivered: flag } },
+                Line::Event { service, seq, event: ServiceEvent::Message { device, id: boxed(), body: boxed() } },
+                Line::Event { service, seq, event: ServiceEvent::DeviceChange { old: device, new: device.successor() } },
+                Line::Event { service, seq, event: ServiceEvent::Report { device, id: boxed(), is_delivered: flag } },
                 Line::Ack { service, seq },
-                Line::Order { service, device, order: Order::Deliver { id: boxed(), body: boxed() } },
-                Line::Order { service, device, order: Order::DeviceChanged },
+                Line::Command { service, device, command: Command::Deliver { id: boxed(), body: boxed() } },
+                Line::Command { service, device, command: Command::DeviceChanged },
                 Line::Services(vec![service, &text]),
                 Line::Withdraw { service },
                 Line::Wake { device },

@@ -5,11 +5,13 @@
 //!           a shard                      the links' thread  `rouse relay`
 //! ```
 //!
-//! Built-in services end at `channel_client`, which is beside this folder since it uses them. Outside ones go the whole way, in memory.
+//! Built-in services end at `channel_client`, which is beside this folder since it uses them. The traffic of
+//! outside services takes the whole path, and is kept only in memory.
 
 mod changes;
 mod identity;
 pub mod line;
+mod link_error;
 pub mod node;
 pub mod relay;
 mod replies;
@@ -18,34 +20,36 @@ mod traffic;
 pub use changes::{Change, Changes};
 pub(super) use changes::{write_change_answer, write_change_confirmation};
 pub use identity::ChannelId;
+pub use link_error::LinkError;
 pub use replies::{write_ack, write_incoming, write_nack};
 pub use traffic::{Downward, Outside, OutsideId, Receipt, Upward};
 
 use self::line::Line;
 
-/// Tells a process's links apart, and never repeats.
+/// Identifies a link within a process. An id is never reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct LinkId(pub u64);
 
-/// A node or a relay, as the code that moves its links' bytes sees it. An error is why to close the link.
-pub trait Switch: Send + Sync + 'static {
-    /// Takes a line that a link has read.
-    fn take(&mut self, link: LinkId, line: Line) -> Result<(), String>;
+/// A node or a relay, as the code that moves its links' bytes sees it. After an error the link is closed.
+pub trait Endpoint: Send + Sync + 'static {
+    /// Handles a line that a link has read.
+    fn handle_line(&mut self, link: LinkId, line: Line) -> Result<(), LinkError>;
 
-    /// Appends about a buffer's worth of what a link is to write.
-    fn give(&mut self, link: LinkId, out: &mut Vec<u8>) -> Result<(), String>;
+    /// Appends about [`WRITE_BYTES`] of the lines that a link is to write.
+    fn write_lines(&mut self, link: LinkId, out: &mut Vec<u8>) -> Result<(), LinkError>;
 
-    /// Whether to read on from a link.
+    /// Whether more lines may be read from a link.
     fn has_room(&self, link: LinkId) -> bool;
 
-    /// A link has been waiting for room for some time.
-    fn stalled(&mut self);
+    /// Called when a link has waited some time for [`Self::has_room`].
+    fn on_stall(&mut self);
 
+    /// Removes a link that has closed.
     fn leave(&mut self, link: LinkId);
 }
 
-/// About what [`Switch::give`] appends at once.
+/// Roughly the most that [`Endpoint::write_lines`] appends at once.
 const WRITE_BYTES: usize = 64 << 10;
 
-/// What a queued line is taken to cost beside its text.
+/// The bytes that a queued line counts for in addition to its text.
 const LINE_OVERHEAD_BYTES: usize = 192;

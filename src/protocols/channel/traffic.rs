@@ -1,17 +1,17 @@
-//! What passes between the shards and the node's links, for outside services.
+//! The messages that the shards and a node's links exchange for outside services, and the accounting of the spools.
 
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
-use super::line::News;
+use super::line::ServiceEvent;
 use super::{ChannelId, LinkId};
 use crate::config;
 
-/// A service's place in `channel.services`.
+/// A service's index in `channel.services`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct OutsideId(pub u8);
 
-/// From a shard. One shard's come in the order in which they happened.
+/// A message from a shard to the hub. One shard's messages arrive in order.
 pub enum Upward {
     Presence {
         device: ChannelId,
@@ -19,24 +19,24 @@ pub enum Upward {
         slot: usize,
         is_connected: bool,
     },
-    /// Answers [`Downward::List`], with the slot at which to go on if there are more. Each device comes with
-    /// the seconds since its last traffic.
+    /// Answers [`Downward::List`]. Each device comes with the seconds since its last traffic. `next` is the slot at
+    /// which to continue, if there are more.
     Listed {
         router: LinkId,
         devices: Vec<(ChannelId, u32)>,
         next: Option<usize>,
     },
-    /// A relay's ack goes back to the `connection`, if there is one.
+    /// An event for a service. The relay's ack is passed back to `connection`, if there is one.
     News {
         service: OutsideId,
-        news: News,
+        news: ServiceEvent,
         connection: Option<u64>,
     },
 }
 
-/// To a shard.
+/// A message from the hub to a shard.
 pub enum Downward {
-    /// Asks who is connected, in a run of slots.
+    /// Asks which devices are connected, in a run of slots that starts at `from`.
     List {
         router: LinkId,
         from: usize,
@@ -49,7 +49,7 @@ pub enum Downward {
     Relayed {
         service: OutsideId,
         device: ChannelId,
-        /// There is none if the change was made in an earlier process.
+        /// `None` if the change was made in an earlier process.
         connection: Option<u64>,
     },
     /// A relay has acknowledged a message.
@@ -65,7 +65,7 @@ pub enum Downward {
     },
 }
 
-/// A message for a device, on which its service is owed a report.
+/// Identifies a message to a device, for which its service is owed a delivery report.
 pub struct Receipt {
     pub service: OutsideId,
     pub device: ChannelId,
@@ -75,15 +75,15 @@ pub struct Receipt {
 impl Receipt {
     pub fn report(self, is_delivered: bool) -> Upward {
         let Self { service, device, id } = self;
-        Upward::News { service, news: News::Report { device, id, is_delivered }, connection: None }
+        Upward::News { service, news: ServiceEvent::Report { device, id, is_delivered }, connection: None }
     }
 }
 
-/// Devices are told apart by this many buckets, so that the spool need keep nothing for each.
+/// Devices' use of a spool is counted in this many hash buckets, so that nothing is kept for each device.
 const BUCKETS: usize = 1024;
 
-/// The outside services, and how much of its spool devices have taken. A shard takes room here before it
-/// sends a line, so that a NACK needs no round trip and comes in its place among the answers.
+/// The outside services, and how full each one's spool is. A shard reserves room here before it sends a line, so
+/// that a NACK needs no round trip and stays in order with the device's other answers.
 pub struct Outside {
     services: Vec<Service>,
     spool_bytes: usize,
@@ -92,16 +92,16 @@ pub struct Outside {
 struct Service {
     name: String,
     is_reachable: AtomicBool,
-    taken: AtomicUsize,
-    taken_by: [AtomicUsize; BUCKETS],
+    used_bytes: AtomicUsize,
+    used_by_device: [AtomicUsize; BUCKETS],
 }
 
 impl Service {
-    fn taken_by(&self, news: &News) -> &AtomicUsize {
-        let (News::Message { device, .. }
-        | News::Report { device, .. }
-        | News::DeviceChange { new: device, .. }) = news;
-        &self.taken_by[device.device().scatter() as usize % BUCKETS]
+    fn used_by_device(&self, event: &ServiceEvent) -> &AtomicUsize {
+        let (ServiceEvent::Message { device, .. }
+        | ServiceEvent::Report { device, .. }
+        | ServiceEvent::DeviceChange { new: device, .. }) = event;
+        &self.used_by_device[device.device().scatter() as usize % BUCKETS]
     }
 }
 
@@ -110,8 +110,8 @@ impl Outside {
         let service = |name: &String| Service {
             name: name.clone(),
             is_reachable: false.into(),
-            taken: 0.into(),
-            taken_by: [const { AtomicUsize::new(0) }; BUCKETS],
+            used_bytes: 0.into(),
+            used_by_device: [const { AtomicUsize::new(0) }; BUCKETS],
         };
         Self { services: channel.services.iter().map(service).collect(), spool_bytes: channel.spool.bytes() }
     }
@@ -140,29 +140,33 @@ impl Outside {
         self.get(service).is_reachable.store(is_reachable, Relaxed);
     }
 
-    /// Any room at all is enough, so that a full spool refuses small and large alike. While the service is in
-    /// reach there is a quarter more for devices that hold little, so that a flood shuts out only its sender.
-    pub fn take_room(&self, id: OutsideId, news: &News) -> bool {
+    /// Reserves room for an event, and returns whether there was any. One free byte is enough, so that a full spool
+    /// refuses small and large events alike. While the service is reachable, devices that use little get an extra
+    /// quarter of the spool, so that a flood locks out only its sender.
+    pub fn take_room(&self, id: OutsideId, event: &ServiceEvent) -> bool {
         let service = self.get(id);
-        let is_modest = self.is_reachable(id) && service.taken_by(news).load(Relaxed) < self.spool_bytes / 64;
-        let limit = self.spool_bytes + if is_modest { self.spool_bytes / 4 } else { 0 };
-        let take = |taken| (taken < limit).then_some(taken + news.cost());
-        let has_room = service.taken.fetch_update(Relaxed, Relaxed, take).is_ok();
-        service.taken_by(news).fetch_add(if has_room { news.cost() } else { 0 }, Relaxed);
+        let is_light_user =
+            self.is_reachable(id) && service.used_by_device(event).load(Relaxed) < self.spool_bytes / 64;
+        let limit = self.spool_bytes + if is_light_user { self.spool_bytes / 4 } else { 0 };
+        let add = |used| (used < limit).then_some(used + event.cost());
+        let has_room = service.used_bytes.fetch_update(Relaxed, Relaxed, add).is_ok();
+        if has_room {
+            service.used_by_device(event).fetch_add(event.cost(), Relaxed);
+        }
         has_room
     }
 
-    /// For a line that an earlier process had room for.
-    pub fn force_room(&self, service: OutsideId, news: &News) {
+    /// Reserves room regardless of the limit, for an event that an earlier process accepted.
+    pub fn force_room(&self, service: OutsideId, event: &ServiceEvent) {
         let service = self.get(service);
-        service.taken.fetch_add(news.cost(), Relaxed);
-        service.taken_by(news).fetch_add(news.cost(), Relaxed);
+        service.used_bytes.fetch_add(event.cost(), Relaxed);
+        service.used_by_device(event).fetch_add(event.cost(), Relaxed);
     }
 
-    pub fn return_room(&self, service: OutsideId, news: &News) {
+    pub fn return_room(&self, service: OutsideId, event: &ServiceEvent) {
         let service = self.get(service);
-        service.taken.fetch_sub(news.cost(), Relaxed);
-        service.taken_by(news).fetch_sub(news.cost(), Relaxed);
+        service.used_bytes.fetch_sub(event.cost(), Relaxed);
+        service.used_by_device(event).fetch_sub(event.cost(), Relaxed);
     }
 
     fn get(&self, service: OutsideId) -> &Service {

@@ -1,13 +1,13 @@
-//! The push server's side: what it asks of a proxy, and what it makes of the reply.
+//! The push server's side of the interface: the form that it sends to a proxy, and how it interprets the reply.
 
 use std::net::SocketAddr;
 use std::time::Duration;
 
+use serde::Deserialize;
 use url::form_urlencoded::Serializer;
 
 use crate::config::{Ranges, WakeProtocol};
 use crate::metrics::labels;
-use crate::wire::json;
 
 /// A longer `Retry-After` is lowered to this.
 const WAIT_MAX: Duration = Duration::from_secs(300);
@@ -38,8 +38,8 @@ impl Outcome {
         }
     }
 
-    /// Whether any other call would end the same way. A device chooses its own address, so nothing that an
-    /// address can cause may take its network down.
+    /// Whether every other call would fail too. A device chooses its own address, so no failure that an address can
+    /// cause counts as an outage.
     pub fn is_outage(self) -> bool {
         matches!(self, Self::Unauthorized | Self::Offline | Self::Unexpected | Self::Unreachable)
     }
@@ -65,13 +65,23 @@ pub fn form(target: SocketAddr, protocol: WakeProtocol) -> String {
     Serializer::new(String::new()).extend_pairs(fields).extend_pairs(proto).finish()
 }
 
-pub fn wait_in(retry_after: Option<&str>) -> Duration {
+pub fn parse_retry_after(retry_after: Option<&str>) -> Duration {
     Duration::from_secs(retry_after.and_then(|seconds| seconds.parse().ok()).unwrap_or(0)).min(WAIT_MAX)
 }
 
-/// The ranges that `/netinfo/v1` reports, if it can be read.
-pub fn ranges_in(netinfo: &mut [u8]) -> Option<Ranges> {
-    let document = json::Parser::new(8).object(netinfo)?;
-    let nets = Some(document.root().get("nets")).filter(|nets| nets.is_array())?;
-    nets.items().map(|net| net.get("range").text()?.parse().ok()).collect::<Option<_>>().map(Ranges)
+/// The part of a reply to `GET /netinfo/v1` that a server reads.
+#[derive(Deserialize)]
+struct NetInfo {
+    nets: Vec<Net>,
+}
+
+#[derive(Deserialize)]
+struct Net {
+    range: String,
+}
+
+/// Returns the ranges in a reply to `GET /netinfo/v1`, or `None` if the reply is malformed.
+pub fn parse_ranges(netinfo: &[u8]) -> Option<Ranges> {
+    let NetInfo { nets } = serde_json::from_slice(netinfo).ok()?;
+    nets.iter().map(|net| net.range.parse().ok()).collect::<Option<_>>().map(Ranges)
 }

@@ -1,4 +1,4 @@
-//! The Unix socket between the two processes. Each message is behind its length, and may come with descriptors.
+//! The Unix socket between the two processes. Each message is prefixed with its length, and may carry descriptors.
 
 use std::io::{self, ErrorKind, IoSlice, IoSliceMut, Read, Write};
 use std::mem::MaybeUninit;
@@ -17,20 +17,21 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
-use super::LOOK_EVERY;
+use super::POLL_INTERVAL;
 
-/// The kernel's limit for one message.
+/// The most descriptors that the kernel passes with one message.
 pub const DESCRIPTORS_MAX: usize = 253;
 const CONTROL_BYTES: usize = rustix::cmsg_space!(ScmRights(DESCRIPTORS_MAX));
 
 const LENGTH_BYTES: usize = 8;
 
-/// Nearly every message fits, so its keys leave no copy behind as a buffer grows.
+/// The initial size of a message's buffer. Nearly every message fits, so no reallocation leaves a copy of its TLS
+/// keys behind.
 const BUFFER_BYTES: usize = 96 << 10;
 
 pub struct Channel {
     socket: UnixStream,
-    /// The shards' threads all send.
+    /// Held for each message, since all the shards' threads send.
     sending: Mutex<()>,
 }
 
@@ -39,7 +40,7 @@ impl Channel {
         Self { socket, sending: Mutex::new(()) }
     }
 
-    /// For each read and write, once a message has begun.
+    /// Sets the timeout for each read and write within a message.
     pub fn set_timeout(&self, timeout: Duration) -> io::Result<()> {
         self.socket.set_read_timeout(Some(timeout))?;
         self.socket.set_write_timeout(Some(timeout))
@@ -57,7 +58,7 @@ impl Channel {
         if !descriptors.is_empty() && !control.push(SendAncillaryMessage::ScmRights(descriptors)) {
             return Err(ErrorKind::InvalidInput.into());
         }
-        let (_alone, began) = (self.sending.lock(), Instant::now());
+        let (_guard, began) = (self.sending.lock(), Instant::now());
         let sent = loop {
             match sendmsg(&self.socket, &[IoSlice::new(&bytes)], &mut control, SendFlags::NOSIGNAL) {
                 Err(Errno::INTR) => {}
@@ -65,7 +66,7 @@ impl Channel {
                 Err(Errno::TOOMANYREFS)
                     if self.socket.write_timeout()?.is_none_or(|most| began.elapsed() < most) =>
                 {
-                    std::thread::sleep(LOOK_EVERY)
+                    std::thread::sleep(POLL_INTERVAL)
                 }
                 outcome => break outcome?,
             }
@@ -73,7 +74,8 @@ impl Channel {
         (&self.socket).write_all(&bytes[sent..])
     }
 
-    /// Whether a message has begun, or the other process has gone, within this time. With none it waits for good.
+    /// Waits up to `within` for a message to begin or the other process to exit, and returns whether either did.
+    /// `None` waits for ever.
     pub fn is_readable(&self, within: Option<Duration>) -> bool {
         let within = within.and_then(|within| within.try_into().ok());
         poll(&mut [PollFd::new(&self.socket, PollFlags::IN)], within.as_ref()).is_ok_and(|ready| ready > 0)
@@ -84,7 +86,7 @@ impl Channel {
         poll(&mut [PollFd::new(&self.socket, PollFlags::HUP)], Some(&Default::default())) == Ok(0)
     }
 
-    /// Descriptors that this process has no room for are missing from the end.
+    /// Receives a message and its descriptors. If this process has no room for them all, the last ones are missing.
     pub fn receive<T: DeserializeOwned>(&self) -> io::Result<(T, Vec<OwnedFd>)> {
         let (mut length, mut space) = ([0; LENGTH_BYTES], [MaybeUninit::uninit(); CONTROL_BYTES]);
         let mut control = RecvAncillaryBuffer::new(&mut space);

@@ -16,8 +16,10 @@
 //! ```
 
 mod channel;
+mod error;
 mod predecessor;
 mod protocol;
+mod shim; // SHIM
 mod successor;
 #[cfg(test)]
 mod tests;
@@ -29,41 +31,28 @@ use crossbeam::channel::unbounded;
 
 pub use self::predecessor::Predecessor;
 pub use self::protocol::Offer;
+pub use self::shim::Failure; // SHIM
 pub use self::successor::{DETACHED_FLAG, Program, TAKE_OVER_FLAG};
-pub use self::upgrade::Handed;
+pub use self::upgrade::UpgradeReport as Handed; // SHIM
 use crate::shard::handover::{Progress, Step};
 use crate::shard::{Node, ShardMessage};
 
-/// Devices may be paused meanwhile.
-const LOOK_EVERY: Duration = Duration::from_millis(1);
-
-/// Why there was no upgrade. Each cause is one line, with the cure.
-#[derive(Debug, thiserror::Error)]
-pub enum Failure {
-    /// The old process goes on serving.
-    #[error("{0}")]
-    Refused(String),
-    /// The same, and only a restart can make this change.
-    #[error("{0}")]
-    NeedsRestart(String),
-    /// The old process has given up its connections, and must end.
-    #[error("{0}")]
-    Fatal(String),
-}
+/// The polling interval of waits in a handover. It is short because devices may be paused meanwhile.
+const POLL_INTERVAL: Duration = Duration::from_millis(1);
 
 impl Node {
     fn step(&self, shard: usize, step: Step) {
-        self.tell(shard, ShardMessage::Handover(step.into()));
+        self.send(shard, ShardMessage::Handover(step.into()));
     }
 
     fn step_all(&self, mut step: impl FnMut() -> Step) {
-        self.tell_all(|| ShardMessage::Handover(step().into()));
+        self.broadcast(|| ShardMessage::Handover(step().into()));
     }
 
-    /// Each shard's, once it has acted on all that it was sent before.
+    /// Returns each shard's progress, once the shard has acted on every earlier message.
     fn progress(&self) -> Vec<Progress> {
-        let (asker, answers) = unbounded();
-        self.step_all(|| Step::Report(asker.clone()));
+        let (reply_to, answers) = unbounded();
+        self.step_all(|| Step::Report(reply_to.clone()));
         answers.iter().take(self.inboxes.len()).collect()
     }
 }

@@ -8,13 +8,14 @@ use std::time::{Duration, Instant};
 
 use rustls::ServerConfig;
 
-use super::LOOK_EVERY;
+use super::POLL_INTERVAL;
 use super::channel::Channel;
 use super::protocol::{FromNew, FromOld, Hello, Offer, VERSION};
 use crate::config::{Settings, StoreBackend};
 use crate::io::uring::Carrier;
 use crate::links::channel::Uplinks;
 use crate::protocols::channel::line::Role;
+use crate::server::error::TakeOverError;
 use crate::server::ports::Port;
 use crate::server::shards::Backend;
 use crate::server::{CHECK_EVERY, Server};
@@ -22,10 +23,11 @@ use crate::shard::handover::{Reception, Step};
 use crate::store::embedded::Directory;
 use crate::store::{StoreName, redis};
 
-/// How many parts of batches may be waiting for the shards. It bounds their memory and their descriptors.
+/// The most parts of batches that may be waiting for the shards, which limits their memory and their descriptors.
 const ARRIVALS_MAX: usize = 32;
 
-/// A shard with so many standard deviations of room is all but sure to fit its share of random ids.
+/// Ids are random, so shards get uneven numbers of connections. A margin of this many standard deviations is all
+/// but sure to be enough.
 const DEVIATIONS: f64 = 5.0;
 
 pub struct Predecessor {
@@ -33,31 +35,25 @@ pub struct Predecessor {
     pub offer: Offer,
     ports: Vec<Port>,
     carriers: Vec<Arc<Carrier>>,
-    /// Whether what has stood in the way is something that only a restart can change.
+    /// Whether the start has failed for a reason that only a restart can overcome.
     needs_restart: bool,
     has_asked_for_pause: bool,
     dropped: usize,
 }
 
-fn lost(error: io::Error) -> String {
-    format!("the process that was to hand over has gone: {error}; start the server again")
-}
-
-fn out_of_order() -> String {
-    lost(io::ErrorKind::InvalidData.into())
+fn out_of_order() -> TakeOverError {
+    TakeOverError::PredecessorLost(io::ErrorKind::InvalidData.into())
 }
 
 impl Predecessor {
-    /// Greets the process on standard input, and takes its offer.
-    pub fn meet() -> Result<Self, String> {
-        let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned().map_err(lost)?.into());
-        channel
-            .send(&Hello::own(), &[])
-            .map_err(|_| "this flag is for `rouse upgrade`'s own use; leave it out")?;
-        let (VERSION, _) = channel.receive().map_err(lost)? else { return Err(out_of_order()) };
+    /// Connects to the old process, which is on standard input, and receives its ports and its offer.
+    pub fn meet() -> Result<Self, TakeOverError> {
+        let channel = Channel::new(io::stdin().as_fd().try_clone_to_owned()?.into());
+        channel.send(&Hello::own(), &[]).map_err(|_| TakeOverError::NoPredecessor)?;
+        let (VERSION, _) = channel.receive()? else { return Err(out_of_order()) };
         let mut ports = Vec::<Port>::new();
         let offer = loop {
-            match (channel.receive().map_err(lost)?, ports.last_mut()) {
+            match (channel.receive()?, ports.last_mut()) {
                 ((FromOld::Port { setting, .. }, more), Some(port)) if port.setting == setting => {
                     port.sockets.extend(more)
                 }
@@ -80,111 +76,105 @@ impl Predecessor {
         })
     }
 
-    /// Says whether the old process has been told, which then reports the cause.
+    /// Tells the old process why this one cannot take over. Returns whether that was sent, in which case the old
+    /// process reports the cause.
     pub fn decline(&self, cause: &str) -> bool {
-        self.say(&FromNew::Declined { cause: cause.into(), needs_restart: self.needs_restart }).is_ok()
+        self.send_message(&FromNew::Declined { cause: cause.into(), needs_restart: self.needs_restart })
+            .is_ok()
     }
 
-    fn say(&self, message: &FromNew) -> Result<(), String> {
-        self.channel.send(message, &[]).map_err(lost)
+    fn send_message(&self, message: &FromNew) -> Result<(), TakeOverError> {
+        self.channel.send(message, &[]).map_err(TakeOverError::PredecessorLost)
     }
 
-    fn hear(&self) -> Result<(FromOld, Vec<OwnedFd>), String> {
-        self.channel.receive().map_err(lost)
+    fn next_message(&self) -> Result<(FromOld, Vec<OwnedFd>), TakeOverError> {
+        self.channel.receive().map_err(TakeOverError::PredecessorLost)
     }
 
-    /// Whether a server with these settings and shards can take what is offered.
-    pub(in crate::server) fn check(&mut self, settings: &Settings, backend: &Backend) -> Result<(), String> {
+    /// Checks that a server with these settings and shards can take what is offered.
+    pub(in crate::server) fn check(
+        &mut self,
+        settings: &Settings,
+        backend: &Backend,
+    ) -> Result<(), TakeOverError> {
         self.check_store(settings).inspect_err(|_| self.needs_restart = true)?;
         for name in std::mem::take(&mut self.offer.carriers) {
-            let carrier = Carrier::open_inherited(name).map_err(|error| {
-                format!(
-                    "cannot use the handover's rings: {error}; put the binary itself at the server's path"
-                )
-            })?;
+            let carrier = Carrier::open_inherited(name).map_err(TakeOverError::Rings)?;
             self.carriers.push(carrier.into());
         }
         if !backend.is_direct() && self.carriers.first().is_some_and(|carrier| !carrier.can_install()) {
             self.needs_restart = true;
-            return Err(
-                "before Linux 6.8, sockets cannot leave io_uring's direct descriptors; restart instead"
-                    .into(),
-            );
+            return Err(TakeOverError::DirectDescriptors);
         }
         let Offer { connections, table_size, .. } = self.offer;
-        let is_as_roomy =
+        let has_same_capacity =
             backend.tables == self.carriers.len().max(1) && backend.table_size as u64 >= table_size;
-        let share = connections as f64 / backend.tables as f64;
-        let margin = if backend.tables > 1 { DEVIATIONS * share.sqrt() } else { 0.0 };
-        if is_as_roomy || share + margin <= backend.table_size as f64 {
+        let per_table = connections as f64 / backend.tables as f64;
+        let margin = if backend.tables > 1 { DEVIATIONS * per_table.sqrt() } else { 0.0 };
+        if has_same_capacity || per_table + margin <= backend.table_size as f64 {
             return Ok(());
         }
-        Err(format!(
-            "the new settings leave no room for {connections} connections on {}; raise shards, or restart",
-            backend.name()
-        ))
+        Err(TakeOverError::NoCapacity { connections, backend: backend.name() })
     }
 
-    /// A device's place in its mail means something only in one store, and a migration could not be undone.
-    fn check_store(&self, settings: &Settings) -> Result<(), String> {
-        let (is_same, formats) = match (self.offer.store, &settings.store) {
-            (StoreName::Redis { format, .. }, StoreBackend::Redis(_)) => (true, (format, redis::FORMAT)),
-            (StoreName::Embedded { format, device, inode }, StoreBackend::Embedded)
-                if let Some(StoreName::Embedded { format: own, device: own_device, inode: own_inode }) =
-                    Directory::name_at(&settings.data_dir) =>
-            {
-                ((device, inode) == (own_device, own_inode), (format, own))
+    /// The store must be the same one, since a device's cursor means nothing in another. Its format must be the
+    /// same, since a migration could not be undone.
+    fn check_store(&self, settings: &Settings) -> Result<(), TakeOverError> {
+        let (old, new) = match (self.offer.store, &settings.store) {
+            (StoreName::Redis { format, .. }, StoreBackend::Redis(_)) => (format, redis::FORMAT),
+            (StoreName::Embedded { format, device, inode }, StoreBackend::Embedded) => {
+                match Directory::name_at(&settings.data_dir) {
+                    Some(StoreName::Embedded {
+                        format: own_format,
+                        device: own_device,
+                        inode: own_inode,
+                    }) if (device, inode) == (own_device, own_inode) => (format, own_format),
+                    _ => return Err(TakeOverError::OtherStore),
+                }
             }
-            _ => (false, (0, 0)),
+            _ => return Err(TakeOverError::OtherStore),
         };
-        match formats {
-            _ if !is_same => {
-                Err("store or data_dir names another store than the running server's; restart instead".into())
-            }
-            (old, new) if old != new => Err(format!(
-                "the store is in format {old} and the new binary's is {new}, which a handover cannot migrate; restart instead"
-            )),
-            _ => Ok(()),
-        }
+        if old == new { Ok(()) } else { Err(TakeOverError::StoreFormat { old, new }) }
     }
 
     pub(in crate::server) fn take_ports(&mut self) -> Vec<Port> {
         std::mem::take(&mut self.ports)
     }
 
-    /// A node that has its relays is not replaced by one that cannot reach them.
+    /// If the old process has its relays and routers, waits until this one has them too.
     pub(in crate::server) fn await_peers(
         &self,
         settings: &Settings,
         uplinks: &Uplinks,
-    ) -> Result<(), String> {
+    ) -> Result<(), TakeOverError> {
         uplinks.set_paused(true);
         uplinks.set_has_predecessor(true);
         let give_up_at = Instant::now() + Duration::from_millis(self.offer.start_timeout_ms) / 2;
         while self.offer.has_peers
             && !settings.channel.inbound_relays.is_empty()
-            && let Some(role) = uplinks.lacks()
+            && let Some(role) = uplinks.missing_peer()
         {
             if Instant::now() >= give_up_at {
                 let setting = if role == Role::Inbound { "inbound_relays" } else { "outbound_routers" };
-                return Err(format!("the new process cannot link to any of channel.{setting}; see the log"));
+                return Err(TakeOverError::NoPeers { setting });
             }
             std::thread::sleep(CHECK_EVERY);
         }
         Ok(())
     }
 
-    /// A data directory has one owner. Redis can be opened at once, which keeps that out of the pause.
-    pub(in crate::server) fn await_store_to_open(&mut self) -> Result<(), String> {
+    /// Returns once the store may be opened. A data directory has one owner, so the old process must first pause
+    /// and release it. Redis can be opened at once, which keeps that out of the pause.
+    pub(in crate::server) fn await_store_to_open(&mut self) -> Result<(), TakeOverError> {
         if matches!(self.offer.store, StoreName::Embedded { .. }) { self.await_pause() } else { Ok(()) }
     }
 
-    fn await_pause(&mut self) -> Result<(), String> {
+    fn await_pause(&mut self) -> Result<(), TakeOverError> {
         if std::mem::replace(&mut self.has_asked_for_pause, true) {
             return Ok(());
         }
-        self.say(&FromNew::Prepared)?;
-        if matches!(self.hear()?.0, FromOld::Released) { Ok(()) } else { Err(out_of_order()) }
+        self.send_message(&FromNew::Prepared)?;
+        if matches!(self.next_message()?.0, FromOld::Released) { Ok(()) } else { Err(out_of_order()) }
     }
 
     /// Adopts every connection, and starts the store. The server's shards must be running.
@@ -192,24 +182,24 @@ impl Predecessor {
         &mut self,
         server: &Server,
         tls: Option<Arc<ServerConfig>>,
-    ) -> Result<(), String> {
+    ) -> Result<(), TakeOverError> {
         let node = &server.node;
         node.step_all(|| Step::Pause);
         self.await_pause()?;
-        let (FromOld::Confirm, _) = self.hear()? else { return Err(out_of_order()) };
-        if let Some(trouble) = server.store().trouble() {
-            return Err(trouble);
+        let (FromOld::Confirm, _) = self.next_message()? else { return Err(out_of_order()) };
+        if let Some(cause) = server.store.trouble() {
+            return Err(TakeOverError::StoreDown { cause });
         }
-        self.say(&FromNew::Ready)?;
-        let (FromOld::Commit(hint_progress), _) = self.hear()? else { return Err(out_of_order()) };
+        self.send_message(&FromNew::Ready)?;
+        let (FromOld::Commit(hint_progress), _) = self.next_message()? else { return Err(out_of_order()) };
 
         let reception =
             Arc::new(Reception { carriers: std::mem::take(&mut self.carriers), tls, ..Reception::default() });
         loop {
-            match self.hear() {
+            match self.next_message() {
                 Ok((FromOld::Connections(batch), descriptors)) => {
                     while Arc::strong_count(&reception) > ARRIVALS_MAX {
-                        std::thread::sleep(LOOK_EVERY / 4);
+                        std::thread::sleep(POLL_INTERVAL / 4);
                     }
                     for (shard, arrival) in batch.split(descriptors, node.layout, &reception) {
                         node.step(shard, Step::Adopt(arrival));
@@ -217,48 +207,57 @@ impl Predecessor {
                 }
                 Ok((FromOld::Lines(lines), _)) => inherit_lines(server.uplinks.as_deref(), lines),
                 Ok((FromOld::End, _)) => break,
-                // It is the server now, and the devices that it lacks will come back.
+                // This process is already the server. The devices that it did not receive will reconnect.
                 _ => {
                     tracing::error!("the last process ended before it had handed over every connection");
                     break;
                 }
             }
         }
-        // Mail for a device that no shard has yet would be taken for mail for an absent one.
+        // Wait for every adoption, or mail for a device that no shard has yet would be treated as mail for an
+        // absent one.
         node.progress();
         self.dropped = reception.dropped.load(Ordering::Relaxed);
-        server.store().take_over(hint_progress);
+        server.store.take_over(hint_progress);
         let distrusted = node.site.authorities.distrusts(&self.offer.fingerprints);
         node.step_all(|| Step::Resume(Some(distrusted.clone())));
-        server.uplinks.iter().for_each(|uplinks| uplinks.set_paused(false));
+        if let Some(uplinks) = &server.uplinks {
+            uplinks.set_paused(false);
+        }
         server.pauses.udp_push.set(false);
         Ok(())
     }
 
-    /// Tells the old process that this one serves, and takes what that still passes on.
+    /// Tells the old process that this one is serving, and receives the lines that it still forwards until it
+    /// exits.
     pub fn see_off(self, server: &Server) {
-        _ = self.say(&FromNew::Serving { dropped: self.dropped as u64 });
-        let (node, uplinks, admin) = (server.node.clone(), server.uplinks.clone(), server.admin.clone());
+        _ = self.send_message(&FromNew::Serving { dropped: self.dropped as u64 });
+        let (node, uplinks, udp_push) =
+            (server.node.clone(), server.uplinks.clone(), server.udp_push.clone());
         let listen = move || {
             let mut is_done = false;
             loop {
                 if self.channel.is_readable((!is_done).then_some(CHECK_EVERY)) {
-                    let Ok((FromOld::Lines(lines), _)) = self.hear() else { break };
+                    let Ok((FromOld::Lines(lines), _)) = self.next_message() else { break };
                     inherit_lines(uplinks.as_deref(), lines);
                 }
                 let is_listed = || uplinks.iter().all(|uplinks| uplinks.is_listed());
                 if !is_done && is_listed() && !node.progress().iter().any(|shard| shard.is_resuming) {
                     is_done = true;
-                    _ = self.say(&FromNew::Done);
+                    _ = self.send_message(&FromNew::Done);
                 }
             }
-            uplinks.iter().for_each(|uplinks| uplinks.set_has_predecessor(false));
-            if let Some(Err(cause)) = admin.udp_push.as_ref().map(|udp_push| udp_push.await_ready()) {
+            if let Some(uplinks) = uplinks {
+                uplinks.set_has_predecessor(false);
+            }
+            if let Some(udp_push) = udp_push
+                && let Err(cause) = udp_push.await_ready()
+            {
                 tracing::error!("{cause}");
             }
             crate::io::host::trim_memory();
         };
-        // Without it the old process hears that this one has gone, and exits.
+        // If the thread cannot start, the channel closes, and the old process then exits.
         _ = std::thread::Builder::new().name("handover".into()).spawn(listen);
     }
 }

@@ -17,7 +17,7 @@ use crate::store::{HintProgress, StoreName};
 pub const VERSION: u32 = 1;
 const OLDEST_VERSION: u32 = 1;
 
-/// No connection's timer reaches further back.
+/// The furthest back that the new process's clock reaches. No connection's timer is older.
 const CLOCK_AGE_MAX: Duration = Duration::from_secs(365 * 86_400);
 
 #[derive(Deserialize, Serialize)]
@@ -25,7 +25,7 @@ pub struct Hello {
     pub program: [u8; 5],
     pub oldest_version: u32,
     pub newest_version: u32,
-    /// It is not the old process's child if it has detached.
+    /// The new process's id. If it has detached, that is not the id of the old process's child.
     pub process: u32,
 }
 
@@ -44,20 +44,20 @@ impl Hello {
 
 #[derive(Deserialize, Serialize)]
 pub enum FromOld {
-    /// With its sockets. One that has many comes in several parts.
+    /// A port, with the descriptors of its sockets. A port that has many comes in several messages.
     Port {
         setting: String,
         address: SocketAddr,
     },
     Offer(Offer),
-    /// The store can be opened.
+    /// The old process has released the store, which can be opened.
     Released,
     /// Asks for [`FromNew::Ready`].
     Confirm,
     Commit(HintProgress),
-    /// The Channel Service's news and orders that have yet to be passed on, as links' lines.
+    /// The Channel Service's events and commands that have yet to be passed on, as the lines of a link.
     Lines(Vec<Vec<u8>>),
-    /// With the descriptors of those that are in no carrier.
+    /// A batch of connections, with the descriptors of those that are not in a handover ring.
     Connections(Batch),
     End,
 }
@@ -71,7 +71,7 @@ pub enum FromNew {
     /// Asks for the pause.
     Prepared,
     Ready,
-    /// With how many connections it could not adopt.
+    /// The new process is serving. `dropped` counts the connections that it could not adopt.
     Serving {
         dropped: u64,
     },
@@ -85,18 +85,19 @@ pub struct Offer {
     pub start_timeout_ms: u64,
     pub connections: u64,
     pub uses_io_uring: bool,
-    /// How many sockets each of its tables holds.
+    /// How many sockets each of the old process's descriptor tables holds.
     pub table_size: u64,
-    /// One for each shard, if it has direct descriptors.
+    /// The rings that carry sockets: one for each shard, if the old process has direct descriptors.
     pub carriers: Vec<CarrierName>,
-    /// Of each fleet's CA certificates.
+    /// The fingerprint of each fleet's CA certificates.
     pub fingerprints: Vec<(FleetId, [u8; 32])>,
-    /// Whether it has an inbound relay and an outbound router.
+    /// Whether the old process has both an inbound relay and an outbound router.
     pub has_peers: bool,
 }
 
 impl Offer {
-    /// For the new process: one whose ticks reach back to when its oldest connection was last heard.
+    /// Returns a clock for the new process, whose ticks go back far enough for the timestamps of the oldest
+    /// connection.
     pub fn clock(&self) -> Clock {
         Clock::started_ago(Duration::from_millis(self.uptime_ms).min(CLOCK_AGE_MAX))
     }

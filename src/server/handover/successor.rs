@@ -1,4 +1,5 @@
-//! The new process, as the old one starts it, listens to it, and gives it up.
+//! The old process's handle on the new one: starts it, exchanges messages with it, and kills it if the upgrade
+//! fails.
 
 use std::ffi::{OsStr, OsString};
 use std::io::{self, ErrorKind};
@@ -14,14 +15,16 @@ use std::time::{Duration, Instant};
 use rustix::process::{Pid, Signal, kill_process};
 use serde::de::DeserializeOwned;
 
-use super::Failure;
 use super::channel::Channel;
+use super::error::UpgradeError;
 use super::protocol::{FromNew, FromOld, Hello, VERSION};
 use crate::server::CHECK_EVERY;
+use crate::server::error::TakeOverError;
 
-/// Of `rouse serve`. With it, standard input is the old process. A release that cannot take over refuses it as wrong usage.
+/// A flag of `rouse serve`, which says that standard input is the old process. A release that cannot take over
+/// refuses it as wrong usage.
 pub const TAKE_OVER_FLAG: &str = "take-over";
-/// Added by [`Program::detach`].
+/// Added by [`Program::try_detach`].
 pub const DETACHED_FLAG: &str = "detached";
 const WRONG_USAGE: i32 = 2;
 
@@ -32,12 +35,13 @@ const EXIT_WITHIN: Duration = Duration::from_secs(1);
 pub struct Program {
     path: PathBuf,
     name: OsString,
-    /// Without the handover's own flags.
+    /// The arguments, without the handover's own flags.
     arguments: Vec<OsString>,
 }
 
 impl Program {
-    /// The path is as it was given to the kernel, so a link in it is followed anew.
+    /// Returns this process's program. The path is as it was given to the kernel, so a symbolic link in it is
+    /// resolved again.
     pub fn own() -> Self {
         let path = Path::new(".").join(OsStr::from_bytes(rustix::param::linux_execfn().to_bytes()));
         let left_out = [TAKE_OVER_FLAG, DETACHED_FLAG, ""].map(|flag| OsString::from(format!("--{flag}")));
@@ -57,9 +61,11 @@ impl Program {
     ///
     /// systemd waits only for a main process that was its own child when it was named. Any other gets SIGKILL right
     /// after SIGTERM, and so could not drain.
-    pub fn detach(&self) -> Result<(), String> {
+    pub fn try_detach(&self) -> Result<(), TakeOverError> {
         let started = self.command().arg(format!("--{DETACHED_FLAG}")).spawn();
-        started.map(drop).map_err(|error| format!("cannot start {}: {error}", self.path.display()))
+        started
+            .map(drop)
+            .map_err(|error| TakeOverError::Detach { path: self.path.display().to_string(), error })
     }
 }
 
@@ -70,54 +76,60 @@ pub struct Deadline {
     pub setting: &'static str,
 }
 
-pub struct Successor<'a> {
+pub struct Successor {
     child: Child,
-    path: &'a Path,
+    /// The new binary's path, for errors.
+    path: String,
     pub channel: Arc<Channel>,
     pub process: u32,
 }
 
-impl<'a> Successor<'a> {
-    pub fn spawn(program: &'a Program) -> Result<Self, Failure> {
-        let path = &program.path;
+impl Successor {
+    pub fn spawn(program: &Program) -> Result<Self, UpgradeError> {
+        let path = program.path.display().to_string();
         let start = || {
             let (ours, theirs) = UnixStream::pair()?;
             io::Result::Ok((program.command().stdin(OwnedFd::from(theirs)).spawn()?, ours))
         };
-        let (child, socket) = start().map_err(|error| {
-            Failure::Refused(format!("cannot start {}: {error}; put the new binary there", path.display()))
-        })?;
+        let (child, socket) = start().map_err(|error| UpgradeError::Spawn { path: path.clone(), error })?;
         Ok(Self { process: child.id(), child, path, channel: Arc::new(Channel::new(socket)) })
     }
 
-    /// Agrees on the version.
-    pub fn greet(&mut self, deadline: Deadline, is_stopped: &dyn Fn() -> bool) -> Result<(), Failure> {
+    /// Receives the new process's hello, and answers with the version of the handover to use.
+    pub fn agree_on_version(
+        &mut self,
+        deadline: Deadline,
+        is_stopped: &dyn Fn() -> bool,
+    ) -> Result<(), UpgradeError> {
         let hello: Hello = self.receive(deadline, is_stopped)?;
-        let path = self.path.display();
+        let path = self.path.clone();
         if hello.program != Hello::PROGRAM {
-            return Err(Failure::Refused(format!("{path} is not rouse; put the new binary there")));
+            return Err(UpgradeError::NotRouse { path });
         }
         if !(hello.oldest_version..=hello.newest_version).contains(&VERSION) {
-            let age = if hello.newest_version < VERSION { "old" } else { "new" };
-            return Err(Failure::NeedsRestart(format!(
-                "{path} is too {age} to take over by version {VERSION} of the handover; restart instead"
-            )));
+            return Err(UpgradeError::Version { path, is_older: hello.newest_version < VERSION });
         }
         self.process = hello.process;
         if self.process != self.child.id() {
             self.await_child();
         }
-        self.channel.send(&VERSION, &[]).map_err(|error| self.explain(&error))
+        self.channel.send(&VERSION, &[]).map_err(|error| self.diagnose(error))
     }
 
-    pub fn send(&mut self, message: &FromOld, descriptors: &[BorrowedFd]) -> Result<(), Failure> {
-        self.channel.send(message, descriptors).map_err(|error| self.explain(&error))
+    pub fn send(&mut self, message: &FromOld, descriptors: &[BorrowedFd]) -> Result<(), UpgradeError> {
+        self.channel.send(message, descriptors).map_err(|error| self.diagnose(error))
     }
 
-    /// Its next message, unless that declines.
-    pub fn hear(&mut self, deadline: Deadline, is_stopped: &dyn Fn() -> bool) -> Result<FromNew, Failure> {
+    /// Receives the new process's next message. [`FromNew::Declined`] becomes an error.
+    pub fn next_message(
+        &mut self,
+        deadline: Deadline,
+        is_stopped: &dyn Fn() -> bool,
+    ) -> Result<FromNew, UpgradeError> {
         match self.receive(deadline, is_stopped)? {
-            FromNew::Declined { cause, needs_restart } => Err(declined(cause, needs_restart)),
+            FromNew::Declined { cause, needs_restart } => {
+                Err(UpgradeError::Declined { cause, needs_restart })
+            }
             message => Ok(message),
         }
     }
@@ -126,55 +138,42 @@ impl<'a> Successor<'a> {
         &mut self,
         deadline: Deadline,
         is_stopped: &dyn Fn() -> bool,
-    ) -> Result<T, Failure> {
+    ) -> Result<T, UpgradeError> {
         while !self.channel.is_readable(Some(CHECK_EVERY)) {
             if is_stopped() {
-                return Err(Failure::Refused("the server is stopping".into()));
+                return Err(UpgradeError::Stopping);
             }
             if Instant::now() >= deadline.at {
-                return Err(Failure::Refused(format!(
-                    "{} did not answer within {}; try it with `rouse config --check`, or raise that and reload",
-                    self.path.display(),
-                    deadline.setting
-                )));
+                return Err(UpgradeError::TimedOut { path: self.path.clone(), setting: deadline.setting });
             }
         }
-        self.channel.receive().map(|(message, _)| message).map_err(|error| self.explain(&error))
+        self.channel.receive().map(|(message, _)| message).map_err(|error| self.diagnose(error))
     }
 
-    pub fn unexpected(&self) -> Failure {
-        Failure::Refused(format!(
-            "{} does not speak the handover; put the new binary there",
-            self.path.display()
-        ))
+    pub fn unexpected(&self) -> UpgradeError {
+        UpgradeError::UnexpectedMessage { path: self.path.clone() }
     }
 
-    /// Why the channel has failed.
-    pub fn explain(&mut self, error: &io::Error) -> Failure {
-        let path = self.path.display();
+    /// Works out what has happened to the new process, given an error on the channel.
+    pub fn diagnose(&mut self, error: io::Error) -> UpgradeError {
+        let path = self.path.clone();
         match error.kind() {
             ErrorKind::InvalidData => return self.unexpected(),
-            ErrorKind::WouldBlock => return Failure::Refused(format!("{path} has stopped answering")),
+            ErrorKind::WouldBlock => return UpgradeError::Stalled { path },
             _ => {}
         }
-        // It may have said why, just before it ended.
+        // The new process may have sent its cause just before it exited.
         if self.channel.is_readable(Some(Duration::ZERO))
             && let Ok((FromNew::Declined { cause, needs_restart }, _)) = self.channel.receive()
         {
-            return declined(cause, needs_restart);
+            return UpgradeError::Declined { cause, needs_restart };
         }
         match self.await_child() {
-            Some(status) if status.code() == Some(WRONG_USAGE) => Failure::NeedsRestart(format!(
-                "{path} is too old to take over, or refuses this server's flags; restart instead"
-            )),
-            // The status of one that has detached is not its own.
-            Some(status) if status.success() => {
-                Failure::Refused(format!("{path} ended before it took over; see the log"))
-            }
-            Some(status) => {
-                Failure::Refused(format!("{path} ended before it took over ({status}); see the log"))
-            }
-            None => Failure::Refused(format!("cannot talk to {path}: {error}")),
+            Some(status) if status.code() == Some(WRONG_USAGE) => UpgradeError::FlagsRefused { path },
+            // A child that has detached exits with success, whatever becomes of the process that it started.
+            Some(status) if status.success() => UpgradeError::Ended { path },
+            Some(status) => UpgradeError::Crashed { path, status },
+            None => UpgradeError::Channel { path, error },
         }
     }
 
@@ -182,26 +181,24 @@ impl<'a> Successor<'a> {
         let give_up_at = Instant::now() + EXIT_WITHIN;
         loop {
             match self.child.try_wait() {
-                Ok(None) if Instant::now() < give_up_at => std::thread::sleep(super::LOOK_EVERY),
+                Ok(None) if Instant::now() < give_up_at => std::thread::sleep(super::POLL_INTERVAL),
                 status => return status.ok().flatten(),
             }
         }
     }
 
-    /// It may be stuck in the kernel, so it is waited for on a thread of its own. Only its end frees the store's lock.
+    /// Kills the new process. Only its exit frees the store's lock. It may be stuck in the kernel, so another
+    /// thread waits for it.
     pub fn kill(self) {
         let Self { mut child, process, channel, .. } = self;
-        // The id of one that has detached is its own for as long as its end of the channel is open.
-        if let Some(detached) =
-            Pid::from_raw(process as i32).filter(|_| process != child.id() && channel.is_open())
+        // A detached process's id cannot have been reused while its end of the channel is open.
+        if process != child.id()
+            && channel.is_open()
+            && let Some(detached) = Pid::from_raw(process as i32)
         {
             _ = kill_process(detached, Signal::KILL);
         }
         _ = child.kill();
         _ = std::thread::Builder::new().name("reaper".into()).spawn(move || child.wait());
     }
-}
-
-fn declined(cause: String, needs_restart: bool) -> Failure {
-    if needs_restart { Failure::NeedsRestart(cause) } else { Failure::Refused(cause) }
 }

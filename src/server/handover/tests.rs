@@ -154,9 +154,13 @@ fn read_all(channel: &Channel) -> std::io::Result<(Hello, Vec<FromNew>, u32, Vec
 fn what_is_written_changes_only_with_the_version() {
     let written = written_by(|channel| {
         channel.send(&Hello { process: 4321, ..Hello::own() }, &[]).unwrap();
-        from_new().iter().for_each(|message| channel.send(message, &[]).unwrap());
+        for message in from_new() {
+            channel.send(&message, &[]).unwrap();
+        }
         channel.send(&VERSION, &[]).unwrap();
-        from_old().iter().for_each(|message| channel.send(message, &[]).unwrap());
+        for message in from_old() {
+            channel.send(&message, &[]).unwrap();
+        }
     });
     assert!(written == VERSION_1, "add a fixture for a new version, and go on reading the earlier ones");
 }
@@ -179,7 +183,9 @@ fn version_1_is_read_whole_and_its_session_goes_on_at_its_next_record() {
     assert!(session.seal(&mut records, b"next", false).is_ok());
     let (header, sealed) = records.outgoing.split_at_mut(5);
     let mut nonce = IV;
-    nonce[4..].iter_mut().zip(SEQUENCE.to_be_bytes()).for_each(|(byte, sequence)| *byte ^= sequence);
+    for (byte, sequence) in nonce[4..].iter_mut().zip(SEQUENCE.to_be_bytes()) {
+        *byte ^= sequence;
+    }
     let key = LessSafeKey::new(UnboundKey::new(&AES_128_GCM, &KEY).unwrap());
     assert_eq!(
         key.open_in_place(Nonce::assume_unique_for_key(nonce), Aad::from(header), sealed).unwrap(),

@@ -26,6 +26,9 @@ const FILES: [(&str, &str, &str); 16] = [
 ];
 
 pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
-    let add = |routes: Router<S>, (path, kind, text)| routes.route(path, get(([(CONTENT_TYPE, kind)], text)));
-    FILES.into_iter().fold(Router::new(), add)
+    let mut routes = Router::new();
+    for (path, content_type, text) in FILES {
+        routes = routes.route(path, get(([(CONTENT_TYPE, content_type)], text)));
+    }
+    routes
 }

@@ -1,6 +1,6 @@
-//! Answers "why did this device not get its message?" in words, the weightiest first.
+//! Answers "why did this device not get its message?" with a list of findings, the most important first.
 
-use super::case::{Case, Delay};
+use super::view::{DeviceView, WaitReason};
 use crate::metrics::DeviceState;
 use crate::protocols::LookupKey;
 use crate::store::Rest;
@@ -62,76 +62,84 @@ const NOTHING_WAITING: Finding = (
     TTL of 0. Check the answer that the sender got.",
 );
 
-const BY_DELAY: [(Delay, &str); 6] = [
-    (Delay::HeldBack, "Mail is held back: the device is idle, or has asked for more urgent mail only."),
+const BY_WAIT_REASON: [(WaitReason, &str); 6] = [
+    (WaitReason::HeldBack, "Mail is held back: the device is idle, or has asked for more urgent mail only."),
     (
-        Delay::ServiceClosed,
+        WaitReason::ServiceClosed,
         "Mail waits for a service that the device has not opened on this connection. It goes out once that is greeted.",
     ),
-    (Delay::TooLowToWake, "Mail of low urgency wakes no device. It waits until this one next connects."),
-    (Delay::Queued, "Mail is going out as fast as the device reads it."),
+    (WaitReason::TooLowToWake, "Mail of low urgency wakes no device. It waits until this one next connects."),
+    (WaitReason::Queued, "Mail is going out as fast as the device reads it."),
     (
-        Delay::Unacknowledged,
+        WaitReason::Unacknowledged,
         "Mail was written to its socket and is not acknowledged. If that lasts, look at the device's software, or \
         disconnect it to have the mail sent again.",
     ),
-    (Delay::Elsewhere, "Another node holds its socket. Look it up there to see what it has been sent."),
+    (WaitReason::Elsewhere, "Another node holds its socket. Look it up there to see what it has been sent."),
 ];
 
-pub fn of(case: &Case, clue: Option<&LookupKey>) -> Vec<Finding> {
-    if !case.is_connected() && !case.profile.is_stored {
+pub fn of(view: &DeviceView, key: Option<&LookupKey>) -> Vec<Finding> {
+    if !view.is_connected() && !view.profile.is_stored {
         return vec![FORGOTTEN];
     }
-    let profile = &case.profile;
-    let mut findings = Vec::from_iter(clue.and_then(|clue| of_clue(case, clue)));
-    findings.extend(profile.subscriptions.is_empty().then_some(NO_SUBSCRIPTIONS));
-    findings.extend(of_room(case, clue));
-    findings
-        .extend(case.socket.as_ref().filter(|socket| socket.state == DeviceState::Silent).map(|_| SILENT));
-    findings.extend(of_absence(case));
-    let occurs = |(delay, _): &(Delay, _)| case.has_delay(*delay);
-    findings.extend(BY_DELAY.into_iter().filter(occurs).map(|(delay, text)| (delay.label(), text)));
+    let profile = &view.profile;
+    let mut findings = Vec::from_iter(key.and_then(|key| of_key(view, key)));
+    if profile.subscriptions.is_empty() {
+        findings.push(NO_SUBSCRIPTIONS);
+    }
+    findings.extend(of_capacity(view, key));
+    if view.socket.as_ref().is_some_and(|socket| socket.state == DeviceState::Silent) {
+        findings.push(SILENT);
+    }
+    findings.extend(of_absence(view));
+    for (reason, text) in BY_WAIT_REASON {
+        if view.has_mail_waiting(reason) {
+            findings.push((reason.label(), text));
+        }
+    }
     if findings.is_empty() && profile.waiting == 0 {
         findings.push(NOTHING_WAITING);
     }
     findings
 }
 
-fn of_clue(case: &Case, clue: &LookupKey) -> Option<Finding> {
-    match clue {
-        LookupKey::Subscription { address, since, .. } => match case.subscription(address) {
+fn of_key(view: &DeviceView, key: &LookupKey) -> Option<Finding> {
+    match key {
+        LookupKey::Subscription { address, since, .. } => match view.subscription(address) {
             None => Some(UNSUBSCRIBED),
             Some(current) => (current.since != *since).then_some(OUTDATED),
         },
-        LookupKey::Shared(address) => case.subscription(address).is_none().then_some(NOT_A_MEMBER),
-        LookupKey::Message { id, .. } => case.mail().all(|mail| mail.id != *id).then_some(MESSAGE_GONE),
+        LookupKey::Shared(address) => view.subscription(address).is_none().then_some(NOT_A_MEMBER),
+        LookupKey::Message { id, .. } => view.mail().all(|mail| mail.id != *id).then_some(MESSAGE_GONE),
         LookupKey::Device(_) => None,
     }
 }
 
-/// Whoever looks one subscription up is not told that it is full because another is.
-fn of_room(case: &Case, clue: Option<&LookupKey>) -> Option<Finding> {
-    if case.profile.waiting >= case.node.site.settings.limits.device_messages {
+/// When one subscription is looked up, other subscriptions that are full are not reported.
+fn of_capacity(view: &DeviceView, key: Option<&LookupKey>) -> Option<Finding> {
+    if view.profile.waiting >= view.node.site.settings.limits.device_messages {
         return Some(DEVICE_FULL);
     }
-    let is_full = |holding| case.is_full(holding);
-    match clue {
+    let is_full = |subscription| view.is_full(subscription);
+    match key {
         Some(LookupKey::Subscription { address, .. } | LookupKey::Shared(address)) => {
-            case.subscription(address).is_some_and(is_full).then_some(SUBSCRIPTION_FULL)
+            view.subscription(address).is_some_and(is_full).then_some(SUBSCRIPTION_FULL)
         }
-        _ => case.profile.subscriptions.iter().any(is_full).then_some(SOME_SUBSCRIPTION_FULL),
+        _ => view.profile.subscriptions.iter().any(is_full).then_some(SOME_SUBSCRIPTION_FULL),
     }
 }
 
-fn of_absence(case: &Case) -> Option<Finding> {
-    let retries = case.node.site.settings.wakeup.retries.len();
-    match (case.profile.rest, case.is_network_up()) {
-        _ if case.is_connected() => None,
-        (Rest::Awake, _) => (case.profile.waiting > 0).then_some(AWAY),
+fn of_absence(view: &DeviceView) -> Option<Finding> {
+    if view.is_connected() {
+        return None;
+    }
+    let retries = view.node.site.settings.wakeup.retries.len();
+    match (view.profile.rest, view.is_network_up()) {
+        (Rest::Awake, _) => (view.profile.waiting > 0).then_some(AWAY),
         (_, None) => Some(UNREACHABLE),
         (_, Some(false)) => Some(NETWORK_DOWN),
         (Rest::Waking(attempts), _) if usize::from(attempts.count) <= retries => Some(WAKING),
-        // A store may put a device down as just asleep once it has given up.
-        _ => case.has_delay(Delay::NotConnected).then_some(GIVEN_UP),
+        // Once its wake-ups are used up, a device may be recorded as merely asleep.
+        _ => view.has_mail_waiting(WaitReason::NotConnected).then_some(GIVEN_UP),
     }
 }

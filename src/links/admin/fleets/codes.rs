@@ -1,44 +1,65 @@
-//! Issues enrolment codes.
+//! `POST /api/fleets/{fleet}/codes`: issues enrolment codes.
 
 use std::collections::HashSet;
 use std::sync::Arc;
 
 use axum::body::Body;
 use axum::extract::{Path, State};
-use axum::http::header::CONTENT_TYPE;
-use axum::response::{IntoResponse, Response};
+use axum::response::Response;
+use serde::Serialize;
+use serde_json::Value;
 
 use crate::links::admin::Admin;
-use crate::links::admin::api::{self, Failure};
-use crate::model::{CodeId, NAME_RULE, NameDigest, is_name, random};
+use crate::links::admin::api;
+use crate::links::admin::error::ApiError;
+use crate::links::trim_memory_soon;
+use crate::model::{CodeId, NameDigest, is_name, random};
 use crate::protocols::access::Code;
 use crate::protocols::monitor::date;
 use crate::store::FleetRequest;
-use crate::wire::json::{self, Value};
 
 const NAMES_MAX: usize = 10_000;
 
-/// So many are in the store's queue at once, which devices use too.
+/// The most names that are in the store's queue at once, since devices use that queue too.
 const NAMES_AT_ONCE: usize = 1000;
 
-const BODY_RULE: &str = r#"send {"name":"…"}, {"names":["…"]}, or a list of names"#;
+/// The depth of `{"names":[{"name":"…"}]}`.
+const NESTING_MAX: usize = 3;
 
-/// The answer has the form of the request.
-#[derive(Clone, Copy, PartialEq)]
-enum Form {
+/// The shape of a request's body. The response has the same shape.
+#[derive(Clone, Copy)]
+enum Shape {
+    /// `{"name":"…"}`
     One,
-    InObject,
-    Bare,
+    /// `{"names":["…"]}`
+    ListInObject,
+    /// `["…"]`
+    List,
+}
+
+#[derive(Serialize)]
+struct IssuedCode<'a> {
+    name: &'a str,
+    code: &'a str,
+    expires_at: &'a str,
+}
+
+#[derive(Serialize)]
+struct CodeList<'a> {
+    codes: Vec<IssuedCode<'a>>,
 }
 
 pub async fn issue(
     State(admin): State<Arc<Admin>>,
     Path(fleet): Path<String>,
     body: Body,
-) -> Result<Response, Failure> {
-    let (site, fleet) = (&admin.running()?.site, super::named(&admin, &fleet)?);
-    let (form, names) = read_names(&api::read_body(body, &site.settings.limits).await?)?;
-    let now = admin.asker.clock.now();
+) -> Result<Response, ApiError> {
+    let (site, fleet) = (&admin.node()?.site, super::named(&admin, &fleet)?);
+    let body = api::read_body(body, &site.settings.limits).await?;
+    // A batch of names and their codes takes megabytes.
+    let _trim = TrimOnDrop;
+    let (shape, names) = read_names(&body)?;
+    let now = admin.store.clock.now();
     let expires_at = now.time + *fleet.settings.code_ttl;
     let mut codes = Vec::with_capacity(names.len());
     for names in names.chunks(NAMES_AT_ONCE) {
@@ -46,7 +67,7 @@ pub async fn issue(
         for name in names {
             let code = Code { fleet: fleet.id, name: NameDigest::of(name), id: CodeId(random()), expires_at };
             let request = FleetRequest::IssueCode { fleet: fleet.id, name: name.clone(), code: code.id };
-            replies.push(admin.asker.submit(request.into()).await);
+            replies.push(admin.store.submit(request.into()).await);
             codes.push(code.seal(&site.secrets));
         }
         for reply in replies {
@@ -59,53 +80,60 @@ pub async fn issue(
         fleet.settings.name
     );
 
-    let (expires_at, mut items) = (date(now.calendar_at(expires_at)), Vec::new());
-    for (index, (name, code)) in names.iter().zip(&codes).enumerate() {
-        if index > 0 {
-            items.push(b',');
-        }
-        json::write_object(&mut items, |item| {
-            _ = item.text("name", name).text("code", code).text("expires_at", &expires_at)
-        });
-    }
-    let (start, end) = match form {
-        Form::One => ("", ""),
-        Form::InObject => (r#"{"codes":["#, "]}"),
-        Form::Bare => ("[", "]"),
-    };
-    Ok(([(CONTENT_TYPE, "application/json")], [start.as_bytes(), &items, end.as_bytes()].concat())
-        .into_response())
+    let expires_at = &date(now.calendar_at(expires_at));
+    let codes =
+        Vec::from_iter(names.iter().zip(&codes).map(|(name, code)| IssuedCode { name, code, expires_at }));
+    Ok(match shape {
+        Shape::One => api::json(&codes.first()),
+        Shape::ListInObject => api::json(&CodeList { codes }),
+        Shape::List => api::json(&codes),
+    })
 }
 
-fn read_names(body: &[u8]) -> Result<(Form, Vec<String>), Failure> {
-    // The parser takes only an object.
-    let mut text = [br#"{"body":"#, body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body), b"}"].concat();
-    let document = json::Parser::new(4).object(&mut text).ok_or_else(|| Failure::bad_request(BODY_RULE))?;
-    let body = document.root().get("body");
-    let (form, items) = match (body.get("name"), body.get("names")) {
-        _ if body.is_array() => (Form::Bare, Vec::from_iter(body.items())),
-        (list, none) | (none, list) if list.is_array() && none.is_absent() => {
-            (Form::InObject, Vec::from_iter(list.items()))
+/// Asks for a trim however the request ends, even if its client hangs up.
+struct TrimOnDrop;
+
+impl Drop for TrimOnDrop {
+    fn drop(&mut self) {
+        trim_memory_soon();
+    }
+}
+
+/// Parses the body. Each item of a list is a name, or an object with a `name`.
+fn read_names(body: &[u8]) -> Result<(Shape, Vec<String>), ApiError> {
+    let body = body.strip_prefix("\u{feff}".as_bytes()).unwrap_or(body);
+    let body: Value = serde_json::from_slice(body).map_err(|_| ApiError::MalformedNames)?;
+    if depth(&body) > NESTING_MAX {
+        return Err(ApiError::MalformedNames);
+    }
+    let (shape, items) = match (&body, &body["name"], &body["names"]) {
+        (Value::Array(items), ..) => (Shape::List, &items[..]),
+        (_, Value::Array(items), Value::Null) | (_, Value::Null, Value::Array(items)) => {
+            (Shape::ListInObject, &items[..])
         }
-        (name, names) if !name.is_absent() && names.is_absent() => (Form::One, vec![name]),
-        _ => return Err(Failure::bad_request(BODY_RULE)),
+        (_, name, Value::Null) if !name.is_null() => (Shape::One, std::slice::from_ref(name)),
+        _ => return Err(ApiError::MalformedNames),
     };
     if items.len() > NAMES_MAX {
-        return Err(Failure::bad_request("send 10,000 names at most at a time"));
+        return Err(ApiError::TooManyNames);
     }
     let (mut names, mut seen) = (Vec::new(), HashSet::new());
     for (number, item) in (1..).zip(items) {
-        let name =
-            Value::text(if item.is_object() { item.get("name") } else { item }).filter(|name| is_name(name));
-        let name = name.ok_or_else(|| {
-            Failure::bad_request(format!("name {number} is no good: {NAME_RULE}, as a JSON string"))
-        })?;
+        let name = if item.is_object() { &item["name"] } else { item };
+        let name = name.as_str().filter(|name| is_name(name)).ok_or(ApiError::MalformedName { number })?;
         if !seen.insert(name) {
-            return Err(Failure::bad_request(format!(
-                "name {number} repeats an earlier one; give each once"
-            )));
+            return Err(ApiError::RepeatedName { number });
         }
         names.push(name.to_owned());
     }
-    Ok((form, names))
+    Ok((shape, names))
+}
+
+/// Counts the levels of arrays and objects. The parser has already limited the recursion.
+fn depth(value: &Value) -> usize {
+    match value {
+        Value::Array(items) => 1 + items.iter().map(depth).max().unwrap_or(0),
+        Value::Object(members) => 1 + members.values().map(depth).max().unwrap_or(0),
+        _ => 0,
+    }
 }

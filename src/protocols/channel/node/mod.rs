@@ -1,7 +1,7 @@
-//! A node's end of its links: it spools devices' lines for the Inbound Relays, and takes the Outbound
-//! Routers' orders to the shards.
+//! A node's end of its links. It spools devices' events for the Inbound Relays, and passes the Outbound Routers'
+//! commands to the shards.
 
-mod roster;
+mod presence_sync;
 mod spool;
 #[cfg(test)]
 mod tests;
@@ -9,20 +9,19 @@ mod tests;
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
-use self::roster::Roster;
-use self::spool::{Orders, Spool, Spooled};
-use super::line::{Line, News, Order, Role};
-use super::{ChannelId, Downward, LinkId, Outside, OutsideId, Receipt, Switch, Upward};
+use self::presence_sync::PresenceSync;
+use self::spool::{CommandQueue, Spool, Spooled};
+use super::line::{Command, Line, Role, ServiceEvent};
+use super::{ChannelId, Downward, Endpoint, LinkError, LinkId, Outside, OutsideId, Receipt, Upward};
 use crate::metrics::{Counters, Outcome};
-use crate::model::DeviceId;
-use crate::model::Layout;
+use crate::model::{DeviceId, Layout};
 
-/// No more orders are started while this many tasks are waiting to be taken.
+/// No more commands are started while this many tasks are waiting.
 const TASKS_AHEAD: usize = 256;
 
-/// Something for another thread.
+/// Work that the hub hands to a shard or to the store.
 pub enum Task {
-    Post(usize, Downward),
+    ToShard(usize, Downward),
     Wake(DeviceId),
 }
 
@@ -32,28 +31,30 @@ pub struct Hub {
     layout: Layout,
     services: Vec<Service>,
     relays: BTreeMap<LinkId, Relay>,
-    routers: BTreeMap<LinkId, Roster>,
+    routers: BTreeMap<LinkId, PresenceSync>,
     tasks: VecDeque<Task>,
-    /// Of all spools together.
+    /// The size of all spools together.
     spooled_bytes: usize,
-    /// During a handover it lists nobody and starts no order.
+    /// While paused for a handover, the hub lists no devices and starts no commands.
     is_paused: bool,
-    /// Until the last process has ended, it may pass on orders that are older than those from this one's links.
+    /// Whether the previous process still runs. It may pass on commands that are older than those from this
+    /// process's links.
     has_predecessor: bool,
 }
 
 #[derive(Default)]
 struct Service {
     spool: Spool,
-    orders: Orders,
-    /// Reports have an allowance of their own in the spool, so that devices cannot crowd them out.
+    commands: CommandQueue,
+    /// The size of the spooled reports. They have their own limit, so that devices' messages cannot crowd them out.
     report_bytes: usize,
 }
 
 struct Relay {
-    /// The services that it has said it can reach. One that gives no hints is taken to reach all.
-    reaches: Option<Vec<OutsideId>>,
-    /// Hints for it to be sent.
+    /// The services that the relay says it can reach. `None` for a relay that gives no hints, which is assumed to
+    /// reach all.
+    reachable: Option<Vec<OutsideId>>,
+    /// The services for which the relay has yet to be sent `withdraw`.
     withdrawn: Vec<OutsideId>,
 }
 
@@ -75,21 +76,25 @@ impl Hub {
         }
     }
 
-    /// A peer has answered the hello.
+    /// Adds a link whose peer has answered the hello.
     pub fn join(&mut self, link: LinkId, role: Role, hints: bool) {
         if role == Role::Inbound {
-            self.relays.insert(link, Relay { reaches: hints.then(Vec::new), withdrawn: Vec::new() });
+            self.relays.insert(link, Relay { reachable: hints.then(Vec::new), withdrawn: Vec::new() });
         } else {
-            self.routers.insert(link, Roster::new(hints));
+            self.routers.insert(link, PresenceSync::new(hints));
         }
         self.on_links_changed();
     }
 
-    /// The kind of peer that the node has none of.
-    pub fn lacks(&self) -> Option<Role> {
-        [(Role::Inbound, self.relays.len()), (Role::Outbound, self.routers.len())]
-            .into_iter()
-            .find_map(|(role, count)| (count == 0).then_some(role))
+    /// Returns a role for which the node has no link, if there is one.
+    pub fn missing_peer(&self) -> Option<Role> {
+        if self.relays.is_empty() {
+            Some(Role::Inbound)
+        } else if self.routers.is_empty() {
+            Some(Role::Outbound)
+        } else {
+            None
+        }
     }
 
     pub fn spooled_bytes(&self) -> usize {
@@ -110,10 +115,11 @@ impl Hub {
 
     /// Whether each router knows of every device.
     pub fn is_listed(&self) -> bool {
-        self.routers.values().all(|roster| roster.is_listed(self.layout.shards()))
+        self.routers.values().all(|presence| presence.is_listed(self.layout.shards()))
     }
 
-    /// Gives up all that is spooled or ordered, as lines for the next process to [`Self::inherit`].
+    /// Removes every spooled event and queued command, and returns them as lines for the next process to
+    /// [`Self::inherit`].
     pub fn hand_over(&mut self) -> Vec<Vec<u8>> {
         let mut lines = Vec::new();
         let mut add = |write: &dyn Fn(&mut Vec<u8>)| {
@@ -121,116 +127,121 @@ impl Hub {
             write(&mut line);
             lines.push(line);
         };
-        for (service, Service { spool, orders, .. }) in self.outside.all().zip(&mut self.services) {
+        for (service, Service { spool, commands, .. }) in self.outside.all().zip(&mut self.services) {
             let name = self.outside.name(service);
-            for (Spooled { news, .. }, seq) in spool.take_all().into_iter().zip(1..) {
-                add(&|line| news.write(name, seq, line));
+            for (Spooled { event, .. }, seq) in spool.take_all().into_iter().zip(1..) {
+                add(&|line| event.write(name, seq, line));
             }
-            while let Some((device, order)) = orders.pop(self.outside.spool_bytes()) {
-                add(&|line| order.write(name, device, line));
+            while let Some((device, command)) = commands.pop(self.outside.spool_bytes()) {
+                add(&|line| command.write(name, device, line));
             }
         }
         self.set_spooled(0);
         lines
     }
 
-    /// A line for a service that is no longer in the settings is dropped, and counted.
+    /// Takes a line from the previous process. One for a service that is not in the settings is dropped and
+    /// counted.
     pub fn inherit(&mut self, line: Line) {
         match line {
-            Line::News { service, news, .. } if let Some(service) = self.outside.find(service) => {
-                match news {
-                    News::Report { .. } => self.service(service).report_bytes += news.cost(),
-                    _ => self.outside.force_room(service, &news),
+            Line::Event { service, event, .. } if let Some(service) = self.outside.find(service) => {
+                match event {
+                    ServiceEvent::Report { .. } => self.service(service).report_bytes += event.cost(),
+                    _ => self.outside.force_room(service, &event),
                 }
-                self.spool(service, Spooled { news, connection: None });
+                self.spool(service, Spooled { event, connection: None });
             }
-            Line::Order { service, device, order } if let Some(service) = self.outside.find(service) => {
-                self.service(service).orders.inherit(device, order)
+            Line::Command { service, device, command } if let Some(service) = self.outside.find(service) => {
+                self.service(service).commands.inherit(device, command)
             }
             _ => self.count(Outcome::Dropped),
         }
     }
 
     fn spool(&mut self, service: OutsideId, line: Spooled) {
-        self.set_spooled(self.spooled_bytes + line.news.cost());
+        self.set_spooled(self.spooled_bytes + line.event.cost());
         self.service(service).spool.push(line);
     }
 
-    /// Takes word from a shard.
+    /// Handles a message from a shard.
     pub fn handle(&mut self, upward: Upward) {
         match upward {
-            Upward::Presence { device, shard, slot, is_connected } => self
-                .routers
-                .values_mut()
-                .for_each(|roster| roster.on_change((shard, slot), device, is_connected)),
-            Upward::Listed { router, devices, next } => {
-                self.routers.entry(router).and_modify(|roster| roster.on_listed(&devices, next));
-            }
-            Upward::News { service, news, connection } => {
-                match &news {
-                    News::Report { device, is_delivered, .. } => {
-                        self.service(service).report_bytes += news.cost();
-                        self.count(if *is_delivered { Outcome::Forwarded } else { Outcome::NotConnected });
-                        self.tasks.extend((!is_delivered).then(|| Task::Wake(device.device())));
-                    }
-                    News::Message { .. } => self.count(Outcome::Relayed),
-                    News::DeviceChange { .. } => {}
+            Upward::Presence { device, shard, slot, is_connected } => {
+                for presence in self.routers.values_mut() {
+                    presence.on_change((shard, slot), device, is_connected);
                 }
-                self.spool(service, Spooled { news, connection });
+            }
+            Upward::Listed { router, devices, next } => {
+                if let Some(presence) = self.routers.get_mut(&router) {
+                    presence.on_listed(&devices, next);
+                }
+            }
+            Upward::News { service, news: event, connection } => {
+                match &event {
+                    ServiceEvent::Report { device, is_delivered, .. } => {
+                        self.service(service).report_bytes += event.cost();
+                        self.count(if *is_delivered { Outcome::Forwarded } else { Outcome::NotConnected });
+                        if !is_delivered {
+                            self.tasks.push_back(Task::Wake(device.device()));
+                        }
+                    }
+                    ServiceEvent::Message { .. } => self.count(Outcome::Relayed),
+                    ServiceEvent::DeviceChange { .. } => {}
+                }
+                self.spool(service, Spooled { event, connection });
             }
         }
     }
 
-    /// The next thing to do. Nothing of a router's is started while no relay could carry its report.
+    /// Returns the next task. No command is started while there is no relay to carry its report.
     pub fn poll_task(&mut self) -> Option<Task> {
         if self.tasks.is_empty() && !self.is_paused {
-            for (router, roster) in &mut self.routers {
-                let ask = roster.poll_ask(self.layout.shards());
-                self.tasks.extend(
-                    ask.map(|(shard, from)| Task::Post(shard, Downward::List { router: *router, from })),
-                );
+            for (router, presence) in &mut self.routers {
+                if let Some((shard, from)) = presence.poll_list_request(self.layout.shards()) {
+                    self.tasks.push_back(Task::ToShard(shard, Downward::List { router: *router, from }));
+                }
             }
-            while !self.relays.is_empty() && self.tasks.len() < TASKS_AHEAD && self.start_orders() {}
+            while !self.relays.is_empty() && self.tasks.len() < TASKS_AHEAD && self.start_commands() {}
         }
         self.tasks.pop_front()
     }
 
-    /// Starts one order of each service that can, and says whether there was any.
-    fn start_orders(&mut self) -> bool {
+    /// Starts one command for each service that may start one. Returns whether any was started.
+    fn start_commands(&mut self) -> bool {
         let (before, outside, has_predecessor) =
             (self.tasks.len(), self.outside.clone(), self.has_predecessor);
         for service in outside.all() {
-            let Service { orders, report_bytes, .. } = self.service(service);
+            let Service { commands, report_bytes, .. } = self.service(service);
             if *report_bytes < outside.spool_bytes()
-                && (orders.has_inherited() || !has_predecessor)
-                && let Some((device, order)) = orders.pop(outside.spool_bytes())
+                && (commands.has_inherited() || !has_predecessor)
+                && let Some((device, command)) = commands.pop(outside.spool_bytes())
             {
-                let downward = match order {
-                    Order::Deliver { id, body } => {
+                let downward = match command {
+                    Command::Deliver { id, body } => {
                         Downward::Deliver { receipt: Receipt { service, device, id }, body }
                     }
-                    Order::DeviceChanged => Downward::Changed { service, device },
+                    Command::DeviceChanged => Downward::Changed { service, device },
                 };
-                self.post(device, downward);
+                self.send_to_home_shard(device, downward);
             }
         }
         self.tasks.len() > before
     }
 
-    fn on_ack(&mut self, service: OutsideId, seq: u64) -> Result<(), String> {
+    fn on_ack(&mut self, service: OutsideId, seq: u64) -> Result<(), LinkError> {
         let lines = self.service(service).spool.acknowledge(seq);
-        for Spooled { news, connection } in lines.ok_or("a malformed ack line: that seq has not been sent")? {
-            self.set_spooled(self.spooled_bytes - news.cost());
-            match news {
-                News::Report { .. } => self.service(service).report_bytes -= news.cost(),
-                _ => self.outside.return_room(service, &news),
+        for Spooled { event, connection } in lines.ok_or(LinkError::AckOfUnsentLine)? {
+            self.set_spooled(self.spooled_bytes - event.cost());
+            match event {
+                ServiceEvent::Report { .. } => self.service(service).report_bytes -= event.cost(),
+                _ => self.outside.return_room(service, &event),
             }
-            match (news, connection) {
-                (News::DeviceChange { new, .. }, _) => {
-                    self.post(new, Downward::Relayed { service, device: new, connection })
+            match (event, connection) {
+                (ServiceEvent::DeviceChange { new, .. }, _) => {
+                    self.send_to_home_shard(new, Downward::Relayed { service, device: new, connection })
                 }
-                (News::Message { device, id, .. }, Some(connection)) => {
-                    self.post(device, Downward::Acknowledged { service, id, connection })
+                (ServiceEvent::Message { device, id, .. }, Some(connection)) => {
+                    self.send_to_home_shard(device, Downward::Acknowledged { service, id, connection })
                 }
                 _ => {}
             }
@@ -238,24 +249,24 @@ impl Hub {
         Ok(())
     }
 
-    fn on_order(&mut self, service: Option<OutsideId>, device: ChannelId, order: Order) {
-        match service.map(|service| &mut self.service(service).orders) {
-            Some(orders) if !orders.is_shedding => orders.push(device, order),
+    fn on_command(&mut self, service: Option<OutsideId>, device: ChannelId, command: Command) {
+        match service.map(|service| &mut self.service(service).commands) {
+            Some(commands) if !commands.is_shedding => commands.push(device, command),
             _ => self.count(Outcome::Dropped),
         }
     }
 
-    /// Gives each service a relay that reaches it. One stays in use for as long as it does.
+    /// Assigns each service a relay that can reach it. A service keeps its relay for as long as that is true.
     fn on_links_changed(&mut self) {
         for (service, Service { spool, .. }) in self.outside.all().zip(&mut self.services) {
-            let reaches = |relay: &Relay| relay.reaches.as_ref().is_none_or(|all| all.contains(&service));
+            let can_reach = |relay: &Relay| relay.reachable.as_ref().is_none_or(|all| all.contains(&service));
             match spool.relay().and_then(|link| self.relays.get_mut(&link)) {
-                Some(relay) if reaches(relay) => continue,
+                Some(relay) if can_reach(relay) => continue,
                 Some(relay) if !relay.withdrawn.contains(&service) => relay.withdrawn.push(service),
                 _ => {}
             }
-            let able: Vec<_> = self.relays.iter().filter(|(_, relay)| reaches(relay)).collect();
-            spool.switch_to(fastrand::choice(able).map(|(link, _)| *link));
+            let candidates: Vec<_> = self.relays.iter().filter(|(_, relay)| can_reach(relay)).collect();
+            spool.switch_to(fastrand::choice(candidates).map(|(link, _)| *link));
             self.outside.set_reachable(service, spool.relay().is_some());
         }
         self.counters.links[Role::Inbound as usize].set(self.relays.len());
@@ -266,8 +277,8 @@ impl Hub {
         &mut self.services[usize::from(service.0)]
     }
 
-    fn post(&mut self, device: ChannelId, downward: Downward) {
-        self.tasks.push_back(Task::Post(self.layout.home(device.device()), downward));
+    fn send_to_home_shard(&mut self, device: ChannelId, downward: Downward) {
+        self.tasks.push_back(Task::ToShard(self.layout.home(device.device()), downward));
     }
 
     fn count(&self, outcome: Outcome) {
@@ -280,27 +291,26 @@ impl Hub {
     }
 }
 
-impl Switch for Hub {
-    fn take(&mut self, link: LinkId, line: Line) -> Result<(), String> {
+impl Endpoint for Hub {
+    fn handle_line(&mut self, link: LinkId, line: Line) -> Result<(), LinkError> {
         match (line, self.relays.get_mut(&link)) {
-            (Line::Ack { service: "", .. } | Line::Order { service: "", .. }, _) => {
-                return Err("a malformed line: it names no service".into());
+            (Line::Ack { service: "", .. } | Line::Command { service: "", .. }, _) => {
+                return Err(LinkError::NoService);
             }
             (Line::Ack { service, seq }, Some(_)) => {
-                let service =
-                    self.outside.find(service).ok_or("a malformed ack line: no such service was sent")?;
+                let service = self.outside.find(service).ok_or(LinkError::AckOfUnknownService)?;
                 self.on_ack(service, seq)?;
             }
-            (Line::Services(names), Some(Relay { reaches: Some(reaches), .. })) => {
-                *reaches = self
+            (Line::Services(names), Some(Relay { reachable: Some(reachable), .. })) => {
+                *reachable = self
                     .outside
                     .all()
                     .filter(|service| names.contains(&self.outside.name(*service)))
                     .collect();
                 self.on_links_changed();
             }
-            (Line::Order { service, device, order }, None) => {
-                self.on_order(self.outside.find(service), device, order)
+            (Line::Command { service, device, command }, None) => {
+                self.on_command(self.outside.find(service), device, command)
             }
             (Line::Wake { device }, None) => self.tasks.push_back(Task::Wake(device.device())),
             _ => {}
@@ -308,9 +318,9 @@ impl Switch for Hub {
         Ok(())
     }
 
-    fn give(&mut self, link: LinkId, out: &mut Vec<u8>) -> Result<(), String> {
+    fn write_lines(&mut self, link: LinkId, out: &mut Vec<u8>) -> Result<(), LinkError> {
         let Some(relay) = self.relays.get_mut(&link) else {
-            return self.routers.get_mut(&link).map_or(Ok(()), |roster| roster.write(out));
+            return self.routers.get_mut(&link).map_or(Ok(()), |presence| presence.write(out));
         };
         for service in relay.withdrawn.drain(..) {
             Line::Withdraw { service: self.outside.name(service) }.write(out);
@@ -322,19 +332,20 @@ impl Switch for Hub {
     }
 
     fn has_room(&self, link: LinkId) -> bool {
-        let takes = |Service { orders, .. }: &Service| {
-            orders.is_shedding || orders.bytes < self.outside.spool_bytes()
+        let accepts_commands = |Service { commands, .. }: &Service| {
+            commands.is_shedding || commands.bytes < self.outside.spool_bytes()
         };
         self.relays.contains_key(&link)
-            || self.tasks.len() <= 16 * TASKS_AHEAD && self.services.iter().all(takes)
+            || self.tasks.len() <= 16 * TASKS_AHEAD && self.services.iter().all(accepts_commands)
     }
 
-    fn stalled(&mut self) {
+    fn on_stall(&mut self) {
         if self.is_paused || self.has_predecessor {
             return;
         }
-        for (service, Service { orders, .. }) in self.outside.all().zip(&mut self.services) {
-            if orders.bytes >= self.outside.spool_bytes() && !std::mem::replace(&mut orders.is_shedding, true)
+        for (service, Service { commands, .. }) in self.outside.all().zip(&mut self.services) {
+            if commands.bytes >= self.outside.spool_bytes()
+                && !std::mem::replace(&mut commands.is_shedding, true)
             {
                 tracing::warn!(
                     "dropping messages from {}: channel.spool of them wait for a relay to take their reports",

@@ -1,18 +1,19 @@
-//! One outside service's lines on a node: those that no relay has acknowledged, and those waiting to go
-//! to devices.
+//! One outside service's queues on a node: events that no relay has acknowledged, and commands that wait to go to
+//! devices.
 
 use std::collections::VecDeque;
 
-use crate::protocols::channel::line::{News, Order};
+use crate::protocols::channel::line::{Command, ServiceEvent};
 use crate::protocols::channel::{ChannelId, LinkId, WRITE_BYTES};
 
 pub struct Spooled {
-    pub news: News,
-    /// The connection that waits to hear of the relay's ack.
+    pub event: ServiceEvent,
+    /// The device's connection, if it waits for the relay's ack.
     pub connection: Option<u64>,
 }
 
-/// Lines go to one relay at a time, which keeps them in order and lets one ack stand for all before it.
+/// A service's unacknowledged events. They go to one relay at a time, which keeps them in order and makes acks
+/// cumulative.
 #[derive(Default)]
 pub struct Spool {
     lines: VecDeque<Spooled>,
@@ -33,7 +34,7 @@ impl Spool {
         self.relay.map(|(link, _)| link)
     }
 
-    /// Starts again from the first unacknowledged line.
+    /// Changes the relay, which is sent everything from the first unacknowledged line.
     pub fn switch_to(&mut self, relay: Option<LinkId>) {
         self.relay = relay.map(|link| (link, self.acknowledged));
     }
@@ -47,7 +48,7 @@ impl Spool {
             && let Some(line) = self.lines.get((*sent - self.acknowledged) as usize)
         {
             *sent += 1;
-            line.news.write(service, *sent, out);
+            line.event.write(service, *sent, out);
         }
         self.highest_sent = self.highest_sent.max(*sent);
     }
@@ -58,52 +59,53 @@ impl Spool {
         std::mem::take(&mut self.lines)
     }
 
-    /// Takes out the lines up to `seq`, or gives `None` if that has not been sent. A relay that is no longer
-    /// in use may still acknowledge: it too was sent every line since an earlier ack.
+    /// Removes and returns the lines up to `seq`, or returns `None` if that has not been sent. A former relay may
+    /// still acknowledge, since it too was sent every line after an earlier ack.
     pub fn acknowledge(&mut self, seq: u64) -> Option<Vec<Spooled>> {
-        (seq <= self.highest_sent).then(|| {
-            let count = seq.saturating_sub(self.acknowledged);
-            self.acknowledged += count;
-            let lines = self.lines.drain(..count as usize).collect();
-            if self.lines.is_empty() {
-                self.lines.shrink_to(SPARE_LINES);
-            }
-            lines
-        })
+        if seq > self.highest_sent {
+            return None;
+        }
+        let count = seq.saturating_sub(self.acknowledged);
+        self.acknowledged += count;
+        let lines = self.lines.drain(..count as usize).collect();
+        if self.lines.is_empty() {
+            self.lines.shrink_to(SPARE_LINES);
+        }
+        Some(lines)
     }
 }
 
-/// The room that an empty queue keeps.
+/// The capacity that an empty queue keeps.
 const SPARE_LINES: usize = 256;
 
-/// Routers' orders that wait for a relay, for room for their reports, or for room in a shard's inbox.
+/// Routers' commands that wait for a relay, for room for their reports, or for room in a shard's inbox.
 #[derive(Default)]
-pub struct Orders {
-    /// From the process that has handed over. They are older than any other.
-    inherited: VecDeque<(ChannelId, Order)>,
-    waiting: VecDeque<(ChannelId, Order)>,
+pub struct CommandQueue {
+    /// Commands from the previous process, which are older than all of `waiting`.
+    inherited: VecDeque<(ChannelId, Command)>,
+    waiting: VecDeque<(ChannelId, Command)>,
     pub bytes: usize,
-    /// It has been full for a while, so until half have gone further orders are dropped, rather than hold up
-    /// other services'.
+    /// Set when the queue has been full for a while. New commands are then dropped until it is half empty, so that
+    /// they do not block other services' commands on the same link.
     pub is_shedding: bool,
 }
 
-impl Orders {
-    pub fn push(&mut self, device: ChannelId, order: Order) {
-        self.bytes += order.cost();
-        self.waiting.push_back((device, order));
+impl CommandQueue {
+    pub fn push(&mut self, device: ChannelId, command: Command) {
+        self.bytes += command.cost();
+        self.waiting.push_back((device, command));
     }
 
-    pub fn inherit(&mut self, device: ChannelId, order: Order) {
-        self.bytes += order.cost();
-        self.inherited.push_back((device, order));
+    pub fn inherit(&mut self, device: ChannelId, command: Command) {
+        self.bytes += command.cost();
+        self.inherited.push_back((device, command));
     }
 
     pub fn has_inherited(&self) -> bool {
         !self.inherited.is_empty()
     }
 
-    pub fn pop(&mut self, limit: usize) -> Option<(ChannelId, Order)> {
+    pub fn pop(&mut self, limit: usize) -> Option<(ChannelId, Command)> {
         let next = self.inherited.pop_front().or_else(|| self.waiting.pop_front())?;
         self.bytes -= next.1.cost();
         self.is_shedding &= self.bytes > limit / 2;

@@ -1,4 +1,4 @@
-//! A hub's orders around a handover.
+//! How a hub treats commands during a handover.
 
 use super::*;
 use crate::config;
@@ -13,37 +13,37 @@ fn hub() -> Hub {
     hub
 }
 
-fn order(id: &str) -> Line<'static> {
-    let order = Order::Deliver { id: id.into(), body: "x".repeat(1000).into() };
-    Line::Order { service: "CHAT", device: ChannelId([1; 16]), order }
+fn command(id: &str) -> Line<'static> {
+    let command = Command::Deliver { id: id.into(), body: "x".repeat(1000).into() };
+    Line::Command { service: "CHAT", device: ChannelId([1; 16]), command }
 }
 
 fn started(hub: &mut Hub) -> Vec<String> {
     let id = |task| match task {
-        Task::Post(_, Downward::Deliver { receipt, .. }) => Some(receipt.id.into()),
+        Task::ToShard(_, Downward::Deliver { receipt, .. }) => Some(receipt.id.into()),
         _ => None,
     };
     std::iter::from_fn(|| hub.poll_task()).filter_map(id).collect()
 }
 
 #[test]
-fn orders_that_came_to_the_last_process_go_first() {
+fn commands_from_the_previous_process_go_first() {
     let mut hub = hub();
     hub.set_has_predecessor(true);
-    hub.take(ROUTER, order("later")).unwrap();
-    hub.inherit(order("earlier"));
+    hub.handle_line(ROUTER, command("later")).unwrap();
+    hub.inherit(command("earlier"));
     assert_eq!(started(&mut hub), ["earlier"]);
     hub.set_has_predecessor(false);
     assert_eq!(started(&mut hub), ["later"]);
 }
 
 #[test]
-fn no_order_is_dropped_for_having_waited_out_a_pause() {
+fn no_command_is_dropped_because_of_a_pause() {
     let mut hub = hub();
     hub.set_paused(true);
-    hub.take(ROUTER, order("fills the spool")).unwrap();
-    hub.stalled();
-    hub.take(ROUTER, order("next")).unwrap();
+    hub.handle_line(ROUTER, command("fills the spool")).unwrap();
+    hub.on_stall();
+    hub.handle_line(ROUTER, command("next")).unwrap();
     hub.set_paused(false);
     assert_eq!(started(&mut hub), ["fills the spool", "next"]);
 }

@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::Duration;
 
 use crate::model::Tick;
-use crate::protocols::channel::line::News;
-use crate::protocols::channel::{LinkId, WRITE_BYTES};
+use crate::protocols::channel::line::ServiceEvent;
+use crate::protocols::channel::{LinkError, LinkId, WRITE_BYTES};
 
 /// The node's link that a line came by, and its `seq` there. The relay's own reports have none.
 pub type Source = Option<(LinkId, u64)>;
@@ -14,11 +14,12 @@ pub type Source = Option<(LinkId, u64)>;
 pub struct Backlog {
     /// The service's connections. The newest gets the lines, and any of them may send.
     links: Vec<LinkId>,
-    /// Sent to the newest connection, each under a `seq` of the relay's own.
-    sent: VecDeque<(u64, Source, News)>,
-    unsent: VecDeque<(Source, News)>,
+    /// The lines sent to the newest connection, each with the relay's own `seq`.
+    sent: VecDeque<(u64, Source, ServiceEvent)>,
+    unsent: VecDeque<(Source, ServiceEvent)>,
     last_seq: u64,
-    /// The oldest line that is sent, and when its ack is overdue, until that has been said.
+    /// The `seq` of the oldest sent line, and when its ack is overdue. The time is cleared once that has been
+    /// reported.
     awaited: Option<(u64, Option<Tick>)>,
     bytes: BTreeMap<Option<LinkId>, usize>,
 }
@@ -36,8 +37,8 @@ impl Backlog {
         self.bytes.values().sum()
     }
 
-    /// Of the reports that the relay made itself.
-    pub fn own_bytes(&self) -> usize {
+    /// Returns the size of the reports that the relay made itself.
+    pub fn own_report_bytes(&self) -> usize {
         self.bytes.get(&None).copied().unwrap_or(0)
     }
 
@@ -54,20 +55,20 @@ impl Backlog {
     }
 
     fn rewind(&mut self) {
-        while let Some((_, source, news)) = self.sent.pop_back() {
-            self.unsent.push_front((source, news));
+        while let Some((_, source, event)) = self.sent.pop_back() {
+            self.unsent.push_front((source, event));
         }
     }
 
-    /// Says how much is now held from the same source.
-    pub fn push(&mut self, source: Source, news: News) -> usize {
+    /// Queues an event, and returns the bytes now held from the same link.
+    pub fn push(&mut self, source: Source, event: ServiceEvent) -> usize {
         let bytes = self.bytes.entry(source.map(|(link, _)| link)).or_default();
-        *bytes += news.cost();
-        self.unsent.push_back((source, news));
+        *bytes += event.cost();
+        self.unsent.push_back((source, event));
         *bytes
     }
 
-    /// Lets go of all that came by a link. Its node still has them, and will send them again.
+    /// Drops every line that came by `link`. Its node still has them, and will send them again.
     pub fn withdraw(&mut self, link: LinkId) {
         let stays = |source: &Source| source.is_none_or(|(from, _)| from != link);
         if self.bytes.remove(&Some(link)).is_some() {
@@ -80,24 +81,24 @@ impl Backlog {
     pub fn write(&mut self, service: &str, link: LinkId, out: &mut Vec<u8>) {
         while self.links.last() == Some(&link)
             && out.len() < WRITE_BYTES
-            && let Some((source, news)) = self.unsent.pop_front()
+            && let Some((source, event)) = self.unsent.pop_front()
         {
             self.last_seq += 1;
-            news.write(service, self.last_seq, out);
-            self.sent.push_back((self.last_seq, source, news));
+            event.write(service, self.last_seq, out);
+            self.sent.push_back((self.last_seq, source, event));
         }
     }
 
-    /// Takes out the lines up to `seq`, and gives the `seq` to acknowledge to each of their nodes.
-    pub fn acknowledge(&mut self, link: LinkId, seq: u64) -> Result<BTreeMap<LinkId, u64>, &'static str> {
+    /// Removes the lines up to `seq`, and returns the `seq` to acknowledge to each node that sent any.
+    pub fn acknowledge(&mut self, link: LinkId, seq: u64) -> Result<BTreeMap<LinkId, u64>, LinkError> {
         if seq > self.last_seq {
-            return Err("a malformed ack line: that seq has not been sent");
+            return Err(LinkError::AckOfUnsentLine);
         }
         let mut acks = BTreeMap::new();
         while self.links.last() == Some(&link)
-            && let Some((_, source, news)) = self.sent.pop_front_if(|(sent, ..)| *sent <= seq)
+            && let Some((_, source, event)) = self.sent.pop_front_if(|(sent, ..)| *sent <= seq)
         {
-            self.bytes.entry(source.map(|(link, _)| link)).and_modify(|bytes| *bytes -= news.cost());
+            self.bytes.entry(source.map(|(link, _)| link)).and_modify(|bytes| *bytes -= event.cost());
             acks.extend(source);
         }
         self.bytes.retain(|_, bytes| *bytes > 0);
@@ -105,14 +106,14 @@ impl Backlog {
         Ok(acks)
     }
 
-    /// Says once that the oldest line has gone unacknowledged for `patience`.
-    pub fn poll_overdue(&mut self, now: Tick, patience: Duration) -> bool {
+    /// Returns true, once for each line, when the oldest line has gone unacknowledged for `timeout`.
+    pub fn poll_overdue(&mut self, now: Tick, timeout: Duration) -> bool {
         match (self.sent.front(), &mut self.awaited) {
             (Some((oldest, ..)), Some((awaited, due))) if oldest == awaited => {
                 due.take_if(|due| *due <= now).is_some()
             }
             (oldest, awaited) => {
-                *awaited = oldest.map(|(seq, ..)| (*seq, Some(now + patience)));
+                *awaited = oldest.map(|(seq, ..)| (*seq, Some(now + timeout)));
                 false
             }
         }

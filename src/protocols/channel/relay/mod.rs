@@ -1,7 +1,7 @@
 //! `rouse relay`: the Inbound Relay and Outbound Router of any number of nodes.
 //!
-//! It owns no line. A node keeps each one until the relay's ack, which follows the service's, so whatever a
-//! relay holds when it dies is sent again.
+//! A relay never has the only copy of an event. A node keeps each one until the relay's ack, which follows the
+//! service's, so whatever a relay holds when it dies is sent again.
 
 mod backlog;
 mod directory;
@@ -10,17 +10,18 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
 use self::backlog::{Backlog, Source};
-use self::directory::{Addressed, Directory};
-use super::line::{Hello, Line, News, OVERSIZED, Order, Role};
-use super::{ChannelId, LinkId, Switch, WRITE_BYTES};
+use self::directory::{Directory, ServiceCommand};
+use super::line::{Command, Hello, Line, Role, ServiceEvent};
+use super::{ChannelId, Endpoint, LinkError, LinkId, WRITE_BYTES};
 use crate::config::{Channel, SERVICES_MAX, Settings};
 use crate::metrics::{Counters, Outcome};
 use crate::model::Tick;
 
-/// A service is not read while this much of its own waits for one node, or this much for unknown devices.
-const ORDER_BYTES_AHEAD: usize = 8 << 20;
+/// A service's link is not read while this much of its commands waits for one node, or this much is held for
+/// unknown devices.
+const COMMAND_BYTES_AHEAD: usize = 8 << 20;
 
-/// Services of all nodes together.
+/// The limit on the services of all nodes together.
 const BACKLOGS_MAX: usize = 16 * SERVICES_MAX;
 
 pub struct Relay {
@@ -34,14 +35,14 @@ pub struct Relay {
 
 struct Link {
     role: Role,
-    /// Empty for a node.
+    /// The service's name, which is empty on a node's link.
     service: Arc<str>,
     hints: bool,
     unsent: Vec<u8>,
-    /// For a node, each service's orders, in pieces of whole lines. The services take turns.
-    orders: BTreeMap<Arc<str>, VecDeque<Vec<u8>>>,
-    /// The services in reach have changed since it was told.
-    is_behind: bool,
+    /// On a node's link, each service's commands in chunks of whole lines. The services take turns.
+    commands: BTreeMap<Arc<str>, VecDeque<Vec<u8>>>,
+    /// Whether the set of reachable services has changed since the peer was last sent it.
+    are_services_stale: bool,
 }
 
 impl Relay {
@@ -50,46 +51,52 @@ impl Relay {
         Self { settings, counters, now, links, services, directory }
     }
 
-    /// Takes a link's first line. The error is why to close it.
-    pub fn join(&mut self, link: LinkId, hello: &Hello) -> Result<(), String> {
+    /// Adds a link, given its first line. After an error the link must be closed.
+    pub fn join(&mut self, link: LinkId, hello: &Hello) -> Result<(), LinkError> {
         let token = &self.settings.channel.token;
         if !token.is_empty() && !token.matches(hello.token) {
-            return Err("a wrong token; give it the relay's channel.token".into());
+            return Err(LinkError::WrongToken);
         }
-        let role = hello.role.ok_or("a malformed hello line: role must be inbound, outbound or service")?;
+        let role = hello.role.ok_or(LinkError::NoRole)?;
         let service = Arc::<str>::from(if role == Role::Service { hello.service } else { "" });
         if role == Role::Service {
             self.backlog(&service)?.attach(link);
-            self.on_reach_changed();
+            self.on_services_changed();
         }
         let mut unsent = Vec::new();
         Line::Hello(Hello { hints: hello.hints, ..Hello::default() }).write(&mut unsent);
         self.links.insert(
             link,
-            Link { role, service, hints: hello.hints, unsent, orders: BTreeMap::new(), is_behind: true },
+            Link {
+                role,
+                service,
+                hints: hello.hints,
+                unsent,
+                commands: BTreeMap::new(),
+                are_services_stale: true,
+            },
         );
         Ok(())
     }
 
-    /// Gives up on devices that have not turned up, and says whether there were any. Call it every tick.
+    /// Call this every tick. It reports the devices that have not connected in time, and returns whether there were
+    /// any.
     pub fn set_time(&mut self, now: Tick) -> bool {
         self.now = now;
-        let mut any = false;
-        while let Some((device, orders)) = self.directory.poll_absent(now) {
-            any = true;
-            let mut wakes = false;
-            for (service, order) in orders {
-                if let (Order::Deliver { id, .. }, Ok(backlog)) = (order, self.backlog(&service)) {
-                    backlog.push(None, News::Report { device, id, is_delivered: false });
+        let mut has_changed = false;
+        while let Some((device, commands)) = self.directory.poll_absent(now) {
+            has_changed = true;
+            let mut needs_wakeup = false;
+            for (service, command) in commands {
+                if let (Command::Deliver { id, .. }, Ok(backlog)) = (command, self.backlog(&service)) {
+                    backlog.push(None, ServiceEvent::Report { device, id, is_delivered: false });
                     self.counters.messages(Outcome::NotConnected).add(1);
-                    wakes = true;
+                    needs_wakeup = true;
                 }
             }
-            // Only the node that put it to sleep knows that it did.
-            let nodes = self.links.values_mut().filter(|link| {
-                wakes && link.role == Role::Outbound && link.hints && link.unsent.len() < ORDER_BYTES_AHEAD
-            });
-            nodes.for_each(|node| Line::Wake { device }.write(&mut node.unsent));
+            if needs_wakeup {
+                self.send_wake(device);
+            }
         }
         for (service, backlog) in &mut self.services {
             if backlog.poll_overdue(now, *self.settings.channel.link_timeout) {
@@ -104,112 +111,129 @@ impl Relay {
         }
         self.counters.devices.set(self.directory.devices());
         self.counters.spooled_bytes.set(self.services.values().map(Backlog::bytes).sum());
-        any
+        has_changed
     }
 
-    fn backlog(&mut self, service: &str) -> Result<&mut Backlog, String> {
+    /// Asks every node to wake a device, since only the node that put it to sleep knows of it.
+    fn send_wake(&mut self, device: ChannelId) {
+        for link in self.links.values_mut() {
+            if link.role == Role::Outbound && link.hints && link.unsent.len() < COMMAND_BYTES_AHEAD {
+                Line::Wake { device }.write(&mut link.unsent);
+            }
+        }
+    }
+
+    /// Returns a service's backlog, which is created if the service is new.
+    fn backlog(&mut self, service: &str) -> Result<&mut Backlog, LinkError> {
         if !self.services.contains_key(service) {
-            Channel::check_service(service).map_err(|rule| format!("a malformed line: {rule}"))?;
+            Channel::check_service(service).map_err(|error| LinkError::ServiceName(error.into()))?;
             self.services.retain(|_, backlog| backlog.is_reachable() || !backlog.is_empty());
             if self.services.len() >= BACKLOGS_MAX {
-                return Err(format!("there are {BACKLOGS_MAX} services already"));
+                return Err(LinkError::TooManyServices(BACKLOGS_MAX));
             }
             self.services.insert(service.into(), Backlog::default());
         }
-        self.services.get_mut(service).ok_or_else(String::new)
+        self.services.get_mut(service).ok_or(LinkError::NoService)
     }
 
-    fn on_news(&mut self, service: &str, source: Source, news: News) -> Result<(), String> {
-        if let News::Message { .. } = news {
+    fn on_event(&mut self, service: &str, source: Source, event: ServiceEvent) -> Result<(), LinkError> {
+        if let ServiceEvent::Message { .. } = event {
             self.counters.messages(Outcome::Relayed).add(1);
         }
-        if self.backlog(service)?.push(source, news) > self.settings.relay.backlog.bytes() {
-            return Err(format!(
-                "its lines for {service} are over relay.backlog; raise that, or lower channel.spool"
-            ));
+        if self.backlog(service)?.push(source, event) > self.settings.relay.backlog.bytes() {
+            return Err(LinkError::EventsOverBacklog { service: service.into() });
         }
         Ok(())
     }
 
-    fn on_ack(&mut self, link: LinkId, service: &str, seq: u64) -> Result<(), String> {
+    fn on_ack(&mut self, link: LinkId, service: &str, seq: u64) -> Result<(), LinkError> {
         for (node, seq) in self.backlog(service)?.acknowledge(link, seq)? {
-            self.links.entry(node).and_modify(|node| Line::Ack { service, seq }.write(&mut node.unsent));
+            if let Some(node) = self.links.get_mut(&node) {
+                Line::Ack { service, seq }.write(&mut node.unsent);
+            }
         }
         Ok(())
     }
 
-    fn on_order(&mut self, device: ChannelId, order: Addressed) -> Result<(), String> {
+    fn on_command(&mut self, device: ChannelId, command: ServiceCommand) -> Result<(), LinkError> {
         let limit = self.settings.relay.backlog.bytes();
-        if self.backlog(&order.0)?.own_bytes() > limit {
-            return Err("its unacknowledged reports are over relay.backlog".into());
+        if self.backlog(&command.0)?.own_report_bytes() > limit {
+            return Err(LinkError::ReportsOverBacklog);
         }
-        // A node would close its link, and lose other services' orders with it.
-        if order.1.exceeds(self.settings.limits.link_line.bytes(), &order.0) {
-            return Err(OVERSIZED.into());
+        // A node would close its link at such a line, and lose other services' commands with it.
+        if command.1.exceeds(self.settings.limits.link_line.bytes(), &command.0) {
+            return Err(LinkError::Oversized);
         }
         match self.directory.find(device) {
-            Some(node) => self.forward(node, device, &order),
-            None => self.directory.hold(device, order, self.now),
+            Some(node) => self.forward(node, device, &command),
+            None => self.directory.hold(device, command, self.now),
         }
         Ok(())
     }
 
-    fn forward(&mut self, node: LinkId, device: ChannelId, (service, order): &Addressed) {
-        self.counters.messages(Outcome::Forwarded).add(matches!(order, Order::Deliver { .. }).into());
+    fn forward(&mut self, node: LinkId, device: ChannelId, (service, command): &ServiceCommand) {
+        self.counters.messages(Outcome::Forwarded).add(matches!(command, Command::Deliver { .. }).into());
         let Some(node) = self.links.get_mut(&node) else { return };
-        let pieces = node.orders.entry(service.clone()).or_default();
-        let mut piece = pieces.pop_back_if(|piece| piece.len() < WRITE_BYTES).unwrap_or_default();
-        order.write(service, device, &mut piece);
-        pieces.push_back(piece);
+        let chunks = node.commands.entry(service.clone()).or_default();
+        let mut chunk = chunks.pop_back_if(|chunk| chunk.len() < WRITE_BYTES).unwrap_or_default();
+        command.write(service, device, &mut chunk);
+        chunks.push_back(chunk);
     }
 
     fn on_connected(&mut self, node: LinkId, devices: Vec<ChannelId>, idle: Vec<u32>) {
         for (device, idle) in devices.into_iter().zip(idle.into_iter().chain(std::iter::repeat(0))) {
-            let orders = self.directory.connect(node, device, idle, self.now);
-            orders.iter().for_each(|order| self.forward(node, device, order));
+            for command in self.directory.connect(node, device, idle, self.now) {
+                self.forward(node, device, &command);
+            }
         }
     }
 
-    fn on_reach_changed(&mut self) {
-        self.links.values_mut().for_each(|link| link.is_behind = true);
+    fn on_services_changed(&mut self) {
+        for link in self.links.values_mut() {
+            link.are_services_stale = true;
+        }
     }
 }
 
-impl Switch for Relay {
-    fn take(&mut self, link: LinkId, line: Line) -> Result<(), String> {
-        let Some(Link { role, service: own, .. }) = self.links.get(&link) else { return Ok(()) };
-        let own = own.clone();
+impl Endpoint for Relay {
+    fn handle_line(&mut self, link: LinkId, line: Line) -> Result<(), LinkError> {
+        let Some(Link { role, service: own_service, .. }) = self.links.get(&link) else { return Ok(()) };
+        let own_service = own_service.clone();
         match (role, line) {
-            (Role::Inbound, Line::News { service, seq, news }) => {
-                self.on_news(service, Some((link, seq)), news)?
+            (Role::Inbound, Line::Event { service, seq, event }) => {
+                self.on_event(service, Some((link, seq)), event)?
             }
             (Role::Inbound, Line::Withdraw { service }) => self.backlog(service)?.withdraw(link),
             (Role::Outbound, Line::Presence { devices, idle, is_connected: true }) => {
                 self.on_connected(link, devices, idle)
             }
             (Role::Outbound, Line::Presence { devices, .. }) => {
-                devices.into_iter().for_each(|device| self.directory.disconnect(link, device))
+                for device in devices {
+                    self.directory.disconnect(link, device);
+                }
             }
-            (Role::Service, Line::Ack { service, .. } | Line::Order { service, .. })
-                if !service.is_empty() && service != &*own =>
+            (Role::Service, Line::Ack { service, .. } | Line::Command { service, .. })
+                if !service.is_empty() && service != &*own_service =>
             {
-                return Err("a malformed line: it names a service other than the one in its hello".into());
+                return Err(LinkError::OtherService);
             }
-            (Role::Service, Line::Ack { seq, .. }) => self.on_ack(link, &own, seq)?,
-            (Role::Service, Line::Order { device, order, .. }) => self.on_order(device, (own, order))?,
+            (Role::Service, Line::Ack { seq, .. }) => self.on_ack(link, &own_service, seq)?,
+            (Role::Service, Line::Command { device, command, .. }) => {
+                self.on_command(device, (own_service, command))?
+            }
             _ => {}
         }
         Ok(())
     }
 
-    fn give(&mut self, id: LinkId, out: &mut Vec<u8>) -> Result<(), String> {
+    fn write_lines(&mut self, id: LinkId, out: &mut Vec<u8>) -> Result<(), LinkError> {
         let Some(link) = self.links.get_mut(&id) else { return Ok(()) };
         out.append(&mut std::mem::take(&mut link.unsent));
-        link.orders.retain(|_, pieces| {
-            out.append(&mut pieces.pop_front().unwrap_or_default());
-            !pieces.is_empty()
+        link.commands.retain(|_, chunks| {
+            out.append(&mut chunks.pop_front().unwrap_or_default());
+            !chunks.is_empty()
         });
-        if std::mem::take(&mut link.is_behind) && link.role == Role::Inbound && link.hints {
+        if std::mem::take(&mut link.are_services_stale) && link.role == Role::Inbound && link.hints {
             let reachable = self.services.iter().filter(|(_, backlog)| backlog.is_reachable());
             Line::Services(reachable.map(|(name, _)| &**name).collect()).write(out);
         }
@@ -222,13 +246,13 @@ impl Switch for Relay {
     fn has_room(&self, link: LinkId) -> bool {
         let Some(Link { role: Role::Service, service, .. }) = self.links.get(&link) else { return true };
         let waiting =
-            |node: &Link| node.orders.get(service).into_iter().flatten().map(Vec::len).sum::<usize>();
-        self.directory.unplaced_bytes < ORDER_BYTES_AHEAD
-            && self.links.values().all(|node| waiting(node) < ORDER_BYTES_AHEAD)
+            |node: &Link| node.commands.get(service).into_iter().flatten().map(Vec::len).sum::<usize>();
+        self.directory.held_bytes < COMMAND_BYTES_AHEAD
+            && self.links.values().all(|node| waiting(node) < COMMAND_BYTES_AHEAD)
     }
 
     /// A node that has stopped reading is closed by the kernel, after `channel.link_timeout`.
-    fn stalled(&mut self) {}
+    fn on_stall(&mut self) {}
 
     fn leave(&mut self, link: LinkId) {
         self.directory.remove(link);
@@ -237,7 +261,7 @@ impl Switch for Relay {
             backlog.detach(link);
         }
         if self.links.remove(&link).is_some_and(|link| link.role == Role::Service) {
-            self.on_reach_changed();
+            self.on_services_changed();
         }
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use crate::links::admin::{Admin, sockets};
-use crate::links::wakeup::Roster;
+use crate::links::wakeup::NetworkTable;
 use crate::metrics::DeviceState;
 use crate::model::{Address, DeviceId, Mail, MessageId, Now, Urgency};
 use crate::shard::{Node, SocketStatus};
@@ -12,32 +12,32 @@ use crate::store::{Answer, Holding, Profile, Refusal, Request, Rest};
 /// How much of the oldest mail is read.
 const PAGE_BYTES: usize = 64 << 10;
 
-pub struct Case<'a> {
+pub struct DeviceView<'a> {
     pub node: &'a Node,
-    roster: Arc<Roster>,
+    table: Arc<NetworkTable>,
     pub device: DeviceId,
     pub now: Now,
     pub profile: Profile,
-    /// If it is connected to this node.
+    /// `None` unless the device is connected to this node.
     pub socket: Option<SocketStatus>,
-    /// The message that was looked up, if it waits behind those in the profile's page.
-    sought: Option<Mail>,
+    /// The message that was looked up, if it waits beyond the profile's page of mail.
+    looked_up: Option<Mail>,
 }
 
 /// Why a message is still in its mailbox.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Delay {
+pub enum WaitReason {
     HeldBack,
     ServiceClosed,
     Unacknowledged,
     Queued,
-    /// Another node has the socket, and alone knows which of the last three it is.
+    /// Another node has the socket. Only that node knows which of the three reasons above applies.
     Elsewhere,
     TooLowToWake,
     NotConnected,
 }
 
-impl Delay {
+impl WaitReason {
     pub fn label(self) -> &'static str {
         match self {
             Self::HeldBack => "held_back",
@@ -51,31 +51,31 @@ impl Delay {
     }
 }
 
-impl<'a> Case<'a> {
-    /// A device that has no record gets an empty profile.
+impl<'a> DeviceView<'a> {
+    /// Reads the device's state. A device with no record gets an empty profile.
     pub async fn open(admin: &Admin, node: &'a Node, device: DeviceId) -> Result<Self, Refusal> {
-        let profile = match admin.asker.ask(Request::Inspect { device, page_bytes: PAGE_BYTES }).await {
+        let profile = match admin.store.request(Request::Inspect { device, page_bytes: PAGE_BYTES }).await {
             Ok(Answer::Profile(profile)) => *profile,
             Ok(_) | Err(Refusal::Unknown) => Profile::default(),
             Err(refusal) => return Err(refusal),
         };
-        // Asked second, so that the shard has heard of all the mail in the profile.
+        // The shard is asked after the store, so that it knows of all the mail in the profile.
         let socket = sockets::status(node, device).await;
         Ok(Self {
             node,
-            roster: admin.wakeups.roster(),
+            table: admin.networks.table(),
             device,
             now: node.clock.now(),
             profile,
             socket,
-            sought: None,
+            looked_up: None,
         })
     }
 
-    /// Adds this message to those that are known, if it waits.
+    /// Adds a message to [`Self::mail`], if it is waiting beyond the first page.
     pub async fn find_mail(&mut self, admin: &Admin, id: MessageId) -> Result<(), Refusal> {
         if self.profile.page.more && id > self.profile.page.through {
-            self.sought = match admin.asker.ask(Request::FindMail { device: self.device, id }).await {
+            self.looked_up = match admin.store.request(Request::FindMail { device: self.device, id }).await {
                 Ok(Answer::Page(mut page)) => page.mail.pop(),
                 Ok(_) | Err(Refusal::Unknown) => None,
                 Err(refusal) => return Err(refusal),
@@ -86,7 +86,7 @@ impl<'a> Case<'a> {
 
     /// The oldest messages, and the one that was looked up.
     pub fn mail(&self) -> impl Iterator<Item = &Mail> {
-        self.profile.page.mail.iter().chain(&self.sought)
+        self.profile.page.mail.iter().chain(&self.looked_up)
     }
 
     pub fn id(&self) -> uuid::Uuid {
@@ -98,9 +98,13 @@ impl<'a> Case<'a> {
     }
 
     pub fn presence(&self) -> &'static str {
+        if self.is_connected() {
+            return "connected";
+        }
+        if !self.profile.is_stored {
+            return "unknown";
+        }
         match self.profile.rest {
-            _ if self.is_connected() => "connected",
-            _ if !self.profile.is_stored => "unknown",
             Rest::Awake => "away",
             Rest::Asleep => "asleep",
             Rest::Waking(_) => "waking",
@@ -112,30 +116,31 @@ impl<'a> Case<'a> {
         if self.profile.is_idle { least.max(Urgency::WAKES) } else { least }
     }
 
-    /// Whether the network that its wake-up address is in is up, if there is one.
+    /// Whether the network of the device's wake-up address is up. `None` if it has no address in any network.
     pub fn is_network_up(&self) -> Option<bool> {
-        let index = self.profile.wake.as_ref()?.route(&self.roster.settings.wakeup.networks)?;
-        Some(self.roster.coverage.is_up(index))
+        let index = self.profile.wake.as_ref()?.route(&self.table.settings.wakeup.networks)?;
+        Some(self.table.coverage.is_up(index))
     }
 
     pub fn subscription(&self, address: &Address) -> Option<&Holding> {
-        self.profile.subscriptions.iter().find(|holding| holding.address == *address)
+        self.profile.subscriptions.iter().find(|subscription| subscription.address == *address)
     }
 
-    /// Whether its senders are refused for want of room.
-    pub fn is_full(&self, holding: &Holding) -> bool {
+    /// Whether a subscription's senders are refused because it or the mailbox is full.
+    pub fn is_full(&self, subscription: &Holding) -> bool {
         let limits = &self.node.site.settings.limits;
-        holding.waiting >= limits.subscription_messages || self.profile.waiting >= limits.device_messages
+        subscription.waiting >= limits.subscription_messages || self.profile.waiting >= limits.device_messages
     }
 
-    /// Whether any of its mail waits for this reason, however deep in the mailbox.
-    pub fn has_delay(&self, delay: Delay) -> bool {
-        self.mail().any(|mail| self.delay_of(mail) == delay)
-            || self.profile.page.more && self.has_delay_beyond_page(delay)
+    /// Whether any of the device's mail waits for this reason, however deep in the mailbox.
+    pub fn has_mail_waiting(&self, reason: WaitReason) -> bool {
+        self.mail().any(|mail| self.wait_reason(mail) == reason)
+            || self.profile.page.more && self.has_mail_waiting_beyond_page(reason)
     }
 
-    /// Judges by the store's counts, since reading a whole mailbox could take megabytes at each refresh.
-    fn has_delay_beyond_page(&self, delay: Delay) -> bool {
+    /// Infers the answer from the store's counts, since reading a whole mailbox could take megabytes at each
+    /// refresh.
+    fn has_mail_waiting_beyond_page(&self, reason: WaitReason) -> bool {
         let Profile { page, subscriptions, waiting_by_urgency, rest, .. } = &self.profile;
         let at_least = |least: Urgency| {
             let waiting: u32 = waiting_by_urgency[least as usize..].iter().sum();
@@ -143,43 +148,47 @@ impl<'a> Case<'a> {
             (waiting as usize).saturating_sub(in_page)
         };
         let (all, wanted) = (at_least(Urgency::VeryLow), at_least(self.least_wanted()));
-        if delay == Delay::HeldBack {
+        if reason == WaitReason::HeldBack {
             return wanted < all;
         }
         let Some(socket) = &self.socket else {
+            if self.is_connected() {
+                return reason == WaitReason::Elsewhere && wanted > 0;
+            }
             let waking = at_least(self.least_wanted().max(Urgency::WAKES));
-            return match delay {
-                _ if self.is_connected() => delay == Delay::Elsewhere && wanted > 0,
-                Delay::NotConnected if *rest == Rest::Awake => wanted > 0,
-                Delay::NotConnected => waking > 0,
-                Delay::TooLowToWake => *rest != Rest::Awake && waking < wanted,
+            return match reason {
+                WaitReason::NotConnected if *rest == Rest::Awake => wanted > 0,
+                WaitReason::NotConnected => waking > 0,
+                WaitReason::TooLowToWake => *rest != Rest::Awake && waking < wanted,
                 _ => false,
             };
         };
         let is_closed = |address: &Address| !socket.services.includes(address.service);
-        let closed = subscriptions.iter().filter(|holding| is_closed(&holding.address));
-        let closed = (closed.map(|holding| holding.waiting as usize).sum::<usize>())
+        let closed = subscriptions.iter().filter(|subscription| is_closed(&subscription.address));
+        let closed = (closed.map(|subscription| subscription.waiting as usize).sum::<usize>())
             .saturating_sub(page.mail.iter().filter(|mail| is_closed(&mail.message.address)).count());
         let has_unsent = socket.state == DeviceState::Behind || socket.sent_through <= page.through;
-        match delay {
-            Delay::ServiceClosed => closed > 0,
-            Delay::Queued => wanted > closed && has_unsent,
-            Delay::Unacknowledged => wanted > closed && !has_unsent,
+        match reason {
+            WaitReason::ServiceClosed => closed > 0,
+            WaitReason::Queued => wanted > closed && has_unsent,
+            WaitReason::Unacknowledged => wanted > closed && !has_unsent,
             _ => false,
         }
     }
 
-    pub fn delay_of(&self, Mail { id, message, .. }: &Mail) -> Delay {
+    pub fn wait_reason(&self, Mail { id, message, .. }: &Mail) -> WaitReason {
+        if message.urgency < self.least_wanted() {
+            return WaitReason::HeldBack;
+        }
         match &self.socket {
-            _ if message.urgency < self.least_wanted() => Delay::HeldBack,
-            Some(socket) if !socket.services.includes(message.address.service) => Delay::ServiceClosed,
-            Some(socket) if *id <= socket.sent_through => Delay::Unacknowledged,
-            Some(_) => Delay::Queued,
-            None if self.is_connected() => Delay::Elsewhere,
+            Some(socket) if !socket.services.includes(message.address.service) => WaitReason::ServiceClosed,
+            Some(socket) if *id <= socket.sent_through => WaitReason::Unacknowledged,
+            Some(_) => WaitReason::Queued,
+            None if self.is_connected() => WaitReason::Elsewhere,
             None if self.profile.rest != Rest::Awake && message.urgency < Urgency::WAKES => {
-                Delay::TooLowToWake
+                WaitReason::TooLowToWake
             }
-            None => Delay::NotConnected,
+            None => WaitReason::NotConnected,
         }
     }
 }

@@ -1,4 +1,4 @@
-//! The server's side of one carrier's proxy: calls to it, and the polls that say whether it is up.
+//! A push server's client for one carrier's proxy: wake-up calls, and the health checks that show whether it is up.
 
 use std::net::SocketAddr;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -17,27 +17,38 @@ use crate::metrics::{Counter, Metrics};
 use crate::protocols::wakeup_proxy::call::{self, Outcome};
 use crate::wire::tls;
 
-/// Under a proxy's own `limits.keep_alive`, so that it is this side that closes an idle connection.
-const KEEP_IDLE: Duration = Duration::from_secs(30);
+/// Shorter than a proxy's default `limits.keep_alive`, so that this side closes an idle connection first.
+const POOL_IDLE_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// All that a proxy can make this server hold of one reply.
+/// The most of one reply that is read into memory.
 const REPLY_BYTES_MAX: usize = 256 << 10;
 
-pub struct Carrier {
+#[derive(Debug, thiserror::Error)]
+pub enum ProxySetupError {
+    #[error(transparent)]
+    Tls(#[from] tls::SetupError),
+    #[error("cannot prepare to call wakeup.networks[{index}].proxy: {error}")]
+    Client { index: usize, error: reqwest::Error },
+    #[error("{0}")] // SHIM
+    Text(String), // SHIM
+}
+
+pub struct ProxyClient {
     index: usize,
     name: String,
     ranges: Ranges,
     protocol: WakeProtocol,
     proxy: Proxy,
-    /// With a pool of its own, so that a slow proxy holds up no other.
+    /// Each proxy has its own connection pool, so that a slow one delays no other.
     client: Client,
     coverage: Coverage,
     metrics: Arc<Metrics>,
-    /// Made only once it is in use, so that a reload which is refused leaves none behind.
+    /// The metrics are created on first use, so that a reload which is refused leaves none behind.
     series: OnceLock<Series>,
-    complaints: [Complaint; Outcome::LABELLED.len()],
-    /// Whether the log has yet to say that it is up. So one that flaps is logged no more than one that is down.
-    owes_news: AtomicBool,
+    log_throttles: [Complaint; Outcome::LABELLED.len()],
+    /// Whether to log the next recovery. It is set only when an outage is logged, so a proxy that flaps is logged
+    /// no more often than one that is down.
+    should_log_up: AtomicBool,
 }
 
 struct Series {
@@ -45,31 +56,31 @@ struct Series {
     calls: [Arc<Counter>; Outcome::LABELLED.len()],
 }
 
-/// Anything but a 2xx.
-struct Failure {
+/// A request that got no reply, or a status other than 2xx.
+struct CallFailure {
     outcome: Outcome,
     cause: String,
     retry_after: Duration,
 }
 
-impl Carrier {
+impl ProxyClient {
     pub fn new(
         index: usize,
         network: &Network,
         proxy: &Proxy,
         coverage: &Coverage,
         metrics: &Arc<Metrics>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, ProxySetupError> {
         let (name, table) = (network.name(), format!("wakeup.networks[{index}]"));
         let setting = format!("{table}.ca");
         let mut tls = tls::client_config(proxy.ca.as_deref().map(|path| (&*setting, path)), proxy.is_tls())?;
         if let Some((cert, key)) = &proxy.identity {
             tls.client_auth_cert_resolver = tls::identity(&table, cert, key)?;
         }
-        let client = outbound::client(tls).timeout(*proxy.timeout).pool_idle_timeout(KEEP_IDLE);
+        let client = outbound::client(tls).timeout(*proxy.timeout).pool_idle_timeout(POOL_IDLE_TIMEOUT);
         let client = client.pool_max_idle_per_host(usize::from(proxy.connections) + 1).build();
         Ok(Self {
-            client: client.map_err(|error| format!("cannot prepare to call {table}.proxy: {error}"))?,
+            client: client.map_err(|error| ProxySetupError::Client { index, error })?,
             metrics: metrics.clone(),
             series: OnceLock::new(),
             index,
@@ -78,8 +89,8 @@ impl Carrier {
             protocol: network.protocol,
             proxy: proxy.clone(),
             coverage: coverage.clone(),
-            complaints: Default::default(),
-            owes_news: true.into(),
+            log_throttles: Default::default(),
+            should_log_up: true.into(),
         })
     }
 
@@ -93,49 +104,49 @@ impl Carrier {
 
     pub async fn wake(&self, target: SocketAddr) -> Verdict {
         let request = self.client.post(self.url("/wakeup")).body(call::form(target, self.protocol));
-        let reply = self.ask(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded")).await;
+        let reply = self.request(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded")).await;
         let Err(failure) = reply else {
             self.series().calls[Outcome::Accepted as usize].add(1);
             return Verdict::Accepted;
         };
         self.series().calls[failure.outcome as usize].add(1);
         if failure.outcome.is_outage() {
-            self.go_down(&failure);
+            self.mark_down(&failure);
             return Verdict::Down;
         }
-        self.complain(&format!("put off a wake-up to {target}"), &failure);
+        self.log_failure(&format!("put off a wake-up to {target}"), &failure);
         Verdict::PutOff(failure.retry_after)
     }
 
-    /// Polls for ever, and rings when the network comes up.
-    pub async fn watch(self: Arc<Self>, bell: Arc<Notify>) {
+    /// Checks the proxy's health for ever, and wakes the link's task after each check that passes.
+    pub async fn poll_health(self: Arc<Self>, notify: Arc<Notify>) {
         self.series();
         loop {
             match self.poll().await {
-                Ok(()) => bell.notify_one(),
-                Err(failure) => self.go_down(&failure),
+                Ok(()) => notify.notify_one(),
+                Err(failure) => self.mark_down(&failure),
             }
             tokio::time::sleep(*self.proxy.poll).await;
         }
     }
 
-    async fn poll(&self) -> Result<(), Failure> {
-        self.ask(self.client.get(self.url("/status"))).await?;
+    async fn poll(&self) -> Result<(), CallFailure> {
+        self.request(self.client.get(self.url("/status"))).await?;
         if self.coverage.is_up(self.index) {
             // A call from before a reload may have failed since, and shares the gauge.
             self.series().up.set(1);
             return Ok(());
         }
-        // `/status` takes no credentials, and no device may sleep on the strength of wrong ones.
-        let unserved = match self.ask(self.client.get(self.url("/netinfo/v1"))).await {
-            Ok(mut body) => call::ranges_in(&mut body).and_then(|served| self.ranges.beyond(&served)),
+        // `/status` needs no credentials, so they are tried here. No device may be put to sleep if they are wrong.
+        let unserved = match self.request(self.client.get(self.url("/netinfo/v1"))).await {
+            Ok(body) => call::parse_ranges(&body).and_then(|served| self.ranges.beyond(&served)),
             // A proxy need not have the route.
-            Err(Failure { outcome: Outcome::Unexpected, .. }) => None,
+            Err(CallFailure { outcome: Outcome::Unexpected, .. }) => None,
             Err(failure) if failure.outcome.is_outage() => return Err(failure),
             Err(_) => None,
         };
         self.set_up(true);
-        if self.owes_news.swap(false, Ordering::Relaxed) {
+        if self.should_log_up.swap(false, Ordering::Relaxed) {
             let name = &self.name;
             tracing::info!("the wake-up proxy of {name} is up");
             if let Some(range) = unserved {
@@ -152,17 +163,17 @@ impl Carrier {
         self.series().up.set(is_up.into());
     }
 
-    fn go_down(&self, failure: &Failure) {
+    fn mark_down(&self, failure: &CallFailure) {
         self.set_up(false);
-        if self.complain("is down, so its devices stay connected", failure) {
-            self.owes_news.store(true, Ordering::Relaxed);
+        if self.log_failure("is down, so its devices stay connected", failure) {
+            self.should_log_up.store(true, Ordering::Relaxed);
         }
     }
 
-    /// Says whether it was logged.
-    fn complain(&self, what: &str, Failure { outcome, cause, .. }: &Failure) -> bool {
+    /// Logs a failure, unless one of its kind was logged recently. Returns whether it was logged.
+    fn log_failure(&self, what: &str, CallFailure { outcome, cause, .. }: &CallFailure) -> bool {
         let (name, cure) = (&self.name, outcome.cure());
-        let is_due = self.complaints[*outcome as usize].is_due();
+        let is_due = self.log_throttles[*outcome as usize].is_due();
         if is_due {
             tracing::warn!("the wake-up proxy of {name} {what}: {cause}; {cure}");
         }
@@ -173,13 +184,13 @@ impl Carrier {
         format!("{}{path}", self.proxy.url.as_str())
     }
 
-    /// Returns the body, which is read in any case so that the connection can be used again. Nothing of a
-    /// reply but its status is logged, since it could echo the token.
-    async fn ask(&self, mut request: RequestBuilder) -> Result<Vec<u8>, Failure> {
+    /// Sends a request and returns the reply's body. The body of a failure is read too, so that the connection can
+    /// be reused. Only a reply's status is logged, since the rest could echo the token.
+    async fn request(&self, mut request: RequestBuilder) -> Result<Vec<u8>, CallFailure> {
         if !self.proxy.token.is_empty() {
             request = request.bearer_auth(self.proxy.token.expose());
         }
-        let mut response = request.send().await.map_err(|error| Failure {
+        let mut response = request.send().await.map_err(|error| CallFailure {
             outcome: Outcome::Unreachable,
             cause: outbound::cause(&error),
             retry_after: Duration::ZERO,
@@ -187,10 +198,10 @@ impl Carrier {
         let body = outbound::read_up_to(&mut response, REPLY_BYTES_MAX).await;
         match Outcome::of(response.status().as_u16()) {
             Outcome::Accepted => Ok(body),
-            outcome => Err(Failure {
+            outcome => Err(CallFailure {
                 outcome,
                 cause: format!("it answered {}", response.status()),
-                retry_after: call::wait_in(
+                retry_after: call::parse_retry_after(
                     response.headers().get(RETRY_AFTER).and_then(|wait| wait.to_str().ok()),
                 ),
             }),
