@@ -8,7 +8,6 @@ mod model;
 
 // Data structures that several layers use.
 mod metrics;
-use metrics as counters; // SHIM
 mod queue;
 mod wheel;
 

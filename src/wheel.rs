@@ -63,7 +63,7 @@ impl Wheel {
     }
 
     /// Gives `key` this deadline unless it has an earlier one.
-    pub fn hasten(&mut self, key: usize, deadline: Tick) {
+    pub fn set_if_earlier(&mut self, key: usize, deadline: Tick) {
         if self.links.get(key).is_none_or(|link| link.previous == NONE || deadline < link.deadline) {
             self.set(key, deadline);
         }
@@ -140,7 +140,7 @@ mod tests {
                         expected.insert(key, later.saturating_sub(2));
                     }
                     1 => {
-                        wheel.hasten(key, Tick(later));
+                        wheel.set_if_earlier(key, Tick(later));
                         expected.entry(key).and_modify(|at: &mut u32| *at = later.min(*at)).or_insert(later);
                     }
                     2 => {

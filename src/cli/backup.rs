@@ -31,7 +31,7 @@ pub fn run(to: &Path, settings: Arc<Settings>) -> Result<()> {
     }
     let source = DataDir::at(from)?;
     let target = DataDir::at(to)?;
-    let server = control::connect(Command::Backup, &settings, None).map_err(anyhow::Error::msg)?;
+    let server = control::connect(Command::Backup, &settings, None)?;
     let Progress { records, bytes, .. } = match server {
         Some(server) => receive(server, &source, &target, &settings)?,
         None => back_up_stopped_store(&source, &target, &settings)?,
@@ -70,8 +70,7 @@ fn receive(
     settings: &Arc<Settings>,
 ) -> Result<Progress> {
     target.fill_from(source, |from, to| {
-        let progress = backup::receive(&mut BufReader::new(input), from, to, &mut progress_printer())
-            .map_err(anyhow::Error::msg)?;
+        let progress = backup::receive(&mut BufReader::new(input), from, to, &mut progress_printer())?;
         // Opening the copy replays its journals into its tables, and proves that it opens.
         drop(open_embedded(to, settings)?);
         Ok(progress)

@@ -32,7 +32,7 @@ pub fn run(flags: &Flags, file: Option<&Path>) -> Result<()> {
         return print_all(config::reference().as_bytes());
     }
     let file = flags.file.as_deref().or(file);
-    let settings = config::load(file, &daemon::overrides(&flags.set, [])).map_err(anyhow::Error::msg)?;
+    let settings = config::load(file, &daemon::overrides(&flags.set, []))?;
     for warning in check(&settings, flags.daemon)? {
         eprintln!("rouse: warning: {}", printable(&warning));
     }
@@ -59,15 +59,15 @@ fn check(settings: &Settings, only_daemon: Option<Daemon>) -> Result<Vec<String>
         }
     }
     if only_daemon.is_none() {
-        preflight::check_unused_files(settings).map_err(anyhow::Error::msg)?;
+        preflight::check_unused_files(settings)?;
     }
     Ok(warnings)
 }
 
 fn check_daemon(daemon: Daemon, settings: &Settings) -> Result<preflight::Findings> {
-    let findings = preflight::check(daemon, settings).map_err(anyhow::Error::msg)?;
+    let findings = preflight::check(daemon, settings)?;
     if daemon == Daemon::Serve {
-        check_host(settings).map_err(anyhow::Error::msg)?;
+        check_host(settings)?;
     }
     Ok(findings)
 }

@@ -10,7 +10,7 @@ use super::reload::Reloader;
 use super::systemd;
 use crate::config::Daemon;
 use crate::log;
-use crate::server::out_of_resources;
+use crate::server::ServerError;
 
 /// Reads and checks the settings, and runs `command` with the log open.
 pub fn run(
@@ -20,7 +20,7 @@ pub fn run(
     command: impl FnOnce(Reloader) -> Result<()>,
 ) -> Result<()> {
     let mut reloader = Reloader::load(daemon, file, flags)?;
-    log::start(&reloader.settings().log).map_err(out_of_resources).map_err(anyhow::Error::msg)?;
+    log::start(&reloader.settings().log).map_err(ServerError::OutOfResources)?;
     // A panic in any thread aborts the process, so that it cannot look alive with a dead thread. The panic is printed
     // only if the log could be flushed, since otherwise a write to standard error might block for ever.
     let report = std::panic::take_hook();
@@ -37,11 +37,6 @@ pub fn run(
     }
     log::flush();
     outcome
-}
-
-// SHIM
-pub fn begin() -> Result<Signals, String> {
-    catch_stop_signals().map_err(|error| error.to_string())
 }
 
 pub fn catch_stop_signals() -> Result<Signals> {

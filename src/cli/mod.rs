@@ -114,15 +114,11 @@ fn run(command: Command, file: Option<&Path>) -> Result<()> {
         }
         Command::Fleet(flags) => fleet::run(&flags, &load_settings(&[])?),
         Command::WakeupProxy(flags) => {
-            daemon::run(Daemon::WakeupProxy, file, &flags.settings(), |reloader| {
-                wakeup_proxy::run(reloader).map_err(anyhow::Error::msg)
-            })
+            daemon::run(Daemon::WakeupProxy, file, &flags.settings(), wakeup_proxy::run)
         }
-        Command::Relay(flags) => daemon::run(Daemon::Relay, file, &flags.settings(), |reloader| {
-            relay::run(reloader).map_err(anyhow::Error::msg)
-        }),
+        Command::Relay(flags) => daemon::run(Daemon::Relay, file, &flags.settings(), relay::run),
         Command::Store(command) => store::run(&command, load_settings(&command.settings())?),
-        Command::Doctor(flags) => doctor::run(&flags, &load_settings(&[])?).map_err(anyhow::Error::msg),
+        Command::Doctor(flags) => doctor::run(&flags, &load_settings(&[])?).map_err(anyhow::Error::from),
         Command::Config(flags) => config::run(&flags, file),
         Command::Completions(flags) => completions::run(&flags),
     }

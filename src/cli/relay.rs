@@ -11,7 +11,7 @@ use crate::config::listen_address;
 use crate::io::host;
 use crate::links::channel::Listeners;
 use crate::links::{self, admin};
-use crate::server::{bind, bind_admin, out_of_resources};
+use crate::server::{ServerError, bind, bind_admin};
 use crate::wire::tls;
 
 #[derive(clap::Args)]
@@ -38,12 +38,13 @@ impl Flags {
 
 /// Runs the relay. SIGHUP reloads its certificate. A signal to stop ends it at once, since its nodes keep a copy of
 /// every line that it holds.
-pub fn run(reloader: Reloader) -> Result<(), String> {
+pub fn run(reloader: Reloader) -> anyhow::Result<()> {
     let (settings, certificate) = (Arc::new(reloader.settings()), reloader.certificate());
     let tls = tls::server_config(&certificate, None)?;
-    let mut signals = daemon::begin()?;
+    let mut signals = daemon::catch_stop_signals()?;
     host::raise_open_files();
-    let (metrics, runtime) = (reloader.metrics().clone(), links::start().map_err(out_of_resources)?);
+    let (metrics, runtime) =
+        (reloader.metrics().clone(), links::start().map_err(ServerError::OutOfResources)?);
 
     // Every port is bound before any is logged, so that a start that fails prints only its error.
     let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &certificate)).transpose()?;
@@ -56,7 +57,7 @@ pub fn run(reloader: Reloader) -> Result<(), String> {
             bound.push((bind(setting, *address, 1, &settings)?, tls.clone()));
         }
     }
-    reloader.log_first_warnings();
+    reloader.log_startup_warnings();
     if let Some((url, listener)) = admin {
         runtime.spawn(admin::serve_metrics(listener, Daemon::Relay, metrics.clone()));
         tracing::info!("admin on {url}");
@@ -68,7 +69,7 @@ pub fn run(reloader: Reloader) -> Result<(), String> {
         tracing::info!("listening on {scheme}://{address}");
     }
     systemd::ready("relaying");
-    reloader.heed_until(&mut signals, |_| Ok(()))?;
+    reloader.reload_until_stopped(&mut signals, |_| Ok(()))?;
     systemd::stopping("stopping", Default::default());
     tracing::info!("stopped");
     Ok(())

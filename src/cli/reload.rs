@@ -8,7 +8,7 @@ use anyhow::{Result, anyhow};
 use signal_hook::consts::SIGHUP;
 use signal_hook::iterator::Signals;
 
-use crate::config::{Daemon, Reread, Settings, Source};
+use crate::config::{Daemon, Reloaded, Settings, Source};
 use crate::log::printable;
 use crate::metrics::{Metrics, Reload};
 use crate::server::preflight::{self, Findings};
@@ -44,7 +44,7 @@ impl Reloader {
 
     /// Makes every check that needs no port and no store, and reads the certificates.
     pub fn preflight(&mut self) -> Result<()> {
-        let findings = preflight::check(self.daemon, self.source.settings()).map_err(anyhow::Error::msg)?;
+        let findings = preflight::check(self.daemon, self.source.settings())?;
         self.install(&findings);
         self.startup_warnings = findings.warnings;
         Ok(())
@@ -88,22 +88,22 @@ impl Reloader {
         if !self.is_requested.swap(false, Ordering::SeqCst) {
             return;
         }
-        let reloaded =
-            self.source.reread().map_err(anyhow::Error::msg).and_then(|Reread { settings, stuck }| {
-                let findings =
-                    preflight::read_certificates(self.daemon, &settings).map_err(anyhow::Error::msg)?;
+        let reloaded = self.source.reload().map_err(anyhow::Error::msg).and_then(
+            |Reloaded { settings, needs_restart }| {
+                let findings = preflight::read_certificates(self.daemon, &settings)?;
                 apply(settings)?;
-                Ok((findings, stuck))
-            });
+                Ok((findings, needs_restart))
+            },
+        );
         match reloaded {
-            Ok((findings, stuck)) => {
+            Ok((findings, needs_restart)) => {
                 self.install(&findings);
                 warn(&findings.warnings);
                 self.metrics.reloads[Reload::Applied as usize].add(1);
-                if !stuck.is_empty() {
+                if !needs_restart.is_empty() {
                     let cure =
                         if self.daemon == Daemon::Serve { "an upgrade or a restart" } else { "a restart" };
-                    tracing::warn!("these changes need {cure}: {}", printable(&stuck.join(", ")));
+                    tracing::warn!("these changes need {cure}: {}", printable(&needs_restart.join(", ")));
                 }
                 tracing::info!("reloaded");
             }
@@ -130,26 +130,6 @@ impl Reloader {
             self.reload_if_requested(&apply);
             stop = signals.wait().find(|signal| *signal != SIGHUP);
         }
-    }
-}
-
-// SHIM
-impl Reloader {
-    pub fn log_first_warnings(&self) {
-        self.log_startup_warnings();
-    }
-
-    pub fn heed(&self, apply: impl FnOnce(Settings) -> Result<(), String>) {
-        self.reload_if_requested(|settings| apply(settings).map_err(anyhow::Error::msg));
-    }
-
-    pub fn heed_until(
-        &self,
-        signals: &mut Signals,
-        apply: impl Fn(Settings) -> Result<(), String>,
-    ) -> Result<i32, String> {
-        self.reload_until_stopped(signals, |settings| apply(settings).map_err(anyhow::Error::msg))
-            .map_err(|error| error.to_string())
     }
 }
 

@@ -61,7 +61,7 @@ pub fn sign(path: &Path, message: &str) -> Result<String> {
 }
 
 fn private_key(text: &[u8], path: &Path) -> Result<KeyPair> {
-    let file = File::of("--key", &path.to_string_lossy(), text).map_err(anyhow::Error::msg)?;
+    let file = File::of("--key", &path.to_string_lossy(), text)?;
     let keys = file.keys().map_err(|cause| anyhow!("not an RSA private key: {cause}"))?;
     let der = keys[0].secret_der();
     KeyPair::from_pkcs8(der).or_else(|_| KeyPair::from_der(der)).map_err(|_| {

@@ -18,7 +18,9 @@ use super::systemd;
 use crate::config::{Daemon, IoBackend, Settings, listen_address};
 use crate::log::printable;
 use crate::server::control::{self, Command, Control, Request};
-use crate::server::handover::{DETACHED_FLAG, Failure, Handed, Predecessor, Program, TAKE_OVER_FLAG};
+use crate::server::handover::{
+    DETACHED_FLAG, Predecessor, Program, TAKE_OVER_FLAG, UpgradeError, UpgradeReport,
+};
 use crate::server::{CHECK_EVERY, Server};
 
 /// How long to wait, after `drain.spread`, for requests in flight and for peers that are slow to close.
@@ -91,8 +93,7 @@ pub fn run(flags: &Flags, file: Option<&Path>) -> Result<()> {
         return Program::own().detach().map_err(anyhow::Error::msg);
     }
     let signals = signals::catch_upgrades()?;
-    let mut predecessor =
-        if flags.take_over { Some(Predecessor::meet().map_err(anyhow::Error::msg)?) } else { None };
+    let mut predecessor = if flags.take_over { Some(Predecessor::meet()?) } else { None };
     systemd::set_main(predecessor.is_none());
     let outcome = daemon::run(Daemon::Serve, file, &flags.settings(), |reloader| {
         serve(reloader, signals, &mut predecessor)
@@ -116,8 +117,7 @@ fn serve(reloader: Reloader, signals: Signals, predecessor: &mut Option<Predeces
     let metrics = reloader.metrics().clone();
     let on_bound = || reloader.log_startup_warnings();
     let Some(server) =
-        Server::start(settings.clone(), certificate, predecessor.as_mut(), metrics, on_bound, &is_stopping)
-            .map_err(anyhow::Error::msg)?
+        Server::start(settings.clone(), certificate, predecessor.as_mut(), metrics, on_bound, &is_stopping)?
     else {
         tracing::info!("stopped");
         return Ok(());
@@ -188,7 +188,7 @@ impl RunningServer {
         tracing::info!("upgrading");
         let outcome = self.try_upgrade();
         let (status, text) = match &outcome {
-            Ok(handed) => (control::UPGRADED, describe(handed)),
+            Ok(report) => (control::UPGRADED, describe(report)),
             Err(Failure::Refused(cause)) => {
                 (control::REFUSED, format!("not upgraded, so the server goes on as it was: {cause}"))
             }
@@ -204,10 +204,10 @@ impl RunningServer {
             request.answer(status, &text);
         }
         match outcome {
-            Ok(handed) => {
+            Ok(report) => {
                 // `rouse upgrade` waits for this socket to close, so it stays open until the process ends.
                 std::mem::forget(request);
-                Ok(Some(handed.process))
+                Ok(Some(report.process))
             }
             Err(Failure::Fatal(_)) => Err(anyhow!(text)),
             Err(_) => {
@@ -218,20 +218,23 @@ impl RunningServer {
         }
     }
 
-    fn try_upgrade(&mut self) -> Result<Handed, Failure> {
-        self.reloader.source().expect_regular_file().map_err(Failure::NeedsRestart)?;
+    fn try_upgrade(&mut self) -> Result<UpgradeReport, Failure> {
+        self.reloader
+            .source()
+            .check_reloadable()
+            .map_err(|error| Failure::NeedsRestart(error.to_string()))?;
         if self.backups.iter().any(|backup| !backup.is_finished()) {
             return Err(Failure::Refused("a backup is under way; try again when it has ended".into()));
         }
-        let on_serving = |handed: &Handed| {
-            systemd::hand_over(handed.process);
-            tracing::info!("upgraded: {}", describe(handed));
+        let on_serving = |report: &UpgradeReport| {
+            systemd::hand_over(report.process);
+            tracing::info!("upgraded: {}", describe(report));
         };
-        self.server.upgrade(&Program::own(), &is_stopping, || self.control = None, on_serving)
+        Ok(self.server.upgrade(&Program::own(), &is_stopping, || self.control = None, on_serving)?)
     }
 }
 
-fn describe(Handed { process, connections, dropped, pause }: &Handed) -> String {
+fn describe(UpgradeReport { process, connections, dropped, pause }: &UpgradeReport) -> String {
     let dropped = if *dropped > 0 {
         format!(", and {dropped} that could not move were cut off")
     } else {
@@ -293,4 +296,26 @@ fn stop(server: Server, settings: &Settings, is_graceful: bool) {
     }
     server.stop(is_stop_forced);
     tracing::info!("stopped");
+}
+
+/// The kinds of failed upgrade that the command tells apart, each with its cause.
+enum Failure {
+    /// The old process goes on serving.
+    Refused(String),
+    /// The old process goes on serving, and only a restart can make this change.
+    NeedsRestart(String),
+    /// The old process has given up its connections, and must exit.
+    Fatal(String),
+}
+
+impl From<UpgradeError> for Failure {
+    fn from(error: UpgradeError) -> Self {
+        if matches!(error, UpgradeError::AfterCommit(_)) {
+            Self::Fatal(error.to_string())
+        } else if error.needs_restart() {
+            Self::NeedsRestart(error.to_string())
+        } else {
+            Self::Refused(error.to_string())
+        }
+    }
 }

@@ -8,8 +8,8 @@ use crossbeam::channel::Sender;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGUSR2};
 use signal_hook::iterator::Signals;
 
+use crate::server::ServerError;
 use crate::server::control::Request;
-use crate::server::out_of_resources;
 
 /// How long the store has to close after a second stop signal.
 const FORCED_STOP_TIMEOUT: Duration = Duration::from_secs(2);
@@ -68,10 +68,6 @@ pub fn forward(mut signals: Signals, events: Sender<MainEvent>) -> Result<()> {
         crate::log::flush();
         std::process::exit(1);
     };
-    std::thread::Builder::new()
-        .name("signals".into())
-        .spawn(run)
-        .map_err(out_of_resources)
-        .map_err(anyhow::Error::msg)?;
+    std::thread::Builder::new().name("signals".into()).spawn(run).map_err(ServerError::OutOfResources)?;
     Ok(())
 }

@@ -8,9 +8,9 @@ use anyhow::{Result, anyhow, bail};
 use super::data_dir::DataDir;
 use super::store_location::StoreLocation;
 use crate::config::{Settings, StoreBackend};
-use crate::store::copy::{self, Client};
 use crate::store::embedded::Directory;
 use crate::store::embedded::repair::{self, Finding, Summary};
+use crate::store::{BlockingClient, copy};
 use crate::store::{Notice, NoticeSink, Request, StoreContext, redis};
 
 #[derive(clap::Subcommand)]
@@ -95,10 +95,10 @@ fn forget_secret(settings: Arc<Settings>) -> Result<()> {
 }
 
 /// Removes the store's record of which secret it was last used with.
-fn clear_secret(client: &Client) -> Result<()> {
+fn clear_secret(client: &BlockingClient) -> Result<()> {
     let changed = client.metadata().and_then(|mut metadata| {
         metadata.secret = None;
-        client.ask(Request::SetMetadata { metadata, time: client.store.clock().now().time })
+        client.request(Request::SetMetadata { metadata, time: client.store.clock().now().time })
     });
     changed.map_err(|refusal| anyhow!("cannot change the store: {}", client.explain(refusal)))?;
     Ok(())

@@ -53,7 +53,7 @@ impl StoreLocation {
 
 fn open_redis(url: &RedisUrl, context: StoreContext) -> Result<Box<dyn Store>> {
     let store = redis::Store::open(url, context, 1)?;
-    let Some(node) = store.others.first() else { return Ok(Box::new(store)) };
+    let Some(node) = store.other_nodes.first() else { return Ok(Box::new(store)) };
     store.close();
     bail!(
         "the node {node} is using Redis at {url}; stop every node, and wait out redis.lease if one was killed or failed to start"

@@ -46,7 +46,7 @@ impl Flags {
 
 /// Returns once the old process has ended.
 pub fn run(settings: &Settings, file: Option<&Path>) -> Result<()> {
-    let stream = control::connect(Command::Upgrade, settings, file).map_err(anyhow::Error::msg)?;
+    let stream = control::connect(Command::Upgrade, settings, file)?;
     let mut stream = stream.ok_or(UpgradeError::NoServer)?;
     let mut answer = String::new();
     _ = stream.read_to_string(&mut answer);

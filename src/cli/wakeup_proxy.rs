@@ -15,7 +15,7 @@ use crate::links::accept::Acceptor;
 use crate::links::wakeup::ProxyServer;
 use crate::links::{self, admin};
 use crate::model::Tick;
-use crate::server::{bind, bind_admin, out_of_resources};
+use crate::server::{ServerError, bind, bind_admin};
 use crate::wire::tls;
 
 #[derive(clap::Args)]
@@ -48,7 +48,7 @@ impl Flags {
 
 /// Runs the proxy. SIGHUP reloads its certificates. A signal to stop ends it at once, since a server repeats any
 /// call that was not answered.
-pub fn run(reloader: Reloader) -> Result<(), String> {
+pub fn run(reloader: Reloader) -> anyhow::Result<()> {
     let (settings, certificate) = (Arc::new(reloader.settings()), reloader.certificate());
     let proxy_settings = &settings.wakeup_proxy;
     let client_ca = proxy_settings.client_ca.as_deref().map(|path| ("wakeup_proxy.client_ca", path));
@@ -57,8 +57,9 @@ pub fn run(reloader: Reloader) -> Result<(), String> {
     let read_tls =
         || proxy_settings.tls_listen.map(|_| tls::server_config(&certificate, client_ca)).transpose();
     let tls = read_tls()?.map(|config| Arc::new(ArcSwap::new(config)));
-    let mut signals = daemon::begin()?;
-    let (metrics, runtime) = (reloader.metrics().clone(), links::start().map_err(out_of_resources)?);
+    let mut signals = daemon::catch_stop_signals()?;
+    let (metrics, runtime) =
+        (reloader.metrics().clone(), links::start().map_err(ServerError::OutOfResources)?);
     let server = Arc::new(ProxyServer::new(&settings, &metrics, host::raise_open_files()));
     let check_offline_file =
         || server.set_offline(proxy_settings.offline_file.as_ref().is_some_and(|file| file.exists()));
@@ -68,7 +69,7 @@ pub fn run(reloader: Reloader) -> Result<(), String> {
     let admin = settings.admin.listen.map(|at| bind_admin(at, &settings, &certificate)).transpose()?;
     let secure = open("wakeup_proxy.tls_listen", proxy_settings.tls_listen)?;
     let plain = open("wakeup_proxy.listen", proxy_settings.plain_listen())?;
-    reloader.log_first_warnings();
+    reloader.log_startup_warnings();
     check_offline_file();
     if let Some((url, listener)) = admin {
         runtime.spawn(admin::serve_metrics(listener, Daemon::WakeupProxy, metrics));
@@ -86,7 +87,7 @@ pub fn run(reloader: Reloader) -> Result<(), String> {
     while signals.pending().next().is_none() {
         std::thread::sleep(Tick::LENGTH);
         check_offline_file();
-        reloader.heed(|_| {
+        reloader.reload_if_requested(|_| {
             if let Some((tls, config)) = tls.as_ref().zip(read_tls()?) {
                 tls.store(config);
             }

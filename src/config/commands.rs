@@ -99,7 +99,7 @@ impl Daemon {
                 ("wakeup_proxy.tls_listen", wakeup_proxy.tls_listen, true),
             ],
         };
-        let admin_address = if self == Self::Serve { Some(admin.of_server()) } else { admin.listen };
+        let admin_address = if self == Self::Serve { Some(admin.server_address()) } else { admin.listen };
         ports.push(("admin.listen", admin_address, admin.tls));
         let port =
             |(setting, address, is_tls): (_, Option<_>, _)| Some(Port { setting, address: address?, is_tls });

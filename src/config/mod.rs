@@ -54,7 +54,6 @@ mod redis;
 mod reference;
 mod schema;
 mod service_links;
-mod shim; // SHIM
 mod source;
 mod spelling;
 mod udp_push;
@@ -68,16 +67,15 @@ use std::time::Duration;
 
 pub use address::listen_address;
 pub use commands::Daemon;
-#[allow(unused_imports)] // SHIM
 pub use errors::ValidationError;
 pub use fleets::Fleet;
 pub use gcm::Sender;
 pub use host::{IoBackend, Pin};
 pub use limits::Limits;
+pub use load::load;
 #[cfg(any(test, fuzzing))]
 pub use load::load_bytes;
 pub use load_balancer::{AddressHeader, DeviceListener};
-#[allow(unused_imports)] // SHIM
 pub use load_error::LoadError;
 pub use log::{Log, LogFormat, LogLevel};
 pub use monitor::{Monitor, User};
@@ -86,8 +84,6 @@ pub use peers::{Peer, SERVICES_MAX};
 pub use ranges::Ranges;
 pub use redis::{RedisMode, RedisUrl, StoreBackend};
 pub use reference::reference;
-pub use shim::{Reread, load}; // SHIM
-#[allow(unused_imports)] // SHIM
 pub use source::Reloaded;
 pub use source::Source;
 pub use udp_push::{Distribution, UdpPush};
@@ -294,7 +290,7 @@ settings! {
 
 impl Admin {
     /// The address of the admin port of `rouse serve`.
-    pub fn of_server(&self) -> SocketAddr {
+    pub fn server_address(&self) -> SocketAddr {
         self.listen.unwrap_or(SocketAddr::from(([127, 0, 0, 1], 8081)))
     }
 }

@@ -74,7 +74,7 @@ impl Proxy {
 impl Network {
     /// Whether a device that names the network `id` may be woken at `target`.
     pub fn reaches(&self, id: &NetworkId, target: SocketAddr) -> bool {
-        self.ids.contains(id) && self.ranges.reach(target)
+        self.ids.contains(id) && self.ranges.allows_target(target)
     }
 
     /// Whether the two have an id in common.

@@ -77,7 +77,7 @@ impl super::Channel {
     }
 
     /// Whether any outside service or relay is configured, so that a node needs its links.
-    pub fn reaches_outside(&self) -> bool {
+    pub fn has_outside_links(&self) -> bool {
         !(self.services.is_empty() && self.inbound_relays.is_empty())
     }
 }
@@ -107,7 +107,7 @@ pub(super) fn validate(Settings { channel, limits, .. }: &Settings) -> Result<()
     }
     // A line that the peer refuses as too long would be resent for ever. JSON escapes a byte in up to six.
     let longest = 6 * limits.websocket_message.bytes() + 1024;
-    if channel.reaches_outside() && limits.link_line.bytes() < longest {
+    if channel.has_outside_links() && limits.link_line.bytes() < longest {
         return Err(ValidationError::LinkLineTooShort { min: longest });
     }
     Ok(())

@@ -12,10 +12,3 @@ pub use leaky_bucket::LeakyBucket;
 pub use networks::{NetworkBySlot, NetworkHealth};
 pub use presence::Presence;
 pub use wake::{CallOutcome, WakeScheduler};
-
-// SHIM
-#[allow(unused_imports)]
-pub use self::{
-    Backfills as Recalls, CallOutcome as Verdict, FeedState as Pace, LeakyBucket as Rate,
-    NetworkBySlot as Whereabouts, NetworkHealth as Coverage, WakeScheduler as Waker,
-};

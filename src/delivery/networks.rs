@@ -35,7 +35,7 @@ impl NetworkBySlot {
 
     pub fn set(&mut self, slot: usize, network: usize) {
         // Slots past the end count as network 0, so a server with one network allocates nothing.
-        if self.of(slot) != Some(network) {
+        if self.get(slot) != Some(network) {
             self.0.resize(self.0.len().max(slot + 1), 0);
             self.0[slot] = network as u16;
         }
@@ -47,16 +47,16 @@ impl NetworkBySlot {
     }
 
     /// Returns `None` if the entry has been invalidated since it was set, as by a reload.
-    pub fn of(&self, slot: usize) -> Option<usize> {
+    pub fn get(&self, slot: usize) -> Option<usize> {
         let network = self.0.get(slot).copied().unwrap_or(0);
         (network != Self::UNKNOWN).then_some(network.into())
     }
 
-    pub fn forget_one(&mut self, slot: usize) {
+    pub fn invalidate(&mut self, slot: usize) {
         self.set(slot, Self::UNKNOWN.into());
     }
 
-    pub fn forget(&mut self, slots: usize) {
+    pub fn invalidate_all(&mut self, slots: usize) {
         self.0 = vec![Self::UNKNOWN; slots];
     }
 }

@@ -16,18 +16,18 @@ impl Presence {
 
     pub fn find(&self, device: DeviceId, device_at: impl Fn(usize) -> Option<DeviceId>) -> Option<usize> {
         self.0
-            .find(device.scatter(), |slot| device_at(*slot as usize) == Some(device))
+            .find(device.hash_bits(), |slot| device_at(*slot as usize) == Some(device))
             .map(|slot| *slot as usize)
     }
 
     /// The device must not be present already.
     pub fn insert(&mut self, device: DeviceId, slot: usize, device_at: impl Fn(usize) -> Option<DeviceId>) {
-        let hash = |slot: &u32| device_at(*slot as usize).map_or(0, DeviceId::scatter);
-        self.0.insert_unique(device.scatter(), slot as u32, hash);
+        let hash = |slot: &u32| device_at(*slot as usize).map_or(0, DeviceId::hash_bits);
+        self.0.insert_unique(device.hash_bits(), slot as u32, hash);
     }
 
     pub fn remove(&mut self, device: DeviceId, slot: usize) {
-        if let Ok(entry) = self.0.find_entry(device.scatter(), |found| *found as usize == slot) {
+        if let Ok(entry) = self.0.find_entry(device.hash_bits(), |found| *found as usize == slot) {
             entry.remove();
         }
     }

@@ -74,7 +74,6 @@ enum Queued {
     Receive(Socket, Token),
 }
 
-#[rustfmt::skip] pub fn drivers(wakers: &[Waker], open_files: usize) -> Result<Vec<Epoll>, String> { create_drivers(wakers, open_files).map_err(|error| error.to_string()) } // SHIM
 /// Makes a driver for each waker.
 pub fn create_drivers(wakers: &[Waker], open_files: usize) -> Result<Vec<Epoll>, DriverError> {
     let capacity = host::shared_table_size(open_files, wakers.len());

@@ -23,5 +23,3 @@ pub use handover_ring::{HandoverRing, HandoverRingName};
 pub use listener::{BACKLOG, bind_beside, bind_shared, set_send_timeout};
 pub use poller::Poller;
 pub use waker::Waker;
-
-pub type Bell = Waker; // SHIM

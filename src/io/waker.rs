@@ -15,7 +15,6 @@ impl Waker {
         Ok(Self(eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?.into()))
     }
 
-    #[rustfmt::skip]    pub fn ring(&self) { self.wake() } // SHIM
     pub fn wake(&self) {
         _ = rustix::io::write(&self.0, &1u64.to_ne_bytes());
     }

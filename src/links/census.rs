@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::store_client::StoreClient;
 use crate::config::{Settings, StoreBackend};
 use crate::model::{Layout, Stripe};
-use crate::store::{Answer, FleetRequest, FleetTable, Measure, Refusal, Tally};
+use crate::store::{Answer, FleetCount, FleetRequest, FleetTable, Measure, Refusal};
 
 const REFRESH_EVERY: Duration = Duration::from_secs(1);
 
@@ -34,7 +34,7 @@ impl Census {
     }
 
     /// Returns the counts for each fleet and stripe. Connected anonymous devices are not counted.
-    pub async fn read(&self) -> Result<Vec<Tally>, Refusal> {
+    pub async fn read(&self) -> Result<Vec<FleetCount>, Refusal> {
         let (mut replies, mut counts) = (Vec::new(), Vec::new());
         for owner in &self.owners {
             replies.push(self.store.submit(FleetRequest::Census { owner: *owner }.into()).await);
@@ -52,11 +52,11 @@ impl Census {
         refusal.map_or(Ok(counts), Err)
     }
 
-    fn count_local_sockets(&self, counts: &mut Vec<Tally>) {
+    fn count_local_sockets(&self, counts: &mut Vec<FleetCount>) {
         for fleet in self.fleets.load().configured() {
             for (stripe, count) in (0..).map(Stripe).zip(fleet.usage.sockets()) {
                 if count > 0 {
-                    counts.push(Tally {
+                    counts.push(FleetCount {
                         stripe,
                         fleet: fleet.id,
                         measure: Measure::Connected,

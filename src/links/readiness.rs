@@ -75,7 +75,7 @@ impl Readiness {
     /// Returns why the store takes no mail at all, in one line.
     pub fn store_outage(&self) -> Option<String> {
         let gravest = self.conditions().into_iter().find(|(condition, _)| condition.ends_readiness());
-        gravest.map(|(_, cause)| cause).or_else(|| self.store.trouble())
+        gravest.map(|(_, cause)| cause).or_else(|| self.store.outage_cause())
     }
 
     /// Returns what the store is refusing while it serves the rest, in one line.

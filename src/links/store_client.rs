@@ -149,7 +149,7 @@ impl StoreClient {
         }
         let requester = Arc::new(());
         let begin_by = self.clock.now().tick + self.timeouts.begin;
-        let deadline = Some(Deadline { begin_by, asker: Arc::downgrade(&requester), is_new: true });
+        let deadline = Some(Deadline { begin_by, requester: Arc::downgrade(&requester), is_new: true });
         self.try_push(Job { request, ticket: None, class: Class::Sender, deadline }, Some(requester))
     }
 

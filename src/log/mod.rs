@@ -23,7 +23,6 @@ use limiter::Limiter;
 pub use line::printable;
 use line::{Line, Style};
 pub use throttle::LogThrottle;
-pub use throttle::LogThrottle as Complaint; // SHIM
 
 const QUEUED_LINES_MAX: usize = 1024;
 

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::timeline::Timeline;
-pub use super::touch::{touch_interval, touch_lag}; // SHIM
+use super::touch::touch_lag;
 use crate::model::Timestamp;
 
 /// How many check-ins are spread over the second half of `limits.absence`.

@@ -25,7 +25,7 @@ fn load_registered(tx: &Transaction, app: &App) -> Result<Device, Error> {
 
 pub fn send(tx: &mut Transaction, multicast: &Multicast, app: &App) -> Result<MessageId, Error> {
     if !multicast.message.is_live_only() {
-        tx.cx.room.check()?;
+        tx.cx.capacity.check()?;
     }
     if multicast.is_dry_run {
         return load_registered(tx, app).map(|_| MessageId::default());
@@ -117,7 +117,7 @@ pub fn follow(tx: &mut Transaction, app: &App, topic: &Address) -> Result<(), Er
     if member.apps.len() >= FOLLOWERS_MAX {
         return Err(Refusal::TooManyFollowers.into());
     }
-    tx.cx.room.check_outside_reserve()?;
+    tx.cx.capacity.check_outside_reserve()?;
     member.apps.push((app.since, app.name.clone()));
     tx.put(key, &member)
 }
@@ -176,7 +176,7 @@ pub fn accept_upstream(
 ) -> Result<(), Error> {
     let record = load_registered(tx, app)?;
     record.check_access()?;
-    tx.cx.room.check()?;
+    tx.cx.capacity.check()?;
     if !has_room {
         return Err(Refusal::StreamFull.into());
     }

@@ -13,7 +13,7 @@ use super::request::{Answer, BucketSet, Recipients, Refusal, TopicMessage, Trace
 use super::signal::Signal;
 use super::transaction::{Error, Transaction};
 use super::{outcomes, quotas};
-use crate::counters::Outcome;
+use crate::metrics::Outcome;
 use crate::model::{Address, DeviceId, FleetId, Message, MessageId, Stripe};
 
 /// How many broadcasts to one address may be waiting to fan out.
@@ -40,7 +40,7 @@ pub fn join(
     audience.count_in_fleet(fleet, 1);
     if tx.cx.cluster.is_some() {
         // In a cluster, a broadcast reaches the members that joined at a lower id than its own.
-        tx.ids().go_past(joined_at);
+        tx.ids().advance_past(joined_at);
     }
     tx.put(Key::AUDIENCES.address(address), &audience)
 }
@@ -81,7 +81,7 @@ pub fn publish(
     if departed.is_some() && departed == audience.only_member() {
         return Err(Refusal::Unknown.into());
     }
-    tx.cx.room.check()?;
+    tx.cx.capacity.check()?;
     match audience.only_member() {
         // With a fan-out under way even a lone member's mail must queue behind it, to stay in order.
         Some((device, since)) if unfinished_broadcasts(tx, &message.address, &audience)? == 0 => {
@@ -100,7 +100,7 @@ pub fn publish_to_topic(
     tx: &mut Transaction,
     TopicMessage { message, only, fleets, trace }: &TopicMessage,
 ) -> Result<MessageId, Error> {
-    tx.cx.room.check()?;
+    tx.cx.capacity.check()?;
     if let Some(audience) = get(tx, &message.address)? {
         let to_topic = Broadcast { fleets: fleets.clone(), ..Broadcast::new(message.clone(), only.clone()) };
         return broadcast(tx, to_topic, &audience, *trace);
@@ -133,10 +133,10 @@ fn broadcast(
         None => members * MEMBER_BYTES,
     };
     if !broadcast.message.is_live_only() {
-        tx.cx.room.check_broadcast(bytes)?;
+        tx.cx.capacity.check_broadcast(bytes)?;
     }
     if unfinished > 0 {
-        tx.cx.room.check_backlog(bytes, unfinished as u64)?;
+        tx.cx.capacity.check_backlog(bytes, unfinished as u64)?;
     }
     let fleets = Vec::from_iter(audience.fleets().filter(|(fleet, _)| broadcast.is_for(*fleet)));
     for (fleet, members) in &fleets {
@@ -169,7 +169,7 @@ pub fn recall(
         return Err(Refusal::FanOutBehind.into());
     }
     // The recall must follow the broadcast in each owner's queue, which a cluster orders by id.
-    tx.ids().go_past(recalled);
+    tx.ids().advance_past(recalled);
     let id = tx.ids().next();
     let recall = Broadcast { purpose: BroadcastPurpose::Recall(recalled), ..Broadcast::new(message, None) };
     start_fan_outs(tx, id, recall, buckets, 0, 0)
@@ -227,13 +227,13 @@ pub fn end_fan_out(
 pub fn list_members(
     tx: &Transaction,
     address: Address,
-    most: usize,
+    limit: usize,
     mut found: Vec<DeviceId>,
     buckets: BucketSet,
     from: Stripe,
 ) -> Result<Step, Error> {
     let end = tx.cx.stripes.end;
-    let scan_count = most.saturating_sub(found.len());
+    let scan_count = limit.saturating_sub(found.len());
     if let Some(first) = from.first_device() {
         for record in
             tx.scan_bytes(Key::MEMBERS.address(&address).devices(first, end), scan_count).take(scan_count)
@@ -241,20 +241,20 @@ pub fn list_members(
             found.push(DeviceId(record?.0.suffix()));
         }
     }
-    Ok(find_more_members(address, most, found, buckets, end))
+    Ok(find_more_members(address, limit, found, buckets, end))
 }
 
 /// Forwards to the first stripe at or after `from` that is in `buckets`. Answers if there is none, or `found` is full.
 pub fn find_more_members(
     address: Address,
-    most: usize,
+    limit: usize,
     found: Vec<DeviceId>,
     buckets: BucketSet,
     from: Stripe,
 ) -> Step {
     match buckets.first_stripe_from(from) {
-        Some(from) if found.len() < most => {
-            Step::Forward(Operation::ListMembers { address, most, found, buckets, from })
+        Some(from) if found.len() < limit => {
+            Step::Forward(Operation::ListMembers { address, limit, found, buckets, from })
         }
         _ => Step::Answer(Answer::Members(found)),
     }

@@ -40,12 +40,12 @@ impl Field {
 }
 
 /// What a device's record adds to its fleet's counts. Anonymous devices' mail is not counted, which saves a write.
-fn contributions(DeviceHeader { enrolment, rest, mail_bytes }: DeviceHeader) -> [(Measure, i64); 4] {
+fn contributions(DeviceHeader { enrolment, sleep_state, mail_bytes }: DeviceHeader) -> [(Measure, i64); 4] {
     let is_counted = !enrolment.is_superseded;
     let bytes = if is_counted && enrolment.fleet != FleetId::ANONYMOUS { mail_bytes } else { 0 };
     [
         (Measure::Devices, is_counted.into()),
-        (Measure::Asleep, (is_counted && rest != SleepState::Awake).into()),
+        (Measure::Asleep, (is_counted && sleep_state != SleepState::Awake).into()),
         (Measure::Banned, (is_counted && enrolment.is_banned).into()),
         (Measure::StoredBytes, bytes.cast_signed()),
     ]
@@ -188,8 +188,8 @@ mod tests {
     fn the_header_of_a_devices_record_is_read_without_the_rest() {
         let enrolment = Enrolment { fleet: FleetId(70_000), is_banned: true, is_superseded: false };
         let mut record =
-            Device { enrolment, rest: SleepState::Asleep, subscriptions: 3, ..Device::default() };
+            Device { enrolment, sleep_state: SleepState::Asleep, subscriptions: 3, ..Device::default() };
         record.mailbox.bytes = 4096;
-        assert_eq!(postcard::from_bytes(&postcard::to_allocvec(&record).unwrap()), Ok(record.start()));
+        assert_eq!(postcard::from_bytes(&postcard::to_allocvec(&record).unwrap()), Ok(record.header()));
     }
 }

@@ -29,8 +29,8 @@ fn save(tx: &mut Transaction, stream: Stream, mut claims: Claims) -> Result<(), 
 }
 
 /// Reads items and claims them for this node. A read `from` 0 also returns the items that the node already holds.
-pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -> Result<ItemPage, Error> {
-    let Some((nodes, mut claims)) = load(tx, stream)? else { return streams::read(tx, stream, from, most) };
+pub fn read(tx: &mut Transaction, stream: Stream, from: Position, limit: usize) -> Result<ItemPage, Error> {
+    let Some((nodes, mut claims)) = load(tx, stream)? else { return streams::read(tx, stream, from, limit) };
     for (node, positions) in &mut claims.held {
         if nodes.is_dead(*node) || *node == nodes.own && from == 0 {
             claims.released.append(positions);
@@ -39,7 +39,7 @@ pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -
 
     let mut items = Vec::new();
     let released = std::iter::from_fn(|| claims.released.pop_first());
-    tx.for_each(released.take(most.min(RELEASED_PER_READ)), |tx, position| {
+    tx.for_each(released.take(limit.min(RELEASED_PER_READ)), |tx, position| {
         let item = tx.get::<Item>(Key::ITEMS.stream(stream).position(position))?;
         if let Some(item) = item
             && item.expires_at > tx.time()
@@ -50,7 +50,7 @@ pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -
     })?;
     let mut more = true;
     if claims.released.is_empty() {
-        let unclaimed = streams::read(tx, stream, claims.frontier, most - items.len())?;
+        let unclaimed = streams::read(tx, stream, claims.frontier, limit - items.len())?;
         (claims.frontier, more) = (unclaimed.next, unclaimed.more);
         items.extend(unclaimed.items);
     }

@@ -53,7 +53,7 @@ pub type ConsumerNodes = BTreeMap<u32, NodeId>;
 #[derive(Clone, Copy)]
 pub struct Cluster<'a> {
     pub nodes: &'a Membership,
-    pub attendants: &'a ConsumerNodes,
+    pub consumer_nodes: &'a ConsumerNodes,
 }
 
 /// An effect's sequence number in its outbox.

@@ -17,7 +17,7 @@ pub struct Context<'a> {
     /// The stripes whose records may be read and written.
     pub stripes: Stripes,
     pub ids: IdSequence,
-    pub room: Capacity,
+    pub capacity: Capacity,
     /// Whether there is room for events, which must never be the reason that a sender is refused.
     pub has_disk_to_spare: bool,
     pub absence: &'a Absence,
@@ -46,7 +46,7 @@ impl IdSequence {
     }
 
     /// Makes all later ids greater than `id`, which may come from another owner or another store.
-    pub fn go_past(&mut self, id: MessageId) {
+    pub fn advance_past(&mut self, id: MessageId) {
         self.last.0 += id.0.saturating_sub(self.last.0).next_multiple_of(self.step);
     }
 }

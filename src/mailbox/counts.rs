@@ -90,7 +90,7 @@ pub fn sweep(tx: &mut Transaction, stripe: Stripe, from: Timestamp) -> Result<()
     }
     if let Some(last) = expiries.get(EXPIRIES_PER_SWEEP - 1) {
         let time = u64::from_be_bytes(last.part(prefix_bytes - size_of::<Timestamp>()));
-        tx.signal(Signal::MoreLapses(stripe, Timestamp(time)));
+        tx.signal(Signal::MoreExpiredRecords(stripe, Timestamp(time)));
     }
     Ok(())
 }

@@ -37,7 +37,7 @@ impl Deadline {
     /// The record's time for this deadline, if it has one.
     pub fn of(self, record: &Device) -> Option<Timestamp> {
         let mailbox = &record.mailbox;
-        let is_sleeper = record.rest != SleepState::Awake;
+        let is_sleeper = record.sleep_state != SleepState::Awake;
         let has_checked_in = record.check_ins.has_begun();
         match self {
             Self::Expiry if record.needs_emptying() => Some(record.seen_at),
@@ -49,7 +49,7 @@ impl Deadline {
             Self::Absence if !is_sleeper && !record.is_exempt_from_absence() => Some(record.seen_at),
             Self::FirstCheckIn if is_sleeper && !has_checked_in => Some(record.seen_at),
             Self::LaterCheckIn if is_sleeper && has_checked_in => Some(record.check_ins.last_at),
-            Self::Waking if matches!(record.rest, SleepState::Waking(_)) => Some(Timestamp(0)),
+            Self::Waking if matches!(record.sleep_state, SleepState::Waking(_)) => Some(Timestamp(0)),
             _ => None,
         }
     }
@@ -68,7 +68,7 @@ impl Deadline {
 
 /// About when the record next needs a review.
 pub fn next_review(record: &Device, absence: &Absence, now: Timestamp) -> Timestamp {
-    let presence = match record.rest {
+    let presence = match record.sleep_state {
         // It must still have a time, because a cluster lists its devices from the index of these times.
         SleepState::Awake if record.is_exempt_from_absence() => now + absence.limit,
         SleepState::Awake => absence.next_test_at(record.seen_at, now),

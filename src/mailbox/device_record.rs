@@ -38,10 +38,10 @@ pub fn blank(tx: &Transaction) -> Device {
 /// Saves a device's record and updates its fleet's counts. The old record must have been loaded.
 pub fn save(tx: &mut Transaction, device: DeviceId, record: &Device) -> Result<(), Error> {
     tx.review_by(next_review(record, tx.cx.absence, tx.time()));
-    if !matches!(record.rest, SleepState::Waking(_)) {
+    if !matches!(record.sleep_state, SleepState::Waking(_)) {
         presence::set_waking_node(tx, device, None)?;
     }
-    census::count_record(tx, device, Some(record.start()))?;
+    census::count_record(tx, device, Some(record.header()))?;
     tx.put(Key::DEVICES.device(device), record)
 }
 

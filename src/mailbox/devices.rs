@@ -37,19 +37,19 @@ pub fn sign_in(
     record.check_access()?;
     presence::enter(tx, device)?;
     // A nearly full store takes no new device, which then simply stays connected.
-    let has_room = is_stored || tx.cx.room.check_outside_reserve().is_ok();
-    let mut has_changed = record.rest != SleepState::Awake
+    let has_room = is_stored || tx.cx.capacity.check_outside_reserve().is_ok();
+    let mut has_changed = record.sleep_state != SleepState::Awake
         || tx.time().since(record.seen_at) > touch_interval(*tx.cx.settings.limits.absence);
     if let WakeChange::Set(wake) = wake {
         let wake = if has_room { wake.as_deref().cloned() } else { None };
         has_changed |= record.wake != wake;
         record.wake = wake;
     }
-    if ends_idleness && record.wanted_unless_idle.is_some() {
-        record.set_min_urgency(record.asked_for(), false);
+    if ends_idleness && record.min_urgency_when_active.is_some() {
+        record.set_min_urgency(record.requested_urgency(), false);
         has_changed = true;
     }
-    wake_rounds::emit_end(tx, device, std::mem::take(&mut record.rest), EventKind::WakeAnswered)?;
+    wake_rounds::emit_end(tx, device, std::mem::take(&mut record.sleep_state), EventKind::WakeAnswered)?;
     if is_stored && !record.mailbox.is_empty() {
         removal::clean_if_small(tx, device, &mut record)?;
         has_changed |= pages::skip_tombstones(tx, device, &mut record.mailbox)?;
@@ -70,8 +70,8 @@ pub fn sign_in_late(tx: &mut Transaction, device: DeviceId, came_at: Timestamp) 
     let nothing = Selection { through: MessageId::default(), ..Selection::of(Services::NONE, 0) };
     match sign_in(tx, device, &WakeChange::Keep, nothing, true) {
         Ok(_) => Ok(()),
-        Err(Error::Refused(Refusal::Excluded(exclusion))) => {
-            presence::close_here(tx, device, exclusion.close_reason());
+        Err(Error::Refused(Refusal::AccessDenied(access_denial))) => {
+            presence::close_here(tx, device, access_denial.close_reason());
             Ok(())
         }
         Err(error) => Err(error),
@@ -95,21 +95,21 @@ pub fn touch(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
         presence::recheck(tx, device);
     }
     let Some(record) = load(tx, device)? else { return Ok(()) };
-    if let Some(exclusion) = record.enrolment.exclusion() {
-        presence::close_here(tx, device, exclusion.close_reason());
+    if let Some(access_denial) = record.enrolment.access_denial() {
+        presence::close_here(tx, device, access_denial.close_reason());
         return Ok(());
     }
-    if record.rest != SleepState::Awake {
+    if record.sleep_state != SleepState::Awake {
         emit(tx, device, EventKind::Awake, || EventDetail::None)?;
     }
-    save(tx, device, &Device { seen_at: tx.time(), rest: SleepState::Awake, ..record })
+    save(tx, device, &Device { seen_at: tx.time(), sleep_state: SleepState::Awake, ..record })
 }
 
 /// Records an event that a shard has observed.
 pub fn record_event(tx: &mut Transaction, Event { device, kind, detail }: &Event) -> Result<(), Error> {
     // A sleeping device is not away, however its socket closed. Nor is one that has a newer socket on another node.
     if *kind == EventKind::Away
-        && (load(tx, *device)?.is_some_and(|record| record.rest != SleepState::Awake)
+        && (load(tx, *device)?.is_some_and(|record| record.sleep_state != SleepState::Awake)
             || presence::is_elsewhere(tx, *device)?)
     {
         return Ok(());
@@ -126,15 +126,15 @@ pub fn change_min_urgency(
     presence::check(tx, device)?;
     let (mut record, is_stored) = load_or_blank(tx, device)?;
     if !is_stored {
-        tx.cx.room.check_outside_reserve()?;
+        tx.cx.capacity.check_outside_reserve()?;
     }
-    let before = record.mailbox.least_wanted;
-    let unless_idle = record.wanted_unless_idle;
+    let before = record.mailbox.min_urgency;
+    let unless_idle = record.min_urgency_when_active;
     change(&mut record);
-    if (record.mailbox.least_wanted, record.wanted_unless_idle) != (before, unless_idle) {
+    if (record.mailbox.min_urgency, record.min_urgency_when_active) != (before, unless_idle) {
         save(tx, device, &record)?;
     }
-    Ok(if record.mailbox.least_wanted < before {
+    Ok(if record.mailbox.min_urgency < before {
         Answer::Released(HeldBack { through: presence::last_id(tx, device)?, below: before })
     } else {
         Answer::Done
@@ -144,7 +144,7 @@ pub fn change_min_urgency(
 /// Drops a device's subscriptions and mail. A banned or superseded device keeps its record, so it stays refused.
 pub fn forget(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     match load(tx, device)? {
-        Some(mut record) if record.enrolment.exclusion().is_some() => {
+        Some(mut record) if record.enrolment.access_denial().is_some() => {
             empty(tx, device, &mut record)?;
             save(tx, device, &record)
         }
@@ -161,7 +161,7 @@ pub fn unregister(tx: &mut Transaction, device: DeviceId) -> Result<(), Error> {
     };
     empty(tx, device, &mut record)?;
     record.set_min_urgency(Urgency::default(), false);
-    save(tx, device, &Device { wake: None, rest: SleepState::Awake, ..record })
+    save(tx, device, &Device { wake: None, sleep_state: SleepState::Awake, ..record })
 }
 
 fn forget_whole(tx: &mut Transaction, device: DeviceId, mut record: Option<Device>) -> Result<(), Error> {
@@ -192,7 +192,7 @@ fn empty(tx: &mut Transaction, device: DeviceId, record: &mut Device) -> Result<
 fn save_forgotten(tx: &mut Transaction, device: DeviceId, mut mailbox: Mailbox) -> Result<(), Error> {
     let Some(cleanup) = &mut mailbox.cleanup else { return device_record::remove(tx, device) };
     cleanup.is_forgotten = true;
-    mailbox.least_wanted = Urgency::default();
+    mailbox.min_urgency = Urgency::default();
     let record = Device { mailbox, ..blank(tx) };
     save(tx, device, &record)
 }
@@ -208,12 +208,12 @@ pub fn drop_service(tx: &mut Transaction, device: DeviceId, service: ServiceId) 
     for subscription in &ended {
         subscriptions::remove(tx, device, &mut record, subscription)?;
     }
-    save(tx, device, &Device { wake: None, rest: SleepState::Awake, ..record })
+    save(tx, device, &Device { wake: None, sleep_state: SleepState::Awake, ..record })
 }
 
 /// Does a device's periodic work: removes some expired and dropped mail, wakes a sleeping device to check in, and
 /// forgets a device that has been offline for too long.
-pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Result<(), Error> {
+pub fn review(tx: &mut Transaction, device: DeviceId, mut resumes_wake: bool) -> Result<(), Error> {
     let Some(mut record) = load_even_if_forgotten(tx, device)? else {
         return presence::remove_if_unused(tx, device);
     };
@@ -227,20 +227,20 @@ pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Re
     }
     let absence = tx.cx.absence;
     let now = tx.time();
-    let is_sleeper = record.rest != SleepState::Awake;
+    let is_sleeper = record.sleep_state != SleepState::Awake;
     if !is_sleeper && absence.is_exceeded(record.seen_at, now) && presence::holder(tx, device)?.is_some() {
         // The device is connected, so its touches must have been lost.
         record.seen_at = now;
         save(tx, device, &record)?;
     }
-    announces = announces && presence::may_wake(tx, device)?;
+    resumes_wake = resumes_wake && presence::may_wake(tx, device)?;
     let must_check_in = is_sleeper && absence.check_in_at(record.seen_at, record.check_ins) <= now;
     // A device cannot miss a check-in whose wake-up was never sent, as when its network is down.
     let is_new_check_in = must_check_in && !record.awaits_first_datagram();
     if is_new_check_in {
         record.check_ins.count = record.check_ins.count.saturating_add(1);
-        record.rest = SleepState::Waking(Attempts::default());
-        announces = true;
+        record.sleep_state = SleepState::Waking(Attempts::default());
+        resumes_wake = true;
     }
     if absence.is_exceeded(record.seen_at, now)
         && (!is_sleeper || is_new_check_in && record.check_ins.are_exhausted())
@@ -258,7 +258,7 @@ pub fn review(tx: &mut Transaction, device: DeviceId, mut announces: bool) -> Re
         save(tx, device, &record)?;
     }
     removal::clean(tx, device, &mut record, ENTRIES_PER_REVIEW)?;
-    if announces {
+    if resumes_wake {
         wake_rounds::signal_owed(tx, device, &record)?;
     }
     Ok(())

@@ -66,9 +66,9 @@ fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
             return apps::for_each_of_sender(tx, *device, task).map(Step::Answer);
         }
         Operation::Trace(query) => return traces::step(tx, query),
-        Operation::SweepLapses(stripe, from) => counts::sweep(tx, *stripe, *from)?,
-        Operation::ListMembers { address, most, found, buckets, from } => {
-            return audiences::list_members(tx, *address, *most, found.clone(), *buckets, *from);
+        Operation::SweepExpiredRecords(stripe, from) => counts::sweep(tx, *stripe, *from)?,
+        Operation::ListMembers { address, limit, found, buckets, from } => {
+            return audiences::list_members(tx, *address, *limit, found.clone(), *buckets, *from);
         }
         Operation::FindSenderKeys { profile, unknown } => {
             return transfer::find_sender_keys(tx, profile.clone(), unknown);
@@ -77,13 +77,13 @@ fn operate(tx: &mut Transaction, operation: &Operation) -> Result<Step, Error> {
             tx.for_each_undamaged(effects, |tx, effect| apply_effect(tx, effect))?;
         }
         Operation::FanOut(id) => fan_out::step(tx, *id)?,
-        Operation::Review { device, announces } => devices::review(tx, *device, *announces)?,
+        Operation::Review { device, resumes_wake } => devices::review(tx, *device, *resumes_wake)?,
         Operation::GiveUp { device, attempts } => sleep::give_up(tx, *device, *attempts)?,
         Operation::Sweep(stream) => streams::sweep(tx, *stream)?,
         Operation::LateSignIn { device, came_at } => devices::sign_in_late(tx, *device, *came_at)?,
         Operation::Receive { source, effects, .. } => receive(tx, *source, effects)?,
         Operation::NextFanOut { address, .. } => fan_out::next_step(tx, *address)?,
-        Operation::ReviewAttendants => monitors::release_dead_consumers(tx)?,
+        Operation::ReleaseDeadConsumers => monitors::release_dead_consumers(tx)?,
         Operation::Import { records, .. } => {
             for (key, value) in records {
                 tx.put_bytes(*key, value);
@@ -140,12 +140,12 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         }
         Request::Fetch { device, selection } => devices::fetch(tx, *device, *selection).map(Answer::Page),
         Request::Touch { device } => devices::touch(tx, *device).map(done),
-        Request::Note { event } => devices::record_event(tx, event).map(done),
+        Request::RecordEvent { event } => devices::record_event(tx, event).map(done),
         Request::HoldBelow { device, urgency } => devices::change_min_urgency(tx, *device, |record| {
-            record.set_min_urgency(*urgency, record.wanted_unless_idle.is_some())
+            record.set_min_urgency(*urgency, record.min_urgency_when_active.is_some())
         }),
         Request::Idle { device, is_idle } => devices::change_min_urgency(tx, *device, |record| {
-            record.set_min_urgency(record.asked_for(), *is_idle)
+            record.set_min_urgency(record.requested_urgency(), *is_idle)
         }),
         Request::Forget { device } => devices::forget(tx, *device).map(done),
         Request::Unregister { device } => devices::unregister(tx, *device).map(done),
@@ -180,13 +180,15 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         }
 
         Request::Publish { message } => return audiences::publish(tx, message, None),
-        Request::Announce(topic_message) => audiences::publish_to_topic(tx, topic_message).map(Answer::Added),
+        Request::PublishToTopic(topic_message) => {
+            audiences::publish_to_topic(tx, topic_message).map(Answer::Added)
+        }
         Request::SenderKey { address } => {
             Ok(Answer::SenderKey(audiences::get(tx, address)?.ok_or(Refusal::Unknown)?.sender_key))
         }
-        &Request::Members { address, most } => {
+        &Request::Members { address, limit } => {
             let buckets = audiences::get(tx, &address)?.map(|audience| audience.buckets).unwrap_or_default();
-            return Ok(audiences::find_more_members(address, most, Vec::new(), buckets, Stripe(0)));
+            return Ok(audiences::find_more_members(address, limit, Vec::new(), buckets, Stripe(0)));
         }
 
         // The store must split a multicast with `Operation::split` before it gets here.
@@ -201,11 +203,11 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         }
 
         Request::Append { stream, item } => {
-            tx.cx.room.check()?;
+            tx.cx.capacity.check()?;
             streams::append_if_room(tx, *stream, item).map(done)
         }
-        Request::Issue { receipt } => streams::append_receipt(tx, receipt).map(done),
-        Request::Read { stream, from, most } => claims::read(tx, *stream, *from, *most).map(Answer::Run),
+        Request::AppendReceipt { receipt } => streams::append_receipt(tx, receipt).map(done),
+        Request::Read { stream, from, limit } => claims::read(tx, *stream, *from, *limit).map(Answer::Items),
         Request::Remove { stream, positions } => claims::remove(tx, *stream, positions).map(done),
         Request::Release { stream, positions } => claims::release(tx, *stream, positions).map(done),
         Request::Trim { stream, before } => streams::trim(tx, *stream, *before).map(done),
@@ -216,9 +218,7 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
         Request::Watch { monitor, watch, is_restart } => {
             monitors::set_watch(tx, *monitor, watch.as_ref(), *is_restart).map(done)
         }
-        Request::ClaimMonitor { monitor, attendance } => {
-            monitors::claim_monitor(tx, *monitor, *attendance).map(done)
-        }
+        Request::ClaimMonitor { monitor, claim } => monitors::claim_monitor(tx, *monitor, *claim).map(done),
         Request::Put { namespace, label, value } => {
             namespaces::put(tx, *namespace, *label, value.as_ref()).map(done)
         }
@@ -247,7 +247,7 @@ fn serve(tx: &mut Transaction, request: &Request) -> Result<Step, Error> {
 fn serve_fleet(tx: &mut Transaction, request: &FleetRequest) -> Result<Step, Error> {
     let done = |()| Answer::Done;
     let answer = match *request {
-        FleetRequest::Present { device } => enrolment::authenticate(tx, device),
+        FleetRequest::Authenticate { device } => enrolment::authenticate(tx, device),
         FleetRequest::ClaimName { fleet, ref by, device, is_new, is_member } => {
             let code = if let NameCredential::Code(_, code) = by { Some(*code) } else { None };
             let candidate = Holder { device, code, was_new: is_new };
@@ -270,12 +270,12 @@ fn serve_fleet(tx: &mut Transaction, request: &FleetRequest) -> Result<Step, Err
         }
 
         FleetRequest::Census { .. } => census::read(tx).map(Answer::Census),
-        FleetRequest::List { from, until, wanted, most } => {
-            Ok(Answer::Listing(inventory::list(tx, from, until, wanted, most)?.into()))
+        FleetRequest::List { from, until, filter, limit } => {
+            Ok(Answer::Listing(inventory::list(tx, from, until, filter, limit)?.into()))
         }
         FleetRequest::Describe { device } => Ok(Answer::Listing(inventory::describe(tx, device)?.into())),
-        FleetRequest::Search { ref prefix, fleet, after, most } => {
-            Ok(Answer::Matches(names::search(tx, prefix, fleet, after, most)?.into()))
+        FleetRequest::Search { ref prefix, fleet, after, limit } => {
+            Ok(Answer::Matches(names::search(tx, prefix, fleet, after, limit)?.into()))
         }
     };
     answer.map(Step::Answer)

@@ -34,12 +34,12 @@ pub fn enrol(
     if from == fleet && (naming.is_none() || record.naming.is_some()) {
         // The device has already enrolled, and may be retrying because the answer was lost.
         if is_new && record.naming.as_deref() != naming {
-            return Err(Refusal::Excluded(AccessDenial::CodeSpent).into());
+            return Err(Refusal::AccessDenied(AccessDenial::CodeSpent).into());
         }
         return Ok(Answer::Enrolled(record.enrolment, record.naming));
     }
     if !is_stored {
-        tx.cx.room.check_outside_reserve()?;
+        tx.cx.capacity.check_outside_reserve()?;
     }
     if from != fleet && !is_replacement {
         quotas::check_device(tx, fleet)?;
@@ -91,7 +91,7 @@ fn shut_out(
     record: Device,
     reason: CloseReason,
 ) -> Result<(), Error> {
-    save(tx, device, &Device { wake: None, rest: SleepState::Awake, ..record })?;
+    save(tx, device, &Device { wake: None, sleep_state: SleepState::Awake, ..record })?;
     presence::disconnect(tx, device, reason)
 }
 

@@ -27,7 +27,7 @@ pub fn emit(
 fn record(tx: &mut Transaction, event: Event) -> Result<(), Error> {
     let subtopic = OnceCell::new();
     let matching =
-        tx.monitors().recording().filter(|(_, monitor)| monitor.watch.filter.admits(&event, &subtopic));
+        tx.monitors().recording().filter(|(_, monitor)| monitor.watch.filter.matches(&event, &subtopic));
     let monitors = Vec::from_iter(matching.map(|(id, _)| *id));
     if monitors.is_empty() {
         return Ok(());

@@ -16,7 +16,7 @@ use super::request::BucketSet;
 use super::signal::Signal;
 use super::transaction::{Error, Transaction};
 use super::{recall, shared_payloads};
-use crate::counters::Outcome;
+use crate::metrics::Outcome;
 use crate::model::{Address, AppEnvelope, DeviceId, Message, MessageId, Origin, Stripe};
 
 const MEMBERS_PER_STEP: usize = 256;

@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::usage::{Measure, Usage};
 use crate::config::{self, Settings};
-use crate::counters::Quota;
+use crate::metrics::Quota;
 use crate::model::{FleetId, Timestamp};
 
 /// A fleet's one-byte index, as kept in a connection's slot. It is stable for the life of the process.
@@ -70,7 +70,7 @@ impl Fleets {
     }
 
     /// Whether the store must be asked about a returning device before it is let in.
-    pub fn need_admission(&self) -> bool {
+    pub fn requires_admission(&self) -> bool {
         self.may_deny_access.load(Ordering::Relaxed) || !self.is_empty()
     }
 
@@ -98,13 +98,6 @@ pub enum FleetTableError {
     HashCollision { index: usize },
     #[error("fleets: too many have come and gone since the start; restart")]
     OutOfNumbers,
-}
-
-// SHIM
-impl From<FleetTableError> for String {
-    fn from(error: FleetTableError) -> Self {
-        error.to_string()
-    }
 }
 
 /// The process's current [`Fleets`].

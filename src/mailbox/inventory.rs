@@ -16,21 +16,21 @@ pub fn list(
     tx: &Transaction,
     from: DeviceId,
     until: Stripe,
-    wanted: DeviceFilter,
-    most: usize,
+    filter: DeviceFilter,
+    limit: usize,
 ) -> Result<Listing, Error> {
     let until = until.min(tx.cx.stripes.end);
     let matches = |record: &[u8]| {
         let header = postcard::from_bytes::<DeviceHeader>(record);
-        header.is_ok_and(|header| wanted.includes(header.enrolment, header.rest != SleepState::Awake))
+        header.is_ok_and(|header| filter.includes(header.enrolment, header.sleep_state != SleepState::Awake))
     };
     let mut listing = Listing { next: until.first_device(), ..Listing::default() };
     let records = match tx.cx.cluster {
-        Some(_) => next_in_cluster(tx, from, until, most.min(NEXT_DEVICES_MAX - 1) + 1, &mut listing.next)?,
+        Some(_) => next_in_cluster(tx, from, until, limit.min(NEXT_DEVICES_MAX - 1) + 1, &mut listing.next)?,
         None => {
-            let records = tx.scan_bytes(Key::DEVICES.devices(from, until), most + 1).take(most + 1);
+            let records = tx.scan_bytes(Key::DEVICES.devices(from, until), limit + 1).take(limit + 1);
             let mut records = records.collect::<Result<Vec<_>, _>>()?;
-            if let Some((key, _)) = records.split_off(most.min(records.len())).first() {
+            if let Some((key, _)) = records.split_off(limit.min(records.len())).first() {
                 listing.next = Some(DeviceId(key.suffix()));
             }
             records
@@ -78,7 +78,7 @@ pub fn listed(tx: &Transaction, device: DeviceId, record: Device) -> Result<List
     Ok(ListedDevice {
         device,
         enrolment: record.enrolment,
-        is_asleep: record.rest != SleepState::Awake,
+        is_asleep: record.sleep_state != SleepState::Awake,
         is_connected: presence::holder(tx, device)?.is_some(),
         seen_at: record.seen_at,
         waiting: record.mailbox.waiting(),

@@ -12,7 +12,7 @@ use super::removal::{self, ENTRIES_PER_REQUEST, take};
 use super::request::Refusal;
 use super::transaction::{Error, Transaction};
 use super::{collapse, presence, quotas, shared_payloads, wake_rounds};
-use crate::counters::Outcome;
+use crate::metrics::Outcome;
 use crate::model::{Address, DeviceId, EventDetail, EventKind, Mail, Message, MessageId, Origin};
 
 /// Searching a full mailbox for expired mail reads many entries. This interval keeps a sender of short-lived mail
@@ -48,7 +48,7 @@ pub fn accept(
         return Err(Refusal::Unknown.into());
     }
     if !message.is_live_only() {
-        tx.cx.room.check_mailbox(&record.mailbox)?;
+        tx.cx.capacity.check_mailbox(&record.mailbox)?;
     }
     let id = append(tx, device, record, message, origin)?;
     tx.count(Outcome::Accepted, 1);
@@ -87,7 +87,7 @@ pub fn append(
     }
     let id = tx.ids().next();
     emit(tx, device, EventKind::Accepted, || EventDetail::of_mail(&message.address, id, &origin))?;
-    if message.urgency >= record.mailbox.least_wanted && record.enrolment.exclusion().is_none() {
+    if message.urgency >= record.mailbox.min_urgency && record.enrolment.access_denial().is_none() {
         presence::notify_mail(tx, device, Mail { id, message: message.clone(), origin: origin.clone() })?;
     }
     if !message.is_live_only() {

@@ -90,7 +90,3 @@ pub use self::shared_payloads::repartition;
 pub use self::signal::{Hint, Signal};
 pub use self::streams::cost as item_cost;
 pub use self::transaction::{Changes, Error, Read, Records, Transaction, Value, Write};
-
-// SHIM
-#[allow(unused_imports)]
-pub use self::{Capacity as Room, IdSequence as Ids};

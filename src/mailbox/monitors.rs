@@ -11,7 +11,7 @@ use super::request::{MonitorClaim, Namespace, Refusal, Watch};
 use super::transaction::{Error, Transaction};
 use crate::model::Stream;
 
-pub fn attendants(tx: &Transaction) -> Result<ConsumerNodes, Error> {
+pub fn consumer_nodes(tx: &Transaction) -> Result<ConsumerNodes, Error> {
     let records = tx.scan(Key::CONSUMER_NODES.all(), usize::MAX);
     records.map(|record| record.map(|(key, node)| (u32::from_be_bytes(key.suffix()), node))).collect()
 }
@@ -33,27 +33,27 @@ pub fn set_watch(
             return Ok(());
         }
     }
-    set_monitor(tx, id, watch.map(|watch| Monitor { watch: watch.clone(), is_attended: false }))
+    set_monitor(tx, id, watch.map(|watch| Monitor { watch: watch.clone(), has_consumer: false }))
 }
 
-pub fn claim_monitor(tx: &mut Transaction, id: u32, attendance: MonitorClaim) -> Result<(), Error> {
+pub fn claim_monitor(tx: &mut Transaction, id: u32, claim: MonitorClaim) -> Result<(), Error> {
     let watch = monitor(tx, id)?.ok_or(Refusal::Unknown)?.watch;
     if let Some(cluster) = tx.cx.cluster
-        && attendance != MonitorClaim::Take
+        && claim != MonitorClaim::Take
         && let Some(node) = tx.get::<NodeId>(Key::CONSUMER_NODES.label(id.into()))?
         && node != cluster.nodes.own
         && !cluster.nodes.is_dead(node)
     {
         return Err(Refusal::Replaced.into());
     }
-    set_monitor(tx, id, Some(Monitor { watch, is_attended: attendance != MonitorClaim::Leave }))
+    set_monitor(tx, id, Some(Monitor { watch, has_consumer: claim != MonitorClaim::Release }))
 }
 
 pub fn release_dead_consumers(tx: &mut Transaction) -> Result<(), Error> {
     let Some(cluster) = tx.cx.cluster else { return Ok(()) };
-    for (id, node) in attendants(tx)? {
+    for (id, node) in consumer_nodes(tx)? {
         if cluster.nodes.is_dead(node) {
-            claim_monitor(tx, id, MonitorClaim::Leave)?;
+            claim_monitor(tx, id, MonitorClaim::Release)?;
         }
     }
     Ok(())
@@ -68,12 +68,12 @@ fn monitor(tx: &Transaction, id: u32) -> Result<Option<Monitor>, Error> {
 }
 
 fn set_monitor(tx: &mut Transaction, id: u32, monitor: Option<Monitor>) -> Result<(), Error> {
-    if !monitor.as_ref().is_some_and(|monitor| monitor.watch.records_unattended) {
+    if !monitor.as_ref().is_some_and(|monitor| monitor.watch.records_without_consumer) {
         tx.add_effect(Effect::Clear(Stream::Monitor(id)));
     }
     if let Some(cluster) = tx.cx.cluster {
-        let is_attended = monitor.as_ref().is_some_and(|monitor| monitor.is_attended);
-        tx.set(Key::CONSUMER_NODES.label(id.into()), is_attended.then_some(&cluster.nodes.own))?;
+        let has_consumer = monitor.as_ref().is_some_and(|monitor| monitor.has_consumer);
+        tx.set(Key::CONSUMER_NODES.label(id.into()), has_consumer.then_some(&cluster.nodes.own))?;
         // A new revision makes every node reload, even if only the record in the namespace has changed.
         let revision = tx.ids().next();
         tx.put(Key::REVISION, &revision)?;

@@ -36,7 +36,7 @@ fn entry_of(record: &mut NameRecord, fleet: FleetId) -> &mut NameEntry {
 }
 
 pub fn issue_code(tx: &mut Transaction, fleet: FleetId, name: &str, code: CodeId) -> Result<(), Error> {
-    tx.cx.room.check_outside_reserve()?;
+    tx.cx.capacity.check_outside_reserve()?;
     let digest = NameDigest::of(name);
     let mut record = NameRecord { name: name.into(), ..load(tx, digest)?.unwrap_or_default() };
     entry_of(&mut record, fleet).code = Some(code);
@@ -44,7 +44,7 @@ pub fn issue_code(tx: &mut Transaction, fleet: FleetId, name: &str, code: CodeId
 }
 
 pub fn restore(tx: &mut Transaction, record: &NameRecord) -> Result<(), Error> {
-    tx.cx.room.check()?;
+    tx.cx.capacity.check()?;
     save(tx, NameDigest::of(&record.name), record.clone())
 }
 
@@ -64,7 +64,7 @@ pub fn claim(
     let naming =
         Naming { name: record.name.clone(), proof: candidate.code.map_or(Proof::Certificate, Proof::Code) };
     let entry = entry_of(&mut record, fleet);
-    let refusal = |exclusion| Err(Refusal::Excluded(exclusion).into());
+    let refusal = |access_denial| Err(Refusal::AccessDenied(access_denial).into());
     if candidate.code.is_some() {
         if entry.code != candidate.code {
             return refusal(AccessDenial::CodeSpent);
@@ -83,7 +83,7 @@ pub fn claim(
         }
     }
 
-    tx.cx.room.check_outside_reserve()?;
+    tx.cx.capacity.check_outside_reserve()?;
     let superseded = entry.holder.replace(candidate).filter(|holder| holder.device != candidate.device);
     if let Some(Holder { device, .. }) = superseded {
         tx.add_effect(Effect::Supersede(device));
@@ -161,15 +161,15 @@ pub fn search(
     prefix: &str,
     fleet: Option<FleetId>,
     after: Option<NameIndexKey>,
-    most: usize,
+    limit: usize,
 ) -> Result<NameMatches, Error> {
     let mut range = Key::NAME_INDEX.with(NameIndexKey::start_of(prefix)).all();
     if let Some(after) = after {
         range.start = range.start.max(Key::NAME_INDEX.with(&after.0).successor());
     }
     let mut matches = NameMatches::default();
-    for (count, record) in tx.scan::<FleetId>(range, most + 1).enumerate() {
-        if matches.places.len() >= most || count == KEYS_PER_SEARCH {
+    for (count, record) in tx.scan::<FleetId>(range, limit + 1).enumerate() {
+        if matches.places.len() >= limit || count == KEYS_PER_SEARCH {
             return record.map(|_| matches);
         }
         let (key, its_fleet) = record?;

@@ -24,7 +24,7 @@ pub fn put(
     value: Option<&Bytes>,
 ) -> Result<(), Error> {
     let key = prefix_of(tx, namespace).label(label);
-    if let Err(refusal) = tx.cx.room.check()
+    if let Err(refusal) = tx.cx.capacity.check()
         && value.is_some()
         && tx.get_bytes(key)?.is_none()
     {

@@ -48,7 +48,7 @@ pub enum Operation {
     /// A `Members` that continues at the stripe `from`.
     ListMembers {
         address: Address,
-        most: usize,
+        limit: usize,
         found: Vec<DeviceId>,
         buckets: BucketSet,
         from: Stripe,
@@ -71,7 +71,7 @@ pub enum Operation {
     /// still owed.
     Review {
         device: DeviceId,
-        announces: bool,
+        resumes_wake: bool,
     },
     /// Ends a round of wake-ups, unless the device has answered.
     GiveUp {
@@ -81,7 +81,7 @@ pub enum Operation {
     /// Removes a few more of a stream's trimmed, expired or excess items.
     Sweep(Stream),
     /// Removes a batch of a stripe's expired records, from a time on. A cluster's store does that itself.
-    SweepLapses(Stripe, Timestamp),
+    SweepExpiredRecords(Stripe, Timestamp),
 
     // Only in a cluster.
     /// A `SignIn` that an outage has delayed, and whose answer nobody awaits. Any later sign-in takes precedence.
@@ -101,7 +101,7 @@ pub enum Operation {
         owner: Stripe,
     },
     /// Releases the monitors whose consumers were on nodes that have died.
-    ReviewAttendants,
+    ReleaseDeadConsumers,
     /// Writes records that were read from an earlier format.
     Import {
         owner: Stripe,
@@ -128,7 +128,7 @@ pub enum Subject {
     /// Many records of one stripe. Such an operation is not ordered with those on the individual records.
     Stripe(Stripe),
     /// The records that belong to the whole store, such as monitors and metadata.
-    Settings,
+    Global,
     /// The effects that come from the owner of a stripe.
     Source(Stripe),
 }
@@ -148,19 +148,19 @@ impl Operation {
                 (Recipients::Members { address, .. }, TraceRequest::Recall) => Subject::Address(*address),
                 _ => Subject::Stripe(query.stripe),
             },
-            Self::SweepLapses(stripe, _) => Subject::Stripe(*stripe),
+            Self::SweepExpiredRecords(stripe, _) => Subject::Stripe(*stripe),
             Self::ListMembers { address, .. }
             | Self::FanOut(FanOutId { address, .. })
             | Self::NextFanOut { address, .. } => Subject::Address(*address),
             Self::FindSenderKeys { profile, unknown } => unknown
                 .first()
-                .map_or(Subject::Settings, |index| Subject::Address(profile.subscriptions[*index].address)),
+                .map_or(Subject::Global, |index| Subject::Address(profile.subscriptions[*index].address)),
             Self::Apply { source, .. } => Subject::Source(*source),
             Self::Receive { source, .. } => Subject::Source(Stripe::of_bucket(*source).start),
             Self::Review { device, .. } | Self::GiveUp { device, .. } | Self::LateSignIn { device, .. } => {
                 Subject::Device(*device)
             }
-            Self::ReviewAttendants | Self::Import { .. } => Subject::Settings,
+            Self::ReleaseDeadConsumers | Self::Import { .. } => Subject::Global,
             Self::Sweep(stream) => Subject::Stream(*stream),
         }
     }
@@ -183,7 +183,7 @@ impl Operation {
                 Subject::Stream(stream) => Stripe::of_stream(stream),
                 Subject::Digest(digest) => Stripe::of_digest(digest),
                 Subject::Stripe(stripe) => stripe,
-                Subject::Settings => Stripe(0),
+                Subject::Global => Stripe(0),
                 Subject::Source(_) => return None,
             },
         })
@@ -191,7 +191,6 @@ impl Operation {
 
     /// Whether the operation is part of a single pass over many devices, as a fan-out or an inventory is. Caching
     /// those devices' records would evict the ones in use.
-    #[allow(dead_code)] // SHIM
     pub fn is_walk(&self) -> bool {
         match self {
             Self::Request(Request::Fleet(request)) => matches!(**request, FleetRequest::Describe { .. }),
@@ -212,7 +211,7 @@ impl Operation {
                 AppAction::Follow(_) | AppAction::Unfollow(_) => false,
             },
             // If a crash undoes the spending of a code, the next sign-in spends it.
-            Self::Request(Request::Fleet(request)) => matches!(**request, FleetRequest::Present { .. }),
+            Self::Request(Request::Fleet(request)) => matches!(**request, FleetRequest::Authenticate { .. }),
             _ => false,
         };
         match answer {
@@ -221,7 +220,7 @@ impl Operation {
             | Answer::Released(_)
             | Answer::Enrolled(..)
             | Answer::Claim(_) => !needs_no_sync,
-            Answer::Run(run) => !run.items.is_empty(),
+            Answer::Items(run) => !run.items.is_empty(),
             _ => false,
         }
     }
@@ -234,9 +233,9 @@ impl Operation {
 
     /// Merges the replies to a multicast's parts. If the store's state refused every part, the whole is refused.
     pub fn merge(parts: Vec<Result<MessageId, Refusal>>) -> Reply {
-        let is_of_store = |part: &Result<_, Refusal>| part.is_err_and(Refusal::is_of_store);
+        let is_store_failure = |part: &Result<_, Refusal>| part.is_err_and(Refusal::is_store_failure);
         match parts.first() {
-            Some(Err(refusal)) if parts.iter().all(is_of_store) => Err(*refusal),
+            Some(Err(refusal)) if parts.iter().all(is_store_failure) => Err(*refusal),
             _ => Ok(Answer::Each(parts)),
         }
     }
@@ -270,15 +269,15 @@ fn subject_of(request: &Request) -> Subject {
         | FindMail { device, .. }
         | Restore { device, .. } => Subject::Device(*device),
         Follow { app, .. } | Unfollow { app, .. } | UnregisterApp { app } => Subject::Device(app.device),
-        Note { event } => Subject::Device(event.device),
-        Find { devices } => devices.first().copied().map_or(Subject::Settings, Subject::Device),
+        RecordEvent { event } => Subject::Device(event.device),
+        Find { devices } => devices.first().copied().map_or(Subject::Global, Subject::Device),
         Members { address, .. } | SenderKey { address } => Subject::Address(*address),
         Publish { message } => Subject::Address(message.address),
-        Announce(topic_message) => Subject::Address(topic_message.message.address),
+        PublishToTopic(topic_message) => Subject::Address(topic_message.message.address),
         Fleet(request) => subject_in_fleet(request),
         Trace(key, _) => Subject::Digest(key.0),
         Upstream(upstream) => Subject::Stream(upstream.stream),
-        Issue { receipt } => Subject::Stream(receipt.stream),
+        AppendReceipt { receipt } => Subject::Stream(receipt.stream),
         Append { stream, .. }
         | Read { stream, .. }
         | Remove { stream, .. }
@@ -296,14 +295,14 @@ fn subject_of(request: &Request) -> Subject {
         | Metadata
         | SetMetadata { .. }
         | Rotation
-        | Contents { .. } => Subject::Settings,
+        | Contents { .. } => Subject::Global,
     }
 }
 
 fn subject_in_fleet(request: &FleetRequest) -> Subject {
     use FleetRequest::*;
     match request {
-        Present { device } | Enrol { device, .. } | Ban { device, .. } | Describe { device } => {
+        Authenticate { device } | Enrol { device, .. } | Ban { device, .. } | Describe { device } => {
             Subject::Device(*device)
         }
         ClaimName { by, .. } => Subject::Digest(by.name().0),

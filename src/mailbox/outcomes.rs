@@ -36,7 +36,7 @@ pub fn start_trace(
     recipients: Recipients,
 ) {
     // A full store still accepts live-only mail, which must then store nothing.
-    if message.is_live_only() && tx.cx.room.check_outside_reserve().is_err() {
+    if message.is_live_only() && tx.cx.capacity.check_outside_reserve().is_err() {
         return;
     }
     let expires_at = message.expires_at;

@@ -102,7 +102,7 @@ pub fn page(
     for record in entries(tx, device, mailbox, after, scan_end.unwrap_or(through), ENTRIES_PER_PAGE) {
         let (id, entry, inline) = record?;
         let is_wanted = entry.expires_at > tx.time()
-            && entry.urgency >= mailbox.least_wanted
+            && entry.urgency >= mailbox.min_urgency
             && services.includes(entry.address.service)
             && below.is_none_or(|below| entry.urgency < below)
             && !mailbox.is_dropped(id, &entry);

@@ -165,7 +165,7 @@ pub fn set_waking_node(
 ) -> Result<(), Error> {
     match load(tx, device)? {
         Some((_, presence)) if presence.waking_node != waking_node => {
-            tx.signal(Signal::WakerChanged { device, from: presence.waking_node, to: waking_node });
+            tx.signal(Signal::WakingNodeChanged { device, from: presence.waking_node, to: waking_node });
             save(tx, device, &Presence { waking_node, ..presence })
         }
         _ => Ok(()),

@@ -9,14 +9,14 @@ use super::request::Refusal;
 use super::signal::Signal;
 use super::transaction::{Error, Transaction};
 use super::usage::Measure;
-use crate::counters::Quota;
+use crate::metrics::Quota;
 use crate::model::{AccessDenial, FleetId, Message};
 
 /// Refuses if the fleet is at its `max_devices`.
 pub fn check_device(tx: &mut Transaction, id: FleetId) -> Result<(), Error> {
     let Some(fleet) = tx.cx.fleets.get(id) else { return Ok(()) };
-    if fleet.quota(Quota::Devices).is_some_and(|most| fleet.usage.of(Measure::Devices) >= most) {
-        return refuse(tx, id, Quota::Devices, Refusal::Excluded(AccessDenial::FleetFull));
+    if fleet.quota(Quota::Devices).is_some_and(|limit| fleet.usage.of(Measure::Devices) >= limit) {
+        return refuse(tx, id, Quota::Devices, Refusal::AccessDenied(AccessDenial::FleetFull));
     }
     Ok(())
 }
@@ -32,12 +32,12 @@ pub fn check_message(
     pending_copies: u64,
 ) -> Result<(), Error> {
     let Some(fleet) = tx.cx.fleets.get(id) else { return Ok(()) };
-    if let Some(most) = fleet.quota(Quota::StoredBytes)
+    if let Some(limit) = fleet.quota(Quota::StoredBytes)
         && !message.is_live_only()
     {
         let cost = Entry::cost_of(message.payload.len());
         let stored = fleet.usage.of(Measure::StoredBytes).saturating_add(pending_copies.saturating_mul(cost));
-        if stored > 0 && stored.saturating_add(cost) > most {
+        if stored > 0 && stored.saturating_add(cost) > limit {
             return refuse(tx, id, Quota::StoredBytes, Refusal::FleetStored);
         }
     }

@@ -6,7 +6,7 @@ use super::records::{Entry, Mailbox};
 use super::removal::take;
 use super::transaction::{Error, Transaction};
 use super::wake_rounds;
-use crate::counters::Outcome;
+use crate::metrics::Outcome;
 use crate::model::{Address, DeviceId, EventKind, MessageId};
 
 /// A search reads this many entries at first, which is all of most mailboxes.

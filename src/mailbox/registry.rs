@@ -13,7 +13,7 @@ use super::{monitors, versions};
 pub struct Registry {
     pub versions: Versions,
     pub monitors: Monitors,
-    pub attendants: ConsumerNodes,
+    pub consumer_nodes: ConsumerNodes,
 }
 
 /// Reads the whole registry.
@@ -23,5 +23,5 @@ pub fn registry(tx: &Transaction) -> Result<Registry, Error> {
         let (key, monitor) = record?;
         monitors.set(u32::from_be_bytes(key.suffix()), Some(monitor));
     }
-    Ok(Registry { versions: versions::load(tx)?, monitors, attendants: monitors::attendants(tx)? })
+    Ok(Registry { versions: versions::load(tx)?, monitors, consumer_nodes: monitors::consumer_nodes(tx)? })
 }

@@ -10,7 +10,7 @@ use super::pages::entries;
 use super::records::{Device, Entry, Mailbox, PayloadPlace, Scope};
 use super::transaction::{Error, Transaction};
 use super::{collapse, outcomes, shared_payloads, wake_rounds};
-use crate::counters::Outcome;
+use crate::metrics::Outcome;
 use crate::model::{Address, DeviceId, EventDetail, EventKind, MessageId, Timestamp};
 
 /// The most entries that one step reads.
@@ -78,11 +78,11 @@ pub fn clean_if_small(tx: &mut Transaction, device: DeviceId, record: &mut Devic
 }
 
 /// If the mailbox may have expired or dropped mail, searches up to `limit` more entries for it and saves the record.
-pub fn clean(tx: &mut Transaction, device: DeviceId, record: &mut Device, most: usize) -> Result<(), Error> {
+pub fn clean(tx: &mut Transaction, device: DeviceId, record: &mut Device, limit: usize) -> Result<(), Error> {
     if !record.mailbox.needs_cleanup(tx.time()) {
         return Ok(());
     }
-    continue_pass(tx, device, &mut record.mailbox, most)?;
+    continue_pass(tx, device, &mut record.mailbox, limit)?;
     wake_rounds::end_if_no_mail(tx, device, record)?;
     save(tx, device, record)
 }
@@ -91,12 +91,12 @@ fn continue_pass(
     tx: &mut Transaction,
     device: DeviceId,
     mailbox: &mut Mailbox,
-    most: usize,
+    limit: usize,
 ) -> Result<(), Error> {
     let now = tx.time();
     let newest = newest_id(tx, mailbox);
     let (after, through) = mailbox.cleanup.get_or_insert_default().begin_step(newest);
-    let Batch { found, stopped_at } = read(tx, device, mailbox, (after, through), most)?;
+    let Batch { found, stopped_at } = read(tx, device, mailbox, (after, through), limit)?;
     let (unwanted, kept): (Vec<_>, Vec<_>) =
         found.into_iter().partition(|(id, entry)| entry.expires_at <= now || mailbox.is_dropped(*id, entry));
     let expired = unwanted.iter().filter(|(id, entry)| !mailbox.is_dropped(*id, entry)).count();
@@ -140,13 +140,13 @@ fn read(
     device: DeviceId,
     mailbox: &Mailbox,
     (after, through): (MessageId, MessageId),
-    most: usize,
+    limit: usize,
 ) -> Result<Batch, Error> {
     let scan_end = mailbox.ranges.scan_limit(after).filter(|scan_end| *scan_end < through);
     let mut batch = Batch { found: Vec::new(), stopped_at: scan_end };
-    for record in entries(tx, device, mailbox, after, scan_end.unwrap_or(through), most + 1) {
+    for record in entries(tx, device, mailbox, after, scan_end.unwrap_or(through), limit + 1) {
         let (id, entry, _) = record?;
-        if batch.found.len() == most {
+        if batch.found.len() == limit {
             batch.stopped_at = batch.found.last().map(|(id, _)| *id);
             break;
         }

@@ -11,7 +11,7 @@ use super::metadata::Metadata;
 use super::operation::FanOutId;
 use super::request::{Attempts, FleetCount, Versions, Wake};
 use super::usage::Measure;
-use crate::counters::{Outcome, Quota};
+use crate::metrics::{Outcome, Quota};
 use crate::model::{Address, CloseReason, DeviceId, FleetId, Mail, MessageId, Stream, Stripe, Timestamp};
 
 /// Something for the store to act on or pass on. Signals are not stored.
@@ -38,8 +38,8 @@ pub enum Signal {
     /// The stream needs an `Operation::Sweep` soon.
     Unswept(Stream),
     Emptied(Stream),
-    /// The stripe needs another `Operation::SweepLapses` soon.
-    MoreLapses(Stripe, Timestamp),
+    /// The stripe needs another `Operation::SweepExpiredRecords` soon.
+    MoreExpiredRecords(Stripe, Timestamp),
     EventRecorded,
     /// By how much monitors' backlogs have grown or shrunk.
     EventBytes(i64),
@@ -57,7 +57,7 @@ pub enum Signal {
     // Only in a cluster.
     Hint(NodeId, Hint),
     /// Updates the index by which nodes find their own rounds of wake-ups, and those of dead nodes.
-    WakerChanged {
+    WakingNodeChanged {
         device: DeviceId,
         from: Option<NodeId>,
         to: Option<NodeId>,

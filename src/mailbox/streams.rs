@@ -8,7 +8,7 @@ use super::records::{Extent, Monitor};
 use super::request::{Backlog, ConsumerLocation, ItemPage, Refusal};
 use super::signal::Signal;
 use super::transaction::{Error, Transaction};
-use crate::counters::Outcome;
+use crate::metrics::Outcome;
 use crate::model::{Item, Position, Receipt, Stream};
 
 /// The assumed size of an item apart from its payload, in a frame and on disk.
@@ -31,9 +31,9 @@ pub fn cost(item: &Item) -> usize {
 }
 
 /// Whether a sender's stream holds fewer than `limit` items. If it is full, this first removes some expired ones.
-pub fn has_room(tx: &mut Transaction, stream: Stream, most: u64) -> Result<bool, Error> {
+pub fn has_room(tx: &mut Transaction, stream: Stream, limit: u64) -> Result<bool, Error> {
     let mut extent = extent(tx, stream)?;
-    if matches!(stream, Stream::Monitor(_)) || extent.items < most {
+    if matches!(stream, Stream::Monitor(_)) || extent.items < limit {
         return Ok(true);
     }
     // The sweep stops at the first unexpired item, so each call here searches a little further into the stream.
@@ -45,12 +45,12 @@ pub fn has_room(tx: &mut Transaction, stream: Stream, most: u64) -> Result<bool,
     count_expired(tx, &mut extent, expired.len());
     take(tx, &mut extent, &expired)?;
     save(tx, &extent)?;
-    Ok(extent.items < most)
+    Ok(extent.items < limit)
 }
 
 /// Refuses an upstream message if the store is nearly full and its sender does not keep up.
 pub fn check_store(tx: &Transaction, stream: Stream) -> Result<(), Error> {
-    Ok(tx.cx.room.check_stream(extent(tx, stream)?.items)?)
+    Ok(tx.cx.capacity.check_stream(extent(tx, stream)?.items)?)
 }
 
 /// Appends a receipt or a copied item. These may use twice `limits.upstream_messages`.
@@ -113,14 +113,14 @@ pub fn add_event(tx: &mut Transaction, monitor: u32, item: &Item) -> Result<(), 
     append(tx, Stream::Monitor(monitor), item)
 }
 
-pub fn read(tx: &mut Transaction, stream: Stream, from: Position, most: usize) -> Result<ItemPage, Error> {
+pub fn read(tx: &mut Transaction, stream: Stream, from: Position, limit: usize) -> Result<ItemPage, Error> {
     let mut extent = extent(tx, stream)?;
     let mut page = ItemPage { next: extent.end, ..ItemPage::default() };
     let mut expired = Vec::new();
     let mut bytes = 0;
-    for record in items(tx, &extent, from.max(extent.floor), most.min(ITEMS_PER_STEP) + 1) {
+    for record in items(tx, &extent, from.max(extent.floor), limit.min(ITEMS_PER_STEP) + 1) {
         let (position, item) = record?;
-        if page.items.len() >= most
+        if page.items.len() >= limit
             || page.items.len() + expired.len() >= ITEMS_PER_STEP
             || bytes >= STEP_BYTES_MAX
         {
@@ -172,19 +172,19 @@ pub fn trim(tx: &mut Transaction, stream: Stream, before: Position) -> Result<()
 
 pub fn measure(tx: &Transaction, stream: Stream) -> Result<Backlog, Error> {
     let Extent { start, floor, end, items, dropped, .. } = extent(tx, stream)?;
-    let attendant = match stream {
-        Stream::Monitor(id) => attendant(tx, id),
+    let consumer = match stream {
+        Stream::Monitor(id) => consumer(tx, id),
         Stream::Upstream(_) => ConsumerLocation::Nowhere,
     };
-    Ok(Backlog { end, waiting: items.saturating_sub(floor.saturating_sub(start)), dropped, attendant })
+    Ok(Backlog { end, waiting: items.saturating_sub(floor.saturating_sub(start)), dropped, consumer })
 }
 
-fn attendant(tx: &Transaction, id: u32) -> ConsumerLocation {
-    if !tx.monitors().get(id).is_some_and(|monitor| monitor.is_attended) {
+fn consumer(tx: &Transaction, id: u32) -> ConsumerLocation {
+    if !tx.monitors().get(id).is_some_and(|monitor| monitor.has_consumer) {
         return ConsumerLocation::Nowhere;
     }
     match tx.cx.cluster {
-        Some(cluster) if cluster.attendants.get(&id) != Some(&cluster.nodes.own) => {
+        Some(cluster) if cluster.consumer_nodes.get(&id) != Some(&cluster.nodes.own) => {
             ConsumerLocation::Elsewhere
         }
         _ => ConsumerLocation::Here,

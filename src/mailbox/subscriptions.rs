@@ -45,7 +45,7 @@ pub fn subscribe(
     if record.subscriptions >= tx.cx.settings.limits.device_subscriptions {
         return Err(Refusal::TooManySubscriptions.into());
     }
-    tx.cx.room.check_outside_reserve()?;
+    tx.cx.capacity.check_outside_reserve()?;
     let since = tx.ids().next();
     let info = SubscriptionInfo {
         address: *address,

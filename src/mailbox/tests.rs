@@ -66,7 +66,7 @@ impl Fixture {
             fleets: &super::fleets::FleetTable::default().load(),
             stripes: Stripe::ALL,
             ids: self.ids,
-            room: Capacity::UNLIMITED,
+            capacity: Capacity::UNLIMITED,
             has_disk_to_spare: true,
             absence: &Absence::new(*self.settings.limits.absence, self.time),
             metadata: &Metadata::new(self.time, self.time),
@@ -119,7 +119,7 @@ impl Fixture {
 
     fn publish_to_topic(&mut self, topic: Address, ttl: Duration) {
         let message = Message::new(topic, self.time + ttl, "");
-        self.done(Request::announce(message, None));
+        self.done(Request::publish_to_topic(message, None));
         while let Some(fan_out) = self.fan_outs.first() {
             self.run(Operation::FanOut(*fan_out)).unwrap();
         }
@@ -161,7 +161,7 @@ impl Fixture {
         self.time = self.time + Duration::from_secs(1);
         let deadline = |fixture: &Self| Deadline::Expiry.of(&fixture.record()?);
         let Some(due) = deadline(self).filter(|due| *due <= self.time) else { return false };
-        self.run(Operation::Review { device: DEVICE, announces: false }).unwrap();
+        self.run(Operation::Review { device: DEVICE, resumes_wake: false }).unwrap();
         assert_ne!(deadline(self), Some(due), "an index would not notice the next");
         true
     }
@@ -370,7 +370,8 @@ fn members_that_an_expired_broadcast_never_reached_count_as_expired() {
     for _ in 0..600 {
         fixture.follow(DeviceId::random(), 1, topic);
     }
-    let id = fixture.add(Request::announce(Message::new(topic, fixture.time + DAY, ""), None)).unwrap();
+    let id =
+        fixture.add(Request::publish_to_topic(Message::new(topic, fixture.time + DAY, ""), None)).unwrap();
     fixture.run(Operation::FanOut(fixture.fan_outs[0])).unwrap();
     fixture.time = fixture.time + DAY;
     fixture.run(Operation::FanOut(fixture.fan_outs[0])).unwrap();

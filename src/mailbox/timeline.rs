@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::touch::touch_interval;
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::model::{Timestamp, Uptime};
 
 /// A calendar that moves by more than this against store time is taken to have stepped.

@@ -188,14 +188,14 @@ fn list_waiting(
     (broadcast, address): (MessageId, &Address),
     from: DeviceId,
 ) -> Result<Step, Error> {
-    let (end, most) = match tx.cx.cluster {
+    let (end, limit) = match tx.cx.cluster {
         Some(_) => (tx.cx.stripes.end, MEMBERS_PER_LIST_IN_CLUSTER),
         None => (Stripe(from.stripe().0 + 1), MEMBERS_PER_LIST),
     };
-    let members = tx.scan_bytes(Key::MEMBERS.address(address).devices(from, end), most + 1).take(most + 1);
+    let members = tx.scan_bytes(Key::MEMBERS.address(address).devices(from, end), limit + 1).take(limit + 1);
     let mut members =
         members.map(|record| Ok(DeviceId(record?.0.suffix()))).collect::<Result<Vec<_>, Error>>()?;
-    let next = if members.len() > most { members.pop() } else { end.first_device() };
+    let next = if members.len() > limit { members.pop() } else { end.first_device() };
     tx.require(members.iter().map(|device| Key::DEVICES.device(*device)))?;
 
     let mut listing = Listing { devices: Vec::new(), next, read: members.len() };

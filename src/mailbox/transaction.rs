@@ -15,7 +15,7 @@ use super::key::Key;
 use super::records::{Device, DeviceHeader, Monitors};
 use super::request::Refusal;
 use super::signal::Signal;
-use crate::counters::Outcome;
+use crate::metrics::Outcome;
 use crate::model::{DeviceId, MessageId, Timestamp};
 
 pub type Value = Arc<[u8]>;
@@ -184,7 +184,7 @@ impl<'a> Transaction<'a> {
 
     fn decode_device(&self, device: DeviceId, bytes: &[u8]) -> Result<Device, Error> {
         let record: Device = decode(bytes)?;
-        self.last_device.set(Some((device, record.start())));
+        self.last_device.set(Some((device, record.header())));
         Ok(record)
     }
 

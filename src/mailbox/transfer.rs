@@ -73,8 +73,8 @@ pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Res
         });
         Ok(())
     })?;
-    let least_wanted = record.asked_for();
-    let is_idle = record.wanted_unless_idle.is_some();
+    let min_urgency = record.requested_urgency();
+    let is_idle = record.min_urgency_when_active.is_some();
     record.set_min_urgency(Urgency::VeryLow, false);
     let profile = Profile {
         is_stored,
@@ -84,8 +84,8 @@ pub fn inspect(tx: &mut Transaction, device: DeviceId, page_bytes: usize) -> Res
         node: holder.and_then(|(_, name)| name).map(str::to_owned),
         page: pages::page(tx, device, &record.mailbox, Selection::of(Services(u8::MAX), page_bytes))?,
         wake: record.wake,
-        rest: record.rest,
-        least_wanted,
+        sleep_state: record.sleep_state,
+        min_urgency,
         is_idle,
         subscriptions,
         waiting: record.mailbox.waiting(),
@@ -126,7 +126,7 @@ pub fn find_mail(tx: &mut Transaction, device: DeviceId, id: MessageId) -> Resul
 }
 
 pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Result<(), Error> {
-    tx.cx.room.check()?;
+    tx.cx.capacity.check()?;
     if load_even_if_forgotten(tx, device)?.is_some() {
         // This may be a retry, and the first request's `Join`s may not have reached their audiences yet.
         for info in profile.subscriptions.iter().filter(|info| info.sender_key.is_some()) {
@@ -139,23 +139,23 @@ pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Res
         naming: profile.naming.clone(),
         seen_at: profile.seen_at,
         wake: profile.wake.clone(),
-        rest: profile.rest,
+        sleep_state: profile.sleep_state,
         ..Device::default()
     };
-    record.set_min_urgency(profile.least_wanted, profile.is_idle);
+    record.set_min_urgency(profile.min_urgency, profile.is_idle);
     for info in &profile.subscriptions {
-        tx.ids().go_past(info.since);
+        tx.ids().advance_past(info.since);
         subscriptions::add(tx, device, &mut record, info.clone())?;
     }
     tx.for_each(&profile.page.mail, |tx, Mail { id, message, origin }| {
-        tx.ids().go_past(*id);
+        tx.ids().advance_past(*id);
         let broadcast = origin.broadcast();
         let unstored = match broadcast {
             Some(broadcast) if !shared_payloads::is_stored(tx, broadcast)? => Some(broadcast),
             _ => None,
         };
         if let Some(broadcast) = unstored {
-            tx.ids().go_past(broadcast);
+            tx.ids().advance_past(broadcast);
             shared_payloads::store(tx, broadcast, &Broadcast::new(Message::clone(message), None))?;
         }
         mail::insert(tx, device, &mut record.mailbox, *id, message, origin.clone())?;
@@ -165,7 +165,7 @@ pub fn restore(tx: &mut Transaction, device: DeviceId, profile: &Profile) -> Res
         Ok(())
     })?;
     enrolment::restore_name(tx, device, &record);
-    if matches!(record.rest, SleepState::Waking(_)) {
+    if matches!(record.sleep_state, SleepState::Waking(_)) {
         presence::set_waking_node(tx, device, Some(NodeId::NOBODY))?;
     }
     save(tx, device, &record)

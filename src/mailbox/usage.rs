@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64};
 
 use crossbeam::utils::CachePadded;
 
-use crate::counters::{Counter, Quota};
+use crate::metrics::{Counter, Quota};
 use crate::model::{Stripe, Timestamp};
 
 const NANOS_PER_MILLI: u64 = 1_000_000;

@@ -19,7 +19,7 @@ pub fn start(
     urgency: Urgency,
 ) -> Result<(), Error> {
     let Wakeup { retries, idle_close, .. } = &tx.cx.settings.wakeup;
-    let starts = match record.rest {
+    let starts = match record.sleep_state {
         SleepState::Awake => false,
         SleepState::Asleep => true,
         SleepState::Waking(sent) if !retries.is_empty() && usize::from(sent.count) > retries.len() => true,
@@ -27,8 +27,8 @@ pub fn start(
             sent.count > 0 && tx.time().since(sent.last_at) >= **retries.first().unwrap_or(idle_close)
         }
     };
-    if starts && urgency >= Urgency::WAKES.max(record.mailbox.least_wanted) {
-        record.rest = SleepState::Waking(Attempts::default());
+    if starts && urgency >= Urgency::WAKES.max(record.mailbox.min_urgency) {
+        record.sleep_state = SleepState::Waking(Attempts::default());
         signal_owed(tx, device, record)?;
     }
     Ok(())
@@ -36,7 +36,7 @@ pub fn start(
 
 /// Tells the scheduler that a wake-up is owed, if one is.
 pub fn signal_owed(tx: &mut Transaction, device: DeviceId, record: &Device) -> Result<(), Error> {
-    if let (SleepState::Waking(attempts), Some(address)) = (record.rest, &record.wake) {
+    if let (SleepState::Waking(attempts), Some(address)) = (record.sleep_state, &record.wake) {
         presence::take_over_round(tx, device)?;
         schedule_giving_up(tx, device, attempts);
         tx.signal(Signal::Wake(device, Wake::Owed(address.clone().into(), attempts)));
@@ -53,10 +53,10 @@ pub fn on_datagram_sent(tx: &mut Transaction, device: DeviceId, attempts: Attemp
 pub fn emit_end(
     tx: &mut Transaction,
     device: DeviceId,
-    rest: SleepState,
+    sleep_state: SleepState,
     end: EventKind,
 ) -> Result<(), Error> {
-    match rest {
+    match sleep_state {
         SleepState::Waking(Attempts { count: count @ 1.., .. }) => {
             emit(tx, device, end, || EventDetail::Attempts(count))
         }
@@ -67,14 +67,14 @@ pub fn emit_end(
 /// Ends a round if the mail that it was for has gone. A round for a check-in needs no mail, and goes on.
 pub fn end_if_no_mail(tx: &mut Transaction, device: DeviceId, record: &mut Device) -> Result<(), Error> {
     let is_owed_check_in = record.check_ins.count > 0 && record.awaits_first_datagram();
-    if matches!(record.rest, SleepState::Waking(_))
+    if matches!(record.sleep_state, SleepState::Waking(_))
         && !is_owed_check_in
         && !record.mailbox.has_deliverable(Urgency::WAKES)
     {
         emit_end(
             tx,
             device,
-            std::mem::replace(&mut record.rest, SleepState::Asleep),
+            std::mem::replace(&mut record.sleep_state, SleepState::Asleep),
             EventKind::WakeGivenUp,
         )?;
     }

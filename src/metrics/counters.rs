@@ -4,7 +4,7 @@ use super::labels::{AddressRefusal, DeviceState, Handshake, Outcome, RefusalReas
 use super::responses::Responses;
 use super::udp_push::UdpPush;
 use super::{Counter, Histogram};
-use crate::model::{CloseReason, Exclusion};
+use crate::model::{AccessDenial, CloseReason};
 
 /// A counter for each close reason. It is a newtype since an array this long has no `Default`.
 #[derive(Debug)]
@@ -69,7 +69,7 @@ pub struct Counters {
     messages: [Counter; Outcome::LABELLED.len()],
     closes: Closes,
     refusals: [Counter; RefusalReason::LABELLED.len()],
-    exclusions: [Counter; Exclusion::ALL.len()],
+    access_denials: [Counter; AccessDenial::ALL.len()],
 }
 
 impl Counters {
@@ -85,8 +85,8 @@ impl Counters {
         &self.refusals[reason as usize]
     }
 
-    pub fn exclusions(&self, exclusion: Exclusion) -> &Counter {
-        &self.exclusions[exclusion as usize]
+    pub fn access_denials(&self, access_denial: AccessDenial) -> &Counter {
+        &self.access_denials[access_denial as usize]
     }
 }
 

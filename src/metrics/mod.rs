@@ -23,4 +23,3 @@ pub use self::labels::{
 };
 pub use self::process::Metrics;
 pub use self::scrape::Scrape;
-pub use RefusalReason as Denial; // SHIM

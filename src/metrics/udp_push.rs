@@ -30,8 +30,6 @@ labels! {
     }
 }
 
-pub use {PackageKind as Kind, Rejection as Refused}; // SHIM
-
 #[derive(Debug, Default)]
 pub struct UdpPush {
     pub registrations: Counter,

@@ -18,7 +18,7 @@ impl DeviceId {
 
     /// A hash that is independent of the bits that choose the home shard. It mixes the id's low half, since a UUID
     /// has fixed bits in it.
-    pub fn scatter(self) -> u64 {
+    pub fn hash_bits(self) -> u64 {
         let product = u128::from(u128::from_be_bytes(self.0) as u64) * 0x9e37_79b9_7f4a_7c15;
         (product >> 64) as u64 ^ product as u64
     }

@@ -34,7 +34,7 @@ impl Filter {
     }
 
     /// `subtopic` caches the event's subtopic, so that several filters compute it at most once.
-    pub fn admits(&self, event: &Event, subtopic: &OnceCell<String>) -> bool {
+    pub fn matches(&self, event: &Event, subtopic: &OnceCell<String>) -> bool {
         self.0.iter().any(|Topic { kinds, prefix }| {
             kinds.includes(event.kind)
                 && (prefix.is_empty() || subtopic.get_or_init(|| event.subtopic()).starts_with(prefix))

@@ -45,7 +45,7 @@ pub struct Enrolment {
 
 impl Enrolment {
     /// Why the device is denied access whatever the settings say, if it is.
-    pub fn exclusion(self) -> Option<AccessDenial> {
+    pub fn access_denial(self) -> Option<AccessDenial> {
         match self {
             Self { is_banned: true, .. } => Some(AccessDenial::Banned),
             Self { is_superseded: true, .. } => Some(AccessDenial::Superseded),

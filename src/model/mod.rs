@@ -26,10 +26,3 @@ pub use message::{
 pub use secrets::{Credential, Purpose, SecretId, SecretStatus, Secrets};
 pub use stream::{Item, Position, SenderTag, Stream};
 pub use time::{Clock, Now, Tick, Timestamp, Uptime};
-
-// SHIM
-#[allow(unused_imports)]
-pub use self::{
-    AccessDenial as Exclusion, EventDetail as Detail, EventKind as Kind, EventKinds as Kinds,
-    RecordedEvent as Recorded, SecretStatus as Standing,
-};

@@ -211,10 +211,10 @@ impl Secrets {
 
     /// The content of a token that one of the secrets sealed for this purpose.
     pub fn open(&self, purpose: Purpose, token: &str) -> Option<Vec<u8>> {
-        self.open_with_standing(purpose, token).map(|(content, _)| content)
+        self.open_with_status(purpose, token).map(|(content, _)| content)
     }
 
-    pub fn open_with_standing(&self, purpose: Purpose, token: &str) -> Option<(Vec<u8>, SecretStatus)> {
+    pub fn open_with_status(&self, purpose: Purpose, token: &str) -> Option<(Vec<u8>, SecretStatus)> {
         let token = URL_SAFE_NO_PAD.decode(token).ok()?;
         let sealed = token.strip_prefix(&[TOKEN_VERSION])?;
         self.all().find_map(|(keys, status)| {

@@ -89,7 +89,7 @@ fn run_session(input: &[u8]) {
             Some(dialect) => {
                 Peer::Device { device: DEVICE, fleet: Default::default(), dialect, changes: &mut changes }
             }
-            None => Peer::Unauthenticated { helo: &mut helo, exclusion: None },
+            None => Peer::Unauthenticated { helo: &mut helo, access_denial: None },
         };
         let mut step = protocols.frame(peer, &mut line.as_bytes().to_vec(), &mut out);
         loop {

@@ -8,9 +8,9 @@ use crate::config;
 use crate::model::Tick;
 use crate::protocols;
 use crate::protocols::channel::line::Line;
-use crate::protocols::monitor::frame::{read_connect, read_received};
+use crate::protocols::monitor::frame::{parse_connect, parse_received};
 use crate::protocols::monitor::service::{Call, authenticate};
-use crate::protocols::monitor::{Definition, Row};
+use crate::protocols::monitor::{Definition, Properties};
 use crate::protocols::udp_push::{Event, Package};
 use crate::protocols::wakeup_proxy::{Caller, Decision, Proxy, TRACKING_ID, call, tracking_id};
 use crate::wire::http::Request;
@@ -54,9 +54,9 @@ pub const MONITOR_FRAMES: Probe = Probe {
                 held.extend_from_slice(piece);
                 loop {
                     let read = match frames.len() {
-                        0 => read_connect(&held)
+                        0 => parse_connect(&held)
                             .map(|read| read.map(|(frame, size)| (format!("{frame:?}"), size))),
-                        _ => read_received(&held)
+                        _ => parse_received(&held)
                             .map(|read| read.map(|(frame, size)| (format!("{frame:?}"), size))),
                     };
                     let Ok(read) = read else { return frames };
@@ -87,10 +87,13 @@ pub const MONITOR_SERVICE: Probe = Probe {
         _ = authenticate(settings, Some(body));
         match Call::read(method, path, query, body.as_bytes()) {
             Ok(Call::List(_, query)) => {
-                _ = query.condition.holds(&Row(Row::names().map(|name| (name, body.into())).collect()))
+                _ = query
+                    .condition
+                    .holds(&Properties(Properties::names().map(|name| (name, body.into())).collect()))
             }
             Ok(Call::Create(fields) | Call::Update(_, fields)) => {
-                _ = Definition::read("ops", &fields, settings).map(|definition| definition.watch(settings));
+                _ = Definition::from_fields("ops", &fields, settings)
+                    .map(|definition| definition.watch(settings));
             }
             _ => {}
         }
@@ -111,7 +114,9 @@ pub const UDP_PUSH: Probe = Probe {
     },
     run: |input| {
         Package::parse(input);
-        _ = Parser::new(8).object(&mut input.to_vec()).map(|body| Event::from_json(body.root()));
+        _ = Parser::new(8)
+            .object(&mut input.to_vec())
+            .map(|body| Event::read(body.root()).map_err(|error| error.to_string()));
     },
 };
 
@@ -151,8 +156,8 @@ fn to_hyper(Request { head, body }: &Request) -> Option<hyper::Request<Vec<u8>>>
     request.body(body.to_vec()).ok()
 }
 
-pub const CLUES: Probe = Probe {
-    name: "clues",
+pub const LOOKUP_KEYS: Probe = Probe {
+    name: "lookup_keys",
     samples: || {
         let url = format!("\"https://push.example.com{}?a\",", endpoint());
         texts(&[

@@ -34,7 +34,7 @@ pub const PROBES: [Probe; 13] = [
     links::MONITOR_SERVICE,
     links::UDP_PUSH,
     links::WAKEUP_PROXY,
-    links::CLUES,
+    links::LOOKUP_KEYS,
     links::SETTINGS,
 ];
 
@@ -48,7 +48,7 @@ wakeup_proxy.ranges = ["127.0.0.0/8"]
 "#;
 
 static SITE: LazyLock<Arc<Site>> =
-    LazyLock::new(|| Site::made_up(crate::config::load_bytes(SETTINGS.as_bytes()).unwrap().into()).into());
+    LazyLock::new(|| Site::for_tests(crate::config::load_bytes(SETTINGS.as_bytes()).unwrap().into()).into());
 
 /// Checks that `read` gives the same result for the whole input as for one byte at a time.
 fn same_however_split<T: PartialEq + std::fmt::Debug>(

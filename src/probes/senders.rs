@@ -9,7 +9,7 @@ use crate::model::{DeviceId, MessageId, Now, Timestamp};
 use crate::protocols::gcm::xmpp::{Session, Step};
 use crate::protocols::{self, Dialect, Handling, Peer, Protocols, Service};
 use crate::store::{Answer, Refusal};
-use crate::wire::http::{Manner, Progress, Reader, Request, Response};
+use crate::wire::http::{Progress, Reader, Request, Response, ResponseOptions};
 use crate::wire::{websocket, xmpp};
 
 const NOW: Timestamp = Timestamp(1_800_000_000_000);
@@ -148,7 +148,7 @@ fn respond(protocols: &mut Protocols, request: Request) -> Response {
     loop {
         handling = match handling {
             Handling::Respond(response) => return response,
-            Handling::Exclude(exclusion) => return protocols::exclude(exclusion),
+            Handling::Exclude(access_denial) => return protocols::exclude(access_denial),
             Handling::Poll(..) => return protocols::poll::answer(Vec::new()),
             Handling::Ask(_, pending) if is_accepted => {
                 protocols.resume_request(pending, Ok(Answer::Added(MessageId(1))))
@@ -161,7 +161,7 @@ fn respond(protocols: &mut Protocols, request: Request) -> Response {
 /// Checks that the response parses, and that its `Content-Length` matches its body.
 pub fn expect_http(response: &Response) {
     let (mut out, mut headers) = (Vec::new(), [httparse::EMPTY_HEADER; 16]);
-    response.write(&mut out, Manner::default(), "Thu, 01 Jan 1970 00:00:00 GMT");
+    response.write(&mut out, ResponseOptions::default(), "Thu, 01 Jan 1970 00:00:00 GMT");
     let mut head = httparse::Response::new(&mut headers);
     let start = head.parse(&out).unwrap().unwrap();
     let declared = head.headers.iter().find(|header| header.name == "Content-Length");

@@ -4,7 +4,7 @@ use rustls::ContentType;
 
 use super::Probe;
 use crate::wire::tls::simulated::{Pair, SUITES, Shape};
-use crate::wire::tls::{Peer, Records, Session};
+use crate::wire::tls::{PeerState, Records, Session};
 
 const RAW: u8 = 0;
 const KEY_UPDATE: u8 = 1;
@@ -34,7 +34,7 @@ fn run_script(input: &[u8], read_bytes: usize) -> (Vec<u8>, Vec<(ContentType, Ve
     let Some((suite, mut script)) = input.split_first() else { return Default::default() };
     let suite = &SUITES[usize::from(*suite) % SUITES.len()];
     let mut pair = Pair::compact(suite, &suite.limited);
-    let (mut data, mut peer) = (Vec::new(), Ok(Peer::Open));
+    let (mut data, mut peer) = (Vec::new(), Ok(PeerState::Open));
     while let (Some(&[action, length]), Ok(_)) = (script.split_off(..2), &peer) {
         let content = script.split_off(..usize::from(length).min(script.len())).unwrap();
         let mut bytes = Vec::new();
@@ -46,7 +46,7 @@ fn run_script(input: &[u8], read_bytes: usize) -> (Vec<u8>, Vec<(ContentType, Ve
                 padding_bytes: padding.into(),
             }),
             (SERVER_WRITES, _) => {
-                peer = pair.server.seal(&mut pair.records, content, false).map(|()| Peer::Open)
+                peer = pair.server.seal(&mut pair.records, content, false).map(|()| PeerState::Open)
             }
             (kind, _) => {
                 pair.client_makes_up(kind, content);

@@ -2,13 +2,13 @@
 
 use std::time::Duration;
 
-use super::channel::line::{ID_BYTES_MAX, News};
+use super::channel::line::{ID_BYTES_MAX, ServiceEvent};
 use super::channel::{Changes, ChannelId, write_change_answer, write_change_confirmation, write_nack};
 use super::hex_id::hex_id;
 use super::protocol::{Context, SignedIn};
 use super::{Awaiting, Dialect, Frames, Protocols, Service, SignIn, Site, Step, gcm};
 use crate::metrics::Outcome;
-use crate::model::{CloseReason, Exclusion, Standing};
+use crate::model::{AccessDenial, CloseReason, SecretStatus};
 use crate::store::FleetNumber;
 
 /// The socket is closed at this many AUTH frames with a wrong key.
@@ -47,7 +47,7 @@ fn fields<const N: usize>(text: &str) -> Option<[&str; N]> {
 pub fn greet(
     cx: &Context,
     helo_state: &mut Option<Helo>,
-    exclusion: Option<Exclusion>,
+    access_denial: Option<AccessDenial>,
     text: &[u8],
     out: &mut Frames,
 ) -> Step {
@@ -60,7 +60,7 @@ pub fn greet(
             }
             Err(reason) => Step::Close(reason),
         },
-        (Some(["AUTH", credentials]), Some(helo)) => auth(cx, helo, exclusion, credentials, out),
+        (Some(["AUTH", credentials]), Some(helo)) => auth(cx, helo, access_denial, credentials, out),
         (Some(_), _) if is_own_frame(text) => Step::Close(CloseReason::OutOfOrder),
         _ => Step::Close(CloseReason::Malformed),
     }
@@ -83,7 +83,7 @@ fn read_helo(site: &Site, text: &str) -> Result<Helo, CloseReason> {
 fn auth(
     cx: &Context,
     helo: &mut Helo,
-    exclusion: Option<Exclusion>,
+    access_denial: Option<AccessDenial>,
     credentials: &str,
     out: &mut Frames,
 ) -> Step {
@@ -98,9 +98,9 @@ fn auth(
     } else {
         let Some([id, key]) = fields(credentials) else { return Step::Close(CloseReason::Malformed) };
         match ChannelId::read(id).and_then(|id| Some((id, check_key(site, id, key)?))) {
-            Some((id, Standing::Current)) => (id, false),
-            Some((old, Standing::Retired)) => (old.successor(), true),
-            None => return refuse_key(site, helo, exclusion, out),
+            Some((id, SecretStatus::Current)) => (id, false),
+            Some((old, SecretStatus::Retired)) => (old.successor(), true),
+            None => return refuse_key(site, helo, access_denial, out),
         }
     };
     Step::SignIn(Box::new(SignIn {
@@ -111,13 +111,13 @@ fn auth(
 }
 
 /// Answers an AUTH whose id and key do not match.
-fn refuse_key(site: &Site, helo: &mut Helo, exclusion: Option<Exclusion>, out: &mut Frames) -> Step {
+fn refuse_key(site: &Site, helo: &mut Helo, access_denial: Option<AccessDenial>, out: &mut Frames) -> Step {
     if site.secrets.is_incomplete() {
         write_retry(out);
         return Step::Close(CloseReason::SecretMissing);
     }
-    if let Some(exclusion) = exclusion {
-        return Step::Exclude(exclusion);
+    if let Some(access_denial) = access_denial {
+        return Step::Exclude(access_denial);
     }
     out.parts(&["AUTH:INVALID"]);
     helo.wrong_keys += 1;
@@ -130,7 +130,7 @@ pub fn new_credential(site: &Site, id: ChannelId) -> String {
 }
 
 /// Whether the current secret or a retired one made this key for `id`. Returns `None` if neither did.
-fn check_key(site: &Site, id: ChannelId, key: &str) -> Option<Standing> {
+fn check_key(site: &Site, id: ChannelId, key: &str) -> Option<SecretStatus> {
     site.secrets.check_id_key(&id.0, &hex_id(key)?)
 }
 
@@ -166,9 +166,9 @@ pub fn frame(
             }
             let outside = &protocols.site.outside;
             if let Some(service) = outside.find(name).filter(|service| !changes.blocks(*service)) {
-                let message = News::Message { device, id: id.into(), body: body.into() };
+                let message = ServiceEvent::Message { device, id: id.into(), body: body.into() };
                 if outside.take_room(service, &message) {
-                    return Step::Relay { service, news: message, wants_ack };
+                    return Step::Relay { service, event: message, wants_ack };
                 }
             }
             nack(name, id, &mut Frames::plain(out))
@@ -206,9 +206,9 @@ fn device_change(
         write_change_confirmation(name, new, out);
     } else if let Some(service) = site.outside.find(name) {
         changes.begin(service);
-        let change = News::DeviceChange { old, new };
+        let change = ServiceEvent::DeviceChange { old, new };
         if site.outside.is_reachable(service) && site.outside.take_room(service, &change) {
-            return Some(Step::Relay { service, news: change, wants_ack: true });
+            return Some(Step::Relay { service, event: change, wants_ack: true });
         }
         changes.answer((service, name), new, false, out);
     } else {

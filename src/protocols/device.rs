@@ -6,7 +6,7 @@ use super::channel_client::{self, Helo};
 use super::poll::Poll;
 use super::protocol::SignedIn;
 use super::{Awaiting, Dialect, Frames, Protocols, Service, SignIn, Site, Step, notify};
-use crate::model::{CloseReason, DeviceId, Exclusion, Mail};
+use crate::model::{AccessDenial, CloseReason, DeviceId, Mail};
 use crate::store::{FleetNumber, Reply};
 
 /// The socket that a frame has come from.
@@ -15,7 +15,7 @@ pub enum Peer<'a> {
         /// The client's HELO, if it has sent one.
         helo: &'a mut Option<Helo>,
         /// Why the client may not sign in as a new device. If its credential is invalid, it is told only this.
-        exclusion: Option<Exclusion>,
+        access_denial: Option<AccessDenial>,
     },
     Device {
         device: DeviceId,
@@ -33,8 +33,8 @@ impl Protocols {
             return Step::Done;
         }
         match peer {
-            Peer::Unauthenticated { helo, exclusion } => {
-                self.greet(helo, exclusion, text, &mut Frames::plain(out))
+            Peer::Unauthenticated { helo, access_denial } => {
+                self.greet(helo, access_denial, text, &mut Frames::plain(out))
             }
             Peer::Device { device, fleet, dialect, changes } => {
                 if let Some(id) = dialect.channel_id(device) {
@@ -53,20 +53,20 @@ impl Protocols {
     fn greet(
         &mut self,
         helo: &mut Option<Helo>,
-        exclusion: Option<Exclusion>,
+        access_denial: Option<AccessDenial>,
         text: &mut [u8],
         out: &mut Frames,
     ) -> Step {
         let (_, cx) = self.split();
         if helo.is_some() || channel_client::is_own_frame(text) {
-            return channel_client::greet(&cx, helo, exclusion, text, out);
+            return channel_client::greet(&cx, helo, access_denial, text, out);
         }
         let Some(document) = cx.json.object(text) else {
             return notify::device::unparsable(out).map(Awaiting::Notify);
         };
         let frame = document.root();
         let service = Service::ALL.iter().find(|service| service.is_greeting(frame));
-        service.unwrap_or(&Service::Notify).greet(&cx, exclusion, frame, out)
+        service.unwrap_or(&Service::Notify).greet(&cx, access_denial, frame, out)
     }
 
     /// Takes the store's reply to a frame. There is no `dialect` until the socket has signed in.

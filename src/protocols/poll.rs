@@ -39,8 +39,6 @@ pub fn close_response(reason: CloseReason, items: Vec<u8>) -> Response {
     }
 }
 
-pub use close_response as conclude; // SHIM
-
 pub(super) fn unavailable(detail: &str) -> Response {
     Response::error(Status::UNAVAILABLE, "Try again later").detail(detail).retry_later()
 }

@@ -2,7 +2,7 @@
 
 use super::step::{Handling, Step};
 use super::{Dialect, Frames, LookupKey, Site};
-use crate::model::{CloseReason, DeviceId, Exclusion, Layout, Mail, MessageId, Now, ServiceId};
+use crate::model::{AccessDenial, CloseReason, DeviceId, Layout, Mail, MessageId, Now, ServiceId};
 use crate::store::{FleetNumber, Reply};
 use crate::wire::http::{Head, Problem, Response, Status};
 use crate::wire::json;
@@ -37,11 +37,11 @@ pub trait Protocol {
         false
     }
 
-    /// Handles a frame that [`Self::is_greeting`] recognised. `exclusion` is set if the client may not sign in
+    /// Handles a frame that [`Self::is_greeting`] recognised. `access_denial` is set if the client may not sign in
     /// as a new device.
     fn greet(
         _cx: &Context,
-        _exclusion: Option<Exclusion>,
+        _exclusion: Option<AccessDenial>,
         _frame: json::Value,
         _out: &mut Frames,
     ) -> Step<Self::Awaiting> {

@@ -3,7 +3,7 @@
 use super::access::split_key;
 use super::protocol::{Route, plain_refusal};
 use super::{Handling, Pending, Protocols, Service};
-use crate::model::Exclusion;
+use crate::model::AccessDenial;
 use crate::store::Reply;
 use crate::wire::http::{Problem, Request, Response, Status};
 use crate::wire::tls::Chain;
@@ -28,8 +28,8 @@ impl Protocols {
 }
 
 /// The response to a device that may not sign in.
-pub fn exclude(exclusion: Exclusion) -> Response {
-    Response::error(Status::FORBIDDEN, exclusion.close_reason().text())
+pub fn exclude(access_denial: AccessDenial) -> Response {
+    Response::error(Status::FORBIDDEN, access_denial.close_reason().text())
 }
 
 /// The response to a request for `path` that was refused before it reached its route.

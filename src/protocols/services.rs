@@ -9,7 +9,7 @@ use super::channel::ChannelId;
 use super::hex_id::hex_id;
 use super::protocol::{Context, Protocol, Route, SignedIn};
 use super::{Dialect, Frames, LookupKey, Site, sign_in, step};
-use crate::model::{DeviceId, Exclusion, Layout, Mail, MessageId, Now, ServiceId, Services};
+use crate::model::{AccessDenial, DeviceId, Layout, Mail, MessageId, Now, ServiceId, Services};
 use crate::store::Reply;
 use crate::wire::http::{Problem, Response};
 use crate::wire::json;
@@ -94,13 +94,13 @@ macro_rules! services {
             pub(super) fn greet(
                 self,
                 cx: &Context,
-                exclusion: Option<Exclusion>,
+                access_denial: Option<AccessDenial>,
                 frame: json::Value,
                 out: &mut Frames,
             ) -> Step {
                 match self {
                     $(Self::$service => {
-                        <$protocol>::greet(cx, exclusion, frame, out).map(Awaiting::$service)
+                        <$protocol>::greet(cx, access_denial, frame, out).map(Awaiting::$service)
                     })*
                 }
             }

@@ -31,7 +31,7 @@ impl Site {
 
 #[cfg(any(test, fuzzing))]
 impl Site {
-    pub fn made_up(settings: Arc<Settings>) -> Self {
+    pub fn for_tests(settings: Arc<Settings>) -> Self {
         Self {
             secrets: Secrets::new(&crate::config::SecretKey([7; 32]), None, &[]).into(),
             fleets: crate::store::FleetTable::default().prepare(&settings).unwrap(),

@@ -4,11 +4,11 @@
 
 use super::access::Credentials;
 use super::channel::OutsideId;
-use super::channel::line::News;
+use super::channel::line::ServiceEvent;
 use super::poll::Poll;
 use super::sign_in::{Opening, SignIn};
 use crate::metrics::Outcome;
-use crate::model::{CloseReason, DeviceId, Exclusion};
+use crate::model::{AccessDenial, CloseReason, DeviceId};
 use crate::store::Request;
 use crate::wire::http::Response;
 
@@ -25,11 +25,11 @@ pub enum Step<A> {
     /// Admits the device, and moves its socket to its home shard.
     SignIn(Box<SignIn<A>>),
     /// Refuses the device, and closes with no other answer.
-    Exclude(Exclusion),
+    Exclude(AccessDenial),
     /// Passes a line to an outside service, whose spool has been charged for it.
     Relay {
         service: OutsideId,
-        news: News,
+        event: ServiceEvent,
         wants_ack: bool,
     },
     Close(CloseReason),
@@ -44,8 +44,8 @@ impl<A> Step<A> {
             Self::Ask(request, then) => Step::Ask(request, wrap(then)),
             Self::Open(device, opening) => Step::Open(device, opening.map(wrap)),
             Self::SignIn(sign_in) => Step::SignIn(sign_in.map(wrap).into()),
-            Self::Exclude(exclusion) => Step::Exclude(exclusion),
-            Self::Relay { service, news, wants_ack } => Step::Relay { service, news, wants_ack },
+            Self::Exclude(access_denial) => Step::Exclude(access_denial),
+            Self::Relay { service, event, wants_ack } => Step::Relay { service, event, wants_ack },
             Self::Close(reason) => Step::Close(reason),
         }
     }
@@ -56,7 +56,7 @@ pub enum Handling<P> {
     /// Sends the store a request, and calls the protocol again with the reply.
     Ask(Request, P),
     /// Refuses a device, with the response of [`super::exclude`].
-    Exclude(Exclusion),
+    Exclude(AccessDenial),
     /// Makes the connection a device's, until its long poll is answered.
     Poll(DeviceId, Poll, Option<Box<Credentials>>),
 }
@@ -66,7 +66,7 @@ impl<P> Handling<P> {
         match self {
             Self::Respond(response) => Handling::Respond(response),
             Self::Ask(request, pending) => Handling::Ask(request, wrap(pending)),
-            Self::Exclude(exclusion) => Handling::Exclude(exclusion),
+            Self::Exclude(access_denial) => Handling::Exclude(access_denial),
             Self::Poll(device, poll, credentials) => Handling::Poll(device, poll, credentials),
         }
     }

@@ -2,7 +2,7 @@
 
 use super::hex_id::hex_id;
 use crate::model::DeviceId;
-use crate::store::{Answer, Listed, Refusal, Reply, Request, Status, TraceKey, TraceRequest};
+use crate::store::{Answer, ListedDevice, Refusal, Reply, Request, Status, TraceKey, TraceRequest};
 use crate::wire::json::{self, Object};
 
 pub const NOT_KEPT: &str = "no status is kept under that id; it is kept for a broadcast, and for a message sent with \
@@ -26,13 +26,6 @@ pub enum QueryError {
     List,
 }
 
-// SHIM
-impl From<QueryError> for String {
-    fn from(error: QueryError) -> Self {
-        error.to_string()
-    }
-}
-
 /// One status query or recall, which may take several requests to the store.
 pub struct Tracer {
     key: TraceKey,
@@ -42,7 +35,7 @@ pub struct Tracer {
 
 /// A page of the devices for which the message waits.
 struct Waiting {
-    devices: Vec<Listed>,
+    devices: Vec<ListedDevice>,
     next: Option<DeviceId>,
     limit: usize,
     steps: usize,

@@ -90,17 +90,8 @@ fn names(settings: &Settings, file: Option<&Path>) -> Vec<String> {
     by_port.into_iter().chain(by_file).collect()
 }
 
-// SHIM
-pub fn connect(
-    command: Command,
-    settings: &Settings,
-    file: Option<&Path>,
-) -> Result<Option<UnixStream>, String> {
-    Ok(try_connect(command, settings, file)?)
-}
-
 /// Sends the command to the server that runs with these settings. Returns `None` if no such server is listening.
-pub fn try_connect(
+pub fn connect(
     command: Command,
     settings: &Settings,
     file: Option<&Path>,
@@ -210,7 +201,7 @@ impl Server {
                 Ok(()) => tracing::info!("sent a backup"),
                 Err(cause) => {
                     tracing::warn!("a backup has failed: {cause}");
-                    request.answer(REFUSED, &cause);
+                    request.answer(REFUSED, &cause.to_string());
                 }
             }
         })

@@ -20,8 +20,6 @@ pub enum ServerError {
     Epoll(BoxedError),
     #[error(transparent)]
     Tls(#[from] tls::SetupError),
-    #[error("{0}")] // SHIM
-    Text(String), // SHIM
     #[error(transparent)]
     Fleets(BoxedError),
     #[error("a store in Redis needs secrets; set them")]

@@ -8,7 +8,6 @@ mod ports;
 pub mod preflight;
 mod reload;
 mod shards;
-mod shim; // SHIM
 mod start;
 mod stop;
 mod store;
@@ -20,10 +19,11 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 
+pub use self::error::ServerError;
 use self::ports::Ports;
 pub use self::ports::{bind, bind_admin};
 use self::shards::Backend;
-pub use self::shim::{check_host, out_of_resources}; // SHIM
+pub use self::shards::check_host;
 use crate::links::Pause;
 use crate::links::channel::Uplinks;
 use crate::links::monitor::Monitors;

@@ -55,7 +55,7 @@ impl Ports {
         match setting {
             PLAIN => Some(settings.listen),
             TLS => settings.tls.listen,
-            ADMIN => Some(settings.admin.of_server()),
+            ADMIN => Some(settings.admin.server_address()),
             XMPP => settings.gcm.xmpp_listen,
             MONITOR => settings.monitor.listen,
             MONITOR_TLS => settings.monitor.tls_listen,

@@ -18,8 +18,6 @@ pub enum PreflightError {
     Settings(#[from] ValidationError),
     #[error(transparent)]
     Tls(#[from] tls::SetupError),
-    #[error("{0}")] // SHIM
-    Text(String), // SHIM
     #[error("a TLS listener needs a certificate: set tls.cert and tls.key to its PEM files")]
     NoCertificate,
     #[error("data_dir is empty; name a directory, or leave it out")]
@@ -49,17 +47,12 @@ pub struct Findings {
     pub warnings: Vec<String>,
 }
 
-// SHIM
-pub fn check(daemon: Daemon, settings: &Settings) -> Result<Findings, String> {
-    Ok(try_check(daemon, settings)?)
-}
-
 /// Runs every check for one command.
-pub fn try_check(daemon: Daemon, settings: &Settings) -> Result<Findings, PreflightError> {
+pub fn check(daemon: Daemon, settings: &Settings) -> Result<Findings, PreflightError> {
     daemon.validate(settings)?;
     let mut data_dir_warning = None;
     if daemon == Daemon::Serve {
-        if settings.channel.reaches_outside() {
+        if settings.channel.has_outside_links() {
             check_ca_file("channel.ca", settings.channel.ca.as_deref())?;
         }
         check_ca_file("monitor.ca", settings.monitor.ca.as_deref())?;
@@ -80,7 +73,7 @@ pub fn read_certificates(daemon: Daemon, settings: &Settings) -> Result<Findings
         let (cert, key) = tls.cert.as_ref().zip(tls.key.as_ref()).ok_or(PreflightError::NoCertificate)?;
         let identity = found.read("tls", cert, key)?;
         if let (Daemon::Serve, Some(_), Some(url)) = (daemon, tls.listen, public_url) {
-            found.warnings.extend(identity.mismatch(url.as_str()));
+            found.warnings.extend(identity.host_warning(url.as_str()));
         }
         found.served = Some(identity);
     } else if (tls.cert.is_some() || tls.key.is_some())
@@ -113,7 +106,7 @@ impl Findings {
     fn read(&mut self, table: &str, cert: &Path, key: &Path) -> Result<Identity, PreflightError> {
         let identity = Identity::read(table, cert, key)?;
         self.expiries.push((format!("{table}.cert"), identity.expiry()));
-        self.warnings.extend(identity.lapses());
+        self.warnings.extend(identity.validity_warnings());
         Ok(identity)
     }
 
@@ -157,7 +150,7 @@ fn check_ca_file(setting: &str, path: Option<&Path>) -> Result<(), PreflightErro
     if let Some(path) = path
         && !is_pipe(path)
     {
-        tls::read_authority((setting, path))?;
+        tls::read_ca_certificates((setting, path)).map_err(tls::SetupError::from)?;
     }
     Ok(())
 }

@@ -10,13 +10,8 @@ use crate::protocols::Site;
 use crate::shard::{Reload, ShardMessage};
 
 impl Server {
-    // SHIM
-    pub fn reload(&self, settings: Settings) -> Result<(), String> {
-        Ok(self.try_reload(settings)?)
-    }
-
     /// Returns once every new request and handshake uses the new settings.
-    pub fn try_reload(&self, settings: Settings) -> Result<(), ServerError> {
+    pub fn reload(&self, settings: Settings) -> Result<(), ServerError> {
         let settings = Arc::new(settings);
         let networks = self.networks.prepare(&settings)?;
         let access = Access::prepare(&settings, &self.node.fleets)?;
@@ -31,7 +26,11 @@ impl Server {
             authorities,
             ..Site::clone(&self.node.site)
         });
-        let reload = Arc::new(Reload { site: site.clone(), coverage: networks.table.coverage.clone(), tls });
+        let reload = Arc::new(Reload {
+            site: site.clone(),
+            network_health: networks.table.network_health.clone(),
+            tls,
+        });
         self.networks.install(networks);
         if let Some(uplinks) = &self.uplinks {
             uplinks.reload(&settings);

@@ -8,7 +8,7 @@ use crossbeam::channel::{Sender, bounded};
 use super::error::ServerError;
 use crate::config::{IoBackend, Settings};
 use crate::io::uring::Descriptors;
-use crate::io::{Bell, Driver, epoll, host, uring};
+use crate::io::{Driver, Waker, epoll, host, uring};
 use crate::metrics::Metrics;
 use crate::model::{Clock, Layout};
 use crate::shard::{self, Capacity, Node, Shard, StoreWorker};
@@ -52,28 +52,30 @@ impl Backend {
 /// Checks that the kernel allows the shards that the settings ask for, by creating their drivers as a start does.
 pub fn check_host(settings: &Settings) -> Result<(), ServerError> {
     let open_files = host::raise_open_files();
-    choose_drivers(settings, &bells(host::layout(settings).shards())?, open_files, true).map(drop)
+    choose_drivers(settings, &wakers(host::layout(settings).shards())?, open_files, true).map(drop)
 }
 
-pub fn bells(shards: usize) -> Result<Vec<Bell>, ServerError> {
-    (0..shards).map(|_| Bell::new()).collect::<Result<_, _>>().map_err(ServerError::OutOfResources)
+pub fn wakers(shards: usize) -> Result<Vec<Waker>, ServerError> {
+    (0..shards).map(|_| Waker::new()).collect::<Result<_, _>>().map_err(ServerError::OutOfResources)
 }
 
 /// Creates the shards' drivers. With `io = "auto"` and `may_fall_back`, it uses epoll if io_uring is unavailable.
 pub fn choose_drivers(
     settings: &Settings,
-    bells: &[Bell],
+    wakers: &[Waker],
     open_files: usize,
     may_fall_back: bool,
 ) -> Result<(Drivers, Backend), ServerError> {
     let backend = |descriptors, table_size| {
-        let tables = if descriptors == Some(Descriptors::Direct) { bells.len() } else { 1 };
+        let tables = if descriptors == Some(Descriptors::Direct) { wakers.len() } else { 1 };
         let capacity = Capacity::new(table_size, tables, settings.limits.connections);
         Backend { descriptors, tables, table_size, capacity }
     };
     if settings.io != IoBackend::Epoll {
         let (descriptors, why_not_direct) = uring::choose_descriptors(settings.io);
-        match uring::drivers(bells, host::layout(settings), open_files, descriptors) {
+        match uring::create_drivers(wakers, host::layout(settings), open_files, descriptors)
+            .map_err(|error| error.to_string())
+        {
             Ok(drivers) => {
                 if let Some(cause) = why_not_direct {
                     tracing::info!("{cause}");
@@ -87,7 +89,9 @@ pub fn choose_drivers(
             Err(cause) => return Err(ServerError::IoUring(cause.into())),
         }
     }
-    let drivers = epoll::drivers(bells, open_files).map_err(|error| ServerError::Epoll(error.into()))?;
+    let drivers = epoll::create_drivers(wakers, open_files)
+        .map_err(|error| error.to_string())
+        .map_err(|error| ServerError::Epoll(error.into()))?;
     let backend = backend(None, drivers[0].capacity());
     Ok((Drivers::Epoll(drivers), backend))
 }
@@ -96,7 +100,7 @@ pub fn choose_drivers(
 type RunShards = Box<dyn FnOnce(Option<StoreWorker>) -> io::Result<()> + Send>;
 
 /// The threads that are to run the shards. Until then each runs its part of the embedded store, if there is one.
-pub struct Threads(Vec<(Sender<RunShards>, Option<Bell>)>);
+pub struct Threads(Vec<(Sender<RunShards>, Option<Waker>)>);
 
 impl Threads {
     pub fn spawn(
@@ -111,7 +115,7 @@ impl Threads {
         let spawn = |thread| {
             let (mut store, clock, (sender, receiver)) =
                 (stores.next(), clock.clone(), bounded::<RunShards>(1));
-            let bell = store.as_ref().map(|store| store.bell.clone());
+            let waker = store.as_ref().map(|store| store.waker.clone());
             let run = move || {
                 if is_pinned {
                     host::pin_thread(thread);
@@ -131,7 +135,7 @@ impl Threads {
                     std::process::exit(1);
                 }
             };
-            std::thread::Builder::new().name(format!("shards-{thread}")).spawn(run).map(|_| (sender, bell))
+            std::thread::Builder::new().name(format!("shards-{thread}")).spawn(run).map(|_| (sender, waker))
         };
         (0..layout.threads())
             .map(spawn)
@@ -143,7 +147,7 @@ impl Threads {
     /// Returns once every shard can be sent sockets.
     fn start_shards<D: Driver>(self, drivers: Vec<D>, node: &Arc<Node>, metrics: &Metrics) {
         let (started, mut drivers) = (Arc::new(Barrier::new(self.0.len() + 1)), drivers.into_iter());
-        for (thread, (sender, bell)) in self.0.into_iter().enumerate() {
+        for (thread, (sender, waker)) in self.0.into_iter().enumerate() {
             let parts = node.layout.shards_of(thread).zip(drivers.by_ref());
             let parts = Vec::from_iter(parts.map(|(index, driver)| (index, driver, metrics.add_shard())));
             let (node, started) = (node.clone(), started.clone());
@@ -155,8 +159,8 @@ impl Threads {
                 started.wait();
                 shard::run(shards, store)
             }));
-            if let Some(bell) = bell {
-                bell.ring();
+            if let Some(waker) = waker {
+                waker.wake();
             }
         }
         started.wait();

@@ -11,12 +11,12 @@ use super::access::Access;
 use super::error::ServerError;
 use super::handover::{Offer, Predecessor};
 use super::ports::{self, Ports};
-use super::shards::{Backend, Drivers, Threads, bells, choose_drivers};
+use super::shards::{Backend, Drivers, Threads, choose_drivers, wakers};
 use super::store::{Opened, open_store};
 use super::store_watch::watch_store;
 use super::{CHECK_EVERY, Pauses, Server};
 use crate::config::{PublicUrl, Settings};
-use crate::io::{Bell, host};
+use crate::io::{Waker, host};
 use crate::links::admin::{self, Admin};
 use crate::links::census::Census;
 use crate::links::channel::Uplinks;
@@ -86,7 +86,7 @@ impl Server {
         }
 
         on_bound();
-        let (shards, capacity) = (server.node.layout.shards(), server.backend.capacity.in_all);
+        let (shards, capacity) = (server.node.layout.shards(), server.backend.capacity.total);
         tracing::info!("{shards} shards on {}, with room for {capacity} connections", server.backend.name());
         links.log_addresses();
         server.begin_serving(public, storage)?;
@@ -138,7 +138,7 @@ struct Setup {
     xmpp_tls: Option<Arc<ServerConfig>>,
     fleets: Arc<FleetTable>,
     access: Access,
-    bells: Vec<Bell>,
+    wakers: Vec<Waker>,
     backend: Backend,
     ports: Ports,
     pauses: Pauses,
@@ -199,9 +199,9 @@ impl Setup {
         let access = Access::prepare(&settings, &fleets)?;
         fleets.switch(access.fleets.clone());
         let open_files = host::raise_open_files();
-        let bells = bells(layout.shards())?;
+        let wakers = wakers(layout.shards())?;
         let may_fall_back = offer.is_none_or(|offer| !offer.uses_io_uring);
-        let (drivers, backend) = choose_drivers(&settings, &bells, open_files, may_fall_back)?;
+        let (drivers, backend) = choose_drivers(&settings, &wakers, open_files, may_fall_back)?;
         let setup = Self {
             ports: Ports::new(settings.clone(), layout.shards()),
             pauses: Pauses::default(),
@@ -214,7 +214,7 @@ impl Setup {
             xmpp_tls,
             fleets,
             access,
-            bells,
+            wakers,
             backend,
         };
         Ok((setup, drivers))
@@ -235,7 +235,7 @@ impl Setup {
 
     /// Starts dialling the Channel Service's relays and routers, if the settings call for that.
     fn dial_uplinks(&mut self) -> Result<(), ServerError> {
-        if self.settings.channel.reaches_outside() {
+        if self.settings.channel.has_outside_links() {
             let runtime =
                 links::start_pool("channel", self.layout.threads()).map_err(ServerError::OutOfResources)?;
             let counters = self.metrics.add_writer();
@@ -255,13 +255,13 @@ impl Setup {
         let replies = Arc::new(StoreReplies::default());
         let routes = Routes {
             layout: self.layout,
-            inboxes: self.bells.iter().cloned().map(shard::inbox).collect(),
+            inboxes: self.wakers.iter().cloned().map(shard::inbox).collect(),
             wakes: wakeups.notices.clone(),
             links: replies.clone(),
             watched: Arc::default(),
         };
         let Opened { store, health, secrets, workers } =
-            open_store(settings, &self.metrics, &self.fleets, &routes, &self.bells, offer)?;
+            open_store(settings, &self.metrics, &self.fleets, &routes, &self.wakers, offer)?;
         let tickets = if settings.tls.shared_tickets {
             Tickets::shared(secrets.clone())
         } else {
@@ -366,8 +366,8 @@ impl Setup {
             inboxes: storage.routes.inboxes.clone(),
             upward: self.uplinks.as_ref().map(|uplinks| uplinks.upward.clone()),
             has_channels: AtomicBool::new(self.uplinks.is_some() || !settings.channel.redirect.is_empty()),
-            coverage: links.networks.table().coverage.clone(),
-            admission: shard::Admission::new(settings),
+            network_health: links.networks.table().network_health.clone(),
+            address_limits: shard::AddressLimits::new(settings),
             watched: storage.routes.watched.clone(),
             capacity: self.backend.capacity,
             connections: Default::default(),

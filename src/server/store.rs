@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::error::ServerError;
 use super::handover::Offer;
 use crate::config::{SecretKey, Settings, StoreBackend};
-use crate::io::{Bell, host};
+use crate::io::{Waker, host};
 use crate::links::BoxedError;
 use crate::metrics::Metrics;
 use crate::model::{Clock, Secrets};
 use crate::shard::{Router, Routes, StoreWorker};
-use crate::store::embedded::{self, Directory, Host};
+use crate::store::embedded::{self, Directory, WorkerThread};
 use crate::store::health::Health;
 use crate::store::{FleetTable, Store, StoreContext, redis};
 
@@ -27,7 +27,7 @@ pub fn open_store(
     metrics: &Metrics,
     fleets: &Arc<FleetTable>,
     routes: &Routes,
-    shard_bells: &[Bell],
+    shard_wakers: &[Waker],
     offer: Option<&Offer>,
 ) -> Result<Opened, ServerError> {
     let secrets_with = |current: &SecretKey| {
@@ -54,21 +54,24 @@ pub fn open_store(
                 None => secrets_with(&directory.secret().map_err(open_error)?),
             };
             let layout = routes.layout;
-            let bell = |thread| match &shard_bells[layout.shards_of(thread)] {
+            let waker = |thread| match &shard_wakers[layout.shards_of(thread)] {
                 [only] => Ok(only.clone()),
-                _ => Bell::new().map_err(ServerError::OutOfResources),
+                _ => Waker::new().map_err(ServerError::OutOfResources),
             };
-            let bells = (0..layout.threads()).map(bell).collect::<Result<Vec<_>, _>>()?;
-            let hosts = bells.iter().cloned().enumerate().map(|(thread, bell)| Host {
-                wake: Box::new(move || bell.ring()),
+            let wakers = (0..layout.threads()).map(waker).collect::<Result<Vec<_>, _>>()?;
+            let worker_threads = wakers.iter().cloned().enumerate().map(|(thread, waker)| WorkerThread {
+                wake: Box::new(move || waker.wake()),
                 counters: metrics.add_writer(),
                 sink: Box::new(Router::on_thread(routes.clone(), thread)),
             });
             let (store, workers) =
-                embedded::Store::open_on(directory, context(&secrets), layout, hosts.collect())
+                embedded::Store::open_on(directory, context(&secrets), layout, worker_threads.collect())
                     .map_err(open_error)?;
-            let workers =
-                workers.into_iter().zip(bells).map(|(worker, bell)| StoreWorker { worker, bell }).collect();
+            let workers = workers
+                .into_iter()
+                .zip(wakers)
+                .map(|(worker, waker)| StoreWorker { worker, waker })
+                .collect();
             Ok(Opened { store: Arc::new(store), health, secrets, workers })
         }
         StoreBackend::Redis(url) => {

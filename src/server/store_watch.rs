@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use crate::links::readiness::Readiness;
 use crate::links::store_client::StoreClient;
-use crate::metrics::{Denial, Metrics};
+use crate::metrics::{Metrics, RefusalReason};
 use crate::model::Tick;
 use crate::store::health::{Condition, Health};
 
@@ -29,7 +29,7 @@ pub async fn watch_store(
         readiness.publish();
         let now = client.clock.now().tick;
         client.replies.refuse_overdue(now);
-        let refused = metrics.sum(|all| all.refusals(Denial::StoreBehind));
+        let refused = metrics.sum(|all| all.refusals(RefusalReason::StoreBehind));
         if refused > refused_before {
             behind_until = now + BEHIND_FOR;
         }

@@ -43,7 +43,7 @@ impl Census {
 pub fn socket_status(connection: &Connection, cx: &Context) -> Option<SocketStatus> {
     let session = connection.phase.session()?;
     let work = connection.work.as_ref();
-    let is_backfilling = work.is_some_and(|work| !work.device.recalls.is_empty());
+    let is_backfilling = work.is_some_and(|work| !work.device.backfills.is_empty());
     Some(SocketStatus {
         shard: cx.index,
         dialect: DialectLabel::of(session.dialect),

@@ -9,7 +9,7 @@ use super::node::Node;
 use super::state::{ClientAddresses, ConnectionId};
 use super::store_queue::StoreQueue;
 use crate::config::Settings;
-use crate::delivery::{Coverage, Presence, Whereabouts};
+use crate::delivery::{NetworkBySlot, NetworkHealth, Presence};
 use crate::metrics::Counters;
 use crate::model::{Now, Tick};
 use crate::protocols::Protocols;
@@ -26,8 +26,8 @@ pub struct Context {
     pub current: ConnectionId,
     pub protocols: Protocols,
     pub presence: Presence,
-    pub whereabouts: Whereabouts,
-    pub coverage: Coverage,
+    pub network_by_slot: NetworkBySlot,
+    pub network_health: NetworkHealth,
     pub client_addresses: ClientAddresses,
     pub counters: Arc<Counters>,
     pub date: Date,
@@ -60,13 +60,13 @@ impl Context {
             settings: node.site.settings.clone(),
             protocols: Protocols::new(node.site.clone(), index, node.layout),
             store: StoreQueue::new(index, node.clone()),
-            coverage: node.coverage.clone(),
+            network_health: node.network_health.clone(),
             client_addresses: ClientAddresses::default(),
             node,
             now: Now::default(),
             current: ConnectionId(0),
             presence: Presence::default(),
-            whereabouts: Whereabouts::default(),
+            network_by_slot: NetworkBySlot::default(),
             counters,
             date: Date::default(),
             drain: None,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use super::handover::HandoverCommand;
 use super::state::{ReadState, Work};
-use crate::delivery::Coverage;
+use crate::delivery::NetworkHealth;
 use crate::io::{Transfer, Waker};
 use crate::metrics::DeviceState;
 use crate::model::{CloseReason, DeviceId, Mail, MessageId, Services};
@@ -71,7 +71,7 @@ pub struct MigratedSocket {
 /// New settings, and what has been built from them.
 pub struct Reload {
     pub site: Arc<Site>,
-    pub coverage: Coverage,
+    pub network_health: NetworkHealth,
     /// The settings for `tls.listen`.
     pub tls: Option<Arc<rustls::ServerConfig>>,
 }

@@ -38,5 +38,3 @@ pub use inbox::{Reload, ShardMessage, SocketStatus, inbox};
 pub use node::{Capacity, Node};
 pub use rate_limit::AddressLimits;
 pub use router::{LinkSink, Router, Routes};
-
-pub type Admission = AddressLimits; // SHIM

@@ -7,7 +7,7 @@ use crossbeam::utils::CachePadded;
 
 use super::inbox::ShardMessage;
 use super::rate_limit::AddressLimits;
-use crate::delivery::Coverage;
+use crate::delivery::NetworkHealth;
 use crate::model::{Clock, Layout};
 use crate::protocols::Site;
 use crate::protocols::channel::Upward;
@@ -29,8 +29,8 @@ pub struct Node {
     /// Whether a channel client has signed in, or the settings expect one.
     pub has_channels: AtomicBool,
     /// The health of the wake-up networks that were configured at the start. Each shard's copy follows reloads.
-    pub coverage: Coverage,
-    pub admission: AddressLimits,
+    pub network_health: NetworkHealth,
+    pub address_limits: AddressLimits,
     /// The `Kinds` of event that some monitor records.
     pub watched: Arc<AtomicU32>,
     pub capacity: Capacity,
@@ -43,8 +43,8 @@ pub struct Node {
 /// How many connections are served. Up to `reserve` more are accepted, only to be told to come back later.
 #[derive(Clone, Copy)]
 pub struct Capacity {
-    pub in_all: usize,
-    pub each_shard: usize,
+    pub total: usize,
+    pub per_shard: usize,
     pub reserve: usize,
 }
 
@@ -52,8 +52,8 @@ impl Capacity {
     /// Takes the size and number of the tables that hold descriptors, and `limits.connections`, where 0 is no limit.
     pub fn new(table_size: usize, tables: usize, limit: usize) -> Self {
         let reserve = (table_size / 16).min(256);
-        let each_shard = table_size - reserve;
-        let room = each_shard * tables;
-        Self { in_all: if limit == 0 { room } else { room.min(limit) }, each_shard, reserve }
+        let per_shard = table_size - reserve;
+        let room = per_shard * tables;
+        Self { total: if limit == 0 { room } else { room.min(limit) }, per_shard, reserve }
     }
 }

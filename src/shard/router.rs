@@ -103,7 +103,7 @@ impl NoticeSink for Router {
             Notice::Reply(Ticket::Link(ticket), reply) => self.routes.links.answer(ticket, reply),
             Notice::Appended(stream) => self.routes.links.appended(stream),
             Notice::MonitorsChanged => self.routes.links.monitors_changed(),
-            Notice::Watched(kinds) => self.routes.watched.store(kinds.0, Ordering::Relaxed),
+            Notice::RecordedKinds(kinds) => self.routes.watched.store(kinds.0, Ordering::Relaxed),
             Notice::Mail { device, mail, previous } => {
                 self.send_to_home(device, ShardMessage::Mail(device, mail, previous))
             }

@@ -101,7 +101,7 @@ impl StoreQueue {
         let ticket =
             Ticket::Shard { shard: self.shard as u16, connection: connection.0, serial: self.serial, bytes };
         let deadline =
-            (!is_ack).then(|| Deadline { begin_by: now + self.timeouts.begin, asker: handle, is_new });
+            (!is_ack).then(|| Deadline { begin_by: now + self.timeouts.begin, requester: handle, is_new });
         self.unsent.push_back((Job { request, ticket: Some(ticket), class, deadline }, None));
         self.serial
     }

@@ -73,7 +73,7 @@ fn drain_at(connection: &Connection, cx: &Context) -> Option<Tick> {
     let Drain { began, spread } = cx.drain?;
     match &connection.phase {
         Phase::Device(session) => {
-            Some(began + spread.mul_f64(session.device.scatter() as f64 / u64::MAX as f64))
+            Some(began + spread.mul_f64(session.device.hash_bits() as f64 / u64::MAX as f64))
         }
         Phase::Http(_) if connection.work.is_none() && cx.closes_senders => Some(began),
         Phase::Unauthenticated(_) => Some(began + spread),

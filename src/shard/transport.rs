@@ -9,7 +9,7 @@ use super::http::proxy_protocol;
 use super::state::{CloseStage, Connection, Phase, ReadState};
 use crate::io::Received;
 use crate::metrics::Handshake;
-use crate::wire::tls::Peer;
+use crate::wire::tls::PeerState;
 
 /// Takes the outcome of a receive. Its bytes, if it has any, go to [`on_bytes`].
 pub fn on_received(connection: &mut Connection, cx: &mut Context, received: &Received) {
@@ -63,7 +63,7 @@ fn decrypt(connection: &mut Connection, cx: &mut Context, bytes: &[u8], keeps_pl
         let kind = if tls.is_resumed() { Handshake::Resumed } else { Handshake::Full };
         cx.counters.tls_handshakes[kind as usize].add(1);
     }
-    if peer == Peer::Closed {
+    if peer == PeerState::Closed {
         connection.reading = ReadState::Ended;
     }
 }

@@ -16,9 +16,9 @@ use super::wake_flag::WakeFlag;
 use super::random::{every, one_in};
 use super::storage::{DiskState, Storage, Store, StoreThread};
 use crate::config::Settings;
-use crate::delivery::Waker;
-use crate::io::simulated::{Kernel, Port};
-use crate::metrics::{Counters, Denial};
+use crate::delivery::WakeScheduler;
+use crate::io::simulated::{Kernel, SimulatedDriver};
+use crate::metrics::{Counters, RefusalReason};
 use crate::model::{Clock, CloseReason, DeviceId, Layout, Now, Stream};
 use crate::queue::Queue;
 use crate::shard::{self, LinkSink, Router, Routes, Shard, ShardMessage};
@@ -75,7 +75,7 @@ enum Thread {
 
 /// A shard, and what decides when it gets a turn.
 struct ShardRunner {
-    shard: Shard<Port>,
+    shard: Shard<SimulatedDriver>,
     wake_flag: WakeFlag,
     counters: Arc<Counters>,
     next_turn_at: Option<Duration>,
@@ -95,7 +95,7 @@ pub struct Node {
     router: Router,
     /// The capacity of each of the node's queues.
     capacity: usize,
-    waker: Waker,
+    waker: WakeScheduler,
     wakes: Arc<Queue<(DeviceId, Wake)>>,
     unsent_claim: Option<Job>,
     /// Each thread, with the time until which it is stalled.
@@ -141,7 +141,7 @@ impl Node {
         Self {
             started: now,
             runners: wake_flags.into_iter().enumerate().map(runner).collect(),
-            waker: Waker::new(settings.clone(), shared.coverage.clone()),
+            waker: WakeScheduler::new(settings.clone(), shared.network_health.clone()),
             unsent_claim: None,
             threads: threads
                 .into_iter()
@@ -222,7 +222,7 @@ impl Node {
 
     /// Whether the node has so many sockets and such long queues that a greedy sender's bottleneck is the store.
     pub fn has_spare_capacity(&self) -> bool {
-        self.shared.capacity.each_shard > 4 * DEVICES_MAX && self.capacity >= 64
+        self.shared.capacity.per_shard > 4 * DEVICES_MAX && self.capacity >= 64
     }
 
     fn turn(&mut self, index: usize, time: Duration, now: Now, audit: &mut Audit) {
@@ -231,7 +231,7 @@ impl Node {
             || self.kernel.has_events(index)
             || runner.next_turn_at.is_some_and(|at| at <= time)
         {
-            runner.next_turn_at = runner.shard.turn(now).map(|rest| time + rest);
+            runner.next_turn_at = runner.shard.run_pass(now).map(|rest| time + rest);
             audit.count(Occurrence::FullQueue, (runner.counters.unsent_jobs.get() > 0).into());
         }
     }
@@ -296,8 +296,10 @@ impl Node {
 
     pub fn record_totals(&self, audit: &mut Audit) {
         self.store.record_totals(audit);
-        let overloaded =
-            self.runners.iter().map(|runner| runner.counters.refusals(Denial::StoreBehind).get() as usize);
+        let overloaded = self
+            .runners
+            .iter()
+            .map(|runner| runner.counters.refusals(RefusalReason::StoreBehind).get() as usize);
         audit.count(Occurrence::Overloaded, overloaded.sum());
         for (reason, occurrence) in [
             (CloseReason::Replaced, Occurrence::Replaced),

@@ -185,7 +185,7 @@ impl Store {
                     worker.awake();
                     worker.pass(now, one_in(2));
                     *next_turn_at = worker
-                        .rest(|due| due.start().saturating_sub(now.tick.start()))
+                        .prepare_to_sleep(|due| due.start().saturating_sub(now.tick.start()))
                         .map(|rest| time + rest);
                 }
             }

@@ -140,7 +140,7 @@ impl World {
         }
         self.injects_faults = false;
         if let Storage::Disk(disk) = &self.storage {
-            disk.mend();
+            disk.cancel_failure();
         }
         self.set_disk(DiskState::Healthy);
         self.finish()

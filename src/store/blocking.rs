@@ -47,11 +47,6 @@ impl BlockingClient {
         Ok(Self { store: open_store(context)?, notices, replies })
     }
 
-    pub fn ask(&self, request: Request) -> Reply {
-        // SHIM
-        self.request(request)
-    }
-
     pub fn request(&self, request: Request) -> Reply {
         self.request_all([request]).pop().unwrap_or(Err(Refusal::Unavailable))
     }
@@ -77,7 +72,7 @@ impl BlockingClient {
 
     /// Returns the most specific cause that is known for a refusal, in one line.
     pub fn explain(&self, refusal: Refusal) -> String {
-        self.store.trouble().unwrap_or(refusal.cause().into())
+        self.store.outage_cause().unwrap_or(refusal.cause().into())
     }
 
     pub fn metadata(&self) -> Result<Box<Metadata>, Refusal> {

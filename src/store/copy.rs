@@ -4,7 +4,6 @@ use std::collections::HashSet;
 use std::fmt;
 use std::time::Duration;
 
-pub use super::BlockingClient as Client; // SHIM
 use super::{Answer, BlockingClient, Contents, FleetRequest, Namespace, Refusal, Reply, Request};
 use crate::model::{DeviceId, NameDigest, Stream};
 
@@ -22,13 +21,6 @@ pub enum CopyError {
     Read { refusal: Refusal, cause: String },
     #[error("cannot write to TO: {cause}; mend that, empty TO, and copy again")]
     Write { refusal: Refusal, cause: String },
-}
-
-impl From<CopyError> for String {
-    // SHIM
-    fn from(error: CopyError) -> Self {
-        error.to_string()
-    }
 }
 
 #[derive(Debug, Default, PartialEq, Eq)]
@@ -127,7 +119,7 @@ fn copy_stream(from: &BlockingClient, to: &BlockingClient, stream: Stream) -> Re
     let mut next = Some(0);
     let mut count = 0;
     while let Some(position) = next
-        && let Answer::Run(run) = read(from, Request::Read { stream, from: position, most: usize::MAX })?
+        && let Answer::Items(run) = read(from, Request::Read { stream, from: position, limit: usize::MAX })?
     {
         next = run.more.then_some(run.next);
         count += run.items.len();

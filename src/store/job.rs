@@ -29,7 +29,7 @@ impl Job {
     pub fn bytes_of(request: &Request) -> u32 {
         let (operations, content) = match request {
             Request::Publish { message } | Request::Send { message, .. } => (1, message.payload.len()),
-            Request::Announce(announcement) => (1, announcement.message.payload.len()),
+            Request::PublishToTopic(topic_message) => (1, topic_message.message.payload.len()),
             Request::Fleet(request) => match &**request {
                 FleetRequest::ForName { task, .. } if let AppAction::Send { message, .. } = &task.action => {
                     (1, message.payload.len())
@@ -99,7 +99,7 @@ impl Timeouts {
 pub struct Deadline {
     pub begin_by: Tick,
     /// The job's sender holds the strong reference for as long as it wants the answer.
-    pub asker: Weak<()>,
+    pub requester: Weak<()>,
     /// Whether the job starts new work, rather than continuing work that was admitted. A store that is behind
     /// refuses new work.
     pub is_new: bool,
@@ -107,6 +107,6 @@ pub struct Deadline {
 
 impl Deadline {
     pub fn has_passed(&self, now: Tick) -> bool {
-        now >= self.begin_by || self.asker.strong_count() == 0
+        now >= self.begin_by || self.requester.strong_count() == 0
     }
 }

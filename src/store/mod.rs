@@ -31,14 +31,17 @@ use self::health::Health;
 pub use self::job::{Class, Deadline, Job, Ticket, Timeouts};
 pub use self::request_timer::RequestTimer;
 use crate::config::Settings;
-use crate::counters::Counters;
-pub use crate::mailbox::absence::{touch_interval, touch_lag};
 pub use crate::mailbox::fleets::{Fleet, FleetNumber, FleetTable, Fleets};
 pub use crate::mailbox::metadata::Metadata;
 pub use crate::mailbox::request::*;
+pub use crate::mailbox::touch::{touch_interval, touch_lag};
 pub use crate::mailbox::usage::Measure;
-use crate::model::{Clock, CloseReason, DeviceId, Kinds, Mail, MessageId, Secrets, Stream};
+use crate::metrics::Counters;
+use crate::model::{Clock, CloseReason, DeviceId, EventKinds, Mail, MessageId, Secrets, Stream};
 use crate::queue::Queue;
+
+/// An error of a type that only the back end knows. Its message is one line, with the cause and the cure.
+pub type BackendError = Box<dyn std::error::Error + Send + Sync>;
 
 pub trait Store: Send + Sync {
     /// Returns a queue for each of the store's threads. Any queue takes any request.
@@ -48,7 +51,7 @@ pub trait Store: Send + Sync {
     fn clock(&self) -> &Clock;
 
     /// Returns why the store is refusing requests, in one line, if it is.
-    fn trouble(&self) -> Option<String>;
+    fn outage_cause(&self) -> Option<String>;
 
     /// Returns the part of the store that is refusing requests while the rest is served, if there is one.
     fn degraded(&self) -> Option<Degraded> {
@@ -65,7 +68,7 @@ pub trait Store: Send + Sync {
 
     /// Finishes the queued jobs, and then lets another process open the store. Later jobs wait. Whether or not this
     /// fails, [`Self::reclaim`] or [`Self::hand_over`] must follow.
-    fn release(&self, within: Duration) -> Result<(), String>;
+    fn release(&self, within: Duration) -> Result<(), BackendError>;
 
     /// Resumes work after [`Self::release`]. The other process must have ended.
     fn reclaim(&self);
@@ -77,7 +80,7 @@ pub trait Store: Send + Sync {
     fn take_over(&self, progress: HintProgress);
 
     /// Writes a consistent snapshot of the store, for [`embedded::backup::receive`].
-    fn back_up(&self, out: &mut dyn Write) -> Result<(), String>;
+    fn back_up(&self, out: &mut dyn Write) -> Result<(), BackendError>;
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -151,7 +154,7 @@ pub enum Notice {
     /// The stream has more to read.
     Appended(Stream),
     /// The kinds of event that some monitor records. Sent when the store opens, and before a change is answered.
-    Watched(Kinds),
+    RecordedKinds(EventKinds),
 }
 
 /// Carries notices to the threads that they concern, and never drops one. Where a queue is full it either waits,

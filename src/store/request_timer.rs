@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{Answer, AppAction, FleetRequest, Refusal, Reply, Request};
-use crate::counters::{Counters, Denial};
+use crate::metrics::{Counters, RefusalReason};
 
 /// When a sender's request began. Only a request that carries a message is timed.
 #[derive(Clone, Copy)]
@@ -12,7 +12,7 @@ pub struct RequestTimer(Option<Instant>);
 impl RequestTimer {
     pub fn begin(request: &Request) -> Self {
         let is_message = match request {
-            Request::Publish { .. } | Request::Send { .. } | Request::Announce(_) => true,
+            Request::Publish { .. } | Request::Send { .. } | Request::PublishToTopic(_) => true,
             Request::Fleet(request) => matches!(&**request, FleetRequest::ForName { task, .. }
                 if matches!(task.action, AppAction::Send { is_dry_run: false, .. })),
             Request::Multicast(multicast) => !multicast.is_dry_run,
@@ -44,20 +44,20 @@ impl RequestTimer {
 impl Refusal {
     pub fn count(self, counters: &Counters) {
         let denial = match self {
-            Self::Unknown | Self::UnknownName | Self::AmbiguousName => Denial::NotSubscribed,
-            Self::FleetStored | Self::FleetRate => Denial::FleetQuota,
+            Self::Unknown | Self::UnknownName | Self::AmbiguousName => RefusalReason::NotSubscribed,
+            Self::FleetStored | Self::FleetRate => RefusalReason::FleetQuota,
             // An exclusion is counted where it is reported to the device.
-            Self::Excluded(_) => return,
-            Self::SubscriptionFull => Denial::SubscriptionMessages,
-            Self::DeviceFull => Denial::DeviceMessages,
-            Self::FanOutBehind => Denial::FanOutBehind,
-            Self::StreamFull => Denial::UpstreamMessages,
-            Self::TooManySubscriptions | Self::TooManyFollowers => Denial::DeviceSubscriptions,
-            Self::OverQuota | Self::NearlyFull => Denial::StoreSize,
-            Self::DiskLow => Denial::DiskReserve,
-            Self::Overloaded => Denial::StoreBehind,
-            Self::Damaged => Denial::StoreDamaged,
-            Self::ReadOnly | Self::Unavailable => Denial::StoreUnavailable,
+            Self::AccessDenied(_) => return,
+            Self::SubscriptionFull => RefusalReason::SubscriptionMessages,
+            Self::DeviceFull => RefusalReason::DeviceMessages,
+            Self::FanOutBehind => RefusalReason::FanOutBehind,
+            Self::StreamFull => RefusalReason::UpstreamMessages,
+            Self::TooManySubscriptions | Self::TooManyFollowers => RefusalReason::DeviceSubscriptions,
+            Self::OverQuota | Self::NearlyFull => RefusalReason::StoreSize,
+            Self::DiskLow => RefusalReason::DiskReserve,
+            Self::Overloaded => RefusalReason::StoreBehind,
+            Self::Damaged => RefusalReason::StoreDamaged,
+            Self::ReadOnly | Self::Unavailable => RefusalReason::StoreUnavailable,
             // These refusals never reach a client.
             Self::Replaced | Self::TooManyVersions | Self::MailWaiting => return,
         };

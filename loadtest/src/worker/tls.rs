@@ -17,7 +17,7 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, ServerName};
 use rustls::{ClientConfig, ClientConnection, RootCertStore, Side};
 
-use self::compact::{Broken, CONTENT_BYTES_MAX, Compact, Peer, Records, TrafficSecrets};
+use self::compact::{CONTENT_BYTES_MAX, Compact, PeerState, Records, SessionError, TrafficSecrets};
 use crate::control::TlsTrust;
 
 pub type Client = (Arc<ClientConfig>, ServerName<'static>);
@@ -69,7 +69,7 @@ impl Session {
     }
 
     pub fn seal(&mut self, plain: &[u8], unsent: &mut Vec<u8>) -> io::Result<()> {
-        match self.state.as_mut().ok_or_else(|| failure(Broken))? {
+        match self.state.as_mut().ok_or_else(|| failure(SessionError))? {
             State::Rustls(connection, _) => {
                 connection.writer().write_all(plain)?;
                 take_output(connection, unsent)
@@ -86,10 +86,10 @@ impl Session {
     pub fn open(&mut self, bytes: &[u8], plain: &mut Vec<u8>, unsent: &mut Vec<u8>) -> io::Result<()> {
         let mut records = Records { incoming: std::mem::take(&mut self.partial), outgoing: Vec::new() };
         records.incoming.extend_from_slice(bytes);
-        let (state, plain_before) = (self.state.take().ok_or_else(|| failure(Broken))?, plain.len());
+        let (state, plain_before) = (self.state.take().ok_or_else(|| failure(SessionError))?, plain.len());
         self.state = Some(match state {
             State::Compact(mut session) => {
-                let _: Peer = session.open(&mut records, plain).map_err(failure)?;
+                let _: PeerState = session.open(&mut records, plain).map_err(failure)?;
                 State::Compact(session)
             }
             State::Rustls(mut connection, secrets) => {
@@ -115,7 +115,7 @@ impl Session {
 }
 
 fn compact(connection: ClientConnection, secrets: &TrafficSecrets) -> io::Result<Compact> {
-    let suite = connection.negotiated_cipher_suite().ok_or_else(|| failure(Broken))?;
+    let suite = connection.negotiated_cipher_suite().ok_or_else(|| failure(SessionError))?;
     let extracted = connection.dangerous_extract_secrets().map_err(io::Error::other)?;
     Compact::new(Side::Client, suite, extracted, secrets, CONTENT_BYTES_MAX).map_err(failure)
 }
@@ -153,6 +153,6 @@ fn take_output(connection: &mut ClientConnection, unsent: &mut Vec<u8>) -> io::R
     Ok(())
 }
 
-fn failure(Broken: Broken) -> io::Error {
+fn failure(SessionError: SessionError) -> io::Error {
     io::Error::other("the server sent a bad TLS record, or a fatal alert")
 }

@@ -160,8 +160,7 @@ pub fn run(flags: &Flags, settings: &Settings) -> Result<()> {
         if server.scheme() != "https" {
             bail!("a client certificate needs TLS; give an https:// URL");
         }
-        tls.client_auth_cert_resolver =
-            tls::identity_named(("--cert", cert), ("--cert-key", key)).map_err(anyhow::Error::msg)?;
+        tls.client_auth_cert_resolver = tls::identity_named(("--cert", cert), ("--cert-key", key))?;
     }
     let mut device = Device {
         flags,

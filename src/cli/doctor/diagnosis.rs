@@ -113,9 +113,9 @@ impl Diagnosis<'_> {
 
     fn capacity_with(&self, open_files: usize, shards: usize, limit: usize) -> usize {
         if self.has_ring_tables() {
-            Capacity::new(uring::table_size(open_files), shards, limit).in_all
+            Capacity::new(uring::table_size(open_files), shards, limit).total
         } else {
-            Capacity::new(host::shared_table_size(open_files, shards), 1, limit).in_all
+            Capacity::new(host::shared_table_size(open_files, shards), 1, limit).total
         }
     }
 

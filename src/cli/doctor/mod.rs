@@ -56,12 +56,7 @@ pub struct ShortageError {
     obstacles: Vec<&'static str>,
 }
 
-// SHIM
-pub fn run(flags: &Flags, settings: &Settings) -> Result<(), String> {
-    examine(flags, settings).map_err(|error| error.to_string())
-}
-
-fn examine(flags: &Flags, settings: &Settings) -> Result<(), ShortageError> {
+pub fn run(flags: &Flags, settings: &Settings) -> Result<(), ShortageError> {
     let connections = flags.connections.unwrap_or(match settings.limits.connections {
         0 => CONNECTIONS_DEFAULT,
         limit => limit.min(COUNT_MAX),

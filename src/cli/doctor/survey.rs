@@ -10,7 +10,7 @@ use super::conntrack;
 use super::disk::{self, SyncTime};
 use crate::config::{IoBackend, Settings, StoreBackend};
 use crate::io::uring::Descriptors;
-use crate::io::{Bell, host, uring};
+use crate::io::{Waker, host, uring};
 use crate::model::Layout;
 
 /// A value is `None` where the host does not show it, as a container may not.
@@ -103,12 +103,12 @@ fn try_rings(setting: IoBackend, layout: Layout, open_files: usize) -> Rings {
     if setting == IoBackend::Epoll {
         return Rings::NotTried;
     }
-    let wakers = match (0..layout.shards()).map(|_| Bell::new()).collect::<Result<Vec<_>, _>>() {
+    let wakers = match (0..layout.shards()).map(|_| Waker::new()).collect::<Result<Vec<_>, _>>() {
         Ok(wakers) => wakers,
         Err(error) => return Rings::Failed { cause: format!("cannot try io_uring: {error}") },
     };
     let (descriptors, why_not_direct) = uring::choose_descriptors(setting);
-    match uring::drivers(&wakers, layout, open_files, descriptors) {
+    match uring::create_drivers(&wakers, layout, open_files, descriptors).map_err(|error| error.to_string()) {
         Ok(_) => Rings::Made { descriptors, why_not_direct: why_not_direct.map(|cause| cause.to_string()) },
         Err(error) => Rings::Failed { cause: error.to_string() },
     }

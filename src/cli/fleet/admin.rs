@@ -205,7 +205,7 @@ impl AdminClient {
 
 /// The URL of this host's admin port, and the address to dial for it.
 fn configured_admin_port(settings: &Settings) -> Result<(Url, SocketAddr)> {
-    let mut address = settings.admin.of_server();
+    let mut address = settings.admin.server_address();
     if address.port() == 0 {
         bail!("admin.listen has port 0; give --admin the URL that the server has logged");
     }

@@ -20,7 +20,7 @@ use crate::store::{HeldBack, Page, Selection};
 pub struct Feed {
     /// All mail up to here has been sent on this connection.
     sent: MessageId,
-    pace: FeedState,
+    state: FeedState,
 }
 
 /// Do not reorder: the handover encodes a variant by its index.
@@ -30,7 +30,7 @@ pub enum FeedState {
     #[default]
     Behind,
     /// Behind, and mail may have arrived since the page in flight was read. Another page must follow that one.
-    InDoubt,
+    Stale,
 }
 
 impl Feed {
@@ -45,16 +45,16 @@ impl Feed {
     const LIVE_ONLY_BYTES_MAX_BEHIND: usize = 4 * Self::WINDOW_BYTES;
 
     /// Restores a feed that another process has handed over.
-    pub fn at(sent: MessageId, pace: FeedState) -> Self {
-        Self { sent, pace }
+    pub fn resume(sent: MessageId, state: FeedState) -> Self {
+        Self { sent, state }
     }
 
-    pub fn pace(&self) -> FeedState {
-        self.pace
+    pub fn state(&self) -> FeedState {
+        self.state
     }
 
     /// Decides whether to send new mail now, and advances the cursor if so. `previous` is the id of the mail before it.
-    pub fn admits(&mut self, mail: &Mail, previous: MessageId, unsent_bytes: usize) -> bool {
+    pub fn should_send(&mut self, mail: &Mail, previous: MessageId, unsent_bytes: usize) -> bool {
         // Live-only mail is not stored, so it goes now or never, even ahead of a backlog.
         if mail.message.is_live_only() {
             let max =
@@ -62,25 +62,25 @@ impl Feed {
             return unsent_bytes < max;
         }
         if unsent_bytes >= Self::WINDOW_BYTES && mail.id > { self.sent } {
-            self.doubt();
+            self.mark_stale();
         }
-        self.pass(mail, previous)
+        self.advance(mail, previous)
     }
 
     /// Moves the cursor past new mail if it is next in sequence, and returns whether it was. If not, a page will
     /// bring it.
-    pub fn pass(&mut self, mail: &Mail, previous: MessageId) -> bool {
-        let is_next = self.pace == FeedState::Live && (previous..mail.id).contains(&{ self.sent });
+    pub fn advance(&mut self, mail: &Mail, previous: MessageId) -> bool {
+        let is_next = self.state == FeedState::Live && (previous..mail.id).contains(&{ self.sent });
         if is_next {
             self.sent = mail.id;
         } else if mail.id > { self.sent } {
-            self.doubt();
+            self.mark_stale();
         }
         is_next
     }
 
     pub fn is_live(&self) -> bool {
-        self.pace == FeedState::Live
+        self.state == FeedState::Live
     }
 
     pub fn sent(&self) -> MessageId {
@@ -88,31 +88,31 @@ impl Feed {
     }
 
     /// Forces another read of the mailbox, after any page that is in flight.
-    pub fn doubt(&mut self) {
-        self.pace = FeedState::InDoubt;
+    pub fn mark_stale(&mut self) {
+        self.state = FeedState::Stale;
     }
 
     /// Moves the cursor past a page that is about to be sent.
-    pub fn turn(&mut self, page: &Page) {
-        let pace = if self.pace == FeedState::InDoubt {
-            FeedState::InDoubt
+    pub fn on_page(&mut self, page: &Page) {
+        let state = if self.state == FeedState::Stale {
+            FeedState::Stale
         } else if page.more {
             FeedState::Behind
         } else {
             FeedState::Live
         };
-        *self = Self { sent: page.through, pace };
+        *self = Self { sent: page.through, state };
     }
 
     /// The next page to fetch, if the feed is behind. With no service open the selection is empty, so the fetch
     /// only checks that the device may stay connected.
     pub fn next_page(&mut self, services: Services) -> Option<Selection> {
         let needs_page =
-            self.pace == FeedState::InDoubt || self.pace == FeedState::Behind && services != Services::NONE;
+            self.state == FeedState::Stale || self.state == FeedState::Behind && services != Services::NONE;
         if !needs_page {
             return None;
         }
-        self.pace = FeedState::Behind;
+        self.state = FeedState::Behind;
         let all = Selection { after: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) };
         Some(if services == Services::NONE { Selection { through: self.sent, ..all } } else { all })
     }
@@ -120,7 +120,7 @@ impl Feed {
     /// Opens further services, and returns the backfill for their mail up to the cursor. The feed pauses until the
     /// backfill is done, so each subscription's mail stays in order.
     pub fn open(&mut self, services: Services) -> Selection {
-        self.pace = FeedState::Behind;
+        self.state = FeedState::Behind;
         Selection { through: self.sent, ..Selection::of(services, Self::WINDOW_BYTES) }
     }
 
@@ -130,7 +130,7 @@ impl Feed {
     /// hints of other mail in that range may still arrive.
     pub fn release(&mut self, services: Services, held: HeldBack) -> Selection {
         if held.through > { self.sent } {
-            self.doubt();
+            self.mark_stale();
         }
         let through = held.through.min(self.sent);
         let below = Some(held.below);
@@ -171,7 +171,7 @@ impl Backfills {
     }
 
     /// Advances the current backfill past the page that [`Self::next_page`] selected, or ends it.
-    pub fn turn(&mut self, page: &Page) {
+    pub fn on_page(&mut self, page: &Page) {
         if let Some(selection) = self.0.pop()
             && page.more
         {

@@ -11,7 +11,7 @@ const MESSAGES_PER_PAGE: usize = 2;
 #[derive(Default)]
 struct Fixture {
     mailbox: Vec<Mail>,
-    least_wanted: Urgency,
+    min_urgency: Urgency,
     /// Hints in flight from the store, each with the id of the mail before it.
     hints: Vec<(Mail, MessageId)>,
     page: Option<Page>,
@@ -21,8 +21,8 @@ struct Fixture {
 }
 
 impl Fixture {
-    fn live(least_wanted: Urgency) -> Self {
-        let mut fixture = Self { least_wanted, ..Self::default() };
+    fn live(min_urgency: Urgency) -> Self {
+        let mut fixture = Self { min_urgency, ..Self::default() };
         fixture.catch_up();
         fixture
     }
@@ -33,7 +33,7 @@ impl Fixture {
         let previous = MessageId(self.mailbox.len() as u64);
         let message = Message { urgency, ..message }.into();
         let mail = Mail { id: MessageId(previous.0 + 1), message, origin: Origin::Direct };
-        if urgency >= self.least_wanted {
+        if urgency >= self.min_urgency {
             self.hints.push((mail.clone(), previous));
         }
         self.mailbox.push(mail);
@@ -41,13 +41,13 @@ impl Fixture {
 
     fn deliver_hint(&mut self, index: usize, unsent_bytes: usize) {
         let (mail, previous) = self.hints.remove(index);
-        if self.feed.admits(&mail, previous, unsent_bytes) {
+        if self.feed.should_send(&mail, previous, unsent_bytes) {
             self.received.push(mail.id.0);
         }
     }
 
     fn set_min_urgency(&mut self, min_urgency: Urgency) {
-        let below = std::mem::replace(&mut self.least_wanted, min_urgency);
+        let below = std::mem::replace(&mut self.min_urgency, min_urgency);
         if min_urgency < below {
             let held = HeldBack { through: MessageId(self.mailbox.len() as u64), below };
             self.backfills.add(self.feed.release(SERVICES, held));
@@ -64,7 +64,7 @@ impl Fixture {
         let mut page = Page { through: selection.after, ..Page::default() };
         for mail in range.by_ref().take(MESSAGES_PER_PAGE) {
             let urgency = mail.message.urgency;
-            if urgency >= self.least_wanted && selection.below.is_none_or(|below| urgency < below) {
+            if urgency >= self.min_urgency && selection.below.is_none_or(|below| urgency < below) {
                 page.mail.push(mail.clone());
             }
             page.through = mail.id;
@@ -77,9 +77,9 @@ impl Fixture {
     fn deliver_page(&mut self) {
         let Some(page) = self.page.take() else { return };
         if self.backfills.is_empty() {
-            self.feed.turn(&page);
+            self.feed.on_page(&page);
         } else {
-            self.backfills.turn(&page);
+            self.backfills.on_page(&page);
         }
         self.received.extend(page.mail.iter().map(|mail| mail.id.0));
     }
@@ -195,7 +195,7 @@ proptest! {
         }
         // A real store eventually notices a lost hint, and makes the device read its mailbox again.
         if has_lost_a_hint {
-            fixture.feed.doubt();
+            fixture.feed.mark_stale();
         }
         fixture.catch_up();
 

@@ -106,9 +106,9 @@ pub struct WakeAttempt {
 pub enum CallOutcome {
     Accepted,
     /// Retry this wake-up, no sooner than after this delay.
-    PutOff(Duration),
+    RetryAfter(Duration),
     /// The network is down, so this wake-up goes back in its queue.
-    Down,
+    NetworkDown,
 }
 
 impl NetworkQueue {
@@ -186,7 +186,7 @@ impl WakeScheduler {
     }
 
     /// Reports how the proxy call for a wake-up has ended.
-    pub fn conclude(&mut self, call: WakeAttempt, outcome: CallOutcome, now: Now) {
+    pub fn on_call_finished(&mut self, call: WakeAttempt, outcome: CallOutcome, now: Now) {
         let WakeAttempt { network, address, device, attempts, serial } = call;
         if serial > self.reloaded_at {
             self.networks[network].release();
@@ -198,13 +198,13 @@ impl WakeScheduler {
                 self.uncounted.push_back(Request::CountWake { device, attempts });
                 self.schedule(device, &address, attempts, now);
             }
-            CallOutcome::PutOff(min_delay) => {
+            CallOutcome::RetryAfter(min_delay) => {
                 let sleeper = &mut self.sleepers[key];
                 self.timers.set(key, now.tick + min_delay.max(BACKOFF_MIN * (1 << sleeper.deferrals)));
                 sleeper.stage = Stage::Timed;
                 sleeper.deferrals = BACKOFF_DOUBLINGS_MAX.min(sleeper.deferrals + 1);
             }
-            CallOutcome::Down => self.enqueue(key),
+            CallOutcome::NetworkDown => self.enqueue(key),
         }
     }
 

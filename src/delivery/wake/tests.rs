@@ -77,7 +77,7 @@ impl Fixture {
             for attempt in due_attempts {
                 if self.scheduler.networks[attempt.network].free_calls.is_some() {
                     let outcome = outcomes.get(sent.len()).copied().unwrap_or(CallOutcome::Accepted);
-                    self.scheduler.conclude(attempt, outcome, self.now);
+                    self.scheduler.on_call_finished(attempt, outcome, self.now);
                 }
                 sent.push(tick.0);
             }
@@ -129,8 +129,8 @@ fn only_an_accepted_call_uses_up_an_attempt() {
     let mut fixture = Fixture::new("retries = ['1s']");
     fixture.scheduler.network_health.set(FAR, true);
     fixture.owe(DeviceId::random(), "far", target(1, 1));
-    let [soon, later] = [0, 30].map(|seconds| CallOutcome::PutOff(Duration::from_secs(seconds)));
-    assert_eq!(fixture.run(&[soon, soon, later, CallOutcome::Down]), [0, 11, 32, 333, 334, 345]);
+    let [soon, later] = [0, 30].map(|seconds| CallOutcome::RetryAfter(Duration::from_secs(seconds)));
+    assert_eq!(fixture.run(&[soon, soon, later, CallOutcome::NetworkDown]), [0, 11, 32, 333, 334, 345]);
     assert!(fixture.scheduler.sleepers.is_empty() && fixture.stored.values().all(|(_, count)| *count == 2));
 }
 
@@ -147,7 +147,7 @@ fn a_network_that_is_down_or_busy_holds_up_no_other() {
     fixture.owe(DeviceId::random(), "lab", target(9, 1));
     assert_eq!(fixture.run(&[]).len(), 1);
     for call in calls {
-        fixture.scheduler.conclude(call, CallOutcome::Accepted, fixture.now);
+        fixture.scheduler.on_call_finished(call, CallOutcome::Accepted, fixture.now);
     }
     assert_eq!(fixture.run(&[]).len(), 3);
 }
@@ -169,7 +169,7 @@ fn a_round_that_begins_during_a_call_gets_its_own() {
     fixture.owe(device, "far", target(1, 1));
     let slow = fixture.due_attempts().remove(0);
     fixture.owe(device, "far", target(1, 1));
-    fixture.scheduler.conclude(slow, CallOutcome::Accepted, fixture.now);
+    fixture.scheduler.on_call_finished(slow, CallOutcome::Accepted, fixture.now);
     assert_eq!(fixture.run(&[]).len(), 1);
 }
 
@@ -199,7 +199,7 @@ fn calls_claims_and_queue_positions_follow_a_network_whose_index_changes() {
         panic!()
     };
     fixture.reload(&["far"]);
-    fixture.scheduler.conclude(call, CallOutcome::Down, fixture.now);
+    fixture.scheduler.on_call_finished(call, CallOutcome::NetworkDown, fixture.now);
     let claimed = Wake::Claimed(fixture.stored[&device].0.clone(), Attempts::default());
     assert!(fixture.scheduler.handle(device, claimed, fixture.now).is_none());
     assert_eq!(fixture.run(&[]).len(), 3);

@@ -170,7 +170,6 @@ impl Operation {
     }
 }
 
-pub type Port = SimulatedDriver; // SHIM
 /// One shard's driver.
 pub struct SimulatedDriver {
     kernel: Kernel,

@@ -18,7 +18,3 @@ pub use driver::Uring;
 pub use probe::choose_descriptors;
 pub use ring::Descriptors;
 pub use setup::{create_drivers, locked_bytes, table_size};
-
-pub type Carrier = super::HandoverRing; // SHIM
-pub type CarrierName = super::HandoverRingName; // SHIM
-#[rustfmt::skip] pub fn drivers(wakers: &[super::Waker], layout: crate::model::Layout, open_files: usize, descriptors: Descriptors) -> Result<Vec<Uring>, String> { create_drivers(wakers, layout, open_files, descriptors).map_err(|error| error.to_string()) } // SHIM

@@ -5,11 +5,11 @@ use std::time::Duration;
 use super::fleets::summary::Summary;
 use super::snapshot::{Process, Snapshot, StoreQueue, StoreSpace};
 use crate::config::Daemon;
-use crate::metrics::udp_push::{Kind, Refused};
+use crate::metrics::udp_push::{PackageKind, Rejection};
 use crate::metrics::{
-    AddressRefusal, Counters, Denial, Handshake, Metrics, Outcome, Quota, Reload, Scrape, Stanza,
+    AddressRefusal, Counters, Handshake, Metrics, Outcome, Quota, RefusalReason, Reload, Scrape, Stanza,
 };
-use crate::model::Exclusion;
+use crate::model::AccessDenial;
 use crate::protocols::channel::line::Role;
 use crate::protocols::{DialectLabel, credential_label, monitor};
 
@@ -94,17 +94,17 @@ fn add_udp_push(scrape: &mut Scrape, metrics: &Metrics) {
         &all.udp_push.send_errors
     });
     // The kinds from `Ok` on are only ever sent, and those before `RegisterSync` only received.
-    let received = metrics.by(Kind::LABELLED, |all, kind| &all.udp_push.received[kind as usize]);
-    let received = received.into_iter().take(Kind::Ok as usize);
+    let received = metrics.by(PackageKind::LABELLED, |all, kind| &all.udp_push.received[kind as usize]);
+    let received = received.into_iter().take(PackageKind::Ok as usize);
     scrape.counters("udp_push_received", "Well-formed packages, refused ones too", "kind", received);
-    let sent = metrics.by(Kind::LABELLED, |all, kind| &all.udp_push.sent[kind as usize]);
+    let sent = metrics.by(PackageKind::LABELLED, |all, kind| &all.udp_push.sent[kind as usize]);
     scrape.counters(
         "udp_push_sent",
         "Datagrams sent",
         "kind",
-        sent.into_iter().skip(Kind::RegisterSync as usize),
+        sent.into_iter().skip(PackageKind::RegisterSync as usize),
     );
-    let refused = metrics.by(Refused::LABELLED, |all, reason| &all.udp_push.refused[reason as usize]);
+    let refused = metrics.by(Rejection::LABELLED, |all, reason| &all.udp_push.refused[reason as usize]);
     scrape.counters("udp_push_refused", "Datagrams ignored and events refused", "reason", refused);
 }
 
@@ -170,7 +170,7 @@ fn add_devices(scrape: &mut Scrape, metrics: &Metrics, snapshot: &Snapshot) {
 }
 
 fn add_requests(scrape: &mut Scrape, metrics: &Metrics) {
-    let refusals = metrics.by(Denial::LABELLED, Counters::refusals);
+    let refusals = metrics.by(RefusalReason::LABELLED, Counters::refusals);
     scrape.counters("refusals", "Messages, subscriptions and sockets refused, by reason", "reason", refusals);
     let refusals = metrics.by(AddressRefusal::LABELLED, |all, reason| &all.address_refusals[reason as usize]);
     scrape.counters(
@@ -249,13 +249,14 @@ fn add_wakeups(scrape: &mut Scrape, metrics: &Metrics, Snapshot { networks, .. }
 }
 
 fn add_fleets(scrape: &mut Scrape, metrics: &Metrics, fleets: &[Summary]) {
-    let count = |why: &Exclusion| (why.close_reason().label(), metrics.sum(|all| all.exclusions(*why)));
-    let exclusions = Exclusion::ALL.iter().map(count);
+    let count =
+        |why: &AccessDenial| (why.close_reason().label(), metrics.sum(|all| all.access_denials(*why)));
+    let access_denials = AccessDenial::ALL.iter().map(count);
     scrape.counters(
         "access_refusals",
         "Devices refused at sign-in or at /token, by reason",
         "reason",
-        exclusions,
+        access_denials,
     );
 
     let (mut devices, mut banned, mut stored, mut quotas, mut refusals) =

@@ -87,7 +87,7 @@ impl Snapshot {
         let networks = Vec::from_iter(counted.map(|(index, (network, counters))| Network {
             name: network.name(),
             has_proxy: network.proxy.is_some(),
-            is_up: table.coverage.is_up(index),
+            is_up: table.network_health.is_up(index),
             sent: counters.sent.get(),
             due: counters.due.get(),
         }));
@@ -113,7 +113,7 @@ impl Snapshot {
                 bytes: metrics.sum(|all| &all.store_queue_bytes) + admin.store.replies.bytes() as u64,
                 max_bytes: node.map_or(0, |node| node.site.settings.limits.store_queue.bytes() as u64),
             },
-            capacity: node.map_or(0, |node| node.capacity.in_all as u64),
+            capacity: node.map_or(0, |node| node.capacity.total as u64),
             space,
             queues: [
                 ("store", admin.store.queued() as u64 + metrics.sum(|all| &all.unsent_jobs) + waiting),

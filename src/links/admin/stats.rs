@@ -9,7 +9,7 @@ use serde::Serialize;
 use super::api::{self, Counts, OrderedMap};
 use super::snapshot::{Network, Process, Shard, Snapshot, StoreQueue, StoreSpace};
 use super::{Admin, metrics};
-use crate::metrics::{BOUNDS_MICROS, Counters, Denial, Distribution, Outcome};
+use crate::metrics::{BOUNDS_MICROS, Counters, Distribution, Outcome, RefusalReason};
 use crate::model::Clock;
 use crate::protocols::DialectLabel;
 
@@ -108,7 +108,7 @@ pub async fn respond(State(admin): State<Arc<Admin>>) -> Response {
             .collect(),
         sign_ins: metrics::sign_ins(metrics).collect(),
         messages: Counts::from_iter(metrics.by(Outcome::LABELLED, Counters::messages)),
-        refusals: Counts::from_iter(metrics.by(Denial::LABELLED, Counters::refusals)),
+        refusals: Counts::from_iter(metrics.by(RefusalReason::LABELLED, Counters::refusals)),
         closes: metrics.closes().collect(),
         links: metrics::links(metrics).collect(),
         http_responses: metrics.responses().map(|(status, count)| ResponseCount { status, count }).into(),

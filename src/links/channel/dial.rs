@@ -69,7 +69,7 @@ impl Uplinks {
         outside: &Arc<Outside>,
         layout: Layout,
         counters: Arc<Counters>,
-    ) -> Result<Self, String> {
+    ) -> Result<Self, tls::SetupError> {
         let channel = &settings.channel;
         let relays = channel.inbound_relays.iter().map(|peer| (Role::Inbound, peer));
         let peers: Vec<_> =

@@ -17,7 +17,7 @@ use crate::links::accept::{Socket, close};
 use crate::model::Position;
 use crate::protocols::monitor::Window;
 use crate::protocols::monitor::frame::{self, Received};
-use crate::store::{Attendance, Refusal, Request};
+use crate::store::{MonitorClaim, Refusal, Request};
 
 const READ_BYTES: usize = 4 << 10;
 
@@ -58,10 +58,7 @@ impl Consumer {
     pub async fn claim(context: &Arc<Context>, entry: &Arc<Entry>) -> Result<(Self, Reader), Refusal> {
         let definition = entry.definition();
         let reader = Reader::open(context, entry, definition.replays).await?;
-        context
-            .store
-            .request(Request::ClaimMonitor { monitor: entry.id, attendance: Attendance::Take })
-            .await?;
+        context.store.request(Request::ClaimMonitor { monitor: entry.id, claim: MonitorClaim::Take }).await?;
         entry.update(|state| {
             (state.is_active, state.last_connect) = (true, Some(context.clock.now().calendar))
         });
@@ -91,7 +88,7 @@ impl Consumer {
         }
         let (store, monitor, before) = (&self.context.store, self.entry.id, *self.received.borrow());
         store.send(Request::Trim { stream: self.entry.stream(), before }).await;
-        store.send(Request::ClaimMonitor { monitor, attendance: Attendance::Leave }).await;
+        store.send(Request::ClaimMonitor { monitor, claim: MonitorClaim::Release }).await;
         self.entry.update(|state| state.is_active = false);
         tracing::info!("monitor {monitor} has lost its consumer: {ending}");
         tokio::spawn(async move { close(incoming.unsplit(outgoing), &last).await });
@@ -123,7 +120,7 @@ impl Consumer {
         loop {
             let mut taken = 0;
             let ending = loop {
-                let (Received { block, status }, size) = match frame::read_received(&input[taken..]) {
+                let (Received { block, status }, size) = match frame::parse_received(&input[taken..]) {
                     Ok(Some(read)) => read,
                     Ok(None) => break None,
                     Err(error) => break Some(Ending::BadFrame(error.into())),

@@ -12,9 +12,9 @@ use super::entry::{Entry, StopSignal};
 use super::reader::Reader;
 use crate::links::BoxedError;
 use crate::links::outbound::{self, cause};
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 use crate::protocols::monitor::{Block, Definition};
-use crate::store::{Attendance, Refusal, Request};
+use crate::store::{MonitorClaim, Refusal, Request};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -40,7 +40,7 @@ struct HttpSender {
     entry: Arc<Entry>,
     definition: Definition,
     client: reqwest::Result<Client>,
-    failure_log: Complaint,
+    failure_log: LogThrottle,
 }
 
 /// Sends until it is stopped or gives up. Unless the monitor `is_new`, the events already in its stream are marked
@@ -51,7 +51,7 @@ pub async fn run(context: Arc<Context>, entry: Arc<Entry>, is_new: bool, stop: S
         .map(|timeout| if timeout == 0 { DEFAULT_TIMEOUT } else { Duration::from_millis(timeout.into()) });
     let client = outbound::client(context.tls.clone());
     let client = client.connect_timeout(connect_timeout).timeout(connect_timeout + response_timeout).build();
-    let mut sender = HttpSender { context, entry, definition, client, failure_log: Complaint::default() };
+    let mut sender = HttpSender { context, entry, definition, client, failure_log: LogThrottle::default() };
     let has_given_up = tokio::select! {
         () = sender.send_all(is_new) => true,
         _ = stop => false,
@@ -79,7 +79,7 @@ impl HttpSender {
     async fn claim(&self, is_new: bool) -> Result<Reader, Refusal> {
         self.context
             .store
-            .request(Request::ClaimMonitor { monitor: self.entry.id, attendance: Attendance::TakeIfFree })
+            .request(Request::ClaimMonitor { monitor: self.entry.id, claim: MonitorClaim::TakeIfFree })
             .await?;
         Reader::open(&self.context, &self.entry, !is_new).await
     }
@@ -116,7 +116,8 @@ impl HttpSender {
         // `monitor.http_hosts` may have changed since the monitor was created.
         let url = self
             .definition
-            .endpoint(&self.context.settings.monitor)
+            .allowed_url(&self.context.settings.monitor)
+            .map_err(|error| error.to_string())
             .map_err(|error| CallError::Endpoint(error.into()))?;
         let method = if self.definition.is_posted { Method::POST } else { Method::PUT };
         let mut request =

@@ -14,7 +14,7 @@ use crate::links::BoxedError;
 use crate::links::accept::{Acceptor, Incoming, LINGER, Socket, Unauthenticated, close};
 use crate::protocols::monitor::Transport;
 use crate::protocols::monitor::frame::{self, Connect};
-use crate::protocols::monitor::service::Problem;
+use crate::protocols::monitor::service::HttpError;
 use crate::store::Refusal;
 
 /// Why a consumer is refused. The consumer gets only the status, and the message goes to the log.
@@ -84,13 +84,15 @@ async fn identify(
 ) -> Result<Option<Arc<Entry>>, ConnectError> {
     loop {
         let read =
-            frame::read_connect(input).map_err(|error| ConnectError::Malformed(BoxedError::from(error)))?;
+            frame::parse_connect(input).map_err(|error| ConnectError::Malformed(BoxedError::from(error)))?;
         if let Some((Connect { user, password, monitor }, size)) = read {
             let user = monitors.context.latest.load().monitor.authenticate(user, password).cloned();
             let user = user.ok_or(ConnectError::Unauthorized)?;
             input.drain(..size);
             let found = monitors.find(&user.name, monitor).await;
-            return found.map(Some).map_err(|Problem(status, cause)| ConnectError::Lookup { status, cause });
+            return found
+                .map(Some)
+                .map_err(|HttpError(status, cause)| ConnectError::Lookup { status, cause });
         }
         if !socket.read_buf(input).await.is_ok_and(|size| size > 0) {
             return Ok(None);

@@ -63,8 +63,8 @@ impl Reader {
     }
 
     async fn read(&mut self) {
-        let request = Request::Read { stream: self.stream, from: self.next, most: EVENTS_PER_READ };
-        let Ok(Answer::Run(run)) = self.context.store.request(request).await else {
+        let request = Request::Read { stream: self.stream, from: self.next, limit: EVENTS_PER_READ };
+        let Ok(Answer::Items(run)) = self.context.store.request(request).await else {
             return sleep(STORE_RETRY_AFTER).await;
         };
         // An empty read is not synced, so its end position could still be lost if the store fails.

@@ -19,9 +19,9 @@ use crate::config::Settings;
 use crate::links::store_client::StoreClient;
 use crate::metrics::Counters;
 use crate::model::Clock;
-use crate::protocols::monitor::service::Problem;
+use crate::protocols::monitor::service::HttpError;
 use crate::protocols::monitor::{Definition, Fields, Transport};
-use crate::store::{Attendant, Namespace, Refusal, Request};
+use crate::store::{ConsumerLocation, Namespace, Refusal, Request};
 use crate::wire::tls;
 
 /// The label of the record that holds the last id given out, which outlives its monitor. Every other label is a
@@ -50,7 +50,7 @@ impl Monitors {
         settings: Arc<Settings>,
         store: StoreClient,
         counters: Arc<Counters>,
-    ) -> Result<Arc<Self>, String> {
+    ) -> Result<Arc<Self>, tls::SetupError> {
         let ca = settings.monitor.ca.as_deref().map(|path| ("monitor.ca", path));
         let tls = tls::client_config(ca, !settings.monitor.http_hosts.is_empty())?;
         let latest = settings.clone().into();
@@ -87,7 +87,7 @@ impl Monitors {
             if stored != Some(encode(&entry.definition())) {
                 sender.stop(StopReason::ChangedElsewhere).await;
             } else if sender.is_running()
-                && self.context.measure(entry.stream()).await?.attendant != Attendant::Here
+                && self.context.measure(entry.stream()).await?.consumer != ConsumerLocation::Here
             {
                 sender.stop(StopReason::Replaced).await;
             } else {
@@ -168,17 +168,17 @@ impl Monitors {
             .collect()
     }
 
-    pub async fn find(self: &Arc<Self>, user: &str, id: u32) -> Result<Arc<Entry>, Problem> {
+    pub async fn find(self: &Arc<Self>, user: &str, id: u32) -> Result<Arc<Entry>, HttpError> {
         pick(self.of_user(user).await?, id)
     }
 
-    pub async fn create(self: &Arc<Self>, user: &str, fields: &Fields) -> Result<u32, Problem> {
+    pub async fn create(self: &Arc<Self>, user: &str, fields: &Fields) -> Result<u32, HttpError> {
         let settings = &self.context.settings.monitor;
-        let definition = Definition::read(user, fields, settings).map_err(Problem::bad_request)?;
+        let definition = Definition::from_fields(user, fields, settings)?;
         let (_loaded, id) = loop {
             let mut loaded = self.refreshed().await?;
             if self.owned_by(user).len() >= settings.per_user {
-                return Err(Problem::bad_request(
+                return Err(HttpError::bad_request(
                     "this user is at monitor.per_user; delete a monitor".into(),
                 ));
             }
@@ -188,7 +188,7 @@ impl Monitors {
                 .and_then(|last_id| postcard::from_bytes(last_id).ok())
                 .unwrap_or(0u32);
             let id =
-                last_id.checked_add(1).ok_or_else(|| Problem(503, "every monId has been used".into()))?;
+                last_id.checked_add(1).ok_or_else(|| HttpError(503, "every monId has been used".into()))?;
             let (old, new) = (loaded.last_id.clone(), encode(&id));
             match self
                 .context
@@ -222,15 +222,16 @@ impl Monitors {
         user: &str,
         id: u32,
         fields: Option<&Fields>,
-    ) -> Result<(), Problem> {
+    ) -> Result<(), HttpError> {
         let _loaded = self.refreshed().await?;
         let entry = pick(self.owned_by(user), id)?;
         let mut sender = entry.sender.lock().await;
         if sender.is_deleted {
-            return Err(Problem::unknown_monitor());
+            return Err(HttpError::unknown_monitor());
         }
-        let amended = fields.map(|fields| entry.definition().amend(fields, &self.context.settings.monitor));
-        let amended = amended.transpose().map_err(Problem::bad_request)?;
+        let amended =
+            fields.map(|fields| entry.definition().with_fields(fields, &self.context.settings.monitor));
+        let amended = amended.transpose()?;
         sender.stop(if amended.is_some() { StopReason::Changed } else { StopReason::Deleted }).await;
         let stored = self.context.store.request(self.context.watch(id, amended.as_ref(), true)).await;
         match (&stored, amended) {
@@ -250,6 +251,6 @@ impl Monitors {
     }
 }
 
-fn pick(entries: Vec<Arc<Entry>>, id: u32) -> Result<Arc<Entry>, Problem> {
-    entries.into_iter().find(|entry| entry.id == id).ok_or_else(Problem::unknown_monitor)
+fn pick(entries: Vec<Arc<Entry>>, id: u32) -> Result<Arc<Entry>, HttpError> {
+    entries.into_iter().find(|entry| entry.id == id).ok_or_else(HttpError::unknown_monitor)
 }

@@ -11,9 +11,9 @@ use axum::routing::any;
 use tokio::time::timeout;
 
 use super::Monitors;
-use crate::protocols::monitor::service::{self, Call, Problem, remark};
-use crate::protocols::monitor::{Format, Row};
-use crate::store::Attendant;
+use crate::protocols::monitor::service::{self, Call, HttpError, single_field};
+use crate::protocols::monitor::{Format, Properties};
+use crate::store::ConsumerLocation;
 
 const BODY_BYTES_MAX: usize = 64 << 10;
 
@@ -33,20 +33,20 @@ async fn respond(State(monitors): State<Arc<Monitors>>, request: Request) -> Res
         let (user, call) = read(&monitors, &path, request).await?;
         execute(&monitors, &user, call, format).await
     });
-    let outcome = outcome.await.unwrap_or_else(|error| Err(Problem(500, error.to_string())));
-    let (status, header, body) = outcome.unwrap_or_else(|Problem(status, cause)| {
+    let outcome = outcome.await.unwrap_or_else(|error| Err(HttpError(500, error.to_string())));
+    let (status, header, body) = outcome.unwrap_or_else(|HttpError(status, cause)| {
         let header = match status {
             401 => Some((WWW_AUTHENTICATE, "Basic realm=\"rouse\", charset=\"UTF-8\"".into())),
             405 => Some((ALLOW, "GET, POST, PUT, DELETE".into())),
             _ => None,
         };
-        (status, header, remark(format, "error", cause))
+        (status, header, single_field(format, "error", cause))
     });
     let status = StatusCode::from_u16(status).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
     (status, [(CONTENT_TYPE, format.content_type())], AppendHeaders(header), body).into_response()
 }
 
-async fn read(monitors: &Monitors, path: &str, request: Request) -> Result<(String, Call), Problem> {
+async fn read(monitors: &Monitors, path: &str, request: Request) -> Result<(String, Call), HttpError> {
     let ((head, body), settings) = (request.into_parts(), &monitors.context.settings);
     // The body is read before authentication, since closing with input unread could destroy the 401 before the
     // client reads it.
@@ -56,11 +56,11 @@ async fn read(monitors: &Monitors, path: &str, request: Request) -> Result<(Stri
     let user = service::authenticate(&latest.monitor, authorization)?;
     // A browser that remembers the password would add it to any page's POST.
     if head.method != Method::GET && head.headers.contains_key(ORIGIN) {
-        return Err(Problem(403, "a web page may not change monitors; send no Origin".into()));
+        return Err(HttpError(403, "a web page may not change monitors; send no Origin".into()));
     }
-    let body = body.map_err(|_| Problem(408, "the body took over limits.request_timeout".into()))?;
+    let body = body.map_err(|_| HttpError(408, "the body took over limits.request_timeout".into()))?;
     let body = body
-        .map_err(|_| Problem(413, format!("the body must be whole, and {BODY_BYTES_MAX} bytes at most")))?;
+        .map_err(|_| HttpError(413, format!("the body must be whole, and {BODY_BYTES_MAX} bytes at most")))?;
     Ok((
         user.name.clone(),
         Call::read(head.method.as_str(), path, head.uri.query().unwrap_or_default(), &body)?,
@@ -72,7 +72,7 @@ async fn execute(
     user: &str,
     call: Call,
     format: Format,
-) -> Result<Answer, Problem> {
+) -> Result<Answer, HttpError> {
     let body = match call {
         Call::Devices(query) => query.page(format, &[]),
         Call::List(id, query) => {
@@ -84,8 +84,8 @@ async fn execute(
             for entry in entries {
                 let backlog = monitors.context.measure(entry.stream()).await?;
                 let mut state = entry.inspect(Clone::clone);
-                state.is_active |= backlog.attendant == Attendant::Elsewhere;
-                let row = Row::new(entry.id, &state, backlog);
+                state.is_active |= backlog.consumer == ConsumerLocation::Elsewhere;
+                let row = Properties::new(entry.id, &state, backlog);
                 if query.condition.holds(&row) {
                     rows.push(row);
                 }
@@ -94,15 +94,15 @@ async fn execute(
         }
         Call::Create(fields) => {
             let location = format!("Monitor/{}", monitors.create(user, &fields).await?);
-            return Ok((201, Some((LOCATION, location.clone())), remark(format, "location", location)));
+            return Ok((201, Some((LOCATION, location.clone())), single_field(format, "location", location)));
         }
         Call::Update(id, fields) => {
             monitors.change(user, id, Some(&fields)).await?;
-            remark(format, "message", "1 items updated".into())
+            single_field(format, "message", "1 items updated".into())
         }
         Call::Delete(id) => {
             monitors.change(user, id, None).await?;
-            remark(format, "message", "1 items deleted".into())
+            single_field(format, "message", "1 items deleted".into())
         }
     };
     Ok((200, None, body))

@@ -19,8 +19,8 @@ use super::Pause;
 use super::store_client::StoreClient;
 use crate::config::{Distribution, Settings};
 use crate::metrics::Counters;
-use crate::metrics::udp_push::Refused;
-use crate::protocols::udp_push::{Declined, Event};
+use crate::metrics::udp_push::Rejection;
+use crate::protocols::udp_push::{Event, RaiseError};
 use crate::store::Refusal;
 
 /// The most events that may be queued between the admin API and the hub.
@@ -29,7 +29,7 @@ const SUBMISSIONS_MAX: usize = 256;
 /// How long a server that stops waits for its events to go out.
 const STOP_TIMEOUT: Duration = Duration::from_secs(10);
 
-type ReplySender = oneshot::Sender<Result<(), Declined>>;
+type ReplySender = oneshot::Sender<Result<(), RaiseError>>;
 
 /// Why UDP push cannot start. Each message is one line, with the cause and the cure.
 #[derive(Debug, thiserror::Error)]
@@ -129,18 +129,18 @@ impl UdpPush {
     pub async fn submit(&self, event: Event) -> Result<(), SubmitError> {
         let refused = &self.counters.udp_push.refused;
         if event.bytes() > self.settings.udp_push.event_memory.bytes() {
-            refused[Refused::EventsFull as usize].add(1);
+            refused[Rejection::EventsFull as usize].add(1);
             return Err(SubmitError::TooLarge);
         }
         let (reply_to, reply) = oneshot::channel();
         if self.submissions.try_send((event, reply_to)).is_err() {
-            refused[Refused::Busy as usize].add(1);
+            refused[Rejection::Busy as usize].add(1);
             return Err(SubmitError::Busy);
         }
-        reply.await.unwrap_or(Err(Declined::Busy)).map_err(|declined| match declined {
-            Declined::Full => SubmitError::Full,
-            Declined::Busy => SubmitError::Busy,
-            Declined::Store(refusal) => SubmitError::Store(refusal),
+        reply.await.unwrap_or(Err(RaiseError::Busy)).map_err(|declined| match declined {
+            RaiseError::Full => SubmitError::Full,
+            RaiseError::Busy => SubmitError::Busy,
+            RaiseError::Store(refusal) => SubmitError::Store(refusal),
         })
     }
 

@@ -16,11 +16,11 @@ use super::{ReplySender, Stage};
 use crate::config::UdpPush;
 use crate::links::store_client::{PendingReply, StoreClient};
 use crate::links::{Pause, or_pending};
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 use crate::metrics::Counters;
-use crate::metrics::udp_push::Kind;
+use crate::metrics::udp_push::PackageKind;
 use crate::model::Clock;
-use crate::protocols::udp_push::{BYTES_MAX, Event, Hub, Output, Via};
+use crate::protocols::udp_push::{BYTES_MAX, Event, Hub, Output, ReceivedOn};
 use crate::queue::RETRY_AFTER;
 use crate::store::{Namespace, Refusal, Request};
 
@@ -45,7 +45,7 @@ pub struct Pump {
     /// number.
     unsubmitted: VecDeque<Request>,
     submitted: VecDeque<PendingReply>,
-    failure_log: Complaint,
+    failure_log: LogThrottle,
 }
 
 impl Pump {
@@ -65,7 +65,7 @@ impl Pump {
             store,
             unsubmitted: VecDeque::new(),
             submitted: VecDeque::new(),
-            failure_log: Complaint::default(),
+            failure_log: LogThrottle::default(),
         })
     }
 
@@ -156,8 +156,8 @@ impl Pump {
     fn receive(&mut self) {
         // The extra byte shows that a datagram is too long, which would otherwise be truncated to fit.
         let mut buffer = [0; BYTES_MAX + 1];
-        let group = self.group.as_ref().map(|group| (group, Via::Group));
-        for (socket, via) in std::iter::once((&self.listener, Via::Listener)).chain(group) {
+        let group = self.group.as_ref().map(|group| (group, ReceivedOn::Group));
+        for (socket, via) in std::iter::once((&self.listener, ReceivedOn::Listener)).chain(group) {
             for _ in 0..WORK_PER_PASS {
                 let Ok((length, source)) = socket.try_recv_from(&mut buffer) else { break };
                 self.hub.handle_datagram(&buffer[..length], source, via);
@@ -190,7 +190,7 @@ impl Pump {
         }
     }
 
-    async fn send(&mut self, to: SocketAddr, bytes: &[u8], kind: Kind) {
+    async fn send(&mut self, to: SocketAddr, bytes: &[u8], kind: PackageKind) {
         let Err(error) = self.listener.send_to(bytes, to).await else {
             return self.counters.udp_push.sent[kind as usize].add(1);
         };

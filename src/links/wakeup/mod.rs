@@ -1,4 +1,4 @@
-//! The sockets for wake-ups. This file sends each wake-up when the [`Waker`] says so, directly or through a carrier's
+//! The sockets for wake-ups. This file sends each wake-up when the [`WakeScheduler`] says so, directly or through a carrier's
 //! proxy. `proxy_server` is that proxy.
 
 mod networks;
@@ -22,7 +22,7 @@ use self::rekey::rekey_sleepers;
 use self::sender::{WakeSender, send_tcp};
 use super::store_client::StoreClient;
 use crate::config::{Settings, WakeProtocol};
-use crate::delivery::{Verdict, Waker};
+use crate::delivery::{CallOutcome, WakeScheduler};
 use crate::metrics::{Counters, Metrics};
 use crate::model::DeviceId;
 use crate::queue::{Queue, RETRY_AFTER};
@@ -59,8 +59,10 @@ impl Link {
         tokio::spawn(rekey_sleepers(self.networks.table.settings.clone(), store.clone(), counters.clone()));
         let StoreClient { jobs, clock, .. } = store;
         let notify = self.handle.notify.clone();
-        let mut scheduler =
-            Waker::new(self.networks.table.settings.clone(), self.networks.table.coverage.clone());
+        let mut scheduler = WakeScheduler::new(
+            self.networks.table.settings.clone(),
+            self.networks.table.network_health.clone(),
+        );
         self.networks.start_health_checks(&notify);
         let direct = DirectSender::new(counters.clone());
         // The scheduler limits the calls in progress, and so the length of this channel.
@@ -70,12 +72,12 @@ impl Link {
         loop {
             let now = clock.now();
             while let Ok(networks) = self.replacements.try_recv() {
-                scheduler.reload(networks.table.settings.clone(), networks.table.coverage.clone());
+                scheduler.reload(networks.table.settings.clone(), networks.table.network_health.clone());
                 self.networks.replace(networks, &self.handle);
             }
             while let Ok((call, outcome)) = finished_calls.try_recv() {
-                counters.wakeups.add(matches!(outcome, Verdict::Accepted).into());
-                scheduler.conclude(call, outcome, now);
+                counters.wakeups.add(matches!(outcome, CallOutcome::Accepted).into());
+                scheduler.on_call_finished(call, outcome, now);
             }
             let Networks { table, proxies, .. } = &self.networks;
             for _ in 0..WORK_PER_PASS {
@@ -90,7 +92,7 @@ impl Link {
                 let (finish_call, notify) = (finish_call.clone(), notify.clone());
                 tokio::spawn(async move {
                     let outcome = proxy.wake(dispatch.address.target).await;
-                    network_counters.sent.add(matches!(outcome, Verdict::Accepted).into());
+                    network_counters.sent.add(matches!(outcome, CallOutcome::Accepted).into());
                     _ = finish_call.send((dispatch, outcome));
                     notify.notify_one();
                 });

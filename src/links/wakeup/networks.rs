@@ -8,13 +8,13 @@ use tokio::task::JoinSet;
 
 use super::proxy_client::{ProxyClient, ProxySetupError};
 use crate::config::{Network, Settings};
-use crate::delivery::Coverage;
+use crate::delivery::NetworkHealth;
 use crate::metrics::{Counter, Metrics};
 
 /// The networks' settings, health and counters. Each list is in the order of the settings.
 pub struct NetworkTable {
     pub settings: Arc<Settings>,
-    pub coverage: Coverage,
+    pub network_health: NetworkHealth,
     pub counters: Vec<Arc<NetworkCounters>>,
 }
 
@@ -35,7 +35,7 @@ impl NetworkTable {
         };
         let networks = &settings.wakeup.networks;
         let counters = networks.iter().map(|network| kept(network).unwrap_or_default()).collect();
-        Self { settings: settings.clone(), coverage: Coverage::new(networks), counters }
+        Self { settings: settings.clone(), network_health: NetworkHealth::new(networks), counters }
     }
 }
 
@@ -75,8 +75,9 @@ impl NetworksHandle {
     pub fn prepare(&self, settings: &Arc<Settings>) -> Result<Networks, ProxySetupError> {
         let table = Arc::new(NetworkTable::new(settings, Some(&self.table())));
         let proxies = settings.wakeup.networks.iter().enumerate().map(|(index, network)| {
-            let client =
-                |proxy| ProxyClient::new(index, network, proxy, &table.coverage, &self.metrics).map(Arc::new);
+            let client = |proxy| {
+                ProxyClient::new(index, network, proxy, &table.network_health, &self.metrics).map(Arc::new)
+            };
             network.proxy.as_ref().map(client).transpose()
         });
         let proxies = proxies.collect::<Result<_, _>>()?;

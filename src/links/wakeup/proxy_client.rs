@@ -10,9 +10,9 @@ use reqwest::{Client, RequestBuilder};
 use tokio::sync::Notify;
 
 use crate::config::{Network, Proxy, Ranges, WakeProtocol};
-use crate::delivery::{Coverage, Verdict};
+use crate::delivery::{CallOutcome, NetworkHealth};
 use crate::links::outbound;
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 use crate::metrics::{Counter, Metrics};
 use crate::protocols::wakeup_proxy::call::{self, Outcome};
 use crate::wire::tls;
@@ -29,8 +29,6 @@ pub enum ProxySetupError {
     Tls(#[from] tls::SetupError),
     #[error("cannot prepare to call wakeup.networks[{index}].proxy: {error}")]
     Client { index: usize, error: reqwest::Error },
-    #[error("{0}")] // SHIM
-    Text(String), // SHIM
 }
 
 pub struct ProxyClient {
@@ -41,11 +39,11 @@ pub struct ProxyClient {
     proxy: Proxy,
     /// Each proxy has its own connection pool, so that a slow one delays no other.
     client: Client,
-    coverage: Coverage,
+    network_health: NetworkHealth,
     metrics: Arc<Metrics>,
     /// The metrics are created on first use, so that a reload which is refused leaves none behind.
     series: OnceLock<Series>,
-    log_throttles: [Complaint; Outcome::LABELLED.len()],
+    log_throttles: [LogThrottle; Outcome::LABELLED.len()],
     /// Whether to log the next recovery. It is set only when an outage is logged, so a proxy that flaps is logged
     /// no more often than one that is down.
     should_log_up: AtomicBool,
@@ -68,7 +66,7 @@ impl ProxyClient {
         index: usize,
         network: &Network,
         proxy: &Proxy,
-        coverage: &Coverage,
+        network_health: &NetworkHealth,
         metrics: &Arc<Metrics>,
     ) -> Result<Self, ProxySetupError> {
         let (name, table) = (network.name(), format!("wakeup.networks[{index}]"));
@@ -88,7 +86,7 @@ impl ProxyClient {
             ranges: network.ranges.clone(),
             protocol: network.protocol,
             proxy: proxy.clone(),
-            coverage: coverage.clone(),
+            network_health: network_health.clone(),
             log_throttles: Default::default(),
             should_log_up: true.into(),
         })
@@ -102,20 +100,20 @@ impl ProxyClient {
         })
     }
 
-    pub async fn wake(&self, target: SocketAddr) -> Verdict {
+    pub async fn wake(&self, target: SocketAddr) -> CallOutcome {
         let request = self.client.post(self.url("/wakeup")).body(call::form(target, self.protocol));
         let reply = self.request(request.header(CONTENT_TYPE, "application/x-www-form-urlencoded")).await;
         let Err(failure) = reply else {
             self.series().calls[Outcome::Accepted as usize].add(1);
-            return Verdict::Accepted;
+            return CallOutcome::Accepted;
         };
         self.series().calls[failure.outcome as usize].add(1);
         if failure.outcome.is_outage() {
             self.mark_down(&failure);
-            return Verdict::Down;
+            return CallOutcome::NetworkDown;
         }
         self.log_failure(&format!("put off a wake-up to {target}"), &failure);
-        Verdict::PutOff(failure.retry_after)
+        CallOutcome::RetryAfter(failure.retry_after)
     }
 
     /// Checks the proxy's health for ever, and wakes the link's task after each check that passes.
@@ -132,14 +130,14 @@ impl ProxyClient {
 
     async fn poll(&self) -> Result<(), CallFailure> {
         self.request(self.client.get(self.url("/status"))).await?;
-        if self.coverage.is_up(self.index) {
+        if self.network_health.is_up(self.index) {
             // A call from before a reload may have failed since, and shares the gauge.
             self.series().up.set(1);
             return Ok(());
         }
         // `/status` needs no credentials, so they are tried here. No device may be put to sleep if they are wrong.
         let unserved = match self.request(self.client.get(self.url("/netinfo/v1"))).await {
-            Ok(body) => call::parse_ranges(&body).and_then(|served| self.ranges.beyond(&served)),
+            Ok(body) => call::parse_ranges(&body).and_then(|served| self.ranges.first_uncovered(&served)),
             // A proxy need not have the route.
             Err(CallFailure { outcome: Outcome::Unexpected, .. }) => None,
             Err(failure) if failure.outcome.is_outage() => return Err(failure),
@@ -159,7 +157,7 @@ impl ProxyClient {
     }
 
     fn set_up(&self, is_up: bool) {
-        self.coverage.set(self.index, is_up);
+        self.network_health.set(self.index, is_up);
         self.series().up.set(is_up.into());
     }
 

@@ -11,7 +11,7 @@ use crate::links::store_client::StoreClient;
 use crate::metrics::Counters;
 use crate::model::{DeviceId, Timestamp};
 use crate::protocols::channel::ChannelId;
-use crate::store::{Answer, Refusal, Request, Rest};
+use crate::store::{Answer, Refusal, Request, SleepState};
 
 /// These wake-ups use at most `wakeup.network_rate` divided by this, so that they do not delay wake-ups for mail.
 const RATE_DIVISOR: u32 = 100;
@@ -79,7 +79,9 @@ async fn wake_all(
 
 async fn has_slept_since(store: &StoreClient, device: DeviceId, time: Timestamp) -> Result<bool, Refusal> {
     match store.request(Request::Inspect { device, page_bytes: 0 }).await {
-        Ok(Answer::Profile(profile)) => Ok(profile.rest != Rest::Awake && profile.seen_at < time),
+        Ok(Answer::Profile(profile)) => {
+            Ok(profile.sleep_state != SleepState::Awake && profile.seen_at < time)
+        }
         Ok(_) | Err(Refusal::Unknown) => Ok(false),
         Err(refusal) => Err(refusal),
     }

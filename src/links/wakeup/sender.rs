@@ -10,7 +10,7 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpStream, UdpSocket};
 use tokio::time::timeout;
 
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 use crate::metrics::Counters;
 
 /// Datagrams to neighbours that do not answer ARP fill a socket's buffer for seconds. A socket that stays full for
@@ -22,12 +22,12 @@ pub struct WakeSender {
     /// refuses to send to a subnet's broadcast address.
     sockets: [Mutex<Option<Arc<UdpSocket>>>; 2],
     counters: Arc<Counters>,
-    failure_log: Complaint,
+    failure_log: LogThrottle,
 }
 
 impl WakeSender {
     pub fn new(counters: Arc<Counters>) -> Self {
-        Self { sockets: Default::default(), counters, failure_log: Complaint::default() }
+        Self { sockets: Default::default(), counters, failure_log: LogThrottle::default() }
     }
 
     /// Sends a wake-up datagram. A success is counted, and a failure logged.

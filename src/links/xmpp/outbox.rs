@@ -1,4 +1,4 @@
-//! Reads one sender's upstream messages from the store, and has its [`Dealer`] assign them to that sender's
+//! Reads one sender's upstream messages from the store, and has its [`Dispatcher`] assign them to that sender's
 //! connections.
 
 use std::collections::HashMap;
@@ -14,14 +14,14 @@ use tokio::sync::Notify;
 use crate::links::store_client::StoreClient;
 use crate::model::Stream;
 use crate::protocols::gcm::receipt;
-use crate::protocols::gcm::upstream::{Dealer, Seat, StoreWork};
+use crate::protocols::gcm::upstream::{ConnectionId, Dispatcher, StoreRequests};
 use crate::store::{Answer, Request};
 
 const RETRY_READ_AFTER: Duration = Duration::from_secs(1);
 
 pub struct Outbox {
     /// The assignments, and how to wake each connection that receives messages.
-    dispatch: Mutex<(Dealer, HashMap<Seat, Arc<Notify>>)>,
+    dispatch: Mutex<(Dispatcher, HashMap<ConnectionId, Arc<Notify>>)>,
     /// Notified when a connection has acknowledged a message, or has started or stopped receiving.
     changed: Notify,
     connections: AtomicUsize,
@@ -36,7 +36,7 @@ impl Outbox {
         ttl: Duration,
         store: StoreClient,
     ) -> Arc<Self> {
-        let dispatch = Mutex::new((Dealer::new(window), HashMap::new()));
+        let dispatch = Mutex::new((Dispatcher::new(window), HashMap::new()));
         let outbox = Arc::new(Self { dispatch, changed: Notify::new(), connections: AtomicUsize::new(0) });
         runtime.spawn(outbox.clone().run(stream, ttl, store));
         outbox
@@ -49,7 +49,7 @@ impl Outbox {
     async fn run(self: Arc<Self>, stream: Stream, ttl: Duration, store: StoreClient) {
         let appended = store.subscribe(stream);
         loop {
-            let StoreWork { remove, release, read } = self.dispatch.lock().0.poll_store_work();
+            let StoreRequests { remove, release, read } = self.dispatch.lock().0.poll_store_requests();
             if !remove.is_empty() {
                 store.send(Request::Remove { stream, positions: remove }).await;
             }
@@ -63,14 +63,13 @@ impl Outbox {
                 }
                 continue;
             };
-            if let Ok(Answer::Run(mut run)) = store.request(Request::Read { stream, from, most: limit }).await
-            {
+            if let Ok(Answer::Items(mut run)) = store.request(Request::Read { stream, from, limit }).await {
                 let now = store.clock.now();
                 for (_, item) in &mut run.items {
                     receipt::date(item, ttl, now);
                 }
-                let (dealer, notifiers) = &mut *self.dispatch.lock();
-                dealer.deal(run, |id| {
+                let (dispatcher, notifiers) = &mut *self.dispatch.lock();
+                dispatcher.dispatch(run, |id| {
                     if let Some(assigned) = notifiers.get(&id) {
                         assigned.notify_one();
                     }
@@ -87,7 +86,7 @@ impl Outbox {
 /// One connection's handle on its sender's outbox. Dropping it returns the unacknowledged messages to the outbox.
 pub struct OutboxReader {
     outbox: Arc<Outbox>,
-    id: Option<Seat>,
+    id: Option<ConnectionId>,
     /// Notified when a message has been assigned to the connection.
     pub assigned: Arc<Notify>,
 }
@@ -103,8 +102,8 @@ impl OutboxReader {
     /// Has the outbox start assigning messages to this connection.
     pub fn start_receiving(&mut self) {
         if self.id.is_none() {
-            let (dealer, notifiers) = &mut *self.outbox.dispatch.lock();
-            notifiers.insert(*self.id.insert(dealer.join()), self.assigned.clone());
+            let (dispatcher, notifiers) = &mut *self.outbox.dispatch.lock();
+            notifiers.insert(*self.id.insert(dispatcher.join()), self.assigned.clone());
             self.outbox.changed.notify_one();
         }
     }
@@ -115,8 +114,8 @@ impl OutboxReader {
 
     pub fn stop_receiving(&mut self) {
         if let Some(id) = self.id.take() {
-            let (dealer, notifiers) = &mut *self.outbox.dispatch.lock();
-            dealer.leave(id);
+            let (dispatcher, notifiers) = &mut *self.outbox.dispatch.lock();
+            dispatcher.leave(id);
             notifiers.remove(&id);
             self.outbox.changed.notify_one();
         }

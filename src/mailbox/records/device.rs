@@ -13,7 +13,7 @@ use crate::model::{Address, Enrolment, MessageId, Naming, Timestamp, Urgency, Wa
 pub struct Device {
     // The first fields must encode as `DeviceHeader` does.
     pub enrolment: Enrolment,
-    pub rest: SleepState,
+    pub sleep_state: SleepState,
     pub mailbox: Mailbox,
     pub seen_at: Timestamp,
     pub subscriptions: u32,
@@ -21,7 +21,7 @@ pub struct Device {
     /// The ids at which up to four subscriptions began, or zero. A match saves a push the lookup of its subscription.
     pub joined_at: [MessageId; 4],
     /// Set while the device is idle: the minimum urgency to restore when it becomes active.
-    pub wanted_unless_idle: Option<Urgency>,
+    pub min_urgency_when_active: Option<Urgency>,
     pub check_ins: CheckIns,
     pub naming: Option<Box<Naming>>,
 }
@@ -30,13 +30,17 @@ pub struct Device {
 #[derive(Clone, Copy, Debug, Deserialize, PartialEq)]
 pub struct DeviceHeader {
     pub enrolment: Enrolment,
-    pub rest: SleepState,
+    pub sleep_state: SleepState,
     pub mail_bytes: u64,
 }
 
 impl Device {
-    pub fn start(&self) -> DeviceHeader {
-        DeviceHeader { enrolment: self.enrolment, rest: self.rest, mail_bytes: self.mailbox.bytes }
+    pub fn header(&self) -> DeviceHeader {
+        DeviceHeader {
+            enrolment: self.enrolment,
+            sleep_state: self.sleep_state,
+            mail_bytes: self.mailbox.bytes,
+        }
     }
 
     pub fn name(&self) -> Option<&str> {
@@ -45,8 +49,8 @@ impl Device {
 
     /// Refuses a device that is banned or superseded.
     pub fn check_access(&self) -> Result<(), Refusal> {
-        match self.enrolment.exclusion() {
-            Some(exclusion) => Err(Refusal::Excluded(exclusion)),
+        match self.enrolment.access_denial() {
+            Some(access_denial) => Err(Refusal::AccessDenied(access_denial)),
             None => Ok(()),
         }
     }
@@ -79,14 +83,14 @@ impl Device {
     }
 
     /// The minimum urgency that the device has asked for, ignoring idleness.
-    pub fn asked_for(&self) -> Urgency {
-        self.wanted_unless_idle.unwrap_or(self.mailbox.least_wanted)
+    pub fn requested_urgency(&self) -> Urgency {
+        self.min_urgency_when_active.unwrap_or(self.mailbox.min_urgency)
     }
 
     /// Sets the minimum urgency. While the device is idle, mail below normal urgency is also held back.
     pub fn set_min_urgency(&mut self, urgency: Urgency, is_idle: bool) {
-        self.wanted_unless_idle = is_idle.then_some(urgency);
-        self.mailbox.least_wanted = if is_idle { urgency.max(Urgency::WAKES) } else { urgency };
+        self.min_urgency_when_active = is_idle.then_some(urgency);
+        self.mailbox.min_urgency = if is_idle { urgency.max(Urgency::WAKES) } else { urgency };
     }
 
     /// Whether the record is kept only until its mail has been removed.
@@ -96,7 +100,7 @@ impl Device {
 
     /// Whether a round of wake-ups has begun, but has sent nothing yet.
     pub fn awaits_first_datagram(&self) -> bool {
-        matches!(self.rest, SleepState::Waking(Attempts { count: 0, .. }))
+        matches!(self.sleep_state, SleepState::Waking(Attempts { count: 0, .. }))
     }
 }
 

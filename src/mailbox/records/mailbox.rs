@@ -22,7 +22,7 @@ pub struct Mailbox {
     /// Nothing expires before this.
     pub earliest_expiry: Timestamp,
     /// Less urgent mail is held back.
-    pub least_wanted: Urgency,
+    pub min_urgency: Urgency,
     /// When the mailbox was last searched for expired or dropped mail.
     pub searched_at: Timestamp,
     /// How many messages are stored, for each urgency. Dropped ones count until they have been removed.
@@ -55,7 +55,7 @@ impl Mailbox {
 
     /// Whether any mail of at least this urgency may be waiting, other than what is held back.
     pub fn has_deliverable(&self, urgency: Urgency) -> bool {
-        self.count(urgency.max(self.least_wanted)) > 0 && self.waiting() > 0
+        self.count(urgency.max(self.min_urgency)) > 0 && self.waiting() > 0
     }
 
     /// Whether the mailbox may hold expired or dropped mail.
@@ -141,7 +141,7 @@ impl Mailbox {
             }
         }
         if self.is_empty() {
-            *self = Self { least_wanted: self.least_wanted, ..Self::default() };
+            *self = Self { min_urgency: self.min_urgency, ..Self::default() };
         }
         Some(())
     }

@@ -11,12 +11,12 @@ use crate::model::EventKinds;
 pub struct Monitor {
     pub watch: Watch,
     /// This is stored, so that a consumer stays attached when the store is reopened.
-    pub is_attended: bool,
+    pub has_consumer: bool,
 }
 
 impl Monitor {
     pub fn is_recording(&self) -> bool {
-        self.watch.records_unattended || self.is_attended
+        self.watch.records_without_consumer || self.has_consumer
     }
 }
 

@@ -27,7 +27,7 @@ pub enum Answer {
     Addresses(Vec<Address>),
     Members(Vec<DeviceId>),
     SenderKey(Bytes),
-    Run(ItemPage),
+    Items(ItemPage),
     Backlog(Backlog),
     Metadata(Box<Metadata>),
     /// The time since which every node has made credentials with this node's secret. Only one node is given the time.

@@ -12,7 +12,7 @@ use crate::model::{CodeId, DeviceId, Enrolment, FleetId, NameDigest, Naming, Str
 pub enum FleetRequest {
     /// The device has presented its own credential, which spends the code that it enrolled with. Answered with
     /// `Answer::Enrolled`, unless the device is banned or superseded.
-    Present { device: DeviceId },
+    Authenticate { device: DeviceId },
     /// Synced. Gives a name to a device, and supersedes the one that had it. Answered with a [`Claim`].
     ///
     /// The name and the device have different owners, so the caller must follow this with `Enrol`. If it never
@@ -34,11 +34,11 @@ pub enum FleetRequest {
     /// Answered with `Answer::Census`, for the stripes that have the same owner as this one.
     Census { owner: Stripe },
     /// Reads up to `limit` devices of one owner. Answered with a [`Listing`] of those that match the filter.
-    List { from: DeviceId, until: Stripe, wanted: DeviceFilter, most: usize },
+    List { from: DeviceId, until: Stripe, filter: DeviceFilter, limit: usize },
     /// Answered with a [`Listing`] of the device, which is empty if the device is not stored.
     Describe { device: DeviceId },
     /// Answered with [`NameMatches`]: the devices whose names may start with `prefix`, in name order.
-    Search { prefix: String, fleet: Option<FleetId>, after: Option<NameIndexKey>, most: usize },
+    Search { prefix: String, fleet: Option<FleetId>, after: Option<NameIndexKey>, limit: usize },
 }
 
 /// What a device presents to claim a name.

@@ -143,7 +143,7 @@ pub enum Request {
     /// Answered with [`Answer::Members`]: up to `limit` of the devices that share the address.
     Members {
         address: Address,
-        most: usize,
+        limit: usize,
     },
     /// Answered with [`Answer::SenderKey`].
     SenderKey {
@@ -177,7 +177,7 @@ pub enum Request {
     Multicast(Box<Multicast>),
     /// Synced. Sends a message to the apps that follow a topic. Answered with [`Answer::Added`], even if there are
     /// none.
-    Announce(Box<TopicMessage>),
+    PublishToTopic(Box<TopicMessage>),
     /// Synced. Adds the app to a topic.
     Follow {
         app: Box<App>,
@@ -195,7 +195,7 @@ pub enum Request {
     /// Synced. Appends an app's message to its sender's stream, if the app is still registered.
     Upstream(Box<Upstream>),
     /// Appends a receipt to its stream. It is for live-only mail, which is in no mailbox and so gets no `Ack`.
-    Issue {
+    AppendReceipt {
         receipt: Receipt,
     },
     /// Synced. Appends an item that is copied from another store.
@@ -208,7 +208,7 @@ pub enum Request {
     Read {
         stream: Stream,
         from: Position,
-        most: usize,
+        limit: usize,
     },
     /// Removes these items. Positions that the stream does not hold are ignored.
     Remove {
@@ -230,7 +230,7 @@ pub enum Request {
         stream: Stream,
     },
     /// Appends an event that a shard has observed to the streams of the monitors that want it.
-    Note {
+    RecordEvent {
         event: Event,
     },
     /// Synced. Sets or removes a monitor's watch, along with its record in [`Namespace::Monitors`]. The monitor
@@ -244,7 +244,7 @@ pub enum Request {
     /// Synced. A monitor's consumer has connected to this node or left it.
     ClaimMonitor {
         monitor: u32,
-        attendance: MonitorClaim,
+        claim: MonitorClaim,
     },
     /// Synced. Sets or removes a record.
     Put {
@@ -304,8 +304,10 @@ impl From<FleetRequest> for Request {
 
 #[cfg(test)]
 impl Request {
-    pub fn announce(message: Message, only: Option<String>) -> Self {
-        Self::Announce(TopicMessage { message, only, fleets: Vec::new(), trace: TraceName::SHARED }.into())
+    pub fn publish_to_topic(message: Message, only: Option<String>) -> Self {
+        Self::PublishToTopic(
+            TopicMessage { message, only, fleets: Vec::new(), trace: TraceName::SHARED }.into(),
+        )
     }
 }
 
@@ -322,13 +324,3 @@ pub type Versions = BTreeMap<String, String>;
 
 /// The most [`Versions`] there can be. A connection's slot has a bit for each.
 pub const VERSIONS_MAX: usize = 32;
-
-// SHIM
-#[allow(unused_imports)]
-pub use self::{
-    AppRegistration as Registered, ConsumerLocation as Attendant, DeviceFilter as Wanted,
-    FleetCount as Tally, HeldBack as Held, ItemPage as Run, ListedDevice as Listed,
-    MonitorClaim as Attendance, NameCredential as Claimant, NameIndexKey as NamePlace,
-    NameMatches as Matches, PayloadEditor as Amend, SleepState as Rest, SubscriptionInfo as Holding,
-    TopicMessage as Announcement,
-};

@@ -20,8 +20,8 @@ pub struct Profile {
     /// In a cluster, the name of the live node that holds the device's socket.
     pub node: Option<String>,
     pub wake: Option<WakeAddress>,
-    pub rest: SleepState,
-    pub least_wanted: Urgency,
+    pub sleep_state: SleepState,
+    pub min_urgency: Urgency,
     pub is_idle: bool,
     pub subscriptions: Vec<SubscriptionInfo>,
     /// How many messages wait.

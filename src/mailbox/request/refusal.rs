@@ -16,7 +16,7 @@ pub enum Refusal {
     TooManyFollowers,
     TooManyVersions,
     MailWaiting,
-    Excluded(AccessDenial),
+    AccessDenied(AccessDenial),
     UnknownName,
     /// Devices of several fleets have the name.
     AmbiguousName,
@@ -35,7 +35,7 @@ pub enum Refusal {
 
 impl Refusal {
     /// Whether the store's state is the reason, rather than the request or its mailbox.
-    pub fn is_of_store(self) -> bool {
+    pub fn is_store_failure(self) -> bool {
         use Refusal::*;
         matches!(self, OverQuota | DiskLow | NearlyFull | ReadOnly | Overloaded | Damaged | Unavailable)
     }
@@ -53,7 +53,7 @@ impl Refusal {
             Self::TooManyFollowers => "16 apps of the device follow that topic already",
             Self::TooManyVersions => "there are 32 broadcasts already; delete one",
             Self::MailWaiting => "mail is waiting",
-            Self::Excluded(_) => "the device is refused",
+            Self::AccessDenied(_) => "the device is refused",
             Self::UnknownName => "no device has that name",
             Self::AmbiguousName => {
                 "devices of several fleets have that name; list the sender in one fleet's senders"

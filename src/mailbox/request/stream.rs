@@ -12,7 +12,7 @@ pub enum MonitorClaim {
     /// Refused as `Refusal::Replaced` while another live node has the consumer.
     TakeIfFree,
     /// Gives the monitor up. Refused like `TakeIfFree`.
-    Leave,
+    Release,
 }
 
 /// Which node has a monitor's consumer.
@@ -28,7 +28,7 @@ pub enum ConsumerLocation {
 pub struct Watch {
     pub filter: Filter,
     /// If false, the stream is emptied whenever the watch is set, and whenever a consumer connects or leaves.
-    pub records_unattended: bool,
+    pub records_without_consumer: bool,
 }
 
 /// The state of a stream.
@@ -39,7 +39,7 @@ pub struct Backlog {
     pub waiting: u64,
     /// How many events a monitor has lost to its size and age limits.
     pub dropped: u64,
-    pub attendant: ConsumerLocation,
+    pub consumer: ConsumerLocation,
 }
 
 /// Some of a stream's unexpired items, oldest first.

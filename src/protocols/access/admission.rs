@@ -9,7 +9,7 @@
 
 use super::Credentials;
 use super::credentials::{Certificate, EnrolmentMethod};
-use crate::model::{DeviceId, Enrolment, Exclusion, FleetId, Naming, Proof};
+use crate::model::{AccessDenial, DeviceId, Enrolment, FleetId, Naming, Proof};
 use crate::protocols::Site;
 use crate::protocols::channel::ChannelId;
 use crate::store::{Answer, Fleet, FleetNumber, FleetRequest, Refusal, Reply, Request};
@@ -27,7 +27,7 @@ pub struct Applicant {
 pub enum Decision {
     /// The device may sign in. A new device may be given an id other than the one that it applied with.
     Admit(DeviceId, FleetNumber),
-    Exclude(Exclusion),
+    Exclude(AccessDenial),
     /// The store must be asked first. Its reply goes to [`Admission::resume`].
     Ask(Request, Box<Admission>),
     /// No decision is possible at present. The cause is the store's refusal or, with `None`, a secret that this
@@ -53,26 +53,26 @@ enum Stage {
 }
 
 /// Whether a device of this fleet may use a service, or for a channel any service.
-pub fn check_service(fleet: &Fleet, service: Option<&str>) -> Result<(), Exclusion> {
+pub fn check_service(fleet: &Fleet, service: Option<&str>) -> Result<(), AccessDenial> {
     let services = &fleet.settings.services;
     let is_allowed = service.map_or(!services.is_empty(), |service| services.includes(service));
-    if is_allowed { Ok(()) } else { Err(Exclusion::ServiceRefused) }
+    if is_allowed { Ok(()) } else { Err(AccessDenial::ServiceRefused) }
 }
 
 fn admit(applicant: Applicant, fleet: &Fleet) -> Decision {
     if !fleet.may_sign_in {
-        return Decision::Exclude(Exclusion::Anonymous);
+        return Decision::Exclude(AccessDenial::Anonymous);
     }
     match check_service(fleet, applicant.service) {
         Ok(()) => Decision::Admit(applicant.device, fleet.number),
-        Err(exclusion) => Decision::Exclude(exclusion),
+        Err(access_denial) => Decision::Exclude(access_denial),
     }
 }
 
 impl Admission {
     pub fn begin(site: &Site, applicant: Applicant, credentials: Option<Box<Credentials>>) -> Decision {
         let anonymous = site.fleets.anonymous();
-        if !site.fleets.need_admission() || site.fleets.is_empty() && applicant.is_new {
+        if !site.fleets.requires_admission() || site.fleets.is_empty() && applicant.is_new {
             return admit(applicant, anonymous);
         }
         let admission = Box::new(Self {
@@ -84,7 +84,7 @@ impl Admission {
         if applicant.is_new {
             return admission.try_enrol(site);
         }
-        Decision::Ask(FleetRequest::Present { device: applicant.device }.into(), admission)
+        Decision::Ask(FleetRequest::Authenticate { device: applicant.device }.into(), admission)
     }
 
     /// Whether the pending request is this admission's first. An overloaded store serves later steps before those.
@@ -112,7 +112,7 @@ impl Admission {
             (Stage::ClaimingName(_), Err(_)) if let Some(fleet) = self.member_of => {
                 self.admit_to(site, fleet)
             }
-            (_, Err(Refusal::Excluded(exclusion))) => Decision::Exclude(exclusion),
+            (_, Err(Refusal::AccessDenied(access_denial))) => Decision::Exclude(access_denial),
             (_, reply) => Decision::TryLater(Some(reply.err().unwrap_or(Refusal::Unavailable))),
         }
     }
@@ -132,8 +132,8 @@ impl Admission {
                 Certificate::Valid(issuer, shown) if *issuer == fleet && shown == name => {
                     self.admit_to(site, fleet)
                 }
-                Certificate::Absent => Decision::Exclude(Exclusion::CertificateRequired),
-                _ => Decision::Exclude(Exclusion::WrongCertificate),
+                Certificate::Absent => Decision::Exclude(AccessDenial::CertificateRequired),
+                _ => Decision::Exclude(AccessDenial::WrongCertificate),
             },
             (None, _) if matches!(self.credentials.method, EnrolmentMethod::Name(offered, _) if offered == fleet) =>
             {
@@ -148,19 +148,19 @@ impl Admission {
     fn try_enrol(mut self: Box<Self>, site: &Site) -> Decision {
         let (fleet, claimant) = match self.credentials.method.clone() {
             EnrolmentMethod::Anonymous => return admit(self.applicant, site.fleets.anonymous()),
-            EnrolmentMethod::Invalid(exclusion) => return Decision::Exclude(exclusion),
+            EnrolmentMethod::Invalid(access_denial) => return Decision::Exclude(access_denial),
             EnrolmentMethod::Unreadable => return Decision::TryLater(None),
             EnrolmentMethod::Key(fleet, key)
                 if site.fleets.get(fleet).is_some_and(|own| own.settings.has_key(&key)) =>
             {
                 (fleet, None)
             }
-            EnrolmentMethod::Key(..) => return Decision::Exclude(Exclusion::WrongKey),
+            EnrolmentMethod::Key(..) => return Decision::Exclude(AccessDenial::WrongKey),
             EnrolmentMethod::Name(fleet, claimant) => (fleet, Some(claimant)),
         };
-        let allowed = site.fleets.get(fleet).ok_or(Exclusion::WrongKey);
-        if let Err(exclusion) = allowed.and_then(|fleet| check_service(fleet, self.applicant.service)) {
-            return Decision::Exclude(exclusion);
+        let allowed = site.fleets.get(fleet).ok_or(AccessDenial::WrongKey);
+        if let Err(access_denial) = allowed.and_then(|fleet| check_service(fleet, self.applicant.service)) {
+            return Decision::Exclude(access_denial);
         }
         let Some(by) = claimant else { return self.enrol(fleet, None, false) };
         let Applicant { mut device, is_new, .. } = self.applicant;

@@ -2,9 +2,9 @@
 //! a client certificate.
 
 use super::Code;
-use crate::model::{Exclusion, FleetId, Now, is_name};
+use crate::model::{AccessDenial, FleetId, Now, is_name};
 use crate::protocols::Site;
-use crate::store::Claimant;
+use crate::store::NameCredential;
 use crate::wire::tls::Chain;
 
 /// No valid key or code is longer than this.
@@ -37,8 +37,8 @@ pub(super) enum EnrolmentMethod {
     /// A fleet's shared key. It is kept to be checked again, since a reload may take it away before the client greets.
     Key(FleetId, Box<str>),
     /// A code or a certificate, which also gives the device its name.
-    Name(FleetId, Claimant),
-    Invalid(Exclusion),
+    Name(FleetId, NameCredential),
+    Invalid(AccessDenial),
     /// A code that cannot be decrypted here. Another node may have the secret that this one lacks.
     Unreadable,
 }
@@ -72,22 +72,22 @@ impl Credentials {
         let method = match (key.map(|key| read_key(site, key, now)), &certificate) {
             (Some(code @ EnrolmentMethod::Name(..)), _) => code,
             (_, Certificate::Valid(fleet, name)) => {
-                EnrolmentMethod::Name(*fleet, Claimant::Certificate(name.clone()))
+                EnrolmentMethod::Name(*fleet, NameCredential::Certificate(name.clone()))
             }
             (Some(method), _) => method,
-            (None, _) => EnrolmentMethod::Invalid(Exclusion::WrongCertificate),
+            (None, _) => EnrolmentMethod::Invalid(AccessDenial::WrongCertificate),
         };
         let key = key.map(|key| key[..key.floor_char_boundary(KEY_BYTES_MAX)].into());
         Some(Self { key, method, certificate }.into())
     }
 
     /// Why the client may not sign in as a new device, if that is known without the store.
-    pub fn exclusion(credentials: Option<&Self>, site: &Site) -> Option<Exclusion> {
+    pub fn access_denial(credentials: Option<&Self>, site: &Site) -> Option<AccessDenial> {
         match credentials.map(|credentials| &credentials.method) {
             None | Some(EnrolmentMethod::Anonymous) => {
-                (!site.fleets.anonymous().may_sign_in).then_some(Exclusion::Anonymous)
+                (!site.fleets.anonymous().may_sign_in).then_some(AccessDenial::Anonymous)
             }
-            Some(EnrolmentMethod::Invalid(exclusion)) => Some(*exclusion),
+            Some(EnrolmentMethod::Invalid(access_denial)) => Some(*access_denial),
             Some(_) => None,
         }
     }
@@ -95,15 +95,15 @@ impl Credentials {
 
 fn read_key(site: &Site, key: &str, now: Now) -> EnrolmentMethod {
     if key.len() > KEY_BYTES_MAX {
-        return EnrolmentMethod::Invalid(Exclusion::WrongKey);
+        return EnrolmentMethod::Invalid(AccessDenial::WrongKey);
     }
     if let Some(fleet) = site.fleets.configured().find(|fleet| fleet.settings.has_key(key)) {
         return EnrolmentMethod::Key(fleet.id, key.into());
     }
     match Code::open(&site.secrets, key) {
-        Some(code) if code.expires_at <= now.time => EnrolmentMethod::Invalid(Exclusion::CodeExpired),
-        Some(code) => EnrolmentMethod::Name(code.fleet, Claimant::Code(code.name, code.id)),
+        Some(code) if code.expires_at <= now.time => EnrolmentMethod::Invalid(AccessDenial::CodeExpired),
+        Some(code) => EnrolmentMethod::Name(code.fleet, NameCredential::Code(code.name, code.id)),
         None if site.secrets.is_incomplete() => EnrolmentMethod::Unreadable,
-        None => EnrolmentMethod::Invalid(Exclusion::WrongKey),
+        None => EnrolmentMethod::Invalid(AccessDenial::WrongKey),
     }
 }

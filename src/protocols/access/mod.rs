@@ -7,4 +7,3 @@ mod credentials;
 pub use admission::{Admission, Applicant, Decision, check_service};
 pub use code::Code;
 pub use credentials::{Credentials, split_key};
-pub use {Credentials as Pass, Decision as Verdict}; // SHIM

@@ -5,8 +5,6 @@ use serde::{Serialize, Serializer};
 use super::ChannelId;
 use crate::wire::json::Value;
 
-pub use self::ServiceEvent as News; // SHIM
-
 const VERSION: u64 = 1;
 
 /// The limit on a `deliver`'s id, which comes back in its report and must not make that line too long. A device's

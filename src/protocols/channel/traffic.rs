@@ -27,9 +27,9 @@ pub enum Upward {
         next: Option<usize>,
     },
     /// An event for a service. The relay's ack is passed back to `connection`, if there is one.
-    News {
+    Event {
         service: OutsideId,
-        news: ServiceEvent,
+        event: ServiceEvent,
         connection: Option<u64>,
     },
 }
@@ -75,7 +75,7 @@ pub struct Receipt {
 impl Receipt {
     pub fn report(self, is_delivered: bool) -> Upward {
         let Self { service, device, id } = self;
-        Upward::News { service, news: ServiceEvent::Report { device, id, is_delivered }, connection: None }
+        Upward::Event { service, event: ServiceEvent::Report { device, id, is_delivered }, connection: None }
     }
 }
 
@@ -101,7 +101,7 @@ impl Service {
         let (ServiceEvent::Message { device, .. }
         | ServiceEvent::Report { device, .. }
         | ServiceEvent::DeviceChange { new: device, .. }) = event;
-        &self.used_by_device[device.device().scatter() as usize % BUCKETS]
+        &self.used_by_device[device.device().hash_bits() as usize % BUCKETS]
     }
 }
 

@@ -13,7 +13,7 @@ use crate::protocols::protocol::{Context, Protocol, SignedIn};
 use crate::protocols::sign_in::Opening;
 use crate::protocols::status::status_of;
 use crate::protocols::{Frames, Site, channel};
-use crate::store::{Answer, Fleet, Refusal, Registered, Reply, Request, Upstream};
+use crate::store::{Answer, AppRegistration, Fleet, Refusal, Reply, Request, Upstream};
 use crate::wire::json::{Object, Value};
 
 const CATEGORY_BYTES_MAX: usize = 255;
@@ -187,7 +187,7 @@ fn register(site: &Site, device: DeviceId, fleet: &Fleet, frame: Value) -> Resul
         return Err(FrameError::UnknownSender);
     }
     check_sender(site, fleet, &sender)?;
-    let app = Registered { sender: sender.to_string(), name: category.into() };
+    let app = AppRegistration { sender: sender.to_string(), name: category.into() };
     let registration = Registration {
         device,
         since: MessageId::default(),

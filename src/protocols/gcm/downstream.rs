@@ -9,11 +9,11 @@ use super::payload::{self, Data, flag};
 use super::registration::{Registration, TOPIC_PREFIX, topic_address};
 use super::{for_name, receipt, stream_of};
 use crate::config::Sender;
-use crate::model::{Address, CollapseKey, Message, MessageId, Receipt, Standing, Timestamp, Urgency};
+use crate::model::{Address, CollapseKey, Message, MessageId, Receipt, SecretStatus, Timestamp, Urgency};
 use crate::protocols::Site;
 use crate::protocols::protocol::Protocol;
 use crate::store::{
-    Amend, Announcement, Answer, AppAction, Multicast, Refusal, Reply, Request, TraceName, TraceScope,
+    Answer, AppAction, Multicast, PayloadEditor, Refusal, Reply, Request, TopicMessage, TraceName, TraceScope,
 };
 use crate::wire::json::{self, Value};
 
@@ -67,7 +67,7 @@ impl Sending {
         {
             sending.targets.push(Ok(None));
             let (only, fleets) = (only.map(Cow::into_owned), site.fleets.reserving(&sender.id));
-            let request = Request::Announce(Announcement { message, only, fleets, trace }.into());
+            let request = Request::PublishToTopic(TopicMessage { message, only, fleets, trace }.into());
             let is_sent = !sending.is_dry_run;
             return Ok((sending, is_sent.then_some(request)));
         }
@@ -82,7 +82,8 @@ impl Sending {
             && let Some(name) = to.strip_prefix(DEVICE_PREFIX)
         {
             sending.targets.push(Ok(None));
-            let receipt = receipt_for(to, "").map(|receipt| (receipt, receipt::set_category as Amend));
+            let receipt =
+                receipt_for(to, "").map(|receipt| (receipt, receipt::set_category as PayloadEditor));
             let (only, is_dry_run) = (only.map(Cow::into_owned), sending.is_dry_run);
             let action = AppAction::Send { message, only, receipt, trace, is_dry_run };
             return Ok((sending, Some(for_name(site, sender, name, action))));
@@ -91,9 +92,9 @@ impl Sending {
         let (mut apps, mut receipt) = (Vec::with_capacity(ids.len()), None);
         for id in ids {
             match open(site, sender, id, only.as_deref()) {
-                Ok((registration, standing)) => {
+                Ok((registration, secret_status)) => {
                     receipt = receipt_for(id, &registration.category);
-                    let canonical = (standing == Standing::Retired).then(|| registration.id(site));
+                    let canonical = (secret_status == SecretStatus::Retired).then(|| registration.id(site));
                     apps.push(registration.into_app());
                     sending.targets.push(Ok(canonical));
                 }
@@ -114,7 +115,7 @@ impl Sending {
         let mut stored = match reply {
             Some(Ok(Answer::Each(outcomes))) => outcomes,
             Some(Ok(Answer::Added(id))) => vec![Ok(id)],
-            Some(Err(refusal)) if !refusal.is_of_store() => vec![Err(refusal)],
+            Some(Err(refusal)) if !refusal.is_store_failure() => vec![Err(refusal)],
             Some(reply) => return Err(reply.err().unwrap_or(Refusal::Unavailable)),
             None => vec![Ok(MessageId::default())],
         }
@@ -168,7 +169,7 @@ pub fn open(
     sender: &Sender,
     id: &str,
     only: Option<&str>,
-) -> Result<(Registration, Standing), SendError> {
+) -> Result<(Registration, SecretStatus), SendError> {
     match Registration::open(site, id) {
         None if id.is_empty() => Err(SendError::NoTarget),
         None if site.secrets.is_incomplete() => Err(SendError::SecretMissing),

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Gcm;
-use crate::model::{Address, DeviceId, MessageId, Purpose, Standing};
+use crate::model::{Address, DeviceId, MessageId, Purpose, SecretStatus};
 use crate::protocols::Site;
 use crate::protocols::protocol::Protocol;
 use crate::store::App;
@@ -21,9 +21,9 @@ pub struct Registration {
 }
 
 impl Registration {
-    pub fn open(site: &Site, id: &str) -> Option<(Self, Standing)> {
-        let (content, standing) = site.secrets.open_with_standing(Purpose::Registration, id)?;
-        Some((postcard::from_bytes(&content).ok()?, standing))
+    pub fn open(site: &Site, id: &str) -> Option<(Self, SecretStatus)> {
+        let (content, secret_status) = site.secrets.open_with_status(Purpose::Registration, id)?;
+        Some((postcard::from_bytes(&content).ok()?, secret_status))
     }
 
     pub fn id(&self, site: &Site) -> String {

@@ -11,7 +11,7 @@ use slab::Slab;
 use super::DOMAIN;
 use super::payload::Data;
 use crate::model::Position;
-use crate::store::Run;
+use crate::store::ItemPage;
 use crate::wire::json;
 
 /// Builds an upstream message. Returns its JSON, and the JSON of its `data` alone.
@@ -35,8 +35,6 @@ pub(super) fn add_name(message: &[u8], name: &str) -> Bytes {
     });
     text.into()
 }
-
-pub use {ConnectionId as Seat, Dispatcher as Dealer, StoreRequests as StoreWork}; // SHIM
 
 /// Identifies one of a sender's connections to its dispatcher.
 pub type ConnectionId = usize;
@@ -125,9 +123,9 @@ impl Dispatcher {
         self.may_have_more = true;
     }
 
-    /// Takes the pending requests. A read must be answered, by [`Self::deal`] or [`Self::read_again_from`],
+    /// Takes the pending requests. A read must be answered, by [`Self::dispatch`] or [`Self::read_again_from`],
     /// before this is called again.
-    pub fn poll_store_work(&mut self) -> StoreRequests {
+    pub fn poll_store_requests(&mut self) -> StoreRequests {
         let remove = std::mem::take(&mut self.acknowledged);
         for position in &remove {
             self.dispatched.remove(position);
@@ -151,7 +149,7 @@ impl Dispatcher {
     }
 
     /// Shares out the items of a read, and calls `wake` for each connection that now has something to send.
-    pub fn deal(&mut self, run: Run, mut wake: impl FnMut(ConnectionId)) {
+    pub fn dispatch(&mut self, run: ItemPage, mut wake: impl FnMut(ConnectionId)) {
         self.next = self.next.min(run.next);
         self.may_have_more |= run.more;
         for (position, item) in run.items {
@@ -224,7 +222,7 @@ mod tests {
         dispatcher: Dispatcher,
         stored: BTreeSet<Position>,
         end: Position,
-        run: Option<Run>,
+        run: Option<ItemPage>,
         held: BTreeMap<ConnectionId, Vec<Position>>,
         acknowledged: BTreeSet<Position>,
     }
@@ -257,7 +255,7 @@ mod tests {
 
         fn serve(&mut self) {
             let Some(run) = self.run.take() else {
-                let StoreRequests { remove, read, .. } = self.dispatcher.poll_store_work();
+                let StoreRequests { remove, read, .. } = self.dispatcher.poll_store_requests();
                 self.stored.retain(|position| !remove.contains(position));
                 let item = |at: &Position| {
                     (
@@ -271,12 +269,12 @@ mod tests {
                 self.run = read.map(|(from, most)| {
                     let after = self.stored.range(from..).nth(most).copied();
                     let items = self.stored.range(from..).take(most).map(item).collect();
-                    Run { items, next: after.unwrap_or(self.end), more: after.is_some() }
+                    ItemPage { items, next: after.unwrap_or(self.end), more: after.is_some() }
                 });
                 return;
             };
             let mut woken = Vec::new();
-            self.dispatcher.deal(run, |connection| woken.push(connection));
+            self.dispatcher.dispatch(run, |connection| woken.push(connection));
             for connection in woken {
                 let text: serde_json::Value =
                     serde_json::from_slice(&self.dispatcher.poll_message(connection).unwrap()).unwrap();

@@ -10,7 +10,7 @@ use crate::protocols::Site;
 use crate::store::{Reply, Request};
 use crate::wire::base64;
 use crate::wire::json::{self, Object, Value};
-use crate::wire::xmpp::{Element, Event, Space, StreamError, Writer};
+use crate::wire::xmpp::{Element, Event, Namespace, StreamError, Writer};
 
 /// The limit on a stanza before sign-in, which bounds the memory that an unauthenticated client can take.
 const UNAUTHENTICATED_STANZA_BYTES: usize = 8 << 10;
@@ -76,17 +76,17 @@ impl Session {
             Event::End => return Step::End(None),
             Event::Stanza(stanza) => stanza,
         };
-        match (self.sender, stanza.space, stanza.name.as_str()) {
-            (None, Space::Sasl, "auth") if self.is_open => self.authenticate(&stanza, out),
+        match (self.sender, stanza.namespace, stanza.name.as_str()) {
+            (None, Namespace::Sasl, "auth") if self.is_open => self.authenticate(&stanza, out),
             (None, ..) => {
                 Step::End(Some(StreamError::new("not-authorized", "sign in first, with SASL PLAIN")))
             }
             // An answer to an error could start a loop.
-            (_, Space::Client, _) if stanza.attribute("type") == Some("error") => Step::Done,
-            (Some(sender), Space::Client, "message") => self.message(sender, stanza, now, out),
-            (Some(sender), Space::Client, "iq") => self.iq(sender, &stanza, out),
-            (_, Space::Client, "presence") => Step::Done,
-            (_, Space::Stream, "error") => Step::End(None),
+            (_, Namespace::Client, _) if stanza.attribute("type") == Some("error") => Step::Done,
+            (Some(sender), Namespace::Client, "message") => self.message(sender, stanza, now, out),
+            (Some(sender), Namespace::Client, "iq") => self.iq(sender, &stanza, out),
+            (_, Namespace::Client, "presence") => Step::Done,
+            (_, Namespace::Stream, "error") => Step::End(None),
             _ => Step::End(Some(StreamError::new("unsupported-stanza-type", "send message, iq or presence"))),
         }
     }
@@ -101,9 +101,9 @@ impl Session {
         self.write_header(out);
         out.markup("<stream:features>");
         if self.sender.is_none() {
-            out.open("mechanisms", Space::Sasl).markup("<mechanism>PLAIN</mechanism></mechanisms>");
+            out.open("mechanisms", Namespace::Sasl).markup("<mechanism>PLAIN</mechanism></mechanisms>");
         } else {
-            out.empty("bind", Space::Bind).empty("session", Space::Session);
+            out.empty("bind", Namespace::Bind).empty("session", Namespace::Session);
         }
         out.markup("</stream:features>");
         Step::Done
@@ -129,13 +129,13 @@ impl Session {
         } else {
             "<not-authorized/>"
         };
-        out.open("failure", Space::Sasl).markup(condition).markup("</failure>");
+        out.open("failure", Namespace::Sasl).markup(condition).markup("</failure>");
         Step::End(None)
     }
 
     pub fn admit(&mut self, sender: usize, out: &mut Writer) {
         (self.sender, self.is_open) = (Some(sender), false);
-        out.empty("success", Space::Sasl);
+        out.empty("success", Namespace::Sasl);
     }
 
     fn iq(&self, sender: usize, iq: &Element, out: &mut Writer) -> Step {
@@ -143,26 +143,26 @@ impl Session {
             return Step::Done;
         };
         let (mut step, id, from) = (Step::Done, iq.attribute("id"), iq.attribute("to"));
-        match query.map(|query| (query.space, kind, query)) {
-            Some((Space::Bind, "set", bind)) => {
-                let asked = bind.child(Space::Bind, "resource").map(|resource| resource.text.trim());
+        match query.map(|query| (query.namespace, kind, query)) {
+            Some((Namespace::Bind, "set", bind)) => {
+                let asked = bind.child(Namespace::Bind, "resource").map(|resource| resource.text.trim());
                 let asked =
                     asked.filter(|name| (1..=RESOURCE_BYTES_MAX).contains(&name.len())).unwrap_or("rouse");
                 let sender = &self.site.settings.gcm.senders[sender].id;
                 let jid = format!("{sender}@{DOMAIN}/{asked}.{}", hex::encode(random::<8>()));
-                out.stanza("iq", "result", id, from).open("bind", Space::Bind);
+                out.stanza("iq", "result", id, from).open("bind", Namespace::Bind);
                 out.markup("<jid>").text(&jid).markup("</jid></bind>");
                 step = Step::Bound;
             }
-            Some((Space::Ping | Space::Session, ..)) => {
+            Some((Namespace::Ping | Namespace::Session, ..)) => {
                 out.stanza("iq", "result", id, from);
             }
-            Some((Space::Roster, "get", _)) => {
-                out.stanza("iq", "result", id, from).empty("query", Space::Roster);
+            Some((Namespace::Roster, "get", _)) => {
+                out.stanza("iq", "result", id, from).empty("query", Namespace::Roster);
             }
             _ => {
                 out.stanza("iq", "error", id, from).markup("<error code=\"503\" type=\"cancel\">");
-                out.empty("service-unavailable", Space::StanzaErrors).markup("</error>");
+                out.empty("service-unavailable", Namespace::StanzaErrors).markup("</error>");
             }
         }
         out.markup("</iq>");
@@ -170,7 +170,7 @@ impl Session {
     }
 
     fn message(&mut self, sender: usize, stanza: Element, now: Timestamp, out: &mut Writer) -> Step {
-        let Some(gcm) = stanza.child(Space::Gcm, "gcm") else {
+        let Some(gcm) = stanza.child(Namespace::Gcm, "gcm") else {
             return bad_request(
                 &stanza,
                 "a message needs a gcm element, in the namespace google:mobile:data",
@@ -296,7 +296,7 @@ fn nack(to: &str, message_id: &str, error: &SendError, out: &mut Writer) -> Step
 fn bad_request(stanza: &Element, text: &str, out: &mut Writer) -> Step {
     out.stanza("message", "error", stanza.attribute("id"), None)
         .markup("<error code=\"400\" type=\"modify\">");
-    out.empty("bad-request", Space::StanzaErrors).open("text", Space::StanzaErrors);
+    out.empty("bad-request", Namespace::StanzaErrors).open("text", Namespace::StanzaErrors);
     out.markup("InvalidJson: ").text(text).markup("</text></error></message>");
     Step::Answered { is_ack: false }
 }

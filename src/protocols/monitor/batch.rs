@@ -9,8 +9,8 @@ use flate2::Compression;
 use flate2::write::ZlibEncoder;
 
 use super::{Definition, Format, document};
-use crate::model::{Item, Now, Position, Recorded, Tick};
-use crate::store::Run;
+use crate::model::{Item, Now, Position, RecordedEvent, Tick};
+use crate::store::ItemPage;
 
 /// A block ends with the event that takes it past this, before compression. That bounds a consumer's memory
 /// here, and how long it can keep the links' thread.
@@ -59,7 +59,7 @@ impl Batcher {
         }
     }
 
-    pub fn take(&mut self, run: Run) {
+    pub fn take(&mut self, run: ItemPage) {
         self.items.extend(run.items);
         self.store_has_more = run.more;
     }
@@ -77,7 +77,7 @@ impl Batcher {
                 return if is_due { Some(self.finish()) } else { None };
             };
             // An event of a kind that only a newer server knows is skipped.
-            let Ok(recorded) = postcard::from_bytes::<Recorded>(&item.payload) else { continue };
+            let Ok(recorded) = postcard::from_bytes::<RecordedEvent>(&item.payload) else { continue };
             let is_replayed = position < self.live_from;
             document::write_event(&mut self.messages, self.format, &recorded, is_replayed);
             (self.events, self.end) = (self.events + 1, position + 1);
@@ -111,18 +111,26 @@ mod tests {
     use std::ops::Range;
 
     use super::*;
-    use crate::model::{Detail, DeviceId, Event, Kind, Timestamp};
+    use crate::model::{DeviceId, Event, EventDetail, EventKind, Timestamp};
 
     fn batcher(batch_size: u16, batch_seconds: u32, live_from: Position) -> Batcher {
         Batcher::new(&Definition { batch_size, batch_seconds, ..Definition::new("ops") }, live_from)
     }
 
-    fn run(positions: Range<Position>, text: &str, more: bool) -> Run {
-        let event = Event { device: DeviceId([0; 16]), kind: Kind::Data, detail: Detail::data("CHAT", text) };
+    fn run(positions: Range<Position>, text: &str, more: bool) -> ItemPage {
+        let event = Event {
+            device: DeviceId([0; 16]),
+            kind: EventKind::Data,
+            detail: EventDetail::data("CHAT", text),
+        };
         let payload =
-            postcard::to_allocvec(&Recorded { at: Timestamp(0), event, name: None }).unwrap().into();
+            postcard::to_allocvec(&RecordedEvent { at: Timestamp(0), event, name: None }).unwrap().into();
         let item = Item { expires_at: Timestamp::NEVER, payload };
-        Run { next: positions.end, items: positions.map(|position| (position, item.clone())).collect(), more }
+        ItemPage {
+            next: positions.end,
+            items: positions.map(|position| (position, item.clone())).collect(),
+            more,
+        }
     }
 
     /// The size and the end of each block that is ready after so many seconds.

@@ -212,7 +212,7 @@ impl Definition {
         let filter = if self.is_in_use(settings) { topic::parse(&self.topic).ok() } else { None };
         Watch {
             filter: filter.unwrap_or_default(),
-            records_unattended: self.replays || self.transport == Transport::Http,
+            records_without_consumer: self.replays || self.transport == Transport::Http,
         }
     }
 }

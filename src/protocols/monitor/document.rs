@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime};
 use super::Format;
 use super::topic::{Operation, operation_of, resource_of};
 use super::xml::{write_element, write_escaped, write_field};
-use crate::model::{Alias, Detail, Kind, Recorded, Timestamp};
+use crate::model::{Alias, EventDetail, EventKind, RecordedEvent, Timestamp};
 use crate::protocols::Service;
 use crate::wire::json;
 
@@ -25,7 +25,7 @@ pub fn date(time: Timestamp) -> String {
 }
 
 /// Appends one `Msg` to those in `out`.
-pub fn write_event(out: &mut Vec<u8>, format: Format, recorded: &Recorded, is_replayed: bool) {
+pub fn write_event(out: &mut Vec<u8>, format: Format, recorded: &RecordedEvent, is_replayed: bool) {
     let (kind, subtopic, timestamp) = (recorded.event.kind, recorded.event.subtopic(), date(recorded.at));
     let topic = format!("1/{}/{subtopic}", resource_of(kind));
     let (in_json, in_xml) = match operation_of(kind) {
@@ -84,7 +84,7 @@ pub fn enclose(messages: &[u8], format: Format, events: u16) -> Vec<u8> {
 
 /// Calls `field` with each name and value of an event's body, in order.
 fn fields(
-    Recorded { at, event, name }: &Recorded,
+    RecordedEvent { at, event, name }: &RecordedEvent,
     subtopic: &str,
     mut field: impl FnMut(&'static str, Value),
 ) {
@@ -92,37 +92,37 @@ fn fields(
     if let Some(name) = name {
         field("name", Value::Text(name));
     }
-    if event.kind != Kind::Data {
+    if event.kind != EventKind::Data {
         field("state", Value::Text(event.kind.label()));
     }
-    if let Detail::Subscription(Alias { service, name })
-    | Detail::Message(Alias { service, name }, _)
-    | Detail::Copy(Alias { service, name }, ..) = &event.detail
+    if let EventDetail::Subscription(Alias { service, name })
+    | EventDetail::Message(Alias { service, name }, _)
+    | EventDetail::Copy(Alias { service, name }, ..) = &event.detail
     {
         field("service", Value::Text(Service::from_id(*service).map_or("UNKNOWN", Service::name)));
         field("subscription", Value::Text(&hex::encode(name)));
     }
     match &event.detail {
-        Detail::None => {
+        EventDetail::None => {
             field(
                 "dpConnectionStatus",
-                Value::Number(matches!(event.kind, Kind::Connected | Kind::Awake).into()),
+                Value::Number(matches!(event.kind, EventKind::Connected | EventKind::Awake).into()),
             );
         }
-        Detail::Data { text, .. } => {
+        EventDetail::Data { text, .. } => {
             field("streamId", Value::Text(subtopic));
             field("data", Value::Text(text));
             field("timestamp", Value::Number(at.0));
         }
-        Detail::Subscription(_) => {}
-        Detail::Message(_, id) => field("messageId", Value::Text(&id.to_string())),
-        Detail::Copy(alias, id, broadcast) => {
+        EventDetail::Subscription(_) => {}
+        EventDetail::Message(_, id) => field("messageId", Value::Text(&id.to_string())),
+        EventDetail::Copy(alias, id, broadcast) => {
             field("messageId", Value::Text(&id.to_string()));
             let service = Service::from_id(alias.service);
             let as_given =
                 service.map_or_else(|| broadcast.to_string(), |service| service.broadcast_id(*broadcast));
             field("broadcast", Value::Text(&as_given));
         }
-        Detail::Attempts(count) => field("attempts", Value::Number((*count).into())),
+        EventDetail::Attempts(count) => field("attempts", Value::Number((*count).into())),
     }
 }

@@ -47,29 +47,6 @@ pub enum FrameError {
     BadReceived,
 }
 
-// SHIM begin
-fn error_text(error: FrameError) -> &'static str {
-    match error {
-        FrameError::NotConnect => {
-            "the first frame is not a ConnectRequest; a client that speaks TLS needs monitor.tls_listen"
-        }
-        FrameError::ConnectTooLong => "the ConnectRequest is too long",
-        FrameError::Version => "the only version is 1",
-        FrameError::ConnectLengths => "the ConnectRequest's lengths do not add up",
-        FrameError::NotReceived => "a frame is not a PublishMessageReceived",
-        FrameError::BadReceived => "a PublishMessageReceived has a wrong length, or no status",
-    }
-}
-
-pub fn read_connect(input: &[u8]) -> Result<Option<(Connect<'_>, usize)>, &'static str> {
-    parse_connect(input).map_err(error_text)
-}
-
-pub fn read_received(input: &[u8]) -> Result<Option<(Received, usize)>, &'static str> {
-    parse_received(input).map_err(error_text)
-}
-// SHIM end
-
 /// A frame and its size in bytes, or `None` if more input is needed.
 pub type Parsed<T> = Result<Option<(T, usize)>, FrameError>;
 

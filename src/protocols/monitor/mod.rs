@@ -14,14 +14,12 @@ mod document;
 pub mod frame;
 mod listing;
 pub mod service;
-mod shim; // SHIM
 mod topic;
 mod window;
 mod xml;
 
-pub use Properties as Row; // SHIM
 pub use batch::{Batcher, Block};
-pub use definition::{Definition, EndpointError, Format, Transport};
+pub use definition::{Definition, Format, Transport};
 pub use document::date;
 pub use listing::{Properties, State, Status};
 pub use window::Window;

@@ -10,8 +10,6 @@ use crate::config::{self, User};
 use crate::store::Refusal;
 use crate::wire::base64;
 
-pub use {HttpError as Problem, single_field as remark}; // SHIM
-
 const PAGE_SIZE_MAX: usize = 1000;
 
 /// A parsed request to the web service.

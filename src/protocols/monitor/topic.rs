@@ -1,6 +1,6 @@
 //! Gives each kind of event its resource and its operation, and reads a `monTopic`, which selects by those.
 
-use crate::model::{Filter, Kind, Kinds, Topic};
+use crate::model::{EventKind, EventKinds, Filter, Topic};
 
 /// The limit on one monitor's topics, since the store's thread matches every event against each.
 const TOPICS_MAX: usize = 64;
@@ -48,44 +48,50 @@ pub enum Operation {
 }
 
 /// The start of an event's topic.
-pub fn resource_of(kind: Kind) -> &'static str {
+pub fn resource_of(kind: EventKind) -> &'static str {
     match kind {
-        Kind::Connected | Kind::Asleep | Kind::Awake | Kind::Away | Kind::Forgotten => "DeviceCore",
-        Kind::Data => "DataPoint",
-        Kind::Subscribed | Kind::Unsubscribed => "Subscription",
-        Kind::Accepted
-        | Kind::Acknowledged
-        | Kind::Replaced
-        | Kind::Expired
-        | Kind::Withdrawn
-        | Kind::Discarded => "Message",
-        Kind::WakeSent | Kind::WakeAnswered | Kind::WakeGivenUp => "WakeUp",
+        EventKind::Connected
+        | EventKind::Asleep
+        | EventKind::Awake
+        | EventKind::Away
+        | EventKind::Forgotten => "DeviceCore",
+        EventKind::Data => "DataPoint",
+        EventKind::Subscribed | EventKind::Unsubscribed => "Subscription",
+        EventKind::Accepted
+        | EventKind::Acknowledged
+        | EventKind::Replaced
+        | EventKind::Expired
+        | EventKind::Withdrawn
+        | EventKind::Discarded => "Message",
+        EventKind::WakeSent | EventKind::WakeAnswered | EventKind::WakeGivenUp => "WakeUp",
     }
 }
 
 /// The resources that have events.
 fn resources() -> Vec<&'static str> {
-    let mut resources: Vec<_> = Kind::ALL.iter().map(|kind| resource_of(*kind)).collect();
+    let mut resources: Vec<_> = EventKind::ALL.iter().map(|kind| resource_of(*kind)).collect();
     resources.dedup();
     resources
 }
 
-pub fn operation_of(kind: Kind) -> Operation {
+pub fn operation_of(kind: EventKind) -> Operation {
     match kind {
-        Kind::Connected
-        | Kind::Asleep
-        | Kind::Awake
-        | Kind::Away
-        | Kind::WakeAnswered
-        | Kind::WakeGivenUp => Operation::Update,
-        Kind::Forgotten
-        | Kind::Unsubscribed
-        | Kind::Acknowledged
-        | Kind::Replaced
-        | Kind::Expired
-        | Kind::Withdrawn
-        | Kind::Discarded => Operation::Deletion,
-        Kind::Data | Kind::Subscribed | Kind::Accepted | Kind::WakeSent => Operation::Insertion,
+        EventKind::Connected
+        | EventKind::Asleep
+        | EventKind::Awake
+        | EventKind::Away
+        | EventKind::WakeAnswered
+        | EventKind::WakeGivenUp => Operation::Update,
+        EventKind::Forgotten
+        | EventKind::Unsubscribed
+        | EventKind::Acknowledged
+        | EventKind::Replaced
+        | EventKind::Expired
+        | EventKind::Withdrawn
+        | EventKind::Discarded => Operation::Deletion,
+        EventKind::Data | EventKind::Subscribed | EventKind::Accepted | EventKind::WakeSent => {
+            Operation::Insertion
+        }
     }
 }
 
@@ -117,16 +123,16 @@ fn read_topic(text: &str) -> Result<Topic, TopicError> {
         return Err(TopicError::UnknownResource(resource.into()));
     }
     // Digi's own example expects insertions from `DataPoint[U]`.
-    let is_wanted = |kind: Kind, wanted: &Vec<Operation>| {
-        wanted.contains(&operation_of(kind)) || kind == Kind::Data && wanted.contains(&Operation::Update)
+    let is_wanted = |kind: EventKind, wanted: &Vec<Operation>| {
+        wanted.contains(&operation_of(kind)) || kind == EventKind::Data && wanted.contains(&Operation::Update)
     };
-    let kinds = Kinds::such_that(|kind| {
+    let kinds = EventKinds::such_that(|kind| {
         resource_of(kind).eq_ignore_ascii_case(resource)
             && operations.as_ref().is_none_or(|wanted| is_wanted(kind, wanted))
     });
     // A device id matches in either case, but a service's name is case-sensitive.
     let (id, service) = prefix.split_at(prefix.find('/').unwrap_or(prefix.len()));
-    let service = if kinds.includes(Kind::Data) { service } else { service.trim_end_matches('/') };
+    let service = if kinds.includes(EventKind::Data) { service } else { service.trim_end_matches('/') };
     Ok(Topic { kinds, prefix: id.to_ascii_lowercase() + service })
 }
 
@@ -149,32 +155,33 @@ mod tests {
     use proptest::prelude::*;
 
     use super::*;
-    use crate::model::{Detail, DeviceId, Event};
+    use crate::model::{DeviceId, Event, EventDetail};
 
     const ID: &str = "abababab-abab-abab-abab-abababababab";
 
     /// The kinds of event that the filter for `topics` lets through.
-    fn admitted(topics: &str) -> Vec<Kind> {
+    fn admitted(topics: &str) -> Vec<EventKind> {
         let filter = parse(topics).unwrap();
-        let admits = |kind: &Kind| {
-            let detail = if *kind == Kind::Data { Detail::data("CHAT", "") } else { Detail::None };
-            let admits =
-                filter.admits(&Event { device: DeviceId([0xab; 16]), kind: *kind, detail }, &OnceCell::new());
+        let admits = |kind: &EventKind| {
+            let detail =
+                if *kind == EventKind::Data { EventDetail::data("CHAT", "") } else { EventDetail::None };
+            let admits = filter
+                .matches(&Event { device: DeviceId([0xab; 16]), kind: *kind, detail }, &OnceCell::new());
             assert!(!admits || filter.kinds().includes(*kind));
             admits
         };
-        Kind::ALL.iter().copied().filter(admits).collect()
+        EventKind::ALL.iter().copied().filter(admits).collect()
     }
 
     #[test]
     fn operations_are_written_before_or_after_the_resource() {
-        assert_eq!(admitted("Subscription"), [Kind::Subscribed, Kind::Unsubscribed]);
-        assert_eq!(admitted("DeviceCore[D], Message[C]"), [Kind::Forgotten, Kind::Accepted]);
+        assert_eq!(admitted("Subscription"), [EventKind::Subscribed, EventKind::Unsubscribed]);
+        assert_eq!(admitted("DeviceCore[D], Message[C]"), [EventKind::Forgotten, EventKind::Accepted]);
         assert_eq!(
             admitted("[operation=C,U]Subscription,[operation=D]DeviceCore"),
-            [Kind::Forgotten, Kind::Subscribed]
+            [EventKind::Forgotten, EventKind::Subscribed]
         );
-        assert_eq!(admitted("DataPoint[U],Subscription[U],XbeeCore,FileData/x"), [Kind::Data]);
+        assert_eq!(admitted("DataPoint[U],Subscription[U],XbeeCore,FileData/x"), [EventKind::Data]);
         assert_eq!(admitted("DataPoint[D]"), []);
     }
 
@@ -182,9 +189,9 @@ mod tests {
     fn a_subtopic_is_a_prefix() {
         for topic in ["DataPoint/", "DataPoint/ABAB[C]", "DataPoint[C]/abab", &format!("DataPoint/{ID}/CHAT")]
         {
-            assert_eq!(admitted(topic), [Kind::Data], "{topic}");
+            assert_eq!(admitted(topic), [EventKind::Data], "{topic}");
         }
-        assert_eq!(admitted(&format!("Message[C]/{ID}/")), [Kind::Accepted]);
+        assert_eq!(admitted(&format!("Message[C]/{ID}/")), [EventKind::Accepted]);
         assert_eq!(admitted(&format!("DeviceCore/ac,DataPoint/{ID}/chat,Message/{ID}/CHAT")), []);
     }
 
@@ -211,8 +218,8 @@ mod tests {
                 r"(\[operation=[CUD],[CUD]\])?(Message|DataPoint|WakeUp|Job)(/a[ab]?)?", 1..6,
             ),
         ) {
-            let is_admitted = |kind: &&Kind| topics.iter().any(|topic| admitted(topic).contains(kind));
-            let expected: Vec<_> = Kind::ALL.iter().filter(is_admitted).copied().collect();
+            let is_admitted = |kind: &&EventKind| topics.iter().any(|topic| admitted(topic).contains(kind));
+            let expected: Vec<_> = EventKind::ALL.iter().filter(is_admitted).copied().collect();
             prop_assert_eq!(admitted(&topics.join(",")), expected);
         }
 

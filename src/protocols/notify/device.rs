@@ -2,7 +2,7 @@
 
 use super::{Notify, Step, Url, key, token};
 use crate::delivery::Feed;
-use crate::model::{Address, CloseReason, DeviceId, Exclusion, Mail, MessageId, Secrets};
+use crate::model::{AccessDenial, Address, CloseReason, DeviceId, Mail, MessageId, Secrets};
 use crate::protocols::protocol::Protocol;
 use crate::protocols::sign_in::Opening;
 use crate::protocols::status::status_of;
@@ -69,10 +69,12 @@ pub fn unparsable(out: &mut Frames) -> Step {
 }
 
 /// Takes a frame from a socket that has not signed in.
-pub fn greet(site: &Site, exclusion: Option<Exclusion>, frame: Value, out: &mut Frames) -> Step {
+pub fn greet(site: &Site, access_denial: Option<AccessDenial>, frame: Value, out: &mut Frames) -> Step {
     let message_type = frame.get("messageType").text().unwrap_or_default();
-    dispatch(site, None, message_type, frame).unwrap_or_else(|error| match exclusion {
-        Some(exclusion) if error.close == Some(CloseReason::BadCredential) => Step::Exclude(exclusion),
+    dispatch(site, None, message_type, frame).unwrap_or_else(|error| match access_denial {
+        Some(access_denial) if error.close == Some(CloseReason::BadCredential) => {
+            Step::Exclude(access_denial)
+        }
         _ => error.send(message_type, out),
     })
 }

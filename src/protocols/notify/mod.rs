@@ -14,7 +14,7 @@ use self::key::KeyCache;
 use super::access::Admission;
 use super::protocol::{Context, Protocol, Route, SignedIn};
 use super::{Dialect, Frames, LookupKey, Site, step};
-use crate::model::{Address, Exclusion, Layout, Mail, ServiceId};
+use crate::model::{AccessDenial, Address, Layout, Mail, ServiceId};
 use crate::store::Reply;
 use crate::wire::http::Response;
 use crate::wire::json::Value;
@@ -49,8 +49,8 @@ impl Protocol for Notify {
         matches!(frame.get("messageType").text(), Some("registerUA" | "getAllMessages"))
     }
 
-    fn greet(cx: &Context, exclusion: Option<Exclusion>, frame: Value, out: &mut Frames) -> Step {
-        device::greet(cx.site, exclusion, frame, out)
+    fn greet(cx: &Context, access_denial: Option<AccessDenial>, frame: Value, out: &mut Frames) -> Step {
+        device::greet(cx.site, access_denial, frame, out)
     }
 
     fn frame(&mut self, cx: &mut Context, from: SignedIn, text: &mut [u8], out: &mut Frames) -> Step {

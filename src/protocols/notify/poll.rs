@@ -22,7 +22,7 @@ pub fn read(cx: &mut Context, head: &Head, body: &mut [u8], chain: Chain) -> Res
         if site.secrets.is_incomplete() {
             return Err(unavailable(Secrets::INCOMPLETE));
         }
-        return Credentials::exclusion(credentials.as_deref(), site).map(Handling::Exclude).ok_or_else(
+        return Credentials::access_denial(credentials.as_deref(), site).map(Handling::Exclude).ok_or_else(
             || {
                 Response::error(Status::UNAUTHORIZED, "Send a UAToken of this server as a bearer token")
                     .header("WWW-Authenticate", "Bearer")

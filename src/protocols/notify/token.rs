@@ -13,8 +13,8 @@ use crate::wire::tls::Chain;
 /// fleet's tokens over one connection would otherwise put the whole fleet on one shard.
 pub fn issue(site: &Site, head: &Head, chain: Chain, now: Now) -> Handling {
     let (credentials, key) = (Credentials::read(site, head.path, chain, now), &site.settings.token_key);
-    if let Some(exclusion) = Credentials::exclusion(credentials.as_deref(), site) {
-        return Handling::Exclude(exclusion);
+    if let Some(access_denial) = Credentials::access_denial(credentials.as_deref(), site) {
+        return Handling::Exclude(access_denial);
     }
     // An enrolment key, a code or a certificate takes the place of the token_key.
     if credentials.is_none() && !key.is_empty() && !key.authorizes(head.header("authorization")) {
@@ -33,7 +33,7 @@ pub fn issue(site: &Site, head: &Head, chain: Chain, now: Now) -> Handling {
 pub fn respond(site: &Site, decision: Decision) -> Handling {
     match decision {
         Decision::Admit(device, _) => Handling::Respond(token(site, device)),
-        Decision::Exclude(exclusion) => Handling::Exclude(exclusion),
+        Decision::Exclude(access_denial) => Handling::Exclude(access_denial),
         Decision::Ask(request, admission) => Handling::Ask(request, Pending::Token(admission)),
         Decision::TryLater(refusal) => {
             let cause = refusal.map_or(Secrets::INCOMPLETE, Refusal::cause);

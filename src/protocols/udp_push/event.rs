@@ -56,11 +56,6 @@ impl Event {
         Ok(Self::new(folder, module, context, users))
     }
 
-    // SHIM
-    pub fn from_json(body: Value) -> Result<Self, String> {
-        Self::read(body).map_err(|error| error.to_string())
-    }
-
     pub fn users(&self) -> &[u32] {
         &self.users
     }

@@ -25,7 +25,6 @@ pub use self::event::Event;
 pub use self::hosts::Identity;
 pub use self::outbox::{Output, RaiseError};
 pub use self::package::{BYTES_MAX, Package};
-pub use {RaiseError as Declined, ReceivedOn as Via}; // SHIM
 
 use self::deadline_map::DeadlineMap;
 use self::delivery::Delivery;

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::config::WakeupProxy;
-use crate::delivery::Rate;
+use crate::delivery::LeakyBucket;
 use crate::model::Tick;
 
 /// A second's worth may come at once, so that a caller who keeps to the rate is not refused for jitter.
@@ -23,8 +23,8 @@ pub enum RateError {
 /// `network_rate` limits the size of the table, whatever callers ask for.
 #[derive(Default)]
 pub struct RateLimiter {
-    addresses: HashMap<IpAddr, Rate>,
-    network: Rate,
+    addresses: HashMap<IpAddr, LeakyBucket>,
+    network: LeakyBucket,
     prune_at: Duration,
 }
 

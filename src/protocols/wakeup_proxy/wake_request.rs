@@ -47,7 +47,7 @@ impl WakeRequest {
             Some("tcp") => Self::Tcp(target),
             Some(_) => return Err(FieldError::Protocol),
         };
-        if ranges.reach(target) { Ok(request) } else { Err(FieldError::OutOfRange) }
+        if ranges.allows_target(target) { Ok(request) } else { Err(FieldError::OutOfRange) }
     }
 
     pub fn target(self) -> SocketAddr {

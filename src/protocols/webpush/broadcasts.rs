@@ -64,13 +64,13 @@ impl Broadcasts {
     }
 
     /// Each broadcast's name and version, in the order of their indices.
-    pub fn places(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
+    pub fn entries(&self) -> impl Iterator<Item = (&str, Option<&str>)> {
         self.0.iter().map(|entry| (&*entry.name, entry.version.as_deref()))
     }
 
     /// The index and version here of a name whose followers come from another process in a handover. A deleted
     /// name is given an entry if there is room, since it may come back.
-    pub fn place_of(&mut self, name: &str) -> Option<(usize, Option<&str>)> {
+    pub fn index_of(&mut self, name: &str) -> Option<(usize, Option<&str>)> {
         if self.0.len() < VERSIONS_MAX && self.0.iter().all(|entry| entry.name != name) {
             self.0.push(Entry { name: name.into(), version: None });
         }
@@ -115,7 +115,7 @@ impl Broadcasts {
     }
 
     /// Sends one follower the version of the broadcast at `index`.
-    pub fn announce(&self, index: usize, out: &mut Frames) {
+    pub fn write_version(&self, index: usize, out: &mut Frames) {
         if let Some(Entry { name, version: Some(version) }) = self.0.get(index) {
             write_frame(out, |broadcasts| {
                 broadcasts.entry(name, version);

@@ -16,7 +16,7 @@ use self::broadcasts::Broadcasts;
 use self::endpoint::Endpoint;
 use super::protocol::{Context, Protocol, Route, SignedIn};
 use super::{Dialect, Frames, LookupKey, Site, step};
-use crate::model::{CloseReason, DeviceId, Exclusion, Layout, Mail, ServiceId, Urgency};
+use crate::model::{AccessDenial, CloseReason, DeviceId, Layout, Mail, ServiceId, Urgency};
 use crate::store::Reply;
 use crate::wire::http::{Problem, Response};
 use crate::wire::json::Value;
@@ -52,7 +52,7 @@ impl Protocol for WebPush {
         device::is_own_frame(frame)
     }
 
-    fn greet(cx: &Context, _: Option<Exclusion>, frame: Value, out: &mut Frames) -> Step {
+    fn greet(cx: &Context, _: Option<AccessDenial>, frame: Value, out: &mut Frames) -> Step {
         device::greet(cx, frame, out)
     }
 

@@ -12,14 +12,14 @@ use super::POLL_INTERVAL;
 use super::channel::Channel;
 use super::protocol::{FromNew, FromOld, Hello, Offer, VERSION};
 use crate::config::{Settings, StoreBackend};
-use crate::io::uring::Carrier;
+use crate::io::HandoverRing;
 use crate::links::channel::Uplinks;
 use crate::protocols::channel::line::Role;
 use crate::server::error::TakeOverError;
 use crate::server::ports::Port;
 use crate::server::shards::Backend;
 use crate::server::{CHECK_EVERY, Server};
-use crate::shard::handover::{Reception, Step};
+use crate::shard::handover::{Adoption, HandoverCommand};
 use crate::store::embedded::Directory;
 use crate::store::{StoreName, redis};
 
@@ -34,7 +34,7 @@ pub struct Predecessor {
     channel: Arc<Channel>,
     pub offer: Offer,
     ports: Vec<Port>,
-    carriers: Vec<Arc<Carrier>>,
+    rings: Vec<Arc<HandoverRing>>,
     /// Whether the start has failed for a reason that only a restart can overcome.
     needs_restart: bool,
     has_asked_for_pause: bool,
@@ -64,12 +64,12 @@ impl Predecessor {
                 _ => return Err(out_of_order()),
             }
         };
-        let (channel, carriers) = (channel.into(), Vec::new());
+        let (channel, rings) = (channel.into(), Vec::new());
         Ok(Self {
             channel,
             offer,
             ports,
-            carriers,
+            rings,
             needs_restart: false,
             has_asked_for_pause: false,
             dropped: 0,
@@ -98,17 +98,17 @@ impl Predecessor {
         backend: &Backend,
     ) -> Result<(), TakeOverError> {
         self.check_store(settings).inspect_err(|_| self.needs_restart = true)?;
-        for name in std::mem::take(&mut self.offer.carriers) {
-            let carrier = Carrier::open_inherited(name).map_err(TakeOverError::Rings)?;
-            self.carriers.push(carrier.into());
+        for name in std::mem::take(&mut self.offer.rings) {
+            let ring = HandoverRing::open_inherited(name).map_err(TakeOverError::Rings)?;
+            self.rings.push(ring.into());
         }
-        if !backend.is_direct() && self.carriers.first().is_some_and(|carrier| !carrier.can_install()) {
+        if !backend.is_direct() && self.rings.first().is_some_and(|ring| !ring.can_install()) {
             self.needs_restart = true;
             return Err(TakeOverError::DirectDescriptors);
         }
         let Offer { connections, table_size, .. } = self.offer;
         let has_same_capacity =
-            backend.tables == self.carriers.len().max(1) && backend.table_size as u64 >= table_size;
+            backend.tables == self.rings.len().max(1) && backend.table_size as u64 >= table_size;
         let per_table = connections as f64 / backend.tables as f64;
         let margin = if backend.tables > 1 { DEVIATIONS * per_table.sqrt() } else { 0.0 };
         if has_same_capacity || per_table + margin <= backend.table_size as f64 {
@@ -184,25 +184,25 @@ impl Predecessor {
         tls: Option<Arc<ServerConfig>>,
     ) -> Result<(), TakeOverError> {
         let node = &server.node;
-        node.step_all(|| Step::Pause);
+        node.step_all(|| HandoverCommand::Pause);
         self.await_pause()?;
         let (FromOld::Confirm, _) = self.next_message()? else { return Err(out_of_order()) };
-        if let Some(cause) = server.store.trouble() {
+        if let Some(cause) = server.store.outage_cause() {
             return Err(TakeOverError::StoreDown { cause });
         }
         self.send_message(&FromNew::Ready)?;
         let (FromOld::Commit(hint_progress), _) = self.next_message()? else { return Err(out_of_order()) };
 
-        let reception =
-            Arc::new(Reception { carriers: std::mem::take(&mut self.carriers), tls, ..Reception::default() });
+        let adoption =
+            Arc::new(Adoption { rings: std::mem::take(&mut self.rings), tls, ..Adoption::default() });
         loop {
             match self.next_message() {
                 Ok((FromOld::Connections(batch), descriptors)) => {
-                    while Arc::strong_count(&reception) > ARRIVALS_MAX {
+                    while Arc::strong_count(&adoption) > ARRIVALS_MAX {
                         std::thread::sleep(POLL_INTERVAL / 4);
                     }
-                    for (shard, arrival) in batch.split(descriptors, node.layout, &reception) {
-                        node.step(shard, Step::Adopt(arrival));
+                    for (shard, arrival) in batch.split(descriptors, node.layout, &adoption) {
+                        node.step(shard, HandoverCommand::Adopt(arrival));
                     }
                 }
                 Ok((FromOld::Lines(lines), _)) => inherit_lines(server.uplinks.as_deref(), lines),
@@ -217,10 +217,10 @@ impl Predecessor {
         // Wait for every adoption, or mail for a device that no shard has yet would be treated as mail for an
         // absent one.
         node.progress();
-        self.dropped = reception.dropped.load(Ordering::Relaxed);
+        self.dropped = adoption.dropped.load(Ordering::Relaxed);
         server.store.take_over(hint_progress);
         let distrusted = node.site.authorities.distrusts(&self.offer.fingerprints);
-        node.step_all(|| Step::Resume(Some(distrusted.clone())));
+        node.step_all(|| HandoverCommand::Resume(Some(distrusted.clone())));
         if let Some(uplinks) = &server.uplinks {
             uplinks.set_paused(false);
         }

@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::io::uring::CarrierName;
+use crate::io::HandoverRingName;
 use crate::model::{Clock, FleetId};
 use crate::shard::handover::record::Batch;
 use crate::store::{HintProgress, StoreName};
@@ -88,7 +88,7 @@ pub struct Offer {
     /// How many sockets each of the old process's descriptor tables holds.
     pub table_size: u64,
     /// The rings that carry sockets: one for each shard, if the old process has direct descriptors.
-    pub carriers: Vec<CarrierName>,
+    pub rings: Vec<HandoverRingName>,
     /// The fingerprint of each fleet's CA certificates.
     pub fingerprints: Vec<(FleetId, [u8; 32])>,
     /// Whether the old process has both an inbound relay and an outbound router.

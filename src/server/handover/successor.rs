@@ -24,7 +24,7 @@ use crate::server::error::TakeOverError;
 /// A flag of `rouse serve`, which says that standard input is the old process. A release that cannot take over
 /// refuses it as wrong usage.
 pub const TAKE_OVER_FLAG: &str = "take-over";
-/// Added by [`Program::try_detach`].
+/// Added by [`Program::detach`].
 pub const DETACHED_FLAG: &str = "detached";
 const WRONG_USAGE: i32 = 2;
 
@@ -61,7 +61,7 @@ impl Program {
     ///
     /// systemd waits only for a main process that was its own child when it was named. Any other gets SIGKILL right
     /// after SIGTERM, and so could not drain.
-    pub fn try_detach(&self) -> Result<(), TakeOverError> {
+    pub fn detach(&self) -> Result<(), TakeOverError> {
         let started = self.command().arg(format!("--{DETACHED_FLAG}")).spawn();
         started
             .map(drop)

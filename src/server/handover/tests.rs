@@ -7,8 +7,8 @@ use aws_lc_rs::aead::{AES_128_GCM, Aad, LessSafeKey, Nonce, UnboundKey};
 
 use super::channel::Channel;
 use super::protocol::{FromNew, FromOld, Hello, Offer, VERSION};
-use crate::delivery::Pace;
-use crate::io::uring::CarrierName;
+use crate::delivery::FeedState;
+use crate::io::HandoverRingName;
 use crate::model::{DeviceId, FleetId, MessageId, ServiceId, Urgency};
 use crate::shard::handover::record::*;
 use crate::store::{BucketProgress, HintProgress, StoreName};
@@ -31,7 +31,7 @@ fn session() -> tls::Saved {
 
 fn records() -> Vec<Record> {
     let record = |phase| Record {
-        carrier_slot: Some(700),
+        ring_slot: Some(700),
         age_ms: 90_000,
         phase,
         tls: None,
@@ -68,28 +68,28 @@ fn records() -> Vec<Record> {
     };
     let channel =
         DialectRecord::Channel { generation: 4, ping_interval_seconds: 600, open: vec![ServiceId(2)] };
-    let greeting = GreetingRecord {
+    let greeting = UnauthenticatedRecord {
         helo: Some((60, 1)),
         silent_ms: 400,
         is_over_capacity: false,
         key: Some("key".into()),
     };
     let mut records = vec![
-        Record { tls: Some(session().into()), work: Some(work.into()), ..device(channel, Pace::InDoubt) },
-        device(DialectRecord::Bare(ServiceId(0)), Pace::Live),
-        device(DialectRecord::Bare(ServiceId(1)), Pace::Behind),
-        device(DialectRecord::Poll { wait_ms: 20_000 }, Pace::Live),
+        Record { tls: Some(session().into()), work: Some(work.into()), ..device(channel, FeedState::Stale) },
+        device(DialectRecord::Bare(ServiceId(0)), FeedState::Live),
+        device(DialectRecord::Bare(ServiceId(1)), FeedState::Behind),
+        device(DialectRecord::Poll { wait_ms: 20_000 }, FeedState::Live),
         Record {
             tls: Some(tls::Saved::AwaitingHello.into()),
-            ..record(PhaseRecord::Greeting(greeting.into()))
+            ..record(PhaseRecord::Unauthenticated(greeting.into()))
         },
-        Record { carrier_slot: None, has_input_ended: true, ..record(PhaseRecord::Closing) },
+        Record { ring_slot: None, has_input_ended: true, ..record(PhaseRecord::Closing) },
     ];
     let requests = [
-        (StageRecord::Head, "127.0.0.1", AdmissionRecord::OwesHeader),
-        (StageRecord::Body, "::1", AdmissionRecord::Admitted),
-        (StageRecord::Idle, "127.0.0.2", AdmissionRecord::Checking),
-        (StageRecord::OverCapacity, "127.0.0.3", AdmissionRecord::OverRate),
+        (StageRecord::Head, "127.0.0.1", AddressStateRecord::AwaitingHeader),
+        (StageRecord::Body, "::1", AddressStateRecord::Allowed),
+        (StageRecord::Idle, "127.0.0.2", AddressStateRecord::HealthCheck),
+        (StageRecord::OverCapacity, "127.0.0.3", AddressStateRecord::OverRate),
     ];
     records.extend(requests.map(|(stage, address, admission)| {
         record(PhaseRecord::Http { stage, client: Some((address.parse().unwrap(), admission)) })
@@ -110,7 +110,7 @@ fn from_old() -> [FromOld; 9] {
         connections: 1_000_000,
         uses_io_uring: true,
         table_size: 19_744,
-        carriers: vec![CarrierName { descriptor: 9, inode: 4242, parameters: vec![1, 2, 3] }],
+        rings: vec![HandoverRingName { descriptor: 9, inode: 4242, parameters: vec![1, 2, 3] }],
         fingerprints: vec![(FleetId(77_777), [0xf1; 32])],
         has_peers: false,
     };
@@ -118,10 +118,19 @@ fn from_old() -> [FromOld; 9] {
     [
         FromOld::Port { setting: "tls.listen".into(), address: "127.0.0.1:8443".parse().unwrap() },
         FromOld::Offer(offer(StoreName::Embedded { format: 2, device: 65_024, inode: 131_073 })),
-        FromOld::Offer(offer(StoreName::Redis { format: 2, store_id: [0x51; 8], node: 12_345, slot: 3 })),
+        FromOld::Offer(offer(StoreName::Redis {
+            format: 2,
+            store_id: [0x51; 8],
+            node: 12_345,
+            node_index: 3,
+        })),
         FromOld::Released,
         FromOld::Confirm,
-        FromOld::Commit(HintProgress(vec![BucketProgress { bucket: 200, heard: 1000, is_in_doubt: true }])),
+        FromOld::Commit(HintProgress(vec![BucketProgress {
+            bucket: 200,
+            last_hint: 1000,
+            needs_resync: true,
+        }])),
         FromOld::Connections(Batch { shard: 2, broadcasts, connections: records() }),
         FromOld::Lines(vec![b"{\"type\":\"ping\"}\n".into()]),
         FromOld::End,

@@ -12,11 +12,11 @@ use super::channel::{Channel, DESCRIPTORS_MAX};
 use super::error::UpgradeError;
 use super::protocol::{FromNew, FromOld, Offer};
 use super::successor::{Deadline, Program, Successor};
-use crate::io::uring::{Carrier, CarrierName};
+use crate::io::{HandoverRing, HandoverRingName};
 
 use crate::server::Server;
 use crate::shard::handover::record::Batch;
-use crate::shard::handover::{BatchSink, Departure, Progress, Step};
+use crate::shard::handover::{BatchSink, HandoverCommand, Progress, SaveTarget};
 
 /// The time before the pause in which XMPP senders can move, and the admin port's requests can end.
 const LINKS_GRACE: Duration = Duration::from_secs(1);
@@ -59,7 +59,7 @@ impl Server {
     /// Hands everything to a new process that runs `program`, unless this one `is_stopped` first. It calls
     /// `on_commit` once it cannot roll back, and `on_serving` once the new process serves. The caller must then
     /// exit.
-    pub fn try_upgrade(
+    pub fn upgrade(
         &self,
         program: &Program,
         is_stopped: &dyn Fn() -> bool,
@@ -69,15 +69,15 @@ impl Server {
         if std::process::id() == 1 {
             return Err(UpgradeError::InitProcess);
         }
-        if let Some(cause) = self.store.trouble() {
+        if let Some(cause) = self.store.outage_cause() {
             return Err(UpgradeError::StoreDown { cause });
         }
-        let (carriers, names) = self.make_carriers()?;
+        let (rings, names) = self.make_handover_rings()?;
         let limits = self.site.lock().settings.upgrade.clone();
         let mut upgrade = Upgrade {
             server: self,
             successor: Successor::spawn(program)?,
-            carriers,
+            rings,
             is_stopped,
             start_timeout: *limits.start_timeout,
             pause_timeout: *limits.pause_timeout,
@@ -102,9 +102,9 @@ impl Server {
         Ok(report)
     }
 
-    fn make_carriers(&self) -> Result<(Vec<Arc<Carrier>>, Vec<CarrierName>), UpgradeError> {
+    fn make_handover_rings(&self) -> Result<(Vec<Arc<HandoverRing>>, Vec<HandoverRingName>), UpgradeError> {
         let count = if self.backend.is_direct() { self.backend.tables } else { 0 };
-        let make = |_| Carrier::new(self.backend.table_size).map(|(carrier, name)| (Arc::new(carrier), name));
+        let make = |_| HandoverRing::new(self.backend.table_size).map(|(ring, name)| (Arc::new(ring), name));
         (0..count).map(make).collect::<Result<_, _>>().map_err(UpgradeError::Rings)
     }
 }
@@ -112,7 +112,7 @@ impl Server {
 struct Upgrade<'a> {
     server: &'a Server,
     successor: Successor,
-    carriers: Vec<Arc<Carrier>>,
+    rings: Vec<Arc<HandoverRing>>,
     is_stopped: &'a dyn Fn() -> bool,
     start_timeout: Duration,
     pause_timeout: Duration,
@@ -128,7 +128,7 @@ impl Upgrade<'_> {
     }
 
     /// Does all that can be done while this process still serves.
-    fn prepare(&mut self, carriers: Vec<CarrierName>) -> Result<(), UpgradeError> {
+    fn prepare(&mut self, rings: Vec<HandoverRingName>) -> Result<(), UpgradeError> {
         let (Server { node, backend, ports, site, uplinks, .. }, deadline) =
             (self.server, self.start_deadline());
         self.successor
@@ -149,7 +149,7 @@ impl Upgrade<'_> {
             connections: self.server.connections() as u64,
             uses_io_uring: backend.descriptors.is_some(),
             table_size: backend.table_size as u64,
-            carriers,
+            rings,
             fingerprints: site.lock().authorities.fingerprints(),
             has_peers: uplinks.as_ref().is_some_and(|uplinks| uplinks.missing_peer().is_none()),
         };
@@ -157,8 +157,8 @@ impl Upgrade<'_> {
         let FromNew::Prepared = self.successor.next_message(deadline, self.is_stopped)? else {
             return Err(self.successor.unexpected());
         };
-        for (shard, carrier) in self.carriers.iter().enumerate() {
-            node.step(shard, Step::Copy(Some(carrier.clone())));
+        for (shard, ring) in self.rings.iter().enumerate() {
+            node.step(shard, HandoverCommand::Copy(Some(ring.clone())));
         }
         self.await_shards(self.start_deadline(), |shard| shard.is_copying)?;
         self.pause_links();
@@ -187,13 +187,13 @@ impl Upgrade<'_> {
     fn pause(&mut self) -> Result<Instant, UpgradeError> {
         let (node, paused_at, deadline) = (&self.server.node, Instant::now(), self.pause_deadline());
         let is_in_grace = || paused_at.elapsed() < STRAGGLERS_GRACE;
-        node.step_all(|| Step::Pause);
+        node.step_all(|| HandoverCommand::Pause);
         // Wait twice, since a socket may have been moving between two shards when each reported that it was done.
         for _ in 0..2 {
             self.await_shards(deadline, |shard| shard.is_busy || shard.has_sign_ins && is_in_grace())?;
         }
-        if !self.carriers.is_empty() {
-            node.step_all(|| Step::Copy(None));
+        if !self.rings.is_empty() {
+            node.step_all(|| HandoverCommand::Copy(None));
         }
         self.server
             .store
@@ -230,11 +230,11 @@ impl Upgrade<'_> {
         let Server { node, pauses, xmpp, uplinks, .. } = self.server;
         self.successor.kill();
         self.server.store.reclaim();
-        node.step_all(|| Step::Resume(None));
+        node.step_all(|| HandoverCommand::Resume(None));
         node.progress();
         // A child of the new process may have inherited the rings, which would keep closed sockets alive.
-        for carrier in &self.carriers {
-            carrier.empty();
+        for ring in &self.rings {
+            ring.empty();
         }
         if let Some(uplinks) = uplinks {
             uplinks.set_paused(false);
@@ -252,7 +252,9 @@ impl Upgrade<'_> {
         // A relay's ack must either reach its connection before that is saved, or come again in the new process.
         self.send_lines()?;
         wait_until(LAST_ANSWERS_WITHIN, &|| self.server.uplinks.iter().all(|uplinks| !uplinks.has_tasks()));
-        node.step_all(|| Step::Depart(Departure::new(self.successor.channel.clone(), done.clone())));
+        node.step_all(|| {
+            HandoverCommand::Depart(SaveTarget::new(self.successor.channel.clone(), done.clone()))
+        });
         let unsaved: io::Result<usize> = outcomes.iter().take(node.inboxes.len()).sum();
         let unsaved = unsaved.map_err(|error| self.successor.diagnose(error))?;
         self.send_lines()?;

@@ -45,7 +45,7 @@ pub fn send_version(table: &mut Table, cx: &mut Context, slot: usize, broadcast:
     if dialect.following.includes(broadcast) {
         table.update(cx, slot, |connection, cx| {
             let mut out = Service::WebPush.frames(dialect, &mut connection.work().transport.output);
-            cx.protocols.services.webpush.broadcasts.announce(broadcast, &mut out);
+            cx.protocols.services.webpush.broadcasts.write_version(broadcast, &mut out);
         });
     }
 }

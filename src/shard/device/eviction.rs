@@ -105,8 +105,8 @@ fn lost_access(site: &Site, number: FleetNumber, dialect: Dialect) -> Option<Clo
     } else if !fleet.may_sign_in {
         // A device whose fleet has gone may come back as an anonymous one, or with another fleet's key.
         Some(CloseReason::AccessChanged)
-    } else if let Err(exclusion) = check_service(fleet, Service::of_bare(dialect).map(Service::name)) {
-        Some(exclusion.close_reason())
+    } else if let Err(access_denial) = check_service(fleet, Service::of_bare(dialect).map(Service::name)) {
+        Some(access_denial.close_reason())
     } else {
         Service::ALL.iter().any(is_withdrawn).then_some(CloseReason::AccessChanged)
     }

@@ -2,9 +2,9 @@
 
 use super::wait::submit_and_wait;
 use super::{mail, sign_in};
-use crate::model::{CloseReason, Detail, Event, Kind, Services};
-use crate::protocols::access::Pass;
-use crate::protocols::channel::line::News;
+use crate::model::{CloseReason, Event, EventDetail, EventKind, Services};
+use crate::protocols::access::Credentials;
+use crate::protocols::channel::line::ServiceEvent;
 use crate::protocols::channel::{OutsideId, Upward};
 use crate::protocols::{Peer, SignIn, Step, poll};
 use crate::shard::context::Context;
@@ -36,8 +36,9 @@ pub fn read_frame(connection: &mut Connection, cx: &mut Context, input: &mut [u8
         Message::Text(text) => {
             let (peer, open_before) = match &mut connection.phase {
                 Phase::Unauthenticated(state) => {
-                    let exclusion = Pass::exclusion(work.device.credentials.as_deref(), &cx.protocols.site);
-                    (Peer::Unauthenticated { helo: &mut state.helo, exclusion }, Services::NONE)
+                    let access_denial =
+                        Credentials::access_denial(work.device.credentials.as_deref(), &cx.protocols.site);
+                    (Peer::Unauthenticated { helo: &mut state.helo, access_denial }, Services::NONE)
                 }
                 Phase::Device(Session { device, fleet, dialect, .. }) => {
                     let (open, changes) = (dialect.services(), &mut work.channel.changes);
@@ -51,7 +52,7 @@ pub fn read_frame(connection: &mut Connection, cx: &mut Context, input: &mut [u8
                 && session.dialect.services() != open_before
             {
                 let opened = session.dialect.services().without(open_before);
-                work.device.recalls.add(session.feed.open(opened));
+                work.device.backfills.add(session.feed.open(opened));
             }
             apply_step(connection, cx, step);
         }
@@ -81,22 +82,30 @@ pub(super) fn apply_step(connection: &mut Connection, cx: &mut Context, step: St
             sign_in::start(connection, cx, SignIn::bare(opening.then.service(), device, false, opening))
         }
         Step::SignIn(sign_in) => sign_in::start(connection, cx, sign_in),
-        Step::Exclude(exclusion) => connection.exclude(cx, exclusion),
-        Step::Relay { service, news, wants_ack } => {
-            record_data_event(connection, cx, service, &news);
-            cx.send_to_links(Upward::News { service, news, connection: wants_ack.then_some(cx.current.0) })
+        Step::Exclude(access_denial) => connection.exclude(cx, access_denial),
+        Step::Relay { service, event, wants_ack } => {
+            record_data_event(connection, cx, service, &event);
+            cx.send_to_links(Upward::Event { service, event, connection: wants_ack.then_some(cx.current.0) })
         }
         Step::Close(reason) => connection.close(cx, reason),
     }
 }
 
 /// Shows monitors a message to an outside service. Only back-pressure bounds these, so it may park the connection.
-fn record_data_event(connection: &mut Connection, cx: &mut Context, service: OutsideId, news: &News) {
-    if let News::Message { body, .. } = news
-        && events::is_monitored(cx, Kind::Data)
+fn record_data_event(
+    connection: &mut Connection,
+    cx: &mut Context,
+    service: OutsideId,
+    event: &ServiceEvent,
+) {
+    if let ServiceEvent::Message { body, .. } = event
+        && events::is_monitored(cx, EventKind::Data)
         && let Some(device) = connection.device()
     {
-        let detail = Detail::data(cx.node.site.outside.name(service), body);
-        connection.submit_one_way(cx, Request::Note { event: Event { device, kind: Kind::Data, detail } });
+        let detail = EventDetail::data(cx.node.site.outside.name(service), body);
+        connection.submit_one_way(
+            cx,
+            Request::RecordEvent { event: Event { device, kind: EventKind::Data, detail } },
+        );
     }
 }

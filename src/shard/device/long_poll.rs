@@ -9,7 +9,7 @@
 use super::sign_in;
 use crate::model::CloseReason;
 use crate::protocols::SignIn;
-use crate::protocols::access::Pass;
+use crate::protocols::access::Credentials;
 use crate::shard::context::Context;
 use crate::shard::state::{Connection, Phase, ReadState, Unauthenticated};
 
@@ -18,7 +18,7 @@ pub fn start(
     connection: &mut Connection,
     cx: &mut Context,
     sign_in: Box<SignIn>,
-    credentials: Option<Box<Pass>>,
+    credentials: Option<Box<Credentials>>,
 ) {
     let work = connection.work.get_or_insert_default();
     // Those responses must not become part of the poll's body.

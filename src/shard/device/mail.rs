@@ -21,19 +21,19 @@ pub fn on_mail(connection: &mut Connection, cx: &mut Context, mail: &Mail, previ
         _ => false,
     };
     let is_open = session.dialect.services().includes(service) && !is_opening;
-    if is_open && session.feed.admits(mail, previous, work.transport.unsent_bytes()) {
+    if is_open && session.feed.should_send(mail, previous, work.transport.unsent_bytes()) {
         write_mail(&cx.node.site, session.dialect, mail, &mut work.transport.output);
         cx.counters.messages(Outcome::Delivered).add(1);
         // Live-only mail is not stored, so no ack can release its receipt.
         if mail.message.is_live_only()
             && let Some(receipt) = mail.origin.receipt()
         {
-            cx.store.submit_one_way(Request::Issue { receipt: receipt.clone() });
+            cx.store.submit_one_way(Request::AppendReceipt { receipt: receipt.clone() });
         }
     } else if mail.message.is_live_only() {
         cx.counters.messages(Outcome::Skipped).add(1);
     } else if !is_open && session.dialect.services() != Services::NONE {
-        session.feed.pass(mail, previous);
+        session.feed.advance(mail, previous);
     }
 }
 
@@ -49,11 +49,11 @@ pub(super) fn open_service(
     let work = connection.work.get_or_insert_default();
     let service = Services::from(then.service());
     let selection = if session.dialect.services() == service {
-        (session.feed, work.device.recalls) = Default::default();
+        (session.feed, work.device.backfills) = Default::default();
         Selection::of(service, page_bytes)
     } else {
         let missed = session.feed.open(service);
-        work.device.recalls.add(missed);
+        work.device.backfills.add(missed);
         Selection { page_bytes, ..missed }
     };
     let (device, decides_sleep) = (session.device, wake.is_some());
@@ -72,7 +72,8 @@ pub fn fetch_next_page(connection: &mut Connection, cx: &mut Context) {
     if work.is_blocked() || work.device.refetch_at.is_some() || work.transport.is_sending() {
         return;
     }
-    let next = work.device.recalls.next_page().or_else(|| session.feed.next_page(session.dialect.services()));
+    let next =
+        work.device.backfills.next_page().or_else(|| session.feed.next_page(session.dialect.services()));
     if let Some(selection) = next {
         let device = session.device;
         submit_and_wait(connection, cx, Request::Fetch { device, selection }, WaitReason::Page);

@@ -64,6 +64,6 @@ impl Rechecks {
 /// Has a device fetch a page as it is settled. The reply also says if the device has signed in on another node.
 pub fn recheck(connection: &mut Connection) {
     if let Some(session) = connection.phase.session_mut() {
-        session.feed.doubt();
+        session.feed.mark_stale();
     }
 }

@@ -8,7 +8,7 @@ use crate::model::CloseReason;
 use crate::protocols::{Step, write_mail};
 use crate::shard::context::Context;
 use crate::shard::state::{Connection, Phase, WaitReason};
-use crate::store::{Answer, Held, Refusal, Reply};
+use crate::store::{Answer, HeldBack, Refusal, Reply};
 
 /// How soon a page that the store could not give is requested again.
 const REFETCH_AFTER: Duration = Duration::from_secs(1);
@@ -33,7 +33,7 @@ pub fn on_reply(connection: &mut Connection, cx: &mut Context, serial: u32, repl
             let decision = admission.resume(&cx.protocols.site, reply);
             sign_in::apply_decision(connection, cx, decision);
         }
-        (_, Err(Refusal::Excluded(exclusion))) => connection.exclude(cx, *exclusion),
+        (_, Err(Refusal::AccessDenied(access_denial))) => connection.exclude(cx, *access_denial),
         (Some(reason), _) => {
             update_session(connection, cx, &reason, &reply);
             answer_device(connection, cx, reason, reply);
@@ -47,37 +47,37 @@ pub fn on_reply(connection: &mut Connection, cx: &mut Context, serial: u32, repl
 /// Applies a reply to the device's feed, and to what is known about waking the device.
 fn update_session(connection: &mut Connection, cx: &mut Context, reason: &WaitReason, reply: &Reply) {
     if let Ok(Answer::Profile(profile)) = reply {
-        cx.whereabouts.locate(cx.current.slot(), profile.wake.as_ref(), &cx.settings.wakeup.networks);
+        cx.network_by_slot.locate(cx.current.slot(), profile.wake.as_ref(), &cx.settings.wakeup.networks);
     }
     let Phase::Device(session) = &mut connection.phase else { return };
     let work = &mut connection.work.get_or_insert_default().device;
     match (reply, reason) {
         (Ok(Answer::Page(page)), _) => {
             cx.counters.messages(Outcome::Delivered).add(page.mail.len());
-            if work.recalls.is_empty() {
-                session.feed.turn(page);
+            if work.backfills.is_empty() {
+                session.feed.on_page(page);
             } else {
-                work.recalls.turn(page);
+                work.backfills.on_page(page);
             }
             if let WaitReason::Opening { decides_sleep: true, .. } = reason {
                 let network = page.wake.as_ref().and_then(|wake| wake.route(&cx.settings.wakeup.networks));
                 session.timer_state.set_may_sleep(network.is_some());
                 if let Some(network) = network {
-                    cx.whereabouts.set(cx.current.slot(), network);
+                    cx.network_by_slot.set(cx.current.slot(), network);
                 }
                 connection.since = cx.now.tick;
             }
         }
         (Ok(Answer::Released(held)), _) => {
-            work.recalls.add(session.feed.release(session.dialect.services(), *held));
+            work.backfills.add(session.feed.release(session.dialect.services(), *held));
         }
         // The change may have been made all the same, and then a retry would release nothing.
         (Err(Refusal::Unavailable), WaitReason::Urgency(_)) => {
-            work.recalls.add(session.feed.release(session.dialect.services(), Held::ANY));
+            work.backfills.add(session.feed.release(session.dialect.services(), HeldBack::ANY));
         }
         // A device stays connected while the store is away.
-        (Err(refusal), WaitReason::Page) if refusal.is_of_store() => {
-            session.feed.doubt();
+        (Err(refusal), WaitReason::Page) if refusal.is_store_failure() => {
+            session.feed.mark_stale();
             work.refetch_at = Some(cx.now.tick + REFETCH_AFTER);
         }
         // The device has given up its wake-up address.

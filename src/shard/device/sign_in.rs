@@ -5,8 +5,8 @@ use super::eviction::Evictions;
 use super::wait::submit_and_wait;
 use super::{mail, timer};
 use crate::delivery::Feed;
-use crate::model::{CloseReason, Kind, Services};
-use crate::protocols::access::{Admission, Verdict};
+use crate::model::{CloseReason, EventKind, Services};
+use crate::protocols::access::{Admission, Decision};
 use crate::protocols::poll::Poll;
 use crate::protocols::{DialectLabel, Frames, SignIn};
 use crate::shard::context::Context;
@@ -30,20 +30,20 @@ pub(super) fn start(connection: &mut Connection, cx: &mut Context, sign_in: Box<
 }
 
 /// Admission is decided before the socket migrates, so a device that is refused displaces no other connection.
-pub(super) fn apply_decision(connection: &mut Connection, cx: &mut Context, decision: Verdict) {
+pub(super) fn apply_decision(connection: &mut Connection, cx: &mut Context, decision: Decision) {
     match decision {
-        Verdict::Admit(device, fleet) => {
+        Decision::Admit(device, fleet) => {
             if let Some(sign_in) = &mut connection.work().device.sign_in {
                 sign_in.admit(&cx.protocols.site, device, fleet);
             }
             connection.enter(cx, Phase::Migrating)
         }
-        Verdict::Exclude(exclusion) => connection.exclude(cx, exclusion),
-        Verdict::Ask(request, admission) => {
+        Decision::Exclude(access_denial) => connection.exclude(cx, access_denial),
+        Decision::Ask(request, admission) => {
             submit_and_wait(connection, cx, request, WaitReason::Admission(admission))
         }
-        Verdict::TryLater(None) => connection.close(cx, CloseReason::SecretMissing),
-        Verdict::TryLater(Some(refusal)) => {
+        Decision::TryLater(None) => connection.close(cx, CloseReason::SecretMissing),
+        Decision::TryLater(Some(refusal)) => {
             refusal.count(&cx.counters);
             connection.close(cx, CloseReason::StoreUnavailable)
         }
@@ -83,7 +83,7 @@ fn start_session(connection: &mut Connection, cx: &mut Context, sign_in: SignIn)
         .enter(cx, Phase::Device(Session { device, fleet, dialect, feed: Feed::default(), timer_state }));
     presence::count_in_fleet(connection, cx, true);
     cx.counters.sign_ins[DialectLabel::of(dialect).index()].add(1);
-    events::record(cx, device, Kind::Connected);
+    events::record(cx, device, EventKind::Connected);
     // Only a channel's sign-in has an answer of its own.
     if let Some(answer) = answer {
         Frames::plain(&mut connection.work().transport.output).parts(&[&answer]);

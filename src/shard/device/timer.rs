@@ -106,7 +106,7 @@ pub fn on_silence_timeout(connection: &mut Connection, cx: &mut Context) {
 /// Counts touch intervals, from an offset of the device's own so that devices do not all fall due at once.
 pub fn touch_period(cx: &Context, device: DeviceId) -> u64 {
     let interval_ms = touch_interval(*cx.settings.limits.absence).as_millis() as u64;
-    (cx.now.time.0 + device.scatter() % interval_ms) / interval_ms
+    (cx.now.time.0 + device.hash_bits() % interval_ms) / interval_ms
 }
 
 /// Tells the store that the device is still connected, once in each touch period.
@@ -131,8 +131,8 @@ pub fn sleep_if_idle(connection: &mut Connection, cx: &mut Context, read_until: 
     {
         return;
     }
-    match cx.whereabouts.of(cx.current.slot()) {
-        Some(network) if cx.coverage.is_up(network) => {
+    match cx.network_by_slot.get(cx.current.slot()) {
+        Some(network) if cx.network_health.is_up(network) => {
             submit_and_wait(connection, cx, Request::Sleep { device }, WaitReason::Sleep)
         }
         Some(_) => {}

@@ -45,7 +45,7 @@ impl<D: Driver> Shard<D> {
             self.cx.node.connections.fetch_sub(1, Ordering::Relaxed);
             return;
         };
-        let is_full = self.table.len() >= self.cx.node.capacity.each_shard;
+        let is_full = self.table.len() >= self.cx.node.capacity.per_shard;
         let slot = self.table.insert(socket, Phase::Migrating, self.cx.now.tick);
         self.table.update(&mut self.cx, slot, |connection, cx| {
             (connection.reading, connection.tls, connection.work) = (reading, tls, work);

@@ -224,11 +224,11 @@ impl<D: Driver> Shard<D> {
 
     /// Only devices that may no longer sign in are closed. A device's wake-up network is looked up again when it is
     /// next due to sleep.
-    fn on_reload(&mut self, Reload { site, coverage, tls }: &Reload) {
+    fn on_reload(&mut self, Reload { site, network_health, tls }: &Reload) {
         self.cx.settings = site.settings.clone();
-        self.cx.coverage = coverage.clone();
+        self.cx.network_health = network_health.clone();
         let old_site = std::mem::replace(&mut self.cx.protocols.site, site.clone());
-        self.cx.whereabouts.forget(self.table.slots_used());
+        self.cx.network_by_slot.invalidate_all(self.table.slots_used());
         for config in self.listeners.iter_mut().filter(|config| config.is_some()) {
             config.clone_from(tls);
         }
@@ -251,7 +251,7 @@ impl<D: Driver> Shard<D> {
     /// Brings timers forward after a change that may have made any connection's deadline earlier.
     fn reschedule_timers(&mut self) {
         for (slot, connection) in self.table.iter() {
-            self.wheel.hasten(slot, timers::deadline(connection, &self.cx));
+            self.wheel.set_if_earlier(slot, timers::deadline(connection, &self.cx));
         }
     }
 

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use super::Shard;
 use crate::config::Settings;
-use crate::delivery::Coverage;
+use crate::delivery::NetworkHealth;
 use crate::io::Driver;
 use crate::model::{Clock, Layout, Now};
 use crate::protocols::Site;
@@ -23,9 +23,9 @@ impl Node {
         sockets: usize,
     ) -> Arc<Self> {
         Arc::new(Self {
-            coverage: Coverage::new(&settings.wakeup.networks),
+            network_health: NetworkHealth::new(&settings.wakeup.networks),
             capacity: Capacity::new(sockets, inboxes.len(), 0),
-            site: Site::made_up(settings).into(),
+            site: Site::for_tests(settings).into(),
             fleets: Arc::default(),
             layout,
             jobs,
@@ -33,7 +33,7 @@ impl Node {
             inboxes,
             upward: None,
             has_channels: false.into(),
-            admission: AddressLimits::default(),
+            address_limits: AddressLimits::default(),
             watched: Arc::default(),
             connections: Default::default(),
             buffered_bytes: Default::default(),
@@ -53,7 +53,7 @@ impl<D: Driver> Shard<D> {
     }
 
     /// Runs one pass. Returns how long the shard may then sleep, if no event or message comes.
-    pub fn turn(&mut self, now: Now) -> Option<Duration> {
+    pub fn run_pass(&mut self, now: Now) -> Option<Duration> {
         self.inbox.awake();
         if self.pass(now, true).unwrap() {
             return Some(Duration::ZERO);

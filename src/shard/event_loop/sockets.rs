@@ -6,7 +6,7 @@ use std::sync::atomic::Ordering;
 
 use super::Shard;
 use crate::io::{Driver, Event, Received, Socket};
-use crate::metrics::Denial;
+use crate::metrics::RefusalReason;
 use crate::shard::device::sign_in;
 use crate::shard::state::{Connection, ConnectionId, HttpStage, Phase, ReadState};
 use crate::shard::{channel, dispatch, http, timers, transport};
@@ -50,15 +50,15 @@ impl<D: Driver> Shard<D> {
     fn on_accepted(&mut self, listener: usize, socket: Socket, peer: Option<IpAddr>) {
         let capacity = self.cx.node.capacity;
         let others = self.cx.node.connections.fetch_add(1, Ordering::Relaxed);
-        let is_full = others >= capacity.in_all || self.table.len() >= capacity.each_shard;
+        let is_full = others >= capacity.total || self.table.len() >= capacity.per_shard;
         if is_full {
-            self.cx.counters.refusals(Denial::Connections).add(1);
+            self.cx.counters.refusals(RefusalReason::Connections).add(1);
         }
         let tls = self.listeners[listener].clone().map(tls::Session::new);
         let stage = if is_full { HttpStage::OverCapacity } else { HttpStage::Head };
         let slot = self.table.insert(socket, Phase::Http(stage), self.cx.now.tick);
         self.table.update(&mut self.cx, slot, |connection, cx| {
-            if others < capacity.in_all + capacity.reserve {
+            if others < capacity.total + capacity.reserve {
                 connection.tls = tls.map(Box::new);
             } else {
                 connection.abort(cx);
@@ -150,7 +150,7 @@ impl<D: Driver> Shard<D> {
         if is_idle {
             connection.work = None;
         }
-        self.wheel.hasten(slot, timers::deadline(connection, &self.cx));
+        self.wheel.set_if_earlier(slot, timers::deadline(connection, &self.cx));
         self.table.add_to_census(slot);
     }
 

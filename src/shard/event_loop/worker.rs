@@ -29,7 +29,7 @@ const TRIM_AFTER: Duration = Duration::from_secs(2);
 pub struct StoreWorker {
     pub worker: embedded::Worker,
     /// Woken when the partition has work. On a thread with one shard, this is that shard's waker.
-    pub bell: Waker,
+    pub waker: Waker,
 }
 
 /// Runs only the store, which the links need before there are shards, until `is_ready` returns a value. Whoever makes
@@ -39,13 +39,13 @@ pub fn run_store_until<T>(
     clock: &Clock,
     mut is_ready: impl FnMut() -> Option<T>,
 ) -> io::Result<T> {
-    let mut poller = Poller::new(&[store.bell.descriptor()])?;
+    let mut poller = Poller::new(&[store.waker.descriptor()])?;
     loop {
         if let Some(ready) = is_ready() {
             return Ok(ready);
         }
         store.worker.pass(clock.now(), false);
-        poller.wait(store.worker.rest(|due| clock.until(due)))?;
+        poller.wait(store.worker.prepare_to_sleep(|due| clock.until(due)))?;
     }
 }
 
@@ -54,7 +54,7 @@ pub fn run<D: Driver>(shards: Vec<Shard<D>>, mut store: Option<StoreWorker>) -> 
     let clock = shards[0].cx.node.clock.clone();
     let mut thread = ShardThread::new(shards, store.as_ref())?;
     if let Some(store) = &mut store {
-        store.worker.run();
+        store.worker.start_background_work();
     }
     loop {
         let now = Instant::now();
@@ -71,7 +71,7 @@ pub fn run<D: Driver>(shards: Vec<Shard<D>>, mut store: Option<StoreWorker>) -> 
             if has_freed_memory {
                 thread.trim_at = Some(now);
             }
-            store_timeout = worker.rest(|due| clock.until(due));
+            store_timeout = worker.prepare_to_sleep(|due| clock.until(due));
         }
         if events > 0 && thread.is_polled {
             thread.poll_until = now + POLL_FOR;
@@ -96,7 +96,7 @@ impl<D: Driver> ShardThread<D> {
     fn new(shards: Vec<Shard<D>>, store: Option<&StoreWorker>) -> io::Result<Self> {
         let mut descriptors = Vec::from_iter(shards.iter().map(|shard| shard.driver.descriptor()));
         if let Some(store) = store {
-            descriptors.push(store.bell.descriptor());
+            descriptors.push(store.waker.descriptor());
         }
         let now = Instant::now();
         Ok(Self {

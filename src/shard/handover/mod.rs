@@ -21,10 +21,6 @@ use self::record::{Batch, PhaseRecord, Record};
 use crate::io::HandoverRing;
 use crate::model::{FleetId, Layout};
 
-pub type Step = HandoverCommand; // SHIM
-pub type Reception = Adoption; // SHIM
-pub type Departure = SaveTarget; // SHIM
-
 pub enum HandoverCommand {
     /// Copy every socket to this ring. With `None`, copy to the last ring those that it lacks.
     Copy(Option<Arc<HandoverRing>>),
@@ -73,7 +69,7 @@ impl SaveTarget {
 #[derive(Default)]
 pub struct Adoption {
     /// One ring for each of the old shards, or none if they used ordinary descriptors.
-    pub carriers: Vec<Arc<HandoverRing>>,
+    pub rings: Vec<Arc<HandoverRing>>,
     /// The settings for `tls.listen`.
     pub tls: Option<Arc<ServerConfig>>,
     /// How many connections could not be adopted.
@@ -118,7 +114,7 @@ impl Batch {
                 parts.push((shard, part));
             }
             let (_, part) = &mut parts[index];
-            if record.carrier_slot.is_none()
+            if record.ring_slot.is_none()
                 && let Some(descriptor) = descriptors.next()
             {
                 part.descriptors.push(descriptor);

@@ -8,7 +8,7 @@ use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::delivery::Pace;
+use crate::delivery::FeedState;
 use crate::model::{DeviceId, FleetId, MessageId, ServiceId, Urgency};
 use crate::wire::tls;
 
@@ -25,7 +25,7 @@ pub struct Batch {
 pub struct Record {
     /// The socket's slot in the old shard's handover ring. With none, it is the next descriptor that came with the
     /// batch.
-    pub carrier_slot: Option<u32>,
+    pub ring_slot: Option<u32>,
     /// How long the phase, or a device's silence, had lasted when the pause began.
     pub age_ms: u64,
     pub phase: PhaseRecord,
@@ -39,9 +39,9 @@ pub struct Record {
 pub enum PhaseRecord {
     Http {
         stage: StageRecord,
-        client: Option<(IpAddr, AdmissionRecord)>,
+        client: Option<(IpAddr, AddressStateRecord)>,
     },
-    Greeting(Box<GreetingRecord>),
+    Unauthenticated(Box<UnauthenticatedRecord>),
     Device(DeviceRecord),
     /// Only the unsent bytes are left to send.
     Closing,
@@ -56,15 +56,15 @@ pub enum StageRecord {
 }
 
 #[derive(Clone, Copy, Deserialize, Serialize)]
-pub enum AdmissionRecord {
-    OwesHeader,
-    Admitted,
-    Checking,
+pub enum AddressStateRecord {
+    AwaitingHeader,
+    Allowed,
+    HealthCheck,
     OverRate,
 }
 
 #[derive(Deserialize, Serialize)]
-pub struct GreetingRecord {
+pub struct UnauthenticatedRecord {
     /// A channel's PINGINTERVAL in seconds, and how many wrong keys it has tried.
     pub helo: Option<(u32, u8)>,
     pub silent_ms: u64,
@@ -82,7 +82,7 @@ pub struct DeviceRecord {
     pub follows: Vec<u16>,
     /// All its mail up to here has been sent, or is among its unsent bytes.
     pub sent_through: MessageId,
-    pub pace: Pace,
+    pub pace: FeedState,
     pub may_sleep: bool,
     pub owes_pong: bool,
     /// Whether the store is due to be told that the device is still connected.

@@ -23,7 +23,7 @@ pub(super) struct RateRefusal {
 
 /// Whether anything depends on the addresses of those who connect to a listener.
 pub fn is_needed(cx: &Context, is_tls: bool) -> bool {
-    let limits = &cx.node.admission;
+    let limits = &cx.node.address_limits;
     limits.connections.is_some() || limits.requests.is_some() || uses_proxy_protocol(cx, is_tls)
 }
 
@@ -45,7 +45,7 @@ pub fn on_accepted(cx: &mut Context, peer: IpAddr, is_tls: bool) {
 
 /// Records the client's address, and counts the connection against that address's rate.
 pub(super) fn set_client(cx: &mut Context, address: IpAddr) {
-    let is_over = is_over_rate(cx, &cx.node.admission.connections, address);
+    let is_over = is_over_rate(cx, &cx.node.address_limits.connections, address);
     let state = if is_over { AddressState::OverRate } else { AddressState::Allowed };
     cx.client_addresses.insert(cx.current.slot(), ClientAddress { address, state });
 }
@@ -57,7 +57,7 @@ pub(super) fn may_only_check_health(cx: &Context) -> bool {
 /// Counts a request against its client's rates, and refuses it if it is over one.
 pub(super) fn check_rates(cx: &Context, head: &Head) -> Option<RateRefusal> {
     let ClientAddress { address: peer, state } = cx.client_addresses.get(cx.current.slot())?;
-    let (limits, balancer) = (&cx.node.admission, &cx.settings.load_balancer);
+    let (limits, balancer) = (&cx.node.address_limits, &cx.settings.load_balancer);
     let client = balancer.header.map_or(peer, |header| head.client(peer, header, &balancer.trusted));
     // A proxy's connection carries many clients' requests, and becomes one client's own only by an upgrade.
     let is_new_connection = client != peer && websocket::is_upgrade(head);

@@ -3,11 +3,11 @@
 use super::client_address;
 use super::responses::{self, refuse, refuse_partial_request};
 use crate::model::Tick;
-use crate::protocols::access::Pass;
+use crate::protocols::access::Credentials;
 use crate::protocols::{Handling, health};
 use crate::shard::context::Context;
 use crate::shard::state::{Connection, HttpStage, Phase};
-use crate::wire::http::{Manner, Problem, Progress, Request, Response, Status, path_in};
+use crate::wire::http::{Problem, Progress, Request, Response, ResponseOptions, Status, path_in};
 use crate::wire::websocket;
 
 /// Starts on the request at the head of `input`, and returns its size. `None` if there is no whole, valid request.
@@ -17,7 +17,7 @@ pub fn read_request(connection: &mut Connection, cx: &mut Context, input: &mut [
         return None;
     }
     let is_over_capacity = stage == HttpStage::OverCapacity;
-    let (size, manner, handling) = match connection.work().http.reader.read(input, &cx.settings.limits) {
+    let (size, options, handling) = match connection.work().http.reader.read(input, &cx.settings.limits) {
         Ok(Progress::Partial) => {
             if stage == HttpStage::Idle {
                 connection.enter(cx, Phase::Http(HttpStage::Head));
@@ -30,7 +30,11 @@ pub fn read_request(connection: &mut Connection, cx: &mut Context, input: &mut [
                 && health::is_check(&request.head) =>
         {
             let response = cx.protocols.check_health(&request.head);
-            (size, Manner { close: true, ..request.head.manner() }, Handling::Respond(response))
+            (
+                size,
+                ResponseOptions { close: true, ..request.head.response_options() },
+                Handling::Respond(response),
+            )
         }
         // A full server owes a channel an AUTH:RETRY, and only a WebSocket's first frame shows whether it is one.
         Ok(Progress::Whole(request, size))
@@ -38,7 +42,7 @@ pub fn read_request(connection: &mut Connection, cx: &mut Context, input: &mut [
         {
             let response = websocket::accept(&request.head);
             let close = response.status != Status::SWITCHING_PROTOCOLS;
-            (size, Manner { close, ..request.head.manner() }, Handling::Respond(response))
+            (size, ResponseOptions { close, ..request.head.response_options() }, Handling::Respond(response))
         }
         Ok(_) if is_over_capacity => {
             let problem = responses::unavailable("the server is at limits.connections");
@@ -50,22 +54,22 @@ pub fn read_request(connection: &mut Connection, cx: &mut Context, input: &mut [
             // After a handover the head is read again, and the old process may have sent the 100 already.
             if expects_continue && stage != HttpStage::Body {
                 let handling = Handling::Respond(Response::new(Status::CONTINUE));
-                responses::respond(connection, cx, Manner::default(), handling);
+                responses::respond(connection, cx, ResponseOptions::default(), handling);
             }
             return None;
         }
         Ok(Progress::Whole(request, size)) => {
             connection.enter(cx, Phase::Http(HttpStage::Idle));
-            let mut manner = request.head.manner();
-            manner.close |= cx.closes_senders;
+            let mut options = request.head.response_options();
+            options.close |= cx.closes_senders;
             let handling = match client_address::check_rates(cx, &request.head) {
                 Some(refusal) => {
-                    manner.close |= refusal.closes_connection;
+                    options.close |= refusal.closes_connection;
                     Handling::Respond(refusal.response)
                 }
                 None => route(connection, cx, request),
             };
-            (size, manner, handling)
+            (size, options, handling)
         }
         Err(error) => {
             let problem = client_address::unexpected_proxy_header(cx, input).unwrap_or_else(|| error.into());
@@ -73,7 +77,7 @@ pub fn read_request(connection: &mut Connection, cx: &mut Context, input: &mut [
             return None;
         }
     };
-    responses::respond(connection, cx, manner, handling);
+    responses::respond(connection, cx, options, handling);
     Some(size)
 }
 
@@ -83,7 +87,7 @@ fn route(connection: &mut Connection, cx: &mut Context, request: Request) -> Han
         let response = websocket::accept(&request.head);
         if response.status == Status::SWITCHING_PROTOCOLS {
             connection.work().device.credentials =
-                Pass::read(&cx.protocols.site, request.head.path, chain, cx.now);
+                Credentials::read(&cx.protocols.site, request.head.path, chain, cx.now);
         }
         Handling::Respond(response)
     } else if health::is_check(&request.head) {

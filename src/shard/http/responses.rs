@@ -6,18 +6,23 @@ use crate::shard::context::Context;
 use crate::shard::device::long_poll;
 use crate::shard::state::{Connection, Exchange, ExchangeState, HttpStage, Phase, Unauthenticated};
 use crate::store::{Reply, RequestTimer};
-use crate::wire::http::{Manner, Problem, Status, path_in};
+use crate::wire::http::{Problem, ResponseOptions, Status, path_in};
 
 /// Adds a request to the pipeline, and writes its response at once if that is ready and is the next.
-pub(super) fn respond(connection: &mut Connection, cx: &mut Context, manner: Manner, handling: Handling) {
+pub(super) fn respond(
+    connection: &mut Connection,
+    cx: &mut Context,
+    options: ResponseOptions,
+    handling: Handling,
+) {
     let state = start_handling(connection, cx, handling, true);
-    connection.work().http.push(Exchange { manner, started_at: cx.now.tick, state });
+    connection.work().http.push(Exchange { options, started_at: cx.now.tick, state });
     write_ready(connection, cx);
 }
 
 /// Answers a request that will not be read to its end, after those before it, and closes.
 pub(super) fn refuse(connection: &mut Connection, cx: &mut Context, path: &str, problem: &Problem) {
-    respond(connection, cx, Manner::LAST, Handling::Respond(protocols::refuse(path, problem)));
+    respond(connection, cx, ResponseOptions::LAST, Handling::Respond(protocols::refuse(path, problem)));
 }
 
 /// Refuses the request of which a part is waiting in the connection's input, and closes.
@@ -57,9 +62,9 @@ fn start_handling(
         Handling::Poll(device, poll, credentials) => {
             ExchangeState::LongPoll(SignIn::by_poll(device, poll), credentials)
         }
-        Handling::Exclude(exclusion) => {
-            cx.counters.exclusions(exclusion).add(1);
-            ExchangeState::Ready(protocols::exclude(exclusion))
+        Handling::Exclude(access_denial) => {
+            cx.counters.access_denials(access_denial).add(1);
+            ExchangeState::Ready(protocols::exclude(access_denial))
         }
         Handling::Ask(request, pending) => {
             let timer = RequestTimer::begin(&request);
@@ -72,7 +77,7 @@ fn start_handling(
 
 /// Writes responses in order, up to the first request that still waits for the store.
 fn write_ready(connection: &mut Connection, cx: &mut Context) {
-    while let Some(Exchange { manner, state, .. }) = connection.work().http.pop_ready() {
+    while let Some(Exchange { options, state, .. }) = connection.work().http.pop_ready() {
         let response = match state {
             ExchangeState::Ready(response) => response,
             ExchangeState::LongPoll(sign_in, credentials) => {
@@ -81,10 +86,10 @@ fn write_ready(connection: &mut Connection, cx: &mut Context) {
             ExchangeState::AwaitingStore { .. } => return,
         };
         cx.counters.responses.count(response.status.code);
-        response.write(&mut connection.work().transport.output, manner, cx.date.at(cx.now.calendar));
+        response.write(&mut connection.work().transport.output, options, cx.date.at(cx.now.calendar));
         if response.status == Status::SWITCHING_PROTOCOLS {
             upgrade(connection, cx);
-        } else if manner.close {
+        } else if options.close {
             connection.flush_and_close(cx);
         }
     }

@@ -6,10 +6,10 @@ pub mod presence;
 use super::context::Context;
 use super::state::{CloseStage, Connection, Phase};
 use super::store_queue::Requester;
-use crate::model::{CloseReason, Exclusion};
+use crate::model::{AccessDenial, CloseReason};
 use crate::protocols::{Frames, channel_client, poll};
 use crate::store::{Class, Request};
-use crate::wire::http::Manner;
+use crate::wire::http::ResponseOptions;
 use crate::wire::websocket;
 
 impl Connection {
@@ -54,9 +54,9 @@ impl Connection {
     }
 
     /// Closes a device that the rules of access keep out.
-    pub fn exclude(&mut self, cx: &mut Context, exclusion: Exclusion) {
-        cx.counters.exclusions(exclusion).add(1);
-        self.close(cx, exclusion.close_reason());
+    pub fn exclude(&mut self, cx: &mut Context, access_denial: AccessDenial) {
+        cx.counters.access_denials(access_denial).add(1);
+        self.close(cx, access_denial.close_reason());
     }
 
     /// Closes once the output that is already there has been sent.
@@ -101,7 +101,7 @@ impl Connection {
     /// Turns the output that a long poll has held back into its HTTP response, and closes.
     fn answer_long_poll(&mut self, cx: &mut Context, reason: CloseReason) {
         let transport = &mut self.work().transport;
-        let response = poll::conclude(reason, std::mem::take(&mut transport.output));
+        let response = poll::close_response(reason, std::mem::take(&mut transport.output));
         transport.close_reason = Some(reason);
         self.flush_and_close(cx);
         cx.counters.responses.count(response.status.code);
@@ -110,6 +110,6 @@ impl Connection {
             // Responses to earlier requests go first.
             transport.output = std::mem::take(&mut transport.records.outgoing);
         }
-        response.write(&mut transport.output, Manner::LAST, cx.date.at(cx.now.calendar));
+        response.write(&mut transport.output, ResponseOptions::LAST, cx.date.at(cx.now.calendar));
     }
 }

@@ -3,7 +3,7 @@
 
 use super::events;
 use crate::config::StoreBackend;
-use crate::model::{CloseReason, Kind};
+use crate::model::{CloseReason, EventKind};
 use crate::protocols::channel::Upward;
 use crate::shard::context::Context;
 use crate::shard::state::Connection;
@@ -19,7 +19,7 @@ pub(super) fn on_leaving(connection: &Connection, cx: &mut Context) {
     cx.counters.drops.add(reason.is_none().into());
     // A device that has a newer socket is not away, and one that has been unregistered has had its last event.
     if !matches!(reason, Some(CloseReason::Replaced | CloseReason::Unregistered)) {
-        events::record(cx, device, Kind::Away);
+        events::record(cx, device, EventKind::Away);
     }
     if matches!(cx.settings.store, StoreBackend::Redis(_)) {
         cx.store.submit_one_way(Request::Leave { device });

@@ -1,8 +1,8 @@
 //! What a WebSocket or a long poll needs beyond its slot: a partial message, a sign-in, and its wait for the store.
 
-use crate::delivery::Recalls;
+use crate::delivery::Backfills;
 use crate::model::Tick;
-use crate::protocols::access::{Admission, Pass};
+use crate::protocols::access::{Admission, Credentials};
 use crate::protocols::{Awaiting, SignIn};
 use crate::wire::websocket;
 
@@ -10,7 +10,7 @@ use crate::wire::websocket;
 pub struct DeviceWork {
     pub decoder: websocket::Decoder,
     /// The credentials that came with the HTTP request, kept until the device signs in.
-    pub credentials: Option<Box<Pass>>,
+    pub credentials: Option<Box<Credentials>>,
     /// Kept while the device is admitted and its socket migrates.
     pub sign_in: Option<Box<SignIn>>,
     /// The serial of the store request that input waits for. There is one at a time.
@@ -19,7 +19,7 @@ pub struct DeviceWork {
     background_sign_in: Option<u32>,
     /// When the later of those two requests was made.
     requested_at: Tick,
-    pub recalls: Recalls,
+    pub backfills: Backfills,
     /// When to try again to fetch a page that the store could not give.
     pub refetch_at: Option<Tick>,
     /// Input waits until there is room in the store's queue.
@@ -68,7 +68,7 @@ impl DeviceWork {
             && self.credentials.is_none()
             && self.sign_in.is_none()
             && self.background_sign_in.is_none()
-            && self.recalls.is_empty()
+            && self.backfills.is_empty()
             && self.refetch_at.is_none()
             && !self.is_blocked()
     }

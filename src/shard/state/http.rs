@@ -3,10 +3,10 @@
 use std::collections::VecDeque;
 
 use crate::model::Tick;
-use crate::protocols::access::Pass;
+use crate::protocols::access::Credentials;
 use crate::protocols::{Pending, SignIn};
 use crate::store::RequestTimer;
-use crate::wire::http::{Manner, Reader, Response, Status};
+use crate::wire::http::{Reader, Response, ResponseOptions, Status};
 
 const PIPELINE_MAX: usize = 128;
 
@@ -23,7 +23,7 @@ pub struct Pipeline {
 
 /// One request, until its response is written.
 pub struct Exchange {
-    pub manner: Manner,
+    pub options: ResponseOptions,
     pub started_at: Tick,
     pub state: ExchangeState,
 }
@@ -36,7 +36,7 @@ pub enum ExchangeState {
     },
     Ready(Response),
     /// The request is a long poll, which starts once every earlier response has been written.
-    LongPoll(Box<SignIn>, Option<Box<Pass>>),
+    LongPoll(Box<SignIn>, Option<Box<Credentials>>),
 }
 
 impl Exchange {
@@ -55,7 +55,7 @@ impl Exchange {
             ExchangeState::LongPoll(..) => true,
             ExchangeState::AwaitingStore { .. } => false,
         };
-        self.manner.close || leaves_http
+        self.options.close || leaves_http
     }
 
     /// Whether the next request must wait for its response.

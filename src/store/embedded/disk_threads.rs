@@ -14,7 +14,7 @@ use super::checkpoint::Checkpoint;
 use super::disk::Disk;
 use super::journal::{Batch, Writer};
 use super::partition::{Budget, Event, Executor, Fetches, READERS, Shared, Task, TimedTables};
-use crate::counters::Counters;
+use crate::metrics::Counters;
 
 /// How long a thread idles before it returns free memory to the system.
 const TRIM_AFTER: Duration = Duration::from_secs(1);

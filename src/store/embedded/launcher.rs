@@ -24,7 +24,7 @@ use super::table_watchdog::TableWatchdog;
 use super::torn_batch::cut_torn_batch;
 use super::watermark::Watermark;
 use super::worker::Control;
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::model::{Layout, Uptime};
 use crate::store::health::Condition;
 use crate::store::{Notice, StoreContext};
@@ -252,7 +252,7 @@ impl Launcher {
         // A stall of the previous run is cleared here, since that run's partitions are gone and cannot clear it.
         context.health.set(Condition::Stalled, None);
         let mut sink = (context.sink)();
-        sink.send(Notice::Watched(recovered.monitors.kinds()));
+        sink.send(Notice::RecordedKinds(recovered.monitors.kinds()));
         sink.send(Notice::Versions(recovered.versions.into()));
         sink.flush();
         for (thread, partition) in partitions.into_iter().enumerate() {

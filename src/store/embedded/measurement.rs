@@ -7,8 +7,8 @@ use fjall::Keyspace;
 use super::database::Database;
 use super::error::StorageError;
 use super::partition::Shared;
-use crate::counters::Counters;
-use crate::mailbox::Room;
+use crate::mailbox::Capacity;
+use crate::metrics::Counters;
 use crate::store::Refusal;
 use crate::store::health::Condition;
 
@@ -27,7 +27,7 @@ pub fn measure(
     counters.store_bytes.set(space.used() as usize);
     counters.disk_free_bytes.set(space.free() as usize);
 
-    let Room { refusal, is_nearly_full, .. } = space.room();
+    let Capacity { refusal, is_nearly_full, .. } = space.room();
     let full = refusal.map(|refusal| format!("refusing new mail and subscriptions: {}", refusal.cause()));
     shared.health.set(Condition::Full, full);
     shared.health.set(Condition::NearlyFull, is_nearly_full.then(|| Refusal::NearlyFull.cause().into()));

@@ -32,7 +32,7 @@ use crate::mailbox::records::{
 };
 use crate::mailbox::{Key, census};
 use crate::model::{Address, DeviceId, Message, MessageId, Origin, Stripe, Timestamp, Urgency, WakeAddress};
-use crate::store::Rest;
+use crate::store::SleepState;
 
 const OLD_KEYSPACES: [&str; 4] = ["devices", "mail", "subscriptions", "streams"];
 const OLD_MAIL: usize = 1;
@@ -138,22 +138,22 @@ impl Migration<'_> {
             seen_at,
             subscriptions,
             wake,
-            rest,
+            sleep_state,
             mailbox: old_mailbox,
             joined_at,
-            wanted_unless_idle,
+            min_urgency_when_active,
             check_ins,
         } = old;
         let OldMailbox {
             newest,
             after,
             earliest_expiry,
-            least_wanted,
+            min_urgency,
             searched_at,
             by_urgency,
             by_subscription,
         } = old_mailbox;
-        let mut mailbox = Mailbox { least_wanted, by_urgency, by_subscription, ..Mailbox::default() };
+        let mut mailbox = Mailbox { min_urgency, by_urgency, by_subscription, ..Mailbox::default() };
         if !mailbox.is_empty() {
             // The mailbox's highest id is not looked up. New mail replaces this upper bound with the real one.
             mailbox.after = after;
@@ -169,14 +169,14 @@ impl Migration<'_> {
             seen_at,
             subscriptions,
             wake,
-            rest,
+            sleep_state,
             mailbox,
             joined_at,
-            wanted_unless_idle,
+            min_urgency_when_active,
             check_ins,
             ..Device::default()
         };
-        let (census_key, amounts) = census::counts_of(DeviceId(key.suffix()), record.start());
+        let (census_key, amounts) = census::counts_of(DeviceId(key.suffix()), record.header());
         for (field, amount) in amounts {
             counts::add_to(self.census.entry(census_key).or_default(), field, amount);
         }
@@ -274,12 +274,12 @@ struct OldDevice {
     seen_at: Timestamp,
     subscriptions: u32,
     wake: Option<WakeAddress>,
-    rest: Rest,
+    sleep_state: SleepState,
     mailbox: OldMailbox,
     #[serde(deserialize_with = "default_if_missing")]
     joined_at: Vec<MessageId>,
     #[serde(deserialize_with = "default_if_missing")]
-    wanted_unless_idle: Option<Urgency>,
+    min_urgency_when_active: Option<Urgency>,
     #[serde(deserialize_with = "default_if_missing")]
     check_ins: CheckIns,
 }
@@ -289,7 +289,7 @@ struct OldMailbox {
     newest: Option<OldEntry>,
     after: MessageId,
     earliest_expiry: Timestamp,
-    least_wanted: Urgency,
+    min_urgency: Urgency,
     searched_at: Timestamp,
     by_urgency: [u32; 4],
     by_subscription: Vec<([u8; 8], u32)>,

@@ -52,6 +52,5 @@ pub mod simulated;
 mod tests;
 
 pub use self::directory::Directory;
-pub use self::store::Store;
-pub use self::store::WorkerThread as Host; // SHIM
+pub use self::store::{Store, WorkerThread};
 pub use self::worker::Worker;

@@ -57,10 +57,3 @@ pub enum OpenError {
 fn generated_secret_hint(file: Option<&Path>) -> String {
     file.map(|file| format!("; the one that rouse generated is in {}", file.display())).unwrap_or_default()
 }
-
-// SHIM
-impl From<OpenError> for String {
-    fn from(error: OpenError) -> Self {
-        error.to_string()
-    }
-}

@@ -22,7 +22,7 @@ use crate::mailbox::absence::Absence;
 use crate::mailbox::metadata::Metadata;
 use crate::mailbox::records::{Device, Extent, FanOut, Monitors};
 use crate::mailbox::{
-    self, Context, Effect, Error, FanOutId, Ids, Key, Operation, Room, Transaction, Value, census,
+    self, Capacity, Context, Effect, Error, FanOutId, IdSequence, Key, Operation, Transaction, Value, census,
 };
 use crate::model::{Layout, MessageId, Now, Stripe, Stripes, Uptime, random};
 use crate::store::{StoreContext, Versions};
@@ -120,8 +120,8 @@ impl Recovery<'_> {
             settings,
             fleets: &self.context.fleets.load(),
             stripes: Stripe::ALL,
-            ids: Ids { last, step: 1 },
-            room: Room::UNLIMITED,
+            ids: IdSequence { last, step: 1 },
+            capacity: Capacity::UNLIMITED,
             has_disk_to_spare: true,
             absence: &absence,
             metadata: &metadata,

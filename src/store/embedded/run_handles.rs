@@ -8,7 +8,7 @@ use super::database::Database;
 use super::error::StorageError;
 use super::partition::Shared;
 use super::watermark::Watermark;
-use crate::counters::Counters;
+use crate::metrics::Counters;
 
 #[derive(Clone)]
 pub struct RunHandles {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicI64, AtomicU64};
 
 use super::database::{KEYSPACES, keyspace_of};
 use crate::config::Limits;
-use crate::mailbox::{Key, Room};
+use crate::mailbox::{Capacity, Key};
 use crate::store::Refusal;
 
 /// Monitors' events take more than their own size while in memory, and still take space after their removal, until a
@@ -50,7 +50,7 @@ impl Space {
     }
 
     /// The store's capacity is its quota, or the disk space above the reserve if that is less.
-    pub fn room(&self) -> Room {
+    pub fn room(&self) -> Capacity {
         let unmeasured = self.unmeasured();
         let slack = (EVENT_SLACK_FACTOR * self.events_ever.load(Relaxed)).min(EVENT_SLACK_BYTES_MAX);
         let used = (self.stored() + unmeasured).saturating_sub(self.event_bytes() + slack);
@@ -62,7 +62,11 @@ impl Space {
             _ => None,
         };
         let left = in_quota.min(on_disk);
-        Room { refusal, promised_bytes: self.promised(), ..Room::new(used.saturating_add(left), left) }
+        Capacity {
+            refusal,
+            promised_bytes: self.promised(),
+            ..Capacity::new(used.saturating_add(left), left)
+        }
     }
 
     pub fn has_disk_to_spare(&self) -> bool {

@@ -15,10 +15,10 @@ use super::launcher::Launcher;
 use super::open_error::OpenError;
 use super::supervisor::{OutageReason, Supervisor};
 use super::worker::{Control, Ownership, Worker};
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::model::{Clock, Layout};
 use crate::queue::{Queue, RETRY_AFTER};
-use crate::store::{HintProgress, Job, NoticeSink, StoreContext, StoreName};
+use crate::store::{BackendError, HintProgress, Job, NoticeSink, StoreContext, StoreName};
 
 const JOBS_MAX: usize = 1024;
 
@@ -182,7 +182,7 @@ impl crate::store::Store for Store {
     }
 
     /// Returns a reason from a disk error until the store has been reopened.
-    fn trouble(&self) -> Option<String> {
+    fn outage_cause(&self) -> Option<String> {
         self.outage_reason.lock().clone()
     }
 
@@ -203,8 +203,8 @@ impl crate::store::Store for Store {
         self.name
     }
 
-    fn release(&self, within: Duration) -> Result<(), String> {
-        self.release_within(within).map_err(|error| error.to_string())
+    fn release(&self, within: Duration) -> Result<(), BackendError> {
+        Ok(self.release_within(within)?)
     }
 
     fn reclaim(&self) {
@@ -221,7 +221,7 @@ impl crate::store::Store for Store {
         self.control.change_ownership(&[Ownership::Inherited], ownership);
     }
 
-    fn back_up(&self, out: &mut dyn Write) -> Result<(), String> {
-        self.backup_source.send(out).map_err(|error| error.to_string())
+    fn back_up(&self, out: &mut dyn Write) -> Result<(), BackendError> {
+        Ok(self.backup_source.send(out)?)
     }
 }

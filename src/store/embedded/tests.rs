@@ -254,7 +254,7 @@ fn ids_that_were_never_stored_are_not_given_out_again() {
     let mut ids = BTreeSet::new();
     for name in (0..=u8::MAX).step_by(5) {
         let message = Message::new(address(name), Timestamp::NEVER, "");
-        let Ok(Answer::Added(id)) = fixture.call(Request::announce(message, None)) else { panic!() };
+        let Ok(Answer::Added(id)) = fixture.call(Request::publish_to_topic(message, None)) else { panic!() };
         assert!(ids.insert(id));
         if name % 4 == 0 {
             fixture.crash();

@@ -21,13 +21,13 @@ use super::error::StorageError;
 use super::keys;
 use super::partition::Shared;
 use super::recovery::SyncedFrames;
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 
 pub struct Watermark {
     path: PathBuf,
     /// The level, and the text that was last written to the file.
     noted: Mutex<(u64, String)>,
-    log_throttle: Complaint,
+    log_throttle: LogThrottle,
 }
 
 impl Watermark {
@@ -53,7 +53,7 @@ impl Watermark {
         Ok(Self {
             path: path.to_owned(),
             noted: (level, String::new()).into(),
-            log_throttle: Complaint::default(),
+            log_throttle: LogThrottle::default(),
         })
     }
 

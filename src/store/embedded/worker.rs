@@ -121,16 +121,6 @@ impl Worker {
         self.is_running = true;
     }
 
-    // SHIM
-    pub fn run(&mut self) {
-        self.start_background_work();
-    }
-
-    // SHIM
-    pub fn rest(&self, until: impl Fn(Tick) -> Duration) -> Option<Duration> {
-        self.prepare_to_sleep(until)
-    }
-
     /// Marks the thread as awake until [`Self::prepare_to_sleep`], which saves producers the system call that wakes it.
     pub fn awake(&self) {
         self.control.jobs[self.thread].awake();

@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 
 use super::hints::HintBatch;
 use super::keys::{self, Bucket, Keys};
-use crate::mailbox::Room;
+use crate::mailbox::Capacity;
 use crate::mailbox::cluster::NodeId;
 use crate::store::{BucketSet, Refusal};
 
@@ -162,9 +162,9 @@ pub struct Status {
 
 impl Status {
     /// Returns the room in Redis, not counting what is reserved for unfinished broadcasts.
-    pub fn room(&self) -> Room {
+    pub fn room(&self) -> Capacity {
         let refusal = (self.room_bytes == 0).then_some(Refusal::OverQuota);
-        Room { refusal, ..Room::new(self.capacity_bytes, self.room_bytes) }
+        Capacity { refusal, ..Capacity::new(self.capacity_bytes, self.room_bytes) }
     }
 
     pub fn is_reachable(&self, bucket: Bucket) -> bool {

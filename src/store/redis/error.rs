@@ -51,13 +51,6 @@ pub enum OpenError {
     Migration(#[from] MigrationError),
 }
 
-impl From<OpenError> for String {
-    // SHIM
-    fn from(error: OpenError) -> Self {
-        error.to_string()
-    }
-}
-
 /// A call to Redis has failed.
 #[derive(Debug, thiserror::Error)]
 #[error("{}", cause.as_deref().unwrap_or(refusal.cause()))]

@@ -42,9 +42,9 @@ pub use self::keys::FORMAT;
 use self::keys::Keys;
 use self::node::{Inboxes, Node, Phase};
 use self::worker::{JobQueue, Worker};
-use super::{Degraded, HintProgress, Job, StoreContext, StoreName};
+use super::{BackendError, Degraded, HintProgress, Job, StoreContext, StoreName};
 use crate::config::RedisUrl;
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::model::Clock;
 use crate::queue::Queue;
 
@@ -60,12 +60,16 @@ const THREADS_MAX: usize = 64;
 pub const NO_BACKUP: &str = "the store is in Redis, which backs itself up while it runs; use BGSAVE or a copy of its \
     append-only files, and keep the setting of secrets with that";
 
+#[derive(Debug, thiserror::Error)]
+#[error("{NO_BACKUP}")]
+struct NoBackupError;
+
 pub struct Store {
     node: Arc<Node>,
     jobs: Vec<Arc<Queue<Job>>>,
     threads: Mutex<Vec<JoinHandle<()>>>,
     /// The names of the other nodes that were running when the store opened.
-    pub others: Vec<String>,
+    pub other_nodes: Vec<String>,
 }
 
 impl Store {
@@ -84,7 +88,7 @@ impl Store {
         counters.truncate(THREADS_MAX);
         let (node, inboxes, topology) = assemble(url, &context, counters.len())?;
         let mut store =
-            Self { node: node.clone(), jobs: Vec::new(), threads: Mutex::default(), others: Vec::new() };
+            Self { node: node.clone(), jobs: Vec::new(), threads: Mutex::default(), other_nodes: Vec::new() };
         for (thread, (inbox, counters)) in inboxes.workers.into_iter().zip(counters).enumerate() {
             let worker = Worker {
                 thread,
@@ -115,7 +119,7 @@ impl Store {
             }
             node.enter_phase(Phase::Closed);
         })?;
-        store.others = outcome.recv()??;
+        store.other_nodes = outcome.recv()??;
         Ok(store)
     }
 
@@ -187,7 +191,7 @@ impl super::Store for Store {
         &self.node.clock
     }
 
-    fn trouble(&self) -> Option<String> {
+    fn outage_cause(&self) -> Option<String> {
         self.node.readiness.lock().failure.clone()
     }
 
@@ -208,12 +212,12 @@ impl super::Store for Store {
             format: FORMAT,
             store_id: view.store_id,
             node: view.nodes.own.0,
-            slot: view.node_index,
+            node_index: view.node_index,
         }
     }
 
     /// Does nothing: two processes can have the store open, since the new one is idle until it takes over.
-    fn release(&self, _: Duration) -> Result<(), String> {
+    fn release(&self, _: Duration) -> Result<(), BackendError> {
         Ok(())
     }
 
@@ -235,7 +239,7 @@ impl super::Store for Store {
         self.node.renew_soon.notify_one();
     }
 
-    fn back_up(&self, _: &mut dyn Write) -> Result<(), String> {
-        Err(NO_BACKUP.into())
+    fn back_up(&self, _: &mut dyn Write) -> Result<(), BackendError> {
+        Err(NoBackupError.into())
     }
 }

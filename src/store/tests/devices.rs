@@ -102,7 +102,7 @@ fn mail_right_after_the_last_retry_starts_a_new_round_of_wake_ups(location: Loca
         store.expect_ok(Request::ClaimWake { device, counts: true });
     }
     store.expect_ok(publish(address(1), "new"));
-    assert_eq!(store.profile(device).rest, Rest::Waking(Attempts::default()));
+    assert_eq!(store.profile(device).sleep_state, SleepState::Waking(Attempts::default()));
 }
 
 fn a_copy_there_and_back_loses_nothing(location: Location) {
@@ -130,7 +130,7 @@ fn a_copy_there_and_back_loses_nothing(location: Location) {
         Request::Follow { app: app().into(), topic },
         multicast(Some(Receipt { stream, payload: "receipt".into() })),
         publish(address(1), "shared"),
-        Request::announce(message(topic, "topical"), None),
+        Request::publish_to_topic(message(topic, "topical"), None),
         Request::Append { stream, item: Item { expires_at: after(60.0), payload: "upstream".into() } },
         Request::SetVersion { name: "name".into(), version: Some("1".into()) },
         Request::Put { namespace: Namespace::Monitors, label: 7, value: Some("record".into()) },
@@ -224,5 +224,5 @@ fn a_sleeper_is_woken_to_check_in_and_forgotten_only_after_a_wake_up_was_sent(lo
         !is_found(reachable)
     });
     assert!(check_ins >= 4, "{check_ins}");
-    assert_eq!(store.profile(stranded).rest, Rest::Waking(Attempts::default()));
+    assert_eq!(store.profile(stranded).sleep_state, SleepState::Waking(Attempts::default()));
 }

@@ -197,7 +197,7 @@ fn each_app_has_its_own_copy_of_a_topic_and_four_collapse_keys(location: Locatio
         )
     };
     for (key, only) in [("x", None), ("x", Some("a".into())), ("y", None)] {
-        store.expect_ok(Request::announce(keyed(key), only));
+        store.expect_ok(Request::publish_to_topic(keyed(key), only));
     }
     eventually(|| copies() == ["bx", "ax", "ay", "by"]);
     store.expect_ok(Request::UnregisterApp { app: b().into() });

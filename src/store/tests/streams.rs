@@ -1,7 +1,7 @@
 //! Tests of streams, monitors' events, namespaces and versions.
 
 use super::*;
-use crate::model::{Detail, Kind, Recorded, SenderTag};
+use crate::model::{EventDetail, EventKind, RecordedEvent, SenderTag};
 
 on_every_store! {
     upstream_items_stay_until_they_are_removed_or_expire,
@@ -18,7 +18,7 @@ fn read(store: &TestStore, stream: Stream, count: usize) -> Vec<(Position, Item)
     let mut items = Vec::new();
     let mut from = 0;
     eventually(|| {
-        let Answer::Run(run) = store.expect_ok(Request::Read { stream, from, most: 2 }) else { panic!() };
+        let Answer::Items(run) = store.expect_ok(Request::Read { stream, from, limit: 2 }) else { panic!() };
         items.extend(run.items);
         from = run.next;
         items.len() >= count && !run.more
@@ -31,15 +31,15 @@ pub fn take(store: &TestStore, stream: Stream, count: usize) -> Vec<String> {
     read(store, stream, count).iter().map(|(_, item)| text(&item.payload)).collect()
 }
 
-fn watch(kinds: &[Kind], records_unattended: bool) -> Request {
-    let watch = Watch { filter: Filter::of(kinds), records_unattended };
+fn watch(kinds: &[EventKind], records_without_consumer: bool) -> Request {
+    let watch = Watch { filter: Filter::of(kinds), records_without_consumer };
     Request::Watch { monitor: 3, watch: Some((watch, "record".into())), is_restart: true }
 }
 
-fn kinds(items: &[(Position, Item)]) -> Vec<Kind> {
+fn kinds(items: &[(Position, Item)]) -> Vec<EventKind> {
     items
         .iter()
-        .map(|(_, item)| postcard::from_bytes::<Recorded>(&item.payload).unwrap().event.kind)
+        .map(|(_, item)| postcard::from_bytes::<RecordedEvent>(&item.payload).unwrap().event.kind)
         .collect()
 }
 
@@ -62,7 +62,9 @@ fn upstream_items_stay_until_they_are_removed_or_expire(location: Location) {
         [None; 5]
     );
     assert_eq!(send("past the limit", 60.0), Some(Refusal::StreamFull));
-    store.expect_ok(Request::Issue { receipt: Receipt { stream: UPSTREAM, payload: "receipt".into() } });
+    store.expect_ok(Request::AppendReceipt {
+        receipt: Receipt { stream: UPSTREAM, payload: "receipt".into() },
+    });
     let items = read(&store, UPSTREAM, 5);
     store
         .expect_ok(Request::Remove { stream: UPSTREAM, positions: vec![items[2].0, items[0].0, items[2].0] });
@@ -73,23 +75,25 @@ fn upstream_items_stay_until_they_are_removed_or_expire(location: Location) {
 fn a_monitor_gets_a_devices_events_in_order_until_they_are_trimmed(location: Location) {
     let store = location.open("");
     let device = DeviceId::random();
-    store.expect_ok(watch(Kind::ALL, true));
+    store.expect_ok(watch(EventKind::ALL, true));
     drop(store);
 
     let store = location.open("");
-    store.expect_ok(Request::Note { event: Event { device, kind: Kind::Connected, detail: Detail::None } });
+    store.expect_ok(Request::RecordEvent {
+        event: Event { device, kind: EventKind::Connected, detail: EventDetail::None },
+    });
     store.subscribe(device, address(1), Some("key"));
     store.expect_ok(publish(address(1), "hi"));
     store.acknowledge_all(device);
     store.expect_ok(Request::Forget { device });
     let items = read(&store, EVENTS, 6);
     let all = [
-        Kind::Connected,
-        Kind::Subscribed,
-        Kind::Accepted,
-        Kind::Acknowledged,
-        Kind::Unsubscribed,
-        Kind::Forgotten,
+        EventKind::Connected,
+        EventKind::Subscribed,
+        EventKind::Accepted,
+        EventKind::Acknowledged,
+        EventKind::Unsubscribed,
+        EventKind::Forgotten,
     ];
     assert_eq!(kinds(&items), all);
     store.expect_ok(Request::Trim { stream: EVENTS, before: items[4].0 });
@@ -103,16 +107,16 @@ fn a_monitor_gets_a_devices_events_in_order_until_they_are_trimmed(location: Loc
 fn a_monitor_that_does_not_replay_records_only_while_attended(location: Location) {
     let store = location.open("");
     let device = DeviceId::random();
-    store.expect_ok(watch(&[Kind::Subscribed, Kind::Unsubscribed], false));
+    store.expect_ok(watch(&[EventKind::Subscribed, EventKind::Unsubscribed], false));
     store.subscribe(device, address(1), None);
-    store.expect_ok(Request::ClaimMonitor { monitor: 3, attendance: Attendance::Take });
+    store.expect_ok(Request::ClaimMonitor { monitor: 3, claim: MonitorClaim::Take });
     store.expect_ok(Request::Unsubscribe { device, address: address(1) });
-    assert_eq!(kinds(&read(&store, EVENTS, 1)), [Kind::Unsubscribed]);
-    store.expect_ok(Request::ClaimMonitor { monitor: 3, attendance: Attendance::Leave });
+    assert_eq!(kinds(&read(&store, EVENTS, 1)), [EventKind::Unsubscribed]);
+    store.expect_ok(Request::ClaimMonitor { monitor: 3, claim: MonitorClaim::Release });
     read(&store, EVENTS, 0);
     store.expect_ok(Request::Watch { monitor: 3, watch: None, is_restart: true });
     assert_eq!(
-        store.refusal(Request::ClaimMonitor { monitor: 3, attendance: Attendance::Take }),
+        store.refusal(Request::ClaimMonitor { monitor: 3, claim: MonitorClaim::Take }),
         Some(Refusal::Unknown)
     );
 }

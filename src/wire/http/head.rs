@@ -72,7 +72,7 @@ impl<'a> Head<'a> {
         self.items(name).any(|item| item.eq_ignore_ascii_case(token))
     }
 
-    pub fn manner(&self) -> ResponseOptions {
+    pub fn response_options(&self) -> ResponseOptions {
         let keep_alive = !self.is_http_1_0 || self.lists("connection", "keep-alive");
         ResponseOptions {
             close: !keep_alive || self.lists("connection", "close"),

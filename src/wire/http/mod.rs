@@ -9,7 +9,6 @@ mod response;
 pub use head::{Head, is_loopback, path_in};
 pub use reader::{Progress, Reader, Request};
 pub use response::{Date, Response, ResponseOptions, Status};
-pub use {self::RequestError as Fault, response::ResponseOptions as Manner}; // SHIM
 
 /// A request that cannot be read. The connection cannot go on after one, since its end is unknown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -69,7 +69,7 @@ impl Identity {
     }
 
     /// A warning for each certificate of the chain that has expired or is not valid yet.
-    pub fn lapses(&self) -> Vec<String> {
+    pub fn validity_warnings(&self) -> Vec<String> {
         let (now, mut warnings) = (ASN1Time::now(), Vec::new());
         for (index, (_, certificate)) in parse(&self.pair.cert).iter().enumerate() {
             let (which, cure) = match index {
@@ -91,7 +91,7 @@ impl Identity {
     }
 
     /// A warning, if the certificate does not cover the host of `public_url`.
-    pub fn mismatch(&self, public_url: &str) -> Option<String> {
+    pub fn host_warning(&self, public_url: &str) -> Option<String> {
         let host = Url::parse(public_url).ok()?.host()?.to_owned();
         let name = match &host {
             Host::Ipv6(ip) => ServerName::from(*ip),

@@ -11,7 +11,6 @@ mod identity;
 mod key_exchange;
 mod session;
 mod setup_error;
-mod shim; // SHIM
 #[cfg(any(test, fuzzing))]
 pub mod simulated;
 #[cfg(test)]
@@ -20,17 +19,14 @@ mod tickets;
 mod unbuffered;
 
 pub use client_auth::{Chain, ClientAuthorities};
-pub use compact::Peer; // SHIM
-#[cfg(any(test, fuzzing))] // SHIM
 pub use compact::PeerState;
 pub use compact::Records;
 #[cfg(any(test, fuzzing))]
 use compact::SessionError;
-pub use configs::{Certificate, identity_named};
+pub use configs::{Certificate, client_config, device_config, identity, identity_named, server_config};
 pub use explain::{UNKNOWN_AUTHORITY, WRONG_NAME, cause};
 pub use files::{File, read_ca_certificates};
 pub use identity::Identity;
 pub use session::{Saved, Session};
 pub use setup_error::SetupError;
-pub use shim::{client_config, device_config, identity, read_authority, server_config}; // SHIM
 pub use tickets::Tickets;

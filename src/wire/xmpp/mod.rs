@@ -3,7 +3,6 @@
 mod reader;
 mod writer;
 
-pub use self::Namespace as Space; // SHIM
 pub use reader::Reader;
 pub use writer::Writer;
 
@@ -17,7 +16,7 @@ pub enum Event {
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Element {
-    pub space: Namespace,
+    pub namespace: Namespace,
     pub name: String,
     attributes: Vec<(String, String)>,
     pub children: Vec<Element>,
@@ -30,8 +29,8 @@ impl Element {
         self.attributes.iter().find(|(key, _)| key == name).map(|(_, value)| value.as_str())
     }
 
-    pub fn child(&self, space: Namespace, name: &str) -> Option<&Self> {
-        self.children.iter().find(|child| child.space == space && child.name == name)
+    pub fn child(&self, namespace: Namespace, name: &str) -> Option<&Self> {
+        self.children.iter().find(|child| child.namespace == namespace && child.name == name)
     }
 }
 
@@ -68,7 +67,7 @@ impl Namespace {
     ];
 
     fn of(uri: &str) -> Self {
-        Self::URIS.iter().find(|(_, known)| *known == uri).map_or(Self::Other, |(space, _)| *space)
+        Self::URIS.iter().find(|(_, known)| *known == uri).map_or(Self::Other, |(namespace, _)| *namespace)
     }
 
     fn uri(self) -> &'static str {

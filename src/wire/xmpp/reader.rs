@@ -156,7 +156,8 @@ impl Reader {
         }
         let element = self.element(tag)?;
         let written = tag.name().into_inner().to_owned();
-        if self.open.is_empty() && (element.space, element.name.as_str()) == (Namespace::Stream, "stream") {
+        if self.open.is_empty() && (element.namespace, element.name.as_str()) == (Namespace::Stream, "stream")
+        {
             self.names = NamespaceResolver::default();
             self.names.push(tag).map_err(|_| NOT_WELL_FORMED)?;
             self.root = Some(written);
@@ -171,8 +172,8 @@ impl Reader {
 
     fn element(&mut self, tag: &BytesStart) -> Result<Element, StreamError> {
         self.names.push(tag).map_err(|_| NOT_WELL_FORMED)?;
-        let (space, name) = self.names.resolve_element(tag.name());
-        let space = match space {
+        let (namespace, name) = self.names.resolve_element(tag.name());
+        let namespace = match namespace {
             ResolveResult::Bound(uri) => Namespace::of(uri.into_inner()),
             ResolveResult::Unbound => Namespace::Client,
             ResolveResult::Unknown(_) => return Err(NOT_WELL_FORMED),
@@ -188,7 +189,7 @@ impl Reader {
             }
         }
         let name = Some(name.into_inner()).filter(|name| is_name(name)).ok_or(NOT_WELL_FORMED)?.into();
-        Ok(Element { space, name, attributes, children: Vec::new(), text: String::new() })
+        Ok(Element { namespace, name, attributes, children: Vec::new(), text: String::new() })
     }
 
     fn end(&mut self, tag: &str) -> Result<Option<Event>, StreamError> {
@@ -265,7 +266,7 @@ mod tests {
             let [Event::Header, Event::Header, Event::Stanza(message), Event::End] = &events[..] else {
                 panic!("{events:?}")
             };
-            assert_eq!((message.space, message.attribute("id")), (Namespace::Client, Some("a>&b")));
+            assert_eq!((message.namespace, message.attribute("id")), (Namespace::Client, Some("a>&b")));
             assert_eq!(message.child(Namespace::Gcm, "gcm").unwrap().text, "\u{feff}é><😀<&]");
         }
     }

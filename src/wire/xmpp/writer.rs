@@ -40,12 +40,12 @@ impl Writer {
         }
     }
 
-    pub fn open(&mut self, name: &'static str, space: Namespace) -> &mut Self {
-        self.markup("<").markup(name).attribute("xmlns", Some(space.uri())).markup(">")
+    pub fn open(&mut self, name: &'static str, namespace: Namespace) -> &mut Self {
+        self.markup("<").markup(name).attribute("xmlns", Some(namespace.uri())).markup(">")
     }
 
-    pub fn empty(&mut self, name: &'static str, space: Namespace) -> &mut Self {
-        self.markup("<").markup(name).attribute("xmlns", Some(space.uri())).markup("/>")
+    pub fn empty(&mut self, name: &'static str, namespace: Namespace) -> &mut Self {
+        self.markup("<").markup(name).attribute("xmlns", Some(namespace.uri())).markup("/>")
     }
 
     /// Opens the answer to a stanza.

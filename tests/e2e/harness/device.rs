@@ -81,8 +81,12 @@ impl Device {
     #[track_caller]
     pub fn message(&mut self) -> Message {
         loop {
-            if let message @ (Message::Text(_) | Message::Close(_)) = self.socket.read().unwrap() {
-                return message;
+            match self.socket.read() {
+                Ok(message @ (Message::Text(_) | Message::Close(_))) => return message,
+                Ok(_) => {}
+                // A read with a timeout is not restarted after a signal, such as the one for another test's child.
+                Err(tungstenite::Error::Io(error)) if error.kind() == std::io::ErrorKind::Interrupted => {}
+                Err(error) => panic!("{error:?}"),
             }
         }
     }

@@ -2,12 +2,12 @@
 
 use std::fs;
 use std::ops::Deref;
-use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use serde_json::json;
 
+use super::space::folder_bytes;
 use crate::gcm;
 use crate::harness::{
     Browser, Channel, Device, Http, Mode, Redis, Response, Sender, Server, eventually, length, rouse,
@@ -62,17 +62,9 @@ impl Node {
     fn await_tables(&self, messages: usize) {
         if self.redis.is_none() {
             let folder = self.path("rouse-data/store/keyspaces");
-            eventually("the mail is in tables", || size_of_folder(&folder) >= (messages * BODY_BYTES) as u64);
+            eventually("the mail is in tables", || folder_bytes(&folder) >= (messages * BODY_BYTES) as u64);
         }
     }
-}
-
-fn size_of_folder(folder: &Path) -> u64 {
-    let size = |entry: fs::DirEntry| match entry.metadata() {
-        Ok(metadata) if metadata.is_dir() => size_of_folder(&entry.path()),
-        metadata => metadata.map_or(0, |metadata| metadata.len()),
-    };
-    fs::read_dir(folder).into_iter().flatten().flatten().map(size).sum()
 }
 
 /// Pipelines pushes whose bodies do not compress, and gives their statuses.

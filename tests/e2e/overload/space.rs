@@ -18,7 +18,7 @@ const MESSAGES_PER_DEVICE: usize = 800;
 /// About what a message takes beside its payload.
 const RECORD_BYTES: u64 = 100;
 
-fn folder_bytes(folder: &Path) -> u64 {
+pub fn folder_bytes(folder: &Path) -> u64 {
     let entries = fs::read_dir(folder).into_iter().flatten().flatten();
     let bytes = |path: &Path| {
         if path.is_dir() { folder_bytes(path) } else { path.metadata().map_or(0, |file| file.len()) }

@@ -3,7 +3,7 @@
 use super::view::{DeviceView, WaitReason};
 use crate::metrics::DeviceState;
 use crate::protocols::LookupKey;
-use crate::store::Rest;
+use crate::store::SleepState;
 
 /// A code for scripts, and a sentence or two for people.
 pub type Finding = (&'static str, &'static str);
@@ -134,11 +134,11 @@ fn of_absence(view: &DeviceView) -> Option<Finding> {
         return None;
     }
     let retries = view.node.site.settings.wakeup.retries.len();
-    match (view.profile.rest, view.is_network_up()) {
-        (Rest::Awake, _) => (view.profile.waiting > 0).then_some(AWAY),
+    match (view.profile.sleep_state, view.is_network_up()) {
+        (SleepState::Awake, _) => (view.profile.waiting > 0).then_some(AWAY),
         (_, None) => Some(UNREACHABLE),
         (_, Some(false)) => Some(NETWORK_DOWN),
-        (Rest::Waking(attempts), _) if usize::from(attempts.count) <= retries => Some(WAKING),
+        (SleepState::Waking(attempts), _) if usize::from(attempts.count) <= retries => Some(WAKING),
         // Once its wake-ups are used up, a device may be recorded as merely asleep.
         _ => view.has_mail_waiting(WaitReason::NotConnected).then_some(GIVEN_UP),
     }

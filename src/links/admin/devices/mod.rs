@@ -18,7 +18,7 @@ use super::{Admin, fleets};
 use crate::model::{Address, DeviceId, NameDigest, is_name};
 use crate::protocols::{self, LookupKey};
 use crate::shard::Node;
-use crate::store::{Answer, FleetRequest, Listed, Refusal, Request};
+use crate::store::{Answer, FleetRequest, ListedDevice, Refusal, Request};
 
 /// The most devices that a report lists as sharing a URL.
 const MEMBERS_MAX: usize = 20;
@@ -134,7 +134,7 @@ async fn certificate_successor(admin: &Admin, device: DeviceId) -> Result<Option
         return Ok(None);
     };
     let superseded = listing.devices.pop().filter(|listed| listed.enrolment.is_superseded);
-    let Some(Listed { name: Some(name), enrolment, .. }) = superseded else { return Ok(None) };
+    let Some(ListedDevice { name: Some(name), enrolment, .. }) = superseded else { return Ok(None) };
     match admin.store.request(FleetRequest::ReadName { name: NameDigest::of(&name) }.into()).await {
         Ok(Answer::Name(record)) => {
             let entry = record.entries.iter().find(|entry| entry.fleet == enrolment.fleet);
@@ -200,7 +200,7 @@ async fn first_known<'a>(
 }
 
 async fn members(admin: &Admin, address: Address) -> Result<Vec<DeviceId>, ApiError> {
-    match admin.store.request(Request::Members { address, most: MEMBERS_MAX }).await? {
+    match admin.store.request(Request::Members { address, limit: MEMBERS_MAX }).await? {
         Answer::Members(members) => Ok(members),
         _ => Ok(Vec::new()),
     }

@@ -14,7 +14,7 @@ use crate::model::{Address, Alias, DeviceId, Mail, Urgency};
 use crate::protocols::LookupKey;
 use crate::protocols::Service;
 use crate::shard::SocketStatus;
-use crate::store::{Holding, Rest, touch_lag};
+use crate::store::{SleepState, SubscriptionInfo, touch_lag};
 
 /// Enough of a payload to tell which message it is.
 const PREVIEW_BYTES: usize = 256;
@@ -138,7 +138,7 @@ pub fn respond(view: &DeviceView, key: Option<&LookupKey>, members: &[DeviceId])
         seen_at: profile.is_stored.then(|| view.now.calendar_at(profile.seen_at).0),
         seen_lag_ms: profile.is_stored.then(|| seen_lag(view).as_millis()),
         wake: wake_report(view),
-        min_urgency: urgency(view.least_wanted()),
+        min_urgency: urgency(view.min_urgency()),
         idle: profile.is_idle,
         subscriptions: profile
             .subscriptions
@@ -153,9 +153,9 @@ pub fn respond(view: &DeviceView, key: Option<&LookupKey>, members: &[DeviceId])
 /// How long after `seen_at` the device may have stayed connected. The store records the moment that a device is put
 /// to sleep, but otherwise updates `seen_at` only now and then.
 fn seen_lag(view: &DeviceView) -> Duration {
-    match view.profile.rest {
-        Rest::Awake => touch_lag(*view.node.site.settings.limits.absence),
-        Rest::Asleep | Rest::Waking(_) => Duration::ZERO,
+    match view.profile.sleep_state {
+        SleepState::Awake => touch_lag(*view.node.site.settings.limits.absence),
+        SleepState::Asleep | SleepState::Waking(_) => Duration::ZERO,
     }
 }
 
@@ -175,9 +175,9 @@ fn socket_report(socket: &SocketStatus) -> SocketReport {
 
 fn wake_report(view: &DeviceView) -> Option<WakeReport> {
     let address = view.profile.wake.as_ref()?;
-    let attempts = match view.profile.rest {
-        Rest::Waking(attempts) => Some(attempts),
-        Rest::Awake | Rest::Asleep => None,
+    let attempts = match view.profile.sleep_state {
+        SleepState::Waking(attempts) => Some(attempts),
+        SleepState::Awake | SleepState::Asleep => None,
     };
     let last_attempt_at = attempts.filter(|attempts| attempts.count > 0).map(|attempts| attempts.last_at);
     Some(WakeReport {
@@ -190,7 +190,7 @@ fn wake_report(view: &DeviceView) -> Option<WakeReport> {
     })
 }
 
-fn subscription_report<'a>(view: &DeviceView, subscription: &'a Holding) -> SubscriptionReport<'a> {
+fn subscription_report<'a>(view: &DeviceView, subscription: &'a SubscriptionInfo) -> SubscriptionReport<'a> {
     SubscriptionReport {
         alias: alias(&subscription.address),
         service: service(&subscription.address),

@@ -7,7 +7,7 @@ use crate::links::wakeup::NetworkTable;
 use crate::metrics::DeviceState;
 use crate::model::{Address, DeviceId, Mail, MessageId, Now, Urgency};
 use crate::shard::{Node, SocketStatus};
-use crate::store::{Answer, Holding, Profile, Refusal, Request, Rest};
+use crate::store::{Answer, Profile, Refusal, Request, SleepState, SubscriptionInfo};
 
 /// How much of the oldest mail is read.
 const PAGE_BYTES: usize = 64 << 10;
@@ -104,30 +104,30 @@ impl<'a> DeviceView<'a> {
         if !self.profile.is_stored {
             return "unknown";
         }
-        match self.profile.rest {
-            Rest::Awake => "away",
-            Rest::Asleep => "asleep",
-            Rest::Waking(_) => "waking",
+        match self.profile.sleep_state {
+            SleepState::Awake => "away",
+            SleepState::Asleep => "asleep",
+            SleepState::Waking(_) => "waking",
         }
     }
 
-    pub fn least_wanted(&self) -> Urgency {
-        let least = self.profile.least_wanted;
+    pub fn min_urgency(&self) -> Urgency {
+        let least = self.profile.min_urgency;
         if self.profile.is_idle { least.max(Urgency::WAKES) } else { least }
     }
 
     /// Whether the network of the device's wake-up address is up. `None` if it has no address in any network.
     pub fn is_network_up(&self) -> Option<bool> {
         let index = self.profile.wake.as_ref()?.route(&self.table.settings.wakeup.networks)?;
-        Some(self.table.coverage.is_up(index))
+        Some(self.table.network_health.is_up(index))
     }
 
-    pub fn subscription(&self, address: &Address) -> Option<&Holding> {
+    pub fn subscription(&self, address: &Address) -> Option<&SubscriptionInfo> {
         self.profile.subscriptions.iter().find(|subscription| subscription.address == *address)
     }
 
     /// Whether a subscription's senders are refused because it or the mailbox is full.
-    pub fn is_full(&self, subscription: &Holding) -> bool {
+    pub fn is_full(&self, subscription: &SubscriptionInfo) -> bool {
         let limits = &self.node.site.settings.limits;
         subscription.waiting >= limits.subscription_messages || self.profile.waiting >= limits.device_messages
     }
@@ -141,13 +141,13 @@ impl<'a> DeviceView<'a> {
     /// Infers the answer from the store's counts, since reading a whole mailbox could take megabytes at each
     /// refresh.
     fn has_mail_waiting_beyond_page(&self, reason: WaitReason) -> bool {
-        let Profile { page, subscriptions, waiting_by_urgency, rest, .. } = &self.profile;
+        let Profile { page, subscriptions, waiting_by_urgency, sleep_state, .. } = &self.profile;
         let at_least = |least: Urgency| {
             let waiting: u32 = waiting_by_urgency[least as usize..].iter().sum();
             let in_page = page.mail.iter().filter(|mail| mail.message.urgency >= least).count();
             (waiting as usize).saturating_sub(in_page)
         };
-        let (all, wanted) = (at_least(Urgency::VeryLow), at_least(self.least_wanted()));
+        let (all, wanted) = (at_least(Urgency::VeryLow), at_least(self.min_urgency()));
         if reason == WaitReason::HeldBack {
             return wanted < all;
         }
@@ -155,11 +155,11 @@ impl<'a> DeviceView<'a> {
             if self.is_connected() {
                 return reason == WaitReason::Elsewhere && wanted > 0;
             }
-            let waking = at_least(self.least_wanted().max(Urgency::WAKES));
+            let waking = at_least(self.min_urgency().max(Urgency::WAKES));
             return match reason {
-                WaitReason::NotConnected if *rest == Rest::Awake => wanted > 0,
+                WaitReason::NotConnected if *sleep_state == SleepState::Awake => wanted > 0,
                 WaitReason::NotConnected => waking > 0,
-                WaitReason::TooLowToWake => *rest != Rest::Awake && waking < wanted,
+                WaitReason::TooLowToWake => *sleep_state != SleepState::Awake && waking < wanted,
                 _ => false,
             };
         };
@@ -177,7 +177,7 @@ impl<'a> DeviceView<'a> {
     }
 
     pub fn wait_reason(&self, Mail { id, message, .. }: &Mail) -> WaitReason {
-        if message.urgency < self.least_wanted() {
+        if message.urgency < self.min_urgency() {
             return WaitReason::HeldBack;
         }
         match &self.socket {
@@ -185,7 +185,7 @@ impl<'a> DeviceView<'a> {
             Some(socket) if *id <= socket.sent_through => WaitReason::Unacknowledged,
             Some(_) => WaitReason::Queued,
             None if self.is_connected() => WaitReason::Elsewhere,
-            None if self.profile.rest != Rest::Awake && message.urgency < Urgency::WAKES => {
+            None if self.profile.sleep_state != SleepState::Awake && message.urgency < Urgency::WAKES => {
                 WaitReason::TooLowToWake
             }
             None => WaitReason::NotConnected,

@@ -17,7 +17,9 @@ use crate::links::admin::error::ApiError;
 use crate::links::admin::{Admin, sockets};
 use crate::model::{DeviceId, FleetId, Stripe};
 use crate::protocols::trace::page_limit;
-use crate::store::{Answer, FleetRequest, Listed, Measure, NamePlace, Refusal, Tally, Wanted};
+use crate::store::{
+    Answer, DeviceFilter, FleetCount, FleetRequest, ListedDevice, Measure, NameIndexKey, Refusal,
+};
 
 /// A page ends early once it has both taken this long and read this many devices.
 const TIME_PER_PAGE: Duration = Duration::from_millis(20);
@@ -27,7 +29,7 @@ const DEVICES_PER_READ_MAX: usize = 256;
 
 #[derive(Clone, Copy)]
 struct Filter {
-    wanted: Wanted,
+    wanted: DeviceFilter,
     is_connected: Option<bool>,
 }
 
@@ -35,7 +37,7 @@ struct Page<'a> {
     admin: &'a Admin,
     filter: Filter,
     limit: usize,
-    devices: Vec<Listed>,
+    devices: Vec<ListedDevice>,
     began: Instant,
     read: usize,
 }
@@ -69,7 +71,7 @@ pub async fn respond(
     let mut page = Page { admin: &admin, filter, limit, devices: Vec::new(), began: Instant::now(), read: 0 };
     let next = match parameter("name") {
         Some(prefix) => page
-            .fill_by_name(prefix, cursor(parameter("after"))?.map(NamePlace))
+            .fill_by_name(prefix, cursor(parameter("after"))?.map(NameIndexKey))
             .await?
             .map(|place| hex::encode(place.0)),
         None => page
@@ -115,7 +117,7 @@ impl Filter {
             Some(_) => return Err(ApiError::UnknownPresence),
         };
         Ok(Self {
-            wanted: Wanted { fleet, is_asleep, only_banned: presence == Some("banned") },
+            wanted: DeviceFilter { fleet, is_asleep, only_banned: presence == Some("banned") },
             is_connected,
         })
     }
@@ -124,11 +126,11 @@ impl Filter {
     /// fleet's connected devices are counted.
     fn stripes(
         self,
-        fleet_counts: Vec<Tally>,
+        fleet_counts: Vec<FleetCount>,
         is_counted: impl Fn(FleetId) -> bool,
     ) -> BTreeMap<Stripe, bool> {
         let mut counts = BTreeMap::<_, [i64; Measure::ALL.len()]>::new();
-        for Tally { stripe, fleet, measure, count } in fleet_counts {
+        for FleetCount { stripe, fleet, measure, count } in fleet_counts {
             counts.entry((stripe, fleet)).or_default()[measure as usize] += count;
         }
         let mut stripes = BTreeMap::new();
@@ -166,7 +168,7 @@ impl Page<'_> {
     }
 
     /// Adds the devices that match the filter, even beyond the page's limit.
-    async fn add(&mut self, mut listed: Vec<Listed>) -> Result<(), ApiError> {
+    async fn add(&mut self, mut listed: Vec<ListedDevice>) -> Result<(), ApiError> {
         if !self.admin.census.is_shared {
             let connected: HashSet<_> =
                 sockets::connected(self.admin.node()?, listed.iter().map(|device| device.device)).await;
@@ -198,8 +200,11 @@ impl Page<'_> {
             && self.may_continue()
         {
             let (until, most) = (first_from(from.stripe(), false).unwrap_or(Stripe::END), self.next_read());
-            let Answer::Listing(listing) =
-                self.admin.store.request(FleetRequest::List { from, until, wanted, most }.into()).await?
+            let Answer::Listing(listing) = self
+                .admin
+                .store
+                .request(FleetRequest::List { from, until, filter: wanted, limit: most }.into())
+                .await?
             else {
                 return Err(Refusal::Unavailable.into());
             };
@@ -220,12 +225,12 @@ impl Page<'_> {
     async fn fill_by_name(
         &mut self,
         prefix: String,
-        mut after: Option<NamePlace>,
-    ) -> Result<Option<NamePlace>, ApiError> {
+        mut after: Option<NameIndexKey>,
+    ) -> Result<Option<NameIndexKey>, ApiError> {
         let (store, fleet) = (&self.admin.store, self.filter.wanted.fleet);
         loop {
             let request =
-                FleetRequest::Search { prefix: prefix.clone(), fleet, after, most: self.next_read() };
+                FleetRequest::Search { prefix: prefix.clone(), fleet, after, limit: self.next_read() };
             let Answer::Matches(matches) = store.request(request.into()).await? else {
                 return Err(Refusal::Unavailable.into());
             };
@@ -239,7 +244,7 @@ impl Page<'_> {
             for (place, reply) in replies {
                 let Answer::Listing(listing) = reply.await? else { continue };
                 // The index has only the start of a name, and may be a moment behind.
-                let has_name = |device: &Listed| {
+                let has_name = |device: &ListedDevice| {
                     place_of(device) == Some(*place)
                         && device.name.as_ref().is_some_and(|name| name.starts_with(&prefix))
                 };
@@ -259,6 +264,6 @@ impl Page<'_> {
     }
 }
 
-fn place_of(listed: &Listed) -> Option<NamePlace> {
-    Some(NamePlace::of(listed.name.as_deref()?, listed.device))
+fn place_of(listed: &ListedDevice) -> Option<NameIndexKey> {
+    Some(NameIndexKey::of(listed.name.as_deref()?, listed.device))
 }

@@ -27,7 +27,7 @@ use crate::links::accept::{Established, Incoming, Socket, Unauthenticated, close
 use crate::protocols::wakeup_proxy::{
     Caller, Decision, Response, TRACKING_ID, header, new_tracking_id, tracking_id,
 };
-use crate::wire::http::{self, Date, Fault, Problem, ResponseOptions, Status};
+use crate::wire::http::{self, Date, Problem, RequestError, ResponseOptions, Status};
 use crate::wire::tls;
 
 /// The smallest limit on its read buffer that hyper allows.
@@ -37,7 +37,7 @@ const HYPER_BUFFER_BYTES_MIN: usize = 8 << 10;
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 enum ReadError {
     #[error("the request is invalid")]
-    Invalid(Fault),
+    Invalid(RequestError),
     #[error("over limits.request_timeout")]
     TimedOut,
     #[error("the connection ended within a request")]
@@ -136,9 +136,13 @@ impl Connection {
             let lines =
                 unparsed.split(|byte| *byte == b'\n').take_while(|line| !line.trim_ascii().is_empty());
             let has_too_many = lines.skip(1).count() > self.server.limits.http_headers;
-            ReadError::Invalid(if has_too_many { Fault::TooManyHeaders } else { Fault::HeadTooLarge })
+            ReadError::Invalid(if has_too_many {
+                RequestError::TooManyHeaders
+            } else {
+                RequestError::HeadTooLarge
+            })
         } else if error.is_parse() {
-            ReadError::Invalid(Fault::Malformed("not an HTTP/1.1 request line and headers"))
+            ReadError::Invalid(RequestError::Malformed("not an HTTP/1.1 request line and headers"))
         } else {
             ReadError::Disconnected
         }
@@ -206,7 +210,7 @@ impl Connection {
             ReadError::TimedOut => (Status::REQUEST_TIMEOUT, error.to_string()),
             ReadError::Invalid(error) => {
                 let Problem { status, reason, detail } = error.into();
-                if error == Fault::BodyTooLarge {
+                if error == RequestError::BodyTooLarge {
                     (status, format!("{reason}: over {} bytes", self.server.limits.http_body.bytes()))
                 } else {
                     (status, format!("{reason}: {detail}"))
@@ -226,31 +230,31 @@ impl Connection {
 }
 
 /// Refuses heads that hyper lets through, and that a proxy in front could read in another way.
-fn check_head(Parts { version, headers, .. }: &Parts) -> Result<(), Fault> {
+fn check_head(Parts { version, headers, .. }: &Parts) -> Result<(), RequestError> {
     if *version == Version::HTTP_10 {
         return Ok(());
     }
     if headers.get_all(HOST).iter().count() != 1 {
-        return Err(Fault::Malformed("send one Host header"));
+        return Err(RequestError::Malformed("send one Host header"));
     }
     if let Some(coding) = header(headers, TRANSFER_ENCODING.as_str()) {
         if headers.contains_key(CONTENT_LENGTH) {
-            return Err(Fault::Malformed("send Content-Length or Transfer-Encoding, not both"));
+            return Err(RequestError::Malformed("send Content-Length or Transfer-Encoding, not both"));
         }
         if !coding.eq_ignore_ascii_case("chunked") || headers.get_all(TRANSFER_ENCODING).iter().count() > 1 {
-            return Err(Fault::UnknownCoding);
+            return Err(RequestError::UnknownCoding);
         }
     }
     match header(headers, "expect") {
         None | Some("") => Ok(()),
         Some(expectation) if expectation.eq_ignore_ascii_case("100-continue") => Ok(()),
-        Some(_) => Err(Fault::UnknownExpectation),
+        Some(_) => Err(RequestError::UnknownExpectation),
     }
 }
 
 /// Reads a body of up to `bytes_max`. One whose `Content-Length` is larger is refused before any of it is read.
 async fn read_body(mut body: body::Incoming, bytes_max: usize) -> Result<Vec<u8>, ReadError> {
-    const TOO_LARGE: ReadError = ReadError::Invalid(Fault::BodyTooLarge);
+    const TOO_LARGE: ReadError = ReadError::Invalid(RequestError::BodyTooLarge);
     if body.size_hint().lower() > bytes_max as u64 {
         return Err(TOO_LARGE);
     }
@@ -269,7 +273,7 @@ async fn read_body(mut body: body::Incoming, bytes_max: usize) -> Result<Vec<u8>
 fn classify_body_error(error: &hyper::Error) -> ReadError {
     match error.source().and_then(|source| source.downcast_ref()).map(io::Error::kind) {
         Some(ErrorKind::InvalidInput | ErrorKind::InvalidData) => {
-            ReadError::Invalid(Fault::Malformed("the body is not in chunked encoding"))
+            ReadError::Invalid(RequestError::Malformed("the body is not in chunked encoding"))
         }
         _ => ReadError::Disconnected,
     }

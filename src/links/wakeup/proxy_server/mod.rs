@@ -17,7 +17,7 @@ use tokio::time::timeout;
 use super::sender::{WakeSender, send_tcp};
 use crate::config::{Limits, Settings, Size};
 use crate::links::accept::{Acceptor, ConnectionLimit};
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 use crate::metrics::Metrics;
 use crate::model::Clock;
 use crate::protocols::wakeup_proxy::{Proxy, Response, WakeRequest, text, too_many_requests};
@@ -41,7 +41,7 @@ pub struct ProxyServer {
     sender: WakeSender,
     tcp_permits: Arc<Semaphore>,
     tcp_timeout: Duration,
-    refusal_log: Complaint,
+    refusal_log: LogThrottle,
     metrics: Arc<Metrics>,
 }
 
@@ -64,7 +64,7 @@ impl ProxyServer {
             sender: WakeSender::new(metrics.add_writer()),
             tcp_permits: Semaphore::new(tcp_wakeups_max).into(),
             tcp_timeout: *settings.wakeup_proxy.tcp_timeout,
-            refusal_log: Complaint::default(),
+            refusal_log: LogThrottle::default(),
             metrics: metrics.clone(),
         }
     }

@@ -176,7 +176,7 @@ impl Hub {
                     presence.on_listed(&devices, next);
                 }
             }
-            Upward::News { service, news: event, connection } => {
+            Upward::Event { service, event, connection } => {
                 match &event {
                     ServiceEvent::Report { device, is_delivered, .. } => {
                         self.service(service).report_bytes += event.cost();

@@ -80,7 +80,7 @@ pub fn resume(site: &Site, Pending { pushkey, mut delivery }: Pending, reply: Re
         Ok(_) => {}
         Err(Refusal::Unknown) => delivery.reject(site, pushkey, Rejection::Gone),
         // Going on would add to the load on a store that is failing or overloaded.
-        Err(refusal) if refusal.is_of_store() => {
+        Err(refusal) if refusal.is_store_failure() => {
             return Handling::Respond(try_later(status_of(refusal), refusal.cause()));
         }
         // One full mailbox must not keep the notification from the devices after it.

@@ -5,7 +5,7 @@ use std::sync::atomic::Ordering;
 use super::restore::{self, BroadcastMap};
 use crate::io::{Driver, Inherited, Socket};
 use crate::model::CloseReason;
-use crate::protocols::access::Pass;
+use crate::protocols::access::Credentials;
 use crate::shard::device::broadcasts::send_version;
 use crate::shard::event_loop::Shard;
 use crate::shard::handover::record::{DeviceRecord, DialectRecord, PhaseRecord, Record};
@@ -17,9 +17,9 @@ use crate::wire::tls;
 impl<D: Driver> Shard<D> {
     pub(super) fn adopt_batch(&mut self, batch: IncomingBatch) {
         let IncomingBatch { adoption, old_shard, broadcasts, records, descriptors } = batch;
-        let inherited = match adoption.carriers.get(old_shard) {
+        let inherited = match adoption.rings.get(old_shard) {
             Some(ring) => {
-                let slots = records.iter().filter_map(|record| record.carrier_slot).collect();
+                let slots = records.iter().filter_map(|record| record.ring_slot).collect();
                 Inherited::InRing(ring.clone(), slots)
             }
             None => Inherited::Descriptors(descriptors),
@@ -79,10 +79,10 @@ impl<D: Driver> Shard<D> {
             PhaseRecord::Http { client: Some((address, state)), .. } => {
                 self.cx.client_addresses.insert(slot, ClientAddress { address, state: state.into() });
             }
-            PhaseRecord::Greeting(state) => {
+            PhaseRecord::Unauthenticated(state) => {
                 let chain = connection.client_chain();
                 connection.work().device.credentials =
-                    Pass::of(&self.cx.protocols.site, state.key.as_deref(), chain, self.cx.now);
+                    Credentials::of(&self.cx.protocols.site, state.key.as_deref(), chain, self.cx.now);
             }
             PhaseRecord::Device(device) => self.adopt_device(slot, &device, broadcasts),
             PhaseRecord::Http { client: None, .. } | PhaseRecord::Closing => {}
@@ -97,7 +97,7 @@ impl<D: Driver> Shard<D> {
         table.add_to_presence(cx, device.id, slot);
         presence::count_in_fleet(&table[slot], cx, true);
         if device.may_sleep {
-            cx.whereabouts.forget_one(slot);
+            cx.network_by_slot.invalidate(slot);
         }
         if matches!(device.dialect, DialectRecord::Channel { .. }) {
             cx.set_has_channels();

@@ -195,7 +195,7 @@ impl<D: Driver> Shard<D> {
                 let connection = &mut self.table[slot];
                 connection.reading = ReadState::Started;
                 self.driver.watch(connection.socket, connection.id(slot).0);
-                self.wheel.hasten(slot, timers::deadline(connection, &self.cx));
+                self.wheel.set_if_earlier(slot, timers::deadline(connection, &self.cx));
             }
             _ => self.table.update(&mut self.cx, slot, |_, _| {}),
         }

@@ -29,7 +29,7 @@ impl BroadcastMap {
     /// Takes [`Batch::broadcasts`].
     pub fn new(cx: &mut Context, old: &[(String, Option<String>)]) -> Self {
         let map = |(name, version): &(String, Option<String>)| {
-            let (number, current) = cx.protocols.services.webpush.broadcasts.place_of(name)?;
+            let (number, current) = cx.protocols.services.webpush.broadcasts.index_of(name)?;
             Some(MappedBroadcast { number, has_changed: current != version.as_deref() })
         };
         Self(old.iter().map(map).collect())
@@ -44,7 +44,7 @@ impl BroadcastMap {
 pub fn phase(record: &PhaseRecord, cx: &Context, broadcasts: &BroadcastMap) -> Option<Phase> {
     Some(match record {
         PhaseRecord::Http { stage, .. } => Phase::Http((*stage).into()),
-        PhaseRecord::Greeting(state) => Phase::Unauthenticated(Unauthenticated {
+        PhaseRecord::Unauthenticated(state) => Phase::Unauthenticated(Unauthenticated {
             helo: state.helo.map(|(interval_seconds, wrong_keys)| Helo { interval_seconds, wrong_keys }),
             last_input_at: ago(cx, state.silent_ms),
             is_over_capacity: state.is_over_capacity,
@@ -93,7 +93,7 @@ fn session(record: &DeviceRecord, cx: &Context, broadcasts: &BroadcastMap) -> Op
         device: record.id,
         fleet: fleet_number(record, cx).unwrap_or(FleetNumber::ANONYMOUS),
         dialect,
-        feed: Feed::at(record.sent_through, record.pace),
+        feed: Feed::resume(record.sent_through, record.pace),
         timer_state,
     })
 }
@@ -122,7 +122,7 @@ pub fn work(connection: &mut Connection, cx: &Context, record: WorkRecord) {
     }
     for BackfillRecord { services, after, through, below } in backfills {
         let all = Selection::of(service_set(&services), Feed::WINDOW_BYTES);
-        work.device.recalls.add(Selection { after, through, below, ..all });
+        work.device.backfills.add(Selection { after, through, below, ..all });
     }
     let change = |(service, unanswered, is_confirmed): (String, _, _)| {
         Some(Change { service: outside.find(&service)?, unanswered, is_confirmed })
@@ -152,13 +152,13 @@ impl From<StageRecord> for HttpStage {
     }
 }
 
-impl From<AdmissionRecord> for AddressState {
-    fn from(state: AdmissionRecord) -> Self {
+impl From<AddressStateRecord> for AddressState {
+    fn from(state: AddressStateRecord) -> Self {
         match state {
-            AdmissionRecord::OwesHeader => Self::AwaitingHeader,
-            AdmissionRecord::Admitted => Self::Allowed,
-            AdmissionRecord::Checking => Self::HealthCheck,
-            AdmissionRecord::OverRate => Self::OverRate,
+            AddressStateRecord::AwaitingHeader => Self::AwaitingHeader,
+            AddressStateRecord::Allowed => Self::Allowed,
+            AddressStateRecord::HealthCheck => Self::HealthCheck,
+            AddressStateRecord::OverRate => Self::OverRate,
         }
     }
 }

@@ -34,7 +34,7 @@ impl<D: Driver> Shard<D> {
             let record = save_connection(connection, &self.cx, self.handover.paused_at, unsent);
             match (self.driver.locate(socket), record) {
                 (Some(SocketLocation::HandoverRing(slot)), Some(record)) => {
-                    records.push(Record { carrier_slot: Some(slot), ..record })
+                    records.push(Record { ring_slot: Some(slot), ..record })
                 }
                 (Some(SocketLocation::Descriptor(_)), Some(record)) => {
                     records.push(record);
@@ -63,7 +63,7 @@ impl<D: Driver> Shard<D> {
             SocketLocation::Descriptor(descriptor) => Some(descriptor),
             SocketLocation::HandoverRing(_) => None,
         });
-        let broadcasts = self.cx.protocols.services.webpush.broadcasts.places();
+        let broadcasts = self.cx.protocols.services.webpush.broadcasts.entries();
         let batch = Batch {
             shard: self.cx.index as u16,
             broadcasts: broadcasts.map(|(name, version)| (name.into(), version.map(Into::into))).collect(),
@@ -101,7 +101,7 @@ fn save_connection(
             let client = client.map(|ClientAddress { address, state }| (address, state.into()));
             PhaseRecord::Http { stage: (*stage).into(), client }
         }
-        Phase::Unauthenticated(state) => PhaseRecord::Greeting(Box::new(GreetingRecord {
+        Phase::Unauthenticated(state) => PhaseRecord::Unauthenticated(Box::new(UnauthenticatedRecord {
             helo: state.helo.map(|helo| (helo.interval_seconds, helo.wrong_keys)),
             silent_ms: age_ms(state.last_input_at),
             is_over_capacity: state.is_over_capacity,
@@ -112,7 +112,7 @@ fn save_connection(
         Phase::Migrating | Phase::Exporting => return None,
     };
     Some(Record {
-        carrier_slot: None,
+        ring_slot: None,
         age_ms: age_ms(since),
         phase,
         tls,
@@ -158,7 +158,7 @@ fn save_session(session: &Session, cx: &Context, since: Tick) -> DeviceRecord {
     };
     let mut follows = Vec::new();
     if !dialect.following.is_empty() {
-        for broadcast in 0..cx.protocols.services.webpush.broadcasts.places().count() {
+        for broadcast in 0..cx.protocols.services.webpush.broadcasts.entries().count() {
             if dialect.following.includes(broadcast) {
                 follows.push(broadcast as u16);
             }
@@ -170,7 +170,7 @@ fn save_session(session: &Session, cx: &Context, since: Tick) -> DeviceRecord {
         dialect: dialect_record,
         follows,
         sent_through: feed.sent(),
-        pace: feed.pace(),
+        pace: feed.state(),
         may_sleep: timer_state.may_sleep(),
         owes_pong: timer_state.owes_pong(),
         owes_touch: timer_state.enter_period(touch_period(cx, device)),
@@ -194,7 +194,7 @@ fn save_work(work: Work, cx: &Context, mut unsent: Vec<u8>) -> WorkRecord {
         input: [device.decoder.rewind(), http.reader.rewind(transport.input)].concat(),
         unsent,
         output: transport.output,
-        backfills: device.recalls.selections().iter().map(backfill).collect(),
+        backfills: device.backfills.selections().iter().map(backfill).collect(),
         device_changes: changes.collect(),
         receipts: channel
             .receipts
@@ -219,13 +219,13 @@ impl From<HttpStage> for StageRecord {
     }
 }
 
-impl From<AddressState> for AdmissionRecord {
+impl From<AddressState> for AddressStateRecord {
     fn from(state: AddressState) -> Self {
         match state {
-            AddressState::AwaitingHeader => AdmissionRecord::OwesHeader,
-            AddressState::Allowed => AdmissionRecord::Admitted,
-            AddressState::HealthCheck => AdmissionRecord::Checking,
-            AddressState::OverRate => AdmissionRecord::OverRate,
+            AddressState::AwaitingHeader => AddressStateRecord::AwaitingHeader,
+            AddressState::Allowed => AddressStateRecord::Allowed,
+            AddressState::HealthCheck => AddressStateRecord::HealthCheck,
+            AddressState::OverRate => AddressStateRecord::OverRate,
         }
     }
 }

@@ -8,15 +8,5 @@ mod receive;
 mod send;
 
 pub use self::part::refuse;
-pub use self::receive::Progress;
+pub use self::receive::{Progress, receive};
 pub use self::send::Source;
-
-// SHIM
-pub fn receive(
-    input: &mut dyn std::io::Read,
-    from: &std::path::Path,
-    to: &std::path::Path,
-    on_progress: &mut dyn FnMut(Progress),
-) -> Result<Progress, String> {
-    receive::receive(input, from, to, on_progress).map_err(|error| error.to_string())
-}

@@ -23,9 +23,9 @@ use super::keys;
 use super::measurement::measure;
 use super::partition::Shared;
 use super::watermark::Watermark;
-use crate::counters::Counters;
-use crate::log::Complaint;
-use crate::mailbox::Room;
+use crate::log::LogThrottle;
+use crate::mailbox::Capacity;
+use crate::metrics::Counters;
 use crate::store::StoreContext;
 
 const ROUND: Duration = Duration::from_millis(500);
@@ -74,7 +74,7 @@ impl Maintenance {
             stop,
             schedules: [Schedule { due_at: Instant::now(), retry_after: RETRY_AFTER, noted_garbage: 0 }; _],
             synced_frames: 0,
-            room: Room::UNLIMITED,
+            room: Capacity::UNLIMITED,
         };
         state.measure()?;
         for (keyspace, garbage) in state.database.keyspaces.iter().zip(&state.shared.space.garbage) {
@@ -91,7 +91,7 @@ impl Maintenance {
         }
 
         let trim_memory = context.trim_memory;
-        let log_throttle = Complaint::default();
+        let log_throttle = LogThrottle::default();
         std::thread::Builder::new().name("store-maintain".into()).spawn(move || {
             while state.wait(ROUND) {
                 match state.round() {
@@ -117,7 +117,7 @@ struct MaintenanceLoop {
     /// The total of synced frames in all journals, as of the last round.
     synced_frames: u64,
     /// The store's free room, as of the last measurement.
-    room: Room,
+    room: Capacity,
 }
 
 /// When one keyspace may have its next pass.

@@ -39,7 +39,7 @@ impl Partition {
             }
             Ok(Step::Answer(answer)) => self.reply(reply_to, Ok(answer), sink),
             Err(refusal) => {
-                if refusal.is_of_store() {
+                if refusal.is_store_failure() {
                     settle_claim(&operation, sink);
                 }
                 self.reply(reply_to, Err(refusal), sink)

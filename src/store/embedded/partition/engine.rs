@@ -18,8 +18,8 @@ use super::timekeeper::Timekeeper;
 use super::waiting::Waiting;
 use super::watchdog::Watchdog;
 use crate::config::Settings;
-use crate::counters::Counters;
-use crate::mailbox::{Ids, Key, Operation, Read};
+use crate::mailbox::{IdSequence, Key, Operation, Read};
+use crate::metrics::Counters;
 use crate::model::{Clock, Layout, MessageId, Now, Stream, Stripe, Stripes, Tick};
 use crate::store::embedded::cache::Found;
 use crate::store::embedded::error::StorageError;
@@ -61,7 +61,7 @@ pub struct Partition {
     pub(super) phase: Phase,
     pub(super) peers: Peers,
     pub(super) storage: Storage,
-    pub(super) ids: Ids,
+    pub(super) ids: IdSequence,
     pub(super) id_ceiling: MessageId,
 
     /// A job that cannot be forwarded yet, because the partition that owns it is too far behind.
@@ -121,7 +121,10 @@ impl Partition {
             phase: Phase::Starting,
             peers: Peers::new(shared),
             storage: Storage::new(thread, budget, executor, Watchdog::new(timeouts.stalled, now.tick), now),
-            ids: Ids { last: MessageId(recovered.last_id.0 + thread as u64), step: layout.threads() as u64 },
+            ids: IdSequence {
+                last: MessageId(recovered.last_id.0 + thread as u64),
+                step: layout.threads() as u64,
+            },
             id_ceiling: MessageId(recovered.last_id.0 + ID_LEASE),
             held: None,
             inbound: VecDeque::new(),

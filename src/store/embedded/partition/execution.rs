@@ -14,7 +14,7 @@ use crate::model::{MessageId, Stripe};
 use crate::store::embedded::cache::{Found, View};
 use crate::store::embedded::error::StorageError;
 use crate::store::embedded::keys::{self, ID_LEASE};
-use crate::store::{Answer, FleetRequest, Notice, NoticeSink, Refusal, Request};
+use crate::store::{Answer, Notice, NoticeSink, Refusal, Request};
 
 /// The result of running the rules once on an operation.
 enum Progress {
@@ -51,12 +51,7 @@ impl Partition {
         let Attempt { work, fetched, .. } = &mut queue.first;
         match found {
             Ok(found) => {
-                let is_walk = match &work.operation {
-                    Operation::Request(Request::Fleet(request)) => {
-                        matches!(**request, FleetRequest::Describe { .. })
-                    }
-                    operation => matches!(operation, Operation::FanOut(_)),
-                };
+                let is_walk = work.operation.is_walk();
                 for found in found {
                     if let Some(error) = fetched.add(found, &mut self.storage.cache, is_walk) {
                         self.shared().note_read_error(error);
@@ -185,7 +180,7 @@ impl Partition {
             fleets: &self.fleets.load(),
             stripes: self.stripes.clone(),
             ids: self.ids,
-            room: space.room(),
+            capacity: space.room(),
             has_disk_to_spare: space.has_disk_to_spare(),
             absence: &self.time.absence,
             metadata: &self.time.metadata,
@@ -226,7 +221,7 @@ impl Partition {
             self.storage.journal.request_sync();
         }
         if let Some(monitors) = changes.monitors {
-            sink.send(Notice::Watched(monitors.kinds()));
+            sink.send(Notice::RecordedKinds(monitors.kinds()));
             self.shared().monitors.store(monitors.into());
         }
         for signal in changes.signals {
@@ -252,7 +247,7 @@ impl Partition {
             Signal::Disconnect(device, reason) => sink.send(Notice::Disconnect(device, reason)),
             Signal::Usage(fleet, measure, change) => self.fleets.count(fleet, measure, change, self.now.time),
             Signal::OverQuota(fleet, quota) => self.fleets.count_refusal(fleet, quota),
-            Signal::MoreLapses(stripe, from) => self.sweeper.on_more_lapses(stripe, from),
+            Signal::MoreExpiredRecords(stripe, from) => self.sweeper.on_more_lapses(stripe, from),
             Signal::Versions(versions) => sink.send(Notice::Versions(versions)),
             Signal::Count(outcome, count) => self.reporter.counters.messages(outcome).add(count),
             Signal::GiveUpAt(time, device, attempts) => self.sweeper.give_up_at(time, device, attempts),
@@ -286,7 +281,7 @@ impl Partition {
             }
             // The rules emit these only in a cluster.
             Signal::Hint(..)
-            | Signal::WakerChanged { .. }
+            | Signal::WakingNodeChanged { .. }
             | Signal::References(..)
             | Signal::Add(..)
             | Signal::Census(_)

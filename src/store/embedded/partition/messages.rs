@@ -75,7 +75,7 @@ impl Work {
         matches!(self.reply_to, ReplyTo::Client(_) | ReplyTo::Multicast { .. })
             || matches!(
                 self.operation,
-                Operation::Request(Ack { .. } | Touch { .. } | SignIn { .. } | Note { .. })
+                Operation::Request(Ack { .. } | Touch { .. } | SignIn { .. } | RecordEvent { .. })
             )
     }
 }

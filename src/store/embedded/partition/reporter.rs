@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use super::peers::Shared;
 use super::watchdog::Stall;
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::model::{Stream, Tick};
 use crate::store::embedded::space::Space;
 use crate::store::{Notice, NoticeSink};

@@ -101,12 +101,12 @@ impl Sweeper {
             let next = Stripe(last.0 + 1);
             *last = if next < self.stripes.end { next } else { self.stripes.start };
             *due_at = Some(now.tick + LAPSES_EVERY);
-            self.reviews.push_back(Operation::SweepLapses(*last, Timestamp(0)));
+            self.reviews.push_back(Operation::SweepExpiredRecords(*last, Timestamp(0)));
         }
     }
 
     pub fn on_more_lapses(&mut self, stripe: Stripe, from: Timestamp) {
-        self.reviews.push_back(Operation::SweepLapses(stripe, from));
+        self.reviews.push_back(Operation::SweepExpiredRecords(stripe, from));
     }
 
     pub fn on_checkpoint(&mut self, deadlines: NewDeadlines) {
@@ -202,15 +202,15 @@ impl Sweeper {
         else {
             return;
         };
-        let announces = cursor.queue.deadline == Deadline::Waking;
+        let resumes_wake = cursor.queue.deadline == Deadline::Waking;
         let due_count = entries.partition_point(|(key, _)| DeadlineQueue::time_in(key) <= due);
         let devices = entries[..due_count].iter().map(|(key, _)| DeviceId(key.suffix()));
         let own = devices.filter(|device| self.stripes.contains(&device.stripe()));
-        self.reviews.extend(own.map(|device| Operation::Review { device, announces }));
+        self.reviews.extend(own.map(|device| Operation::Review { device, resumes_wake }));
 
         if due_count == DEADLINES_PER_READ {
             cursor.from = entries[due_count - 1].0.successor();
-        } else if announces {
+        } else if resumes_wake {
             return;
         } else {
             cursor.from = cursor.queue.at(Timestamp(due.0 + 1));

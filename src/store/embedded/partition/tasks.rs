@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::messages::{Event, Fetches};
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::store::embedded::cache::fetch_all;
 use crate::store::embedded::checkpoint::Checkpoint;
 use crate::store::embedded::disk::Tables;

@@ -3,10 +3,10 @@
 
 use std::time::Duration;
 
-use crate::counters::Counters;
 use crate::mailbox::absence::Absence;
 use crate::mailbox::metadata::Metadata;
 use crate::mailbox::timeline::{Timeline, report_step};
+use crate::metrics::Counters;
 use crate::model::{Clock, Now, Tick, Timestamp, Uptime};
 
 /// Even an idle store checks this often for a step of the calendar clock, which it could not detect after a reboot.

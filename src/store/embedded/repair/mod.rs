@@ -39,13 +39,6 @@ pub enum RepairError {
     Write { path: PathBuf, error: StorageError },
 }
 
-// SHIM
-impl From<RepairError> for String {
-    fn from(error: RepairError) -> Self {
-        error.to_string()
-    }
-}
-
 /// Repairs the data directory `from` into the new directory `to`, and reports damage to `on_finding` as it is found.
 pub fn repair(
     from: &Path,

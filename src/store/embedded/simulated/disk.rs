@@ -91,11 +91,6 @@ impl Disk {
         self.0.lock().fails_in = None;
     }
 
-    // SHIM
-    pub fn mend(&self) {
-        self.cancel_failure();
-    }
-
     pub fn lose_power(&self) {
         let state = &mut *self.0.lock();
         let kept = fastrand::usize(..=state.unsynced.len());

@@ -3,47 +3,59 @@
 use super::*;
 use crate::config::NetworkId;
 use crate::mailbox::records::Extent;
-use crate::model::{Detail, Event, Filter, Item, Kind, Position, Recorded, SenderTag, Stream, WakeAddress};
+use crate::model::{
+    Event, EventDetail, EventKind, Filter, Item, Position, RecordedEvent, SenderTag, Stream, WakeAddress,
+};
 use crate::store::{Backlog, Watch};
 
 const STREAM: Stream = Stream::Monitor(1);
 const DEVICE: DeviceId = DeviceId([7; 16]);
 
-const PRESENCE_KINDS: &[Kind] = &[Kind::Connected, Kind::Asleep, Kind::Awake, Kind::Away, Kind::Forgotten];
-const MAIL_KINDS: &[Kind] =
-    &[Kind::Accepted, Kind::Acknowledged, Kind::Replaced, Kind::Expired, Kind::Withdrawn, Kind::Discarded];
-const WAKE_KINDS: &[Kind] = &[Kind::WakeSent, Kind::WakeAnswered, Kind::WakeGivenUp];
+const PRESENCE_KINDS: &[EventKind] =
+    &[EventKind::Connected, EventKind::Asleep, EventKind::Awake, EventKind::Away, EventKind::Forgotten];
+const MAIL_KINDS: &[EventKind] = &[
+    EventKind::Accepted,
+    EventKind::Acknowledged,
+    EventKind::Replaced,
+    EventKind::Expired,
+    EventKind::Withdrawn,
+    EventKind::Discarded,
+];
+const WAKE_KINDS: &[EventKind] = &[EventKind::WakeSent, EventKind::WakeAnswered, EventKind::WakeGivenUp];
 
 impl Fixture {
-    fn watching(kinds: &[Kind], settings: &str) -> Self {
+    fn watching(kinds: &[EventKind], settings: &str) -> Self {
         let mut fixture = Self::new(settings);
-        let watch = Watch { filter: Filter::of(kinds), records_unattended: true };
+        let watch = Watch { filter: Filter::of(kinds), records_without_consumer: true };
         fixture
             .call(Request::Watch { monitor: 1, watch: Some((watch, "record".into())), is_restart: true })
             .unwrap();
         fixture
     }
 
-    fn note(&mut self, kind: Kind, times: usize) {
+    fn note(&mut self, kind: EventKind, times: usize) {
         for _ in 0..times {
-            self.call(Request::Note { event: Event { device: DEVICE, kind, detail: Detail::None } }).unwrap();
+            self.call(Request::RecordEvent {
+                event: Event { device: DEVICE, kind, detail: EventDetail::None },
+            })
+            .unwrap();
         }
     }
 
     fn items(&mut self, stream: Stream) -> Vec<(Position, Item)> {
-        match self.call(Request::Read { stream, from: 0, most: usize::MAX }) {
-            Ok(Answer::Run(run)) => run.items,
+        match self.call(Request::Read { stream, from: 0, limit: usize::MAX }) {
+            Ok(Answer::Items(run)) => run.items,
             other => panic!("{other:?}"),
         }
     }
 
     /// Reads the monitor's events, and removes them from its stream.
-    fn events(&mut self) -> Vec<Kind> {
+    fn events(&mut self) -> Vec<EventKind> {
         let items = self.items(STREAM);
         self.call(Request::Trim { stream: STREAM, before: Position::MAX }).unwrap();
         items
             .iter()
-            .map(|(_, item)| postcard::from_bytes::<Recorded>(&item.payload).unwrap().event.kind)
+            .map(|(_, item)| postcard::from_bytes::<RecordedEvent>(&item.payload).unwrap().event.kind)
             .collect()
     }
 
@@ -84,15 +96,15 @@ fn a_crash_keeps_an_event_with_its_cause_or_neither() {
     );
     fixture.settle();
     fixture.crash();
-    assert_eq!((fixture.texts(DEVICE), fixture.events()), (vec!["kept".into()], vec![Kind::Accepted]));
+    assert_eq!((fixture.texts(DEVICE), fixture.events()), (vec!["kept".into()], vec![EventKind::Accepted]));
     fixture.wait(63);
-    assert_eq!(fixture.events(), [Kind::Expired]);
+    assert_eq!(fixture.events(), [EventKind::Expired]);
 }
 
 #[test]
 fn a_deleted_backlog_goes_in_steps_and_a_crash_does_not_stop_that() {
     let mut fixture = Fixture::watching(PRESENCE_KINDS, "");
-    fixture.note(Kind::Connected, 5000);
+    fixture.note(EventKind::Connected, 5000);
     fixture.call(Request::Trim { stream: STREAM, before: 2500 }).unwrap();
     assert_eq!((fixture.items(STREAM)[0].0, fixture.backlog()), (2500, (2500, 0)));
     fixture.wait(2);
@@ -109,28 +121,28 @@ fn a_deleted_backlog_goes_in_steps_and_a_crash_does_not_stop_that() {
 fn a_backlog_over_its_limit_drops_its_oldest_events_and_counts_them() {
     let mut fixture =
         Fixture::watching(PRESENCE_KINDS, "[monitor]\nbacklog_size = '10000'\nbacklog_age = '60s'");
-    fixture.note(Kind::Connected, 1000);
+    fixture.note(EventKind::Connected, 1000);
     let (waiting, dropped) = fixture.backlog();
     assert!((130..=10_000 / 72).contains(&waiting), "{waiting}");
     assert!(fixture.items(STREAM).iter().map(|(position, _)| *position).eq(dropped..1000));
     fixture.wait(50);
-    fixture.note(Kind::Away, 1);
+    fixture.note(EventKind::Away, 1);
     fixture.wait(16);
-    assert_eq!((fixture.backlog(), fixture.events()), ((1, 1000), vec![Kind::Away]));
+    assert_eq!((fixture.backlog(), fixture.events()), ((1, 1000), vec![EventKind::Away]));
 }
 
 #[test]
 fn a_device_is_reported_away_only_while_it_is_not_asleep() {
     let mut fixture = Fixture::watching(PRESENCE_KINDS, "");
     fixture.put_to_sleep();
-    fixture.note(Kind::Away, 1);
-    assert_eq!(fixture.events(), [Kind::Asleep]);
+    fixture.note(EventKind::Away, 1);
+    assert_eq!(fixture.events(), [EventKind::Asleep]);
     fixture.put_to_sleep();
     for _ in 0..2 {
         fixture.call(Request::Touch { device: DEVICE }).unwrap();
     }
-    fixture.note(Kind::Away, 1);
-    assert_eq!(fixture.events(), [Kind::Asleep, Kind::Awake, Kind::Away]);
+    fixture.note(EventKind::Away, 1);
+    assert_eq!(fixture.events(), [EventKind::Asleep, EventKind::Awake, EventKind::Away]);
 }
 
 #[test]
@@ -141,7 +153,7 @@ fn a_round_of_wake_ups_is_given_up_once_when_its_tries_or_its_mail_run_out() {
     fixture.publish(address(1), "expires", 3).unwrap();
     fixture.claim();
     fixture.wait(6);
-    assert_eq!(fixture.events(), [Kind::WakeSent, Kind::WakeGivenUp]);
+    assert_eq!(fixture.events(), [EventKind::WakeSent, EventKind::WakeGivenUp]);
 
     fixture.publish(address(1), "waits", 3600).unwrap();
     for _ in 0..2 {
@@ -149,12 +161,12 @@ fn a_round_of_wake_ups_is_given_up_once_when_its_tries_or_its_mail_run_out() {
     }
     fixture.crash();
     fixture.wait(6);
-    assert_eq!(fixture.events(), [Kind::WakeSent; 2]);
+    assert_eq!(fixture.events(), [EventKind::WakeSent; 2]);
     fixture.wait(4);
     fixture.crash();
     fixture.wait(60);
     fixture.mail(DEVICE);
-    assert_eq!(fixture.events(), [Kind::WakeGivenUp]);
+    assert_eq!(fixture.events(), [EventKind::WakeGivenUp]);
 }
 
 proptest! {

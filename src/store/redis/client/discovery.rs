@@ -15,7 +15,7 @@ use super::master_check::{self, MasterState, MasterTerm};
 use super::routes::{Master, Routes, Topology};
 use super::sentinel::SentinelReport;
 use crate::config::RedisMode;
-use crate::mailbox::Room;
+use crate::mailbox::Capacity;
 use crate::store::redis::backend::Status;
 use crate::store::redis::keys::{BUCKETS, Bucket, all_buckets};
 
@@ -294,7 +294,8 @@ impl Discovery {
             .chain([(total_used, store_size)]);
         status.has_room_to_spare = limits.clone().all(|(used, limit)| limit * SPARE_UNTIL - used > 0.0);
         let rooms = limits.map(|(used, limit)| (limit as u64, (limit - used) as u64));
-        let tightest = rooms.min_by_key(|(capacity, left)| (Room::new(*capacity, *left).spare_bytes, *left));
+        let tightest =
+            rooms.min_by_key(|(capacity, left)| (Capacity::new(*capacity, *left).spare_bytes, *left));
         (status.capacity_bytes, status.room_bytes) = tightest.unwrap_or_default();
     }
 

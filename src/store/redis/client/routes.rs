@@ -10,7 +10,7 @@ use tokio::sync::{Notify, watch};
 use super::connection::{Dialer, Endpoint};
 use super::error::{ServerError, TlsSettingsError};
 use crate::config::{RedisMode, RedisUrl, Settings};
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 use crate::store::redis::backend::{MasterId, Status};
 use crate::store::redis::keys::{self, Bucket, Keys};
 
@@ -26,7 +26,7 @@ pub struct Master {
     /// Set to have discovery test the replicas' syncing again.
     pub needs_sync_test: AtomicBool,
     /// Throttles the error that is logged when replicas do not confirm a write.
-    pub unconfirmed: Complaint,
+    pub unconfirmed: LogThrottle,
     failure: Mutex<Option<(Instant, ServerError)>>,
 }
 

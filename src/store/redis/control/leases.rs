@@ -14,8 +14,8 @@ use futures_util::future::join_all;
 use serde::{Deserialize, Serialize};
 use tokio::time::{Instant, timeout};
 
-use crate::counters::Counters;
 use crate::mailbox::cluster::{Membership, NodeId};
+use crate::metrics::Counters;
 use crate::model::{MessageId, SecretId, Timestamp, random, sha256};
 use crate::store::redis::hints::{HintBatch, Notification};
 use crate::store::redis::keys::{self, Bucket, FIRST_BUCKET};
@@ -93,7 +93,7 @@ impl Leases {
     pub fn choose_id(&self) {
         let node = &self.client.node;
         let mut own = NodeId::new(node.now().time, u32::from_ne_bytes(random()));
-        if let Some(StoreName::Redis { node, slot: old_index, .. }) = node.predecessor {
+        if let Some(StoreName::Redis { node, node_index: old_index, .. }) = node.predecessor {
             own = NodeId(node);
             // Take another index, since the predecessor's last message ids may be ahead of the clock.
             self.own.borrow_mut().node_index = (old_index + fastrand::u16(1..NODES_MAX)) % NODES_MAX;

@@ -30,11 +30,11 @@ use super::error::OpenError;
 use super::node::{ControlRequest, Node, Phase, Requester};
 use super::notifier::Notifier;
 use super::retrying_client::RetryingClient;
-use crate::counters::Counters;
 use crate::mailbox::Operation;
+use crate::metrics::Counters;
 use crate::model::{Position, Secrets, Stream};
 use crate::store::health::Health;
-use crate::store::{Answer, Attendance, NoticeSink, Refusal, Reply, Request, StoreName};
+use crate::store::{Answer, MonitorClaim, NoticeSink, Refusal, Reply, Request, StoreName};
 
 /// How long a change to the registry waits for every node to have it. A slower node gets it at its next renewal.
 const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(1);
@@ -152,9 +152,9 @@ impl Control {
     fn leave_monitors(&self) {
         let node = &self.client.node;
         let view = self.client.node.view.load();
-        for (&monitor, &attendant) in &view.registry.attendants {
+        for (&monitor, &attendant) in &view.registry.consumer_nodes {
             if attendant == view.nodes.own {
-                let request = Request::ClaimMonitor { monitor, attendance: Attendance::Leave };
+                let request = Request::ClaimMonitor { monitor, claim: MonitorClaim::Release };
                 node.submit(Operation::Request(request), Requester::Nobody);
             }
         }
@@ -235,7 +235,7 @@ impl Control {
         let node = &self.client.node;
         let stopped = match request {
             Request::Watch { monitor, watch: None, .. }
-            | Request::ClaimMonitor { monitor, attendance: Attendance::Leave } => Some(monitor),
+            | Request::ClaimMonitor { monitor, claim: MonitorClaim::Release } => Some(monitor),
             _ => None,
         };
         let answer = node.execute(Operation::Request(request)).await?;

@@ -47,8 +47,8 @@ impl RegistryCopy {
             self.revision.set(Some(revision));
         }
         let view = self.client.node.view.load();
-        if view.registry.attendants.values().any(|node| view.nodes.is_dead(*node)) {
-            self.client.node.submit(Operation::ReviewAttendants, Requester::Nobody);
+        if view.registry.consumer_nodes.values().any(|node| view.nodes.is_dead(*node)) {
+            self.client.node.submit(Operation::ReleaseDeadConsumers, Requester::Nobody);
         }
         Ok(is_stale)
     }
@@ -57,7 +57,7 @@ impl RegistryCopy {
         let registry = Arc::new(registry);
         self.client.node.change_view(|view| view.registry = registry.clone());
         self.notifier.send(Notice::Versions(registry.versions.clone().into()));
-        self.notifier.send(Notice::Watched(registry.monitors.kinds()));
+        self.notifier.send(Notice::RecordedKinds(registry.monitors.kinds()));
         self.notifier.send(Notice::MonitorsChanged);
     }
 

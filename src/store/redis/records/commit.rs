@@ -91,7 +91,7 @@ impl<'a> Commit<'a> {
             Signal::Stored(device, false) => {
                 self.script.add("ZREM", self.keys.named(self.bucket, keys::DEVICES)).bytes(device.0);
             }
-            Signal::WakerChanged { device, from, to } => {
+            Signal::WakingNodeChanged { device, from, to } => {
                 if let Some(from) = from {
                     self.script
                         .add("ZREM", self.keys.named(self.bucket, keys::WAKING))

@@ -28,7 +28,7 @@ use bytes::Bytes;
 use super::key_map::KeyMap;
 use crate::mailbox::{Key, Value};
 use crate::model::{Address, DeviceId, MessageId, NameDigest, Stream, Timestamp};
-use crate::store::NamePlace;
+use crate::store::NameIndexKey;
 
 /// An overflow costs Redis most of a kilobyte by itself, so a head may grow to this size before it gets one.
 const HEAD_BYTES_MAX: usize = 4096;
@@ -92,7 +92,7 @@ pub fn is_fan_outs_document(name: &Key) -> bool {
 /// How many bytes of a key follow those that name its document.
 fn suffix_bytes(kind: u8) -> usize {
     match kind {
-        b'J' => size_of::<NamePlace>(),
+        b'J' => size_of::<NameIndexKey>(),
         b's' => 33,
         b'c' | b'j' | b'l' | b'w' | b'y' => 16,
         b'm' | b'g' | b'q' | b'e' => 8,

@@ -6,7 +6,7 @@
 
 use std::cell::Cell;
 
-use crate::mailbox::Ids;
+use crate::mailbox::IdSequence;
 use crate::model::{MessageId, Timestamp};
 use crate::store::redis::node::View;
 
@@ -28,16 +28,16 @@ impl IdSource {
     }
 
     /// Returns a sequence of ids that are all above `floor`. Pass it to [`Self::note_used`] before the next call.
-    pub fn above(&self, floor: MessageId, time: Timestamp, view: &View) -> Ids {
+    pub fn above(&self, floor: MessageId, time: Timestamp, view: &View) -> IdSequence {
         let floor = floor
             .0
             .max(self.last.get())
             .max(time.0.saturating_mul(IDS_PER_MS).saturating_add(view.id_offset));
         let remainder = self.thread * u64::from(NODES_MAX) + u64::from(view.node_index);
-        Ids { last: MessageId(floor - floor % self.step + remainder), step: self.step }
+        IdSequence { last: MessageId(floor - floor % self.step + remainder), step: self.step }
     }
 
-    pub fn note_used(&self, ids: Ids) {
+    pub fn note_used(&self, ids: IdSequence) {
         self.last.update(|last| last.max(ids.last.0));
     }
 }

@@ -12,10 +12,10 @@ use super::document::{Document, DocumentKind, document_name, fan_outs_document, 
 use super::ids::IdSource;
 use super::outbox_state::OutboxState;
 use super::snapshot::{FetchError, Snapshot};
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 use crate::mailbox::cluster::Cluster;
 use crate::mailbox::{
-    self, Context, Effect, Error, Key, Operation, Room, Signal, Step, Subject, Transaction, schedule,
+    self, Capacity, Context, Effect, Error, Key, Operation, Signal, Step, Subject, Transaction, schedule,
 };
 use crate::model::{Stripe, Timestamp};
 use crate::store::redis::backend::{Call, MasterId, Response, Script, Status};
@@ -68,13 +68,13 @@ pub struct Transactor {
     client: Rc<RetryingClient>,
     ids: IdSource,
     scratch: RefCell<Vec<u8>>,
-    damage: Complaint,
+    damage: LogThrottle,
 }
 
 impl Transactor {
     pub fn new(client: Rc<RetryingClient>, thread: usize) -> Self {
         let ids = IdSource::new(thread, client.node.threads());
-        Self { client, ids, scratch: RefCell::default(), damage: Complaint::default() }
+        Self { client, ids, scratch: RefCell::default(), damage: LogThrottle::default() }
     }
 
     /// Carries the operations out in order, all or none.
@@ -163,8 +163,8 @@ impl Transactor {
         let node = &self.client.node;
         let now = self.client.node.now();
         let mut room = match node.phase() {
-            Phase::Migrating => Room::UNLIMITED,
-            _ => Room { promised_bytes: node.reserved.bytes(), ..status.room() },
+            Phase::Migrating => Capacity::UNLIMITED,
+            _ => Capacity { promised_bytes: node.reserved.bytes(), ..status.room() },
         };
         if status.unreplicated.has(bucket) {
             // Mail that is sure to be refused is not stored, or each retry would add a copy.
@@ -176,14 +176,14 @@ impl Transactor {
             fleets,
             stripes: Stripe::of_bucket(bucket),
             ids: self.ids.above(snapshot.newest_version(), now.time, view),
-            room,
+            capacity: room,
             has_disk_to_spare: status.has_room_to_spare,
             absence: &view.absence,
             metadata: &view.metadata,
             monitors: &view.registry.monitors,
             unfinished_broadcasts: &|_| 0,
             has_unfinished_work: false,
-            cluster: Some(Cluster { nodes: &view.nodes, attendants: &view.registry.attendants }),
+            cluster: Some(Cluster { nodes: &view.nodes, consumer_nodes: &view.registry.consumer_nodes }),
         }
     }
 
@@ -362,7 +362,7 @@ fn first_document(operation: &Operation) -> Option<Key> {
         (Operation::Request(Request::Fleet(_)), Subject::Digest(name)) => {
             document_name(&Key::NAMES.with(&name))
         }
-        (_, Subject::Settings | Subject::Source(_) | Subject::Digest(_) | Subject::Stripe(_)) => None,
+        (_, Subject::Global | Subject::Source(_) | Subject::Digest(_) | Subject::Stripe(_)) => None,
     }
 }
 

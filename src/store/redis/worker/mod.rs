@@ -31,7 +31,7 @@ use super::node::{Node, Phase, WorkerMessage};
 use super::notifier::Notifier;
 use super::records::Transactor;
 use super::retrying_client::RetryingClient;
-use crate::counters::Counters;
+use crate::metrics::Counters;
 use crate::store::{Notice, NoticeSink};
 
 pub struct Worker {

@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use super::sweep::Sweeper;
 use super::usage::UsageByBucket;
-use crate::counters::Counters;
-use crate::log::Complaint;
+use crate::log::LogThrottle;
 use crate::mailbox::{Operation, Signal};
+use crate::metrics::Counters;
 use crate::store::Notice;
 use crate::store::redis::keys::Bucket;
 use crate::store::redis::node::Node;
@@ -20,7 +20,7 @@ pub struct Reporter {
     sweeper: Rc<Sweeper>,
     pub counters: Arc<Counters>,
     /// Throttles the warning about dropped events.
-    drops: Complaint,
+    drops: LogThrottle,
     usage: UsageByBucket,
 }
 
@@ -32,7 +32,7 @@ impl Reporter {
         counters: Arc<Counters>,
     ) -> Self {
         let usage = UsageByBucket::new(node.fleets.clone());
-        Self { node, notifier, sweeper, counters, drops: Complaint::default(), usage }
+        Self { node, notifier, sweeper, counters, drops: LogThrottle::default(), usage }
     }
 
     pub fn handle_signal(&self, bucket: Bucket, signal: Signal) {
@@ -62,7 +62,7 @@ impl Reporter {
             Signal::FanOutWaiting(address) => self.sweeper.work_on(bucket, fan_outs_document(&address)),
             Signal::Unswept(stream) => self.sweeper.work_on(bucket, stream_document(stream)),
             // The commit has stored these, or else the control thread learns of them as it does on every other node.
-            Signal::WakerChanged { .. }
+            Signal::WakingNodeChanged { .. }
             | Signal::References(..)
             | Signal::Add(..)
             | Signal::KeepUntil(..)
@@ -72,7 +72,7 @@ impl Reporter {
             // These are only for the embedded store.
             Signal::Mail(..)
             | Signal::Disconnect(..)
-            | Signal::MoreLapses(..)
+            | Signal::MoreExpiredRecords(..)
             | Signal::BroadcastAccepted { .. }
             | Signal::FanOutFinished(_)
             | Signal::Emptied(_)

@@ -151,14 +151,14 @@ impl Sweeper {
             let BucketState { last_hint, needs_resync, is_resyncing, .. } = self.state(bucket);
             BucketProgress {
                 bucket,
-                heard: last_hint.get(),
-                is_in_doubt: needs_resync.get() || is_resyncing.get(),
+                last_hint: last_hint.get(),
+                needs_resync: needs_resync.get() || is_resyncing.get(),
             }
         })
     }
 
     pub fn inherit(&self, progress: &HintProgress) {
-        for &BucketProgress { bucket, heard: last_hint, is_in_doubt: needs_resync } in &progress.0 {
+        for &BucketProgress { bucket, last_hint, needs_resync } in &progress.0 {
             if needs_resync {
                 self.request_resync(bucket);
             }
@@ -350,7 +350,7 @@ impl Sweeper {
             let is_wanted = |node: NodeId| nodes.is_dead(node) || resumes_own && node == nodes.own;
             let wanted = rounds.iter().filter(|(node, _)| is_wanted(*node));
             self.execute_all(
-                wanted.map(|&(_, device)| Operation::Review { device, announces: true }).collect(),
+                wanted.map(|&(_, device)| Operation::Review { device, resumes_wake: true }).collect(),
             )
             .await;
             let Some(&(node, device)) = rounds.get(NAMES_PER_READ - 1) else { return Ok(()) };
@@ -372,7 +372,7 @@ impl Sweeper {
 /// Returns the operation for a document that is due.
 fn step_for(bucket: Bucket, name: &Key) -> Option<Operation> {
     match DocumentKind::of(name) {
-        DocumentKind::Device(device) => Some(Operation::Review { device, announces: false }),
+        DocumentKind::Device(device) => Some(Operation::Review { device, resumes_wake: false }),
         DocumentKind::Stream(stream) => Some(Operation::Sweep(stream)),
         DocumentKind::FanOuts(address) => {
             Some(Operation::NextFanOut { address, owner: Stripe::of_bucket(bucket).start })

@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use crate::model::{FleetId, Timestamp};
 use crate::store::redis::keys::Bucket;
-use crate::store::{FleetTable, Measure, Tally};
+use crate::store::{FleetCount, FleetTable, Measure};
 
 #[derive(Default)]
 struct Known {
@@ -33,7 +33,7 @@ impl UsageByBucket {
         self.fleets.count(fleet, measure, change, now);
     }
 
-    pub fn on_reading(&self, bucket: Bucket, tallies: &[Tally], now: Timestamp) {
+    pub fn on_reading(&self, bucket: Bucket, tallies: &[FleetCount], now: Timestamp) {
         let mut read = Known { counts: BTreeMap::new(), read_at: Some(now) };
         for tally in tallies {
             *read.counts.entry((tally.fleet, tally.measure)).or_default() += tally.count;
@@ -69,7 +69,7 @@ mod tests {
             let now = Timestamp(seconds * 1000);
             usage.on_reading(
                 0,
-                &[Tally { stripe: Stripe(0), fleet, measure: Measure::Accepted, count }],
+                &[FleetCount { stripe: Stripe(0), fleet, measure: Measure::Accepted, count }],
                 now,
             );
             fleets.load().get(fleet).unwrap().usage.is_within_rate(10, now)

@@ -14,8 +14,6 @@ pub use self::protection::CONTENT_BYTES_MAX;
 use self::protection::{CryptoError, HEADER_BYTES, Keys, OVERHEAD_BYTES_MAX, Opener, Sealer, Version};
 pub use self::saved::SavedSession;
 pub use self::secrets::TrafficSecrets;
-#[allow(unused_imports)] // SHIM
-pub use self::{PeerState as Peer, SessionError as Broken}; // SHIM
 
 /// The most key updates in each direction that a session may have had before it is made compact.
 pub const EARLIER_UPDATES_MAX: usize = 2048;

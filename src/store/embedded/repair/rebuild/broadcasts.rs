@@ -23,7 +23,7 @@ pub fn store_all(rebuild: &mut Rebuild) -> Result<(), StorageError> {
         let (key, version) = record?;
         if let Some(broadcast) = version.decode::<Broadcast>() {
             let (id, _) = key.id_and_stripe();
-            rebuild.target.context.ids.go_past(id);
+            rebuild.target.context.ids.advance_past(id);
             rebuild.target.put(key_of(Key::BROADCASTS, id), &broadcast)?;
             rebuild.target.put(key_of(Key::REFERENCES, id), &1u32)?;
         }
@@ -49,7 +49,7 @@ pub fn add_fan_out(rebuild: &mut Rebuild, key: Key, fan_out: &FanOut) -> Result<
         return Ok(());
     };
     if rebuild.target.get::<FanOut>(key)?.is_none() {
-        rebuild.target.context.ids.go_past(fan_out.joined_before);
+        rebuild.target.context.ids.advance_past(fan_out.joined_before);
         rebuild.target.put(key, fan_out)?;
         rebuild.target.put(references, &(count + 1))?;
     }

@@ -15,7 +15,7 @@ use crate::model::{DeviceId, Mail, MessageId};
 use crate::store::embedded::error::StorageError;
 use crate::store::embedded::repair::report::Finding;
 use crate::store::embedded::repair::staging::{Payload, Version};
-use crate::store::{Holding, Page, Profile, Request};
+use crate::store::{Page, Profile, Request, SubscriptionInfo};
 
 type Record = (Key, Version);
 
@@ -112,20 +112,20 @@ fn restore(
         return Ok(());
     }
 
-    let mut holdings = Vec::new();
+    let mut subscription_infos = Vec::new();
     let mut page = Page::default();
     for (_, version) in &subscriptions {
-        if let Some(holding) = holding(rebuild, device, version)? {
-            holdings.push(holding);
+        if let Some(subscription_info) = subscription_info(rebuild, device, version)? {
+            subscription_infos.push(subscription_info);
         }
     }
-    holdings.sort_by_key(|holding: &Holding| holding.since);
+    subscription_infos.sort_by_key(|subscription_info: &SubscriptionInfo| subscription_info.since);
     for (key, version) in &mail {
         if let Some(message) = message(rebuild, device, key, version)? {
             page.mail.push(message);
         }
     }
-    let found = [holdings.len(), page.mail.len()];
+    let found = [subscription_infos.len(), page.mail.len()];
     let expected = [
         subscriptions.len().max(record.subscriptions as usize),
         mail.len().max(
@@ -136,12 +136,12 @@ fn restore(
         is_stored: true,
         enrolment: record.enrolment,
         seen_at: record.seen_at,
-        least_wanted: record.asked_for(),
-        is_idle: record.wanted_unless_idle.is_some(),
+        min_urgency: record.requested_urgency(),
+        is_idle: record.min_urgency_when_active.is_some(),
         naming: record.naming,
         wake: record.wake,
-        rest: record.rest,
-        subscriptions: holdings,
+        sleep_state: record.sleep_state,
+        subscriptions: subscription_infos,
         page,
         ..Profile::default()
     });
@@ -174,21 +174,26 @@ fn has_ended(
 }
 
 /// Rebuilds a subscription, or returns `None` if too much of it is lost.
-fn holding(rebuild: &Rebuild, device: DeviceId, version: &Version) -> Result<Option<Holding>, StorageError> {
+fn subscription_info(
+    rebuild: &Rebuild,
+    device: DeviceId,
+    version: &Version,
+) -> Result<Option<SubscriptionInfo>, StorageError> {
     let Some(Subscription { address, joined_at: since, is_shared, app }) = version.decode() else {
         return Ok(None);
     };
-    let mut holding = Holding { address, since, sender_key: None, app, apps: Vec::new(), waiting: 0 };
+    let mut subscription_info =
+        SubscriptionInfo { address, since, sender_key: None, app, apps: Vec::new(), waiting: 0 };
     if !is_shared {
-        return Ok(Some(holding));
+        return Ok(Some(subscription_info));
     }
     let member: Option<Member> = rebuild.staging.get(Key::MEMBERS.address(&address).device(device))?;
     let audience: Option<Audience> = rebuild.staging.get(Key::AUDIENCES.address(&address))?;
-    holding.apps = member.map(|member| member.apps).unwrap_or_default();
+    subscription_info.apps = member.map(|member| member.apps).unwrap_or_default();
     let sender_key = audience.map(|audience| audience.sender_key).unwrap_or_default();
     // A topic has apps, and any other shared address has a key. Without either, it could not be sent to.
-    let is_usable = !holding.apps.is_empty() || !sender_key.is_empty();
-    Ok(is_usable.then_some(Holding { sender_key: Some(sender_key), ..holding }))
+    let is_usable = !subscription_info.apps.is_empty() || !sender_key.is_empty();
+    Ok(is_usable.then_some(SubscriptionInfo { sender_key: Some(sender_key), ..subscription_info }))
 }
 
 /// Rebuilds a message, or returns `None` if its entry or its payload is lost.

@@ -16,7 +16,7 @@ use crate::config::Settings;
 use crate::mailbox::absence::Absence;
 use crate::mailbox::metadata::Metadata;
 use crate::mailbox::records::{Monitor, Monitors};
-use crate::mailbox::{Context, Ids, Key, Room};
+use crate::mailbox::{Capacity, Context, IdSequence, Key};
 use crate::model::{Clock, MessageId, Stripe, Uptime};
 use crate::store::embedded::database::Database;
 use crate::store::embedded::error::StorageError;
@@ -50,8 +50,8 @@ pub fn rebuild(
         settings,
         fleets: &FleetTable::default().load(),
         stripes: Stripe::ALL,
-        ids: Ids { last, step: 1 },
-        room: Room::UNLIMITED,
+        ids: IdSequence { last, step: 1 },
+        capacity: Capacity::UNLIMITED,
         has_disk_to_spare: true,
         absence: &Absence::new(*settings.limits.absence, now.time),
         metadata: &metadata,

@@ -11,12 +11,12 @@ use futures_util::future::try_join_all;
 use super::format1::{Packed, Reader, address_name, urgency};
 use super::old_keys::{StepError, query};
 use crate::mailbox::records::Broadcast;
-use crate::mailbox::{Ids, Operation};
+use crate::mailbox::{IdSequence, Operation};
 use crate::model::{Address, AppEnvelope, DeviceId, Mail, Message, MessageId, Origin, Timestamp};
 use crate::store::redis::error::DamageError;
 use crate::store::redis::keys::Bucket;
 use crate::store::redis::retrying_client::RetryingClient;
-use crate::store::{Attempts, Holding, Profile, Request, Rest};
+use crate::store::{Attempts, Profile, Request, SleepState, SubscriptionInfo};
 
 const DEVICES_PER_STEP: usize = 64;
 const PAYLOADS_PER_READ: usize = 256;
@@ -44,7 +44,7 @@ pub struct DeviceMover<'a> {
     pub client: &'a RetryingClient,
     pub unfinished: Unfinished,
     /// Ids for the copies of the unfinished broadcasts.
-    pub ids: Cell<Ids>,
+    pub ids: Cell<IdSequence>,
     pub moved: Cell<usize>,
 }
 
@@ -90,24 +90,25 @@ impl DeviceMover<'_> {
             let mut profile = read_record(&record).ok_or_else(damaged)?;
             profile.page.mail = self.read_mail(bucket, heads, &payload_names).await?.ok_or_else(damaged)?;
             for (address, subscription) in subscriptions {
-                let (mut holding, reached) = read_subscription(address, &subscription).ok_or_else(damaged)?;
+                let (mut subscription_info, reached) =
+                    read_subscription(address, &subscription).ok_or_else(damaged)?;
                 if let Some(reached) = reached {
                     let key: Option<Vec<u8>> = query(
                         client,
-                        holding.address.digest[0],
+                        subscription_info.address.digest[0],
                         "GET",
-                        &[b"k", &address_name(&holding.address)],
+                        &[b"k", &address_name(&subscription_info.address)],
                         &[],
                     )
                     .await?;
                     // A subscription that was never answered may have no key, and then nobody can send to it.
                     let Some(key) = key else { continue };
-                    holding.sender_key = Some(key.into());
-                    self.add_unfinished(&holding, reached, &mut profile.page.mail);
+                    subscription_info.sender_key = Some(key.into());
+                    self.add_unfinished(&subscription_info, reached, &mut profile.page.mail);
                 }
-                profile.subscriptions.push(holding);
+                profile.subscriptions.push(subscription_info);
             }
-            profile.subscriptions.sort_by_key(|holding| holding.since);
+            profile.subscriptions.sort_by_key(|subscription_info| subscription_info.since);
             client
                 .node
                 .execute(Operation::Request(Request::Restore { device, profile: profile.into() }))
@@ -150,13 +151,18 @@ impl DeviceMover<'_> {
     }
 
     /// Adds to a member's mailbox the unfinished broadcasts that come after `reached`, the last one that it had got.
-    fn add_unfinished(&self, holding: &Holding, reached: MessageId, mailbox: &mut Vec<Mail>) {
-        let to_retry = self.unfinished.get(&holding.address).into_iter().flatten();
+    fn add_unfinished(
+        &self,
+        subscription_info: &SubscriptionInfo,
+        reached: MessageId,
+        mailbox: &mut Vec<Mail>,
+    ) {
+        let to_retry = self.unfinished.get(&subscription_info.address).into_iter().flatten();
         for (broadcast, Broadcast { message, only, .. }) in
             to_retry.filter(|(id, broadcast)| *id > reached && !broadcast.message.is_live_only())
         {
             for (message, origin) in crate::mailbox::copies_of_broadcast(
-                &holding.apps,
+                &subscription_info.apps,
                 *broadcast,
                 &Arc::new(message.clone()),
                 only.as_deref(),
@@ -173,32 +179,35 @@ impl DeviceMover<'_> {
 }
 
 fn read_record(record: &Packed) -> Option<Profile> {
-    let rest = match record.number(5)? {
-        0 => Rest::Awake,
-        1 => Rest::Asleep,
-        _ => Rest::Waking(Attempts { count: record.number(6)? as u8, last_at: Timestamp(record.number(7)?) }),
+    let sleep_state = match record.number(5)? {
+        0 => SleepState::Awake,
+        1 => SleepState::Asleep,
+        _ => SleepState::Waking(Attempts {
+            count: record.number(6)? as u8,
+            last_at: Timestamp(record.number(7)?),
+        }),
     };
     let wake = record.bytes(4)?.0;
-    let wanted_unless_idle = record.number(10);
+    let min_urgency_when_active = record.number(10);
     Some(Profile {
         is_stored: true,
         seen_at: Timestamp(record.number(1)?),
         wake: if wake.is_empty() { None } else { Some(postcard::from_bytes(&wake).ok()?) },
-        rest,
-        least_wanted: urgency(wanted_unless_idle.or(record.number(9))?)?,
-        is_idle: wanted_unless_idle.is_some(),
+        sleep_state,
+        min_urgency: urgency(min_urgency_when_active.or(record.number(9))?)?,
+        is_idle: min_urgency_when_active.is_some(),
         ..Profile::default()
     })
 }
 
 /// Parses a subscription. For a shared address it also returns the last broadcast that had reached the device.
-fn read_subscription(address: Vec<u8>, stored: &[u8]) -> Option<(Holding, Option<MessageId>)> {
+fn read_subscription(address: Vec<u8>, stored: &[u8]) -> Option<(SubscriptionInfo, Option<MessageId>)> {
     let stored = Packed::read(stored)?;
     let apps = stored
         .list(2)
         .map(|app| app.and_then(|mut app| Some((app.id()?, app.text()?))))
         .collect::<Option<_>>()?;
-    let holding = Holding {
+    let subscription_info = SubscriptionInfo {
         address: Reader::new(address).address()?,
         since: stored.bytes(0)?.id()?,
         sender_key: None,
@@ -206,7 +215,7 @@ fn read_subscription(address: Vec<u8>, stored: &[u8]) -> Option<(Holding, Option
         apps,
         waiting: 0,
     };
-    Some((holding, stored.bytes(1).and_then(|mut reached| reached.id())))
+    Some((subscription_info, stored.bytes(1).and_then(|mut reached| reached.id())))
 }
 
 /// Parses a message. A broadcast's payload is left empty, since it is stored apart.

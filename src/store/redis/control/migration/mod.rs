@@ -24,7 +24,7 @@ use self::format1::{BUCKET_BITS, Packed, Reader};
 use self::old_keys::{StepError, query};
 use super::clock_sync::{ClockSync, StoredMetadata};
 use super::identity::Identity;
-use crate::mailbox::Ids;
+use crate::mailbox::IdSequence;
 use crate::model::{MessageId, Timestamp, random};
 use crate::store::redis::backend::Script;
 use crate::store::redis::error::{MigrationError, OpenError, UnavailableError};
@@ -277,7 +277,7 @@ impl Migration<'_> {
         // The workers use node index 0 until the node has its lease, so these ids use index 1.
         let floor = client.node.now().time.0 * IDS_PER_MS + client.node.view.load().id_offset;
         let step = u64::from(NODES_MAX);
-        let ids = Ids { last: MessageId(floor.next_multiple_of(step) + 1), step };
+        let ids = IdSequence { last: MessageId(floor.next_multiple_of(step) + 1), step };
         let devices = DeviceMover { client, unfinished, ids: Cell::new(ids), moved: Cell::new(0) };
         let mut moving = stream::iter(all_buckets())
             .map(|bucket| devices.move_bucket(bucket))

@@ -13,7 +13,8 @@ use super::old_keys::{StepError, query};
 use crate::mailbox::records::{Extent, Monitor};
 use crate::mailbox::{Key, Operation, item_cost};
 use crate::model::{
-    Alias, Detail, Event, Item, Kind, MessageId, Position, Receipt, Recorded, Stream, Stripe, sha256,
+    Alias, Event, EventDetail, EventKind, Item, MessageId, Position, Receipt, RecordedEvent, Stream, Stripe,
+    sha256,
 };
 use crate::store::redis::control::leases::scope_of;
 use crate::store::redis::error::DamageError;
@@ -68,7 +69,7 @@ pub async fn copy_streams(client: &RetryingClient, streams: Vec<Stream>) -> Resu
         query::<Vec<(u32, Vec<u8>)>>(client, FIRST_BUCKET, "HGETALL", &[b"watches"], &[]).await?
     {
         let watch = postcard::from_bytes(&watch).map_err(|_| StepError::Damaged(DamageError::Monitor(id)))?;
-        monitors.insert(id, Monitor { watch, is_attended: false });
+        monitors.insert(id, Monitor { watch, has_consumer: false });
     }
     import(
         client,
@@ -165,16 +166,16 @@ fn read_outbox_entry(
             let label = entry.field()?.0;
             let device = entry.field()?.device()?;
             let at = entry.field()?.time()?;
-            let kind = *Kind::ALL.iter().find(|kind| kind.label().as_bytes() == label)?;
+            let kind = *EventKind::ALL.iter().find(|kind| kind.label().as_bytes() == label)?;
             let event = Event { device, kind, detail: read_detail(kind, entry.field()?)? };
-            let recorded = Recorded { at: now.calendar_at(at), event, name: None };
+            let recorded = RecordedEvent { at: now.calendar_at(at), event, name: None };
             let subtopic = OnceCell::new();
             let item = Item {
                 expires_at: at + *settings.monitor.backlog_age,
                 payload: postcard::to_allocvec(&recorded).ok()?.into(),
             };
             let wanting = monitors.iter().filter(|(_, monitor)| {
-                monitor.is_recording() && monitor.watch.filter.admits(&recorded.event, &subtopic)
+                monitor.is_recording() && monitor.watch.filter.matches(&recorded.event, &subtopic)
             });
             wanting.map(|(monitor, _)| (Stream::Monitor(*monitor), item.clone())).collect()
         }
@@ -185,16 +186,18 @@ fn read_outbox_entry(
     Some((id, items))
 }
 
-fn read_detail(kind: Kind, mut text: Reader) -> Option<Detail> {
+fn read_detail(kind: EventKind, mut text: Reader) -> Option<EventDetail> {
     Some(match kind {
-        Kind::Subscribed | Kind::Unsubscribed => Detail::subscription(&text.address()?),
-        Kind::Accepted
-        | Kind::Acknowledged
-        | Kind::Replaced
-        | Kind::Expired
-        | Kind::Withdrawn
-        | Kind::Discarded => Detail::Message(Alias::of(&text.address()?), text.id()?),
-        Kind::WakeSent | Kind::WakeAnswered | Kind::WakeGivenUp => Detail::Attempts(text.byte()?),
-        _ => postcard::from_bytes(&text.0).unwrap_or(Detail::None),
+        EventKind::Subscribed | EventKind::Unsubscribed => EventDetail::subscription(&text.address()?),
+        EventKind::Accepted
+        | EventKind::Acknowledged
+        | EventKind::Replaced
+        | EventKind::Expired
+        | EventKind::Withdrawn
+        | EventKind::Discarded => EventDetail::Message(Alias::of(&text.address()?), text.id()?),
+        EventKind::WakeSent | EventKind::WakeAnswered | EventKind::WakeGivenUp => {
+            EventDetail::Attempts(text.byte()?)
+        }
+        _ => postcard::from_bytes(&text.0).unwrap_or(EventDetail::None),
     })
 }
