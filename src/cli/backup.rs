@@ -54,7 +54,9 @@ fn back_up_stopped_store(source: &DataDir, target: &DataDir, settings: &Arc<Sett
     let store = &*client.store;
     std::thread::scope(|scope| {
         scope.spawn(move || {
-            if let Err(error) = source.as_owner(|_| store.back_up(&mut writer).map_err(anyhow::Error::msg)) {
+            if let Err(error) =
+                source.as_owner(|_| store.back_up(&mut writer).map_err(anyhow::Error::from_boxed))
+            {
                 backup::refuse(&mut writer, &error.to_string());
             }
         });

@@ -24,7 +24,7 @@ pub struct Trust {
 impl Trust {
     pub fn tls_settings(&self, url: &Url) -> Result<ClientConfig> {
         tls::client_config(self.ca.as_deref().map(|path| ("--ca", path)), url.scheme() == "https")
-            .map_err(anyhow::Error::msg)
+            .map_err(anyhow::Error::new)
     }
 }
 

@@ -102,7 +102,7 @@ pub fn main() -> ExitCode {
 }
 
 fn run(command: Command, file: Option<&Path>) -> Result<()> {
-    let load_settings = |overrides: &[_]| crate::config::load(file, overrides).map_err(anyhow::Error::msg);
+    let load_settings = |overrides: &[_]| crate::config::load(file, overrides).map_err(anyhow::Error::new);
     match command {
         Command::Serve(flags) => serve::run(&flags, file),
         Command::Upgrade(flags) => upgrade::run(&load_settings(&flags.settings())?, file),

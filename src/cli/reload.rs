@@ -88,7 +88,7 @@ impl Reloader {
         if !self.is_requested.swap(false, Ordering::SeqCst) {
             return;
         }
-        let reloaded = self.source.reload().map_err(anyhow::Error::msg).and_then(
+        let reloaded = self.source.reload().map_err(anyhow::Error::new).and_then(
             |Reloaded { settings, needs_restart }| {
                 let findings = preflight::read_certificates(self.daemon, &settings)?;
                 apply(settings)?;

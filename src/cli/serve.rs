@@ -90,7 +90,7 @@ impl Flags {
 
 pub fn run(flags: &Flags, file: Option<&Path>) -> Result<()> {
     if flags.take_over && !flags.detached && systemd::is_listening() {
-        return Program::own().detach().map_err(anyhow::Error::msg);
+        return Program::own().detach().map_err(anyhow::Error::new);
     }
     let signals = signals::catch_upgrades()?;
     let mut predecessor = if flags.take_over { Some(Predecessor::meet()?) } else { None };
@@ -159,7 +159,7 @@ impl RunningServer {
     fn handle_events(&mut self, events: Receiver<MainEvent>) -> Result<Option<i32>> {
         loop {
             self.reloader
-                .reload_if_requested(|settings| self.server.reload(settings).map_err(anyhow::Error::msg));
+                .reload_if_requested(|settings| self.server.reload(settings).map_err(anyhow::Error::new));
             let request = match events.recv()? {
                 MainEvent::Signal(SIGHUP) => continue,
                 MainEvent::Signal(SIGUSR2) => None,

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::Deserialize;
 
 use super::errors::{FleetError, ValidationError};
-use super::peers::BUILT_IN;
+use super::peers::BUILT_IN_SERVICES;
 use super::schema::{HasShape, Kind, Shape};
 use super::{List, Secret, Settings, Size, Span};
 
@@ -83,7 +83,7 @@ impl ServiceNames {
 
     fn are_known(&self, settings: &Settings) -> bool {
         let is_known =
-            |name: &String| BUILT_IN.contains(&&**name) || settings.channel.services.contains(name);
+            |name: &String| BUILT_IN_SERVICES.contains(&&**name) || settings.channel.services.contains(name);
         self.0.as_ref().is_none_or(|names| names.iter().all(is_known))
     }
 }

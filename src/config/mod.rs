@@ -76,11 +76,10 @@ pub use load::load;
 #[cfg(any(test, fuzzing))]
 pub use load::load_bytes;
 pub use load_balancer::{AddressHeader, DeviceListener};
-pub use load_error::LoadError;
 pub use log::{Log, LogFormat, LogLevel};
 pub use monitor::{Monitor, User};
 pub use networks::{Network, NetworkId, Proxy, WakeProtocol};
-pub use peers::{Peer, SERVICES_MAX};
+pub use peers::{BUILT_IN_SERVICES, Peer, SERVICES_MAX};
 pub use ranges::Ranges;
 pub use redis::{RedisMode, RedisUrl, StoreBackend};
 pub use reference::reference;

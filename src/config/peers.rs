@@ -13,7 +13,9 @@ use super::{Settings, Span};
 pub const SERVICES_MAX: usize = 64;
 
 const NAME_BYTES_MAX: usize = 64;
-pub(super) const BUILT_IN: [&str; 3] = ["NOTIFY", "WEBPUSH", "GCM"];
+
+/// The names of the built-in services, which settings may use. The table of services does not compile unless it agrees.
+pub const BUILT_IN_SERVICES: &[&str] = &["NOTIFY", "WEBPUSH", "GCM"];
 
 /// The longest ping interval that fits in a connection's slot, rounded down.
 const PING_INTERVAL_MAX: Span = Span::days(21);
@@ -69,7 +71,7 @@ impl super::Channel {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
         if !(1..=NAME_BYTES_MAX).contains(&name.len()) || !name.bytes().all(is_plain) {
             Err(ServiceNameError::Malformed { bytes_max: NAME_BYTES_MAX })
-        } else if BUILT_IN.contains(&name) {
+        } else if BUILT_IN_SERVICES.contains(&name) {
             Err(ServiceNameError::BuiltIn(name.into()))
         } else {
             Ok(())

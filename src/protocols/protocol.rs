@@ -41,7 +41,7 @@ pub trait Protocol {
     /// as a new device.
     fn greet(
         _cx: &Context,
-        _exclusion: Option<AccessDenial>,
+        _access_denial: Option<AccessDenial>,
         _frame: json::Value,
         _out: &mut Frames,
     ) -> Step<Self::Awaiting> {

@@ -9,6 +9,7 @@ use super::channel::ChannelId;
 use super::hex_id::hex_id;
 use super::protocol::{Context, Protocol, Route, SignedIn};
 use super::{Dialect, Frames, LookupKey, Site, sign_in, step};
+use crate::config::BUILT_IN_SERVICES;
 use crate::model::{AccessDenial, DeviceId, Layout, Mail, MessageId, Now, ServiceId, Services};
 use crate::store::Reply;
 use crate::wire::http::{Problem, Response};
@@ -211,7 +212,17 @@ services! {
     Gcm => gcm: super::gcm::Gcm;
 }
 
-const _: () = assert!(Service::ALL.len() <= u8::BITS as usize, "each service is a bit of `Services`");
+const _: () = {
+    assert!(Service::ALL.len() <= u8::BITS as usize, "each service is a bit of `Services`");
+    // Settings are checked in a layer that cannot see this table.
+    let mut index = 0;
+    while index < Service::ALL.len() {
+        let is_listed = index < BUILT_IN_SERVICES.len()
+            && BUILT_IN_SERVICES[index].eq_ignore_ascii_case(Service::ALL[index].name());
+        assert!(is_listed, "add the service's name to `BUILT_IN_SERVICES`, in config/peers.rs");
+        index += 1;
+    }
+};
 
 impl Service {
     pub const fn id(self) -> ServiceId {

@@ -19,7 +19,7 @@ impl Access {
     /// Builds them from the settings, without installing them.
     pub fn prepare(settings: &Settings, table: &FleetTable) -> Result<Self, ServerError> {
         let authorities = read_authorities(settings)?.into();
-        let fleets = table.prepare(settings).map_err(|error| ServerError::Fleets(error.into()))?;
+        let fleets = table.prepare(settings)?;
         Ok(Self { fleets, authorities })
     }
 

@@ -3,9 +3,10 @@
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
 
-use crate::links::BoxedError;
+use crate::io::DriverError;
 use crate::links::udp_push::UdpPushError;
 use crate::links::wakeup::ProxySetupError;
+use crate::store::{FleetTableError, embedded, redis};
 use crate::wire::tls;
 
 #[derive(Debug, thiserror::Error)]
@@ -15,17 +16,19 @@ pub enum ServerError {
     #[error("cannot listen on {address}: {error}; {}, or set {setting} to another", bind_cure(.error))]
     Bind { setting: String, address: SocketAddr, error: io::Error },
     #[error("{0}; set io = \"epoll\" to do without it")]
-    IoUring(BoxedError),
+    IoUring(DriverError),
     #[error(transparent)]
-    Epoll(BoxedError),
+    Epoll(DriverError),
     #[error(transparent)]
     Tls(#[from] tls::SetupError),
     #[error(transparent)]
-    Fleets(BoxedError),
+    Fleets(#[from] FleetTableError),
     #[error("a store in Redis needs secrets; set them")]
     NoSecrets,
     #[error(transparent)]
-    OpenStore(BoxedError),
+    OpenEmbedded(#[from] embedded::OpenError),
+    #[error(transparent)]
+    OpenRedis(#[from] redis::OpenError),
     #[error(transparent)]
     WakeupProxy(#[from] ProxySetupError),
     #[error(transparent)]

@@ -73,9 +73,7 @@ pub fn choose_drivers(
     };
     if settings.io != IoBackend::Epoll {
         let (descriptors, why_not_direct) = uring::choose_descriptors(settings.io);
-        match uring::create_drivers(wakers, host::layout(settings), open_files, descriptors)
-            .map_err(|error| error.to_string())
-        {
+        match uring::create_drivers(wakers, host::layout(settings), open_files, descriptors) {
             Ok(drivers) => {
                 if let Some(cause) = why_not_direct {
                     tracing::info!("{cause}");
@@ -86,12 +84,10 @@ pub fn choose_drivers(
             Err(cause) if settings.io == IoBackend::Auto && may_fall_back => {
                 tracing::warn!("{cause}; falling back to epoll")
             }
-            Err(cause) => return Err(ServerError::IoUring(cause.into())),
+            Err(cause) => return Err(ServerError::IoUring(cause)),
         }
     }
-    let drivers = epoll::create_drivers(wakers, open_files)
-        .map_err(|error| error.to_string())
-        .map_err(|error| ServerError::Epoll(error.into()))?;
+    let drivers = epoll::create_drivers(wakers, open_files).map_err(ServerError::Epoll)?;
     let backend = backend(None, drivers[0].capacity());
     Ok((Drivers::Epoll(drivers), backend))
 }

@@ -6,7 +6,6 @@ use super::error::ServerError;
 use super::handover::Offer;
 use crate::config::{SecretKey, Settings, StoreBackend};
 use crate::io::{Waker, host};
-use crate::links::BoxedError;
 use crate::metrics::Metrics;
 use crate::model::{Clock, Secrets};
 use crate::shard::{Router, Routes, StoreWorker};
@@ -48,10 +47,10 @@ pub fn open_store(
     };
     match &settings.store {
         StoreBackend::Embedded => {
-            let directory = Directory::open(&settings.data_dir).map_err(open_error)?;
+            let directory = Directory::open(&settings.data_dir)?;
             let secrets = match settings.secrets.first() {
                 Some(current) => secrets_with(current),
-                None => secrets_with(&directory.secret().map_err(open_error)?),
+                None => secrets_with(&directory.secret()?),
             };
             let layout = routes.layout;
             let waker = |thread| match &shard_wakers[layout.shards_of(thread)] {
@@ -65,8 +64,7 @@ pub fn open_store(
                 sink: Box::new(Router::on_thread(routes.clone(), thread)),
             });
             let (store, workers) =
-                embedded::Store::open_on(directory, context(&secrets), layout, worker_threads.collect())
-                    .map_err(open_error)?;
+                embedded::Store::open_on(directory, context(&secrets), layout, worker_threads.collect())?;
             let workers = workers
                 .into_iter()
                 .zip(wakers)
@@ -78,17 +76,11 @@ pub fn open_store(
             let secrets = secrets_with(settings.secrets.first().ok_or(ServerError::NoSecrets)?);
             let counters = (0..routes.layout.threads()).map(|_| metrics.add_writer()).collect();
             Ok(Opened {
-                store: Arc::new(
-                    redis::Store::open_with(url, context(&secrets), counters).map_err(open_error)?,
-                ),
+                store: Arc::new(redis::Store::open_with(url, context(&secrets), counters)?),
                 health,
                 secrets,
                 workers: Vec::new(),
             })
         }
     }
-}
-
-fn open_error(error: impl Into<BoxedError>) -> ServerError {
-    ServerError::OpenStore(error.into())
 }

@@ -27,7 +27,7 @@ const NEXT_STEP_EIGHTHS: usize = 7;
 /// The connection that makes a request, and how the store is to rank that.
 pub struct Requester {
     pub connection: ConnectionId,
-    /// See [`Deadline::asker`].
+    /// See [`Deadline::requester`].
     pub handle: Weak<()>,
     pub class: Class,
     /// Whether the request starts something. The next step of what has been let in is the last to be refused.

@@ -31,7 +31,7 @@ use self::health::Health;
 pub use self::job::{Class, Deadline, Job, Ticket, Timeouts};
 pub use self::request_timer::RequestTimer;
 use crate::config::Settings;
-pub use crate::mailbox::fleets::{Fleet, FleetNumber, FleetTable, Fleets};
+pub use crate::mailbox::fleets::{Fleet, FleetNumber, FleetTable, FleetTableError, Fleets};
 pub use crate::mailbox::metadata::Metadata;
 pub use crate::mailbox::request::*;
 pub use crate::mailbox::touch::{touch_interval, touch_lag};

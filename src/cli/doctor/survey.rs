@@ -108,7 +108,7 @@ fn try_rings(setting: IoBackend, layout: Layout, open_files: usize) -> Rings {
         Err(error) => return Rings::Failed { cause: format!("cannot try io_uring: {error}") },
     };
     let (descriptors, why_not_direct) = uring::choose_descriptors(setting);
-    match uring::create_drivers(&wakers, layout, open_files, descriptors).map_err(|error| error.to_string()) {
+    match uring::create_drivers(&wakers, layout, open_files, descriptors) {
         Ok(_) => Rings::Made { descriptors, why_not_direct: why_not_direct.map(|cause| cause.to_string()) },
         Err(error) => Rings::Failed { cause: error.to_string() },
     }

@@ -22,5 +22,5 @@ pub async fn submit(State(admin): State<Arc<Admin>>, body: Body) -> Result<Statu
 
 fn parse(mut body: Vec<u8>, nesting_max: usize) -> Result<Event, ApiError> {
     let document = json::Parser::new(nesting_max).object(&mut body).ok_or(ApiError::MalformedEvent)?;
-    Event::read(document.root()).map_err(|error| error.to_string()).map_err(ApiError::invalid)
+    Event::read(document.root()).map_err(ApiError::invalid)
 }

@@ -88,7 +88,7 @@ impl Uplinks {
         for (role, peer) in peers {
             let (peer, node, settings, tls, hub) =
                 (peer.clone(), node.clone(), settings.clone(), tls.clone(), hub.clone());
-            runtime.spawn(Dialler { role, peer, node, settings, tls, hub }.run());
+            runtime.spawn(Dialer { role, peer, node, settings, tls, hub }.run());
         }
         let upward_ready = Arc::new(Notify::new());
         let on_push = upward_ready.clone();
@@ -163,7 +163,7 @@ impl Uplinks {
     }
 }
 
-struct Dialler {
+struct Dialer {
     role: Role,
     peer: Peer,
     node: String,
@@ -172,7 +172,7 @@ struct Dialler {
     hub: watch::Sender<Hub>,
 }
 
-impl Dialler {
+impl Dialer {
     async fn run(self) {
         let kind = if self.role == Role::Inbound { "inbound relay" } else { "outbound router" };
         let (link_timeout, peer) = (*self.settings.channel.link_timeout, &self.peer);

@@ -117,7 +117,6 @@ impl HttpSender {
         let url = self
             .definition
             .allowed_url(&self.context.settings.monitor)
-            .map_err(|error| error.to_string())
             .map_err(|error| CallError::Endpoint(error.into()))?;
         let method = if self.definition.is_posted { Method::POST } else { Method::PUT };
         let mut request =

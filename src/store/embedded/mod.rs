@@ -52,5 +52,6 @@ pub mod simulated;
 mod tests;
 
 pub use self::directory::Directory;
+pub use self::open_error::OpenError;
 pub use self::store::{Store, WorkerThread};
 pub use self::worker::Worker;
