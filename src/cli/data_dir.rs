@@ -25,7 +25,7 @@ const NO_GROUP: u32 = 65_534;
 /// A data directory, which need not exist yet, and the identity with which to use it.
 pub struct DataDir {
     path: PathBuf,
-    /// `None` unless this process is root and the directory belongs to another user.
+    /// `None` unless this process is root and the directory and its store belong to another user.
     owner: Option<Owner>,
 }
 
@@ -47,8 +47,14 @@ impl DataDir {
         // If this fails, the store creates the directory or reports why it cannot be used.
         let opened = File::options().read(true).custom_flags(libc::O_DIRECTORY).open(path);
         let found = opened.and_then(|handle| Ok((handle.metadata()?, handle))).ok();
-        check_links_on_path(path, found.as_ref().map_or(0, |(metadata, _)| metadata.uid()))?;
-        let Some((metadata, handle)) = found.filter(|(metadata, _)| metadata.uid() != 0) else {
+        // A directory that is yet to be created is judged by the one that it will be in.
+        let nearest = path.ancestors().find_map(|ancestor| ancestor.metadata().ok());
+        check_links_on_path(path, nearest.map_or(0, |metadata| metadata.uid()))?;
+        // A server that runs as root, as in a container, keeps root's files in a directory of any owner.
+        let is_roots_store =
+            Directory::format_file(path).symlink_metadata().is_ok_and(|file| file.uid() == 0);
+        let Some((metadata, handle)) = found.filter(|(metadata, _)| metadata.uid() != 0 && !is_roots_store)
+        else {
             return Ok(directory);
         };
 

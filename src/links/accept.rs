@@ -100,7 +100,11 @@ impl Acceptor {
             let Ok(peer) = tcp.peer_addr() else { continue };
             let tls = self.tls.as_ref().map(|config| config.load_full().into());
             let permit = self.unauthenticated.admit();
-            tokio::spawn(serve(Incoming { tcp, tls }, Unauthenticated { peer, permit }));
+            let connection = serve(Incoming { tcp, tls }, Unauthenticated { peer, permit });
+            tokio::spawn(async move {
+                connection.await;
+                super::trim_memory_soon();
+            });
         }
     }
 }

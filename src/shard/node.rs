@@ -31,7 +31,7 @@ pub struct Node {
     /// The health of the wake-up networks that were configured at the start. Each shard's copy follows reloads.
     pub network_health: NetworkHealth,
     pub address_limits: AddressLimits,
-    /// The `Kinds` of event that some monitor records.
+    /// The `EventKinds` of event that some monitor records.
     pub watched: Arc<AtomicU32>,
     pub capacity: Capacity,
     // Totals over all shards. They are written often, and so are padded away from what every pass reads.

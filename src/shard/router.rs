@@ -26,7 +26,7 @@ pub struct Routes {
     pub inboxes: Arc<[Arc<Queue<ShardMessage>>]>,
     pub wakes: Arc<Queue<(DeviceId, Wake)>>,
     pub links: Arc<dyn LinkSink>,
-    /// The `Kinds` of event that some monitor records, for every shard to read.
+    /// The `EventKinds` of event that some monitor records, for every shard to read.
     pub watched: Arc<AtomicU32>,
 }
 

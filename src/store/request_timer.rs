@@ -46,7 +46,7 @@ impl Refusal {
         let denial = match self {
             Self::Unknown | Self::UnknownName | Self::AmbiguousName => RefusalReason::NotSubscribed,
             Self::FleetStored | Self::FleetRate => RefusalReason::FleetQuota,
-            // An exclusion is counted where it is reported to the device.
+            // An access denial is counted where it is reported to the device.
             Self::AccessDenied(_) => return,
             Self::SubscriptionFull => RefusalReason::SubscriptionMessages,
             Self::DeviceFull => RefusalReason::DeviceMessages,
@@ -58,7 +58,7 @@ impl Refusal {
             Self::Overloaded => RefusalReason::StoreBehind,
             Self::Damaged => RefusalReason::StoreDamaged,
             Self::ReadOnly | Self::Unavailable => RefusalReason::StoreUnavailable,
-            // These refusals never reach a client.
+            // These never refuse a sender's message.
             Self::Replaced | Self::TooManyVersions | Self::MailWaiting => return,
         };
         counters.refusals(denial).add(1);

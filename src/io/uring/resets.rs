@@ -7,7 +7,7 @@ use std::collections::VecDeque;
 
 use crate::io::Token;
 
-/// So many resets in one batch of completions show that a flood is in flight.
+/// So many resets in one batch of completions show that a flood is under way.
 const FLOOD: usize = 12;
 
 /// How many are released after a batch that is not a flood. It is more than a batch can have accepted.

@@ -161,6 +161,11 @@ impl Directory {
         path.join(STORE_FOLDER).exists() || path.join(MIGRATED_FOLDER).exists()
     }
 
+    /// The file that every store has from its first start.
+    pub fn format_file(path: &Path) -> PathBuf {
+        path.join(FORMAT_FILE)
+    }
+
     /// The file that holds the generated secret of the directory at `path`, if it exists.
     pub fn secret_file(path: &Path) -> Option<PathBuf> {
         Some(path.join(SECRET_FILE)).filter(|file| file.exists())

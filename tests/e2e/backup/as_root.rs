@@ -139,3 +139,28 @@ fn a_link_that_the_owner_made_gives_no_access_to_roots_files() {
     assert!(error.contains("target is a symbolic link of user 65534"), "{error}");
     assert_eq!(fs::read_dir(server.path("roots")).unwrap().count(), 0);
 }
+
+#[test]
+#[ignore = "needs root"]
+fn a_store_of_roots_in_another_users_directory_is_used_as_root() {
+    let (server, _) = stopped_service();
+    for path in &tree(&server.path("rouse-data"))[1..] {
+        lchown(path, Some(ROOT), Some(ROOT)).unwrap();
+    }
+    run(&server, "backup", &["backup"]);
+    run(&server, "copy", &["store", "copy"]);
+    let secret = |name| fs::read(server.path(name).join("secret")).unwrap();
+    assert_eq!([secret("backup"), secret("copy")], [secret("rouse-data"), secret("rouse-data")]);
+}
+
+#[test]
+#[ignore = "needs root"]
+fn a_backup_may_go_behind_a_users_link_to_a_directory_of_their_own() {
+    let (server, _) = stopped_service();
+    fs::create_dir(server.path("backups")).unwrap();
+    symlink("backups", server.path("link")).unwrap();
+    give_to_service(&server.path("backups"));
+    give_to_service(&server.path("link"));
+    run(&server, "backup", &["link/today"]);
+    assert!(server.path("backups/today/secret").exists());
+}

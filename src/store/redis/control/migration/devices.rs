@@ -157,9 +157,9 @@ impl DeviceMover<'_> {
         reached: MessageId,
         mailbox: &mut Vec<Mail>,
     ) {
-        let to_retry = self.unfinished.get(&subscription_info.address).into_iter().flatten();
+        let owed = self.unfinished.get(&subscription_info.address).into_iter().flatten();
         for (broadcast, Broadcast { message, only, .. }) in
-            to_retry.filter(|(id, broadcast)| *id > reached && !broadcast.message.is_live_only())
+            owed.filter(|(id, broadcast)| *id > reached && !broadcast.message.is_live_only())
         {
             for (message, origin) in crate::mailbox::copies_of_broadcast(
                 &subscription_info.apps,
