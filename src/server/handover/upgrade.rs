@@ -198,7 +198,7 @@ impl Upgrade<'_> {
         self.server
             .store
             .release(deadline.at.saturating_duration_since(Instant::now()))
-            .map_err(|error| UpgradeError::ReleaseStore(error.into()))?;
+            .map_err(UpgradeError::ReleaseStore)?;
         self.successor.send(&FromOld::Released, &[])?;
         self.await_shards(deadline, |shard| shard.is_copying || shard.has_handshakes && is_in_grace())?;
         self.successor.send(&FromOld::Confirm, &[])?;
