@@ -1,5 +1,8 @@
-//! Devices come, get mail and go, in every way. The server ends with the memory and disk that it began with.
+//! Devices come, get mail and go, in every way. The server ends with the memory and disk that it began with,
+//! but for the delivery status of each broadcast, which it keeps until a day after the message expires.
 
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use serde_json::json;
@@ -11,6 +14,11 @@ const SETTINGS: &str = "store = 'embedded'\nlimits.absence = '5s'";
 /// What the allocator and the store may keep after a quiet spell, above what they kept after the first.
 const MEMORY_SLACK: u64 = 8 << 20;
 const DISK_SLACK: u64 = 2 << 20;
+
+/// The records of one broadcast's status, with their entries in the index of deadlines.
+const STATUS_BYTES_MAX: u64 = 256;
+
+static BROADCASTS: AtomicU64 = AtomicU64::new(0);
 
 /// One device's life. Those that only vanish are forgotten after `limits.absence`, with their mail.
 fn live(server: &Server, sender: &mut Sender, notification: &str) {
@@ -35,6 +43,7 @@ fn live(server: &Server, sender: &mut Sender, notification: &str) {
             let [path, ..] = members.each_mut().map(|member| member.subscribe(&name));
             sender.post_all(&path, vec![notification.into()]);
             members[0].take(1);
+            BROADCASTS.fetch_add(1, Relaxed);
         }
         _ => {
             let mut old = Channel::new(server);
@@ -70,8 +79,14 @@ fn it_ends_as_it_began() {
     std::thread::sleep(Duration::from_secs(length(10, 30) as u64));
     let (memory, disk) = (server.memory("RssAnon"), server.metric("store_bytes"));
 
+    BROADCASTS.store(0, Relaxed);
     let lives = churn(&server, length(10, 20 * 60));
-    eventually("the store is as it was", || is_empty(disk + DISK_SLACK));
+    let broadcasts = BROADCASTS.load(Relaxed);
+    println!(
+        "{broadcasts} broadcasts; the store has {} bytes as the last device leaves",
+        server.metric("store_bytes")
+    );
+    eventually("the store is as it was", || is_empty(disk + DISK_SLACK + broadcasts * STATUS_BYTES_MAX));
     eventually("memory is as it was", || server.memory("RssAnon") < memory + MEMORY_SLACK);
     println!(
         "{lives} lives; memory {memory} then {}; store {disk} then {}",
